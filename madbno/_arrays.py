@@ -1,0 +1,99 @@
+"""Array types, and the checks that input passes once, at the public surface."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+EPS = float(np.finfo(float).eps)
+
+# Squared distances must not overflow.
+_LARGEST_COORDINATE = 1e150
+
+
+def frozen(array: Array) -> Array:
+    """Make an array of our own read-only, and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def as_numbers(values: ArrayLike, name: str, error: type[ValueError] = ValueError) -> Array:
+    """A float64 or complex128 array, which may still hold NaN."""
+    if np.ma.is_masked(values):
+        raise error(f"{name} has masked entries; fill them first")
+    try:
+        array = np.asarray(values)
+    except ValueError as cause:
+        raise error(f"{name} is not a rectangular array of numbers: {cause}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be numbers, not {type(values).__name__} ({array.dtype})")
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def as_finite(values: ArrayLike, name: str, error: type[ValueError] = ValueError) -> Array:
+    """A float64 or complex128 array without NaN or infinity."""
+    array = as_numbers(values, name, error)
+    finite = np.isfinite(array)
+    if not finite.all():
+        index = tuple(int(i) for i in np.argwhere(~finite)[0])
+        kind = "NaN" if np.isnan(array[index]) else "infinity"
+        where = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+        raise error(f"{name} must be finite, but there is {kind}{where}")
+    return array
+
+
+def as_points(
+    points: ArrayLike, name: str, dims: tuple[int, ...], error: type[ValueError] = ValueError
+) -> Array:
+    """A contiguous, finite (n, d) array, with d one of `dims`."""
+    array = as_finite(points, name, error)
+    if array.shape == (0,):
+        array = array.reshape(0, dims[0])
+    if array.ndim != 2 or array.shape[1] not in dims:
+        shapes = " or ".join(f"(n, {d})" for d in dims)
+        raise error(f"{name} must have shape {shapes}, not {array.shape}")
+    if array.dtype.kind == "c":
+        raise error(f"{name} must be real coordinates, not complex numbers")
+    if array.size and max(array.max(), -array.min()) > _LARGEST_COORDINATE:
+        raise error(f"{name} must have coordinates below {_LARGEST_COORDINATE:g}")
+    return np.ascontiguousarray(array)
+
+
+def as_targets(points: ArrayLike, name: str, dim: int) -> tuple[Array, tuple[int, ...]]:
+    """Points of shape (..., d) as an (m, d) array, and the shape that their results take."""
+    array = as_numbers(points, name)
+    if array.ndim and array.shape[-1] == dim:
+        return as_points(array.reshape(-1, dim), name, (dim,)), array.shape[:-1]
+    return as_points(array, name, (dim,)), (0,)
+
+
+def as_positive(value: object, name: str, error: type[ValueError] = ValueError) -> float:
+    """A finite, positive float."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    if not 0 < float(value) < np.inf:
+        raise error(f"{name} must be positive and finite, not {value}")
+    return float(value)
+
+
+def as_tolerance(tol: object) -> float:
+    """A relative tolerance."""
+    value = as_positive(tol, "tol")
+    if value >= 1:
+        raise ValueError(f"tol is a relative error and must be below 1, not {tol}")
+    return value
+
+
+def norms(vectors: Array) -> Array:
+    """Euclidean lengths along the last axis."""
+    return np.sqrt(dots(vectors, vectors))
+
+
+def dots(a: Array, b: Array) -> Array:
+    """Scalar products along the last axis."""
+    return np.einsum("...i,...i->...", a, b)

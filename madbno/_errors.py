@@ -1,0 +1,33 @@
+"""The errors and the warning that madbno raises."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class GeometryError(ValueError):
+    """A shape does not bound a domain. The message says what is wrong, and where."""
+
+
+class IllPosedError(ValueError):
+    """A problem has no solution, or no unique one."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result misses its tolerance."""
+
+
+def warn_accuracy(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the caller's line outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def place(point: Iterable[float]) -> str:
+    """A point, as messages write it."""
+    return "(" + ", ".join(f"{x + 0.0:.10g}" for x in point) + ")"

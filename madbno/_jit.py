@@ -1,0 +1,39 @@
+"""How madbno compiles with Numba."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Fused multiply-adds, but no reassociation, which would undo argument reductions.
+_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
+
+
+def inline(function: F) -> F:
+    """Mark arithmetic that is inlined into CPU and CUDA kernels, and also runs as plain Python."""
+    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def kernel(function: F, variant: str = "") -> F:
+    """Compile on first call, without the GIL, and cache on disk where there is room to write.
+
+    Closures that share their code need a `variant` each, to get a cache file each.
+    """
+    # Numba watches only the kernel's own file, and would miss an edit to inlined arithmetic.
+    function.__qualname__ = f"{function.__name__}_{variant}_{_arithmetic_digest()}"
+    try:
+        return cast(F, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # No writable cache directory.
+        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+@functools.cache
+def _arithmetic_digest() -> str:
+    files = sorted((Path(__file__).parent / "equations").glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:8]

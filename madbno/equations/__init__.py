@@ -1,0 +1,1 @@
+"""All that is particular to an equation. Private: import from `madbno`."""

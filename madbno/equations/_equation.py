@@ -1,0 +1,54 @@
+"""What the rest of the package asks of an equation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Green:
+    """A fundamental solution G(r), in the form that compiled kernels use.
+
+    `radial(r², prepare(r², parameter), parameter)` returns G, G′/r and G″ − G′/r, so that
+    with d = x − y
+
+        ∇G = (G′/r) d,    ∇∇G = (G′/r) I + (G″ − G′/r) d dᵀ / r².
+
+    Both are `inline` arithmetic: a kernel pays only for the values that it uses. They are two
+    steps because a CPU overlaps the iterations of two short loops better than those of one long.
+    """
+
+    prepare: Callable[[float, float], tuple[float, float]]
+    radial: Callable[[float, tuple[float, float], float], tuple[Any, Any, Any]]
+    parameter: float
+    dim: int
+    is_complex: bool
+
+
+class Equation(ABC):
+    """A linear elliptic equation L u = f with a fundamental solution, L G = −δ."""
+
+    @abstractmethod
+    def _green(self, dim: int) -> Green:
+        """The fundamental solution in `dim` dimensions."""
+
+    @abstractmethod
+    def _in_units_of(self, length: float) -> "Equation":
+        """The same equation, for coordinates that were divided by `length`."""
+
+    @property
+    @abstractmethod
+    def _wavenumber(self) -> float:
+        """The rate, per unit length, at which solutions vary of their own accord."""
+
+    @property
+    def _has_constant_solutions(self) -> bool:
+        return self._wavenumber == 0
+
+
+def as_equation(equation: object) -> Equation:
+    """Check an argument that should be an equation."""
+    if not isinstance(equation, Equation):
+        raise TypeError(f"equation must be Laplace() or Helmholtz(k), not {equation!r}")
+    return equation

@@ -1,0 +1,68 @@
+"""The Helmholtz equation."""
+
+import numbers
+from dataclasses import dataclass
+
+from madbno._arrays import as_positive
+from madbno._jit import inline
+from madbno.equations._bessel import hankel
+from madbno.equations._elementary import reduce_log, scaled
+from madbno.equations._equation import Equation, Green
+
+# (kr)² must stay a normal float.
+_SMALLEST_K, _LARGEST_K = 1e-50, 1e50
+
+
+@inline
+def prepare_2d(r2: float, k: float) -> tuple[float, float]:
+    """The first half of ln (kr)²."""
+    return reduce_log(k * k * r2)
+
+
+@inline
+def helmholtz_2d(
+    r2: float, reduced: tuple[float, float], k: float
+) -> tuple[complex, complex, complex]:
+    """G = (i/4) H₀⁽¹⁾(kr)."""
+    h0, h1 = hankel(k * k * r2, reduced)
+    value = scaled(complex(-h0.imag, h0.real), 0.25)
+    slope = scaled(complex(h1.imag, -h1.real), 0.25 * k * k)
+    return value, slope, scaled(value, -k * k) - scaled(slope, 2.0)
+
+
+@dataclass(frozen=True)
+class Helmholtz(Equation):
+    """Δu + k²u = f, with the outgoing G = (i/4) H₀⁽¹⁾(kr).
+
+    Parameters
+    ----------
+    k
+        The wavenumber, 2π over the wavelength: real and positive.
+    """
+
+    k: float
+
+    def __post_init__(self) -> None:
+        k: object = self.k
+        if isinstance(k, numbers.Complex):
+            if k.imag != 0:
+                raise ValueError(f"the wavenumber k must be real; complex k = {k} is not supported")
+            if k == 0:
+                raise ValueError("the wavenumber k must be positive; for k = 0 use Laplace()")
+            k = k if isinstance(k, bool) else k.real
+        value = as_positive(k, "the wavenumber k")
+        if not _SMALLEST_K <= value <= _LARGEST_K:
+            raise ValueError(
+                f"the wavenumber k must lie between {_SMALLEST_K:g} and {_LARGEST_K:g}, not {k}"
+            )
+        object.__setattr__(self, "k", value)
+
+    def _green(self, dim: int) -> Green:
+        return Green(prepare_2d, helmholtz_2d, self.k, dim, is_complex=True)
+
+    def _in_units_of(self, length: float) -> "Helmholtz":
+        return Helmholtz(self.k * length)
+
+    @property
+    def _wavenumber(self) -> float:
+        return self.k

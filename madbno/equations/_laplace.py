@@ -1,0 +1,36 @@
+"""The Laplace equation."""
+
+import math
+from dataclasses import dataclass
+
+from madbno._jit import inline
+from madbno.equations._elementary import log, reduce_log
+from madbno.equations._equation import Equation, Green
+
+
+@inline
+def prepare_2d(r2: float, _: float) -> tuple[float, float]:
+    """The first half of ln r²."""
+    return reduce_log(r2)
+
+
+@inline
+def laplace_2d(r2: float, reduced: tuple[float, float], _: float) -> tuple[float, float, float]:
+    """G = −ln r / 2π."""
+    slope = (1.0 / r2) * (-0.5 / math.pi)
+    return log(reduced, -0.25 / math.pi), slope, -2.0 * slope
+
+
+@dataclass(frozen=True)
+class Laplace(Equation):
+    """Δu = f, with G = −ln r / 2π."""
+
+    def _green(self, dim: int) -> Green:
+        return Green(prepare_2d, laplace_2d, 0.0, dim, is_complex=False)
+
+    def _in_units_of(self, length: float) -> "Laplace":
+        return self
+
+    @property
+    def _wavenumber(self) -> float:
+        return 0.0

@@ -1,0 +1,1 @@
+"""Domains and their discretised boundaries. Private: import from `madbno`."""

@@ -1,0 +1,93 @@
+"""A discretised boundary."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from madbno._arrays import Array, frozen
+from madbno.geometry._domain import Domain
+from madbno.geometry._gauss import interpolation
+from madbno.geometry._outline import outward
+from madbno.geometry._panels import Panels
+from madbno.kernels._points import Points
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Points on a boundary, each with its panel and how far along that it lies."""
+
+    points: Points
+    normals: Array
+    panel: Array
+    fraction: Array
+
+    def outside(self, depth: Array) -> Points:
+        """The points at a depth along the normals."""
+        return self.points.moved(depth[:, None] * self.normals)
+
+
+class Boundary:
+    """Gauss–Legendre panels on the boundary of a domain; an operator's `boundary`.
+
+    Values at the nodes stand for the polynomial through them on each panel. No node lies on a
+    corner, so each belongs to one part and has one normal.
+    """
+
+    def __init__(self, domain: Domain, panels: Panels, order: int, tol: float) -> None:
+        self._domain, self._panels, self._order, self._tol = domain, panels, order, tol
+        self._points, velocity, weights = panels.rule(order)
+        self._nodes = self._points.rounded()
+        self._normals = outward(velocity).reshape(-1, 2)
+        self._weights = weights.ravel()
+        self._edge = np.repeat(panels.edge, order)
+
+    @property
+    def nodes(self) -> Array:
+        """The points, (n, d), at which data are given."""
+        return frozen(self._nodes.view())
+
+    @property
+    def normals(self) -> Array:
+        """The unit normals, (n, d), pointing out of the domain."""
+        return frozen(self._normals.view())
+
+    @property
+    def weights(self) -> Array:
+        """The quadrature weights, (n,): ∫ f ds ≈ f(nodes) @ weights."""
+        return frozen(self._weights.view())
+
+    def mask(self, part: str) -> Array:
+        """Which nodes belong to a part."""
+        return self._domain._edges_of([part])[self._edge]
+
+    def __len__(self) -> int:
+        return len(self._weights)
+
+    def __repr__(self) -> str:
+        return f"Boundary(nodes={len(self)}, parts={self._domain.parts})"
+
+    def _places(self, panel: Array, t: Array) -> Places:
+        panels = self._panels
+        edge, outline = panels.edge[panel], panels.outline
+        fraction = (t - panels.lo[panel]) / (panels.hi - panels.lo)[panel]
+        return Places(outline.points(edge, t), outward(outline.velocity(edge, t)), panel, fraction)
+
+    def _scattered(
+        self, count: int, rng: np.random.Generator, among: Array | None = None
+    ) -> Places:
+        """Places spread over all panels or `among` some, short panels counting for more."""
+        among = np.arange(len(self._panels)) if among is None else among
+        share = np.cumsum(np.sqrt(self._weights.reshape(-1, self._order).sum(axis=1))[among])
+        panel = among[np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])]
+        return self._places(panel, self._panels.parameter(panel, rng.uniform(0.2, 0.8, count)))
+
+    def _interpolation(self, panel: Array, fraction: Array) -> sparse.csr_array:
+        """The matrix from values at the nodes to values at fractions of panels."""
+        return self._by_panel(panel, interpolation(self._order, 2 * fraction - 1))
+
+    def _by_panel(self, panel: Array, rows: Array) -> sparse.csr_array:
+        """The matrix each of whose rows weights the nodes of one panel."""
+        columns = panel[:, None] * self._order + np.arange(self._order)
+        starts = np.arange(len(panel) + 1) * self._order
+        return sparse.csr_array((rows.ravel(), columns.ravel(), starts), (len(panel), len(self)))

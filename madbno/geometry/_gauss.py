@@ -1,0 +1,30 @@
+"""Gauss–Legendre rules on [−1, 1], and polynomials given by their values at the nodes."""
+
+import functools
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from madbno._arrays import Array, frozen
+
+
+@functools.cache
+def gauss(order: int) -> tuple[Array, Array]:
+    """The nodes and weights."""
+    nodes, weights = legendre.leggauss(order)
+    return frozen(nodes), frozen(weights)
+
+
+@functools.cache
+def to_legendre(order: int) -> Array:
+    """The matrix from values at the nodes to Legendre coefficients."""
+    return frozen(np.linalg.inv(legendre.legvander(gauss(order)[0], order - 1)))
+
+
+def interpolation(order: int, x: Array) -> Array:
+    """The matrix from values at the nodes to values at x, by the barycentric formula."""
+    nodes, weights = gauss(order)
+    gaps = x[:, None] - nodes
+    gaps[gaps == 0] = 1e-100
+    terms = (-1.0) ** np.arange(order) * np.sqrt((1 - nodes**2) * weights) / gaps
+    return terms / terms.sum(axis=1, keepdims=True)

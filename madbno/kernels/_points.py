@@ -1,0 +1,58 @@
+"""Points held as an anchor plus an offset."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from madbno._arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """The points `anchors + offsets`, each (n, d), with the sum left unrounded.
+
+    Sources crowd far closer to a corner than its coordinates resolve, and a small shape may
+    lie far from the origin. Kernels subtract the anchors first, so neither costs any digits.
+    """
+
+    anchors: Array
+    offsets: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.anchors)
+
+    def __getitem__(self, index: Array | slice) -> "Points":
+        return Points(self.anchors[index], None if self.offsets is None else self.offsets[index])
+
+    def moved(self, shift: Array) -> "Points":
+        """The points plus a shift."""
+        return Points(self.anchors, self._offsets() + shift)
+
+    def scaled(self, power_of_two: float) -> "Points":
+        """The points times a factor that rounds nothing."""
+        return Points(self.anchors * power_of_two, self._offsets() * power_of_two)
+
+    def relative_to(self, origin: Array) -> Array:
+        """Plain coordinates, rounded only after the origin is taken off."""
+        return (self.anchors - origin) + self._offsets()
+
+    def rounded(self) -> Array:
+        """Plain coordinates."""
+        return self.anchors + self._offsets()
+
+    def rows(self, split: bool) -> Array:
+        """The layout that kernels read: a row for each coordinate, the offsets' last."""
+        columns = np.hstack([self.anchors, self._offsets()]) if split else self.anchors
+        return np.array(columns.T, order="C")
+
+    @staticmethod
+    def join(groups: Sequence["Points"]) -> "Points":
+        """One group after another."""
+        return Points(
+            np.vstack([group.anchors for group in groups]),
+            np.vstack([group._offsets() for group in groups]),
+        )
+
+    def _offsets(self) -> Array:
+        return np.zeros_like(self.anchors) if self.offsets is None else self.offsets

@@ -1,0 +1,1 @@
+"""Samplers and trainers. Private: import from `madbno`."""

@@ -1,0 +1,101 @@
+"""The learned linear map from data at the nodes to the strengths of the samples."""
+
+import numpy as np
+from scipy import sparse
+
+from madbno._arrays import Array
+from madbno.geometry._outline import outward
+from madbno.geometry._panels import Panels
+from madbno.learning._layout import Layout, Stations
+from madbno.learning._samples import Reading, Samples
+from madbno.learning._trainers import Trainer
+
+# Right-hand sides or outputs handled at once, which bounds the work arrays.
+_CHUNK = 512
+
+
+class Model:
+    """A fit to samples at the stations of a layout, to which the data are interpolated.
+
+    The nodes need only resolve the data, so they are fewer than the stations, which follow the
+    sources into the corners.
+    """
+
+    def __init__(self, layout: Layout, samples: Samples, trainer: Trainer) -> None:
+        self.problem, self.boundary, self.samples = layout.problem, layout.boundary, samples
+        self.is_neumann = self.problem.is_neumann[self.boundary._edge]
+        self._fine = layout.fine_panels()
+        self._fluxes: dict[str, Array] = {}
+        stations = layout.stations(between=False)
+        known, self.weights, self._spread = self.known_at(stations)
+
+        self.is_flux = known.is_flux
+        inputs = np.empty((len(samples), len(self.weights) + self.problem.floats))
+        known.matrix(inputs[:, : len(self.weights)])
+        inputs[:, : len(self.weights)] *= self.weights
+        self._spread = sparse.diags_array(self.weights) @ self._spread
+        if self.problem.floats:
+            # One more equation fixes the constant: u has mean zero along the boundary.
+            inputs[:, -1] = self.at_nodes(~self.is_neumann).matrix() @ self._mean
+            self._spread = sparse.vstack([self._spread, sparse.csr_array((1, len(self.boundary)))])
+        self.fit = trainer.fit(inputs, self.problem.goal)
+
+    def known_at(self, stations: Stations) -> tuple[Reading, Array, sparse.csr_array]:
+        """The prescribed quantity at stations, its weights, and its interpolation from the nodes.
+
+        A weight turns a misfit into the error in u that it causes nearby.
+        """
+        places = stations.places
+        is_flux = self.problem.is_neumann[self.boundary._panels.edge[places.panel]]
+        return (
+            Reading(self.samples, places.points, places.normals, is_flux),
+            np.where(is_flux, stations.spacing, stations.exposure),
+            self.boundary._interpolation(places.panel, places.fraction),
+        )
+
+    def at_nodes(self, is_flux: Array) -> Reading:
+        """U at the nodes, or ∂u/∂n at those that are marked."""
+        return Reading(self.samples, self.boundary._points, self.boundary._normals, is_flux)
+
+    def strengths(self, data: Array, noise: Array | None = None) -> Array:
+        """The strengths (b, s) of the samples, for data (b, n); see `Fit.strengths`."""
+        if np.iscomplexobj(data):
+            return self.strengths(data.real, noise) + 1j * self.strengths(data.imag, noise)
+        strengths = np.empty((len(data), len(self.samples)))
+        for lo in range(0, len(data), _CHUNK):
+            rows = slice(lo, lo + _CHUNK)
+            spread = (self._spread @ self.balanced(data[rows]).T).T
+            strengths[rows] = self.fit.strengths(spread, None if noise is None else noise[rows])
+        return strengths
+
+    def regress(self, outputs: Array) -> Array:
+        """The matrix (n, k) from data to whatever the samples give as `outputs`, (s, k)."""
+        matrix = np.empty((len(self.boundary), outputs.shape[1]))
+        for lo in range(0, outputs.shape[1], _CHUNK):
+            columns = slice(lo, lo + _CHUNK)
+            matrix[:, columns] = self._spread.T @ self.fit.regress(outputs[:, columns])
+        if self.problem.floats:
+            matrix -= self._mean[:, None] * matrix.sum(axis=0)
+        return matrix
+
+    def fluxes(self, part: str) -> Array:
+        """∫ ∂u/∂n ds over a part, for every sample."""
+        if part not in self._fluxes:
+            fine = self._fine
+            on = self.problem.domain._edges_of([part])[fine.edge]
+            points, velocity, weights = Panels(
+                fine.outline, fine.edge[on], fine.lo[on], fine.hi[on]
+            ).rule(12)
+            reading = Reading(
+                self.samples, points, outward(velocity).reshape(-1, 2), np.ones(len(points), bool)
+            )
+            self._fluxes[part] = reading.mixed(weights.ravel())
+        return self._fluxes[part]
+
+    def balanced(self, data: Array) -> Array:
+        """The data, less their mean if the problem has a solution only for a zero net flux."""
+        return data - (data @ self._mean)[:, None] if self.problem.floats else data
+
+    @property
+    def _mean(self) -> Array:
+        return self.boundary._weights / self.boundary._weights.sum()

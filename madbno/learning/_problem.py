@@ -1,0 +1,94 @@
+"""What is to be learned, and the discretisation on which one attempt is made."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.equations._equation import Equation
+from madbno.geometry import _meshing
+from madbno.geometry._boundary import Boundary
+from madbno.geometry._corners import Corners, find_corners
+from madbno.geometry._domain import Domain
+from madbno.geometry._panels import Panels
+
+# By default, data may vary as exp(i _FREQUENCY s / size): ten waves across the domain.
+_FREQUENCY = 60.0
+
+# The lowest error that float64 leaves room for; a lower `tol` refines no further.
+_BEST = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """An equation on a domain, with the kind of condition on each edge."""
+
+    equation: Equation
+    domain: Domain
+    is_neumann: Array
+    tol: float
+    resolution: float | None
+
+    @property
+    def goal(self) -> float:
+        """The error that the discretisation is built for."""
+        return float(np.clip(self.tol, _BEST, 1e-2))
+
+    @property
+    def floats(self) -> bool:
+        """Whether any constant may be added to a solution."""
+        return self.equation._has_constant_solutions and bool(self.is_neumann.all())
+
+    @property
+    def frequency(self) -> float:
+        """The fastest variation of data along the boundary, in radians per unit length.
+
+        Twice the wavenumber leaves room for evanescent solutions.
+        """
+        asked = 2 * np.pi / self.resolution if self.resolution else 0.0
+        return max(_FREQUENCY / self.domain._size, 2 * self.equation._wavenumber, asked)
+
+    @property
+    def variation(self) -> float:
+        """The length over which typical data change by their own size."""
+        return 3 / self.frequency
+
+    @property
+    def longest_panel(self) -> float:
+        """The longest panel that resolves the data."""
+        return _meshing.longest_panel(self.goal, self.frequency)
+
+    @functools.cached_property
+    def corners(self) -> Corners:
+        """The corners under these conditions."""
+        return find_corners(self.domain, self.is_neumann, self.variation, self.goal)
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Smooth panels, each with the digits (in base e) that it needs beyond the usual."""
+
+    problem: Problem
+    smooth: Panels
+    extra: Array
+
+    @classmethod
+    def first(cls, problem: Problem) -> "Mesh":
+        """The mesh that the shape and the data's resolution call for."""
+        panels = _meshing.smooth_panels(
+            problem.domain, problem.corners, problem.longest_panel, problem.goal
+        )
+        return cls(problem, panels, np.zeros(len(panels)))
+
+    def refined(self, halve: Array, extra: Array) -> "Mesh":
+        """This mesh with some panels halved, and more digits asked of some."""
+        possible = _meshing.can_split(self.problem.domain, self.smooth, self.smooth.lengths())
+        panels, parent = self.smooth.split(halve & possible)
+        return replace(self, smooth=panels, extra=(self.extra + extra)[parent])
+
+    def graded(self) -> tuple[Boundary, Array]:
+        """The boundary, graded at its corners, and the smooth panel that holds each panel."""
+        domain, goal = self.problem.domain, self.problem.goal
+        panels, parent = _meshing.graded_panels(domain, self.problem.corners, self.smooth, goal)
+        return Boundary(domain, panels, _meshing.order_for(goal), self.problem.tol), parent

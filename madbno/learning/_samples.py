@@ -1,0 +1,124 @@
+"""Exact solutions to train on, and their values on and inside the boundary."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.equations._equation import Equation, Green
+from madbno.kernels._direct import direct_sum, kernel_matrix
+from madbno.kernels._points import Points
+from madbno.kernels._threads import run_chunks
+
+# Entries up to which a `Reading` keeps its matrix, which makes a solve several times faster.
+_KEPT_ENTRIES = 2**23
+
+
+class Samples:
+    """The solutions Re G(x, yⱼ), for sources yⱼ outside a domain of about the given size.
+
+    G is taken in units of that size, so that the offset of a logarithm costs no digits.
+    """
+
+    def __init__(self, equation: Equation, sources: Points, size: float) -> None:
+        self.equation, self.sources, self.size = equation, sources, size
+        self.per_unit = 2.0 ** -round(math.log2(size))
+        self._scaled = sources.scaled(self.per_unit)
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def subset(self, index: Array | slice) -> "Samples":
+        """Some of the samples."""
+        return Samples(self.equation, self.sources[index], self.size)
+
+    def sum(self, strengths: Array, points: Points, gradient: bool = False) -> Array:
+        """The combinations (b, s) and their gradients at the points, as (b, rows, m)."""
+        targets = points.scaled(self.per_unit)
+        rows = direct_sum(
+            self._green, self._scaled, targets, strengths, gradient=gradient, real_kernel=True
+        )
+        rows[:, 1:] *= self.per_unit
+        return rows
+
+    def each(self, points: Points, gradient: bool = False, whole: bool = False) -> Array:
+        """Every sample and its gradient at the points, as (s, rows, m).
+
+        With `whole`, the imaginary parts of a complex G follow as further samples.
+        """
+        parts = 1 + (whole and self._green.is_complex)
+        targets = points.scaled(self.per_unit)
+        matrix = kernel_matrix(self._green, self._scaled, targets, gradient=gradient, parts=parts)
+        matrix[:, 1:] *= self.per_unit
+        return matrix.transpose(0, 2, 1, 3).reshape(parts * len(self), matrix.shape[1], len(points))
+
+    @functools.cached_property
+    def _green(self) -> Green:
+        dim = self.sources.anchors.shape[1]
+        return self.equation._in_units_of(1 / self.per_unit)._green(dim)
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What is read off a solution at some points: u or, where `is_flux`, ∂u/∂n."""
+
+    samples: Samples
+    points: Points
+    normals: Array
+    is_flux: Array
+
+    @classmethod
+    def of_u(cls, samples: Samples, points: Points) -> "Reading":
+        """U at every point."""
+        return cls(samples, points, np.zeros_like(points.anchors), np.zeros(len(points), bool))
+
+    def matrix(self, out: Array | None = None) -> Array:
+        """The reading of every sample, (s, m)."""
+        matrix = np.empty((len(self.samples), len(self.points))) if out is None else out
+        gradient = bool(self.is_flux.any())
+
+        def work(lo: int, hi: int) -> None:
+            rows = self.samples.subset(slice(lo, hi)).each(self.points, gradient)
+            matrix[lo:hi] = self._pick(rows)
+
+        run_chunks(work, len(self.samples), max(16, 2**18 // max(len(self.points), 1)))
+        return matrix
+
+    def of(self, strengths: Array) -> Array:
+        """The reading of the combinations (b, s), as (b, m)."""
+        if len(self.samples) * len(self.points) <= _KEPT_ENTRIES:
+            return times_real(strengths, self._kept)
+        return self._pick(self.samples.sum(strengths, self.points, bool(self.is_flux.any())))
+
+    def mixed(self, weights: Array) -> Array:
+        """Weighted sums (m, k) of every sample's reading, as (s, k)."""
+        step = max(1, _KEPT_ENTRIES // max(len(self.points), 1))
+        blocks = [
+            replace(self, samples=self.samples.subset(slice(lo, lo + step))).matrix() @ weights
+            for lo in range(0, len(self.samples), step)
+        ]
+        return np.concatenate(blocks)
+
+    @functools.cached_property
+    def _kept(self) -> Array:
+        return self.matrix()
+
+    def _pick(self, rows: Array) -> Array:
+        if rows.shape[1] == 1:
+            return rows[:, 0]
+        return np.where(
+            self.is_flux, np.einsum("bim,mi->bm", rows[:, 1:], self.normals), rows[:, 0]
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_kept"}
+
+
+def times_real(rows: Array, matrix: Array) -> Array:
+    """Rows @ matrix for a real matrix, which NumPy would copy to complex for complex rows."""
+    if not np.iscomplexobj(rows):
+        return rows @ matrix
+    both = np.concatenate([rows.real, rows.imag]) @ matrix
+    return both[: len(rows)] + 1j * both[len(rows) :]

@@ -1,0 +1,89 @@
+"""Trainers: they fit a linear map, without bias, to the samples.
+
+With the known boundary data of the samples as the rows of X, and any other values of theirs
+as the rows of Y, the map is the W that minimises ‖X W − Y‖. Applied to data g it gives
+g X⁺ Y: the Y of the combination of samples with the strengths g X⁺.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from madbno._arrays import Array, as_positive
+
+_BLOCK = 48
+
+
+class Fit(Protocol):
+    """X⁺, kept in factors: it is too ill-conditioned to be applied as one matrix."""
+
+    def strengths(self, data: Array, noise: Array | None = None) -> Array:
+        """G X⁺, (b, s), for real data (b, m).
+
+        Components of the data below `noise`, (b,), may be left out.
+        """
+
+    def regress(self, outputs: Array) -> Array:
+        """W = X⁺ Y, (m, k), for outputs Y, (s, k)."""
+
+
+class Trainer(Protocol):
+    """What `learn` asks of a trainer."""
+
+    def fit(self, inputs: Array, tol: float) -> Fit:
+        """Fit to X, (s, m), whose entries are of order 1. It may be overwritten."""
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The default trainer: ridge regression by a QR factorisation.
+
+    Parameters
+    ----------
+    ridge
+        λ in ‖X W − Y‖² + λ² ‖W‖². The default follows from `tol`.
+    """
+
+    ridge: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.ridge is not None:
+            as_positive(self.ridge, "ridge")
+
+    def fit(self, inputs: Array, tol: float) -> Fit:
+        """Fit to the known boundary data of the samples, which are overwritten."""
+        # This far below tol the ridge adds little bias, and it keeps the strengths near the size
+        # of the solution, which lets a plan compress them. Below 1e-14 rounding takes over.
+        return _RidgeQR(inputs, self.ridge or max(0.02 * tol, 1e-14))
+
+
+class _RidgeQR:
+    """[λI; Xᵀ] = QR, with Q kept as Householder reflections."""
+
+    def __init__(self, inputs: Array, ridge: float) -> None:
+        count = len(inputs)
+        top = np.zeros((count, count), order="F")
+        np.fill_diagonal(top, ridge)
+        self._r, self._v, self._t, _ = lapack.dtpqrt(
+            0, min(_BLOCK, count), top, inputs.T, overwrite_a=True, overwrite_b=True
+        )
+
+    def strengths(self, data: Array, noise: Array | None = None) -> Array:
+        top = np.zeros((len(self._r), len(data)), order="F")
+        coordinates, _ = self._reflect(top, np.array(data.T, order="F"), "T")
+        if noise is not None:
+            coordinates[np.abs(coordinates) < noise] = 0.0
+        return solve_triangular(self._r, coordinates, overwrite_b=True, check_finite=False).T
+
+    def regress(self, outputs: Array) -> Array:
+        top = solve_triangular(self._r, outputs, trans="T", check_finite=False)
+        return self._reflect(top, np.zeros((len(self._v), top.shape[1]), order="F"), "N")[1]
+
+    def _reflect(self, top: Array, bottom: Array, trans: str) -> tuple[Array, Array]:
+        if top.size:
+            top, bottom, _ = lapack.dtpmqrt(
+                0, self._v, self._t, top, bottom, trans=trans, overwrite_a=True, overwrite_b=True
+            )
+        return top, bottom

@@ -1,0 +1,1 @@
+"""Layer potentials. Private: import from `madbno`."""

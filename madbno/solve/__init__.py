@@ -1,0 +1,1 @@
+"""Learning an operator and using it. Private: import from `madbno`."""

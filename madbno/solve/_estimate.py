@@ -1,0 +1,127 @@
+"""The error of a solution, estimated from its misfit on the boundary.
+
+A combination of samples solves the equation exactly, so its error is the solution whose data
+are the misfit. Near the boundary that is about as large as the weighted misfit; for Laplace
+under Dirichlet conditions it is nowhere larger. Near a resonance, or where little of the
+boundary is held, the problem amplifies it, by a factor that is read at probes inside.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from madbno._arrays import EPS, Array
+from madbno.geometry._data import BoundaryData
+from madbno.kernels._points import Points
+from madbno.learning._layout import Layout
+from madbno.learning._model import Model
+from madbno.learning._samples import Reading, times_real
+from madbno.solve._misfit import Misfit
+
+_PROBES = 64
+
+# The largest misfit over the largest that the stations see.
+_BETWEEN_STATIONS = 1.5
+
+# The columns of a screen: for groups of misfits, for their amplification, and for the size.
+_GROUPS, _AMPLIFIED, _SIZES = 28, 6, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """For each right-hand side: the relative error, the size of u, and the misfits."""
+
+    error: Array
+    size: Array
+    misfit: Array  # (b, rows of `Misfit`), in absolute value.
+
+
+class Estimator:
+    """Error estimates for one model."""
+
+    def __init__(self, layout: Layout, model: Model) -> None:
+        self._model, problem = model, model.problem
+        self.misfit = Misfit(layout, model)
+        self.unknown = model.at_nodes(~model.is_neumann)
+        self.probes = Reading.of_u(model.samples, _probes(layout))
+        # Stations of the fit and of the check pair off, so one influence serves both.
+        self._influence = model.fit.regress(self.probes.matrix())[: len(model.weights)]
+        unit = np.where(model.is_flux, model.weights / problem.domain._size, model.weights)
+        self.amplification = float((unit @ np.abs(self._influence)).max())
+        # Rounding: of sums, of the phase kr, and of the data as the problem amplifies it.
+        phase = problem.equation._wavenumber * problem.domain._size
+        self._floor = EPS * (30 + phase + 4 * self.amplification)
+
+    def estimate(self, data: BoundaryData, strengths: Array, unknown: Array) -> Estimate:
+        """For data, their strengths, and the `unknown` reading of those."""
+        model, count = self._model, len(self._influence)
+        signed = self.misfit.of(data, strengths)
+        misfit = np.abs(signed)
+        local = _BETWEEN_STATIONS * misfit.max(axis=1)
+
+        # What the fit left behind adds up with random signs; what it never saw may add up in step.
+        scale = np.maximum(local, 1e-300)[:, None]
+        at_random = scale * np.sqrt((misfit[:, :count] / scale) ** 2 @ self._influence**2)
+        in_step = np.abs(times_real(signed[:, :count], self._influence))
+        amplified = (0.5 * at_random + in_step).max(axis=1)
+
+        given = np.abs(data.values[:, ~model.is_neumann]).max(axis=1, initial=0.0)
+        computed = np.hstack([unknown[:, model.is_neumann], self.probes.of(strengths)])
+        found = np.abs(computed).max(axis=1)
+        error = local + amplified + self._floor * np.maximum(given, found)
+        size = np.maximum.reduce([given, found - error, found / 100, np.full(len(error), 1e-300)])
+        return Estimate(error / size, size, misfit)
+
+    def screen(self, strength_error: float = 0.0) -> "Screen":
+        """A few columns that clear most right-hand sides at a fraction of an estimate's cost.
+
+        `strength_error` is a further error for each unit of the strengths' Euclidean norm.
+        """
+        model, rng = self._model, np.random.default_rng(0)
+        rows, count = np.arange(len(self.misfit.panel)), len(self._influence)
+        # Neighbours fall into different groups, so a local misfit cannot cancel in all of them.
+        mix = np.zeros((len(rows), _GROUPS + _AMPLIFIED))
+        mix[rows, rows % _GROUPS] = rng.choice([-1.0, 1.0], len(rows))
+        gain = np.abs(self._influence).max(axis=1, keepdims=True)
+        mix[:count, _GROUPS:] = gain * rng.choice([-1.0, 1.0], (count, _AMPLIFIED))
+        of_samples, of_data = self.misfit.mixed(mix)
+        of_samples[:, _GROUPS:] += strength_error * rng.choice(
+            [-1, 1], (len(of_samples), _AMPLIFIED)
+        )
+
+        sizes = self.probes.matrix()[:, np.linspace(0, _PROBES - 1, _SIZES).astype(int)]
+        columns = model.regress(np.hstack([of_samples, sizes]))
+        columns[:, :-_SIZES] += of_data
+        if model.problem.floats:  # The net flux must vanish too.
+            columns = np.column_stack([10 * model.boundary._weights, columns])
+        return Screen(
+            columns, np.flatnonzero(~model.is_neumann)[::3], model.problem.tol - self._floor
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """Sums of misfits with random signs, and a few values of u, as linear maps of the data."""
+
+    columns: Array
+    dirichlet: Array  # Some of the nodes at which u is given.
+    tol: float
+
+    def suspects(self, values: Array) -> Array:
+        """The right-hand sides that may miss the tolerance."""
+        sums = np.abs(times_real(values, self.columns))
+        misfit, size = sums[:, :-_SIZES].max(axis=1), sums[:, -_SIZES:].max(axis=1)
+        doubtful = np.flatnonzero(~(misfit <= self.tol * size))
+        if len(doubtful):
+            given = np.abs(values[doubtful[:, None], self.dirichlet]).max(axis=1, initial=0.0)
+            doubtful = doubtful[~(misfit[doubtful] <= self.tol * given)]
+        return doubtful
+
+
+def _probes(layout: Layout) -> Points:
+    """Points inside, spread over the panels, so that every chamber of the domain has some."""
+    domain, rng = layout.problem.domain, np.random.default_rng(0)
+    places = layout.boundary._scattered(_PROBES, rng)
+    x = places.points.relative_to(domain._center)
+    room = domain._locator.clearance(x, -places.normals, np.full(_PROBES, domain._size))
+    return places.outside(-room * rng.uniform(0.3, 1.0, _PROBES))

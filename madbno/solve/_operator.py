@@ -1,0 +1,117 @@
+"""A learned boundary operator."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from madbno._arrays import Array, as_targets, frozen
+from madbno._memory import require_memory
+from madbno.equations._equation import Equation
+from madbno.geometry._boundary import Boundary
+from madbno.geometry._data import Data, read_data
+from madbno.geometry._domain import Domain
+from madbno.kernels._threads import blas_threads
+from madbno.learning._samples import times_real
+from madbno.solve._estimate import Screen
+from madbno.solve._plan import Plan
+from madbno.solve._solution import Solution
+from madbno.solve._solver import Solver
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+# Nodes up to which the boundary map is applied as a matrix: forming it takes about a second.
+_MATRIX_NODES = 3000
+
+
+class Operator:
+    """The boundary map of one equation on one domain, and a solver for any data on it.
+
+    `learn` makes one. Wherever it takes `data`, that is u on the Dirichlet parts and ∂u/∂n on
+    the Neumann parts: a number, a function of points (m, d), an array (..., n) at
+    `boundary.nodes`, or a dict from every part to one of these.
+    """
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver, self._model = solver, solver.model
+
+    @property
+    def equation(self) -> Equation:
+        """The equation."""
+        return self._model.problem.equation
+
+    @property
+    def domain(self) -> Domain:
+        """The domain."""
+        return self._model.problem.domain
+
+    @property
+    def boundary(self) -> Boundary:
+        """The nodes, normals and weights."""
+        return self._model.boundary
+
+    @property
+    def tol(self) -> float:
+        """The tolerance that was asked for."""
+        return self._model.problem.tol
+
+    @property
+    def matrix(self) -> Array:
+        """The boundary map as an (n, n) matrix: ``op(data)`` is ``data @ op.matrix.T``."""
+        return frozen(self._transpose.T)
+
+    def __call__(self, data: Data) -> Array:
+        """The boundary map, (..., n): ∂u/∂n on the Dirichlet parts, and u on the others."""
+        given = read_data(self.boundary, data)
+        with blas_threads():
+            if given.functions or len(self.boundary) > _MATRIX_NODES:
+                unknown = self._solver.solve(given).unknown
+            else:
+                self._solver.vet(given, self._screen)
+                unknown = times_real(given.values, self._transpose)
+        return unknown.reshape(*given.batch, len(self.boundary))
+
+    def aslinearoperator(self) -> "LinearOperator":
+        """`matrix` for SciPy's solvers. It never warns, since their vectors are not smooth."""
+        from scipy.sparse.linalg import aslinearoperator
+
+        return aslinearoperator(self.matrix)
+
+    def solve(self, data: Data) -> Solution:
+        """The solution for one right-hand side, or for a batch of them.
+
+        Warns with `AccuracyWarning` if the estimated error of any is above `tol`. If ∂u/∂n is
+        given everywhere, the Laplace solution is the one with mean zero along the boundary,
+        and data with a net flux raise `IllPosedError`.
+        """
+        given = read_data(self.boundary, data)
+        with blas_threads():
+            return Solution(self._solver, self._solver.solve(given))
+
+    def plan(self, points: ArrayLike, gradient: bool = False) -> Plan:
+        """Prepare to evaluate many solutions, and their gradients if asked, at these points."""
+        flat, shape = as_targets(points, "points", self.domain.dim)
+        with blas_threads(1):
+            return Plan(self._solver, flat, shape, bool(gradient))
+
+    def __repr__(self) -> str:
+        return (
+            f"Operator({self.equation}, nodes={len(self.boundary)}, "
+            f"samples={len(self._model.samples)}, tol={self.tol:g})"
+        )
+
+    @functools.cached_property
+    def _transpose(self) -> Array:
+        n = len(self.boundary)
+        needed = 8 * n * (n + len(self._model.samples))
+        require_memory(needed, f"the matrix for {n:,} nodes", "Call the operator instead.")
+        with blas_threads():
+            return np.ascontiguousarray(
+                self._model.regress(self._solver.estimator.unknown.matrix())
+            )
+
+    @functools.cached_property
+    def _screen(self) -> Screen:
+        return self._solver.estimator.screen()

@@ -1,0 +1,123 @@
+"""The batch path: many right-hand sides, evaluated at fixed points."""
+
+import math
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno._memory import require_memory
+from madbno.geometry._data import BoundaryData, Data, read_data
+from madbno.kernels._threads import blas_threads, run_chunks
+from madbno.solve._skeleton import Skeleton
+from madbno.solve._solver import Solver
+
+# Right-hand sides at a time: enough for fast matrix products, while their results stay cached.
+_CHUNK, _CHUNK_VALUES = 96, 2**22
+
+# The share of the tolerance that compression may use, on data like the operator's test data.
+_COMPRESSION = 0.03
+
+
+class Plan:
+    """The map from boundary data to u at fixed points; what `Operator.plan` returns.
+
+    It is stored compressed, in memory proportional to the number of points.
+    """
+
+    def __init__(
+        self, solver: Solver, points: Array, shape: tuple[int, ...], gradient: bool
+    ) -> None:
+        model, problem = solver.model, solver.model.problem
+        self._solver, self._shape = solver, shape
+        self._count, self._dim = points.shape
+        require_memory(
+            500 * len(points) * (1 + 2 * gradient), "the plan", "Use fewer points in each plan."
+        )
+        inside = problem.domain.contains(points)
+        self._cutoff = _COMPRESSION * problem.goal / solver.verdict.strength
+        self._screen = solver.estimator.screen(self._cutoff)
+        targets, joints = solver.corners.resolved(points)
+        self._maps = [Skeleton(model, targets, inside, False, self._cutoff)]
+        self._close = np.zeros(0, int)
+        if gradient:
+            self._close = np.flatnonzero(inside & solver.corners.are_close(points))
+            self._close_points, self._joints = targets[self._close], joints
+            inside[self._close] = False
+            self._maps.append(
+                Skeleton(model, targets, inside, True, self._cutoff / problem.variation)
+            )
+
+    def __call__(
+        self, data: Data, *, out: Array | tuple[Array, Array] | None = None
+    ) -> Array | tuple[Array, Array]:
+        """u, (..., m), for data as in `Operator.solve`; NaN at points outside the domain.
+
+        A plan with `gradient` returns the pair u, ∇u, with ∇u as (..., m, d). `out` takes the
+        result, an array or a pair of them. Every right-hand side is checked as `solve` does.
+        """
+        solver = self._solver
+        given = read_data(solver.model.boundary, data)
+        results = self._outputs(given, out)
+        values = given.values
+        if any(np.may_share_memory(values, result) for result in results):
+            values = values.copy()
+        with blas_threads(1):
+            solver.vet(given, self._screen, self._cutoff)
+            if len(self._close):
+                solver.corners.warn_of_wrong_gradient(values, self._joints)
+            # The kernel writes to plain rows; any other `out` gets a copy of them.
+            direct = [result.flags.c_contiguous and result.flags.aligned for result in results]
+            plain = [
+                np.asarray(result) if is_direct else np.empty(result.shape, result.dtype)
+                for result, is_direct in zip(results, direct, strict=True)
+            ]
+            if plain[0].size:
+                self._fill(values, [array.reshape(len(values), -1) for array in plain])
+        for result, array, is_direct in zip(results, plain, direct, strict=True):
+            if not is_direct:
+                result[...] = array
+        return results[0] if len(results) == 1 else (results[0], results[1])
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the plan holds, beside its operator's."""
+        return sum(skeleton.nbytes for skeleton in self._maps) + self._screen.columns.nbytes
+
+    def __repr__(self) -> str:
+        gradient = len(self._maps) > 1
+        return f"Plan(points={self._count}, gradient={gradient}, size={self.nbytes / 1e6:.3g} MB)"
+
+    def _outputs(self, data: BoundaryData, out: Array | tuple[Array, Array] | None) -> list[Array]:
+        shape, dtype = data.batch + self._shape, data.values.dtype
+        shapes = [shape, (*shape, self._dim)][: len(self._maps)]
+        if out is None:
+            needed = dtype.itemsize * sum(map(math.prod, shapes))
+            require_memory(
+                needed, "the result", "Apply the plan to fewer right-hand sides at a time."
+            )
+            return [np.empty(shape, dtype) for shape in shapes]
+        arrays = list(out) if isinstance(out, tuple | list) else [out]
+        if len(arrays) != len(shapes) or not all(isinstance(a, np.ndarray) for a in arrays):
+            raise TypeError(
+                "out must be " + ("an array", "a pair of arrays: u and ∇u")[len(shapes) - 1]
+            )
+        for array, expected in zip(arrays, shapes, strict=True):
+            if array.shape != expected or array.dtype != dtype:
+                raise ValueError(
+                    f"out must be {dtype} of shape {expected}, not {array.dtype} of shape {array.shape}"
+                )
+            if not array.flags.writeable:
+                raise ValueError("out is read-only")
+        return arrays
+
+    def _fill(self, values: Array, results: list[Array]) -> None:
+        def work(lo: int, hi: int) -> None:
+            for skeleton, rows in zip(self._maps, results, strict=True):
+                skeleton.apply(values[lo:hi], rows[lo:hi])
+
+        run_chunks(work, len(values), int(np.clip(_CHUNK_VALUES // self._count, 8, _CHUNK)))
+        if len(self._close):
+            strengths = self._solver.corners.quiet_strengths(values)
+            rows = self._solver.model.samples.sum(strengths, self._close_points, gradient=True)
+            gradients = results[1].reshape(len(values), self._count, self._dim)
+            gradients[:, self._close] = rows[:, 1:].transpose(0, 2, 1)

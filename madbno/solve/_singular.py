@@ -1,0 +1,104 @@
+"""The last digits before a corner: what is ill-conditioned or unresolved there."""
+
+import numpy as np
+
+from madbno._arrays import Array, norms
+from madbno._errors import place, warn_accuracy
+from madbno.kernels._points import Points
+from madbno.learning._model import Model
+
+# Within this fraction of the domain's size from a corner, rounding shows in the gradient.
+_CLOSE = 1e-4
+
+
+class CornerWatch:
+    """The corners of a model, and what data do at them."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._domain, self._corners = (
+            model,
+            model.problem.domain,
+            model.problem.corners,
+        )
+        boundary, panels = model.boundary, model.boundary._panels
+        self._joints = np.flatnonzero(self._corners.may_jump)
+        after = np.flatnonzero(panels.lo == 0)[self._joints]
+        before = panels.neighbours()[0][after]
+        self._jumps = boundary._interpolation(after, np.zeros(len(after)))
+        self._jumps -= boundary._interpolation(before, np.ones(len(after)))
+
+    def are_close(self, points: Array) -> Array:
+        """Which points need `quiet_strengths` for their gradient."""
+        reach = _CLOSE * self._domain._size
+        return self._corners.nearest(points - self._domain._center, within=reach)[0][:, 0] < reach
+
+    def quiet_strengths(self, values: Array) -> Array:
+        """Strengths that ignore the rounding of the data.
+
+        Rounding is a tiny jump at each corner, and the gradient of a jump grows as 1 / r.
+        """
+        model = self._model
+        size = np.abs(values * np.where(model.is_neumann, self._domain._size, 1.0)).max(axis=1)
+        rounding = self._domain._rounding / model.problem.variation
+        return model.strengths(values, size * max(1e-2 * model.problem.goal, rounding))
+
+    def resolved(self, points: Array) -> tuple[Points, Array]:
+        """The points, with those in the last stretch before a joint moved radially out of it.
+
+        There the fit is loose, but u depends on the direction alone. A point on the joint itself
+        goes along the bisector, and gets the mean of the two limits. Also returns the joints
+        from which some other point was moved.
+        """
+        domain, corners = self._domain, self._corners
+        reach = np.maximum(corners.radius, 100 * domain._rounding)
+        if not len(self._joints):
+            return Points(points), self._joints
+        within = reach[self._joints].max() + domain._rounding
+        distance, corner = (
+            a[:, 0] for a in corners.nearest(points - domain._center, within=within)
+        )
+        near = np.flatnonzero((distance < within) & corners.may_jump[corner])
+        away = points[near] - domain._outline.starts[corner[near]]
+        keep = norms(away) < reach[corner[near]]
+        near, away, corner = near[keep], away[keep], corner[near[keep]]
+        if not len(near):
+            return Points(points), corner
+
+        half, radius = corners.angle[corner] / 2, norms(away)
+        aside = np.angle((away @ [1, 1j]) / (corners.direction[corner] * np.exp(1j * half)))
+        turn = half + np.clip(aside, -half, half) * (radius > domain._rounding)
+        moved = corners.around(corner, np.maximum(radius, corners.radius[corner]), turn)
+        anchors, offsets = points.copy(), np.zeros_like(points)
+        anchors[near], offsets[near] = moved.anchors, moved.offsets
+        lost = (radius > domain._rounding) & (radius < corners.radius[corner] / 2)
+        return Points(anchors, offsets), np.flatnonzero(np.isin(self._joints, corner[lost]))
+
+    def warn_of_wrong_gradient(self, values: Array, joints: Array) -> None:
+        """Warn if the data jump at a joint from which points were moved."""
+        if (corner := self._first_jump(values, joints)) is not None:
+            warn_accuracy(
+                f"u jumps at the corner {self._place(corner)}, and its gradient is not accurate "
+                f"at points within {self._corners.radius[corner]:.0e} of it"
+            )
+
+    def warn_of_infinite_flux(self, values: Array, part: str) -> None:
+        """Warn if the data jump at an end of the part."""
+        edges = self._domain._edges_of([part])
+        ends = (edges | edges[self._domain._outline.previous])[self._joints]
+        if (corner := self._first_jump(values, np.flatnonzero(ends))) is not None:
+            warn_accuracy(
+                f"u jumps at {self._place(corner)}, so the flux through {part!r} diverges there "
+                "as a logarithm; the value returned depends on the discretisation"
+            )
+
+    def _first_jump(self, values: Array, joints: Array) -> int | None:
+        if not len(joints):
+            return None
+        allowed = max(self._model.problem.tol, 1e-12) * np.abs(
+            values[:, ~self._model.is_neumann]
+        ).max(axis=1)
+        jumping = (np.abs(self._jumps[joints] @ values.T) > allowed).any(axis=1)
+        return int(self._joints[joints[jumping][0]]) if jumping.any() else None
+
+    def _place(self, corner: int) -> str:
+        return place(self._domain._outline.starts[corner])

@@ -1,0 +1,110 @@
+"""How a learned model checks itself, and where it should be refined."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from madbno._arrays import Array, norms
+from madbno.geometry._data import BoundaryData
+from madbno.learning._layout import Layout
+from madbno.learning._model import Model
+from madbno.learning._problem import Mesh
+from madbno.learning._samples import Samples
+from madbno.solve._estimate import Estimator
+
+_GENERIC, _HELD_OUT = 6, 12
+
+# Generic data vary at this fraction of the highest frequency that the nodes resolve.
+_GENERIC_FREQUENCY = 1 / 3
+
+# Held-out sources keep this many panel lengths from every panel, so that the nodes resolve them.
+_CLEAR = 1.5
+
+# Refinement aims this far below the tolerance.
+_AIM = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The worst relative error on the test data, and how it is spread."""
+
+    error: float
+    where: Array  # The point of the largest misfit.
+    misfit: Array  # For each row of `Misfit`, scaled so that the largest is `error`.
+    strength: float  # The largest norm of the strengths, for a solution of size 1.
+
+
+def validate(layout: Layout, model: Model, estimator: Estimator) -> Verdict:
+    """Solve for data that the model was not trained on.
+
+    Held-out fundamental solutions have a known answer, which tests the map itself. But they
+    are smooth across the corners, so generic data, with singular solutions, are tried too.
+    """
+    held_out = _held_out_samples(layout)
+    exact = [
+        replace(r, samples=held_out).matrix() for r in (estimator.misfit.known, estimator.probes)
+    ]
+    values = model.balanced(np.vstack([_generic_data(model), exact[0]]))
+    strengths = model.strengths(values)
+    unknown = estimator.unknown.of(strengths)
+    estimate = estimator.estimate(BoundaryData.plain(values), strengths, unknown)
+
+    wrong = estimator.probes.of(strengths[_GENERIC:]) - exact[1]
+    if model.problem.floats:
+        wrong -= wrong.mean(axis=1, keepdims=True)
+    errors = estimate.error.copy()
+    errors[_GENERIC:] = np.maximum(
+        errors[_GENERIC:], np.abs(wrong).max(axis=1) / estimate.size[_GENERIC:]
+    )
+    errors[np.isnan(errors)] = np.inf
+
+    peaks = np.maximum(estimate.misfit.max(axis=1), 1e-300)
+    misfit = (estimate.misfit * (np.minimum(errors, 1e3) / peaks)[:, None]).max(axis=0)
+    worst = errors.argmax()
+    where = estimator.misfit.points[estimate.misfit[worst].argmax()]
+    strength = (np.linalg.norm(strengths, axis=1) / estimate.size).max()
+    return Verdict(float(errors[worst]), where, misfit, float(strength))
+
+
+def refined(mesh: Mesh, layout: Layout, estimator: Estimator, verdict: Verdict) -> Mesh:
+    """Halve the panels that limit the sources where the misfit is large, or add digits there."""
+    aim = _AIM * mesh.problem.goal
+    # A local fault leaves a smaller misfit all around it, which goes when the fault goes.
+    excess = verdict.misfit / max(aim, 1e-3 * verdict.error)
+    parent, limited = layout.parent[estimator.misfit.panel], estimator.misfit.panel_limits
+    halve, extra = np.zeros(len(mesh.smooth), bool), np.zeros(len(mesh.smooth))
+    halve[parent[(excess > 1) & limited]] = True
+    need = np.where((excess > 1) & ~limited, 0.5 + np.log(np.maximum(verdict.misfit / aim, 1)), 0.0)
+    np.maximum.at(extra, parent, np.minimum(need, 8.0))
+    return mesh.refined(halve, extra)
+
+
+def _generic_data(model: Model) -> Array:
+    """Random waves, different on each part, and a gentle wave around each loop."""
+    problem, boundary = model.problem, model.boundary
+    domain, rng = problem.domain, np.random.default_rng(1)
+    x = boundary._points.relative_to(domain._center)
+
+    def waves(group: Array, frequency: Array | float) -> Array:
+        angle, phase = rng.uniform(0, 2 * np.pi, (2, _GENERIC, group.max() + 1))[..., group]
+        return np.cos(frequency * (np.cos(angle) * x[:, 0] + np.sin(angle) * x[:, 1]) + phase)
+
+    loop = domain._outline.loop[boundary._edge]
+    frequency = _GENERIC_FREQUENCY * problem.frequency
+    fast = waves(domain._edge_parts[boundary._edge], np.linspace(0, frequency, _GENERIC)[:, None])
+    slow = waves(loop, 2 / domain._loop_sizes[loop])
+    return (fast + slow) / np.where(model.is_neumann, domain._loop_sizes[loop], 1.0)
+
+
+def _held_out_samples(layout: Layout) -> Samples:
+    """Fundamental solutions with new sources, beside the boundary and in the holes."""
+    domain, boundary = layout.problem.domain, layout.boundary
+    panels, rng = boundary._panels, np.random.default_rng(2)
+    lengths = panels.lengths()
+    places = boundary._scattered(8 * _HELD_OUT, rng)
+    limit = rng.permutation(np.geomspace(2 * lengths.max(), 2 * domain._size, 8 * _HELD_OUT))
+    sources = places.outside(0.99 * layout.room(places, limit))
+    middles = panels.at(np.array([0.5]))[0].relative_to(domain._center)
+    apart = norms(sources.relative_to(domain._center)[:, None] - middles) / lengths
+    chosen = rng.permutation(np.flatnonzero(apart.min(axis=1) > _CLEAR))[:_HELD_OUT]
+    return Samples(layout.problem.equation, sources[chosen], domain._size)

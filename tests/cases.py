@@ -1,0 +1,133 @@
+"""Shapes, exact solutions and measures of error that the tests share."""
+
+import functools
+import subprocess
+import sys
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+import madbno as mb
+
+L_VERTICES = np.array([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)], float)
+SIDES = ("bottom", "right", "top", "left")
+
+
+def circle(t):
+    return np.column_stack([np.cos(t), np.sin(t)])
+
+
+def angles(n):
+    return np.arange(n) * 2 * np.pi / n
+
+
+SHAPES = {
+    "square": lambda: mb.rectangle((0, 0), (1, 1)),
+    "disk": lambda: mb.disk((0, 0), 1),
+    "L": lambda: mb.polygon(L_VERTICES),
+    "ring": lambda: (
+        mb.polar(lambda t: 0.8 + 0.1 * np.sin(2 * t))
+        - mb.polar(lambda t: 0.3 + 0.05 * np.sin(2 * t) + 0.03 * np.sin(3 * t), name="hole")
+    ),
+    "blob": lambda: mb.polar(lambda t: 0.65 + 0.14 * np.sin(t) + 0.07 * np.sin(4 * t)),
+    "star": lambda: mb.polar(lambda t: 0.65 + 0.2 * np.sin(5 * t)),
+    "peanut": lambda: mb.polar(lambda t: 0.7 + 0.35 * np.sin(2 * t)),
+    "pipe": lambda: mb.rectangle((0, 0), (2, 1)) - mb.disk((0.5, 0.5), 0.2, name="pipe"),
+    "drop": lambda: mb.curve(lambda t: np.column_stack([2 * np.sin(t / 2), np.sin(t)])),
+    "spline": lambda: mb.polygon(
+        (1 + 0.2 * np.cos(3 * angles(30)))[:, None] * circle(angles(30)), smooth=True
+    ),
+    "motz": lambda: mb.polygon(
+        [(-1, 0), (0, 0), (1, 0), (1, 1), (-1, 1)], ["ground", "wall", "hot", "wall", "wall"]
+    ),
+}
+
+
+def equation(k):
+    return mb.Helmholtz(k) if k else mb.Laplace()
+
+
+@functools.lru_cache(maxsize=12)
+def operator(shape, k=0, neumann=(), tol=1e-10):
+    return mb.learn(equation(k), SHAPES[shape](), neumann=neumann, tol=tol)
+
+
+def green(k, r):
+    """G, G′ and G″ from SciPy."""
+    if not k:
+        return -np.log(r) / (2 * np.pi), -1 / (2 * np.pi * r), 1 / (2 * np.pi * r**2)
+    h0, h1 = special.hankel1(0, k * r), special.hankel1(1, k * r)
+    return 0.25j * h0, -0.25j * k * h1, -0.25j * k * k * (h0 - h1 / (k * r))
+
+
+@dataclass
+class Exact:
+    """A solution given as a formula f(x, y) that also takes complex steps."""
+
+    f: object
+
+    def __call__(self, x):
+        return self.f(x[..., 0], x[..., 1]) + 0 * x[..., 0]
+
+    def gradient(self, x):
+        return np.stack([self(x + 1e-30j * e).imag / 1e-30 for e in np.eye(2)], axis=-1)
+
+    def dudn(self, boundary):
+        return (self.gradient(boundary.nodes) * boundary.normals).sum(axis=1)
+
+    def data(self, op, neumann=()):
+        return np.where(mask(op, neumann), self.dudn(op.boundary), self(op.boundary.nodes))
+
+
+def wave(k):
+    """A smooth solution for any wavenumber, zero included."""
+    if k:
+        return Exact(lambda x, y: np.sin(0.6 * k * x + 1) * np.sin(0.8 * k * y + 0.5))
+    return Exact(lambda x, y: np.sin(3 * x + 1) * np.exp(3 * y - 2))
+
+
+def reentrant(k):
+    """The singular solution of the L-shape, which vanishes on the edges of its inner corner."""
+
+    def u(x):
+        z = (x[:, 0] - 1) + 1j * (x[:, 1] - 1)
+        theta = np.angle(z * np.exp(-1.25j * np.pi)) + 0.75 * np.pi
+        return (special.jv(2 / 3, k * abs(z)) if k else abs(z) ** (2 / 3)) * np.sin(2 * theta / 3)
+
+    return u
+
+
+def mask(op, parts):
+    return sum((op.boundary.mask(part) for part in parts), np.zeros(len(op.boundary), bool))
+
+
+def grid(lo=(0, 0), hi=(1, 1), n=100):
+    axes = [np.linspace(a, b, n) for a, b in zip(lo, hi, strict=True)]
+    return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+
+
+def cover(op, n=40):
+    """Points all over the domain: a grid, some nodes, and points between and just inside them."""
+    nodes, normals, weights = op.boundary.nodes, op.boundary.normals, op.boundary.weights
+    along = 0.4 * weights[:, None] * normals[:, ::-1] * [-1, 1]
+    inset = nodes + along - 0.02 * weights[:, None] * normals
+    points = np.vstack(
+        [grid(nodes.min(axis=0), nodes.max(axis=0), n), nodes[::3], nodes + along, inset]
+    )
+    return points[op.domain.contains(points)]
+
+
+def error(found, exact):
+    assert np.shape(found) == np.shape(exact)
+    return np.abs(found - exact).max() / np.abs(exact).max()
+
+
+def run_python(code, **options):
+    """Run a program in a new process, and return what it prints."""
+    command = [sys.executable, "-W", "error", "-c", textwrap.dedent(code)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    assert done.returncode == 0, done.stderr
+    assert not done.stderr
+    return done.stdout

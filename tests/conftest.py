@@ -1,0 +1,24 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import madbno as mb
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def geometry_dir():
+    folder = os.environ.get("MADBNO_GEOMETRY_DIR")
+    if not folder:
+        pytest.skip("MADBNO_GEOMETRY_DIR is not set")
+    return Path(folder)
+
+
+@pytest.fixture
+def threads():
+    yield mb.set_num_threads
+    mb.set_num_threads(None)

@@ -1,0 +1,70 @@
+import runpy
+from pathlib import Path
+
+import mpmath
+import numba
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import madbno as mb
+from madbno.equations import _coefficients
+from madbno.equations._bessel import hankel
+from madbno.equations._elementary import cis, log, reduce_log
+
+
+@numba.njit
+def compiled_hankel(x):
+    return hankel(x * x, reduce_log(x * x))
+
+
+@given(st.floats(1e-300, 1e300))
+def test_log(x):
+    assert log(reduce_log(x), 1.0) == pytest.approx(np.log(x), rel=1e-15, abs=1e-17)
+
+
+@given(st.floats(0, 1e7))
+def test_cis(x):
+    assert abs(cis(x, 0.25) - complex(mpmath.expj(x) * mpmath.expjpi(-0.25))) < 3e-15
+
+
+def test_bessel_functions_to_1e_13():
+    # Squares of these are exact, so the test sees the functions and not the rounding of x².
+    xs = np.concatenate([np.geomspace(1e-30, 1e6, 150), np.linspace(0.05, 25, 400), [8.0]])
+    for x in xs.astype(np.float32).astype(float):
+        h0, h1 = compiled_hankel(x)
+        exact0, exact1 = complex(mpmath.hankel1(0, x)), complex(mpmath.hankel1(1, x))
+        assert abs(h0 - exact0) < 1e-13 * abs(exact0)
+        assert abs(h1 * x - exact1) < 1e-13 * abs(exact1)
+        if x < 1:  # Here Y dwarfs J.
+            assert h0.real == pytest.approx(float(mpmath.besselj(0, x)), rel=1e-13)
+            assert h1.real * x == pytest.approx(float(mpmath.besselj(1, x)), rel=1e-13, abs=0)
+
+
+def test_the_coefficients_are_what_the_script_writes(capsys):
+    runpy.run_path(str(Path(__file__).parents[2] / "tools/coefficients.py"), run_name="__main__")
+    assert capsys.readouterr().out == Path(_coefficients.__file__).read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("k", "kind", "message"),
+    [
+        (0, ValueError, "use Laplace"),
+        (-1.1, ValueError, "positive"),
+        (2.5 + 1j, ValueError, "must be real"),
+        (np.nan, ValueError, "finite"),
+        (np.inf, ValueError, "finite"),
+        (1e-200, ValueError, "between"),
+        ("3", TypeError, "real number"),
+        (True, TypeError, "real number"),
+    ],
+)
+def test_odd_wavenumbers_are_refused(k, kind, message):
+    with pytest.raises(kind, match=message):
+        mb.Helmholtz(k)
+
+
+def test_equations_are_values():
+    assert mb.Helmholtz(np.float32(2)) == mb.Helmholtz(2 + 0j) == mb.Helmholtz(np.array(2))
+    assert len({mb.Laplace(), mb.Laplace(), mb.Helmholtz(1)}) == 2

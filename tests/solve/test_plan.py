@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from cases import angles, circle, cover, error, grid, operator, wave
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import madbno as mb
+
+
+def harmonics(x, count=200):
+    a = np.random.default_rng(0).normal(size=(count, 2)) @ [2, 2j]
+    return np.exp(a[:, None] * ((x @ [1, 1j]) - 0.5 - 0.5j)).real
+
+
+def test_a_batch_on_a_grid():
+    op, x = operator("square", tol=1e-8), grid()
+    plan = op.plan(x)
+    found, exact = plan(harmonics(op.boundary.nodes)), harmonics(x)
+    assert (np.abs(found - exact).max(axis=1) < 1e-8 * np.abs(exact).max(axis=1)).all()
+    assert plan.nbytes < 8 * len(x) * len(op.boundary) / 8
+
+
+@pytest.mark.parametrize(
+    ("shape", "k", "neumann"), [("L", 0, ()), ("pipe", 10, ("pipe", "top")), ("disk", 60, ())]
+)
+def test_plans_agree_with_solve_on_singular_data(shape, k, neumann):
+    op = operator(shape, k, neumann, 1e-8)
+    x = np.vstack([cover(op, 60), op.domain._outline.starts, [[9, 9]]])
+    data = np.cos(np.random.default_rng(1).normal(size=(5, 2)) @ op.boundary.nodes.T) * (1 + 2j)
+    sol, (values, gradients) = op.solve(data), op.plan(x, gradient=True)(data)
+    assert np.isnan(values[:, -1]).all()
+    assert np.isnan(gradients[:, -1]).all()
+    assert error(values[:, :-1], sol(x[:-1])) < 1e-9
+    exact = sol.gradient(x[:-1])
+    assert (np.abs(gradients[:, :-1] - exact) < 1e-7 * (np.abs(exact) + 1 + k)).all()
+
+
+@settings(max_examples=10)
+@given(st.integers(1, 3000), st.integers(1, 120), st.sampled_from([1, 1e-3, 1e-9, 0]))
+def test_any_cloud(count, batch, spread):
+    op = operator("square", tol=1e-8)
+    x = 0.5 + spread * (np.random.default_rng(count).random((count, 2)) - 0.5)
+    exact, nodes = harmonics(x, batch), harmonics(op.boundary.nodes, batch)
+    assert np.abs(op.plan(x)(nodes) - exact).max() < 1e-8 * np.abs(nodes).max()
+
+
+@pytest.mark.parametrize(
+    "x", [0.999 * circle(angles(3000)), grid((-1, 0), (1, 0), 40), grid((2, 2), (3, 3), 20)]
+)
+def test_points_on_curves_or_all_outside(x):
+    op, u = operator("disk"), wave(0)
+    exact = np.where(op.domain.contains(x), u(x), np.nan)
+    np.testing.assert_allclose(op.plan(x)(u), exact, atol=1e-10, rtol=0)
+
+
+def test_memory_grows_no_faster_than_the_points():
+    op = operator("square", tol=1e-8)
+    small, large = (op.plan(grid(n=n)) for n in (100, 400))
+    assert large.nbytes < 16 * small.nbytes
+    assert large.nbytes < 400 * 400**2
+    assert error(large(wave(0)), wave(0)(grid(n=400))) < 1e-8
+
+
+def test_out():
+    op, x = operator("square", tol=1e-8), grid(n=20).reshape(20, 20, 2)
+    plan, data = op.plan(x, gradient=True), harmonics(op.boundary.nodes, 3)
+    expected = plan(data)
+    out = np.empty((3, 20, 20)), np.empty((2, 20, 20, 3)).T
+    assert all(a is b for a, b in zip(plan(data, out=out), out, strict=True))
+    assert all(np.array_equal(a, b) for a, b in zip(out, expected, strict=True))
+
+    plan, out = op.plan(x), np.full((3, 20, 20), 7.0)
+    with pytest.raises(ValueError, match=r"float64 of shape \(2, 20, 20\), not"):
+        plan(data[:2], out=out)
+    with pytest.raises(ValueError, match="complex128"):
+        plan(data + 0j, out=out)
+    with pytest.raises(TypeError, match="an array"):
+        plan(data, out=(out, out))
+    data[2, 5] = np.nan
+    with pytest.raises(ValueError, match=r"NaN at .* in right-hand side 2"):
+        plan(data, out=out)
+    assert (out == 7).all()
+
+
+def test_out_may_be_the_data():
+    op = operator("disk")
+    data = harmonics(op.boundary.nodes, 300) / 1e3
+    plan = op.plan(op.boundary.nodes / 2)
+    assert error(plan(data, out=data), harmonics(op.boundary.nodes / 2, 300) / 1e3) < 1e-9
+
+
+def test_one_bad_right_hand_side_in_a_batch_is_found():
+    op = operator("square", tol=1e-8)
+    plan, data = op.plan([[0.5, 0.5]]), harmonics(op.boundary.nodes)
+    for node in range(0, len(op.boundary), 23):
+        spoilt = data.copy()
+        spoilt[77, node] += 2e-7 * np.abs(data[77]).max()
+        with pytest.warns(mb.AccuracyWarning, match="1 of 200 solutions"):
+            plan(spoilt)

@@ -1,0 +1,92 @@
+"""Write the polynomial coefficients of the elementary and Bessel functions.
+
+    python tools/coefficients.py > madbno/equations/_coefficients.py
+
+Each polynomial interpolates its function at Chebyshev points in 50-digit arithmetic, which
+is within a small factor of the best approximation. Degrees are the lowest that keep the
+error near 1e-15.
+"""
+
+from collections.abc import Callable
+
+import mpmath as mp
+
+BESSEL_SPLIT = 8
+
+Function = Callable[[mp.mpf], mp.mpf]
+
+
+def interpolate(f: Function, lo: mp.mpf, hi: mp.mpf, degree: int) -> list[float]:
+    """Monomial coefficients, highest first, of the Chebyshev interpolant of f on [lo, hi]."""
+    n = degree + 1
+    xs = [(lo + hi) / 2 + (hi - lo) / 2 * mp.cospi(mp.mpf(2 * i + 1) / (2 * n)) for i in range(n)]
+    vandermonde = mp.matrix([[x**j for j in range(degree, -1, -1)] for x in xs])
+    return [float(c) for c in mp.lu_solve(vandermonde, mp.matrix([f(x) for x in xs]))]
+
+
+def small(f: Function, degree: int) -> list[float]:
+    """An even f(x), x < BESSEL_SPLIT, as a polynomial in u = 2 (x / BESSEL_SPLIT)² − 1."""
+    return interpolate(lambda u: f(BESSEL_SPLIT * mp.sqrt((u + 1) / 2)), -mp.mpf(1), 1, degree)
+
+
+def large(f: Function, degree: int) -> list[float]:
+    """An even f(x), x > BESSEL_SPLIT, as a polynomial in 1 / x²."""
+    return interpolate(lambda w: f(1 / mp.sqrt(w)), 0, mp.mpf(1) / BESSEL_SPLIT**2, degree)
+
+
+def envelope(order: int, x: mp.mpf) -> mp.mpc:
+    """P + iQ, where Hₙ(x) = (P + iQ) exp(i(x − nπ/2 − π/4)) / √x."""
+    return mp.hankel1(order, x) * mp.sqrt(x) * mp.expj(-(x - order * mp.pi / 2 - mp.pi / 4))
+
+
+def regular(order: int, x: mp.mpf) -> mp.mpf:
+    """Yₙ(x) without its logarithm and its pole."""
+    singular = mp.log(x * x) * mp.besselj(order, x) / mp.pi - order * 2 / (mp.pi * x)
+    return mp.bessely(order, x) - singular
+
+
+def tables() -> dict[str, tuple[str, list[float]]]:
+    """Every table, by name, with what it approximates."""
+    atanh_top, angle_top = (3 - 2 * mp.sqrt(2)) ** 2, (mp.pi / 2) ** 2
+    return {
+        "LOG": (
+            "2 atanh(s) / s in s², for |s| ≤ 3 − 2√2",
+            interpolate(lambda z: 2 * mp.atanh(mp.sqrt(z)) / mp.sqrt(z), 0, atanh_top, 6),
+        ),
+        "SIN": (
+            "sin(y) / y in y², for |y| ≤ π/2",
+            interpolate(lambda z: mp.sinc(mp.sqrt(z)), 0, angle_top, 7),
+        ),
+        "COS": (
+            "cos(y) in y², for |y| ≤ π/2",
+            interpolate(lambda z: mp.cos(mp.sqrt(z)), 0, angle_top, 8),
+        ),
+        "J0": ("J₀(x) in u = 2 (x / BESSEL_SPLIT)² − 1", small(lambda x: mp.besselj(0, x), 14)),
+        "Y0": ("Y₀(x) − ln(x²) J₀(x) / π in u", small(lambda x: regular(0, x), 14)),
+        "J1": ("J₁(x) / x in u", small(lambda x: mp.besselj(1, x) / x, 14)),
+        "Y1": (
+            "(Y₁(x) − ln(x²) J₁(x) / π + 2 / πx) / x in u",
+            small(lambda x: regular(1, x) / x, 14),
+        ),
+        "P0": (
+            "P₀ in 1 / x², where Hₙ(x) = (Pₙ + iQₙ) exp(i(x − nπ/2 − π/4)) / √x",
+            large(lambda x: envelope(0, x).real, 9),
+        ),
+        "Q0": ("x Q₀ in 1 / x²", large(lambda x: x * envelope(0, x).imag, 9)),
+        "P1": ("P₁ in 1 / x²", large(lambda x: envelope(1, x).real, 9)),
+        "Q1": ("x Q₁ in 1 / x²", large(lambda x: x * envelope(1, x).imag, 9)),
+    }
+
+
+def main() -> None:
+    """Print the module."""
+    print('"""Polynomial coefficients, highest first. Written by tools/coefficients.py."""\n')
+    print(f"BESSEL_SPLIT = {float(BESSEL_SPLIT)}")
+    with mp.workdps(50):
+        for name, (meaning, values) in tables().items():
+            print(f"\n# {meaning}\n{name} = (")
+            print("".join(f"    {value!r},\n" for value in values) + ")")
+
+
+if __name__ == "__main__":
+    main()
