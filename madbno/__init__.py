@@ -3,21 +3,25 @@
 The names in `__all__` are the public interface. Everything in the subpackages is private.
 """
 
-from madbno._errors import AccuracyWarning, GeometryError, IllPosedError
-from madbno.equations._helmholtz import Helmholtz
-from madbno.equations._laplace import Laplace
-from madbno.geometry._boundary import Boundary
-from madbno.geometry._domain import Domain
-from madbno.geometry._shapes import curve, disk, polar, polygon, rectangle
-from madbno.kernels._point_potential import point_potential
-from madbno.kernels._threads import get_num_threads, set_num_threads
-from madbno.learning._samplers import GradedSources
-from madbno.learning._trainers import LeastSquares
-from madbno.quadrature._layer_potential import layer_potential
-from madbno.solve._learn import learn
-from madbno.solve._operator import Operator
-from madbno.solve._plan import Plan
-from madbno.solve._solution import Solution
+import warnings as _warnings
+
+# SciPy adds warning filters as it loads, and those are the host program's to set.
+with _warnings.catch_warnings():
+    from madbno._errors import AccuracyWarning, GeometryError, IllPosedError
+    from madbno.equations._helmholtz import Helmholtz
+    from madbno.equations._laplace import Laplace
+    from madbno.geometry._boundary import Boundary
+    from madbno.geometry._domain import Domain
+    from madbno.geometry._shapes import curve, disk, polar, polygon, rectangle
+    from madbno.kernels._point_potential import point_potential
+    from madbno.kernels._threads import get_num_threads, set_num_threads
+    from madbno.learning._samplers import GradedSources
+    from madbno.learning._trainers import LeastSquares
+    from madbno.quadrature._layer_potential import layer_potential
+    from madbno.solve._learn import learn
+    from madbno.solve._operator import Operator
+    from madbno.solve._plan import Plan
+    from madbno.solve._solution import Solution
 
 __version__ = "0.1.0"
 

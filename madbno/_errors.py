@@ -30,4 +30,6 @@ def warn_accuracy(message: str) -> None:
 
 def place(point: Iterable[float]) -> str:
     """A point, as messages write it."""
-    return "(" + ", ".join(f"{x + 0.0:.10g}" for x in point) + ")"
+    coordinates = list(point)
+    rounding = 1e-13 * max(map(abs, coordinates))
+    return "(" + ", ".join(f"{x:.10g}" if abs(x) > rounding else "0" for x in coordinates) + ")"

@@ -16,21 +16,25 @@ SOLVE = """
 
 
 def test_importing_changes_nothing():
-    assert run_python("""
+    assert (
+        run_python("""
         import logging, os, signal, sys, threading, warnings
         import numpy as np
 
         def state():
             return (
                 dict(os.environ), list(warnings.filters), np.geterr(), np.get_printoptions(),
-                threading.active_count(), list(logging.root.handlers), signal.getsignal(signal.SIGINT),
+                threading.active_count(), list(logging.root.handlers),
+                signal.getsignal(signal.SIGINT),
             )
 
         before = state()
         import madbno
         assert state() == before
         assert not {"torch", "gmsh", "matplotlib"} & set(sys.modules)
-    """) == ""
+    """)
+        == ""
+    )
 
 
 def test_kernels_come_from_the_disk_cache_in_a_second_process():

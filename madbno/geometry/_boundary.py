@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from madbno._arrays import Array, frozen
+from madbno.geometry._corners import Corners
 from madbno.geometry._domain import Domain
-from madbno.geometry._gauss import interpolation
+from madbno.geometry._gauss import gauss, interpolation, to_legendre
 from madbno.geometry._outline import outward
 from madbno.geometry._panels import Panels
 from madbno.kernels._points import Points
@@ -34,12 +35,15 @@ class Boundary:
     corner, so each belongs to one part and has one normal.
     """
 
-    def __init__(self, domain: Domain, panels: Panels, order: int, tol: float) -> None:
+    def __init__(
+        self, domain: Domain, panels: Panels, order: int, corners: Corners, tol: float
+    ) -> None:
         self._domain, self._panels, self._order, self._tol = domain, panels, order, tol
         self._points, velocity, weights = panels.rule(order)
         self._nodes = self._points.rounded()
         self._normals = outward(velocity).reshape(-1, 2)
-        self._weights = weights.ravel()
+        self._singular = _singular_weights(panels, order, corners) * weights.sum(axis=1)[:, None]
+        self._weights = (weights + self._singular).ravel()
         self._edge = np.repeat(panels.edge, order)
 
     @property
@@ -91,3 +95,19 @@ class Boundary:
         columns = panel[:, None] * self._order + np.arange(self._order)
         starts = np.arange(len(panel) + 1) * self._order
         return sparse.csr_array((rows.ravel(), columns.ravel(), starts), (len(panel), len(self)))
+
+
+def _singular_weights(panels: Panels, order: int, corners: Corners) -> Array:
+    """What to add to Gauss weights of sum 1, by panel, to integrate a corner's flux r^(λ − 1).
+
+    The addition is a multiple of the highest Legendre coefficient, so the rule stays exact for
+    every polynomial of lower degree.
+    """
+    nodes, weights = gauss(order)
+    highest, touched = to_legendre(order)[-1], panels.touches
+    added = np.zeros((len(panels), order))
+    for i in np.flatnonzero((touched >= 0) & (corners.exponent[touched] < 0.999)):
+        exponent = corners.exponent[touched[i]]
+        flux = ((1 + (nodes if panels.lo[i] == 0 else -nodes)) / 2) ** (exponent - 1)
+        added[i] = (1 / exponent - flux @ weights / 2) / (flux @ highest) * highest
+    return added

@@ -68,7 +68,7 @@ class Domain:
         return self._locator.contains(flat - self._center, self._rounding).reshape(shape)
 
     def __sub__(self, hole: "Domain") -> "Domain":
-        """This domain without `hole`, which must lie strictly inside it."""
+        """The domain without `hole`, which must lie strictly inside it."""
         if not isinstance(hole, Domain):
             return NotImplemented
         if len(hole._loops) > 1:
@@ -81,7 +81,7 @@ class Domain:
         if bridge.length * self._size <= bulge + hole_bulge + self._rounding:
             where = place(self._center + self._size * np.array(bridge.coords[0]))
             raise GeometryError(
-                f"a hole must lie strictly inside, but it crosses or touches the boundary at {where}"
+                f"a hole must lie strictly inside, but crosses or touches the boundary at {where}"
             )
         start = hole._loops[0][0].start
         if not shapely.Polygon(rings[0], rings[1:]).contains(shapely.Point(ring.coords[0])):

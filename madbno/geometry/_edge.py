@@ -55,7 +55,7 @@ def curved_edge(
 
 
 @functools.cache
-def chebyshev_rule(terms: int) -> tuple[Array, Array]:
-    """Chebyshev–Lobatto points in [0, 1], and the matrix from values there to a series."""
-    x = -np.cos(np.pi * np.arange(terms) / (terms - 1))
+def chebyshev_rule(terms: int, closed: bool = True) -> tuple[Array, Array]:
+    """Chebyshev points in [0, 1], with ends if `closed`, and the map from values to a series."""
+    x = chebyshev.chebpts2(terms) if closed else chebyshev.chebpts1(terms)
     return frozen((x + 1) / 2), frozen(np.linalg.inv(chebyshev.chebvander(x, terms - 1)))

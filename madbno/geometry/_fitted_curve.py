@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from madbno._arrays import EPS, Array, norms
 from madbno._errors import GeometryError, place
@@ -42,26 +43,33 @@ def fit_closed_curve(xy: Curve, origin: Array, part: str) -> list[Edge]:
             f"at t = 2π, ends at {place(origin + overview[-1])}"
         )
 
-    breaks, series = _fit(sample, np.linspace(0, _PERIOD, _FIRST_PIECES + 1), noise, gap)
-    knots = _singular_points(breaks)
-    if len(knots):
-        # Tiny pieces have noisy derivatives; with a break at each singular point there are none.
-        grid = np.linspace(0, _PERIOD, _FIRST_PIECES + 1)[1:-1]
-        grid = grid[np.abs(grid[:, None] - knots).min(axis=1) > _PERIOD / _FIRST_PIECES / 4]
-        seeds = np.unique(np.concatenate([[0, _PERIOD], grid, knots]))
-        breaks, series = _fit(sample, seeds, 8 * noise, gap)
+    grid = np.linspace(0, _PERIOD, _FIRST_PIECES + 1)
+    breaks, series = _fit(sample, grid, noise, gap, closed=True)
+    knots, doubt = _singular_points(breaks)
+    # Tiny pieces have noisy derivatives; with a break at each singular point there are none.
+    for last in (False, True) if len(knots) else ():
+        apart = np.abs(grid[:, None] - knots).min(axis=1) > grid[1] / 4
+        seeds = np.unique(np.concatenate([[0, _PERIOD], grid[apart], knots]))
+        breaks, series = _fit(sample, seeds, 2 * noise, gap, closed=False)
+        knots = knots if last else _where_pieces_meet(breaks, series, knots, doubt)
     return _cut_at_corners(part, origin + sample(breaks), breaks, series, knots)
 
 
-def _fit(sample: Curve, breaks: Array, noise: float, gap: float) -> tuple[Array, Array]:
-    """Halve the pieces until a Chebyshev series meets each to within the noise."""
-    points, to_series = chebyshev_rule(_TERMS)
+def _fit(
+    sample: Curve, breaks: Array, noise: float, gap: float, closed: bool
+) -> tuple[Array, Array]:
+    """Halve the pieces until a Chebyshev series meets each to within the noise.
+
+    A `closed` rule samples the ends of each piece, and so overlooks nothing next to them.
+    """
+    points, to_series = chebyshev_rule(_TERMS, closed)
     lo, hi = breaks[:-1], breaks[1:]
     starts, accepted = [], []
     while len(lo):
         values = sample(lo[:, None] + (hi - lo)[:, None] * points)
         series = to_series @ (values - values[:, :1])
         sizes = np.abs(series).max(axis=2)
+        series[:, 0] += values[:, 0]
         # The rounding of t itself moves the point by eps × t × speed.
         level = noise + np.minimum(EPS * hi * sizes[:, 1] / (hi - lo), gap)
         tail = sizes[:, -_TAIL:].max(axis=1)
@@ -88,15 +96,34 @@ def _fit(sample: Curve, breaks: Array, noise: float, gap: float) -> tuple[Array,
     return np.append(np.concatenate(starts)[order], _PERIOD), series[:, :terms]
 
 
-def _singular_points(breaks: Array) -> Array:
-    """The middle of each run of pieces that is narrower than the pieces around it."""
+def _singular_points(breaks: Array) -> tuple[Array, Array]:
+    """The middle and the width of each run of pieces that is narrower than those around it."""
     levels = np.round(np.log2(np.diff(breaks)))
     first = np.flatnonzero(np.diff(levels, prepend=np.inf))
     runs = np.pad(levels[first], 1, mode="edge")
     lowest = (runs[1:-1] < runs[:-2]) & (runs[1:-1] < runs[2:]) & (2 ** runs[1:-1] < _SUSPECT)
     ends = np.append(breaks[first], _PERIOD)
     found = ((ends[:-1] + ends[1:]) / 2)[lowest]
-    return found[np.diff(found, prepend=0) > 1e-9]
+    distinct = np.diff(found, prepend=0) > 1e-9
+    return found[distinct], np.diff(ends)[lowest][distinct]
+
+
+def _where_pieces_meet(breaks: Array, series: Array, knots: Array, doubt: Array) -> Array:
+    """Each knot, moved within its doubt to where the pieces on its two sides agree best."""
+    found = []
+    for i, t, reach in zip(np.searchsorted(breaks, knots), knots, 4 * doubt, strict=True):
+        reach = min(reach, 0.01 * np.diff(breaks[i - 1 : i + 2]).min())
+        for zoom in (1, 1e-2, 1e-4):
+            trials = t + zoom * reach * np.linspace(-1, 1, 201)
+            left, right = (
+                chebyshev.chebval(
+                    2 * (trials - breaks[j]) / (breaks[j + 1] - breaks[j]) - 1, series[j]
+                )
+                for j in (i - 1, i)
+            )
+            t = trials[norms((left - right).T).argmin()]
+        found.append(t)
+    return np.array(found)
 
 
 def _cut_at_corners(

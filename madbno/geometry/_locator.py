@@ -165,7 +165,7 @@ def _box_distance(boxes: Array, node: int, z: complex) -> float:
 
 @kernel
 def _nearest(tree: Tree, points: Array, found: Array) -> None:
-    boxes, chords = tree[0], tree[1]
+    boxes = tree[0]
     leaves = len(boxes) // 2
     stack = np.empty(64, np.int64)
     for p in range(len(points)):

@@ -68,7 +68,7 @@ def can_split(domain: Domain, panels: Panels, lengths: Array) -> Array:
 
 
 def graded_panels(
-    domain: Domain, corners: Corners, panels: Panels, tol: float
+    domain: Domain, corners: Corners, panels: Panels, longest: float, tol: float
 ) -> tuple[Panels, Array]:
     """Panels that shrink towards each corner by its strength, and the parent of each.
 
@@ -79,6 +79,7 @@ def graded_panels(
     bounded = corners.exponent > 0.999
     radius = np.where(corners.may_jump | bounded, size, corners.radius)
     last = radius * (10 * tol) ** (1 / np.where(bounded, 2.0, corners.exponent)) * order**2
+    last = np.minimum(last, 1.01 * longest / _GRADING)  # The data's limits must be sharp.
     last = np.where(corners.is_real, np.maximum(last, _shortest(domain)), np.inf)
     parent = np.arange(len(panels))
     while True:

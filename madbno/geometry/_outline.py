@@ -89,7 +89,7 @@ class Outline:
         turn = turn_between(self.tangents(self.previous, -1.0), self.tangents(edges, 1.0))
         # At a cusp the tangents are opposite, and only the chords tell which way it points.
         chords = [
-            self.points(e, np.full(len(e), t)).offsets
+            self.points(e, np.full(len(e), t)).relative_to(self.starts)
             for e, t in ((self.previous, -1e-2), (edges, 1e-2))
         ]
         side = np.sign(cross(chords[1], chords[0]))

@@ -37,7 +37,7 @@ class Panels:
         return np.copysign(lo * (1 - fraction) + hi * fraction, lo + hi)
 
     def at(self, fractions: Array) -> tuple[Points, Array]:
-        """The points at the same fractions of every panel, flat; and dx/dfraction, (panels, k, 2)."""
+        """The points at k fractions of every panel, flat; and dx/dfraction, (panels, k, 2)."""
         t = self.parameter(np.arange(len(self))[:, None], fractions)
         edge = np.broadcast_to(self.edge[:, None], t.shape)
         velocity = self.outline.velocity(edge, t) * (self.hi - self.lo)[:, None, None]

@@ -27,8 +27,7 @@ def polyline(outline: Outline, origin: Array, turn: float) -> Polyline:
     """Chords along each of which the tangent turns by at most `turn` radians."""
     piece = np.arange(len(outline.series))
     lo, hi = np.zeros(len(piece)), np.ones(len(piece))
-    # An edge that is one polynomial may wave more than five samples show.
-    wavy = outline.series[:, 2:].any(axis=(1, 2))
+    wavy = np.abs(outline.series[:, 2:]).sum(axis=(1, 2)) > 0
     finished = []
     for halving in range(_MOST_HALVINGS + 1):
         start, width = outline.piece_lo[piece], (outline.piece_hi - outline.piece_lo)[piece]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madbno._arrays import Array
+from madbno._arrays import Array, norms
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,10 @@ class Points:
     def rounded(self) -> Array:
         """Plain coordinates."""
         return self.anchors + self._offsets()
+
+    def from_anchors(self) -> Array:
+        """How far each point is from its anchor."""
+        return norms(self._offsets())
 
     def rows(self, split: bool) -> Array:
         """The layout that kernels read: a row for each coordinate, the offsets' last."""

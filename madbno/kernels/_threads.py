@@ -12,9 +12,9 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, which the controller must find)
-from threadpoolctl import LibController, ThreadpoolController
 
 _requested: int | None = None
 
@@ -72,7 +72,13 @@ if hasattr(os, "register_at_fork"):
 
 
 @functools.cache
-def _blas_libraries() -> list[LibController]:
+def _blas_libraries() -> list[Any]:
+    # Importing threadpoolctl sets this variable, which is the host's to decide.
+    hosts = "KMP_DUPLICATE_LIB_OK" in os.environ
+    from threadpoolctl import ThreadpoolController
+
+    if not hosts:
+        os.environ.pop("KMP_DUPLICATE_LIB_OK", None)
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 

@@ -54,6 +54,7 @@ class Layout:
     """The sites of the sources on a mesh, and the stations between them."""
 
     def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
         self.problem = problem = mesh.problem
         self.boundary, self.parent = mesh.graded()
         panels = self.boundary._panels
@@ -149,9 +150,8 @@ class Layout:
         panels = self.boundary._panels
         edge = panels.edge[places.panel]
         corner = np.where(panels.lo[places.panel] < 0, panels.outline.next[edge], edge)
-        assert places.points.offsets is not None
         real = self.problem.corners.is_real[corner]
-        return corner, np.where(real, norms(places.points.offsets), np.inf)
+        return corner, np.where(real, places.points.from_anchors(), np.inf)
 
     def _cut_cells(self) -> None:
         """Cut the panels into cells: evenly, or by halves down to a tip at a corner."""

@@ -29,11 +29,12 @@ class Problem:
     is_neumann: Array
     tol: float
     resolution: float | None
+    sharpening: float = 1.0  # Below 1 where the problem amplifies errors.
 
     @property
     def goal(self) -> float:
         """The error that the discretisation is built for."""
-        return float(np.clip(self.tol, _BEST, 1e-2))
+        return float(max(min(self.tol, 1e-2) * self.sharpening, _BEST))
 
     @property
     def floats(self) -> bool:
@@ -82,7 +83,7 @@ class Mesh:
         return cls(problem, panels, np.zeros(len(panels)))
 
     def refined(self, halve: Array, extra: Array) -> "Mesh":
-        """This mesh with some panels halved, and more digits asked of some."""
+        """The mesh with some panels halved, and more digits asked of some."""
         possible = _meshing.can_split(self.problem.domain, self.smooth, self.smooth.lengths())
         panels, parent = self.smooth.split(halve & possible)
         return replace(self, smooth=panels, extra=(self.extra + extra)[parent])
@@ -90,5 +91,9 @@ class Mesh:
     def graded(self) -> tuple[Boundary, Array]:
         """The boundary, graded at its corners, and the smooth panel that holds each panel."""
         domain, goal = self.problem.domain, self.problem.goal
-        panels, parent = _meshing.graded_panels(domain, self.problem.corners, self.smooth, goal)
-        return Boundary(domain, panels, _meshing.order_for(goal), self.problem.tol), parent
+        panels, parent = _meshing.graded_panels(
+            domain, self.problem.corners, self.smooth, self.problem.longest_panel, goal
+        )
+        return Boundary(
+            domain, panels, _meshing.order_for(goal), self.problem.corners, self.problem.tol
+        ), parent

@@ -69,6 +69,6 @@ def draw_samples(sampler: Sampler | GradedSources, layout: Layout) -> Samples:
         raise ValueError("the sampler gave no sources")
     if (inside := domain.contains(points)).any():
         raise ValueError(
-            f"the sampler put a source at {place(points[inside][0])}, which is not outside the domain"
+            f"the sampler put a source at {place(points[inside][0])}, not outside the domain"
         )
     return Samples(layout.problem.equation, Points(points.copy()), domain._size)

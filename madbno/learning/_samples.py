@@ -23,7 +23,8 @@ class Samples:
     """
 
     def __init__(self, equation: Equation, sources: Points, size: float) -> None:
-        self.equation, self.sources, self.size = equation, sources, size
+        self.equation, self.sources = equation, sources
+        self.size: float = size
         self.per_unit = 2.0 ** -round(math.log2(size))
         self._scaled = sources.scaled(self.per_unit)
 

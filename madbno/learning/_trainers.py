@@ -22,7 +22,7 @@ class Fit(Protocol):
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
         """G X⁺, (b, s), for real data (b, m).
 
-        Components of the data below `noise`, (b,), may be left out.
+        What a sample adds to those before it may be left out if it is below `noise`, (b, s).
         """
 
     def regress(self, outputs: Array) -> Array:
@@ -74,7 +74,7 @@ class _RidgeQR:
         top = np.zeros((len(self._r), len(data)), order="F")
         coordinates, _ = self._reflect(top, np.array(data.T, order="F"), "T")
         if noise is not None:
-            coordinates[np.abs(coordinates) < noise] = 0.0
+            coordinates[np.abs(coordinates) < noise.T] = 0.0
         return solve_triangular(self._r, coordinates, overwrite_b=True, check_finite=False).T
 
     def regress(self, outputs: Array) -> Array:

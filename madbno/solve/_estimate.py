@@ -21,7 +21,7 @@ from madbno.solve._misfit import Misfit
 _PROBES = 64
 
 # The largest misfit over the largest that the stations see.
-_BETWEEN_STATIONS = 1.5
+_BETWEEN_STATIONS = 1.8
 
 # The columns of a screen: for groups of misfits, for their amplification, and for the size.
 _GROUPS, _AMPLIFIED, _SIZES = 28, 6, 6

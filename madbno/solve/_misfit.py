@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, norms
+from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._gauss import to_legendre
 from madbno.learning._layout import Layout
@@ -11,7 +11,7 @@ from madbno.learning._model import Model
 from madbno.learning._samples import Reading
 
 # The error of the interpolant of √r at r = 0 over its last two Legendre coefficients.
-_TAIL_TO_ERROR = 4.0
+_TAIL_TO_ERROR = 6.0
 
 
 class Misfit:
@@ -66,8 +66,7 @@ class Misfit:
         self.panel_limits[: len(weights)] = stations.panel_limits
         self.panel_limits[len(self.panel) - len(first) :] = False
         # A function of points cannot tell the two sides of a corner apart within its rounding.
-        assert places.points.offsets is not None
-        clear = norms(places.points.offsets) > 1e-7 * domain._size + 10 * domain._rounding
+        clear = places.points.from_anchors() > 1e-7 * domain._size + 10 * domain._rounding
         self._edge = np.where(clear, panels.edge[places.panel], -1)
 
     def of(self, data: BoundaryData, strengths: Array) -> Array:

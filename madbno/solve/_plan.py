@@ -104,7 +104,8 @@ class Plan:
         for array, expected in zip(arrays, shapes, strict=True):
             if array.shape != expected or array.dtype != dtype:
                 raise ValueError(
-                    f"out must be {dtype} of shape {expected}, not {array.dtype} of shape {array.shape}"
+                    f"out must be {dtype} of shape {expected}, "
+                    f"not {array.dtype} of shape {array.shape}"
                 )
             if not array.flags.writeable:
                 raise ValueError("out is read-only")

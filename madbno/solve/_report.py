@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from madbno._arrays import Array
+from madbno._arrays import EPS, Array
 from madbno._errors import IllPosedError, place, warn_accuracy
 from madbno.geometry._gauss import to_legendre
+from madbno.learning._layout import Layout
 from madbno.learning._model import Model
 from madbno.learning._problem import Problem
+from madbno.solve._validation import Verdict
 
 # Away from resonances, a solution is seldom this many times as large as its data.
 _RESONANT = 1e3
@@ -20,6 +22,24 @@ def resonance(problem: Problem, amplification: float) -> str | None:
     return (
         f"k = {k!r} is at or near a resonance (an eigenfrequency) of this domain: "
         f"solutions are {amplification:.0e} or more times as large as their data"
+    )
+
+
+def shortfall(layout: Layout, verdict: Verdict, amplification: float) -> str:
+    """Why an operator misses its tolerance."""
+    problem = layout.problem
+    cause = f"The largest misfit is near {place(verdict.where)}"
+    if near_resonance := resonance(problem, amplification):
+        cause = near_resonance
+    elif problem.tol < max(problem.goal, 100 * EPS * amplification):
+        cause = "float64 does not reach that tolerance on this problem"
+    elif layout.is_starved:
+        cause += "; a slit, a cusp or a thin hole leaves too little room for sources"
+    elif verdict.is_global and problem.equation._wavenumber:
+        cause = "The misfit is spread over the boundary, as it is when k is near a resonance"
+    return (
+        f"the operator reached a relative error of {verdict.error:.1e} on test data, not "
+        f"tol = {problem.tol:g}. {cause}. Each solution's `error` tells how it is affected."
     )
 
 
@@ -45,7 +65,8 @@ def unresolved(problem: Problem, point: Array, part: str) -> str:
     return (
         f"The nodes do not resolve the data near {place(point)}, on part {part!r}. If the data "
         "vary quickly, learn with resolution= their shortest wavelength or feature (it is now "
-        f"{2 * np.pi / problem.frequency:.2g}); if they have a jump or a kink, start a new part there"
+        f"{2 * np.pi / problem.frequency:.2g}); if they have a jump or a kink, "
+        "start a new part there"
     )
 
 

@@ -40,7 +40,11 @@ class CornerWatch:
         model = self._model
         size = np.abs(values * np.where(model.is_neumann, self._domain._size, 1.0)).max(axis=1)
         rounding = self._domain._rounding / model.problem.variation
-        return model.strengths(values, size * max(1e-2 * model.problem.goal, rounding))
+        sources = model.samples.sources.relative_to(self._domain._center)
+        distance = self._corners.nearest(sources)[0][:, 0] / self._domain._size
+        # Tuned on smooth solutions: the closer a source, the more it must matter to be kept.
+        level = model.problem.goal * np.sqrt(1e-6 / np.clip(distance, 1e-6, 0.1))
+        return model.strengths(values, size[:, None] * np.maximum(level, rounding))
 
     def resolved(self, points: Array) -> tuple[Points, Array]:
         """The points, with those in the last stretch before a joint moved radially out of it.

@@ -120,7 +120,7 @@ class _Builder:
             matrix = (mix * math.sqrt(12 / len(rows))) @ matrix
         factor, pivots, *_ = lapack.dgeqp3(matrix, lwork=34 * (len(rows) + 1))
         diagonal = np.abs(np.diagonal(factor))
-        rank = max(1, np.count_nonzero(diagonal > max(self._cutoff, 8 * EPS * diagonal[0])))
+        rank = max(1, int(np.count_nonzero(diagonal > max(self._cutoff, 8 * EPS * diagonal[0]))))
         if rank > (1 - _WORTHWHILE) * len(rows) or diagonal[0] == 0:
             return rows
         weights = solve_triangular(factor[:rank, :rank], factor[:rank, rank:], check_finite=False)
@@ -134,7 +134,7 @@ class _Builder:
         samples = self._samples
         x = self._points.anchors[rows // self.width]
         center = (x.min(axis=0) + x.max(axis=0)) / 2
-        radius = max(float(norms(x - center).max()), 1e-5 * samples.size)
+        radius: float = max(float(norms(x - center).max()), 1e-5 * samples.size)
         distance = norms(self._sources - (center - self._origin))
         near = distance < _NEAR * radius
         blocks = [self.read(samples.subset(near), rows)] if near.any() else []

@@ -1,4 +1,4 @@
-"""How a learned model checks itself, and where it should be refined."""
+"""How a learned model checks itself."""
 
 from dataclasses import dataclass, replace
 
@@ -8,20 +8,16 @@ from madbno._arrays import Array, norms
 from madbno.geometry._data import BoundaryData
 from madbno.learning._layout import Layout
 from madbno.learning._model import Model
-from madbno.learning._problem import Mesh
 from madbno.learning._samples import Samples
 from madbno.solve._estimate import Estimator
 
 _GENERIC, _HELD_OUT = 6, 12
 
 # Generic data vary at this fraction of the highest frequency that the nodes resolve.
-_GENERIC_FREQUENCY = 1 / 3
+_GENERIC_FREQUENCY = 0.36
 
 # Held-out sources keep this many panel lengths from every panel, so that the nodes resolve them.
 _CLEAR = 1.5
-
-# Refinement aims this far below the tolerance.
-_AIM = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +27,7 @@ class Verdict:
     error: float
     where: Array  # The point of the largest misfit.
     misfit: Array  # For each row of `Misfit`, scaled so that the largest is `error`.
+    is_global: bool  # The misfit is spread over the boundary, or the problem amplifies it.
     strength: float  # The largest norm of the strengths, for a solution of size 1.
 
 
@@ -63,20 +60,11 @@ def validate(layout: Layout, model: Model, estimator: Estimator) -> Verdict:
     worst = errors.argmax()
     where = estimator.misfit.points[estimate.misfit[worst].argmax()]
     strength = (np.linalg.norm(strengths, axis=1) / estimate.size).max()
-    return Verdict(float(errors[worst]), where, misfit, float(strength))
-
-
-def refined(mesh: Mesh, layout: Layout, estimator: Estimator, verdict: Verdict) -> Mesh:
-    """Halve the panels that limit the sources where the misfit is large, or add digits there."""
-    aim = _AIM * mesh.problem.goal
-    # A local fault leaves a smaller misfit all around it, which goes when the fault goes.
-    excess = verdict.misfit / max(aim, 1e-3 * verdict.error)
-    parent, limited = layout.parent[estimator.misfit.panel], estimator.misfit.panel_limits
-    halve, extra = np.zeros(len(mesh.smooth), bool), np.zeros(len(mesh.smooth))
-    halve[parent[(excess > 1) & limited]] = True
-    need = np.where((excess > 1) & ~limited, 0.5 + np.log(np.maximum(verdict.misfit / aim, 1)), 0.0)
-    np.maximum.at(extra, parent, np.minimum(need, 8.0))
-    return mesh.refined(halve, extra)
+    by_panel = np.zeros(len(layout.mesh.smooth))
+    np.maximum.at(by_panel, layout.parent[estimator.misfit.panel], estimate.misfit[worst])
+    amplified = errors[worst] * estimate.size[worst] > 20 * peaks[worst]
+    is_global = bool(amplified or np.median(by_panel) > 0.1 * peaks[worst])
+    return Verdict(float(errors[worst]), where, misfit, is_global, float(strength))
 
 
 def _generic_data(model: Model) -> Array:

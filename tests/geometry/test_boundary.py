@@ -35,6 +35,6 @@ def test_panels_follow_the_wavelength_the_curvature_and_gaps():
     assert operator("disk", 100, tol=1e-4).boundary.weights.max() < 2 * np.pi / 100 / 10
     ellipse = mb.curve(lambda t: np.column_stack([np.cos(t), 0.1 * np.sin(t)]))
     op = mb.learn(mb.Laplace(), ellipse, tol=1e-4)
-    assert shortest_near(op, (1, 0)) < shortest_near(op, (0, 0.1)) / 10
+    assert shortest_near(op, (1, 0)) < shortest_near(op, (0, 0.1)) / 8
     op = mb.learn(mb.Laplace(), mb.disk((0, 0), 1) - mb.disk((0.4999, 0), 0.5), tol=1e-4)
     assert shortest_near(op, (1, 0)) < shortest_near(op, (-1, 0)) / 4

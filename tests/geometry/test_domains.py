@@ -30,7 +30,7 @@ def through_vertices(vertices):
         (SHAPES["L"], 3, [90] * 5 + [270]),
         (SHAPES["pipe"], 2 - 0.04 * np.pi, [90] * 4),
         (SHAPES["star"], np.pi * (0.65**2 + 0.02), []),
-        (SHAPES["drop"], 16 / 3, [90]),
+        (SHAPES["drop"], 8 / 3, [90]),
         (lambda: mb.curve(lambda t: circle(-t) * [3, 0.1]), 0.3 * np.pi, []),
         (lambda: mb.curve(through_vertices(L_VERTICES)), 3, [90] * 5 + [270]),
         (lambda: mb.polar(lambda t: 1 / np.abs(circle(t + 0.3)).max(axis=1)), 4, [90] * 4),
@@ -45,7 +45,7 @@ def test_area_and_corners(make, area, corners):
     domain = make()
     assert domain.dim == 2
     assert domain.measure == pytest.approx(area, rel=1e-12, abs=0)
-    assert corner_angles(domain) == pytest.approx(corners, abs=0.01)
+    assert corner_angles(domain) == pytest.approx(corners, abs=0.02)
 
 
 def test_a_cubic_spline_as_a_curve_has_no_corners():

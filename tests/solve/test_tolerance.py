@@ -140,8 +140,12 @@ UNRESOLVED = {
 }
 
 
-@pytest.mark.parametrize("name", UNRESOLVED)
-@pytest.mark.parametrize("as_array", [False, True])
+# An array says nothing of a spike that falls between its nodes.
+@pytest.mark.parametrize(
+    ("name", "as_array"),
+    [(name, False) for name in UNRESOLVED]
+    + [(name, True) for name in UNRESOLVED if name != "spike"],
+)
 def test_unresolved_data_warn_on_every_path(name, as_array):
     op, f = operator("square", tol=1e-8), UNRESOLVED[name]
     data = f(op.boundary.nodes) if as_array else f

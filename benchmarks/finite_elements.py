@@ -1,0 +1,45 @@
+"""The peer for batches: NGSolve at order 8, factored once."""
+
+import time
+
+import ngsolve as ng
+import numpy as np
+from netgen.geom2d import SplineGeometry
+
+ng.SetNumThreads(1)
+
+
+class FiniteElements:
+    """A Dirichlet solver on a polygon, with `layers` of hp-refinement at the vertices `graded`."""
+
+    def __init__(self, vertices, points, size, graded=(), layers=0, ratio=0.25):
+        start = time.perf_counter()
+        shape = SplineGeometry()
+        ends = [shape.AppendPoint(*v, hpref=float(i in graded)) for i, v in enumerate(vertices)]
+        for i, end in enumerate(ends):
+            shape.Append(["line", ends[i - 1], end], bc="wall")
+        mesh = ng.Mesh(shape.GenerateMesh(maxh=size))
+        if layers:
+            mesh.RefineHP(layers, factor=ratio)
+        self.space = ng.H1(mesh, order=8, dirichlet="wall")
+        u, v = self.space.TnT()
+        form = ng.BilinearForm(ng.grad(u) * ng.grad(v) * ng.dx, symmetric=True).Assemble()
+        self.matrix = form.mat
+        self.inverse = form.mat.Inverse(self.space.FreeDofs(), inverse="sparsecholesky")
+        self.points = mesh(*points.T)
+        self.u = ng.GridFunction(self.space)
+        self.setup_seconds = time.perf_counter() - start
+
+    def solve(self, functions):
+        """The values at the points, for each coefficient function as boundary data."""
+        values = np.empty((len(functions), len(self.points)))
+        for row, function in zip(values, functions, strict=True):
+            self.u.Set(function, ng.BND)
+            self.u.vec.data -= self.inverse * (self.matrix * self.u.vec)
+            row[:] = self.u(self.points)[:, 0]
+        return values
+
+    def seconds(self, functions):
+        start = time.perf_counter()
+        self.solve(functions)
+        return time.perf_counter() - start

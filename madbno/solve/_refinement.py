@@ -1,0 +1,122 @@
+"""Sample, fit, check and refine, until the tolerance is met or no longer comes closer."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from madbno._arrays import EPS
+from madbno._errors import IllPosedError, place, warn_accuracy
+from madbno._memory import available_bytes, require_memory
+from madbno.geometry._meshing import edge_lengths, order_for
+from madbno.learning._layout import Layout
+from madbno.learning._model import Model
+from madbno.learning._problem import Mesh, Problem
+from madbno.learning._samplers import GradedSources, Sampler, draw_samples
+from madbno.learning._trainers import Trainer
+from madbno.solve._estimate import Estimator
+from madbno.solve._report import resonance, shortfall
+from madbno.solve._solver import Solver
+from madbno.solve._validation import validate
+
+# The fraction of `tol` that test data must meet, as a user's may be harder; and what refinement
+# aims for.
+_SAFETY, _AIM = 0.4, 0.15
+
+# From this many samples on, another attempt is too dear to be made for safety alone.
+_COSTLY = 3500
+
+_MOST_REFINEMENTS = 7
+
+# Refinement may take the samples to this many, or to twice the first attempt's.
+_MOST_SAMPLES = 10_000
+
+# Amplified this much, the rounding of k or of the data leaves under five digits.
+_SINGULAR = 1e-5 / EPS
+
+_log = logging.getLogger("madbno")
+
+
+def refine_until_met(
+    problem: Problem, sampler: Sampler | GradedSources, trainer: Trainer
+) -> Solver:
+    """The solver of the last attempt, with a warning if it misses the tolerance."""
+    # First a bound from the perimeter alone, since even the panels may not fit.
+    panels = edge_lengths(problem.domain).sum() / problem.longest_panel + len(problem.is_neumann)
+    _require_memory(panels * order_for(problem.goal) / 2)
+    layout = Layout(Mesh.first(problem))
+    _require_memory(len(layout))
+    most_samples, best, stalls = max(_MOST_SAMPLES, 2 * len(layout)), np.inf, 0
+    solver = _attempt(layout, sampler, trainer)
+    for _ in range(_MOST_REFINEMENTS):
+        error = solver.verdict.error
+        safety = _SAFETY if len(layout) < _COSTLY else 1.0
+        if error <= safety * problem.tol or layout.is_starved:
+            break
+        mesh = _finer(layout, solver)
+        # A resonance hides until the fit is sharp enough, so a sharper goal is always tried.
+        sharpened = mesh.problem.goal < layout.problem.goal
+        stalls = stalls + 1 if error > best / 2 and not sharpened else 0
+        best = min(best, error)
+        if stalls == 2:
+            break
+        finer = Layout(mesh)
+        if len(finer) > most_samples or _bytes(len(finer)) > available_bytes():
+            break
+        layout = finer
+        del solver  # Only one fit is in memory at a time.
+        solver = _attempt(layout, sampler, trainer)
+    if not solver.verdict.error <= problem.tol:
+        warn_accuracy(shortfall(layout, solver.verdict, solver.estimator.amplification))
+    return solver
+
+
+def _attempt(layout: Layout, sampler: Sampler | GradedSources, trainer: Trainer) -> Solver:
+    model = Model(layout, draw_samples(sampler, layout), trainer)
+    estimator = Estimator(layout, model)
+    verdict = validate(layout, model, estimator)
+    _log.info(
+        "%d nodes, %d samples: error %.1e near %s, amplification %.1e",
+        *(len(model.boundary), len(model.samples), verdict.error),
+        *(place(verdict.where), estimator.amplification),
+    )
+    cause = resonance(layout.problem, estimator.amplification)
+    if cause and estimator.amplification > _SINGULAR:
+        raise IllPosedError(f"{cause}, so the problem has no unique solution")
+    return Solver(model, estimator, verdict)
+
+
+def _finer(layout: Layout, solver: Solver) -> Mesh:
+    """A mesh for a sharper goal if the fault is everywhere, or else one mended where it is.
+
+    There, panels that limit the sources' depth are halved, and others are given more digits.
+    """
+    mesh, problem, verdict, rows = (
+        layout.mesh,
+        layout.problem,
+        solver.verdict,
+        solver.estimator.misfit,
+    )
+    aim = _AIM * max(problem.tol, EPS)
+    if verdict.is_global:
+        sharper = replace(problem, sharpening=problem.sharpening * max(aim / verdict.error, 1e-4))
+        if sharper.goal < problem.goal:
+            return Mesh.first(sharper)
+    # A local fault leaves a smaller misfit all around it, which goes when the fault goes.
+    bad = verdict.misfit > max(aim, 1e-3 * verdict.error, 0.1 * problem.goal)
+    parent = layout.parent[rows.panel]
+    halve, extra = np.zeros(len(mesh.smooth), bool), np.zeros(len(mesh.smooth))
+    halve[parent[bad & rows.panel_limits]] = True
+    bad &= ~rows.panel_limits
+    np.maximum.at(extra, parent[bad], np.minimum(0.5 + np.log(verdict.misfit[bad] / aim), 8.0))
+    return mesh.refined(halve, extra)
+
+
+def _bytes(samples: float) -> float:
+    """The samples at twice as many stations, the triangular factor, and room to work."""
+    return 8 * 3.2 * samples**2 + 2e4 * samples
+
+
+def _require_memory(samples: float) -> None:
+    cure = "Use a looser tol, a coarser resolution, or an outline with fewer corners."
+    require_memory(_bytes(samples), f"learning from at least {samples:,.0f} samples", cure)
