@@ -85,11 +85,10 @@ def fmm2d(tmp_path):
 
 @pytest.fixture
 def fresh_process():
-    """Run a program on two threads; returns its wall time, its peak memory in GB, and its output."""
+    """Run a program on two threads; returns its peak memory in GB, and its output."""
 
     def run(code):
         peak = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-        start = time.perf_counter()
         done = subprocess.run(
             [sys.executable, "-W", "error", "-c", code + peak],
             stdout=subprocess.PIPE,
@@ -98,6 +97,6 @@ def fresh_process():
             env={**os.environ, "OMP_NUM_THREADS": "2"},
         )
         *printed, kilobytes = map(float, done.stdout.split())
-        return time.perf_counter() - start, kilobytes * 1024 / 1e9, printed
+        return kilobytes * 1024 / 1e9, printed
 
     return run

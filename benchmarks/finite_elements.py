@@ -10,17 +10,24 @@ ng.SetNumThreads(1)
 
 
 class FiniteElements:
-    """A Dirichlet solver on a polygon, with `layers` of hp-refinement at the vertices `graded`."""
+    """A Dirichlet solver on a polygon.
 
-    def __init__(self, vertices, points, size, graded=(), layers=0, ratio=0.25):
+    The mesh size falls from `size` to `corners[i]` at vertex i, with Netgen's `grading`, and the
+    elements at the vertices in `singular` get `layers` of geometric hp-refinement.
+    """
+
+    def __init__(self, vertices, points, size, corners=None, grading=0.3, singular=(), layers=0):
         start = time.perf_counter()
         shape = SplineGeometry()
-        ends = [shape.AppendPoint(*v, hpref=float(i in graded)) for i, v in enumerate(vertices)]
+        ends = [
+            shape.AppendPoint(*v, maxh=corners[i] if corners else size, hpref=float(i in singular))
+            for i, v in enumerate(vertices)
+        ]
         for i, end in enumerate(ends):
             shape.Append(["line", ends[i - 1], end], bc="wall")
-        mesh = ng.Mesh(shape.GenerateMesh(maxh=size))
+        mesh = ng.Mesh(shape.GenerateMesh(maxh=size, grading=grading))
         if layers:
-            mesh.RefineHP(layers, factor=ratio)
+            mesh.RefineHP(layers, factor=0.25)
         self.space = ng.H1(mesh, order=8, dirichlet="wall")
         u, v = self.space.TnT()
         form = ng.BilinearForm(ng.grad(u) * ng.grad(v) * ng.dx, symmetric=True).Assemble()

@@ -36,11 +36,11 @@ def l_shape(rng):
     def formula(i, x, y, m):
         return m.cos(a[i] * x + b[i] * y + phase[i])
 
+    # Around the smallest meshes that reach the error, in a search over all these settings.
+    choices = itertools.product((0.5, 0.3), (0.02, 0.01), (0.01, 0.003), (4, 7))
     meshes = [
-        {"size": size, "graded": range(6), "layers": layers, "ratio": ratio}
-        for size, layers, ratio in itertools.product(
-            (1, 0.5, 0.35), (6, 8, 10, 12), (0.3, 0.4, 0.5)
-        )
+        {"size": size, "corners": [a, a, a, b, a, a], "grading": 0.45, "singular": [3], "layers": n}
+        for size, a, b, n in choices
     ]
     return L_VERTICES, formula, meshes
 

@@ -58,13 +58,13 @@ def test_learn(shape, benchmark, fresh_process, report):
         "jagged": RANDOM_OUTLINE + LEARN.format(domain="outline", tol=1e-4),
         "brazil": BRAZIL.format(folder=folder) + LEARN.format(domain="outline", tol=1e-4),
     }[shape]
-    _, peak, (seconds, nodes) = benchmark.pedantic(fresh_process, (START + code,))
+    peak, (seconds, nodes) = benchmark.pedantic(fresh_process, (START + code,))
     report(seconds=seconds, nodes=nodes, peak_gb=peak)
 
 
 @pytest.mark.parametrize("count", [10**4, 10**5, 10**6])
 def test_plan_memory(count, benchmark, fresh_process, report):
     code = START + MILLION.format(count=count)
-    _, peak, (seconds, held, error) = benchmark.pedantic(fresh_process, (code,))
+    peak, (seconds, held, error) = benchmark.pedantic(fresh_process, (code,))
     assert error < 1e-8
     report(seconds=seconds, plan_gb=held, peak_gb=peak, error=error)

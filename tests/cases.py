@@ -36,6 +36,7 @@ SHAPES = {
     "peanut": lambda: mb.polar(lambda t: 0.7 + 0.35 * np.sin(2 * t)),
     "pipe": lambda: mb.rectangle((0, 0), (2, 1)) - mb.disk((0.5, 0.5), 0.2, name="pipe"),
     "drop": lambda: mb.curve(lambda t: np.column_stack([2 * np.sin(t / 2), np.sin(t)])),
+    "astroid": lambda: mb.curve(lambda t: circle(t) ** 3),
     "spline": lambda: mb.polygon(
         (1 + 0.2 * np.cos(3 * angles(30)))[:, None] * circle(angles(30)), smooth=True
     ),

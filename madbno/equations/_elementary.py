@@ -25,14 +25,17 @@ _PI_LOW = math.sin(math.pi)
 
 
 @inline
-def polynomial(coefficients: tuple[float, ...], x: float) -> float:
-    """Horner's rule in x², highest coefficient first: two short chains keep the pipeline full."""
+def polynomial(coefficients: tuple[float, ...], x: float, factor: float = 1.0) -> float:
+    """Horner's rule in x², highest coefficient first: two short chains keep the pipeline full.
+
+    A constant `factor` is folded into the coefficients at compile time.
+    """
     n, square = len(coefficients), x * x
-    first, second = coefficients[0], coefficients[1]
+    first, second = factor * coefficients[0], factor * coefficients[1]
     for i in range(1, (n + 1) // 2):
-        first = first * square + coefficients[2 * i]
+        first = first * square + factor * coefficients[2 * i]
     for i in range(1, n // 2):
-        second = second * square + coefficients[2 * i + 1]
+        second = second * square + factor * coefficients[2 * i + 1]
     return second * x + first if n % 2 else first * x + second
 
 
@@ -50,7 +53,7 @@ def reduce_log(x: float) -> tuple[float, float]:
 def log(reduced: tuple[float, float], factor: float) -> float:
     """Factor × ln x, with ln x = e ln 2 + 2 atanh s, from `reduce_log(x)`."""
     e, s = reduced
-    return e * (_LN2 * factor) + (s * factor) * polynomial(LOG, s * s)
+    return e * (_LN2 * factor) + s * polynomial(LOG, s * s, factor)
 
 
 @inline

@@ -71,6 +71,15 @@ class Boundary:
     def __repr__(self) -> str:
         return f"Boundary(nodes={len(self)}, parts={self._domain.parts})"
 
+    def _with_singular_flux(self, density: Array) -> Array:
+        """A density (b, n), plus what its polynomials miss of a singular flux, at the corners."""
+        by_panel = density.reshape(len(density), *self._singular.shape)
+        missed = (by_panel * self._singular).sum(axis=2, keepdims=True)
+        # The polynomial that acts as a unit point mass at the panel's end.
+        at_end = interpolation(self._order, np.where(self._panels.lo == 0, -1.0, 1.0))
+        spike = at_end / (self._weights.reshape(at_end.shape) - self._singular)
+        return (by_panel + missed * spike).reshape(density.shape)
+
     def _places(self, panel: Array, t: Array) -> Places:
         panels = self._panels
         edge, outline = panels.edge[panel], panels.outline
@@ -106,8 +115,12 @@ def _singular_weights(panels: Panels, order: int, corners: Corners) -> Array:
     nodes, weights = gauss(order)
     highest, touched = to_legendre(order)[-1], panels.touches
     added = np.zeros((len(panels), order))
-    for i in np.flatnonzero((touched >= 0) & (corners.exponent[touched] < 0.999)):
-        exponent = corners.exponent[touched[i]]
-        flux = ((1 + (nodes if panels.lo[i] == 0 else -nodes)) / 2) ** (exponent - 1)
-        added[i] = (1 / exponent - flux @ weights / 2) / (flux @ highest) * highest
+    for i in np.flatnonzero((touched >= 0) & corners.is_real[touched]):
+        r = (1 + (nodes if panels.lo[i] == 0 else -nodes)) / 2
+        # rⁿ (r^ε − 1) / ε differs from the flux by a polynomial, and is rⁿ ln r at a whole λ.
+        n = max(0, round(corners.exponent[touched[i]] - 1))
+        excess = corners.exponent[touched[i]] - 1 - n or 1e-100
+        flux = r**n * np.expm1(excess * np.log(r)) / excess
+        missed = -1 / ((n + 1) * (n + 1 + excess)) - flux @ weights / 2
+        added[i] = missed / (flux @ highest) * highest
     return added

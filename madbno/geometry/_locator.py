@@ -92,29 +92,37 @@ def _chord(chords: Array, i: int) -> tuple[complex, complex]:
 
 
 @kernel
+def _ahead(tree: Tree, i: int, u: float, z: complex, across: bool) -> tuple[complex, float]:
+    """x(u) on arc i, and how far z lies ahead of it: along the chord, or else the tangent."""
+    _, chords, series, derivative = tree
+    piece, direction = int(chords[i, _PIECE]), _chord(chords, i)[1]
+    if not across:
+        velocity = _evaluate(derivative, piece, u)
+        if abs(velocity) > 1e-10 * abs(direction):  # It vanishes at a cusp.
+            direction = velocity
+    found = _evaluate(series, piece, u)
+    return found, ((z - found) * direction.conjugate()).real / abs(direction)
+
+
+@kernel
 def _project(tree: Tree, i: int, z: complex, across: bool) -> complex:
     """The point of arc i nearest to z or, if `across`, level with z along the chord."""
-    _, chords, series, derivative = tree
+    chords = tree[1]
     start, chord = _chord(chords, i)
     if chords[i, _BULGE] == 0:
         return start + chord * (min(max(((z - start) / chord).real, 0.0), 1.0) if chord else 0.0)
-    # The root of (z − x(u)) · direction, by the secant method within the arc.
-    piece, lo, hi = int(chords[i, _PIECE]), chords[i, _LO], chords[i, _HI]
-    u, last, ahead_last, best = lo, hi, 0.0, start
-    for step in range(12):
-        found = _evaluate(series, piece, u)
-        direction = chord if across else _evaluate(derivative, piece, u)
-        ahead = ((z - found) * direction.conjugate()).real
-        if across or abs(z - found) < abs(z - best):
-            best = found
-        if step == 0:
-            last, u = u, hi
-        elif ahead != ahead_last:
-            last, u = u, min(max(u - ahead * (u - last) / (ahead - ahead_last), lo), hi)
-        if step and (ahead == ahead_last or abs(u - last) < 2e-16):
+    a, b = chords[i, _LO], chords[i, _HI]
+    (first, at_a), (found, at_b) = _ahead(tree, i, a, z, across), _ahead(tree, i, b, z, across)
+    if not at_a > 0 > at_b:
+        return first if abs(z - first) < abs(z - found) else found
+    for _ in range(100):  # The Illinois method takes about six steps, except at a cusp.
+        u = b - at_b * (b - a) / (at_b - at_a)
+        found, ahead = _ahead(tree, i, u, z, across)
+        if abs(ahead) <= EPS * abs(z - found) or u == b:
             break
-        ahead_last = ahead
-    return best
+        a, at_a = (b, at_b) if (ahead > 0) != (at_b > 0) else (a, at_a / 2)
+        b, at_b = u, ahead
+    return found
 
 
 @kernel

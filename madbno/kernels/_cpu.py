@@ -17,6 +17,9 @@ from madbno.kernels._pair import COINCIDENT, Vector, charge_field, dipole_field,
 # Targets in a block: their coordinates and sums stay in the L1 cache.
 BLOCK = 256
 
+# Rows that are a multiple of 4096 bytes apart would look alike to the store buffer.
+_STRIDE = BLOCK + 24
+
 # Rows of the one scratch array. Fixed strides let the compiler see that they do not overlap.
 _OFFSETS, _PREPARED, _REAL, _IMAGINARY, _ROWS = 3, 6, 9, 13, 17
 
@@ -36,7 +39,7 @@ class Variant(NamedTuple):
 @inline
 def _at(row: int, t: int) -> Any:
     # Unsigned, because Numba's test for a negative index stops vectorisation.
-    return np.uint64(row * BLOCK + t)
+    return np.uint64(row * _STRIDE + t)
 
 
 @inline
@@ -116,7 +119,7 @@ def direct_kernel(
         lo: int,
         hi: int,
     ) -> None:
-        scratch = np.zeros(_ROWS * BLOCK)
+        scratch = np.zeros(_ROWS * _STRIDE)
         for start in range(lo, hi, BLOCK):
             stop = min(start + BLOCK, hi)
             for axis in range(dim):

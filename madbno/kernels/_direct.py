@@ -125,4 +125,4 @@ def _sum_many(
 
 
 def _targets_in_a_chunk(sources: int) -> int:
-    return max(64, _CHUNK_PAIRS // sources // 64 * 64)
+    return max(1, round(_CHUNK_PAIRS / sources / BLOCK)) * BLOCK

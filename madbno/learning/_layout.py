@@ -130,7 +130,7 @@ class Layout:
         corners = self.problem.corners
         pieces[corners.may_jump[corner] & (distance < corners.radius[corner])] = 0
         cell, index = _numbered(pieces)
-        lo, hi = (self._parameter(cell, (index + end) / pieces[cell]) for end in (0, 1))
+        lo, hi = (self._cells.parameter(cell, (index + end) / pieces[cell]) for end in (0, 1))
         return Panels(self.problem.domain._outline, self._edge[cell], lo, hi)
 
     def room(self, places: Places, limit: Array) -> Array:
@@ -175,9 +175,8 @@ class Layout:
         )
         self._edge = panels.edge[self._panel]
         self._is_tip = (self._t == 0).any(axis=0) & corners.is_real[touched[self._panel]]
-        self._length = (lengths / (panels.hi - panels.lo))[self._panel] * np.diff(self._t, axis=0)[
-            0
-        ]
+        self._cells = Panels(domain._outline, self._edge, *self._t)
+        self._length = self._cells.lengths()
 
     def _count_sources(self) -> None:
         """The depth at both ends of each cell, and the number of sources along it."""
@@ -246,10 +245,7 @@ class Layout:
         return cell, np.expm1(share * growth) / np.expm1(growth)
 
     def _places(self, cell: Array, fraction: Array) -> Places:
-        return self.boundary._places(self._panel[cell], self._parameter(cell, fraction))
-
-    def _parameter(self, cell: Array, fraction: Array) -> Array:
-        return Panels(self.problem.domain._outline, self._edge, *self._t).parameter(cell, fraction)
+        return self.boundary._places(self._panel[cell], self._cells.parameter(cell, fraction))
 
 
 def _numbered(counts: Array) -> tuple[Array, Array]:

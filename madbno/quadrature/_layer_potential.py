@@ -80,10 +80,7 @@ def layer_potential(
     batch = np.broadcast_shapes(*(data.batch for data in given if data))
     sigma, mu = (None if data is None else _resolved(boundary, data, batch) for data in given)
     if sigma is not None:
-        # What a polynomial misses of a singular flux is spread over the corner's panel.
-        panels = boundary._singular.shape
-        missed = (sigma.reshape(len(sigma), *panels) * boundary._singular).sum(axis=2)
-        sigma = sigma + np.repeat(missed / boundary._panels.lengths(), boundary._order, axis=1)
+        sigma = boundary._with_singular_flux(sigma)
     integrator = _Integrator(green, boundary, equation._wavenumber)
     with blas_threads():
         chunks = np.array_split(x, 1 + len(x) // _CHUNK)

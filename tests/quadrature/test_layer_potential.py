@@ -45,6 +45,15 @@ def test_greens_formula_with_a_singular_solution():
     assert found == pytest.approx(1.0267919261073, abs=1e-8)
 
 
+@pytest.mark.parametrize("angle", [50, 90, 100, 135, 180, 250])
+def test_greens_formula_where_the_condition_changes(angle):
+    vertices = np.vstack([[0, 0], circle(np.radians(np.linspace(0, angle, 4)))])
+    op = mb.learn(mb.Laplace(), mb.polygon(vertices, list("abbbc")), neumann="c", tol=1e-9)
+    sol, x = op.solve({"a": 0, "b": lambda y: y[:, 1], "c": 1}), 0.5 * circle(np.radians([20, 40]))
+    found = mb.layer_potential(op.equation, op.boundary, x, sol.dudn, -sol.u)
+    assert error(found, sol(x)) < 1e-7
+
+
 @pytest.mark.parametrize(("scale", "shift", "bound"), [(1e-9, 0, 1e-11), (1, 1e6, 1e-8)])
 def test_units_and_origin(scale, shift, bound):
     boundary = mb.learn(mb.Laplace(), mb.polygon(L_VERTICES * scale + shift)).boundary

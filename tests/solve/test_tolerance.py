@@ -45,6 +45,7 @@ def steep(k):
         ("ring", 10, ("hole",)),
         ("pipe", 3, ("top", "bottom", "left")),
         ("drop", 0, ()),
+        ("astroid", 0, ()),
         ("spline", 4, ()),
     ],
 )

@@ -1,0 +1,44 @@
+"""The examples, and the code in the README and the manual, run and are right."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import madbno as mb
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_examples_print_small_errors(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(script)])
+    runpy.run_path(str(script))
+    errors = re.findall(r"error\D+(\d[\d.]*e[-+]\d+)", capsys.readouterr().out)
+    assert errors
+    assert max(map(float, errors)) < 1e-8
+    assert (tmp_path / "demo.png").exists() == (script.stem == "demo")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda p: p.stem)
+def test_pages_run_and_print_what_they_say(page, capsys):
+    exec(compile(code(page), str(page), "exec"), {})
+    promised = re.findall(r"^print\(.*\)  # (.*)$", code(page), re.M)
+    assert promised
+    assert capsys.readouterr().out.splitlines() == promised
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    names = set(mb.__all__)
+    for kind in (mb.Domain, mb.Boundary, mb.Operator, mb.Solution, mb.Plan):
+        names |= {name for name in vars(kind) if not name.startswith("_")}
+    assert [name for name in sorted(names) if not re.search(rf"[`.]{name}\b", manual)] == []
