@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint sanitize packages bench clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py demo.png
@@ -17,17 +17,30 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/clang-format --dry-run --Werror csrc/*
+	MADBNO_BUILD=check $(BIN)/python setup.py --quiet build_ext --build-lib build/check --build-temp build/check
+
+# The tree's tests, on a copy of the package under the address and undefined-behaviour sanitizers.
+# Python keeps memory until it exits, so leaks are not reported.
+sanitize: $(VENV)/has-test $(VENV)/has-lint
+	MADBNO_BUILD=sanitize $(BIN)/python setup.py --quiet build --force --build-lib build/sanitize --build-temp build/sanitize
+	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=1 \
+	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	  $(abspath $(BIN))/python -m pytest -n 2 $(CURDIR)/tests/kernels/test_tree.py $(ARGS)
+
+packages: $(VENV)/has-lint
+	tools/check_packages.sh $(BIN)/python
 
 bench: $(VENV)/has-bench $(VENV)-fmm2d/has-fmm2dpy
 	MADBNO_FMM2D_PYTHON=$(VENV)-fmm2d/bin/python $(BIN)/python -m pytest benchmarks $(ARGS)
 
 clean:
-	rm -rf $(VENV) $(VENV)-fmm2d build *.egg-info demo.png
+	rm -rf $(VENV) $(VENV)-fmm2d build *.egg-info madbno/kernels/*.so demo.png
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/has-%: pyproject.toml | $(BIN)/python
+$(VENV)/has-%: pyproject.toml setup.py $(wildcard csrc/*) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 

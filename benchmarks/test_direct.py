@@ -1,5 +1,8 @@
-"""Direct sums of 4000 × 4000 pairs, beside fmm2dpy's."""
+"""Direct sums of 4000 × 4000 pairs, beside fmm2dpy's and fmm3dpy's."""
 
+import time
+
+import fmm3dpy
 import numpy as np
 import pytest
 from cases import equation, error
@@ -18,6 +21,25 @@ def test_direct_2d(k, race, report, fmm2d):
 
     def peer():
         return fmm2d("h2ddir" if k else "r2ddir", sources=y.T, targets=x.T, pgt=1, **extra)
+
+    def ours():
+        return mb.point_potential(equation(k), y, x, q, backend="cpu")
+
+    assert error(ours(), peer()[1].ravel()) < 1e-13
+    one, two, theirs = race(ours, lambda: peer()[0], rounds=5 if k else 15)
+    report(pairs_per_s=N * N / one, peer=N * N / theirs, ratio=theirs / one, two_threads=one / two)
+
+
+@pytest.mark.parametrize("k", [0, 10])
+def test_direct_3d(k, race, report):
+    rng = np.random.default_rng(0)
+    y, x, q = rng.random((N, 3)), rng.random((N, 3)), rng.normal(size=N)
+    extra = {"zk": k + 0j, "charges": q + 0j} if k else {"charges": q}
+
+    def peer():
+        start = time.perf_counter()
+        u = (fmm3dpy.h3ddir if k else fmm3dpy.l3ddir)(sources=y.T, targets=x.T, pgt=1, **extra)
+        return time.perf_counter() - start, u.pottarg
 
     def ours():
         return mb.point_potential(equation(k), y, x, q, backend="cpu")

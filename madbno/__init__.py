@@ -13,7 +13,7 @@ with _warnings.catch_warnings():
     from madbno.geometry._boundary import Boundary
     from madbno.geometry._domain import Domain
     from madbno.geometry._shapes import curve, disk, polar, polygon, rectangle
-    from madbno.kernels._point_potential import point_potential
+    from madbno.kernels._point_potential import PointTree, point_potential
     from madbno.kernels._threads import get_num_threads, set_num_threads
     from madbno.learning._samplers import GradedSources
     from madbno.learning._trainers import LeastSquares
@@ -37,6 +37,7 @@ __all__ = [
     "LeastSquares",
     "Operator",
     "Plan",
+    "PointTree",
     "Solution",
     "curve",
     "disk",

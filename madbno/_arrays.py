@@ -59,7 +59,7 @@ def as_points(
         raise error(f"{name} must be real coordinates, not complex numbers")
     if array.size and max(array.max(), -array.min()) > _LARGEST_COORDINATE:
         raise error(f"{name} must have coordinates below {_LARGEST_COORDINATE:g}")
-    return np.ascontiguousarray(array)
+    return np.require(array, float, ["C", "A"])
 
 
 def as_targets(points: ArrayLike, name: str, dim: int) -> tuple[Array, tuple[int, ...]]:

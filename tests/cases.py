@@ -55,8 +55,12 @@ def operator(shape, k=0, neumann=(), tol=1e-10):
     return mb.learn(equation(k), SHAPES[shape](), neumann=neumann, tol=tol)
 
 
-def green(k, r):
-    """G, G′ and G″ from SciPy."""
+def green(k, r, dim=2):
+    """G, G′ and G″ from NumPy and SciPy."""
+    if dim == 3:
+        g, rate = (np.exp(1j * k * r), 1j * k - 1 / r) if k else (1, -1 / r)
+        g = g / (4 * np.pi * r)
+        return g, g * rate, g * (rate**2 + 1 / r**2)
     if not k:
         return -np.log(r) / (2 * np.pi), -1 / (2 * np.pi * r), 1 / (2 * np.pi * r**2)
     h0, h1 = special.hankel1(0, k * r), special.hankel1(1, k * r)

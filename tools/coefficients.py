@@ -1,12 +1,14 @@
 """Write the polynomial coefficients of the elementary and Bessel functions.
 
     python tools/coefficients.py > madbno/equations/_coefficients.py
+    python tools/coefficients.py --cpp > csrc/coefficients.hpp
 
 Each polynomial interpolates its function at Chebyshev points in 50-digit arithmetic, which
 is within a small factor of the best approximation. Degrees are the lowest that keep the
 error near 1e-15.
 """
 
+import sys
 from collections.abc import Callable
 
 import mpmath as mp
@@ -79,13 +81,18 @@ def tables() -> dict[str, tuple[str, list[float]]]:
 
 
 def main() -> None:
-    """Print the module."""
-    print('"""Polynomial coefficients, highest first. Written by tools/coefficients.py."""\n')
-    print(f"BESSEL_SPLIT = {float(BESSEL_SPLIT)}")
+    """Print the Python module, or with --cpp the C++ header."""
+    title = "Polynomial coefficients, highest first. Written by tools/coefficients.py."
+    if "--cpp" in sys.argv:
+        print(f"// {title}\n#pragma once\n\n// clang-format off")
+        print(f"constexpr double BESSEL_SPLIT = {float(BESSEL_SPLIT)};")
+        table = "\n// {}\nconstexpr double {}[] = {{\n{}}};"
+    else:
+        print(f'"""{title}"""\n\nBESSEL_SPLIT = {float(BESSEL_SPLIT)}')
+        table = "\n# {}\n{} = (\n{})"
     with mp.workdps(50):
         for name, (meaning, values) in tables().items():
-            print(f"\n# {meaning}\n{name} = (")
-            print("".join(f"    {value!r},\n" for value in values) + ")")
+            print(table.format(meaning, name, "".join(f"    {value!r},\n" for value in values)))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ class Green:
     steps because a CPU overlaps the iterations of two short loops better than those of one long.
     """
 
+    name: str  # Of its expansions in csrc.
     prepare: Callable[[float, float], tuple[float, float]]
     radial: Callable[[float, tuple[float, float], float], tuple[Any, Any, Any]]
     parameter: float

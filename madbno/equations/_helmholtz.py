@@ -1,12 +1,13 @@
 """The Helmholtz equation."""
 
+import math
 import numbers
 from dataclasses import dataclass
 
 from madbno._arrays import as_positive
 from madbno._jit import inline
 from madbno.equations._bessel import hankel
-from madbno.equations._elementary import reduce_log, scaled
+from madbno.equations._elementary import cis, reduce_log, scaled
 from madbno.equations._equation import Equation, Green
 
 # (kr)² must stay a normal float.
@@ -30,9 +31,27 @@ def helmholtz_2d(
     return value, slope, scaled(value, -k * k) - scaled(slope, 2.0)
 
 
+@inline
+def prepare_3d(r2: float, k: float) -> tuple[float, float]:
+    """1 / r and kr."""
+    r = math.sqrt(r2)
+    return 1.0 / r, k * r
+
+
+@inline
+def helmholtz_3d(
+    r2: float, prepared: tuple[float, float], k: float
+) -> tuple[complex, complex, complex]:
+    """G = exp(ikr) / 4πr."""
+    inverse, phase = prepared
+    value = scaled(cis(phase, 0.0), inverse * (0.25 / math.pi))
+    slope = value * complex(-inverse * inverse, k * inverse)
+    return value, slope, scaled(value, -k * k) - scaled(slope, 3.0)
+
+
 @dataclass(frozen=True)
 class Helmholtz(Equation):
-    """Δu + k²u = f, with the outgoing G = (i/4) H₀⁽¹⁾(kr).
+    """Δu + k²u = f, with the outgoing G = (i/4) H₀⁽¹⁾(kr) in 2D and exp(ikr) / 4πr in 3D.
 
     Parameters
     ----------
@@ -58,7 +77,8 @@ class Helmholtz(Equation):
         object.__setattr__(self, "k", value)
 
     def _green(self, dim: int) -> Green:
-        return Green(prepare_2d, helmholtz_2d, self.k, dim, is_complex=True)
+        prepare, radial = (prepare_2d, helmholtz_2d) if dim == 2 else (prepare_3d, helmholtz_3d)
+        return Green("helmholtz", prepare, radial, self.k, dim, is_complex=True)
 
     def _in_units_of(self, length: float) -> "Helmholtz":
         return Helmholtz(self.k * length)

@@ -21,12 +21,28 @@ def laplace_2d(r2: float, reduced: tuple[float, float], _: float) -> tuple[float
     return log(reduced, -0.25 / math.pi), slope, -2.0 * slope
 
 
+@inline
+def prepare_3d(r2: float, _: float) -> tuple[float, float]:
+    """The distance r."""
+    return math.sqrt(r2), 0.0
+
+
+@inline
+def laplace_3d(r2: float, prepared: tuple[float, float], _: float) -> tuple[float, float, float]:
+    """G = 1 / 4πr."""
+    inverse = 1.0 / prepared[0]
+    value = inverse * (0.25 / math.pi)
+    slope = -value * inverse * inverse
+    return value, slope, -3.0 * slope
+
+
 @dataclass(frozen=True)
 class Laplace(Equation):
-    """Δu = f, with G = −ln r / 2π."""
+    """Δu = f, with G = −ln r / 2π in 2D and 1 / 4πr in 3D."""
 
     def _green(self, dim: int) -> Green:
-        return Green(prepare_2d, laplace_2d, 0.0, dim, is_complex=False)
+        prepare, radial = (prepare_2d, laplace_2d) if dim == 2 else (prepare_3d, laplace_3d)
+        return Green("laplace", prepare, radial, 0.0, dim, is_complex=False)
 
     def _in_units_of(self, length: float) -> "Laplace":
         return self

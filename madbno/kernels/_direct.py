@@ -5,6 +5,7 @@ import numpy as np
 from madbno._arrays import Array
 from madbno.equations._equation import Green
 from madbno.kernels._cpu import BLOCK, Variant, direct_kernel
+from madbno.kernels._densities import Densities, as_complex
 from madbno.kernels._points import Points
 from madbno.kernels._threads import blas_threads, run_chunks
 
@@ -19,23 +20,22 @@ def direct_sum(
     green: Green,
     sources: Points,
     targets: Points,
-    charges: Array | None,
-    dipoles: Array | None = None,
+    densities: Densities,
     *,
     gradient: bool = False,
     real_kernel: bool = False,
 ) -> Array:
-    """Σ q G + Σ p · ∇_y G for charges (b, n) and dipoles (b, n, d), as (b, rows, m).
+    """Σ q G + Σ p · ∇_y G for each density, as (b, rows, m).
 
     The rows are the potential and then its gradient. `real_kernel` uses Re G in place of G.
     """
-    given = [density for density in (charges, dipoles) if density is not None]
-    count = len(given[0])
+    (charges, dipoles), count = densities, densities.batch
     complex_kernel = green.is_complex and not real_kernel
-    if any(np.iscomplexobj(density) for density in given) and (count > 1 or not complex_kernel):
-        q, p = (None if d is None else np.concatenate([d.real, d.imag]) for d in (charges, dipoles))
-        both = direct_sum(green, sources, targets, q, p, gradient=gradient, real_kernel=real_kernel)
-        return both[:count] + 1j * both[count:]
+    if densities.is_complex and (count != 1 or not complex_kernel):
+        both = densities.as_real()
+        return as_complex(
+            direct_sum(green, sources, targets, both, gradient=gradient, real_kernel=real_kernel)
+        )
 
     split = sources.offsets is not None or targets.offsets is not None
     flags = (charges is not None, dipoles is not None, gradient, 1 + complex_kernel, count == 1)

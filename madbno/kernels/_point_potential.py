@@ -1,14 +1,18 @@
-"""The public sum of fundamental solutions."""
+"""The public sums of fundamental solutions."""
+
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_finite, as_points, as_targets, as_tolerance
+from madbno._errors import warn_accuracy
 from madbno.equations._equation import Equation, as_equation
+from madbno.kernels._backends import check_backend, uses_tree
+from madbno.kernels._densities import Densities
 from madbno.kernels._direct import direct_sum
 from madbno.kernels._points import Points
-
-_BACKENDS = ("auto", "cpu")
+from madbno.kernels._tree import FINEST_TOL, Tree
 
 
 def point_potential(
@@ -29,16 +33,18 @@ def point_potential(
     equation
         Whose fundamental solution G to sum.
     sources, targets
-        The points y, (n, d), and x, (m, d).
+        The points y, (n, d), and x, (m, d), with d = 2 or 3.
     charges, dipoles
         q, (..., n), and p, (..., n, d); real or complex. Their leading axes broadcast, and
         all the densities are summed in one pass.
     gradient
         Return the pair u, ∇u.
     tol
-        The relative error that is allowed. A direct sum is accurate to rounding.
+        The error that is allowed, relative to the size that the result has when its terms do not
+        cancel. A direct sum is accurate to rounding.
     backend
-        ``"cpu"`` for the direct sum, or ``"auto"`` for the fastest.
+        ``"cpu"`` for the direct sum, ``"tree"`` for the fast multipole method, or ``"auto"`` for
+        whichever is expected to be faster.
 
     Returns
     -------
@@ -50,30 +56,92 @@ def point_potential(
     >>> mb.point_potential(mb.Laplace(), [[0, 0]], [[2, 0]], charges=[1.0]).round(6)
     array([-0.110318])
     """
-    equation = as_equation(equation)
-    as_tolerance(tol)
     check_backend(backend)
-    y = as_points(sources, "sources", (2,))
-    n, dim = y.shape
-    x, shape = as_targets(targets, "targets", dim)
-    batch, q, p = _densities(charges, dipoles, n, dim)
-    rows = direct_sum(equation._green(dim), Points(y), Points(x), q, p, gradient=gradient)
-    potential = np.ascontiguousarray(rows[:, 0]).reshape(batch + shape)
-    if not gradient:
-        return potential
-    vectors = np.ascontiguousarray(rows[:, 1:].transpose(0, 2, 1))
-    return potential, vectors.reshape((*batch, *shape, dim))
+    equation, tol, gradient = as_equation(equation), as_tolerance(tol), bool(gradient)
+    y, x, shape = _points(sources, targets)
+    green = equation._green(y.shape[1])
+    batch, densities = _densities(charges, dipoles, *y.shape)
+    if uses_tree(backend, green, len(y), len(x), densities.passes(green.is_complex), tol):
+        _warn_if_too_fine(tol)
+        return _shaped(Tree(green, y, x, tol).sum(densities, gradient), batch + shape)
+    rows = direct_sum(green, Points(y), Points(x), densities, gradient=gradient)
+    return _shaped([rows[:, 0], rows[:, 1:].transpose(0, 2, 1)][: 1 + gradient], batch + shape)
 
 
-def check_backend(backend: object) -> None:
-    """Refuse an unknown back end."""
-    if backend not in _BACKENDS:
-        raise ValueError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}")
+class PointTree:
+    """`point_potential` with ``backend="tree"`` for fixed points: build once, and call often.
+
+    It keeps copies of the points, can be pickled, and may be called from several threads at once.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> points = np.random.default_rng(0).random((5000, 3))
+    >>> tree = mb.PointTree(mb.Laplace(), points, points, tol=1e-6)
+    >>> tree(np.ones((4, 5000))).shape
+    (4, 5000)
+    """
+
+    def __init__(
+        self, equation: Equation, sources: ArrayLike, targets: ArrayLike, *, tol: float = 1e-12
+    ) -> None:
+        self._equation, self._tol = as_equation(equation), as_tolerance(tol)
+        y, x, self._shape = _points(sources, targets)
+        self._sources, self._targets = y.copy(), x.copy()
+        _warn_if_too_fine(self._tol)
+        self._build()
+
+    def __call__(
+        self,
+        charges: ArrayLike | None = None,
+        dipoles: ArrayLike | None = None,
+        *,
+        gradient: bool = False,
+    ) -> Array | tuple[Array, Array]:
+        """The sum for these densities, as `point_potential` returns it."""
+        batch, densities = _densities(charges, dipoles, *self._sources.shape)
+        return _shaped(self._tree.sum(densities, bool(gradient)), batch + self._shape)
+
+    def __repr__(self) -> str:
+        sizes = f"sources={len(self._sources)}, targets={len(self._targets)}"
+        return f"PointTree({self._equation}, {sizes}, tol={self._tol:g})"
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_tree"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._build()
+
+    def _build(self) -> None:
+        green = self._equation._green(self._sources.shape[1])
+        self._tree = Tree(green, self._sources, self._targets, self._tol)
+
+
+def _warn_if_too_fine(tol: float) -> None:
+    if tol < FINEST_TOL:
+        warn_accuracy(
+            f"the tree reaches about {FINEST_TOL:g}, not tol = {tol:g}; use the direct sum"
+        )
+
+
+def _points(sources: ArrayLike, targets: ArrayLike) -> tuple[Array, Array, tuple[int, ...]]:
+    """The sources, the targets, and the shape of a result for each density."""
+    in_space = np.shape(sources) == (0,) and np.shape(targets)[-1:] == (3,)
+    y = as_points(sources, "sources", (3,) if in_space else (2, 3))
+    return y, *as_targets(targets, "targets", y.shape[1])
+
+
+def _shaped(fields: list[Array], shape: tuple[int, ...]) -> Array | tuple[Array, Array]:
+    u, *gradient = (
+        np.ascontiguousarray(field).reshape(shape + field.shape[2:]) for field in fields
+    )
+    return (u, gradient[0]) if gradient else u
 
 
 def _densities(
     charges: ArrayLike | None, dipoles: ArrayLike | None, n: int, dim: int
-) -> tuple[tuple[int, ...], Array | None, Array | None]:
+) -> tuple[tuple[int, ...], Densities]:
     """The common batch shape, and the densities with one batch axis."""
     given = {}
     for name, values, tail in (("charges", charges, (n,)), ("dipoles", dipoles, (n, dim))):
@@ -95,7 +163,7 @@ def _densities(
             f"the batch axes of charges {leads[0]} and dipoles {leads[1]} do not broadcast"
         ) from None
     flat = {
-        name: np.broadcast_to(array, batch + tail).reshape(int(np.prod(batch)), *tail)
+        name: np.broadcast_to(array, batch + tail).reshape(math.prod(batch), *tail)
         for name, (array, tail) in given.items()
     }
-    return batch, flat.get("charges"), flat.get("dipoles")
+    return batch, Densities(flat.get("charges"), flat.get("dipoles"))

@@ -17,6 +17,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, which the controller must find)
 
 _requested: int | None = None
+_this_thread = threading.local()
 
 
 def set_num_threads(n: int | None) -> None:
@@ -44,6 +45,11 @@ def get_num_threads() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def free_threads() -> int:
+    """The threads that a call may use: one, if it is itself a chunk that runs beside others."""
+    return 1 if getattr(_this_thread, "in_team", False) else get_num_threads()
 
 
 class _Shared:
@@ -121,9 +127,15 @@ def run_chunks(work: Callable[[int, int], None], total: int, chunk: int) -> None
     works too, and returns to Python between chunks, which lets Ctrl-C through.
     """
     starts = iter(range(0, total, chunk))
+    helpers = min(free_threads(), -(-total // chunk)) - 1 if total > chunk else 0
+    if not helpers:
+        for start in starts:
+            work(start, min(start + chunk, total))
+        return
     failed = threading.Event()
 
     def drain() -> None:
+        _this_thread.in_team = True
         try:
             for start in starts:
                 if failed.is_set():
@@ -132,8 +144,9 @@ def run_chunks(work: Callable[[int, int], None], total: int, chunk: int) -> None
         except BaseException:
             failed.set()
             raise
+        finally:
+            _this_thread.in_team = False
 
-    helpers = min(get_num_threads(), -(-total // chunk)) - 1 if total > chunk else 0
     futures = []
     with contextlib.suppress(RuntimeError):  # At interpreter exit no thread can start.
         for _ in range(helpers):

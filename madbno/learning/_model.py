@@ -3,9 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array
+from madbno._arrays import EPS, Array
 from madbno.geometry._outline import outward
 from madbno.geometry._panels import Panels
+from madbno.kernels._points import Points
+from madbno.kernels._tree import FINEST_TOL
 from madbno.learning._layout import Layout, Stations
 from madbno.learning._samples import Reading, Samples
 from madbno.learning._trainers import Trainer
@@ -77,6 +79,20 @@ class Model:
         if self.problem.floats:
             matrix -= self._mean[:, None] * matrix.sum(axis=0)
         return matrix
+
+    def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
+        """`Samples.sum` on the faster back end, to within `tol` × the norm of the strengths."""
+        domain = self.problem.domain
+        # The tree's error on the samples is under a tenth of what it is asked for.
+        tol = max(tol, FINEST_TOL) if 10 * tol > FINEST_TOL else 0.0
+
+        def delicate() -> Array:
+            """Where rounding a corner's sources to plain coordinates would show."""
+            reach = domain._size * max(EPS / tol, 1e-6)
+            x = points.relative_to(domain._center)
+            return self.problem.corners.nearest(x, within=reach)[0][:, 0] < reach
+
+        return self.samples.sum(strengths, points, gradient, tol, delicate)
 
     def fluxes(self, part: str) -> Array:
         """∫ ∂u/∂n ds over a part, for every sample."""

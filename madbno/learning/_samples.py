@@ -2,14 +2,17 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from madbno._arrays import Array
 from madbno.equations._equation import Equation, Green
-from madbno.kernels._direct import direct_sum, kernel_matrix
+from madbno.kernels._densities import Densities, as_complex
+from madbno.kernels._direct import kernel_matrix
 from madbno.kernels._points import Points
+from madbno.kernels._sums import fast_sum
 from madbno.kernels._threads import run_chunks
 
 # Entries up to which a `Reading` keeps its matrix, which makes a solve several times faster.
@@ -35,12 +38,20 @@ class Samples:
         """Some of the samples."""
         return Samples(self.equation, self.sources[index], self.size)
 
-    def sum(self, strengths: Array, points: Points, gradient: bool = False) -> Array:
-        """The combinations (b, s) and their gradients at the points, as (b, rows, m)."""
-        targets = points.scaled(self.per_unit)
-        rows = direct_sum(
-            self._green, self._scaled, targets, strengths, gradient=gradient, real_kernel=True
-        )
+    def sum(
+        self,
+        strengths: Array,
+        points: Points,
+        gradient: bool = False,
+        tol: float = 0.0,
+        delicate: Callable[[], Array] | None = None,
+    ) -> Array:
+        """The combinations (b, s) and their gradients at the points, as (b, rows, m).
+
+        Given a `tol`, the sum may run on the tree; see `fast_sum`.
+        """
+        arguments = (self.green, self._scaled, points.scaled(self.per_unit), Densities(strengths))
+        rows = fast_sum(*arguments, tol=tol, delicate=delicate, gradient=gradient, real_kernel=True)
         rows[:, 1:] *= self.per_unit
         return rows
 
@@ -49,14 +60,15 @@ class Samples:
 
         With `whole`, the imaginary parts of a complex G follow as further samples.
         """
-        parts = 1 + (whole and self._green.is_complex)
+        parts = 1 + (whole and self.green.is_complex)
         targets = points.scaled(self.per_unit)
-        matrix = kernel_matrix(self._green, self._scaled, targets, gradient=gradient, parts=parts)
+        matrix = kernel_matrix(self.green, self._scaled, targets, gradient=gradient, parts=parts)
         matrix[:, 1:] *= self.per_unit
         return matrix.transpose(0, 2, 1, 3).reshape(parts * len(self), matrix.shape[1], len(points))
 
     @functools.cached_property
-    def _green(self) -> Green:
+    def green(self) -> Green:
+        """G, in the units of the sums."""
         dim = self.sources.anchors.shape[1]
         return self.equation._in_units_of(1 / self.per_unit)._green(dim)
 
@@ -121,5 +133,4 @@ def times_real(rows: Array, matrix: Array) -> Array:
     """Rows @ matrix for a real matrix, which NumPy would copy to complex for complex rows."""
     if not np.iscomplexobj(rows):
         return rows @ matrix
-    both = np.concatenate([rows.real, rows.imag]) @ matrix
-    return both[: len(rows)] + 1j * both[len(rows) :]
+    return as_complex(np.concatenate([rows.real, rows.imag]) @ matrix)

@@ -16,9 +16,11 @@ from madbno.geometry._boundary import Boundary
 from madbno.geometry._data import BoundaryData, Data, read_data
 from madbno.geometry._gauss import gauss, interpolation, to_legendre
 from madbno.geometry._outline import outward
+from madbno.kernels._backends import check_backend
+from madbno.kernels._densities import Densities
 from madbno.kernels._direct import direct_sum
-from madbno.kernels._point_potential import check_backend
 from madbno.kernels._points import Points
+from madbno.kernels._sums import fast_sum
 from madbno.kernels._threads import blas_threads, run_chunks
 from madbno.quadrature._near import moment_kernel
 
@@ -27,6 +29,9 @@ _NEAR = 1.1
 
 # Closer than this fraction of a panel, rounding shows in the double layer.
 _TOUCHING = 0.03
+
+# The tree then adds no more than rounding does.
+_TREE_TOL = 1e-13
 
 # Terms in the series of a panel's shape, and targets handled at once.
 _TERMS, _CHUNK = 20, 2**15
@@ -57,7 +62,7 @@ def layer_potential(
     single, double
         σ and μ, given as the data of `Operator.solve` are. The result is (..., m).
     backend
-        For the far field, as in `point_potential`.
+        As in `point_potential`, for the targets that are over a panel's length from the boundary.
 
     Examples
     --------
@@ -81,10 +86,9 @@ def layer_potential(
     sigma, mu = (None if data is None else _resolved(boundary, data, batch) for data in given)
     if sigma is not None:
         sigma = boundary._with_singular_flux(sigma)
-    integrator = _Integrator(green, boundary, equation._wavenumber)
+    integrator = _Integrator(green, boundary, equation._wavenumber, backend)
     with blas_threads():
-        chunks = np.array_split(x, 1 + len(x) // _CHUNK)
-        values = np.hstack([integrator.potential(chunk, sigma, mu) for chunk in chunks])
+        values = integrator.potential(x, sigma, mu)
     return values.reshape(batch + shape)
 
 
@@ -122,17 +126,27 @@ class _Rule:
             len(density), self.weights.size
         )
 
-    def sum(self, green: Green, x: Array, sigma: Array | None, mu: Array | None) -> Array:
+    def sum(
+        self, green: Green, x: Array, sigma: Array | None, mu: Array | None, backend: str = "cpu"
+    ) -> Array:
         """The potential, as this rule gives it."""
         charges = None if sigma is None else self.weighted(sigma)
         dipoles = None if mu is None else self.weighted(mu)[..., None] * self.normals.reshape(-1, 2)
-        return direct_sum(green, self.points, Points(x), charges, dipoles)[:, 0]
+        return fast_sum(
+            green,
+            self.points,
+            Points(x),
+            Densities(charges, dipoles),
+            tol=_TREE_TOL,
+            backend=backend,
+        )[:, 0]
 
 
 class _Integrator:
     """A sum over plain rules, in which each near panel's share is replaced by its integral."""
 
-    def __init__(self, green: Green, boundary: Boundary, wavenumber: float) -> None:
+    def __init__(self, green: Green, boundary: Boundary, wavenumber: float, backend: str) -> None:
+        self._backend = backend
         self._green, self._boundary, self._center = green, boundary, boundary._domain._center
         panels = boundary._panels
         self._middles = panels.at(np.array([0.5]))[0].relative_to(self._center)
@@ -149,6 +163,18 @@ class _Integrator:
 
     def potential(self, x: Array, sigma: Array | None, mu: Array | None) -> Array:
         """The potential (b, m) of densities (b, n)."""
+        chunks = np.array_split(x, 1 + len(x) // _CHUNK)
+        reached = [np.bincount(self._near_pairs(c)[0], minlength=len(c)) for c in chunks]
+        near = np.concatenate(reached) > 0
+        # Only these may use the tree: a share that is taken out must be the one that was put in.
+        far = self._rules[0].sum(self._green, x[~near], sigma, mu, self._backend)
+        values = np.empty((len(far), len(x)), far.dtype)
+        values[:, ~near] = far
+        for chosen in np.array_split(np.flatnonzero(near), 1 + near.sum() // _CHUNK):
+            values[:, chosen] = self._nearby(x[chosen], sigma, mu)
+        return values
+
+    def _nearby(self, x: Array, sigma: Array | None, mu: Array | None) -> Array:
         target, panel = self._near_pairs(x)
         # Taking a share out of a sum cancels digits if the target is on a node. The two rules'
         # nodes interlace, so each target can use the one whose nodes are further away.
@@ -193,7 +219,7 @@ class _Integrator:
             self._green,
             Points(np.zeros((1, 2))),
             Points(d.reshape(-1, 2)),
-            np.ones((1, 1)),
+            Densities(np.ones((1, 1))),
             gradient=True,
         )[0].reshape(3, *d.shape[:2])
         plain = np.stack([g[0], -dots(np.moveaxis(g[1:], 0, -1), rule.normals[panel])], axis=1)

@@ -22,7 +22,9 @@ class Solution:
         x, shape, inside = self._locate(points)
         values = np.full((len(self._solved.known), len(x)), np.nan, self._solved.known.dtype)
         targets, _ = self._corners.resolved(x[inside])
-        values[:, inside] = self._model.samples.sum(self._solved.strengths, targets)[:, 0]
+        values[:, inside] = self._model.field(
+            self._solved.strengths, targets, False, self._solved.leeway
+        )[:, 0]
         return values.reshape(self._solved.batch + shape)
 
     def gradient(self, points: ArrayLike) -> Array:
@@ -41,7 +43,7 @@ class Solution:
         for chosen, quiet in ((inside & ~close, False), (close, True)):
             if chosen.any():
                 strengths = self._quiet_strengths if quiet else solved.strengths
-                rows = self._model.samples.sum(strengths, targets[chosen], gradient=True)
+                rows = self._model.field(strengths, targets[chosen], True, solved.leeway)
                 values[:, chosen] = rows[:, 1:].transpose(0, 2, 1)
         return values.reshape((*solved.batch, *shape, x.shape[1]))
 

@@ -25,6 +25,7 @@ class Solved:
     unknown: Array
     strengths: Array
     error: Array
+    leeway: float  # The error, per unit norm of the strengths, that would not show beside it.
 
 
 class Solver:
@@ -52,17 +53,19 @@ class Solver:
         strengths = model.strengths(values)
         unknown = estimator.unknown.of(strengths)
         error, worst = np.empty(len(rows)), np.empty(len(rows), int)
+        leeway = model.problem.goal
         step = len(rows) + 1 if data.functions else _CHUNK
         for chunk in (slice(lo, lo + step) for lo in range(0, len(rows), step)):
             part = data if data.functions else BoundaryData.plain(values[chunk])
             found = estimator.estimate(part, strengths[chunk], unknown[chunk])
             relative = np.linalg.norm(strengths[chunk] / found.size[:, None], axis=1)
             error[chunk] = found.error + strength_error * relative
+            leeway = min(leeway, float((found.error / np.maximum(relative, 1.0)).min()))
             worst[chunk] = found.misfit.argmax(axis=1)
         if not (error <= model.problem.tol).all():
             cause = self._cause(error.max(), worst[error.argmax()])
             warn_of_errors(error, len(data.values), model.problem.tol, cause)
-        return Solved(data.batch, values, unknown, strengths, error)
+        return Solved(data.batch, values, unknown, strengths, error, leeway)
 
     def _cause(self, error: float, worst: int) -> str:
         problem, misfit = self.model.problem, self.estimator.misfit

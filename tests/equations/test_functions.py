@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import madbno as mb
-from madbno.equations import _coefficients
 from madbno.equations._bessel import hankel
 from madbno.equations._elementary import cis, log, reduce_log
 
@@ -42,9 +41,15 @@ def test_bessel_functions_to_1e_13():
             assert h1.real * x == pytest.approx(float(mpmath.besselj(1, x)), rel=1e-13, abs=0)
 
 
-def test_the_coefficients_are_what_the_script_writes(capsys):
-    runpy.run_path(str(Path(__file__).parents[2] / "tools/coefficients.py"), run_name="__main__")
-    assert capsys.readouterr().out == Path(_coefficients.__file__).read_text(encoding="utf-8")
+@pytest.mark.parametrize(
+    ("flags", "file"),
+    [([], "madbno/equations/_coefficients.py"), (["--cpp"], "csrc/coefficients.hpp")],
+)
+def test_the_coefficients_are_what_the_script_writes(flags, file, capsys, monkeypatch):
+    root = Path(__file__).parents[2]
+    monkeypatch.setattr("sys.argv", ["coefficients.py", *flags])
+    runpy.run_path(str(root / "tools/coefficients.py"), run_name="__main__")
+    assert capsys.readouterr().out == (root / file).read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ def reference(k, y, x, q, p):
     r = np.linalg.norm(d, axis=-1)
     apart = r > 0
     r = np.where(apart, r, 1.0)
-    g, slope, bend = (apart * value for value in green(k, r))
+    g, slope, bend = (apart * value for value in green(k, r, x.shape[1]))
     e = d / r[..., None]
     first = slope[..., None] * e
     outer = e[..., None] * e[..., None, :]
@@ -23,18 +23,19 @@ def reference(k, y, x, q, p):
     return u, np.einsum("tsi,...s->...ti", first, q) - np.einsum("tsij,...sj->...ti", second, p)
 
 
-def cloud(seed, n=301, m=270, batch=(), dtype=float):
+def cloud(seed, n=301, m=270, batch=(), dtype=float, dim=2):
     rng = np.random.default_rng(seed)
-    q, p = (rng.normal(size=(*batch, *tail, 2)) for tail in ((n,), (n, 2)))
+    q, p = (rng.normal(size=(*batch, *tail, 2)) for tail in ((n,), (n, dim)))
     mix = [1, 1j if dtype is complex else 0]
-    return rng.random((n, 2)), rng.random((m, 2)), q @ mix, p @ mix
+    return rng.random((n, dim)), rng.random((m, dim)), q @ mix, p @ mix
 
 
 @pytest.mark.parametrize("k", [0, 1e-8, 10, 300])
 @pytest.mark.parametrize("batch", [(), (2, 3)])
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_against_scipy(k, batch, dtype):
-    y, x, q, p = cloud(0, batch=batch, dtype=dtype)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_against_scipy(k, batch, dtype, dim):
+    y, x, q, p = cloud(0, batch=batch, dtype=dtype, dim=dim)
     found = mb.point_potential(equation(k), y, x, q, p, gradient=True, backend="cpu")
     for value, exact in zip(found, reference(k, y, x, q, p), strict=True):
         assert error(value, exact) < 1e-13
@@ -107,7 +108,7 @@ def test_results_do_not_depend_on_the_threads(threads, batch):
         ({"charges": None}, ValueError, "charges, dipoles or both"),
         ({"charges": ["a"]}, TypeError, "charges must be numbers"),
         ({"dipoles": [1.0]}, ValueError, r"dipoles must have shape \(..., 1, 2\)"),
-        ({"backend": "gpu"}, ValueError, "one of auto, cpu"),
+        ({"backend": "gpu"}, ValueError, "one of auto, cpu, tree"),
         ({"tol": 0}, ValueError, "tol must be positive"),
         ({"equation": mb.Laplace}, TypeError, r"Laplace\(\)"),
     ],

@@ -1,0 +1,125 @@
+// The module madbno.kernels._fmm. Input is checked in Python; here only what memory safety needs.
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <chrono>
+
+#include "tree.hpp"
+
+namespace py = pybind11;
+
+namespace madbno {
+namespace {
+
+using Array = py::array_t<double, py::array::c_style>;
+
+// The instruction levels that this processor runs, lowest first.
+std::vector<const Kernels*> supported() {
+  std::vector<const Kernels*> levels{&baseline::kernels};
+#ifdef MADBNO_X86
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    levels.push_back(&avx2::kernels);
+#ifdef MADBNO_EMULATE_AVX512
+    levels.push_back(&avx512::kernels);
+#else
+    if (__builtin_cpu_supports("avx512f")) levels.push_back(&avx512::kernels);
+#endif
+  }
+#endif
+  return levels;
+}
+
+// Every 50 ms the caller's thread takes the GIL, and lets Python handle signals.
+Workers interruptible(int threads) {
+  using Clock = std::chrono::steady_clock;
+  return {std::max(threads, 1), [last = Clock::now()]() mutable {
+            if (Clock::now() - last < std::chrono::milliseconds(50)) return;
+            py::gil_scoped_acquire gil;
+            if (PyErr_CheckSignals()) throw py::error_already_set();
+            last = Clock::now();
+          }};
+}
+
+void require(bool condition, const char* message) {
+  if (!condition) throw std::invalid_argument(message);
+}
+
+std::unique_ptr<Tree> build(const std::string& equation, double k, const Array& sources,
+                            const Array& targets, double tol, std::size_t level, int threads) {
+  require(equation == "laplace" || equation == "helmholtz", "the tree has no such equation");
+  require(sources.ndim() == 2 && targets.ndim() == 2 && sources.shape(1) == targets.shape(1),
+          "points must be (n, d)");
+  const int dim = static_cast<int>(sources.shape(1));
+  const std::size_t n = sources.shape(0), m = targets.shape(0);
+  require(dim == 2 || dim == 3, "points must have 2 or 3 coordinates");
+  require(n && m && std::max(n, m) < std::size_t(1) << 31, "the tree takes from 1 to 2^31 points");
+  const Green green =
+      equation == "laplace" ? Green{Kind::laplace, dim, 0, 1} : Green{Kind::helmholtz, dim, k, 2};
+  const Kernels& kernels = *supported().at(level);
+  py::gil_scoped_release release;
+  return std::make_unique<Tree>(green, sources.data(), n, targets.data(), m, tol, kernels,
+                                interruptible(threads));
+}
+
+// Each array has a row for each density. Returns the seconds by phase.
+std::map<std::string, double> apply(const Tree& tree, const std::optional<Array>& charges,
+                                    const std::optional<Array>& dipoles, Array potential,
+                                    std::optional<Array> gradient, int threads) {
+  const std::size_t count = potential.shape(0), dim = tree.green.dim;
+  const std::size_t n = tree.partition.clouds[kSources].size * tree.green.parts,
+                    m = tree.partition.clouds[kTargets].size * tree.green.parts;
+  const auto fits = [&](const std::optional<Array>& array, std::size_t row) {
+    return !array || std::size_t(array->size()) == count * row;
+  };
+  require(
+      fits(charges, n) && fits(dipoles, n * dim) && fits(potential, m) && fits(gradient, m * dim),
+      "the arrays do not fit the tree");
+  std::vector<Fields> batch;
+  for (std::size_t i = 0; i < count; ++i) {
+    batch.push_back({charges ? charges->data() + i * n : nullptr,
+                     dipoles ? dipoles->data() + i * n * dim : nullptr,
+                     potential.mutable_data() + i * m,
+                     gradient ? gradient->mutable_data() + i * m * dim : nullptr});
+  }
+  py::gil_scoped_release release;
+  const Timings t = tree.apply(batch, interruptible(threads));
+  return {{"operators", t.operators}, {"reorder", t.reorder}, {"moments", t.moments},
+          {"upward", t.upward},       {"far", t.far},         {"downward", t.downward},
+          {"evaluate", t.evaluate},   {"direct", t.direct}};
+}
+
+// The pairs that are summed directly, and the translations between separated boxes.
+std::pair<double, double> work(const Tree& tree) {
+  double pairs = 0, translations = 0;
+  for (const Level& level : tree.partition.levels) {
+    const Box* box = level.boxes[kTargets].data();
+    for (const Batch& batch : level.batches) {
+      translations += batch.far.moves.size();
+      for (std::size_t b = 0; b + 1 < batch.direct.starts.size(); ++b, ++box) {
+        for (Index i = batch.direct.starts[b]; i < batch.direct.starts[b + 1]; ++i) {
+          pairs +=
+              double(box->count()) * (batch.direct.entries[i].end - batch.direct.entries[i].begin);
+        }
+      }
+    }
+  }
+  return {pairs, translations};
+}
+
+}  // namespace
+}  // namespace madbno
+
+PYBIND11_MODULE(_fmm, module) {
+  using namespace madbno;
+  module.def("levels", [] {
+    std::vector<std::string> names;
+    for (const Kernels* kernels : supported()) names.push_back(kernels->name);
+    return names;
+  });
+  py::class_<Tree>(module, "Tree")
+      .def(py::init(&build))
+      .def("apply", &madbno::apply, py::arg("charges"), py::arg("dipoles"),
+           py::arg("potential").noconvert(), py::arg("gradient").noconvert(), py::arg("threads"))
+      .def("work", &work);
+}

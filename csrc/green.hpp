@@ -1,0 +1,122 @@
+// The fundamental solutions on vectors, with the functions that they need. For hot.cpp only.
+// They mirror madbno/equations, and share its coefficients.
+#pragma once
+
+#include "coefficients.hpp"
+#include "simd.hpp"
+
+namespace madbno {
+namespace {
+
+constexpr double kPi = 3.141592653589793;
+
+// factor × Horner's rule in x², highest coefficient first.
+template <int N>
+MADBNO_INLINE Pack polynomial(const double (&c)[N], const Pack& x, double factor = 1) {
+  const Pack square = x * x;
+  Pack first = factor * c[0], second = factor * c[1];
+#pragma GCC unroll 16
+  for (int i = 2; i < N; i += 2) {
+    first = first * square + factor * c[i];
+    if (i + 1 < N) second = second * square + factor * c[i + 1];
+  }
+  return N % 2 ? second * x + first : first * x + second;
+}
+
+// factor × ln x = e ln 2 + 2 atanh((m − 1) / (m + 1)), for x = 2ᵉ m with √½ ≤ m < √2.
+MADBNO_INLINE Pack log(const Pack& x, double factor) {
+  constexpr std::uint64_t root_half = 0x3FE6A09E667F3BCD, carry = 0x3FF0000000000000 - root_half;
+  const Pack m = on_bits(x, [](Bits b) { return ((b + carry) & 0xFFFFFFFFFFFFF) + root_half; });
+  const Pack biased = on_bits(x, [](Bits b) { return (b + carry) >> 52 | 0x4330000000000000; });
+  const Pack s = (m - 1.0) / (m + 1.0);
+  return (biased - (0x1p52 + 1023)) * (0.6931471805599453 * factor) +
+         s * polynomial(LOG, s * s, factor);
+}
+
+// 1 / √x: a guess from the exponent, good to 4%, and two corrections of the fourth order.
+MADBNO_INLINE Pack rsqrt(const Pack& x) {
+  Pack y = on_bits(x, [](Bits b) { return 0x5FE6EB50C7B537A9 - (b >> 1); });
+#pragma GCC unroll 2
+  for (int step = 0; step < 2; ++step) {
+    const Pack e = 1.0 - x * y * y;
+    y = y + (y * e) * ((e * 0.3125 + 0.375) * e + 0.5);
+  }
+  return y;
+}
+
+// exp(i(x − π shift)), for a shift that is a multiple of ¼.
+MADBNO_INLINE Complex cis(const Pack& x, double shift) {
+  constexpr double high = 52707178 / 0x1p24, middle = kPi - high, low = 1.2246467991473532e-16;
+  // Adding this rounds to a whole number, and leaves that in the last bits.
+  constexpr double rounder = 0x1.8p52;
+  const Pack rounded = (x * (1 / kPi) - shift) + rounder, turns = (rounded - rounder) + shift;
+  const Pack y = ((x - turns * high) - turns * middle) - turns * low;
+  const Pack sign = on_bits(rounded, [](Bits b) { return b << 63 | 0x3FF0000000000000; });
+  return {sign * polynomial(COS, y * y), sign * y * polynomial(SIN, y * y)};
+}
+
+// G, G′/r and G″ − G′/r; `inverse` is 1 / r².
+template <class T>
+struct Values {
+  T value, slope, bend;
+  Pack inverse;
+};
+
+struct Laplace2 {
+  using Value = Pack;
+  static constexpr int dim = 2;
+  static MADBNO_INLINE Values<Pack> at(const Pack& r2, double) {
+    const Pack inverse = 1.0 / r2;
+    return {log(r2, -0.25 / kPi), inverse * (-0.5 / kPi), inverse * (1 / kPi), inverse};
+  }
+};
+
+struct Laplace3 {
+  using Value = Pack;
+  static constexpr int dim = 3;
+  static MADBNO_INLINE Values<Pack> at(const Pack& r2, double) {
+    const Pack y = rsqrt(r2), value = y * (0.25 / kPi), inverse = y * y;
+    return {value, -(value * inverse), value * inverse * 3.0, inverse};
+  }
+};
+
+// With `Nearby`, kr is known to be below BESSEL_SPLIT.
+template <bool Nearby>
+struct Helmholtz2 {
+  using Value = Complex;
+  static constexpr int dim = 2;
+  static MADBNO_INLINE Values<Complex> at(const Pack& r2, double k) {
+    constexpr double split = BESSEL_SPLIT * BESSEL_SPLIT;
+    const Pack x2 = r2 * (k * k), inverse = 1.0 / r2, w = inverse * (1 / (k * k));
+    // iH₀ / 4 and −iH₁ / 4x.
+    const Pack u = x2 * (2 / split) - 1.0, logarithm = log(x2, 1 / kPi);
+    const Pack j0 = polynomial(J0, u, 0.25), j1 = polynomial(J1, u, 0.25);
+    Complex h0{polynomial(Y0, u, -0.25) - logarithm * j0, j0};
+    Complex h1{logarithm * j1 + polynomial(Y1, u, 0.25) - w * (0.5 / kPi), -j1};
+    if constexpr (!Nearby) {
+      const Pack y = rsqrt(x2), x = x2 * y, yy = y * y;
+      const Complex wave = cis(x, 0.25) * rsqrt(x);
+      const Mask small = x2 < split;
+      h0 = select(small, h0,
+                  Complex{y * polynomial(Q0, yy, -0.25), polynomial(P0, yy, 0.25)} * wave);
+      h1 = select(small, h1,
+                  Complex{y * polynomial(P1, yy, -0.25), yy * polynomial(Q1, yy, -0.25)} * wave);
+    }
+    const Complex slope = h1 * (k * k);
+    return {h0, slope, h0 * (-k * k) - slope * 2.0, inverse};
+  }
+};
+
+struct Helmholtz3 {
+  using Value = Complex;
+  static constexpr int dim = 3;
+  static MADBNO_INLINE Values<Complex> at(const Pack& r2, double k) {
+    const Pack y = rsqrt(r2), inverse = y * y;
+    const Complex value = cis(r2 * y * k, 0) * (y * (0.25 / kPi));
+    const Complex slope = value * Complex{-inverse, y * k};
+    return {value, slope, value * (-k * k) - slope * 3.0, inverse};
+  }
+};
+
+}  // namespace
+}  // namespace madbno

@@ -1,0 +1,98 @@
+// The adaptive tree: which boxes there are, and how each pair of them interacts.
+//
+// Sources and targets have boxes of their own, on one grid. Starting from the two roots, a pair
+// of touching boxes is summed directly if that is cheap, and otherwise both are split. Pairs of
+// children that no longer touch are summed directly or translated, whichever is cheaper. So only
+// boxes of one size ever meet, and a box is refined only as far as its neighbours make worthwhile.
+#pragma once
+
+#include <array>
+#include <memory>
+#include <vector>
+
+#include "hot.hpp"
+#include "parallel.hpp"
+
+namespace madbno {
+
+// Doubles that start uninitialised, so that the threads which use them also fault them in.
+using Buffer = std::unique_ptr<double[]>;
+
+// Points in tree order, as rows of coordinates.
+struct Cloud {
+  std::size_t size;
+  std::shared_ptr<double[]> coordinates;
+  std::shared_ptr<Index[]> origin;  // The position that each had in the input.
+
+  Rows rows() const { return {coordinates.get(), size}; }
+};
+
+struct Box {
+  double center[3];
+  Range points, children;
+  Index parent;
+  std::uint8_t octant, siblings;
+  bool is_one_point;  // All its points coincide.
+  bool expanded;      // It or an ancestor takes part in a translation.
+
+  Index count() const { return points.end - points.begin; }
+  bool is_leaf() const { return children.begin == children.end; }
+};
+
+// Offsets between boxes reach three widths. A code stands for one.
+constexpr int kCodes = 7 * 7 * 7;
+std::array<int, 3> offset_of(int code);
+
+// Moves grouped by a code: those of code c are from starts[c] up to starts[c + 1].
+struct Moves {
+  std::vector<Move> moves;
+  std::vector<Index> starts;
+};
+
+// For consecutive target boxes, lists of which box i has the entries from starts[i] on.
+template <class T>
+struct Lists {
+  std::vector<T> entries;
+  std::vector<Index> starts{0};
+};
+
+// The work of some consecutive target boxes, which no other batch of the level writes to.
+struct Batch {
+  Lists<Range> direct;
+  Moves far;
+  Lists<Index> open;  // The source boxes whose children are still to be paired.
+};
+
+enum Side { kSources, kTargets };
+
+struct Level {
+  double width;
+  std::vector<Box> boxes[2];
+  std::size_t batch_size;
+  std::vector<Batch> batches;
+};
+
+// What a translation between boxes of a width costs, in direct pairs, or infinity.
+using Cost = std::function<double(double width)>;
+
+class Partition {
+ public:
+  // The points are (n, dim) arrays, finite and not empty.
+  Partition(int dim, const double* sources, std::size_t n, const double* targets, std::size_t m,
+            const Cost&, const Workers&);
+
+  int dim;
+  Cloud clouds[2];
+  std::vector<Level> levels;
+
+ private:
+  void plant(const Workers&, const double* const points[2]);
+  bool split(const Workers&, Cloud spare[2]);
+  void pair(const Workers&, double far_cost, double split_cost);
+  void mark_expanded();
+
+  // 1 if the sources are the targets, and one sorting serves both; or else 2.
+  int sides_;
+};
+
+}  // namespace madbno

@@ -1,0 +1,321 @@
+#include "tree.hpp"
+
+#include <chrono>
+#include <cmath>
+#include <limits>
+
+namespace madbno {
+namespace {
+
+// Nanoseconds, measured with AVX2: of a direct pair, by dimension and parts; and in a translation,
+// of a multiply-add and of moving a coefficient. Only their ratios matter.
+constexpr double kPair[2][2] = {{1.5, 3.8}, {1.2, 4.4}};
+constexpr double kMultiplyAdd = 0.09, kMove = 1.0;
+
+constexpr std::size_t kTaskPoints = 4096;
+
+// Pairs in a task of the direct sum, which bounds how long Ctrl-C waits.
+constexpr double kTaskPairs = 1e6;
+
+double translation_cost(const Green& green, double width, double tol) {
+  // A range in which any derivative can be had; and a typical offset needs 3/4 of the degree.
+  const double narrow = green.k > 0 ? 1e-3 / green.k : 1.0;
+  if (width > 0 && degree_of_boxes(green, width, tol, 2) < 0)
+    return std::numeric_limits<double>::infinity();
+  const double p = 0.75 * degree_of_boxes(green, width > 0 ? width : narrow, tol, 0) + 1;
+  const double parts = green.parts, size = green.dim == 2 ? 2 * p : p * p;
+  const double work =
+      green.dim == 2 ? size * p * parts * parts : size * (p + 4) * 2 / 3 * parts * (2 + parts);
+  return (kMultiplyAdd * work + kMove * parts * size) / kPair[green.dim - 2][green.parts - 1];
+}
+
+template <class Work>
+void timed(double& seconds, const Work& work) {
+  const auto start = std::chrono::steady_clock::now();
+  work();
+  seconds += std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
+}
+
+// The arrays of one call, and its phases.
+class Pass {
+ public:
+  Pass(const Tree& tree, const Operators& operators, const Kernels& kernels, const Workers& workers,
+       bool dipoles, bool gradient)
+      : partition_(tree.partition),
+        ops_(operators.levels),
+        kernels_(kernels),
+        workers_(workers),
+        dim_(tree.green.dim),
+        parts_(tree.green.parts),
+        density_rows_(parts_ * (dipoles ? 1 + dim_ : 1)),
+        result_rows_(parts_ * (gradient ? 1 + dim_ : 1)) {
+    const Cloud &sources = partition_.clouds[kSources], &targets = partition_.clouds[kTargets];
+    densities_.reset(new double[density_rows_ * sources.size]);
+    results_.reset(new double[result_rows_ * targets.size]);
+    sum_ = {tree.green,
+            dipoles,
+            gradient,
+            sources.rows(),
+            targets.rows(),
+            {densities_.get(), sources.size},
+            {results_.get(), targets.size}};
+    int degree = 0;
+    for (std::size_t l = 0; l < ops_.size(); ++l) {
+      degree = std::max(degree, ops_[l].degree);
+      for (const Side side : {kSources, kTargets}) {
+        expansions_[side].emplace_back(
+            new double[partition_.levels[l].boxes[side].size() * parts_ * ops_[l].stride]);
+      }
+    }
+    line_ = (size_for(dim_, degree + 1) / kPadding + 2) * kPadding;
+    scratch_.resize(workers.threads);
+    plan_direct();
+  }
+
+  void run(const Fields& fields, Timings& timings) {
+    timed(timings.reorder, [&] { read(fields); });
+    for (std::size_t l = ops_.size(); ops_[--l].degree;) {
+      timed(timings.moments, [&] { take_moments(l); });
+      if (l + 1 < ops_.size()) timed(timings.upward, [&] { between_levels(l + 1, kSources); });
+    }
+    for (std::size_t l = 0; l < ops_.size(); ++l) {
+      if (ops_[l].degree) {
+        timed(timings.far, [&] { translate_far(l); });
+        if (ops_[l - 1].degree) timed(timings.downward, [&] { between_levels(l, kTargets); });
+        timed(timings.evaluate, [&] { evaluate(l); });
+      }
+      timed(timings.direct, [&] { sum_directly(l); });
+    }
+    timed(timings.reorder, [&] { write(fields); });
+  }
+
+ private:
+  struct Direct {
+    const Range* sources;
+    std::size_t count;
+    Range targets;
+  };
+
+  Rows expansions(std::size_t l, Side side, std::size_t box = 0) const {
+    return {expansions_[side][l].get() + box * parts_ * ops_[l].stride, ops_[l].stride};
+  }
+
+  // A thread's space for the kernels, on a cache line; eight lines of coefficients precede it.
+  double* scratch(std::size_t thread) {
+    auto& space = scratch_[thread];
+    space.resize(8 * line_ + 8 + std::max(kScratchForDirect, kScratchPerCoefficient * line_));
+    return space.data() + 8 * line_ + (-reinterpret_cast<std::uintptr_t>(space.data()) / 8) % 8;
+  }
+  Rows lines(std::size_t thread) { return {scratch(thread) - 8 * line_, line_}; }
+
+  void read(const Fields& fields) {
+    const Cloud& cloud = partition_.clouds[kSources];
+    workers_.slices(
+        cloud.size, 4 * kTaskPoints, [&](std::size_t begin, std::size_t end, std::size_t) {
+          for (int row = 0; row < density_rows_; ++row) {
+            const double* from = row < parts_ ? fields.charges : fields.dipoles;
+            const std::size_t step = row < parts_ ? parts_ : parts_ * dim_,
+                              first = row < parts_ ? row : row - parts_;
+            for (std::size_t p = begin; p < end; ++p)
+              densities_[row * cloud.size + p] = from ? from[cloud.origin[p] * step + first] : 0;
+          }
+        });
+    workers_.slices(result_rows_ * sum_.results.stride, 16 * kTaskPoints,
+                    [&](std::size_t begin, std::size_t end, std::size_t) {
+                      std::fill(results_.get() + begin, results_.get() + end, 0.0);
+                    });
+  }
+
+  void write(const Fields& fields) {
+    const Cloud& cloud = partition_.clouds[kTargets];
+    workers_.slices(
+        cloud.size, 4 * kTaskPoints, [&](std::size_t begin, std::size_t end, std::size_t) {
+          for (int row = 0; row < result_rows_; ++row) {
+            double* to = row < parts_ ? fields.potential + row : fields.gradient + (row - parts_);
+            const std::size_t step = row < parts_ ? parts_ : parts_ * dim_;
+            for (std::size_t p = begin; p < end; ++p)
+              to[cloud.origin[p] * step] = results_[row * cloud.size + p];
+          }
+        });
+  }
+
+  // Boxes for each task that works on their points.
+  std::size_t slice(std::size_t l, Side side) const {
+    return 1 + partition_.levels[l].boxes[side].size() * kTaskPoints /
+                   std::max(partition_.clouds[side].size, 8 * kTaskPoints);
+  }
+
+  // Dipoles have the moments p · ∇R, which are combinations of those that charges p would have.
+  void take_moments(std::size_t l) {
+    const auto& ops = ops_[l];
+    const auto& boxes = partition_.levels[l].boxes[kSources];
+    workers_.slices(
+        boxes.size(), slice(l, kSources),
+        [&](std::size_t begin, std::size_t end, std::size_t thread) {
+          for (std::size_t b = begin; b < end; ++b) {
+            const Rows out = expansions(l, kSources, b), all = sum_.dipoles ? lines(thread) : out;
+            std::fill_n(out.data, parts_ * out.stride, 0.0);
+            if (!boxes[b].is_leaf() || !boxes[b].expanded) continue;
+            const Expansion expansion =
+                ops.tables->about(boxes[b].center, ops.degree + sum_.dipoles);
+            kernels_.gather(sum_, expansion, boxes[b].points, density_rows_, all, scratch(thread));
+            for (int part = 0; sum_.dipoles && part < parts_; ++part) {
+              double* moments = out.data + part * out.stride;
+              std::copy_n(all.data + part * line_, size_for(dim_, ops.degree), moments);
+              for (const Link& link : ops.derivative) {
+                moments[link.low] +=
+                    link.weight * all.data[((1 + link.axis) * parts_ + part) * line_ + link.high];
+              }
+            }
+          }
+        });
+  }
+
+  void evaluate(std::size_t l) {
+    const auto& ops = ops_[l];
+    const auto& boxes = partition_.levels[l].boxes[kTargets];
+    workers_.slices(
+        boxes.size(), slice(l, kTargets),
+        [&](std::size_t begin, std::size_t end, std::size_t thread) {
+          for (std::size_t b = begin; b < end; ++b) {
+            if (!boxes[b].is_leaf() || !boxes[b].expanded) continue;
+            const Rows local = expansions(l, kTargets, b),
+                       all = sum_.gradient ? lines(thread) : local;
+            if (sum_.gradient) std::fill_n(all.data, result_rows_ * line_, 0.0);
+            for (int part = 0; sum_.gradient && part < parts_; ++part) {
+              const double* coefficients = local.data + part * local.stride;
+              std::copy_n(coefficients, size_for(dim_, ops.degree), all.data + part * line_);
+              for (const Link& link : ops.derivative) {
+                all.data[((1 + link.axis) * parts_ + part) * line_ + link.high] +=
+                    link.weight * coefficients[link.low];
+              }
+            }
+            const Expansion expansion =
+                ops.tables->about(boxes[b].center, ops.degree + sum_.gradient);
+            kernels_.evaluate(sum_, expansion, boxes[b].points, result_rows_, all, scratch(thread));
+          }
+        });
+  }
+
+  // Multipoles go up from level l to their parents; local expansions come down to it.
+  void between_levels(std::size_t l, Side side) {
+    const auto &parents = partition_.levels[l - 1].boxes[side],
+               &children = partition_.levels[l].boxes[side];
+    const Rows above = expansions(l - 1, side), below = expansions(l, side);
+    workers_.slices(parents.size(), 32, [&](Index begin, Index end, std::size_t thread) {
+      std::vector<Move> moves[8];
+      for (Index p = begin; p < end; ++p) {
+        for (Index c = parents[p].children.begin;
+             parents[p].expanded && c < parents[p].children.end; ++c) {
+          moves[children[c].octant].push_back(side == kSources ? Move{c, p} : Move{p, c});
+        }
+      }
+      for (int octant = 0; octant < 1 << dim_; ++octant) {
+        const bool up = side == kSources;
+        kernels_.translate((up ? ops_[l].up : ops_[l].down)[octant], parts_, moves[octant].data(),
+                           moves[octant].size(), up ? below : above, up ? above : below,
+                           scratch(thread));
+      }
+    });
+  }
+
+  void translate_far(std::size_t l) {
+    const Level& level = partition_.levels[l];
+    workers_.slices(
+        level.boxes[kTargets].size(), level.batch_size,
+        [&](std::size_t begin, std::size_t end, std::size_t thread) {
+          std::fill(expansions(l, kTargets, begin).data, expansions(l, kTargets, end).data, 0.0);
+          const Moves& far = level.batches[begin / level.batch_size].far;
+          for (int code = 0; !far.moves.empty() && code < kCodes; ++code) {
+            const Index first = far.starts[code], count = far.starts[code + 1] - first;
+            if (!count) continue;
+            if (thread == 0) workers_.poll();
+            kernels_.translate(ops_[l].far[code], parts_, &far.moves[first], count,
+                               expansions(l, kSources), expansions(l, kTargets), scratch(thread));
+          }
+        });
+  }
+
+  // Cut each level's direct sums into tasks of about equal work.
+  void plan_direct() {
+    for (const Level& level : partition_.levels) {
+      auto& tasks = direct_.emplace_back();
+      double work = 0;
+      for (std::size_t b = 0; b < level.boxes[kTargets].size(); ++b) {
+        const auto& lists = level.batches[b / level.batch_size].direct;
+        const Index first = lists.starts[b % level.batch_size],
+                    last = lists.starts[b % level.batch_size + 1];
+        double sources = 0;
+        for (Index i = first; i < last; ++i)
+          sources += lists.entries[i].end - lists.entries[i].begin;
+        const Range all = level.boxes[kTargets][b].points;
+        for (Index begin = all.begin; sources > 0 && begin < all.end;) {
+          const Index count =
+              static_cast<Index>(std::min<double>(all.end - begin, 16 + kTaskPairs / sources));
+          tasks.entries.push_back({&lists.entries[first], last - first, {begin, begin + count}});
+          begin += count;
+          if ((work += sources * count) < kTaskPairs / 4) continue;
+          tasks.starts.push_back(static_cast<Index>(tasks.entries.size()));
+          work = 0;
+        }
+      }
+      if (work > 0) tasks.starts.push_back(static_cast<Index>(tasks.entries.size()));
+    }
+  }
+
+  void sum_directly(std::size_t l) {
+    const auto& tasks = direct_[l];
+    workers_.run(tasks.starts.size() - 1, [&](std::size_t task, std::size_t thread) {
+      for (Index i = tasks.starts[task]; i < tasks.starts[task + 1]; ++i) {
+        const Direct& entry = tasks.entries[i];
+        kernels_.direct(sum_, entry.sources, entry.count, entry.targets, scratch(thread));
+      }
+    });
+  }
+
+  const Partition& partition_;
+  const std::vector<Operators::OfLevel>& ops_;
+  const Kernels& kernels_;
+  const Workers& workers_;
+  const int dim_, parts_, density_rows_, result_rows_;
+  std::size_t line_;
+  Sum sum_;
+  Buffer densities_, results_;
+  std::vector<Buffer> expansions_[2];
+  std::vector<std::vector<double>> scratch_;
+  std::vector<Lists<Direct>> direct_;
+};
+
+}  // namespace
+
+Tree::Tree(const Green& g, const double* sources, std::size_t n, const double* targets,
+           std::size_t m, double tol, const Kernels& kernels, const Workers& workers)
+    : green(g),
+      partition(
+          g.dim, sources, n, targets, m,
+          [&](double width) { return translation_cost(g, width, tol); }, workers),
+      tol_(tol),
+      kernels_(kernels) {}
+
+// They are built outside the lock, so that it is never held for long: not across a fork either.
+std::shared_ptr<const Operators> Tree::operators(int derivatives) const {
+  std::unique_lock lock(mutex_);
+  if (operators_[derivatives]) return operators_[derivatives];
+  lock.unlock();
+  auto built = std::make_shared<const Operators>(green, partition, tol_, derivatives);
+  lock.lock();
+  return operators_[derivatives] = built;
+}
+
+Timings Tree::apply(const std::vector<Fields>& batch, const Workers& workers) const {
+  Timings timings;
+  if (batch.empty()) return timings;
+  const bool dipoles = batch[0].dipoles, gradient = batch[0].gradient;
+  std::shared_ptr<const Operators> ops;
+  timed(timings.operators, [&] { ops = operators(dipoles + gradient); });
+  Pass pass(*this, *ops, kernels_, workers, dipoles, gradient);
+  for (const Fields& fields : batch) pass.run(fields, timings);
+  return timings;
+}
+
+}  // namespace madbno

@@ -1,0 +1,24 @@
+from madbno._arrays import Array
+
+def levels() -> list[str]: ...
+
+class Tree:
+    def __init__(
+        self,
+        equation: str,
+        k: float,
+        sources: Array,
+        targets: Array,
+        tol: float,
+        level: int,
+        threads: int,
+    ) -> None: ...
+    def apply(
+        self,
+        charges: Array | None,
+        dipoles: Array | None,
+        potential: Array,
+        gradient: Array | None,
+        threads: int,
+    ) -> dict[str, float]: ...
+    def work(self) -> tuple[float, float]: ...

@@ -1,0 +1,77 @@
+"""Builds the C++ extension; everything else is in pyproject.toml.
+
+MADBNO_BUILD=check turns warnings into errors. MADBNO_BUILD=sanitize also adds the address and
+undefined-behaviour sanitizers, and runs the 8-lane kernels on AVX2, so that any x86-64 machine
+tests them.
+"""
+
+import os
+import sysconfig
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pybind11
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+MODE = os.environ.get("MADBNO_BUILD", "")
+IS_X86 = sysconfig.get_platform().endswith("x86_64")
+
+# No -ffast-math: it would undo argument reductions, and change the host's handling of subnormals.
+FLAGS = [
+    "-std=c++17",
+    "-O3",
+    "-g0",
+    "-ffp-contract=fast",
+    "-fvisibility=hidden",
+    "-pthread",
+    "-Wno-psabi",
+]
+# The vector kernels read one scratch space as doubles, vectors and packs.
+HOT = ["-fno-strict-aliasing"]
+LINK = ["-pthread"]
+LEVELS = {"baseline": (2, [])}
+if IS_X86:
+    FLAGS += ["-DMADBNO_X86"]
+    LEVELS |= {"avx2": (4, ["-mavx2", "-mfma"]), "avx512": (8, ["-mavx512f", "-mfma"])}
+if MODE in ("check", "sanitize"):
+    FLAGS += ["-Wall", "-Wextra", "-Wshadow", "-Werror"]
+if MODE == "sanitize":
+    LINK += ["-fsanitize=address,undefined"]
+    FLAGS += [*LINK, "-fno-sanitize-recover=all", "-O1", "-g1", "-D_GLIBCXX_ASSERTIONS"]
+    if IS_X86:
+        FLAGS += ["-DMADBNO_EMULATE_AVX512"]
+        LEVELS["avx512"] = (8, LEVELS["avx2"][1])
+
+FILES = {kind: sorted(map(str, Path("csrc").glob(f"*.{kind}"))) for kind in ("cpp", "hpp")}
+
+
+class BuildLevels(build_ext):
+    """Compiles the hot file once for each instruction level, and the files in parallel."""
+
+    def build_extension(self, ext: Extension) -> None:
+        """Compile every object, and link them."""
+        hot = "csrc/hot.cpp"
+        jobs = [(source, "", []) for source in ext.sources if source != hot]
+        for name, (lanes, flags) in LEVELS.items():
+            jobs.append(
+                (hot, name, [*HOT, f"-DMADBNO_LEVEL={name}", f"-DMADBNO_LANES={lanes}", *flags])
+            )
+        includes = ["-isystem", pybind11.get_include()]
+
+        def compile_one(source: str, folder: str, flags: list[str]) -> str:
+            output = os.path.join(self.build_temp, folder)
+            return self.compiler.compile([source], output, extra_postargs=FLAGS + includes + flags)[
+                0
+            ]
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            objects = list(pool.map(compile_one, *zip(*jobs, strict=True)))
+        path = self.get_ext_fullpath(ext.name)
+        self.compiler.link_shared_object(objects, path, extra_postargs=LINK, target_lang="c++")
+
+
+setup(
+    ext_modules=[Extension("madbno.kernels._fmm", FILES["cpp"], depends=FILES["hpp"])],
+    cmdclass={"build_ext": BuildLevels},
+)
