@@ -1,6 +1,7 @@
 """The tree on 10⁵ uniform points, building included, beside fmm2dpy and fmm3dpy."""
 
 import time
+from functools import partial
 
 import fmm3dpy
 import numpy as np
@@ -110,20 +111,18 @@ def test_scaling(dim, sizes, benchmark, fresh_process, report):
 @pytest.mark.parametrize(("dim", "k"), [(2, 0), (2, 10), (3, 0), (3, 10)])
 @pytest.mark.parametrize("tol", [1e-6, 1e-12])
 def test_crossover(dim, k, tol, benchmark, report):
-    """Where the tree overtakes the direct sum, and the most that `auto` loses by its choice."""
+    """Where the tree is clearly ahead of the direct sum, and the most that `auto` loses by its choice."""
     wins, losses = [], []
+
+    def best(y, q, backend):
+        call = partial(mb.point_potential, equation(k), y, y, q, tol=tol, backend=backend)
+        return min(timed(call)[0] for _ in range(3))
 
     def run():
         for n in np.round(250 * 2 ** (np.arange(11 if dim == 2 else 13) / 2)).astype(int):
             y, q = problem(dim, n)
-            direct, tree = (
-                min(
-                    timed(lambda: mb.point_potential(equation(k), y, y, q, tol=tol, backend=b))[0]
-                    for _ in range(3)
-                )
-                for b in ("cpu", "tree")
-            )
-            wins.append(n if tree < direct else np.inf)
+            direct, tree = (best(y, q, backend) for backend in ("cpu", "tree"))
+            wins.append(n if tree < 0.85 * direct else np.inf)
             chosen = tree if uses_tree("auto", equation(k)._green(dim), n, n, 1, tol) else direct
             losses.append(chosen / min(direct, tree))
 

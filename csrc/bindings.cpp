@@ -33,7 +33,7 @@ std::vector<const Kernels*> supported() {
 // Every 50 ms the caller's thread takes the GIL, and lets Python handle signals.
 Workers interruptible(int threads) {
   using Clock = std::chrono::steady_clock;
-  return {std::max(threads, 1), [last = Clock::now()]() mutable {
+  return {threads, [last = Clock::now()]() mutable {
             if (Clock::now() - last < std::chrono::milliseconds(50)) return;
             py::gil_scoped_acquire gil;
             if (PyErr_CheckSignals()) throw py::error_already_set();
@@ -58,8 +58,8 @@ std::unique_ptr<Tree> build(const std::string& equation, double k, const Array& 
       equation == "laplace" ? Green{Kind::laplace, dim, 0, 1} : Green{Kind::helmholtz, dim, k, 2};
   const Kernels& kernels = *supported().at(level);
   py::gil_scoped_release release;
-  return std::make_unique<Tree>(green, sources.data(), n, targets.data(), m, tol, kernels,
-                                interruptible(threads));
+  Workers workers = interruptible(threads);
+  return std::make_unique<Tree>(green, sources.data(), n, targets.data(), m, tol, kernels, workers);
 }
 
 // Each array has a row for each density. Returns the seconds by phase.
@@ -83,7 +83,8 @@ std::map<std::string, double> apply(const Tree& tree, const std::optional<Array>
                      gradient ? gradient->mutable_data() + i * m * dim : nullptr});
   }
   py::gil_scoped_release release;
-  const Timings t = tree.apply(batch, interruptible(threads));
+  Workers workers = interruptible(threads);
+  const Timings t = tree.apply(batch, workers);
   return {{"operators", t.operators}, {"reorder", t.reorder}, {"moments", t.moments},
           {"upward", t.upward},       {"far", t.far},         {"downward", t.downward},
           {"evaluate", t.evaluate},   {"direct", t.direct}};

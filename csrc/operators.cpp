@@ -22,7 +22,7 @@ double distance_to_box(const std::array<int, 3>& offset) {
 // sit on the corners of their boxes.
 double crowding(const Partition& partition, const Level& level, Side side) {
   const Cloud& cloud = partition.clouds[side];
-  const std::size_t step = 1 + cloud.size / 16384;
+  const std::size_t step = 1 + cloud.size / 4096;
   double sum = 0, count = 1;
   for (const Box& box : level.boxes[side]) {
     for (std::size_t p = (box.points.begin + step - 1) / step * step;

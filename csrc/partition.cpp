@@ -9,11 +9,15 @@ namespace {
 // Boxes are no narrower than this, which is far above the distance at which pairs coincide.
 constexpr double kNarrowest = 1e-90;
 
+// What a further level costs, over its translations alone: it also sorts, expands and pairs its
+// boxes, and shortens the direct sums' loops. Tuned on 10⁵ to 10⁷ uniform points, by dimension.
+constexpr double kPerBox[] = {2.0, 1.3};
+
 // Points for each task when boxes are split.
 constexpr std::size_t kTaskPoints = 8192;
 
 Cloud allocate(int dim, std::size_t size) {
-  return {size, Buffer(new double[dim * size]), std::shared_ptr<Index[]>(new Index[size])};
+  return {size, buffer<double>(dim * size), buffer<Index>(size)};
 }
 
 bool all_coincide(int dim, const Cloud& cloud, Range points) {
@@ -79,7 +83,7 @@ Moves by_code(const std::vector<std::pair<int, Move>>& coded) {
 std::array<int, 3> offset_of(int code) { return {code % 7 - 3, code / 7 % 7 - 3, code / 49 - 3}; }
 
 Partition::Partition(int dimension, const double* sources, std::size_t n, const double* targets,
-                     std::size_t m, const Cost& cost, const Workers& workers)
+                     std::size_t m, const Cost& cost, Workers& workers)
     : dim(dimension), sides_(n == m && std::equal(sources, sources + n * dim, targets) ? 1 : 2) {
   Cloud spare[2];
   for (int side = 0; side < sides_; ++side) {
@@ -94,13 +98,13 @@ Partition::Partition(int dimension, const double* sources, std::size_t n, const 
   double here = cost(levels[0].width);
   do {
     const double below = cost(levels.back().width / 2);
-    pair(workers, here, std::min(below, 4 * at_low_frequency));
+    pair(workers, here, kPerBox[dim - 2] * std::min(below, 4 * at_low_frequency));
     here = below;
   } while (split(workers, spare));
   mark_expanded();
 }
 
-void Partition::plant(const Workers& workers, const double* const points[2]) {
+void Partition::plant(Workers& workers, const double* const points[2]) {
   std::vector<std::array<double, 6>> bounds;  // The least coordinates, and the greatest negated.
   for (int side = 0; side < sides_; ++side) {
     const Cloud& cloud = clouds[side];
@@ -147,7 +151,7 @@ void Partition::plant(const Workers& workers, const double* const points[2]) {
   }
 }
 
-void Partition::pair(const Workers& workers, double far_cost, double split_cost) {
+void Partition::pair(Workers& workers, double far_cost, double split_cost) {
   Level& level = levels.back();
   Level* above = levels.size() > 1 ? &levels[levels.size() - 2] : nullptr;
   const auto &sources = level.boxes[kSources], &targets = level.boxes[kTargets];
@@ -219,7 +223,7 @@ void Partition::pair(const Workers& workers, double far_cost, double split_cost)
   });
 }
 
-bool Partition::split(const Workers& workers, Cloud spare[2]) {
+bool Partition::split(Workers& workers, Cloud spare[2]) {
   Level& level = levels.back();
   std::vector<char> wanted[2] = {std::vector<char>(level.boxes[0].size()),
                                  std::vector<char>(level.boxes[1].size())};
@@ -272,6 +276,9 @@ bool Partition::split(const Workers& workers, Cloud spare[2]) {
   });
 
   Level next{level.width / 2, {}, 0, {}};
+  std::size_t counts[2] = {};
+  for (const Task& task : tasks) counts[task.side] += task.children.size();
+  for (const Side side : {kSources, kTargets}) next.boxes[side].reserve(counts[side]);
   for (const Task& task : tasks) {
     auto& boxes = next.boxes[task.side];
     for (const Box& child : task.children) {

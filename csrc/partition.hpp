@@ -10,19 +10,17 @@
 #include <memory>
 #include <vector>
 
+#include "buffer.hpp"
 #include "hot.hpp"
 #include "parallel.hpp"
 
 namespace madbno {
 
-// Doubles that start uninitialised, so that the threads which use them also fault them in.
-using Buffer = std::unique_ptr<double[]>;
-
 // Points in tree order, as rows of coordinates.
 struct Cloud {
   std::size_t size;
-  std::shared_ptr<double[]> coordinates;
-  std::shared_ptr<Index[]> origin;  // The position that each had in the input.
+  Buffer<double> coordinates;
+  Buffer<Index> origin;  // The position that each had in the input.
 
   Rows rows() const { return {coordinates.get(), size}; }
 };
@@ -79,16 +77,16 @@ class Partition {
  public:
   // The points are (n, dim) arrays, finite and not empty.
   Partition(int dim, const double* sources, std::size_t n, const double* targets, std::size_t m,
-            const Cost&, const Workers&);
+            const Cost&, Workers&);
 
   int dim;
   Cloud clouds[2];
   std::vector<Level> levels;
 
  private:
-  void plant(const Workers&, const double* const points[2]);
-  bool split(const Workers&, Cloud spare[2]);
-  void pair(const Workers&, double far_cost, double split_cost);
+  void plant(Workers&, const double* const points[2]);
+  bool split(Workers&, Cloud spare[2]);
+  void pair(Workers&, double far_cost, double split_cost);
   void mark_expanded();
 
   // 1 if the sources are the targets, and one sorting serves both; or else 2.

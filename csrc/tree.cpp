@@ -39,7 +39,7 @@ void timed(double& seconds, const Work& work) {
 // The arrays of one call, and its phases.
 class Pass {
  public:
-  Pass(const Tree& tree, const Operators& operators, const Kernels& kernels, const Workers& workers,
+  Pass(const Tree& tree, const Operators& operators, const Kernels& kernels, Workers& workers,
        bool dipoles, bool gradient)
       : partition_(tree.partition),
         ops_(operators.levels),
@@ -50,8 +50,8 @@ class Pass {
         density_rows_(parts_ * (dipoles ? 1 + dim_ : 1)),
         result_rows_(parts_ * (gradient ? 1 + dim_ : 1)) {
     const Cloud &sources = partition_.clouds[kSources], &targets = partition_.clouds[kTargets];
-    densities_.reset(new double[density_rows_ * sources.size]);
-    results_.reset(new double[result_rows_ * targets.size]);
+    densities_ = buffer<double>(density_rows_ * sources.size);
+    results_ = buffer<double>(result_rows_ * targets.size);
     sum_ = {tree.green,
             dipoles,
             gradient,
@@ -63,8 +63,8 @@ class Pass {
     for (std::size_t l = 0; l < ops_.size(); ++l) {
       degree = std::max(degree, ops_[l].degree);
       for (const Side side : {kSources, kTargets}) {
-        expansions_[side].emplace_back(
-            new double[partition_.levels[l].boxes[side].size() * parts_ * ops_[l].stride]);
+        expansions_[side].push_back(
+            buffer<double>(partition_.levels[l].boxes[side].size() * parts_ * ops_[l].stride));
       }
     }
     line_ = (size_for(dim_, degree + 1) / kPadding + 2) * kPadding;
@@ -142,7 +142,7 @@ class Pass {
   // Boxes for each task that works on their points.
   std::size_t slice(std::size_t l, Side side) const {
     return 1 + partition_.levels[l].boxes[side].size() * kTaskPoints /
-                   std::max(partition_.clouds[side].size, 8 * kTaskPoints);
+                   std::max(4 * partition_.clouds[side].size, 16 * kTaskPoints);
   }
 
   // Dipoles have the moments p · ∇R, which are combinations of those that charges p would have.
@@ -276,12 +276,12 @@ class Pass {
   const Partition& partition_;
   const std::vector<Operators::OfLevel>& ops_;
   const Kernels& kernels_;
-  const Workers& workers_;
+  Workers& workers_;
   const int dim_, parts_, density_rows_, result_rows_;
   std::size_t line_;
   Sum sum_;
-  Buffer densities_, results_;
-  std::vector<Buffer> expansions_[2];
+  Buffer<double> densities_, results_;
+  std::vector<Buffer<double>> expansions_[2];
   std::vector<std::vector<double>> scratch_;
   std::vector<Lists<Direct>> direct_;
 };
@@ -289,7 +289,7 @@ class Pass {
 }  // namespace
 
 Tree::Tree(const Green& g, const double* sources, std::size_t n, const double* targets,
-           std::size_t m, double tol, const Kernels& kernels, const Workers& workers)
+           std::size_t m, double tol, const Kernels& kernels, Workers& workers)
     : green(g),
       partition(
           g.dim, sources, n, targets, m,
@@ -307,7 +307,7 @@ std::shared_ptr<const Operators> Tree::operators(int derivatives) const {
   return operators_[derivatives] = built;
 }
 
-Timings Tree::apply(const std::vector<Fields>& batch, const Workers& workers) const {
+Timings Tree::apply(const std::vector<Fields>& batch, Workers& workers) const {
   Timings timings;
   if (batch.empty()) return timings;
   const bool dipoles = batch[0].dipoles, gradient = batch[0].gradient;

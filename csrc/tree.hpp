@@ -24,10 +24,10 @@ struct Fields {
 class Tree {
  public:
   Tree(const Green&, const double* sources, std::size_t n, const double* targets, std::size_t m,
-       double tol, const Kernels&, const Workers&);
+       double tol, const Kernels&, Workers&);
 
   // One sum for each entry of `batch`. Several threads may call this at once.
-  Timings apply(const std::vector<Fields>& batch, const Workers&) const;
+  Timings apply(const std::vector<Fields>& batch, Workers&) const;
 
   const Green green;
   const Partition partition;

@@ -12,7 +12,7 @@ _BACKENDS = ("auto", "cpu", "tree")
 # and densities. The tree's are at tol = 1e-6, and grow as a power of the digits.
 _COSTS = {
     (2, False): (1.4e-9, 4e-4, 2.5e-7),
-    (2, True): (1.0e-8, 1.5e-3, 7e-7),
+    (2, True): (1.0e-8, 5e-4, 7e-7),
     (3, False): (1.1e-9, 4e-3, 2.2e-6),
     (3, True): (4.5e-9, 8e-3, 6e-6),
 }

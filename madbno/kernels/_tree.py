@@ -16,8 +16,8 @@ FINEST_TOL = 1e-14
 
 _LEVELS = ("baseline", "avx2", "avx512")
 
-# Bytes for each source or target, expansions included: a bound on what was measured at 1e-12.
-_BYTES_PER_POINT = {2: 130, 3: 250}
+# Bytes for each source or target, expansions included: a little over what was measured.
+_BYTES_PER_POINT = {2: 130, 3: 300}
 
 
 def instruction_level() -> str:
