@@ -111,7 +111,7 @@ def test_scaling(dim, sizes, benchmark, fresh_process, report):
 @pytest.mark.parametrize(("dim", "k"), [(2, 0), (2, 10), (3, 0), (3, 10)])
 @pytest.mark.parametrize("tol", [1e-6, 1e-12])
 def test_crossover(dim, k, tol, benchmark, report):
-    """Where the tree is clearly ahead of the direct sum, and the most that `auto` loses by its choice."""
+    """Where the tree is clearly ahead of the direct sum, and the most that `auto` loses."""
     wins, losses = [], []
 
     def best(y, q, backend):

@@ -29,7 +29,7 @@ def direct_sum(
 
     The rows are the potential and then its gradient. `real_kernel` uses Re G in place of G.
     """
-    (charges, dipoles), count = densities, densities.batch
+    count = densities.batch
     complex_kernel = green.is_complex and not real_kernel
     if densities.is_complex and (count != 1 or not complex_kernel):
         both = densities.as_real()
@@ -38,12 +38,13 @@ def direct_sum(
         )
 
     split = sources.offsets is not None or targets.offsets is not None
-    flags = (charges is not None, dipoles is not None, gradient, 1 + complex_kernel, count == 1)
+    has_charges, has_dipoles = (array is not None for array in densities)
+    flags = (has_charges, has_dipoles, gradient, 1 + complex_kernel, count == 1)
     variant = Variant(green.dim, split, *flags)
     out = np.zeros((variant.parts, 1 + green.dim * gradient, count, len(targets)))
     if out.size and len(sources):
         run = _sum_one if count == 1 else _sum_many
-        run(green, variant, sources.rows(split), targets.rows(split), charges, dipoles, out)
+        run(green, variant, sources.rows(split), targets.rows(split), densities, out)
     return (out[0] + 1j * out[1] if complex_kernel else out[0]).transpose(1, 0, 2)
 
 
@@ -73,10 +74,10 @@ def _sum_one(
     variant: Variant,
     sources: Array,
     targets: Array,
-    charges: Array | None,
-    dipoles: Array | None,
+    densities: Densities,
     out: Array,
 ) -> None:
+    charges, dipoles = densities
     dtype = complex if variant.parts == 2 else float
     q = np.zeros(1, dtype) if charges is None else np.array(charges[0], dtype)
     p = (
@@ -97,11 +98,11 @@ def _sum_many(
     variant: Variant,
     sources: Array,
     targets: Array,
-    charges: Array | None,
-    dipoles: Array | None,
+    densities: Densities,
     out: Array,
 ) -> None:
     """Real densities times tiles of the kernel matrix, each of which is computed once."""
+    charges, dipoles = densities
     terms = []
     if charges is not None:
         terms.append((variant._replace(dipoles=False), 0, np.ascontiguousarray(charges)))

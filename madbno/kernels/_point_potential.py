@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from madbno._arrays import Array, as_finite, as_points, as_targets, as_tolerance
+from madbno._arrays import EPS, Array, as_finite, as_points, as_targets, as_tolerance
 from madbno._errors import warn_accuracy
 from madbno.equations._equation import Equation, as_equation
 from madbno.kernels._backends import check_backend, uses_tree
@@ -58,7 +58,7 @@ def point_potential(
     """
     check_backend(backend)
     equation, tol, gradient = as_equation(equation), as_tolerance(tol), bool(gradient)
-    y, x, shape = _points(sources, targets)
+    y, x, shape = _points(equation, sources, targets)
     green = equation._green(y.shape[1])
     batch, densities = _densities(charges, dipoles, *y.shape)
     if uses_tree(backend, green, len(y), len(x), densities.passes(green.is_complex), tol):
@@ -86,7 +86,7 @@ class PointTree:
         self, equation: Equation, sources: ArrayLike, targets: ArrayLike, *, tol: float = 1e-12
     ) -> None:
         self._equation, self._tol = as_equation(equation), as_tolerance(tol)
-        y, x, self._shape = _points(sources, targets)
+        y, x, self._shape = _points(equation, sources, targets)
         self._sources, self._targets = y.copy(), x.copy()
         _warn_if_too_fine(self._tol)
         self._build()
@@ -125,11 +125,22 @@ def _warn_if_too_fine(tol: float) -> None:
         )
 
 
-def _points(sources: ArrayLike, targets: ArrayLike) -> tuple[Array, Array, tuple[int, ...]]:
+def _points(
+    equation: Equation, sources: ArrayLike, targets: ArrayLike
+) -> tuple[Array, Array, tuple[int, ...]]:
     """The sources, the targets, and the shape of a result for each density."""
     in_space = np.shape(sources) == (0,) and np.shape(targets)[-1:] == (3,)
     y = as_points(sources, "sources", (3,) if in_space else (2, 3))
-    return y, *as_targets(targets, "targets", y.shape[1])
+    x, shape = as_targets(targets, "targets", y.shape[1])
+    if (k := equation._wavenumber) and len(x) and len(y):
+        reach = max(
+            max(a.max() - b.min(), b.max() - a.min()) for a, b in zip(x.T, y.T, strict=True)
+        )
+        if k * reach * EPS > 0.1:
+            raise ValueError(
+                f"k × distance is {k * reach:.0e}; float64 holds no digit of such a phase"
+            )
+    return y, x, shape
 
 
 def _shaped(fields: list[Array], shape: tuple[int, ...]) -> Array | tuple[Array, Array]:

@@ -109,6 +109,7 @@ def test_results_do_not_depend_on_the_threads(threads, batch):
         ({"charges": ["a"]}, TypeError, "charges must be numbers"),
         ({"dipoles": [1.0]}, ValueError, r"dipoles must have shape \(..., 1, 2\)"),
         ({"backend": "gpu"}, ValueError, "one of auto, cpu, tree"),
+        ({"equation": mb.Helmholtz(1e17)}, ValueError, "no digit of such a phase"),
         ({"tol": 0}, ValueError, "tol must be positive"),
         ({"equation": mb.Laplace}, TypeError, r"Laplace\(\)"),
     ],
