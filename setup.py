@@ -39,6 +39,8 @@ if MODE in ("check", "sanitize"):
 if MODE == "sanitize":
     LINK += ["-fsanitize=address,undefined"]
     FLAGS += [*LINK, "-fno-sanitize-recover=all", "-O1", "-g1", "-D_GLIBCXX_ASSERTIONS"]
+    # These checks would force every vector temporary into memory: a hundred times slower.
+    HOT += ["-fno-sanitize-address-use-after-scope", "-fno-sanitize=null,object-size,vptr"]
     if IS_X86:
         FLAGS += ["-DMADBNO_EMULATE_AVX512"]
         LEVELS["avx512"] = (8, LEVELS["avx2"][1])
