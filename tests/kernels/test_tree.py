@@ -123,7 +123,7 @@ def test_every_instruction_level(dim, k, level, monkeypatch):
         pytest.skip(f"this processor has no {level}; `make sanitize` emulates it")
     monkeypatch.setenv("MADBNO_SIMD", level)
     assert instruction_level() == level
-    check(k, cloud("surface", dim), cloud("curve", dim), 1e-12, far=dim == 2)
+    check(k, cloud("surface", dim, 4000), cloud("curve", dim, 4000), 1e-12, far=dim == 2)
     check(k / 10, cloud("uniform", dim), cloud("uniform", dim, seed=3), 1e-5)
 
 
