@@ -122,5 +122,6 @@ PYBIND11_MODULE(_fmm, module) {
       .def(py::init(&build))
       .def("apply", &madbno::apply, py::arg("charges"), py::arg("dipoles"),
            py::arg("potential").noconvert(), py::arg("gradient").noconvert(), py::arg("threads"))
-      .def("work", &work);
+      .def("work", &work)
+      .def("width", [](const Tree& tree) { return tree.partition.levels[0].width; });
 }

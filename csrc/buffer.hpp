@@ -3,6 +3,7 @@
 
 #include <sys/mman.h>
 
+#include <cstdint>
 #include <cstdlib>
 #include <memory>
 #include <new>
@@ -25,6 +26,11 @@ Buffer<T> buffer(std::size_t count) {
   if (is_large) madvise(memory, bytes, MADV_HUGEPAGE);
 #endif
   return Buffer<T>(static_cast<T*>(memory), [](T* p) { std::free(p); });
+}
+
+// The first of the next eight doubles that starts a cache line.
+inline double* on_cache_line(double* p) {
+  return p + (-reinterpret_cast<std::uintptr_t>(p) / 8) % 8;
 }
 
 }  // namespace madbno

@@ -23,16 +23,28 @@ MADBNO_INLINE void add(const Rows& out, int row, Index t, const Complex& x) {
   add(out, 2 * row + 1, t, x.im);
 }
 
-// The tile holds rows of coordinates and then of densities, `count` long.
-template <class G, bool Dipoles, bool Gradient>
-void sum_tile(const Sum& sum, double* tile, std::size_t count, Range targets) {
+MADBNO_INLINE void read(const Rows& rows, Index t, Pack& x) { x = rows.data[t]; }
+MADBNO_INLINE void read(const Rows& rows, Index t, Complex& x) {
+  x = {rows.data[t], rows.data[rows.stride + t]};
+}
+MADBNO_INLINE void add(double* row, const Pack& x) {
+  vec_at(row) += x.a, vec_at(row + kLanes) += x.b;
+}
+MADBNO_INLINE void add(double* row, const Complex& x) { add(row, x.re), add(row + kTile, x.im); }
+
+enum class Terms { charges, dipoles, mutual };
+
+// The tile holds rows of coordinates, of densities and of any echo, `count` long.
+template <class G, Terms Which, bool Gradient>
+void sum_terms(const Sum& sum, double* tile, std::size_t count, Range targets) {
   using Value = typename G::Value;
   constexpr int dim = G::dim, parts = sizeof(Value) / sizeof(Pack);
   const double k = sum.green.k;
   for (Index t = targets.begin; t < targets.end; ++t) {
     double x[dim];
     for (int i = 0; i < dim; ++i) x[i] = sum.targets.data[i * sum.targets.stride + t];
-    Value potential{}, gradient[dim]{};
+    Value potential{}, gradient[dim]{}, own{};
+    if constexpr (Which == Terms::mutual) read(sum.densities, t, own);
     for (double* y = tile; y < tile + count; y += kPack) {
       Pack d[dim];
       for (int i = 0; i < dim; ++i) d[i] = x[i] - load(y + i * kTile);
@@ -40,23 +52,28 @@ void sum_tile(const Sum& sum, double* tile, std::size_t count, Range targets) {
       for (int i = 1; i < dim; ++i) r2 += d[i] * d[i];
       const Mask apart = Pack(kCoincident) < r2;
       const auto g = G::at(r2, k);
+      const Value value = select(apart, g.value, Value{}), slope = select(apart, g.slope, Value{});
       Value q, p[dim];
       read(y + dim * kTile, q);
-      Value field = q * g.value, radial = q * g.slope;
-      if constexpr (Dipoles) {
+      potential = potential + q * value;
+      Value radial = q * slope;
+      if constexpr (Which == Terms::dipoles) {
         Value along{};
         for (int i = 0; i < dim; ++i) {
           read(y + (dim + parts * (1 + i)) * kTile, p[i]);
           along = along + p[i] * d[i];
         }
-        field = field - g.slope * along;
-        radial = radial - g.bend * (along * g.inverse);
+        potential = potential - slope * along;
+        radial = radial - select(apart, g.bend * (along * g.inverse), Value{});
       }
-      potential = potential + select(apart, field, Value{});
       for (int i = 0; Gradient && i < dim; ++i) {
-        Value component = radial * d[i];
-        if constexpr (Dipoles) component = component - g.slope * p[i];
-        gradient[i] = gradient[i] + select(apart, component, Value{});
+        gradient[i] = gradient[i] + radial * d[i];
+        if constexpr (Which == Terms::dipoles) gradient[i] = gradient[i] - slope * p[i];
+      }
+      if constexpr (Which == Terms::mutual) {
+        add(y + (dim + parts) * kTile, own * value);
+        for (int i = 0; Gradient && i < dim; ++i)
+          add(y + (dim + parts * (2 + i)) * kTile, own * slope * -d[i]);
       }
     }
     add(sum.results, 0, t, potential);
@@ -64,11 +81,16 @@ void sum_tile(const Sum& sum, double* tile, std::size_t count, Range targets) {
   }
 }
 
+template <class G, Terms Which>
+constexpr auto with_gradient(bool gradient) {
+  return gradient ? sum_terms<G, Which, true> : sum_terms<G, Which, false>;
+}
+
 template <class G>
-void sum_tile(const Sum& sum, double* tile, std::size_t count, Range targets) {
-  const auto run = sum.dipoles
-                       ? (sum.gradient ? sum_tile<G, true, true> : sum_tile<G, true, false>)
-                       : (sum.gradient ? sum_tile<G, false, true> : sum_tile<G, false, false>);
+void sum_tile(const Sum& sum, bool mutual, double* tile, std::size_t count, Range targets) {
+  const auto run = mutual        ? with_gradient<G, Terms::mutual>(sum.gradient)
+                   : sum.dipoles ? with_gradient<G, Terms::dipoles>(sum.gradient)
+                                 : with_gradient<G, Terms::charges>(sum.gradient);
   run(sum, tile, count, targets);
 }
 
@@ -90,26 +112,36 @@ inline double furthest(const Sum& sum, const double* tile, std::size_t count, Ra
   return r2;
 }
 
-inline void flush(const Sum& sum, int rows, double* tile, std::size_t count, Range targets) {
+inline auto kernel_for(const Sum& sum, const double* tile, std::size_t count, Range targets) {
   const Green& green = sum.green;
+  if (green.kind == Kind::laplace) return green.dim == 2 ? sum_tile<Laplace2> : sum_tile<Laplace3>;
+  if (green.dim == 3) return sum_tile<Helmholtz3>;
+  const double phase2 = green.k * green.k * furthest(sum, tile, count, targets);
+  return phase2 < BESSEL_SPLIT * BESSEL_SPLIT ? sum_tile<Helmholtz2<true>>
+                                              : sum_tile<Helmholtz2<false>>;
+}
+
+// Sum a tile of `count` sources, and move `echo` on past them.
+inline void flush(const Sum& sum, int rows, double* tile, std::size_t count, Range targets,
+                  Rows& echo) {
   // Fill the last vector with empty copies of a source.
-  for (; count % kPack; ++count) {
+  std::size_t padded = count;
+  for (; padded % kPack; ++padded) {
     for (int row = 0; row < rows; ++row)
-      tile[row * kTile + count] = row < green.dim ? tile[row * kTile] : 0;
+      tile[row * kTile + padded] = row < sum.green.dim ? tile[row * kTile] : 0;
   }
-  if (green.kind == Kind::laplace) {
-    return green.dim == 2 ? sum_tile<Laplace2>(sum, tile, count, targets)
-                          : sum_tile<Laplace3>(sum, tile, count, targets);
-  }
-  if (green.dim == 3) return sum_tile<Helmholtz3>(sum, tile, count, targets);
-  if (green.k * green.k * furthest(sum, tile, count, targets) < BESSEL_SPLIT * BESSEL_SPLIT) {
-    return sum_tile<Helmholtz2<true>>(sum, tile, count, targets);
-  }
-  sum_tile<Helmholtz2<false>>(sum, tile, count, targets);
+  const int echoes = echo.data ? sum.green.parts * (sum.gradient ? 1 + sum.green.dim : 1) : 0;
+  double* heard = tile + rows * kTile;
+  for (int row = 0; row < echoes; ++row)
+    std::memset(heard + row * kTile, 0, padded * sizeof(double));
+  kernel_for(sum, tile, padded, targets)(sum, echoes, tile, padded, targets);
+  for (int row = 0; row < echoes; ++row)
+    std::memcpy(echo.data + row * echo.stride, heard + row * kTile, count * sizeof(double));
+  if (echoes) echo.data += count;
 }
 
 inline void direct(const Sum& sum, const Range* sources, std::size_t ranges, Range targets,
-                   double* tile) {
+                   Rows echo, double* tile) {
   const int dim = sum.green.dim, rows = dim + sum.green.parts * (sum.dipoles ? 1 + dim : 1);
   std::size_t filled = 0;
   for (const Range* range = sources; range < sources + ranges; ++range) {
@@ -123,12 +155,12 @@ inline void direct(const Sum& sum, const Range* sources, std::size_t ranges, Ran
       }
       next += count;
       if ((filled += count) == kTile) {
-        flush(sum, rows, tile, filled, targets);
+        flush(sum, rows, tile, filled, targets, echo);
         filled = 0;
       }
     }
   }
-  if (filled) flush(sum, rows, tile, filled, targets);
+  if (filled) flush(sum, rows, tile, filled, targets, echo);
 }
 
 }  // namespace

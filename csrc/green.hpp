@@ -41,6 +41,10 @@ MADBNO_INLINE Pack rsqrt(const Pack& x) {
     const Pack e = 1.0 - x * y * y;
     y = y + (y * e) * ((e * 0.3125 + 0.375) * e + 0.5);
   }
+#if defined(__AVX2__) && MADBNO_LANES == 4
+  // The divider is about as fast here, and works beside the multipliers: each takes a vector.
+  y.b = 1.0 / __builtin_ia32_sqrtpd256(x.b);
+#endif
   return y;
 }
 

@@ -2,6 +2,9 @@
 
 #include <cmath>
 #include <numeric>
+#include <optional>
+
+#include "octants.hpp"
 
 namespace madbno {
 namespace {
@@ -12,6 +15,9 @@ constexpr double kNarrowest = 1e-90;
 // What a further level costs, over its translations alone: it also sorts, expands and pairs its
 // boxes, and shortens the direct sums' loops. Tuned on 10⁵ to 10⁷ uniform points, by dimension.
 constexpr double kPerBox[] = {2.0, 1.3};
+
+// The time of a pair whose G serves both its points, over that of a pair that serves one, twice.
+constexpr double kMutual = 0.62;
 
 // Points for each task when boxes are split.
 constexpr std::size_t kTaskPoints = 8192;
@@ -34,36 +40,19 @@ bool all_coincide(int dim, const Cloud& cloud, Range points) {
 bool can_split(const Box& box, double width) {
   const double far =
       std::max({std::abs(box.center[0]), std::abs(box.center[1]), std::abs(box.center[2])});
-  return width > std::max(kNarrowest, far * 0x1p-45);
+  return width > std::max(kNarrowest, far * 0x1p-44);
 }
 
-// Sort a box's points by octant, and return where each octant starts.
-template <int Dim>
-std::array<Index, 9> sort_by_octant(const Box& box, Cloud& cloud, Cloud& spare) {
-  double *x = cloud.coordinates.get(), *y = spare.coordinates.get();
-  const std::size_t stride = cloud.size;
-  const auto octant = [x, stride, box](Index p) {
-    int code = 0;
-    for (int i = 0; i < Dim; ++i) code |= (x[i * stride + p] >= box.center[i]) << i;
-    return code;
-  };
-  // Local copies, which the stores below cannot be taken to change.
-  const Index begin = box.points.begin, end = box.points.end, *origin = cloud.origin.get();
-  Index* moved = spare.origin.get();
-  std::array<Index, 9> starts{begin};
-  for (Index p = begin; p < end; ++p) ++starts[octant(p) + 1];
-  for (int i = 0; i < 8; ++i) starts[i + 1] += starts[i];
-  auto next = starts;
-  for (Index p = begin; p < end; ++p) {
-    const Index to = next[octant(p)]++;
-    for (int i = 0; i < Dim; ++i) y[i * stride + to] = x[i * stride + p];
-    moved[to] = origin[p];
+// The width of boxes that would hold the best number of points, were the points spread evenly.
+// That number lies midway between those at which a box is split, and is not split off.
+double best_width(int dim, double volume, double points, const Cost& cost) {
+  double width = 0;
+  for (int pass = 0; pass < 2; ++pass) {
+    const double translation = std::min(cost(width), 4 * cost(0));
+    const double count = std::sqrt((1 << dim) * kPerBox[dim - 2] * translation);
+    width = std::pow(volume * count / points, 1.0 / dim);
   }
-  const Index first = box.points.begin;
-  for (int i = 0; i < Dim; ++i)
-    std::copy_n(y + i * stride + first, box.count(), x + i * stride + first);
-  std::copy_n(&spare.origin[first], box.count(), &cloud.origin[first]);
-  return starts;
+  return width;
 }
 
 Moves by_code(const std::vector<std::pair<int, Move>>& coded) {
@@ -83,16 +72,16 @@ Moves by_code(const std::vector<std::pair<int, Move>>& coded) {
 std::array<int, 3> offset_of(int code) { return {code % 7 - 3, code / 7 % 7 - 3, code / 49 - 3}; }
 
 Partition::Partition(int dimension, const double* sources, std::size_t n, const double* targets,
-                     std::size_t m, const Cost& cost, Workers& workers)
+                     std::size_t m, const Cost& plain, Workers& workers)
     : dim(dimension), sides_(n == m && std::equal(sources, sources + n * dim, targets) ? 1 : 2) {
-  Cloud spare[2];
   for (int side = 0; side < sides_; ++side) {
     clouds[side] = allocate(dim, side ? m : n);
-    spare[side] = allocate(dim, side ? m : n);
+    spare_[side] = allocate(dim, side ? m : n);
   }
-  clouds[kTargets] = clouds[sides_ - 1];
+  clouds[kTargets] = clouds[sides_ - 1], spare_[kTargets] = spare_[sides_ - 1];
+  const Cost cost = [&](double width) { return plain(width) / (is_mutual() ? kMutual : 1); };
   const double* const points[2] = {sources, targets};
-  plant(workers, points);
+  plant(workers, points, cost);
   // Boxes that are too many wavelengths wide to translate may hold clusters that are not.
   const double at_low_frequency = cost(0);
   double here = cost(levels[0].width);
@@ -100,11 +89,12 @@ Partition::Partition(int dimension, const double* sources, std::size_t n, const 
     const double below = cost(levels.back().width / 2);
     pair(workers, here, kPerBox[dim - 2] * std::min(below, 4 * at_low_frequency));
     here = below;
-  } while (split(workers, spare));
+  } while (split(workers));
+  spare_[kSources] = spare_[kTargets] = {};
   mark_expanded();
 }
 
-void Partition::plant(Workers& workers, const double* const points[2]) {
+void Partition::plant(Workers& workers, const double* const points[2], const Cost& cost) {
   std::vector<std::array<double, 6>> bounds;  // The least coordinates, and the greatest negated.
   for (int side = 0; side < sides_; ++side) {
     const Cloud& cloud = clouds[side];
@@ -130,13 +120,19 @@ void Partition::plant(Workers& workers, const double* const points[2]) {
 
   // The corner and the width are small multiples of a power of two, so all centres are exact. An
   // odd multiple keeps most lattices off the corners of boxes, where expansions are slowest.
-  double extent = kNarrowest;
+  double extent = kNarrowest, volume = 1;
   for (int i = 0; i < dim; ++i) {
+    volume *= hi[i] - lo[i];
     extent = std::max({extent, hi[i] - lo[i], std::abs(hi[i]) * 0x1p-44});
   }
   const double step = std::exp2(std::ceil(std::log2(extent / 29)));
   Level& level = levels.emplace_back();
-  level.width = step * (2 * std::floor(extent / step / 2 + 0.25) + 1);
+  // A level divides the count in a box by 4 or 8, so the root is widened until some level is best.
+  const double best =
+      best_width(dim, volume, std::sqrt(1.0 * clouds[0].size * clouds[1].size), cost);
+  if (best > kNarrowest && best < extent / 4)
+    extent = best * std::exp2(std::ceil(std::log2(extent / best)));
+  level.width = step * (2 * std::floor(extent / step / 2) + 1);
   Box root{};
   for (int i = 0; i < dim; ++i) {
     root.center[i] = std::floor(lo[i] / step) * step;
@@ -163,8 +159,10 @@ void Partition::pair(Workers& workers, double far_cost, double split_cost) {
   const auto is_same_point = [&](const Box& source, const Box& target) {
     bool same = source.is_one_point && target.is_one_point;
     for (int i = 0; same && i < dim; ++i) {
-      same = clouds[0].coordinates[i * clouds[0].size + source.points.begin] ==
-             clouds[1].coordinates[i * clouds[1].size + target.points.begin];
+      const Cloud &y = holder(levels.size() - 1, kSources),
+                  &x = holder(levels.size() - 1, kTargets);
+      same = y.coordinates[i * y.size + source.points.begin] ==
+             x.coordinates[i * x.size + target.points.begin];
     }
     return same;
   };
@@ -223,7 +221,8 @@ void Partition::pair(Workers& workers, double far_cost, double split_cost) {
   });
 }
 
-bool Partition::split(Workers& workers, Cloud spare[2]) {
+bool Partition::split(Workers& workers) {
+  const std::size_t l = levels.size() - 1;
   Level& level = levels.back();
   std::vector<char> wanted[2] = {std::vector<char>(level.boxes[0].size()),
                                  std::vector<char>(level.boxes[1].size())};
@@ -236,28 +235,39 @@ bool Partition::split(Workers& workers, Cloud spare[2]) {
 
   struct Task {
     int side;
-    std::vector<Index> parents;
+    Range boxes;
     std::vector<Box> children;
+    std::optional<Octants> sorted;  // Of one large box, which all the threads sorted together.
   };
   std::vector<Task> tasks;
+  bool any = false;
   for (int side = 0; side < sides_; ++side) {
+    const std::size_t large = std::max(2 * kTaskPoints, clouds[side].size / (4 * workers.threads));
     std::size_t points = kTaskPoints;
     for (Index b = 0; b < wanted[side].size(); ++b) {
-      if (!wanted[side][b]) continue;
-      if (points >= kTaskPoints) tasks.push_back({side, {}, {}}), points = 0;
-      tasks.back().parents.push_back(b);
-      points += level.boxes[side][b].count();
+      const Box& box = level.boxes[side][b];
+      const bool is_large = wanted[side][b] && workers.threads > 1 && box.count() > large;
+      if (is_large || points >= kTaskPoints) tasks.push_back({side, {b, b}, {}, {}}), points = 0;
+      if (is_large) {
+        tasks.back().sorted =
+            sort_by_octant(dim, box, holder(l, side), holder(l + 1, side), workers);
+      }
+      ++tasks.back().boxes.end;
+      points += box.count();
+      any |= wanted[side][b];
     }
   }
-  if (tasks.empty()) return false;
 
   workers.run(tasks.size(), [&](std::size_t i, std::size_t) {
     Task& task = tasks[i];
-    Cloud& cloud = clouds[task.side];
-    for (const Index parent : task.parents) {
+    const Cloud &from = holder(l, task.side), &cloud = holder(l + 1, task.side);
+    for (Index parent = task.boxes.begin; parent < task.boxes.end; ++parent) {
       const Box& box = level.boxes[task.side][parent];
-      const auto starts =
-          (dim == 2 ? sort_by_octant<2> : sort_by_octant<3>)(box, cloud, spare[task.side]);
+      if (!wanted[task.side][parent]) {
+        if (l % 2) copy_points(dim, box.points, from, cloud);
+        continue;
+      }
+      const Octants starts = task.sorted ? *task.sorted : sort_by_octant(dim, box, from, cloud);
       Box child{};
       child.parent = parent;
       for (int octant = 0; octant < 8; ++octant)
@@ -274,6 +284,8 @@ bool Partition::split(Workers& workers, Cloud spare[2]) {
       }
     }
   });
+
+  if (!any) return false;
 
   Level next{level.width / 2, {}, 0, {}};
   std::size_t counts[2] = {};

@@ -79,18 +79,27 @@ class Partition {
   Partition(int dim, const double* sources, std::size_t n, const double* targets, std::size_t m,
             const Cost&, Workers&);
 
+  // Whether the sources are the targets, and so have the same boxes.
+  bool is_mutual() const { return sides_ == 1; }
+
   int dim;
   Cloud clouds[2];
   std::vector<Level> levels;
 
  private:
-  void plant(Workers&, const double* const points[2]);
-  bool split(Workers&, Cloud spare[2]);
+  void plant(Workers&, const double* const points[2], const Cost&);
+  bool split(Workers&);
   void pair(Workers&, double far_cost, double split_cost);
   void mark_expanded();
 
   // 1 if the sources are the targets, and one sorting serves both; or else 2.
   int sides_;
+
+  // Each split moves its points to the other of two clouds. This is the one that holds a level's.
+  const Cloud& holder(std::size_t level, int side) const {
+    return level % 2 ? spare_[side] : clouds[side];
+  }
+  Cloud spare_[2];
 };
 
 }  // namespace madbno

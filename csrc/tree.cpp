@@ -4,6 +4,8 @@
 #include <cmath>
 #include <limits>
 
+#include "neighbours.hpp"
+
 namespace madbno {
 namespace {
 
@@ -13,9 +15,6 @@ constexpr double kPair[2][2] = {{1.5, 3.8}, {1.2, 4.4}};
 constexpr double kMultiplyAdd = 0.09, kMove = 1.0;
 
 constexpr std::size_t kTaskPoints = 4096;
-
-// Pairs in a task of the direct sum, which bounds how long Ctrl-C waits.
-constexpr double kTaskPairs = 1e6;
 
 double translation_cost(const Green& green, double width, double tol) {
   // A range in which any derivative can be had; and a typical offset needs 3/4 of the degree.
@@ -69,7 +68,7 @@ class Pass {
     }
     line_ = (size_for(dim_, degree + 1) / kPadding + 2) * kPadding;
     scratch_.resize(workers.threads);
-    plan_direct();
+    neighbours_.emplace(partition_, sum_, kernels, workers);
   }
 
   void run(const Fields& fields, Timings& timings) {
@@ -84,18 +83,12 @@ class Pass {
         if (ops_[l - 1].degree) timed(timings.downward, [&] { between_levels(l, kTargets); });
         timed(timings.evaluate, [&] { evaluate(l); });
       }
-      timed(timings.direct, [&] { sum_directly(l); });
     }
+    timed(timings.direct, [&] { neighbours_->add(); });
     timed(timings.reorder, [&] { write(fields); });
   }
 
  private:
-  struct Direct {
-    const Range* sources;
-    std::size_t count;
-    Range targets;
-  };
-
   Rows expansions(std::size_t l, Side side, std::size_t box = 0) const {
     return {expansions_[side][l].get() + box * parts_ * ops_[l].stride, ops_[l].stride};
   }
@@ -103,8 +96,8 @@ class Pass {
   // A thread's space for the kernels, on a cache line; eight lines of coefficients precede it.
   double* scratch(std::size_t thread) {
     auto& space = scratch_[thread];
-    space.resize(8 * line_ + 8 + std::max(kScratchForDirect, kScratchPerCoefficient * line_));
-    return space.data() + 8 * line_ + (-reinterpret_cast<std::uintptr_t>(space.data()) / 8) % 8;
+    space.resize(8 * line_ + 8 + kScratchPerCoefficient * line_);
+    return on_cache_line(space.data()) + 8 * line_;
   }
   Rows lines(std::size_t thread) { return {scratch(thread) - 8 * line_, line_}; }
 
@@ -236,43 +229,6 @@ class Pass {
         });
   }
 
-  // Cut each level's direct sums into tasks of about equal work.
-  void plan_direct() {
-    for (const Level& level : partition_.levels) {
-      auto& tasks = direct_.emplace_back();
-      double work = 0;
-      for (std::size_t b = 0; b < level.boxes[kTargets].size(); ++b) {
-        const auto& lists = level.batches[b / level.batch_size].direct;
-        const Index first = lists.starts[b % level.batch_size],
-                    last = lists.starts[b % level.batch_size + 1];
-        double sources = 0;
-        for (Index i = first; i < last; ++i)
-          sources += lists.entries[i].end - lists.entries[i].begin;
-        const Range all = level.boxes[kTargets][b].points;
-        for (Index begin = all.begin; sources > 0 && begin < all.end;) {
-          const Index count =
-              static_cast<Index>(std::min<double>(all.end - begin, 16 + kTaskPairs / sources));
-          tasks.entries.push_back({&lists.entries[first], last - first, {begin, begin + count}});
-          begin += count;
-          if ((work += sources * count) < kTaskPairs / 4) continue;
-          tasks.starts.push_back(static_cast<Index>(tasks.entries.size()));
-          work = 0;
-        }
-      }
-      if (work > 0) tasks.starts.push_back(static_cast<Index>(tasks.entries.size()));
-    }
-  }
-
-  void sum_directly(std::size_t l) {
-    const auto& tasks = direct_[l];
-    workers_.run(tasks.starts.size() - 1, [&](std::size_t task, std::size_t thread) {
-      for (Index i = tasks.starts[task]; i < tasks.starts[task + 1]; ++i) {
-        const Direct& entry = tasks.entries[i];
-        kernels_.direct(sum_, entry.sources, entry.count, entry.targets, scratch(thread));
-      }
-    });
-  }
-
   const Partition& partition_;
   const std::vector<Operators::OfLevel>& ops_;
   const Kernels& kernels_;
@@ -283,7 +239,7 @@ class Pass {
   Buffer<double> densities_, results_;
   std::vector<Buffer<double>> expansions_[2];
   std::vector<std::vector<double>> scratch_;
-  std::vector<Lists<Direct>> direct_;
+  std::optional<Neighbours> neighbours_;
 };
 
 }  // namespace

@@ -132,7 +132,8 @@ def _points(
     in_space = np.shape(sources) == (0,) and np.shape(targets)[-1:] == (3,)
     y = as_points(sources, "sources", (3,) if in_space else (2, 3))
     x, shape = as_targets(targets, "targets", y.shape[1])
-    if (k := equation._wavenumber) and len(x) and len(y):
+    k = equation._wavenumber
+    if k and len(x) and len(y) and k * EPS * (max(x.max(), y.max()) - min(x.min(), y.min())) > 0.1:
         reach = max(
             max(a.max() - b.min(), b.max() - a.min()) for a, b in zip(x.T, y.T, strict=True)
         )

@@ -42,13 +42,9 @@ def cloud(kind, dim, n=None, seed=0):
         )
     if kind == "line":
         return np.outer(t / 7, np.eye(dim)[0])
-    if kind == "lattice":
-        points = lattice(dim, 17 if dim == 3 else 65)
-        return np.vstack([points, np.repeat(points[[len(points) // 2]], 200, axis=0)])
-    # Heaps on the very corners of the tree's boxes, whose root is 17/16 wide here.
-    assert kind == "corners"
-    heaps = lattice(dim, 8) * 7 / 8 * 17 / 16
-    return np.vstack([np.repeat(heaps, 60 if dim == 3 else 150, axis=0), np.ones((1, dim))])
+    assert kind == "lattice"
+    points = lattice(dim, 17 if dim == 3 else 65)
+    return np.vstack([points, np.repeat(points[[len(points) // 2]], 200, axis=0)])
 
 
 def densities(points, dtype=float):
@@ -84,13 +80,41 @@ def test_tolerance_sweep(dim, k, kind):
         check(k, y, y, tol)
 
 
-@pytest.mark.parametrize("kind", ["lattice", "corners", "line"])
+@pytest.mark.parametrize("kind", ["lattice", "line"])
 @pytest.mark.parametrize("k", [0, 5])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_degenerate_clouds(dim, k, kind):
     y = cloud(kind, dim)
     for tol in (1e-4, 1e-11):
         check(k, y, y, tol, far=tol > 1e-5)
+
+
+@pytest.mark.parametrize("k", [0, 5])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_heaps_on_the_very_corners_of_the_boxes(dim, k):
+    def root_width(y):
+        return mb.PointTree(equation(k), y, y, tol=tol)._tree.core.width()
+
+    n, last = (30000 if dim == 3 else 9600), np.ones((1, dim))
+    for tol in (1e-4, 1e-11):
+        width = root_width(np.vstack([np.zeros((n, dim)), last]))
+        heaps = lattice(dim, 9) * width
+        y = np.vstack([np.resize(heaps[heaps.max(axis=1) < 1], (n, dim)), last])
+        assert root_width(y) == width
+        check(k, y, y, tol, far=tol > 1e-5)
+
+
+@pytest.mark.parametrize("k", [0, 4])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_pair_that_serves_both_its_points_gives_each_its_own_field(dim, k):
+    # In another order the targets are not the sources, and each pair is summed both ways.
+    y = cloud("clusters", dim, 5000)
+    q = densities(y, complex)[0]
+    mutual, plain = (
+        mb.PointTree(equation(k), y, x, tol=1e-13)(q, gradient=True) for x in (y, y[::-1])
+    )
+    for found, exact in zip(mutual, plain, strict=True):
+        assert error(found, exact[::-1]) < 1e-13
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -124,7 +148,7 @@ def test_every_instruction_level(dim, k, level, monkeypatch):
     monkeypatch.setenv("MADBNO_SIMD", level)
     assert instruction_level() == level
     check(k, cloud("surface", dim, 4000), cloud("curve", dim, 4000), 1e-12, far=dim == 2)
-    check(k / 10, cloud("uniform", dim), cloud("uniform", dim, seed=3), 1e-5)
+    check(k / 10, cloud("uniform", dim), cloud("uniform", dim), 1e-5)
 
 
 def test_an_unknown_level_is_refused(monkeypatch):
@@ -193,16 +217,16 @@ def test_bad_input():
 
 @pytest.mark.parametrize(("dim", "k"), [(2, 0), (3, 4)])
 def test_results_depend_on_no_threads_and_no_later_change(dim, k, threads):
-    y = cloud("clusters", dim, 20000)
+    y = cloud("clusters", dim, 40000)
     q, p = densities(y)
     threads(1)
     tree = mb.PointTree(equation(k), y, y, tol=1e-4)
-    serial = tree(q, p)
+    serial = [tree(q, p), tree(q, None)]
     y[:] = 0
     threads(3)
     tree = pickle.loads(pickle.dumps(tree))
     with ThreadPoolExecutor(3) as pool:
-        assert all(np.array_equal(u, serial) for u in pool.map(tree, [q] * 3, [p] * 3))
+        assert np.array_equal(list(pool.map(tree, [q] * 4, [p, None] * 2)), serial * 2)
 
 
 def test_ctrl_c_ends_a_long_call():
