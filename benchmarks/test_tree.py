@@ -110,12 +110,14 @@ def test_scaling(dim, sizes, benchmark, fresh_process, report):
 
 @pytest.mark.parametrize(("dim", "k"), [(2, 0), (2, 10), (3, 0), (3, 10)])
 @pytest.mark.parametrize("tol", [1e-6, 1e-12])
-def test_crossover(dim, k, tol, benchmark, report):
+@pytest.mark.parametrize("mutual", [False, True])
+def test_crossover(dim, k, tol, mutual, benchmark, report):
     """Where the tree is clearly ahead of the direct sum, and the most that `auto` loses."""
     wins, losses = [], []
 
     def best(y, q, backend):
-        call = partial(mb.point_potential, equation(k), y, y, q, tol=tol, backend=backend)
+        x = y if mutual else 1 - y
+        call = partial(mb.point_potential, equation(k), y, x, q, tol=tol, backend=backend)
         return min(timed(call)[0] for _ in range(3))
 
     def run():
@@ -123,7 +125,8 @@ def test_crossover(dim, k, tol, benchmark, report):
             y, q = problem(dim, n)
             direct, tree = (best(y, q, backend) for backend in ("cpu", "tree"))
             wins.append(n if tree < 0.85 * direct else np.inf)
-            chosen = tree if uses_tree("auto", equation(k)._green(dim), n, n, 1, tol) else direct
+            green = equation(k)._green(dim)
+            chosen = tree if uses_tree("auto", green, n, n, 1, tol, mutual) else direct
             losses.append(chosen / min(direct, tree))
 
     benchmark.pedantic(run)

@@ -13,11 +13,13 @@ with _warnings.catch_warnings():
     from madbno.geometry._boundary import Boundary
     from madbno.geometry._domain import Domain
     from madbno.geometry._shapes import curve, disk, polar, polygon, rectangle
+    from madbno.geometry._triangulated import triangulated
     from madbno.kernels._point_potential import PointTree, point_potential
     from madbno.kernels._threads import get_num_threads, set_num_threads
     from madbno.learning._samplers import GradedSources
     from madbno.learning._trainers import LeastSquares
     from madbno.quadrature._layer_potential import layer_potential
+    from madbno.quadrature._volume_potential import VolumePotential, volume_potential
     from madbno.solve._learn import learn
     from madbno.solve._operator import Operator
     from madbno.solve._plan import Plan
@@ -39,6 +41,7 @@ __all__ = [
     "Plan",
     "PointTree",
     "Solution",
+    "VolumePotential",
     "curve",
     "disk",
     "get_num_threads",
@@ -49,4 +52,6 @@ __all__ = [
     "polygon",
     "rectangle",
     "set_num_threads",
+    "triangulated",
+    "volume_potential",
 ]

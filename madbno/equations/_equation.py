@@ -17,6 +17,8 @@ class Green:
 
     Both are `inline` arithmetic: a kernel pays only for the values that it uses. They are two
     steps because a CPU overlaps the iterations of two short loops better than those of one long.
+
+    In 2D, G = A(r) ln r + a smooth function, and `logarithm(r², parameter)` returns A and A′/r.
     """
 
     name: str  # Of its expansions in csrc.
@@ -25,6 +27,7 @@ class Green:
     parameter: float
     dim: int
     is_complex: bool
+    logarithm: Callable[[float, float], tuple[float, float]]
 
 
 class Equation(ABC):
@@ -42,6 +45,11 @@ class Equation(ABC):
     @abstractmethod
     def _wavenumber(self) -> float:
         """The rate, per unit length, at which solutions vary of their own accord."""
+
+    @property
+    @abstractmethod
+    def _shift(self) -> float:
+        """The c in L u = Δu + c u."""
 
     @property
     def _has_constant_solutions(self) -> bool:

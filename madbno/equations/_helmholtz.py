@@ -32,6 +32,13 @@ def helmholtz_2d(
 
 
 @inline
+def logarithm_2d(r2: float, k: float) -> tuple[float, float]:
+    """The factor of ln r in G, −J₀(kr) / 2π, and its derivative over r."""
+    h0, h1 = hankel(k * k * r2, reduce_log(k * k * r2))
+    return h0.real * (-0.5 / math.pi), h1.real * (0.5 / math.pi * k * k)
+
+
+@inline
 def prepare_3d(r2: float, k: float) -> tuple[float, float]:
     """1 / r and kr."""
     r = math.sqrt(r2)
@@ -78,7 +85,7 @@ class Helmholtz(Equation):
 
     def _green(self, dim: int) -> Green:
         prepare, radial = (prepare_2d, helmholtz_2d) if dim == 2 else (prepare_3d, helmholtz_3d)
-        return Green("helmholtz", prepare, radial, self.k, dim, is_complex=True)
+        return Green("helmholtz", prepare, radial, self.k, dim, True, logarithm_2d)
 
     def _in_units_of(self, length: float) -> "Helmholtz":
         return Helmholtz(self.k * length)
@@ -86,3 +93,7 @@ class Helmholtz(Equation):
     @property
     def _wavenumber(self) -> float:
         return self.k
+
+    @property
+    def _shift(self) -> float:
+        return self.k**2

@@ -22,6 +22,12 @@ def laplace_2d(r2: float, reduced: tuple[float, float], _: float) -> tuple[float
 
 
 @inline
+def logarithm_2d(_: float, __: float) -> tuple[float, float]:
+    """The factor of ln r in G, which is constant."""
+    return -0.5 / math.pi, 0.0
+
+
+@inline
 def prepare_3d(r2: float, _: float) -> tuple[float, float]:
     """The distance r."""
     return math.sqrt(r2), 0.0
@@ -42,11 +48,15 @@ class Laplace(Equation):
 
     def _green(self, dim: int) -> Green:
         prepare, radial = (prepare_2d, laplace_2d) if dim == 2 else (prepare_3d, laplace_3d)
-        return Green("laplace", prepare, radial, 0.0, dim, is_complex=False)
+        return Green("laplace", prepare, radial, 0.0, dim, False, logarithm_2d)
 
     def _in_units_of(self, length: float) -> "Laplace":
         return self
 
     @property
     def _wavenumber(self) -> float:
+        return 0.0
+
+    @property
+    def _shift(self) -> float:
         return 0.0

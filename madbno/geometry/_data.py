@@ -35,7 +35,7 @@ class BoundaryData:
         for name, edges, function in self.functions:
             if (chosen := edges[edge] & (edge >= 0)).any():
                 found = np.broadcast_to(
-                    _call(function, points[chosen], name), (*self.batch, chosen.sum())
+                    call(function, points[chosen], name), (*self.batch, chosen.sum())
                 )
                 values[:, chosen] = found.reshape(len(values), chosen.sum())
 
@@ -78,7 +78,7 @@ def _at_nodes(boundary: Boundary, mask: Array, value: ArrayLike | Function, name
     """One entry's values, (..., nodes in the mask)."""
     nodes, n = boundary._nodes[mask], len(boundary)
     if callable(value):
-        return _call(value, nodes, name)
+        return call(value, nodes, name)
     array = as_numbers(value, name)
     if array.ndim == 0:
         array = np.full(len(nodes), array)
@@ -90,10 +90,10 @@ def _at_nodes(boundary: Boundary, mask: Array, value: ArrayLike | Function, name
             f"{name} has shape {array.shape}, but must have shape (..., {n}), with a value for "
             f"each node of the boundary along the last axis{own}"
         )
-    return _finite(array, nodes, name)
+    return require_finite(array, nodes, name)
 
 
-def _call(function: Function, points: Array, name: str) -> Array:
+def call(function: Function, points: Array, name: str) -> Array:
     """A function's values, (..., m)."""
     values = as_numbers(function(points.copy()), f"what the function for {name} returns")
     if values.ndim == 0:
@@ -103,10 +103,11 @@ def _call(function: Function, points: Array, name: str) -> Array:
             f"the function for {name} returned shape {values.shape} for points of shape "
             f"{points.shape}; it must return (..., {len(points)}), a value for each point"
         )
-    return _finite(values, points, name)
+    return require_finite(values, points, name)
 
 
-def _finite(values: Array, points: Array, name: str) -> Array:
+def require_finite(values: Array, points: Array, name: str) -> Array:
+    """The values (..., m) at these points, if none is NaN or infinite."""
     finite = np.isfinite(values)
     if not finite.all():
         *batch, node = (int(i) for i in np.argwhere(~finite)[0])

@@ -1,6 +1,7 @@
 """Domains in the plane."""
 
 import functools
+import math
 import re
 from collections.abc import Iterable, Sequence
 
@@ -28,7 +29,8 @@ class Domain:
     ``outer - hole``.
     """
 
-    def __init__(self, loops: Sequence[Sequence[Edge]]) -> None:
+    def __init__(self, loops: Sequence[Sequence[Edge]], triangles: Array | None = None) -> None:
+        self._triangles = triangles  # The corners (n, 3, 2) of a mesh that came with it.
         self._loops = tuple(tuple(loop) for loop in loops)
         self._outline = Outline(self._loops)
         anchor = self._outline.starts[0]
@@ -37,9 +39,11 @@ class Domain:
             [_diameter(line.starts[line.loop == i]) for i in range(len(loops))]
         )
         self._size = float(self._loop_sizes[0])
+        self._extent = np.ptp(line.starts, axis=0)
         self._center = anchor + (line.starts.min(axis=0) + line.starts.max(axis=0)) / 2
         # The distance that the rounding of coordinates, and of the fitted curves, leaves open.
         self._rounding = EPS * (4 * float(np.abs(self._center).max()) + 16 * self._size)
+        self._per_unit = 2.0 ** -round(math.log2(self._size))
 
     @property
     def dim(self) -> int:
@@ -105,6 +109,13 @@ class Domain:
         index = {part: i for i, part in enumerate(self.parts)}
         return np.array([index[edge.part] for edge in self._outline.edges])
 
+    def _into_frame(self, points: Array) -> Array:
+        """Coordinates about the centre, scaled by a power of two to a size near 1."""
+        return (points - self._center) * self._per_unit
+
+    def _out_of_frame(self, points: Array) -> Array:
+        return points / self._per_unit + self._center
+
     def _edges_of(self, parts: Iterable[str]) -> Array:
         """Which edges belong to any of these parts."""
         parts = list(parts)
@@ -130,6 +141,13 @@ def enclosed_by(edges: Sequence[Edge], advice: str = "") -> Domain:
     if abs(domain.measure) <= domain._rounding * domain._size:
         raise GeometryError(f"the boundary through {place(edges[0].start)} encloses no area")
     return domain if domain.measure > 0 else Domain([_reversed(edges)])
+
+
+def as_domain(domain: object) -> Domain:
+    """Check an argument that should be a domain."""
+    if not isinstance(domain, Domain):
+        raise TypeError(f"domain must be a Domain, such as rectangle() gives, not {domain!r}")
+    return domain
 
 
 def listed(names: Iterable[str]) -> str:

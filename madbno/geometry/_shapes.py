@@ -12,7 +12,7 @@ from madbno.geometry._edge import segment
 from madbno.geometry._fitted_curve import fit_closed_curve
 from madbno.geometry._splines import spline_edges
 
-_DEFAULT_PART = "boundary"
+DEFAULT_PART = "boundary"
 
 
 def rectangle(lo: ArrayLike, hi: ArrayLike) -> Domain:
@@ -67,14 +67,14 @@ def polygon(
     return enclosed_by(spline_edges(points, parts), advice)
 
 
-def disk(center: ArrayLike, radius: float, name: str = _DEFAULT_PART) -> Domain:
+def disk(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Domain:
     """A disk, whose circle is the part `name`."""
     radius = as_positive(radius, "radius", GeometryError)
     return polar(lambda _: radius, center, name)
 
 
 def polar(
-    r: Callable[[Array], ArrayLike], center: ArrayLike = (0, 0), name: str = _DEFAULT_PART
+    r: Callable[[Array], ArrayLike], center: ArrayLike = (0, 0), name: str = DEFAULT_PART
 ) -> Domain:
     """The region within r(t) of `center`, where `r` takes an array of angles in [0, 2π).
 
@@ -92,16 +92,16 @@ def polar(
             raise GeometryError(f"r(t) is negative at t = {t[np.argmin(radii)]:.10g}")
         return radii[..., None] * np.column_stack([np.cos(t), np.sin(t)])
 
-    return enclosed_by(fit_closed_curve(xy, _point(center, "center"), _name(name)))
+    return enclosed_by(fit_closed_curve(xy, _point(center, "center"), part_name(name)))
 
 
-def curve(xy: Callable[[Array], ArrayLike], name: str = _DEFAULT_PART) -> Domain:
+def curve(xy: Callable[[Array], ArrayLike], name: str = DEFAULT_PART) -> Domain:
     """The region inside a closed curve, where `xy` maps an array of t in [0, 2π) to (n, 2).
 
     The curve may have corners; they are found, as are its derivatives.
     """
     return enclosed_by(
-        fit_closed_curve(lambda t: _call(xy, "xy", t, ((len(t), 2),)), np.zeros(2), _name(name))
+        fit_closed_curve(lambda t: _call(xy, "xy", t, ((len(t), 2),)), np.zeros(2), part_name(name))
     )
 
 
@@ -129,7 +129,8 @@ def _point(point: ArrayLike, name: str) -> Array:
     return as_points(array[None], name, (2,), GeometryError)[0]
 
 
-def _name(name: object) -> str:
+def part_name(name: object) -> str:
+    """Check the name of a part."""
     if not isinstance(name, str) or not name:
         raise TypeError(f"the name of a part must be a non-empty string, not {name!r}")
     return str(name)
@@ -139,8 +140,8 @@ def _edge_names(names: str | Iterable[str] | None, real: Array) -> list[str]:
     """The names of the edges that have a length."""
     count = int(real.sum())
     if names is None or not isinstance(names, Iterable) or isinstance(names, str):
-        return [_name(_DEFAULT_PART if names is None else names)] * count
-    given = [_name(name) for name in names]
+        return [part_name(DEFAULT_PART if names is None else names)] * count
+    given = [part_name(name) for name in names]
     if len(given) == count:
         return given
     if len(given) == len(real) or (len(given) == len(real) - 1 and not real[-1]):

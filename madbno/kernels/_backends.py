@@ -18,6 +18,9 @@ _COSTS = {
 }
 _GROWTH = {2: 0.8, 3: 1.5}
 
+# Halving the pairs pays for the tree's set-up once their direct sum takes this long.
+_MUTUAL_SECONDS = 5e-4
+
 # Seconds for each further density of a direct pair, which is an entry of a matrix product.
 PRODUCT_SECONDS = 7e-11
 
@@ -28,10 +31,17 @@ def check_backend(backend: object) -> None:
         raise ValueError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}")
 
 
-def uses_tree(backend: str, green: Green, n: int, m: int, count: int, tol: float) -> bool:
-    """Whether to sum `count` densities from n sources to m targets with the tree."""
+def uses_tree(
+    backend: str, green: Green, n: int, m: int, count: int, tol: float, mutual: bool = False
+) -> bool:
+    """Whether to sum `count` densities from n sources to m targets with the tree.
+
+    A `mutual` sum is one of charges at their own points, whose pairs the tree computes once.
+    """
     if backend != "auto" or not count:
         return backend == "tree"
+    if mutual and count == 1 and tol >= FINEST_TOL:
+        return direct_seconds(green, n, m, 1) > _MUTUAL_SECONDS
     return tree_seconds(green, n, m, count, tol) < direct_seconds(green, n, m, count)
 
 

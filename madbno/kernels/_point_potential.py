@@ -61,7 +61,8 @@ def point_potential(
     y, x, shape = _points(equation, sources, targets)
     green = equation._green(y.shape[1])
     batch, densities = _densities(charges, dipoles, *y.shape)
-    if uses_tree(backend, green, len(y), len(x), densities.passes(green.is_complex), tol):
+    mutual = dipoles is None and np.array_equal(x, y)
+    if uses_tree(backend, green, len(y), len(x), densities.passes(green.is_complex), tol, mutual):
         _warn_if_too_fine(tol)
         return _shaped(Tree(green, y, x, tol).sum(densities, gradient), batch + shape)
     rows = direct_sum(green, Points(y), Points(x), densities, gradient=gradient)
@@ -132,6 +133,12 @@ def _points(
     in_space = np.shape(sources) == (0,) and np.shape(targets)[-1:] == (3,)
     y = as_points(sources, "sources", (3,) if in_space else (2, 3))
     x, shape = as_targets(targets, "targets", y.shape[1])
+    check_phase(equation, y, x)
+    return y, x, shape
+
+
+def check_phase(equation: Equation, y: Array, x: Array) -> None:
+    """Refuse points so many wavelengths apart that their coordinates do not fix the phase."""
     k = equation._wavenumber
     if k and len(x) and len(y) and k * EPS * (max(x.max(), y.max()) - min(x.min(), y.min())) > 0.1:
         reach = max(
@@ -141,7 +148,6 @@ def _points(
             raise ValueError(
                 f"k × distance is {k * reach:.0e}; float64 holds no digit of such a phase"
             )
-    return y, x, shape
 
 
 def _shaped(fields: list[Array], shape: tuple[int, ...]) -> Array | tuple[Array, Array]:

@@ -120,7 +120,7 @@ def blas_threads(limit: int | None = None) -> Iterator[None]:
             settle()
 
 
-def run_chunks(work: Callable[[int, int], None], total: int, chunk: int) -> None:
+def run_chunks(work: Callable[[int, int], object], total: int, chunk: int) -> None:
     """Call `work(start, stop)` on consecutive chunks of `range(total)`, on all threads.
 
     The chunks do not depend on the number of threads, so neither do the results. The caller

@@ -26,7 +26,7 @@ class Model:
     def __init__(self, layout: Layout, samples: Samples, trainer: Trainer) -> None:
         self.problem, self.boundary, self.samples = layout.problem, layout.boundary, samples
         self.is_neumann = self.problem.is_neumann[self.boundary._edge]
-        self._fine = layout.fine_panels()
+        self.fine = layout.fine_panels()
         self._fluxes: dict[str, Array] = {}
         stations = layout.stations(between=False)
         known, self.weights, self._spread = self.known_at(stations)
@@ -97,7 +97,7 @@ class Model:
     def fluxes(self, part: str) -> Array:
         """∫ ∂u/∂n ds over a part, for every sample."""
         if part not in self._fluxes:
-            fine = self._fine
+            fine = self.fine
             on = self.problem.domain._edges_of([part])[fine.edge]
             points, velocity, weights = Panels(
                 fine.outline, fine.edge[on], fine.lo[on], fine.hi[on]

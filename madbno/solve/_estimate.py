@@ -16,6 +16,7 @@ from madbno.kernels._points import Points
 from madbno.learning._layout import Layout
 from madbno.learning._model import Model
 from madbno.learning._samples import Reading, times_real
+from madbno.solve._forcing import Lift
 from madbno.solve._misfit import Misfit
 
 _PROBES = 64
@@ -25,6 +26,7 @@ _BETWEEN_STATIONS = 1.8
 
 # The columns of a screen: for groups of misfits, for their amplification, and for the size.
 _GROUPS, _AMPLIFIED, _SIZES = 28, 6, 6
+_SIZE_PROBES = np.linspace(0, _PROBES - 1, _SIZES).astype(int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +54,12 @@ class Estimator:
         phase = problem.equation._wavenumber * problem.domain._size
         self._floor = EPS * (30 + phase + 4 * self.amplification)
 
-    def estimate(self, data: BoundaryData, strengths: Array, unknown: Array) -> Estimate:
-        """For data, their strengths, and the `unknown` reading of those."""
+    def estimate(
+        self, data: BoundaryData, strengths: Array, unknown: Array, lift: Lift | None = None
+    ) -> Estimate:
+        """For data, their strengths, the `unknown` reading of those, and any sources."""
         model, count = self._model, len(self._influence)
-        signed = self.misfit.of(data, strengths)
+        signed = self.misfit.of(data, strengths, None if lift is None else lift.given)
         misfit = np.abs(signed)
         local = _BETWEEN_STATIONS * misfit.max(axis=1)
 
@@ -66,9 +70,15 @@ class Estimator:
         amplified = (0.5 * at_random + in_step).max(axis=1)
 
         given = np.abs(data.values[:, ~model.is_neumann]).max(axis=1, initial=0.0)
-        computed = np.hstack([unknown[:, model.is_neumann], self.probes.of(strengths)])
-        found = np.abs(computed).max(axis=1)
+        probes = self.probes.of(strengths)
+        found = np.abs(np.hstack([unknown[:, model.is_neumann], probes])).max(axis=1)
         error = local + amplified + self._floor * np.maximum(given, found)
+        if lift is not None:
+            # A narrow source makes a peak that the probes miss, and that h cannot cancel.
+            peak = 0.8 * lift.peak - 2 * np.maximum(given, found)
+            found = np.maximum(np.abs(probes + lift.probes).max(axis=1), peak)
+            given = np.abs(lift.given[:, ~model.is_neumann]).max(axis=1, initial=0.0)
+            error += lift.error
         size = np.maximum.reduce([given, found - error, found / 100, np.full(len(error), 1e-300)])
         return Estimate(error / size, size, misfit)
 
@@ -89,7 +99,7 @@ class Estimator:
             [-1, 1], (len(of_samples), _AMPLIFIED)
         )
 
-        sizes = self.probes.matrix()[:, np.linspace(0, _PROBES - 1, _SIZES).astype(int)]
+        sizes = self.probes.matrix()[:, _SIZE_PROBES]
         columns = model.regress(np.hstack([of_samples, sizes]))
         columns[:, :-_SIZES] += of_data
         if model.problem.floats:  # The net flux must vanish too.
@@ -107,10 +117,14 @@ class Screen:
     dirichlet: Array  # Some of the nodes at which u is given.
     tol: float
 
-    def suspects(self, values: Array) -> Array:
+    def suspects(self, values: Array, lift: Lift | None = None) -> Array:
         """The right-hand sides that may miss the tolerance."""
-        sums = np.abs(times_real(values, self.columns))
-        misfit, size = sums[:, :-_SIZES].max(axis=1), sums[:, -_SIZES:].max(axis=1)
+        sums = times_real(values, self.columns)
+        misfit, inside = np.abs(sums[:, :-_SIZES]).max(axis=1), sums[:, -_SIZES:]
+        if lift is not None:
+            misfit, inside = misfit + lift.error, inside + lift.probes[:, _SIZE_PROBES]
+            values = lift.given
+        size = np.abs(inside).max(axis=1)
         doubtful = np.flatnonzero(~(misfit <= self.tol * size))
         if len(doubtful):
             given = np.abs(values[doubtful[:, None], self.dirichlet]).max(axis=1, initial=0.0)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from madbno._arrays import as_positive, as_tolerance
 from madbno.equations._equation import Equation, as_equation
-from madbno.geometry._domain import Domain
+from madbno.geometry._domain import Domain, as_domain
 from madbno.kernels._threads import blas_threads
 from madbno.learning._problem import Problem
 from madbno.learning._samplers import GradedSources, Sampler
@@ -41,6 +41,7 @@ def learn(
     resolution
         The shortest wavelength of your data along the boundary, or the width of their narrowest
         feature. The default allows for ten waves across the domain, and for twice the wavenumber.
+        It also sets the mesh of `source_nodes`, which by default allows for five waves.
     sampler, trainer
         What chooses the samples (`GradedSources`), and what fits them (`LeastSquares`).
 
@@ -58,8 +59,7 @@ def learn(
     >>> op.solve({"left": 0, "right": 1, "top": 0, "bottom": 0})([[0.25, 0.5]]).round(8)
     array([0.25])
     """
-    if not isinstance(domain, Domain):
-        raise TypeError(f"domain must be a Domain, such as rectangle() gives, not {domain!r}")
+    domain = as_domain(domain)
     for name, part, method in (("sampler", sampler, "sources"), ("trainer", trainer, "fit")):
         if not (part is None or hasattr(part, method) or hasattr(part, "_" + method)):
             raise TypeError(f"{name} must have a method {method}(), and {part!r} has none")

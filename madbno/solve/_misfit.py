@@ -69,10 +69,17 @@ class Misfit:
         clear = places.points.from_anchors() > 1e-7 * domain._size + 10 * domain._rounding
         self._edge = np.where(clear, panels.edge[places.panel], -1)
 
-    def of(self, data: BoundaryData, strengths: Array) -> Array:
-        """The misfits, (b, rows). Data that came from functions are read from those again."""
-        between = (self._spread @ data.values.T).T
+    def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
+        """The misfits, (b, rows). Data that came from functions are read from those again.
+
+        `given` is what the functions gave at the nodes, if something was taken off that.
+        """
+        between = (self._spread @ (data.values if given is None else given).T).T
+        if given is not None:
+            between = between.astype(data.values.dtype)
         data.overwrite(between, self.points[: len(self._edge)], self._edge)
+        if given is not None:
+            between += (self._spread @ (data.values - given).T).T
         fitted = [self._between.of(strengths) - between, self.known.of(strengths) - data.values]
         settling = self._settled[1].of(strengths) - self._settled[0].of(strengths)
         return np.hstack(

@@ -14,6 +14,7 @@ from madbno.geometry._data import Data, read_data
 from madbno.geometry._domain import Domain
 from madbno.kernels._threads import blas_threads
 from madbno.learning._samples import times_real
+from madbno.quadrature._source import SourceLike
 from madbno.solve._estimate import Screen
 from madbno.solve._plan import Plan
 from madbno.solve._solution import Solution
@@ -53,6 +54,16 @@ class Operator:
         return self._model.boundary
 
     @property
+    def source_nodes(self) -> Array:
+        """The points, (q, d), at which sources are given as arrays. First use makes the mesh."""
+        return self._solver.forcing.volume.nodes
+
+    @property
+    def source_weights(self) -> Array:
+        """The quadrature weights, (q,): ∫ f ≈ f(source_nodes) @ source_weights."""
+        return self._solver.forcing.volume.weights
+
+    @property
     def tol(self) -> float:
         """The tolerance that was asked for."""
         return self._model.problem.tol
@@ -79,16 +90,21 @@ class Operator:
 
         return aslinearoperator(self.matrix)
 
-    def solve(self, data: Data) -> Solution:
+    def solve(self, data: Data, source: SourceLike | None = None) -> Solution:
         """The solution for one right-hand side, or for a batch of them.
+
+        `source` is the f in L u = f: a number, an array (..., q) at `source_nodes`, or a function
+        of points, for which the mesh is refined. Its batch axes broadcast with the data's.
 
         Warns with `AccuracyWarning` if the estimated error of any is above `tol`. If ∂u/∂n is
         given everywhere, the Laplace solution is the one with mean zero along the boundary,
-        and data with a net flux raise `IllPosedError`.
+        and a net flux other than ∫ f raises `IllPosedError`.
         """
         given = read_data(self.boundary, data)
         with blas_threads():
-            return Solution(self._solver, self._solver.solve(given))
+            if source is None:
+                return Solution(self._solver, self._solver.solve(given))
+            return Solution(self._solver, *self._solver.solve_with(given, source))
 
     def plan(self, points: ArrayLike, gradient: bool = False) -> Plan:
         """Prepare to evaluate many solutions, and their gradients if asked, at these points."""

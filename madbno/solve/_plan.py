@@ -8,6 +8,9 @@ from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno.geometry._data import BoundaryData, Data, read_data
 from madbno.kernels._threads import blas_threads, run_chunks
+from madbno.quadrature._source import SourceLike
+from madbno.solve._forcing import Lift
+from madbno.solve._plan_sources import PlanSources
 from madbno.solve._skeleton import Skeleton
 from madbno.solve._solver import Solver
 
@@ -34,6 +37,7 @@ class Plan:
             500 * len(points) * (1 + 2 * gradient), "the plan", "Use fewer points in each plan."
         )
         inside = problem.domain.contains(points)
+        self._sources = PlanSources(solver.forcing, points, inside)
         self._cutoff = _COMPRESSION * problem.goal / solver.verdict.strength
         self._screen = solver.estimator.screen(self._cutoff)
         targets, joints = solver.corners.resolved(points)
@@ -48,23 +52,32 @@ class Plan:
             )
 
     def __call__(
-        self, data: Data, *, out: Array | tuple[Array, Array] | None = None
+        self,
+        data: Data,
+        source: SourceLike | None = None,
+        out: Array | tuple[Array, Array] | None = None,
     ) -> Array | tuple[Array, Array]:
-        """u, (..., m), for data as in `Operator.solve`; NaN at points outside the domain.
+        """u, (..., m), for data and a source as in `Operator.solve`; NaN outside the domain.
 
         A plan with `gradient` returns the pair u, ∇u, with ∇u as (..., m, d). `out` takes the
         result, an array or a pair of them. Every right-hand side is checked as `solve` does.
+        The first call with a source prepares the plan for sources, which takes about a second.
         """
-        solver = self._solver
+        solver, lift = self._solver, None
         given = read_data(solver.model.boundary, data)
-        results = self._outputs(given, out)
-        values = given.values
-        if any(np.may_share_memory(values, result) for result in results):
-            values = values.copy()
         with blas_threads(1):
-            solver.vet(given, self._screen, self._cutoff)
+            if source is not None:
+                f = solver.forcing.read(source)
+                given, lift = solver.forcing.lifted(given, f, self._sources.traces(f))
+            results = self._outputs(given, out)
+            values = given.values
+            if any(np.may_share_memory(values, result) for result in results):
+                values = values.copy()
+            solver.vet(given, self._screen, self._cutoff, lift)
             if len(self._close):
-                solver.corners.warn_of_wrong_gradient(values, self._joints)
+                solver.corners.warn_of_wrong_gradient(
+                    values if lift is None else lift.given, self._joints
+                )
             # The kernel writes to plain rows; any other `out` gets a copy of them.
             direct = [result.flags.c_contiguous and result.flags.aligned for result in results]
             plain = [
@@ -72,7 +85,7 @@ class Plan:
                 for result, is_direct in zip(results, direct, strict=True)
             ]
             if plain[0].size:
-                self._fill(values, [array.reshape(len(values), -1) for array in plain])
+                self._fill(values, [array.reshape(len(values), -1) for array in plain], lift)
         for result, array, is_direct in zip(results, plain, direct, strict=True):
             if not is_direct:
                 result[...] = array
@@ -81,7 +94,8 @@ class Plan:
     @property
     def nbytes(self) -> int:
         """The memory that the plan holds, beside its operator's."""
-        return sum(skeleton.nbytes for skeleton in self._maps) + self._screen.columns.nbytes
+        maps = sum(skeleton.nbytes for skeleton in self._maps)
+        return maps + self._screen.columns.nbytes + self._sources.nbytes
 
     def __repr__(self) -> str:
         gradient = len(self._maps) > 1
@@ -111,14 +125,19 @@ class Plan:
                 raise ValueError("out is read-only")
         return arrays
 
-    def _fill(self, values: Array, results: list[Array]) -> None:
+    def _fill(self, values: Array, results: list[Array], lift: Lift | None) -> None:
+        add = None if lift is None else self._sources.adder(lift, len(results) > 1)
+        if len(self._close):
+            strengths = self._solver.corners.quiet_strengths(values)
+            close = self._solver.model.samples.sum(strengths, self._close_points, gradient=True)
+
         def work(lo: int, hi: int) -> None:
             for skeleton, rows in zip(self._maps, results, strict=True):
                 skeleton.apply(values[lo:hi], rows[lo:hi])
+            if len(self._close):
+                gradients = results[1][lo:hi].reshape(hi - lo, self._count, self._dim)
+                gradients[:, self._close] = close[lo:hi, 1:].transpose(0, 2, 1)
+            if add is not None:
+                add(lo, hi, results)
 
         run_chunks(work, len(values), int(np.clip(_CHUNK_VALUES // self._count, 8, _CHUNK)))
-        if len(self._close):
-            strengths = self._solver.corners.quiet_strengths(values)
-            rows = self._solver.model.samples.sum(strengths, self._close_points, gradient=True)
-            gradients = results[1].reshape(len(values), self._count, self._dim)
-            gradients[:, self._close] = rows[:, 1:].transpose(0, 2, 1)

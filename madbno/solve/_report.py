@@ -8,6 +8,7 @@ from madbno.geometry._gauss import to_legendre
 from madbno.learning._layout import Layout
 from madbno.learning._model import Model
 from madbno.learning._problem import Problem
+from madbno.solve._forcing import Lift
 from madbno.solve._validation import Verdict
 
 # Away from resonances, a solution is seldom this many times as large as its data.
@@ -43,7 +44,7 @@ def shortfall(layout: Layout, verdict: Verdict, amplification: float) -> str:
     )
 
 
-def require_balance(model: Model, values: Array, rows: Array) -> None:
+def require_balance(model: Model, values: Array, rows: Array, lift: Lift | None) -> None:
     """Refuse Neumann data (b, n) with a net flux; `rows` numbers them for the message."""
     boundary = model.boundary
     net = values @ boundary._weights
@@ -51,11 +52,15 @@ def require_balance(model: Model, values: Array, rows: Array) -> None:
     by_panel = values.reshape(len(values), len(boundary._panels), boundary._order)
     tails = np.abs(by_panel @ to_legendre(boundary._order)[-2:].T).sum(axis=2)
     lengths = boundary._weights.reshape(-1, boundary._order).sum(axis=1)
-    allowed = max(model.problem.tol, 1e-12) * (np.abs(values) @ boundary._weights) + tails @ lengths
+    sizes = np.abs(values) if lift is None else np.abs(lift.given) + np.abs(lift.given - values)
+    allowed = max(model.problem.tol, 1e-12) * (sizes @ boundary._weights) + tails @ lengths
+    if lift is not None:
+        allowed += 10 * lift.error
     if (bad := np.flatnonzero(np.abs(net) > allowed)).size:
         which = f" in right-hand side {rows[bad[0]]}" if rows[-1] else ""
+        due = "zero" if lift is None else "that of the source"
         raise IllPosedError(
-            f"with ∂u/∂n given on the whole boundary its integral must be zero, but the imbalance "
+            f"with ∂u/∂n given on the whole boundary its integral must be {due}, but the imbalance "
             f"is {net[bad[0]]:.10g}{which}. Balance the flux, or give u on some part"
         )
 

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_targets, frozen
 from madbno.kernels._threads import blas_threads
+from madbno.solve._forcing import Particular
+from madbno.solve._integral import of_particular
 from madbno.solve._singular import CornerWatch
 from madbno.solve._solver import Solved, Solver
 
@@ -14,8 +16,11 @@ from madbno.solve._solver import Solved, Solver
 class Solution:
     """What `Operator.solve` returns. The batch axes of the data lead in every result."""
 
-    def __init__(self, solver: Solver, solved: Solved) -> None:
+    def __init__(
+        self, solver: Solver, solved: Solved, particular: Particular | None = None
+    ) -> None:
         self._solver, self._solved, self._model = solver, solved, solver.model
+        self._particular = particular
 
     def __call__(self, points: ArrayLike) -> Array:
         """U at points (m, d), as (..., m): right up to and on the boundary, and NaN outside."""
@@ -25,6 +30,7 @@ class Solution:
         values[:, inside] = self._model.field(
             self._solved.strengths, targets, False, self._solved.leeway
         )[:, 0]
+        self._add_particular(values, x, inside)
         return values.reshape(self._solved.batch + shape)
 
     def gradient(self, points: ArrayLike) -> Array:
@@ -39,23 +45,24 @@ class Solution:
         targets, joints = self._corners.resolved(
             np.where(inside[:, None], x, self._model.problem.domain._center)
         )
-        self._corners.warn_of_wrong_gradient(solved.known, joints)
+        self._corners.warn_of_wrong_gradient(solved.given, joints)
         for chosen, quiet in ((inside & ~close, False), (close, True)):
             if chosen.any():
                 strengths = self._quiet_strengths if quiet else solved.strengths
                 rows = self._model.field(strengths, targets[chosen], True, solved.leeway)
                 values[:, chosen] = rows[:, 1:].transpose(0, 2, 1)
+        self._add_particular(values, x, inside)
         return values.reshape((*solved.batch, *shape, x.shape[1]))
 
     @property
     def u(self) -> Array:
         """U at the boundary's nodes, (..., n)."""
-        return self._at_nodes(~self._model.is_neumann)
+        return self._at_nodes(is_flux=False)
 
     @property
     def dudn(self) -> Array:
         """∂u/∂n at the boundary's nodes, (..., n)."""
-        return self._at_nodes(self._model.is_neumann)
+        return self._at_nodes(is_flux=True)
 
     @property
     def error(self) -> Array:
@@ -69,13 +76,23 @@ class Solution:
         """
         model, solved = self._model, self._solved
         edges = model.problem.domain._edges_of([part])
+        weights = model.boundary._weights * model.boundary.mask(part)
         if model.problem.is_neumann[edges].any():
-            flux = solved.known @ (model.boundary._weights * model.boundary.mask(part))
-        else:
-            self._corners.warn_of_infinite_flux(solved.known, part)
-            with blas_threads():
-                flux = solved.strengths @ model.fluxes(part)
+            return (solved.given @ weights).reshape(solved.batch)[()]
+        self._corners.warn_of_infinite_flux(solved.given, part)
+        with blas_threads():
+            flux = solved.strengths @ model.fluxes(part)
+            if self._particular is not None:
+                flux += self._particular.on_nodes[1] @ weights
         return flux.reshape(solved.batch)[()]
+
+    def integral(self) -> Array:
+        """∫ u over the domain, for each right-hand side."""
+        with blas_threads():
+            total = self._solved.strengths @ self._solver.integrals
+            if (w := self._particular) is not None:
+                total += of_particular(self._model, *w.on_nodes, w.moment)
+        return total.reshape(self._solved.batch)[()]
 
     def __repr__(self) -> str:
         batch = f", batch={self._solved.batch}" if self._solved.batch else ""
@@ -91,9 +108,18 @@ class Solution:
         with blas_threads():
             return self._corners.quiet_strengths(self._solved.known)
 
-    def _at_nodes(self, is_known: Array) -> Array:
-        values = np.where(is_known, self._solved.known, self._solved.unknown)
-        return values.reshape(*self._solved.batch, len(is_known))
+    def _at_nodes(self, is_flux: bool) -> Array:
+        solved, found = self._solved, self._solved.unknown
+        if self._particular is not None:
+            with blas_threads():
+                found = found + self._particular.on_nodes[is_flux]
+        values = np.where(self._model.is_neumann == is_flux, solved.given, found)
+        return values.reshape(*solved.batch, values.shape[1])
+
+    def _add_particular(self, values: Array, x: Array, inside: Array) -> None:
+        if self._particular is not None:
+            with blas_threads():
+                values[:, inside] += self._particular.at(x[inside], gradient=values.ndim == 3)
 
     def _locate(self, points: ArrayLike) -> tuple[Array, tuple[int, ...], Array]:
         domain = self._model.problem.domain

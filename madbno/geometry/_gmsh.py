@@ -1,0 +1,145 @@
+"""Meshing with gmsh, which has one state for the whole process and changes more than its own."""
+
+import contextlib
+import ctypes
+import locale
+import os
+import resource
+import signal
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno._errors import GeometryError
+
+_LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxft2 libxinerama1 libgomp1"
+
+# Every option that bears on our meshes, since the host program may have set any.
+_OPTIONS = {
+    "General.Terminal": 0,
+    "General.Verbosity": 1,
+    "General.AbortOnError": 2,
+    "General.NumThreads": 1,
+    "Geometry.AutoCoherence": 0,
+    "Geometry.Tolerance": 1e-14,
+    "Mesh.Algorithm": 6,
+    "Mesh.ElementOrder": 1,
+    "Mesh.FlexibleTransfinite": 0,
+    "Mesh.MaxNumThreads1D": 1,
+    "Mesh.MaxNumThreads2D": 1,
+    "Mesh.MeshOnlyVisible": 0,
+    "Mesh.MeshSizeExtendFromBoundary": 0,
+    "Mesh.MeshSizeFactor": 1,
+    "Mesh.MeshSizeFromCurvature": 0,
+    "Mesh.MeshSizeFromPoints": 0,
+    "Mesh.MeshSizeMin": 0,
+    "Mesh.NbPartitions": 0,
+    "Mesh.RandomFactor": 1e-11,
+    "Mesh.RandomSeed": 1,
+    "Mesh.RecombineAll": 0,
+    "Mesh.Smoothing": 3,
+    "Mesh.SubdivisionAlgorithm": 0,
+    "Mesh.ToleranceEdgeLength": 0,
+}
+
+_lock = threading.Lock()
+
+# A child must not inherit gmsh in the middle of a mesh.
+os.register_at_fork(
+    before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+)
+
+
+def triangulate(loops: Sequence[Array], size: float) -> Array:
+    """The corners (n, 3) of triangles of about this size, in a polygon with holes.
+
+    Points are complex numbers of order 1. The polygon's edges are not cut.
+    """
+    with gmsh_model({"Mesh.MeshSizeMax": size}) as gmsh:
+        geo, rings = gmsh.model.geo, []
+        for loop in loops:
+            ends = [geo.addPoint(z.real, z.imag, 0) for z in loop]
+            lines = [geo.addLine(a, b) for a, b in zip(ends, ends[1:] + ends[:1], strict=True)]
+            for line in lines:
+                geo.mesh.setTransfiniteCurve(line, 2)
+            rings.append(geo.addCurveLoop(lines))
+        geo.addPlaneSurface(rings)
+        geo.synchronize()
+        try:
+            gmsh.model.mesh.generate(2)
+        except Exception as cause:  # gmsh raises nothing narrower.
+            raise GeometryError(f"gmsh could not mesh the domain: {cause}") from None
+        tags, coordinates, _ = gmsh.model.mesh.getNodes()
+        vertices = np.zeros(int(tags.max()) + 1, complex)
+        vertices[tags] = coordinates[0::3] + 1j * coordinates[1::3]
+        return vertices[gmsh.model.mesh.getElementsByType(2)[1].reshape(-1, 3)]
+
+
+@contextlib.contextmanager
+def gmsh_model(options: Mapping[str, float]) -> Iterator[Any]:
+    """The gmsh module with an empty model of our own; the host's is put back afterwards."""
+    gmsh = _load()
+    with _lock, contextlib.ExitStack() as undo:
+        if hasattr(gmsh.lib, "omp_get_max_threads"):
+            undo.callback(gmsh.lib.omp_set_num_threads, gmsh.lib.omp_get_max_threads())
+        if gmsh.isInitialized():
+            if gmsh.model.list():
+                undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
+        else:
+            with _process_restored():
+                gmsh.initialize([], readConfigFiles=False, interruptible=False)
+            undo.callback(_finalize, gmsh)
+        for name, value in {**_OPTIONS, **options}.items():
+            undo.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
+            gmsh.option.setNumber(name, value)
+        gmsh.model.add("madbno")
+        undo.callback(gmsh.model.remove)
+        yield gmsh
+
+
+def _load() -> Any:
+    try:
+        import gmsh
+    except OSError as cause:
+        raise ImportError(
+            f"sources need a mesh, and gmsh cannot load a system library: {cause}. "
+            f"On Debian and Ubuntu: apt-get install {_LIBRARIES}"
+        ) from None
+    except ImportError:
+        raise ImportError(
+            "sources need a mesh, and gmsh is not installed: pip install gmsh. Where it has no "
+            "wheel, take it from the system's packages, or bring a mesh with triangulated()"
+        ) from None
+    return gmsh
+
+
+def _finalize(gmsh: Any) -> None:
+    # It would put back the SIGINT handler that an earlier session of the host's had saved.
+    saved, gmsh.prev_interrupt_handler = getattr(gmsh, "prev_interrupt_handler", None), None
+    try:
+        gmsh.finalize()
+    finally:
+        gmsh.prev_interrupt_handler = saved
+
+
+@contextlib.contextmanager
+def _process_restored() -> Iterator[None]:
+    """Undo what starting gmsh does to the environment, the locale, the stack and SIGPIPE."""
+    libc = ctypes.CDLL(None)
+    libc.getenv.restype = ctypes.c_char_p
+    variables = {name: libc.getenv(name) for name in (b"PATH", b"PYTHONPATH")}
+    language, stack = locale.setlocale(locale.LC_ALL), resource.getrlimit(resource.RLIMIT_STACK)
+    # Python's own signal functions work on the main thread only.
+    action = ctypes.create_string_buffer(512)
+    libc.sigaction(int(signal.SIGPIPE), None, action)
+    try:
+        yield
+    finally:
+        libc.sigaction(int(signal.SIGPIPE), action, None)
+        resource.setrlimit(resource.RLIMIT_STACK, stack)
+        locale.setlocale(locale.LC_ALL, language)
+        for name, value in variables.items():
+            os.unsetenv(name) if value is None else os.putenv(name, value)

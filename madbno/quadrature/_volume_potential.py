@@ -1,0 +1,189 @@
+"""The public volume potentials."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from madbno._arrays import EPS, Array, as_numbers, as_positive, as_targets, as_tolerance
+from madbno._errors import warn_accuracy
+from madbno.equations._equation import Equation, as_equation
+from madbno.geometry._domain import Domain, as_domain
+from madbno.kernels._backends import check_backend
+from madbno.kernels._point_potential import check_phase
+from madbno.kernels._threads import blas_threads
+from madbno.quadrature._polar_patch import polar_patch_potential
+from madbno.quadrature._potential import Potential
+from madbno.quadrature._source import Source, SourceLike, read_source
+from madbno.quadrature._volume import Volume
+
+_SCHEMES = ("adaptive", "paper")
+
+# The share of `tol` at which refinement aims.
+_AIM = 0.3
+
+_ROUNDING = 100 * EPS
+
+
+def volume_potential(
+    equation: Equation,
+    domain: Domain,
+    f: SourceLike,
+    targets: ArrayLike,
+    tol: float = 1e-10,
+    *,
+    gradient: bool = False,
+    resolution: float | None = None,
+    scheme: str = "adaptive",
+    backend: str = "auto",
+) -> Array | tuple[Array, Array]:
+    """∫ G(x, y) f(y) dy over the domain, for targets x inside it, on its boundary and outside.
+
+    Parameters
+    ----------
+    equation, domain
+        Whose fundamental solution G to integrate, and where.
+    f
+        A number, or a function from points (n, d) to values (..., n). It is called only for
+        points in the domain. The mesh is refined until it resolves f, or a warning says why not.
+    targets
+        Points (m, d).
+    tol
+        The largest error, relative to the largest potential in the domain.
+    gradient
+        Return the pair u, ∇u.
+    resolution
+        The shortest wavelength of f, or the width of its narrowest feature. It is needed only
+        for a feature below a thousandth of the domain's size, which refinement may not find.
+    scheme
+        ``"paper"`` is the seven-point rule with a polar patch, at h = r₀ = 0.01 of the domain's
+        side. It reaches about 2e-4, and warns unless `tol` allows for that.
+    backend
+        As in `point_potential`, for the far field.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> mb.volume_potential(mb.Laplace(), mb.disk((0, 0), 1), 1.0, [[0, 0]]).round(12)
+    array([0.25])
+    """
+    if scheme not in _SCHEMES:
+        raise ValueError(f"scheme must be one of {', '.join(_SCHEMES)}, not {scheme!r}")
+    if scheme == "paper" and gradient:
+        raise ValueError("the paper's scheme has no gradient")
+    if not callable(f) and as_numbers(f, "f").ndim:
+        raise ValueError(
+            "f must be a number or a function; VolumePotential takes arrays at its nodes"
+        )
+    x, shape = as_targets(targets, "targets", as_domain(domain).dim)
+    potential = VolumePotential(
+        equation, domain, targets, tol=tol, resolution=resolution, backend=backend
+    )
+    if scheme == "adaptive":
+        return potential(f, gradient=gradient)
+
+    # The scheme has no estimate of its own, so the default one checks it.
+    exact = np.asarray(potential(f))
+    function = f if callable(f) else lambda _: f
+    with blas_threads():
+        values = polar_patch_potential(equation._green(2), domain, function, x, backend).reshape(
+            exact.shape
+        )
+    axes = tuple(range(exact.ndim - len(shape), exact.ndim))
+    error, size = (np.abs(a).max(axis=axes, initial=0.0) for a in (values - exact, exact))
+    if (error > tol * size).any():
+        worst = (error / np.maximum(size, 1e-300)).max()
+        warn_accuracy(
+            f"the paper's scheme has a relative error of {worst:.1e}, above tol = {tol:g}"
+        )
+    return values
+
+
+class VolumePotential:
+    """`volume_potential` at fixed targets, by default its own nodes: build once, and call often.
+
+    It takes sources as arrays (..., q) at `nodes` too, and a batch shares all the geometric work.
+    The mesh resolves five waves across the domain, or `resolution`.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> potential = mb.VolumePotential(mb.Laplace(), mb.disk((0, 0), 1), [[0, 0]])
+    >>> squares = (potential.nodes**2).sum(axis=1)
+    >>> potential([squares, squares**2]).round(6)
+    array([[0.0625  ],
+           [0.027778]])
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        domain: Domain,
+        targets: ArrayLike | None = None,
+        *,
+        tol: float = 1e-10,
+        resolution: float | None = None,
+        backend: str = "auto",
+    ) -> None:
+        check_backend(backend)
+        self._equation, self._tol = as_equation(equation), as_tolerance(tol)
+        resolution = None if resolution is None else as_positive(resolution, "resolution")
+        self._volume = Volume(equation, as_domain(domain), self._tol, resolution, False, backend)
+        x, self._shape = as_targets(
+            self.nodes if targets is None else targets, "targets", domain.dim
+        )
+        check_phase(equation, domain._outline.starts, x)
+        self._centered = x - domain._center
+
+    @property
+    def nodes(self) -> Array:
+        """The points, (q, d), at which sources are given as arrays."""
+        return self._volume.nodes
+
+    @property
+    def weights(self) -> Array:
+        """The quadrature weights, (q,): ∫ f ≈ f(nodes) @ weights."""
+        return self._volume.weights
+
+    def __call__(self, f: SourceLike, *, gradient: bool = False) -> Array | tuple[Array, Array]:
+        """The potential of a number, a function or an array, as `volume_potential` returns it."""
+        volume, scale = self._volume, self._volume.domain._per_unit
+        with blas_threads():
+            source = read_source(volume, f, "f", _AIM * volume.tol)
+            if source.reduction is volume.reduction:
+                potential = self._on_mesh
+            else:
+                potential = volume.potential(source.reduction, self._centered)
+            u = potential.apply(source.modes)
+            if self._equation._has_constant_solutions:  # The logarithm was taken in the frame.
+                mass = (source.values * source.elements.weights).sum(axis=(1, 2)) / scale**2
+                u += mass[:, None] * (math.log(scale) / (2 * math.pi))
+
+            self._check(source, np.abs(u).max(axis=1, initial=0.0))
+            shape = source.batch + self._shape
+            if not gradient:
+                return u.reshape(shape)
+            slopes = np.stack([potential.apply(source.modes, i) * scale for i in (1, 2)], axis=-1)
+            return u.reshape(shape), slopes.reshape(*shape, 2)
+
+    def __repr__(self) -> str:
+        sizes = f"nodes={len(self.nodes)}, targets={len(self._centered)}"
+        return f"VolumePotential({self._equation}, {sizes}, tol={self._tol:g})"
+
+    @functools.cached_property
+    def _on_mesh(self) -> Potential:
+        return self._volume.potential(self._volume.reduction, self._centered)
+
+    def _check(self, source: Source, size: Array) -> None:
+        """Warn if a source misses the tolerance. The targets may not show its potential's size."""
+        if not (source.error <= (self._tol - _ROUNDING) * size).all():
+            error = source.error / np.maximum(size, source.size() + 1e-300) + _ROUNDING
+            if not (error <= self._tol).all():
+                cause = source.shortfall(int(error.argmax()))
+                if error.max() < 10 * _ROUNDING:
+                    cause = "float64 does not reach that tolerance"
+                warn_accuracy(
+                    f"the volume potential has an estimated relative error of {error.max():.1e}, "
+                    f"above tol = {self._tol:g}. {cause}."
+                )
