@@ -10,6 +10,7 @@ demo: $(VENV)/has-plot
 
 # Two test processes with one thread each are faster than one with two.
 test: $(VENV)/has-test
+	tools/gmsh_libraries.sh $(BIN)/python
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadscope $(ARGS)
 
 lint: $(VENV)/has-lint
@@ -32,6 +33,7 @@ packages: $(VENV)/has-lint
 	tools/check_packages.sh $(BIN)/python
 
 bench: $(VENV)/has-bench $(VENV)-fmm2d/has-fmm2dpy
+	tools/gmsh_libraries.sh $(BIN)/python
 	MADBNO_FMM2D_PYTHON=$(VENV)-fmm2d/bin/python $(BIN)/python -m pytest benchmarks $(ARGS)
 
 clean:

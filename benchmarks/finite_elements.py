@@ -50,3 +50,24 @@ class FiniteElements:
         start = time.perf_counter()
         self.solve(functions)
         return time.perf_counter() - start
+
+
+class PoissonElements(FiniteElements):
+    """The same with a source. Its forms are built once, and each case sets their parameters."""
+
+    def __init__(self, formulas, count, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.parameters = [ng.Parameter(0) for _ in range(count)]
+        self.data, source = (f.Compile() for f in formulas(*self.parameters, ng.x, ng.y, ng))
+        self.load = ng.LinearForm(-source * self.space.TestFunction() * ng.dx)
+
+    def solve(self, cases):
+        values = np.empty((len(cases), len(self.points)))
+        for row, case in zip(values, cases, strict=True):
+            for parameter, value in zip(self.parameters, case, strict=True):
+                parameter.Set(value)
+            self.load.Assemble()
+            self.u.Set(self.data, ng.BND)
+            self.u.vec.data += self.inverse * (self.load.vec - self.matrix * self.u.vec)
+            row[:] = self.u(self.points)[:, 0]
+        return values

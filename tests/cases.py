@@ -1,6 +1,7 @@
 """Shapes, exact solutions and measures of error that the tests share."""
 
 import functools
+import itertools
 import subprocess
 import sys
 import textwrap
@@ -102,6 +103,20 @@ def reentrant(k):
         return (special.jv(2 / 3, k * abs(z)) if k else abs(z) ** (2 / 3)) * np.sin(2 * theta / 3)
 
     return u
+
+
+def of_rectangle(x, lo=(0, 0), hi=(1, 1)):
+    """The Laplace potential of f = 1."""
+
+    def primitive(a, b):
+        r2 = a * a + b * b
+        turns = a * a * np.arctan2(b * np.sign(a), abs(a)) + b * b * np.arctan2(
+            a * np.sign(b), abs(b)
+        )
+        return special.xlogy(a * b, r2) - 3 * a * b + turns
+
+    ends = itertools.product(*(((-1, lo[i] - x[:, i]), (1, hi[i] - x[:, i])) for i in (0, 1)))
+    return sum(s * t * primitive(a, b) for (s, a), (t, b) in ends) / (-4 * np.pi)
 
 
 def mask(op, parts):

@@ -85,7 +85,7 @@ def gmsh_model(options: Mapping[str, float]) -> Iterator[Any]:
     with _lock, contextlib.ExitStack() as undo:
         if hasattr(gmsh.lib, "omp_get_max_threads"):
             undo.callback(gmsh.lib.omp_set_num_threads, gmsh.lib.omp_get_max_threads())
-        if gmsh.isInitialized():
+        if is_hosts := gmsh.isInitialized():
             if gmsh.model.list():
                 undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
         else:
@@ -95,6 +95,8 @@ def gmsh_model(options: Mapping[str, float]) -> Iterator[Any]:
         for name, value in {**_OPTIONS, **options}.items():
             undo.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
             gmsh.option.setNumber(name, value)
+        if is_hosts:
+            undo.callback(_set_box_size, gmsh, gmsh.option.getNumber("General.BoundingBoxSize"))
         gmsh.model.add("madbno")
         undo.callback(gmsh.model.remove)
         yield gmsh
@@ -116,6 +118,15 @@ def _load() -> Any:
     return gmsh
 
 
+def _set_box_size(gmsh: Any, size: float) -> None:
+    """The box of the last model that changed sets the default size of every model's mesh."""
+    gmsh.model.add("madbno")
+    gmsh.model.geo.addPoint(0, 0, 0)
+    gmsh.model.geo.addPoint(size * 2 / 3, size * 2 / 3, size / 3)
+    gmsh.model.geo.synchronize()
+    gmsh.model.remove()
+
+
 def _finalize(gmsh: Any) -> None:
     # It would put back the SIGINT handler that an earlier session of the host's had saved.
     saved, gmsh.prev_interrupt_handler = getattr(gmsh, "prev_interrupt_handler", None), None
@@ -130,11 +141,12 @@ def _process_restored() -> Iterator[None]:
     """Undo what starting gmsh does to the environment, the locale, the stack and SIGPIPE."""
     libc = ctypes.CDLL(None)
     libc.getenv.restype = ctypes.c_char_p
-    variables = {name: libc.getenv(name) for name in (b"PATH", b"PYTHONPATH")}
+    variables = {name: libc.getenv(name) for name in (b"PATH", b"PYTHONPATH", b"HOME")}
     language, stack = locale.setlocale(locale.LC_ALL), resource.getrlimit(resource.RLIMIT_STACK)
     # Python's own signal functions work on the main thread only.
     action = ctypes.create_string_buffer(512)
     libc.sigaction(int(signal.SIGPIPE), None, action)
+    os.putenv("HOME", os.devnull)  # Or its toolkit would write a file of settings there.
     try:
         yield
     finally:

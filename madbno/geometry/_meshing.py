@@ -79,9 +79,6 @@ def graded_panels(
     bounded = corners.exponent > 0.999
     radius = np.where(corners.may_jump | bounded, size, corners.radius)
     last = radius * (10 * tol) ** (1 / np.where(bounded, 2.0, corners.exponent)) * order**2
-    # A volume potential has a term r³ ln r at every corner, which the nodes must interpolate.
-    apart = np.minimum(size, 3 * corners.nearest(corners.points, 2)[0][:, 1])
-    last = np.minimum(last, apart * math.sqrt(tol) * order**2 / 3)
     last = np.minimum(last, 1.01 * longest / _GRADING)  # The data's limits must be sharp.
     last = np.where(corners.is_real, np.maximum(last, _shortest(domain)), np.inf)
     parent = np.arange(len(panels))

@@ -40,7 +40,8 @@ def fast_sum(
     rows = np.empty((*direct.shape[:2], len(targets)), direct.dtype)
     rows[..., ~plain] = direct
 
-    origin = sources.anchors[0]
+    # Plain coordinates stay as they are, so that near pairs have the direct sum's very terms.
+    origin = sources.anchors[0] * (sources.offsets is not None or targets.offsets is not None)
     tree = Tree(green, sources.relative_to(origin), targets[plain].relative_to(origin), tol)
     if real_kernel and densities.is_complex:
         fields = [as_complex(field.real) for field in tree.sum(densities.as_real(), gradient)]

@@ -1,1 +1,1 @@
-"""Layer potentials. Private: import from `madbno`."""
+"""Layer and volume potentials. Private: import from `madbno`."""

@@ -115,7 +115,7 @@ class ArcSum:
             self._sources,
             self._targets,
             Densities(charges, dipoles),
-            tol=max(summing.tol / 300, FINEST_TOL),
+            tol=max(summing.tol / 100, FINEST_TOL),
             backend=summing.backend,
             real_kernel=summing.real_kernel,
         )[:, 0]

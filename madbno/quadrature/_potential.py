@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, dots
+from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno.geometry._gauss import gauss
 from madbno.geometry._triangles import Triangles, barycentric
@@ -65,7 +65,8 @@ class Reduction:
         f = _polynomials.from_modes(modes, self.degree)
         if len(ghosts.owner):
             f = np.hstack([f, np.zeros((len(f), len(ghosts.owner), *f.shape[2:]))])
-            f[:, self.count :, 0, 0] = dots(modes[:, ghosts.owner], ghosts.reading)
+            linear = np.einsum("bgm,gmi->bgi", modes[:, ghosts.owner], ghosts.reading)
+            f[:, self.count :, [0, 0, 1], [0, 1, 0]] = linear
         p = _polynomials.particular(triangles, f, self._shift, self.top)
         if component:
             p = _polynomials.derivative(triangles, p, component - 1)

@@ -117,6 +117,11 @@ class Screen:
     dirichlet: Array  # Some of the nodes at which u is given.
     tol: float
 
+    def sizes(self, values: Array, lift: Lift) -> Array:
+        """Lower bounds on the largest u."""
+        inside = times_real(values, self.columns[:, -_SIZES:]) + lift.probes[:, _SIZE_PROBES]
+        return np.abs(np.hstack([inside, lift.given[:, self.dirichlet]])).max(axis=1)
+
     def suspects(self, values: Array, lift: Lift | None = None) -> Array:
         """The right-hand sides that may miss the tolerance."""
         sums = times_real(values, self.columns)

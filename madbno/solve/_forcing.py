@@ -43,7 +43,7 @@ class Forcing:
     """The volume potential of one operator."""
 
     def __init__(self, model: Model, probes: Points, amplification: float) -> None:
-        problem, self._model, self._gain = model.problem, model, 1 + amplification
+        problem, self._model, self.gain = model.problem, model, 1 + amplification
         self.volume = Volume(
             problem.equation, problem.domain, problem.goal, problem.resolution, True
         )
@@ -54,7 +54,7 @@ class Forcing:
     def read(self, source: SourceLike, sharpening: float = 1.0) -> Source:
         """A source in any form; a function is resolved this much better than is usually needed."""
         tol = _SHARE * sharpening * self.volume.tol
-        return read_source(self.volume, source, "source", tol, self._gain)
+        return read_source(self.volume, source, "source", tol, self.gain)
 
     def met_its_aim(self, source: Source) -> bool:
         """Whether the source is a function that refinement resolved as far as it was asked to."""
@@ -86,7 +86,7 @@ class Forcing:
         known, probes = w[:, :n], w[:, n:] - level[:, None]
         if model.is_neumann.any():
             known = np.where(model.is_neumann, self.normal_derivative(source.modes, traces), known)
-        error = source.error + (30 * EPS + 1e-3 * self.volume.tol) * self._gain * peak
+        error = source.error + (30 * EPS + 1e-3 * self.volume.tol) * self.gain * peak
         if source.peak is not None:
             peak = np.maximum(peak, source.peak)
 

@@ -67,8 +67,7 @@ class Plan:
         given = read_data(solver.model.boundary, data)
         with blas_threads(1):
             if source is not None:
-                f = solver.forcing.read(source)
-                given, lift = solver.forcing.lifted(given, f, self._sources.traces(f))
+                given, lift = self._sources.lifted(given, solver.forcing.read(source))
             results = self._outputs(given, out)
             values = given.values
             if any(np.may_share_memory(values, result) for result in results):
@@ -126,7 +125,9 @@ class Plan:
         return arrays
 
     def _fill(self, values: Array, results: list[Array], lift: Lift | None) -> None:
-        add = None if lift is None else self._sources.adder(lift, len(results) > 1)
+        add = None
+        if lift is not None:
+            add = self._sources.adder(lift, self._screen.sizes(values, lift), len(results) > 1)
         if len(self._close):
             strengths = self._solver.corners.quiet_strengths(values)
             close = self._solver.model.samples.sum(strengths, self._close_points, gradient=True)

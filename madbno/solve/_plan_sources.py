@@ -2,40 +2,27 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from madbno._arrays import Array
+from madbno.geometry._data import BoundaryData
 from madbno.kernels._threads import run_chunks
 from madbno.quadrature._compressed import Compressed
-from madbno.quadrature._potential import Potential
 from madbno.quadrature._source import Source
-from madbno.solve._forcing import Forcing, Lift, Traces
+from madbno.solve._forcing import Forcing, Lift
 
 _CHUNK = 96
 
+# The boundary has few points, and what is lost there is amplified, so it is compressed less.
+_ON_BOUNDARY = 0.01
+
+# The shares of the tolerance that compression may use: at the points, and on the boundary.
+_SHARE, _SHARE_ON_BOUNDARY = 0.3, 0.05
+
 # Adds w or ∇w for the right-hand sides from lo to hi to each of a plan's results.
 Adder = Callable[[int, int, list[Array]], None]
-
-
-class _Components:
-    """The components of a potential, each compressed when it is first asked for."""
-
-    def __init__(self, exact: Potential) -> None:
-        self._exact = exact
-        self._built: dict[int, Compressed] = {}
-
-    @property
-    def nbytes(self) -> int:
-        return self._exact.nbytes + sum(part.nbytes for part in list(self._built.values()))
-
-    def __getitem__(self, component: int) -> Compressed:
-        if component not in self._built:
-            self._built[component] = Compressed(self._exact, component)
-        return self._built[component]
-
-    def apply(self, modes: Array, component: int) -> Array:
-        return self[component].apply(modes)
 
 
 class PlanSources:
@@ -51,48 +38,57 @@ class PlanSources:
         built = [vars(self)[name] for name in ("_on_boundary", "_at_points") if name in vars(self)]
         return self._centered.nbytes + sum(part.nbytes for part in built)
 
-    def traces(self, source: Source) -> Traces:
-        """For `Forcing.lifted`."""
-        if source.reduction is not self._forcing.volume.reduction:
-            return self._forcing.on_boundary(source.reduction).apply
+    def lifted(self, data: BoundaryData, source: Source) -> tuple[BoundaryData, Lift]:
+        """As `Forcing.lifted`."""
+        forcing = self._forcing
+        if source.reduction is not forcing.volume.reduction:
+            return forcing.lifted(data, source, forcing.on_boundary(source.reduction).apply)
+        compressed = self._on_boundary
+        errors = compressed.errors(source.modes)[:, 0] * forcing.gain
 
-        def traces(modes: Array, component: int) -> Array:
-            compressed = self._on_boundary[component]
-            out = np.empty((len(modes), compressed.targets), modes.dtype)
+        def lift(fits: Array) -> tuple[BoundaryData, Lift]:
+            def traces(modes: Array, component: int) -> Array:
+                apply = compressed.prepared(modes, component, np.outer(fits, [True, False]))
+                out = np.empty((len(modes), len(compressed.exact.targets)), modes.dtype)
+                run_chunks(lambda lo, hi: np.copyto(out[lo:hi], apply(lo, hi)), len(modes), _CHUNK)
+                return out
 
-            def work(lo: int, hi: int) -> None:
-                out[lo:hi] = compressed.apply(modes[lo:hi])
+            error = source.error + np.where(fits, errors, 0.0)
+            return forcing.lifted(data, replace(source, error=error), traces)
 
-            run_chunks(work, len(modes), _CHUNK)
-            return out
+        # Only the result tells how large a potential is, and so whether its form was good enough.
+        rest, lifted = lift(np.isfinite(errors))
+        fits = _for_all(
+            lifted, errors[lifted.row] <= _SHARE_ON_BOUNDARY * forcing.volume.tol * lifted.peak
+        )
+        return (rest, lifted) if (fits == np.isfinite(errors)).all() else lift(fits)
 
-        return traces
-
-    def adder(self, lift: Lift, gradient: bool) -> Adder:
-        """For results (b, m) and (b, m × d)."""
-        source, volume = lift.source, self._forcing.volume
-        potential: Potential | _Components
+    def adder(self, lift: Lift, sizes: Array, gradient: bool) -> Adder:
+        """For results (b, m) and (b, m × d), and solutions of at least these sizes."""
+        source, volume, components = lift.source, self._forcing.volume, range(1 + 2 * gradient)
         if source.reduction is volume.reduction:
-            potential = self._at_points
-            for component in range(1 + 2 * gradient):  # Here, and not once on each thread.
-                potential[component]
+            errors = self._at_points.errors(source.modes)[lift.row]
+            fits = _for_all(lift, errors <= _SHARE * volume.tol * sizes[:, None])
+            maps = [self._at_points.prepared(source.modes, i, fits) for i in components]
         else:
-            potential = volume.potential(source.reduction, self._centered)
+            exact = volume.potential(source.reduction, self._centered)
 
-        def fields(rows: Array | slice) -> list[Array]:
-            modes = source.modes[rows]
-            found = [potential.apply(modes, component) for component in range(1 + 2 * gradient)]
+            def apply(component: int, lo: int, hi: int) -> Array:
+                return exact.apply(source.modes[lo:hi], component)
+
+            maps = [functools.partial(apply, i) for i in components]
+
+        def fields(lo: int, hi: int) -> list[Array]:
+            found = [apply(lo, hi) for apply in maps]
             if lift.level.any():
-                found[0] += lift.level[rows, None]
+                found[0] += lift.level[lo:hi, None]
             return found
 
         # Sources that many right-hand sides share are integrated once.
-        shared = fields(np.s_[:]) if len(source.modes) < len(lift.row) else None
+        shared = fields(0, len(source.modes)) if len(source.modes) < len(lift.row) else None
 
         def add(lo: int, hi: int, results: list[Array]) -> None:
-            u, *slopes = (
-                fields(np.s_[lo:hi]) if shared is None else (a[lift.row[lo:hi]] for a in shared)
-            )
+            u, *slopes = fields(lo, hi) if shared is None else (a[lift.row[lo:hi]] for a in shared)
             results[0][lo:hi, self._inside] -= u
             for axis, slope in enumerate(slopes):
                 results[1][lo:hi, axis::2][:, self._inside] -= slope * volume.domain._per_unit
@@ -100,10 +96,18 @@ class PlanSources:
         return add
 
     @functools.cached_property
-    def _on_boundary(self) -> _Components:
-        return _Components(self._forcing.on_boundary(self._forcing.volume.reduction))
+    def _on_boundary(self) -> Compressed:
+        volume = self._forcing.volume
+        return Compressed(volume, self._forcing.on_boundary(volume.reduction), _ON_BOUNDARY)
 
     @functools.cached_property
-    def _at_points(self) -> _Components:
+    def _at_points(self) -> Compressed:
         volume = self._forcing.volume
-        return _Components(volume.potential(volume.reduction, self._centered))
+        return Compressed(volume, volume.potential(volume.reduction, self._centered))
+
+
+def _for_all(lift: Lift, holds: Array) -> Array:
+    """For each source, whether something holds for all of its right-hand sides."""
+    found = np.ones((len(lift.source.modes), *holds.shape[1:]), bool)
+    np.logical_and.at(found, lift.row, holds)
+    return found

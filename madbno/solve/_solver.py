@@ -114,6 +114,11 @@ class Solver:
         i = int(error.argmax())
         if lift is not None and lift.source.error[lift.row[i]] > 0.1 * error[i] * solved.size[i]:
             cause = lift.source.shortfall(lift.row[i])
+        elif lift is not None and error[i] < 0.1 * tol * (ratio := lift.peak[i] / solved.size[i]):
+            cause = (
+                f"The solution is {ratio:.0f} times smaller than the source's potential, as in a "
+                "thin domain, and loses that factor to cancellation"
+            )
         else:
             cause = self._cause(error[i], solved.worst[i], lift is not None)
         warn_of_errors(error, total, tol, cause)

@@ -1,0 +1,137 @@
+"""Volume potentials and Poisson's equation, on the unit square."""
+
+import time
+
+import numpy as np
+import pytest
+from cases import SHAPES, error, grid
+from finite_elements import PoissonElements
+from test_batches import COUNT, SQUARE, TOL, worst
+
+import madbno as mb
+from madbno.quadrature._polar_patch import polar_patch_potential
+
+MILLION = """
+import time, numpy as np, madbno as mb
+mb.set_num_threads(1)
+square = mb.rectangle((0, 0), (1, 1))
+mb.VolumePotential(mb.Laplace(), square, resolution=0.1)(1.0)
+start = time.perf_counter()
+potential = mb.VolumePotential(mb.Laplace(), square, tol=1e-10, resolution=0.0205)
+x = potential.nodes
+r2 = ((x - 0.5) ** 2).sum(axis=1) / 0.05**2
+f = (4 - 4 * r2) * np.exp(-r2) / 0.05**2
+u = potential(f)
+print(len(x), time.perf_counter() - start, np.abs(u - np.exp(-r2)).max())
+ours, plain = [], []
+for _ in range(4):
+    start = time.perf_counter()
+    potential(f)
+    middle = time.perf_counter()
+    mb.point_potential(mb.Laplace(), x, x, f * potential.weights, tol=1e-10, backend="tree")
+    ours.append(middle - start)
+    plain.append(time.perf_counter() - middle)
+print(min(ours), min(plain))
+"""
+
+
+def test_one_source(race, report):
+    """Meshing included, beside the paper's scheme summed directly."""
+    x = grid()
+
+    def f(x):
+        return np.sin(3 * x[:, 0] + 1) * np.exp(2 * x[:, 1])
+
+    def ours():
+        return mb.volume_potential(mb.Laplace(), SHAPES["square"](), f, x, tol=1e-10)
+
+    def paper():
+        return polar_patch_potential(mb.Laplace()._green(2), SHAPES["square"](), f, x, "cpu")[0]
+
+    def seconds():
+        start = time.perf_counter()
+        paper()
+        return time.perf_counter() - start
+
+    # Lf = −5f, so Green's formula gives the potential from the boundary alone.
+    boundary = mb.learn(mb.Laplace(), SHAPES["square"](), tol=1e-12).boundary
+    y, n = boundary.nodes, boundary.normals
+    flux = (3 * np.cos(3 * y[:, 0] + 1) * np.exp(2 * y[:, 1])) * n[:, 0] + 2 * f(y) * n[:, 1]
+    exact = (f(x) - mb.layer_potential(mb.Laplace(), boundary, x, flux, -f(y))) / 5
+    assert error(ours(), exact) < 1e-10
+    one, two, theirs = race(ours, seconds, rounds=3)
+    report(
+        seconds=one,
+        paper_s=theirs,
+        ratio=theirs / one,
+        two_threads=one / two,
+        error=error(ours(), exact),
+        paper_error=error(paper(), exact),
+    )
+
+
+def wave(a, b, phase, x, y, m):
+    """A solution, and its source."""
+    u = m.sin(a * x + b * y + phase)
+    return u, -(a * a + b * b) * u
+
+
+@pytest.mark.parametrize("fastest", [3, 10])
+def test_plan(fastest, race, report):
+    """Waves of up to so many radians along each side."""
+    cases, x = np.random.default_rng(0).uniform(-fastest, fastest, (COUNT, 3)), grid()
+
+    def on(points):
+        return wave(*cases.T[..., None], *points.T, np)
+
+    mb.learn(mb.Laplace(), SHAPES["square"](), tol=1e-3).plan(x[:300])(0, 1)  # Loads the kernels.
+    start = time.perf_counter()
+    op = mb.learn(mb.Laplace(), SHAPES["square"](), tol=TOL)
+    plan = op.plan(x)
+    nodes = op.source_nodes
+    planned = time.perf_counter()
+    data, sources = on(op.boundary.nodes)[0], on(nodes)[1]
+    sampled = time.perf_counter()
+    plan(data, sources)
+    setup, sampling = time.perf_counter() - sampled + planned - start, sampled - planned
+    exact = on(x)[0]
+
+    # The peer gets the fastest of the meshes that meet the error.
+    sizes = (1, 0.5, 0.4, 0.35, 0.3, 0.25, 0.22, 0.2, 0.17, 0.15, 0.13, 0.11, 0.1, 0.09, 0.08)
+    peers = (PoissonElements(wave, 3, SQUARE, x, size) for size in sizes)
+    peers = [peer for peer in peers if worst(peer.solve(cases[:100]), exact[:100]) <= TOL]
+    peer = min(peers, key=lambda peer: min(peer.seconds(cases[:20]) for _ in range(3)))
+
+    ours = worst(plan(data, sources), exact)
+    assert ours <= TOL
+    one, two, theirs = race(lambda: plan(data, sources), lambda: peer.seconds(cases), rounds=5)
+    report(
+        us_each=1e6 * one / COUNT,
+        sampling_us_each=1e6 * sampling / COUNT,
+        peer_us_each=1e6 * theirs / COUNT,
+        ratio=theirs / one,
+        two_threads=one / two,
+        error=ours,
+        peer_error=worst(peer.solve(cases), exact),
+        nodes=len(op.source_nodes),
+        peer_unknowns=peer.space.ndof,
+        setup_s=setup - one,
+        peer_setup_s=peer.setup_seconds,
+        plan_mb=plan.nbytes / 1e6,
+    )
+
+
+def test_a_million_nodes(benchmark, fresh_process, report):
+    """The potential at its own nodes, beside a tree sum over them."""
+    peak, (nodes, setup, wrong, ours, plain) = benchmark.pedantic(fresh_process, (MILLION,))
+    assert nodes >= 10**6
+    assert wrong < 1e-10
+    report(
+        nodes=nodes,
+        apply_s=ours,
+        tree_s=plain,
+        ratio=ours / plain,
+        setup_s=setup,
+        error=wrong,
+        gb=peak,
+    )
