@@ -1,9 +1,11 @@
 """Learn a boundary operator once, then solve an elliptic equation for many boundary conditions.
 
-The names in `__all__` are the public interface. Everything in the subpackages is private.
+The names in `__all__`, and those of `madbno.nn`, are the public interface. All else is private.
 """
 
 import warnings as _warnings
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
 
 # SciPy adds warning filters as it loads, and those are the host program's to set.
 with _warnings.catch_warnings():
@@ -16,6 +18,8 @@ with _warnings.catch_warnings():
     from madbno.geometry._triangulated import triangulated
     from madbno.kernels._point_potential import PointTree, point_potential
     from madbno.kernels._threads import get_num_threads, set_num_threads
+    from madbno.learning._adam import Adam
+    from madbno.learning._pairs import RandomSources
     from madbno.learning._samplers import GradedSources
     from madbno.learning._trainers import LeastSquares
     from madbno.quadrature._layer_potential import layer_potential
@@ -29,6 +33,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Adam",
     "Boundary",
     "Domain",
     "GeometryError",
@@ -40,6 +45,7 @@ __all__ = [
     "Operator",
     "Plan",
     "PointTree",
+    "RandomSources",
     "Solution",
     "VolumePotential",
     "curve",
@@ -55,3 +61,9 @@ __all__ = [
     "triangulated",
     "volume_potential",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name == "nn":  # It loads torch.
+        return _import_module("madbno.nn")
+    raise AttributeError(f"module 'madbno' has no attribute {name!r}")

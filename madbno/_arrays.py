@@ -81,6 +81,15 @@ def as_positive(value: object, name: str, error: type[ValueError] = ValueError) 
     return float(value)
 
 
+def as_count(value: object, name: str) -> int:
+    """A positive integer."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if value < 1:
+        raise ValueError(f"{name} must be at least 1, not {value}")
+    return int(value)
+
+
 def as_tolerance(tol: object) -> float:
     """A relative tolerance."""
     value = as_positive(tol, "tol")

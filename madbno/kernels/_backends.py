@@ -19,7 +19,7 @@ _COSTS = {
 _GROWTH = {2: 0.8, 3: 1.5}
 
 # Halving the pairs pays for the tree's set-up once their direct sum takes this long.
-_MUTUAL_SECONDS = 5e-4
+_MUTUAL_SECONDS = {(2, False): 5e-4, (2, True): 5e-4, (3, False): 7e-4, (3, True): 7e-3}
 
 # Seconds for each further density of a direct pair, which is an entry of a matrix product.
 PRODUCT_SECONDS = 7e-11
@@ -41,7 +41,7 @@ def uses_tree(
     if backend != "auto" or not count:
         return backend == "tree"
     if mutual and count == 1 and tol >= FINEST_TOL:
-        return direct_seconds(green, n, m, 1) > _MUTUAL_SECONDS
+        return direct_seconds(green, n, m, 1) > _MUTUAL_SECONDS[green.dim, green.is_complex]
     return tree_seconds(green, n, m, count, tol) < direct_seconds(green, n, m, count)
 
 

@@ -23,6 +23,8 @@ class Model:
     sources into the corners.
     """
 
+    boundary_map: Array | None = None  # Of a model that was fitted as that matrix.
+
     def __init__(self, layout: Layout, samples: Samples, trainer: Trainer) -> None:
         self.problem, self.boundary, self.samples = layout.problem, layout.boundary, samples
         self.is_neumann = self.problem.is_neumann[self.boundary._edge]

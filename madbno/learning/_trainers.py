@@ -54,9 +54,12 @@ class LeastSquares:
 
     def fit(self, inputs: Array, tol: float) -> Fit:
         """Fit to the known boundary data of the samples, which are overwritten."""
+        return _RidgeQR(inputs, self._ridge_for(tol))
+
+    def _ridge_for(self, tol: float) -> float:
         # This far below tol the ridge adds little bias, and it keeps the strengths near the size
         # of the solution, which lets a plan compress them. Below 1e-14 rounding takes over.
-        return _RidgeQR(inputs, self.ridge or max(0.02 * tol, 1e-14))
+        return self.ridge or max(0.02 * tol, 1e-14)
 
 
 class _RidgeQR:

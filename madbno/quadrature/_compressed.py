@@ -6,9 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from madbno._arrays import Array
+from madbno._memory import available_bytes, require_memory
 from madbno.kernels._densities import as_complex
+from madbno.kernels._program import Program
 from madbno.quadrature import _modes
-from madbno.quadrature._factored import Factored, can_factor
+from madbno.quadrature._factored import Factored, bytes_to_factor
 from madbno.quadrature._potential import Potential
 from madbno.quadrature._volume import Volume, radians_per_side
 
@@ -19,6 +21,9 @@ _CUTOFF, _ERROR = 0.2, 0.2
 # The form for smooth sources expects them to vary this many times more slowly. Their potentials
 # are larger, which leaves room for a higher cutoff.
 _SLOWER, _LOOSER = 3.5, 10.0
+
+# The set-up grows as the square of the triangles, and takes some ten seconds for this many.
+_MOST_TRIANGLES = 250
 
 
 class Compressed:
@@ -79,9 +84,18 @@ class Compressed:
 
         return apply
 
+    def record(self, program: Program, modes: Array, component: int) -> Array:
+        """The slots of the general form's result, given those of the modes."""
+        if not len(self.exact.targets):
+            return program.slots(0)
+        cure = "Use a looser tol, or fewer points."
+        require_memory(bytes_to_factor(self.exact), "a module that takes sources", cure)
+        return self._form(component, False).record(program, modes)
+
     @functools.cached_property
     def _is_affordable(self) -> bool:
-        return can_factor(self.exact)
+        is_few = len(self.exact.targets) > 0 and self.exact.reduction.count <= _MOST_TRIANGLES
+        return is_few and bytes_to_factor(self.exact) < available_bytes() / 2
 
     def _form(self, component: int, is_smooth: bool) -> Factored:
         if (component, is_smooth) not in self._forms:

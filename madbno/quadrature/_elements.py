@@ -44,6 +44,14 @@ class Elements:
             modes[:, curved] = fitted.transpose(1, 0, 2) * scale
         return modes
 
+    def matrices(self) -> list[Array]:
+        """For each triangle, the matrix that takes a row of values to its modes."""
+        curved = iter(self._curved_fits)
+        return [
+            next(curved) if bent else _modes.to_modes(self.degree)
+            for bent in self.triangles.is_curved
+        ]
+
     def tails(self, modes: Array) -> tuple[Array, Array]:
         """The size (b, triangles) of the last two degrees, and its ratio to the two before."""
         last, before = 2 * self.degree + 1, 4 * self.degree - 2

@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 
 from madbno._arrays import Array
 from madbno._jit import kernel
-from madbno._memory import available_bytes
 from madbno.geometry._triangles import as_plane_points
+from madbno.kernels._program import Program
 from madbno.quadrature import _modes, _polynomials
 from madbno.quadrature._arc_sum import ArcSum, Neighbourhoods
 from madbno.quadrature._hierarchical import Hierarchical
@@ -23,17 +23,13 @@ from madbno.quadrature._potential import Layers, Potential
 # Random sources from which the skeletons are found; a rank close to that is not trusted.
 _SKETCH, _SPARE = 144, 14
 
-# The set-up grows as the square of the triangles, and takes some ten seconds for this many.
-_MOST_TRIANGLES = 250
-
 Block = tuple[slice, slice, Array]  # The columns of its input and of its output, and the matrix.
 
 
-def can_factor(exact: Potential) -> bool:
-    """Whether there is anything to factor, and the time and the memory to do it."""
+def bytes_to_factor(exact: Potential) -> float:
+    """The memory that it takes to build a `Factored`."""
     count, targets = exact.reduction.count, len(exact.targets)
-    needed = 8 * (5 * _SKETCH * targets + 400 * count * min(100 * count, targets))
-    return targets > 0 and count <= _MOST_TRIANGLES and needed < available_bytes() / 2
+    return 8.0 * (5 * _SKETCH * targets + 400 * count * min(100 * count, targets))
 
 
 class Factored:
@@ -82,6 +78,18 @@ class Factored:
         return _merged(
             sides, self._position, _products(self._own, flat), self._exact.holders.target
         )
+
+    def record(self, program: Program, modes: Array) -> Array:
+        """The slots of the potential, given those of the modes."""
+        moments = np.concatenate(
+            [program.product(modes[given], m) for given, _, m in self._moments]
+        )
+        skeletons = self._top.record(program, moments)
+        out = np.concatenate([program.product(skeletons[given], m) for given, _, m in self._rest])
+        out = out[self._position]
+        for given, found, matrix in self._own:
+            program.product(modes[given], matrix, out[self._exact.holders.target[found]])
+        return out
 
     def _find_moments(self, layers: Layers, z: Array) -> list[Array]:
         """Set the blocks that give each triangle's moments; return the moments' fields at z."""

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import qr, svd
 
 from madbno._arrays import Array
+from madbno.kernels._program import Program
 
 # Random vectors at a time, in the search for a block's range.
 _STEP = 64
@@ -52,6 +53,14 @@ class Hierarchical:
             for factor in factors:
                 product = product @ factor
             out[:, found] += product
+        return out
+
+    def record(self, program: Program, rows: Array) -> Array:
+        """The slots of `times`, given those of a row."""
+        out = program.slots(self._width)
+        for given, found, (*first, last) in self._blocks:
+            inner = program.product(rows[given], first[0]) if first else rows[given]
+            program.product(inner, last, out[found])
         return out
 
 

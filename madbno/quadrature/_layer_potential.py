@@ -86,7 +86,7 @@ def layer_potential(
     sigma, mu = (None if data is None else _resolved(boundary, data, batch) for data in given)
     if sigma is not None:
         sigma = boundary._with_singular_flux(sigma)
-    integrator = _Integrator(green, boundary, equation._wavenumber, backend)
+    integrator = Integrator(green, boundary, equation._wavenumber, backend)
     with blas_threads():
         values = integrator.potential(x, sigma, mu)
     return values.reshape(batch + shape)
@@ -142,7 +142,7 @@ class _Rule:
         )[:, 0]
 
 
-class _Integrator:
+class Integrator:
     """A sum over plain rules, in which each near panel's share is replaced by its integral."""
 
     def __init__(self, green: Green, boundary: Boundary, wavenumber: float, backend: str) -> None:

@@ -43,7 +43,7 @@ class Forcing:
     """The volume potential of one operator."""
 
     def __init__(self, model: Model, probes: Points, amplification: float) -> None:
-        problem, self._model, self.gain = model.problem, model, 1 + amplification
+        problem, self.model, self.gain = model.problem, model, 1 + amplification
         self.volume = Volume(
             problem.equation, problem.domain, problem.goal, problem.resolution, True
         )
@@ -71,7 +71,7 @@ class Forcing:
         self, data: BoundaryData, source: Source, traces: Traces
     ) -> tuple[BoundaryData, Lift]:
         """The data that are left for h, and the rest of what is needed to check it."""
-        model, n = self._model, len(self._model.boundary)
+        model, n = self.model, len(self.model.boundary)
         try:
             batch = np.broadcast_shapes(data.batch, source.batch)
         except ValueError:
@@ -96,7 +96,7 @@ class Forcing:
 
     def normal_derivative(self, modes: Array, traces: Traces) -> Array:
         """∂w/∂n at the nodes."""
-        normals = self._model.boundary._normals * -self.volume.domain._per_unit
+        normals = self.model.boundary._normals * -self.volume.domain._per_unit
         x, y = (traces(modes, 1 + axis)[:, : len(normals)] * normals[:, axis] for axis in (0, 1))
         return x + y
 

@@ -8,6 +8,7 @@ from numpy.polynomial import polynomial
 
 from madbno._arrays import Array, dots
 from madbno.equations._laplace import Laplace
+from madbno.geometry._boundary import Boundary
 from madbno.geometry._outline import outward
 from madbno.kernels._densities import Densities
 from madbno.kernels._direct import direct_sum
@@ -53,10 +54,7 @@ def moment(problem: Problem, source: Source) -> Array:
     return np.tensordot(source.values, phi * source.elements.weights / unit**2, 2)
 
 
-def of_particular(model: Model, w: Array, flux: Array, moments: Array) -> Array:
-    """The integrals of particular solutions, from their values and fluxes at the nodes."""
-    boundary = model.boundary
-    phi, gradient = unit_solution(
-        model.problem, boundary._points.relative_to(model.problem.domain._center)
-    )
-    return (w * dots(gradient, boundary._normals) - phi * flux) @ boundary._weights + moments
+def by_greens_identity(problem: Problem, boundary: Boundary, u: Array, flux: Array) -> Array:
+    """∫ u − ∫ φ Lu, from values and fluxes at the nodes."""
+    phi, gradient = unit_solution(problem, boundary._points.relative_to(problem.domain._center))
+    return (u * dots(gradient, boundary._normals) - phi * flux) @ boundary._weights

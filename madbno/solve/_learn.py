@@ -1,18 +1,29 @@
 """The public way to learn an operator."""
 
 from collections.abc import Iterable
+from typing import Any, TypeVar
 
-from madbno._arrays import as_positive, as_tolerance
+import numpy as np
+
+from madbno._arrays import as_count, as_positive, as_tolerance
 from madbno.equations._equation import Equation, as_equation
 from madbno.geometry._domain import Domain, as_domain
 from madbno.kernels._threads import blas_threads
+from madbno.learning._adam import Adam
+from madbno.learning._pairs import RandomSources
 from madbno.learning._problem import Problem
 from madbno.learning._samplers import GradedSources, Sampler
+from madbno.learning._torch import TorchLeastSquares, as_device
 from madbno.learning._trainers import LeastSquares, Trainer
+from madbno.solve._mapping import learn_map
 from madbno.solve._operator import Operator
 from madbno.solve._refinement import refine_until_met
 
 _DEFAULT_TOL = 1e-8
+_PAPER_NODES = 400
+_OURS = {"sampler": (GradedSources, RandomSources), "trainer": (Adam,)}
+
+T = TypeVar("T")
 
 
 def learn(
@@ -22,8 +33,11 @@ def learn(
     neumann: str | Iterable[str] = (),
     tol: float | None = None,
     resolution: float | None = None,
-    sampler: Sampler | GradedSources | None = None,
-    trainer: Trainer | None = None,
+    sampler: Sampler | GradedSources | RandomSources | str | None = None,
+    trainer: Trainer | Adam | None = None,
+    device: Any = None,
+    progress: bool | None = None,
+    nodes: int | str | None = None,
 ) -> Operator:
     """Learn the map from the known boundary data to the unknown, from fundamental solutions.
 
@@ -43,7 +57,14 @@ def learn(
         feature. The default allows for ten waves across the domain, and for twice the wavenumber.
         It also sets the mesh of `source_nodes`, which by default allows for five waves.
     sampler, trainer
-        What chooses the samples (`GradedSources`), and what fits them (`LeastSquares`).
+        What chooses the samples (`GradedSources`), and what fits them (`LeastSquares`). The
+        paper's are ``"paper"`` (`RandomSources`) and `Adam`, which takes that sampler by default.
+    device
+        ``"cuda"`` or ``"cpu"``, to fit with torch. The operator itself needs neither.
+    progress
+        Whether to show a bar. By default long work does, on a terminal or in a notebook.
+    nodes
+        ``"paper"`` for 400 uniform nodes and the trapezoidal rule, or another number of them.
 
     Raises
     ------
@@ -60,9 +81,24 @@ def learn(
     array([0.25])
     """
     domain = as_domain(domain)
+    if isinstance(sampler, str):
+        sampler = _by_name("sampler", sampler, RandomSources())
+    if nodes is not None:
+        nodes = (
+            _by_name("nodes", nodes, _PAPER_NODES)
+            if isinstance(nodes, str)
+            else as_count(nodes, "nodes")
+        )
     for name, part, method in (("sampler", sampler, "sources"), ("trainer", trainer, "fit")):
-        if not (part is None or hasattr(part, method) or hasattr(part, "_" + method)):
+        if not (part is None or isinstance(part, _OURS[name]) or hasattr(part, method)):
             raise TypeError(f"{name} must have a method {method}(), and {part!r} has none")
+    trainer = trainer or LeastSquares()
+    if device is not None:
+        device = as_device(device)
+        if isinstance(trainer, LeastSquares):
+            trainer = TorchLeastSquares(trainer, device)
+        elif not isinstance(trainer, Adam):
+            raise ValueError("device applies only to the trainers LeastSquares and Adam")
     problem = Problem(
         as_equation(equation),
         domain,
@@ -73,5 +109,13 @@ def learn(
         None if resolution is None else as_positive(resolution, "resolution"),
     )
     with blas_threads():
-        solver = refine_until_met(problem, sampler or GradedSources(), trainer or LeastSquares())
-    return Operator(solver)
+        if isinstance(trainer, Adam) or isinstance(sampler, RandomSources) or nodes is not None:
+            return learn_map(problem, sampler or RandomSources(), trainer, nodes, device, progress)
+        _, solver = refine_until_met(problem, sampler or GradedSources(), trainer, progress)
+    return Operator(solver, np.zeros(0))
+
+
+def _by_name(argument: str, name: str, papers: T) -> T:
+    if name != "paper":
+        raise ValueError(f"the only name for {argument} is 'paper', not {name!r}")
+    return papers

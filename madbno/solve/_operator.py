@@ -35,8 +35,8 @@ class Operator:
     `boundary.nodes`, or a dict from every part to one of these.
     """
 
-    def __init__(self, solver: Solver) -> None:
-        self._solver, self._model = solver, solver.model
+    def __init__(self, solver: Solver, history: Array) -> None:
+        self._solver, self._model, self._history = solver, solver.model, history
 
     @property
     def equation(self) -> Equation:
@@ -69,6 +69,11 @@ class Operator:
         return self._model.problem.tol
 
     @property
+    def history(self) -> Array:
+        """The training loss of each epoch, if `Adam` was the trainer; or else empty."""
+        return frozen(self._history.view())
+
+    @property
     def matrix(self) -> Array:
         """The boundary map as an (n, n) matrix: ``op(data)`` is ``data @ op.matrix.T``."""
         return frozen(self._transpose.T)
@@ -78,7 +83,7 @@ class Operator:
         given = read_data(self.boundary, data)
         with blas_threads():
             if given.functions or len(self.boundary) > _MATRIX_NODES:
-                unknown = self._solver.solve(given).unknown
+                unknown = self._solver.solve(given)[0].unknown
             else:
                 self._solver.vet(given, self._screen)
                 unknown = times_real(given.values, self._transpose)
@@ -102,9 +107,7 @@ class Operator:
         """
         given = read_data(self.boundary, data)
         with blas_threads():
-            if source is None:
-                return Solution(self._solver, self._solver.solve(given))
-            return Solution(self._solver, *self._solver.solve_with(given, source))
+            return Solution(self._solver, *self._solver.solve(given, source))
 
     def plan(self, points: ArrayLike, gradient: bool = False) -> Plan:
         """Prepare to evaluate many solutions, and their gradients if asked, at these points."""
@@ -121,6 +124,8 @@ class Operator:
     @functools.cached_property
     def _transpose(self) -> Array:
         n = len(self.boundary)
+        if self._model.boundary_map is not None:
+            return self._model.balanced(np.eye(n)) @ self._model.boundary_map
         needed = 8 * n * (n + len(self._model.samples))
         require_memory(needed, f"the matrix for {n:,} nodes", "Call the operator instead.")
         with blas_threads():

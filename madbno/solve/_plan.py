@@ -1,12 +1,14 @@
 """The batch path: many right-hand sides, evaluated at fixed points."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from madbno._arrays import Array
 from madbno._memory import require_memory
-from madbno.geometry._data import BoundaryData, Data, read_data
+from madbno.geometry._data import Data, read_data
+from madbno.kernels._program import Program
 from madbno.kernels._threads import blas_threads, run_chunks
 from madbno.quadrature._source import SourceLike
 from madbno.solve._forcing import Lift
@@ -31,7 +33,7 @@ class Plan:
         self, solver: Solver, points: Array, shape: tuple[int, ...], gradient: bool
     ) -> None:
         model, problem = solver.model, solver.model.problem
-        self._solver, self._shape = solver, shape
+        self._solver, self._shape, self._gradient = solver, shape, gradient
         self._count, self._dim = points.shape
         require_memory(
             500 * len(points) * (1 + 2 * gradient), "the plan", "Use fewer points in each plan."
@@ -68,7 +70,7 @@ class Plan:
         with blas_threads(1):
             if source is not None:
                 given, lift = self._sources.lifted(given, solver.forcing.read(source))
-            results = self._outputs(given, out)
+            results = self._outputs(given.batch, given.values.dtype, out)
             values = given.values
             if any(np.may_share_memory(values, result) for result in results):
                 values = values.copy()
@@ -97,12 +99,36 @@ class Plan:
         return maps + self._screen.columns.nbytes + self._sources.nbytes
 
     def __repr__(self) -> str:
-        gradient = len(self._maps) > 1
-        return f"Plan(points={self._count}, gradient={gradient}, size={self.nbytes / 1e6:.3g} MB)"
+        size = f"{self.nbytes / 1e6:.3g} MB"
+        return f"Plan(points={self._count}, gradient={self._gradient}, size={size})"
 
-    def _outputs(self, data: BoundaryData, out: Array | tuple[Array, Array] | None) -> list[Array]:
-        shape, dtype = data.batch + self._shape, data.values.dtype
-        shapes = [shape, (*shape, self._dim)][: len(self._maps)]
+    def _program(self, with_source: bool) -> Program:
+        """The plan as a linear map of the data, followed by any source."""
+        model = self._solver.model
+        n = len(model.boundary)
+        program = Program(n + (len(self._solver.forcing.volume.nodes) if with_source else 0))
+        data, added = program.inputs[:n], list[Array]()
+        with blas_threads():
+            if with_source:
+                data, added = self._sources.record(
+                    program, data, program.inputs[n:], self._gradient
+                )
+            program.outputs = [skeleton.record(program, data) for skeleton in self._maps]
+            if len(self._close):
+                rows = model.samples.each(self._close_points, gradient=True)[:, 1:]
+                matrix = model.regress(rows.transpose(0, 2, 1).reshape(len(rows), -1))
+                slots = program.product(data, matrix).reshape(-1, self._dim)
+                program.outputs[1].reshape(-1, self._dim)[self._close] = slots
+        for slots, parts in zip(program.outputs, added, strict=False):
+            program.scaled(slots[slots >= 0], 1.0, parts)
+            slots[slots >= 0] = parts
+        return program
+
+    def _outputs(
+        self, batch: tuple[int, ...], dtype: np.dtype[Any], out: Array | tuple[Array, Array] | None
+    ) -> list[Array]:
+        shape = batch + self._shape
+        shapes = [shape, (*shape, self._dim)][: 1 + self._gradient]
         if out is None:
             needed = dtype.itemsize * sum(map(math.prod, shapes))
             require_memory(

@@ -8,6 +8,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
+from madbno.kernels._program import Program
 from madbno.kernels._threads import run_chunks
 from madbno.quadrature._compressed import Compressed
 from madbno.quadrature._source import Source
@@ -94,6 +95,41 @@ class PlanSources:
                 results[1][lo:hi, axis::2][:, self._inside] -= slope * volume.domain._per_unit
 
         return add
+
+    def record(
+        self, program: Program, data: Array, source: Array, gradient: bool
+    ) -> tuple[Array, list[Array]]:
+        """The slots of the data that are left for h, and new ones with w and ∇w at the points."""
+        volume, model = self._forcing.volume, self._forcing.model
+        unit, n, is_flux = volume.domain._per_unit, len(data), model.is_neumann
+        rows = zip(
+            source.reshape(volume.elements.nodes.shape), volume.elements.matrices(), strict=True
+        )
+        modes = np.concatenate(
+            [program.product(values, matrix / unit**2) for values, matrix in rows]
+        )
+
+        left, on_nodes = program.slots(n), self._on_boundary.record(program, modes, 0)[:n]
+        program.scaled(data, 1.0, left)
+        program.scaled(on_nodes[~is_flux], 1.0, left[~is_flux])
+        for axis in range(2 * is_flux.any()):
+            slopes = self._on_boundary.record(program, modes, 1 + axis)[:n]
+            program.scaled(
+                slopes[is_flux], unit * model.boundary._normals[is_flux, axis], left[is_flux]
+            )
+
+        count = len(self._centered)
+        added = [program.slots(count), program.slots(2 * count * gradient)]
+        program.scaled(self._at_points.record(program, modes, 0), -1.0, added[0])
+        if model.problem.floats:
+            weights = model.boundary._weights
+            level = program.product(on_nodes, weights[:, None] / weights.sum())
+            program.scaled(np.repeat(level, count), 1.0, added[0])
+        for axis in range(2 * gradient):
+            program.scaled(
+                self._at_points.record(program, modes, 1 + axis), -unit, added[1][axis::2]
+            )
+        return left, added
 
     @functools.cached_property
     def _on_boundary(self) -> Compressed:

@@ -1,6 +1,7 @@
 """Sample, fit, check and refine, until the tolerance is met or no longer comes closer."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from madbno._arrays import EPS
 from madbno._errors import IllPosedError, place, warn_accuracy
 from madbno._memory import available_bytes, require_memory
+from madbno._progress import progress_bar
 from madbno.geometry._meshing import edge_lengths, order_for
 from madbno.learning._layout import Layout
 from madbno.learning._model import Model
@@ -38,9 +40,22 @@ _log = logging.getLogger("madbno")
 
 
 def refine_until_met(
-    problem: Problem, sampler: Sampler | GradedSources, trainer: Trainer
-) -> Solver:
-    """The solver of the last attempt, with a warning if it misses the tolerance."""
+    problem: Problem, sampler: Sampler | GradedSources, trainer: Trainer, progress: bool | None
+) -> tuple[Layout, Solver]:
+    """The last attempt, with a warning if it misses the tolerance."""
+    with progress_bar(progress, "learning", "fit") as step:
+        layout, solver = _refined(problem, sampler, trainer, step)
+    if not solver.verdict.error <= problem.tol:
+        warn_accuracy(shortfall(layout, solver.verdict, solver.estimator.amplification))
+    return layout, solver
+
+
+def _refined(
+    problem: Problem,
+    sampler: Sampler | GradedSources,
+    trainer: Trainer,
+    step: Callable[[str], None],
+) -> tuple[Layout, Solver]:
     # First a bound from the perimeter alone, since even the panels may not fit.
     panels = edge_lengths(problem.domain).sum() / problem.longest_panel + len(problem.is_neumann)
     _require_memory(panels * order_for(problem.goal) / 2)
@@ -50,6 +65,7 @@ def refine_until_met(
     solver = _attempt(layout, sampler, trainer)
     for _ in range(_MOST_REFINEMENTS):
         error = solver.verdict.error
+        step(f"{len(layout):,} samples, error {error:.1e}")
         safety = _SAFETY if len(layout) < _COSTLY else 1.0
         if error <= safety * problem.tol or layout.is_starved:
             break
@@ -66,9 +82,7 @@ def refine_until_met(
         layout = finer
         del solver  # Only one fit is in memory at a time.
         solver = _attempt(layout, sampler, trainer)
-    if not solver.verdict.error <= problem.tol:
-        warn_accuracy(shortfall(layout, solver.verdict, solver.estimator.amplification))
-    return solver
+    return layout, solver
 
 
 def _attempt(layout: Layout, sampler: Sampler | GradedSources, trainer: Trainer) -> Solver:

@@ -10,9 +10,10 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._jit import kernel
-from madbno._memory import available_bytes
+from madbno._memory import available_bytes, require_memory
 from madbno.kernels._backends import PRODUCT_SECONDS, direct_seconds, tree_seconds
 from madbno.kernels._points import Points
+from madbno.kernels._program import Program
 from madbno.learning._model import Model
 from madbno.solve._decomposition import MOST_ROWS, Builder
 
@@ -61,6 +62,19 @@ class Skeleton:
         _expand(values.view(float), self._first, self._sizes, self._skeletons, self._matrices)
         _transpose(values, self._slots, out)
 
+    def record(self, program: Program, data: Array) -> Array:
+        """The slots of the rows, or −1, given those of the data."""
+        slots = np.append(program.slots(self._first + self._sizes[:, 0].sum()), -1)
+        program.product(data, self._top.matrix(), slots[: self._first])
+        filled, at, entry = self._first, 0, 0
+        for rest, rank in self._sizes:
+            matrix = self._matrices[entry : entry + rest * rank].reshape(rest, rank)
+            program.product(
+                slots[self._skeletons[at : at + rank]], matrix.T, slots[filled : filled + rest]
+            )
+            filled, at, entry = filled + rest, at + rank, entry + rest * rank
+        return slots[self._slots]
+
 
 class _DenseTop:
     """The last skeleton's values, as one matrix for the data."""
@@ -69,6 +83,9 @@ class _DenseTop:
         blocks = np.array_split(rows, 1 + len(rows) // 512)
         self._matrix = model.regress(np.hstack([builder.read(model.samples, b) for b in blocks]))
         self.nbytes = self._matrix.nbytes
+
+    def matrix(self) -> Array:
+        return self._matrix
 
     def apply(self, data: Array, out: Array) -> None:
         columns = np.ascontiguousarray(data.T).view(float) if np.iscomplexobj(data) else data.T
@@ -89,6 +106,14 @@ class _SummedTop:
         summing = min(direct_seconds(*sizes), tree_seconds(*sizes, self._tol)) / 100
         fitting = 4 * PRODUCT_SECONDS * len(model.samples) * len(model.weights)
         self.seconds = fitting + summing * (1 + 2 * self._gradient)
+
+    def matrix(self) -> Array:
+        n = len(self._model.boundary)
+        require_memory(16 * n * len(self._row), "the plan as a module", "Use fewer points.")
+        matrix = np.empty((len(self._row), n))
+        for lo in range(0, n, 128):
+            self.apply(np.eye(min(128, n - lo), n, lo), matrix[:, lo : lo + 128])
+        return matrix.T
 
     def apply(self, data: Array, out: Array) -> None:
         field = self._model.field(

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from madbno._arrays import Array, as_targets, frozen
 from madbno.kernels._threads import blas_threads
 from madbno.solve._forcing import Particular
-from madbno.solve._integral import of_particular
+from madbno.solve._integral import by_greens_identity
 from madbno.solve._singular import CornerWatch
 from madbno.solve._solver import Solved, Solver
 
@@ -91,12 +91,14 @@ class Solution:
         with blas_threads():
             total = self._solved.strengths @ self._solver.integrals
             if (w := self._particular) is not None:
-                total += of_particular(self._model, *w.on_nodes, w.moment)
+                total += w.moment + by_greens_identity(
+                    self._model.problem, self._model.boundary, *w.on_nodes
+                )
         return total.reshape(self._solved.batch)[()]
 
     def __repr__(self) -> str:
         batch = f", batch={self._solved.batch}" if self._solved.batch else ""
-        error = self._solved.error.max(initial=0.0)
+        error = np.max(self.error, initial=0.0)
         return f"Solution({self._model.problem.equation}{batch}, error={error:.1e})"
 
     @property

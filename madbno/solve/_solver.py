@@ -8,6 +8,7 @@ import numpy as np
 from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
 from madbno.learning._model import Model
+from madbno.learning._samples import times_real
 from madbno.quadrature._source import SourceLike
 from madbno.solve._estimate import Estimator, Screen
 from madbno.solve._forcing import Forcing, Lift, Particular
@@ -48,14 +49,23 @@ class Solver:
         """The integral of every sample over the domain."""
         return of_samples(self.model)
 
-    def solve(self, data: BoundaryData) -> Solved:
-        """Solve, and warn if any right-hand side misses the tolerance."""
-        solved = self._solve(data, np.arange(len(data.values)), 0.0, None)
-        self._report(solved, len(data.values), None)
-        return solved
+    def solve(
+        self, data: BoundaryData, f: SourceLike | None = None, quietly: bool = False
+    ) -> tuple[Solved, Particular | None]:
+        """Solve, with a source if there is one, and warn if any solution misses the tolerance."""
+        if f is None:
+            solved, lift, particular = (
+                self._solve(data, np.arange(len(data.values)), 0.0, None),
+                None,
+                None,
+            )
+        else:
+            solved, lift, particular = self._solve_with(data, f)
+        if not quietly:
+            self._report(solved, len(solved.error), lift)
+        return solved, particular
 
-    def solve_with(self, data: BoundaryData, f: SourceLike) -> tuple[Solved, Particular]:
-        """The same with a source."""
+    def _solve_with(self, data: BoundaryData, f: SourceLike) -> tuple[Solved, Lift, Particular]:
         forcing, tol, sharpening = self.forcing, self.model.problem.tol, 1.0
         while True:
             source = forcing.read(f, sharpening)
@@ -67,8 +77,11 @@ class Solver:
             if sharpening < 1 or share < 0.5 or not forcing.met_its_aim(source):
                 break
             sharpening = float((solved.size / np.maximum(lift.peak, 1e-300)).min().clip(1e-6, 0.3))
-        self._report(solved, len(rest.values), lift)
-        return solved, Particular(forcing, lift, on_boundary, moment(self.model.problem, source))
+        return (
+            solved,
+            lift,
+            Particular(forcing, lift, on_boundary, moment(self.model.problem, source)),
+        )
 
     def vet(
         self,
@@ -104,6 +117,12 @@ class Solver:
             error[chunk], size[chunk] = found.error + strength_error * relative, found.size
             leeway = min(leeway, float((found.error / np.maximum(relative, 1.0)).min()))
             worst[chunk] = found.misfit.argmax(axis=1)
+        if model.boundary_map is not None:
+            predicted = times_real(model.balanced(values), model.boundary_map)
+            error += (
+                np.abs(predicted - unknown)[:, model.is_neumann].max(axis=1, initial=0.0) / size
+            )
+            unknown = predicted
         given = values if lift is None else lift.given
         return Solved(data.batch, given, values, unknown, strengths, error, leeway, size, worst)
 

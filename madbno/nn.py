@@ -1,0 +1,215 @@
+"""Plans and operators as torch modules, which are differentiable in their data.
+
+They are linear maps whose matrices are buffers, so they follow ``.to(device, dtype)`` and have no
+parameters. Inputs are brought to a module's precision, and may be real or complex.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.kernels._program import Program
+from madbno.learning._torch import load_torch
+from madbno.solve._operator import Operator
+from madbno.solve._plan import Plan
+
+load_torch()  # For its message, if torch is missing.
+import torch  # noqa: E402
+
+__all__ = ["BoundaryMap", "Field"]
+
+
+class Field(torch.nn.Module):
+    """``field(data, source=None)`` is ``plan(data, source)`` for tensors, and as compressed.
+
+    `data` is (..., n) at the boundary's nodes, and `source` (..., q) at the operator's
+    `source_nodes`. The result is NaN at points outside the domain, which get no gradient.
+
+    Parameters
+    ----------
+    plan
+        What `Operator.plan` returned.
+    check
+        Also run the plan itself on every input, on the CPU, for its errors and warnings. Without
+        that, data that the nodes do not resolve go unnoticed. It is off by default because an
+        optimiser's steps are seldom smooth; check at least its result.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> op = mb.learn(mb.Laplace(), mb.disk((0, 0), 1))
+    >>> data = torch.ones(len(op.boundary), dtype=torch.float64, requires_grad=True)
+    >>> mb.nn.Field(op.plan([0, 0]))(data).backward()
+    >>> round(data.grad.sum().item(), 8)
+    1.0
+    """
+
+    def __init__(self, plan: Plan, check: bool = False) -> None:
+        super().__init__()
+        if not isinstance(plan, Plan):
+            raise TypeError(f"plan must be what Operator.plan returns, not {plan!r}")
+        self._plan, self._check = plan, check
+        self._plain = _Linear(plan._program(False))
+        self._with_source: _Linear | None = None
+
+    def forward(
+        self, data: torch.Tensor, source: torch.Tensor | None = None
+    ) -> torch.Tensor | tuple[torch.Tensor, torch.Tensor]:
+        """u, (..., m), or for a plan with `gradient` the pair u, ∇u."""
+        like, linear = self._plain.like, self._plain
+        x = _as_input(data, "data", linear.inputs, like)
+        if source is not None:
+            if self._with_source is None:
+                with torch.inference_mode(False):
+                    self._with_source = _Linear(self._plan._program(True)).to(
+                        like.device, like.dtype
+                    )
+            linear = self._with_source
+            f = _as_input(source, "source", linear.inputs - x.shape[-1], like)
+            try:
+                batch = np.broadcast_shapes(x.shape[:-1], f.shape[:-1])
+            except ValueError:
+                raise ValueError(
+                    f"the batch axes of the data {tuple(x.shape[:-1])} and the source "
+                    f"{tuple(f.shape[:-1])} do not broadcast"
+                ) from None
+            x = torch.cat([a.expand(*batch, -1) for a in (x, f)], dim=-1)
+        if self._check:
+            self._plan(_as_array(data), None if source is None else _as_array(source))
+        shape = (*x.shape[:-1], *self._plan._shape)
+        u, *gradient = linear(x)
+        if not gradient:
+            return u.reshape(shape)
+        return u.reshape(shape), gradient[0].reshape(*shape, self._plan._dim)
+
+    def extra_repr(self) -> str:
+        """The plan."""
+        return repr(self._plan)
+
+
+class BoundaryMap(torch.nn.Module):
+    """``op(data)`` for tensors (..., n): ∂u/∂n on the Dirichlet parts, and u on the others.
+
+    `check` is as in `Field`.
+    """
+
+    matrix: torch.Tensor
+
+    def __init__(self, op: Operator, check: bool = False) -> None:
+        super().__init__()
+        if not isinstance(op, Operator):
+            raise TypeError(f"op must be what learn returns, not {op!r}")
+        self._op, self._check = op, check
+        self.register_buffer("matrix", torch.tensor(op.matrix), persistent=False)
+
+    def forward(self, data: torch.Tensor) -> torch.Tensor:
+        """The unknown boundary data, (..., n)."""
+        x = _as_input(data, "data", len(self.matrix), self.matrix)
+        if self._check:
+            self._op(_as_array(data))
+        if x.is_complex() and not self.matrix.is_complex():
+            return torch.complex(x.real @ self.matrix.T, x.imag @ self.matrix.T)
+        return x @ self.matrix.T
+
+    def extra_repr(self) -> str:
+        """The operator."""
+        return repr(self._op)
+
+
+class _Linear(torch.nn.Module):
+    """A `Program`, as buffers."""
+
+    like: torch.Tensor  # Empty, with the module's device and precision.
+    outputs: torch.Tensor
+    missing: torch.Tensor
+
+    def __init__(self, program: Program) -> None:
+        super().__init__()
+        self.inputs, self.size = len(program.inputs), program.size
+        self._lengths = [len(slots) for slots in program.outputs]
+        slots, stages = np.concatenate(program.outputs), program.stages()
+        self._count = len(stages)
+        arrays = {"like": np.zeros(0), "outputs": np.maximum(slots, 0), "missing": slots < 0}
+        for i, stage in enumerate(stages):
+            arrays |= {f"{name}{i}": array for name, array in stage._asdict().items()}
+        for name, array in arrays.items():
+            self.register_buffer(name, torch.from_numpy(array), persistent=False)
+
+    def forward(self, x: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        columns = x.reshape(math.prod(x.shape[:-1]), self.inputs).T
+        if columns.is_complex() and not self.like.is_complex():
+            both = _run(torch.cat([columns.real, columns.imag], dim=1), self, False)
+            values = torch.complex(both[:, : columns.shape[1]], both[:, columns.shape[1] :])
+        else:
+            values = _run(columns, self, False)
+        return values.T.masked_fill(self.missing, math.nan).split(self._lengths, dim=1)
+
+    def run(self, columns: torch.Tensor, transposed: bool) -> torch.Tensor:
+        """The map, or its transpose, on (inputs, b) or on (outputs, b)."""
+        slots = columns.new_zeros((self.size, columns.shape[1]))
+        if transposed:
+            slots.index_add_(0, self.outputs, columns)
+        else:
+            slots[: self.inputs] = columns
+        for given, found, matrices in self._stages(transposed):
+            added = torch.bmm(matrices, slots[given]).to(slots.dtype)
+            slots.index_add_(0, found.flatten(), added.flatten(0, 1))
+        return slots[: self.inputs].clone() if transposed else slots[self.outputs]
+
+    def _stages(self, transposed: bool) -> Iterator[tuple[torch.Tensor, ...]]:
+        for i in reversed(range(self._count)) if transposed else range(self._count):
+            given, found, matrices = (
+                getattr(self, f"{name}{i}") for name in ("given", "found", "matrices")
+            )
+            yield (found, given, matrices) if transposed else (given, found, matrices.mT)
+
+
+class _Run(torch.autograd.Function):
+    """A linear map is its own derivative, so nothing is kept for the backward pass."""
+
+    @staticmethod
+    def forward(columns: torch.Tensor, linear: _Linear, transposed: bool) -> torch.Tensor:
+        return linear.run(columns, transposed)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
+        _, ctx.linear, ctx.transposed = inputs
+
+    @staticmethod
+    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None, None]:
+        return _run(gradient, ctx.linear, not ctx.transposed), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: torch.Tensor, *_: None) -> torch.Tensor:
+        return _run(tangent, ctx.linear, ctx.transposed)
+
+    @staticmethod
+    def vmap(
+        _: Any, dims: tuple[int, ...], columns: torch.Tensor, linear: _Linear, transposed: bool
+    ) -> tuple[torch.Tensor, int]:
+        batched = columns.movedim(dims[0], 2)
+        return _run(batched.flatten(1), linear, transposed).unflatten(1, batched.shape[1:]), 2
+
+
+_run: Callable[[torch.Tensor, _Linear, bool], torch.Tensor] = _Run.apply
+
+
+def _as_input(values: torch.Tensor, name: str, count: int, like: torch.Tensor) -> torch.Tensor:
+    if not isinstance(values, torch.Tensor):
+        raise TypeError(f"{name} must be a tensor, not {type(values).__name__}")
+    if values.shape[-1:] != (count,):
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}, but must have shape (..., {count})"
+        )
+    if values.device != like.device:
+        raise ValueError(f"{name} is on {values.device}, and the module on {like.device}")
+    return values.to(
+        torch.promote_types(like.dtype, torch.complex64) if values.is_complex() else like.dtype
+    )
+
+
+def _as_array(values: torch.Tensor) -> Array:
+    return values.detach().resolve_conj().resolve_neg().cpu().numpy()
