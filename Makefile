@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint sanitize packages bench clean
+.PHONY: demo test lint sanitize packages cuda paper bench clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py demo.png
@@ -11,7 +11,7 @@ demo: $(VENV)/has-plot
 # Two test processes with one thread each are faster than one with two.
 test: $(VENV)/has-test
 	tools/gmsh_libraries.sh $(BIN)/python
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadscope $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadscope -m "not exhaustive" $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -32,9 +32,17 @@ sanitize: $(VENV)/has-test $(VENV)/has-lint
 packages: $(VENV)/has-lint
 	tools/check_packages.sh $(BIN)/python
 
+# Every variant of every CUDA kernel is compiled; with a GPU, the kernels' tests run on it too.
+cuda: $(VENV)/has-test
+	$(BIN)/python -m pytest -n 2 -m "exhaustive or gpu" $(ARGS)
+
+paper: $(VENV)/has-test
+	tools/gmsh_libraries.sh $(BIN)/python
+	$(BIN)/python benchmarks/paper $(ARGS)
+
 bench: $(VENV)/has-bench $(VENV)-fmm2d/has-fmm2dpy
 	tools/gmsh_libraries.sh $(BIN)/python
-	MADBNO_FMM2D_PYTHON=$(VENV)-fmm2d/bin/python $(BIN)/python -m pytest benchmarks $(ARGS)
+	MADBNO_FMM2D_PYTHON=$(VENV)-fmm2d/bin/python $(BIN)/python -m pytest benchmarks --ignore benchmarks/paper $(ARGS)
 
 clean:
 	rm -rf $(VENV) $(VENV)-fmm2d build *.egg-info madbno/kernels/*.so demo.png

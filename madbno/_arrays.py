@@ -20,8 +20,18 @@ def frozen(array: Array) -> Array:
     return array
 
 
+def is_on_device(values: object) -> bool:
+    """Whether something is an array on a GPU."""
+    # torch raises an error from the interface of a tensor that needs a gradient.
+    if isinstance(is_cuda := getattr(values, "is_cuda", None), bool):
+        return is_cuda
+    return hasattr(values, "__cuda_array_interface__") or hasattr(values, "__cuda_ndarray__")
+
+
 def as_numbers(values: ArrayLike, name: str, error: type[ValueError] = ValueError) -> Array:
     """A float64 or complex128 array, which may still hold NaN."""
+    if not isinstance(values, np.ndarray) and is_on_device(values):
+        raise TypeError(f"{name} is on a GPU, but is needed on the host here")
     if np.ma.is_masked(values):
         raise error(f"{name} has masked entries; fill them first")
     try:

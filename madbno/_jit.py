@@ -4,6 +4,7 @@ import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,8 +17,17 @@ _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
 
 
 def inline(function: F) -> F:
-    """Mark arithmetic that is inlined into CPU and CUDA kernels, and also runs as plain Python."""
+    """Mark arithmetic that is inlined into CPU and CUDA kernels, and also runs as plain Python.
+
+    For CUDA's sake it has no default arguments, and writes whole numbers in formulas as floats.
+    """
+    vars(function)["is_inline"] = True
     return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def is_inline(value: object) -> bool:
+    """Whether something was marked with `inline`."""
+    return isinstance(value, FunctionType) and "is_inline" in vars(value)
 
 
 def kernel(function: F, variant: str = "") -> F:

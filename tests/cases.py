@@ -68,6 +68,29 @@ def green(k, r, dim=2):
     return 0.25j * h0, -0.25j * k * h1, -0.25j * k * k * (h0 - h1 / (k * r))
 
 
+def reference_sum(k, y, x, q, p):
+    d = x[:, None] - y
+    r = np.linalg.norm(d, axis=-1)
+    apart = r > 0
+    r = np.where(apart, r, 1.0)
+    g, slope, bend = (apart * value for value in green(k, r, x.shape[1]))
+    e = d / r[..., None]
+    first = slope[..., None] * e
+    outer = e[..., None] * e[..., None, :]
+    second = bend[..., None, None] * outer + (slope / r)[..., None, None] * (
+        np.eye(x.shape[1]) - outer
+    )
+    u = np.einsum("ts,...s->...t", g, q) - np.einsum("tsi,...si->...t", first, p)
+    return u, np.einsum("tsi,...s->...ti", first, q) - np.einsum("tsij,...sj->...ti", second, p)
+
+
+def cloud(seed, n=301, m=270, batch=(), dtype=float, dim=2):
+    rng = np.random.default_rng(seed)
+    q, p = (rng.normal(size=(*batch, *tail, 2)) for tail in ((n,), (n, dim)))
+    mix = [1, 1j if dtype is complex else 0]
+    return rng.random((n, dim)), rng.random((m, dim)), q @ mix, p @ mix
+
+
 @dataclass
 class Exact:
     """A solution given as a formula f(x, y) that also takes complex steps."""

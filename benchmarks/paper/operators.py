@@ -24,6 +24,7 @@ def scores(op, problem, tests):
         "u": relative_l2(sol.u, u, boundary.weights),
         "dudn": relative_l2(sol.dudn, dudn, boundary.weights),
         "inside": relative_l2(inside, true),
+        "waves": relative_l2(inside[::2], true[::2]),
         "field": (np.abs(inside - true)[SHOWN] / np.abs(true[SHOWN]).max()).tolist(),
     }
 

@@ -47,6 +47,13 @@ def write_report(results, settings, folder):
                 for n, p in MIXED.items()
             ],
         ),
+        "Helmholtz: u inside, for the sin × sin half of the test set alone": table(
+            [head[0], *head[2:]],
+            [
+                [PROBLEMS[n].title, *(number(of(m, n)["waves"]) for m in ours)]
+                for n in ("k10", "k100")
+            ],
+        ),
         "Time to learn": table(
             head,
             [

@@ -15,11 +15,11 @@ _SPLIT_SQUARED = BESSEL_SPLIT**2
 @inline
 def _hankel_small(x2: float, reduced: tuple[float, float]) -> tuple[complex, complex]:
     """H₀(x) and H₁(x) / x for 0 < x² ≤ _SPLIT_SQUARED."""
-    u = x2 * (2 / _SPLIT_SQUARED) - 1.0
-    logarithm = log(reduced, 1 / math.pi)
-    j0, j1 = polynomial(J0, u), polynomial(J1, u)
-    y0 = logarithm * j0 + polynomial(Y0, u)
-    y1 = logarithm * j1 + polynomial(Y1, u) - (2 / math.pi) * (1.0 / x2)
+    u = x2 * (2.0 / _SPLIT_SQUARED) - 1.0
+    logarithm = log(reduced, 1.0 / math.pi)
+    j0, j1 = polynomial(J0, u, 1.0), polynomial(J1, u, 1.0)
+    y0 = logarithm * j0 + polynomial(Y0, u, 1.0)
+    y1 = logarithm * j1 + polynomial(Y1, u, 1.0) - (2.0 / math.pi) * (1.0 / x2)
     return complex(j0, y0), complex(j1, y1)
 
 
@@ -30,8 +30,8 @@ def _hankel_large(x2: float) -> tuple[complex, complex]:
     w = 1.0 / x2
     inverse = x * w
     wave = scaled(cis(x, 0.25), math.sqrt(inverse))
-    h0 = complex(polynomial(P0, w), inverse * polynomial(Q0, w)) * wave
-    h1 = complex(w * polynomial(Q1, w), -inverse * polynomial(P1, w)) * wave
+    h0 = complex(polynomial(P0, w, 1.0), inverse * polynomial(Q0, w, 1.0)) * wave
+    h1 = complex(w * polynomial(Q1, w, 1.0), -inverse * polynomial(P1, w, 1.0)) * wave
     return h0, h1
 
 

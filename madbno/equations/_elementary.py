@@ -25,7 +25,7 @@ _PI_LOW = math.sin(math.pi)
 
 
 @inline
-def polynomial(coefficients: tuple[float, ...], x: float, factor: float = 1.0) -> float:
+def polynomial(coefficients: tuple[float, ...], x: float, factor: float) -> float:
     """Horner's rule in x², highest coefficient first: two short chains keep the pipeline full.
 
     A constant `factor` is folded into the coefficients at compile time.
@@ -63,7 +63,7 @@ def cis(x: float, shift: float) -> complex:
     turns = n + shift
     y = ((x - turns * _PI_HIGH) - turns * _PI_MIDDLE) - turns * _PI_LOW
     sign = 1.0 - 2.0 * (n - 2.0 * np.floor(0.5 * n))
-    return complex(sign * polynomial(COS, y * y), sign * y * polynomial(SIN, y * y))
+    return complex(sign * polynomial(COS, y * y, 1.0), sign * y * polynomial(SIN, y * y, 1.0))
 
 
 @inline

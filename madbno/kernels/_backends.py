@@ -2,10 +2,14 @@
 
 import math
 
+import numpy as np
+from numpy.typing import DTypeLike
+
+from madbno._arrays import is_on_device
 from madbno.equations._equation import Green
 from madbno.kernels._tree import FINEST_TOL
 
-_BACKENDS = ("auto", "cpu", "tree")
+_BACKENDS = ("auto", "cpu", "tree", "cuda")
 
 # Seconds on one thread, by dimension and whether G is complex; benchmarks/test_tree.py checks the
 # choices that they lead to. For a direct pair; for the tree's set-up; and for each of its points
@@ -29,6 +33,23 @@ def check_backend(backend: object) -> None:
     """Refuse an unknown back end."""
     if backend not in _BACKENDS:
         raise ValueError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}")
+
+
+def cuda_precision(backend: str, dtype: DTypeLike, *arguments: object) -> type | None:
+    """float32 or float64 if a call runs on the GPU, and else None.
+
+    `auto` follows the arguments. It never looks for a GPU itself, which would start the driver,
+    and with that end the host program's freedom to fork.
+    """
+    check_backend(backend)
+    real = np.dtype(dtype).type
+    if real not in (np.float32, np.float64):
+        raise ValueError(f"dtype is the precision, float32 or float64, and not {np.dtype(dtype)}")
+    if backend == "cuda" or (backend == "auto" and any(map(is_on_device, arguments))):
+        return real
+    if real is np.float32:
+        raise ValueError("only backend='cuda' computes in float32")
+    return None
 
 
 def uses_tree(

@@ -1,7 +1,8 @@
 """Charges and dipoles, either of which may be absent."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,3 +41,29 @@ class Densities(NamedTuple):
 def as_complex(results: Array) -> Array:
     """Undo `Densities.as_real` on the results of a linear map."""
     return results[: len(results) // 2] + 1j * results[len(results) // 2 :]
+
+
+def common_batch(charges: Any, dipoles: Any, n: int, dim: int) -> tuple[tuple[int, ...], Array]:
+    """The batch shape of arrays (..., n) and (..., n, d) or None, and its `broadcast_rows`."""
+    if charges is None and dipoles is None:
+        raise ValueError("give charges, dipoles or both")
+    leads = []
+    for name, array, tail in (("charges", charges, (n,)), ("dipoles", dipoles, (n, dim))):
+        if array is not None and array.shape[-len(tail) :] != tail:
+            expected = ", ".join(map(str, tail))
+            raise ValueError(
+                f"{name} must have shape (..., {expected}) for {n} sources, not {array.shape}"
+            )
+        leads.append(() if array is None else array.shape[: -len(tail)])
+    try:
+        batch = np.broadcast_shapes(*leads)
+    except ValueError:
+        raise ValueError(
+            f"the batch axes of charges {leads[0]} and dipoles {leads[1]} do not broadcast"
+        ) from None
+    return batch, np.array([broadcast_rows(lead, batch) for lead in leads])
+
+
+def broadcast_rows(shape: tuple[int, ...], batch: tuple[int, ...]) -> Array:
+    """For each member of a batch, its row in an array whose batch axes broadcast to it."""
+    return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), batch).ravel()

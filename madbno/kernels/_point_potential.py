@@ -3,13 +3,13 @@
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from madbno._arrays import EPS, Array, as_finite, as_points, as_targets, as_tolerance
 from madbno._errors import warn_accuracy
 from madbno.equations._equation import Equation, as_equation
-from madbno.kernels._backends import check_backend, uses_tree
-from madbno.kernels._densities import Densities
+from madbno.kernels._backends import cuda_precision, uses_tree
+from madbno.kernels._densities import Densities, common_batch
 from madbno.kernels._direct import direct_sum
 from madbno.kernels._points import Points
 from madbno.kernels._tree import FINEST_TOL, Tree
@@ -25,6 +25,7 @@ def point_potential(
     gradient: bool = False,
     tol: float = 1e-12,
     backend: str = "auto",
+    dtype: DTypeLike = np.float64,
 ) -> Array | tuple[Array, Array]:
     """u(x) = Σ qⱼ G(x, yⱼ) + Σ pⱼ · ∇_y G(x, yⱼ), leaving out pairs at distance zero.
 
@@ -44,7 +45,11 @@ def point_potential(
         cancel. A direct sum is accurate to rounding.
     backend
         ``"cpu"`` for the direct sum, ``"tree"`` for the fast multipole method, or ``"auto"`` for
-        whichever is expected to be faster.
+        whichever is expected to be faster. ``"cuda"`` is the direct sum on a GPU, which ``"auto"``
+        takes if an argument is there: a torch tensor, or any ``__cuda_array_interface__``. The
+        result then stays there too, as a tensor or a Numba array.
+    dtype
+        The precision on a GPU. float32 reaches about 1e-5, and warns of a finer `tol`.
 
     Returns
     -------
@@ -56,8 +61,12 @@ def point_potential(
     >>> mb.point_potential(mb.Laplace(), [[0, 0]], [[2, 0]], charges=[1.0]).round(6)
     array([-0.110318])
     """
-    check_backend(backend)
     equation, tol, gradient = as_equation(equation), as_tolerance(tol), bool(gradient)
+    arrays = (sources, targets, charges, dipoles)
+    if real := cuda_precision(backend, dtype, *arrays):
+        from madbno.kernels import _cuda
+
+        return _cuda.point_potential(equation, arrays, gradient, tol, real)
     y, x, shape = _points(equation, sources, targets)
     green = equation._green(y.shape[1])
     batch, densities = _densities(charges, dipoles, *y.shape)
@@ -161,27 +170,13 @@ def _densities(
     charges: ArrayLike | None, dipoles: ArrayLike | None, n: int, dim: int
 ) -> tuple[tuple[int, ...], Densities]:
     """The common batch shape, and the densities with one batch axis."""
-    given = {}
-    for name, values, tail in (("charges", charges, (n,)), ("dipoles", dipoles, (n, dim))):
-        if values is not None:
-            array = as_finite(values, name)
-            if array.shape[-len(tail) :] != tail:
-                expected = ", ".join(map(str, tail))
-                raise ValueError(
-                    f"{name} must have shape (..., {expected}) for {n} sources, not {array.shape}"
-                )
-            given[name] = array, tail
-    if not given:
-        raise ValueError("give charges, dipoles or both")
-    leads = [array.shape[: -len(tail)] for array, tail in given.values()]
-    try:
-        batch = np.broadcast_shapes(*leads)
-    except ValueError:
-        raise ValueError(
-            f"the batch axes of charges {leads[0]} and dipoles {leads[1]} do not broadcast"
-        ) from None
-    flat = {
-        name: np.broadcast_to(array, batch + tail).reshape(math.prod(batch), *tail)
-        for name, (array, tail) in given.items()
-    }
-    return batch, Densities(flat.get("charges"), flat.get("dipoles"))
+    q, p = (
+        None if a is None else as_finite(a, name)
+        for a, name in ((charges, "charges"), (dipoles, "dipoles"))
+    )
+    batch, _ = common_batch(q, p, n, dim)
+    flat = (
+        None if a is None else np.broadcast_to(a, batch + tail).reshape(math.prod(batch), *tail)
+        for a, tail in ((q, (n,)), (p, (n, dim)))
+    )
+    return batch, Densities(*flat)

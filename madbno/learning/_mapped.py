@@ -7,7 +7,7 @@ from madbno.learning._layout import Layout
 from madbno.learning._model import Model
 from madbno.learning._samples import Reading
 from madbno.learning._trainers import LeastSquares
-from madbno.quadrature._layer_potential import Integrator
+from madbno.quadrature._panel_sum import Integrator
 
 
 class MappedModel(Model):

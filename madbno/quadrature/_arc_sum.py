@@ -21,7 +21,7 @@ from madbno.quadrature._cauchy import correction_kernel, rule_table
 
 # A correction cancels digits of a node's share in the sum if the target is closer to that node
 # than this many half chords. Then the rule with one node more is used, whose nodes interlace.
-_DELICATE, _MOST_RULES = 1.5e-4, 3
+DELICATE, _MOST_RULES = 1.5e-4, 3
 
 
 @dataclass(frozen=True)
@@ -87,9 +87,7 @@ class ArcSum:
             len(arc),
             4096,
         )
-        self._delicate = np.unique(
-            self._target[closest < (_DELICATE * np.abs(arcs.half)[arc]) ** 2]
-        )
+        self._delicate = np.unique(self._target[closest < (DELICATE * np.abs(arcs.half)[arc]) ** 2])
         self._finer = None
         if len(self._delicate) and rules > 1:
             z = targets[self._delicate]
@@ -149,13 +147,17 @@ class ArcSum:
         return matrix
 
 
+def near_axes(arcs: Arcs, order: int, tol: float) -> Array:
+    """Half the long axis of each arc's Bernstein ellipse ρ, outside which the rule errs by ρ⁻²ⁿ."""
+    rho = max(1.5, (1e4 / tol) ** (0.5 / order))
+    # The ellipse bends with the arc, most of all past its ends.
+    return ((rho + 1 / rho) / 2 + 1.5 * arcs.reach()) * np.abs(arcs.half)
+
+
 def _near_pairs(
     arcs: Arcs, order: int, tol: float, targets: Array, around: Neighbourhoods
 ) -> tuple[Array, Array]:
-    """The targets inside each arc's Bernstein ellipse ρ, outside which the rule errs by ρ⁻²ⁿ."""
-    rho = max(1.5, (1e4 / tol) ** (0.5 / order))
-    # The ellipse bends with the arc, most of all past its ends.
-    axis = ((rho + 1 / rho) / 2 + 1.5 * arcs.reach()) * np.abs(arcs.half)
+    axis = near_axes(arcs, order, tol)
     arc, target = around.pairs((arcs.start + arcs.end) / 2, axis)
     z = targets[target]
     near = np.abs(z - arcs.start[arc]) + np.abs(z - arcs.end[arc]) < 2 * axis[arc]

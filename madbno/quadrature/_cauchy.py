@@ -23,7 +23,7 @@ from madbno.geometry._gauss import gauss, to_legendre
 _NUDGE = 1e-17 * (0.8 + 0.6j)
 
 # Rows of the scratch array.
-_DX, _DY, _R2, _U_REAL, _U_IMAGINARY, _LOGARITHM, ROWS = range(7)
+_R2, _U_REAL, _U_IMAGINARY, _LOGARITHM, _DOUBLE, ROWS = range(6)
 
 
 @functools.cache
@@ -65,18 +65,15 @@ def angle(start: complex, end: complex, bulge: Array, z: complex) -> float:
 
 
 @inline
-def correct_pair(
-    logarithm: Callable[[float, float], tuple[float, float]],
-    parameter: float,
+def study_pair(
     table: Array,
     spanned: float,
     ends: tuple[complex, complex],
     nodes: Array,
     z: complex,
     scratch: Array,
-    out: Array,
 ) -> float:
-    """Write the corrections to the weights of σ and then of μ; return the least r² to a node.
+    """Write what `corrected` needs for an arc and a target; return the least r² to a node.
 
     The potential is ∫ (σ G − μ ν · ∇_y G) dt, with ν = −iγ′. `nodes` has rows of x, y, x′ and y′.
     """
@@ -84,7 +81,7 @@ def correct_pair(
     for j in range(n):
         dx, dy = nodes[0, j] - z.real, nodes[1, j] - z.imag
         r2 = dx * dx + dy * dy + 1e-200
-        scratch[_DX, j], scratch[_DY, j], scratch[_R2, j] = dx, dy, r2
+        scratch[_R2, j] = r2
         scratch[_U_REAL, j] = (nodes[2, j] * dx + nodes[3, j] * dy) * (1.0 / r2)
         scratch[_U_IMAGINARY, j] = (nodes[3, j] * dx - nodes[2, j] * dy) * (1.0 / r2)
     to_end = math.log(abs(_towards(ends[1], z)))
@@ -102,21 +99,22 @@ def correct_pair(
     for i in range(n):
         re, im = scratch[_U_REAL, i], scratch[_U_IMAGINARY, i]
         cauchy = table[0, i] * re - table[1, i] * (factor.real * re - factor.imag * im)
+        scratch[_DOUBLE, i] = table[1, i] * (factor.real * im + factor.imag * re) * (-0.5 / math.pi)
         for j in range(n):
             scratch[_LOGARITHM, j] -= table[2 + i, j] * cauchy
-    for j in range(n):
-        re, im = scratch[_U_REAL, j], scratch[_U_IMAGINARY, j]
-        value, slope = logarithm(scratch[_R2, j], parameter)
-        out[j] = value * scratch[_LOGARITHM, j]
-        out[n + j] = -slope * im * scratch[_R2, j] * scratch[_LOGARITHM, j] - table[1, j] * (
-            factor.real * im + factor.imag * re
-        ) * (0.5 / math.pi)
     return closest
+
+
+@inline
+def corrected(scratch: Array, j: int, logarithm: tuple[float, float]) -> tuple[float, float]:
+    """What to add to the weights of σ and of μ at a node, given `Green.logarithm` there."""
+    missed, across = scratch[_LOGARITHM, j], -scratch[_U_IMAGINARY, j] * scratch[_R2, j]
+    return logarithm[0] * missed, logarithm[1] * across * missed + scratch[_DOUBLE, j]
 
 
 @functools.cache
 def correction_kernel(logarithm: Callable[..., Any], name: str) -> Callable[..., None]:
-    """A kernel for `correct_pair` on pairs of an arc and a target."""
+    """A kernel for the corrections of σ's weights and then μ's, for pairs of arc and target."""
 
     def corrections(
         parameter: float,
@@ -130,13 +128,15 @@ def correction_kernel(logarithm: Callable[..., Any], name: str) -> Callable[...,
         out: Array,
         closest: Array,
     ) -> None:
-        scratch = np.empty((ROWS, nodes.shape[2]))
+        n = nodes.shape[2]
+        scratch = np.empty((ROWS, n))
         for pair in range(len(arcs)):
             arc, z = arcs[pair], targets[pair]
             spanned, ends = angle(start[arc], end[arc], bulge[arc], z), (start[arc], end[arc])
-            closest[pair] = correct_pair(
-                logarithm, parameter, table, spanned, ends, nodes[arc], z, scratch, out[pair]
-            )
+            closest[pair] = study_pair(table, spanned, ends, nodes[arc], z, scratch)
+            for j in range(n):
+                factors = logarithm(scratch[_R2, j], parameter)
+                out[pair, j], out[pair, n + j] = corrected(scratch, j, factors)
 
     return kernel(corrections, name)
 

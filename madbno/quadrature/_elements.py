@@ -54,12 +54,17 @@ class Elements:
 
     def tails(self, modes: Array) -> tuple[Array, Array]:
         """The size (b, triangles) of the last two degrees, and its ratio to the two before."""
-        last, before = 2 * self.degree + 1, 4 * self.degree - 2
-        top, lower = (
-            np.abs(part).max(axis=2) * np.sqrt(self.degree / 2)
-            for part in (modes[..., -last:], modes[..., -before:-last])
-        )
-        return top, top / np.maximum(lower, top + 1e-300)
+        return self.tails_of(*(np.abs(modes[..., span]).max(axis=2) for span in self.last_degrees))
+
+    @property
+    def last_degrees(self) -> tuple[slice, slice]:
+        """The modes of the last two degrees, and of the two before."""
+        ends = [(self.degree + 1 - less) * (self.degree + 2 - less) // 2 for less in (0, 2, 4)]
+        return slice(ends[1], ends[0]), slice(ends[2], ends[1])
+
+    def tails_of(self, top: Array, lower: Array) -> tuple[Array, Array]:
+        """`tails`, from the largest of each of `last_degrees`."""
+        return top * np.sqrt(self.degree / 2), top / np.maximum(lower, top + 1e-300)
 
     def errors(self, tail: Array, decay: Array) -> tuple[Array, Array]:
         """The error that each triangle adds to the potential on itself, and everywhere.

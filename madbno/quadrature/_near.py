@@ -14,9 +14,13 @@ from madbno._jit import inline, kernel
 # 16-point rule then converges as 3.7⁻³².
 _CLEAR = 1.0
 
+# Intervals that wait: one for each halving.
+STACK = 64
+
 
 @inline
-def _legendre(u: float, values: Array) -> None:
+def legendre_at(u: float, values: Array) -> None:
+    """Write Pₙ(u)."""
     values[0], values[1] = 1.0, u
     for n in range(1, len(values) - 1):
         values[n + 1] = ((2 * n + 1) * u * values[n] - n * values[n - 1]) * (1.0 / (n + 1))
@@ -32,13 +36,62 @@ def _series(coefficients: Array, legendre: Array) -> complex:
 
 
 @functools.cache
-def moment_kernel(prepare: Callable[..., Any], radial: Callable[..., Any]) -> Callable[..., None]:
-    """A kernel for ∫ G Pₙ ds and ∫ ∂G/∂n_y Pₙ ds, as `moments[pair, 0 or 1, n]`.
+def panel_moments(prepare: Callable[..., Any], radial: Callable[..., Any]) -> Callable[..., None]:
+    """A function that adds ∫ G Pₙ ds and ∫ ∂G/∂n_y Pₙ ds to `moments[0 or 1, n]`.
 
-    A pair is a panel, whose position and velocity are Legendre series in u, and a target relative
-    to that panel's origin. `found[pair]` receives ∫ ∂G/∂n_y ds for the Laplace G, by the same
-    rule, and the u and the distance of the closest approach.
+    `shape` has a panel's position and velocity as Legendre series in u, and a Gauss rule. The
+    target x is relative to the panel's origin. `found` receives ∫ ∂G/∂n_y ds for the Laplace G,
+    by the same rule, and the u and the distance of the closest approach.
     """
+
+    @inline
+    def add_moments(
+        parameter: float,
+        shape: tuple[Array, Array, Array, Array],
+        x: complex,
+        legendre: Array,
+        stack: Array,
+        moments: Array,
+        found: Array,
+    ) -> None:
+        position, velocity, nodes, weights = shape
+        found[2] = math.inf
+        stack[0, 0], stack[0, 1], top = 0.0, 1.0, 1
+        while top:
+            top -= 1
+            middle, half = stack[top, 0], stack[top, 1]
+            legendre_at(middle, legendre)
+            distance = abs(x - _series(position, legendre))
+            if distance < found[2]:
+                found[1], found[2] = middle, distance
+            if distance < _CLEAR * 2 * half * abs(_series(velocity, legendre)):
+                if half > 4 * EPS:  # What is left out is as small as rounding.
+                    stack[top, 0], stack[top, 1] = middle - half / 2, half / 2
+                    stack[top + 1, 0], stack[top + 1, 1] = middle + half / 2, half / 2
+                    top += 2
+                continue
+            for i in range(len(nodes)):
+                legendre_at(middle + half * nodes[i], legendre)
+                d = x - _series(position, legendre)
+                step = _series(velocity, legendre) * (half * weights[i])
+                r2 = d.real * d.real + d.imag * d.imag
+                if r2 == 0:
+                    continue
+                g = radial(r2, prepare(r2, parameter), parameter)
+                across = d.real * step.imag - d.imag * step.real  # d · n ds
+                single, double = g[0] * abs(step), -g[1] * across
+                found[0] += across / (2 * math.pi * r2)
+                for n in range(moments.shape[1]):
+                    moments[0, n] += single * legendre[n]
+                    moments[1, n] += double * legendre[n]
+
+    return add_moments
+
+
+@functools.cache
+def moment_kernel(prepare: Callable[..., Any], radial: Callable[..., Any]) -> Callable[..., None]:
+    """A kernel for `panel_moments` on pairs of a panel and a target."""
+    add_moments = panel_moments(prepare, radial)
 
     def moments_near(
         parameter: float,
@@ -51,38 +104,10 @@ def moment_kernel(prepare: Callable[..., Any], radial: Callable[..., Any]) -> Ca
         moments: Array,
         found: Array,
     ) -> None:
-        legendre = np.empty(position.shape[1])
-        stack = np.empty((128, 2))
+        legendre, stack = np.empty(position.shape[1]), np.empty((STACK, 2))
         for pair in range(len(panels)):
-            panel, x = panels[pair], complex(targets[pair, 0], targets[pair, 1])
-            found[pair, 2] = np.inf
-            stack[0, 0], stack[0, 1], top = 0.0, 1.0, 1
-            while top:
-                top -= 1
-                middle, half = stack[top, 0], stack[top, 1]
-                _legendre(middle, legendre)
-                distance = abs(x - _series(position[panel], legendre))
-                if distance < found[pair, 2]:
-                    found[pair, 1], found[pair, 2] = middle, distance
-                if distance < _CLEAR * 2 * half * abs(_series(velocity[panel], legendre)):
-                    if half > 4 * EPS:  # What is left out is as small as rounding.
-                        for side in (-0.5, 0.5):
-                            stack[top, 0], stack[top, 1] = middle + side * half, half / 2
-                            top += 1
-                    continue
-                for i in range(len(nodes)):
-                    _legendre(middle + half * nodes[i], legendre)
-                    d = x - _series(position[panel], legendre)
-                    step = _series(velocity[panel], legendre) * (half * weights[i])
-                    r2 = d.real * d.real + d.imag * d.imag
-                    if r2 == 0:
-                        continue
-                    g = radial(r2, prepare(r2, parameter), parameter)
-                    across = d.real * step.imag - d.imag * step.real  # d · n ds
-                    single, double = g[0] * abs(step), -g[1] * across
-                    found[pair, 0] += across / (2 * math.pi * r2)
-                    for n in range(moments.shape[2]):
-                        moments[pair, 0, n] += single * legendre[n]
-                        moments[pair, 1, n] += double * legendre[n]
+            shape = position[panels[pair]], velocity[panels[pair]], nodes, weights
+            x = complex(targets[pair, 0], targets[pair, 1])
+            add_moments(parameter, shape, x, legendre, stack, moments[pair], found[pair])
 
     return kernel(moments_near, radial.__name__)

@@ -2,21 +2,33 @@
 
 import functools
 import math
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from madbno._arrays import EPS, Array, as_numbers, as_positive, as_targets, as_tolerance
+from madbno._arrays import (
+    EPS,
+    Array,
+    as_numbers,
+    as_positive,
+    as_targets,
+    as_tolerance,
+    is_on_device,
+)
 from madbno._errors import warn_accuracy
 from madbno.equations._equation import Equation, as_equation
 from madbno.geometry._domain import Domain, as_domain
-from madbno.kernels._backends import check_backend
+from madbno.kernels._backends import cuda_precision
 from madbno.kernels._point_potential import check_phase
 from madbno.kernels._threads import blas_threads
 from madbno.quadrature._polar_patch import polar_patch_potential
 from madbno.quadrature._potential import Potential
 from madbno.quadrature._source import Source, SourceLike, read_source
 from madbno.quadrature._volume import Volume
+
+if TYPE_CHECKING:
+    from madbno.quadrature._cuda_sources import CudaVolume
 
 _SCHEMES = ("adaptive", "paper")
 
@@ -37,6 +49,7 @@ def volume_potential(
     resolution: float | None = None,
     scheme: str = "adaptive",
     backend: str = "auto",
+    dtype: DTypeLike = np.float64,
 ) -> Array | tuple[Array, Array]:
     """∫ G(x, y) f(y) dy over the domain, for targets x inside it, on its boundary and outside.
 
@@ -59,8 +72,8 @@ def volume_potential(
     scheme
         ``"paper"`` is the seven-point rule with a polar patch, at h = r₀ = 0.01 of the domain's
         side. It reaches about 2e-4, and warns unless `tol` allows for that.
-    backend
-        As in `point_potential`, for the far field.
+    backend, dtype
+        As in `point_potential`. The paper's scheme runs on the CPU only.
 
     Examples
     --------
@@ -70,21 +83,22 @@ def volume_potential(
     """
     if scheme not in _SCHEMES:
         raise ValueError(f"scheme must be one of {', '.join(_SCHEMES)}, not {scheme!r}")
-    if scheme == "paper" and gradient:
-        raise ValueError("the paper's scheme has no gradient")
+    if scheme == "paper" and (gradient or cuda_precision(backend, dtype, targets)):
+        raise ValueError("the paper's scheme has no gradient, and runs on the CPU only")
     if not callable(f) and as_numbers(f, "f").ndim:
         raise ValueError(
             "f must be a number or a function; VolumePotential takes arrays at its nodes"
         )
-    x, shape = as_targets(targets, "targets", as_domain(domain).dim)
+    if targets is None:
+        raise TypeError("targets must be points, not None")
     potential = VolumePotential(
-        equation, domain, targets, tol=tol, resolution=resolution, backend=backend
+        equation, domain, targets, tol=tol, resolution=resolution, backend=backend, dtype=dtype
     )
     if scheme == "adaptive":
         return potential(f, gradient=gradient)
 
     # The scheme has no estimate of its own, so the default one checks it.
-    exact = np.asarray(potential(f))
+    exact, (x, shape) = np.asarray(potential(f)), as_targets(targets, "targets", domain.dim)
     function = f if callable(f) else lambda _: f
     with blas_threads():
         values = polar_patch_potential(equation._green(2), domain, function, x, backend).reshape(
@@ -125,16 +139,20 @@ class VolumePotential:
         tol: float = 1e-10,
         resolution: float | None = None,
         backend: str = "auto",
+        dtype: DTypeLike = np.float64,
     ) -> None:
-        check_backend(backend)
+        self._real, self._backend = cuda_precision(backend, dtype, targets), backend
         self._equation, self._tol = as_equation(equation), as_tolerance(tol)
         resolution = None if resolution is None else as_positive(resolution, "resolution")
         self._volume = Volume(equation, as_domain(domain), self._tol, resolution, False, backend)
-        x, self._shape = as_targets(
-            self.nodes if targets is None else targets, "targets", domain.dim
-        )
-        check_phase(equation, domain._outline.starts, x)
-        self._centered = x - domain._center
+        self._targets: Any = targets
+        if not (self._real and is_on_device(targets)):
+            x, shape = as_targets(self.nodes if targets is None else targets, "targets", domain.dim)
+            check_phase(equation, domain._outline.starts, x)
+            self._targets = x.reshape(*shape, domain.dim).copy()
+        self._shape = tuple(self._targets.shape[:-1])
+        if self._real:
+            self._gpu  # noqa: B018  (It copies the targets, or says that there is no GPU.)
 
     @property
     def nodes(self) -> Array:
@@ -150,7 +168,9 @@ class VolumePotential:
         """The potential of a number, a function or an array, as `volume_potential` returns it."""
         volume, scale = self._volume, self._volume.domain._per_unit
         with blas_threads():
-            source = read_source(volume, f, "f", _AIM * volume.tol)
+            if self._real or (self._backend == "auto" and is_on_device(f)):
+                return self._gpu.of(f, bool(gradient), self._read, self._check)
+            source = self._read(f)
             if source.reduction is volume.reduction:
                 potential = self._on_mesh
             else:
@@ -168,8 +188,24 @@ class VolumePotential:
             return u.reshape(shape), slopes.reshape(*shape, 2)
 
     def __repr__(self) -> str:
-        sizes = f"nodes={len(self.nodes)}, targets={len(self._centered)}"
+        sizes = f"nodes={len(self.nodes)}, targets={math.prod(self._shape)}"
         return f"VolumePotential({self._equation}, {sizes}, tol={self._tol:g})"
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_gpu"}
+
+    @functools.cached_property
+    def _gpu(self) -> "CudaVolume":
+        from madbno.quadrature._cuda_sources import CudaVolume
+
+        return CudaVolume(self._volume, self._targets, self._tol, self._real or np.float64)
+
+    @property
+    def _centered(self) -> Array:
+        return self._targets.reshape(-1, 2) - self._volume.domain._center
+
+    def _read(self, f: SourceLike) -> Source:
+        return read_source(self._volume, f, "f", _AIM * self._volume.tol)
 
     @functools.cached_property
     def _on_mesh(self) -> Potential:

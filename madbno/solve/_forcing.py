@@ -1,7 +1,6 @@
 """Sources: u = w + h, where w = −∫ G f, and h is the learned solution for the data left."""
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from madbno._arrays import EPS, Array
 from madbno.geometry._data import BoundaryData
+from madbno.kernels._densities import broadcast_rows
 from madbno.kernels._points import Points
 from madbno.learning._model import Model
 from madbno.quadrature._potential import Potential, Reduction
@@ -90,7 +90,7 @@ class Forcing:
         if source.peak is not None:
             peak = np.maximum(peak, source.peak)
 
-        row, own = (_broadcast_rows(shape, batch) for shape in (source.batch, data.batch))
+        row, own = (broadcast_rows(shape, batch) for shape in (source.batch, data.batch))
         lift = Lift(source, row, data.values[own], probes[row], peak[row], error[row], level)
         return BoundaryData(lift.given - known[row], batch, data.functions), lift
 
@@ -129,8 +129,3 @@ class Particular:
         flux = self._forcing.normal_derivative(self._modes, self._on_boundary.apply)
         w = -self._on_boundary.apply(self._modes)[:, : flux.shape[1]] - self._level
         return w[self._row], flux[self._row]
-
-
-def _broadcast_rows(shape: tuple[int, ...], batch: tuple[int, ...]) -> Array:
-    """For each member of a batch, its row in an array whose batch axes broadcast to it."""
-    return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), batch).ravel()

@@ -115,8 +115,9 @@ class Plan:
                 )
             program.outputs = [skeleton.record(program, data) for skeleton in self._maps]
             if len(self._close):
-                rows = model.samples.each(self._close_points, gradient=True)[:, 1:]
-                matrix = model.regress(rows.transpose(0, 2, 1).reshape(len(rows), -1))
+                strengths = self._solver.corners.quiet_matrix()
+                rows = model.samples.sum(strengths, self._close_points, gradient=True)
+                matrix = rows[:, 1:].transpose(0, 2, 1).reshape(n, -1)
                 slots = program.product(data, matrix).reshape(-1, self._dim)
                 program.outputs[1].reshape(-1, self._dim)[self._close] = slots
         for slots, parts in zip(program.outputs, added, strict=False):

@@ -40,11 +40,14 @@ class CornerWatch:
         model = self._model
         size = np.abs(values * np.where(model.is_neumann, self._domain._size, 1.0)).max(axis=1)
         rounding = self._domain._rounding / model.problem.variation
-        sources = model.samples.sources.relative_to(self._domain._center)
-        distance = self._corners.nearest(sources)[0][:, 0] / self._domain._size
         # Tuned on smooth solutions: the closer a source, the more it must matter to be kept.
-        level = model.problem.goal * np.sqrt(1e-6 / np.clip(distance, 1e-6, 0.1))
+        level = model.problem.goal * np.sqrt(1e-6 / np.clip(self._distances(), 1e-6, 0.1))
         return model.strengths(values, size[:, None] * np.maximum(level, rounding))
+
+    def quiet_matrix(self) -> Array:
+        """A linear stand-in, (n, s), for `quiet_strengths`: it never uses the closest sources."""
+        n, noise = len(self._model.boundary), np.where(self._distances() < 1e-6, np.inf, 0.0)
+        return self._model.strengths(np.eye(n), np.broadcast_to(noise, (n, len(noise))))
 
     def resolved(self, points: Array) -> tuple[Points, Array]:
         """The points, with those in the last stretch before a joint moved radially out of it.
@@ -94,6 +97,11 @@ class CornerWatch:
                 f"u jumps at {self._place(corner)}, so the flux through {part!r} diverges there "
                 "as a logarithm; the value returned depends on the discretisation"
             )
+
+    def _distances(self) -> Array:
+        """From each source to a corner, over the domain's size."""
+        sources = self._model.samples.sources.relative_to(self._domain._center)
+        return self._corners.nearest(sources)[0][:, 0] / self._domain._size
 
     def _first_jump(self, values: Array, joints: Array) -> int | None:
         if not len(joints):

@@ -1,33 +1,10 @@
 import numpy as np
 import pytest
-from cases import equation, error, green
+from cases import cloud, equation, error, reference_sum
 from hypothesis import given
 from hypothesis import strategies as st
 
 import madbno as mb
-
-
-def reference(k, y, x, q, p):
-    d = x[:, None] - y
-    r = np.linalg.norm(d, axis=-1)
-    apart = r > 0
-    r = np.where(apart, r, 1.0)
-    g, slope, bend = (apart * value for value in green(k, r, x.shape[1]))
-    e = d / r[..., None]
-    first = slope[..., None] * e
-    outer = e[..., None] * e[..., None, :]
-    second = bend[..., None, None] * outer + (slope / r)[..., None, None] * (
-        np.eye(x.shape[1]) - outer
-    )
-    u = np.einsum("ts,...s->...t", g, q) - np.einsum("tsi,...si->...t", first, p)
-    return u, np.einsum("tsi,...s->...ti", first, q) - np.einsum("tsij,...sj->...ti", second, p)
-
-
-def cloud(seed, n=301, m=270, batch=(), dtype=float, dim=2):
-    rng = np.random.default_rng(seed)
-    q, p = (rng.normal(size=(*batch, *tail, 2)) for tail in ((n,), (n, dim)))
-    mix = [1, 1j if dtype is complex else 0]
-    return rng.random((n, dim)), rng.random((m, dim)), q @ mix, p @ mix
 
 
 @pytest.mark.parametrize("k", [0, 1e-8, 10, 300])
@@ -37,12 +14,14 @@ def cloud(seed, n=301, m=270, batch=(), dtype=float, dim=2):
 def test_against_scipy(k, batch, dtype, dim):
     y, x, q, p = cloud(0, batch=batch, dtype=dtype, dim=dim)
     found = mb.point_potential(equation(k), y, x, q, p, gradient=True, backend="cpu")
-    for value, exact in zip(found, reference(k, y, x, q, p), strict=True):
+    for value, exact in zip(found, reference_sum(k, y, x, q, p), strict=True):
         assert error(value, exact) < 1e-13
         assert value.dtype == exact.dtype
-    assert error(mb.point_potential(equation(k), y, x, q), reference(k, y, x, q, 0 * p)[0]) < 1e-13
     assert (
-        error(mb.point_potential(equation(k), y, x, None, p), reference(k, y, x, 0 * q, p)[0])
+        error(mb.point_potential(equation(k), y, x, q), reference_sum(k, y, x, q, 0 * p)[0]) < 1e-13
+    )
+    assert (
+        error(mb.point_potential(equation(k), y, x, None, p), reference_sum(k, y, x, 0 * q, p)[0])
         < 1e-13
     )
 
@@ -51,7 +30,10 @@ def test_against_scipy(k, batch, dtype, dim):
 def test_any_size_and_scale(n, m, count, power):
     y, x, q, p = cloud(n, n, m, (count,))
     y, x = y * 10.0**power, x * 10.0**power
-    assert error(mb.point_potential(mb.Laplace(), y, x, q), reference(0, y, x, q, 0 * p)[0]) < 1e-12
+    assert (
+        error(mb.point_potential(mb.Laplace(), y, x, q), reference_sum(0, y, x, q, 0 * p)[0])
+        < 1e-12
+    )
 
 
 @pytest.mark.parametrize("k", [0, 5])
@@ -59,7 +41,7 @@ def test_coincident_pairs_are_left_out(k):
     y, _, q, p = cloud(1)
     y[:200] = y[0]
     found = mb.point_potential(equation(k), y, y, q, p, gradient=True)
-    for value, exact in zip(found, reference(k, y, y, q, p), strict=True):
+    for value, exact in zip(found, reference_sum(k, y, y, q, p), strict=True):
         assert error(value, exact) < 1e-13
     assert not mb.point_potential(equation(k), y[:200], y[:200], q[:200]).any()
 
@@ -74,7 +56,7 @@ def test_no_points():
 def test_batch_axes_broadcast():
     y, x, q, p = cloud(3, batch=(4,))
     found = mb.point_potential(mb.Laplace(), y, x, q, p[0])
-    assert error(found, reference(0, y, x, q, p[0])[0]) < 1e-13
+    assert error(found, reference_sum(0, y, x, q, p[0])[0]) < 1e-13
 
 
 def test_strided_float32_and_read_only_input():
@@ -108,7 +90,7 @@ def test_results_do_not_depend_on_the_threads(threads, batch):
         ({"charges": None}, ValueError, "charges, dipoles or both"),
         ({"charges": ["a"]}, TypeError, "charges must be numbers"),
         ({"dipoles": [1.0]}, ValueError, r"dipoles must have shape \(..., 1, 2\)"),
-        ({"backend": "gpu"}, ValueError, "one of auto, cpu, tree"),
+        ({"backend": "gpu"}, ValueError, "one of auto, cpu, tree, cuda"),
         ({"equation": mb.Helmholtz(1e17)}, ValueError, "no digit of such a phase"),
         ({"tol": 0}, ValueError, "tol must be positive"),
         ({"equation": mb.Laplace}, TypeError, r"Laplace\(\)"),

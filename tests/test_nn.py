@@ -1,0 +1,149 @@
+"""The torch modules, against the plans and operators that they wrap."""
+
+import copy
+import functools
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from cases import SHAPES, cover, error, grid, operator, wave
+
+import madbno as mb
+
+NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+DEVICES = ["cpu", pytest.param("cuda", marks=[pytest.mark.gpu, NO_GPU])]
+
+
+@functools.cache
+def mixed():
+    """A plan with gradients, a corner and a point outside, its module, and smooth inputs."""
+    op = operator("square", 2, ("top",), 1e-5)
+    plan = op.plan(np.vstack([grid(n=20), [[2, 2]]]), gradient=True)
+    factors = np.array([[1, 2j, -1], [3, 1 + 1j, 0]])[..., None]
+    return (
+        plan,
+        mb.nn.Field(plan),
+        factors * wave(2).data(op, ["top"]),
+        np.cos(op.source_nodes @ [1, 2]),
+    )
+
+
+def close(found, exact, bound):
+    found = found.detach().cpu().numpy()
+    assert np.array_equal(np.isnan(found), np.isnan(exact))
+    assert error(np.nan_to_num(found), np.nan_to_num(exact)) < bound
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_field_is_its_plan_on_any_device_in_any_precision(device, dtype):
+    plan, _, data, f = mixed()
+    field = mb.nn.Field(plan).to(device, dtype)
+    for given, source in (
+        (data, None),
+        (data.real, None),
+        (data.real, f),
+        (data[0, 0].real, 1j * f),
+    ):
+        tensors = [None if a is None else torch.tensor(a, device=device) for a in (given, source)]
+        (u, gradient), exact = field(*tensors), plan(given, source)
+        assert (u.real.dtype, u.is_complex(), u.device.type) == (
+            dtype,
+            np.iscomplexobj(exact[0]),
+            device,
+        )
+        close(u, exact[0], 1e-5)
+        # In float32 the data's rounding is a jump at each corner.
+        clear = np.s_[..., 21:379, :] if dtype == torch.float32 else np.s_[...]
+        close(gradient[clear], exact[1][clear], 1e-3)
+    assert {b.dtype for b in field.buffers() if b.is_floating_point()} == {dtype}
+    assert field(torch.zeros(0, data.shape[-1], device=device))[1].shape == (0, 401, 2)
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")  # By torch's forward mode.
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_gradcheck_for_data_and_sources(dtype):
+    _, field, data, f = mixed()
+    generator = torch.Generator().manual_seed(0)
+    bases = [torch.tensor(np.array([a, a**2, a**3])).to(dtype) for a in (data[0, 0].real, f)]
+    weights = [
+        torch.randn(2, 3, dtype=dtype, generator=generator, requires_grad=True) for _ in bases
+    ]
+
+    def some(*inputs):
+        u, gradient = field(*inputs)
+        return u[..., 25:400:70], gradient[..., 25:400:70, :]
+
+    def combined(*weights):
+        return some(*(w @ basis for w, basis in zip(weights, bases, strict=False)))
+
+    assert torch.autograd.gradcheck(combined, weights, check_forward_ad=True)
+    assert torch.autograd.gradcheck(combined, weights[:1])
+    assert torch.autograd.gradgradcheck(combined, weights[:1], fast_mode=True)
+    nodal = [basis[0].clone().requires_grad_() for basis in bases]
+    assert torch.autograd.gradcheck(some, nodal, fast_mode=True)
+
+
+def test_points_outside_get_no_gradient_and_vmap_works():
+    _, field, data, _ = mixed()
+    given = torch.tensor(data.real, requires_grad=True)
+    field(given)[0].nansum().backward()
+    assert given.grad.isfinite().all()
+    close(torch.vmap(field)(given.detach())[0], field(given)[0].detach().numpy(), 1e-13)
+
+
+def test_a_field_keeps_the_plans_compression():
+    op = operator("square", tol=1e-8)
+    plan = op.plan(grid(n=150).reshape(150, 150, 2))
+    field = pickle.loads(pickle.dumps(copy.deepcopy(mb.nn.Field(plan))))
+    assert (
+        sum(b.nbytes for b in field.buffers())
+        < 1.6 * plan.nbytes
+        < 8 * 150**2 * len(op.boundary) / 5
+    )
+    data = wave(0)(op.boundary.nodes)
+    close(field(torch.tensor(data)), plan(data), 1e-13)
+
+
+def test_a_pure_neumann_field_fixes_the_constant_with_a_source():
+    op = operator("disk", neumann=("boundary",), tol=1e-5)
+    x = cover(op, 8)
+    data, f = (torch.full((len(a),), v) for a, v in ((op.boundary, -2.0), (op.source_nodes, -4.0)))
+    close(mb.nn.Field(op.plan(x))(data, f), 1 - (x * x).sum(axis=1), 1e-5)
+
+
+def test_a_field_on_uniform_nodes():
+    op = mb.learn(mb.Laplace(), SHAPES["disk"](), sampler=mb.RandomSources(500), nodes=99, tol=0.1)
+    plan, data = op.plan([[0.1, 0.2], [3, 3]], gradient=True), wave(0)(op.boundary.nodes)
+    for found, exact in zip(mb.nn.Field(plan)(torch.tensor(data)), plan(data), strict=True):
+        close(found, exact, 1e-9)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("factor", [1, 1 + 2j])
+def test_the_boundary_map(device, factor):
+    op, u = operator("disk", 2, tol=1e-4), wave(2)
+    module = mb.nn.BoundaryMap(op).to(device)
+    data = torch.tensor(factor * u(op.boundary.nodes), device=device, requires_grad=True)
+    close(module(data.expand(2, 3, -1))[1, 2], factor * u.dudn(op.boundary), 1e-4)
+    assert torch.autograd.gradcheck(module, data, fast_mode=True)
+    assert module.float()(data).real.dtype == torch.float32
+
+
+def test_checks_and_bad_input():
+    op = operator("disk", 2, tol=1e-4)
+    plan, rough = op.plan([0, 0]), torch.tensor(np.sin(400 * op.boundary.nodes[:, 0]))
+    for module in (mb.nn.Field(plan, check=True), mb.nn.BoundaryMap(op, check=True)):
+        with pytest.warns(mb.AccuracyWarning, match="do not resolve the data"):
+            module(rough)
+        with pytest.raises(
+            ValueError, match=rf"shape \(3,\), but must have shape \(..., {len(rough)}"
+        ):
+            module(torch.ones(3))
+        with pytest.raises(TypeError, match="data must be a tensor"):
+            module(rough.numpy())
+        with pytest.raises(ValueError, match="data is on cpu, and the module on meta"):
+            module.to("meta")(rough)
+    with pytest.raises(TypeError, match=r"what Operator\.plan returns"):
+        mb.nn.Field(op)
