@@ -27,7 +27,7 @@ class Field(torch.nn.Module):
 
     `data` is (..., n) at the boundary's nodes, and `source` (..., q) at the operator's
     `source_nodes`. The result is NaN at points outside the domain, which get no gradient.
-    ∇u is smoothed within 1e-5 of the domain's size from a corner.
+    Within 1e-4 of the domain's size from a corner, ∇u is smoothed over a tenth of √tol.
 
     Parameters
     ----------

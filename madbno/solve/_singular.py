@@ -46,7 +46,8 @@ class CornerWatch:
 
     def quiet_matrix(self) -> Array:
         """A linear stand-in, (n, s), for `quiet_strengths`: it never uses the closest sources."""
-        n, noise = len(self._model.boundary), np.where(self._distances() < 1e-6, np.inf, 0.0)
+        n, closest = len(self._model.boundary), 0.1 * np.sqrt(self._model.problem.goal)
+        noise = np.where(self._distances() < closest, np.inf, 0.0)
         return self._model.strengths(np.eye(n), np.broadcast_to(noise, (n, len(noise))))
 
     def resolved(self, points: Array) -> tuple[Points, Array]:
