@@ -59,7 +59,10 @@ std::vector<Link> links_above(int dim, int n) {
 }
 
 Basis::Basis(const Green& green, double width)
-    : green_(green), width_(width), kappa_(green.k * width) {}
+    : green_(green),
+      width_(width),
+      kappa_(green.k * width),
+      square_((green.kind == Kind::yukawa ? -1 : 1) * kappa_ * kappa_) {}
 
 std::vector<double> Basis::regular(double r, int degree) const {
   std::vector<double> values(degree + 1, 1.0);
@@ -80,6 +83,11 @@ std::vector<std::complex<double>> Basis::singular(double r, int degree) const {
   return values;
 }
 
+// r G′ stands for the size of G, which in 2D has an arbitrary offset.
+double Basis::size_at(double r) const {
+  return std::abs(singular(r, 1)[1]) * up(1) * r / std::max(1.0, kappa_ * r);
+}
+
 int Basis::degree_for(double tol, int derivatives, double distance) const {
   const double radius = std::sqrt(dim()) / 2;
   const int highest = kHighestDegree[dim() - 2];
@@ -87,8 +95,15 @@ int Basis::degree_for(double tol, int derivatives, double distance) const {
   const int last = std::min(highest, static_cast<int>(2 * kappa_ * radius) + 90) + 1;
   const auto inner = regular(radius, last);
   const auto outer = singular(distance, last);
-  // r G′ stands for the size of G, which in 2D has an arbitrary offset.
-  const double size = std::abs(outer[1]) * up(1) * distance / std::max(1.0, kappa_ * distance);
+  double size = size_at(distance);
+  if (square_ < 0) {
+    // A decaying sum is as large as its closest pairs, which may be nearer than these boxes, or
+    // much further apart than their centres. Then the series cancels.
+    if (kappa_ * distance > 400) return -1;
+    size =
+        size_at(std::clamp(green_.closest / width_, std::min(distance, 1 / kappa_), distance + 3));
+    if (!(1e-16 * std::abs(inner[0]) * size_at(distance) < tol * size)) return -1;
+  }
   for (int n = last; n > 2; --n) {
     const double gain = std::pow(std::max(1.0, n / std::max(2.0, kappa_)), derivatives);
     const double term = std::abs(inner[n] * outer[n]) * (dim() == 2 ? 2 : 2 * n + 1);
@@ -125,7 +140,7 @@ Basis::Tables::Tables(const Basis& basis, int degree, double reach)
   for (int j = 1; bound > 1e-17; ++j) {
     for (int i = 0; i < 2; ++i) {
       series_[i].insert(series_[i].begin(), terms[i]);
-      terms[i] *= -quarter / (j * (top_ + i + j - 1 + dim_ / 2.0));
+      terms[i] *= -basis.square_ / 4 / (j * (top_ + i + j - 1 + dim_ / 2.0));
     }
     bound *= quarter * reach * reach / (j * (top_ + j));
   }

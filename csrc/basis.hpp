@@ -7,7 +7,8 @@
 //     G(x − y) = Σ S(x) R(y)   for |y| < |x|.
 //
 // The scale sₙ = Π κ / up(i), over i ≤ n, makes R tend to rⁿ Y as κ → 0. Nothing then overflows
-// at low frequency, and Laplace is the case κ = 0 of the same formulas.
+// at low frequency, and Laplace is the case κ = 0 of the same formulas. Yukawa is the case of
+// a negative κ², in which j and h are the modified functions.
 //
 // A multipole expansion holds the moments Σ q R(y); a local one, the coefficients of R(x).
 // They are ordered by degree n, so that truncating takes a prefix. In 2D a degree holds
@@ -48,7 +49,7 @@ class Basis {
 
   int dim() const { return green_.dim; }
   double up(int n) const { return std::max(kappa_, 2.0 * n + dim() - 2); }
-  double down(int n) const { return kappa_ * kappa_ / up(n); }
+  double down(int n) const { return square_ / up(n); }
 
   // The radial parts of R and of S at a distance, for every degree up to the given one.
   std::vector<double> regular(double r, int degree) const;
@@ -73,7 +74,9 @@ class Basis {
 
  private:
   Green green_;
-  double width_, kappa_;
+  double size_at(double r) const;
+
+  double width_, kappa_, square_;
 };
 
 }  // namespace madbno

@@ -115,8 +115,13 @@ inline double furthest(const Sum& sum, const double* tile, std::size_t count, Ra
 inline auto kernel_for(const Sum& sum, const double* tile, std::size_t count, Range targets) {
   const Green& green = sum.green;
   if (green.kind == Kind::laplace) return green.dim == 2 ? sum_tile<Laplace2> : sum_tile<Laplace3>;
-  if (green.dim == 3) return sum_tile<Helmholtz3>;
+  const bool decays = green.kind == Kind::yukawa;
+  if (green.dim == 3) return decays ? sum_tile<Yukawa3> : sum_tile<Helmholtz3>;
   const double phase2 = green.k * green.k * furthest(sum, tile, count, targets);
+  if (decays) {
+    return phase2 < MODIFIED_SPLIT * MODIFIED_SPLIT ? sum_tile<Yukawa2<true>>
+                                                    : sum_tile<Yukawa2<false>>;
+  }
   return phase2 < BESSEL_SPLIT * BESSEL_SPLIT ? sum_tile<Helmholtz2<true>>
                                               : sum_tile<Helmholtz2<false>>;
 }

@@ -48,6 +48,16 @@ MADBNO_INLINE Pack rsqrt(const Pack& x) {
   return y;
 }
 
+// exp(−x) for x ≥ 0, and zero before it gets near the slow, subnormal numbers.
+MADBNO_INLINE Pack decay(const Pack& x) {
+  constexpr double rounder = 0x1p52 + 1023;
+  const Mask shows = x < 660.0;
+  const Pack bounded = select(shows, x, 0.0), biased = rounder - bounded * 1.4426950408889634;
+  const Pack n = rounder - biased,
+             y = (n * 0.6931471803691238 - bounded) + n * 1.9082149292705877e-10;
+  return select(shows, polynomial(EXP, y) * on_bits(biased, [](Bits b) { return b << 52; }), 0.0);
+}
+
 // exp(i(x − π shift)), for a shift that is a multiple of ¼.
 MADBNO_INLINE Complex cis(const Pack& x, double shift) {
   constexpr double high = 52707178 / 0x1p24, middle = kPi - high, low = 1.2246467991473532e-16;
@@ -119,6 +129,38 @@ struct Helmholtz3 {
     const Complex value = cis(r2 * y * k, 0) * (y * (0.25 / kPi));
     const Complex slope = value * Complex{-inverse, y * k};
     return {value, slope, value * (-k * k) - slope * 3.0, inverse};
+  }
+};
+
+// With `Nearby`, κr is known to be below MODIFIED_SPLIT.
+template <bool Nearby>
+struct Yukawa2 {
+  using Value = Pack;
+  static constexpr int dim = 2;
+  static MADBNO_INLINE Values<Pack> at(const Pack& r2, double k) {
+    const Pack x2 = r2 * (k * k), inverse = 1.0 / r2, half_log = log(x2, 0.5);
+    // K₀ and K₁ / x.
+    Pack k0 = polynomial(K0, x2) - half_log * polynomial(I0, x2);
+    Pack k1 = polynomial(K1, x2) + half_log * polynomial(I1, x2) + inverse * (1 / (k * k));
+    if constexpr (!Nearby) {
+      const Pack y = rsqrt(x2), x = x2 * y, u = y * (2 * MODIFIED_SPLIT) - 1.0;
+      const Pack scale = decay(x) * rsqrt(x);
+      const Mask small = x2 < MODIFIED_SPLIT * MODIFIED_SPLIT;
+      k0 = select(small, k0, scale * polynomial(K0_LARGE, u));
+      k1 = select(small, k1, scale * y * polynomial(K1_LARGE, u));
+    }
+    const Pack value = k0 * (0.5 / kPi), slope = k1 * (-0.5 / kPi * k * k);
+    return {value, slope, value * (k * k) - slope * 2.0, inverse};
+  }
+};
+
+struct Yukawa3 {
+  using Value = Pack;
+  static constexpr int dim = 3;
+  static MADBNO_INLINE Values<Pack> at(const Pack& r2, double k) {
+    const Pack y = rsqrt(r2), value = decay(r2 * y * k) * (y * (0.25 / kPi));
+    const Pack slope = -(value * y * (y + k));
+    return {value, slope, value * (k * k) - slope * 3.0, y * y};
   }
 };
 

@@ -11,14 +11,15 @@ namespace madbno {
 
 using Index = std::uint32_t;
 
-enum class Kind { laplace, helmholtz };
+enum class Kind { laplace, helmholtz, yukawa };
 
 // A fundamental solution.
 struct Green {
   Kind kind;
   int dim;
-  double k;
-  int parts;  // 1 if it is real, 2 if complex.
+  double k;            // Or Yukawa's κ.
+  int parts;           // 1 if it is real, 2 if complex.
+  double closest = 0;  // For Yukawa, the distance of some close pair, whose term sets the scale.
 };
 
 // A table of rows, `stride` apart: coordinates, or the real and imaginary parts of quantities.

@@ -72,8 +72,10 @@ Moves by_code(const std::vector<std::pair<int, Move>>& coded) {
 std::array<int, 3> offset_of(int code) { return {code % 7 - 3, code / 7 % 7 - 3, code / 49 - 3}; }
 
 Partition::Partition(int dimension, const double* sources, std::size_t n, const double* targets,
-                     std::size_t m, const Cost& plain, Workers& workers)
-    : dim(dimension), sides_(n == m && std::equal(sources, sources + n * dim, targets) ? 1 : 2) {
+                     std::size_t m, const Cost& plain, double horizon, Workers& workers)
+    : dim(dimension),
+      sides_(n == m && std::equal(sources, sources + n * dim, targets) ? 1 : 2),
+      horizon_(horizon) {
   for (int side = 0; side < sides_; ++side) {
     clouds[side] = allocate(dim, side ? m : n);
     spare_[side] = allocate(dim, side ? m : n);
@@ -186,6 +188,7 @@ void Partition::pair(Workers& workers, double far_cost, double split_cost) {
       }
       const double pairs = double(source.count()) * target.count();
       if (reach > 1) {
+        if ((reach - 1) * level.width > horizon_) return;
         if (pairs > far_cost) return far.push_back({code, {s, t}});
       } else if (is_same_point(source, target)) {
         return;

@@ -75,9 +75,9 @@ using Cost = std::function<double(double width)>;
 
 class Partition {
  public:
-  // The points are (n, dim) arrays, finite and not empty.
+  // The points are (n, dim) arrays, finite and not empty. Pairs beyond `horizon` may be left out.
   Partition(int dim, const double* sources, std::size_t n, const double* targets, std::size_t m,
-            const Cost&, Workers&);
+            const Cost&, double horizon, Workers&);
 
   // Whether the sources are the targets, and so have the same boxes.
   bool is_mutual() const { return sides_ == 1; }
@@ -94,6 +94,7 @@ class Partition {
 
   // 1 if the sources are the targets, and one sorting serves both; or else 2.
   int sides_;
+  double horizon_;
 
   // Each split moves its points to the other of two clouds. This is the one that holds a level's.
   const Cloud& holder(std::size_t level, int side) const {

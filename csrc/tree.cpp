@@ -9,9 +9,9 @@
 namespace madbno {
 namespace {
 
-// Nanoseconds, measured with AVX2: of a direct pair, by dimension and parts; and in a translation,
+// Nanoseconds, measured with AVX2: of a direct pair, by dimension and kind; and in a translation,
 // of a multiply-add and of moving a coefficient. Only their ratios matter.
-constexpr double kPair[2][2] = {{1.5, 3.8}, {1.2, 4.4}};
+constexpr double kPair[2][3] = {{1.5, 3.8, 2.5}, {1.2, 4.4, 2.2}};
 constexpr double kMultiplyAdd = 0.09, kMove = 1.0;
 
 constexpr std::size_t kTaskPoints = 4096;
@@ -19,13 +19,21 @@ constexpr std::size_t kTaskPoints = 4096;
 double translation_cost(const Green& green, double width, double tol) {
   // A range in which any derivative can be had; and a typical offset needs 3/4 of the degree.
   const double narrow = green.k > 0 ? 1e-3 / green.k : 1.0;
-  if (width > 0 && degree_of_boxes(green, width, tol, 2) < 0)
-    return std::numeric_limits<double>::infinity();
+  // The levels below need expansions too, and for a decaying sum they may be the harder ones.
+  for (double w = width; w > 0; w = green.kind == Kind::yukawa && green.k * w > 0.1 ? w / 2 : 0) {
+    if (degree_of_boxes(green, w, tol, 2) < 0) return std::numeric_limits<double>::infinity();
+  }
   const double p = 0.75 * degree_of_boxes(green, width > 0 ? width : narrow, tol, 0) + 1;
   const double parts = green.parts, size = green.dim == 2 ? 2 * p : p * p;
   const double work =
       green.dim == 2 ? size * p * parts * parts : size * (p + 4) * 2 / 3 * parts * (2 + parts);
-  return (kMultiplyAdd * work + kMove * parts * size) / kPair[green.dim - 2][green.parts - 1];
+  return (kMultiplyAdd * work + kMove * parts * size) / kPair[green.dim - 2][int(green.kind)];
+}
+
+// The distance beyond which all the sources together fall below the tolerance.
+double horizon(const Green& green, std::size_t sources, double tol) {
+  if (green.kind != Kind::yukawa) return std::numeric_limits<double>::infinity();
+  return green.closest + std::log(100.0 * sources / tol) / green.k;
 }
 
 template <class Work>
@@ -249,7 +257,8 @@ Tree::Tree(const Green& g, const double* sources, std::size_t n, const double* t
     : green(g),
       partition(
           g.dim, sources, n, targets, m,
-          [&](double width) { return translation_cost(g, width, tol); }, workers),
+          [&](double width) { return translation_cost(g, width, tol); }, horizon(g, n, tol),
+          workers),
       tol_(tol),
       kernels_(kernels) {}
 

@@ -12,6 +12,7 @@ with _warnings.catch_warnings():
     from madbno._errors import AccuracyWarning, GeometryError, IllPosedError
     from madbno.equations._helmholtz import Helmholtz
     from madbno.equations._laplace import Laplace
+    from madbno.equations._yukawa import Yukawa
     from madbno.geometry._boundary import Boundary
     from madbno.geometry._domain import Domain
     from madbno.geometry._shapes import curve, disk, polar, polygon, rectangle
@@ -48,6 +49,7 @@ __all__ = [
     "RandomSources",
     "Solution",
     "VolumePotential",
+    "Yukawa",
     "curve",
     "disk",
     "get_num_threads",

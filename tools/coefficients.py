@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import mpmath as mp
 
-BESSEL_SPLIT = 8
+BESSEL_SPLIT, MODIFIED_SPLIT = 8, 2
 
 Function = Callable[[mp.mpf], mp.mpf]
 
@@ -47,6 +47,37 @@ def regular(order: int, x: mp.mpf) -> mp.mpf:
     return mp.bessely(order, x) - singular
 
 
+def modified(order: int) -> dict[str, tuple[str, list[float]]]:
+    """The tables for Iₙ and Kₙ, each over xⁿ."""
+
+    def first(x2: mp.mpf) -> mp.mpf:
+        return mp.besseli(order, mp.sqrt(x2)) / mp.sqrt(x2) ** order
+
+    def second(x2: mp.mpf) -> mp.mpf:
+        singular = (2 * order - 1) * mp.log(x2) / 2 * first(x2) + order / x2
+        return mp.besselk(order, mp.sqrt(x2)) / mp.sqrt(x2) ** order - singular
+
+    def far(u: mp.mpf) -> mp.mpf:
+        x = 2 * MODIFIED_SPLIT / (u + 1)
+        return mp.besselk(order, x) * mp.exp(x) * mp.sqrt(x)
+
+    n, over = "₀₁"[order], " / x" * order
+    return {
+        f"I{order}": (
+            f"I{n}(x){over} in x², for x < MODIFIED_SPLIT",
+            interpolate(first, 0, MODIFIED_SPLIT**2, 8),
+        ),
+        f"K{order}": (
+            f"K{n}(x){over} in x², less its logarithm and pole",
+            interpolate(second, 0, MODIFIED_SPLIT**2, 8),
+        ),
+        f"K{order}_LARGE": (
+            f"K{n}(x) exp(x) √x in 2 MODIFIED_SPLIT / x − 1",
+            interpolate(far, -mp.mpf(1), 1, 21),
+        ),
+    }
+
+
 def tables() -> dict[str, tuple[str, list[float]]]:
     """Every table, by name, with what it approximates."""
     atanh_top, angle_top = (3 - 2 * mp.sqrt(2)) ** 2, (mp.pi / 2) ** 2
@@ -63,6 +94,7 @@ def tables() -> dict[str, tuple[str, list[float]]]:
             "cos(y) in y², for |y| ≤ π/2",
             interpolate(lambda z: mp.cos(mp.sqrt(z)), 0, angle_top, 8),
         ),
+        "EXP": ("exp(y), for |y| ≤ ln(2) / 2", interpolate(mp.exp, -mp.ln2 / 2, mp.ln2 / 2, 11)),
         "J0": ("J₀(x) in u = 2 (x / BESSEL_SPLIT)² − 1", small(lambda x: mp.besselj(0, x), 14)),
         "Y0": ("Y₀(x) − ln(x²) J₀(x) / π in u", small(lambda x: regular(0, x), 14)),
         "J1": ("J₁(x) / x in u", small(lambda x: mp.besselj(1, x) / x, 14)),
@@ -77,6 +109,8 @@ def tables() -> dict[str, tuple[str, list[float]]]:
         "Q0": ("x Q₀ in 1 / x²", large(lambda x: x * envelope(0, x).imag, 9)),
         "P1": ("P₁ in 1 / x²", large(lambda x: envelope(1, x).real, 9)),
         "Q1": ("x Q₁ in 1 / x²", large(lambda x: x * envelope(1, x).imag, 9)),
+        **modified(0),
+        **modified(1),
     }
 
 
@@ -86,9 +120,11 @@ def main() -> None:
     if "--cpp" in sys.argv:
         print(f"// {title}\n#pragma once\n\n// clang-format off")
         print(f"constexpr double BESSEL_SPLIT = {float(BESSEL_SPLIT)};")
+        print(f"constexpr double MODIFIED_SPLIT = {float(MODIFIED_SPLIT)};")
         table = "\n// {}\nconstexpr double {}[] = {{\n{}}};"
     else:
         print(f'"""{title}"""\n\nBESSEL_SPLIT = {float(BESSEL_SPLIT)}')
+        print(f"MODIFIED_SPLIT = {float(MODIFIED_SPLIT)}")
         table = "\n# {}\n{} = (\n{})"
     with mp.workdps(50):
         for name, (meaning, values) in tables().items():

@@ -1,4 +1,4 @@
-"""Logarithm, sine and cosine as straight-line arithmetic.
+"""Logarithm, exponential, sine and cosine as straight-line arithmetic.
 
 Numba calls the scalar C library for `math.log` and `math.sin`, which stops a loop from
 being vectorised. These have no calls, tables or branches.
@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from madbno._jit import inline
-from madbno.equations._coefficients import COS, LOG, SIN
+from madbno.equations._coefficients import COS, EXP, LOG, SIN
 
 _ROOT_HALF_BITS = np.uint64(0x3FE6A09E667F3BCD)
 _TO_NEXT_EXPONENT = np.uint64(0x3FF0000000000000) - _ROOT_HALF_BITS
@@ -17,6 +17,10 @@ _MANTISSA = np.uint64(2**52 - 1)
 _MANTISSA_WIDTH = np.uint64(52)
 _TWO_TO_52_BITS = np.uint64(0x4330000000000000)
 _LN2 = math.log(2)
+
+# ln 2 in two parts, the first of 32 bits; and the x from which exp(−x) counts as zero.
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_VANISHES = 660.0
 
 # π in three parts. The first two have 26 bits, so their products with n < 2²⁷ are exact.
 _PI_HIGH = math.floor(math.pi * 2**24) / 2**24
@@ -54,6 +58,17 @@ def log(reduced: tuple[float, float], factor: float) -> float:
     """Factor × ln x, with ln x = e ln 2 + 2 atanh s, from `reduce_log(x)`."""
     e, s = reduced
     return e * (_LN2 * factor) + s * polynomial(LOG, s * s, factor)
+
+
+@inline
+def decay(x: float) -> float:
+    """exp(−x), for x ≥ 0. It is zero before it gets near the slow, subnormal numbers."""
+    bounded = x if x < _VANISHES else _VANISHES
+    n = np.floor(bounded * (1 / _LN2) + 0.5)
+    y = (n * _LN2_HIGH - bounded) + n * _LN2_LOW
+    # The exponent of 2⁻ⁿ is read from the mantissa of 2⁵².
+    bits = np.float64((2.0**52 + 1023.0) - n).view(np.uint64) << _MANTISSA_WIDTH
+    return polynomial(EXP, y, 1.0) * np.uint64(bits).view(np.float64) if x < _VANISHES else 0.0
 
 
 @inline

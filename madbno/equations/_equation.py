@@ -1,9 +1,13 @@
 """What the rest of the package asks of an equation."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+# The range of k and κ, in which their products with r have normal floats as squares.
+SMALLEST_RATE, LARGEST_RATE = 1e-50, 1e50
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Green:
     dim: int
     is_complex: bool
     logarithm: Callable[[float, float], tuple[float, float]]
+    decay: float = 0.0  # The rate at which it falls exponentially.
 
 
 class Equation(ABC):
@@ -43,21 +48,28 @@ class Equation(ABC):
 
     @property
     @abstractmethod
-    def _wavenumber(self) -> float:
-        """The rate, per unit length, at which solutions vary of their own accord."""
-
-    @property
-    @abstractmethod
     def _shift(self) -> float:
         """The c in L u = Δu + c u."""
 
     @property
+    def _rate(self) -> float:
+        """The rate, per unit length, at which solutions vary of their own accord."""
+        return math.sqrt(abs(self._shift))
+
+    @property
+    def _wavenumber(self) -> float:
+        """The same if they oscillate, and else 0."""
+        return self._rate if self._shift > 0 else 0.0
+
+    @property
     def _has_constant_solutions(self) -> bool:
-        return self._wavenumber == 0
+        return self._shift == 0
 
 
 def as_equation(equation: object) -> Equation:
     """Check an argument that should be an equation."""
     if not isinstance(equation, Equation):
-        raise TypeError(f"equation must be Laplace() or Helmholtz(k), not {equation!r}")
+        raise TypeError(
+            f"equation must be Laplace(), Helmholtz(k) or Yukawa(kappa), not {equation!r}"
+        )
     return equation

@@ -8,10 +8,7 @@ from madbno._arrays import as_positive
 from madbno._jit import inline
 from madbno.equations._bessel import hankel
 from madbno.equations._elementary import cis, reduce_log, scaled
-from madbno.equations._equation import Equation, Green
-
-# (kr)² must stay a normal float.
-_SMALLEST_K, _LARGEST_K = 1e-50, 1e50
+from madbno.equations._equation import LARGEST_RATE, SMALLEST_RATE, Equation, Green
 
 
 @inline
@@ -77,9 +74,9 @@ class Helmholtz(Equation):
                 raise ValueError("the wavenumber k must be positive; for k = 0 use Laplace()")
             k = k if isinstance(k, bool) else k.real
         value = as_positive(k, "the wavenumber k")
-        if not _SMALLEST_K <= value <= _LARGEST_K:
+        if not SMALLEST_RATE <= value <= LARGEST_RATE:
             raise ValueError(
-                f"the wavenumber k must lie between {_SMALLEST_K:g} and {_LARGEST_K:g}, not {k}"
+                f"the wavenumber k must lie between {SMALLEST_RATE:g} and {LARGEST_RATE:g}, not {k}"
             )
         object.__setattr__(self, "k", value)
 
@@ -89,10 +86,6 @@ class Helmholtz(Equation):
 
     def _in_units_of(self, length: float) -> "Helmholtz":
         return Helmholtz(self.k * length)
-
-    @property
-    def _wavenumber(self) -> float:
-        return self.k
 
     @property
     def _shift(self) -> float:

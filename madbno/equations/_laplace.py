@@ -54,9 +54,5 @@ class Laplace(Equation):
         return self
 
     @property
-    def _wavenumber(self) -> float:
-        return 0.0
-
-    @property
     def _shift(self) -> float:
         return 0.0

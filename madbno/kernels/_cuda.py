@@ -183,13 +183,13 @@ def point_potential(
 def _check_range(
     equation: Equation, y: DeviceArray, x: DeviceArray, tol: float, real: type
 ) -> None:
-    k = equation._wavenumber
+    k = equation._rate
     if not (y.size and x.size):
         return
     extent = max(float(largest(a.reshape(1, a.size))[0]) for a in (y, x))
     if extent > 1e150:
         raise ValueError("points must have coordinates below 1e+150")
-    if k * extent > 1e14:
+    if equation._wavenumber * extent > 1e14:
         raise ValueError(
             f"k × distance is {k * extent:.0e}; float64 holds no digit of such a phase"
         )

@@ -1,7 +1,7 @@
 """How CUDA kernels are made from the arithmetic that the CPU kernels use.
 
 Each `inline` function that a kernel reaches is copied, with its constants in the precision that is
-wanted, and becomes a device function. Only the logarithm, the sine and the cosine are exchanged:
+wanted, and becomes a device function. Only the elementary functions are exchanged:
 a GPU has its own.
 """
 
@@ -102,6 +102,10 @@ def _log(reduced: tuple[float, float], factor: float) -> float:
     return factor * math.log(reduced[0] if reduced[0] > 0.0 else 1.0)
 
 
+def _decay(x: float) -> float:
+    return math.exp(-x)
+
+
 def _cis(x: float, shift: float) -> complex:
     # The shift is a second turn, because subtracting it from a large x would round.
     turned = complex(math.cos(x), math.sin(x))
@@ -111,5 +115,6 @@ def _cis(x: float, shift: float) -> complex:
 _EXCHANGED: dict[Callable[..., Any], Callable[..., Any]] = {
     _elementary.reduce_log: _reduce_log,
     _elementary.log: _log,
+    _elementary.decay: _decay,
     _elementary.cis: _cis,
 }

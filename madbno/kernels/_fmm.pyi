@@ -7,6 +7,7 @@ class Tree:
         self,
         equation: str,
         k: float,
+        closest: float,
         sources: Array,
         targets: Array,
         tol: float,

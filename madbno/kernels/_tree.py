@@ -3,6 +3,7 @@
 import os
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from madbno._arrays import Array
 from madbno._memory import require_memory
@@ -39,7 +40,8 @@ class Tree:
         level, tol = _LEVELS.index(instruction_level()), max(tol, FINEST_TOL)
         self.core = None
         if len(sources) and len(targets):
-            arguments = (green.name, green.parameter, sources, targets, tol, level)
+            closest = _closest_pair(sources, targets) if green.decay else 0.0
+            arguments = (green.name, green.parameter, closest, sources, targets, tol, level)
             self.core = _fmm.Tree(*arguments, free_threads())
 
     def sum(self, densities: Densities, gradient: bool) -> list[Array]:
@@ -53,3 +55,10 @@ class Tree:
             vectors = results[1].view(float) if gradient else None
             self.core.apply(q, p, results[0].view(float), vectors, free_threads())
         return results
+
+
+def _closest_pair(sources: Array, targets: Array) -> float:
+    """The distance of a close pair from a sample, whose term sets the size of a decaying sum."""
+    y, x = (points[:: 1 + len(points) // 1500] for points in (sources, targets))
+    distances = KDTree(y).query(x, 2)[0]
+    return float(distances[distances > 1e-100].min(initial=np.inf))

@@ -31,7 +31,7 @@ class MappedModel(Model):
             for is_given in (~model.is_neumann, model.is_neumann)
         )
         equation = model.problem.equation
-        green = Integrator(equation._green(2), boundary, equation._wavenumber, "cpu")
+        green = Integrator(equation._green(2), boundary, equation._rate, "cpu")
         values = green.potential(boundary._nodes, flux, -u).real
         if equation._has_constant_solutions:  # G in units of the size, as the samples have it.
             values += (flux @ boundary._weights * np.log(model.problem.domain._size) / (2 * np.pi))[

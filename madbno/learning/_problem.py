@@ -48,7 +48,7 @@ class Problem:
         Twice the wavenumber leaves room for evanescent solutions.
         """
         asked = 2 * np.pi / self.resolution if self.resolution else 0.0
-        return max(_FREQUENCY / self.domain._size, 2 * self.equation._wavenumber, asked)
+        return max(_FREQUENCY / self.domain._size, 2 * self.equation._rate, asked)
 
     @property
     def variation(self) -> float:

@@ -144,8 +144,8 @@ def layer_potential(
 ) -> Any:
     """The public function, for targets and densities on the host or the device."""
     transfer, green, domain = Transfer(targets, *densities), equation._green(2), boundary._domain
-    integrator = Integrator(green, boundary, equation._wavenumber, "cpu")
-    warn_of_single(real, boundary._tol, equation._wavenumber * domain._size)
+    integrator = Integrator(green, boundary, equation._rate, "cpu")
+    warn_of_single(real, boundary._tol, equation._rate * domain._size)
     count, order, far = len(boundary._panels), boundary._order, integrator.rules[0]
     with transfer.running():
         x = given(targets, "targets")

@@ -36,7 +36,7 @@ class CudaVolume:
         volume, transfer, potential = self._volume, Transfer(self._given, f), self._on_mesh
         domain = volume.domain
         warn_of_single(
-            self._real, self._tol, volume.equation._wavenumber * domain._size * domain._per_unit
+            self._real, self._tol, volume.equation._rate * domain._size * domain._per_unit
         )
         with transfer.running():
             source, nodes = None, volume.elements.nodes

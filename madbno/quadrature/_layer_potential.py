@@ -65,7 +65,7 @@ def layer_potential(
     sigma, mu = (None if data is None else resolved(boundary, data, batch) for data in given)
     if sigma is not None:
         sigma = boundary._with_singular_flux(sigma)
-    integrator = Integrator(green, boundary, equation._wavenumber, backend)
+    integrator = Integrator(green, boundary, equation._rate, backend)
     with blas_threads():
         values = integrator.potential(x, sigma, mu)
     return values.reshape(batch + shape)

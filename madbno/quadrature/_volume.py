@@ -49,7 +49,9 @@ class Volume:
         self.equation = equation._in_units_of(1 / domain._per_unit)
         self.summing = Summing(self.equation._green(2), self.tol, particular, backend)
         asked = 2 * np.pi / resolution if resolution else 0.0
-        self.frequency = max(_FREQUENCY / domain._size, 1.6 * equation._wavenumber, asked)
+        # Near corrections multiply by a regular solution, which must not grow much along a side.
+        own = (1.6 if equation._wavenumber else 2.5) * equation._rate
+        self.frequency = max(_FREQUENCY / domain._size, own, asked)
 
     @functools.cached_property
     def elements(self) -> Elements:

@@ -87,7 +87,7 @@ class Builder:
         near = distance < _NEAR * radius
         blocks = [self.read(samples.subset(near), rows)] if near.any() else []
         if not near.all():
-            reach, waves = distance[~near].min(), samples.equation._wavenumber * radius
+            reach, waves = distance[~near].min(), samples.equation._rate * radius
             modes = math.ceil(37 / math.log(reach / radius) + 1.2 * waves + 6 * waves ** (1 / 3))
             angles = np.arange(2 * modes + 2) * np.pi / (modes + 1)
             circle = reach * np.column_stack([np.cos(angles), np.sin(angles)])

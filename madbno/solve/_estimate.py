@@ -51,7 +51,7 @@ class Estimator:
         unit = np.where(model.is_flux, model.weights / problem.domain._size, model.weights)
         self.amplification = float((unit @ np.abs(self._influence)).max())
         # Rounding: of sums, of the phase kr, and of the data as the problem amplifies it.
-        phase = problem.equation._wavenumber * problem.domain._size
+        phase = problem.equation._rate * problem.domain._size
         self._floor = EPS * (30 + phase + 4 * self.amplification)
 
     def estimate(

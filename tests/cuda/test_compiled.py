@@ -63,7 +63,7 @@ def direct(k, variant, folder):
 
 
 @pytest.mark.parametrize("real", PRECISIONS)
-@pytest.mark.parametrize("k", [0, 1])
+@pytest.mark.parametrize("k", [0, 1, -1])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_direct_sums_with_the_most_registers(dim, k, real, tmp_path):
     value = _cuda.value_type(real, True)
@@ -72,7 +72,9 @@ def test_direct_sums_with_the_most_registers(dim, k, real, tmp_path):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("real", PRECISIONS)
-@pytest.mark.parametrize(("k", "is_complex"), [(0, False), (0, True), (1, True)])
+@pytest.mark.parametrize(
+    ("k", "is_complex"), [(0, False), (0, True), (1, True), (-1, False), (-1, True)]
+)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_every_variant_of_the_direct_sums(dim, k, is_complex, real, tmp_path):
     terms = [(True, False), (False, True), (True, True)]
@@ -91,6 +93,8 @@ CASES = [
             (0, True, np.float32),
             (0, True, np.float64),
             (1, True, np.float32),
+            (-1, False, np.float32),
+            (-1, True, np.float64),
         ]
     ),
 ]

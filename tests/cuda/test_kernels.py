@@ -33,7 +33,7 @@ def on_gpu(*arguments, real=np.float64, **options):
 
 
 @pytest.mark.parametrize("real", BOUND)
-@pytest.mark.parametrize(("k", "dtype"), [(0, float), (0, complex), (14, complex)])
+@pytest.mark.parametrize(("k", "dtype"), [(0, float), (0, complex), (14, complex), (-6, float)])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_direct_sums(dim, k, dtype, real):
     y, x, q, p = cloud(0, MORE * BLOCK + 3, MORE * 5, (5,), dtype, dim)

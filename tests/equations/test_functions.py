@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import madbno as mb
 from madbno.equations._bessel import hankel
-from madbno.equations._elementary import cis, log, reduce_log
+from madbno.equations._elementary import cis, decay, log, reduce_log
+from madbno.equations._yukawa import modified_bessel
 
 
 @numba.njit
@@ -26,6 +27,19 @@ def test_log(x):
 @given(st.floats(0, 1e7))
 def test_cis(x):
     assert abs(cis(x, 0.25) - complex(mpmath.expj(x) * mpmath.expjpi(-0.25))) < 3e-15
+
+
+@given(st.floats(0, 1e300))
+def test_decay(x):
+    assert decay(x) == pytest.approx(np.exp(-x), rel=1e-15, abs=1e-286)
+
+
+def test_modified_bessel_functions_to_1e_14():
+    xs = np.concatenate([np.geomspace(1e-30, 600, 80), np.linspace(0.5, 5, 46)])
+    for x in xs.astype(np.float32).astype(float):
+        k0, k1 = modified_bessel(x * x, reduce_log(x * x))
+        assert abs(k0 / mpmath.besselk(0, x) - 1) < 1e-14
+        assert abs(k1 * x / mpmath.besselk(1, x) - 1) < 1e-14
 
 
 def test_bessel_functions_to_1e_13():

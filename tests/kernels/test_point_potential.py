@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import madbno as mb
 
 
-@pytest.mark.parametrize("k", [0, 1e-8, 10, 300])
+@pytest.mark.parametrize("k", [0, 1e-8, 10, 300, -7])
 @pytest.mark.parametrize("batch", [(), (2, 3)])
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("dim", [2, 3])

@@ -80,6 +80,16 @@ def test_tolerance_sweep(dim, k, kind):
         check(k, y, y, tol)
 
 
+@pytest.mark.parametrize("kappa", [1e-8, 3, 40, 3000])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_yukawa_from_weak_to_strong_screening(dim, kappa):
+    y, x = cloud("uniform", dim, 6000), cloud("surface", dim, 3000) + 1.6
+    for tol in (1e-4, 1e-11):
+        check(-kappa, y, y, tol, far=tol > 1e-5 and kappa < 1000)
+        # Between distant clouds the sum is tiny, and must still be right in its own digits.
+        check(-min(kappa, 200), y, x, tol, far=False)
+
+
 @pytest.mark.parametrize("kind", ["lattice", "line"])
 @pytest.mark.parametrize("k", [0, 5])
 @pytest.mark.parametrize("dim", [2, 3])
@@ -140,7 +150,7 @@ def test_past_its_range_it_sums_directly_but_still_translates_within_clusters(di
 
 
 @pytest.mark.parametrize("level", ["baseline", "avx2", "avx512"])
-@pytest.mark.parametrize("k", [0, 60])
+@pytest.mark.parametrize("k", [0, 60, -20])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_every_instruction_level(dim, k, level, monkeypatch):
     if level not in _fmm.levels():
