@@ -104,16 +104,17 @@ class BoundaryMap(torch.nn.Module):
         if not isinstance(op, Operator):
             raise TypeError(f"op must be what learn returns, not {op!r}")
         self._op, self._check = op, check
-        self.register_buffer("matrix", torch.tensor(op.matrix), persistent=False)
+        self.register_buffer("matrix", _as_buffer(op.matrix.copy()), persistent=False)
 
     def forward(self, data: torch.Tensor) -> torch.Tensor:
         """The unknown boundary data, (..., n)."""
         x = _as_input(data, "data", len(self.matrix), self.matrix)
         if self._check:
             self._op(_as_array(data))
-        if x.is_complex() and not self.matrix.is_complex():
-            return torch.complex(x.real @ self.matrix.T, x.imag @ self.matrix.T)
-        return x @ self.matrix.T
+        matrix, columns = _from_buffer(self.matrix, 2), x.reshape(-1, x.shape[-1]).T
+        return _times(matrix, _as_complex(columns) if matrix.is_complex() else columns).T.reshape(
+            x.shape
+        )
 
     def extra_repr(self) -> str:
         """The operator."""
@@ -133,30 +134,27 @@ class _Linear(torch.nn.Module):
         self._lengths = [len(slots) for slots in program.outputs]
         slots, stages = np.concatenate(program.outputs), program.stages()
         self._count = len(stages)
+        self._is_complex = any(np.iscomplexobj(stage.matrices) for stage in stages)
         arrays = {"like": np.zeros(0), "outputs": np.maximum(slots, 0), "missing": slots < 0}
         for i, stage in enumerate(stages):
             arrays |= {f"{name}{i}": array for name, array in stage._asdict().items()}
         for name, array in arrays.items():
-            self.register_buffer(name, torch.from_numpy(array), persistent=False)
+            self.register_buffer(name, _as_buffer(array), persistent=False)
 
     def forward(self, x: torch.Tensor) -> tuple[torch.Tensor, ...]:
         columns = x.reshape(math.prod(x.shape[:-1]), self.inputs).T
-        if columns.is_complex() and not self.like.is_complex():
-            both = _run(torch.cat([columns.real, columns.imag], dim=1), self, False)
-            values = torch.complex(both[:, : columns.shape[1]], both[:, columns.shape[1] :])
-        else:
-            values = _run(columns, self, False)
+        values = _run(_as_complex(columns) if self._is_complex else columns, self, False)
         return values.T.masked_fill(self.missing, math.nan).split(self._lengths, dim=1)
 
     def run(self, columns: torch.Tensor, transposed: bool) -> torch.Tensor:
-        """The map, or its transpose, on (inputs, b) or on (outputs, b)."""
+        """The map, or its adjoint, on (inputs, b) or on (outputs, b)."""
         slots = columns.new_zeros((self.size, columns.shape[1]))
         if transposed:
             slots.index_add_(0, self.outputs, columns)
         else:
             slots[: self.inputs] = columns
         for given, found, matrices in self._stages(transposed):
-            added = torch.bmm(matrices, slots[given]).to(slots.dtype)
+            added = _times(matrices, slots[given])
             slots.index_add_(0, found.flatten(), added.flatten(0, 1))
         return slots[: self.inputs].clone() if transposed else slots[self.outputs]
 
@@ -165,7 +163,8 @@ class _Linear(torch.nn.Module):
             given, found, matrices = (
                 getattr(self, f"{name}{i}") for name in ("given", "found", "matrices")
             )
-            yield (found, given, matrices) if transposed else (given, found, matrices.mT)
+            matrices = _from_buffer(matrices, 3)
+            yield (found, given, matrices.conj()) if transposed else (given, found, matrices.mT)
 
 
 class _Run(torch.autograd.Function):
@@ -196,6 +195,28 @@ class _Run(torch.autograd.Function):
 
 
 _run: Callable[[torch.Tensor, _Linear, bool], torch.Tensor] = _Run.apply
+
+
+def _as_buffer(array: Array) -> torch.Tensor:
+    """A complex array gets an axis for its two parts, since `to(dtype)` would drop the second."""
+    tensor = torch.from_numpy(array)
+    return torch.view_as_real(tensor.contiguous()) if tensor.is_complex() else tensor
+
+
+def _from_buffer(buffer: torch.Tensor, axes: int) -> torch.Tensor:
+    return buffer if buffer.ndim == axes else torch.view_as_complex(buffer.real.contiguous())
+
+
+def _as_complex(values: torch.Tensor) -> torch.Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.complex64))
+
+
+def _times(matrices: torch.Tensor, columns: torch.Tensor) -> torch.Tensor:
+    """The product, for which a real matrix is not copied to a complex one."""
+    if matrices.is_complex() or not columns.is_complex():
+        return (matrices @ columns).to(columns.dtype)
+    both = matrices @ torch.cat([columns.real, columns.imag], dim=-1)
+    return torch.complex(*both.to(columns.real.dtype).tensor_split(2, dim=-1))
 
 
 def _as_input(values: torch.Tensor, name: str, count: int, like: torch.Tensor) -> torch.Tensor:

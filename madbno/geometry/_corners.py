@@ -58,7 +58,9 @@ class Corners:
         return distance, np.append(real, 0)[index]
 
 
-def find_corners(domain: Domain, is_neumann: Array, variation: float, tol: float) -> Corners:
+def find_corners(
+    domain: Domain, is_neumann: Array, alpha: Array, variation: float, tol: float
+) -> Corners:
     """The corners under these conditions, for solutions that change fully over `variation`."""
     outline = domain._outline
     before = outline.previous
@@ -80,6 +82,9 @@ def find_corners(domain: Domain, is_neumann: Array, variation: float, tol: float
     radius = np.maximum(
         scale * (reach / scale) ** np.maximum(0, 1 - 1 / exponent), domain._rounding
     )
+    # Beyond 1 / α a Robin condition acts as a Dirichlet one, whose data may jump at its end.
+    layer = 1 / np.maximum(np.maximum(np.abs(alpha), np.abs(alpha[before])), 1e-300)
+    radius = np.minimum(radius, np.maximum(layer, domain._rounding))
     radius /= strength ** (1 / exponent)
     # Within this radius of a jump, u depends on the direction alone, to a tenth of `tol`.
     settled = np.minimum(radius * (tol / 10) ** (1 / exponent), scale * tol / 10)

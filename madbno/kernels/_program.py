@@ -56,7 +56,8 @@ class Program:
             starts = np.cumsum([0] + [len(block.given) for block in blocks])
             _, rows, columns = np.max([block.matrices.shape for block in blocks], axis=0)
             given, found = (np.full((starts[-1], width), self._zero) for width in (rows, columns))
-            matrices = np.zeros((starts[-1], rows, columns))
+            dtype = np.result_type(*{block.matrices.dtype for block in blocks})
+            matrices = np.zeros((starts[-1], rows, columns), dtype)
             for block, (lo, hi) in zip(blocks, itertools.pairwise(starts), strict=True):
                 _, i, j = block.matrices.shape
                 given[lo:hi, :i], found[lo:hi, :j], matrices[lo:hi, :i, :j] = block

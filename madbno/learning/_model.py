@@ -1,9 +1,12 @@
 """The learned linear map from data at the nodes to the strengths of the samples."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from madbno._arrays import EPS, Array
+from madbno.geometry._data import BoundaryData, Data, read_data
 from madbno.geometry._outline import outward
 from madbno.geometry._panels import Panels
 from madbno.kernels._points import Points
@@ -28,13 +31,16 @@ class Model:
     def __init__(self, layout: Layout, samples: Samples, trainer: Trainer) -> None:
         self.problem, self.boundary, self.samples = layout.problem, layout.boundary, samples
         self.is_neumann = self.problem.is_neumann[self.boundary._edge]
+        self.alpha = self.problem.alpha[self.boundary._edge]
         self.fine = layout.fine_panels()
         self._fluxes: dict[str, Array] = {}
         stations = layout.stations(between=False)
         known, self.weights, self._spread = self.known_at(stations)
 
-        self.is_flux = known.is_flux
-        inputs = np.empty((len(samples), len(self.weights) + self.problem.floats))
+        self.edge = self.boundary._panels.edge[stations.places.panel]
+        inputs = np.empty(
+            (len(samples), len(self.weights) + self.problem.floats), self.problem.dtype
+        )
         known.matrix(inputs[:, : len(self.weights)])
         inputs[:, : len(self.weights)] *= self.weights
         self._spread = sparse.diags_array(self.weights) @ self._spread
@@ -50,22 +56,29 @@ class Model:
         A weight turns a misfit into the error in u that it causes nearby.
         """
         places = stations.places
-        is_flux = self.problem.is_neumann[self.boundary._panels.edge[places.panel]]
+        edge = self.boundary._panels.edge[places.panel]
+        is_flux, alpha = self.problem.is_neumann[edge], self.problem.alpha[edge]
         return (
-            Reading(self.samples, places.points, places.normals, is_flux),
-            np.where(is_flux, stations.spacing, stations.exposure),
+            Reading(self.samples, places.points, places.normals, is_flux, alpha),
+            np.where(is_flux, 1 / self.problem.unit(stations.spacing, edge), stations.exposure),
             self.boundary._interpolation(places.panel, places.fraction),
         )
 
-    def at_nodes(self, is_flux: Array) -> Reading:
-        """U at the nodes, or ∂u/∂n at those that are marked."""
-        return Reading(self.samples, self.boundary._points, self.boundary._normals, is_flux)
+    def read(self, data: Data) -> BoundaryData:
+        """The user's data, complex if the solutions are."""
+        given = read_data(self.boundary, data)
+        dtype = np.result_type(given.values, self.problem.dtype)
+        return replace(given, values=given.values.astype(dtype, copy=False))
+
+    def at_nodes(self, is_flux: Array, alpha: Array | float = 0.0) -> Reading:
+        """U at the nodes, or ∂u/∂n + αu at those that are marked."""
+        return Reading(self.samples, self.boundary._points, self.boundary._normals, is_flux, alpha)
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
         """The strengths (b, s) of the samples, for data (b, n); see `Fit.strengths`."""
-        if np.iscomplexobj(data):
+        if np.iscomplexobj(data) and self.problem.dtype.kind != "c":
             return self.strengths(data.real, noise) + 1j * self.strengths(data.imag, noise)
-        strengths = np.empty((len(data), len(self.samples)))
+        strengths = np.empty((len(data), len(self.samples)), self.problem.dtype)
         for lo in range(0, len(data), _CHUNK):
             rows = slice(lo, lo + _CHUNK)
             spread = (self._spread @ self.balanced(data[rows]).T).T
@@ -74,7 +87,7 @@ class Model:
 
     def regress(self, outputs: Array) -> Array:
         """The matrix (n, k) from data to whatever the samples give as `outputs`, (s, k)."""
-        matrix = np.empty((len(self.boundary), outputs.shape[1]))
+        matrix = np.empty((len(self.boundary), outputs.shape[1]), self.problem.dtype)
         for lo in range(0, outputs.shape[1], _CHUNK):
             columns = slice(lo, lo + _CHUNK)
             matrix[:, columns] = self._spread.T @ self.fit.regress(outputs[:, columns])

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,8 @@ class Problem:
 
     equation: Equation
     domain: Domain
-    is_neumann: Array
+    is_neumann: Array  # ∂u/∂n + αu is given, where α may be zero.
+    alpha: Array
     tol: float
     resolution: float | None
     sharpening: float = 1.0  # Below 1 where the problem amplifies errors.
@@ -39,16 +41,28 @@ class Problem:
     @property
     def floats(self) -> bool:
         """Whether any constant may be added to a solution."""
-        return self.equation._has_constant_solutions and bool(self.is_neumann.all())
+        is_free = bool(self.is_neumann.all() and not self.alpha.any())
+        return self.equation._has_constant_solutions and is_free
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """Of the solutions for real data."""
+        return self.alpha.dtype
+
+    def unit(self, length: Array | float, edge: Array) -> Array:
+        """The size of the data on some edges, for a u of size 1 that changes over this length."""
+        return np.where(self.is_neumann[edge], 1 / length + np.abs(self.alpha[edge]), 1.0)
 
     @property
     def frequency(self) -> float:
         """The fastest variation of data along the boundary, in radians per unit length.
 
-        Twice the wavenumber leaves room for evanescent solutions.
+        Twice the wavenumber leaves room for evanescent solutions. Where α is negative, waves of
+        wavenumber −α run along the boundary.
         """
         asked = 2 * np.pi / self.resolution if self.resolution else 0.0
-        return max(_FREQUENCY / self.domain._size, 2 * self.equation._rate, asked)
+        own = self.equation._rate + float(np.abs(self.alpha[self.alpha.real < 0]).max(initial=0.0))
+        return max(_FREQUENCY / self.domain._size, 2 * own, asked)
 
     @property
     def variation(self) -> float:
@@ -63,7 +77,7 @@ class Problem:
     @functools.cached_property
     def corners(self) -> Corners:
         """The corners under these conditions."""
-        return find_corners(self.domain, self.is_neumann, self.variation, self.goal)
+        return find_corners(self.domain, self.is_neumann, self.alpha, self.variation, self.goal)
 
 
 @dataclass(frozen=True, eq=False)

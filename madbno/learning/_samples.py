@@ -75,12 +75,13 @@ class Samples:
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """What is read off a solution at some points: u or, where `is_flux`, ∂u/∂n."""
+    """What is read off a solution at some points: u or, where `is_flux`, ∂u/∂n + αu."""
 
     samples: Samples
     points: Points
     normals: Array
     is_flux: Array
+    alpha: Array | float = 0.0
 
     @classmethod
     def of_u(cls, samples: Samples, points: Points) -> "Reading":
@@ -89,7 +90,11 @@ class Reading:
 
     def matrix(self, out: Array | None = None) -> Array:
         """The reading of every sample, (s, m)."""
-        matrix = np.empty((len(self.samples), len(self.points))) if out is None else out
+        matrix = (
+            np.empty((len(self.samples), len(self.points)), np.result_type(self.alpha))
+            if out is None
+            else out
+        )
         gradient = bool(self.is_flux.any())
 
         def work(lo: int, hi: int) -> None:
@@ -121,16 +126,17 @@ class Reading:
     def _pick(self, rows: Array) -> Array:
         if rows.shape[1] == 1:
             return rows[:, 0]
-        return np.where(
-            self.is_flux, np.einsum("bim,mi->bm", rows[:, 1:], self.normals), rows[:, 0]
-        )
+        flux = np.einsum("bim,mi->bm", rows[:, 1:], self.normals)
+        if np.any(self.alpha):
+            flux = flux + self.alpha * rows[:, 0]
+        return np.where(self.is_flux, flux, rows[:, 0])
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_kept"}
 
 
 def times_real(rows: Array, matrix: Array) -> Array:
-    """Rows @ matrix for a real matrix, which NumPy would copy to complex for complex rows."""
-    if not np.iscomplexobj(rows):
+    """Rows @ matrix, without NumPy's complex copy of a real matrix for complex rows."""
+    if np.iscomplexobj(matrix) or not np.iscomplexobj(rows):
         return rows @ matrix
     return as_complex(np.concatenate([rows.real, rows.imag]) @ matrix)

@@ -65,22 +65,22 @@ class TorchLeastSquares:
 
     def fit(self, inputs: Array, tol: float) -> Fit:
         """The ridge gives the matrix full rank, which `torch.linalg.lstsq` would only assume."""
-        count, size = len(inputs), 8 * len(inputs) * sum(inputs.shape)
+        count, size = len(inputs), inputs.itemsize * len(inputs) * sum(inputs.shape)
         copies = 3 if self.device.type == "cpu" else 1
         require_memory(copies * size, f"torch's fit of {count:,} samples", "Leave out device=.")
         with torch_session() as torch:
             stacked = torch.zeros(
-                (sum(inputs.shape), count), dtype=torch.float64, device=self.device
+                (sum(inputs.shape), count), dtype=torch.from_numpy(inputs).dtype, device=self.device
             )
             stacked[:count].fill_diagonal_(self.trainer._ridge_for(tol))
             stacked[count:] = torch.from_numpy(inputs).T
             q, r = torch.linalg.qr(stacked)
-            return _ExplicitQR(q[count:].cpu().numpy().copy(), r.cpu().numpy())
+            return _ExplicitQR(np.conjugate(q[count:].cpu().numpy()), r.cpu().numpy())
 
 
 @dataclass(frozen=True, eq=False)
 class _ExplicitQR:
-    """[λI; Xᵀ] = QR, with the rows of Q that belong to X."""
+    """[λI; Xᵀ] = QR, with the conjugates of the rows of Q that belong to X."""
 
     q: Array
     r: Array

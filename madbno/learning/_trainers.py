@@ -20,7 +20,7 @@ class Fit(Protocol):
     """X⁺, kept in factors: it is too ill-conditioned to be applied as one matrix."""
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
-        """G X⁺, (b, s), for real data (b, m).
+        """G X⁺, (b, s), for data (b, m), which are complex only if X is.
 
         What a sample adds to those before it may be left out if it is below `noise`, (b, s).
         """
@@ -67,26 +67,28 @@ class _RidgeQR:
 
     def __init__(self, inputs: Array, ridge: float) -> None:
         count = len(inputs)
-        top = np.zeros((count, count), order="F")
+        top = np.zeros((count, count), inputs.dtype, order="F")
         np.fill_diagonal(top, ridge)
-        self._r, self._v, self._t, _ = lapack.dtpqrt(
+        self._r, self._v, self._t, _ = lapack.get_lapack_funcs("tpqrt", (top,))(
             0, min(_BLOCK, count), top, inputs.T, overwrite_a=True, overwrite_b=True
         )
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
-        top = np.zeros((len(self._r), len(data)), order="F")
-        coordinates, _ = self._reflect(top, np.array(data.T, order="F"), "T")
+        top = np.zeros((len(self._r), len(data)), self._r.dtype, order="F")
+        coordinates, _ = self._reflect(top, np.array(data.T, top.dtype, order="F"), adjoint=True)
         if noise is not None:
             coordinates[np.abs(coordinates) < noise.T] = 0.0
         return solve_triangular(self._r, coordinates, overwrite_b=True, check_finite=False).T
 
     def regress(self, outputs: Array) -> Array:
-        top = solve_triangular(self._r, outputs, trans="T", check_finite=False)
-        return self._reflect(top, np.zeros((len(self._v), top.shape[1]), order="F"), "N")[1]
+        top = solve_triangular(self._r, outputs, trans="T", check_finite=False).conj()
+        bottom = np.zeros((len(self._v), top.shape[1]), top.dtype, order="F")
+        return self._reflect(top, bottom, adjoint=False)[1].conj()
 
-    def _reflect(self, top: Array, bottom: Array, trans: str) -> tuple[Array, Array]:
+    def _reflect(self, top: Array, bottom: Array, adjoint: bool) -> tuple[Array, Array]:
         if top.size:
-            top, bottom, _ = lapack.dtpmqrt(
+            trans = "N" if not adjoint else "C" if np.iscomplexobj(top) else "T"
+            top, bottom, _ = lapack.get_lapack_funcs("tpmqrt", (self._r,))(
                 0, self._v, self._t, top, bottom, trans=trans, overwrite_a=True, overwrite_b=True
             )
         return top, bottom

@@ -48,7 +48,7 @@ class Estimator:
         self.probes = Reading.of_u(model.samples, _probes(layout))
         # Stations of the fit and of the check pair off, so one influence serves both.
         self._influence = model.fit.regress(self.probes.matrix())[: len(model.weights)]
-        unit = np.where(model.is_flux, model.weights / problem.domain._size, model.weights)
+        unit = model.weights * problem.unit(problem.domain._size, model.edge)
         self.amplification = float((unit @ np.abs(self._influence)).max())
         # Rounding: of sums, of the phase kr, and of the data as the problem amplifies it.
         phase = problem.equation._rate * problem.domain._size
@@ -65,7 +65,7 @@ class Estimator:
 
         # What the fit left behind adds up with random signs; what it never saw may add up in step.
         scale = np.maximum(local, 1e-300)[:, None]
-        at_random = scale * np.sqrt((misfit[:, :count] / scale) ** 2 @ self._influence**2)
+        at_random = scale * np.sqrt((misfit[:, :count] / scale) ** 2 @ np.abs(self._influence) ** 2)
         in_step = np.abs(times_real(signed[:, :count], self._influence))
         amplified = (0.5 * at_random + in_step).max(axis=1)
 

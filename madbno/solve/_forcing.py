@@ -85,7 +85,8 @@ class Forcing:
         level = w[:, :n] @ weights / weights.sum() if model.problem.floats else np.zeros(len(w))
         known, probes = w[:, :n], w[:, n:] - level[:, None]
         if model.is_neumann.any():
-            known = np.where(model.is_neumann, self.normal_derivative(source.modes, traces), known)
+            flux = self.normal_derivative(source.modes, traces) + model.alpha * known
+            known = np.where(model.is_neumann, flux, known)
         error = source.error + (30 * EPS + 1e-3 * self.volume.tol) * self.gain * peak
         if source.peak is not None:
             peak = np.maximum(peak, source.peak)

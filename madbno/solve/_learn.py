@@ -1,11 +1,11 @@
 """The public way to learn an operator."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
-from madbno._arrays import as_count, as_positive, as_tolerance
+from madbno._arrays import Array, as_count, as_finite, as_positive, as_tolerance
 from madbno.equations._equation import Equation, as_equation
 from madbno.geometry._domain import Domain, as_domain
 from madbno.kernels._threads import blas_threads
@@ -31,6 +31,7 @@ def learn(
     domain: Domain,
     *,
     neumann: str | Iterable[str] = (),
+    robin: Mapping[str, complex] | None = None,
     tol: float | None = None,
     resolution: float | None = None,
     sampler: Sampler | GradedSources | RandomSources | str | None = None,
@@ -49,7 +50,10 @@ def learn(
     equation, domain
         What to solve, and where.
     neumann
-        The parts on which ∂u/∂n is prescribed. On the others u is.
+        The parts on which ∂u/∂n is prescribed. On parts that are not named, u is.
+    robin
+        For each part on which ∂u/∂n + αu is prescribed, its α. A complex α, such as −ik for an
+        absorbing wall, makes the solutions complex.
     tol
         The largest error in u, relative to the largest u. The default is 1e-8.
     resolution
@@ -99,20 +103,41 @@ def learn(
             trainer = TorchLeastSquares(trainer, device)
         elif not isinstance(trainer, Adam):
             raise ValueError("device applies only to the trainers LeastSquares and Adam")
+    is_list = isinstance(neumann, Iterable) and not isinstance(neumann, str)
     problem = Problem(
         as_equation(equation),
         domain,
-        domain._edges_of(
-            neumann if isinstance(neumann, Iterable) and not isinstance(neumann, str) else [neumann]
-        ),
+        *_conditions(domain, neumann if is_list else [neumann], {} if robin is None else robin),  # type: ignore[list-item]
         _DEFAULT_TOL if tol is None else as_tolerance(tol),
         None if resolution is None else as_positive(resolution, "resolution"),
     )
     with blas_threads():
         if isinstance(trainer, Adam) or isinstance(sampler, RandomSources) or nodes is not None:
+            if problem.alpha.any():
+                raise ValueError("the paper's trainer, sampler and nodes take no Robin condition")
             return learn_map(problem, sampler or RandomSources(), trainer, nodes, device, progress)
         _, solver = refine_until_met(problem, sampler or GradedSources(), trainer, progress)
     return Operator(solver, np.zeros(0))
+
+
+def _conditions(
+    domain: Domain, neumann: Iterable[str], robin: Mapping[str, complex]
+) -> tuple[Array, Array]:
+    """On which edges ∂u/∂n + αu is given, and each edge's α."""
+    if not isinstance(robin, Mapping):
+        raise TypeError(f"robin must be a dict from parts to their α, not {robin!r}")
+    is_neumann = domain._edges_of(neumann)
+    alpha = np.zeros(len(is_neumann), complex)
+    for part, value in robin.items():
+        edges, number = domain._edges_of([part]), as_finite(value, f"robin[{part!r}]")
+        if number.ndim:
+            raise TypeError(
+                f"robin[{part!r}] must be one number, not an array of shape {number.shape}"
+            )
+        if is_neumann[edges].any():
+            raise ValueError(f"the part {part!r} is in both neumann and robin")
+        alpha[edges] = number
+    return is_neumann | domain._edges_of(robin), alpha if alpha.imag.any() else alpha.real.copy()
 
 
 def _by_name(argument: str, name: str, papers: T) -> T:

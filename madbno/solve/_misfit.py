@@ -30,16 +30,16 @@ class Misfit:
         stations = layout.stations(between=True)
         places = stations.places
         self._between, weights, self._spread = model.known_at(stations)
-        self.known = model.at_nodes(model.is_neumann)
+        self.known = model.at_nodes(model.is_neumann, model.alpha)
         panel_limits = np.isin(np.arange(len(panels)), places.panel[stations.panel_limits])
 
         spacing = panels.lengths()
         np.minimum.at(spacing, places.panel, stations.spacing)
         at_nodes = np.minimum(np.repeat(spacing, order), 4 * boundary._weights)
-        self._weights = np.append(weights, np.where(model.is_neumann, at_nodes, 1.0))
+        self._weights = np.append(weights, 1 / model.problem.unit(at_nodes, boundary._edge))
 
         last = np.flatnonzero((panels.touches >= 0) & corners.is_real[panels.touches])
-        scale = np.where(model.problem.is_neumann[panels.edge], panels.lengths() / order, 1.0)[last]
+        scale = 1 / model.problem.unit(panels.lengths() / order, panels.edge)[last]
         rows = _TAIL_TO_ERROR * scale[:, None, None] * to_legendre(order)[-2:]
         last = np.repeat(last, 2)
         self._tails = boundary._by_panel(last, rows)

@@ -10,7 +10,7 @@ from madbno._arrays import Array, as_targets, frozen
 from madbno._memory import require_memory
 from madbno.equations._equation import Equation
 from madbno.geometry._boundary import Boundary
-from madbno.geometry._data import Data, read_data
+from madbno.geometry._data import Data
 from madbno.geometry._domain import Domain
 from madbno.kernels._threads import blas_threads
 from madbno.learning._samples import times_real
@@ -30,9 +30,9 @@ _MATRIX_NODES = 3000
 class Operator:
     """The boundary map of one equation on one domain, and a solver for any data on it.
 
-    `learn` makes one. Wherever it takes `data`, that is u on the Dirichlet parts and ∂u/∂n on
-    the Neumann parts: a number, a function of points (m, d), an array (..., n) at
-    `boundary.nodes`, or a dict from every part to one of these.
+    `learn` makes one. Wherever it takes `data`, that is u on the Dirichlet parts, ∂u/∂n on
+    the Neumann parts and ∂u/∂n + αu on the Robin parts: a number, a function of points (m, d), an
+    array (..., n) at `boundary.nodes`, or a dict from every part to one of these.
     """
 
     def __init__(self, solver: Solver, history: Array) -> None:
@@ -80,7 +80,7 @@ class Operator:
 
     def __call__(self, data: Data) -> Array:
         """The boundary map, (..., n): ∂u/∂n on the Dirichlet parts, and u on the others."""
-        given = read_data(self.boundary, data)
+        given = self._model.read(data)
         with blas_threads():
             if given.functions or len(self.boundary) > _MATRIX_NODES:
                 unknown = self._solver.solve(given)[0].unknown
@@ -105,7 +105,7 @@ class Operator:
         given everywhere, the Laplace solution is the one with mean zero along the boundary,
         and a net flux other than ∫ f raises `IllPosedError`.
         """
-        given = read_data(self.boundary, data)
+        given = self._model.read(data)
         with blas_threads():
             return Solution(self._solver, *self._solver.solve(given, source))
 
@@ -126,7 +126,7 @@ class Operator:
         n = len(self.boundary)
         if self._model.boundary_map is not None:
             return self._model.balanced(np.eye(n)) @ self._model.boundary_map
-        needed = 8 * n * (n + len(self._model.samples))
+        needed = self._model.problem.dtype.itemsize * n * (n + len(self._model.samples))
         require_memory(needed, f"the matrix for {n:,} nodes", "Call the operator instead.")
         with blas_threads():
             return np.ascontiguousarray(

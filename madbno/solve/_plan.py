@@ -7,7 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._memory import require_memory
-from madbno.geometry._data import Data, read_data
+from madbno.geometry._data import Data
 from madbno.kernels._program import Program
 from madbno.kernels._threads import blas_threads, run_chunks
 from madbno.quadrature._source import SourceLike
@@ -66,7 +66,7 @@ class Plan:
         The first call with a source prepares the plan for sources, which takes about a second.
         """
         solver, lift = self._solver, None
-        given = read_data(solver.model.boundary, data)
+        given = solver.model.read(data)
         with blas_threads(1):
             if source is not None:
                 given, lift = self._sources.lifted(given, solver.forcing.read(source))

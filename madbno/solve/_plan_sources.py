@@ -111,7 +111,7 @@ class PlanSources:
 
         left, on_nodes = program.slots(n), self._on_boundary.record(program, modes, 0)[:n]
         program.scaled(data, 1.0, left)
-        program.scaled(on_nodes[~is_flux], 1.0, left[~is_flux])
+        program.scaled(on_nodes, np.where(is_flux, model.alpha, 1.0), left)
         for axis in range(2 * is_flux.any()):
             slopes = self._on_boundary.record(program, modes, 1 + axis)[:n]
             program.scaled(

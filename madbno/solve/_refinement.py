@@ -58,9 +58,9 @@ def _refined(
 ) -> tuple[Layout, Solver]:
     # First a bound from the perimeter alone, since even the panels may not fit.
     panels = edge_lengths(problem.domain).sum() / problem.longest_panel + len(problem.is_neumann)
-    _require_memory(panels * order_for(problem.goal) / 2)
+    _require_memory(problem, panels * order_for(problem.goal) / 2)
     layout = Layout(Mesh.first(problem))
-    _require_memory(len(layout))
+    _require_memory(problem, len(layout))
     most_samples, best, stalls = max(_MOST_SAMPLES, 2 * len(layout)), np.inf, 0
     solver = _attempt(layout, sampler, trainer)
     for _ in range(_MOST_REFINEMENTS):
@@ -77,7 +77,7 @@ def _refined(
         if stalls == 2:
             break
         finer = Layout(mesh)
-        if len(finer) > most_samples or _bytes(len(finer)) > available_bytes():
+        if len(finer) > most_samples or _bytes(problem, len(finer)) > available_bytes():
             break
         layout = finer
         del solver  # Only one fit is in memory at a time.
@@ -126,11 +126,11 @@ def _finer(layout: Layout, solver: Solver) -> Mesh:
     return mesh.refined(halve, extra)
 
 
-def _bytes(samples: float) -> float:
+def _bytes(problem: Problem, samples: float) -> float:
     """The samples at twice as many stations, the triangular factor, and room to work."""
-    return 8 * 3.2 * samples**2 + 2e4 * samples
+    return problem.dtype.itemsize * 3.2 * samples**2 + 2e4 * samples
 
 
-def _require_memory(samples: float) -> None:
+def _require_memory(problem: Problem, samples: float) -> None:
     cure = "Use a looser tol, a coarser resolution, or an outline with fewer corners."
-    require_memory(_bytes(samples), f"learning from at least {samples:,.0f} samples", cure)
+    require_memory(_bytes(problem, samples), f"learning from at least {samples:,.0f} samples", cure)

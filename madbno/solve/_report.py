@@ -18,12 +18,15 @@ _RESONANT = 1e3
 def resonance(problem: Problem, amplification: float) -> str | None:
     """A clause that names a resonance, if the amplification shows one."""
     k = problem.equation._wavenumber
-    if k == 0 or amplification < _RESONANT:
+    if amplification < _RESONANT or not (k or (problem.alpha.real < 0).any()):
         return None
-    return (
-        f"k = {k!r} is at or near a resonance (an eigenfrequency) of this domain: "
-        f"solutions are {amplification:.0e} or more times as large as their data"
+    cause = (
+        f"k = {k!r} is at or near a resonance (an eigenfrequency)"
+        if k
+        else "a negative α is at or near a resonance (a Steklov eigenvalue)"
     )
+    size = f"solutions are {amplification:.0e} or more times as large as their data"
+    return f"{cause} of this domain: {size}"
 
 
 def shortfall(layout: Layout, verdict: Verdict, amplification: float) -> str:

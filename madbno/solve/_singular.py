@@ -38,7 +38,9 @@ class CornerWatch:
         Rounding is a tiny jump at each corner, and the gradient of a jump grows as 1 / r.
         """
         model = self._model
-        size = np.abs(values * np.where(model.is_neumann, self._domain._size, 1.0)).max(axis=1)
+        size = np.abs(values / model.problem.unit(self._domain._size, model.boundary._edge)).max(
+            axis=1
+        )
         rounding = self._domain._rounding / model.problem.variation
         # Tuned on smooth solutions: the closer a source, the more it must matter to be kept.
         level = model.problem.goal * np.sqrt(1e-6 / np.clip(self._distances(), 1e-6, 0.1))

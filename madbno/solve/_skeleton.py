@@ -88,6 +88,9 @@ class _DenseTop:
         return self._matrix
 
     def apply(self, data: Array, out: Array) -> None:
+        if np.iscomplexobj(self._matrix):
+            np.matmul(self._matrix.T, data.T, out=out)
+            return
         columns = np.ascontiguousarray(data.T).view(float) if np.iscomplexobj(data) else data.T
         np.matmul(self._matrix.T, columns, out=out.view(float))
 
@@ -109,8 +112,8 @@ class _SummedTop:
 
     def matrix(self) -> Array:
         n = len(self._model.boundary)
-        require_memory(16 * n * len(self._row), "the plan as a module", "Use fewer points.")
-        matrix = np.empty((len(self._row), n))
+        require_memory(32 * n * len(self._row), "the plan as a module", "Use fewer points.")
+        matrix = np.empty((len(self._row), n), self._model.problem.dtype)
         for lo in range(0, n, 128):
             self.apply(np.eye(min(128, n - lo), n, lo), matrix[:, lo : lo + 128])
         return matrix.T

@@ -77,7 +77,7 @@ class Solution:
         model, solved = self._model, self._solved
         edges = model.problem.domain._edges_of([part])
         weights = model.boundary._weights * model.boundary.mask(part)
-        if model.problem.is_neumann[edges].any():
+        if model.problem.is_neumann[edges].any() and not model.problem.alpha[edges].any():
             return (solved.given @ weights).reshape(solved.batch)[()]
         self._corners.warn_of_infinite_flux(solved.given, part)
         with blas_threads():
@@ -116,6 +116,13 @@ class Solution:
             with blas_threads():
                 found = found + self._particular.on_nodes[is_flux]
         values = np.where(self._model.is_neumann == is_flux, solved.given, found)
+        if is_flux and (is_robin := self._model.alpha != 0).any():
+            # The data less αu would cancel for a large α.
+            with blas_threads():
+                flux = self._model.at_nodes(is_robin).of(solved.strengths)
+                if self._particular is not None:
+                    flux = flux + self._particular.on_nodes[1]
+            values = np.where(is_robin, flux, values)
         return values.reshape(*solved.batch, values.shape[1])
 
     def _add_particular(self, values: Array, x: Array, inside: Array) -> None:

@@ -81,7 +81,7 @@ def _generic_data(model: Model) -> Array:
     frequency = _GENERIC_FREQUENCY * problem.frequency
     fast = waves(domain._edge_parts[boundary._edge], np.linspace(0, frequency, _GENERIC)[:, None])
     slow = waves(loop, 2 / domain._loop_sizes[loop])
-    return (fast + slow) / np.where(model.is_neumann, domain._loop_sizes[loop], 1.0)
+    return (fast + slow) * problem.unit(domain._loop_sizes[loop], boundary._edge)
 
 
 def _held_out_samples(layout: Layout) -> Samples:
