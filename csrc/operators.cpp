@@ -180,8 +180,8 @@ Translation Operators::towards(Direction direction, int in, int out, Stage along
   const int degree = std::max(in, out),
             flat = direction[0] * direction[0] + direction[1] * direction[1];
   std::vector<std::complex<double>> phases(degree + 1);
-  for (int m = 0; m <= degree; ++m)
-    phases[m] = std::polar(1.0, m * std::atan2(direction[1], direction[0]));
+  const double angle = std::atan2(direction[1], direction[0]);
+  for (int m = 0; m <= degree; ++m) phases[m] = std::polar(1.0, m * angle);
   auto& turns = turns_.emplace_back();
   for (int n = 1; n <= degree; ++n) {
     for (int m = dim_ == 2 ? n : 1; m <= n; ++m) {

@@ -59,7 +59,7 @@ def as_points(
     points: ArrayLike, name: str, dims: tuple[int, ...], error: type[ValueError] = ValueError
 ) -> Array:
     """A contiguous, finite (n, d) array, with d one of `dims`."""
-    array = as_finite(points, name, error)
+    array = as_numbers(points, name, error)
     if array.shape == (0,):
         array = array.reshape(0, dims[0])
     if array.ndim != 2 or array.shape[1] not in dims:
@@ -67,7 +67,8 @@ def as_points(
         raise error(f"{name} must have shape {shapes}, not {array.shape}")
     if array.dtype.kind == "c":
         raise error(f"{name} must be real coordinates, not complex numbers")
-    if array.size and max(array.max(), -array.min()) > _LARGEST_COORDINATE:
+    if array.size and not -_LARGEST_COORDINATE <= array.min() <= array.max() <= _LARGEST_COORDINATE:
+        as_finite(array, name, error)
         raise error(f"{name} must have coordinates below {_LARGEST_COORDINATE:g}")
     return np.require(array, float, ["C", "A"])
 

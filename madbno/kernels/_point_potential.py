@@ -70,7 +70,7 @@ def point_potential(
     y, x, shape = _points(equation, sources, targets)
     green = equation._green(y.shape[1])
     batch, densities = _densities(charges, dipoles, *y.shape)
-    mutual = dipoles is None and np.array_equal(x, y)
+    mutual = dipoles is None and (x is y or np.array_equal(x, y))
     if uses_tree(backend, green, len(y), len(x), densities.passes(green.is_complex), tol, mutual):
         _warn_if_too_fine(tol)
         return _shaped(Tree(green, y, x, tol).sum(densities, gradient), batch + shape)
@@ -141,7 +141,9 @@ def _points(
     """The sources, the targets, and the shape of a result for each density."""
     in_space = np.shape(sources) == (0,) and np.shape(targets)[-1:] == (3,)
     y = as_points(sources, "sources", (3,) if in_space else (2, 3))
-    x, shape = as_targets(targets, "targets", y.shape[1])
+    x, shape = (
+        (y, y.shape[:1]) if targets is sources else as_targets(targets, "targets", y.shape[1])
+    )
     check_phase(equation, y, x)
     return y, x, shape
 
