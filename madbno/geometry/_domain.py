@@ -29,7 +29,13 @@ class Domain:
     ``outer - hole``.
     """
 
-    def __init__(self, loops: Sequence[Sequence[Edge]], triangles: Array | None = None) -> None:
+    def __init__(
+        self,
+        loops: Sequence[Sequence[Edge]],
+        triangles: Array | None = None,
+        is_exterior: bool = False,
+    ) -> None:
+        self._is_exterior = is_exterior  # Every loop is a hole.
         self._triangles = triangles  # The corners (n, 3, 2) of a mesh that came with it.
         self._loops = tuple(tuple(loop) for loop in loops)
         self._outline = Outline(self._loops)
@@ -38,7 +44,7 @@ class Domain:
         self._loop_sizes = np.array(
             [_diameter(line.starts[line.loop == i]) for i in range(len(loops))]
         )
-        self._size = float(self._loop_sizes[0])
+        self._size = _diameter(line.starts) if is_exterior else float(self._loop_sizes[0])
         self._extent = np.ptp(line.starts, axis=0)
         self._center = anchor + (line.starts.min(axis=0) + line.starts.max(axis=0)) / 2
         # The distance that the rounding of coordinates, and of the fitted curves, leaves open.
@@ -58,6 +64,8 @@ class Domain:
     @functools.cached_property
     def measure(self) -> float:
         """The area."""
+        if self._is_exterior:
+            return math.inf
         outline = self._outline
         nodes, weights = gauss(outline.series.shape[1])
         half = (outline.piece_hi - outline.piece_lo)[:, None] / 2
@@ -71,10 +79,26 @@ class Domain:
         flat, shape = as_targets(points, "points", self.dim)
         return self._locator.contains(flat - self._center, self._rounding).reshape(shape)
 
+    def exterior(self) -> "Domain":
+        """All that lies outside, with the same parts. For more bodies, subtract them from it.
+
+        Solutions there radiate (Helmholtz), decay (Yukawa) or stay bounded (Laplace).
+        """
+        if self._is_exterior:
+            raise GeometryError("the domain is an exterior already")
+        if len(self._loops) > 1:
+            where = place(self._loops[1][0].start)
+            raise GeometryError(
+                f"the exterior must be one piece, but the hole at {where} is another"
+            )
+        return Domain([_reversed(self._loops[0])], is_exterior=True)
+
     def __sub__(self, hole: "Domain") -> "Domain":
         """The domain without `hole`, which must lie strictly inside it."""
         if not isinstance(hole, Domain):
             return NotImplemented
+        if hole._is_exterior:
+            raise GeometryError("a hole must be bounded, and an exterior is not")
         if len(hole._loops) > 1:
             island = place(hole._loops[1][0].start)
             raise GeometryError(
@@ -88,20 +112,21 @@ class Domain:
                 f"a hole must lie strictly inside, but crosses or touches the boundary at {where}"
             )
         start = hole._loops[0][0].start
-        if not shapely.Polygon(rings[0], rings[1:]).contains(shapely.Point(ring.coords[0])):
+        if not self.contains(start):
             raise GeometryError(f"the hole through {place(start)} lies outside the domain")
-        for loop, other in zip(self._loops[1:], rings[1:], strict=True):
+        for loop, other in list(zip(self._loops, rings, strict=True))[not self._is_exterior :]:
             if shapely.Polygon(ring).contains(shapely.Point(other.coords[0])):
                 raise GeometryError(f"the hole surrounds the earlier one at {place(loop[0].start)}")
-        return Domain([*self._loops, _reversed(hole._loops[0])])
+        return Domain([*self._loops, _reversed(hole._loops[0])], is_exterior=self._is_exterior)
 
     def __repr__(self) -> str:
-        holes = f", holes={len(self._loops) - 1}" if len(self._loops) > 1 else ""
+        count = len(self._loops) - (not self._is_exterior)
+        holes = f", holes={count}" if count else ""
         return f"Domain(dim={self.dim}, measure={self.measure:.6g}, parts={self.parts}{holes})"
 
     @functools.cached_property
     def _locator(self) -> Locator:
-        return Locator(self._outline, self._center)
+        return Locator(self._outline, self._center, self._is_exterior)
 
     @functools.cached_property
     def _edge_parts(self) -> Array:

@@ -22,7 +22,8 @@ Tree = tuple[Array, Array, Array, Array]  # boxes, chords, series, derivative
 class Locator:
     """Queries in coordinates relative to `origin`."""
 
-    def __init__(self, outline: Outline, origin: Array) -> None:
+    def __init__(self, outline: Outline, origin: Array, is_exterior: bool) -> None:
+        self._is_exterior = is_exterior
         line = polyline(outline, origin, _TURN)
         chords = np.column_stack([line.starts, line.ends, line.bulge, line.lo, line.hi, line.piece])
         # A binary heap of boxes: node i has the children 2i and 2i + 1, and the leaves come last.
@@ -45,7 +46,9 @@ class Locator:
         """Whether each point is inside, or within `slack` of the outline."""
         inside = np.empty(len(points), bool)
         run_chunks(
-            lambda lo, hi: _contains(self._tree, points[lo:hi], slack, inside[lo:hi]),
+            lambda lo, hi: _contains(
+                self._tree, points[lo:hi], slack, self._is_exterior, inside[lo:hi]
+            ),
             len(points),
             2**14,
         )
@@ -126,14 +129,14 @@ def _project(tree: Tree, i: int, z: complex, across: bool) -> complex:
 
 
 @kernel
-def _contains(tree: Tree, points: Array, slack: float, inside: Array) -> None:
+def _contains(tree: Tree, points: Array, slack: float, far: bool, inside: Array) -> None:
     """Count the chords that a ray to the right crosses, and correct for the arcs' bulges."""
     boxes, chords = tree[0], tree[1]
     leaves = len(boxes) // 2
     stack = np.empty(64, np.int64)
     for p in range(len(points)):
         x, y = points[p, 0], points[p, 1]
-        z, odd, top, stack[0] = complex(x, y), False, 1, 1
+        z, odd, top, stack[0] = complex(x, y), far, 1, 1
         while top:
             top -= 1
             node = stack[top]

@@ -45,8 +45,12 @@ class Model:
         inputs[:, : len(self.weights)] *= self.weights
         self._spread = sparse.diags_array(self.weights) @ self._spread
         if self.problem.floats:
-            # One more equation fixes the constant: u has mean zero along the boundary.
-            inputs[:, -1] = self.at_nodes(~self.is_neumann).matrix() @ self._mean
+            # One more equation fixes the constant: u is zero far away, or has mean zero along the
+            # boundary.
+            if self.problem.domain._is_exterior:
+                inputs[:, -1] = samples.at_infinity
+            else:
+                inputs[:, -1] = self.at_nodes(~self.is_neumann).matrix() @ self._mean
             self._spread = sparse.vstack([self._spread, sparse.csr_array((1, len(self.boundary)))])
         self.fit = trainer.fit(inputs, self.problem.goal)
 

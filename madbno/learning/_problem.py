@@ -47,7 +47,8 @@ class Problem:
     @property
     def dtype(self) -> np.dtype[Any]:
         """Of the solutions for real data."""
-        return self.alpha.dtype
+        radiates = self.domain._is_exterior and self.equation._wavenumber > 0
+        return np.dtype(complex) if radiates else self.alpha.dtype
 
     def unit(self, length: Array | float, edge: Array) -> Array:
         """The size of the data on some edges, for a u of size 1 that changes over this length."""

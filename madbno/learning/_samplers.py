@@ -61,7 +61,7 @@ def draw_samples(sampler: Sampler | GradedSources, layout: Layout) -> Samples:
     """The samples that a sampler chooses."""
     domain = layout.problem.domain
     if isinstance(sampler, GradedSources):
-        return Samples(layout.problem.equation, sampler._sources(layout), domain._size)
+        return Samples.on(layout.problem.equation, domain, sampler._sources(layout))
     points = as_points(
         sampler.sources(domain, layout.boundary), "the sampler's sources", (domain.dim,)
     )
@@ -71,4 +71,4 @@ def draw_samples(sampler: Sampler | GradedSources, layout: Layout) -> Samples:
         raise ValueError(
             f"the sampler put a source at {place(points[inside][0])}, not outside the domain"
         )
-    return Samples(layout.problem.equation, Points(points.copy()), domain._size)
+    return Samples.on(layout.problem.equation, domain, Points(points.copy()))

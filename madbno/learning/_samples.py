@@ -9,6 +9,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno.equations._equation import Equation, Green
+from madbno.geometry._domain import Domain
 from madbno.kernels._densities import Densities, as_complex
 from madbno.kernels._direct import kernel_matrix
 from madbno.kernels._points import Points
@@ -23,20 +24,44 @@ class Samples:
     """The solutions Re G(x, yⱼ), for sources yⱼ outside a domain of about the given size.
 
     G is taken in units of that size, so that the offset of a logarithm costs no digits.
+
+    In an exterior they must behave far away. Waves are then the whole outgoing G. Logarithms are
+    kept bounded by an opposite charge at one of the sources, the `sink`, whose own sample is 1.
     """
 
-    def __init__(self, equation: Equation, sources: Points, size: float) -> None:
-        self.equation, self.sources = equation, sources
+    def __init__(
+        self,
+        equation: Equation,
+        sources: Points,
+        size: float,
+        radiates: bool = False,
+        sink: Points | None = None,
+    ) -> None:
+        self.equation, self.sources, self.radiates, self.sink = equation, sources, radiates, sink
         self.size: float = size
         self.per_unit = 2.0 ** -round(math.log2(size))
-        self._scaled = sources.scaled(self.per_unit)
+        self._scaled = Points.join([sources, sink] if sink else [sources]).scaled(self.per_unit)
+
+    @classmethod
+    def on(cls, equation: Equation, domain: Domain, sources: Points) -> "Samples":
+        """Those that suit a domain. The first source should be the deepest."""
+        sink = sources[:1] if domain._is_exterior and equation._has_constant_solutions else None
+        radiates = domain._is_exterior and equation._wavenumber > 0
+        return cls(equation, sources, domain._size, radiates, sink)
 
     def __len__(self) -> int:
         return len(self.sources)
 
-    def subset(self, index: Array | slice) -> "Samples":
-        """Some of the samples."""
-        return Samples(self.equation, self.sources[index], self.size)
+    def at(self, sources: Points) -> "Samples":
+        """Samples of the same kind, with other sources."""
+        return Samples(self.equation, sources, self.size, self.radiates, self.sink)
+
+    @functools.cached_property
+    def at_infinity(self) -> Array:
+        """The limit of each sample in an exterior."""
+        if not self.sink:
+            return np.zeros(len(self))
+        return (self.sources.rows(True) == self.sink.rows(True)).all(axis=0).astype(float)
 
     def sum(
         self,
@@ -50,8 +75,15 @@ class Samples:
 
         Given a `tol`, the sum may run on the tree; see `fast_sum`.
         """
-        arguments = (self.green, self._scaled, points.scaled(self.per_unit), Densities(strengths))
-        rows = fast_sum(*arguments, tol=tol, delicate=delicate, gradient=gradient, real_kernel=True)
+        charges = strengths
+        if self.sink:
+            charges = np.hstack([strengths, -strengths.sum(axis=1, keepdims=True)])
+        arguments = (self.green, self._scaled, points.scaled(self.per_unit), Densities(charges))
+        rows = fast_sum(
+            *arguments, tol=tol, delicate=delicate, gradient=gradient, real_kernel=not self.radiates
+        )
+        if self.sink:
+            rows[:, 0] += (strengths @ self.at_infinity)[:, None]
         rows[:, 1:] *= self.per_unit
         return rows
 
@@ -60,11 +92,18 @@ class Samples:
 
         With `whole`, the imaginary parts of a complex G follow as further samples.
         """
-        parts = 1 + (whole and self.green.is_complex)
+        parts = 1 + (self.radiates or (whole and self.green.is_complex))
         targets = points.scaled(self.per_unit)
         matrix = kernel_matrix(self.green, self._scaled, targets, gradient=gradient, parts=parts)
         matrix[:, 1:] *= self.per_unit
-        return matrix.transpose(0, 2, 1, 3).reshape(parts * len(self), matrix.shape[1], len(points))
+        if self.radiates:
+            matrix = matrix[:1] + 1j * matrix[1:]
+        if self.sink:
+            matrix = matrix[:, :, :-1] - matrix[:, :, -1:]
+            matrix[:, 0] += self.at_infinity[:, None]
+        return matrix.transpose(0, 2, 1, 3).reshape(
+            len(matrix) * len(self), matrix.shape[1], len(points)
+        )
 
     @functools.cached_property
     def green(self) -> Green:
@@ -91,14 +130,17 @@ class Reading:
     def matrix(self, out: Array | None = None) -> Array:
         """The reading of every sample, (s, m)."""
         matrix = (
-            np.empty((len(self.samples), len(self.points)), np.result_type(self.alpha))
+            np.empty(
+                (len(self.samples), len(self.points)),
+                np.result_type(self.alpha, complex if self.samples.radiates else float),
+            )
             if out is None
             else out
         )
         gradient = bool(self.is_flux.any())
 
         def work(lo: int, hi: int) -> None:
-            rows = self.samples.subset(slice(lo, hi)).each(self.points, gradient)
+            rows = self.samples.at(self.samples.sources[lo:hi]).each(self.points, gradient)
             matrix[lo:hi] = self._pick(rows)
 
         run_chunks(work, len(self.samples), max(16, 2**18 // max(len(self.points), 1)))
@@ -114,7 +156,8 @@ class Reading:
         """Weighted sums (m, k) of every sample's reading, as (s, k)."""
         step = max(1, _KEPT_ENTRIES // max(len(self.points), 1))
         blocks = [
-            replace(self, samples=self.samples.subset(slice(lo, lo + step))).matrix() @ weights
+            replace(self, samples=self.samples.at(self.samples.sources[lo : lo + step])).matrix()
+            @ weights
             for lo in range(0, len(self.samples), step)
         ]
         return np.concatenate(blocks)

@@ -43,6 +43,7 @@ def layer_kernel(
     `sigma` and `mu` have each panel's strengths at the far rule's nodes, and then its Legendre
     coefficients. `panels` has rows of the anchor, the offset of the start and that of the middle,
     and the length; `rule` has each node's offset from the anchor, and its normal.
+    `far_away` is 1 if the domain reaches to infinity.
     """
     moments_of = panel_moments(prepare, radial)
     far_prepare, far_radial = device_function(prepare, real), device_function(radial, real)
@@ -51,6 +52,7 @@ def layer_kernel(
     def layers(
         parameter: float,
         slack: float,
+        far_away: float,
         panels: DeviceArray,
         rule: DeviceArray,
         position: DeviceArray,
@@ -79,7 +81,7 @@ def layer_kernel(
         own = GROUP if first + GROUP < count else count - first
         for b in range(GROUP):
             sums[b] = 0.0
-        solid, distance, closest, along = 0.0, math.inf, 0, 0.0
+        solid, distance, closest, along = -far_away, math.inf, 0, 0.0
         for panel in range(panels.shape[0]):
             if thread < FAR_ORDER:
                 for i in range(4):
@@ -196,6 +198,7 @@ def layer_potential(
             -(-flat.shape[1] // BLOCK) * -(-flat.shape[0] // GROUP),
             green.parameter,
             domain._rounding,
+            float(domain._is_exterior),
             *(cuda.to_device(np.array(table, order="C")) for table in tables),
             x,
             *layers,

@@ -190,7 +190,7 @@ class Integrator:
         touching = target[closest]
         spoilt = rule.sum(Laplace()._green(2), x[touching], None, np.ones((1, len(boundary))))[0]
         spoilt += (gather @ (found[:, 0] - plain_angle / (2 * np.pi)))[touching]
-        spoilt += boundary._domain.contains(x[touching])
+        spoilt += boundary._domain.contains(x[touching]) - float(boundary._domain._is_exterior)
         there = boundary._interpolation(panel[closest], (found[closest, 1] + 1) / 2) @ mu.T
         values[:, touching] -= there.T * spoilt
         return values

@@ -56,6 +56,8 @@ class Volume:
     @functools.cached_property
     def elements(self) -> Elements:
         """The mesh, at the lowest degree that its triangles allow."""
+        if self.domain._is_exterior:
+            raise ValueError("a source needs a bounded domain, and this one is an exterior")
         degree, frequency = order_for(self.tol), self.frequency / self.domain._per_unit
         side = radians_per_side(degree, self.tol) / frequency
         nodes = self.domain.measure * (self.domain._per_unit * (degree + 2) / side) ** 2 * 1.8

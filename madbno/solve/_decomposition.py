@@ -85,7 +85,12 @@ class Builder:
         radius: float = max(float(norms(x - center).max()), 1e-5 * samples.size)
         distance = norms(self._sources - (center - self._origin))
         near = distance < _NEAR * radius
-        blocks = [self.read(samples.subset(near), rows)] if near.any() else []
+        if 2.4 * samples.equation._rate * radius > len(samples):  # Proxies would be more.
+            near[:] = True
+        plain = Samples(samples.equation, samples.sources[near], samples.size)
+        blocks = [self.read(plain, rows, whole=samples.radiates)] if near.any() else []
+        if samples.sink and not self.gradient:
+            blocks.append(np.ones((1, len(rows))))
         if not near.all():
             reach, waves = distance[~near].min(), samples.equation._rate * radius
             modes = math.ceil(37 / math.log(reach / radius) + 1.2 * waves + 6 * waves ** (1 / 3))

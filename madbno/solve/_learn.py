@@ -113,8 +113,10 @@ def learn(
     )
     with blas_threads():
         if isinstance(trainer, Adam) or isinstance(sampler, RandomSources) or nodes is not None:
-            if problem.alpha.any():
-                raise ValueError("the paper's trainer, sampler and nodes take no Robin condition")
+            if problem.alpha.any() or domain._is_exterior:
+                raise ValueError(
+                    "the paper's trainer, sampler and nodes take no Robin condition and no exterior"
+                )
             return learn_map(problem, sampler or RandomSources(), trainer, nodes, device, progress)
         _, solver = refine_until_met(problem, sampler or GradedSources(), trainer, progress)
     return Operator(solver, np.zeros(0))

@@ -102,8 +102,8 @@ class Operator:
         of points, for which the mesh is refined. Its batch axes broadcast with the data's.
 
         Warns with `AccuracyWarning` if the estimated error of any is above `tol`. If ∂u/∂n is
-        given everywhere, the Laplace solution is the one with mean zero along the boundary,
-        and a net flux other than ∫ f raises `IllPosedError`.
+        given everywhere, the Laplace solution is the one with mean zero along the boundary
+        (in an exterior, zero far away), and a net flux other than ∫ f raises `IllPosedError`.
         """
         given = self._model.read(data)
         with blas_threads():

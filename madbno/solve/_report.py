@@ -17,7 +17,7 @@ _RESONANT = 1e3
 
 def resonance(problem: Problem, amplification: float) -> str | None:
     """A clause that names a resonance, if the amplification shows one."""
-    k = problem.equation._wavenumber
+    k = 0.0 if problem.domain._is_exterior else problem.equation._wavenumber
     if amplification < _RESONANT or not (k or (problem.alpha.real < 0).any()):
         return None
     cause = (
@@ -39,7 +39,7 @@ def shortfall(layout: Layout, verdict: Verdict, amplification: float) -> str:
         cause = "float64 does not reach that tolerance on this problem"
     elif layout.is_starved:
         cause += "; a slit, a cusp or a thin hole leaves too little room for sources"
-    elif verdict.is_global and problem.equation._wavenumber:
+    elif verdict.is_global and problem.equation._wavenumber and not problem.domain._is_exterior:
         cause = "The misfit is spread over the boundary, as it is when k is near a resonance"
     return (
         f"the operator reached a relative error of {verdict.error:.1e} on test data, not "

@@ -88,6 +88,8 @@ class Solution:
 
     def integral(self) -> Array:
         """∫ u over the domain, for each right-hand side."""
+        if self._model.problem.domain._is_exterior:
+            raise ValueError("the integral needs a bounded domain, and this one is an exterior")
         with blas_threads():
             total = self._solved.strengths @ self._solver.integrals
             if (w := self._particular) is not None:

@@ -6,9 +6,9 @@ import numpy as np
 
 from madbno._arrays import Array, norms
 from madbno.geometry._data import BoundaryData
+from madbno.kernels._points import Points
 from madbno.learning._layout import Layout
 from madbno.learning._model import Model
-from madbno.learning._samples import Samples
 from madbno.solve._estimate import Estimator
 
 _GENERIC, _HELD_OUT = 6, 12
@@ -37,7 +37,7 @@ def validate(layout: Layout, model: Model, estimator: Estimator) -> Verdict:
     Held-out fundamental solutions have a known answer, which tests the map itself. But they
     are smooth across the corners, so generic data, with singular solutions, are tried too.
     """
-    held_out = _held_out_samples(layout)
+    held_out = model.samples.at(_held_out_sources(layout))
     exact = [
         replace(r, samples=held_out).matrix() for r in (estimator.misfit.known, estimator.probes)
     ]
@@ -84,8 +84,8 @@ def _generic_data(model: Model) -> Array:
     return (fast + slow) * problem.unit(domain._loop_sizes[loop], boundary._edge)
 
 
-def _held_out_samples(layout: Layout) -> Samples:
-    """Fundamental solutions with new sources, beside the boundary and in the holes."""
+def _held_out_sources(layout: Layout) -> Points:
+    """New sources, beside the boundary and in the holes."""
     domain, boundary = layout.problem.domain, layout.boundary
     panels, rng = boundary._panels, np.random.default_rng(2)
     lengths = panels.lengths()
@@ -95,4 +95,4 @@ def _held_out_samples(layout: Layout) -> Samples:
     middles = panels.at(np.array([0.5]))[0].relative_to(domain._center)
     apart = norms(sources.relative_to(domain._center)[:, None] - middles) / lengths
     chosen = rng.permutation(np.flatnonzero(apart.min(axis=1) > _CLEAR))[:_HELD_OUT]
-    return Samples(layout.problem.equation, sources[chosen], domain._size)
+    return sources[chosen]

@@ -105,7 +105,7 @@ def test_layer_potentials(k, is_complex, real, tmp_path):
     green, value = equation(k)._green(2), _cuda.value_type(real, is_complex)
     tables = (array(complex, 2), *[array(float, 3)] * 3, *[array(float, 1)] * 2, array(float, 2))
     densities = [array(complex if is_complex else float, 3)] * 2
-    signature = (types.float64, types.float64, *tables, *densities, array(int, 2), array(value, 2))
+    signature = (*[types.float64] * 3, *tables, *densities, array(int, 2), array(value, 2))
     compiled(
         _cuda_layers.layer_kernel(green.prepare, green.radial, real, value), signature, tmp_path
     )
