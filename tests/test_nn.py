@@ -106,6 +106,13 @@ def test_a_field_keeps_the_plans_compression():
     close(field(torch.tensor(data)), plan(data), 1e-13)
 
 
+def test_a_plan_that_sums_its_last_skeleton_becomes_a_matrix(monkeypatch):
+    monkeypatch.setattr("madbno.solve._skeleton.available_bytes", lambda: 0)
+    op = operator("disk", 2, tol=1e-4)
+    plan, data = op.plan(cover(op, 8)), wave(2)(op.boundary.nodes)
+    close(mb.nn.Field(plan)(torch.tensor(data)), plan(data), 1e-6)
+
+
 def test_a_pure_neumann_field_fixes_the_constant_with_a_source():
     op = operator("disk", neumann=("boundary",), tol=1e-5)
     x = cover(op, 8)

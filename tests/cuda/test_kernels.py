@@ -8,6 +8,7 @@ import pickle
 import numpy as np
 import pytest
 from cases import (
+    SHAPES,
     circle,
     cloud,
     equation,
@@ -155,3 +156,16 @@ def test_sources_are_refined_or_reported():
         potential(cuda.to_device(f(potential.nodes)[0]))
     with pytest.raises(ValueError, match=r"f has shape \(3,\)"):
         potential(cuda.to_device(np.ones(3)))
+
+
+def test_yukawa_outside_a_body_and_on_a_rectangle():
+    yukawa, x = mb.Yukawa(1.5), [[1.0, 0.0], [1 - 1e-9, 0.0], [0.6, 0.81], [0.2, 0.1]]
+    boundary = mb.learn(yukawa, SHAPES["disk"]().exterior(), tol=1e-2).boundary
+    for potential, arguments in (
+        (mb.layer_potential, (boundary, x, 1.0, 2.0)),
+        (mb.volume_potential, (mb.rectangle((0, 0), (2, 0.2)), 1.0, x, 1e-4)),
+    ):
+        assert (
+            error(potential(yukawa, *arguments, backend="cuda"), potential(yukawa, *arguments))
+            < 1e-8
+        )
