@@ -106,7 +106,7 @@ def write_report(results, settings, folder):
     (folder / "tables.md").write_text(text, encoding="utf-8")
     print(text)
     plot_losses(of, budget).savefig(folder / "paper-loss.png", dpi=80)
-    plot_errors(of, budget).savefig(folder / "paper-errors.png", dpi=70)
+    plot_errors(of, budget).savefig(folder / "paper-errors.png", dpi=70, bbox_inches="tight")
 
 
 def number(x, digits=1):
@@ -144,7 +144,7 @@ def plot_losses(of, budget):
 
 def plot_errors(of, budget):
     names = ("laplace", "poisson", "k10", "k100")
-    figure = Figure((11, 10), layout="constrained")
+    figure = Figure((11.5, 9.6), layout="constrained")
     grid = figure.subplots(len(names), len(METHODS), subplot_kw={"xticks": [], "yticks": []})
     for row, name in zip(grid, names, strict=True):
         row[0].set_ylabel(PROBLEMS[name].title)
