@@ -63,7 +63,7 @@ class Plan:
 
         A plan with `gradient` returns the pair u, ∇u, with ∇u as (..., m, d). `out` takes the
         result, an array or a pair of them. Every right-hand side is checked as `solve` does.
-        The first call with a source prepares the plan for sources, which takes about a second.
+        The first call with a source prepares the plan for sources, which takes a few seconds.
         """
         solver, lift = self._solver, None
         given = solver.model.read(data)
