@@ -11,7 +11,7 @@ demo: $(VENV)/has-plot
 # Two test processes with one thread each are faster than one with two.
 test: $(VENV)/has-test
 	tools/gmsh_libraries.sh $(BIN)/python
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadscope -m "not exhaustive" $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadscope --no-loadscope-reorder -m "not exhaustive" $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -22,3 +22,8 @@ def geometry_dir():
 def threads():
     yield mb.set_num_threads
     mb.set_num_threads(None)
+
+
+def pytest_collection_modifyitems(items):
+    """The longest single tests go first, so that no process is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.stem not in ("test_without_a_gpu", "test_reproduction"))
