@@ -1,6 +1,7 @@
 """Learn a boundary operator once, then solve an elliptic equation for many boundary conditions.
 
-The names in `__all__`, and those of `madbno.nn`, are the public interface. All else is private.
+The names in `__all__`, and those of `madbno.nn` and `madbno.distributed`, are the public interface.
+All else is private.
 """
 
 import warnings as _warnings
@@ -13,14 +14,16 @@ with _warnings.catch_warnings():
     from madbno.equations._helmholtz import Helmholtz
     from madbno.equations._laplace import Laplace
     from madbno.equations._yukawa import Yukawa
+    from madbno.formats._read import read
     from madbno.geometry._boundary import Boundary
     from madbno.geometry._domain import Domain
-    from madbno.geometry._shapes import curve, disk, polar, polygon, rectangle
-    from madbno.geometry._triangulated import triangulated
+    from madbno.geometry._plane._shapes import curve, disk, polar, polygon, rectangle
+    from madbno.geometry._plane._triangulated import triangulated
+    from madbno.geometry._space._shapes import box, sphere, surface
     from madbno.kernels._point_potential import PointTree, point_potential
     from madbno.kernels._threads import get_num_threads, set_num_threads
     from madbno.learning._adam import Adam
-    from madbno.learning._pairs import RandomSources
+    from madbno.learning._plane._pairs import RandomSources
     from madbno.learning._samplers import GradedSources
     from madbno.learning._trainers import LeastSquares
     from madbno.quadrature._layer_potential import layer_potential
@@ -28,6 +31,7 @@ with _warnings.catch_warnings():
     from madbno.solve._learn import learn
     from madbno.solve._operator import Operator
     from madbno.solve._plan import Plan
+    from madbno.solve._saving import load
     from madbno.solve._solution import Solution
 
 __version__ = "0.1.0"
@@ -50,22 +54,27 @@ __all__ = [
     "Solution",
     "VolumePotential",
     "Yukawa",
+    "box",
     "curve",
     "disk",
     "get_num_threads",
     "layer_potential",
     "learn",
+    "load",
     "point_potential",
     "polar",
     "polygon",
+    "read",
     "rectangle",
     "set_num_threads",
+    "sphere",
+    "surface",
     "triangulated",
     "volume_potential",
 ]
 
 
 def __getattr__(name: str) -> _ModuleType:
-    if name == "nn":  # It loads torch.
-        return _import_module("madbno.nn")
+    if name in ("distributed", "nn"):  # The second loads torch.
+        return _import_module(f"madbno.{name}")
     raise AttributeError(f"module 'madbno' has no attribute {name!r}")

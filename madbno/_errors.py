@@ -1,11 +1,15 @@
 """The errors and the warning that madbno raises."""
 
+import contextlib
+import contextvars
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+
+_collected: contextvars.ContextVar[list[str]] = contextvars.ContextVar("collected")
 
 
 class GeometryError(ValueError):
@@ -22,10 +26,24 @@ class AccuracyWarning(UserWarning):
 
 def warn_accuracy(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the caller's line outside the package."""
+    if (messages := _collected.get(None)) is not None:
+        messages.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's accuracy warnings. `warnings.catch_warnings` would affect all threads."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def place(point: Iterable[float]) -> str:

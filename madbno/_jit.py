@@ -15,6 +15,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Fused multiply-adds, but no reassociation, which would undo argument reductions.
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
 
+# The files whose arithmetic is inlined into the kernels of other files.
+_ARITHMETIC = ("equations/*.py", "kernels/_pair.py", "geometry/_space/_vectors.py")
+
 
 def inline(function: F) -> F:
     """Mark arithmetic that is inlined into CPU and CUDA kernels, and also runs as plain Python.
@@ -45,5 +48,6 @@ def kernel(function: F, variant: str = "") -> F:
 
 @functools.cache
 def _arithmetic_digest() -> str:
-    files = sorted((Path(__file__).parent / "equations").glob("*.py"))
+    package = Path(__file__).parent
+    files = sorted(path for pattern in _ARITHMETIC for path in package.glob(pattern))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:8]

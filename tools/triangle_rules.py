@@ -9,8 +9,8 @@ moves them until they are a quadrature rule of far higher degree.
 
 import numpy as np
 
-from madbno.geometry._triangles import barycentric
-from madbno.quadrature._modes import modes_at, product_rule
+from madbno.geometry._plane._triangles import barycentric
+from madbno.quadrature._plane._modes import modes_at, product_rule
 
 # The degree of interpolation, and the degree up to which its nodes integrate exactly.
 DEGREES = {8: 14, 10: 17, 12: 20, 14: 24, 16: 27}

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_numbers
-from madbno._errors import place
+from madbno._errors import place, warn_accuracy
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._domain import listed
 
@@ -23,17 +23,17 @@ class BoundaryData:
 
     values: Array
     batch: tuple[int, ...]
-    functions: list[tuple[str, Array, Function]]  # Its name in messages, its edges, itself.
+    functions: list[tuple[str, Array, Function]]  # Its name in messages, its pieces, itself.
 
     @classmethod
     def plain(cls, values: Array) -> "BoundaryData":
         """Values (b, n) with no functions behind them."""
         return cls(values, (len(values),), [])
 
-    def overwrite(self, values: Array, points: Array, edge: Array) -> None:
-        """Put the functions' values into (b, m) `values`, at points on the given edges (or −1)."""
-        for name, edges, function in self.functions:
-            if (chosen := edges[edge] & (edge >= 0)).any():
+    def overwrite(self, values: Array, points: Array, piece: Array) -> None:
+        """Put the functions' values into (b, m) `values`, at points on the given pieces (or −1)."""
+        for name, pieces, function in self.functions:
+            if (chosen := pieces[piece] & (piece >= 0)).any():
                 found = np.broadcast_to(
                     call(function, points[chosen], name), (*self.batch, chosen.sum())
                 )
@@ -45,33 +45,59 @@ def read_data(boundary: Boundary, data: Data, name: str = "data") -> BoundaryDat
     domain, n = boundary._domain, len(boundary)
     entries: list[tuple[str, Array, ArrayLike | Function]]
     if isinstance(data, Mapping):
-        entries = [(f"{name}[{part!r}]", domain._edges_of([part]), data[part]) for part in data]
-        if missing := [part for part in domain.parts if part not in data]:
+        entries = [(f"{name}[{part!r}]", domain._pieces_of([part]), data[part]) for part in data]
+        given = domain._pieces_of(data)
+        if not given.all():
+            missing = [part for part in domain.parts if not given[domain._pieces_of([part])].all()]
             raise ValueError(
                 f"{name} has no value for {listed(missing)}; "
                 f"it needs one for each of the parts {listed(domain.parts)}"
             )
     else:
-        entries = [(name, np.ones(len(domain._edge_parts), bool), data)]
+        entries = [(name, np.ones(len(domain._piece_parts), bool), data)]
 
-    masks = [edges[boundary._edge] for _, edges, _ in entries]
-    pieces = [
+    masks = [pieces[boundary._piece] for _, pieces, _ in entries]
+    blocks = [
         _at_nodes(boundary, mask, value, label)
         for mask, (label, _, value) in zip(masks, entries, strict=True)
     ]
     try:
-        batch = np.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
+        batch = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
     except ValueError:
-        shapes = ", ".join(f"{e[0]} {p.shape[:-1]}" for e, p in zip(entries, pieces, strict=True))
+        shapes = ", ".join(f"{e[0]} {p.shape[:-1]}" for e, p in zip(entries, blocks, strict=True))
         raise ValueError(f"the batch axes do not broadcast: {shapes}") from None
-    if len(pieces) == 1:
-        values = pieces[0]
+    if len(blocks) == 1:
+        values = blocks[0]
     else:
-        values = np.empty((*batch, n), np.result_type(*{piece.dtype for piece in pieces}))
-        for mask, piece in zip(masks, pieces, strict=True):
-            values[..., mask] = piece
-    functions = [(label, edges, value) for label, edges, value in entries if callable(value)]
+        values = np.empty((*batch, n), np.result_type(*{block.dtype for block in blocks}))
+        is_set = np.zeros(n, bool)
+        for mask, block, (label, _, _) in zip(masks, blocks, entries, strict=True):
+            if (twice := is_set[mask]).any() and (
+                values[..., mask & is_set] != block[..., twice]
+            ).any():
+                where = place(boundary._nodes[mask & is_set][0])
+                raise ValueError(
+                    f"{label} differs from another part's, and they overlap at {where}"
+                )
+            values[..., mask], is_set = block, is_set | mask
+    functions = [(label, pieces, value) for label, pieces, value in entries if callable(value)]
     return BoundaryData(values.reshape(math.prod(batch), n), batch, functions)
+
+
+def resolved(boundary: Boundary, data: BoundaryData, batch: tuple[int, ...]) -> Array:
+    """A density as (b, n); warns if it is a function that the nodes do not resolve."""
+    if data.functions:
+        points, piece, spread = boundary._between()
+        between = (spread @ data.values.T).T
+        exact = between.copy()
+        data.overwrite(exact, points, piece)
+        if (boundary._tol * np.abs(exact).max(axis=1) < np.abs(between - exact).T).any():
+            warn_accuracy(
+                f"the boundary's nodes do not resolve {data.functions[0][0]} to its tol = "
+                f"{boundary._tol:g}; learn with resolution= the density's shortest wavelength"
+            )
+    values = data.values.reshape(*data.batch, len(boundary))
+    return np.broadcast_to(values, (*batch, len(boundary))).reshape(math.prod(batch), len(boundary))
 
 
 def _at_nodes(boundary: Boundary, mask: Array, value: ArrayLike | Function, name: str) -> Array:

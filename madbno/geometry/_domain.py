@@ -1,138 +1,129 @@
-"""Domains in the plane."""
+"""What domains of either dimension have in common."""
 
 import functools
 import math
-import re
-from collections.abc import Iterable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
-import shapely
 from numpy.typing import ArrayLike
 
-from madbno._arrays import EPS, Array, as_targets, norms
-from madbno._errors import GeometryError, place
-from madbno.geometry._edge import Edge
-from madbno.geometry._gauss import gauss
-from madbno.geometry._locator import Locator
-from madbno.geometry._outline import Outline, cross
-from madbno.geometry._polyline import polyline
+from madbno import _plotting
+from madbno._arrays import EPS, Array, as_finite, as_points, as_targets, norms
+from madbno._errors import GeometryError
 
-# Radians along a chord of the polygon on which crossings are sought. Its chords stay within
-# 1e-6 of the radius of curvature from their arcs.
-_CHECK_TURN = 0.002
+DEFAULT_PART = "boundary"
+
+# Each piece of a boundary has a label: the name of its part or, where the groups of a file overlap,
+# their names joined by this.
+_AND = "\x1f"
 
 
-class Domain:
-    """A connected region, with a boundary made of named parts.
+class Domain(ABC):
+    """A region, with a boundary made of named parts.
 
-    Make one with `rectangle`, `polygon`, `disk`, `polar` or `curve`, and cut holes with
-    ``outer - hole``.
+    Make one with `rectangle`, `polygon`, `disk`, `polar`, `curve`, `box`, `sphere`, `surface` or
+    `read`, and cut holes with ``outer - hole``.
     """
 
-    def __init__(
-        self,
-        loops: Sequence[Sequence[Edge]],
-        triangles: Array | None = None,
-        is_exterior: bool = False,
-    ) -> None:
-        self._is_exterior = is_exterior  # Every loop is a hole.
-        self._triangles = triangles  # The corners (n, 3, 2) of a mesh that came with it.
-        self._loops = tuple(tuple(loop) for loop in loops)
-        self._outline = Outline(self._loops)
-        anchor = self._outline.starts[0]
-        line = polyline(self._outline, anchor, 0.05)
-        self._loop_sizes = np.array(
-            [_diameter(line.starts[line.loop == i]) for i in range(len(loops))]
-        )
-        self._size = _diameter(line.starts) if is_exterior else float(self._loop_sizes[0])
-        self._extent = np.ptp(line.starts, axis=0)
-        self._center = anchor + (line.starts.min(axis=0) + line.starts.max(axis=0)) / 2
-        # The distance that the rounding of coordinates, and of the fitted curves, leaves open.
-        self._rounding = EPS * (4 * float(np.abs(self._center).max()) + 16 * self._size)
-        self._per_unit = 2.0 ** -round(math.log2(self._size))
+    def __init__(self, center: Array, extent: Array, size: float, is_exterior: bool) -> None:
+        self._center, self._extent, self._size = center, extent, size
+        self._is_exterior = is_exterior
+        # The distance that the rounding of coordinates, and of fitted curves, leaves open.
+        self._rounding = EPS * (4 * float(np.abs(center).max()) + 16 * size)
+        self._per_unit: float = 2.0 ** -round(math.log2(size))
 
     @property
     def dim(self) -> int:
         """The number of space dimensions."""
-        return 2
+        return len(self._center)
 
     @functools.cached_property
     def parts(self) -> tuple[str, ...]:
         """The names of the boundary's parts."""
-        return tuple(dict.fromkeys(edge.part for edge in self._outline.edges))
+        return tuple(dict.fromkeys(name for label in self._labels for name in label.split(_AND)))
 
-    @functools.cached_property
+    @property
+    @abstractmethod
     def measure(self) -> float:
-        """The area."""
-        if self._is_exterior:
-            return math.inf
-        outline = self._outline
-        nodes, weights = gauss(outline.series.shape[1])
-        half = (outline.piece_hi - outline.piece_lo)[:, None] / 2
-        t = (outline.piece_lo[:, None] + half * (nodes + 1)).ravel()
-        edge = np.repeat(outline.piece_edge, len(nodes))
-        x = outline.points(edge, t).relative_to(self._center)
-        return float((half * weights).ravel() @ cross(x, outline.velocity(edge, t)) / 2)
+        """The area or the volume."""
 
     def contains(self, points: ArrayLike) -> Array:
         """Whether each point is inside or, to within rounding, on the boundary."""
         flat, shape = as_targets(points, "points", self.dim)
-        return self._locator.contains(flat - self._center, self._rounding).reshape(shape)
+        return self._holds(flat - self._center).reshape(shape)
 
     def exterior(self) -> "Domain":
         """All that lies outside, with the same parts. For more bodies, subtract them from it.
 
-        Solutions there radiate (Helmholtz), decay (Yukawa) or stay bounded (Laplace).
+        Solutions there radiate (Helmholtz) or decay; those of Laplace in 2D stay bounded.
         """
         if self._is_exterior:
             raise GeometryError("the domain is an exterior already")
-        if len(self._loops) > 1:
-            where = place(self._loops[1][0].start)
-            raise GeometryError(
-                f"the exterior must be one piece, but the hole at {where} is another"
-            )
-        return Domain([_reversed(self._loops[0])], is_exterior=True)
+        return self._outside()
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the boundary, in a colour for each part, on these matplotlib axes or on new ones.
+
+        Returns the axes. In 3D they need ``projection="3d"``.
+        """
+        ax, (shapes, piece, _) = _plotting.axes(ax, self.dim == 3), self._sketch()
+        parts = {part: shapes[self._pieces_of([part])[piece]] for part in self.parts}
+        if self.dim == 2:
+            return _plotting.outline(ax, parts)
+        return _plotting.surfaces(ax, parts, 0.45 if self._holes and not self._is_exterior else 1.0)
 
     def __sub__(self, hole: "Domain") -> "Domain":
         """The domain without `hole`, which must lie strictly inside it."""
         if not isinstance(hole, Domain):
             return NotImplemented
+        if hole.dim != self.dim:
+            raise GeometryError(f"a domain in {self.dim}D cannot have a hole in {hole.dim}D")
         if hole._is_exterior:
             raise GeometryError("a hole must be bounded, and an exterior is not")
-        if len(hole._loops) > 1:
-            island = place(hole._loops[1][0].start)
-            raise GeometryError(
-                f"a hole cannot have a hole: the one at {island} would be an island"
-            )
-        (rings, bulge), ((ring,), hole_bulge) = self._rings(self), hole._rings(self)
-        bridge = shapely.shortest_line(ring, shapely.multilinestrings(rings))
-        if bridge.length * self._size <= bulge + hole_bulge + self._rounding:
-            where = place(self._center + self._size * np.array(bridge.coords[0]))
-            raise GeometryError(
-                f"a hole must lie strictly inside, but crosses or touches the boundary at {where}"
-            )
-        start = hole._loops[0][0].start
-        if not self.contains(start):
-            raise GeometryError(f"the hole through {place(start)} lies outside the domain")
-        for loop, other in list(zip(self._loops, rings, strict=True))[not self._is_exterior :]:
-            if shapely.Polygon(ring).contains(shapely.Point(other.coords[0])):
-                raise GeometryError(f"the hole surrounds the earlier one at {place(loop[0].start)}")
-        return Domain([*self._loops, _reversed(hole._loops[0])], is_exterior=self._is_exterior)
+        return self._without(hole)
 
     def __repr__(self) -> str:
-        count = len(self._loops) - (not self._is_exterior)
-        holes = f", holes={count}" if count else ""
+        holes = f", holes={self._holes}" if self._holes else ""
         return f"Domain(dim={self.dim}, measure={self.measure:.6g}, parts={self.parts}{holes})"
 
-    @functools.cached_property
-    def _locator(self) -> Locator:
-        return Locator(self._outline, self._center, self._is_exterior)
+    @property
+    def _window(self) -> Array:
+        """The corners of the box that pictures and grids cover."""
+        margin = self._size if self._is_exterior else 0.0
+        return self._center + np.outer([-0.5, 0.5], self._extent + margin)
 
-    @functools.cached_property
-    def _edge_parts(self) -> Array:
-        """The index in `parts` of each edge's part."""
-        index = {part: i for i, part in enumerate(self.parts)}
-        return np.array([index[edge.part] for edge in self._outline.edges])
+    @abstractmethod
+    def _sketch(self) -> tuple[Array, Array, Array]:
+        """Short chords or small triangles of the boundary, their pieces, and a point on each."""
+
+    @abstractmethod
+    def _holds(self, centered: Array) -> Array:
+        """`contains`, for points (m, d) relative to the centre."""
+
+    @abstractmethod
+    def _outside(self) -> "Domain":
+        """The exterior of a bounded domain."""
+
+    @abstractmethod
+    def _without(self, hole: "Domain") -> "Domain":
+        """With a hole that is bounded, and of the same dimension."""
+
+    @property
+    @abstractmethod
+    def _holes(self) -> int:
+        """How many there are."""
+
+    @property
+    @abstractmethod
+    def _labels(self) -> tuple[str, ...]:
+        """The distinct ones."""
+
+    @property
+    @abstractmethod
+    def _piece_parts(self) -> Array:
+        """The index in `_labels` for each piece of the boundary: an edge, a face or a sphere."""
 
     def _into_frame(self, points: Array) -> Array:
         """Coordinates about the centre, scaled by a power of two to a size near 1."""
@@ -141,31 +132,17 @@ class Domain:
     def _out_of_frame(self, points: Array) -> Array:
         return points / self._per_unit + self._center
 
-    def _edges_of(self, parts: Iterable[str]) -> Array:
-        """Which edges belong to any of these parts."""
+    def _pieces_of(self, parts: Iterable[str]) -> Array:
+        """Which pieces belong to any of these parts."""
         parts = list(parts)
         for part in parts:
             if not isinstance(part, str) or part not in self.parts:
                 raise ValueError(f"there is no part {part!r}; the parts are {listed(self.parts)}")
-        return np.isin(self._edge_parts, [self.parts.index(part) for part in parts])
+        is_chosen = [not set(parts).isdisjoint(label.split(_AND)) for label in self._labels]
+        return np.array(is_chosen)[self._piece_parts]
 
-    def _rings(self, frame: "Domain") -> tuple[list[shapely.LinearRing], float]:
-        """Fine polygons of the loops, in units of `frame`'s size, and their largest bulge."""
-        line = polyline(self._outline, frame._center, _CHECK_TURN)
-        rings = shapely.linearrings(line.starts / frame._size, indices=line.loop)
-        return list(rings), float(line.bulge.max())
-
-
-def enclosed_by(edges: Sequence[Edge], advice: str = "") -> Domain:
-    """The domain inside one closed loop, listed in either direction."""
-    domain = Domain([edges])
-    reason = shapely.is_valid_reason(shapely.Polygon(domain._rings(domain)[0][0]))
-    if found := re.search(r"\[(\S+) (\S+)\]", reason):
-        where = place(domain._center + domain._size * np.array(found.groups(), float))
-        raise GeometryError(f"the boundary crosses or touches itself at {where}{advice}")
-    if abs(domain.measure) <= domain._rounding * domain._size:
-        raise GeometryError(f"the boundary through {place(edges[0].start)} encloses no area")
-    return domain if domain.measure > 0 else Domain([_reversed(edges)])
+    def _part_of(self, piece: int) -> str:
+        return str(self._labels[self._piece_parts[piece]].split(_AND)[0])
 
 
 def as_domain(domain: object) -> Domain:
@@ -175,16 +152,48 @@ def as_domain(domain: object) -> Domain:
     return domain
 
 
+def as_point(point: ArrayLike, name: str, dim: int) -> Array:
+    """Check one point of a shape."""
+    array = as_finite(point, name, GeometryError)
+    if array.shape != (dim,):
+        axes = ", ".join("xyz"[:dim])
+        raise GeometryError(f"{name} must be a point ({axes}), not an array of shape {array.shape}")
+    return as_points(array[None], name, (dim,), GeometryError)[0]
+
+
+def as_indices(values: ArrayLike, name: str, width: int, count: int) -> Array:
+    """Check rows of indices into `count` vertices."""
+    array = np.asarray(values)
+    if array.size == 0:
+        return np.zeros((0, width), int)
+    if array.ndim != 2 or array.shape[1] != width or array.dtype.kind not in "iu":
+        raise GeometryError(
+            f"{name} must be integers of shape (n, {width}), "
+            f"not {array.dtype} of shape {array.shape}"
+        )
+    if (bad := array[(array < 0) | (array >= count)]).size:
+        raise GeometryError(f"{name} has the index {bad[0]}, but the vertices are 0 to {count - 1}")
+    return array.astype(int)
+
+
+def part_name(name: object) -> str:
+    """Check the name of a part."""
+    if not isinstance(name, str) or not name:
+        raise TypeError(f"the name of a part must be a non-empty string, not {name!r}")
+    return str(name)
+
+
+def label_of(names: Iterable[str]) -> str:
+    """For a piece that is in all of these parts."""
+    return _AND.join(names) or DEFAULT_PART
+
+
 def listed(names: Iterable[str]) -> str:
     """Names, as messages write them."""
     return ", ".join(repr(name) for name in names)
 
 
-def _reversed(loop: Sequence[Edge]) -> list[Edge]:
-    return [edge.reversed() for edge in reversed(loop)]
-
-
-def _diameter(points: Array) -> float:
-    angles = np.linspace(0, np.pi, 32, endpoint=False)
-    shadows = points @ np.array([np.cos(angles), np.sin(angles)])
+def diameter(points: Array, directions: Array) -> float:
+    """The longest distance between the first and the last point along any of the directions."""
+    shadows = points @ directions.T
     return float(norms(points[shadows.argmax(axis=0)] - points[shadows.argmin(axis=0)]).max())

@@ -7,12 +7,23 @@ from numpy.polynomial import legendre
 
 from madbno._arrays import Array, frozen
 
+MOST_ORDER = 20
+
 
 @functools.cache
 def gauss(order: int) -> tuple[Array, Array]:
     """The nodes and weights."""
     nodes, weights = legendre.leggauss(order)
     return frozen(nodes), frozen(weights)
+
+
+@functools.cache
+def gauss_table() -> Array:
+    """For kernels: [order, 0] starts with the nodes, and [order, 1] with the weights."""
+    table = np.zeros((MOST_ORDER + 1, 2, MOST_ORDER))
+    for order in range(1, MOST_ORDER + 1):
+        table[order, :, :order] = gauss(order)
+    return frozen(table)
 
 
 @functools.cache

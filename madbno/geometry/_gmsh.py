@@ -26,10 +26,14 @@ _OPTIONS = {
     "Geometry.AutoCoherence": 0,
     "Geometry.Tolerance": 1e-14,
     "Mesh.Algorithm": 6,
+    "Mesh.Algorithm3D": 1,
+    "Mesh.AngleToleranceFacetOverlap": 1e-3,
     "Mesh.ElementOrder": 1,
     "Mesh.FlexibleTransfinite": 0,
     "Mesh.MaxNumThreads1D": 1,
     "Mesh.MaxNumThreads2D": 1,
+    "Mesh.MaxNumThreads3D": 1,
+    "Mesh.MeshOnlyEmpty": 0,
     "Mesh.MeshOnlyVisible": 0,
     "Mesh.MeshSizeExtendFromBoundary": 0,
     "Mesh.MeshSizeFactor": 1,
@@ -37,6 +41,9 @@ _OPTIONS = {
     "Mesh.MeshSizeFromPoints": 0,
     "Mesh.MeshSizeMin": 0,
     "Mesh.NbPartitions": 0,
+    "Mesh.Optimize": 1,
+    "Mesh.OptimizeNetgen": 0,
+    "Mesh.OptimizeThreshold": 0.3,
     "Mesh.RandomFactor": 1e-11,
     "Mesh.RandomSeed": 1,
     "Mesh.RecombineAll": 0,
@@ -67,15 +74,45 @@ def triangulate(loops: Sequence[Array], size: float) -> Array:
                 geo.mesh.setTransfiniteCurve(line, 2)
             rings.append(geo.addCurveLoop(lines))
         geo.addPlaneSurface(rings)
-        geo.synchronize()
-        try:
-            gmsh.model.mesh.generate(2)
-        except Exception as cause:  # gmsh raises nothing narrower.
-            raise GeometryError(f"gmsh could not mesh the domain: {cause}") from None
-        tags, coordinates, _ = gmsh.model.mesh.getNodes()
-        vertices = np.zeros(int(tags.max()) + 1, complex)
-        vertices[tags] = coordinates[0::3] + 1j * coordinates[1::3]
-        return vertices[gmsh.model.mesh.getElementsByType(2)[1].reshape(-1, 3)]
+        return _generated(gmsh, 2) @ [1, 1j, 0]
+
+
+def tetrahedra_inside(
+    vertices: Array, triangles: Array, shell: Array, outer: Array, size: float
+) -> Array:
+    """The corners (n, 4, 3) of tetrahedra of about this size, inside closed surfaces.
+
+    Each triangle has its shell, and the outer shell of its body.
+    """
+    options = {"Mesh.MeshSizeMax": size, "Mesh.MeshSizeExtendFromBoundary": 1}
+    with gmsh_model(options) as gmsh:
+        model, loops = gmsh.model, {}
+        for i in np.unique(shell).tolist():
+            surface, cells = model.addDiscreteEntity(2), triangles[shell == i]
+            used = np.unique(cells)
+            model.mesh.addNodes(2, surface, used + 1, vertices[used].ravel())
+            model.mesh.addElementsByType(surface, 2, [], cells.ravel() + 1)
+            loops[i] = model.geo.addSurfaceLoop([surface])
+        for i in np.unique(outer).tolist():
+            cavities = np.setdiff1d(shell[outer == i], i).tolist()
+            model.geo.addVolume([loops[j] for j in (i, *cavities)])
+        return _generated(gmsh, 3)
+
+
+def _generated(gmsh: Any, dim: int) -> Array:
+    """The corners of the model's cells."""
+    gmsh.model.geo.synchronize()
+    try:
+        gmsh.model.mesh.generate(dim)
+    except Exception as cause:  # gmsh raises nothing narrower.
+        raise GeometryError(f"gmsh could not mesh the domain: {cause}") from None
+    tags, coordinates, _ = gmsh.model.mesh.getNodes()
+    vertices = np.zeros((int(tags.max()) + 1, 3))
+    vertices[tags] = coordinates.reshape(-1, 3)
+    cells = gmsh.model.mesh.getElementsByType(2 if dim == 2 else 4)[1]
+    if not len(cells):
+        raise GeometryError("gmsh could not mesh the domain")
+    return vertices[cells.reshape(-1, dim + 1)]
 
 
 @contextlib.contextmanager
@@ -102,19 +139,24 @@ def gmsh_model(options: Mapping[str, float]) -> Iterator[Any]:
         yield gmsh
 
 
+def missing_gmsh(work: str, cause: str) -> ImportError:
+    """The error for when importing gmsh failed for this cause."""
+    if "No module named" not in cause and "sys.modules" not in cause:
+        return ImportError(
+            f"{work} needs gmsh, and gmsh cannot load a system library: {cause}. "
+            f"On Debian and Ubuntu: apt-get install {_LIBRARIES}"
+        )
+    return ImportError(
+        f"{work} needs gmsh, and gmsh is not installed: pip install gmsh. Where it has no wheel, "
+        "take it from the system's packages, or bring a mesh in 2D with triangulated()"
+    )
+
+
 def _load() -> Any:
     try:
         import gmsh
-    except OSError as cause:
-        raise ImportError(
-            f"sources need a mesh, and gmsh cannot load a system library: {cause}. "
-            f"On Debian and Ubuntu: apt-get install {_LIBRARIES}"
-        ) from None
-    except ImportError:
-        raise ImportError(
-            "sources need a mesh, and gmsh is not installed: pip install gmsh. Where it has no "
-            "wheel, take it from the system's packages, or bring a mesh with triangulated()"
-        ) from None
+    except (ImportError, OSError) as cause:
+        raise missing_gmsh("meshing", str(cause)) from None
     return gmsh
 
 

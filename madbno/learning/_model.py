@@ -1,72 +1,44 @@
 """The learned linear map from data at the nodes to the strengths of the samples."""
 
+import functools
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import EPS, Array
+from madbno._arrays import Array
+from madbno.geometry._boundary import Boundary
 from madbno.geometry._data import BoundaryData, Data, read_data
-from madbno.geometry._outline import outward
-from madbno.geometry._panels import Panels
 from madbno.kernels._points import Points
-from madbno.kernels._tree import FINEST_TOL
-from madbno.learning._layout import Layout, Stations
+from madbno.learning._problem import Problem
 from madbno.learning._samples import Reading, Samples
-from madbno.learning._trainers import Trainer
+from madbno.learning._trainers import Fit
 
 # Right-hand sides or outputs handled at once, which bounds the work arrays.
 _CHUNK = 512
 
 
-class Model:
-    """A fit to samples at the stations of a layout, to which the data are interpolated.
+class Model(ABC):
+    """A fit to samples at stations on the boundary, to which the data are interpolated.
 
-    The nodes need only resolve the data, so they are fewer than the stations, which follow the
-    sources into the corners.
+    The nodes need only resolve the data, while the stations follow the sources into the corners.
+    After the stations, the fit has an equation for each floating body, which fixes its constant.
     """
 
     boundary_map: Array | None = None  # Of a model that was fitted as that matrix.
+    weights: Array  # Of each station: it turns a misfit into the error in u that it causes nearby.
+    piece: Array  # Of each station.
+    fit: Fit
+    _spread: sparse.csr_array  # From data at the nodes to the right-hand sides of the equations.
 
-    def __init__(self, layout: Layout, samples: Samples, trainer: Trainer) -> None:
-        self.problem, self.boundary, self.samples = layout.problem, layout.boundary, samples
-        self.is_neumann = self.problem.is_neumann[self.boundary._edge]
-        self.alpha = self.problem.alpha[self.boundary._edge]
-        self.fine = layout.fine_panels()
-        self._fluxes: dict[str, Array] = {}
-        stations = layout.stations(between=False)
-        known, self.weights, self._spread = self.known_at(stations)
-
-        self.edge = self.boundary._panels.edge[stations.places.panel]
-        inputs = np.empty(
-            (len(samples), len(self.weights) + self.problem.floats), self.problem.dtype
-        )
-        known.matrix(inputs[:, : len(self.weights)])
-        inputs[:, : len(self.weights)] *= self.weights
-        self._spread = sparse.diags_array(self.weights) @ self._spread
-        if self.problem.floats:
-            # One more equation fixes the constant: u is zero far away, or has mean zero along the
-            # boundary.
-            if self.problem.domain._is_exterior:
-                inputs[:, -1] = samples.at_infinity
-            else:
-                inputs[:, -1] = self.at_nodes(~self.is_neumann).matrix() @ self._mean
-            self._spread = sparse.vstack([self._spread, sparse.csr_array((1, len(self.boundary)))])
-        self.fit = trainer.fit(inputs, self.problem.goal)
-
-    def known_at(self, stations: Stations) -> tuple[Reading, Array, sparse.csr_array]:
-        """The prescribed quantity at stations, its weights, and its interpolation from the nodes.
-
-        A weight turns a misfit into the error in u that it causes nearby.
-        """
-        places = stations.places
-        edge = self.boundary._panels.edge[places.panel]
-        is_flux, alpha = self.problem.is_neumann[edge], self.problem.alpha[edge]
-        return (
-            Reading(self.samples, places.points, places.normals, is_flux, alpha),
-            np.where(is_flux, 1 / self.problem.unit(stations.spacing, edge), stations.exposure),
-            self.boundary._interpolation(places.panel, places.fraction),
-        )
+    def __init__(self, problem: Problem, boundary: Boundary, samples: Samples) -> None:
+        self.problem, self.boundary, self.samples = problem, boundary, samples
+        self.is_neumann = problem.is_neumann[boundary._piece]
+        self.alpha = problem.alpha[boundary._piece]
+        # For each floating body, its nodes, and the weights of the mean over them.
+        self.bodies = problem.floating[:, boundary._piece].astype(float)
+        self.means = self.bodies * boundary._weights / (self.bodies @ boundary._weights)[:, None]
 
     def read(self, data: Data) -> BoundaryData:
         """The user's data, complex if the solutions are."""
@@ -95,42 +67,39 @@ class Model:
         for lo in range(0, outputs.shape[1], _CHUNK):
             columns = slice(lo, lo + _CHUNK)
             matrix[:, columns] = self._spread.T @ self.fit.regress(outputs[:, columns])
-        if self.problem.floats:
-            matrix -= self._mean[:, None] * matrix.sum(axis=0)
+        if len(self.bodies):
+            matrix -= self.means.T @ (self.bodies @ matrix)
         return matrix
 
+    def balanced(self, data: Array) -> Array:
+        """The data, less their mean on each body that has a solution only for a zero net flux."""
+        return data - (data @ self.means.T) @ self.bodies if len(self.bodies) else data
+
+    @abstractmethod
     def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
-        """`Samples.sum` on the faster back end, to within `tol` × the norm of the strengths."""
-        domain = self.problem.domain
-        # The tree's error on the samples is under a tenth of what it is asked for.
-        tol = max(tol, FINEST_TOL) if 10 * tol > FINEST_TOL else 0.0
-
-        def delicate() -> Array:
-            """Where rounding a corner's sources to plain coordinates would show."""
-            reach = domain._size * max(EPS / tol, 1e-6)
-            x = points.relative_to(domain._center)
-            return self.problem.corners.nearest(x, within=reach)[0][:, 0] < reach
-
-        return self.samples.sum(strengths, points, gradient, tol, delicate)
+        """`Samples.sum` in the fastest way, to within `tol` × the norm of the strengths."""
 
     def fluxes(self, part: str) -> Array:
         """∫ ∂u/∂n ds over a part, for every sample."""
-        if part not in self._fluxes:
-            fine = self.fine
-            on = self.problem.domain._edges_of([part])[fine.edge]
-            points, velocity, weights = Panels(
-                fine.outline, fine.edge[on], fine.lo[on], fine.hi[on]
-            ).rule(12)
-            reading = Reading(
-                self.samples, points, outward(velocity).reshape(-1, 2), np.ones(len(points), bool)
-            )
-            self._fluxes[part] = reading.mixed(weights.ravel())
-        return self._fluxes[part]
-
-    def balanced(self, data: Array) -> Array:
-        """The data, less their mean if the problem has a solution only for a zero net flux."""
-        return data - (data @ self._mean)[:, None] if self.problem.floats else data
+        if part not in self._known_fluxes:
+            self._known_fluxes[part] = self._fluxes(part)
+        return self._known_fluxes[part]
 
     @property
-    def _mean(self) -> Array:
-        return self.boundary._weights / self.boundary._weights.sum()
+    @abstractmethod
+    def integrals(self) -> Array:
+        """The integral of every sample over the domain."""
+
+    @abstractmethod
+    def _fluxes(self, part: str) -> Array: ...
+
+    @functools.cached_property
+    def _known_fluxes(self) -> dict[str, Array]:
+        return {}
+
+    def _weigh(self, weights: Array, piece: Array, interpolation: sparse.csr_array) -> None:
+        """Set up the stations."""
+        self.weights, self.piece = weights, piece
+        constants = sparse.csr_array((len(self.bodies), len(self.boundary)))
+        rows = [sparse.diags_array(weights) @ interpolation, constants]
+        self._spread = sparse.csr_array(sparse.vstack(rows))

@@ -75,11 +75,11 @@ class TorchLeastSquares:
             stacked[:count].fill_diagonal_(self.trainer._ridge_for(tol))
             stacked[count:] = torch.from_numpy(inputs).T
             q, r = torch.linalg.qr(stacked)
-            return _ExplicitQR(np.conjugate(q[count:].cpu().numpy()), r.cpu().numpy())
+            return ExplicitQR(np.conjugate(q[count:].cpu().numpy()), r.cpu().numpy())
 
 
 @dataclass(frozen=True, eq=False)
-class _ExplicitQR:
+class ExplicitQR:
     """[λI; Xᵀ] = QR, with the conjugates of the rows of Q that belong to X."""
 
     q: Array

@@ -9,11 +9,14 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, cho_solve, lapack, solve_triangular
 
 from madbno._arrays import Array, as_positive
 
 _BLOCK = 48
+
+# The rounding of X Xᵀ, relative to its diagonal. The ridge must be above it.
+_ROUNDING = 3e-14
 
 
 class Fit(Protocol):
@@ -54,7 +57,7 @@ class LeastSquares:
 
     def fit(self, inputs: Array, tol: float) -> Fit:
         """Fit to the known boundary data of the samples, which are overwritten."""
-        return _RidgeQR(inputs, self._ridge_for(tol))
+        return RidgeQR(inputs, self._ridge_for(tol))
 
     def _ridge_for(self, tol: float) -> float:
         # This far below tol the ridge adds little bias, and it keeps the strengths near the size
@@ -62,7 +65,7 @@ class LeastSquares:
         return self.ridge or max(0.02 * tol, 1e-14)
 
 
-class _RidgeQR:
+class RidgeQR:
     """[λI; Xᵀ] = QR, with Q kept as Householder reflections."""
 
     def __init__(self, inputs: Array, ridge: float) -> None:
@@ -92,3 +95,46 @@ class _RidgeQR:
                 0, self._v, self._t, top, bottom, trans=trans, overwrite_a=True, overwrite_b=True
             )
         return top, bottom
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """The ridge regression of `LeastSquares` by Cholesky's method, at a third of the cost.
+
+    Squaring X loses half of its digits, so this serves only loose tolerances.
+    """
+
+    trainer: LeastSquares
+
+    def fit(self, inputs: Array, tol: float) -> Fit:
+        """Fit to the known boundary data of the samples, which the fit refers to."""
+        return Cholesky(inputs, self.trainer._ridge_for(tol))
+
+
+class Cholesky:
+    """X̄ Xᵀ + λ² I = Rᴴ R."""
+
+    def __init__(self, inputs: Array, ridge: float) -> None:
+        self._x, is_complex = inputs, np.iscomplexobj(inputs)
+        product = blas.get_blas_funcs("herk" if is_complex else "syrk", (inputs,))
+        floor = _ROUNDING
+        while True:
+            gram = product(1.0, inputs.T, trans=1 + is_complex)
+            diagonal = np.diagonal(gram).real
+            np.fill_diagonal(gram, diagonal + np.maximum(ridge**2, floor * diagonal))
+            self._r, failed = lapack.get_lapack_funcs("potrf", (gram,))(
+                gram, clean=0, overwrite_a=1
+            )
+            if not failed or floor > 1e-6:
+                break
+            floor *= 100
+            del gram, self._r
+
+    def strengths(self, data: Array, noise: Array | None = None) -> Array:
+        return self._solve((self._x @ data.conj().T).conj()).T
+
+    def regress(self, outputs: Array) -> Array:
+        return (self._solve(outputs.conj()).T @ self._x).conj().T
+
+    def _solve(self, columns: Array) -> Array:
+        return cho_solve((self._r, False), columns, check_finite=False)

@@ -6,10 +6,16 @@ from numpy.typing import ArrayLike, DTypeLike
 from madbno._arrays import Array, as_targets
 from madbno.equations._equation import Equation, as_equation
 from madbno.geometry._boundary import Boundary
-from madbno.geometry._data import Data, read_data
+from madbno.geometry._data import Data, read_data, resolved
+from madbno.geometry._plane._boundary import PlaneBoundary
+from madbno.geometry._space._boundary import SpaceBoundary
 from madbno.kernels._backends import cuda_precision
 from madbno.kernels._threads import blas_threads
-from madbno.quadrature._panel_sum import Integrator, resolved
+from madbno.quadrature._plane._panel_sum import Integrator
+from madbno.quadrature._space._surface_sum import surface_sum
+
+# In 3D, the share of the boundary's tolerance that quadrature may use.
+_SHARE = 1e-3
 
 
 def layer_potential(
@@ -53,7 +59,9 @@ def layer_potential(
     if single is None and double is None:
         raise ValueError("give single, double or both")
     if real := cuda_precision(backend, dtype, targets, single, double):
-        from madbno.quadrature import _cuda_layers
+        if not isinstance(boundary, PlaneBoundary):
+            raise ValueError("in 3D, layer potentials run on the CPU only")
+        from madbno.quadrature._plane import _cuda_layers
 
         return _cuda_layers.layer_potential(equation, boundary, targets, (single, double), real)
     x, shape = as_targets(targets, "targets", green.dim)
@@ -63,9 +71,28 @@ def layer_potential(
     ]
     batch = np.broadcast_shapes(*(data.batch for data in given if data))
     sigma, mu = (None if data is None else resolved(boundary, data, batch) for data in given)
-    if sigma is not None:
-        sigma = boundary._with_singular_flux(sigma)
-    integrator = Integrator(green, boundary, equation._rate, backend)
     with blas_threads():
-        values = integrator.potential(x, sigma, mu)
+        if isinstance(boundary, SpaceBoundary):
+            values = _in_space(equation, boundary, x, (sigma, mu), backend)
+        else:
+            assert isinstance(boundary, PlaneBoundary)
+            sigma = None if sigma is None else boundary._with_singular_flux(sigma)
+            values = Integrator(green, boundary, equation._rate, backend).potential(x, sigma, mu)
     return values.reshape(batch + shape)
+
+
+def _in_space(
+    equation: Equation,
+    boundary: SpaceBoundary,
+    x: Array,
+    given: tuple[Array | None, ...],
+    backend: str,
+) -> Array:
+    domain, zero = boundary._domain, np.zeros_like(next(a for a in given if a is not None))
+    sigma, mu = (zero if array is None else array for array in given)
+    densities, tol = (
+        np.stack([sigma / domain._per_unit, mu], axis=1),
+        max(_SHARE * boundary._tol, 1e-13),
+    )
+    equation = equation._in_units_of(1 / domain._per_unit)
+    return surface_sum(equation, boundary, domain._into_frame(x), densities, tol, None, backend)

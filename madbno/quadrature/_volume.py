@@ -1,126 +1,135 @@
-"""The mesh on which an equation's sources are given, and the frame in which they are integrated."""
+"""Volume potentials and their sources, as both dimensions offer them.
 
-import functools
-import math
+A *component* is 0 for the potential, and 1 to d for its derivatives in the domain's frame.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from madbno._arrays import Array, frozen
-from madbno._memory import require_memory
+from madbno._arrays import Array, as_numbers
+from madbno._errors import place
 from madbno.equations._equation import Equation
+from madbno.geometry._boundary import Boundary
+from madbno.geometry._data import Function, call, require_finite
 from madbno.geometry._domain import Domain
-from madbno.geometry._meshing import order_for
-from madbno.geometry._triangles import Triangles, as_complex_points, as_plane_points
-from madbno.geometry._triangulation import triangles_of
-from madbno.quadrature._arc_sum import Summing
-from madbno.quadrature._elements import Elements
-from madbno.quadrature._ghosts import Ghosts, ghosts_of
-from madbno.quadrature._potential import Potential, Reduction
 
-# By default, sources may vary as exp(i _FREQUENCY x / size): five waves across the domain.
-_FREQUENCY = 30.0
-
-# The lowest error that float64 leaves room for.
-_BEST = 1e-13
-
-# Bytes for each node while a source is integrated.
-BYTES_PER_NODE = 200
+SourceLike: TypeAlias = ArrayLike | Function
 
 
-class Volume:
+class AtTargets(Protocol):
+    """∫ G f at fixed targets."""
+
+    def apply(self, modes: Array, component: int = 0) -> Array:
+        """One component, (b, m), for the modes of a batch of sources."""
+
+
+class Volume(ABC):
     """An equation's volume potential on a domain. The mesh is made when it is first needed.
 
-    Triangles and targets are in the domain's frame, where its size is near 1 and L is scaled to
-    match. Potentials are in the user's units, but those of 2D Laplace are off by a constant.
-
-    Where any `particular` solution will do, the kernel is Re G, and the corners have ghosts.
+    Its cells are in the domain's frame, where the size is near 1 and L is scaled to match.
+    Potentials are in the user's units, but those of 2D Laplace are off by a constant. Where any
+    particular solution will do, a potential may be off by a solution of L u = 0.
     """
 
-    def __init__(
-        self,
-        equation: Equation,
-        domain: Domain,
-        tol: float,
-        resolution: float | None,
-        particular: bool,
-        backend: str = "auto",
-    ) -> None:
-        self.domain, self.tol = domain, float(np.clip(tol, _BEST, 1e-3))
-        self.equation = equation._in_units_of(1 / domain._per_unit)
-        self.summing = Summing(self.equation._green(2), self.tol, particular, backend)
-        asked = 2 * np.pi / resolution if resolution else 0.0
-        # Near corrections multiply by a regular solution, which must not grow much along a side.
-        own = (1.6 if equation._wavenumber else 2.5) * equation._rate
-        self.frequency = max(_FREQUENCY / domain._size, own, asked)
+    domain: Domain
+    equation: Equation  # In the frame.
+    tol: float
+    frequency: float  # That the nodes resolve.
 
-    @functools.cached_property
-    def elements(self) -> Elements:
-        """The mesh, at the lowest degree that its triangles allow."""
-        if self.domain._is_exterior:
-            raise ValueError("a source needs a bounded domain, and this one is an exterior")
-        degree, frequency = order_for(self.tol), self.frequency / self.domain._per_unit
-        side = radians_per_side(degree, self.tol) / frequency
-        nodes = self.domain.measure * (self.domain._per_unit * (degree + 2) / side) ** 2 * 1.8
-        cure = "Use a looser tol or a coarser resolution."
-        require_memory(BYTES_PER_NODE * nodes, f"a mesh of {nodes:,.0f} nodes", cure)
-        triangles = triangles_of(self.domain, side, degree - 5, self.tol)
-        radians = triangles.length.max() * frequency
-        while degree > 8 and not triangles.is_curved.any():
-            if radians > radians_per_side(degree - 2, self.tol):
-                break
-            degree -= 2
-        return Elements(triangles, degree, self.tol)
-
-    @functools.cached_property
+    @property
+    @abstractmethod
     def nodes(self) -> Array:
-        """The nodes (q, 2), in the user's coordinates."""
-        return frozen(
-            self.points_inside(self.elements.triangles, self.elements.nodes).reshape(-1, 2)
-        )
+        """The nodes (q, d), in the user's coordinates."""
 
-    @functools.cached_property
+    @property
+    @abstractmethod
     def weights(self) -> Array:
         """The quadrature weights (q,), in the user's units."""
-        return frozen(self.elements.weights.ravel() / self.domain._per_unit**2)
 
-    @functools.cached_property
-    def reduction(self) -> Reduction:
-        """For the mesh."""
-        return self.reduction_on(self.elements.triangles)
+    @abstractmethod
+    def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> "Source":
+        """A number, an array at the nodes, or a function, for which the mesh is refined.
 
-    def reduction_on(self, triangles: Triangles) -> Reduction:
-        """For any triangles of the domain."""
-        degree = self.elements.degree
-        ghosts = Ghosts.none(triangles, degree)
-        if self.summing.real_kernel:
-            ghosts = ghosts_of(self.domain, triangles, degree)
-        return Reduction(triangles, ghosts, degree, self.equation._shift)
-
-    def potential(self, reduction: Reduction, centered: Array) -> Potential:
-        """At points (m, 2) that are given relative to the domain's centre."""
-        targets = as_complex_points(centered) * self.domain._per_unit
-        return Potential(reduction, targets, self.summing)
-
-    def points_inside(self, triangles: Triangles, z: Array) -> Array:
-        """Points (triangles, k) in the user's coordinates, and surely in the domain.
-
-        An arc is off the boundary by a hair, and in a cusp by more. A point that this puts
-        outside gives way to the nearest one of its triangle that is inside.
+        Refinement aims at an error of `tol` relative to the potential. `gain` is the factor by
+        which the problem amplifies an error that is spread out.
         """
-        points = self.domain._out_of_frame(as_plane_points(z))
-        curved = np.flatnonzero(triangles.is_curved)
-        flat = points[curved].reshape(-1, 2) - self.domain._center
-        inside = self.domain._locator.contains(flat, 0.0).reshape(len(curved), z.shape[1])
-        for i, keep in zip(curved[~inside.all(axis=1)], inside[~inside.all(axis=1)], strict=True):
-            distance = np.abs(z[i, ~keep, None] - z[i, keep])
-            if keep.any():
-                points[i, ~keep] = points[i, keep][distance.argmin(axis=1)]
-            else:
-                points[i] = self.domain._locator.nearest(points[i] - self.domain._center)
-                points[i] += self.domain._center
-        return points
+
+    @abstractmethod
+    def at(self, centered: Array) -> AtTargets:
+        """For sources on the mesh, at points (m, d) relative to the domain's centre."""
+
+    def _at_nodes(self, source: SourceLike, name: str) -> Array:
+        """The values (..., q) of a source in any form."""
+        if callable(source):
+            return call(source, self.nodes, name)
+        if isinstance(source, dict):
+            raise TypeError(f"{name} must be a number, a function or an array; it has no parts")
+        array, count = as_numbers(source, name), len(self.nodes)
+        if array.ndim == 0:
+            array = np.full(count, array)
+        if array.shape[-1] != count:
+            raise ValueError(
+                f"{name} has shape {array.shape}, but must have shape (..., {count}), with a value "
+                "for each node of the mesh along the last axis"
+            )
+        return require_finite(array, self.nodes, name)
 
 
-def radians_per_side(degree: int, tol: float) -> float:
-    """The phase by which a wave may advance along a mean side, for its potential to meet `tol`."""
-    return 3.7 * (5 * tol * math.factorial(degree - 1)) ** (1 / (degree - 1))
+@dataclass(frozen=True, eq=False)
+class Source(ABC):
+    """A batch of sources, with one batch axis, on the volume's mesh or a finer one."""
+
+    volume: Volume
+    batch: tuple[int, ...]
+    modes: Array  # (b, ...): fitted, and in the units of the frame.
+    error: Array  # (b,): of the potential.
+    peak: Array | None  # (b,): about the largest potential, if that had to be found.
+    is_function: bool
+    is_on_mesh: bool
+
+    @abstractmethod
+    def at(self, centered: Array) -> AtTargets:
+        """For its modes, at points (m, d) relative to the domain's centre."""
+
+    @abstractmethod
+    def size(self) -> Array:
+        """About the largest potential of each."""
+
+    @abstractmethod
+    def moment(self, equation: Equation, boundary: Boundary) -> Array:
+        """∫ φ f for each, with the φ of `unit_solution`."""
+
+    @abstractmethod
+    def _worst(self, row: int) -> Array:
+        """The point of the frame at which one of them is resolved least."""
+
+    def shortfall(self, row: int) -> str:
+        """A sentence on why a source is not resolved, and the cures."""
+        domain = self.volume.domain
+        where = place(domain._out_of_frame(self._worst(row)))
+        if self.is_function:
+            own = ", or put the jump on the sides of a mesh of your own (triangulated)"
+            return (
+                f"The finest mesh does not resolve the source near {where}: it may jump there, or "
+                f"be singular or noisy. Loosen tol{own * (domain.dim == 2)}"
+            )
+        return (
+            f"The nodes do not resolve the source near {where}. Give it as a function, which "
+            "refines the mesh, or pass resolution= its shortest wavelength or feature (it is now "
+            f"{2 * np.pi / self.volume.frequency:.2g})"
+        )
+
+
+def sampled(function: Function, points: Array, name: str, batch: tuple[int, ...]) -> Array:
+    """A function's values at points (..., d), as (b, ...). It gave this batch shape before."""
+    values = call(function, points.reshape(-1, points.shape[-1]), name)
+    if values.shape[:-1] != batch:
+        raise ValueError(
+            f"the function for {name} returned the batch shape {batch}, and then "
+            f"{values.shape[:-1]}; it must return (..., m) for any m points"
+        )
+    return values.reshape(int(np.prod(batch)), *points.shape[:-1])

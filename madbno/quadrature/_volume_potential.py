@@ -19,16 +19,18 @@ from madbno._arrays import (
 from madbno._errors import warn_accuracy
 from madbno.equations._equation import Equation, as_equation
 from madbno.geometry._domain import Domain, as_domain
+from madbno.geometry._plane._domain import PlaneDomain
+from madbno.geometry._space._domain import SpaceDomain
 from madbno.kernels._backends import cuda_precision
 from madbno.kernels._point_potential import check_phase
 from madbno.kernels._threads import blas_threads
-from madbno.quadrature._polar_patch import polar_patch_potential
-from madbno.quadrature._potential import Potential
-from madbno.quadrature._source import Source, SourceLike, read_source
-from madbno.quadrature._volume import Volume
+from madbno.quadrature._plane._polar_patch import polar_patch_potential
+from madbno.quadrature._plane._source import PlaneSource, PlaneVolume
+from madbno.quadrature._space._volume import SpaceVolume
+from madbno.quadrature._volume import AtTargets, Source, SourceLike, Volume
 
 if TYPE_CHECKING:
-    from madbno.quadrature._cuda_sources import CudaVolume
+    from madbno.quadrature._plane._cuda_sources import CudaVolume
 
 _SCHEMES = ("adaptive", "paper")
 
@@ -85,6 +87,8 @@ def volume_potential(
         raise ValueError(f"scheme must be one of {', '.join(_SCHEMES)}, not {scheme!r}")
     if scheme == "paper" and (gradient or cuda_precision(backend, dtype, targets)):
         raise ValueError("the paper's scheme has no gradient, and runs on the CPU only")
+    if scheme == "paper" and as_domain(domain).dim != 2:
+        raise ValueError("the paper's scheme is for domains in 2D")
     if not callable(f) and as_numbers(f, "f").ndim:
         raise ValueError(
             "f must be a number or a function; VolumePotential takes arrays at its nodes"
@@ -99,6 +103,7 @@ def volume_potential(
 
     # The scheme has no estimate of its own, so the default one checks it.
     exact, (x, shape) = np.asarray(potential(f)), as_targets(targets, "targets", domain.dim)
+    assert isinstance(domain, PlaneDomain)
     function = f if callable(f) else lambda _: f
     with blas_threads():
         values = polar_patch_potential(equation._green(2), domain, function, x, backend).reshape(
@@ -144,11 +149,16 @@ class VolumePotential:
         self._real, self._backend = cuda_precision(backend, dtype, targets), backend
         self._equation, self._tol = as_equation(equation), as_tolerance(tol)
         resolution = None if resolution is None else as_positive(resolution, "resolution")
-        self._volume = Volume(equation, as_domain(domain), self._tol, resolution, False, backend)
+        self._volume: Volume
+        if isinstance(domain := as_domain(domain), SpaceDomain):
+            self._volume = SpaceVolume(equation, domain, self._tol, resolution, False, backend)
+        else:
+            assert isinstance(domain, PlaneDomain)
+            self._volume = PlaneVolume(equation, domain, self._tol, resolution, False, backend)
         self._targets: Any = targets
         if not (self._real and is_on_device(targets)):
             x, shape = as_targets(self.nodes if targets is None else targets, "targets", domain.dim)
-            check_phase(equation, domain._outline.starts, x)
+            check_phase(equation, domain._center + np.outer([-0.5, 0.5], domain._extent), x)
             self._targets = x.reshape(*shape, domain.dim).copy()
         self._shape = tuple(self._targets.shape[:-1])
         if self._real:
@@ -169,23 +179,23 @@ class VolumePotential:
         volume, scale = self._volume, self._volume.domain._per_unit
         with blas_threads():
             if self._real or (self._backend == "auto" and is_on_device(f)):
-                return self._gpu.of(f, bool(gradient), self._read, self._check)
-            source = self._read(f)
-            if source.reduction is volume.reduction:
-                potential = self._on_mesh
-            else:
-                potential = volume.potential(source.reduction, self._centered)
+                return self._gpu.of(f, bool(gradient), _AIM * volume.tol, self._check)
+            source = volume.read(f, "f", _AIM * volume.tol)
+            potential = self._on_mesh if source.is_on_mesh else source.at(self._centered)
             u = potential.apply(source.modes)
-            if self._equation._has_constant_solutions:  # The logarithm was taken in the frame.
-                mass = (source.values * source.elements.weights).sum(axis=(1, 2)) / scale**2
-                u += mass[:, None] * (math.log(scale) / (2 * math.pi))
+            if isinstance(source, PlaneSource) and self._equation._has_constant_solutions:
+                # The logarithm was taken in the frame.
+                u += source.integral()[:, None] * (math.log(scale) / (2 * math.pi))
 
             self._check(source, np.abs(u).max(axis=1, initial=0.0))
             shape = source.batch + self._shape
             if not gradient:
                 return u.reshape(shape)
-            slopes = np.stack([potential.apply(source.modes, i) * scale for i in (1, 2)], axis=-1)
-            return u.reshape(shape), slopes.reshape(*shape, 2)
+            slopes = np.stack(
+                [potential.apply(source.modes, i) * scale for i in range(1, 1 + volume.domain.dim)],
+                axis=-1,
+            )
+            return u.reshape(shape), slopes.reshape(*shape, volume.domain.dim)
 
     def __repr__(self) -> str:
         sizes = f"nodes={len(self.nodes)}, targets={math.prod(self._shape)}"
@@ -196,20 +206,19 @@ class VolumePotential:
 
     @functools.cached_property
     def _gpu(self) -> "CudaVolume":
-        from madbno.quadrature._cuda_sources import CudaVolume
+        if not isinstance(self._volume, PlaneVolume):
+            raise ValueError("in 3D, volume potentials run on the CPU only")
+        from madbno.quadrature._plane._cuda_sources import CudaVolume
 
         return CudaVolume(self._volume, self._targets, self._tol, self._real or np.float64)
 
     @property
     def _centered(self) -> Array:
-        return self._targets.reshape(-1, 2) - self._volume.domain._center
-
-    def _read(self, f: SourceLike) -> Source:
-        return read_source(self._volume, f, "f", _AIM * self._volume.tol)
+        return self._targets.reshape(-1, self._volume.domain.dim) - self._volume.domain._center
 
     @functools.cached_property
-    def _on_mesh(self) -> Potential:
-        return self._volume.potential(self._volume.reduction, self._centered)
+    def _on_mesh(self) -> AtTargets:
+        return self._volume.at(self._centered)
 
     def _check(self, source: Source, size: Array) -> None:
         """Warn if a source misses the tolerance. The targets may not show its potential's size."""

@@ -6,27 +6,24 @@ under Dirichlet conditions it is nowhere larger. Near a resonance, or where litt
 boundary is held, the problem amplifies it, by a factor that is read at probes inside.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import EPS, Array
 from madbno.geometry._data import BoundaryData
 from madbno.kernels._points import Points
-from madbno.learning._layout import Layout
 from madbno.learning._model import Model
 from madbno.learning._samples import Reading, times_real
 from madbno.solve._forcing import Lift
-from madbno.solve._misfit import Misfit
 
-_PROBES = 64
-
-# The largest misfit over the largest that the stations see.
-_BETWEEN_STATIONS = 1.8
+PROBES = 64
 
 # The columns of a screen: for groups of misfits, for their amplification, and for the size.
-_GROUPS, _AMPLIFIED, _SIZES = 28, 6, 6
-_SIZE_PROBES = np.linspace(0, _PROBES - 1, _SIZES).astype(int)
+_GROUPS, _AMPLIFIED, SIZES = 28, 6, 6
+_SIZE_PROBES = np.linspace(0, PROBES - 1, SIZES).astype(int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,30 +35,70 @@ class Estimate:
     misfit: Array  # (b, rows of `Misfit`), in absolute value.
 
 
-class Estimator:
-    """Error estimates for one model."""
+class Misfit(ABC):
+    """Rows of differences between a solution and its data, weighted to be errors in u nearby.
 
-    def __init__(self, layout: Layout, model: Model) -> None:
-        self._model, problem = model, model.problem
-        self.misfit = Misfit(layout, model)
-        self.unknown = model.at_nodes(~model.is_neumann)
-        self.probes = Reading.of_u(model.samples, _probes(layout))
-        # Stations of the fit and of the check pair off, so one influence serves both.
+    The first rows pair off with the stations of the fit.
+    """
+
+    points: Array
+    piece: Array
+    unseen: float  # The largest misfit over the largest that the rows show.
+
+    @abstractmethod
+    def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
+        """The misfits, (b, rows). Data that came from functions are read from those again.
+
+        `given` is what the functions gave at the nodes, if something was taken off that.
+        """
+
+    @abstractmethod
+    def mixed(self, mix: Array) -> tuple[Array, Array]:
+        """Sums (rows, k) of the misfits, as matrices for the strengths and for the data."""
+
+
+def at_stations(
+    data: BoundaryData, given: Array | None, spread: sparse.csr_array, points: Array, piece: Array
+) -> Array:
+    """The data of `Misfit.of` at points to which `spread` interpolates."""
+    values = (spread @ (data.values if given is None else given).T).T
+    if given is not None:
+        values = values.astype(data.values.dtype)
+    data.overwrite(values, points, piece)
+    if given is not None:
+        values += (spread @ (data.values - given).T).T
+    return values
+
+
+class Estimator:
+    """Error estimates for one model, with `PROBES` points inside its domain."""
+
+    def __init__(self, model: Model, misfit: Misfit, probes: Points, floor: float = 0.0) -> None:
+        self._model, self.misfit, problem = model, misfit, model.problem
+        self.probes = Reading.of_u(model.samples, probes)
+        free = np.flatnonzero(model.is_neumann)
+        self._free = Reading.of_u(
+            model.samples, model.boundary._points[free[:: 1 + len(free) // 400]]
+        )
         self._influence = model.fit.regress(self.probes.matrix())[: len(model.weights)]
-        unit = model.weights * problem.unit(problem.domain._size, model.edge)
+        unit = model.weights * problem.unit(problem.domain._size, model.piece)
         self.amplification = float((unit @ np.abs(self._influence)).max())
         # Rounding: of sums, of the phase kr, and of the data as the problem amplifies it.
         phase = problem.equation._rate * problem.domain._size
-        self._floor = EPS * (30 + phase + 4 * self.amplification)
+        self._floor = floor + EPS * (30 + phase + 4 * self.amplification)
 
     def estimate(
-        self, data: BoundaryData, strengths: Array, unknown: Array, lift: Lift | None = None
+        self,
+        data: BoundaryData,
+        strengths: Array,
+        lift: Lift | None = None,
+        gain: Array | float = 1.0,
     ) -> Estimate:
-        """For data, their strengths, the `unknown` reading of those, and any sources."""
+        """For data, their strengths and any sources. `gain` is that of `Watch.gain`."""
         model, count = self._model, len(self._influence)
         signed = self.misfit.of(data, strengths, None if lift is None else lift.given)
         misfit = np.abs(signed)
-        local = _BETWEEN_STATIONS * misfit.max(axis=1)
+        local = self.misfit.unseen * (misfit * gain).max(axis=1)
 
         # What the fit left behind adds up with random signs; what it never saw may add up in step.
         scale = np.maximum(local, 1e-300)[:, None]
@@ -71,7 +108,7 @@ class Estimator:
 
         given = np.abs(data.values[:, ~model.is_neumann]).max(axis=1, initial=0.0)
         probes = self.probes.of(strengths)
-        found = np.abs(np.hstack([unknown[:, model.is_neumann], probes])).max(axis=1)
+        found = np.abs(np.hstack([self._free.of(strengths), probes])).max(axis=1)
         error = local + amplified + self._floor * np.maximum(given, found)
         if lift is not None:
             # A narrow source makes a peak that the probes miss, and that h cannot cancel.
@@ -80,20 +117,20 @@ class Estimator:
             given = np.abs(lift.given[:, ~model.is_neumann]).max(axis=1, initial=0.0)
             error += lift.error
         size = np.maximum.reduce([given, found - error, found / 100, np.full(len(error), 1e-300)])
-        return Estimate(error / size, size, misfit)
+        return Estimate(error / size, size, misfit * gain)
 
-    def screen(self, strength_error: float = 0.0) -> "Screen":
+    def screen(self, strength_error: float = 0.0, gain: Array | float = 1.0) -> "Screen":
         """A few columns that clear most right-hand sides at a fraction of an estimate's cost.
 
         `strength_error` is a further error for each unit of the strengths' Euclidean norm.
         """
         model, rng = self._model, np.random.default_rng(0)
-        rows, count = np.arange(len(self.misfit.panel)), len(self._influence)
+        rows, count = np.arange(len(self.misfit.piece)), len(self._influence)
         # Neighbours fall into different groups, so a local misfit cannot cancel in all of them.
         mix = np.zeros((len(rows), _GROUPS + _AMPLIFIED))
-        mix[rows, rows % _GROUPS] = rng.choice([-1.0, 1.0], len(rows))
-        gain = np.abs(self._influence).max(axis=1, keepdims=True)
-        mix[:count, _GROUPS:] = gain * rng.choice([-1.0, 1.0], (count, _AMPLIFIED))
+        mix[rows, rows % _GROUPS] = gain * rng.choice([-1.0, 1.0], len(rows))
+        reach = np.abs(self._influence).max(axis=1, keepdims=True)
+        mix[:count, _GROUPS:] = reach * rng.choice([-1.0, 1.0], (count, _AMPLIFIED))
         of_samples, of_data = self.misfit.mixed(mix)
         of_samples[:, _GROUPS:] += strength_error * rng.choice(
             [-1, 1], (len(of_samples), _AMPLIFIED)
@@ -101,9 +138,9 @@ class Estimator:
 
         sizes = self.probes.matrix()[:, _SIZE_PROBES]
         columns = model.regress(np.hstack([of_samples, sizes]))
-        columns[:, :-_SIZES] += of_data
-        if model.problem.floats:  # The net flux must vanish too.
-            columns = np.column_stack([10 * model.boundary._weights, columns])
+        columns[:, :-SIZES] += of_data
+        # A net flux must vanish too.
+        columns = np.hstack([10 * (model.bodies * model.boundary._weights).T, columns])
         return Screen(
             columns, np.flatnonzero(~model.is_neumann)[::3], model.problem.tol - self._floor
         )
@@ -119,13 +156,13 @@ class Screen:
 
     def sizes(self, values: Array, lift: Lift) -> Array:
         """Lower bounds on the largest u."""
-        inside = times_real(values, self.columns[:, -_SIZES:]) + lift.probes[:, _SIZE_PROBES]
+        inside = times_real(values, self.columns[:, -SIZES:]) + lift.probes[:, _SIZE_PROBES]
         return np.abs(np.hstack([inside, lift.given[:, self.dirichlet]])).max(axis=1)
 
     def suspects(self, values: Array, lift: Lift | None = None) -> Array:
         """The right-hand sides that may miss the tolerance."""
         sums = times_real(values, self.columns)
-        misfit, inside = np.abs(sums[:, :-_SIZES]).max(axis=1), sums[:, -_SIZES:]
+        misfit, inside = np.abs(sums[:, :-SIZES]).max(axis=1), sums[:, -SIZES:]
         if lift is not None:
             misfit, inside = misfit + lift.error, inside + lift.probes[:, _SIZE_PROBES]
             values = lift.given
@@ -135,12 +172,3 @@ class Screen:
             given = np.abs(values[doubtful[:, None], self.dirichlet]).max(axis=1, initial=0.0)
             doubtful = doubtful[~(misfit[doubtful] <= self.tol * given)]
         return doubtful
-
-
-def _probes(layout: Layout) -> Points:
-    """Points inside, spread over the panels, so that every chamber of the domain has some."""
-    domain, rng = layout.problem.domain, np.random.default_rng(0)
-    places = layout.boundary._scattered(_PROBES, rng)
-    x = places.points.relative_to(domain._center)
-    room = domain._locator.clearance(x, -places.normals, np.full(_PROBES, domain._size))
-    return places.outside(-room * rng.uniform(0.3, 1.0, _PROBES))

@@ -1,5 +1,6 @@
 """Sources: u = w + h, where w = −∫ G f, and h is the learned solution for the data left."""
 
+import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,9 +12,8 @@ from madbno.geometry._data import BoundaryData
 from madbno.kernels._densities import broadcast_rows
 from madbno.kernels._points import Points
 from madbno.learning._model import Model
-from madbno.quadrature._potential import Potential, Reduction
-from madbno.quadrature._source import Source, SourceLike, read_source
-from madbno.quadrature._volume import Volume
+from madbno.quadrature._integral import by_greens_identity
+from madbno.quadrature._volume import AtTargets, Source, SourceLike, Volume
 
 # The share of the tolerance for the source, whose potential may be larger than the solution.
 _SHARE = 0.03
@@ -32,7 +32,7 @@ class Lift:
     probes: Array  # w there.
     peak: Array  # The largest |w| that is known of.
     error: Array  # Of w, and of what that error does to h.
-    level: Array  # For each source, the constant that was taken off w.
+    level: Array  # For each source and floating body, the constant that was taken off w.
 
     def __getitem__(self, rows: Array | slice) -> "Lift":
         fields = ("row", "given", "probes", "peak", "error")
@@ -42,30 +42,28 @@ class Lift:
 class Forcing:
     """The volume potential of one operator."""
 
-    def __init__(self, model: Model, probes: Points, amplification: float) -> None:
-        problem, self.model, self.gain = model.problem, model, 1 + amplification
-        self.volume = Volume(
-            problem.equation, problem.domain, problem.goal, problem.resolution, True
+    def __init__(self, model: Model, volume: Volume, probes: Points, amplification: float) -> None:
+        self.model, self.volume, self.gain = model, volume, 1 + amplification
+        self.centered = Points.join([model.boundary._points, probes]).relative_to(
+            volume.domain._center
         )
-        self._centered = Points.join([model.boundary._points, probes]).relative_to(
-            problem.domain._center
-        )
+        self._probes_in = model.problem.in_floating(probes.rounded())
 
     def read(self, source: SourceLike, sharpening: float = 1.0) -> Source:
         """A source in any form; a function is resolved this much better than is usually needed."""
         tol = _SHARE * sharpening * self.volume.tol
-        return read_source(self.volume, source, "source", tol, self.gain)
+        return self.volume.read(source, "source", tol, self.gain)
 
     def met_its_aim(self, source: Source) -> bool:
         """Whether the source is a function that refinement resolved as far as it was asked to."""
         aim = _SHARE * self.volume.tol
-        return source.peak is not None and bool((source.error <= 2 * aim * source.peak).all())
+        if not source.is_function or source.peak is None:
+            return False
+        return bool((source.error <= 2 * aim * source.peak).all())
 
-    def on_boundary(self, reduction: Reduction) -> Potential:
+    def on_boundary(self, source: Source) -> AtTargets:
         """The potential at the nodes, and then at the probes."""
-        if reduction is self.volume.reduction:
-            return self._on_boundary
-        return self.volume.potential(reduction, self._centered)
+        return self._on_boundary if source.is_on_mesh else source.at(self.centered)
 
     def lifted(
         self, data: BoundaryData, source: Source, traces: Traces
@@ -81,9 +79,8 @@ class Forcing:
             ) from None
         w = -traces(source.modes, 0)
         peak = np.abs(w).max(axis=1)
-        weights = model.boundary._weights
-        level = w[:, :n] @ weights / weights.sum() if model.problem.floats else np.zeros(len(w))
-        known, probes = w[:, :n], w[:, n:] - level[:, None]
+        level = w[:, :n] @ model.means.T
+        known, probes = w[:, :n], w[:, n:] - level @ self._probes_in
         if model.is_neumann.any():
             flux = self.normal_derivative(source.modes, traces) + model.alpha * known
             known = np.where(model.is_neumann, flux, known)
@@ -98,35 +95,53 @@ class Forcing:
     def normal_derivative(self, modes: Array, traces: Traces) -> Array:
         """∂w/∂n at the nodes."""
         normals = self.model.boundary._normals * -self.volume.domain._per_unit
-        x, y = (traces(modes, 1 + axis)[:, : len(normals)] * normals[:, axis] for axis in (0, 1))
-        return x + y
+        terms = (traces(modes, 1 + i)[:, : len(n)] * n for i, n in enumerate(normals.T))
+        return functools.reduce(np.add, terms)
 
     @functools.cached_property
-    def _on_boundary(self) -> Potential:
-        return self.volume.potential(self.volume.reduction, self._centered)
+    def _on_boundary(self) -> AtTargets:
+        return self.volume.at(self.centered)
 
 
 class Particular:
     """The w of each right-hand side of a solved batch."""
 
-    def __init__(self, forcing: Forcing, lift: Lift, on_boundary: Potential, moment: Array) -> None:
+    def __init__(self, forcing: Forcing, lift: Lift, on_boundary: AtTargets) -> None:
         self._forcing, self._on_boundary = forcing, on_boundary
-        self._reduction, self._modes = lift.source.reduction, lift.source.modes
-        self._row, self._level = lift.row, lift.level[:, None]
-        self.moment = moment[lift.row]  # ∫ φ f, for the φ of `unit_solution`.
+        self._source, self._row, self._level = lift.source, lift.row, lift.level
+
+    def __getitem__(self, rows: slice) -> "Particular":
+        """For `at` alone."""
+        part, chosen = copy.copy(self), self._row[rows]
+        part._source = replace(self._source, modes=self._source.modes[chosen])
+        part._row, part._level = np.arange(len(chosen)), self._level[chosen]
+        return part
 
     def at(self, points: Array, gradient: bool) -> Array:
         """W, (b, m), or its gradient, (b, m, d)."""
-        volume = self._forcing.volume
-        potential = volume.potential(self._reduction, points - volume.domain._center)
+        domain, modes = self._forcing.volume.domain, self._source.modes
+        potential = self._source.at(points - domain._center)
         if not gradient:
-            return (-potential.apply(self._modes) - self._level)[self._row]
-        slopes = np.stack([potential.apply(self._modes, i) for i in (1, 2)], axis=-1)
-        return slopes[self._row] * -volume.domain._per_unit
+            level = self._level @ self._forcing.model.problem.in_floating(points)
+            return (-potential.apply(modes) - level)[self._row]
+        slopes = np.stack([potential.apply(modes, 1 + i) for i in range(domain.dim)], axis=-1)
+        return slopes[self._row] * -domain._per_unit
 
     @functools.cached_property
     def on_nodes(self) -> tuple[Array, Array]:
         """W and ∂w/∂n at the boundary's nodes."""
-        flux = self._forcing.normal_derivative(self._modes, self._on_boundary.apply)
-        w = -self._on_boundary.apply(self._modes)[:, : flux.shape[1]] - self._level
+        modes, bodies = self._source.modes, self._forcing.model.bodies
+        flux = self._forcing.normal_derivative(modes, self._on_boundary.apply)
+        w = -self._on_boundary.apply(modes)[:, : flux.shape[1]] - self._level @ bodies
         return w[self._row], flux[self._row]
+
+    def moment(self) -> Array:
+        """∫ φ f, for the φ of `unit_solution`."""
+        model = self._forcing.model
+        return self._source.moment(model.problem.equation, model.boundary)[self._row]
+
+    def integral(self) -> Array:
+        """∫ w."""
+        model = self._forcing.model
+        along = by_greens_identity(model.problem.equation, model.boundary, *self.on_nodes)
+        return along + self.moment()

@@ -8,18 +8,22 @@ import numpy as np
 from madbno._arrays import Array, as_count, as_finite, as_positive, as_tolerance
 from madbno.equations._equation import Equation, as_equation
 from madbno.geometry._domain import Domain, as_domain
+from madbno.geometry._plane._domain import PlaneDomain
+from madbno.geometry._space._domain import SpaceDomain
 from madbno.kernels._threads import blas_threads
 from madbno.learning._adam import Adam
-from madbno.learning._pairs import RandomSources
-from madbno.learning._problem import Problem
+from madbno.learning._plane._pairs import RandomSources
+from madbno.learning._plane._problem import PlaneProblem
 from madbno.learning._samplers import GradedSources, Sampler
+from madbno.learning._space._problem import SpaceProblem
 from madbno.learning._torch import TorchLeastSquares, as_device
 from madbno.learning._trainers import LeastSquares, Trainer
-from madbno.solve._mapping import learn_map
 from madbno.solve._operator import Operator
-from madbno.solve._refinement import refine_until_met
+from madbno.solve._plane._mapping import learn_map
+from madbno.solve._plane._refinement import refine_until_met
+from madbno.solve._space._refinement import learn_in_space
 
-_DEFAULT_TOL = 1e-8
+_DEFAULT_TOL, _FACETED_TOL = 1e-8, 1e-3
 _PAPER_NODES = 400
 _OURS = {"sampler": (GradedSources, RandomSources), "trainer": (Adam,)}
 
@@ -55,7 +59,8 @@ def learn(
         For each part on which ∂u/∂n + αu is prescribed, its α. A complex α, such as −ik for an
         absorbing wall, makes the solutions complex.
     tol
-        The largest error in u, relative to the largest u. The default is 1e-8.
+        The largest error in u, relative to the largest u. The default is 1e-8, and 1e-3 on a
+        surface of flat faces in 3D.
     resolution
         The shortest wavelength of your data along the boundary, or the width of their narrowest
         feature. The default allows for ten waves across the domain, and for twice the wavenumber.
@@ -103,14 +108,23 @@ def learn(
             trainer = TorchLeastSquares(trainer, device)
         elif not isinstance(trainer, Adam):
             raise ValueError("device applies only to the trainers LeastSquares and Adam")
-    is_list = isinstance(neumann, Iterable) and not isinstance(neumann, str)
-    problem = Problem(
-        as_equation(equation),
-        domain,
-        *_conditions(domain, neumann if is_list else [neumann], {} if robin is None else robin),  # type: ignore[list-item]
-        _DEFAULT_TOL if tol is None else as_tolerance(tol),
-        None if resolution is None else as_positive(resolution, "resolution"),
+    parts: Any = (
+        neumann if isinstance(neumann, Iterable) and not isinstance(neumann, str) else [neumann]
     )
+    conditions = _conditions(domain, parts, {} if robin is None else robin)
+    is_faceted = isinstance(domain, SpaceDomain) and len(domain._facets) > 0
+    tol = (_FACETED_TOL if is_faceted else _DEFAULT_TOL) if tol is None else as_tolerance(tol)
+    resolution = None if resolution is None else as_positive(resolution, "resolution")
+    if isinstance(domain, SpaceDomain):
+        if isinstance(trainer, Adam) or isinstance(sampler, RandomSources) or nodes is not None:
+            raise ValueError("the paper's trainer, sampler and nodes are for domains in 2D")
+        spatial = SpaceProblem(as_equation(equation), domain, *conditions, tol, resolution)
+        with blas_threads():
+            solver = learn_in_space(spatial, sampler or GradedSources(), trainer, progress)
+        return Operator(solver, np.zeros(0))
+
+    assert isinstance(domain, PlaneDomain)
+    problem = PlaneProblem(as_equation(equation), domain, *conditions, tol, resolution)
     with blas_threads():
         if isinstance(trainer, Adam) or isinstance(sampler, RandomSources) or nodes is not None:
             if problem.alpha.any() or domain._is_exterior:
@@ -128,18 +142,20 @@ def _conditions(
     """On which edges ∂u/∂n + αu is given, and each edge's α."""
     if not isinstance(robin, Mapping):
         raise TypeError(f"robin must be a dict from parts to their α, not {robin!r}")
-    is_neumann = domain._edges_of(neumann)
+    is_neumann = domain._pieces_of(neumann)
     alpha = np.zeros(len(is_neumann), complex)
     for part, value in robin.items():
-        edges, number = domain._edges_of([part]), as_finite(value, f"robin[{part!r}]")
+        edges, number = domain._pieces_of([part]), as_finite(value, f"robin[{part!r}]")
         if number.ndim:
             raise TypeError(
                 f"robin[{part!r}] must be one number, not an array of shape {number.shape}"
             )
         if is_neumann[edges].any():
             raise ValueError(f"the part {part!r} is in both neumann and robin")
+        if alpha[edges].any() and (alpha[edges] != number)[alpha[edges] != 0].any():
+            raise ValueError(f"the part {part!r} overlaps another, whose α is not the same")
         alpha[edges] = number
-    return is_neumann | domain._edges_of(robin), alpha if alpha.imag.any() else alpha.real.copy()
+    return is_neumann | domain._pieces_of(robin), alpha if alpha.imag.any() else alpha.real.copy()
 
 
 def _by_name(argument: str, name: str, papers: T) -> T:

@@ -1,11 +1,14 @@
 """A learned boundary operator."""
 
 import functools
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from madbno import _storage
 from madbno._arrays import Array, as_targets, frozen
 from madbno._memory import require_memory
 from madbno.equations._equation import Equation
@@ -14,7 +17,7 @@ from madbno.geometry._data import Data
 from madbno.geometry._domain import Domain
 from madbno.kernels._threads import blas_threads
 from madbno.learning._samples import times_real
-from madbno.quadrature._source import SourceLike
+from madbno.quadrature._volume import SourceLike
 from madbno.solve._estimate import Screen
 from madbno.solve._plan import Plan
 from madbno.solve._solution import Solution
@@ -56,12 +59,14 @@ class Operator:
     @property
     def source_nodes(self) -> Array:
         """The points, (q, d), at which sources are given as arrays. First use makes the mesh."""
-        return self._solver.forcing.volume.nodes
+        with blas_threads():
+            return self._solver.forcing.volume.nodes
 
     @property
     def source_weights(self) -> Array:
         """The quadrature weights, (q,): ∫ f ≈ f(source_nodes) @ source_weights."""
-        return self._solver.forcing.volume.weights
+        with blas_threads():
+            return self._solver.forcing.volume.weights
 
     @property
     def tol(self) -> float:
@@ -83,7 +88,7 @@ class Operator:
         given = self._model.read(data)
         with blas_threads():
             if given.functions or len(self.boundary) > _MATRIX_NODES:
-                unknown = self._solver.solve(given)[0].unknown
+                unknown = self._solver.unknown(self._solver.solve(given)[0])
             else:
                 self._solver.vet(given, self._screen)
                 unknown = times_real(given.values, self._transpose)
@@ -115,6 +120,10 @@ class Operator:
         with blas_threads(1):
             return Plan(self._solver, flat, shape, bool(gradient))
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file of arrays and JSON for `load`. It is replaced whole, or not at all."""
+        _storage.save(self, Path(path))
+
     def __repr__(self) -> str:
         return (
             f"Operator({self.equation}, nodes={len(self.boundary)}, "
@@ -129,9 +138,7 @@ class Operator:
         needed = self._model.problem.dtype.itemsize * n * (n + len(self._model.samples))
         require_memory(needed, f"the matrix for {n:,} nodes", "Call the operator instead.")
         with blas_threads():
-            return np.ascontiguousarray(
-                self._model.regress(self._solver.estimator.unknown.matrix())
-            )
+            return np.ascontiguousarray(self._model.regress(self._solver.at_nodes.matrix()))
 
     @functools.cached_property
     def _screen(self) -> Screen:

@@ -1,5 +1,6 @@
 """The batch path: many right-hand sides, evaluated at fixed points."""
 
+import functools
 import math
 from typing import Any
 
@@ -10,9 +11,9 @@ from madbno._memory import require_memory
 from madbno.geometry._data import Data
 from madbno.kernels._program import Program
 from madbno.kernels._threads import blas_threads, run_chunks
-from madbno.quadrature._source import SourceLike
+from madbno.quadrature._volume import SourceLike
+from madbno.solve._dense import MOST_ENTRIES, Dense
 from madbno.solve._forcing import Lift
-from madbno.solve._plan_sources import PlanSources
 from madbno.solve._skeleton import Skeleton
 from madbno.solve._solver import Solver
 
@@ -35,18 +36,20 @@ class Plan:
         model, problem = solver.model, solver.model.problem
         self._solver, self._shape, self._gradient = solver, shape, gradient
         self._count, self._dim = points.shape
+        self._dtype, self._nodes = problem.dtype, len(model.boundary)
         require_memory(
             500 * len(points) * (1 + 2 * gradient), "the plan", "Use fewer points in each plan."
         )
         inside = problem.domain.contains(points)
-        self._sources = PlanSources(solver.forcing, points, inside)
+        self._sources = solver.plan_sources(points, inside)
         self._cutoff = _COMPRESSION * problem.goal / solver.verdict.strength
-        self._screen = solver.estimator.screen(self._cutoff)
-        targets, joints = solver.corners.resolved(points)
+        self._gain = solver.watch.gain(points[inside])
+        self._screen = solver.estimator.screen(self._cutoff, self._gain)
+        targets, joints = solver.watch.resolved(points)
         self._maps = [Skeleton(model, targets, inside, False, self._cutoff)]
         self._close = np.zeros(0, int)
         if gradient:
-            self._close = np.flatnonzero(inside & solver.corners.are_close(points))
+            self._close = np.flatnonzero(inside & solver.watch.are_close(points))
             self._close_points, self._joints = targets[self._close], joints
             inside[self._close] = False
             self._maps.append(
@@ -65,6 +68,8 @@ class Plan:
         result, an array or a pair of them. Every right-hand side is checked as `solve` does.
         The first call with a source prepares the plan for sources, which takes a few seconds.
         """
+        if source is None and (quick := self._single(data, out)) is not None:
+            return quick
         solver, lift = self._solver, None
         given = solver.model.read(data)
         with blas_threads(1):
@@ -74,9 +79,9 @@ class Plan:
             values = given.values
             if any(np.may_share_memory(values, result) for result in results):
                 values = values.copy()
-            solver.vet(given, self._screen, self._cutoff, lift)
+            solver.vet(given, self._screen, self._cutoff, lift, self._gain)
             if len(self._close):
-                solver.corners.warn_of_wrong_gradient(
+                solver.watch.warn_of_wrong_gradient(
                     values if lift is None else lift.given, self._joints
                 )
             # The kernel writes to plain rows; any other `out` gets a copy of them.
@@ -96,11 +101,39 @@ class Plan:
     def nbytes(self) -> int:
         """The memory that the plan holds, beside its operator's."""
         maps = sum(skeleton.nbytes for skeleton in self._maps)
+        dense = vars(self).get("_dense")
+        maps += 0 if dense is None else dense.matrix.nbytes
         return maps + self._screen.columns.nbytes + self._sources.nbytes
 
     def __repr__(self) -> str:
         size = f"{self.nbytes / 1e6:.3g} MB"
         return f"Plan(points={self._count}, gradient={self._gradient}, size={size})"
+
+    def _single(self, data: object, out: object) -> Array | None:
+        """U by the shortest way, for one plain array that is clearly resolved; or else None."""
+        dtype = self._dtype
+        if type(data) is not np.ndarray or data.shape != (self._nodes,) or data.dtype != dtype:
+            return None
+        if out is None:
+            out = np.empty(self._shape, dtype)
+        elif type(out) is not np.ndarray or out.shape != self._shape or out.dtype != dtype:
+            return None
+        if (dense := self._dense) is None or not (out.flags.carray and data.flags.aligned):
+            return None
+        return out if dense.apply(data, out if out.ndim == 1 else out.reshape(-1)) else None
+
+    @functools.cached_property
+    def _dense(self) -> Dense | None:
+        if self._gradient or self._nodes * self._count > MOST_ENTRIES or not self._count:
+            return None
+        matrix = np.empty((self._nodes, self._count), self._dtype)
+        with blas_threads(1):
+            self._maps[0].write_matrix(matrix)
+        return Dense(matrix, self._screen)
+
+    def _inputs(self, with_source: bool) -> list[int]:
+        """The lengths of the data, and of any source."""
+        return [self._nodes, *([len(self._solver.forcing.volume.nodes)] if with_source else [])]
 
     def _program(self, with_source: bool) -> Program:
         """The plan as a linear map of the data, followed by any source."""
@@ -115,7 +148,7 @@ class Plan:
                 )
             program.outputs = [skeleton.record(program, data) for skeleton in self._maps]
             if len(self._close):
-                strengths = self._solver.corners.quiet_matrix()
+                strengths = self._solver.watch.quiet_matrix()
                 rows = model.samples.sum(strengths, self._close_points, gradient=True)
                 matrix = rows[:, 1:].transpose(0, 2, 1).reshape(n, -1)
                 slots = program.product(data, matrix).reshape(-1, self._dim)
@@ -156,7 +189,7 @@ class Plan:
         if lift is not None:
             add = self._sources.adder(lift, self._screen.sizes(values, lift), len(results) > 1)
         if len(self._close):
-            strengths = self._solver.corners.quiet_strengths(values)
+            strengths = self._solver.watch.quiet_strengths(values)
             close = self._solver.model.samples.sum(strengths, self._close_points, gradient=True)
 
         def work(lo: int, hi: int) -> None:

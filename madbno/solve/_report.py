@@ -1,18 +1,27 @@
 """What users are told when a problem is ill-posed or a solution misses its tolerance."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from madbno._arrays import EPS, Array
 from madbno._errors import IllPosedError, place, warn_accuracy
-from madbno.geometry._gauss import to_legendre
-from madbno.learning._layout import Layout
 from madbno.learning._model import Model
 from madbno.learning._problem import Problem
 from madbno.solve._forcing import Lift
-from madbno.solve._validation import Verdict
 
 # Away from resonances, a solution is seldom this many times as large as its data.
 _RESONANT = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The worst relative error of a model on test data, and how it is spread."""
+
+    error: float
+    where: Array  # The point of the largest misfit.
+    is_global: bool  # The misfit is spread over the boundary, or the problem amplifies it.
+    strength: float  # The largest norm of the strengths, for a solution of size 1.
 
 
 def resonance(problem: Problem, amplification: float) -> str | None:
@@ -29,16 +38,15 @@ def resonance(problem: Problem, amplification: float) -> str | None:
     return f"{cause} of this domain: {size}"
 
 
-def shortfall(layout: Layout, verdict: Verdict, amplification: float) -> str:
-    """Why an operator misses its tolerance."""
-    problem = layout.problem
+def shortfall(problem: Problem, verdict: Verdict, amplification: float, limit: str | None) -> str:
+    """Why an operator misses its tolerance, given any limit that refinement met."""
     cause = f"The largest misfit is near {place(verdict.where)}"
     if near_resonance := resonance(problem, amplification):
         cause = near_resonance
     elif problem.tol < max(problem.goal, 100 * EPS * amplification):
         cause = "float64 does not reach that tolerance on this problem"
-    elif layout.is_starved:
-        cause += "; a slit, a cusp or a thin hole leaves too little room for sources"
+    elif limit:
+        cause += f"; {limit}"
     elif verdict.is_global and problem.equation._wavenumber and not problem.domain._is_exterior:
         cause = "The misfit is spread over the boundary, as it is when k is near a resonance"
     return (
@@ -49,22 +57,25 @@ def shortfall(layout: Layout, verdict: Verdict, amplification: float) -> str:
 
 def require_balance(model: Model, values: Array, rows: Array, lift: Lift | None) -> None:
     """Refuse Neumann data (b, n) with a net flux; `rows` numbers them for the message."""
-    boundary = model.boundary
-    net = values @ boundary._weights
-    # Data that the nodes do not resolve have an uncertain integral, and get a warning later.
-    by_panel = values.reshape(len(values), len(boundary._panels), boundary._order)
-    tails = np.abs(by_panel @ to_legendre(boundary._order)[-2:].T).sum(axis=2)
-    lengths = boundary._weights.reshape(-1, boundary._order).sum(axis=1)
+    weights = (model.bodies * model.boundary._weights).T
+    net = values @ weights
     sizes = np.abs(values) if lift is None else np.abs(lift.given) + np.abs(lift.given - values)
-    allowed = max(model.problem.tol, 1e-12) * (sizes @ boundary._weights) + tails @ lengths
+    allowed = max(model.problem.tol, 1e-12) * (sizes @ weights)
+    # Data that the nodes do not resolve have an uncertain integral, and get a warning later.
+    allowed += model.boundary._doubt(values)[:, None]
     if lift is not None:
-        allowed += 10 * lift.error
-    if (bad := np.flatnonzero(np.abs(net) > allowed)).size:
-        which = f" in right-hand side {rows[bad[0]]}" if rows[-1] else ""
+        allowed += (
+            10 * lift.error[:, None] * model.problem.domain._size ** (model.problem.domain.dim - 2)
+        )
+    if (bad := np.argwhere(np.abs(net) > allowed)).size:
+        row, body = bad[0]
+        which = f" in right-hand side {rows[row]}" if rows[-1] else ""
+        if not model.bodies[body].all():
+            which += f" on the body at {place(model.boundary._nodes[model.bodies[body].argmax()])}"
         due = "zero" if lift is None else "that of the source"
         raise IllPosedError(
             f"with ∂u/∂n given on the whole boundary its integral must be {due}, but the imbalance "
-            f"is {net[bad[0]]:.10g}{which}. Balance the flux, or give u on some part"
+            f"is {net[row, body]:.10g}{which}. Balance the flux, or give u on some part"
         )
 
 

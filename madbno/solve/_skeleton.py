@@ -11,7 +11,7 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._jit import kernel
 from madbno._memory import available_bytes, require_memory
-from madbno.kernels._backends import PRODUCT_SECONDS, direct_seconds, tree_seconds
+from madbno.kernels._backends import PRODUCT_SECONDS
 from madbno.kernels._points import Points
 from madbno.kernels._program import Program
 from madbno.learning._model import Model
@@ -55,9 +55,22 @@ class Skeleton:
 
     def apply(self, data: Array, out: Array) -> None:
         """Write the results of data (b, n) to a C-contiguous (b, rows)."""
-        values = np.empty((self._first + self._sizes[:, 0].sum() + 1, len(data)), data.dtype)
-        values[-1] = np.nan
+        values = self._slots_for(len(data), data.dtype)
         self._top.apply(data, values[: self._first])
+        self._finish(values, out)
+
+    def write_matrix(self, out: Array) -> None:
+        """The results of the unit vectors."""
+        values = self._slots_for(len(out), out.dtype)
+        values[: self._first] = self._top.matrix().T
+        self._finish(values, out)
+
+    def _slots_for(self, count: int, dtype: np.dtype[np.generic]) -> Array:
+        values = np.empty((self._first + self._sizes[:, 0].sum() + 1, count), dtype)
+        values[-1] = np.nan
+        return values
+
+    def _finish(self, values: Array, out: Array) -> None:
         # Complex numbers are pairs of real columns.
         _expand(values.view(float), self._first, self._sizes, self._skeletons, self._matrices)
         _transpose(values, self._slots, out)
@@ -81,7 +94,7 @@ class _DenseTop:
 
     def __init__(self, model: Model, builder: Builder, rows: Array) -> None:
         blocks = np.array_split(rows, 1 + len(rows) // 512)
-        self._matrix = model.regress(np.hstack([builder.read(model.samples, b) for b in blocks]))
+        self._matrix = model.regress(np.hstack([builder.read(b) for b in blocks]))
         self.nbytes = self._matrix.nbytes
 
     def matrix(self) -> Array:
@@ -105,10 +118,9 @@ class _SummedTop:
         self._tol = cutoff * model.problem.variation if self._gradient else cutoff
         self.nbytes = 48 * len(rows)
         # For each of a batch of 100. The fit's reflections are applied at half a product's speed.
-        sizes = (model.samples.green, len(model.samples), len(chosen), 100)
-        summing = min(direct_seconds(*sizes), tree_seconds(*sizes, self._tol)) / 100
+        summing = model.samples.seconds(len(chosen), self._tol)
         fitting = 4 * PRODUCT_SECONDS * len(model.samples) * len(model.weights)
-        self.seconds = fitting + summing * (1 + 2 * self._gradient)
+        self.seconds = fitting + summing * (1 + builder.width * self._gradient)
 
     def matrix(self) -> Array:
         n = len(self._model.boundary)

@@ -1,16 +1,25 @@
 """A solution, or a batch of them."""
 
+import contextlib
 import functools
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_targets, frozen
+from madbno._errors import collected_warnings
+from madbno.geometry._boundary import Boundary
+from madbno.geometry._cells import cells_of
 from madbno.kernels._threads import blas_threads
+from madbno.solve import _views
 from madbno.solve._forcing import Particular
-from madbno.solve._integral import by_greens_identity
-from madbno.solve._singular import CornerWatch
 from madbno.solve._solver import Solved, Solver
+from madbno.solve._watch import Watch
 
 
 class Solution:
@@ -26,7 +35,7 @@ class Solution:
         """U at points (m, d), as (..., m): right up to and on the boundary, and NaN outside."""
         x, shape, inside = self._locate(points)
         values = np.full((len(self._solved.known), len(x)), np.nan, self._solved.known.dtype)
-        targets, _ = self._corners.resolved(x[inside])
+        targets, _ = self._watch.resolved(x[inside])
         values[:, inside] = self._model.field(
             self._solved.strengths, targets, False, self._solved.leeway
         )[:, 0]
@@ -41,11 +50,11 @@ class Solution:
         x, shape, inside = self._locate(points)
         solved = self._solved
         values = np.full((len(solved.known), *x.shape), np.nan, solved.known.dtype)
-        close = inside & self._corners.are_close(x)
-        targets, joints = self._corners.resolved(
+        close = inside & self._watch.are_close(x)
+        targets, joints = self._watch.resolved(
             np.where(inside[:, None], x, self._model.problem.domain._center)
         )
-        self._corners.warn_of_wrong_gradient(solved.given, joints)
+        self._watch.warn_of_wrong_gradient(solved.given, joints)
         for chosen, quiet in ((inside & ~close, False), (close, True)):
             if chosen.any():
                 strengths = self._quiet_strengths if quiet else solved.strengths
@@ -75,11 +84,11 @@ class Solution:
         Where u jumps at an end of the part the integral diverges, and a warning says so.
         """
         model, solved = self._model, self._solved
-        edges = model.problem.domain._edges_of([part])
+        pieces = model.problem.domain._pieces_of([part])
         weights = model.boundary._weights * model.boundary.mask(part)
-        if model.problem.is_neumann[edges].any() and not model.problem.alpha[edges].any():
+        if model.problem.is_neumann[pieces].all() and not model.problem.alpha[pieces].any():
             return (solved.given @ weights).reshape(solved.batch)[()]
-        self._corners.warn_of_infinite_flux(solved.given, part)
+        self._watch.warn_of_infinite_flux(solved.given, part)
         with blas_threads():
             flux = solved.strengths @ model.fluxes(part)
             if self._particular is not None:
@@ -91,12 +100,75 @@ class Solution:
         if self._model.problem.domain._is_exterior:
             raise ValueError("the integral needs a bounded domain, and this one is an exterior")
         with blas_threads():
-            total = self._solved.strengths @ self._solver.integrals
-            if (w := self._particular) is not None:
-                total += w.moment + by_greens_identity(
-                    self._model.problem, self._model.boundary, *w.on_nodes
-                )
+            total = self._solved.strengths @ self._model.integrals
+            if self._particular is not None:
+                total += self._particular.integral()
         return total.reshape(self._solved.batch)[()]
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        kind: str = "field",
+        plane: str | tuple[str, float] | None = None,
+        index: int | tuple[int, ...] | None = None,
+        **options: Any,
+    ) -> Any:
+        """Draw u, or its real part, on these matplotlib axes or on new ones; returns the axes.
+
+        Parameters
+        ----------
+        kind
+            ``"field"`` is u over the domain, and in 3D on a slice. ``"boundary"`` is u and ∂u/∂n
+            along it, and in 3D u on the surface, for which axes need ``projection="3d"``.
+        plane
+            Of the slice: an axis, for the plane across its middle, or a pair as ``("z", 0.5)``.
+        index
+            Which right-hand side of a batch.
+        options
+            `cmap`, `vmin` and `vmax`; a field takes any of ``imshow``.
+        """
+        if kind not in ("field", "boundary"):
+            raise ValueError(f"kind must be 'field' or 'boundary', not {kind!r}")
+        batch, domain = self._solved.batch, self._model.problem.domain
+        try:
+            (row,) = (
+                np.arange(math.prod(batch)).reshape(batch)[() if index is None else index].ravel()
+            )
+        except (IndexError, ValueError):
+            raise ValueError(
+                f"index must pick one of the batch of shape {batch}, and is {index}"
+            ) from None
+        one = self._only(int(row))
+        prefix = "Re " * np.iscomplexobj(self._solved.known)
+
+        def u(points: Array) -> Array:
+            with collected_warnings():  # They are of single points, which a picture cannot show.
+                return one(points).real
+
+        if kind == "field":
+            return _views.plot_field(ax, domain, u, plane, prefix, options)
+        if domain.dim == 3:
+            return _views.plot_surface(ax, domain, u, prefix, options)
+        values = (a.reshape(-1, a.shape[-1])[row].real for a in (self.u, self.dudn))
+        return _views.plot_along(ax, self._boundary, next(values), next(values), prefix)
+
+    def export(self, path: str | os.PathLike[str], points: ArrayLike | None = None) -> None:
+        """Write u and ∇u to a .vtu file for ParaView: on a mesh of the domain, or at points.
+
+        Each member of a batch is a field of its own, and so are real and imaginary parts. The
+        mesh is for viewing: its points beside a jump or a singular corner are not checked.
+        """
+        if Path(path).suffix.lower() != ".vtu":
+            raise ValueError(f"a solution is exported as .vtu, and not as {Path(path).name!r}")
+        domain = self._model.problem.domain
+        if points is None:
+            x, cells = cells_of(domain)
+        else:
+            x = as_targets(points, "points", domain.dim)[0]
+            cells = np.arange(len(x))[:, None]
+        with collected_warnings() if points is None else contextlib.nullcontext():
+            _views.export(Path(path), x, cells, self(x), self.gradient(x))
 
     def __repr__(self) -> str:
         batch = f", batch={self._solved.batch}" if self._solved.batch else ""
@@ -104,16 +176,30 @@ class Solution:
         return f"Solution({self._model.problem.equation}{batch}, error={error:.1e})"
 
     @property
-    def _corners(self) -> CornerWatch:
-        return self._solver.corners
+    def _boundary(self) -> Boundary:
+        return self._model.boundary
+
+    def _only(self, row: int) -> Callable[[Array], Array]:
+        """One right-hand side of the batch, as a function of points."""
+        particular = None if self._particular is None else self._particular[row : row + 1]
+        return Solution(self._solver, self._solved.only(row), particular)
+
+    @property
+    def _watch(self) -> Watch:
+        return self._solver.watch
 
     @functools.cached_property
     def _quiet_strengths(self) -> Array:
         with blas_threads():
-            return self._corners.quiet_strengths(self._solved.known)
+            return self._watch.quiet_strengths(self._solved.known)
+
+    @functools.cached_property
+    def _unknown(self) -> Array:
+        with blas_threads():
+            return self._solver.unknown(self._solved)
 
     def _at_nodes(self, is_flux: bool) -> Array:
-        solved, found = self._solved, self._solved.unknown
+        solved, found = self._solved, self._unknown
         if self._particular is not None:
             with blas_threads():
                 found = found + self._particular.on_nodes[is_flux]
@@ -135,4 +221,7 @@ class Solution:
     def _locate(self, points: ArrayLike) -> tuple[Array, tuple[int, ...], Array]:
         domain = self._model.problem.domain
         x, shape = as_targets(points, "points", domain.dim)
-        return x, shape, domain.contains(x)
+        inside = domain.contains(x)
+        with blas_threads():
+            self._solver.vet_points(self._solved, x[inside])
+        return x, shape, inside

@@ -1,24 +1,36 @@
 """Solving with a model, and never without looking at the error."""
 
-import functools
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from madbno._arrays import Array
+from madbno._arrays import EPS, Array
+from madbno._errors import IllPosedError, place, warn_accuracy
 from madbno.geometry._data import BoundaryData
 from madbno.learning._model import Model
 from madbno.learning._samples import times_real
-from madbno.quadrature._source import SourceLike
+from madbno.quadrature._volume import SourceLike, Volume
 from madbno.solve._estimate import Estimator, Screen
 from madbno.solve._forcing import Forcing, Lift, Particular
-from madbno.solve._integral import moment, of_samples
-from madbno.solve._report import require_balance, resonance, unresolved, warn_of_errors
-from madbno.solve._singular import CornerWatch
-from madbno.solve._validation import Verdict
+from madbno.solve._plan_sources import PlanSources
+from madbno.solve._report import (
+    Verdict,
+    require_balance,
+    resonance,
+    shortfall,
+    unresolved,
+    warn_of_errors,
+)
+from madbno.solve._watch import Watch
 
 # Right-hand sides whose misfits are held at once. Functions give all of theirs in one call.
 _CHUNK = 256
+
+# Amplified this much, the rounding of k or of the data leaves under five digits.
+_SINGULAR = 1e-5 / EPS
+
+_log = logging.getLogger("madbno")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,26 +40,54 @@ class Solved:
     batch: tuple[int, ...]
     given: Array  # The user's data.
     known: Array  # Those of h, which differ if there are sources.
-    unknown: Array
     strengths: Array
     error: Array  # Of the whole solution.
     leeway: float  # The error, per unit norm of the strengths, that would not show beside it.
     size: Array
     worst: Array  # The row of `Misfit` at which each is worst.
 
+    def only(self, row: int) -> "Solved":
+        """One of them, with no batch axis in its results."""
+        arrays = {k: v[row : row + 1] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, batch=(), **arrays)
+
 
 class Solver:
     """A model, its error estimator, and how they did on test data."""
 
-    def __init__(self, model: Model, estimator: Estimator, verdict: Verdict) -> None:
-        self.model, self.estimator, self.verdict = model, estimator, verdict
-        self.corners = CornerWatch(model)
-        self.forcing = Forcing(model, estimator.probes.points, estimator.amplification)
+    def __init__(
+        self, model: Model, estimator: Estimator, verdict: Verdict, watch: Watch, volume: Volume
+    ) -> None:
+        self.model, self.estimator, self.verdict, self.watch = model, estimator, verdict, watch
+        self.forcing = Forcing(model, volume, estimator.probes.points, estimator.amplification)
+        self.at_nodes = model.at_nodes(~model.is_neumann)
 
-    @functools.cached_property
-    def integrals(self) -> Array:
-        """The integral of every sample over the domain."""
-        return of_samples(self.model)
+    def plan_sources(self, points: Array, inside: Array) -> PlanSources:
+        """The part of a plan at these points that takes sources."""
+        return PlanSources(self.forcing, points, inside)
+
+    def require_well_posed(self) -> None:
+        """Log how an attempt did, and refuse a resonance."""
+        model, amplification = self.model, self.estimator.amplification
+        _log.info(
+            "%d nodes, %d samples: error %.1e near %s, amplification %.1e",
+            *(len(model.boundary), len(model.samples), self.verdict.error),
+            *(place(self.verdict.where), amplification),
+        )
+        if amplification > _SINGULAR and (cause := resonance(model.problem, amplification)):
+            raise IllPosedError(f"{cause}, so the problem has no unique solution")
+
+    def warn_of_shortfall(self, limit: str | None) -> None:
+        """Say why the model misses its tolerance, given any limit that refinement met."""
+        problem = self.model.problem
+        warn_accuracy(shortfall(problem, self.verdict, self.estimator.amplification, limit))
+
+    def unknown(self, solved: Solved) -> Array:
+        """The boundary map of the data that h has."""
+        model = self.model
+        if model.boundary_map is None:
+            return self.at_nodes.of(solved.strengths)
+        return times_real(model.balanced(solved.known), model.boundary_map)
 
     def solve(
         self, data: BoundaryData, f: SourceLike | None = None, quietly: bool = False
@@ -69,7 +109,7 @@ class Solver:
         forcing, tol, sharpening = self.forcing, self.model.problem.tol, 1.0
         while True:
             source = forcing.read(f, sharpening)
-            on_boundary = forcing.on_boundary(source.reduction)
+            on_boundary = forcing.on_boundary(source)
             rest, lift = forcing.lifted(data, source, on_boundary.apply)
             solved = self._solve(rest, np.arange(len(rest.values)), 0.0, lift)
             # A solution far smaller than its volume potential needs the source resolved better.
@@ -77,11 +117,7 @@ class Solver:
             if sharpening < 1 or share < 0.5 or not forcing.met_its_aim(source):
                 break
             sharpening = float((solved.size / np.maximum(lift.peak, 1e-300)).min().clip(1e-6, 0.3))
-        return (
-            solved,
-            lift,
-            Particular(forcing, lift, on_boundary, moment(self.model.problem, source)),
-        )
+        return solved, lift, Particular(forcing, lift, on_boundary)
 
     def vet(
         self,
@@ -89,44 +125,60 @@ class Solver:
         screen: Screen,
         strength_error: float = 0.0,
         lift: Lift | None = None,
+        gain: Array | float = 1.0,
     ) -> None:
         """Warn as `solve` would, at little cost for the right-hand sides that pass the screen."""
         rows = np.arange(len(data.values)) if data.functions else screen.suspects(data.values, lift)
         if len(rows):
             lift = None if lift is None else lift[rows]
-            self._report(self._solve(data, rows, strength_error, lift), len(data.values), lift)
+            solved = self._solve(data, rows, strength_error, lift, gain)
+            self._report(solved, len(data.values), lift, gain)
+
+    def vet_points(self, solved: Solved, points: Array) -> None:
+        """Warn if these points are too close to a jump for the solutions' `error` to hold."""
+        if isinstance(gain := self.watch.gain(points), np.ndarray) and len(solved.error):
+            data = BoundaryData.plain(solved.known)
+            misfit = np.abs(self.estimator.misfit.of(data, solved.strengths)) * (gain > 1) * gain
+            error = self.estimator.misfit.unseen * misfit.max(axis=1) / solved.size
+            if (error > np.maximum(self.model.problem.tol, solved.error)).any():
+                cause = self._beside_a_jump(misfit[error.argmax()].argmax())
+                warn_of_errors(error, len(error), self.model.problem.tol, cause)
 
     def _solve(
-        self, data: BoundaryData, rows: Array, strength_error: float, lift: Lift | None
+        self,
+        data: BoundaryData,
+        rows: Array,
+        strength_error: float,
+        lift: Lift | None,
+        gain: Array | float = 1.0,
     ) -> Solved:
         model, estimator = self.model, self.estimator
         values = data.values[rows]
         if model.problem.floats:
             require_balance(model, values, rows, lift)
         strengths = model.strengths(values)
-        unknown = estimator.unknown.of(strengths)
         error, size, worst = np.empty(len(rows)), np.empty(len(rows)), np.empty(len(rows), int)
         leeway = model.problem.goal
         step = len(rows) + 1 if data.functions else _CHUNK
         for chunk in (slice(lo, lo + step) for lo in range(0, len(rows), step)):
             part = data if data.functions else BoundaryData.plain(values[chunk])
             found = estimator.estimate(
-                part, strengths[chunk], unknown[chunk], None if lift is None else lift[chunk]
+                part, strengths[chunk], None if lift is None else lift[chunk], gain
             )
             relative = np.linalg.norm(strengths[chunk] / found.size[:, None], axis=1)
             error[chunk], size[chunk] = found.error + strength_error * relative, found.size
             leeway = min(leeway, float((found.error / np.maximum(relative, 1.0)).min()))
             worst[chunk] = found.misfit.argmax(axis=1)
-        if model.boundary_map is not None:
-            predicted = times_real(model.balanced(values), model.boundary_map)
-            error += (
-                np.abs(predicted - unknown)[:, model.is_neumann].max(axis=1, initial=0.0) / size
-            )
-            unknown = predicted
         given = values if lift is None else lift.given
-        return Solved(data.batch, given, values, unknown, strengths, error, leeway, size, worst)
+        solved = Solved(data.batch, given, values, strengths, error, leeway, size, worst)
+        if model.boundary_map is not None:
+            apart = np.abs(self.unknown(solved) - self.at_nodes.of(strengths))
+            error += apart[:, model.is_neumann].max(axis=1, initial=0.0) / size
+        return solved
 
-    def _report(self, solved: Solved, total: int, lift: Lift | None) -> None:
+    def _report(
+        self, solved: Solved, total: int, lift: Lift | None, gain: Array | float = 1.0
+    ) -> None:
         error, tol = solved.error, self.model.problem.tol
         if (error <= tol).all():
             return
@@ -138,6 +190,8 @@ class Solver:
                 f"The solution is {ratio:.0f} times smaller than the source's potential, as in a "
                 "thin domain, and loses that factor to cancellation"
             )
+        elif isinstance(gain, np.ndarray) and gain[solved.worst[i]] > 1:
+            cause = self._beside_a_jump(solved.worst[i])
         else:
             cause = self._cause(error[i], solved.worst[i], lift is not None)
         warn_of_errors(error, total, tol, cause)
@@ -150,10 +204,17 @@ class Solver:
             return near_resonance or f"The operator itself reached only {self.verdict.error:.1e}"
         if error < amplification * problem.domain._rounding / problem.variation:
             return near_resonance or "The rounding of the coordinates leaves no more digits"
-        edge = self.model.boundary._panels.edge[misfit.panel[worst]]
-        cause = unresolved(problem, misfit.points[worst], problem.domain._outline.edges[edge].part)
+        part = problem.domain._part_of(misfit.piece[worst])
+        cause = unresolved(problem, misfit.points[worst], part)
         if has_source:
             cause += (
                 ". A narrow source close to the boundary needs resolution= its distance from it"
             )
         return f"{cause}. Also, {near_resonance}" if near_resonance else cause
+
+    def _beside_a_jump(self, row: int) -> str:
+        return (
+            f"That is at points near {place(self.estimator.misfit.points[row])}, beside a jump in "
+            "the data or a singular corner. The tolerance holds from a hundredth of the body's "
+            "size away"
+        )

@@ -13,7 +13,7 @@ from numba import cuda, from_dtype, types
 
 from madbno.kernels import _cuda, _cuda_arrays
 from madbno.kernels._cuda_compile import IS_SIMULATED
-from madbno.quadrature import _cuda_layers, _cuda_volume
+from madbno.quadrature._plane import _cuda_layers, _cuda_volume
 
 pytestmark = pytest.mark.skipif(
     IS_SIMULATED or not shutil.which("ptxas"), reason="needs the CUDA toolkit"

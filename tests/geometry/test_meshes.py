@@ -53,7 +53,7 @@ def test_untidy_triangles_give_the_clean_domain():
     x = grid(n=7)
     assert np.array_equal(soup.contains(x), clean.contains(x))
     found = [mb.volume_potential(mb.Laplace(), d, lambda y: y[:, 0], x) for d in (soup, clean)]
-    meshed = mb.volume_potential(mb.Laplace(), mb.Domain(clean._loops), lambda y: y[:, 0], x)
+    meshed = mb.volume_potential(mb.Laplace(), type(clean)(clean._loops), lambda y: y[:, 0], x)
     assert max(error(u, meshed) for u in found) < 1e-12
 
 

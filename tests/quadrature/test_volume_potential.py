@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from scipy import special
 
 import madbno as mb
-from madbno.geometry._triangles import barycentric
-from madbno.quadrature import _modes
-from madbno.quadrature._polar_patch import seven_point_rule
+from madbno.geometry._plane._triangles import barycentric
+from madbno.quadrature._plane import _modes
+from madbno.quadrature._plane._polar_patch import seven_point_rule
 from madbno.quadrature._triangle_rules import ORBITS
 
 LAPLACE = mb.Laplace()
@@ -135,7 +135,7 @@ def test_a_singular_source_is_refined_and_a_jump_is_reported(monkeypatch):
         error(mb.volume_potential(LAPLACE, SQUARE, jump, x, 1e-3), of_rectangle(x, hi=(0.437, 1)))
         < 1e-3
     )
-    monkeypatch.setattr("madbno.quadrature._refinement._MOST_NODES", 10**5)
+    monkeypatch.setattr("madbno.quadrature._plane._refinement._MOST_NODES", 10**5)
     with pytest.warns(mb.AccuracyWarning, match=r"does not resolve the source near \(0.4"):
         mb.volume_potential(LAPLACE, SQUARE, jump, x)
 

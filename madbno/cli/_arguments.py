@@ -1,0 +1,112 @@
+"""The commands and their flags."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+OUTPUTS = (".npy", ".csv", ".vtu", ".png")
+
+_EXAMPLES = """examples:
+  madbno solve plate.msh --data left=1 --data 0 --neumann top -o u.png
+  madbno learn wing.dat --smooth --exterior --helmholtz 10 -o wing.madbno
+  madbno solve wing.madbno --data="-exp(10j*x)" -o wave.vtu
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"madbno: error: {message} (see {self.prog} --help)\n")
+
+
+def parser(version: str) -> argparse.ArgumentParser:
+    """Flags may not be shortened, since a later flag would break that."""
+    style = {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    top = _Parser(
+        prog="madbno",
+        description="Solve an elliptic equation on a shape.",
+        epilog=_EXAMPLES,
+        **style,
+    )  # type: ignore[arg-type]
+    top.add_argument("--version", action="version", version=f"madbno {version}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=summary, description=summary, epilog=_EXAMPLES, **style
+        )  # type: ignore[arg-type]
+
+    info = command("info", "show a file's parts and size, or with no file the back ends")
+    info.add_argument("file", nargs="?", type=Path, help="a geometry file or a saved operator")
+    _shape(info)
+
+    learn = command("learn", "learn an operator, and save it")
+    learn.add_argument("file", type=Path, help="a geometry file")
+    learn.add_argument("-o", "--output", type=Path, required=True, help="the operator's file")
+    learn.add_argument("--nodes", type=Path, metavar="NPY", help="also write the boundary's nodes")
+    _shape(learn)
+    _problem(learn)
+
+    solve = command("solve", "solve, from a geometry file or a saved operator")
+    solve.add_argument("file", type=Path, help="a geometry file or a saved operator")
+    solve.add_argument(
+        "--data",
+        action="append",
+        default=[],
+        metavar="[PART=]VALUE",
+        help="a number, an expression in x, y and z, or a .npy file of values (..., n) at the "
+        "nodes; without a part, for all the others",
+    )
+    solve.add_argument("--source", metavar="VALUE", help="f, in the same forms")
+    solve.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        action="append",
+        default=[],
+        help=f"ends in one of {', '.join(OUTPUTS)}",
+    )
+    where = solve.add_mutually_exclusive_group()
+    where.add_argument("--points", type=Path, metavar="NPY", help="where to evaluate: (m, d)")
+    where.add_argument(
+        "--grid",
+        type=int,
+        metavar="N",
+        help="or on N points along each axis (default 100 in 2D, 30 in 3D)",
+    )
+    solve.add_argument(
+        "--plane", metavar="AXIS[=LEVEL]", help="draw this slice in 3D, and not the surface"
+    )
+    _shape(solve)
+    _problem(solve)
+    return top
+
+
+def _shape(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--smooth", action="store_true", help="lay splines through a 2D outline")
+    command.add_argument("--exterior", action="store_true", help="take what lies outside the shape")
+
+
+def _problem(command: argparse.ArgumentParser) -> None:
+    equation = command.add_mutually_exclusive_group()
+    equation.add_argument(
+        "--helmholtz", type=float, metavar="K", help="solve Δu + k²u = f, and not Δu = f"
+    )
+    equation.add_argument("--yukawa", type=float, metavar="KAPPA", help="solve Δu − κ²u = f")
+    command.add_argument(
+        "--neumann",
+        action="append",
+        default=[],
+        metavar="PART[,PART]",
+        help="where the data are ∂u/∂n, and not u",
+    )
+    command.add_argument(
+        "--robin",
+        action="append",
+        default=[],
+        metavar="PART=ALPHA",
+        help="where the data are ∂u/∂n + αu",
+    )
+    command.add_argument(
+        "--tol", type=float, help="the relative error (default 1e-8; 1e-3 on facets in 3D)"
+    )
+    command.add_argument("--resolution", type=float, help="the shortest wavelength of the data")

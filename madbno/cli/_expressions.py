@@ -1,0 +1,106 @@
+"""Formulas in x, y and z. Python parses them, and they are worked out here, node by node."""
+
+import ast
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from madbno._arrays import Array
+
+_LONGEST = 2000
+
+_CONSTANTS = {"pi": np.pi, "e": np.e}
+_FUNCTIONS: dict[str, Any] = {
+    **{
+        name: getattr(np, name)
+        for name in [
+            "sin",
+            "cos",
+            "tan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "exp",
+            "log",
+            "log10",
+            "sqrt",
+            "abs",
+            "sign",
+            "hypot",
+        ]
+    },
+    **{
+        f"{prefix}{name}": getattr(np, f"arc{name}")
+        for prefix in ("a", "arc")
+        for name in ("sin", "cos", "tan", "tan2")
+    },
+    "min": np.minimum,
+    "max": np.maximum,
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+}
+
+
+def formula(text: str, dim: int) -> complex | Callable[[Array], Any]:
+    """A number, or a function of points."""
+    try:
+        if len(text) > _LONGEST:
+            raise ValueError(f"it is longer than {_LONGEST} characters")
+        tree = ast.parse(text.strip().replace("^", "**"), mode="eval").body
+        with np.errstate(all="ignore"):
+            value = _value(tree, dict(zip("xyz", np.ones((dim, 1)), strict=False)))
+    except (
+        MemoryError,
+        OverflowError,
+        RecursionError,
+        SyntaxError,
+        TypeError,
+        ValueError,
+    ) as cause:
+        reason = cause.msg if isinstance(cause, SyntaxError) else str(cause) or "it is too deep"
+        raise ValueError(f"cannot read the expression {text[:60]!r}: {reason}") from None
+    if not np.ndim(value):
+        return value.item()
+
+    def function(points: Array) -> Any:
+        with np.errstate(all="ignore"):  # The solver names the point of any NaN.
+            return _value(tree, dict(zip("xyz", points.T, strict=False)))
+
+    return function
+
+
+def _value(node: ast.expr, variables: dict[str, Array]) -> Any:
+    if isinstance(node, ast.Constant) and type(node.value) in (int, float, complex):
+        return (
+            np.complex128(node.value) if isinstance(node.value, complex) else np.float64(node.value)
+        )  # type: ignore[arg-type]
+    if isinstance(node, ast.Name):
+        if node.id in variables:
+            return variables[node.id]
+        if node.id in _CONSTANTS:
+            return np.float64(_CONSTANTS[node.id])
+        raise ValueError(f"{node.id} is none of {', '.join([*variables, *_CONSTANTS])}")
+    if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+        return _OPERATORS[type(node.op)](
+            _value(node.left, variables), _value(node.right, variables)
+        )
+    if isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
+        return _OPERATORS[type(node.op)](_value(node.operand, variables))
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
+        if (function := _FUNCTIONS.get(node.func.id)) is None:
+            raise ValueError(f"{node.func.id} is none of the functions {', '.join(_FUNCTIONS)}")
+        if len(node.args) != function.nin:
+            raise ValueError(
+                f"{node.func.id} takes {function.nin} of them, not {len(node.args)} arguments"
+            )
+        return function(*(_value(argument, variables) for argument in node.args))
+    raise ValueError("it may hold only numbers, names, functions and + - * / ^")

@@ -1,0 +1,35 @@
+"""The entry point."""
+
+import importlib.metadata
+import sys
+from collections.abc import Sequence
+
+from madbno._errors import collected_warnings
+from madbno.cli import _commands
+from madbno.cli._arguments import parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. A user's error is one line, and so is each warning."""
+    args = parser(importlib.metadata.version("madbno")).parse_args(argv)
+    status, failure = 0, None
+    with collected_warnings() as messages:
+        try:
+            getattr(_commands, args.command)(args)
+        except OSError as error:
+            status, failure = (
+                1,
+                f"{error.filename}: {error.strerror}" if error.filename else str(error),
+            )
+        except (ImportError, MemoryError, TypeError, ValueError) as error:
+            status, failure = 1, str(error) or "out of memory"
+        except KeyboardInterrupt:
+            status, failure = 130, "interrupted"
+    lines = (
+        [f"error: {failure}"]
+        if failure
+        else [f"warning: {message}" for message in dict.fromkeys(messages)]
+    )
+    for line in lines:
+        print("madbno:", " ".join(line.split()), file=sys.stderr)
+    return status

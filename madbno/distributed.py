@@ -1,0 +1,173 @@
+"""Past one machine: plans on Dask arrays, and sweeps on any executor.
+
+An `AccuracyWarning` in a worker is issued again in the program that asked for the work.
+"""
+
+import uuid
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno._errors import AccuracyWarning, collected_warnings, warn_accuracy
+from madbno.equations._equation import Equation, as_equation
+from madbno.geometry._domain import Domain, as_domain
+from madbno.solve._learn import learn
+from madbno.solve._operator import Operator
+from madbno.solve._plan import Plan
+
+__all__ = ["apply", "sweep"]
+
+
+def apply(plan: Plan, data: Any, source: Any = None) -> Any:
+    """``plan(data, source)`` for Dask arrays, lazily and block by block.
+
+    The plan is one task of the graph, so each worker receives it once, and a worker that dies
+    takes nothing with it that cannot be made again.
+
+    Parameters
+    ----------
+    data, source
+        Arrays (..., n) and (..., q), whose batch axes broadcast. Blocks are cut along those, and
+        made smaller if their results would exceed Dask's ``array.chunk-size``.
+
+    Returns
+    -------
+    A Dask array (..., m), or for a plan with `gradient` the pair u, ∇u.
+    """
+    try:
+        import dask
+        import dask.array as da
+    except ImportError as cause:
+        raise ImportError(f"this needs Dask ({cause}); install madbno's extra [dask]") from None
+    if not isinstance(plan, Plan):
+        raise TypeError(f"plan must be what Operator.plan returns, not {plan!r}")
+    arrays = [da.asarray(array) for array in (data, source) if array is not None]
+    for name, array, count in zip(
+        ("data", "source"), arrays, plan._inputs(source is not None), strict=False
+    ):
+        if array.shape[-1:] != (count,):
+            raise ValueError(f"{name} has shape {array.shape}, but must have shape (..., {count})")
+    batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    dtype, width = np.result_type(plan._dtype, *arrays), 1 + plan._dim * plan._gradient
+    row = dtype.itemsize * max(plan._count * width, sum(array.shape[-1] for array in arrays))
+    most = max(dask.utils.parse_bytes(dask.config.get("array.chunk-size")) // row, 1)
+    arrays = [da.broadcast_to(array, batch + array.shape[-1:]) for array in arrays]
+    chunks = []
+    for sizes in arrays[0].chunks[-2::-1]:
+        chunks.append(
+            tuple(min(most, size - lo) for size in sizes for lo in range(0, size, most)) or (0,)
+        )
+        most = max(most // max(*chunks[-1], 1), 1)
+
+    axes = tuple(range(len(batch)))
+    shared = dask.delayed(plan, name=f"plan-{uuid.uuid4().hex}", traverse=False)
+    inputs = [
+        item
+        for i, array in enumerate(arrays)
+        for item in (array.rechunk((*chunks[::-1], -1)), (*axes, -1 - i))
+    ]
+    both = da.blockwise(
+        _block,
+        (*axes, -3, -4),
+        shared,
+        None,
+        *inputs,
+        new_axes={-3: plan._count, -4: width},
+        concatenate=True,
+        meta=np.empty((0,) * (len(batch) + 2), dtype),
+        name=f"apply-{uuid.uuid4().hex}",
+    )
+    u = both[..., 0].reshape(batch + plan._shape)
+    return (u, both[..., 1:].reshape((*batch, *plan._shape, plan._dim))) if plan._gradient else u
+
+
+def sweep(
+    executor: Executor,
+    equations: Equation | Iterable[Equation],
+    domains: Domain | Iterable[Domain],
+    **options: Any,
+) -> list[Operator]:
+    """Learn an operator for each equation and domain in turn; either may be one for all.
+
+    Parameters
+    ----------
+    executor
+        Any of `concurrent.futures`, or Dask's ``client.get_executor()``, which also survives the
+        death of a worker.
+    options
+        For `learn`.
+
+    Examples
+    --------
+    >>> from concurrent.futures import ThreadPoolExecutor
+    >>> import madbno as mb
+    >>> with ThreadPoolExecutor(2) as pool:
+    ...     operators = mb.distributed.sweep(pool, map(mb.Yukawa, [1, 2]), mb.disk((0, 0), 1))
+    >>> [op.equation for op in operators]
+    [Yukawa(kappa=1.0), Yukawa(kappa=2.0)]
+    """
+    first = (
+        [as_equation(e) for e in equations]
+        if isinstance(equations, Iterable)
+        else [as_equation(equations)]
+    )
+    second = (
+        [as_domain(d) for d in domains] if isinstance(domains, Iterable) else [as_domain(domains)]
+    )
+    if len(first) != len(second) and 1 not in (len(first), len(second)):
+        raise ValueError(f"there are {len(first)} equations for {len(second)} domains")
+    count = len(second) if len(first) == 1 else len(first)
+    problems = [(first[i % len(first)], second[i % len(second)]) for i in range(count)]
+    futures = [
+        executor.submit(_learned, i, *problem, {"progress": False} | options)
+        for i, problem in enumerate(problems)
+    ]
+    try:
+        results = [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()
+    for _, messages in results:
+        for message in messages:
+            warn_accuracy(message)
+    return [op for op, _ in results]
+
+
+def _learned(
+    index: int, equation: Equation, domain: Domain, options: dict[str, Any]
+) -> tuple[Operator, list[str]]:
+    which = f"problem {index} of the sweep, {equation}"
+    try:
+        with collected_warnings() as messages:
+            op = learn(equation, domain, **options)
+    except (MemoryError, ValueError) as error:
+        raise type(error)(f"{which}: {error}") from None
+    return op, [f"{which}: {message}" for message in messages]
+
+
+def _block(plan: Plan, data: Array, source: Array | None = None) -> Array:
+    with collected_warnings() as messages:
+        found = plan(data, source)
+    for message in messages:
+        _forward(message)
+    shape = (*data.shape[:-1], plan._count)
+    if isinstance(found, tuple):
+        return np.concatenate(
+            [found[0].reshape(*shape, 1), found[1].reshape(*shape, plan._dim)], axis=-1
+        )
+    return found.reshape(*shape, 1)
+
+
+def _forward(message: str) -> None:
+    """To the cluster's clients if this is its worker."""
+    try:
+        import distributed
+
+        distributed.get_worker()
+    except (ImportError, ValueError):
+        warn_accuracy(message)
+    else:
+        distributed.warn(message, AccuracyWarning)

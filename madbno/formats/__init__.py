@@ -1,0 +1,1 @@
+"""Geometry files. Private: import `read` from `madbno`."""

@@ -1,0 +1,1 @@
+"""Domains in the plane, their boundaries and their triangles."""

@@ -1,0 +1,110 @@
+"""A discretised boundary in the plane."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from madbno._arrays import Array
+from madbno.geometry._boundary import Boundary
+from madbno.geometry._gauss import gauss, interpolation, to_legendre
+from madbno.geometry._plane._corners import Corners
+from madbno.geometry._plane._domain import PlaneDomain
+from madbno.geometry._plane._outline import outward
+from madbno.geometry._plane._panels import Panels
+from madbno.kernels._points import Points
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Points on a boundary, each with its panel and how far along that it lies."""
+
+    points: Points
+    normals: Array
+    panel: Array
+    fraction: Array
+
+    def outside(self, depth: Array) -> Points:
+        """The points at a depth along the normals."""
+        return self.points.moved(depth[:, None] * self.normals)
+
+
+class PlaneBoundary(Boundary):
+    """Gauss–Legendre panels."""
+
+    _domain: PlaneDomain
+
+    def __init__(
+        self, domain: PlaneDomain, panels: Panels, order: int, corners: Corners, tol: float
+    ) -> None:
+        self._panels, self._order = panels, order
+        points, velocity, weights = panels.rule(order)
+        self._singular = _singular_weights(panels, order, corners) * weights.sum(axis=1)[:, None]
+        normals, weights = outward(velocity).reshape(-1, 2), (weights + self._singular).ravel()
+        super().__init__(domain, points, normals, weights, np.repeat(panels.edge, order), tol)
+
+    def _doubt(self, values: Array) -> Array:
+        by_panel = values.reshape(len(values), len(self._panels), self._order)
+        tails = np.abs(by_panel @ to_legendre(self._order)[-2:].T).sum(axis=2)
+        return tails @ self._weights.reshape(-1, self._order).sum(axis=1)
+
+    def _between(self) -> tuple[Array, Array, sparse.csr_array]:
+        panels = self._panels
+        panel, third = np.divmod(np.arange(3 * len(panels)), 3)
+        places = self._places(panel, panels.parameter(panel, 0.04 + 0.46 * third))
+        spread = self._interpolation(panel, places.fraction)
+        return places.points.rounded(), panels.edge[panel], spread
+
+    def _with_singular_flux(self, density: Array) -> Array:
+        """A density (b, n), plus what its polynomials miss of a singular flux, at the corners."""
+        by_panel = density.reshape(len(density), *self._singular.shape)
+        missed = (by_panel * self._singular).sum(axis=2, keepdims=True)
+        # The polynomial that acts as a unit point mass at the panel's end.
+        at_end = interpolation(self._order, np.where(self._panels.lo == 0, -1.0, 1.0))
+        spike = at_end / (self._weights.reshape(at_end.shape) - self._singular)
+        return (by_panel + missed * spike).reshape(density.shape)
+
+    def _places(self, panel: Array, t: Array) -> Places:
+        panels = self._panels
+        edge, outline = panels.edge[panel], panels.outline
+        fraction = (t - panels.lo[panel]) / (panels.hi - panels.lo)[panel]
+        return Places(outline.points(edge, t), outward(outline.velocity(edge, t)), panel, fraction)
+
+    def _scattered(
+        self, count: int, rng: np.random.Generator, among: Array | None = None
+    ) -> Places:
+        """Places spread over all panels or `among` some, short panels counting for more."""
+        among = np.arange(len(self._panels)) if among is None else among
+        share = np.cumsum(np.sqrt(self._weights.reshape(-1, self._order).sum(axis=1))[among])
+        panel = among[np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])]
+        return self._places(panel, self._panels.parameter(panel, rng.uniform(0.2, 0.8, count)))
+
+    def _interpolation(self, panel: Array, fraction: Array) -> sparse.csr_array:
+        """The matrix from values at the nodes to values at fractions of panels."""
+        return self._by_panel(panel, interpolation(self._order, 2 * fraction - 1))
+
+    def _by_panel(self, panel: Array, rows: Array) -> sparse.csr_array:
+        """The matrix each of whose rows weights the nodes of one panel."""
+        columns = panel[:, None] * self._order + np.arange(self._order)
+        starts = np.arange(len(panel) + 1) * self._order
+        return sparse.csr_array((rows.ravel(), columns.ravel(), starts), (len(panel), len(self)))
+
+
+def _singular_weights(panels: Panels, order: int, corners: Corners) -> Array:
+    """What to add to Gauss weights of sum 1, by panel, to integrate a corner's flux r^(λ − 1).
+
+    The addition is a multiple of the highest Legendre coefficient, so the rule stays exact for
+    every polynomial of lower degree.
+    """
+    nodes, weights = gauss(order)
+    highest, touched = to_legendre(order)[-1], panels.touches
+    added = np.zeros((len(panels), order))
+    for i in np.flatnonzero((touched >= 0) & corners.is_real[touched]):
+        r = (1 + (nodes if panels.lo[i] == 0 else -nodes)) / 2
+        # rⁿ (r^ε − 1) / ε differs from the flux by a polynomial, and is rⁿ ln r at a whole λ.
+        n = max(0, round(corners.exponent[touched[i]] - 1))
+        excess = corners.exponent[touched[i]] - 1 - n or 1e-100
+        flux = r**n * np.expm1(excess * np.log(r)) / excess
+        missed = -1 / ((n + 1) * (n + 1 + excess)) - flux @ weights / 2
+        added[i] = missed / (flux @ highest) * highest
+    return added

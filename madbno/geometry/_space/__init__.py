@@ -1,0 +1,1 @@
+"""Domains in space, their surfaces and their tetrahedra."""

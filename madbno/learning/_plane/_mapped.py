@@ -1,0 +1,52 @@
+"""A model for a boundary map that was fitted as a matrix, and gives no strengths of its own."""
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.learning._plane._layout import Layout
+from madbno.learning._plane._model import PlaneModel
+from madbno.learning._samples import Reading
+from madbno.learning._trainers import LeastSquares
+from madbno.quadrature._plane._panel_sum import Integrator
+
+
+class MappedModel(PlaneModel):
+    """Green's formula on the given and the predicted data, written as a combination of samples.
+
+    That combination is fitted to the formula's values on the boundary. From there on it is a
+    solution like any other: its misfit to the data tells its error. The `fit` of the least-squares
+    model serves only to tell how the problem amplifies a misfit.
+    """
+
+    def __init__(self, layout: Layout, model: PlaneModel, boundary_map: Array) -> None:
+        vars(self).update(vars(model))
+        self.boundary_map, boundary = boundary_map, model.boundary
+        stations = layout.stations(between=False)
+        inputs = Reading.of_u(model.samples, stations.places.points).matrix() * stations.exposure
+        self._to_values = LeastSquares().fit(inputs, model.problem.goal)
+
+        given = np.eye(len(boundary))
+        u, flux = (
+            np.where(is_given, given, boundary_map)
+            for is_given in (~model.is_neumann, model.is_neumann)
+        )
+        equation = model.problem.equation
+        green = Integrator(equation._green(2), boundary, equation._rate, "cpu")
+        values = green.potential(boundary._nodes, flux, -u).real
+        if equation._has_constant_solutions:  # G in units of the size, as the samples have it.
+            values += (flux @ boundary._weights * np.log(model.problem.domain._size) / (2 * np.pi))[
+                :, None
+            ]
+        values = self.balanced(values)
+        onto = boundary._interpolation(stations.places.panel, stations.places.fraction)
+        self._values = self.balanced(given) @ (onto @ values.T).T * stations.exposure
+
+    def strengths(self, data: Array, noise: Array | None = None) -> Array:
+        """As `Model.strengths`."""
+        if np.iscomplexobj(data):
+            return self.strengths(data.real, noise) + 1j * self.strengths(data.imag, noise)
+        return self._to_values.strengths(data @ self._values, noise)
+
+    def regress(self, outputs: Array) -> Array:
+        """As `Model.regress`."""
+        return self._values @ self._to_values.regress(outputs)

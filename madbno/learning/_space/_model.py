@@ -1,0 +1,109 @@
+"""A model in space."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from madbno._arrays import Array, dots
+from madbno.geometry._space._boundary import SpaceBoundary, user_points
+from madbno.kernels._points import Points
+from madbno.learning._model import Model
+from madbno.learning._samples import Reading
+from madbno.learning._space._layout import Layout
+from madbno.learning._space._problem import SpaceProblem
+from madbno.learning._space._samples import NORM_OF_DEEP, SpaceSamples
+from madbno.learning._space._stations import Stations
+from madbno.learning._trainers import Fit, NormalEquations, Trainer
+from madbno.quadrature._integral import unit_solution
+from madbno.quadrature._space._charges import Charges
+from madbno.quadrature._space._surface_sum import tested
+
+
+class SpaceModel(Model):
+    """The fit at the stations of a layout. It keeps the samples' readings there."""
+
+    problem: SpaceProblem
+    boundary: SpaceBoundary
+    samples: SpaceSamples
+
+    def __init__(self, layout: Layout, charges: Charges, deep: int, trainer: Trainer) -> None:
+        problem, stations = layout.problem, layout.for_fit
+        super().__init__(problem, layout.boundary, SpaceSamples(problem, charges))
+        self.stations = stations
+        reading, weights = self.known_at(layout, stations)
+        self.interpolation = stations.interpolation(self.boundary)
+        self._weigh(weights, stations.piece, self.interpolation)
+
+        self._inputs = inputs = np.empty((charges.count, self._spread.shape[0]), problem.dtype)
+        reading.matrix(self.inputs)[:] *= weights
+        if problem.floats:
+            at_nodes = Reading.of_u(self.samples, self.boundary._points)
+            inputs[:, len(weights) :] = at_nodes.mixed(self.means.T)
+        self.samples.normalise(inputs, deep)
+        fit = trainer.fit(
+            inputs if isinstance(trainer, NormalEquations) else inputs.copy(), problem.goal
+        )
+        self.fit = SmoothFirst(fit, inputs[:deep].copy())
+
+    @property
+    def inputs(self) -> Array:
+        """The weighted readings, (samples, stations)."""
+        return self._inputs[:, : len(self.weights)]
+
+    def known_at(self, layout: Layout, stations: Stations) -> tuple[Reading, Array]:
+        """The given quantity at stations, and its weights."""
+        problem, piece = self.problem, stations.piece
+        is_flux, points = problem.is_neumann[piece], user_points(problem.domain, stations.x)
+        unit = problem.unit(stations.length / problem.domain._per_unit, piece)
+        weights = layout.zones.exposure(stations.x)[0] / unit
+        return Reading(
+            self.samples, points, stations.normals, is_flux, problem.alpha[piece]
+        ), weights
+
+    def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
+        """As `Model.field`."""
+        return self.samples.sum(strengths, points, gradient)
+
+    def _fluxes(self, part: str) -> Array:
+        return self._tested(np.zeros(len(self.boundary)), self.boundary.mask(part))
+
+    @functools.cached_property
+    def integrals(self) -> Array:
+        """As `Model.integrals`."""
+        boundary, domain = self.boundary, self.problem.domain
+        phi, gradient = unit_solution(self.problem.equation, domain, boundary._x / domain._per_unit)
+        return self._tested(dots(gradient, boundary._normals), -phi)
+
+    def _tested(self, sigma: Array, mu: Array) -> Array:
+        """∮ (σ u + μ ∂u/∂n) ds for every sample u, given σ and μ at the nodes."""
+        problem, samples, unit = self.problem, self.samples, self.problem.domain._per_unit
+        equation, densities = problem.equation._in_units_of(1 / unit), np.array([sigma / unit, mu])
+        found = tested(
+            equation, self.boundary, samples.charges, densities, max(1e-3 * problem.goal, 1e-13)
+        )
+        found = (found if samples.radiates else found.real).astype(problem.dtype)
+        return samples.combined(found[:, None])[:, 0] / unit
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothFirst:
+    """A fit to what the orthogonal, deep samples leave of the data.
+
+    Its rounding and its ridge then leave no trace of the edges' samples in a smooth solution,
+    which would show in the gradient there.
+    """
+
+    rest: Fit
+    deep: Array
+
+    def strengths(self, data: Array, noise: Array | None = None) -> Array:
+        first = (data.conj() @ self.deep.T).conj() / NORM_OF_DEEP**2
+        strengths = np.array(self.rest.strengths(data - first @ self.deep))
+        strengths[:, : len(self.deep)] += first
+        return strengths
+
+    def regress(self, outputs: Array) -> Array:
+        found = self.rest.regress(outputs)
+        left = (outputs[: len(self.deep)] - self.deep @ found) / NORM_OF_DEEP**2
+        return found + (self.deep.T @ left.conj()).conj()

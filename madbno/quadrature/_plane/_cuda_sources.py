@@ -1,0 +1,78 @@
+"""`VolumePotential` on the GPU, for sources and targets on the host or the device."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import cuda
+
+from madbno._arrays import Array, is_on_device
+from madbno.kernels._cuda import value_type, warn_of_single
+from madbno.kernels._cuda_arrays import Transfer, given, largest, points_on_device, upload
+from madbno.quadrature._plane._cuda_volume import CudaPotential
+from madbno.quadrature._plane._source import PlaneSource, PlaneVolume
+
+
+class CudaVolume:
+    """The targets and the mesh, on the device."""
+
+    def __init__(self, volume: PlaneVolume, targets: Any, tol: float, real: type) -> None:
+        self._volume, self._given, self._tol, self._real = volume, targets, tol, real
+        with Transfer(targets).running():
+            x = given(targets, "targets")
+            self._shape, self._targets = x.shape[:-1], points_on_device(x, "targets", 2)
+            self._on_mesh = CudaPotential(volume, volume.reduction, self._targets, real)
+
+    def of(
+        self,
+        f: Any,
+        gradient: bool,
+        aim: float,
+        check: Callable[[PlaneSource, Array], None],
+    ) -> Any:
+        """The potential. `aim` and `check` are the host's for a source."""
+        volume, transfer, potential = self._volume, Transfer(self._given, f), self._on_mesh
+        domain = volume.domain
+        warn_of_single(
+            self._real, self._tol, volume.equation._rate * domain._size * domain._per_unit
+        )
+        with transfer.running():
+            source, nodes = None, volume.elements.nodes
+            if is_on_device(f):
+                array = given(f, "f")
+                if array.shape[-1:] != (nodes.size,):
+                    raise ValueError(
+                        f"f has shape {array.shape}, but must have shape (..., {nodes.size})"
+                    )
+                batch, wide = array.shape[:-1], value_type(np.float64, array.dtype.kind == "c")
+                values = upload(array, wide, (math.prod(batch), *nodes.shape), "f")
+                modes, error = potential.fit(values)
+            else:
+                source = volume.read(f, "f", aim)
+                batch, modes, error = source.batch, source.modes, source.error
+                if not source.is_on_mesh:
+                    potential = CudaPotential(volume, source.reduction, self._targets, self._real)
+
+            value = value_type(
+                self._real, volume.summing.green.is_complex or modes.dtype.kind == "c"
+            )
+            results = [
+                cuda.device_array(batch + self._shape + tail, value)
+                for tail in ((), (2,))[: 1 + gradient]
+            ]
+            count, m = math.prod(batch), self._targets.shape[0]
+            for component in range((1 + 2 * gradient) * (count * m > 0)):
+                potential.apply(
+                    modes, component, results[component > 0].reshape(count, m, 1 + (component > 0))
+                )
+            size = largest(results[0].reshape(count, m)) if count * m else np.full(count, np.inf)
+            if self._real is np.float32 and count * m and np.isinf(size).any():
+                raise OverflowError("the potential overflows in float32; use dtype=float64")
+            # Only a source that may miss the tolerance is brought to the host, to be looked at.
+            if not (error + 1e-13 * size <= self._tol * size).all():
+                if source is None:
+                    source = volume.read(values.copy_to_host().reshape(count, nodes.size), "f", aim)
+                check(source, size)
+        u, *slopes = map(transfer.result, results)
+        return (u, slopes[0]) if gradient else u

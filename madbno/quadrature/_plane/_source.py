@@ -1,0 +1,81 @@
+"""Sources, in every form in which users give them, as polynomials on triangles."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.equations._equation import Equation
+from madbno.geometry._boundary import Boundary
+from madbno.geometry._plane._triangles import as_plane_points
+from madbno.quadrature._integral import unit_solution
+from madbno.quadrature._plane._elements import Elements
+from madbno.quadrature._plane._potential import Potential, Reduction
+from madbno.quadrature._plane._refinement import refined, size_of_potential
+from madbno.quadrature._plane._volume import Meshed
+from madbno.quadrature._volume import Source, SourceLike, sampled
+
+
+@dataclass(frozen=True, eq=False)
+class PlaneSource(Source):
+    """Its modes are (b, triangles, modes)."""
+
+    volume: "PlaneVolume"
+    elements: Elements
+    reduction: Reduction
+    values: Array  # (b, triangles, nodes), as the user gave them.
+    errors: Array  # (b, triangles): what each adds to the error of the potential.
+
+    def at(self, centered: Array) -> Potential:
+        """As `Source.at`."""
+        return self.volume.potential(self.reduction, centered)
+
+    def size(self) -> Array:
+        """As `Source.size`."""
+        if self.peak is not None:
+            return self.peak
+        return size_of_potential(self.volume, self.elements, self.values)
+
+    def moment(self, equation: Equation, boundary: Boundary) -> Array:
+        """As `Source.moment`."""
+        domain = self.volume.domain
+        centered = as_plane_points(self.elements.nodes) / domain._per_unit
+        return self.integral(unit_solution(equation, domain, centered)[0])
+
+    def integral(self, factor: Array | float = 1.0) -> Array:
+        """∫ f times a factor that is given at the nodes."""
+        weights = factor * self.elements.weights / self.volume.domain._per_unit**2
+        return np.tensordot(self.values, weights, 2)
+
+    def _worst(self, row: int) -> Array:
+        return as_plane_points(self.elements.triangles.corners[self.errors[row].argmax()].mean())
+
+
+class PlaneVolume(Meshed):
+    """Sources on the triangles of a domain."""
+
+    def at(self, centered: Array) -> Potential:
+        """As `Volume.at`."""
+        return self.potential(self.reduction, centered)
+
+    def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> PlaneSource:
+        """As `Volume.read`."""
+        elements, peak, array = self.elements, None, self._at_nodes(source, name)
+        batch = array.shape[:-1]
+        values = array.reshape(math.prod(batch), *elements.nodes.shape)
+        if callable(source):
+            sample = functools.partial(sampled, source, name=name, batch=batch)
+            elements, (values, modes, nearby, spread), peak = refined(
+                self, sample, values, tol, gain
+            )
+        else:
+            modes = elements.fit(values, self.domain._per_unit**-2)
+            nearby, spread = elements.errors(*elements.tails(modes))
+            spread *= gain
+        is_on_mesh = elements is self.elements
+        reduction = self.reduction if is_on_mesh else self.reduction_on(elements.triangles)
+        error = nearby.max(axis=1) + spread.sum(axis=1)
+        common = (self, batch, modes, error, peak, callable(source), is_on_mesh)
+        return PlaneSource(*common, elements, reduction, values, nearby + spread)

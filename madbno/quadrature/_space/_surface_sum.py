@@ -1,0 +1,143 @@
+"""Layer potentials on a boundary in space."""
+
+import numpy as np
+from scipy import special
+
+from madbno._arrays import Array, norms
+from madbno.equations._equation import Equation
+from madbno.equations._laplace import Laplace
+from madbno.geometry._gauss import gauss
+from madbno.geometry._space import _harmonics, _simplex
+from madbno.geometry._space._boundary import SpaceBoundary
+from madbno.geometry._space._vectors import areas, units
+from madbno.quadrature._space._charges import Charges
+from madbno.quadrature._space._layers import layers
+
+# Within this distance of the triangles, rounding shows in their solid angles.
+_CLOSE = 1e-4
+
+
+def surface_sum(
+    equation: Equation,
+    boundary: SpaceBoundary,
+    x: Array,
+    densities: Array,
+    tol: float,
+    inside: Array | None = None,
+    backend: str = "auto",
+) -> Array:
+    """∫ G σ + ∫ ∂G/∂n_y μ, (b, m), for σ and μ (b, 2, n), with everything in the frame.
+
+    `inside` tells from which side a target on the boundary is meant; by default, the domain's.
+    """
+    domain, green = boundary._domain, equation._green(3)
+    if inside is None:
+        inside = domain._holds(x / domain._per_unit)
+    total = np.zeros(
+        (len(densities), len(x)), np.result_type(densities, complex if green.is_complex else float)
+    )
+    if len(boundary._mesh) and total.size:
+        modes = np.stack([boundary._modes(densities[:, i]) for i in (0, 1)], axis=2)
+        total += layers(green, boundary._mesh.corners, boundary._degree, modes, x, tol, backend)
+        close, jumps = _jumps(boundary, x, inside, densities[:, 1], tol)
+        total[:, close] += jumps
+    for (center, radius, sign, _), degree, nodes in zip(
+        domain._spheres, boundary._grids, boundary._on_spheres, strict=True
+    ):
+        modes, r = densities[..., nodes] @ _harmonics.analysis(degree), norms(x - center)
+        is_within = np.where(
+            np.abs(r - radius) <= 2 * domain._skin, inside == (sign > 0), r < radius
+        )
+        step = 1 + 2**21 // modes.shape[2]
+        for rows in (slice(lo, lo + step) for lo in range(0, len(x), step)):
+            harmonics = _harmonics.harmonics(units(x[rows] - center), degree)
+            factors = _radial(equation, radius, r[rows], is_within[rows], degree)
+            for i, factor in enumerate((factors[0], sign * factors[1])):
+                total[:, rows] += modes[:, i] @ (factor[_harmonics.degrees(degree)] * harmonics)
+    return total
+
+
+def tested(
+    equation: Equation, boundary: SpaceBoundary, charges: Charges, densities: Array, tol: float
+) -> Array:
+    """∮ (σ u + μ ∂u/∂n) ds for the field u of each distribution, and σ and μ (2, n), in the frame.
+
+    G is symmetric, so this is the layer potential integrated over the distribution. That is
+    bounded, where the flux of a line beside an edge is far too sharp for the nodes.
+    """
+    t, weights = gauss(charges.densities.shape[1] + 3)
+    starts, spans = charges.segments[:, :1], np.diff(charges.segments, axis=1)
+    on_lines = (
+        (charges.densities @ t ** np.arange(len(t) - 3)[:, None])
+        * weights
+        * norms(spans)[..., None]
+        / 2
+    )
+    local, weights = _simplex.rule(2, 1)
+    shapes = np.column_stack([1 - local.sum(axis=1), local, np.ones(len(local))]).T * weights
+    on_triangles = shapes * norms(areas(charges.triangles))[:, None, None]
+    groups = [
+        charges.points,
+        starts + spans * (1 + t[:, None]) / 2,
+        _simplex.mapped(charges.triangles, local),
+    ]
+    x = np.vstack([group.reshape(-1, 3) for group in groups])
+    potential = surface_sum(equation, boundary, x, densities[None], tol, np.zeros(len(x), bool))[0]
+    at_points, *rest = np.split(potential, np.cumsum([group.size // 3 for group in groups[:2]]))
+    found = np.zeros(charges.count + 1, potential.dtype)
+    found[: len(at_points)] = at_points
+    for values, rule, owners in zip(
+        rest, (on_lines, on_triangles), (charges.on_segments, charges.on_triangles), strict=True
+    ):
+        np.add.at(
+            found, owners, np.einsum("ajk,ak->aj", rule, values.reshape(len(rule), rule.shape[2]))
+        )
+    return found[:-1]
+
+
+def _jumps(
+    boundary: SpaceBoundary, x: Array, inside: Array, mu: Array, tol: float
+) -> tuple[Array, Array]:
+    """The close targets, and what puts each on the side that is meant.
+
+    The solid angles of closed surfaces add up to a known whole. What the computed ones lack of it,
+    by rounding or on an edge, is lacking in the double layer too, times μ there.
+    """
+    triangle, local, _, distance = boundary._hierarchy.nearest(x)
+    close, corners, domain = (
+        np.flatnonzero(distance < _CLOSE),
+        boundary._mesh.corners,
+        boundary._domain,
+    )
+    is_enclosed = inside[close] != domain._is_exterior
+    for center, radius, _, _ in domain._spheres:
+        is_enclosed ^= norms(x[close] - center) < radius
+    faces_out = domain._facets.volumes(domain._shell).sum() > 0
+    ones = np.zeros((1, len(corners), 2, _simplex.count(2, boundary._degree)))
+    ones[:, :, 1, 0] = 1
+    found = layers(Laplace()._green(3), corners, boundary._degree, ones, x[close], tol, "auto")[0]
+    lacking = is_enclosed * (-1.0 if faces_out else 1.0) - found
+    return close, lacking * (boundary._interpolation(triangle[close], local[close]) @ mu.T).T
+
+
+def _radial(equation: Equation, radius: float, r: Array, is_within: Array, degree: int) -> Array:
+    """What the single and the double layer of a harmonic are at radii r, (2, degrees, m).
+
+    G = Σ Y Y j(r<) h(r>) r<ⁿ / (2n + 1) r>ⁿ⁺¹, with Bessel functions that are scaled to 1 at 0.
+    """
+    shift, n = equation._shift, np.arange(degree + 2)[:, None]
+    low, high = np.where(is_within, [r, 0 * r + radius], [0 * r + radius, r])
+    rate, ratio = 1j * equation._wavenumber if shift > 0 else -equation._rate, low / high
+    regular = special.hyp0f1(n + 1.5, -shift * low**2 / 4)
+    # Outside, the powers of the ratio go into the recurrence, where they keep it from overflowing.
+    step = np.where(is_within, 1.0, ratio)
+    outgoing = [np.exp(rate * high), np.exp(rate * high) * (1 - rate * high) * step]
+    for i in range(1, degree + 1):
+        outgoing.append(
+            step * outgoing[i] - shift * (step * high) ** 2 / (4 * i * i - 1) * outgoing[i - 1]
+        )
+    h, n = np.array(outgoing), n[:-1]
+    common = radius * np.where(is_within, ratio, 1.0) ** n / ((2 * n + 1) * high)
+    within = regular[:-1] * (n * h[:-1] - (2 * n + 1) * h[1:])
+    beyond = h[:-1] * (n * regular[:-1] - shift * radius**2 / (2 * n + 3) * regular[1:])
+    return common * np.array([radius * regular[:-1] * h[:-1], np.where(is_within, within, beyond)])

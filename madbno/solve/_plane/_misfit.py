@@ -1,0 +1,109 @@
+"""Everything in which a fitted solution can be seen to differ from the true one."""
+
+import numpy as np
+from scipy import sparse
+
+from madbno._arrays import Array
+from madbno.geometry._data import BoundaryData
+from madbno.geometry._gauss import to_legendre
+from madbno.kernels._points import Points
+from madbno.learning._plane._layout import Layout
+from madbno.learning._plane._model import PlaneModel
+from madbno.learning._samples import Reading
+from madbno.solve._estimate import PROBES, Estimator, Misfit, at_stations
+
+# The error of the interpolant of √r at r = 0 over its last two Legendre coefficients.
+_TAIL_TO_ERROR = 6.0
+
+
+class PlaneMisfit(Misfit):
+    """Its rows are:
+
+    1. The solution less the data, at the stations between those of the fit.
+    2. The same at the nodes.
+    3. The data's last Legendre coefficients on the panel at each corner. The dense sources there
+       follow any polynomial, whether or not it resolves the data.
+    4. The change of u with the distance from each joint, where it is taken to have settled.
+    """
+
+    unseen = 1.8
+
+    def __init__(self, layout: Layout, model: PlaneModel) -> None:
+        boundary, corners, domain = model.boundary, model.problem.corners, model.problem.domain
+        panels, order = boundary._panels, boundary._order
+        stations = layout.stations(between=True)
+        places = stations.places
+        self._between, weights, self._spread = model.known_at(stations)
+        self.known = model.at_nodes(model.is_neumann, model.alpha)
+        panel_limits = np.isin(np.arange(len(panels)), places.panel[stations.panel_limits])
+
+        spacing = panels.lengths()
+        np.minimum.at(spacing, places.panel, stations.spacing)
+        at_nodes = np.minimum(np.repeat(spacing, order), 4 * boundary._weights)
+        self._weights = np.append(weights, 1 / model.problem.unit(at_nodes, boundary._piece))
+
+        last = np.flatnonzero((panels.touches >= 0) & corners.is_real[panels.touches])
+        scale = 1 / model.problem.unit(panels.lengths() / order, panels.edge)[last]
+        rows = _TAIL_TO_ERROR * scale[:, None, None] * to_legendre(order)[-2:]
+        last = np.repeat(last, 2)
+        self._tails = boundary._by_panel(last, rows)
+
+        joint = np.repeat(np.flatnonzero(corners.may_jump), 3)
+        turn = corners.angle[joint] * (np.arange(len(joint)) % 3) / 2
+        self._settled = [
+            Reading.of_u(model.samples, corners.around(joint, times * corners.radius[joint], turn))
+            for times in (1, 2)
+        ]
+
+        first = np.flatnonzero(panels.lo == 0)[joint]
+        self.panel = np.concatenate([places.panel, np.arange(len(boundary)) // order, last, first])
+        self.piece = panels.edge[self.panel]
+        self.points = np.vstack(
+            [
+                places.points.rounded(),
+                boundary._nodes,
+                boundary._nodes[last * order],
+                corners.anchors[joint],
+            ]
+        )
+        # Whether a shorter panel would bring the sources closer.
+        self.panel_limits = panel_limits[self.panel]
+        self.panel_limits[: len(weights)] = stations.panel_limits
+        self.panel_limits[len(self.panel) - len(first) :] = False
+        # A function of points cannot tell the two sides of a corner apart within its rounding.
+        clear = places.points.from_anchors() > 1e-7 * domain._size + 10 * domain._rounding
+        self._edge = np.where(clear, panels.edge[places.panel], -1)
+
+    def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
+        """As `Misfit.of`."""
+        between = at_stations(data, given, self._spread, self.points[: len(self._edge)], self._edge)
+        fitted = [self._between.of(strengths) - between, self.known.of(strengths) - data.values]
+        settling = self._settled[1].of(strengths) - self._settled[0].of(strengths)
+        return np.hstack(
+            [np.hstack(fitted) * self._weights, (self._tails @ data.values.T).T, settling]
+        )
+
+    def mixed(self, mix: Array) -> tuple[Array, Array]:
+        """As `Misfit.mixed`."""
+        count, fitted = len(self._edge), len(self._weights)
+        weighted = mix[:fitted] * self._weights[:, None]
+        tails, settling = np.split(mix[fitted:], [self._tails.shape[0]])
+        of_samples = self._between.mixed(weighted[:count]) + self.known.mixed(weighted[count:])
+        of_samples += self._settled[1].mixed(settling) - self._settled[0].mixed(settling)
+        given = sparse.vstack([self._spread, sparse.eye_array(self._spread.shape[1])])
+        return of_samples, self._tails.T @ tails - given.T @ weighted
+
+
+def estimator_of(layout: Layout, model: PlaneModel) -> tuple[Estimator, PlaneMisfit]:
+    """The model's estimator, and the misfit that it reads."""
+    misfit = PlaneMisfit(layout, model)
+    return Estimator(model, misfit, _probes(layout)), misfit
+
+
+def _probes(layout: Layout) -> Points:
+    """Points inside, spread over the panels, so that every chamber of the domain has some."""
+    domain, rng = layout.problem.domain, np.random.default_rng(0)
+    places = layout.boundary._scattered(PROBES, rng)
+    x = places.points.relative_to(domain._center)
+    room = domain._locator.clearance(x, -places.normals, np.full(PROBES, domain._size))
+    return places.outside(-room * rng.uniform(0.3, 1.0, PROBES))

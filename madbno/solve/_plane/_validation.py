@@ -1,0 +1,119 @@
+"""How a learned model checks itself."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from madbno._arrays import Array, norms
+from madbno.geometry._data import BoundaryData
+from madbno.kernels._points import Points
+from madbno.learning._plane._layout import Layout
+from madbno.learning._plane._model import PlaneModel
+from madbno.quadrature._plane._source import PlaneVolume
+from madbno.solve._estimate import Estimator
+from madbno.solve._plan_sources import PlanSources
+from madbno.solve._plane._misfit import PlaneMisfit, estimator_of
+from madbno.solve._plane._plan_sources import CompressedSources
+from madbno.solve._plane._singular import CornerWatch
+from madbno.solve._report import Verdict
+from madbno.solve._solver import Solver
+
+_GENERIC, _HELD_OUT = 6, 12
+
+# Generic data vary at this fraction of the highest frequency that the nodes resolve.
+_GENERIC_FREQUENCY = 0.36
+
+# Held-out sources keep this many panel lengths from every panel, so that the nodes resolve them.
+_CLEAR = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class PlaneVerdict(Verdict):
+    """With what refinement needs."""
+
+    rows: PlaneMisfit
+    misfit: Array  # For each of those, scaled so that the largest is `error`.
+
+
+class PlaneSolver(Solver):
+    """A solver in the plane."""
+
+    model: PlaneModel
+    verdict: PlaneVerdict
+
+    def __init__(self, model: PlaneModel, estimator: Estimator, verdict: PlaneVerdict) -> None:
+        problem = model.problem
+        self._volume = PlaneVolume(
+            problem.equation, problem.domain, problem.goal, problem.resolution, True
+        )
+        super().__init__(model, estimator, verdict, CornerWatch(model), self._volume)
+
+    def plan_sources(self, points: Array, inside: Array) -> PlanSources:
+        """As `Solver.plan_sources`."""
+        return CompressedSources(self.forcing, self._volume, points, inside)
+
+
+def validated(layout: Layout, model: PlaneModel) -> PlaneSolver:
+    """Solve for data that the model was not trained on.
+
+    Held-out fundamental solutions have a known answer, which tests the map itself. But they
+    are smooth across the corners, so generic data, with singular solutions, are tried too.
+    """
+    estimator, rows = estimator_of(layout, model)
+    held_out = model.samples.at(_held_out_sources(layout))
+    exact = [replace(r, samples=held_out).matrix() for r in (rows.known, estimator.probes)]
+    values = model.balanced(np.vstack([_generic_data(model), exact[0]]))
+    strengths = model.strengths(values)
+    estimate = estimator.estimate(BoundaryData.plain(values), strengths)
+
+    wrong = estimator.probes.of(strengths[_GENERIC:]) - exact[1]
+    if model.problem.floats:
+        wrong -= wrong.mean(axis=1, keepdims=True)
+    errors = estimate.error.copy()
+    errors[_GENERIC:] = np.maximum(
+        errors[_GENERIC:], np.abs(wrong).max(axis=1) / estimate.size[_GENERIC:]
+    )
+    errors[np.isnan(errors)] = np.inf
+
+    peaks = np.maximum(estimate.misfit.max(axis=1), 1e-300)
+    misfit = (estimate.misfit * (np.minimum(errors, 1e3) / peaks)[:, None]).max(axis=0)
+    worst = errors.argmax()
+    where = rows.points[estimate.misfit[worst].argmax()]
+    strength = (np.linalg.norm(strengths, axis=1) / estimate.size).max()
+    by_panel = np.zeros(len(layout.mesh.smooth))
+    np.maximum.at(by_panel, layout.parent[rows.panel], estimate.misfit[worst])
+    amplified = errors[worst] * estimate.size[worst] > 20 * peaks[worst]
+    is_global = bool(amplified or np.median(by_panel) > 0.1 * peaks[worst])
+    verdict = PlaneVerdict(float(errors[worst]), where, is_global, float(strength), rows, misfit)
+    return PlaneSolver(model, estimator, verdict)
+
+
+def _generic_data(model: PlaneModel) -> Array:
+    """Random waves, different on each part, and a gentle wave around each loop."""
+    problem, boundary = model.problem, model.boundary
+    domain, rng = problem.domain, np.random.default_rng(1)
+    x = boundary._points.relative_to(domain._center)
+
+    def waves(group: Array, frequency: Array | float) -> Array:
+        angle, phase = rng.uniform(0, 2 * np.pi, (2, _GENERIC, group.max() + 1))[..., group]
+        return np.cos(frequency * (np.cos(angle) * x[:, 0] + np.sin(angle) * x[:, 1]) + phase)
+
+    loop = domain._outline.loop[boundary._piece]
+    frequency = _GENERIC_FREQUENCY * problem.frequency
+    fast = waves(domain._piece_parts[boundary._piece], np.linspace(0, frequency, _GENERIC)[:, None])
+    slow = waves(loop, 2 / domain._loop_sizes[loop])
+    return (fast + slow) * problem.unit(domain._loop_sizes[loop], boundary._piece)
+
+
+def _held_out_sources(layout: Layout) -> Points:
+    """New sources, beside the boundary and in the holes."""
+    domain, boundary = layout.problem.domain, layout.boundary
+    panels, rng = boundary._panels, np.random.default_rng(2)
+    lengths = panels.lengths()
+    places = boundary._scattered(8 * _HELD_OUT, rng)
+    limit = rng.permutation(np.geomspace(2 * lengths.max(), 2 * domain._size, 8 * _HELD_OUT))
+    sources = places.outside(0.99 * layout.room(places, limit))
+    middles = panels.at(np.array([0.5]))[0].relative_to(domain._center)
+    apart = norms(sources.relative_to(domain._center)[:, None] - middles) / lengths
+    chosen = rng.permutation(np.flatnonzero(apart.min(axis=1) > _CLEAR))[:_HELD_OUT]
+    return sources[chosen]

@@ -1,0 +1,92 @@
+"""What is sampled of a solution for a picture, or for a file."""
+
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from madbno import _plotting
+from madbno._arrays import Array, as_finite
+from madbno._vtu import write_vtu
+from madbno.geometry._boundary import Boundary
+from madbno.geometry._domain import Domain
+
+# Points at which u is evaluated for a picture, by dimension; and pixels that clip it.
+_SAMPLED, _PIXELS = {2: 250**2, 3: 110**2}, 700**2
+
+
+def plot_field(
+    ax: Any,
+    domain: Domain,
+    u: Callable[[Array], Array],
+    plane: object,
+    prefix: str,
+    options: Mapping[str, Any],
+) -> Any:
+    """Over the whole domain in 2D, and on a plane in 3D."""
+    window, kept, title = domain._window, [0, 1], ""
+    if domain.dim == 3:
+        axis, level = _plane(plane, domain)
+        kept, title = [i for i in range(3) if i != axis], f"{'xyz'[axis]} = {level:.6g}"
+        window[:, axis] = level
+    elif plane is not None:
+        raise ValueError("plane is for slices of a domain in 3D")
+
+    def grid(count: int) -> Array:
+        sides = np.ptp(window[:, kept], axis=0)
+        counts = np.clip(
+            sides * math.sqrt(count / sides.prod()), math.sqrt(count) / 8, 8 * math.sqrt(count)
+        )
+        points = np.tile(window[0], (*counts.astype(int), 1))
+        ticks = (np.linspace(*window[:, i], n) for i, n in zip(kept, points.shape, strict=False))
+        points[..., kept] = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
+        return points
+
+    values = u(grid(_SAMPLED[domain.dim]))
+    if np.isnan(values).all():
+        raise ValueError(
+            f"the plane {title} misses the domain" if title else "the domain is too thin to draw"
+        )
+    names = [*("xyz"[i] for i in kept), f"{prefix}u"]
+    ax = _plotting.field(
+        _plotting.axes(ax), values, domain.contains(grid(_PIXELS)), window[:, kept], names, options
+    )
+    if title:
+        ax.set_title(title)
+    return ax
+
+
+def plot_surface(
+    ax: Any, domain: Domain, u: Callable[[Array], Array], prefix: str, options: Mapping[str, Any]
+) -> Any:
+    """U on the boundary in 3D."""
+    ax, (corners, _, middles) = _plotting.axes(ax, in_space=True), domain._sketch()
+    return _plotting.painted(ax, corners, u(middles), f"{prefix}u", options)
+
+
+def plot_along(ax: Any, boundary: Boundary, u: Array, flux: Array, prefix: str) -> Any:
+    """The boundary data in 2D."""
+    parts = {part: boundary.mask(part) for part in boundary._domain.parts}
+    s = np.cumsum(boundary.weights) - boundary.weights / 2
+    return _plotting.along(_plotting.axes(ax), s, parts, u, flux, prefix)
+
+
+def export(path: Path, x: Array, cells: Array, u: Array, gradient: Array) -> None:
+    """Fields (..., m) and (..., m, d), with the batch's indices in their names."""
+    fields = {}
+    for index in np.ndindex(u.shape[:-1]):
+        suffix = "".join(f"_{i}" for i in index)
+        fields |= {f"u{suffix}": u[index], f"gradient{suffix}": gradient[index]}
+    write_vtu(path, x, cells, fields)
+
+
+def _plane(plane: object, domain: Domain) -> tuple[int, float]:
+    name, *level = plane if isinstance(plane, tuple | list) and plane else [plane or "z"]
+    if name not in ("x", "y", "z") or len(level) > 1:
+        raise ValueError(
+            f"plane must be 'x', 'y' or 'z', or a pair such as ('z', 0.5), not {plane!r}"
+        )
+    axis = "xyz".index(name)
+    return axis, float(as_finite(level[0], "the plane's level")) if level else domain._center[axis]

@@ -1,0 +1,57 @@
+"""The last digits before a corner or an edge: what is ill-conditioned or unresolved there."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno._errors import place, warn_accuracy
+from madbno.kernels._points import Points
+from madbno.learning._model import Model
+
+
+class Watch(ABC):
+    """Points that need care. Where a method does nothing, one of the dimensions has no need."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def gain(self, points: Array) -> Array | float:
+        """The factors by which the rows of `Misfit` count for more at these points."""
+        return 1.0
+
+    def are_close(self, points: Array) -> Array:
+        """Which points need `quiet_strengths` for their gradient."""
+        return np.zeros(len(points), bool)
+
+    def quiet_strengths(self, values: Array) -> Array:
+        """Strengths that ignore the rounding of the data."""
+        return self._model.strengths(values)
+
+    def quiet_matrix(self) -> Array:
+        """A linear stand-in, (n, s), for `quiet_strengths`."""
+        return self.quiet_strengths(np.eye(len(self._model.boundary)))
+
+    def resolved(self, points: Array) -> tuple[Points, Array]:
+        """The points at which to evaluate in their stead, and the joints from which some moved."""
+        return Points(points), np.zeros(0, int)
+
+    def warn_of_wrong_gradient(self, values: Array, joints: Array) -> None:  # noqa: B027
+        """Warn if the data jump at a joint from which points were moved."""
+
+    def warn_of_infinite_flux(self, values: Array, part: str) -> None:
+        """Warn if the data jump where the part ends."""
+        if (where := self._jump_beside(values, part)) is not None:
+            warn_accuracy(
+                f"u jumps at {place(where)}, so the flux through {part!r} diverges there "
+                "as a logarithm; the value returned depends on the discretisation"
+            )
+
+    @abstractmethod
+    def _jump_beside(self, values: Array, part: str) -> Array | None:
+        """A point of such a jump."""
+
+    def _are_jumps(self, differences: Array, values: Array) -> Array:
+        """Which differences (k, b) of data (b, n) are more than the tolerance allows."""
+        size = np.abs(values[:, ~self._model.is_neumann]).max(axis=1, initial=0.0)
+        return (np.abs(differences) > max(self._model.problem.tol, 1e-12) * size).any(axis=1)
