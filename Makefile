@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint sanitize packages cuda paper bench clean
+.PHONY: demo test slow lint sanitize packages cuda paper bench clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py demo.png
@@ -11,7 +11,11 @@ demo: $(VENV)/has-plot
 # Two test processes with one thread each are faster than one with two.
 test: $(VENV)/has-test
 	tools/gmsh_libraries.sh $(BIN)/python
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadscope --no-loadscope-reorder -m "not exhaustive" $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadscope --no-loadscope-reorder -m "not exhaustive and not slow" $(ARGS)
+
+slow: $(VENV)/has-test
+	tools/gmsh_libraries.sh $(BIN)/python
+	$(BIN)/python -m pytest -m slow $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -37,7 +37,7 @@ def warn_accuracy(message: str) -> None:
 
 @contextlib.contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Gather this thread's accuracy warnings. `warnings.catch_warnings` would affect all threads."""
+    """Gather this thread's accuracy warnings. `catch_warnings` would affect every thread."""
     messages: list[str] = []
     token = _collected.set(messages)
     try:

@@ -40,7 +40,7 @@ def axes(ax: Any, in_space: bool = False) -> Any:
 
 
 def outline(ax: Any, parts: Mapping[str, Array]) -> Any:
-    """Chords (k, 2, 2) in a colour for each part. Later ones are thinner, since parts may overlap."""
+    """Chords (k, 2, 2) in a colour for each part. One that overlaps another is dashed."""
     from matplotlib.collections import LineCollection
 
     seen: set[bytes] = set()
@@ -110,9 +110,7 @@ def field(
         np.where(inside, fine, np.nan).T, **(style if "norm" in style else style | limits)
     )
     if not inside.all():
-        x, y = (
-            np.linspace(*ends, count) for ends, count in zip(window.T, inside.shape, strict=True)
-        )
+        x, y = (np.linspace(window[0, i], window[1, i], inside.shape[i]) for i in (0, 1))
         ax.contour(
             x, y, ndimage.gaussian_filter(inside.T * 1.0, 1), [0.5], colors="black", linewidths=0.8
         )
@@ -127,7 +125,7 @@ def field(
 
 
 def along(ax: Any, s: Array, parts: Mapping[str, Array], u: Array, flux: Array, prefix: str) -> Any:
-    """U and its flux against the arc length, in a colour for each part, which is given as a mask."""
+    """U and its flux against the arc length, in a colour for each part's mask."""
     twin = ax.twinx()
     for i, (name, mask) in enumerate(parts.items()):
         ax.plot(s, np.where(mask, u, np.nan), color=f"C{i}", label=name)
@@ -144,7 +142,7 @@ def along(ax: Any, s: Array, parts: Mapping[str, Array], u: Array, flux: Array, 
     return ax
 
 
-def _limits(values: Array, options: Mapping[str, Any]) -> dict[str, float]:
+def _limits(values: Array, options: Mapping[str, Any]) -> dict[str, Any]:
     """Wide enough that a constant does not show its rounding as a pattern."""
     lo, hi = float(np.nanmin(values)), float(np.nanmax(values))
     margin = max(5e-4 * max(-lo, hi) - (hi - lo) / 2, 0.0)
@@ -179,5 +177,11 @@ def _legend(ax: Any, names: list[str]) -> Any:
     if len(names) <= _MOST_NAMES:
         handles = [Line2D([], [], color=f"C{i}", linewidth=3) for i in range(len(names))]
         labels = [name.replace("$", r"\$") for name in names]
-        ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
+        ax.legend(
+            handles,
+            labels,
+            loc="upper left",
+            bbox_to_anchor=(1.15 if ax.name == "3d" else 1.02, 1),
+            frameon=False,
+        )
     return ax

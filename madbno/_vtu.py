@@ -47,4 +47,5 @@ def _array(name: str, values: Array, dtype: str) -> str:
         )
     data = values.astype(dtype).tobytes()
     text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
-    return f'<DataArray Name="{name}" type="{_TYPES[dtype]}" {components}format="binary">{text}</DataArray>'
+    start = f'<DataArray Name="{name}" type="{_TYPES[dtype]}" {components}format="binary">'
+    return f"{start}{text}</DataArray>"

@@ -17,7 +17,15 @@ def code(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_the_coupled_time_loop_follows_the_exact_solution():
+    found = runpy.run_path(str(ROOT / "examples/coupling.py"))
+    assert abs(found["u"] - found["exact"]).max() < 5e-4  # Linear elements on 2113 nodes.
+
+
+EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem != "coupling")
+
+
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda p: p.stem)
 def test_examples_print_small_errors(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(script)])
@@ -29,7 +37,8 @@ def test_examples_print_small_errors(script, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda p: p.stem)
-def test_pages_run_and_print_what_they_say(page, capsys):
+def test_pages_run_and_print_what_they_say(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec(compile(code(page), str(page), "exec"), {})
     promised = re.findall(r"^print\(.*\)  # (.*)$", code(page), re.M)
     assert promised

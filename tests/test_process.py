@@ -48,7 +48,7 @@ def test_an_install_with_nowhere_to_write(tmp_path):
     package = tmp_path / "madbno"
     shutil.copytree(Path(mb.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     # A file in place of each folder stops even root from writing there.
-    for folder in [package, *filter(Path.is_dir, package.iterdir())]:
+    for folder in [package, *filter(Path.is_dir, package.rglob("*"))]:
         (folder / "__pycache__").touch()
     (tmp_path / "home").touch()
     env = {"PYTHONPATH": str(tmp_path), "HOME": str(tmp_path / "home")}
@@ -84,3 +84,89 @@ def test_threads_fork_and_pickle_give_the_serial_answers():
         op, plan = pickle.loads(pickle.dumps((op, plan)))
         np.testing.assert_allclose(work(3), serial[3], atol=1e-12)
     """)
+
+
+def test_a_spawn_pool_takes_an_operator_that_was_built_from_lambdas():
+    printed = run_python("""
+        import multiprocessing, operator
+        import madbno as mb
+
+        op = mb.learn(mb.Laplace(), mb.polar(lambda t: 1 + 0 * t), tol=1e-6)
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            (solution,) = pool.map(operator.methodcaller("solve", op.boundary.nodes[:, 0]), [op])
+        print(solution([0.5, 0]))
+    """)
+    assert abs(float(printed) - 0.5) < 1e-6
+
+
+def test_one_thread_is_one_thread_and_the_hosts_blas_is_put_back():
+    run_python(
+        """
+        import threading, time
+        import numpy as np
+        import madbno as mb
+        from threadpoolctl import threadpool_info
+
+        mb.set_num_threads(1)
+        before, x = threadpool_info(), np.random.default_rng(0).random((20_000, 3)) / 2
+        time.sleep(0.5)  # BLAS's threads spin for a while once they have started.
+        process, own = time.process_time(), time.thread_time()
+        for domain in (mb.rectangle((0, 0), (1, 1)), mb.sphere((0, 0, 0), 1)):
+            op, y = mb.learn(mb.Laplace(), domain, tol=1e-6), x[:, : domain.dim]
+            data = np.ones((300, len(op.boundary)))
+            op.plan(y[:2000])(data), op(data), op.solve(data, 1)(y[:500]), op.solve(data).integral()
+            mb.point_potential(mb.Laplace(), y, y, y[:, 0], tol=1e-4)
+            mb.layer_potential(mb.Laplace(), op.boundary, y[:200], data)
+        others = (time.process_time() - process) - (time.thread_time() - own)
+        assert others < 0.03, others
+        assert threading.active_count() == 1
+        assert all(library in threadpool_info() for library in before)
+        """,
+        env={name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"},
+    )
+
+
+def test_a_time_loop_leaks_nothing():
+    run_python("""
+        import gc, tracemalloc
+        import numpy as np, psutil
+        import madbno as mb
+
+        op = mb.learn(mb.Laplace(), mb.disk((0, 0), 1), tol=1e-6)
+        plan = op.plan([[0.5, 0], [0, 0]])
+        data, out = op.boundary.nodes[:, 0].copy(), np.empty((1, 2))
+
+        def used(count):
+            for i in range(count):
+                plan(data, out=out[0]) if i % 50 else plan(data[None], out=out)
+            gc.collect()
+            resident = psutil.Process().memory_info().rss
+            return np.array([tracemalloc.get_traced_memory()[0], resident])
+
+        used(100)
+        tracemalloc.start()
+        before = used(5000)
+        assert (used(100_000) - before < [20_000, 1_000_000]).all()
+        assert abs(out - [0.5, 0]).max() < 1e-6
+    """)
+
+
+def test_what_does_not_fit_is_refused_before_it_is_allocated():
+    printed = run_python("""
+        import pathlib
+        import madbno as mb
+
+        ball = mb.sphere((0, 0, 0), 1)
+        for work in (
+            lambda: mb.learn(mb.Helmholtz(3000), ball),
+            lambda: mb.learn(mb.Laplace(), mb.disk((0, 0), 1), resolution=1e-7),
+            lambda: mb.VolumePotential(mb.Laplace(), ball, resolution=1e-4),
+        ):
+            try:
+                work()
+            except MemoryError as error:
+                print("needs about" in str(error))
+        print(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    """).split()
+    assert printed[:3] == ["True"] * 3
+    assert int(printed[3]) < 500_000

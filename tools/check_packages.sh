@@ -18,6 +18,7 @@ rm -rf source
 for package in "$(echo dist/*.whl)" "git+file://$checkout"; do
   env/bin/python -m pip install --quiet matplotlib "$package"
   env/bin/python -W error::UserWarning demo.py
+  env/bin/madbno info
   env/bin/python -c "
 import madbno as mb, numpy as np
 x = np.random.default_rng(0).random((5000, 2))

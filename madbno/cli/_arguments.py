@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 OUTPUTS = (".npy", ".csv", ".vtu", ".png")
 
@@ -20,20 +20,23 @@ class _Parser(argparse.ArgumentParser):
 
 def parser(version: str) -> argparse.ArgumentParser:
     """Flags may not be shortened, since a later flag would break that."""
-    style = {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    style: dict[str, Any] = {
+        "allow_abbrev": False,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
     top = _Parser(
         prog="madbno",
         description="Solve an elliptic equation on a shape.",
         epilog=_EXAMPLES,
         **style,
-    )  # type: ignore[arg-type]
+    )
     top.add_argument("--version", action="version", version=f"madbno {version}")
     commands = top.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(
             name, help=summary, description=summary, epilog=_EXAMPLES, **style
-        )  # type: ignore[arg-type]
+        )
 
     info = command("info", "show a file's parts and size, or with no file the back ends")
     info.add_argument("file", nargs="?", type=Path, help="a geometry file or a saved operator")

@@ -192,8 +192,7 @@ def _array(path: Path) -> Array:
 def _require_places(outputs: list[Path], inputs: list[Path]) -> None:
     for path in outputs:
         if not path.absolute().parent.is_dir() or path.is_dir():
-            raise ValueError(
-                f"cannot write {path}: {'it is a folder' if path.is_dir() else 'there is no such folder'}"
-            )
+            fault = "it is a folder" if path.is_dir() else "there is no such folder"
+            raise ValueError(f"cannot write {path}: {fault}")
         if any(path.name == other.name and path.resolve() == other.resolve() for other in inputs):
             raise ValueError(f"the output {path} would replace an input")

@@ -12,30 +12,10 @@ from madbno._arrays import Array
 _LONGEST = 2000
 
 _CONSTANTS = {"pi": np.pi, "e": np.e}
+_PLAIN = "sin cos tan sinh cosh tanh exp log log10 sqrt abs sign hypot arcsin arccos arctan arctan2"
 _FUNCTIONS: dict[str, Any] = {
-    **{
-        name: getattr(np, name)
-        for name in [
-            "sin",
-            "cos",
-            "tan",
-            "sinh",
-            "cosh",
-            "tanh",
-            "exp",
-            "log",
-            "log10",
-            "sqrt",
-            "abs",
-            "sign",
-            "hypot",
-        ]
-    },
-    **{
-        f"{prefix}{name}": getattr(np, f"arc{name}")
-        for prefix in ("a", "arc")
-        for name in ("sin", "cos", "tan", "tan2")
-    },
+    **{name: getattr(np, name) for name in _PLAIN.split()},
+    **{name.replace("arc", "a"): getattr(np, name) for name in _PLAIN.split()},
     "min": np.minimum,
     "max": np.maximum,
 }
@@ -80,9 +60,8 @@ def formula(text: str, dim: int) -> complex | Callable[[Array], Any]:
 
 def _value(node: ast.expr, variables: dict[str, Array]) -> Any:
     if isinstance(node, ast.Constant) and type(node.value) in (int, float, complex):
-        return (
-            np.complex128(node.value) if isinstance(node.value, complex) else np.float64(node.value)
-        )  # type: ignore[arg-type]
+        number: Any = node.value
+        return np.complex128(number) if isinstance(number, complex) else np.float64(number)
     if isinstance(node, ast.Name):
         if node.id in variables:
             return variables[node.id]
@@ -100,7 +79,7 @@ def _value(node: ast.expr, variables: dict[str, Array]) -> Any:
             raise ValueError(f"{node.func.id} is none of the functions {', '.join(_FUNCTIONS)}")
         if len(node.args) != function.nin:
             raise ValueError(
-                f"{node.func.id} takes {function.nin} of them, not {len(node.args)} arguments"
+                f"{node.func.id} has {len(node.args)} arguments, and takes {function.nin}"
             )
         return function(*(_value(argument, variables) for argument in node.args))
     raise ValueError("it may hold only numbers, names, functions and + - * / ^")

@@ -72,7 +72,7 @@ class Domain(ABC):
         parts = {part: shapes[self._pieces_of([part])[piece]] for part in self.parts}
         if self.dim == 2:
             return _plotting.outline(ax, parts)
-        return _plotting.surfaces(ax, parts, 0.45 if self._holes and not self._is_exterior else 1.0)
+        return _plotting.surfaces(ax, parts, 0.2 if self._holes and not self._is_exterior else 1.0)
 
     def __sub__(self, hole: "Domain") -> "Domain":
         """The domain without `hole`, which must lie strictly inside it."""

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,9 @@ class Solved:
 
     def only(self, row: int) -> "Solved":
         """One of them, with no batch axis in its results."""
-        arrays = {k: v[row : row + 1] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        arrays: dict[str, Any] = {
+            k: v[row : row + 1] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
         return replace(self, batch=(), **arrays)
 
 

@@ -21,7 +21,7 @@ def plot_field(
     ax: Any,
     domain: Domain,
     u: Callable[[Array], Array],
-    plane: object,
+    plane: Any,
     prefix: str,
     options: Mapping[str, Any],
 ) -> Any:
@@ -40,7 +40,10 @@ def plot_field(
             sides * math.sqrt(count / sides.prod()), math.sqrt(count) / 8, 8 * math.sqrt(count)
         )
         points = np.tile(window[0], (*counts.astype(int), 1))
-        ticks = (np.linspace(*window[:, i], n) for i, n in zip(kept, points.shape, strict=False))
+        ticks = (
+            np.linspace(window[0, i], window[1, i], n)
+            for i, n in zip(kept, points.shape, strict=False)
+        )
         points[..., kept] = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
         return points
 
@@ -75,14 +78,14 @@ def plot_along(ax: Any, boundary: Boundary, u: Array, flux: Array, prefix: str) 
 
 def export(path: Path, x: Array, cells: Array, u: Array, gradient: Array) -> None:
     """Fields (..., m) and (..., m, d), with the batch's indices in their names."""
-    fields = {}
+    fields = dict[str, Array]()
     for index in np.ndindex(u.shape[:-1]):
         suffix = "".join(f"_{i}" for i in index)
         fields |= {f"u{suffix}": u[index], f"gradient{suffix}": gradient[index]}
     write_vtu(path, x, cells, fields)
 
 
-def _plane(plane: object, domain: Domain) -> tuple[int, float]:
+def _plane(plane: Any, domain: Domain) -> tuple[int, float]:
     name, *level = plane if isinstance(plane, tuple | list) and plane else [plane or "z"]
     if name not in ("x", "y", "z") or len(level) > 1:
         raise ValueError(

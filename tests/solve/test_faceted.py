@@ -55,17 +55,20 @@ def test_points_right_beside_a_jump_are_right_or_warn():
     assert 0 < op.solve(jump)([0, 0.5, 1]) < 1
 
 
-def test_poisson_in_a_box():
-    op = solid_operator("box", tol=1e-4)
+@pytest.mark.parametrize(("shape", "tol"), [("box", 1e-4), ("cube", 1e-6)])
+def test_poisson_in_a_box(shape, tol):
+    op = solid_operator(shape, tol=tol)
     x = throughout(op)
 
     def u(y):
         return np.sin(np.pi * y).prod(axis=1)
 
     sol = op.solve(0, lambda y: -3 * np.pi**2 * u(y))
-    assert error(sol(x), u(x)) < 1e-4
-    assert sol.flux("left") == pytest.approx(-4 / np.pi, rel=1e-4)
-    assert sol.integral() == pytest.approx(8 / np.pi**3, rel=1e-4)
+    assert error(sol(x), u(x)) < tol
+    assert sol.flux(op.domain.parts[0]) == pytest.approx(
+        -24 / np.pi / len(op.domain.parts), rel=tol
+    )
+    assert sol.integral() == pytest.approx(8 / np.pi**3, rel=tol)
 
 
 def test_plans_agree_with_solve_and_with_a_module():

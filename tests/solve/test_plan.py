@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from cases import angles, circle, cover, error, grid, operator, wave
+from cases import angles, circle, cover, equation, error, grid, operator, wave
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -97,3 +97,22 @@ def test_one_bad_right_hand_side_in_a_batch_is_found():
         spoilt[77, node] += 2e-7 * np.abs(data[77]).max()
         with pytest.warns(mb.AccuracyWarning, match="1 of 200 solutions"):
             plan(spoilt)
+
+
+@pytest.mark.parametrize("k", [0, 3])
+def test_a_single_right_hand_side_is_checked_like_a_batch(k):
+    domain = mb.disk((0, 0), 1)
+    op = mb.learn(equation(k), domain.exterior() if k else domain)
+    x = np.array([[(0.5, 0.1), (2.0, 0.3)], [(-0.2, 0.7), (0.0, -1.5)]])
+    plan, data = op.plan(x), np.cos(op.boundary.nodes[:, 0]).astype(complex if k else float)
+    out = np.zeros((2, 2), data.dtype)
+    assert plan(data, out=out) is out
+    np.testing.assert_allclose(out, op.solve(data)(x), atol=1e-9)
+    np.testing.assert_allclose(plan(data, out=out.T), op.solve(data)(x), atol=1e-9)
+    with pytest.warns(mb.AccuracyWarning):
+        plan(data + 1e-6 * np.sin(400 * op.boundary.nodes[:, 0]))
+    for bad in (np.nan, np.inf):
+        out[:] = 7
+        with pytest.raises(ValueError, match="finite"):
+            plan(np.append(data[1:], bad), out=out)
+        assert (out == 7).all()

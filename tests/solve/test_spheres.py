@@ -29,10 +29,10 @@ class PapersWave:
         return np.cos(x @ self.direction)[:, None] * self.direction
 
 
-@pytest.mark.parametrize(("shape", "tol", "limit"), [("ball", None, 1e-8), ("box", 1e-4, 1e-5)])
+@pytest.mark.parametrize(("shape", "tol", "limit"), [("ball", None, 1e-8), ("cube", 1e-4, 1e-5)])
 def test_the_papers_solution(shape, tol, limit):
     op, u = solid_operator(shape, 1, tol=tol), PapersWave()
-    assert shape == "box" or len(op.boundary) == 1250
+    assert shape == "cube" or len(op.boundary) == 1250
     sol, x = op.solve(u), throughout(op)
     assert error(sol.dudn, flux_of(u, op.boundary)) < limit
     assert error(op(u(op.boundary.nodes)), flux_of(u, op.boundary)) < limit
@@ -146,7 +146,7 @@ def test_data_that_the_nodes_do_not_resolve_warn_until_they_do():
             op.solve(data)
     with pytest.warns(mb.AccuracyWarning, match="resolution="):
         op.plan([0, 0, 0])(u(op.boundary.nodes))
-    fine = pickle.loads(pickle.dumps(mb.learn(mb.Laplace(), op.domain, resolution=0.4, tol=1e-5)))
+    fine = pickle.loads(pickle.dumps(mb.learn(mb.Laplace(), op.domain, resolution=0.3, tol=1e-5)))
     x = throughout(fine)
     assert np.abs(fine.solve(u)(x) - u(x)).max() < 1e-5
 

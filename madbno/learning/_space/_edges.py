@@ -17,7 +17,7 @@ from madbno._arrays import Array, dots, norms
 from madbno.geometry._gauss import gauss
 from madbno.geometry._graph import runs
 from madbno.geometry._space._vectors import units
-from madbno.learning._space._problem import VERY_SINGULAR, ZONE, Fineness
+from madbno.learning._space._problem import SINGULAR, VERY_SINGULAR, ZONE, Fineness
 
 # A run of creases ends where it turns, or its angle changes, by more than this.
 _TURN = 0.45
@@ -34,10 +34,13 @@ _LEFT_BY_LAYERS = 0.014
 _LAST, _PAIRED = 1.7, 3.0
 
 # Digits to spare in δ, those more for a flux, and the largest δ.
-_SPARE, _FOR_FLUXES, _MOST_STEP = 0.9, 1.8, 1.3
+_SPARE, _FOR_FLUXES, _MOST_STEP = 0.9, 1.1, 1.3
 
-# The sizes of a jump's term and of a bend's, against an ordinary one.
-_OF_A_JUMP, _OF_A_BEND = 6.0, 2.0
+# The sizes of a jump's term, at the last line, and of a bend's, against an ordinary one.
+_OF_A_JUMP, _OF_A_BEND = 0.8, 3.0
+
+# A jump at a re-entrant edge is resolved to this at best; more would take most of the samples.
+_BEST_JUMP = 1e-3
 
 # The gap between knots where a term equals the goal: in the data's variation, and in the distance
 # to a corner.
@@ -57,11 +60,14 @@ class Creases:
         is_flux, parts = problem.is_neumann[faces.beside], faces.part[faces.beside]
         self.is_junction, is_mixed = parts[:, 0] != parts[:, 1], is_flux[:, 0] != is_flux[:, 1]
         self.may_jump = self.is_junction & ~is_flux.any(axis=1)
-        self.is_odd = is_flux.any(axis=1) | self.is_junction
+        self.is_odd = is_flux.any(axis=1)
         self.exponent = np.pi / faces.angles / (1 + is_mixed)
+        is_hard = (self.may_jump & (self.exponent < SINGULAR)).any()
+        self.jump = min(problem.tol / _BEST_JUMP, 1.0) if is_hard else 1.0  # That meets `tol`.
+        self.is_odd |= self.is_junction & (self.exponent >= SINGULAR)
         self.bend = np.abs(faces.angles - np.pi)
         self.strength = np.where(self.is_junction, 1.0, np.minimum(0.8 * self.bend, 1.0))
-        self.goal = problem.goal * np.exp(-fineness.extra)
+        self.goal = problem.goal * np.exp(-fineness.extra) / (1 + is_flux.any(axis=1))
         sizes = problem.shell_sizes[faces.beside[:, 0]]
         self.zone, self.variation = ZONE * sizes, np.minimum(1 / problem.typical, sizes / 4)
         self.spacing = fineness.spacing(faces.vertices[faces.ends].mean(axis=1))
@@ -105,7 +111,7 @@ class Edge:
         self.path, self.members, self._x = path, members, faces.vertices[path]
         self._at = np.append(0.0, np.cumsum(faces.lengths[members]))
         self.length, self.tangents = self._at[-1], units(np.diff(self._x, axis=0))
-        is_forward = faces.ends[members, 0] == path[:-1]
+        is_forward: Array = faces.ends[members, 0] == path[:-1]
         self._beside = np.where(
             is_forward[:, None], faces.beside[members], faces.beside[members, ::-1]
         )
@@ -117,13 +123,21 @@ class Edge:
 
         self._goal, self._strength = creases.goal[members].min(), creases.strength[members].max()
         self.exponent = float(creases.exponent[members].min())
-        self.at_corners, self.has_zone = np.full(2, self.exponent), np.zeros(2, bool)
+        self.at_corners = np.full(2, self.exponent)
+        self.has_zone: Array = np.zeros(2, bool)
+        self.meets_jump: Array = np.zeros(2, bool)
         self._is_odd, self.may_jump = creases.is_odd[members].any(), creases.may_jump[members].any()
         self.zone, self._variation = creases.zone[members[0]], creases.variation[members[0]]
         self._spacing = creases.spacing[members].min()
+        # The first line must meet the point sources, also where those are not refined.
+        self._around = fineness.spacing(
+            self._x
+            + 2 * creases.spacing[members].max() * np.vstack([self.outward, self.outward[-1:]])
+        ).max()
         self.is_loop = path[0] == path[-1] and self.tangents[0] @ self.tangents[-1] > math.cos(
             _TURN
         )
+        self._jump, self._height = _OF_A_JUMP * creases.jump, creases.jump
         self._spare = _SPARE + _FOR_FLUXES * fineness.problem.is_neumann[self._beside].any()
         self._turns = norms(
             np.diff(self.tangents, axis=0, prepend=self.tangents[-1:], append=self.tangents[:1])
@@ -133,7 +147,7 @@ class Edge:
     def levels(self, depth_of_points: float) -> list[tuple[float, float, bool]]:
         """The depths of the lines, the step to the next, and whether they come in pairs."""
         opening, found = float(self._opening.min()), list[tuple[float, float, bool]]()
-        depth = depth_of_points * self._spacing / math.sin(np.clip(opening, 0.3, np.pi / 2))
+        depth = depth_of_points * self._around / math.sin(np.clip(opening, 0.3, np.pi / 2))
         depth = min(depth, 1.5 * self.length)
         while depth > _SHALLOWEST:
             t = self._along(depth)
@@ -141,11 +155,11 @@ class Edge:
             if found and max(even, odd) < _LAST:
                 break
             is_pair = bool(odd > _PAIRED)
+            # Outside the zones, the lines of a narrow wedge must serve its narrower corners too.
+            spare = self._spare + (opening < 1 and depth > self.zone and self.has_zone.any())
             room = min(opening, 2.2) * (1 - _SPREAD * is_pair)
             step = float(
-                np.clip(
-                    2 * np.pi * room / (math.log(max(even, odd, 1)) + self._spare), 0.3, _MOST_STEP
-                )
+                np.clip(2 * np.pi * room / (math.log(max(even, odd, 1)) + spare), 0.3, _MOST_STEP)
             )
             found.append((depth, step, is_pair))
             depth *= math.exp(-step)
@@ -189,7 +203,7 @@ class Edge:
             (last * (0.01 + 0.05 * phase), last),
         ]
         for number, (distance, depth) in enumerate(distances):
-            if distance > 1.2 * self._spacing:
+            if distance > 2.2 * self._around:
                 continue
             knots = self._knots(depth, degree)
             for side in (0, 1):
@@ -211,11 +225,16 @@ class Edge:
         corner = np.minimum(np.minimum(t, self.length - t) + depth + self.is_loop * scale, scale)
         shown = np.where(self.has_zone[end], np.minimum(corner / self.zone, 1.0), 1.0)
         size = self._strength * (depth / corner) ** (weaker * self.exponent)
-        size *= (corner / scale) ** (self.at_corners[end] * weaker)
-        size *= np.where(self.at_corners[end] > 0, shown, shown**2)
+        size *= shown * np.maximum(
+            (corner / scale) ** (self.at_corners[end] * weaker),
+            self._height * self.meets_jump[end] * shown,
+        )
         if self.may_jump:
             size = np.maximum(
-                size, _OF_A_JUMP * min(depth / self.zone, 1.0) ** self.exponent * shown
+                size,
+                self._jump
+                * min(math.exp(_MOST_STEP) * depth / self.zone, 1.0) ** max(self.exponent, 1)
+                * shown,
             )
         return size / self._goal
 
@@ -300,7 +319,6 @@ def edges_of(fineness: Fineness, creases: Creases) -> list[Edge]:
     exponent = np.minimum(
         1.05 * fineness.problem.tips[0], np.where(least < 0.62, 0.7 * least, least)
     )
-    exponent[jumps] = 0.0
     for edge in edges:
         corners = edge.path[[0, -1]]
         up = units(above[corners])
@@ -309,5 +327,6 @@ def edges_of(fineness: Fineness, creases: Creases) -> list[Edge]:
             inward / np.maximum(dots(up, edge.outward[[0, -1]]), 0.3), -1, 2
         ).tolist()
         if not edge.is_loop:
-            edge.at_corners, edge.has_zone = exponent[corners], exponent[corners] < VERY_SINGULAR
+            edge.at_corners, edge.meets_jump = exponent[corners], jumps[corners]
+            edge.has_zone = edge.meets_jump | (edge.at_corners < VERY_SINGULAR)
     return edges

@@ -176,5 +176,5 @@ def _located(
     room = np.where((face_beyond != piece[:, None]) & (crease >= 0)[:, None], apart, np.inf).min(
         axis=1
     )
-    length = np.clip(1.5 * room, 1e-3 * length, length)
+    length = np.clip(1.5 * room, 1e-8 * length, length)
     return Stations(points, faces.normals[piece], piece, length, crease, cell, local)[keep]

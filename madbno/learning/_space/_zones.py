@@ -22,7 +22,8 @@ class Zones:
         self.jumps = jumps = np.flatnonzero(creases.may_jump)
         self._starts, self._tangents = faces.vertices[faces.ends[jumps, 0]], faces.tangents[jumps]
         self._lengths, self._widths = faces.lengths[jumps], creases.zone[jumps]
-        self._powers = np.minimum(creases.exponent[jumps], 3)
+        # What is missed of a jump is odd about the edge, and so fades at least as 1 / r.
+        self._powers = np.clip(creases.exponent[jumps], 1, 3)
         has_zone = exponents < VERY_SINGULAR
         for edge in edges:
             has_zone[edge.path[[0, -1]][edge.has_zone]] = True

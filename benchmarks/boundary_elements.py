@@ -1,0 +1,58 @@
+"""The peer in 3D: ngsolve.bem, with the Galerkin single layer equation of Green's formula."""
+
+import ngsolve as ng
+import numpy as np
+from netgen import meshing, occ
+from ngsolve import bem, solvers
+
+
+def sphere_mesh(size, order):
+    shape = occ.Glue(occ.Sphere((0, 0, 0), 1).faces)
+    mesh = ng.Mesh(occ.OCCGeometry(shape).GenerateMesh(maxh=size))
+    mesh.Curve(order)
+    return mesh
+
+
+def surface_mesh(vertices, triangles):
+    mesh = meshing.Mesh(dim=3)
+    mesh.AddPoints(np.ascontiguousarray(vertices))
+    face = mesh.Add(meshing.FaceDescriptor(surfnr=1, domin=1, bc=1))
+    mesh.AddElements(dim=2, index=face, data=np.ascontiguousarray(triangles, np.int32), base=0)
+    return ng.Mesh(mesh)
+
+
+class Dirichlet:
+    """V ∂u/∂n = (½ + K) u, with the flux of this order and u of one more."""
+
+    def __init__(self, mesh, order, k=0, tol=1e-5, **options):
+        self.mesh, self.tol = mesh, tol
+        fluxes = ng.SurfaceL2(mesh, order=order, dual_mapping=True, complex=bool(k))
+        values = ng.H1(mesh, order=order + 1, definedon=mesh.Boundaries(".*"), complex=bool(k))
+        (t, v), w = fluxes.TnT(), values.TrialFunction()
+        if k:
+            self.single = bem.HelmholtzSL(t * ng.ds, k, **options)
+            self.double = bem.HelmholtzDL(w * ng.ds, k, **options)
+        else:
+            self.single = bem.LaplaceSL(t * ng.ds, **options)
+            self.double = bem.LaplaceDL(w * ng.ds, **options)
+        self.v, self.k = (layer * v * ng.ds for layer in (self.single, self.double))
+        self.half = ng.BilinearForm(0.5 * w.Trace() * v * ng.ds).Assemble()
+        self.mass = ng.BilinearForm(t * v * ng.ds, diagonal=True).Assemble().mat.Inverse()
+        self.u, self.flux = ng.GridFunction(values), ng.GridFunction(fluxes)
+        self.unknowns = fluxes.ndof
+
+    def solve(self, data):
+        self.u.Set(data, definedon=self.mesh.Boundaries(".*"))
+        right = ((self.half.mat + self.k.mat) * self.u.vec).Evaluate()
+        solver = solvers.CGSolver(self.v.mat, self.mass, tol=self.tol, maxiter=500)
+        self.flux.vec.data = solver * right
+
+    def at(self, places):
+        return (self.single(self.flux) - self.double(self.u))(places)[:, 0]
+
+
+def located(points):
+    """The points, as NGSolve wants them for an evaluation."""
+    box = occ.Box(tuple(points.min(axis=0) - 1), tuple(points.max(axis=0) + 1))
+    mesh = ng.Mesh(occ.OCCGeometry(box).GenerateMesh(maxh=10))
+    return mesh, mesh(*points.T)

@@ -1,0 +1,95 @@
+"""Files from other projects. `make slow` runs the slow ones too."""
+
+import numpy as np
+import pytest
+from cases import cover, error
+from solids import CUBE_CAPACITANCE, PointSource, throughout
+
+import madbno as mb
+
+slow = pytest.mark.slow
+
+MEASURES = {
+    "naca0012_selig.dat": (0.08209490235, {"boundary"}),
+    "e387_selig.dat": (0.05728486385, {"boundary"}),
+    "e850_lednicer.dat": (0.05345375127, {"boundary"}),
+    "annulus.msh": (0.735267103881, {"exter", "inter"}),
+    "cylinder_stokes.msh": (48.4504709374, {"boundary"}),
+    "quadratic_tri.msh": (0.785389070712, {"boundary"}),
+    "square.msh": (1, {"left", "right", "top", "boundary"}),
+    "tagged_gmsh4.msh": (0.55, {"tagged", "test", "boundary"}),
+    "internal.msh": (1, {"left", "right", "top", "bottom"}),
+    "stokes-control.geo": (300 - 6.25 * np.pi, set("12345")),
+    "brazil.geojson": (710.1852432, {"boundary"}),
+    "cube_grid.msh": (1, set("123456")),
+    "angle_block.STL": (1.145522543, {"boundary"}),
+    "spot.obj": (0.7182587881, {"boundary"}),
+}
+NAMES = list(MEASURES)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_measures_and_parts(geometry_dir, name):
+    domain = mb.read(geometry_dir / name)
+    assert (domain.measure, set(domain.parts)) == (
+        pytest.approx(MEASURES[name][0], rel=1e-9),
+        MEASURES[name][1],
+    )
+
+
+def test_an_open_teapot_is_refused(geometry_dir):
+    with pytest.raises(mb.GeometryError, match="64 open edges, in 3 pieces"):
+        mb.read(geometry_dir / "teapot_open.stl")
+
+
+@pytest.mark.parametrize(
+    "name", [*NAMES[3:10], *(pytest.param(n, marks=slow) for n in (*NAMES[:3], NAMES[10]))]
+)
+def test_outlines_learn_and_solve(geometry_dir, name):
+    op = mb.learn(mb.Laplace(), mb.read(geometry_dir / name), tol=1e-4)
+    pole = op.boundary.nodes.max(axis=0) + 0.3 * np.ptp(op.boundary.nodes, axis=0).max()
+
+    def u(x):
+        return np.log(np.linalg.norm(x - pole, axis=1))
+
+    assert error(op.solve(u)(cover(op)), u(cover(op))) < 1e-4
+    if name == "annulus.msh":
+        sol = op.solve(lambda x: np.log(np.linalg.norm(x, axis=1)))
+        assert (sol.flux("exter"), sol.flux("inter")) == pytest.approx(
+            (2 * np.pi, -2 * np.pi), rel=1e-4
+        )
+
+
+@slow
+@pytest.mark.parametrize("name", NAMES[:3])
+def test_the_flow_around_smooth_airfoils(geometry_dir, name):
+    op = mb.learn(mb.Laplace(), mb.read(geometry_dir / name, smooth=True).exterior(), tol=1e-6)
+    x = cover(op)
+    sol = op.solve(lambda y: y[:, 1])
+    assert sol.error < 1e-6
+    assert abs(sol.flux("boundary")) < 1e-5
+    assert np.abs(sol(x)).max() <= np.abs(op.boundary.nodes[:, 1]).max() * 1.001
+
+
+@slow
+def test_the_capacitance_of_a_meshed_cube(geometry_dir):
+    op = mb.learn(mb.Laplace(), mb.read(geometry_dir / "cube_grid.msh").exterior())
+    assert sum(map(op.solve(1).flux, "123456")) / (4 * np.pi) == pytest.approx(
+        CUBE_CAPACITANCE, rel=1e-4
+    )
+
+
+@slow
+@pytest.mark.parametrize("name", NAMES[-2:])
+def test_surfaces(geometry_dir, name):
+    op = mb.learn(mb.Laplace(), mb.read(geometry_dir / name))
+    nodes, x = op.boundary.nodes, throughout(op, 4000)
+    u = PointSource(0, nodes[nodes[:, 0].argmax()] + [0.1 * np.ptp(nodes, axis=0).max(), 0, 0])
+    assert error(op.solve(u)(x), u(x)) < 1e-3
+
+    def square(y):
+        return y[:, 0] ** 2
+
+    sol, finer = op.solve(square), mb.learn(mb.Laplace(), op.domain, tol=3e-4).solve(square)
+    assert finer.error < sol.error
+    assert sol.error / 30 < error(sol(x), finer(x)) < sol.error + finer.error

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import trimesh
+from solids import cube
+
+import madbno as mb
+
+# A prism on an L, whose ends are polygons that a fan from their first corner does not cover.
+OUTLINE = [(2, 1), (1, 1), (1, 2), (0, 2), (0, 0), (2, 0)]
+VERTICES = [f"{x} {y} {z}" for z in (0, 0.1) for x, y in OUTLINE]
+POLYGONS = [range(6), range(6, 12), *((i, (i + 1) % 6, 6 + (i + 1) % 6, 6 + i) for i in range(6))]
+COUNTED = [" ".join(map(str, [len(polygon), *polygon])) for polygon in POLYGONS]
+TEXTS = {
+    "a.obj": [
+        "mtllib absent.mtl",
+        *(f"v {v} # a corner" for v in VERTICES),
+        "vt 0 0",
+        *("f " + " ".join(f"{i + 1}/1" for i in polygon) for polygon in POLYGONS[:4]),
+        *("f " + " ".join(f"{i - 12}//1" for i in polygon) for polygon in POLYGONS[4:]),
+    ],
+    "a.OFF": ["OFF", "# a prism", "12 8 0", *VERTICES, *(f"{line} 255 0 0" for line in COUNTED)],
+    "a.ply": [
+        *("ply", "format ascii 1.0", "element vertex 12"),
+        *(f"property float {axis}" for axis in "xyz"),
+        *("element face 8", "property list uchar int vertex_indices", "end_header"),
+        *VERTICES,
+        *COUNTED,
+    ],
+}
+
+
+@pytest.mark.parametrize("name", TEXTS)
+@pytest.mark.parametrize(
+    ("encoding", "end"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\n\n")]
+)
+def test_polygons_that_are_not_convex(tmp_path, name, encoding, end):
+    (tmp_path / name).write_bytes(end.join(TEXTS[name]).encode(encoding))
+    assert mb.read(tmp_path / name).measure == pytest.approx(0.3, rel=1e-14)
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+    with pytest.raises(mb.GeometryError, match="smooth=True is for"):
+        mb.read(tmp_path / name, smooth=True)
+
+
+def exported(kind):
+    data = trimesh.Trimesh(*cube(1, 2)).export(file_type=kind)
+    return data.encode() if isinstance(data, str) else data
+
+
+@pytest.mark.parametrize("kind", ["stl", "stl_ascii", "ply", "off", "obj"])
+def test_a_whole_file_is_read_and_any_part_of_it_is_refused(tmp_path, kind):
+    path, data = tmp_path / f"cube.{kind[:3].upper()}", exported(kind)
+    path.write_bytes(b"solid" + data[5:] if kind == "stl" else data)
+    assert mb.read(path).measure == pytest.approx(8)
+    for length in range(1, len(data.rstrip()) - 2, 13):
+        path.write_bytes(data[:length])
+        with pytest.raises(mb.GeometryError):
+            mb.read(path)
+
+
+def test_counts_are_not_believed(tmp_path):
+    files = {
+        "a.stl": bytes(80) + np.uint32(4e9).tobytes() + bytes(100),
+        "a.off": b"OFF\n4000000000 4000000000 0\n0 0 0\n",
+        "a.ply": exported("ply").replace(b"vertex 8", b"vertex 8000000000"),
+    }
+    for name, data in files.items():
+        (tmp_path / name).write_bytes(data)
+        with pytest.raises(mb.GeometryError, match="truncated"):
+            mb.read(tmp_path / name)
+    (tmp_path / "a.obj").write_text("v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 99999999999999999999999\n")
+    with pytest.raises(mb.GeometryError, match="has the index"):
+        mb.read(tmp_path / "a.obj")
