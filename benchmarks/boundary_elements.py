@@ -3,7 +3,7 @@
 import ngsolve as ng
 import numpy as np
 from netgen import meshing, occ
-from ngsolve import bem, solvers
+from ngsolve import bem, krylovspace
 
 
 def sphere_mesh(size, order):
@@ -44,7 +44,7 @@ class Dirichlet:
     def solve(self, data):
         self.u.Set(data, definedon=self.mesh.Boundaries(".*"))
         right = ((self.half.mat + self.k.mat) * self.u.vec).Evaluate()
-        solver = solvers.CGSolver(self.v.mat, self.mass, tol=self.tol, maxiter=500)
+        solver = krylovspace.GMRESSolver(self.v.mat, pre=self.mass, tol=self.tol, maxiter=200)
         self.flux.vec.data = solver * right
 
     def at(self, places):

@@ -54,7 +54,9 @@ def test_the_papers_sphere(race, report):
     report(seconds=one, peer=min(peers), ratio=min(peers) / one, two_threads=one / two, **errors)
 
 
-def test_spot(benchmark, report):
+@pytest.mark.parametrize("tol", [1e-2, 1e-3])
+def test_spot(benchmark, report, tol):
+    """The peer's order and tolerance are the lowest that leave its error at that of the mesh."""
     if not (folder := os.environ.get("MADBNO_GEOMETRY_DIR")):
         pytest.skip("MADBNO_GEOMETRY_DIR is not set")
     domain, rng = mb.read(Path(folder, "spot.obj")), np.random.default_rng(0)
@@ -74,14 +76,14 @@ def test_spot(benchmark, report):
         return np.abs(found - u(x)[0]).max() / u(x)[0].max()
 
     mb.learn(mb.Laplace(), mb.box((0, 0, 0), (1, 1, 1)), tol=1e-2).plan(x).nbytes  # noqa: B018
-    learning, op = timed(lambda: mb.learn(mb.Laplace(), domain))
+    learning, op = timed(lambda: mb.learn(mb.Laplace(), domain, tol=tol))
     planning, plan = timed(lambda: op.plan(x))
     data = u(op.boundary.nodes)
     found = benchmark.pedantic(plan, (data,), rounds=3)
     alone = min(timed(lambda: plan(data[0]))[0] for _ in range(3))
 
     pole = 1 / ng.sqrt(sum((c - p) ** 2 for c, p in zip((ng.x, ng.y, ng.z), poles[0], strict=True)))
-    problem = Dirichlet(surface_mesh(vertices, triangles), 0, use_fmm=False)
+    problem = Dirichlet(surface_mesh(vertices, triangles), 0, tol=1e-3, fmm_minorder=10)
     first, again = (timed(lambda: problem.solve(pole))[0] for _ in range(2))
     _mesh, places = located(x)
     evaluation, theirs = timed(lambda: problem.at(places))

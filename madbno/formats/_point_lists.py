@@ -37,10 +37,10 @@ def read_points(data: bytes, smooth: bool) -> Domain:
     start = next((i for i, row in enumerate(rows) if _is_data(row)), None)
     if start is None:
         raise GeometryError("no line of the file holds two numbers, x and y")
-    heading = rows[start - 1] if start else _Row(0, [])
+    titles = rows[:start]
     rows = [row for row in rows[start:] if not row.cells[0].startswith("#")]
     require_at_most(len(rows), MOST_VERTICES, "points")
-    columns = _columns(heading, rows)
+    columns = _columns(titles, rows, delimiter)
     points = _numbers(rows, [columns[axis] for axis in "xyz" if axis in columns])
     if points.shape[1] == 3 and np.ptp(points[:, 2]) > 0:
         raise GeometryError(
@@ -82,7 +82,7 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
         )
     except csv.Error as cause:
         raise GeometryError(f"a line cannot be split into columns: {cause}") from None
-    cells = [cell.strip().strip("\"'()").strip() for cell in cells]
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
     while len(cells) > 1 and not cells[-1]:
         cells.pop()
     return cells
@@ -99,25 +99,27 @@ def _is_data(row: _Row) -> bool:
     )
 
 
-def _columns(heading: _Row, rows: list[_Row]) -> dict[str, int]:
-    """Where x and y are, and any z and any part."""
-    cells, first = [cell.lstrip("# ") for cell in heading.cells if cell != "#"], rows[0].cells
-    found = {
-        name: i
-        for i, cell in enumerate(cells)
-        for name, form in _HEADINGS.items()
-        if form.fullmatch(cell)
-    }
-    if "x" in found and "y" in found and len(cells) >= max(len(first), 2):
-        return found
-    if (
-        len(cells) == len(first)
-        and not heading.cells[0].startswith("#")
-        and all(re.match(r"[-+.\d]|nan$|inf$|$", c, re.I) for c in cells)
-    ):
-        raise GeometryError(
-            f"line {heading.line} is neither a title nor a point: {' '.join(cells)!r}"
+def _columns(titles: list[_Row], rows: list[_Row], delimiter: str | None) -> dict[str, int]:
+    """Where x and y are, and any z and any part. A first point with a fault is no title."""
+    first = rows[0].cells
+    for line, words in reversed(titles):
+        cells = [cell.lstrip("# ") for cell in words if cell != "#"]
+        found = {
+            name: i
+            for i, cell in enumerate(cells)
+            for name, form in _HEADINGS.items()
+            if form.fullmatch(cell)
+        }
+        if "x" in found and "y" in found and len(cells) >= max(len(first), 2):
+            return found
+        has_number = any(map(_NUMBER.fullmatch, cells)) and not words[0].startswith("#")
+        is_title = (
+            delimiter is None
+            and re.match(r"[a-z]", cells[0] if cells else "", re.I)
+            and cells[0].lower() not in ("nan", "inf", "n/a")
         )
+        if has_number and len(cells) == len(first) and not is_title:
+            raise GeometryError(f"line {line} is neither a title nor a point: {' '.join(cells)!r}")
     numeric = [i for i, cell in enumerate(first) if _NUMBER.fullmatch(cell)]
     widest = max(rows, key=lambda row: len(row.cells))
     if len(numeric) > 3 or sum(map(bool, map(_NUMBER.fullmatch, widest.cells))) > len(numeric):

@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 # Nodes up to which the boundary map is applied as a matrix: forming it takes about a second.
 _MATRIX_NODES = 3000
 
+# Beyond this many nodes in 3D, a `LinearOperator` goes without the matrix, which takes gigabytes.
+_OPERATOR_NODES = 8000
+
 
 class Operator:
     """The boundary map of one equation on one domain, and a solver for any data on it.
@@ -96,9 +99,23 @@ class Operator:
 
     def aslinearoperator(self) -> "LinearOperator":
         """`matrix` for SciPy's solvers. It never warns, since their vectors are not smooth."""
-        from scipy.sparse.linalg import aslinearoperator
+        from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-        return aslinearoperator(self.matrix)
+        n, model, at_nodes = len(self.boundary), self._model, self._solver.at_nodes
+        if n <= _OPERATOR_NODES or self.domain.dim == 2:
+            return aslinearoperator(self.matrix)
+
+        def times(columns: Array) -> Array:
+            with blas_threads():
+                return at_nodes.of(model.strengths(columns.reshape(n, -1).T)).T
+
+        def adjoint(columns: Array) -> Array:
+            if np.iscomplexobj(columns) and model.problem.dtype.kind != "c":
+                return adjoint(columns.real) + 1j * adjoint(columns.imag)
+            with blas_threads():
+                return model.regress(at_nodes.mixed(columns.reshape(n, -1).conj())).conj()
+
+        return LinearOperator((n, n), times, adjoint, times, model.problem.dtype, adjoint)
 
     def solve(self, data: Data, source: SourceLike | None = None) -> Solution:
         """The solution for one right-hand side, or for a batch of them.

@@ -48,6 +48,7 @@ class Plan:
         targets, joints = solver.watch.resolved(points)
         self._maps = [Skeleton(model, targets, inside, False, self._cutoff)]
         self._close = np.zeros(0, int)
+        self._given, self._from_data = solver.watch.given(points)
         if gradient:
             self._close = np.flatnonzero(inside & solver.watch.are_close(points))
             self._close_points, self._joints = targets[self._close], joints
@@ -129,6 +130,7 @@ class Plan:
         matrix = np.empty((self._nodes, self._count), self._dtype)
         with blas_threads(1):
             self._maps[0].write_matrix(matrix)
+        matrix[:, self._given] = self._from_data.T.toarray()
         return Dense(matrix, self._screen)
 
     def _inputs(self, with_source: bool) -> list[int]:
@@ -147,6 +149,7 @@ class Plan:
                     program, data, program.inputs[n:], self._gradient
                 )
             program.outputs = [skeleton.record(program, data) for skeleton in self._maps]
+            program.outputs[0][self._given] = program.product(data, self._from_data.T.toarray())
             if len(self._close):
                 strengths = self._solver.watch.quiet_matrix()
                 rows = model.samples.sum(strengths, self._close_points, gradient=True)
@@ -200,5 +203,8 @@ class Plan:
                 gradients[:, self._close] = close[lo:hi, 1:].transpose(0, 2, 1)
             if add is not None:
                 add(lo, hi, results)
+            if len(self._given):
+                given = (values if lift is None else lift.given)[lo:hi]
+                results[0][lo:hi, self._given] = (self._from_data @ given.T).T
 
         run_chunks(work, len(values), int(np.clip(_CHUNK_VALUES // self._count, 8, _CHUNK)))

@@ -121,7 +121,7 @@ _FIELDS: dict[type, str] = {
     Stations: "x normals piece length crease cell local",
     SmoothFirst: "rest deep",
     Cholesky: "_x _r",
-    Zones: "jumps _starts _tangents _lengths _widths _powers _corners _radii",
+    Zones: "jumps _starts _tangents _lengths _widths _corners _radii _powers",
     Operator: "_solver _model _history",
     PlaneSolver: "_volume model estimator verdict watch forcing at_nodes",
     Estimator: "_model misfit probes _free _influence amplification _floor",

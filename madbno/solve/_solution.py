@@ -40,6 +40,8 @@ class Solution:
             self._solved.strengths, targets, False, self._solved.leeway
         )[:, 0]
         self._add_particular(values, x, inside)
+        chosen, matrix = self._watch.given(x)
+        values[:, chosen] = (matrix @ self._solved.given.T).T
         return values.reshape(self._solved.batch + shape)
 
     def gradient(self, points: ArrayLike) -> Array:

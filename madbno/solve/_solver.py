@@ -219,5 +219,5 @@ class Solver:
         return (
             f"That is at points near {place(self.estimator.misfit.points[row])}, beside a jump in "
             "the data or a singular corner. The tolerance holds from a hundredth of the body's "
-            "size away"
+            "size away, or nearer"
         )

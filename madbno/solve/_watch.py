@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array
 from madbno._errors import place, warn_accuracy
@@ -19,6 +20,10 @@ class Watch(ABC):
     def gain(self, points: Array) -> Array | float:
         """The factors by which the rows of `Misfit` count for more at these points."""
         return 1.0
+
+    def given(self, points: Array) -> tuple[Array, sparse.csr_array]:
+        """The points at which the data are better than the solution, and the matrix to them."""
+        return np.zeros(0, int), sparse.csr_array((0, len(self._model.boundary)))
 
     def are_close(self, points: Array) -> Array:
         """Which points need `quiet_strengths` for their gradient."""

@@ -42,7 +42,7 @@ def test_a_list_of_points_however_it_was_saved(read, encoding, marks, end, title
 @pytest.mark.parametrize(
     "text",
     [
-        "id,Y (m),X (m)\n1,0,0\n2,0,2.5\n3,1.25,2.5\n4,1.25,-0.5\n",
+        "id,Y (m),X (m)\n-,m,m\n1,0,0\n2,0,2.5\n3,1.25,2.5\n4,1.25,-0.5\n",
         '"0","0"\n"2,5","0"\n"2,5","1,25"\n"-0,5","1,25"\n',
         "0,0,7\n2.5,0,7\n2.5,1.25,7\n\u22120.5,1.25,7\n,,\n",
         "sep=;\n0;0;\n25D-1;0;\n2.5;1.25;\n-.5;1.25;",
@@ -94,6 +94,8 @@ def test_airfoils_are_told_apart_by_content(read, name):
         ("a.csv", "0,0\n1,0\n1,one\n0,1", "line 3, 'one' is not a number"),
         ("a.csv", "0,0\n1,0\n1,1\n0", "line 4.*truncated"),
         ("a.csv", "0,0O\n1,0\n1,1\n0,1", "line 1 is neither a title nor a point"),
+        ("a.csv", "x,y\nn/a,0\n1,0\n1,1\n0,1", "line 2 is neither a title nor a point"),
+        ("a.csv", "0,0\n1,0\n1,1\n(1),1", r"'\(1\)' is not a number"),
         ("a.csv", "0,0\n1,0\n1,nan\n0,1", "line 3"),
         ("a.csv", "0;0\n1,500;0\n1.5;1\n0;1", "thousands"),
         ("a.csv", "0,0,0,0\n1,5,0,0\n1,5,1,0\n", "decimal commas"),

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from cases import equation, error
@@ -52,7 +54,20 @@ def test_points_right_beside_a_jump_are_right_or_warn():
         with pytest.warns(mb.AccuracyWarning, match="beside a jump"):
             evaluate(jump)
         assert evaluate(op.boundary.nodes[:, 1]) == pytest.approx(0.5, abs=1e-4)
-    assert 0 < op.solve(jump)([0, 0.5, 1]) < 1
+    assert -1e-9 < op.solve(jump)([0, 0.5, 1]) < 1 + 1e-9
+    assert op.solve(jump)([1e-4, 0.5, 1 - 1e-4]) == pytest.approx(0.5, abs=1e-4)
+
+
+def test_data_without_a_jump_are_right_on_the_edges_and_corners():
+    op, x = (
+        solid_operator("box", tol=1e-4),
+        np.array(list(itertools.product([0, 1e-3, 0.5, 1], repeat=3))),
+    )
+    x = x[(x == 1e-3).sum(axis=1) == (x == 0.5).sum(axis=1) * 2]
+    is_on, data = (x % 1 == 0).any(axis=1), op.boundary.nodes[:, 0] ** 2
+    u, plan = op.solve(data)(x), op.plan(x)
+    assert np.abs(u - x[:, 0] ** 2)[is_on].max() < 1e-4
+    assert max(np.abs(plan(data) - u).max(), np.abs(plan(data[None]) - u).max()) < 1e-5
 
 
 @pytest.mark.parametrize(("shape", "tol"), [("box", 1e-4), ("cube", 1e-6)])

@@ -151,6 +151,19 @@ def test_data_that_the_nodes_do_not_resolve_warn_until_they_do():
     assert np.abs(fine.solve(u)(x) - u(x)).max() < 1e-5
 
 
+def test_a_linear_operator_without_its_matrix(monkeypatch):
+    op = mb.learn(mb.Helmholtz(1), SOLIDS["shell"](), robin={"core": 1j}, tol=1e-2)
+    monkeypatch.setattr("madbno.solve._operator._OPERATOR_NODES", 0)
+    free, v = op.aslinearoperator(), np.exp(1j * op.boundary.nodes[:, 0])
+    assert error(free @ v, op.matrix @ v) < 1e-6
+    assert (
+        error(
+            free.H @ np.column_stack([v, v.real]), op.matrix.conj().T @ np.column_stack([v, v.real])
+        )
+        < 1e-6
+    )
+
+
 def test_what_is_only_for_the_plane_says_so():
     ball = SOLIDS["ball"]()
     with pytest.raises(ValueError, match="2D"):

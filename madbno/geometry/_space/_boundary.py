@@ -11,7 +11,7 @@ from madbno.geometry._boundary import Boundary
 from madbno.geometry._space import _harmonics, _simplex
 from madbno.geometry._space._domain import SpaceDomain
 from madbno.geometry._space._hierarchy import Hierarchy
-from madbno.geometry._space._remesh import Remeshed
+from madbno.geometry._space._remesh import Remeshed, remeshed
 from madbno.geometry._space._vectors import areas, spiral
 from madbno.kernels._points import Points
 
@@ -44,6 +44,17 @@ class SpaceBoundary(Boundary):
         self._x, normals, weights, piece = map(np.concatenate, zip(*groups, strict=True))
         points = user_points(domain, self._x)
         super().__init__(domain, points, normals, weights / domain._per_unit**2, piece, tol)
+
+    @classmethod
+    def _for_polynomials(
+        cls, domain: SpaceDomain, degree: int, rate: float, tol: float
+    ) -> "SpaceBoundary":
+        """The fewest nodes for densities of about this degree, and waves of this rate in the frame."""
+        own = next((p for p in (1, 2, 3, 5, 8) if p >= degree), 12)
+        size = domain._size * domain._per_unit / (1 if own >= degree else degree / 5)
+        size = min(size, (4 if own > 3 else 1) / max(rate, 1e-300))
+        mesh = remeshed(domain._faces, lambda x: np.full(len(x), size))
+        return cls(domain, mesh, own, [degree + 1] * len(domain._spheres), tol)
 
     @functools.cached_property
     def _hierarchy(self) -> Hierarchy:

@@ -1,14 +1,16 @@
 """Lines of charge beside the sharp edges of a surface, and the stations that follow them.
 
-At an edge of angle α a solution goes as r^λ, with λ = π/α, or π/2α where the condition changes.
-Lines at depths that shrink by the factor exp(−δ) reproduce such a term to exp(−2πβ/δ), where β is
+Lines at depths that shrink by the factor exp(−δ) reproduce a term r^λ to exp(−2πβ/δ), where β is
 half the opening outside. One line on the bisector serves a term that is even about it; an odd one
 needs a pair. Their densities are B-splines, whose knots crowd into the corners.
+
+A jump in the data is the angle about the edge, which is the field of a *fin*: opposite lines at
+every depth, in fixed proportion. Left free, such deep lines would only add noise to other data.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -17,7 +19,8 @@ from madbno._arrays import Array, dots, norms
 from madbno.geometry._gauss import gauss
 from madbno.geometry._graph import runs
 from madbno.geometry._space._vectors import units
-from madbno.learning._space._problem import SINGULAR, VERY_SINGULAR, ZONE, Fineness
+from madbno.learning._space._creases import Creases
+from madbno.learning._space._problem import VERY_SINGULAR, Fineness
 
 # A run of creases ends where it turns, or its angle changes, by more than this.
 _TURN = 0.45
@@ -27,20 +30,14 @@ _SPREAD = 0.25
 
 # The rest are tuned so that boxes, prisms, cylinders and cones mostly meet `tol` at once.
 
-# What layers leave of a gentle crease, for each unit of its bend squared.
-_LEFT_BY_LAYERS = 0.014
-
 # Lines go on while a term is this many times the goal, and come in pairs while an odd one is this.
 _LAST, _PAIRED = 1.7, 3.0
 
 # Digits to spare in δ, those more for a flux, and the largest δ.
 _SPARE, _FOR_FLUXES, _MOST_STEP = 0.9, 1.1, 1.3
 
-# The sizes of a jump's term, at the last line, and of a bend's, against an ordinary one.
-_OF_A_JUMP, _OF_A_BEND = 0.8, 3.0
-
-# A jump at a re-entrant edge is resolved to this at best; more would take most of the samples.
-_BEST_JUMP = 1e-3
+# The size of a bend's term against an ordinary one, and of what a jump leaves at a bend.
+_OF_A_BEND, _OF_A_JUMP = 3.0, 0.3
 
 # The gap between knots where a term equals the goal: in the data's variation, and in the distance
 # to a corner.
@@ -52,37 +49,6 @@ _ALONG, MOST_LENGTH = 1.5, 0.35
 _SHALLOWEST = 1e-9
 
 
-class Creases:
-    """How singular a solution is at each crease."""
-
-    def __init__(self, fineness: Fineness) -> None:
-        problem, faces = fineness.problem, fineness.problem.domain._faces
-        is_flux, parts = problem.is_neumann[faces.beside], faces.part[faces.beside]
-        self.is_junction, is_mixed = parts[:, 0] != parts[:, 1], is_flux[:, 0] != is_flux[:, 1]
-        self.may_jump = self.is_junction & ~is_flux.any(axis=1)
-        self.is_odd = is_flux.any(axis=1)
-        self.exponent = np.pi / faces.angles / (1 + is_mixed)
-        is_hard = (self.may_jump & (self.exponent < SINGULAR)).any()
-        self.jump = min(problem.tol / _BEST_JUMP, 1.0) if is_hard else 1.0  # That meets `tol`.
-        self.is_odd |= self.is_junction & (self.exponent >= SINGULAR)
-        self.bend = np.abs(faces.angles - np.pi)
-        self.strength = np.where(self.is_junction, 1.0, np.minimum(0.8 * self.bend, 1.0))
-        self.goal = problem.goal * np.exp(-fineness.extra) / (1 + is_flux.any(axis=1))
-        sizes = problem.shell_sizes[faces.beside[:, 0]]
-        self.zone, self.variation = ZONE * sizes, np.minimum(1 / problem.typical, sizes / 4)
-        self.spacing = fineness.spacing(faces.vertices[faces.ends].mean(axis=1))
-
-        # Charges on the faces follow a gentle crease to the first order in its bend.
-        perimeter = np.bincount(faces.beside.ravel(), np.repeat(faces.lengths, 2))
-        width = np.minimum((6 * faces.area / perimeter)[faces.beside].max(axis=1), self.spacing)
-        left = (
-            _LEFT_BY_LAYERS
-            * self.strength**2
-            * (width / self.variation) ** np.minimum(self.exponent, 1)
-        )
-        self.is_sharp = self.is_junction | (left > self.goal) | (self.bend > 1.2)
-
-
 @dataclass(frozen=True, eq=False)
 class Line:
     """Segments (k, 2, 3) with the B-splines on each, as in `Charges`, numbered from 0."""
@@ -90,7 +56,7 @@ class Line:
     segments: Array
     densities: Array
     owners: Array
-    clearance: float  # That it should have from the boundary.
+    clearance: Array  # That each should have from the boundary.
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,8 +92,11 @@ class Edge:
         self.at_corners = np.full(2, self.exponent)
         self.has_zone: Array = np.zeros(2, bool)
         self.meets_jump: Array = np.zeros(2, bool)
-        self._is_odd, self.may_jump = creases.is_odd[members].any(), creases.may_jump[members].any()
-        self.zone, self._variation = creases.zone[members[0]], creases.variation[members[0]]
+        self.fading = np.ones(2)  # The power of the distance by which a misfit there counts.
+        self._is_odd = bool(creases.is_odd[members].any())
+        self.may_jump = bool(creases.may_jump[members].any())
+        self.zone: float = creases.zone[members[0]]
+        self._variation: float = creases.variation[members[0]]
         self._spacing = creases.spacing[members].min()
         # The first line must meet the point sources, also where those are not refined.
         self._around = fineness.spacing(
@@ -137,9 +106,9 @@ class Edge:
         self.is_loop = path[0] == path[-1] and self.tangents[0] @ self.tangents[-1] > math.cos(
             _TURN
         )
-        self._jump, self._height = _OF_A_JUMP * creases.jump, creases.jump
+        self._tube: float = creases.tube[members[0]]
         self._spare = _SPARE + _FOR_FLUXES * fineness.problem.is_neumann[self._beside].any()
-        self._turns = norms(
+        self._turns: Array = norms(
             np.diff(self.tangents, axis=0, prepend=self.tangents[-1:], append=self.tangents[:1])
         )
         self._turns[[0, -1]] *= self.is_loop
@@ -152,9 +121,9 @@ class Edge:
         while depth > _SHALLOWEST:
             t = self._along(depth)
             even, odd = (self._need(depth, t, is_odd).max() for is_odd in (False, True))
-            if found and max(even, odd) < _LAST:
+            if found and max(even, odd, self.may_jump * self._at_bends(depth).max()) < _LAST:
                 break
-            is_pair = bool(odd > _PAIRED)
+            is_pair = bool(max(odd, self.may_jump * self._at_bends(depth).max()) > _PAIRED)
             # Outside the zones, the lines of a narrow wedge must serve its narrower corners too.
             spare = self._spare + (opening < 1 and depth > self.zone and self.has_zone.any())
             room = min(opening, 2.2) * (1 - _SPREAD * is_pair)
@@ -166,29 +135,26 @@ class Edge:
         return found
 
     def lines(self, levels: list[tuple[float, float, bool]], degree: int) -> Iterator[Line]:
-        """The lines at those levels."""
-        across = np.cross(self.outward, self.tangents)
-        nodes = gauss(degree + 1)[0]
-        to_powers = np.linalg.inv(np.vander(nodes, increasing=True))
+        """The lines at those levels, and any fin."""
         for depth, _, is_pair in levels:
-            lo, hi = depth * self.shifts[0], self.length - depth * self.shifts[1]
-            if hi - lo < 0.2 * depth:
-                continue
-            knots = lo + self._knots(depth, degree) * (hi - lo) / self.length
-            bends = self._at[1:-1][(self._at[1:-1] > lo) & (self._at[1:-1] < hi)]
-            cuts = np.union1d(knots, bends)
-            cuts = cuts[np.append(True, np.diff(cuts) > 1e-6 * depth)]
-            t = cuts[:-1, None] + np.diff(cuts)[:, None] * (nodes + 1) / 2
-            basis = BSpline.design_matrix(t.ravel(), np.pad(knots, degree, "edge"), degree)
-            values = basis.data.reshape(len(t), degree + 1, degree + 1)
-            owners = basis.indices.reshape(values.shape)[:, degree // 2].astype(int)
-            for side in (-_SPREAD, _SPREAD) if is_pair else (0.0,):
-                tilt = side * self._opening[:, None]
-                away = self._between(np.cos(tilt) * self.outward + np.sin(tilt) * across, cuts)
-                x = self._point(cuts) + depth * away
-                clearance = depth * math.sin(min(self._opening.min() * (1 - abs(side)), np.pi / 2))
-                densities = (to_powers @ values).transpose(0, 2, 1)
-                yield Line(np.stack([x[:-1], x[1:]], axis=1), densities, owners, clearance)
+            lo, hi = self._ends(depth)
+            if hi - lo > 0.2 * depth:
+                knots = lo + self._knots(depth, degree) * (hi - lo) / self.length
+                yield from self._at_depth(
+                    depth, knots, degree, (-_SPREAD, _SPREAD) if is_pair else (0.0,)
+                )
+        if not self.may_jump:
+            return
+        room = min(self._opening.min(), 2.2) * (1 - _SPREAD)
+        step = min(2 * np.pi * room / (2.5 - math.log(self._goal)), _MOST_STEP)
+        knots, lines = self._of_fin(degree), list[Line]()
+        for depth in np.exp(
+            -np.arange(-math.log(levels[0][0]), -math.log(0.2 * self._tube * self._goal), step)
+        ):
+            if np.diff(self._ends(depth)) > 0.2 * depth:
+                first, second = self._at_depth(depth, knots, degree, (-_SPREAD, _SPREAD))
+                lines += [first, replace(second, densities=-second.densities)]
+        yield Line(*map(np.concatenate, zip(*(vars(line).values() for line in lines), strict=True)))
 
     def rows(
         self, levels: list[tuple[float, float, bool]], degree: int, phase: float
@@ -202,13 +168,15 @@ class Edge:
             (last * math.exp(-step * (0.75 + phase / 2)), last),
             (last * (0.01 + 0.05 * phase), last),
         ]
-        for number, (distance, depth) in enumerate(distances):
-            if distance > 2.2 * self._around:
-                continue
-            knots = self._knots(depth, degree)
+        rows = [(r, self._knots(depth, degree)) for r, depth in distances if r < 2.2 * self._around]
+        if self.may_jump:
+            rows += [
+                (r * (1 + phase), self._of_fin(degree))
+                for r in (1.5 * self._tube, 0.1 * self._spacing)
+            ]
+        for number, (distance, knots) in enumerate(rows):
             for side in (0, 1):
-                shift = (0.25 + (number + side) / 2 + phase / 2) % 1
-                t = _among(knots, degree, shift)
+                t = _among(knots, degree, (0.25 + (number + side) / 2 + phase / 2) % 1)
                 member = np.clip(np.searchsorted(self._at, t) - 1, 0, len(self.members) - 1)
                 points = self._point(t) + distance * self._into[member, side]
                 yield Row(
@@ -223,34 +191,60 @@ class Edge:
         scale = self._variation
         end, weaker = (t > self.length / 2).astype(int), 1 + (odd and not self._is_odd)
         corner = np.minimum(np.minimum(t, self.length - t) + depth + self.is_loop * scale, scale)
-        shown = np.where(self.has_zone[end], np.minimum(corner / self.zone, 1.0), 1.0)
-        size = self._strength * (depth / corner) ** (weaker * self.exponent)
-        size *= shown * np.maximum(
-            (corner / scale) ** (self.at_corners[end] * weaker),
-            self._height * self.meets_jump[end] * shown,
+        shown = np.minimum(corner / self.zone, 1.0) ** (self.fading * self.has_zone)[end]
+        at_corner = np.maximum(
+            (corner / scale) ** (self.at_corners[end] * weaker), self.meets_jump[end]
         )
-        if self.may_jump:
-            size = np.maximum(
-                size,
-                self._jump
-                * min(math.exp(_MOST_STEP) * depth / self.zone, 1.0) ** max(self.exponent, 1)
-                * shown,
+        return (
+            self._strength
+            * (depth / corner) ** (weaker * self.exponent)
+            * shown
+            * at_corner
+            / self._goal
+        )
+
+    def _at_bends(self, depth: float) -> Array:
+        """The same for the vertices along a curved edge, which are weak corners."""
+        shown = min(2 * depth / self.zone, 1)
+        ordinary = _OF_A_BEND * self._need(depth, self._at, False) * shown
+        return self._turns * (ordinary + self.may_jump * _OF_A_JUMP * shown**2 / self._goal)
+
+    def _ends(self, depth: float) -> tuple[float, float]:
+        return depth * self.shifts[0], self.length - depth * self.shifts[1]
+
+    def _at_depth(
+        self, depth: float, knots: Array, degree: int, sides: tuple[float, ...]
+    ) -> Iterator[Line]:
+        (lo, hi), nodes = self._ends(depth), gauss(degree + 1)[0]
+        cuts = np.unique(np.clip(np.concatenate([knots[1:-1], self._at[1:-1], [lo, hi]]), lo, hi))
+        cuts = cuts[np.append(True, np.diff(cuts) > 1e-6 * depth + 1e-14)]
+        t = cuts[:-1, None] + np.diff(cuts)[:, None] * (nodes + 1) / 2
+        basis = BSpline.design_matrix(
+            t.ravel(), np.pad(knots, degree, "edge"), degree, extrapolate=True
+        )
+        values = basis.data.reshape(len(t), degree + 1, degree + 1)
+        owners = basis.indices.reshape(values.shape)[:, degree // 2].astype(int)
+        densities = np.linalg.solve(np.vander(nodes, increasing=True), values).transpose(0, 2, 1)
+        across = np.cross(self.outward, self.tangents)
+        for side in sides:
+            tilt = side * self._opening[:, None]
+            away = self._between(np.cos(tilt) * self.outward + np.sin(tilt) * across, cuts)
+            x = self._point(cuts) + depth * away
+            clearance = depth * math.sin(min(self._opening.min() * (1 - abs(side)), np.pi / 2))
+            yield Line(
+                np.stack([x[:-1], x[1:]], axis=1), densities, owners, np.full(len(t), clearance)
             )
-        return size / self._goal
+
+    def _of_fin(self, degree: int) -> Array:
+        gap = min(_SMOOTH * self._variation * self._goal ** (1 / (degree + 1)), 2 * self._around)
+        return np.linspace(0, self.length, 1 + math.ceil(self.length / gap))
 
     def _along(self, depth: float) -> Array:
         half = np.geomspace(depth, self.length / 2 + depth, 40) - depth
         return np.concatenate([[0.0], half[1:], self.length - half[-2:0:-1], [self.length]])
 
     def _knots(self, depth: float, degree: int) -> Array:
-        t = self._along(depth)
-        # The vertices along a curved edge are weak corners.
-        at_bends = (
-            _OF_A_BEND
-            * self._turns
-            * self._need(depth, self._at, False)
-            * min(2 * depth / self.zone, 1)
-        )
+        t, at_bends = self._along(depth), self._at_bends(depth)
         bends = np.flatnonzero(at_bends > 1)
         if len(bends):
             around = np.geomspace(depth, max(np.diff(self._at).max() / 2, 2 * depth), 12)
@@ -328,5 +322,6 @@ def edges_of(fineness: Fineness, creases: Creases) -> list[Edge]:
         ).tolist()
         if not edge.is_loop:
             edge.at_corners, edge.meets_jump = exponent[corners], jumps[corners]
+            edge.fading = 1 + edge.meets_jump * np.minimum(edge.at_corners, 1.5)
             edge.has_zone = edge.meets_jump | (edge.at_corners < VERY_SINGULAR)
     return edges

@@ -18,7 +18,8 @@ from madbno.geometry._space._remesh import remeshed, spaced
 from madbno.geometry._space._repair import twins
 from madbno.geometry._space._vectors import areas, spiral, units
 from madbno.learning._space import _stations
-from madbno.learning._space._edges import Creases, Line, edges_of
+from madbno.learning._space._creases import Creases
+from madbno.learning._space._edges import Line, edges_of
 from madbno.learning._space._problem import GENTLE, SINGULAR, Fineness
 from madbno.learning._space._stations import Stations
 from madbno.learning._space._zones import Zones
@@ -182,13 +183,17 @@ class Layout:
     def _is_layered(self) -> Array:
         """Which of the mesh's triangles carry charge."""
         mesh, faces, creases = self._mesh, self._faces, self.creases
-        needs = np.zeros(len(faces), bool)
-        needs[faces.beside[~creases.is_sharp]] = True
         x, normals = mesh.corners.mean(axis=1), faces.normals[mesh.face]
         room = 1.5 * self._depth * self.fineness.spacing(x)[:, None] * normals
-        needs[mesh.face[self.domain._reach(x + 1e-4 * room, x + room) < 1]] = True
+        area, is_cramped = (
+            norms(areas(mesh.corners)),
+            self.domain._reach(x + 1e-4 * room, x + room) < 1,
+        )
         patch = components(len(faces), *faces.beside[creases.bend < GENTLE].T)
-        return np.isin(patch, patch[needs])[mesh.face]
+        cramped, whole = (np.bincount(patch[mesh.face], a) for a in (area * is_cramped, area))
+        needs = cramped > 5 * self.problem.goal * (not self.fineness.is_refined) * whole
+        needs[patch[faces.beside[creases.needs_layers]]] = True
+        return needs[patch[mesh.face]]
 
     def _first_pieces(self) -> Array:
         """The density of a layer is as singular as the flux, so facets are graded at an edge."""
@@ -257,10 +262,11 @@ class Layout:
             [line.owners + start for line, start in zip(lines, starts, strict=False)]
         )
         segments = np.vstack([line.segments for line in lines])
-        clearance = np.concatenate([np.full(len(line.owners), line.clearance) for line in lines])
+        clearance = np.concatenate([line.clearance for line in lines])
         a, b = segments[:, 0], segments[:, 1]
-        fits = (norms(b - a) > 0) & (clearance > 4 * domain._skin) & ~domain._encloses(a)
-        fits[fits] = domain._reach(a[fits], b[fits]) == 1
+        fits = (norms(b - a) > 0) & (clearance > 4 * domain._skin)
+        deep = fits & (clearance > 1e-7)  # Rays from closer to an edge would graze it.
+        fits[deep] = ~domain._encloses(a[deep]) & (domain._reach(a[deep], b[deep]) == 1)
         for x in (a, (a + b) / 2, b):
             fits &= domain._nearest(x)[2] > 0.45 * clearance
         return (

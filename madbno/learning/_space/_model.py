@@ -56,7 +56,7 @@ class SpaceModel(Model):
         problem, piece = self.problem, stations.piece
         is_flux, points = problem.is_neumann[piece], user_points(problem.domain, stations.x)
         unit = problem.unit(stations.length / problem.domain._per_unit, piece)
-        weights = layout.zones.exposure(stations.x)[0] / unit
+        weights = layout.zones.exposure(stations.x) / unit
         return Reading(
             self.samples, points, stations.normals, is_flux, problem.alpha[piece]
         ), weights
@@ -66,24 +66,48 @@ class SpaceModel(Model):
         return self.samples.sum(strengths, points, gradient)
 
     def _fluxes(self, part: str) -> Array:
-        return self._tested(np.zeros(len(self.boundary)), self.boundary.mask(part))
+        # The work is nearly all geometry, so the other parts are done along with this one.
+        boundary, parts = self._for_degree(0), self.problem.domain.parts
+        parts = parts if len(parts) <= 32 else (part,)
+        masks = np.array([boundary.mask(name) for name in parts], float)
+        self._known_fluxes.update(
+            zip(parts, self._tested(boundary, 0 * masks, masks).T, strict=True)
+        )
+        return self._known_fluxes[part]
 
     @functools.cached_property
     def integrals(self) -> Array:
         """As `Model.integrals`."""
-        boundary, domain = self.boundary, self.problem.domain
-        phi, gradient = unit_solution(self.problem.equation, domain, boundary._x / domain._per_unit)
-        return self._tested(dots(gradient, boundary._normals), -phi)
+        equation, domain = self.problem.equation, self.problem.domain
+        # φ is a constant, a square, or a short series.
+        waves = abs(equation._shift) * domain._size**2
+        boundary = self._for_degree(0 if waves > 4 else 2 if not waves else 8)
+        phi, gradient = unit_solution(equation, domain, boundary._x / domain._per_unit)
+        return self._tested(boundary, dots(gradient, boundary._normals)[None], -phi[None])[:, 0]
 
-    def _tested(self, sigma: Array, mu: Array) -> Array:
-        """∮ (σ u + μ ∂u/∂n) ds for every sample u, given σ and μ at the nodes."""
+    def _for_degree(self, degree: int) -> SpaceBoundary:
+        domain, rate = self.problem.domain, self.problem.equation._rate
+        return SpaceBoundary._for_polynomials(
+            domain, degree, rate / domain._per_unit, self.problem.tol
+        )
+
+    def _tested(self, boundary: SpaceBoundary, sigma: Array, mu: Array) -> Array:
+        """∮ (σ u + μ ∂u/∂n) ds for every sample u, as (s, b), given σ and μ (b, n)."""
         problem, samples, unit = self.problem, self.samples, self.problem.domain._per_unit
-        equation, densities = problem.equation._in_units_of(1 / unit), np.array([sigma / unit, mu])
+        equation, densities = (
+            problem.equation._in_units_of(1 / unit),
+            np.stack([sigma / unit, mu], axis=1),
+        )
         found = tested(
-            equation, self.boundary, samples.charges, densities, max(1e-3 * problem.goal, 1e-13)
+            equation,
+            boundary,
+            samples.charges,
+            densities,
+            max(1e-4 * problem.goal, 1e-13),
+            len(samples.mix),
         )
         found = (found if samples.radiates else found.real).astype(problem.dtype)
-        return samples.combined(found[:, None])[:, 0] / unit
+        return samples.combined(found) / unit
 
 
 @dataclass(frozen=True, eq=False)

@@ -131,6 +131,7 @@ class Fineness:
     spacings: Array  # and how close.
     extra: Array  # For each crease, the digits (in base e) that it needs beyond the usual.
     grids: tuple[int, ...]  # The degree on each sphere.
+    is_refined: bool = False
 
     @classmethod
     def first(cls, problem: SpaceProblem) -> "Fineness":

@@ -32,7 +32,7 @@ class SpaceSamples(Samples):
     The first few are then combined by the matrix `mix`.
     """
 
-    kept_entries = 2**27
+    kept_entries = 2**26
 
     def __init__(self, problem: SpaceProblem, charges: Charges) -> None:
         self.equation, self.domain = problem.equation, problem.domain

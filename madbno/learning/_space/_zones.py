@@ -1,4 +1,4 @@
-"""Where the tolerance is not kept: right beside a jump in the data, or a very singular corner.
+"""Where the tolerance is not kept: a hair from a jump in the data, and near some corners.
 
 To keep it there would take several times the samples. A misfit in such a zone counts only for as
 much as it shows outside, and points that are asked for inside one are checked on their own.
@@ -10,7 +10,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, dots, norms
-from madbno.learning._space._edges import Creases, Edge
+from madbno.learning._space._creases import Creases
+from madbno.learning._space._edges import Edge
 from madbno.learning._space._problem import SINGULAR, VERY_SINGULAR, ZONE, SpaceProblem
 
 
@@ -21,26 +22,26 @@ class Zones:
         faces, (exponents, sizes) = problem.domain._faces, problem.tips
         self.jumps = jumps = np.flatnonzero(creases.may_jump)
         self._starts, self._tangents = faces.vertices[faces.ends[jumps, 0]], faces.tangents[jumps]
-        self._lengths, self._widths = faces.lengths[jumps], creases.zone[jumps]
-        # What is missed of a jump is odd about the edge, and so fades at least as 1 / r.
-        self._powers = np.clip(creases.exponent[jumps], 1, 3)
-        has_zone = exponents < VERY_SINGULAR
+        self._lengths, self._widths = faces.lengths[jumps], creases.tube[jumps]
+        power = (exponents < VERY_SINGULAR).astype(float)
         for edge in edges:
-            has_zone[edge.path[[0, -1]][edge.has_zone]] = True
-            has_zone[edge.path if edge.is_loop else edge.path[1:-1]] = edge.exponent < SINGULAR
-        self._corners, self._radii = faces.vertices[has_zone], ZONE * sizes[has_zone]
+            power[edge.path[[0, -1]][edge.has_zone]] = edge.fading[edge.has_zone]
+            along = 1 + min(edge.exponent, 1) if edge.may_jump else edge.exponent < SINGULAR
+            power[edge.path if edge.is_loop else edge.path[1:-1]] = along
+        self._corners, self._radii, self._powers = (
+            a[power > 0] for a in (faces.vertices, ZONE * sizes, power)
+        )
 
-    def exposure(self, x: Array) -> tuple[Array, Array]:
-        """How much of a misfit at each point shows, and the point's distance from any jump."""
-        shown, distance = np.ones(len(x)), np.full(len(x), np.inf)
+    def exposure(self, x: Array) -> Array:
+        """How much of a misfit at each point shows."""
+        shown = np.ones(len(x))
         step = 1 + 2**19 // (1 + len(self.jumps))
         for rows in (slice(lo, lo + step) for lo in range(0, len(x) * bool(len(self.jumps)), step)):
             apart = x[rows, None] - self._starts
             t = np.clip(dots(apart, self._tangents), 0, self._lengths)
             r = np.maximum(norms(apart - t[..., None] * self._tangents), 1e-14)
-            shown[rows] = (np.minimum(r / self._widths, 1.0) ** self._powers).min(axis=1)
-            distance[rows] = r.min(axis=1)
+            shown[rows] = (r / self._widths).min(axis=1, initial=1.0)
         if len(self._corners):
             r, corner = KDTree(self._corners).query(x)
-            shown *= np.clip(r / self._radii[corner], 1e-12, 1.0)
-        return shown, distance
+            shown *= np.clip(r / self._radii[corner], 1e-12, 1.0) ** self._powers[corner]
+        return shown

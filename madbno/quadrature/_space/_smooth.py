@@ -22,7 +22,7 @@ _FOR_WAVES = 10
 MOST_TERMS = count(3, DEGREES[-1] + 2 + _FOR_WAVES)
 
 # Nodes of a fit for each term, and its ridge, which bounds the polynomial outside the domain.
-_OVERSAMPLING, _RIDGE = 5, 1e-12
+_OVERSAMPLING, _RIDGE = 4, 1e-12
 
 
 def degree_of(terms: int) -> int:
@@ -109,8 +109,11 @@ class Fitter:
 
     def __init__(self, polynomials: Polynomials, x: Array, weights: Array, degree: int) -> None:
         terms = count(3, degree)
-        # Spread by volume, but with a share for the small cells at fine features.
-        keys = np.random.default_rng(0).exponential(size=len(x)) / np.sqrt(weights)
+        # Nodes are drawn by their leverage, which crowds them into edges and corners.
+        low = polynomials.basis(x, min(degree, 6)) * np.sqrt(weights)
+        values, vectors = np.linalg.eigh(low @ low.T)
+        leverage = ((vectors.T @ low) ** 2).T @ (1 / (np.abs(values) + 1e-14 * values[-1]))
+        keys = np.random.default_rng(0).exponential(size=len(x)) / leverage
         self.nodes = np.sort(np.argsort(keys)[: _OVERSAMPLING * terms + 200])
         ridge = _RIDGE * np.sqrt(len(self.nodes)) * np.eye(terms)
         q, self._r = linalg.qr(

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import special
+from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms
 from madbno.equations._equation import Equation
@@ -13,8 +14,11 @@ from madbno.geometry._space._vectors import areas, units
 from madbno.quadrature._space._charges import Charges
 from madbno.quadrature._space._layers import layers
 
-# Within this distance of the triangles, rounding shows in their solid angles.
-_CLOSE = 1e-4
+# At a distance d from a side, the solid angles are off by up to this over d.
+_ROUNDING = 1e-16
+
+# Pieces of a line shorter than this many times the tolerance carry too little charge to matter.
+_SHORTEST = 1e5
 
 
 def surface_sum(
@@ -58,41 +62,70 @@ def surface_sum(
 
 
 def tested(
-    equation: Equation, boundary: SpaceBoundary, charges: Charges, densities: Array, tol: float
+    equation: Equation,
+    boundary: SpaceBoundary,
+    charges: Charges,
+    densities: Array,
+    tol: float,
+    exact: int,
 ) -> Array:
-    """∮ (σ u + μ ∂u/∂n) ds for the field u of each distribution, and σ and μ (2, n), in the frame.
+    """∮ (σ u + μ ∂u/∂n) ds for the field u of each distribution, as (s, b), for σ and μ (b, 2, n).
 
     G is symmetric, so this is the layer potential integrated over the distribution. That is
-    bounded, where the flux of a line beside an edge is far too sharp for the nodes.
+    bounded, where the flux of a line beside an edge is far too sharp for the nodes. The first
+    `exact` points are done to rounding, since their combinations cancel.
     """
-    t, weights = gauss(charges.densities.shape[1] + 3)
-    starts, spans = charges.segments[:, :1], np.diff(charges.segments, axis=1)
-    on_lines = (
-        (charges.densities @ t ** np.arange(len(t) - 3)[:, None])
-        * weights
-        * norms(spans)[..., None]
-        / 2
+    shapes, (segment, lo, hi) = (
+        charges.densities.shape[1],
+        _graded(boundary, charges.segments, _SHORTEST * tol),
     )
+    t, weights = gauss(shapes // 2 + 3)
+    t, weights = lo[:, None] + (hi - lo)[:, None] * (1 + t) / 2, np.outer(hi - lo, weights / 2)
+    starts, spans = charges.segments[segment, :1], np.diff(charges.segments[segment], axis=1)
+    powers = (2 * t[:, None] - 1) ** np.arange(shapes)[:, None]
+    on_lines = charges.densities[segment] @ powers * (weights * norms(spans))[:, None]
     local, weights = _simplex.rule(2, 1)
-    shapes = np.column_stack([1 - local.sum(axis=1), local, np.ones(len(local))]).T * weights
-    on_triangles = shapes * norms(areas(charges.triangles))[:, None, None]
+    hats = np.column_stack([1 - local.sum(axis=1), local, np.ones(len(local))]).T * weights
+    on_triangles = hats * norms(areas(charges.triangles))[:, None, None]
     groups = [
         charges.points,
-        starts + spans * (1 + t[:, None]) / 2,
+        starts + spans * t[..., None],
         _simplex.mapped(charges.triangles, local),
     ]
     x = np.vstack([group.reshape(-1, 3) for group in groups])
-    potential = surface_sum(equation, boundary, x, densities[None], tol, np.zeros(len(x), bool))[0]
+    outside = np.zeros(len(x), bool)
+    potential = surface_sum(equation, boundary, x, densities, tol, outside).T
     at_points, *rest = np.split(potential, np.cumsum([group.size // 3 for group in groups[:2]]))
-    found = np.zeros(charges.count + 1, potential.dtype)
+    found = np.zeros((charges.count + 1, len(densities)), potential.dtype)
     found[: len(at_points)] = at_points
-    for values, rule, owners in zip(
-        rest, (on_lines, on_triangles), (charges.on_segments, charges.on_triangles), strict=True
-    ):
-        np.add.at(
-            found, owners, np.einsum("ajk,ak->aj", rule, values.reshape(len(rule), rule.shape[2]))
-        )
+    found[:exact] = surface_sum(equation, boundary, x[:exact], densities, 1e-15, outside[:exact]).T
+    owners = charges.on_segments[segment], charges.on_triangles
+    for values, rule, own in zip(rest, (on_lines, on_triangles), owners, strict=True):
+        np.add.at(found, own, rule @ values.reshape(len(rule), rule.shape[2], len(densities)))
     return found[:-1]
+
+
+def _graded(boundary: SpaceBoundary, segments: Array, least: float) -> tuple[Array, Array, Array]:
+    """Pieces of the segments that are short beside the surface's vertices: whose, from and to."""
+    faces, found = boundary._domain._faces, []
+    tree, lengths = (
+        KDTree(faces.vertices[np.unique(faces.ends)]),
+        norms(np.diff(segments, axis=1))[:, 0],
+    )
+    segment, lo, hi = np.arange(len(segments)), np.zeros(len(segments)), np.ones(len(segments))
+    while True:
+        middle = (lo + hi) / 2
+        x = segments[segment, 0] + middle[:, None] * (segments[segment, 1] - segments[segment, 0])
+        length = (hi - lo) * lengths[segment]
+        is_long = (length > 1.7 * tree.query(x)[0]) & (length > least)
+        found.append((segment[~is_long], lo[~is_long], hi[~is_long]))
+        if not is_long.any():
+            segment, lo, hi = map(np.concatenate, zip(*found, strict=True))
+            return segment, lo, hi
+        segment, lo, hi = (
+            np.append(a[is_long], b[is_long])
+            for a, b in ((segment, segment), (lo, middle), (middle, hi))
+        )
 
 
 def _jumps(
@@ -105,7 +138,7 @@ def _jumps(
     """
     triangle, local, _, distance = boundary._hierarchy.nearest(x)
     close, corners, domain = (
-        np.flatnonzero(distance < _CLOSE),
+        np.flatnonzero(distance < max(_ROUNDING / tol, 1e-13) + 2 * boundary._domain._skin),
         boundary._mesh.corners,
         boundary._domain,
     )

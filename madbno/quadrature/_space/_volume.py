@@ -18,7 +18,6 @@ from madbno.geometry._boundary import Boundary
 from madbno.geometry._space import _simplex
 from madbno.geometry._space._boundary import SpaceBoundary
 from madbno.geometry._space._domain import SpaceDomain
-from madbno.geometry._space._remesh import remeshed
 from madbno.geometry._space._tetrahedra import filled
 from madbno.quadrature._integral import by_greens_identity, unit_solution
 from madbno.quadrature._space._cells import cell_potential
@@ -170,16 +169,6 @@ class SpaceVolume(Volume):
         unit = cells.size_of_potential(self.equation, np.ones((1, cells.weights.size)))
         return np.where(is_rough, np.abs(level[:, 0]) * unit, peak)
 
-    def boundary_for(self, degree: int) -> SpaceBoundary:
-        """Nodes that resolve a particular solution of this degree, and the equation's waves."""
-        own = next((p for p in (3, 5, 8) if p >= degree), 12)
-        size = self.domain._size * self.domain._per_unit / (1 if own >= degree else degree / 5)
-        size = min(size, 4 / max(self.equation._rate, 1e-300))
-        mesh = remeshed(self.domain._faces, lambda x: np.full(len(x), size))
-        return SpaceBoundary(
-            self.domain, mesh, own, [degree + 1] * len(self.domain._spheres), self.tol
-        )
-
     @functools.cached_property
     def _x(self) -> Array:
         return np.vstack([part.nodes.reshape(-1, 3) for part in self.mesh])
@@ -207,13 +196,13 @@ class SpaceVolume(Volume):
             share = reach / (1 + degree / 3)
             if (fits := share * misfit <= allowed[left]).any():
                 rows, p = left[fits], polynomials.particular(f[fits])
-                misfit[fits] = np.abs(
+                left_over = np.abs(
                     polynomials.values(polynomials.applied(p), x) - values[rows]
                 ).max(axis=1)
                 found = np.pad(found, ((0, 0), (0, p.shape[1] - found.shape[1])))
                 found[rows], error[rows] = (
                     p,
-                    share * misfit[fits] + 10 * EPS * np.abs(p).sum(axis=1),
+                    share * left_over + 10 * EPS * np.abs(p).sum(axis=1),
                 )
             keep = ~(error[left] <= allowed[left]) & ((degree < 10) | (misfit < 0.1 * before[left]))
             before[left], left = misfit, left[keep]
@@ -306,7 +295,9 @@ class SpacePotential:
                 (np.abs(p) > 1e-15 * np.abs(p).max(axis=1, keepdims=True)).any(axis=0)
             ).max(initial=0)
         )
-        boundary = volume.boundary_for(degree)
+        boundary = SpaceBoundary._for_polynomials(
+            volume.domain, degree, volume.equation._rate, volume.tol
+        )
         u, flux = _traces(polynomials, own, boundary)
         if component:
             flux -= (

@@ -1,10 +1,12 @@
 """The misfit of a solution at the stations of its fit, which are several for each sample."""
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
+from madbno.geometry._space._hierarchy import Hierarchy
 from madbno.learning._samples import times_real
 from madbno.learning._space._layout import Layout
 from madbno.learning._space._model import SpaceModel
@@ -45,7 +47,7 @@ class EdgeWatch(Watch):
         super().__init__(model)
         problem, stations, faces = model.problem, model.stations, model.problem.domain._faces
         self._zones = layout.zones
-        self._shown = layout.zones.exposure(stations.x)[0]
+        self._shown = layout.zones.exposure(stations.x)
 
         # A point of each such crease, as the triangles on its two sides have it.
         jumps = layout.zones.jumps
@@ -61,13 +63,14 @@ class EdgeWatch(Watch):
             )
 
     def gain(self, points: Array) -> Array | float:
-        """As `Watch.gain`. On the edge itself u has no one value, and nothing is asked of it."""
+        """As `Watch.gain`."""
         model, domain, rows = self._model, self._model.problem.domain, self._shown < 1
         if not rows.any():
             return 1.0
         x = domain._into_frame(points)
-        shown, distance = self._zones.exposure(x)
-        close = (shown < 1) & (distance > 100 * domain._skin)
+        shown = self._zones.exposure(x)
+        close = shown < 1
+        close[self.given(points)[0]] = False
         gain = np.ones(len(rows))
         # Points within a factor of ten of each other are taken together.
         decade = np.ceil(np.log10(shown))
@@ -78,6 +81,22 @@ class EdgeWatch(Watch):
             seen = np.maximum.reduce([self._shown[rows], shown[group][nearest], fading])
             gain[rows] = np.maximum(gain[rows], 1 / seen)
         return gain if close.any() else 1.0
+
+    def given(self, points: Array) -> tuple[Array, sparse.csr_array]:
+        """As `Watch.given`: those in a zone that lie on a Dirichlet part."""
+        boundary, problem = self._model.boundary, self._model.problem
+        mesh, x = boundary._mesh, problem.domain._into_frame(points)
+        chosen, held = (
+            np.flatnonzero(self._zones.exposure(x) < 1),
+            np.flatnonzero(~problem.is_neumann[mesh.face]),
+        )
+        if not (len(chosen) and len(held)):
+            return super().given(points)
+        found = Hierarchy(mesh.vertices, mesh.triangles[held]).nearest(x[chosen])
+        is_on = found.distance <= 2 * problem.domain._skin
+        return chosen[is_on], boundary._interpolation(
+            held[found.triangle[is_on]], found.local[is_on]
+        )
 
     def _jump_beside(self, values: Array, part: str) -> Array | None:
         domain = self._model.problem.domain

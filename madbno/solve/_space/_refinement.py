@@ -10,7 +10,8 @@ from madbno._memory import available_bytes
 from madbno._progress import progress_bar
 from madbno.geometry._space._remesh import spaced
 from madbno.learning._samplers import GradedSources, Sampler, own_sources
-from madbno.learning._space._edges import MOST_LENGTH, Creases
+from madbno.learning._space._creases import Creases
+from madbno.learning._space._edges import MOST_LENGTH
 from madbno.learning._space._layout import Layout
 from madbno.learning._space._model import SpaceModel
 from madbno.learning._space._problem import Fineness, SpaceProblem
@@ -127,7 +128,10 @@ def _finer(layout: Layout, solver: Solver, faults: Faults) -> Fineness:
     marks = on_face[spaced(bad.x[on_face], spacing[on_face] / 2)]
     closer = spacing[marks] * np.clip(np.exp(-digits[marks] / 3), 0.45, 0.75)
     return replace(
-        fineness.marked(bad.x[marks], closer), extra=fineness.extra + extra, grids=tuple(grids)
+        fineness.marked(bad.x[marks], closer),
+        extra=fineness.extra + extra,
+        grids=tuple(grids),
+        is_refined=True,
     )
 
 
@@ -164,9 +168,10 @@ def _first_layout(problem: SpaceProblem, seed: int, trainer: Trainer) -> Layout:
 
 def _least_samples(fineness: Fineness) -> float:
     faces = fineness.problem.domain._faces
-    sharp = Creases(fineness).is_sharp
-    on_faces = 0.7 * faces.area.sum() / fineness.problem.spacing**2 + len(np.unique(faces.ends))
-    return float(on_faces + sharp.sum() + sum((degree + 1) ** 2 for degree in fineness.grids))
+    creases = Creases(fineness)
+    on_faces = 0.7 * faces.area.sum() / fineness.problem.spacing**2
+    on_faces += creases.is_sharp.sum() + len(np.unique(faces.ends[creases.needs_layers]))
+    return float(on_faces + sum((degree + 1) ** 2 for degree in fineness.grids))
 
 
 def _bytes(layout: Layout, trainer: Trainer) -> float:

@@ -10,6 +10,7 @@ from madbno.geometry._space._boundary import user_points
 from madbno.geometry._space._vectors import units
 from madbno.learning._space._layout import Layout
 from madbno.learning._space._model import SpaceModel
+from madbno.learning._space._problem import SpaceProblem
 from madbno.learning._space._samples import SpaceSamples
 from madbno.learning._space._stations import Stations
 from madbno.quadrature._space._charges import Charges
@@ -46,9 +47,9 @@ def validated(layout: Layout, model: SpaceModel) -> tuple[Solver, Faults]:
         replace(reading, samples=held_out).matrix()
         for reading in (model.at_nodes(model.is_neumann, model.alpha), between, estimator.probes)
     )
-    given = np.vstack([_generic_data(layout, boundary._x, boundary._piece), known])
+    given = np.vstack([_generic_data(problem, boundary._x, boundary._piece), known])
     values = model.balanced(given)
-    wanted = np.vstack([_generic_data(layout, checks.x, checks.piece), at_checks])
+    wanted = np.vstack([_generic_data(problem, checks.x, checks.piece), at_checks])
     wanted = wanted - (given @ model.means.T) @ problem.floating[:, checks.piece]
 
     strengths = model.strengths(values)
@@ -88,9 +89,8 @@ def validated(layout: Layout, model: SpaceModel) -> tuple[Solver, Faults]:
     )
 
 
-def _generic_data(layout: Layout, x: Array, piece: Array) -> Array:
+def _generic_data(problem: SpaceProblem, x: Array, piece: Array) -> Array:
     """Random waves, the same on all parts or different on each, and gentle on a small body."""
-    problem = layout.problem
     rng, domain, sizes = np.random.default_rng(1), problem.domain, problem.shell_sizes[piece]
     group = np.unique([domain._piece_parts, domain._piece_shells], axis=1, return_inverse=True)[1]
     directions = units(rng.normal(size=(_GENERIC, group.max() + 1, 3)))
@@ -99,8 +99,6 @@ def _generic_data(layout: Layout, x: Array, piece: Array) -> Array:
     phases[0], group = 0.0, group.ravel()[piece]
     frequency = np.linspace(0.15, 1, _GENERIC)[:, None] * np.maximum(problem.typical, 2 / sizes)
     waves = np.cos(frequency * dots(directions[:, group], x) + phases[:, group])
-    common = np.cos(frequency * (directions[:, 0] @ x.T) + phases[:, :1])
-    waves = common + layout.creases.jump * (waves - common)
     return waves * problem.unit(sizes / domain._per_unit / 2, piece)
 
 
