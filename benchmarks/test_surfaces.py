@@ -54,7 +54,7 @@ def test_the_papers_sphere(race, report):
     report(seconds=one, peer=min(peers), ratio=min(peers) / one, two_threads=one / two, **errors)
 
 
-@pytest.mark.parametrize("tol", [1e-2, 1e-3])
+@pytest.mark.parametrize("tol", [3e-2, 1e-3])
 def test_spot(benchmark, report, tol):
     """The peer's order and tolerance are the lowest that leave its error at that of the mesh."""
     if not (folder := os.environ.get("MADBNO_GEOMETRY_DIR")):

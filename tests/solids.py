@@ -66,12 +66,6 @@ SOLIDS = {
     "shell": lambda: mb.sphere((0, 0, 0), 1) - mb.sphere((0.2, 0, 0), 0.4, "core"),
     "bubble": lambda: mb.surface(*cube(), "walls") - mb.sphere((0.45, 0.5, 0.5), 0.2, "bubble"),
     "torus": lambda: mb.surface(*torus()),
-    "L": lambda: mb.surface(
-        *prism(
-            [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)],
-            [(0, 1, 2), (0, 2, 3), (0, 3, 4), (0, 4, 5)],
-        )
-    ),
 }
 
 

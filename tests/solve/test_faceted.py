@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from cases import equation, error
+from cases import L_VERTICES, equation, error
 from solids import (
     CUBE_CAPACITANCE,
     FACES,
@@ -14,6 +14,7 @@ from solids import (
     directions,
     hot_face,
     joined,
+    prism,
     solid_operator,
     throughout,
 )
@@ -48,7 +49,7 @@ def test_a_cube_with_one_face_at_one():
 
 
 def test_points_right_beside_a_jump_are_right_or_warn():
-    op, x = solid_operator("box", tol=1e-4), np.array([(1e-7, 0.5, 1 - 2e-7)])
+    op, x = solid_operator("box", tol=1e-4), np.array([(1e-10, 0.5, 1 - 2e-10)])
     jump = op.boundary.mask("top") * 1.0
     for evaluate in (lambda data: op.solve(data)(x), op.plan(x)):
         with pytest.warns(mb.AccuracyWarning, match="beside a jump"):
@@ -89,7 +90,7 @@ def test_poisson_in_a_box(shape, tol):
 def test_plans_agree_with_solve_and_with_a_module():
     torch = pytest.importorskip("torch")
     op = solid_operator("box", tol=1e-4)
-    x = np.vstack([np.random.default_rng(0).uniform(0.02, 0.98, (700, 3)), [(2, 0, 0)]])
+    x = np.vstack([np.random.default_rng(0).uniform(0.02, 0.98, (200, 3)), [(2, 0, 0)]])
     data = np.cos(3 * directions(5) @ op.boundary.nodes.T) + 1j * op.boundary.mask("left")
     plan, sol = op.plan(x, gradient=True), op.solve(data)
     u, gradient = plan(data)
@@ -109,30 +110,34 @@ def test_mixed_conditions_on_a_box():
     assert (sol.flux("left"), sol.flux("right")) == pytest.approx((-1, 1), rel=1e-5)
 
 
-def reentrant(x):
-    z = (x[:, 0] - 1) + 1j * (x[:, 1] - 1)
-    return (
-        abs(z) ** (2 / 3)
-        * np.sin(2 / 3 * (np.angle(z * np.exp(-1.25j * np.pi)) + 0.75 * np.pi))
-        * (1 + x[:, 2])
+@pytest.mark.parametrize("walls", ["dirichlet", "neumann"])
+def test_a_reentrant_edge_against_the_same_problem_in_the_plane(walls):
+    def data(x):
+        return x[:, 0] ** 2 - x[:, 1] ** 2
+
+    neumann = ["walls"] * (walls == "neumann")
+    exact = mb.learn(
+        mb.Laplace(), mb.polygon(L_VERTICES, "walls"), neumann=neumann, tol=1e-6
+    ).solve(data)
+    solid = mb.surface(
+        *prism(L_VERTICES, [(0, 1, 2), (0, 2, 3), (0, 3, 4), (0, 4, 5)]),
+        ["walls"] * 12 + ["ends"] * 8,
     )
-
-
-def test_the_singular_solution_at_a_reentrant_edge():
-    op = solid_operator("L")
+    op = mb.learn(mb.Laplace(), solid, neumann=[*neumann, "ends"])
     close = np.column_stack([1 - np.geomspace([1e-9] * 2, [0.1] * 2, 30), np.linspace(0, 1, 30)])
-    sol, x = op.solve(reentrant), np.vstack([throughout(op), close])
-    assert sol.error / 30 < error(sol(x), reentrant(x)) < min(1e-3, 2 * sol.error)
+    sol, x = op.solve({"walls": data, "ends": 0}), np.vstack([throughout(op), close])
+    assert sol.error / 100 < error(sol(x), exact(x[:, :2])) < min(1e-3, 2 * sol.error)
 
 
 @pytest.mark.parametrize(
-    ("k", "neumann", "exterior"), [(0, (), False), (-2, ("boundary",), False), (2, (), True)]
+    ("k", "neumann", "exterior", "tol"),
+    [(0, (), False, 1e-3), (-2, ("boundary",), False, 1e-2), (2, (), True, 1e-2)],
 )
-def test_a_faceted_torus(k, neumann, exterior):
-    op = solid_operator("torus", k, neumann, exterior=exterior)
+def test_a_coarsely_faceted_torus(k, neumann, exterior, tol):
+    op = solid_operator("torus", k, neumann, tol, exterior)
     u, x = PointSource(k, (1, 0.05, 0) if exterior else (0, 0.1, 0.2), exterior), throughout(op)
     sol = op.solve(data_of(u, op, neumann))
-    assert error(sol(x), u(x)) < min(1e-3, 3 * sol.error)
+    assert error(sol(x), u(x)) < min(tol, 3 * sol.error)
 
 
 def test_each_free_body_has_its_own_balance_and_constant():

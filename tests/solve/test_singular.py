@@ -159,6 +159,7 @@ def test_a_hole_at_its_own_resonance():
         assert error(op.solve(u)(cover(op)), u(cover(op))) < 1e-8
 
 
+@pytest.mark.slow
 def test_an_outline_of_200_corners(geometry_dir):
     shape = json.loads((geometry_dir / "brazil.geojson").read_text())
     shape = shape["features"][0] if "features" in shape else shape

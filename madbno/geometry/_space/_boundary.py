@@ -49,7 +49,7 @@ class SpaceBoundary(Boundary):
     def _for_polynomials(
         cls, domain: SpaceDomain, degree: int, rate: float, tol: float
     ) -> "SpaceBoundary":
-        """The fewest nodes for densities of about this degree, and waves of this rate in the frame."""
+        """The fewest nodes for densities of about this degree, and for a rate in the frame."""
         own = next((p for p in (1, 2, 3, 5, 8) if p >= degree), 12)
         size = domain._size * domain._per_unit / (1 if own >= degree else degree / 5)
         size = min(size, (4 if own > 3 else 1) / max(rate, 1e-300))

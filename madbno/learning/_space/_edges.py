@@ -172,7 +172,7 @@ class Edge:
         if self.may_jump:
             rows += [
                 (r * (1 + phase), self._of_fin(degree))
-                for r in (1.5 * self._tube, 0.1 * self._spacing)
+                for r in (self._goal * self._tube, 1.5 * self._tube, 0.1 * self._spacing)
             ]
         for number, (distance, knots) in enumerate(rows):
             for side in (0, 1):

@@ -191,7 +191,7 @@ class Layout:
         )
         patch = components(len(faces), *faces.beside[creases.bend < GENTLE].T)
         cramped, whole = (np.bincount(patch[mesh.face], a) for a in (area * is_cramped, area))
-        needs = cramped > 5 * self.problem.goal * (not self.fineness.is_refined) * whole
+        needs = cramped > 5 * self.problem.tol * (not self.fineness.is_refined) * whole
         needs[patch[faces.beside[creases.needs_layers]]] = True
         return needs[patch[mesh.face]]
 

@@ -22,7 +22,7 @@ from madbno.solve._space._validation import Faults, validated
 
 # The fraction of `tol` that test data must meet while another attempt is cheap, and what
 # refinement aims for.
-_SAFETY, _AIM, _CHEAP = 0.7, 0.4, 2500
+_SAFETY, _AIM, _CHEAP = 0.7, 0.4, 2000
 
 _MOST_REFINEMENTS = 4
 
@@ -57,7 +57,7 @@ def _refined(
     for _ in range(_MOST_REFINEMENTS):
         error = solver.verdict.error
         step(f"{len(layout):,} samples, error {error:.1e}")
-        if error <= problem.tol * (_SAFETY if len(layout) < _CHEAP else 1.0) or error > 0.7 * best:
+        if error <= problem.tol * (_SAFETY if len(layout) < _CHEAP else 1.0) or error > 0.8 * best:
             break
         fineness = _finer(layout, solver, faults)
         room = available_bytes() + _bytes(layout, trainer)
@@ -120,9 +120,9 @@ def _finer(layout: Layout, solver: Solver, faults: Faults) -> Fineness:
     on_face = np.flatnonzero(~at_edge & (bad.piece < len(faces)))
     by_face = np.zeros(len(faces))
     np.maximum.at(by_face, bad.piece[on_face], digits[on_face])
-    extra = np.minimum(
-        np.maximum(extra, 0.5 * by_face[faces.beside].max(axis=1) * layout.creases.is_sharp), 3.0
-    )
+    # A crease that bends enough may need lines of its own, which a finer mesh cannot replace.
+    share = np.where(layout.creases.is_sharp, 0.5, 0.7 * (layout.creases.bend > 0.35))
+    extra = np.minimum(np.maximum(extra, share * by_face[faces.beside].max(axis=1)), 3.0)
 
     on_face = on_face[np.argsort(-digits[on_face], kind="stable")]
     marks = on_face[spaced(bad.x[on_face], spacing[on_face] / 2)]

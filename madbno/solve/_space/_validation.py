@@ -25,6 +25,9 @@ _GENERIC, _HELD_OUT = 6, 6
 # The bounds of `Misfit.unseen`. Beyond the upper one, the model's own warning tells of it.
 _UNSEEN = (1.25, 4.0)
 
+# The lower one if the flux is given beside a crease: misfits at all distances from it add up.
+_OF_A_FLUX = 2.1
+
 
 @dataclass(frozen=True, eq=False)
 class Faults:
@@ -57,7 +60,8 @@ def validated(layout: Layout, model: SpaceModel) -> tuple[Solver, Faults]:
     found = np.abs(model.samples.read(between, strengths) - wanted) * weights / seen.size[:, None]
     at_stations = seen.misfit / seen.size[:, None]
     ratio = found[:_GENERIC].max() / max(at_stations[:_GENERIC].max(), 1e-300)
-    misfit.unseen = float(np.clip(1.15 * ratio, *_UNSEEN))
+    has_flux = problem.is_neumann[domain._faces.beside].any()
+    misfit.unseen = float(np.clip(1.15 * ratio, _OF_A_FLUX if has_flux else _UNSEEN[0], _UNSEEN[1]))
     errors = np.maximum(
         estimator.estimate(BoundaryData.plain(values), strengths).error, found.max(axis=1)
     )
