@@ -29,12 +29,13 @@ class Dense:
 def _checked_product(matrix: Array, data: Array, dirichlet: Array, tol: float, out: Array) -> bool:
     count, width = matrix.shape
     sums, first = np.zeros(width, matrix.dtype), width - len(out)
-    for i in range(0, count - 3, 4):
-        a, b, c, d = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
-        p, q, r, s = data[i], data[i + 1], data[i + 2], data[i + 3]
+    for i in range(0, count - 7, 8):  # Eight rows at a time save loads and stores of the sums.
+        rows, d = matrix[i : i + 8], data[i : i + 8]
+        d0, d1, d2, d3, d4, d5, d6, d7 = d[0], d[1], d[2], d[3], d[4], d[5], d[6], d[7]
         for j in range(width):
-            sums[j] += (p * a[j] + q * b[j]) + (r * c[j] + s * d[j])
-    for i in range(count - count % 4, count):
+            low = d0 * rows[0, j] + d1 * rows[1, j] + d2 * rows[2, j] + d3 * rows[3, j]
+            sums[j] += low + (d4 * rows[4, j] + d5 * rows[5, j] + d6 * rows[6, j] + d7 * rows[7, j])
+    for i in range(count - count % 8, count):
         for j in range(width):
             sums[j] += data[i] * matrix[i, j]
     size = 0.0

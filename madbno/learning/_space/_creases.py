@@ -5,7 +5,7 @@ import numpy as np
 from madbno.learning._space._problem import SINGULAR, ZONE, Fineness
 
 # What point sources leave of a gentle crease, for each unit of its bend; and what layers leave, for
-# each unit of its square. Tuned on scanned surfaces.
+# each unit of its square. Tuned on meshes of smooth shapes.
 _LEFT_BY_POINTS, _LEFT_BY_LAYERS = 0.12, 0.014
 
 # Up to this bend, a crease has layers even if it has lines.
