@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterator
 
 # Work that ends sooner shows no bar unless one is asked for.
@@ -24,7 +25,14 @@ def progress_bar(
             bar.set_postfix_str(status, refresh=False)
             bar.update()
 
-        yield step
+        # The first step may itself be long.
+        timer = threading.Timer(1.1 * _DELAY, bar.update, [0])
+        timer.start()
+        try:
+            yield step
+        finally:
+            timer.cancel()
+            timer.join()
 
 
 def _is_watched() -> bool:

@@ -44,7 +44,8 @@ def layer_potential(
     single, double
         σ and μ, given as the data of `Operator.solve` are. The result is (..., m).
     backend, dtype
-        As in `point_potential`. The tree serves only targets over a panel's length away.
+        As in `point_potential`. The tree serves only targets over a panel's length away. In 3D
+        there is no CUDA kernel.
 
     Examples
     --------

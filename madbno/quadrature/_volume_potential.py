@@ -26,7 +26,7 @@ from madbno.kernels._point_potential import check_phase
 from madbno.kernels._threads import blas_threads
 from madbno.quadrature._plane._polar_patch import polar_patch_potential
 from madbno.quadrature._plane._source import PlaneSource, PlaneVolume
-from madbno.quadrature._space._volume import SpaceVolume
+from madbno.quadrature._space._source import SpaceVolume
 from madbno.quadrature._volume import AtTargets, Source, SourceLike, Volume
 
 if TYPE_CHECKING:
@@ -70,12 +70,13 @@ def volume_potential(
         Return the pair u, ∇u.
     resolution
         The shortest wavelength of f, or the width of its narrowest feature. It is needed only
-        for a feature below a thousandth of the domain's size, which refinement may not find.
+        for a feature below a thousandth of the domain's size (in 3D, a hundredth), which
+        refinement may not find.
     scheme
         ``"paper"`` is the seven-point rule with a polar patch, at h = r₀ = 0.01 of the domain's
         side. It reaches about 2e-4, and warns unless `tol` allows for that.
     backend, dtype
-        As in `point_potential`. The paper's scheme runs on the CPU only.
+        As in `point_potential`. The paper's scheme, and all of 3D, run on the CPU only.
 
     Examples
     --------

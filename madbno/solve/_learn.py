@@ -64,7 +64,8 @@ def learn(
     resolution
         The shortest wavelength of your data along the boundary, or the width of their narrowest
         feature. The default allows for ten waves across the domain, and for twice the wavenumber.
-        It also sets the mesh of `source_nodes`, which by default allows for five waves.
+        It also sets the mesh of `source_nodes`, which by default allows for five waves. In 3D both
+        defaults allow for about two.
     sampler, trainer
         What chooses the samples (`GradedSources`), and what fits them (`LeastSquares`). The
         paper's are ``"paper"`` (`RandomSources`) and `Adam`, which takes that sampler by default.
@@ -80,7 +81,7 @@ def learn(
     IllPosedError
         If k is a resonance of the domain.
     MemoryError
-        Before allocating, if the fit would not fit.
+        Before allocating, if the fit would not fit. In 3D it names a `tol` that would.
 
     Examples
     --------

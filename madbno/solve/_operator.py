@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from madbno import _storage
 from madbno._arrays import Array, as_targets, frozen
 from madbno._memory import require_memory
+from madbno._progress import progress_bar
 from madbno.equations._equation import Equation
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._data import Data
@@ -31,6 +32,9 @@ _MATRIX_NODES = 3000
 
 # Beyond this many nodes in 3D, a `LinearOperator` goes without the matrix, which takes gigabytes.
 _OPERATOR_NODES = 8000
+
+# By dimension, the points from which a plan may take over a second.
+_MANY_POINTS = {2: 50_000, 3: 300}
 
 
 class Operator:
@@ -125,6 +129,7 @@ class Operator:
 
         Warns with `AccuracyWarning` if the estimated error of any is above `tol`. If ∂u/∂n is
         given everywhere, the Laplace solution is the one with mean zero along the boundary
+        of each body
         (in an exterior, zero far away), and a net flux other than ∫ f raises `IllPosedError`.
         """
         given = self._model.read(data)
@@ -134,8 +139,11 @@ class Operator:
     def plan(self, points: ArrayLike, gradient: bool = False) -> Plan:
         """Prepare to evaluate many solutions, and their gradients if asked, at these points."""
         flat, shape = as_targets(points, "points", self.domain.dim)
-        with blas_threads(1):
-            return Plan(self._solver, flat, shape, bool(gradient))
+        show = None if len(flat) >= _MANY_POINTS[self.domain.dim] else False
+        with blas_threads(1), progress_bar(show, "planning", "plan", 1) as step:
+            plan = Plan(self._solver, flat, shape, bool(gradient))
+            step("")
+        return plan
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file of arrays and JSON for `load`. It is replaced whole, or not at all."""

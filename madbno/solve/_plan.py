@@ -23,6 +23,9 @@ _CHUNK, _CHUNK_VALUES = 96, 2**22
 # The share of the tolerance that compression may use, on data like the operator's test data.
 _COMPRESSION = 0.03
 
+# While a plan is built, by dimension.
+_BYTES_PER_ROW = {2: 500, 3: 5000}
+
 
 class Plan:
     """The map from boundary data to u at fixed points; what `Operator.plan` returns.
@@ -37,9 +40,8 @@ class Plan:
         self._solver, self._shape, self._gradient = solver, shape, gradient
         self._count, self._dim = points.shape
         self._dtype, self._nodes = problem.dtype, len(model.boundary)
-        require_memory(
-            500 * len(points) * (1 + 2 * gradient), "the plan", "Use fewer points in each plan."
-        )
+        each = _BYTES_PER_ROW[self._dim] * (1 + self._dim * gradient)
+        require_memory(each * len(points), "the plan", "Use fewer points in each plan.")
         inside = problem.domain.contains(points)
         self._sources = solver.plan_sources(points, inside)
         self._cutoff = _COMPRESSION * problem.goal / solver.verdict.strength

@@ -43,7 +43,7 @@ from madbno.quadrature._plane._source import PlaneVolume
 from madbno.quadrature._space._charges import Charges
 from madbno.quadrature._space._elements import Cells, Skin
 from madbno.quadrature._space._smooth import Polynomials
-from madbno.quadrature._space._volume import SpaceVolume
+from madbno.quadrature._space._source import SpaceVolume
 from madbno.solve._estimate import Estimator
 from madbno.solve._forcing import Forcing
 from madbno.solve._operator import Operator

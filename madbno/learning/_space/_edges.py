@@ -18,6 +18,7 @@ from scipy.interpolate import BSpline
 from madbno._arrays import Array, dots, norms
 from madbno.geometry._gauss import gauss
 from madbno.geometry._graph import runs
+from madbno.geometry._space._faces import Faces
 from madbno.geometry._space._vectors import units
 from madbno.learning._space._creases import Creases
 from madbno.learning._space._problem import VERY_SINGULAR, Fineness
@@ -283,6 +284,17 @@ def _among(knots: Array, degree: int, shift: float) -> Array:
     count = math.ceil(_ALONG * (len(knots) - 1 + degree))
     u = (np.arange(count) + shift) / count
     return np.interp(u - np.sin(2 * np.pi * u) / (4 * np.pi), np.linspace(0, 1, len(knots)), knots)
+
+
+def least_on_edges(faces: Faces, creases: Creases) -> float:
+    """Fewer than the samples that the lines will have, and quick to find."""
+    meeting = np.bincount(faces.ends[creases.is_sharp].ravel(), minlength=len(faces.vertices))
+    # Each crease at a corner is one end of an edge.
+    share = (meeting[faces.ends] != 2).sum(axis=1) * creases.is_sharp / 2
+    depth = np.minimum(faces.lengths, creases.spacing) / creases.variation
+    need = creases.strength * depth**creases.exponent / (_LAST * creases.goal)
+    levels = np.maximum(np.log(np.maximum(need, 1)) / (_MOST_STEP * creases.exponent), 1)
+    return float(share @ (levels * (2 - np.log(creases.goal) / 3)))
 
 
 def edges_of(fineness: Fineness, creases: Creases) -> list[Edge]:

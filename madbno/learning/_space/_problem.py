@@ -152,6 +152,10 @@ class Fineness:
             np.vstack([faces.middles[small], faces.vertices[is_tip]]),
             np.append(own[small], fine),
         )
+        # The field of a small sphere is as narrow on a face that is close to it.
+        for center, radius, _, _ in domain._spheres:
+            if len(faces) and radius / 2 < problem.spacing:
+                marks, spacings = np.vstack([marks, center]), np.append(spacings, radius / 2)
         return cls(problem, marks, spacings, np.zeros(len(faces.ends)), grids)
 
     def spacing(self, x: Array) -> Array:

@@ -11,7 +11,7 @@ from madbno._progress import progress_bar
 from madbno.geometry._space._remesh import spaced
 from madbno.learning._samplers import GradedSources, Sampler, own_sources
 from madbno.learning._space._creases import Creases
-from madbno.learning._space._edges import MOST_LENGTH
+from madbno.learning._space._edges import MOST_LENGTH, least_on_edges
 from madbno.learning._space._layout import Layout
 from madbno.learning._space._model import SpaceModel
 from madbno.learning._space._problem import Fineness, SpaceProblem
@@ -77,10 +77,8 @@ def _attempt(
     if isinstance(sampler, GradedSources):
         charges, deep = layout.charges, len(layout.deep)
     else:
-        charges, deep = (
-            Charges.at(layout.domain._into_frame(own_sources(sampler, layout.boundary))),
-            0,
-        )
+        sources = layout.domain._into_frame(own_sources(sampler, layout.boundary))
+        charges, deep = Charges.at(sources), 0
     model = SpaceModel(layout, charges, deep, _fastest(trainer, layout.problem))
     solver, faults = validated(layout, model)
     solver.require_well_posed()
@@ -142,7 +140,7 @@ def _first_layout(problem: SpaceProblem, seed: int, trainer: Trainer) -> Layout:
         fineness = Fineness.first(replace(problem, tol=tol))
         # First a bound from the shape alone, since even the layout may not fit.
         samples = _least_samples(fineness)
-        size = 3 * problem.dtype.itemsize * samples**2
+        size = 3.5 * problem.dtype.itemsize * samples**2
         if size < room:
             layout = Layout(fineness, seed)
             samples, size = len(layout), _bytes(layout, trainer)
@@ -170,8 +168,9 @@ def _least_samples(fineness: Fineness) -> float:
     faces = fineness.problem.domain._faces
     creases = Creases(fineness)
     on_faces = 0.7 * faces.area.sum() / fineness.problem.spacing**2
-    on_faces += creases.is_sharp.sum() + len(np.unique(faces.ends[creases.needs_layers]))
-    return float(on_faces + sum((degree + 1) ** 2 for degree in fineness.grids))
+    on_faces += len(np.unique(faces.ends[creases.needs_layers]))
+    on_spheres = sum((degree + 1) ** 2 for degree in fineness.grids)
+    return float(on_faces + least_on_edges(faces, creases) + on_spheres)
 
 
 def _bytes(layout: Layout, trainer: Trainer) -> float:

@@ -14,7 +14,7 @@ from madbno.learning._space._problem import SpaceProblem
 from madbno.learning._space._samples import SpaceSamples
 from madbno.learning._space._stations import Stations
 from madbno.quadrature._space._charges import Charges
-from madbno.quadrature._space._volume import SpaceVolume
+from madbno.quadrature._space._source import SpaceVolume
 from madbno.solve._estimate import PROBES, Estimator
 from madbno.solve._report import Verdict
 from madbno.solve._solver import Solver

@@ -1,0 +1,116 @@
+"""The volume potential of a source in space."""
+
+import numpy as np
+
+from madbno._arrays import Array, dots, norms
+from madbno.geometry._space._boundary import SpaceBoundary
+from madbno.quadrature._space._cells import cell_potential
+from madbno.quadrature._space._elements import SKIN_DEGREE, Cells
+from madbno.quadrature._space._layers import layers
+from madbno.quadrature._space._smooth import MOST_TERMS, Polynomials, degree_of
+from madbno.quadrature._space._surface_sum import surface_sum
+from madbno.quadrature._space._volume import Filled
+
+
+class SpacePotential:
+    """∫ G f at fixed targets of the frame."""
+
+    def __init__(self, volume: Filled, cells: Cells, x: Array) -> None:
+        self._volume, self._cells, self._x = volume, cells, x
+
+    def apply(self, modes: Array, component: int = 0) -> Array:
+        """As `AtTargets.apply`."""
+        volume, x = self._volume, self._x
+        if np.iscomplexobj(modes) and volume.particular and volume.equation._wavenumber:
+            return self.apply(modes.real, component) + 1j * self.apply(modes.imag, component)
+        p, on_cells, on_skin = split(modes, self._cells)
+        found, extra = self._of_polynomial(p, component), []
+        if (active := on_cells.any(axis=(0, 2))).any() and len(x):
+            cells, tol = self._cells, max(0.1 * volume.tol, 1e-10)
+            extra.append(
+                cell_potential(
+                    volume.equation,
+                    cells.corners[active],
+                    cells.degree,
+                    on_cells[:, active],
+                    x,
+                    component,
+                    tol,
+                    volume.backend,
+                )
+            )
+        if on_skin.any() and len(x):
+            extra.append(self._of_skin(on_skin, component))
+        for values in extra:
+            found = found + (
+                values.real if volume.particular and volume.equation._wavenumber else values
+            )
+        return found
+
+    def _of_polynomial(self, p: Array, component: int) -> Array:
+        volume, polynomials = self._volume, self._volume.polynomials
+        own = polynomials.derivative(p, component - 1) if component else p
+        if volume.particular:
+            return -polynomials.values(own, self._x)
+        degree = degree_of(
+            1
+            + np.flatnonzero(
+                (np.abs(p) > 1e-15 * np.abs(p).max(axis=1, keepdims=True)).any(axis=0)
+            ).max(initial=0)
+        )
+        boundary = SpaceBoundary._for_polynomials(
+            volume.domain, degree, volume.equation._rate, volume.tol
+        )
+        u, flux = traces(polynomials, own, boundary)
+        if component:
+            flux -= (
+                polynomials.values(polynomials.applied(p), boundary._x)
+                * boundary._normals[:, component - 1]
+            )
+        inside = volume.domain._holds(self._x / volume.domain._per_unit)
+        found = surface_sum(
+            volume.equation,
+            boundary,
+            self._x,
+            np.stack([flux, -u], axis=1),
+            0.1 * volume.tol,
+            inside,
+            volume.backend,
+        )
+        found[:, inside] -= polynomials.values(own, self._x[inside])
+        return found
+
+    def _of_skin(self, values: Array, component: int) -> Array:
+        volume, skin = self._volume, self._volume.mesh[1]
+        densities = skin.densities(values)
+        active = densities.any(axis=(0, 2, 3))
+
+        def at(x: Array) -> Array:
+            arguments = (
+                skin.corners[active],
+                SKIN_DEGREE,
+                densities[:, active],
+                x,
+                1e-8,
+                volume.backend,
+            )
+            return layers(volume.equation._green(3), *arguments)
+
+        if not component:
+            return at(self._x)
+        # The layers stand for the skin only when seen from further away than it is thick.
+        step = np.eye(3)[component - 1] * skin.thickness.max()
+        return (at(self._x + step) - at(self._x - step)) / (2 * norms(step))
+
+
+def split(modes: Array, cells: Cells) -> tuple[Array, Array, Array]:
+    """A source's modes for the polynomial, for the cells and for the skin."""
+    p, on_cells, on_skin = np.split(modes, [MOST_TERMS, MOST_TERMS + cells.weights.size], axis=1)
+    each = cells.weights.shape[1]
+    return p, on_cells.reshape(len(modes), on_cells.shape[1] // each, each), on_skin
+
+
+def traces(polynomials: Polynomials, p: Array, boundary: SpaceBoundary) -> tuple[Array, Array]:
+    """P and ∂P/∂n at the nodes, in the frame."""
+    slopes = [polynomials.values(polynomials.derivative(p, i), boundary._x) for i in range(3)]
+    return polynomials.values(p, boundary._x), dots(np.stack(slopes, axis=-1), boundary._normals)
