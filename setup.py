@@ -36,6 +36,8 @@ if IS_X86:
     LEVELS |= {"avx2": (4, ["-mavx2", "-mfma"]), "avx512": (8, ["-mavx512f", "-mfma"])}
 if MODE in ("check", "sanitize"):
     FLAGS += ["-Wall", "-Wextra", "-Wshadow", "-Werror"]
+if MODE == "check":  # Quick to compile. The sanitized build has the warnings that need -O1.
+    FLAGS += ["-O0"]
 if MODE == "sanitize":
     LINK += ["-fsanitize=address,undefined"]
     FLAGS += [*LINK, "-fno-sanitize-recover=all", "-O1", "-g1", "-D_GLIBCXX_ASSERTIONS"]

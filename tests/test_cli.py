@@ -66,7 +66,9 @@ def test_learn_once_and_solve_a_batch(run):
 
 def test_the_readmes_command(run, tmp_path):
     root = Path(__file__).parents[1]
-    (line,) = re.findall(r"^madbno (.*)", (root / "README.md").read_text(encoding="utf-8"), re.M)
+    (line,) = re.findall(
+        r"^madbno (solve .*)", (root / "README.md").read_text(encoding="utf-8"), re.M
+    )
     assert run(line.replace("examples", shlex.quote(str(root / "examples"))))[::2] == (0, "")
     assert imread(tmp_path / "plate.png").std() > 0.1
 

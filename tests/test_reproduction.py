@@ -10,6 +10,7 @@ from cases import run_python
 FOLDER = Path(__file__).parents[1] / "benchmarks/paper"
 
 
+@pytest.mark.slow
 def test_everything_is_trained_and_reported(tmp_path):
     command = [sys.executable, "-W", "error", FOLDER, "--tiny", "--out", tmp_path]
     done = subprocess.run(command, capture_output=True, text=True)

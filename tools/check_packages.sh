@@ -2,6 +2,7 @@
 # A wheel built from the sdist, and an install from git, must each run the main job away from the
 # checkout. Both are made from the last commit.
 set -euo pipefail
+export MADBNO_BUILD=check  # It is the packing that is checked here, so nothing is optimised.
 python=$(realpath --no-symlinks "$1")
 checkout=$(git rev-parse --show-toplevel)
 work=$(mktemp -d)

@@ -71,8 +71,8 @@ def layer_potential(
         for name, data in (("single", single), ("double", double))
     ]
     batch = np.broadcast_shapes(*(data.batch for data in given if data))
-    sigma, mu = (None if data is None else resolved(boundary, data, batch) for data in given)
     with blas_threads():
+        sigma, mu = (None if data is None else resolved(boundary, data, batch) for data in given)
         if isinstance(boundary, SpaceBoundary):
             values = _in_space(equation, boundary, x, (sigma, mu), backend)
         else:

@@ -89,7 +89,8 @@ class Solution:
         pieces = model.problem.domain._pieces_of([part])
         weights = model.boundary._weights * model.boundary.mask(part)
         if model.problem.is_neumann[pieces].all() and not model.problem.alpha[pieces].any():
-            return (solved.given @ weights).reshape(solved.batch)[()]
+            with blas_threads():
+                return (solved.given @ weights).reshape(solved.batch)[()]
         self._watch.warn_of_infinite_flux(solved.given, part)
         with blas_threads():
             flux = solved.strengths @ model.fluxes(part)

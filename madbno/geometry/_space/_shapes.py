@@ -31,8 +31,8 @@ def box(lo: ArrayLike, hi: ArrayLike) -> Domain:
     Examples
     --------
     >>> import madbno as mb
-    >>> mb.box((0, 0, 0), (2, 1, 1)).measure
-    2.0
+    >>> mb.box((0, 0, 0), (2, 1, 1))
+    Domain(dim=3, measure=2, parts=('left', 'right', 'front', 'back', 'bottom', 'top'))
     """
     low, high = as_point(lo, "lo", 3), as_point(hi, "hi", 3)
     if (low >= high).any():

@@ -35,7 +35,7 @@ _SPREAD = 0.25
 _LAST, _PAIRED = 1.7, 3.0
 
 # Digits to spare in δ, those more for a flux, and the largest δ.
-_SPARE, _FOR_FLUXES, _MOST_STEP = 0.9, 1.1, 1.3
+_SPARE, _FOR_FLUXES, _MOST_STEP = 0.9, 1.5, 1.3
 
 # The size of a bend's term against an ordinary one, and of what a jump leaves at a bend.
 _OF_A_BEND, _OF_A_JUMP = 3.0, 0.3
@@ -125,8 +125,8 @@ class Edge:
             if found and max(even, odd, self.may_jump * self._at_bends(depth).max()) < _LAST:
                 break
             is_pair = bool(max(odd, self.may_jump * self._at_bends(depth).max()) > _PAIRED)
-            # Outside the zones, the lines of a narrow wedge must serve its narrower corners too.
-            spare = self._spare + (opening < 1 and depth > self.zone and self.has_zone.any())
+            # The deep lines of a narrow wedge must serve its narrower corners too.
+            spare = self._spare + (opening < 1 and depth > self.zone / 3)
             room = min(opening, 2.2) * (1 - _SPREAD * is_pair)
             step = float(
                 np.clip(2 * np.pi * room / (math.log(max(even, odd, 1)) + spare), 0.3, _MOST_STEP)

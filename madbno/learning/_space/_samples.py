@@ -81,13 +81,16 @@ class SpaceSamples(Samples):
         out = np.empty(
             (len(strengths), len(reading.points)), np.result_type(strengths, reading.dtype)
         )
-        first = strengths[:, : len(self.mix)] @ self.mix
-        scaled = np.hstack([first, strengths[:, len(self.mix) :]]) * self.scale
+        scaled = (strengths * self.scale).astype(
+            out.dtype if np.iscomplexobj(self.mix) else strengths.dtype
+        )
 
         def take(rows: Array, block: Array) -> None:
             out[:, rows] = times_real(scaled, block)
 
         with blas_threads(1):
+            deep = slice(len(self.mix))
+            scaled[:, deep] = strengths[:, deep] @ self.mix * self.scale[deep]
             self._by_blocks(reading, take)
         return out
 
