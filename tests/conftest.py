@@ -26,4 +26,4 @@ def threads():
 
 def pytest_collection_modifyitems(items):
     """The longest single tests go first, so that no process is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.stem not in ("test_without_a_gpu", "test_reproduction"))
+    items.sort(key=lambda item: item.path.stem not in ("test_without_a_gpu", "test_faceted"))

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from cases import run_python
 
 FOLDER = Path(__file__).parents[1] / "benchmarks/paper"

@@ -21,7 +21,7 @@ from madbno.geometry._graph import runs
 from madbno.geometry._space._faces import Faces
 from madbno.geometry._space._vectors import units
 from madbno.learning._space._creases import Creases
-from madbno.learning._space._problem import VERY_SINGULAR, Fineness
+from madbno.learning._space._problem import SINGULAR, VERY_SINGULAR, Fineness
 
 # A run of creases ends where it turns, or its angle changes, by more than this.
 _TURN = 0.45
@@ -46,6 +46,9 @@ _SMOOTH, _GRADED = 3.5, 3.2
 
 # Stations in a row for each spline, and the most that one stands for, in spacings.
 _ALONG, MOST_LENGTH = 1.5, 0.35
+
+# How many times further than others the lines of a singular edge run on past a corner.
+_BEYOND = 3.0
 
 _SHALLOWEST = 1e-9
 
@@ -332,6 +335,8 @@ def edges_of(fineness: Fineness, creases: Creases) -> list[Edge]:
         edge.shifts = np.clip(
             inward / np.maximum(dots(up, edge.outward[[0, -1]]), 0.3), -1, 2
         ).tolist()
+        if edge.exponent < SINGULAR:  # Its mirror image in a face that it ends on is singular too.
+            edge.shifts = [shift * (_BEYOND if shift < 0 else 1) for shift in edge.shifts]
         if not edge.is_loop:
             edge.at_corners, edge.meets_jump = exponent[corners], jumps[corners]
             edge.fading = 1 + edge.meets_jump * np.minimum(edge.at_corners, 1.5)
