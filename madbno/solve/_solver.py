@@ -209,6 +209,8 @@ class Solver:
             return near_resonance or "The rounding of the coordinates leaves no more digits"
         part = problem.domain._part_of(misfit.piece[worst])
         cause = unresolved(problem, misfit.points[worst], part)
+        if problem.domain.dim == 3:
+            cause += ". If that is at an edge or a corner, learn with a smaller tol"
         if has_source:
             cause += (
                 ". A narrow source close to the boundary needs resolution= its distance from it"

@@ -1,5 +1,7 @@
 """Files from other projects. `make slow` runs the slow ones too."""
 
+import warnings
+
 import numpy as np
 import pytest
 from cases import cover, error
@@ -84,12 +86,17 @@ def test_the_capacitance_of_a_meshed_cube(geometry_dir):
 def test_surfaces(geometry_dir, name):
     op = mb.learn(mb.Laplace(), mb.read(geometry_dir / name))
     nodes, x = op.boundary.nodes, throughout(op, 4000)
-    u = PointSource(0, nodes[nodes[:, 0].argmax()] + [0.1 * np.ptp(nodes, axis=0).max(), 0, 0])
-    assert error(op.solve(u)(x), u(x)) < 1e-3
+    size = np.linalg.norm(np.ptp(nodes, axis=0))
+    u = PointSource(0, nodes[nodes[:, 0].argmax()] + [0.08 * size, 0, 0])
 
     def square(y):
         return y[:, 0] ** 2
 
-    sol, finer = op.solve(square), mb.learn(mb.Laplace(), op.domain, tol=3e-4).solve(square)
-    assert finer.error < sol.error
-    assert sol.error / 30 < error(sol(x), finer(x)) < sol.error + finer.error
+    with warnings.catch_warnings():  # Whatever the estimates are, they must be honest.
+        warnings.simplefilter("ignore", mb.AccuracyWarning)
+        near = op.solve(u)
+        assert error(near(x), u(x)) < min(1e-3, 2 * near.error)
+        sol, finer = mb.learn(mb.Laplace(), op.domain, tol=3e-2).solve(square), op.solve(square)
+        apart = error(sol(x), finer(x))
+    assert finer.error < sol.error / 3
+    assert sol.error / 30 < apart < sol.error + finer.error

@@ -13,7 +13,8 @@ from madbno.geometry._space._hierarchy import Hierarchy
 from madbno.learning._problem import Problem
 
 # By default the faces get about this many point sources, and each small body at least so many.
-_ON_FACES, _ON_A_BODY = 700, 100
+# Where there are many faces, their creases take so many samples that more points cost little.
+_ON_FACES, _ON_MANY_FACES, _MANY, _ON_A_BODY = 700, 1300, 100, 100
 
 # Radians of the fastest data from one source to the next.
 _PHASE = 0.8
@@ -86,7 +87,8 @@ class SpaceProblem(Problem):
     @property
     def spacing(self) -> float:
         """Between point sources."""
-        usual = min(math.sqrt(self.domain._faces.area.sum() / _ON_FACES) or np.inf, self.size / 16)
+        count = _ON_MANY_FACES if len(self.domain._faces) > _MANY and self.tol < 3e-3 else _ON_FACES
+        usual = min(math.sqrt(self.domain._faces.area.sum() / count) or np.inf, self.size / 16)
         return min(usual, 1.5 * _PHASE / max(self.asked, 1e-300))
 
     @property
