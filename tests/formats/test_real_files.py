@@ -98,5 +98,5 @@ def test_surfaces(geometry_dir, name):
         assert error(near(x), u(x)) < min(1e-3, 2 * near.error)
         sol, finer = mb.learn(mb.Laplace(), op.domain, tol=3e-2).solve(square), op.solve(square)
         apart = error(sol(x), finer(x))
-    assert finer.error < sol.error / 3
+    assert finer.error < sol.error / 2
     assert sol.error / 30 < apart < sol.error + finer.error

@@ -47,6 +47,9 @@ _SMOOTH, _GRADED = 3.5, 3.2
 # Stations in a row for each spline, and the most that one stands for, in spacings.
 _ALONG, MOST_LENGTH = 1.5, 0.35
 
+# Digits to spare in the δ of a fin, whose proportions the fit cannot mend, for a β of 1.
+_FOR_FINS = 4.2
+
 # How many times further than others the lines of a singular edge run on past a corner.
 _BEYOND = 3.0
 
@@ -150,7 +153,9 @@ class Edge:
         if not self.may_jump:
             return
         room = min(self._opening.min(), 2.2) * (1 - _SPREAD)
-        step = min(2 * np.pi * room / (2.5 - math.log(self._goal)), _MOST_STEP)
+        step = min(
+            2 * np.pi * room / (_FOR_FINS * math.sqrt(room) - math.log(self._goal)), _MOST_STEP
+        )
         knots, lines = self._of_fin(degree), list[Line]()
         for depth in np.exp(
             -np.arange(-math.log(levels[0][0]), -math.log(0.2 * self._tube * self._goal), step)
@@ -265,6 +270,8 @@ class Edge:
             nearest = bends[np.searchsorted((self._at[bends][1:] + self._at[bends][:-1]) / 2, t)]
             growth = np.clip(_GRADED * at_bends[nearest] ** (-1 / (degree + 1)), 0.7, 5.0)
             gap = np.minimum(gap, (np.abs(t - self._at[nearest]) + depth) * growth)
+        if self.meets_jump.any():  # Splines of a high degree gain less on the ends of fins.
+            gap *= min(self._goal / 1e-4, 1.0) ** 0.13
         density = 1 / gap + self._rate / 4
         total = np.append(0.0, np.cumsum(np.diff(t) * (density[1:] + density[:-1]) / 2))
         return np.interp(np.linspace(0, total[-1], 1 + max(1, round(total[-1]))), total, t)
@@ -339,6 +346,6 @@ def edges_of(fineness: Fineness, creases: Creases) -> list[Edge]:
             edge.shifts = [shift * (_BEYOND if shift < 0 else 1) for shift in edge.shifts]
         if not edge.is_loop:
             edge.at_corners, edge.meets_jump = exponent[corners], jumps[corners]
-            edge.fading = 1 + edge.meets_jump * np.minimum(edge.at_corners, 1.5)
+            edge.fading = 1 + edge.meets_jump * np.minimum(edge.at_corners, 2.0)
             edge.has_zone = edge.meets_jump | (edge.at_corners < VERY_SINGULAR)
     return edges
