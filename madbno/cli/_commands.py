@@ -168,8 +168,7 @@ def _data(texts: list[str], domain: Domain) -> Any:
             raise ValueError(f"--data is given twice for {repr(part) if part else 'all the parts'}")
         data[part] = _value(value, domain)
     rest = data.pop("", None)
-    given = domain._pieces_of(data)
-    missing = [part for part in domain.parts if not given[domain._pieces_of([part])].all()]
+    missing = domain._uncovered(data)
     if missing and rest is None:
         raise ValueError(
             f"no --data for {listed(missing)}; give PART=VALUE, or one VALUE for all the rest"

@@ -46,9 +46,7 @@ def read_data(boundary: Boundary, data: Data, name: str = "data") -> BoundaryDat
     entries: list[tuple[str, Array, ArrayLike | Function]]
     if isinstance(data, Mapping):
         entries = [(f"{name}[{part!r}]", domain._pieces_of([part]), data[part]) for part in data]
-        given = domain._pieces_of(data)
-        if not given.all():
-            missing = [part for part in domain.parts if not given[domain._pieces_of([part])].all()]
+        if missing := domain._uncovered(data):
             raise ValueError(
                 f"{name} has no value for {listed(missing)}; "
                 f"it needs one for each of the parts {listed(domain.parts)}"

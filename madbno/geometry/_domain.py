@@ -141,6 +141,13 @@ class Domain(ABC):
         is_chosen = [not set(parts).isdisjoint(label.split(_AND)) for label in self._labels]
         return np.array(is_chosen)[self._piece_parts]
 
+    def _uncovered(self, parts: Iterable[str]) -> list[str]:
+        """The parts with a piece that is in none of these."""
+        covered = self._pieces_of(parts)
+        if covered.all():
+            return []
+        return [part for part in self.parts if not covered[self._pieces_of([part])].all()]
+
     def _part_of(self, piece: int) -> str:
         return str(self._labels[self._piece_parts[piece]].split(_AND)[0])
 
