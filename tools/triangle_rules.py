@@ -64,7 +64,8 @@ def orbits(z: np.ndarray) -> np.ndarray:
 def main() -> None:
     """Print the module."""
     print('"""Nodes on a triangle, by degree. Written by tools/triangle_rules.py.\n')
-    print('Each is two barycentric coordinates, and stands for their permutations too.\n"""\n')
+    print("Each is two barycentric coordinates, and stands for their permutations too.")
+    print('Saved operators rely on these nodes.\n"""\n')
     print("ORBITS = {")
     for degree, exact in DEGREES.items():
         print(f"    {degree}: (")

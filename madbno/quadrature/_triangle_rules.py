@@ -1,6 +1,7 @@
 """Nodes on a triangle, by degree. Written by tools/triangle_rules.py.
 
 Each is two barycentric coordinates, and stands for their permutations too.
+Saved operators rely on these nodes.
 """
 
 ORBITS = {

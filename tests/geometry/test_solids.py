@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,6 +13,7 @@ import madbno as mb
 from madbno.geometry._space import _simplex
 from madbno.geometry._space._remesh import remeshed
 from madbno.geometry._space._repair import twins
+from madbno.geometry._space._simplex_rules import RULES
 from madbno.geometry._space._vectors import areas, sides
 
 
@@ -166,7 +170,7 @@ def test_a_new_mesh_is_closed_and_bounds_the_same_volume(mesh, longest):
     )
 
 
-@pytest.mark.parametrize(("dim", "degree"), [(d, p) for d in (2, 3) for p in _simplex._EXACT[d]])
+@pytest.mark.parametrize(("dim", "degree"), RULES)
 def test_the_rules_integrate_monomials(dim, degree):
     from scipy.special import factorial
 
@@ -175,3 +179,10 @@ def test_the_rules_integrate_monomials(dim, degree):
     exact = factorial(powers).prod(axis=1) * factorial(dim) / factorial(powers.sum(axis=1) + dim)
     assert np.abs(weights @ (local[:, None] ** powers).prod(axis=2) - exact).max() < 1e-13
     assert min(weights.min(), local.min(), 1 - local.sum(axis=1).max()) > 0
+
+
+def test_the_rules_are_what_their_script_finds():
+    tool = runpy.run_path(str(Path(__file__).parents[2] / "tools/simplex_rules.py"))
+    for dim, degree in (2, 3), (2, 8), (3, 4):
+        found = tool["orbits"](tool["rule"](dim, degree))
+        np.testing.assert_allclose(found, RULES[dim, degree][1], atol=1e-7)

@@ -8,13 +8,7 @@ import numpy as np
 from scipy import special
 
 from madbno._arrays import Array, frozen
-from madbno.geometry._gauss import gauss
-
-# By dimension and degree of interpolation, the degree to which the nodes integrate.
-_EXACT = {
-    2: {1: 2, 2: 4, 3: 5, 4: 7, 5: 8, 6: 10, 8: 13, 10: 15, 12: 17},
-    3: {2: 3, 3: 5, 4: 6, 5: 7, 6: 8},
-}
+from madbno.geometry._space._simplex_rules import RULES
 
 
 @functools.cache
@@ -71,39 +65,15 @@ def conical(dim: int, order: int) -> tuple[Array, Array]:
 
 @functools.cache
 def rule(dim: int, degree: int) -> tuple[Array, Array]:
-    """As many inner nodes as modes, which also integrate well, and their weights, of sum 1.
-
-    They start as Isaac's recursive nodes, and Newton's method raises their degree step by step.
-    """
-    indices = [(*e, degree - sum(e)) for e in exponents(dim, degree).tolist()]
-    barycentric = np.array([_recursive(index) for index in indices])
-    weights = np.sqrt(barycentric.prod(axis=1))
-    weights /= weights.sum()
-    # Steps are taken in the logarithms, which keeps the nodes inside and the weights positive.
-    for target in range(degree // 2 + 1, _EXACT[dim][degree] + 1):
-        for _ in range(60):
-            values = modes(barycentric[:, :dim], target)
-            residual = weights @ values - np.eye(values.shape[1])[0]
-            if np.abs(residual).max() < (1e-14 if target == _EXACT[dim][degree] else 1e-3):
-                break
-            moves = np.eye(dim + 1)[:, None] - barycentric
-            nudged = barycentric + 1e-7 * barycentric.T[..., None] * moves
-            slopes = (modes(nudged[..., :dim], target) - values) / 1e-7
-            jacobian = (np.concatenate([values[None], slopes]) * weights[:, None]).reshape(
-                -1, len(residual)
-            )
-            normal = jacobian.T @ jacobian + (0.01 * residual @ residual + 1e-16) * np.eye(
-                len(residual)
-            )
-            step = np.exp(jacobian @ np.linalg.solve(normal, -residual)).reshape(dim + 2, -1)
-            weights, barycentric = weights * step[0], barycentric * step[1:].T
-            barycentric /= barycentric.sum(axis=1, keepdims=True)
-    return frozen(barycentric[:, :dim].copy()), frozen(weights)
+    """As many inner nodes as modes, which also integrate well, and their weights, of sum 1."""
+    orbits = (sorted(set(itertools.permutations(node))) for node in RULES[dim, degree][1])
+    local = np.vstack(list(orbits))[:, :dim].copy()
+    return frozen(local), frozen(np.linalg.inv(modes(local, degree))[0].copy())
 
 
 def exactness(dim: int, degree: int) -> int:
     """The degree to which `rule` integrates."""
-    return _EXACT[dim][degree]
+    return RULES[dim, degree][0]
 
 
 @functools.cache
@@ -120,12 +90,3 @@ def mapped(corners: Array, local: Array) -> Array:
 def count(dim: int, degree: int) -> int:
     """Of the modes."""
     return math.comb(degree + dim, dim)
-
-
-def _recursive(index: tuple[int, ...]) -> Array:
-    if len(index) == 1:
-        return np.ones(1)
-    total = sum(index)
-    shares = (1 + gauss(total + 1)[0][[total - n for n in index]]) / 2
-    on_faces = [np.insert(_recursive(index[:i] + index[i + 1 :]), i, 0) for i in range(len(index))]
-    return shares @ on_faces / shares.sum()
