@@ -29,9 +29,9 @@ with _warnings.catch_warnings():
     from madbno.quadrature._layer_potential import layer_potential
     from madbno.quadrature._volume_potential import VolumePotential, volume_potential
     from madbno.solve._learn import learn
+    from madbno.solve._load import load
     from madbno.solve._operator import Operator
     from madbno.solve._plan import Plan
-    from madbno.solve._saving import load
     from madbno.solve._solution import Solution
 
 __version__ = "0.1.0"

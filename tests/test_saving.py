@@ -1,15 +1,13 @@
-import functools
 import json
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import SHAPES, error, run_python
+from cases import SHAPES, error, green, run_python
 from solids import SOLIDS
 
 import madbno as mb
-from madbno import _storage
 
 SAVED = Path(__file__).with_name("saved")
 
@@ -56,21 +54,6 @@ def test_a_loaded_operator_gives_the_same_answers(tmp_path, name):
     for loaded in map(mb.load, sorted(tmp_path.iterdir())):
         assert repr(loaded) == repr(op)
         np.testing.assert_allclose(answers(loaded), before, rtol=1e-9, atol=1e-11)
-    assert_nothing_is_left_out(op, set())
-
-
-def assert_nothing_is_left_out(item, seen):
-    """A new attribute is a new format version."""
-    if isinstance(item, list | tuple):
-        for member in item:
-            assert_nothing_is_left_out(member, seen)
-    elif (kind := _storage.KINDS.get(type(item).__name__)) and id(item) not in seen:
-        seen.add(id(item))
-        for name, value in vars(item).items():
-            if name in kind.fields + kind.if_built:
-                assert_nothing_is_left_out(value, seen)
-            else:
-                assert isinstance(getattr(type(item), name, None), functools.cached_property), name
 
 
 def test_in_a_fresh_process_without_the_functions_that_made_it(tmp_path):
@@ -85,21 +68,58 @@ def test_in_a_fresh_process_without_the_functions_that_made_it(tmp_path):
     assert float(printed) == pytest.approx(0.25, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ["plane-1.madbno", "space-1.madbno"])
+# Each file was saved by the release that brought its version, and is never made again.
+# They are far coarser than `learn` makes them, to be small. By name: Robin's α on each part where
+# the flux is given, the number of nodes, and that of source nodes if the mesh was saved.
+VERSION_1 = {
+    "mixed": ({"boundary": 0, "pipe": 2j}, 200, 2565),
+    "meshed": ({}, 128, None),
+    "exterior": ({}, 64, None),
+    "uniform": ({}, 60, None),
+    "mapped": ({}, 96, None),
+    "solid": ({"bubble": 0}, 176, 30410),
+}
+
+
+@pytest.mark.parametrize("name", VERSION_1)
 def test_files_of_version_1_still_open(name):
-    op = mb.load(SAVED / name)
-    x = np.array([[0.5, 0.25, 0.1], [0.1, 0.6, 0.2]])[:, : op.domain.dim]
-    sol = op.solve(lambda y: y[:, 0] + (y**2).sum(axis=1), 2 * op.domain.dim)
-    assert error(sol(x), x[:, 0] + (x**2).sum(axis=1)) < op.tol
-    assert sum(map(sol.flux, op.domain.parts)) == pytest.approx(
-        2 * op.domain.dim * op.domain.measure, rel=op.tol
-    )
-    assert error(op.plan(x)(op.boundary.nodes[:, 0]), x[:, 0]) < op.tol
+    op, (fluxes, nodes, source_nodes) = mb.load(SAVED / f"1-{name}.madbno"), VERSION_1[name]
+    boundary, dim = op.boundary, op.domain.dim
+    assert len(boundary) == nodes
+    assert len(op.history) == (3000 if name == "uniform" else 0)
+
+    k = getattr(op.equation, "k", -getattr(op.equation, "kappa", 0))
+    center = np.full(dim, 0.1 if name == "exterior" else 3.0)
+    r = np.linalg.norm(boundary.nodes - center, axis=1)
+    u, slope, _ = green(k, r, dim)
+    dudn = slope * ((boundary.nodes - center) * boundary.normals).sum(axis=1) / r
+    data, unknown = u + 0j, dudn + 0j
+    for part, alpha in fluxes.items():
+        on = boundary.mask(part)
+        data[on], unknown[on] = (dudn + alpha * u)[on], u[on]
+    x = boundary.nodes - 0.15 * boundary.normals
+    x = x[op.domain.contains(x)]
+    exact = green(k, np.linalg.norm(x - center, axis=1), dim)[0]
+    assert error(op.solve(data)(x), exact) < op.tol
+    assert error(op.plan(x)(data), exact) < op.tol
+    assert error(op(data), unknown) < 5 * op.tol
+
+    if source_nodes:
+        assert len(op.source_nodes) == source_nodes
+        assert op.source_weights.sum() == pytest.approx(op.domain.measure, rel=op.tol)
+        data = boundary.nodes[:, 0] ** 2 + 0j
+        for part, alpha in fluxes.items():
+            on = boundary.mask(part)
+            data[on] = 2 * boundary.nodes[on, 0] * boundary.normals[on, 0] + alpha * data[on]
+        source = 2 - (k * op.source_nodes[:, 0]) ** 2
+        assert error(op.solve(data, source)(x), x[:, 0] ** 2) < op.tol
 
 
 def test_a_damaged_or_newer_file_is_named(tmp_path):
-    whole, path = (SAVED / "plane-1.madbno").read_bytes(), tmp_path / "op"
-    with zipfile.ZipFile(SAVED / "plane-1.madbno") as archive:
+    path = tmp_path / "op"
+    mb.load(SAVED / "1-mapped.madbno").save(path)
+    whole = path.read_bytes()
+    with zipfile.ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     flipped = bytearray(whole)
     flipped[whole.index(max(members.values(), key=len)[-64:])] ^= 1
@@ -110,7 +130,8 @@ def test_a_damaged_or_newer_file_is_named(tmp_path):
     header = json.loads(members["header.json"])
     changes = [
         ({"version": 2}, "version 2.*newer madbno"),
-        ({"objects": [{"kind": "Popen", "fields": {}}]}, "damaged"),
+        ({"equation": {"name": "Popen", "arguments": {}}}, "damaged"),
+        ({"format": "another"}, "not a saved operator"),
     ]
     for change, message in changes:
         with zipfile.ZipFile(path, "w") as archive:
@@ -121,7 +142,7 @@ def test_a_damaged_or_newer_file_is_named(tmp_path):
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    op, path = mb.load(SAVED / "plane-1.madbno"), tmp_path / "op"
+    op, path = mb.load(SAVED / "1-mapped.madbno"), tmp_path / "op"
     path.write_text("old")
 
     def full(*_, **__):

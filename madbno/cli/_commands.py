@@ -23,8 +23,8 @@ from madbno.geometry._domain import Domain, listed
 from madbno.kernels._threads import get_num_threads
 from madbno.kernels._tree import instruction_level
 from madbno.solve._learn import learn as learn_operator
+from madbno.solve._load import load
 from madbno.solve._operator import Operator
-from madbno.solve._saving import load
 
 # These describe a problem, which a saved operator has fixed.
 _OF_A_PROBLEM = (

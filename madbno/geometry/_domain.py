@@ -4,7 +4,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,14 @@ DEFAULT_PART = "boundary"
 _AND = "\x1f"
 
 
+class Frame(NamedTuple):
+    """The middle and the sides of a domain's box, and about its diameter."""
+
+    center: Array
+    extent: Array
+    size: float
+
+
 class Domain(ABC):
     """A region, with a boundary made of named parts.
 
@@ -27,12 +35,12 @@ class Domain(ABC):
     `read`, and cut holes with ``outer - hole``.
     """
 
-    def __init__(self, center: Array, extent: Array, size: float, is_exterior: bool) -> None:
-        self._center, self._extent, self._size = center, extent, size
-        self._is_exterior = is_exterior
+    def __init__(self, frame: Frame, is_exterior: bool) -> None:
+        self._frame, self._is_exterior = frame, is_exterior
+        self._center, self._extent, self._size = frame
         # The distance that the rounding of coordinates, and of fitted curves, leaves open.
-        self._rounding = EPS * (4 * float(np.abs(center).max()) + 16 * size)
-        self._per_unit: float = 2.0 ** -round(math.log2(size))
+        self._rounding = EPS * (4 * float(np.abs(frame.center).max()) + 16 * frame.size)
+        self._per_unit: float = 2.0 ** -round(math.log2(frame.size))
 
     @property
     def dim(self) -> int:

@@ -24,6 +24,7 @@ class Model(ABC):
 
     The nodes need only resolve the data, while the stations follow the sources into the corners.
     After the stations, the fit has an equation for each floating body, which fixes its constant.
+    A model is made without its `fit`, which training or a file then supplies.
     """
 
     boundary_map: Array | None = None  # Of a model that was fitted as that matrix.

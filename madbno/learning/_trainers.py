@@ -57,7 +57,7 @@ class LeastSquares:
 
     def fit(self, inputs: Array, tol: float) -> Fit:
         """Fit to the known boundary data of the samples, which are overwritten."""
-        return RidgeQR(inputs, self._ridge_for(tol))
+        return RidgeQR.of(inputs, self._ridge_for(tol))
 
     def _ridge_for(self, tol: float) -> float:
         # This far below tol the ridge adds little bias, and it keeps the strengths near the size
@@ -65,34 +65,41 @@ class LeastSquares:
         return self.ridge or max(0.02 * tol, 1e-14)
 
 
+@dataclass(frozen=True, eq=False)
 class RidgeQR:
-    """[λI; Xᵀ] = QR, with Q kept as Householder reflections."""
+    """[λI; Xᵀ] = QR, with Q kept as the Householder reflections of LAPACK's tpqrt."""
 
-    def __init__(self, inputs: Array, ridge: float) -> None:
+    r: Array
+    v: Array
+    t: Array
+
+    @classmethod
+    def of(cls, inputs: Array, ridge: float) -> "RidgeQR":
         count = len(inputs)
         top = np.zeros((count, count), inputs.dtype, order="F")
         np.fill_diagonal(top, ridge)
-        self._r, self._v, self._t, _ = lapack.get_lapack_funcs("tpqrt", (top,))(
+        r, v, t, _ = lapack.get_lapack_funcs("tpqrt", (top,))(
             0, min(_BLOCK, count), top, inputs.T, overwrite_a=True, overwrite_b=True
         )
+        return cls(r, v, t)
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
-        top = np.zeros((len(self._r), len(data)), self._r.dtype, order="F")
+        top = np.zeros((len(self.r), len(data)), self.r.dtype, order="F")
         coordinates, _ = self._reflect(top, np.array(data.T, top.dtype, order="F"), adjoint=True)
         if noise is not None:
             coordinates[np.abs(coordinates) < noise.T] = 0.0
-        return solve_triangular(self._r, coordinates, overwrite_b=True, check_finite=False).T
+        return solve_triangular(self.r, coordinates, overwrite_b=True, check_finite=False).T
 
     def regress(self, outputs: Array) -> Array:
-        top = solve_triangular(self._r, outputs, trans="T", check_finite=False).conj()
-        bottom = np.zeros((len(self._v), top.shape[1]), top.dtype, order="F")
+        top = solve_triangular(self.r, outputs, trans="T", check_finite=False).conj()
+        bottom = np.zeros((len(self.v), top.shape[1]), top.dtype, order="F")
         return self._reflect(top, bottom, adjoint=False)[1].conj()
 
     def _reflect(self, top: Array, bottom: Array, adjoint: bool) -> tuple[Array, Array]:
         if top.size:
             trans = "N" if not adjoint else "C" if np.iscomplexobj(top) else "T"
-            top, bottom, _ = lapack.get_lapack_funcs("tpmqrt", (self._r,))(
-                0, self._v, self._t, top, bottom, trans=trans, overwrite_a=True, overwrite_b=True
+            top, bottom, _ = lapack.get_lapack_funcs("tpmqrt", (self.r,))(
+                0, self.v, self.t, top, bottom, trans=trans, overwrite_a=True, overwrite_b=True
             )
         return top, bottom
 
@@ -108,33 +115,35 @@ class NormalEquations:
 
     def fit(self, inputs: Array, tol: float) -> Fit:
         """Fit to the known boundary data of the samples, which the fit refers to."""
-        return Cholesky(inputs, self.trainer._ridge_for(tol))
+        return Cholesky.of(inputs, self.trainer._ridge_for(tol))
 
 
+@dataclass(frozen=True, eq=False)
 class Cholesky:
     """X̄ Xᵀ + λ² I = Rᴴ R."""
 
-    def __init__(self, inputs: Array, ridge: float) -> None:
-        self._x, is_complex = inputs, np.iscomplexobj(inputs)
+    x: Array
+    r: Array
+
+    @classmethod
+    def of(cls, inputs: Array, ridge: float) -> "Cholesky":
+        is_complex, floor = np.iscomplexobj(inputs), _ROUNDING
         product = blas.get_blas_funcs("herk" if is_complex else "syrk", (inputs,))
-        floor = _ROUNDING
         while True:
             gram = product(1.0, inputs.T, trans=1 + is_complex)
             diagonal = np.diagonal(gram).real
             np.fill_diagonal(gram, diagonal + np.maximum(ridge**2, floor * diagonal))
-            self._r, failed = lapack.get_lapack_funcs("potrf", (gram,))(
-                gram, clean=0, overwrite_a=1
-            )
+            r, failed = lapack.get_lapack_funcs("potrf", (gram,))(gram, clean=0, overwrite_a=1)
             if not failed or floor > 1e-6:
-                break
+                return cls(inputs, r)
             floor *= 100
-            del gram, self._r
+            del gram, diagonal, r
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
-        return self._solve((self._x @ data.conj().T).conj()).T
+        return self._solve((self.x @ data.conj().T).conj()).T
 
     def regress(self, outputs: Array) -> Array:
-        return (self._solve(outputs.conj()).T @ self._x).conj().T
+        return (self._solve(outputs.conj()).T @ self.x).conj().T
 
     def _solve(self, columns: Array) -> Array:
-        return cho_solve((self._r, False), columns, check_finite=False)
+        return cho_solve((self.r, False), columns, check_finite=False)

@@ -21,8 +21,12 @@ from madbno.learning._samples import times_real
 from madbno.quadrature._volume import SourceLike
 from madbno.solve._estimate import Screen
 from madbno.solve._plan import Plan
+from madbno.solve._plane._record import record_in_plane
+from madbno.solve._plane._solver import PlaneSolver
 from madbno.solve._solution import Solution
 from madbno.solve._solver import Solver
+from madbno.solve._space._record import record_in_space
+from madbno.solve._space._solver import SpaceSolver
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -128,9 +132,8 @@ class Operator:
         of points, for which the mesh is refined. Its batch axes broadcast with the data's.
 
         Warns with `AccuracyWarning` if the estimated error of any is above `tol`. If ∂u/∂n is
-        given everywhere, the Laplace solution is the one with mean zero along the boundary
-        of each body
-        (in an exterior, zero far away), and a net flux other than ∫ f raises `IllPosedError`.
+        given everywhere, the Laplace solution is the one with mean zero along the boundary of each
+        body (in an exterior, zero far away), and a net flux other than ∫ f raises `IllPosedError`.
         """
         given = self._model.read(data)
         with blas_threads():
@@ -147,13 +150,19 @@ class Operator:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file of arrays and JSON for `load`. It is replaced whole, or not at all."""
-        _storage.save(self, Path(path))
+        _storage.write(self._record(), Path(path))
 
     def __repr__(self) -> str:
         return (
             f"Operator({self.equation}, nodes={len(self.boundary)}, "
             f"samples={len(self._model.samples)}, tol={self.tol:g})"
         )
+
+    def _record(self) -> _storage.Record:
+        if isinstance(self._solver, SpaceSolver):
+            return record_in_space(self._solver) | {"history": self._history}
+        assert isinstance(self._solver, PlaneSolver)
+        return record_in_plane(self._solver) | {"history": self._history, "uniform": None}
 
     @functools.cached_property
     def _transpose(self) -> Array:

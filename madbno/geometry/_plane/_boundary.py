@@ -52,8 +52,7 @@ class PlaneBoundary(Boundary):
         panels = self._panels
         panel, third = np.divmod(np.arange(3 * len(panels)), 3)
         places = self._places(panel, panels.parameter(panel, 0.04 + 0.46 * third))
-        spread = self._interpolation(panel, places.fraction)
-        return places.points.rounded(), panels.edge[panel], spread
+        return places.points.rounded(), panels.edge[panel], self._interpolation_to(places)
 
     def _with_singular_flux(self, density: Array) -> Array:
         """A density (b, n), plus what its polynomials miss of a singular flux, at the corners."""
@@ -82,6 +81,9 @@ class PlaneBoundary(Boundary):
     def _interpolation(self, panel: Array, fraction: Array) -> sparse.csr_array:
         """The matrix from values at the nodes to values at fractions of panels."""
         return self._by_panel(panel, interpolation(self._order, 2 * fraction - 1))
+
+    def _interpolation_to(self, places: Places) -> sparse.csr_array:
+        return self._interpolation(places.panel, places.fraction)
 
     def _by_panel(self, panel: Array, rows: Array) -> sparse.csr_array:
         """The matrix each of whose rows weights the nodes of one panel."""

@@ -10,7 +10,7 @@ import shapely
 
 from madbno._arrays import Array
 from madbno._errors import GeometryError, place
-from madbno.geometry._domain import Domain, diameter
+from madbno.geometry._domain import Domain, Frame, diameter
 from madbno.geometry._gauss import gauss
 from madbno.geometry._plane._edge import Edge
 from madbno.geometry._plane._locator import Locator
@@ -30,6 +30,7 @@ class PlaneDomain(Domain):
         loops: Sequence[Sequence[Edge]],
         triangles: Array | None = None,
         is_exterior: bool = False,
+        frame: Frame | None = None,
     ) -> None:
         self._triangles = triangles  # The corners (n, 3, 2) of a mesh that came with it.
         self._loops = tuple(tuple(loop) for loop in loops)
@@ -41,7 +42,7 @@ class PlaneDomain(Domain):
         )
         size = _diameter(line.starts) if is_exterior else float(self._loop_sizes[0])
         center = anchor + (line.starts.min(axis=0) + line.starts.max(axis=0)) / 2
-        super().__init__(center, np.ptp(line.starts, axis=0), size, is_exterior)
+        super().__init__(frame or Frame(center, np.ptp(line.starts, axis=0), size), is_exterior)
 
     @functools.cached_property
     def _labels(self) -> tuple[str, ...]:

@@ -11,8 +11,8 @@ from scipy.spatial import ConvexHull
 
 from madbno._arrays import Array, norms
 from madbno._errors import GeometryError, place
-from madbno.geometry._domain import Domain, diameter
-from madbno.geometry._space._faces import Faces
+from madbno.geometry._domain import Domain, Frame, diameter
+from madbno.geometry._space._faces import Faces, find_faces
 from madbno.geometry._space._hierarchy import Hierarchy
 from madbno.geometry._space._remesh import remeshed
 from madbno.geometry._space._repair import Facets, nesting, require_apart
@@ -42,13 +42,19 @@ class SpaceDomain(Domain):
     """
 
     def __init__(
-        self, facets: Facets, balls: Sequence[Sphere], names: Sequence[str], is_exterior: bool
+        self,
+        facets: Facets,
+        balls: Sequence[Sphere],
+        names: Sequence[str],
+        is_exterior: bool,
+        frame: Frame | None = None,
     ) -> None:
         self._facets, self._balls, self._names = facets, tuple(balls), tuple(names)
         directions = np.vstack([np.eye(3), -np.eye(3), spiral(64)])
         hull = np.vstack([facets.vertices, *(c + r * directions for c, r, _, _ in balls)])
         lo, hi = hull.min(axis=0), hull.max(axis=0)
-        super().__init__((lo + hi) / 2, hi - lo, diameter(hull - lo, directions), is_exterior)
+        frame = frame or Frame((lo + hi) / 2, hi - lo, diameter(hull - lo, directions))
+        super().__init__(frame, is_exterior)
         self._spheres = [
             ball._replace(center=self._into_frame(ball.center), radius=ball.radius * self._per_unit)
             for ball in balls
@@ -136,7 +142,7 @@ class SpaceDomain(Domain):
         if len(vertices) and (single == vertices).all() and (single.view(np.uint32) & 15).any():
             flatness += min(2e-7 * np.abs(vertices).max(), 1e-4 * self._size)
         x = self._into_frame(vertices)
-        return Faces(x, triangles, self._facets.part, flatness * self._per_unit)
+        return find_faces(x, triangles, self._facets.part, flatness * self._per_unit)
 
     @functools.cached_property
     def _skin(self) -> float:

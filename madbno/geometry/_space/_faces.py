@@ -14,25 +14,27 @@ from madbno.geometry._space._vectors import areas, units
 class Faces:
     """Crease c runs from `ends[c, 0]` to `ends[c, 1]`, with face `beside[c, 0]` on its left.
 
-    Triangles of one part count as flat if they are within `flatness` of a plane.
+    Each triangle is in the face `of_triangle`, and a crease is `bent` at most from their sides.
     """
 
-    def __init__(self, vertices: Array, triangles: Array, part: Array, flatness: float) -> None:
-        self.vertices, corners, other = vertices, vertices[triangles], twins(triangles)
-        self.of_triangle = face = _grown(corners, part, other.reshape(-1, 3) // 3, flatness)
-        self.part = part[np.unique(face, return_index=True)[1]]
-        self.normals, self.area, self.middles = _planes(corners, face)
-
-        left, right = np.repeat(face, 3), face[other // 3]
-        ends, beside = half_edges(triangles), np.column_stack([left, right])
-        self.ends, self.beside, bent = _straightened(
-            vertices, ends[left < right], beside[left < right], flatness
-        )
+    def __init__(
+        self,
+        vertices: Array,
+        triangles: Array,
+        part: Array,
+        of_triangle: Array,
+        ends: Array,
+        beside: Array,
+        bent: float,
+    ) -> None:
+        self.vertices, self.of_triangle = vertices, of_triangle
+        self.ends, self.beside, self.bent = ends, beside, bent
+        self.part = part[np.unique(of_triangle, return_index=True)[1]]
+        corners = vertices[triangles]
+        self.normals, self.area, self.middles = _planes(corners, of_triangle)
+        heights = _heights(corners, of_triangle, self.normals, self.middles)
         # How far a mesh of the faces may lie from the triangles.
-        self.deviation = bent + 2 * _heights(corners, face, self.normals, self.middles).max(
-            initial=0.0
-        )
-
+        self.deviation = bent + 2 * heights.max(initial=0.0)
         span = vertices[self.ends[:, 1]] - vertices[self.ends[:, 0]]
         self.lengths, self.tangents = norms(span), units(span)
         first, second = self.normals[self.beside.T]
@@ -49,6 +51,15 @@ class Faces:
 
     def __len__(self) -> int:
         return len(self.part)
+
+
+def find_faces(vertices: Array, triangles: Array, part: Array, flatness: float) -> Faces:
+    """Triangles of one part count as flat if they are within `flatness` of a plane."""
+    other = twins(triangles)
+    face = _grown(vertices[triangles], part, other.reshape(-1, 3) // 3, flatness)
+    left, right = np.repeat(face, 3), face[other // 3]
+    ends, beside = half_edges(triangles)[left < right], np.column_stack([left, right])[left < right]
+    return Faces(vertices, triangles, part, face, *_straightened(vertices, ends, beside, flatness))
 
 
 def _planes(corners: Array, face: Array) -> tuple[Array, Array, Array]:

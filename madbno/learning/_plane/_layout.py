@@ -45,6 +45,7 @@ class Stations:
     """Places on the boundary, with the scales of the layout at each."""
 
     places: Places
+    weights: Array  # As in `Model`.
     spacing: Array  # Between neighbouring sources.
     exposure: Array  # 1, or less where a jump in the data is not resolved.
     panel_limits: Array  # Whether the panel's length is what limits the depth.
@@ -115,7 +116,10 @@ class Layout:
         corners = self.problem.corners
         exposure = np.where(corners.may_jump[corner], corners.size_at(corner, distance), 1.0)
         limits = self._depth.max(axis=0) > 0.3 * _OF_PANEL * self._reach[self._panel]
-        return Stations(places, spacing[cell], exposure, limits[cell])
+        edge = self._edge[cell]
+        of_flux = 1 / self.problem.unit(spacing[cell], edge)
+        weights = np.where(self.problem.is_neumann[edge], of_flux, exposure)
+        return Stations(places, weights, spacing[cell], exposure, limits[cell])
 
     def fine_panels(self) -> Panels:
         """Panels no longer than the sources are deep, on which a solution can be integrated.

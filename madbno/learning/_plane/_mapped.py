@@ -3,7 +3,6 @@
 import numpy as np
 
 from madbno._arrays import Array
-from madbno.learning._plane._layout import Layout
 from madbno.learning._plane._model import PlaneModel
 from madbno.learning._samples import Reading
 from madbno.learning._trainers import LeastSquares
@@ -18,10 +17,10 @@ class MappedModel(PlaneModel):
     model serves only to tell how the problem amplifies a misfit.
     """
 
-    def __init__(self, layout: Layout, model: PlaneModel, boundary_map: Array) -> None:
+    def __init__(self, model: PlaneModel, boundary_map: Array) -> None:
         vars(self).update(vars(model))
         self.boundary_map, boundary = boundary_map, model.boundary
-        stations = layout.stations(between=False)
+        stations = model.stations
         inputs = Reading.of_u(model.samples, stations.places.points).matrix() * stations.exposure
         self._to_values = LeastSquares().fit(inputs, model.problem.goal)
 
@@ -34,11 +33,10 @@ class MappedModel(PlaneModel):
         green = Integrator(equation._green(2), boundary, equation._rate, "cpu")
         values = green.potential(boundary._nodes, flux, -u).real
         if equation._has_constant_solutions:  # G in units of the size, as the samples have it.
-            values += (flux @ boundary._weights * np.log(model.problem.domain._size) / (2 * np.pi))[
-                :, None
-            ]
+            offset = np.log(model.problem.domain._size) / (2 * np.pi)
+            values += offset * (flux @ boundary._weights)[:, None]
         values = self.balanced(values)
-        onto = boundary._interpolation(stations.places.panel, stations.places.fraction)
+        onto = boundary._interpolation_to(stations.places)
         self._values = self.balanced(given) @ (onto @ values.T).T * stations.exposure
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:

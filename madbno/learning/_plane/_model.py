@@ -3,11 +3,10 @@
 import functools
 
 import numpy as np
-from scipy import sparse
 
 from madbno._arrays import EPS, Array, dots
 from madbno.equations._laplace import Laplace
-from madbno.geometry._plane._boundary import PlaneBoundary
+from madbno.geometry._plane._boundary import Places, PlaneBoundary
 from madbno.geometry._plane._outline import outward
 from madbno.geometry._plane._panels import Panels
 from madbno.kernels._densities import Densities
@@ -24,39 +23,45 @@ from madbno.quadrature._integral import unit_solution
 
 
 class PlaneModel(Model):
-    """The fit at the stations of a layout."""
+    """The fit at some stations. `fine` are panels on which its solutions can be integrated."""
 
     problem: PlaneProblem
     boundary: PlaneBoundary
     samples: PlaneSamples
 
-    def __init__(self, layout: Layout, samples: PlaneSamples, trainer: Trainer) -> None:
-        super().__init__(layout.problem, layout.boundary, samples)
-        self.fine = layout.fine_panels()
-        stations = layout.stations(between=False)
-        known, weights, interpolation = self.known_at(stations)
-        self._weigh(weights, self.boundary._panels.edge[stations.places.panel], interpolation)
+    def __init__(
+        self,
+        problem: PlaneProblem,
+        boundary: PlaneBoundary,
+        samples: PlaneSamples,
+        stations: Stations,
+        fine: Panels,
+    ) -> None:
+        super().__init__(problem, boundary, samples)
+        self.stations, self.fine = stations, fine
+        piece = boundary._panels.edge[stations.places.panel]
+        self._weigh(stations.weights, piece, boundary._interpolation_to(stations.places))
 
-        inputs = np.empty((len(samples), self._spread.shape[0]), self.problem.dtype)
-        known.matrix(inputs[:, : len(weights)])
-        inputs[:, : len(weights)] *= weights
+    @classmethod
+    def trained(cls, layout: Layout, samples: PlaneSamples, trainer: Trainer) -> "PlaneModel":
+        """With its `fit`."""
+        problem, stations = layout.problem, layout.stations(between=False)
+        model = cls(problem, layout.boundary, samples, stations, layout.fine_panels())
+        inputs = np.empty((len(samples), model._spread.shape[0]), problem.dtype)
+        model.known_at(stations.places).matrix(inputs[:, : len(model.weights)])[:] *= model.weights
         # A floating u is zero far away, or has mean zero along the boundary.
-        if self.problem.floats and self.problem.domain._is_exterior:
+        if problem.floats and problem.domain._is_exterior:
             inputs[:, -1] = samples.at_infinity
-        elif self.problem.floats:
-            inputs[:, -1] = self.at_nodes(~self.is_neumann).matrix() @ self.means[0]
-        self.fit = trainer.fit(inputs, self.problem.goal)
+        elif problem.floats:
+            inputs[:, -1] = model.at_nodes(~model.is_neumann).matrix() @ model.means[0]
+        model.fit = trainer.fit(inputs, problem.goal)
+        return model
 
-    def known_at(self, stations: Stations) -> tuple[Reading, Array, sparse.csr_array]:
-        """The given quantity at stations, its weights, and its interpolation from the nodes."""
-        places = stations.places
+    def known_at(self, places: Places) -> Reading:
+        """The given quantity."""
         edge = self.boundary._panels.edge[places.panel]
         is_flux, alpha = self.problem.is_neumann[edge], self.problem.alpha[edge]
-        return (
-            Reading(self.samples, places.points, places.normals, is_flux, alpha),
-            np.where(is_flux, 1 / self.problem.unit(stations.spacing, edge), stations.exposure),
-            self.boundary._interpolation(places.panel, places.fraction),
-        )
+        return Reading(self.samples, places.points, places.normals, is_flux, alpha)
 
     def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
         """As `Model.field`."""

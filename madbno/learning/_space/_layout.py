@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from madbno._arrays import Array, norms
 from madbno.geometry._graph import components
 from madbno.geometry._space._boundary import SpaceBoundary
+from madbno.geometry._space._hierarchy import in_blocks
 from madbno.geometry._space._remesh import remeshed, spaced
 from madbno.geometry._space._repair import twins
 from madbno.geometry._space._vectors import areas, spiral, units
@@ -22,8 +23,8 @@ from madbno.learning._space._creases import Creases
 from madbno.learning._space._edges import Line, edges_of
 from madbno.learning._space._problem import GENTLE, SINGULAR, Fineness
 from madbno.learning._space._stations import Stations
-from madbno.learning._space._zones import Zones
-from madbno.quadrature._space._charges import Charges
+from madbno.learning._space._zones import find_zones
+from madbno.quadrature._space._charges import BLOCK, Charges
 
 # The deeper shell of point sources is this many times as far, and as sparse.
 _DEEPER = 3.0
@@ -57,7 +58,7 @@ class Layout:
         self._depth /= math.hypot(1, decay) - decay
         self.creases = Creases(fineness)
         self._edges = [(e, e.levels(self._depth)) for e in edges_of(fineness, self.creases)]
-        self.zones = Zones(self.problem, self.creases, [edge for edge, _ in self._edges])
+        self.zones = find_zones(self.problem, self.creases, [edge for edge, _ in self._edges])
         self._mesh = remeshed(
             self._faces, lambda x: _MESH * fineness.spacing(x), self._first_pieces()
         )
@@ -126,7 +127,7 @@ class Layout:
         return self.stations(checks=False)
 
     def stations(self, checks: bool) -> Stations:
-        """Those of the fit, or others between them."""
+        """Those of the fit, or others between them. Neighbours stay together."""
         problem, boundary = self.problem, self.boundary
         groups = [_stations.on_sphere(boundary, i, checks) for i in range(len(self.fineness.grids))]
         if len(self._faces):
@@ -155,7 +156,13 @@ class Layout:
             groups.append(
                 _stations.at_corners(boundary, self._mesh, x, nearest, crease, checks / 2)
             )
-        return Stations.join(groups)
+        joined = Stations.join(groups)
+        return joined[in_blocks(joined.x, BLOCK)]
+
+    def weights(self, stations: Stations) -> Array:
+        """As in `Model`."""
+        unit = self.problem.unit(stations.length / self.domain._per_unit, stations.piece)
+        return self.zones.exposure(stations.x) / unit
 
     @functools.cached_property
     def _hats(self) -> Array:

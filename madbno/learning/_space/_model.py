@@ -21,45 +21,53 @@ from madbno.quadrature._space._surface_sum import tested
 
 
 class SpaceModel(Model):
-    """The fit at the stations of a layout. It keeps the samples' readings there."""
+    """It keeps the `equations` of its fit, as (samples, equations)."""
 
     problem: SpaceProblem
     boundary: SpaceBoundary
     samples: SpaceSamples
+    fit: "SmoothFirst"
 
-    def __init__(self, layout: Layout, charges: Charges, deep: int, trainer: Trainer) -> None:
-        problem, stations = layout.problem, layout.for_fit
-        super().__init__(problem, layout.boundary, SpaceSamples(problem, charges))
-        self.stations = stations
-        reading, weights = self.known_at(layout, stations)
-        self.interpolation = stations.interpolation(self.boundary)
+    def __init__(
+        self,
+        problem: SpaceProblem,
+        boundary: SpaceBoundary,
+        samples: SpaceSamples,
+        stations: Stations,
+        weights: Array,
+        equations: Array,
+    ) -> None:
+        super().__init__(problem, boundary, samples)
+        self.stations, self.equations = stations, equations
+        self.interpolation = stations.interpolation(boundary)
         self._weigh(weights, stations.piece, self.interpolation)
 
-        self._inputs = inputs = np.empty((charges.count, self._spread.shape[0]), problem.dtype)
-        reading.matrix(self.inputs)[:] *= weights
+    @classmethod
+    def trained(cls, layout: Layout, charges: Charges, deep: int, trainer: Trainer) -> "SpaceModel":
+        """With its `fit`. The first `deep` charges are points that give what is smooth."""
+        problem, stations = layout.problem, layout.for_fit
+        samples, weights = SpaceSamples(problem, charges), layout.weights(stations)
+        equations = np.empty((len(samples), len(stations) + len(problem.floating)), problem.dtype)
+        model = cls(problem, layout.boundary, samples, stations, weights, equations)
+        model.known_at(stations).matrix(model.inputs)[:] *= weights
         if problem.floats:
-            at_nodes = Reading.of_u(self.samples, self.boundary._points)
-            inputs[:, len(weights) :] = at_nodes.mixed(self.means.T)
-        self.samples.normalise(inputs, deep)
-        fit = trainer.fit(
-            inputs if isinstance(trainer, NormalEquations) else inputs.copy(), problem.goal
-        )
-        self.fit = SmoothFirst(fit, inputs[:deep].copy())
+            at_nodes = Reading.of_u(samples, model.boundary._points)
+            equations[:, len(stations) :] = at_nodes.mixed(model.means.T)
+        samples.normalise(equations, deep)
+        own = equations if isinstance(trainer, NormalEquations) else equations.copy()
+        model.fit = SmoothFirst(trainer.fit(own, problem.goal), equations[:deep], NORM_OF_DEEP)
+        return model
 
     @property
     def inputs(self) -> Array:
         """The weighted readings, (samples, stations)."""
-        return self._inputs[:, : len(self.weights)]
+        return self.equations[:, : len(self.weights)]
 
-    def known_at(self, layout: Layout, stations: Stations) -> tuple[Reading, Array]:
-        """The given quantity at stations, and its weights."""
-        problem, piece = self.problem, stations.piece
-        is_flux, points = problem.is_neumann[piece], user_points(problem.domain, stations.x)
-        unit = problem.unit(stations.length / problem.domain._per_unit, piece)
-        weights = layout.zones.exposure(stations.x) / unit
-        return Reading(
-            self.samples, points, stations.normals, is_flux, problem.alpha[piece]
-        ), weights
+    def known_at(self, stations: Stations) -> Reading:
+        """The given quantity."""
+        problem, points = self.problem, user_points(self.problem.domain, stations.x)
+        is_flux, alpha = problem.is_neumann[stations.piece], problem.alpha[stations.piece]
+        return Reading(self.samples, points, stations.normals, is_flux, alpha)
 
     def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
         """As `Model.field`."""
@@ -120,14 +128,15 @@ class SmoothFirst:
 
     rest: Fit
     deep: Array
+    norm: float  # Of each deep sample.
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
-        first = (data.conj() @ self.deep.T).conj() / NORM_OF_DEEP**2
+        first = (data.conj() @ self.deep.T).conj() / self.norm**2
         strengths = np.array(self.rest.strengths(data - first @ self.deep))
         strengths[:, : len(self.deep)] += first
         return strengths
 
     def regress(self, outputs: Array) -> Array:
         found = self.rest.regress(outputs)
-        left = (outputs[: len(self.deep)] - self.deep @ found) / NORM_OF_DEEP**2
+        left = (outputs[: len(self.deep)] - self.deep @ found) / self.norm**2
         return found + (self.deep.T @ left.conj()).conj()

@@ -10,13 +10,11 @@ from scipy.spatial import KDTree
 from madbno._arrays import Array, dots, norms
 from madbno.geometry._graph import half_edges
 from madbno.geometry._space._boundary import SpaceBoundary
-from madbno.geometry._space._hierarchy import in_blocks
 from madbno.geometry._space._remesh import Remeshed
 from madbno.geometry._space._repair import twins
 from madbno.geometry._space._vectors import areas, sides, spiral, units
 from madbno.learning._space._edges import Row
 from madbno.learning._space._problem import SpaceProblem
-from madbno.quadrature._space._charges import BLOCK
 
 # Beside a crease the flux of a layer goes as the logarithm of the distance. These rules of equal
 # weights integrate that exactly, or else it would add up to a net flux that no station sees.
@@ -48,10 +46,9 @@ class Stations:
 
     @staticmethod
     def join(groups: list["Stations"]) -> "Stations":
-        """All together, in an order that keeps neighbours together."""
+        """One group after another."""
         names = [field.name for field in fields(Stations)]
-        joined = Stations(*(np.concatenate([getattr(g, name) for g in groups]) for name in names))
-        return joined[in_blocks(joined.x, BLOCK)]
+        return Stations(*(np.concatenate([getattr(g, name) for g in groups]) for name in names))
 
     def interpolation(self, boundary: SpaceBoundary) -> sparse.csr_array:
         """From values at the nodes."""

@@ -11,7 +11,7 @@ from madbno._memory import available_bytes
 from madbno.equations._equation import Equation
 from madbno.geometry._space import _simplex
 from madbno.geometry._space._domain import SpaceDomain
-from madbno.geometry._space._tetrahedra import Filling, eighths, volumes
+from madbno.geometry._space._tetrahedra import eighths, volumes
 from madbno.geometry._space._vectors import areas, units
 from madbno.kernels._densities import Densities
 from madbno.kernels._direct import direct_sum
@@ -64,10 +64,11 @@ class Cells:
 class Skin:
     """What lies between flat triangles and a sphere, with nodes halfway through it."""
 
-    def __init__(self, domain: SpaceDomain, filling: Filling) -> None:
-        self.corners, (local, weights) = filling.skin, _simplex.rule(2, SKIN_DEGREE)
-        center = np.reshape([s.center for s in domain._spheres], (-1, 1, 3))[filling.sphere]
-        radius = np.reshape([s.radius for s in domain._spheres], (-1, 1))[filling.sphere]
+    def __init__(self, domain: SpaceDomain, corners: Array, sphere: Array) -> None:
+        self.corners, self.sphere = corners, sphere
+        local, weights = _simplex.rule(2, SKIN_DEGREE)
+        center = np.reshape([s.center for s in domain._spheres], (-1, 1, 3))[sphere]
+        radius = np.reshape([s.radius for s in domain._spheres], (-1, 1))[sphere]
         away, vectors = _simplex.mapped(self.corners, local) - center, areas(self.corners)[:, None]
         r, slant = norms(away), dots(units(away), units(vectors))
         # Its volume over each unit of the triangles' area.

@@ -63,7 +63,7 @@ class Filled(Volume):
             self.domain, self._size, math.sqrt(self.tol * self._measure ** (2 / 3) / 10)
         )
         degree = max(self._degree - int(math.log(max(len(filling.cells) / count, 1), 5)), 2)
-        return Cells(filling.cells, degree), Skin(self.domain, filling)
+        return Cells(filling.cells, degree), Skin(self.domain, filling.skin, filling.sphere)
 
     @functools.cached_property
     def nodes(self) -> Array:

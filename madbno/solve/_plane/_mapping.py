@@ -19,7 +19,7 @@ from madbno.learning._samplers import GradedSources, Sampler
 from madbno.learning._trainers import LeastSquares, Trainer
 from madbno.solve._operator import Operator
 from madbno.solve._plane._refinement import refine_until_met
-from madbno.solve._plane._trapezoid import TrapezoidOperator
+from madbno.solve._plane._trapezoid import TrapezoidOperator, uniform_boundary
 from madbno.solve._plane._validation import validated
 
 # The least-squares solver that judges the matrix is at least this accurate.
@@ -51,7 +51,7 @@ def learn_map(
     if nodes is not None:
         return TrapezoidOperator(judge, history, boundary, matrix)
 
-    solver = validated(layout, MappedModel(layout, judge.model, matrix))
+    solver, _ = validated(layout, MappedModel(judge.model, matrix))
     if not (error := solver.verdict.error) <= problem.tol:
         warn_accuracy(
             f"the operator reached a relative error of {error:.1e} on test data, not tol = "
@@ -62,7 +62,7 @@ def learn_map(
 
 
 def _uniform(problem: PlaneProblem, count: int) -> PlaneBoundary:
-    """The middles of equal panels, which is the trapezoidal rule with no node on a corner."""
+    """So many nodes, shared among the edges by their lengths."""
     domain, lengths = problem.domain, edge_lengths(problem.domain)
     spare = count - 2 * len(lengths)
     if spare < 0:
@@ -71,5 +71,4 @@ def _uniform(problem: PlaneProblem, count: int) -> PlaneBoundary:
         )
     wanted = np.maximum(count * lengths / lengths.sum() - 2, 1e-9)
     counts = 2 + np.diff(np.round(np.cumsum(wanted) / wanted.sum() * spare), prepend=0).astype(int)
-    smooth = replace(problem.corners, is_real=np.zeros(len(lengths), bool))
-    return PlaneBoundary(domain, equal_panels(domain._outline, counts), 1, smooth, problem.tol)
+    return uniform_boundary(problem, equal_panels(domain._outline, counts))

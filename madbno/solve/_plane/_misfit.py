@@ -6,11 +6,10 @@ from scipy import sparse
 from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._gauss import to_legendre
-from madbno.kernels._points import Points
-from madbno.learning._plane._layout import Layout
+from madbno.learning._plane._layout import Stations
 from madbno.learning._plane._model import PlaneModel
 from madbno.learning._samples import Reading
-from madbno.solve._estimate import PROBES, Estimator, Misfit, at_stations
+from madbno.solve._estimate import Misfit, at_stations
 
 # The error of the interpolant of √r at r = 0 over its last two Legendre coefficients.
 _TAIL_TO_ERROR = 6.0
@@ -19,7 +18,7 @@ _TAIL_TO_ERROR = 6.0
 class PlaneMisfit(Misfit):
     """Its rows are:
 
-    1. The solution less the data, at the stations between those of the fit.
+    1. The solution less the data, at the `checks`: stations between those of the fit.
     2. The same at the nodes.
     3. The data's last Legendre coefficients on the panel at each corner. The dense sources there
        follow any polynomial, whether or not it resolves the data.
@@ -28,17 +27,16 @@ class PlaneMisfit(Misfit):
 
     unseen = 1.8
 
-    def __init__(self, layout: Layout, model: PlaneModel) -> None:
+    def __init__(self, model: PlaneModel, checks: Stations) -> None:
         boundary, corners, domain = model.boundary, model.problem.corners, model.problem.domain
         panels, order = boundary._panels, boundary._order
-        stations = layout.stations(between=True)
-        places = stations.places
-        self._between, weights, self._spread = model.known_at(stations)
+        self.checks, places, weights = checks, checks.places, checks.weights
+        self._between, self._spread = model.known_at(places), boundary._interpolation_to(places)
         self.known = model.at_nodes(model.is_neumann, model.alpha)
-        panel_limits = np.isin(np.arange(len(panels)), places.panel[stations.panel_limits])
+        panel_limits = np.isin(np.arange(len(panels)), places.panel[checks.panel_limits])
 
         spacing = panels.lengths()
-        np.minimum.at(spacing, places.panel, stations.spacing)
+        np.minimum.at(spacing, places.panel, checks.spacing)
         at_nodes = np.minimum(np.repeat(spacing, order), 4 * boundary._weights)
         self._weights = np.append(weights, 1 / model.problem.unit(at_nodes, boundary._piece))
 
@@ -68,7 +66,7 @@ class PlaneMisfit(Misfit):
         )
         # Whether a shorter panel would bring the sources closer.
         self.panel_limits = panel_limits[self.panel]
-        self.panel_limits[: len(weights)] = stations.panel_limits
+        self.panel_limits[: len(weights)] = checks.panel_limits
         self.panel_limits[len(self.panel) - len(first) :] = False
         # A function of points cannot tell the two sides of a corner apart within its rounding.
         clear = places.points.from_anchors() > 1e-7 * domain._size + 10 * domain._rounding
@@ -92,18 +90,3 @@ class PlaneMisfit(Misfit):
         of_samples += self._settled[1].mixed(settling) - self._settled[0].mixed(settling)
         given = sparse.vstack([self._spread, sparse.eye_array(self._spread.shape[1])])
         return of_samples, self._tails.T @ tails - given.T @ weighted
-
-
-def estimator_of(layout: Layout, model: PlaneModel) -> tuple[Estimator, PlaneMisfit]:
-    """The model's estimator, and the misfit that it reads."""
-    misfit = PlaneMisfit(layout, model)
-    return Estimator(model, misfit, _probes(layout)), misfit
-
-
-def _probes(layout: Layout) -> Points:
-    """Points inside, spread over the panels, so that every chamber of the domain has some."""
-    domain, rng = layout.problem.domain, np.random.default_rng(0)
-    places = layout.boundary._scattered(PROBES, rng)
-    x = places.points.relative_to(domain._center)
-    room = domain._locator.clearance(x, -places.normals, np.full(PROBES, domain._size))
-    return places.outside(-room * rng.uniform(0.3, 1.0, PROBES))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from madbno._arrays import EPS
+from madbno._arrays import EPS, Array
 from madbno._memory import available_bytes, require_memory
 from madbno._progress import progress_bar
 from madbno.geometry._plane._meshing import edge_lengths, order_for
@@ -15,7 +15,8 @@ from madbno.learning._plane._problem import Mesh, PlaneProblem
 from madbno.learning._plane._sampling import draw_samples
 from madbno.learning._samplers import GradedSources, Sampler
 from madbno.learning._trainers import Trainer
-from madbno.solve._plane._validation import PlaneSolver, validated
+from madbno.solve._plane._solver import PlaneSolver
+from madbno.solve._plane._validation import validated
 
 # The fraction of `tol` that test data must meet, as a user's may be harder; and what refinement
 # aims for.
@@ -54,14 +55,14 @@ def _refined(
     layout = Layout(Mesh.first(problem))
     _require_memory(problem, len(layout))
     most_samples, best, stalls = max(_MOST_SAMPLES, 2 * len(layout)), np.inf, 0
-    solver = _attempt(layout, sampler, trainer)
+    solver, misfit = _attempt(layout, sampler, trainer)
     for _ in range(_MOST_REFINEMENTS):
         error = solver.verdict.error
         step(f"{len(layout):,} samples, error {error:.1e}")
         safety = _SAFETY if len(layout) < _COSTLY else 1.0
         if error <= safety * problem.tol or layout.is_starved:
             break
-        mesh = _finer(layout, solver)
+        mesh = _finer(layout, solver, misfit)
         # A resonance hides until the fit is sharp enough, so a sharper goal is always tried.
         sharpened = mesh.problem.goal < layout.problem.goal
         stalls = stalls + 1 if error > best / 2 and not sharpened else 0
@@ -73,35 +74,38 @@ def _refined(
             break
         layout = finer
         del solver  # Only one fit is in memory at a time.
-        solver = _attempt(layout, sampler, trainer)
+        solver, misfit = _attempt(layout, sampler, trainer)
     return layout, solver
 
 
-def _attempt(layout: Layout, sampler: Sampler | GradedSources, trainer: Trainer) -> PlaneSolver:
-    solver = validated(layout, PlaneModel(layout, draw_samples(sampler, layout), trainer))
+def _attempt(
+    layout: Layout, sampler: Sampler | GradedSources, trainer: Trainer
+) -> tuple[PlaneSolver, Array]:
+    model = PlaneModel.trained(layout, draw_samples(sampler, layout), trainer)
+    solver, misfit = validated(layout, model)
     solver.require_well_posed()
-    return solver
+    return solver, misfit
 
 
-def _finer(layout: Layout, solver: PlaneSolver) -> Mesh:
+def _finer(layout: Layout, solver: PlaneSolver, misfit: Array) -> Mesh:
     """A mesh for a sharper goal if the fault is everywhere, or else one mended where it is.
 
     There, panels that limit the sources' depth are halved, and others are given more digits.
     """
     mesh, problem, verdict = layout.mesh, layout.problem, solver.verdict
-    rows = verdict.rows
+    rows = solver.misfit
     aim = _AIM * max(problem.tol, EPS)
     if verdict.is_global:
         sharper = replace(problem, sharpening=problem.sharpening * max(aim / verdict.error, 1e-4))
         if sharper.goal < problem.goal:
             return Mesh.first(sharper)
     # A local fault leaves a smaller misfit all around it, which goes when the fault goes.
-    bad = verdict.misfit > max(aim, 1e-3 * verdict.error, 0.1 * problem.goal)
+    bad = misfit > max(aim, 1e-3 * verdict.error, 0.1 * problem.goal)
     parent = layout.parent[rows.panel]
     halve, extra = np.zeros(len(mesh.smooth), bool), np.zeros(len(mesh.smooth))
     halve[parent[bad & rows.panel_limits]] = True
     bad &= ~rows.panel_limits
-    np.maximum.at(extra, parent[bad], np.minimum(0.5 + np.log(verdict.misfit[bad] / aim), 8.0))
+    np.maximum.at(extra, parent[bad], np.minimum(0.5 + np.log(misfit[bad] / aim), 8.0))
     return mesh.refined(halve, extra)
 
 

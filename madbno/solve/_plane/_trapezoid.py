@@ -6,6 +6,7 @@ are compared when they are asked for.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,24 +14,34 @@ from scipy.interpolate import make_interp_spline
 
 from madbno._arrays import Array, as_targets, frozen, norms
 from madbno._errors import warn_accuracy
+from madbno._storage import Record
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._data import BoundaryData, Data, read_data
 from madbno.geometry._gauss import gauss
 from madbno.geometry._plane._boundary import PlaneBoundary
+from madbno.geometry._plane._panels import Panels
 from madbno.kernels._densities import Densities
 from madbno.kernels._direct import direct_sum
 from madbno.kernels._points import Points
 from madbno.kernels._program import Program
 from madbno.kernels._threads import blas_threads
 from madbno.learning._plane._model import PlaneModel
+from madbno.learning._plane._problem import PlaneProblem
 from madbno.learning._samples import times_real
 from madbno.quadrature._integral import by_greens_identity
 from madbno.quadrature._volume import SourceLike
 from madbno.solve._operator import Operator
 from madbno.solve._plan import Plan
-from madbno.solve._plane._validation import PlaneSolver
+from madbno.solve._plane._record import record_of_panels
+from madbno.solve._plane._solver import PlaneSolver
 from madbno.solve._report import warn_of_errors
 from madbno.solve._solution import Solution
+
+
+def uniform_boundary(problem: PlaneProblem, panels: Panels) -> PlaneBoundary:
+    """The middles of equal panels, which is the trapezoidal rule with no node on a corner."""
+    smooth = replace(problem.corners, is_real=np.zeros_like(problem.corners.is_real))
+    return PlaneBoundary(problem.domain, panels, 1, smooth, problem.tol)
 
 
 class TrapezoidOperator(Operator):
@@ -83,6 +94,10 @@ class TrapezoidOperator(Operator):
 
     def __repr__(self) -> str:
         return f"Operator({self.equation}, uniform nodes={len(self.boundary)}, tol={self.tol:g})"
+
+    def _record(self) -> Record:
+        uniform = {"panels": record_of_panels(self._boundary._panels), "matrix": self._transpose}
+        return super()._record() | {"uniform": uniform}
 
     def _are_close(self, points: Array) -> Array:
         x = points - self.domain._center

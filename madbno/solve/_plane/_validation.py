@@ -1,6 +1,6 @@
 """How a learned model checks itself."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,14 +9,10 @@ from madbno.geometry._data import BoundaryData
 from madbno.kernels._points import Points
 from madbno.learning._plane._layout import Layout
 from madbno.learning._plane._model import PlaneModel
-from madbno.quadrature._plane._source import PlaneVolume
-from madbno.solve._estimate import Estimator
-from madbno.solve._plan_sources import PlanSources
-from madbno.solve._plane._misfit import PlaneMisfit, estimator_of
-from madbno.solve._plane._plan_sources import CompressedSources
-from madbno.solve._plane._singular import CornerWatch
+from madbno.solve._estimate import PROBES, Estimator
+from madbno.solve._plane._misfit import PlaneMisfit
+from madbno.solve._plane._solver import PlaneSolver
 from madbno.solve._report import Verdict
-from madbno.solve._solver import Solver
 
 _GENERIC, _HELD_OUT = 6, 12
 
@@ -27,39 +23,15 @@ _GENERIC_FREQUENCY = 0.36
 _CLEAR = 1.5
 
 
-@dataclass(frozen=True, eq=False)
-class PlaneVerdict(Verdict):
-    """With what refinement needs."""
-
-    rows: PlaneMisfit
-    misfit: Array  # For each of those, scaled so that the largest is `error`.
-
-
-class PlaneSolver(Solver):
-    """A solver in the plane."""
-
-    model: PlaneModel
-    verdict: PlaneVerdict
-
-    def __init__(self, model: PlaneModel, estimator: Estimator, verdict: PlaneVerdict) -> None:
-        problem = model.problem
-        self._volume = PlaneVolume(
-            problem.equation, problem.domain, problem.goal, problem.resolution, True
-        )
-        super().__init__(model, estimator, verdict, CornerWatch(model), self._volume)
-
-    def plan_sources(self, points: Array, inside: Array) -> PlanSources:
-        """As `Solver.plan_sources`."""
-        return CompressedSources(self.forcing, self._volume, points, inside)
-
-
-def validated(layout: Layout, model: PlaneModel) -> PlaneSolver:
+def validated(layout: Layout, model: PlaneModel) -> tuple[PlaneSolver, Array]:
     """Solve for data that the model was not trained on.
 
     Held-out fundamental solutions have a known answer, which tests the map itself. But they
     are smooth across the corners, so generic data, with singular solutions, are tried too.
+    Also returns their misfit at each row, scaled so that the largest is the verdict's error.
     """
-    estimator, rows = estimator_of(layout, model)
+    rows = PlaneMisfit(model, layout.stations(between=True))
+    estimator = Estimator(model, rows, _probes(layout))
     held_out = model.samples.at(_held_out_sources(layout))
     exact = [replace(r, samples=held_out).matrix() for r in (rows.known, estimator.probes)]
     values = model.balanced(np.vstack([_generic_data(model), exact[0]]))
@@ -84,8 +56,17 @@ def validated(layout: Layout, model: PlaneModel) -> PlaneSolver:
     np.maximum.at(by_panel, layout.parent[rows.panel], estimate.misfit[worst])
     amplified = errors[worst] * estimate.size[worst] > 20 * peaks[worst]
     is_global = bool(amplified or np.median(by_panel) > 0.1 * peaks[worst])
-    verdict = PlaneVerdict(float(errors[worst]), where, is_global, float(strength), rows, misfit)
-    return PlaneSolver(model, estimator, verdict)
+    verdict = Verdict(float(errors[worst]), where, is_global, float(strength))
+    return PlaneSolver(model, rows, estimator, verdict), misfit
+
+
+def _probes(layout: Layout) -> Points:
+    """Points inside, spread over the panels, so that every chamber of the domain has some."""
+    domain, rng = layout.problem.domain, np.random.default_rng(0)
+    places = layout.boundary._scattered(PROBES, rng)
+    x = places.points.relative_to(domain._center)
+    room = domain._locator.clearance(x, -places.normals, np.full(PROBES, domain._size))
+    return places.outside(-room * rng.uniform(0.3, 1.0, PROBES))
 
 
 def _generic_data(model: PlaneModel) -> Array:

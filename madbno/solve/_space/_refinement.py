@@ -79,7 +79,7 @@ def _attempt(
     else:
         sources = layout.domain._into_frame(own_sources(sampler, layout.boundary))
         charges, deep = Charges.at(sources), 0
-    model = SpaceModel(layout, charges, deep, _fastest(trainer, layout.problem))
+    model = SpaceModel.trained(layout, charges, deep, _fastest(trainer, layout.problem))
     solver, faults = validated(layout, model)
     solver.require_well_posed()
     return solver, faults

@@ -14,11 +14,11 @@ from madbno.learning._space._problem import SpaceProblem
 from madbno.learning._space._samples import SpaceSamples
 from madbno.learning._space._stations import Stations
 from madbno.quadrature._space._charges import Charges
-from madbno.quadrature._space._source import SpaceVolume
-from madbno.solve._estimate import PROBES, Estimator
+from madbno.solve._estimate import PROBES
 from madbno.solve._report import Verdict
 from madbno.solve._solver import Solver
-from madbno.solve._space._misfit import EdgeWatch, SpaceMisfit
+from madbno.solve._space._misfit import SpaceMisfit, estimator_of
+from madbno.solve._space._solver import SpaceSolver
 
 _GENERIC, _HELD_OUT = 6, 6
 
@@ -41,9 +41,8 @@ def validated(layout: Layout, model: SpaceModel) -> tuple[Solver, Faults]:
     """Solve for generic data, and for fundamental solutions that were held out."""
     problem, boundary, domain = model.problem, model.boundary, model.problem.domain
     misfit, checks = SpaceMisfit(model), layout.stations(checks=True)
-    rough = domain._faces.deviation * problem.typical
-    estimator = Estimator(model, misfit, user_points(domain, _probes(model)), rough)
-    between, weights = model.known_at(layout, checks)
+    estimator = estimator_of(misfit, user_points(domain, _probes(model)))
+    between, weights = model.known_at(checks), layout.weights(checks)
     sources = _held_out_sources(model)
     held_out = SpaceSamples(problem, Charges.at(sources))
     known, at_checks, inside = (
@@ -75,10 +74,7 @@ def validated(layout: Layout, model: SpaceModel) -> tuple[Solver, Faults]:
     errors[np.isnan(errors)] = np.inf
 
     found, worst = np.hstack([at_stations, found]), errors.argmax()
-    names = vars(checks)
-    stations = Stations(
-        *(np.concatenate([getattr(s, n) for s in (model.stations, checks)]) for n in names)
-    )
+    stations = Stations.join([model.stations, checks])
     peaks = np.maximum(found.max(axis=1), 1e-300)
     is_global = bool(
         errors[worst] > 20 * peaks[worst] or np.median(found[worst]) > 0.1 * peaks[worst]
@@ -86,11 +82,8 @@ def validated(layout: Layout, model: SpaceModel) -> tuple[Solver, Faults]:
     strength = float((np.linalg.norm(strengths, axis=1) / seen.size).max())
     where = domain._out_of_frame(stations.x[found[worst].argmax()])
     verdict = Verdict(float(errors[worst]), where, is_global, strength)
-    volume = SpaceVolume(problem.equation, domain, problem.goal, problem.resolution, True)
-    solver = Solver(model, estimator, verdict, EdgeWatch(layout, model), volume)
-    return solver, Faults(
-        stations, (found * (np.minimum(errors, 1e3) / peaks)[:, None]).max(axis=0)
-    )
+    misfits = (found * (np.minimum(errors, 1e3) / peaks)[:, None]).max(axis=0)
+    return SpaceSolver(model, layout.zones, estimator, verdict), Faults(stations, misfits)
 
 
 def _generic_data(problem: SpaceProblem, x: Array, piece: Array) -> Array:

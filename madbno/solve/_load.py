@@ -1,0 +1,35 @@
+"""The public way to load an operator."""
+
+import os
+from pathlib import Path
+
+from madbno import _storage
+from madbno.geometry._plane._panels import Panels
+from madbno.kernels._threads import blas_threads
+from madbno.solve._operator import Operator
+from madbno.solve._plane._record import solver_in_plane
+from madbno.solve._plane._trapezoid import TrapezoidOperator, uniform_boundary
+from madbno.solve._space._record import solver_in_space
+
+
+def load(path: str | os.PathLike[str]) -> Operator:
+    """The operator that `Operator.save` wrote. No code from the file is run.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or from a newer madbno.
+    """
+    with blas_threads():
+        return _storage.read(Path(path), _operator_from)
+
+
+def _operator_from(record: _storage.Record) -> Operator:
+    if record["dimension"] == 3:
+        return Operator(solver_in_space(record), record["history"])
+    solver = solver_in_plane(record)
+    if (uniform := record["uniform"]) is None:
+        return Operator(solver, record["history"])
+    problem = solver.model.problem
+    boundary = uniform_boundary(problem, Panels(problem.domain._outline, **uniform["panels"]))
+    return TrapezoidOperator(solver, record["history"], boundary, uniform["matrix"])
