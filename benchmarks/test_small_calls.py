@@ -10,15 +10,16 @@ import madbno as mb
 CALLS = 2000
 
 
-@pytest.mark.parametrize("count", [10, 100, 1000])
-def test_a_single_call(race, report, count):
-    op, rng = mb.learn(mb.Laplace(), mb.rectangle((0, 0), (1, 1))), np.random.default_rng(0)
-    plan, data, out = (
-        op.plan(rng.random((count, 2))),
-        np.cos(op.boundary.nodes[:, 0]),
-        np.empty(count),
-    )
-    matrix = rng.random((count, len(data)))
+@pytest.mark.parametrize("count", [1, 10, 100, 1000])
+@pytest.mark.parametrize("kind", ["real", "complex", "gradient"])
+def test_a_single_call(race, report, kind, count):
+    square, rng = mb.rectangle((0, 0), (1, 1)), np.random.default_rng(0)
+    op = mb.learn(mb.Laplace(), square, robin={"top": 1j} if kind == "complex" else None)
+    plan = op.plan(0.01 + 0.98 * rng.random((count, 2)), gradient=kind == "gradient")
+    data = np.cos(op.boundary.nodes[:, 0]) * (1 + 1j if kind == "complex" else 1)
+    out = plan(data)
+    product = np.empty(count * (3 if kind == "gradient" else 1), data.dtype)
+    matrix = rng.random((len(product), len(data))).astype(data.dtype)
 
     def ours():
         for _ in range(CALLS):
@@ -27,7 +28,7 @@ def test_a_single_call(race, report, count):
     def bare():
         start = time.perf_counter()
         for _ in range(CALLS):
-            np.matmul(matrix, data, out=out)
+            np.matmul(matrix, data, out=product)
         return time.perf_counter() - start
 
     one, _, peer = race(ours, bare)

@@ -38,12 +38,21 @@ def kernel(function: F, variant: str = "") -> F:
 
     Closures that share their code need a `variant` each, to get a cache file each.
     """
+    return _compiled(function, variant, _OPTIONS)
+
+
+def summing_kernel(function: F) -> F:
+    """A `kernel` that may add in any order, so that its sums use vector instructions."""
+    return _compiled(function, "", _OPTIONS | {"fastmath": {"contract", "reassoc"}})
+
+
+def _compiled(function: F, variant: str, options: dict[str, Any]) -> F:
     # Numba watches only the kernel's own file, and would miss an edit to inlined arithmetic.
     function.__qualname__ = f"{function.__name__}_{variant}_{_arithmetic_digest()}"
     try:
-        return cast(F, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(nogil=True, cache=True, **options)(function))
     except RuntimeError:  # No writable cache directory.
-        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(nogil=True, **options)(function))
 
 
 @functools.cache

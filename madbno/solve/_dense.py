@@ -1,51 +1,166 @@
-"""A small plan as one matrix, for single right-hand sides in a time loop.
+"""A small plan as one matrix, for the few right-hand sides of a step in a time loop.
 
 One kernel checks the data and applies the plan. It calls no BLAS, so no thread setting is touched.
 """
 
+from typing import Any
+
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._jit import kernel
+from madbno._jit import kernel, summing_kernel
 from madbno.solve._estimate import SIZES, Screen
 
-# Beyond this many entries the compressed plan is faster, for all its overhead.
-MOST_ENTRIES = 2**20
+# Beyond this many products in a call the compressed plan is faster, for all its overhead.
+MOST_PRODUCTS = 2**20
+
+# Data pass at once if this many Gaussian sums of the screen's misfits, times the margin, are all
+# within the tolerance. If a misfit is t times too large, the chance of that is under (0.32 / t)⁸.
+_SUMS, _MARGIN = 8, 2.5
+
+_REAL, _COMPLEX = np.dtype(float), np.dtype(complex)
+_NO_REALS, _NO_COMPLEX = np.empty(0), np.empty(0, complex)
 
 
 class Dense:
-    """The matrix (n, m), and the columns of the plan's `Screen` before it."""
+    """From the matrices (n, m) for u and any gradient, and the shapes of one result.
 
-    def __init__(self, matrix: Array, screen: Screen) -> None:
-        self.matrix = np.ascontiguousarray(np.hstack([screen.columns, matrix]))
-        self._dirichlet, self._tol = screen.dirichlet, screen.tol
+    `rows` has the sums of misfits, then the outputs, then the whole `Screen`.
+    """
 
-    def apply(self, data: Array, out: Array) -> bool:
-        """Write the result, unless the data may miss the tolerance or are not finite."""
-        return _checked_product(self.matrix, data, self._dirichlet, self._tol, out)
+    def __init__(
+        self, matrices: list[Array], shapes: list[tuple[int, ...]], screen: Screen
+    ) -> None:
+        misfits = screen.columns[:, :-SIZES]
+        mix = _MARGIN * np.random.default_rng(0).normal(size=(misfits.shape[1], _SUMS))
+        sums = np.einsum("ij,jk->ik", misfits, mix)
+        rows = np.ascontiguousarray(np.hstack([sums, *matrices, screen.columns]).T)
+        self.rows, self._is_complex = rows, rows.dtype.kind == "c"
+        self._nodes, self._shape = rows.shape[1:], shapes[0]
+        self._gradient_shape = shapes[1] if len(shapes) > 1 else None
+        self._dirichlet, self._tol = np.ascontiguousarray(screen.dirichlet), screen.tol
+
+    def apply(self, data: Array, out: Any) -> Array | tuple[Array, Array] | None:
+        """The result, if the arrays are plain and the data clearly resolved. Else `out` is kept."""
+        dtype, shape = data.dtype, data.shape
+        if shape[-1:] != self._nodes or dtype not in (_REAL, _COMPLEX):
+            return None
+        if self._is_complex:
+            dtype = _COMPLEX
+        if len(shape) > 1 or not data.flags.carray:
+            data = data.flatten()
+        batch = shape[:-1]
+        if self._gradient_shape is None:
+            shape = batch + self._shape
+            if out is None:
+                out = np.empty(shape, dtype)
+            elif not _is_plain(out, shape, dtype):
+                return None
+            u = out if len(shape) == 1 else out.ravel()
+            nothing = _NO_REALS if dtype == _REAL else _NO_COMPLEX
+            is_done = _checked_product(self.rows, self._dirichlet, self._tol, data, u, nothing)
+            return out if is_done else None
+        shapes = batch + self._shape, batch + self._gradient_shape
+        pair = (np.empty(shapes[0], dtype), np.empty(shapes[1], dtype)) if out is None else out
+        if type(pair) is not tuple or len(pair) != 2:
+            return None
+        u, gradient = pair
+        if not (_is_plain(u, shapes[0], dtype) and _is_plain(gradient, shapes[1], dtype)):
+            return None
+        is_done = _checked_product(
+            self.rows, self._dirichlet, self._tol, data, u.ravel(), gradient.ravel()
+        )
+        return (u, gradient) if is_done else None
+
+
+def _is_plain(out: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
+    return (
+        type(out) is np.ndarray and out.shape == shape and out.dtype == dtype and out.flags.carray
+    )
 
 
 @kernel
-def _checked_product(matrix: Array, data: Array, dirichlet: Array, tol: float, out: Array) -> bool:
-    count, width = matrix.shape
-    sums, first = np.zeros(width, matrix.dtype), width - len(out)
-    for i in range(0, count - 7, 8):  # Eight rows at a time save loads and stores of the sums.
-        rows, d = matrix[i : i + 8], data[i : i + 8]
-        d0, d1, d2, d3, d4, d5, d6, d7 = d[0], d[1], d[2], d[3], d[4], d[5], d[6], d[7]
-        for j in range(width):
-            low = d0 * rows[0, j] + d1 * rows[1, j] + d2 * rows[2, j] + d3 * rows[3, j]
-            sums[j] += low + (d4 * rows[4, j] + d5 * rows[5, j] + d6 * rows[6, j] + d7 * rows[7, j])
-    for i in range(count - count % 8, count):
-        for j in range(width):
-            sums[j] += data[i] * matrix[i, j]
-    size = 0.0
-    for j in range(first - SIZES, first):
-        size = max(size, abs(sums[j]))
-    for i in dirichlet:
-        size = max(size, abs(data[i]))
-    for j in range(first - SIZES):
-        if not abs(sums[j]) <= tol * size < np.inf:
+def _checked_product(
+    matrix: Array, dirichlet: Array, tol: float, data: Array, u: Array, gradient: Array
+) -> bool:
+    nodes, rows = matrix.shape[1], matrix.view(np.float64)
+    count = len(data) // nodes
+    points, slopes = len(u) // count, len(gradient) // count
+    screen, parts = _SUMS + points + slopes, u.itemsize // 8
+    sums = np.empty((count, len(rows)), u.dtype)
+    vectors = np.empty((parts, rows.shape[1]))
+    for b in range(count):
+        given, found = data[b * nodes : (b + 1) * nodes], sums[b]
+        _as_real(given, vectors)
+        _dots(rows, 0, screen, vectors, found.view(np.float64))
+        size = _largest(found[_SUMS : _SUMS + points])
+        if _are_within(found[:_SUMS], tol * size):
+            continue
+        size = max(size, _largest(given[dirichlet]))
+        if _are_within(found[:_SUMS], tol * size):
+            continue
+        _dots(rows, screen, len(rows), vectors, found.view(np.float64))
+        if not _are_within(found[screen:-SIZES], tol * max(size, _largest(found[-SIZES:]))):
             return False
-    for j in range(len(out)):
-        out[j] = sums[first + j]
+    for b in range(count):
+        for j in range(points):
+            u[b * points + j] = sums[b, _SUMS + j]
+        for j in range(slopes):
+            gradient[b * slopes + j] = sums[b, _SUMS + points + j]
     return True
+
+
+@kernel
+def _as_real(data: Array, vectors: Array) -> None:
+    """What a row, as real numbers, is multiplied by for the real and any imaginary part."""
+    if vectors.shape[1] > len(data):
+        for i in range(len(data)):
+            vectors[0, 2 * i], vectors[0, 2 * i + 1] = data[i].real, -data[i].imag
+            vectors[1, 2 * i], vectors[1, 2 * i + 1] = data[i].imag, data[i].real
+        return
+    for i in range(len(data)):
+        vectors[0, i] = data[i].real
+    if len(vectors) > 1:
+        for i in range(len(data)):
+            vectors[1, i] = data[i].imag
+
+
+@summing_kernel
+def _dots(rows: Array, lo: int, hi: int, vectors: Array, sums: Array) -> None:
+    """Four rows at a time save loads of the vector. The last row fills up the last four."""
+    parts = len(vectors)
+    for first in range(lo, hi, 4):
+        j0, j1, j2, j3 = (
+            first,
+            min(first + 1, hi - 1),
+            min(first + 2, hi - 1),
+            min(first + 3, hi - 1),
+        )
+        for part in range(parts):
+            s0 = s1 = s2 = s3 = 0.0
+            for i in range(rows.shape[1]):
+                value = vectors[part, i]
+                s0 += value * rows[j0, i]
+                s1 += value * rows[j1, i]
+                s2 += value * rows[j2, i]
+                s3 += value * rows[j3, i]
+            sums[j0 * parts + part], sums[j1 * parts + part] = s0, s1
+            sums[j2 * parts + part], sums[j3 * parts + part] = s2, s3
+
+
+@kernel
+def _largest(values: Array) -> float:
+    """A lower bound within √2, which passes over the NaN of points outside the domain."""
+    size = 0.0
+    for value in values:
+        if abs(value.real) > size or abs(value.imag) > size:
+            size = max(abs(value.real), abs(value.imag))
+    return size
+
+
+@kernel
+def _are_within(values: Array, bound: float) -> bool:
+    for value in values:
+        if not abs(value.real) + abs(value.imag) <= bound:
+            return False
+    return bound < np.inf

@@ -12,7 +12,7 @@ from madbno.geometry._data import Data
 from madbno.kernels._program import Program
 from madbno.kernels._threads import blas_threads, run_chunks
 from madbno.quadrature._volume import SourceLike
-from madbno.solve._dense import MOST_ENTRIES, Dense
+from madbno.solve._dense import MOST_PRODUCTS, Dense
 from madbno.solve._forcing import Lift
 from madbno.solve._skeleton import Skeleton
 from madbno.solve._solver import Solver
@@ -22,6 +22,9 @@ _CHUNK, _CHUNK_VALUES = 96, 2**22
 
 # The share of the tolerance that compression may use, on data like the operator's test data.
 _COMPRESSION = 0.03
+
+# The rows that check a small call, about.
+_BESIDE = 24
 
 # While a plan is built, by dimension.
 _BYTES_PER_ROW = {2: 500, 3: 5000}
@@ -58,6 +61,11 @@ class Plan:
             self._maps.append(
                 Skeleton(model, targets, inside, True, self._cutoff / problem.variation)
             )
+        # The most data for which `_dense` is used.
+        width = self._count * (1 + self._dim * gradient)
+        self._few_values = (
+            MOST_PRODUCTS // (width + _BESIDE) if width and not len(self._close) else 0
+        )
 
     def __call__(
         self,
@@ -71,8 +79,10 @@ class Plan:
         result, an array or a pair of them. Every right-hand side is checked as `solve` does.
         The first call with a source prepares the plan for sources, which takes a few seconds.
         """
-        if source is None and (quick := self._single(data, out)) is not None:
-            return quick
+        if source is None and type(data) is np.ndarray and 0 < data.size <= self._few_values:
+            quick = self._dense.apply(data, out)
+            if quick is not None:
+                return quick
         solver, lift = self._solver, None
         given = solver.model.read(data)
         with blas_threads(1):
@@ -105,35 +115,26 @@ class Plan:
         """The memory that the plan holds, beside its operator's."""
         maps = sum(skeleton.nbytes for skeleton in self._maps)
         dense = vars(self).get("_dense")
-        maps += 0 if dense is None else dense.matrix.nbytes
+        maps += 0 if dense is None else dense.rows.nbytes
         return maps + self._screen.columns.nbytes + self._sources.nbytes
 
     def __repr__(self) -> str:
         size = f"{self.nbytes / 1e6:.3g} MB"
         return f"Plan(points={self._count}, gradient={self._gradient}, size={size})"
 
-    def _single(self, data: object, out: object) -> Array | None:
-        """U by the shortest way, for one plain array that is clearly resolved; or else None."""
-        dtype = self._dtype
-        if type(data) is not np.ndarray or data.shape != (self._nodes,) or data.dtype != dtype:
-            return None
-        if out is None:
-            out = np.empty(self._shape, dtype)
-        elif type(out) is not np.ndarray or out.shape != self._shape or out.dtype != dtype:
-            return None
-        if (dense := self._dense) is None or not (out.flags.carray and data.flags.aligned):
-            return None
-        return out if dense.apply(data, out if out.ndim == 1 else out.reshape(-1)) else None
-
     @functools.cached_property
-    def _dense(self) -> Dense | None:
-        if self._gradient or self._nodes * self._count > MOST_ENTRIES or not self._count:
-            return None
-        matrix = np.empty((self._nodes, self._count), self._dtype)
+    def _dense(self) -> Dense:
+        shapes = self._shapes(())
+        matrices = [np.empty((self._nodes, math.prod(shape)), self._dtype) for shape in shapes]
         with blas_threads(1):
-            self._maps[0].write_matrix(matrix)
-        matrix[:, self._given] = self._from_data.T.toarray()
-        return Dense(matrix, self._screen)
+            for skeleton, matrix in zip(self._maps, matrices, strict=True):
+                skeleton.write_matrix(matrix)
+        matrices[0][:, self._given] = self._from_data.T.toarray()
+        return Dense(matrices, shapes, self._screen)
+
+    def _shapes(self, batch: tuple[int, ...]) -> list[tuple[int, ...]]:
+        shape = batch + self._shape
+        return [shape, (*shape, self._dim)][: 1 + self._gradient]
 
     def _inputs(self, with_source: bool) -> list[int]:
         """The lengths of the data, and of any source."""
@@ -166,8 +167,7 @@ class Plan:
     def _outputs(
         self, batch: tuple[int, ...], dtype: np.dtype[Any], out: Array | tuple[Array, Array] | None
     ) -> list[Array]:
-        shape = batch + self._shape
-        shapes = [shape, (*shape, self._dim)][: 1 + self._gradient]
+        shapes = self._shapes(batch)
         if out is None:
             needed = dtype.itemsize * sum(map(math.prod, shapes))
             require_memory(

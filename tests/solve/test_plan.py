@@ -116,3 +116,34 @@ def test_a_single_right_hand_side_is_checked_like_a_batch(k):
         with pytest.raises(ValueError, match="finite"):
             plan(np.append(data[1:], bad), out=out)
         assert (out == 7).all()
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+@pytest.mark.parametrize("robin", [None, {"top": 1j}])
+def test_a_few_right_hand_sides_give_what_many_do(robin, gradient):
+    op = mb.learn(mb.Laplace(), mb.rectangle((0, 0), (1, 1)), robin=robin, tol=1e-6)
+    x = np.array([(0.5, 0.1), (0.3, 0.6), (0.0, 0.4), (2.0, 0.3), (0.8, 0.8)])
+    plan, nodes = op.plan(x, gradient), op.boundary.nodes
+    real = np.cos(np.outer([1, 2, 3], nodes[:, 0] + nodes[:, 1]))
+    for data in (real, real * (1 - 2j) + 1j * real[::-1], np.asfortranarray(real)):
+        many = plan(np.tile(data, (700, 1)))
+        for rows in (0, slice(3), None):
+            index = np.s_[None, :3] if rows is None else rows
+            few = plan(data[index])
+            for ours, theirs in zip(few, many, strict=True) if gradient else [(few, many)]:
+                np.testing.assert_allclose(ours, theirs[index], atol=1e-9, strict=True)
+                ours[...] = 0
+            again = plan(data[index], out=few)
+            assert again[1] is few[1] if gradient else again is few
+            np.testing.assert_allclose(again[0], many[0][index] if gradient else many[index][0])
+    for node in range(0, len(nodes), 23):
+        spoilt = real.copy()
+        spoilt[2, node] += 1e-4 if robin is None or nodes[node, 1] < 1 else 1
+        with pytest.warns(mb.AccuracyWarning, match="1 of 3 solutions"):
+            plan(spoilt)
+
+
+def test_a_small_call_may_write_over_its_data():
+    op = operator("disk")
+    plan, data = op.plan(0.5 * op.boundary.nodes), op.boundary.nodes[:, 0].copy()
+    np.testing.assert_allclose(plan(data, out=data), 0.5 * op.boundary.nodes[:, 0], atol=1e-10)
