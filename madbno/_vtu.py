@@ -15,11 +15,7 @@ _TYPES = {"<f8": "Float64", "<i8": "Int64", "u1": "UInt8"}
 
 
 def write_vtu(path: Path, points: Array, cells: Array, fields: Mapping[str, Array]) -> None:
-    """Fields are (m,) or (m, d) at the points. A complex one is written as its two parts."""
-    real = dict[str, Array]()
-    for name, field in fields.items():
-        parts = {f"{name}_real": field.real, f"{name}_imag": field.imag}
-        real |= parts if np.iscomplexobj(field) else {name: field}
+    """Fields are real, and (m,) or (m, d) at the points."""
     count, corners = cells.shape
     lines = [
         '<?xml version="1.0"?>',
@@ -31,7 +27,7 @@ def write_vtu(path: Path, points: Array, cells: Array, fields: Mapping[str, Arra
         _array("offsets", corners * np.arange(1, count + 1), "<i8"),
         _array("types", np.full(count, _CELL_TYPES[corners]), "u1"),
         "</Cells><PointData>",
-        *(_array(name, field, "<f8") for name, field in real.items()),
+        *(_array(name, field, "<f8") for name, field in fields.items()),
         "</PointData></Piece></UnstructuredGrid></VTKFile>\n",
     ]
     with replacing(path) as file:

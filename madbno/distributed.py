@@ -88,8 +88,10 @@ def sweep(
     executor: Executor,
     equations: Equation | Iterable[Equation],
     domains: Domain | Iterable[Domain],
+    *,
+    return_exceptions: bool = False,
     **options: Any,
-) -> list[Operator]:
+) -> list[Any]:
     """Learn an operator for each equation and domain in turn; either may be one for all.
 
     Parameters
@@ -97,6 +99,9 @@ def sweep(
     executor
         Any of `concurrent.futures`, or Dask's ``client.get_executor()``, which also survives the
         death of a worker.
+    return_exceptions
+        Put the error of a problem that is refused, as at a resonance, in the place of its operator,
+        and keep the others. By default the first such error is raised.
     options
         For `learn`.
 
@@ -109,14 +114,10 @@ def sweep(
     >>> [op.equation for op in operators]
     [Yukawa(kappa=1.0), Yukawa(kappa=2.0)]
     """
-    first = (
-        [as_equation(e) for e in equations]
-        if isinstance(equations, Iterable)
-        else [as_equation(equations)]
-    )
-    second = (
-        [as_domain(d) for d in domains] if isinstance(domains, Iterable) else [as_domain(domains)]
-    )
+    first = [
+        as_equation(e) for e in (equations if isinstance(equations, Iterable) else [equations])
+    ]
+    second = [as_domain(d) for d in (domains if isinstance(domains, Iterable) else [domains])]
     if len(first) != len(second) and 1 not in (len(first), len(second)):
         raise ValueError(f"there are {len(first)} equations for {len(second)} domains")
     count = len(second) if len(first) == 1 else len(first)
@@ -125,8 +126,12 @@ def sweep(
         executor.submit(_learned, i, *problem, {"progress": False} | options)
         for i, problem in enumerate(problems)
     ]
+    results = []
     try:
-        results = [future.result() for future in futures]
+        for future in futures:
+            results.append(future.result())
+            if isinstance(results[-1][0], Exception) and not return_exceptions:
+                raise results[-1][0]
     finally:
         for future in futures:
             future.cancel()
@@ -138,13 +143,13 @@ def sweep(
 
 def _learned(
     index: int, equation: Equation, domain: Domain, options: dict[str, Any]
-) -> tuple[Operator, list[str]]:
+) -> tuple[Operator | Exception, list[str]]:
     which = f"problem {index} of the sweep, {equation}"
     try:
         with collected_warnings() as messages:
             op = learn(equation, domain, **options)
     except (MemoryError, ValueError) as error:
-        raise type(error)(f"{which}: {error}") from None
+        return type(error)(f"{which}: {error}"), []
     return op, [f"{which}: {message}" for message in messages]
 
 

@@ -62,6 +62,24 @@ def test_learn_once_and_solve_a_batch(run):
     status, _, err = run("solve op.madbno --data sin(400*x)")
     assert (status, err.count("\n"), err[:28]) == (0, 1, "madbno: warning: the solutio")
     assert "fixed by the saved operator" in run("solve op.madbno --data 0 --tol 1e-3")[2]
+    assert "fixed by the saved operator" in run("solve op.madbno --data 0 --yukawa 0")[2]
+
+
+def test_a_batch_of_sources(run):
+    assert run("learn plate.csv --tol 1e-4 --source-nodes y.npy -o op.madbno")[0] == 0
+    x, y = np.load("y.npy").T
+    np.save("f.npy", np.outer([1, 2], 2 * (x * (x - 2) + y * (y - 1))))
+    assert run("solve op.madbno --data 0 --source f.npy --grid 3 -o u.npy")[::2] == (0, "")
+    np.testing.assert_allclose(np.load("u.npy")[:, 1, 1], [0.25, 0.5], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("plane", "message"), [("w", "takes x, y or z"), ("z=9", "misses"), ("z=1j", "misses")]
+)
+def test_a_wrong_plane_is_refused_before_anything_is_written(run, tmp_path, plane, message):
+    saved = shlex.quote(str(Path(__file__).with_name("saved") / "1-solid.madbno"))
+    assert message in run(f"solve {saved} --data 1 --plane {plane} -o u.npy -o u.png")[2]
+    assert [path.name for path in tmp_path.iterdir()] == ["plate.csv"]
 
 
 def test_the_readmes_command(run, tmp_path):
@@ -108,6 +126,11 @@ def test_info(run):
         ("solve plate.csv --data 0 -o ./plate.csv", "would replace an input"),
         ("solve plate.csv --data 0 --grid 10000000", "GB"),
         ("solve plate.csv --data 0 --tol small", "invalid float"),
+        ("solve plate.csv --data 0 --plane z -o u.npy -o u.png", "in 3D"),
+        ("solve plate.csv --data 0 --plane z -o u.npy", "for a picture"),
+        ("learn plate.csv -o op --nodes x.csv", "must end in .npy"),
+        ("learn plate.csv -o op --nodes x.npy --source-nodes ./x.npy", "given twice"),
+        ("learn plate.csv --exterior -o op --source-nodes x.npy", "bounded domain"),
         ("learn plate.csv --helmholtz -1 -o op", "positive"),
         ("learn plate.csv --robin 3 -o op", "PART=ALPHA"),
         ("learn plate.csv -o plate.msh", "no name for an operator"),

@@ -39,6 +39,10 @@ def test_a_sweep_names_the_problem_that_warns_or_fails():
             sweep(pool, [mb.Laplace()], disk, tol=1e-16)
         with pytest.raises(mb.IllPosedError, match=r"problem 1 .* resonance"):
             sweep(pool, map(mb.Helmholtz, [1, 2.404825557695773]), disk)
+        equations = map(mb.Helmholtz, [2.404825557695773, 1])
+        refused, kept = sweep(pool, equations, disk, return_exceptions=True)
+        assert isinstance(refused, mb.IllPosedError)
+        assert kept.equation == mb.Helmholtz(1)
         with pytest.raises(ValueError, match="2 equations for 3 domains"):
             sweep(pool, [mb.Laplace()] * 2, [disk] * 3)
 

@@ -50,6 +50,7 @@ def test_a_field_is_clipped_to_the_domain():
         ({"index": 2}, "index"),
         ({"index": 0, "kind": "x"}, "kind"),
         ({"index": 0, "plane": "z"}, "3D"),
+        ({"index": 0, "plane": "z", "kind": "boundary"}, "for slices"),
     ):
         with pytest.raises(ValueError, match=message):
             sol.plot(axes(), **options)

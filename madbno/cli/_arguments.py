@@ -46,6 +46,12 @@ def parser(version: str) -> argparse.ArgumentParser:
     learn.add_argument("file", type=Path, help="a geometry file")
     learn.add_argument("-o", "--output", type=Path, required=True, help="the operator's file")
     learn.add_argument("--nodes", type=Path, metavar="NPY", help="also write the boundary's nodes")
+    learn.add_argument(
+        "--source-nodes",
+        type=Path,
+        metavar="NPY",
+        help="also mesh, and write the nodes for sources",
+    )
     _shape(learn)
     _problem(learn)
 

@@ -63,30 +63,35 @@ def learn(args: Namespace) -> None:
     """Learn and save."""
     if args.output.suffix.lower() in (*SUFFIXES, *OUTPUTS):
         raise ValueError(f"{args.output} is no name for an operator; try the suffix .madbno")
-    _require_places([args.output, *filter(None, [args.nodes])], [args.file])
+    lists = list(filter(None, [args.nodes, args.source_nodes]))
+    _require_suffixes(lists, (".npy",))
+    _require_places([args.output, *lists], [args.file])
+    if args.source_nodes and args.exterior:
+        raise ValueError("--source-nodes needs a bounded domain; an exterior takes no source")
     op = _learned(args, _domain(args))
+    source_nodes = op.source_nodes if args.source_nodes else None  # The mesh is saved too.
     op.save(args.output)
     if args.nodes:
         _output.write_array(args.nodes, op.boundary.nodes)
+    if source_nodes is not None:
+        _output.write_array(args.source_nodes, source_nodes)
     print(op)
 
 
 def solve(args: Namespace) -> None:
     """Solve and write. All that can be checked is checked before learning."""
     suffixes = [path.suffix.lower() for path in args.output]
-    if odd := [
-        path for path, suffix in zip(args.output, suffixes, strict=True) if suffix not in OUTPUTS
-    ]:
-        raise ValueError(f"the output {odd[0]} must end in one of {', '.join(OUTPUTS)}")
+    _require_suffixes(args.output, OUTPUTS)
     values = [Path(text.partition("=")[2] or text) for text in (*args.data, args.source or "")]
     _require_places(args.output, [args.file, *filter(None, [args.points]), *values])
     if ".png" in suffixes:
         _plotting.require_matplotlib()
+    elif args.plane is not None:
+        raise ValueError("--plane is for a picture; add -o FILE.png")
     domain, op = _opened(args)
-    data, source = (
-        _data(args.data, domain),
-        None if args.source is None else _value(args.source, domain),
-    )
+    data = _data(args.data, domain)
+    source = None if args.source is None else _value(args.source, domain)
+    plane = None if args.plane is None else _plane(args.plane, domain)
     points = _output.grid(domain, args.grid) if args.points is None else _array(args.points)
     as_targets(points, "--points", domain.dim)
 
@@ -100,7 +105,7 @@ def solve(args: Namespace) -> None:
         elif suffix == ".vtu":
             solution.export(path, None if args.points is None and args.grid is None else points)
         else:
-            _output.write_picture(path, solution, domain.dim, args.plane)
+            _output.write_picture(path, solution, domain.dim, plane)
     print(solution)
 
 
@@ -123,9 +128,8 @@ def _opened(args: Namespace) -> tuple[Domain, Operator | None]:
     suffix = args.file.suffix.lower()
     if suffix in SUFFIXES or not (suffix in (".madbno", ".npz") or zipfile.is_zipfile(args.file)):
         return _domain(args), None
-    if given := [
-        name for name in _OF_A_PROBLEM if getattr(args, name, None) not in (None, False, [])
-    ]:
+    values = {name: getattr(args, name, None) for name in _OF_A_PROBLEM}
+    if given := [name for name, value in values.items() if value or isinstance(value, float)]:
         raise ValueError(
             f"--{given[0]} is fixed by the saved operator; learn a new one to change it"
         )
@@ -180,12 +184,32 @@ def _value(text: str, domain: Domain) -> Any:
     return _array(Path(text)) if text.lower().endswith(".npy") else formula(text, domain.dim)
 
 
+def _plane(text: str, domain: Domain) -> tuple[str, float]:
+    if domain.dim != 3:
+        raise ValueError("--plane is for slices of a domain in 3D")
+    name, has_level, rest = text.partition("=")
+    if name not in ("x", "y", "z"):
+        raise ValueError(f"--plane takes x, y or z, or a level such as z=0.5, and not {text!r}")
+    lo, hi = domain._window[:, "xyz".index(name)]
+    level = formula(rest, 0) if has_level else float(lo + hi) / 2
+    if not isinstance(level, float) or not (domain._is_exterior or lo <= level <= hi):
+        raise ValueError(f"the plane {text} misses the domain, whose {name} is in [{lo:g}, {hi:g}]")
+    return name, level
+
+
 def _array(path: Path) -> Array:
     with path.open("rb") as file:
         try:
             return np.lib.format.read_array(file, allow_pickle=False)
         except (EOFError, SyntaxError, ValueError) as cause:
             raise ValueError(f"{path} is damaged, or is no .npy file of numbers: {cause}") from None
+
+
+def _require_suffixes(outputs: list[Path], suffixes: tuple[str, ...]) -> None:
+    for path in outputs:
+        if path.suffix.lower() not in suffixes:
+            choice = "one of " * (len(suffixes) > 1) + ", ".join(suffixes)
+            raise ValueError(f"the output {path} must end in {choice}")
 
 
 def _require_places(outputs: list[Path], inputs: list[Path]) -> None:
@@ -195,3 +219,5 @@ def _require_places(outputs: list[Path], inputs: list[Path]) -> None:
             raise ValueError(f"cannot write {path}: {fault}")
         if any(path.name == other.name and path.resolve() == other.resolve() for other in inputs):
             raise ValueError(f"the output {path} would replace an input")
+        if sum(path.resolve() == other.resolve() for other in outputs) > 1:
+            raise ValueError(f"the output {path} is given twice")

@@ -5,10 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from madbno import _plotting
-from madbno._arrays import Array
+from madbno._arrays import Array, named_fields
 from madbno._files import replacing
 from madbno._memory import require_memory
-from madbno.cli._expressions import formula
 from madbno.geometry._domain import Domain
 from madbno.solve._solution import Solution
 
@@ -33,28 +32,24 @@ def write_array(path: Path, array: Array) -> None:
 def write_table(path: Path, points: Array, u: Array) -> None:
     """A row for each point, and a column or two for each right-hand side."""
     x = points.reshape(-1, points.shape[-1])
-    batch, columns = u.shape[: u.ndim - points.ndim + 1], dict(zip("xyz", x.T, strict=False))
-    for index in np.ndindex(batch):
-        name, values = "u" + "".join(f"_{i}" for i in index), u[index].ravel()
-        parts = {f"{name}_real": values.real, f"{name}_imag": values.imag}
-        columns |= parts if np.iscomplexobj(values) else {name: values}
+    rows = u.reshape(*u.shape[: u.ndim - points.ndim + 1], len(x))
+    columns = dict(zip("xyz", x.T, strict=False)) | named_fields("u", rows, 1)
     with replacing(path) as file:
         table = np.column_stack(list(columns.values()))
         np.savetxt(file, table, "%.17g", ",", header=",".join(columns), comments="")
 
 
-def write_picture(path: Path, solution: Solution, dim: int, plane: str | None) -> None:
+def write_picture(
+    path: Path, solution: Solution, dim: int, plane: tuple[str, float] | None
+) -> None:
     """Of the first right-hand side."""
     _plotting.require_matplotlib()
     from matplotlib.figure import Figure
 
-    is_surface, figure = dim == 3 and plane is None, Figure(figsize=(7, 5.2), layout="constrained")
-    ax, first = (
-        figure.add_subplot(projection="3d" if is_surface else None),
-        (0,) * np.ndim(solution.error),
-    )
-    axis, _, level = (plane or "").partition("=")
-    where = (axis, formula(level, 0)) if level else plane
-    solution.plot(ax, kind="boundary" if is_surface else "field", plane=where, index=first)  # type: ignore[arg-type]
+    is_surface = dim == 3 and plane is None
+    figure = Figure(figsize=(7, 5.2), layout="constrained")
+    ax = figure.add_subplot(projection="3d" if is_surface else None)
+    first = (0,) * np.ndim(solution.error)
+    solution.plot(ax, kind="boundary" if is_surface else "field", plane=plane, index=first)
     with replacing(path) as file:
         figure.savefig(file, format="png", dpi=150)

@@ -168,12 +168,14 @@ class VolumePotential:
     @property
     def nodes(self) -> Array:
         """The points, (q, d), at which sources are given as arrays."""
-        return self._volume.nodes
+        with blas_threads():
+            return self._volume.nodes
 
     @property
     def weights(self) -> Array:
         """The quadrature weights, (q,): ∫ f ≈ f(nodes) @ weights."""
-        return self._volume.weights
+        with blas_threads():
+            return self._volume.weights
 
     def __call__(self, f: SourceLike, *, gradient: bool = False) -> Array | tuple[Array, Array]:
         """The potential of a number, a function or an array, as `volume_potential` returns it."""

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from madbno._arrays import Array, as_targets, frozen
+from madbno._arrays import Array, as_targets, frozen, named_fields
 from madbno._errors import collected_warnings
+from madbno._vtu import write_vtu
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._cells import cells_of
 from madbno.kernels._threads import blas_threads
@@ -41,7 +42,8 @@ class Solution:
         )[:, 0]
         self._add_particular(values, x, inside)
         chosen, matrix = self._watch.given(x)
-        values[:, chosen] = (matrix @ self._solved.given.T).T
+        if len(chosen):
+            values[:, chosen] = (matrix @ self._solved.given.T).T
         return values.reshape(self._solved.batch + shape)
 
     def gradient(self, points: ArrayLike) -> Array:
@@ -129,10 +131,12 @@ class Solution:
         index
             Which right-hand side of a batch.
         options
-            `cmap`, `vmin` and `vmax`; a field takes any of ``imshow``.
+            `cmap`, `vmin` and `vmax` for a surface; a field takes any of ``imshow``.
         """
         if kind not in ("field", "boundary"):
             raise ValueError(f"kind must be 'field' or 'boundary', not {kind!r}")
+        if kind == "boundary" and plane is not None:
+            raise ValueError("plane is for slices, of the kind 'field'")
         batch, domain = self._solved.batch, self._model.problem.domain
         try:
             (row,) = (
@@ -153,8 +157,10 @@ class Solution:
             return _views.plot_field(ax, domain, u, plane, prefix, options)
         if domain.dim == 3:
             return _views.plot_surface(ax, domain, u, prefix, options)
-        values = (a.reshape(-1, a.shape[-1])[row].real for a in (self.u, self.dudn))
-        return _views.plot_along(ax, self._boundary, next(values), next(values), prefix)
+        if options:
+            raise TypeError(f"the boundary's data take no options, and {min(options)} is given")
+        on_nodes, flux = (a.reshape(-1, a.shape[-1])[row].real for a in (self.u, self.dudn))
+        return _views.plot_along(ax, self._boundary, on_nodes, flux, prefix)
 
     def export(self, path: str | os.PathLike[str], points: ArrayLike | None = None) -> None:
         """Write u and ∇u to a .vtu file for ParaView: on a mesh of the domain, or at points.
@@ -171,7 +177,8 @@ class Solution:
             x = as_targets(points, "points", domain.dim)[0]
             cells = np.arange(len(x))[:, None]
         with collected_warnings() if points is None else contextlib.nullcontext():
-            _views.export(Path(path), x, cells, self(x), self.gradient(x))
+            fields = named_fields("u", self(x), 1) | named_fields("gradient", self.gradient(x), 2)
+        write_vtu(Path(path), x, cells, fields)
 
     def __repr__(self) -> str:
         batch = f", batch={self._solved.batch}" if self._solved.batch else ""

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from madbno import _plotting
 from madbno._arrays import Array, as_finite
-from madbno._vtu import write_vtu
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._domain import Domain
 
@@ -74,15 +72,6 @@ def plot_along(ax: Any, boundary: Boundary, u: Array, flux: Array, prefix: str) 
     parts = {part: boundary.mask(part) for part in boundary._domain.parts}
     s = np.cumsum(boundary.weights) - boundary.weights / 2
     return _plotting.along(_plotting.axes(ax), s, parts, u, flux, prefix)
-
-
-def export(path: Path, x: Array, cells: Array, u: Array, gradient: Array) -> None:
-    """Fields (..., m) and (..., m, d), with the batch's indices in their names."""
-    fields = dict[str, Array]()
-    for index in np.ndindex(u.shape[:-1]):
-        suffix = "".join(f"_{i}" for i in index)
-        fields |= {f"u{suffix}": u[index], f"gradient{suffix}": gradient[index]}
-    write_vtu(path, x, cells, fields)
 
 
 def _plane(plane: Any, domain: Domain) -> tuple[int, float]:
