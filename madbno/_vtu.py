@@ -37,10 +37,8 @@ def write_vtu(path: Path, points: Array, cells: Array, fields: Mapping[str, Arra
 def _array(name: str, values: Array, dtype: str) -> str:
     components = ""
     if values.ndim == 2:
-        values, components = (
-            np.pad(values, ((0, 0), (0, 3 - values.shape[1]))),
-            'NumberOfComponents="3" ',
-        )
+        values = np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+        components = 'NumberOfComponents="3" '
     data = values.astype(dtype).tobytes()
     text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
     start = f'<DataArray Name="{name}" type="{_TYPES[dtype]}" {components}format="binary">'

@@ -161,10 +161,8 @@ def baseline(name, settings, kind):
     run = {"seconds": time.perf_counter() - start, "history": history}
     nets.load_state_dict(best)
 
-    exact, (nodes, normals) = (
-        Solutions(problem, settings.tests),
-        around((np.arange(400) + 0.5) / 100),
-    )
+    exact = Solutions(problem, settings.tests)
+    (nodes, normals) = around((np.arange(400) + 0.5) / 100)
     largest = np.abs(exact(SENSORS)).max(axis=1, keepdims=True)
     inputs = [tensor(a / largest) for a in (exact(SENSORS), exact.source(LATTICE))]
     with torch.no_grad():

@@ -17,10 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             getattr(_commands, args.command)(args)
         except OSError as error:
-            status, failure = (
-                1,
-                f"{error.filename}: {error.strerror}" if error.filename else str(error),
-            )
+            status = 1
+            failure = f"{error.filename}: {error.strerror}" if error.filename else str(error)
         except (ImportError, MemoryError, TypeError, ValueError) as error:
             status, failure = 1, str(error) or "out of memory"
         except KeyboardInterrupt:

@@ -146,10 +146,8 @@ def point_potential(
         )
         if y.shape != (0,) and (y.ndim != 2 or y.shape[1] not in (2, 3)):
             raise ValueError(f"sources must have shape (n, 2) or (n, 3), not {y.shape}")
-        dim, shape = (
-            y.shape[1] if y.ndim == 2 else 2 + (x.shape[-1:] == (3,)),
-            x.shape[:-1] if x.shape != (0,) else (0,),
-        )
+        dim = y.shape[1] if y.ndim == 2 else 2 + (x.shape[-1:] == (3,))
+        shape = x.shape[:-1] if x.shape != (0,) else (0,)
         y, x = points_on_device(y, "sources", dim), points_on_device(x, "targets", dim)
         (n, _), m, green = y.shape, x.shape[0], equation._green(dim)
         batch, rows = common_batch(q, p, n, dim)

@@ -152,10 +152,8 @@ class Adam:
 
         for epoch in range(len(state.history), self.epochs):
             order = np.random.default_rng([self.seed, epoch]).permutation(len(known))
-            batches, total = (
-                torch.as_tensor(order, device=device).split(self.batch_size),
-                tensor(np.zeros(())),
-            )
+            batches = torch.as_tensor(order, device=device).split(self.batch_size)
+            total = tensor(np.zeros(()))
             for batch in batches:
                 predicted = known[batch]
                 for layer in layers:

@@ -91,9 +91,7 @@ def _in_space(
 ) -> Array:
     domain, zero = boundary._domain, np.zeros_like(next(a for a in given if a is not None))
     sigma, mu = (zero if array is None else array for array in given)
-    densities, tol = (
-        np.stack([sigma / domain._per_unit, mu], axis=1),
-        max(_SHARE * boundary._tol, 1e-13),
-    )
+    densities = np.stack([sigma / domain._per_unit, mu], axis=1)
+    tol = max(_SHARE * boundary._tol, 1e-13)
     equation = equation._in_units_of(1 / domain._per_unit)
     return surface_sum(equation, boundary, domain._into_frame(x), densities, tol, None, backend)

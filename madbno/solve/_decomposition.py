@@ -30,12 +30,10 @@ class Builder:
     def __init__(self, samples: Samples, points: Points, gradient: bool, cutoff: float) -> None:
         self.width = points.anchors.shape[1] if gradient else 1
         self.steps: list[_Step] = []
-        self._samples, self.points, self.gradient, self._cutoff = (
-            samples,
-            points,
-            gradient,
-            cutoff,
-        )
+        self._samples = samples
+        self.points = points
+        self.gradient = gradient
+        self._cutoff = cutoff
         self._rng = np.random.default_rng(0)
 
     def reduce(self, rows: Array, leaf: int = 0) -> Array:

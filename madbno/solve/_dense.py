@@ -130,12 +130,10 @@ def _dots(rows: Array, lo: int, hi: int, vectors: Array, sums: Array) -> None:
     """Four rows at a time save loads of the vector. The last row fills up the last four."""
     parts = len(vectors)
     for first in range(lo, hi, 4):
-        j0, j1, j2, j3 = (
-            first,
-            min(first + 1, hi - 1),
-            min(first + 2, hi - 1),
-            min(first + 3, hi - 1),
-        )
+        j0 = first
+        j1 = min(first + 1, hi - 1)
+        j2 = min(first + 2, hi - 1)
+        j3 = min(first + 3, hi - 1)
         for part in range(parts):
             s0 = s1 = s2 = s3 = 0.0
             for i in range(rows.shape[1]):

@@ -97,11 +97,9 @@ class Solver:
     ) -> tuple[Solved, Particular | None]:
         """Solve, with a source if there is one, and warn if any solution misses the tolerance."""
         if f is None:
-            solved, lift, particular = (
-                self._solve(data, np.arange(len(data.values)), 0.0, None),
-                None,
-                None,
-            )
+            solved = self._solve(data, np.arange(len(data.values)), 0.0, None)
+            lift = None
+            particular = None
         else:
             solved, lift, particular = self._solve_with(data, f)
         if not quietly:

@@ -21,10 +21,8 @@ def test_the_nearly_singular_fit_is_as_accurate_as_lapacks(device, monkeypatch):
     assert set(calls) == {device}
     for solve in (lambda data: op.solve(data)([0.99, 0.99]), op.plan([0.99, 0.99])):
         assert abs(solve(op.boundary.nodes[:, 0] ** 2) - 1.0267919261073) < 1e-10
-    op, u = (
-        mb.learn(equation(10), SHAPES["square"](), neumann="top", device=torch.device(device)),
-        wave(10),
-    )
+    op = mb.learn(equation(10), SHAPES["square"](), neumann="top", device=torch.device(device))
+    u = wave(10)
     sol, x = op.solve(u.data(op, ["top"])), np.vstack([cover(op), [[0, 0]]])
     assert error(sol(x), u(x)) < 1e-8
     assert error(sol.gradient(x), u.gradient(x)) < 1e-6

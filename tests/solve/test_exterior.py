@@ -72,10 +72,8 @@ def test_the_capacitance_of_two_wires():
 @pytest.mark.parametrize("k", [4, -2])
 def test_a_source_inside_a_body_with_corners(k):
     body = mb.rectangle((0, 0), (1, 1))
-    op, x = (
-        mb.learn(equation(k), body.exterior(), neumann="top", tol=1e-7),
-        grid((-1, -1), (2, 2), 31),
-    )
+    op = mb.learn(equation(k), body.exterior(), neumann="top", tol=1e-7)
+    x = grid((-1, -1), (2, 2), 31)
     x = x[op.domain.contains(x)]
 
     def field(y):

@@ -60,10 +60,8 @@ def test_points_right_beside_a_jump_are_right_or_warn():
 
 
 def test_data_without_a_jump_are_right_on_the_edges_and_corners():
-    op, x = (
-        solid_operator("box", tol=1e-4),
-        np.array(list(itertools.product([0, 1e-3, 0.5, 1], repeat=3))),
-    )
+    op = solid_operator("box", tol=1e-4)
+    x = np.array(list(itertools.product([0, 1e-3, 0.5, 1], repeat=3)))
     x = x[(x == 1e-3).sum(axis=1) == (x == 0.5).sum(axis=1) * 2]
     is_on, data = (x % 1 == 0).any(axis=1), op.boundary.nodes[:, 0] ** 2
     u, plan = op.solve(data)(x), op.plan(x)
@@ -102,10 +100,8 @@ def test_plans_agree_with_solve_and_with_a_module():
 
 def test_mixed_conditions_on_a_box():
     op = mb.learn(mb.Laplace(), SOLIDS["box"](), neumann=FACES[2:])
-    sol, x = (
-        op.solve({**dict.fromkeys(FACES, 0), "right": 1}),
-        np.vstack([throughout(op), cube()[0]]),
-    )
+    sol = op.solve({**dict.fromkeys(FACES, 0), "right": 1})
+    x = np.vstack([throughout(op), cube()[0]])
     assert error(sol(x), x[:, 0]) < 1e-5
     assert (sol.flux("left"), sol.flux("right")) == pytest.approx((-1, 1), rel=1e-5)
 

@@ -53,11 +53,9 @@ def test_empty_batches_and_no_points(op):
 
 @pytest.mark.parametrize("k", [0, 10])
 def test_complex_data(k):
-    op, x, direction = (
-        operator("square", k),
-        grid(n=20),
-        np.array([0.6, 0.8]) * k if k else np.array([2, 2j]),
-    )
+    op = operator("square", k)
+    x = grid(n=20)
+    direction = np.array([0.6, 0.8]) * k if k else np.array([2, 2j])
 
     def u(y):
         return np.exp(1j * y @ direction)

@@ -61,10 +61,8 @@ def test_singular_solutions_against_the_series(alpha):
     """A square at 1 on top, with u = 0 at the sides and ∂u/∂n + αu = α on top."""
     op = mb.learn(mb.Laplace(), SHAPES["square"](), robin={"top": alpha}, tol=1e-7)
     sol = op.solve({"top": alpha, "left": 0, "right": 0, "bottom": 0})
-    x, n = (
-        np.array([[0.5, 0.5], [0.01, 0.99], [0.3, 0.999]]),
-        np.pi * np.arange(1, 20001, 2)[:, None],
-    )
+    x = np.array([[0.5, 0.5], [0.01, 0.99], [0.3, 0.999]])
+    n = np.pi * np.arange(1, 20001, 2)[:, None]
     ratio = np.exp(n * (x[:, 1] - 1)) * -np.expm1(-2 * n * x[:, 1]) / -np.expm1(-2 * n)
     exact = (4 / n * alpha / (alpha + n / np.tanh(n)) * np.sin(n * x[:, 0]) * ratio).sum(axis=0)
     assert error(sol(x), exact) < 1e-7

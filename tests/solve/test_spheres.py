@@ -73,10 +73,8 @@ def test_the_capacitance_of_two_spheres():
 
 @pytest.mark.parametrize(("k", "alpha"), [(0, 0), (0, 2.0), (2, -2j), (-3, 0.5)])
 def test_mixed_and_robin_conditions_in_a_shell(k, alpha):
-    op, u = (
-        mb.learn(equation(k), SOLIDS["shell"](), robin={"core": alpha}, tol=1e-6),
-        PointSource(k, (0.25, 0.05, 0)),
-    )
+    op = mb.learn(equation(k), SOLIDS["shell"](), robin={"core": alpha}, tol=1e-6)
+    u = PointSource(k, (0.25, 0.05, 0))
     data = data_of(u, op, ["core"]) + alpha * op.boundary.mask("core") * u(op.boundary.nodes)
     sol, x = op.solve(data), throughout(op)
     assert error(sol(x), u(x)) < min(1e-6, 3 * sol.error)

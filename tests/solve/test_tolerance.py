@@ -107,10 +107,8 @@ def test_units_and_origin_do_not_matter(scale, shift, k):
     outer = mb.polygon(L_VERTICES * scale + shift, list("abbbbc"))
     domain = outer - mb.curve(lambda t: (0.5 + 0.2 * circle(t)) * scale + shift, "hole")
     op, u = mb.learn(equation(k / scale), domain, neumann=["c", "hole"], tol=1e-7), wave(k)
-    nodes, x = (
-        (op.boundary.nodes - shift) / scale,
-        np.vstack([cover(op), L_VERTICES * scale + shift]),
-    )
+    nodes = (op.boundary.nodes - shift) / scale
+    x = np.vstack([cover(op), L_VERTICES * scale + shift])
     dudn = (u.gradient(nodes) * op.boundary.normals).sum(axis=1) / scale
     data = {"a": u(nodes), "b": u(nodes), "c": dudn, "hole": dudn}
     assert error(op.solve(data)(x), u((x - shift) / scale)) < 1e-7

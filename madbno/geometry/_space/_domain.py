@@ -204,10 +204,8 @@ class SpaceDomain(Domain):
             away = np.where((x == center).all(axis=1)[:, None], 1e-100, x - center)
             is_nearer = np.abs(norms(away) - radius) < distance
             away = away[is_nearer]
-            piece[is_nearer], distance[is_nearer] = (
-                len(self._faces) + i,
-                np.abs(norms(away) - radius),
-            )
+            piece[is_nearer] = len(self._faces) + i
+            distance[is_nearer] = np.abs(norms(away) - radius)
             points[is_nearer] = center + radius * away / norms(away)[:, None]
         return piece, points, distance
 

@@ -190,10 +190,8 @@ def _cross(
             node, enters, exits = stack[top], 0.0, 1.0
             for axis in range(3):
                 rate = 1.0 / (step[axis] if step[axis] != 0.0 else 1e-200)
-                p, q = (
-                    (boxes[node, 0, axis] - x[axis]) * rate,
-                    (boxes[node, 1, axis] - x[axis]) * rate,
-                )
+                p = (boxes[node, 0, axis] - x[axis]) * rate
+                q = (boxes[node, 1, axis] - x[axis]) * rate
                 enters, exits = max(enters, min(p, q)), min(exits, max(p, q))
             if enters > exits:
                 continue

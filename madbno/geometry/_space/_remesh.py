@@ -45,10 +45,8 @@ def remeshed(faces: Faces, size: Size, first: Array | None = None) -> Remeshed:
     # The sides of each face, directed so that it lies on their left.
     face = faces.beside[crease].T.ravel()
     order = np.argsort(face, kind="stable")
-    rims, starts = (
-        np.vstack([ends, ends[:, ::-1]])[order],
-        np.searchsorted(face[order], np.arange(len(faces) + 1)),
-    )
+    rims = np.vstack([ends, ends[:, ::-1]])[order]
+    starts = np.searchsorted(face[order], np.arange(len(faces) + 1))
     whole = np.flatnonzero(np.diff(starts) == 3)
     three = rims[starts[whole, None] + np.arange(3)]
     last = three[:, :, 0].sum(axis=1) - three[:, 0].sum(axis=1)

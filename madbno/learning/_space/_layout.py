@@ -48,10 +48,8 @@ class Layout:
         self.fineness, self.problem, self._seed = fineness, fineness.problem, seed
         self.domain, self._faces = self.problem.domain, self.problem.domain._faces
         digits = -math.log(self.problem.goal)
-        self._depth, self._degree = (
-            max(digits / _PER_DEPTH, 1.2),
-            int(np.clip(digits / _PER_DEGREE, 2, 6)),
-        )
+        self._depth = max(digits / _PER_DEPTH, 1.2)
+        self._degree = int(np.clip(digits / _PER_DEGREE, 2, 6))
         self._shift = self.problem.equation._shift / self.domain._per_unit**2
         # A decaying source has a narrower footprint, and must lie deeper.
         decay = math.sqrt(max(-self._shift, 0)) * self.problem.spacing / _PER_DEPTH
@@ -192,10 +190,8 @@ class Layout:
         mesh, faces, creases = self._mesh, self._faces, self.creases
         x, normals = mesh.corners.mean(axis=1), faces.normals[mesh.face]
         room = 1.5 * self._depth * self.fineness.spacing(x)[:, None] * normals
-        area, is_cramped = (
-            norms(areas(mesh.corners)),
-            self.domain._reach(x + 1e-4 * room, x + room) < 1,
-        )
+        area = norms(areas(mesh.corners))
+        is_cramped = self.domain._reach(x + 1e-4 * room, x + room) < 1
         patch = components(len(faces), *faces.beside[creases.bend < GENTLE].T)
         cramped, whole = (np.bincount(patch[mesh.face], a) for a in (area * is_cramped, area))
         needs = cramped > 5 * self.problem.tol * (not self.fineness.is_refined) * whole

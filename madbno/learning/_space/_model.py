@@ -102,10 +102,8 @@ class SpaceModel(Model):
     def _tested(self, boundary: SpaceBoundary, sigma: Array, mu: Array) -> Array:
         """∮ (σ u + μ ∂u/∂n) ds for every sample u, as (s, b), given σ and μ (b, n)."""
         problem, samples, unit = self.problem, self.samples, self.problem.domain._per_unit
-        equation, densities = (
-            problem.equation._in_units_of(1 / unit),
-            np.stack([sigma / unit, mu], axis=1),
-        )
+        equation = problem.equation._in_units_of(1 / unit)
+        densities = np.stack([sigma / unit, mu], axis=1)
         found = tested(
             equation,
             boundary,

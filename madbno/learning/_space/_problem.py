@@ -150,10 +150,8 @@ class Fineness:
         is_tip[faces.ends[np.abs(faces.angles - np.pi) > GENTLE]] = False
         exponents, sizes = exponents[is_tip], sizes[is_tip]
         fine = sizes * (3 * ZONE * problem.goal) ** (1 / (1 + exponents))
-        marks, spacings = (
-            np.vstack([faces.middles[small], faces.vertices[is_tip]]),
-            np.append(own[small], fine),
-        )
+        marks = np.vstack([faces.middles[small], faces.vertices[is_tip]])
+        spacings = np.append(own[small], fine)
         # The field of a small sphere is as narrow on a face that is close to it.
         for center, radius, _, _ in domain._spheres:
             if len(faces) and radius / 2 < problem.spacing:

@@ -69,10 +69,8 @@ def layer_kernel(
         strength = cuda.shared.array((FAR_ORDER, GROUP, 2), value)
         sums, part = cuda.local.array(GROUP, wide), cuda.local.array(GROUP, value)
         moments, found = cuda.local.array((2, _MOST_ORDER), wide), cuda.local.array(3, np.float64)
-        legendre, stack = (
-            cuda.local.array(_SERIES, np.float64),
-            cuda.local.array((STACK, 2), np.float64),
-        )
+        legendre = cuda.local.array(_SERIES, np.float64)
+        stack = cuda.local.array((STACK, 2), np.float64)
         (count, m), thread, order = out.shape, cuda.threadIdx.x, sigma.shape[2] - FAR_ORDER
         blocks = (m + BLOCK - 1) // BLOCK
         first, t = cuda.blockIdx.x // blocks * GROUP, cuda.blockIdx.x % blocks * BLOCK + thread

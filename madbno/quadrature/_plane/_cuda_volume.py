@@ -105,10 +105,8 @@ def volume_kernel(
                         part[b] = 0.0
                     for j in range(n):
                         dx, dy = real(d.real) - tile[side, j, 0], real(d.imag) - tile[side, j, 1]
-                        r2, across = (
-                            dx * dx + dy * dy,
-                            dx * tile[side, j, 3] - dy * tile[side, j, 2],
-                        )
+                        r2 = dx * dx + dy * dy
+                        across = dx * tile[side, j, 3] - dy * tile[side, j, 2]
                         far = far_radial(r2, far_prepare(r2, real(parameter)), real(parameter))
                         for b in range(GROUP):
                             part[b] += (far[0] + real(offset)) * strength[0, side, j, b]

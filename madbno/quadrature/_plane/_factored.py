@@ -39,12 +39,10 @@ class Factored:
     """
 
     def __init__(self, exact: Potential, component: int, weights: Array, cutoff: float) -> None:
-        self._exact, self._component, self._weights, self._cutoff = (
-            exact,
-            component,
-            weights,
-            cutoff,
-        )
+        self._exact = exact
+        self._component = component
+        self._weights = weights
+        self._cutoff = cutoff
         reduction, holders = exact.reduction, exact.holders
         self._all, kept = len(_modes.mode_degrees(reduction.degree)), len(weights)
         self._columns = [slice(i * self._all, i * self._all + kept) for i in range(reduction.count)]

@@ -44,10 +44,8 @@ def cell_potential(
     distance, node = KDTree(y.reshape(-1, 3)).query(x, distance_upper_bound=_ON_A_NODE)
     x = x.copy()
     x[distance < _ON_A_NODE] = y.reshape(-1, 3)[node[distance < _ON_A_NODE]]
-    sites, densities = (
-        (Points(y.reshape(-1, 3)), Points(x)),
-        Densities(charges.reshape(len(modes), -1)),
-    )
+    sites = Points(y.reshape(-1, 3)), Points(x)
+    densities = Densities(charges.reshape(len(modes), -1))
     found = fast_sum(green, *sites, densities, tol=tol, backend=backend, gradient=component > 0)[
         :, component
     ]
@@ -114,10 +112,8 @@ def _reduced(
         slopes = np.stack([_derivative(p, a - 3) for a in range(3)], axis=-1)
         p = np.einsum("bcijka,ca->bcijk", slopes, gradients[:, component - 1])
 
-    terms, normals = (
-        (..., *_simplex.exponents(3, top).T),
-        units(areas(corners[:, FACES].reshape(-1, 3, 3))).reshape(-1, 4, 3),
-    )
+    terms = (..., *_simplex.exponents(3, top).T)
+    normals = units(areas(corners[:, FACES].reshape(-1, 3, 3))).reshape(-1, 4, 3)
     slopes = np.stack([_derivative(p, a - 3)[terms] for a in range(3)], axis=2)
     sigma = (normals @ gradients) @ slopes
     if component:

@@ -142,11 +142,9 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
     ) -> None:
         parameter, shift, even, skin, digits, tol = numbers
         count, rate, shapes = len(targets), math.sqrt(abs(shift)), densities.shape[1]
-        scratch, work, exact = (
-            np.zeros(_ROWS * _STRIDE),
-            np.empty((3, COLUMNS)),
-            np.empty((2, MOST_SHAPES)),
-        )
+        scratch = np.zeros(_ROWS * _STRIDE)
+        work = np.empty((3, COLUMNS))
+        exact = np.empty((2, MOST_SHAPES))
         # The nodes of the rule in hand, and the weight of each for every shape.
         nodes, weights = np.empty((MOST_ORDER, 3)), np.empty((MOST_ORDER, MOST_SHAPES))
         growth, has_flux = np.empty(MOST_ORDER), False
@@ -162,11 +160,9 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
                 middle = vector(points[atom])
             elif f < 0:
                 half = times(0.5, minus(vector(segments[s, 1]), vector(segments[s, 0])))
-                middle, radius, used = (
-                    along(vector(segments[s, 0]), 1.0, half),
-                    length(half),
-                    shapes,
-                )
+                middle = along(vector(segments[s, 0]), 1.0, half)
+                radius = length(half)
+                used = shapes
                 near = _NEAR_SEGMENT * radius
             else:
                 a, used = vector(triangles[f, 0]), 4
@@ -211,11 +207,9 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
                     u, v, weight = vector(triangle_rules[first + i])
                     nodes[i, 0], nodes[i, 1], nodes[i, 2] = along(along(a, u, ab), v, ac)
                     weights[i, 3] = weight = weight * area
-                    weights[i, 0], weights[i, 1], weights[i, 2] = (
-                        weight * (1 - u - v),
-                        weight * u,
-                        weight * v,
-                    )
+                    weights[i, 0] = weight * (1 - u - v)
+                    weights[i, 1] = weight * u
+                    weights[i, 2] = weight * v
                 used -= on_triangles[f, 3] < 0
 
             for i in range(order):
@@ -240,10 +234,8 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
                 else:
                     for t in range(count):
                         r2, one, two = _target(scratch, _PREPARED, t)
-                        value, factor = (
-                            radial(r2, (one, two), parameter)[0],
-                            scratch[_at(_FACTOR, t)],
-                        )
+                        value = radial(r2, (one, two), parameter)[0]
+                        factor = scratch[_at(_FACTOR, t)]
                         scratch[_at(_FIELD, t)] = value.real * factor
                         if parts == 2:
                             scratch[_at(_FIELD + 1, t)] = value.imag * factor
@@ -292,10 +284,8 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
                     foot = dot(apart, tangent)
                     aside = along(apart, -foot, tangent)
                     height = max(length(aside), 0.5 * (abs(foot) - radius), 1e-30)
-                    lo, hi = (
-                        math.asinh((-radius - foot) / height),
-                        math.asinh((radius - foot) / height),
-                    )
+                    lo = math.asinh((-radius - foot) / height)
+                    hi = math.asinh((radius - foot) / height)
                     stretches = int((hi - lo) / _STRETCH) + 1
                     step = (hi - lo) / stretches
                     ellipse = math.asinh(math.pi / step)

@@ -48,23 +48,19 @@ def hats(
     `skin` of the plane, x counts as being behind it.
     """
     q, c, shift = series
-    a, b, e = (
-        minus(vector(corners[0]), x),
-        minus(vector(corners[1]), x),
-        minus(vector(corners[2]), x),
-    )
+    a = minus(vector(corners[0]), x)
+    b = minus(vector(corners[1]), x)
+    e = minus(vector(corners[2]), x)
     normal = cross(minus(b, a), minus(e, a))
     twice = length(normal)
     normal = times(1.0 / twice, normal)
     z = -dot(a, normal)
     if abs(z) < max(skin, _INSIDE):
         lift = z + _INSIDE
-        a, b, e, z = (
-            along(a, lift, normal),
-            along(b, lift, normal),
-            along(e, lift, normal),
-            -_INSIDE,
-        )
+        a = along(a, lift, normal)
+        b = along(b, lift, normal)
+        e = along(e, lift, normal)
+        z = -_INSIDE
     ends, reach = (a, b, e, a), 0.0
     for i in range(3):
         side, w = minus(ends[i + 1], ends[i]), work[i]

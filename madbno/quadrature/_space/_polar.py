@@ -65,10 +65,8 @@ def _graded(
     step = (stop - start) / stretches
     order = min(int(0.5 * (digits / math.asinh(math.pi / step) + degree) + 1.0), MOST_ORDER)
     for i in range(order):
-        rise, growth = (
-            math.exp(start + 0.5 * step * (1.0 + table[order, 0, i])),
-            math.exp(step) if stretches > 1 else 1.0,
-        )
+        rise = math.exp(start + 0.5 * step * (1.0 + table[order, 0, i]))
+        growth = math.exp(step) if stretches > 1 else 1.0
         for stretch in range(stretches):
             node = 0.5 * scale * (rise - 1.0 / rise)
             out[0, stretch * order + i] = node
@@ -99,10 +97,8 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
         total, block = np.empty((2 * parts * size, size)), np.empty((2 * parts * size, size))
         for pair in range(lo, hi):
             x, origin = vector(targets[pair]), vector(corners[pair, 0])
-            ab, ac = (
-                minus(vector(corners[pair, 1]), origin),
-                minus(vector(corners[pair, 2]), origin),
-            )
+            ab = minus(vector(corners[pair, 1]), origin)
+            ac = minus(vector(corners[pair, 2]), origin)
             a, normal = minus(origin, x), cross(ab, ac)
             twice = length(normal)
             z = -dot(a, normal) / twice
@@ -118,11 +114,9 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
             # The rule to take off comes first. It has no part in the closed form.
             count, skipped, laplace = len(less), len(less), 0.0
             for i in range(count):
-                nodes[0, i], nodes[1, i], nodes[2, i] = (
-                    less[i, 0],
-                    less[i, 1],
-                    -0.5 * twice * less[i, 2],
-                )
+                nodes[0, i] = less[i, 0]
+                nodes[1, i] = less[i, 1]
+                nodes[2, i] = -0.5 * twice * less[i, 2]
             total[:] = 0.0
             side, ray, rays, steps, scale, span = -1, 0, 0, 0, 0.0, 0.0
             su, sv, tu, tv, foot, share = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0

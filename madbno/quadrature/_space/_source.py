@@ -112,10 +112,8 @@ class SpaceVolume(Filled):
         )[:, None]
         constant = self.polynomials.particular(level)
         modes = np.zeros((len(values), MOST_TERMS), values.dtype)
-        modes[~is_rough, : smooth.shape[1]], modes[is_rough, : constant.shape[1]] = (
-            smooth[~is_rough],
-            constant[is_rough],
-        )
+        modes[~is_rough, : smooth.shape[1]] = smooth[~is_rough]
+        modes[is_rough, : constant.shape[1]] = constant[is_rough]
 
         def rest(found: Array) -> Array:
             return ((found.T - level[:, 0]) * is_rough).T
@@ -174,10 +172,8 @@ class SpaceVolume(Filled):
                     polynomials.values(polynomials.applied(p), x) - values[rows]
                 ).max(axis=1)
                 found = np.pad(found, ((0, 0), (0, p.shape[1] - found.shape[1])))
-                found[rows], error[rows] = (
-                    p,
-                    share * left_over + 10 * EPS * np.abs(p).sum(axis=1),
-                )
+                found[rows] = p
+                error[rows] = share * left_over + 10 * EPS * np.abs(p).sum(axis=1)
             keep = ~(error[left] <= allowed[left]) & ((degree < 10) | (misfit < 0.1 * before[left]))
             before[left], left = misfit, left[keep]
         return found, error

@@ -75,10 +75,8 @@ def tested(
     bounded, where the flux of a line beside an edge is far too sharp for the nodes. The first
     `exact` points are done to rounding, since their combinations cancel.
     """
-    shapes, (segment, lo, hi) = (
-        charges.densities.shape[1],
-        _graded(boundary, charges.segments, _SHORTEST * tol),
-    )
+    shapes = charges.densities.shape[1]
+    (segment, lo, hi) = _graded(boundary, charges.segments, _SHORTEST * tol)
     t, weights = gauss(shapes // 2 + 3)
     t, weights = lo[:, None] + (hi - lo)[:, None] * (1 + t) / 2, np.outer(hi - lo, weights / 2)
     starts, spans = charges.segments[segment, :1], np.diff(charges.segments[segment], axis=1)
@@ -108,10 +106,8 @@ def tested(
 def _graded(boundary: SpaceBoundary, segments: Array, least: float) -> tuple[Array, Array, Array]:
     """Pieces of the segments that are short beside the surface's vertices: whose, from and to."""
     faces, found = boundary._domain._faces, []
-    tree, lengths = (
-        KDTree(faces.vertices[np.unique(faces.ends)]),
-        norms(np.diff(segments, axis=1))[:, 0],
-    )
+    tree = KDTree(faces.vertices[np.unique(faces.ends)])
+    lengths = norms(np.diff(segments, axis=1))[:, 0]
     segment, lo, hi = np.arange(len(segments)), np.zeros(len(segments)), np.ones(len(segments))
     while True:
         middle = (lo + hi) / 2
@@ -137,11 +133,9 @@ def _jumps(
     by rounding or on an edge, is lacking in the double layer too, times μ there.
     """
     triangle, local, _, distance = boundary._hierarchy.nearest(x)
-    close, corners, domain = (
-        np.flatnonzero(distance < max(_ROUNDING / tol, 1e-13) + 2 * boundary._domain._skin),
-        boundary._mesh.corners,
-        boundary._domain,
-    )
+    close = np.flatnonzero(distance < max(_ROUNDING / tol, 1e-13) + 2 * boundary._domain._skin)
+    corners = boundary._mesh.corners
+    domain = boundary._domain
     is_enclosed = inside[close] != domain._is_exterior
     for center, radius, _, _ in domain._spheres:
         is_enclosed ^= norms(x[close] - center) < radius

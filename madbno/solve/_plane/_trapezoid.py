@@ -105,11 +105,9 @@ class TrapezoidOperator(Operator):
 
     def _green(self, known: Array, points: Array, gradient: bool) -> Array:
         """Green's formula for these data and what they predict: (b, m), or (b, m, d)."""
-        boundary, samples, unknown = (
-            self.boundary,
-            self._model.samples,
-            times_real(known, self._transpose),
-        )
+        boundary = self.boundary
+        samples = self._model.samples
+        unknown = times_real(known, self._transpose)
         u, flux = (
             np.where(is_known, known, unknown) * boundary._weights
             for is_known in (~self._is_neumann, self._is_neumann)
@@ -167,10 +165,8 @@ class TrapezoidSolution(Solution):
 
     def integral(self) -> Array:
         """∫ u over the domain."""
-        boundary, moments = (
-            self._op.boundary,
-            0.0 if self._particular is None else self._particular.moment(),
-        )
+        boundary = self._op.boundary
+        moments = 0.0 if self._particular is None else self._particular.moment()
         total = (
             by_greens_identity(self._model.problem.equation, boundary, self._u, self._flux)
             + moments
@@ -264,10 +260,8 @@ def _splines(uniform: PlaneBoundary, panels: PlaneBoundary) -> Array:
     )
     matrix = np.zeros((len(ours), len(theirs)))
     for edge in np.unique(uniform._piece):
-        rows, columns = (
-            np.flatnonzero(uniform._piece == edge),
-            np.flatnonzero(panels._piece == edge),
-        )
+        rows = np.flatnonzero(uniform._piece == edge)
+        columns = np.flatnonzero(panels._piece == edge)
         spline = make_interp_spline(ours[rows], np.eye(len(rows)), min(7, len(rows) - 1))
         matrix[np.ix_(rows, columns)] = spline(theirs[columns]).T
     return matrix

@@ -59,10 +59,8 @@ class EdgeWatch(Watch):
         """As `Watch.given`: those in a zone that lie on a Dirichlet part."""
         boundary, problem = self._model.boundary, self._model.problem
         mesh, x = boundary._mesh, problem.domain._into_frame(points)
-        chosen, held = (
-            np.flatnonzero(self._zones.exposure(x) < 1),
-            np.flatnonzero(~problem.is_neumann[mesh.face]),
-        )
+        chosen = np.flatnonzero(self._zones.exposure(x) < 1)
+        held = np.flatnonzero(~problem.is_neumann[mesh.face])
         if not (len(chosen) and len(held)):
             return super().given(points)
         found = Hierarchy(mesh.vertices, mesh.triangles[held]).nearest(x[chosen])
