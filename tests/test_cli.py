@@ -1,3 +1,4 @@
+import io
 import re
 import shlex
 import subprocess
@@ -107,6 +108,13 @@ def test_info(run):
         "tree",
         "cuda",
     ]
+
+
+def test_help_goes_to_a_pipe_of_any_encoding(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    with pytest.raises(SystemExit, match="0"):
+        main(["solve", "--help"])
+    assert rb"\u0394u" in sys.stdout.buffer.getvalue()
 
 
 @pytest.mark.parametrize(

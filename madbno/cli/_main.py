@@ -1,6 +1,7 @@
 """The entry point."""
 
 import importlib.metadata
+import io
 import sys
 from collections.abc import Sequence
 
@@ -11,6 +12,8 @@ from madbno.cli._arguments import parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. A user's error is one line, and so is each warning."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe's encoding may lack Δ, or a part's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     args = parser(importlib.metadata.version("madbno")).parse_args(argv)
     status, failure = 0, None
     with collected_warnings() as messages:
@@ -23,11 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             status, failure = 1, str(error) or "out of memory"
         except KeyboardInterrupt:
             status, failure = 130, "interrupted"
-    lines = (
-        [f"error: {failure}"]
-        if failure
-        else [f"warning: {message}" for message in dict.fromkeys(messages)]
-    )
-    for line in lines:
+    warnings = [f"warning: {message}" for message in dict.fromkeys(messages)]
+    for line in [f"error: {failure}"] if failure else warnings:
         print("madbno:", " ".join(line.split()), file=sys.stderr)
     return status

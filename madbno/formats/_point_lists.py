@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from madbno.geometry._domain import DEFAULT_PART, Domain
 from madbno.geometry._plane._shapes import polygon
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
+# What a spreadsheet, in any language, or a program writes for a number that it does not have.
+_NO_NUMBER = re.compile(r"#[^\s#a-z]+[!?]|#\w/\w|#NV|#{4,}|(?i:[-+]?(nan|inf|infinity|n/a))")
 _HEADINGS = {
     "x": re.compile(r"(x|x/c|lon|long|longitude|easting)([\s_(\[].*)?", re.I),
     "y": re.compile(r"(y|y/c|z/c|lat|latitude|northing)([\s_(\[].*)?", re.I),
@@ -28,12 +31,13 @@ class _Row(NamedTuple):
 
 def read_points(data: bytes, smooth: bool) -> Domain:
     """The polygon through the points."""
-    text = decoded(data).replace("\u2212", "-")
+    text = unicodedata.normalize("NFC", decoded(data)).replace("\u2212", "-")
     require_at_most(text.count("\n") // 3, MOST_VERTICES, "points or more")
     lines = [(i, line.strip("\n ")) for i, line in enumerate(text.split("\n"), 1)]
     lines = [(i, line) for i, line in lines if line.strip(",;|\"'\t \xa0")]
     delimiter = _delimiter([line for _, line in lines if not line.startswith("#")])
     rows = [_Row(i, _cells(line, delimiter)) for i, line in lines]
+    _require_no_lost_point(rows)
     start = next((i for i, row in enumerate(rows) if _is_data(row)), None)
     if start is None:
         raise GeometryError("no line of the file holds two numbers, x and y")
@@ -88,6 +92,17 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
+def _require_no_lost_point(rows: list[_Row]) -> None:
+    """A point such as "#N/A, 1" would pass for a comment or a title."""
+    for line, cells in rows:
+        if (
+            len(cells) > 1
+            and _NO_NUMBER.fullmatch(cells[0])
+            and (_NUMBER.fullmatch(cells[1]) or _NO_NUMBER.fullmatch(cells[1]))
+        ):
+            raise GeometryError(f"in line {line}, {cells[0]!r} is not a number")
+
+
 def _is_data(row: _Row) -> bool:
     """A title may hold numbers too, as in "NACA 23 012", but does not start with one."""
     is_number = [bool(_NUMBER.fullmatch(cell)) for cell in row.cells if cell]
@@ -113,11 +128,7 @@ def _columns(titles: list[_Row], rows: list[_Row], delimiter: str | None) -> dic
         if "x" in found and "y" in found and len(cells) >= max(len(first), 2):
             return found
         has_number = any(map(_NUMBER.fullmatch, cells)) and not words[0].startswith("#")
-        is_title = (
-            delimiter is None
-            and re.match(r"[a-z]", cells[0] if cells else "", re.I)
-            and cells[0].lower() not in ("nan", "inf", "n/a")
-        )
+        is_title = delimiter is None and re.match(r"[a-z]", cells[0] if cells else "", re.I)
         if has_number and len(cells) == len(first) and not is_title:
             raise GeometryError(f"line {line} is neither a title nor a point: {' '.join(cells)!r}")
     numeric = [i for i, cell in enumerate(first) if _NUMBER.fullmatch(cell)]

@@ -45,6 +45,7 @@ def test_a_list_of_points_however_it_was_saved(read, encoding, marks, end, title
         "id,Y (m),X (m)\n-,m,m\n1,0,0\n2,0,2.5\n3,1.25,2.5\n4,1.25,-0.5\n",
         '"0","0"\n"2,5","0"\n"2,5","1,25"\n"-0,5","1,25"\n',
         "0,0,7\n2.5,0,7\n2.5,1.25,7\n\u22120.5,1.25,7\n,,\n",
+        "#NACA 0012\n######\n0 0\n2.5 0\n#9 9\n# 7 7\n2.5 1.25\n-0.5 1.25\n",
         "sep=;\n0;0;\n25D-1;0;\n2.5;1.25;\n-.5;1.25;",
     ],
 )
@@ -60,6 +61,10 @@ def test_a_column_names_the_parts(read):
         "wall",
         "boundary",
     )
+
+
+def test_an_accent_is_the_same_however_it_is_encoded(read):
+    assert read("a.csv", "0,0,s\xfcd\n1,0,su\u0308d\n1,1,s\xfcd").parts == ("s\xfcd",)
 
 
 def airfoil():
@@ -94,7 +99,12 @@ def test_airfoils_are_told_apart_by_content(read, name):
         ("a.csv", "0,0\n1,0\n1,one\n0,1", "line 3, 'one' is not a number"),
         ("a.csv", "0,0\n1,0\n1,1\n0", "line 4.*truncated"),
         ("a.csv", "0,0O\n1,0\n1,1\n0,1", "line 1 is neither a title nor a point"),
-        ("a.csv", "x,y\nn/a,0\n1,0\n1,1\n0,1", "line 2 is neither a title nor a point"),
+        ("a.csv", "x,y\nn/a,0\n1,0\n1,1\n0,1", "line 2, 'n/a' is not a number"),
+        ("a.csv", "x,y\n#DIV/0!,0\n1,0\n1,1\n0,1", "line 2, '#DIV/0!' is not"),
+        ("a.csv", "0;0\n1;0\n#WERT!;#WERT!\n0;1", "line 3, '#WERT!' is not"),
+        ("a.txt", "0 0\n1 0\n1 1\n#N/A 1", "line 4, '#N/A' is not"),
+        ("a.txt", "NaN NaN\n1 0\n1 1\n0 1", "line 1, 'NaN' is not"),
+        ("a.csv", "0,0\n1,0\n#######,1\n0,1", "line 3"),
         ("a.csv", "0,0\n1,0\n1,1\n(1),1", r"'\(1\)' is not a number"),
         ("a.csv", "0,0\n1,0\n1,nan\n0,1", "line 3"),
         ("a.csv", "0;0\n1,500;0\n1.5;1\n0;1", "thousands"),

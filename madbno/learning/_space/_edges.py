@@ -15,16 +15,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import BSpline
 
-from madbno._arrays import Array, dots, norms
+from madbno._arrays import Array, norms
 from madbno.geometry._gauss import gauss
-from madbno.geometry._graph import runs
 from madbno.geometry._space._faces import Faces
 from madbno.geometry._space._vectors import units
 from madbno.learning._space._creases import Creases
-from madbno.learning._space._problem import SINGULAR, VERY_SINGULAR, Fineness
+from madbno.learning._space._problem import Fineness
 
 # A run of creases ends where it turns, or its angle changes, by more than this.
-_TURN = 0.45
+TURN = 0.45
 
 # The lines of a pair lie this fraction of β to either side.
 _SPREAD = 0.25
@@ -49,9 +48,6 @@ _ALONG, MOST_LENGTH = 1.5, 0.35
 
 # Digits to spare in the δ of a fin, whose proportions the fit cannot mend, for a β of 1.
 _FOR_FINS = 4.2
-
-# How many times further than others the lines of a singular edge run on past a corner.
-_BEYOND = 3.0
 
 _SHALLOWEST = 1e-9
 
@@ -110,9 +106,7 @@ class Edge:
             self._x
             + 2 * creases.spacing[members].max() * np.vstack([self.outward, self.outward[-1:]])
         ).max()
-        self.is_loop = path[0] == path[-1] and self.tangents[0] @ self.tangents[-1] > math.cos(
-            _TURN
-        )
+        self.is_loop = path[0] == path[-1] and self.tangents[0] @ self.tangents[-1] > math.cos(TURN)
         self._tube: float = creases.tube[members[0]]
         self._spare = _SPARE + _FOR_FLUXES * fineness.problem.is_neumann[self._beside].any()
         self._turns: Array = norms(
@@ -305,47 +299,3 @@ def least_on_edges(faces: Faces, creases: Creases) -> float:
     need = creases.strength * depth**creases.exponent / (_LAST * creases.goal)
     levels = np.maximum(np.log(np.maximum(need, 1)) / (_MOST_STEP * creases.exponent), 1)
     return float(share @ (levels * (2 - np.log(creases.goal) / 3)))
-
-
-def edges_of(fineness: Fineness, creases: Creases) -> list[Edge]:
-    """The sharp edges."""
-    faces, sharp = fineness.problem.domain._faces, np.flatnonzero(creases.is_sharp)
-    ends, count = faces.ends[sharp], len(faces.vertices)
-
-    def spread(values: Array) -> Array:
-        """At each vertex, over the sharp creases there."""
-        lo, hi = np.full(count, np.inf), np.full(count, -np.inf)
-        np.minimum.at(lo, ends, values[sharp, None])
-        np.maximum.at(hi, ends, values[sharp, None])
-        return hi - lo
-
-    leaving, parts = np.zeros((count, 3)), faces.part[faces.beside].astype(float)
-    np.add.at(leaving, ends, faces.tangents[sharp, None] * [[1], [-1]])
-    stops = (norms(leaving) > _TURN) | (spread(faces.angles) > _TURN)
-    stops |= (spread(parts.min(axis=1)) > 0) | (spread(parts.max(axis=1)) > 0)
-    edges = [Edge(fineness, creases, path, sharp[members]) for path, members in runs(ends, stops)]
-
-    # The lines of the edges at a corner meet above it, along the mean of their directions.
-    above, least, jumps = np.zeros((count, 3)), np.full(count, np.inf), np.zeros(count, bool)
-    for edge in edges:
-        np.add.at(above, edge.path[[0, -1]], edge.outward[[0, -1]])
-        np.minimum.at(least, edge.path[[0, -1]], edge.exponent)
-        jumps[edge.path[[0, -1]]] |= edge.may_jump
-    # Where the condition changes, a corner is worse than its edges, whatever its shape.
-    exponent = np.minimum(
-        1.05 * fineness.problem.tips[0], np.where(least < 0.62, 0.7 * least, least)
-    )
-    for edge in edges:
-        corners = edge.path[[0, -1]]
-        up = units(above[corners])
-        inward = dots(up, edge.tangents[[0, -1]]) * [1, -1]
-        edge.shifts = np.clip(
-            inward / np.maximum(dots(up, edge.outward[[0, -1]]), 0.3), -1, 2
-        ).tolist()
-        if edge.exponent < SINGULAR:  # Its mirror image in a face that it ends on is singular too.
-            edge.shifts = [shift * (_BEYOND if shift < 0 else 1) for shift in edge.shifts]
-        if not edge.is_loop:
-            edge.at_corners, edge.meets_jump = exponent[corners], jumps[corners]
-            edge.fading = 1 + edge.meets_jump * np.minimum(edge.at_corners, 2.0)
-            edge.has_zone = edge.meets_jump | (edge.at_corners < VERY_SINGULAR)
-    return edges

@@ -19,8 +19,9 @@ from madbno.geometry._space._remesh import remeshed, spaced
 from madbno.geometry._space._repair import twins
 from madbno.geometry._space._vectors import areas, spiral, units
 from madbno.learning._space import _stations
+from madbno.learning._space._chains import edges_of
 from madbno.learning._space._creases import Creases
-from madbno.learning._space._edges import Line, edges_of
+from madbno.learning._space._edges import Line
 from madbno.learning._space._problem import GENTLE, SINGULAR, Fineness
 from madbno.learning._space._stations import Stations
 from madbno.learning._space._zones import find_zones
