@@ -104,7 +104,11 @@ def test_no_points_and_bad_input():
 
 @pytest.mark.parametrize(
     ("shape", "k", "real"),
-    [("square", 0, np.float64), ("disk", 2, np.float64), ("square", 2, np.float32)],
+    [
+        ("square", 0, np.float64),
+        ("square", 2, np.float32),
+        pytest.param("disk", 2, np.float64, marks=pytest.mark.slow),
+    ],
 )
 def test_greens_formula_at_any_distance(shape, k, real):
     op, u = operator(shape, k, tol=1e-4 if real is np.float32 else 1e-8), wave(k)
@@ -133,6 +137,7 @@ def test_a_constant_on_a_rectangle_at_the_worst_places(real):
     assert error(found, of_rectangle(x, hi=(3, 0.6))) < 10 * BOUND[real]
 
 
+@pytest.mark.slow
 def test_sources_on_the_device_with_gradients_on_curved_triangles():
     domain = mb.curve(lambda t: circle(t) * [1, 0.15])
     x, options = np.array([[0.3, 0.05], [0.0, 0.15], [1.2, 0.1]]), {"tol": 1e-3}

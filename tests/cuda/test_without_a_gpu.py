@@ -14,16 +14,24 @@ import madbno as mb
 pytestmark = pytest.mark.skipif(cuda.is_available(), reason="there is a GPU")
 
 
-def test_the_kernels_pass_on_the_simulator():
+@pytest.mark.parametrize(
+    ("which", "outcome"),
+    [
+        ("not slow", r"\d\d passed, 1 skipped"),
+        pytest.param("slow", "2 passed", marks=pytest.mark.slow),
+    ],
+    ids=["short", "long"],
+)
+def test_the_kernels_pass_on_the_simulator(which, outcome):
     suite = Path(__file__).with_name("test_kernels.py")
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", suite],
+        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", which, suite],
         env={**os.environ, "NUMBA_ENABLE_CUDASIM": "1"},
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0, done.stdout
-    assert re.search(r"\d\d passed, 1 skipped", done.stdout)
+    assert re.search(outcome, done.stdout)
 
 
 def test_cuda_says_that_there_is_none_and_auto_takes_the_cpu():

@@ -19,6 +19,8 @@ from madbno.kernels._tree import instruction_level
 
 SIZES = {2: 6000, 3: 12000}
 
+slow = pytest.mark.slow
+
 
 def lattice(dim, n):
     return np.stack(np.meshgrid(*[np.linspace(0, 1, n)] * dim), axis=-1).reshape(-1, dim)
@@ -71,9 +73,15 @@ def check(k, y, x, tol, dtype=float, far=True):
         assert error(found[1][some], gradient) < tol
 
 
-@pytest.mark.parametrize("kind", ["uniform", "curve", "surface", "clusters"])
-@pytest.mark.parametrize("k", [0, 10])
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(
+    ("dim", "k", "kind"),
+    [
+        pytest.param(dim, k, kind, marks=[slow] * (dim == 3 and (i + bool(k)) % 2))
+        for dim in (2, 3)
+        for k in (0, 10)
+        for i, kind in enumerate(["uniform", "curve", "surface", "clusters"])
+    ],
+)
 def test_tolerance_sweep(dim, k, kind):
     y = cloud(kind, dim)
     for tol in (1e-3, 1e-6, 1e-9, 1e-12):
@@ -99,8 +107,7 @@ def test_degenerate_clouds(dim, k, kind):
         check(k, y, y, tol, far=tol > 1e-5)
 
 
-@pytest.mark.parametrize("k", [0, 5])
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(("dim", "k"), [(2, 0), (2, 5), (3, 0), pytest.param(3, 5, marks=slow)])
 def test_heaps_on_the_very_corners_of_the_boxes(dim, k):
     def root_width(y):
         return mb.PointTree(equation(k), y, y, tol=tol)._tree.core.width()
@@ -135,7 +142,15 @@ def test_apart_from_the_sources_no_near_field_hides_the_error(dim):
 
 
 @pytest.mark.parametrize(
-    ("dim", "k"), [(2, 1e-40), (2, 1e-8), (2, 200 * np.pi), (2, 900), (3, 1e-8), (3, 20 * np.pi)]
+    ("dim", "k"),
+    [
+        (2, 1e-40),
+        (2, 1e-8),
+        (2, 200 * np.pi),
+        (2, 900),
+        (3, 1e-8),
+        pytest.param(3, 20 * np.pi, marks=slow),
+    ],
 )
 def test_helmholtz_from_low_to_high_frequency(dim, k):
     y, x = cloud("uniform", dim, 25000), cloud("uniform", dim, 25000, seed=2)

@@ -22,11 +22,14 @@ from solids import (
 import madbno as mb
 from madbno.solve._space import _refinement
 
+slow = pytest.mark.slow
 
-def test_the_capacitance_of_a_cube():
-    op = mb.learn(mb.Laplace(), SOLIDS["box"]().exterior())
+
+@pytest.mark.parametrize("tol", [1e-2, pytest.param(None, marks=slow)])
+def test_the_capacitance_of_a_cube(tol):
+    op = mb.learn(mb.Laplace(), SOLIDS["box"]().exterior(), tol=tol)
     sol = op.solve(1)
-    assert op.tol == 1e-3
+    assert op.tol == (tol or 1e-3)
     assert sum(map(sol.flux, FACES)) / (4 * np.pi) == pytest.approx(CUBE_CAPACITANCE, rel=1e-4)
     assert 1e4 * sol([1e4, 0.5, 0.5]) == pytest.approx(CUBE_CAPACITANCE, rel=1e-3)
 
@@ -69,7 +72,7 @@ def test_data_without_a_jump_are_right_on_the_edges_and_corners():
     assert max(np.abs(plan(data) - u).max(), np.abs(plan(data[None]) - u).max()) < 1e-5
 
 
-@pytest.mark.parametrize(("shape", "tol"), [("box", 1e-4), ("cube", 1e-6)])
+@pytest.mark.parametrize(("shape", "tol"), [("box", 1e-4), pytest.param("cube", 1e-6, marks=slow)])
 def test_poisson_in_a_box(shape, tol):
     op = solid_operator(shape, tol=tol)
     x = throughout(op)
@@ -106,7 +109,7 @@ def test_mixed_conditions_on_a_box():
     assert (sol.flux("left"), sol.flux("right")) == pytest.approx((-1, 1), rel=1e-5)
 
 
-@pytest.mark.parametrize("walls", ["dirichlet", "neumann"])
+@pytest.mark.parametrize("walls", [pytest.param("dirichlet", marks=slow), "neumann"])
 def test_a_reentrant_edge_against_the_same_problem_in_the_plane(walls):
     def data(x):
         return x[:, 0] ** 2 - x[:, 1] ** 2
@@ -127,7 +130,11 @@ def test_a_reentrant_edge_against_the_same_problem_in_the_plane(walls):
 
 @pytest.mark.parametrize(
     ("k", "neumann", "exterior", "tol"),
-    [(0, (), False, 1e-3), (-2, ("boundary",), False, 1e-2), (2, (), True, 1e-2)],
+    [
+        pytest.param(0, (), False, 1e-3, marks=slow),
+        pytest.param(-2, ("boundary",), False, 1e-2, marks=slow),
+        (2, (), True, 1e-2),
+    ],
 )
 def test_a_coarsely_faceted_torus(k, neumann, exterior, tol):
     op = solid_operator("torus", k, neumann, tol, exterior)
