@@ -41,7 +41,10 @@ class Boundary(ABC):
 
     @property
     def weights(self) -> Array:
-        """The quadrature weights, (n,): ∫ f ds ≈ f(nodes) @ weights."""
+        """The quadrature weights, (n,): ∫ f ds ≈ f(nodes) @ weights.
+
+        In 2D they also integrate a corner's singular flux, so a few beside it may be negative.
+        """
         return frozen(self._weights.view())
 
     def mask(self, part: str) -> Array:

@@ -45,6 +45,18 @@ def test_exact_solutions_with_and_without_a_source(shape, k, robin, neumann):
     assert abs(sol.integral() - v(op.source_nodes) @ op.source_weights) < 1e-8
 
 
+def test_an_alpha_that_cancels_a_negative_weight_at_a_reentrant_corner():
+    corners = [(0, 0), (1, 0), (1, 0.5), (0.5, 0.5), (0.5, 1), (0, 1)]
+    domain, u = mb.polygon(corners, names=list("aaraaa")), wave(0)
+    first = mb.learn(mb.Laplace(), domain, robin={"r": 4e6}, tol=1e-3).boundary
+    lowest = first.weights[first.mask("r")].min()
+    robin = {"r": -1 / (4 * lowest)}
+    op = mb.learn(mb.Laplace(), domain, robin=robin, tol=1e-3)
+    assert op.boundary.weights[op.boundary.mask("r")].min() == lowest < 0
+    sol, x = op.solve(data_of(u, op, robin)), cover(op, 20)
+    assert error(sol(x), u(x)) < 3 * sol.error < 1e-3
+
+
 @pytest.mark.parametrize("device", [None, "cpu"])
 def test_an_impedance_disk_has_no_resonance(device):
     k = special.jn_zeros(0, 2)[1]

@@ -39,6 +39,7 @@ class PlaneBoundary(Boundary):
     ) -> None:
         self._panels, self._order = panels, order
         points, velocity, weights = panels.rule(order)
+        self._lengths = weights  # Of each node's share of its panel; `_weights` may be negative.
         self._singular = _singular_weights(panels, order, corners) * weights.sum(axis=1)[:, None]
         normals, weights = outward(velocity).reshape(-1, 2), (weights + self._singular).ravel()
         super().__init__(domain, points, normals, weights, np.repeat(panels.edge, order), tol)
@@ -60,7 +61,7 @@ class PlaneBoundary(Boundary):
         missed = (by_panel * self._singular).sum(axis=2, keepdims=True)
         # The polynomial that acts as a unit point mass at the panel's end.
         at_end = interpolation(self._order, np.where(self._panels.lo == 0, -1.0, 1.0))
-        spike = at_end / (self._weights.reshape(at_end.shape) - self._singular)
+        spike = at_end / self._lengths
         return (by_panel + missed * spike).reshape(density.shape)
 
     def _places(self, panel: Array, t: Array) -> Places:

@@ -37,7 +37,7 @@ class PlaneMisfit(Misfit):
 
         spacing = panels.lengths()
         np.minimum.at(spacing, places.panel, checks.spacing)
-        at_nodes = np.minimum(np.repeat(spacing, order), 4 * boundary._weights)
+        at_nodes = np.minimum(np.repeat(spacing, order), 4 * boundary._lengths.ravel())
         self._weights = np.append(weights, 1 / model.problem.unit(at_nodes, boundary._piece))
 
         last = np.flatnonzero((panels.touches >= 0) & corners.is_real[panels.touches])
