@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from cases import SHAPES, Exact, circle, cover, equation, error, mask, wave
+from cases import L_VERTICES, SHAPES, Exact, circle, cover, equation, error, mask, wave
 from scipy import special
 
 import madbno as mb
@@ -46,8 +46,7 @@ def test_exact_solutions_with_and_without_a_source(shape, k, robin, neumann):
 
 
 def test_an_alpha_that_cancels_a_negative_weight_at_a_reentrant_corner():
-    corners = [(0, 0), (1, 0), (1, 0.5), (0.5, 0.5), (0.5, 1), (0, 1)]
-    domain, u = mb.polygon(corners, names=list("aaraaa")), wave(0)
+    domain, u = mb.polygon(L_VERTICES / 2, names=list("aaraaa")), wave(0)
     first = mb.learn(mb.Laplace(), domain, robin={"r": 4e6}, tol=1e-3).boundary
     lowest = first.weights[first.mask("r")].min()
     robin = {"r": -1 / (4 * lowest)}
