@@ -127,23 +127,33 @@ def _as_real(data: Array, vectors: Array) -> None:
 
 @summing_kernel
 def _dots(rows: Array, lo: int, hi: int, vectors: Array, sums: Array) -> None:
-    """Four rows at a time save loads of the vector. The last row fills up the last four."""
+    """Four sums at a time save loads: of four rows, or both parts of two.
+
+    The last row fills up the last group.
+    """
     parts = len(vectors)
-    for first in range(lo, hi, 4):
-        j0 = first
-        j1 = min(first + 1, hi - 1)
-        j2 = min(first + 2, hi - 1)
-        j3 = min(first + 3, hi - 1)
-        for part in range(parts):
-            s0 = s1 = s2 = s3 = 0.0
+    for j0 in range(lo, hi, 4 // parts):
+        j1 = min(j0 + 1, hi - 1)
+        s0 = s1 = s2 = s3 = 0.0
+        if parts == 2:
             for i in range(rows.shape[1]):
-                value = vectors[part, i]
-                s0 += value * rows[j0, i]
-                s1 += value * rows[j1, i]
-                s2 += value * rows[j2, i]
-                s3 += value * rows[j3, i]
-            sums[j0 * parts + part], sums[j1 * parts + part] = s0, s1
-            sums[j2 * parts + part], sums[j3 * parts + part] = s2, s3
+                s0 += vectors[0, i] * rows[j0, i]
+                s1 += vectors[1, i] * rows[j0, i]
+                s2 += vectors[0, i] * rows[j1, i]
+                s3 += vectors[1, i] * rows[j1, i]
+            sums[2 * j0], sums[2 * j0 + 1] = s0, s1
+            sums[2 * j1], sums[2 * j1 + 1] = s2, s3
+            continue
+        j2 = min(j0 + 2, hi - 1)
+        j3 = min(j0 + 3, hi - 1)
+        for i in range(rows.shape[1]):
+            value = vectors[0, i]
+            s0 += value * rows[j0, i]
+            s1 += value * rows[j1, i]
+            s2 += value * rows[j2, i]
+            s3 += value * rows[j3, i]
+        sums[j0], sums[j1] = s0, s1
+        sums[j2], sums[j3] = s2, s3
 
 
 @kernel
