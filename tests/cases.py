@@ -171,10 +171,10 @@ def error(found, exact):
     return np.abs(found - exact).max() / np.abs(exact).max()
 
 
-def run_python(code, **options):
+def run_python(code, timeout=300, **options):
     """Run a program in a new process, and return what it prints."""
     command = [sys.executable, "-W", "error", "-c", textwrap.dedent(code)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
     assert done.returncode == 0, done.stderr
     assert not done.stderr
     return done.stdout

@@ -18,6 +18,10 @@ _BLOCK = 48
 # The rounding of X Xᵀ, relative to its diagonal. The ridge must be above it.
 _ROUNDING = 3e-14
 
+# The most rows of a matrix that is given to syrk, herk or potrf. On two threads, those of OpenBLAS
+# 0.3.30 crash from about 16,000 complex or 24,000 real rows on.
+_TILE = 2048
+
 
 class Fit(Protocol):
     """X⁺, kept in factors: it is too ill-conditioned to be applied as one matrix."""
@@ -127,17 +131,13 @@ class Cholesky:
 
     @classmethod
     def of(cls, inputs: Array, ridge: float) -> "Cholesky":
-        is_complex, floor = np.iscomplexobj(inputs), _ROUNDING
-        product = blas.get_blas_funcs("herk" if is_complex else "syrk", (inputs,))
-        while True:
-            gram = product(1.0, inputs.T, trans=1 + is_complex)
-            diagonal = np.diagonal(gram).real
-            np.fill_diagonal(gram, diagonal + np.maximum(ridge**2, floor * diagonal))
-            r, failed = lapack.get_lapack_funcs("potrf", (gram,))(gram, clean=0, overwrite_a=1)
-            if not failed or floor > 1e-6:
-                return cls(inputs, r)
+        r = np.zeros((len(inputs),) * 2, inputs.dtype, order="F")
+        floor = _ROUNDING
+        while not _factor_gram(inputs, ridge, floor, r):
+            if floor > 1:
+                raise FloatingPointError("the samples' values on the boundary are not finite")
             floor *= 100
-            del gram, diagonal, r
+        return cls(inputs, r)
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
         return self._solve((self.x @ data.conj().T).conj()).T
@@ -147,3 +147,31 @@ class Cholesky:
 
     def _solve(self, columns: Array) -> Array:
         return cho_solve((self.r, False), columns, check_finite=False)
+
+
+def _factor_gram(x: Array, ridge: float, floor: float, r: Array) -> bool:
+    """Write the R of `Cholesky` to `r`, tile by tile; False if rounding left a pivot below zero.
+
+    Each entry of the diagonal gets λ² or `floor` times itself, whichever is more.
+    """
+    is_complex = np.iscomplexobj(x)
+    adjoint = 2 if is_complex else 1
+    gemm, herk, trsm = blas.get_blas_funcs(("gemm", "herk" if is_complex else "syrk", "trsm"), (x,))
+    potrf = lapack.get_lapack_funcs("potrf", (x,))
+    tiles = [slice(lo, lo + _TILE) for lo in range(0, len(x), _TILE)]
+    for index, i in enumerate(tiles):
+        pivot = herk(1.0, x[i].T, trans=adjoint)
+        diagonal = np.diagonal(pivot).real
+        np.fill_diagonal(pivot, diagonal + np.maximum(ridge**2, floor * diagonal))
+        for k in tiles[:index]:
+            pivot = herk(-1.0, r[k, i], 1.0, pivot, trans=adjoint, overwrite_c=True)
+        pivot, failed = potrf(pivot, overwrite_a=True)
+        r[i, i] = pivot
+        if failed:
+            return False
+        for j in tiles[index + 1 :]:
+            tile = gemm(1.0, x[i].T, x[j].T, trans_a=adjoint)
+            for k in tiles[:index]:
+                tile = gemm(-1.0, r[k, i], r[k, j], 1.0, tile, trans_a=adjoint, overwrite_c=True)
+            r[i, j] = trsm(1.0, pivot, tile, trans_a=adjoint, overwrite_b=True)
+    return True

@@ -1,10 +1,13 @@
+import os
+
 import numpy as np
 import pytest
-from cases import SHAPES, angles, circle, cover, error, wave
+from cases import SHAPES, angles, circle, cover, error, run_python, wave
 from hypothesis import given
 from hypothesis import strategies as st
 
 import madbno as mb
+from madbno.learning import _trainers
 
 
 class Ring:
@@ -75,3 +78,29 @@ def test_learning_is_repeatable_and_leaves_the_global_generator_alone():
     first, second = (mb.learn(mb.Laplace(), SHAPES["drop"](), tol=1e-5) for _ in range(2))
     assert np.array_equal(first.matrix, second.matrix)
     assert np.array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_gram_matrix_is_factored_in_tiles(monkeypatch, dtype):
+    monkeypatch.setattr(_trainers, "_TILE", 16)
+    parts = np.random.default_rng(0).normal(size=(50, 70, 2))
+    x = parts @ [1, 1j] if dtype is complex else parts[..., 0].copy()
+    r = np.triu(_trainers.Cholesky.of(x, 0.5).r)
+    assert error(r.conj().T @ r, x.conj() @ x.T + 0.25 * np.eye(50)) < 1e-14
+
+
+@pytest.mark.slow
+def test_a_gram_matrix_that_is_too_large_for_openblas_on_two_threads():
+    printed = run_python(
+        """
+        import numpy as np
+        from madbno.learning._trainers import Cholesky
+
+        x = np.random.default_rng(0).normal(size=(16_744, 1024, 2)) @ [1, 1j]
+        last = Cholesky.of(x, 1.0).r[:, -1]
+        print(np.vdot(last, last).real / (np.vdot(x[-1], x[-1]).real + 1))
+        """,
+        env={**os.environ, "OMP_NUM_THREADS": "2"},
+        timeout=1200,
+    )
+    assert float(printed) == pytest.approx(1, abs=1e-10)
