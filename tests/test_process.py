@@ -4,9 +4,11 @@ import os
 import shutil
 from pathlib import Path
 
+import pytest
 from cases import run_python
 
 import madbno as mb
+from madbno import _memory
 
 SOLVE = """
     import madbno as mb
@@ -170,3 +172,27 @@ def test_what_does_not_fit_is_refused_before_it_is_allocated():
     """).split()
     assert printed[:3] == ["True"] * 3
     assert int(printed[3]) < 500_000
+
+
+@pytest.mark.parametrize(
+    ("line", "mount", "limit", "key", "unlimited"),
+    [
+        ("0::/slurm/job_7/step_0", "", "memory.max", "anon", "max"),
+        ("4:cpu,memory:/slurm/job_7/step_0", "memory", "memory.limit_in_bytes", "total_rss", 2**63),
+    ],
+)
+def test_the_limit_of_a_cgroup_at_any_level_counts(
+    tmp_path, monkeypatch, line, mount, limit, key, unlimited
+):
+    (tmp_path / "cgroup").write_text(f"9:name=systemd:/\n{line}\n")
+    monkeypatch.setattr(_memory, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(_memory, "_CGROUPS", tmp_path)
+    step = tmp_path / mount / "slurm/job_7/step_0"
+    step.mkdir(parents=True)
+    groups = [step, *step.parents][:4]
+    for limited in groups:
+        for group in groups:
+            (group / limit).write_text(f"{3 * 10**8 if group == limited else unlimited}\n")
+            (group / "memory.stat").write_text(f"cache 5\n{key} {10**8}\n")
+        with pytest.raises(MemoryError, match=r"and 0\.2 GB is available"):
+            mb.learn(mb.Laplace(), mb.disk((0, 0), 1), resolution=0.003)
