@@ -1,14 +1,11 @@
 """The treecode against direct sums, which test_point_potential.py holds to SciPy's."""
 
-import os
 import pickle
-import signal
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from cases import circle, equation, error
+from cases import circle, equation, error, run_python
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -255,13 +252,24 @@ def test_results_depend_on_no_threads_and_no_later_change(dim, k, threads):
 
 
 def test_ctrl_c_ends_a_long_call():
-    # Past the tree's range this is 10¹² direct pairs, which would take an hour. The timer can
-    # only fire if the GIL is released.
-    y = cloud("uniform", 3, 10**6)
-    tree = mb.PointTree(mb.Helmholtz(1e6), y, y, tol=1e-12)
-    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
-    with pytest.raises(KeyboardInterrupt):
-        tree(np.ones(len(y)))
+    # Past the tree's range this is 10¹² direct pairs, which would take an hour: the process has a
+    # time limit. The timer can only fire if the GIL is released.
+    printed = run_python("""
+        import os, signal, threading
+        import numpy as np
+        import madbno as mb
+
+        # A job that a script starts in the background inherits an ignored SIGINT.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        y = np.random.default_rng(0).random((10**6, 3))
+        tree = mb.PointTree(mb.Helmholtz(1e6), y, y, tol=1e-12)
+        threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            tree(np.ones(len(y)))
+        except KeyboardInterrupt:
+            print("interrupted")
+    """)
+    assert printed == "interrupted\n"
 
 
 @pytest.mark.parametrize("k", [0, 10])
