@@ -4,6 +4,9 @@ import codecs
 import stat
 from pathlib import Path
 
+import numpy as np
+
+from madbno._arrays import Array
 from madbno._errors import GeometryError
 
 MOST_BYTES = 128 * 2**20
@@ -79,3 +82,11 @@ def decoded(data: bytes) -> str:
     ):
         text = text.replace(old, new)
     return text
+
+
+def floats(words: list[str]) -> Array:
+    """Numbers with decimal points or decimal commas."""
+    try:
+        return np.array([word.replace(",", ".") for word in words], float)
+    except ValueError as cause:
+        raise GeometryError(f"a coordinate is not a number: {cause}") from None

@@ -1,3 +1,5 @@
+import struct
+
 import numpy as np
 import pytest
 import trimesh
@@ -70,3 +72,46 @@ def test_counts_are_not_believed(tmp_path):
     (tmp_path / "a.obj").write_text("v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 99999999999999999999999\n")
     with pytest.raises(mb.GeometryError, match="has the index"):
         mb.read(tmp_path / "a.obj")
+
+
+def binary_ply(order, comment=b"", newline=b"\n"):
+    """The prism, with colours: its faces have six and four corners."""
+    header = [
+        *(b"ply", b"format binary_%s_endian 1.0" % {"<": b"little", ">": b"big"}[order]),
+        *(b"comment " + comment, b"element vertex 12"),
+        *(b"property double %c" % axis for axis in b"xyz"),
+        *(b"property uchar red", b"element face 8", b"property list uchar int vertex_indices"),
+        *(b"property float quality", b"end_header", b""),
+    ]
+    rows = [struct.pack(order + "3dB", *map(float, v.split()), 10) for v in VERTICES]
+    rows += [struct.pack(f"{order}B{len(p)}if", len(p), *p, 0.5) for p in POLYGONS]
+    return newline.join(header) + b"".join(rows)
+
+
+def with_line(name, position, line):
+    return "\n".join([*TEXTS[name][:position], line, *TEXTS[name][position:]]).encode()
+
+
+ORDINARY = {
+    "mixed.ply": binary_ply("<"),
+    "big.ply": binary_ply(">"),
+    "newline.ply": binary_ply("<") + b"\n",
+    "windows.ply": binary_ply("<", newline=b"\r\n") + b"\r\n",
+    "latin.ply": binary_ply("<", "créé à l'end_header\x85element".encode("latin-1")),
+    "comment.ply": with_line("a.ply", 2, "comment converted from format binary_little_endian"),
+    "comment.obj": with_line("a.obj", 1, "# from C:\\meshes\\"),
+    "path.obj": with_line("a.obj", 1, "mtllib C:\\meshes\\"),
+    "continued.obj": with_line("a.obj", 0, "").replace(b"f 1/1 ", b"f 1/1 \\\n"),
+}
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+def test_what_other_programs_write(tmp_path, name):
+    (tmp_path / name).write_bytes(ORDINARY[name])
+    assert mb.read(tmp_path / name).measure == pytest.approx(0.3, rel=1e-14)
+
+
+def test_a_binary_ply_that_is_longer_than_it_says(tmp_path):
+    (tmp_path / "a.ply").write_bytes(binary_ply("<").replace(b"face 8", b"face 7"))
+    with pytest.raises(mb.GeometryError, match="21 bytes follow"):
+        mb.read(tmp_path / "a.ply")
