@@ -1,6 +1,7 @@
 """Lists of points: tables of x and y, and airfoils in Selig's or Lednicer's layout."""
 
 import csv
+import itertools
 import re
 import unicodedata
 from typing import NamedTuple
@@ -38,6 +39,16 @@ def read_points(data: bytes, smooth: bool) -> Domain:
     delimiter = _delimiter([line for _, line in lines if not line.startswith("#")])
     rows = [_Row(i, _cells(line, delimiter)) for i, line in lines]
     _require_no_lost_point(rows)
+    try:
+        points, names = _table(rows, delimiter)
+    except GeometryError:
+        _require_no_mesh(rows)
+        raise
+    return polygon(points, names, smooth)
+
+
+def _table(rows: list[_Row], delimiter: str | None) -> tuple[Array, list[str] | None]:
+    """The points in their order along the outline, and any names of parts."""
     start = next((i for i, row in enumerate(rows) if _is_data(row)), None)
     if start is None:
         raise GeometryError("no line of the file holds two numbers, x and y")
@@ -55,8 +66,23 @@ def read_points(data: bytes, smooth: bool) -> Domain:
         names = [
             [*row.cells, ""][min(columns["part"], len(row.cells))] or DEFAULT_PART for row in rows
         ]
-        return polygon(points[:, :2], names, smooth)
-    return polygon(_in_order(points[:, :2]), smooth=smooth)
+        return points[:, :2], names
+    return _in_order(points[:, :2]), None
+
+
+def _require_no_mesh(rows: list[_Row]) -> None:
+    """Nemoh, Tecplot and MNE list a surface's vertices, and then the indices of its faces."""
+    numbers = [row for row in rows if len(row.cells) > 2 and all(map(_NUMBER.fullmatch, row.cells))]
+    faces = list(itertools.takewhile(lambda row: "".join(row.cells).isdecimal(), numbers[::-1]))
+    vertices = len(numbers) - len(faces)
+    if min(vertices, len(faces)) >= 4 and all(
+        int(cell) <= len(numbers) for row in faces for cell in row.cells
+    ):
+        raise GeometryError(
+            f"this seems to be a 3D mesh: vertices, and from line {faces[-1].line} on the indices "
+            "of faces. Files of this suffix are read as outlines in 2D. Convert it to .stl or "
+            ".obj, or pass the vertices and the triangles to surface()"
+        ) from None
 
 
 def _delimiter(lines: list[str]) -> str | None:

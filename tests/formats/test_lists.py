@@ -151,3 +151,20 @@ def test_what_is_too_large_or_no_file_is_not_read(tmp_path):
             mb.read(tmp_path / name)
     with pytest.raises(FileNotFoundError):
         mb.read(tmp_path / "absent.msh")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2 0\n1 0. 0. 0.\n2 1. 0. 0.\n3 0. 1. 0.\n4 0. 0. -1.\n0 0. 0. 0.\n"
+        "1 2 3 3\n1 4 2 2\n1 3 4 4\n2 4 3 3\n0 0 0 0\n",
+        'VARIABLES = "X" "Y" "Z"\nZONE N=4 E=4 F=FEPOINT\n0.0 0 0\n1.0 0 0\n0 1.0 0\n0 0 1.0\n'
+        "1 2 3\n1 4 2\n1 3 4\n2 4 3\n",
+    ],
+    ids=["Nemoh", "Tecplot"],
+)
+def test_a_mesh_under_the_suffix_of_a_list_is_named_as_one(tmp_path, text):
+    (tmp_path / "hull.dat").write_text(text)
+    with pytest.raises(mb.GeometryError, match=r"a 3D mesh.*\.stl") as caught:
+        mb.read(tmp_path / "hull.dat")
+    assert "header" not in str(caught.value)
