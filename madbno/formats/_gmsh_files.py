@@ -1,6 +1,7 @@
 """gmsh's meshes and scripts. gmsh reads a copy of each, in another process."""
 
 import json
+import logging
 import os
 import re
 import subprocess
@@ -31,6 +32,11 @@ _REFERENCE = re.compile(
 
 _MOST_INCLUDES = 100
 
+# The name of the copy of the script that is read, beside the copies of those that it includes.
+_MAIN = ".madbno.geo"
+
+_log = logging.getLogger("madbno")
+
 
 def read_msh(data: bytes, smooth: bool, folder: Path) -> Domain:
     """Anything without the header is refused, since gmsh would run it as a script."""
@@ -48,38 +54,73 @@ def read_msh(data: bytes, smooth: bool, folder: Path) -> Domain:
             )
     with tempfile.TemporaryDirectory() as scratch:
         (copy := Path(scratch, "input.msh")).write_bytes(data)
-        return _domain(_extracted(copy), smooth)
+        return _domain(_checked(_run(copy), copy, copy.parent), smooth)
 
 
 def read_geo(data: bytes, smooth: bool, folder: Path) -> Domain:
-    """In 2D its curves are kept exactly. In 3D gmsh meshes its surfaces."""
+    """In 2D its curves are kept exactly. In 3D gmsh meshes its surfaces.
+
+    gmsh runs a copy, so that what the script saves stays in a scratch folder. That folder mirrors
+    the paths of the real ones. A file whose name the script computes is copied when gmsh misses it.
+    """
     with tempfile.TemporaryDirectory() as scratch:
-        return _domain(_extracted(_copied(data, folder, Path(scratch), [])), smooth)
+        mirror = _Mirror(Path(scratch).resolve())
+        script = mirror.script(data, folder.resolve() / _MAIN)
+        while True:
+            found = _run(script)
+            if not mirror.fetched(found.get("error", "")):
+                return _domain(_checked(found, script, mirror.root), smooth)
 
 
-def _copied(data: bytes, folder: Path, scratch: Path, copies: list[Path]) -> Path:
-    """A copy of a script, so that what it saves stays in the scratch folder."""
-    if len(copies) > _MOST_INCLUDES:
-        raise GeometryError(f"the script includes itself, or over {_MOST_INCLUDES} others")
-    copies.append(copy := scratch / f"input{len(copies) or ''}.geo")
+class _Mirror:
+    """Copies of files, each at its own absolute path below a `root`."""
 
-    def resolved(found: re.Match[str]) -> str:
-        other = folder / found[2]
-        if other.suffix.lower() == ".geo" and other.is_file():
-            other = _copied(contents(other), other.parent, scratch, copies)
-        return f'{found[1]}"{other}"'
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self._copies = 0
 
-    copy.write_text(_REFERENCE.sub(resolved, decoded(data)) + "\n", encoding="utf-8")
-    return copy
+    def script(self, data: bytes, path: Path) -> Path:
+        """A copy in UTF-8, in which every name in quotes leads to a copy too, or to a real file."""
+
+        def resolved(found: re.Match[str]) -> str:
+            other = path.parent / found[2]
+            if other.suffix.lower() == ".geo" and other.is_file():
+                other = self.script(contents(other), other)
+            return f'{found[1]}"{other}"'
+
+        copy = self._place_for(path)
+        copy.write_text(_REFERENCE.sub(resolved, decoded(data)) + "\n", encoding="utf-8")
+        return copy
+
+    def fetched(self, error: str) -> bool:
+        """Whether the error is about a file that the mirror lacked, and now has."""
+        missed = re.search(rf"(?:open file|File) '{re.escape(str(self.root))}(/.*)'", error)
+        if not missed or not (path := Path(missed[1])).is_file():
+            return False
+        if path.suffix.lower() == ".geo":
+            self.script(contents(path), path)
+        else:
+            self._place_for(path).write_bytes(contents(path))
+        return True
+
+    def _place_for(self, path: Path) -> Path:
+        self._copies += 1
+        if self._copies > _MOST_INCLUDES:
+            raise GeometryError(f"the script includes itself, or over {_MOST_INCLUDES} others")
+        copy = self.root / os.path.abspath(path).lstrip("/")
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        return copy
 
 
-def _extracted(file: Path) -> dict[str, Any]:
-    output, worker = file.with_name("output.json"), Path(__file__).with_name("_gmsh_worker.py")
+def _run(file: Path) -> dict[str, Any]:
+    """What `_gmsh_worker` writes."""
+    output, worker = file.with_suffix(".json"), Path(__file__).with_name("_gmsh_worker.py")
     settings = {
         "HOME": os.devnull,
         "OMP_NUM_THREADS": "1",
         "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
     }
+    output.unlink(missing_ok=True)
     try:
         subprocess.run(
             [sys.executable, worker, file, output],
@@ -95,30 +136,39 @@ def _extracted(file: Path) -> dict[str, Any]:
         raise GeometryError(f"gmsh did not finish within the limit of {MOST_SECONDS} s") from None
     if not output.exists():
         raise GeometryError("gmsh stopped while reading the file: it is damaged, or calls Exit")
-    found: dict[str, Any] = json.loads(output.read_text(encoding="utf-8"))
+    return json.loads(output.read_text(encoding="utf-8"))
+
+
+def _checked(found: dict[str, Any], file: Path, scratch: Path) -> dict[str, Any]:
     if "missing" in found:
         raise missing_gmsh("reading .msh and .geo files", found["missing"])
     if "error" in found:
         cause = re.sub(rf"'?{re.escape(str(file))}'?", "the file", " ".join(found["error"].split()))
-        raise GeometryError(f"gmsh cannot read it: {cause}")
+        raise GeometryError(f"gmsh cannot read it: {cause.replace(str(scratch), '')}")
     return found
 
 
 def _domain(found: dict[str, Any], smooth: bool) -> Domain:
     if "curves" in found:
-        return bounded_by(
-            [_curve(np.array(x)[..., :2], names) for x, names in found["curves"]], smooth
-        )
+        return _flat([_curve(np.array(x)[..., :2], names) for x, names in found["curves"]], smooth)
     vertices = as_points(found["vertices"], "its nodes", (3,), GeometryError)
     if "sides" in found:
         require_at_most(len(found["sides"]), MOST_VERTICES, "sides on its boundary")
-        return bounded_by(
-            [_side(vertices[row, :2], names) for row, names in found["sides"]], smooth
-        )
+        return _flat([_side(vertices[row, :2], names) for row, names in found["sides"]], smooth)
     require_at_most(len(found["polygons"]), MOST_TRIANGLES, "faces on its boundary")
     polygons = sorted(found["polygons"], key=lambda polygon: not polygon[1])
     triangles, owners = triangles_of(vertices, [row for row, _ in polygons])
     return surface(vertices, triangles, [label_of(polygons[i][1]) for i in owners])
+
+
+def _flat(edges: list[Edge], smooth: bool) -> Domain:
+    """The user may have meant a sheet in 3D, for which a message about an outline is a riddle."""
+    taken = "the geometry is flat, at one z, so it was taken as 2D"
+    _log.info(taken)
+    try:
+        return bounded_by(edges, smooth)
+    except GeometryError as cause:
+        raise GeometryError(f"{taken}, and {cause}") from None
 
 
 def _curve(samples: Array, names: list[str]) -> Edge:

@@ -26,8 +26,9 @@ _QUARTERS = {
 
 
 def _names(gmsh: Any, dim: int, entity: int) -> tuple[str, ...]:
-    tags = sorted(gmsh.model.getPhysicalGroupsForEntity(dim, entity), key=abs)
-    return tuple(gmsh.model.getPhysicalName(dim, tag) or str(abs(tag)) for tag in tags)
+    # A group's tag has a minus sign if the group lists the entity with one.
+    tags = sorted({abs(tag) for tag in gmsh.model.getPhysicalGroupsForEntity(dim, entity)})
+    return tuple(gmsh.model.getPhysicalName(dim, tag) or str(tag) for tag in tags)
 
 
 def _samples(gmsh: Any, curve: int) -> Any:
@@ -97,6 +98,8 @@ def _of_mesh(gmsh: Any) -> dict[str, Any]:
     if not top:
         raise ValueError("it holds no lines, surfaces or volumes")
     x = coordinates.reshape(-1, 3)
+    if top == 1 and not _is_plane(x):
+        raise ValueError("it holds only lines, and they do not lie in a plane of constant z")
     dim = 2 if top == 1 or (top == 2 and _is_plane(x)) else 3
     named: dict[frozenset[int], tuple[str, ...]] = {}
     lower = _elements(gmsh, dim - 1)
@@ -127,6 +130,20 @@ def _is_plane(x: Any) -> bool:
     return bool(np.ptp(x[:, 2]) <= 1e-12 * np.ptp(x, axis=0).max())
 
 
+def _on_surfaces(gmsh: Any) -> list[Any]:
+    """Points all over every surface. One with a flat rim need not be flat."""
+    found = []
+    for _, surface in gmsh.model.getEntities(2):
+        if gmsh.model.getType(2, surface) == "Plane":
+            rim = gmsh.model.getBoundary([(2, surface)], False, False)
+            found += [_samples(gmsh, abs(curve)) for _, curve in rim]
+        else:
+            lo, hi = gmsh.model.getParametrizationBounds(2, surface)
+            shares = np.random.default_rng(0).uniform(0.01, 0.99, (200, 2))
+            found.append(gmsh.model.getValue(2, surface, (lo + (hi - lo) * shares).ravel()))
+    return found
+
+
 def _extracted(gmsh: Any, path: str) -> dict[str, Any]:
     gmsh.initialize([], readConfigFiles=False, interruptible=False)
     for option, value in (("Terminal", 0), ("AbortOnError", 2), ("NumThreads", 1)):
@@ -137,7 +154,8 @@ def _extracted(gmsh: Any, path: str) -> dict[str, Any]:
         is_drawn = all("Discrete" not in model.getType(*entity) for entity in model.getEntities())
         if is_drawn and not model.getEntities(3):
             curves = _curves(gmsh)
-            if curves and _is_plane(np.vstack([np.reshape(x, (-1, 3)) for x, _ in curves])):
+            points = [x for x, _ in curves] + _on_surfaces(gmsh)
+            if curves and _is_plane(np.vstack([np.reshape(x, (-1, 3)) for x in points])):
                 return {"curves": curves}
         if is_drawn and model.getEntities(3):
             model.mesh.clear()

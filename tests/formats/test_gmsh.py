@@ -31,7 +31,7 @@ Mesh.MeshSizeMin = 0.6;
 def mesh_of(folder, script, dim, **options):
     from madbno.geometry._gmsh import gmsh_model
 
-    (folder / "made.geo").write_text(script, encoding="utf-8")
+    (folder / "made.geo").write_text(script + "\n", encoding="utf-8")
     settings = {
         "Mesh.MeshSizeFromPoints": 1,
         "Mesh.MeshSizeExtendFromBoundary": 1,
@@ -152,3 +152,83 @@ def test_a_script_that_never_ends_and_a_gmsh_that_does_not_load(tmp_path, monkey
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(ImportError, match=r"libGLU.*apt-get"):
         mb.read(tmp_path / "a.geo")
+
+
+SQUARE = """
+Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {1, 1, 0}; Point(4) = {0, 1, 0};
+Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {4, 3}; Line(4) = {1, 4};
+Curve Loop(1) = {1, 2, -3, -4}; Plane Surface(1) = {1};
+"""
+
+
+@pytest.mark.parametrize("version", [None, 2.2, 4.1])
+def test_an_entity_with_a_minus_sign_stays_in_its_group(tmp_path, version):
+    def read(script, dim):
+        path = mesh_of(tmp_path, script, dim, MshFileVersion=version or 4.1)
+        return mb.read(path if version else tmp_path / "made.geo")
+
+    domain = read(SQUARE + 'Physical Curve("hot") = {2, -3}; Physical Surface(9) = {-1};', 2)
+    sol = mb.learn(mb.Laplace(), domain, tol=1e-4).solve({"hot": 1, "boundary": 0})
+    assert sol([0.5, 0.5]) == pytest.approx(0.5, abs=1e-4)
+    assert read(BLOCK.replace('"left") = {1}', '"left") = {-1}'), 3).parts == ("left", "boundary")
+
+
+BOWL = """
+Point(1) = {0, 0, 0, .4}; Point(2) = {1, 0, 0, .4}; Point(3) = {0, 1, 0, .4};
+Point(4) = {-1, 0, 0, .4}; Point(5) = {0, -1, 0, .4}; Point(6) = {0, 0, -1, .4};
+For i In {0:3}
+  Circle(1 + i) = {2 + i, 1, 2 + (i + 1) % 4}; Circle(10 + i) = {2 + i, 1, 6};
+EndFor
+For i In {0:3}
+  Curve Loop(10 + i) = {1 + i, 10 + (i + 1) % 4, -(10 + i)};
+  Surface(10 + i) = {10 + i} In Sphere {1};
+EndFor
+"""
+DOME = """
+SetFactory("OpenCASCADE");
+Sphere(1) = {0, 0, 0, 1, 0, Pi / 2}; Delete {Volume{1}; Surface{2};}
+"""
+
+
+def test_a_curved_surface_with_a_flat_rim_is_no_disk(tmp_path):
+    for script in (BOWL, BOWL + "Mesh 2;", DOME):
+        (tmp_path / "a.geo").write_text(script)
+        with pytest.raises(mb.GeometryError, match="surface is not closed"):
+            mb.read(tmp_path / "a.geo")
+    lid = 'Curve Loop(1) = {1:4}; Plane Surface(1) = {1}; Physical Surface("lid") = {1};'
+    (tmp_path / "a.geo").write_text(BOWL + lid)
+    domain = mb.read(tmp_path / "a.geo")
+    assert (domain.dim, domain.measure) == (3, pytest.approx(2 * np.pi / 3, rel=0.1))
+    (tmp_path / "a.geo").write_text(SQUARE.replace("Plane Surface", "Surface"))
+    assert mb.read(tmp_path / "a.geo").measure == pytest.approx(1)
+
+
+def test_what_is_flat_is_said_to_be_taken_as_2d_and_a_wire_is_not_flattened(tmp_path):
+    squares = "Rectangle(1) = {0, 0, 1, 1, 1}; Rectangle(2) = {2, 0, 1, 1, 1};"
+    path = mesh_of(tmp_path, 'SetFactory("OpenCASCADE");' + squares, 2)
+    with pytest.raises(mb.GeometryError, match="taken as 2D, and a domain must be one piece"):
+        mb.read(path)
+    wire = SQUARE.replace("{1, 1, 0}", "{1, 1, 0.5}").replace("Plane Surface(1) = {1};", "")
+    with pytest.raises(mb.GeometryError, match="do not lie in a plane"):
+        mb.read(mesh_of(tmp_path, wire, 1))
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        'Include StrCat(CurrentDirectory, "../parts/square1.geo");',
+        'name = Sprintf("../parts/square%g.geo", 1);\nInclude Str(name);',
+    ],
+)
+def test_a_script_may_compute_the_names_of_the_files_that_it_includes(tmp_path, script):
+    for folder in ("main", "parts"):
+        (tmp_path / folder).mkdir()
+    save = '\nMesh 2; Save StrCat(CurrentDirectory, "a.msh");\n'
+    (tmp_path / "parts/square1.geo").write_text(SQUARE + save)
+    (tmp_path / "main/a.geo").write_text(script + save)
+    before = sorted(tmp_path.rglob("*"))
+    assert mb.read(tmp_path / "main/a.geo").measure == pytest.approx(1)
+    assert sorted(tmp_path.rglob("*")) == before
+    (tmp_path / "parts/square1.geo").unlink()
+    with pytest.raises(mb.GeometryError, match=f"open file '{tmp_path}/main/../parts/square1.geo"):
+        mb.read(tmp_path / "main/a.geo")
