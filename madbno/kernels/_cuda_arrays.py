@@ -1,55 +1,86 @@
 """Arrays on their way to and from the GPU, and two small kernels for any of them."""
 
 import contextlib
+import ctypes
+import functools
 import math
+import os
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numba import cuda
 
 from madbno._arrays import Array, as_finite, is_on_device
-from madbno.kernels._cuda_compile import blocks_for, launch, require_gpu
+from madbno.kernels._cuda_compile import IS_SIMULATED, blocks_for, launch, require_gpu
 
 DeviceArray = Any
 
+_DEVICE_ORDINAL = 9  # CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL
+
 
 class Transfer:
-    """The arrays of one call. Results stay on the device if any argument was there."""
+    """The arrays of one call. It runs on their GPU, and if they have one its results stay there."""
 
     def __init__(self, *arguments: object) -> None:
         require_gpu()
-        self._stays = any(map(is_on_device, arguments))
-        torch = sys.modules.get("torch")
-        tensors = [
-            a for a in arguments if torch and isinstance(a, torch.Tensor) and is_on_device(a)
-        ]
-        self._torch, self._devices = torch, {tensor.device for tensor in tensors}
-        if len(self._devices) > 1:
-            raise ValueError(
-                f"the tensors are on several devices: {sorted(map(str, self._devices))}"
-            )
+        arrays = [argument for argument in arguments if is_on_device(argument)]
+        devices = {device_of(array) for array in arrays} - {None}
+        if len(devices) > 1:
+            names = " and ".join(sorted(f"cuda:{device}" for device in devices))
+            raise ValueError(f"the arrays are on several GPUs, {names}; move them to one")
+        self.device = devices.pop() if devices else None
+        self._stays = bool(arrays)
+        self._torch_device = next((array.device for array in arrays if _is_tensor(array)), None)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        """On the tensors' device, after torch's work and before any that follows."""
-        with contextlib.ExitStack() as stack:
-            for device in self._devices:
-                stack.enter_context(cuda.gpus[device.index])
-                self._torch.cuda.current_stream(device).synchronize()  # type: ignore[union-attr]
+        """On the arrays' GPU or else the current one, after torch's work and before what follows."""
+        with contextlib.nullcontext() if self.device is None else cuda.gpus[self.device]:
+            if self._torch_device is not None:
+                sys.modules["torch"].cuda.current_stream(self._torch_device).synchronize()
             yield
             cuda.synchronize()
 
     def result(self, array: DeviceArray) -> Any:
         """A tensor for tensors, a Numba array for other device arrays, and else a NumPy one."""
-        for device in self._devices:
-            return self._torch.as_tensor(array, device=device)  # type: ignore[union-attr]
+        if self._torch_device is not None:
+            return sys.modules["torch"].as_tensor(array, device=self._torch_device)
         return array if self._stays else array.copy_to_host()
+
+
+def device_of(array: DeviceArray) -> int | None:
+    """The number of the GPU that holds an array. An empty one, or a simulated one, has none."""
+    if _is_tensor(array):
+        return int(array.device.index)
+    if IS_SIMULATED or not (address := array.__cuda_array_interface__["data"][0]):
+        return None
+    # The interface does not name the device, and Numba's two CUDA targets share no way to ask.
+    device = ctypes.c_int()
+    if status := _driver().cuPointerGetAttribute(
+        ctypes.byref(device), _DEVICE_ORDINAL, ctypes.c_uint64(address)
+    ):
+        raise ValueError(f"an array is not in the memory of any GPU (CUDA's error {status})")
+    return device.value
+
+
+@functools.cache
+def _driver() -> ctypes.CDLL:
+    return ctypes.CDLL(os.environ.get("NUMBA_CUDA_DRIVER", "libcuda.so.1"))
+
+
+def _is_tensor(array: object) -> TypeGuard[Any]:
+    return "torch" in sys.modules and isinstance(array, sys.modules["torch"].Tensor)
 
 
 def given(values: Any, name: str) -> DeviceArray | Array:
     """An argument as an array of numbers, wherever it is, without a copy of one on the device."""
+    if _is_tensor(values) and (values.is_conj() or values.is_neg()):
+        # torch only flags a conjugate or a negative, and its array interface leaves the flag out.
+        values = values.resolve_conj().resolve_neg()
+        if is_on_device(values):
+            sys.modules["torch"].cuda.current_stream(values.device).synchronize()
     if not is_on_device(values):
         return as_finite(values, name)
     array = values if hasattr(values, "copy_to_host") else cuda.as_cuda_array(values)

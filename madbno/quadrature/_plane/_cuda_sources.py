@@ -9,20 +9,32 @@ from numba import cuda
 
 from madbno._arrays import Array, is_on_device
 from madbno.kernels._cuda import value_type, warn_of_single
-from madbno.kernels._cuda_arrays import Transfer, given, largest, points_on_device, upload
+from madbno.kernels._cuda_arrays import (
+    DeviceArray,
+    Transfer,
+    given,
+    largest,
+    points_on_device,
+    upload,
+)
+from madbno.kernels._cuda_compile import IS_SIMULATED
 from madbno.quadrature._plane._cuda_volume import CudaPotential
 from madbno.quadrature._plane._source import PlaneSource, PlaneVolume
 
 
 class CudaVolume:
-    """The targets and the mesh, on the device."""
+    """The targets and the mesh, on each GPU that has been used.
+
+    Targets on a GPU tie it to that one. Those on the host are copied to wherever a source is.
+    """
 
     def __init__(self, volume: PlaneVolume, targets: Any, tol: float, real: type) -> None:
         self._volume, self._given, self._tol, self._real = volume, targets, tol, real
+        self._copies: dict[int, tuple[DeviceArray, CudaPotential]] = {}
         with Transfer(targets).running():
-            x = given(targets, "targets")
-            self._shape, self._targets = x.shape[:-1], points_on_device(x, "targets", 2)
-            self._on_mesh = CudaPotential(volume, volume.reduction, self._targets, real)
+            self._shape = given(targets, "targets").shape[:-1]
+            if is_on_device(targets):  # Their owner may overwrite them.
+                self._on_this_device()
 
     def of(
         self,
@@ -32,12 +44,13 @@ class CudaVolume:
         check: Callable[[PlaneSource, Array], None],
     ) -> Any:
         """The potential. `aim` and `check` are the host's for a source."""
-        volume, transfer, potential = self._volume, Transfer(self._given, f), self._on_mesh
+        volume, transfer = self._volume, Transfer(self._given, f)
         domain = volume.domain
         warn_of_single(
             self._real, self._tol, volume.equation._rate * domain._size * domain._per_unit
         )
         with transfer.running():
+            targets, potential = self._on_this_device()
             source, nodes = None, volume.elements.nodes
             if is_on_device(f):
                 array = given(f, "f")
@@ -52,7 +65,7 @@ class CudaVolume:
                 source = volume.read(f, "f", aim)
                 batch, modes, error = source.batch, source.modes, source.error
                 if not source.is_on_mesh:
-                    potential = CudaPotential(volume, source.reduction, self._targets, self._real)
+                    potential = CudaPotential(volume, source.reduction, targets, self._real)
 
             value = value_type(
                 self._real, volume.summing.green.is_complex or modes.dtype.kind == "c"
@@ -61,7 +74,7 @@ class CudaVolume:
                 cuda.device_array(batch + self._shape + tail, value)
                 for tail in ((), (2,))[: 1 + gradient]
             ]
-            count, m = math.prod(batch), self._targets.shape[0]
+            count, m = math.prod(batch), targets.shape[0]
             for component in range((1 + 2 * gradient) * (count * m > 0)):
                 potential.apply(
                     modes, component, results[component > 0].reshape(count, m, 1 + (component > 0))
@@ -76,3 +89,12 @@ class CudaVolume:
                 check(source, size)
         u, *slopes = map(transfer.result, results)
         return (u, slopes[0]) if gradient else u
+
+    def _on_this_device(self) -> tuple[DeviceArray, CudaPotential]:
+        """The targets, and their potential for sources on the mesh."""
+        device = int(cuda.current_context().device.id) if not IS_SIMULATED else 0
+        if device not in self._copies:
+            targets = points_on_device(given(self._given, "targets"), "targets", 2)
+            potential = CudaPotential(self._volume, self._volume.reduction, targets, self._real)
+            self._copies[device] = targets, potential
+        return self._copies[device]
