@@ -15,6 +15,10 @@ from madbno._errors import GeometryError
 
 DEFAULT_PART = "boundary"
 
+# By dimension, the width of the narrowest feature of a user's function that is sure to be found, as
+# a fraction of the longest side of the domain's box.
+NARROWEST = {2: 1e-3, 3: 1e-2}
+
 # Each piece of a boundary has a label: the name of its part or, where the groups of a file overlap,
 # their names joined by this.
 _AND = "\x1f"
@@ -95,6 +99,11 @@ class Domain(ABC):
     def __repr__(self) -> str:
         holes = f", holes={self._holes}" if self._holes else ""
         return f"Domain(dim={self.dim}, measure={self.measure:.6g}, parts={self.parts}{holes})"
+
+    @property
+    def _narrowest(self) -> float:
+        """The width of `NARROWEST`, in the user's units."""
+        return NARROWEST[self.dim] * float(self._extent.max())
 
     @property
     def _window(self) -> Array:

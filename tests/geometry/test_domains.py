@@ -1,10 +1,11 @@
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pytest
 import shapely
 from cases import L_VERTICES, SHAPES, angles, circle
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
@@ -181,3 +182,64 @@ def unit(*holes):
 def test_bad_shapes_say_what_and_where(make, message):
     with pytest.raises(mb.GeometryError, match=message):
         make()
+
+
+@pytest.mark.parametrize("center", [1, 2.3456, 2 * np.pi - 0.0011])
+@pytest.mark.parametrize("background", [0, 0.1])
+def test_a_narrow_notch_in_a_curve_is_found(center, background):
+    def outline(notch):
+        return mb.polar(lambda t: 1 + background * np.cos(3 * t) - notch((t - center) / 1e-3))
+
+    r, whole = 1 + background * np.cos(3 * center), np.pi * (1 + background**2 / 2)
+    wedge = outline(lambda s: 0.2 * np.maximum(0, 1 - abs(s)))
+    assert whole - wedge.measure == pytest.approx(1e-3 * (0.2 * r - 0.04 / 3), rel=1e-6)
+    dent = outline(lambda s: 1e-6 * np.exp(-25 * s**2))
+    assert whole - dent.measure == pytest.approx(2e-10 * r * np.sqrt(np.pi), rel=1e-3)
+
+
+def rounded_plate(corners, on_arc, on_side=1, radius=0.3):
+    """The outline of a 3 × 1 plate with some corners rounded, and its area."""
+    loop = []
+    for i, corner in enumerate(np.array([(3, 1), (0, 1), (0, 0), (3, 0)])):
+        t = np.linspace(i, i + 1, on_arc) * np.pi / 2
+        center = corner - radius * np.sign(corner - 0.5)
+        loop.append(center + radius * circle(t) if i < corners else corner[None])
+    sides = [np.linspace(a[-1], b[0], on_side + 1)[1:-1] for a, b in pairwise([*loop, loop[0]])]
+    vertices = np.vstack([part for pair in zip(loop, sides, strict=True) for part in pair])
+    return vertices, 3 - corners * radius**2 * (1 - np.pi / 4)
+
+
+@pytest.mark.parametrize("on_arc", [5, 9, 33, 129])
+@pytest.mark.parametrize(("corners", "on_side"), [(1, 1), (2, 1), (4, 1), (1, 3), (4, 20)])
+def test_straight_sides_beside_a_fillet_stay_straight(corners, on_arc, on_side):
+    vertices, area = rounded_plate(corners, on_arc, on_side)
+    for direction in (1, -1):
+        domain = mb.polygon(vertices[::direction], smooth=True)
+        assert domain.measure == pytest.approx(area, abs=2e-2 / on_arc**3)
+        assert domain._extent == pytest.approx([3, 1], abs=1e-12)
+
+
+def test_a_chamfer_stays_one():
+    domain = mb.polygon([(0, 0), (2, 0), (2, 0.9), (1.9, 1), (0, 1)], smooth=True)
+    assert domain.measure == pytest.approx(1.995, abs=1e-12)
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), st.integers(6, 40))
+def test_a_spline_keeps_to_its_polygon_however_uneven_the_points(seed, count):
+    rng = np.random.default_rng(seed)
+    t = np.cumsum(np.exp(rng.uniform(-5, 0, count)))
+    t = np.unique(np.append(t / t[-1] * 2 * np.pi, [1.1, 3.2, 5.3]))
+    steps = np.diff(t, append=t[0] + 2 * np.pi)
+    vertices = (1 + 0.1 * steps.min() * rng.normal(size=(len(t), 1))) * circle(t)
+    straight, smooth = (mb.polygon(vertices, smooth=flag) for flag in (False, True))
+    # Between the polygon and the circle, give or take half of what lies between those.
+    room = np.pi - straight.measure
+    assert straight.measure - room / 2 < smooth.measure < np.pi + room / 2
+
+
+def test_uneven_points_on_a_smooth_curve_make_no_corner():
+    t = np.cumsum(np.tile([1, 4, 1, 1, 3, 4], 8))
+    domain = mb.polygon(circle(t / t[-1] * 2 * np.pi) * [2, 1], smooth=True)
+    assert len(domain._outline.edges) == 1
+    assert domain.measure == pytest.approx(2 * np.pi, rel=1e-4)

@@ -8,6 +8,7 @@ from numpy.polynomial import chebyshev
 
 from madbno._arrays import EPS, Array, norms
 from madbno._errors import GeometryError, place
+from madbno.geometry._domain import NARROWEST
 from madbno.geometry._plane._edge import Edge, chebyshev_rule, curved_edge
 from madbno.geometry._plane._outline import SMOOTH_TURN, turn_between
 
@@ -20,6 +21,9 @@ _SHORTEST = 8 * EPS * _PERIOD
 
 # Halving stops above this width unless some derivative jumps.
 _SUSPECT = _PERIOD / 2**11
+
+# A series errs by up to this multiple of the noise. More is a feature that its points missed.
+_HIDDEN = 1e3
 
 # A gap of this fraction of the curve's size is a fault of the curve, and not rounding.
 _GAP = 1e-9
@@ -44,23 +48,25 @@ def fit_closed_curve(xy: Curve, origin: Array, part: str) -> list[Edge]:
         )
 
     grid = np.linspace(0, _PERIOD, _FIRST_PIECES + 1)
-    breaks, series = _fit(sample, grid, noise, gap, closed=True)
+    spacing = NARROWEST[2] * size / 4
+    breaks, series = _fit(sample, grid, noise, gap, spacing, closed=True)
     knots, doubt = _singular_points(breaks)
     # Tiny pieces have noisy derivatives; with a break at each singular point there are none.
     for last in (False, True) if len(knots) else ():
         apart = np.abs(grid[:, None] - knots).min(axis=1) > grid[1] / 4
         seeds = np.unique(np.concatenate([[0, _PERIOD], grid[apart], knots]))
-        breaks, series = _fit(sample, seeds, 2 * noise, gap, closed=False)
+        breaks, series = _fit(sample, seeds, 2 * noise, gap, spacing, closed=False)
         knots = knots if last else _where_pieces_meet(breaks, series, knots, doubt)
     return _cut_at_corners(part, origin + sample(breaks), breaks, series, knots)
 
 
 def _fit(
-    sample: Curve, breaks: Array, noise: float, gap: float, closed: bool
+    sample: Curve, breaks: Array, noise: float, gap: float, spacing: float, closed: bool
 ) -> tuple[Array, Array]:
     """Halve the pieces until a Chebyshev series meets each to within the noise.
 
-    A `closed` rule samples the ends of each piece, and so overlooks nothing next to them.
+    A `closed` rule samples the ends of each piece, and so overlooks nothing next to them. A series
+    that seems to do is also compared with the curve at points about `spacing` apart.
     """
     points, to_series = chebyshev_rule(_TERMS, closed)
     lo, hi = breaks[:-1], breaks[1:]
@@ -78,7 +84,10 @@ def _fit(
             raise GeometryError(
                 f"the curve jumps, or its speed is infinite, at t = {lo[broken][0]:.10g}"
             )
-        done = (tail <= level) | stuck
+        done = tail <= level
+        missed = _missed(sample, lo[done], hi[done], series[done], spacing)
+        done[done] = missed <= _HIDDEN * level[done]
+        done |= stuck
         significant = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1] > level[:, None] / 2
         significant[:, :2] = True
         starts.append(lo[done])
@@ -94,6 +103,19 @@ def _fit(
     series = np.concatenate(accepted)[order]
     terms = max(2, np.flatnonzero(series.any(axis=(0, 2))).max() + 1)
     return np.append(np.concatenate(starts)[order], _PERIOD), series[:, :terms]
+
+
+def _missed(sample: Curve, lo: Array, hi: Array, series: Array, spacing: float) -> Array:
+    """The largest distance of each series from the curve, at equal steps of t."""
+    # A straight piece is twice as long as its linear term.
+    steps = np.maximum(2 * norms(series[:, 1]) / spacing, (hi - lo) / (NARROWEST[2] / 2))
+    counts, missed = 2 ** np.ceil(np.log2(steps)), np.zeros(len(lo))
+    for count in np.unique(counts[counts > _TERMS / 4]):
+        own, t = counts == count, (np.arange(count) + 0.5) / count
+        fitted = chebyshev.chebvander(2 * t - 1, _TERMS - 1) @ series[own]
+        exact = sample(lo[own, None] + (hi - lo)[own, None] * t)
+        missed[own] = np.abs(fitted - exact).max(axis=(1, 2))
+    return missed
 
 
 def _singular_points(breaks: Array) -> tuple[Array, Array]:

@@ -47,7 +47,8 @@ def polygon(
     smooth
         Lay quintic splines through the vertices. A vertex stays a corner if the polygon turns
         there by more than 65°, or by more than 10° and four times as much as at the vertices
-        beside it. An edge five times as long as both its neighbours stays straight.
+        beside it. An edge stays straight if it is five times as long as its neighbours (those
+        across a corner aside), if it runs into a fillet, or if a spline would stray from it.
     """
     points = as_points(vertices, "vertices", (2,), GeometryError)
     if len(points) < 3:
