@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test slow lint sanitize packages cuda paper bench clean
+.PHONY: demo test slow floors trust lint clang sanitize packages cuda paper bench clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py demo.png
@@ -17,6 +17,16 @@ slow: $(VENV)/has-test
 	tools/gmsh_libraries.sh $(BIN)/python
 	$(BIN)/python -m pytest -m slow $(ARGS)
 
+# The tests with the oldest release of each dependency that pyproject.toml allows.
+floors: $(VENV)-floors/has-floors
+	tools/gmsh_libraries.sh $(VENV)-floors/bin/python
+	OMP_NUM_THREADS=1 $(VENV)-floors/bin/python -m pytest -n 2 --dist loadscope -m "not exhaustive and not slow" $(ARGS)
+
+# Thousands of random problems against their exact solutions.
+trust: $(VENV)/has-test
+	tools/gmsh_libraries.sh $(BIN)/python
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tools/trust.py $(ARGS)
+
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -24,6 +34,11 @@ lint: $(VENV)/has-lint
 	$(BIN)/lint-imports
 	$(BIN)/clang-format --dry-run --Werror csrc/*
 	MADBNO_BUILD=check $(BIN)/python setup.py --quiet build_ext --build-lib build/check --build-temp build/check
+
+# The C++ under the other compiler, with its warnings as errors.
+CLANG ?= clang++
+clang: $(VENV)/has-lint
+	CC=$(CLANG) CXX=$(CLANG) MADBNO_BUILD=check $(BIN)/python setup.py --quiet build_ext --force --build-lib build/clang --build-temp build/clang
 
 # The tree's tests, on a copy of the package under the address and undefined-behaviour sanitizers.
 # Python keeps memory until it exits, so leaks are not reported.
@@ -49,13 +64,19 @@ bench: $(VENV)/has-bench $(VENV)-fmm2d/has-fmm2dpy
 	MADBNO_FMM2D_PYTHON=$(VENV)-fmm2d/bin/python $(BIN)/python -m pytest benchmarks --ignore benchmarks/paper $(ARGS)
 
 clean:
-	rm -rf $(VENV) $(VENV)-fmm2d build *.egg-info madbno/kernels/*.so demo.png
+	rm -rf $(VENV) $(VENV)-fmm2d $(VENV)-floors build *.egg-info madbno/kernels/*.so demo.png
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-%: pyproject.toml setup.py $(wildcard csrc/*) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(VENV)-floors/has-floors: pyproject.toml setup.py tools/floors.py $(wildcard csrc/*)
+	$(PYTHON) -m venv --clear $(VENV)-floors
+	$(PYTHON) tools/floors.py >$(VENV)-floors/requirements.txt
+	$(VENV)-floors/bin/python -m pip install --quiet --editable . -r $(VENV)-floors/requirements.txt
 	touch $@
 
 # fmm2dpy needs NumPy 1, so it runs in an environment and a process of its own.

@@ -43,7 +43,7 @@ MADBNO_INLINE Pack rsqrt(const Pack& x) {
   }
 #if defined(__AVX2__) && MADBNO_LANES == 4
   // The divider is about as fast here, and works beside the multipliers: each takes a vector.
-  y.b = 1.0 / __builtin_ia32_sqrtpd256(x.b);
+  y.b = 1.0 / _mm256_sqrt_pd(x.b);
 #endif
   return y;
 }

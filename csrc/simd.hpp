@@ -5,6 +5,10 @@
 #include <cstring>
 #include <utility>
 
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
 #define MADBNO_INLINE inline __attribute__((always_inline))
 
 namespace madbno {
