@@ -36,7 +36,7 @@ class Transfer:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        """On the arrays' GPU or else the current one, after torch's work and before what follows."""
+        """On the arrays' GPU, if any, after torch's work and before any that follows."""
         with contextlib.nullcontext() if self.device is None else cuda.gpus[self.device]:
             if self._torch_device is not None:
                 sys.modules["torch"].cuda.current_stream(self._torch_device).synchronize()

@@ -5,10 +5,11 @@ A *component* is 0 for the potential, and 1 to d for its derivatives in the doma
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from madbno._arrays import Array, as_numbers
 from madbno._errors import place
@@ -25,6 +26,13 @@ class AtTargets(Protocol):
 
     def apply(self, modes: Array, component: int = 0) -> Array:
         """One component, (b, m), for the modes of a batch of sources."""
+
+
+class Slivers(NamedTuple):
+    """How a mesh misses a curved boundary at each of its nodes, in the frame."""
+
+    source: sparse.csr_array  # From the modes of all cells to f at the nodes.
+    distance: Array  # Outside the mesh; negative inside it, and zero on a straight side.
 
 
 class Volume(ABC):
@@ -54,8 +62,8 @@ class Volume(ABC):
     def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> "Source":
         """A number, an array at the nodes, or a function, for which the mesh is refined.
 
-        Refinement aims at an error of `tol` relative to the potential. `gain` is the factor by
-        which the problem amplifies an error that is spread out.
+        Refinement aims at an error of `tol` relative to the potential. `gain` is about the size
+        of the problem's Green's function, far from its pole, over that of G itself.
         """
 
     @abstractmethod
@@ -102,6 +110,10 @@ class Source(ABC):
     @abstractmethod
     def moment(self, equation: Equation, boundary: Boundary) -> Array:
         """∫ φ f for each, with the φ of `unit_solution`."""
+
+    def slivers(self, boundary: Boundary) -> Slivers | None:
+        """Those of its mesh, unless its `error` counts them."""
+        return None
 
     @abstractmethod
     def _worst(self, row: int) -> Array:

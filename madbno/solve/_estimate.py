@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from madbno import _safety
 from madbno._arrays import EPS, Array
 from madbno.geometry._data import BoundaryData
 from madbno.kernels._points import Points
@@ -83,6 +84,12 @@ class Estimator:
         self._influence = model.fit.regress(self.probes.matrix())[: len(model.weights)]
         unit = model.weights * problem.unit(problem.domain._size, model.piece)
         self.amplification = float((unit @ np.abs(self._influence)).max())
+        # By reciprocity, a charge inside does what a flux does that is spread over the boundary.
+        of_flux = float(((unit * problem.is_neumann[model.piece]) @ np.abs(self._influence)).max())
+        crowding = problem.domain._size ** (problem.domain.dim - 1) / model.boundary._weights.sum()
+        self.of_sources = float(
+            np.dot(_safety.OF_SOURCES, [1, self.amplification, of_flux * crowding])
+        )
         # Rounding: of sums, of the phase kr, and of the data as the problem amplifies it.
         phase = problem.equation._rate * problem.domain._size
         self._floor = floor + EPS * (30 + phase + 4 * self.amplification)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from madbno import _safety
 from madbno._arrays import EPS, Array
 from madbno.geometry._data import BoundaryData
 from madbno.kernels._densities import broadcast_rows
@@ -42,8 +43,12 @@ class Lift:
 class Forcing:
     """The volume potential of one operator."""
 
-    def __init__(self, model: Model, volume: Volume, probes: Points, amplification: float) -> None:
+    def __init__(
+        self, model: Model, volume: Volume, probes: Points, amplification: float, of_sources: float
+    ) -> None:
+        """With the factors by which the problem amplifies an error in its data, and in f."""
         self.model, self.volume, self.gain = model, volume, 1 + amplification
+        self._of_sources = of_sources
         self.centered = Points.join([model.boundary._points, probes]).relative_to(
             volume.domain._center
         )
@@ -52,7 +57,7 @@ class Forcing:
     def read(self, source: SourceLike, sharpening: float = 1.0) -> Source:
         """A source in any form; a function is resolved this much better than is usually needed."""
         tol = _SHARE * sharpening * self.volume.tol
-        return self.volume.read(source, "source", tol, self.gain)
+        return self.volume.read(source, "source", tol, self._of_sources)
 
     def met_its_aim(self, source: Source) -> bool:
         """Whether the source is a function that refinement resolved as far as it was asked to."""
@@ -81,10 +86,11 @@ class Forcing:
         peak = np.abs(w).max(axis=1)
         level = w[:, :n] @ model.means.T
         known, probes = w[:, :n], w[:, n:] - level @ self._probes_in
+        error = source.error + (30 * EPS + _safety.QUADRATURE * self.volume.tol) * self.gain * peak
         if model.is_neumann.any():
-            flux = self.normal_derivative(source.modes, traces) + model.alpha * known
-            known = np.where(model.is_neumann, flux, known)
-        error = source.error + (30 * EPS + 1e-3 * self.volume.tol) * self.gain * peak
+            flux, ripples = self.normal_derivative(source, traces)
+            known = np.where(model.is_neumann, flux + model.alpha * known, known)
+            error += _safety.ALIASED * self.gain * (ripples @ self._flux_weights)
         if source.peak is not None:
             peak = np.maximum(peak, source.peak)
 
@@ -92,11 +98,23 @@ class Forcing:
         lift = Lift(source, row, data.values[own], probes[row], peak[row], error[row], level)
         return BoundaryData(lift.given - known[row], batch, data.functions), lift
 
-    def normal_derivative(self, modes: Array, traces: Traces) -> Array:
-        """∂w/∂n at the nodes."""
-        normals = self.model.boundary._normals * -self.volume.domain._per_unit
-        terms = (traces(modes, 1 + i)[:, : len(n)] * n for i, n in enumerate(normals.T))
-        return functools.reduce(np.add, terms)
+    def normal_derivative(self, source: Source, traces: Traces) -> tuple[Array, Array]:
+        """∂w/∂n at the nodes, and the size of the ripples that the mesh's slivers leave in it."""
+        boundary, unit = self.model.boundary, self.volume.domain._per_unit
+        normals = boundary._normals * -unit
+        terms = (traces(source.modes, 1 + i)[:, : len(n)] * n for i, n in enumerate(normals.T))
+        flux = functools.reduce(np.add, terms)
+        if (slivers := source.slivers(boundary)) is None or not slivers.source.nnz:
+            return flux, np.zeros((1, len(boundary)))
+        f = unit * (slivers.source @ source.modes.reshape(len(flux), slivers.source.shape[1]).T).T
+        return flux + f * np.maximum(slivers.distance, 0), np.abs(f * slivers.distance) / 2
+
+    @functools.cached_property
+    def _flux_weights(self) -> Array:
+        """What a flux at each node adds to u, before it is amplified. A large α takes it up."""
+        model, size = self.model, self.volume.domain._size
+        taken = size * model.problem.unit(size, model.boundary._piece)
+        return model.is_neumann * np.abs(model.boundary._weights) / taken
 
     @functools.cached_property
     def _on_boundary(self) -> AtTargets:
@@ -131,7 +149,7 @@ class Particular:
     def on_nodes(self) -> tuple[Array, Array]:
         """W and ∂w/∂n at the boundary's nodes."""
         modes, bodies = self._source.modes, self._forcing.model.bodies
-        flux = self._forcing.normal_derivative(modes, self._on_boundary.apply)
+        flux, _ = self._forcing.normal_derivative(self._source, self._on_boundary.apply)
         w = -self._on_boundary.apply(modes)[:, : flux.shape[1]] - self._level @ bodies
         return w[self._row], flux[self._row]
 

@@ -62,7 +62,9 @@ class Solver:
         self, model: Model, estimator: Estimator, verdict: Verdict, watch: Watch, volume: Volume
     ) -> None:
         self.model, self.estimator, self.verdict, self.watch = model, estimator, verdict, watch
-        self.forcing = Forcing(model, volume, estimator.probes.points, estimator.amplification)
+        self.forcing = Forcing(
+            model, volume, estimator.probes.points, estimator.amplification, estimator.of_sources
+        )
         self.at_nodes = model.at_nodes(~model.is_neumann)
 
     def plan_sources(self, points: Array, inside: Array) -> PlanSources:

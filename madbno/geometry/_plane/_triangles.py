@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from madbno._arrays import Array, frozen
+from madbno._jit import kernel
 from madbno.geometry._gauss import gauss
 
 
@@ -140,16 +141,7 @@ class Triangles:
 
     def map(self, reference: Array) -> Array:
         """The points (n, k) to which k points of the straight triangle move as its sides bend."""
-        along, up = (axis[:, None] for axis in self.axes)
-        points = self.corners[:, :1] + (
-            along * (reference.real + 1) + up * (reference.imag + 1 / 3)
-        )
-        curved, weights = self.sides[self.is_curved], barycentric(reference)
-        for side in range(3):
-            a, b = weights[:, side], weights[:, (side + 1) % 3]
-            bulge = polynomial.polyval(b - a, curved.bulge[:, side].T)
-            points[self.is_curved] += 4j * curved.half[:, side, None] * a * b * bulge
-        return points
+        return _mapped(self.corners, self.bulge, np.ascontiguousarray(reference))
 
     def stretch(self, reference: Array) -> Array:
         """The factor (n, k) by which `map` changes areas."""
@@ -196,6 +188,30 @@ class Triangles:
         arcs = Arcs(start[first], end[first], self.bulge.reshape(len(start), -1)[first])
         sign = np.where(start == arcs.start[edge], 1.0, -1.0)
         return arcs, edge.reshape(-1, 3), sign.reshape(-1, 3)
+
+
+@kernel
+def _mapped(corners: Array, bulge: Array, reference: Array) -> Array:
+    """The points Σ λᵢ xᵢ + Σ 2i (xᵢ₊₁ − xᵢ) λᵢ λᵢ₊₁ Bᵢ(λᵢ₊₁ − λᵢ), for corners xᵢ and bulges Bᵢ."""
+    top = reference.imag + 1 / 3
+    shares = (1 - top - reference.real) / 2, (1 - top + reference.real) / 2, top
+    points = np.empty((len(corners), len(reference)), np.complex128)
+    series = np.empty(len(reference))
+    for n, x in enumerate(corners):
+        for k in range(len(reference)):
+            points[n, k] = x[0] + (shares[1][k] * (x[1] - x[0]) + top[k] * (x[2] - x[0]))
+        for side in range(3):
+            if not bulge[n, side].any():
+                continue
+            a, b = shares[side], shares[(side + 1) % 3]
+            series[:] = 0.0
+            for coefficient in bulge[n, side, ::-1]:
+                for k in range(len(reference)):
+                    series[k] = series[k] * (b[k] - a[k]) + coefficient
+            across = 2j * (x[(side + 1) % 3] - x[side])
+            for k in range(len(reference)):
+                points[n, k] += across * (a[k] * b[k] * series[k])
+    return points
 
 
 def barycentric(local: Array) -> Array:

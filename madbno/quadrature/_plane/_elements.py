@@ -5,15 +5,11 @@ import functools
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from madbno import _safety
 from madbno._arrays import Array
 from madbno.geometry._plane._triangles import Triangles
 from madbno.kernels._threads import blas_threads, run_chunks
 from madbno.quadrature._plane import _modes
-
-# What a fit's residual does to the potential, over the size of its last two degrees: on the
-# triangle, in units of length × height / degree²; and everywhere, in units of the area, if the
-# modes have not begun to fall. Tuned to lie a little above the errors in tests/quadrature.
-_NEARBY, _EVERYWHERE = 0.5, 0.02
 
 
 class Elements:
@@ -76,8 +72,8 @@ class Elements:
         reach = triangles.length * triangles.height / self.degree**2
         moments = np.where(triangles.is_curved, decay**2, decay ** (self.degree // 4))
         return (
-            _NEARBY * reach * tail * np.clip(3 * decay, 0.1, 1),
-            _EVERYWHERE * triangles.area * tail * moments,
+            _safety.NEARBY[2] * reach * tail * np.clip(3 * decay, 0.1, 1),
+            _safety.EVERYWHERE * triangles.area * tail * moments,
         )
 
     @functools.cached_property

@@ -1,6 +1,5 @@
 """Refining the mesh until it resolves a source that is given as a function."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,61 +7,84 @@ import numpy as np
 
 from madbno._arrays import EPS, Array
 from madbno._memory import available_bytes
-from madbno.geometry._plane._triangles import Triangles, as_plane_points, lattice
+from madbno.geometry._plane._triangles import Triangles, as_plane_points
 from madbno.kernels._densities import Densities
 from madbno.kernels._direct import direct_sum
 from madbno.kernels._points import Points
-from madbno.quadrature._plane import _polynomials
+from madbno.quadrature._errors import Tails, are_least, total_spread
 from madbno.quadrature._plane._elements import Elements
+from madbno.quadrature._plane._residual import Residual
 from madbno.quadrature._plane._volume import BYTES_PER_NODE, Meshed
-
-# Points between the nodes of the first mesh at which a function is checked, and the most values.
-_PROBES, _PROBE_VALUES = 40_000, 10**7
-
-# A fit errs by up to this multiple of its last modes at a corner. More is a feature that it missed.
-_HIDDEN = 200
 
 # Refinement stops at this many nodes, or four times those of the first mesh.
 _MOST_NODES = 2 * 10**6
 
+# A function that seems to be zero is searched for features that are this many times narrower.
+_CLOSER = 3
+
+Sample = Callable[[Array], Array]
+
 
 class Fitted(NamedTuple):
-    """Arrays (b, triangles, ...): values, modes, and the two kinds of error of `Elements`."""
+    """A batch of sources on a mesh."""
 
-    values: Array
+    elements: Elements
+    values: Array  # (b, triangles, nodes)
     modes: Array
-    nearby: Array
-    spread: Array
+    tails: Tails
+
+    def errors(self) -> tuple[Array, Array]:
+        """As `Elements.errors`."""
+        return self.elements.errors(self.tails.size, self.tails.decay)
 
 
 def refined(
-    volume: Meshed, sample: Callable[[Array], Array], values: Array, tol: float, gain: float
-) -> tuple[Elements, Fitted, Array]:
-    """The last mesh, the fit on it, and about the largest potential of each source.
+    volume: Meshed, sample: Sample, values: Array, tol: float, gain: float
+) -> tuple[Fitted, Array, Array]:
+    """The last fit; and for each source about its largest potential, and its `total_spread`.
 
     `sample` takes points (triangles, k, 2), and gave `values` at the nodes of the volume's mesh.
+    Once no triangle needs cutting, those that are new are scanned for features between their nodes.
+    A point at which one was seen is a witness: it is tried on every later fit, so the feature
+    cannot be lost again.
     """
-    elements = volume.elements
-    count, batch = len(elements.triangles), max(len(values), 1)
-    rows = math.sqrt(2 * min(_PROBES, _PROBE_VALUES / batch) / count)
-    affordable = available_bytes() / 2 / (BYTES_PER_NODE + 8 * values.itemsize * batch)
+    domain, elements = volume.domain, volume.elements
+    affordable = available_bytes() / 2 / (BYTES_PER_NODE + 8 * values.itemsize * len(values))
     most = min(max(_MOST_NODES, 4 * elements.nodes.size), affordable) / elements.nodes.shape[1]
-    fitted, can_cut = _fit(volume, elements, sample, values, rows, gain)
+    fitted, witnesses = _fit(volume, elements, sample, values, np.zeros(0, complex))
+    is_new = np.ones(len(elements.triangles), bool)
     while True:
-        size = size_of_potential(volume, elements, fitted.values)
-        need = _need(fitted, tol * size, can_cut)
+        triangles = fitted.elements.triangles
+        size = size_of_potential(volume, fitted.elements, fitted.values)
+        need = _need(volume, fitted, tol * size, gain)
         room = max(0, int(most - len(need)) // 3)
         cut = np.zeros(len(need), bool)
         cut[np.argsort(-need, kind="stable")[: min(room, np.count_nonzero(need))]] = True
-        if not cut.any():
-            return elements, fitted, size
-        new = Elements(elements.triangles[cut].quartered(), elements.degree, volume.tol)
-        values, rows = sample(volume.points_inside(new.triangles, new.nodes)), rows / 2
-        added, can_cut_new = _fit(volume, new, sample, values, rows, gain)
-        fitted = Fitted(*(np.hstack([a[:, ~cut], b]) for a, b in zip(fitted, added, strict=True)))
-        can_cut = np.hstack([can_cut[:, ~cut], can_cut_new])
-        triangles = Triangles.join([elements.triangles[~cut], new.triangles])
-        elements = Elements(triangles, elements.degree, volume.tol)
+        if cut.any():
+            new = Elements(triangles[cut].quartered(), elements.degree, volume.tol)
+            values = sample(volume.points_inside(new.triangles, new.nodes))
+            added, witnesses = _fit(volume, new, sample, values, witnesses)
+            fitted = _joined(volume, fitted, ~cut, added)
+            is_new = np.append(is_new[~cut], np.ones(len(new.triangles), bool))
+            continue
+        residual = Residual(volume, sample, triangles, fitted.modes)
+        if not is_new.any():
+            break
+        width = domain._narrowest * domain._per_unit
+        missed, where = residual.scanned(is_new, width)
+        if missed.size and not (missed.any() or fitted.values.any() or len(witnesses)):
+            missed, where = residual.scanned(is_new, width / _CLOSER)
+        tails, is_hidden = fitted.tails.with_missed(missed, 2)
+        fitted, witnesses = fitted._replace(tails=tails), np.union1d(witnesses, where[is_hidden])
+        is_new[:] = False
+
+    spread = fitted.errors()[1]
+    is_rough = fitted.tails.are_rough(spread, triangles.area, tol * size / gain)
+    if not is_rough.any():
+        return fitted, size, spread.sum(axis=1)
+    charges = residual.integrals(is_rough.any(axis=0))
+    centers = as_plane_points(triangles.corners.mean(axis=1))
+    return fitted, size, total_spread(spread, is_rough, charges, centers, volume.equation._rate)
 
 
 def size_of_potential(volume: Meshed, elements: Elements, values: Array) -> Array:
@@ -88,47 +110,43 @@ def size_of_potential(volume: Meshed, elements: Elements, values: Array) -> Arra
 
 
 def _fit(
-    volume: Meshed,
-    elements: Elements,
-    sample: Callable[[Array], Array],
-    values: Array,
-    rows: float,
-    gain: float,
+    volume: Meshed, elements: Elements, sample: Sample, values: Array, witnesses: Array
 ) -> tuple[Fitted, Array]:
-    """The fit, checked on a lattice of about so many rows, and where cutting would improve it."""
+    """The fit, checked at a few more points; and the witnesses, with any new ones."""
     domain, triangles = volume.domain, elements.triangles
-    scale = domain._per_unit**-2
-    modes = elements.fit(values, scale)
-    tail, decay = elements.tails(modes)
-
-    z = triangles.map(lattice(max(round(rows), elements.degree + 1)))
-    points = volume.points_inside(triangles, z)
-    local = triangles.local(domain._into_frame(points) @ [1, 1j])
-    residual: Array = sample(points) * scale
-    for unit, part in ((1, modes.real), (1j, modes.imag))[: 1 + np.iscomplexobj(modes)]:
-        polynomials = _polynomials.from_modes(part, elements.degree)
-        residual = residual - unit * _polynomials.evaluate_each(polynomials, local)
-
+    modes = elements.fit(values, domain._per_unit**-2)
     # The rounding of the values, and of the points at which they were taken.
     level, rounding = np.abs(modes).max(axis=2), domain._rounding * domain._per_unit
     slope = np.abs(modes[..., 1:]).max(axis=2) / triangles.height
     noise = 100 * EPS * (level + (level @ triangles.area)[:, None]) + 3 * rounding * slope
-    missed = np.abs(residual).max(axis=2)
-    is_hidden = missed > _HIDDEN * np.maximum(tail, noise)
-    tail, decay = np.where(is_hidden, missed, tail), np.where(is_hidden, 1.0, decay)
-    nearby, spread = elements.errors(tail, decay)
-    has_room = triangles.height > max(min(1e6 * rounding, 1e-6), 1e3 * rounding)
-    return Fitted(values, modes, nearby, gain * spread), (tail > noise) & has_room
+
+    missed, where = Residual(volume, sample, triangles, modes).up_to_the_sides(witnesses)
+    tails, is_hidden = Tails(*elements.tails(modes), noise).with_missed(missed, 2)
+    return Fitted(elements, values, modes, tails), np.union1d(witnesses, where[is_hidden])
 
 
-def _need(fitted: Fitted, allowed: Array, can_cut: Array) -> Array:
+def _joined(volume: Meshed, old: Fitted, kept: Array, new: Fitted) -> Fitted:
+    def join(first: Array, second: Array) -> Array:
+        return np.hstack([first[:, kept], second])
+
+    triangles = Triangles.join([old.elements.triangles[kept], new.elements.triangles])
+    return Fitted(
+        Elements(triangles, old.elements.degree, volume.tol),
+        join(old.values, new.values),
+        join(old.modes, new.modes),
+        Tails(*map(join, old.tails, new.tails)),
+    )
+
+
+def _need(volume: Meshed, fitted: Fitted, allowed: Array, gain: float) -> Array:
     """How far over its share of the error each triangle is, or 0 if it need not be cut."""
+    rounding = volume.domain._rounding * volume.domain._per_unit
+    has_room = fitted.elements.triangles.height > max(min(1e6 * rounding, 1e-6), 1e3 * rounding)
+    can_cut = (fitted.tails.size > fitted.tails.noise) & has_room
+    nearby, spread = (errors * can_cut for errors in fitted.errors())
+    spread *= gain
     half = np.maximum(allowed[:, None] / 2, 1e-300)
-    nearby, spread = fitted.nearby * can_cut, fitted.spread * can_cut
-    # The smallest errors that together stay within the half are left alone.
-    ranked = np.sort(spread, axis=1)
-    kept = np.where(np.cumsum(ranked, axis=1) <= half, ranked, 0.0).max(axis=1, keepdims=True)
-    over = (nearby > half) | (spread > kept)
+    over = (nearby > half) | ~are_least(spread, half)
     # While some triangles are far worse than others, they may be all that is wrong.
     errors = (nearby + spread) * over
     errors /= np.maximum(errors.max(axis=1, keepdims=True), 1e-300)

@@ -9,13 +9,14 @@ import numpy as np
 from madbno._arrays import Array
 from madbno.equations._equation import Equation
 from madbno.geometry._boundary import Boundary
-from madbno.geometry._plane._triangles import as_plane_points
+from madbno.geometry._plane._triangles import as_complex_points, as_plane_points
 from madbno.quadrature._integral import unit_solution
 from madbno.quadrature._plane._elements import Elements
 from madbno.quadrature._plane._potential import Potential, Reduction
 from madbno.quadrature._plane._refinement import refined, size_of_potential
+from madbno.quadrature._plane._slivers import slivers_at
 from madbno.quadrature._plane._volume import Meshed
-from madbno.quadrature._volume import Source, SourceLike, sampled
+from madbno.quadrature._volume import Slivers, Source, SourceLike, sampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,10 @@ class PlaneSource(Source):
         weights = factor * self.elements.weights / self.volume.domain._per_unit**2
         return np.tensordot(self.values, weights, 2)
 
+    def slivers(self, boundary: Boundary) -> Slivers:
+        """As `Source.slivers`."""
+        return self.volume.slivers(self.elements, boundary)
+
     def _worst(self, row: int) -> Array:
         return as_plane_points(self.elements.triangles.corners[self.errors[row].argmax()].mean())
 
@@ -60,6 +65,20 @@ class PlaneVolume(Meshed):
         """As `Volume.at`."""
         return self.potential(self.reduction, centered)
 
+    def slivers(self, elements: Elements, boundary: Boundary) -> Slivers:
+        """Those of a mesh, at the boundary's nodes. The first mesh's are kept."""
+        if elements is self.elements and boundary in self._slivers:
+            return self._slivers[boundary]
+        nodes = as_complex_points(boundary._points.relative_to(self.domain._center))
+        found = slivers_at(elements.triangles, elements.degree, nodes * self.domain._per_unit)
+        if elements is self.elements:
+            self._slivers[boundary] = found
+        return found
+
+    @functools.cached_property
+    def _slivers(self) -> dict[Boundary, Slivers]:
+        return {}
+
     def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> PlaneSource:
         """As `Volume.read`."""
         elements, peak, array = self.elements, None, self._at_nodes(source, name)
@@ -67,15 +86,15 @@ class PlaneVolume(Meshed):
         values = array.reshape(math.prod(batch), *elements.nodes.shape)
         if callable(source):
             sample = functools.partial(sampled, source, name=name, batch=batch)
-            elements, (values, modes, nearby, spread), peak = refined(
-                self, sample, values, tol, gain
-            )
+            fitted, peak, total = refined(self, sample, values, tol, gain)
+            elements, values, modes, _ = fitted
+            nearby, spread = fitted.errors()
         else:
             modes = elements.fit(values, self.domain._per_unit**-2)
             nearby, spread = elements.errors(*elements.tails(modes))
-            spread *= gain
+            total = spread.sum(axis=1)
         is_on_mesh = elements is self.elements
         reduction = self.reduction if is_on_mesh else self.reduction_on(elements.triangles)
-        error = nearby.max(axis=1) + spread.sum(axis=1)
+        error = nearby.max(axis=1) + gain * total
         common = (self, batch, modes, error, peak, callable(source), is_on_mesh)
-        return PlaneSource(*common, elements, reduction, values, nearby + spread)
+        return PlaneSource(*common, elements, reduction, values, nearby + gain * spread)

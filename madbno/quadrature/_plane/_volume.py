@@ -24,6 +24,9 @@ _FREQUENCY = 30.0
 # The lowest error that float64 leaves room for.
 _BEST = 1e-13
 
+# Up to this `gain`, arcs that are fitted for `tol` do.
+_USUAL_GAIN = 20.0
+
 # Bytes for each node while a source is integrated.
 BYTES_PER_NODE = 200
 
@@ -31,7 +34,9 @@ BYTES_PER_NODE = 200
 class Meshed(Volume):
     """The triangles of a volume potential.
 
-    Where any `particular` solution will do, the kernel is Re G, and the corners have ghosts.
+    Where any `particular` solution will do, the kernel is Re G, and the corners have ghosts. A
+    problem whose Green's function is `gain` times as large as G needs arcs that are closer to its
+    curves.
     """
 
     domain: PlaneDomain
@@ -44,7 +49,9 @@ class Meshed(Volume):
         resolution: float | None,
         particular: bool,
         backend: str = "auto",
+        gain: float = 1.0,
     ) -> None:
+        self._gain = gain
         self.domain, self.tol = domain, float(np.clip(tol, _BEST, 1e-3))
         self.equation = equation._in_units_of(1 / domain._per_unit)
         self._particular, self._backend = particular, backend
@@ -68,7 +75,8 @@ class Meshed(Volume):
         nodes = self.domain.measure * (self.domain._per_unit * (degree + 2) / side) ** 2 * 1.8
         cure = "Use a looser tol or a coarser resolution."
         require_memory(BYTES_PER_NODE * nodes, f"a mesh of {nodes:,.0f} nodes", cure)
-        triangles = triangles_of(self.domain, side, degree - 5, self.tol)
+        on_curves = max(self.tol * min(1.0, _USUAL_GAIN / self._gain), _BEST)
+        triangles = triangles_of(self.domain, side, degree - 5, on_curves)
         radians = triangles.length.max() * frequency
         while degree > 8 and not triangles.is_curved.any():
             if radians > radians_per_side(degree - 2, self.tol):

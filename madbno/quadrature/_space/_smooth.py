@@ -64,6 +64,18 @@ class Polynomials:
                 found[:, part] = rows @ self.basis(x[part], degree)
         return found
 
+    def on_plane(self, rows: Array, x: float, ys: Array, zs: Array) -> Array:
+        """On the grid of these y and z at one x, as (b, y, z)."""
+        degree = degree_of(rows.shape[1])
+        tx, ty, tz = (
+            chebyshev.chebvander(t / half, degree)
+            for t, half in zip((np.array([x]), ys, zs), self._half, strict=True)
+        )
+        cube = np.zeros((len(rows), *(degree + 1,) * 3), rows.dtype)
+        i, j, k = exponents(3, degree).T
+        cube[:, j, k, i] = rows
+        return ty @ (cube @ tx[0]) @ tz.T
+
     def derivative(self, rows: Array, axis: int) -> Array:
         """Along an axis."""
         return rows @ _derivative(degree_of(rows.shape[1]), axis) / self._half[axis]

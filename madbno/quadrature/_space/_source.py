@@ -10,20 +10,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from madbno import _safety
 from madbno._arrays import EPS, Array
 from madbno.equations._equation import Equation
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._space import _simplex
 from madbno.geometry._space._boundary import SpaceBoundary
+from madbno.quadrature._errors import total_charge
 from madbno.quadrature._integral import by_greens_identity, unit_solution
-from madbno.quadrature._space._elements import Cells, refined
+from madbno.quadrature._space._elements import Cells
+from madbno.quadrature._space._lattice import planes
 from madbno.quadrature._space._potential import SpacePotential, split, traces
-from madbno.quadrature._space._smooth import DEGREES, MOST_TERMS, Fitter
+from madbno.quadrature._space._refinement import Sample, refined
+from madbno.quadrature._space._smooth import DEGREES, MOST_TERMS, Fitter, degree_of
 from madbno.quadrature._space._volume import Filled
 from madbno.quadrature._volume import Source, SourceLike, sampled
 
-# Points between the nodes at which a function is checked, and the most values.
-_PROBES, _PROBE_VALUES = 60_000, 10**7
+# A function that seems to be zero is searched for features that are this many times narrower.
+_CLOSER = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,17 +82,14 @@ class SpaceVolume(Filled):
         (cells, skin), domain, array = self.mesh, self.domain, self._at_nodes(source, name)
         batch, scale = array.shape[:-1], domain._per_unit**-2
         values, sample = array.reshape(-1, array.shape[-1]) * scale, None
-        x, known = self._x, values
         if callable(source):
 
             def sample(x: Array) -> Array:
                 return sampled(source, domain._out_of_frame(x), name, batch) * scale
 
-            probes = cells.probes(min(_PROBES, _PROBE_VALUES // max(len(values), 1))).reshape(-1, 3)
-            x, known = np.vstack([x, probes]), np.hstack([values, sample(probes)])
         on_cells = cells.weights.size
         peak = cells.size_of_potential(self.equation, values[:, :on_cells])
-        smooth, error = self._smooth(x, known, tol * peak)
+        smooth, error, witnesses = self._smooth(values, sample, tol * peak, gain)
         is_rough = ~(error <= tol * peak)
         if not is_rough.any():
             return SpaceSource(
@@ -104,11 +105,11 @@ class SpaceVolume(Filled):
             )
 
         # Less its usual level, a source that is confined has nothing in most of the cells.
-        level = np.median(known.real, axis=1) + (
-            1j * np.median(known.imag, axis=1) if known.dtype.kind == "c" else 0
+        level = np.median(values.real, axis=1) + (
+            1j * np.median(values.imag, axis=1) if values.dtype.kind == "c" else 0
         )
         level = np.where(
-            np.median(np.abs(known - level[:, None]), axis=1) < 1e-2 * np.abs(level), level, 0
+            np.median(np.abs(values - level[:, None]), axis=1) < 1e-2 * np.abs(level), level, 0
         )[:, None]
         constant = self.polynomials.particular(level)
         modes = np.zeros((len(values), MOST_TERMS), values.dtype)
@@ -119,22 +120,20 @@ class SpaceVolume(Filled):
             return ((found.T - level[:, 0]) * is_rough).T
 
         resample = None if sample is None else lambda x: rest(sample(x))
-        own, fitted, peak = refined(
-            self.equation,
-            cells,
-            rest(values[:, :on_cells]),
-            resample,
-            tol,
-            gain,
-            self._background(level, peak, is_rough),
+        background = self._background(level, peak, is_rough)
+        fitted, peak, total = refined(
+            self, rest(values[:, :on_cells]), resample, witnesses, tol, gain, background
         )
-        on_skin, skin_errors = skin.fit(rest(values[:, on_cells:]), tol * peak)
+        own, (nearby, spread) = fitted.cells, fitted.errors()
+        on_skin, skin_errors = skin.fit(rest(values[:, on_cells:]), tol * peak / max(gain, 1.0))
         modes = np.hstack([modes, fitted.modes.reshape(len(modes), -1), on_skin])
-        errors = np.hstack([fitted.nearby + fitted.spread, skin_errors])
+        errors = np.hstack([nearby + gain * spread, skin_errors])
         places = np.vstack([own.corners.mean(axis=1), skin.corners.mean(axis=1)])[
             errors.argmax(axis=1)
         ]
-        error = np.where(is_rough, fitted.error + skin_errors.max(axis=1, initial=0.0), error)
+        # What is left out of the skin, or misplaced in it, has one sign all over a sphere.
+        of_skin = max(gain, 1.0) * skin_errors.max(axis=1, initial=0.0)
+        error = np.where(is_rough, nearby.max(axis=1) + gain * total + of_skin, error)
         return SpaceSource(
             self, batch, modes, error, peak, callable(source), own is cells, own, places
         )
@@ -149,31 +148,64 @@ class SpaceVolume(Filled):
     def _fitters(self) -> dict[int, Fitter]:
         return {}
 
-    def _smooth(self, x: Array, values: Array, allowed: Array) -> tuple[Array, Array]:
-        """The particular solution of each at the first degree that will do, and its error."""
-        polynomials, nodes = self.polynomials, len(self._x)
+    def _smooth(
+        self, values: Array, sample: Sample | None, allowed: Array, gain: float
+    ) -> tuple[Array, Array, Array]:
+        """The particular solution of each at the first degree that will do, and its error.
+
+        Also returns the points at which a scan of the function showed that one would not do.
+        """
+        polynomials, x = self.polynomials, self._x
         # The largest potential of a misfit of 1 is that in a ball of the same volume.
         reach = min(
             (self._measure * 3 / (4 * np.pi)) ** (2 / 3) / 2, 1 / max(-self.equation._shift, 1e-300)
         )
         found, error = np.zeros((len(values), 1), values.dtype), np.full(len(values), np.inf)
         left, before = np.arange(len(values)), np.full(len(values), np.inf)
+        weights, witnesses = self.weights * self.domain._per_unit**3, np.zeros((0, 3))
         for degree in DEGREES:
-            if not len(left) or 2 * _simplex.count(3, degree) > nodes:
+            if not len(left) or 2 * _simplex.count(3, degree) > len(x):
                 break
             if degree not in self._fitters:
-                self._fitters[degree] = Fitter(polynomials, self._x, self.weights, degree)
+                self._fitters[degree] = Fitter(polynomials, x, self.weights, degree)
             f, misfit = self._fitters[degree].fit(values[left])
             # A misfit changes sign from one degree's worth of the domain to the next.
             share = reach / (1 + degree / 3)
             if (fits := share * misfit <= allowed[left]).any():
                 rows, p = left[fits], polynomials.particular(f[fits])
-                left_over = np.abs(
-                    polynomials.values(polynomials.applied(p), x) - values[rows]
-                ).max(axis=1)
+                applied = polynomials.applied(p)
+                residual = polynomials.values(applied, x) - values[rows]
                 found = np.pad(found, ((0, 0), (0, p.shape[1] - found.shape[1])))
                 found[rows] = p
-                error[rows] = share * left_over + 10 * EPS * np.abs(p).sum(axis=1)
-            keep = ~(error[left] <= allowed[left]) & ((degree < 10) | (misfit < 0.1 * before[left]))
+                rest = 10 * EPS * np.abs(p).sum(axis=1) + gain * total_charge(
+                    residual * weights, x, self.equation._rate
+                )
+                error[rows] = share * np.abs(residual).max(axis=1) + rest
+                if sample is not None and (good := error[rows] <= allowed[rows]).any():
+                    rows = rows[good]
+                    missed, where = self._scanned(sample, rows, applied[good])
+                    error[rows] = np.maximum(error[rows], share * missed + rest[good])
+                    witnesses = np.vstack([witnesses, where[error[rows] > allowed[rows]]])
+                    # What is far above the misfit at the nodes is a feature that no degree fits.
+                    is_hidden = missed > _safety.HIDDEN[3] * np.abs(residual[good]).max(axis=1)
+                    misfit[np.isin(left, rows[is_hidden])] = np.inf
+            keep = ~(error[left] <= allowed[left]) & (misfit < np.inf)
+            keep &= (degree < 10) | (misfit < 0.1 * before[left])
             before[left], left = misfit, left[keep]
-        return found, error
+        return found, error, witnesses
+
+    def _scanned(self, sample: Sample, rows: Array, f: Array) -> tuple[Array, Array]:
+        """How far some rows of a function are from their polynomials at most, and where."""
+        missed, where = np.zeros(len(rows)), np.zeros((len(rows), 3))
+        f = f[:, : _simplex.count(3, degree_of(1 + np.flatnonzero(f.any(axis=0)).max(initial=0)))]
+        width = self.domain._narrowest * self.domain._per_unit
+        for closer in (1, _CLOSER):
+            for plane in planes(self.mesh[0].corners, width / closer):
+                fitted = self.polynomials.on_plane(f, *plane.axes)[:, plane.inside]
+                off = np.abs(sample(plane.points)[rows] - fitted)
+                is_larger = off.max(axis=1) > missed
+                where[is_larger] = plane.points[off.argmax(axis=1)[is_larger]]
+                missed = np.maximum(missed, off.max(axis=1))
+            if missed.any() or f.any():
+                break
+        return missed, where

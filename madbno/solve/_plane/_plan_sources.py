@@ -86,6 +86,12 @@ class CompressedSources(PlanSources):
                 slopes[is_flux], unit * model.boundary._normals[is_flux, axis], left[is_flux]
             )
 
+        slivers = volume.slivers(volume.elements, model.boundary)
+        if len(outside := np.flatnonzero(is_flux & (slivers.distance > 0))):
+            rows = slivers.source[outside].toarray() * (-unit * slivers.distance[outside, None])
+            used = rows.any(axis=0)
+            program.scaled(program.product(modes[used], rows[:, used].T), 1.0, left[outside])
+
         count = len(self._centered)
         added = [program.slots(count), program.slots(2 * count * gradient)]
         program.scaled(self._at_points.record(program, modes, 0), -1.0, added[0])

@@ -22,7 +22,12 @@ class PlaneSolver(Solver):
     ) -> None:
         problem, self.misfit = model.problem, misfit
         self.volume = PlaneVolume(
-            problem.equation, problem.domain, problem.goal, problem.resolution, particular=True
+            problem.equation,
+            problem.domain,
+            problem.goal,
+            problem.resolution,
+            particular=True,
+            gain=estimator.of_sources,
         )
         super().__init__(model, estimator, verdict, CornerWatch(model), self.volume)
 

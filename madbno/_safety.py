@@ -1,0 +1,65 @@
+"""The factors by which what is measured becomes an estimate of an error.
+
+Nothing checks an estimate afterwards, so a factor that is too small gives a wrong answer without a
+warning, and one that is too large a false alarm. All were set on the random problems of
+tools/trust.py, on other seeds than those of the tests and of the counts in docs/accuracy.md. After
+changing one, run `make trust`.
+"""
+
+# THE MISFIT ON THE BOUNDARY
+
+# The largest misfit over the largest at the check points, in 2D.
+BETWEEN_CHECKS_2D = 1.8
+
+# In 3D the ratio of the misfit between the fit's points to that on them is measured on test data,
+# multiplied by the margin, and kept within the range. Where ∂u/∂n is given beside a crease, misfits
+# at all distances from the crease add up, and the ratio is at least the last number.
+BETWEEN_MARGIN_3D = 1.15
+BETWEEN_RANGE_3D = (1.25, 4.0)
+BETWEEN_WITH_FLUX_3D = 2.1
+
+# The largest misfit over the largest at the check points, in 3D.
+BETWEEN_CHECKS_3D = 1.25
+
+# The error of an interpolant over its last two coefficients, at most: that of √r at r = 0.
+TAIL_TO_ERROR = 6.0
+
+# The weight of misfits that add up with random signs, beside those that add up in step.
+AT_RANDOM = 0.5
+
+# The error in u under a narrow spot of ∂u/∂n, over its mean on a node's patch × the patch's width.
+UNDER_A_SPOT = 2.0
+
+# The share of a flux's error that is left after its correction by the adjoint solution, in 2D.
+AFTER_CORRECTION = 0.01
+
+# SOURCES, by dimension
+
+# What a cell's fit misses, over its last coefficients, at most. More is a hidden feature.
+HIDDEN = {2: 200.0, 3: 30.0}
+
+# The error of the potential on a cell, over the last coefficients of its fit, in units of
+# length × height / degree² in 2D, and of (6 × width / degree)² in 3D.
+NEARBY = {2: 0.5, 3: 0.004}
+
+# The error of a cell's integral, over those coefficients × its measure, if they do not fall.
+EVERYWHERE = 0.02
+
+# Where the fall of the coefficients leaves more than this share of that error, the source is rough,
+# and the error is measured.
+ROUGH = 0.06
+
+# The error of the potential from a measured error in the integral of the source, before it is
+# amplified; and from cells whose errors have random signs, over their root sum of squares.
+OF_A_CHARGE = 0.5
+OF_RANDOM_CELLS = 2.0
+
+# A problem's Green's function over that of free space is a sum of three terms, with these weights:
+# 1; the amplification of all data; and that of the fluxes × size^(d − 1) / the boundary's measure.
+OF_SOURCES = (0.3, 0.2, 3.0)
+
+# The share of a ripple in the flux of the potential that the boundary's nodes take for a net flux.
+ALIASED = 0.03
+
+# The error of the potential's quadrature, over the tolerance that it is given.
+QUADRATURE = 1e-3
