@@ -21,8 +21,11 @@ BETWEEN_WITH_FLUX_3D = 2.1
 # The largest misfit over the largest at the check points, in 3D.
 BETWEEN_CHECKS_3D = 1.25
 
-# The error of an interpolant over its last two coefficients, at most: that of √r at r = 0.
+# The error of a panel's interpolant over its last two coefficients, at most: that of √r at r = 0.
 TAIL_TO_ERROR = 6.0
+
+# The harmonics of data on a sphere are taken to fall at least as exp(−SLOWEST_FALL × degree).
+SLOWEST_FALL = 0.15
 
 # The weight of misfits that add up with random signs, beside those that add up in step.
 AT_RANDOM = 0.5

@@ -1,12 +1,32 @@
 """A discretised boundary."""
 
 from abc import ABC, abstractmethod
-
-from scipy import sparse
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from madbno._arrays import Array, frozen
 from madbno.geometry._domain import Domain
 from madbno.kernels._points import Points
+
+# About the most `ScanPoints` in a group, which bounds the arrays of a large batch.
+SCANNED_AT_ONCE = 2**13
+
+
+class ScanPoints(NamedTuple):
+    """Points between the nodes, in runs that each cover the patch of one node."""
+
+    points: Array
+    piece: Array  # Or −1, where a function could not tell on which piece the point lies.
+    nodes: Array  # Of each run,
+    starts: Array  # and its first point.
+    interpolated: Callable[[Array], Array]  # From values (b, n) at all nodes, to (b, points).
+
+
+class Line(NamedTuple):
+    """A short curve on one piece of the boundary."""
+
+    at: Callable[[Array], Array]  # Its points, for t in [0, 1].
+    length: float
 
 
 class Boundary(ABC):
@@ -62,5 +82,22 @@ class Boundary(ABC):
         """For values (b, n), how uncertain their integral is since they are not resolved, (b,)."""
 
     @abstractmethod
-    def _between(self) -> tuple[Array, Array, sparse.csr_array]:
-        """Some points between the nodes, their pieces, and the interpolation to them."""
+    def _last_coefficients(self, values: Array) -> tuple[Array, Array, Array]:
+        """For values (n,), on each small patch: their highest terms, those before, and a node."""
+
+    @property
+    @abstractmethod
+    def _spacing(self) -> Array:
+        """The width of each node's patch."""
+
+    @abstractmethod
+    def _scan_points(self, width: float) -> Iterable[ScanPoints]:
+        """Groups of points, of which some lies in every spot of this width."""
+
+    @abstractmethod
+    def _lines(self, node: int, point: Array) -> list[Line]:
+        """One in each direction, through a point close to a node."""
+
+    def _can_split(self, node: int) -> bool:
+        """Whether a shape of this kind can have a new part at a node."""
+        return True

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_numbers
-from madbno._errors import place, warn_accuracy
+from madbno._errors import place
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._domain import listed
 
@@ -80,22 +80,6 @@ def read_data(boundary: Boundary, data: Data, name: str = "data") -> BoundaryDat
             values[..., mask], is_set = block, is_set | mask
     functions = [(label, pieces, value) for label, pieces, value in entries if callable(value)]
     return BoundaryData(values.reshape(math.prod(batch), n), batch, functions)
-
-
-def resolved(boundary: Boundary, data: BoundaryData, batch: tuple[int, ...]) -> Array:
-    """A density as (b, n); warns if it is a function that the nodes do not resolve."""
-    if data.functions:
-        points, piece, spread = boundary._between()
-        between = (spread @ data.values.T).T
-        exact = between.copy()
-        data.overwrite(exact, points, piece)
-        if (boundary._tol * np.abs(exact).max(axis=1) < np.abs(between - exact).T).any():
-            warn_accuracy(
-                f"the boundary's nodes do not resolve {data.functions[0][0]} to its tol = "
-                f"{boundary._tol:g}; learn with resolution= the density's shortest wavelength"
-            )
-    values = data.values.reshape(*data.batch, len(boundary))
-    return np.broadcast_to(values, (*batch, len(boundary))).reshape(math.prod(batch), len(boundary))
 
 
 def _at_nodes(boundary: Boundary, mask: Array, value: ArrayLike | Function, name: str) -> Array:

@@ -6,8 +6,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from madbno._arrays import Array, as_targets
 from madbno.equations._equation import Equation, as_equation
 from madbno.geometry._boundary import Boundary
-from madbno.geometry._data import Data, read_data, resolved
+from madbno.geometry._data import Data, read_data
 from madbno.geometry._plane._boundary import PlaneBoundary
+from madbno.geometry._scan import resolved
 from madbno.geometry._space._boundary import SpaceBoundary
 from madbno.kernels._backends import cuda_precision
 from madbno.kernels._threads import blas_threads

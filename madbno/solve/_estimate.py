@@ -7,14 +7,15 @@ boundary is held, the problem amplifies it, by a factor that is read at probes i
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from madbno import _safety
 from madbno._arrays import EPS, Array
 from madbno.geometry._data import BoundaryData
+from madbno.geometry._scan import Missed
 from madbno.kernels._points import Points
 from madbno.learning._model import Model
 from madbno.learning._samples import Reading, times_real
@@ -59,16 +60,20 @@ class Misfit(ABC):
 
 
 def at_stations(
-    data: BoundaryData, given: Array | None, spread: sparse.csr_array, points: Array, piece: Array
+    data: BoundaryData,
+    given: Array | None,
+    interpolated: Callable[[Array], Array],
+    points: Array,
+    piece: Array,
 ) -> Array:
-    """The data of `Misfit.of` at points to which `spread` interpolates."""
-    values = (spread @ (data.values if given is None else given).T).T
-    if given is not None:
-        values = values.astype(data.values.dtype)
+    """The data of `Misfit.of` at some points, given the interpolation from the nodes to them."""
+    if given is None or not data.functions:
+        values = interpolated(data.values)
+        data.overwrite(values, points, piece)
+        return values
+    values = interpolated(given).astype(data.values.dtype)
     data.overwrite(values, points, piece)
-    if given is not None:
-        values += (spread @ (data.values - given).T).T
-    return values
+    return values + interpolated(data.values - given)
 
 
 class Estimator:
@@ -100,22 +105,29 @@ class Estimator:
         strengths: Array,
         lift: Lift | None = None,
         gain: Array | float = 1.0,
+        missed: Missed | None = None,
     ) -> Estimate:
-        """For data, their strengths and any sources. `gain` is that of `Watch.gain`."""
-        model, count = self._model, len(self._influence)
+        """For data, their strengths and any sources. It is an estimate, and not a bound.
+
+        With r the weighted misfit, and M the map from r to u at the probes, the error is
+
+            C max |rᵢ| + max_p (|Σ rᵢ Mᵢₚ| + c (Σ |rᵢ Mᵢₚ|²)^½) + rounding + that of the source.
+
+        The first term is the maximum principle, where C allows for peaks between the rows. The
+        second is what the problem amplifies, of misfits that add in step and of those that add at
+        random. `gain` is that of `Watch.gain`, and `missed` what a scan of the functions found.
+        """
+        model = self._model
         signed = self.misfit.of(data, strengths, None if lift is None else lift.given)
         misfit = np.abs(signed)
         local = self.misfit.unseen * (misfit * gain).max(axis=1)
-
-        # What the fit left behind adds up with random signs; what it never saw may add up in step.
-        scale = np.maximum(local, 1e-300)[:, None]
-        at_random = scale * np.sqrt((misfit[:, :count] / scale) ** 2 @ np.abs(self._influence) ** 2)
-        in_step = np.abs(times_real(signed[:, :count], self._influence))
-        amplified = (0.5 * at_random + in_step).max(axis=1)
+        amplified = _amplified(signed, self._influence)
+        hidden = np.zeros(len(local)) if missed is None else self._of_features(missed, local)
 
         given = np.abs(data.values[:, ~model.is_neumann]).max(axis=1, initial=0.0)
         probes = self.probes.of(strengths)
         found = np.abs(np.hstack([self._free.of(strengths), probes])).max(axis=1)
+        local = np.maximum(local, hidden)
         error = local + amplified + self._floor * np.maximum(given, found)
         if lift is not None:
             # A narrow source makes a peak that the probes miss, and that h cannot cancel.
@@ -123,8 +135,33 @@ class Estimator:
             found = np.maximum(np.abs(probes + lift.probes).max(axis=1), peak)
             given = np.abs(lift.given[:, ~model.is_neumann]).max(axis=1, initial=0.0)
             error += lift.error
-        size = np.maximum.reduce([given, found - error, found / 100, np.full(len(error), 1e-300)])
+        # A feature that the nodes miss may be all that there is of the solution.
+        size = np.maximum.reduce([given, found - error, found / 100, local + 1e-300])
         return Estimate(error / size, size, misfit * gain)
+
+    def of_a_functional(self, data: Array, strengths: Array, influence: Array) -> Array:
+        """The error, (b,), of a linear result on which the stations have this `influence`."""
+        return _amplified(self.misfit.of(BoundaryData.plain(data), strengths), influence[:, None])
+
+    def _of_features(self, missed: Missed, local: Array) -> Array:
+        """The error in u from what the nodes miss of functions, if that is more than `local`.
+
+        Where u is given, it is the largest difference. A flux acts by its integral over a node's
+        patch, or by its peak over a patch of the scan. Both are then amplified.
+        """
+        model, boundary = self._model, self._model.boundary
+        narrow = np.minimum(boundary._spacing, model.problem.domain._narrowest) / 2
+        of_means = _safety.UNDER_A_SPOT * model.is_neumann * np.abs(missed.mean)
+        effects = np.maximum(
+            missed.peak / model.problem.unit(narrow, boundary._piece),
+            of_means / model.problem.unit(boundary._spacing, boundary._piece),
+        )
+        counts = effects > local[:, None]
+        errors = (effects * counts).max(axis=1)
+        if (rows := counts.any(axis=1)).any():
+            inside = self.probes.of(model.strengths((missed.mean * counts)[rows]))
+            errors[rows] += np.abs(inside).max(axis=1)
+        return errors
 
     def screen(self, strength_error: float = 0.0, gain: Array | float = 1.0) -> "Screen":
         """A few columns that clear most right-hand sides at a fraction of an estimate's cost.
@@ -151,6 +188,18 @@ class Estimator:
         return Screen(
             columns, np.flatnonzero(~model.is_neumann)[::3], model.problem.tol - self._floor
         )
+
+
+def _amplified(misfit: Array, influence: Array) -> Array:
+    """The largest effect of signed misfits (b, rows), through the stations' influence (rows, k).
+
+    What the fit left behind adds up with random signs; what it never saw may add up in step.
+    """
+    own = misfit[:, : len(influence)]
+    sizes = np.abs(own)
+    scale = np.maximum(sizes.max(axis=1, keepdims=True), 1e-300)
+    at_random = scale * np.sqrt((sizes / scale) ** 2 @ np.abs(influence) ** 2)
+    return (_safety.AT_RANDOM * at_random + np.abs(times_real(own, influence))).max(axis=1)
 
 
 @dataclass(frozen=True, eq=False)

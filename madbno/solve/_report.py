@@ -6,6 +6,7 @@ import numpy as np
 
 from madbno._arrays import EPS, Array
 from madbno._errors import IllPosedError, place, warn_accuracy
+from madbno.geometry._scan import Missed
 from madbno.learning._model import Model
 from madbno.learning._problem import Problem
 from madbno.solve._forcing import Lift
@@ -55,7 +56,9 @@ def shortfall(problem: Problem, verdict: Verdict, amplification: float, limit: s
     )
 
 
-def require_balance(model: Model, values: Array, rows: Array, lift: Lift | None) -> None:
+def require_balance(
+    model: Model, values: Array, rows: Array, lift: Lift | None, missed: Missed | None
+) -> None:
     """Refuse Neumann data (b, n) with a net flux; `rows` numbers them for the message."""
     weights = (model.bodies * model.boundary._weights).T
     net = values @ weights
@@ -63,6 +66,8 @@ def require_balance(model: Model, values: Array, rows: Array, lift: Lift | None)
     allowed = max(model.problem.tol, 1e-12) * (sizes @ weights)
     # Data that the nodes do not resolve have an uncertain integral, and get a warning later.
     allowed += model.boundary._doubt(values)[:, None]
+    if missed is not None:
+        allowed += missed.peak @ np.abs(weights)
     if lift is not None:
         allowed += (
             10 * lift.error[:, None] * model.problem.domain._size ** (model.problem.domain.dim - 2)
@@ -77,16 +82,6 @@ def require_balance(model: Model, values: Array, rows: Array, lift: Lift | None)
             f"with ∂u/∂n given on the whole boundary its integral must be {due}, but the imbalance "
             f"is {net[row, body]:.10g}{which}. Balance the flux, or give u on some part"
         )
-
-
-def unresolved(problem: Problem, point: Array, part: str) -> str:
-    """A sentence on data that the nodes do not resolve, and its cures."""
-    return (
-        f"The nodes do not resolve the data near {place(point)}, on part {part!r}. If the data "
-        "vary quickly, learn with resolution= their shortest wavelength or feature (it is now "
-        f"{2 * np.pi / problem.frequency:.2g}); if they have a jump or a kink, "
-        "start a new part there"
-    )
 
 
 def warn_of_errors(errors: Array, total: int, tol: float, cause: str) -> None:

@@ -9,9 +9,11 @@ import numpy as np
 from madbno._arrays import EPS, Array
 from madbno._errors import IllPosedError, place, warn_accuracy
 from madbno.geometry._data import BoundaryData
+from madbno.geometry._scan import scanned
 from madbno.learning._model import Model
 from madbno.learning._samples import times_real
 from madbno.quadrature._volume import SourceLike, Volume
+from madbno.solve._diagnosis import why_unresolved
 from madbno.solve._estimate import Estimator, Screen
 from madbno.solve._forcing import Forcing, Lift, Particular
 from madbno.solve._plan_sources import PlanSources
@@ -20,7 +22,6 @@ from madbno.solve._report import (
     require_balance,
     resonance,
     shortfall,
-    unresolved,
     warn_of_errors,
 )
 from madbno.solve._watch import Watch
@@ -105,7 +106,7 @@ class Solver:
         else:
             solved, lift, particular = self._solve_with(data, f)
         if not quietly:
-            self._report(solved, len(solved.error), lift)
+            self._report(solved, data, lift)
         return solved, particular
 
     def _solve_with(self, data: BoundaryData, f: SourceLike) -> tuple[Solved, Lift, Particular]:
@@ -135,7 +136,7 @@ class Solver:
         if len(rows):
             lift = None if lift is None else lift[rows]
             solved = self._solve(data, rows, strength_error, lift, gain)
-            self._report(solved, len(data.values), lift, gain)
+            self._report(solved, data, lift, gain, len(data.values))
 
     def vet_points(self, solved: Solved, points: Array) -> None:
         """Warn if these points are too close to a jump for the solutions' `error` to hold."""
@@ -157,8 +158,11 @@ class Solver:
     ) -> Solved:
         model, estimator = self.model, self.estimator
         values = data.values[rows]
+        missed = None
+        if data.functions:
+            missed = scanned(model.boundary, data if lift is None else _as_given(data, lift.given))
         if model.problem.floats:
-            require_balance(model, values, rows, lift)
+            require_balance(model, values, rows, lift, missed)
         strengths = model.strengths(values)
         error, size, worst = np.empty(len(rows)), np.empty(len(rows)), np.empty(len(rows), int)
         leeway = model.problem.goal
@@ -166,7 +170,7 @@ class Solver:
         for chunk in (slice(lo, lo + step) for lo in range(0, len(rows), step)):
             part = data if data.functions else BoundaryData.plain(values[chunk])
             found = estimator.estimate(
-                part, strengths[chunk], None if lift is None else lift[chunk], gain
+                part, strengths[chunk], None if lift is None else lift[chunk], gain, missed
             )
             relative = np.linalg.norm(strengths[chunk] / found.size[:, None], axis=1)
             error[chunk], size[chunk] = found.error + strength_error * relative, found.size
@@ -180,8 +184,14 @@ class Solver:
         return solved
 
     def _report(
-        self, solved: Solved, total: int, lift: Lift | None, gain: Array | float = 1.0
+        self,
+        solved: Solved,
+        data: BoundaryData,
+        lift: Lift | None,
+        gain: Array | float = 1.0,
+        total: int | None = None,
     ) -> None:
+        """Warn of the solutions that miss the tolerance, which may be some of a `total`."""
         error, tol = solved.error, self.model.problem.tol
         if (error <= tol).all():
             return
@@ -196,22 +206,25 @@ class Solver:
         elif isinstance(gain, np.ndarray) and gain[solved.worst[i]] > 1:
             cause = self._beside_a_jump(solved.worst[i])
         else:
-            cause = self._cause(error[i], solved.worst[i], lift is not None)
-        warn_of_errors(error, total, tol, cause)
+            cause = self._cause(solved, i, data, lift is not None)
+        warn_of_errors(error, total or len(error), tol, cause)
 
-    def _cause(self, error: float, worst: int, has_source: bool) -> str:
+    def _cause(self, solved: Solved, row: int, data: BoundaryData, has_source: bool) -> str:
         problem, misfit = self.model.problem, self.estimator.misfit
+        error, worst = solved.error[row], solved.worst[row]
         amplification = max(1.0, self.estimator.amplification)
         near_resonance = resonance(problem, amplification)
         if problem.tol < self.verdict.error and error < 100 * self.verdict.error:
             return near_resonance or f"The operator itself reached only {self.verdict.error:.1e}"
         if error < amplification * problem.domain._rounding / problem.variation:
             return near_resonance or "The rounding of the coordinates leaves no more digits"
-        part = problem.domain._part_of(misfit.piece[worst])
-        cause = unresolved(problem, misfit.points[worst], part)
-        if problem.domain.dim == 3:
+        given = _as_given(replace(data, batch=solved.batch), solved.given)
+        cause, is_sure = why_unresolved(
+            self.model, given, row, misfit.points[worst], misfit.piece[worst], error
+        )
+        if problem.domain.dim == 3 and not is_sure:
             cause += ". If that is at an edge or a corner, learn with a smaller tol"
-        if has_source:
+        if has_source and not is_sure:
             cause += (
                 ". A narrow source close to the boundary needs resolution= its distance from it"
             )
@@ -223,3 +236,8 @@ class Solver:
             "the data or a singular corner. The tolerance holds from a hundredth of the body's "
             "size away, or nearer"
         )
+
+
+def _as_given(data: BoundaryData, values: Array) -> BoundaryData:
+    """With the user's own values, where those of a source's potential were taken off."""
+    return replace(data, values=values.astype(data.values.dtype, copy=False))

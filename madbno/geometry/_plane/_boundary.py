@@ -1,12 +1,13 @@
 """A discretised boundary in the plane."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array
-from madbno.geometry._boundary import Boundary
+from madbno._arrays import Array, norms
+from madbno.geometry._boundary import SCANNED_AT_ONCE, Boundary, Line, ScanPoints
 from madbno.geometry._gauss import gauss, interpolation, to_legendre
 from madbno.geometry._plane._corners import Corners
 from madbno.geometry._plane._domain import PlaneDomain
@@ -49,11 +50,57 @@ class PlaneBoundary(Boundary):
         tails = np.abs(by_panel @ to_legendre(self._order)[-2:].T).sum(axis=2)
         return tails @ self._weights.reshape(-1, self._order).sum(axis=1)
 
-    def _between(self) -> tuple[Array, Array, sparse.csr_array]:
-        panels = self._panels
-        panel, third = np.divmod(np.arange(3 * len(panels)), 3)
-        places = self._places(panel, panels.parameter(panel, 0.04 + 0.46 * third))
-        return places.points.rounded(), panels.edge[panel], self._interpolation_to(places)
+    def _last_coefficients(self, values: Array) -> tuple[Array, Array, Array]:
+        order, few = self._order, self._order // 4
+        # In units of the noise that would cause them.
+        series = values.reshape(-1, order) @ to_legendre(order).T / norms(to_legendre(order))
+        last, before = (norms(np.abs(part)) for part in np.hsplit(series[:, -2 * few :], 2)[::-1])
+        return last, before, np.arange(order // 2, len(self), order)
+
+    @property
+    def _spacing(self) -> Array:
+        return self._lengths.ravel()
+
+    def _scan_points(self, width: float) -> list[ScanPoints]:
+        if width != self._domain._narrowest:
+            return self._evenly_spaced(width)
+        return self._usual_scan_points
+
+    @functools.cached_property
+    def _usual_scan_points(self) -> list[ScanPoints]:
+        return self._evenly_spaced(self._domain._narrowest)
+
+    def _evenly_spaced(self, width: float) -> list[ScanPoints]:
+        """At least two points for each node, but none on the tiny panels at a corner."""
+        domain, panels, shares = self._domain, self._panels, gauss(self._order)[1] / 2
+        is_long = self._lengths.sum(axis=1) > 1e-4 * domain._size + 1e4 * domain._rounding
+        nodes = np.flatnonzero(np.repeat(is_long, self._order))
+        counts = np.maximum(np.ceil(self._spacing[nodes] / (0.8 * width)), 2).astype(int)
+        found = []
+        for own in np.array_split(np.arange(len(nodes)), 1 + counts.sum() // SCANNED_AT_ONCE):
+            if not len(own):
+                continue
+            starts, run = np.cumsum(counts[own]) - counts[own], np.repeat(own, counts[own])
+            along = (np.arange(len(run)) - np.repeat(starts, counts[own]) + 0.5) / counts[run]
+            panel, index = np.divmod(nodes[run], self._order)
+            fraction = np.cumsum(shares)[index] - shares[index] * (1 - along)
+            edge = panels.edge[panel]
+            points = panels.outline.points(edge, panels.parameter(panel, fraction)).rounded()
+            interpolated = functools.partial(_times, self._interpolation(panel, fraction))
+            found.append(ScanPoints(points, edge, nodes[own], starts, interpolated))
+        return found
+
+    def _lines(self, node: int, point: Array) -> list[Line]:
+        """The node's panel, and half as much again to either side, short of the edge's ends."""
+        panels, panel = self._panels, node // self._order
+        lo, width = panels.lo[panel] % 1, panels.hi[panel] - panels.lo[panel]
+        lo, hi = np.clip([lo - width / 2, lo + 1.5 * width], 1e-7, 1 - 1e-7)
+
+        def at(t: Array) -> Array:
+            edge = np.full(len(t), panels.edge[panel])
+            return panels.outline.points(edge, lo + (hi - lo) * t).rounded()
+
+        return [Line(at, self._lengths[panel].sum() * (hi - lo) / width)]
 
     def _with_singular_flux(self, density: Array) -> Array:
         """A density (b, n), plus what its polynomials miss of a singular flux, at the corners."""
@@ -91,6 +138,10 @@ class PlaneBoundary(Boundary):
         columns = panel[:, None] * self._order + np.arange(self._order)
         starts = np.arange(len(panel) + 1) * self._order
         return sparse.csr_array((rows.ravel(), columns.ravel(), starts), (len(panel), len(self)))
+
+
+def _times(matrix: sparse.csr_array, rows: Array) -> Array:
+    return (matrix @ rows.T).T
 
 
 def _singular_weights(panels: Panels, order: int, corners: Corners) -> Array:

@@ -1,18 +1,18 @@
 """A discretised boundary in space."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
 
 from madbno._arrays import Array, norms
-from madbno.geometry._boundary import Boundary
-from madbno.geometry._space import _harmonics, _simplex
+from madbno.geometry._boundary import Boundary, Line, ScanPoints
+from madbno.geometry._space import _harmonics, _scan_points, _simplex
 from madbno.geometry._space._domain import SpaceDomain
 from madbno.geometry._space._hierarchy import Hierarchy
 from madbno.geometry._space._remesh import Remeshed, remeshed
-from madbno.geometry._space._vectors import areas, spiral
+from madbno.geometry._space._vectors import areas, units
 from madbno.kernels._points import Points
 
 
@@ -88,22 +88,66 @@ class SpaceBoundary(Boundary):
             doubt += np.abs(tails).max(axis=1) * self._weights[nodes].sum()
         return doubt
 
-    def _between(self) -> tuple[Array, Array, sparse.csr_array]:
-        mesh, local = self._mesh, np.array([[0.46, 0.5], [0.1, 0.08], [0.27, 0.38]])
-        triangle = np.repeat(np.arange(len(mesh)), len(local))
-        x, piece = [_simplex.mapped(mesh.corners, local).reshape(-1, 3)], [mesh.face[triangle]]
-        rows = [self._interpolation(triangle, np.tile(local, (len(mesh), 1)))]
-        for i, (center, radius, _, _) in enumerate(self._domain._spheres):
-            away, degree = spiral(200), self._grids[i]
-            block = np.zeros((len(away), len(self)))
-            block[:, self._on_spheres[i]] = (
-                _harmonics.analysis(degree) @ _harmonics.harmonics(away, degree)
-            ).T
-            rows.append(sparse.csr_array(block))
-            x.append(center + radius * away)
-            piece.append(np.full(len(away), len(self._domain._faces) + i))
-        points = self._domain._out_of_frame(np.vstack(x))
-        return points, np.concatenate(piece), sparse.csr_array(sparse.vstack(rows))
+    def _last_coefficients(self, values: Array) -> tuple[Array, Array, Array]:
+        found = []
+        if len(self._mesh):
+            modes, degree = np.abs(self._modes(values[None])[0]) ** 2, self._degree
+            last, before = modes[:, -degree - 1 :], modes[:, -2 * degree - 1 : -degree - 1]
+            first = np.arange(len(modes)) * self._each
+            found.append((np.sqrt(last.mean(axis=1)), np.sqrt(before.mean(axis=1)), first))
+        for degree, nodes in zip(self._grids, self._on_spheres, strict=True):
+            # The patches are quarters of the circles of latitude.
+            own, patches = values[None, nodes], np.arange(4 * degree + 4) * (degree + 1) // 2
+            last = own - _harmonics.filtering(degree, 0, degree - 1).of(own)
+            before = _harmonics.filtering(degree, degree - 4, degree - 1).of(own)
+            sizes = (np.maximum.reduceat(np.abs(a[0]), patches) for a in (last, before))
+            found.append((next(sizes), next(sizes), nodes.start + patches))
+        last, before, node = map(np.concatenate, zip(*found, strict=True))
+        return last, before, node
+
+    @property
+    def _spacing(self) -> Array:
+        return np.sqrt(np.abs(self._weights))
+
+    def _scan_points(self, width: float) -> Iterator[ScanPoints]:
+        domain, width = self._domain, width * self._domain._per_unit
+        if len(self._mesh):
+            yield from _scan_points.on_triangles(domain, self._mesh, self._degree, width)
+        for i, (degree, nodes) in enumerate(zip(self._grids, self._on_spheres, strict=True)):
+            yield from _scan_points.on_sphere(domain, i, degree, nodes, width)
+
+    def _lines(self, node: int, point: Array) -> list[Line]:
+        domain, x = self._domain, self._domain._into_frame(point)
+        if not self._can_split(node):
+            center, radius, _, _ = domain._spheres[self._piece[node] - len(domain._faces)]
+            away = units(x - center)
+            # Two tangents, each askew to the circles of latitude, which data often follow.
+            first = units(np.cross(away, np.eye(3)[np.abs(away).argmin()] + 0.3))
+            chords = [away + np.outer([-0.3, 0.3], t) for t in (first, np.cross(away, first))]
+
+            def on_arc(ends: Array, t: Array) -> Array:
+                return domain._out_of_frame(center + radius * units(_between(ends, t)))
+
+            length = 0.6 * radius / domain._per_unit
+            return [Line(functools.partial(on_arc, ends), length) for ends in chords]
+
+        # Parallel to each side of the node's triangle, from one of the others to the third.
+        corners = self._mesh.corners[node // self._each]
+        local = np.linalg.lstsq((corners[1:] - corners[0]).T, x - corners[0], rcond=None)[0]
+        shares = np.clip(np.append(1 - local.sum(), local), 0.01, 0.98)
+        inset = corners + 1e-4 * (corners.mean(axis=0) - corners)
+        chords = [
+            domain._out_of_frame(share * inset[i] + (1 - share) * np.delete(inset, i, axis=0))
+            for i, share in enumerate(shares)
+        ]
+        return [Line(functools.partial(_between, a), float(norms(a[1] - a[0]))) for a in chords]
+
+    def _can_split(self, node: int) -> bool:
+        return bool(node < self._on_triangles.stop)
+
+
+def _between(ends: Array, t: Array) -> Array:
+    return ends[0] + t[:, None] * (ends[1] - ends[0])
 
 
 def user_points(domain: SpaceDomain, x: Array) -> Points:

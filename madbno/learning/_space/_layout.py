@@ -128,7 +128,10 @@ class Layout:
     def stations(self, checks: bool) -> Stations:
         """Those of the fit, or others between them. Neighbours stay together."""
         problem, boundary = self.problem, self.boundary
-        groups = [_stations.on_sphere(boundary, i, checks) for i in range(len(self.fineness.grids))]
+        groups = [
+            _stations.on_sphere(boundary, i, spiral((n + 1) ** 2)[:, ::-1] if checks else None)
+            for i, n in enumerate(self.fineness.grids)
+        ]
         if len(self._faces):
             groups.append(
                 _stations.on_faces(
@@ -157,11 +160,6 @@ class Layout:
             )
         joined = Stations.join(groups)
         return joined[in_blocks(joined.x, BLOCK)]
-
-    def weights(self, stations: Stations) -> Array:
-        """As in `Model`."""
-        unit = self.problem.unit(stations.length / self.domain._per_unit, stations.piece)
-        return self.zones.exposure(stations.x) / unit
 
     @functools.cached_property
     def _hats(self) -> Array:

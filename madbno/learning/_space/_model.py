@@ -46,7 +46,7 @@ class SpaceModel(Model):
     def trained(cls, layout: Layout, charges: Charges, deep: int, trainer: Trainer) -> "SpaceModel":
         """With its `fit`. The first `deep` charges are points that give what is smooth."""
         problem, stations = layout.problem, layout.for_fit
-        samples, weights = SpaceSamples(problem, charges), layout.weights(stations)
+        samples, weights = SpaceSamples(problem, charges), layout.zones.weights(problem, stations)
         equations = np.empty((len(samples), len(stations) + len(problem.floating)), problem.dtype)
         model = cls(problem, layout.boundary, samples, stations, weights, equations)
         model.known_at(stations).matrix(model.inputs)[:] *= weights

@@ -12,7 +12,7 @@ from madbno.geometry._graph import half_edges
 from madbno.geometry._space._boundary import SpaceBoundary
 from madbno.geometry._space._remesh import Remeshed
 from madbno.geometry._space._repair import twins
-from madbno.geometry._space._vectors import areas, sides, spiral, units
+from madbno.geometry._space._vectors import areas, sides, units
 from madbno.learning._space._edges import Row
 from madbno.learning._space._problem import SpaceProblem
 
@@ -108,11 +108,11 @@ def beside_edges(problem: SpaceProblem, boundary: SpaceBoundary, rows: Iterable[
     return _located(boundary, *map(np.concatenate, zip(*found, strict=True)))
 
 
-def on_sphere(boundary: SpaceBoundary, index: int, checks: bool) -> Stations:
-    """The nodes or, for checking, other points. Those have no `cell`."""
+def on_sphere(boundary: SpaceBoundary, index: int, away: Array | None = None) -> Stations:
+    """The nodes, or the points in some other directions from the centre. Those have no `cell`."""
     center, radius, sign, _ = boundary._domain._spheres[index]
     nodes = np.arange(len(boundary))[boundary._on_spheres[index]]
-    away = spiral(len(nodes) // 2)[:, ::-1] if checks else sign * boundary._normals[nodes]
+    away = sign * boundary._normals[nodes] if away is None else away
     spacing, nodes = 1.5 * radius / boundary._grids[index], nodes[: len(away)]
     piece, length, crease = (
         np.full(len(away), c) for c in (boundary._piece[nodes[0]], spacing, -1)
@@ -149,6 +149,27 @@ def at_corners(
     )
     length = radius * np.minimum(0.5, 1.1 * np.minimum(turn[:, 0], angle[i] - turn[:, 0]))
     return _located(boundary, x, length, crease[corner[i]], mesh.face[cell[i]])
+
+
+def between(boundary: SpaceBoundary, stations: Stations, count: int) -> Stations:
+    """About so many points of the triangles, each halfway from a station to a neighbour.
+
+    Every other one goes to the nearest station on its face. The rest go along a crease, to the next
+    station that keeps the same distance from it.
+    """
+    own = stations[np.flatnonzero(stations.cell >= 0)]
+    chosen = np.random.default_rng(0).permutation(len(own))[:count]
+    by_face = np.column_stack([own.x, 10.0 * own.piece])
+    by_row = np.column_stack([by_face, 10.0 * own.crease, (own.crease >= 0) * np.log(own.length)])
+    other = np.empty(len(chosen), int)
+    for half, keys in enumerate((by_face, by_row)):
+        other[half::2] = KDTree(keys).query(keys[chosen[half::2]], 2)[1][:, 1]
+    keep = (own.piece[other] == own.piece[chosen]) & (own.crease[other] == own.crease[chosen])
+    first, second = own[chosen[keep]], own[other[keep]]
+    length = np.minimum(first.length, second.length)
+    found = _located(boundary, (first.x + second.x) / 2, length, first.crease, first.piece)
+    # Between two stations at a re-entrant corner of a face, the middle may be on an edge.
+    return found[np.flatnonzero(found.length > 1e-12)]
 
 
 def _orbit(a: float) -> Array:

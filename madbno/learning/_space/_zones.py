@@ -15,6 +15,7 @@ from madbno.geometry._space._faces import Faces
 from madbno.learning._space._creases import Creases
 from madbno.learning._space._edges import Edge
 from madbno.learning._space._problem import SINGULAR, VERY_SINGULAR, ZONE, SpaceProblem
+from madbno.learning._space._stations import Stations
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,11 @@ class Zones:
             r, corner = KDTree(self.corners).query(x)
             shown *= np.clip(r / self.radii[corner], 1e-12, 1.0) ** self.powers[corner]
         return shown
+
+    def weights(self, problem: SpaceProblem, stations: Stations) -> Array:
+        """What turns a misfit at each station into the error in u that it causes nearby."""
+        unit = problem.unit(stations.length / problem.domain._per_unit, stations.piece)
+        return self.exposure(stations.x) / unit
 
 
 def find_zones(problem: SpaceProblem, creases: Creases, edges: Sequence[Edge]) -> Zones:

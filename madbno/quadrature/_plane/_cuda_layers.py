@@ -14,9 +14,10 @@ from numba import cuda
 
 from madbno._arrays import is_on_device
 from madbno.equations._equation import Equation
-from madbno.geometry._data import read_data, resolved
+from madbno.geometry._data import read_data
 from madbno.geometry._gauss import gauss, to_legendre
 from madbno.geometry._plane._boundary import PlaneBoundary
+from madbno.geometry._scan import resolved
 from madbno.kernels._cuda import GROUP, value_type, warn_of_single
 from madbno.kernels._cuda_arrays import (
     DeviceArray,

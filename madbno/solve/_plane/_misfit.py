@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from madbno import _safety
 from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._gauss import to_legendre
@@ -10,9 +11,6 @@ from madbno.learning._plane._layout import Stations
 from madbno.learning._plane._model import PlaneModel
 from madbno.learning._samples import Reading
 from madbno.solve._estimate import Misfit, at_stations
-
-# The error of the interpolant of √r at r = 0 over its last two Legendre coefficients.
-_TAIL_TO_ERROR = 6.0
 
 
 class PlaneMisfit(Misfit):
@@ -25,7 +23,7 @@ class PlaneMisfit(Misfit):
     4. The change of u with the distance from each joint, where it is taken to have settled.
     """
 
-    unseen = 1.8
+    unseen = _safety.BETWEEN_CHECKS_2D
 
     def __init__(self, model: PlaneModel, checks: Stations) -> None:
         boundary, corners, domain = model.boundary, model.problem.corners, model.problem.domain
@@ -42,7 +40,7 @@ class PlaneMisfit(Misfit):
 
         last = np.flatnonzero((panels.touches >= 0) & corners.is_real[panels.touches])
         scale = 1 / model.problem.unit(panels.lengths() / order, panels.edge)[last]
-        rows = _TAIL_TO_ERROR * scale[:, None, None] * to_legendre(order)[-2:]
+        rows = _safety.TAIL_TO_ERROR * scale[:, None, None] * to_legendre(order)[-2:]
         last = np.repeat(last, 2)
         self._tails = boundary._by_panel(last, rows)
 
@@ -74,7 +72,8 @@ class PlaneMisfit(Misfit):
 
     def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
         """As `Misfit.of`."""
-        between = at_stations(data, given, self._spread, self.points[: len(self._edge)], self._edge)
+        points = self.points[: len(self._edge)]
+        between = at_stations(data, given, lambda v: (self._spread @ v.T).T, points, self._edge)
         fitted = [self._between.of(strengths) - between, self.known.of(strengths) - data.values]
         settling = self._settled[1].of(strengths) - self._settled[0].of(strengths)
         return np.hstack(

@@ -74,8 +74,9 @@ def solver_in_space(record: Record) -> SpaceSolver:
     deep = equations[: len(samples.mix)]
     model.fit = SmoothFirst(fit_from(record["fit"], equations), deep, record["norm_of_deep"])
 
-    estimator = estimator_of(SpaceMisfit(model, record["unseen"]), Points(**record["probes"]))
     zones = Zones(domain._faces, **record["zones"])
+    misfit = SpaceMisfit(model, zones, record["unseen"])
+    estimator = estimator_of(misfit, Points(**record["probes"]))
     solver = SpaceSolver(model, zones, estimator, Verdict(**record["verdict"]))
     if (mesh := record["mesh"]) is not None:
         solver.volume.mesh = Cells(**mesh["cells"]), Skin(domain, **mesh["skin"])

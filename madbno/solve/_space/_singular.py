@@ -12,15 +12,15 @@ from madbno.solve._watch import Watch
 
 
 class EdgeWatch(Watch):
-    """Zones, and the jumps of data in them."""
+    """Zones, and the jumps of data in them. `rows` are the points of the misfit, in the frame."""
 
     _model: SpaceModel
 
-    def __init__(self, model: SpaceModel, zones: Zones) -> None:
+    def __init__(self, model: SpaceModel, zones: Zones, rows: Array) -> None:
         super().__init__(model)
-        problem, stations, faces = model.problem, model.stations, model.problem.domain._faces
-        self._zones = zones
-        self._shown = zones.exposure(stations.x)
+        problem, faces = model.problem, model.problem.domain._faces
+        self._zones, self._rows = zones, rows
+        self._shown = zones.exposure(rows)
 
         # A point of each such crease, as the triangles on its two sides have it.
         jumps = zones.jumps
@@ -48,7 +48,7 @@ class EdgeWatch(Watch):
         # Points within a factor of ten of each other are taken together.
         decade = np.ceil(np.log10(shown))
         for group in (close & (decade == d) for d in np.unique(decade[close])):
-            apart, nearest = KDTree(x[group]).query(model.stations.x[rows])
+            apart, nearest = KDTree(x[group]).query(self._rows[rows])
             # Stations are further apart along an edge than across it.
             fading = np.clip(apart / model.problem.spacing - 1, 0, 1)
             seen = np.maximum.reduce([self._shown[rows], shown[group][nearest], fading])

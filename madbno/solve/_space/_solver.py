@@ -6,6 +6,7 @@ from madbno.quadrature._space._source import SpaceVolume
 from madbno.solve._estimate import Estimator
 from madbno.solve._report import Verdict
 from madbno.solve._solver import Solver
+from madbno.solve._space._misfit import SpaceMisfit
 from madbno.solve._space._singular import EdgeWatch
 
 
@@ -21,4 +22,6 @@ class SpaceSolver(Solver):
         self.volume = SpaceVolume(
             problem.equation, problem.domain, problem.goal, problem.resolution, particular=True
         )
-        super().__init__(model, estimator, verdict, EdgeWatch(model, zones), self.volume)
+        assert isinstance(estimator.misfit, SpaceMisfit)
+        watch = EdgeWatch(model, zones, estimator.misfit.stations.x)
+        super().__init__(model, estimator, verdict, watch, self.volume)

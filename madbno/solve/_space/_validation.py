@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from madbno import _safety
 from madbno._arrays import Array, dots
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._space._boundary import user_points
@@ -22,12 +23,6 @@ from madbno.solve._space._solver import SpaceSolver
 
 _GENERIC, _HELD_OUT = 6, 6
 
-# The bounds of `Misfit.unseen`. Beyond the upper one, the model's own warning tells of it.
-_UNSEEN = (1.25, 4.0)
-
-# The lower one if the flux is given beside a crease: misfits at all distances from it add up.
-_OF_A_FLUX = 2.1
-
 
 @dataclass(frozen=True, eq=False)
 class Faults:
@@ -40,9 +35,9 @@ class Faults:
 def validated(layout: Layout, model: SpaceModel) -> tuple[Solver, Faults]:
     """Solve for generic data, and for fundamental solutions that were held out."""
     problem, boundary, domain = model.problem, model.boundary, model.problem.domain
-    misfit, checks = SpaceMisfit(model), layout.stations(checks=True)
+    misfit, checks = SpaceMisfit(model, layout.zones), layout.stations(checks=True)
     estimator = estimator_of(misfit, user_points(domain, _probes(model)))
-    between, weights = model.known_at(checks), layout.weights(checks)
+    between, weights = model.known_at(checks), layout.zones.weights(problem, checks)
     sources = _held_out_sources(model)
     held_out = SpaceSamples(problem, Charges.at(sources))
     known, at_checks, inside = (
@@ -58,9 +53,13 @@ def validated(layout: Layout, model: SpaceModel) -> tuple[Solver, Faults]:
     seen = estimator.estimate(BoundaryData.plain(values), strengths)
     found = np.abs(model.samples.read(between, strengths) - wanted) * weights / seen.size[:, None]
     at_stations = seen.misfit / seen.size[:, None]
-    ratio = found[:_GENERIC].max() / max(at_stations[:_GENERIC].max(), 1e-300)
+    ratio = found[:_GENERIC].max() / max(
+        at_stations[:_GENERIC, : len(model.stations)].max(), 1e-300
+    )
     has_flux = problem.is_neumann[domain._faces.beside].any()
-    misfit.unseen = float(np.clip(1.15 * ratio, _OF_A_FLUX if has_flux else _UNSEEN[0], _UNSEEN[1]))
+    least, most = _safety.BETWEEN_RANGE_3D
+    least = _safety.BETWEEN_WITH_FLUX_3D if has_flux else least
+    misfit.unseen = float(np.clip(_safety.BETWEEN_MARGIN_3D * ratio, least, most))
     errors = np.maximum(
         estimator.estimate(BoundaryData.plain(values), strengths).error, found.max(axis=1)
     )
@@ -74,7 +73,7 @@ def validated(layout: Layout, model: SpaceModel) -> tuple[Solver, Faults]:
     errors[np.isnan(errors)] = np.inf
 
     found, worst = np.hstack([at_stations, found]), errors.argmax()
-    stations = Stations.join([model.stations, checks])
+    stations = Stations.join([misfit.stations, checks])
     peaks = np.maximum(found.max(axis=1), 1e-300)
     is_global = bool(
         errors[worst] > 20 * peaks[worst] or np.median(found[worst]) > 0.1 * peaks[worst]

@@ -1,0 +1,81 @@
+"""Functions on the boundary, compared with the nodes' interpolant at many points between them."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno._errors import warn_accuracy
+from madbno.geometry._boundary import Boundary, ScanPoints
+from madbno.geometry._data import BoundaryData
+
+# A function that seems to be zero is searched for features this many times narrower, by dimension.
+_CLOSER = {2: 10, 3: 3}
+
+
+class Missed(NamedTuple):
+    """The functions less their interpolants, over the patch of each node, as arrays (b, n)."""
+
+    peak: Array  # The largest, in absolute value.
+    mean: Array
+
+
+def scanned(boundary: Boundary, data: BoundaryData) -> Missed:
+    """What the values at the nodes miss of the functions behind them."""
+    missed = Missed(np.zeros(data.values.shape), np.zeros_like(data.values))
+    for group, differences in _differences(boundary, data):
+        peaks = np.maximum.reduceat(np.abs(differences), group.starts, axis=1)
+        means = np.add.reduceat(differences, group.starts, axis=1)
+        means /= np.diff(group.starts, append=len(group.points))
+        is_larger = peaks > missed.peak[:, group.nodes]
+        for whole, part in zip(missed, (peaks, means), strict=True):
+            whole[:, group.nodes] = np.where(is_larger, part, whole[:, group.nodes])
+    return missed
+
+
+def worst_point(boundary: Boundary, data: BoundaryData, row: int, node: int) -> Array:
+    """The point of a node's patch at which one row of the functions is missed most."""
+    largest, point = 0.0, boundary._nodes[node]
+    for group, differences in _differences(boundary, data):
+        owners = np.repeat(group.nodes, np.diff(group.starts, append=len(group.points)))
+        off = np.abs(differences[row]) * (owners == node)
+        if off.max() > largest:
+            largest, point = off.max(), group.points[off.argmax()]
+    return point
+
+
+def resolved(boundary: Boundary, data: BoundaryData, batch: tuple[int, ...]) -> Array:
+    """A density as (b, n); warns if it is a function that the nodes do not resolve."""
+    if data.functions:
+        missed = scanned(boundary, data).peak.max(axis=1)
+        if (missed > boundary._tol * np.abs(data.values).max(axis=1)).any():
+            warn_accuracy(
+                f"the boundary's nodes do not resolve {data.functions[0][0]} to its tol = "
+                f"{boundary._tol:g}. If it is smooth, learn with resolution= its shortest "
+                "wavelength; if it has a jump or a kink, start a new part there"
+            )
+    values = data.values.reshape(*data.batch, len(boundary))
+    return np.broadcast_to(values, (*batch, len(boundary))).reshape(math.prod(batch), len(boundary))
+
+
+def _differences(boundary: Boundary, data: BoundaryData) -> Iterator[tuple[ScanPoints, Array]]:
+    """The functions less their interpolants, (b, m), at one group of points after another."""
+    domain = boundary._domain
+    pieces = [own for _, own, _ in data.functions]
+    is_zero = np.array([not data.values[:, own[boundary._piece]].any() for own in pieces])
+    for closer in (1, _CLOSER[domain.dim]):
+        if not pieces or not len(data.values):
+            return
+        wanted = np.append(np.any(pieces, axis=0), False)
+        for group in boundary._scan_points(domain._narrowest / closer):
+            if (on := wanted[group.piece]).any():
+                fitted = group.interpolated(data.values)
+                differences = fitted.copy()
+                data.overwrite(differences, group.points, np.where(on, group.piece, -1))
+                differences -= fitted
+                for i in np.flatnonzero(is_zero):
+                    is_zero[i] = not differences[:, pieces[i][group.piece]].any()
+                yield group, differences
+        pieces, is_zero = list(np.compress(is_zero, pieces, axis=0)), is_zero[is_zero]
