@@ -15,6 +15,7 @@ from madbno.learning._plane._problem import Mesh, PlaneProblem
 from madbno.learning._plane._sampling import draw_samples
 from madbno.learning._samplers import GradedSources, Sampler
 from madbno.learning._trainers import Trainer
+from madbno.solve._attempts import Attempts
 from madbno.solve._plane._solver import PlaneSolver
 from madbno.solve._plane._validation import validated
 
@@ -34,7 +35,7 @@ _MOST_SAMPLES = 10_000
 def refine_until_met(
     problem: PlaneProblem, sampler: Sampler | GradedSources, trainer: Trainer, progress: bool | None
 ) -> tuple[Layout, PlaneSolver]:
-    """The last attempt, with a warning if it misses the tolerance."""
+    """The best attempt, with a warning if it misses the tolerance."""
     with progress_bar(progress, "learning", "fit") as step:
         layout, solver = _refined(problem, sampler, trainer, step)
     if not solver.verdict.error <= problem.tol:
@@ -56,6 +57,8 @@ def _refined(
     _require_memory(problem, len(layout))
     most_samples, best, stalls = max(_MOST_SAMPLES, 2 * len(layout)), np.inf, 0
     solver, misfit = _attempt(layout, sampler, trainer)
+    attempts = Attempts[Layout]()
+    attempts.add(layout, solver)
     for _ in range(_MOST_REFINEMENTS):
         error = solver.verdict.error
         step(f"{len(layout):,} samples, error {error:.1e}")
@@ -75,6 +78,10 @@ def _refined(
         layout = finer
         del solver  # Only one fit is in memory at a time.
         solver, misfit = _attempt(layout, sampler, trainer)
+        attempts.add(layout, solver)
+    if (better := attempts.better_than_last(problem.tol)) is not None:
+        del solver
+        return better, _attempt(better, sampler, trainer)[0]
     return layout, solver
 
 

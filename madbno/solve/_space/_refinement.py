@@ -17,6 +17,7 @@ from madbno.learning._space._model import SpaceModel
 from madbno.learning._space._problem import Fineness, SpaceProblem
 from madbno.learning._trainers import LeastSquares, NormalEquations, Trainer
 from madbno.quadrature._space._charges import Charges
+from madbno.solve._attempts import Attempts
 from madbno.solve._solver import Solver
 from madbno.solve._space._validation import Faults, validated
 
@@ -36,7 +37,7 @@ _MOST_SAMPLES = 14_000
 def learn_in_space(
     problem: SpaceProblem, sampler: Sampler | GradedSources, trainer: Trainer, progress: bool | None
 ) -> Solver:
-    """The last attempt, with a warning if it misses the tolerance."""
+    """The best attempt, with a warning if it misses the tolerance."""
     with progress_bar(progress, "learning", "fit") as step:
         solver, limit = _refined(problem, sampler, trainer, step)
     if not solver.verdict.error <= problem.tol:
@@ -54,6 +55,8 @@ def _refined(
     layout = _first_layout(problem, seed, trainer)
     most, best = max(_MOST_SAMPLES, 1.5 * len(layout)), np.inf
     solver, faults = _attempt(layout, sampler, trainer)
+    attempts, limit = Attempts[Layout](), None
+    attempts.add(layout, solver)
     for _ in range(_MOST_REFINEMENTS):
         error = solver.verdict.error
         step(f"{len(layout):,} samples, error {error:.1e}")
@@ -62,13 +65,19 @@ def _refined(
         fineness = _finer(layout, solver, faults)
         room = available_bytes() + _bytes(layout, trainer)
         if _least_samples(fineness) > most or len(finer := Layout(fineness, seed)) > most:
-            return solver, f"a finer fit would take over {most:,.0f} samples"
+            limit = f"a finer fit would take over {most:,.0f} samples"
+            break
         if (needed := _bytes(finer, trainer)) > room:
-            return solver, f"a finer fit would need {needed / 1e9:.1f} GB of memory"
+            limit = f"a finer fit would need {needed / 1e9:.1f} GB of memory"
+            break
         layout, best = finer, error
         del solver  # Only one fit is in memory at a time.
         solver, faults = _attempt(layout, sampler, trainer)
-    return solver, None
+        attempts.add(layout, solver)
+    if (better := attempts.better_than_last(problem.tol)) is not None:
+        del solver
+        return _attempt(better, sampler, trainer)[0], "a finer fit did worse"
+    return solver, limit
 
 
 def _attempt(
