@@ -3,6 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +18,15 @@ from madbno.learning._trainers import Fit
 
 # Right-hand sides or outputs handled at once, which bounds the work arrays.
 _CHUNK = 512
+
+
+class Flux(NamedTuple):
+    """The flux through a part, as a linear function of a solution's strengths and its data."""
+
+    plain: Array  # (s,): that of each sample.
+    of_samples: Array  # The same, with any correction for the misfit,
+    of_data: Array  # (n,): and the rest of that correction.
+    left: float  # The share of the plain flux's error that the correction leaves.
 
 
 class Model(ABC):
@@ -80,10 +90,10 @@ class Model(ABC):
     def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
         """`Samples.sum` in the fastest way, to within `tol` × the norm of the strengths."""
 
-    def fluxes(self, part: str) -> Array:
-        """∫ ∂u/∂n ds over a part, for every sample."""
+    def flux(self, part: str) -> Flux:
+        """∫ ∂u/∂n ds over a part."""
         if part not in self._known_fluxes:
-            self._known_fluxes[part] = self._fluxes(part)
+            self._known_fluxes[part] = self._flux(part)
         return self._known_fluxes[part]
 
     @property
@@ -92,10 +102,10 @@ class Model(ABC):
         """The integral of every sample over the domain."""
 
     @abstractmethod
-    def _fluxes(self, part: str) -> Array: ...
+    def _flux(self, part: str) -> Flux: ...
 
     @functools.cached_property
-    def _known_fluxes(self) -> dict[str, Array]:
+    def _known_fluxes(self) -> dict[str, Flux]:
         return {}
 
     def _weigh(self, weights: Array, piece: Array, interpolation: sparse.csr_array) -> None:

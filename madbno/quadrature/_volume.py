@@ -95,6 +95,7 @@ class Source(ABC):
     batch: tuple[int, ...]
     modes: Array  # (b, ...): fitted, and in the units of the frame.
     error: Array  # (b,): of the potential.
+    spread: Array  # (b,): the part of that which is spread out, before it is amplified.
     peak: Array | None  # (b,): about the largest potential, if that had to be found.
     is_function: bool
     is_on_mesh: bool

@@ -139,9 +139,9 @@ class Estimator:
         size = np.maximum.reduce([given, found - error, found / 100, local + 1e-300])
         return Estimate(error / size, size, misfit * gain)
 
-    def of_a_functional(self, data: Array, strengths: Array, influence: Array) -> Array:
-        """The error, (b,), of a linear result on which the stations have this `influence`."""
-        return _amplified(self.misfit.of(BoundaryData.plain(data), strengths), influence[:, None])
+    def of_results(self, data: Array, strengths: Array, influence: Array) -> Array:
+        """The largest error, (b,), of linear results on which the stations have this influence."""
+        return _amplified(self.misfit.of(BoundaryData.plain(data), strengths), influence)
 
     def _of_features(self, missed: Missed, local: Array) -> Array:
         """The error in u from what the nodes miss of functions, if that is more than `local`.

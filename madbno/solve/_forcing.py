@@ -153,6 +153,13 @@ class Particular:
         w = -self._on_boundary.apply(modes)[:, : flux.shape[1]] - self._level @ bodies
         return w[self._row], flux[self._row]
 
+    @property
+    def flux_error(self) -> Array:
+        """What the error of the source's integral can add to a flux."""
+        domain = self._forcing.volume.domain
+        charge = self._source.spread / _safety.OF_A_CHARGE * domain._per_unit ** (2 - domain.dim)
+        return charge[self._row]
+
     def moment(self) -> Array:
         """∫ φ f, for the φ of `unit_solution`."""
         model = self._forcing.model

@@ -92,3 +92,13 @@ def warn_of_errors(errors: Array, total: int, tol: float, cause: str) -> None:
         f"{subject} an estimated relative error of {'up to ' * (missed > 1)}{errors.max():.1e}, "
         f"above tol = {tol:g}. {cause}."
     )
+
+
+def warn_of_flux(part: str, error: float, tol: float) -> None:
+    """Warn of a flux that misses the tolerance, although its solution does not."""
+    warn_accuracy(
+        f"the flux through {part!r} has an estimated relative error of {error:.1e}, above tol = "
+        f"{tol:g}, although u meets that. A small part, or one that ends on a Dirichlet part, is "
+        f"more sensitive than u. With tol={tol * tol / error / 2:.0e} the error will be about "
+        f"{tol:g} or less"
+    )

@@ -85,7 +85,8 @@ class Solution:
     def flux(self, part: str) -> Array:
         """∫ ∂u/∂n ds over a part, accurate also where it ends at a singular corner.
 
-        Where u jumps at an end of the part the integral diverges, and a warning says so.
+        It is checked to `tol`, relative to itself or to max |u| × |part| / size, whichever is
+        larger. Where u jumps at an end of the part the integral diverges, and a warning says so.
         """
         model, solved = self._model, self._solved
         pieces = model.problem.domain._pieces_of([part])
@@ -93,15 +94,21 @@ class Solution:
         if model.problem.is_neumann[pieces].all() and not model.problem.alpha[pieces].any():
             with blas_threads():
                 return (solved.given @ weights).reshape(solved.batch)[()]
-        self._watch.warn_of_infinite_flux(solved.given, part)
+        diverges = self._watch.warn_of_infinite_flux(solved.given, part)
         with blas_threads():
-            flux = solved.strengths @ model.fluxes(part)
+            linear = model.flux(part)
+            flux = solved.strengths @ linear.of_samples + solved.known @ linear.of_data
             if self._particular is not None:
                 flux += self._particular.on_nodes[1] @ weights
+            if not diverges:
+                self._solver.vet_flux(solved, self._particular, part, flux)
         return flux.reshape(solved.batch)[()]
 
     def integral(self) -> Array:
-        """∫ u over the domain, for each right-hand side."""
+        """∫ u over the domain, for each right-hand side.
+
+        Its error is that of the mean of u: up to `error` × max |u| × the domain's measure.
+        """
         if self._model.problem.domain._is_exterior:
             raise ValueError("the integral needs a bounded domain, and this one is an exterior")
         with blas_threads():

@@ -1,5 +1,6 @@
 """Solving with a model, and never without looking at the error."""
 
+import functools
 import logging
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,6 +24,7 @@ from madbno.solve._report import (
     resonance,
     shortfall,
     warn_of_errors,
+    warn_of_flux,
 )
 from madbno.solve._watch import Watch
 
@@ -147,6 +149,37 @@ class Solver:
             if (error > np.maximum(self.model.problem.tol, solved.error)).any():
                 cause = self._beside_a_jump(misfit[error.argmax()].argmax())
                 warn_of_errors(error, len(error), self.model.problem.tol, cause)
+
+    def vet_flux(
+        self, solved: Solved, particular: Particular | None, part: str, flux: Array
+    ) -> None:
+        """Warn if fluxes through a part miss the tolerance, unless their solutions did so already.
+
+        Their scale is the flux itself, or the flux of a slope max |u| / size if that is larger.
+        """
+        model, problem = self.model, self.model.problem
+        measure = model.boundary._weights @ model.boundary.mask(part)
+        scale = np.maximum(np.abs(flux), solved.size * measure / problem.domain._size)
+        linear = model.flux(part)
+        if part not in self._influences:
+            self._influences[part] = model.fit.regress(linear.plain[:, None])[: len(model.weights)]
+        influence = linear.left * self._influences[part]
+        # First from the largest misfit alone, which mostly settles it.
+        of_source = 0.0 if particular is None else particular.flux_error
+        error = (2 * solved.error * solved.size * np.abs(influence).sum() + of_source) / scale
+        rows = np.flatnonzero((error > problem.tol) & (solved.error <= problem.tol))
+        error = np.zeros(len(error)) + of_source
+        for some in np.array_split(rows, 1 + len(rows) // _CHUNK) if len(rows) else ():
+            error[some] += self.estimator.of_results(
+                solved.known[some], solved.strengths[some], influence
+            )
+        if (error := error[rows] / scale[rows]).max(initial=0.0) > problem.tol:
+            warn_of_flux(part, error.max(), problem.tol)
+
+    @functools.cached_property
+    def _influences(self) -> dict[str, Array]:
+        """Of the stations on the flux through each part."""
+        return {}
 
     def _solve(
         self,

@@ -44,13 +44,14 @@ class Watch(ABC):
     def warn_of_wrong_gradient(self, values: Array, joints: Array) -> None:  # noqa: B027
         """Warn if the data jump at a joint from which points were moved."""
 
-    def warn_of_infinite_flux(self, values: Array, part: str) -> None:
-        """Warn if the data jump where the part ends."""
+    def warn_of_infinite_flux(self, values: Array, part: str) -> bool:
+        """Warn if the data jump where the part ends, and say whether they do."""
         if (where := self._jump_beside(values, part)) is not None:
             warn_accuracy(
                 f"u jumps at {place(where)}, so the flux through {part!r} diverges there "
                 "as a logarithm; the value returned depends on the discretisation"
             )
+        return where is not None
 
     @abstractmethod
     def _jump_beside(self, values: Array, part: str) -> Array | None:

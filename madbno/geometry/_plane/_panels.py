@@ -53,6 +53,13 @@ class Panels:
         """The arc lengths."""
         return self.rule(4)[2].sum(axis=1)
 
+    def holding(self, finer: "Panels") -> Array:
+        """The panel in which each of some finer ones lies."""
+        # Complex numbers sort by their real part first. An edge's second half has a negative t.
+        starts = 2 * self.edge + (self.lo < 0) + 1j * self.lo
+        middles = 2 * finer.edge + (finer.lo < 0) + 0.5j * (finer.lo + finer.hi)
+        return np.searchsorted(starts, middles, "right") - 1
+
     def neighbours(self) -> tuple[Array, Array]:
         """The panel before each one on its loop, and the panel after."""
         before = np.arange(len(self)) - 1

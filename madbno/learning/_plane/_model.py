@@ -1,11 +1,14 @@
 """A model in the plane."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
+from madbno import _safety
 from madbno._arrays import EPS, Array, dots
 from madbno.equations._laplace import Laplace
+from madbno.geometry._gauss import gauss
 from madbno.geometry._plane._boundary import Places, PlaneBoundary
 from madbno.geometry._plane._outline import outward
 from madbno.geometry._plane._panels import Panels
@@ -13,13 +16,16 @@ from madbno.kernels._densities import Densities
 from madbno.kernels._direct import direct_sum
 from madbno.kernels._points import Points
 from madbno.kernels._tree import FINEST_TOL
-from madbno.learning._model import Model
+from madbno.learning._model import Flux, Model
 from madbno.learning._plane._layout import Layout, Stations
 from madbno.learning._plane._problem import PlaneProblem
 from madbno.learning._plane._samples import PlaneSamples
 from madbno.learning._samples import Reading
 from madbno.learning._trainers import Trainer
 from madbno.quadrature._integral import unit_solution
+
+# Gauss nodes on each of the `fine` panels.
+_FINE_ORDER = 12
 
 
 class PlaneModel(Model):
@@ -77,14 +83,29 @@ class PlaneModel(Model):
 
         return self.samples.sum(strengths, points, gradient, tol, delicate)
 
-    def _fluxes(self, part: str) -> Array:
-        fine = self.fine
-        on = self.problem.domain._pieces_of([part])[fine.edge]
-        points, velocity, weights = Panels(
-            fine.outline, fine.edge[on], fine.lo[on], fine.hi[on]
-        ).rule(12)
-        normals, is_flux = outward(velocity).reshape(-1, 2), np.ones(len(points), bool)
-        return Reading(self.samples, points, normals, is_flux).mixed(weights.ravel())
+    def _flux(self, part: str) -> Flux:
+        """The integral of the samples' fluxes, corrected by the adjoint solution.
+
+        Let v have the data 1 on the part where u is given, α where it is not, and 0 elsewhere. By
+        Green's identity a misfit r changes the flux by ∮ ψ r ds, where ψ is ∂v/∂n where u is given,
+        and elsewhere 1 − v on the part and −v off it. What is left after taking that off is the
+        product of the errors of u and v, so a small flux keeps its digits beside large ones.
+        """
+        boundary, problem = self.boundary, self.problem
+        on_part = problem.domain._pieces_of([part])
+        panel = np.repeat(boundary._panels.holding(self.fine), _FINE_ORDER)
+        t = self.fine.parameter(np.arange(len(self.fine))[:, None], (gauss(_FINE_ORDER)[0] + 1) / 2)
+        places, weights = boundary._places(panel, t.ravel()), self.fine.rule(_FINE_ORDER)[2].ravel()
+        known, on = self.known_at(places), on_part[boundary._panels.edge[panel]]
+        fluxes = Reading(self.samples, places.points, places.normals, np.ones(len(on), bool))
+        plain = fluxes[on].mixed(weights[on])
+
+        data = on_part[boundary._piece] * np.where(self.is_neumann, self.alpha, 1.0)
+        unknown = replace(fluxes, is_flux=~known.is_flux)
+        v = self.samples.read(unknown, self.strengths(data[None].astype(problem.dtype)))[0]
+        psi = weights * np.where(known.is_flux, on - v, v)
+        of_data = boundary._interpolation_to(places).T @ psi
+        return Flux(plain, plain - known.mixed(psi), of_data, _safety.AFTER_CORRECTION)
 
     @functools.cached_property
     def integrals(self) -> Array:
@@ -95,7 +116,7 @@ class PlaneModel(Model):
         """
         samples, equation, domain = self.samples, self.problem.equation, self.problem.domain
         center, unit = domain._center, samples.per_unit
-        points, velocity, weights = self.fine.rule(12)
+        points, velocity, weights = self.fine.rule(_FINE_ORDER)
         normals = outward(velocity).reshape(-1, 2) * weights.reshape(-1, 1)
         phi, gradient = unit_solution(equation, domain, points.relative_to(center))
         at_sources, _ = unit_solution(equation, domain, samples.sources.relative_to(center))

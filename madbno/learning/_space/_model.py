@@ -8,7 +8,7 @@ import numpy as np
 from madbno._arrays import Array, dots
 from madbno.geometry._space._boundary import SpaceBoundary, user_points
 from madbno.kernels._points import Points
-from madbno.learning._model import Model
+from madbno.learning._model import Flux, Model
 from madbno.learning._samples import Reading
 from madbno.learning._space._layout import Layout
 from madbno.learning._space._problem import SpaceProblem
@@ -73,14 +73,13 @@ class SpaceModel(Model):
         """As `Model.field`."""
         return self.samples.sum(strengths, points, gradient)
 
-    def _fluxes(self, part: str) -> Array:
+    def _flux(self, part: str) -> Flux:
         # The work is nearly all geometry, so the other parts are done along with this one.
         boundary, parts = self._for_degree(0), self.problem.domain.parts
         parts = parts if len(parts) <= 32 else (part,)
         masks = np.array([boundary.mask(name) for name in parts], float)
-        self._known_fluxes.update(
-            zip(parts, self._tested(boundary, 0 * masks, masks).T, strict=True)
-        )
+        for name, plain in zip(parts, self._tested(boundary, 0 * masks, masks).T, strict=True):
+            self._known_fluxes[name] = Flux(plain, plain, np.zeros(len(self.boundary)), 1.0)
         return self._known_fluxes[part]
 
     @functools.cached_property

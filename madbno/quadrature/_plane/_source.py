@@ -96,5 +96,5 @@ class PlaneVolume(Meshed):
         is_on_mesh = elements is self.elements
         reduction = self.reduction if is_on_mesh else self.reduction_on(elements.triangles)
         error = nearby.max(axis=1) + gain * total
-        common = (self, batch, modes, error, peak, callable(source), is_on_mesh)
+        common = (self, batch, modes, error, total, peak, callable(source), is_on_mesh)
         return PlaneSource(*common, elements, reduction, values, nearby + gain * spread)

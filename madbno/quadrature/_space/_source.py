@@ -89,7 +89,7 @@ class SpaceVolume(Filled):
 
         on_cells = cells.weights.size
         peak = cells.size_of_potential(self.equation, values[:, :on_cells])
-        smooth, error, witnesses = self._smooth(values, sample, tol * peak, gain)
+        smooth, error, of_smooth, witnesses = self._smooth(values, sample, tol * peak, gain)
         is_rough = ~(error <= tol * peak)
         if not is_rough.any():
             return SpaceSource(
@@ -97,6 +97,7 @@ class SpaceVolume(Filled):
                 batch,
                 smooth,
                 error,
+                of_smooth,
                 peak,
                 callable(source),
                 True,
@@ -134,8 +135,9 @@ class SpaceVolume(Filled):
         # What is left out of the skin, or misplaced in it, has one sign all over a sphere.
         of_skin = max(gain, 1.0) * skin_errors.max(axis=1, initial=0.0)
         error = np.where(is_rough, nearby.max(axis=1) + gain * total + of_skin, error)
+        total = np.where(is_rough, total + of_skin / max(gain, 1.0), of_smooth)
         return SpaceSource(
-            self, batch, modes, error, peak, callable(source), own is cells, own, places
+            self, batch, modes, error, total, peak, callable(source), own is cells, own, places
         )
 
     def _background(self, level: Array, peak: Array, is_rough: Array) -> Array:
@@ -150,8 +152,8 @@ class SpaceVolume(Filled):
 
     def _smooth(
         self, values: Array, sample: Sample | None, allowed: Array, gain: float
-    ) -> tuple[Array, Array, Array]:
-        """The particular solution of each at the first degree that will do, and its error.
+    ) -> tuple[Array, Array, Array, Array]:
+        """Each particular solution at the first degree that will do, its `error` and its `spread`.
 
         Also returns the points at which a scan of the function showed that one would not do.
         """
@@ -163,6 +165,7 @@ class SpaceVolume(Filled):
         found, error = np.zeros((len(values), 1), values.dtype), np.full(len(values), np.inf)
         left, before = np.arange(len(values)), np.full(len(values), np.inf)
         weights, witnesses = self.weights * self.domain._per_unit**3, np.zeros((0, 3))
+        spread = np.zeros(len(values))
         for degree in DEGREES:
             if not len(left) or 2 * _simplex.count(3, degree) > len(x):
                 break
@@ -177,9 +180,8 @@ class SpaceVolume(Filled):
                 residual = polynomials.values(applied, x) - values[rows]
                 found = np.pad(found, ((0, 0), (0, p.shape[1] - found.shape[1])))
                 found[rows] = p
-                rest = 10 * EPS * np.abs(p).sum(axis=1) + gain * total_charge(
-                    residual * weights, x, self.equation._rate
-                )
+                spread[rows] = total_charge(residual * weights, x, self.equation._rate)
+                rest = 10 * EPS * np.abs(p).sum(axis=1) + gain * spread[rows]
                 error[rows] = share * np.abs(residual).max(axis=1) + rest
                 if sample is not None and (good := error[rows] <= allowed[rows]).any():
                     rows = rows[good]
@@ -192,7 +194,7 @@ class SpaceVolume(Filled):
             keep = ~(error[left] <= allowed[left]) & (misfit < np.inf)
             keep &= (degree < 10) | (misfit < 0.1 * before[left])
             before[left], left = misfit, left[keep]
-        return found, error, witnesses
+        return found, error, spread, witnesses
 
     def _scanned(self, sample: Sample, rows: Array, f: Array) -> tuple[Array, Array]:
         """How far some rows of a function are from their polynomials at most, and where."""
