@@ -25,10 +25,13 @@ BETWEEN_CHECKS_3D = 1.25
 TAIL_TO_ERROR = 6.0
 
 # The harmonics of data on a sphere are taken to fall at least as exp(−SLOWEST_FALL × degree).
-SLOWEST_FALL = 0.15
+SLOWEST_FALL = 0.25
 
 # The weight of misfits that add up with random signs, beside those that add up in step.
 AT_RANDOM = 0.5
+
+# In 3D, the error inside over what the misfit of the fluxes at the nodes causes there.
+BY_NODES = 2.0
 
 # The error in u under a narrow spot of ∂u/∂n, over its mean on a node's patch × the patch's width.
 UNDER_A_SPOT = 2.0
@@ -66,3 +69,8 @@ ALIASED = 0.03
 
 # The error of the potential's quadrature, over the tolerance that it is given.
 QUADRATURE = 1e-3
+
+# The error of the potential on a sphere's skin, over the last coefficients of its layer × the
+# triangle's width; and the net flux that the nodes make of it, over that error × the width.
+SKIN = 0.03
+ALIASED_SKIN = 0.1

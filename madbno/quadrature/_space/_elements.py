@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from madbno import _safety
 from madbno._arrays import Array, dots, norms
 from madbno.equations._equation import Equation
 from madbno.geometry._space import _simplex
@@ -59,14 +60,25 @@ class Skin:
         self.nodes, self._offset = center + units(away) * middle[..., None], (middle - r) * slant
         self.weights = self.thickness * weights * norms(vectors)
 
-    def fit(self, values: Array, allowed: Array) -> tuple[Array, Array]:
-        """The values (b, nodes) that matter, and the error on each triangle."""
+    def fit(self, values: Array, allowed: Array) -> tuple[Array, Array, Array]:
+        """The values (b, nodes) that matter; the error on each triangle; and that all over."""
         f = values.reshape(len(values), *self.weights.shape)
         level, width = np.abs(f * self.thickness).max(axis=2), np.sqrt(norms(areas(self.corners)))
         matters = level.max(axis=1, initial=0.0) > 0.02 * allowed
         tail = np.abs(self.densities(values)[:, :, 0, -SKIN_DEGREE - 1 :]).max(axis=2)
-        errors = level * self.thickness.max(axis=1) / 2 + 0.03 * tail * width
-        return values * matters[:, None], np.where(matters[:, None], errors, level)
+        # Seen from outside the skin the layers err in the third order, and from within it in the
+        # second. The skin of a hole, whose thickness is negative, is not in the domain.
+        thickness = np.abs(self.thickness).max(axis=1)
+        outside = level * thickness**2 / width / 2 + _safety.SKIN * tail * width
+        errors = outside + level * np.maximum(self.thickness.max(axis=1), 0) / 2
+        # The nodes on the sphere take a share of the error's ripples for a net flux.
+        ripples = _safety.ALIASED_SKIN * (outside * width).sum(axis=1)
+        left_out = np.abs(f * self.weights).sum(axis=(1, 2))
+        return (
+            values * matters[:, None],
+            np.where(matters[:, None], errors, level),
+            _safety.OF_A_CHARGE * np.where(matters, ripples, left_out),
+        )
 
     def densities(self, values: Array) -> Array:
         """The modes of the single and the double layer that have the same first moments."""

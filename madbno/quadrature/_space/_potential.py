@@ -4,12 +4,16 @@ import numpy as np
 
 from madbno._arrays import Array, dots, norms
 from madbno.geometry._space._boundary import SpaceBoundary
+from madbno.geometry._space._vectors import units
 from madbno.quadrature._space._cells import cell_potential
 from madbno.quadrature._space._elements import SKIN_DEGREE, Cells
 from madbno.quadrature._space._layers import layers
 from madbno.quadrature._space._smooth import MOST_TERMS, Polynomials, degree_of
 from madbno.quadrature._space._surface_sum import surface_sum
 from madbno.quadrature._space._volume import Filled
+
+# Points this close to a sphere, as a share of the skin's greatest thickness, lie on it.
+_ON_SPHERE = 0.01
 
 
 class SpacePotential:
@@ -98,9 +102,16 @@ class SpacePotential:
 
         if not component:
             return at(self._x)
-        # The layers stand for the skin only when seen from further away than it is thick.
-        step = np.eye(3)[component - 1] * skin.thickness.max()
-        return (at(self._x + step) - at(self._x - step)) / (2 * norms(step))
+        # The layers stand for the skin only when seen from one side of it. So a difference at a
+        # point of the sphere is taken just beyond that; one within the skin is smeared across it.
+        x, thickness = self._x.copy(), np.abs(skin.thickness).max()
+        step = np.full((len(x), 1), thickness)
+        for center, radius, _, _ in volume.domain._spheres:
+            on = np.abs(norms(x - center) - radius) < _ON_SPHERE * thickness
+            step[on] = _ON_SPHERE * thickness
+            x[on] = center + units(x[on] - center) * (radius + 2 * step[on])
+        along = step * np.eye(3)[component - 1]
+        return (at(x + along) - at(x - along)) / (2 * step.T)
 
 
 def split(modes: Array, cells: Cells) -> tuple[Array, Array, Array]:

@@ -126,16 +126,17 @@ class SpaceVolume(Filled):
             self, rest(values[:, :on_cells]), resample, witnesses, tol, gain, background
         )
         own, (nearby, spread) = fitted.cells, fitted.errors()
-        on_skin, skin_errors = skin.fit(rest(values[:, on_cells:]), tol * peak / max(gain, 1.0))
+        on_skin, skin_errors, of_skin = skin.fit(
+            rest(values[:, on_cells:]), tol * peak / max(gain, 1.0)
+        )
         modes = np.hstack([modes, fitted.modes.reshape(len(modes), -1), on_skin])
         errors = np.hstack([nearby + gain * spread, skin_errors])
         places = np.vstack([own.corners.mean(axis=1), skin.corners.mean(axis=1)])[
             errors.argmax(axis=1)
         ]
-        # What is left out of the skin, or misplaced in it, has one sign all over a sphere.
-        of_skin = max(gain, 1.0) * skin_errors.max(axis=1, initial=0.0)
-        error = np.where(is_rough, nearby.max(axis=1) + gain * total + of_skin, error)
-        total = np.where(is_rough, total + of_skin / max(gain, 1.0), of_smooth)
+        local = nearby.max(axis=1) + skin_errors.max(axis=1, initial=0.0)
+        total = np.where(is_rough, total + of_skin, of_smooth)
+        error = np.where(is_rough, local + gain * total, error)
         return SpaceSource(
             self, batch, modes, error, total, peak, callable(source), own is cells, own, places
         )
