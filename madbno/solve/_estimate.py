@@ -6,6 +6,7 @@ under Dirichlet conditions it is nowhere larger. Near a resonance, or where litt
 boundary is held, the problem amplifies it, by a factor that is read at probes inside.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -46,6 +47,7 @@ class Misfit(ABC):
     points: Array
     piece: Array
     unseen: float  # The largest misfit over the largest that the rows show.
+    starts_at_stations: bool  # The first rows are at the stations themselves, and not beside them.
 
     @abstractmethod
     def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
@@ -122,6 +124,10 @@ class Estimator:
         misfit = np.abs(signed)
         local = self.misfit.unseen * (misfit * gain).max(axis=1)
         amplified = _amplified(signed, self._influence)
+        if self._by_nodes is not None:
+            of_samples, of_data = self._by_nodes
+            inside = times_real(strengths, of_samples) - times_real(data.values, of_data)
+            amplified += np.abs(inside).max(axis=1)
         hidden = np.zeros(len(local)) if missed is None else self._of_features(missed, local)
 
         given = np.abs(data.values[:, ~model.is_neumann]).max(axis=1, initial=0.0)
@@ -135,13 +141,27 @@ class Estimator:
             found = np.maximum(np.abs(probes + lift.probes).max(axis=1), peak)
             given = np.abs(lift.given[:, ~model.is_neumann]).max(axis=1, initial=0.0)
             error += lift.error
-        # A feature that the nodes miss may be all that there is of the solution.
-        size = np.maximum.reduce([given, found - error, found / 100, local + 1e-300])
+        # The true u differs from what was found by the error, whichever of the two is larger.
+        size = np.maximum.reduce([given, found - error, local - found, found / 100 + 1e-300])
         return Estimate(error / size, size, misfit * gain)
 
     def of_results(self, data: Array, strengths: Array, influence: Array) -> Array:
         """The largest error, (b,), of linear results on which the stations have this influence."""
         return _amplified(self.misfit.of(BoundaryData.plain(data), strengths), influence)
+
+    @functools.cached_property
+    def _by_nodes(self) -> tuple[Array, Array] | None:
+        """What the misfit of the fluxes at the nodes does at the probes, as two matrices.
+
+        A misfit at the stations themselves shows no net flux, since least squares leaves none
+        there. The nodes, whose weights integrate it, do show one.
+        """
+        model = self._model
+        if not (self.misfit.starts_at_stations and model.is_neumann.any()):
+            return None
+        of_data = _safety.BY_NODES * model.regress(self.probes.matrix()) * model.is_neumann[:, None]
+        fluxes = model.at_nodes(model.is_neumann, model.alpha)[model.is_neumann]
+        return fluxes.mixed(of_data[model.is_neumann]), of_data
 
     def _of_features(self, missed: Missed, local: Array) -> Array:
         """The error in u from what the nodes miss of functions, if that is more than `local`.
@@ -179,6 +199,14 @@ class Estimator:
         of_samples[:, _GROUPS:] += strength_error * rng.choice(
             [-1, 1], (len(of_samples), _AMPLIFIED)
         )
+
+        if self._by_nodes is not None:
+            by_samples, by_data = (
+                np.pad(matrix[:, _SIZE_PROBES], [(0, 0), (mix.shape[1] - SIZES, 0)])
+                for matrix in self._by_nodes
+            )
+            of_samples = of_samples + by_samples
+            of_data = of_data - by_data
 
         sizes = self.probes.matrix()[:, _SIZE_PROBES]
         columns = model.regress(np.hstack([of_samples, sizes]))

@@ -24,6 +24,7 @@ class PlaneMisfit(Misfit):
     """
 
     unseen = _safety.BETWEEN_CHECKS_2D
+    starts_at_stations = False
 
     def __init__(self, model: PlaneModel, checks: Stations) -> None:
         boundary, corners, domain = model.boundary, model.problem.corners, model.problem.domain

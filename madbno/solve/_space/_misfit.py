@@ -30,6 +30,8 @@ class SpaceMisfit(Misfit):
     3. For each sphere, what its harmonics miss of data that depend on the latitude alone.
     """
 
+    starts_at_stations = True
+
     def __init__(self, model: SpaceModel, zones: Zones, unseen: float = 1.0) -> None:
         self.model, self.unseen = model, unseen
         boundary, domain = model.boundary, model.problem.domain
