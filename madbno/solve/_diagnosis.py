@@ -50,8 +50,12 @@ def why_unresolved(
             f"noise. Compute them in float64, or {looser}"
         ), True
     if feature.kind == "noise" if feature else _is_noise(boundary, values, part):
-        doubt = "" if feature else " (or have faint waves that are shorter than the nodes' spacing)"
-        return f"The data on part {part!r} are noisy{doubt}. Smooth them, or {looser}", True
+        doubt = (
+            ". In an array, faint waves that are shorter than the nodes' spacing look the same; "
+            "those need resolution= their wavelength, and no new part"
+        )
+        noisy = f"The data on part {part!r} are noisy. Smooth them, or {looser}"
+        return noisy if feature else noisy + doubt, True
 
     where = f"near {place(feature.point if is_rough and feature else point)}, on part {part!r}"
     start = f"The nodes do not resolve the data {where}"

@@ -14,6 +14,9 @@ from madbno.solve._forcing import Lift
 # Away from resonances, a solution is seldom this many times as large as its data.
 _RESONANT = 1e3
 
+# Where u is given on a good share of the boundary, the amplification stays below this.
+_WEAKLY_HELD = 30.0
+
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
@@ -37,6 +40,20 @@ def resonance(problem: Problem, amplification: float) -> str | None:
     )
     size = f"solutions are {amplification:.0e} or more times as large as their data"
     return f"{cause} of this domain: {size}"
+
+
+def weak_hold(problem: Problem, amplification: float, error: float) -> str | None:
+    """A sentence that names the amplification, if that explains a near miss of the tolerance."""
+    if amplification < _WEAKLY_HELD or error > 10 * problem.tol:
+        return None
+    return (
+        f"The problem amplifies errors {amplification:.0f} times, as it does where little of the "
+        f"boundary is held, or α, k or κ is small. {_tighter(problem.tol, error)}"
+    )
+
+
+def _tighter(tol: float, error: float) -> str:
+    return f"With tol={tol * tol / error / 4:.0e} the error will be about {tol:g} or less"
 
 
 def shortfall(problem: Problem, verdict: Verdict, amplification: float, limit: str | None) -> str:
@@ -99,6 +116,5 @@ def warn_of_flux(part: str, error: float, tol: float) -> None:
     warn_accuracy(
         f"the flux through {part!r} has an estimated relative error of {error:.1e}, above tol = "
         f"{tol:g}, although u meets that. A small part, or one that ends on a Dirichlet part, is "
-        f"more sensitive than u. With tol={tol * tol / error / 2:.0e} the error will be about "
-        f"{tol:g} or less"
+        f"more sensitive than u. {_tighter(tol, error)}"
     )

@@ -25,6 +25,7 @@ from madbno.solve._report import (
     shortfall,
     warn_of_errors,
     warn_of_flux,
+    weak_hold,
 )
 from madbno.solve._watch import Watch
 
@@ -255,6 +256,8 @@ class Solver:
         cause, is_sure = why_unresolved(
             self.model, given, row, misfit.points[worst], misfit.piece[worst], error
         )
+        if not (is_sure or near_resonance) and (weak := weak_hold(problem, amplification, error)):
+            return weak
         if problem.domain.dim == 3 and not is_sure:
             cause += ". If that is at an edge or a corner, learn with a smaller tol"
         if has_source and not is_sure:
