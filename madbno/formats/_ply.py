@@ -70,7 +70,7 @@ def polygons_of_ply(data: bytes) -> tuple[Array, list[list[int]]]:
     vertex, face = tables.get("vertex", {}), tables.get("face", {})
     if not {"x", "y", "z"} <= set(vertex):
         raise GeometryError("the file has no vertices with x, y and z")
-    indices = next((face[name] for name in face if name.startswith("vertex_ind")), [])
+    indices: Any = next((face[name] for name in face if name.startswith("vertex_ind")), [])
     try:
         faces = [[int(i) for i in row] for row in indices]
     except (TypeError, ValueError, OverflowError):

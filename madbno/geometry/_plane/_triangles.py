@@ -23,7 +23,7 @@ class Arcs:
     def __len__(self) -> int:
         return len(self.start)
 
-    def __getitem__(self, index: Array | slice) -> "Arcs":
+    def __getitem__(self, index: Array | slice | tuple[Array, Array]) -> "Arcs":
         return Arcs(self.start[index], self.end[index], self.bulge[index])
 
     @property

@@ -82,7 +82,7 @@ def refined(
     is_rough = fitted.tails.are_rough(spread, triangles.area, tol * size / gain)
     if not is_rough.any():
         return fitted, size, spread.sum(axis=1)
-    charges = residual.integrals(is_rough.any(axis=0))
+    charges = residual.integrals(is_rough.max(axis=0))
     centers = as_plane_points(triangles.corners.mean(axis=1))
     return fitted, size, total_spread(spread, is_rough, charges, centers, volume.equation._rate)
 

@@ -88,7 +88,7 @@ def refined(
             is_new[:] = False
             continue
         if (is_rough := fitted.tails.are_rough(spread, cells.volumes, tol * size / gain)).any():
-            charges, centers = residual.integrals(is_rough.any(axis=0)), cells.corners.mean(axis=1)
+            charges, centers = residual.integrals(is_rough.max(axis=0)), cells.corners.mean(axis=1)
             total = total_spread(spread, is_rough, charges, centers, equation._rate)
         break
     # Cells with next to nothing in them are left out of the sums.
