@@ -5,6 +5,7 @@ import itertools
 import subprocess
 import sys
 import textwrap
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -169,6 +170,13 @@ def cover(op, n=40):
 def error(found, exact):
     assert np.shape(found) == np.shape(exact)
     return np.abs(found - exact).max() / np.abs(exact).max()
+
+
+def checked(call):
+    """Its result, and the text of any warnings of accuracy."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", mb.AccuracyWarning)
+        return call(), " ".join(str(warning.message) for warning in caught)
 
 
 def run_python(code, timeout=300, **options):

@@ -1,0 +1,135 @@
+"""Solve a random problem, and measure every result against the exact one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from cases import checked
+
+from madbno.geometry._plane._outline import outward
+from random_problems.problems import Problem
+from random_problems.shapes import unit_vectors
+
+
+@dataclass
+class Outcome:
+    """Errors are on the scales of docs/accuracy.md."""
+
+    dim: int
+    seed: int
+    problem: str
+    tol: float
+    estimate: float  # `sol.error`
+    error: float  # Of u.
+    warning: str  # From solving, or from evaluating.
+    learning_warning: str
+    silent: dict  # The errors of the plan, the fluxes and the integral, where they did not warn.
+    warned: dict  # And where they did.
+
+    @property
+    def silent_misses(self):
+        """The results that are off by more than `tol`, with no warning."""
+        errors = {} if self.warning else {"u": self.error, **self.silent}
+        return {name: error for name, error in errors.items() if not error <= self.tol}
+
+    @property
+    def is_low(self):
+        """Whether the estimate is under a third of the error."""
+        return self.estimate < self.error / 3
+
+    @property
+    def is_false_alarm(self):
+        """Whether something warned, although its error is under a tenth of `tol`."""
+        errors = [self.error] if self.warning else self.warned.values()
+        return any(error < self.tol / 10 for error in errors)
+
+
+def trial(dim, seed):
+    problem = Problem(dim, seed)
+    op, learning_warning = checked(problem.learn)
+    data, source, x = problem.data(op), problem.source(op), _points(problem, op)
+    sol, warning = checked(lambda: op.solve(data, source))
+    found, beside_a_corner = checked(lambda: sol(x))
+
+    rule = _rule(op.boundary)
+    exact, level = problem.u(x), 0.0
+    if problem.is_free and not problem.is_exterior:
+        level = problem.u(rule[0]) @ rule[2] / rule[2].sum()
+        if problem.singular_parts:  # The rule is too rough for its mean.
+            level = np.median(exact - found)
+    size = np.abs(exact - level).max()
+
+    results = {}
+    for part in set(op.domain.parts) - set(problem.singular_parts):
+        on = op.domain._pieces_of([part])[rule[3]]
+        points, normals, weights = (a[on] for a in rule[:3])
+        flux = problem.dudn(points, normals) @ weights
+        scale = max(abs(flux), size * weights.sum() / op.domain._size)
+        results[f"flux {part}"] = checked(lambda: abs(sol.flux(part) - flux) / scale)  # noqa: B023
+    if dim == 2 and not (problem.is_exterior or problem.singular_parts):
+        total = _integral(problem, rule, level)
+        if total is not None:
+            results["integral"] = checked(
+                lambda: abs(sol.integral() - total) / (size * op.domain.measure)
+            )
+    if seed % 4 == 0:
+        some = slice(None, None, len(x) // 100)
+        results["plan"] = checked(
+            lambda: np.abs(op.plan(x[some])(data, source) - exact[some] + level).max() / size
+        )
+    return Outcome(
+        dim=dim,
+        seed=seed,
+        problem=str(problem),
+        tol=op.tol,
+        estimate=float(sol.error),
+        error=float(np.abs(found - exact + level).max() / size),
+        warning=warning or beside_a_corner,
+        learning_warning=learning_warning,
+        silent={name: float(error) for name, (error, said) in results.items() if not said},
+        warned={name: float(error) for name, (error, said) in results.items() if said},
+    )
+
+
+def _rule(boundary):
+    """Points, normals, weights and pieces; in 2D with many more points than the nodes."""
+    if boundary._domain.dim == 3:
+        fine = type(boundary)(
+            boundary._domain, boundary._mesh, 12, [2 * n + 20 for n in boundary._grids], 1e-3
+        )
+        return fine.nodes, fine.normals, fine.weights, fine._piece
+    panels = boundary._panels
+    for _ in range(3):
+        panels = panels.split(np.ones(len(panels), bool))[0]
+    points, velocity, weights = panels.rule(16)
+    normals = outward(velocity).reshape(-1, 2)
+    return points.rounded(), normals, weights.ravel(), np.repeat(panels.edge, 16)
+
+
+def _integral(problem, rule, level):
+    """∫ u in polar coordinates about the centre, where u is smooth all the way to that."""
+    if len(problem.bodies) > 1:
+        return None
+    points, normals, weights, _ = rule
+    t, shares = np.polynomial.legendre.leggauss(48)
+    away = points - problem.units.origin
+    along = sum(
+        share * r * (problem.u(problem.units.origin + r * away) - level)
+        for r, share in zip((t + 1) / 2, shares / 2, strict=True)
+    )
+    return along @ (weights * (away * normals).sum(axis=1))
+
+
+def _points(problem, op):
+    """On the boundary between the nodes, at all depths beneath it, and all over the domain."""
+    rng, domain = np.random.default_rng(0), op.domain
+    points, normals, _, _ = _rule(op.boundary)
+    chosen = rng.integers(len(points), size=3000)
+    depth = domain._size * np.append(np.zeros(2000), np.geomspace(1e-6, 1, 1000))
+    x = [points[chosen] - depth[:, None] * normals[chosen]]
+    x.append(rng.uniform(*domain._window, (1000, domain.dim)))
+    for body in problem.bodies:
+        if body.kind == "ball":
+            axes = unit_vectors(np.vstack([np.eye(3), -np.eye(3)]))
+            x.append(problem.units.to_world(body.center + body.outer * axes))
+    x = np.vstack(x)
+    return x[domain.contains(x)]

@@ -1,0 +1,16 @@
+"""A slice of what `make trust` runs by the thousand."""
+
+import pytest
+from random_problems import trial
+
+QUICK = [(2, seed) for seed in range(24)] + [(3, seed) for seed in range(6)]
+SLOW = [(2, seed) for seed in range(24, 100)] + [(3, seed) for seed in range(6, 20)]
+
+
+@pytest.mark.parametrize(
+    ("dim", "seed"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in SLOW]
+)
+def test_no_result_misses_its_tolerance_without_a_warning(dim, seed):
+    outcome = trial(dim, seed)
+    assert outcome.silent_misses == {}, outcome
+    assert not outcome.is_low, outcome
