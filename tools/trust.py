@@ -17,8 +17,8 @@ from pathlib import Path
 import numpy as np
 from random_problems import Outcome, trial
 
-# Seeds below 1000 are the tests', and those below this were used to set madbno/_safety.py.
-FIRST_SEED = 10_000
+# Lower seeds are those of the tests, and those on which madbno/_safety.py was set.
+FIRST_SEED = 20_000
 
 
 def faults(outcome: Outcome) -> list[str]:

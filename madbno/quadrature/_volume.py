@@ -33,6 +33,7 @@ class Slivers(NamedTuple):
 
     source: sparse.csr_array  # From the modes of all cells to f at the nodes.
     distance: Array  # Outside the mesh; negative inside it, and zero on a straight side.
+    cell: Array  # The nearest one.
 
 
 class Volume(ABC):
@@ -115,6 +116,10 @@ class Source(ABC):
     def slivers(self, boundary: Boundary) -> Slivers | None:
         """Those of its mesh, unless its `error` counts them."""
         return None
+
+    def flux_ripples(self, boundary: Boundary, weights: Array) -> Array | float:
+        """Σ weights × the fit's error in ∂w/∂n at the nodes, unless `error` has it."""
+        return 0.0
 
     @abstractmethod
     def _worst(self, row: int) -> Array:

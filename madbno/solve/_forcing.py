@@ -90,7 +90,8 @@ class Forcing:
         if model.is_neumann.any():
             flux, ripples = self.normal_derivative(source, traces)
             known = np.where(model.is_neumann, flux + model.alpha * known, known)
-            error += _safety.ALIASED * self.gain * (ripples @ self._flux_weights)
+            of_fit = source.flux_ripples(model.boundary, self._flux_weights)
+            error += _safety.ALIASED * self.gain * (ripples @ self._flux_weights + of_fit)
         if source.peak is not None:
             peak = np.maximum(peak, source.peak)
 

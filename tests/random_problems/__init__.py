@@ -1,7 +1,6 @@
 """Seeded random problems with exact solutions, and what madbno makes of them.
 
-`trial(dim, seed)` solves one and measures it. The tests use seeds below 1000, and
-tools/trust.py the others.
+`trial(dim, seed)` solves one and measures it. The tests run a few, and tools/trust.py thousands.
 """
 
 from random_problems.trials import Outcome, trial

@@ -4,6 +4,8 @@ import pytest
 from random_problems import trial
 
 QUICK = [(2, seed) for seed in range(24)] + [(3, seed) for seed in range(6)]
+# A thin, weakly cooled plate amplifies the ripples that a source's fit leaves in its flux.
+QUICK += [(2, 10146)]
 SLOW = [(2, seed) for seed in range(24, 100)] + [(3, seed) for seed in range(6, 20)]
 
 

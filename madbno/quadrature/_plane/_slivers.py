@@ -10,9 +10,10 @@ solves the equation up to the curve itself.
 import numpy as np
 from numpy.polynomial import polynomial
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from madbno._arrays import Array
-from madbno.geometry._plane._triangles import Triangles
+from madbno.geometry._plane._triangles import Triangles, as_plane_points
 from madbno.quadrature._plane._arc_sum import Neighbourhoods
 from madbno.quadrature._plane._modes import modes_at
 from madbno.quadrature._volume import Slivers
@@ -22,9 +23,11 @@ def slivers_at(triangles: Triangles, degree: int, nodes: Array) -> Slivers:
     """For nodes that are given as complex numbers."""
     count, distance = (degree + 1) * (degree + 2) // 2, np.zeros(len(nodes))
     shape = (len(nodes), len(triangles) * count)
+    centers = KDTree(as_plane_points(triangles.corners.mean(axis=1)))
+    cell = centers.query(as_plane_points(nodes))[1]
     owner, side = np.nonzero(triangles.bulge.any(axis=2))
     if not len(owner):
-        return Slivers(sparse.csr_array(shape), distance)
+        return Slivers(sparse.csr_array(shape), distance, cell)
     arcs = triangles.sides[owner, side]
     middles = (arcs.start + arcs.end) / 2
     arc, node = Neighbourhoods(nodes).pairs(middles, 1.01 * np.abs(arcs.half))
@@ -42,4 +45,4 @@ def slivers_at(triangles: Triangles, degree: int, nodes: Array) -> Slivers:
     rows = modes_at(degree, triangles.local(nodes[node], triangle))
     columns = triangle[:, None] * count + np.arange(count)
     entries = (rows.ravel(), (np.repeat(node, count), columns.ravel()))
-    return Slivers(sparse.csr_array(entries, shape), distance)
+    return Slivers(sparse.csr_array(entries, shape), distance, cell)

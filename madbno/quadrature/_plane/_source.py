@@ -28,6 +28,7 @@ class PlaneSource(Source):
     reduction: Reduction
     values: Array  # (b, triangles, nodes), as the user gave them.
     errors: Array  # (b, triangles): what each adds to the error of the potential.
+    nearby: Array  # (b, triangles): the part of that which stays on the triangle.
 
     def at(self, centered: Array) -> Potential:
         """As `Source.at`."""
@@ -53,6 +54,12 @@ class PlaneSource(Source):
     def slivers(self, boundary: Boundary) -> Slivers:
         """As `Source.slivers`."""
         return self.volume.slivers(self.elements, boundary)
+
+    def flux_ripples(self, boundary: Boundary, weights: Array) -> Array:
+        """That error is about a triangle's error of the potential over its height."""
+        heights = self.elements.triangles.height / self.volume.domain._per_unit
+        by_triangle = np.bincount(self.slivers(boundary).cell, weights, len(heights))
+        return self.nearby @ (by_triangle / heights)
 
     def _worst(self, row: int) -> Array:
         return as_plane_points(self.elements.triangles.corners[self.errors[row].argmax()].mean())
@@ -97,4 +104,4 @@ class PlaneVolume(Meshed):
         reduction = self.reduction if is_on_mesh else self.reduction_on(elements.triangles)
         error = nearby.max(axis=1) + gain * total
         common = (self, batch, modes, error, total, peak, callable(source), is_on_mesh)
-        return PlaneSource(*common, elements, reduction, values, nearby + gain * spread)
+        return PlaneSource(*common, elements, reduction, values, nearby + gain * spread, nearby)
