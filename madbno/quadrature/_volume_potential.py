@@ -70,8 +70,7 @@ def volume_potential(
         Return the pair u, ∇u.
     resolution
         The shortest wavelength of f, or the width of its narrowest feature. It is needed only
-        for a feature below a thousandth of the domain's size (in 3D, a hundredth), which
-        refinement may not find.
+        for a feature that is too narrow to be found; the manual's page on accuracy has the limit.
     scheme
         ``"paper"`` is the seven-point rule with a polar patch, at h = r₀ = 0.01 of the domain's
         side. It reaches about 2e-4, and warns unless `tol` allows for that.

@@ -59,8 +59,8 @@ def learn(
         For each part on which ∂u/∂n + αu is prescribed, its α. A complex α, such as −ik for an
         absorbing wall, makes the solutions complex.
     tol
-        The largest error in u, relative to the largest u. The default is 1e-8, and 1e-3 on a
-        surface of flat faces in 3D.
+        The largest error in u that you accept, relative to the largest u. It is checked by an
+        estimate, not a bound. The default is 1e-8, and 1e-3 on a surface of flat faces in 3D.
     resolution
         The shortest wavelength of your data along the boundary, or the width of their narrowest
         feature. The default allows for ten waves across the domain, and for twice the wavenumber.
