@@ -78,6 +78,7 @@ VERSION_1 = {
     "uniform": ({}, 60, None),
     "mapped": ({}, 96, None),
     "solid": ({"bubble": 0}, 176, 30410),
+    "jumps": ({}, 60, None),
 }
 
 
@@ -113,6 +114,27 @@ def test_files_of_version_1_still_open(name):
             data[on] = 2 * boundary.nodes[on, 0] * boundary.normals[on, 0] + alpha * data[on]
         source = 2 - (k * op.source_nodes[:, 0]) ** 2
         assert error(op.solve(data, source)(x), x[:, 0] ** 2) < op.tol
+
+
+def test_the_zones_around_a_jump_in_a_file_of_version_1():
+    """A regular tetrahedron with one face at 1 has u = 1/4 at its centre."""
+    op = mb.load(SAVED / "1-jumps.madbno")
+    sol = op.solve({"lid": 1, "wall": 0})
+    assert sol([0, 0, 0]) == pytest.approx(1 / 4, abs=0.01)
+    # Beside the middle of an edge, u is linear in the angle between the faces.
+    assert sol([0.499, 0, 0]) == pytest.approx(1 / 2, abs=0.05)
+    with pytest.warns(mb.AccuracyWarning, match="diverges"):
+        sol.flux("lid")
+
+
+@pytest.mark.parametrize("name", VERSION_1)
+def test_saving_again_gives_the_keys_and_arrays_of_version_1(tmp_path, name):
+    old, new = SAVED / f"1-{name}.madbno", tmp_path / "op"
+    mb.load(old).save(new)
+    with np.load(old) as before, np.load(new) as after:
+        assert json.loads(after["header.json"]) == json.loads(before["header.json"])
+        for member in set(before) - {"header.json"}:
+            np.testing.assert_array_equal(after[member], before[member], strict=True)
 
 
 def test_a_damaged_or_newer_file_is_named(tmp_path):

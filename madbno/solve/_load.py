@@ -4,10 +4,9 @@ import os
 from pathlib import Path
 
 from madbno import _storage
-from madbno.geometry._plane._panels import Panels
 from madbno.kernels._threads import blas_threads
 from madbno.solve._operator import Operator
-from madbno.solve._plane._record import solver_in_plane
+from madbno.solve._plane._record import panels_from, solver_in_plane
 from madbno.solve._plane._trapezoid import TrapezoidOperator, uniform_boundary
 from madbno.solve._space._record import solver_in_space
 
@@ -31,5 +30,5 @@ def _operator_from(record: _storage.Record) -> Operator:
     if (uniform := record["uniform"]) is None:
         return Operator(solver, record["history"])
     problem = solver.model.problem
-    boundary = uniform_boundary(problem, Panels(problem.domain._outline, **uniform["panels"]))
+    boundary = uniform_boundary(problem, panels_from(uniform["panels"], problem.domain))
     return TrapezoidOperator(solver, record["history"], boundary, uniform["matrix"])

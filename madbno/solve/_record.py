@@ -1,9 +1,11 @@
-"""What a saved operator holds in either dimension; docs/files.md lists the entries.
+"""Version 1 of a saved operator: the entries that both dimensions share.
 
-A record has all that learning chose or fitted, so that no later tuning can change its answers.
-What follows from that by formula is worked out again. The keys, here and in the records of the
-plane and of space, are format version 1: to change one, raise the version in `_storage`, and go on
-reading the old. The files in tests/saved stay for good.
+Every key of the file is written out as a string, here and in the records of 2D and 3D, so that no
+renaming in the code can change the format. docs/files.md lists the keys. To change one, raise the
+version and go on reading the old. The files in tests/saved stay for good.
+
+A record has all that learning chose or fitted, so that no later tuning can change its answers. What
+follows from that by formula is worked out again.
 """
 
 from typing import TypeVar
@@ -11,54 +13,113 @@ from typing import TypeVar
 from madbno._arrays import Array
 from madbno._storage import Record
 from madbno.equations._equation import Equation
-from madbno.geometry._domain import Domain
+from madbno.equations._helmholtz import Helmholtz
+from madbno.equations._laplace import Laplace
+from madbno.equations._yukawa import Yukawa
+from madbno.geometry._domain import Domain, Frame
 from madbno.kernels._points import Points
 from madbno.learning._problem import Problem
 from madbno.learning._torch import ExplicitQR
 from madbno.learning._trainers import Cholesky, Fit, RidgeQR
+from madbno.solve._report import Verdict
 from madbno.solve._solver import Solver
 
 P = TypeVar("P", bound=Problem)
 
 
-def entries(item: object, names: str) -> Record:
-    """Some attributes, under their own names."""
-    return {name: getattr(item, name) for name in names.split()}
-
-
 def record_of_points(points: Points) -> Record:
-    """For ``Points(**record)``."""
-    return entries(points, "anchors offsets")
+    """The record that `points_from` reads."""
+    return {"anchors": points.anchors, "offsets": points.offsets}
+
+
+def points_from(record: Record) -> Points:
+    """The points that a record holds."""
+    return Points(anchors=record["anchors"], offsets=record["offsets"])
 
 
 def shared_record(solver: Solver) -> Record:
     """The problem, less its domain's shape, and how the model did on test data."""
     problem = solver.model.problem
-    kind = next(k for k in Equation.__subclasses__() if isinstance(problem.equation, k))
+    frame = problem.domain._frame
+    verdict = solver.verdict
     return {
         "dimension": problem.domain.dim,
-        "equation": {"name": kind.__name__, "arguments": vars(problem.equation)},
-        "problem": entries(problem, "is_neumann alpha tol resolution sharpening"),
-        "frame": entries(problem.domain._frame, "center extent size"),
+        "equation": _record_of_equation(problem.equation),
+        "problem": {
+            "is_neumann": problem.is_neumann,
+            "alpha": problem.alpha,
+            "tol": problem.tol,
+            "resolution": problem.resolution,
+            "sharpening": problem.sharpening,
+        },
+        "frame": {"center": frame.center, "extent": frame.extent, "size": frame.size},
         "is_exterior": problem.domain._is_exterior,
         "probes": record_of_points(solver.estimator.probes.points),
-        "verdict": entries(solver.verdict, "error where is_global strength"),
+        "verdict": {
+            "error": verdict.error,
+            "where": verdict.where,
+            "is_global": verdict.is_global,
+            "strength": verdict.strength,
+        },
     }
 
 
+def frame_from(record: Record) -> Frame:
+    """The frame in a `shared_record`."""
+    frame = record["frame"]
+    return Frame(center=frame["center"], extent=frame["extent"], size=frame["size"])
+
+
+def verdict_from(record: Record) -> Verdict:
+    """The result of the validation in a `shared_record`."""
+    found = record["verdict"]
+    return Verdict(
+        error=found["error"],
+        where=found["where"],
+        is_global=found["is_global"],
+        strength=found["strength"],
+    )
+
+
 def problem_from(record: Record, kind: type[P], domain: Domain) -> P:
-    """The problem of `shared_record`."""
-    kinds = {k.__name__: k for k in Equation.__subclasses__()}
-    equation = kinds[record["equation"]["name"]](**record["equation"]["arguments"])
-    return kind(equation, domain, **record["problem"])
+    """The problem in a `shared_record`."""
+    problem = record["problem"]
+    return kind(
+        equation=_equation_from(record["equation"]),
+        domain=domain,
+        is_neumann=problem["is_neumann"],
+        alpha=problem["alpha"],
+        tol=problem["tol"],
+        resolution=problem["resolution"],
+        sharpening=problem["sharpening"],
+    )
+
+
+def _record_of_equation(equation: Equation) -> Record:
+    if isinstance(equation, Helmholtz):
+        return {"name": "Helmholtz", "arguments": {"k": equation.k}}
+    if isinstance(equation, Yukawa):
+        return {"name": "Yukawa", "arguments": {"kappa": equation.kappa}}
+    assert isinstance(equation, Laplace)
+    return {"name": "Laplace", "arguments": {}}
+
+
+def _equation_from(record: Record) -> Equation:
+    if record["name"] == "Helmholtz":
+        return Helmholtz(record["arguments"]["k"])
+    if record["name"] == "Yukawa":
+        return Yukawa(record["arguments"]["kappa"])
+    if record["name"] == "Laplace":
+        return Laplace()
+    raise ValueError(f"its equation has the unknown name {record['name']!r}")
 
 
 def record_of_fit(fit: Fit) -> Record:
     """Its factors."""
     if isinstance(fit, RidgeQR):
-        return {"method": "reflections", **entries(fit, "r v t")}
+        return {"method": "reflections", "r": fit.r, "v": fit.v, "t": fit.t}
     if isinstance(fit, ExplicitQR):
-        return {"method": "qr", **entries(fit, "q r")}
+        return {"method": "qr", "q": fit.q, "r": fit.r}
     if isinstance(fit, Cholesky):
         return {"method": "cholesky", "r": fit.r}
     raise TypeError(

@@ -3,14 +3,12 @@
 import numpy as np
 
 from madbno._storage import Record
-from madbno.geometry._domain import Frame
 from madbno.geometry._plane._boundary import Places, PlaneBoundary
 from madbno.geometry._plane._corners import Corners
 from madbno.geometry._plane._domain import PlaneDomain
 from madbno.geometry._plane._edge import Edge
 from madbno.geometry._plane._panels import Panels
 from madbno.geometry._plane._triangles import Triangles
-from madbno.kernels._points import Points
 from madbno.learning._plane._layout import Stations
 from madbno.learning._plane._mapped import MappedModel
 from madbno.learning._plane._model import PlaneModel
@@ -21,16 +19,15 @@ from madbno.solve._estimate import Estimator
 from madbno.solve._plane._misfit import PlaneMisfit
 from madbno.solve._plane._solver import PlaneSolver
 from madbno.solve._record import (
-    entries,
     fit_from,
+    frame_from,
+    points_from,
     problem_from,
     record_of_fit,
     record_of_points,
     shared_record,
+    verdict_from,
 )
-from madbno.solve._report import Verdict
-
-_OF_AN_EDGE = ("start", "end", "breaks", "series", "knots")
 
 
 def record_in_plane(solver: PlaneSolver) -> Record:
@@ -38,11 +35,22 @@ def record_in_plane(solver: PlaneSolver) -> Record:
     model, domain = solver.model, solver.model.problem.domain
     corners, mesh = model.problem.corners, None
     if (elements := vars(solver.volume).get("elements")) is not None:
-        mesh = {**entries(elements.triangles, "corners bulge"), "degree": elements.degree}
+        mesh = {
+            "corners": elements.triangles.corners,
+            "bulge": elements.triangles.bulge,
+            "degree": elements.degree,
+        }
     return shared_record(solver) | {
         "loops": [[_record_of_edge(edge) for edge in loop] for loop in domain._loops],
         "triangles": domain._triangles,
-        "corners": entries(corners, "direction is_real angle exponent radius may_jump"),
+        "corners": {
+            "direction": corners.direction,
+            "is_real": corners.is_real,
+            "angle": corners.angle,
+            "exponent": corners.exponent,
+            "radius": corners.radius,
+            "may_jump": corners.may_jump,
+        },
         "panels": record_of_panels(model.boundary._panels),
         "order": model.boundary._order,
         "fine_panels": record_of_panels(model.fine),
@@ -58,27 +66,27 @@ def record_in_plane(solver: PlaneSolver) -> Record:
 def solver_in_plane(record: Record) -> PlaneSolver:
     """The solver of `record_in_plane`."""
     loops = [[_edge_from(edge) for edge in loop] for loop in record["loops"]]
-    frame = Frame(**record["frame"])
+    frame = frame_from(record)
     domain = PlaneDomain(loops, record["triangles"], record["is_exterior"], frame)
-    problem, outline = problem_from(record, PlaneProblem, domain), domain._outline
-    corners = Corners(outline.starts, outline.starts - frame.center, **record["corners"])
+    problem = problem_from(record, PlaneProblem, domain)
+    corners = _corners_from(record["corners"], domain)
     vars(problem)["corners"] = corners
 
-    panels = Panels(outline, **record["panels"])
+    panels = panels_from(record["panels"], domain)
     model = PlaneModel(
         problem,
         PlaneBoundary(domain, panels, record["order"], corners, problem.tol),
-        PlaneSamples.on(problem.equation, domain, Points(**record["sources"])),
+        PlaneSamples.on(problem.equation, domain, points_from(record["sources"])),
         _stations_from(record["stations"]),
-        Panels(outline, **record["fine_panels"]),
+        panels_from(record["fine_panels"], domain),
     )
     model.fit = fit_from(record["fit"])
     if record["boundary_map"] is not None:
         model = MappedModel(model, record["boundary_map"])
 
     misfit = PlaneMisfit(model, _stations_from(record["checks"]))
-    estimator = Estimator(model, misfit, Points(**record["probes"]))
-    solver = PlaneSolver(model, misfit, estimator, Verdict(**record["verdict"]))
+    estimator = Estimator(model, misfit, points_from(record["probes"]))
+    solver = PlaneSolver(model, misfit, estimator, verdict_from(record))
     if (mesh := record["mesh"]) is not None:
         triangles = Triangles(mesh["corners"], mesh["bulge"])
         solver.volume.elements = Elements(triangles, mesh["degree"], solver.volume.tol)
@@ -86,25 +94,76 @@ def solver_in_plane(record: Record) -> PlaneSolver:
 
 
 def record_of_panels(panels: Panels) -> Record:
-    """For ``Panels(outline, **record)``."""
-    return entries(panels, "edge lo hi")
+    """The record that `panels_from` reads."""
+    return {"edge": panels.edge, "lo": panels.lo, "hi": panels.hi}
+
+
+def panels_from(record: Record, domain: PlaneDomain) -> Panels:
+    """The panels that a record holds, on the edges of a domain."""
+    return Panels(domain._outline, edge=record["edge"], lo=record["lo"], hi=record["hi"])
+
+
+def _corners_from(record: Record, domain: PlaneDomain) -> Corners:
+    starts = domain._outline.starts
+    return Corners(
+        anchors=starts,
+        points=starts - domain._center,
+        direction=record["direction"],
+        is_real=record["is_real"],
+        angle=record["angle"],
+        exponent=record["exponent"],
+        radius=record["radius"],
+        may_jump=record["may_jump"],
+    )
 
 
 def _record_of_edge(edge: Edge) -> Record:
-    return {"part": edge.part, **{name: getattr(edge, name).tolist() for name in _OF_AN_EDGE}}
+    return {
+        "part": edge.part,
+        "start": edge.start.tolist(),
+        "end": edge.end.tolist(),
+        "breaks": edge.breaks.tolist(),
+        "series": edge.series.tolist(),
+        "knots": edge.knots.tolist(),
+    }
 
 
 def _edge_from(record: Record) -> Edge:
-    return Edge(record["part"], *(np.array(record[name], float) for name in _OF_AN_EDGE))
+    return Edge(
+        part=record["part"],
+        start=np.array(record["start"], float),
+        end=np.array(record["end"], float),
+        breaks=np.array(record["breaks"], float),
+        series=np.array(record["series"], float),
+        knots=np.array(record["knots"], float),
+    )
 
 
 def _record_of_stations(stations: Stations) -> Record:
+    places = stations.places
     return {
-        "points": record_of_points(stations.places.points),
-        "places": entries(stations.places, "normals panel fraction"),
-        "scales": entries(stations, "weights spacing exposure panel_limits"),
+        "points": record_of_points(places.points),
+        "places": {"normals": places.normals, "panel": places.panel, "fraction": places.fraction},
+        "scales": {
+            "weights": stations.weights,
+            "spacing": stations.spacing,
+            "exposure": stations.exposure,
+            "panel_limits": stations.panel_limits,
+        },
     }
 
 
 def _stations_from(record: Record) -> Stations:
-    return Stations(Places(Points(**record["points"]), **record["places"]), **record["scales"])
+    places = Places(
+        points=points_from(record["points"]),
+        normals=record["places"]["normals"],
+        panel=record["places"]["panel"],
+        fraction=record["places"]["fraction"],
+    )
+    return Stations(
+        places=places,
+        weights=record["scales"]["weights"],
+        spacing=record["scales"]["spacing"],
+        exposure=record["scales"]["exposure"],
+        panel_limits=record["scales"]["panel_limits"],
+    )

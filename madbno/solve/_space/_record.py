@@ -1,13 +1,11 @@
 """A solver in space as a record for a file, and back."""
 
 from madbno._storage import Record
-from madbno.geometry._domain import Frame
 from madbno.geometry._space._boundary import SpaceBoundary
 from madbno.geometry._space._domain import SpaceDomain, Sphere
 from madbno.geometry._space._faces import Faces
 from madbno.geometry._space._remesh import Remeshed
 from madbno.geometry._space._repair import Facets
-from madbno.kernels._points import Points
 from madbno.learning._space._model import SmoothFirst, SpaceModel
 from madbno.learning._space._problem import SpaceProblem
 from madbno.learning._space._samples import SpaceSamples
@@ -15,37 +13,86 @@ from madbno.learning._space._stations import Stations
 from madbno.learning._space._zones import Zones
 from madbno.quadrature._space._charges import Charges
 from madbno.quadrature._space._elements import Cells, Skin
-from madbno.solve._record import entries, fit_from, problem_from, record_of_fit, shared_record
-from madbno.solve._report import Verdict
+from madbno.solve._record import (
+    fit_from,
+    frame_from,
+    points_from,
+    problem_from,
+    record_of_fit,
+    shared_record,
+    verdict_from,
+)
 from madbno.solve._space._misfit import SpaceMisfit, estimator_of
 from madbno.solve._space._solver import SpaceSolver
-
-_OF_CHARGES = "count points segments densities on_segments triangles on_triangles"
 
 
 def record_in_space(solver: SpaceSolver) -> Record:
     """With the mesh for sources, if that has been made."""
     model, domain = solver.model, solver.model.problem.domain
     boundary, samples, mesh = model.boundary, model.samples, None
+    charges = samples.charges
+    stations = model.stations
+    zones = solver.zones
     if "mesh" in vars(solver.volume):
         cells, skin = solver.volume.mesh
-        mesh = {"cells": entries(cells, "corners degree"), "skin": entries(skin, "corners sphere")}
+        mesh = {
+            "cells": {"corners": cells.corners, "degree": cells.degree},
+            "skin": {"corners": skin.corners, "sphere": skin.sphere},
+        }
     return shared_record(solver) | {
         "parts": domain._labels,
-        "facets": entries(domain._facets, "vertices triangles part"),
-        "spheres": [entries(ball, "center radius sign part") for ball in domain._balls],
-        "faces": entries(domain._faces, "of_triangle ends beside bent"),
-        "triangles": entries(boundary._mesh, "vertices triangles face"),
+        "facets": {
+            "vertices": domain._facets.vertices,
+            "triangles": domain._facets.triangles,
+            "part": domain._facets.part,
+        },
+        "spheres": [
+            {"center": ball.center, "radius": ball.radius, "sign": ball.sign, "part": ball.part}
+            for ball in domain._balls
+        ],
+        "faces": {
+            "of_triangle": domain._faces.of_triangle,
+            "ends": domain._faces.ends,
+            "beside": domain._faces.beside,
+            "bent": domain._faces.bent,
+        },
+        "triangles": {
+            "vertices": boundary._mesh.vertices,
+            "triangles": boundary._mesh.triangles,
+            "face": boundary._mesh.face,
+        },
         "degree": boundary._degree,
         "grids": boundary._grids,
-        "charges": entries(samples.charges, _OF_CHARGES),
-        "samples": entries(samples, "scale mix"),
-        "stations": entries(model.stations, "x normals piece length crease cell local"),
+        "charges": {
+            "count": charges.count,
+            "points": charges.points,
+            "segments": charges.segments,
+            "densities": charges.densities,
+            "on_segments": charges.on_segments,
+            "triangles": charges.triangles,
+            "on_triangles": charges.on_triangles,
+        },
+        "samples": {"scale": samples.scale, "mix": samples.mix},
+        "stations": {
+            "x": stations.x,
+            "normals": stations.normals,
+            "piece": stations.piece,
+            "length": stations.length,
+            "crease": stations.crease,
+            "cell": stations.cell,
+            "local": stations.local,
+        },
         "weights": model.weights,
         "equations": model.equations,
         "fit": record_of_fit(model.fit.rest),
         "norm_of_deep": model.fit.norm,
-        "zones": entries(solver.zones, "jumps widths corners radii powers"),
+        "zones": {
+            "jumps": zones.jumps,
+            "widths": zones.widths,
+            "corners": zones.corners,
+            "radii": zones.radii,
+            "powers": zones.powers,
+        },
         "unseen": solver.estimator.misfit.unseen,
         "mesh": mesh,
     }
@@ -53,31 +100,96 @@ def record_in_space(solver: SpaceSolver) -> Record:
 
 def solver_in_space(record: Record) -> SpaceSolver:
     """The solver of `record_in_space`."""
-    facets, balls = Facets(**record["facets"]), [Sphere(**ball) for ball in record["spheres"]]
-    frame = Frame(**record["frame"])
-    domain = SpaceDomain(facets, balls, record["parts"], record["is_exterior"], frame)
-    vertices = domain._into_frame(facets.vertices)
-    domain._faces = Faces(vertices, facets.triangles, facets.part, **record["faces"])
+    domain = _domain_from(record)
     problem = problem_from(record, SpaceProblem, domain)
 
-    triangles, equations = Remeshed(**record["triangles"]), record["equations"]
-    samples = SpaceSamples(problem, Charges(**record["charges"]))
+    triangles, equations = (
+        Remeshed(
+            vertices=record["triangles"]["vertices"],
+            triangles=record["triangles"]["triangles"],
+            face=record["triangles"]["face"],
+        ),
+        record["equations"],
+    )
+    samples = SpaceSamples(problem, _charges_from(record["charges"]))
     samples.scale, samples.mix = record["samples"]["scale"], record["samples"]["mix"]
     model = SpaceModel(
         problem,
         SpaceBoundary(domain, triangles, record["degree"], record["grids"], problem.tol),
         samples,
-        Stations(**record["stations"]),
+        _stations_from(record["stations"]),
         record["weights"],
         equations,
     )
     deep = equations[: len(samples.mix)]
     model.fit = SmoothFirst(fit_from(record["fit"], equations), deep, record["norm_of_deep"])
 
-    zones = Zones(domain._faces, **record["zones"])
+    zones = _zones_from(record["zones"], domain)
     misfit = SpaceMisfit(model, zones, record["unseen"])
-    estimator = estimator_of(misfit, Points(**record["probes"]))
-    solver = SpaceSolver(model, zones, estimator, Verdict(**record["verdict"]))
+    estimator = estimator_of(misfit, points_from(record["probes"]))
+    solver = SpaceSolver(model, zones, estimator, verdict_from(record))
     if (mesh := record["mesh"]) is not None:
-        solver.volume.mesh = Cells(**mesh["cells"]), Skin(domain, **mesh["skin"])
+        solver.volume.mesh = (
+            Cells(corners=mesh["cells"]["corners"], degree=mesh["cells"]["degree"]),
+            Skin(domain, corners=mesh["skin"]["corners"], sphere=mesh["skin"]["sphere"]),
+        )
     return solver
+
+
+def _domain_from(record: Record) -> SpaceDomain:
+    facets = Facets(
+        vertices=record["facets"]["vertices"],
+        triangles=record["facets"]["triangles"],
+        part=record["facets"]["part"],
+    )
+    balls = [
+        Sphere(center=ball["center"], radius=ball["radius"], sign=ball["sign"], part=ball["part"])
+        for ball in record["spheres"]
+    ]
+    frame = frame_from(record)
+    domain = SpaceDomain(facets, balls, record["parts"], record["is_exterior"], frame)
+    domain._faces = Faces(
+        domain._into_frame(facets.vertices),
+        facets.triangles,
+        facets.part,
+        of_triangle=record["faces"]["of_triangle"],
+        ends=record["faces"]["ends"],
+        beside=record["faces"]["beside"],
+        bent=record["faces"]["bent"],
+    )
+    return domain
+
+
+def _charges_from(record: Record) -> Charges:
+    return Charges(
+        count=record["count"],
+        points=record["points"],
+        segments=record["segments"],
+        densities=record["densities"],
+        on_segments=record["on_segments"],
+        triangles=record["triangles"],
+        on_triangles=record["on_triangles"],
+    )
+
+
+def _stations_from(record: Record) -> Stations:
+    return Stations(
+        x=record["x"],
+        normals=record["normals"],
+        piece=record["piece"],
+        length=record["length"],
+        crease=record["crease"],
+        cell=record["cell"],
+        local=record["local"],
+    )
+
+
+def _zones_from(record: Record, domain: SpaceDomain) -> Zones:
+    return Zones(
+        faces=domain._faces,
+        jumps=record["jumps"],
+        widths=record["widths"],
+        corners=record["corners"],
+        radii=record["radii"],
+        powers=record["powers"],
+    )
