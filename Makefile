@@ -46,7 +46,7 @@ sanitize: $(VENV)/has-test $(VENV)/has-lint
 	MADBNO_BUILD=sanitize $(BIN)/python setup.py --quiet build --force --build-lib build/sanitize --build-temp build/sanitize
 	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=1 \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	  $(abspath $(BIN))/python -m pytest -n 2 $(CURDIR)/tests/kernels/test_tree.py $(ARGS)
+	  $(abspath $(BIN))/python -m pytest -n 2 $(CURDIR)/tests/summation/test_tree.py $(ARGS)
 
 packages: $(VENV)/has-lint
 	tools/check_packages.sh $(BIN)/python
@@ -64,7 +64,7 @@ bench: $(VENV)/has-bench $(VENV)-fmm2d/has-fmm2dpy
 	MADBNO_FMM2D_PYTHON=$(VENV)-fmm2d/bin/python $(BIN)/python -m pytest benchmarks --ignore benchmarks/paper $(ARGS)
 
 clean:
-	rm -rf $(VENV) $(VENV)-fmm2d $(VENV)-floors build *.egg-info madbno/kernels/*.so demo.png
+	rm -rf $(VENV) $(VENV)-fmm2d $(VENV)-floors build *.egg-info madbno/summation/*.so demo.png
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -76,6 +76,6 @@ class BuildLevels(build_ext):
 
 
 setup(
-    ext_modules=[Extension("madbno.kernels._fmm", FILES["cpp"], depends=FILES["hpp"])],
+    ext_modules=[Extension("madbno.summation._fmm", FILES["cpp"], depends=FILES["hpp"])],
     cmdclass={"build_ext": BuildLevels},
 )

@@ -9,7 +9,7 @@ from finite_elements import PoissonElements
 from test_batches import COUNT, SQUARE, TOL, worst
 
 import madbno as mb
-from madbno.quadrature._plane._polar_patch import polar_patch_potential
+from madbno.potentials._2d._polar_patch import polar_patch_potential
 
 MILLION = """
 import time, numpy as np, madbno as mb

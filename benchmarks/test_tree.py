@@ -9,7 +9,7 @@ import pytest
 from cases import equation
 
 import madbno as mb
-from madbno.kernels._backends import uses_tree
+from madbno.summation._backends import uses_tree
 
 KERNELS = [(2, 0), (2, 10), (2, 100), (3, 0), (3, 10)]
 

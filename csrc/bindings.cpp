@@ -1,4 +1,4 @@
-// The module madbno.kernels._fmm. Input is checked in Python; here only what memory safety needs.
+// The module madbno.summation._fmm. Input is checked in Python; here only what memory safety needs.
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>

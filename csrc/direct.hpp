@@ -10,7 +10,7 @@ namespace {
 // Sources are copied into rows of this length, so that vectors run across the ends of boxes.
 constexpr std::size_t kTile = 512 - 16;
 
-// As in madbno/kernels/_pair.py: pairs closer than 1e-100 count as coincident.
+// As in madbno/summation/_pair.py: pairs closer than 1e-100 count as coincident.
 constexpr double kCoincident = 1e-200;
 
 MADBNO_INLINE void read(double* row, Pack& x) { x = load(row); }

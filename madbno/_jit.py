@@ -16,7 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
 
 # The files whose arithmetic is inlined into the kernels of other files.
-_ARITHMETIC = ("equations/*.py", "kernels/_pair.py", "geometry/_space/_vectors.py")
+_ARITHMETIC = ("equations/*.py", "summation/_pair.py", "geometry/_3d/_vectors.py")
 
 
 def inline(function: F) -> F:

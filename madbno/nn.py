@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from madbno._arrays import Array
-from madbno.kernels._program import Program
 from madbno.learning._torch import load_torch
+from madbno.linalg._program import Program
 from madbno.solve._operator import Operator
 from madbno.solve._plan import Plan
 

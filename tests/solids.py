@@ -1,4 +1,4 @@
-"""Shapes and exact solutions in space that the tests share."""
+"""Shapes and exact solutions in 3D that the tests share."""
 
 import functools
 import itertools

@@ -1,15 +1,15 @@
-"""Write madbno/geometry/_space/_simplex_rules.py: the nodes on triangles and tetrahedra in 3D.
+"""Write madbno/polynomials/_simplex_rules.py: the nodes on triangles and tetrahedra in 3D.
 
 They start as Isaac's recursive nodes, which interpolate well. Newton's method then moves them,
 and raises the degree to which they integrate step by step.
 
-    python tools/simplex_rules.py > rules.py && mv rules.py madbno/geometry/_space/_simplex_rules.py
+    python tools/simplex_rules.py > rules.py && mv rules.py madbno/polynomials/_simplex_rules.py
 """
 
 import numpy as np
 
-from madbno.geometry._gauss import gauss
-from madbno.geometry._space._simplex import exponents, modes
+from madbno.polynomials._gauss import gauss
+from madbno.polynomials._simplex import exponents, modes
 
 # By dimension and degree of interpolation, the degree to which the nodes integrate.
 EXACT = {

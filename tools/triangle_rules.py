@@ -1,16 +1,16 @@
-"""Write madbno/quadrature/_triangle_rules.py: nodes that both interpolate and integrate well.
+"""Write madbno/polynomials/_triangle_rules.py: nodes that both interpolate and integrate well.
 
 The method is Vioreanu and Rokhlin's. The eigenvalues of the product with z, projected onto the
 polynomials of a degree, are as many as those and lie inside the triangle. Newton's method then
 moves them until they are a quadrature rule of far higher degree.
 
-    python tools/triangle_rules.py > rules.py && mv rules.py madbno/quadrature/_triangle_rules.py
+    python tools/triangle_rules.py > rules.py && mv rules.py madbno/polynomials/_triangle_rules.py
 """
 
 import numpy as np
 
-from madbno.geometry._plane._triangles import barycentric
-from madbno.quadrature._plane._modes import modes_at, product_rule
+from madbno.geometry._2d._triangles import barycentric
+from madbno.polynomials._triangle import modes_at, product_rule
 
 # The degree of interpolation, and the degree up to which its nodes integrate exactly.
 DEGREES = {8: 14, 10: 17, 12: 20, 14: 24, 16: 27}

@@ -9,22 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from madbno import _plotting
 from madbno._arrays import Array, as_targets
 from madbno._errors import place
+from madbno._threads import get_num_threads
 from madbno.cli import _output
 from madbno.cli._arguments import OUTPUTS
 from madbno.cli._expressions import formula
 from madbno.equations._helmholtz import Helmholtz
 from madbno.equations._laplace import Laplace
 from madbno.equations._yukawa import Yukawa
-from madbno.formats._read import SUFFIXES, read
 from madbno.geometry._domain import Domain, listed
-from madbno.kernels._threads import get_num_threads
-from madbno.kernels._tree import instruction_level
+from madbno.io import _plotting
+from madbno.io._read import SUFFIXES, read
 from madbno.solve._learn import learn as learn_operator
 from madbno.solve._load import load
 from madbno.solve._operator import Operator
+from madbno.summation._tree import instruction_level
 
 # These describe a problem, which a saved operator has fixed.
 _OF_A_PROBLEM = (

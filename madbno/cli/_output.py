@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from madbno import _plotting
 from madbno._arrays import Array, named_fields
 from madbno._files import replacing
 from madbno._memory import require_memory
 from madbno.geometry._domain import Domain
+from madbno.io import _plotting
 from madbno.solve._solution import Solution
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from madbno._arrays import Array, frozen
 from madbno.geometry._domain import Domain
-from madbno.kernels._points import Points
+from madbno.summation._points import Points
 
 # About the most `ScanPoints` in a group, which bounds the arrays of a large batch.
 SCANNED_AT_ONCE = 2**13

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from madbno import _plotting
 from madbno._arrays import EPS, Array, as_finite, as_points, as_targets, norms
 from madbno._errors import GeometryError
+from madbno.io import _plotting
 
 DEFAULT_PART = "boundary"
 

@@ -11,10 +11,10 @@ from scipy import sparse
 from madbno._arrays import Array
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._data import BoundaryData, Data, read_data
-from madbno.kernels._points import Points
 from madbno.learning._problem import Problem
 from madbno.learning._samples import Reading, Samples
 from madbno.learning._trainers import Fit
+from madbno.summation._points import Points
 
 # Right-hand sides or outputs handled at once, which bounds the work arrays.
 _CHUNK = 512

@@ -8,8 +8,8 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno.equations._equation import Equation
-from madbno.kernels._densities import as_complex
-from madbno.kernels._points import Points
+from madbno.summation._densities import as_complex
+from madbno.summation._points import Points
 
 # Entries of a matrix that are worked on at once.
 _BLOCK_ENTRIES = 2**23

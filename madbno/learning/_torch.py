@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 from madbno._arrays import Array
 from madbno._memory import require_memory
-from madbno.kernels._threads import get_num_threads
+from madbno._threads import get_num_threads
 from madbno.learning._trainers import Fit, LeastSquares
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from madbno._arrays import EPS, Array
-from madbno.kernels._points import Points
 from madbno.learning._samples import Samples
+from madbno.summation._points import Points
 
 # Rows in a leaf: fewer save arithmetic in each call, more save time in the set-up.
 _LEAF, _LEAF_OF_MANY, _MANY = 128, 512, 100_000

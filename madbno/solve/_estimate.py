@@ -17,10 +17,10 @@ from madbno import _safety
 from madbno._arrays import EPS, Array
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import Missed
-from madbno.kernels._points import Points
 from madbno.learning._model import Model
 from madbno.learning._samples import Reading, times_real
 from madbno.solve._forcing import Lift
+from madbno.summation._points import Points
 
 PROBES = 64
 

@@ -10,11 +10,11 @@ import numpy as np
 from madbno import _safety
 from madbno._arrays import EPS, Array
 from madbno.geometry._data import BoundaryData
-from madbno.kernels._densities import broadcast_rows
-from madbno.kernels._points import Points
 from madbno.learning._model import Model
-from madbno.quadrature._integral import by_greens_identity
-from madbno.quadrature._volume import AtTargets, Source, SourceLike, Volume
+from madbno.potentials._integral import by_greens_identity
+from madbno.potentials._volume import AtTargets, Source, SourceLike, Volume
+from madbno.summation._densities import broadcast_rows
+from madbno.summation._points import Points
 
 # The share of the tolerance for the source, whose potential may be larger than the solution.
 _SHARE = 0.03

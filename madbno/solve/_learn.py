@@ -6,22 +6,22 @@ from typing import Any, TypeVar
 import numpy as np
 
 from madbno._arrays import Array, as_count, as_finite, as_positive, as_tolerance
+from madbno._threads import blas_threads
 from madbno.equations._equation import Equation, as_equation
+from madbno.geometry._2d._domain import Region2D
+from madbno.geometry._3d._domain import Region3D
 from madbno.geometry._domain import Domain, as_domain
-from madbno.geometry._plane._domain import PlaneDomain
-from madbno.geometry._space._domain import SpaceDomain
-from madbno.kernels._threads import blas_threads
+from madbno.learning._2d._pairs import RandomSources
+from madbno.learning._2d._problem import Problem2D
+from madbno.learning._3d._problem import Problem3D
 from madbno.learning._adam import Adam
-from madbno.learning._plane._pairs import RandomSources
-from madbno.learning._plane._problem import PlaneProblem
 from madbno.learning._samplers import GradedSources, Sampler
-from madbno.learning._space._problem import SpaceProblem
 from madbno.learning._torch import TorchLeastSquares, as_device
 from madbno.learning._trainers import LeastSquares, Trainer
+from madbno.solve._2d._mapping import learn_map
+from madbno.solve._2d._refinement import refine_until_met
+from madbno.solve._3d._refinement import learn_in_space
 from madbno.solve._operator import Operator
-from madbno.solve._plane._mapping import learn_map
-from madbno.solve._plane._refinement import refine_until_met
-from madbno.solve._space._refinement import learn_in_space
 
 _DEFAULT_TOL, _FACETED_TOL = 1e-8, 1e-3
 _PAPER_NODES = 400
@@ -113,19 +113,19 @@ def learn(
         neumann if isinstance(neumann, Iterable) and not isinstance(neumann, str) else [neumann]
     )
     conditions = _conditions(domain, parts, {} if robin is None else robin)
-    is_faceted = isinstance(domain, SpaceDomain) and len(domain._facets) > 0
+    is_faceted = isinstance(domain, Region3D) and len(domain._facets) > 0
     tol = (_FACETED_TOL if is_faceted else _DEFAULT_TOL) if tol is None else as_tolerance(tol)
     resolution = None if resolution is None else as_positive(resolution, "resolution")
-    if isinstance(domain, SpaceDomain):
+    if isinstance(domain, Region3D):
         if isinstance(trainer, Adam) or isinstance(sampler, RandomSources) or nodes is not None:
             raise ValueError("the paper's trainer, sampler and nodes are for domains in 2D")
-        spatial = SpaceProblem(as_equation(equation), domain, *conditions, tol, resolution)
+        spatial = Problem3D(as_equation(equation), domain, *conditions, tol, resolution)
         with blas_threads():
             solver = learn_in_space(spatial, sampler or GradedSources(), trainer, progress)
         return Operator(solver, np.zeros(0))
 
-    assert isinstance(domain, PlaneDomain)
-    problem = PlaneProblem(as_equation(equation), domain, *conditions, tol, resolution)
+    assert isinstance(domain, Region2D)
+    problem = Problem2D(as_equation(equation), domain, *conditions, tol, resolution)
     with blas_threads():
         if isinstance(trainer, Adam) or isinstance(sampler, RandomSources) or nodes is not None:
             if problem.alpha.any() or domain._is_exterior:

@@ -4,11 +4,11 @@ import os
 from pathlib import Path
 
 from madbno import _storage
-from madbno.kernels._threads import blas_threads
+from madbno._threads import blas_threads
+from madbno.solve._2d._record import panels_from, solver_2d
+from madbno.solve._2d._trapezoid import TrapezoidOperator, uniform_boundary
+from madbno.solve._3d._record import solver_3d
 from madbno.solve._operator import Operator
-from madbno.solve._plane._record import panels_from, solver_in_plane
-from madbno.solve._plane._trapezoid import TrapezoidOperator, uniform_boundary
-from madbno.solve._space._record import solver_in_space
 
 
 def load(path: str | os.PathLike[str]) -> Operator:
@@ -25,8 +25,8 @@ def load(path: str | os.PathLike[str]) -> Operator:
 
 def _operator_from(record: _storage.Record) -> Operator:
     if record["dimension"] == 3:
-        return Operator(solver_in_space(record), record["history"])
-    solver = solver_in_plane(record)
+        return Operator(solver_3d(record), record["history"])
+    solver = solver_2d(record)
     if (uniform := record["uniform"]) is None:
         return Operator(solver, record["history"])
     problem = solver.model.problem

@@ -12,21 +12,21 @@ from madbno import _storage
 from madbno._arrays import Array, as_targets, frozen
 from madbno._memory import require_memory
 from madbno._progress import progress_bar
+from madbno._threads import blas_threads
 from madbno.equations._equation import Equation
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._data import Data
 from madbno.geometry._domain import Domain
-from madbno.kernels._threads import blas_threads
 from madbno.learning._samples import times_real
-from madbno.quadrature._volume import SourceLike
+from madbno.potentials._volume import SourceLike
+from madbno.solve._2d._record import record_2d
+from madbno.solve._2d._solver import Solver2D
+from madbno.solve._3d._record import record_3d
+from madbno.solve._3d._solver import Solver3D
 from madbno.solve._estimate import Screen
 from madbno.solve._plan import Plan
-from madbno.solve._plane._record import record_in_plane
-from madbno.solve._plane._solver import PlaneSolver
 from madbno.solve._solution import Solution
 from madbno.solve._solver import Solver
-from madbno.solve._space._record import record_in_space
-from madbno.solve._space._solver import SpaceSolver
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -159,10 +159,10 @@ class Operator:
         )
 
     def _record(self) -> _storage.Record:
-        if isinstance(self._solver, SpaceSolver):
-            return record_in_space(self._solver) | {"history": self._history}
-        assert isinstance(self._solver, PlaneSolver)
-        return record_in_plane(self._solver) | {"history": self._history, "uniform": None}
+        if isinstance(self._solver, Solver3D):
+            return record_3d(self._solver) | {"history": self._history}
+        assert isinstance(self._solver, Solver2D)
+        return record_2d(self._solver) | {"history": self._history, "uniform": None}
 
     @functools.cached_property
     def _transpose(self) -> Array:

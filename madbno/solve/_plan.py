@@ -8,10 +8,10 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._memory import require_memory
+from madbno._threads import blas_threads, run_chunks
 from madbno.geometry._data import Data
-from madbno.kernels._program import Program
-from madbno.kernels._threads import blas_threads, run_chunks
-from madbno.quadrature._volume import SourceLike
+from madbno.linalg._program import Program
+from madbno.potentials._volume import SourceLike
 from madbno.solve._dense import MOST_PRODUCTS, Dense
 from madbno.solve._forcing import Lift
 from madbno.solve._skeleton import Skeleton

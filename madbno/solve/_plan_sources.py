@@ -7,8 +7,8 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
-from madbno.kernels._program import Program
-from madbno.quadrature._volume import AtTargets, Source
+from madbno.linalg._program import Program
+from madbno.potentials._volume import AtTargets, Source
 from madbno.solve._forcing import Forcing, Lift
 
 # Adds w or ∇w for the right-hand sides from lo to hi to each of a plan's results.

@@ -17,12 +17,12 @@ from madbno.equations._helmholtz import Helmholtz
 from madbno.equations._laplace import Laplace
 from madbno.equations._yukawa import Yukawa
 from madbno.geometry._domain import Domain, Frame
-from madbno.kernels._points import Points
 from madbno.learning._problem import Problem
 from madbno.learning._torch import ExplicitQR
 from madbno.learning._trainers import Cholesky, Fit, RidgeQR
 from madbno.solve._report import Verdict
 from madbno.solve._solver import Solver
+from madbno.summation._points import Points
 
 P = TypeVar("P", bound=Problem)
 

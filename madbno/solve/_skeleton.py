@@ -11,11 +11,11 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._jit import kernel
 from madbno._memory import available_bytes, require_memory
-from madbno.kernels._backends import PRODUCT_SECONDS
-from madbno.kernels._points import Points
-from madbno.kernels._program import Program
 from madbno.learning._model import Model
+from madbno.linalg._program import Program
 from madbno.solve._decomposition import MOST_ROWS, Builder
+from madbno.summation._backends import PRODUCT_SECONDS
+from madbno.summation._points import Points
 
 
 class Skeleton:

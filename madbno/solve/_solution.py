@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_targets, frozen, named_fields
 from madbno._errors import collected_warnings
-from madbno._vtu import write_vtu
+from madbno._threads import blas_threads
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._cells import cells_of
-from madbno.kernels._threads import blas_threads
+from madbno.io._vtu import write_vtu
 from madbno.solve import _views
 from madbno.solve._forcing import Particular
 from madbno.solve._solver import Solved, Solver

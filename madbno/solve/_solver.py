@@ -13,7 +13,7 @@ from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import scanned
 from madbno.learning._model import Model
 from madbno.learning._samples import times_real
-from madbno.quadrature._volume import SourceLike, Volume
+from madbno.potentials._volume import SourceLike, Volume
 from madbno.solve._diagnosis import why_unresolved
 from madbno.solve._estimate import Estimator, Screen
 from madbno.solve._forcing import Forcing, Lift, Particular

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from madbno import _plotting
 from madbno._arrays import Array, as_finite
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._domain import Domain
+from madbno.io import _plotting
 
 # Points at which u is evaluated for a picture, by dimension; and pixels that clip it.
 _SAMPLED, _PIXELS = {2: 250**2, 3: 110**2}, 700**2
@@ -63,7 +63,7 @@ def plot_surface(
     ax: Any, domain: Domain, u: Callable[[Array], Array], prefix: str, options: Mapping[str, Any]
 ) -> Any:
     """U on the boundary in 3D."""
-    ax, (corners, _, middles) = _plotting.axes(ax, in_space=True), domain._sketch()
+    ax, (corners, _, middles) = _plotting.axes(ax, in_3d=True), domain._sketch()
     return _plotting.painted(ax, corners, u(middles), f"{prefix}u", options)
 
 

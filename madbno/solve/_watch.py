@@ -7,8 +7,8 @@ from scipy import sparse
 
 from madbno._arrays import Array
 from madbno._errors import place, warn_accuracy
-from madbno.kernels._points import Points
 from madbno.learning._model import Model
+from madbno.summation._points import Points
 
 
 class Watch(ABC):

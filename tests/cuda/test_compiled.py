@@ -11,9 +11,9 @@ import pytest
 from cases import equation
 from numba import cuda, from_dtype, types
 
-from madbno.kernels import _cuda, _cuda_arrays
-from madbno.kernels._cuda_compile import IS_SIMULATED
-from madbno.quadrature._plane import _cuda_layers, _cuda_volume
+from madbno.potentials._2d import _cuda_layers, _cuda_volume
+from madbno.summation import _cuda, _cuda_arrays
+from madbno.summation._cuda_compile import IS_SIMULATED
 
 pytestmark = pytest.mark.skipif(
     IS_SIMULATED or not shutil.which("ptxas"), reason="needs the CUDA toolkit"

@@ -21,7 +21,7 @@ from cases import (
 from numba import cuda
 
 import madbno as mb
-from madbno.kernels._cuda_compile import BLOCK, IS_SIMULATED
+from madbno.summation._cuda_compile import BLOCK, IS_SIMULATED
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not cuda.is_available(), reason="needs a GPU")]
 

@@ -12,7 +12,7 @@ from cases import SHAPES, operator
 from numba import cuda
 
 import madbno as mb
-from madbno.kernels import _cuda_arrays
+from madbno.summation import _cuda_arrays
 
 pytestmark = pytest.mark.skipif(cuda.is_available(), reason="there is a GPU")
 

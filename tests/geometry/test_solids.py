@@ -10,11 +10,11 @@ from scipy.spatial.transform import Rotation
 from solids import FACES, SOLIDS, cube, cut_cube, directions, joined, prism, sheet, torus
 
 import madbno as mb
-from madbno.geometry._space import _simplex
-from madbno.geometry._space._remesh import remeshed
-from madbno.geometry._space._repair import twins
-from madbno.geometry._space._simplex_rules import RULES
-from madbno.geometry._space._vectors import areas, sides
+from madbno.geometry._3d._remesh import remeshed
+from madbno.geometry._3d._repair import twins
+from madbno.geometry._3d._vectors import areas, sides
+from madbno.polynomials import _simplex
+from madbno.polynomials._simplex_rules import RULES
 
 
 def test_boxes_and_spheres():

@@ -11,7 +11,7 @@ import torch
 from cases import SHAPES, SIDES, Exact, cover, equation, error, grid, mask, wave
 
 import madbno as mb
-from madbno.learning._plane._pairs import Pairs
+from madbno.learning._2d._pairs import Pairs
 
 SQUARE, LAPLACE = SHAPES["square"](), mb.Laplace()
 FEW = mb.RandomSources(200)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from cases import checked
 
-from madbno.geometry._plane._outline import outward
+from madbno.geometry._2d._outline import outward
 from random_problems.problems import Problem
 from random_problems.shapes import unit_vectors
 

@@ -5,8 +5,8 @@ import pytest
 from cases import circle, equation, error, grid, operator, reentrant, wave
 
 import madbno as mb
-from madbno.kernels._tree import Tree
 from madbno.solve import _decomposition, _skeleton
+from madbno.summation._tree import Tree
 
 
 @pytest.fixture

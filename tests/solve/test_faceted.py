@@ -20,7 +20,7 @@ from solids import (
 )
 
 import madbno as mb
-from madbno.solve._space import _refinement
+from madbno.solve._3d import _refinement
 
 slow = pytest.mark.slow
 

@@ -139,7 +139,7 @@ def test_a_strip_of_100_to_1(neumann):
 
 
 def test_a_slit_too_narrow_for_the_tolerance_warns(monkeypatch):
-    monkeypatch.setattr("madbno.learning._plane._layout._FOR_SLITS", 0)
+    monkeypatch.setattr("madbno.learning._2d._layout._FOR_SLITS", 0)
     domain = mb.disk((0, 0), 1) - mb.polygon(
         [(-0.5, 0), (0.5, 0), (0.5, 1e-5), (-0.5, 1e-5)], "slit"
     )

@@ -1,1 +1,0 @@
-"""Geometry files. Private: import `read` from `madbno`."""

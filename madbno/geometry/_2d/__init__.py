@@ -1,0 +1,1 @@
+"""Domains in 2D, their boundaries and their triangles."""

@@ -1,0 +1,104 @@
+"""Corners and changes of condition, and how singular solutions are at them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from madbno._arrays import Array
+from madbno.geometry._2d._domain import Region2D
+from madbno.geometry._2d._outline import SMOOTH_TURN
+from madbno.summation._points import Points
+
+# Past r² the equation's own terms and the curvature bring singularities such as r² ln r.
+_HIGHEST_EXPONENT = 2.0
+
+# Where data may jump, solutions are resolved to within this fraction of the domain's size from
+# the corner. Each decade costs the same, so with many such corners `tol` alone sets the depth.
+_DEEPEST, _FEW_JOINTS = 1e-12, 12
+
+
+@dataclass(frozen=True, eq=False)
+class Corners:
+    """One entry for the start of each edge.
+
+    At a distance r from a corner, a solution has a singular term of size up to
+    min(1, (r / radius)^exponent). The exponent is π/α between like conditions and π/2α between
+    unlike ones, for the angle α inside the domain.
+    """
+
+    anchors: Array
+    points: Array  # Relative to the domain's centre.
+    direction: Array  # Of the edge that leaves, as a complex number of modulus 1.
+    is_real: Array  # False where a smooth closed curve merely starts.
+    angle: Array
+    exponent: Array
+    radius: Array
+    may_jump: Array  # Two Dirichlet parts meet: a joint.
+
+    def size_at(self, corner: Array, distance: Array) -> Array:
+        """The bound on the singular term."""
+        return np.minimum(1.0, distance / self.radius[corner]) ** self.exponent[corner]
+
+    def distance_for(self, corner: int, size: float) -> float:
+        """The distance from a corner within which its singular term is below `size`."""
+        return float(self.radius[corner] * size ** (1 / self.exponent[corner]))
+
+    def around(self, corner: Array, distance: Array, turn: Array) -> Points:
+        """Points at a distance from corners, turned from the edge that leaves into the domain."""
+        offsets = distance * self.direction[corner] * np.exp(1j * turn)
+        return Points(self.anchors[corner], np.column_stack([offsets.real, offsets.imag]))
+
+    def nearest(self, points: Array, count: int = 1, within: float = np.inf) -> tuple[Array, Array]:
+        """The distances (n, count) to the nearest real corners, or infinity, and which they are."""
+        real = np.flatnonzero(self.is_real)
+        distance, index = KDTree(self.points[real]).query(
+            points, list(range(1, count + 1)), distance_upper_bound=within
+        )
+        return distance, np.append(real, 0)[index]
+
+
+def find_corners(
+    domain: Region2D, is_neumann: Array, alpha: Array, variation: float, tol: float
+) -> Corners:
+    """The corners under these conditions, for solutions that change fully over `variation`."""
+    outline = domain._outline
+    before = outline.previous
+    angle = np.clip(outline.angles(), 1e-6, 2 * np.pi)
+    turn = np.abs(np.pi - angle)
+    is_real = (before != np.arange(len(before))) | (turn > SMOOTH_TURN)
+    mixed = is_neumann != is_neumann[before]
+    new_part = domain._piece_parts != domain._piece_parts[before]
+    may_jump = new_part & ~mixed & ~is_neumann
+    exponent = np.minimum(np.pi / angle / (1 + mixed), _HIGHEST_EXPONENT)
+
+    # A corner that hardly turns is hardly singular, unless the data have a kink there. That is
+    # cheap to allow for on a shape with few corners.
+    strength = np.where(new_part, 1.0, np.clip(turn, 4 / max(is_real.sum(), 4), 1.0))
+    points = outline.starts - domain._center
+    scale = np.minimum(variation, domain._loop_sizes[outline.loop] / 2)
+    # An exponent above 1 takes over from the linear growth only within the corner's own edges.
+    reach = np.minimum(scale, KDTree(points).query(points, 2)[0][:, 1])
+    radius = np.maximum(
+        scale * (reach / scale) ** np.maximum(0, 1 - 1 / exponent), domain._rounding
+    )
+    # Beyond 1 / α a Robin condition acts as a Dirichlet one, whose data may jump at its end.
+    layer = 1 / np.maximum(np.maximum(np.abs(alpha), np.abs(alpha[before])), 1e-300)
+    radius = np.minimum(radius, np.maximum(layer, domain._rounding))
+    radius /= strength ** (1 / exponent)
+    # Within this radius of a jump, u depends on the direction alone, to a tenth of `tol`.
+    settled = np.minimum(radius * (tol / 10) ** (1 / exponent), scale * tol / 10)
+    if may_jump.sum() <= _FEW_JOINTS:
+        settled = np.minimum(settled, _DEEPEST * domain._size)
+    radius = np.where(may_jump, settled, radius)
+    tangent = outline.tangents(np.arange(len(before)), 1.0) @ [1, 1j]
+    return Corners(
+        outline.starts,
+        points,
+        tangent / np.abs(tangent),
+        is_real,
+        angle,
+        exponent,
+        radius,
+        may_jump,
+    )

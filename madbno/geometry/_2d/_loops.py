@@ -1,0 +1,97 @@
+"""A domain from the edges of its boundary, in any order and direction."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from madbno._arrays import EPS, Array, dots, norms
+from madbno._errors import GeometryError, place
+from madbno.geometry._2d._domain import Region2D, enclosed_by
+from madbno.geometry._2d._edge import Edge, curved_edge, segment
+from madbno.geometry._2d._outline import cross
+from madbno.geometry._2d._splines import spline_edges
+from madbno.geometry._graph import components, runs
+
+# Ends closer than this fraction of the size are one vertex.
+_WELD = 1e-10
+
+
+def bounded_by(edges: Sequence[Edge], smooth: bool = False) -> Region2D:
+    """Straight edges of one part that lie in line become one, or else `smooth` lays splines."""
+    if not edges:
+        raise GeometryError("there is no boundary")
+    x = np.array([(edge.start, edge.end) for edge in edges]).reshape(-1, 2)
+    size = max(float(np.ptp(x, axis=0).max()), *(np.abs(edge.series).max() for edge in edges))
+    rounding = 4 * EPS * (np.abs(x).max() + size)
+    pairs = KDTree(x).query_pairs(_WELD * size + rounding, output_type="ndarray")
+    _, first, vertex = np.unique(
+        components(len(x), *pairs.T), return_index=True, return_inverse=True
+    )
+    x, ends = x[first], vertex.reshape(-1, 2)
+    # A straight side that is there twice is a seam between cells that do not share their nodes.
+    straight = np.flatnonzero([_is_straight(edge) for edge in edges])
+    _, same, uses = np.unique(
+        np.sort(ends[straight]), axis=0, return_inverse=True, return_counts=True
+    )
+    kept = np.setdiff1d(
+        np.arange(len(edges)),
+        straight[(uses[same.ravel()] == 2) | (np.ptp(ends[straight], axis=1) == 0)],
+    )
+    meeting = np.bincount(ends[kept].ravel(), minlength=len(x))
+    if (odd := np.flatnonzero((meeting != 2) & (meeting > 0))).size:
+        fault = "is open" if meeting[odd[0]] == 1 else "branches or touches itself"
+        raise GeometryError(f"the boundary {fault} at {place(x[odd[0]])}")
+
+    regions = []
+    for path, members in runs(ends[kept], np.zeros(len(x), bool)):
+        loop = [
+            _between(edges[i] if ends[i, 0] == a else edges[i].reversed(), x[a], x[b])
+            for i, (a, b) in zip(kept[members], itertools.pairwise(path), strict=True)
+        ]
+        if smooth and len(loop) > 2 and all(map(_is_straight, loop)):
+            loop = spline_edges(x[path[:-1]], [edge.part for edge in loop])
+        regions.append(enclosed_by(_merged(loop, rounding)))
+    if not regions:
+        raise GeometryError("the boundary encloses no area")
+    outer, *holes = sorted(regions, key=lambda region: -region.measure)
+    for hole in holes:
+        if not outer.contains(start := hole._outline.starts[0]):
+            raise GeometryError(
+                f"a domain must be one piece, and there is another at {place(start)}"
+            )
+        outer = outer._without(hole)
+    return outer
+
+
+def _is_straight(edge: Edge) -> bool:
+    return edge.series.shape[:2] == (1, 2)
+
+
+def _between(edge: Edge, start: Array, end: Array) -> Edge:
+    if _is_straight(edge):
+        return segment(edge.part, start, end)
+    return replace(
+        curved_edge(edge.part, start, end, edge.breaks, edge.series, edge.knots), knots=edge.knots
+    )
+
+
+def _merged(loop: list[Edge], rounding: float) -> list[Edge]:
+    x, part = np.array([edge.start for edge in loop]), np.array([edge.part for edge in loop])
+    ahead, is_straight = np.roll(x, -1, axis=0) - x, np.array(list(map(_is_straight, loop)))
+    behind = np.roll(ahead, 1, axis=0)
+    # Meshers place the nodes of a straight line a little off it.
+    in_line = np.abs(cross(behind, ahead)) <= 8 * rounding * (norms(behind) + norms(ahead))
+    in_line &= (
+        (dots(behind, ahead) > 0)
+        & (part == np.roll(part, 1))
+        & is_straight
+        & np.roll(is_straight, 1)
+    )
+    starts = np.flatnonzero(~in_line)
+    return [
+        segment(loop[i].part, x[i], x[j]) if is_straight[i] else loop[i]
+        for i, j in zip(starts, np.roll(starts, -1), strict=True)
+    ]

@@ -1,0 +1,135 @@
+"""The functions that make domains."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from madbno._arrays import EPS, Array, as_numbers, as_points, as_positive, norms
+from madbno._errors import GeometryError, place
+from madbno.geometry._2d._domain import enclosed_by
+from madbno.geometry._2d._edge import segment
+from madbno.geometry._2d._fitted_curve import fit_closed_curve
+from madbno.geometry._2d._splines import spline_edges
+from madbno.geometry._domain import DEFAULT_PART, Domain, as_point, part_name
+
+
+def rectangle(lo: ArrayLike, hi: ArrayLike) -> Domain:
+    """The rectangle from corner `lo` to `hi`, with the parts left, right, bottom and top.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> mb.rectangle((0, 0), (2, 1))
+    Domain(dim=2, measure=2, parts=('bottom', 'right', 'top', 'left'))
+    """
+    (x0, y0), (x1, y1) = as_point(lo, "lo", 2), as_point(hi, "hi", 2)
+    if x0 >= x1 or y0 >= y1:
+        raise GeometryError(
+            f"lo = {place((x0, y0))} must be below hi = {place((x1, y1))} in both coordinates"
+        )
+    return polygon([(x0, y0), (x1, y0), (x1, y1), (x0, y1)], ["bottom", "right", "top", "left"])
+
+
+def polygon(
+    vertices: ArrayLike, names: str | Iterable[str] | None = None, smooth: bool = False
+) -> Domain:
+    """The region inside a closed polygon.
+
+    Parameters
+    ----------
+    vertices
+        (n, 2), in either direction. A vertex given twice in a row counts once, and the first
+        may be repeated last.
+    names
+        `names[i]` is the part of the edge from vertex i to vertex i + 1. Names may repeat, and
+        one string names every edge. The default is ``"boundary"``.
+    smooth
+        Lay quintic splines through the vertices. A vertex stays a corner if the polygon turns
+        there by more than 65°, or by more than 10° and four times as much as at the vertices
+        beside it. An edge stays straight if it is five times as long as its neighbours (those
+        across a corner aside), if it runs into a fillet, or if a spline would stray from it.
+    """
+    points = as_points(vertices, "vertices", (2,), GeometryError)
+    if len(points) < 3:
+        raise GeometryError(f"a polygon needs at least 3 vertices, not {len(points)}")
+    # Shorter edges are rounding, as between the ends of a circle sampled from 0 to 2π.
+    rounding = 4 * EPS * (np.abs(points).max() + np.ptp(points, axis=0).max())
+    real = norms(np.roll(points, -1, axis=0) - points) > rounding
+    parts = _edge_names(names, real)
+    points = points[real]
+    if len(points) < 3:
+        raise GeometryError(f"a polygon needs at least 3 distinct vertices, not {len(points)}")
+    straight = enclosed_by(list(map(segment, parts, points, np.roll(points, -1, axis=0))))
+    if not smooth:
+        return straight
+    advice = " once it is smoothed; add vertices there, or use smooth=False"
+    return enclosed_by(spline_edges(points, parts), advice)
+
+
+def disk(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Domain:
+    """A disk, whose circle is the part `name`."""
+    radius = as_positive(radius, "radius", GeometryError)
+    return polar(lambda _: radius, center, name)
+
+
+def polar(
+    r: Callable[[Array], ArrayLike], center: ArrayLike = (0, 0), name: str = DEFAULT_PART
+) -> Domain:
+    """The region within r(t) of `center`, where `r` takes an array of angles in [0, 2π).
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> star = mb.polar(lambda t: 0.65 + 0.2 * np.sin(5 * t))
+    >>> star.contains([[0.5, 0.0], [1.0, 0.0]])
+    array([ True, False])
+    """
+
+    def xy(t: Array) -> Array:
+        radii = _call(r, "r", t, ((), t.shape))
+        if (radii < 0).any():
+            raise GeometryError(f"r(t) is negative at t = {t[np.argmin(radii)]:.10g}")
+        return radii[..., None] * np.column_stack([np.cos(t), np.sin(t)])
+
+    return enclosed_by(fit_closed_curve(xy, as_point(center, "center", 2), part_name(name)))
+
+
+def curve(xy: Callable[[Array], ArrayLike], name: str = DEFAULT_PART) -> Domain:
+    """The region inside a closed curve, where `xy` maps an array of t in [0, 2π) to (n, 2).
+
+    The curve may have corners; they are found, as are its derivatives.
+    """
+    return enclosed_by(
+        fit_closed_curve(lambda t: _call(xy, "xy", t, ((len(t), 2),)), np.zeros(2), part_name(name))
+    )
+
+
+def _call(
+    function: Callable[[Array], ArrayLike], name: str, t: Array, shapes: tuple[tuple[int, ...], ...]
+) -> Array:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of t, not {type(function).__name__}")
+    values = as_numbers(function(t.copy()), f"{name}(t)", GeometryError)
+    if values.shape not in shapes or np.iscomplexobj(values):
+        raise GeometryError(
+            f"{name}(t) must return real numbers of shape {shapes[-1]} for {len(t)} values of t, "
+            f"not {values.dtype} of shape {values.shape}"
+        )
+    finite = np.broadcast_to(np.isfinite(values), shapes[-1]).reshape(len(t), -1).all(axis=1)
+    if not finite.all():
+        raise GeometryError(f"{name}(t) is NaN or infinite at t = {t[~finite][0]:.10g}")
+    return values
+
+
+def _edge_names(names: str | Iterable[str] | None, real: Array) -> list[str]:
+    """The names of the edges that have a length."""
+    count = int(real.sum())
+    if names is None or not isinstance(names, Iterable) or isinstance(names, str):
+        return [part_name(DEFAULT_PART if names is None else names)] * count
+    given = [part_name(name) for name in names]
+    if len(given) == count:
+        return given
+    if len(given) == len(real) or (len(given) == len(real) - 1 and not real[-1]):
+        return [name for name, keep in zip(given, real, strict=False) if keep]
+    raise GeometryError(f"there are {len(given)} names for the polygon's {count} edges")

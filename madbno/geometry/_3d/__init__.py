@@ -1,0 +1,1 @@
+"""Domains in 3D, their surfaces and their tetrahedra."""

@@ -1,0 +1,156 @@
+"""A discretised boundary in 3D."""
+
+import functools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from madbno._arrays import Array, norms
+from madbno.geometry._3d import _scan_points
+from madbno.geometry._3d._bvh import BVH
+from madbno.geometry._3d._domain import Region3D
+from madbno.geometry._3d._remesh import Remeshed, remeshed
+from madbno.geometry._3d._vectors import areas, units
+from madbno.geometry._boundary import Boundary, Line, ScanPoints
+from madbno.polynomials import _harmonics, _simplex
+from madbno.summation._points import Points
+
+
+class BoundaryMesh3D(Boundary):
+    """Polynomials of one degree on triangles, followed by a grid on each sphere."""
+
+    _domain: Region3D
+
+    def __init__(
+        self, domain: Region3D, mesh: Remeshed, degree: int, grids: Sequence[int], tol: float
+    ) -> None:
+        self._mesh, self._degree, self._grids = mesh, degree, tuple(grids)
+        local, weights = _simplex.rule(2, degree) if len(mesh) else (np.zeros((1, 2)), np.ones(1))
+        self._each, face = len(weights), np.repeat(mesh.face, len(weights))
+        groups = [
+            (
+                _simplex.mapped(mesh.corners, local).reshape(-1, 3),
+                domain._faces.normals[face],
+                np.outer(norms(areas(mesh.corners)), weights).ravel(),
+                face,
+            )
+        ]
+        for i, (center, radius, sign, _) in enumerate(domain._spheres):
+            away, weights = _harmonics.grid(grids[i])
+            piece = np.full(len(away), len(domain._faces) + i)
+            groups.append((center + radius * away, sign * away, radius**2 * weights, piece))
+        ends = np.cumsum([len(group[0]) for group in groups])
+        self._on_triangles, self._on_spheres = slice(ends[0]), list(map(slice, ends, ends[1:]))
+        self._x, normals, weights, piece = map(np.concatenate, zip(*groups, strict=True))
+        points = user_points(domain, self._x)
+        super().__init__(domain, points, normals, weights / domain._per_unit**2, piece, tol)
+
+    @classmethod
+    def _for_polynomials(
+        cls, domain: Region3D, degree: int, rate: float, tol: float
+    ) -> "BoundaryMesh3D":
+        """The fewest nodes for densities of about this degree, and for a rate in the frame."""
+        own = next((p for p in (1, 2, 3, 5, 8) if p >= degree), 12)
+        size = domain._size * domain._per_unit / (1 if own >= degree else degree / 5)
+        size = min(size, (4 if own > 3 else 1) / max(rate, 1e-300))
+        mesh = remeshed(domain._faces, lambda x: np.full(len(x), size))
+        return cls(domain, mesh, own, [degree + 1] * len(domain._spheres), tol)
+
+    @functools.cached_property
+    def _bvh(self) -> BVH:
+        return BVH(self._mesh.vertices, self._mesh.triangles)
+
+    def _modes(self, values: Array) -> Array:
+        """Of values (b, n) on the triangles, as (b, triangles, modes)."""
+        by_triangle = values[:, self._on_triangles].reshape(
+            len(values), len(self._mesh), self._each
+        )
+        return by_triangle @ _simplex.to_modes(2, self._degree)
+
+    def _interpolation(self, triangle: Array, local: Array) -> sparse.csr_array:
+        """The matrix from values at the nodes to values at points of triangles."""
+        if not len(triangle):
+            return sparse.csr_array((0, len(self)))
+        to_modes = _simplex.to_modes(2, self._degree)
+        blocks = np.array_split(local, 1 + len(local) // 4096)
+        rows = np.vstack([_simplex.modes(block, self._degree) @ to_modes.T for block in blocks])
+        columns = triangle[:, None] * self._each + np.arange(self._each)
+        starts = np.arange(len(triangle) + 1) * self._each
+        return sparse.csr_array((rows.ravel(), columns.ravel(), starts), (len(triangle), len(self)))
+
+    def _doubt(self, values: Array) -> Array:
+        doubt = np.zeros(len(values))
+        if len(self._mesh):
+            tails = np.abs(self._modes(values)[..., -self._degree - 1 :]).max(axis=2)
+            doubt += tails @ self._weights[self._on_triangles].reshape(-1, self._each).sum(axis=1)
+        for degree, nodes in zip(self._grids, self._on_spheres, strict=True):
+            tails = values[:, nodes] @ _harmonics.analysis(degree)[:, (degree - 1) ** 2 :]
+            doubt += np.abs(tails).max(axis=1) * self._weights[nodes].sum()
+        return doubt
+
+    def _last_coefficients(self, values: Array) -> tuple[Array, Array, Array]:
+        found = []
+        if len(self._mesh):
+            modes, degree = np.abs(self._modes(values[None])[0]) ** 2, self._degree
+            last, before = modes[:, -degree - 1 :], modes[:, -2 * degree - 1 : -degree - 1]
+            first = np.arange(len(modes)) * self._each
+            found.append((np.sqrt(last.mean(axis=1)), np.sqrt(before.mean(axis=1)), first))
+        for degree, nodes in zip(self._grids, self._on_spheres, strict=True):
+            # The patches are quarters of the circles of latitude.
+            own, patches = values[None, nodes], np.arange(4 * degree + 4) * (degree + 1) // 2
+            last = own - _harmonics.filtering(degree, 0, degree - 1).of(own)
+            before = _harmonics.filtering(degree, degree - 4, degree - 1).of(own)
+            sizes = (np.maximum.reduceat(np.abs(a[0]), patches) for a in (last, before))
+            found.append((next(sizes), next(sizes), nodes.start + patches))
+        last, before, node = map(np.concatenate, zip(*found, strict=True))
+        return last, before, node
+
+    @property
+    def _spacing(self) -> Array:
+        return np.sqrt(np.abs(self._weights))
+
+    def _scan_points(self, width: float) -> Iterator[ScanPoints]:
+        domain, width = self._domain, width * self._domain._per_unit
+        if len(self._mesh):
+            yield from _scan_points.on_triangles(domain, self._mesh, self._degree, width)
+        for i, (degree, nodes) in enumerate(zip(self._grids, self._on_spheres, strict=True)):
+            yield from _scan_points.on_sphere(domain, i, degree, nodes, width)
+
+    def _lines(self, node: int, point: Array) -> list[Line]:
+        domain, x = self._domain, self._domain._into_frame(point)
+        if not self._can_split(node):
+            center, radius, _, _ = domain._spheres[self._piece[node] - len(domain._faces)]
+            away = units(x - center)
+            # Two tangents, each askew to the circles of latitude, which data often follow.
+            first = units(np.cross(away, np.eye(3)[np.abs(away).argmin()] + 0.3))
+            chords = [away + np.outer([-0.3, 0.3], t) for t in (first, np.cross(away, first))]
+
+            def on_arc(ends: Array, t: Array) -> Array:
+                return domain._out_of_frame(center + radius * units(_between(ends, t)))
+
+            length = 0.6 * radius / domain._per_unit
+            return [Line(functools.partial(on_arc, ends), length) for ends in chords]
+
+        # Parallel to each side of the node's triangle, from one of the others to the third.
+        corners = self._mesh.corners[node // self._each]
+        local = np.linalg.lstsq((corners[1:] - corners[0]).T, x - corners[0], rcond=None)[0]
+        shares = np.clip(np.append(1 - local.sum(), local), 0.01, 0.98)
+        inset = corners + 1e-4 * (corners.mean(axis=0) - corners)
+        chords = [
+            domain._out_of_frame(share * inset[i] + (1 - share) * np.delete(inset, i, axis=0))
+            for i, share in enumerate(shares)
+        ]
+        return [Line(functools.partial(_between, a), float(norms(a[1] - a[0]))) for a in chords]
+
+    def _can_split(self, node: int) -> bool:
+        return bool(node < self._on_triangles.stop)
+
+
+def _between(ends: Array, t: Array) -> Array:
+    return ends[0] + t[:, None] * (ends[1] - ends[0])
+
+
+def user_points(domain: Region3D, x: Array) -> Points:
+    """Points of the frame, in the user's coordinates but not rounded to them."""
+    return Points(np.broadcast_to(domain._center, x.shape), x / domain._per_unit)

@@ -1,0 +1,245 @@
+"""Domains in 3D."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from madbno._arrays import Array, norms
+from madbno._errors import GeometryError, place
+from madbno.geometry._3d._bvh import BVH
+from madbno.geometry._3d._faces import Faces, find_faces
+from madbno.geometry._3d._remesh import remeshed
+from madbno.geometry._3d._repair import Facets, nesting, require_apart
+from madbno.geometry._3d._vectors import spiral
+from madbno.geometry._domain import Domain, Frame, diameter
+
+# Triangles within this fraction of the size from a plane are one face: a file in float32, or with
+# seven digits, is that rough.
+_FLATNESS = 5e-7
+
+_TOUCHES = "a hole must lie strictly inside, but crosses or touches the boundary"
+
+
+class Sphere(NamedTuple):
+    """Its sign is 1 if the domain lies inside it, and else −1."""
+
+    center: Array
+    radius: float
+    sign: int
+    part: int
+
+
+class Region3D(Domain):
+    """Bodies, or their exterior, bounded by closed surfaces of triangles and by spheres.
+
+    The pieces of the boundary are the flat faces, followed by the spheres. `_faces`, `_spheres`
+    and the methods that locate points are in the frame.
+    """
+
+    def __init__(
+        self,
+        facets: Facets,
+        balls: Sequence[Sphere],
+        names: Sequence[str],
+        is_exterior: bool,
+        frame: Frame | None = None,
+    ) -> None:
+        self._facets, self._balls, self._names = facets, tuple(balls), tuple(names)
+        directions = np.vstack([np.eye(3), -np.eye(3), spiral(64)])
+        hull = np.vstack([facets.vertices, *(c + r * directions for c, r, _, _ in balls)])
+        lo, hi = hull.min(axis=0), hull.max(axis=0)
+        frame = frame or Frame((lo + hi) / 2, hi - lo, diameter(hull - lo, directions))
+        super().__init__(frame, is_exterior)
+        self._spheres = [
+            ball._replace(center=self._into_frame(ball.center), radius=ball.radius * self._per_unit)
+            for ball in balls
+        ]
+
+    @property
+    def _labels(self) -> tuple[str, ...]:
+        return self._names
+
+    @property
+    def measure(self) -> float:
+        """The volume."""
+        return math.inf if self._is_exterior else float(self._shell_volumes.sum())
+
+    def _sketch(self) -> tuple[Array, Array, Array]:
+        size = self._size * self._per_unit
+        mesh = remeshed(self._faces, lambda x: np.full(len(x), size / 40))
+        corners, piece = [mesh.corners], [mesh.face]
+        for i, (center, radius, _, _) in enumerate(self._spheres):
+            away = spiral(int(np.clip(16_000 * (radius / size) ** 2, 200, 4000)))
+            corners.append(center + radius * away[ConvexHull(away).simplices])
+            piece.append(np.full(len(corners[-1]), len(self._faces) + i))
+        x = np.vstack(corners)
+        middles = self._nearest(x.mean(axis=1))[1]
+        return self._out_of_frame(x), np.concatenate(piece), self._out_of_frame(middles)
+
+    def _holds(self, centered: Array) -> Array:
+        x = centered * self._per_unit
+        inside = self._encloses(x)
+        reach = self._extent * (self._per_unit / 2) + self._skin
+        unsure = np.flatnonzero(~inside & (np.abs(x) <= reach).all(axis=1))
+        inside[unsure] = self._nearest(x[unsure])[2] <= self._skin
+        return inside
+
+    def _outside(self) -> "Region3D":
+        if (cavity := self._cavity()) is not None:
+            raise GeometryError(
+                f"the exterior must be one piece, but the cavity at {cavity} is another"
+            )
+        balls = [ball._replace(sign=-1) for ball in self._balls]
+        return Region3D(self._facets.reversed(), balls, self._names, True)
+
+    def _without(self, hole: Domain) -> "Region3D":
+        assert isinstance(hole, Region3D)
+        if (cavity := hole._cavity()) is not None:
+            raise GeometryError(
+                f"a hole cannot have a hole: the one at {cavity} would be an island"
+            )
+        names = list(dict.fromkeys(self._names + hole._names))
+        part = np.array([names.index(name) for name in hole._names])
+        ours, theirs = self._facets, hole._facets.reversed()
+        facets = Facets(
+            np.vstack([ours.vertices, theirs.vertices]),
+            np.vstack([ours.triangles, theirs.triangles + len(ours.vertices)]),
+            np.append(ours.part, part[theirs.part]),
+        )
+        balls = [*self._balls, *(b._replace(sign=-1, part=int(part[b.part])) for b in hole._balls)]
+        domain = Region3D(facets, balls, names, self._is_exterior)
+        if len(ours) and len(theirs):
+            require_apart(facets, _TOUCHES)
+        domain._require_spheres_apart()
+        if not (inside := self.contains(hole._marks)).all():
+            where = place(hole._marks[~inside][0])
+            raise GeometryError(f"the hole through {where} lies outside the domain")
+        if (inside := hole.contains(self._marks)).any():
+            where = place(self._marks[inside][0])
+            raise GeometryError(f"the hole surrounds the earlier one at {where}")
+        return domain
+
+    @property
+    def _holes(self) -> int:
+        return int((self._shell_volumes < 0).sum())
+
+    @functools.cached_property
+    def _piece_parts(self) -> Array:
+        return np.append(self._faces.part, [sphere.part for sphere in self._spheres]).astype(int)
+
+    @functools.cached_property
+    def _faces(self) -> Faces:
+        vertices, triangles = self._facets.vertices, self._facets.triangles
+        flatness = _FLATNESS * self._size + self._rounding
+        # A file in float32 is rougher far from the origin. Round numbers are exact, though.
+        with np.errstate(over="ignore"):
+            single = vertices.astype(np.float32)
+        if len(vertices) and (single == vertices).all() and (single.view(np.uint32) & 15).any():
+            flatness += min(2e-7 * np.abs(vertices).max(), 1e-4 * self._size)
+        x = self._into_frame(vertices)
+        return find_faces(x, triangles, self._facets.part, flatness * self._per_unit)
+
+    @functools.cached_property
+    def _skin(self) -> float:
+        """Within this distance in the frame, a point is on the boundary."""
+        return self._rounding * self._per_unit + self._faces.deviation
+
+    @functools.cached_property
+    def _bvh(self) -> BVH:
+        return BVH(self._into_frame(self._facets.vertices), self._facets.triangles)
+
+    @functools.cached_property
+    def _shell(self) -> Array:
+        """Of each triangle. The spheres are the last shells."""
+        return self._facets.shells()
+
+    @functools.cached_property
+    def _piece_shells(self) -> Array:
+        of_faces = self._shell[np.unique(self._faces.of_triangle, return_index=True)[1]]
+        return np.append(of_faces, of_faces.max(initial=-1) + 1 + np.arange(len(self._spheres)))
+
+    @functools.cached_property
+    def _shell_volumes(self) -> Array:
+        balls = [4 / 3 * np.pi * ball.sign * ball.radius**3 for ball in self._balls]
+        return np.append(self._facets.volumes(self._shell), balls)
+
+    @functools.cached_property
+    def _marks(self) -> Array:
+        """A point of each shell, in the user's coordinates."""
+        first = self._facets.triangles[np.unique(self._shell, return_index=True)[1], 0]
+        poles = [ball.center + np.array([0, 0, ball.radius]) for ball in self._balls]
+        return np.vstack([self._facets.vertices[first], *poles])
+
+    @functools.cached_property
+    def _piece_bodies(self) -> Array:
+        """For each piece, the outer shell of its body: the smallest that encloses it."""
+        x, volumes = self._into_frame(self._marks), self._shell_volumes
+        meshes = nesting(self._faces.vertices, self._facets.triangles, self._shell, x, own=True)
+        around = np.vstack([meshes, *(norms(x - c) < r for c, r, _, _ in self._spheres)])
+        np.fill_diagonal(around, True)
+        sizes = np.where(around & (volumes > 0)[:, None], volumes[:, None], np.inf)
+        return sizes.argmin(axis=0)[self._piece_shells]
+
+    def _encloses(self, x: Array) -> Array:
+        """Which points are inside; for those on the boundary, rounding decides."""
+        inside = np.full(len(x), self._is_exterior)
+        if len(self._facets):
+            inside ^= self._bvh.encloses(x)
+        for center, radius, _, _ in self._spheres:
+            inside ^= norms(x - center) < radius
+        return inside
+
+    def _nearest(self, x: Array) -> tuple[Array, Array, Array]:
+        """The nearest piece, its nearest point, and the distance."""
+        piece, points, distance = np.zeros(len(x), int), x.copy(), np.full(len(x), np.inf)
+        if len(self._facets):
+            triangle, _, points, distance = self._bvh.nearest(x)
+            piece = self._faces.of_triangle[triangle]
+        for i, (center, radius, _, _) in enumerate(self._spheres):
+            away = np.where((x == center).all(axis=1)[:, None], 1e-100, x - center)
+            is_nearer = np.abs(norms(away) - radius) < distance
+            away = away[is_nearer]
+            piece[is_nearer] = len(self._faces) + i
+            distance[is_nearer] = np.abs(norms(away) - radius)
+            points[is_nearer] = center + radius * away / norms(away)[:, None]
+        return piece, points, distance
+
+    def _reach(self, starts: Array, ends: Array) -> Array:
+        """The fraction of each segment that comes before it meets the boundary, up to 1."""
+        first, step = np.ones(len(starts)), ends - starts
+        if len(self._facets):
+            first = np.minimum(first, self._bvh.crossings(starts, ends).first)
+        for center, radius, _, _ in self._spheres:
+            square = norms(step) ** 2
+            middle = ((center - starts) * step).sum(axis=1) / square
+            chord = radius**2 - norms(starts + middle[:, None] * step - center) ** 2
+            for sign in (-1, 1):
+                t = middle + sign * np.sqrt(np.abs(chord) / square)
+                first = np.where((chord > 0) & (t > 0), np.minimum(first, t), first)
+        return first
+
+    def _cavity(self) -> str | None:
+        return place(self._marks[self._shell_volumes < 0][0]) if self._holes else None
+
+    def _require_spheres_apart(self) -> None:
+        rounding, x = self._rounding * self._per_unit, self._into_frame(self._facets.vertices)
+        meetings = [
+            a.center + (b.center - a.center) * a.radius / max(apart, 1e-300)
+            for a, b in itertools.combinations(self._spheres, 2)
+            if abs(a.radius - b.radius) - rounding
+            <= (apart := float(norms(a.center - b.center)))
+            <= a.radius + b.radius + rounding
+        ]
+        for center, radius, _, _ in self._spheres:
+            triangles = self._facets.triangles
+            beyond = triangles[(norms(x - center)[triangles] >= radius - rounding).any(axis=1)]
+            if len(beyond):
+                nearest = BVH(x, beyond).nearest(center[None])
+                meetings += list(nearest.points[nearest.distance <= radius + rounding])
+        if meetings:
+            raise GeometryError(f"{_TOUCHES} near {place(self._out_of_frame(meetings[0]))}")

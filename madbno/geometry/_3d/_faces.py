@@ -1,0 +1,131 @@
+"""The flat faces of a surface and the creases between them, however its triangles were cut."""
+
+import functools
+import itertools
+
+import numpy as np
+
+from madbno._arrays import Array, dots, norms
+from madbno.geometry._3d._repair import twins
+from madbno.geometry._3d._vectors import areas, units
+from madbno.geometry._graph import components, half_edges, runs
+
+
+class Faces:
+    """Crease c runs from `ends[c, 0]` to `ends[c, 1]`, with face `beside[c, 0]` on its left.
+
+    Each triangle is in the face `of_triangle`, and a crease is `bent` at most from their sides.
+    """
+
+    def __init__(
+        self,
+        vertices: Array,
+        triangles: Array,
+        part: Array,
+        of_triangle: Array,
+        ends: Array,
+        beside: Array,
+        bent: float,
+    ) -> None:
+        self.vertices, self.of_triangle = vertices, of_triangle
+        self.ends, self.beside, self.bent = ends, beside, bent
+        self.part = part[np.unique(of_triangle, return_index=True)[1]]
+        corners = vertices[triangles]
+        self.normals, self.area, self.middles = _planes(corners, of_triangle)
+        heights = _heights(corners, of_triangle, self.normals, self.middles)
+        # How far a mesh of the faces may lie from the triangles.
+        self.deviation = bent + 2 * heights.max(initial=0.0)
+        span = vertices[self.ends[:, 1]] - vertices[self.ends[:, 0]]
+        self.lengths, self.tangents = norms(span), units(span)
+        first, second = self.normals[self.beside.T]
+        # Measured through the domain: below π at a convex edge.
+        self.angles = np.pi - np.arctan2(
+            dots(np.cross(first, second), self.tangents), dots(first, second)
+        )
+
+    @functools.cached_property
+    def solid_angles(self) -> Array:
+        """Of the domain at each vertex: 2π where the surface is flat."""
+        bends = np.repeat(self.angles - np.pi, 2)
+        return 2 * np.pi + np.bincount(self.ends.ravel(), bends, len(self.vertices))
+
+    def __len__(self) -> int:
+        return len(self.part)
+
+
+def find_faces(vertices: Array, triangles: Array, part: Array, flatness: float) -> Faces:
+    """Triangles of one part count as flat if they are within `flatness` of a plane."""
+    other = twins(triangles)
+    face = _grown(vertices[triangles], part, other.reshape(-1, 3) // 3, flatness)
+    left, right = np.repeat(face, 3), face[other // 3]
+    ends, beside = half_edges(triangles)[left < right], np.column_stack([left, right])[left < right]
+    return Faces(vertices, triangles, part, face, *_straightened(vertices, ends, beside, flatness))
+
+
+def _planes(corners: Array, face: Array) -> tuple[Array, Array, Array]:
+    """The normal, the area and the centroid of each face."""
+    vectors = areas(corners)
+    area = norms(vectors)
+    sums = np.zeros((face.max(initial=-1) + 1, 7))
+    np.add.at(sums, face, np.column_stack([vectors, area[:, None] * corners.mean(axis=1), area]))
+    return units(sums[:, :3]), sums[:, 6], sums[:, 3:6] / sums[:, 6:]
+
+
+def _heights(corners: Array, face: Array, normals: Array, middles: Array) -> Array:
+    return np.abs(dots(corners - middles[face, None], normals[face, None])).max(axis=1)
+
+
+def _grown(corners: Array, part: Array, neighbours: Array, flatness: float) -> Array:
+    """The face of each triangle."""
+    vectors, own = areas(corners), np.repeat(np.arange(len(corners)), 3)
+    area, other = norms(vectors), neighbours.ravel()
+    # A sliver's own normal is mostly rounding, so the larger of two neighbours gives the plane.
+    larger, smaller = np.where(area[own] >= area[other], [own, other], [other, own])
+    off = np.abs(dots(corners[smaller] - corners[larger, :1], units(vectors[larger])[:, None]))
+    joins = (off.max(axis=1) < flatness) & (part[own] == part[other])
+    joins &= dots(vectors[own], vectors[other]) > 0
+    face = components(len(corners), own[joins], other[joins])
+
+    # Gentle bends add up. Where they did, faces grow outwards from their largest triangles.
+    normals, _, middles = _planes(corners, face)
+    is_left = np.isin(face, face[_heights(corners, face, normals, middles) > flatness])
+    for seed in np.flatnonzero(is_left)[np.argsort(-area[is_left], kind="stable")]:
+        front, total, origin = [seed], vectors[seed].copy(), corners[seed].mean(axis=0)
+        if is_left[seed]:
+            is_left[seed], face[seed] = False, len(corners) + seed
+            for t in front:
+                for n in neighbours[t][joins[3 * t : 3 * t + 3] & is_left[neighbours[t]]]:
+                    if np.abs((corners[n] - origin) @ total).max() < flatness * norms(total):
+                        is_left[n], face[n], total = False, face[seed], total + vectors[n]
+                        front.append(n)
+    return np.unique(face, return_inverse=True)[1]
+
+
+def _straightened(
+    vertices: Array, ends: Array, beside: Array, flatness: float
+) -> tuple[Array, Array, float]:
+    """With each straight run of edges as one, and how far a vertex was from its run."""
+    stops = np.bincount(ends.ravel(), minlength=len(vertices)) != 2
+    passes = ~stops[ends].all(axis=1)
+    found, faces, bent = [ends[~passes]], [beside[~passes]], 0.0
+    ends, beside = ends[passes], beside[passes]
+    for path, edges in runs(ends, stops):
+        if ends[edges[0], 0] != path[0]:
+            path = path[::-1]
+        if path[0] == path[-1]:  # A loop starts at a corner: the vertex farthest from another.
+            path = np.roll(path[1:], -int(norms(vertices[path[1:]] - vertices[path[0]]).argmax()))
+            path = np.append(path, path[0])
+        # Douglas and Peucker's way.
+        kept, stack = [0], [len(path) - 1]
+        while stack:
+            x = vertices[path[kept[-1] : stack[-1] + 1]] - vertices[path[kept[-1]]]
+            along = np.clip(x @ units(x[-1]), 0, norms(x[-1]))
+            off = norms(x - along[:, None] * units(x[-1]))
+            if off.max() > flatness or not x[-1].any():
+                stack.append(kept[-1] + int(off.argmax()))
+            else:
+                kept.append(stack.pop())
+                bent = max(bent, float(off.max()))
+        found.append(np.array(list(itertools.pairwise(path[kept]))))
+        faces.append(np.repeat(beside[edges[:1]], len(kept) - 1, axis=0))
+    return np.vstack(found), np.vstack(faces), bent

@@ -1,0 +1,205 @@
+"""From triangles as files have them to closed, oriented surfaces."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from madbno._arrays import EPS, Array, dots, norms
+from madbno._errors import GeometryError, place
+from madbno.geometry._3d._bvh import BVH
+from madbno.geometry._3d._vectors import areas, sides
+from madbno.geometry._graph import components, half_edges
+
+# Seams are welded at the first of these fractions of the size that closes the surface. The last
+# allows for files with six digits. Only vertices on open edges move, so small features survive.
+_WELDS = (0.0, 1e-12, 1e-9, 1e-7, 1e-6, 1e-5)
+
+
+@dataclass(frozen=True, eq=False)
+class Facets:
+    """Triangles, each with the index of its part's name."""
+
+    vertices: Array
+    triangles: Array
+    part: Array
+
+    def __len__(self) -> int:
+        return len(self.triangles)
+
+    def reversed(self) -> "Facets":
+        """Facing the other way."""
+        return Facets(self.vertices, self.triangles[:, ::-1], self.part)
+
+    def shells(self) -> Array:
+        """The number of each triangle's connected piece."""
+        labels = components(len(self.vertices), *half_edges(self.triangles).T)
+        return np.unique(labels[self.triangles[:, 0]], return_inverse=True)[1]
+
+    def volumes(self, shell: Array) -> Array:
+        """Inside each shell, and negative if it faces inwards."""
+        corners = self.vertices[self.triangles]
+        origin = corners[np.unique(shell, return_index=True)[1], 0][shell]
+        return np.bincount(shell, dots(corners[:, 0] - origin, areas(corners)) / 3)
+
+
+NO_FACETS = Facets(np.zeros((0, 3)), np.zeros((0, 3), int), np.zeros(0, int))
+
+
+def closed(vertices: Array, triangles: Array, part: Array) -> Facets:
+    """The same surface, welded and facing out of what it encloses, or a `GeometryError`."""
+    used = vertices[triangles].reshape(-1, 3)
+    points, index = np.unique(used + 0.0, axis=0, return_inverse=True)
+    if len(points) < 4:
+        raise GeometryError(f"a surface needs at least 4 distinct vertices, not {len(points)}")
+    center, size = points.mean(axis=0), float(norms(np.ptp(points, axis=0)))
+    x, rounding = (points - center) / size, 1e-13 + 8 * EPS * np.abs(points).max() / size
+    cells = index.reshape(-1, 3)
+    for weld in _WELDS:
+        cells, part = _with_area(x, _welded(x, cells, weld + rounding), part, rounding)
+        if not len(cells):
+            raise GeometryError("the triangles cover no area")
+        if weld:
+            cells, part = _cut_at_loose_vertices(x, cells, part, weld + rounding)
+        if (_edges(cells)[2] != 1).all():
+            break
+    kept, index = np.unique(cells, return_inverse=True)
+    facets, x = Facets(points[kept], index.reshape(-1, 3), part), x[kept]
+    facets = _consistent(facets)
+    require_apart(facets, "the surface crosses or touches itself")
+
+    shell, triangles = facets.shells(), facets.triangles
+    volumes, first = facets.volumes(shell), triangles[np.unique(shell, return_index=True)[1], 0]
+    if (
+        flat := np.abs(volumes) / size**3
+        <= rounding * np.bincount(shell, norms(areas(x[triangles])))
+    ).any():
+        where = place(facets.vertices[first[flat][0]])
+        raise GeometryError(f"the surface through {where} encloses no volume")
+    is_cavity = nesting(x, triangles, shell, x[first], own=True).sum(axis=0) % 2 == 1
+    turn = ((volumes < 0) != is_cavity)[shell]
+    return Facets(facets.vertices, np.where(turn[:, None], triangles[:, ::-1], triangles), part)
+
+
+def nesting(vertices: Array, triangles: Array, shell: Array, points: Array, own: bool) -> Array:
+    """[i, j] tells whether shell i encloses point j. The first points may be the shells' `own`."""
+    found = np.zeros((shell.max(initial=-1) + 1, len(points)), bool)
+    if len(points) > own:
+        for i, row in enumerate(found):
+            row[:] = BVH(vertices, triangles[shell == i]).encloses(points)
+            row[i : i + own] = False
+    return found
+
+
+def require_apart(facets: Facets, fault: str) -> None:
+    """Refuse triangles that meet anywhere but along their common sides."""
+    center, size = facets.vertices.mean(axis=0), norms(np.ptp(facets.vertices, axis=0))
+    x, edges = (facets.vertices - center) / size, _edges(facets.triangles)[0]
+    rounding = 2e-14 + 2 * EPS * np.abs(facets.vertices).max() / size
+    tree = BVH(x, facets.triangles)
+    touches = tree.nearest(x, np.repeat(np.arange(len(x))[:, None], 2, axis=1)).distance < rounding
+    if touches.any():
+        raise GeometryError(f"{fault} at {place(facets.vertices[touches][0])}")
+    fraction = tree.crossings(x[edges[:, 0]], x[edges[:, 1]], rounding, edges).first
+    if (fraction < 1).any():
+        a, b = facets.vertices[edges[fraction.argmin()]]
+        raise GeometryError(f"{fault} at {place(a + fraction.min() * (b - a))}")
+
+
+def twins(triangles: Array) -> Array:
+    """For each half edge of a closed surface, the other one between the same vertices."""
+    pairs = np.argsort(_edges(triangles)[1], kind="stable").reshape(-1, 2)
+    other = np.empty(pairs.size, int)
+    other[pairs] = pairs[:, ::-1]
+    return other
+
+
+def _edges(triangles: Array) -> tuple[Array, Array, Array]:
+    """The pairs of vertices, the pair of each half edge, and how many triangles each has."""
+    ends, top = np.sort(half_edges(triangles), axis=1), triangles.max(initial=0) + 1
+    keys, index, uses = np.unique(ends @ [top, 1], return_inverse=True, return_counts=True)
+    return np.column_stack(np.divmod(keys, top)), index, uses
+
+
+def _welded(x: Array, cells: Array, reach: float) -> Array:
+    edges, _, uses = _edges(cells)
+    loose = np.unique(edges[uses == 1])
+    pairs = loose[KDTree(x[loose]).query_pairs(reach, output_type="ndarray")]
+    pairs = np.vstack([pairs, edges[norms(x[edges[:, 0]] - x[edges[:, 1]]) < min(reach, 1e-12)]])
+    labels = components(len(x), *pairs.T)
+    return np.unique(labels, return_index=True)[1][labels][cells]
+
+
+def _with_area(x: Array, cells: Array, part: Array, rounding: float) -> tuple[Array, Array]:
+    """Without the triangles that have none, or that repeat another."""
+    keep = np.flatnonzero(2 * norms(areas(x[cells])) > rounding * sides(x[cells]).max(axis=1))
+    keep = keep[np.sort(np.unique(np.sort(cells[keep], axis=1), axis=0, return_index=True)[1])]
+    return cells[keep], part[keep]
+
+
+def _cut_at_loose_vertices(
+    x: Array, cells: Array, part: Array, reach: float
+) -> tuple[Array, Array]:
+    """Cut each triangle that has another's vertex on an open side, until none has."""
+    while True:
+        _, index, uses = _edges(cells)
+        is_open = np.flatnonzero(uses[index] == 1)
+        ends = half_edges(cells)[is_open]
+        loose, (a, b) = np.unique(ends), x[ends.T]
+        around = KDTree(x[loose]).query_ball_point((a + b) / 2, norms(b - a) / 2)
+        side = np.repeat(np.arange(len(ends)), [len(found) for found in around])
+        vertex = loose[np.concatenate([[], *around]).astype(int)]
+        span, offset = (b - a)[side], x[vertex] - a[side]
+        t = dots(offset, span) / dots(span, span)
+        is_on = norms(offset - t[:, None] * span) < reach
+        is_on &= np.minimum(t, 1 - t) * norms(span) > reach
+        is_on &= (cells[is_open[side] // 3] != vertex[:, None]).all(axis=1)
+        if not is_on.any():
+            return cells, part
+        order = np.flatnonzero(is_on)[np.argsort(np.abs(t[is_on] - 0.5), kind="stable")]
+        cell, first = np.unique(is_open[side[order]] // 3, return_index=True)
+        corner, vertex = is_open[side[order[first]]] % 3, vertex[order[first]]
+        cells, added = cells.copy(), cells[cell]
+        cells[cell, corner], added[np.arange(len(cell)), (corner + 1) % 3] = vertex, vertex
+        cells, part = np.vstack([cells, added]), np.append(part, part[cell])
+
+
+def _consistent(facets: Facets) -> Facets:
+    """With neighbours facing the same way, if the surface is a closed manifold."""
+    points, triangles, count = facets.vertices, facets.triangles, len(facets)
+    edges, _, uses = _edges(triangles)
+    if (uses == 1).any():
+        a, b = points[edges[uses == 1][0]]
+        pieces = facets.shells().max() + 1
+        raise GeometryError(
+            f"the surface is not closed: it has {(uses == 1).sum()} open edges"
+            f"{f', in {pieces} pieces' * int(pieces > 1)}; one runs from {place(a)} to {place(b)}"
+        )
+    if (uses > 2).any():
+        a, b = points[edges[uses.argmax()]]
+        raise GeometryError(
+            f"the surface is not a manifold: {uses.max()} triangles share the edge from "
+            f"{place(a)} to {place(b)}"
+        )
+    other, ends, own = twins(triangles), half_edges(triangles), np.arange(3 * count)
+    clash = ends[other, 0] == ends[:, 0]
+    # Each triangle stands twice, once for each way that it may face.
+    first, second = own // 3, other // 3 + count * clash
+    labels = components(
+        2 * count,
+        np.append(first, first + count),
+        np.append(second, (second + count) % (2 * count)),
+    )
+    if (twisted := labels[:count] == labels[count:]).any():
+        raise GeometryError(
+            f"the surface through {place(points[triangles[twisted][0, 0]])} has only one side"
+        )
+    turn = labels[:count] > labels[count:]
+    triangles = np.where(turn[:, None], triangles[:, ::-1], triangles)
+    other = twins(triangles)
+    fans = components(3 * count, own, other - other % 3 + (other + 1) % 3)
+    cones = np.bincount(triangles.ravel()[np.unique(fans, return_index=True)[1]])
+    if cones.max() > 1:
+        where = place(points[cones.argmax()])
+        raise GeometryError(f"the surface is not a manifold: two sheets meet at the point {where}")
+    return Facets(points, triangles, facets.part)

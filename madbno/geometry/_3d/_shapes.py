@@ -1,0 +1,85 @@
+"""The functions that make domains in 3D."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from madbno._arrays import EPS, as_points, as_positive
+from madbno._errors import GeometryError, place
+from madbno.geometry._3d._domain import Region3D, Sphere
+from madbno.geometry._3d._repair import NO_FACETS, closed
+from madbno.geometry._domain import DEFAULT_PART, Domain, as_indices, as_point, part_name
+
+# The corners of each face, where corner 4i + 2j + k is the high one along x, y and z if i, j and k.
+_BOX = {
+    "left": (0, 1, 3, 2),
+    "right": (4, 6, 7, 5),
+    "front": (0, 4, 5, 1),
+    "back": (2, 3, 7, 6),
+    "bottom": (0, 2, 6, 4),
+    "top": (1, 5, 7, 3),
+}
+
+
+def box(lo: ArrayLike, hi: ArrayLike) -> Domain:
+    """The box from corner `lo` to `hi`.
+
+    Its parts are left and right (x), front and back (y), and bottom and top (z).
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> mb.box((0, 0, 0), (2, 1, 1))
+    Domain(dim=3, measure=2, parts=('left', 'right', 'front', 'back', 'bottom', 'top'))
+    """
+    low, high = as_point(lo, "lo", 3), as_point(hi, "hi", 3)
+    if (low >= high).any():
+        raise GeometryError(
+            f"lo = {place(low)} must be below hi = {place(high)} in all coordinates"
+        )
+    corners = list(itertools.product(*zip(low, high, strict=True)))
+    triangles = np.array(list(_BOX.values()))[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+    return surface(corners, triangles, [name for name in _BOX for _ in range(2)])
+
+
+def sphere(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Domain:
+    """A ball, whose sphere is the part `name`. It is exactly round."""
+    middle, radius = as_point(center, "center", 3), as_positive(radius, "radius", GeometryError)
+    if not max(1e3 * EPS * np.abs(middle).max(), 1e-100) < radius < 1e100:
+        raise GeometryError(f"float64 cannot hold a radius of {radius:g} about {place(middle)}")
+    return Region3D(NO_FACETS, [Sphere(middle.copy(), radius, 1, 0)], [part_name(name)], False)
+
+
+def surface(
+    vertices: ArrayLike, triangles: ArrayLike, names: str | Iterable[str] | None = None
+) -> Domain:
+    """What a closed mesh of triangles encloses. It may have handles, cavities and several bodies.
+
+    Seams are welded, and the triangles may face either way. Only the shape matters, and not how
+    its flat faces are cut.
+
+    Parameters
+    ----------
+    vertices, triangles
+        (n, 3) points, and (t, 3) indices of them.
+    names
+        The part of each triangle, or one string for all. The default is ``"boundary"``.
+
+    Raises
+    ------
+    GeometryError
+        If the surface is open, is not a manifold, or crosses itself.
+    """
+    points = as_points(vertices, "vertices", (3,), GeometryError)
+    cells = as_indices(triangles, "triangles", 3, len(points))
+    if names is None or isinstance(names, str) or not isinstance(names, Iterable):
+        given = [part_name(DEFAULT_PART if names is None else names)] * len(cells)
+    elif len(given := [part_name(name) for name in names]) != len(cells):
+        raise GeometryError(f"there are {len(given)} names for {len(cells)} triangles")
+    index = {name: i for i, name in enumerate(dict.fromkeys(given))}
+    facets = closed(points, cells, np.array([index[name] for name in given], int))
+    # A part may have had only triangles without area.
+    kept, facets.part[:] = np.unique(facets.part, return_inverse=True)
+    return Region3D(facets, [], [list(index)[i] for i in kept], False)

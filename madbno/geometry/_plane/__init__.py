@@ -1,1 +1,0 @@
-"""Domains in the plane, their boundaries and their triangles."""

@@ -1,1 +1,0 @@
-"""Domains in space, their surfaces and their tetrahedra."""

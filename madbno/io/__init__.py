@@ -1,0 +1,1 @@
+"""Geometry files, pictures and files for ParaView. Private: import `read` from `madbno`."""

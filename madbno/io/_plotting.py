@@ -1,0 +1,185 @@
+"""Pictures of arrays. matplotlib is loaded when the first one is drawn."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from madbno._arrays import Array
+
+# Beyond this many, a legend would hide the picture.
+_MOST_NAMES = 20
+
+
+def require_matplotlib() -> None:
+    """Or say how to get it."""
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError as cause:
+        raise ImportError(
+            f"plots need matplotlib ({cause}); install madbno's extra [plot]"
+        ) from None
+
+
+def axes(ax: Any, in_3d: bool = False) -> Any:
+    """The user's, checked, or new ones."""
+    require_matplotlib()
+    import matplotlib.axes
+
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.figure(layout="constrained").add_subplot(projection="3d" if in_3d else None)
+    if not isinstance(ax, matplotlib.axes.Axes):
+        raise TypeError(f"ax must be matplotlib axes, not {ax!r}")
+    if (ax.name == "3d") != in_3d:
+        raise ValueError(f"this picture needs axes with{'' if in_3d else 'out'} projection='3d'")
+    return ax
+
+
+def outline(ax: Any, parts: Mapping[str, Array]) -> Any:
+    """Chords (k, 2, 2) in a colour for each part. One that overlaps another is dashed."""
+    from matplotlib.collections import LineCollection
+
+    seen: set[bytes] = set()
+    for i, (name, chords) in enumerate(parts.items()):
+        style = (
+            {"linewidth": 1.0, "linestyle": "--"}
+            if chords[0].tobytes() in seen
+            else {"linewidth": 2.5}
+        )
+        ax.add_collection(
+            LineCollection(list(chords), color=f"C{i}", label=name, capstyle="round", **style)
+        )
+        seen |= {chord.tobytes() for chord in chords}
+    ax.autoscale_view()
+    ax.set(aspect="equal", xlabel="x", ylabel="y")
+    return _legend(ax, list(parts))
+
+
+def surfaces(ax: Any, parts: Mapping[str, Array], opacity: float) -> Any:
+    """Triangles (k, 3, 3) in a colour for each part."""
+    from matplotlib.colors import to_rgb
+
+    corners = np.vstack(list(parts.values()))
+    colours = np.repeat(
+        [to_rgb(f"C{i}") for i in range(len(parts))], list(map(len, parts.values())), axis=0
+    )
+    _triangles(ax, corners, colours, 0.45, opacity)
+    return _legend(ax, list(parts))
+
+
+def painted(ax: Any, corners: Array, values: Array, label: str, options: Mapping[str, Any]) -> Any:
+    """Triangles in the colours of their values."""
+    from matplotlib import cm, colors
+
+    if unknown := set(options) - {"cmap", "vmin", "vmax"}:
+        raise TypeError(f"a surface takes the options cmap, vmin and vmax, and not {min(unknown)}")
+    scale = cm.ScalarMappable(colors.Normalize(**_limits(values, options)), options.get("cmap"))
+    ax.figure.colorbar(scale, ax=ax, label=label, shrink=0.7, pad=0.1)
+    _triangles(ax, corners, scale.to_rgba(values)[:, :3], 0.25, 1.0)
+    return ax
+
+
+def field(
+    ax: Any,
+    values: Array,
+    inside: Array,
+    window: Array,
+    names: Sequence[str],
+    options: Mapping[str, Any],
+) -> Any:
+    """Values on a grid over a window (2, 2), NaN outside, clipped by the finer grid `inside`.
+
+    `names` are those of the two axes and of the values.
+    """
+    from scipy import ndimage
+
+    limits, missing = _limits(values, options), np.isnan(values)
+    # Outside, the nearest value keeps the interpolation going up to the boundary.
+    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+    fine = ndimage.zoom(
+        values[tuple(nearest)], np.divide(inside.shape, values.shape), order=1, mode="nearest"
+    )
+    half = np.ptp(window, axis=0) / (2 * np.array(inside.shape) - 2)
+    extent = (window + np.outer([-1, 1], half)).T.ravel()
+    style = {"origin": "lower", "extent": extent, "interpolation": "nearest"} | dict(options)
+    image = ax.imshow(
+        np.where(inside, fine, np.nan).T, **(style if "norm" in style else style | limits)
+    )
+    if not inside.all():
+        x, y = (np.linspace(window[0, i], window[1, i], inside.shape[i]) for i in (0, 1))
+        ax.contour(
+            x, y, ndimage.gaussian_filter(inside.T * 1.0, 1), [0.5], colors="black", linewidths=0.8
+        )
+    ax.figure.colorbar(
+        image,
+        ax=ax,
+        label=names[2],
+        shrink=float(np.clip(1.3 * inside.shape[1] / inside.shape[0], 0.4, 1)),
+    )
+    ax.set(xlabel=names[0], ylabel=names[1])
+    return ax
+
+
+def along(ax: Any, s: Array, parts: Mapping[str, Array], u: Array, flux: Array, prefix: str) -> Any:
+    """U and its flux against the arc length, in a colour for each part's mask."""
+    twin = ax.twinx()
+    for i, (name, mask) in enumerate(parts.items()):
+        ax.plot(s, np.where(mask, u, np.nan), color=f"C{i}", label=name)
+        twin.plot(s, np.where(mask, flux, np.nan), color=f"C{i}", linestyle="--", linewidth=1)
+    # The flux may be infinite at a corner, where the nodes crowd.
+    lo, hi = np.quantile(np.interp(np.linspace(0, s[-1], 2000), s, flux), [0.01, 0.99])
+    margin = 0.3 * (hi - lo) + 1e-6 * max(-lo, hi) or 1.0
+    twin.set(ylabel=f"{prefix}∂u/∂n (dashed)", ylim=(lo - margin, hi + margin))
+    ax.set(xlabel="arc length", ylabel=f"{prefix}u (solid)")
+    if len(parts) <= _MOST_NAMES:
+        ax.legend(
+            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(parts), 5), frameon=False
+        )
+    return ax
+
+
+def _limits(values: Array, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Wide enough that a constant does not show its rounding as a pattern."""
+    lo, hi = float(np.nanmin(values)), float(np.nanmax(values))
+    margin = max(5e-4 * max(-lo, hi) - (hi - lo) / 2, 0.0)
+    return {"vmin": options.get("vmin", lo - margin), "vmax": options.get("vmax", hi + margin)}
+
+
+def _triangles(ax: Any, corners: Array, colours: Array, shade: float, opacity: float) -> None:
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    light = np.abs(normals @ [0.3, -0.5, 0.81]) / np.linalg.norm(normals, axis=1)
+    colours = colours * (1 - shade * (1 - light))[:, None]
+    # Sides in the same colour close the seams that antialiasing would leave.
+    style = {"edgecolors": colours, "linewidths": 0.3} if opacity == 1 else {"antialiased": False}
+    ax.add_collection3d(Poly3DCollection(corners, facecolors=colours, alpha=opacity, **style))
+    lo, hi = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+    ax.set(
+        xlim=(lo[0], hi[0]),
+        ylim=(lo[1], hi[1]),
+        zlim=(lo[2], hi[2]),
+        xlabel="x",
+        ylabel="y",
+        zlabel="z",
+    )
+    ax.set_box_aspect(hi - lo, zoom=0.85)
+    ax.locator_params(nbins=4)
+
+
+def _legend(ax: Any, names: list[str]) -> Any:
+    from matplotlib.lines import Line2D
+
+    if len(names) <= _MOST_NAMES:
+        handles = [Line2D([], [], color=f"C{i}", linewidth=3) for i in range(len(names))]
+        labels = [name.replace("$", r"\$") for name in names]
+        ax.legend(
+            handles,
+            labels,
+            loc="upper left",
+            bbox_to_anchor=(1.15 if ax.name == "3d" else 1.02, 1),
+            frameon=False,
+        )
+    return ax

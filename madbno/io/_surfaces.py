@@ -1,0 +1,113 @@
+"""Files of closed surfaces.
+
+trimesh parses binary STL. OBJ and OFF are read here, since it cuts their polygons into fans, which
+is wrong for one that is not convex.
+"""
+
+import io
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from madbno._arrays import as_points
+from madbno._errors import GeometryError
+from madbno.geometry._3d._polygons import triangles_of
+from madbno.geometry._3d._shapes import surface
+from madbno.geometry._domain import Domain, as_indices
+from madbno.io._ply import polygons_of_ply
+from madbno.io._text import MOST_TRIANGLES, decoded, encoding_of, floats, require_at_most
+
+
+def read_stl(data: bytes) -> Domain:
+    """Its length tells a binary file, whose header may well begin with "solid"."""
+    from trimesh.exchange import stl
+
+    count = int.from_bytes(data[80:84], "little")
+    if len(data) >= 84 and 0 <= len(data) - 84 - 50 * count < 50:
+        require_at_most(count, MOST_TRIANGLES, "triangles")
+        meshes = [stl.load_stl_binary(io.BytesIO(data[: 84 + 50 * count]))] if count else []
+    elif encoding_of(data) == "utf-8-sig" and b"\0" in data:
+        raise GeometryError(
+            f"the file is truncated, or no STL: its header counts {count:,} triangles, which take "
+            f"{84 + 50 * count:,} bytes, and it has {len(data):,}"
+        )
+    else:
+        text = decoded(data).lower().replace("\xa0", " ")
+        facets = re.findall(r"outer\s+loop(.*?)endloop", text, re.S)
+        require_at_most(len(facets), MOST_TRIANGLES, "triangles")
+        if "endsolid" not in re.sub(r"end\s+solid", "endsolid", text[text.rfind("endloop") + 1 :]):
+            raise GeometryError("the file is truncated, or no STL: it does not end with endsolid")
+        words = [facet.replace(",", ".").split() for facet in facets]
+        if odd := [i for i, row in enumerate(words, 1) if len(row) != 12]:
+            raise GeometryError(f"facet {odd[0]} does not have three vertices of three numbers")
+        meshes = [{"vertices": floats([row[i] for row in words for i in range(12) if i % 4])}]
+    vertices = np.reshape([mesh["vertices"] for mesh in meshes], (-1, 3))
+    return surface(vertices, np.arange(len(vertices)).reshape(-1, 3))
+
+
+def read_obj(data: bytes) -> Domain:
+    """Only its vertices and faces count."""
+    vertices, faces = list[list[str]](), list[list[int]]()
+    # A backslash carries a line on, unless it ends a comment, or a path before a vertex or a face.
+    text = re.sub(r"\\[ \t]*\n(?![ \t]*[vf]\s)", " ", re.sub(r"#.*", "", decoded(data)))
+    for number, line in enumerate(text.split("\n"), 1):
+        kind, *words = line.split() or [""]
+        if kind in ("v", "f") and len(words) < 3:
+            raise GeometryError(f"line {number} has too few numbers; is the file truncated?")
+        if kind == "v":
+            vertices.append(words[:3])
+        elif kind == "f":
+            indices = _integers([word.partition("/")[0] for word in words], number)
+            if 0 in indices:
+                raise GeometryError(f"line {number} has the index 0, but they start at 1")
+            faces.append([i - 1 if i > 0 else len(vertices) + i for i in indices])
+    return _of_polygons(floats([word for row in vertices for word in row]), faces)
+
+
+def read_off(data: bytes) -> Domain:
+    """The text form, with or without colours and normals."""
+    lines = [
+        (i, line.partition("#")[0].split()) for i, line in enumerate(decoded(data).split("\n"), 1)
+    ]
+    lines = [(i, words) for i, words in lines if words] or [(1, [""])]
+    if not (found := re.fullmatch(r"(?:ST)?C?N?OFF(\d*)", lines[0][1][0], re.I)):
+        raise GeometryError("the file does not begin with OFF")
+    lines[0] = (lines[0][0], [*filter(None, [found[1]]), *lines[0][1][1:]])
+    (number, counts), *lines = lines if lines[0][1] or len(lines) == 1 else lines[1:]
+    points, polygons = _integers([*counts, "", ""][:2], number)
+    if min(points, polygons) < 0 or len(lines) < points + polygons:
+        raise GeometryError(
+            f"the file is truncated: it counts {points:,} vertices and {polygons:,} faces, and "
+            f"has {len(lines):,} lines for them"
+        )
+    faces = []
+    for i, (number, words) in enumerate(lines[: points + polygons]):
+        needed = 3 if i < points else 1 + _integers(words[:1], number)[0]
+        if len(words) < needed:
+            raise GeometryError(f"line {number} has too few numbers; is the file truncated?")
+        faces += [_integers(words[1:needed], number)] if i >= points else []
+    return _of_polygons(floats([word for _, words in lines[:points] for word in words[:3]]), faces)
+
+
+def read_ply(data: bytes) -> Domain:
+    """Text or binary."""
+    return _of_polygons(*polygons_of_ply(data))
+
+
+def _of_polygons(vertices: ArrayLike, faces: Sequence[list[int]]) -> Domain:
+    require_at_most(sum(len(face) - 2 for face in faces), MOST_TRIANGLES, "triangles")
+    if not faces:
+        raise GeometryError("the file has no faces")
+    points = as_points(np.reshape(vertices, (-1, 3)), "its vertices", (3,), GeometryError)
+    indices = [min(max(i, -1), 2**62) for face in faces for i in face]
+    as_indices(np.reshape(indices, (-1, 1)), "a face, counted from 0,", 1, len(points))
+    return surface(points, triangles_of(points, faces)[0])
+
+
+def _integers(words: list[str], line: int) -> list[int]:
+    try:
+        return list(map(int, words))
+    except ValueError:
+        raise GeometryError(f"line {line} should hold whole numbers: {' '.join(words)!r}") from None

@@ -1,0 +1,1 @@
+"""Samples and models in 2D."""

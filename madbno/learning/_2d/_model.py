@@ -1,0 +1,127 @@
+"""A model in 2D."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from madbno import _safety
+from madbno._arrays import EPS, Array, dots
+from madbno.equations._laplace import Laplace
+from madbno.geometry._2d._boundary import BoundaryMesh2D, Places
+from madbno.geometry._2d._outline import outward
+from madbno.geometry._2d._panels import Panels
+from madbno.learning._2d._layout import Layout, Stations
+from madbno.learning._2d._problem import Problem2D
+from madbno.learning._2d._samples import Samples2D
+from madbno.learning._model import Flux, Model
+from madbno.learning._samples import Reading
+from madbno.learning._trainers import Trainer
+from madbno.polynomials._gauss import gauss
+from madbno.potentials._integral import unit_solution
+from madbno.summation._densities import Densities
+from madbno.summation._direct import direct_sum
+from madbno.summation._points import Points
+from madbno.summation._tree import FINEST_TOL
+
+# Gauss nodes on each of the `fine` panels.
+_FINE_ORDER = 12
+
+
+class Model2D(Model):
+    """The fit at some stations. `fine` are panels on which its solutions can be integrated."""
+
+    problem: Problem2D
+    boundary: BoundaryMesh2D
+    samples: Samples2D
+
+    def __init__(
+        self,
+        problem: Problem2D,
+        boundary: BoundaryMesh2D,
+        samples: Samples2D,
+        stations: Stations,
+        fine: Panels,
+    ) -> None:
+        super().__init__(problem, boundary, samples)
+        self.stations, self.fine = stations, fine
+        piece = boundary._panels.edge[stations.places.panel]
+        self._weigh(stations.weights, piece, boundary._interpolation_to(stations.places))
+
+    @classmethod
+    def trained(cls, layout: Layout, samples: Samples2D, trainer: Trainer) -> "Model2D":
+        """With its `fit`."""
+        problem, stations = layout.problem, layout.stations(between=False)
+        model = cls(problem, layout.boundary, samples, stations, layout.fine_panels())
+        inputs = np.empty((len(samples), model._spread.shape[0]), problem.dtype)
+        model.known_at(stations.places).matrix(inputs[:, : len(model.weights)])[:] *= model.weights
+        # A floating u is zero far away, or has mean zero along the boundary.
+        if problem.floats and problem.domain._is_exterior:
+            inputs[:, -1] = samples.at_infinity
+        elif problem.floats:
+            inputs[:, -1] = model.at_nodes(~model.is_neumann).matrix() @ model.means[0]
+        model.fit = trainer.fit(inputs, problem.goal)
+        return model
+
+    def known_at(self, places: Places) -> Reading:
+        """The given quantity."""
+        edge = self.boundary._panels.edge[places.panel]
+        is_flux, alpha = self.problem.is_neumann[edge], self.problem.alpha[edge]
+        return Reading(self.samples, places.points, places.normals, is_flux, alpha)
+
+    def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
+        """As `Model.field`."""
+        domain = self.problem.domain
+        # The tree's error on the samples is under a tenth of what it is asked for.
+        tol = max(tol, FINEST_TOL) if 10 * tol > FINEST_TOL else 0.0
+
+        def delicate() -> Array:
+            """Where rounding a corner's sources to plain coordinates would show."""
+            reach = domain._size * max(EPS / tol, 1e-6)
+            x = points.relative_to(domain._center)
+            return self.problem.corners.nearest(x, within=reach)[0][:, 0] < reach
+
+        return self.samples.sum(strengths, points, gradient, tol, delicate)
+
+    def _flux(self, part: str) -> Flux:
+        """The integral of the samples' fluxes, corrected by the adjoint solution.
+
+        Let v have the data 1 on the part where u is given, α where it is not, and 0 elsewhere. By
+        Green's identity a misfit r changes the flux by ∮ ψ r ds, where ψ is ∂v/∂n where u is given,
+        and elsewhere 1 − v on the part and −v off it. What is left after taking that off is the
+        product of the errors of u and v, so a small flux keeps its digits beside large ones.
+        """
+        boundary, problem = self.boundary, self.problem
+        on_part = problem.domain._pieces_of([part])
+        panel = np.repeat(boundary._panels.holding(self.fine), _FINE_ORDER)
+        t = self.fine.parameter(np.arange(len(self.fine))[:, None], (gauss(_FINE_ORDER)[0] + 1) / 2)
+        places, weights = boundary._places(panel, t.ravel()), self.fine.rule(_FINE_ORDER)[2].ravel()
+        known, on = self.known_at(places), on_part[boundary._panels.edge[panel]]
+        fluxes = Reading(self.samples, places.points, places.normals, np.ones(len(on), bool))
+        plain = fluxes[on].mixed(weights[on])
+
+        data = on_part[boundary._piece] * np.where(self.is_neumann, self.alpha, 1.0)
+        unknown = replace(fluxes, is_flux=~known.is_flux)
+        v = self.samples.read(unknown, self.strengths(data[None].astype(problem.dtype)))[0]
+        psi = weights * np.where(known.is_flux, on - v, v)
+        of_data = boundary._interpolation_to(places).T @ psi
+        return Flux(plain, plain - known.mixed(psi), of_data, _safety.AFTER_CORRECTION)
+
+    @functools.cached_property
+    def integrals(self) -> Array:
+        """As `Model.integrals`.
+
+        Close to a source the flux of a sample is too sharp for the rule. That of the Laplace G is
+        as sharp and integrates to zero, so φ at the source times it is taken off.
+        """
+        samples, equation, domain = self.samples, self.problem.equation, self.problem.domain
+        center, unit = domain._center, samples.per_unit
+        points, velocity, weights = self.fine.rule(_FINE_ORDER)
+        normals = outward(velocity).reshape(-1, 2) * weights.reshape(-1, 1)
+        phi, gradient = unit_solution(equation, domain, points.relative_to(center))
+        at_sources, _ = unit_solution(equation, domain, samples.sources.relative_to(center))
+        sites: tuple[Points, Points] = (points.scaled(unit), samples.sources.scaled(unit))
+        layers = Densities(dots(gradient, normals)[None], (-unit * phi[:, None] * normals)[None])
+        solid = direct_sum(Laplace()._green(2), *sites, Densities(None, unit * normals[None]))
+        found = direct_sum(samples.green, *sites, layers, real_kernel=True)
+        return (found + at_sources * solid)[0, 0]

@@ -1,0 +1,84 @@
+"""A problem in 2D, and the discretisation on which one attempt is made."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.geometry._2d import _meshing
+from madbno.geometry._2d._boundary import BoundaryMesh2D
+from madbno.geometry._2d._corners import Corners, find_corners
+from madbno.geometry._2d._domain import Region2D
+from madbno.geometry._2d._panels import Panels
+from madbno.learning._problem import Problem
+
+# By default, data may vary as exp(i _FREQUENCY s / size): ten waves across the domain.
+_FREQUENCY = 60.0
+
+
+@dataclass(frozen=True, eq=False)
+class Problem2D(Problem):
+    """A problem whose pieces are edges."""
+
+    domain: Region2D
+
+    @property
+    def floating(self) -> Array:
+        """As `Problem.floating`. An exterior floats too, since its solutions need not decay."""
+        is_free = bool(self.is_neumann.all() and not self.alpha.any())
+        count = int(self.equation._has_constant_solutions and is_free)
+        return np.ones((count, len(self.is_neumann)), bool)
+
+    def in_floating(self, points: Array) -> Array:
+        """As `Problem.in_floating`."""
+        return np.ones((len(self.floating), len(points)), bool)
+
+    @property
+    def frequency(self) -> float:
+        """As `Problem.frequency`. Twice the wavenumber leaves room for evanescent solutions."""
+        asked = 2 * np.pi / self.resolution if self.resolution else 0.0
+        return max(_FREQUENCY / self.domain._size, 2 * self.own_rate, asked)
+
+    @property
+    def longest_panel(self) -> float:
+        """The longest panel that resolves the data."""
+        return _meshing.longest_panel(self.goal, self.frequency)
+
+    @functools.cached_property
+    def corners(self) -> Corners:
+        """The corners under these conditions."""
+        return find_corners(self.domain, self.is_neumann, self.alpha, self.variation, self.goal)
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Smooth panels, each with the digits (in base e) that it needs beyond the usual."""
+
+    problem: Problem2D
+    smooth: Panels
+    extra: Array
+
+    @classmethod
+    def first(cls, problem: Problem2D) -> "Mesh":
+        """The mesh that the shape and the data's resolution call for."""
+        panels = _meshing.smooth_panels(
+            problem.domain, problem.corners, problem.longest_panel, problem.goal
+        )
+        return cls(problem, panels, np.zeros(len(panels)))
+
+    def refined(self, halve: Array, extra: Array) -> "Mesh":
+        """The mesh with some panels halved, and more digits asked of some."""
+        possible = _meshing.can_split(self.problem.domain, self.smooth, self.smooth.lengths())
+        panels, parent = self.smooth.split(halve & possible)
+        return replace(self, smooth=panels, extra=(self.extra + extra)[parent])
+
+    def graded(self) -> tuple[BoundaryMesh2D, Array]:
+        """The boundary, graded at its corners, and the smooth panel that holds each panel."""
+        domain, goal = self.problem.domain, self.problem.goal
+        panels, parent = _meshing.graded_panels(
+            domain, self.problem.corners, self.smooth, self.problem.longest_panel, goal
+        )
+        return BoundaryMesh2D(
+            domain, panels, _meshing.order_for(goal), self.problem.corners, self.problem.tol
+        ), parent

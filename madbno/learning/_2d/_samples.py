@@ -1,0 +1,172 @@
+"""Point sources in 2D."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from madbno._arrays import Array, norms
+from madbno._threads import run_chunks
+from madbno.equations._equation import Equation, Green
+from madbno.geometry._2d._domain import Region2D
+from madbno.learning._samples import Reading, Samples
+from madbno.summation._backends import direct_seconds, tree_seconds
+from madbno.summation._densities import Densities
+from madbno.summation._direct import kernel_matrix
+from madbno.summation._points import Points
+from madbno.summation._sums import fast_sum
+
+# Sources beyond this many radii of a box are replaced by a circle of proxies.
+_NEAR = 6.0
+
+
+class Samples2D(Samples):
+    """The solutions Re G(x, yⱼ), for sources yⱼ outside a domain of about the given size.
+
+    G is taken in units of that size, so that the offset of a logarithm costs no digits.
+
+    In an exterior they must behave far away. Waves are then the whole outgoing G. Logarithms are
+    kept bounded by an opposite charge at one of the sources, the `sink`, whose own sample is 1.
+    """
+
+    kept_entries = 2**23
+
+    def __init__(
+        self,
+        equation: Equation,
+        sources: Points,
+        size: float,
+        radiates: bool = False,
+        sink: Points | None = None,
+    ) -> None:
+        self.equation, self.sources, self.radiates, self.sink = equation, sources, radiates, sink
+        self.size: float = size
+        self.dtype = np.dtype(complex if radiates else float)
+        self.per_unit = 2.0 ** -round(math.log2(size))
+        self._scaled = Points.join([sources, sink] if sink else [sources]).scaled(self.per_unit)
+
+    @classmethod
+    def on(cls, equation: Equation, domain: Region2D, sources: Points) -> "Samples2D":
+        """Those that suit a domain. The first source should be the deepest."""
+        sink = sources[:1] if domain._is_exterior and equation._has_constant_solutions else None
+        radiates = domain._is_exterior and equation._wavenumber > 0
+        return cls(equation, sources, domain._size, radiates, sink)
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def at(self, sources: Points) -> "Samples2D":
+        """Samples of the same kind, with other sources."""
+        return Samples2D(self.equation, sources, self.size, self.radiates, self.sink)
+
+    @functools.cached_property
+    def at_infinity(self) -> Array:
+        """The limit of each sample in an exterior."""
+        if not self.sink:
+            return np.zeros(len(self))
+        return (self.sources.rows(True) == self.sink.rows(True)).all(axis=0).astype(float)
+
+    def sum(
+        self,
+        strengths: Array,
+        points: Points,
+        gradient: bool = False,
+        tol: float = 0.0,
+        delicate: Callable[[], Array] | None = None,
+    ) -> Array:
+        """The combinations (b, s) and their gradients at the points, as (b, rows, m).
+
+        Given a `tol`, the sum may run on the tree; see `fast_sum`.
+        """
+        charges = strengths
+        if self.sink:
+            charges = np.hstack([strengths, -strengths.sum(axis=1, keepdims=True)])
+        arguments = (self.green, self._scaled, points.scaled(self.per_unit), Densities(charges))
+        rows = fast_sum(
+            *arguments, tol=tol, delicate=delicate, gradient=gradient, real_kernel=not self.radiates
+        )
+        if self.sink:
+            rows[:, 0] += (strengths @ self.at_infinity)[:, None]
+        rows[:, 1:] *= self.per_unit
+        return rows
+
+    def each(self, points: Points, gradient: bool = False, whole: bool = False) -> Array:
+        """Every sample and its gradient at the points, as (s, rows, m).
+
+        With `whole`, the imaginary parts of a complex G follow as further samples.
+        """
+        parts = 1 + (self.radiates or (whole and self.green.is_complex))
+        targets = points.scaled(self.per_unit)
+        matrix = kernel_matrix(self.green, self._scaled, targets, gradient=gradient, parts=parts)
+        matrix[:, 1:] *= self.per_unit
+        if self.radiates:
+            matrix = matrix[:1] + 1j * matrix[1:]
+        if self.sink:
+            matrix = matrix[:, :, :-1] - matrix[:, :, -1:]
+            matrix[:, 0] += self.at_infinity[:, None]
+        return matrix.transpose(0, 2, 1, 3).reshape(
+            len(matrix) * len(self), matrix.shape[1], len(points)
+        )
+
+    @functools.cached_property
+    def green(self) -> Green:
+        """G, in the units of the sums."""
+        return self.equation._in_units_of(1 / self.per_unit)._green(2)
+
+    def seconds(self, count: int, tol: float) -> float:
+        """As `Samples.seconds`."""
+        sizes = (self.green, len(self), count, 100)
+        return min(direct_seconds(*sizes), tree_seconds(*sizes, tol)) / 100
+
+    def components(self, points: Points, axis: Array | None, whole: bool = False) -> Array:
+        """As `Samples.components`, with `whole` as in `each`."""
+        values = self.each(points, axis is not None, whole)
+        return values[:, 0] if axis is None else values[:, 1 + axis, np.arange(len(points))]
+
+    def spanning(self, points: Points, axis: Array | None) -> Array:
+        """As `Samples.spanning`: the near samples, and proxies for the others."""
+        x, rate = points.anchors, self.equation._rate
+        center = (x.min(axis=0) + x.max(axis=0)) / 2
+        radius: float = max(float(norms(x - center).max()), 1e-5 * self.size)
+        distance = norms(self.sources.relative_to(center))
+        near = distance < _NEAR * radius
+        if 2.4 * rate * radius > len(self):  # Proxies would be more.
+            near[:] = True
+        plain = Samples2D(self.equation, self.sources[near], self.size)
+        blocks = [plain.components(points, axis, self.radiates)] if near.any() else []
+        if self.sink and axis is None:
+            blocks.append(np.ones((1, len(points))))
+        if not near.all():
+            reach, waves = distance[~near].min(), rate * radius
+            modes = math.ceil(37 / math.log(reach / radius) + 1.2 * waves + 6 * waves ** (1 / 3))
+            angles = np.arange(2 * modes + 2) * np.pi / (modes + 1)
+            circle = reach * np.column_stack([np.cos(angles), np.sin(angles)])
+            # A circle of unit capacity lacks the constants; one more proxy further out has them.
+            offsets = np.vstack([circle, [5 * reach, 0]])
+            sites = Points(np.broadcast_to(center, offsets.shape), offsets)
+            proxies = Samples2D(self.equation, sites, self.size)
+            blocks.append(proxies.components(points, axis, whole=True))
+        return np.vstack(blocks)
+
+    def fill(self, reading: Reading, out: Array) -> None:
+        """As `Samples.fill`."""
+        gradient = bool(reading.is_flux.any())
+
+        def work(lo: int, hi: int) -> None:
+            out[lo:hi] = _pick(reading, self.at(self.sources[lo:hi]).each(reading.points, gradient))
+
+        run_chunks(work, len(self), max(16, 2**18 // max(len(reading.points), 1)))
+
+    def read(self, reading: Reading, strengths: Array) -> Array:
+        """As `Samples.read`."""
+        return _pick(reading, self.sum(strengths, reading.points, bool(reading.is_flux.any())))
+
+
+def _pick(reading: Reading, rows: Array) -> Array:
+    if rows.shape[1] == 1:
+        return rows[:, 0]
+    flux = np.einsum("bim,mi->bm", rows[:, 1:], reading.normals)
+    if np.any(reading.alpha):
+        flux = flux + reading.alpha * rows[:, 0]
+    return np.where(reading.is_flux, flux, rows[:, 0])

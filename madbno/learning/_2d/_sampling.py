@@ -1,0 +1,35 @@
+"""The sources of the samples in 2D."""
+
+import numpy as np
+
+from madbno.learning._2d._layout import Layout
+from madbno.learning._2d._samples import Samples2D
+from madbno.learning._samplers import GradedSources, Sampler, own_sources
+from madbno.summation._points import Points
+
+# Deep sources: at least this many for each loop, and one for this many panels.
+_DEEP_PER_LOOP, _PANELS_PER_DEEP = 6, 4
+
+
+def draw_samples(sampler: Sampler | GradedSources, layout: Layout) -> Samples2D:
+    """The samples that a sampler chooses."""
+    if isinstance(sampler, GradedSources):
+        sources = _graded(layout, sampler.seed)
+    else:
+        sources = Points(own_sources(sampler, layout.boundary))
+    return Samples2D.on(layout.problem.equation, layout.problem.domain, sources)
+
+
+def _graded(layout: Layout, seed: int) -> Points:
+    """The sources, deepest first."""
+    domain, panels = layout.problem.domain, layout.boundary._panels
+    rng = np.random.default_rng(seed)
+    groups = [layout.sources()]
+    for loop in range(len(domain._loops)):
+        on_loop = np.flatnonzero(panels.outline.loop[panels.edge] == loop)
+        count = _DEEP_PER_LOOP + len(np.unique(layout.parent[on_loop])) // _PANELS_PER_DEEP
+        places = layout.boundary._scattered(count, rng, on_loop)
+        depth = layout.room(places, np.full(count, domain._size)) * rng.uniform(0.4, 0.95, count)
+        groups.append((places.outside(depth), depth))
+    sites, depths = zip(*groups, strict=True)
+    return Points.join(sites)[np.argsort(-np.concatenate(depths), kind="stable")]

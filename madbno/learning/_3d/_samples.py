@@ -1,0 +1,141 @@
+"""Samples in 3D: fundamental solutions, at points or integrated over lines and triangles."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from madbno._arrays import Array
+from madbno._threads import blas_threads, run_chunks
+from madbno.geometry._3d._bvh import in_blocks
+from madbno.learning._3d._problem import Problem3D
+from madbno.learning._samples import Reading, Samples, times_real
+from madbno.potentials._3d._charges import BLOCK, Charges, fields
+from madbno.summation._points import Points
+
+# The errors of quadrature, as shares of the goal. Lines of opposite charge nearly cancel.
+_ON_LINES, _ON_TRIANGLES = 1e-4, 1e-2
+
+# Combinations of the deep samples cancel, and may magnify rounding to 1e-16 over this of the goal.
+_ROUNDING = 1e-12
+
+# That of the other samples is a few times 1.
+NORM_OF_DEEP = 30.0
+
+# Seconds for a point, a segment and a triangle at one target.
+_SECONDS = (2e-9, 2e-8, 1.2e-8)
+
+
+class Samples3D(Samples):
+    """The fields of `Charges` in the domain's frame, each times its `scale`.
+
+    The first few are then combined by the matrix `mix`.
+    """
+
+    kept_entries = 2**26
+
+    def __init__(self, problem: Problem3D, charges: Charges) -> None:
+        self.equation, self.domain = problem.equation, problem.domain
+        self.radiates = self.domain._is_exterior and self.equation._wavenumber > 0
+        self.dtype = problem.dtype
+        self.charges, self._goal = charges, problem.goal
+        self.scale, self.mix = np.ones(charges.count), np.zeros((0, 0))
+
+    def __len__(self) -> int:
+        return self.charges.count
+
+    def sum(self, strengths: Array, points: Points, gradient: bool = False) -> Array:
+        """As `Samples.sum`."""
+        rows = [self.read(self._reading(points, None), strengths)]
+        for axis in range(3 * gradient):
+            rows.append(self.read(self._reading(points, np.full(len(points), axis)), strengths))
+        return np.stack(rows, axis=1)
+
+    def seconds(self, count: int, tol: float) -> float:
+        """As `Samples.seconds`."""
+        atoms = (self.charges.points, self.charges.segments, self.charges.triangles)
+        return count * (float(np.dot(_SECONDS, list(map(len, atoms)))) / 100 + 7e-11 * len(self))
+
+    def components(self, points: Points, axis: Array | None) -> Array:
+        """As `Samples.components`."""
+        return self._reading(points, axis).matrix()
+
+    def spanning(self, points: Points, axis: Array | None) -> Array:
+        """As `Samples.spanning`: all of them."""
+        values = self.components(points, axis)
+        return np.vstack([values.real, values.imag]) if np.iscomplexobj(values) else values
+
+    def fill(self, reading: Reading, out: Array) -> None:
+        """As `Samples.fill`."""
+
+        def take(rows: Array, block: Array) -> None:
+            block = self.combined(block)
+            is_run = rows[-1] - rows[0] == len(rows) - 1
+            out[:, slice(rows[0], rows[-1] + 1) if is_run else rows] = block
+
+        with blas_threads(1):
+            self._by_blocks(reading, take)
+
+    def read(self, reading: Reading, strengths: Array) -> Array:
+        """As `Samples.read`."""
+        out = np.empty(
+            (len(strengths), len(reading.points)), np.result_type(strengths, reading.dtype)
+        )
+        scaled = (strengths * self.scale).astype(
+            out.dtype if np.iscomplexobj(self.mix) else strengths.dtype
+        )
+
+        def take(rows: Array, block: Array) -> None:
+            out[:, rows] = times_real(scaled, block)
+
+        with blas_threads(1):
+            deep = slice(len(self.mix))
+            scaled[:, deep] = strengths[:, deep] @ self.mix * self.scale[deep]
+            self._by_blocks(reading, take)
+        return out
+
+    def combined(self, values: Array) -> Array:
+        """From the values (s, k) of the charges' fields, which are overwritten, to the samples'."""
+        values *= self.scale[:, None]
+        values[: len(self.mix)] = self.mix @ values[: len(self.mix)]
+        return values
+
+    def normalise(self, readings: Array, deep: int) -> None:
+        """Scale the samples, and their readings (s, m) with them, and orthogonalise the first."""
+        for lo in range(0, len(self), 64):
+            rows = slice(lo, lo + 64)
+            self.scale[rows] = 1 / np.maximum(np.abs(readings[rows]).max(axis=1), 1e-200)
+            readings[rows] *= self.scale[rows, None]
+        ridge = _ROUNDING / self._goal * np.eye(deep)
+        r = linalg.qr(np.hstack([readings[:deep], ridge]).T, mode="raw", overwrite_a=True)[1]
+        self.mix = NORM_OF_DEEP * linalg.solve_triangular(r, np.eye(deep), trans="T")
+        readings[:deep] = self.mix @ readings[:deep]
+
+    def _reading(self, points: Points, axis: Array | None) -> Reading:
+        if axis is None:
+            return Reading.of_u(self, points)
+        return Reading(self, points, np.eye(3)[axis], np.ones(len(points), bool))
+
+    def _by_blocks(self, reading: Reading, take: Callable[[Array, Array], None]) -> None:
+        """Hand the unscaled readings of all samples, at some points at a time, to `take`."""
+        domain, is_flux = self.domain, reading.is_flux
+        x = reading.points.relative_to(domain._center) * domain._per_unit
+        factor = np.where(is_flux, reading.alpha, 1.0)
+        directions = reading.normals * (is_flux * domain._per_unit)[:, None]
+        targets, order = np.column_stack([x, directions, factor.real]), in_blocks(x, BLOCK)
+        tols = (max(_ON_LINES * self._goal, 1e-14), max(_ON_TRIANGLES * self._goal, 1e-10))
+        equation = self.equation._in_units_of(1 / domain._per_unit)
+        apply = fields(equation, self.charges, 1 + self.radiates, tols, domain._skin)
+
+        def read(chosen: Array) -> Array:
+            parts = apply(chosen)
+            return parts[0] + 1j * parts[1] if self.radiates else parts[0]
+
+        def work(lo: int, hi: int) -> None:
+            rows = np.sort(order[lo:hi])
+            block = read(targets[rows]).astype(reading.dtype, copy=False)
+            if factor[rows].imag.any():
+                block += 1j * read(np.column_stack([x[rows], 0 * x[rows], factor[rows].imag]))
+            take(rows, block)
+
+        run_chunks(work, len(x), BLOCK)

@@ -1,0 +1,1 @@
+"""Linear maps, their compression, and least squares. Private."""

@@ -1,0 +1,1 @@
+"""Polynomial bases and quadrature rules on intervals, simplices and spheres. Private."""

@@ -1,0 +1,1 @@
+"""Layer and volume potentials in 2D."""

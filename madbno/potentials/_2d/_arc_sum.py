@@ -1,0 +1,185 @@
+"""The layer potentials of many arcs at fixed targets: one sum over points, and near corrections."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from madbno._arrays import Array
+from madbno._jit import kernel
+from madbno._threads import run_chunks
+from madbno.equations._equation import Green
+from madbno.geometry._2d._triangles import Arcs, as_plane_points
+from madbno.polynomials._gauss import gauss, interpolation
+from madbno.potentials._2d._cauchy import correction_kernel, rule_table
+from madbno.summation._densities import Densities
+from madbno.summation._direct import kernel_matrix
+from madbno.summation._points import Points
+from madbno.summation._sums import fast_sum
+from madbno.summation._tree import FINEST_TOL
+
+# A correction cancels digits of a node's share in the sum if the target is closer to that node
+# than this many half chords. Then the rule with one node more is used, whose nodes interlace.
+DELICATE, _MOST_RULES = 1.5e-4, 3
+
+
+@dataclass(frozen=True)
+class Summing:
+    """What is summed, how well, and where."""
+
+    green: Green
+    tol: float
+    real_kernel: bool
+    backend: str = "auto"
+
+
+class Neighbourhoods:
+    """Finds the targets in many disks."""
+
+    def __init__(self, targets: Array) -> None:
+        self._tree = KDTree(as_plane_points(targets), 32, compact_nodes=False, balanced_tree=False)
+
+    def pairs(self, centers: Array, radii: Array) -> tuple[Array, Array]:
+        """The disk and the target of each pair, disk by disk."""
+        disks, targets = [], []
+        for first in range(0, len(centers), 1024):  # SciPy's lists take five times the memory.
+            part = slice(first, first + 1024)
+            found = self._tree.query_ball_point(
+                as_plane_points(centers[part]), radii[part], return_sorted=False
+            )
+            counts = [len(some) for some in found]
+            disks.append(np.repeat(first + np.arange(len(found)), counts))
+            targets.append(np.fromiter(itertools.chain.from_iterable(found), np.intp, sum(counts)))
+        return np.concatenate(disks), np.concatenate(targets)
+
+
+class ArcSum:
+    """Σ ∫ (σ G − μ ν · ∇_y G) dt with ν = −iγ′, for densities at the Gauss nodes of each arc."""
+
+    def __init__(
+        self,
+        summing: Summing,
+        arcs: Arcs,
+        order: int,
+        targets: Array,
+        around: Neighbourhoods,
+        rules: int = _MOST_RULES,
+    ) -> None:
+        self._summing, self._order = summing, order
+        self._targets = Points(as_plane_points(targets))
+        t = gauss(order)[0]
+        nodes, velocity = arcs.at(t), arcs.velocity(t)
+        self._sources = Points(as_plane_points(nodes.ravel()))
+        self._normals = as_plane_points(-1j * velocity * gauss(order)[1])
+
+        arc, self._target = _near_pairs(arcs, order, summing.tol, targets, around)
+        self._starts = np.searchsorted(arc, np.arange(len(arcs) + 1))
+        self._weights, closest = np.empty((len(arc), 2 * order)), np.empty(len(arc))
+        green, z = summing.green, targets[self._target]
+        rows = np.stack([nodes.real, nodes.imag, velocity.real, velocity.imag], axis=1)
+        shape = (green.parameter, rule_table(order), arcs.start, arcs.end, arcs.bulge, rows)
+        correct = correction_kernel(green.logarithm, green.name)
+        run_chunks(
+            lambda lo, hi: correct(
+                *shape, arc[lo:hi], z[lo:hi], self._weights[lo:hi], closest[lo:hi]
+            ),
+            len(arc),
+            4096,
+        )
+        self._delicate = np.unique(self._target[closest < (DELICATE * np.abs(arcs.half)[arc]) ** 2])
+        self._finer = None
+        if len(self._delicate) and rules > 1:
+            z = targets[self._delicate]
+            self._finer = ArcSum(summing, arcs, order + 1, z, Neighbourhoods(z), rules - 1)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held."""
+        return self._weights.nbytes + self._target.nbytes + self._targets.anchors.nbytes
+
+    @property
+    def pairs(self) -> int:
+        """The number of near pairs."""
+        return len(self._target)
+
+    def apply(self, sigma: Array, mu: Array) -> Array:
+        """The potential (b, m) of real densities (b, arcs, order)."""
+        summing, count = self._summing, len(sigma)
+        charges = (sigma * gauss(self._order)[1]).reshape(count, -1)
+        dipoles = (-mu[..., None] * self._normals).reshape(count, -1, 2)
+        values = fast_sum(
+            summing.green,
+            self._sources,
+            self._targets,
+            Densities(charges, dipoles),
+            tol=max(summing.tol / 100, FINEST_TOL),
+            backend=summing.backend,
+            real_kernel=summing.real_kernel,
+        )[:, 0]
+        densities = np.ascontiguousarray(np.concatenate([sigma, mu], axis=2).transpose(1, 2, 0))
+        near = np.empty((len(self._target), count))
+        run_chunks(
+            lambda lo, hi: _weigh(self._weights, self._starts, densities, near, lo, hi),
+            len(self._starts) - 1,
+            256,
+        )
+        values += _gathered(near, self._target, values.shape[1]).T
+        if self._finer is not None:
+            onto = interpolation(self._order, gauss(self._order + 1)[0]).T
+            values[:, self._delicate] = self._finer.apply(sigma @ onto, mu @ onto)
+        return values
+
+    def matrix(self) -> Array:
+        """The real part of `apply`, as (arcs, 2 × order, m): σ's nodes and then μ's."""
+        order, count = self._order, len(self._targets)
+        g = kernel_matrix(self._summing.green, self._sources, self._targets, gradient=True)[0]
+        g = g.reshape(3, -1, order, count)
+        double = g[1] * self._normals[..., :1] + g[2] * self._normals[..., 1:]
+        matrix = np.concatenate([g[0] * gauss(order)[1][:, None], double], axis=1)
+        matrix[np.repeat(np.arange(len(matrix)), np.diff(self._starts)), :, self._target] += (
+            self._weights
+        )
+        if self._finer is not None:
+            onto = interpolation(order, gauss(order + 1)[0]).T
+            finer = self._finer.matrix().reshape(len(matrix), 2, order + 1, -1)
+            matrix[..., self._delicate] = (onto @ finer).reshape(len(matrix), 2 * order, -1)
+        return matrix
+
+
+def near_axes(arcs: Arcs, order: int, tol: float) -> Array:
+    """Half the long axis of each arc's Bernstein ellipse ρ, outside which the rule errs by ρ⁻²ⁿ."""
+    rho = max(1.5, (1e4 / tol) ** (0.5 / order))
+    # The ellipse bends with the arc, most of all past its ends.
+    return ((rho + 1 / rho) / 2 + 1.5 * arcs.reach()) * np.abs(arcs.half)
+
+
+def _near_pairs(
+    arcs: Arcs, order: int, tol: float, targets: Array, around: Neighbourhoods
+) -> tuple[Array, Array]:
+    axis = near_axes(arcs, order, tol)
+    arc, target = around.pairs((arcs.start + arcs.end) / 2, axis)
+    z = targets[target]
+    near = np.abs(z - arcs.start[arc]) + np.abs(z - arcs.end[arc]) < 2 * axis[arc]
+    return arc[near], target[near]
+
+
+@kernel
+def _weigh(weights: Array, starts: Array, densities: Array, out: Array, lo: int, hi: int) -> None:
+    for arc in range(lo, hi):
+        first, last = starts[arc], starts[arc + 1]
+        if first == last:
+            continue
+        if out.shape[1] == 1:
+            np.dot(weights[first:last], densities[arc].ravel(), out[first:last].ravel())
+        else:
+            np.dot(weights[first:last], densities[arc], out[first:last])
+
+
+@kernel
+def _gathered(rows: Array, target: Array, count: int) -> Array:
+    out = np.zeros((count, rows.shape[1]))
+    for pair in range(len(target)):
+        for b in range(rows.shape[1]):
+            out[target[pair], b] += rows[pair, b]
+    return out

@@ -1,0 +1,224 @@
+"""Layer potentials on the GPU.
+
+A thread has one target and a few densities, and its block takes the panels through shared memory.
+A far panel gets the plain rule, in the precision asked for; a near one is bisected, in float64.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import cuda
+
+from madbno._arrays import is_on_device
+from madbno.equations._equation import Equation
+from madbno.geometry._2d._boundary import BoundaryMesh2D
+from madbno.geometry._data import read_data
+from madbno.geometry._scan import resolved
+from madbno.polynomials._gauss import gauss, to_legendre
+from madbno.potentials._2d._near import STACK, legendre_at, panel_moments
+from madbno.potentials._2d._panel_sum import FAR_ORDER, NEAR, TERMS, TOUCHING, Integrator
+from madbno.summation._cuda import GROUP, value_type, warn_of_single
+from madbno.summation._cuda_arrays import (
+    DeviceArray,
+    Transfer,
+    by_block,
+    given,
+    points_on_device,
+    upload,
+)
+from madbno.summation._cuda_compile import BLOCK, device_function, launch, on_device
+from madbno.summation._densities import broadcast_rows
+
+_MOST_ORDER, _SERIES = 16, TERMS + 1
+
+
+@functools.cache
+def layer_kernel(
+    prepare: Callable[..., Any], radial: Callable[..., Any], real: type, value: type
+) -> Callable[..., None]:
+    """A kernel that writes the potential, (b, m).
+
+    `sigma` and `mu` have each panel's strengths at the far rule's nodes, and then its Legendre
+    coefficients. `panels` has rows of the anchor, the offset of the start and that of the middle,
+    and the length; `rule` has each node's offset from the anchor, and its normal.
+    `far_away` is 1 if the domain reaches to infinity.
+    """
+    moments_of = panel_moments(prepare, radial)
+    far_prepare, far_radial = device_function(prepare, real), device_function(radial, real)
+    wide = value_type(np.float64, issubclass(value, np.complexfloating))
+
+    def layers(
+        parameter: float,
+        slack: float,
+        far_away: float,
+        panels: DeviceArray,
+        rule: DeviceArray,
+        position: DeviceArray,
+        velocity: DeviceArray,
+        nodes: DeviceArray,
+        weights: DeviceArray,
+        targets: DeviceArray,
+        sigma: DeviceArray,
+        mu: DeviceArray,
+        rows: DeviceArray,
+        out: DeviceArray,
+    ) -> None:
+        tile = cuda.shared.array((FAR_ORDER, 4), real)
+        strength = cuda.shared.array((FAR_ORDER, GROUP, 2), value)
+        sums, part = cuda.local.array(GROUP, wide), cuda.local.array(GROUP, value)
+        moments, found = cuda.local.array((2, _MOST_ORDER), wide), cuda.local.array(3, np.float64)
+        legendre = cuda.local.array(_SERIES, np.float64)
+        stack = cuda.local.array((STACK, 2), np.float64)
+        (count, m), thread, order = out.shape, cuda.threadIdx.x, sigma.shape[2] - FAR_ORDER
+        blocks = (m + BLOCK - 1) // BLOCK
+        first, t = cuda.blockIdx.x // blocks * GROUP, cuda.blockIdx.x % blocks * BLOCK + thread
+        if first >= count:
+            return
+        own = GROUP if first + GROUP < count else count - first
+        for b in range(GROUP):
+            sums[b] = 0.0
+        solid, distance, closest, along = -far_away, math.inf, 0, 0.0
+        for panel in range(panels.shape[0]):
+            if thread < FAR_ORDER:
+                for i in range(4):
+                    tile[thread, i] = rule[panel, thread, i]
+                for b in range(GROUP):
+                    row = first + b if b < own else first
+                    strength[thread, b, 0] = sigma[rows[0, row], panel, thread]
+                    strength[thread, b, 1] = mu[rows[1, row], panel, thread]
+            cuda.syncthreads()
+            if t < m:
+                z = complex(targets[t, 0], targets[t, 1]) - panels[panel, 0]
+                if abs(z - panels[panel, 2]) > NEAR * panels[panel, 3].real:
+                    z -= panels[panel, 2]
+                    for b in range(GROUP):
+                        part[b] = 0.0
+                    for j in range(FAR_ORDER):
+                        dx, dy = real(z.real) - tile[j, 0], real(z.imag) - tile[j, 1]
+                        r2, across = dx * dx + dy * dy, dx * tile[j, 2] + dy * tile[j, 3]
+                        g = far_radial(r2, far_prepare(r2, real(parameter)), real(parameter))
+                        for b in range(GROUP):
+                            part[b] += g[0] * strength[j, b, 0] - g[1] * across * strength[j, b, 1]
+                    for b in range(GROUP):
+                        sums[b] += part[b]
+                    # What the panel's chord spans is what the panel does, from this far.
+                    start, end = panels[panel, 1] - panels[panel, 2] - z, panels[panel, 4] - z
+                    turn = end * start.conjugate()
+                    solid -= math.atan2(turn.imag, turn.real) / (2 * math.pi)
+                else:
+                    for n in range(order):
+                        moments[0, n] = moments[1, n] = 0.0
+                    found[0] = 0.0
+                    shape = position[panel], velocity[panel], nodes, weights
+                    z -= panels[panel, 1]
+                    moments_of(parameter, shape, z, legendre, stack, moments[:, :order], found)
+                    for b in range(own):
+                        for n in range(order):
+                            sums[b] += (
+                                moments[0, n] * sigma[rows[0, first + b], panel, FAR_ORDER + n]
+                            )
+                            sums[b] += moments[1, n] * mu[rows[1, first + b], panel, FAR_ORDER + n]
+                    solid += found[0]
+                    if found[2] < distance:
+                        distance, closest, along = found[2], panel, found[1]
+            cuda.syncthreads()
+        if t >= m:
+            return
+        # As on the CPU: rounding spoils the double layer as it does that of 1, which is known.
+        if distance < TOUCHING * panels[closest, 3].real:
+            spoilt = solid + (1.0 if distance <= slack or solid < -0.5 else 0.0)
+            legendre_at(along, legendre)
+            for b in range(own):
+                for n in range(order):
+                    sums[b] -= spoilt * legendre[n] * mu[rows[1, first + b], closest, FAR_ORDER + n]
+        for b in range(own):
+            out[first + b, t] = sums[b]
+
+    return on_device(layers)
+
+
+def layer_potential(
+    equation: Equation,
+    boundary: BoundaryMesh2D,
+    targets: Any,
+    densities: tuple[Any, Any],
+    real: type,
+) -> Any:
+    """The public function, for targets and densities on the host or the device."""
+    transfer, green, domain = Transfer(targets, *densities), equation._green(2), boundary._domain
+    integrator = Integrator(green, boundary, equation._rate, "cpu")
+    warn_of_single(real, boundary._tol, equation._rate * domain._size)
+    count, order, far = len(boundary._panels), boundary._order, integrator.rules[0]
+    with transfer.running():
+        x = given(targets, "targets")
+        shape, x = x.shape[:-1] if x.shape != (0,) else (0,), points_on_device(x, "targets", 2)
+        arrays = [
+            _density(boundary, data, name)
+            for data, name in zip(densities, ("single", "double"), strict=True)
+        ]
+        batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+        value = value_type(real, green.is_complex or any(a.dtype.kind == "c" for a in arrays))
+        out = cuda.device_array(batch + shape, value)
+        if not out.size:
+            return transfer.result(out)
+
+        unit, layers = np.tile(np.eye(order), count), []
+        for array, basis, name in zip(
+            arrays, (boundary._with_singular_flux(unit), unit), ("single", "double"), strict=True
+        ):
+            strengths = far.weighted(basis).reshape(order, count, FAR_ORDER)
+            series = basis.reshape(order, count, order) @ to_legendre(order).T
+            matrices = np.concatenate([strengths, series], axis=2).transpose(1, 0, 2).copy()
+            wide = value_type(np.float64, array.dtype.kind == "c")
+            values = upload(array, wide, (array.size // len(boundary), count, order), name)
+            layers.append(
+                by_block(values, cuda.to_device(matrices), cuda.to_device(np.arange(count)))
+            )
+
+        places, _ = boundary._panels.at(np.array([0.0, 0.5, 1.0]))
+        anchor = places.anchors[::3]
+        start, middle, end = (places[i::3].relative_to(anchor) for i in range(3))
+        columns = [a @ [1, 1j] for a in (anchor, start, middle)] + [
+            integrator.lengths,
+            (end - middle) @ [1, 1j],
+        ]
+        offsets = far.points.relative_to(np.repeat(anchor, FAR_ORDER, axis=0)).reshape(count, -1, 2)
+        rule = np.concatenate([offsets - middle[:, None], far.normals], axis=2)
+        rows = np.array([broadcast_rows(array.shape[:-1], batch) for array in arrays])
+        tables = (
+            np.column_stack(columns),
+            rule,
+            integrator.position,
+            integrator.velocity,
+            *gauss(16),
+        )
+        flat = out.reshape(math.prod(batch), x.shape[0])
+        launch(
+            layer_kernel(green.prepare, green.radial, real, value),
+            -(-flat.shape[1] // BLOCK) * -(-flat.shape[0] // GROUP),
+            green.parameter,
+            domain._rounding,
+            float(domain._is_exterior),
+            *(cuda.to_device(np.array(table, order="C")) for table in tables),
+            x,
+            *layers,
+            cuda.to_device(rows),
+            flat,
+        )
+    return transfer.result(out)
+
+
+def _density(boundary: BoundaryMesh2D, data: Any, name: str) -> DeviceArray:
+    """Values (..., n), wherever they are."""
+    if not is_on_device(data):
+        found = read_data(boundary, 0.0 if data is None else data, name)
+        return resolved(boundary, found, found.batch).reshape(*found.batch, len(boundary))
+    array = given(data, name)
+    if array.shape[-1:] != (len(boundary),):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but must have shape (..., {len(boundary)})"
+        )
+    return array

@@ -1,0 +1,107 @@
+"""Sources, in every form in which users give them, as polynomials on triangles."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.equations._equation import Equation
+from madbno.geometry._2d._triangles import as_complex_points, as_plane_points
+from madbno.geometry._boundary import Boundary
+from madbno.potentials._2d._elements import Elements
+from madbno.potentials._2d._potential import Potential, Reduction
+from madbno.potentials._2d._refinement import refined, size_of_potential
+from madbno.potentials._2d._slivers import slivers_at
+from madbno.potentials._2d._volume import Meshed
+from madbno.potentials._integral import unit_solution
+from madbno.potentials._volume import Slivers, Source, SourceLike, sampled
+
+
+@dataclass(frozen=True, eq=False)
+class Source2D(Source):
+    """Its modes are (b, triangles, modes)."""
+
+    volume: "Volume2D"
+    elements: Elements
+    reduction: Reduction
+    values: Array  # (b, triangles, nodes), as the user gave them.
+    errors: Array  # (b, triangles): what each adds to the error of the potential.
+    nearby: Array  # (b, triangles): the part of that which stays on the triangle.
+
+    def at(self, centered: Array) -> Potential:
+        """As `Source.at`."""
+        return self.volume.potential(self.reduction, centered)
+
+    def size(self) -> Array:
+        """As `Source.size`."""
+        if self.peak is not None:
+            return self.peak
+        return size_of_potential(self.volume, self.elements, self.values)
+
+    def moment(self, equation: Equation, boundary: Boundary) -> Array:
+        """As `Source.moment`."""
+        domain = self.volume.domain
+        centered = as_plane_points(self.elements.nodes) / domain._per_unit
+        return self.integral(unit_solution(equation, domain, centered)[0])
+
+    def integral(self, factor: Array | float = 1.0) -> Array:
+        """∫ f times a factor that is given at the nodes."""
+        weights = factor * self.elements.weights / self.volume.domain._per_unit**2
+        return np.tensordot(self.values, weights, 2)
+
+    def slivers(self, boundary: Boundary) -> Slivers:
+        """As `Source.slivers`."""
+        return self.volume.slivers(self.elements, boundary)
+
+    def flux_ripples(self, boundary: Boundary, weights: Array) -> Array:
+        """That error is about a triangle's error of the potential over its height."""
+        heights = self.elements.triangles.height / self.volume.domain._per_unit
+        by_triangle = np.bincount(self.slivers(boundary).cell, weights, len(heights))
+        return self.nearby @ (by_triangle / heights)
+
+    def _worst(self, row: int) -> Array:
+        return as_plane_points(self.elements.triangles.corners[self.errors[row].argmax()].mean())
+
+
+class Volume2D(Meshed):
+    """Sources on the triangles of a domain."""
+
+    def at(self, centered: Array) -> Potential:
+        """As `Volume.at`."""
+        return self.potential(self.reduction, centered)
+
+    def slivers(self, elements: Elements, boundary: Boundary) -> Slivers:
+        """Those of a mesh, at the boundary's nodes. The first mesh's are kept."""
+        if elements is self.elements and boundary in self._slivers:
+            return self._slivers[boundary]
+        nodes = as_complex_points(boundary._points.relative_to(self.domain._center))
+        found = slivers_at(elements.triangles, elements.degree, nodes * self.domain._per_unit)
+        if elements is self.elements:
+            self._slivers[boundary] = found
+        return found
+
+    @functools.cached_property
+    def _slivers(self) -> dict[Boundary, Slivers]:
+        return {}
+
+    def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> Source2D:
+        """As `Volume.read`."""
+        elements, peak, array = self.elements, None, self._at_nodes(source, name)
+        batch = array.shape[:-1]
+        values = array.reshape(math.prod(batch), *elements.nodes.shape)
+        if callable(source):
+            sample = functools.partial(sampled, source, name=name, batch=batch)
+            fitted, peak, total = refined(self, sample, values, tol, gain)
+            elements, values, modes, _ = fitted
+            nearby, spread = fitted.errors()
+        else:
+            modes = elements.fit(values, self.domain._per_unit**-2)
+            nearby, spread = elements.errors(*elements.tails(modes))
+            total = spread.sum(axis=1)
+        is_on_mesh = elements is self.elements
+        reduction = self.reduction if is_on_mesh else self.reduction_on(elements.triangles)
+        error = nearby.max(axis=1) + gain * total
+        common = (self, batch, modes, error, total, peak, callable(source), is_on_mesh)
+        return Source2D(*common, elements, reduction, values, nearby + gain * spread, nearby)

@@ -1,0 +1,86 @@
+"""The tetrahedra on which a source is a polynomial, and the skin between them and a sphere."""
+
+import numpy as np
+
+from madbno import _safety
+from madbno._arrays import Array, dots, norms
+from madbno.equations._equation import Equation
+from madbno.geometry._3d._domain import Region3D
+from madbno.geometry._3d._tetrahedra import volumes
+from madbno.geometry._3d._vectors import areas, units
+from madbno.polynomials import _simplex
+from madbno.summation._densities import Densities
+from madbno.summation._direct import direct_sum
+from madbno.summation._points import Points
+
+SKIN_DEGREE = 4
+
+
+class Cells:
+    """Tetrahedra with the nodes of one degree."""
+
+    def __init__(self, corners: Array, degree: int) -> None:
+        self.corners, self.degree, self.volumes = corners, degree, volumes(corners)
+        local, weights = _simplex.rule(3, degree)
+        self.nodes, self.weights = _simplex.mapped(corners, local), np.outer(self.volumes, weights)
+
+    def values(self, modes: Array) -> Array:
+        """At the nodes."""
+        return modes @ _simplex.modes(_simplex.rule(3, self.degree)[0], self.degree).T
+
+    def size_of_potential(self, equation: Equation, values: Array) -> Array:
+        """About the largest for each source, by the plain rule at a few places."""
+        charges = values.reshape(len(values), *self.weights.shape) * self.weights
+        mass = np.abs(charges).sum(axis=2) / np.cbrt(self.volumes)
+        share = (mass / np.maximum(mass.max(axis=1, keepdims=True), 1e-300)).max(
+            axis=0, initial=0.0
+        )
+        chosen = np.append(np.argsort(-share)[:12], np.arange(0, len(share), 1 + len(share) // 20))
+        # The corners are as far from the nodes as may be.
+        sites = Points(self.nodes.reshape(-1, 3)), Points(self.corners[chosen, 0])
+        found = direct_sum(
+            equation._green(3), *sites, Densities(charges.reshape(len(charges), self.weights.size))
+        )
+        return np.abs(found[:, 0]).max(axis=1)
+
+
+class Skin:
+    """What lies between flat triangles and a sphere, with nodes halfway through it."""
+
+    def __init__(self, domain: Region3D, corners: Array, sphere: Array) -> None:
+        self.corners, self.sphere = corners, sphere
+        local, weights = _simplex.rule(2, SKIN_DEGREE)
+        center = np.reshape([s.center for s in domain._spheres], (-1, 1, 3))[sphere]
+        radius = np.reshape([s.radius for s in domain._spheres], (-1, 1))[sphere]
+        away, vectors = _simplex.mapped(self.corners, local) - center, areas(self.corners)[:, None]
+        r, slant = norms(away), dots(units(away), units(vectors))
+        # Its volume over each unit of the triangles' area.
+        self.thickness = (radius**3 - r**3) / (3 * r**2) * slant
+        middle = 0.75 * (radius + r) * (radius**2 + r**2) / (radius**2 + radius * r + r**2)
+        self.nodes, self._offset = center + units(away) * middle[..., None], (middle - r) * slant
+        self.weights = self.thickness * weights * norms(vectors)
+
+    def fit(self, values: Array, allowed: Array) -> tuple[Array, Array, Array]:
+        """The values (b, nodes) that matter; the error on each triangle; and that all over."""
+        f = values.reshape(len(values), *self.weights.shape)
+        level, width = np.abs(f * self.thickness).max(axis=2), np.sqrt(norms(areas(self.corners)))
+        matters = level.max(axis=1, initial=0.0) > 0.02 * allowed
+        tail = np.abs(self.densities(values)[:, :, 0, -SKIN_DEGREE - 1 :]).max(axis=2)
+        # Seen from outside the skin the layers err in the third order, and from within it in the
+        # second. The skin of a hole, whose thickness is negative, is not in the domain.
+        thickness = np.abs(self.thickness).max(axis=1)
+        outside = level * thickness**2 / width / 2 + _safety.SKIN * tail * width
+        errors = outside + level * np.maximum(self.thickness.max(axis=1), 0) / 2
+        # The nodes on the sphere take a share of the error's ripples for a net flux.
+        ripples = _safety.ALIASED_SKIN * (outside * width).sum(axis=1)
+        left_out = np.abs(f * self.weights).sum(axis=(1, 2))
+        return (
+            values * matters[:, None],
+            np.where(matters[:, None], errors, level),
+            _safety.OF_A_CHARGE * np.where(matters, ripples, left_out),
+        )
+
+    def densities(self, values: Array) -> Array:
+        """The modes of the single and the double layer that have the same first moments."""
+        sigma = values.reshape(len(values), *self.weights.shape) * self.thickness
+        return np.stack([sigma, sigma * self._offset], axis=2) @ _simplex.to_modes(2, SKIN_DEGREE)

@@ -1,0 +1,119 @@
+"""The single layer of a linear density on a flat triangle, in closed form.
+
+G is a power series Σ c_q R^q from q = −1 on, with c_{q+2} = −shift c_q / (q + 2)(q + 3). With z
+the target's height, and d its distance inside each side, the integrals of R^q over the triangle
+and along the sides follow from
+
+    (q + 2) I_q = Σ d L_q + q z² I_{q−2},    (q + 3) L_{q+2} = [l R^{q+2}] + (q + 2)(d² + z²) L_q.
+"""
+
+import math
+
+from madbno._arrays import Array
+from madbno._jit import kernel
+from madbno.geometry._3d._vectors import (
+    Vector,
+    along,
+    cross,
+    dot,
+    length,
+    minus,
+    solid_angle,
+    times,
+    vector,
+)
+
+# A target on the surface is put this far inside, which keeps the logarithms of the sides finite.
+_INSIDE = 1e-11
+
+# The columns of the scratch array, which has a row for each side.
+_TANGENT, _OUTWARD, _D, _FROM, _TO, _R_FROM, _R_TO, _L, _P_FROM, _P_TO = 0, 3, *range(6, 14)
+_G, _LG, _F, COLUMNS = range(14, 18)
+
+
+@kernel
+def hats(
+    corners: Array,
+    x: Vector,
+    factor: float,
+    direction: Vector,
+    series: tuple[int, float, float],
+    skin: float,
+    work: Array,
+    out: Array,
+) -> None:
+    """Add factor × u + direction · ∇u to `out`, for the density that is 1 at each corner.
+
+    `series` is the first q, its c_q, and the shift; only every second term is summed. Within
+    `skin` of the plane, x counts as being behind it.
+    """
+    q, c, shift = series
+    a = minus(vector(corners[0]), x)
+    b = minus(vector(corners[1]), x)
+    e = minus(vector(corners[2]), x)
+    normal = cross(minus(b, a), minus(e, a))
+    twice = length(normal)
+    normal = times(1.0 / twice, normal)
+    z = -dot(a, normal)
+    if abs(z) < max(skin, _INSIDE):
+        lift = z + _INSIDE
+        a = along(a, lift, normal)
+        b = along(b, lift, normal)
+        e = along(e, lift, normal)
+        z = -_INSIDE
+    ends, reach = (a, b, e, a), 0.0
+    for i in range(3):
+        side, w = minus(ends[i + 1], ends[i]), work[i]
+        tangent = times(1.0 / length(side), side)
+        outward = cross(tangent, normal)
+        w[_TANGENT], w[_TANGENT + 1], w[_TANGENT + 2] = tangent
+        w[_OUTWARD], w[_OUTWARD + 1], w[_OUTWARD + 2] = outward
+        d, start, stop = dot(ends[i], outward), dot(ends[i], tangent), dot(ends[i + 1], tangent)
+        first, last = length(ends[i]), length(ends[i + 1])
+        w[_D], w[_FROM], w[_TO], w[_R_FROM], w[_R_TO] = d, start, stop, first, last
+        w[_G], w[_LG], w[_F], reach = 0.0, 0.0, 0.0, max(reach, first)
+        if q == 0:
+            w[_L], w[_P_FROM], w[_P_TO] = stop - start, first * first, last * last
+            continue
+        w[_P_FROM], w[_P_TO] = first, last
+        if start >= 0.0:
+            w[_L] = math.log((last + stop) / (first + start))
+        elif stop <= 0.0:
+            w[_L] = math.log((first - start) / (last - stop))
+        else:
+            w[_L] = math.log((last + stop) * (first - start) / (d * d + z * z))
+
+    # ∫ G, ∂/∂z of it, and q z I_{q−2}; along the sides ∫ G, ∫ l G and ∫ F, where F′ = R G.
+    whole, rising, lower, term = 0.0, 0.0, solid_angle(a, b, e, -z * twice) if q else 0.0, 1.0
+    while True:
+        over = 1.0 / (q + 2)
+        area = z * lower
+        for i in range(3):
+            w = work[i]
+            area += w[_D] * w[_L]
+            w[_G] += c * w[_L]
+            w[_LG] += c * over * (w[_P_TO] - w[_P_FROM])
+            rim = w[_TO] * w[_P_TO] - w[_FROM] * w[_P_FROM]
+            w[_L] = (rim + (q + 2) * (w[_D] ** 2 + z * z) * w[_L]) / (q + 3)
+            w[_F] += c * over * w[_L]
+            w[_P_FROM] *= w[_R_FROM] ** 2
+            w[_P_TO] *= w[_R_TO] ** 2
+        whole, rising, lower = whole + c * area * over, rising + c * lower, z * area
+        ratio = -shift / ((q + 2) * (q + 3))
+        q, c, term = q + 2, c * ratio, term * abs(ratio) * reach * reach
+        if term < 1e-13:
+            break
+
+    for opposite in range(3):
+        w = work[opposite]
+        steep = (w[_TO] - w[_FROM]) / twice
+        slope, at_foot = times(-steep, vector(w[_OUTWARD:])), steep * w[_D]
+        u, up, gradient = at_foot * whole, at_foot * rising, times(whole, slope)
+        for i in range(3):
+            w = work[i]
+            outward = vector(w[_OUTWARD:])
+            across = dot(slope, outward)
+            u, up = u + across * w[_F], up + z * across * w[_G]
+            on_side = (at_foot + across * w[_D]) * w[_G] + dot(slope, vector(w[_TANGENT:])) * w[_LG]
+            gradient = along(gradient, -on_side, outward)
+        out[(opposite + 2) % 3] += factor * u + dot(direction, along(gradient, up, normal))

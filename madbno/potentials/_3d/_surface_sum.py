@@ -1,0 +1,170 @@
+"""Layer potentials on a boundary in 3D."""
+
+import numpy as np
+from scipy import special
+from scipy.spatial import KDTree
+
+from madbno._arrays import Array, norms
+from madbno.equations._equation import Equation
+from madbno.equations._laplace import Laplace
+from madbno.geometry._3d._boundary import BoundaryMesh3D
+from madbno.geometry._3d._vectors import areas, units
+from madbno.polynomials import _harmonics, _simplex
+from madbno.polynomials._gauss import gauss
+from madbno.potentials._3d._charges import Charges
+from madbno.potentials._3d._layers import layers
+
+# At a distance d from a side, the solid angles are off by up to this over d.
+_ROUNDING = 1e-16
+
+# Pieces of a line shorter than this many times the tolerance carry too little charge to matter.
+_SHORTEST = 1e5
+
+
+def surface_sum(
+    equation: Equation,
+    boundary: BoundaryMesh3D,
+    x: Array,
+    densities: Array,
+    tol: float,
+    inside: Array | None = None,
+    backend: str = "auto",
+) -> Array:
+    """∫ G σ + ∫ ∂G/∂n_y μ, (b, m), for σ and μ (b, 2, n), with everything in the frame.
+
+    `inside` tells from which side a target on the boundary is meant; by default, the domain's.
+    """
+    domain, green = boundary._domain, equation._green(3)
+    if inside is None:
+        inside = domain._holds(x / domain._per_unit)
+    total = np.zeros(
+        (len(densities), len(x)), np.result_type(densities, complex if green.is_complex else float)
+    )
+    if len(boundary._mesh) and total.size:
+        modes = np.stack([boundary._modes(densities[:, i]) for i in (0, 1)], axis=2)
+        total += layers(green, boundary._mesh.corners, boundary._degree, modes, x, tol, backend)
+        close, jumps = _jumps(boundary, x, inside, densities[:, 1], tol)
+        total[:, close] += jumps
+    for (center, radius, sign, _), degree, nodes in zip(
+        domain._spheres, boundary._grids, boundary._on_spheres, strict=True
+    ):
+        modes, r = densities[..., nodes] @ _harmonics.analysis(degree), norms(x - center)
+        is_within = np.where(
+            np.abs(r - radius) <= 2 * domain._skin, inside == (sign > 0), r < radius
+        )
+        step = 1 + 2**21 // modes.shape[2]
+        for rows in (slice(lo, lo + step) for lo in range(0, len(x), step)):
+            harmonics = _harmonics.harmonics(units(x[rows] - center), degree)
+            factors = _radial(equation, radius, r[rows], is_within[rows], degree)
+            for i, factor in enumerate((factors[0], sign * factors[1])):
+                total[:, rows] += modes[:, i] @ (factor[_harmonics.degrees(degree)] * harmonics)
+    return total
+
+
+def tested(
+    equation: Equation,
+    boundary: BoundaryMesh3D,
+    charges: Charges,
+    densities: Array,
+    tol: float,
+    exact: int,
+) -> Array:
+    """∮ (σ u + μ ∂u/∂n) ds for the field u of each distribution, as (s, b), for σ and μ (b, 2, n).
+
+    G is symmetric, so this is the layer potential integrated over the distribution. That is
+    bounded, where the flux of a line beside an edge is far too sharp for the nodes. The first
+    `exact` points are done to rounding, since their combinations cancel.
+    """
+    shapes = charges.densities.shape[1]
+    (segment, lo, hi) = _graded(boundary, charges.segments, _SHORTEST * tol)
+    t, weights = gauss(shapes // 2 + 3)
+    t, weights = lo[:, None] + (hi - lo)[:, None] * (1 + t) / 2, np.outer(hi - lo, weights / 2)
+    starts, spans = charges.segments[segment, :1], np.diff(charges.segments[segment], axis=1)
+    powers = (2 * t[:, None] - 1) ** np.arange(shapes)[:, None]
+    on_lines = charges.densities[segment] @ powers * (weights * norms(spans))[:, None]
+    local, weights = _simplex.rule(2, 1)
+    hats = np.column_stack([1 - local.sum(axis=1), local, np.ones(len(local))]).T * weights
+    on_triangles = hats * norms(areas(charges.triangles))[:, None, None]
+    groups = [
+        charges.points,
+        starts + spans * t[..., None],
+        _simplex.mapped(charges.triangles, local),
+    ]
+    x = np.vstack([group.reshape(-1, 3) for group in groups])
+    outside = np.zeros(len(x), bool)
+    potential = surface_sum(equation, boundary, x, densities, tol, outside).T
+    at_points, *rest = np.split(potential, np.cumsum([group.size // 3 for group in groups[:2]]))
+    found = np.zeros((charges.count + 1, len(densities)), potential.dtype)
+    found[: len(at_points)] = at_points
+    found[:exact] = surface_sum(equation, boundary, x[:exact], densities, 1e-15, outside[:exact]).T
+    owners = charges.on_segments[segment], charges.on_triangles
+    for values, rule, own in zip(rest, (on_lines, on_triangles), owners, strict=True):
+        np.add.at(found, own, rule @ values.reshape(len(rule), rule.shape[2], len(densities)))
+    return found[:-1]
+
+
+def _graded(boundary: BoundaryMesh3D, segments: Array, least: float) -> tuple[Array, Array, Array]:
+    """Pieces of the segments that are short beside the surface's vertices: whose, from and to."""
+    faces, found = boundary._domain._faces, []
+    tree = KDTree(faces.vertices[np.unique(faces.ends)])
+    lengths = norms(np.diff(segments, axis=1))[:, 0]
+    segment, lo, hi = np.arange(len(segments)), np.zeros(len(segments)), np.ones(len(segments))
+    while True:
+        middle = (lo + hi) / 2
+        x = segments[segment, 0] + middle[:, None] * (segments[segment, 1] - segments[segment, 0])
+        length = (hi - lo) * lengths[segment]
+        is_long = (length > 1.7 * tree.query(x)[0]) & (length > least)
+        found.append((segment[~is_long], lo[~is_long], hi[~is_long]))
+        if not is_long.any():
+            segment, lo, hi = map(np.concatenate, zip(*found, strict=True))
+            return segment, lo, hi
+        segment, lo, hi = (
+            np.append(a[is_long], b[is_long])
+            for a, b in ((segment, segment), (lo, middle), (middle, hi))
+        )
+
+
+def _jumps(
+    boundary: BoundaryMesh3D, x: Array, inside: Array, mu: Array, tol: float
+) -> tuple[Array, Array]:
+    """The close targets, and what puts each on the side that is meant.
+
+    The solid angles of closed surfaces add up to a known whole. What the computed ones lack of it,
+    by rounding or on an edge, is lacking in the double layer too, times μ there.
+    """
+    triangle, local, _, distance = boundary._bvh.nearest(x)
+    close = np.flatnonzero(distance < max(_ROUNDING / tol, 1e-13) + 2 * boundary._domain._skin)
+    corners = boundary._mesh.corners
+    domain = boundary._domain
+    is_enclosed = inside[close] != domain._is_exterior
+    for center, radius, _, _ in domain._spheres:
+        is_enclosed ^= norms(x[close] - center) < radius
+    faces_out = domain._facets.volumes(domain._shell).sum() > 0
+    ones = np.zeros((1, len(corners), 2, _simplex.count(2, boundary._degree)))
+    ones[:, :, 1, 0] = 1
+    found = layers(Laplace()._green(3), corners, boundary._degree, ones, x[close], tol, "auto")[0]
+    lacking = is_enclosed * (-1.0 if faces_out else 1.0) - found
+    return close, lacking * (boundary._interpolation(triangle[close], local[close]) @ mu.T).T
+
+
+def _radial(equation: Equation, radius: float, r: Array, is_within: Array, degree: int) -> Array:
+    """What the single and the double layer of a harmonic are at radii r, (2, degrees, m).
+
+    G = Σ Y Y j(r<) h(r>) r<ⁿ / (2n + 1) r>ⁿ⁺¹, with Bessel functions that are scaled to 1 at 0.
+    """
+    shift, n = equation._shift, np.arange(degree + 2)[:, None]
+    low, high = np.where(is_within, [r, 0 * r + radius], [0 * r + radius, r])
+    rate, ratio = 1j * equation._wavenumber if shift > 0 else -equation._rate, low / high
+    regular = special.hyp0f1(n + 1.5, -shift * low**2 / 4)
+    # Outside, the powers of the ratio go into the recurrence, where they keep it from overflowing.
+    step = np.where(is_within, 1.0, ratio)
+    outgoing = [np.exp(rate * high), np.exp(rate * high) * (1 - rate * high) * step]
+    for i in range(1, degree + 1):
+        outgoing.append(
+            step * outgoing[i] - shift * (step * high) ** 2 / (4 * i * i - 1) * outgoing[i - 1]
+        )
+    h, n = np.array(outgoing), n[:-1]
+    common = radius * np.where(is_within, ratio, 1.0) ** n / ((2 * n + 1) * high)
+    within = regular[:-1] * (n * h[:-1] - (2 * n + 1) * h[1:])
+    beyond = h[:-1] * (n * regular[:-1] - shift * radius**2 / (2 * n + 3) * regular[1:])
+    return common * np.array([radius * regular[:-1] * h[:-1], np.where(is_within, within, beyond)])

@@ -1,0 +1,81 @@
+"""The mesh on which sources in 3D are given."""
+
+import functools
+import math
+
+import numpy as np
+
+from madbno._arrays import Array, frozen
+from madbno._memory import require_memory
+from madbno.equations._equation import Equation
+from madbno.geometry._3d._domain import Region3D
+from madbno.geometry._3d._tetrahedra import filled
+from madbno.polynomials import _simplex
+from madbno.potentials._3d._elements import Cells, Skin
+from madbno.potentials._3d._smooth import Polynomials
+from madbno.potentials._volume import Volume
+
+# By default the tetrahedra are this many to the side of a cube of the domain's volume.
+_ACROSS = 5.0
+
+_BEST = 1e-12
+
+
+class Filled(Volume):
+    """Where any `particular` solution will do, a polynomial one is left as it is."""
+
+    domain: Region3D
+
+    def __init__(
+        self,
+        equation: Equation,
+        domain: Region3D,
+        tol: float,
+        resolution: float | None,
+        particular: bool,
+        backend: str = "auto",
+    ) -> None:
+        self.domain, self.tol = domain, float(np.clip(tol, _BEST, 1e-3))
+        self.equation = equation._in_units_of(1 / domain._per_unit)
+        self.particular, self.backend = particular, backend
+        self.polynomials = Polynomials(
+            domain._extent * (domain._per_unit / 2), self.equation._shift
+        )
+        self._degree = int(np.clip(round(-0.6 * math.log10(self.tol) + 1.2), 3, 6))
+        self._measure = domain.measure * domain._per_unit**3
+        radians = 3.2 * (20 * self.tol * math.factorial(self._degree + 1)) ** (
+            1 / (self._degree + 1)
+        )
+        sizes = [self._measure ** (1 / 3) / _ACROSS, domain._size * domain._per_unit / 6]
+        sizes += [radians * resolution * domain._per_unit / (2 * np.pi)] if resolution else []
+        self._size = min(*sizes, 1.5 / max(self.equation._rate, 1e-300))
+        self.frequency = max(radians / self._size * domain._per_unit, 10 / domain._size)
+
+    @functools.cached_property
+    def mesh(self) -> tuple[Cells, Skin]:
+        """At a lower degree, if the surface has forced many tetrahedra."""
+        if self.domain._is_exterior:
+            raise ValueError("a source needs a bounded domain, and this one is an exterior")
+        count = 6 * self._measure / self._size**3
+        nodes = count * _simplex.count(3, self._degree)
+        require_memory(300 * nodes, f"a mesh of {nodes:,.0f} nodes", "Use a coarser resolution.")
+        filling = filled(
+            self.domain, self._size, math.sqrt(self.tol * self._measure ** (2 / 3) / 10)
+        )
+        degree = max(self._degree - int(math.log(max(len(filling.cells) / count, 1), 5)), 2)
+        return Cells(filling.cells, degree), Skin(self.domain, filling.skin, filling.sphere)
+
+    @functools.cached_property
+    def nodes(self) -> Array:
+        """As `Volume.nodes`."""
+        return frozen(self.domain._out_of_frame(self._x))
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """As `Volume.weights`."""
+        weights = np.concatenate([part.weights.ravel() for part in self.mesh])
+        return frozen(weights / self.domain._per_unit**3)
+
+    @functools.cached_property
+    def _x(self) -> Array:
+        return np.vstack([part.nodes.reshape(-1, 3) for part in self.mesh])

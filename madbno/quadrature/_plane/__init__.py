@@ -1,1 +1,0 @@
-"""Layer and volume potentials in the plane."""

@@ -1,0 +1,169 @@
+"""A solver in 2D as a record for a file, and back."""
+
+import numpy as np
+
+from madbno._storage import Record
+from madbno.geometry._2d._boundary import BoundaryMesh2D, Places
+from madbno.geometry._2d._corners import Corners
+from madbno.geometry._2d._domain import Region2D
+from madbno.geometry._2d._edge import Edge
+from madbno.geometry._2d._panels import Panels
+from madbno.geometry._2d._triangles import Triangles
+from madbno.learning._2d._layout import Stations
+from madbno.learning._2d._mapped import MappedModel
+from madbno.learning._2d._model import Model2D
+from madbno.learning._2d._problem import Problem2D
+from madbno.learning._2d._samples import Samples2D
+from madbno.potentials._2d._elements import Elements
+from madbno.solve._2d._misfit import Misfit2D
+from madbno.solve._2d._solver import Solver2D
+from madbno.solve._estimate import Estimator
+from madbno.solve._record import (
+    fit_from,
+    frame_from,
+    points_from,
+    problem_from,
+    record_of_fit,
+    record_of_points,
+    shared_record,
+    verdict_from,
+)
+
+
+def record_2d(solver: Solver2D) -> Record:
+    """With the mesh for sources, if that has been made."""
+    model, domain = solver.model, solver.model.problem.domain
+    corners, mesh = model.problem.corners, None
+    if (elements := vars(solver.volume).get("elements")) is not None:
+        mesh = {
+            "corners": elements.triangles.corners,
+            "bulge": elements.triangles.bulge,
+            "degree": elements.degree,
+        }
+    return shared_record(solver) | {
+        "loops": [[_record_of_edge(edge) for edge in loop] for loop in domain._loops],
+        "triangles": domain._triangles,
+        "corners": {
+            "direction": corners.direction,
+            "is_real": corners.is_real,
+            "angle": corners.angle,
+            "exponent": corners.exponent,
+            "radius": corners.radius,
+            "may_jump": corners.may_jump,
+        },
+        "panels": record_of_panels(model.boundary._panels),
+        "order": model.boundary._order,
+        "fine_panels": record_of_panels(model.fine),
+        "sources": record_of_points(model.samples.sources),
+        "stations": _record_of_stations(model.stations),
+        "checks": _record_of_stations(solver.misfit.checks),
+        "fit": record_of_fit(model.fit),
+        "boundary_map": model.boundary_map,
+        "mesh": mesh,
+    }
+
+
+def solver_2d(record: Record) -> Solver2D:
+    """The solver of `record_2d`."""
+    loops = [[_edge_from(edge) for edge in loop] for loop in record["loops"]]
+    frame = frame_from(record)
+    domain = Region2D(loops, record["triangles"], record["is_exterior"], frame)
+    problem = problem_from(record, Problem2D, domain)
+    corners = _corners_from(record["corners"], domain)
+    vars(problem)["corners"] = corners
+
+    panels = panels_from(record["panels"], domain)
+    model = Model2D(
+        problem,
+        BoundaryMesh2D(domain, panels, record["order"], corners, problem.tol),
+        Samples2D.on(problem.equation, domain, points_from(record["sources"])),
+        _stations_from(record["stations"]),
+        panels_from(record["fine_panels"], domain),
+    )
+    model.fit = fit_from(record["fit"])
+    if record["boundary_map"] is not None:
+        model = MappedModel(model, record["boundary_map"])
+
+    misfit = Misfit2D(model, _stations_from(record["checks"]))
+    estimator = Estimator(model, misfit, points_from(record["probes"]))
+    solver = Solver2D(model, misfit, estimator, verdict_from(record))
+    if (mesh := record["mesh"]) is not None:
+        triangles = Triangles(mesh["corners"], mesh["bulge"])
+        solver.volume.elements = Elements(triangles, mesh["degree"], solver.volume.tol)
+    return solver
+
+
+def record_of_panels(panels: Panels) -> Record:
+    """The record that `panels_from` reads."""
+    return {"edge": panels.edge, "lo": panels.lo, "hi": panels.hi}
+
+
+def panels_from(record: Record, domain: Region2D) -> Panels:
+    """The panels that a record holds, on the edges of a domain."""
+    return Panels(domain._outline, edge=record["edge"], lo=record["lo"], hi=record["hi"])
+
+
+def _corners_from(record: Record, domain: Region2D) -> Corners:
+    starts = domain._outline.starts
+    return Corners(
+        anchors=starts,
+        points=starts - domain._center,
+        direction=record["direction"],
+        is_real=record["is_real"],
+        angle=record["angle"],
+        exponent=record["exponent"],
+        radius=record["radius"],
+        may_jump=record["may_jump"],
+    )
+
+
+def _record_of_edge(edge: Edge) -> Record:
+    return {
+        "part": edge.part,
+        "start": edge.start.tolist(),
+        "end": edge.end.tolist(),
+        "breaks": edge.breaks.tolist(),
+        "series": edge.series.tolist(),
+        "knots": edge.knots.tolist(),
+    }
+
+
+def _edge_from(record: Record) -> Edge:
+    return Edge(
+        part=record["part"],
+        start=np.array(record["start"], float),
+        end=np.array(record["end"], float),
+        breaks=np.array(record["breaks"], float),
+        series=np.array(record["series"], float),
+        knots=np.array(record["knots"], float),
+    )
+
+
+def _record_of_stations(stations: Stations) -> Record:
+    places = stations.places
+    return {
+        "points": record_of_points(places.points),
+        "places": {"normals": places.normals, "panel": places.panel, "fraction": places.fraction},
+        "scales": {
+            "weights": stations.weights,
+            "spacing": stations.spacing,
+            "exposure": stations.exposure,
+            "panel_limits": stations.panel_limits,
+        },
+    }
+
+
+def _stations_from(record: Record) -> Stations:
+    places = Places(
+        points=points_from(record["points"]),
+        normals=record["places"]["normals"],
+        panel=record["places"]["panel"],
+        fraction=record["places"]["fraction"],
+    )
+    return Stations(
+        places=places,
+        weights=record["scales"]["weights"],
+        spacing=record["scales"]["spacing"],
+        exposure=record["scales"]["exposure"],
+        panel_limits=record["scales"]["panel_limits"],
+    )

@@ -1,0 +1,112 @@
+"""The last digits before a corner."""
+
+import numpy as np
+
+from madbno._arrays import Array, norms
+from madbno._errors import place, warn_accuracy
+from madbno.learning._2d._model import Model2D
+from madbno.solve._watch import Watch
+from madbno.summation._points import Points
+
+# Within this fraction of the domain's size from a corner, rounding shows in the gradient.
+_CLOSE = 1e-4
+
+
+class CornerWatch(Watch):
+    """The corners of a model, and what data do at them."""
+
+    _model: Model2D
+
+    def __init__(self, model: Model2D) -> None:
+        super().__init__(model)
+        self._domain, self._corners = model.problem.domain, model.problem.corners
+        boundary, panels = model.boundary, model.boundary._panels
+        self._joints = np.flatnonzero(self._corners.may_jump)
+        after = np.flatnonzero(panels.lo == 0)[self._joints]
+        before = panels.neighbours()[0][after]
+        self._jumps = boundary._interpolation(after, np.zeros(len(after)))
+        self._jumps -= boundary._interpolation(before, np.ones(len(after)))
+
+    def are_close(self, points: Array) -> Array:
+        """Which points need `quiet_strengths` for their gradient."""
+        reach = _CLOSE * self._domain._size
+        return self._corners.nearest(points - self._domain._center, within=reach)[0][:, 0] < reach
+
+    def quiet_strengths(self, values: Array) -> Array:
+        """Strengths that ignore the rounding of the data.
+
+        Rounding is a tiny jump at each corner, and the gradient of a jump grows as 1 / r.
+        """
+        model = self._model
+        size = np.abs(values / model.problem.unit(self._domain._size, model.boundary._piece)).max(
+            axis=1
+        )
+        rounding = self._domain._rounding / model.problem.variation
+        # Tuned on smooth solutions: the closer a source, the more it must matter to be kept.
+        level = model.problem.goal * np.sqrt(1e-6 / np.clip(self._distances(), 1e-6, 0.1))
+        return model.strengths(values, size[:, None] * np.maximum(level, rounding))
+
+    def quiet_matrix(self) -> Array:
+        """A linear stand-in, (n, s), for `quiet_strengths`: it never uses the closest sources."""
+        n, closest = len(self._model.boundary), 0.1 * np.sqrt(self._model.problem.goal)
+        noise = np.where(self._distances() < closest, np.inf, 0.0)
+        return self._model.strengths(np.eye(n), np.broadcast_to(noise, (n, len(noise))))
+
+    def resolved(self, points: Array) -> tuple[Points, Array]:
+        """The points, with those in the last stretch before a joint moved radially out of it.
+
+        There the fit is loose, but u depends on the direction alone. A point on the joint itself
+        goes along the bisector, and gets the mean of the two limits. Also returns the joints
+        from which some other point was moved.
+        """
+        domain, corners = self._domain, self._corners
+        reach = np.maximum(corners.radius, 100 * domain._rounding)
+        if not len(self._joints):
+            return Points(points), self._joints
+        within = reach[self._joints].max() + domain._rounding
+        distance, corner = (
+            a[:, 0] for a in corners.nearest(points - domain._center, within=within)
+        )
+        near = np.flatnonzero((distance < within) & corners.may_jump[corner])
+        away = points[near] - domain._outline.starts[corner[near]]
+        keep = norms(away) < reach[corner[near]]
+        near, away, corner = near[keep], away[keep], corner[near[keep]]
+        if not len(near):
+            return Points(points), corner
+
+        half, radius = corners.angle[corner] / 2, norms(away)
+        aside = np.angle((away @ [1, 1j]) / (corners.direction[corner] * np.exp(1j * half)))
+        turn = half + np.clip(aside, -half, half) * (radius > domain._rounding)
+        moved = corners.around(corner, np.maximum(radius, corners.radius[corner]), turn)
+        anchors, offsets = points.copy(), np.zeros_like(points)
+        anchors[near], offsets[near] = moved.anchors, moved.offsets
+        lost = (radius > domain._rounding) & (radius < corners.radius[corner] / 2)
+        return Points(anchors, offsets), np.flatnonzero(np.isin(self._joints, corner[lost]))
+
+    def warn_of_wrong_gradient(self, values: Array, joints: Array) -> None:
+        """Warn if the data jump at a joint from which points were moved."""
+        if (corner := self._first_jump(values, joints)) is not None:
+            warn_accuracy(
+                f"u jumps at the corner {self._place(corner)}, and its gradient is not accurate "
+                f"at points within {self._corners.radius[corner]:.0e} of it"
+            )
+
+    def _jump_beside(self, values: Array, part: str) -> Array | None:
+        edges = self._domain._pieces_of([part])
+        ends = (edges | edges[self._domain._outline.previous])[self._joints]
+        corner = self._first_jump(values, np.flatnonzero(ends))
+        return None if corner is None else self._domain._outline.starts[corner]
+
+    def _distances(self) -> Array:
+        """From each source to a corner, over the domain's size."""
+        sources = self._model.samples.sources.relative_to(self._domain._center)
+        return self._corners.nearest(sources)[0][:, 0] / self._domain._size
+
+    def _first_jump(self, values: Array, joints: Array) -> int | None:
+        if not len(joints):
+            return None
+        jumping = self._are_jumps(self._jumps[joints] @ values.T, values)
+        return int(self._joints[joints[jumping][0]]) if jumping.any() else None
+
+    def _place(self, corner: int) -> str:
+        return place(self._domain._outline.starts[corner])

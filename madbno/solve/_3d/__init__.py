@@ -1,0 +1,1 @@
+"""Learning, checking and solving in 3D."""

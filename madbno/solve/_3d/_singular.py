@@ -1,0 +1,79 @@
+"""The last stretch before an edge or a corner."""
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from madbno._arrays import Array
+from madbno.geometry._3d._bvh import BVH
+from madbno.learning._3d._model import Model3D
+from madbno.learning._3d._zones import Zones
+from madbno.solve._watch import Watch
+
+
+class EdgeWatch(Watch):
+    """Zones, and the jumps of data in them. `rows` are the points of the misfit, in the frame."""
+
+    _model: Model3D
+
+    def __init__(self, model: Model3D, zones: Zones, rows: Array) -> None:
+        super().__init__(model)
+        problem, faces = model.problem, model.problem.domain._faces
+        self._zones, self._rows = zones, rows
+        self._shown = zones.exposure(rows)
+
+        # A point of each such crease, as the triangles on its two sides have it.
+        jumps = zones.jumps
+        ends = faces.vertices[faces.ends[jumps]]
+        self._places = (np.array([[0.9, 0.1], [0.47, 0.53], [0.1, 0.9]]) @ ends).reshape(-1, 3)
+        jumps = np.repeat(jumps, 3)
+        self._beside, self._limits = faces.beside[jumps], []
+        for side, sign in enumerate((1, -1) if len(jumps) else ()):
+            into = sign * np.cross(faces.normals[faces.beside[jumps, side]], faces.tangents[jumps])
+            inside = self._places + (1e-10 + 3 * problem.domain._skin) * into
+            self._limits.append(
+                model.boundary._interpolation(*model.boundary._bvh.nearest(inside)[:2])
+            )
+
+    def gain(self, points: Array) -> Array | float:
+        """As `Watch.gain`."""
+        model, domain, rows = self._model, self._model.problem.domain, self._shown < 1
+        if not rows.any():
+            return 1.0
+        x = domain._into_frame(points)
+        shown = self._zones.exposure(x)
+        close = shown < 1
+        close[self.given(points)[0]] = False
+        gain = np.ones(len(rows))
+        # Points within a factor of ten of each other are taken together.
+        decade = np.ceil(np.log10(shown))
+        for group in (close & (decade == d) for d in np.unique(decade[close])):
+            apart, nearest = KDTree(x[group]).query(self._rows[rows])
+            # Stations are further apart along an edge than across it.
+            fading = np.clip(apart / model.problem.spacing - 1, 0, 1)
+            seen = np.maximum.reduce([self._shown[rows], shown[group][nearest], fading])
+            gain[rows] = np.maximum(gain[rows], 1 / seen)
+        return gain if close.any() else 1.0
+
+    def given(self, points: Array) -> tuple[Array, sparse.csr_array]:
+        """As `Watch.given`: those in a zone that lie on a Dirichlet part."""
+        boundary, problem = self._model.boundary, self._model.problem
+        mesh, x = boundary._mesh, problem.domain._into_frame(points)
+        chosen = np.flatnonzero(self._zones.exposure(x) < 1)
+        held = np.flatnonzero(~problem.is_neumann[mesh.face])
+        if not (len(chosen) and len(held)):
+            return super().given(points)
+        found = BVH(mesh.vertices, mesh.triangles[held]).nearest(x[chosen])
+        is_on = found.distance <= 2 * problem.domain._skin
+        return chosen[is_on], boundary._interpolation(
+            held[found.triangle[is_on]], found.local[is_on]
+        )
+
+    def _jump_beside(self, values: Array, part: str) -> Array | None:
+        domain = self._model.problem.domain
+        ends = np.flatnonzero(domain._pieces_of([part])[self._beside].sum(axis=1) == 1)
+        if len(ends):
+            ends = ends[
+                self._are_jumps((self._limits[0] - self._limits[1])[ends] @ values.T, values)
+            ]
+        return domain._out_of_frame(self._places[ends[len(ends) // 2]]) if len(ends) else None

@@ -1,0 +1,154 @@
+"""The Numba kernel for direct sums on the CPU.
+
+It is compiled once for each fundamental solution and `Variant`. The innermost loop runs over
+a block of targets and has no reduction, so it vectorises without reordering any sum.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno._jit import inline, kernel
+from madbno.summation._pair import COINCIDENT, Vector, charge_field, dipole_field, dot
+
+# Targets in a block: their coordinates and sums stay in the L1 cache.
+BLOCK = 256
+
+# Rows that are a multiple of 4096 bytes apart would look alike to the store buffer.
+_STRIDE = BLOCK + 24
+
+# Rows of the one scratch array. Fixed strides let the compiler see that they do not overlap.
+_OFFSETS, _PREPARED, _REAL, _IMAGINARY, _ROWS = 3, 6, 9, 13, 17
+
+
+class Variant(NamedTuple):
+    """The compile-time choices of a kernel."""
+
+    dim: int
+    split: bool  # Points are `dim` rows of anchors followed by `dim` rows of offsets.
+    charges: bool
+    dipoles: bool
+    gradient: bool
+    parts: int  # 1: only the real part of the result; 2: the imaginary part too.
+    summed: bool  # Sum over the sources, or keep each one's field.
+
+
+@inline
+def _at(row: int, t: int) -> Any:
+    # Unsigned, because Numba's test for a negative index stops vectorisation.
+    return np.uint64(row * _STRIDE + t)
+
+
+@inline
+def _load(scratch: Array, row: int, values: Array) -> None:
+    for t in range(len(values)):
+        scratch[_at(row, t)] = values[t]
+
+
+@inline
+def _unload(scratch: Array, row: int, values: Array) -> None:
+    for t in range(len(values)):
+        values[t] = scratch[_at(row, t)]
+        scratch[_at(row, t)] = 0.0
+
+
+@inline
+def _column(rows: Array, first: int, j: int, dim: int) -> Vector:
+    return rows[first, j], rows[first + 1, j], rows[first + dim - 1, j]
+
+
+@inline
+def _from(scratch: Array, row: int, t: int, y: Vector) -> Vector:
+    return (
+        scratch[_at(row, t)] - y[0],
+        scratch[_at(row + 1, t)] - y[1],
+        scratch[_at(row + 2, t)] - y[2],
+    )
+
+
+@inline
+def _separation(scratch: Array, t: int, anchor: Vector, offset: Vector, split: bool) -> Vector:
+    d = _from(scratch, 0, t, anchor)
+    if split:
+        e = _from(scratch, _OFFSETS, t, offset)
+        return d[0] + e[0], d[1] + e[1], d[2] + e[2]
+    return d
+
+
+@inline
+def _add(scratch: Array, row: int, t: int, value: Any, keep: bool, parts: int) -> None:
+    scratch[_at(_REAL + row, t)] += value.real if keep else 0.0
+    if parts == 2:
+        scratch[_at(_IMAGINARY + row, t)] += value.imag if keep else 0.0
+
+
+@inline
+def _add_field(
+    scratch: Array, t: int, field: tuple[Any, Vector], keep: bool, rows: int, parts: int
+) -> None:
+    _add(scratch, 0, t, field[0], keep, parts)
+    if rows > 1:
+        _add(scratch, 1, t, field[1][0], keep, parts)
+        _add(scratch, 2, t, field[1][1], keep, parts)
+    if rows > 3:
+        _add(scratch, 3, t, field[1][2], keep, parts)
+
+
+@functools.cache
+def direct_kernel(
+    prepare: Callable[..., Any], radial: Callable[..., Any], variant: Variant
+) -> Callable[..., None]:
+    """A kernel that writes the sources' fields to `out[part, row, source, target]`.
+
+    The rows are the potential and then its gradient. A sum is written as source 0. Points and
+    dipoles arrive as rows of coordinates, and the kernel covers the targets in [lo, hi).
+    """
+    dim, split, has_charges, has_dipoles, gradient, parts, summed = variant
+    rows = 1 + dim * gradient
+
+    def direct(
+        parameter: float,
+        sources: Array,
+        targets: Array,
+        charges: Array,
+        dipoles: Array,
+        out: Array,
+        lo: int,
+        hi: int,
+    ) -> None:
+        scratch = np.zeros(_ROWS * _STRIDE)
+        for start in range(lo, hi, BLOCK):
+            stop = min(start + BLOCK, hi)
+            for axis in range(dim):
+                _load(scratch, axis, targets[axis, start:stop])
+                if split:
+                    _load(scratch, _OFFSETS + axis, targets[dim + axis, start:stop])
+            for j in range(sources.shape[1]):
+                anchor, offset = _column(sources, 0, j, dim), _column(sources, dim * split, j, dim)
+                q, p = charges[j * has_charges], _column(dipoles, 0, j * has_dipoles, dim)
+                for t in range(stop - start):
+                    d = _separation(scratch, t, anchor, offset, split)
+                    r2 = dot(d, d, dim)
+                    scratch[_at(_PREPARED, t)] = r2
+                    first, second = prepare(r2, parameter)
+                    scratch[_at(_PREPARED + 1, t)], scratch[_at(_PREPARED + 2, t)] = first, second
+                for t in range(stop - start):
+                    d = _separation(scratch, t, anchor, offset, split)
+                    r2 = scratch[_at(_PREPARED, t)]
+                    prepared = scratch[_at(_PREPARED + 1, t)], scratch[_at(_PREPARED + 2, t)]
+                    g = radial(r2, prepared, parameter)
+                    keep = r2 > COINCIDENT
+                    if has_charges:
+                        _add_field(scratch, t, charge_field(g, d, q), keep, rows, parts)
+                    if has_dipoles:
+                        _add_field(scratch, t, dipole_field(g, d, r2, p, dim), keep, rows, parts)
+                if not summed or j == sources.shape[1] - 1:
+                    for part in range(parts):
+                        for row in range(rows):
+                            values = out[part, row, 0 if summed else j, start:stop]
+                            _unload(scratch, (_IMAGINARY if part else _REAL) + row, values)
+
+    return kernel(direct, radial.__name__ + "_" + "".join(str(int(flag)) for flag in variant))

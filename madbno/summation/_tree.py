@@ -1,0 +1,64 @@
+"""The C++ treecode, on NumPy arrays."""
+
+import os
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from madbno._arrays import Array
+from madbno._memory import require_memory
+from madbno._threads import free_threads
+from madbno.equations._equation import Green
+from madbno.summation import _fmm
+from madbno.summation._densities import Densities, as_complex
+
+# Rounding in the expansions leaves no more digits than this.
+FINEST_TOL = 1e-14
+
+_LEVELS = ("baseline", "avx2", "avx512")
+
+# Bytes for each source or target, expansions included: a little over what was measured.
+_BYTES_PER_POINT = {2: 130, 3: 300}
+
+
+def instruction_level() -> str:
+    """The best that the processor runs, up to the cap in MADBNO_SIMD."""
+    cap = os.environ.get("MADBNO_SIMD") or _LEVELS[-1]
+    if cap not in _LEVELS:
+        raise ValueError(f"MADBNO_SIMD must be one of {', '.join(_LEVELS)}, not {cap!r}")
+    return _fmm.levels()[: _LEVELS.index(cap) + 1][-1]
+
+
+class Tree:
+    """A fast multipole sum over fixed points."""
+
+    def __init__(self, green: Green, sources: Array, targets: Array, tol: float) -> None:
+        self._green, self._count = green, len(targets)
+        points = len(sources) + len(targets)
+        needed = points * _BYTES_PER_POINT[green.dim] * (1 + green.is_complex)
+        require_memory(needed, f"a tree of {points:,} points", "Take the targets in parts.")
+        level, tol = _LEVELS.index(instruction_level()), max(tol, FINEST_TOL)
+        self.core = None
+        if len(sources) and len(targets):
+            closest = _closest_pair(sources, targets) if green.decay else 0.0
+            arguments = (green.name, green.parameter, closest, sources, targets, tol, level)
+            self.core = _fmm.Tree(*arguments, free_threads())
+
+    def sum(self, densities: Densities, gradient: bool) -> list[Array]:
+        """The potential, (b, m), and then any gradient, (b, m, d)."""
+        if densities.is_complex and not self._green.is_complex:
+            return [as_complex(result) for result in self.sum(densities.as_real(), gradient)]
+        dtype, shape = complex if self._green.is_complex else float, (densities.batch, self._count)
+        results = [np.zeros(s, dtype) for s in (shape, (*shape, self._green.dim))[: 1 + gradient]]
+        if self.core is not None:
+            q, p = densities.each(lambda array: np.require(array, dtype, ["C", "A"]).view(float))
+            vectors = results[1].view(float) if gradient else None
+            self.core.apply(q, p, results[0].view(float), vectors, free_threads())
+        return results
+
+
+def _closest_pair(sources: Array, targets: Array) -> float:
+    """The distance of a close pair from a sample, whose term sets the size of a decaying sum."""
+    y, x = (points[:: 1 + len(points) // 1500] for points in (sources, targets))
+    distances = KDTree(y).query(x, 2)[0]
+    return float(distances[distances > 1e-100].min(initial=np.inf))
