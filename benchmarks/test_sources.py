@@ -9,6 +9,7 @@ from finite_elements import PoissonElements
 from test_batches import COUNT, SQUARE, TOL, worst
 
 import madbno as mb
+from madbno.equations._equation import kernel_of
 from madbno.potentials._2d._polar_patch import polar_patch_potential
 
 MILLION = """
@@ -46,7 +47,7 @@ def test_one_source(race, report):
         return mb.volume_potential(mb.Laplace(), SHAPES["square"](), f, x, tol=1e-10)
 
     def paper():
-        return polar_patch_potential(mb.Laplace()._green(2), SHAPES["square"](), f, x, "cpu")[0]
+        return polar_patch_potential(kernel_of(mb.Laplace(), 2), SHAPES["square"](), f, x, "cpu")[0]
 
     def seconds():
         start = time.perf_counter()

@@ -9,6 +9,7 @@ import pytest
 from cases import equation
 
 import madbno as mb
+from madbno.equations._equation import kernel_of
 from madbno.summation._backends import uses_tree
 
 KERNELS = [(2, 0), (2, 10), (2, 100), (3, 0), (3, 10)]
@@ -125,7 +126,7 @@ def test_crossover(dim, k, tol, mutual, benchmark, report):
             y, q = problem(dim, n)
             direct, tree = (best(y, q, backend) for backend in ("cpu", "tree"))
             wins.append(n if tree < 0.85 * direct else np.inf)
-            green = equation(k)._green(dim)
+            green = kernel_of(equation(k), dim)
             chosen = tree if uses_tree("auto", green, n, n, 1, tol, mutual) else direct
             losses.append(chosen / min(direct, tree))
 

@@ -33,20 +33,20 @@ def is_inline(value: object) -> bool:
     return isinstance(value, FunctionType) and "is_inline" in vars(value)
 
 
-def kernel(function: F, variant: str = "") -> F:
+def compiled(function: F, variant: str = "") -> F:
     """Compile on first call, without the GIL, and cache on disk where there is room to write.
 
     Closures that share their code need a `variant` each, to get a cache file each.
     """
-    return _compiled(function, variant, _OPTIONS)
+    return _jitted(function, variant, _OPTIONS)
 
 
-def summing_kernel(function: F) -> F:
-    """A `kernel` that may add in any order, so that its sums use vector instructions."""
-    return _compiled(function, "", _OPTIONS | {"fastmath": {"contract", "reassoc"}})
+def compiled_sum(function: F) -> F:
+    """A `compiled` function that may add in any order, so that its sums use vector instructions."""
+    return _jitted(function, "", _OPTIONS | {"fastmath": {"contract", "reassoc"}})
 
 
-def _compiled(function: F, variant: str, options: dict[str, Any]) -> F:
+def _jitted(function: F, variant: str, options: dict[str, Any]) -> F:
     # Numba watches only the kernel's own file, and would miss an edit to inlined arithmetic.
     function.__qualname__ = f"{function.__name__}_{variant}_{_arithmetic_digest()}"
     try:

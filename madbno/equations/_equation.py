@@ -1,4 +1,4 @@
-"""What the rest of the package asks of an equation."""
+"""The public equations, and the kernel object that the rest of the package sees of each."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,63 +7,79 @@ from dataclasses import dataclass
 from typing import Any
 
 # The range of k and κ, in which their products with r have normal floats as squares.
-SMALLEST_RATE, LARGEST_RATE = 1e-50, 1e50
-
-
-@dataclass(frozen=True)
-class Green:
-    """A fundamental solution G(r), in the form that compiled kernels use.
-
-    `radial(r², prepare(r², parameter), parameter)` returns G, G′/r and G″ − G′/r, so that
-    with d = x − y
-
-        ∇G = (G′/r) d,    ∇∇G = (G′/r) I + (G″ − G′/r) d dᵀ / r².
-
-    Both are `inline` arithmetic: a kernel pays only for the values that it uses. They are two
-    steps because a CPU overlaps the iterations of two short loops better than those of one long.
-
-    In 2D, G = A(r) ln r + a smooth function, and `logarithm(r², parameter)` returns A and A′/r.
-    """
-
-    name: str  # Of its expansions in csrc.
-    prepare: Callable[[float, float], tuple[float, float]]
-    radial: Callable[[float, tuple[float, float], float], tuple[Any, Any, Any]]
-    parameter: float
-    dim: int
-    is_complex: bool
-    logarithm: Callable[[float, float], tuple[float, float]]
-    decay: float = 0.0  # The rate at which it falls exponentially.
+SMALLEST_RATE = 1e-50
+LARGEST_RATE = 1e50
 
 
 class Equation(ABC):
     """A linear elliptic equation L u = f with a fundamental solution, L G = −δ."""
 
     @abstractmethod
-    def _green(self, dim: int) -> Green:
-        """The fundamental solution in `dim` dimensions."""
+    def _kernel(self, dim: int) -> "Kernel":
+        """Its kernel in `dim` dimensions."""
 
     @abstractmethod
     def _in_units_of(self, length: float) -> "Equation":
         """The same equation, for coordinates that were divided by `length`."""
 
-    @property
-    @abstractmethod
-    def _shift(self) -> float:
-        """The c in L u = Δu + c u."""
+
+@dataclass(frozen=True)
+class Kernel:
+    """An equation in 2D or 3D: its fundamental solution G(r), and how its solutions behave.
+
+    `radial(r², prepare(r², parameter), parameter)` returns G, G′/r and G″ − G′/r, so that
+    with d = x − y
+
+        ∇G = (G′/r) d,    ∇∇G = (G′/r) I + (G″ − G′/r) d dᵀ / r².
+
+    Both are `inline` arithmetic: compiled code pays only for the values that it uses. They are two
+    steps because a CPU overlaps the iterations of two short loops better than those of one long.
+
+    In 2D, G = A(r) ln r + a smooth function, and `logarithm(r², parameter)` returns A and A′/r.
+    """
+
+    equation: Equation
+    dim: int
+    name: str  # Of its expansions in csrc.
+    prepare: Callable[[float, float], tuple[float, float]]
+    radial: Callable[[float, tuple[float, float], float], tuple[Any, Any, Any]]
+    logarithm: Callable[[float, float], tuple[float, float]]
+    parameter: float
+    wavenumber: float = 0.0  # Far away, G oscillates as exp(i × wavenumber × r).
+    decay: float = 0.0  # Far away, G falls as exp(−decay × r).
+    components: int = 1  # The number of unknowns at a point.
 
     @property
-    def _rate(self) -> float:
-        """The rate, per unit length, at which solutions vary of their own accord."""
-        return math.sqrt(abs(self._shift))
+    def is_complex(self) -> bool:
+        """Whether G is complex. Re G is then a fundamental solution too, but no outgoing one."""
+        return self.wavenumber > 0
 
     @property
-    def _wavenumber(self) -> float:
-        """The same if they oscillate, and else 0."""
-        return self._rate if self._shift > 0 else 0.0
+    def rate(self) -> float:
+        """How fast solutions vary of their own accord, per unit length."""
+        return math.hypot(self.wavenumber, self.decay)
 
     @property
-    def _has_constant_solutions(self) -> bool:
-        return self._shift == 0
+    def has_constant_solutions(self) -> bool:
+        """Whether L 1 = 0, so that a problem with only fluxes given has a null space."""
+        return self.rate == 0
+
+    @property
+    def shift(self) -> float:
+        """The c in L = Δ + c, as a coefficient for power series and particular solutions.
+
+        To learn how solutions behave, read `wavenumber` and `decay` instead of its sign.
+        """
+        return self.wavenumber**2 - self.decay**2
+
+    def in_units_of(self, length: float) -> "Kernel":
+        """The kernel for coordinates that were divided by `length`."""
+        return kernel_of(self.equation._in_units_of(length), self.dim)
+
+
+def kernel_of(equation: Equation, dim: int) -> Kernel:
+    """The kernel of a user's equation, or a `TypeError` if that is no equation."""
+    return as_equation(equation)._kernel(dim)
 
 
 def as_equation(equation: object) -> Equation:

@@ -8,7 +8,7 @@ from madbno._arrays import as_positive
 from madbno._jit import inline
 from madbno.equations._bessel import hankel
 from madbno.equations._elementary import cis, reduce_log, scaled
-from madbno.equations._equation import LARGEST_RATE, SMALLEST_RATE, Equation, Green
+from madbno.equations._equation import LARGEST_RATE, SMALLEST_RATE, Equation, Kernel
 
 
 @inline
@@ -80,13 +80,11 @@ class Helmholtz(Equation):
             )
         object.__setattr__(self, "k", value)
 
-    def _green(self, dim: int) -> Green:
+    def _kernel(self, dim: int) -> Kernel:
         prepare, radial = (prepare_2d, helmholtz_2d) if dim == 2 else (prepare_3d, helmholtz_3d)
-        return Green("helmholtz", prepare, radial, self.k, dim, True, logarithm_2d)
+        return Kernel(
+            self, dim, "helmholtz", prepare, radial, logarithm_2d, self.k, wavenumber=self.k
+        )
 
     def _in_units_of(self, length: float) -> "Helmholtz":
         return Helmholtz(self.k * length)
-
-    @property
-    def _shift(self) -> float:
-        return self.k**2

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from madbno._jit import inline
 from madbno.equations._elementary import log, reduce_log
-from madbno.equations._equation import Equation, Green
+from madbno.equations._equation import Equation, Kernel
 
 
 @inline
@@ -46,13 +46,9 @@ def laplace_3d(r2: float, prepared: tuple[float, float], _: float) -> tuple[floa
 class Laplace(Equation):
     """Δu = f, with G = −ln r / 2π in 2D and 1 / 4πr in 3D."""
 
-    def _green(self, dim: int) -> Green:
+    def _kernel(self, dim: int) -> Kernel:
         prepare, radial = (prepare_2d, laplace_2d) if dim == 2 else (prepare_3d, laplace_3d)
-        return Green("laplace", prepare, radial, 0.0, dim, False, logarithm_2d)
+        return Kernel(self, dim, "laplace", prepare, radial, logarithm_2d, 0.0)
 
     def _in_units_of(self, length: float) -> "Laplace":
         return self
-
-    @property
-    def _shift(self) -> float:
-        return 0.0

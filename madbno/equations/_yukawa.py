@@ -7,7 +7,7 @@ from madbno._arrays import as_positive
 from madbno._jit import inline
 from madbno.equations._coefficients import I0, I1, K0, K0_LARGE, K1, K1_LARGE, MODIFIED_SPLIT
 from madbno.equations._elementary import decay, log, polynomial, reduce_log
-from madbno.equations._equation import LARGEST_RATE, SMALLEST_RATE, Equation, Green
+from madbno.equations._equation import LARGEST_RATE, SMALLEST_RATE, Equation, Kernel
 
 # Of the series for I₀, which is then exact to rounding up to κr = 30.
 _TERMS = 45
@@ -87,13 +87,11 @@ class Yukawa(Equation):
             )
         object.__setattr__(self, "kappa", value)
 
-    def _green(self, dim: int) -> Green:
+    def _kernel(self, dim: int) -> Kernel:
         prepare, radial = (prepare_2d, yukawa_2d) if dim == 2 else (prepare_3d, yukawa_3d)
-        return Green("yukawa", prepare, radial, self.kappa, dim, False, logarithm_2d, self.kappa)
+        return Kernel(
+            self, dim, "yukawa", prepare, radial, logarithm_2d, self.kappa, decay=self.kappa
+        )
 
     def _in_units_of(self, length: float) -> "Yukawa":
         return Yukawa(self.kappa * length)
-
-    @property
-    def _shift(self) -> float:
-        return -(self.kappa**2)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from madbno._arrays import Array
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Kernel
 from madbno.geometry._domain import Domain
 
 # The lowest error that float64 leaves room for; a lower `tol` refines no further.
@@ -18,7 +18,7 @@ _BEST = 1e-13
 class Problem(ABC):
     """An equation on a domain, with the kind of condition on each piece of its boundary."""
 
-    equation: Equation
+    kernel: Kernel
     domain: Domain
     is_neumann: Array  # ∂u/∂n + αu is given, where α may be zero.
     alpha: Array
@@ -48,7 +48,7 @@ class Problem(ABC):
     @property
     def dtype(self) -> np.dtype[Any]:
         """Of the solutions for real data."""
-        radiates = self.domain._is_exterior and self.equation._wavenumber > 0
+        radiates = self.domain._is_exterior and self.kernel.wavenumber > 0
         return np.dtype(complex) if radiates else self.alpha.dtype
 
     def unit(self, length: Array | float, piece: Array) -> Array:
@@ -59,7 +59,7 @@ class Problem(ABC):
     def own_rate(self) -> float:
         """How fast solutions vary by themselves. A negative α guides waves of wavenumber −α."""
         guided = np.abs(self.alpha[self.alpha.real < 0]).max(initial=0.0)
-        return self.equation._rate + float(guided)
+        return self.kernel.rate + float(guided)
 
     @property
     @abstractmethod

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from madbno._arrays import Array
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Kernel
 from madbno.summation._densities import as_complex
 from madbno.summation._points import Points
 
@@ -21,7 +21,7 @@ class Samples(ABC):
     They are real parts, unless they must radiate.
     """
 
-    equation: Equation
+    kernel: Kernel
     radiates: bool
     dtype: np.dtype[np.generic]
     kept_entries: int  # Up to this size a `Reading` keeps its matrix.

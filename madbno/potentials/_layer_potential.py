@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from madbno._arrays import Array, as_targets
 from madbno._threads import blas_threads
-from madbno.equations._equation import Equation, as_equation
+from madbno.equations._equation import Equation, Kernel, kernel_of
 from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._boundary import Boundary
@@ -57,7 +57,7 @@ def layer_potential(
     """
     if not isinstance(boundary, Boundary):
         raise TypeError(f"boundary must be an operator's boundary, not {boundary!r}")
-    green = as_equation(equation)._green(boundary._domain.dim)
+    kernel = kernel_of(equation, boundary._domain.dim)
     if single is None and double is None:
         raise ValueError("give single, double or both")
     if real := cuda_precision(backend, dtype, targets, single, double):
@@ -65,8 +65,8 @@ def layer_potential(
             raise ValueError("in 3D, layer potentials run on the CPU only")
         from madbno.potentials._2d import _cuda_layers
 
-        return _cuda_layers.layer_potential(equation, boundary, targets, (single, double), real)
-    x, shape = as_targets(targets, "targets", green.dim)
+        return _cuda_layers.layer_potential(kernel, boundary, targets, (single, double), real)
+    x, shape = as_targets(targets, "targets", kernel.dim)
     given = [
         None if data is None else read_data(boundary, data, name)
         for name, data in (("single", single), ("double", double))
@@ -75,16 +75,16 @@ def layer_potential(
     with blas_threads():
         sigma, mu = (None if data is None else resolved(boundary, data, batch) for data in given)
         if isinstance(boundary, BoundaryMesh3D):
-            values = _in_3d(equation, boundary, x, (sigma, mu), backend)
+            values = _in_3d(kernel, boundary, x, (sigma, mu), backend)
         else:
             assert isinstance(boundary, BoundaryMesh2D)
             sigma = None if sigma is None else boundary._with_singular_flux(sigma)
-            values = Integrator(green, boundary, equation._rate, backend).potential(x, sigma, mu)
+            values = Integrator(kernel, boundary, backend).potential(x, sigma, mu)
     return values.reshape(batch + shape)
 
 
 def _in_3d(
-    equation: Equation,
+    kernel: Kernel,
     boundary: BoundaryMesh3D,
     x: Array,
     given: tuple[Array | None, ...],
@@ -94,5 +94,5 @@ def _in_3d(
     sigma, mu = (zero if array is None else array for array in given)
     densities = np.stack([sigma / domain._per_unit, mu], axis=1)
     tol = max(_SHARE * boundary._tol, 1e-13)
-    equation = equation._in_units_of(1 / domain._per_unit)
-    return surface_sum(equation, boundary, domain._into_frame(x), densities, tol, None, backend)
+    kernel = kernel.in_units_of(1 / domain._per_unit)
+    return surface_sum(kernel, boundary, domain._into_frame(x), densities, tol, None, backend)

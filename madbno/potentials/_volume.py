@@ -13,7 +13,7 @@ from scipy import sparse
 
 from madbno._arrays import Array, as_numbers
 from madbno._errors import place
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Kernel
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._data import Function, call, require_finite
 from madbno.geometry._domain import Domain
@@ -45,7 +45,7 @@ class Volume(ABC):
     """
 
     domain: Domain
-    equation: Equation  # In the frame.
+    kernel: Kernel  # In the frame.
     tol: float
     frequency: float  # That the nodes resolve.
 
@@ -110,7 +110,7 @@ class Source(ABC):
         """About the largest potential of each."""
 
     @abstractmethod
-    def moment(self, equation: Equation, boundary: Boundary) -> Array:
+    def moment(self, kernel: Kernel, boundary: Boundary) -> Array:
         """∫ φ f for each, with the φ of `unit_solution`."""
 
     def slivers(self, boundary: Boundary) -> Slivers | None:

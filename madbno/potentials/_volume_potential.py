@@ -18,7 +18,7 @@ from madbno._arrays import (
 )
 from madbno._errors import warn_accuracy
 from madbno._threads import blas_threads
-from madbno.equations._equation import Equation, as_equation
+from madbno.equations._equation import Equation, as_equation, kernel_of
 from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._3d._domain import Region3D
 from madbno.geometry._domain import Domain, as_domain
@@ -106,9 +106,9 @@ def volume_potential(
     assert isinstance(domain, Region2D)
     function = f if callable(f) else lambda _: f
     with blas_threads():
-        values = polar_patch_potential(equation._green(2), domain, function, x, backend).reshape(
-            exact.shape
-        )
+        values = polar_patch_potential(
+            kernel_of(equation, 2), domain, function, x, backend
+        ).reshape(exact.shape)
     axes = tuple(range(exact.ndim - len(shape), exact.ndim))
     error, size = (np.abs(a).max(axis=axes, initial=0.0) for a in (values - exact, exact))
     if (error > tol * size).any():
@@ -150,15 +150,17 @@ class VolumePotential:
         self._equation, self._tol = as_equation(equation), as_tolerance(tol)
         resolution = None if resolution is None else as_positive(resolution, "resolution")
         self._volume: Volume
-        if isinstance(domain := as_domain(domain), Region3D):
-            self._volume = Volume3D(equation, domain, self._tol, resolution, False, backend)
+        domain = as_domain(domain)
+        kernel = kernel_of(equation, domain.dim)
+        if isinstance(domain, Region3D):
+            self._volume = Volume3D(kernel, domain, self._tol, resolution, False, backend)
         else:
             assert isinstance(domain, Region2D)
-            self._volume = Volume2D(equation, domain, self._tol, resolution, False, backend)
+            self._volume = Volume2D(kernel, domain, self._tol, resolution, False, backend)
         self._targets: Any = targets
         if not (self._real and is_on_device(targets)):
             x, shape = as_targets(self.nodes if targets is None else targets, "targets", domain.dim)
-            check_phase(equation, domain._center + np.outer([-0.5, 0.5], domain._extent), x)
+            check_phase(kernel, domain._center + np.outer([-0.5, 0.5], domain._extent), x)
             self._targets = x.reshape(*shape, domain.dim).copy()
         self._shape = tuple(self._targets.shape[:-1])
         if self._real:
@@ -185,7 +187,7 @@ class VolumePotential:
             source = volume.read(f, "f", _AIM * volume.tol)
             potential = self._on_mesh if source.is_on_mesh else source.at(self._centered)
             u = potential.apply(source.modes)
-            if isinstance(source, Source2D) and self._equation._has_constant_solutions:
+            if isinstance(source, Source2D) and volume.kernel.has_constant_solutions:
                 # The logarithm was taken in the frame.
                 u += source.integral()[:, None] * (math.log(scale) / (2 * math.pi))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._jit import kernel, summing_kernel
+from madbno._jit import compiled, compiled_sum
 from madbno.solve._estimate import SIZES, Screen
 
 # Beyond this many products in a call the compressed plan is faster, for all its overhead.
@@ -79,7 +79,7 @@ def _is_plain(out: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
     )
 
 
-@kernel
+@compiled
 def _checked_product(
     matrix: Array, dirichlet: Array, tol: float, data: Array, u: Array, gradient: Array
 ) -> bool:
@@ -110,7 +110,7 @@ def _checked_product(
     return True
 
 
-@kernel
+@compiled
 def _as_real(data: Array, vectors: Array) -> None:
     """What a row, as real numbers, is multiplied by for the real and any imaginary part."""
     if vectors.shape[1] > len(data):
@@ -125,7 +125,7 @@ def _as_real(data: Array, vectors: Array) -> None:
             vectors[1, i] = data[i].imag
 
 
-@summing_kernel
+@compiled_sum
 def _dots(rows: Array, lo: int, hi: int, vectors: Array, sums: Array) -> None:
     """Four sums at a time save loads: of four rows, or both parts of two.
 
@@ -156,7 +156,7 @@ def _dots(rows: Array, lo: int, hi: int, vectors: Array, sums: Array) -> None:
         sums[j2], sums[j3] = s2, s3
 
 
-@kernel
+@compiled
 def _largest(values: Array) -> float:
     """A lower bound within √2, which passes over the NaN of points outside the domain."""
     size = 0.0
@@ -166,7 +166,7 @@ def _largest(values: Array) -> float:
     return size
 
 
-@kernel
+@compiled
 def _are_within(values: Array, bound: float) -> bool:
     for value in values:
         if not abs(value.real) + abs(value.imag) <= bound:

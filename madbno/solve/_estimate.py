@@ -98,7 +98,7 @@ class Estimator:
             np.dot(_safety.OF_SOURCES, [1, self.amplification, of_flux * crowding])
         )
         # Rounding: of sums, of the phase kr, and of the data as the problem amplifies it.
-        phase = problem.equation._rate * problem.domain._size
+        phase = problem.kernel.rate * problem.domain._size
         self._floor = floor + EPS * (30 + phase + 4 * self.amplification)
 
     def estimate(

@@ -164,10 +164,10 @@ class Particular:
     def moment(self) -> Array:
         """∫ φ f, for the φ of `unit_solution`."""
         model = self._forcing.model
-        return self._source.moment(model.problem.equation, model.boundary)[self._row]
+        return self._source.moment(model.problem.kernel, model.boundary)[self._row]
 
     def integral(self) -> Array:
         """∫ w."""
         model = self._forcing.model
-        along = by_greens_identity(model.problem.equation, model.boundary, *self.on_nodes)
+        along = by_greens_identity(model.problem.kernel, model.boundary, *self.on_nodes)
         return along + self.moment()

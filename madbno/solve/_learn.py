@@ -7,7 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array, as_count, as_finite, as_positive, as_tolerance
 from madbno._threads import blas_threads
-from madbno.equations._equation import Equation, as_equation
+from madbno.equations._equation import Equation, kernel_of
 from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._3d._domain import Region3D
 from madbno.geometry._domain import Domain, as_domain
@@ -119,13 +119,13 @@ def learn(
     if isinstance(domain, Region3D):
         if isinstance(trainer, Adam) or isinstance(sampler, RandomSources) or nodes is not None:
             raise ValueError("the paper's trainer, sampler and nodes are for domains in 2D")
-        spatial = Problem3D(as_equation(equation), domain, *conditions, tol, resolution)
+        spatial = Problem3D(kernel_of(equation, domain.dim), domain, *conditions, tol, resolution)
         with blas_threads():
             solver = learn_in_space(spatial, sampler or GradedSources(), trainer, progress)
         return Operator(solver, np.zeros(0))
 
     assert isinstance(domain, Region2D)
-    problem = Problem2D(as_equation(equation), domain, *conditions, tol, resolution)
+    problem = Problem2D(kernel_of(equation, domain.dim), domain, *conditions, tol, resolution)
     with blas_threads():
         if isinstance(trainer, Adam) or isinstance(sampler, RandomSources) or nodes is not None:
             if problem.alpha.any() or domain._is_exterior:

@@ -55,7 +55,7 @@ class Operator:
     @property
     def equation(self) -> Equation:
         """The equation."""
-        return self._model.problem.equation
+        return self._model.problem.kernel.equation
 
     @property
     def domain(self) -> Domain:

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from madbno._arrays import Array
 from madbno._storage import Record
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Equation, kernel_of
 from madbno.equations._helmholtz import Helmholtz
 from madbno.equations._laplace import Laplace
 from madbno.equations._yukawa import Yukawa
@@ -44,7 +44,7 @@ def shared_record(solver: Solver) -> Record:
     verdict = solver.verdict
     return {
         "dimension": problem.domain.dim,
-        "equation": _record_of_equation(problem.equation),
+        "equation": _record_of_equation(problem.kernel.equation),
         "problem": {
             "is_neumann": problem.is_neumann,
             "alpha": problem.alpha,
@@ -85,7 +85,7 @@ def problem_from(record: Record, kind: type[P], domain: Domain) -> P:
     """The problem in a `shared_record`."""
     problem = record["problem"]
     return kind(
-        equation=_equation_from(record["equation"]),
+        kernel=kernel_of(_equation_from(record["equation"]), domain.dim),
         domain=domain,
         is_neumann=problem["is_neumann"],
         alpha=problem["alpha"],

@@ -30,7 +30,7 @@ class Verdict:
 
 def resonance(problem: Problem, amplification: float) -> str | None:
     """A clause that names a resonance, if the amplification shows one."""
-    k = 0.0 if problem.domain._is_exterior else problem.equation._wavenumber
+    k = 0.0 if problem.domain._is_exterior else problem.kernel.wavenumber
     if amplification < _RESONANT or not (k or (problem.alpha.real < 0).any()):
         return None
     cause = (
@@ -65,7 +65,7 @@ def shortfall(problem: Problem, verdict: Verdict, amplification: float, limit: s
         cause = "float64 does not reach that tolerance on this problem"
     elif limit:
         cause += f"; {limit}"
-    elif verdict.is_global and problem.equation._wavenumber and not problem.domain._is_exterior:
+    elif verdict.is_global and problem.kernel.wavenumber and not problem.domain._is_exterior:
         cause = "The misfit is spread over the boundary, as it is when k is near a resonance"
     return (
         f"the operator reached a relative error of {verdict.error:.1e} on test data, not "

@@ -9,7 +9,7 @@ the data. Each other point then costs one short scalar product, and as much memo
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._jit import kernel
+from madbno._jit import compiled
 from madbno._memory import available_bytes, require_memory
 from madbno.learning._model import Model
 from madbno.linalg._program import Program
@@ -137,7 +137,7 @@ class _SummedTop:
         out[:] = field[:, self._row, self._point].T
 
 
-@kernel
+@compiled
 def _expand(values: Array, filled: int, sizes: Array, skeletons: Array, matrices: Array) -> None:
     """Fill the slots of `values`, (slots, b), after the first `filled`, parents first."""
     count, at, entry = values.shape[1], 0, 0
@@ -156,7 +156,7 @@ def _expand(values: Array, filled: int, sizes: Array, skeletons: Array, matrices
         filled, at, entry = filled + rest, at + rank, entry + rest * rank
 
 
-@kernel
+@compiled
 def _transpose(values: Array, slots: Array, out: Array) -> None:
     """out[b, row] = values[slots[row], b], in blocks of rows that stay in the cache."""
     for start in range(0, len(slots), 512):

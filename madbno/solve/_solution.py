@@ -190,7 +190,7 @@ class Solution:
     def __repr__(self) -> str:
         batch = f", batch={self._solved.batch}" if self._solved.batch else ""
         error = np.max(self.error, initial=0.0)
-        return f"Solution({self._model.problem.equation}{batch}, error={error:.1e})"
+        return f"Solution({self._model.problem.kernel.equation}{batch}, error={error:.1e})"
 
     @property
     def _boundary(self) -> Boundary:

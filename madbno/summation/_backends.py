@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from madbno._arrays import is_on_device
-from madbno.equations._equation import Green
+from madbno.equations._equation import Kernel
 from madbno.summation._tree import FINEST_TOL
 
 _BACKENDS = ("auto", "cpu", "tree", "cuda")
@@ -53,7 +53,7 @@ def cuda_precision(backend: str, dtype: DTypeLike, *arguments: object) -> type |
 
 
 def uses_tree(
-    backend: str, green: Green, n: int, m: int, count: int, tol: float, mutual: bool = False
+    backend: str, kernel: Kernel, n: int, m: int, count: int, tol: float, mutual: bool = False
 ) -> bool:
     """Whether to sum `count` densities from n sources to m targets with the tree.
 
@@ -62,27 +62,27 @@ def uses_tree(
     if backend != "auto" or not count:
         return backend == "tree"
     if mutual and count == 1 and tol >= FINEST_TOL:
-        return direct_seconds(green, n, m, 1) > _MUTUAL_SECONDS[green.dim, green.is_complex]
-    return tree_seconds(green, n, m, count, tol) < direct_seconds(green, n, m, count)
+        return direct_seconds(kernel, n, m, 1) > _MUTUAL_SECONDS[kernel.dim, kernel.is_complex]
+    return tree_seconds(kernel, n, m, count, tol) < direct_seconds(kernel, n, m, count)
 
 
-def direct_seconds(green: Green, n: int, m: int, count: int) -> float:
+def direct_seconds(kernel: Kernel, n: int, m: int, count: int) -> float:
     """The expected time of the direct sum."""
-    pair = _COSTS[green.dim, green.is_complex][0]
+    pair = _COSTS[kernel.dim, kernel.is_complex][0]
     # Vectors run across the targets, so very few of them run at scalar speed.
     return (
         n
         * max(m, 4)
-        * (pair + (count > 1) * (5e-10 + count * PRODUCT_SECONDS) * (1 + green.is_complex))
+        * (pair + (count > 1) * (5e-10 + count * PRODUCT_SECONDS) * (1 + kernel.is_complex))
     )
 
 
-def tree_seconds(green: Green, n: int, m: int, count: int, tol: float) -> float:
+def tree_seconds(kernel: Kernel, n: int, m: int, count: int, tol: float) -> float:
     """The expected time of the tree, its building included."""
     if tol < FINEST_TOL:
         return math.inf
-    _, setup, point = _COSTS[green.dim, green.is_complex]
-    growth = (max(-math.log10(tol), 3) / 6) ** _GROWTH[green.dim]
+    _, setup, point = _COSTS[kernel.dim, kernel.is_complex]
+    growth = (max(-math.log10(tol), 3) / 6) ** _GROWTH[kernel.dim]
     # Where one side has few points, the other's meet few neighbours and few translations.
     points = 0.3 * (n + m) + 1.4 * math.sqrt(n * m)
     return setup * growth**2 + point * growth * points * (0.15 + 0.85 * count)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._jit import inline, kernel
+from madbno._jit import compiled, inline
 from madbno.summation._pair import COINCIDENT, Vector, charge_field, dipole_field, dot
 
 # Targets in a block: their coordinates and sums stay in the L1 cache.
@@ -151,4 +151,4 @@ def direct_kernel(
                             values = out[part, row, 0 if summed else j, start:stop]
                             _unload(scratch, (_IMAGINARY if part else _REAL) + row, values)
 
-    return kernel(direct, radial.__name__ + "_" + "".join(str(int(flag)) for flag in variant))
+    return compiled(direct, radial.__name__ + "_" + "".join(str(int(flag)) for flag in variant))

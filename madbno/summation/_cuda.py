@@ -14,7 +14,7 @@ import numpy as np
 from numba import cuda
 
 from madbno._errors import warn_accuracy
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Equation, Kernel, kernel_of
 from madbno.summation._cuda_arrays import (
     DeviceArray,
     Transfer,
@@ -149,13 +149,13 @@ def point_potential(
         dim = y.shape[1] if y.ndim == 2 else 2 + (x.shape[-1:] == (3,))
         shape = x.shape[:-1] if x.shape != (0,) else (0,)
         y, x = points_on_device(y, "sources", dim), points_on_device(x, "targets", dim)
-        (n, _), m, green = y.shape, x.shape[0], equation._green(dim)
+        (n, _), m, kernel = y.shape, x.shape[0], kernel_of(equation, dim)
         batch, rows = common_batch(q, p, n, dim)
-        _check_range(equation, y, x, tol, real)
+        _check_range(kernel, y, x, tol, real)
 
         count = math.prod(batch)
         value = value_type(
-            real, green.is_complex or any(a is not None and a.dtype.kind == "c" for a in (q, p))
+            real, kernel.is_complex or any(a is not None and a.dtype.kind == "c" for a in (q, p))
         )
         q, p = (
             cuda.device_array((1,) * (1 + len(tail)), value)
@@ -168,26 +168,24 @@ def point_potential(
         if u.size:
             flags = (arrays[2] is not None, arrays[3] is not None, gradient)
             variant = Variant(dim, *flags, 1 if count == 1 else GROUP, real, value)
-            kernel = direct_kernel(green.prepare, green.radial, variant)
+            run = direct_kernel(kernel.prepare, kernel.radial, variant)
             out = u.reshape(count, m), slopes.reshape((count, m, dim) if gradient else (1, 1, 1))
             blocks = -(-m // BLOCK) * -(-count // variant.group)
-            launch(kernel, blocks, real(green.parameter), y, x, q, p, cuda.to_device(rows), *out)
+            launch(run, blocks, real(kernel.parameter), y, x, q, p, cuda.to_device(rows), *out)
             checked = out[: 1 + gradient] if real is np.float32 else ()
             if any(largest(a.reshape(1, a.size))[0] == np.inf for a in checked):
                 raise OverflowError("the sum overflows in float32; use dtype=float64")
     return (transfer.result(u), transfer.result(slopes)) if gradient else transfer.result(u)
 
 
-def _check_range(
-    equation: Equation, y: DeviceArray, x: DeviceArray, tol: float, real: type
-) -> None:
-    k = equation._rate
+def _check_range(kernel: Kernel, y: DeviceArray, x: DeviceArray, tol: float, real: type) -> None:
+    k = kernel.rate
     if not (y.size and x.size):
         return
     extent = max(float(largest(a.reshape(1, a.size))[0]) for a in (y, x))
     if extent > 1e150:
         raise ValueError("points must have coordinates below 1e+150")
-    if equation._wavenumber * extent > 1e14:
+    if kernel.wavenumber * extent > 1e14:
         raise ValueError(
             f"k × distance is {k * extent:.0e}; float64 holds no digit of such a phase"
         )

@@ -4,7 +4,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._threads import blas_threads, run_chunks
-from madbno.equations._equation import Green
+from madbno.equations._equation import Kernel
 from madbno.summation._cpu import BLOCK, Variant, direct_kernel
 from madbno.summation._densities import Densities, as_complex
 from madbno.summation._points import Points
@@ -17,7 +17,7 @@ _TILE = 192
 
 
 def direct_sum(
-    green: Green,
+    kernel: Kernel,
     sources: Points,
     targets: Points,
     densities: Densities,
@@ -30,47 +30,47 @@ def direct_sum(
     The rows are the potential and then its gradient. `real_kernel` uses Re G in place of G.
     """
     count = densities.batch
-    complex_kernel = green.is_complex and not real_kernel
+    complex_kernel = kernel.is_complex and not real_kernel
     if densities.is_complex and (count != 1 or not complex_kernel):
         both = densities.as_real()
         return as_complex(
-            direct_sum(green, sources, targets, both, gradient=gradient, real_kernel=real_kernel)
+            direct_sum(kernel, sources, targets, both, gradient=gradient, real_kernel=real_kernel)
         )
 
     split = sources.offsets is not None or targets.offsets is not None
     has_charges, has_dipoles = (array is not None for array in densities)
     flags = (has_charges, has_dipoles, gradient, 1 + complex_kernel, count == 1)
-    variant = Variant(green.dim, split, *flags)
-    out = np.zeros((variant.parts, 1 + green.dim * gradient, count, len(targets)))
+    variant = Variant(kernel.dim, split, *flags)
+    out = np.zeros((variant.parts, 1 + kernel.dim * gradient, count, len(targets)))
     if out.size and len(sources):
         run = _sum_one if count == 1 else _sum_many
-        run(green, variant, sources.rows(split), targets.rows(split), densities, out)
+        run(kernel, variant, sources.rows(split), targets.rows(split), densities, out)
     return (out[0] + 1j * out[1] if complex_kernel else out[0]).transpose(1, 0, 2)
 
 
 def kernel_matrix(
-    green: Green, sources: Points, targets: Points, *, gradient: bool = False, parts: int = 1
+    kernel: Kernel, sources: Points, targets: Points, *, gradient: bool = False, parts: int = 1
 ) -> Array:
     """G and ∇G as (parts, rows, n, m); the parts are real and imaginary."""
-    variant = Variant(green.dim, True, True, False, gradient, parts, False)
-    out = np.empty((parts, 1 + green.dim * gradient, len(sources), len(targets)))
-    _fill(green, variant, sources.rows(True), targets.rows(True), out)
+    variant = Variant(kernel.dim, True, True, False, gradient, parts, False)
+    out = np.empty((parts, 1 + kernel.dim * gradient, len(sources), len(targets)))
+    _fill(kernel, variant, sources.rows(True), targets.rows(True), out)
     return out
 
 
 def _fill(
-    green: Green, variant: Variant, sources: Array, targets: Array, out: Array, axis: int = 0
+    kernel: Kernel, variant: Variant, sources: Array, targets: Array, out: Array, axis: int = 0
 ) -> None:
     """The fields of unit charges, or of unit dipoles along an axis."""
     n = sources.shape[1]
-    dipoles = np.zeros((green.dim, n))
+    dipoles = np.zeros((kernel.dim, n))
     dipoles[axis] = 1.0
-    kernel = direct_kernel(green.prepare, green.radial, variant)
-    kernel(green.parameter, sources, targets, np.ones(n), dipoles, out, 0, targets.shape[1])
+    run = direct_kernel(kernel.prepare, kernel.radial, variant)
+    run(kernel.parameter, sources, targets, np.ones(n), dipoles, out, 0, targets.shape[1])
 
 
 def _sum_one(
-    green: Green,
+    kernel: Kernel,
     variant: Variant,
     sources: Array,
     targets: Array,
@@ -81,20 +81,20 @@ def _sum_one(
     dtype = complex if variant.parts == 2 else float
     q = np.zeros(1, dtype) if charges is None else np.array(charges[0], dtype)
     p = (
-        np.zeros((green.dim, 1), dtype)
+        np.zeros((kernel.dim, 1), dtype)
         if dipoles is None
         else np.array(dipoles[0].T, dtype, order="C")
     )
-    kernel = direct_kernel(green.prepare, green.radial, variant)
+    run = direct_kernel(kernel.prepare, kernel.radial, variant)
     run_chunks(
-        lambda lo, hi: kernel(green.parameter, sources, targets, q, p, out, lo, hi),
+        lambda lo, hi: run(kernel.parameter, sources, targets, q, p, out, lo, hi),
         targets.shape[1],
         _targets_in_a_chunk(sources.shape[1]),
     )
 
 
 def _sum_many(
-    green: Green,
+    kernel: Kernel,
     variant: Variant,
     sources: Array,
     targets: Array,
@@ -108,7 +108,7 @@ def _sum_many(
         terms.append((variant._replace(dipoles=False), 0, np.ascontiguousarray(charges)))
     if dipoles is not None:
         unit = variant._replace(charges=False)
-        terms += [(unit, a, np.ascontiguousarray(dipoles[..., a])) for a in range(green.dim)]
+        terms += [(unit, a, np.ascontiguousarray(dipoles[..., a])) for a in range(kernel.dim)]
     tiles = [(j, sources[:, j : j + _TILE].copy()) for j in range(0, sources.shape[1], _TILE)]
 
     def work(lo: int, hi: int) -> None:
@@ -117,7 +117,7 @@ def _sum_many(
         for first, tile in tiles:
             matrix = np.empty((*out.shape[:2], tile.shape[1], hi - lo))
             for term, axis, density in terms:
-                _fill(green, term, tile, block, matrix, axis)
+                _fill(kernel, term, tile, block, matrix, axis)
                 total += density[:, first : first + _TILE] @ matrix
         out[..., lo:hi] = total
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from madbno._arrays import EPS, Array, as_finite, as_points, as_targets, as_tolerance
 from madbno._errors import warn_accuracy
-from madbno.equations._equation import Equation, as_equation
+from madbno.equations._equation import Equation, Kernel, as_equation, kernel_of
 from madbno.summation._backends import cuda_precision, uses_tree
 from madbno.summation._densities import Densities, common_batch
 from madbno.summation._direct import direct_sum
@@ -68,13 +68,13 @@ def point_potential(
 
         return _cuda.point_potential(equation, arrays, gradient, tol, real)
     y, x, shape = _points(equation, sources, targets)
-    green = equation._green(y.shape[1])
+    kernel = kernel_of(equation, y.shape[1])
     batch, densities = _densities(charges, dipoles, *y.shape)
     mutual = dipoles is None and (x is y or np.array_equal(x, y))
-    if uses_tree(backend, green, len(y), len(x), densities.passes(green.is_complex), tol, mutual):
+    if uses_tree(backend, kernel, len(y), len(x), densities.passes(kernel.is_complex), tol, mutual):
         _warn_if_too_fine(tol)
-        return _shaped(Tree(green, y, x, tol).sum(densities, gradient), batch + shape)
-    rows = direct_sum(green, Points(y), Points(x), densities, gradient=gradient)
+        return _shaped(Tree(kernel, y, x, tol).sum(densities, gradient), batch + shape)
+    rows = direct_sum(kernel, Points(y), Points(x), densities, gradient=gradient)
     return _shaped([rows[:, 0], rows[:, 1:].transpose(0, 2, 1)][: 1 + gradient], batch + shape)
 
 
@@ -124,8 +124,8 @@ class PointTree:
         self._build()
 
     def _build(self) -> None:
-        green = self._equation._green(self._sources.shape[1])
-        self._tree = Tree(green, self._sources, self._targets, self._tol)
+        kernel = kernel_of(self._equation, self._sources.shape[1])
+        self._tree = Tree(kernel, self._sources, self._targets, self._tol)
 
 
 def _warn_if_too_fine(tol: float) -> None:
@@ -144,13 +144,13 @@ def _points(
     x, shape = (
         (y, y.shape[:1]) if targets is sources else as_targets(targets, "targets", y.shape[1])
     )
-    check_phase(equation, y, x)
+    check_phase(kernel_of(equation, y.shape[1]), y, x)
     return y, x, shape
 
 
-def check_phase(equation: Equation, y: Array, x: Array) -> None:
+def check_phase(kernel: Kernel, y: Array, x: Array) -> None:
     """Refuse points so many wavelengths apart that their coordinates do not fix the phase."""
-    k = equation._wavenumber
+    k = kernel.wavenumber
     if k and len(x) and len(y) and k * EPS * (max(x.max(), y.max()) - min(x.min(), y.min())) > 0.1:
         reach = max(
             max(a.max() - b.min(), b.max() - a.min()) for a, b in zip(x.T, y.T, strict=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from madbno._arrays import Array
-from madbno.equations._equation import Green
+from madbno.equations._equation import Kernel
 from madbno.summation._backends import uses_tree
 from madbno.summation._densities import Densities, as_complex
 from madbno.summation._direct import direct_sum
@@ -14,7 +14,7 @@ from madbno.summation._tree import Tree
 
 
 def fast_sum(
-    green: Green,
+    kernel: Kernel,
     sources: Points,
     targets: Points,
     densities: Densities,
@@ -30,19 +30,19 @@ def fast_sum(
     The tree takes plain coordinates, rounded at the size of the whole cloud. The targets that
     `delicate` marks are too close to a source for that, and are always summed directly.
     """
-    passes = densities.passes(green.is_complex and not real_kernel)
+    passes = densities.passes(kernel.is_complex and not real_kernel)
     options = {"gradient": gradient, "real_kernel": real_kernel}
-    if not uses_tree(backend, green, len(sources), len(targets), passes, tol):
-        return direct_sum(green, sources, targets, densities, **options)
+    if not uses_tree(backend, kernel, len(sources), len(targets), passes, tol):
+        return direct_sum(kernel, sources, targets, densities, **options)
 
     plain = np.ones(len(targets), bool) if delicate is None else ~delicate()
-    direct = direct_sum(green, sources, targets[~plain], densities, **options)
+    direct = direct_sum(kernel, sources, targets[~plain], densities, **options)
     rows = np.empty((*direct.shape[:2], len(targets)), direct.dtype)
     rows[..., ~plain] = direct
 
     # Plain coordinates stay as they are, so that near pairs have the direct sum's very terms.
     origin = sources.anchors[0] * (sources.offsets is not None or targets.offsets is not None)
-    tree = Tree(green, sources.relative_to(origin), targets[plain].relative_to(origin), tol)
+    tree = Tree(kernel, sources.relative_to(origin), targets[plain].relative_to(origin), tol)
     if real_kernel and densities.is_complex:
         fields = [as_complex(field.real) for field in tree.sum(densities.as_real(), gradient)]
     else:

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno._threads import free_threads
-from madbno.equations._equation import Green
+from madbno.equations._equation import Kernel
 from madbno.summation import _fmm
 from madbno.summation._densities import Densities, as_complex
 
@@ -32,16 +32,16 @@ def instruction_level() -> str:
 class Tree:
     """A fast multipole sum over fixed points."""
 
-    def __init__(self, green: Green, sources: Array, targets: Array, tol: float) -> None:
-        self._green, self._count = green, len(targets)
+    def __init__(self, kernel: Kernel, sources: Array, targets: Array, tol: float) -> None:
+        self._green, self._count = kernel, len(targets)
         points = len(sources) + len(targets)
-        needed = points * _BYTES_PER_POINT[green.dim] * (1 + green.is_complex)
+        needed = points * _BYTES_PER_POINT[kernel.dim] * (1 + kernel.is_complex)
         require_memory(needed, f"a tree of {points:,} points", "Take the targets in parts.")
         level, tol = _LEVELS.index(instruction_level()), max(tol, FINEST_TOL)
         self.core = None
         if len(sources) and len(targets):
-            closest = _closest_pair(sources, targets) if green.decay else 0.0
-            arguments = (green.name, green.parameter, closest, sources, targets, tol, level)
+            closest = _closest_pair(sources, targets) if kernel.decay else 0.0
+            arguments = (kernel.name, kernel.parameter, closest, sources, targets, tol, level)
             self.core = _fmm.Tree(*arguments, free_threads())
 
     def sum(self, densities: Densities, gradient: bool) -> list[Array]:

@@ -11,6 +11,7 @@ import pytest
 from cases import equation
 from numba import cuda, from_dtype, types
 
+from madbno.equations._equation import kernel_of
 from madbno.potentials._2d import _cuda_layers, _cuda_volume
 from madbno.summation import _cuda, _cuda_arrays
 from madbno.summation._cuda_compile import IS_SIMULATED
@@ -45,7 +46,7 @@ def compiled(kernel, signature, folder):
 
 
 def direct(k, variant, folder):
-    green, value = equation(k)._green(variant.dim), variant.value
+    green, value = kernel_of(equation(k), variant.dim), variant.value
     signature = (
         from_dtype(np.dtype(variant.real)),
         *[array(float, 2)] * 2,
@@ -102,7 +103,7 @@ CASES = [
 
 @pytest.mark.parametrize(("k", "is_complex", "real"), CASES)
 def test_layer_potentials(k, is_complex, real, tmp_path):
-    green, value = equation(k)._green(2), _cuda.value_type(real, is_complex)
+    green, value = kernel_of(equation(k), 2), _cuda.value_type(real, is_complex)
     tables = (array(complex, 2), *[array(float, 3)] * 3, *[array(float, 1)] * 2, array(float, 2))
     densities = [array(complex if is_complex else float, 3)] * 2
     signature = (*[types.float64] * 3, *tables, *densities, array(int, 2), array(value, 2))
@@ -113,7 +114,7 @@ def test_layer_potentials(k, is_complex, real, tmp_path):
 
 @pytest.mark.parametrize(("k", "is_complex", "real"), CASES)
 def test_volume_potentials(k, is_complex, real, tmp_path):
-    green, value = equation(k)._green(2), _cuda.value_type(real, is_complex)
+    green, value = kernel_of(equation(k), 2), _cuda.value_type(real, is_complex)
     mesh = (array(complex, 2), array(int, 2), array(float, 2), array(complex, 2), array(float, 2))
     rules = (array(float, 4), array(float, 3), array(float, 2))
     data = (

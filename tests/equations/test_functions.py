@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import madbno as mb
 from madbno.equations._bessel import hankel
 from madbno.equations._elementary import cis, decay, log, reduce_log
+from madbno.equations._equation import kernel_of
 from madbno.equations._yukawa import modified_bessel
 
 
@@ -87,3 +88,20 @@ def test_odd_wavenumbers_are_refused(k, kind, message):
 def test_equations_are_values():
     assert mb.Helmholtz(np.float32(2)) == mb.Helmholtz(2 + 0j) == mb.Helmholtz(np.array(2))
     assert len({mb.Laplace(), mb.Laplace(), mb.Helmholtz(1)}) == 2
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("equation", [mb.Laplace(), mb.Helmholtz(3), mb.Yukawa(2)], ids=repr)
+def test_a_kernel_describes_its_own_fundamental_solution(equation, dim):
+    kernel = kernel_of(equation, dim).in_units_of(0.5)
+
+    def radial(r):
+        return kernel.radial(r * r, kernel.prepare(r * r, kernel.parameter), kernel.parameter)
+
+    value, slope, bend = radial(0.7)
+    assert dim * slope + bend == pytest.approx(-kernel.shift * value, abs=1e-14)  # ΔG = −c G
+    assert isinstance(value, complex) == kernel.is_complex
+    # Far away G′ / G tends to ik − κ.
+    value, slope, _ = radial(300.0)
+    assert 300 * slope / value == pytest.approx(complex(-kernel.decay, kernel.wavenumber), abs=0.01)
+    assert kernel.rate == {"Laplace": 0, "Helmholtz": 1.5, "Yukawa": 1}[type(equation).__name__]

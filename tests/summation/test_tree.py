@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import madbno as mb
+from madbno.equations._equation import kernel_of
 from madbno.summation import _fmm
 from madbno.summation._backends import uses_tree
 from madbno.summation._tree import instruction_level
@@ -275,7 +276,7 @@ def test_ctrl_c_ends_a_long_call():
 @pytest.mark.parametrize("k", [0, 10])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_auto_takes_the_tree_for_large_sums_only(dim, k):
-    green = equation(k)._green(dim)
+    green = kernel_of(equation(k), dim)
     assert uses_tree("auto", green, 10**5, 10**5, 1, 1e-6)
     assert not uses_tree("auto", green, 200, 200, 1, 1e-6)
     assert not uses_tree("auto", green, 10, 10**6, 1, 1e-6)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from madbno._arrays import EPS, Array, dots, norms
-from madbno._jit import inline, kernel
+from madbno._jit import compiled, inline
 from madbno._threads import run_chunks
 from madbno.geometry._2d._outline import Outline
 from madbno.geometry._2d._polyline import polyline
@@ -94,7 +94,7 @@ def _chord(chords: Array, i: int) -> tuple[complex, complex]:
     return start, complex(chords[i, _END_X], chords[i, _END_Y]) - start
 
 
-@kernel
+@compiled
 def _ahead(tree: Tree, i: int, u: float, z: complex, across: bool) -> tuple[complex, float]:
     """x(u) on arc i, and how far z lies ahead of it: along the chord, or else the tangent."""
     _, chords, series, derivative = tree
@@ -107,7 +107,7 @@ def _ahead(tree: Tree, i: int, u: float, z: complex, across: bool) -> tuple[comp
     return found, ((z - found) * direction.conjugate()).real / abs(direction)
 
 
-@kernel
+@compiled
 def _project(tree: Tree, i: int, z: complex, across: bool) -> complex:
     """The point of arc i nearest to z or, if `across`, level with z along the chord."""
     chords = tree[1]
@@ -128,7 +128,7 @@ def _project(tree: Tree, i: int, z: complex, across: bool) -> complex:
     return found
 
 
-@kernel
+@compiled
 def _contains(tree: Tree, points: Array, slack: float, far: bool, inside: Array) -> None:
     """Count the chords that a ray to the right crosses, and correct for the arcs' bulges."""
     boxes, chords = tree[0], tree[1]
@@ -174,7 +174,7 @@ def _box_distance(boxes: Array, node: int, z: complex) -> float:
     return math.sqrt(dx * dx + dy * dy)
 
 
-@kernel
+@compiled
 def _nearest(tree: Tree, points: Array, found: Array) -> None:
     boxes = tree[0]
     leaves = len(boxes) // 2

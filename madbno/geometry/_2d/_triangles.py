@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from madbno._arrays import Array, frozen
-from madbno._jit import kernel
+from madbno._jit import compiled
 from madbno.polynomials._gauss import gauss
 
 
@@ -190,7 +190,7 @@ class Triangles:
         return arcs, edge.reshape(-1, 3), sign.reshape(-1, 3)
 
 
-@kernel
+@compiled
 def _mapped(corners: Array, bulge: Array, reference: Array) -> Array:
     """The points Σ λᵢ xᵢ + Σ 2i (xᵢ₊₁ − xᵢ) λᵢ λᵢ₊₁ Bᵢ(λᵢ₊₁ − λᵢ), for corners xᵢ and bulges Bᵢ."""
     top = reference.imag + 1 / 3

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from madbno._arrays import Array, norms
-from madbno._jit import inline, kernel
+from madbno._jit import compiled, inline
 from madbno._threads import run_chunks
 from madbno.geometry._3d._vectors import (
     Vector,
@@ -130,7 +130,7 @@ def _gap(box: Array, x: Vector) -> float:
     return total
 
 
-@kernel
+@compiled
 def _nearest(
     boxes: Array,
     starts: Array,
@@ -167,7 +167,7 @@ def _nearest(
                         best, found[i], local[i, 0], local[i, 1] = dot(apart, apart), t, u, v
 
 
-@kernel
+@compiled
 def _cross(
     boxes: Array,
     starts: Array,

@@ -29,10 +29,10 @@ class MappedModel(Model2D):
             np.where(is_given, given, boundary_map)
             for is_given in (~model.is_neumann, model.is_neumann)
         )
-        equation = model.problem.equation
-        green = Integrator(equation._green(2), boundary, equation._rate, "cpu")
-        values = green.potential(boundary._nodes, flux, -u).real
-        if equation._has_constant_solutions:  # G in units of the size, as the samples have it.
+        kernel = model.problem.kernel
+        layers = Integrator(kernel, boundary, "cpu")
+        values = layers.potential(boundary._nodes, flux, -u).real
+        if kernel.has_constant_solutions:  # G in units of the size, as the samples have it.
             offset = np.log(model.problem.domain._size) / (2 * np.pi)
             values += offset * (flux @ boundary._weights)[:, None]
         values = self.balanced(values)

@@ -7,6 +7,7 @@ import numpy as np
 
 from madbno import _safety
 from madbno._arrays import EPS, Array, dots
+from madbno.equations._equation import kernel_of
 from madbno.equations._laplace import Laplace
 from madbno.geometry._2d._boundary import BoundaryMesh2D, Places
 from madbno.geometry._2d._outline import outward
@@ -114,14 +115,14 @@ class Model2D(Model):
         Close to a source the flux of a sample is too sharp for the rule. That of the Laplace G is
         as sharp and integrates to zero, so φ at the source times it is taken off.
         """
-        samples, equation, domain = self.samples, self.problem.equation, self.problem.domain
+        samples, kernel, domain = self.samples, self.problem.kernel, self.problem.domain
         center, unit = domain._center, samples.per_unit
         points, velocity, weights = self.fine.rule(_FINE_ORDER)
         normals = outward(velocity).reshape(-1, 2) * weights.reshape(-1, 1)
-        phi, gradient = unit_solution(equation, domain, points.relative_to(center))
-        at_sources, _ = unit_solution(equation, domain, samples.sources.relative_to(center))
+        phi, gradient = unit_solution(kernel, domain, points.relative_to(center))
+        at_sources, _ = unit_solution(kernel, domain, samples.sources.relative_to(center))
         sites: tuple[Points, Points] = (points.scaled(unit), samples.sources.scaled(unit))
         layers = Densities(dots(gradient, normals)[None], (-unit * phi[:, None] * normals)[None])
-        solid = direct_sum(Laplace()._green(2), *sites, Densities(None, unit * normals[None]))
-        found = direct_sum(samples.green, *sites, layers, real_kernel=True)
+        solid = direct_sum(kernel_of(Laplace(), 2), *sites, Densities(None, unit * normals[None]))
+        found = direct_sum(samples.scaled_kernel, *sites, layers, real_kernel=True)
         return (found + at_sources * solid)[0, 0]

@@ -74,7 +74,7 @@ class Pairs:
         self._level = np.zeros(n)
         if problem.floats:
             self._level = boundary._weights / boundary._weights.sum()
-        elif problem.equation._has_constant_solutions:
+        elif problem.kernel.has_constant_solutions:
             self._level[self.is_neumann.argmin()] = 1.0
 
         if sites is None:
@@ -88,7 +88,7 @@ class Pairs:
         self.known, self.unknown = np.empty((2, count, n))
         for lo in range(0, count, _CHUNK):
             rows, terms = slice(lo, lo + _CHUNK), slice(_TERMS * lo, _TERMS * (lo + _CHUNK))
-            samples = Samples2D(problem.equation, sites[terms], domain._size)
+            samples = Samples2D(problem.kernel, sites[terms], domain._size)
             each = samples.each(boundary._points, gradient=True, whole=True)
             if len(each) > len(samples):  # The parts of G are −Y₀ / 4 and J₀ / 4.
                 real, imaginary = np.split(each, 2)

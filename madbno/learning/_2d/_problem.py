@@ -27,7 +27,7 @@ class Problem2D(Problem):
     def floating(self) -> Array:
         """As `Problem.floating`. An exterior floats too, since its solutions need not decay."""
         is_free = bool(self.is_neumann.all() and not self.alpha.any())
-        count = int(self.equation._has_constant_solutions and is_free)
+        count = int(self.kernel.has_constant_solutions and is_free)
         return np.ones((count, len(self.is_neumann)), bool)
 
     def in_floating(self, points: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from madbno._arrays import Array, norms
 from madbno._threads import run_chunks
-from madbno.equations._equation import Equation, Green
+from madbno.equations._equation import Kernel
 from madbno.geometry._2d._domain import Region2D
 from madbno.learning._samples import Reading, Samples
 from madbno.summation._backends import direct_seconds, tree_seconds
@@ -34,31 +34,31 @@ class Samples2D(Samples):
 
     def __init__(
         self,
-        equation: Equation,
+        kernel: Kernel,
         sources: Points,
         size: float,
         radiates: bool = False,
         sink: Points | None = None,
     ) -> None:
-        self.equation, self.sources, self.radiates, self.sink = equation, sources, radiates, sink
+        self.kernel, self.sources, self.radiates, self.sink = kernel, sources, radiates, sink
         self.size: float = size
         self.dtype = np.dtype(complex if radiates else float)
         self.per_unit = 2.0 ** -round(math.log2(size))
         self._scaled = Points.join([sources, sink] if sink else [sources]).scaled(self.per_unit)
 
     @classmethod
-    def on(cls, equation: Equation, domain: Region2D, sources: Points) -> "Samples2D":
+    def on(cls, kernel: Kernel, domain: Region2D, sources: Points) -> "Samples2D":
         """Those that suit a domain. The first source should be the deepest."""
-        sink = sources[:1] if domain._is_exterior and equation._has_constant_solutions else None
-        radiates = domain._is_exterior and equation._wavenumber > 0
-        return cls(equation, sources, domain._size, radiates, sink)
+        sink = sources[:1] if domain._is_exterior and kernel.has_constant_solutions else None
+        radiates = domain._is_exterior and kernel.wavenumber > 0
+        return cls(kernel, sources, domain._size, radiates, sink)
 
     def __len__(self) -> int:
         return len(self.sources)
 
     def at(self, sources: Points) -> "Samples2D":
         """Samples of the same kind, with other sources."""
-        return Samples2D(self.equation, sources, self.size, self.radiates, self.sink)
+        return Samples2D(self.kernel, sources, self.size, self.radiates, self.sink)
 
     @functools.cached_property
     def at_infinity(self) -> Array:
@@ -82,7 +82,12 @@ class Samples2D(Samples):
         charges = strengths
         if self.sink:
             charges = np.hstack([strengths, -strengths.sum(axis=1, keepdims=True)])
-        arguments = (self.green, self._scaled, points.scaled(self.per_unit), Densities(charges))
+        arguments = (
+            self.scaled_kernel,
+            self._scaled,
+            points.scaled(self.per_unit),
+            Densities(charges),
+        )
         rows = fast_sum(
             *arguments, tol=tol, delicate=delicate, gradient=gradient, real_kernel=not self.radiates
         )
@@ -96,9 +101,11 @@ class Samples2D(Samples):
 
         With `whole`, the imaginary parts of a complex G follow as further samples.
         """
-        parts = 1 + (self.radiates or (whole and self.green.is_complex))
+        parts = 1 + (self.radiates or (whole and self.scaled_kernel.is_complex))
         targets = points.scaled(self.per_unit)
-        matrix = kernel_matrix(self.green, self._scaled, targets, gradient=gradient, parts=parts)
+        matrix = kernel_matrix(
+            self.scaled_kernel, self._scaled, targets, gradient=gradient, parts=parts
+        )
         matrix[:, 1:] *= self.per_unit
         if self.radiates:
             matrix = matrix[:1] + 1j * matrix[1:]
@@ -110,13 +117,13 @@ class Samples2D(Samples):
         )
 
     @functools.cached_property
-    def green(self) -> Green:
+    def scaled_kernel(self) -> Kernel:
         """G, in the units of the sums."""
-        return self.equation._in_units_of(1 / self.per_unit)._green(2)
+        return self.kernel.in_units_of(1 / self.per_unit)
 
     def seconds(self, count: int, tol: float) -> float:
         """As `Samples.seconds`."""
-        sizes = (self.green, len(self), count, 100)
+        sizes = (self.scaled_kernel, len(self), count, 100)
         return min(direct_seconds(*sizes), tree_seconds(*sizes, tol)) / 100
 
     def components(self, points: Points, axis: Array | None, whole: bool = False) -> Array:
@@ -126,14 +133,14 @@ class Samples2D(Samples):
 
     def spanning(self, points: Points, axis: Array | None) -> Array:
         """As `Samples.spanning`: the near samples, and proxies for the others."""
-        x, rate = points.anchors, self.equation._rate
+        x, rate = points.anchors, self.kernel.rate
         center = (x.min(axis=0) + x.max(axis=0)) / 2
         radius: float = max(float(norms(x - center).max()), 1e-5 * self.size)
         distance = norms(self.sources.relative_to(center))
         near = distance < _NEAR * radius
         if 2.4 * rate * radius > len(self):  # Proxies would be more.
             near[:] = True
-        plain = Samples2D(self.equation, self.sources[near], self.size)
+        plain = Samples2D(self.kernel, self.sources[near], self.size)
         blocks = [plain.components(points, axis, self.radiates)] if near.any() else []
         if self.sink and axis is None:
             blocks.append(np.ones((1, len(points))))
@@ -145,7 +152,7 @@ class Samples2D(Samples):
             # A circle of unit capacity lacks the constants; one more proxy further out has them.
             offsets = np.vstack([circle, [5 * reach, 0]])
             sites = Points(np.broadcast_to(center, offsets.shape), offsets)
-            proxies = Samples2D(self.equation, sites, self.size)
+            proxies = Samples2D(self.kernel, sites, self.size)
             blocks.append(proxies.components(points, axis, whole=True))
         return np.vstack(blocks)
 

@@ -17,7 +17,7 @@ def draw_samples(sampler: Sampler | GradedSources, layout: Layout) -> Samples2D:
         sources = _graded(layout, sampler.seed)
     else:
         sources = Points(own_sources(sampler, layout.boundary))
-    return Samples2D.on(layout.problem.equation, layout.problem.domain, sources)
+    return Samples2D.on(layout.problem.kernel, layout.problem.domain, sources)
 
 
 def _graded(layout: Layout, seed: int) -> Points:

@@ -51,9 +51,9 @@ class Layout:
         digits = -math.log(self.problem.goal)
         self._depth = max(digits / _PER_DEPTH, 1.2)
         self._degree = int(np.clip(digits / _PER_DEGREE, 2, 6))
-        self._shift = self.problem.equation._shift / self.domain._per_unit**2
+        self._kernel = self.problem.kernel.in_units_of(1 / self.domain._per_unit)
         # A decaying source has a narrower footprint, and must lie deeper.
-        decay = math.sqrt(max(-self._shift, 0)) * self.problem.spacing / _PER_DEPTH
+        decay = self._kernel.decay * self.problem.spacing / _PER_DEPTH
         self._depth /= math.hypot(1, decay) - decay
         self.creases = Creases(fineness)
         self._edges = [(e, e.levels(self._depth)) for e in edges_of(fineness, self.creases)]
@@ -243,15 +243,18 @@ class Layout:
     def _at_sphere(self, index: int, is_deep: bool) -> Array:
         """A second radius also gives the harmonics for which the first is resonant."""
         (center, radius, sign, _), degree = self.domain._spheres[index], self.fineness.grids[index]
-        count, shift = (degree + 1) ** 2, self._shift * radius**2
+        count = (degree + 1) ** 2
+        waves = self._kernel.wavenumber**2 * radius**2
+        damping = self._kernel.decay**2 * radius**2
         # The digits by which the highest harmonic of a source has faded, against the lowest.
-        depths = np.linspace(0, 1.2 if shift >= 0 else 2.5, 240)
-        squares = shift * np.exp(2 * sign * depths)
-        fading = np.sqrt(np.maximum(degree**2 - squares, 0)) - np.sqrt(np.maximum(-squares, 0))
-        digits = np.cumsum(fading + 0.1 * degree * (shift > 0)) * depths[1]
+        depths = np.linspace(0, 2.5 if damping else 1.2, 240)
+        growth = np.exp(2 * sign * depths)
+        fading = np.sqrt(np.maximum(degree**2 - (waves - damping) * growth, 0))
+        fading -= np.sqrt(damping * growth)
+        digits = np.cumsum(fading + (0.1 * degree if waves else 0.0)) * depths[1]
         depth = float(np.interp(-math.log(self.problem.goal) + 1, digits, depths))
         if is_deep:
-            depth, count = depth + min(depth, 2 / math.sqrt(abs(shift) + 1)), count // 8
+            depth, count = depth + min(depth, 2 / math.sqrt(waves + damping + 1)), count // 8
         return center + radius * math.exp(sign * depth) * spiral(count)
 
     def _with_room(self, lines: list[Line]) -> tuple[Array, Array, Array]:

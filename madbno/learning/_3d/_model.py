@@ -85,15 +85,15 @@ class Model3D(Model):
     @functools.cached_property
     def integrals(self) -> Array:
         """As `Model.integrals`."""
-        equation, domain = self.problem.equation, self.problem.domain
+        kernel, domain = self.problem.kernel, self.problem.domain
         # φ is a constant, a square, or a short series.
-        waves = abs(equation._shift) * domain._size**2
+        waves = kernel.rate**2 * domain._size**2
         boundary = self._for_degree(0 if waves > 4 else 2 if not waves else 8)
-        phi, gradient = unit_solution(equation, domain, boundary._x / domain._per_unit)
+        phi, gradient = unit_solution(kernel, domain, boundary._x / domain._per_unit)
         return self._tested(boundary, dots(gradient, boundary._normals)[None], -phi[None])[:, 0]
 
     def _for_degree(self, degree: int) -> BoundaryMesh3D:
-        domain, rate = self.problem.domain, self.problem.equation._rate
+        domain, rate = self.problem.domain, self.problem.kernel.rate
         return BoundaryMesh3D._for_polynomials(
             domain, degree, rate / domain._per_unit, self.problem.tol
         )
@@ -101,10 +101,10 @@ class Model3D(Model):
     def _tested(self, boundary: BoundaryMesh3D, sigma: Array, mu: Array) -> Array:
         """∮ (σ u + μ ∂u/∂n) ds for every sample u, as (s, b), given σ and μ (b, n)."""
         problem, samples, unit = self.problem, self.samples, self.problem.domain._per_unit
-        equation = problem.equation._in_units_of(1 / unit)
+        kernel = problem.kernel.in_units_of(1 / unit)
         densities = np.stack([sigma / unit, mu], axis=1)
         found = tested(
-            equation,
+            kernel,
             boundary,
             samples.charges,
             densities,

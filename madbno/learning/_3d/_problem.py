@@ -58,9 +58,7 @@ class Problem3D(Problem):
     def floating(self) -> Array:
         """As `Problem.floating`."""
         is_free = self.is_neumann & (self.alpha == 0)
-        if self.domain._is_exterior or not (
-            self.equation._has_constant_solutions and is_free.any()
-        ):
+        if self.domain._is_exterior or not (self.kernel.has_constant_solutions and is_free.any()):
             return np.zeros((0, len(is_free)), bool)
         body = self.domain._piece_bodies
         return np.setdiff1d(body, body[~is_free])[:, None] == body
@@ -81,7 +79,7 @@ class Problem3D(Problem):
         """The frequency that the equation and the user's resolution call for."""
         wanted = 2 * np.pi / self.resolution if self.resolution else 0.0
         # Along the boundary a decaying solution need not vary as fast as it decays.
-        own = self.own_rate * (0.5 if self.equation._shift < 0 else 1.0)
+        own = self.own_rate * (0.5 if self.kernel.decay else 1.0)
         return max(wanted, own) / self.domain._per_unit
 
     @property
@@ -184,12 +182,12 @@ def _degree(problem: Problem3D, index: int) -> int:
     domain, digits = problem.domain, -math.log(problem.goal)
     center, radius, _, _ = domain._spheres[index]
     phase = problem.asked * radius
-    if problem.equation._shift < 0 and not problem.resolution:
+    if problem.kernel.decay and not problem.resolution:
         phase = min(phase, 3 * math.sqrt(phase))
     degree = max(4 + 1.1 * digits, phase + 1.15 * digits ** (2 / 3) * phase ** (1 / 3) + 2)
-    if problem.equation._shift < 0:  # A decaying source lights up only so much of a sphere.
+    if problem.kernel.decay:  # A decaying source lights up only so much of a sphere.
         degree = max(
-            degree, 1.6 * math.sqrt(problem.equation._rate / domain._per_unit * radius * digits)
+            degree, 1.6 * math.sqrt(problem.kernel.rate / domain._per_unit * radius * digits)
         )
     others = [s for i, s in enumerate(domain._spheres) if i != index]
     # The images of two spheres gather where cosh μ is this, and harmonics fall as exp(−μ n).

@@ -35,8 +35,8 @@ class Samples3D(Samples):
     kept_entries = 2**26
 
     def __init__(self, problem: Problem3D, charges: Charges) -> None:
-        self.equation, self.domain = problem.equation, problem.domain
-        self.radiates = self.domain._is_exterior and self.equation._wavenumber > 0
+        self.kernel, self.domain = problem.kernel, problem.domain
+        self.radiates = self.domain._is_exterior and self.kernel.wavenumber > 0
         self.dtype = problem.dtype
         self.charges, self._goal = charges, problem.goal
         self.scale, self.mix = np.ones(charges.count), np.zeros((0, 0))
@@ -124,8 +124,8 @@ class Samples3D(Samples):
         directions = reading.normals * (is_flux * domain._per_unit)[:, None]
         targets, order = np.column_stack([x, directions, factor.real]), in_blocks(x, BLOCK)
         tols = (max(_ON_LINES * self._goal, 1e-14), max(_ON_TRIANGLES * self._goal, 1e-10))
-        equation = self.equation._in_units_of(1 / domain._per_unit)
-        apply = fields(equation, self.charges, 1 + self.radiates, tols, domain._skin)
+        kernel = self.kernel.in_units_of(1 / domain._per_unit)
+        apply = fields(kernel, self.charges, 1 + self.radiates, tols, domain._skin)
 
         def read(chosen: Array) -> Array:
             parts = apply(chosen)

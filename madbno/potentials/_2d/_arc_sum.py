@@ -7,9 +7,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array
-from madbno._jit import kernel
+from madbno._jit import compiled
 from madbno._threads import run_chunks
-from madbno.equations._equation import Green
+from madbno.equations._equation import Kernel
 from madbno.geometry._2d._triangles import Arcs, as_plane_points
 from madbno.polynomials._gauss import gauss, interpolation
 from madbno.potentials._2d._cauchy import correction_kernel, rule_table
@@ -28,7 +28,7 @@ DELICATE, _MOST_RULES = 1.5e-4, 3
 class Summing:
     """What is summed, how well, and where."""
 
-    green: Green
+    kernel: Kernel
     tol: float
     real_kernel: bool
     backend: str = "auto"
@@ -76,10 +76,10 @@ class ArcSum:
         arc, self._target = _near_pairs(arcs, order, summing.tol, targets, around)
         self._starts = np.searchsorted(arc, np.arange(len(arcs) + 1))
         self._weights, closest = np.empty((len(arc), 2 * order)), np.empty(len(arc))
-        green, z = summing.green, targets[self._target]
+        kernel, z = summing.kernel, targets[self._target]
         rows = np.stack([nodes.real, nodes.imag, velocity.real, velocity.imag], axis=1)
-        shape = (green.parameter, rule_table(order), arcs.start, arcs.end, arcs.bulge, rows)
-        correct = correction_kernel(green.logarithm, green.name)
+        shape = (kernel.parameter, rule_table(order), arcs.start, arcs.end, arcs.bulge, rows)
+        correct = correction_kernel(kernel.logarithm, kernel.name)
         run_chunks(
             lambda lo, hi: correct(
                 *shape, arc[lo:hi], z[lo:hi], self._weights[lo:hi], closest[lo:hi]
@@ -109,7 +109,7 @@ class ArcSum:
         charges = (sigma * gauss(self._order)[1]).reshape(count, -1)
         dipoles = (-mu[..., None] * self._normals).reshape(count, -1, 2)
         values = fast_sum(
-            summing.green,
+            summing.kernel,
             self._sources,
             self._targets,
             Densities(charges, dipoles),
@@ -133,7 +133,7 @@ class ArcSum:
     def matrix(self) -> Array:
         """The real part of `apply`, as (arcs, 2 × order, m): σ's nodes and then μ's."""
         order, count = self._order, len(self._targets)
-        g = kernel_matrix(self._summing.green, self._sources, self._targets, gradient=True)[0]
+        g = kernel_matrix(self._summing.kernel, self._sources, self._targets, gradient=True)[0]
         g = g.reshape(3, -1, order, count)
         double = g[1] * self._normals[..., :1] + g[2] * self._normals[..., 1:]
         matrix = np.concatenate([g[0] * gauss(order)[1][:, None], double], axis=1)
@@ -164,7 +164,7 @@ def _near_pairs(
     return arc[near], target[near]
 
 
-@kernel
+@compiled
 def _weigh(weights: Array, starts: Array, densities: Array, out: Array, lo: int, hi: int) -> None:
     for arc in range(lo, hi):
         first, last = starts[arc], starts[arc + 1]
@@ -176,7 +176,7 @@ def _weigh(weights: Array, starts: Array, densities: Array, out: Array, lo: int,
             np.dot(weights[first:last], densities[arc], out[first:last])
 
 
-@kernel
+@compiled
 def _gathered(rows: Array, target: Array, count: int) -> Array:
     out = np.zeros((count, rows.shape[1]))
     for pair in range(len(target)):

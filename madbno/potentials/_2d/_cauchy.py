@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from madbno._arrays import Array, frozen
-from madbno._jit import inline, kernel
+from madbno._jit import compiled, inline
 from madbno.equations._elementary import log, reduce_log
 from madbno.polynomials._gauss import gauss, to_legendre
 
@@ -107,7 +107,7 @@ def study_pair(
 
 @inline
 def corrected(scratch: Array, j: int, logarithm: tuple[float, float]) -> tuple[float, float]:
-    """What to add to the weights of σ and of μ at a node, given `Green.logarithm` there."""
+    """What to add to the weights of σ and of μ at a node, given `Kernel.logarithm` there."""
     missed, across = scratch[_LOGARITHM, j], -scratch[_U_IMAGINARY, j] * scratch[_R2, j]
     return logarithm[0] * missed, logarithm[1] * across * missed + scratch[_DOUBLE, j]
 
@@ -138,10 +138,10 @@ def correction_kernel(logarithm: Callable[..., Any], name: str) -> Callable[...,
                 factors = logarithm(scratch[_R2, j], parameter)
                 out[pair, j], out[pair, n + j] = corrected(scratch, j, factors)
 
-    return kernel(corrections, name)
+    return compiled(corrections, name)
 
 
-@kernel
+@compiled
 def windings(start: Array, end: Array, bulge: Array, arcs: Array, signs: Array, z: Array) -> Array:
     """How often each closed curve, a row of `arcs` and their directions, winds round its point."""
     turns = np.zeros(len(z))

@@ -13,7 +13,7 @@ import numpy as np
 from numba import cuda
 
 from madbno._arrays import is_on_device
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Kernel
 from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._data import read_data
 from madbno.geometry._scan import resolved
@@ -141,16 +141,16 @@ def layer_kernel(
 
 
 def layer_potential(
-    equation: Equation,
+    kernel: Kernel,
     boundary: BoundaryMesh2D,
     targets: Any,
     densities: tuple[Any, Any],
     real: type,
 ) -> Any:
     """The public function, for targets and densities on the host or the device."""
-    transfer, green, domain = Transfer(targets, *densities), equation._green(2), boundary._domain
-    integrator = Integrator(green, boundary, equation._rate, "cpu")
-    warn_of_single(real, boundary._tol, equation._rate * domain._size)
+    transfer, domain = Transfer(targets, *densities), boundary._domain
+    integrator = Integrator(kernel, boundary, "cpu")
+    warn_of_single(real, boundary._tol, kernel.rate * domain._size)
     count, order, far = len(boundary._panels), boundary._order, integrator.rules[0]
     with transfer.running():
         x = given(targets, "targets")
@@ -160,7 +160,7 @@ def layer_potential(
             for data, name in zip(densities, ("single", "double"), strict=True)
         ]
         batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-        value = value_type(real, green.is_complex or any(a.dtype.kind == "c" for a in arrays))
+        value = value_type(real, kernel.is_complex or any(a.dtype.kind == "c" for a in arrays))
         out = cuda.device_array(batch + shape, value)
         if not out.size:
             return transfer.result(out)
@@ -197,9 +197,9 @@ def layer_potential(
         )
         flat = out.reshape(math.prod(batch), x.shape[0])
         launch(
-            layer_kernel(green.prepare, green.radial, real, value),
+            layer_kernel(kernel.prepare, kernel.radial, real, value),
             -(-flat.shape[1] // BLOCK) * -(-flat.shape[0] // GROUP),
-            green.parameter,
+            kernel.parameter,
             domain._rounding,
             float(domain._is_exterior),
             *(cuda.to_device(np.array(table, order="C")) for table in tables),

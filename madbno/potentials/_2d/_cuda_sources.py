@@ -46,9 +46,7 @@ class CudaVolume:
         """The potential. `aim` and `check` are the host's for a source."""
         volume, transfer = self._volume, Transfer(self._given, f)
         domain = volume.domain
-        warn_of_single(
-            self._real, self._tol, volume.equation._rate * domain._size * domain._per_unit
-        )
+        warn_of_single(self._real, self._tol, volume.kernel.rate * domain._size * domain._per_unit)
         with transfer.running():
             targets, potential = self._on_this_device()
             source, nodes = None, volume.elements.nodes
@@ -68,7 +66,7 @@ class CudaVolume:
                     potential = CudaPotential(volume, source.reduction, targets, self._real)
 
             value = value_type(
-                self._real, volume.summing.green.is_complex or modes.dtype.kind == "c"
+                self._real, volume.summing.kernel.is_complex or modes.dtype.kind == "c"
             )
             results = [
                 cuda.device_array(batch + self._shape + tail, value)

@@ -191,7 +191,7 @@ class CudaPotential:
 
     def apply(self, modes: DeviceArray | Array, component: int, out: DeviceArray) -> None:
         """Write one component of the true potential to `out`, which is (b, m, 1) or (b, m, 2)."""
-        volume, green = self._volume, self._volume.summing.green
+        volume, kernel = self._volume, self._volume.summing.kernel
         if isinstance(modes, np.ndarray):
             flat = _flat(self._reduction.on_sides(modes.real, component))
             if np.iscomplexobj(modes):
@@ -202,16 +202,14 @@ class CudaPotential:
                 modes, self._to_layers(component), cuda.to_device(np.arange(modes.shape[1]))
             )
         unit = volume.domain._per_unit
-        offset = math.log(unit) / (2 * math.pi) if volume.equation._has_constant_solutions else 0.0
-        numbers = [green.parameter, offset, unit if component else 1, unit, *volume.domain._center]
-        kernel = volume_kernel(
-            green.prepare, green.radial, green.logarithm, self._real, out.dtype.type
+        offset = math.log(unit) / (2 * math.pi) if volume.kernel.has_constant_solutions else 0.0
+        numbers = [kernel.parameter, offset, unit if component else 1, unit, *volume.domain._center]
+        run = volume_kernel(
+            kernel.prepare, kernel.radial, kernel.logarithm, self._real, out.dtype.type
         )
         blocks = -(-out.shape[1] // BLOCK) * -(-out.shape[0] // GROUP)
         given = cuda.to_device(np.array([*numbers, self._reduction.top + 1], float))
-        launch(
-            kernel, blocks, given, *self._tables, self._targets, layers, out, max(component - 1, 0)
-        )
+        launch(run, blocks, given, *self._tables, self._targets, layers, out, max(component - 1, 0))
 
     @functools.cached_property
     def _fits(self) -> tuple[DeviceArray, DeviceArray]:

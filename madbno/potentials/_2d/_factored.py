@@ -12,7 +12,7 @@ from scipy.linalg import lapack, qr, solve_triangular, svd
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array
-from madbno._jit import kernel
+from madbno._jit import compiled
 from madbno.geometry._2d._triangles import as_plane_points
 from madbno.linalg._program import Program
 from madbno.polynomials import _triangle
@@ -156,7 +156,7 @@ def _products(blocks: list[Block], rows: Array) -> Array:
     return out
 
 
-@kernel
+@compiled
 def _merged(first: Array, position: Array, second: Array, target: Array) -> Array:
     """first[:, position], with `second` added at the columns `target`."""
     out = np.empty((len(first), len(position)))

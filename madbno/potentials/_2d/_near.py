@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from madbno._arrays import EPS, Array
-from madbno._jit import inline, kernel
+from madbno._jit import compiled, inline
 
 # An interval is integrated once the target is this many of its lengths from its middle. The
 # 16-point rule then converges as 3.7⁻³².
@@ -110,4 +110,4 @@ def moment_kernel(prepare: Callable[..., Any], radial: Callable[..., Any]) -> Ca
             x = complex(targets[pair, 0], targets[pair, 1])
             add_moments(parameter, shape, x, legendre, stack, moments[pair], found[pair])
 
-    return kernel(moments_near, radial.__name__)
+    return compiled(moments_near, radial.__name__)

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from madbno._arrays import Array, dots, norms
 from madbno._threads import run_chunks
-from madbno.equations._equation import Green
+from madbno.equations._equation import Kernel, kernel_of
 from madbno.equations._laplace import Laplace
 from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._2d._outline import outward
@@ -50,13 +50,13 @@ class _Rule:
         )
 
     def sum(
-        self, green: Green, x: Array, sigma: Array | None, mu: Array | None, backend: str = "cpu"
+        self, kernel: Kernel, x: Array, sigma: Array | None, mu: Array | None, backend: str = "cpu"
     ) -> Array:
         """The potential, as this rule gives it."""
         charges = None if sigma is None else self.weighted(sigma)
         dipoles = None if mu is None else self.weighted(mu)[..., None] * self.normals.reshape(-1, 2)
         return fast_sum(
-            green,
+            kernel,
             self.points,
             Points(x),
             Densities(charges, dipoles),
@@ -68,17 +68,15 @@ class _Rule:
 class Integrator:
     """A sum over plain rules, in which each near panel's share is replaced by its integral."""
 
-    def __init__(
-        self, green: Green, boundary: BoundaryMesh2D, wavenumber: float, backend: str
-    ) -> None:
+    def __init__(self, kernel: Kernel, boundary: BoundaryMesh2D, backend: str) -> None:
         self._backend = backend
-        self._green, self._boundary, self._center = green, boundary, boundary._domain._center
+        self._green, self._boundary, self._center = kernel, boundary, boundary._domain._center
         panels = boundary._panels
         self._middles = panels.at(np.array([0.5]))[0].relative_to(self._center)
         self.lengths = panels.lengths()
-        if wavenumber * self.lengths.max() > 12:
+        if kernel.rate * self.lengths.max() > 12:
             raise ValueError(
-                f"the boundary's panels are too long for k = {wavenumber:g}; use the boundary of "
+                f"the boundary's panels are too long for k = {kernel.rate:g}; use the boundary of "
                 "an operator that was learned for this wavenumber"
             )
         self.rules = [_Rule(boundary, order) for order in (FAR_ORDER, FAR_ORDER + 1)]
@@ -168,7 +166,9 @@ class Integrator:
         closest = by_distance[np.diff(target[by_distance], prepend=-1) > 0]
         closest = closest[found[closest, 2] < TOUCHING * self.lengths[panel[closest]]]
         touching = target[closest]
-        spoilt = rule.sum(Laplace()._green(2), x[touching], None, np.ones((1, len(boundary))))[0]
+        spoilt = rule.sum(kernel_of(Laplace(), 2), x[touching], None, np.ones((1, len(boundary))))[
+            0
+        ]
         spoilt += (gather @ (found[:, 0] - plain_angle / (2 * np.pi)))[touching]
         spoilt += boundary._domain.contains(x[touching]) - float(boundary._domain._is_exterior)
         there = boundary._interpolation(panel[closest], (found[closest, 1] + 1) / 2) @ mu.T
@@ -176,18 +176,16 @@ class Integrator:
         return values
 
     def _moments(self, x: Array, panel: Array) -> tuple[Array, Array]:
-        green = self._green
+        kernel = self._green
         moments = np.zeros(
-            (len(x), 2, self._boundary._order), complex if green.is_complex else float
+            (len(x), 2, self._boundary._order), complex if kernel.is_complex else float
         )
         found = np.zeros((len(x), 3))
         relative = -self._origins[panel].relative_to(x)
-        shape = (green.parameter, self.position, self.velocity, *gauss(16))
-        kernel = moment_kernel(green.prepare, green.radial)
+        shape = (kernel.parameter, self.position, self.velocity, *gauss(16))
+        run = moment_kernel(kernel.prepare, kernel.radial)
         run_chunks(
-            lambda lo, hi: kernel(
-                *shape, panel[lo:hi], relative[lo:hi], moments[lo:hi], found[lo:hi]
-            ),
+            lambda lo, hi: run(*shape, panel[lo:hi], relative[lo:hi], moments[lo:hi], found[lo:hi]),
             len(x),
             256,
         )

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from madbno._arrays import Array
-from madbno.equations._equation import Green
+from madbno.equations._equation import Kernel
 from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._2d._triangles import as_complex_points, as_plane_points
 from madbno.geometry._2d._triangulation import meshed
@@ -34,7 +34,7 @@ def seven_point_rule() -> tuple[Array, Array]:
 
 
 def polar_patch_potential(
-    green: Green, domain: Region2D, f: Function, targets: Array, backend: str
+    kernel: Kernel, domain: Region2D, f: Function, targets: Array, backend: str
 ) -> Array:
     """∫ G f at targets (m, 2), as (b, m)."""
     scale = domain._per_unit
@@ -44,7 +44,7 @@ def polar_patch_potential(
     weights = (triangles.area[:, None] * triangles.stretch(local) * share).ravel() / scale**2
     charges, x = _sampled(domain, f, nodes) * weights, targets - domain._center
     values = fast_sum(
-        green, Points(nodes), Points(x), Densities(charges), tol=1e-6, backend=backend
+        kernel, Points(nodes), Points(x), Densities(charges), tol=1e-6, backend=backend
     )[:, 0]
 
     # Within the patch the plain rule keeps G at its value on the rim, and polar nodes add the rest.
@@ -53,7 +53,7 @@ def polar_patch_potential(
     r = radius * ((t + 1) / 2) ** 1.5
     rays = np.exp(2j * np.pi * (np.arange(_RAYS) + 0.5) / _RAYS)
     polar = (
-        (_at(green, r) - _at(green, np.array([radius])))
+        (_at(kernel, r) - _at(kernel, np.array([radius])))
         * r**2
         * (1.5 * w / (t + 1))
         * 2
@@ -63,8 +63,8 @@ def polar_patch_potential(
     for first in range(0, len(x), 4096):
         part = z[first : first + 4096]
         target, node = around.pairs(part, np.full(len(part), radius))
-        excess = _at(green, np.abs(part[target] - as_complex_points(nodes[node]))) - _at(
-            green, np.array([radius])
+        excess = _at(kernel, np.abs(part[target] - as_complex_points(nodes[node]))) - _at(
+            kernel, np.array([radius])
         )
         np.subtract.at(values.T, first + target, (charges[:, node] * excess).T)
         points = as_plane_points((part[:, None, None] + rays[:, None] * r).ravel())
@@ -73,10 +73,10 @@ def polar_patch_potential(
     return values
 
 
-def _at(green: Green, r: Array) -> Array:
+def _at(kernel: Kernel, r: Array) -> Array:
     """G(r), and 0 for r = 0, as the sums have it."""
     on_axis = Points(np.column_stack([r, 0 * r]))
-    return direct_sum(green, Points(np.zeros((1, 2))), on_axis, Densities(np.ones((1, 1))))[0, 0]
+    return direct_sum(kernel, Points(np.zeros((1, 2))), on_axis, Densities(np.ones((1, 1))))[0, 0]
 
 
 def _sampled(domain: Region2D, f: Function, centered: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._jit import kernel
+from madbno._jit import compiled
 from madbno._threads import run_chunks
 from madbno.geometry._2d._triangles import Triangles
 from madbno.polynomials import _triangle
@@ -64,7 +64,7 @@ def evaluate_each(p: Array, local: Array) -> Array:
     return evaluate(p, starts, local.ravel()).reshape(len(p), *local.shape)
 
 
-@kernel
+@compiled
 def _horner(p: Array, starts: Array, xi: Array, eta: Array, out: Array, lo: int, hi: int) -> None:
     inner, size = np.empty(_BLOCK), p.shape[2]
     triangle = np.searchsorted(starts, lo, side="right") - 1

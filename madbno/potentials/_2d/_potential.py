@@ -135,7 +135,7 @@ class Potential:
         """One component, (b, m), for modes (b, triangles, modes)."""
         if np.iscomplexobj(modes):
             return as_complex(self.apply(np.concatenate([modes.real, modes.imag]), component))
-        is_complex = self.summing.green.is_complex and not self.summing.real_kernel
+        is_complex = self.summing.kernel.is_complex and not self.summing.real_kernel
         values = np.empty((len(modes), len(self.targets)), complex if is_complex else float)
         each = modes.shape[1] * (self.reduction.top + 1) ** 2 + self.sides.pairs + len(self.targets)
         step = max(1, _CHUNK_VALUES // each)

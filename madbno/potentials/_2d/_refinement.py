@@ -84,7 +84,7 @@ def refined(
         return fitted, size, spread.sum(axis=1)
     charges = residual.integrals(is_rough.max(axis=0))
     centers = as_plane_points(triangles.corners.mean(axis=1))
-    return fitted, size, total_spread(spread, is_rough, charges, centers, volume.equation._rate)
+    return fitted, size, total_spread(spread, is_rough, charges, centers, volume.kernel.rate)
 
 
 def size_of_potential(volume: Meshed, elements: Elements, values: Array) -> Array:
@@ -100,7 +100,7 @@ def size_of_potential(volume: Meshed, elements: Elements, values: Array) -> Arra
         [elements.triangles[np.argsort(-share)[:12]], first[:: 1 + len(first) // 20]]
     )
     potential = direct_sum(
-        volume.summing.green,
+        volume.summing.kernel,
         Points(as_plane_points(elements.nodes.ravel())),
         Points(as_plane_points(places.map(np.array([0.031 + 0.017j]))[:, 0])),
         Densities(charges.reshape(len(charges), elements.nodes.size)),

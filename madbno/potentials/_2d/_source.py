@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from madbno._arrays import Array
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Kernel
 from madbno.geometry._2d._triangles import as_complex_points, as_plane_points
 from madbno.geometry._boundary import Boundary
 from madbno.potentials._2d._elements import Elements
@@ -40,11 +40,11 @@ class Source2D(Source):
             return self.peak
         return size_of_potential(self.volume, self.elements, self.values)
 
-    def moment(self, equation: Equation, boundary: Boundary) -> Array:
+    def moment(self, kernel: Kernel, boundary: Boundary) -> Array:
         """As `Source.moment`."""
         domain = self.volume.domain
         centered = as_plane_points(self.elements.nodes) / domain._per_unit
-        return self.integral(unit_solution(equation, domain, centered)[0])
+        return self.integral(unit_solution(kernel, domain, centered)[0])
 
     def integral(self, factor: Array | float = 1.0) -> Array:
         """∫ f times a factor that is given at the nodes."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array, frozen
 from madbno._memory import require_memory
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Kernel
 from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._2d._meshing import order_for
 from madbno.geometry._2d._triangles import Triangles, as_complex_points, as_plane_points
@@ -43,7 +43,7 @@ class Meshed(Volume):
 
     def __init__(
         self,
-        equation: Equation,
+        kernel: Kernel,
         domain: Region2D,
         tol: float,
         resolution: float | None,
@@ -53,17 +53,17 @@ class Meshed(Volume):
     ) -> None:
         self._gain = gain
         self.domain, self.tol = domain, float(np.clip(tol, _BEST, 1e-3))
-        self.equation = equation._in_units_of(1 / domain._per_unit)
+        self.kernel = kernel.in_units_of(1 / domain._per_unit)
         self._particular, self._backend = particular, backend
         asked = 2 * np.pi / resolution if resolution else 0.0
         # Near corrections multiply by a regular solution, which must not grow much along a side.
-        own = (1.6 if equation._wavenumber else 2.5) * equation._rate
+        own = (1.6 if kernel.wavenumber else 2.5) * kernel.rate
         self.frequency = max(_FREQUENCY / domain._size, own, asked)
 
     @functools.cached_property
     def summing(self) -> Summing:
         """How the sides are summed."""
-        return Summing(self.equation._green(2), self.tol, self._particular, self._backend)
+        return Summing(self.kernel, self.tol, self._particular, self._backend)
 
     @functools.cached_property
     def elements(self) -> Elements:
@@ -107,7 +107,7 @@ class Meshed(Volume):
         ghosts = Ghosts.none(triangles, degree)
         if self.summing.real_kernel:
             ghosts = ghosts_of(self.domain, triangles, degree)
-        return Reduction(triangles, ghosts, degree, self.equation._shift)
+        return Reduction(triangles, ghosts, degree, self.kernel.shift)
 
     def potential(self, reduction: Reduction, centered: Array) -> Potential:
         """At points (m, 2) that are given relative to the domain's centre."""

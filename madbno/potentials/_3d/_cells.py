@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Kernel
 from madbno.geometry._3d._tetrahedra import FACES, volumes
 from madbno.geometry._3d._vectors import areas, units
 from madbno.polynomials import _simplex
@@ -28,7 +28,7 @@ _NO_RULE = np.zeros((0, 2)), np.zeros(0)
 
 
 def cell_potential(
-    equation: Equation,
+    kernel: Kernel,
     corners: Array,
     degree: int,
     modes: Array,
@@ -38,7 +38,7 @@ def cell_potential(
     backend: str,
 ) -> Array:
     """One component, (b, m), for modes (b, tetrahedra, modes)."""
-    green, (local, weights) = equation._green(3), _simplex.rule(3, degree)
+    local, weights = _simplex.rule(3, degree)
     y = _simplex.mapped(corners, local)
     charges = modes @ (_simplex.modes(local, degree).T * weights) * volumes(corners)[:, None]
     distance, node = KDTree(y.reshape(-1, 3)).query(x, distance_upper_bound=_ON_A_NODE)
@@ -46,21 +46,21 @@ def cell_potential(
     x[distance < _ON_A_NODE] = y.reshape(-1, 3)[node[distance < _ON_A_NODE]]
     sites = Points(y.reshape(-1, 3)), Points(x)
     densities = Densities(charges.reshape(len(modes), -1))
-    found = fast_sum(green, *sites, densities, tol=tol, backend=backend, gradient=component > 0)[
+    found = fast_sum(kernel, *sites, densities, tol=tol, backend=backend, gradient=component > 0)[
         :, component
     ]
 
-    top = degree + 2 if not equation._shift else degree + 4 + degree % 2
+    top = degree + 2 if not kernel.shift else degree + 4 + degree % 2
     top += top == 7
     ratio = max(1.5, (1e-3 / tol) ** (1 / (_simplex.exactness(3, degree) + 1)))
     for cell, target in near_pairs(corners, x, ratio, 8 * _simplex.count(2, top)):
         cells, starts, cell = np.unique(cell, return_index=True, return_inverse=True)
         own, gradients = corners[cells], np.linalg.inv(corners[cells, 1:] - corners[cells, :1])
         p, on_faces = _reduced(
-            own, gradients, modes[:, cells], degree, top, equation._shift, component
+            own, gradients, modes[:, cells], degree, top, kernel.shift, component
         )
         faces = own[:, FACES][cell].reshape(-1, 3, 3)
-        exact, solid = moments(green, faces, np.repeat(x[target], 4, axis=0), top, tol, _NO_RULE)
+        exact, solid = moments(kernel, faces, np.repeat(x[target], 4, axis=0), top, tol, _NO_RULE)
         found += contracted(exact.reshape(len(cell), -1), cell, target, on_faces, len(x))
 
         # χ comes from the same solid angles as the double layers, so the two jump together.
@@ -74,7 +74,7 @@ def cell_potential(
         for i, near in zip(cells, np.split(target, starts[1:]), strict=True):
             sites = Points(y[i]), Points(x[near])
             found[:, near] -= direct_sum(
-                green, *sites, Densities(charges[:, i]), gradient=component > 0
+                kernel, *sites, Densities(charges[:, i]), gradient=component > 0
             )[:, component]
     return found
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from madbno._arrays import Array, frozen
-from madbno._jit import inline, kernel
-from madbno.equations._equation import Equation
+from madbno._jit import compiled, inline
+from madbno.equations._equation import Kernel
 from madbno.geometry._3d._vectors import Vector, along, cross, dot, length, minus, times, vector
 from madbno.polynomials import _simplex
 from madbno.polynomials._gauss import MOST_ORDER, gauss_table
@@ -58,18 +58,17 @@ class Charges:
 
 
 def fields(
-    equation: Equation, charges: Charges, parts: int, tols: tuple[float, float], skin: float
+    kernel: Kernel, charges: Charges, parts: int, tols: tuple[float, float], skin: float
 ) -> Callable[[Array], Array]:
     """A function from a block of targets to the readings (parts, distributions, targets).
 
     A target is a row of x, a direction and a factor, and reads factor × u + direction · ∇u.
     `tols` are for segments and for triangles. The triangles face out of the domain.
     """
-    green = equation._green(3)
-    run = _kernel(green.prepare, green.radial, parts)
+    run = _kernel(kernel.prepare, kernel.radial, parts)
     # The even powers of R are the imaginary part of a wave, and belong to a decaying G.
-    even = (equation._wavenumber * (parts - 1) - green.decay) / (4 * np.pi)
-    numbers = (green.parameter, equation._shift, even, skin, -math.log(tols[0]), tols[1])
+    even = (kernel.wavenumber * (parts - 1) - kernel.decay) / (4 * np.pi)
+    numbers = (kernel.parameter, kernel.shift, even, skin, -math.log(tols[0]), tols[1])
     arrays = [np.ascontiguousarray(a) for a in list(vars(charges).values())[1:]]
 
     def apply(targets: Array) -> Array:
@@ -313,4 +312,4 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
                         scratch[_at(_SUMS + 2 * j + part, t)] = total
             _flush(scratch, on_triangles[f, :used] if f >= 0 else on_segments[s], out)
 
-    return kernel(field, f"{radial.__name__}_{parts}")
+    return compiled(field, f"{radial.__name__}_{parts}")

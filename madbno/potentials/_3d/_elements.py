@@ -4,7 +4,7 @@ import numpy as np
 
 from madbno import _safety
 from madbno._arrays import Array, dots, norms
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Kernel
 from madbno.geometry._3d._domain import Region3D
 from madbno.geometry._3d._tetrahedra import volumes
 from madbno.geometry._3d._vectors import areas, units
@@ -28,7 +28,7 @@ class Cells:
         """At the nodes."""
         return modes @ _simplex.modes(_simplex.rule(3, self.degree)[0], self.degree).T
 
-    def size_of_potential(self, equation: Equation, values: Array) -> Array:
+    def size_of_potential(self, kernel: Kernel, values: Array) -> Array:
         """About the largest for each source, by the plain rule at a few places."""
         charges = values.reshape(len(values), *self.weights.shape) * self.weights
         mass = np.abs(charges).sum(axis=2) / np.cbrt(self.volumes)
@@ -39,7 +39,7 @@ class Cells:
         # The corners are as far from the nodes as may be.
         sites = Points(self.nodes.reshape(-1, 3)), Points(self.corners[chosen, 0])
         found = direct_sum(
-            equation._green(3), *sites, Densities(charges.reshape(len(charges), self.weights.size))
+            kernel, *sites, Densities(charges.reshape(len(charges), self.weights.size))
         )
         return np.abs(found[:, 0]).max(axis=1)
 

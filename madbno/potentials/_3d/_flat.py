@@ -10,7 +10,7 @@ and along the sides follow from
 import math
 
 from madbno._arrays import Array
-from madbno._jit import kernel
+from madbno._jit import compiled
 from madbno.geometry._3d._vectors import (
     Vector,
     along,
@@ -31,7 +31,7 @@ _TANGENT, _OUTWARD, _D, _FROM, _TO, _R_FROM, _R_TO, _L, _P_FROM, _P_TO = 0, 3, *
 _G, _LG, _F, COLUMNS = range(14, 18)
 
 
-@kernel
+@compiled
 def hats(
     corners: Array,
     x: Vector,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._jit import kernel
+from madbno._jit import compiled
 
 
 class Plane(NamedTuple):
@@ -46,7 +46,7 @@ def inverses_of(corners: Array) -> Array:
     return np.linalg.inv(corners[:, 1:] - corners[:, :1])
 
 
-@kernel
+@compiled
 def _rasterise(
     corners: Array, inverses: Array, cut: Array, x: float, ys: Array, zs: Array, owner: Array
 ) -> None:

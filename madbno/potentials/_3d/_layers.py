@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms
-from madbno.equations._equation import Green
+from madbno.equations._equation import Kernel
 from madbno.geometry._3d._vectors import areas, units
 from madbno.polynomials import _simplex
 from madbno.potentials._3d._polar import moments
@@ -24,12 +24,18 @@ _ON_A_NODE = 1e-5
 
 
 def layers(
-    green: Green, corners: Array, degree: int, densities: Array, x: Array, tol: float, backend: str
+    kernel: Kernel,
+    corners: Array,
+    degree: int,
+    densities: Array,
+    x: Array,
+    tol: float,
+    backend: str,
 ) -> Array:
     """∫ G σ + ∫ ∂G/∂n_y μ, (b, m), for the modes (b, triangles, 2, modes) of σ and μ."""
     order = degree + 1 + (degree < 3)
     found = np.zeros(
-        (len(densities), len(x)), np.result_type(densities, complex if green.is_complex else float)
+        (len(densities), len(x)), np.result_type(densities, complex if kernel.is_complex else float)
     )
     left, vectors = np.arange(len(x)), areas(corners)
     while len(left) and found.size:
@@ -48,7 +54,7 @@ def layers(
                 len(values), -1, 3
             )
         far = fast_sum(
-            green,
+            kernel,
             Points(y),
             Points(x[chosen]),
             Densities(charges, dipoles),
@@ -60,7 +66,7 @@ def layers(
         polynomials = densities @ _simplex.to_monomials(2, degree)
         ratio = max(1.6, (1e-3 / tol) ** (1 / (2 * order - 2 - degree / 2)))
         for cell, target in near_pairs(corners, x[chosen], ratio, polynomials[0, 0].size):
-            exact, _ = moments(green, corners[cell], x[chosen[target]], degree, tol, rule)
+            exact, _ = moments(kernel, corners[cell], x[chosen[target]], degree, tol, rule)
             found[:, chosen] += contracted(exact, cell, target, polynomials, len(chosen))
     return found
 

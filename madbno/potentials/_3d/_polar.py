@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._jit import inline, kernel
+from madbno._jit import compiled, inline
 from madbno._threads import run_chunks
-from madbno.equations._equation import Green
+from madbno.equations._equation import Kernel
 from madbno.geometry._3d._vectors import (
     along,
     closest,
@@ -41,18 +41,18 @@ _PLAIN = 0.4
 
 
 def moments(
-    green: Green, corners: Array, x: Array, degree: int, tol: float, less: tuple[Array, Array]
+    kernel: Kernel, corners: Array, x: Array, degree: int, tol: float, less: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """For triangles (p, 3, 3) and a target each: the layers (p, 2, monomials), and ∫ ∂G₀/∂n_y.
 
     G₀ is the Laplace G. What the rule `less` gives is taken off the layers.
     """
-    parts, powers = 1 + green.is_complex, _simplex.exponents(2, degree)
+    parts, powers = 1 + kernel.is_complex, _simplex.exponents(2, degree)
     out, solid = np.empty((len(x), 2, len(powers), parts)), np.empty(len(x))
-    run, rule = _kernel(green.prepare, green.radial, parts), np.column_stack(less)
-    arguments = (green.parameter, -math.log(tol), corners, x, powers, gauss_table(), rule)
+    run, rule = _kernel(kernel.prepare, kernel.radial, parts), np.column_stack(less)
+    arguments = (kernel.parameter, -math.log(tol), corners, x, powers, gauss_table(), rule)
     run_chunks(lambda lo, hi: run(*arguments, out, solid, lo, hi), len(x), 512)
-    return (out.view(complex) if green.is_complex else out)[..., 0], solid
+    return (out.view(complex) if kernel.is_complex else out)[..., 0], solid
 
 
 @inline
@@ -186,4 +186,4 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
                         out[pair, layer, m, part] = total[(2 * i + layer) * parts + part, j]
                 out[pair, 1, m, 0] += missed * (pu - 1.0 / 3.0) ** i * (pv - 1.0 / 3.0) ** j
 
-    return kernel(polar, radial.__name__)
+    return compiled(polar, radial.__name__)

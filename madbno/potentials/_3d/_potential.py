@@ -25,7 +25,7 @@ class Potential3D:
     def apply(self, modes: Array, component: int = 0) -> Array:
         """As `AtTargets.apply`."""
         volume, x = self._volume, self._x
-        if np.iscomplexobj(modes) and volume.particular and volume.equation._wavenumber:
+        if np.iscomplexobj(modes) and volume.particular and volume.kernel.wavenumber:
             return self.apply(modes.real, component) + 1j * self.apply(modes.imag, component)
         p, on_cells, on_skin = split(modes, self._cells)
         found, extra = self._of_polynomial(p, component), []
@@ -33,7 +33,7 @@ class Potential3D:
             cells, tol = self._cells, max(0.1 * volume.tol, 1e-10)
             extra.append(
                 cell_potential(
-                    volume.equation,
+                    volume.kernel,
                     cells.corners[active],
                     cells.degree,
                     on_cells[:, active],
@@ -47,7 +47,7 @@ class Potential3D:
             extra.append(self._of_skin(on_skin, component))
         for values in extra:
             found = found + (
-                values.real if volume.particular and volume.equation._wavenumber else values
+                values.real if volume.particular and volume.kernel.wavenumber else values
             )
         return found
 
@@ -63,7 +63,7 @@ class Potential3D:
             ).max(initial=0)
         )
         boundary = BoundaryMesh3D._for_polynomials(
-            volume.domain, degree, volume.equation._rate, volume.tol
+            volume.domain, degree, volume.kernel.rate, volume.tol
         )
         u, flux = traces(polynomials, own, boundary)
         if component:
@@ -73,7 +73,7 @@ class Potential3D:
             )
         inside = volume.domain._holds(self._x / volume.domain._per_unit)
         found = surface_sum(
-            volume.equation,
+            volume.kernel,
             boundary,
             self._x,
             np.stack([flux, -u], axis=1),
@@ -98,7 +98,7 @@ class Potential3D:
                 1e-8,
                 volume.backend,
             )
-            return layers(volume.equation._green(3), *arguments)
+            return layers(volume.kernel, *arguments)
 
         if not component:
             return at(self._x)

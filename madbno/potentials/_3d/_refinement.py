@@ -55,7 +55,7 @@ def refined(
     point at which one was seen is a witness: it is tried on every later fit, so the feature cannot
     be lost again.
     """
-    cells, equation, domain = volume.mesh[0], volume.equation, volume.domain
+    cells, kernel, domain = volume.mesh[0], volume.kernel, volume.domain
     each = cells.weights.shape[1]
     affordable = available_bytes() / 2 / (300 + 8 * values.itemsize * len(values))
     most = min(max(_MOST_NODES, 3 * cells.weights.size), affordable) / each
@@ -63,7 +63,7 @@ def refined(
     is_new = np.ones(len(cells.corners), bool)
     while True:
         cells = fitted.cells
-        size = np.maximum(cells.size_of_potential(equation, cells.values(fitted.modes)), background)
+        size = np.maximum(cells.size_of_potential(kernel, cells.values(fitted.modes)), background)
         half = np.maximum(tol * size[:, None] / 2, 1e-300)
         nearby, spread = fitted.errors()
         total = spread.sum(axis=1)
@@ -89,7 +89,7 @@ def refined(
             continue
         if (is_rough := fitted.tails.are_rough(spread, cells.volumes, tol * size / gain)).any():
             charges, centers = residual.integrals(is_rough.max(axis=0)), cells.corners.mean(axis=1)
-            total = total_spread(spread, is_rough, charges, centers, equation._rate)
+            total = total_spread(spread, is_rough, charges, centers, kernel.rate)
         break
     # Cells with next to nothing in them are left out of the sums.
     mass = np.abs(fitted.modes).sum(axis=2) * cells.volumes * max(gain, 1.0)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._jit import kernel
+from madbno._jit import compiled
 from madbno.geometry._3d._tetrahedra import volumes
 from madbno.polynomials import _simplex
 from madbno.potentials._3d._lattice import inverses_of, planes
@@ -90,7 +90,7 @@ def _evenly(count: int, shift: Array) -> Array:
     return 1e-7 + (1 - 4e-7) * np.diff(np.sort(cube, axis=1), axis=1, prepend=0.0)
 
 
-@kernel
+@compiled
 def _note_largest(
     corners: Array,
     inverses: Array,

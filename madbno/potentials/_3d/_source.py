@@ -12,7 +12,7 @@ import numpy as np
 
 from madbno import _safety
 from madbno._arrays import EPS, Array
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Kernel
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._boundary import Boundary
 from madbno.polynomials import _simplex
@@ -47,7 +47,7 @@ class Source3D(Source):
         assert self.peak is not None
         return self.peak
 
-    def moment(self, equation: Equation, boundary: Boundary) -> Array:
+    def moment(self, kernel: Kernel, boundary: Boundary) -> Array:
         """As `Source.moment`. For the polynomial it is what makes ∫ P come out."""
         assert isinstance(boundary, BoundaryMesh3D)
         domain, polynomials, skin = self.volume.domain, self.volume.polynomials, self.volume.mesh[1]
@@ -58,11 +58,11 @@ class Source3D(Source):
             @ (boundary._normals[:, 0] * boundary._weights)
             / unit
         )
-        total = total - by_greens_identity(equation, boundary, u, unit * flux)
+        total = total - by_greens_identity(kernel, boundary, u, unit * flux)
         for part, f in (
             ((self.cells, self.cells.values(on_cells)), (skin, on_skin)) if on_cells.size else ()
         ):
-            phi = unit_solution(equation, domain, part.nodes / unit)[0]
+            phi = unit_solution(kernel, domain, part.nodes / unit)[0]
             total = total + f.reshape(len(f), -1) @ (phi * part.weights).ravel() / unit
         return total
 
@@ -88,7 +88,7 @@ class Volume3D(Filled):
                 return sampled(source, domain._out_of_frame(x), name, batch) * scale
 
         on_cells = cells.weights.size
-        peak = cells.size_of_potential(self.equation, values[:, :on_cells])
+        peak = cells.size_of_potential(self.kernel, values[:, :on_cells])
         smooth, error, of_smooth, witnesses = self._smooth(values, sample, tol * peak, gain)
         is_rough = ~(error <= tol * peak)
         if not is_rough.any():
@@ -144,7 +144,7 @@ class Volume3D(Filled):
     def _background(self, level: Array, peak: Array, is_rough: Array) -> Array:
         """About the largest potential of what the cells do not hold."""
         cells = self.mesh[0]
-        unit = cells.size_of_potential(self.equation, np.ones((1, cells.weights.size)))
+        unit = cells.size_of_potential(self.kernel, np.ones((1, cells.weights.size)))
         return np.where(is_rough, np.abs(level[:, 0]) * unit, peak)
 
     @functools.cached_property
@@ -161,7 +161,7 @@ class Volume3D(Filled):
         polynomials, x = self.polynomials, self._x
         # The largest potential of a misfit of 1 is that in a ball of the same volume.
         reach = min(
-            (self._measure * 3 / (4 * np.pi)) ** (2 / 3) / 2, 1 / max(-self.equation._shift, 1e-300)
+            (self._measure * 3 / (4 * np.pi)) ** (2 / 3) / 2, 1 / max(self.kernel.decay**2, 1e-300)
         )
         found, error = np.zeros((len(values), 1), values.dtype), np.full(len(values), np.inf)
         left, before = np.arange(len(values)), np.full(len(values), np.inf)
@@ -181,7 +181,7 @@ class Volume3D(Filled):
                 residual = polynomials.values(applied, x) - values[rows]
                 found = np.pad(found, ((0, 0), (0, p.shape[1] - found.shape[1])))
                 found[rows] = p
-                spread[rows] = total_charge(residual * weights, x, self.equation._rate)
+                spread[rows] = total_charge(residual * weights, x, self.kernel.rate)
                 rest = 10 * EPS * np.abs(p).sum(axis=1) + gain * spread[rows]
                 error[rows] = share * np.abs(residual).max(axis=1) + rest
                 if sample is not None and (good := error[rows] <= allowed[rows]).any():

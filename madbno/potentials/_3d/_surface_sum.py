@@ -5,7 +5,7 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Kernel, kernel_of
 from madbno.equations._laplace import Laplace
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._3d._vectors import areas, units
@@ -22,7 +22,7 @@ _SHORTEST = 1e5
 
 
 def surface_sum(
-    equation: Equation,
+    kernel: Kernel,
     boundary: BoundaryMesh3D,
     x: Array,
     densities: Array,
@@ -34,15 +34,15 @@ def surface_sum(
 
     `inside` tells from which side a target on the boundary is meant; by default, the domain's.
     """
-    domain, green = boundary._domain, equation._green(3)
+    domain = boundary._domain
     if inside is None:
         inside = domain._holds(x / domain._per_unit)
     total = np.zeros(
-        (len(densities), len(x)), np.result_type(densities, complex if green.is_complex else float)
+        (len(densities), len(x)), np.result_type(densities, complex if kernel.is_complex else float)
     )
     if len(boundary._mesh) and total.size:
         modes = np.stack([boundary._modes(densities[:, i]) for i in (0, 1)], axis=2)
-        total += layers(green, boundary._mesh.corners, boundary._degree, modes, x, tol, backend)
+        total += layers(kernel, boundary._mesh.corners, boundary._degree, modes, x, tol, backend)
         close, jumps = _jumps(boundary, x, inside, densities[:, 1], tol)
         total[:, close] += jumps
     for (center, radius, sign, _), degree, nodes in zip(
@@ -55,14 +55,14 @@ def surface_sum(
         step = 1 + 2**21 // modes.shape[2]
         for rows in (slice(lo, lo + step) for lo in range(0, len(x), step)):
             harmonics = _harmonics.harmonics(units(x[rows] - center), degree)
-            factors = _radial(equation, radius, r[rows], is_within[rows], degree)
+            factors = _radial(kernel, radius, r[rows], is_within[rows], degree)
             for i, factor in enumerate((factors[0], sign * factors[1])):
                 total[:, rows] += modes[:, i] @ (factor[_harmonics.degrees(degree)] * harmonics)
     return total
 
 
 def tested(
-    equation: Equation,
+    kernel: Kernel,
     boundary: BoundaryMesh3D,
     charges: Charges,
     densities: Array,
@@ -92,11 +92,11 @@ def tested(
     ]
     x = np.vstack([group.reshape(-1, 3) for group in groups])
     outside = np.zeros(len(x), bool)
-    potential = surface_sum(equation, boundary, x, densities, tol, outside).T
+    potential = surface_sum(kernel, boundary, x, densities, tol, outside).T
     at_points, *rest = np.split(potential, np.cumsum([group.size // 3 for group in groups[:2]]))
     found = np.zeros((charges.count + 1, len(densities)), potential.dtype)
     found[: len(at_points)] = at_points
-    found[:exact] = surface_sum(equation, boundary, x[:exact], densities, 1e-15, outside[:exact]).T
+    found[:exact] = surface_sum(kernel, boundary, x[:exact], densities, 1e-15, outside[:exact]).T
     owners = charges.on_segments[segment], charges.on_triangles
     for values, rule, own in zip(rest, (on_lines, on_triangles), owners, strict=True):
         np.add.at(found, own, rule @ values.reshape(len(rule), rule.shape[2], len(densities)))
@@ -142,19 +142,21 @@ def _jumps(
     faces_out = domain._facets.volumes(domain._shell).sum() > 0
     ones = np.zeros((1, len(corners), 2, _simplex.count(2, boundary._degree)))
     ones[:, :, 1, 0] = 1
-    found = layers(Laplace()._green(3), corners, boundary._degree, ones, x[close], tol, "auto")[0]
+    found = layers(kernel_of(Laplace(), 3), corners, boundary._degree, ones, x[close], tol, "auto")[
+        0
+    ]
     lacking = is_enclosed * (-1.0 if faces_out else 1.0) - found
     return close, lacking * (boundary._interpolation(triangle[close], local[close]) @ mu.T).T
 
 
-def _radial(equation: Equation, radius: float, r: Array, is_within: Array, degree: int) -> Array:
+def _radial(kernel: Kernel, radius: float, r: Array, is_within: Array, degree: int) -> Array:
     """What the single and the double layer of a harmonic are at radii r, (2, degrees, m).
 
     G = Σ Y Y j(r<) h(r>) r<ⁿ / (2n + 1) r>ⁿ⁺¹, with Bessel functions that are scaled to 1 at 0.
     """
-    shift, n = equation._shift, np.arange(degree + 2)[:, None]
+    shift, n = kernel.shift, np.arange(degree + 2)[:, None]
     low, high = np.where(is_within, [r, 0 * r + radius], [0 * r + radius, r])
-    rate, ratio = 1j * equation._wavenumber if shift > 0 else -equation._rate, low / high
+    rate, ratio = 1j * kernel.wavenumber if kernel.wavenumber else -kernel.decay, low / high
     regular = special.hyp0f1(n + 1.5, -shift * low**2 / 4)
     # Outside, the powers of the ratio go into the recurrence, where they keep it from overflowing.
     step = np.where(is_within, 1.0, ratio)

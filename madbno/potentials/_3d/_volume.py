@@ -7,7 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array, frozen
 from madbno._memory import require_memory
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Kernel
 from madbno.geometry._3d._domain import Region3D
 from madbno.geometry._3d._tetrahedra import filled
 from madbno.polynomials import _simplex
@@ -28,7 +28,7 @@ class Filled(Volume):
 
     def __init__(
         self,
-        equation: Equation,
+        kernel: Kernel,
         domain: Region3D,
         tol: float,
         resolution: float | None,
@@ -36,11 +36,9 @@ class Filled(Volume):
         backend: str = "auto",
     ) -> None:
         self.domain, self.tol = domain, float(np.clip(tol, _BEST, 1e-3))
-        self.equation = equation._in_units_of(1 / domain._per_unit)
+        self.kernel = kernel.in_units_of(1 / domain._per_unit)
         self.particular, self.backend = particular, backend
-        self.polynomials = Polynomials(
-            domain._extent * (domain._per_unit / 2), self.equation._shift
-        )
+        self.polynomials = Polynomials(domain._extent * (domain._per_unit / 2), self.kernel.shift)
         self._degree = int(np.clip(round(-0.6 * math.log10(self.tol) + 1.2), 3, 6))
         self._measure = domain.measure * domain._per_unit**3
         radians = 3.2 * (20 * self.tol * math.factorial(self._degree + 1)) ** (
@@ -48,7 +46,7 @@ class Filled(Volume):
         )
         sizes = [self._measure ** (1 / 3) / _ACROSS, domain._size * domain._per_unit / 6]
         sizes += [radians * resolution * domain._per_unit / (2 * np.pi)] if resolution else []
-        self._size = min(*sizes, 1.5 / max(self.equation._rate, 1e-300))
+        self._size = min(*sizes, 1.5 / max(self.kernel.rate, 1e-300))
         self.frequency = max(radians / self._size * domain._per_unit, 10 / domain._size)
 
     @functools.cached_property

@@ -76,7 +76,7 @@ def solver_2d(record: Record) -> Solver2D:
     model = Model2D(
         problem,
         BoundaryMesh2D(domain, panels, record["order"], corners, problem.tol),
-        Samples2D.on(problem.equation, domain, points_from(record["sources"])),
+        Samples2D.on(problem.kernel, domain, points_from(record["sources"])),
         _stations_from(record["stations"]),
         panels_from(record["fine_panels"], domain),
     )

@@ -22,7 +22,7 @@ class Solver2D(Solver):
     ) -> None:
         problem, self.misfit = model.problem, misfit
         self.volume = Volume2D(
-            problem.equation,
+            problem.kernel,
             problem.domain,
             problem.goal,
             problem.resolution,

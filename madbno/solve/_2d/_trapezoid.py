@@ -115,7 +115,9 @@ class TrapezoidOperator(Operator):
         unit = samples.per_unit
         densities = Densities(flux, -unit * u[..., None] * boundary._normals)
         sites = boundary._points.scaled(unit), Points(points * unit)
-        rows = direct_sum(samples.green, *sites, densities, gradient=gradient, real_kernel=True)
+        rows = direct_sum(
+            samples.scaled_kernel, *sites, densities, gradient=gradient, real_kernel=True
+        )
         return unit * rows[:, 1:].transpose(0, 2, 1) if gradient else rows[:, 0]
 
 
@@ -168,8 +170,7 @@ class TrapezoidSolution(Solution):
         boundary = self._op.boundary
         moments = 0.0 if self._particular is None else self._particular.moment()
         total = (
-            by_greens_identity(self._model.problem.equation, boundary, self._u, self._flux)
-            + moments
+            by_greens_identity(self._model.problem.kernel, boundary, self._u, self._flux) + moments
         )
         return total.reshape(self._solved.batch)[()]
 

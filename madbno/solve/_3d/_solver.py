@@ -20,7 +20,7 @@ class Solver3D(Solver):
     ) -> None:
         problem, self.zones = model.problem, zones
         self.volume = Volume3D(
-            problem.equation, problem.domain, problem.goal, problem.resolution, particular=True
+            problem.kernel, problem.domain, problem.goal, problem.resolution, particular=True
         )
         assert isinstance(estimator.misfit, Misfit3D)
         watch = EdgeWatch(model, zones, estimator.misfit.stations.x)
