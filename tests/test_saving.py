@@ -27,11 +27,15 @@ OPERATORS = {
 
 def answers(op):
     x = op.boundary.nodes[::37] - 0.15 * op.boundary.normals[::37]
-    data = op.boundary.normals[:, 0] if op._model.problem.floats else op.boundary.nodes[:, 0] ** 2
+    data = (
+        op.boundary.normals[:, 0]
+        if op._system.problem.has_null_space
+        else op.boundary.nodes[:, 0] ** 2
+    )
     source = (
         None
         if op.domain.measure == np.inf
-        else op.source_nodes[:, 1] * (not op._model.problem.floats)
+        else op.source_nodes[:, 1] * (not op._system.problem.has_null_space)
     )
     sol = op.solve(data, source)
     found = [
@@ -173,7 +177,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     monkeypatch.setattr(np.lib.format, "write_array", full)
     with pytest.raises(OSError, match="No space"):
         op.save(path)
-    op._model.fit = object()
+    op._system.fit = object()
     with pytest.raises(TypeError, match="trainer of your own"):
         op.save(path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("op", "old")]

@@ -54,7 +54,7 @@ def info(args: Namespace) -> None:
         print(op)
         for part in domain.parts:
             piece = domain._pieces_of([part]).argmax()
-            is_flux, alpha = op._model.problem.is_neumann[piece], op._model.problem.alpha[piece]
+            is_flux, alpha = op._system.problem.is_neumann[piece], op._system.problem.alpha[piece]
             kind = f"Robin, alpha = {alpha:g}" if alpha else "Neumann" if is_flux else "Dirichlet"
             print(f"{part}: {kind}, {op.boundary.mask(part).sum()} nodes")
 

@@ -24,25 +24,25 @@ class Problem(ABC):
     alpha: Array
     tol: float
     resolution: float | None
-    sharpening: float = 1.0  # Below 1 where the problem amplifies errors.
+    tol_factor: float = 1.0  # Below 1 where the problem amplifies errors.
 
     @property
-    def goal(self) -> float:
+    def working_tol(self) -> float:
         """The error that the discretisation is built for."""
-        return float(max(min(self.tol, 1e-2) * self.sharpening, _BEST))
+        return float(max(min(self.tol, 1e-2) * self.tol_factor, _BEST))
 
     @property
-    def floats(self) -> bool:
+    def has_null_space(self) -> bool:
         """Whether a constant may be added to a solution, on some body of the domain."""
-        return len(self.floating) > 0
+        return len(self.null_space) > 0
 
     @property
     @abstractmethod
-    def floating(self) -> Array:
+    def null_space(self) -> Array:
         """For each such body, which pieces bound it."""
 
     @abstractmethod
-    def in_floating(self, points: Array) -> Array:
+    def null_space_at(self, points: Array) -> Array:
         """For each such body, which of these points of the domain it holds."""
 
     @property

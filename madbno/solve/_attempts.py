@@ -15,7 +15,7 @@ class Attempts(Generic[L]):
 
     def add(self, layout: L, solver: Solver) -> None:
         """Note the latest."""
-        self._tried.append((layout, solver.verdict.error, solver.estimator.amplification))
+        self._tried.append((layout, solver.validation.error, solver.estimator.amplification))
 
     def better_than_last(self, tol: float) -> L | None:
         """An earlier layout that is worth fitting again, if the last misses the tolerance.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from madbno._arrays import EPS, Array
-from madbno.learning._samples import Samples
+from madbno.learning._basis import Basis
 from madbno.summation._points import Points
 
 # Rows in a leaf: fewer save arithmetic in each call, more save time in the set-up.
@@ -27,10 +27,10 @@ class _Step:
 class Builder:
     """Finds the skeletons of rows: row i × width + j is component j at point i."""
 
-    def __init__(self, samples: Samples, points: Points, gradient: bool, cutoff: float) -> None:
+    def __init__(self, basis: Basis, points: Points, gradient: bool, cutoff: float) -> None:
         self.width = points.anchors.shape[1] if gradient else 1
         self.steps: list[_Step] = []
-        self._samples = samples
+        self._samples = basis
         self.points = points
         self.gradient = gradient
         self._cutoff = cutoff

@@ -9,7 +9,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._jit import compiled, compiled_sum
-from madbno.solve._estimate import SIZES, Screen
+from madbno.solve._estimate import SIZES, ResidualSketch
 
 # Beyond this many products in a call the compressed plan is faster, for all its overhead.
 MOST_PRODUCTS = 2**20
@@ -25,20 +25,20 @@ _NO_REALS, _NO_COMPLEX = np.empty(0), np.empty(0, complex)
 class Dense:
     """From the matrices (n, m) for u and any gradient, and the shapes of one result.
 
-    `rows` has the sums of misfits, then the outputs, then the whole `Screen`.
+    `rows` has the sums of misfits, then the outputs, then the whole `ResidualSketch`.
     """
 
     def __init__(
-        self, matrices: list[Array], shapes: list[tuple[int, ...]], screen: Screen
+        self, matrices: list[Array], shapes: list[tuple[int, ...]], sketch: ResidualSketch
     ) -> None:
-        misfits = screen.columns[:, :-SIZES]
+        misfits = sketch.columns[:, :-SIZES]
         mix = _MARGIN * np.random.default_rng(0).normal(size=(misfits.shape[1], _SUMS))
         sums = np.einsum("ij,jk->ik", misfits, mix)
-        rows = np.ascontiguousarray(np.hstack([sums, *matrices, screen.columns]).T)
+        rows = np.ascontiguousarray(np.hstack([sums, *matrices, sketch.columns]).T)
         self.rows, self._is_complex = rows, rows.dtype.kind == "c"
         self._nodes, self._shape = rows.shape[1:], shapes[0]
         self._gradient_shape = shapes[1] if len(shapes) > 1 else None
-        self._dirichlet, self._tol = np.ascontiguousarray(screen.dirichlet), screen.tol
+        self._dirichlet, self._tol = np.ascontiguousarray(sketch.dirichlet), sketch.tol
 
     def apply(self, data: Array, out: Any) -> Array | tuple[Array, Array] | None:
         """The result, if the arrays are plain and the data clearly resolved. Else `out` is kept."""
@@ -86,21 +86,21 @@ def _checked_product(
     nodes, rows = matrix.shape[1], matrix.view(np.float64)
     count = len(data) // nodes
     points, slopes = len(u) // count, len(gradient) // count
-    screen, parts = _SUMS + points + slopes, u.itemsize // 8
+    sketch, parts = _SUMS + points + slopes, u.itemsize // 8
     sums = np.empty((count, len(rows)), u.dtype)
     vectors = np.empty((parts, rows.shape[1]))
     for b in range(count):
         given, found = data[b * nodes : (b + 1) * nodes], sums[b]
         _as_real(given, vectors)
-        _dots(rows, 0, screen, vectors, found.view(np.float64))
+        _dots(rows, 0, sketch, vectors, found.view(np.float64))
         size = _largest(found[_SUMS : _SUMS + points])
         if _are_within(found[:_SUMS], tol * size):
             continue
         size = max(size, _largest(given[dirichlet]))
         if _are_within(found[:_SUMS], tol * size):
             continue
-        _dots(rows, screen, len(rows), vectors, found.view(np.float64))
-        if not _are_within(found[screen:-SIZES], tol * max(size, _largest(found[-SIZES:]))):
+        _dots(rows, sketch, len(rows), vectors, found.view(np.float64))
+        if not _are_within(found[sketch:-SIZES], tol * max(size, _largest(found[-SIZES:]))):
             return False
     for b in range(count):
         for j in range(points):

@@ -11,7 +11,7 @@ from madbno._errors import place
 from madbno.geometry._boundary import Boundary, Line
 from madbno.geometry._data import BoundaryData, call
 from madbno.geometry._scan import scanned, worst_point
-from madbno.learning._model import Model
+from madbno.learning._system import System
 
 # A function is sampled at so many points of a line, and then again and again at fewer, on a stretch
 # that is _ZOOM times as short.
@@ -27,18 +27,18 @@ class Feature(NamedTuple):
 
 
 def why_unresolved(
-    model: Model, data: BoundaryData, row: int, point: Array, piece: int, error: float
+    system: System, data: BoundaryData, row: int, point: Array, piece: int, error: float
 ) -> tuple[str, bool]:
     """A sentence on a row of the user's data, whose misfit is largest at a point of a piece.
 
     Also returns whether the data are surely the cause. `error` is the largest of the batch.
     """
-    boundary, problem, values = model.boundary, model.problem, data.values[row]
+    boundary, problem, values = system.boundary, system.problem, data.values[row]
     on_piece = np.flatnonzero(boundary._piece == piece)
     node = int(on_piece[norms(boundary._nodes[on_piece] - point).argmin()])
     feature = None
     if data.functions:
-        node, feature = _of_functions(model, data, row, node, point)
+        node, feature = _of_functions(system, data, row, node, point)
     part = problem.domain._part_of(boundary._piece[node])
     looser = f"learn with tol={10.0 ** math.ceil(math.log10(2 * min(error, 0.05))):g}"
     on_part = values[boundary.mask(part)]
@@ -106,16 +106,16 @@ def _is_noise(boundary: Boundary, values: Array, part: str) -> bool:
 
 
 def _of_functions(
-    model: Model, data: BoundaryData, row: int, node: int, point: Array
+    system: System, data: BoundaryData, row: int, node: int, point: Array
 ) -> tuple[int, Feature | None]:
     """The node at which the functions are missed most, and what the one there is like."""
-    boundary = model.boundary
+    boundary = system.boundary
     missed = scanned(boundary, data).peak[row]
     if missed.max() > 1e3 * EPS * np.abs(data.values[row]).max():
-        effects = missed / model.problem.unit(boundary._spacing, boundary._piece)
+        effects = missed / system.problem.unit(boundary._spacing, boundary._piece)
         # A function may be resolved, and an array on another part be at fault.
-        if effects.max() > 1e-3 * model.problem.tol * np.abs(data.values[row]).max() / (
-            model.problem.unit(model.problem.domain._size, boundary._piece).max()
+        if effects.max() > 1e-3 * system.problem.tol * np.abs(data.values[row]).max() / (
+            system.problem.unit(system.problem.domain._size, boundary._piece).max()
         ):
             node = int(effects.argmax())
             point = worst_point(boundary, data, row, node)

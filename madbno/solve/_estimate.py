@@ -17,9 +17,9 @@ from madbno import _safety
 from madbno._arrays import EPS, Array
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import Missed
-from madbno.learning._model import Model
-from madbno.learning._samples import Reading, times_real
-from madbno.solve._forcing import Lift
+from madbno.learning._basis import Trace, times_real
+from madbno.learning._system import System
+from madbno.solve._forcing import ParticularTraces
 from madbno.summation._points import Points
 
 PROBES = 64
@@ -46,8 +46,10 @@ class Misfit(ABC):
 
     points: Array
     piece: Array
-    unseen: float  # The largest misfit over the largest that the rows show.
-    starts_at_stations: bool  # The first rows are at the stations themselves, and not beside them.
+    safety_factor: float  # The largest misfit over the largest that the rows show.
+    starts_at_collocation: (
+        bool  # The first rows are at the stations themselves, and not beside them.
+    )
 
     @abstractmethod
     def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
@@ -61,7 +63,7 @@ class Misfit(ABC):
         """Sums (rows, k) of the misfits, as matrices for the strengths and for the data."""
 
 
-def at_stations(
+def at_collocation(
     data: BoundaryData,
     given: Array | None,
     interpolated: Callable[[Array], Array],
@@ -81,19 +83,19 @@ def at_stations(
 class Estimator:
     """Error estimates for one model, with `PROBES` points inside its domain."""
 
-    def __init__(self, model: Model, misfit: Misfit, probes: Points, floor: float = 0.0) -> None:
-        self._model, self.misfit, problem = model, misfit, model.problem
-        self.probes = Reading.of_u(model.samples, probes)
-        free = np.flatnonzero(model.is_neumann)
-        self._free = Reading.of_u(
-            model.samples, model.boundary._points[free[:: 1 + len(free) // 400]]
+    def __init__(self, system: System, misfit: Misfit, probes: Points, floor: float = 0.0) -> None:
+        self._system, self.misfit, problem = system, misfit, system.problem
+        self.probes = Trace.of_u(system.basis, probes)
+        free = np.flatnonzero(system.is_neumann)
+        self._free = Trace.of_u(
+            system.basis, system.boundary._points[free[:: 1 + len(free) // 400]]
         )
-        self._influence = model.fit.regress(self.probes.matrix())[: len(model.weights)]
-        unit = model.weights * problem.unit(problem.domain._size, model.piece)
+        self._influence = system.fit.regress(self.probes.matrix())[: len(system.weights)]
+        unit = system.weights * problem.unit(problem.domain._size, system.piece)
         self.amplification = float((unit @ np.abs(self._influence)).max())
         # By reciprocity, a charge inside does what a flux does that is spread over the boundary.
-        of_flux = float(((unit * problem.is_neumann[model.piece]) @ np.abs(self._influence)).max())
-        crowding = problem.domain._size ** (problem.domain.dim - 1) / model.boundary._weights.sum()
+        of_flux = float(((unit * problem.is_neumann[system.piece]) @ np.abs(self._influence)).max())
+        crowding = problem.domain._size ** (problem.domain.dim - 1) / system.boundary._weights.sum()
         self.of_sources = float(
             np.dot(_safety.OF_SOURCES, [1, self.amplification, of_flux * crowding])
         )
@@ -105,7 +107,7 @@ class Estimator:
         self,
         data: BoundaryData,
         strengths: Array,
-        lift: Lift | None = None,
+        particular: ParticularTraces | None = None,
         gain: Array | float = 1.0,
         missed: Missed | None = None,
     ) -> Estimate:
@@ -119,28 +121,28 @@ class Estimator:
         second is what the problem amplifies, of misfits that add in step and of those that add at
         random. `gain` is that of `Watch.gain`, and `missed` what a scan of the functions found.
         """
-        model = self._model
-        signed = self.misfit.of(data, strengths, None if lift is None else lift.given)
+        system = self._system
+        signed = self.misfit.of(data, strengths, None if particular is None else particular.given)
         misfit = np.abs(signed)
-        local = self.misfit.unseen * (misfit * gain).max(axis=1)
+        local = self.misfit.safety_factor * (misfit * gain).max(axis=1)
         amplified = _amplified(signed, self._influence)
         if self._by_nodes is not None:
-            of_samples, of_data = self._by_nodes
-            inside = times_real(strengths, of_samples) - times_real(data.values, of_data)
+            of_basis, of_data = self._by_nodes
+            inside = times_real(strengths, of_basis) - times_real(data.values, of_data)
             amplified += np.abs(inside).max(axis=1)
         hidden = np.zeros(len(local)) if missed is None else self._of_features(missed, local)
 
-        given = np.abs(data.values[:, ~model.is_neumann]).max(axis=1, initial=0.0)
+        given = np.abs(data.values[:, ~system.is_neumann]).max(axis=1, initial=0.0)
         probes = self.probes.of(strengths)
         found = np.abs(np.hstack([self._free.of(strengths), probes])).max(axis=1)
         local = np.maximum(local, hidden)
         error = local + amplified + self._floor * np.maximum(given, found)
-        if lift is not None:
+        if particular is not None:
             # A narrow source makes a peak that the probes miss, and that h cannot cancel.
-            peak = 0.8 * lift.peak - 2 * np.maximum(given, found)
-            found = np.maximum(np.abs(probes + lift.probes).max(axis=1), peak)
-            given = np.abs(lift.given[:, ~model.is_neumann]).max(axis=1, initial=0.0)
-            error += lift.error
+            peak = 0.8 * particular.peak - 2 * np.maximum(given, found)
+            found = np.maximum(np.abs(probes + particular.probes).max(axis=1), peak)
+            given = np.abs(particular.given[:, ~system.is_neumann]).max(axis=1, initial=0.0)
+            error += particular.error
         # The true u differs from what was found by the error, whichever of the two is larger.
         size = np.maximum.reduce([given, found - error, local - found, found / 100 + 1e-300])
         return Estimate(error / size, size, misfit * gain)
@@ -156,12 +158,14 @@ class Estimator:
         A misfit at the stations themselves shows no net flux, since least squares leaves none
         there. The nodes, whose weights integrate it, do show one.
         """
-        model = self._model
-        if not (self.misfit.starts_at_stations and model.is_neumann.any()):
+        system = self._system
+        if not (self.misfit.starts_at_collocation and system.is_neumann.any()):
             return None
-        of_data = _safety.BY_NODES * model.regress(self.probes.matrix()) * model.is_neumann[:, None]
-        fluxes = model.at_nodes(model.is_neumann, model.alpha)[model.is_neumann]
-        return fluxes.mixed(of_data[model.is_neumann]), of_data
+        of_data = (
+            _safety.BY_NODES * system.regress(self.probes.matrix()) * system.is_neumann[:, None]
+        )
+        fluxes = system.at_nodes(system.is_neumann, system.alpha)[system.is_neumann]
+        return fluxes.mixed(of_data[system.is_neumann]), of_data
 
     def _of_features(self, missed: Missed, local: Array) -> Array:
         """The error in u from what the nodes miss of functions, if that is more than `local`.
@@ -169,52 +173,50 @@ class Estimator:
         Where u is given, it is the largest difference. A flux acts by its integral over a node's
         patch, or by its peak over a patch of the scan. Both are then amplified.
         """
-        model, boundary = self._model, self._model.boundary
-        narrow = np.minimum(boundary._spacing, model.problem.domain._narrowest) / 2
-        of_means = _safety.UNDER_A_SPOT * model.is_neumann * np.abs(missed.mean)
+        system, boundary = self._system, self._system.boundary
+        narrow = np.minimum(boundary._spacing, system.problem.domain._narrowest) / 2
+        of_means = _safety.UNDER_A_SPOT * system.is_neumann * np.abs(missed.mean)
         effects = np.maximum(
-            missed.peak / model.problem.unit(narrow, boundary._piece),
-            of_means / model.problem.unit(boundary._spacing, boundary._piece),
+            missed.peak / system.problem.unit(narrow, boundary._piece),
+            of_means / system.problem.unit(boundary._spacing, boundary._piece),
         )
         counts = effects > local[:, None]
         errors = (effects * counts).max(axis=1)
         if (rows := counts.any(axis=1)).any():
-            inside = self.probes.of(model.strengths((missed.mean * counts)[rows]))
+            inside = self.probes.of(system.strengths((missed.mean * counts)[rows]))
             errors[rows] += np.abs(inside).max(axis=1)
         return errors
 
-    def screen(self, strength_error: float = 0.0, gain: Array | float = 1.0) -> "Screen":
+    def sketch(self, strength_error: float = 0.0, gain: Array | float = 1.0) -> "ResidualSketch":
         """A few columns that clear most right-hand sides at a fraction of an estimate's cost.
 
         `strength_error` is a further error for each unit of the strengths' Euclidean norm.
         """
-        model, rng = self._model, np.random.default_rng(0)
+        system, rng = self._system, np.random.default_rng(0)
         rows, count = np.arange(len(self.misfit.piece)), len(self._influence)
         # Neighbours fall into different groups, so a local misfit cannot cancel in all of them.
         mix = np.zeros((len(rows), _GROUPS + _AMPLIFIED))
         mix[rows, rows % _GROUPS] = gain * rng.choice([-1.0, 1.0], len(rows))
         reach = np.abs(self._influence).max(axis=1, keepdims=True)
         mix[:count, _GROUPS:] = reach * rng.choice([-1.0, 1.0], (count, _AMPLIFIED))
-        of_samples, of_data = self.misfit.mixed(mix)
-        of_samples[:, _GROUPS:] += strength_error * rng.choice(
-            [-1, 1], (len(of_samples), _AMPLIFIED)
-        )
+        of_basis, of_data = self.misfit.mixed(mix)
+        of_basis[:, _GROUPS:] += strength_error * rng.choice([-1, 1], (len(of_basis), _AMPLIFIED))
 
         if self._by_nodes is not None:
-            by_samples, by_data = (
+            by_basis, by_data = (
                 np.pad(matrix[:, _SIZE_PROBES], [(0, 0), (mix.shape[1] - SIZES, 0)])
                 for matrix in self._by_nodes
             )
-            of_samples = of_samples + by_samples
+            of_basis = of_basis + by_basis
             of_data = of_data - by_data
 
         sizes = self.probes.matrix()[:, _SIZE_PROBES]
-        columns = model.regress(np.hstack([of_samples, sizes]))
+        columns = system.regress(np.hstack([of_basis, sizes]))
         columns[:, :-SIZES] += of_data
         # A net flux must vanish too.
-        columns = np.hstack([10 * (model.bodies * model.boundary._weights).T, columns])
-        return Screen(
-            columns, np.flatnonzero(~model.is_neumann)[::3], model.problem.tol - self._floor
+        columns = np.hstack([10 * (system.null_vectors * system.boundary._weights).T, columns])
+        return ResidualSketch(
+            columns, np.flatnonzero(~system.is_neumann)[::3], system.problem.tol - self._floor
         )
 
 
@@ -231,25 +233,25 @@ def _amplified(misfit: Array, influence: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Screen:
+class ResidualSketch:
     """Sums of misfits with random signs, and a few values of u, as linear maps of the data."""
 
     columns: Array
     dirichlet: Array  # Some of the nodes at which u is given.
     tol: float
 
-    def sizes(self, values: Array, lift: Lift) -> Array:
+    def sizes(self, values: Array, particular: ParticularTraces) -> Array:
         """Lower bounds on the largest u."""
-        inside = times_real(values, self.columns[:, -SIZES:]) + lift.probes[:, _SIZE_PROBES]
-        return np.abs(np.hstack([inside, lift.given[:, self.dirichlet]])).max(axis=1)
+        inside = times_real(values, self.columns[:, -SIZES:]) + particular.probes[:, _SIZE_PROBES]
+        return np.abs(np.hstack([inside, particular.given[:, self.dirichlet]])).max(axis=1)
 
-    def suspects(self, values: Array, lift: Lift | None = None) -> Array:
+    def suspects(self, values: Array, particular: ParticularTraces | None = None) -> Array:
         """The right-hand sides that may miss the tolerance."""
         sums = times_real(values, self.columns)
         misfit, inside = np.abs(sums[:, :-SIZES]).max(axis=1), sums[:, -SIZES:]
-        if lift is not None:
-            misfit, inside = misfit + lift.error, inside + lift.probes[:, _SIZE_PROBES]
-            values = lift.given
+        if particular is not None:
+            misfit, inside = misfit + particular.error, inside + particular.probes[:, _SIZE_PROBES]
+            values = particular.given
         size = np.abs(inside).max(axis=1)
         doubtful = np.flatnonzero(~(misfit <= self.tol * size))
         if len(doubtful):

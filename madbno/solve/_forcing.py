@@ -10,7 +10,7 @@ import numpy as np
 from madbno import _safety
 from madbno._arrays import EPS, Array
 from madbno.geometry._data import BoundaryData
-from madbno.learning._model import Model
+from madbno.learning._system import System
 from madbno.potentials._integral import by_greens_identity
 from madbno.potentials._volume import AtTargets, Source, SourceLike, Volume
 from madbno.summation._densities import broadcast_rows
@@ -24,7 +24,7 @@ Traces = Callable[[Array, int], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Lift:
+class ParticularTraces:
     """What the sources add to a batch of right-hand sides."""
 
     source: Source
@@ -35,7 +35,7 @@ class Lift:
     error: Array  # Of w, and of what that error does to h.
     level: Array  # For each source and floating body, the constant that was taken off w.
 
-    def __getitem__(self, rows: Array | slice) -> "Lift":
+    def __getitem__(self, rows: Array | slice) -> "ParticularTraces":
         fields = ("row", "given", "probes", "peak", "error")
         return replace(self, **{name: getattr(self, name)[rows] for name in fields})
 
@@ -44,19 +44,24 @@ class Forcing:
     """The volume potential of one operator."""
 
     def __init__(
-        self, model: Model, volume: Volume, probes: Points, amplification: float, of_sources: float
+        self,
+        system: System,
+        volume: Volume,
+        probes: Points,
+        amplification: float,
+        of_sources: float,
     ) -> None:
         """With the factors by which the problem amplifies an error in its data, and in f."""
-        self.model, self.volume, self.gain = model, volume, 1 + amplification
+        self.system, self.volume, self.gain = system, volume, 1 + amplification
         self._of_sources = of_sources
-        self.centered = Points.join([model.boundary._points, probes]).relative_to(
+        self.centered = Points.join([system.boundary._points, probes]).relative_to(
             volume.domain._center
         )
-        self._probes_in = model.problem.in_floating(probes.rounded())
+        self._probes_in = system.problem.null_space_at(probes.rounded())
 
-    def read(self, source: SourceLike, sharpening: float = 1.0) -> Source:
+    def read(self, source: SourceLike, tol_factor: float = 1.0) -> Source:
         """A source in any form; a function is resolved this much better than is usually needed."""
-        tol = _SHARE * sharpening * self.volume.tol
+        tol = _SHARE * tol_factor * self.volume.tol
         return self.volume.read(source, "source", tol, self._of_sources)
 
     def met_its_aim(self, source: Source) -> bool:
@@ -70,11 +75,11 @@ class Forcing:
         """The potential at the nodes, and then at the probes."""
         return self._on_boundary if source.is_on_mesh else source.at(self.centered)
 
-    def lifted(
+    def subtracted(
         self, data: BoundaryData, source: Source, traces: Traces
-    ) -> tuple[BoundaryData, Lift]:
+    ) -> tuple[BoundaryData, ParticularTraces]:
         """The data that are left for h, and the rest of what is needed to check it."""
-        model, n = self.model, len(self.model.boundary)
+        system, n = self.system, len(self.system.boundary)
         try:
             batch = np.broadcast_shapes(data.batch, source.batch)
         except ValueError:
@@ -84,24 +89,26 @@ class Forcing:
             ) from None
         w = -traces(source.modes, 0)
         peak = np.abs(w).max(axis=1)
-        level = w[:, :n] @ model.means.T
+        level = w[:, :n] @ system.means.T
         known, probes = w[:, :n], w[:, n:] - level @ self._probes_in
         error = source.error + (30 * EPS + _safety.QUADRATURE * self.volume.tol) * self.gain * peak
-        if model.is_neumann.any():
+        if system.is_neumann.any():
             flux, ripples = self.normal_derivative(source, traces)
-            known = np.where(model.is_neumann, flux + model.alpha * known, known)
-            of_fit = source.flux_ripples(model.boundary, self._flux_weights)
+            known = np.where(system.is_neumann, flux + system.alpha * known, known)
+            of_fit = source.flux_ripples(system.boundary, self._flux_weights)
             error += _safety.ALIASED * self.gain * (ripples @ self._flux_weights + of_fit)
         if source.peak is not None:
             peak = np.maximum(peak, source.peak)
 
         row, own = (broadcast_rows(shape, batch) for shape in (source.batch, data.batch))
-        lift = Lift(source, row, data.values[own], probes[row], peak[row], error[row], level)
-        return BoundaryData(lift.given - known[row], batch, data.functions), lift
+        particular = ParticularTraces(
+            source, row, data.values[own], probes[row], peak[row], error[row], level
+        )
+        return BoundaryData(particular.given - known[row], batch, data.functions), particular
 
     def normal_derivative(self, source: Source, traces: Traces) -> tuple[Array, Array]:
         """∂w/∂n at the nodes, and the size of the ripples that the mesh's slivers leave in it."""
-        boundary, unit = self.model.boundary, self.volume.domain._per_unit
+        boundary, unit = self.system.boundary, self.volume.domain._per_unit
         normals = boundary._normals * -unit
         terms = (traces(source.modes, 1 + i)[:, : len(n)] * n for i, n in enumerate(normals.T))
         flux = functools.reduce(np.add, terms)
@@ -113,23 +120,25 @@ class Forcing:
     @functools.cached_property
     def _flux_weights(self) -> Array:
         """What a flux at each node adds to u, before it is amplified. A large α takes it up."""
-        model, size = self.model, self.volume.domain._size
-        taken = size * model.problem.unit(size, model.boundary._piece)
-        return model.is_neumann * np.abs(model.boundary._weights) / taken
+        system, size = self.system, self.volume.domain._size
+        taken = size * system.problem.unit(size, system.boundary._piece)
+        return system.is_neumann * np.abs(system.boundary._weights) / taken
 
     @functools.cached_property
     def _on_boundary(self) -> AtTargets:
         return self.volume.at(self.centered)
 
 
-class Particular:
+class ParticularSolution:
     """The w of each right-hand side of a solved batch."""
 
-    def __init__(self, forcing: Forcing, lift: Lift, on_boundary: AtTargets) -> None:
+    def __init__(
+        self, forcing: Forcing, particular: ParticularTraces, on_boundary: AtTargets
+    ) -> None:
         self._forcing, self._on_boundary = forcing, on_boundary
-        self._source, self._row, self._level = lift.source, lift.row, lift.level
+        self._source, self._row, self._level = particular.source, particular.row, particular.level
 
-    def __getitem__(self, rows: slice) -> "Particular":
+    def __getitem__(self, rows: slice) -> "ParticularSolution":
         """For `at` alone."""
         part, chosen = copy.copy(self), self._row[rows]
         part._source = replace(self._source, modes=self._source.modes[chosen])
@@ -141,7 +150,7 @@ class Particular:
         domain, modes = self._forcing.volume.domain, self._source.modes
         potential = self._source.at(points - domain._center)
         if not gradient:
-            level = self._level @ self._forcing.model.problem.in_floating(points)
+            level = self._level @ self._forcing.system.problem.null_space_at(points)
             return (-potential.apply(modes) - level)[self._row]
         slopes = np.stack([potential.apply(modes, 1 + i) for i in range(domain.dim)], axis=-1)
         return slopes[self._row] * -domain._per_unit
@@ -149,9 +158,9 @@ class Particular:
     @functools.cached_property
     def on_nodes(self) -> tuple[Array, Array]:
         """W and ∂w/∂n at the boundary's nodes."""
-        modes, bodies = self._source.modes, self._forcing.model.bodies
+        modes, null_vectors = self._source.modes, self._forcing.system.null_vectors
         flux, _ = self._forcing.normal_derivative(self._source, self._on_boundary.apply)
-        w = -self._on_boundary.apply(modes)[:, : flux.shape[1]] - self._level @ bodies
+        w = -self._on_boundary.apply(modes)[:, : flux.shape[1]] - self._level @ null_vectors
         return w[self._row], flux[self._row]
 
     @property
@@ -163,11 +172,11 @@ class Particular:
 
     def moment(self) -> Array:
         """∫ φ f, for the φ of `unit_solution`."""
-        model = self._forcing.model
-        return self._source.moment(model.problem.kernel, model.boundary)[self._row]
+        system = self._forcing.system
+        return self._source.moment(system.problem.kernel, system.boundary)[self._row]
 
     def integral(self) -> Array:
         """∫ w."""
-        model = self._forcing.model
-        along = by_greens_identity(model.problem.kernel, model.boundary, *self.on_nodes)
+        system = self._forcing.system
+        along = by_greens_identity(system.problem.kernel, system.boundary, *self.on_nodes)
         return along + self.moment()

@@ -29,6 +29,6 @@ def _operator_from(record: _storage.Record) -> Operator:
     solver = solver_2d(record)
     if (uniform := record["uniform"]) is None:
         return Operator(solver, record["history"])
-    problem = solver.model.problem
+    problem = solver.system.problem
     boundary = uniform_boundary(problem, panels_from(uniform["panels"], problem.domain))
     return TrapezoidOperator(solver, record["history"], boundary, uniform["matrix"])

@@ -17,13 +17,13 @@ from madbno.equations._equation import Equation
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._data import Data
 from madbno.geometry._domain import Domain
-from madbno.learning._samples import times_real
+from madbno.learning._basis import times_real
 from madbno.potentials._volume import SourceLike
 from madbno.solve._2d._record import record_2d
 from madbno.solve._2d._solver import Solver2D
 from madbno.solve._3d._record import record_3d
 from madbno.solve._3d._solver import Solver3D
-from madbno.solve._estimate import Screen
+from madbno.solve._estimate import ResidualSketch
 from madbno.solve._plan import Plan
 from madbno.solve._solution import Solution
 from madbno.solve._solver import Solver
@@ -50,22 +50,22 @@ class Operator:
     """
 
     def __init__(self, solver: Solver, history: Array) -> None:
-        self._solver, self._model, self._history = solver, solver.model, history
+        self._solver, self._system, self._history = solver, solver.system, history
 
     @property
     def equation(self) -> Equation:
         """The equation."""
-        return self._model.problem.kernel.equation
+        return self._system.problem.kernel.equation
 
     @property
     def domain(self) -> Domain:
         """The domain."""
-        return self._model.problem.domain
+        return self._system.problem.domain
 
     @property
     def boundary(self) -> Boundary:
         """The nodes, normals and weights."""
-        return self._model.boundary
+        return self._system.boundary
 
     @property
     def source_nodes(self) -> Array:
@@ -82,7 +82,7 @@ class Operator:
     @property
     def tol(self) -> float:
         """The tolerance that was asked for."""
-        return self._model.problem.tol
+        return self._system.problem.tol
 
     @property
     def history(self) -> Array:
@@ -96,12 +96,12 @@ class Operator:
 
     def __call__(self, data: Data) -> Array:
         """The boundary map, (..., n): ∂u/∂n on the Dirichlet parts, and u on the others."""
-        given = self._model.read(data)
+        given = self._system.read(data)
         with blas_threads():
             if given.functions or len(self.boundary) > _MATRIX_NODES:
                 unknown = self._solver.unknown(self._solver.solve(given)[0])
             else:
-                self._solver.vet(given, self._screen)
+                self._solver.check(given, self._sketch)
                 unknown = times_real(given.values, self._transpose)
         return unknown.reshape(*given.batch, len(self.boundary))
 
@@ -109,21 +109,21 @@ class Operator:
         """`matrix` for SciPy's solvers. It never warns, since their vectors are not smooth."""
         from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-        n, model, at_nodes = len(self.boundary), self._model, self._solver.at_nodes
+        n, system, at_nodes = len(self.boundary), self._system, self._solver.at_nodes
         if n <= _OPERATOR_NODES or self.domain.dim == 2:
             return aslinearoperator(self.matrix)
 
         def times(columns: Array) -> Array:
             with blas_threads():
-                return at_nodes.of(model.strengths(columns.reshape(n, -1).T)).T
+                return at_nodes.of(system.strengths(columns.reshape(n, -1).T)).T
 
         def adjoint(columns: Array) -> Array:
-            if np.iscomplexobj(columns) and model.problem.dtype.kind != "c":
+            if np.iscomplexobj(columns) and system.problem.dtype.kind != "c":
                 return adjoint(columns.real) + 1j * adjoint(columns.imag)
             with blas_threads():
-                return model.regress(at_nodes.mixed(columns.reshape(n, -1).conj())).conj()
+                return system.regress(at_nodes.mixed(columns.reshape(n, -1).conj())).conj()
 
-        return LinearOperator((n, n), times, adjoint, times, model.problem.dtype, adjoint)
+        return LinearOperator((n, n), times, adjoint, times, system.problem.dtype, adjoint)
 
     def solve(self, data: Data, source: SourceLike | None = None) -> Solution:
         """The solution for one right-hand side, or for a batch of them.
@@ -135,7 +135,7 @@ class Operator:
         given everywhere, the Laplace solution is the one with mean zero along the boundary of each
         body (in an exterior, zero far away), and a net flux other than ∫ f raises `IllPosedError`.
         """
-        given = self._model.read(data)
+        given = self._system.read(data)
         with blas_threads():
             return Solution(self._solver, *self._solver.solve(given, source))
 
@@ -155,7 +155,7 @@ class Operator:
     def __repr__(self) -> str:
         return (
             f"Operator({self.equation}, nodes={len(self.boundary)}, "
-            f"samples={len(self._model.samples)}, tol={self.tol:g})"
+            f"samples={len(self._system.basis)}, tol={self.tol:g})"
         )
 
     def _record(self) -> _storage.Record:
@@ -167,13 +167,13 @@ class Operator:
     @functools.cached_property
     def _transpose(self) -> Array:
         n = len(self.boundary)
-        if self._model.boundary_map is not None:
-            return self._model.balanced(np.eye(n)) @ self._model.boundary_map
-        needed = self._model.problem.dtype.itemsize * n * (n + len(self._model.samples))
+        if self._system.boundary_map is not None:
+            return self._system.balanced(np.eye(n)) @ self._system.boundary_map
+        needed = self._system.problem.dtype.itemsize * n * (n + len(self._system.basis))
         require_memory(needed, f"the matrix for {n:,} nodes", "Call the operator instead.")
         with blas_threads():
-            return np.ascontiguousarray(self._model.regress(self._solver.at_nodes.matrix()))
+            return np.ascontiguousarray(self._system.regress(self._solver.at_nodes.matrix()))
 
     @functools.cached_property
-    def _screen(self) -> Screen:
-        return self._solver.estimator.screen()
+    def _sketch(self) -> ResidualSketch:
+        return self._solver.estimator.sketch()

@@ -13,7 +13,7 @@ from madbno.geometry._data import Data
 from madbno.linalg._program import Program
 from madbno.potentials._volume import SourceLike
 from madbno.solve._dense import MOST_PRODUCTS, Dense
-from madbno.solve._forcing import Lift
+from madbno.solve._forcing import ParticularTraces
 from madbno.solve._skeleton import Skeleton
 from madbno.solve._solver import Solver
 
@@ -39,19 +39,19 @@ class Plan:
     def __init__(
         self, solver: Solver, points: Array, shape: tuple[int, ...], gradient: bool
     ) -> None:
-        model, problem = solver.model, solver.model.problem
+        system, problem = solver.system, solver.system.problem
         self._solver, self._shape, self._gradient = solver, shape, gradient
         self._count, self._dim = points.shape
-        self._dtype, self._nodes = problem.dtype, len(model.boundary)
+        self._dtype, self._nodes = problem.dtype, len(system.boundary)
         each = _BYTES_PER_ROW[self._dim] * (1 + self._dim * gradient)
         require_memory(each * len(points), "the plan", "Use fewer points in each plan.")
         inside = problem.domain.contains(points)
         self._sources = solver.plan_sources(points, inside)
-        self._cutoff = _COMPRESSION * problem.goal / solver.verdict.strength
+        self._cutoff = _COMPRESSION * problem.working_tol / solver.validation.strength
         self._gain = solver.watch.gain(points[inside])
-        self._screen = solver.estimator.screen(self._cutoff, self._gain)
+        self._sketch = solver.estimator.sketch(self._cutoff, self._gain)
         targets, joints = solver.watch.resolved(points)
-        self._maps = [Skeleton(model, targets, inside, False, self._cutoff)]
+        self._maps = [Skeleton(system, targets, inside, False, self._cutoff)]
         self._close = np.zeros(0, int)
         self._given, self._from_data = solver.watch.given(points)
         if gradient:
@@ -59,7 +59,7 @@ class Plan:
             self._close_points, self._joints = targets[self._close], joints
             inside[self._close] = False
             self._maps.append(
-                Skeleton(model, targets, inside, True, self._cutoff / problem.variation)
+                Skeleton(system, targets, inside, True, self._cutoff / problem.variation)
             )
         # The most data for which `_dense` is used.
         width = self._count * (1 + self._dim * gradient)
@@ -83,19 +83,19 @@ class Plan:
             quick = self._dense.apply(data, out)
             if quick is not None:
                 return quick
-        solver, lift = self._solver, None
-        given = solver.model.read(data)
+        solver, particular = self._solver, None
+        given = solver.system.read(data)
         with blas_threads(1):
             if source is not None:
-                given, lift = self._sources.lifted(given, solver.forcing.read(source))
+                given, particular = self._sources.subtracted(given, solver.forcing.read(source))
             results = self._outputs(given.batch, given.values.dtype, out)
             values = given.values
             if any(np.may_share_memory(values, result) for result in results):
                 values = values.copy()
-            solver.vet(given, self._screen, self._cutoff, lift, self._gain)
+            solver.check(given, self._sketch, self._cutoff, particular, self._gain)
             if len(self._close):
                 solver.watch.warn_of_wrong_gradient(
-                    values if lift is None else lift.given, self._joints
+                    values if particular is None else particular.given, self._joints
                 )
             # The kernel writes to plain rows; any other `out` gets a copy of them.
             direct = [result.flags.c_contiguous and result.flags.aligned for result in results]
@@ -104,7 +104,7 @@ class Plan:
                 for result, is_direct in zip(results, direct, strict=True)
             ]
             if plain[0].size:
-                self._fill(values, [array.reshape(len(values), -1) for array in plain], lift)
+                self._fill(values, [array.reshape(len(values), -1) for array in plain], particular)
         for result, array, is_direct in zip(results, plain, direct, strict=True):
             if not is_direct:
                 result[...] = array
@@ -116,7 +116,7 @@ class Plan:
         maps = sum(skeleton.nbytes for skeleton in self._maps)
         dense = vars(self).get("_dense")
         maps += 0 if dense is None else dense.rows.nbytes
-        return maps + self._screen.columns.nbytes + self._sources.nbytes
+        return maps + self._sketch.columns.nbytes + self._sources.nbytes
 
     def __repr__(self) -> str:
         size = f"{self.nbytes / 1e6:.3g} MB"
@@ -130,7 +130,7 @@ class Plan:
             for skeleton, matrix in zip(self._maps, matrices, strict=True):
                 skeleton.write_matrix(matrix)
         matrices[0][:, self._given] = self._from_data.T.toarray()
-        return Dense(matrices, shapes, self._screen)
+        return Dense(matrices, shapes, self._sketch)
 
     def _shapes(self, batch: tuple[int, ...]) -> list[tuple[int, ...]]:
         shape = batch + self._shape
@@ -142,8 +142,8 @@ class Plan:
 
     def _program(self, with_source: bool) -> Program:
         """The plan as a linear map of the data, followed by any source."""
-        model = self._solver.model
-        n = len(model.boundary)
+        system = self._solver.system
+        n = len(system.boundary)
         program = Program(n + (len(self._solver.forcing.volume.nodes) if with_source else 0))
         data, added = program.inputs[:n], list[Array]()
         with blas_threads():
@@ -154,8 +154,8 @@ class Plan:
             program.outputs = [skeleton.record(program, data) for skeleton in self._maps]
             program.outputs[0][self._given] = program.product(data, self._from_data.T.toarray())
             if len(self._close):
-                strengths = self._solver.watch.quiet_matrix()
-                rows = model.samples.sum(strengths, self._close_points, gradient=True)
+                strengths = self._solver.watch.thresholded_matrix()
+                rows = system.basis.sum(strengths, self._close_points, gradient=True)
                 matrix = rows[:, 1:].transpose(0, 2, 1).reshape(n, -1)
                 slots = program.product(data, matrix).reshape(-1, self._dim)
                 program.outputs[1].reshape(-1, self._dim)[self._close] = slots
@@ -189,13 +189,17 @@ class Plan:
                 raise ValueError("out is read-only")
         return arrays
 
-    def _fill(self, values: Array, results: list[Array], lift: Lift | None) -> None:
+    def _fill(
+        self, values: Array, results: list[Array], particular: ParticularTraces | None
+    ) -> None:
         add = None
-        if lift is not None:
-            add = self._sources.adder(lift, self._screen.sizes(values, lift), len(results) > 1)
+        if particular is not None:
+            add = self._sources.adder(
+                particular, self._sketch.sizes(values, particular), len(results) > 1
+            )
         if len(self._close):
-            strengths = self._solver.watch.quiet_strengths(values)
-            close = self._solver.model.samples.sum(strengths, self._close_points, gradient=True)
+            strengths = self._solver.watch.thresholded_strengths(values)
+            close = self._solver.system.basis.sum(strengths, self._close_points, gradient=True)
 
         def work(lo: int, hi: int) -> None:
             for skeleton, rows in zip(self._maps, results, strict=True):
@@ -206,7 +210,7 @@ class Plan:
             if add is not None:
                 add(lo, hi, results)
             if len(self._given):
-                given = (values if lift is None else lift.given)[lo:hi]
+                given = (values if particular is None else particular.given)[lo:hi]
                 results[0][lo:hi, self._given] = (self._from_data @ given.T).T
 
         run_chunks(work, len(values), int(np.clip(_CHUNK_VALUES // self._count, 8, _CHUNK)))

@@ -9,7 +9,7 @@ from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._program import Program
 from madbno.potentials._volume import AtTargets, Source
-from madbno.solve._forcing import Forcing, Lift
+from madbno.solve._forcing import Forcing, ParticularTraces
 
 # Adds w or ∇w for the right-hand sides from lo to hi to each of a plan's results.
 Adder = Callable[[int, int, list[Array]], None]
@@ -24,7 +24,7 @@ class PlanSources:
     def __init__(self, forcing: Forcing, points: Array, inside: Array) -> None:
         self._forcing, self._inside = forcing, np.s_[:] if inside.all() else np.flatnonzero(inside)
         self._centered = points[inside] - forcing.volume.domain._center
-        self._in_floating = forcing.model.problem.in_floating(points[inside])
+        self._null_space = forcing.system.problem.null_space_at(points[inside])
 
     @property
     def nbytes(self) -> int:
@@ -32,26 +32,30 @@ class PlanSources:
         built = [part.nbytes for part in vars(self).values() if hasattr(part, "nbytes")]
         return int(sum(built))
 
-    def lifted(self, data: BoundaryData, source: Source) -> tuple[BoundaryData, Lift]:
-        """As `Forcing.lifted`."""
-        return self._forcing.lifted(data, source, self._forcing.on_boundary(source).apply)
+    def subtracted(
+        self, data: BoundaryData, source: Source
+    ) -> tuple[BoundaryData, ParticularTraces]:
+        """As `Forcing.subtracted`."""
+        return self._forcing.subtracted(data, source, self._forcing.on_boundary(source).apply)
 
-    def adder(self, lift: Lift, sizes: Array, gradient: bool) -> Adder:
+    def adder(self, particular: ParticularTraces, sizes: Array, gradient: bool) -> Adder:
         """For results (b, m) and (b, m × d), and solutions of at least these sizes."""
-        domain, count = self._forcing.volume.domain, len(lift.source.modes)
-        maps = self._components(lift, sizes, 1 + domain.dim * gradient)
+        domain, count = self._forcing.volume.domain, len(particular.source.modes)
+        maps = self._components(particular, sizes, 1 + domain.dim * gradient)
 
         def fields(lo: int, hi: int) -> list[Array]:
             found = [apply(lo, hi) for apply in maps]
-            if lift.level.any():
-                found[0] += lift.level[lo:hi] @ self._in_floating
+            if particular.level.any():
+                found[0] += particular.level[lo:hi] @ self._null_space
             return found
 
         # Sources that many right-hand sides share are integrated once.
-        shared = fields(0, count) if count < len(lift.row) else None
+        shared = fields(0, count) if count < len(particular.row) else None
 
         def add(lo: int, hi: int, results: list[Array]) -> None:
-            u, *slopes = fields(lo, hi) if shared is None else (a[lift.row[lo:hi]] for a in shared)
+            u, *slopes = (
+                fields(lo, hi) if shared is None else (a[particular.row[lo:hi]] for a in shared)
+            )
             results[0][lo:hi, self._inside] -= u
             for axis, slope in enumerate(slopes):
                 results[1][lo:hi, axis :: domain.dim][:, self._inside] -= slope * domain._per_unit
@@ -64,8 +68,10 @@ class PlanSources:
         """The slots of the data that are left for h, and new ones with w and ∇w at the points."""
         raise ValueError("a module takes sources only in 2D")
 
-    def _components(self, lift: Lift, sizes: Array, count: int) -> list[Component]:
-        source = lift.source
+    def _components(
+        self, particular: ParticularTraces, sizes: Array, count: int
+    ) -> list[Component]:
+        source = particular.source
         exact = self._on_mesh if source.is_on_mesh else source.at(self._centered)
 
         def apply(component: int, lo: int, hi: int) -> Array:

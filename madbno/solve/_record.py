@@ -20,7 +20,7 @@ from madbno.geometry._domain import Domain, Frame
 from madbno.learning._problem import Problem
 from madbno.learning._torch import ExplicitQR
 from madbno.learning._trainers import Cholesky, Fit, RidgeQR
-from madbno.solve._report import Verdict
+from madbno.solve._report import Validation
 from madbno.solve._solver import Solver
 from madbno.summation._points import Points
 
@@ -39,9 +39,9 @@ def points_from(record: Record) -> Points:
 
 def shared_record(solver: Solver) -> Record:
     """The problem, less its domain's shape, and how the model did on test data."""
-    problem = solver.model.problem
+    problem = solver.system.problem
     frame = problem.domain._frame
-    verdict = solver.verdict
+    validation = solver.validation
     return {
         "dimension": problem.domain.dim,
         "equation": _record_of_equation(problem.kernel.equation),
@@ -50,16 +50,16 @@ def shared_record(solver: Solver) -> Record:
             "alpha": problem.alpha,
             "tol": problem.tol,
             "resolution": problem.resolution,
-            "sharpening": problem.sharpening,
+            "sharpening": problem.tol_factor,
         },
         "frame": {"center": frame.center, "extent": frame.extent, "size": frame.size},
         "is_exterior": problem.domain._is_exterior,
         "probes": record_of_points(solver.estimator.probes.points),
         "verdict": {
-            "error": verdict.error,
-            "where": verdict.where,
-            "is_global": verdict.is_global,
-            "strength": verdict.strength,
+            "error": validation.error,
+            "where": validation.where,
+            "is_global": validation.is_global,
+            "strength": validation.strength,
         },
     }
 
@@ -70,10 +70,10 @@ def frame_from(record: Record) -> Frame:
     return Frame(center=frame["center"], extent=frame["extent"], size=frame["size"])
 
 
-def verdict_from(record: Record) -> Verdict:
+def validation_from(record: Record) -> Validation:
     """The result of the validation in a `shared_record`."""
     found = record["verdict"]
-    return Verdict(
+    return Validation(
         error=found["error"],
         where=found["where"],
         is_global=found["is_global"],
@@ -91,7 +91,7 @@ def problem_from(record: Record, kind: type[P], domain: Domain) -> P:
         alpha=problem["alpha"],
         tol=problem["tol"],
         resolution=problem["resolution"],
-        sharpening=problem["sharpening"],
+        tol_factor=problem["sharpening"],
     )
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from madbno._arrays import EPS, Array
 from madbno._errors import IllPosedError, place, warn_accuracy
 from madbno.geometry._scan import Missed
-from madbno.learning._model import Model
 from madbno.learning._problem import Problem
-from madbno.solve._forcing import Lift
+from madbno.learning._system import System
+from madbno.solve._forcing import ParticularTraces
 
 # Away from resonances, a solution is seldom this many times as large as its data.
 _RESONANT = 1e3
@@ -19,7 +19,7 @@ _WEAKLY_HELD = 30.0
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class Validation:
     """The worst relative error of a model on test data, and how it is spread."""
 
     error: float
@@ -56,45 +56,58 @@ def _tighter(tol: float, error: float) -> str:
     return f"With tol={tol * tol / error / 4:.0e} the error will be about {tol:g} or less"
 
 
-def shortfall(problem: Problem, verdict: Verdict, amplification: float, limit: str | None) -> str:
+def shortfall(
+    problem: Problem, validation: Validation, amplification: float, limit: str | None
+) -> str:
     """Why an operator misses its tolerance, given any limit that refinement met."""
-    cause = f"The largest misfit is near {place(verdict.where)}"
+    cause = f"The largest misfit is near {place(validation.where)}"
     if near_resonance := resonance(problem, amplification):
         cause = near_resonance
-    elif problem.tol < max(problem.goal, 100 * EPS * amplification):
+    elif problem.tol < max(problem.working_tol, 100 * EPS * amplification):
         cause = "float64 does not reach that tolerance on this problem"
     elif limit:
         cause += f"; {limit}"
-    elif verdict.is_global and problem.kernel.wavenumber and not problem.domain._is_exterior:
+    elif validation.is_global and problem.kernel.wavenumber and not problem.domain._is_exterior:
         cause = "The misfit is spread over the boundary, as it is when k is near a resonance"
     return (
-        f"the operator reached a relative error of {verdict.error:.1e} on test data, not "
+        f"the operator reached a relative error of {validation.error:.1e} on test data, not "
         f"tol = {problem.tol:g}. {cause}. Each solution's `error` tells how it is affected."
     )
 
 
 def require_balance(
-    model: Model, values: Array, rows: Array, lift: Lift | None, missed: Missed | None
+    system: System,
+    values: Array,
+    rows: Array,
+    particular: ParticularTraces | None,
+    missed: Missed | None,
 ) -> None:
     """Refuse Neumann data (b, n) with a net flux; `rows` numbers them for the message."""
-    weights = (model.bodies * model.boundary._weights).T
+    weights = (system.null_vectors * system.boundary._weights).T
     net = values @ weights
-    sizes = np.abs(values) if lift is None else np.abs(lift.given) + np.abs(lift.given - values)
-    allowed = max(model.problem.tol, 1e-12) * (sizes @ weights)
+    sizes = (
+        np.abs(values)
+        if particular is None
+        else np.abs(particular.given) + np.abs(particular.given - values)
+    )
+    allowed = max(system.problem.tol, 1e-12) * (sizes @ weights)
     # Data that the nodes do not resolve have an uncertain integral, and get a warning later.
-    allowed += model.boundary._doubt(values)[:, None]
+    allowed += system.boundary._doubt(values)[:, None]
     if missed is not None:
         allowed += missed.peak @ np.abs(weights)
-    if lift is not None:
+    if particular is not None:
         allowed += (
-            10 * lift.error[:, None] * model.problem.domain._size ** (model.problem.domain.dim - 2)
+            10
+            * particular.error[:, None]
+            * system.problem.domain._size ** (system.problem.domain.dim - 2)
         )
     if (bad := np.argwhere(np.abs(net) > allowed)).size:
         row, body = bad[0]
         which = f" in right-hand side {rows[row]}" if rows[-1] else ""
-        if not model.bodies[body].all():
-            which += f" on the body at {place(model.boundary._nodes[model.bodies[body].argmax()])}"
-        due = "zero" if lift is None else "that of the source"
+        if not system.null_vectors[body].all():
+            node = system.boundary._nodes[system.null_vectors[body].argmax()]
+            which += f" on the body at {place(node)}"
+        due = "zero" if particular is None else "that of the source"
         raise IllPosedError(
             f"with ∂u/∂n given on the whole boundary its integral must be {due}, but the imbalance "
             f"is {net[row, body]:.10g}{which}. Balance the flux, or give u on some part"

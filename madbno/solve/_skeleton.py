@@ -11,7 +11,7 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._jit import compiled
 from madbno._memory import available_bytes, require_memory
-from madbno.learning._model import Model
+from madbno.learning._system import System
 from madbno.linalg._program import Program
 from madbno.solve._decomposition import MOST_ROWS, Builder
 from madbno.summation._backends import PRODUCT_SECONDS
@@ -26,16 +26,16 @@ class Skeleton:
     """
 
     def __init__(
-        self, model: Model, points: Points, chosen: Array, gradient: bool, cutoff: float
+        self, system: System, points: Points, chosen: Array, gradient: bool, cutoff: float
     ) -> None:
-        builder = Builder(model.samples, points, gradient, cutoff)
+        builder = Builder(system.basis, points, gradient, cutoff)
         rows = np.flatnonzero(np.repeat(chosen, builder.width))
         top = builder.reduce(rows)
-        self._top: _DenseTop | _SummedTop = _SummedTop(model, builder, top, cutoff)
-        dense_bytes = 8 * len(top) * (2 * len(model.samples) + len(model.boundary))
-        dense_seconds = PRODUCT_SECONDS * len(top) * len(model.boundary)
+        self._top: _DenseTop | _SummedTop = _SummedTop(system, builder, top, cutoff)
+        dense_bytes = 8 * len(top) * (2 * len(system.basis) + len(system.boundary))
+        dense_seconds = PRODUCT_SECONDS * len(top) * len(system.boundary)
         if dense_seconds < self._top.seconds and dense_bytes < available_bytes() / 4:
-            self._top = _DenseTop(model, builder, top)
+            self._top = _DenseTop(system, builder, top)
         self._first = len(top)
 
         # Values are computed in slots: the top skeleton's, each step's in turn, and one for NaN.
@@ -92,9 +92,9 @@ class Skeleton:
 class _DenseTop:
     """The last skeleton's values, as one matrix for the data."""
 
-    def __init__(self, model: Model, builder: Builder, rows: Array) -> None:
+    def __init__(self, system: System, builder: Builder, rows: Array) -> None:
         blocks = np.array_split(rows, 1 + len(rows) // 512)
-        self._matrix = model.regress(np.hstack([builder.read(b) for b in blocks]))
+        self._matrix = system.regress(np.hstack([builder.read(b) for b in blocks]))
         self.nbytes = self._matrix.nbytes
 
     def matrix(self) -> Array:
@@ -111,28 +111,32 @@ class _DenseTop:
 class _SummedTop:
     """The same from the samples' strengths, for a skeleton that stays too large for a matrix."""
 
-    def __init__(self, model: Model, builder: Builder, rows: Array, cutoff: float) -> None:
+    def __init__(self, system: System, builder: Builder, rows: Array, cutoff: float) -> None:
         chosen, self._point = np.unique(rows // builder.width, return_inverse=True)
-        self._model, self._points, self._gradient = model, builder.points[chosen], builder.gradient
+        self._system, self._points, self._gradient = (
+            system,
+            builder.points[chosen],
+            builder.gradient,
+        )
         self._row = self._gradient + rows % builder.width
-        self._tol = cutoff * model.problem.variation if self._gradient else cutoff
+        self._tol = cutoff * system.problem.variation if self._gradient else cutoff
         self.nbytes = 48 * len(rows)
         # For each of a batch of 100. The fit's reflections are applied at half a product's speed.
-        summing = model.samples.seconds(len(chosen), self._tol)
-        fitting = 4 * PRODUCT_SECONDS * len(model.samples) * len(model.weights)
-        self.seconds = fitting + summing * (1 + builder.width * self._gradient)
+        options = system.basis.seconds(len(chosen), self._tol)
+        fitting = 4 * PRODUCT_SECONDS * len(system.basis) * len(system.weights)
+        self.seconds = fitting + options * (1 + builder.width * self._gradient)
 
     def matrix(self) -> Array:
-        n = len(self._model.boundary)
+        n = len(self._system.boundary)
         require_memory(32 * n * len(self._row), "the plan as a module", "Use fewer points.")
-        matrix = np.empty((len(self._row), n), self._model.problem.dtype)
+        matrix = np.empty((len(self._row), n), self._system.problem.dtype)
         for lo in range(0, n, 128):
             self.apply(np.eye(min(128, n - lo), n, lo), matrix[:, lo : lo + 128])
         return matrix.T
 
     def apply(self, data: Array, out: Array) -> None:
-        field = self._model.field(
-            self._model.strengths(data), self._points, self._gradient, self._tol
+        field = self._system.field(
+            self._system.strengths(data), self._points, self._gradient, self._tol
         )
         out[:] = field[:, self._row, self._point].T
 

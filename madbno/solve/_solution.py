@@ -18,7 +18,7 @@ from madbno.geometry._boundary import Boundary
 from madbno.geometry._cells import cells_of
 from madbno.io._vtu import write_vtu
 from madbno.solve import _views
-from madbno.solve._forcing import Particular
+from madbno.solve._forcing import ParticularSolution
 from madbno.solve._solver import Solved, Solver
 from madbno.solve._watch import Watch
 
@@ -27,9 +27,9 @@ class Solution:
     """What `Operator.solve` returns. The batch axes of the data lead in every result."""
 
     def __init__(
-        self, solver: Solver, solved: Solved, particular: Particular | None = None
+        self, solver: Solver, solved: Solved, particular: ParticularSolution | None = None
     ) -> None:
-        self._solver, self._solved, self._model = solver, solved, solver.model
+        self._solver, self._solved, self._system = solver, solved, solver.system
         self._particular = particular
 
     def __call__(self, points: ArrayLike) -> Array:
@@ -37,8 +37,8 @@ class Solution:
         x, shape, inside = self._locate(points)
         values = np.full((len(self._solved.known), len(x)), np.nan, self._solved.known.dtype)
         targets, _ = self._watch.resolved(x[inside])
-        values[:, inside] = self._model.field(
-            self._solved.strengths, targets, False, self._solved.leeway
+        values[:, inside] = self._system.field(
+            self._solved.strengths, targets, False, self._solved.eval_tol
         )[:, 0]
         self._add_particular(values, x, inside)
         chosen, matrix = self._watch.given(x)
@@ -56,13 +56,13 @@ class Solution:
         values = np.full((len(solved.known), *x.shape), np.nan, solved.known.dtype)
         close = inside & self._watch.are_close(x)
         targets, joints = self._watch.resolved(
-            np.where(inside[:, None], x, self._model.problem.domain._center)
+            np.where(inside[:, None], x, self._system.problem.domain._center)
         )
         self._watch.warn_of_wrong_gradient(solved.given, joints)
         for chosen, quiet in ((inside & ~close, False), (close, True)):
             if chosen.any():
                 strengths = self._quiet_strengths if quiet else solved.strengths
-                rows = self._model.field(strengths, targets[chosen], True, solved.leeway)
+                rows = self._system.field(strengths, targets[chosen], True, solved.eval_tol)
                 values[:, chosen] = rows[:, 1:].transpose(0, 2, 1)
         self._add_particular(values, x, inside)
         return values.reshape((*solved.batch, *shape, x.shape[1]))
@@ -88,20 +88,20 @@ class Solution:
         It is checked to `tol`, relative to itself or to max |u| × |part| / size, whichever is
         larger. Where u jumps at an end of the part the integral diverges, and a warning says so.
         """
-        model, solved = self._model, self._solved
-        pieces = model.problem.domain._pieces_of([part])
-        weights = model.boundary._weights * model.boundary.mask(part)
-        if model.problem.is_neumann[pieces].all() and not model.problem.alpha[pieces].any():
+        system, solved = self._system, self._solved
+        pieces = system.problem.domain._pieces_of([part])
+        weights = system.boundary._weights * system.boundary.mask(part)
+        if system.problem.is_neumann[pieces].all() and not system.problem.alpha[pieces].any():
             with blas_threads():
                 return (solved.given @ weights).reshape(solved.batch)[()]
         diverges = self._watch.warn_of_infinite_flux(solved.given, part)
         with blas_threads():
-            linear = model.flux(part)
-            flux = solved.strengths @ linear.of_samples + solved.known @ linear.of_data
+            linear = system.flux(part)
+            flux = solved.strengths @ linear.of_basis + solved.known @ linear.of_data
             if self._particular is not None:
                 flux += self._particular.on_nodes[1] @ weights
             if not diverges:
-                self._solver.vet_flux(solved, self._particular, part, flux)
+                self._solver.check_flux(solved, self._particular, part, flux)
         return flux.reshape(solved.batch)[()]
 
     def integral(self) -> Array:
@@ -109,10 +109,10 @@ class Solution:
 
         Its error is that of the mean of u: up to `error` × max |u| × the domain's measure.
         """
-        if self._model.problem.domain._is_exterior:
+        if self._system.problem.domain._is_exterior:
             raise ValueError("the integral needs a bounded domain, and this one is an exterior")
         with blas_threads():
-            total = self._solved.strengths @ self._model.integrals
+            total = self._solved.strengths @ self._system.integrals
             if self._particular is not None:
                 total += self._particular.integral()
         return total.reshape(self._solved.batch)[()]
@@ -144,7 +144,7 @@ class Solution:
             raise ValueError(f"kind must be 'field' or 'boundary', not {kind!r}")
         if kind == "boundary" and plane is not None:
             raise ValueError("plane is for slices, of the kind 'field'")
-        batch, domain = self._solved.batch, self._model.problem.domain
+        batch, domain = self._solved.batch, self._system.problem.domain
         try:
             (row,) = (
                 np.arange(math.prod(batch)).reshape(batch)[() if index is None else index].ravel()
@@ -177,7 +177,7 @@ class Solution:
         """
         if Path(path).suffix.lower() != ".vtu":
             raise ValueError(f"a solution is exported as .vtu, and not as {Path(path).name!r}")
-        domain = self._model.problem.domain
+        domain = self._system.problem.domain
         if points is None:
             x, cells = cells_of(domain)
         else:
@@ -190,11 +190,11 @@ class Solution:
     def __repr__(self) -> str:
         batch = f", batch={self._solved.batch}" if self._solved.batch else ""
         error = np.max(self.error, initial=0.0)
-        return f"Solution({self._model.problem.kernel.equation}{batch}, error={error:.1e})"
+        return f"Solution({self._system.problem.kernel.equation}{batch}, error={error:.1e})"
 
     @property
     def _boundary(self) -> Boundary:
-        return self._model.boundary
+        return self._system.boundary
 
     def _only(self, row: int) -> Callable[[Array], Array]:
         """One right-hand side of the batch, as a function of points."""
@@ -208,7 +208,7 @@ class Solution:
     @functools.cached_property
     def _quiet_strengths(self) -> Array:
         with blas_threads():
-            return self._watch.quiet_strengths(self._solved.known)
+            return self._watch.thresholded_strengths(self._solved.known)
 
     @functools.cached_property
     def _unknown(self) -> Array:
@@ -220,11 +220,11 @@ class Solution:
         if self._particular is not None:
             with blas_threads():
                 found = found + self._particular.on_nodes[is_flux]
-        values = np.where(self._model.is_neumann == is_flux, solved.given, found)
-        if is_flux and (is_robin := self._model.alpha != 0).any():
+        values = np.where(self._system.is_neumann == is_flux, solved.given, found)
+        if is_flux and (is_robin := self._system.alpha != 0).any():
             # The data less αu would cancel for a large α.
             with blas_threads():
-                flux = self._model.at_nodes(is_robin).of(solved.strengths)
+                flux = self._system.at_nodes(is_robin).of(solved.strengths)
                 if self._particular is not None:
                     flux = flux + self._particular.on_nodes[1]
             values = np.where(is_robin, flux, values)
@@ -236,9 +236,9 @@ class Solution:
                 values[:, inside] += self._particular.at(x[inside], gradient=values.ndim == 3)
 
     def _locate(self, points: ArrayLike) -> tuple[Array, tuple[int, ...], Array]:
-        domain = self._model.problem.domain
+        domain = self._system.problem.domain
         x, shape = as_targets(points, "points", domain.dim)
         inside = domain.contains(x)
         with blas_threads():
-            self._solver.vet_points(self._solved, x[inside])
+            self._solver.check_points(self._solved, x[inside])
         return x, shape, inside

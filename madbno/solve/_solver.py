@@ -11,15 +11,15 @@ from madbno._arrays import EPS, Array
 from madbno._errors import IllPosedError, place, warn_accuracy
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import scanned
-from madbno.learning._model import Model
-from madbno.learning._samples import times_real
+from madbno.learning._basis import times_real
+from madbno.learning._system import System
 from madbno.potentials._volume import SourceLike, Volume
 from madbno.solve._diagnosis import why_unresolved
-from madbno.solve._estimate import Estimator, Screen
-from madbno.solve._forcing import Forcing, Lift, Particular
+from madbno.solve._estimate import Estimator, ResidualSketch
+from madbno.solve._forcing import Forcing, ParticularSolution, ParticularTraces
 from madbno.solve._plan_sources import PlanSources
 from madbno.solve._report import (
-    Verdict,
+    Validation,
     require_balance,
     resonance,
     shortfall,
@@ -47,7 +47,7 @@ class Solved:
     known: Array  # Those of h, which differ if there are sources.
     strengths: Array
     error: Array  # Of the whole solution.
-    leeway: float  # The error, per unit norm of the strengths, that would not show beside it.
+    eval_tol: float  # The error, per unit norm of the strengths, that would not show beside it.
     size: Array
     worst: Array  # The row of `Misfit` at which each is worst.
 
@@ -63,13 +63,23 @@ class Solver:
     """A model, its error estimator, and how they did on test data."""
 
     def __init__(
-        self, model: Model, estimator: Estimator, verdict: Verdict, watch: Watch, volume: Volume
+        self,
+        system: System,
+        estimator: Estimator,
+        validation: Validation,
+        watch: Watch,
+        volume: Volume,
     ) -> None:
-        self.model, self.estimator, self.verdict, self.watch = model, estimator, verdict, watch
-        self.forcing = Forcing(
-            model, volume, estimator.probes.points, estimator.amplification, estimator.of_sources
+        self.system, self.estimator, self.validation, self.watch = (
+            system,
+            estimator,
+            validation,
+            watch,
         )
-        self.at_nodes = model.at_nodes(~model.is_neumann)
+        self.forcing = Forcing(
+            system, volume, estimator.probes.points, estimator.amplification, estimator.of_sources
+        )
+        self.at_nodes = system.at_nodes(~system.is_neumann)
 
     def plan_sources(self, points: Array, inside: Array) -> PlanSources:
         """The part of a plan at these points that takes sources."""
@@ -77,96 +87,106 @@ class Solver:
 
     def require_well_posed(self) -> None:
         """Log how an attempt did, and refuse a resonance."""
-        model, amplification = self.model, self.estimator.amplification
+        system, amplification = self.system, self.estimator.amplification
         _log.info(
             "%d nodes, %d samples: error %.1e near %s, amplification %.1e",
-            *(len(model.boundary), len(model.samples), self.verdict.error),
-            *(place(self.verdict.where), amplification),
+            *(len(system.boundary), len(system.basis), self.validation.error),
+            *(place(self.validation.where), amplification),
         )
-        if amplification > _SINGULAR and (cause := resonance(model.problem, amplification)):
+        if amplification > _SINGULAR and (cause := resonance(system.problem, amplification)):
             raise IllPosedError(f"{cause}, so the problem has no unique solution")
 
     def warn_of_shortfall(self, limit: str | None) -> None:
         """Say why the model misses its tolerance, given any limit that refinement met."""
-        problem = self.model.problem
-        warn_accuracy(shortfall(problem, self.verdict, self.estimator.amplification, limit))
+        problem = self.system.problem
+        warn_accuracy(shortfall(problem, self.validation, self.estimator.amplification, limit))
 
     def unknown(self, solved: Solved) -> Array:
         """The boundary map of the data that h has."""
-        model = self.model
-        if model.boundary_map is None:
+        system = self.system
+        if system.boundary_map is None:
             return self.at_nodes.of(solved.strengths)
-        return times_real(model.balanced(solved.known), model.boundary_map)
+        return times_real(system.balanced(solved.known), system.boundary_map)
 
     def solve(
         self, data: BoundaryData, f: SourceLike | None = None, quietly: bool = False
-    ) -> tuple[Solved, Particular | None]:
+    ) -> tuple[Solved, ParticularSolution | None]:
         """Solve, with a source if there is one, and warn if any solution misses the tolerance."""
         if f is None:
             solved = self._solve(data, np.arange(len(data.values)), 0.0, None)
-            lift = None
             particular = None
+            w = None
         else:
-            solved, lift, particular = self._solve_with(data, f)
+            solved, particular, w = self._solve_with(data, f)
         if not quietly:
-            self._report(solved, data, lift)
-        return solved, particular
+            self._report(solved, data, particular)
+        return solved, w
 
-    def _solve_with(self, data: BoundaryData, f: SourceLike) -> tuple[Solved, Lift, Particular]:
-        forcing, tol, sharpening = self.forcing, self.model.problem.tol, 1.0
+    def _solve_with(
+        self, data: BoundaryData, f: SourceLike
+    ) -> tuple[Solved, ParticularTraces, ParticularSolution]:
+        forcing, tol, tol_factor = self.forcing, self.system.problem.tol, 1.0
         while True:
-            source = forcing.read(f, sharpening)
+            source = forcing.read(f, tol_factor)
             on_boundary = forcing.on_boundary(source)
-            rest, lift = forcing.lifted(data, source, on_boundary.apply)
-            solved = self._solve(rest, np.arange(len(rest.values)), 0.0, lift)
+            rest, particular = forcing.subtracted(data, source, on_boundary.apply)
+            solved = self._solve(rest, np.arange(len(rest.values)), 0.0, particular)
             # A solution far smaller than its volume potential needs the source resolved better.
-            share = (source.error[lift.row] / solved.size).max(initial=0.0) / tol
-            if sharpening < 1 or share < 0.5 or not forcing.met_its_aim(source):
+            share = (source.error[particular.row] / solved.size).max(initial=0.0) / tol
+            if tol_factor < 1 or share < 0.5 or not forcing.met_its_aim(source):
                 break
-            sharpening = float((solved.size / np.maximum(lift.peak, 1e-300)).min().clip(1e-6, 0.3))
-        return solved, lift, Particular(forcing, lift, on_boundary)
+            tol_factor = float(
+                (solved.size / np.maximum(particular.peak, 1e-300)).min().clip(1e-6, 0.3)
+            )
+        return solved, particular, ParticularSolution(forcing, particular, on_boundary)
 
-    def vet(
+    def check(
         self,
         data: BoundaryData,
-        screen: Screen,
+        sketch: ResidualSketch,
         strength_error: float = 0.0,
-        lift: Lift | None = None,
+        particular: ParticularTraces | None = None,
         gain: Array | float = 1.0,
     ) -> None:
         """Warn as `solve` would, at little cost for the right-hand sides that pass the screen."""
-        rows = np.arange(len(data.values)) if data.functions else screen.suspects(data.values, lift)
+        rows = (
+            np.arange(len(data.values))
+            if data.functions
+            else sketch.suspects(data.values, particular)
+        )
         if len(rows):
-            lift = None if lift is None else lift[rows]
-            solved = self._solve(data, rows, strength_error, lift, gain)
-            self._report(solved, data, lift, gain, len(data.values))
+            particular = None if particular is None else particular[rows]
+            solved = self._solve(data, rows, strength_error, particular, gain)
+            self._report(solved, data, particular, gain, len(data.values))
 
-    def vet_points(self, solved: Solved, points: Array) -> None:
+    def check_points(self, solved: Solved, points: Array) -> None:
         """Warn if these points are too close to a jump for the solutions' `error` to hold."""
         if isinstance(gain := self.watch.gain(points), np.ndarray) and len(solved.error):
             data = BoundaryData.plain(solved.known)
             misfit = np.abs(self.estimator.misfit.of(data, solved.strengths)) * (gain > 1) * gain
-            error = self.estimator.misfit.unseen * misfit.max(axis=1) / solved.size
-            if (error > np.maximum(self.model.problem.tol, solved.error)).any():
+            error = self.estimator.misfit.safety_factor * misfit.max(axis=1) / solved.size
+            if (error > np.maximum(self.system.problem.tol, solved.error)).any():
                 cause = self._beside_a_jump(misfit[error.argmax()].argmax())
-                warn_of_errors(error, len(error), self.model.problem.tol, cause)
+                warn_of_errors(error, len(error), self.system.problem.tol, cause)
 
-    def vet_flux(
-        self, solved: Solved, particular: Particular | None, part: str, flux: Array
+    def check_flux(
+        self, solved: Solved, w: ParticularSolution | None, part: str, flux: Array
     ) -> None:
         """Warn if fluxes through a part miss the tolerance, unless their solutions did so already.
 
         Their scale is the flux itself, or the flux of a slope max |u| / size if that is larger.
         """
-        model, problem = self.model, self.model.problem
-        measure = model.boundary._weights @ model.boundary.mask(part)
+        system, problem = self.system, self.system.problem
+        measure = system.boundary._weights @ system.boundary.mask(part)
         scale = np.maximum(np.abs(flux), solved.size * measure / problem.domain._size)
-        linear = model.flux(part)
+        linear = system.flux(part)
         if part not in self._influences:
-            self._influences[part] = model.fit.regress(linear.plain[:, None])[: len(model.weights)]
+            self._influences[part] = system.fit.regress(linear.plain[:, None])[
+                : len(system.weights)
+            ]
         influence = linear.left * self._influences[part]
         # First from the largest misfit alone, which mostly settles it.
-        of_source = 0.0 if particular is None else particular.flux_error
+        of_source = 0.0 if w is None else w.flux_error
         error = (2 * solved.error * solved.size * np.abs(influence).sum() + of_source) / scale
         rows = np.flatnonzero((error > problem.tol) & (solved.error <= problem.tol))
         error = np.zeros(len(error)) + of_source
@@ -187,52 +207,63 @@ class Solver:
         data: BoundaryData,
         rows: Array,
         strength_error: float,
-        lift: Lift | None,
+        particular: ParticularTraces | None,
         gain: Array | float = 1.0,
     ) -> Solved:
-        model, estimator = self.model, self.estimator
+        system, estimator = self.system, self.estimator
         values = data.values[rows]
         missed = None
         if data.functions:
-            missed = scanned(model.boundary, data if lift is None else _as_given(data, lift.given))
-        if model.problem.floats:
-            require_balance(model, values, rows, lift, missed)
-        strengths = model.strengths(values)
+            missed = scanned(
+                system.boundary, data if particular is None else _as_given(data, particular.given)
+            )
+        if system.problem.has_null_space:
+            require_balance(system, values, rows, particular, missed)
+        strengths = system.strengths(values)
         error, size, worst = np.empty(len(rows)), np.empty(len(rows)), np.empty(len(rows), int)
-        leeway = model.problem.goal
+        eval_tol = system.problem.working_tol
         step = len(rows) + 1 if data.functions else _CHUNK
         for chunk in (slice(lo, lo + step) for lo in range(0, len(rows), step)):
             part = data if data.functions else BoundaryData.plain(values[chunk])
             found = estimator.estimate(
-                part, strengths[chunk], None if lift is None else lift[chunk], gain, missed
+                part,
+                strengths[chunk],
+                None if particular is None else particular[chunk],
+                gain,
+                missed,
             )
             relative = np.linalg.norm(strengths[chunk] / found.size[:, None], axis=1)
             error[chunk], size[chunk] = found.error + strength_error * relative, found.size
-            leeway = min(leeway, float((found.error / np.maximum(relative, 1.0)).min()))
+            eval_tol = min(eval_tol, float((found.error / np.maximum(relative, 1.0)).min()))
             worst[chunk] = found.misfit.argmax(axis=1)
-        given = values if lift is None else lift.given
-        solved = Solved(data.batch, given, values, strengths, error, leeway, size, worst)
-        if model.boundary_map is not None:
+        given = values if particular is None else particular.given
+        solved = Solved(data.batch, given, values, strengths, error, eval_tol, size, worst)
+        if system.boundary_map is not None:
             apart = np.abs(self.unknown(solved) - self.at_nodes.of(strengths))
-            error += apart[:, model.is_neumann].max(axis=1, initial=0.0) / size
+            error += apart[:, system.is_neumann].max(axis=1, initial=0.0) / size
         return solved
 
     def _report(
         self,
         solved: Solved,
         data: BoundaryData,
-        lift: Lift | None,
+        particular: ParticularTraces | None,
         gain: Array | float = 1.0,
         total: int | None = None,
     ) -> None:
         """Warn of the solutions that miss the tolerance, which may be some of a `total`."""
-        error, tol = solved.error, self.model.problem.tol
+        error, tol = solved.error, self.system.problem.tol
         if (error <= tol).all():
             return
         i = int(error.argmax())
-        if lift is not None and lift.source.error[lift.row[i]] > 0.1 * error[i] * solved.size[i]:
-            cause = lift.source.shortfall(lift.row[i])
-        elif lift is not None and error[i] < 0.1 * tol * (ratio := lift.peak[i] / solved.size[i]):
+        if (
+            particular is not None
+            and particular.source.error[particular.row[i]] > 0.1 * error[i] * solved.size[i]
+        ):
+            cause = particular.source.shortfall(particular.row[i])
+        elif particular is not None and error[i] < 0.1 * tol * (
+            ratio := particular.peak[i] / solved.size[i]
+        ):
             cause = (
                 f"The solution is {ratio:.0f} times smaller than the source's potential, as in a "
                 "thin domain, and loses that factor to cancellation"
@@ -240,21 +271,21 @@ class Solver:
         elif isinstance(gain, np.ndarray) and gain[solved.worst[i]] > 1:
             cause = self._beside_a_jump(solved.worst[i])
         else:
-            cause = self._cause(solved, i, data, lift is not None)
+            cause = self._cause(solved, i, data, particular is not None)
         warn_of_errors(error, total or len(error), tol, cause)
 
     def _cause(self, solved: Solved, row: int, data: BoundaryData, has_source: bool) -> str:
-        problem, misfit = self.model.problem, self.estimator.misfit
+        problem, misfit = self.system.problem, self.estimator.misfit
         error, worst = solved.error[row], solved.worst[row]
         amplification = max(1.0, self.estimator.amplification)
         near_resonance = resonance(problem, amplification)
-        if problem.tol < self.verdict.error and error < 100 * self.verdict.error:
-            return near_resonance or f"The operator itself reached only {self.verdict.error:.1e}"
+        if problem.tol < self.validation.error and error < 100 * self.validation.error:
+            return near_resonance or f"The operator itself reached only {self.validation.error:.1e}"
         if error < amplification * problem.domain._rounding / problem.variation:
             return near_resonance or "The rounding of the coordinates leaves no more digits"
         given = _as_given(replace(data, batch=solved.batch), solved.given)
         cause, is_sure = why_unresolved(
-            self.model, given, row, misfit.points[worst], misfit.piece[worst], error
+            self.system, given, row, misfit.points[worst], misfit.piece[worst], error
         )
         if not (is_sure or near_resonance) and (weak := weak_hold(problem, amplification, error)):
             return weak

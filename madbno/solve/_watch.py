@@ -7,15 +7,15 @@ from scipy import sparse
 
 from madbno._arrays import Array
 from madbno._errors import place, warn_accuracy
-from madbno.learning._model import Model
+from madbno.learning._system import System
 from madbno.summation._points import Points
 
 
 class Watch(ABC):
     """Points that need care. Where a method does nothing, one of the dimensions has no need."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, system: System) -> None:
+        self._system = system
 
     def gain(self, points: Array) -> Array | float:
         """The factors by which the rows of `Misfit` count for more at these points."""
@@ -23,19 +23,19 @@ class Watch(ABC):
 
     def given(self, points: Array) -> tuple[Array, sparse.csr_array]:
         """The points at which the data are better than the solution, and the matrix to them."""
-        return np.zeros(0, int), sparse.csr_array((0, len(self._model.boundary)))
+        return np.zeros(0, int), sparse.csr_array((0, len(self._system.boundary)))
 
     def are_close(self, points: Array) -> Array:
-        """Which points need `quiet_strengths` for their gradient."""
+        """Which points need `thresholded_strengths` for their gradient."""
         return np.zeros(len(points), bool)
 
-    def quiet_strengths(self, values: Array) -> Array:
+    def thresholded_strengths(self, values: Array) -> Array:
         """Strengths that ignore the rounding of the data."""
-        return self._model.strengths(values)
+        return self._system.strengths(values)
 
-    def quiet_matrix(self) -> Array:
-        """A linear stand-in, (n, s), for `quiet_strengths`."""
-        return self.quiet_strengths(np.eye(len(self._model.boundary)))
+    def thresholded_matrix(self) -> Array:
+        """A linear stand-in, (n, s), for `thresholded_strengths`."""
+        return self.thresholded_strengths(np.eye(len(self._system.boundary)))
 
     def resolved(self, points: Array) -> tuple[Points, Array]:
         """The points at which to evaluate in their stead, and the joints from which some moved."""
@@ -59,5 +59,5 @@ class Watch(ABC):
 
     def _are_jumps(self, differences: Array, values: Array) -> Array:
         """Which differences (k, b) of data (b, n) are more than the tolerance allows."""
-        size = np.abs(values[:, ~self._model.is_neumann]).max(axis=1, initial=0.0)
-        return (np.abs(differences) > max(self._model.problem.tol, 1e-12) * size).any(axis=1)
+        size = np.abs(values[:, ~self._system.is_neumann]).max(axis=1, initial=0.0)
+        return (np.abs(differences) > max(self._system.problem.tol, 1e-12) * size).any(axis=1)

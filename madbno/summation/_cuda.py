@@ -34,7 +34,7 @@ GROUP = 4
 _SINGLE, _SINGLE_RANGE = 1e-5, (1e-5, 1e5)
 
 
-class Variant(NamedTuple):
+class CudaVariant(NamedTuple):
     """The compile-time choices of a kernel."""
 
     dim: int
@@ -59,7 +59,7 @@ def warn_of_single(real: type, tol: float, phase: float) -> None:
 
 @functools.cache
 def direct_kernel(
-    prepare: Callable[..., Any], radial: Callable[..., Any], variant: Variant
+    prepare: Callable[..., Any], radial: Callable[..., Any], variant: CudaVariant
 ) -> Callable[..., None]:
     """A kernel that writes u, (b, m), and ∇u, (b, m, d). `rows[0 or 1]` picks the densities."""
     dim, has_charges, has_dipoles, gradient, group, real, value = variant
@@ -167,7 +167,7 @@ def point_potential(
         slopes = cuda.device_array((*batch, *shape, dim) if gradient else (1,), value)
         if u.size:
             flags = (arrays[2] is not None, arrays[3] is not None, gradient)
-            variant = Variant(dim, *flags, 1 if count == 1 else GROUP, real, value)
+            variant = CudaVariant(dim, *flags, 1 if count == 1 else GROUP, real, value)
             run = direct_kernel(kernel.prepare, kernel.radial, variant)
             out = u.reshape(count, m), slopes.reshape((count, m, dim) if gradient else (1, 1, 1))
             blocks = -(-m // BLOCK) * -(-count // variant.group)

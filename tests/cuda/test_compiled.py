@@ -68,7 +68,7 @@ def direct(k, variant, folder):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_direct_sums_with_the_most_registers(dim, k, real, tmp_path):
     value = _cuda.value_type(real, True)
-    direct(k, _cuda.Variant(dim, True, True, True, _cuda.GROUP, real, value), tmp_path)
+    direct(k, _cuda.CudaVariant(dim, True, True, True, _cuda.GROUP, real, value), tmp_path)
 
 
 @pytest.mark.exhaustive
@@ -81,7 +81,7 @@ def test_every_variant_of_the_direct_sums(dim, k, is_complex, real, tmp_path):
     terms = [(True, False), (False, True), (True, True)]
     for given, gradient, group in itertools.product(terms, (False, True), (1, _cuda.GROUP)):
         value = _cuda.value_type(real, is_complex)
-        direct(k, _cuda.Variant(dim, *given, gradient, group, real, value), tmp_path)
+        direct(k, _cuda.CudaVariant(dim, *given, gradient, group, real, value), tmp_path)
 
 
 CASES = [

@@ -51,7 +51,7 @@ def test_the_defaults_are_the_papers():
 @pytest.mark.parametrize("k", [0, 10])
 def test_the_samples_are_normalised_solutions_with_sources_in_the_box(k):
     op = mb.learn(equation(k), SQUARE)
-    pairs = Pairs(op._model.problem, op.boundary, mb.RandomSources(300), None)
+    pairs = Pairs(op._system.problem, op.boundary, mb.RandomSources(300), None)
     assert np.allclose(np.abs(pairs.unknown).max(axis=1), 1)
     assert (pairs.known[:, 0] == 0).all() == (k == 0)
     assert np.median(np.abs(pairs.known @ op.matrix.T - pairs.unknown).max(axis=1)) < 1e-6

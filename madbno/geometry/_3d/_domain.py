@@ -84,9 +84,9 @@ class Region3D(Domain):
     def _holds(self, centered: Array) -> Array:
         x = centered * self._per_unit
         inside = self._encloses(x)
-        reach = self._extent * (self._per_unit / 2) + self._skin
+        reach = self._extent * (self._per_unit / 2) + self._surface_tol
         unsure = np.flatnonzero(~inside & (np.abs(x) <= reach).all(axis=1))
-        inside[unsure] = self._nearest(x[unsure])[2] <= self._skin
+        inside[unsure] = self._nearest(x[unsure])[2] <= self._surface_tol
         return inside
 
     def _outside(self) -> "Region3D":
@@ -145,7 +145,7 @@ class Region3D(Domain):
         return find_faces(x, triangles, self._facets.part, flatness * self._per_unit)
 
     @functools.cached_property
-    def _skin(self) -> float:
+    def _surface_tol(self) -> float:
         """Within this distance in the frame, a point is on the boundary."""
         return self._rounding * self._per_unit + self._faces.deviation
 

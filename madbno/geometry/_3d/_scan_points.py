@@ -25,7 +25,7 @@ def on_triangles(
     """
     longest = sides(mesh.corners).max(axis=1)
     rows = np.maximum(2 * np.ceil(longest / (width * math.sqrt(3))), 3).astype(int)
-    is_clear = norms(areas(mesh.corners)) / (longest * rows) > 1e-6 + 100 * domain._skin
+    is_clear = norms(areas(mesh.corners)) / (longest * rows) > 1e-6 + 100 * domain._surface_tol
     each = _simplex.count(2, degree)
     for count in np.unique(rows[is_clear]):
         local, owners, starts, matrix = _lattice(int(count), degree)

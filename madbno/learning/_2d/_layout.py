@@ -13,7 +13,7 @@ import numpy as np
 from madbno._arrays import Array, norms
 from madbno.geometry._2d._boundary import Places
 from madbno.geometry._2d._panels import Panels
-from madbno.learning._2d._problem import Mesh
+from madbno.learning._2d._problem import Sizing2D
 from madbno.summation._points import Points
 
 # The depth, as a fraction of: the smooth panel's length; the distance to an end of the edge;
@@ -41,37 +41,37 @@ _CUSP = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Stations:
+class Collocation2D:
     """Places on the boundary, with the scales of the layout at each."""
 
     places: Places
-    weights: Array  # As in `Model`.
+    weights: Array  # As in `System`.
     spacing: Array  # Between neighbouring sources.
-    exposure: Array  # 1, or less where a jump in the data is not resolved.
+    residual_weight: Array  # 1, or less where a jump in the data is not resolved.
     panel_limits: Array  # Whether the panel's length is what limits the depth.
 
 
-class Layout:
+class Layout2D:
     """The sites of the sources on a mesh, and the stations between them."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh = mesh
-        self.problem = problem = mesh.problem
-        self.boundary, self.parent = mesh.graded()
+    def __init__(self, sizing: Sizing2D) -> None:
+        self.sizing = sizing
+        self.problem = problem = sizing.problem
+        self.boundary, self.parent = sizing.graded()
         panels = self.boundary._panels
         before, after = panels.neighbours()
-        self._reach = mesh.smooth.lengths()[self.parent]
+        self._reach = sizing.smooth.lengths()[self.parent]
         self._ends = np.minimum(self._reach, self._reach[np.array([before, after])])
-        extra = mesh.extra[self.parent]
+        extra = sizing.extra[self.parent]
         across = np.where(panels.lo == 0, extra[before], np.where(panels.hi == 0, extra[after], 0))
-        self._digits = _SLOPE * np.log(1 / problem.goal) + np.maximum(extra, across)
+        self._digits = _SLOPE * np.log(1 / problem.working_tol) + np.maximum(extra, across)
         self._cut_cells()
-        self._count_sources()
+        self._count_charges()
 
     def __len__(self) -> int:
         return int(self._per_edge.sum())
 
-    def sources(self) -> tuple[Points, Array]:
+    def charge_points(self) -> tuple[Points, Array]:
         """The sites, and their depths."""
         cell, fraction = self._spread(1, 0.5)
         places = self._places(cell, fraction)
@@ -104,7 +104,7 @@ class Layout:
         clear &= ~domain._locator.contains(x, 0.0)
         return sites[clear], radius[corner[clear]]
 
-    def stations(self, between: bool) -> Stations:
+    def collocation(self, between: bool) -> Collocation2D:
         """The points of the fit or, halfway `between` them, those of the check."""
         cell, fraction = self._spread(_OVERSAMPLING, 0.75 if between else 0.25)
         tips = np.flatnonzero(self._is_tip)
@@ -114,12 +114,12 @@ class Layout:
         spacing = 0.6 * self._length / np.maximum(self._count, 1.0)
         corner, distance = self._own_corner(places)
         corners = self.problem.corners
-        exposure = np.where(corners.may_jump[corner], corners.size_at(corner, distance), 1.0)
+        residual_weight = np.where(corners.may_jump[corner], corners.size_at(corner, distance), 1.0)
         limits = self._depth.max(axis=0) > 0.3 * _OF_PANEL * self._reach[self._panel]
         edge = self._edge[cell]
         of_flux = 1 / self.problem.unit(spacing[cell], edge)
-        weights = np.where(self.problem.is_neumann[edge], of_flux, exposure)
-        return Stations(places, weights, spacing[cell], exposure, limits[cell])
+        weights = np.where(self.problem.is_neumann[edge], of_flux, residual_weight)
+        return Collocation2D(places, weights, spacing[cell], residual_weight, limits[cell])
 
     def fine_panels(self) -> Panels:
         """Panels no longer than the sources are deep, on which a solution can be integrated.
@@ -182,7 +182,7 @@ class Layout:
         self._cells = Panels(domain._outline, self._edge, *self._t)
         self._length = self._cells.lengths()
 
-    def _count_sources(self) -> None:
+    def _count_charges(self) -> None:
         """The depth at both ends of each cell, and the number of sources along it."""
         cells = np.flatnonzero(~self._is_tip)
         self._depth = np.ones((2, len(self._panel))) * self._length

@@ -8,8 +8,8 @@ from madbno._arrays import Array, as_count, norms
 from madbno._memory import require_memory
 from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._2d._domain import Region2D
+from madbno.learning._2d._basis import Basis2D
 from madbno.learning._2d._problem import Problem2D
-from madbno.learning._2d._samples import Samples2D
 from madbno.summation._points import Points
 
 # The box of the sources, and their least distance from the boundary, for the unit square.
@@ -72,7 +72,7 @@ class Pairs:
         self._side = domain._extent.max()
         # The weights of the nodes in the constant that is taken off u.
         self._level = np.zeros(n)
-        if problem.floats:
+        if problem.has_null_space:
             self._level = boundary._weights / boundary._weights.sum()
         elif problem.kernel.has_constant_solutions:
             self._level[self.is_neumann.argmin()] = 1.0
@@ -88,9 +88,9 @@ class Pairs:
         self.known, self.unknown = np.empty((2, count, n))
         for lo in range(0, count, _CHUNK):
             rows, terms = slice(lo, lo + _CHUNK), slice(_TERMS * lo, _TERMS * (lo + _CHUNK))
-            samples = Samples2D(problem.kernel, sites[terms], domain._size)
-            each = samples.each(boundary._points, gradient=True, whole=True)
-            if len(each) > len(samples):  # The parts of G are −Y₀ / 4 and J₀ / 4.
+            basis = Basis2D(problem.kernel, sites[terms], domain._size)
+            each = basis.each(boundary._points, gradient=True, whole=True)
+            if len(each) > len(basis):  # The parts of G are −Y₀ / 4 and J₀ / 4.
                 real, imaginary = np.split(each, 2)
                 each = np.where(is_regular[terms, None, None], imaginary, -real)
             mixed = np.einsum("st,stin->sin", weights[rows], each.reshape(-1, _TERMS, 3, n))

@@ -24,15 +24,15 @@ class Problem2D(Problem):
     domain: Region2D
 
     @property
-    def floating(self) -> Array:
-        """As `Problem.floating`. An exterior floats too, since its solutions need not decay."""
+    def null_space(self) -> Array:
+        """As `Problem.null_space`. An exterior floats too, since its solutions need not decay."""
         is_free = bool(self.is_neumann.all() and not self.alpha.any())
         count = int(self.kernel.has_constant_solutions and is_free)
         return np.ones((count, len(self.is_neumann)), bool)
 
-    def in_floating(self, points: Array) -> Array:
-        """As `Problem.in_floating`."""
-        return np.ones((len(self.floating), len(points)), bool)
+    def null_space_at(self, points: Array) -> Array:
+        """As `Problem.null_space_at`."""
+        return np.ones((len(self.null_space), len(points)), bool)
 
     @property
     def frequency(self) -> float:
@@ -43,16 +43,18 @@ class Problem2D(Problem):
     @property
     def longest_panel(self) -> float:
         """The longest panel that resolves the data."""
-        return _meshing.longest_panel(self.goal, self.frequency)
+        return _meshing.longest_panel(self.working_tol, self.frequency)
 
     @functools.cached_property
     def corners(self) -> Corners:
         """The corners under these conditions."""
-        return find_corners(self.domain, self.is_neumann, self.alpha, self.variation, self.goal)
+        return find_corners(
+            self.domain, self.is_neumann, self.alpha, self.variation, self.working_tol
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class Sizing2D:
     """Smooth panels, each with the digits (in base e) that it needs beyond the usual."""
 
     problem: Problem2D
@@ -60,14 +62,14 @@ class Mesh:
     extra: Array
 
     @classmethod
-    def first(cls, problem: Problem2D) -> "Mesh":
+    def first(cls, problem: Problem2D) -> "Sizing2D":
         """The mesh that the shape and the data's resolution call for."""
         panels = _meshing.smooth_panels(
-            problem.domain, problem.corners, problem.longest_panel, problem.goal
+            problem.domain, problem.corners, problem.longest_panel, problem.working_tol
         )
         return cls(problem, panels, np.zeros(len(panels)))
 
-    def refined(self, halve: Array, extra: Array) -> "Mesh":
+    def refined(self, halve: Array, extra: Array) -> "Sizing2D":
         """The mesh with some panels halved, and more digits asked of some."""
         possible = _meshing.can_split(self.problem.domain, self.smooth, self.smooth.lengths())
         panels, parent = self.smooth.split(halve & possible)
@@ -75,10 +77,10 @@ class Mesh:
 
     def graded(self) -> tuple[BoundaryMesh2D, Array]:
         """The boundary, graded at its corners, and the smooth panel that holds each panel."""
-        domain, goal = self.problem.domain, self.problem.goal
+        domain, working_tol = self.problem.domain, self.problem.working_tol
         panels, parent = _meshing.graded_panels(
-            domain, self.problem.corners, self.smooth, self.problem.longest_panel, goal
+            domain, self.problem.corners, self.smooth, self.problem.longest_panel, working_tol
         )
         return BoundaryMesh2D(
-            domain, panels, _meshing.order_for(goal), self.problem.corners, self.problem.tol
+            domain, panels, _meshing.order_for(working_tol), self.problem.corners, self.problem.tol
         ), parent

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from madbno.learning._2d._layout import Layout
-from madbno.learning._2d._samples import Samples2D
+from madbno.learning._2d._basis import Basis2D
+from madbno.learning._2d._layout import Layout2D
 from madbno.learning._samplers import GradedSources, Sampler, own_sources
 from madbno.summation._points import Points
 
@@ -11,20 +11,20 @@ from madbno.summation._points import Points
 _DEEP_PER_LOOP, _PANELS_PER_DEEP = 6, 4
 
 
-def draw_samples(sampler: Sampler | GradedSources, layout: Layout) -> Samples2D:
+def choose_basis(sampler: Sampler | GradedSources, layout: Layout2D) -> Basis2D:
     """The samples that a sampler chooses."""
     if isinstance(sampler, GradedSources):
-        sources = _graded(layout, sampler.seed)
+        charge_points = _graded(layout, sampler.seed)
     else:
-        sources = Points(own_sources(sampler, layout.boundary))
-    return Samples2D.on(layout.problem.kernel, layout.problem.domain, sources)
+        charge_points = Points(own_sources(sampler, layout.boundary))
+    return Basis2D.on(layout.problem.kernel, layout.problem.domain, charge_points)
 
 
-def _graded(layout: Layout, seed: int) -> Points:
+def _graded(layout: Layout2D, seed: int) -> Points:
     """The sources, deepest first."""
     domain, panels = layout.problem.domain, layout.boundary._panels
     rng = np.random.default_rng(seed)
-    groups = [layout.sources()]
+    groups = [layout.charge_points()]
     for loop in range(len(domain._loops)):
         on_loop = np.flatnonzero(panels.outline.loop[panels.edge] == loop)
         count = _DEEP_PER_LOOP + len(np.unique(layout.parent[on_loop])) // _PANELS_PER_DEEP

@@ -6,16 +6,16 @@ from madbno._arrays import Array, dots, norms
 from madbno.geometry._3d._vectors import units
 from madbno.geometry._graph import runs
 from madbno.learning._3d._creases import Creases
-from madbno.learning._3d._edges import TURN, Edge
-from madbno.learning._3d._problem import SINGULAR, VERY_SINGULAR, Fineness
+from madbno.learning._3d._edges import TURN, SharpEdge
+from madbno.learning._3d._problem import SINGULAR, VERY_SINGULAR, Sizing3D
 
 # How many times further than others the lines of a singular edge run on past a corner.
 _BEYOND = 3.0
 
 
-def edges_of(fineness: Fineness, creases: Creases) -> list[Edge]:
+def edges_of(sizing: Sizing3D, creases: Creases) -> list[SharpEdge]:
     """The sharp edges."""
-    faces, sharp = fineness.problem.domain._faces, np.flatnonzero(creases.is_sharp)
+    faces, sharp = sizing.problem.domain._faces, np.flatnonzero(creases.is_sharp)
     ends, count = faces.ends[sharp], len(faces.vertices)
 
     def spread(values: Array) -> Array:
@@ -29,7 +29,9 @@ def edges_of(fineness: Fineness, creases: Creases) -> list[Edge]:
     np.add.at(leaving, ends, faces.tangents[sharp, None] * [[1], [-1]])
     stops = (norms(leaving) > TURN) | (spread(faces.angles) > TURN)
     stops |= (spread(parts.min(axis=1)) > 0) | (spread(parts.max(axis=1)) > 0)
-    edges = [Edge(fineness, creases, path, sharp[members]) for path, members in runs(ends, stops)]
+    edges = [
+        SharpEdge(sizing, creases, path, sharp[members]) for path, members in runs(ends, stops)
+    ]
 
     # The lines of the edges at a corner meet above it, along the mean of their directions.
     above, least, jumps = np.zeros((count, 3)), np.full(count, np.inf), np.zeros(count, bool)
@@ -38,9 +40,7 @@ def edges_of(fineness: Fineness, creases: Creases) -> list[Edge]:
         np.minimum.at(least, edge.path[[0, -1]], edge.exponent)
         jumps[edge.path[[0, -1]]] |= edge.may_jump
     # Where the condition changes, a corner is worse than its edges, whatever its shape.
-    exponent = np.minimum(
-        1.05 * fineness.problem.tips[0], np.where(least < 0.62, 0.7 * least, least)
-    )
+    exponent = np.minimum(1.05 * sizing.problem.tips[0], np.where(least < 0.62, 0.7 * least, least))
     for edge in edges:
         corners = edge.path[[0, -1]]
         up = units(above[corners])

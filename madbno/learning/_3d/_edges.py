@@ -19,7 +19,7 @@ from madbno._arrays import Array, norms
 from madbno.geometry._3d._faces import Faces
 from madbno.geometry._3d._vectors import units
 from madbno.learning._3d._creases import Creases
-from madbno.learning._3d._problem import Fineness
+from madbno.learning._3d._problem import Sizing3D
 from madbno.polynomials._gauss import gauss
 
 # A run of creases ends where it turns, or its angle changes, by more than this.
@@ -53,7 +53,7 @@ _SHALLOWEST = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class ChargeLine:
     """Segments (k, 2, 3) with the B-splines on each, as in `Charges`, numbered from 0."""
 
     segments: Array
@@ -67,16 +67,16 @@ class Row:
     """Points along an edge, at some distance from it on one side."""
 
     points: Array
-    length: float  # As in `Stations`.
+    length: float  # As in `Collocation3D`.
     crease: Array
     face: Array
 
 
-class Edge:
+class SharpEdge:
     """A run of sharp creases from corner to corner."""
 
-    def __init__(self, fineness: Fineness, creases: Creases, path: Array, members: Array) -> None:
-        faces, self._rate = fineness.problem.domain._faces, fineness.problem.asked
+    def __init__(self, sizing: Sizing3D, creases: Creases, path: Array, members: Array) -> None:
+        faces, self._rate = sizing.problem.domain._faces, sizing.problem.asked
         self.path, self.members, self._x = path, members, faces.vertices[path]
         self._at = np.append(0.0, np.cumsum(faces.lengths[members]))
         self.length, self.tangents = self._at[-1], units(np.diff(self._x, axis=0))
@@ -90,7 +90,10 @@ class Edge:
         self.outward = units(faces.normals[self._beside].sum(axis=1))
         self.shifts = [0.0, 0.0]  # Of the lines' ends along the edge, for each unit of depth.
 
-        self._goal, self._strength = creases.goal[members].min(), creases.strength[members].max()
+        self._working_tol, self._strength = (
+            creases.working_tol[members].min(),
+            creases.strength[members].max(),
+        )
         self.exponent = float(creases.exponent[members].min())
         self.at_corners = np.full(2, self.exponent)
         self.has_zone: Array = np.zeros(2, bool)
@@ -102,13 +105,13 @@ class Edge:
         self._variation: float = creases.variation[members[0]]
         self._spacing = creases.spacing[members].min()
         # The first line must meet the point sources, also where those are not refined.
-        self._around = fineness.spacing(
+        self._around = sizing.spacing(
             self._x
             + 2 * creases.spacing[members].max() * np.vstack([self.outward, self.outward[-1:]])
         ).max()
         self.is_loop = path[0] == path[-1] and self.tangents[0] @ self.tangents[-1] > math.cos(TURN)
         self._tube: float = creases.tube[members[0]]
-        self._spare = _SPARE + _FOR_FLUXES * fineness.problem.is_neumann[self._beside].any()
+        self._spare = _SPARE + _FOR_FLUXES * sizing.problem.is_neumann[self._beside].any()
         self._turns: Array = norms(
             np.diff(self.tangents, axis=0, prepend=self.tangents[-1:], append=self.tangents[:1])
         )
@@ -135,7 +138,7 @@ class Edge:
             depth *= math.exp(-step)
         return found
 
-    def lines(self, levels: list[tuple[float, float, bool]], degree: int) -> Iterator[Line]:
+    def lines(self, levels: list[tuple[float, float, bool]], degree: int) -> Iterator[ChargeLine]:
         """The lines at those levels, and any fin."""
         for depth, _, is_pair in levels:
             lo, hi = self._ends(depth)
@@ -148,16 +151,21 @@ class Edge:
             return
         room = min(self._opening.min(), 2.2) * (1 - _SPREAD)
         step = min(
-            2 * np.pi * room / (_FOR_FINS * math.sqrt(room) - math.log(self._goal)), _MOST_STEP
+            2 * np.pi * room / (_FOR_FINS * math.sqrt(room) - math.log(self._working_tol)),
+            _MOST_STEP,
         )
-        knots, lines = self._of_fin(degree), list[Line]()
+        knots, lines = self._of_fin(degree), list[ChargeLine]()
         for depth in np.exp(
-            -np.arange(-math.log(levels[0][0]), -math.log(0.2 * self._tube * self._goal), step)
+            -np.arange(
+                -math.log(levels[0][0]), -math.log(0.2 * self._tube * self._working_tol), step
+            )
         ):
             if np.diff(self._ends(depth)) > 0.2 * depth:
                 first, second = self._at_depth(depth, knots, degree, (-_SPREAD, _SPREAD))
                 lines += [first, replace(second, densities=-second.densities)]
-        yield Line(*map(np.concatenate, zip(*(vars(line).values() for line in lines), strict=True)))
+        yield ChargeLine(
+            *map(np.concatenate, zip(*(vars(line).values() for line in lines), strict=True))
+        )
 
     def rows(
         self, levels: list[tuple[float, float, bool]], degree: int, phase: float
@@ -175,7 +183,7 @@ class Edge:
         if self.may_jump:
             rows += [
                 (r * (1 + phase), self._of_fin(degree))
-                for r in (self._goal * self._tube, 1.5 * self._tube, 0.1 * self._spacing)
+                for r in (self._working_tol * self._tube, 1.5 * self._tube, 0.1 * self._spacing)
             ]
         for number, (distance, knots) in enumerate(rows):
             for side in (0, 1):
@@ -203,21 +211,21 @@ class Edge:
             * (depth / corner) ** (weaker * self.exponent)
             * shown
             * at_corner
-            / self._goal
+            / self._working_tol
         )
 
     def _at_bends(self, depth: float) -> Array:
         """The same for the vertices along a curved edge, which are weak corners."""
         shown = min(2 * depth / self.zone, 1)
         ordinary = _OF_A_BEND * self._need(depth, self._at, False) * shown
-        return self._turns * (ordinary + self.may_jump * _OF_A_JUMP * shown**2 / self._goal)
+        return self._turns * (ordinary + self.may_jump * _OF_A_JUMP * shown**2 / self._working_tol)
 
     def _ends(self, depth: float) -> tuple[float, float]:
         return depth * self.shifts[0], self.length - depth * self.shifts[1]
 
     def _at_depth(
         self, depth: float, knots: Array, degree: int, sides: tuple[float, ...]
-    ) -> Iterator[Line]:
+    ) -> Iterator[ChargeLine]:
         (lo, hi), nodes = self._ends(depth), gauss(degree + 1)[0]
         cuts = np.unique(np.clip(np.concatenate([knots[1:-1], self._at[1:-1], [lo, hi]]), lo, hi))
         cuts = cuts[np.append(True, np.diff(cuts) > 1e-6 * depth + 1e-14)]
@@ -234,12 +242,14 @@ class Edge:
             away = self._between(np.cos(tilt) * self.outward + np.sin(tilt) * across, cuts)
             x = self._point(cuts) + depth * away
             clearance = depth * math.sin(min(self._opening.min() * (1 - abs(side)), np.pi / 2))
-            yield Line(
+            yield ChargeLine(
                 np.stack([x[:-1], x[1:]], axis=1), densities, owners, np.full(len(t), clearance)
             )
 
     def _of_fin(self, degree: int) -> Array:
-        gap = min(_SMOOTH * self._variation * self._goal ** (1 / (degree + 1)), 2 * self._around)
+        gap = min(
+            _SMOOTH * self._variation * self._working_tol ** (1 / (degree + 1)), 2 * self._around
+        )
         return np.linspace(0, self.length, 1 + math.ceil(self.length / gap))
 
     def _along(self, depth: float) -> Array:
@@ -265,7 +275,7 @@ class Edge:
             growth = np.clip(_GRADED * at_bends[nearest] ** (-1 / (degree + 1)), 0.7, 5.0)
             gap = np.minimum(gap, (np.abs(t - self._at[nearest]) + depth) * growth)
         if self.meets_jump.any():  # Splines of a high degree gain less on the ends of fins.
-            gap *= min(self._goal / 1e-4, 1.0) ** 0.13
+            gap *= min(self._working_tol / 1e-4, 1.0) ** 0.13
         density = 1 / gap + self._rate / 4
         total = np.append(0.0, np.cumsum(np.diff(t) * (density[1:] + density[:-1]) / 2))
         return np.interp(np.linspace(0, total[-1], 1 + max(1, round(total[-1]))), total, t)
@@ -296,6 +306,6 @@ def least_on_edges(faces: Faces, creases: Creases) -> float:
     # Each crease at a corner is one end of an edge.
     share = (meeting[faces.ends] != 2).sum(axis=1) * creases.is_sharp / 2
     depth = np.minimum(faces.lengths, creases.spacing) / creases.variation
-    need = creases.strength * depth**creases.exponent / (_LAST * creases.goal)
+    need = creases.strength * depth**creases.exponent / (_LAST * creases.working_tol)
     levels = np.maximum(np.log(np.maximum(need, 1)) / (_MOST_STEP * creases.exponent), 1)
-    return float(share @ (levels * (2 - np.log(creases.goal) / 3)))
+    return float(share @ (levels * (2 - np.log(creases.working_tol) / 3)))

@@ -18,12 +18,12 @@ from madbno.geometry._3d._remesh import remeshed, spaced
 from madbno.geometry._3d._repair import twins
 from madbno.geometry._3d._vectors import areas, spiral, units
 from madbno.geometry._graph import components
-from madbno.learning._3d import _stations
+from madbno.learning._3d import _collocation
 from madbno.learning._3d._chains import edges_of
+from madbno.learning._3d._collocation import Collocation3D
 from madbno.learning._3d._creases import Creases
-from madbno.learning._3d._edges import Line
-from madbno.learning._3d._problem import GENTLE, SINGULAR, Fineness
-from madbno.learning._3d._stations import Stations
+from madbno.learning._3d._edges import ChargeLine
+from madbno.learning._3d._problem import GENTLE, SINGULAR, Sizing3D
 from madbno.learning._3d._zones import find_zones
 from madbno.potentials._3d._charges import BLOCK, Charges
 
@@ -42,24 +42,24 @@ _FEW_FACETS = 1500
 _DEGREES = (2, 3, 4, 5, 6, 8, 10, 12)
 
 
-class Layout:
+class Layout3D:
     """The nodes, the charges and the stations of one attempt."""
 
-    def __init__(self, fineness: Fineness, seed: int) -> None:
-        self.fineness, self.problem, self._seed = fineness, fineness.problem, seed
+    def __init__(self, sizing: Sizing3D, seed: int) -> None:
+        self.sizing, self.problem, self._seed = sizing, sizing.problem, seed
         self.domain, self._faces = self.problem.domain, self.problem.domain._faces
-        digits = -math.log(self.problem.goal)
+        digits = -math.log(self.problem.working_tol)
         self._depth = max(digits / _PER_DEPTH, 1.2)
         self._degree = int(np.clip(digits / _PER_DEGREE, 2, 6))
         self._kernel = self.problem.kernel.in_units_of(1 / self.domain._per_unit)
         # A decaying source has a narrower footprint, and must lie deeper.
         decay = self._kernel.decay * self.problem.spacing / _PER_DEPTH
         self._depth /= math.hypot(1, decay) - decay
-        self.creases = Creases(fineness)
-        self._edges = [(e, e.levels(self._depth)) for e in edges_of(fineness, self.creases)]
+        self.creases = Creases(sizing)
+        self._edges = [(e, e.levels(self._depth)) for e in edges_of(sizing, self.creases)]
         self.zones = find_zones(self.problem, self.creases, [edge for edge, _ in self._edges])
         self._mesh = remeshed(
-            self._faces, lambda x: _MESH * fineness.spacing(x), self._first_pieces()
+            self._faces, lambda x: _MESH * sizing.spacing(x), self._first_pieces()
         )
 
     def __len__(self) -> int:
@@ -71,23 +71,23 @@ class Layout:
         problem, faces = self.problem, self._faces
         frequency, degrees = problem.frequency / self.domain._per_unit, np.array(_DEGREES)
         factorials = np.array([math.factorial(p + 1) for p in _DEGREES], float)
-        longest = 4 / frequency * (problem.goal * factorials / 4) ** (1 / (degrees + 1))
+        longest = 4 / frequency * (problem.working_tol * factorials / 4) ** (1 / (degrees + 1))
         pieces = np.ceil(faces.lengths / (0.7 * longest[:, None]))
         rims = np.array([np.bincount(faces.beside.ravel(), np.repeat(row, 2)) for row in pieces])
         triangles = np.maximum(rims - 2, faces.area / (0.17 * longest[:, None] ** 2)).sum(axis=1)
         best = int((triangles * (degrees + 1) * (degrees + 2)).argmin())
         ratio = longest[best] / problem.spacing
         mesh = remeshed(
-            faces, lambda x: np.minimum(longest[best], 2 * ratio * self.fineness.spacing(x))
+            faces, lambda x: np.minimum(longest[best], 2 * ratio * self.sizing.spacing(x))
         )
-        return BoundaryMesh3D(self.domain, mesh, _DEGREES[best], self.fineness.grids, problem.tol)
+        return BoundaryMesh3D(self.domain, mesh, _DEGREES[best], self.sizing.grids, problem.tol)
 
     @functools.cached_property
     def deep(self) -> Array:
         """The first point sources, which give smooth solutions to more digits than are asked."""
         groups = [
             self._points(_DEEPER),
-            *(self._at_sphere(i, True) for i in range(len(self.fineness.grids))),
+            *(self._at_sphere(i, True) for i in range(len(self.sizing.grids))),
         ]
         if len(self._faces) and not self.domain._is_exterior:
             groups.append(2.5 * self.problem.size * spiral(170))
@@ -96,7 +96,7 @@ class Layout:
     @functools.cached_property
     def charges(self) -> Charges:
         """All of them."""
-        on_spheres = (self._at_sphere(i, False) for i in range(len(self.fineness.grids)))
+        on_spheres = (self._at_sphere(i, False) for i in range(len(self.sizing.grids)))
         points = np.vstack([self.deep, self._points(1.0), *on_spheres])
         lines = [line for edge, levels in self._edges for line in edge.lines(levels, self._degree)]
         segments, densities, on_segments = self._with_room(lines)
@@ -121,20 +121,20 @@ class Layout:
         )
 
     @functools.cached_property
-    def for_fit(self) -> Stations:
+    def for_fit(self) -> Collocation3D:
         """The stations of the fit."""
-        return self.stations(checks=False)
+        return self.collocation(checks=False)
 
-    def stations(self, checks: bool) -> Stations:
+    def collocation(self, checks: bool) -> Collocation3D:
         """Those of the fit, or others between them. Neighbours stay together."""
         problem, boundary = self.problem, self.boundary
         groups = [
-            _stations.on_sphere(boundary, i, spiral((n + 1) ** 2)[:, ::-1] if checks else None)
-            for i, n in enumerate(self.fineness.grids)
+            _collocation.on_sphere(boundary, i, spiral((n + 1) ** 2)[:, ::-1] if checks else None)
+            for i, n in enumerate(self.sizing.grids)
         ]
         if len(self._faces):
             groups.append(
-                _stations.on_faces(
+                _collocation.on_faces(
                     problem, boundary, self._mesh, self._hats, self._is_layered, checks
                 )
             )
@@ -142,7 +142,7 @@ class Layout:
             r for edge, levels in self._edges for r in edge.rows(levels, self._degree, checks / 2)
         ]
         if rows:
-            groups.append(_stations.beside_edges(problem, boundary, rows))
+            groups.append(_collocation.beside_edges(problem, boundary, rows))
         deepest = sorted(
             ((levels[-1][0], i) for i, (_, levels) in enumerate(self._edges)), reverse=True
         )
@@ -156,9 +156,9 @@ class Layout:
             nearest, crease = map(np.array, zip(*corners.values(), strict=True))
             x = self._faces.vertices[list(corners)]
             groups.append(
-                _stations.at_corners(boundary, self._mesh, x, nearest, crease, checks / 2)
+                _collocation.at_corners(boundary, self._mesh, x, nearest, crease, checks / 2)
             )
-        joined = Stations.join(groups)
+        joined = Collocation3D.join(groups)
         return joined[in_blocks(joined.x, BLOCK)]
 
     @functools.cached_property
@@ -188,12 +188,12 @@ class Layout:
         """Which of the mesh's triangles carry charge."""
         mesh, faces, creases = self._mesh, self._faces, self.creases
         x, normals = mesh.corners.mean(axis=1), faces.normals[mesh.face]
-        room = 1.5 * self._depth * self.fineness.spacing(x)[:, None] * normals
+        room = 1.5 * self._depth * self.sizing.spacing(x)[:, None] * normals
         area = norms(areas(mesh.corners))
         is_cramped = self.domain._reach(x + 1e-4 * room, x + room) < 1
         patch = components(len(faces), *faces.beside[creases.bend < GENTLE].T)
         cramped, whole = (np.bincount(patch[mesh.face], a) for a in (area * is_cramped, area))
-        needs = cramped > 5 * self.problem.tol * (not self.fineness.is_refined) * whole
+        needs = cramped > 5 * self.problem.tol * (not self.sizing.is_refined) * whole
         needs[patch[faces.beside[creases.needs_layers]]] = True
         return needs[patch[mesh.face]]
 
@@ -204,7 +204,7 @@ class Layout:
         singular = np.flatnonzero(creases.is_sharp & (creases.exponent < SINGULAR))
         np.minimum.at(exponent, faces.ends[singular], creases.exponent[singular, None])
         # What a gentle crease changes within this length of the edge is below the goal.
-        share = creases.goal / np.maximum(0.2 * creases.bend, creases.goal)
+        share = creases.working_tol / np.maximum(0.2 * creases.bend, creases.working_tol)
         first = creases.variation[:, None] * share[:, None] ** (1 / exponent[faces.ends])
         return np.where(
             ~creases.is_sharp[:, None] & (exponent[faces.ends] < 1),
@@ -216,7 +216,7 @@ class Layout:
         """Sources over the faces, this many times as deep and as far apart as usual."""
         mesh, domain, rng = self._mesh, self.domain, np.random.default_rng(self._seed)
         corners = mesh.corners
-        spacing = scale * self.fineness.spacing(corners.mean(axis=1))
+        spacing = scale * self.sizing.spacing(corners.mean(axis=1))
         # A thin body has little area, but its sources surround it.
         area = norms(areas(corners))
         counts = rng.poisson(14 * area / spacing**2 * (1 + (scale > 1)))
@@ -242,7 +242,7 @@ class Layout:
 
     def _at_sphere(self, index: int, is_deep: bool) -> Array:
         """A second radius also gives the harmonics for which the first is resonant."""
-        (center, radius, sign, _), degree = self.domain._spheres[index], self.fineness.grids[index]
+        (center, radius, sign, _), degree = self.domain._spheres[index], self.sizing.grids[index]
         count = (degree + 1) ** 2
         waves = self._kernel.wavenumber**2 * radius**2
         damping = self._kernel.decay**2 * radius**2
@@ -252,12 +252,12 @@ class Layout:
         fading = np.sqrt(np.maximum(degree**2 - (waves - damping) * growth, 0))
         fading -= np.sqrt(damping * growth)
         digits = np.cumsum(fading + (0.1 * degree if waves else 0.0)) * depths[1]
-        depth = float(np.interp(-math.log(self.problem.goal) + 1, digits, depths))
+        depth = float(np.interp(-math.log(self.problem.working_tol) + 1, digits, depths))
         if is_deep:
             depth, count = depth + min(depth, 2 / math.sqrt(waves + damping + 1)), count // 8
         return center + radius * math.exp(sign * depth) * spiral(count)
 
-    def _with_room(self, lines: list[Line]) -> tuple[Array, Array, Array]:
+    def _with_room(self, lines: list[ChargeLine]) -> tuple[Array, Array, Array]:
         """The segments that are outside the domain and clear of it, numbered through."""
         shapes, domain = self._degree + 1, self.domain
         if not lines:
@@ -269,7 +269,7 @@ class Layout:
         segments = np.vstack([line.segments for line in lines])
         clearance = np.concatenate([line.clearance for line in lines])
         a, b = segments[:, 0], segments[:, 1]
-        fits = (norms(b - a) > 0) & (clearance > 4 * domain._skin)
+        fits = (norms(b - a) > 0) & (clearance > 4 * domain._surface_tol)
         deep = fits & (clearance > 1e-7)  # Rays from closer to an edge would graze it.
         fits[deep] = ~domain._encloses(a[deep]) & (domain._reach(a[deep], b[deep]) == 1)
         for x in (a, (a + b) / 2, b):

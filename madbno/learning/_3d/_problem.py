@@ -55,19 +55,19 @@ class Problem3D(Problem):
     domain: Region3D
 
     @functools.cached_property
-    def floating(self) -> Array:
-        """As `Problem.floating`."""
+    def null_space(self) -> Array:
+        """As `Problem.null_space`."""
         is_free = self.is_neumann & (self.alpha == 0)
         if self.domain._is_exterior or not (self.kernel.has_constant_solutions and is_free.any()):
             return np.zeros((0, len(is_free)), bool)
         body = self.domain._piece_bodies
         return np.setdiff1d(body, body[~is_free])[:, None] == body
 
-    def in_floating(self, points: Array) -> Array:
-        """As `Problem.in_floating`."""
-        if self.floating.all():
-            return np.ones((len(self.floating), len(points)), bool)
-        return self.floating[:, self.domain._nearest(self.domain._into_frame(points))[0]]
+    def null_space_at(self, points: Array) -> Array:
+        """As `Problem.null_space_at`."""
+        if self.null_space.all():
+            return np.ones((len(self.null_space), len(points)), bool)
+        return self.null_space[:, self.domain._nearest(self.domain._into_frame(points))[0]]
 
     @property
     def size(self) -> float:
@@ -123,7 +123,7 @@ class Problem3D(Problem):
 
 
 @dataclass(frozen=True, eq=False)
-class Fineness:
+class Sizing3D:
     """What refinement changes."""
 
     problem: Problem3D
@@ -134,7 +134,7 @@ class Fineness:
     is_refined: bool = False
 
     @classmethod
-    def first(cls, problem: Problem3D) -> "Fineness":
+    def first(cls, problem: Problem3D) -> "Sizing3D":
         """What the shape and the data's resolution call for."""
         domain, faces = problem.domain, problem.domain._faces
         shell = domain._piece_shells[: len(faces)]
@@ -147,7 +147,7 @@ class Fineness:
         is_tip = exponents < VERY_SINGULAR
         is_tip[faces.ends[np.abs(faces.angles - np.pi) > GENTLE]] = False
         exponents, sizes = exponents[is_tip], sizes[is_tip]
-        fine = sizes * (3 * ZONE * problem.goal) ** (1 / (1 + exponents))
+        fine = sizes * (3 * ZONE * problem.working_tol) ** (1 / (1 + exponents))
         marks = np.vstack([faces.middles[small], faces.vertices[is_tip]])
         spacings = np.append(own[small], fine)
         # The field of a small sphere is as narrow on a face that is close to it.
@@ -164,7 +164,7 @@ class Fineness:
         distance, index = self._tree.query(x, list(range(1, min(8, len(self.marks)) + 1)))
         return np.minimum(usual, (self.spacings[index] + _GRADING * distance).min(axis=1))
 
-    def marked(self, x: Array, spacings: Array) -> "Fineness":
+    def marked(self, x: Array, spacings: Array) -> "Sizing3D":
         """With more marks."""
         kept = np.ones(len(self.marks), bool)
         if len(x):
@@ -179,7 +179,7 @@ class Fineness:
 
 def _degree(problem: Problem3D, index: int) -> int:
     """Of the harmonics that a sphere needs, for waves and for the images of what is near it."""
-    domain, digits = problem.domain, -math.log(problem.goal)
+    domain, digits = problem.domain, -math.log(problem.working_tol)
     center, radius, _, _ = domain._spheres[index]
     phase = problem.asked * radius
     if problem.kernel.decay and not problem.resolution:

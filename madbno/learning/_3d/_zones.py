@@ -12,10 +12,10 @@ from scipy.spatial import KDTree
 
 from madbno._arrays import Array, dots, norms
 from madbno.geometry._3d._faces import Faces
+from madbno.learning._3d._collocation import Collocation3D
 from madbno.learning._3d._creases import Creases
-from madbno.learning._3d._edges import Edge
+from madbno.learning._3d._edges import SharpEdge
 from madbno.learning._3d._problem import SINGULAR, VERY_SINGULAR, ZONE, Problem3D
-from madbno.learning._3d._stations import Stations
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Zones:
     radii: Array
     powers: Array  # Of the distance to each corner, by which a misfit counts.
 
-    def exposure(self, x: Array) -> Array:
+    def residual_weight(self, x: Array) -> Array:
         """How much of a misfit at each point shows."""
         shown, faces, jumps = np.ones(len(x)), self.faces, self.jumps
         starts, tangents = faces.vertices[faces.ends[jumps, 0]], faces.tangents[jumps]
@@ -44,13 +44,13 @@ class Zones:
             shown *= np.clip(r / self.radii[corner], 1e-12, 1.0) ** self.powers[corner]
         return shown
 
-    def weights(self, problem: Problem3D, stations: Stations) -> Array:
+    def weights(self, problem: Problem3D, collocation: Collocation3D) -> Array:
         """What turns a misfit at each station into the error in u that it causes nearby."""
-        unit = problem.unit(stations.length / problem.domain._per_unit, stations.piece)
-        return self.exposure(stations.x) / unit
+        unit = problem.unit(collocation.length / problem.domain._per_unit, collocation.piece)
+        return self.residual_weight(collocation.x) / unit
 
 
-def find_zones(problem: Problem3D, creases: Creases, edges: Sequence[Edge]) -> Zones:
+def find_zones(problem: Problem3D, creases: Creases, edges: Sequence[SharpEdge]) -> Zones:
     """Those of a layout."""
     faces, (exponents, sizes) = problem.domain._faces, problem.tips
     power = (exponents < VERY_SINGULAR).astype(float)

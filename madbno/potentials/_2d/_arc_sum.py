@@ -25,7 +25,7 @@ DELICATE, _MOST_RULES = 1.5e-4, 3
 
 
 @dataclass(frozen=True)
-class Summing:
+class SumOptions:
     """What is summed, how well, and where."""
 
     kernel: Kernel
@@ -59,24 +59,24 @@ class ArcSum:
 
     def __init__(
         self,
-        summing: Summing,
+        options: SumOptions,
         arcs: Arcs,
         order: int,
         targets: Array,
         around: Neighbourhoods,
         rules: int = _MOST_RULES,
     ) -> None:
-        self._summing, self._order = summing, order
+        self._summing, self._order = options, order
         self._targets = Points(as_plane_points(targets))
         t = gauss(order)[0]
         nodes, velocity = arcs.at(t), arcs.velocity(t)
         self._sources = Points(as_plane_points(nodes.ravel()))
         self._normals = as_plane_points(-1j * velocity * gauss(order)[1])
 
-        arc, self._target = _near_pairs(arcs, order, summing.tol, targets, around)
+        arc, self._target = _near_pairs(arcs, order, options.tol, targets, around)
         self._starts = np.searchsorted(arc, np.arange(len(arcs) + 1))
         self._weights, closest = np.empty((len(arc), 2 * order)), np.empty(len(arc))
-        kernel, z = summing.kernel, targets[self._target]
+        kernel, z = options.kernel, targets[self._target]
         rows = np.stack([nodes.real, nodes.imag, velocity.real, velocity.imag], axis=1)
         shape = (kernel.parameter, rule_table(order), arcs.start, arcs.end, arcs.bulge, rows)
         correct = correction_kernel(kernel.logarithm, kernel.name)
@@ -91,7 +91,7 @@ class ArcSum:
         self._finer = None
         if len(self._delicate) and rules > 1:
             z = targets[self._delicate]
-            self._finer = ArcSum(summing, arcs, order + 1, z, Neighbourhoods(z), rules - 1)
+            self._finer = ArcSum(options, arcs, order + 1, z, Neighbourhoods(z), rules - 1)
 
     @property
     def nbytes(self) -> int:
@@ -105,17 +105,17 @@ class ArcSum:
 
     def apply(self, sigma: Array, mu: Array) -> Array:
         """The potential (b, m) of real densities (b, arcs, order)."""
-        summing, count = self._summing, len(sigma)
+        options, count = self._summing, len(sigma)
         charges = (sigma * gauss(self._order)[1]).reshape(count, -1)
         dipoles = (-mu[..., None] * self._normals).reshape(count, -1, 2)
         values = fast_sum(
-            summing.kernel,
+            options.kernel,
             self._sources,
             self._targets,
             Densities(charges, dipoles),
-            tol=max(summing.tol / 100, FINEST_TOL),
-            backend=summing.backend,
-            real_kernel=summing.real_kernel,
+            tol=max(options.tol / 100, FINEST_TOL),
+            backend=options.backend,
+            real_kernel=options.real_kernel,
         )[:, 0]
         densities = np.ascontiguousarray(np.concatenate([sigma, mu], axis=2).transpose(1, 2, 0))
         near = np.empty((len(self._target), count))

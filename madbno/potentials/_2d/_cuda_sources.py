@@ -66,7 +66,7 @@ class CudaVolume:
                     potential = CudaPotential(volume, source.reduction, targets, self._real)
 
             value = value_type(
-                self._real, volume.summing.kernel.is_complex or modes.dtype.kind == "c"
+                self._real, volume.options.kernel.is_complex or modes.dtype.kind == "c"
             )
             results = [
                 cuda.device_array(batch + self._shape + tail, value)

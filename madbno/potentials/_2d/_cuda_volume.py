@@ -191,7 +191,7 @@ class CudaPotential:
 
     def apply(self, modes: DeviceArray | Array, component: int, out: DeviceArray) -> None:
         """Write one component of the true potential to `out`, which is (b, m, 1) or (b, m, 2)."""
-        volume, kernel = self._volume, self._volume.summing.kernel
+        volume, kernel = self._volume, self._volume.options.kernel
         if isinstance(modes, np.ndarray):
             flat = _flat(self._reduction.on_sides(modes.real, component))
             if np.iscomplexobj(modes):

@@ -93,7 +93,7 @@ class Factored:
     def _find_moments(self, layers: Layers, z: Array) -> list[Array]:
         """Set the blocks that give each triangle's moments; return the moments' fields at z."""
         reduction, weights = self._exact.reduction, self._weights
-        summed = ArcSum(self._exact.summing, reduction.arcs, reduction.order, z, Neighbourhoods(z))
+        summed = ArcSum(self._exact.options, reduction.arcs, reduction.order, z, Neighbourhoods(z))
         sides, shape = summed.matrix(), (len(weights), *reduction.arc.shape, -1)
         densities = np.concatenate([layers.sigma.reshape(shape), layers.mu.reshape(shape)], axis=3)
         densities *= reduction.sign[..., None] * weights[:, None, None, None]

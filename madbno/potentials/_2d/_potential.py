@@ -19,7 +19,7 @@ from madbno._memory import require_memory
 from madbno.geometry._2d._triangles import Triangles, barycentric
 from madbno.polynomials._gauss import gauss
 from madbno.potentials._2d import _polynomials
-from madbno.potentials._2d._arc_sum import ArcSum, Neighbourhoods, Summing
+from madbno.potentials._2d._arc_sum import ArcSum, Neighbourhoods, SumOptions
 from madbno.potentials._2d._cauchy import windings
 from madbno.potentials._2d._ghosts import Ghosts
 from madbno.summation._densities import as_complex
@@ -84,7 +84,7 @@ class Reduction:
         return summed.reshape(len(self.arcs), -1, self.order).transpose(1, 0, 2)
 
 
-class Holders:
+class PointLocation:
     """The triangles that hold each target, as pairs in the order of the triangles.
 
     χ comes from the same angles as the sides' double layers, so the two jump together, also for
@@ -116,15 +116,15 @@ class Holders:
 class Potential:
     """∫ G f at fixed targets. All the geometric work is done once, here."""
 
-    def __init__(self, reduction: Reduction, targets: Array, summing: Summing) -> None:
+    def __init__(self, reduction: Reduction, targets: Array, options: SumOptions) -> None:
         needed = 60 * reduction.order * len(targets)
         require_memory(
             needed, f"a volume potential at {len(targets):,} points", "Take them in parts."
         )
-        self.reduction, self.summing, self.targets = reduction, summing, targets
+        self.reduction, self.options, self.targets = reduction, options, targets
         around = Neighbourhoods(targets)
-        self.sides = ArcSum(summing, reduction.arcs, reduction.order, targets, around)
-        self.holders = Holders(reduction, targets, around)
+        self.sides = ArcSum(options, reduction.arcs, reduction.order, targets, around)
+        self.holders = PointLocation(reduction, targets, around)
 
     @property
     def nbytes(self) -> int:
@@ -135,7 +135,7 @@ class Potential:
         """One component, (b, m), for modes (b, triangles, modes)."""
         if np.iscomplexobj(modes):
             return as_complex(self.apply(np.concatenate([modes.real, modes.imag]), component))
-        is_complex = self.summing.kernel.is_complex and not self.summing.real_kernel
+        is_complex = self.options.kernel.is_complex and not self.options.real_kernel
         values = np.empty((len(modes), len(self.targets)), complex if is_complex else float)
         each = modes.shape[1] * (self.reduction.top + 1) ** 2 + self.sides.pairs + len(self.targets)
         step = max(1, _CHUNK_VALUES // each)

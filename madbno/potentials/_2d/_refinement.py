@@ -10,7 +10,7 @@ from madbno._memory import available_bytes
 from madbno.geometry._2d._triangles import Triangles, as_plane_points
 from madbno.potentials._2d._elements import Elements
 from madbno.potentials._2d._residual import Residual
-from madbno.potentials._2d._volume import BYTES_PER_NODE, Meshed
+from madbno.potentials._2d._volume import BYTES_PER_NODE, VolumeMesh2D
 from madbno.potentials._errors import Tails, are_least, total_spread
 from madbno.summation._densities import Densities
 from madbno.summation._direct import direct_sum
@@ -39,7 +39,7 @@ class Fitted(NamedTuple):
 
 
 def refined(
-    volume: Meshed, sample: Sample, values: Array, tol: float, gain: float
+    volume: VolumeMesh2D, sample: Sample, values: Array, tol: float, gain: float
 ) -> tuple[Fitted, Array, Array]:
     """The last fit; and for each source about its largest potential, and its `total_spread`.
 
@@ -87,7 +87,7 @@ def refined(
     return fitted, size, total_spread(spread, is_rough, charges, centers, volume.kernel.rate)
 
 
-def size_of_potential(volume: Meshed, elements: Elements, values: Array) -> Array:
+def size_of_potential(volume: VolumeMesh2D, elements: Elements, values: Array) -> Array:
     """About the largest potential of each source, by the plain rule at a few places.
 
     Those are spread over the domain, and also lie where the sources are strongest.
@@ -100,17 +100,17 @@ def size_of_potential(volume: Meshed, elements: Elements, values: Array) -> Arra
         [elements.triangles[np.argsort(-share)[:12]], first[:: 1 + len(first) // 20]]
     )
     potential = direct_sum(
-        volume.summing.kernel,
+        volume.options.kernel,
         Points(as_plane_points(elements.nodes.ravel())),
         Points(as_plane_points(places.map(np.array([0.031 + 0.017j]))[:, 0])),
         Densities(charges.reshape(len(charges), elements.nodes.size)),
-        real_kernel=volume.summing.real_kernel,
+        real_kernel=volume.options.real_kernel,
     )
     return np.abs(potential[:, 0]).max(axis=1)
 
 
 def _fit(
-    volume: Meshed, elements: Elements, sample: Sample, values: Array, witnesses: Array
+    volume: VolumeMesh2D, elements: Elements, sample: Sample, values: Array, witnesses: Array
 ) -> tuple[Fitted, Array]:
     """The fit, checked at a few more points; and the witnesses, with any new ones."""
     domain, triangles = volume.domain, elements.triangles
@@ -125,7 +125,7 @@ def _fit(
     return Fitted(elements, values, modes, tails), np.union1d(witnesses, where[is_hidden])
 
 
-def _joined(volume: Meshed, old: Fitted, kept: Array, new: Fitted) -> Fitted:
+def _joined(volume: VolumeMesh2D, old: Fitted, kept: Array, new: Fitted) -> Fitted:
     def join(first: Array, second: Array) -> Array:
         return np.hstack([first[:, kept], second])
 
@@ -138,7 +138,7 @@ def _joined(volume: Meshed, old: Fitted, kept: Array, new: Fitted) -> Fitted:
     )
 
 
-def _need(volume: Meshed, fitted: Fitted, allowed: Array, gain: float) -> Array:
+def _need(volume: VolumeMesh2D, fitted: Fitted, allowed: Array, gain: float) -> Array:
     """How far over its share of the error each triangle is, or 0 if it need not be cut."""
     rounding = volume.domain._rounding * volume.domain._per_unit
     has_room = fitted.elements.triangles.height > max(min(1e6 * rounding, 1e-6), 1e3 * rounding)

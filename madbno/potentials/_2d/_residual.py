@@ -9,7 +9,7 @@ import numpy as np
 from madbno._arrays import Array, frozen
 from madbno.geometry._2d._triangles import Triangles, barycentric, lattice
 from madbno.potentials._2d import _polynomials
-from madbno.potentials._2d._volume import Meshed
+from madbno.potentials._2d._volume import VolumeMesh2D
 from madbno.potentials._errors import RANDOM_RULES, VALUES_AT_ONCE
 
 # Points that are worked on at once, which keeps them in the cache.
@@ -24,7 +24,11 @@ class Residual:
     """
 
     def __init__(
-        self, volume: Meshed, sample: Callable[[Array], Array], triangles: Triangles, modes: Array
+        self,
+        volume: VolumeMesh2D,
+        sample: Callable[[Array], Array],
+        triangles: Triangles,
+        modes: Array,
     ) -> None:
         self._volume, self._sample = volume, sample
         self._triangles, self._modes = triangles, modes

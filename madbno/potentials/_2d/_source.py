@@ -14,7 +14,7 @@ from madbno.potentials._2d._elements import Elements
 from madbno.potentials._2d._potential import Potential, Reduction
 from madbno.potentials._2d._refinement import refined, size_of_potential
 from madbno.potentials._2d._slivers import slivers_at
-from madbno.potentials._2d._volume import Meshed
+from madbno.potentials._2d._volume import VolumeMesh2D
 from madbno.potentials._integral import unit_solution
 from madbno.potentials._volume import Slivers, Source, SourceLike, sampled
 
@@ -65,7 +65,7 @@ class Source2D(Source):
         return as_plane_points(self.elements.triangles.corners[self.errors[row].argmax()].mean())
 
 
-class Volume2D(Meshed):
+class Volume2D(VolumeMesh2D):
     """Sources on the triangles of a domain."""
 
     def at(self, centered: Array) -> Potential:

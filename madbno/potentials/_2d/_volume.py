@@ -12,7 +12,7 @@ from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._2d._meshing import order_for
 from madbno.geometry._2d._triangles import Triangles, as_complex_points, as_plane_points
 from madbno.geometry._2d._triangulation import triangles_of
-from madbno.potentials._2d._arc_sum import Summing
+from madbno.potentials._2d._arc_sum import SumOptions
 from madbno.potentials._2d._elements import Elements
 from madbno.potentials._2d._ghosts import Ghosts, ghosts_of
 from madbno.potentials._2d._potential import Potential, Reduction
@@ -31,7 +31,7 @@ _USUAL_GAIN = 20.0
 BYTES_PER_NODE = 200
 
 
-class Meshed(Volume):
+class VolumeMesh2D(Volume):
     """The triangles of a volume potential.
 
     Where any `particular` solution will do, the kernel is Re G, and the corners have ghosts. A
@@ -61,9 +61,9 @@ class Meshed(Volume):
         self.frequency = max(_FREQUENCY / domain._size, own, asked)
 
     @functools.cached_property
-    def summing(self) -> Summing:
+    def options(self) -> SumOptions:
         """How the sides are summed."""
-        return Summing(self.kernel, self.tol, self._particular, self._backend)
+        return SumOptions(self.kernel, self.tol, self._particular, self._backend)
 
     @functools.cached_property
     def elements(self) -> Elements:
@@ -105,14 +105,14 @@ class Meshed(Volume):
         """For any triangles of the domain."""
         degree = self.elements.degree
         ghosts = Ghosts.none(triangles, degree)
-        if self.summing.real_kernel:
+        if self.options.real_kernel:
             ghosts = ghosts_of(self.domain, triangles, degree)
         return Reduction(triangles, ghosts, degree, self.kernel.shift)
 
     def potential(self, reduction: Reduction, centered: Array) -> Potential:
         """At points (m, 2) that are given relative to the domain's centre."""
         targets = as_complex_points(centered) * self.domain._per_unit
-        return Potential(reduction, targets, self.summing)
+        return Potential(reduction, targets, self.options)
 
     def points_inside(self, triangles: Triangles, z: Array) -> Array:
         """Points (triangles, k) in the user's coordinates, and surely in the domain.

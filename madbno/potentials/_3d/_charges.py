@@ -58,7 +58,7 @@ class Charges:
 
 
 def fields(
-    kernel: Kernel, charges: Charges, parts: int, tols: tuple[float, float], skin: float
+    kernel: Kernel, charges: Charges, parts: int, tols: tuple[float, float], surface_tol: float
 ) -> Callable[[Array], Array]:
     """A function from a block of targets to the readings (parts, distributions, targets).
 
@@ -68,7 +68,7 @@ def fields(
     run = _kernel(kernel.prepare, kernel.radial, parts)
     # The even powers of R are the imaginary part of a wave, and belong to a decaying G.
     even = (kernel.wavenumber * (parts - 1) - kernel.decay) / (4 * np.pi)
-    numbers = (kernel.parameter, kernel.shift, even, skin, -math.log(tols[0]), tols[1])
+    numbers = (kernel.parameter, kernel.shift, even, surface_tol, -math.log(tols[0]), tols[1])
     arrays = [np.ascontiguousarray(a) for a in list(vars(charges).values())[1:]]
 
     def apply(targets: Array) -> Array:
@@ -139,7 +139,7 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
         targets: Array,
         out: Array,
     ) -> None:
-        parameter, shift, even, skin, digits, tol = numbers
+        parameter, shift, even, surface_tol, digits, tol = numbers
         count, rate, shapes = len(targets), math.sqrt(abs(shift)), densities.shape[1]
         scratch = np.zeros(_ROWS * _STRIDE)
         work = np.empty((3, COLUMNS))
@@ -260,7 +260,7 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
                         factor,
                         direction,
                         (-1, 0.25 / math.pi, shift),
-                        skin,
+                        surface_tol,
                         work,
                         exact[0],
                     )
@@ -271,7 +271,7 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
                             factor,
                             direction,
                             (0, even, shift),
-                            skin,
+                            surface_tol,
                             work,
                             exact[parts - 1],
                         )

@@ -38,14 +38,14 @@ def hats(
     factor: float,
     direction: Vector,
     series: tuple[int, float, float],
-    skin: float,
+    surface_tol: float,
     work: Array,
     out: Array,
 ) -> None:
     """Add factor × u + direction · ∇u to `out`, for the density that is 1 at each corner.
 
     `series` is the first q, its c_q, and the shift; only every second term is summed. Within
-    `skin` of the plane, x counts as being behind it.
+    `surface_tol` of the plane, x counts as being behind it.
     """
     q, c, shift = series
     a = minus(vector(corners[0]), x)
@@ -55,7 +55,7 @@ def hats(
     twice = length(normal)
     normal = times(1.0 / twice, normal)
     z = -dot(a, normal)
-    if abs(z) < max(skin, _INSIDE):
+    if abs(z) < max(surface_tol, _INSIDE):
         lift = z + _INSIDE
         a = along(a, lift, normal)
         b = along(b, lift, normal)

@@ -10,7 +10,7 @@ from madbno.potentials._3d._elements import SKIN_DEGREE, Cells
 from madbno.potentials._3d._layers import layers
 from madbno.potentials._3d._smooth import MOST_TERMS, Polynomials, degree_of
 from madbno.potentials._3d._surface_sum import surface_sum
-from madbno.potentials._3d._volume import Filled
+from madbno.potentials._3d._volume import VolumeMesh3D
 
 # Points this close to a sphere, as a share of the skin's greatest thickness, lie on it.
 _ON_SPHERE = 0.01
@@ -19,7 +19,7 @@ _ON_SPHERE = 0.01
 class Potential3D:
     """∫ G f at fixed targets of the frame."""
 
-    def __init__(self, volume: Filled, cells: Cells, x: Array) -> None:
+    def __init__(self, volume: VolumeMesh3D, cells: Cells, x: Array) -> None:
         self._volume, self._cells, self._x = volume, cells, x
 
     def apply(self, modes: Array, component: int = 0) -> Array:

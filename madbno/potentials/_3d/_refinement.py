@@ -12,7 +12,7 @@ from madbno.geometry._3d._tetrahedra import eighths
 from madbno.polynomials import _simplex
 from madbno.potentials._3d._elements import Cells
 from madbno.potentials._3d._residual import Residual
-from madbno.potentials._3d._volume import Filled
+from madbno.potentials._3d._volume import VolumeMesh3D
 from madbno.potentials._errors import Tails, are_least, total_spread
 
 # Refinement stops at this many nodes, or three times those of the first mesh.
@@ -40,7 +40,7 @@ class Fitted(NamedTuple):
 
 
 def refined(
-    volume: Filled,
+    volume: VolumeMesh3D,
     values: Array,
     sample: Sample | None,
     witnesses: Array,

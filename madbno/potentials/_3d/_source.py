@@ -21,7 +21,7 @@ from madbno.potentials._3d._lattice import planes
 from madbno.potentials._3d._potential import Potential3D, split, traces
 from madbno.potentials._3d._refinement import Sample, refined
 from madbno.potentials._3d._smooth import DEGREES, MOST_TERMS, Fitter, degree_of
-from madbno.potentials._3d._volume import Filled
+from madbno.potentials._3d._volume import VolumeMesh3D
 from madbno.potentials._errors import total_charge
 from madbno.potentials._integral import by_greens_identity, unit_solution
 from madbno.potentials._volume import Source, SourceLike, sampled
@@ -34,7 +34,7 @@ _CLOSER = 2
 class Source3D(Source):
     """Its modes are (b, terms)."""
 
-    volume: Filled
+    volume: VolumeMesh3D
     cells: Cells
     places: Array  # Where each is resolved least.
 
@@ -70,7 +70,7 @@ class Source3D(Source):
         return self.places[row]
 
 
-class Volume3D(Filled):
+class Volume3D(VolumeMesh3D):
     """Sources on the tetrahedra of a domain."""
 
     def at(self, centered: Array) -> Potential3D:

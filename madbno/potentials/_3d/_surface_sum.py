@@ -50,7 +50,7 @@ def surface_sum(
     ):
         modes, r = densities[..., nodes] @ _harmonics.analysis(degree), norms(x - center)
         is_within = np.where(
-            np.abs(r - radius) <= 2 * domain._skin, inside == (sign > 0), r < radius
+            np.abs(r - radius) <= 2 * domain._surface_tol, inside == (sign > 0), r < radius
         )
         step = 1 + 2**21 // modes.shape[2]
         for rows in (slice(lo, lo + step) for lo in range(0, len(x), step)):
@@ -133,7 +133,9 @@ def _jumps(
     by rounding or on an edge, is lacking in the double layer too, times μ there.
     """
     triangle, local, _, distance = boundary._bvh.nearest(x)
-    close = np.flatnonzero(distance < max(_ROUNDING / tol, 1e-13) + 2 * boundary._domain._skin)
+    close = np.flatnonzero(
+        distance < max(_ROUNDING / tol, 1e-13) + 2 * boundary._domain._surface_tol
+    )
     corners = boundary._mesh.corners
     domain = boundary._domain
     is_enclosed = inside[close] != domain._is_exterior

@@ -21,7 +21,7 @@ _ACROSS = 5.0
 _BEST = 1e-12
 
 
-class Filled(Volume):
+class VolumeMesh3D(Volume):
     """Where any `particular` solution will do, a polynomial one is left as it is."""
 
     domain: Region3D

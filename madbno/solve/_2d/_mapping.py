@@ -10,10 +10,10 @@ from madbno._errors import warn_accuracy
 from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._2d._meshing import edge_lengths
 from madbno.geometry._2d._panels import equal_panels
-from madbno.learning._2d._mapped import MappedModel
+from madbno.learning._2d._mapped import MappedSystem
 from madbno.learning._2d._pairs import Pairs, RandomSources
 from madbno.learning._2d._problem import Problem2D
-from madbno.learning._2d._sampling import draw_samples
+from madbno.learning._2d._sampling import choose_basis
 from madbno.learning._adam import Adam
 from madbno.learning._samplers import GradedSources, Sampler
 from madbno.learning._trainers import LeastSquares, Trainer
@@ -35,24 +35,28 @@ def learn_map(
     progress: bool | None,
 ) -> Operator:
     """An operator on the usual panels or, given their number, on uniform nodes."""
-    sharp = replace(problem, sharpening=min(1.0, _JUDGE / problem.goal))
+    sharp = replace(problem, tol_factor=min(1.0, _JUDGE / problem.working_tol))
     layout, judge = refine_until_met(sharp, GradedSources(), LeastSquares(), False)
-    boundary = judge.model.boundary if nodes is None else _uniform(judge.model.problem, nodes)
+    boundary = judge.system.boundary if nodes is None else _uniform(judge.system.problem, nodes)
     if isinstance(sampler, RandomSources):
         pairs = Pairs(problem, boundary, sampler, None)
     else:
-        pairs = Pairs(problem, boundary, RandomSources(), draw_samples(sampler, layout).sources)
+        pairs = Pairs(
+            problem, boundary, RandomSources(), choose_basis(sampler, layout).charge_points
+        )
     history: Array = np.zeros(0)
     if isinstance(trainer, Adam):
         weights, history = trainer._train(pairs, device or "cpu", progress)
     else:  # There are more samples than nodes, so the fit is of the transpose.
-        weights = trainer.fit(pairs.known.T.copy(), problem.goal).strengths(pairs.unknown.T).T
+        weights = (
+            trainer.fit(pairs.known.T.copy(), problem.working_tol).strengths(pairs.unknown.T).T
+        )
     matrix = pairs.boundary_map(weights)
     if nodes is not None:
         return TrapezoidOperator(judge, history, boundary, matrix)
 
-    solver, _ = validated(layout, MappedModel(judge.model, matrix))
-    if not (error := solver.verdict.error) <= problem.tol:
+    solver, _ = validated(layout, MappedSystem(judge.system, matrix))
+    if not (error := solver.validation.error) <= problem.tol:
         warn_accuracy(
             f"the operator reached a relative error of {error:.1e} on test data, not tol = "
             f"{problem.tol:g}. A map that is fitted to pairs is good only for data like its "

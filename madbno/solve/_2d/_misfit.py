@@ -6,11 +6,11 @@ from scipy import sparse
 from madbno import _safety
 from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
-from madbno.learning._2d._layout import Stations
-from madbno.learning._2d._model import Model2D
-from madbno.learning._samples import Reading
+from madbno.learning._2d._layout import Collocation2D
+from madbno.learning._2d._system import System2D
+from madbno.learning._basis import Trace
 from madbno.polynomials._gauss import to_legendre
-from madbno.solve._estimate import Misfit, at_stations
+from madbno.solve._estimate import Misfit, at_collocation
 
 
 class Misfit2D(Misfit):
@@ -23,24 +23,24 @@ class Misfit2D(Misfit):
     4. The change of u with the distance from each joint, where it is taken to have settled.
     """
 
-    unseen = _safety.BETWEEN_CHECKS_2D
-    starts_at_stations = False
+    safety_factor = _safety.BETWEEN_CHECKS_2D
+    starts_at_collocation = False
 
-    def __init__(self, model: Model2D, checks: Stations) -> None:
-        boundary, corners, domain = model.boundary, model.problem.corners, model.problem.domain
+    def __init__(self, system: System2D, checks: Collocation2D) -> None:
+        boundary, corners, domain = system.boundary, system.problem.corners, system.problem.domain
         panels, order = boundary._panels, boundary._order
         self.checks, places, weights = checks, checks.places, checks.weights
-        self._between, self._spread = model.known_at(places), boundary._interpolation_to(places)
-        self.known = model.at_nodes(model.is_neumann, model.alpha)
+        self._between, self._spread = system.known_at(places), boundary._interpolation_to(places)
+        self.known = system.at_nodes(system.is_neumann, system.alpha)
         panel_limits = np.isin(np.arange(len(panels)), places.panel[checks.panel_limits])
 
         spacing = panels.lengths()
         np.minimum.at(spacing, places.panel, checks.spacing)
         at_nodes = np.minimum(np.repeat(spacing, order), 4 * boundary._lengths.ravel())
-        self._weights = np.append(weights, 1 / model.problem.unit(at_nodes, boundary._piece))
+        self._weights = np.append(weights, 1 / system.problem.unit(at_nodes, boundary._piece))
 
         last = np.flatnonzero((panels.touches >= 0) & corners.is_real[panels.touches])
-        scale = 1 / model.problem.unit(panels.lengths() / order, panels.edge)[last]
+        scale = 1 / system.problem.unit(panels.lengths() / order, panels.edge)[last]
         rows = _safety.TAIL_TO_ERROR * scale[:, None, None] * to_legendre(order)[-2:]
         last = np.repeat(last, 2)
         self._tails = boundary._by_panel(last, rows)
@@ -48,7 +48,7 @@ class Misfit2D(Misfit):
         joint = np.repeat(np.flatnonzero(corners.may_jump), 3)
         turn = corners.angle[joint] * (np.arange(len(joint)) % 3) / 2
         self._settled = [
-            Reading.of_u(model.samples, corners.around(joint, times * corners.radius[joint], turn))
+            Trace.of_u(system.basis, corners.around(joint, times * corners.radius[joint], turn))
             for times in (1, 2)
         ]
 
@@ -74,7 +74,7 @@ class Misfit2D(Misfit):
     def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
         """As `Misfit.of`."""
         points = self.points[: len(self._edge)]
-        between = at_stations(data, given, lambda v: (self._spread @ v.T).T, points, self._edge)
+        between = at_collocation(data, given, lambda v: (self._spread @ v.T).T, points, self._edge)
         fitted = [self._between.of(strengths) - between, self.known.of(strengths) - data.values]
         settling = self._settled[1].of(strengths) - self._settled[0].of(strengths)
         return np.hstack(
@@ -86,7 +86,7 @@ class Misfit2D(Misfit):
         count, fitted = len(self._edge), len(self._weights)
         weighted = mix[:fitted] * self._weights[:, None]
         tails, settling = np.split(mix[fitted:], [self._tails.shape[0]])
-        of_samples = self._between.mixed(weighted[:count]) + self.known.mixed(weighted[count:])
-        of_samples += self._settled[1].mixed(settling) - self._settled[0].mixed(settling)
+        of_basis = self._between.mixed(weighted[:count]) + self.known.mixed(weighted[count:])
+        of_basis += self._settled[1].mixed(settling) - self._settled[0].mixed(settling)
         given = sparse.vstack([self._spread, sparse.eye_array(self._spread.shape[1])])
-        return of_samples, self._tails.T @ tails - given.T @ weighted
+        return of_basis, self._tails.T @ tails - given.T @ weighted

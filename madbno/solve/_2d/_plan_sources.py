@@ -12,7 +12,7 @@ from madbno.linalg._program import Program
 from madbno.potentials._2d._compressed import Compressed
 from madbno.potentials._2d._source import Volume2D
 from madbno.potentials._volume import Source
-from madbno.solve._forcing import Forcing, Lift
+from madbno.solve._forcing import Forcing, ParticularTraces
 from madbno.solve._plan_sources import Component, PlanSources
 
 _CHUNK = 96
@@ -31,15 +31,17 @@ class CompressedSources(PlanSources):
         super().__init__(forcing, points, inside)
         self._volume = volume
 
-    def lifted(self, data: BoundaryData, source: Source) -> tuple[BoundaryData, Lift]:
-        """As `Forcing.lifted`."""
+    def subtracted(
+        self, data: BoundaryData, source: Source
+    ) -> tuple[BoundaryData, ParticularTraces]:
+        """As `Forcing.subtracted`."""
         forcing = self._forcing
         if not source.is_on_mesh:
-            return super().lifted(data, source)
+            return super().subtracted(data, source)
         compressed = self._on_boundary
         errors = compressed.errors(source.modes)[:, 0] * forcing.gain
 
-        def lift(fits: Array) -> tuple[BoundaryData, Lift]:
+        def attempt(fits: Array) -> tuple[BoundaryData, ParticularTraces]:
             def traces(modes: Array, component: int) -> Array:
                 apply = compressed.prepared(modes, component, np.outer(fits, [True, False]))
                 out = np.empty((len(modes), len(compressed.exact.targets)), modes.dtype)
@@ -47,29 +49,32 @@ class CompressedSources(PlanSources):
                 return out
 
             error = source.error + np.where(fits, errors, 0.0)
-            return forcing.lifted(data, replace(source, error=error), traces)
+            return forcing.subtracted(data, replace(source, error=error), traces)
 
         # Only the result tells how large a potential is, and so whether its form was good enough.
-        rest, lifted = lift(np.isfinite(errors))
+        rest, particular = attempt(np.isfinite(errors))
         fits = _for_all(
-            lifted, errors[lifted.row] <= _SHARE_ON_BOUNDARY * forcing.volume.tol * lifted.peak
+            particular,
+            errors[particular.row] <= _SHARE_ON_BOUNDARY * forcing.volume.tol * particular.peak,
         )
-        return (rest, lifted) if (fits == np.isfinite(errors)).all() else lift(fits)
+        return (rest, particular) if (fits == np.isfinite(errors)).all() else attempt(fits)
 
-    def _components(self, lift: Lift, sizes: Array, count: int) -> list[Component]:
-        source = lift.source
+    def _components(
+        self, particular: ParticularTraces, sizes: Array, count: int
+    ) -> list[Component]:
+        source = particular.source
         if not source.is_on_mesh:
-            return super()._components(lift, sizes, count)
-        errors = self._at_points.errors(source.modes)[lift.row]
-        fits = _for_all(lift, errors <= _SHARE * self._volume.tol * sizes[:, None])
+            return super()._components(particular, sizes, count)
+        errors = self._at_points.errors(source.modes)[particular.row]
+        fits = _for_all(particular, errors <= _SHARE * self._volume.tol * sizes[:, None])
         return [self._at_points.prepared(source.modes, i, fits) for i in range(count)]
 
     def record(
         self, program: Program, data: Array, source: Array, gradient: bool
     ) -> tuple[Array, list[Array]]:
         """As `PlanSources.record`."""
-        volume, model = self._volume, self._forcing.model
-        unit, n, is_flux = volume.domain._per_unit, len(data), model.is_neumann
+        volume, system = self._volume, self._forcing.system
+        unit, n, is_flux = volume.domain._per_unit, len(data), system.is_neumann
         rows = zip(
             source.reshape(volume.elements.nodes.shape), volume.elements.matrices(), strict=True
         )
@@ -79,14 +84,14 @@ class CompressedSources(PlanSources):
 
         left, on_nodes = program.slots(n), self._on_boundary.record(program, modes, 0)[:n]
         program.scaled(data, 1.0, left)
-        program.scaled(on_nodes, np.where(is_flux, model.alpha, 1.0), left)
+        program.scaled(on_nodes, np.where(is_flux, system.alpha, 1.0), left)
         for axis in range(2 * is_flux.any()):
             slopes = self._on_boundary.record(program, modes, 1 + axis)[:n]
             program.scaled(
-                slopes[is_flux], unit * model.boundary._normals[is_flux, axis], left[is_flux]
+                slopes[is_flux], unit * system.boundary._normals[is_flux, axis], left[is_flux]
             )
 
-        slivers = volume.slivers(volume.elements, model.boundary)
+        slivers = volume.slivers(volume.elements, system.boundary)
         if len(outside := np.flatnonzero(is_flux & (slivers.distance > 0))):
             rows = slivers.source[outside].toarray() * (-unit * slivers.distance[outside, None])
             used = rows.any(axis=0)
@@ -95,8 +100,8 @@ class CompressedSources(PlanSources):
         count = len(self._centered)
         added = [program.slots(count), program.slots(2 * count * gradient)]
         program.scaled(self._at_points.record(program, modes, 0), -1.0, added[0])
-        if model.problem.floats:
-            weights = model.boundary._weights
+        if system.problem.has_null_space:
+            weights = system.boundary._weights
             level = program.product(on_nodes, weights[:, None] / weights.sum())
             program.scaled(np.repeat(level, count), 1.0, added[0])
         for axis in range(2 * gradient):
@@ -114,8 +119,8 @@ class CompressedSources(PlanSources):
         return Compressed(self._volume, self._volume.at(self._centered))
 
 
-def _for_all(lift: Lift, holds: Array) -> Array:
+def _for_all(particular: ParticularTraces, holds: Array) -> Array:
     """For each source, whether something holds for all of its right-hand sides."""
-    found = np.ones((len(lift.source.modes), *holds.shape[1:]), bool)
-    np.logical_and.at(found, lift.row, holds)
+    found = np.ones((len(particular.source.modes), *holds.shape[1:]), bool)
+    np.logical_and.at(found, particular.row, holds)
     return found

@@ -9,11 +9,11 @@ from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._2d._edge import Edge
 from madbno.geometry._2d._panels import Panels
 from madbno.geometry._2d._triangles import Triangles
-from madbno.learning._2d._layout import Stations
-from madbno.learning._2d._mapped import MappedModel
-from madbno.learning._2d._model import Model2D
+from madbno.learning._2d._basis import Basis2D
+from madbno.learning._2d._layout import Collocation2D
+from madbno.learning._2d._mapped import MappedSystem
 from madbno.learning._2d._problem import Problem2D
-from madbno.learning._2d._samples import Samples2D
+from madbno.learning._2d._system import System2D
 from madbno.potentials._2d._elements import Elements
 from madbno.solve._2d._misfit import Misfit2D
 from madbno.solve._2d._solver import Solver2D
@@ -26,14 +26,14 @@ from madbno.solve._record import (
     record_of_fit,
     record_of_points,
     shared_record,
-    verdict_from,
+    validation_from,
 )
 
 
 def record_2d(solver: Solver2D) -> Record:
     """With the mesh for sources, if that has been made."""
-    model, domain = solver.model, solver.model.problem.domain
-    corners, mesh = model.problem.corners, None
+    system, domain = solver.system, solver.system.problem.domain
+    corners, mesh = system.problem.corners, None
     if (elements := vars(solver.volume).get("elements")) is not None:
         mesh = {
             "corners": elements.triangles.corners,
@@ -51,14 +51,14 @@ def record_2d(solver: Solver2D) -> Record:
             "radius": corners.radius,
             "may_jump": corners.may_jump,
         },
-        "panels": record_of_panels(model.boundary._panels),
-        "order": model.boundary._order,
-        "fine_panels": record_of_panels(model.fine),
-        "sources": record_of_points(model.samples.sources),
-        "stations": _record_of_stations(model.stations),
-        "checks": _record_of_stations(solver.misfit.checks),
-        "fit": record_of_fit(model.fit),
-        "boundary_map": model.boundary_map,
+        "panels": record_of_panels(system.boundary._panels),
+        "order": system.boundary._order,
+        "fine_panels": record_of_panels(system.fine),
+        "sources": record_of_points(system.basis.charge_points),
+        "stations": _record_of_collocation(system.collocation),
+        "checks": _record_of_collocation(solver.misfit.checks),
+        "fit": record_of_fit(system.fit),
+        "boundary_map": system.boundary_map,
         "mesh": mesh,
     }
 
@@ -73,20 +73,20 @@ def solver_2d(record: Record) -> Solver2D:
     vars(problem)["corners"] = corners
 
     panels = panels_from(record["panels"], domain)
-    model = Model2D(
+    system = System2D(
         problem,
         BoundaryMesh2D(domain, panels, record["order"], corners, problem.tol),
-        Samples2D.on(problem.kernel, domain, points_from(record["sources"])),
-        _stations_from(record["stations"]),
+        Basis2D.on(problem.kernel, domain, points_from(record["sources"])),
+        _collocation_from(record["stations"]),
         panels_from(record["fine_panels"], domain),
     )
-    model.fit = fit_from(record["fit"])
+    system.fit = fit_from(record["fit"])
     if record["boundary_map"] is not None:
-        model = MappedModel(model, record["boundary_map"])
+        system = MappedSystem(system, record["boundary_map"])
 
-    misfit = Misfit2D(model, _stations_from(record["checks"]))
-    estimator = Estimator(model, misfit, points_from(record["probes"]))
-    solver = Solver2D(model, misfit, estimator, verdict_from(record))
+    misfit = Misfit2D(system, _collocation_from(record["checks"]))
+    estimator = Estimator(system, misfit, points_from(record["probes"]))
+    solver = Solver2D(system, misfit, estimator, validation_from(record))
     if (mesh := record["mesh"]) is not None:
         triangles = Triangles(mesh["corners"], mesh["bulge"])
         solver.volume.elements = Elements(triangles, mesh["degree"], solver.volume.tol)
@@ -139,31 +139,31 @@ def _edge_from(record: Record) -> Edge:
     )
 
 
-def _record_of_stations(stations: Stations) -> Record:
-    places = stations.places
+def _record_of_collocation(collocation: Collocation2D) -> Record:
+    places = collocation.places
     return {
         "points": record_of_points(places.points),
         "places": {"normals": places.normals, "panel": places.panel, "fraction": places.fraction},
         "scales": {
-            "weights": stations.weights,
-            "spacing": stations.spacing,
-            "exposure": stations.exposure,
-            "panel_limits": stations.panel_limits,
+            "weights": collocation.weights,
+            "spacing": collocation.spacing,
+            "exposure": collocation.residual_weight,
+            "panel_limits": collocation.panel_limits,
         },
     }
 
 
-def _stations_from(record: Record) -> Stations:
+def _collocation_from(record: Record) -> Collocation2D:
     places = Places(
         points=points_from(record["points"]),
         normals=record["places"]["normals"],
         panel=record["places"]["panel"],
         fraction=record["places"]["fraction"],
     )
-    return Stations(
+    return Collocation2D(
         places=places,
         weights=record["scales"]["weights"],
         spacing=record["scales"]["spacing"],
-        exposure=record["scales"]["exposure"],
+        residual_weight=record["scales"]["exposure"],
         panel_limits=record["scales"]["panel_limits"],
     )

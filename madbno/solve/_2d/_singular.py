@@ -4,7 +4,7 @@ import numpy as np
 
 from madbno._arrays import Array, norms
 from madbno._errors import place, warn_accuracy
-from madbno.learning._2d._model import Model2D
+from madbno.learning._2d._system import System2D
 from madbno.solve._watch import Watch
 from madbno.summation._points import Points
 
@@ -15,12 +15,12 @@ _CLOSE = 1e-4
 class CornerWatch(Watch):
     """The corners of a model, and what data do at them."""
 
-    _model: Model2D
+    _system: System2D
 
-    def __init__(self, model: Model2D) -> None:
-        super().__init__(model)
-        self._domain, self._corners = model.problem.domain, model.problem.corners
-        boundary, panels = model.boundary, model.boundary._panels
+    def __init__(self, system: System2D) -> None:
+        super().__init__(system)
+        self._domain, self._corners = system.problem.domain, system.problem.corners
+        boundary, panels = system.boundary, system.boundary._panels
         self._joints = np.flatnonzero(self._corners.may_jump)
         after = np.flatnonzero(panels.lo == 0)[self._joints]
         before = panels.neighbours()[0][after]
@@ -28,29 +28,29 @@ class CornerWatch(Watch):
         self._jumps -= boundary._interpolation(before, np.ones(len(after)))
 
     def are_close(self, points: Array) -> Array:
-        """Which points need `quiet_strengths` for their gradient."""
+        """Which points need `thresholded_strengths` for their gradient."""
         reach = _CLOSE * self._domain._size
         return self._corners.nearest(points - self._domain._center, within=reach)[0][:, 0] < reach
 
-    def quiet_strengths(self, values: Array) -> Array:
+    def thresholded_strengths(self, values: Array) -> Array:
         """Strengths that ignore the rounding of the data.
 
         Rounding is a tiny jump at each corner, and the gradient of a jump grows as 1 / r.
         """
-        model = self._model
-        size = np.abs(values / model.problem.unit(self._domain._size, model.boundary._piece)).max(
+        system = self._system
+        size = np.abs(values / system.problem.unit(self._domain._size, system.boundary._piece)).max(
             axis=1
         )
-        rounding = self._domain._rounding / model.problem.variation
+        rounding = self._domain._rounding / system.problem.variation
         # Tuned on smooth solutions: the closer a source, the more it must matter to be kept.
-        level = model.problem.goal * np.sqrt(1e-6 / np.clip(self._distances(), 1e-6, 0.1))
-        return model.strengths(values, size[:, None] * np.maximum(level, rounding))
+        level = system.problem.working_tol * np.sqrt(1e-6 / np.clip(self._distances(), 1e-6, 0.1))
+        return system.strengths(values, size[:, None] * np.maximum(level, rounding))
 
-    def quiet_matrix(self) -> Array:
-        """A linear stand-in, (n, s), for `quiet_strengths`: it never uses the closest sources."""
-        n, closest = len(self._model.boundary), 0.1 * np.sqrt(self._model.problem.goal)
+    def thresholded_matrix(self) -> Array:
+        """A linear stand-in, (n, s), for `thresholded_strengths`, without the closest charges."""
+        n, closest = len(self._system.boundary), 0.1 * np.sqrt(self._system.problem.working_tol)
         noise = np.where(self._distances() < closest, np.inf, 0.0)
-        return self._model.strengths(np.eye(n), np.broadcast_to(noise, (n, len(noise))))
+        return self._system.strengths(np.eye(n), np.broadcast_to(noise, (n, len(noise))))
 
     def resolved(self, points: Array) -> tuple[Points, Array]:
         """The points, with those in the last stretch before a joint moved radially out of it.
@@ -99,8 +99,8 @@ class CornerWatch(Watch):
 
     def _distances(self) -> Array:
         """From each source to a corner, over the domain's size."""
-        sources = self._model.samples.sources.relative_to(self._domain._center)
-        return self._corners.nearest(sources)[0][:, 0] / self._domain._size
+        charge_points = self._system.basis.charge_points.relative_to(self._domain._center)
+        return self._corners.nearest(charge_points)[0][:, 0] / self._domain._size
 
     def _first_jump(self, values: Array, joints: Array) -> int | None:
         if not len(joints):

@@ -20,9 +20,9 @@ from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._2d._panels import Panels
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._data import BoundaryData, Data, read_data
-from madbno.learning._2d._model import Model2D
 from madbno.learning._2d._problem import Problem2D
-from madbno.learning._samples import times_real
+from madbno.learning._2d._system import System2D
+from madbno.learning._basis import times_real
 from madbno.linalg._program import Program
 from madbno.polynomials._gauss import gauss
 from madbno.potentials._integral import by_greens_identity
@@ -47,16 +47,16 @@ def uniform_boundary(problem: Problem2D, panels: Panels) -> BoundaryMesh2D:
 class TrapezoidOperator(Operator):
     """An `Operator` whose solver only judges it, and integrates its sources."""
 
-    _model: Model2D
+    _system: System2D
 
     def __init__(
         self, judge: Solver2D, history: Array, boundary: BoundaryMesh2D, matrix: Array
     ) -> None:
         super().__init__(judge, history)
         self._boundary, self._transpose = boundary, matrix
-        self._is_neumann = judge.model.problem.is_neumann[boundary._piece]
+        self._is_neumann = judge.system.problem.is_neumann[boundary._piece]
         self._spacing = boundary._weights.max()
-        self._onto_judge = _splines(boundary, judge.model.boundary)
+        self._onto_judge = _splines(boundary, judge.system.boundary)
         # The rule errs most opposite a node, and midway between two.
         points, velocity = boundary._panels.at(np.array([0.0, 0.5]))
         inward = (velocity[..., ::-1] * [-1, 1] / norms(velocity)[..., None]).reshape(-1, 2)
@@ -79,7 +79,7 @@ class TrapezoidOperator(Operator):
 
     def solve(self, data: Data, source: SourceLike | None = None) -> Solution:
         """As `Operator.solve`."""
-        given, theirs = read_data(self.boundary, data), self._model.boundary
+        given, theirs = read_data(self.boundary, data), self._system.boundary
         values = times_real(given.values, self._onto_judge)
         given.overwrite(values, theirs._nodes, theirs._piece)
         with blas_threads():
@@ -101,22 +101,22 @@ class TrapezoidOperator(Operator):
 
     def _are_close(self, points: Array) -> Array:
         x = points - self.domain._center
-        return norms(self._model.problem.domain._locator.nearest(x) - x) < self._spacing
+        return norms(self._system.problem.domain._locator.nearest(x) - x) < self._spacing
 
     def _green(self, known: Array, points: Array, gradient: bool) -> Array:
         """Green's formula for these data and what they predict: (b, m), or (b, m, d)."""
         boundary = self.boundary
-        samples = self._model.samples
+        basis = self._system.basis
         unknown = times_real(known, self._transpose)
         u, flux = (
             np.where(is_known, known, unknown) * boundary._weights
             for is_known in (~self._is_neumann, self._is_neumann)
         )
-        unit = samples.per_unit
+        unit = basis.per_unit
         densities = Densities(flux, -unit * u[..., None] * boundary._normals)
         sites = boundary._points.scaled(unit), Points(points * unit)
         rows = direct_sum(
-            samples.scaled_kernel, *sites, densities, gradient=gradient, real_kernel=True
+            basis.scaled_kernel, *sites, densities, gradient=gradient, real_kernel=True
         )
         return unit * rows[:, 1:].transpose(0, 2, 1) if gradient else rows[:, 0]
 
@@ -170,7 +170,7 @@ class TrapezoidSolution(Solution):
         boundary = self._op.boundary
         moments = 0.0 if self._particular is None else self._particular.moment()
         total = (
-            by_greens_identity(self._model.problem.kernel, boundary, self._u, self._flux) + moments
+            by_greens_identity(self._system.problem.kernel, boundary, self._u, self._flux) + moments
         )
         return total.reshape(self._solved.batch)[()]
 

@@ -7,13 +7,13 @@ from madbno import _safety
 from madbno._arrays import Array
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._data import BoundaryData
-from madbno.learning._3d import _stations
-from madbno.learning._3d._model import Model3D
-from madbno.learning._3d._stations import Stations
+from madbno.learning._3d import _collocation
+from madbno.learning._3d._collocation import Collocation3D
+from madbno.learning._3d._system import System3D
 from madbno.learning._3d._zones import Zones
-from madbno.learning._samples import times_real
+from madbno.learning._basis import times_real
 from madbno.polynomials import _harmonics
-from madbno.solve._estimate import Estimator, Misfit, at_stations
+from madbno.solve._estimate import Estimator, Misfit, at_collocation
 from madbno.summation._points import Points
 
 # Check points on the triangles. Each costs as much memory as a station.
@@ -23,41 +23,42 @@ _CHECKS = 2000
 class Misfit3D(Misfit):
     """Its rows are:
 
-    1. The solution less the data, at the stations of the fit. `unseen` tells how much larger that
+    1. The solution less the data, at the stations of the fit. `safety_factor` tells how much larger
+       that
        is between them, as measured on test data.
     2. The same at check points that the fit did not use: between some of the stations on triangles,
        and between all the circles of latitude of each sphere.
     3. For each sphere, what its harmonics miss of data that depend on the latitude alone.
     """
 
-    starts_at_stations = True
+    starts_at_collocation = True
 
-    def __init__(self, model: Model3D, zones: Zones, unseen: float = 1.0) -> None:
-        self.model, self.unseen = model, unseen
-        boundary, domain = model.boundary, model.problem.domain
+    def __init__(self, system: System3D, zones: Zones, safety_factor: float = 1.0) -> None:
+        self.system, self.safety_factor = system, safety_factor
+        boundary, domain = system.boundary, system.problem.domain
         self._spheres = [_Sphere(boundary, i) for i in range(len(domain._spheres))]
         groups = [sphere.checks for sphere in self._spheres]
-        on_triangles = model.stations[np.zeros(0, int)]
+        on_triangles = system.collocation[np.zeros(0, int)]
         if len(domain._faces):
-            on_triangles = _stations.between(boundary, model.stations, _CHECKS)
+            on_triangles = _collocation.between(boundary, system.collocation, _CHECKS)
         self._to_checks = boundary._interpolation(on_triangles.cell, on_triangles.local)
-        checks = Stations.join([on_triangles, *groups])
-        self._at_checks = model.known_at(checks)
+        checks = Collocation3D.join([on_triangles, *groups])
+        self._at_checks = system.known_at(checks)
 
-        extra = Stations.join([checks, *(group[np.zeros(2, int)] for group in groups)])
-        self._weights = zones.weights(model.problem, extra)
-        self.stations = Stations.join([model.stations, extra])
-        self.points, self.piece = domain._out_of_frame(self.stations.x), self.stations.piece
+        extra = Collocation3D.join([checks, *(group[np.zeros(2, int)] for group in groups)])
+        self._weights = zones.weights(system.problem, extra)
+        self.collocation = Collocation3D.join([system.collocation, extra])
+        self.points, self.piece = domain._out_of_frame(self.collocation.x), self.collocation.piece
         # A function of points cannot tell the two sides of an edge apart within its rounding.
-        clear = self.stations.length > 1e-7 + 10 * domain._skin
-        self._sampled = np.where(clear, self.piece, -1)[: len(model.stations) + len(checks)]
+        clear = self.collocation.length > 1e-7 + 10 * domain._surface_tol
+        self._sampled = np.where(clear, self.piece, -1)[: len(system.collocation) + len(checks)]
 
     def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
         """As `Misfit.of`."""
-        model, count = self.model, len(self.model.stations)
+        system, count = self.system, len(self.system.collocation)
         points = self.points[: len(self._sampled)]
-        wanted = at_stations(data, given, self._interpolated, points, self._sampled)
-        fitted = times_real(strengths, model.inputs) - wanted[:, :count] * model.weights
+        wanted = at_collocation(data, given, self._interpolated, points, self._sampled)
+        fitted = times_real(strengths, system.inputs) - wanted[:, :count] * system.weights
         rows = [self._at_checks.of(strengths) - wanted[:, count:]]
         for sphere in self._spheres:
             values = data.values
@@ -68,10 +69,10 @@ class Misfit3D(Misfit):
 
     def mixed(self, mix: Array) -> tuple[Array, Array]:
         """As `Misfit.mixed`."""
-        model = self.model
-        own, extra = np.split(mix, [len(model.stations)])
+        system = self.system
+        own, extra = np.split(mix, [len(system.collocation)])
         checks, tails = np.split(extra * self._factors[:, None], [len(self._at_checks.points)])
-        of_data = -model.interpolation.T @ (own * model.weights[:, None])
+        of_data = -system.interpolation.T @ (own * system.weights[:, None])
         start = self._to_checks.shape[0]
         of_data -= self._to_checks.T @ checks[:start]
         for i, sphere in enumerate(self._spheres):
@@ -79,16 +80,16 @@ class Misfit3D(Misfit):
             of_data[sphere.nodes] -= sphere.resampling.transposed().of(checks[start:stop].T).T
             of_data[sphere.nodes] += _SLOWEST * sphere.zonal[:, -2:] @ tails[2 * i : 2 * i + 2]
             start = stop
-        return model.inputs @ own + self._at_checks.mixed(checks), of_data
+        return system.inputs @ own + self._at_checks.mixed(checks), of_data
 
     @property
     def _factors(self) -> Array:
-        """For the rows after the stations', whose misfits `unseen` is not meant for."""
-        return self._weights * min(1.0, _safety.BETWEEN_CHECKS_3D / self.unseen)
+        """For the rows after the stations', whose misfits `safety_factor` is not meant for."""
+        return self._weights * min(1.0, _safety.BETWEEN_CHECKS_3D / self.safety_factor)
 
     def _interpolated(self, values: Array) -> Array:
         """From the nodes to the stations and the check points."""
-        blocks = [(matrix @ values.T).T for matrix in (self.model.interpolation, self._to_checks)]
+        blocks = [(matrix @ values.T).T for matrix in (self.system.interpolation, self._to_checks)]
         return np.hstack(blocks + [s.resampling.of(values[:, s.nodes]) for s in self._spheres])
 
 
@@ -116,7 +117,9 @@ class _Sphere:
         polar, longitudes = _harmonics.angles(degree)
         polar = np.concatenate([[0.0], (polar[1:] + polar[:-1]) / 2, [np.pi]])
         longitudes = longitudes[::2] - longitudes[0]
-        self.checks = _stations.on_sphere(boundary, index, _harmonics.on_circles(polar, longitudes))
+        self.checks = _collocation.on_sphere(
+            boundary, index, _harmonics.on_circles(polar, longitudes)
+        )
         self.resampling = _harmonics.Resampling.onto(degree, polar, longitudes, slice(None))
         # From the nodes to the last four coefficients of Legendre's polynomials.
         directions, weights = _harmonics.grid(degree)
@@ -136,6 +139,6 @@ class _Sphere:
 
 def estimator_of(misfit: Misfit3D, probes: Points) -> Estimator:
     """One that counts how far the facets are from flat."""
-    problem = misfit.model.problem
+    problem = misfit.system.problem
     rough = problem.domain._faces.deviation * problem.typical
-    return Estimator(misfit.model, misfit, probes, rough)
+    return Estimator(misfit.system, misfit, probes, rough)

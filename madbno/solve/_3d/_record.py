@@ -6,10 +6,10 @@ from madbno.geometry._3d._domain import Region3D, Sphere
 from madbno.geometry._3d._faces import Faces
 from madbno.geometry._3d._remesh import Remeshed
 from madbno.geometry._3d._repair import Facets
-from madbno.learning._3d._model import Model3D, SmoothFirst
+from madbno.learning._3d._basis import Basis3D
+from madbno.learning._3d._collocation import Collocation3D
 from madbno.learning._3d._problem import Problem3D
-from madbno.learning._3d._samples import Samples3D
-from madbno.learning._3d._stations import Stations
+from madbno.learning._3d._system import DeflatedFit, System3D
 from madbno.learning._3d._zones import Zones
 from madbno.potentials._3d._charges import Charges
 from madbno.potentials._3d._elements import Cells, Skin
@@ -22,16 +22,16 @@ from madbno.solve._record import (
     problem_from,
     record_of_fit,
     shared_record,
-    verdict_from,
+    validation_from,
 )
 
 
 def record_3d(solver: Solver3D) -> Record:
     """With the mesh for sources, if that has been made."""
-    model, domain = solver.model, solver.model.problem.domain
-    boundary, samples, mesh = model.boundary, model.samples, None
-    charges = samples.charges
-    stations = model.stations
+    system, domain = solver.system, solver.system.problem.domain
+    boundary, basis, mesh = system.boundary, system.basis, None
+    charges = basis.charges
+    collocation = system.collocation
     zones = solver.zones
     if "mesh" in vars(solver.volume):
         cells, skin = solver.volume.mesh
@@ -72,20 +72,20 @@ def record_3d(solver: Solver3D) -> Record:
             "triangles": charges.triangles,
             "on_triangles": charges.on_triangles,
         },
-        "samples": {"scale": samples.scale, "mix": samples.mix},
+        "samples": {"scale": basis.scale, "mix": basis.mix},
         "stations": {
-            "x": stations.x,
-            "normals": stations.normals,
-            "piece": stations.piece,
-            "length": stations.length,
-            "crease": stations.crease,
-            "cell": stations.cell,
-            "local": stations.local,
+            "x": collocation.x,
+            "normals": collocation.normals,
+            "piece": collocation.piece,
+            "length": collocation.length,
+            "crease": collocation.crease,
+            "cell": collocation.cell,
+            "local": collocation.local,
         },
-        "weights": model.weights,
-        "equations": model.equations,
-        "fit": record_of_fit(model.fit.rest),
-        "norm_of_deep": model.fit.norm,
+        "weights": system.weights,
+        "equations": system.equations,
+        "fit": record_of_fit(system.fit.rest),
+        "norm_of_deep": system.fit.norm,
         "zones": {
             "jumps": zones.jumps,
             "widths": zones.widths,
@@ -93,7 +93,7 @@ def record_3d(solver: Solver3D) -> Record:
             "radii": zones.radii,
             "powers": zones.powers,
         },
-        "unseen": solver.estimator.misfit.unseen,
+        "unseen": solver.estimator.misfit.safety_factor,
         "mesh": mesh,
     }
 
@@ -111,23 +111,23 @@ def solver_3d(record: Record) -> Solver3D:
         ),
         record["equations"],
     )
-    samples = Samples3D(problem, _charges_from(record["charges"]))
-    samples.scale, samples.mix = record["samples"]["scale"], record["samples"]["mix"]
-    model = Model3D(
+    basis = Basis3D(problem, _charges_from(record["charges"]))
+    basis.scale, basis.mix = record["samples"]["scale"], record["samples"]["mix"]
+    system = System3D(
         problem,
         BoundaryMesh3D(domain, triangles, record["degree"], record["grids"], problem.tol),
-        samples,
-        _stations_from(record["stations"]),
+        basis,
+        _collocation_from(record["stations"]),
         record["weights"],
         equations,
     )
-    deep = equations[: len(samples.mix)]
-    model.fit = SmoothFirst(fit_from(record["fit"], equations), deep, record["norm_of_deep"])
+    deep = equations[: len(basis.mix)]
+    system.fit = DeflatedFit(fit_from(record["fit"], equations), deep, record["norm_of_deep"])
 
     zones = _zones_from(record["zones"], domain)
-    misfit = Misfit3D(model, zones, record["unseen"])
+    misfit = Misfit3D(system, zones, record["unseen"])
     estimator = estimator_of(misfit, points_from(record["probes"]))
-    solver = Solver3D(model, zones, estimator, verdict_from(record))
+    solver = Solver3D(system, zones, estimator, validation_from(record))
     if (mesh := record["mesh"]) is not None:
         solver.volume.mesh = (
             Cells(corners=mesh["cells"]["corners"], degree=mesh["cells"]["degree"]),
@@ -172,8 +172,8 @@ def _charges_from(record: Record) -> Charges:
     )
 
 
-def _stations_from(record: Record) -> Stations:
-    return Stations(
+def _collocation_from(record: Record) -> Collocation3D:
+    return Collocation3D(
         x=record["x"],
         normals=record["normals"],
         piece=record["piece"],

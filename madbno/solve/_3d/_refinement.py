@@ -11,9 +11,9 @@ from madbno._progress import progress_bar
 from madbno.geometry._3d._remesh import spaced
 from madbno.learning._3d._creases import Creases
 from madbno.learning._3d._edges import MOST_LENGTH, least_on_edges
-from madbno.learning._3d._layout import Layout
-from madbno.learning._3d._model import Model3D
-from madbno.learning._3d._problem import Fineness, Problem3D
+from madbno.learning._3d._layout import Layout3D
+from madbno.learning._3d._problem import Problem3D, Sizing3D
+from madbno.learning._3d._system import System3D
 from madbno.learning._samplers import GradedSources, Sampler, own_sources
 from madbno.learning._trainers import LeastSquares, NormalEquations, Trainer
 from madbno.potentials._3d._charges import Charges
@@ -31,7 +31,7 @@ _MOST_REFINEMENTS = 4
 _LOOSE = 3e-5
 
 # Refinement may take the samples to this many, or to 1.5 times the first attempt's.
-_MOST_SAMPLES = 14_000
+_MOST_FUNCTIONS = 14_000
 
 
 def learn_in_space(
@@ -40,7 +40,7 @@ def learn_in_space(
     """The best attempt, with a warning if it misses the tolerance."""
     with progress_bar(progress, "learning", "fit") as step:
         solver, limit = _refined(problem, sampler, trainer, step)
-    if not solver.verdict.error <= problem.tol:
+    if not solver.validation.error <= problem.tol:
         solver.warn_of_shortfall(limit)
     return solver
 
@@ -53,18 +53,18 @@ def _refined(
 ) -> tuple[Solver, str | None]:
     seed = sampler.seed if isinstance(sampler, GradedSources) else 0
     layout = _first_layout(problem, seed, trainer)
-    most, best = max(_MOST_SAMPLES, 1.5 * len(layout)), np.inf
+    most, best = max(_MOST_FUNCTIONS, 1.5 * len(layout)), np.inf
     solver, faults = _attempt(layout, sampler, trainer)
-    attempts, limit = Attempts[Layout](), None
+    attempts, limit = Attempts[Layout3D](), None
     attempts.add(layout, solver)
     for _ in range(_MOST_REFINEMENTS):
-        error = solver.verdict.error
+        error = solver.validation.error
         step(f"{len(layout):,} samples, error {error:.1e}")
         if error <= problem.tol * (_SAFETY if len(layout) < _CHEAP else 1.0) or error > 0.8 * best:
             break
-        fineness = _finer(layout, solver, faults)
+        sizing = _finer(layout, solver, faults)
         room = available_bytes() + _bytes(layout, trainer)
-        if _least_samples(fineness) > most or len(finer := Layout(fineness, seed)) > most:
+        if _least_samples(sizing) > most or len(finer := Layout3D(sizing, seed)) > most:
             limit = f"a finer fit would take over {most:,.0f} samples"
             break
         if (needed := _bytes(finer, trainer)) > room:
@@ -81,47 +81,47 @@ def _refined(
 
 
 def _attempt(
-    layout: Layout, sampler: Sampler | GradedSources, trainer: Trainer
+    layout: Layout3D, sampler: Sampler | GradedSources, trainer: Trainer
 ) -> tuple[Solver, Faults]:
     if isinstance(sampler, GradedSources):
         charges, deep = layout.charges, len(layout.deep)
     else:
         sources = layout.domain._into_frame(own_sources(sampler, layout.boundary))
         charges, deep = Charges.at(sources), 0
-    model = Model3D.trained(layout, charges, deep, _fastest(trainer, layout.problem))
-    solver, faults = validated(layout, model)
+    system = System3D.trained(layout, charges, deep, _fastest(trainer, layout.problem))
+    solver, faults = validated(layout, system)
     solver.require_well_posed()
     return solver, faults
 
 
 def _fastest(trainer: Trainer, problem: Problem3D) -> Trainer:
-    if isinstance(trainer, LeastSquares) and problem.goal >= _LOOSE:
+    if isinstance(trainer, LeastSquares) and problem.working_tol >= _LOOSE:
         return NormalEquations(trainer)
     return trainer
 
 
-def _finer(layout: Layout, solver: Solver, faults: Faults) -> Fineness:
+def _finer(layout: Layout3D, solver: Solver, faults: Faults) -> Sizing3D:
     """More digits for the edges that are at fault, and closer sources elsewhere."""
-    fineness, problem, faces = layout.fineness, layout.problem, layout.domain._faces
-    aim, error = _AIM * problem.tol, solver.verdict.error
+    sizing, problem, faces = layout.sizing, layout.problem, layout.domain._faces
+    aim, error = _AIM * problem.tol, solver.validation.error
     if (
-        error > 20 * solver.estimator.misfit.unseen * problem.goal
+        error > 20 * solver.estimator.misfit.safety_factor * problem.working_tol
         and solver.estimator.amplification > 100
     ):
-        sharper = replace(problem, sharpening=problem.sharpening * max(aim / error, 1e-3))
-        if sharper.goal < problem.goal:
-            return Fineness.first(sharper)
+        sharper = replace(problem, tol_factor=problem.tol_factor * max(aim / error, 1e-3))
+        if sharper.working_tol < problem.working_tol:
+            return Sizing3D.first(sharper)
     # A local fault leaves a smaller misfit all around it, which goes when the fault goes.
     is_bad = faults.misfit > max(1.5 * aim, 0.1 * error)
-    bad, digits = faults.stations[is_bad], np.log(faults.misfit[is_bad] / aim)
+    bad, digits = faults.collocation[is_bad], np.log(faults.misfit[is_bad] / aim)
 
-    grids = list(fineness.grids)
+    grids = list(sizing.grids)
     for i, degree in enumerate(grids):
         if (own := digits[bad.piece == len(faces) + i]).size:
             reached = max(-math.log(aim) - own.max(), 1.0)
             grids[i] = math.ceil(degree * min(1.05 + own.max() / reached, 1.6))
 
-    spacing, extra = fineness.spacing(bad.x), np.zeros(len(faces.ends))
+    spacing, extra = sizing.spacing(bad.x), np.zeros(len(faces.ends))
     at_edge = (bad.crease >= 0) & (bad.length < 0.95 * MOST_LENGTH * spacing)
     np.maximum.at(extra, bad.crease[at_edge], digits[at_edge])
     on_face = np.flatnonzero(~at_edge & (bad.piece < len(faces)))
@@ -135,28 +135,28 @@ def _finer(layout: Layout, solver: Solver, faults: Faults) -> Fineness:
     marks = on_face[spaced(bad.x[on_face], spacing[on_face] / 2)]
     closer = spacing[marks] * np.clip(np.exp(-digits[marks] / 3), 0.45, 0.75)
     return replace(
-        fineness.marked(bad.x[marks], closer),
-        extra=fineness.extra + extra,
+        sizing.marked(bad.x[marks], closer),
+        extra=sizing.extra + extra,
         grids=tuple(grids),
         is_refined=True,
     )
 
 
-def _first_layout(problem: Problem3D, seed: int, trainer: Trainer) -> Layout:
+def _first_layout(problem: Problem3D, seed: int, trainer: Trainer) -> Layout3D:
     """The layout, or a `MemoryError` that names the finest tolerance that would fit."""
     room, tol, needed = available_bytes(), problem.tol, 0.0
     while True:
-        fineness = Fineness.first(replace(problem, tol=tol))
+        sizing = Sizing3D.first(replace(problem, tol=tol))
         # First a bound from the shape alone, since even the layout may not fit.
-        samples = _least_samples(fineness)
-        size = 3.5 * problem.dtype.itemsize * samples**2
+        basis = _least_samples(sizing)
+        size = 3.5 * problem.dtype.itemsize * basis**2
         if size < room:
-            layout = Layout(fineness, seed)
-            samples, size = len(layout), _bytes(layout, trainer)
+            layout = Layout3D(sizing, seed)
+            basis, size = len(layout), _bytes(layout, trainer)
         if size < room and not needed:
             return layout
         if not needed:
-            needed, first = size, samples
+            needed, first = size, basis
         if size < room or tol >= 1e-2:
             break
         tol = min(
@@ -173,17 +173,19 @@ def _first_layout(problem: Problem3D, seed: int, trainer: Trainer) -> Layout:
     )
 
 
-def _least_samples(fineness: Fineness) -> float:
-    faces = fineness.problem.domain._faces
-    creases = Creases(fineness)
-    on_faces = 0.7 * faces.area.sum() / fineness.problem.spacing**2
+def _least_samples(sizing: Sizing3D) -> float:
+    faces = sizing.problem.domain._faces
+    creases = Creases(sizing)
+    on_faces = 0.7 * faces.area.sum() / sizing.problem.spacing**2
     on_faces += len(np.unique(faces.ends[creases.needs_layers]))
-    on_spheres = sum((degree + 1) ** 2 for degree in fineness.grids)
+    on_spheres = sum((degree + 1) ** 2 for degree in sizing.grids)
     return float(on_faces + least_on_edges(faces, creases) + on_spheres)
 
 
-def _bytes(layout: Layout, trainer: Trainer) -> float:
+def _bytes(layout: Layout3D, trainer: Trainer) -> float:
     """The samples at the stations, the factors, and room to work."""
-    samples, stations = len(layout), len(layout.for_fit)
+    basis, collocation = len(layout), len(layout.for_fit)
     copies = 1 if isinstance(_fastest(trainer, layout.problem), NormalEquations) else 2
-    return layout.problem.dtype.itemsize * samples * (copies * stations + samples) + 5e3 * stations
+    return (
+        layout.problem.dtype.itemsize * basis * (copies * collocation + basis) + 5e3 * collocation
+    )

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from madbno._arrays import Array
 from madbno.geometry._3d._bvh import BVH
-from madbno.learning._3d._model import Model3D
+from madbno.learning._3d._system import System3D
 from madbno.learning._3d._zones import Zones
 from madbno.solve._watch import Watch
 
@@ -14,13 +14,13 @@ from madbno.solve._watch import Watch
 class EdgeWatch(Watch):
     """Zones, and the jumps of data in them. `rows` are the points of the misfit, in the frame."""
 
-    _model: Model3D
+    _system: System3D
 
-    def __init__(self, model: Model3D, zones: Zones, rows: Array) -> None:
-        super().__init__(model)
-        problem, faces = model.problem, model.problem.domain._faces
+    def __init__(self, system: System3D, zones: Zones, rows: Array) -> None:
+        super().__init__(system)
+        problem, faces = system.problem, system.problem.domain._faces
         self._zones, self._rows = zones, rows
-        self._shown = zones.exposure(rows)
+        self._shown = zones.residual_weight(rows)
 
         # A point of each such crease, as the triangles on its two sides have it.
         jumps = zones.jumps
@@ -30,18 +30,18 @@ class EdgeWatch(Watch):
         self._beside, self._limits = faces.beside[jumps], []
         for side, sign in enumerate((1, -1) if len(jumps) else ()):
             into = sign * np.cross(faces.normals[faces.beside[jumps, side]], faces.tangents[jumps])
-            inside = self._places + (1e-10 + 3 * problem.domain._skin) * into
+            inside = self._places + (1e-10 + 3 * problem.domain._surface_tol) * into
             self._limits.append(
-                model.boundary._interpolation(*model.boundary._bvh.nearest(inside)[:2])
+                system.boundary._interpolation(*system.boundary._bvh.nearest(inside)[:2])
             )
 
     def gain(self, points: Array) -> Array | float:
         """As `Watch.gain`."""
-        model, domain, rows = self._model, self._model.problem.domain, self._shown < 1
+        system, domain, rows = self._system, self._system.problem.domain, self._shown < 1
         if not rows.any():
             return 1.0
         x = domain._into_frame(points)
-        shown = self._zones.exposure(x)
+        shown = self._zones.residual_weight(x)
         close = shown < 1
         close[self.given(points)[0]] = False
         gain = np.ones(len(rows))
@@ -50,27 +50,27 @@ class EdgeWatch(Watch):
         for group in (close & (decade == d) for d in np.unique(decade[close])):
             apart, nearest = KDTree(x[group]).query(self._rows[rows])
             # Stations are further apart along an edge than across it.
-            fading = np.clip(apart / model.problem.spacing - 1, 0, 1)
+            fading = np.clip(apart / system.problem.spacing - 1, 0, 1)
             seen = np.maximum.reduce([self._shown[rows], shown[group][nearest], fading])
             gain[rows] = np.maximum(gain[rows], 1 / seen)
         return gain if close.any() else 1.0
 
     def given(self, points: Array) -> tuple[Array, sparse.csr_array]:
         """As `Watch.given`: those in a zone that lie on a Dirichlet part."""
-        boundary, problem = self._model.boundary, self._model.problem
+        boundary, problem = self._system.boundary, self._system.problem
         mesh, x = boundary._mesh, problem.domain._into_frame(points)
-        chosen = np.flatnonzero(self._zones.exposure(x) < 1)
+        chosen = np.flatnonzero(self._zones.residual_weight(x) < 1)
         held = np.flatnonzero(~problem.is_neumann[mesh.face])
         if not (len(chosen) and len(held)):
             return super().given(points)
         found = BVH(mesh.vertices, mesh.triangles[held]).nearest(x[chosen])
-        is_on = found.distance <= 2 * problem.domain._skin
+        is_on = found.distance <= 2 * problem.domain._surface_tol
         return chosen[is_on], boundary._interpolation(
             held[found.triangle[is_on]], found.local[is_on]
         )
 
     def _jump_beside(self, values: Array, part: str) -> Array | None:
-        domain = self._model.problem.domain
+        domain = self._system.problem.domain
         ends = np.flatnonzero(domain._pieces_of([part])[self._beside].sum(axis=1) == 1)
         if len(ends):
             ends = ends[

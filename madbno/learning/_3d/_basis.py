@@ -9,7 +9,7 @@ from madbno._arrays import Array
 from madbno._threads import blas_threads, run_chunks
 from madbno.geometry._3d._bvh import in_blocks
 from madbno.learning._3d._problem import Problem3D
-from madbno.learning._samples import Reading, Samples, times_real
+from madbno.learning._basis import Basis, Trace, times_real
 from madbno.potentials._3d._charges import BLOCK, Charges, fields
 from madbno.summation._points import Points
 
@@ -26,7 +26,7 @@ NORM_OF_DEEP = 30.0
 _SECONDS = (2e-9, 2e-8, 1.2e-8)
 
 
-class Samples3D(Samples):
+class Basis3D(Basis):
     """The fields of `Charges` in the domain's frame, each times its `scale`.
 
     The first few are then combined by the matrix `mix`.
@@ -38,35 +38,35 @@ class Samples3D(Samples):
         self.kernel, self.domain = problem.kernel, problem.domain
         self.radiates = self.domain._is_exterior and self.kernel.wavenumber > 0
         self.dtype = problem.dtype
-        self.charges, self._goal = charges, problem.goal
+        self.charges, self._working_tol = charges, problem.working_tol
         self.scale, self.mix = np.ones(charges.count), np.zeros((0, 0))
 
     def __len__(self) -> int:
         return self.charges.count
 
     def sum(self, strengths: Array, points: Points, gradient: bool = False) -> Array:
-        """As `Samples.sum`."""
-        rows = [self.read(self._reading(points, None), strengths)]
+        """As `Basis.sum`."""
+        rows = [self.read(self._trace(points, None), strengths)]
         for axis in range(3 * gradient):
-            rows.append(self.read(self._reading(points, np.full(len(points), axis)), strengths))
+            rows.append(self.read(self._trace(points, np.full(len(points), axis)), strengths))
         return np.stack(rows, axis=1)
 
     def seconds(self, count: int, tol: float) -> float:
-        """As `Samples.seconds`."""
+        """As `Basis.seconds`."""
         atoms = (self.charges.points, self.charges.segments, self.charges.triangles)
         return count * (float(np.dot(_SECONDS, list(map(len, atoms)))) / 100 + 7e-11 * len(self))
 
     def components(self, points: Points, axis: Array | None) -> Array:
-        """As `Samples.components`."""
-        return self._reading(points, axis).matrix()
+        """As `Basis.components`."""
+        return self._trace(points, axis).matrix()
 
     def spanning(self, points: Points, axis: Array | None) -> Array:
-        """As `Samples.spanning`: all of them."""
+        """As `Basis.spanning`: all of them."""
         values = self.components(points, axis)
         return np.vstack([values.real, values.imag]) if np.iscomplexobj(values) else values
 
-    def fill(self, reading: Reading, out: Array) -> None:
-        """As `Samples.fill`."""
+    def fill(self, trace: Trace, out: Array) -> None:
+        """As `Basis.fill`."""
 
         def take(rows: Array, block: Array) -> None:
             block = self.combined(block)
@@ -74,13 +74,11 @@ class Samples3D(Samples):
             out[:, slice(rows[0], rows[-1] + 1) if is_run else rows] = block
 
         with blas_threads(1):
-            self._by_blocks(reading, take)
+            self._by_blocks(trace, take)
 
-    def read(self, reading: Reading, strengths: Array) -> Array:
-        """As `Samples.read`."""
-        out = np.empty(
-            (len(strengths), len(reading.points)), np.result_type(strengths, reading.dtype)
-        )
+    def read(self, trace: Trace, strengths: Array) -> Array:
+        """As `Basis.read`."""
+        out = np.empty((len(strengths), len(trace.points)), np.result_type(strengths, trace.dtype))
         scaled = (strengths * self.scale).astype(
             out.dtype if np.iscomplexobj(self.mix) else strengths.dtype
         )
@@ -91,7 +89,7 @@ class Samples3D(Samples):
         with blas_threads(1):
             deep = slice(len(self.mix))
             scaled[:, deep] = strengths[:, deep] @ self.mix * self.scale[deep]
-            self._by_blocks(reading, take)
+            self._by_blocks(trace, take)
         return out
 
     def combined(self, values: Array) -> Array:
@@ -100,32 +98,35 @@ class Samples3D(Samples):
         values[: len(self.mix)] = self.mix @ values[: len(self.mix)]
         return values
 
-    def normalise(self, readings: Array, deep: int) -> None:
+    def normalise(self, traces: Array, deep: int) -> None:
         """Scale the samples, and their readings (s, m) with them, and orthogonalise the first."""
         for lo in range(0, len(self), 64):
             rows = slice(lo, lo + 64)
-            self.scale[rows] = 1 / np.maximum(np.abs(readings[rows]).max(axis=1), 1e-200)
-            readings[rows] *= self.scale[rows, None]
-        ridge = _ROUNDING / self._goal * np.eye(deep)
-        r = linalg.qr(np.hstack([readings[:deep], ridge]).T, mode="raw", overwrite_a=True)[1]
+            self.scale[rows] = 1 / np.maximum(np.abs(traces[rows]).max(axis=1), 1e-200)
+            traces[rows] *= self.scale[rows, None]
+        ridge = _ROUNDING / self._working_tol * np.eye(deep)
+        r = linalg.qr(np.hstack([traces[:deep], ridge]).T, mode="raw", overwrite_a=True)[1]
         self.mix = NORM_OF_DEEP * linalg.solve_triangular(r, np.eye(deep), trans="T")
-        readings[:deep] = self.mix @ readings[:deep]
+        traces[:deep] = self.mix @ traces[:deep]
 
-    def _reading(self, points: Points, axis: Array | None) -> Reading:
+    def _trace(self, points: Points, axis: Array | None) -> Trace:
         if axis is None:
-            return Reading.of_u(self, points)
-        return Reading(self, points, np.eye(3)[axis], np.ones(len(points), bool))
+            return Trace.of_u(self, points)
+        return Trace(self, points, np.eye(3)[axis], np.ones(len(points), bool))
 
-    def _by_blocks(self, reading: Reading, take: Callable[[Array, Array], None]) -> None:
+    def _by_blocks(self, trace: Trace, take: Callable[[Array, Array], None]) -> None:
         """Hand the unscaled readings of all samples, at some points at a time, to `take`."""
-        domain, is_flux = self.domain, reading.is_flux
-        x = reading.points.relative_to(domain._center) * domain._per_unit
-        factor = np.where(is_flux, reading.alpha, 1.0)
-        directions = reading.normals * (is_flux * domain._per_unit)[:, None]
+        domain, is_flux = self.domain, trace.is_flux
+        x = trace.points.relative_to(domain._center) * domain._per_unit
+        factor = np.where(is_flux, trace.alpha, 1.0)
+        directions = trace.normals * (is_flux * domain._per_unit)[:, None]
         targets, order = np.column_stack([x, directions, factor.real]), in_blocks(x, BLOCK)
-        tols = (max(_ON_LINES * self._goal, 1e-14), max(_ON_TRIANGLES * self._goal, 1e-10))
+        tols = (
+            max(_ON_LINES * self._working_tol, 1e-14),
+            max(_ON_TRIANGLES * self._working_tol, 1e-10),
+        )
         kernel = self.kernel.in_units_of(1 / domain._per_unit)
-        apply = fields(kernel, self.charges, 1 + self.radiates, tols, domain._skin)
+        apply = fields(kernel, self.charges, 1 + self.radiates, tols, domain._surface_tol)
 
         def read(chosen: Array) -> Array:
             parts = apply(chosen)
@@ -133,7 +134,7 @@ class Samples3D(Samples):
 
         def work(lo: int, hi: int) -> None:
             rows = np.sort(order[lo:hi])
-            block = read(targets[rows]).astype(reading.dtype, copy=False)
+            block = read(targets[rows]).astype(trace.dtype, copy=False)
             if factor[rows].imag.any():
                 block += 1j * read(np.column_stack([x[rows], 0 * x[rows], factor[rows].imag]))
             take(rows, block)

@@ -10,7 +10,7 @@ from madbno._arrays import Array, norms
 from madbno._threads import run_chunks
 from madbno.equations._equation import Kernel
 from madbno.geometry._2d._domain import Region2D
-from madbno.learning._samples import Reading, Samples
+from madbno.learning._basis import Basis, Trace
 from madbno.summation._backends import direct_seconds, tree_seconds
 from madbno.summation._densities import Densities
 from madbno.summation._direct import kernel_matrix
@@ -21,7 +21,7 @@ from madbno.summation._sums import fast_sum
 _NEAR = 6.0
 
 
-class Samples2D(Samples):
+class Basis2D(Basis):
     """The solutions Re G(x, yⱼ), for sources yⱼ outside a domain of about the given size.
 
     G is taken in units of that size, so that the offset of a logarithm costs no digits.
@@ -35,37 +35,44 @@ class Samples2D(Samples):
     def __init__(
         self,
         kernel: Kernel,
-        sources: Points,
+        charge_points: Points,
         size: float,
         radiates: bool = False,
         sink: Points | None = None,
     ) -> None:
-        self.kernel, self.sources, self.radiates, self.sink = kernel, sources, radiates, sink
+        self.kernel, self.charge_points, self.radiates, self.sink = (
+            kernel,
+            charge_points,
+            radiates,
+            sink,
+        )
         self.size: float = size
         self.dtype = np.dtype(complex if radiates else float)
         self.per_unit = 2.0 ** -round(math.log2(size))
-        self._scaled = Points.join([sources, sink] if sink else [sources]).scaled(self.per_unit)
+        self._scaled = Points.join([charge_points, sink] if sink else [charge_points]).scaled(
+            self.per_unit
+        )
 
     @classmethod
-    def on(cls, kernel: Kernel, domain: Region2D, sources: Points) -> "Samples2D":
+    def on(cls, kernel: Kernel, domain: Region2D, charge_points: Points) -> "Basis2D":
         """Those that suit a domain. The first source should be the deepest."""
-        sink = sources[:1] if domain._is_exterior and kernel.has_constant_solutions else None
+        sink = charge_points[:1] if domain._is_exterior and kernel.has_constant_solutions else None
         radiates = domain._is_exterior and kernel.wavenumber > 0
-        return cls(kernel, sources, domain._size, radiates, sink)
+        return cls(kernel, charge_points, domain._size, radiates, sink)
 
     def __len__(self) -> int:
-        return len(self.sources)
+        return len(self.charge_points)
 
-    def at(self, sources: Points) -> "Samples2D":
+    def at(self, charge_points: Points) -> "Basis2D":
         """Samples of the same kind, with other sources."""
-        return Samples2D(self.kernel, sources, self.size, self.radiates, self.sink)
+        return Basis2D(self.kernel, charge_points, self.size, self.radiates, self.sink)
 
     @functools.cached_property
     def at_infinity(self) -> Array:
         """The limit of each sample in an exterior."""
         if not self.sink:
             return np.zeros(len(self))
-        return (self.sources.rows(True) == self.sink.rows(True)).all(axis=0).astype(float)
+        return (self.charge_points.rows(True) == self.sink.rows(True)).all(axis=0).astype(float)
 
     def sum(
         self,
@@ -122,25 +129,25 @@ class Samples2D(Samples):
         return self.kernel.in_units_of(1 / self.per_unit)
 
     def seconds(self, count: int, tol: float) -> float:
-        """As `Samples.seconds`."""
+        """As `Basis.seconds`."""
         sizes = (self.scaled_kernel, len(self), count, 100)
         return min(direct_seconds(*sizes), tree_seconds(*sizes, tol)) / 100
 
     def components(self, points: Points, axis: Array | None, whole: bool = False) -> Array:
-        """As `Samples.components`, with `whole` as in `each`."""
+        """As `Basis.components`, with `whole` as in `each`."""
         values = self.each(points, axis is not None, whole)
         return values[:, 0] if axis is None else values[:, 1 + axis, np.arange(len(points))]
 
     def spanning(self, points: Points, axis: Array | None) -> Array:
-        """As `Samples.spanning`: the near samples, and proxies for the others."""
+        """As `Basis.spanning`: the near samples, and proxies for the others."""
         x, rate = points.anchors, self.kernel.rate
         center = (x.min(axis=0) + x.max(axis=0)) / 2
         radius: float = max(float(norms(x - center).max()), 1e-5 * self.size)
-        distance = norms(self.sources.relative_to(center))
+        distance = norms(self.charge_points.relative_to(center))
         near = distance < _NEAR * radius
         if 2.4 * rate * radius > len(self):  # Proxies would be more.
             near[:] = True
-        plain = Samples2D(self.kernel, self.sources[near], self.size)
+        plain = Basis2D(self.kernel, self.charge_points[near], self.size)
         blocks = [plain.components(points, axis, self.radiates)] if near.any() else []
         if self.sink and axis is None:
             blocks.append(np.ones((1, len(points))))
@@ -152,28 +159,30 @@ class Samples2D(Samples):
             # A circle of unit capacity lacks the constants; one more proxy further out has them.
             offsets = np.vstack([circle, [5 * reach, 0]])
             sites = Points(np.broadcast_to(center, offsets.shape), offsets)
-            proxies = Samples2D(self.kernel, sites, self.size)
+            proxies = Basis2D(self.kernel, sites, self.size)
             blocks.append(proxies.components(points, axis, whole=True))
         return np.vstack(blocks)
 
-    def fill(self, reading: Reading, out: Array) -> None:
-        """As `Samples.fill`."""
-        gradient = bool(reading.is_flux.any())
+    def fill(self, trace: Trace, out: Array) -> None:
+        """As `Basis.fill`."""
+        gradient = bool(trace.is_flux.any())
 
         def work(lo: int, hi: int) -> None:
-            out[lo:hi] = _pick(reading, self.at(self.sources[lo:hi]).each(reading.points, gradient))
+            out[lo:hi] = _pick(
+                trace, self.at(self.charge_points[lo:hi]).each(trace.points, gradient)
+            )
 
-        run_chunks(work, len(self), max(16, 2**18 // max(len(reading.points), 1)))
+        run_chunks(work, len(self), max(16, 2**18 // max(len(trace.points), 1)))
 
-    def read(self, reading: Reading, strengths: Array) -> Array:
-        """As `Samples.read`."""
-        return _pick(reading, self.sum(strengths, reading.points, bool(reading.is_flux.any())))
+    def read(self, trace: Trace, strengths: Array) -> Array:
+        """As `Basis.read`."""
+        return _pick(trace, self.sum(strengths, trace.points, bool(trace.is_flux.any())))
 
 
-def _pick(reading: Reading, rows: Array) -> Array:
+def _pick(trace: Trace, rows: Array) -> Array:
     if rows.shape[1] == 1:
         return rows[:, 0]
-    flux = np.einsum("bim,mi->bm", rows[:, 1:], reading.normals)
-    if np.any(reading.alpha):
-        flux = flux + reading.alpha * rows[:, 0]
-    return np.where(reading.is_flux, flux, rows[:, 0])
+    flux = np.einsum("bim,mi->bm", rows[:, 1:], trace.normals)
+    if np.any(trace.alpha):
+        flux = flux + trace.alpha * rows[:, 0]
+    return np.where(trace.is_flux, flux, rows[:, 0])

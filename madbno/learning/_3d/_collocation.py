@@ -27,7 +27,7 @@ _BETWEEN_ARCS, _ON_ARCS = 0.4, 0.35
 
 
 @dataclass(frozen=True, eq=False)
-class Stations:
+class Collocation3D:
     """Points of the frame."""
 
     x: Array
@@ -41,14 +41,16 @@ class Stations:
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, rows: Array) -> "Stations":
-        return Stations(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def __getitem__(self, rows: Array) -> "Collocation3D":
+        return Collocation3D(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @staticmethod
-    def join(groups: list["Stations"]) -> "Stations":
+    def join(groups: list["Collocation3D"]) -> "Collocation3D":
         """One group after another."""
-        names = [field.name for field in fields(Stations)]
-        return Stations(*(np.concatenate([getattr(g, name) for g in groups]) for name in names))
+        names = [field.name for field in fields(Collocation3D)]
+        return Collocation3D(
+            *(np.concatenate([getattr(g, name) for g in groups]) for name in names)
+        )
 
     def interpolation(self, boundary: BoundaryMesh3D) -> sparse.csr_array:
         """From values at the nodes."""
@@ -65,7 +67,7 @@ def on_faces(
     hats: Array,
     is_layered: Array,
     checks: bool,
-) -> Stations:
+) -> Collocation3D:
     """For a mesh, whose corners belong to these hats."""
     corners, is_flux = mesh.corners, problem.is_neumann[mesh.face]
     # Under a Dirichlet condition a layer errs most at its vertices, and halfway between them.
@@ -102,13 +104,15 @@ def on_faces(
     return _located(boundary, np.vstack(points), length, np.full(len(cell), -1), mesh.face[cell])
 
 
-def beside_edges(problem: Problem3D, boundary: BoundaryMesh3D, rows: Iterable[Row]) -> Stations:
+def beside_edges(
+    problem: Problem3D, boundary: BoundaryMesh3D, rows: Iterable[Row]
+) -> Collocation3D:
     """Those points of the rows that are on the surface."""
     found = [(r.points, np.full(len(r.points), r.length), r.crease, r.face) for r in rows]
     return _located(boundary, *map(np.concatenate, zip(*found, strict=True)))
 
 
-def on_sphere(boundary: BoundaryMesh3D, index: int, away: Array | None = None) -> Stations:
+def on_sphere(boundary: BoundaryMesh3D, index: int, away: Array | None = None) -> Collocation3D:
     """The nodes, or the points in some other directions from the centre. Those have no `cell`."""
     center, radius, sign, _ = boundary._domain._spheres[index]
     nodes = np.arange(len(boundary))[boundary._on_spheres[index]]
@@ -117,7 +121,7 @@ def on_sphere(boundary: BoundaryMesh3D, index: int, away: Array | None = None) -
     piece, length, crease = (
         np.full(len(away), c) for c in (boundary._piece[nodes[0]], spacing, -1)
     )
-    return Stations(
+    return Collocation3D(
         center + radius * away, sign * away, piece, length, crease, -1 - nodes, away[:, :2]
     )
 
@@ -129,7 +133,7 @@ def at_corners(
     nearest: Array,
     crease: Array,
     phase: float,
-) -> Stations:
+) -> Collocation3D:
     """Arcs on every face around some corners, from their `nearest` radii out to the mesh's size."""
     distance, corner = KDTree(corners).query(mesh.vertices)
     cell, tip = np.nonzero(distance[mesh.triangles] == 0)
@@ -151,13 +155,13 @@ def at_corners(
     return _located(boundary, x, length, crease[corner[i]], mesh.face[cell[i]])
 
 
-def between(boundary: BoundaryMesh3D, stations: Stations, count: int) -> Stations:
+def between(boundary: BoundaryMesh3D, collocation: Collocation3D, count: int) -> Collocation3D:
     """About so many points of the triangles, each halfway from a station to a neighbour.
 
     Every other one goes to the nearest station on its face. The rest go along a crease, to the next
     station that keeps the same distance from it.
     """
-    own = stations[np.flatnonzero(stations.cell >= 0)]
+    own = collocation[np.flatnonzero(collocation.cell >= 0)]
     chosen = np.random.default_rng(0).permutation(len(own))[:count]
     by_face = np.column_stack([own.x, 10.0 * own.piece])
     by_row = np.column_stack([by_face, 10.0 * own.crease, (own.crease >= 0) * np.log(own.length)])
@@ -178,13 +182,13 @@ def _orbit(a: float) -> Array:
 
 def _located(
     boundary: BoundaryMesh3D, x: Array, length: Array, crease: Array, face: Array
-) -> Stations:
+) -> Collocation3D:
     """The nearest points of the boundary, unless they are far, on a crease or on another part."""
     domain, mesh = boundary._domain, boundary._mesh
     cell, local, points, distance = boundary._bvh.nearest(x)
     piece, faces = mesh.face[cell], domain._faces
     is_inner = np.minimum(local.min(axis=1), 1 - local.sum(axis=1)) > 1e-9
-    is_on = distance <= 2 * domain._skin
+    is_on = distance <= 2 * domain._surface_tol
     keep = (is_on & (piece == face)) | (is_inner & (distance < 0.5 * length))
     keep &= faces.part[piece] == faces.part[face]
     # A station that follows one crease may come close to another, where the flux is singular.
@@ -195,4 +199,4 @@ def _located(
         axis=1
     )
     length = np.clip(1.5 * room, 1e-8 * length, length)
-    return Stations(points, faces.normals[piece], piece, length, crease, cell, local)[keep]
+    return Collocation3D(points, faces.normals[piece], piece, length, crease, cell, local)[keep]

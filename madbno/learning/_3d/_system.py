@@ -7,12 +7,12 @@ import numpy as np
 
 from madbno._arrays import Array, dots
 from madbno.geometry._3d._boundary import BoundaryMesh3D, user_points
-from madbno.learning._3d._layout import Layout
+from madbno.learning._3d._basis import NORM_OF_DEEP, Basis3D
+from madbno.learning._3d._collocation import Collocation3D
+from madbno.learning._3d._layout import Layout3D
 from madbno.learning._3d._problem import Problem3D
-from madbno.learning._3d._samples import NORM_OF_DEEP, Samples3D
-from madbno.learning._3d._stations import Stations
-from madbno.learning._model import Flux, Model
-from madbno.learning._samples import Reading
+from madbno.learning._basis import Trace
+from madbno.learning._system import Flux, System
 from madbno.learning._trainers import Fit, NormalEquations, Trainer
 from madbno.potentials._3d._charges import Charges
 from madbno.potentials._3d._surface_sum import tested
@@ -20,58 +20,62 @@ from madbno.potentials._integral import unit_solution
 from madbno.summation._points import Points
 
 
-class Model3D(Model):
+class System3D(System):
     """It keeps the `equations` of its fit, as (samples, equations)."""
 
     problem: Problem3D
     boundary: BoundaryMesh3D
-    samples: Samples3D
-    fit: "SmoothFirst"
+    basis: Basis3D
+    fit: "DeflatedFit"
 
     def __init__(
         self,
         problem: Problem3D,
         boundary: BoundaryMesh3D,
-        samples: Samples3D,
-        stations: Stations,
+        basis: Basis3D,
+        collocation: Collocation3D,
         weights: Array,
         equations: Array,
     ) -> None:
-        super().__init__(problem, boundary, samples)
-        self.stations, self.equations = stations, equations
-        self.interpolation = stations.interpolation(boundary)
-        self._weigh(weights, stations.piece, self.interpolation)
+        super().__init__(problem, boundary, basis)
+        self.collocation, self.equations = collocation, equations
+        self.interpolation = collocation.interpolation(boundary)
+        self._weigh(weights, collocation.piece, self.interpolation)
 
     @classmethod
-    def trained(cls, layout: Layout, charges: Charges, deep: int, trainer: Trainer) -> "Model3D":
+    def trained(cls, layout: Layout3D, charges: Charges, deep: int, trainer: Trainer) -> "System3D":
         """With its `fit`. The first `deep` charges are points that give what is smooth."""
-        problem, stations = layout.problem, layout.for_fit
-        samples, weights = Samples3D(problem, charges), layout.zones.weights(problem, stations)
-        equations = np.empty((len(samples), len(stations) + len(problem.floating)), problem.dtype)
-        model = cls(problem, layout.boundary, samples, stations, weights, equations)
-        model.known_at(stations).matrix(model.inputs)[:] *= weights
-        if problem.floats:
-            at_nodes = Reading.of_u(samples, model.boundary._points)
-            equations[:, len(stations) :] = at_nodes.mixed(model.means.T)
-        samples.normalise(equations, deep)
+        problem, collocation = layout.problem, layout.for_fit
+        basis, weights = Basis3D(problem, charges), layout.zones.weights(problem, collocation)
+        equations = np.empty(
+            (len(basis), len(collocation) + len(problem.null_space)), problem.dtype
+        )
+        system = cls(problem, layout.boundary, basis, collocation, weights, equations)
+        system.known_at(collocation).matrix(system.inputs)[:] *= weights
+        if problem.has_null_space:
+            at_nodes = Trace.of_u(basis, system.boundary._points)
+            equations[:, len(collocation) :] = at_nodes.mixed(system.means.T)
+        basis.normalise(equations, deep)
         own = equations if isinstance(trainer, NormalEquations) else equations.copy()
-        model.fit = SmoothFirst(trainer.fit(own, problem.goal), equations[:deep], NORM_OF_DEEP)
-        return model
+        system.fit = DeflatedFit(
+            trainer.fit(own, problem.working_tol), equations[:deep], NORM_OF_DEEP
+        )
+        return system
 
     @property
     def inputs(self) -> Array:
         """The weighted readings, (samples, stations)."""
         return self.equations[:, : len(self.weights)]
 
-    def known_at(self, stations: Stations) -> Reading:
+    def known_at(self, collocation: Collocation3D) -> Trace:
         """The given quantity."""
-        problem, points = self.problem, user_points(self.problem.domain, stations.x)
-        is_flux, alpha = problem.is_neumann[stations.piece], problem.alpha[stations.piece]
-        return Reading(self.samples, points, stations.normals, is_flux, alpha)
+        problem, points = self.problem, user_points(self.problem.domain, collocation.x)
+        is_flux, alpha = problem.is_neumann[collocation.piece], problem.alpha[collocation.piece]
+        return Trace(self.basis, points, collocation.normals, is_flux, alpha)
 
     def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
-        """As `Model.field`."""
-        return self.samples.sum(strengths, points, gradient)
+        """As `System.field`."""
+        return self.basis.sum(strengths, points, gradient)
 
     def _flux(self, part: str) -> Flux:
         # The work is nearly all geometry, so the other parts are done along with this one.
@@ -84,7 +88,7 @@ class Model3D(Model):
 
     @functools.cached_property
     def integrals(self) -> Array:
-        """As `Model.integrals`."""
+        """As `System.integrals`."""
         kernel, domain = self.problem.kernel, self.problem.domain
         # φ is a constant, a square, or a short series.
         waves = kernel.rate**2 * domain._size**2
@@ -100,23 +104,23 @@ class Model3D(Model):
 
     def _tested(self, boundary: BoundaryMesh3D, sigma: Array, mu: Array) -> Array:
         """∮ (σ u + μ ∂u/∂n) ds for every sample u, as (s, b), given σ and μ (b, n)."""
-        problem, samples, unit = self.problem, self.samples, self.problem.domain._per_unit
+        problem, basis, unit = self.problem, self.basis, self.problem.domain._per_unit
         kernel = problem.kernel.in_units_of(1 / unit)
         densities = np.stack([sigma / unit, mu], axis=1)
         found = tested(
             kernel,
             boundary,
-            samples.charges,
+            basis.charges,
             densities,
-            max(1e-4 * problem.goal, 1e-13),
-            len(samples.mix),
+            max(1e-4 * problem.working_tol, 1e-13),
+            len(basis.mix),
         )
-        found = (found if samples.radiates else found.real).astype(problem.dtype)
-        return samples.combined(found) / unit
+        found = (found if basis.radiates else found.real).astype(problem.dtype)
+        return basis.combined(found) / unit
 
 
 @dataclass(frozen=True, eq=False)
-class SmoothFirst:
+class DeflatedFit:
     """A fit to what the orthogonal, deep samples leave of the data.
 
     Its rounding and its ridge then leave no trace of the edges' samples in a smooth solution,

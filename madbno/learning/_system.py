@@ -11,8 +11,8 @@ from scipy import sparse
 from madbno._arrays import Array
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._data import BoundaryData, Data, read_data
+from madbno.learning._basis import Basis, Trace
 from madbno.learning._problem import Problem
-from madbno.learning._samples import Reading, Samples
 from madbno.learning._trainers import Fit
 from madbno.summation._points import Points
 
@@ -24,12 +24,12 @@ class Flux(NamedTuple):
     """The flux through a part, as a linear function of a solution's strengths and its data."""
 
     plain: Array  # (s,): that of each sample.
-    of_samples: Array  # The same, with any correction for the misfit,
+    of_basis: Array  # The same, with any correction for the misfit,
     of_data: Array  # (n,): and the rest of that correction.
     left: float  # The share of the plain flux's error that the correction leaves.
 
 
-class Model(ABC):
+class System(ABC):
     """A fit to samples at stations on the boundary, to which the data are interpolated.
 
     The nodes need only resolve the data, while the stations follow the sources into the corners.
@@ -43,13 +43,15 @@ class Model(ABC):
     fit: Fit
     _spread: sparse.csr_array  # From data at the nodes to the right-hand sides of the equations.
 
-    def __init__(self, problem: Problem, boundary: Boundary, samples: Samples) -> None:
-        self.problem, self.boundary, self.samples = problem, boundary, samples
+    def __init__(self, problem: Problem, boundary: Boundary, basis: Basis) -> None:
+        self.problem, self.boundary, self.basis = problem, boundary, basis
         self.is_neumann = problem.is_neumann[boundary._piece]
         self.alpha = problem.alpha[boundary._piece]
         # For each floating body, its nodes, and the weights of the mean over them.
-        self.bodies = problem.floating[:, boundary._piece].astype(float)
-        self.means = self.bodies * boundary._weights / (self.bodies @ boundary._weights)[:, None]
+        self.null_vectors = problem.null_space[:, boundary._piece].astype(float)
+        self.means = (
+            self.null_vectors * boundary._weights / (self.null_vectors @ boundary._weights)[:, None]
+        )
 
     def read(self, data: Data) -> BoundaryData:
         """The user's data, complex if the solutions are."""
@@ -57,15 +59,15 @@ class Model(ABC):
         dtype = np.result_type(given.values, self.problem.dtype)
         return replace(given, values=given.values.astype(dtype, copy=False))
 
-    def at_nodes(self, is_flux: Array, alpha: Array | float = 0.0) -> Reading:
+    def at_nodes(self, is_flux: Array, alpha: Array | float = 0.0) -> Trace:
         """U at the nodes, or ∂u/∂n + αu at those that are marked."""
-        return Reading(self.samples, self.boundary._points, self.boundary._normals, is_flux, alpha)
+        return Trace(self.basis, self.boundary._points, self.boundary._normals, is_flux, alpha)
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
         """The strengths (b, s) of the samples, for data (b, n); see `Fit.strengths`."""
         if np.iscomplexobj(data) and self.problem.dtype.kind != "c":
             return self.strengths(data.real, noise) + 1j * self.strengths(data.imag, noise)
-        strengths = np.empty((len(data), len(self.samples)), self.problem.dtype)
+        strengths = np.empty((len(data), len(self.basis)), self.problem.dtype)
         for lo in range(0, len(data), _CHUNK):
             rows = slice(lo, lo + _CHUNK)
             spread = (self._spread @ self.balanced(data[rows]).T).T
@@ -78,17 +80,17 @@ class Model(ABC):
         for lo in range(0, outputs.shape[1], _CHUNK):
             columns = slice(lo, lo + _CHUNK)
             matrix[:, columns] = self._spread.T @ self.fit.regress(outputs[:, columns])
-        if len(self.bodies):
-            matrix -= self.means.T @ (self.bodies @ matrix)
+        if len(self.null_vectors):
+            matrix -= self.means.T @ (self.null_vectors @ matrix)
         return matrix
 
     def balanced(self, data: Array) -> Array:
         """The data, less their mean on each body that has a solution only for a zero net flux."""
-        return data - (data @ self.means.T) @ self.bodies if len(self.bodies) else data
+        return data - (data @ self.means.T) @ self.null_vectors if len(self.null_vectors) else data
 
     @abstractmethod
     def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
-        """`Samples.sum` in the fastest way, to within `tol` × the norm of the strengths."""
+        """`Basis.sum` in the fastest way, to within `tol` × the norm of the strengths."""
 
     def flux(self, part: str) -> Flux:
         """∫ ∂u/∂n ds over a part."""
@@ -111,6 +113,6 @@ class Model(ABC):
     def _weigh(self, weights: Array, piece: Array, interpolation: sparse.csr_array) -> None:
         """Set up the stations."""
         self.weights, self.piece = weights, piece
-        constants = sparse.csr_array((len(self.bodies), len(self.boundary)))
+        constants = sparse.csr_array((len(self.null_vectors), len(self.boundary)))
         rows = [sparse.diags_array(weights) @ interpolation, constants]
         self._spread = sparse.csr_array(sparse.vstack(rows))

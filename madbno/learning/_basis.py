@@ -15,7 +15,7 @@ from madbno.summation._points import Points
 _BLOCK_ENTRIES = 2**23
 
 
-class Samples(ABC):
+class Basis(ABC):
     """Fundamental solutions whose sources lie outside the domain, or on its boundary.
 
     They are real parts, unless they must radiate.
@@ -24,7 +24,7 @@ class Samples(ABC):
     kernel: Kernel
     radiates: bool
     dtype: np.dtype[np.generic]
-    kept_entries: int  # Up to this size a `Reading` keeps its matrix.
+    kept_entries: int  # Up to this size a `Trace` keeps its matrix.
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -46,56 +46,54 @@ class Samples(ABC):
         """Real rows whose combinations give all `components` at these points, and no larger."""
 
     @abstractmethod
-    def fill(self, reading: "Reading", out: Array) -> None:
+    def fill(self, trace: "Trace", out: Array) -> None:
         """Write the reading of every sample to (s, m)."""
 
     @abstractmethod
-    def read(self, reading: "Reading", strengths: Array) -> Array:
+    def read(self, trace: "Trace", strengths: Array) -> Array:
         """The reading of combinations (b, s), as (b, m)."""
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Trace:
     """What is read off a solution at some points: u or, where `is_flux`, ∂u/∂n + αu."""
 
-    samples: Samples
+    basis: Basis
     points: Points
     normals: Array
     is_flux: Array
     alpha: Array | float = 0.0
 
     @classmethod
-    def of_u(cls, samples: Samples, points: Points) -> "Reading":
+    def of_u(cls, basis: Basis, points: Points) -> "Trace":
         """U at every point."""
-        return cls(samples, points, np.zeros_like(points.anchors), np.zeros(len(points), bool))
+        return cls(basis, points, np.zeros_like(points.anchors), np.zeros(len(points), bool))
 
-    def __getitem__(self, rows: Array | slice) -> "Reading":
+    def __getitem__(self, rows: Array | slice) -> "Trace":
         alpha = self.alpha[rows] if isinstance(self.alpha, np.ndarray) else self.alpha
-        return Reading(
-            self.samples, self.points[rows], self.normals[rows], self.is_flux[rows], alpha
-        )
+        return Trace(self.basis, self.points[rows], self.normals[rows], self.is_flux[rows], alpha)
 
     @property
     def dtype(self) -> np.dtype[np.generic]:
         """Of the samples' readings."""
-        return np.result_type(self.alpha, self.samples.dtype)
+        return np.result_type(self.alpha, self.basis.dtype)
 
     def matrix(self, out: Array | None = None) -> Array:
         """The reading of every sample, (s, m)."""
         if out is None:
-            out = np.empty((len(self.samples), len(self.points)), self.dtype)
-        self.samples.fill(self, out)
+            out = np.empty((len(self.basis), len(self.points)), self.dtype)
+        self.basis.fill(self, out)
         return out
 
     def of(self, strengths: Array) -> Array:
         """The reading of the combinations (b, s), as (b, m)."""
-        if len(self.samples) * len(self.points) <= self.samples.kept_entries:
+        if len(self.basis) * len(self.points) <= self.basis.kept_entries:
             return times_real(strengths, self._kept)
-        return self.samples.read(self, strengths)
+        return self.basis.read(self, strengths)
 
     def mixed(self, weights: Array) -> Array:
         """Weighted sums (m, k) of every sample's reading, as (s, k)."""
-        step = max(256, _BLOCK_ENTRIES // len(self.samples))
+        step = max(256, _BLOCK_ENTRIES // len(self.basis))
         total = self[:step].matrix() @ weights[:step]
         for lo in range(step, len(self.points), step):
             total += self[lo : lo + step].matrix() @ weights[lo : lo + step]

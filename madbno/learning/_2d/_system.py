@@ -12,11 +12,11 @@ from madbno.equations._laplace import Laplace
 from madbno.geometry._2d._boundary import BoundaryMesh2D, Places
 from madbno.geometry._2d._outline import outward
 from madbno.geometry._2d._panels import Panels
-from madbno.learning._2d._layout import Layout, Stations
+from madbno.learning._2d._basis import Basis2D
+from madbno.learning._2d._layout import Collocation2D, Layout2D
 from madbno.learning._2d._problem import Problem2D
-from madbno.learning._2d._samples import Samples2D
-from madbno.learning._model import Flux, Model
-from madbno.learning._samples import Reading
+from madbno.learning._basis import Trace
+from madbno.learning._system import Flux, System
 from madbno.learning._trainers import Trainer
 from madbno.polynomials._gauss import gauss
 from madbno.potentials._integral import unit_solution
@@ -29,49 +29,51 @@ from madbno.summation._tree import FINEST_TOL
 _FINE_ORDER = 12
 
 
-class Model2D(Model):
+class System2D(System):
     """The fit at some stations. `fine` are panels on which its solutions can be integrated."""
 
     problem: Problem2D
     boundary: BoundaryMesh2D
-    samples: Samples2D
+    basis: Basis2D
 
     def __init__(
         self,
         problem: Problem2D,
         boundary: BoundaryMesh2D,
-        samples: Samples2D,
-        stations: Stations,
+        basis: Basis2D,
+        collocation: Collocation2D,
         fine: Panels,
     ) -> None:
-        super().__init__(problem, boundary, samples)
-        self.stations, self.fine = stations, fine
-        piece = boundary._panels.edge[stations.places.panel]
-        self._weigh(stations.weights, piece, boundary._interpolation_to(stations.places))
+        super().__init__(problem, boundary, basis)
+        self.collocation, self.fine = collocation, fine
+        piece = boundary._panels.edge[collocation.places.panel]
+        self._weigh(collocation.weights, piece, boundary._interpolation_to(collocation.places))
 
     @classmethod
-    def trained(cls, layout: Layout, samples: Samples2D, trainer: Trainer) -> "Model2D":
+    def trained(cls, layout: Layout2D, basis: Basis2D, trainer: Trainer) -> "System2D":
         """With its `fit`."""
-        problem, stations = layout.problem, layout.stations(between=False)
-        model = cls(problem, layout.boundary, samples, stations, layout.fine_panels())
-        inputs = np.empty((len(samples), model._spread.shape[0]), problem.dtype)
-        model.known_at(stations.places).matrix(inputs[:, : len(model.weights)])[:] *= model.weights
+        problem, collocation = layout.problem, layout.collocation(between=False)
+        system = cls(problem, layout.boundary, basis, collocation, layout.fine_panels())
+        inputs = np.empty((len(basis), system._spread.shape[0]), problem.dtype)
+        system.known_at(collocation.places).matrix(inputs[:, : len(system.weights)])[:] *= (
+            system.weights
+        )
         # A floating u is zero far away, or has mean zero along the boundary.
-        if problem.floats and problem.domain._is_exterior:
-            inputs[:, -1] = samples.at_infinity
-        elif problem.floats:
-            inputs[:, -1] = model.at_nodes(~model.is_neumann).matrix() @ model.means[0]
-        model.fit = trainer.fit(inputs, problem.goal)
-        return model
+        if problem.has_null_space and problem.domain._is_exterior:
+            inputs[:, -1] = basis.at_infinity
+        elif problem.has_null_space:
+            inputs[:, -1] = system.at_nodes(~system.is_neumann).matrix() @ system.means[0]
+        system.fit = trainer.fit(inputs, problem.working_tol)
+        return system
 
-    def known_at(self, places: Places) -> Reading:
+    def known_at(self, places: Places) -> Trace:
         """The given quantity."""
         edge = self.boundary._panels.edge[places.panel]
         is_flux, alpha = self.problem.is_neumann[edge], self.problem.alpha[edge]
-        return Reading(self.samples, places.points, places.normals, is_flux, alpha)
+        return Trace(self.basis, places.points, places.normals, is_flux, alpha)
 
     def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
-        """As `Model.field`."""
+        """As `System.field`."""
         domain = self.problem.domain
         # The tree's error on the samples is under a tenth of what it is asked for.
         tol = max(tol, FINEST_TOL) if 10 * tol > FINEST_TOL else 0.0
@@ -82,7 +84,7 @@ class Model2D(Model):
             x = points.relative_to(domain._center)
             return self.problem.corners.nearest(x, within=reach)[0][:, 0] < reach
 
-        return self.samples.sum(strengths, points, gradient, tol, delicate)
+        return self.basis.sum(strengths, points, gradient, tol, delicate)
 
     def _flux(self, part: str) -> Flux:
         """The integral of the samples' fluxes, corrected by the adjoint solution.
@@ -98,31 +100,31 @@ class Model2D(Model):
         t = self.fine.parameter(np.arange(len(self.fine))[:, None], (gauss(_FINE_ORDER)[0] + 1) / 2)
         places, weights = boundary._places(panel, t.ravel()), self.fine.rule(_FINE_ORDER)[2].ravel()
         known, on = self.known_at(places), on_part[boundary._panels.edge[panel]]
-        fluxes = Reading(self.samples, places.points, places.normals, np.ones(len(on), bool))
+        fluxes = Trace(self.basis, places.points, places.normals, np.ones(len(on), bool))
         plain = fluxes[on].mixed(weights[on])
 
         data = on_part[boundary._piece] * np.where(self.is_neumann, self.alpha, 1.0)
         unknown = replace(fluxes, is_flux=~known.is_flux)
-        v = self.samples.read(unknown, self.strengths(data[None].astype(problem.dtype)))[0]
+        v = self.basis.read(unknown, self.strengths(data[None].astype(problem.dtype)))[0]
         psi = weights * np.where(known.is_flux, on - v, v)
         of_data = boundary._interpolation_to(places).T @ psi
         return Flux(plain, plain - known.mixed(psi), of_data, _safety.AFTER_CORRECTION)
 
     @functools.cached_property
     def integrals(self) -> Array:
-        """As `Model.integrals`.
+        """As `System.integrals`.
 
         Close to a source the flux of a sample is too sharp for the rule. That of the Laplace G is
         as sharp and integrates to zero, so φ at the source times it is taken off.
         """
-        samples, kernel, domain = self.samples, self.problem.kernel, self.problem.domain
-        center, unit = domain._center, samples.per_unit
+        basis, kernel, domain = self.basis, self.problem.kernel, self.problem.domain
+        center, unit = domain._center, basis.per_unit
         points, velocity, weights = self.fine.rule(_FINE_ORDER)
         normals = outward(velocity).reshape(-1, 2) * weights.reshape(-1, 1)
         phi, gradient = unit_solution(kernel, domain, points.relative_to(center))
-        at_sources, _ = unit_solution(kernel, domain, samples.sources.relative_to(center))
-        sites: tuple[Points, Points] = (points.scaled(unit), samples.sources.scaled(unit))
+        at_charges, _ = unit_solution(kernel, domain, basis.charge_points.relative_to(center))
+        sites: tuple[Points, Points] = (points.scaled(unit), basis.charge_points.scaled(unit))
         layers = Densities(dots(gradient, normals)[None], (-unit * phi[:, None] * normals)[None])
         solid = direct_sum(kernel_of(Laplace(), 2), *sites, Densities(None, unit * normals[None]))
-        found = direct_sum(samples.scaled_kernel, *sites, layers, real_kernel=True)
-        return (found + at_sources * solid)[0, 0]
+        found = direct_sum(basis.scaled_kernel, *sites, layers, real_kernel=True)
+        return (found + at_charges * solid)[0, 0]
