@@ -127,3 +127,15 @@ def named_fields(name: str, values: Array, ndim: int) -> dict[str, Array]:
         parts = {f"{key}_real": field.real, f"{key}_imag": field.imag}
         fields |= parts if np.iscomplexobj(field) else {key: field}
     return fields
+
+
+def as_complex(results: Array) -> Array:
+    """Join results that were found for real parts (the first half) and for imaginary parts."""
+    return results[: len(results) // 2] + 1j * results[len(results) // 2 :]
+
+
+def times_real(rows: Array, matrix: Array) -> Array:
+    """`rows @ matrix`, without NumPy's complex copy of a real matrix for complex rows."""
+    if np.iscomplexobj(matrix) or not np.iscomplexobj(rows):
+        return rows @ matrix
+    return as_complex(np.concatenate([rows.real, rows.imag]) @ matrix)

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from madbno._arrays import Array
-from madbno.learning._torch import load_torch
+from madbno._threads import blas_threads
+from madbno._torch import load_torch
+from madbno.linalg._maps import LinearMap
 from madbno.linalg._program import Program
 from madbno.solve._operator import Operator
 from madbno.solve._plan import Plan
@@ -48,13 +50,16 @@ class Field(torch.nn.Module):
     1.0
     """
 
+    _outside: torch.Tensor
+
     def __init__(self, plan: Plan, check: bool = False) -> None:
         super().__init__()
         if not isinstance(plan, Plan):
             raise TypeError(f"plan must be what Operator.plan returns, not {plan!r}")
         self._plan, self._check = plan, check
-        self._plain = _Linear(plan._program(False))
+        self._plain = _Linear(plan._linear_map(False))
         self._with_source: _Linear | None = None
+        self.register_buffer("_outside", _as_buffer(~plan._inside), persistent=False)
 
     def forward(
         self, data: torch.Tensor, source: torch.Tensor | None = None
@@ -65,7 +70,7 @@ class Field(torch.nn.Module):
         if source is not None:
             if self._with_source is None:
                 with torch.inference_mode(False):
-                    self._with_source = _Linear(self._plan._program(True)).to(
+                    self._with_source = _Linear(self._plan._linear_map(True)).to(
                         like.device, like.dtype
                     )
             linear = self._with_source
@@ -81,10 +86,13 @@ class Field(torch.nn.Module):
         if self._check:
             self._plan(_as_array(data), None if source is None else _as_array(source))
         shape = (*x.shape[:-1], *self._plan._shape)
-        u, *gradient = linear(x)
-        if not gradient:
-            return u.reshape(shape)
-        return u.reshape(shape), gradient[0].reshape(*shape, self._plan._dim)
+        count, dim = len(self._outside), self._plan._dim
+        values = linear(x)
+        u = values[:, :count].masked_fill(self._outside, math.nan).reshape(shape)
+        if not self._plan._gradient:
+            return u
+        gradient = values[:, count:].reshape(len(values), count, dim)
+        return u, gradient.masked_fill(self._outside[:, None], math.nan).reshape(*shape, dim)
 
     def extra_repr(self) -> str:
         """The plan."""
@@ -122,29 +130,31 @@ class BoundaryMap(torch.nn.Module):
 
 
 class _Linear(torch.nn.Module):
-    """A `Program`, as buffers."""
+    """A `LinearMap` as a `Program`, whose stages are buffers."""
 
     like: torch.Tensor  # Empty, with the module's device and precision.
     outputs: torch.Tensor
-    missing: torch.Tensor
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, linear: LinearMap) -> None:
         super().__init__()
-        self.inputs, self.size = len(program.inputs), program.size
-        self._lengths = [len(slots) for slots in program.outputs]
-        slots, stages = np.concatenate(program.outputs), program.stages()
+        self.inputs = linear.shape[0]
+        program = Program(self.inputs)
+        with blas_threads():
+            outputs = linear.emit(program, program.inputs)
+        self.size = program.size
+        stages = program.stages()
         self._count = len(stages)
         self._is_complex = any(np.iscomplexobj(stage.matrices) for stage in stages)
-        arrays = {"like": np.zeros(0), "outputs": np.maximum(slots, 0), "missing": slots < 0}
+        arrays = {"like": np.zeros(0), "outputs": outputs}
         for i, stage in enumerate(stages):
             arrays |= {f"{name}{i}": array for name, array in stage._asdict().items()}
         for name, array in arrays.items():
             self.register_buffer(name, _as_buffer(array), persistent=False)
 
-    def forward(self, x: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
         columns = x.reshape(math.prod(x.shape[:-1]), self.inputs).T
         values = _run(_as_complex(columns) if self._is_complex else columns, self, False)
-        return values.T.masked_fill(self.missing, math.nan).split(self._lengths, dim=1)
+        return values.T
 
     def run(self, columns: torch.Tensor, transposed: bool) -> torch.Tensor:
         """The map, or its adjoint, on (inputs, b) or on (outputs, b)."""

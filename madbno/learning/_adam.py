@@ -13,9 +13,9 @@ import numpy as np
 
 from madbno._arrays import Array, as_count, as_positive
 from madbno._progress import progress_bar
+from madbno._torch import torch_session
 from madbno.learning._2d._pairs import Pairs
 from madbno.learning._checkpoint import Checkpoint
-from madbno.learning._torch import torch_session
 
 # Seconds between two writings of the checkpoint.
 _EVERY = 10.0

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madbno._arrays import Array
+from madbno._arrays import Array, times_real
 from madbno.equations._equation import Kernel
-from madbno.summation._densities import as_complex
 from madbno.summation._points import Points
 
 # Entries of a matrix that are worked on at once.
@@ -105,10 +104,3 @@ class Trace:
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_kept"}
-
-
-def times_real(rows: Array, matrix: Array) -> Array:
-    """Rows @ matrix, without NumPy's complex copy of a real matrix for complex rows."""
-    if np.iscomplexobj(matrix) or not np.iscomplexobj(rows):
-        return rows @ matrix
-    return as_complex(np.concatenate([rows.real, rows.imag]) @ matrix)

@@ -13,7 +13,7 @@ from madbno.geometry._boundary import Boundary
 from madbno.geometry._data import BoundaryData, Data, read_data
 from madbno.learning._basis import Basis, Trace
 from madbno.learning._problem import Problem
-from madbno.learning._trainers import Fit
+from madbno.linalg._ridge import Fit
 from madbno.summation._points import Points
 
 # Right-hand sides or outputs handled at once, which bounds the work arrays.
@@ -76,6 +76,8 @@ class System(ABC):
 
     def regress(self, outputs: Array) -> Array:
         """The matrix (n, k) from data to whatever the samples give as `outputs`, (s, k)."""
+        if np.iscomplexobj(outputs) and self.problem.dtype.kind != "c":
+            return self.regress(outputs.real) + 1j * self.regress(outputs.imag)
         matrix = np.empty((len(self.boundary), outputs.shape[1]), self.problem.dtype)
         for lo in range(0, outputs.shape[1], _CHUNK):
             columns = slice(lo, lo + _CHUNK)

@@ -6,34 +6,14 @@ g X⁺ Y: the Y of the combination of samples with the strengths g X⁺.
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg import blas, cho_solve, lapack, solve_triangular
 
 from madbno._arrays import Array, as_positive
-
-_BLOCK = 48
-
-# The rounding of X Xᵀ, relative to its diagonal. The ridge must be above it.
-_ROUNDING = 3e-14
-
-# The most rows of a matrix that is given to syrk, herk or potrf. On two threads, those of OpenBLAS
-# 0.3.30 crash from about 16,000 complex or 24,000 real rows on.
-_TILE = 2048
-
-
-class Fit(Protocol):
-    """X⁺, kept in factors: it is too ill-conditioned to be applied as one matrix."""
-
-    def strengths(self, data: Array, noise: Array | None = None) -> Array:
-        """G X⁺, (b, s), for data (b, m), which are complex only if X is.
-
-        What a sample adds to those before it may be left out if it is below `noise`, (b, s).
-        """
-
-    def regress(self, outputs: Array) -> Array:
-        """W = X⁺ Y, (m, k), for outputs Y, (s, k)."""
+from madbno._memory import require_memory
+from madbno._torch import torch_session
+from madbno.linalg._ridge import Cholesky, ExplicitQR, Fit, RidgeQR
 
 
 class Trainer(Protocol):
@@ -61,51 +41,7 @@ class LeastSquares:
 
     def fit(self, inputs: Array, tol: float) -> Fit:
         """Fit to the known boundary data of the samples, which are overwritten."""
-        return RidgeQR.of(inputs, self._ridge_for(tol))
-
-    def _ridge_for(self, tol: float) -> float:
-        # This far below tol the ridge adds little bias, and it keeps the strengths near the size
-        # of the solution, which lets a plan compress them. Below 1e-14 rounding takes over.
-        return self.ridge or max(0.02 * tol, 1e-14)
-
-
-@dataclass(frozen=True, eq=False)
-class RidgeQR:
-    """[λI; Xᵀ] = QR, with Q kept as the Householder reflections of LAPACK's tpqrt."""
-
-    r: Array
-    v: Array
-    t: Array
-
-    @classmethod
-    def of(cls, inputs: Array, ridge: float) -> "RidgeQR":
-        count = len(inputs)
-        top = np.zeros((count, count), inputs.dtype, order="F")
-        np.fill_diagonal(top, ridge)
-        r, v, t, _ = lapack.get_lapack_funcs("tpqrt", (top,))(
-            0, min(_BLOCK, count), top, inputs.T, overwrite_a=True, overwrite_b=True
-        )
-        return cls(r, v, t)
-
-    def strengths(self, data: Array, noise: Array | None = None) -> Array:
-        top = np.zeros((len(self.r), len(data)), self.r.dtype, order="F")
-        coordinates, _ = self._reflect(top, np.array(data.T, top.dtype, order="F"), adjoint=True)
-        if noise is not None:
-            coordinates[np.abs(coordinates) < noise.T] = 0.0
-        return solve_triangular(self.r, coordinates, overwrite_b=True, check_finite=False).T
-
-    def regress(self, outputs: Array) -> Array:
-        top = solve_triangular(self.r, outputs, trans="T", check_finite=False).conj()
-        bottom = np.zeros((len(self.v), top.shape[1]), top.dtype, order="F")
-        return self._reflect(top, bottom, adjoint=False)[1].conj()
-
-    def _reflect(self, top: Array, bottom: Array, adjoint: bool) -> tuple[Array, Array]:
-        if top.size:
-            trans = "N" if not adjoint else "C" if np.iscomplexobj(top) else "T"
-            top, bottom, _ = lapack.get_lapack_funcs("tpmqrt", (self.r,))(
-                0, self.v, self.t, top, bottom, trans=trans, overwrite_a=True, overwrite_b=True
-            )
-        return top, bottom
+        return RidgeQR.of(inputs, _ridge(self, tol))
 
 
 @dataclass(frozen=True)
@@ -119,59 +55,35 @@ class NormalEquations:
 
     def fit(self, inputs: Array, tol: float) -> Fit:
         """Fit to the known boundary data of the samples, which the fit refers to."""
-        return Cholesky.of(inputs, self.trainer._ridge_for(tol))
+        return Cholesky.of(inputs, _ridge(self.trainer, tol))
 
 
-@dataclass(frozen=True, eq=False)
-class Cholesky:
-    """X̄ Xᵀ + λ² I = Rᴴ R."""
+@dataclass(frozen=True)
+class TorchLeastSquares:
+    """`LeastSquares`, factored on a device. The factors come back, so solving needs no torch."""
 
-    x: Array
-    r: Array
+    trainer: LeastSquares
+    device: Any
 
-    @classmethod
-    def of(cls, inputs: Array, ridge: float) -> "Cholesky":
-        r = np.zeros((len(inputs),) * 2, inputs.dtype, order="F")
-        floor = _ROUNDING
-        while not _factor_gram(inputs, ridge, floor, r):
-            if floor > 1:
-                raise FloatingPointError("the samples' values on the boundary are not finite")
-            floor *= 100
-        return cls(inputs, r)
-
-    def strengths(self, data: Array, noise: Array | None = None) -> Array:
-        return self._solve((self.x @ data.conj().T).conj()).T
-
-    def regress(self, outputs: Array) -> Array:
-        return (self._solve(outputs.conj()).T @ self.x).conj().T
-
-    def _solve(self, columns: Array) -> Array:
-        return cho_solve((self.r, False), columns, check_finite=False)
+    def fit(self, inputs: Array, tol: float) -> Fit:
+        """The ridge gives the matrix full rank, which `torch.linalg.lstsq` would only assume."""
+        count, size = len(inputs), inputs.itemsize * len(inputs) * sum(inputs.shape)
+        copies = 3 if self.device.type == "cpu" else 1
+        require_memory(copies * size, f"torch's fit of {count:,} samples", "Leave out device=.")
+        with torch_session() as torch:
+            stacked = torch.zeros(
+                (sum(inputs.shape), count), dtype=torch.from_numpy(inputs).dtype, device=self.device
+            )
+            stacked[:count].fill_diagonal_(_ridge(self.trainer, tol))
+            stacked[count:] = torch.from_numpy(inputs).T
+            q, r = torch.linalg.qr(stacked)
+            return ExplicitQR(np.conjugate(q[count:].cpu().numpy()), r.cpu().numpy())
 
 
-def _factor_gram(x: Array, ridge: float, floor: float, r: Array) -> bool:
-    """Write the R of `Cholesky` to `r`, tile by tile; False if rounding left a pivot below zero.
+def _ridge(trainer: LeastSquares, tol: float) -> float:
+    """The trainer's own λ, or the default for a tolerance.
 
-    Each entry of the diagonal gets λ² or `floor` times itself, whichever is more.
+    This far below `tol` the ridge adds little bias, and it keeps the strengths near the size of the
+    solution, which lets a plan compress them. Below 1e-14 rounding takes over.
     """
-    is_complex = np.iscomplexobj(x)
-    adjoint = 2 if is_complex else 1
-    gemm, herk, trsm = blas.get_blas_funcs(("gemm", "herk" if is_complex else "syrk", "trsm"), (x,))
-    potrf = lapack.get_lapack_funcs("potrf", (x,))
-    tiles = [slice(lo, lo + _TILE) for lo in range(0, len(x), _TILE)]
-    for index, i in enumerate(tiles):
-        pivot = herk(1.0, x[i].T, trans=adjoint)
-        diagonal = np.diagonal(pivot).real
-        np.fill_diagonal(pivot, diagonal + np.maximum(ridge**2, floor * diagonal))
-        for k in tiles[:index]:
-            pivot = herk(-1.0, r[k, i], 1.0, pivot, trans=adjoint, overwrite_c=True)
-        pivot, failed = potrf(pivot, overwrite_a=True)
-        r[i, i] = pivot
-        if failed:
-            return False
-        for j in tiles[index + 1 :]:
-            tile = gemm(1.0, x[i].T, x[j].T, trans_a=adjoint)
-            for k in tiles[:index]:
-                tile = gemm(-1.0, r[k, i], r[k, j], 1.0, tile, trans_a=adjoint, overwrite_c=True)
-            r[i, j] = trsm(1.0, pivot, tile, trans_a=adjoint, overwrite_b=True)
-    return True
+    return trainer.ridge or max(0.02 * tol, 1e-14)

@@ -20,12 +20,11 @@ class Stage(NamedTuple):
 class Program:
     """Numbered slots, which start at zero, and products that add to them.
 
-    All that adds to a slot must be recorded before anything reads it. Each of `outputs` lists the
-    slots of one result, with −1 for NaN.
+    All that adds to a slot must be written before anything reads it.
     """
 
     def __init__(self, inputs: int) -> None:
-        self.size, self.outputs = 0, list[Array]()
+        self.size = 0
         self._depth = np.zeros(0, int)
         self._blocks: dict[tuple[int, int, int], list[Stage]] = defaultdict(list)
         self.inputs = self.slots(inputs)

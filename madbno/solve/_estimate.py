@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from madbno import _safety
-from madbno._arrays import EPS, Array
+from madbno._arrays import EPS, Array, times_real
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import Missed
-from madbno.learning._basis import Trace, times_real
+from madbno.learning._basis import Trace
 from madbno.learning._system import System
 from madbno.solve._forcing import ParticularTraces
 from madbno.summation._points import Points

@@ -7,6 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array, as_count, as_finite, as_positive, as_tolerance
 from madbno._threads import blas_threads
+from madbno._torch import as_device
 from madbno.equations._equation import Equation, kernel_of
 from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._3d._domain import Region3D
@@ -16,8 +17,7 @@ from madbno.learning._2d._problem import Problem2D
 from madbno.learning._3d._problem import Problem3D
 from madbno.learning._adam import Adam
 from madbno.learning._samplers import GradedSources, Sampler
-from madbno.learning._torch import TorchLeastSquares, as_device
-from madbno.learning._trainers import LeastSquares, Trainer
+from madbno.learning._trainers import LeastSquares, TorchLeastSquares, Trainer
 from madbno.solve._2d._mapping import learn_map
 from madbno.solve._2d._refinement import refine_until_met
 from madbno.solve._3d._refinement import learn_in_space

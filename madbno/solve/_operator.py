@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from madbno import _storage
-from madbno._arrays import Array, as_targets, frozen
+from madbno._arrays import Array, as_targets, frozen, times_real
 from madbno._memory import require_memory
 from madbno._progress import progress_bar
 from madbno._threads import blas_threads
@@ -17,7 +17,6 @@ from madbno.equations._equation import Equation
 from madbno.geometry._boundary import Boundary
 from madbno.geometry._data import Data
 from madbno.geometry._domain import Domain
-from madbno.learning._basis import times_real
 from madbno.potentials._volume import SourceLike
 from madbno.solve._2d._record import record_2d
 from madbno.solve._2d._solver import Solver2D

@@ -10,11 +10,12 @@ from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno._threads import blas_threads, run_chunks
 from madbno.geometry._data import Data
-from madbno.linalg._program import Program
+from madbno.linalg._blocks import Block, BlockSum
+from madbno.linalg._maps import Chain, LinearMap, Matrix, Select, SparseMatrix, Stack
 from madbno.potentials._volume import SourceLike
 from madbno.solve._dense import MOST_PRODUCTS, Dense
 from madbno.solve._forcing import ParticularTraces
-from madbno.solve._skeleton import Skeleton
+from madbno.solve._skeleton import compressed_map
 from madbno.solve._solver import Solver
 
 # Right-hand sides at a time: enough for fast matrix products, while their results stay cached.
@@ -46,12 +47,13 @@ class Plan:
         each = _BYTES_PER_ROW[self._dim] * (1 + self._dim * gradient)
         require_memory(each * len(points), "the plan", "Use fewer points in each plan.")
         inside = problem.domain.contains(points)
+        self._inside = inside.copy()
         self._sources = solver.plan_sources(points, inside)
         self._cutoff = _COMPRESSION * problem.working_tol / solver.validation.strength
         self._gain = solver.watch.gain(points[inside])
         self._sketch = solver.estimator.sketch(self._cutoff, self._gain)
         targets, joints = solver.watch.resolved(points)
-        self._maps = [Skeleton(system, targets, inside, False, self._cutoff)]
+        self._maps = [compressed_map(system, targets, inside, False, self._cutoff)]
         self._close = np.zeros(0, int)
         self._given, self._from_data = solver.watch.given(points)
         if gradient:
@@ -59,7 +61,7 @@ class Plan:
             self._close_points, self._joints = targets[self._close], joints
             inside[self._close] = False
             self._maps.append(
-                Skeleton(system, targets, inside, True, self._cutoff / problem.variation)
+                compressed_map(system, targets, inside, True, self._cutoff / problem.variation)
             )
         # The most data for which `_dense` is used.
         width = self._count * (1 + self._dim * gradient)
@@ -128,7 +130,7 @@ class Plan:
         matrices = [np.empty((self._nodes, math.prod(shape)), self._dtype) for shape in shapes]
         with blas_threads(1):
             for skeleton, matrix in zip(self._maps, matrices, strict=True):
-                skeleton.write_matrix(matrix)
+                skeleton.write_matrix(matrix, np.nan)
         matrices[0][:, self._given] = self._from_data.T.toarray()
         return Dense(matrices, shapes, self._sketch)
 
@@ -140,29 +142,27 @@ class Plan:
         """The lengths of the data, and of any source."""
         return [self._nodes, *([len(self._solver.forcing.volume.nodes)] if with_source else [])]
 
-    def _program(self, with_source: bool) -> Program:
-        """The plan as a linear map of the data, followed by any source."""
-        system = self._solver.system
-        n = len(system.boundary)
-        program = Program(n + (len(self._solver.forcing.volume.nodes) if with_source else 0))
-        data, added = program.inputs[:n], list[Array]()
+    def _linear_map(self, with_source: bool) -> LinearMap:
+        """The plan as a map of the data, followed by any source; to u, followed by any gradient."""
+        n = self._nodes
+        maps: list[LinearMap] = list(self._maps)
         with blas_threads():
-            if with_source:
-                data, added = self._sources.record(
-                    program, data, program.inputs[n:], self._gradient
-                )
-            program.outputs = [skeleton.record(program, data) for skeleton in self._maps]
-            program.outputs[0][self._given] = program.product(data, self._from_data.T.toarray())
+            if len(self._given):
+                kept = np.setdiff1d(np.arange(self._count), self._given)
+                summed = Block(slice(None), kept, Chain(maps[0], Select(self._count, kept)))
+                given = Block(slice(None), self._given, SparseMatrix(self._from_data.T))
+                maps[0] = BlockSum(maps[0].shape, [summed, given])
             if len(self._close):
                 strengths = self._solver.watch.thresholded_matrix()
-                rows = system.basis.sum(strengths, self._close_points, gradient=True)
-                matrix = rows[:, 1:].transpose(0, 2, 1).reshape(n, -1)
-                slots = program.product(data, matrix).reshape(-1, self._dim)
-                program.outputs[1].reshape(-1, self._dim)[self._close] = slots
-        for slots, parts in zip(program.outputs, added, strict=False):
-            program.scaled(slots[slots >= 0], 1.0, parts)
-            slots[slots >= 0] = parts
-        return program
+                rows = self._solver.system.basis.sum(strengths, self._close_points, gradient=True)
+                matrix = Matrix(rows[:, 1:].transpose(0, 2, 1).reshape(n, -1))
+                entries = (self._close[:, None] * 2 + np.arange(2)).ravel()
+                blocks = [
+                    Block(slice(None), slice(None), maps[1]),
+                    Block(slice(None), entries, matrix),
+                ]
+                maps[1] = BlockSum(maps[1].shape, blocks)
+            return self._sources.linear_map(Stack(*maps)) if with_source else Stack(*maps)
 
     def _outputs(
         self, batch: tuple[int, ...], dtype: np.dtype[Any], out: Array | tuple[Array, Array] | None
@@ -203,7 +203,7 @@ class Plan:
 
         def work(lo: int, hi: int) -> None:
             for skeleton, rows in zip(self._maps, results, strict=True):
-                skeleton.apply(values[lo:hi], rows[lo:hi])
+                skeleton.write(values[lo:hi], rows[lo:hi], np.nan)
             if len(self._close):
                 gradients = results[1][lo:hi].reshape(hi - lo, self._count, self._dim)
                 gradients[:, self._close] = close[lo:hi, 1:].transpose(0, 2, 1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
-from madbno.linalg._program import Program
+from madbno.linalg._maps import LinearMap
 from madbno.potentials._volume import AtTargets, Source
 from madbno.solve._forcing import Forcing, ParticularTraces
 
@@ -23,6 +23,7 @@ class PlanSources:
 
     def __init__(self, forcing: Forcing, points: Array, inside: Array) -> None:
         self._forcing, self._inside = forcing, np.s_[:] if inside.all() else np.flatnonzero(inside)
+        self._is_inside = inside.copy()
         self._centered = points[inside] - forcing.volume.domain._center
         self._null_space = forcing.system.problem.null_space_at(points[inside])
 
@@ -62,10 +63,11 @@ class PlanSources:
 
         return add
 
-    def record(
-        self, program: Program, data: Array, source: Array, gradient: bool
-    ) -> tuple[Array, list[Array]]:
-        """The slots of the data that are left for h, and new ones with w and ∇w at the points."""
+    def linear_map(self, of_data: LinearMap) -> LinearMap:
+        """The map from the data, followed by f at the nodes, to a plan's results.
+
+        `of_data` is the plan without a source: u at all its points, and then any gradient.
+        """
         raise ValueError("a module takes sources only in 2D")
 
     def _components(

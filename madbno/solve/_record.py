@@ -18,8 +18,7 @@ from madbno.equations._laplace import Laplace
 from madbno.equations._yukawa import Yukawa
 from madbno.geometry._domain import Domain, Frame
 from madbno.learning._problem import Problem
-from madbno.learning._torch import ExplicitQR
-from madbno.learning._trainers import Cholesky, Fit, RidgeQR
+from madbno.linalg._ridge import Cholesky, ExplicitQR, Fit, RidgeQR
 from madbno.solve._report import Validation
 from madbno.solve._solver import Solver
 from madbno.summation._points import Points

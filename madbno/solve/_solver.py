@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from madbno._arrays import EPS, Array
+from madbno._arrays import EPS, Array, times_real
 from madbno._errors import IllPosedError, place, warn_accuracy
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import scanned
-from madbno.learning._basis import times_real
 from madbno.learning._system import System
 from madbno.potentials._volume import SourceLike, Volume
 from madbno.solve._diagnosis import why_unresolved

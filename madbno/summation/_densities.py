@@ -38,11 +38,6 @@ class Densities(NamedTuple):
         return self.each(lambda array: np.concatenate([array.real, array.imag]))
 
 
-def as_complex(results: Array) -> Array:
-    """Undo `Densities.as_real` on the results of a linear map."""
-    return results[: len(results) // 2] + 1j * results[len(results) // 2 :]
-
-
 def common_batch(charges: Any, dipoles: Any, n: int, dim: int) -> tuple[tuple[int, ...], Array]:
     """The batch shape of arrays (..., n) and (..., n, d) or None, and its `broadcast_rows`."""
     if charges is None and dipoles is None:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from madbno._arrays import Array
+from madbno._arrays import Array, as_complex
 from madbno._threads import blas_threads, run_chunks
 from madbno.equations._equation import Kernel
 from madbno.summation._cpu import BLOCK, Variant, direct_kernel
-from madbno.summation._densities import Densities, as_complex
+from madbno.summation._densities import Densities
 from madbno.summation._points import Points
 
 # Pairs in a chunk: about a millisecond, which hides the cost of handing it to a thread.

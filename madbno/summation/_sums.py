@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from madbno._arrays import Array
+from madbno._arrays import Array, as_complex
 from madbno.equations._equation import Kernel
 from madbno.summation._backends import uses_tree
-from madbno.summation._densities import Densities, as_complex
+from madbno.summation._densities import Densities
 from madbno.summation._direct import direct_sum
 from madbno.summation._points import Points
 from madbno.summation._tree import Tree

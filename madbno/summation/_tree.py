@@ -5,12 +5,12 @@ import os
 import numpy as np
 from scipy.spatial import KDTree
 
-from madbno._arrays import Array
+from madbno._arrays import Array, as_complex
 from madbno._memory import require_memory
 from madbno._threads import free_threads
 from madbno.equations._equation import Kernel
 from madbno.summation import _fmm
-from madbno.summation._densities import Densities, as_complex
+from madbno.summation._densities import Densities
 
 # Rounding in the expansions leaves no more digits than this.
 FINEST_TOL = 1e-14

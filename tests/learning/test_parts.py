@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import madbno as mb
-from madbno.learning import _trainers
+from madbno.linalg import _ridge
 
 
 class Ring:
@@ -82,10 +82,10 @@ def test_learning_is_repeatable_and_leaves_the_global_generator_alone():
 
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_the_gram_matrix_is_factored_in_tiles(monkeypatch, dtype):
-    monkeypatch.setattr(_trainers, "_TILE", 16)
+    monkeypatch.setattr(_ridge, "_TILE", 16)
     parts = np.random.default_rng(0).normal(size=(50, 70, 2))
     x = parts @ [1, 1j] if dtype is complex else parts[..., 0].copy()
-    r = np.triu(_trainers.Cholesky.of(x, 0.5).r)
+    r = np.triu(_ridge.Cholesky.of(x, 0.5).r)
     assert error(r.conj().T @ r, x.conj() @ x.T + 0.25 * np.eye(50)) < 1e-14
 
 
@@ -94,7 +94,7 @@ def test_a_gram_matrix_that_is_too_large_for_openblas_on_two_threads():
     printed = run_python(
         """
         import numpy as np
-        from madbno.learning._trainers import Cholesky
+        from madbno.linalg._ridge import Cholesky
 
         x = np.random.default_rng(0).normal(size=(16_744, 1024, 2)) @ [1, 1j]
         last = Cholesky.of(x, 1.0).r[:, -1]

@@ -5,7 +5,8 @@ import pytest
 from cases import circle, equation, error, grid, operator, reentrant, wave
 
 import madbno as mb
-from madbno.solve import _decomposition, _skeleton
+from madbno.linalg import _nested
+from madbno.solve import _skeleton
 from madbno.summation._tree import Tree
 
 
@@ -59,12 +60,12 @@ def test_layer_potentials(k, tree_sums):
 
 
 def test_a_plan_that_hardly_compresses_sums_its_last_skeleton(monkeypatch, tree_sums):
-    monkeypatch.setattr(_decomposition, "MOST_ROWS", 0)
+    monkeypatch.setattr(_nested, "_MOST_ENTRIES", 0)
     monkeypatch.setattr(_skeleton, "available_bytes", lambda: 1e9)
     op, u = operator("L", 0, tol=1e-9), wave(0)
     x = many_points(op)
     plan = op.plan(x, gradient=True)
-    assert isinstance(plan._maps[0]._top, _skeleton._SummedTop)
+    assert isinstance(plan._maps[0].top, _skeleton.SummedMap)
     values, gradients = plan(np.outer([1, 2j], u(op.boundary.nodes)))
     assert error(values, np.outer([1, 2j], u(x))) < 1e-9
     assert error(gradients[0], u.gradient(x)) < 1e-7

@@ -50,4 +50,6 @@ class MappedSystem(System2D):
 
     def regress(self, outputs: Array) -> Array:
         """As `System.regress`."""
+        if np.iscomplexobj(outputs):
+            return self.regress(outputs.real) + 1j * self.regress(outputs.imag)
         return self._values @ self._to_values.regress(outputs)

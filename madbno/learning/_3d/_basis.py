@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from madbno._arrays import Array
+from madbno._arrays import Array, times_real
 from madbno._threads import blas_threads, run_chunks
 from madbno.geometry._3d._bvh import in_blocks
 from madbno.learning._3d._problem import Problem3D
-from madbno.learning._basis import Basis, Trace, times_real
+from madbno.learning._basis import Basis, Trace
 from madbno.potentials._3d._charges import BLOCK, Charges, fields
 from madbno.summation._points import Points
 

@@ -13,7 +13,8 @@ from madbno.learning._3d._layout import Layout3D
 from madbno.learning._3d._problem import Problem3D
 from madbno.learning._basis import Trace
 from madbno.learning._system import Flux, System
-from madbno.learning._trainers import Fit, NormalEquations, Trainer
+from madbno.learning._trainers import NormalEquations, Trainer
+from madbno.linalg._ridge import Fit
 from madbno.potentials._3d._charges import Charges
 from madbno.potentials._3d._surface_sum import tested
 from madbno.potentials._integral import unit_solution

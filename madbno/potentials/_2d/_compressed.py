@@ -5,15 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from madbno._arrays import Array
+from madbno._arrays import Array, as_complex
 from madbno._memory import available_bytes, require_memory
-from madbno.linalg._program import Program
+from madbno.linalg._maps import LinearMap, Select
 from madbno.polynomials import _triangle
-from madbno.potentials._2d._factored import Factored, bytes_to_factor
+from madbno.potentials._2d._factored import bytes_to_factor, factored
 from madbno.potentials._2d._potential import Potential
 from madbno.potentials._2d._source import Volume2D
 from madbno.potentials._2d._volume import radians_per_side
-from madbno.summation._densities import as_complex
 
 # The cutoff, over `tol` and the potential of the fastest wave that the mesh resolves; and the error
 # that it leaves for each unit of the weighted modes' norm. Tuned on waves and random polynomials.
@@ -34,7 +33,7 @@ class Compressed:
     """
 
     def __init__(self, volume: Volume2D, exact: Potential, sharpening: float = 1.0) -> None:
-        self.exact, self._forms = exact, dict[tuple[int, bool], Factored]()
+        self.exact, self._forms = exact, dict[tuple[int, bool], LinearMap]()
         degree, frequency = exact.reduction.degree, volume.frequency / volume.domain._per_unit
         self._cutoffs = _CUTOFF * sharpening * volume.tol / frequency**2 * np.array([1, _LOOSER])
         self._for_gradients = frequency
@@ -75,33 +74,35 @@ class Compressed:
 
         def apply(lo: int, hi: int) -> Array:
             some = modes[lo:hi]
-            if np.iscomplexobj(some):
-                values = as_complex(form.apply(np.concatenate([some.real, some.imag])))
+            flat = some.reshape(len(some), form.shape[0])
+            if np.iscomplexobj(flat):
+                values = as_complex(form.apply(np.concatenate([flat.real, flat.imag])))
             else:
-                values = form.apply(some)
+                values = form.apply(flat)
             if rough[lo:hi].any():
                 values[rough[lo:hi]] = self.exact.apply(some[rough[lo:hi]], component)
             return values
 
         return apply
 
-    def record(self, program: Program, modes: Array, component: int) -> Array:
-        """The slots of the general form's result, given those of the modes."""
+    def linear_map(self, component: int) -> LinearMap:
+        """The general form of one component, as a map of the modes of all the triangles."""
+        reduction = self.exact.reduction
         if not len(self.exact.targets):
-            return program.slots(0)
+            return Select(reduction.count * len(_triangle.mode_degrees(reduction.degree)), slice(0))
         cure = "Use a looser tol, or fewer points."
         require_memory(bytes_to_factor(self.exact), "a module that takes sources", cure)
-        return self._form(component, False).record(program, modes)
+        return self._form(component, is_smooth=False)
 
     @functools.cached_property
     def _is_affordable(self) -> bool:
         is_few = len(self.exact.targets) > 0 and self.exact.reduction.count <= _MOST_TRIANGLES
         return is_few and bytes_to_factor(self.exact) < available_bytes() / 2
 
-    def _form(self, component: int, is_smooth: bool) -> Factored:
+    def _form(self, component: int, is_smooth: bool) -> LinearMap:
         if (component, is_smooth) not in self._forms:
             i = int(is_smooth)
             cutoff = self._cutoffs[i] * (self._for_gradients if component else 1)
             weights = self._weights[i, : self._kept[i]]
-            self._forms[component, is_smooth] = Factored(self.exact, component, weights, cutoff)
+            self._forms[component, is_smooth] = factored(self.exact, component, weights, cutoff)
         return self._forms[component, is_smooth]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array
+from madbno._arrays import Array, as_complex
 from madbno._memory import require_memory
 from madbno.geometry._2d._triangles import Triangles, barycentric
 from madbno.polynomials._gauss import gauss
@@ -22,7 +22,6 @@ from madbno.potentials._2d import _polynomials
 from madbno.potentials._2d._arc_sum import ArcSum, Neighbourhoods, SumOptions
 from madbno.potentials._2d._cauchy import windings
 from madbno.potentials._2d._ghosts import Ghosts
-from madbno.summation._densities import as_complex
 
 # Nodes on a side beyond the degree of f; and degrees of P beyond it, where its series has no end.
 _MORE_NODES, _MORE_DEGREES = 8, 8

@@ -4,11 +4,13 @@ import functools
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array
 from madbno._threads import run_chunks
 from madbno.geometry._data import BoundaryData
-from madbno.linalg._program import Program
+from madbno.linalg._blocks import Block, BlockDiagonal, BlockSum
+from madbno.linalg._maps import Chain, LinearMap, Matrix, Select, SparseMatrix, Stack
 from madbno.potentials._2d._compressed import Compressed
 from madbno.potentials._2d._source import Volume2D
 from madbno.potentials._volume import Source
@@ -69,46 +71,63 @@ class CompressedSources(PlanSources):
         fits = _for_all(particular, errors <= _SHARE * self._volume.tol * sizes[:, None])
         return [self._at_points.prepared(source.modes, i, fits) for i in range(count)]
 
-    def record(
-        self, program: Program, data: Array, source: Array, gradient: bool
-    ) -> tuple[Array, list[Array]]:
-        """As `PlanSources.record`."""
-        volume, system = self._volume, self._forcing.system
-        unit, n, is_flux = volume.domain._per_unit, len(data), system.is_neumann
-        rows = zip(
-            source.reshape(volume.elements.nodes.shape), volume.elements.matrices(), strict=True
-        )
-        modes = np.concatenate(
-            [program.product(values, matrix / unit**2) for values, matrix in rows]
-        )
+    def linear_map(self, of_data: LinearMap) -> LinearMap:
+        """u = h − V, where V = ∫ G f, and h is the plan's result for the data plus those of V.
 
-        left, on_nodes = program.slots(n), self._on_boundary.record(program, modes, 0)[:n]
-        program.scaled(data, 1.0, left)
-        program.scaled(on_nodes, np.where(is_flux, system.alpha, 1.0), left)
-        for axis in range(2 * is_flux.any()):
-            slopes = self._on_boundary.record(program, modes, 1 + axis)[:n]
-            program.scaled(
-                slopes[is_flux], unit * system.boundary._normals[is_flux, axis], left[is_flux]
-            )
+        It goes in three steps: to the data and the modes of f; to those and V on the boundary; and
+        to the results.
+        """
+        system = self._forcing.system
+        scale = self._volume.domain._per_unit
+        n, q = len(system.boundary), self._volume.elements.nodes.size
+        data, modes = slice(n), slice(n, n + q)
+        each = self._volume.elements.nodes.shape[1]
+        fits = [
+            (slice(n + i * each, n + (i + 1) * each), matrix / scale**2)
+            for i, matrix in enumerate(self._volume.elements.matrices())
+        ]
+        to_modes = Stack(Select(n + q, data), BlockDiagonal(n + q, fits))
 
+        components = range(3 if system.is_neumann.any() else 1)
+        traces = [self._on_boundary.linear_map(component) for component in components]
+        traces = [
+            Chain(Select(n + q, modes), trace, Select(trace.shape[1], data)) for trace in traces
+        ]
+        to_traces = Stack(Select(n + q), *traces)
+
+        inside = np.flatnonzero(self._is_inside)
+        terms = [
+            Block(slice(None), slice(None), Chain(self._data_of_h(len(traces)), of_data)),
+            Block(modes, inside, self._at_points_times(0, -1.0)),
+        ]
+        if system.problem.has_null_space:  # The mean of u along the boundary stays zero.
+            level = Chain(Matrix(system.means.T), Matrix(np.ones((1, len(inside)))))
+            terms.append(Block(slice(n + q, 2 * n + q), inside, level))
+        if of_data.shape[1] > len(self._is_inside):
+            for axis in range(2):
+                found = len(self._is_inside) + 2 * inside + axis
+                terms.append(Block(modes, found, self._at_points_times(1 + axis, -scale)))
+        return Chain(to_modes, to_traces, BlockSum((to_traces.shape[1], of_data.shape[1]), terms))
+
+    def _data_of_h(self, components: int) -> LinearMap:
+        """The map from [data, modes of f, V, ∂V/∂x, ∂V/∂y] at the nodes to the data of h."""
+        system = self._forcing.system
+        volume = self._volume
+        scale = volume.domain._per_unit
         slivers = volume.slivers(volume.elements, system.boundary)
-        if len(outside := np.flatnonzero(is_flux & (slivers.distance > 0))):
-            rows = slivers.source[outside].toarray() * (-unit * slivers.distance[outside, None])
-            used = rows.any(axis=0)
-            program.scaled(program.product(modes[used], rows[:, used].T), 1.0, left[outside])
+        outside = np.where(system.is_neumann, np.maximum(slivers.distance, 0), 0.0)
+        normals = np.where(system.is_neumann, scale * system.boundary._normals.T, 0.0)
+        factors = [np.where(system.is_neumann, system.alpha, 1.0), *normals][:components]
+        rows = [
+            sparse.eye_array(len(outside)),
+            slivers.source.T @ sparse.diags_array(-scale * outside),
+            *map(sparse.diags_array, factors),
+        ]
+        return SparseMatrix(sparse.vstack(rows))
 
-        count = len(self._centered)
-        added = [program.slots(count), program.slots(2 * count * gradient)]
-        program.scaled(self._at_points.record(program, modes, 0), -1.0, added[0])
-        if system.problem.has_null_space:
-            weights = system.boundary._weights
-            level = program.product(on_nodes, weights[:, None] / weights.sum())
-            program.scaled(np.repeat(level, count), 1.0, added[0])
-        for axis in range(2 * gradient):
-            program.scaled(
-                self._at_points.record(program, modes, 1 + axis), -unit, added[1][axis::2]
-            )
-        return left, added
+    def _at_points_times(self, component: int, factor: float) -> LinearMap:
+        scaling = SparseMatrix.diagonal(np.full(len(self._centered), factor))
+        return Chain(self._at_points.linear_map(component), scaling)
 
     @functools.cached_property
     def _on_boundary(self) -> Compressed:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
-from madbno._arrays import Array, as_targets, frozen, norms
+from madbno._arrays import Array, as_targets, frozen, norms, times_real
 from madbno._errors import warn_accuracy
 from madbno._storage import Record
 from madbno._threads import blas_threads
@@ -22,8 +22,7 @@ from madbno.geometry._boundary import Boundary
 from madbno.geometry._data import BoundaryData, Data, read_data
 from madbno.learning._2d._problem import Problem2D
 from madbno.learning._2d._system import System2D
-from madbno.learning._basis import times_real
-from madbno.linalg._program import Program
+from madbno.linalg._maps import LinearMap, Matrix, Stack
 from madbno.polynomials._gauss import gauss
 from madbno.potentials._integral import by_greens_identity
 from madbno.potentials._volume import SourceLike
@@ -216,6 +215,7 @@ class TrapezoidPlan(Plan):
     ) -> None:
         self._op, self._points, self._shape, self._gradient = op, points.copy(), shape, gradient
         (self._count, self._dim), self._solver = points.shape, op._solver
+        self._inside = op.domain.contains(points)
         self._dtype, self._nodes = np.dtype(float), len(op.boundary)
 
     def __call__(
@@ -237,17 +237,17 @@ class TrapezoidPlan(Plan):
         """The memory that the plan holds."""
         return self._points.nbytes
 
-    def _program(self, with_source: bool) -> Program:
+    def _linear_map(self, with_source: bool) -> LinearMap:
         if with_source:
             raise ValueError("a module takes sources only for operators on the default nodes")
-        n, inside = len(self._op.boundary), self._op.domain.contains(self._points)
-        program = Program(n)
+        n = len(self._op.boundary)
+        parts = []
         for gradient in (False, True)[: 1 + self._gradient]:
-            matrix = self._op._green(np.eye(n), self._points[inside], gradient).reshape(n, -1)
-            slots = np.full((self._count, 1 + gradient), -1)
-            slots[inside] = program.product(program.inputs, matrix).reshape(-1, 1 + gradient)
-            program.outputs.append(slots.ravel())
-        return program
+            values = self._op._green(np.eye(n), self._points[self._inside], gradient)
+            matrix = np.zeros((n, self._count, *values.shape[2:]))
+            matrix[:, self._inside] = values
+            parts.append(Matrix(matrix.reshape(n, -1)))
+        return Stack(*parts)
 
 
 def _splines(uniform: BoundaryMesh2D, panels: BoundaryMesh2D) -> Array:

@@ -4,14 +4,13 @@ import numpy as np
 from scipy import special
 
 from madbno import _safety
-from madbno._arrays import Array
+from madbno._arrays import Array, times_real
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._data import BoundaryData
 from madbno.learning._3d import _collocation
 from madbno.learning._3d._collocation import Collocation3D
 from madbno.learning._3d._system import System3D
 from madbno.learning._3d._zones import Zones
-from madbno.learning._basis import times_real
 from madbno.polynomials import _harmonics
 from madbno.solve._estimate import Estimator, Misfit, at_collocation
 from madbno.summation._points import Points
