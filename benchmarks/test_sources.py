@@ -9,8 +9,9 @@ from finite_elements import PoissonElements
 from test_batches import COUNT, SQUARE, TOL, worst
 
 import madbno as mb
+from madbno.api._domain import region_of
+from madbno.engines.paper._polar_patch import polar_patch_potential
 from madbno.equations._equation import kernel_of
-from madbno.potentials._2d._polar_patch import polar_patch_potential
 
 MILLION = """
 import time, numpy as np, madbno as mb
@@ -47,7 +48,9 @@ def test_one_source(race, report):
         return mb.volume_potential(mb.Laplace(), SHAPES["square"](), f, x, tol=1e-10)
 
     def paper():
-        return polar_patch_potential(kernel_of(mb.Laplace(), 2), SHAPES["square"](), f, x, "cpu")[0]
+        return polar_patch_potential(
+            kernel_of(mb.Laplace(), 2), region_of(SHAPES["square"]()), f, x, "cpu"
+        )[0]
 
     def seconds():
         start = time.perf_counter()

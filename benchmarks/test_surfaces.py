@@ -9,6 +9,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import madbno as mb
+from madbno.api._domain import region_of
 
 ng = pytest.importorskip("ngsolve")
 from boundary_elements import Dirichlet, located, sphere_mesh, surface_mesh  # noqa: E402
@@ -60,7 +61,7 @@ def test_spot(benchmark, report, tol):
     if not (folder := os.environ.get("MADBNO_GEOMETRY_DIR")):
         pytest.skip("MADBNO_GEOMETRY_DIR is not set")
     domain, rng = mb.read(Path(folder, "spot.obj")), np.random.default_rng(0)
-    vertices, triangles = domain._facets.vertices, domain._facets.triangles
+    vertices, triangles = region_of(domain).facets.vertices, region_of(domain).facets.triangles
     x = rng.uniform(vertices.min(axis=0), vertices.max(axis=0), (5000, 3))
     x = x[domain.contains(x)][:1000]
     poles = (

@@ -12,27 +12,34 @@ from types import ModuleType as _ModuleType
 with _warnings.catch_warnings():
     from madbno._errors import AccuracyWarning, GeometryError, IllPosedError
     from madbno._threads import get_num_threads, set_num_threads
+    from madbno.api._domain import Boundary, Domain
+    from madbno.api._layer_potential import layer_potential
+    from madbno.api._learn import learn
+    from madbno.api._load import load
+    from madbno.api._operator import Operator
+    from madbno.api._plan import Plan
+    from madbno.api._point_potential import PointTree, point_potential
+    from madbno.api._shapes import (
+        box,
+        curve,
+        disk,
+        polar,
+        polygon,
+        read,
+        rectangle,
+        sphere,
+        surface,
+        triangulated,
+    )
+    from madbno.api._solution import Solution
+    from madbno.api._volume_potential import VolumePotential, volume_potential
+    from madbno.engines.mfs._samplers import GradedSources
+    from madbno.engines.mfs._trainers import LeastSquares
+    from madbno.engines.paper._adam import Adam
+    from madbno.engines.paper._pairs import RandomSources
     from madbno.equations._helmholtz import Helmholtz
     from madbno.equations._laplace import Laplace
     from madbno.equations._yukawa import Yukawa
-    from madbno.geometry._2d._shapes import curve, disk, polar, polygon, rectangle
-    from madbno.geometry._2d._triangulated import triangulated
-    from madbno.geometry._3d._shapes import box, sphere, surface
-    from madbno.geometry._boundary import Boundary
-    from madbno.geometry._domain import Domain
-    from madbno.io._read import read
-    from madbno.learning._2d._pairs import RandomSources
-    from madbno.learning._adam import Adam
-    from madbno.learning._samplers import GradedSources
-    from madbno.learning._trainers import LeastSquares
-    from madbno.potentials._layer_potential import layer_potential
-    from madbno.potentials._volume_potential import VolumePotential, volume_potential
-    from madbno.solve._learn import learn
-    from madbno.solve._load import load
-    from madbno.solve._operator import Operator
-    from madbno.solve._plan import Plan
-    from madbno.solve._solution import Solution
-    from madbno.summation._point_potential import PointTree, point_potential
 
 __version__ = "0.1.0"
 

@@ -2,8 +2,8 @@
 
 import contextlib
 import contextvars
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Iterable, Iterator
 
@@ -29,8 +29,9 @@ def warn_accuracy(message: str) -> None:
     if (messages := _collected.get(None)) is not None:
         messages.append(message)
         return
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 

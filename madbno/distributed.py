@@ -12,11 +12,12 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._errors import AccuracyWarning, collected_warnings, warn_accuracy
+from madbno._threads import blas_threads
+from madbno.api._domain import Domain, region_of
+from madbno.api._learn import learn
+from madbno.api._operator import Operator
+from madbno.api._plan import Plan, map_of
 from madbno.equations._equation import Equation, as_equation
-from madbno.geometry._domain import Domain, as_domain
-from madbno.solve._learn import learn
-from madbno.solve._operator import Operator
-from madbno.solve._plan import Plan
 
 __all__ = ["apply", "sweep"]
 
@@ -42,17 +43,19 @@ def apply(plan: Plan, data: Any, source: Any = None) -> Any:
         import dask.array as da
     except ImportError as cause:
         raise ImportError(f"this needs Dask ({cause}); install madbno's extra [dask]") from None
-    if not isinstance(plan, Plan):
-        raise TypeError(f"plan must be what Operator.plan returns, not {plan!r}")
+    checked_map = map_of(plan)
+    spec = checked_map.spec
+    counts = [len(checked_map.conditions.boundary)]
+    if source is not None:
+        with blas_threads():
+            counts.append(len(checked_map.volume.nodes))
     arrays = [da.asarray(array) for array in (data, source) if array is not None]
-    for name, array, count in zip(
-        ("data", "source"), arrays, plan._inputs(source is not None), strict=False
-    ):
+    for name, array, count in zip(("data", "source"), arrays, counts, strict=False):
         if array.shape[-1:] != (count,):
             raise ValueError(f"{name} has shape {array.shape}, but must have shape (..., {count})")
     batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-    dtype, width = np.result_type(plan._dtype, *arrays), 1 + plan._dim * plan._gradient
-    row = dtype.itemsize * max(plan._count * width, sum(array.shape[-1] for array in arrays))
+    dtype, width = np.result_type(checked_map.conditions.problem.dtype, *arrays), spec.width
+    row = dtype.itemsize * max(spec.count * width, sum(array.shape[-1] for array in arrays))
     most = max(dask.utils.parse_bytes(dask.config.get("array.chunk-size")) // row, 1)
     arrays = [da.broadcast_to(array, batch + array.shape[-1:]) for array in arrays]
     chunks = []
@@ -75,13 +78,13 @@ def apply(plan: Plan, data: Any, source: Any = None) -> Any:
         shared,
         None,
         *inputs,
-        new_axes={-3: plan._count, -4: width},
+        new_axes={-3: spec.count, -4: width},
         concatenate=True,
         meta=np.empty((0,) * (len(batch) + 2), dtype),
         name=f"apply-{uuid.uuid4().hex}",
     )
-    u = both[..., 0].reshape(batch + plan._shape)
-    return (u, both[..., 1:].reshape((*batch, *plan._shape, plan._dim))) if plan._gradient else u
+    u = both[..., 0].reshape(batch + spec.shape)
+    return (u, both[..., 1:].reshape((*batch, *spec.shape, spec.dim))) if spec.gradient else u
 
 
 def sweep(
@@ -117,7 +120,9 @@ def sweep(
     first = [
         as_equation(e) for e in (equations if isinstance(equations, Iterable) else [equations])
     ]
-    second = [as_domain(d) for d in (domains if isinstance(domains, Iterable) else [domains])]
+    second = list(domains) if isinstance(domains, Iterable) else [domains]
+    for domain in second:
+        region_of(domain)  # For its error, if this is no domain.
     if len(first) != len(second) and 1 not in (len(first), len(second)):
         raise ValueError(f"there are {len(first)} equations for {len(second)} domains")
     count = len(second) if len(first) == 1 else len(first)
@@ -158,10 +163,11 @@ def _block(plan: Plan, data: Array, source: Array | None = None) -> Array:
         found = plan(data, source)
     for message in messages:
         _forward(message)
-    shape = (*data.shape[:-1], plan._count)
+    spec = map_of(plan).spec
+    shape = (*data.shape[:-1], spec.count)
     if isinstance(found, tuple):
         return np.concatenate(
-            [found[0].reshape(*shape, 1), found[1].reshape(*shape, plan._dim)], axis=-1
+            [found[0].reshape(*shape, 1), found[1].reshape(*shape, spec.dim)], axis=-1
         )
     return found.reshape(*shape, 1)
 

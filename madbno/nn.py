@@ -13,10 +13,10 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._threads import blas_threads
 from madbno._torch import load_torch
+from madbno.api._operator import Operator, engine_of
+from madbno.api._plan import Plan, map_of
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._program import Program
-from madbno.solve._operator import Operator
-from madbno.solve._plan import Plan
 
 load_torch()  # For its message, if torch is missing.
 import torch  # noqa: E402
@@ -54,12 +54,11 @@ class Field(torch.nn.Module):
 
     def __init__(self, plan: Plan, check: bool = False) -> None:
         super().__init__()
-        if not isinstance(plan, Plan):
-            raise TypeError(f"plan must be what Operator.plan returns, not {plan!r}")
+        self._map = map_of(plan)
         self._plan, self._check = plan, check
-        self._plain = _Linear(plan._linear_map(False))
+        self._plain = _Linear(self._of_plan(with_source=False))
         self._with_source: _Linear | None = None
-        self.register_buffer("_outside", _as_buffer(~plan._inside), persistent=False)
+        self.register_buffer("_outside", _as_buffer(~self._map.inside), persistent=False)
 
     def forward(
         self, data: torch.Tensor, source: torch.Tensor | None = None
@@ -70,7 +69,7 @@ class Field(torch.nn.Module):
         if source is not None:
             if self._with_source is None:
                 with torch.inference_mode(False):
-                    self._with_source = _Linear(self._plan._linear_map(True)).to(
+                    self._with_source = _Linear(self._of_plan(with_source=True)).to(
                         like.device, like.dtype
                     )
             linear = self._with_source
@@ -85,11 +84,11 @@ class Field(torch.nn.Module):
             x = torch.cat([a.expand(*batch, -1) for a in (x, f)], dim=-1)
         if self._check:
             self._plan(_as_array(data), None if source is None else _as_array(source))
-        shape = (*x.shape[:-1], *self._plan._shape)
-        count, dim = len(self._outside), self._plan._dim
+        shape = (*x.shape[:-1], *self._map.spec.shape)
+        count, dim = len(self._outside), self._map.spec.dim
         values = linear(x)
         u = values[:, :count].masked_fill(self._outside, math.nan).reshape(shape)
-        if not self._plan._gradient:
+        if not self._map.spec.gradient:
             return u
         gradient = values[:, count:].reshape(len(values), count, dim)
         return u, gradient.masked_fill(self._outside[:, None], math.nan).reshape(*shape, dim)
@@ -97,6 +96,10 @@ class Field(torch.nn.Module):
     def extra_repr(self) -> str:
         """The plan."""
         return repr(self._plan)
+
+    def _of_plan(self, with_source: bool) -> LinearMap:
+        with blas_threads():
+            return self._map.linear_map(with_source)
 
 
 class BoundaryMap(torch.nn.Module):
@@ -109,8 +112,7 @@ class BoundaryMap(torch.nn.Module):
 
     def __init__(self, op: Operator, check: bool = False) -> None:
         super().__init__()
-        if not isinstance(op, Operator):
-            raise TypeError(f"op must be what learn returns, not {op!r}")
+        engine_of(op)  # For its error, if this is no operator.
         self._op, self._check = op, check
         self.register_buffer("matrix", _as_buffer(op.matrix.copy()), persistent=False)
 

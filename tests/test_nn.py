@@ -107,7 +107,7 @@ def test_a_field_keeps_the_plans_compression():
 
 
 def test_a_plan_that_sums_its_last_skeleton_becomes_a_matrix(monkeypatch):
-    monkeypatch.setattr("madbno.solve._skeleton.available_bytes", lambda: 0)
+    monkeypatch.setattr("madbno.engines.mfs._compression.available_bytes", lambda: 0)
     op = operator("disk", 2, tol=1e-4)
     plan, data = op.plan(cover(op, 8)), wave(2)(op.boundary.nodes)
     close(mb.nn.Field(plan)(torch.tensor(data)), plan(data), 1e-6)

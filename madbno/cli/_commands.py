@@ -12,18 +12,20 @@ import numpy as np
 from madbno._arrays import Array, as_targets
 from madbno._errors import place
 from madbno._threads import get_num_threads
+from madbno.api._domain import Domain, region_of
+from madbno.api._learn import learn as learn_operator
+from madbno.api._load import load
+from madbno.api._operator import Operator, engine_of
+from madbno.api._shapes import read
 from madbno.cli import _output
 from madbno.cli._arguments import OUTPUTS
 from madbno.cli._expressions import formula
 from madbno.equations._helmholtz import Helmholtz
 from madbno.equations._laplace import Laplace
 from madbno.equations._yukawa import Yukawa
-from madbno.geometry._domain import Domain, listed
+from madbno.geometry._region import listed
 from madbno.io import _plotting
-from madbno.io._read import SUFFIXES, read
-from madbno.solve._learn import learn as learn_operator
-from madbno.solve._load import load
-from madbno.solve._operator import Operator
+from madbno.io._read import SUFFIXES
 from madbno.summation._tree import instruction_level
 
 # These describe a problem, which a saved operator has fixed.
@@ -45,16 +47,17 @@ def info(args: Namespace) -> None:
         _back_ends()
         return
     domain, op = _opened(args)
-    lo, hi = domain._center + np.outer([-0.5, 0.5], domain._extent)
+    lo, hi = region_of(domain).frame.corners
     print(f"dimension: {domain.dim}")
     print(f"{('area', 'volume')[domain.dim - 2]}: {domain.measure:.12g}")
     print(f"bounds: {place(lo)} to {place(hi)}")
     print(f"parts: {', '.join(domain.parts)}")
     if op is not None:
         print(op)
+        problem = engine_of(op).conditions.problem
         for part in domain.parts:
-            piece = domain._pieces_of([part]).argmax()
-            is_flux, alpha = op._system.problem.is_neumann[piece], op._system.problem.alpha[piece]
+            piece = region_of(domain).pieces_of([part]).argmax()
+            is_flux, alpha = problem.is_neumann[piece], problem.alpha[piece]
             kind = f"Robin, alpha = {alpha:g}" if alpha else "Neumann" if is_flux else "Dirichlet"
             print(f"{part}: {kind}, {op.boundary.mask(part).sum()} nodes")
 
@@ -172,7 +175,7 @@ def _data(texts: list[str], domain: Domain) -> Any:
             raise ValueError(f"--data is given twice for {repr(part) if part else 'all the parts'}")
         data[part] = _value(value, domain)
     rest = data.pop("", None)
-    missing = domain._uncovered(data)
+    missing = region_of(domain).uncovered(data)
     if missing and rest is None:
         raise ValueError(
             f"no --data for {listed(missing)}; give PART=VALUE, or one VALUE for all the rest"
@@ -190,9 +193,9 @@ def _plane(text: str, domain: Domain) -> tuple[str, float]:
     name, has_level, rest = text.partition("=")
     if name not in ("x", "y", "z"):
         raise ValueError(f"--plane takes x, y or z, or a level such as z=0.5, and not {text!r}")
-    lo, hi = domain._window[:, "xyz".index(name)]
+    lo, hi = region_of(domain).window[:, "xyz".index(name)]
     level = formula(rest, 0) if has_level else float(lo + hi) / 2
-    if not isinstance(level, float) or not (domain._is_exterior or lo <= level <= hi):
+    if not isinstance(level, float) or not (region_of(domain).is_exterior or lo <= level <= hi):
         raise ValueError(f"the plane {text} misses the domain, whose {name} is in [{lo:g}, {hi:g}]")
     return name, level
 

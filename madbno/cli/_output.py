@@ -7,9 +7,9 @@ import numpy as np
 from madbno._arrays import Array, named_fields
 from madbno._files import replacing
 from madbno._memory import require_memory
-from madbno.geometry._domain import Domain
+from madbno.api._domain import Domain, region_of
+from madbno.api._solution import Solution
 from madbno.io import _plotting
-from madbno.solve._solution import Solution
 
 
 def grid(domain: Domain, count: int | None) -> Array:
@@ -19,7 +19,7 @@ def grid(domain: Domain, count: int | None) -> Array:
     if count < 2:
         raise ValueError(f"--grid must be at least 2, not {count}")
     require_memory(100.0 * count**domain.dim, "the grid", "Use a smaller --grid.")
-    ticks = (np.linspace(lo, hi, count) for lo, hi in domain._window.T)
+    ticks = (np.linspace(lo, hi, count) for lo, hi in region_of(domain).window.T)
     return np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
 
 

@@ -6,44 +6,44 @@ import numpy as np
 import shapely
 
 from madbno._arrays import Array
-from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._2d._polyline import polyline
-from madbno.geometry._3d._domain import Region3D
+from madbno.geometry._2d._region import Region2D
+from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._shapes import box
 from madbno.geometry._3d._tetrahedra import filled
 from madbno.geometry._delaunay import triangles_in
-from madbno.geometry._domain import Domain
+from madbno.geometry._region import Region
 
 # About how many points it has.
 _POINTS = 10_000
 
 
-def cells_of(domain: Domain) -> tuple[Array, Array]:
+def cells_of(domain: Region) -> tuple[Array, Array]:
     """Points of the domain, and triangles or tetrahedra of them."""
-    spacing = (min(domain.measure, np.ptp(domain._window, axis=0).prod()) / _POINTS) ** (
+    spacing = (min(domain.measure, np.ptp(domain.window, axis=0).prod()) / _POINTS) ** (
         1 / domain.dim
     )
     if isinstance(domain, Region2D):
         return _triangles(domain, spacing)
     assert isinstance(domain, Region3D)
-    solid: Domain = domain
-    if domain._is_exterior:
-        balls = [ball._replace(sign=1) for ball in domain._balls]
-        solid = box(*domain._window) - Region3D(
-            domain._facets.reversed(), balls, domain._labels, False
+    solid: Region = domain
+    if domain.is_exterior:
+        balls = [ball._replace(sign=1) for ball in domain.balls]
+        solid = box(*domain.window) - Region3D(
+            domain.facets.reversed(), balls, domain.labels, False
         )
     assert isinstance(solid, Region3D)
-    corners = filled(solid, 1.2 * spacing * solid._per_unit, math.inf).cells
+    corners = filled(solid, 1.2 * spacing * solid.frame.scale, math.inf).cells
     x, cells = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
-    return solid._out_of_frame(x), cells.reshape(-1, 4)
+    return solid.frame.to_world(x), cells.reshape(-1, 4)
 
 
 def _triangles(domain: Region2D, spacing: float) -> tuple[Array, Array]:
-    line = polyline(domain._outline, domain._center, 0.02)
+    line = polyline(domain.outline, domain.frame.center, 0.02)
     rings = list(shapely.linearrings(line.starts, indices=line.loop))
-    if domain._is_exterior:
-        rings.insert(0, shapely.box(*(domain._window - domain._center).ravel()).exterior)
+    if domain.is_exterior:
+        rings.insert(0, shapely.box(*(domain.window - domain.frame.center).ravel()).exterior)
     x, cells = triangles_in(shapely.Polygon(rings[0], rings[1:]), spacing)
-    beyond = ~domain._holds(x)
-    x[beyond] = domain._locator.nearest(x[beyond])
-    return x + domain._center, cells
+    beyond = ~domain.holds(x)
+    x[beyond] = domain.locator.nearest(x[beyond])
+    return x + domain.frame.center, cells

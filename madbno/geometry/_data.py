@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_numbers
 from madbno._errors import place
-from madbno.geometry._boundary import Boundary
-from madbno.geometry._domain import listed
+from madbno.geometry._boundary import BoundaryMesh
+from madbno.geometry._region import listed
 
 Function: TypeAlias = Callable[[Array], ArrayLike]
 Data: TypeAlias = ArrayLike | Function | Mapping[str, ArrayLike | Function]
@@ -40,21 +40,21 @@ class BoundaryData:
                 values[:, chosen] = found.reshape(len(values), chosen.sum())
 
 
-def read_data(boundary: Boundary, data: Data, name: str = "data") -> BoundaryData:
+def read_data(boundary: BoundaryMesh, data: Data, name: str = "data") -> BoundaryData:
     """A number, a function of points, an array at the nodes, or a dict of these by part."""
-    domain, n = boundary._domain, len(boundary)
+    domain, n = boundary.domain, len(boundary)
     entries: list[tuple[str, Array, ArrayLike | Function]]
     if isinstance(data, Mapping):
-        entries = [(f"{name}[{part!r}]", domain._pieces_of([part]), data[part]) for part in data]
-        if missing := domain._uncovered(data):
+        entries = [(f"{name}[{part!r}]", domain.pieces_of([part]), data[part]) for part in data]
+        if missing := domain.uncovered(data):
             raise ValueError(
                 f"{name} has no value for {listed(missing)}; "
                 f"it needs one for each of the parts {listed(domain.parts)}"
             )
     else:
-        entries = [(name, np.ones(len(domain._piece_parts), bool), data)]
+        entries = [(name, np.ones(len(domain.piece_parts), bool), data)]
 
-    masks = [pieces[boundary._piece] for _, pieces, _ in entries]
+    masks = [pieces[boundary.piece] for _, pieces, _ in entries]
     blocks = [
         _at_nodes(boundary, mask, value, label)
         for mask, (label, _, value) in zip(masks, entries, strict=True)
@@ -73,7 +73,7 @@ def read_data(boundary: Boundary, data: Data, name: str = "data") -> BoundaryDat
             if (twice := is_set[mask]).any() and (
                 values[..., mask & is_set] != block[..., twice]
             ).any():
-                where = place(boundary._nodes[mask & is_set][0])
+                where = place(boundary.nodes[mask & is_set][0])
                 raise ValueError(
                     f"{label} differs from another part's, and they overlap at {where}"
                 )
@@ -82,9 +82,9 @@ def read_data(boundary: Boundary, data: Data, name: str = "data") -> BoundaryDat
     return BoundaryData(values.reshape(math.prod(batch), n), batch, functions)
 
 
-def _at_nodes(boundary: Boundary, mask: Array, value: ArrayLike | Function, name: str) -> Array:
+def _at_nodes(boundary: BoundaryMesh, mask: Array, value: ArrayLike | Function, name: str) -> Array:
     """One entry's values, (..., nodes in the mask)."""
-    nodes, n = boundary._nodes[mask], len(boundary)
+    nodes, n = boundary.nodes[mask], len(boundary)
     if callable(value):
         return call(value, nodes, name)
     array = as_numbers(value, name)

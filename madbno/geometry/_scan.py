@@ -8,7 +8,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._errors import warn_accuracy
-from madbno.geometry._boundary import Boundary, ScanPoints
+from madbno.geometry._boundary import BoundaryMesh, ScanPoints
 from madbno.geometry._data import BoundaryData
 
 # A function that seems to be zero is searched for features this many times narrower, by dimension.
@@ -22,7 +22,7 @@ class Missed(NamedTuple):
     mean: Array
 
 
-def scanned(boundary: Boundary, data: BoundaryData) -> Missed:
+def scanned(boundary: BoundaryMesh, data: BoundaryData) -> Missed:
     """What the values at the nodes miss of the functions behind them."""
     missed = Missed(np.zeros(data.values.shape), np.zeros_like(data.values))
     for group, differences in _differences(boundary, data):
@@ -35,9 +35,9 @@ def scanned(boundary: Boundary, data: BoundaryData) -> Missed:
     return missed
 
 
-def worst_point(boundary: Boundary, data: BoundaryData, row: int, node: int) -> Array:
+def worst_point(boundary: BoundaryMesh, data: BoundaryData, row: int, node: int) -> Array:
     """The point of a node's patch at which one row of the functions is missed most."""
-    largest, point = 0.0, boundary._nodes[node]
+    largest, point = 0.0, boundary.nodes[node]
     for group, differences in _differences(boundary, data):
         owners = np.repeat(group.nodes, np.diff(group.starts, append=len(group.points)))
         off = np.abs(differences[row]) * (owners == node)
@@ -46,30 +46,30 @@ def worst_point(boundary: Boundary, data: BoundaryData, row: int, node: int) -> 
     return point
 
 
-def resolved(boundary: Boundary, data: BoundaryData, batch: tuple[int, ...]) -> Array:
+def resolved(boundary: BoundaryMesh, data: BoundaryData, batch: tuple[int, ...]) -> Array:
     """A density as (b, n); warns if it is a function that the nodes do not resolve."""
     if data.functions:
         missed = scanned(boundary, data).peak.max(axis=1)
-        if (missed > boundary._tol * np.abs(data.values).max(axis=1)).any():
+        if (missed > boundary.tol * np.abs(data.values).max(axis=1)).any():
             warn_accuracy(
                 f"the boundary's nodes do not resolve {data.functions[0][0]} to its tol = "
-                f"{boundary._tol:g}. If it is smooth, learn with resolution= its shortest "
+                f"{boundary.tol:g}. If it is smooth, learn with resolution= its shortest "
                 "wavelength; if it has a jump or a kink, start a new part there"
             )
     values = data.values.reshape(*data.batch, len(boundary))
     return np.broadcast_to(values, (*batch, len(boundary))).reshape(math.prod(batch), len(boundary))
 
 
-def _differences(boundary: Boundary, data: BoundaryData) -> Iterator[tuple[ScanPoints, Array]]:
+def _differences(boundary: BoundaryMesh, data: BoundaryData) -> Iterator[tuple[ScanPoints, Array]]:
     """The functions less their interpolants, (b, m), at one group of points after another."""
-    domain = boundary._domain
+    domain = boundary.domain
     pieces = [own for _, own, _ in data.functions]
-    is_zero = np.array([not data.values[:, own[boundary._piece]].any() for own in pieces])
+    is_zero = np.array([not data.values[:, own[boundary.piece]].any() for own in pieces])
     for closer in (1, _CLOSER[domain.dim]):
         if not pieces or not len(data.values):
             return
         wanted = np.append(np.any(pieces, axis=0), False)
-        for group in boundary._scan_points(domain._narrowest / closer):
+        for group in boundary.scan_points(domain.frame.narrowest / closer):
             if (on := wanted[group.piece]).any():
                 fitted = group.interpolated(data.values)
                 differences = fitted.copy()

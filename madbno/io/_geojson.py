@@ -6,11 +6,11 @@ from typing import Any
 
 from madbno._errors import GeometryError
 from madbno.geometry._2d._shapes import polygon
-from madbno.geometry._domain import Domain
+from madbno.geometry._region import Region
 from madbno.io._text import MOST_VERTICES, decoded, require_at_most
 
 
-def read_geojson(data: bytes, smooth: bool) -> Domain:
+def read_geojson(data: bytes, smooth: bool) -> Region:
     """Longitude and latitude are taken as x and y, and any height is dropped."""
     try:
         polygons = list(_polygons(json.loads(decoded(data))))

@@ -19,8 +19,8 @@ from madbno.geometry._2d._edge import Edge, chebyshev_rule, curved_edge, segment
 from madbno.geometry._2d._loops import bounded_by
 from madbno.geometry._3d._polygons import triangles_of
 from madbno.geometry._3d._shapes import surface
-from madbno.geometry._domain import Domain, label_of
 from madbno.geometry._gmsh import missing_gmsh
+from madbno.geometry._region import Region, label_of
 from madbno.io._text import MOST_TRIANGLES, MOST_VERTICES, contents, decoded, require_at_most
 
 MOST_SECONDS = 120
@@ -38,7 +38,7 @@ _MAIN = ".madbno.geo"
 _log = logging.getLogger("madbno")
 
 
-def read_msh(data: bytes, smooth: bool, folder: Path) -> Domain:
+def read_msh(data: bytes, smooth: bool, folder: Path) -> Region:
     """Anything without the header is refused, since gmsh would run it as a script."""
     if not re.match(rb"\$MeshFormat\s+[\d.]+ 1 ", data):
         data = "\n".join(filter(None, map(str.strip, decoded(data).split("\n")))).encode() + b"\n"
@@ -57,7 +57,7 @@ def read_msh(data: bytes, smooth: bool, folder: Path) -> Domain:
         return _domain(_checked(_run(copy), copy, copy.parent), smooth)
 
 
-def read_geo(data: bytes, smooth: bool, folder: Path) -> Domain:
+def read_geo(data: bytes, smooth: bool, folder: Path) -> Region:
     """In 2D its curves are kept exactly. In 3D gmsh meshes its surfaces.
 
     gmsh runs a copy, so that what the script saves stays in a scratch folder. That folder mirrors
@@ -148,7 +148,7 @@ def _checked(found: dict[str, Any], file: Path, scratch: Path) -> dict[str, Any]
     return found
 
 
-def _domain(found: dict[str, Any], smooth: bool) -> Domain:
+def _domain(found: dict[str, Any], smooth: bool) -> Region:
     if "curves" in found:
         return _flat([_curve(np.array(x)[..., :2], names) for x, names in found["curves"]], smooth)
     vertices = as_points(found["vertices"], "its nodes", (3,), GeometryError)
@@ -161,7 +161,7 @@ def _domain(found: dict[str, Any], smooth: bool) -> Domain:
     return surface(vertices, triangles, [label_of(polygons[i][1]) for i in owners])
 
 
-def _flat(edges: list[Edge], smooth: bool) -> Domain:
+def _flat(edges: list[Edge], smooth: bool) -> Region:
     """The user may have meant a sheet in 3D, for which a message about an outline is a riddle."""
     taken = "the geometry is flat, at one z, so it was taken as 2D"
     _log.info(taken)

@@ -11,7 +11,7 @@ import numpy as np
 from madbno._arrays import Array, norms
 from madbno._errors import GeometryError
 from madbno.geometry._2d._shapes import polygon
-from madbno.geometry._domain import DEFAULT_PART, Domain
+from madbno.geometry._region import DEFAULT_PART, Region
 from madbno.io._text import MOST_VERTICES, decoded, require_at_most
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
@@ -30,7 +30,7 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_points(data: bytes, smooth: bool) -> Domain:
+def read_points(data: bytes, smooth: bool) -> Region:
     """The polygon through the points."""
     text = unicodedata.normalize("NFC", decoded(data)).replace("\u2212", "-")
     require_at_most(text.count("\n") // 3, MOST_VERTICES, "points or more")

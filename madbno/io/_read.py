@@ -1,10 +1,10 @@
-"""The public way to read a geometry file."""
+"""The choice of a reader for a geometry file."""
 
 import os
 from pathlib import Path
 
 from madbno._errors import GeometryError
-from madbno.geometry._domain import Domain
+from madbno.geometry._region import Region
 from madbno.io._geojson import read_geojson
 from madbno.io._gmsh_files import read_geo, read_msh
 from madbno.io._point_lists import read_points
@@ -24,23 +24,8 @@ _GMSH = {".geo": read_geo, ".msh": read_msh}
 SUFFIXES = tuple(sorted({*_OUTLINES, *_SURFACES, *_GMSH}))
 
 
-def read(path: str | os.PathLike[str], smooth: bool = False) -> Domain:
-    """The domain that a file describes. Nothing is written beside it.
-
-    Parameters
-    ----------
-    path
-        A gmsh mesh (.msh) or script (.geo), whose physical groups become parts; a closed surface
-        (.stl, .obj, .ply, .off); a list of points or an airfoil (.csv, .tsv, .dat, .txt); or a
-        GeoJSON polygon (.geojson, .json). **A .geo file is a program**: read only one you trust.
-    smooth
-        In 2D, lay splines through the vertices of straight edges, as `polygon` does.
-
-    Raises
-    ------
-    GeometryError
-        If the file is damaged, too large, or bounds no domain. The message says where.
-    """
+def read(path: str | os.PathLike[str], smooth: bool = False) -> Region:
+    """The region that a file describes, by the reader for its suffix."""
     file = Path(path)
     suffix = file.suffix.lower()
     try:

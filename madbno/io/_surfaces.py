@@ -15,12 +15,12 @@ from madbno._arrays import as_points
 from madbno._errors import GeometryError
 from madbno.geometry._3d._polygons import triangles_of
 from madbno.geometry._3d._shapes import surface
-from madbno.geometry._domain import Domain, as_indices
+from madbno.geometry._region import Region, as_indices
 from madbno.io._ply import polygons_of_ply
 from madbno.io._text import MOST_TRIANGLES, decoded, encoding_of, floats, require_at_most
 
 
-def read_stl(data: bytes) -> Domain:
+def read_stl(data: bytes) -> Region:
     """Its length tells a binary file, whose header may well begin with "solid"."""
     from trimesh.exchange import stl
 
@@ -47,7 +47,7 @@ def read_stl(data: bytes) -> Domain:
     return surface(vertices, np.arange(len(vertices)).reshape(-1, 3))
 
 
-def read_obj(data: bytes) -> Domain:
+def read_obj(data: bytes) -> Region:
     """Only its vertices and faces count."""
     vertices, faces = list[list[str]](), list[list[int]]()
     # A backslash carries a line on, unless it ends a comment, or a path before a vertex or a face.
@@ -66,7 +66,7 @@ def read_obj(data: bytes) -> Domain:
     return _of_polygons(floats([word for row in vertices for word in row]), faces)
 
 
-def read_off(data: bytes) -> Domain:
+def read_off(data: bytes) -> Region:
     """The text form, with or without colours and normals."""
     lines = [
         (i, line.partition("#")[0].split()) for i, line in enumerate(decoded(data).split("\n"), 1)
@@ -91,12 +91,12 @@ def read_off(data: bytes) -> Domain:
     return _of_polygons(floats([word for _, words in lines[:points] for word in words[:3]]), faces)
 
 
-def read_ply(data: bytes) -> Domain:
+def read_ply(data: bytes) -> Region:
     """Text or binary."""
     return _of_polygons(*polygons_of_ply(data))
 
 
-def _of_polygons(vertices: ArrayLike, faces: Sequence[list[int]]) -> Domain:
+def _of_polygons(vertices: ArrayLike, faces: Sequence[list[int]]) -> Region:
     require_at_most(sum(len(face) - 2 for face in faces), MOST_TRIANGLES, "triangles")
     if not faces:
         raise GeometryError("the file has no faces")

@@ -17,6 +17,7 @@ from madbno._memory import require_memory
 from madbno.linalg._program import Program
 
 Index: TypeAlias = slice | Array
+ALL = slice(None)
 
 # The unit vectors that are mapped at once to find a matrix.
 _UNIT_VECTORS = 128
@@ -137,7 +138,7 @@ class SparseMatrix(LinearMap):
 class Select(LinearMap):
     """x → x[index], for x of a given length. No entry is chosen twice."""
 
-    def __init__(self, length: int, index: Index = slice(None)) -> None:
+    def __init__(self, length: int, index: Index = ALL) -> None:
         self._index = np.arange(length)[index]
         self.shape = (length, len(self._index))
         self.dtype = np.dtype(float)

@@ -8,13 +8,13 @@ from numpy.polynomial import polynomial
 
 from madbno._arrays import Array, dots
 from madbno.equations._equation import Kernel
-from madbno.geometry._boundary import Boundary
-from madbno.geometry._domain import Domain
+from madbno.geometry._boundary import BoundaryMesh
+from madbno.geometry._region import Region
 
 
-def unit_solution(kernel: Kernel, domain: Domain, centered: Array) -> tuple[Array, Array]:
+def unit_solution(kernel: Kernel, domain: Region, centered: Array) -> tuple[Array, Array]:
     """A φ with Lφ = 1 that is no larger than need be, and ∇φ, at points about the centre."""
-    shift, size = kernel.shift, domain._size
+    shift, size = kernel.shift, domain.frame.size
     if abs(shift) * size**2 > 4:
         return np.full(centered.shape[:-1], 1 / shift), np.zeros_like(centered)
     power = 2.0 * np.arange(1, 18)
@@ -24,8 +24,8 @@ def unit_solution(kernel: Kernel, domain: Domain, centered: Array) -> tuple[Arra
     return size**2 * polynomial.polyval(r2, series), slope[..., None] * centered
 
 
-def by_greens_identity(kernel: Kernel, boundary: Boundary, u: Array, flux: Array) -> Array:
+def by_greens_identity(kernel: Kernel, boundary: BoundaryMesh, u: Array, flux: Array) -> Array:
     """∫ u − ∫ φ Lu, from values and fluxes at the nodes."""
-    domain = boundary._domain
-    phi, gradient = unit_solution(kernel, domain, boundary._points.relative_to(domain._center))
-    return (u * dots(gradient, boundary._normals) - phi * flux) @ boundary._weights
+    domain = boundary.domain
+    phi, gradient = unit_solution(kernel, domain, boundary.points.relative_to(domain.frame.center))
+    return (u * dots(gradient, boundary.normals) - phi * flux) @ boundary.weights

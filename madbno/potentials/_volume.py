@@ -4,7 +4,7 @@ A *component* is 0 for the potential, and 1 to d for its derivatives in the doma
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -14,9 +14,9 @@ from scipy import sparse
 from madbno._arrays import Array, as_numbers
 from madbno._errors import place
 from madbno.equations._equation import Kernel
-from madbno.geometry._boundary import Boundary
+from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._data import Function, call, require_finite
-from madbno.geometry._domain import Domain
+from madbno.geometry._region import Region
 
 SourceLike: TypeAlias = ArrayLike | Function
 
@@ -44,7 +44,7 @@ class Volume(ABC):
     particular solution will do, a potential may be off by a solution of L u = 0.
     """
 
-    domain: Domain
+    domain: Region
     kernel: Kernel  # In the frame.
     tol: float
     frequency: float  # That the nodes resolve.
@@ -110,14 +110,27 @@ class Source(ABC):
         """About the largest potential of each."""
 
     @abstractmethod
-    def moment(self, kernel: Kernel, boundary: Boundary) -> Array:
+    def moment(self, kernel: Kernel, boundary: BoundaryMesh) -> Array:
         """∫ φ f for each, with the φ of `unit_solution`."""
 
-    def slivers(self, boundary: Boundary) -> Slivers | None:
+    def only(self, row: int) -> "Source":
+        """One source of the batch."""
+        rows = slice(row, row + 1)
+        peak = None if self.peak is None else self.peak[rows]
+        return replace(
+            self,
+            batch=(),
+            modes=self.modes[rows],
+            error=self.error[rows],
+            spread=self.spread[rows],
+            peak=peak,
+        )
+
+    def slivers(self, boundary: BoundaryMesh) -> Slivers | None:
         """Those of its mesh, unless its `error` counts them."""
         return None
 
-    def flux_ripples(self, boundary: Boundary, weights: Array) -> Array | float:
+    def flux_ripples(self, boundary: BoundaryMesh, weights: Array) -> Array | float:
         """Σ weights × the fit's error in ∂w/∂n at the nodes, unless `error` has it."""
         return 0.0
 
@@ -128,7 +141,7 @@ class Source(ABC):
     def shortfall(self, row: int) -> str:
         """A sentence on why a source is not resolved, and the cures."""
         domain = self.volume.domain
-        where = place(domain._out_of_frame(self._worst(row)))
+        where = place(domain.frame.to_world(self._worst(row)))
         if self.is_function:
             own = ", or put the jump on the sides of a mesh of your own (triangulated)"
             return (

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from madbno._arrays import is_on_device
+from madbno._arrays import EPS, Array, is_on_device
 from madbno.equations._equation import Kernel
 from madbno.summation._tree import FINEST_TOL
 
@@ -86,3 +86,16 @@ def tree_seconds(kernel: Kernel, n: int, m: int, count: int, tol: float) -> floa
     # Where one side has few points, the other's meet few neighbours and few translations.
     points = 0.3 * (n + m) + 1.4 * math.sqrt(n * m)
     return setup * growth**2 + point * growth * points * (0.15 + 0.85 * count)
+
+
+def check_phase(kernel: Kernel, y: Array, x: Array) -> None:
+    """Refuse points so many wavelengths apart that their coordinates do not fix the phase."""
+    k = kernel.wavenumber
+    if k and len(x) and len(y) and k * EPS * (max(x.max(), y.max()) - min(x.min(), y.min())) > 0.1:
+        reach = max(
+            max(a.max() - b.min(), b.max() - a.min()) for a, b in zip(x.T, y.T, strict=True)
+        )
+        if k * reach * EPS > 0.1:
+            raise ValueError(
+                f"k × distance is {k * reach:.0e}; float64 holds no digit of such a phase"
+            )

@@ -27,27 +27,27 @@ class Points:
 
     def moved(self, shift: Array) -> "Points":
         """The points plus a shift."""
-        return Points(self.anchors, self._offsets() + shift)
+        return Points(self.anchors, self.shifts() + shift)
 
     def scaled(self, power_of_two: float) -> "Points":
         """The points times a factor that rounds nothing."""
-        return Points(self.anchors * power_of_two, self._offsets() * power_of_two)
+        return Points(self.anchors * power_of_two, self.shifts() * power_of_two)
 
     def relative_to(self, origin: Array) -> Array:
         """Plain coordinates, rounded only after the origin is taken off."""
-        return (self.anchors - origin) + self._offsets()
+        return (self.anchors - origin) + self.shifts()
 
     def rounded(self) -> Array:
         """Plain coordinates."""
-        return self.anchors + self._offsets()
+        return self.anchors + self.shifts()
 
     def from_anchors(self) -> Array:
         """How far each point is from its anchor."""
-        return norms(self._offsets())
+        return norms(self.shifts())
 
     def rows(self, split: bool) -> Array:
         """The layout that kernels read: a row for each coordinate, the offsets' last."""
-        columns = np.hstack([self.anchors, self._offsets()]) if split else self.anchors
+        columns = np.hstack([self.anchors, self.shifts()]) if split else self.anchors
         return np.array(columns.T, order="C")
 
     @staticmethod
@@ -55,8 +55,9 @@ class Points:
         """One group after another."""
         return Points(
             np.vstack([group.anchors for group in groups]),
-            np.vstack([group._offsets() for group in groups]),
+            np.vstack([group.shifts() for group in groups]),
         )
 
-    def _offsets(self) -> Array:
+    def shifts(self) -> Array:
+        """The offsets, or zeros if there are none."""
         return np.zeros_like(self.anchors) if self.offsets is None else self.offsets

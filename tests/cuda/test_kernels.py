@@ -21,6 +21,7 @@ from cases import (
 from numba import cuda
 
 import madbno as mb
+from madbno.api._domain import region_of
 from madbno.summation._cuda_compile import BLOCK, IS_SIMULATED
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not cuda.is_available(), reason="needs a GPU")]
@@ -114,7 +115,7 @@ def test_greens_formula_at_any_distance(shape, k, real):
     op, u = operator(shape, k, tol=1e-4 if real is np.float32 else 1e-8), wave(k)
     boundary, steps = op.boundary, np.array([[-0.4], [-1e-3], [-1e-11], [0], [1e-11], [2]])
     x = np.vstack(
-        [boundary.nodes[37] + steps * boundary.normals[37], op.domain._outline.starts[:1]]
+        [boundary.nodes[37] + steps * boundary.normals[37], region_of(op.domain).outline.starts[:1]]
     )
     factors = np.array([[1], [2], [3], [4], [5j]])
     sigma, mu = factors * u.dudn(boundary), cuda.to_device(-factors * u(boundary.nodes))
@@ -130,7 +131,10 @@ def test_a_constant_on_a_rectangle_at_the_worst_places(real):
     reduction = mb.VolumePotential(mb.Laplace(), domain, [0, 0], tol=tol)._volume.reduction
     z = reduction.arcs.at(np.array([np.polynomial.legendre.leggauss(reduction.order)[0][5], 1]))[3]
     x = np.vstack(
-        [domain._out_of_frame(np.column_stack([z.real, z.imag])), [[0, 0], [1, 0.31], [4, 1]]]
+        [
+            region_of(domain).frame.to_world(np.column_stack([z.real, z.imag])),
+            [[0, 0], [1, 0.31], [4, 1]],
+        ]
     )
     found = mb.volume_potential(mb.Laplace(), domain, 1, x, tol, backend="cuda", dtype=real)
     assert found.dtype == real

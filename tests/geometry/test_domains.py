@@ -10,12 +10,13 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
 import madbno as mb
+from madbno.api._domain import region_of
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 
 
 def corner_angles(domain):
-    found = domain._outline.angles()
+    found = region_of(domain).outline.angles()
     return np.sort(np.degrees(found[np.abs(found - np.pi) > 1e-4]))
 
 
@@ -53,7 +54,7 @@ def test_a_cubic_spline_as_a_curve_has_no_corners():
     t = np.linspace(0, 2 * np.pi, 24)
     spline = CubicSpline(t, circle(t % (2 * np.pi)) * [2, 1], bc_type="periodic")
     domain = mb.curve(spline)
-    assert len(domain._outline.edges) == 1
+    assert len(region_of(domain).outline.edges) == 1
     assert domain.measure == pytest.approx(shapely.Polygon(spline(angles(200_000))).area, rel=1e-8)
 
 
@@ -113,7 +114,7 @@ def test_smooth_polygons_keep_real_corners_and_straight_sides():
     assert half.measure == pytest.approx(np.pi / 2, rel=1e-7)
     assert mb.polygon(L_VERTICES, smooth=True).measure == pytest.approx(3)
     named = mb.polygon(circle(angles(40)), ["a"] * 7 + ["b"] * 20 + ["a"] * 13, smooth=True)
-    assert len(named._outline.edges) == 2
+    assert len(region_of(named).outline.edges) == 2
     assert len(corner_angles(named)) == 0
 
 
@@ -123,7 +124,9 @@ def test_airfoils(geometry_dir, name, area):
     assert mb.polygon(points).measure == pytest.approx(area, rel=1e-9)
     smooth = mb.polygon(points, smooth=True)
     assert smooth.measure == pytest.approx(area, rel=3e-3)
-    assert (smooth._outline.starts[:, 0] > 0.99).all()  # Corners only at the trailing edge.
+    assert (
+        region_of(smooth).outline.starts[:, 0] > 0.99
+    ).all()  # Corners only at the trailing edge.
 
 
 def test_domains_pickle_without_their_functions():
@@ -216,7 +219,7 @@ def test_straight_sides_beside_a_fillet_stay_straight(corners, on_arc, on_side):
     for direction in (1, -1):
         domain = mb.polygon(vertices[::direction], smooth=True)
         assert domain.measure == pytest.approx(area, abs=2e-2 / on_arc**3)
-        assert domain._extent == pytest.approx([3, 1], abs=1e-12)
+        assert region_of(domain).frame.extent == pytest.approx([3, 1], abs=1e-12)
 
 
 def test_a_chamfer_stays_one():
@@ -241,5 +244,5 @@ def test_a_spline_keeps_to_its_polygon_however_uneven_the_points(seed, count):
 def test_uneven_points_on_a_smooth_curve_make_no_corner():
     t = np.cumsum(np.tile([1, 4, 1, 1, 3, 4], 8))
     domain = mb.polygon(circle(t / t[-1] * 2 * np.pi) * [2, 1], smooth=True)
-    assert len(domain._outline.edges) == 1
+    assert len(region_of(domain).outline.edges) == 1
     assert domain.measure == pytest.approx(2 * np.pi, rel=1e-4)

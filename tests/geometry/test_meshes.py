@@ -7,6 +7,8 @@ import pytest
 from cases import error, grid, of_rectangle, run_python
 
 import madbno as mb
+from madbno.api._domain import region_of
+from madbno.geometry._2d._region import Region2D
 
 MESH = """
         import numpy as np
@@ -29,7 +31,7 @@ def test_a_source_may_jump_between_the_users_triangles_and_gmsh_is_not_needed(mo
     vertices, triangles = squares(4)
     ends = {"ends": [(5 * j + i, 5 * j + 5 + i) for j in range(4) for i in (0, 4)]}
     domain = mb.triangulated(vertices, triangles, ends)
-    assert (domain.parts, len(domain._outline.edges)) == (("boundary", "ends"), 4)
+    assert (domain.parts, len(region_of(domain).outline.edges)) == (("boundary", "ends"), 4)
     op, x = mb.learn(mb.Laplace(), domain), grid(n=21)
 
     def u(y):
@@ -45,7 +47,7 @@ def test_a_source_may_jump_between_the_users_triangles_and_gmsh_is_not_needed(mo
 def test_untidy_triangles_give_the_clean_domain():
     vertices, triangles = squares(5, without=[(1, 1), (3, 2), (3, 3)])
     clean = mb.triangulated(vertices, triangles)
-    assert (len(clean._loops), clean.measure) == (3, pytest.approx(22 / 25))
+    assert (len(region_of(clean).loops), clean.measure) == (3, pytest.approx(22 / 25))
     triangles[::2] = triangles[::2, ::-1]
     flat = np.vstack([triangles, [[0, 0, 1], [0, 1, 2]]])
     # Each triangle with vertices of its own, as a soup.
@@ -53,7 +55,9 @@ def test_untidy_triangles_give_the_clean_domain():
     x = grid(n=7)
     assert np.array_equal(soup.contains(x), clean.contains(x))
     found = [mb.volume_potential(mb.Laplace(), d, lambda y: y[:, 0], x) for d in (soup, clean)]
-    meshed = mb.volume_potential(mb.Laplace(), type(clean)(clean._loops), lambda y: y[:, 0], x)
+    meshed = mb.volume_potential(
+        mb.Laplace(), mb.Domain(Region2D(region_of(clean).loops)), lambda y: y[:, 0], x
+    )
     assert max(error(u, meshed) for u in found) < 1e-12
 
 

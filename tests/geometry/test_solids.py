@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from solids import FACES, SOLIDS, cube, cut_cube, directions, joined, prism, sheet, torus
 
 import madbno as mb
+from madbno.api._domain import region_of
 from madbno.geometry._3d._remesh import remeshed
 from madbno.geometry._3d._repair import twins
 from madbno.geometry._3d._vectors import areas, sides
@@ -30,7 +31,7 @@ def test_boxes_and_spheres():
 
 
 def test_the_faces_of_a_box_are_named_by_axis():
-    faces = mb.box((0, 0, 0), (1, 2, 3))._faces
+    faces = region_of(mb.box((0, 0, 0), (1, 2, 3))).faces
     expected = np.repeat(np.eye(3), 2, axis=0) * np.tile([-1, 1], 3)[:, None]
     assert np.array_equal(faces.normals[np.argsort(faces.part)], expected)
 
@@ -63,7 +64,7 @@ def test_how_the_faces_are_cut_does_not_matter(ticks, dtype):
         turned = vertices
     domain = mb.surface(turned.astype(dtype), triangles)
     assert domain.measure == pytest.approx(1, rel=1e-6)
-    assert (len(domain._faces), len(domain._faces.ends)) == (6, 12)
+    assert (len(region_of(domain).faces), len(region_of(domain).faces.ends)) == (6, 12)
 
 
 def test_triangles_without_area_and_repeated_ones_are_dropped():
@@ -80,7 +81,7 @@ def test_handles_cavities_and_several_bodies():
     assert domain.measure == pytest.approx(125 - 27 + 1 + 1)
     inside = domain.contains(np.outer([0.5, 1.5, 2.5, 6, 7.5], [1, 1, 1]))
     assert inside.tolist() == [True, False, True, False, True]
-    assert len(np.unique(domain._piece_bodies)) == 3
+    assert len(np.unique(region_of(domain).piece_bodies)) == 3
 
 
 def klein_bottle():
@@ -160,8 +161,10 @@ def blade():
 @pytest.mark.parametrize("longest", [10, 0.1])
 def test_a_new_mesh_is_closed_and_bounds_the_same_volume(mesh, longest):
     domain = mb.surface(*mesh())
-    found = remeshed(domain._faces, lambda x: np.full(len(x), longest))
-    volume = (areas(found.corners) * found.corners[:, 0]).sum() / 3 / domain._per_unit**3
+    found = remeshed(region_of(domain).faces, lambda x: np.full(len(x), longest))
+    volume = (
+        (areas(found.corners) * found.corners[:, 0]).sum() / 3 / region_of(domain).frame.scale ** 3
+    )
     assert volume == pytest.approx(domain.measure, rel=1e-10)
     assert sides(found.corners).max() < 1.5 * longest
     ends = found.triangles.ravel()

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import madbno as mb
+from madbno.api._domain import region_of
 from madbno.io import _gmsh_files
 
 PLATE = """
@@ -85,7 +86,7 @@ def test_meshes_in_the_plane(tmp_path, version, binary, order, quadrilaterals):
     assert set(domain.parts) == PARTS
     polygon = 6 - 3 * np.sin(np.pi / 12)
     assert domain.measure == pytest.approx(polygon if order == 1 else 6 - np.pi / 4, rel=2e-6)
-    assert len(domain._outline.edges) == 4 + 24
+    assert len(region_of(domain).outline.edges) == 4 + 24
     if order == 1:
         assert mb.read(path, smooth=True).measure == pytest.approx(6 - np.pi / 4, rel=1e-6)
     path.write_bytes(path.read_bytes()[:-200])
@@ -110,7 +111,7 @@ def test_a_mesh_of_lines_alone_and_a_spline(tmp_path):
 def test_volumes_give_their_outer_surface(tmp_path, options):
     path = mesh_of(tmp_path, BLOCK, 3, **options or {})
     domain = mb.read(path if options else tmp_path / "made.geo")
-    assert (domain.measure, domain.parts, len(domain._faces)) == (
+    assert (domain.measure, domain.parts, len(region_of(domain).faces)) == (
         pytest.approx(2),
         ("left", "boundary"),
         6,

@@ -4,6 +4,7 @@ from cases import L_VERTICES, angles, circle, equation, error, grid, operator, w
 from scipy import special
 
 import madbno as mb
+from madbno.api._domain import region_of
 
 GAPS = 10.0 ** -np.arange(1, 13)
 
@@ -15,7 +16,9 @@ def test_greens_formula_at_any_distance(shape, k):
     boundary = op.boundary
     x, n = boundary.nodes[::37], boundary.normals[::37]
     rays = (GAPS[:, None, None] * circle(angles(8) + 0.3)).reshape(-1, 2)
-    around = (op.domain._outline.starts[:, None] + np.vstack([rays, [0, 0]])).reshape(-1, 2)
+    around = (region_of(op.domain).outline.starts[:, None] + np.vstack([rays, [0, 0]])).reshape(
+        -1, 2
+    )
     steps = np.concatenate([GAPS, [0], -GAPS])[:, None, None]
     targets = np.vstack([(x + steps * n).reshape(-1, 2), around, grid((-1, -1), (2, 2), 31)])
     found = mb.layer_potential(equation(k), boundary, targets, u.dudn(boundary), -u(boundary.nodes))

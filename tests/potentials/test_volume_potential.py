@@ -13,10 +13,11 @@ from hypothesis import strategies as st
 from scipy import special
 
 import madbno as mb
+from madbno.api._domain import region_of
+from madbno.engines.paper._polar_patch import seven_point_rule
 from madbno.geometry._2d._triangles import barycentric
 from madbno.polynomials import _triangle
 from madbno.polynomials._triangle_rules import ORBITS
-from madbno.potentials._2d._polar_patch import seven_point_rule
 
 LAPLACE = mb.Laplace()
 SQUARE = SHAPES["square"]()
@@ -64,7 +65,7 @@ def test_inside_on_and_outside_the_sides_the_corners_and_the_mesh():
     # The mesh's own vertices and quadrature nodes are the worst places for the scheme.
     z = arcs.at(np.append(np.polynomial.legendre.leggauss(24)[0][[0, 5, 12]], [-1, 0, 1]))[::3]
     z = (z[..., None] + steps * np.exp(1j * np.arange(len(steps)))).ravel()
-    x = SQUARE._out_of_frame(np.column_stack([z.real, z.imag]))
+    x = region_of(SQUARE).frame.to_world(np.column_stack([z.real, z.imag]))
     x = np.vstack([x, grid((-0.5, -0.5), (1.5, 1.5), 41), [[30.0, -4.0]]])
     for backend in ("cpu", "tree"):
         found = mb.volume_potential(LAPLACE, SQUARE, 1, x, backend=backend)

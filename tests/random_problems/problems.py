@@ -4,6 +4,7 @@ import numpy as np
 from cases import equation
 
 import madbno as mb
+from madbno.api._domain import region_of
 from random_problems import fields
 from random_problems.shapes import BODIES, HOLES, Units, log_uniform, unit_vectors
 
@@ -149,7 +150,7 @@ class Problem:
                 terms += self._singular(body.corners[rng.integers(len(body.corners))])
         if k == 0 and not self.is_free and (dim == 2 or not self.is_exterior):
             terms.append(fields.constant())
-        x = self.units.to_unit(self.domain._sketch()[2])
+        x = self.units.to_unit(region_of(self.domain).drawing()[2])
         x = x if self.is_exterior else np.vstack([x, x[:: 1 + len(x) // 20] / 2 + 0.01])
         x = x[self.domain.contains(self.units.to_world(x))]
         weights = [rng.normal() / max(np.abs(term.u(x)).max(), 1e-3) for term in terms]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from cases import checked
 
+from madbno.api._domain import mesh_of, region_of
 from madbno.geometry._2d._outline import outward
 from random_problems.problems import Problem
 from random_problems.shapes import unit_vectors
@@ -60,10 +61,10 @@ def trial(dim, seed):
 
     results = {}
     for part in set(op.domain.parts) - set(problem.singular_parts):
-        on = op.domain._pieces_of([part])[rule[3]]
+        on = region_of(op.domain).pieces_of([part])[rule[3]]
         points, normals, weights = (a[on] for a in rule[:3])
         flux = problem.dudn(points, normals) @ weights
-        scale = max(abs(flux), size * weights.sum() / op.domain._size)
+        scale = max(abs(flux), size * weights.sum() / region_of(op.domain).frame.size)
         results[f"flux {part}"] = checked(lambda: abs(sol.flux(part) - flux) / scale)  # noqa: B023
     if dim == 2 and not (problem.is_exterior or problem.singular_parts):
         total = _integral(problem, rule, level)
@@ -92,12 +93,11 @@ def trial(dim, seed):
 
 def _rule(boundary):
     """Points, normals, weights and pieces; in 2D with many more points than the nodes."""
-    if boundary._domain.dim == 3:
-        fine = type(boundary)(
-            boundary._domain, boundary._mesh, 12, [2 * n + 20 for n in boundary._grids], 1e-3
-        )
-        return fine.nodes, fine.normals, fine.weights, fine._piece
-    panels = boundary._panels
+    mesh = mesh_of(boundary)
+    if mesh.domain.dim == 3:
+        fine = type(mesh)(mesh.domain, mesh.mesh, 12, [2 * n + 20 for n in mesh.grids], 1e-3)
+        return fine.nodes, fine.normals, fine.weights, fine.piece
+    panels = mesh.panels
     for _ in range(3):
         panels = panels.split(np.ones(len(panels), bool))[0]
     points, velocity, weights = panels.rule(16)
@@ -124,9 +124,9 @@ def _points(problem, op):
     rng, domain = np.random.default_rng(0), op.domain
     points, normals, _, _ = _rule(op.boundary)
     chosen = rng.integers(len(points), size=3000)
-    depth = domain._size * np.append(np.zeros(2000), np.geomspace(1e-6, 1, 1000))
+    depth = region_of(domain).frame.size * np.append(np.zeros(2000), np.geomspace(1e-6, 1, 1000))
     x = [points[chosen] - depth[:, None] * normals[chosen]]
-    x.append(rng.uniform(*domain._window, (1000, domain.dim)))
+    x.append(rng.uniform(*region_of(domain).window, (1000, domain.dim)))
     for body in problem.bodies:
         if body.kind == "ball":
             axes = unit_vectors(np.vstack([np.eye(3), -np.eye(3)]))

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from madbno._arrays import Array, norms
 from madbno.geometry._2d._corners import Corners
-from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._2d._outline import outward
 from madbno.geometry._2d._panels import Panels
-from madbno.geometry._boundary import SCANNED_AT_ONCE, Boundary, Line, ScanPoints
+from madbno.geometry._2d._region import Region2D
+from madbno.geometry._boundary import SCANNED_AT_ONCE, BoundaryMesh, Line, ScanPoints
 from madbno.polynomials._gauss import gauss, interpolation, to_legendre
 from madbno.summation._points import Points
 
@@ -30,69 +30,69 @@ class Places:
         return self.points.moved(depth[:, None] * self.normals)
 
 
-class BoundaryMesh2D(Boundary):
+class BoundaryMesh2D(BoundaryMesh):
     """Gauss–Legendre panels."""
 
-    _domain: Region2D
+    domain: Region2D
 
     def __init__(
         self, domain: Region2D, panels: Panels, order: int, corners: Corners, tol: float
     ) -> None:
-        self._panels, self._order = panels, order
+        self.panels, self.order = panels, order
         points, velocity, weights = panels.rule(order)
-        self._lengths = weights  # Of each node's share of its panel; `_weights` may be negative.
+        self.lengths = weights  # Of each node's share of its panel; `weights` may be negative.
         self._singular = _singular_weights(panels, order, corners) * weights.sum(axis=1)[:, None]
         normals, weights = outward(velocity).reshape(-1, 2), (weights + self._singular).ravel()
         super().__init__(domain, points, normals, weights, np.repeat(panels.edge, order), tol)
 
-    def _doubt(self, values: Array) -> Array:
-        by_panel = values.reshape(len(values), len(self._panels), self._order)
-        tails = np.abs(by_panel @ to_legendre(self._order)[-2:].T).sum(axis=2)
-        return tails @ self._weights.reshape(-1, self._order).sum(axis=1)
+    def doubt(self, values: Array) -> Array:
+        by_panel = values.reshape(len(values), len(self.panels), self.order)
+        tails = np.abs(by_panel @ to_legendre(self.order)[-2:].T).sum(axis=2)
+        return tails @ self.weights.reshape(-1, self.order).sum(axis=1)
 
-    def _last_coefficients(self, values: Array) -> tuple[Array, Array, Array]:
-        order, few = self._order, self._order // 4
+    def last_coefficients(self, values: Array) -> tuple[Array, Array, Array]:
+        order, few = self.order, self.order // 4
         # In units of the noise that would cause them.
         series = values.reshape(-1, order) @ to_legendre(order).T / norms(to_legendre(order))
         last, before = (norms(np.abs(part)) for part in np.hsplit(series[:, -2 * few :], 2)[::-1])
         return last, before, np.arange(order // 2, len(self), order)
 
     @property
-    def _spacing(self) -> Array:
-        return self._lengths.ravel()
+    def spacing(self) -> Array:
+        return self.lengths.ravel()
 
-    def _scan_points(self, width: float) -> list[ScanPoints]:
-        if width != self._domain._narrowest:
+    def scan_points(self, width: float) -> list[ScanPoints]:
+        if width != self.domain.frame.narrowest:
             return self._evenly_spaced(width)
         return self._usual_scan_points
 
     @functools.cached_property
     def _usual_scan_points(self) -> list[ScanPoints]:
-        return self._evenly_spaced(self._domain._narrowest)
+        return self._evenly_spaced(self.domain.frame.narrowest)
 
     def _evenly_spaced(self, width: float) -> list[ScanPoints]:
         """At least two points for each node, but none on the tiny panels at a corner."""
-        domain, panels, shares = self._domain, self._panels, gauss(self._order)[1] / 2
-        is_long = self._lengths.sum(axis=1) > 1e-4 * domain._size + 1e4 * domain._rounding
-        nodes = np.flatnonzero(np.repeat(is_long, self._order))
-        counts = np.maximum(np.ceil(self._spacing[nodes] / (0.8 * width)), 2).astype(int)
+        domain, panels, shares = self.domain, self.panels, gauss(self.order)[1] / 2
+        is_long = self.lengths.sum(axis=1) > 1e-4 * domain.frame.size + 1e4 * domain.frame.rounding
+        nodes = np.flatnonzero(np.repeat(is_long, self.order))
+        counts = np.maximum(np.ceil(self.spacing[nodes] / (0.8 * width)), 2).astype(int)
         found = []
         for own in np.array_split(np.arange(len(nodes)), 1 + counts.sum() // SCANNED_AT_ONCE):
             if not len(own):
                 continue
             starts, run = np.cumsum(counts[own]) - counts[own], np.repeat(own, counts[own])
             along = (np.arange(len(run)) - np.repeat(starts, counts[own]) + 0.5) / counts[run]
-            panel, index = np.divmod(nodes[run], self._order)
+            panel, index = np.divmod(nodes[run], self.order)
             fraction = np.cumsum(shares)[index] - shares[index] * (1 - along)
             edge = panels.edge[panel]
             points = panels.outline.points(edge, panels.parameter(panel, fraction)).rounded()
-            interpolated = functools.partial(_times, self._interpolation(panel, fraction))
+            interpolated = functools.partial(_times, self.interpolation(panel, fraction))
             found.append(ScanPoints(points, edge, nodes[own], starts, interpolated))
         return found
 
-    def _lines(self, node: int, point: Array) -> list[Line]:
+    def lines(self, node: int, point: Array) -> list[Line]:
         """The node's panel, and half as much again to either side, short of the edge's ends."""
-        panels, panel = self._panels, node // self._order
+        panels, panel = self.panels, node // self.order
         lo, width = panels.lo[panel] % 1, panels.hi[panel] - panels.lo[panel]
         lo, hi = np.clip([lo - width / 2, lo + 1.5 * width], 1e-7, 1 - 1e-7)
 
@@ -100,43 +100,41 @@ class BoundaryMesh2D(Boundary):
             edge = np.full(len(t), panels.edge[panel])
             return panels.outline.points(edge, lo + (hi - lo) * t).rounded()
 
-        return [Line(at, self._lengths[panel].sum() * (hi - lo) / width)]
+        return [Line(at, self.lengths[panel].sum() * (hi - lo) / width)]
 
-    def _with_singular_flux(self, density: Array) -> Array:
+    def with_singular_flux(self, density: Array) -> Array:
         """A density (b, n), plus what its polynomials miss of a singular flux, at the corners."""
         by_panel = density.reshape(len(density), *self._singular.shape)
         missed = (by_panel * self._singular).sum(axis=2, keepdims=True)
         # The polynomial that acts as a unit point mass at the panel's end.
-        at_end = interpolation(self._order, np.where(self._panels.lo == 0, -1.0, 1.0))
-        spike = at_end / self._lengths
+        at_end = interpolation(self.order, np.where(self.panels.lo == 0, -1.0, 1.0))
+        spike = at_end / self.lengths
         return (by_panel + missed * spike).reshape(density.shape)
 
-    def _places(self, panel: Array, t: Array) -> Places:
-        panels = self._panels
+    def places(self, panel: Array, t: Array) -> Places:
+        panels = self.panels
         edge, outline = panels.edge[panel], panels.outline
         fraction = (t - panels.lo[panel]) / (panels.hi - panels.lo)[panel]
         return Places(outline.points(edge, t), outward(outline.velocity(edge, t)), panel, fraction)
 
-    def _scattered(
-        self, count: int, rng: np.random.Generator, among: Array | None = None
-    ) -> Places:
+    def scattered(self, count: int, rng: np.random.Generator, among: Array | None = None) -> Places:
         """Places spread over all panels or `among` some, short panels counting for more."""
-        among = np.arange(len(self._panels)) if among is None else among
-        share = np.cumsum(np.sqrt(self._weights.reshape(-1, self._order).sum(axis=1))[among])
+        among = np.arange(len(self.panels)) if among is None else among
+        share = np.cumsum(np.sqrt(self.weights.reshape(-1, self.order).sum(axis=1))[among])
         panel = among[np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])]
-        return self._places(panel, self._panels.parameter(panel, rng.uniform(0.2, 0.8, count)))
+        return self.places(panel, self.panels.parameter(panel, rng.uniform(0.2, 0.8, count)))
 
-    def _interpolation(self, panel: Array, fraction: Array) -> sparse.csr_array:
+    def interpolation(self, panel: Array, fraction: Array) -> sparse.csr_array:
         """The matrix from values at the nodes to values at fractions of panels."""
-        return self._by_panel(panel, interpolation(self._order, 2 * fraction - 1))
+        return self.by_panel(panel, interpolation(self.order, 2 * fraction - 1))
 
-    def _interpolation_to(self, places: Places) -> sparse.csr_array:
-        return self._interpolation(places.panel, places.fraction)
+    def interpolation_to(self, places: Places) -> sparse.csr_array:
+        return self.interpolation(places.panel, places.fraction)
 
-    def _by_panel(self, panel: Array, rows: Array) -> sparse.csr_array:
+    def by_panel(self, panel: Array, rows: Array) -> sparse.csr_array:
         """The matrix each of whose rows weights the nodes of one panel."""
-        columns = panel[:, None] * self._order + np.arange(self._order)
-        starts = np.arange(len(panel) + 1) * self._order
+        columns = panel[:, None] * self.order + np.arange(self.order)
+        starts = np.arange(len(panel) + 1) * self.order
         return sparse.csr_array((rows.ravel(), columns.ravel(), starts), (len(panel), len(self)))
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array
-from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._2d._outline import SMOOTH_TURN
+from madbno.geometry._2d._region import Region2D
 from madbno.summation._points import Points
 
 # Past r² the equation's own terms and the curvature bring singularities such as r² ln r.
@@ -62,34 +62,34 @@ def find_corners(
     domain: Region2D, is_neumann: Array, alpha: Array, variation: float, tol: float
 ) -> Corners:
     """The corners under these conditions, for solutions that change fully over `variation`."""
-    outline = domain._outline
+    outline = domain.outline
     before = outline.previous
     angle = np.clip(outline.angles(), 1e-6, 2 * np.pi)
     turn = np.abs(np.pi - angle)
     is_real = (before != np.arange(len(before))) | (turn > SMOOTH_TURN)
     mixed = is_neumann != is_neumann[before]
-    new_part = domain._piece_parts != domain._piece_parts[before]
+    new_part = domain.piece_parts != domain.piece_parts[before]
     may_jump = new_part & ~mixed & ~is_neumann
     exponent = np.minimum(np.pi / angle / (1 + mixed), _HIGHEST_EXPONENT)
 
     # A corner that hardly turns is hardly singular, unless the data have a kink there. That is
     # cheap to allow for on a shape with few corners.
     strength = np.where(new_part, 1.0, np.clip(turn, 4 / max(is_real.sum(), 4), 1.0))
-    points = outline.starts - domain._center
-    scale = np.minimum(variation, domain._loop_sizes[outline.loop] / 2)
+    points = outline.starts - domain.frame.center
+    scale = np.minimum(variation, domain.loop_sizes[outline.loop] / 2)
     # An exponent above 1 takes over from the linear growth only within the corner's own edges.
     reach = np.minimum(scale, KDTree(points).query(points, 2)[0][:, 1])
     radius = np.maximum(
-        scale * (reach / scale) ** np.maximum(0, 1 - 1 / exponent), domain._rounding
+        scale * (reach / scale) ** np.maximum(0, 1 - 1 / exponent), domain.frame.rounding
     )
     # Beyond 1 / α a Robin condition acts as a Dirichlet one, whose data may jump at its end.
     layer = 1 / np.maximum(np.maximum(np.abs(alpha), np.abs(alpha[before])), 1e-300)
-    radius = np.minimum(radius, np.maximum(layer, domain._rounding))
+    radius = np.minimum(radius, np.maximum(layer, domain.frame.rounding))
     radius /= strength ** (1 / exponent)
     # Within this radius of a jump, u depends on the direction alone, to a tenth of `tol`.
     settled = np.minimum(radius * (tol / 10) ** (1 / exponent), scale * tol / 10)
     if may_jump.sum() <= _FEW_JOINTS:
-        settled = np.minimum(settled, _DEEPEST * domain._size)
+        settled = np.minimum(settled, _DEEPEST * domain.frame.size)
     radius = np.where(may_jump, settled, radius)
     tangent = outline.tangents(np.arange(len(before)), 1.0) @ [1, 1j]
     return Corners(

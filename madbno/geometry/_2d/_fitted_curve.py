@@ -10,7 +10,7 @@ from madbno._arrays import EPS, Array, norms
 from madbno._errors import GeometryError, place
 from madbno.geometry._2d._edge import Edge, chebyshev_rule, curved_edge
 from madbno.geometry._2d._outline import SMOOTH_TURN, turn_between
-from madbno.geometry._domain import NARROWEST
+from madbno.geometry._frame import NARROWEST
 
 Curve = Callable[[Array], Array]
 

@@ -9,9 +9,9 @@ from scipy.spatial import KDTree
 
 from madbno._arrays import EPS, Array, dots, norms
 from madbno._errors import GeometryError, place
-from madbno.geometry._2d._domain import Region2D, enclosed_by
 from madbno.geometry._2d._edge import Edge, curved_edge, segment
 from madbno.geometry._2d._outline import cross
+from madbno.geometry._2d._region import Region2D, enclosed_by
 from madbno.geometry._2d._splines import spline_edges
 from madbno.geometry._graph import components, runs
 
@@ -58,11 +58,11 @@ def bounded_by(edges: Sequence[Edge], smooth: bool = False) -> Region2D:
         raise GeometryError("the boundary encloses no area")
     outer, *holes = sorted(regions, key=lambda region: -region.measure)
     for hole in holes:
-        if not outer.contains(start := hole._outline.starts[0]):
+        if not outer.contains(start := hole.outline.starts[0]):
             raise GeometryError(
                 f"a domain must be one piece, and there is another at {place(start)}"
             )
-        outer = outer._without(hole)
+        outer = outer.without(hole)
     return outer
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from madbno._arrays import Array, norms
 from madbno.geometry._2d._corners import Corners
-from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._2d._outline import outward, turn_between
 from madbno.geometry._2d._panels import Panels, equal_panels
+from madbno.geometry._2d._region import Region2D
 from madbno.polynomials._gauss import to_legendre
 
 # Radians by which the tangent may turn along a panel.
@@ -40,7 +40,7 @@ def longest_panel(tol: float, frequency: float) -> float:
 
 def edge_lengths(domain: Region2D) -> Array:
     """The length of each edge, roughly."""
-    outline = domain._outline
+    outline = domain.outline
     pieces = Panels(outline, outline.piece_edge, outline.piece_lo, outline.piece_hi)
     return np.bincount(pieces.edge, pieces.lengths())
 
@@ -48,7 +48,7 @@ def edge_lengths(domain: Region2D) -> Array:
 def smooth_panels(domain: Region2D, corners: Corners, longest: float, tol: float) -> Panels:
     """Panels that resolve the data, the curvature and narrow gaps, but not yet the corners."""
     counts = np.ceil(edge_lengths(domain) / longest * (1 - 1e-9)).astype(int)
-    panels = equal_panels(domain._outline, counts)
+    panels = equal_panels(domain.outline, counts)
     while True:
         lengths = panels.lengths()
         which = (
@@ -74,7 +74,7 @@ def graded_panels(
 
     The last is so short that Gauss quadrature misses little of the singular term's flux.
     """
-    order, size = order_for(tol), domain._size
+    order, size = order_for(tol), domain.frame.size
     # From an exponent of 1 on the flux is at worst a logarithm, and matters in second order.
     bounded = corners.exponent > 0.999
     radius = np.where(corners.may_jump | bounded, size, corners.radius)
@@ -84,7 +84,7 @@ def graded_panels(
     parent = np.arange(len(panels))
     while True:
         lengths, touched = panels.lengths(), panels.touches
-        middles = panels.at(np.array([0.5]))[0].relative_to(domain._center)
+        middles = panels.at(np.array([0.5]))[0].relative_to(domain.frame.center)
         distance, which = corners.nearest(middles, 2)
         to_other = np.where(which[:, 0] == touched, distance[:, 1], distance[:, 0])
         to_own = np.where(touched >= 0, last[touched], np.inf)
@@ -99,7 +99,7 @@ def graded_panels(
 
 def _shortest(domain: Region2D) -> float:
     # The first Gauss node lies at 1/200 of its panel.
-    return max(200 * _CLOSEST * domain._size, 1e3 * domain._rounding)
+    return max(200 * _CLOSEST * domain.frame.size, 1e3 * domain.frame.rounding)
 
 
 def _hides_shape(domain: Region2D, panels: Panels, tol: float) -> Array:
@@ -111,8 +111,8 @@ def _hides_shape(domain: Region2D, panels: Panels, tol: float) -> Array:
     shape = np.dstack([outward(velocity), norms(velocity) / lengths[:, None]])
     missed = np.abs(to_legendre(2 * order)[order:] @ shape).max(axis=(1, 2))
     # A normal that is off by ε along a panel changes a solution by ε × length × gradient.
-    effect = missed * lengths * 30 / domain._loop_sizes[domain._outline.loop[panels.edge]]
-    noise = 1e-13 + 100 * domain._rounding / lengths
+    effect = missed * lengths * 30 / domain.loop_sizes[domain.outline.loop[panels.edge]]
+    noise = 1e-13 + 100 * domain.frame.rounding / lengths
     return (turned > _TURN) | ((effect > tol) & (missed > noise))
 
 
@@ -123,8 +123,8 @@ def _spans_gap(domain: Region2D, corners: Corners, panels: Panels, lengths: Arra
     """
     fractions = np.linspace(0.05, 0.95, 5)
     points, velocity = panels.at(fractions)
-    x, inward = points.relative_to(domain._center), -outward(velocity).reshape(-1, 2)
-    width = 2 * domain._locator.clearance(x, inward, np.repeat(lengths, 5)).reshape(-1, 5)
+    x, inward = points.relative_to(domain.frame.center), -outward(velocity).reshape(-1, 2)
+    width = 2 * domain.locator.clearance(x, inward, np.repeat(lengths, 5)).reshape(-1, 5)
     clear_of_corners = corners.nearest(x)[0].reshape(-1, 5).min(axis=1) > lengths
     return clear_of_corners & (width.max(axis=1) > _WIDENING * width.min(axis=1))
 

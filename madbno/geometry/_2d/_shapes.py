@@ -1,4 +1,4 @@
-"""The functions that make domains."""
+"""Regions in 2D from the arguments of the public functions of the same names."""
 
 from collections.abc import Callable, Iterable
 
@@ -7,22 +7,15 @@ from numpy.typing import ArrayLike
 
 from madbno._arrays import EPS, Array, as_numbers, as_points, as_positive, norms
 from madbno._errors import GeometryError, place
-from madbno.geometry._2d._domain import enclosed_by
 from madbno.geometry._2d._edge import segment
 from madbno.geometry._2d._fitted_curve import fit_closed_curve
+from madbno.geometry._2d._region import enclosed_by
 from madbno.geometry._2d._splines import spline_edges
-from madbno.geometry._domain import DEFAULT_PART, Domain, as_point, part_name
+from madbno.geometry._region import DEFAULT_PART, Region, as_point, part_name
 
 
-def rectangle(lo: ArrayLike, hi: ArrayLike) -> Domain:
-    """The rectangle from corner `lo` to `hi`, with the parts left, right, bottom and top.
-
-    Examples
-    --------
-    >>> import madbno as mb
-    >>> mb.rectangle((0, 0), (2, 1))
-    Domain(dim=2, measure=2, parts=('bottom', 'right', 'top', 'left'))
-    """
+def rectangle(lo: ArrayLike, hi: ArrayLike) -> Region:
+    """The rectangle between two corners, whose sides are four parts."""
     (x0, y0), (x1, y1) = as_point(lo, "lo", 2), as_point(hi, "hi", 2)
     if x0 >= x1 or y0 >= y1:
         raise GeometryError(
@@ -33,23 +26,8 @@ def rectangle(lo: ArrayLike, hi: ArrayLike) -> Domain:
 
 def polygon(
     vertices: ArrayLike, names: str | Iterable[str] | None = None, smooth: bool = False
-) -> Domain:
-    """The region inside a closed polygon.
-
-    Parameters
-    ----------
-    vertices
-        (n, 2), in either direction. A vertex given twice in a row counts once, and the first
-        may be repeated last.
-    names
-        `names[i]` is the part of the edge from vertex i to vertex i + 1. Names may repeat, and
-        one string names every edge. The default is ``"boundary"``.
-    smooth
-        Lay quintic splines through the vertices. A vertex stays a corner if the polygon turns
-        there by more than 65°, or by more than 10° and four times as much as at the vertices
-        beside it. An edge stays straight if it is five times as long as its neighbours (those
-        across a corner aside), if it runs into a fillet, or if a spline would stray from it.
-    """
+) -> Region:
+    """The region inside a closed polygon, or inside splines through its vertices."""
     points = as_points(vertices, "vertices", (2,), GeometryError)
     if len(points) < 3:
         raise GeometryError(f"a polygon needs at least 3 vertices, not {len(points)}")
@@ -67,24 +45,16 @@ def polygon(
     return enclosed_by(spline_edges(points, parts), advice)
 
 
-def disk(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Domain:
-    """A disk, whose circle is the part `name`."""
+def disk(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Region:
+    """A disk."""
     radius = as_positive(radius, "radius", GeometryError)
     return polar(lambda _: radius, center, name)
 
 
 def polar(
     r: Callable[[Array], ArrayLike], center: ArrayLike = (0, 0), name: str = DEFAULT_PART
-) -> Domain:
-    """The region within r(t) of `center`, where `r` takes an array of angles in [0, 2π).
-
-    Examples
-    --------
-    >>> import madbno as mb
-    >>> star = mb.polar(lambda t: 0.65 + 0.2 * np.sin(5 * t))
-    >>> star.contains([[0.5, 0.0], [1.0, 0.0]])
-    array([ True, False])
-    """
+) -> Region:
+    """The region within r(t) of a centre."""
 
     def xy(t: Array) -> Array:
         radii = _call(r, "r", t, ((), t.shape))
@@ -95,11 +65,8 @@ def polar(
     return enclosed_by(fit_closed_curve(xy, as_point(center, "center", 2), part_name(name)))
 
 
-def curve(xy: Callable[[Array], ArrayLike], name: str = DEFAULT_PART) -> Domain:
-    """The region inside a closed curve, where `xy` maps an array of t in [0, 2π) to (n, 2).
-
-    The curve may have corners; they are found, as are its derivatives.
-    """
+def curve(xy: Callable[[Array], ArrayLike], name: str = DEFAULT_PART) -> Region:
+    """The region inside a closed curve xy(t)."""
     return enclosed_by(
         fit_closed_curve(lambda t: _call(xy, "xy", t, ((len(t), 2),)), np.zeros(2), part_name(name))
     )

@@ -7,38 +7,17 @@ from numpy.typing import ArrayLike
 
 from madbno._arrays import EPS, Array, as_points, norms
 from madbno._errors import GeometryError, place
-from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._2d._edge import segment
 from madbno.geometry._2d._loops import bounded_by
 from madbno.geometry._2d._outline import cross
-from madbno.geometry._domain import DEFAULT_PART, Domain, as_indices, part_name
+from madbno.geometry._2d._region import Region2D
+from madbno.geometry._region import DEFAULT_PART, Region, as_indices, part_name
 
 
 def triangulated(
     vertices: ArrayLike, triangles: ArrayLike, parts: Mapping[str, ArrayLike] | None = None
-) -> Domain:
-    """The region that a mesh covers. Sources are integrated on its triangles, without gmsh.
-
-    A source may jump from one triangle to the next.
-
-    Parameters
-    ----------
-    vertices
-        (n, 2). Those at the same point count as one.
-    triangles
-        (t, 3) indices of vertices, in either direction. They must form one piece, and meet
-        side to side.
-    parts
-        For each name, the (k, 2) pairs of vertices of its sides on the boundary. The other sides
-        there are the part ``"boundary"``.
-
-    Examples
-    --------
-    >>> import madbno as mb
-    >>> square = [(0, 0), (1, 0), (1, 1), (0, 1)]
-    >>> mb.triangulated(square, [(0, 1, 2), (0, 2, 3)], {"floor": [(0, 1)]})
-    Domain(dim=2, measure=1, parts=('floor', 'boundary'))
-    """
+) -> Region:
+    """The region that a mesh of triangles covers, which keeps them for its sources."""
     given = as_points(vertices, "vertices", (2,), GeometryError)
     points, merged = np.unique(given + 0.0, axis=0, return_inverse=True)
     merged = merged.ravel()
@@ -66,9 +45,12 @@ def triangulated(
     outer = bounded_by(
         [segment(names.get(i, DEFAULT_PART), points[i], points[j]) for i, j in following.items()]
     )
-    if abs(outer.measure - np.abs(area).sum()) > 1e-9 * outer.measure + 10 * rounding * outer._size:
+    if (
+        abs(outer.measure - np.abs(area).sum())
+        > 1e-9 * outer.measure + 10 * rounding * outer.frame.size
+    ):
         raise GeometryError("the triangles overlap: their areas exceed that of their outline")
-    return Region2D(outer._loops, points[cells[~is_flat]])
+    return Region2D(outer.loops, points[cells[~is_flat]])
 
 
 def _boundary(points: Array, cells: Array, flat: Array) -> dict[int, int]:

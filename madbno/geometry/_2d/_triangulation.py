@@ -5,9 +5,9 @@ import shapely
 
 from madbno._arrays import EPS, Array
 from madbno._errors import GeometryError, place
-from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._2d._meshing import edge_lengths
 from madbno.geometry._2d._panels import Panels
+from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._triangles import (
     Arcs,
     Triangles,
@@ -34,12 +34,12 @@ _MOST_MESHES = 12
 def triangles_of(domain: Region2D, size: float, terms: int, tol: float) -> Triangles:
     """Triangles with sides up to about `size`, whose arcs follow the boundary to within `tol`.
 
-    All lengths and points are in the domain's own frame; see `Domain._into_frame`.
+    All lengths and points are in the domain's own frame; see `Region._into_frame`.
     """
-    if domain._triangles is None:
+    if domain.triangles is None:
         triangles = meshed(domain, size, terms, tol)
     else:
-        corners = as_complex_points(domain._into_frame(domain._triangles))
+        corners = as_complex_points(domain.frame.to_local(domain.triangles))
         triangles = Triangles.of(corners, np.zeros((*corners.shape, terms)))
     while (long := triangles.length > _SPREAD * size).any():
         triangles = Triangles.join([triangles[~long], triangles[long].quartered()])
@@ -57,8 +57,8 @@ def _by_halves(z: Array, chosen: Array) -> Array:
 
 def meshed(domain: Region2D, size: float, terms: int, tol: float) -> Triangles:
     """Mesh the polygon of the arcs' chords, and cut the arcs that their triangles cannot take."""
-    counts = np.ceil(edge_lengths(domain) * domain._per_unit / size * (1 - 1e-6)).astype(int)
-    outline = domain._outline
+    counts = np.ceil(edge_lengths(domain) * domain.frame.scale / size * (1 - 1e-6)).astype(int)
+    outline = domain.outline
     # A loop needs three sides, and may be one edge.
     counts = np.maximum(counts, np.where(np.bincount(outline.loop)[outline.loop] < 3, 3, 1))
     t = [np.linspace(0, 1, count + 1) for count in counts]
@@ -76,7 +76,7 @@ def meshed(domain: Region2D, size: float, terms: int, tol: float) -> Triangles:
             break
         panels, _ = panels.split(cut)
     if (folded := folded & (triangles.area > max(tol, _SHORTEST**2))).any():
-        where = place(domain._out_of_frame(as_plane_points(triangles.corners[folded][0].mean())))
+        where = place(domain.frame.to_world(as_plane_points(triangles.corners[folded][0].mean())))
         raise GeometryError(f"no curved triangles fit the boundary near {where}")
     return triangles
 
@@ -85,11 +85,11 @@ def _fitted(
     domain: Region2D, panels: Panels, size: float, terms: int, tol: float
 ) -> tuple[Panels, Arcs]:
     """Halve the panels until each is an arc that keeps clear of the others."""
-    outline, fractions = domain._outline, (gauss(3 * terms + 6)[0] + 1) / 2
+    outline, fractions = domain.outline, (gauss(3 * terms + 6)[0] + 1) / 2
     wavy = np.bincount(outline.piece_edge, np.abs(outline.series[:, 2:]).sum(axis=(1, 2))) > 0
     while True:
         points, velocity = panels.at(np.append(0.0, fractions))
-        z = as_complex_points(points.relative_to(domain._center)) * domain._per_unit
+        z = as_complex_points(points.relative_to(domain.frame.center)) * domain.frame.scale
         z, direction = z.reshape(len(panels), -1), as_complex_points(velocity)[:, 1:]
         loop = outline.loop[panels.edge]
         following = np.arange(1, len(panels) + 1)

@@ -9,94 +9,92 @@ from scipy import sparse
 from madbno._arrays import Array, norms
 from madbno.geometry._3d import _scan_points
 from madbno.geometry._3d._bvh import BVH
-from madbno.geometry._3d._domain import Region3D
+from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._remesh import Remeshed, remeshed
 from madbno.geometry._3d._vectors import areas, units
-from madbno.geometry._boundary import Boundary, Line, ScanPoints
+from madbno.geometry._boundary import BoundaryMesh, Line, ScanPoints
 from madbno.polynomials import _harmonics, _simplex
 from madbno.summation._points import Points
 
 
-class BoundaryMesh3D(Boundary):
+class BoundaryMesh3D(BoundaryMesh):
     """Polynomials of one degree on triangles, followed by a grid on each sphere."""
 
-    _domain: Region3D
+    domain: Region3D
 
     def __init__(
         self, domain: Region3D, mesh: Remeshed, degree: int, grids: Sequence[int], tol: float
     ) -> None:
-        self._mesh, self._degree, self._grids = mesh, degree, tuple(grids)
+        self.mesh, self.degree, self.grids = mesh, degree, tuple(grids)
         local, weights = _simplex.rule(2, degree) if len(mesh) else (np.zeros((1, 2)), np.ones(1))
         self._each, face = len(weights), np.repeat(mesh.face, len(weights))
         groups = [
             (
                 _simplex.mapped(mesh.corners, local).reshape(-1, 3),
-                domain._faces.normals[face],
+                domain.faces.normals[face],
                 np.outer(norms(areas(mesh.corners)), weights).ravel(),
                 face,
             )
         ]
-        for i, (center, radius, sign, _) in enumerate(domain._spheres):
+        for i, (center, radius, sign, _) in enumerate(domain.spheres):
             away, weights = _harmonics.grid(grids[i])
-            piece = np.full(len(away), len(domain._faces) + i)
+            piece = np.full(len(away), len(domain.faces) + i)
             groups.append((center + radius * away, sign * away, radius**2 * weights, piece))
         ends = np.cumsum([len(group[0]) for group in groups])
-        self._on_triangles, self._on_spheres = slice(ends[0]), list(map(slice, ends, ends[1:]))
-        self._x, normals, weights, piece = map(np.concatenate, zip(*groups, strict=True))
-        points = user_points(domain, self._x)
-        super().__init__(domain, points, normals, weights / domain._per_unit**2, piece, tol)
+        self._on_triangles, self.on_spheres = slice(ends[0]), list(map(slice, ends, ends[1:]))
+        self.local_nodes, normals, weights, piece = map(np.concatenate, zip(*groups, strict=True))
+        points = user_points(domain, self.local_nodes)
+        super().__init__(domain, points, normals, weights / domain.frame.scale**2, piece, tol)
 
     @classmethod
-    def _for_polynomials(
+    def for_polynomials(
         cls, domain: Region3D, degree: int, rate: float, tol: float
     ) -> "BoundaryMesh3D":
         """The fewest nodes for densities of about this degree, and for a rate in the frame."""
         own = next((p for p in (1, 2, 3, 5, 8) if p >= degree), 12)
-        size = domain._size * domain._per_unit / (1 if own >= degree else degree / 5)
+        size = domain.frame.size * domain.frame.scale / (1 if own >= degree else degree / 5)
         size = min(size, (4 if own > 3 else 1) / max(rate, 1e-300))
-        mesh = remeshed(domain._faces, lambda x: np.full(len(x), size))
-        return cls(domain, mesh, own, [degree + 1] * len(domain._spheres), tol)
+        mesh = remeshed(domain.faces, lambda x: np.full(len(x), size))
+        return cls(domain, mesh, own, [degree + 1] * len(domain.spheres), tol)
 
     @functools.cached_property
-    def _bvh(self) -> BVH:
-        return BVH(self._mesh.vertices, self._mesh.triangles)
+    def bvh(self) -> BVH:
+        return BVH(self.mesh.vertices, self.mesh.triangles)
 
-    def _modes(self, values: Array) -> Array:
+    def modes(self, values: Array) -> Array:
         """Of values (b, n) on the triangles, as (b, triangles, modes)."""
-        by_triangle = values[:, self._on_triangles].reshape(
-            len(values), len(self._mesh), self._each
-        )
-        return by_triangle @ _simplex.to_modes(2, self._degree)
+        by_triangle = values[:, self._on_triangles].reshape(len(values), len(self.mesh), self._each)
+        return by_triangle @ _simplex.to_modes(2, self.degree)
 
-    def _interpolation(self, triangle: Array, local: Array) -> sparse.csr_array:
+    def interpolation(self, triangle: Array, local: Array) -> sparse.csr_array:
         """The matrix from values at the nodes to values at points of triangles."""
         if not len(triangle):
             return sparse.csr_array((0, len(self)))
-        to_modes = _simplex.to_modes(2, self._degree)
+        to_modes = _simplex.to_modes(2, self.degree)
         blocks = np.array_split(local, 1 + len(local) // 4096)
-        rows = np.vstack([_simplex.modes(block, self._degree) @ to_modes.T for block in blocks])
+        rows = np.vstack([_simplex.modes(block, self.degree) @ to_modes.T for block in blocks])
         columns = triangle[:, None] * self._each + np.arange(self._each)
         starts = np.arange(len(triangle) + 1) * self._each
         return sparse.csr_array((rows.ravel(), columns.ravel(), starts), (len(triangle), len(self)))
 
-    def _doubt(self, values: Array) -> Array:
+    def doubt(self, values: Array) -> Array:
         doubt = np.zeros(len(values))
-        if len(self._mesh):
-            tails = np.abs(self._modes(values)[..., -self._degree - 1 :]).max(axis=2)
-            doubt += tails @ self._weights[self._on_triangles].reshape(-1, self._each).sum(axis=1)
-        for degree, nodes in zip(self._grids, self._on_spheres, strict=True):
+        if len(self.mesh):
+            tails = np.abs(self.modes(values)[..., -self.degree - 1 :]).max(axis=2)
+            doubt += tails @ self.weights[self._on_triangles].reshape(-1, self._each).sum(axis=1)
+        for degree, nodes in zip(self.grids, self.on_spheres, strict=True):
             tails = values[:, nodes] @ _harmonics.analysis(degree)[:, (degree - 1) ** 2 :]
-            doubt += np.abs(tails).max(axis=1) * self._weights[nodes].sum()
+            doubt += np.abs(tails).max(axis=1) * self.weights[nodes].sum()
         return doubt
 
-    def _last_coefficients(self, values: Array) -> tuple[Array, Array, Array]:
+    def last_coefficients(self, values: Array) -> tuple[Array, Array, Array]:
         found = []
-        if len(self._mesh):
-            modes, degree = np.abs(self._modes(values[None])[0]) ** 2, self._degree
+        if len(self.mesh):
+            modes, degree = np.abs(self.modes(values[None])[0]) ** 2, self.degree
             last, before = modes[:, -degree - 1 :], modes[:, -2 * degree - 1 : -degree - 1]
             first = np.arange(len(modes)) * self._each
             found.append((np.sqrt(last.mean(axis=1)), np.sqrt(before.mean(axis=1)), first))
-        for degree, nodes in zip(self._grids, self._on_spheres, strict=True):
+        for degree, nodes in zip(self.grids, self.on_spheres, strict=True):
             # The patches are quarters of the circles of latitude.
             own, patches = values[None, nodes], np.arange(4 * degree + 4) * (degree + 1) // 2
             last = own - _harmonics.filtering(degree, 0, degree - 1).of(own)
@@ -107,43 +105,43 @@ class BoundaryMesh3D(Boundary):
         return last, before, node
 
     @property
-    def _spacing(self) -> Array:
-        return np.sqrt(np.abs(self._weights))
+    def spacing(self) -> Array:
+        return np.sqrt(np.abs(self.weights))
 
-    def _scan_points(self, width: float) -> Iterator[ScanPoints]:
-        domain, width = self._domain, width * self._domain._per_unit
-        if len(self._mesh):
-            yield from _scan_points.on_triangles(domain, self._mesh, self._degree, width)
-        for i, (degree, nodes) in enumerate(zip(self._grids, self._on_spheres, strict=True)):
+    def scan_points(self, width: float) -> Iterator[ScanPoints]:
+        domain, width = self.domain, width * self.domain.frame.scale
+        if len(self.mesh):
+            yield from _scan_points.on_triangles(domain, self.mesh, self.degree, width)
+        for i, (degree, nodes) in enumerate(zip(self.grids, self.on_spheres, strict=True)):
             yield from _scan_points.on_sphere(domain, i, degree, nodes, width)
 
-    def _lines(self, node: int, point: Array) -> list[Line]:
-        domain, x = self._domain, self._domain._into_frame(point)
-        if not self._can_split(node):
-            center, radius, _, _ = domain._spheres[self._piece[node] - len(domain._faces)]
+    def lines(self, node: int, point: Array) -> list[Line]:
+        domain, x = self.domain, self.domain.frame.to_local(point)
+        if not self.can_split(node):
+            center, radius, _, _ = domain.spheres[self.piece[node] - len(domain.faces)]
             away = units(x - center)
             # Two tangents, each askew to the circles of latitude, which data often follow.
             first = units(np.cross(away, np.eye(3)[np.abs(away).argmin()] + 0.3))
             chords = [away + np.outer([-0.3, 0.3], t) for t in (first, np.cross(away, first))]
 
             def on_arc(ends: Array, t: Array) -> Array:
-                return domain._out_of_frame(center + radius * units(_between(ends, t)))
+                return domain.frame.to_world(center + radius * units(_between(ends, t)))
 
-            length = 0.6 * radius / domain._per_unit
+            length = 0.6 * radius / domain.frame.scale
             return [Line(functools.partial(on_arc, ends), length) for ends in chords]
 
         # Parallel to each side of the node's triangle, from one of the others to the third.
-        corners = self._mesh.corners[node // self._each]
+        corners = self.mesh.corners[node // self._each]
         local = np.linalg.lstsq((corners[1:] - corners[0]).T, x - corners[0], rcond=None)[0]
         shares = np.clip(np.append(1 - local.sum(), local), 0.01, 0.98)
         inset = corners + 1e-4 * (corners.mean(axis=0) - corners)
         chords = [
-            domain._out_of_frame(share * inset[i] + (1 - share) * np.delete(inset, i, axis=0))
+            domain.frame.to_world(share * inset[i] + (1 - share) * np.delete(inset, i, axis=0))
             for i, share in enumerate(shares)
         ]
         return [Line(functools.partial(_between, a), float(norms(a[1] - a[0]))) for a in chords]
 
-    def _can_split(self, node: int) -> bool:
+    def can_split(self, node: int) -> bool:
         return bool(node < self._on_triangles.stop)
 
 
@@ -153,4 +151,4 @@ def _between(ends: Array, t: Array) -> Array:
 
 def user_points(domain: Region3D, x: Array) -> Points:
     """Points of the frame, in the user's coordinates but not rounded to them."""
-    return Points(np.broadcast_to(domain._center, x.shape), x / domain._per_unit)
+    return Points(np.broadcast_to(domain.frame.center, x.shape), x / domain.frame.scale)

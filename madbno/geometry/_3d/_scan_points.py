@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms
-from madbno.geometry._3d._domain import Region3D
+from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._remesh import Remeshed
 from madbno.geometry._3d._vectors import areas, sides
 from madbno.geometry._boundary import SCANNED_AT_ONCE, ScanPoints
@@ -25,7 +25,7 @@ def on_triangles(
     """
     longest = sides(mesh.corners).max(axis=1)
     rows = np.maximum(2 * np.ceil(longest / (width * math.sqrt(3))), 3).astype(int)
-    is_clear = norms(areas(mesh.corners)) / (longest * rows) > 1e-6 + 100 * domain._surface_tol
+    is_clear = norms(areas(mesh.corners)) / (longest * rows) > 1e-6 + 100 * domain.surface_tol
     each = _simplex.count(2, degree)
     for count in np.unique(rows[is_clear]):
         local, owners, starts, matrix = _lattice(int(count), degree)
@@ -33,7 +33,7 @@ def on_triangles(
         step = max(SCANNED_AT_ONCE // len(local), 1)
         for cells in (group[lo : lo + step] for lo in range(0, len(group), step)):
             yield ScanPoints(
-                domain._out_of_frame(_simplex.mapped(mesh.corners[cells], local).reshape(-1, 3)),
+                domain.frame.to_world(_simplex.mapped(mesh.corners[cells], local).reshape(-1, 3)),
                 np.repeat(mesh.face[cells], len(local)),
                 (cells[:, None] * each + owners).ravel(),
                 (np.arange(len(cells))[:, None] * len(local) + starts).ravel(),
@@ -45,7 +45,7 @@ def on_sphere(
     domain: Region3D, index: int, degree: int, nodes: slice, width: float
 ) -> Iterator[ScanPoints]:
     """A finer grid than the nodes', with a point in every cap of this width in the frame."""
-    center, radius, _, _ = domain._spheres[index]
+    center, radius, _, _ = domain.spheres[index]
     # A node's patch is a square, or narrower. The middle of one is furthest from its corners.
     per_node = max(math.ceil(np.pi * radius / (degree + 1) / (width / math.sqrt(2))), 2)
     polar, longitudes, resampling = _finer_grid(degree, per_node)
@@ -59,8 +59,8 @@ def on_sphere(
             np.arange(len(away)).reshape(-1, per_node, around, per_node).swapaxes(1, 2).ravel()
         )
         yield ScanPoints(
-            domain._out_of_frame(center + radius * away[by_node]),
-            np.full(len(away), len(domain._faces) + index),
+            domain.frame.to_world(center + radius * away[by_node]),
+            np.full(len(away), len(domain.faces) + index),
             nodes.start + first * around + np.arange(count),
             per_node**2 * np.arange(count),
             functools.partial(_by_harmonics, nodes, resampling[band], by_node),

@@ -1,4 +1,4 @@
-"""The functions that make domains in 3D."""
+"""Regions in 3D from the arguments of the public functions of the same names."""
 
 import itertools
 from collections.abc import Iterable
@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from madbno._arrays import EPS, as_points, as_positive
 from madbno._errors import GeometryError, place
-from madbno.geometry._3d._domain import Region3D, Sphere
+from madbno.geometry._3d._region import Region3D, Sphere
 from madbno.geometry._3d._repair import NO_FACETS, closed
-from madbno.geometry._domain import DEFAULT_PART, Domain, as_indices, as_point, part_name
+from madbno.geometry._region import DEFAULT_PART, Region, as_indices, as_point, part_name
 
 # The corners of each face, where corner 4i + 2j + k is the high one along x, y and z if i, j and k.
 _BOX = {
@@ -23,17 +23,8 @@ _BOX = {
 }
 
 
-def box(lo: ArrayLike, hi: ArrayLike) -> Domain:
-    """The box from corner `lo` to `hi`.
-
-    Its parts are left and right (x), front and back (y), and bottom and top (z).
-
-    Examples
-    --------
-    >>> import madbno as mb
-    >>> mb.box((0, 0, 0), (2, 1, 1))
-    Domain(dim=3, measure=2, parts=('left', 'right', 'front', 'back', 'bottom', 'top'))
-    """
+def box(lo: ArrayLike, hi: ArrayLike) -> Region:
+    """The box between two corners, whose faces are six parts."""
     low, high = as_point(lo, "lo", 3), as_point(hi, "hi", 3)
     if (low >= high).any():
         raise GeometryError(
@@ -44,8 +35,8 @@ def box(lo: ArrayLike, hi: ArrayLike) -> Domain:
     return surface(corners, triangles, [name for name in _BOX for _ in range(2)])
 
 
-def sphere(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Domain:
-    """A ball, whose sphere is the part `name`. It is exactly round."""
+def sphere(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Region:
+    """A ball."""
     middle, radius = as_point(center, "center", 3), as_positive(radius, "radius", GeometryError)
     if not max(1e3 * EPS * np.abs(middle).max(), 1e-100) < radius < 1e100:
         raise GeometryError(f"float64 cannot hold a radius of {radius:g} about {place(middle)}")
@@ -54,24 +45,8 @@ def sphere(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Domain
 
 def surface(
     vertices: ArrayLike, triangles: ArrayLike, names: str | Iterable[str] | None = None
-) -> Domain:
-    """What a closed mesh of triangles encloses. It may have handles, cavities and several bodies.
-
-    Seams are welded, and the triangles may face either way. Only the shape matters, and not how
-    its flat faces are cut.
-
-    Parameters
-    ----------
-    vertices, triangles
-        (n, 3) points, and (t, 3) indices of them.
-    names
-        The part of each triangle, or one string for all. The default is ``"boundary"``.
-
-    Raises
-    ------
-    GeometryError
-        If the surface is open, is not a manifold, or crosses itself.
-    """
+) -> Region:
+    """What a closed mesh of triangles encloses, once it is repaired."""
     points = as_points(vertices, "vertices", (3,), GeometryError)
     cells = as_indices(triangles, "triangles", 3, len(points))
     if names is None or isinstance(names, str) or not isinstance(names, Iterable):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from madbno._arrays import Array, dots, norms
-from madbno.geometry._3d._domain import Region3D
+from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._remesh import remeshed
 from madbno.geometry._3d._vectors import areas, spiral, units
 from madbno.geometry._gmsh import tetrahedra_inside
@@ -40,21 +40,21 @@ class Filling(NamedTuple):
 
 def filled(domain: Region3D, size: float, thickness: float) -> Filling:
     """With sides of about this size, and skins of about this thickness at most."""
-    mesh = remeshed(domain._faces, lambda x: np.full(len(x), 1.3 * size))
+    mesh = remeshed(domain.faces, lambda x: np.full(len(x), 1.3 * size))
     vertices, triangles, pieces = [mesh.vertices], [mesh.triangles], [mesh.face]
-    for i in range(len(domain._spheres)):
+    for i in range(len(domain.spheres)):
         x, cells = _polyhedron(domain, i, size, thickness)
         triangles.append(cells + sum(map(len, vertices)))
         vertices.append(x)
-        pieces.append(np.full(len(cells), len(domain._faces) + i))
+        pieces.append(np.full(len(cells), len(domain.faces) + i))
     x, cells, piece = map(np.concatenate, (vertices, triangles, pieces))
     corners = tetrahedra_inside(
-        x, cells, domain._piece_shells[piece], domain._piece_bodies[piece], size
+        x, cells, domain.piece_shells[piece], domain.piece_bodies[piece], size
     )
     is_flat = np.abs(volumes(corners)) < 1e-13 * norms(np.ptp(corners, axis=1)) ** 3
-    on_sphere = piece >= len(domain._faces)
+    on_sphere = piece >= len(domain.faces)
     return Filling(
-        _ordered(corners[~is_flat]), x[cells[on_sphere]], piece[on_sphere] - len(domain._faces)
+        _ordered(corners[~is_flat]), x[cells[on_sphere]], piece[on_sphere] - len(domain.faces)
     )
 
 
@@ -80,7 +80,7 @@ def _ordered(corners: Array) -> Array:
 
 def _polyhedron(domain: Region3D, index: int, size: float, thickness: float) -> tuple[Array, Array]:
     """One that lies in the domain, facing out of it, and clear of the rest of the boundary."""
-    center, radius, sign, _ = domain._spheres[index]
+    center, radius, sign, _ = domain.spheres[index]
     # With n vertices the skin is about 4.5 radius / n thick.
     count = math.ceil(
         max(60, 14 * (radius / size) ** 2, min(4.5 * radius / thickness, _MOST_FOR_SKIN))
@@ -94,6 +94,6 @@ def _polyhedron(domain: Region3D, index: int, size: float, thickness: float) -> 
         deep = center + radius * least ** (3 * sign) * np.vstack(
             [away, units(away[cells].sum(axis=1))]
         )
-        if (domain._nearest(deep)[0] == len(domain._faces) + index).all() or count > 20_000:
+        if (domain.nearest(deep)[0] == len(domain.faces) + index).all() or count > 20_000:
             return center + radius * away / (least if sign < 0 else 1.0), cells
         count *= 2

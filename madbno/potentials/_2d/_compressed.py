@@ -34,7 +34,7 @@ class Compressed:
 
     def __init__(self, volume: Volume2D, exact: Potential, sharpening: float = 1.0) -> None:
         self.exact, self._forms = exact, dict[tuple[int, bool], LinearMap]()
-        degree, frequency = exact.reduction.degree, volume.frequency / volume.domain._per_unit
+        degree, frequency = exact.reduction.degree, volume.frequency / volume.domain.frame.scale
         self._cutoffs = _CUTOFF * sharpening * volume.tol / frequency**2 * np.array([1, _LOOSER])
         self._for_gradients = frequency
         # How the modes of the fastest wave fall, down to those whose potential is below the cutoff.

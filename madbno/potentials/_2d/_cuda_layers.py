@@ -148,10 +148,10 @@ def layer_potential(
     real: type,
 ) -> Any:
     """The public function, for targets and densities on the host or the device."""
-    transfer, domain = Transfer(targets, *densities), boundary._domain
+    transfer, domain = Transfer(targets, *densities), boundary.domain
     integrator = Integrator(kernel, boundary, "cpu")
-    warn_of_single(real, boundary._tol, kernel.rate * domain._size)
-    count, order, far = len(boundary._panels), boundary._order, integrator.rules[0]
+    warn_of_single(real, boundary.tol, kernel.rate * domain.frame.size)
+    count, order, far = len(boundary.panels), boundary.order, integrator.rules[0]
     with transfer.running():
         x = given(targets, "targets")
         shape, x = x.shape[:-1] if x.shape != (0,) else (0,), points_on_device(x, "targets", 2)
@@ -167,7 +167,7 @@ def layer_potential(
 
         unit, layers = np.tile(np.eye(order), count), []
         for array, basis, name in zip(
-            arrays, (boundary._with_singular_flux(unit), unit), ("single", "double"), strict=True
+            arrays, (boundary.with_singular_flux(unit), unit), ("single", "double"), strict=True
         ):
             strengths = far.weighted(basis).reshape(order, count, FAR_ORDER)
             series = basis.reshape(order, count, order) @ to_legendre(order).T
@@ -178,7 +178,7 @@ def layer_potential(
                 by_block(values, cuda.to_device(matrices), cuda.to_device(np.arange(count)))
             )
 
-        places, _ = boundary._panels.at(np.array([0.0, 0.5, 1.0]))
+        places, _ = boundary.panels.at(np.array([0.0, 0.5, 1.0]))
         anchor = places.anchors[::3]
         start, middle, end = (places[i::3].relative_to(anchor) for i in range(3))
         columns = [a @ [1, 1j] for a in (anchor, start, middle)] + [
@@ -200,8 +200,8 @@ def layer_potential(
             layer_kernel(kernel.prepare, kernel.radial, real, value),
             -(-flat.shape[1] // BLOCK) * -(-flat.shape[0] // GROUP),
             kernel.parameter,
-            domain._rounding,
-            float(domain._is_exterior),
+            domain.frame.rounding,
+            float(domain.is_exterior),
             *(cuda.to_device(np.array(table, order="C")) for table in tables),
             x,
             *layers,

@@ -46,7 +46,9 @@ class CudaVolume:
         """The potential. `aim` and `check` are the host's for a source."""
         volume, transfer = self._volume, Transfer(self._given, f)
         domain = volume.domain
-        warn_of_single(self._real, self._tol, volume.kernel.rate * domain._size * domain._per_unit)
+        warn_of_single(
+            self._real, self._tol, volume.kernel.rate * domain.frame.size * domain.frame.scale
+        )
         with transfer.running():
             targets, potential = self._on_this_device()
             source, nodes = None, volume.elements.nodes

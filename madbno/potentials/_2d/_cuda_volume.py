@@ -201,9 +201,15 @@ class CudaPotential:
             layers = by_block(
                 modes, self._to_layers(component), cuda.to_device(np.arange(modes.shape[1]))
             )
-        unit = volume.domain._per_unit
+        unit = volume.domain.frame.scale
         offset = math.log(unit) / (2 * math.pi) if volume.kernel.has_constant_solutions else 0.0
-        numbers = [kernel.parameter, offset, unit if component else 1, unit, *volume.domain._center]
+        numbers = [
+            kernel.parameter,
+            offset,
+            unit if component else 1,
+            unit,
+            *volume.domain.frame.center,
+        ]
         run = volume_kernel(
             kernel.prepare, kernel.radial, kernel.logarithm, self._real, out.dtype.type
         )
@@ -216,7 +222,7 @@ class CudaPotential:
         elements = self._volume.elements
         curved, matrices = elements.triangles.is_curved, elements.matrices()
         distinct = [matrices[curved.argmin()], *(matrices[i] for i in np.flatnonzero(curved))]
-        scaled = np.array(distinct) / self._volume.domain._per_unit**2
+        scaled = np.array(distinct) / self._volume.domain.frame.scale**2
         return cuda.to_device(scaled), cuda.to_device(np.cumsum(curved) * curved)
 
     def _to_layers(self, component: int) -> DeviceArray:

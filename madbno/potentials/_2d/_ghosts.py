@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms
-from madbno.geometry._2d._domain import Region2D
+from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._triangles import Triangles, as_complex_points, as_plane_points
 from madbno.polynomials._triangle import mode_degrees, modes_at
 
@@ -38,19 +38,19 @@ class Ghosts(NamedTuple):
 
 def ghosts_of(domain: Region2D, mesh: Triangles, degree: int) -> Ghosts:
     """One for each corner that has such a term."""
-    outline, scale = domain._outline, domain._per_unit
+    outline, scale = domain.outline, domain.frame.scale
     inside = outline.angles()
     corner = np.flatnonzero((np.abs(np.sin(inside)) > 1e-4) & (inside < 2 * np.pi - _NARROWEST))
-    apex, inside = domain._into_frame(outline.starts[corner]), inside[corner]
+    apex, inside = domain.frame.to_local(outline.starts[corner]), inside[corner]
     owner, vertex = np.divmod(KDTree(as_plane_points(mesh.corners.ravel())).query(apex)[1], 3)
     z, outside = mesh.corners[owner, vertex], np.pi - inside / 2
     away = np.exp(1j * (np.angle(as_complex_points(outline.tangents(corner, 1.0))) - outside))
     length = np.minimum(np.where(inside < np.pi, _LENGTH, _IN_A_NOTCH), 0.3 * mesh.length[owner])
     for _ in range(40):
         ahead = as_plane_points(z + 3 * length * away) / scale
-        room = norms(domain._locator.nearest(ahead) - ahead) * scale
+        room = norms(domain.locator.nearest(ahead) - ahead) * scale
         is_tight = room < 2.5 * length * np.sin(np.minimum(outside, np.pi / 2))
-        if not (is_tight := is_tight | domain._locator.contains(ahead, 0.0)).any():
+        if not (is_tight := is_tight | domain.locator.contains(ahead, 0.0)).any():
             break
         length = np.where(is_tight, length / 2, length)
     half = np.minimum(outside / 3, np.pi / 6)

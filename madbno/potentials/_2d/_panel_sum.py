@@ -37,10 +37,10 @@ class _Rule:
     """A plain Gauss rule on every panel, for the far field."""
 
     def __init__(self, boundary: BoundaryMesh2D, order: int) -> None:
-        self.points, velocity, self.weights = boundary._panels.rule(order)
+        self.points, velocity, self.weights = boundary.panels.rule(order)
         self.normals = outward(velocity)
-        self.from_nodes = interpolation(boundary._order, gauss(order)[0])
-        self.legendre = legendre.legvander(gauss(order)[0], boundary._order - 1)
+        self.from_nodes = interpolation(boundary.order, gauss(order)[0])
+        self.legendre = legendre.legvander(gauss(order)[0], boundary.order - 1)
 
     def weighted(self, density: Array) -> Array:
         """A density at the boundary's nodes, as strengths at this rule's."""
@@ -70,8 +70,8 @@ class Integrator:
 
     def __init__(self, kernel: Kernel, boundary: BoundaryMesh2D, backend: str) -> None:
         self._backend = backend
-        self._green, self._boundary, self._center = kernel, boundary, boundary._domain._center
-        panels = boundary._panels
+        self._green, self._boundary, self._center = kernel, boundary, boundary.domain.frame.center
+        panels = boundary.panels
         self._middles = panels.at(np.array([0.5]))[0].relative_to(self._center)
         self.lengths = panels.lengths()
         if kernel.rate * self.lengths.max() > 12:
@@ -152,8 +152,8 @@ class Integrator:
         )
         for layer, density in enumerate((sigma, mu)):
             if density is not None:
-                correction = boundary._by_panel(
-                    panel, moments[:, layer] @ to_legendre(boundary._order)
+                correction = boundary.by_panel(
+                    panel, moments[:, layer] @ to_legendre(boundary.order)
                 )
                 values += (gather @ correction @ density.T).T
         if mu is None:
@@ -170,15 +170,15 @@ class Integrator:
             0
         ]
         spoilt += (gather @ (found[:, 0] - plain_angle / (2 * np.pi)))[touching]
-        spoilt += boundary._domain.contains(x[touching]) - float(boundary._domain._is_exterior)
-        there = boundary._interpolation(panel[closest], (found[closest, 1] + 1) / 2) @ mu.T
+        spoilt += boundary.domain.contains(x[touching]) - float(boundary.domain.is_exterior)
+        there = boundary.interpolation(panel[closest], (found[closest, 1] + 1) / 2) @ mu.T
         values[:, touching] -= there.T * spoilt
         return values
 
     def _moments(self, x: Array, panel: Array) -> tuple[Array, Array]:
         kernel = self._green
         moments = np.zeros(
-            (len(x), 2, self._boundary._order), complex if kernel.is_complex else float
+            (len(x), 2, self._boundary.order), complex if kernel.is_complex else float
         )
         found = np.zeros((len(x), 3))
         relative = -self._origins[panel].relative_to(x)

@@ -70,7 +70,7 @@ def refined(
         residual = Residual(volume, sample, triangles, fitted.modes)
         if not is_new.any():
             break
-        width = domain._narrowest * domain._per_unit
+        width = domain.frame.narrowest * domain.frame.scale
         missed, where = residual.scanned(is_new, width)
         if missed.size and not (missed.any() or fitted.values.any() or len(witnesses)):
             missed, where = residual.scanned(is_new, width / _CLOSER)
@@ -92,7 +92,7 @@ def size_of_potential(volume: VolumeMesh2D, elements: Elements, values: Array) -
 
     Those are spread over the domain, and also lie where the sources are strongest.
     """
-    charges = values * (elements.weights / volume.domain._per_unit**2)
+    charges = values * (elements.weights / volume.domain.frame.scale**2)
     mass = np.abs(charges).sum(axis=2)
     share = (mass / np.maximum(mass.max(axis=1, keepdims=True), 1e-300)).max(axis=0, initial=0.0)
     first = volume.elements.triangles
@@ -114,9 +114,9 @@ def _fit(
 ) -> tuple[Fitted, Array]:
     """The fit, checked at a few more points; and the witnesses, with any new ones."""
     domain, triangles = volume.domain, elements.triangles
-    modes = elements.fit(values, domain._per_unit**-2)
+    modes = elements.fit(values, domain.frame.scale**-2)
     # The rounding of the values, and of the points at which they were taken.
-    level, rounding = np.abs(modes).max(axis=2), domain._rounding * domain._per_unit
+    level, rounding = np.abs(modes).max(axis=2), domain.frame.rounding * domain.frame.scale
     slope = np.abs(modes[..., 1:]).max(axis=2) / triangles.height
     noise = 100 * EPS * (level + (level @ triangles.area)[:, None]) + 3 * rounding * slope
 
@@ -140,7 +140,7 @@ def _joined(volume: VolumeMesh2D, old: Fitted, kept: Array, new: Fitted) -> Fitt
 
 def _need(volume: VolumeMesh2D, fitted: Fitted, allowed: Array, gain: float) -> Array:
     """How far over its share of the error each triangle is, or 0 if it need not be cut."""
-    rounding = volume.domain._rounding * volume.domain._per_unit
+    rounding = volume.domain.frame.rounding * volume.domain.frame.scale
     has_room = fitted.elements.triangles.height > max(min(1e6 * rounding, 1e-6), 1e3 * rounding)
     can_cut = (fitted.tails.size > fitted.tails.noise) & has_room
     nearby, spread = (errors * can_cut for errors in fitted.errors())

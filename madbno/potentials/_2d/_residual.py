@@ -105,11 +105,11 @@ class Residual:
         domain, triangles, modes = self._volume.domain, self._triangles[part], self._modes[:, part]
         if near_sides:
             points = self._volume.points_inside(triangles, z)
-            z = domain._into_frame(points) @ [1, 1j]
+            z = domain.frame.to_local(points) @ [1, 1j]
         else:
-            in_user_units = z * (1 / domain._per_unit) + complex(*domain._center)
+            in_user_units = z * (1 / domain.frame.scale) + complex(*domain.frame.center)
             points = in_user_units.view(float).reshape(*z.shape, 2)
-        values: Array = self._sample(points) * domain._per_unit**-2
+        values: Array = self._sample(points) * domain.frame.scale**-2
         for unit, real in ((1, modes.real), (1j, modes.imag))[: 1 + np.iscomplexobj(modes)]:
             if real.any():
                 polynomials = _polynomials.from_modes(real, self._degree)

@@ -2,14 +2,14 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from madbno._arrays import Array
 from madbno.equations._equation import Kernel
 from madbno.geometry._2d._triangles import as_complex_points, as_plane_points
-from madbno.geometry._boundary import Boundary
+from madbno.geometry._boundary import BoundaryMesh
 from madbno.potentials._2d._elements import Elements
 from madbno.potentials._2d._potential import Potential, Reduction
 from madbno.potentials._2d._refinement import refined, size_of_potential
@@ -40,24 +40,32 @@ class Source2D(Source):
             return self.peak
         return size_of_potential(self.volume, self.elements, self.values)
 
-    def moment(self, kernel: Kernel, boundary: Boundary) -> Array:
+    def moment(self, kernel: Kernel, boundary: BoundaryMesh) -> Array:
         """As `Source.moment`."""
         domain = self.volume.domain
-        centered = as_plane_points(self.elements.nodes) / domain._per_unit
+        centered = as_plane_points(self.elements.nodes) / domain.frame.scale
         return self.integral(unit_solution(kernel, domain, centered)[0])
 
     def integral(self, factor: Array | float = 1.0) -> Array:
         """∫ f times a factor that is given at the nodes."""
-        weights = factor * self.elements.weights / self.volume.domain._per_unit**2
+        weights = factor * self.elements.weights / self.volume.domain.frame.scale**2
         return np.tensordot(self.values, weights, 2)
 
-    def slivers(self, boundary: Boundary) -> Slivers:
+    def only(self, row: int) -> "Source2D":
+        one = super().only(row)
+        assert isinstance(one, Source2D)
+        rows = slice(row, row + 1)
+        return replace(
+            one, values=self.values[rows], errors=self.errors[rows], nearby=self.nearby[rows]
+        )
+
+    def slivers(self, boundary: BoundaryMesh) -> Slivers:
         """As `Source.slivers`."""
         return self.volume.slivers(self.elements, boundary)
 
-    def flux_ripples(self, boundary: Boundary, weights: Array) -> Array:
+    def flux_ripples(self, boundary: BoundaryMesh, weights: Array) -> Array:
         """That error is about a triangle's error of the potential over its height."""
-        heights = self.elements.triangles.height / self.volume.domain._per_unit
+        heights = self.elements.triangles.height / self.volume.domain.frame.scale
         by_triangle = np.bincount(self.slivers(boundary).cell, weights, len(heights))
         return self.nearby @ (by_triangle / heights)
 
@@ -72,18 +80,18 @@ class Volume2D(VolumeMesh2D):
         """As `Volume.at`."""
         return self.potential(self.reduction, centered)
 
-    def slivers(self, elements: Elements, boundary: Boundary) -> Slivers:
+    def slivers(self, elements: Elements, boundary: BoundaryMesh) -> Slivers:
         """Those of a mesh, at the boundary's nodes. The first mesh's are kept."""
         if elements is self.elements and boundary in self._slivers:
             return self._slivers[boundary]
-        nodes = as_complex_points(boundary._points.relative_to(self.domain._center))
-        found = slivers_at(elements.triangles, elements.degree, nodes * self.domain._per_unit)
+        nodes = as_complex_points(boundary.points.relative_to(self.domain.frame.center))
+        found = slivers_at(elements.triangles, elements.degree, nodes * self.domain.frame.scale)
         if elements is self.elements:
             self._slivers[boundary] = found
         return found
 
     @functools.cached_property
-    def _slivers(self) -> dict[Boundary, Slivers]:
+    def _slivers(self) -> dict[BoundaryMesh, Slivers]:
         return {}
 
     def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> Source2D:
@@ -97,7 +105,7 @@ class Volume2D(VolumeMesh2D):
             elements, values, modes, _ = fitted
             nearby, spread = fitted.errors()
         else:
-            modes = elements.fit(values, self.domain._per_unit**-2)
+            modes = elements.fit(values, self.domain.frame.scale**-2)
             nearby, spread = elements.errors(*elements.tails(modes))
             total = spread.sum(axis=1)
         is_on_mesh = elements is self.elements

@@ -8,8 +8,8 @@ import numpy as np
 from madbno._arrays import Array, frozen
 from madbno._memory import require_memory
 from madbno.equations._equation import Kernel
-from madbno.geometry._2d._domain import Region2D
 from madbno.geometry._2d._meshing import order_for
+from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._triangles import Triangles, as_complex_points, as_plane_points
 from madbno.geometry._2d._triangulation import triangles_of
 from madbno.potentials._2d._arc_sum import SumOptions
@@ -50,15 +50,23 @@ class VolumeMesh2D(Volume):
         particular: bool,
         backend: str = "auto",
         gain: float = 1.0,
+        saved: tuple[Triangles, int] | None = None,
     ) -> None:
         self._gain = gain
         self.domain, self.tol = domain, float(np.clip(tol, _BEST, 1e-3))
-        self.kernel = kernel.in_units_of(1 / domain._per_unit)
+        self.kernel = kernel.in_units_of(1 / domain.frame.scale)
         self._particular, self._backend = particular, backend
         asked = 2 * np.pi / resolution if resolution else 0.0
         # Near corrections multiply by a regular solution, which must not grow much along a side.
         own = (1.6 if kernel.wavenumber else 2.5) * kernel.rate
-        self.frequency = max(_FREQUENCY / domain._size, own, asked)
+        self.frequency = max(_FREQUENCY / domain.frame.size, own, asked)
+        if saved is not None:
+            self.elements = Elements(*saved, self.tol)
+
+    @property
+    def is_meshed(self) -> bool:
+        """Whether the mesh has been made."""
+        return "elements" in self.__dict__
 
     @functools.cached_property
     def options(self) -> SumOptions:
@@ -68,11 +76,11 @@ class VolumeMesh2D(Volume):
     @functools.cached_property
     def elements(self) -> Elements:
         """The mesh, at the lowest degree that its triangles allow."""
-        if self.domain._is_exterior:
+        if self.domain.is_exterior:
             raise ValueError("a source needs a bounded domain, and this one is an exterior")
-        degree, frequency = order_for(self.tol), self.frequency / self.domain._per_unit
+        degree, frequency = order_for(self.tol), self.frequency / self.domain.frame.scale
         side = radians_per_side(degree, self.tol) / frequency
-        nodes = self.domain.measure * (self.domain._per_unit * (degree + 2) / side) ** 2 * 1.8
+        nodes = self.domain.measure * (self.domain.frame.scale * (degree + 2) / side) ** 2 * 1.8
         cure = "Use a looser tol or a coarser resolution."
         require_memory(BYTES_PER_NODE * nodes, f"a mesh of {nodes:,.0f} nodes", cure)
         on_curves = max(self.tol * min(1.0, _USUAL_GAIN / self._gain), _BEST)
@@ -94,7 +102,7 @@ class VolumeMesh2D(Volume):
     @functools.cached_property
     def weights(self) -> Array:
         """The quadrature weights (q,), in the user's units."""
-        return frozen(self.elements.weights.ravel() / self.domain._per_unit**2)
+        return frozen(self.elements.weights.ravel() / self.domain.frame.scale**2)
 
     @functools.cached_property
     def reduction(self) -> Reduction:
@@ -111,7 +119,7 @@ class VolumeMesh2D(Volume):
 
     def potential(self, reduction: Reduction, centered: Array) -> Potential:
         """At points (m, 2) that are given relative to the domain's centre."""
-        targets = as_complex_points(centered) * self.domain._per_unit
+        targets = as_complex_points(centered) * self.domain.frame.scale
         return Potential(reduction, targets, self.options)
 
     def points_inside(self, triangles: Triangles, z: Array) -> Array:
@@ -120,17 +128,17 @@ class VolumeMesh2D(Volume):
         An arc is off the boundary by a hair, and in a cusp by more. A point that this puts
         outside gives way to the nearest one of its triangle that is inside.
         """
-        points = self.domain._out_of_frame(as_plane_points(z))
+        points = self.domain.frame.to_world(as_plane_points(z))
         curved = np.flatnonzero(triangles.is_curved)
-        flat = points[curved].reshape(-1, 2) - self.domain._center
-        inside = self.domain._locator.contains(flat, 0.0).reshape(len(curved), z.shape[1])
+        flat = points[curved].reshape(-1, 2) - self.domain.frame.center
+        inside = self.domain.locator.contains(flat, 0.0).reshape(len(curved), z.shape[1])
         for i, keep in zip(curved[~inside.all(axis=1)], inside[~inside.all(axis=1)], strict=True):
             distance = np.abs(z[i, ~keep, None] - z[i, keep])
             if keep.any():
                 points[i, ~keep] = points[i, keep][distance.argmin(axis=1)]
             else:
-                points[i] = self.domain._locator.nearest(points[i] - self.domain._center)
-                points[i] += self.domain._center
+                points[i] = self.domain.locator.nearest(points[i] - self.domain.frame.center)
+                points[i] += self.domain.frame.center
         return points
 
 

@@ -69,7 +69,11 @@ def fields(
     # The even powers of R are the imaginary part of a wave, and belong to a decaying G.
     even = (kernel.wavenumber * (parts - 1) - kernel.decay) / (4 * np.pi)
     numbers = (kernel.parameter, kernel.shift, even, surface_tol, -math.log(tols[0]), tols[1])
-    arrays = [np.ascontiguousarray(a) for a in list(vars(charges).values())[1:]]
+    lines = (charges.segments, charges.densities, charges.on_segments)
+    arrays = [
+        np.ascontiguousarray(a)
+        for a in (charges.points, *lines, charges.triangles, charges.on_triangles)
+    ]
 
     def apply(targets: Array) -> Array:
         out = np.zeros((parts, charges.count, len(targets)))

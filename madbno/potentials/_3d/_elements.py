@@ -5,7 +5,7 @@ import numpy as np
 from madbno import _safety
 from madbno._arrays import Array, dots, norms
 from madbno.equations._equation import Kernel
-from madbno.geometry._3d._domain import Region3D
+from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._tetrahedra import volumes
 from madbno.geometry._3d._vectors import areas, units
 from madbno.polynomials import _simplex
@@ -50,8 +50,8 @@ class Skin:
     def __init__(self, domain: Region3D, corners: Array, sphere: Array) -> None:
         self.corners, self.sphere = corners, sphere
         local, weights = _simplex.rule(2, SKIN_DEGREE)
-        center = np.reshape([s.center for s in domain._spheres], (-1, 1, 3))[sphere]
-        radius = np.reshape([s.radius for s in domain._spheres], (-1, 1))[sphere]
+        center = np.reshape([s.center for s in domain.spheres], (-1, 1, 3))[sphere]
+        radius = np.reshape([s.radius for s in domain.spheres], (-1, 1))[sphere]
         away, vectors = _simplex.mapped(self.corners, local) - center, areas(self.corners)[:, None]
         r, slant = norms(away), dots(units(away), units(vectors))
         # Its volume over each unit of the triangles' area.

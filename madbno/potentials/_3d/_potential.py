@@ -62,16 +62,16 @@ class Potential3D:
                 (np.abs(p) > 1e-15 * np.abs(p).max(axis=1, keepdims=True)).any(axis=0)
             ).max(initial=0)
         )
-        boundary = BoundaryMesh3D._for_polynomials(
+        boundary = BoundaryMesh3D.for_polynomials(
             volume.domain, degree, volume.kernel.rate, volume.tol
         )
         u, flux = traces(polynomials, own, boundary)
         if component:
             flux -= (
-                polynomials.values(polynomials.applied(p), boundary._x)
-                * boundary._normals[:, component - 1]
+                polynomials.values(polynomials.applied(p), boundary.local_nodes)
+                * boundary.normals[:, component - 1]
             )
-        inside = volume.domain._holds(self._x / volume.domain._per_unit)
+        inside = volume.domain.holds(self._x / volume.domain.frame.scale)
         found = surface_sum(
             volume.kernel,
             boundary,
@@ -106,7 +106,7 @@ class Potential3D:
         # point of the sphere is taken just beyond that; one within the skin is smeared across it.
         x, thickness = self._x.copy(), np.abs(skin.thickness).max()
         step = np.full((len(x), 1), thickness)
-        for center, radius, _, _ in volume.domain._spheres:
+        for center, radius, _, _ in volume.domain.spheres:
             on = np.abs(norms(x - center) - radius) < _ON_SPHERE * thickness
             step[on] = _ON_SPHERE * thickness
             x[on] = center + units(x[on] - center) * (radius + 2 * step[on])
@@ -123,5 +123,9 @@ def split(modes: Array, cells: Cells) -> tuple[Array, Array, Array]:
 
 def traces(polynomials: Polynomials, p: Array, boundary: BoundaryMesh3D) -> tuple[Array, Array]:
     """P and ∂P/∂n at the nodes, in the frame."""
-    slopes = [polynomials.values(polynomials.derivative(p, i), boundary._x) for i in range(3)]
-    return polynomials.values(p, boundary._x), dots(np.stack(slopes, axis=-1), boundary._normals)
+    slopes = [
+        polynomials.values(polynomials.derivative(p, i), boundary.local_nodes) for i in range(3)
+    ]
+    return polynomials.values(p, boundary.local_nodes), dots(
+        np.stack(slopes, axis=-1), boundary.normals
+    )

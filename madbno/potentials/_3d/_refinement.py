@@ -82,7 +82,7 @@ def refined(
             continue
         residual = Residual(sample, cells.corners, cells.degree, fitted.modes)
         if is_new.any():
-            missed, where = residual.scanned(is_new, domain._narrowest * domain._per_unit)
+            missed, where = residual.scanned(is_new, domain.frame.narrowest * domain.frame.scale)
             tails, is_hidden = fitted.tails.with_missed(missed, 3)
             fitted, witnesses = fitted._replace(tails=tails), _with(witnesses, where[is_hidden])
             is_new[:] = False

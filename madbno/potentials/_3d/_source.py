@@ -6,7 +6,7 @@ particular solution's `MOST_TERMS` or fewer, followed if need be by those of the
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from madbno import _safety
 from madbno._arrays import EPS, Array
 from madbno.equations._equation import Kernel
 from madbno.geometry._3d._boundary import BoundaryMesh3D
-from madbno.geometry._boundary import Boundary
+from madbno.geometry._boundary import BoundaryMesh
 from madbno.polynomials import _simplex
 from madbno.potentials._3d._elements import Cells
 from madbno.potentials._3d._lattice import planes
@@ -40,22 +40,22 @@ class Source3D(Source):
 
     def at(self, centered: Array) -> Potential3D:
         """As `Source.at`."""
-        return Potential3D(self.volume, self.cells, centered * self.volume.domain._per_unit)
+        return Potential3D(self.volume, self.cells, centered * self.volume.domain.frame.scale)
 
     def size(self) -> Array:
         """As `Source.size`."""
         assert self.peak is not None
         return self.peak
 
-    def moment(self, kernel: Kernel, boundary: Boundary) -> Array:
+    def moment(self, kernel: Kernel, boundary: BoundaryMesh) -> Array:
         """As `Source.moment`. For the polynomial it is what makes ∫ P come out."""
         assert isinstance(boundary, BoundaryMesh3D)
         domain, polynomials, skin = self.volume.domain, self.volume.polynomials, self.volume.mesh[1]
-        unit, (p, on_cells, on_skin) = domain._per_unit, split(self.modes, self.cells)
+        unit, (p, on_cells, on_skin) = domain.frame.scale, split(self.modes, self.cells)
         u, flux = traces(polynomials, p, boundary)
         total = (
-            polynomials.values(polynomials.integral(p), boundary._x)
-            @ (boundary._normals[:, 0] * boundary._weights)
+            polynomials.values(polynomials.integral(p), boundary.local_nodes)
+            @ (boundary.normals[:, 0] * boundary.weights)
             / unit
         )
         total = total - by_greens_identity(kernel, boundary, u, unit * flux)
@@ -66,6 +66,11 @@ class Source3D(Source):
             total = total + f.reshape(len(f), -1) @ (phi * part.weights).ravel() / unit
         return total
 
+    def only(self, row: int) -> "Source3D":
+        one = super().only(row)
+        assert isinstance(one, Source3D)
+        return replace(one, places=self.places[row : row + 1])
+
     def _worst(self, row: int) -> Array:
         return self.places[row]
 
@@ -75,17 +80,17 @@ class Volume3D(VolumeMesh3D):
 
     def at(self, centered: Array) -> Potential3D:
         """As `Volume.at`."""
-        return Potential3D(self, self.mesh[0], centered * self.domain._per_unit)
+        return Potential3D(self, self.mesh[0], centered * self.domain.frame.scale)
 
     def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> Source3D:
         """As `Volume.read`."""
         (cells, skin), domain, array = self.mesh, self.domain, self._at_nodes(source, name)
-        batch, scale = array.shape[:-1], domain._per_unit**-2
+        batch, scale = array.shape[:-1], domain.frame.scale**-2
         values, sample = array.reshape(-1, array.shape[-1]) * scale, None
         if callable(source):
 
             def sample(x: Array) -> Array:
-                return sampled(source, domain._out_of_frame(x), name, batch) * scale
+                return sampled(source, domain.frame.to_world(x), name, batch) * scale
 
         on_cells = cells.weights.size
         peak = cells.size_of_potential(self.kernel, values[:, :on_cells])
@@ -165,7 +170,7 @@ class Volume3D(VolumeMesh3D):
         )
         found, error = np.zeros((len(values), 1), values.dtype), np.full(len(values), np.inf)
         left, before = np.arange(len(values)), np.full(len(values), np.inf)
-        weights, witnesses = self.weights * self.domain._per_unit**3, np.zeros((0, 3))
+        weights, witnesses = self.weights * self.domain.frame.scale**3, np.zeros((0, 3))
         spread = np.zeros(len(values))
         for degree in DEGREES:
             if not len(left) or 2 * _simplex.count(3, degree) > len(x):
@@ -201,7 +206,7 @@ class Volume3D(VolumeMesh3D):
         """How far some rows of a function are from their polynomials at most, and where."""
         missed, where = np.zeros(len(rows)), np.zeros((len(rows), 3))
         f = f[:, : _simplex.count(3, degree_of(1 + np.flatnonzero(f.any(axis=0)).max(initial=0)))]
-        width = self.domain._narrowest * self.domain._per_unit
+        width = self.domain.frame.narrowest * self.domain.frame.scale
         for closer in (1, _CLOSER):
             for plane in planes(self.mesh[0].corners, width / closer):
                 fitted = self.polynomials.on_plane(f, *plane.axes)[:, plane.inside]

@@ -34,23 +34,23 @@ def surface_sum(
 
     `inside` tells from which side a target on the boundary is meant; by default, the domain's.
     """
-    domain = boundary._domain
+    domain = boundary.domain
     if inside is None:
-        inside = domain._holds(x / domain._per_unit)
+        inside = domain.holds(x / domain.frame.scale)
     total = np.zeros(
         (len(densities), len(x)), np.result_type(densities, complex if kernel.is_complex else float)
     )
-    if len(boundary._mesh) and total.size:
-        modes = np.stack([boundary._modes(densities[:, i]) for i in (0, 1)], axis=2)
-        total += layers(kernel, boundary._mesh.corners, boundary._degree, modes, x, tol, backend)
+    if len(boundary.mesh) and total.size:
+        modes = np.stack([boundary.modes(densities[:, i]) for i in (0, 1)], axis=2)
+        total += layers(kernel, boundary.mesh.corners, boundary.degree, modes, x, tol, backend)
         close, jumps = _jumps(boundary, x, inside, densities[:, 1], tol)
         total[:, close] += jumps
     for (center, radius, sign, _), degree, nodes in zip(
-        domain._spheres, boundary._grids, boundary._on_spheres, strict=True
+        domain.spheres, boundary.grids, boundary.on_spheres, strict=True
     ):
         modes, r = densities[..., nodes] @ _harmonics.analysis(degree), norms(x - center)
         is_within = np.where(
-            np.abs(r - radius) <= 2 * domain._surface_tol, inside == (sign > 0), r < radius
+            np.abs(r - radius) <= 2 * domain.surface_tol, inside == (sign > 0), r < radius
         )
         step = 1 + 2**21 // modes.shape[2]
         for rows in (slice(lo, lo + step) for lo in range(0, len(x), step)):
@@ -105,7 +105,7 @@ def tested(
 
 def _graded(boundary: BoundaryMesh3D, segments: Array, least: float) -> tuple[Array, Array, Array]:
     """Pieces of the segments that are short beside the surface's vertices: whose, from and to."""
-    faces, found = boundary._domain._faces, []
+    faces, found = boundary.domain.faces, []
     tree = KDTree(faces.vertices[np.unique(faces.ends)])
     lengths = norms(np.diff(segments, axis=1))[:, 0]
     segment, lo, hi = np.arange(len(segments)), np.zeros(len(segments)), np.ones(len(segments))
@@ -132,23 +132,21 @@ def _jumps(
     The solid angles of closed surfaces add up to a known whole. What the computed ones lack of it,
     by rounding or on an edge, is lacking in the double layer too, times μ there.
     """
-    triangle, local, _, distance = boundary._bvh.nearest(x)
-    close = np.flatnonzero(
-        distance < max(_ROUNDING / tol, 1e-13) + 2 * boundary._domain._surface_tol
-    )
-    corners = boundary._mesh.corners
-    domain = boundary._domain
-    is_enclosed = inside[close] != domain._is_exterior
-    for center, radius, _, _ in domain._spheres:
+    triangle, local, _, distance = boundary.bvh.nearest(x)
+    close = np.flatnonzero(distance < max(_ROUNDING / tol, 1e-13) + 2 * boundary.domain.surface_tol)
+    corners = boundary.mesh.corners
+    domain = boundary.domain
+    is_enclosed = inside[close] != domain.is_exterior
+    for center, radius, _, _ in domain.spheres:
         is_enclosed ^= norms(x[close] - center) < radius
-    faces_out = domain._facets.volumes(domain._shell).sum() > 0
-    ones = np.zeros((1, len(corners), 2, _simplex.count(2, boundary._degree)))
+    faces_out = domain.facets.volumes(domain.shell).sum() > 0
+    ones = np.zeros((1, len(corners), 2, _simplex.count(2, boundary.degree)))
     ones[:, :, 1, 0] = 1
-    found = layers(kernel_of(Laplace(), 3), corners, boundary._degree, ones, x[close], tol, "auto")[
+    found = layers(kernel_of(Laplace(), 3), corners, boundary.degree, ones, x[close], tol, "auto")[
         0
     ]
     lacking = is_enclosed * (-1.0 if faces_out else 1.0) - found
-    return close, lacking * (boundary._interpolation(triangle[close], local[close]) @ mu.T).T
+    return close, lacking * (boundary.interpolation(triangle[close], local[close]) @ mu.T).T
 
 
 def _radial(kernel: Kernel, radius: float, r: Array, is_within: Array, degree: int) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from madbno._arrays import Array, frozen
 from madbno._memory import require_memory
 from madbno.equations._equation import Kernel
-from madbno.geometry._3d._domain import Region3D
+from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._tetrahedra import filled
 from madbno.polynomials import _simplex
 from madbno.potentials._3d._elements import Cells, Skin
@@ -34,25 +34,36 @@ class VolumeMesh3D(Volume):
         resolution: float | None,
         particular: bool,
         backend: str = "auto",
+        saved: tuple[Cells, Skin] | None = None,
     ) -> None:
         self.domain, self.tol = domain, float(np.clip(tol, _BEST, 1e-3))
-        self.kernel = kernel.in_units_of(1 / domain._per_unit)
+        self.kernel = kernel.in_units_of(1 / domain.frame.scale)
         self.particular, self.backend = particular, backend
-        self.polynomials = Polynomials(domain._extent * (domain._per_unit / 2), self.kernel.shift)
+        self.polynomials = Polynomials(
+            domain.frame.extent * (domain.frame.scale / 2), self.kernel.shift
+        )
         self._degree = int(np.clip(round(-0.6 * math.log10(self.tol) + 1.2), 3, 6))
-        self._measure = domain.measure * domain._per_unit**3
+        self._measure = domain.measure * domain.frame.scale**3
         radians = 3.2 * (20 * self.tol * math.factorial(self._degree + 1)) ** (
             1 / (self._degree + 1)
         )
-        sizes = [self._measure ** (1 / 3) / _ACROSS, domain._size * domain._per_unit / 6]
-        sizes += [radians * resolution * domain._per_unit / (2 * np.pi)] if resolution else []
+        sizes = [self._measure ** (1 / 3) / _ACROSS, domain.frame.size * domain.frame.scale / 6]
+        sizes += [radians * resolution * domain.frame.scale / (2 * np.pi)] if resolution else []
         self._size = min(*sizes, 1.5 / max(self.kernel.rate, 1e-300))
-        self.frequency = max(radians / self._size * domain._per_unit, 10 / domain._size)
+        self.frequency = max(radians / self._size * domain.frame.scale, 10 / domain.frame.size)
+
+        if saved is not None:
+            self.mesh = saved
+
+    @property
+    def is_meshed(self) -> bool:
+        """Whether the mesh has been made."""
+        return "mesh" in self.__dict__
 
     @functools.cached_property
     def mesh(self) -> tuple[Cells, Skin]:
         """At a lower degree, if the surface has forced many tetrahedra."""
-        if self.domain._is_exterior:
+        if self.domain.is_exterior:
             raise ValueError("a source needs a bounded domain, and this one is an exterior")
         count = 6 * self._measure / self._size**3
         nodes = count * _simplex.count(3, self._degree)
@@ -66,13 +77,13 @@ class VolumeMesh3D(Volume):
     @functools.cached_property
     def nodes(self) -> Array:
         """As `Volume.nodes`."""
-        return frozen(self.domain._out_of_frame(self._x))
+        return frozen(self.domain.frame.to_world(self._x))
 
     @functools.cached_property
     def weights(self) -> Array:
         """As `Volume.weights`."""
         weights = np.concatenate([part.weights.ravel() for part in self.mesh])
-        return frozen(weights / self.domain._per_unit**3)
+        return frozen(weights / self.domain.frame.scale**3)
 
     @functools.cached_property
     def _x(self) -> Array:

@@ -1,0 +1,97 @@
+"""Single and double layer potentials, accurate at any distance from the boundary."""
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from madbno._arrays import Array, as_targets
+from madbno._threads import blas_threads
+from madbno.api._domain import Boundary, mesh_of
+from madbno.equations._equation import Equation, Kernel, kernel_of
+from madbno.geometry._2d._boundary import BoundaryMesh2D
+from madbno.geometry._3d._boundary import BoundaryMesh3D
+from madbno.geometry._data import Data, read_data
+from madbno.geometry._scan import resolved
+from madbno.potentials._2d._panel_sum import Integrator
+from madbno.potentials._3d._surface_sum import surface_sum
+from madbno.summation._backends import cuda_precision
+
+# In 3D, the share of the boundary's tolerance that quadrature may use.
+_SHARE = 1e-3
+
+
+def layer_potential(
+    equation: Equation,
+    boundary: Boundary,
+    targets: ArrayLike,
+    single: Data | None = None,
+    double: Data | None = None,
+    *,
+    backend: str = "auto",
+    dtype: DTypeLike = np.float64,
+) -> Array:
+    """∫ G σ ds + ∫ ∂G/∂n_y μ ds, at any distance from the boundary and on either side.
+
+    On the boundary it is the limit from inside the domain. So with σ = ∂u/∂n and μ = −u it is
+    Green's formula: u inside and on the boundary, and 0 outside.
+
+    Parameters
+    ----------
+    equation
+        Whose fundamental solution G to integrate.
+    boundary
+        An operator's `boundary`.
+    targets
+        Points (m, d).
+    single, double
+        σ and μ, given as the data of `Operator.solve` are. The result is (..., m).
+    backend, dtype
+        As in `point_potential`. The tree serves only targets over a panel's length away. In 3D
+        there is no CUDA kernel.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> boundary = mb.learn(mb.Laplace(), mb.disk((0, 0), 1)).boundary
+    >>> mb.layer_potential(mb.Laplace(), boundary, [[0, 0], [1, 0]], double=-1).round(12)
+    array([1., 1.])
+    """
+    mesh = mesh_of(boundary)
+    kernel = kernel_of(equation, mesh.domain.dim)
+    if single is None and double is None:
+        raise ValueError("give single, double or both")
+    if real := cuda_precision(backend, dtype, targets, single, double):
+        if not isinstance(mesh, BoundaryMesh2D):
+            raise ValueError("in 3D, layer potentials run on the CPU only")
+        from madbno.potentials._2d import _cuda_layers
+
+        return _cuda_layers.layer_potential(kernel, mesh, targets, (single, double), real)
+    x, shape = as_targets(targets, "targets", kernel.dim)
+    given = [
+        None if data is None else read_data(mesh, data, name)
+        for name, data in (("single", single), ("double", double))
+    ]
+    batch = np.broadcast_shapes(*(data.batch for data in given if data))
+    with blas_threads():
+        sigma, mu = (None if data is None else resolved(mesh, data, batch) for data in given)
+        if isinstance(mesh, BoundaryMesh3D):
+            values = _in_3d(kernel, mesh, x, (sigma, mu), backend)
+        else:
+            assert isinstance(mesh, BoundaryMesh2D)
+            sigma = None if sigma is None else mesh.with_singular_flux(sigma)
+            values = Integrator(kernel, mesh, backend).potential(x, sigma, mu)
+    return values.reshape(batch + shape)
+
+
+def _in_3d(
+    kernel: Kernel,
+    boundary: BoundaryMesh3D,
+    x: Array,
+    given: tuple[Array | None, ...],
+    backend: str,
+) -> Array:
+    domain, zero = boundary.domain, np.zeros_like(next(a for a in given if a is not None))
+    sigma, mu = (zero if array is None else array for array in given)
+    densities = np.stack([sigma / domain.frame.scale, mu], axis=1)
+    tol = max(_SHARE * boundary.tol, 1e-13)
+    kernel = kernel.in_units_of(1 / domain.frame.scale)
+    return surface_sum(kernel, boundary, domain.frame.to_local(x), densities, tol, None, backend)

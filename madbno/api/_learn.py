@@ -1,0 +1,193 @@
+"""The public way to learn an operator."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from madbno._arrays import Array, as_count, as_finite, as_points, as_positive, as_tolerance
+from madbno._errors import place
+from madbno._threads import blas_threads
+from madbno._torch import as_device
+from madbno.api._domain import Boundary, Domain, region_of
+from madbno.api._operator import Operator
+from madbno.engines._choice import Method, learned
+from madbno.engines.mfs._samplers import GradedSources
+from madbno.engines.mfs._trainers import LeastSquares, Trainer
+from madbno.engines.paper._adam import Adam
+from madbno.engines.paper._pairs import RandomSources
+from madbno.equations._equation import Equation, kernel_of
+from madbno.geometry._2d._region import Region2D
+from madbno.geometry._3d._region import Region3D
+from madbno.geometry._boundary import BoundaryMesh
+from madbno.geometry._region import Region
+from madbno.problem._2d import Problem2D
+from madbno.problem._3d import Problem3D
+from madbno.problem._problem import Problem
+
+_DEFAULT_TOL, _FACETED_TOL = 1e-8, 1e-3
+_PAPER_NODES = 400
+
+T = TypeVar("T")
+
+
+class Sampler(Protocol):
+    """What `learn` asks of a sampler other than its own."""
+
+    def sources(self, domain: Domain, boundary: Boundary) -> ArrayLike:
+        """Points (s, d) outside the domain, each the pole of one fundamental solution."""
+
+
+def learn(
+    equation: Equation,
+    domain: Domain,
+    *,
+    neumann: str | Iterable[str] = (),
+    robin: Mapping[str, complex] | None = None,
+    tol: float | None = None,
+    resolution: float | None = None,
+    sampler: Sampler | GradedSources | RandomSources | str | None = None,
+    trainer: Trainer | Adam | None = None,
+    device: Any = None,
+    progress: bool | None = None,
+    nodes: int | str | None = None,
+) -> Operator:
+    """Learn the map from the known boundary data to the unknown, from fundamental solutions.
+
+    The operator checks itself on data that it was not trained on, and is refined until it meets
+    `tol`. If it cannot, an `AccuracyWarning` says how far it got and why.
+
+    Parameters
+    ----------
+    equation, domain
+        What to solve, and where.
+    neumann
+        The parts on which ∂u/∂n is prescribed. On parts that are not named, u is.
+    robin
+        For each part on which ∂u/∂n + αu is prescribed, its α. A complex α, such as −ik for an
+        absorbing wall, makes the solutions complex.
+    tol
+        The largest error in u that you accept, relative to the largest u. It is checked by an
+        estimate, not a bound. The default is 1e-8, and 1e-3 on a surface of flat faces in 3D.
+    resolution
+        The shortest wavelength of your data along the boundary, or the width of their narrowest
+        feature. The default allows for ten waves across the domain, and for twice the wavenumber.
+        It also sets the mesh of `source_nodes`, which by default allows for five waves. In 3D both
+        defaults allow for about two.
+    sampler, trainer
+        What chooses the samples (`GradedSources`), and what fits them (`LeastSquares`). The
+        paper's are ``"paper"`` (`RandomSources`) and `Adam`, which takes that sampler by default.
+    device
+        ``"cuda"`` or ``"cpu"``, to fit with torch. The operator itself needs neither.
+    progress
+        Whether to show a bar. By default long work does, on a terminal or in a notebook.
+    nodes
+        ``"paper"`` for 400 uniform nodes and the trapezoidal rule, or another number of them.
+
+    Raises
+    ------
+    IllPosedError
+        If k is a resonance of the domain.
+    MemoryError
+        Before allocating, if the fit would not fit. In 3D it names a `tol` that would.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> op = mb.learn(mb.Laplace(), mb.rectangle((0, 0), (1, 1)), neumann=["top", "bottom"])
+    >>> op.solve({"left": 0, "right": 1, "top": 0, "bottom": 0})([[0.25, 0.5]]).round(8)
+    array([0.25])
+    """
+    region = region_of(domain)
+    method = _method(domain, sampler, trainer, nodes, device)
+    parts: Any = (
+        neumann if isinstance(neumann, Iterable) and not isinstance(neumann, str) else [neumann]
+    )
+    conditions = _conditions(region, parts, {} if robin is None else robin)
+    is_faceted = isinstance(region, Region3D) and len(region.facets) > 0
+    tol = (_FACETED_TOL if is_faceted else _DEFAULT_TOL) if tol is None else as_tolerance(tol)
+    resolution = None if resolution is None else as_positive(resolution, "resolution")
+    kernel = kernel_of(equation, region.dim)
+
+    problem: Problem
+    if isinstance(region, Region3D):
+        problem = Problem3D(kernel, region, *conditions, tol, resolution)
+    else:
+        assert isinstance(region, Region2D)
+        problem = Problem2D(kernel, region, *conditions, tol, resolution)
+    with blas_threads():
+        engine, history = learned(problem, method, progress)
+    return Operator(engine, domain, history)
+
+
+def _method(
+    domain: Domain, sampler: Any, trainer: Any, nodes: int | str | None, device: Any
+) -> Method:
+    """Check the arguments that say how to learn."""
+    if isinstance(sampler, str):
+        sampler = _by_name("sampler", sampler, RandomSources())
+    elif not (sampler is None or isinstance(sampler, GradedSources | RandomSources)):
+        _require_method("sampler", sampler, "sources")
+        sampler = functools.partial(_sampled_points, sampler, domain)
+    if isinstance(nodes, str):
+        nodes = _by_name("nodes", nodes, _PAPER_NODES)
+    elif nodes is not None:
+        nodes = as_count(nodes, "nodes")
+    if trainer is None:
+        trainer = LeastSquares()
+    elif not isinstance(trainer, Adam):
+        _require_method("trainer", trainer, "fit")
+    if device is not None:
+        device = as_device(device)
+        if not isinstance(trainer, LeastSquares | Adam):
+            raise ValueError("device applies only to the trainers LeastSquares and Adam")
+    return Method(sampler, trainer, nodes, device)
+
+
+def _require_method(argument: str, value: object, method: str) -> None:
+    if not hasattr(value, method):
+        raise TypeError(f"{argument} must have a method {method}(), and {value!r} has none")
+
+
+def _sampled_points(sampler: Sampler, domain: Domain, mesh: BoundaryMesh) -> Array:
+    """The points that a user's sampler chooses, checked."""
+    points = as_points(
+        sampler.sources(domain, Boundary(mesh)), "the sampler's points", (domain.dim,)
+    )
+    if not len(points):
+        raise ValueError("the sampler gave no points")
+    if (inside := domain.contains(points)).any():
+        raise ValueError(
+            f"the sampler put a point at {place(points[inside][0])}, not outside the domain"
+        )
+    return points.copy()
+
+
+def _conditions(
+    domain: Region, neumann: Iterable[str], robin: Mapping[str, complex]
+) -> tuple[Array, Array]:
+    """On which edges ∂u/∂n + αu is given, and each edge's α."""
+    if not isinstance(robin, Mapping):
+        raise TypeError(f"robin must be a dict from parts to their α, not {robin!r}")
+    is_neumann = domain.pieces_of(neumann)
+    alpha = np.zeros(len(is_neumann), complex)
+    for part, value in robin.items():
+        edges, number = domain.pieces_of([part]), as_finite(value, f"robin[{part!r}]")
+        if number.ndim:
+            raise TypeError(
+                f"robin[{part!r}] must be one number, not an array of shape {number.shape}"
+            )
+        if is_neumann[edges].any():
+            raise ValueError(f"the part {part!r} is in both neumann and robin")
+        if alpha[edges].any() and (alpha[edges] != number)[alpha[edges] != 0].any():
+            raise ValueError(f"the part {part!r} overlaps another, whose α is not the same")
+        alpha[edges] = number
+    return is_neumann | domain.pieces_of(robin), alpha if alpha.imag.any() else alpha.real.copy()
+
+
+def _by_name(argument: str, name: str, papers: T) -> T:
+    if name != "paper":
+        raise ValueError(f"the only name for {argument} is 'paper', not {name!r}")
+    return papers

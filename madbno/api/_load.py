@@ -1,0 +1,23 @@
+"""The public way to load an operator."""
+
+import os
+from pathlib import Path
+
+from madbno._threads import blas_threads
+from madbno.api._domain import Domain
+from madbno.api._operator import Operator
+from madbno.saved import _archive
+from madbno.saved._operator import engine_from
+
+
+def load(path: str | os.PathLike[str]) -> Operator:
+    """The operator that `Operator.save` wrote. No code from the file is run.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or from a newer madbno.
+    """
+    with blas_threads():
+        engine, history = _archive.read(Path(path), engine_from)
+    return Operator(engine, Domain(engine.conditions.problem.domain), history)

@@ -1,0 +1,151 @@
+"""A learned boundary operator."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
+
+from madbno._arrays import Array, as_targets, frozen
+from madbno._progress import progress_bar
+from madbno._threads import blas_threads
+from madbno.api._domain import Boundary, Domain
+from madbno.api._plan import Plan
+from madbno.api._solution import Solution
+from madbno.engines._base import Engine, PlanSpec
+from madbno.equations._equation import Equation
+from madbno.geometry._data import Data
+from madbno.potentials._volume import SourceLike
+from madbno.saved import _archive
+from madbno.saved._operator import record_of
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+
+# Beyond this many nodes in 3D, a `LinearOperator` goes without the matrix, which takes gigabytes.
+_OPERATOR_NODES = 8000
+
+# By dimension, the points from which a plan may take over a second.
+_MANY_POINTS = {2: 50_000, 3: 300}
+
+
+class Operator:
+    """The boundary map of one equation on one domain, and a solver for any data on it.
+
+    `learn` makes one. Wherever it takes `data`, that is u on the Dirichlet parts, ∂u/∂n on
+    the Neumann parts and ∂u/∂n + αu on the Robin parts: a number, a function of points (m, d), an
+    array (..., n) at `boundary.nodes`, or a dict from every part to one of these.
+    """
+
+    def __init__(self, engine: Engine, domain: Domain, history: Array) -> None:
+        self._engine = engine
+        self._problem = engine.conditions.problem
+        self._domain = domain
+        self._boundary = Boundary(engine.conditions.boundary)
+        self._history = history
+
+    @property
+    def equation(self) -> Equation:
+        """The equation."""
+        return self._problem.kernel.equation
+
+    @property
+    def domain(self) -> Domain:
+        """The domain."""
+        return self._domain
+
+    @property
+    def boundary(self) -> Boundary:
+        """The nodes, normals and weights."""
+        return self._boundary
+
+    @property
+    def source_nodes(self) -> Array:
+        """The points, (q, d), at which sources are given as arrays. First use makes the mesh."""
+        with blas_threads():
+            return self._engine.volume.nodes
+
+    @property
+    def source_weights(self) -> Array:
+        """The quadrature weights, (q,): ∫ f ≈ f(source_nodes) @ source_weights."""
+        with blas_threads():
+            return self._engine.volume.weights
+
+    @property
+    def tol(self) -> float:
+        """The tolerance that was asked for."""
+        return self._problem.tol
+
+    @property
+    def history(self) -> Array:
+        """The training loss of each epoch, if `Adam` was the trainer; or else empty."""
+        return frozen(self._history.view())
+
+    @property
+    def matrix(self) -> Array:
+        """The boundary map as an (n, n) matrix: ``op(data)`` is ``data @ op.matrix.T``."""
+        with blas_threads():
+            return frozen(self._engine.boundary_map().matrix().T)
+
+    def __call__(self, data: Data) -> Array:
+        """The boundary map, (..., n): ∂u/∂n on the Dirichlet parts, and u on the others."""
+        given = self._engine.conditions.read(data)
+        with blas_threads():
+            return self._engine.unknown(given).reshape(*given.batch, len(self.boundary))
+
+    def aslinearoperator(self) -> "LinearOperator":
+        """`matrix` for SciPy's solvers. It never warns, since their vectors are not smooth."""
+        from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+        n = len(self.boundary)
+        if n <= _OPERATOR_NODES or self.domain.dim == 2:
+            return aslinearoperator(self.matrix)
+        linear = self._engine.boundary_map()
+
+        def times(columns: Array) -> Array:
+            with blas_threads():
+                return linear.apply(columns.reshape(n, -1).T).T
+
+        def adjoint(columns: Array) -> Array:
+            with blas_threads():
+                return linear.adjoint(columns.reshape(n, -1).T).T
+
+        return LinearOperator((n, n), times, adjoint, times, linear.dtype, adjoint)
+
+    def solve(self, data: Data, source: SourceLike | None = None) -> Solution:
+        """The solution for one right-hand side, or for a batch of them.
+
+        `source` is the f in L u = f: a number, an array (..., q) at `source_nodes`, or a function
+        of points, for which the mesh is refined. Its batch axes broadcast with the data's.
+
+        Warns with `AccuracyWarning` if the estimated error of any is above `tol`. If ∂u/∂n is
+        given everywhere, the Laplace solution is the one with mean zero along the boundary of each
+        body (in an exterior, zero far away), and a net flux other than ∫ f raises `IllPosedError`.
+        """
+        given = self._engine.conditions.read(data)
+        with blas_threads():
+            return Solution(self._engine.conditions, self._engine.solve(given, source))
+
+    def plan(self, points: ArrayLike, gradient: bool = False) -> Plan:
+        """Prepare to evaluate many solutions, and their gradients if asked, at these points."""
+        flat, shape = as_targets(points, "points", self.domain.dim)
+        show = None if len(flat) >= _MANY_POINTS[self.domain.dim] else False
+        with blas_threads(1), progress_bar(show, "planning", "plan", 1) as step:
+            plan = Plan(self._engine.plan(flat, PlanSpec(shape, self.domain.dim, bool(gradient))))
+            step("")
+        return plan
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file of arrays and JSON for `load`. It is replaced whole, or not at all."""
+        _archive.write(record_of(self._engine, self._history), Path(path))
+
+    def __repr__(self) -> str:
+        return f"Operator({self.equation}, {self._engine.summary}, tol={self.tol:g})"
+
+
+def engine_of(op: object) -> Engine:
+    """The engine behind a user's operator, or a `TypeError` if that is no operator."""
+    if not isinstance(op, Operator):
+        raise TypeError(f"op must be what learn returns, not {op!r}")
+    return op._engine

@@ -1,0 +1,171 @@
+"""The public sums of fundamental solutions."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from madbno._arrays import Array, as_finite, as_points, as_targets, as_tolerance
+from madbno._errors import warn_accuracy
+from madbno.equations._equation import Equation, as_equation, kernel_of
+from madbno.summation._backends import check_phase, cuda_precision, uses_tree
+from madbno.summation._densities import Densities, common_batch
+from madbno.summation._direct import direct_sum
+from madbno.summation._points import Points
+from madbno.summation._tree import FINEST_TOL, Tree
+
+
+def point_potential(
+    equation: Equation,
+    sources: ArrayLike,
+    targets: ArrayLike,
+    charges: ArrayLike | None = None,
+    dipoles: ArrayLike | None = None,
+    *,
+    gradient: bool = False,
+    tol: float = 1e-12,
+    backend: str = "auto",
+    dtype: DTypeLike = np.float64,
+) -> Array | tuple[Array, Array]:
+    """u(x) = Σ qⱼ G(x, yⱼ) + Σ pⱼ · ∇_y G(x, yⱼ), leaving out pairs at distance zero.
+
+    Parameters
+    ----------
+    equation
+        Whose fundamental solution G to sum.
+    sources, targets
+        The points y, (n, d), and x, (m, d), with d = 2 or 3.
+    charges, dipoles
+        q, (..., n), and p, (..., n, d); real or complex. Their leading axes broadcast, and
+        all the densities are summed in one pass.
+    gradient
+        Return the pair u, ∇u.
+    tol
+        The error that is allowed, relative to the size that the result has when its terms do not
+        cancel. A direct sum is accurate to rounding.
+    backend
+        ``"cpu"`` for the direct sum, ``"tree"`` for the fast multipole method, or ``"auto"`` for
+        whichever is expected to be faster. ``"cuda"`` is the direct sum on a GPU, which ``"auto"``
+        takes if an argument is there: a torch tensor, or any ``__cuda_array_interface__``. The
+        result then stays there too, as a tensor or a Numba array.
+    dtype
+        The precision on a GPU. float32 reaches about 1e-5, and warns of a finer `tol`.
+
+    Returns
+    -------
+    u, (..., m); with `gradient`, also ∇u, (..., m, d).
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> mb.point_potential(mb.Laplace(), [[0, 0]], [[2, 0]], charges=[1.0]).round(6)
+    array([-0.110318])
+    """
+    equation, tol, gradient = as_equation(equation), as_tolerance(tol), bool(gradient)
+    arrays = (sources, targets, charges, dipoles)
+    if real := cuda_precision(backend, dtype, *arrays):
+        from madbno.summation import _cuda
+
+        return _cuda.point_potential(equation, arrays, gradient, tol, real)
+    y, x, shape = _points(equation, sources, targets)
+    kernel = kernel_of(equation, y.shape[1])
+    batch, densities = _densities(charges, dipoles, *y.shape)
+    mutual = dipoles is None and (x is y or np.array_equal(x, y))
+    if uses_tree(backend, kernel, len(y), len(x), densities.passes(kernel.is_complex), tol, mutual):
+        _warn_if_too_fine(tol)
+        return _shaped(Tree(kernel, y, x, tol).sum(densities, gradient), batch + shape)
+    rows = direct_sum(kernel, Points(y), Points(x), densities, gradient=gradient)
+    return _shaped([rows[:, 0], rows[:, 1:].transpose(0, 2, 1)][: 1 + gradient], batch + shape)
+
+
+class PointTree:
+    """`point_potential` with ``backend="tree"`` for fixed points: build once, and call often.
+
+    It keeps copies of the points, can be pickled, and may be called from several threads at once.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> points = np.random.default_rng(0).random((5000, 3))
+    >>> tree = mb.PointTree(mb.Laplace(), points, points, tol=1e-6)
+    >>> tree(np.ones((4, 5000))).shape
+    (4, 5000)
+    """
+
+    def __init__(
+        self, equation: Equation, sources: ArrayLike, targets: ArrayLike, *, tol: float = 1e-12
+    ) -> None:
+        self._equation, self._tol = as_equation(equation), as_tolerance(tol)
+        y, x, self._shape = _points(equation, sources, targets)
+        self._sources, self._targets = y.copy(), x.copy()
+        _warn_if_too_fine(self._tol)
+        self._build()
+
+    def __call__(
+        self,
+        charges: ArrayLike | None = None,
+        dipoles: ArrayLike | None = None,
+        *,
+        gradient: bool = False,
+    ) -> Array | tuple[Array, Array]:
+        """The sum for these densities, as `point_potential` returns it."""
+        batch, densities = _densities(charges, dipoles, *self._sources.shape)
+        return _shaped(self._tree.sum(densities, bool(gradient)), batch + self._shape)
+
+    def __repr__(self) -> str:
+        sizes = f"sources={len(self._sources)}, targets={len(self._targets)}"
+        return f"PointTree({self._equation}, {sizes}, tol={self._tol:g})"
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_tree"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__ = state
+        self._build()
+
+    def _build(self) -> None:
+        kernel = kernel_of(self._equation, self._sources.shape[1])
+        self._tree = Tree(kernel, self._sources, self._targets, self._tol)
+
+
+def _warn_if_too_fine(tol: float) -> None:
+    if tol < FINEST_TOL:
+        warn_accuracy(
+            f"the tree reaches about {FINEST_TOL:g}, not tol = {tol:g}; use the direct sum"
+        )
+
+
+def _points(
+    equation: Equation, sources: ArrayLike, targets: ArrayLike
+) -> tuple[Array, Array, tuple[int, ...]]:
+    """The sources, the targets, and the shape of a result for each density."""
+    in_3d = np.shape(sources) == (0,) and np.shape(targets)[-1:] == (3,)
+    y = as_points(sources, "sources", (3,) if in_3d else (2, 3))
+    x, shape = (
+        (y, y.shape[:1]) if targets is sources else as_targets(targets, "targets", y.shape[1])
+    )
+    check_phase(kernel_of(equation, y.shape[1]), y, x)
+    return y, x, shape
+
+
+def _shaped(fields: list[Array], shape: tuple[int, ...]) -> Array | tuple[Array, Array]:
+    u, *gradient = (
+        np.ascontiguousarray(field).reshape(shape + field.shape[2:]) for field in fields
+    )
+    return (u, gradient[0]) if gradient else u
+
+
+def _densities(
+    charges: ArrayLike | None, dipoles: ArrayLike | None, n: int, dim: int
+) -> tuple[tuple[int, ...], Densities]:
+    """The common batch shape, and the densities with one batch axis."""
+    q, p = (
+        None if a is None else as_finite(a, name)
+        for a, name in ((charges, "charges"), (dipoles, "dipoles"))
+    )
+    batch, _ = common_batch(q, p, n, dim)
+    flat = (
+        None if a is None else np.broadcast_to(a, batch + tail).reshape(math.prod(batch), *tail)
+        for a, tail in ((q, (n,)), (p, (n, dim)))
+    )
+    return batch, Densities(*flat)

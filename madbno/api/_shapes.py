@@ -1,0 +1,166 @@
+"""The public functions that make domains."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+
+from numpy.typing import ArrayLike
+
+from madbno._arrays import Array
+from madbno.api._domain import Domain
+from madbno.geometry._2d import _shapes as shapes_2d
+from madbno.geometry._2d import _triangulated
+from madbno.geometry._3d import _shapes as shapes_3d
+from madbno.geometry._region import DEFAULT_PART
+from madbno.io import _read
+
+
+def rectangle(lo: ArrayLike, hi: ArrayLike) -> Domain:
+    """The rectangle from corner `lo` to `hi`, with the parts left, right, bottom and top.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> mb.rectangle((0, 0), (2, 1))
+    Domain(dim=2, measure=2, parts=('bottom', 'right', 'top', 'left'))
+    """
+    return Domain(shapes_2d.rectangle(lo, hi))
+
+
+def polygon(
+    vertices: ArrayLike, names: str | Iterable[str] | None = None, smooth: bool = False
+) -> Domain:
+    """The region inside a closed polygon.
+
+    Parameters
+    ----------
+    vertices
+        (n, 2), in either direction. A vertex given twice in a row counts once, and the first
+        may be repeated last.
+    names
+        `names[i]` is the part of the edge from vertex i to vertex i + 1. Names may repeat, and
+        one string names every edge. The default is ``"boundary"``.
+    smooth
+        Lay quintic splines through the vertices. A vertex stays a corner if the polygon turns
+        there by more than 65°, or by more than 10° and four times as much as at the vertices
+        beside it. An edge stays straight if it is five times as long as its neighbours (those
+        across a corner aside), if it runs into a fillet, or if a spline would stray from it.
+    """
+    return Domain(shapes_2d.polygon(vertices, names, smooth))
+
+
+def disk(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Domain:
+    """A disk, whose circle is the part `name`."""
+    return Domain(shapes_2d.disk(center, radius, name))
+
+
+def polar(
+    r: Callable[[Array], ArrayLike], center: ArrayLike = (0, 0), name: str = DEFAULT_PART
+) -> Domain:
+    """The region within r(t) of `center`, where `r` takes an array of angles in [0, 2π).
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> star = mb.polar(lambda t: 0.65 + 0.2 * np.sin(5 * t))
+    >>> star.contains([[0.5, 0.0], [1.0, 0.0]])
+    array([ True, False])
+    """
+    return Domain(shapes_2d.polar(r, center, name))
+
+
+def curve(xy: Callable[[Array], ArrayLike], name: str = DEFAULT_PART) -> Domain:
+    """The region inside a closed curve, where `xy` maps an array of t in [0, 2π) to (n, 2).
+
+    The curve may have corners; they are found, as are its derivatives.
+    """
+    return Domain(shapes_2d.curve(xy, name))
+
+
+def triangulated(
+    vertices: ArrayLike, triangles: ArrayLike, parts: Mapping[str, ArrayLike] | None = None
+) -> Domain:
+    """The region that a mesh covers. Sources are integrated on its triangles, without gmsh.
+
+    A source may jump from one triangle to the next.
+
+    Parameters
+    ----------
+    vertices
+        (n, 2). Those at the same point count as one.
+    triangles
+        (t, 3) indices of vertices, in either direction. They must form one piece, and meet
+        side to side.
+    parts
+        For each name, the (k, 2) pairs of vertices of its sides on the boundary. The other sides
+        there are the part ``"boundary"``.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> square = [(0, 0), (1, 0), (1, 1), (0, 1)]
+    >>> mb.triangulated(square, [(0, 1, 2), (0, 2, 3)], {"floor": [(0, 1)]})
+    Domain(dim=2, measure=1, parts=('floor', 'boundary'))
+    """
+    return Domain(_triangulated.triangulated(vertices, triangles, parts))
+
+
+def box(lo: ArrayLike, hi: ArrayLike) -> Domain:
+    """The box from corner `lo` to `hi`.
+
+    Its parts are left and right (x), front and back (y), and bottom and top (z).
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> mb.box((0, 0, 0), (2, 1, 1))
+    Domain(dim=3, measure=2, parts=('left', 'right', 'front', 'back', 'bottom', 'top'))
+    """
+    return Domain(shapes_3d.box(lo, hi))
+
+
+def sphere(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Domain:
+    """A ball, whose sphere is the part `name`. It is exactly round."""
+    return Domain(shapes_3d.sphere(center, radius, name))
+
+
+def surface(
+    vertices: ArrayLike, triangles: ArrayLike, names: str | Iterable[str] | None = None
+) -> Domain:
+    """What a closed mesh of triangles encloses. It may have handles, cavities and several bodies.
+
+    Seams are welded, and the triangles may face either way. Only the shape matters, and not how
+    its flat faces are cut.
+
+    Parameters
+    ----------
+    vertices, triangles
+        (n, 3) points, and (t, 3) indices of them.
+    names
+        The part of each triangle, or one string for all. The default is ``"boundary"``.
+
+    Raises
+    ------
+    GeometryError
+        If the surface is open, is not a manifold, or crosses itself.
+    """
+    return Domain(shapes_3d.surface(vertices, triangles, names))
+
+
+def read(path: str | os.PathLike[str], smooth: bool = False) -> Domain:
+    """The domain that a file describes. Nothing is written beside it.
+
+    Parameters
+    ----------
+    path
+        A gmsh mesh (.msh) or script (.geo), whose physical groups become parts; a closed surface
+        (.stl, .obj, .ply, .off); a list of points or an airfoil (.csv, .tsv, .dat, .txt); or a
+        GeoJSON polygon (.geojson, .json). **A .geo file is a program**: read only one you trust.
+    smooth
+        In 2D, lay splines through the vertices of straight edges, as `polygon` does.
+
+    Raises
+    ------
+    GeometryError
+        If the file is damaged, too large, or bounds no domain. The message says where.
+    """
+    return Domain(_read.read(path, smooth))

@@ -1,0 +1,156 @@
+"""A solution, or a batch of them."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from madbno._arrays import Array, as_targets, frozen, named_fields
+from madbno._errors import collected_warnings
+from madbno._threads import blas_threads
+from madbno.engines._base import Field
+from madbno.geometry._cells import cells_of
+from madbno.io import _views
+from madbno.io._vtu import write_vtu
+from madbno.problem._conditions import Conditions
+
+
+class Solution:
+    """What `Operator.solve` returns. The batch axes of the data lead in every result."""
+
+    def __init__(self, conditions: Conditions, field: Field) -> None:
+        self._conditions = conditions
+        self._domain = conditions.problem.domain
+        self._field = field
+
+    def __call__(self, points: ArrayLike) -> Array:
+        """u at points (m, d), as (..., m): right up to and on the boundary, and NaN outside."""
+        x, shape = as_targets(points, "points", self._domain.dim)
+        with blas_threads():
+            return self._field.values(x).reshape(self._field.batch + shape)
+
+    def gradient(self, points: ArrayLike) -> Array:
+        """∇u at points (m, d), as (..., m, d), and NaN outside.
+
+        At a corner where ∇u is infinite, the result is merely large.
+        """
+        x, shape = as_targets(points, "points", self._domain.dim)
+        with blas_threads():
+            return self._field.gradient(x).reshape((*self._field.batch, *shape, self._domain.dim))
+
+    @property
+    def u(self) -> Array:
+        """u at the boundary's nodes, (..., n)."""
+        return self._trace(is_flux=False)
+
+    @property
+    def dudn(self) -> Array:
+        """∂u/∂n at the boundary's nodes, (..., n)."""
+        return self._trace(is_flux=True)
+
+    @property
+    def error(self) -> Array:
+        """An estimate of the largest error in u over the largest u, for each right-hand side."""
+        return frozen(self._field.error.reshape(self._field.batch))[()]
+
+    def flux(self, part: str) -> Array:
+        """∫ ∂u/∂n ds over a part, accurate also where it ends at a singular corner.
+
+        It is checked to `tol`, relative to itself or to max |u| × |part| / size, whichever is
+        larger. Where u jumps at an end of the part the integral diverges, and a warning says so.
+        """
+        with blas_threads():
+            return self._field.flux(part).reshape(self._field.batch)[()]
+
+    def integral(self) -> Array:
+        """∫ u over the domain, for each right-hand side.
+
+        Its error is that of the mean of u: up to `error` × max |u| × the domain's measure.
+        """
+        if self._domain.is_exterior:
+            raise ValueError("the integral needs a bounded domain, and this one is an exterior")
+        with blas_threads():
+            return self._field.integral().reshape(self._field.batch)[()]
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        kind: str = "field",
+        plane: str | tuple[str, float] | None = None,
+        index: int | tuple[int, ...] | None = None,
+        **options: Any,
+    ) -> Any:
+        """Draw u, or its real part, on these matplotlib axes or on new ones; returns the axes.
+
+        Parameters
+        ----------
+        kind
+            ``"field"`` is u over the domain, and in 3D on a slice. ``"boundary"`` is u and ∂u/∂n
+            along it, and in 3D u on the surface, for which axes need ``projection="3d"``.
+        plane
+            Of the slice: an axis, for the plane across its middle, or a pair as ``("z", 0.5)``.
+        index
+            Which right-hand side of a batch.
+        options
+            `cmap`, `vmin` and `vmax` for a surface; a field takes any of ``imshow``.
+        """
+        if kind not in ("field", "boundary"):
+            raise ValueError(f"kind must be 'field' or 'boundary', not {kind!r}")
+        if kind == "boundary" and plane is not None:
+            raise ValueError("plane is for slices, of the kind 'field'")
+        batch, domain = self._field.batch, self._domain
+        try:
+            (row,) = (
+                np.arange(math.prod(batch)).reshape(batch)[() if index is None else index].ravel()
+            )
+        except (IndexError, ValueError):
+            raise ValueError(
+                f"index must pick one of the batch of shape {batch}, and is {index}"
+            ) from None
+        one = Solution(self._conditions, self._field.only(int(row)))
+        prefix = "Re " if np.issubdtype(self._field.dtype, np.complexfloating) else ""
+
+        def u(points: Array) -> Array:
+            with collected_warnings():  # They are of single points, which a picture cannot show.
+                return one(points).real
+
+        if kind == "field":
+            return _views.plot_field(ax, domain, u, plane, prefix, options)
+        if domain.dim == 3:
+            return _views.plot_surface(ax, domain, u, prefix, options)
+        if options:
+            raise TypeError(f"the boundary's data take no options, and {min(options)} is given")
+        return _views.plot_along(ax, self._conditions.boundary, one.u.real, one.dudn.real, prefix)
+
+    def export(self, path: str | os.PathLike[str], points: ArrayLike | None = None) -> None:
+        """Write u and ∇u to a .vtu file for ParaView: on a mesh of the domain, or at points.
+
+        Each member of a batch is a field of its own, and so are real and imaginary parts. The
+        mesh is for viewing: its points beside a jump or a singular corner are not checked.
+        """
+        if Path(path).suffix.lower() != ".vtu":
+            raise ValueError(f"a solution is exported as .vtu, and not as {Path(path).name!r}")
+        domain = self._domain
+        if points is None:
+            x, cells = cells_of(domain)
+        else:
+            x = as_targets(points, "points", domain.dim)[0]
+            cells = np.arange(len(x))[:, None]
+        with collected_warnings() if points is None else contextlib.nullcontext():
+            fields = named_fields("u", self(x), 1) | named_fields("gradient", self.gradient(x), 2)
+        write_vtu(Path(path), x, cells, fields)
+
+    def __repr__(self) -> str:
+        batch = f", batch={self._field.batch}" if self._field.batch else ""
+        error = np.max(self.error, initial=0.0)
+        return f"Solution({self._conditions.problem.kernel.equation}{batch}, error={error:.1e})"
+
+    def _trace(self, is_flux: bool) -> Array:
+        with blas_threads():
+            values = self._field.trace(is_flux)
+        return values.reshape(*self._field.batch, values.shape[1])

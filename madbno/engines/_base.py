@@ -1,0 +1,144 @@
+"""What the public handles ask of an engine: a method that solves one problem for many data.
+
+Arrays here have one batch axis, and their arguments have been checked. Every result is checked
+against the problem's tolerance, and one that misses it comes with an `AccuracyWarning`.
+tests/engines/test_contract.py holds every engine to this.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.geometry._data import BoundaryData
+from madbno.linalg._maps import LinearMap
+from madbno.potentials._volume import SourceLike, Volume
+from madbno.problem._conditions import Conditions
+
+# From the batch shape and the type of a plan's results to C-contiguous arrays for them: (b, m) for
+# u, and then (b, m × d) for any gradient.
+Allocate: TypeAlias = Callable[[tuple[int, ...], np.dtype[Any]], list[Array]]
+
+
+class Field(ABC):
+    """A batch of solutions."""
+
+    batch: tuple[int, ...]  # The user's batch axes, which are flattened into b.
+    dtype: np.dtype[Any]
+    error: Array  # (b,): the estimate of max |u − exact u| / max |u|.
+
+    @abstractmethod
+    def values(self, points: Array) -> Array:
+        """u, (b, m), at points (m, d); NaN outside the domain."""
+
+    @abstractmethod
+    def gradient(self, points: Array) -> Array:
+        """∇u, (b, m, d), likewise."""
+
+    @abstractmethod
+    def trace(self, is_flux: bool) -> Array:
+        """u, or ∂u/∂n, at the boundary's nodes: a new array (b, n)."""
+
+    @abstractmethod
+    def flux(self, part: str) -> Array:
+        """∫ ∂u/∂n ds over a part, (b,)."""
+
+    @abstractmethod
+    def integral(self) -> Array:
+        """∫ u over a bounded domain, (b,)."""
+
+    @abstractmethod
+    def only(self, row: int) -> "Field":
+        """One solution of the batch."""
+
+
+@dataclass(frozen=True, eq=False)
+class PlanSpec:
+    """What a plan is asked for."""
+
+    shape: tuple[int, ...]  # Of the user's array of points, less its last axis.
+    dim: int
+    gradient: bool
+
+    @property
+    def count(self) -> int:
+        """The number of points."""
+        return math.prod(self.shape)
+
+    @property
+    def width(self) -> int:
+        """The numbers that are found at each point."""
+        return 1 + self.dim if self.gradient else 1
+
+    def shapes(self, batch: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """The shapes of u and of any gradient, for a batch."""
+        shape = batch + self.shape
+        return [shape, (*shape, self.dim)] if self.gradient else [shape]
+
+
+class CheckedMap(ABC):
+    """A plan: the map from data, and any source, to the solution at fixed points."""
+
+    # `apply_to_few` is worth trying on arrays of data with up to this many values.
+    few_values = 0
+
+    def __init__(
+        self, conditions: Conditions, volume: Volume, spec: PlanSpec, inside: Array
+    ) -> None:
+        self.conditions = conditions
+        self.volume = volume
+        self.spec = spec
+        self.inside = inside  # Which points lie in the domain.
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """The memory that it holds, beside its engine's."""
+
+    @abstractmethod
+    def apply(self, data: BoundaryData, source: SourceLike | None, allocate: Allocate) -> None:
+        """Write the results, with NaN at points outside the domain, to what `allocate` returns."""
+
+    def apply_to_few(self, data: Array, out: Any) -> Array | tuple[Array, Array] | None:
+        """The whole public call for an unchecked array, or None if it must go the usual way."""
+        return None
+
+    @abstractmethod
+    def linear_map(self, with_source: bool) -> LinearMap:
+        """The same map with no check, and with 0 at points outside the domain.
+
+        It takes the data, followed by any source at the volume's nodes. It gives u at all the
+        points, followed by any gradient.
+        """
+
+
+class Engine(ABC):
+    """A solver for one problem, whose data are given at the nodes of `conditions.boundary`."""
+
+    conditions: Conditions
+    volume: Volume  # The mesh on which sources are given.
+
+    @property
+    @abstractmethod
+    def summary(self) -> str:
+        """Its sizes, for the operator's `repr`."""
+
+    @abstractmethod
+    def solve(self, data: BoundaryData, source: SourceLike | None) -> Field:
+        """The solutions of L u = source under these boundary data."""
+
+    @abstractmethod
+    def unknown(self, data: BoundaryData) -> Array:
+        """The boundary map, (b, n): ∂u/∂n on the Dirichlet parts, and u on the others."""
+
+    @abstractmethod
+    def boundary_map(self) -> LinearMap:
+        """The same map with no check."""
+
+    @abstractmethod
+    def plan(self, points: Array, spec: PlanSpec) -> CheckedMap:
+        """Prepare to evaluate many solutions at points (m, d)."""

@@ -1,0 +1,61 @@
+"""Which engine learns a problem."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.engines._base import Engine
+from madbno.engines.mfs._2d._refinement import Refinement2D
+from madbno.engines.mfs._3d._refinement import Refinement3D
+from madbno.engines.mfs._adapt import adapt
+from madbno.engines.mfs._samplers import ChargePoints, GradedSources
+from madbno.engines.mfs._trainers import LeastSquares, TorchLeastSquares, Trainer
+from madbno.engines.paper._adam import Adam
+from madbno.engines.paper._learning import learn_map
+from madbno.engines.paper._pairs import RandomSources
+from madbno.problem._2d import Problem2D
+from madbno.problem._3d import Problem3D
+from madbno.problem._problem import Problem
+
+
+class Method(NamedTuple):
+    """The arguments of `learn` that say how to learn, checked. None is the default."""
+
+    sampler: ChargePoints | RandomSources | None
+    trainer: Trainer | Adam
+    nodes: int | None
+    device: Any
+
+    @property
+    def is_the_papers(self) -> bool:
+        """Whether any part of the paper's recipe is asked for."""
+        is_adam = isinstance(self.trainer, Adam)
+        return is_adam or isinstance(self.sampler, RandomSources) or self.nodes is not None
+
+
+def learned(problem: Problem, method: Method, progress: bool | None) -> tuple[Engine, Array]:
+    """An engine for the problem, and the loss of each epoch if it was trained in epochs."""
+    sampler = method.sampler
+    trainer = method.trainer
+    if isinstance(trainer, LeastSquares) and method.device is not None:
+        trainer = TorchLeastSquares(trainer, method.device)
+
+    if method.is_the_papers:
+        if not isinstance(problem, Problem2D):
+            raise ValueError("the paper's trainer, sampler and nodes are for domains in 2D")
+        if problem.alpha.any() or problem.domain.is_exterior:
+            raise ValueError(
+                "the paper's trainer, sampler and nodes take no Robin condition and no exterior"
+            )
+        return learn_map(
+            problem, sampler or RandomSources(), trainer, method.nodes, method.device, progress
+        )
+
+    assert not isinstance(sampler, RandomSources)
+    assert not isinstance(trainer, Adam)
+    sampler = sampler or GradedSources()
+    if isinstance(problem, Problem2D):
+        return adapt(Refinement2D(problem, sampler, trainer), progress)[1].engine, np.zeros(0)
+    assert isinstance(problem, Problem3D)
+    return adapt(Refinement3D(problem, sampler, trainer), progress)[1].engine, np.zeros(0)

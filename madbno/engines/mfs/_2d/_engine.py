@@ -1,0 +1,148 @@
+"""The engine in 2D, whose solutions and plans take care beside corners."""
+
+import functools
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.engines._base import PlanSpec
+from madbno.engines.mfs._2d._misfit import Misfit2D
+from madbno.engines.mfs._2d._near_corners import NearCorners
+from madbno.engines.mfs._2d._system import System2D
+from madbno.engines.mfs._engine import MfsEngine
+from madbno.engines.mfs._estimate import Estimator
+from madbno.engines.mfs._field import MfsField
+from madbno.engines.mfs._plan import MfsPlan, Step
+from madbno.engines.mfs._solver import Solved, Solver
+from madbno.geometry._2d._triangles import Triangles
+from madbno.linalg._blocks import Block, BlockSum
+from madbno.linalg._maps import ALL, LinearMap, Matrix
+from madbno.potentials._2d._source import Volume2D
+from madbno.problem._compressed_sources import CompressedSources
+from madbno.problem._forcing import ParticularSolution, ParticularTraces
+from madbno.problem._plan_sources import PlanSources
+from madbno.problem._report import Validation
+
+
+class Engine2D(MfsEngine):
+    """`saved` is the mesh for sources, as triangles and a degree, if a file had one."""
+
+    volume: Volume2D
+
+    def __init__(
+        self,
+        system: System2D,
+        estimator: Estimator,
+        validation: Validation,
+        saved: tuple[Triangles, int] | None = None,
+    ) -> None:
+        problem = system.problem
+        volume = Volume2D(
+            problem.kernel,
+            problem.domain,
+            problem.working_tol,
+            problem.resolution,
+            particular=True,
+            gain=estimator.of_sources,
+            saved=saved,
+        )
+        super().__init__(Solver(system, estimator, validation, volume))
+        assert isinstance(estimator.misfit, Misfit2D)
+        self.system = system
+        self.misfit = estimator.misfit
+        self._corners = NearCorners(system)
+
+    def field(self, solved: Solved, particular: ParticularSolution | None) -> MfsField:
+        return _Field(self.solver, solved, particular, self._corners)
+
+    def _plan(self, points: Array, spec: PlanSpec, inside: Array) -> MfsPlan:
+        sources = CompressedSources(self.solver.forcing, self.volume, points, inside)
+        return _Plan(self.solver, spec, points, inside, sources, self._corners)
+
+
+class _Field(MfsField):
+    """Points very near a joint are moved out, and gradients near corners ignore rounding."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        solved: Solved,
+        particular: ParticularSolution | None,
+        corners: NearCorners,
+    ) -> None:
+        super().__init__(solver, solved, particular)
+        self._corners = corners
+
+    def only(self, row: int) -> "_Field":
+        return _Field(self._solver, *self._one(row), self._corners)
+
+    def _sum(self, points: Array, gradient: bool) -> Array:
+        solved = self.solved
+        targets, joints = self._corners.resolved(points)
+        if not gradient:
+            return self._plain_sum(solved.strengths, targets, gradient)
+        self._corners.warn_of_wrong_gradient(solved.given, joints)
+        close = self._corners.are_close(points)
+        values = np.empty((len(solved.known), *points.shape), solved.known.dtype)
+        if not close.all():
+            values[:, ~close] = self._plain_sum(solved.strengths, targets[~close], gradient)
+        if close.any():
+            values[:, close] = self._plain_sum(self._thresholded, targets[close], gradient)
+        return values
+
+    def _jump_beside(self, part: str) -> Array | None:
+        return self._corners.jump_beside(self.solved.given, part)
+
+    @functools.cached_property
+    def _thresholded(self) -> Array:
+        return self._corners.thresholded_strengths(self.solved.known)
+
+
+class _Plan(MfsPlan):
+    """Gradients near corners are not compressed: they are summed from thresholded strengths."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        spec: PlanSpec,
+        points: Array,
+        inside: Array,
+        sources: PlanSources,
+        corners: NearCorners,
+    ) -> None:
+        targets, self._joints = corners.resolved(points)
+        is_close = inside & corners.are_close(points) if spec.gradient else np.zeros_like(inside)
+        super().__init__(solver, spec, inside, targets, inside & ~is_close, sources)
+        self._corners = corners
+        self._close_points = targets[is_close]
+        # The entries of the gradient that belong to those points.
+        self._close = np.flatnonzero(np.repeat(is_close, 2))
+
+    def _steps(self, values: Array, particular: ParticularTraces | None) -> list[Step]:
+        if len(self._close):
+            given = values if particular is None else particular.given
+            self._corners.warn_of_wrong_gradient(given, self._joints)
+        return super()._steps(values, particular)
+
+    def _steps_for_data(self, values: Array) -> list[Step]:
+        steps = super()._steps_for_data(values)
+        if not len(self._close):
+            return steps
+        gradients = self._close_gradients(self._corners.thresholded_strengths(values))
+
+        def write(lo: int, hi: int, results: list[Array]) -> None:
+            results[1][lo:hi, self._close] = gradients[lo:hi]
+
+        return [*steps, write]
+
+    def _linear_maps(self) -> list[LinearMap]:
+        maps = super()._linear_maps()
+        if len(self._close):
+            matrix = Matrix(self._close_gradients(self._corners.thresholded_matrix()))
+            blocks = [Block(ALL, ALL, maps[1]), Block(ALL, self._close, matrix)]
+            maps[1] = BlockSum(maps[1].shape, blocks)
+        return maps
+
+    def _close_gradients(self, strengths: Array) -> Array:
+        rows = self._solver.system.basis.sum(strengths, self._close_points, gradient=True)
+        return rows[:, 1:].transpose(0, 2, 1).reshape(len(strengths), len(self._close))

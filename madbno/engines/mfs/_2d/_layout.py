@@ -1,0 +1,268 @@
+"""Where the sources go, and the points at which their samples are fitted and checked.
+
+Charges at depth d outside a straight boundary, h apart, reproduce a smooth solution to
+exp(−2πd/h). So a stretch of boundary that needs δ digits (in base e) gets δ/2πd sources per
+unit length. Towards a corner d shrinks with the distance, which spaces the sources
+geometrically, and δ falls with the size of the corner's singular term until none are needed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from madbno._arrays import Array, norms
+from madbno.engines.mfs._2d._sizing import Sizing2D
+from madbno.geometry._2d._boundary import Places
+from madbno.geometry._2d._panels import Panels
+from madbno.summation._points import Points
+
+# The depth, as a fraction of: the smooth panel's length; the distance to an end of the edge;
+# the distance to another corner, whose mirror image is a singularity; the room outside.
+_OF_PANEL, _OF_OWN_CORNER, _OF_OTHER_CORNER, _OF_ROOM = 0.45, 1.3, 0.5, 0.8
+
+# δ = _SLOPE ln(1 / tol), tuned so that most shapes meet `tol` at the first attempt.
+_SLOPE = 1.22
+_FEWEST_DIGITS = 4.0
+
+# Sources on a smooth panel beyond δ/2πd, for data that oscillate along it.
+_FOR_WAVES = 2.0
+
+# Sources on the arc around a corner, relative to δ/2π per radian.
+_ON_ARCS = 1.3
+
+# Fit points for each source.
+_OVERSAMPLING = 2
+
+# A slit or a cusp outside the domain asks for sources without bound, and gets at most these.
+_FOR_SLITS = 7000
+
+_CELLS = 4
+_CUSP = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Collocation2D:
+    """Places on the boundary, with the scales of the layout at each."""
+
+    places: Places
+    weights: Array  # As in `System`.
+    spacing: Array  # Between neighbouring sources.
+    residual_weight: Array  # 1, or less where a jump in the data is not resolved.
+    panel_limits: Array  # Whether the panel's length is what limits the depth.
+
+
+class Layout2D:
+    """The sites of the sources on a mesh, and the stations between them."""
+
+    def __init__(self, sizing: Sizing2D) -> None:
+        self.sizing = sizing
+        self.problem = problem = sizing.problem
+        self.boundary, self.parent = sizing.graded()
+        panels = self.boundary.panels
+        before, after = panels.neighbours()
+        self._reach = sizing.smooth.lengths()[self.parent]
+        self._ends = np.minimum(self._reach, self._reach[np.array([before, after])])
+        extra = sizing.extra[self.parent]
+        across = np.where(panels.lo == 0, extra[before], np.where(panels.hi == 0, extra[after], 0))
+        self._digits = _SLOPE * np.log(1 / problem.working_tol) + np.maximum(extra, across)
+        self._cut_cells()
+        self._count_charges()
+
+    def __len__(self) -> int:
+        return int(self._per_edge.sum())
+
+    def charge_points(self) -> tuple[Points, Array]:
+        """The sites, and their depths."""
+        cell, fraction = self._spread(1, 0.5)
+        places = self._places(cell, fraction)
+        depth = self._depth[0, cell] * (1 - fraction) + self._depth[1, cell] * fraction
+        # The room may narrow between the ends of a cell, and no source may enter the domain.
+        depth = np.minimum(depth, 0.9 * self.room(places, depth / 0.9))
+        arcs, radius = self._arcs()
+        return Points.join([places.outside(depth), arcs]), np.append(depth, radius)
+
+    def _arcs(self) -> tuple[Points, Array]:
+        """Sites on an arc that bridges the two rays at each open corner, and their radii.
+
+        They close the curve of sources, so that a solution that is smooth at the corner needs
+        none of those closer to it.
+        """
+        domain, corners, panels = self.problem.domain, self.problem.corners, self.boundary.panels
+        first, ray = np.flatnonzero(panels.lo == 0), np.arctan(_OF_OWN_CORNER)
+        apart = corners.nearest(corners.points, 2)[0][:, 1]
+        radius = np.minimum(_OF_PANEL * self._ends[0, first], _OF_OTHER_CORNER * apart)
+        span = np.maximum(2 * np.pi - corners.angle - 2 * ray, 0.0) * corners.is_real
+        digits = self._digits[first] + _SLOPE * np.log(
+            np.minimum(1, radius / self.problem.variation)
+        )
+        counts = np.round(span * np.maximum(digits, 0) / (2 * np.pi) * _ON_ARCS).astype(int)
+        corner, index = _numbered(counts)
+        turn = ray + span[corner] * (index + 0.5) / counts[corner]
+        sites = corners.around(corner, radius[corner], -turn)
+        x = sites.relative_to(domain.frame.center)
+        clear = norms(domain.locator.nearest(x) - x) > 0.5 * radius[corner]
+        clear &= ~domain.locator.contains(x, 0.0)
+        return sites[clear], radius[corner[clear]]
+
+    def collocation(self, between: bool) -> Collocation2D:
+        """The points of the fit or, halfway `between` them, those of the check."""
+        cell, fraction = self._spread(_OVERSAMPLING, 0.75 if between else 0.25)
+        tips = np.flatnonzero(self._is_tip)
+        cell = np.concatenate([cell, np.repeat(tips, 2)])
+        fraction = np.append(fraction, np.tile([0.01, 0.99] if between else [0.2, 0.8], len(tips)))
+        places = self._places(cell, fraction)
+        spacing = 0.6 * self._length / np.maximum(self._count, 1.0)
+        corner, distance = self._own_corner(places)
+        corners = self.problem.corners
+        residual_weight = np.where(corners.may_jump[corner], corners.size_at(corner, distance), 1.0)
+        limits = self._depth.max(axis=0) > 0.3 * _OF_PANEL * self._reach[self._panel]
+        edge = self._edge[cell]
+        of_flux = 1 / self.problem.unit(spacing[cell], edge)
+        weights = np.where(self.problem.is_neumann[edge], of_flux, residual_weight)
+        return Collocation2D(places, weights, spacing[cell], residual_weight, limits[cell])
+
+    def fine_panels(self) -> Panels:
+        """Panels no longer than the sources are deep, on which a solution can be integrated.
+
+        They leave out the last stretch before a joint, where the fit is loose.
+        """
+        pieces = np.ceil(self._length / self._depth.min(axis=0))
+        pieces = np.minimum(pieces, np.ceil(self._count) + 1).astype(int)
+        corner, distance = self._own_corner(
+            self._places(np.arange(len(pieces)), np.full(len(pieces), 0.5))
+        )
+        corners = self.problem.corners
+        pieces[corners.may_jump[corner] & (distance < corners.radius[corner])] = 0
+        cell, index = _numbered(pieces)
+        lo, hi = (self._cells.parameter(cell, (index + end) / pieces[cell]) for end in (0, 1))
+        return Panels(self.problem.domain.outline, self._edge[cell], lo, hi)
+
+    def room(self, places: Places, limit: Array) -> Array:
+        """The radius, up to `limit`, of the largest disk outside the domain at each place."""
+        domain, corners = self.problem.domain, self.problem.corners
+        corner, distance = self._own_corner(places)
+        # Coordinates do not resolve the last stretch before a corner, but there it is a wedge.
+        close = distance < 1e-9 * domain.frame.size
+        opening = np.clip(2 * np.pi - corners.angle[corner], _CUSP, np.pi)
+        room = np.where(close, np.minimum(limit, distance * np.tan(opening / 2)), limit)
+        x = places.points.relative_to(domain.frame.center)
+        room[~close] = domain.locator.clearance(x[~close], places.normals[~close], limit[~close])
+        return room
+
+    def _own_corner(self, places: Places) -> tuple[Array, Array]:
+        """The end of its edge from which each place is measured, and the distance if it is real."""
+        panels = self.boundary.panels
+        edge = panels.edge[places.panel]
+        corner = np.where(panels.lo[places.panel] < 0, panels.outline.next[edge], edge)
+        real = self.problem.corners.is_real[corner]
+        return corner, np.where(real, places.points.from_anchors(), np.inf)
+
+    def _cut_cells(self) -> None:
+        """Cut the panels into cells: evenly, or by halves down to a tip at a corner."""
+        domain, corners, panels = self.problem.domain, self.problem.corners, self.boundary.panels
+        lengths, touched = panels.lengths(), panels.touches
+        cuts = [
+            np.linspace(lo, hi, _CELLS + 1) for lo, hi in zip(panels.lo, panels.hi, strict=True)
+        ]
+        speeds = norms(panels.at(np.array([0.0, 1.0]))[1]).min(axis=1)
+        for i in np.flatnonzero((touched >= 0) & corners.is_real[touched]):
+            corner, width = touched[i], panels.hi[i] - panels.lo[i]
+            tip = corners.distance_for(corner, np.exp(-self._digits[i] / _SLOPE - 1)) / lengths[i]
+            if corners.angle[corner] > 2 * np.pi - _CUSP or speeds[i] < 1e-3 * lengths[i]:
+                tip = max(tip, 1e-4 / width)  # Closer, rounding hides the sides and the normal.
+            halvings = max(
+                2, int(np.ceil(-np.log2(max(tip, 1e-40 * domain.frame.size / lengths[i]))))
+            )
+            t = np.append(0.0, width * 2.0 ** np.arange(-halvings, 1))
+            cuts[i] = t if panels.lo[i] == 0 else -t[::-1]
+        self._panel = np.repeat(np.arange(len(panels)), [len(t) - 1 for t in cuts])
+        self._t = np.array(
+            [np.concatenate([t[end : len(t) - 1 + end] for t in cuts]) for end in (0, 1)]
+        )
+        self._edge = panels.edge[self._panel]
+        self._is_tip = (self._t == 0).any(axis=0) & corners.is_real[touched[self._panel]]
+        self._cells = Panels(domain.outline, self._edge, *self._t)
+        self._length = self._cells.lengths()
+
+    def _count_charges(self) -> None:
+        """The depth at both ends of each cell, and the number of sources along it."""
+        cells = np.flatnonzero(~self._is_tip)
+        self._depth = np.ones((2, len(self._panel))) * self._length
+        open_depth, size = self._depth.copy(), np.zeros(len(self._panel))
+        for end in (0, 1):
+            places = self._places(cells, np.full(len(cells), float(end)))
+            depth, singular = self._depth_in_the_open(places)
+            open_depth[end, cells] = depth
+            self._depth[end, cells] = _OF_ROOM * self.room(places, depth / _OF_ROOM)
+            size[cells] = np.maximum(size[cells], singular)
+        digits = np.maximum(
+            self._digits[self._panel] + _SLOPE * np.log(size + 1e-300), _FEWEST_DIGITS
+        )
+        waves = _FOR_WAVES * self._length / self._reach[self._panel]
+        free, self._count = (
+            ~self._is_tip * (digits / (2 * np.pi) * _depths_along(self._length, depth) + waves)
+            for depth in (open_depth, self._depth)
+        )
+        for_slits = np.maximum(self._count - free, 0.0)
+        allowed = max(_FOR_SLITS, 2 * free.sum())
+        self.is_starved = bool(for_slits.sum() > allowed)
+        if self.is_starved:
+            # Cap the hungriest cells, so that a cusp does not starve the rest.
+            ranked = np.sort(for_slits)
+            totals = np.cumsum(ranked) + ranked * np.arange(len(ranked))[::-1]
+            self._count = free + np.minimum(for_slits, np.interp(allowed, totals, ranked))
+        self._per_edge = np.ceil(np.bincount(self._edge, self._count)).astype(int)
+
+    def _depth_in_the_open(self, places: Places) -> tuple[Array, Array]:
+        """The depth were there unlimited room, and the size of what sources there must carry."""
+        domain, corners = self.problem.domain, self.problem.corners
+        panel, fraction, outline = places.panel, places.fraction, domain.outline
+        edge = self.boundary.panels.edge[panel, None]
+        corner, own = self._own_corner(places)
+        distance, which = corners.nearest(places.points.relative_to(domain.frame.center), 3)
+        distance = np.where(which == corner[:, None], np.inf, distance)
+        is_end = (which == edge) | (which == outline.next[edge])
+        depth = np.minimum.reduce(
+            [
+                _OF_PANEL
+                * (self._ends[0, panel] * (1 - fraction) + self._ends[1, panel] * fraction),
+                _OF_OWN_CORNER * own,
+                (np.where(is_end, _OF_OWN_CORNER, _OF_OTHER_CORNER) * distance).min(axis=1),
+            ]
+        )
+        # The smooth part of a solution needs charges in proportion to the depth; next to a
+        # corner, the sources further out take that over.
+        smooth = depth / self.problem.variation * np.minimum(1, 2 * own / self._reach[panel]) ** 2
+        # A jump may be twice the data, and grows on the way round to the sources.
+        steep = np.where(corners.may_jump[corner], np.maximum(3, 6 / corners.angle[corner]), 1.0)
+        return depth, np.maximum(steep * corners.size_at(corner, own), np.minimum(smooth, 1.0))
+
+    def _spread(self, per_source: int, phase: float) -> tuple[Array, Array]:
+        """Cells and fractions of points that are evenly spaced in the count of sources."""
+        totals = np.bincount(self._edge, self._count)
+        counts = per_source * self._per_edge
+        edge, index = _numbered(counts)
+        position = (np.cumsum(totals) - totals)[edge] + (index + phase) * (totals / counts)[edge]
+        reached = np.cumsum(self._count)
+        cell = np.searchsorted(reached, position)
+        share = 1 - (reached[cell] - position) / self._count[cell]
+        growth = np.log(self._depth[1] / self._depth[0])[cell]
+        growth[growth == 0] = 1e-100
+        return cell, np.expm1(share * growth) / np.expm1(growth)
+
+    def _places(self, cell: Array, fraction: Array) -> Places:
+        return self.boundary.places(self._panel[cell], self._cells.parameter(cell, fraction))
+
+
+def _numbered(counts: Array) -> tuple[Array, Array]:
+    """For groups of these sizes, the group of each member and its number within it."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+
+
+def _depths_along(length: Array, depth: Array) -> Array:
+    """How many depths long each cell is: ∫ ds / d, with a slope counted as an angle."""
+    rise = depth[1] - depth[0]
+    level = np.abs(rise) < 1e-6 * depth[0]
+    angle = np.where(level, 1.0, np.arctan(rise / length))
+    return np.where(level, length / depth[0], np.log(depth[1] / depth[0]) / angle)

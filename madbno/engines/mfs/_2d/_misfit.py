@@ -1,0 +1,92 @@
+"""Everything in which a fitted solution can be seen to differ from the true one."""
+
+import numpy as np
+from scipy import sparse
+
+from madbno import _safety
+from madbno._arrays import Array
+from madbno.engines.mfs._2d._layout import Collocation2D
+from madbno.engines.mfs._2d._system import System2D
+from madbno.engines.mfs._basis import Trace
+from madbno.engines.mfs._estimate import Misfit, at_collocation
+from madbno.geometry._data import BoundaryData
+from madbno.polynomials._gauss import to_legendre
+
+
+class Misfit2D(Misfit):
+    """Its rows are:
+
+    1. The solution less the data, at the `checks`: stations between those of the fit.
+    2. The same at the nodes.
+    3. The data's last Legendre coefficients on the panel at each corner. The dense sources there
+       follow any polynomial, whether or not it resolves the data.
+    4. The change of u with the distance from each joint, where it is taken to have settled.
+    """
+
+    safety_factor = _safety.BETWEEN_CHECKS_2D
+    starts_at_collocation = False
+
+    def __init__(self, system: System2D, checks: Collocation2D) -> None:
+        boundary, corners, domain = system.boundary, system.problem.corners, system.problem.domain
+        panels, order = boundary.panels, boundary.order
+        self.checks, places, weights = checks, checks.places, checks.weights
+        self._between, self._spread = system.known_at(places), boundary.interpolation_to(places)
+        self.known = system.at_nodes(system.conditions.is_neumann, system.conditions.alpha)
+        panel_limits = np.isin(np.arange(len(panels)), places.panel[checks.panel_limits])
+
+        spacing = panels.lengths()
+        np.minimum.at(spacing, places.panel, checks.spacing)
+        at_nodes = np.minimum(np.repeat(spacing, order), 4 * boundary.lengths.ravel())
+        self._weights = np.append(weights, 1 / system.problem.unit(at_nodes, boundary.piece))
+
+        last = np.flatnonzero((panels.touches >= 0) & corners.is_real[panels.touches])
+        scale = 1 / system.problem.unit(panels.lengths() / order, panels.edge)[last]
+        rows = _safety.TAIL_TO_ERROR * scale[:, None, None] * to_legendre(order)[-2:]
+        last = np.repeat(last, 2)
+        self._tails = boundary.by_panel(last, rows)
+
+        joint = np.repeat(np.flatnonzero(corners.may_jump), 3)
+        turn = corners.angle[joint] * (np.arange(len(joint)) % 3) / 2
+        self._settled = [
+            Trace.of_u(system.basis, corners.around(joint, times * corners.radius[joint], turn))
+            for times in (1, 2)
+        ]
+
+        first = np.flatnonzero(panels.lo == 0)[joint]
+        self.panel = np.concatenate([places.panel, np.arange(len(boundary)) // order, last, first])
+        self.piece = panels.edge[self.panel]
+        self.points = np.vstack(
+            [
+                places.points.rounded(),
+                boundary.nodes,
+                boundary.nodes[last * order],
+                corners.anchors[joint],
+            ]
+        )
+        # Whether a shorter panel would bring the sources closer.
+        self.panel_limits = panel_limits[self.panel]
+        self.panel_limits[: len(weights)] = checks.panel_limits
+        self.panel_limits[len(self.panel) - len(first) :] = False
+        # A function of points cannot tell the two sides of a corner apart within its rounding.
+        clear = places.points.from_anchors() > 1e-7 * domain.frame.size + 10 * domain.frame.rounding
+        self._edge = np.where(clear, panels.edge[places.panel], -1)
+
+    def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
+        """As `Misfit.of`."""
+        points = self.points[: len(self._edge)]
+        between = at_collocation(data, given, lambda v: (self._spread @ v.T).T, points, self._edge)
+        fitted = [self._between.of(strengths) - between, self.known.of(strengths) - data.values]
+        settling = self._settled[1].of(strengths) - self._settled[0].of(strengths)
+        return np.hstack(
+            [np.hstack(fitted) * self._weights, (self._tails @ data.values.T).T, settling]
+        )
+
+    def mixed(self, mix: Array) -> tuple[Array, Array]:
+        """As `Misfit.mixed`."""
+        count, fitted = len(self._edge), len(self._weights)
+        weighted = mix[:fitted] * self._weights[:, None]
+        tails, settling = np.split(mix[fitted:], [self._tails.shape[0]])
+        of_basis = self._between.mixed(weighted[:count]) + self.known.mixed(weighted[count:])
+        of_basis += self._settled[1].mixed(settling) - self._settled[0].mixed(settling)
+        given = sparse.vstack([self._spread, sparse.eye_array(self._spread.shape[1])])
+        return of_basis, self._tails.T @ tails - given.T @ weighted

@@ -1,0 +1,116 @@
+"""The last digits before a corner."""
+
+import numpy as np
+
+from madbno._arrays import Array, norms
+from madbno._errors import place, warn_accuracy
+from madbno.engines.mfs._2d._system import System2D
+from madbno.summation._points import Points
+
+# Within this fraction of the domain's size from a corner, rounding shows in the gradient.
+_CLOSE = 1e-4
+
+
+class NearCorners:
+    """What evaluation must do beside the corners of a system, where the basis is nearly singular.
+
+    A *joint* is a corner between two Dirichlet parts, at which the data may jump.
+    """
+
+    def __init__(self, system: System2D) -> None:
+        self._system = system
+        self._domain = system.problem.domain
+        self._corners = system.problem.corners
+        boundary, panels = system.boundary, system.boundary.panels
+        self._joints = np.flatnonzero(self._corners.may_jump)
+        after = np.flatnonzero(panels.lo == 0)[self._joints]
+        before = panels.neighbours()[0][after]
+        self._jumps = boundary.interpolation(after, np.zeros(len(after)))
+        self._jumps -= boundary.interpolation(before, np.ones(len(after)))
+
+    def are_close(self, points: Array) -> Array:
+        """Which points need `thresholded_strengths` for their gradient."""
+        reach = _CLOSE * self._domain.frame.size
+        return (
+            self._corners.nearest(points - self._domain.frame.center, within=reach)[0][:, 0] < reach
+        )
+
+    def thresholded_strengths(self, values: Array) -> Array:
+        """Strengths that ignore the rounding of the data.
+
+        Rounding is a tiny jump at each corner, and the gradient of a jump grows as 1 / r.
+        """
+        system = self._system
+        size = np.abs(
+            values / system.problem.unit(self._domain.frame.size, system.boundary.piece)
+        ).max(axis=1)
+        rounding = self._domain.frame.rounding / system.problem.variation
+        # Tuned on smooth solutions: the closer a source, the more it must matter to be kept.
+        level = system.problem.working_tol * np.sqrt(1e-6 / np.clip(self._distances(), 1e-6, 0.1))
+        return system.strengths(values, size[:, None] * np.maximum(level, rounding))
+
+    def thresholded_matrix(self) -> Array:
+        """A linear stand-in, (n, s), for `thresholded_strengths`, without the closest charges."""
+        n, closest = len(self._system.boundary), 0.1 * np.sqrt(self._system.problem.working_tol)
+        noise = np.where(self._distances() < closest, np.inf, 0.0)
+        return self._system.strengths(np.eye(n), np.broadcast_to(noise, (n, len(noise))))
+
+    def resolved(self, points: Array) -> tuple[Points, Array]:
+        """The points, with those in the last stretch before a joint moved radially out of it.
+
+        There the fit is loose, but u depends on the direction alone. A point on the joint itself
+        goes along the bisector, and gets the mean of the two limits. Also returns the joints
+        from which some other point was moved.
+        """
+        domain, corners = self._domain, self._corners
+        reach = np.maximum(corners.radius, 100 * domain.frame.rounding)
+        if not len(self._joints):
+            return Points(points), self._joints
+        within = reach[self._joints].max() + domain.frame.rounding
+        distance, corner = (
+            a[:, 0] for a in corners.nearest(points - domain.frame.center, within=within)
+        )
+        near = np.flatnonzero((distance < within) & corners.may_jump[corner])
+        away = points[near] - domain.outline.starts[corner[near]]
+        keep = norms(away) < reach[corner[near]]
+        near, away, corner = near[keep], away[keep], corner[near[keep]]
+        if not len(near):
+            return Points(points), corner
+
+        half, radius = corners.angle[corner] / 2, norms(away)
+        aside = np.angle((away @ [1, 1j]) / (corners.direction[corner] * np.exp(1j * half)))
+        turn = half + np.clip(aside, -half, half) * (radius > domain.frame.rounding)
+        moved = corners.around(corner, np.maximum(radius, corners.radius[corner]), turn)
+        anchors, offsets = points.copy(), np.zeros_like(points)
+        anchors[near], offsets[near] = moved.anchors, moved.offsets
+        lost = (radius > domain.frame.rounding) & (radius < corners.radius[corner] / 2)
+        return Points(anchors, offsets), np.flatnonzero(np.isin(self._joints, corner[lost]))
+
+    def warn_of_wrong_gradient(self, values: Array, joints: Array) -> None:
+        """Warn if the data jump at a joint from which points were moved."""
+        if (corner := self._first_jump(values, joints)) is not None:
+            warn_accuracy(
+                f"u jumps at the corner {self._place(corner)}, and its gradient is not accurate "
+                f"at points within {self._corners.radius[corner]:.0e} of it"
+            )
+
+    def jump_beside(self, values: Array, part: str) -> Array | None:
+        """A corner at which a part ends and some of the data, (b, n), jump; or None."""
+        edges = self._domain.pieces_of([part])
+        ends = (edges | edges[self._domain.outline.previous])[self._joints]
+        corner = self._first_jump(values, np.flatnonzero(ends))
+        return None if corner is None else self._domain.outline.starts[corner]
+
+    def _distances(self) -> Array:
+        """From each source to a corner, over the domain's size."""
+        charge_points = self._system.basis.charge_points.relative_to(self._domain.frame.center)
+        return self._corners.nearest(charge_points)[0][:, 0] / self._domain.frame.size
+
+    def _first_jump(self, values: Array, joints: Array) -> int | None:
+        if not len(joints):
+            return None
+        jumping = self._system.conditions.are_jumps(self._jumps[joints] @ values.T, values)
+        return int(self._joints[joints[jumping][0]]) if jumping.any() else None
+
+    def _place(self, corner: int) -> str:
+        return place(self._domain.outline.starts[corner])

@@ -1,0 +1,117 @@
+"""How a layout in 2D is refined, and the memory that its fit takes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from madbno._arrays import EPS
+from madbno._memory import available_bytes, require_memory
+from madbno.engines.mfs._2d._layout import Layout2D
+from madbno.engines.mfs._2d._sampling import choose_basis
+from madbno.engines.mfs._2d._sizing import Sizing2D
+from madbno.engines.mfs._2d._system import System2D
+from madbno.engines.mfs._2d._validation import Attempt2D, validated
+from madbno.engines.mfs._adapt import Refinement, Stop
+from madbno.engines.mfs._samplers import ChargePoints
+from madbno.engines.mfs._trainers import Trainer
+from madbno.geometry._2d._meshing import edge_lengths, order_for
+from madbno.problem._2d import Problem2D
+
+# The fraction of `tol` that test data must meet, as a user's may be harder; and what refinement
+# aims for.
+_SAFETY, _AIM = 0.4, 0.15
+
+# From this many samples on, another attempt is too dear to be made for safety alone.
+_COSTLY = 3500
+
+
+# Refinement may take the samples to this many, or to twice the first attempt's.
+_MOST_FUNCTIONS = 10_000
+
+
+class Refinement2D(Refinement[Layout2D, Attempt2D]):
+    """It halves panels and adds digits where the misfit is, or tightens the whole fit."""
+
+    most_refinements = 7
+
+    def __init__(self, problem: Problem2D, sampler: ChargePoints, trainer: Trainer) -> None:
+        super().__init__(sampler, trainer)
+        self._problem = problem
+        self._most = _MOST_FUNCTIONS
+        self._least_error = np.inf
+        self._stalls = 0
+
+    def first(self) -> Layout2D:
+        problem = self._problem
+        # First a bound from the perimeter alone, since even the panels may not fit.
+        panels = edge_lengths(problem.domain).sum() / problem.longest_panel + len(
+            problem.is_neumann
+        )
+        _require_memory(problem, panels * order_for(problem.working_tol) / 2)
+        layout = Layout2D(Sizing2D.first(problem))
+        _require_memory(problem, len(layout))
+        self._most = max(_MOST_FUNCTIONS, 2 * len(layout))
+        return layout
+
+    def attempt(self, layout: Layout2D) -> Attempt2D:
+        basis = choose_basis(self._sampler, layout)
+        return validated(layout, System2D.fitted(layout, basis, self._trainer))
+
+    def margin(self, layout: Layout2D) -> float:
+        return _SAFETY if len(layout) < _COSTLY else 1.0
+
+    def obstacle(self, layout: Layout2D) -> str | None:
+        starved = "a slit, a cusp or a thin hole leaves too little room for the basis functions"
+        return starved if layout.is_starved else None
+
+    def finer(self, layout: Layout2D, attempt: Attempt2D) -> Layout2D | Stop:
+        error = attempt.engine.solver.validation.error
+        sizing = _finer(layout, attempt)
+        # A resonance hides until the fit is tight enough, so a tighter one is always tried.
+        is_tighter = sizing.problem.working_tol < layout.problem.working_tol
+        has_stalled = error > self._least_error / 2 and not is_tighter
+        self._stalls = self._stalls + 1 if has_stalled else 0
+        self._least_error = min(self._least_error, error)
+        if self._stalls == 2:
+            return Stop()
+        finer = Layout2D(sizing)
+        if len(finer) > self._most or _bytes(self._problem, len(finer)) > available_bytes():
+            return Stop()
+        return finer
+
+
+def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:
+    """A mesh for a sharper goal if the fault is everywhere, or else one mended where it is.
+
+    There, panels that limit the sources' depth are halved, and others are given more digits.
+    """
+    sizing, problem, validation = layout.sizing, layout.problem, attempt.engine.solver.validation
+    rows = attempt.engine.misfit
+    misfit = attempt.blame
+    aim = _AIM * max(problem.tol, EPS)
+    if validation.is_global:
+        sharper = replace(
+            problem, tol_factor=problem.tol_factor * max(aim / validation.error, 1e-4)
+        )
+        if sharper.working_tol < problem.working_tol:
+            return Sizing2D.first(sharper)
+    # A local fault leaves a smaller misfit all around it, which goes when the fault goes.
+    bad = misfit > max(aim, 1e-3 * validation.error, 0.1 * problem.working_tol)
+    parent = layout.parent[rows.panel]
+    halve, extra = np.zeros(len(sizing.smooth), bool), np.zeros(len(sizing.smooth))
+    halve[parent[bad & rows.panel_limits]] = True
+    bad &= ~rows.panel_limits
+    np.maximum.at(extra, parent[bad], np.minimum(0.5 + np.log(misfit[bad] / aim), 8.0))
+    return sizing.refined(halve, extra)
+
+
+def _bytes(problem: Problem2D, count: float) -> float:
+    """The samples at twice as many stations, the triangular factor, and room to work."""
+    return problem.dtype.itemsize * 3.2 * count**2 + 2e4 * count
+
+
+def _require_memory(problem: Problem2D, count: float) -> None:
+    cure = "Use a looser tol, a coarser resolution, or an outline with fewer corners."
+    require_memory(
+        _bytes(problem, count), f"learning from at least {count:,.0f} basis functions", cure
+    )

@@ -1,0 +1,146 @@
+"""A model in 2D."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from madbno import _safety
+from madbno._arrays import EPS, Array, dots
+from madbno.engines.mfs._2d._basis import Basis2D
+from madbno.engines.mfs._2d._layout import Collocation2D, Layout2D
+from madbno.engines.mfs._basis import Trace
+from madbno.engines.mfs._system import Flux, System
+from madbno.engines.mfs._trainers import Trainer
+from madbno.equations._equation import kernel_of
+from madbno.equations._laplace import Laplace
+from madbno.geometry._2d._boundary import BoundaryMesh2D, Places
+from madbno.geometry._2d._outline import outward
+from madbno.geometry._2d._panels import Panels
+from madbno.linalg._ridge import Fit
+from madbno.polynomials._gauss import gauss
+from madbno.potentials._integral import unit_solution
+from madbno.problem._2d import Problem2D
+from madbno.problem._conditions import Conditions
+from madbno.summation._densities import Densities
+from madbno.summation._direct import direct_sum
+from madbno.summation._points import Points
+from madbno.summation._tree import FINEST_TOL
+
+# Gauss nodes on each of the `fine` panels.
+_FINE_ORDER = 12
+
+
+class System2D(System):
+    """The fit at some stations. `fine` are panels on which its solutions can be integrated."""
+
+    problem: Problem2D
+    boundary: BoundaryMesh2D
+    basis: Basis2D
+
+    def __init__(
+        self,
+        conditions: Conditions,
+        basis: Basis2D,
+        collocation: Collocation2D,
+        fine: Panels,
+        fit: Fit,
+    ) -> None:
+        boundary = conditions.boundary
+        assert isinstance(boundary, BoundaryMesh2D)
+        piece = boundary.panels.edge[collocation.places.panel]
+        interpolation = boundary.interpolation_to(collocation.places)
+        super().__init__(conditions, basis, collocation.weights, piece, interpolation, fit)
+        self.collocation = collocation
+        self.fine = fine
+
+    @classmethod
+    def fitted(cls, layout: Layout2D, basis: Basis2D, trainer: Trainer) -> "System2D":
+        """Fill the matrix at a layout's collocation points, and have the trainer factor it."""
+        problem = layout.problem
+        boundary = layout.boundary
+        conditions = Conditions(problem, boundary)
+        collocation = layout.collocation(between=False)
+        count = len(collocation.weights)
+        matrix = np.empty((len(basis), count + len(problem.null_space)), problem.dtype)
+        known = _known_at(problem, boundary, basis, collocation.places)
+        known.matrix(matrix[:, :count])[:] *= collocation.weights
+        # With a null space, u is zero far away, or has mean zero along the boundary.
+        if problem.has_null_space and problem.domain.is_exterior:
+            matrix[:, -1] = basis.at_infinity
+        elif problem.has_null_space:
+            matrix[:, -1] = Trace.of_u(basis, boundary.points).matrix() @ conditions.means[0]
+        fit = trainer.fit(matrix, problem.working_tol)
+        return cls(conditions, basis, collocation, layout.fine_panels(), fit)
+
+    def known_at(self, places: Places) -> Trace:
+        """The trace that the boundary conditions prescribe, at some places."""
+        return _known_at(self.problem, self.boundary, self.basis, places)
+
+    def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
+        """As `System.field`."""
+        domain = self.problem.domain
+        # The tree's error on the samples is under a tenth of what it is asked for.
+        tol = max(tol, FINEST_TOL) if 10 * tol > FINEST_TOL else 0.0
+
+        def delicate() -> Array:
+            """Where rounding a corner's sources to plain coordinates would show."""
+            reach = domain.frame.size * max(EPS / tol, 1e-6)
+            x = points.relative_to(domain.frame.center)
+            return self.problem.corners.nearest(x, within=reach)[0][:, 0] < reach
+
+        return self.basis.sum(strengths, points, gradient, tol, delicate)
+
+    def _flux(self, part: str) -> Flux:
+        """The integral of the samples' fluxes, corrected by the adjoint solution.
+
+        Let v have the data 1 on the part where u is given, α where it is not, and 0 elsewhere. By
+        Green's identity a misfit r changes the flux by ∮ ψ r ds, where ψ is ∂v/∂n where u is given,
+        and elsewhere 1 − v on the part and −v off it. What is left after taking that off is the
+        product of the errors of u and v, so a small flux keeps its digits beside large ones.
+        """
+        boundary, problem = self.boundary, self.problem
+        on_part = problem.domain.pieces_of([part])
+        panel = np.repeat(boundary.panels.holding(self.fine), _FINE_ORDER)
+        t = self.fine.parameter(np.arange(len(self.fine))[:, None], (gauss(_FINE_ORDER)[0] + 1) / 2)
+        places, weights = boundary.places(panel, t.ravel()), self.fine.rule(_FINE_ORDER)[2].ravel()
+        known, on = self.known_at(places), on_part[boundary.panels.edge[panel]]
+        fluxes = Trace(self.basis, places.points, places.normals, np.ones(len(on), bool))
+        plain = fluxes[on].mixed(weights[on])
+
+        data = on_part[boundary.piece] * np.where(
+            self.conditions.is_neumann, self.conditions.alpha, 1.0
+        )
+        unknown = replace(fluxes, is_flux=~known.is_flux)
+        v = self.basis.read(unknown, self.strengths(data[None].astype(problem.dtype)))[0]
+        psi = weights * np.where(known.is_flux, on - v, v)
+        of_data = boundary.interpolation_to(places).T @ psi
+        return Flux(plain, plain - known.mixed(psi), of_data, _safety.AFTER_CORRECTION)
+
+    @functools.cached_property
+    def integrals(self) -> Array:
+        """As `System.integrals`.
+
+        Close to a source the flux of a sample is too sharp for the rule. That of the Laplace G is
+        as sharp and integrates to zero, so φ at the source times it is taken off.
+        """
+        basis, kernel, domain = self.basis, self.problem.kernel, self.problem.domain
+        center, unit = domain.frame.center, basis.scale
+        points, velocity, weights = self.fine.rule(_FINE_ORDER)
+        normals = outward(velocity).reshape(-1, 2) * weights.reshape(-1, 1)
+        phi, gradient = unit_solution(kernel, domain, points.relative_to(center))
+        at_charges, _ = unit_solution(kernel, domain, basis.charge_points.relative_to(center))
+        sites: tuple[Points, Points] = (points.scaled(unit), basis.charge_points.scaled(unit))
+        layers = Densities(dots(gradient, normals)[None], (-unit * phi[:, None] * normals)[None])
+        solid = direct_sum(kernel_of(Laplace(), 2), *sites, Densities(None, unit * normals[None]))
+        found = direct_sum(basis.scaled_kernel, *sites, layers, real_kernel=True)
+        return (found + at_charges * solid)[0, 0]
+
+
+def _known_at(
+    problem: Problem2D, boundary: BoundaryMesh2D, basis: Basis2D, places: Places
+) -> Trace:
+    edge = boundary.panels.edge[places.panel]
+    return Trace(
+        basis, places.points, places.normals, problem.is_neumann[edge], problem.alpha[edge]
+    )

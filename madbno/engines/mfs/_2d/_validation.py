@@ -1,0 +1,83 @@
+"""The test data and the probes with which a system in 2D checks itself."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from madbno._arrays import Array, norms
+from madbno.engines.mfs._2d._engine import Engine2D
+from madbno.engines.mfs._2d._layout import Layout2D
+from madbno.engines.mfs._2d._misfit import Misfit2D
+from madbno.engines.mfs._2d._system import System2D
+from madbno.engines.mfs._estimate import PROBES, Estimator
+from madbno.engines.mfs._validation import GENERIC, Trial
+from madbno.summation._points import Points
+
+_HELD_OUT = 12
+
+# Generic data vary at this fraction of the highest frequency that the nodes resolve.
+_GENERIC_FREQUENCY = 0.36
+
+# Held-out sources keep this many panel lengths from every panel, so that the nodes resolve them.
+_CLEAR = 1.5
+
+
+class Attempt2D(NamedTuple):
+    """An engine, and the relative error on test data that each row of its misfit is blamed for."""
+
+    engine: Engine2D
+    blame: Array
+
+
+def validated(layout: Layout2D, system: System2D) -> Attempt2D:
+    """Solve for test data, and read their misfit between the collocation points."""
+    misfit = Misfit2D(system, layout.collocation(between=True))
+    estimator = Estimator(system, misfit, _probes(layout))
+    trial = Trial(
+        system, estimator, _generic_data(system), system.basis.at(_held_out_points(layout))
+    )
+    estimate = trial.estimate
+    validation, blame = trial.conclude(
+        estimate.error, estimate.misfit, misfit.points, layout.parent[misfit.panel]
+    )
+    return Attempt2D(Engine2D(system, estimator, validation), blame)
+
+
+def _probes(layout: Layout2D) -> Points:
+    """Points inside, spread over the panels, so that every chamber of the domain has some."""
+    domain, rng = layout.problem.domain, np.random.default_rng(0)
+    places = layout.boundary.scattered(PROBES, rng)
+    x = places.points.relative_to(domain.frame.center)
+    room = domain.locator.clearance(x, -places.normals, np.full(PROBES, domain.frame.size))
+    return places.outside(-room * rng.uniform(0.3, 1.0, PROBES))
+
+
+def _generic_data(system: System2D) -> Array:
+    """Random waves, different on each part, and a gentle wave around each loop."""
+    problem, boundary = system.problem, system.boundary
+    domain, rng = problem.domain, np.random.default_rng(1)
+    x = boundary.points.relative_to(domain.frame.center)
+
+    def waves(group: Array, frequency: Array | float) -> Array:
+        angle, phase = rng.uniform(0, 2 * np.pi, (2, GENERIC, group.max() + 1))[..., group]
+        return np.cos(frequency * (np.cos(angle) * x[:, 0] + np.sin(angle) * x[:, 1]) + phase)
+
+    loop = domain.outline.loop[boundary.piece]
+    frequency = _GENERIC_FREQUENCY * problem.frequency
+    fast = waves(domain.piece_parts[boundary.piece], np.linspace(0, frequency, GENERIC)[:, None])
+    slow = waves(loop, 2 / domain.loop_sizes[loop])
+    return (fast + slow) * problem.unit(domain.loop_sizes[loop], boundary.piece)
+
+
+def _held_out_points(layout: Layout2D) -> Points:
+    """New sources, beside the boundary and in the holes."""
+    domain, boundary = layout.problem.domain, layout.boundary
+    panels, rng = boundary.panels, np.random.default_rng(2)
+    lengths = panels.lengths()
+    places = boundary.scattered(8 * _HELD_OUT, rng)
+    limit = rng.permutation(np.geomspace(2 * lengths.max(), 2 * domain.frame.size, 8 * _HELD_OUT))
+    charge_points = places.outside(0.99 * layout.room(places, limit))
+    middles = panels.at(np.array([0.5]))[0].relative_to(domain.frame.center)
+    apart = norms(charge_points.relative_to(domain.frame.center)[:, None] - middles) / lengths
+    chosen = rng.permutation(np.flatnonzero(apart.min(axis=1) > _CLEAR))[:_HELD_OUT]
+    return charge_points[chosen]

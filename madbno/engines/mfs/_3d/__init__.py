@@ -1,0 +1,1 @@
+"""The method of fundamental solutions in 3D."""

@@ -1,0 +1,49 @@
+"""How singular a solution is at each crease of a surface, and what that calls for."""
+
+import numpy as np
+
+from madbno.engines.mfs._3d._sizing import SINGULAR, ZONE, Sizing3D
+
+# What point sources leave of a gentle crease, for each unit of its bend; and what layers leave, for
+# each unit of its square. Tuned on meshes of smooth shapes.
+_LEFT_BY_POINTS, _LEFT_BY_LAYERS = 0.12, 0.014
+
+# Up to this bend, a crease has layers even if it has lines.
+_WITH_LAYERS = 0.65
+
+# A jump is resolved to within this fraction of the body's size from its edge.
+_TUBE = 1e-5
+
+
+class Creases:
+    """At an angle α a solution goes as r^λ, with λ = π/α, or π/2α where the condition changes."""
+
+    def __init__(self, sizing: Sizing3D) -> None:
+        problem, faces = sizing.problem, sizing.problem.domain.faces
+        sides, parts = problem.is_neumann[faces.beside], faces.part[faces.beside]
+        is_junction, is_mixed = parts[:, 0] != parts[:, 1], sides[:, 0] != sides[:, 1]
+        is_flux, self.bend = sides.any(axis=1), np.abs(faces.angles - np.pi)
+        self.exponent = np.pi / faces.angles / (1 + is_mixed)
+        self.may_jump = is_junction & ~is_flux
+        # Whether that term may be odd about the bisector.
+        self.is_odd = is_flux | (is_junction & (self.exponent >= SINGULAR))
+        self.strength = np.where(is_junction, 1.0, np.minimum(0.8 * self.bend, 1.0))
+        self.working_tol = problem.working_tol * np.exp(-sizing.extra) / (1 + 2 * is_flux)
+        sizes = problem.shell_sizes[faces.beside[:, 0]]
+        self.zone, self.variation = ZONE * sizes, np.minimum(1 / problem.typical, sizes / 4)
+        rounding = (30 * problem.domain.surface_tol + 3e-12) / problem.working_tol
+        self.tube = np.clip(rounding, _TUBE * sizes, self.zone)
+        self.spacing = sizing.spacing(faces.vertices[faces.ends].mean(axis=1))
+
+        perimeter = np.bincount(faces.beside.ravel(), np.repeat(faces.lengths, 2))
+        width = np.minimum((6 * faces.area / perimeter)[faces.beside].max(axis=1), self.spacing)
+        size = (width / self.variation) ** np.minimum(self.exponent, 1) / self.working_tol
+        # Layers on the faces follow a gentle crease to the first order in its bend.
+        self.is_sharp = (
+            is_junction | (_LEFT_BY_LAYERS * self.strength**2 * size > 1) | (self.bend > 1.2)
+        )
+        shows = _LEFT_BY_POINTS * (1 + 4 * is_flux) * self.bend * size > max(problem.tol / 1e-2, 1)
+        is_gentle = ~self.is_sharp | (~is_junction & (self.bend < _WITH_LAYERS))
+        self.needs_layers = is_gentle & (shows | sizing.is_refined)
+        # The lines of such a crease have only the second order left to do.
+        self.strength = np.where(is_gentle, 0.15 * self.strength**2, self.strength)

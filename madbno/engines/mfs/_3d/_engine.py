@@ -1,0 +1,126 @@
+"""The engine in 3D, whose solutions and plans take care in the zones at edges and corners."""
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.engines._base import PlanSpec
+from madbno.engines.mfs._3d._misfit import Misfit3D
+from madbno.engines.mfs._3d._near_edges import NearEdges
+from madbno.engines.mfs._3d._system import System3D
+from madbno.engines.mfs._3d._zones import Zones
+from madbno.engines.mfs._engine import MfsEngine
+from madbno.engines.mfs._estimate import Estimator
+from madbno.engines.mfs._field import MfsField
+from madbno.engines.mfs._plan import MfsPlan, Step
+from madbno.engines.mfs._solver import Solved, Solver
+from madbno.linalg._blocks import Block, BlockSum
+from madbno.linalg._maps import ALL, Chain, LinearMap, Select, SparseMatrix
+from madbno.potentials._3d._elements import Cells, Skin
+from madbno.potentials._3d._source import Volume3D
+from madbno.problem._forcing import ParticularSolution, ParticularTraces
+from madbno.problem._plan_sources import PlanSources
+from madbno.problem._report import Validation
+from madbno.summation._points import Points
+
+
+class Engine3D(MfsEngine):
+    """`saved` is the mesh for sources, if a file had one."""
+
+    volume: Volume3D
+
+    def __init__(
+        self,
+        system: System3D,
+        zones: Zones,
+        estimator: Estimator,
+        validation: Validation,
+        saved: tuple[Cells, Skin] | None = None,
+    ) -> None:
+        problem = system.problem
+        volume = Volume3D(
+            problem.kernel,
+            problem.domain,
+            problem.working_tol,
+            problem.resolution,
+            particular=True,
+            saved=saved,
+        )
+        super().__init__(Solver(system, estimator, validation, volume))
+        assert isinstance(estimator.misfit, Misfit3D)
+        self.system = system
+        self.zones = zones
+        self._edges = NearEdges(system, zones, estimator.misfit.collocation.x)
+
+    def field(self, solved: Solved, particular: ParticularSolution | None) -> MfsField:
+        return _Field(self.solver, solved, particular, self._edges)
+
+    def _plan(self, points: Array, spec: PlanSpec, inside: Array) -> MfsPlan:
+        return _Plan(self.solver, spec, points, inside, self._edges)
+
+
+class _Field(MfsField):
+    """Points in a zone are checked when they are asked for, or take the data if those are u."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        solved: Solved,
+        particular: ParticularSolution | None,
+        edges: NearEdges,
+    ) -> None:
+        super().__init__(solver, solved, particular)
+        self._edges = edges
+
+    def values(self, points: Array) -> Array:
+        values = super().values(points)
+        chosen, interpolation = self._edges.given(points)
+        if len(chosen):
+            values[:, chosen] = (interpolation @ self.solved.given.T).T
+        return values
+
+    def only(self, row: int) -> "_Field":
+        return _Field(self._solver, *self._one(row), self._edges)
+
+    def _sum(self, points: Array, gradient: bool) -> Array:
+        weights = self._edges.zone_weights(points)
+        if isinstance(weights, np.ndarray) and len(self.error):
+            self._solver.check_in_zones(self.solved, weights)
+        return self._plain_sum(self.solved.strengths, Points(points), gradient)
+
+    def _jump_beside(self, part: str) -> Array | None:
+        return self._edges.jump_beside(self.solved.given, part)
+
+
+class _Plan(MfsPlan):
+    """At points that lie in a zone on a Dirichlet part, u is interpolated from the data."""
+
+    def __init__(
+        self, solver: Solver, spec: PlanSpec, points: Array, inside: Array, edges: NearEdges
+    ) -> None:
+        sources = PlanSources(solver.forcing, points, inside)
+        weights = edges.zone_weights(points[inside])
+        super().__init__(solver, spec, inside, Points(points.copy()), inside, sources, weights)
+        self._given, self._interpolation = edges.given(points)
+
+    def _steps(self, values: Array, particular: ParticularTraces | None) -> list[Step]:
+        steps = super()._steps(values, particular)
+        given = values if particular is None else particular.given
+
+        def overwrite(lo: int, hi: int, results: list[Array]) -> None:
+            results[0][lo:hi, self._given] = (self._interpolation @ given[lo:hi].T).T
+
+        return [*steps, overwrite] if len(self._given) else steps
+
+    def _matrices(self) -> list[Array]:
+        matrices = super()._matrices()
+        matrices[0][:, self._given] = self._interpolation.T.toarray()
+        return matrices
+
+    def _linear_maps(self) -> list[LinearMap]:
+        maps = super()._linear_maps()
+        if len(self._given):
+            others = np.setdiff1d(np.arange(self.spec.count), self._given)
+            summed = Block(ALL, others, Chain(maps[0], Select(self.spec.count, others)))
+            given = Block(ALL, self._given, SparseMatrix(self._interpolation.T))
+            maps[0] = BlockSum(maps[0].shape, [summed, given])
+        return maps

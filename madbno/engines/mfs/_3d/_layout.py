@@ -1,0 +1,285 @@
+"""Where the charges of the samples go in 3D.
+
+Point sources follow the boundary outside it, and give what is smooth. Lines run beside the sharp
+edges. Where the surface is made of facets that bend gently, or leaves no room behind it, the
+samples are also fundamental solutions integrated over its own triangles.
+"""
+
+import functools
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from madbno._arrays import Array, norms
+from madbno.engines.mfs._3d import _collocation
+from madbno.engines.mfs._3d._chains import edges_of
+from madbno.engines.mfs._3d._collocation import Collocation3D
+from madbno.engines.mfs._3d._creases import Creases
+from madbno.engines.mfs._3d._edges import ChargeLine
+from madbno.engines.mfs._3d._sizing import GENTLE, SINGULAR, Sizing3D
+from madbno.engines.mfs._3d._zones import find_zones
+from madbno.geometry._3d._boundary import BoundaryMesh3D
+from madbno.geometry._3d._bvh import in_blocks
+from madbno.geometry._3d._remesh import remeshed, spaced
+from madbno.geometry._3d._repair import twins
+from madbno.geometry._3d._vectors import areas, spiral, units
+from madbno.geometry._graph import components
+from madbno.potentials._3d._charges import BLOCK, Charges
+
+# The deeper shell of point sources is this many times as far, and as sparse.
+_DEEPER = 3.0
+
+# Digits (in base e) for each spacing of the sources' depth, and for each degree of the splines.
+_PER_DEPTH, _PER_DEGREE = 4.5, 2.25
+
+# The longest side of the mesh for layers and stations, in spacings.
+_MESH = 1.7
+
+# With up to this many triangular facets, each can have a linear density of its own.
+_FEW_FACETS = 1500
+
+_DEGREES = (2, 3, 4, 5, 6, 8, 10, 12)
+
+
+class Layout3D:
+    """The nodes, the charges and the stations of one attempt."""
+
+    def __init__(self, sizing: Sizing3D, seed: int) -> None:
+        self.sizing, self.problem, self._seed = sizing, sizing.problem, seed
+        self.domain, self._faces = self.problem.domain, self.problem.domain.faces
+        digits = -math.log(self.problem.working_tol)
+        self._depth = max(digits / _PER_DEPTH, 1.2)
+        self._degree = int(np.clip(digits / _PER_DEGREE, 2, 6))
+        self._kernel = self.problem.kernel.in_units_of(1 / self.domain.frame.scale)
+        # A decaying source has a narrower footprint, and must lie deeper.
+        decay = self._kernel.decay * self.problem.spacing / _PER_DEPTH
+        self._depth /= math.hypot(1, decay) - decay
+        self.creases = Creases(sizing)
+        self._edges = [(e, e.levels(self._depth)) for e in edges_of(sizing, self.creases)]
+        self.zones = find_zones(self.problem, self.creases, [edge for edge, _ in self._edges])
+        self._mesh = remeshed(
+            self._faces, lambda x: _MESH * sizing.spacing(x), self._first_pieces()
+        )
+
+    def __len__(self) -> int:
+        return self.charges.count
+
+    @functools.cached_property
+    def boundary(self) -> BoundaryMesh3D:
+        """With the degree that needs the fewest nodes."""
+        problem, faces = self.problem, self._faces
+        frequency, degrees = problem.frequency / self.domain.frame.scale, np.array(_DEGREES)
+        factorials = np.array([math.factorial(p + 1) for p in _DEGREES], float)
+        longest = 4 / frequency * (problem.working_tol * factorials / 4) ** (1 / (degrees + 1))
+        pieces = np.ceil(faces.lengths / (0.7 * longest[:, None]))
+        rims = np.array([np.bincount(faces.beside.ravel(), np.repeat(row, 2)) for row in pieces])
+        triangles = np.maximum(rims - 2, faces.area / (0.17 * longest[:, None] ** 2)).sum(axis=1)
+        best = int((triangles * (degrees + 1) * (degrees + 2)).argmin())
+        ratio = longest[best] / problem.spacing
+        mesh = remeshed(
+            faces, lambda x: np.minimum(longest[best], 2 * ratio * self.sizing.spacing(x))
+        )
+        return BoundaryMesh3D(self.domain, mesh, _DEGREES[best], self.sizing.grids, problem.tol)
+
+    @functools.cached_property
+    def deep(self) -> Array:
+        """The first point sources, which give smooth solutions to more digits than are asked."""
+        groups = [
+            self._points(_DEEPER),
+            *(self._at_sphere(i, True) for i in range(len(self.sizing.grids))),
+        ]
+        if len(self._faces) and not self.domain.is_exterior:
+            groups.append(2.5 * self.problem.size * spiral(170))
+        return np.vstack(groups)
+
+    @functools.cached_property
+    def charges(self) -> Charges:
+        """All of them."""
+        on_spheres = (self._at_sphere(i, False) for i in range(len(self.sizing.grids)))
+        points = np.vstack([self.deep, self._points(1.0), *on_spheres])
+        lines = [line for edge, levels in self._edges for line in edge.lines(levels, self._degree)]
+        segments, densities, on_segments = self._with_room(lines)
+        on_segments += len(points)
+        count = on_segments.max(initial=len(points) - 1) + 1
+
+        mesh, layered = self._mesh, self._is_layered
+        on_triangles = np.full((layered.sum(), 4), -1)
+        on_triangles[:, :3] = count + _numbered(self._hats[layered])
+        count = on_triangles.max(initial=count - 1) + 1
+        has_own = (self.problem.is_neumann[mesh.face] & self._is_single)[layered]
+        on_triangles[has_own, 3] = count + np.arange(has_own.sum())
+        count = on_triangles.max(initial=count - 1) + 1
+        return Charges(
+            int(count),
+            points,
+            segments,
+            densities,
+            on_segments,
+            mesh.corners[layered],
+            on_triangles,
+        )
+
+    @functools.cached_property
+    def for_fit(self) -> Collocation3D:
+        """The stations of the fit."""
+        return self.collocation(checks=False)
+
+    def collocation(self, checks: bool) -> Collocation3D:
+        """Those of the fit, or others between them. Neighbours stay together."""
+        problem, boundary = self.problem, self.boundary
+        groups = [
+            _collocation.on_sphere(boundary, i, spiral((n + 1) ** 2)[:, ::-1] if checks else None)
+            for i, n in enumerate(self.sizing.grids)
+        ]
+        if len(self._faces):
+            groups.append(
+                _collocation.on_faces(
+                    problem, boundary, self._mesh, self._hats, self._is_layered, checks
+                )
+            )
+        rows = [
+            r for edge, levels in self._edges for r in edge.rows(levels, self._degree, checks / 2)
+        ]
+        if rows:
+            groups.append(_collocation.beside_edges(problem, boundary, rows))
+        deepest = sorted(
+            ((levels[-1][0], i) for i, (_, levels) in enumerate(self._edges)), reverse=True
+        )
+        corners = {
+            vertex: (depth / 3, edge.run.members[0])
+            for depth, edge in ((depth, self._edges[i][0]) for depth, i in deepest)
+            for vertex in edge.run.path[[0, -1]].tolist()
+            if not edge.run.is_loop
+        }
+        if corners:
+            nearest, crease = map(np.array, zip(*corners.values(), strict=True))
+            x = self._faces.vertices[list(corners)]
+            groups.append(
+                _collocation.at_corners(boundary, self._mesh, x, nearest, crease, checks / 2)
+            )
+        joined = Collocation3D.join(groups)
+        return joined[in_blocks(joined.x, BLOCK)]
+
+    @functools.cached_property
+    def _hats(self) -> Array:
+        """For the corners of the mesh's triangles, the density that is 1 there."""
+        mesh, faces = self._mesh, self._faces
+        other, face = twins(mesh.triangles), np.repeat(mesh.face, 3)
+        is_smooth = (faces.normals[face] * faces.normals[face[other]]).sum(axis=1) > math.cos(
+            GENTLE
+        )
+        # A flux that jumps from facet to facet needs a density that does.
+        is_apart = self.problem.is_neumann[face] & ~np.repeat(self._is_single, 3)
+        is_smooth &= (face == face[other]) | ~(is_apart | is_apart[other])
+        own = np.flatnonzero(is_smooth & (faces.part[face] == faces.part[face[other]]))
+        return components(
+            len(face), own, other[own] - other[own] % 3 + (other[own] + 1) % 3
+        ).reshape(-1, 3)
+
+    @property
+    def _is_single(self) -> Array:
+        """Which triangles are whole faces of a large mesh, for which a constant must do."""
+        is_whole = np.bincount(self._mesh.face)[self._mesh.face] == 1
+        return is_whole & (is_whole.sum() > _FEW_FACETS)
+
+    @functools.cached_property
+    def _is_layered(self) -> Array:
+        """Which of the mesh's triangles carry charge."""
+        mesh, faces, creases = self._mesh, self._faces, self.creases
+        x, normals = mesh.corners.mean(axis=1), faces.normals[mesh.face]
+        room = 1.5 * self._depth * self.sizing.spacing(x)[:, None] * normals
+        area = norms(areas(mesh.corners))
+        is_cramped = self.domain.reach(x + 1e-4 * room, x + room) < 1
+        patch = components(len(faces), *faces.beside[creases.bend < GENTLE].T)
+        cramped, whole = (np.bincount(patch[mesh.face], a) for a in (area * is_cramped, area))
+        needs = cramped > 5 * self.problem.tol * (not self.sizing.is_refined) * whole
+        needs[patch[faces.beside[creases.needs_layers]]] = True
+        return needs[patch[mesh.face]]
+
+    def _first_pieces(self) -> Array:
+        """The density of a layer is as singular as the flux, so facets are graded at an edge."""
+        faces, creases = self._faces, self.creases
+        exponent = np.full(len(faces.vertices), np.inf)
+        singular = np.flatnonzero(creases.is_sharp & (creases.exponent < SINGULAR))
+        np.minimum.at(exponent, faces.ends[singular], creases.exponent[singular, None])
+        # What a gentle crease changes within this length of the edge is below the goal.
+        share = creases.working_tol / np.maximum(0.2 * creases.bend, creases.working_tol)
+        first = creases.variation[:, None] * share[:, None] ** (1 / exponent[faces.ends])
+        return np.where(
+            ~creases.is_sharp[:, None] & (exponent[faces.ends] < 1),
+            np.maximum(first, 0.2 * creases.zone[:, None]),
+            np.inf,
+        )
+
+    def _points(self, scale: float) -> Array:
+        """Sources over the faces, this many times as deep and as far apart as usual."""
+        mesh, domain, rng = self._mesh, self.domain, np.random.default_rng(self._seed)
+        corners = mesh.corners
+        spacing = scale * self.sizing.spacing(corners.mean(axis=1))
+        # A thin body has little area, but its sources surround it.
+        area = norms(areas(corners))
+        counts = rng.poisson(14 * area / spacing**2 * (1 + (scale > 1)))
+        cell = rng.permutation(np.repeat(np.arange(len(mesh)), counts))
+        on = np.einsum("ni,nij->nj", rng.dirichlet(np.ones(3), len(cell)), corners[cell])
+        away = units(self._faces.normals[mesh.face[cell]] + 0.95 * units(rng.normal(size=on.shape)))
+        found, spacing = np.zeros((0, 3)), spacing[cell]
+        # Inside a body there is less room for them.
+        apart = 0.68 if domain.is_exterior else 0.8
+        for share in (1.0, 0.5) if len(cell) else ():
+            depth = share * self._depth * spacing
+            x = on + depth[:, None] * away
+            for _ in range(2):  # Onto the surface of points at that depth.
+                nearest = domain.nearest(x)[1]
+                x = nearest + depth[:, None] * units(x - nearest)
+            fits = (domain.nearest(x)[2] > 0.85 * depth) & ~domain.encloses(x)
+            new = np.flatnonzero(fits)
+            if len(found):
+                new = new[KDTree(found).query(x[new])[0] > apart * spacing[new]]
+            found = np.vstack([found, x[new[spaced(x[new], apart * spacing[new])]]])
+            on, away, spacing = on[~fits], away[~fits], spacing[~fits]
+        return found
+
+    def _at_sphere(self, index: int, is_deep: bool) -> Array:
+        """A second radius also gives the harmonics for which the first is resonant."""
+        (center, radius, sign, _), degree = self.domain.spheres[index], self.sizing.grids[index]
+        count = (degree + 1) ** 2
+        waves = self._kernel.wavenumber**2 * radius**2
+        damping = self._kernel.decay**2 * radius**2
+        # The digits by which the highest harmonic of a source has faded, against the lowest.
+        depths = np.linspace(0, 2.5 if damping else 1.2, 240)
+        growth = np.exp(2 * sign * depths)
+        fading = np.sqrt(np.maximum(degree**2 - (waves - damping) * growth, 0))
+        fading -= np.sqrt(damping * growth)
+        digits = np.cumsum(fading + (0.1 * degree if waves else 0.0)) * depths[1]
+        depth = float(np.interp(-math.log(self.problem.working_tol) + 1, digits, depths))
+        if is_deep:
+            depth, count = depth + min(depth, 2 / math.sqrt(waves + damping + 1)), count // 8
+        return center + radius * math.exp(sign * depth) * spiral(count)
+
+    def _with_room(self, lines: list[ChargeLine]) -> tuple[Array, Array, Array]:
+        """The segments that are outside the domain and clear of it, numbered through."""
+        shapes, domain = self._degree + 1, self.domain
+        if not lines:
+            return np.zeros((0, 2, 3)), np.zeros((0, shapes, shapes)), np.zeros((0, shapes), int)
+        starts = np.cumsum([0] + [line.owners.max() + 1 for line in lines])
+        owners = np.vstack(
+            [line.owners + start for line, start in zip(lines, starts, strict=False)]
+        )
+        segments = np.vstack([line.segments for line in lines])
+        clearance = np.concatenate([line.clearance for line in lines])
+        a, b = segments[:, 0], segments[:, 1]
+        fits = (norms(b - a) > 0) & (clearance > 4 * domain.surface_tol)
+        deep = fits & (clearance > 1e-7)  # Rays from closer to an edge would graze it.
+        fits[deep] = ~domain.encloses(a[deep]) & (domain.reach(a[deep], b[deep]) == 1)
+        for x in (a, (a + b) / 2, b):
+            fits &= domain.nearest(x)[2] > 0.45 * clearance
+        return (
+            segments[fits],
+            np.vstack([line.densities for line in lines])[fits],
+            _numbered(owners[fits]),
+        )
+
+
+def _numbered(labels: Array) -> Array:
+    return np.unique(labels, return_inverse=True)[1].reshape(labels.shape)

@@ -1,0 +1,89 @@
+"""The last stretch before an edge or a corner."""
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from madbno._arrays import Array
+from madbno.engines.mfs._3d._system import System3D
+from madbno.engines.mfs._3d._zones import Zones
+from madbno.geometry._3d._bvh import BVH
+
+
+class NearEdges:
+    """What evaluation must do in the zones at edges and corners, where the fit is loose.
+
+    `rows` are the points of the misfit's rows, in local coordinates.
+    """
+
+    def __init__(self, system: System3D, zones: Zones, rows: Array) -> None:
+        self._system = system
+        problem, faces = system.problem, system.problem.domain.faces
+        self._zones, self._rows = zones, rows
+        self._shown = zones.residual_weight(rows)
+
+        # A point of each such crease, as the triangles on its two sides have it.
+        jumps = zones.jumps
+        ends = faces.vertices[faces.ends[jumps]]
+        self._places = (np.array([[0.9, 0.1], [0.47, 0.53], [0.1, 0.9]]) @ ends).reshape(-1, 3)
+        jumps = np.repeat(jumps, 3)
+        self._beside, self._limits = faces.beside[jumps], []
+        for side, sign in enumerate((1, -1) if len(jumps) else ()):
+            into = sign * np.cross(faces.normals[faces.beside[jumps, side]], faces.tangents[jumps])
+            inside = self._places + (1e-10 + 3 * problem.domain.surface_tol) * into
+            self._limits.append(
+                system.boundary.interpolation(*system.boundary.bvh.nearest(inside)[:2])
+            )
+
+    def zone_weights(self, points: Array) -> Array | float:
+        """How many times more each row of the misfit counts at these points than elsewhere.
+
+        A misfit in a zone is weighted down, since little of it shows outside. For a point that is
+        in the zone too, that discount is taken back. The result is 1.0 if no point is in a zone.
+        """
+        system, domain, rows = self._system, self._system.problem.domain, self._shown < 1
+        if not rows.any():
+            return 1.0
+        x = domain.frame.to_local(points)
+        shown = self._zones.residual_weight(x)
+        close = shown < 1
+        close[self.given(points)[0]] = False
+        weights = np.ones(len(rows))
+        # Points within a factor of ten of each other are taken together.
+        decade = np.ceil(np.log10(shown))
+        for group in (close & (decade == d) for d in np.unique(decade[close])):
+            apart, nearest = KDTree(x[group]).query(self._rows[rows])
+            # Stations are further apart along an edge than across it.
+            fading = np.clip(apart / system.problem.spacing - 1, 0, 1)
+            seen = np.maximum.reduce([self._shown[rows], shown[group][nearest], fading])
+            weights[rows] = np.maximum(weights[rows], 1 / seen)
+        return weights if close.any() else 1.0
+
+    def given(self, points: Array) -> tuple[Array, sparse.csr_array]:
+        """The points that lie in a zone on a Dirichlet part, and the interpolation from the nodes.
+
+        The data there are better than the solution.
+        """
+        boundary, problem = self._system.boundary, self._system.problem
+        mesh, x = boundary.mesh, problem.domain.frame.to_local(points)
+        chosen = np.flatnonzero(self._zones.residual_weight(x) < 1)
+        held = np.flatnonzero(~problem.is_neumann[mesh.face])
+        if not (len(chosen) and len(held)):
+            return np.zeros(0, int), sparse.csr_array((0, len(boundary)))
+        found = BVH(mesh.vertices, mesh.triangles[held]).nearest(x[chosen])
+        is_on = found.distance <= 2 * problem.domain.surface_tol
+        return chosen[is_on], boundary.interpolation(
+            held[found.triangle[is_on]], found.local[is_on]
+        )
+
+    def jump_beside(self, values: Array, part: str) -> Array | None:
+        """A point of an edge at which a part ends and some of the data, (b, n), jump; or None."""
+        domain = self._system.problem.domain
+        ends = np.flatnonzero(domain.pieces_of([part])[self._beside].sum(axis=1) == 1)
+        if len(ends):
+            ends = ends[
+                self._system.conditions.are_jumps(
+                    (self._limits[0] - self._limits[1])[ends] @ values.T, values
+                )
+            ]
+        return domain.frame.to_world(self._places[ends[len(ends) // 2]]) if len(ends) else None

@@ -1,0 +1,174 @@
+"""How a layout in 3D is refined, and the memory that its fit takes."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from madbno._memory import available_bytes
+from madbno.engines.mfs._3d._creases import Creases
+from madbno.engines.mfs._3d._edges import MOST_LENGTH, least_on_edges
+from madbno.engines.mfs._3d._layout import Layout3D
+from madbno.engines.mfs._3d._sizing import Sizing3D
+from madbno.engines.mfs._3d._system import System3D
+from madbno.engines.mfs._3d._validation import Attempt3D, validated
+from madbno.engines.mfs._adapt import Refinement, Stop
+from madbno.engines.mfs._samplers import ChargePoints, GradedSources
+from madbno.engines.mfs._trainers import LeastSquares, NormalEquations, Trainer
+from madbno.geometry._3d._remesh import spaced
+from madbno.potentials._3d._charges import Charges
+from madbno.problem._3d import Problem3D
+
+# The fraction of `tol` that test data must meet while another attempt is cheap, and what
+# refinement aims for.
+_SAFETY, _AIM, _CHEAP = 0.7, 0.4, 2000
+
+
+# From this goal on, the normal equations keep enough digits.
+_LOOSE = 3e-5
+
+# Refinement may take the samples to this many, or to 1.5 times the first attempt's.
+_MOST_FUNCTIONS = 14_000
+
+
+class Refinement3D(Refinement[Layout3D, Attempt3D]):
+    """It adds digits to the edges that are at fault, and brings the charges closer elsewhere."""
+
+    most_refinements = 4
+
+    def __init__(self, problem: Problem3D, sampler: ChargePoints, trainer: Trainer) -> None:
+        super().__init__(sampler, trainer)
+        self._problem = problem
+        self._seed = sampler.seed if isinstance(sampler, GradedSources) else 0
+        self._most: float = _MOST_FUNCTIONS
+        self._last_error = np.inf
+
+    def first(self) -> Layout3D:
+        layout = _first_layout(self._problem, self._seed, self._trainer)
+        self._most = max(_MOST_FUNCTIONS, 1.5 * len(layout))
+        return layout
+
+    def attempt(self, layout: Layout3D) -> Attempt3D:
+        if isinstance(self._sampler, GradedSources):
+            charges = layout.charges
+            deep = len(layout.deep)
+        else:
+            charges = Charges.at(layout.domain.frame.to_local(self._sampler(layout.boundary)))
+            deep = 0
+        trainer = _fastest(self._trainer, layout.problem)
+        return validated(layout, System3D.fitted(layout, charges, deep, trainer))
+
+    def margin(self, layout: Layout3D) -> float:
+        return _SAFETY if len(layout) < _CHEAP else 1.0
+
+    def finer(self, layout: Layout3D, attempt: Attempt3D) -> Layout3D | Stop:
+        error = attempt.engine.solver.validation.error
+        if error > 0.8 * self._last_error:
+            return Stop()
+        self._last_error = error
+        sizing = _finer(layout, attempt)
+        room = available_bytes() + _bytes(layout, self._trainer)
+        if (
+            _least_size(sizing) > self._most
+            or len(finer := Layout3D(sizing, self._seed)) > self._most
+        ):
+            return Stop(f"a finer fit would take over {self._most:,.0f} basis functions")
+        if (needed := _bytes(finer, self._trainer)) > room:
+            return Stop(f"a finer fit would need {needed / 1e9:.1f} GB of memory")
+        return finer
+
+
+def _fastest(trainer: Trainer, problem: Problem3D) -> Trainer:
+    if isinstance(trainer, LeastSquares) and problem.working_tol >= _LOOSE:
+        return NormalEquations(trainer)
+    return trainer
+
+
+def _finer(layout: Layout3D, attempt: Attempt3D) -> Sizing3D:
+    """More digits for the edges that are at fault, and closer sources elsewhere."""
+    solver = attempt.engine.solver
+    sizing, problem, faces = layout.sizing, layout.problem, layout.domain.faces
+    aim, error = _AIM * problem.tol, solver.validation.error
+    if (
+        error > 20 * solver.estimator.misfit.safety_factor * problem.working_tol
+        and solver.estimator.amplification > 100
+    ):
+        sharper = replace(problem, tol_factor=problem.tol_factor * max(aim / error, 1e-3))
+        if sharper.working_tol < problem.working_tol:
+            return Sizing3D.first(sharper)
+    # A local fault leaves a smaller misfit all around it, which goes when the fault goes.
+    is_bad = attempt.blame > max(1.5 * aim, 0.1 * error)
+    bad, digits = attempt.points[is_bad], np.log(attempt.blame[is_bad] / aim)
+
+    grids = list(sizing.grids)
+    for i, degree in enumerate(grids):
+        if (own := digits[bad.piece == len(faces) + i]).size:
+            reached = max(-math.log(aim) - own.max(), 1.0)
+            grids[i] = math.ceil(degree * min(1.05 + own.max() / reached, 1.6))
+
+    spacing, extra = sizing.spacing(bad.x), np.zeros(len(faces.ends))
+    at_edge = (bad.crease >= 0) & (bad.length < 0.95 * MOST_LENGTH * spacing)
+    np.maximum.at(extra, bad.crease[at_edge], digits[at_edge])
+    on_face = np.flatnonzero(~at_edge & (bad.piece < len(faces)))
+    by_face = np.zeros(len(faces))
+    np.maximum.at(by_face, bad.piece[on_face], digits[on_face])
+    # A crease that bends enough may need lines of its own, which a finer mesh cannot replace.
+    share = np.where(layout.creases.is_sharp, 0.5, 0.7 * (layout.creases.bend > 0.35))
+    extra = np.minimum(np.maximum(extra, share * by_face[faces.beside].max(axis=1)), 3.0)
+
+    on_face = on_face[np.argsort(-digits[on_face], kind="stable")]
+    marks = on_face[spaced(bad.x[on_face], spacing[on_face] / 2)]
+    closer = spacing[marks] * np.clip(np.exp(-digits[marks] / 3), 0.45, 0.75)
+    return replace(
+        sizing.marked(bad.x[marks], closer),
+        extra=sizing.extra + extra,
+        grids=tuple(grids),
+        is_refined=True,
+    )
+
+
+def _first_layout(problem: Problem3D, seed: int, trainer: Trainer) -> Layout3D:
+    """The layout, or a `MemoryError` that names the finest tolerance that would fit."""
+    room, tol, needed = available_bytes(), problem.tol, 0.0
+    while True:
+        sizing = Sizing3D.first(replace(problem, tol=tol))
+        # First a bound from the shape alone, since even the layout may not fit.
+        count = _least_size(sizing)
+        size = 3.5 * problem.dtype.itemsize * count**2
+        if size < room:
+            layout = Layout3D(sizing, seed)
+            count, size = len(layout), _bytes(layout, trainer)
+        if size < room and not needed:
+            return layout
+        if not needed:
+            needed, first = size, count
+        if size < room or tol >= 1e-2:
+            break
+        tol = min(
+            t for p in range(-15, -1) for t in (10.0**p, 3 * 10.0**p) if t > 1.5 * tol or t >= 1e-2
+        )
+    cure = (
+        f"tol = {tol:.0e} can be had, in {size / 1e9:.1f} GB."
+        if size < room
+        else "No tol can be had: use a coarser resolution, fewer waves or fewer facets."
+    )
+    raise MemoryError(
+        f"learning to tol = {problem.tol:g} from at least {first:,.0f} basis functions needs about "
+        f"{needed / 1e9:,.1f} GB of memory, and {room / 1e9:.1f} GB is available. {cure}"
+    )
+
+
+def _least_size(sizing: Sizing3D) -> float:
+    faces = sizing.problem.domain.faces
+    creases = Creases(sizing)
+    on_faces = 0.7 * faces.area.sum() / sizing.problem.spacing**2
+    on_faces += len(np.unique(faces.ends[creases.needs_layers]))
+    on_spheres = sum((degree + 1) ** 2 for degree in sizing.grids)
+    return float(on_faces + least_on_edges(faces, creases) + on_spheres)
+
+
+def _bytes(layout: Layout3D, trainer: Trainer) -> float:
+    """The samples at the stations, the factors, and room to work."""
+    count, points = len(layout), len(layout.for_fit)
+    copies = 1 if isinstance(_fastest(trainer, layout.problem), NormalEquations) else 2
+    return layout.problem.dtype.itemsize * count * (copies * points + count) + 5e3 * points

@@ -1,0 +1,118 @@
+"""How finely one attempt at a problem in 3D is discretised."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from madbno._arrays import Array, norms
+from madbno.geometry._3d._bvh import BVH
+from madbno.problem._3d import Problem3D
+
+# Each small body gets at least this many point charges.
+_ON_A_BODY = 100
+
+
+# A lone sphere resolves harmonics up to this degree at any tolerance, since that costs so little.
+_LONE_SPHERE = 24
+
+# A gap beside a sphere raises its first degree to at most this.
+_FOR_GAPS = 56
+
+# Across a crease that bends more than this, the density of a layer may jump.
+GENTLE = 0.45
+
+# How fast the spacing may grow with the distance from a place where it is fine.
+_GRADING = 0.35
+
+# The width of the `Zones`, as a fraction of the body's size, and the exponent below which a
+# corner has one. So do the vertices along an edge that is singular.
+ZONE, VERY_SINGULAR, SINGULAR = 0.01, 0.6, 0.85
+
+
+@dataclass(frozen=True, eq=False)
+class Sizing3D:
+    """What refinement changes."""
+
+    problem: Problem3D
+    marks: Array  # Points at which the sources must be closer than usual,
+    spacings: Array  # and how close.
+    extra: Array  # For each crease, the digits (in base e) that it needs beyond the usual.
+    grids: tuple[int, ...]  # The degree on each sphere.
+    is_refined: bool = False
+
+    @classmethod
+    def first(cls, problem: Problem3D) -> "Sizing3D":
+        """What the shape and the data's resolution call for."""
+        domain, faces = problem.domain, problem.domain.faces
+        shell = domain.piece_shells[: len(faces)]
+        own = np.sqrt(np.bincount(shell, faces.area) / _ON_A_BODY)[shell]
+        small = own < problem.spacing
+        grids = tuple(_degree(problem, i) for i in range(len(domain.spheres)))
+
+        # At a tip with no sharp edge, as of a cone, the mesh is graded.
+        exponents, sizes = problem.tips
+        is_tip = exponents < VERY_SINGULAR
+        is_tip[faces.ends[np.abs(faces.angles - np.pi) > GENTLE]] = False
+        exponents, sizes = exponents[is_tip], sizes[is_tip]
+        fine = sizes * (3 * ZONE * problem.working_tol) ** (1 / (1 + exponents))
+        marks = np.vstack([faces.middles[small], faces.vertices[is_tip]])
+        spacings = np.append(own[small], fine)
+        # The field of a small sphere is as narrow on a face that is close to it.
+        for center, radius, _, _ in domain.spheres:
+            if len(faces) and radius / 2 < problem.spacing:
+                marks, spacings = np.vstack([marks, center]), np.append(spacings, radius / 2)
+        return cls(problem, marks, spacings, np.zeros(len(faces.ends)), grids)
+
+    def spacing(self, x: Array) -> Array:
+        """Between the point sources near these points."""
+        usual = np.full(len(x), self.problem.spacing)
+        if not len(self.marks):
+            return usual
+        distance, index = self._tree.query(x, list(range(1, min(8, len(self.marks)) + 1)))
+        return np.minimum(usual, (self.spacings[index] + _GRADING * distance).min(axis=1))
+
+    def marked(self, x: Array, spacings: Array) -> "Sizing3D":
+        """With more marks."""
+        kept = np.ones(len(self.marks), bool)
+        if len(x):
+            kept = KDTree(x).query(self.marks)[0] > self.spacings / 2
+        marks, spacings = np.vstack([self.marks[kept], x]), np.append(self.spacings[kept], spacings)
+        return replace(self, marks=marks, spacings=spacings)
+
+    @functools.cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.marks)
+
+
+def _degree(problem: Problem3D, index: int) -> int:
+    """Of the harmonics that a sphere needs, for waves and for the images of what is near it."""
+    domain, digits = problem.domain, -math.log(problem.working_tol)
+    center, radius, _, _ = domain.spheres[index]
+    phase = problem.asked * radius
+    if problem.kernel.decay and not problem.resolution:
+        phase = min(phase, 3 * math.sqrt(phase))
+    degree = max(4 + 1.1 * digits, phase + 1.15 * digits ** (2 / 3) * phase ** (1 / 3) + 2)
+    if problem.kernel.decay:  # A decaying source lights up only so much of a sphere.
+        degree = max(
+            degree, 1.6 * math.sqrt(problem.kernel.rate / domain.frame.scale * radius * digits)
+        )
+    others = [s for i, s in enumerate(domain.spheres) if i != index]
+    # The images of two spheres gather where cosh μ is this, and harmonics fall as exp(−μ n).
+    cosh = [
+        abs(apart**2 + radius**2 - r**2) / (2 * apart * radius)
+        for c, r, _, _ in others
+        if (apart := float(norms(c - center))) > 1e-9 * radius
+    ]
+    if len(domain.facets):
+        bvh: BVH = domain.bvh
+        distance = float(bvh.nearest(center[None]).distance[0])
+        farthest = norms(domain.faces.vertices - center).max()
+        cosh.append(distance / radius if distance > radius else (1 + radius / farthest) / 2)
+    elif not others:
+        degree = max(degree, _LONE_SPHERE)
+    for value in cosh:
+        degree = max(degree, min(0.85 * digits / math.acosh(max(value, 1 + 1e-9)), _FOR_GAPS))
+    return round(degree)

@@ -1,0 +1,153 @@
+"""A model in 3D."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from madbno._arrays import Array, dots
+from madbno.engines.mfs._3d._basis import NORM_OF_DEEP, Basis3D, normalise
+from madbno.engines.mfs._3d._collocation import Collocation3D
+from madbno.engines.mfs._3d._layout import Layout3D
+from madbno.engines.mfs._basis import Trace
+from madbno.engines.mfs._system import Flux, System
+from madbno.engines.mfs._trainers import NormalEquations, Trainer
+from madbno.geometry._3d._boundary import BoundaryMesh3D, user_points
+from madbno.linalg._ridge import Fit
+from madbno.potentials._3d._charges import Charges
+from madbno.potentials._3d._surface_sum import tested
+from madbno.potentials._integral import unit_solution
+from madbno.problem._3d import Problem3D
+from madbno.problem._conditions import Conditions
+from madbno.summation._points import Points
+
+
+class System3D(System):
+    """It keeps the `equations` of its fit, as (samples, equations)."""
+
+    problem: Problem3D
+    boundary: BoundaryMesh3D
+    basis: Basis3D
+    fit: "DeflatedFit"
+
+    def __init__(
+        self,
+        conditions: Conditions,
+        basis: Basis3D,
+        collocation: Collocation3D,
+        weights: Array,
+        equations: Array,
+        fit: "DeflatedFit",
+    ) -> None:
+        assert isinstance(conditions.boundary, BoundaryMesh3D)
+        self.collocation = collocation
+        self.equations = equations
+        self.interpolation = collocation.interpolation(conditions.boundary)
+        super().__init__(conditions, basis, weights, collocation.piece, self.interpolation, fit)
+
+    @classmethod
+    def fitted(cls, layout: Layout3D, charges: Charges, deep: int, trainer: Trainer) -> "System3D":
+        """Fill the matrix at a layout's collocation points, and have the trainer factor it.
+
+        The first `deep` charges are points far from the surface, which give what is smooth.
+        """
+        problem = layout.problem
+        conditions = Conditions(problem, layout.boundary)
+        collocation = layout.for_fit
+        weights = layout.zones.weights(problem, collocation)
+        count = len(collocation)
+        plain = Basis3D(problem, charges)
+        equations = np.empty((len(plain), count + len(problem.null_space)), problem.dtype)
+        _known_at(problem, plain, collocation).matrix(equations[:, :count])[:] *= weights
+        if problem.has_null_space:
+            equations[:, count:] = Trace.of_u(plain, layout.boundary.points).mixed(
+                conditions.means.T
+            )
+        basis = Basis3D(problem, charges, *normalise(equations, deep, problem.working_tol))
+
+        own = equations if isinstance(trainer, NormalEquations) else equations.copy()
+        fit = DeflatedFit(trainer.fit(own, problem.working_tol), equations[:deep], NORM_OF_DEEP)
+        return cls(conditions, basis, collocation, weights, equations, fit)
+
+    @property
+    def inputs(self) -> Array:
+        """The weighted readings, (samples, stations)."""
+        return self.equations[:, : len(self.weights)]
+
+    def known_at(self, collocation: Collocation3D) -> Trace:
+        """The trace that the boundary conditions prescribe, at some points of the boundary."""
+        return _known_at(self.problem, self.basis, collocation)
+
+    def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
+        """As `System.field`."""
+        return self.basis.sum(strengths, points, gradient)
+
+    def _flux(self, part: str) -> Flux:
+        # The work is nearly all geometry, so the other parts are done along with this one.
+        boundary, parts = self._for_degree(0), self.problem.domain.parts
+        parts = parts if len(parts) <= 32 else (part,)
+        masks = np.array([boundary.mask(name) for name in parts], float)
+        for name, plain in zip(parts, self._tested(boundary, 0 * masks, masks).T, strict=True):
+            self._known_fluxes[name] = Flux(plain, plain, np.zeros(len(self.boundary)), 1.0)
+        return self._known_fluxes[part]
+
+    @functools.cached_property
+    def integrals(self) -> Array:
+        """As `System.integrals`."""
+        kernel, domain = self.problem.kernel, self.problem.domain
+        # φ is a constant, a square, or a short series.
+        waves = kernel.rate**2 * domain.frame.size**2
+        boundary = self._for_degree(0 if waves > 4 else 2 if not waves else 8)
+        phi, gradient = unit_solution(kernel, domain, boundary.local_nodes / domain.frame.scale)
+        return self._tested(boundary, dots(gradient, boundary.normals)[None], -phi[None])[:, 0]
+
+    def _for_degree(self, degree: int) -> BoundaryMesh3D:
+        domain, rate = self.problem.domain, self.problem.kernel.rate
+        return BoundaryMesh3D.for_polynomials(
+            domain, degree, rate / domain.frame.scale, self.problem.tol
+        )
+
+    def _tested(self, boundary: BoundaryMesh3D, sigma: Array, mu: Array) -> Array:
+        """∮ (σ u + μ ∂u/∂n) ds for every sample u, as (s, b), given σ and μ (b, n)."""
+        problem, basis, unit = self.problem, self.basis, self.problem.domain.frame.scale
+        kernel = problem.kernel.in_units_of(1 / unit)
+        densities = np.stack([sigma / unit, mu], axis=1)
+        found = tested(
+            kernel,
+            boundary,
+            basis.charges,
+            densities,
+            max(1e-4 * problem.working_tol, 1e-13),
+            len(basis.mix),
+        )
+        found = (found if basis.radiates else found.real).astype(problem.dtype)
+        return basis.combined(found) / unit
+
+
+@dataclass(frozen=True, eq=False)
+class DeflatedFit:
+    """A fit to what the orthogonal, deep samples leave of the data.
+
+    Its rounding and its ridge then leave no trace of the edges' samples in a smooth solution,
+    which would show in the gradient there.
+    """
+
+    rest: Fit
+    deep: Array
+    norm: float  # Of each deep sample.
+
+    def strengths(self, data: Array, noise: Array | None = None) -> Array:
+        first = (data.conj() @ self.deep.T).conj() / self.norm**2
+        strengths = np.array(self.rest.strengths(data - first @ self.deep))
+        strengths[:, : len(self.deep)] += first
+        return strengths
+
+    def regress(self, outputs: Array) -> Array:
+        found = self.rest.regress(outputs)
+        left = (outputs[: len(self.deep)] - self.deep @ found) / self.norm**2
+        return found + (self.deep.T @ left.conj()).conj()
+
+
+def _known_at(problem: Problem3D, basis: Basis3D, at: Collocation3D) -> Trace:
+    points = user_points(problem.domain, at.x)
+    return Trace(basis, points, at.normals, problem.is_neumann[at.piece], problem.alpha[at.piece])

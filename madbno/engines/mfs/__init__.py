@@ -1,0 +1,1 @@
+"""The method of fundamental solutions, with charges clustered towards corners and edges."""

@@ -1,0 +1,91 @@
+"""The method of fundamental solutions as an engine: what both dimensions share."""
+
+import functools
+from abc import abstractmethod
+
+from madbno._arrays import Array, times_real
+from madbno._memory import require_memory
+from madbno.engines._base import CheckedMap, Engine, Field, PlanSpec
+from madbno.engines.mfs._estimate import ResidualSketch
+from madbno.engines.mfs._field import MfsField
+from madbno.engines.mfs._plan import MfsPlan
+from madbno.engines.mfs._solver import Solved, Solver
+from madbno.engines.mfs._system import System
+from madbno.geometry._data import BoundaryData
+from madbno.linalg._maps import LinearMap
+from madbno.potentials._volume import SourceLike
+from madbno.problem._forcing import ParticularSolution
+
+# Up to this many nodes the boundary map is applied as a matrix, which takes a second to form.
+_MATRIX_NODES = 3000
+# By dimension, the bytes for each entry of a plan's results while the plan is built.
+_BYTES_PER_ENTRY = {2: 500, 3: 5000}
+
+
+class MfsEngine(Engine):
+    """Its solutions are sums of fundamental solutions, whose strengths are fitted to the data."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver = solver
+        self.conditions = solver.system.conditions
+        self.volume = solver.forcing.volume
+        self._boundary_map = _BoundaryMap(solver.system)
+
+    @property
+    def summary(self) -> str:
+        return f"nodes={len(self.conditions.boundary)}, samples={len(self.solver.system.basis)}"
+
+    def solve(self, data: BoundaryData, source: SourceLike | None) -> Field:
+        return self.field(*self.solver.solve(data, source))
+
+    def unknown(self, data: BoundaryData) -> Array:
+        if data.functions or len(self.conditions.boundary) > _MATRIX_NODES:
+            solved, _ = self.solver.solve(data)
+            return self.solver.system.unknown(solved.known, solved.strengths)
+        self.solver.check(data, self._sketch)
+        return times_real(data.values, self._boundary_map.matrix())
+
+    def boundary_map(self) -> LinearMap:
+        return self._boundary_map
+
+    def plan(self, points: Array, spec: PlanSpec) -> CheckedMap:
+        needed = _BYTES_PER_ENTRY[spec.dim] * spec.width * spec.count
+        require_memory(needed, "the plan", "Use fewer points in each plan.")
+        return self._plan(points, spec, self.conditions.problem.domain.contains(points))
+
+    @abstractmethod
+    def field(self, solved: Solved, particular: ParticularSolution | None) -> MfsField:
+        """The solutions whose strengths the solver has found."""
+
+    @abstractmethod
+    def _plan(self, points: Array, spec: PlanSpec, inside: Array) -> MfsPlan:
+        """The plan for points of which those marked `inside` lie in the domain."""
+
+    @functools.cached_property
+    def _sketch(self) -> ResidualSketch:
+        return self.solver.estimator.sketch()
+
+
+class _BoundaryMap(LinearMap):
+    """Data → strengths → the unknown trace at the nodes. Its matrix is kept once it is formed."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._matrix: Array | None = None
+        self.shape = (len(system.boundary), len(system.boundary))
+        self.dtype = system.problem.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return 0 if self._matrix is None else self._matrix.nbytes
+
+    def apply(self, rows: Array) -> Array:
+        return self._system.unknown(rows, self._system.strengths(rows))
+
+    def adjoint(self, rows: Array) -> Array:
+        return self._system.unknown_adjoint(rows)
+
+    def matrix(self) -> Array:
+        if self._matrix is None:
+            self._matrix = self._system.unknown_matrix()
+        return self._matrix

@@ -1,0 +1,280 @@
+"""The error of a solution, estimated from its misfit on the boundary.
+
+A combination of samples solves the equation exactly, so its error is the solution whose data
+are the misfit. Near the boundary that is about as large as the weighted misfit; for Laplace
+under Dirichlet conditions it is nowhere larger. Near a resonance, or where little of the
+boundary is held, the problem amplifies it, by a factor that is read at probes inside.
+"""
+
+import copy
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from madbno import _safety
+from madbno._arrays import EPS, Array, times_real
+from madbno.engines.mfs._basis import Trace
+from madbno.engines.mfs._system import System
+from madbno.geometry._data import BoundaryData
+from madbno.geometry._scan import Missed
+from madbno.problem._forcing import ParticularTraces
+from madbno.summation._points import Points
+
+PROBES = 64
+
+# The columns of a screen: for groups of misfits, for their amplification, and for the size.
+_GROUPS, _AMPLIFIED, SIZES = 28, 6, 6
+_SIZE_PROBES = np.linspace(0, PROBES - 1, SIZES).astype(int)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """For each right-hand side: the relative error, the size of u, and the misfits."""
+
+    error: Array
+    size: Array
+    misfit: Array  # (b, rows of `Misfit`), in absolute value.
+
+
+class Misfit(ABC):
+    """Rows of differences between a solution and its data, weighted to be errors in u nearby.
+
+    The first rows pair off with the stations of the fit.
+    """
+
+    points: Array
+    piece: Array
+    safety_factor: float  # The largest misfit over the largest that the rows show.
+    starts_at_collocation: (
+        bool  # The first rows are at the stations themselves, and not beside them.
+    )
+
+    @abstractmethod
+    def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
+        """The misfits, (b, rows). Data that came from functions are read from those again.
+
+        `given` is what the functions gave at the nodes, if something was taken off that.
+        """
+
+    @abstractmethod
+    def mixed(self, mix: Array) -> tuple[Array, Array]:
+        """Sums (rows, k) of the misfits, as matrices for the strengths and for the data."""
+
+
+def at_collocation(
+    data: BoundaryData,
+    given: Array | None,
+    interpolated: Callable[[Array], Array],
+    points: Array,
+    piece: Array,
+) -> Array:
+    """The data of `Misfit.of` at some points, given the interpolation from the nodes to them."""
+    if given is None or not data.functions:
+        values = interpolated(data.values)
+        data.overwrite(values, points, piece)
+        return values
+    values = interpolated(given).astype(data.values.dtype)
+    data.overwrite(values, points, piece)
+    return values + interpolated(data.values - given)
+
+
+class Estimator:
+    """Error estimates for one model, with `PROBES` points inside its domain."""
+
+    def __init__(self, system: System, misfit: Misfit, probes: Points, floor: float = 0.0) -> None:
+        self._system, self.misfit, problem = system, misfit, system.problem
+        self.probes = Trace.of_u(system.basis, probes)
+        free = np.flatnonzero(system.conditions.is_neumann)
+        self._free = Trace.of_u(system.basis, system.boundary.points[free[:: 1 + len(free) // 400]])
+        self._influence = system.fit.regress(self.probes.matrix())[: len(system.weights)]
+        unit = system.weights * problem.unit(problem.domain.frame.size, system.piece)
+        self.amplification = float((unit @ np.abs(self._influence)).max())
+        # By reciprocity, a charge inside does what a flux does that is spread over the boundary.
+        of_flux = float(((unit * problem.is_neumann[system.piece]) @ np.abs(self._influence)).max())
+        crowding = (
+            problem.domain.frame.size ** (problem.domain.dim - 1) / system.boundary.weights.sum()
+        )
+        self.of_sources = float(
+            np.dot(_safety.OF_SOURCES, [1, self.amplification, of_flux * crowding])
+        )
+        # Rounding: of sums, of the phase kr, and of the data as the problem amplifies it.
+        phase = problem.kernel.rate * problem.domain.frame.size
+        self._floor = floor + EPS * (30 + phase + 4 * self.amplification)
+
+    def with_misfit(self, misfit: Misfit) -> "Estimator":
+        """The same estimator for a misfit that has the same rows."""
+        changed = copy.copy(self)
+        changed.misfit = misfit
+        return changed
+
+    def estimate(
+        self,
+        data: BoundaryData,
+        strengths: Array,
+        particular: ParticularTraces | None = None,
+        zone_weights: Array | float = 1.0,
+        missed: Missed | None = None,
+    ) -> Estimate:
+        """For data, their strengths and any sources. It is an estimate, and not a bound.
+
+        With r the weighted misfit, and M the map from r to u at the probes, the error is
+
+            C max |rᵢ| + max_p (|Σ rᵢ Mᵢₚ| + c (Σ |rᵢ Mᵢₚ|²)^½) + rounding + that of the source.
+
+        The first term is the maximum principle, where C allows for peaks between the rows. The
+        second is what the problem amplifies, of misfits that add in step and of those that add at
+        random. `zone_weights` is that of `Watch.zone_weights`, and `missed` what a scan of the
+        functions found.
+        """
+        system = self._system
+        signed = self.misfit.of(data, strengths, None if particular is None else particular.given)
+        misfit = np.abs(signed)
+        local = self.misfit.safety_factor * (misfit * zone_weights).max(axis=1)
+        amplified = _amplified(signed, self._influence)
+        if self._by_nodes is not None:
+            of_basis, of_data = self._by_nodes
+            inside = times_real(strengths, of_basis) - times_real(data.values, of_data)
+            amplified += np.abs(inside).max(axis=1)
+        hidden = np.zeros(len(local)) if missed is None else self._of_features(missed, local)
+
+        given = np.abs(data.values[:, ~system.conditions.is_neumann]).max(axis=1, initial=0.0)
+        probes = self.probes.of(strengths)
+        found = np.abs(np.hstack([self._free.of(strengths), probes])).max(axis=1)
+        local = np.maximum(local, hidden)
+        error = local + amplified + self._floor * np.maximum(given, found)
+        if particular is not None:
+            # A narrow source makes a peak that the probes miss, and that h cannot cancel.
+            peak = 0.8 * particular.peak - 2 * np.maximum(given, found)
+            found = np.maximum(np.abs(probes + particular.probes).max(axis=1), peak)
+            given = np.abs(particular.given[:, ~system.conditions.is_neumann]).max(
+                axis=1, initial=0.0
+            )
+            error += particular.error
+        # The true u differs from what was found by the error, whichever of the two is larger.
+        size = np.maximum.reduce([given, found - error, local - found, found / 100 + 1e-300])
+        return Estimate(error / size, size, misfit * zone_weights)
+
+    def of_results(self, data: Array, strengths: Array, influence: Array) -> Array:
+        """The largest error, (b,), of linear results on which the stations have this influence."""
+        return _amplified(self.misfit.of(BoundaryData.plain(data), strengths), influence)
+
+    @functools.cached_property
+    def _by_nodes(self) -> tuple[Array, Array] | None:
+        """What the misfit of the fluxes at the nodes does at the probes, as two matrices.
+
+        A misfit at the stations themselves shows no net flux, since least squares leaves none
+        there. The nodes, whose weights integrate it, do show one.
+        """
+        system = self._system
+        if not (self.misfit.starts_at_collocation and system.conditions.is_neumann.any()):
+            return None
+        of_data = (
+            _safety.BY_NODES
+            * system.regress(self.probes.matrix())
+            * system.conditions.is_neumann[:, None]
+        )
+        fluxes = system.at_nodes(system.conditions.is_neumann, system.conditions.alpha)[
+            system.conditions.is_neumann
+        ]
+        return fluxes.mixed(of_data[system.conditions.is_neumann]), of_data
+
+    def _of_features(self, missed: Missed, local: Array) -> Array:
+        """The error in u from what the nodes miss of functions, if that is more than `local`.
+
+        Where u is given, it is the largest difference. A flux acts by its integral over a node's
+        patch, or by its peak over a patch of the scan. Both are then amplified.
+        """
+        system, boundary = self._system, self._system.boundary
+        narrow = np.minimum(boundary.spacing, system.problem.domain.frame.narrowest) / 2
+        of_means = _safety.UNDER_A_SPOT * system.conditions.is_neumann * np.abs(missed.mean)
+        effects = np.maximum(
+            missed.peak / system.problem.unit(narrow, boundary.piece),
+            of_means / system.problem.unit(boundary.spacing, boundary.piece),
+        )
+        counts = effects > local[:, None]
+        errors = (effects * counts).max(axis=1)
+        if (rows := counts.any(axis=1)).any():
+            inside = self.probes.of(system.strengths((missed.mean * counts)[rows]))
+            errors[rows] += np.abs(inside).max(axis=1)
+        return errors
+
+    def sketch(
+        self, strength_error: float = 0.0, zone_weights: Array | float = 1.0
+    ) -> "ResidualSketch":
+        """A few columns that clear most right-hand sides at a fraction of an estimate's cost.
+
+        `strength_error` is a further error for each unit of the strengths' Euclidean norm.
+        """
+        system, rng = self._system, np.random.default_rng(0)
+        rows, count = np.arange(len(self.misfit.piece)), len(self._influence)
+        # Neighbours fall into different groups, so a local misfit cannot cancel in all of them.
+        mix = np.zeros((len(rows), _GROUPS + _AMPLIFIED))
+        mix[rows, rows % _GROUPS] = zone_weights * rng.choice([-1.0, 1.0], len(rows))
+        reach = np.abs(self._influence).max(axis=1, keepdims=True)
+        mix[:count, _GROUPS:] = reach * rng.choice([-1.0, 1.0], (count, _AMPLIFIED))
+        of_basis, of_data = self.misfit.mixed(mix)
+        of_basis[:, _GROUPS:] += strength_error * rng.choice([-1, 1], (len(of_basis), _AMPLIFIED))
+
+        if self._by_nodes is not None:
+            by_basis, by_data = (
+                np.pad(matrix[:, _SIZE_PROBES], [(0, 0), (mix.shape[1] - SIZES, 0)])
+                for matrix in self._by_nodes
+            )
+            of_basis = of_basis + by_basis
+            of_data = of_data - by_data
+
+        sizes = self.probes.matrix()[:, _SIZE_PROBES]
+        columns = system.regress(np.hstack([of_basis, sizes]))
+        columns[:, :-SIZES] += of_data
+        # A net flux must vanish too.
+        columns = np.hstack(
+            [10 * (system.conditions.null_vectors * system.boundary.weights).T, columns]
+        )
+        return ResidualSketch(
+            columns,
+            np.flatnonzero(~system.conditions.is_neumann)[::3],
+            system.problem.tol - self._floor,
+        )
+
+
+def _amplified(misfit: Array, influence: Array) -> Array:
+    """The largest effect of signed misfits (b, rows), through the stations' influence (rows, k).
+
+    What the fit left behind adds up with random signs; what it never saw may add up in step.
+    """
+    own = misfit[:, : len(influence)]
+    sizes = np.abs(own)
+    scale = np.maximum(sizes.max(axis=1, keepdims=True), 1e-300)
+    at_random = scale * np.sqrt((sizes / scale) ** 2 @ np.abs(influence) ** 2)
+    return (_safety.AT_RANDOM * at_random + np.abs(times_real(own, influence))).max(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualSketch:
+    """Sums of misfits with random signs, and a few values of u, as linear maps of the data."""
+
+    columns: Array
+    dirichlet: Array  # Some of the nodes at which u is given.
+    tol: float
+
+    def sizes(self, values: Array, particular: ParticularTraces) -> Array:
+        """Lower bounds on the largest u."""
+        inside = times_real(values, self.columns[:, -SIZES:]) + particular.probes[:, _SIZE_PROBES]
+        return np.abs(np.hstack([inside, particular.given[:, self.dirichlet]])).max(axis=1)
+
+    def suspects(self, values: Array, particular: ParticularTraces | None = None) -> Array:
+        """The right-hand sides that may miss the tolerance."""
+        sums = times_real(values, self.columns)
+        misfit, inside = np.abs(sums[:, :-SIZES]).max(axis=1), sums[:, -SIZES:]
+        if particular is not None:
+            misfit, inside = misfit + particular.error, inside + particular.probes[:, _SIZE_PROBES]
+            values = particular.given
+        size = np.abs(inside).max(axis=1)
+        doubtful = np.flatnonzero(~(misfit <= self.tol * size))
+        if len(doubtful):
+            given = np.abs(values[doubtful[:, None], self.dirichlet]).max(axis=1, initial=0.0)
+            doubtful = doubtful[~(misfit[doubtful] <= self.tol * given)]
+        return doubtful

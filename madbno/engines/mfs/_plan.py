@@ -1,0 +1,128 @@
+"""The batch path of the method of fundamental solutions: many data, evaluated at fixed points."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno._threads import blas_threads, run_chunks
+from madbno.engines._base import Allocate, CheckedMap, PlanSpec
+from madbno.engines.mfs._compression import compressed_map
+from madbno.engines.mfs._dense import MOST_PRODUCTS, Dense
+from madbno.engines.mfs._solver import Solver
+from madbno.geometry._data import BoundaryData
+from madbno.linalg._maps import LinearMap, Stack
+from madbno.potentials._volume import SourceLike
+from madbno.problem._forcing import ParticularTraces
+from madbno.problem._plan_sources import PlanSources
+from madbno.summation._points import Points
+
+# Right-hand sides at a time, and the most values in their results: enough for fast matrix products,
+# while the results stay cached. Tuned on benchmarks/test_batches.py.
+_CHUNK = 96
+_CHUNK_VALUES = 2**22
+# The share of the tolerance that compression may use, on data like the operator's test data.
+_COMPRESSION = 0.03
+# About the number of rows with which `Dense` checks a small call.
+_CHECKING_ROWS = 24
+
+# Writes or changes the right-hand sides from lo to hi in a plan's results.
+Step: TypeAlias = Callable[[int, int, list[Array]], None]
+
+
+class MfsPlan(CheckedMap):
+    """Compressed maps to u and to ∇u, with a residual sketch that checks every right-hand side.
+
+    The maps are for `targets`, which may differ from the user's points beside a corner. That of the
+    gradient covers only the points marked `with_gradient`. `zone_weights` are as in
+    `Estimator.estimate`.
+    """
+
+    def __init__(
+        self,
+        solver: Solver,
+        spec: PlanSpec,
+        inside: Array,
+        targets: Points,
+        with_gradient: Array,
+        sources: PlanSources,
+        zone_weights: Array | float = 1.0,
+    ) -> None:
+        system = solver.system
+        super().__init__(system.conditions, solver.forcing.volume, spec, inside)
+        self._solver = solver
+        self._sources = sources
+        self._zone_weights = zone_weights
+        self._cutoff = _COMPRESSION * system.problem.working_tol / solver.validation.strength
+        self._sketch = solver.estimator.sketch(self._cutoff, zone_weights)
+        self._maps = [compressed_map(system, targets, inside, False, self._cutoff)]
+        if spec.gradient:
+            cutoff = self._cutoff / system.problem.variation
+            self._maps.append(compressed_map(system, targets, with_gradient, True, cutoff))
+        self._dense: Dense | None = None
+        if spec.count and np.array_equal(with_gradient, inside):
+            self.few_values = MOST_PRODUCTS // (spec.count * spec.width + _CHECKING_ROWS)
+
+    @property
+    def nbytes(self) -> int:
+        maps = sum(linear.nbytes for linear in self._maps)
+        dense = 0 if self._dense is None else self._dense.rows.nbytes
+        return maps + dense + self._sketch.columns.nbytes + self._sources.nbytes
+
+    def apply(self, data: BoundaryData, source: SourceLike | None, allocate: Allocate) -> None:
+        particular = None
+        if source is not None:
+            data, particular = self._sources.subtracted(data, self._solver.forcing.read(source))
+        results = allocate(data.batch, data.values.dtype)
+        values = data.values
+        if any(np.may_share_memory(values, result) for result in results):
+            values = values.copy()
+        self._solver.check(data, self._sketch, self._cutoff, particular, self._zone_weights)
+        if not results[0].size:
+            return
+        steps = self._steps(values, particular)
+
+        def work(lo: int, hi: int) -> None:
+            for step in steps:
+                step(lo, hi, results)
+
+        run_chunks(work, len(values), int(np.clip(_CHUNK_VALUES // self.spec.count, 8, _CHUNK)))
+
+    def apply_to_few(self, data: Array, out: Any) -> Array | tuple[Array, Array] | None:
+        if self._dense is None:
+            with blas_threads(1):
+                self._dense = Dense(self._matrices(), self.spec.shapes(()), self._sketch)
+        return self._dense.apply(data, out)
+
+    def linear_map(self, with_source: bool) -> LinearMap:
+        of_data = Stack(*self._linear_maps())
+        return self._sources.linear_map(of_data) if with_source else of_data
+
+    def _steps(self, values: Array, particular: ParticularTraces | None) -> list[Step]:
+        """The steps that make the results, for the data (b, n) that are left after a source."""
+        steps = self._steps_for_data(values)
+        if particular is not None:
+            sizes = self._sketch.sizes(values, particular)
+            steps.append(self._sources.adder(particular, sizes, self.spec.gradient))
+        return steps
+
+    def _steps_for_data(self, values: Array) -> list[Step]:
+        """Those of `_steps` that come before a source's part is added."""
+
+        def interpolate(lo: int, hi: int, results: list[Array]) -> None:
+            for linear, rows in zip(self._maps, results, strict=True):
+                linear.write(values[lo:hi], rows[lo:hi], np.nan)
+
+        return [interpolate]
+
+    def _matrices(self) -> list[Array]:
+        """The results of the unit vectors, for u and for any gradient."""
+        matrices = [np.empty(linear.shape, self.conditions.problem.dtype) for linear in self._maps]
+        for linear, matrix in zip(self._maps, matrices, strict=True):
+            linear.write_matrix(matrix, np.nan)
+        return matrices
+
+    def _linear_maps(self) -> list[LinearMap]:
+        """From the data to u, and to any gradient."""
+        return list(self._maps)

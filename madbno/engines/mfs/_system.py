@@ -1,0 +1,123 @@
+"""The collocation system: the linear map from data at the nodes to the strengths of the basis."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from madbno._arrays import Array
+from madbno._memory import require_memory
+from madbno.engines.mfs._basis import Basis, Trace
+from madbno.linalg._ridge import Fit
+from madbno.problem._conditions import Conditions
+from madbno.summation._points import Points
+
+# Right-hand sides or outputs handled at once, which bounds the work arrays.
+_CHUNK = 512
+
+
+class Flux(NamedTuple):
+    """The flux through a part, as a linear function of a solution's strengths and its data."""
+
+    plain: Array  # (s,): that of each sample.
+    of_basis: Array  # The same, with any correction for the misfit,
+    of_data: Array  # (n,): and the rest of that correction.
+    left: float  # The share of the plain flux's error that the correction leaves.
+
+
+class System(ABC):
+    """Minimise ‖(c A − g S) W‖² + λ² ‖c‖² over the strengths c, for data g at the nodes.
+
+    Row j of A is the given trace of basis function j at the collocation points. S interpolates from
+    the nodes to those points: the nodes need only resolve the data, while the collocation points
+    follow the charges into the corners. W is the diagonal of `weights`, each of which turns a
+    misfit into the error in u that it causes nearby. After the collocation points, there is one
+    equation for each constant of the null space. `fit` holds the factors.
+    """
+
+    def __init__(
+        self,
+        conditions: Conditions,
+        basis: Basis,
+        weights: Array,
+        piece: Array,
+        interpolation: sparse.csr_array,
+        fit: Fit,
+    ) -> None:
+        self.conditions = conditions
+        self.problem = conditions.problem
+        self.boundary = conditions.boundary
+        self.basis = basis
+        self.weights = weights
+        self.piece = piece  # Of each collocation point.
+        self.fit = fit
+        constants = sparse.csr_array((len(conditions.null_vectors), len(self.boundary)))
+        rows = [sparse.diags_array(weights) @ interpolation, constants]
+        self._spread = sparse.csr_array(sparse.vstack(rows))
+        self._known_fluxes: dict[str, Flux] = {}
+        self.unknown_trace = self.at_nodes(~conditions.is_neumann)
+
+    def unknown(self, data: Array, strengths: Array) -> Array:
+        """The boundary map, (b, n), of data whose strengths have been found."""
+        return self.unknown_trace.of(strengths)
+
+    def unknown_adjoint(self, rows: Array) -> Array:
+        """The adjoint of the boundary map, applied to rows (b, n)."""
+        return self.regress(self.unknown_trace.mixed(rows.conj().T)).conj().T
+
+    def unknown_matrix(self) -> Array:
+        """The boundary map as the matrix, (n, n), that rows of data are multiplied by."""
+        n = len(self.boundary)
+        needed = self.problem.dtype.itemsize * n * (n + len(self.basis))
+        require_memory(needed, f"the matrix for {n:,} nodes", "Call the operator instead.")
+        return np.ascontiguousarray(self.regress(self.unknown_trace.matrix()))
+
+    def unknown_error(self, data: Array, strengths: Array) -> Array | float:
+        """How far the u of `unknown` is from the sum of the basis, for each row of data."""
+        return 0.0
+
+    def at_nodes(self, is_flux: Array, alpha: Array | float = 0.0) -> Trace:
+        """U at the nodes, or ∂u/∂n + αu at those that are marked."""
+        return Trace(self.basis, self.boundary.points, self.boundary.normals, is_flux, alpha)
+
+    def strengths(self, data: Array, noise: Array | None = None) -> Array:
+        """The strengths (b, s) of the samples, for data (b, n); see `Fit.strengths`."""
+        if np.iscomplexobj(data) and self.problem.dtype.kind != "c":
+            return self.strengths(data.real, noise) + 1j * self.strengths(data.imag, noise)
+        strengths = np.empty((len(data), len(self.basis)), self.problem.dtype)
+        for lo in range(0, len(data), _CHUNK):
+            rows = slice(lo, lo + _CHUNK)
+            spread = (self._spread @ self.conditions.balanced(data[rows]).T).T
+            strengths[rows] = self.fit.strengths(spread, None if noise is None else noise[rows])
+        return strengths
+
+    def regress(self, outputs: Array) -> Array:
+        """The matrix (n, k) from data to whatever the samples give as `outputs`, (s, k)."""
+        if np.iscomplexobj(outputs) and self.problem.dtype.kind != "c":
+            return self.regress(outputs.real) + 1j * self.regress(outputs.imag)
+        matrix = np.empty((len(self.boundary), outputs.shape[1]), self.problem.dtype)
+        for lo in range(0, outputs.shape[1], _CHUNK):
+            columns = slice(lo, lo + _CHUNK)
+            matrix[:, columns] = self._spread.T @ self.fit.regress(outputs[:, columns])
+        if len(self.conditions.null_vectors):
+            matrix -= self.conditions.means.T @ (self.conditions.null_vectors @ matrix)
+        return matrix
+
+    @abstractmethod
+    def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
+        """`Basis.sum` in the fastest way, to within `tol` × the norm of the strengths."""
+
+    def flux(self, part: str) -> Flux:
+        """∫ ∂u/∂n ds over a part."""
+        if part not in self._known_fluxes:
+            self._known_fluxes[part] = self._flux(part)
+        return self._known_fluxes[part]
+
+    @property
+    @abstractmethod
+    def integrals(self) -> Array:
+        """The integral of every sample over the domain."""
+
+    @abstractmethod
+    def _flux(self, part: str) -> Flux: ...

@@ -1,0 +1,1 @@
+"""The paper's recipe: a boundary map fitted to pairs of data, and the trapezoidal rule."""

@@ -1,0 +1,254 @@
+"""Domains in 3D."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from madbno._arrays import Array, norms
+from madbno._errors import GeometryError, place
+from madbno.geometry._3d._bvh import BVH
+from madbno.geometry._3d._faces import Faces, find_faces
+from madbno.geometry._3d._remesh import remeshed
+from madbno.geometry._3d._repair import Facets, nesting, require_apart
+from madbno.geometry._3d._vectors import spiral
+from madbno.geometry._frame import Frame
+from madbno.geometry._region import Region, diameter
+
+# Triangles within this fraction of the size from a plane are one face: a file in float32, or with
+# seven digits, is that rough.
+_FLATNESS = 5e-7
+
+_TOUCHES = "a hole must lie strictly inside, but crosses or touches the boundary"
+
+
+class Sphere(NamedTuple):
+    """Its sign is 1 if the domain lies inside it, and else −1."""
+
+    center: Array
+    radius: float
+    sign: int
+    part: int
+
+
+class Region3D(Region):
+    """Bodies, or their exterior, bounded by closed surfaces of triangles and by spheres.
+
+    The pieces of the boundary are the flat faces, followed by the spheres. `faces`, `spheres`
+    and the methods that locate points are in the frame.
+    """
+
+    def __init__(
+        self,
+        facets: Facets,
+        balls: Sequence[Sphere],
+        names: Sequence[str],
+        is_exterior: bool,
+        frame: Frame | None = None,
+        faces: Faces | None = None,
+    ) -> None:
+        if faces is not None:  # From a saved file.
+            self.faces = faces
+        self.facets, self.balls, self.names = facets, tuple(balls), tuple(names)
+        directions = np.vstack([np.eye(3), -np.eye(3), spiral(64)])
+        hull = np.vstack([facets.vertices, *(c + r * directions for c, r, _, _ in balls)])
+        lo, hi = hull.min(axis=0), hull.max(axis=0)
+        frame = frame or Frame((lo + hi) / 2, hi - lo, diameter(hull - lo, directions))
+        super().__init__(frame, is_exterior)
+        self.spheres = [
+            ball._replace(
+                center=self.frame.to_local(ball.center), radius=ball.radius * self.frame.scale
+            )
+            for ball in balls
+        ]
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.names
+
+    @property
+    def measure(self) -> float:
+        """The volume."""
+        return math.inf if self.is_exterior else float(self._shell_volumes.sum())
+
+    def drawing(self) -> tuple[Array, Array, Array]:
+        size = self.frame.size * self.frame.scale
+        mesh = remeshed(self.faces, lambda x: np.full(len(x), size / 40))
+        corners, piece = [mesh.corners], [mesh.face]
+        for i, (center, radius, _, _) in enumerate(self.spheres):
+            away = spiral(int(np.clip(16_000 * (radius / size) ** 2, 200, 4000)))
+            corners.append(center + radius * away[ConvexHull(away).simplices])
+            piece.append(np.full(len(corners[-1]), len(self.faces) + i))
+        x = np.vstack(corners)
+        middles = self.nearest(x.mean(axis=1))[1]
+        return self.frame.to_world(x), np.concatenate(piece), self.frame.to_world(middles)
+
+    def holds(self, centered: Array) -> Array:
+        x = centered * self.frame.scale
+        inside = self.encloses(x)
+        reach = self.frame.extent * (self.frame.scale / 2) + self.surface_tol
+        unsure = np.flatnonzero(~inside & (np.abs(x) <= reach).all(axis=1))
+        inside[unsure] = self.nearest(x[unsure])[2] <= self.surface_tol
+        return inside
+
+    def _outside(self) -> "Region3D":
+        if (cavity := self.cavity()) is not None:
+            raise GeometryError(
+                f"the exterior must be one piece, but the cavity at {cavity} is another"
+            )
+        balls = [ball._replace(sign=-1) for ball in self.balls]
+        return Region3D(self.facets.reversed(), balls, self.names, True)
+
+    def without(self, hole: Region) -> "Region3D":
+        assert isinstance(hole, Region3D)
+        if (cavity := hole.cavity()) is not None:
+            raise GeometryError(
+                f"a hole cannot have a hole: the one at {cavity} would be an island"
+            )
+        names = list(dict.fromkeys(self.names + hole.names))
+        part = np.array([names.index(name) for name in hole.names])
+        ours, theirs = self.facets, hole.facets.reversed()
+        facets = Facets(
+            np.vstack([ours.vertices, theirs.vertices]),
+            np.vstack([ours.triangles, theirs.triangles + len(ours.vertices)]),
+            np.append(ours.part, part[theirs.part]),
+        )
+        balls = [*self.balls, *(b._replace(sign=-1, part=int(part[b.part])) for b in hole.balls)]
+        domain = Region3D(facets, balls, names, self.is_exterior)
+        if len(ours) and len(theirs):
+            require_apart(facets, _TOUCHES)
+        domain.require_spheres_apart()
+        if not (inside := self.contains(hole.marks)).all():
+            where = place(hole.marks[~inside][0])
+            raise GeometryError(f"the hole through {where} lies outside the domain")
+        if (inside := hole.contains(self.marks)).any():
+            where = place(self.marks[inside][0])
+            raise GeometryError(f"the hole surrounds the earlier one at {where}")
+        return domain
+
+    @property
+    def holes(self) -> int:
+        return int((self._shell_volumes < 0).sum())
+
+    @functools.cached_property
+    def piece_parts(self) -> Array:
+        return np.append(self.faces.part, [sphere.part for sphere in self.spheres]).astype(int)
+
+    @functools.cached_property
+    def faces(self) -> Faces:
+        vertices, triangles = self.facets.vertices, self.facets.triangles
+        flatness = _FLATNESS * self.frame.size + self.frame.rounding
+        # A file in float32 is rougher far from the origin. Round numbers are exact, though.
+        with np.errstate(over="ignore"):
+            single = vertices.astype(np.float32)
+        if len(vertices) and (single == vertices).all() and (single.view(np.uint32) & 15).any():
+            flatness += min(2e-7 * np.abs(vertices).max(), 1e-4 * self.frame.size)
+        x = self.frame.to_local(vertices)
+        return find_faces(x, triangles, self.facets.part, flatness * self.frame.scale)
+
+    @functools.cached_property
+    def surface_tol(self) -> float:
+        """Within this distance in the frame, a point is on the boundary."""
+        return self.frame.rounding * self.frame.scale + self.faces.deviation
+
+    @functools.cached_property
+    def bvh(self) -> BVH:
+        return BVH(self.frame.to_local(self.facets.vertices), self.facets.triangles)
+
+    @functools.cached_property
+    def shell(self) -> Array:
+        """Of each triangle. The spheres are the last shells."""
+        return self.facets.shells()
+
+    @functools.cached_property
+    def piece_shells(self) -> Array:
+        of_faces = self.shell[np.unique(self.faces.of_triangle, return_index=True)[1]]
+        return np.append(of_faces, of_faces.max(initial=-1) + 1 + np.arange(len(self.spheres)))
+
+    @functools.cached_property
+    def _shell_volumes(self) -> Array:
+        balls = [4 / 3 * np.pi * ball.sign * ball.radius**3 for ball in self.balls]
+        return np.append(self.facets.volumes(self.shell), balls)
+
+    @functools.cached_property
+    def marks(self) -> Array:
+        """A point of each shell, in the user's coordinates."""
+        first = self.facets.triangles[np.unique(self.shell, return_index=True)[1], 0]
+        poles = [ball.center + np.array([0, 0, ball.radius]) for ball in self.balls]
+        return np.vstack([self.facets.vertices[first], *poles])
+
+    @functools.cached_property
+    def piece_bodies(self) -> Array:
+        """For each piece, the outer shell of its body: the smallest that encloses it."""
+        x, volumes = self.frame.to_local(self.marks), self._shell_volumes
+        meshes = nesting(self.faces.vertices, self.facets.triangles, self.shell, x, own=True)
+        around = np.vstack([meshes, *(norms(x - c) < r for c, r, _, _ in self.spheres)])
+        np.fill_diagonal(around, True)
+        sizes = np.where(around & (volumes > 0)[:, None], volumes[:, None], np.inf)
+        return sizes.argmin(axis=0)[self.piece_shells]
+
+    def encloses(self, x: Array) -> Array:
+        """Which points are inside; for those on the boundary, rounding decides."""
+        inside = np.full(len(x), self.is_exterior)
+        if len(self.facets):
+            inside ^= self.bvh.encloses(x)
+        for center, radius, _, _ in self.spheres:
+            inside ^= norms(x - center) < radius
+        return inside
+
+    def nearest(self, x: Array) -> tuple[Array, Array, Array]:
+        """The nearest piece, its nearest point, and the distance."""
+        piece, points, distance = np.zeros(len(x), int), x.copy(), np.full(len(x), np.inf)
+        if len(self.facets):
+            triangle, _, points, distance = self.bvh.nearest(x)
+            piece = self.faces.of_triangle[triangle]
+        for i, (center, radius, _, _) in enumerate(self.spheres):
+            away = np.where((x == center).all(axis=1)[:, None], 1e-100, x - center)
+            is_nearer = np.abs(norms(away) - radius) < distance
+            away = away[is_nearer]
+            piece[is_nearer] = len(self.faces) + i
+            distance[is_nearer] = np.abs(norms(away) - radius)
+            points[is_nearer] = center + radius * away / norms(away)[:, None]
+        return piece, points, distance
+
+    def reach(self, starts: Array, ends: Array) -> Array:
+        """The fraction of each segment that comes before it meets the boundary, up to 1."""
+        first, step = np.ones(len(starts)), ends - starts
+        if len(self.facets):
+            first = np.minimum(first, self.bvh.crossings(starts, ends).first)
+        for center, radius, _, _ in self.spheres:
+            square = norms(step) ** 2
+            middle = ((center - starts) * step).sum(axis=1) / square
+            chord = radius**2 - norms(starts + middle[:, None] * step - center) ** 2
+            for sign in (-1, 1):
+                t = middle + sign * np.sqrt(np.abs(chord) / square)
+                first = np.where((chord > 0) & (t > 0), np.minimum(first, t), first)
+        return first
+
+    def cavity(self) -> str | None:
+        return place(self.marks[self._shell_volumes < 0][0]) if self.holes else None
+
+    def require_spheres_apart(self) -> None:
+        rounding, x = (
+            self.frame.rounding * self.frame.scale,
+            self.frame.to_local(self.facets.vertices),
+        )
+        meetings = [
+            a.center + (b.center - a.center) * a.radius / max(apart, 1e-300)
+            for a, b in itertools.combinations(self.spheres, 2)
+            if abs(a.radius - b.radius) - rounding
+            <= (apart := float(norms(a.center - b.center)))
+            <= a.radius + b.radius + rounding
+        ]
+        for center, radius, _, _ in self.spheres:
+            triangles = self.facets.triangles
+            beyond = triangles[(norms(x - center)[triangles] >= radius - rounding).any(axis=1)]
+            if len(beyond):
+                nearest = BVH(x, beyond).nearest(center[None])
+                meetings += list(nearest.points[nearest.distance <= radius + rounding])
+        if meetings:
+            raise GeometryError(f"{_TOUCHES} near {place(self.frame.to_world(meetings[0]))}")

@@ -1,0 +1,167 @@
+"""What domains of either dimension have in common."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from madbno._arrays import Array, as_finite, as_points, norms
+from madbno._errors import GeometryError
+from madbno.geometry._frame import Frame
+
+DEFAULT_PART = "boundary"
+
+
+# Each piece of a boundary has a label: the name of its part or, where the groups of a file overlap,
+# their names joined by this.
+_AND = "\x1f"
+
+
+class Region(ABC):
+    """A part of 2D or 3D space, whose boundary is made of pieces: edges, or faces and spheres.
+
+    Each piece belongs to one or more named parts. Users hold a region through a `Domain`.
+    """
+
+    def __init__(self, frame: Frame, is_exterior: bool) -> None:
+        self.frame = frame
+        self.is_exterior = is_exterior
+
+    @property
+    def dim(self) -> int:
+        """The number of space dimensions."""
+        return len(self.frame.center)
+
+    @functools.cached_property
+    def parts(self) -> tuple[str, ...]:
+        """The names of the boundary's parts."""
+        return tuple(dict.fromkeys(name for label in self.labels for name in label.split(_AND)))
+
+    @property
+    @abstractmethod
+    def measure(self) -> float:
+        """The area or the volume."""
+
+    def contains(self, points: Array) -> Array:
+        """Whether each point, (..., d), is inside or, to within rounding, on the boundary."""
+        centered = points.reshape(-1, self.dim) - self.frame.center
+        return self.holds(centered).reshape(points.shape[:-1])
+
+    def exterior(self) -> "Region":
+        """All that lies outside, with the same parts."""
+        if self.is_exterior:
+            raise GeometryError("the domain is an exterior already")
+        return self._outside()
+
+    def __sub__(self, hole: "Region") -> "Region":
+        """The domain without `hole`, which must lie strictly inside it."""
+        if hole.dim != self.dim:
+            raise GeometryError(f"a domain in {self.dim}D cannot have a hole in {hole.dim}D")
+        if hole.is_exterior:
+            raise GeometryError("a hole must be bounded, and an exterior is not")
+        return self.without(hole)
+
+    @property
+    def window(self) -> Array:
+        """The corners of the box that pictures and grids cover."""
+        margin = self.frame.size if self.is_exterior else 0.0
+        return self.frame.center + np.outer([-0.5, 0.5], self.frame.extent + margin)
+
+    @abstractmethod
+    def drawing(self) -> tuple[Array, Array, Array]:
+        """Short chords or small triangles of the boundary, their pieces, and a point on each."""
+
+    @abstractmethod
+    def holds(self, centered: Array) -> Array:
+        """`contains`, for points (m, d) relative to the centre."""
+
+    @abstractmethod
+    def _outside(self) -> "Region":
+        """The exterior of a bounded domain."""
+
+    @abstractmethod
+    def without(self, hole: "Region") -> "Region":
+        """With a hole that is bounded, and of the same dimension."""
+
+    @property
+    @abstractmethod
+    def holes(self) -> int:
+        """How many there are."""
+
+    @property
+    @abstractmethod
+    def labels(self) -> tuple[str, ...]:
+        """The distinct ones."""
+
+    @property
+    @abstractmethod
+    def piece_parts(self) -> Array:
+        """The index in `labels` for each piece of the boundary: an edge, a face or a sphere."""
+
+    def pieces_of(self, parts: Iterable[str]) -> Array:
+        """Which pieces belong to any of these parts."""
+        parts = list(parts)
+        for part in parts:
+            if not isinstance(part, str) or part not in self.parts:
+                raise ValueError(f"there is no part {part!r}; the parts are {listed(self.parts)}")
+        is_chosen = [not set(parts).isdisjoint(label.split(_AND)) for label in self.labels]
+        return np.array(is_chosen)[self.piece_parts]
+
+    def uncovered(self, parts: Iterable[str]) -> list[str]:
+        """The parts with a piece that is in none of these."""
+        covered = self.pieces_of(parts)
+        if covered.all():
+            return []
+        return [part for part in self.parts if not covered[self.pieces_of([part])].all()]
+
+    def part_of(self, piece: int) -> str:
+        return str(self.labels[self.piece_parts[piece]].split(_AND)[0])
+
+
+def as_point(point: ArrayLike, name: str, dim: int) -> Array:
+    """Check one point of a shape."""
+    array = as_finite(point, name, GeometryError)
+    if array.shape != (dim,):
+        axes = ", ".join("xyz"[:dim])
+        raise GeometryError(f"{name} must be a point ({axes}), not an array of shape {array.shape}")
+    return as_points(array[None], name, (dim,), GeometryError)[0]
+
+
+def as_indices(values: ArrayLike, name: str, width: int, count: int) -> Array:
+    """Check rows of indices into `count` vertices."""
+    array = np.asarray(values)
+    if array.size == 0:
+        return np.zeros((0, width), int)
+    if array.ndim != 2 or array.shape[1] != width or array.dtype.kind not in "iu":
+        raise GeometryError(
+            f"{name} must be integers of shape (n, {width}), "
+            f"not {array.dtype} of shape {array.shape}"
+        )
+    if (bad := array[(array < 0) | (array >= count)]).size:
+        raise GeometryError(f"{name} has the index {bad[0]}, but the vertices are 0 to {count - 1}")
+    return array.astype(int)
+
+
+def part_name(name: object) -> str:
+    """Check the name of a part."""
+    if not isinstance(name, str) or not name:
+        raise TypeError(f"the name of a part must be a non-empty string, not {name!r}")
+    return str(name)
+
+
+def label_of(names: Iterable[str]) -> str:
+    """For a piece that is in all of these parts."""
+    return _AND.join(names) or DEFAULT_PART
+
+
+def listed(names: Iterable[str]) -> str:
+    """Names, as messages write them."""
+    return ", ".join(repr(name) for name in names)
+
+
+def diameter(points: Array, directions: Array) -> float:
+    """The longest distance between the first and the last point along any of the directions."""
+    shadows = points @ directions.T
+    return float(norms(points[shadows.argmax(axis=0)] - points[shadows.argmin(axis=0)]).max())

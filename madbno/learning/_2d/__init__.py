@@ -1,1 +1,0 @@
-"""Samples and models in 2D."""

@@ -1,1 +1,0 @@
-"""Samplers and trainers. Private: import from `madbno`."""

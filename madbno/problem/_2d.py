@@ -1,0 +1,54 @@
+"""A problem in 2D."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.geometry._2d import _meshing
+from madbno.geometry._2d._corners import Corners, find_corners
+from madbno.geometry._2d._region import Region2D
+from madbno.problem._problem import Problem
+
+# By default, data may vary as exp(i _FREQUENCY s / size): ten waves across the domain.
+_FREQUENCY = 60.0
+
+
+@dataclass(frozen=True, eq=False)
+class Problem2D(Problem):
+    """A problem whose pieces are edges."""
+
+    domain: Region2D
+    saved_corners: Corners | None = None
+
+    @property
+    def null_space(self) -> Array:
+        """As `Problem.null_space`. An exterior floats too, since its solutions need not decay."""
+        is_free = bool(self.is_neumann.all() and not self.alpha.any())
+        count = int(self.kernel.has_constant_solutions and is_free)
+        return np.ones((count, len(self.is_neumann)), bool)
+
+    def null_space_at(self, points: Array) -> Array:
+        """As `Problem.null_space_at`."""
+        return np.ones((len(self.null_space), len(points)), bool)
+
+    @property
+    def frequency(self) -> float:
+        """As `Problem.frequency`. Twice the wavenumber leaves room for evanescent solutions."""
+        asked = 2 * np.pi / self.resolution if self.resolution else 0.0
+        return max(_FREQUENCY / self.domain.frame.size, 2 * self.own_rate, asked)
+
+    @property
+    def longest_panel(self) -> float:
+        """The longest panel that resolves the data."""
+        return _meshing.longest_panel(self.working_tol, self.frequency)
+
+    @functools.cached_property
+    def corners(self) -> Corners:
+        """The corners under these conditions."""
+        if self.saved_corners is not None:
+            return self.saved_corners
+        return find_corners(
+            self.domain, self.is_neumann, self.alpha, self.variation, self.working_tol
+        )

@@ -1,0 +1,104 @@
+"""A problem in 3D."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from madbno._arrays import Array, norms
+from madbno.geometry._3d._region import Region3D
+from madbno.problem._problem import Problem
+
+# By default the faces get about this many point sources.
+# Where there are many faces, their creases take so many samples that more points cost little.
+_ON_FACES, _ON_MANY_FACES, _MANY = 700, 1300, 100
+
+# Radians of the fastest data from one source to the next.
+_PHASE = 0.8
+
+# At the tip of a round cone, by its solid angle over π, a Dirichlet solution goes as r to this.
+_CONES = {
+    1.0: 1.78,
+    2.0: 1.0,
+    2.52: 0.77,
+    3.0: 0.6,
+    3.41: 0.463,
+    3.73: 0.346,
+    3.93: 0.245,
+    4.0: 0.12,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Problem3D(Problem):
+    """A problem whose pieces are faces and spheres. Lengths are in the frame, unless inherited."""
+
+    domain: Region3D
+
+    @functools.cached_property
+    def null_space(self) -> Array:
+        """As `Problem.null_space`."""
+        is_free = self.is_neumann & (self.alpha == 0)
+        if self.domain.is_exterior or not (self.kernel.has_constant_solutions and is_free.any()):
+            return np.zeros((0, len(is_free)), bool)
+        body = self.domain.piece_bodies
+        return np.setdiff1d(body, body[~is_free])[:, None] == body
+
+    def null_space_at(self, points: Array) -> Array:
+        """As `Problem.null_space_at`."""
+        if self.null_space.all():
+            return np.ones((len(self.null_space), len(points)), bool)
+        return self.null_space[:, self.domain.nearest(self.domain.frame.to_local(points))[0]]
+
+    @property
+    def size(self) -> float:
+        """Of the domain."""
+        return self.domain.frame.size * self.domain.frame.scale
+
+    @property
+    def asked(self) -> float:
+        """The frequency that the equation and the user's resolution call for."""
+        wanted = 2 * np.pi / self.resolution if self.resolution else 0.0
+        # Along the boundary a decaying solution need not vary as fast as it decays.
+        own = self.own_rate * (0.5 if self.kernel.decay else 1.0)
+        return max(wanted, own) / self.domain.frame.scale
+
+    @property
+    def spacing(self) -> float:
+        """Between point sources."""
+        count = _ON_MANY_FACES if len(self.domain.faces) > _MANY and self.tol < 3e-3 else _ON_FACES
+        usual = min(math.sqrt(self.domain.faces.area.sum() / count) or np.inf, self.size / 16)
+        return min(usual, 1.5 * _PHASE / max(self.asked, 1e-300))
+
+    @property
+    def frequency(self) -> float:
+        """As `Problem.frequency`."""
+        return max(_PHASE / self.spacing, self.asked) * self.domain.frame.scale
+
+    @property
+    def typical(self) -> float:
+        """The frequency of ordinary data, for which the edges are resolved."""
+        return max(4 / self.size, 0.7 * self.asked)
+
+    @functools.cached_property
+    def tips(self) -> tuple[Array, Array]:
+        """For each vertex, about the exponent that its solid angle causes, and its body's size."""
+        faces = self.domain.faces
+        exponents = np.interp(faces.solid_angles / np.pi, list(_CONES), list(_CONES.values()))
+        is_held, sizes = np.zeros(len(exponents), bool), np.ones(len(exponents))
+        is_held[faces.ends[~self.is_neumann[faces.beside].all(axis=1)]] = True
+        sizes[faces.ends] = self.shell_sizes[faces.beside]
+        return np.where(is_held, exponents, np.maximum(exponents, 0.8)), sizes
+
+    @functools.cached_property
+    def shell_sizes(self) -> Array:
+        """For each piece, the size of the closed surface that it belongs to."""
+        domain, shell = self.domain, self.domain.piece_shells
+        lo, hi = np.full((2, shell.max() + 1, 3), [[[np.inf]], [[-np.inf]]])
+        faces = domain.faces
+        for bound, extreme in ((lo, np.minimum), (hi, np.maximum)):
+            extreme.at(bound, shell[faces.beside], faces.vertices[faces.ends])
+        return np.append(
+            norms(hi - lo)[shell[: len(faces)]], [2 * s.radius for s in domain.spheres]
+        )

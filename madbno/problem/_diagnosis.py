@@ -1,0 +1,177 @@
+"""Why the nodes do not resolve some data: noise, a jump, a kink or short waves, and the cure."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from madbno._arrays import EPS, Array, norms
+from madbno._errors import place
+from madbno.geometry._boundary import BoundaryMesh, Line
+from madbno.geometry._data import BoundaryData, call
+from madbno.geometry._scan import scanned, worst_point
+from madbno.problem._conditions import Conditions
+
+# A function is sampled at so many points of a line, and then again and again at fewer, on a stretch
+# that is _ZOOM times as short.
+_FIRST, _LATER, _ZOOM, _LEVELS = 1025, 65, 4, 6
+
+
+class Feature(NamedTuple):
+    """What a function does on a line."""
+
+    kind: str  # "noise", "jump", "kink" or "smooth".
+    point: Array
+    wavelength: float  # If it is smooth.
+
+
+def why_unresolved(
+    conditions: Conditions, data: BoundaryData, row: int, point: Array, piece: int, error: float
+) -> tuple[str, bool]:
+    """A sentence on a row of the user's data, whose misfit is largest at a point of a piece.
+
+    Also returns whether the data are surely the cause. `error` is the largest of the batch.
+    """
+    boundary, problem, values = conditions.boundary, conditions.problem, data.values[row]
+    on_piece = np.flatnonzero(boundary.piece == piece)
+    node = int(on_piece[norms(boundary.nodes[on_piece] - point).argmin()])
+    feature = None
+    if data.functions:
+        node, feature = _of_functions(conditions, data, row, node, point)
+    part = problem.domain.part_of(boundary.piece[node])
+    looser = f"learn with tol={10.0 ** math.ceil(math.log10(2 * min(error, 0.05))):g}"
+    on_part = values[boundary.mask(part)]
+    is_rough = feature is not None and feature.kind in ("jump", "kink")
+
+    if not is_rough and _is_single(on_part) and error < 1e-4:
+        return (
+            f"The data on part {part!r} have only the digits of float32, and their rounding is "
+            f"noise. Compute them in float64, or {looser}"
+        ), True
+    if feature.kind == "noise" if feature else _is_noise(boundary, values, part):
+        doubt = (
+            ". In an array, faint waves that are shorter than the nodes' spacing look the same; "
+            "those need resolution= their wavelength, and no new part"
+        )
+        noisy = f"The data on part {part!r} are noisy. Smooth them, or {looser}"
+        return noisy if feature else noisy + doubt, True
+
+    where = f"near {place(feature.point if is_rough and feature else point)}, on part {part!r}"
+    start = f"The nodes do not resolve the data {where}"
+    if feature and is_rough:
+        cure = "Start a new part there"
+        if problem.domain.dim == 2 and feature.kind == "kink":
+            cure = "Put a vertex of the polygon at each kink, or start a new part there"
+        elif not boundary.can_split(node):
+            cure = "A sphere is one part, so give the body as a mesh with a new part there"
+        return (
+            f"{start}: they have a {feature.kind} there, which resolution= does not cure. {cure}; "
+            "or smooth the data"
+        ), True
+    now = 2 * np.pi / problem.frequency
+    if feature and feature.wavelength < now:
+        return (
+            f"{start}: they are smooth, but vary quickly. Learn with resolution="
+            f"{feature.wavelength:.2g} (it is now {now:.2g}); no new part is needed"
+        ), True
+    return (
+        f"{start}. If they are smooth, learn with resolution= their shortest wavelength or feature "
+        f"(it is now {now:.2g}). That does not cure a jump or a kink, as in a table that is "
+        "interpolated linearly: start a new part there"
+    ), False
+
+
+def _is_single(values: Array) -> bool:
+    """Whether the values are those of float32, and too varied to be so by chance."""
+    with np.errstate(over="ignore"):
+        rounded = values.astype(np.complex64)
+    return bool((rounded == values).all() and len(np.unique(values)) > min(len(values) / 4, 30))
+
+
+def _is_noise(boundary: BoundaryMesh, values: Array, part: str) -> bool:
+    """Whether the last coefficients of the values are small, do not fall, and are alike all over.
+
+    Those of a smooth function fall, and are far smaller on short panels; a kink's are local.
+    """
+    last, before, node = boundary.last_coefficients(values)
+    on = boundary.mask(part)[node]
+    last, before, size = last[on], before[on], np.abs(values[boundary.mask(part)]).max()
+    if not 100 * EPS * size < np.median(last) < 0.1 * size:
+        return False
+    # Noise may be added to the data, or be a share of them.
+    shares = last / np.maximum(np.abs(values[node[on]]), 1e-3 * size)
+    is_even = any(np.quantile(a, 0.15) > 0.1 * np.quantile(a, 0.9) for a in (last, shares))
+    return bool(is_even and np.median(last / np.maximum(before, 1e-300)) > 0.4)
+
+
+def _of_functions(
+    conditions: Conditions, data: BoundaryData, row: int, node: int, point: Array
+) -> tuple[int, Feature | None]:
+    """The node at which the functions are missed most, and what the one there is like."""
+    boundary = conditions.boundary
+    missed = scanned(boundary, data).peak[row]
+    if missed.max() > 1e3 * EPS * np.abs(data.values[row]).max():
+        effects = missed / conditions.problem.unit(boundary.spacing, boundary.piece)
+        # A function may be resolved, and an array on another part be at fault.
+        if effects.max() > 1e-3 * conditions.problem.tol * np.abs(data.values[row]).max() / (
+            conditions.problem.unit(conditions.problem.domain.frame.size, boundary.piece).max()
+        ):
+            node = int(effects.argmax())
+            point = worst_point(boundary, data, row, node)
+    for name, pieces, function in data.functions:
+        if pieces[boundary.piece[node]]:
+
+            def sample(points: Array) -> Array:
+                found = call(function, points, name)  # noqa: B023
+                whole = np.broadcast_to(found, (*data.batch, len(points)))
+                return whole[np.unravel_index(row, data.batch)]
+
+            features = [_along(sample, line) for line in boundary.lines(node, point)]
+            return node, min(features, key=lambda feature: feature.wavelength)
+    return node, None
+
+
+def _along(sample: Callable[[Array], Array], line: Line) -> Feature:
+    """Zoom in on the largest fourth difference of a function.
+
+    With the step h it stays as it is at a jump, and falls as h at a kink and as h⁴ where the
+    function is smooth. Noise has it everywhere.
+    """
+    t = np.linspace(0, 1, _FIRST)
+    first = values = sample(line.at(t))
+    rounding = 1e4 * EPS * np.abs(first).max()
+    sizes = []
+    for _ in range(_LEVELS):
+        fourth = np.abs(np.diff(values, 4))
+        sizes.append(fourth.max())
+        middle, step = t[2 + fourth.argmax()], t[1] - t[0]
+        if len(sizes) == 2:
+            is_everywhere = np.median(fourth) > 0.03 * fourth.max()
+        reach = step / _ZOOM * (_LATER // 2)
+        t = np.clip(middle, reach, 1 - reach) + np.linspace(-reach, reach, _LATER)
+        values = sample(line.at(t))
+    point = line.at(np.array([middle]))[0]
+
+    if is_everywhere and sizes[1] > rounding and sizes[2] > 0.1 * sizes[1]:
+        return Feature("noise", point, 0.0)
+    # The last three steps over which there is more than rounding.
+    last = max(int(np.count_nonzero(np.array(sizes) > rounding)) - 1, 0)
+    steps = min(last, 3)
+    if steps and (power := math.log(sizes[last - steps] / sizes[last], _ZOOM) / steps) < 2.5:
+        return Feature("jump" if power < 0.3 else "kink", point, 0.0)
+    return Feature("smooth", point, _wavelength(first, line.length, rounding))
+
+
+def _wavelength(values: Array, length: float, rounding: float) -> float:
+    """For `resolution`, from equally spaced values.
+
+    Each further difference of exp(iωs) multiplies it by ωh. A narrow bump holds shorter waves than
+    that ratio shows, for which 0.5 allows.
+    """
+    for stride in (1, 2, 4, 8, 16, 32):
+        fourth, eighth = (np.abs(np.diff(values[::stride], n)).max() for n in (4, 8))
+        if eighth > 10 * rounding:
+            step = stride * length / (len(values) - 1)
+            return float(0.5 * 2 * np.pi * step * (fourth / eighth) ** 0.25)
+    return math.inf

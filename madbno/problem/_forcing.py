@@ -1,0 +1,189 @@
+"""Sources: u = w + h, where w = −∫ G f, and h is the learned solution for the data left."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from madbno import _safety
+from madbno._arrays import EPS, Array
+from madbno.geometry._data import BoundaryData
+from madbno.potentials._integral import by_greens_identity
+from madbno.potentials._volume import AtTargets, Source, SourceLike, Volume
+from madbno.problem._conditions import Conditions
+from madbno.summation._densities import broadcast_rows
+from madbno.summation._points import Points
+
+# The share of the tolerance for the source, whose potential may be larger than the solution.
+_SHARE = 0.03
+
+# One component of ∫ G f at the nodes and then the probes, from the modes of f.
+Traces = Callable[[Array, int], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class ParticularTraces:
+    """What the sources add to a batch of right-hand sides."""
+
+    source: Source
+    row: Array  # The source of each right-hand side.
+    given: Array  # The data, before those of w were taken off.
+    probes: Array  # w there.
+    peak: Array  # The largest |w| that is known of.
+    error: Array  # Of w, and of what that error does to h.
+    level: Array  # For each source and floating body, the constant that was taken off w.
+
+    def __getitem__(self, rows: Array | slice) -> "ParticularTraces":
+        fields = ("row", "given", "probes", "peak", "error")
+        return replace(self, **{name: getattr(self, name)[rows] for name in fields})
+
+
+class Forcing:
+    """The volume potential of one operator."""
+
+    def __init__(
+        self,
+        conditions: Conditions,
+        volume: Volume,
+        probes: Points,
+        amplification: float,
+        of_sources: float,
+    ) -> None:
+        """With the factors by which the problem amplifies an error in its data, and in f."""
+        self.conditions, self.volume, self.amplification = conditions, volume, 1 + amplification
+        self._of_sources = of_sources
+        self.centered = Points.join([conditions.boundary.points, probes]).relative_to(
+            volume.domain.frame.center
+        )
+        self._probes_in = conditions.problem.null_space_at(probes.rounded())
+
+    def read(self, source: SourceLike, tol_factor: float = 1.0) -> Source:
+        """A source in any form; a function is resolved this much better than is usually needed."""
+        tol = _SHARE * tol_factor * self.volume.tol
+        return self.volume.read(source, "source", tol, self._of_sources)
+
+    def met_its_aim(self, source: Source) -> bool:
+        """Whether the source is a function that refinement resolved as far as it was asked to."""
+        aim = _SHARE * self.volume.tol
+        if not source.is_function or source.peak is None:
+            return False
+        return bool((source.error <= 2 * aim * source.peak).all())
+
+    def on_boundary(self, source: Source) -> AtTargets:
+        """The potential at the nodes, and then at the probes."""
+        return self._on_boundary if source.is_on_mesh else source.at(self.centered)
+
+    def subtracted(
+        self, data: BoundaryData, source: Source, traces: Traces
+    ) -> tuple[BoundaryData, ParticularTraces]:
+        """The data that are left for h, and the rest of what is needed to check it."""
+        conditions, n = self.conditions, len(self.conditions.boundary)
+        try:
+            batch = np.broadcast_shapes(data.batch, source.batch)
+        except ValueError:
+            raise ValueError(
+                f"the batch axes of the data {data.batch} and the source {source.batch} "
+                "do not broadcast"
+            ) from None
+        w = -traces(source.modes, 0)
+        peak = np.abs(w).max(axis=1)
+        level = w[:, :n] @ conditions.means.T
+        known, probes = w[:, :n], w[:, n:] - level @ self._probes_in
+        error = (
+            source.error
+            + (30 * EPS + _safety.QUADRATURE * self.volume.tol) * self.amplification * peak
+        )
+        if conditions.is_neumann.any():
+            flux, ripples = self.normal_derivative(source, traces)
+            known = np.where(conditions.is_neumann, flux + conditions.alpha * known, known)
+            of_fit = source.flux_ripples(conditions.boundary, self._flux_weights)
+            error += _safety.ALIASED * self.amplification * (ripples @ self._flux_weights + of_fit)
+        if source.peak is not None:
+            peak = np.maximum(peak, source.peak)
+
+        row, own = (broadcast_rows(shape, batch) for shape in (source.batch, data.batch))
+        particular = ParticularTraces(
+            source, row, data.values[own], probes[row], peak[row], error[row], level
+        )
+        return BoundaryData(particular.given - known[row], batch, data.functions), particular
+
+    def normal_derivative(self, source: Source, traces: Traces) -> tuple[Array, Array]:
+        """∂w/∂n at the nodes, and the size of the ripples that the mesh's slivers leave in it."""
+        boundary, unit = self.conditions.boundary, self.volume.domain.frame.scale
+        normals = boundary.normals * -unit
+        terms = (traces(source.modes, 1 + i)[:, : len(n)] * n for i, n in enumerate(normals.T))
+        flux = functools.reduce(np.add, terms)
+        if (slivers := source.slivers(boundary)) is None or not slivers.source.nnz:
+            return flux, np.zeros((1, len(boundary)))
+        f = unit * (slivers.source @ source.modes.reshape(len(flux), slivers.source.shape[1]).T).T
+        return flux + f * np.maximum(slivers.distance, 0), np.abs(f * slivers.distance) / 2
+
+    @functools.cached_property
+    def _flux_weights(self) -> Array:
+        """What a flux at each node adds to u, before it is amplified. A large α takes it up."""
+        conditions, size = self.conditions, self.volume.domain.frame.size
+        taken = size * conditions.problem.unit(size, conditions.boundary.piece)
+        return conditions.is_neumann * np.abs(conditions.boundary.weights) / taken
+
+    @functools.cached_property
+    def _on_boundary(self) -> AtTargets:
+        return self.volume.at(self.centered)
+
+
+class ParticularSolution:
+    """The w of each right-hand side of a solved batch."""
+
+    def __init__(
+        self, forcing: Forcing, on_boundary: AtTargets, source: Source, row: Array, level: Array
+    ) -> None:
+        """`row` and `level` are those of `ParticularTraces`."""
+        self._forcing = forcing
+        self._on_boundary = on_boundary
+        self._source = source
+        self._row = row
+        self._level = level
+
+    def only(self, row: int) -> "ParticularSolution":
+        """That of one right-hand side."""
+        chosen = self._row[row : row + 1]
+        source = self._source.only(int(chosen[0]))
+        return ParticularSolution(
+            self._forcing, self._on_boundary, source, np.zeros(1, int), self._level[chosen]
+        )
+
+    def at(self, points: Array, gradient: bool) -> Array:
+        """W, (b, m), or its gradient, (b, m, d)."""
+        domain, modes = self._forcing.volume.domain, self._source.modes
+        potential = self._source.at(points - domain.frame.center)
+        if not gradient:
+            level = self._level @ self._forcing.conditions.problem.null_space_at(points)
+            return (-potential.apply(modes) - level)[self._row]
+        slopes = np.stack([potential.apply(modes, 1 + i) for i in range(domain.dim)], axis=-1)
+        return slopes[self._row] * -domain.frame.scale
+
+    @functools.cached_property
+    def on_nodes(self) -> tuple[Array, Array]:
+        """W and ∂w/∂n at the boundary's nodes."""
+        modes, null_vectors = self._source.modes, self._forcing.conditions.null_vectors
+        flux, _ = self._forcing.normal_derivative(self._source, self._on_boundary.apply)
+        w = -self._on_boundary.apply(modes)[:, : flux.shape[1]] - self._level @ null_vectors
+        return w[self._row], flux[self._row]
+
+    @property
+    def flux_error(self) -> Array:
+        """What the error of the source's integral can add to a flux."""
+        domain = self._forcing.volume.domain
+        charge = self._source.spread / _safety.OF_A_CHARGE * domain.frame.scale ** (2 - domain.dim)
+        return charge[self._row]
+
+    def moment(self) -> Array:
+        """∫ φ f, for the φ of `unit_solution`."""
+        conditions = self._forcing.conditions
+        return self._source.moment(conditions.problem.kernel, conditions.boundary)[self._row]
+
+    def integral(self) -> Array:
+        """∫ w."""
+        conditions = self._forcing.conditions
+        along = by_greens_identity(conditions.problem.kernel, conditions.boundary, *self.on_nodes)
+        return along + self.moment()

@@ -1,0 +1,166 @@
+"""Version 1 of a saved operator: the entries in 2D."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from madbno.engines.mfs._2d._basis import Basis2D
+from madbno.engines.mfs._2d._engine import Engine2D
+from madbno.engines.mfs._2d._layout import Collocation2D
+from madbno.engines.mfs._2d._misfit import Misfit2D
+from madbno.engines.mfs._2d._system import System2D
+from madbno.engines.mfs._estimate import Estimator
+from madbno.engines.paper._mapped import MappedSystem
+from madbno.geometry._2d._boundary import BoundaryMesh2D, Places
+from madbno.geometry._2d._corners import Corners
+from madbno.geometry._2d._edge import Edge
+from madbno.geometry._2d._panels import Panels
+from madbno.geometry._2d._region import Region2D
+from madbno.geometry._2d._triangles import Triangles
+from madbno.problem._2d import Problem2D
+from madbno.problem._conditions import Conditions
+from madbno.saved._archive import Record
+from madbno.saved._common import (
+    fit_from,
+    frame_from,
+    points_from,
+    problem_from,
+    record_of_fit,
+    record_of_points,
+    shared_record,
+    validation_from,
+)
+
+
+def record_2d(engine: Engine2D) -> Record:
+    """The record of an engine, with the mesh for sources if that has been made."""
+    system = engine.system
+    domain = system.problem.domain
+    corners = system.problem.corners
+    mesh = None
+    if engine.volume.is_meshed:
+        elements = engine.volume.elements
+        triangles = elements.triangles
+        mesh = {"corners": triangles.corners, "bulge": triangles.bulge, "degree": elements.degree}
+    return shared_record(engine.solver) | {
+        "loops": [[_record_of_edge(edge) for edge in loop] for loop in domain.loops],
+        "triangles": domain.triangles,
+        "corners": {
+            "direction": corners.direction,
+            "is_real": corners.is_real,
+            "angle": corners.angle,
+            "exponent": corners.exponent,
+            "radius": corners.radius,
+            "may_jump": corners.may_jump,
+        },
+        "panels": record_of_panels(system.boundary.panels),
+        "order": system.boundary.order,
+        "fine_panels": record_of_panels(system.fine),
+        "sources": record_of_points(system.basis.charge_points),
+        "stations": _record_of_collocation(system.collocation),
+        "checks": _record_of_collocation(engine.misfit.checks),
+        "fit": record_of_fit(system.fit),
+        "boundary_map": system.boundary_map if isinstance(system, MappedSystem) else None,
+        "mesh": mesh,
+    }
+
+
+def engine_2d(record: Record) -> Engine2D:
+    """The engine that `record_2d` wrote."""
+    loops = [[_edge_from(edge) for edge in loop] for loop in record["loops"]]
+    domain = Region2D(loops, record["triangles"], record["is_exterior"], frame_from(record))
+    corners = _corners_from(record["corners"], domain)
+    problem = replace(problem_from(record, Problem2D, domain), saved_corners=corners)
+    panels = panels_from(record["panels"], domain)
+    system = System2D(
+        Conditions(problem, BoundaryMesh2D(domain, panels, record["order"], corners, problem.tol)),
+        Basis2D.of(problem, points_from(record["sources"])),
+        _collocation_from(record["stations"]),
+        panels_from(record["fine_panels"], domain),
+        fit_from(record["fit"]),
+    )
+    if record["boundary_map"] is not None:
+        system = MappedSystem(system, record["boundary_map"])
+
+    misfit = Misfit2D(system, _collocation_from(record["checks"]))
+    estimator = Estimator(system, misfit, points_from(record["probes"]))
+    saved = None
+    if (mesh := record["mesh"]) is not None:
+        saved = Triangles(corners=mesh["corners"], bulge=mesh["bulge"]), mesh["degree"]
+    return Engine2D(system, estimator, validation_from(record), saved)
+
+
+def record_of_panels(panels: Panels) -> Record:
+    """The record that `panels_from` reads."""
+    return {"edge": panels.edge, "lo": panels.lo, "hi": panels.hi}
+
+
+def panels_from(record: Record, domain: Region2D) -> Panels:
+    """The panels that a record holds, on the edges of a domain."""
+    return Panels(domain.outline, edge=record["edge"], lo=record["lo"], hi=record["hi"])
+
+
+def _corners_from(record: Record, domain: Region2D) -> Corners:
+    starts = domain.outline.starts
+    return Corners(
+        anchors=starts,
+        points=starts - domain.frame.center,
+        direction=record["direction"],
+        is_real=record["is_real"],
+        angle=record["angle"],
+        exponent=record["exponent"],
+        radius=record["radius"],
+        may_jump=record["may_jump"],
+    )
+
+
+def _record_of_edge(edge: Edge) -> Record:
+    return {
+        "part": edge.part,
+        "start": edge.start.tolist(),
+        "end": edge.end.tolist(),
+        "breaks": edge.breaks.tolist(),
+        "series": edge.series.tolist(),
+        "knots": edge.knots.tolist(),
+    }
+
+
+def _edge_from(record: Record) -> Edge:
+    return Edge(
+        part=record["part"],
+        start=np.array(record["start"], float),
+        end=np.array(record["end"], float),
+        breaks=np.array(record["breaks"], float),
+        series=np.array(record["series"], float),
+        knots=np.array(record["knots"], float),
+    )
+
+
+def _record_of_collocation(collocation: Collocation2D) -> Record:
+    places = collocation.places
+    return {
+        "points": record_of_points(places.points),
+        "places": {"normals": places.normals, "panel": places.panel, "fraction": places.fraction},
+        "scales": {
+            "weights": collocation.weights,
+            "spacing": collocation.spacing,
+            "exposure": collocation.residual_weight,
+            "panel_limits": collocation.panel_limits,
+        },
+    }
+
+
+def _collocation_from(record: Record) -> Collocation2D:
+    places = Places(
+        points=points_from(record["points"]),
+        normals=record["places"]["normals"],
+        panel=record["places"]["panel"],
+        fraction=record["places"]["fraction"],
+    )
+    return Collocation2D(
+        places=places,
+        weights=record["scales"]["weights"],
+        spacing=record["scales"]["spacing"],
+        residual_weight=record["scales"]["exposure"],
+        panel_limits=record["scales"]["panel_limits"],
+    )

@@ -1,0 +1,1 @@
+"""Saved operators: the archive, and the keys of each format version. Private."""

@@ -1,0 +1,140 @@
+"""Version 1 of a saved operator: the entries that both dimensions share.
+
+Every key of the file is written out as a string, here and in the records of 2D and 3D, so that no
+renaming in the code can change the format. docs/files.md lists the keys. To change one, raise the
+version and go on reading the old. The files in tests/saved stay for good.
+
+A record has all that learning chose or fitted, so that no later tuning can change its answers. What
+follows from that by formula is worked out again.
+"""
+
+from typing import TypeVar
+
+from madbno._arrays import Array
+from madbno.engines.mfs._solver import Solver
+from madbno.equations._equation import Equation, kernel_of
+from madbno.equations._helmholtz import Helmholtz
+from madbno.equations._laplace import Laplace
+from madbno.equations._yukawa import Yukawa
+from madbno.geometry._frame import Frame
+from madbno.geometry._region import Region
+from madbno.linalg._ridge import Cholesky, ExplicitQR, Fit, RidgeQR
+from madbno.problem._problem import Problem
+from madbno.problem._report import Validation
+from madbno.saved._archive import Record
+from madbno.summation._points import Points
+
+P = TypeVar("P", bound=Problem)
+
+
+def record_of_points(points: Points) -> Record:
+    """The record that `points_from` reads."""
+    return {"anchors": points.anchors, "offsets": points.offsets}
+
+
+def points_from(record: Record) -> Points:
+    """The points that a record holds."""
+    return Points(anchors=record["anchors"], offsets=record["offsets"])
+
+
+def shared_record(solver: Solver) -> Record:
+    """The problem, less its domain's shape, and how the model did on test data."""
+    problem = solver.system.problem
+    frame = problem.domain.frame
+    validation = solver.validation
+    return {
+        "dimension": problem.domain.dim,
+        "equation": _record_of_equation(problem.kernel.equation),
+        "problem": {
+            "is_neumann": problem.is_neumann,
+            "alpha": problem.alpha,
+            "tol": problem.tol,
+            "resolution": problem.resolution,
+            "sharpening": problem.tol_factor,
+        },
+        "frame": {"center": frame.center, "extent": frame.extent, "size": frame.size},
+        "is_exterior": problem.domain.is_exterior,
+        "probes": record_of_points(solver.estimator.probes.points),
+        "verdict": {
+            "error": validation.error,
+            "where": validation.where,
+            "is_global": validation.is_global,
+            "strength": validation.strength,
+        },
+    }
+
+
+def frame_from(record: Record) -> Frame:
+    """The frame in a `shared_record`."""
+    frame = record["frame"]
+    return Frame(center=frame["center"], extent=frame["extent"], size=frame["size"])
+
+
+def validation_from(record: Record) -> Validation:
+    """The result of the validation in a `shared_record`."""
+    found = record["verdict"]
+    return Validation(
+        error=found["error"],
+        where=found["where"],
+        is_global=found["is_global"],
+        strength=found["strength"],
+    )
+
+
+def problem_from(record: Record, kind: type[P], domain: Region) -> P:
+    """The problem in a `shared_record`."""
+    problem = record["problem"]
+    return kind(
+        kernel=kernel_of(_equation_from(record["equation"]), domain.dim),
+        domain=domain,
+        is_neumann=problem["is_neumann"],
+        alpha=problem["alpha"],
+        tol=problem["tol"],
+        resolution=problem["resolution"],
+        tol_factor=problem["sharpening"],
+    )
+
+
+def _record_of_equation(equation: Equation) -> Record:
+    if isinstance(equation, Helmholtz):
+        return {"name": "Helmholtz", "arguments": {"k": equation.k}}
+    if isinstance(equation, Yukawa):
+        return {"name": "Yukawa", "arguments": {"kappa": equation.kappa}}
+    assert isinstance(equation, Laplace)
+    return {"name": "Laplace", "arguments": {}}
+
+
+def _equation_from(record: Record) -> Equation:
+    if record["name"] == "Helmholtz":
+        return Helmholtz(record["arguments"]["k"])
+    if record["name"] == "Yukawa":
+        return Yukawa(record["arguments"]["kappa"])
+    if record["name"] == "Laplace":
+        return Laplace()
+    raise ValueError(f"its equation has the unknown name {record['name']!r}")
+
+
+def record_of_fit(fit: Fit) -> Record:
+    """Its factors."""
+    if isinstance(fit, RidgeQR):
+        return {"method": "reflections", "r": fit.r, "v": fit.v, "t": fit.t}
+    if isinstance(fit, ExplicitQR):
+        return {"method": "qr", "q": fit.q, "r": fit.r}
+    if isinstance(fit, Cholesky):
+        return {"method": "cholesky", "r": fit.r}
+    raise TypeError(
+        f"the operator holds a {type(fit).__name__}, which cannot be saved as arrays. "
+        "One from a trainer of your own can only be pickled"
+    )
+
+
+def fit_from(record: Record, inputs: Array | None = None) -> Fit:
+    """The fit of `record_of_fit`. Cholesky's needs the inputs that it was made for."""
+    method = record["method"]
+    if method == "reflections":
+        return RidgeQR(record["r"], record["v"], record["t"])
+    if method == "qr":
+        return ExplicitQR(record["q"], record["r"])
+    if method == "cholesky" and inputs is not None:
+        return Cholesky(inputs, record["r"])
+    raise ValueError(f"its fit has the unknown method {method!r}")

@@ -1,0 +1,33 @@
+"""An engine as the record of a saved operator, and back. Today's engines write version 1."""
+
+from madbno._arrays import Array
+from madbno.engines._base import Engine
+from madbno.engines.mfs._2d._engine import Engine2D
+from madbno.engines.mfs._3d._engine import Engine3D
+from madbno.engines.paper._uniform import UniformEngine, uniform_boundary
+from madbno.saved._2d import engine_2d, panels_from, record_2d, record_of_panels
+from madbno.saved._3d import engine_3d, record_3d
+from madbno.saved._archive import Record
+
+
+def record_of(engine: Engine, history: Array) -> Record:
+    """All that an operator holds: its engine, and the loss of each epoch."""
+    if isinstance(engine, Engine3D):
+        return record_3d(engine) | {"history": history}
+    if isinstance(engine, UniformEngine):
+        uniform = {"panels": record_of_panels(engine.boundary.panels), "matrix": engine.matrix}
+        return record_2d(engine.reference) | {"history": history, "uniform": uniform}
+    assert isinstance(engine, Engine2D)
+    return record_2d(engine) | {"history": history, "uniform": None}
+
+
+def engine_from(record: Record) -> tuple[Engine, Array]:
+    """The arguments of `record_of`."""
+    if record["dimension"] == 3:
+        return engine_3d(record), record["history"]
+    engine = engine_2d(record)
+    if (uniform := record["uniform"]) is None:
+        return engine, record["history"]
+    problem = engine.system.problem
+    boundary = uniform_boundary(problem, panels_from(uniform["panels"], problem.domain))
+    return UniformEngine(engine, boundary, uniform["matrix"]), record["history"]

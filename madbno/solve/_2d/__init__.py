@@ -1,1 +1,0 @@
-"""Learning, checking and solving in 2D."""

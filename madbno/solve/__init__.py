@@ -1,1 +1,0 @@
-"""Learning an operator and using it. Private: import from `madbno`."""

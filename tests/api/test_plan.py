@@ -1,0 +1,150 @@
+import numpy as np
+import pytest
+from cases import angles, circle, cover, equation, error, grid, operator, wave
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import madbno as mb
+from madbno.api._domain import region_of
+
+
+def harmonics(x, count=200):
+    a = np.random.default_rng(0).normal(size=(count, 2)) @ [2, 2j]
+    return np.exp(a[:, None] * ((x @ [1, 1j]) - 0.5 - 0.5j)).real
+
+
+def test_a_batch_on_a_grid():
+    op, x = operator("square", tol=1e-8), grid()
+    plan = op.plan(x)
+    found, exact = plan(harmonics(op.boundary.nodes)), harmonics(x)
+    assert (np.abs(found - exact).max(axis=1) < 1e-8 * np.abs(exact).max(axis=1)).all()
+    assert plan.nbytes < 8 * len(x) * len(op.boundary) / 8
+
+
+@pytest.mark.parametrize(
+    ("shape", "k", "neumann"), [("L", 0, ()), ("pipe", 10, ("pipe", "top")), ("disk", 60, ())]
+)
+def test_plans_agree_with_solve_on_singular_data(shape, k, neumann):
+    op = operator(shape, k, neumann, 1e-8)
+    x = np.vstack([cover(op, 60), region_of(op.domain).outline.starts, [[9, 9]]])
+    data = np.cos(np.random.default_rng(1).normal(size=(5, 2)) @ op.boundary.nodes.T) * (1 + 2j)
+    sol, (values, gradients) = op.solve(data), op.plan(x, gradient=True)(data)
+    assert np.isnan(values[:, -1]).all()
+    assert np.isnan(gradients[:, -1]).all()
+    assert error(values[:, :-1], sol(x[:-1])) < 1e-9
+    exact = sol.gradient(x[:-1])
+    assert (np.abs(gradients[:, :-1] - exact) < 1e-7 * (np.abs(exact) + 1 + k)).all()
+
+
+@settings(max_examples=10)
+@given(st.integers(1, 3000), st.integers(1, 120), st.sampled_from([1, 1e-3, 1e-9, 0]))
+def test_any_cloud(count, batch, spread):
+    op = operator("square", tol=1e-8)
+    x = 0.5 + spread * (np.random.default_rng(count).random((count, 2)) - 0.5)
+    exact, nodes = harmonics(x, batch), harmonics(op.boundary.nodes, batch)
+    assert np.abs(op.plan(x)(nodes) - exact).max() < 1e-8 * np.abs(nodes).max()
+
+
+@pytest.mark.parametrize(
+    "x", [0.999 * circle(angles(3000)), grid((-1, 0), (1, 0), 40), grid((2, 2), (3, 3), 20)]
+)
+def test_points_on_curves_or_all_outside(x):
+    op, u = operator("disk"), wave(0)
+    exact = np.where(op.domain.contains(x), u(x), np.nan)
+    np.testing.assert_allclose(op.plan(x)(u), exact, atol=1e-10, rtol=0)
+
+
+def test_memory_grows_no_faster_than_the_points():
+    op = operator("square", tol=1e-8)
+    small, large = (op.plan(grid(n=n)) for n in (100, 400))
+    assert large.nbytes < 16 * small.nbytes
+    assert large.nbytes < 400 * 400**2
+    assert error(large(wave(0)), wave(0)(grid(n=400))) < 1e-8
+
+
+def test_out():
+    op, x = operator("square", tol=1e-8), grid(n=20).reshape(20, 20, 2)
+    plan, data = op.plan(x, gradient=True), harmonics(op.boundary.nodes, 3)
+    expected = plan(data)
+    out = np.empty((3, 20, 20)), np.empty((2, 20, 20, 3)).T
+    assert all(a is b for a, b in zip(plan(data, out=out), out, strict=True))
+    assert all(np.array_equal(a, b) for a, b in zip(out, expected, strict=True))
+
+    plan, out = op.plan(x), np.full((3, 20, 20), 7.0)
+    with pytest.raises(ValueError, match=r"float64 of shape \(2, 20, 20\), not"):
+        plan(data[:2], out=out)
+    with pytest.raises(ValueError, match="complex128"):
+        plan(data + 0j, out=out)
+    with pytest.raises(TypeError, match="an array"):
+        plan(data, out=(out, out))
+    data[2, 5] = np.nan
+    with pytest.raises(ValueError, match=r"NaN at .* in right-hand side 2"):
+        plan(data, out=out)
+    assert (out == 7).all()
+
+
+def test_out_may_be_the_data():
+    op = operator("disk")
+    data = harmonics(op.boundary.nodes, 300) / 1e3
+    plan = op.plan(op.boundary.nodes / 2)
+    assert error(plan(data, out=data), harmonics(op.boundary.nodes / 2, 300) / 1e3) < 1e-9
+
+
+def test_one_bad_right_hand_side_in_a_batch_is_found():
+    op = operator("square", tol=1e-8)
+    plan, data = op.plan([[0.5, 0.5]]), harmonics(op.boundary.nodes)
+    for node in range(0, len(op.boundary), 23):
+        spoilt = data.copy()
+        spoilt[77, node] += 2e-7 * np.abs(data[77]).max()
+        with pytest.warns(mb.AccuracyWarning, match="1 of 200 solutions"):
+            plan(spoilt)
+
+
+@pytest.mark.parametrize("k", [0, 3])
+def test_a_single_right_hand_side_is_checked_like_a_batch(k):
+    domain = mb.disk((0, 0), 1)
+    op = mb.learn(equation(k), domain.exterior() if k else domain)
+    x = np.array([[(0.5, 0.1), (2.0, 0.3)], [(-0.2, 0.7), (0.0, -1.5)]])
+    plan, data = op.plan(x), np.cos(op.boundary.nodes[:, 0]).astype(complex if k else float)
+    out = np.zeros((2, 2), data.dtype)
+    assert plan(data, out=out) is out
+    np.testing.assert_allclose(out, op.solve(data)(x), atol=1e-9)
+    np.testing.assert_allclose(plan(data, out=out.T), op.solve(data)(x), atol=1e-9)
+    with pytest.warns(mb.AccuracyWarning):
+        plan(data + 1e-6 * np.sin(400 * op.boundary.nodes[:, 0]))
+    for bad in (np.nan, np.inf):
+        out[:] = 7
+        with pytest.raises(ValueError, match="finite"):
+            plan(np.append(data[1:], bad), out=out)
+        assert (out == 7).all()
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+@pytest.mark.parametrize("robin", [None, {"top": 1j}])
+def test_a_few_right_hand_sides_give_what_many_do(robin, gradient):
+    op = mb.learn(mb.Laplace(), mb.rectangle((0, 0), (1, 1)), robin=robin, tol=1e-6)
+    x = np.array([(0.5, 0.1), (0.3, 0.6), (0.0, 0.4), (2.0, 0.3), (0.8, 0.8)])
+    plan, nodes = op.plan(x, gradient), op.boundary.nodes
+    real = np.cos(np.outer([1, 2, 3], nodes[:, 0] + nodes[:, 1]))
+    for data in (real, real * (1 - 2j) + 1j * real[::-1], np.asfortranarray(real)):
+        many = plan(np.tile(data, (700, 1)))
+        for rows in (0, slice(3), None):
+            index = np.s_[None, :3] if rows is None else rows
+            few = plan(data[index])
+            for ours, theirs in zip(few, many, strict=True) if gradient else [(few, many)]:
+                np.testing.assert_allclose(ours, theirs[index], atol=1e-9, strict=True)
+                ours[...] = 0
+            again = plan(data[index], out=few)
+            assert again[1] is few[1] if gradient else again is few
+            np.testing.assert_allclose(again[0], many[0][index] if gradient else many[index][0])
+    for node in range(0, len(nodes), 23):
+        spoilt = real.copy()
+        spoilt[2, node] += 1e-4 if robin is None or nodes[node, 1] < 1 else 1
+        with pytest.warns(mb.AccuracyWarning, match="1 of 3 solutions"):
+            plan(spoilt)
+
+
+def test_a_small_call_may_write_over_its_data():
+    op = operator("disk")
+    plan, data = op.plan(0.5 * op.boundary.nodes), op.boundary.nodes[:, 0].copy()
+    np.testing.assert_allclose(plan(data, out=data), 0.5 * op.boundary.nodes[:, 0], atol=1e-10)

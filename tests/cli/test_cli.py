@@ -1,0 +1,186 @@
+import io
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import meshio
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from madbno.cli._expressions import formula
+from madbno.cli._main import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "plate.csv").write_text("x,y,part\n0,0,floor\n2,0,right\n2,1,roof\n0,1,left\n")
+
+    def call(line):
+        try:
+            status = main(shlex.split(line))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call
+
+
+def test_from_a_file_to_every_output_in_one_command(run):
+    outputs = "-o u.npy -o u.csv -o u.vtu -o u.PNG"
+    status, out, err = run(
+        "solve plate.csv --neumann floor,roof --data right=4 --data 0 --source 2 "
+        f"--tol 1e-6 --grid 5 {outputs}"
+    )
+    assert (status, err) == (0, "")
+    assert out.startswith("Solution(Laplace(), error=")
+    np.testing.assert_allclose(
+        np.load("u.npy"), np.tile(np.linspace(0, 2, 5)[:, None] ** 2, 5), atol=1e-5
+    )
+    table = np.genfromtxt("u.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(table["u"], table["x"] ** 2, atol=1e-5)
+    np.testing.assert_allclose(meshio.read("u.vtu").point_data["u"], table["u"])
+    assert imread("u.PNG").std() > 0.1
+
+
+def test_learn_once_and_solve_a_batch(run):
+    assert (
+        run("learn plate.csv --helmholtz 1 --robin left=-1j --tol 1e-6 --nodes x.npy -o op.madbno")[
+            0
+        ]
+        == 0
+    )
+    assert "left: Robin, alpha = " in run("info op.madbno")[1]
+    np.save("batch.npy", np.outer([1, 2], np.exp(-1j * np.load("x.npy")[:, 0])))
+    np.save("points.npy", [[1.0, 0.5], [9, 9]])
+    assert (
+        run("solve op.madbno --data batch.npy --data left=0 --points points.npy -o u.npy")[0] == 0
+    )
+    np.testing.assert_allclose(np.load("u.npy"), np.outer([1, 2], [np.exp(-1j), np.nan]), atol=1e-6)
+    status, _, err = run("solve op.madbno --data sin(400*x)")
+    assert (status, err.count("\n"), err[:28]) == (0, 1, "madbno: warning: the solutio")
+    assert "fixed by the saved operator" in run("solve op.madbno --data 0 --tol 1e-3")[2]
+    assert "fixed by the saved operator" in run("solve op.madbno --data 0 --yukawa 0")[2]
+
+
+def test_a_batch_of_sources(run):
+    assert run("learn plate.csv --tol 1e-4 --source-nodes y.npy -o op.madbno")[0] == 0
+    x, y = np.load("y.npy").T
+    np.save("f.npy", np.outer([1, 2], 2 * (x * (x - 2) + y * (y - 1))))
+    assert run("solve op.madbno --data 0 --source f.npy --grid 3 -o u.npy")[::2] == (0, "")
+    np.testing.assert_allclose(np.load("u.npy")[:, 1, 1], [0.25, 0.5], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("plane", "message"), [("w", "takes x, y or z"), ("z=9", "misses"), ("z=1j", "misses")]
+)
+def test_a_wrong_plane_is_refused_before_anything_is_written(run, tmp_path, plane, message):
+    saved = shlex.quote(str(Path(__file__).parents[1] / "saved" / "1-solid.madbno"))
+    assert message in run(f"solve {saved} --data 1 --plane {plane} -o u.npy -o u.png")[2]
+    assert [path.name for path in tmp_path.iterdir()] == ["plate.csv"]
+
+
+def test_the_readmes_command(run, tmp_path):
+    root = Path(__file__).parents[2]
+    (line,) = re.findall(
+        r"^madbno (solve .*)", (root / "README.md").read_text(encoding="utf-8"), re.M
+    )
+    assert run(line.replace("examples", shlex.quote(str(root / "examples"))))[::2] == (0, "")
+    assert imread(tmp_path / "plate.png").std() > 0.1
+
+
+def test_info(run):
+    assert run("info plate.csv")[1].splitlines() == [
+        "dimension: 2",
+        "area: 2",
+        "bounds: (0, 0) to (2, 1)",
+        "parts: floor, right, roof, left",
+    ]
+    done = subprocess.run(
+        [sys.executable, "-m", "madbno", "info"], capture_output=True, text=True, check=True
+    )
+    assert [line.split(":")[0] for line in done.stdout.splitlines()[:4]] == [
+        "threads",
+        "cpu",
+        "tree",
+        "cuda",
+    ]
+
+
+def test_help_goes_to_a_pipe_of_any_encoding(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    with pytest.raises(SystemExit, match="0"):
+        main(["solve", "--help"])
+    assert rb"\u0394u" in sys.stdout.buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "required"),
+        ("info absent.stl", "absent.stl: No such file"),
+        ("info absent.madbno", "No such file"),
+        ("solve plate.csv --data left=1", "no --data for 'floor', 'right', 'roof'"),
+        ("solve plate.csv --data lift=1 --data 0", "no part 'lift'; the parts are"),
+        ("solve plate.csv --data 1 --data 2", "twice"),
+        ("solve plate.csv --data z", "z is none of x, y"),
+        ("solve plate.csv --data 1/0 --tol 1e-2", "must be finite"),
+        ("solve plate.csv --data absent.npy", "No such file"),
+        ("solve plate.csv --data 0 -o u.txt", "must end in one of"),
+        ("solve plate.csv --data 0 -o absent/u.npy", "no such folder"),
+        ("solve plate.csv --data 0 -o ./plate.csv", "would replace an input"),
+        ("solve plate.csv --data 0 --grid 10000000", "GB"),
+        ("solve plate.csv --data 0 --tol small", "invalid float"),
+        ("solve plate.csv --data 0 --plane z -o u.npy -o u.png", "in 3D"),
+        ("solve plate.csv --data 0 --plane z -o u.npy", "for a picture"),
+        ("learn plate.csv -o op --nodes x.csv", "must end in .npy"),
+        ("learn plate.csv -o op --nodes x.npy --source-nodes ./x.npy", "given twice"),
+        ("learn plate.csv --exterior -o op --source-nodes x.npy", "bounded domain"),
+        ("learn plate.csv --helmholtz -1 -o op", "positive"),
+        ("learn plate.csv --robin 3 -o op", "PART=ALPHA"),
+        ("learn plate.csv -o plate.msh", "no name for an operator"),
+    ],
+)
+def test_an_error_is_one_line(run, line, message, tmp_path):
+    status, out, err = run(line)
+    assert status != 0
+    assert (out, err.count("\n"), err[:14]) == ("", 1, "madbno: error:")
+    assert message in err
+    assert [path.name for path in tmp_path.iterdir()] == ["plate.csv"]
+
+
+def test_expressions():
+    x = np.array([[1.0, 2, 3], [-2, 0.5, 0]])
+    found = formula("-x^2 + 2*sin(pi*y)/e**z + atan2(y, x) + 1j*max(x, 0)", 3)(x)
+    a, b, c = x.T
+    np.testing.assert_allclose(
+        found, -(a**2) + 2 * np.sin(np.pi * b) / np.exp(c) + np.arctan2(b, a) + [1j, 0]
+    )
+    assert formula("9^9^9", 2) == np.inf
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "__import__('os')",
+        "x.real",
+        "open('a')",
+        "[x]",
+        "'a'",
+        "lambda: 1",
+        "sin(x, y)",
+        "sin(x=1)",
+        "x if y else 1",
+        "",
+        "(" * 500,
+        "-" * 1999 + "1",
+        "1" + "0" * 400,
+    ],
+    ids=lambda text: text[:16],
+)
+def test_only_arithmetic_is_worked_out(text):
+    with pytest.raises(ValueError, match="cannot read the expression"):
+        formula(text, 2)

@@ -1,0 +1,152 @@
+"""What every engine owes its users. A new engine gets a line in `OPERATORS`."""
+
+import functools
+import pickle
+
+import numpy as np
+import pytest
+from cases import SHAPES, error
+
+import madbno as mb
+from madbno.api._operator import engine_of
+from madbno.api._plan import map_of
+from madbno.engines._base import Engine
+
+OPERATORS = {
+    "mfs in 2D": lambda: mb.learn(mb.Laplace(), SHAPES["square"](), neumann="top", tol=1e-5),
+    "mfs in 3D": lambda: mb.learn(mb.Laplace(), mb.sphere((0, 0, 0), 1), tol=1e-4),
+    "paper on panels": lambda: mb.learn(
+        mb.Laplace(), mb.disk((0, 0), 1), sampler=mb.RandomSources(2000), tol=1e-2
+    ),
+    "paper on uniform nodes": lambda: mb.learn(
+        mb.Laplace(), mb.disk((0, 0), 1), nodes=200, tol=1e-2
+    ),
+}
+
+
+@functools.cache
+def learned(name):
+    return OPERATORS[name]()
+
+
+@pytest.fixture(params=OPERATORS)
+def op(request):
+    return learned(request.param)
+
+
+class Case:
+    """The batch u = (x² − y², x + 2 + iy) + c y², for which Δu = 2c, at four points."""
+
+    def __init__(self, op, c=0.0):
+        self.c = c
+        self.source = 2 * c if c else None
+        self.points = np.array([[0.3, 0.4, 0.1], [0.6, 0.2, 0], [0.5, 0.5, -0.2], [9, 9, 9]])
+        self.points = self.points[:, : op.domain.dim]
+        boundary = op.boundary
+        self.on_nodes = self.u(boundary.nodes)
+        self.dudn = (self.gradient(boundary.nodes) * boundary.normals).sum(axis=2)
+        is_flux = engine_of(op).conditions.is_neumann
+        self.data = np.where(is_flux, self.dudn, self.on_nodes)
+        self.unknown = np.where(is_flux, self.on_nodes, self.dudn)
+
+    def u(self, points):
+        x, y = points.T[:2]
+        return np.array([x * x - y * y, x + 2 + 1j * y]) + self.c * y * y
+
+    def gradient(self, points):
+        x, y = points.T[:2]
+        found = np.zeros((2, *points.shape), complex)
+        found[..., 0] = [2 * x, 1 + 0 * x]
+        found[..., 1] = np.array([-2 * y, 1j + 0 * y]) + 2 * self.c * y
+        return found
+
+
+def test_each_kind_of_engine_is_listed():
+    kinds = {type(engine_of(learned(name))) for name in OPERATORS}
+
+    def leaves(kind):
+        return set().union(*map(leaves, kind.__subclasses__())) or {kind}
+
+    assert kinds == leaves(Engine)
+    for public in (mb.Domain, mb.Boundary, mb.Operator, mb.Solution, mb.Plan):
+        assert public.__subclasses__() == []
+
+
+@pytest.mark.parametrize("c", [0, 0.5])
+def test_a_solution_meets_its_tolerance_and_knows_it(op, c):
+    case = Case(op, c)
+    sol = op.solve(case.data, case.source)
+    found, gradient = sol(case.points), sol.gradient(case.points)
+    assert np.isnan(found[:, -1]).all()
+    assert np.isnan(gradient[:, -1]).all()
+    assert sol.error.shape == (2,)
+    assert error(found[:, :-1], case.u(case.points[:-1])) < 3 * sol.error.max() < 3 * op.tol
+    assert error(gradient[:, :-1], case.gradient(case.points[:-1])) < 10 * op.tol
+    assert error(sol.u, case.on_nodes) < op.tol
+    assert error(sol.dudn, case.dudn) < 100 * op.tol
+    total = sum(map(sol.flux, op.domain.parts))
+    assert total == pytest.approx(np.full(2, 2 * c * op.domain.measure), abs=10 * op.tol)
+    assert error(sol.integral(), case.u(op.source_nodes) @ op.source_weights) < 10 * op.tol
+
+
+def test_one_solution_of_a_batch_is_that_row(op):
+    case = Case(op)
+    field = op.solve(case.data, np.outer([0.1, 0], np.ones(len(op.source_nodes))))._field
+    for row in range(2):
+        one = field.only(row)
+        np.testing.assert_allclose(
+            one.values(case.points), field.values(case.points)[[row]], atol=1e-9
+        )
+        np.testing.assert_allclose(one.trace(True), field.trace(True)[[row]], atol=1e-7)
+        np.testing.assert_allclose(one.integral(), field.integral()[[row]], atol=1e-9)
+
+
+def test_the_boundary_map_in_all_its_forms(op):
+    case = Case(op)
+    linear = engine_of(op).boundary_map()
+    assert error(op(case.data), case.unknown) < 100 * op.tol
+    assert error(linear.apply(case.data), op(case.data)) < 1e-7
+    assert error(case.data @ op.matrix.T, op(case.data)) < 1e-7
+    assert error(linear.adjoint(case.data), case.data @ op.matrix.conj()) < 1e-7
+
+
+@pytest.mark.parametrize("c", [0, 0.5])
+def test_a_plan_gives_what_a_solution_does(op, c):
+    case = Case(op, c)
+    sol, plan = op.solve(case.data, case.source), op.plan(case.points, gradient=True)
+    out = np.zeros((4, 2), complex).T, np.zeros((2, 4, op.domain.dim), complex)
+    u, gradient = plan(case.data, case.source, out=out)
+    assert u is out[0]
+    np.testing.assert_allclose(u, sol(case.points), atol=op.tol)
+    np.testing.assert_allclose(gradient, sol.gradient(case.points), atol=10 * op.tol)
+    assert plan(case.data[:0])[1].shape == (0, 4, op.domain.dim)
+    assert plan.nbytes > 0
+
+
+def test_a_plan_as_a_linear_map(op):
+    case = Case(op)
+    plan = op.plan(case.points, gradient=True)
+    linear = map_of(plan).linear_map(with_source=False)
+    u, gradient = plan(case.data)
+    found = linear.apply(case.data)
+    np.testing.assert_allclose(
+        found, np.nan_to_num(np.hstack([u, gradient.reshape(2, -1)])), atol=1e-9
+    )
+    assert np.vdot(linear.adjoint(found), case.data) == pytest.approx(np.vdot(found, found))
+
+
+def test_data_that_are_not_resolved_get_a_warning_on_every_path(op):
+    noise = np.random.default_rng(0).normal(size=len(op.boundary))
+    for call in (op, op.solve, op.plan(Case(op).points)):
+        with pytest.warns(mb.AccuracyWarning, match="above tol"):
+            call(noise)
+
+
+def test_an_operator_survives_a_file_and_a_pickle(op, tmp_path):
+    case = Case(op)
+    op.save(tmp_path / "op")
+    for again in (mb.load(tmp_path / "op"), pickle.loads(pickle.dumps(op))):
+        assert repr(again) == repr(op)
+        np.testing.assert_allclose(
+            again.solve(case.data)(case.points), op.solve(case.data)(case.points), atol=1e-10
+        )

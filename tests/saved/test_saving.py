@@ -1,0 +1,184 @@
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cases import SHAPES, error, green, run_python
+from solids import SOLIDS
+
+import madbno as mb
+from madbno.api._operator import engine_of
+
+SAVED = Path(__file__).parent
+
+OPERATORS = {
+    "mixed": lambda: mb.learn(
+        mb.Yukawa(2), SHAPES["pipe"](), neumann="top", robin={"pipe": 2j}, tol=1e-4
+    ),
+    "free": lambda: mb.learn(mb.Laplace(), SHAPES["blob"](), neumann="boundary", tol=1e-4),
+    "exterior": lambda: mb.learn(mb.Laplace(), SHAPES["disk"]().exterior(), device="cpu"),
+    "uniform": lambda: mb.learn(mb.Helmholtz(1), SHAPES["disk"](), nodes=60, tol=0.5),
+    "mapped": lambda: mb.learn(
+        mb.Laplace(), SHAPES["disk"](), sampler=mb.RandomSources(2000), tol=0.5
+    ),
+    "solid": lambda: mb.learn(mb.Laplace(), SOLIDS["bubble"](), neumann="bubble", tol=1e-2),
+}
+
+
+def answers(op):
+    x = op.boundary.nodes[::37] - 0.15 * op.boundary.normals[::37]
+    data = (
+        op.boundary.normals[:, 0]
+        if engine_of(op).conditions.problem.has_null_space
+        else op.boundary.nodes[:, 0] ** 2
+    )
+    source = (
+        None
+        if op.domain.measure == np.inf
+        else op.source_nodes[:, 1] * (not engine_of(op).conditions.problem.has_null_space)
+    )
+    sol = op.solve(data, source)
+    found = [
+        sol(x),
+        sol.gradient(x),
+        sol.error,
+        sol.flux(op.domain.parts[-1]),
+        op(data),
+        op.plan(x)(data),
+    ]
+    return np.concatenate([np.ravel(values) for values in found])
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_a_loaded_operator_gives_the_same_answers(tmp_path, name):
+    op = OPERATORS[name]()
+    op.save(tmp_path / "early")
+    before = answers(op)
+    op.save(tmp_path / "late")
+    for loaded in map(mb.load, sorted(tmp_path.iterdir())):
+        assert repr(loaded) == repr(op)
+        np.testing.assert_allclose(answers(loaded), before, rtol=1e-9, atol=1e-11)
+
+
+def test_in_a_fresh_process_without_the_functions_that_made_it(tmp_path):
+    op = mb.learn(mb.Laplace(), mb.polar(lambda t: 1 + 0.1 * np.cos(3 * t)), tol=1e-6)
+    op.save(tmp_path / "op")
+    with np.load(tmp_path / "op", allow_pickle=False) as archive:
+        assert {np.asarray(archive[name]).dtype.kind for name in archive} <= set("bifcS")
+    printed = run_python(f"""
+        import madbno as mb
+        print(mb.load({str(tmp_path / "op")!r}).solve(lambda x: (x**2).sum(axis=1), 4)([0.3, 0.4]))
+    """)
+    assert float(printed) == pytest.approx(0.25, abs=1e-6)
+
+
+# Each file was saved by the release that brought its version, and is never made again.
+# They are far coarser than `learn` makes them, to be small. By name: Robin's α on each part where
+# the flux is given, the number of nodes, and that of source nodes if the mesh was saved.
+VERSION_1 = {
+    "mixed": ({"boundary": 0, "pipe": 2j}, 200, 2565),
+    "meshed": ({}, 128, None),
+    "exterior": ({}, 64, None),
+    "uniform": ({}, 60, None),
+    "mapped": ({}, 96, None),
+    "solid": ({"bubble": 0}, 176, 30410),
+    "jumps": ({}, 60, None),
+}
+
+
+@pytest.mark.parametrize("name", VERSION_1)
+def test_files_of_version_1_still_open(name):
+    op, (fluxes, nodes, source_nodes) = mb.load(SAVED / f"1-{name}.madbno"), VERSION_1[name]
+    boundary, dim = op.boundary, op.domain.dim
+    assert len(boundary) == nodes
+    assert len(op.history) == (3000 if name == "uniform" else 0)
+
+    k = getattr(op.equation, "k", -getattr(op.equation, "kappa", 0))
+    center = np.full(dim, 0.1 if name == "exterior" else 3.0)
+    r = np.linalg.norm(boundary.nodes - center, axis=1)
+    u, slope, _ = green(k, r, dim)
+    dudn = slope * ((boundary.nodes - center) * boundary.normals).sum(axis=1) / r
+    data, unknown = u + 0j, dudn + 0j
+    for part, alpha in fluxes.items():
+        on = boundary.mask(part)
+        data[on], unknown[on] = (dudn + alpha * u)[on], u[on]
+    x = boundary.nodes - 0.15 * boundary.normals
+    x = x[op.domain.contains(x)]
+    exact = green(k, np.linalg.norm(x - center, axis=1), dim)[0]
+    assert error(op.solve(data)(x), exact) < op.tol
+    assert error(op.plan(x)(data), exact) < op.tol
+    assert error(op(data), unknown) < 5 * op.tol
+
+    if source_nodes:
+        assert len(op.source_nodes) == source_nodes
+        assert op.source_weights.sum() == pytest.approx(op.domain.measure, rel=op.tol)
+        data = boundary.nodes[:, 0] ** 2 + 0j
+        for part, alpha in fluxes.items():
+            on = boundary.mask(part)
+            data[on] = 2 * boundary.nodes[on, 0] * boundary.normals[on, 0] + alpha * data[on]
+        source = 2 - (k * op.source_nodes[:, 0]) ** 2
+        assert error(op.solve(data, source)(x), x[:, 0] ** 2) < op.tol
+
+
+def test_the_zones_around_a_jump_in_a_file_of_version_1():
+    """A regular tetrahedron with one face at 1 has u = 1/4 at its centre."""
+    op = mb.load(SAVED / "1-jumps.madbno")
+    sol = op.solve({"lid": 1, "wall": 0})
+    assert sol([0, 0, 0]) == pytest.approx(1 / 4, abs=0.01)
+    # Beside the middle of an edge, u is linear in the angle between the faces.
+    assert sol([0.499, 0, 0]) == pytest.approx(1 / 2, abs=0.05)
+    with pytest.warns(mb.AccuracyWarning, match="diverges"):
+        sol.flux("lid")
+
+
+@pytest.mark.parametrize("name", VERSION_1)
+def test_saving_again_gives_the_keys_and_arrays_of_version_1(tmp_path, name):
+    old, new = SAVED / f"1-{name}.madbno", tmp_path / "op"
+    mb.load(old).save(new)
+    with np.load(old) as before, np.load(new) as after:
+        assert json.loads(after["header.json"]) == json.loads(before["header.json"])
+        for member in set(before) - {"header.json"}:
+            np.testing.assert_array_equal(after[member], before[member], strict=True)
+
+
+def test_a_damaged_or_newer_file_is_named(tmp_path):
+    path = tmp_path / "op"
+    mb.load(SAVED / "1-mapped.madbno").save(path)
+    whole = path.read_bytes()
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    flipped = bytearray(whole)
+    flipped[whole.index(max(members.values(), key=len)[-64:])] ^= 1
+    for data in (b"", b"text", whole[: len(whole) // 2], whole[:-1], flipped):
+        path.write_bytes(data)
+        with pytest.raises(ValueError, match="op is damaged, or is not a saved operator"):
+            mb.load(path)
+    header = json.loads(members["header.json"])
+    changes = [
+        ({"version": 2}, "version 2.*newer madbno"),
+        ({"equation": {"name": "Popen", "arguments": {}}}, "damaged"),
+        ({"format": "another"}, "not a saved operator"),
+    ]
+    for change, message in changes:
+        with zipfile.ZipFile(path, "w") as archive:
+            for name, data in (members | {"header.json": json.dumps(header | change)}).items():
+                archive.writestr(name, data)
+        with pytest.raises(ValueError, match=message):
+            mb.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    op, path = mb.load(SAVED / "1-mapped.madbno"), tmp_path / "op"
+    path.write_text("old")
+
+    def full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np.lib.format, "write_array", full)
+    with pytest.raises(OSError, match="No space"):
+        op.save(path)
+    engine_of(op).system.fit = object()
+    with pytest.raises(TypeError, match="trainer of your own"):
+        op.save(path)
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("op", "old")]
