@@ -6,6 +6,8 @@ from random_problems import trial
 QUICK = [(2, seed) for seed in range(24)] + [(3, seed) for seed in range(6)]
 # A thin, weakly cooled plate amplifies the ripples that a source's fit leaves in its flux.
 QUICK += [(2, 10146)]
+# At a corner, the high modes of a source that a plan leaves out do far more than elsewhere.
+QUICK += [(2, 20952)]
 SLOW = [(2, seed) for seed in range(24, 100)] + [(3, seed) for seed in range(6, 20)]
 
 

@@ -37,6 +37,7 @@ class Compressed:
         degree, frequency = exact.reduction.degree, volume.frequency / volume.domain.frame.scale
         self._cutoffs = _CUTOFF * sharpening * volume.tol / frequency**2 * np.array([1, _LOOSER])
         self._for_gradients = frequency
+        self._rate = volume.kernel.rate
         # How the modes of the fastest wave fall, down to those whose potential is below the cutoff.
         phases = radians_per_side(degree, volume.tol) / 4 / np.array([[1], [_SLOWER]])
         falling = 3 * np.cumprod(phases / np.arange(1, degree + 1), axis=1)
@@ -60,6 +61,9 @@ class Compressed:
         with np.errstate(over="ignore", invalid="ignore"):
             power = np.einsum("btm,btm->bm", modes, modes)
             errors = _ERROR * self._cutoffs * np.sqrt(power @ self._weights.T**-2.0)
+            ghosts = self.exact.reduction.ghosts
+            for form, kept in enumerate(self._kept):
+                errors[:, form] += ghosts.potential_of(modes, kept, self._rate)
         # The squares of a source in extreme units may underflow.
         errors[(power.max(axis=1) < 1e-250) & modes[:, :, 0].any(axis=1)] = np.inf
         return errors

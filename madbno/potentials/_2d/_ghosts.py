@@ -35,6 +35,17 @@ class Ghosts(NamedTuple):
         """For a true volume potential."""
         return cls(mesh[:0], np.zeros(0, int), np.zeros((0, len(mode_degrees(degree)), 3)))
 
+    def potential_of(self, modes: Array, first: int, rate: float) -> Array:
+        """About the largest potential, (b,), that they get from the modes from `first` on.
+
+        A mode of high degree has a steep slope at a corner, so it does far more here than on its
+        own triangle. `rate` is that of the equation, which shifts the logarithm in G.
+        """
+        linear = np.einsum("bgm,gmi->bgi", modes[:, self.owner, first:], self.reading[:, first:])
+        length = self.triangles.length * min(rate or 1.0, 1.0)
+        of_unit_source = self.triangles.area * (1.5 - np.log(length)) / (2 * np.pi)
+        return np.abs(linear) @ [1.0, 0.3, 0.3] @ of_unit_source
+
 
 def ghosts_of(domain: Region2D, mesh: Triangles, degree: int) -> Ghosts:
     """One for each corner that has such a term."""

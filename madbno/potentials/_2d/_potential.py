@@ -43,7 +43,7 @@ class Reduction:
 
     def __init__(self, mesh: Triangles, ghosts: Ghosts, degree: int, shift: float) -> None:
         self.triangles = triangles = Triangles.join([mesh, ghosts.triangles])
-        self.count, self.degree, self._ghosts, self._shift = len(mesh), degree, ghosts, shift
+        self.count, self.degree, self.ghosts, self._shift = len(mesh), degree, ghosts, shift
         self.owner = np.append(np.arange(len(mesh)), ghosts.owner)
         self.order, self.top = degree + _MORE_NODES, degree + (_MORE_DEGREES if shift else 2)
         self.arcs, self.arc, self.sign = triangles.edges()
@@ -60,7 +60,7 @@ class Reduction:
 
     def on_sides(self, modes: Array, component: int) -> Layers:
         """The same with each triangle's own densities, (b, triangles, 3 × order), unsigned."""
-        triangles, ghosts = self.triangles, self._ghosts
+        triangles, ghosts = self.triangles, self.ghosts
         f = _polynomials.from_modes(modes, self.degree)
         if len(ghosts.owner):
             f = np.hstack([f, np.zeros((len(f), len(ghosts.owner), *f.shape[2:]))])
