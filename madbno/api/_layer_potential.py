@@ -11,8 +11,9 @@ from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._data import Data, read_data
 from madbno.geometry._scan import resolved
-from madbno.potentials._2d._panel_sum import Integrator
-from madbno.potentials._3d._surface_sum import surface_sum
+from madbno.potentials._2d._panel_sum import PanelSum
+from madbno.potentials._3d._surface_sum import SurfaceSum
+from madbno.potentials._near_field import SumOptions
 from madbno.summation._backends import cuda_precision
 
 # In 3D, the share of the boundary's tolerance that quadrature may use.
@@ -78,7 +79,7 @@ def layer_potential(
         else:
             assert isinstance(mesh, BoundaryMesh2D)
             sigma = None if sigma is None else mesh.with_singular_flux(sigma)
-            values = Integrator(kernel, mesh, backend).potential(x, sigma, mu)
+            values = PanelSum(kernel, mesh, x, backend).apply(sigma, mu)
     return values.reshape(batch + shape)
 
 
@@ -94,4 +95,5 @@ def _in_3d(
     densities = np.stack([sigma / domain.frame.scale, mu], axis=1)
     tol = max(_SHARE * boundary.tol, 1e-13)
     kernel = kernel.in_units_of(1 / domain.frame.scale)
-    return surface_sum(kernel, boundary, domain.frame.to_local(x), densities, tol, None, backend)
+    options = SumOptions(kernel, tol, backend=backend)
+    return SurfaceSum(options, boundary, domain.frame.to_local(x)).apply(densities)

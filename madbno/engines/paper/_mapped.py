@@ -7,7 +7,7 @@ from madbno.engines.mfs._2d._system import System2D
 from madbno.engines.mfs._basis import Trace
 from madbno.engines.mfs._trainers import LeastSquares
 from madbno.linalg._maps import Matrix
-from madbno.potentials._2d._panel_sum import Integrator
+from madbno.potentials._2d._panel_sum import PanelSum
 
 
 class MappedSystem(System2D):
@@ -37,8 +37,7 @@ class MappedSystem(System2D):
             for is_given in (~system.conditions.is_neumann, system.conditions.is_neumann)
         )
         kernel = system.problem.kernel
-        layers = Integrator(kernel, boundary, "cpu")
-        values = layers.potential(boundary.nodes, flux, -u).real
+        values = PanelSum(kernel, boundary, boundary.nodes, "cpu").apply(flux, -u).real
         if kernel.has_constant_solutions:  # G in units of the size, as the samples have it.
             offset = np.log(system.problem.domain.frame.size) / (2 * np.pi)
             values += offset * (flux @ boundary.weights)[:, None]

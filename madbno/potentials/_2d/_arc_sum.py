@@ -1,37 +1,25 @@
 """The layer potentials of many arcs at fixed targets: one sum over points, and near corrections."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array
-from madbno._jit import compiled
 from madbno._threads import run_chunks
-from madbno.equations._equation import Kernel
 from madbno.geometry._2d._triangles import Arcs, as_plane_points
 from madbno.polynomials._gauss import gauss, interpolation
 from madbno.potentials._2d._cauchy import correction_kernel, rule_table
+from madbno.potentials._near_field import CorrectedSum, Corrections, SumOptions
 from madbno.summation._densities import Densities
 from madbno.summation._direct import kernel_matrix
 from madbno.summation._points import Points
-from madbno.summation._sums import fast_sum
 from madbno.summation._tree import FINEST_TOL
 
 # A correction cancels digits of a node's share in the sum if the target is closer to that node
 # than this many half chords. Then the rule with one node more is used, whose nodes interlace.
 DELICATE, _MOST_RULES = 1.5e-4, 3
-
-
-@dataclass(frozen=True)
-class SumOptions:
-    """What is summed, how well, and where."""
-
-    kernel: Kernel
-    tol: float
-    real_kernel: bool
-    backend: str = "auto"
 
 
 class Neighbourhoods:
@@ -54,7 +42,7 @@ class Neighbourhoods:
         return np.concatenate(disks), np.concatenate(targets)
 
 
-class ArcSum:
+class ArcSum(CorrectedSum):
     """Σ ∫ (σ G − μ ν · ∇_y G) dt with ν = −iγ′, for densities at the Gauss nodes of each arc."""
 
     def __init__(
@@ -66,28 +54,31 @@ class ArcSum:
         around: Neighbourhoods,
         rules: int = _MOST_RULES,
     ) -> None:
-        self._summing, self._order = options, order
-        self._targets = Points(as_plane_points(targets))
-        t = gauss(order)[0]
+        t, rule = gauss(order)
         nodes, velocity = arcs.at(t), arcs.velocity(t)
-        self._sources = Points(as_plane_points(nodes.ravel()))
-        self._normals = as_plane_points(-1j * velocity * gauss(order)[1])
+        super().__init__(
+            replace(options, tol=max(options.tol / 100, FINEST_TOL)),
+            Points(as_plane_points(nodes.ravel())),
+            Points(as_plane_points(targets)),
+        )
+        self._order = order
+        self._normals = as_plane_points(-1j * velocity * rule)
 
-        arc, self._target = _near_pairs(arcs, order, options.tol, targets, around)
-        self._starts = np.searchsorted(arc, np.arange(len(arcs) + 1))
-        self._weights, closest = np.empty((len(arc), 2 * order)), np.empty(len(arc))
-        kernel, z = options.kernel, targets[self._target]
+        arc, target = _near_pairs(arcs, order, options.tol, targets, around)
+        weights = np.empty((len(arc), 2 * order))
+        closest = np.empty(len(arc))  # The squared distance to the arc's nearest node.
+        kernel = options.kernel
+        z = targets[target]
         rows = np.stack([nodes.real, nodes.imag, velocity.real, velocity.imag], axis=1)
         shape = (kernel.parameter, rule_table(order), arcs.start, arcs.end, arcs.bulge, rows)
         correct = correction_kernel(kernel.logarithm, kernel.name)
         run_chunks(
-            lambda lo, hi: correct(
-                *shape, arc[lo:hi], z[lo:hi], self._weights[lo:hi], closest[lo:hi]
-            ),
+            lambda lo, hi: correct(*shape, arc[lo:hi], z[lo:hi], weights[lo:hi], closest[lo:hi]),
             len(arc),
             4096,
         )
-        self._delicate = np.unique(self._target[closest < (DELICATE * np.abs(arcs.half)[arc]) ** 2])
+        self._near = Corrections(arc, target, weights)
+        self._delicate = np.unique(target[closest < (DELICATE * np.abs(arcs.half)[arc]) ** 2])
         self._finer = None
         if len(self._delicate) and rules > 1:
             z = targets[self._delicate]
@@ -96,35 +87,19 @@ class ArcSum:
     @property
     def nbytes(self) -> int:
         """The memory held."""
-        return self._weights.nbytes + self._target.nbytes + self._targets.anchors.nbytes
+        return self._near.nbytes + self._targets.anchors.nbytes
 
     @property
     def pairs(self) -> int:
         """The number of near pairs."""
-        return len(self._target)
+        return len(self._near.target)
 
     def apply(self, sigma: Array, mu: Array) -> Array:
         """The potential (b, m) of real densities (b, arcs, order)."""
-        options, count = self._summing, len(sigma)
-        charges = (sigma * gauss(self._order)[1]).reshape(count, -1)
-        dipoles = (-mu[..., None] * self._normals).reshape(count, -1, 2)
-        values = fast_sum(
-            options.kernel,
-            self._sources,
-            self._targets,
-            Densities(charges, dipoles),
-            tol=max(options.tol / 100, FINEST_TOL),
-            backend=options.backend,
-            real_kernel=options.real_kernel,
-        )[:, 0]
-        densities = np.ascontiguousarray(np.concatenate([sigma, mu], axis=2).transpose(1, 2, 0))
-        near = np.empty((len(self._target), count))
-        run_chunks(
-            lambda lo, hi: _weigh(self._weights, self._starts, densities, near, lo, hi),
-            len(self._starts) - 1,
-            256,
-        )
-        values += _gathered(near, self._target, values.shape[1]).T
+        charges = (sigma * gauss(self._order)[1]).reshape(len(sigma), -1)
+        dipoles = (-mu[..., None] * self._normals).reshape(len(mu), -1, 2)
+        both = np.concatenate([sigma, mu], axis=2)
+        values = self._sum(Densities(charges, dipoles), lambda arcs: both[:, arcs])
         if self._finer is not None:
             onto = interpolation(self._order, gauss(self._order + 1)[0]).T
             values[:, self._delicate] = self._finer.apply(sigma @ onto, mu @ onto)
@@ -132,19 +107,21 @@ class ArcSum:
 
     def matrix(self) -> Array:
         """The real part of `apply`, as (arcs, 2 × order, m): σ's nodes and then μ's."""
-        order, count = self._order, len(self._targets)
-        g = kernel_matrix(self._summing.kernel, self._sources, self._targets, gradient=True)[0]
-        g = g.reshape(3, -1, order, count)
+        order = self._order
+        g = kernel_matrix(self._options.kernel, self._nodes, self._targets, gradient=True)[0]
+        g = g.reshape(3, -1, order, len(self._targets))
         double = g[1] * self._normals[..., :1] + g[2] * self._normals[..., 1:]
         matrix = np.concatenate([g[0] * gauss(order)[1][:, None], double], axis=1)
-        matrix[np.repeat(np.arange(len(matrix)), np.diff(self._starts)), :, self._target] += (
-            self._weights
-        )
+        near = self._near
+        matrix[np.repeat(near.cells, np.diff(near.starts)), :, near.target] += near.weights
         if self._finer is not None:
             onto = interpolation(order, gauss(order + 1)[0]).T
             finer = self._finer.matrix().reshape(len(matrix), 2, order + 1, -1)
             matrix[..., self._delicate] = (onto @ finer).reshape(len(matrix), 2 * order, -1)
         return matrix
+
+    def _corrections(self) -> list[Corrections]:
+        return [self._near]
 
 
 def near_axes(arcs: Arcs, order: int, tol: float) -> Array:
@@ -162,24 +139,3 @@ def _near_pairs(
     z = targets[target]
     near = np.abs(z - arcs.start[arc]) + np.abs(z - arcs.end[arc]) < 2 * axis[arc]
     return arc[near], target[near]
-
-
-@compiled
-def _weigh(weights: Array, starts: Array, densities: Array, out: Array, lo: int, hi: int) -> None:
-    for arc in range(lo, hi):
-        first, last = starts[arc], starts[arc + 1]
-        if first == last:
-            continue
-        if out.shape[1] == 1:
-            np.dot(weights[first:last], densities[arc].ravel(), out[first:last].ravel())
-        else:
-            np.dot(weights[first:last], densities[arc], out[first:last])
-
-
-@compiled
-def _gathered(rows: Array, target: Array, count: int) -> Array:
-    out = np.zeros((count, rows.shape[1]))
-    for pair in range(len(target)):
-        for b in range(rows.shape[1]):
-            out[target[pair], b] += rows[pair, b]
-    return out

@@ -19,7 +19,7 @@ from madbno.geometry._data import read_data
 from madbno.geometry._scan import resolved
 from madbno.polynomials._gauss import gauss, to_legendre
 from madbno.potentials._2d._near import STACK, legendre_at, panel_moments
-from madbno.potentials._2d._panel_sum import FAR_ORDER, NEAR, TERMS, TOUCHING, Integrator
+from madbno.potentials._2d._panel_sum import FAR_ORDER, NEAR, TERMS, TOUCHING, PanelRules
 from madbno.summation._cuda import GROUP, value_type, warn_of_single
 from madbno.summation._cuda_arrays import (
     DeviceArray,
@@ -149,9 +149,9 @@ def layer_potential(
 ) -> Any:
     """The public function, for targets and densities on the host or the device."""
     transfer, domain = Transfer(targets, *densities), boundary.domain
-    integrator = Integrator(kernel, boundary, "cpu")
+    shapes = PanelRules(kernel, boundary)
     warn_of_single(real, boundary.tol, kernel.rate * domain.frame.size)
-    count, order, far = len(boundary.panels), boundary.order, integrator.rules[0]
+    count, order, far = len(boundary.panels), boundary.order, shapes.rules[0]
     with transfer.running():
         x = given(targets, "targets")
         shape, x = x.shape[:-1] if x.shape != (0,) else (0,), points_on_device(x, "targets", 2)
@@ -182,7 +182,7 @@ def layer_potential(
         anchor = places.anchors[::3]
         start, middle, end = (places[i::3].relative_to(anchor) for i in range(3))
         columns = [a @ [1, 1j] for a in (anchor, start, middle)] + [
-            integrator.lengths,
+            shapes.lengths,
             (end - middle) @ [1, 1j],
         ]
         offsets = far.points.relative_to(np.repeat(anchor, FAR_ORDER, axis=0)).reshape(count, -1, 2)
@@ -191,8 +191,8 @@ def layer_potential(
         tables = (
             np.column_stack(columns),
             rule,
-            integrator.position,
-            integrator.velocity,
+            shapes.position,
+            shapes.velocity,
             *gauss(16),
         )
         flat = out.reshape(math.prod(batch), x.shape[0])

@@ -1,8 +1,9 @@
 """Layer potentials on panels: a plain rule, with the near panels integrated in its place."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, dots, norms
@@ -13,6 +14,7 @@ from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._2d._outline import outward
 from madbno.polynomials._gauss import gauss, interpolation, to_legendre
 from madbno.potentials._2d._near import moment_kernel
+from madbno.potentials._near_field import CorrectedSum, Corrections, SumOptions
 from madbno.summation._densities import Densities
 from madbno.summation._direct import direct_sum
 from madbno.summation._points import Points
@@ -29,8 +31,11 @@ FAR_ORDER = 18
 # The tree then adds no more than rounding does.
 _TREE_TOL = 1e-13
 
-# Terms in the series of a panel's shape, and targets handled at once.
-TERMS, _CHUNK = 20, 2**15
+# Terms in the series of a panel's shape.
+TERMS = 20
+
+# Near targets that are handled at once.
+_CHUNK = 2**15
 
 
 class _Rule:
@@ -45,34 +50,28 @@ class _Rule:
     def weighted(self, density: Array) -> Array:
         """A density at the boundary's nodes, as strengths at this rule's."""
         by_panel = density.reshape(len(density), len(self.weights), self.from_nodes.shape[1])
-        return (by_panel @ self.from_nodes.T * self.weights).reshape(
-            len(density), self.weights.size
-        )
+        strengths = by_panel @ self.from_nodes.T * self.weights
+        return strengths.reshape(len(density), self.weights.size)
 
-    def sum(
-        self, kernel: Kernel, x: Array, sigma: Array | None, mu: Array | None, backend: str = "cpu"
-    ) -> Array:
-        """The potential, as this rule gives it."""
+    def strengths(self, sigma: Array | None, mu: Array | None) -> Densities:
+        """The charges and dipoles that stand for the two layers."""
         charges = None if sigma is None else self.weighted(sigma)
         dipoles = None if mu is None else self.weighted(mu)[..., None] * self.normals.reshape(-1, 2)
-        return fast_sum(
-            kernel,
-            self.points,
-            Points(x),
-            Densities(charges, dipoles),
-            tol=_TREE_TOL,
-            backend=backend,
-        )[:, 0]
+        return Densities(charges, dipoles)
+
+    def separations(self, x: Array, panel: Array) -> Array:
+        """x − y, (pairs, order, 2), for each target x and the nodes y of its panel."""
+        order = self.weights.shape[1]
+        return -self.points[panel[:, None] * order + np.arange(order)].relative_to(x[:, None])
 
 
-class Integrator:
-    """A sum over plain rules, in which each near panel's share is replaced by its integral."""
+class PanelRules:
+    """The two plain rules of a boundary, and the series of its panels' shapes."""
 
-    def __init__(self, kernel: Kernel, boundary: BoundaryMesh2D, backend: str) -> None:
-        self._backend = backend
-        self._green, self._boundary, self._center = kernel, boundary, boundary.domain.frame.center
+    def __init__(self, kernel: Kernel, boundary: BoundaryMesh2D) -> None:
+        self.kernel = kernel
+        self.boundary = boundary
         panels = boundary.panels
-        self._middles = panels.at(np.array([0.5]))[0].relative_to(self._center)
         self.lengths = panels.lengths()
         if kernel.rate * self.lengths.max() > 12:
             raise ValueError(
@@ -80,106 +79,36 @@ class Integrator:
                 "an operator that was learned for this wavenumber"
             )
         self.rules = [_Rule(boundary, order) for order in (FAR_ORDER, FAR_ORDER + 1)]
-        self._origins = panels.at(np.array([0.0]))[0]
         self.velocity = to_legendre(TERMS) @ panels.rule(TERMS)[1] / 2
         self.position = np.ascontiguousarray(legendre.legint(self.velocity, lbnd=-1, axis=1))
+        self._origins = panels.at(np.array([0.0]))[0]
+        self._middles = panels.at(np.array([0.5]))[0].relative_to(boundary.domain.frame.center)
 
-    def potential(self, x: Array, sigma: Array | None, mu: Array | None) -> Array:
-        """The potential (b, m) of densities (b, n)."""
-        chunks = np.array_split(x, 1 + len(x) // _CHUNK)
-        reached = [np.bincount(self._near_pairs(c)[0], minlength=len(c)) for c in chunks]
-        near = np.concatenate(reached) > 0
-        # Only these may use the tree: a share that is taken out must be the one that was put in.
-        far = self.rules[0].sum(self._green, x[~near], sigma, mu, self._backend)
-        values = np.empty((len(far), len(x)), far.dtype)
-        values[:, ~near] = far
-        for chosen in np.array_split(np.flatnonzero(near), 1 + near.sum() // _CHUNK):
-            values[:, chosen] = self._nearby(x[chosen], sigma, mu)
-        return values
+    def near_pairs(self, x: Array) -> tuple[Array, Array]:
+        """The panel and the target of each near pair, sorted by panel."""
+        tree = KDTree(x - self.boundary.domain.frame.center)
+        found = tree.query_ball_point(self._middles, NEAR * self.lengths)
+        panel = np.repeat(np.arange(len(found)), [len(targets) for targets in found])
+        return panel, np.concatenate([np.array(targets, int) for targets in found])
 
-    def _nearby(self, x: Array, sigma: Array | None, mu: Array | None) -> Array:
-        target, panel = self._near_pairs(x)
-        # Taking a share out of a sum cancels digits if the target is on a node. The two rules'
-        # nodes interlace, so each target can use the one whose nodes are further away.
+    def choice(self, x: Array) -> Array:
+        """The rule for each target, or −1 for one that no panel is near.
+
+        Taking a node's share out of a sum cancels digits if the target is on that node. The two
+        rules' nodes interlace, so each target takes the one whose nodes are further away.
+        """
+        panel, target = self.near_pairs(x)
         crowding = np.zeros((2, len(x)))
         for rule, worst in zip(self.rules, crowding, strict=True):
-            distance = norms(self._separations(rule, x[target], panel))
+            distance = norms(rule.separations(x[target], panel))
             np.maximum.at(worst, target, (rule.weights[panel] / (distance + 1e-300)).max(axis=1))
-        second = crowding[1] < crowding[0]
-        parts = []
-        for rule, chosen in zip(self.rules, (~second, second), strict=True):
-            pairs = chosen[target]
-            renumbered = (np.cumsum(chosen) - 1)[target[pairs]]
-            parts.append(self._corrected(rule, x[chosen], renumbered, panel[pairs], sigma, mu))
-        return np.hstack(parts)[:, np.argsort(np.argsort(second, kind="stable"))]
+        return np.where(np.bincount(target, minlength=len(x)) > 0, crowding.argmin(axis=0), -1)
 
-    def _near_pairs(self, x: Array) -> tuple[Array, Array]:
-        found = KDTree(x - self._center).query_ball_point(self._middles, NEAR * self.lengths)
-        panel = np.repeat(np.arange(len(found)), [len(targets) for targets in found])
-        return np.concatenate([np.array(targets, int) for targets in found]), panel
-
-    def _separations(self, rule: _Rule, x: Array, panel: Array) -> Array:
-        """X − y for the nodes y of each pair's panel."""
-        order = rule.weights.shape[1]
-        return -rule.points[panel[:, None] * order + np.arange(order)].relative_to(x[:, None])
-
-    def _corrected(
-        self,
-        rule: _Rule,
-        x: Array,
-        target: Array,
-        panel: Array,
-        sigma: Array | None,
-        mu: Array | None,
-    ) -> Array:
-        boundary = self._boundary
-        values = rule.sum(self._green, x, sigma, mu)
-        if not len(target):
-            return values
-        moments, found = self._moments(x[target], panel)
-        d = self._separations(rule, x[target], panel)
-        g = direct_sum(
-            self._green,
-            Points(np.zeros((1, 2))),
-            Points(d.reshape(-1, 2)),
-            Densities(np.ones((1, 1))),
-            gradient=True,
-        )[0].reshape(3, *d.shape[:2])
-        plain = np.stack([g[0], -dots(np.moveaxis(g[1:], 0, -1), rule.normals[panel])], axis=1)
-        moments -= (plain * rule.weights[panel, None]) @ rule.legendre
-        gather = sparse.csr_array(
-            (np.ones(len(target)), (target, np.arange(len(target)))), (len(x), len(target))
-        )
-        for layer, density in enumerate((sigma, mu)):
-            if density is not None:
-                correction = boundary.by_panel(
-                    panel, moments[:, layer] @ to_legendre(boundary.order)
-                )
-                values += (gather @ correction @ density.T).T
-        if mu is None:
-            return values
-
-        # Right at the boundary, rounding spoils the double layer in proportion to μ there, and so
-        # it does for μ = 1, whose Laplace potential is known: −1 inside, and 0 outside.
-        plain_angle = (dots(d, rule.normals[panel]) / dots(d, d) * rule.weights[panel]).sum(axis=1)
-        by_distance = np.lexsort((found[:, 2], target))
-        closest = by_distance[np.diff(target[by_distance], prepend=-1) > 0]
-        closest = closest[found[closest, 2] < TOUCHING * self.lengths[panel[closest]]]
-        touching = target[closest]
-        spoilt = rule.sum(kernel_of(Laplace(), 2), x[touching], None, np.ones((1, len(boundary))))[
-            0
-        ]
-        spoilt += (gather @ (found[:, 0] - plain_angle / (2 * np.pi)))[touching]
-        spoilt += boundary.domain.contains(x[touching]) - float(boundary.domain.is_exterior)
-        there = boundary.interpolation(panel[closest], (found[closest, 1] + 1) / 2) @ mu.T
-        values[:, touching] -= there.T * spoilt
-        return values
-
-    def _moments(self, x: Array, panel: Array) -> tuple[Array, Array]:
-        kernel = self._green
-        moments = np.zeros(
-            (len(x), 2, self._boundary.order), complex if kernel.is_complex else float
-        )
+    def moments(self, x: Array, panel: Array) -> tuple[Array, Array]:
+        """The `moments` and what is `found` by `panel_moments`, for each target and its panel."""
+        kernel = self.kernel
+        dtype = complex if kernel.is_complex else float
+        moments = np.zeros((len(x), 2, self.boundary.order), dtype)
         found = np.zeros((len(x), 3))
         relative = -self._origins[panel].relative_to(x)
         shape = (kernel.parameter, self.position, self.velocity, *gauss(16))
@@ -190,3 +119,96 @@ class Integrator:
             256,
         )
         return moments, found
+
+
+class PanelSum:
+    """∫ G σ ds + ∫ ∂G/∂n_y μ ds at fixed targets, with the limit from inside on the boundary."""
+
+    def __init__(self, kernel: Kernel, boundary: BoundaryMesh2D, x: Array, backend: str) -> None:
+        self._count = len(x)
+        self._options = SumOptions(kernel, _TREE_TOL, backend=backend)
+        self._panels = panels = PanelRules(kernel, boundary)
+        choice = np.concatenate([panels.choice(some) for some in _chunks(x)])
+        self._is_far = choice < 0
+        self._far_targets = Points(x[self._is_far])
+        self._near = [
+            (chosen, _NearSum(panels, rule, x[chosen]))
+            for i, rule in enumerate(panels.rules)
+            if len(chosen := np.flatnonzero(choice == i))
+        ]
+
+    def apply(self, sigma: Array | None, mu: Array | None) -> Array:
+        """The potential (b, m) of densities (b, n)."""
+        rule = self._panels.rules[0]
+        far = fast_sum(
+            self._options.kernel,
+            rule.points,
+            self._far_targets,
+            rule.strengths(sigma, mu),
+            tol=self._options.tol,
+            backend=self._options.backend,
+        )[:, 0]
+        values = np.empty((len(far), self._count), far.dtype)
+        values[:, self._is_far] = far
+        for chosen, near in self._near:
+            values[:, chosen] = near.apply(sigma, mu)
+        return values
+
+
+class _NearSum(CorrectedSum):
+    """The layer potentials at targets near the boundary.
+
+    The sum is direct, since a share that a correction takes out must be the one that was put in.
+    """
+
+    def __init__(self, panels: PanelRules, rule: _Rule, x: Array) -> None:
+        options = SumOptions(panels.kernel, _TREE_TOL, backend="cpu")
+        super().__init__(options, rule.points, Points(x))
+        self._panels = panels
+        self._rule = rule
+        self._x = x
+
+    def apply(self, sigma: Array | None, mu: Array | None) -> Array:
+        """The potential (b, m) of densities (b, n)."""
+        layers = np.broadcast_arrays(*(0.0 if layer is None else layer for layer in (sigma, mu)))
+        shape = (len(layers[0]), len(self._panels.lengths), self._panels.boundary.order)
+        both = np.concatenate([layer.reshape(shape) for layer in layers], axis=2)
+        return self._sum(self._rule.strengths(sigma, mu), lambda panels: both[:, panels])
+
+    def _corrections(self) -> Iterator[Corrections]:
+        for chosen in _chunks(np.arange(len(self._x))):
+            panel, target = self._panels.near_pairs(self._x[chosen])
+            weights = self._weights(self._x[chosen], panel, target)
+            yield Corrections(panel, chosen[target], weights.reshape(len(panel), -1))
+
+    def _weights(self, x: Array, panel: Array, target: Array) -> Array:
+        """What the rule misses, (pairs, 2, order), of σ and μ at the nodes of each pair's panel."""
+        rule = self._rule
+        boundary = self._panels.boundary
+        moments, found = self._panels.moments(x[target], panel)
+        d = rule.separations(x[target], panel)
+        unit_charge = Points(np.zeros((1, 2))), Points(d.reshape(-1, 2)), Densities(np.ones((1, 1)))
+        g = direct_sum(self._panels.kernel, *unit_charge, gradient=True)[0].reshape(3, *d.shape[:2])
+        plain = np.stack([g[0], -dots(np.moveaxis(g[1:], 0, -1), rule.normals[panel])], axis=1)
+        moments -= (plain * rule.weights[panel, None]) @ rule.legendre
+        weights = moments @ to_legendre(boundary.order)
+
+        # Right at the boundary, rounding spoils the double layer in proportion to μ there, and so
+        # it does for μ = 1, whose Laplace potential is known: −1 inside, and 0 outside.
+        angle, place, distance = found.T
+        by_distance = np.lexsort((distance, target))
+        closest = by_distance[np.diff(target[by_distance], prepend=-1) > 0]
+        closest = closest[distance[closest] < TOUCHING * self._panels.lengths[panel[closest]]]
+        touching = target[closest]
+        ones = rule.strengths(None, np.ones((1, len(boundary))))
+        spoilt = direct_sum(kernel_of(Laplace(), 2), rule.points, Points(x[touching]), ones)[0, 0]
+        plain_angle = (dots(d, rule.normals[panel]) / dots(d, d) * rule.weights[panel]).sum(axis=1)
+        spoilt += np.bincount(target, angle - plain_angle / (2 * np.pi), len(x))[touching]
+        is_enclosed = boundary.domain.contains(x[touching]) != boundary.domain.is_exterior
+        spoilt += np.where(is_enclosed, -1.0 if boundary.domain.is_exterior else 1.0, 0.0)
+        weights[closest, 1] -= spoilt[:, None] * interpolation(boundary.order, place[closest])
+        return weights
+
+
+def _chunks(rows: Array) -> list[Array]:
+    return np.array_split(rows, 1 + len(rows) // _CHUNK)

@@ -19,9 +19,10 @@ from madbno._memory import require_memory
 from madbno.geometry._2d._triangles import Triangles, barycentric
 from madbno.polynomials._gauss import gauss
 from madbno.potentials._2d import _polynomials
-from madbno.potentials._2d._arc_sum import ArcSum, Neighbourhoods, SumOptions
+from madbno.potentials._2d._arc_sum import ArcSum, Neighbourhoods
 from madbno.potentials._2d._cauchy import windings
 from madbno.potentials._2d._ghosts import Ghosts
+from madbno.potentials._near_field import SumOptions
 
 # Nodes on a side beyond the degree of f; and degrees of P beyond it, where its series has no end.
 _MORE_NODES, _MORE_DEGREES = 8, 8

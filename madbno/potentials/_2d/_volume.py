@@ -12,10 +12,10 @@ from madbno.geometry._2d._meshing import order_for
 from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._triangles import Triangles, as_complex_points, as_plane_points
 from madbno.geometry._2d._triangulation import triangles_of
-from madbno.potentials._2d._arc_sum import SumOptions
 from madbno.potentials._2d._elements import Elements
 from madbno.potentials._2d._ghosts import Ghosts, ghosts_of
 from madbno.potentials._2d._potential import Potential, Reduction
+from madbno.potentials._near_field import SumOptions
 from madbno.potentials._volume import Volume
 
 # By default, sources may vary as exp(i _FREQUENCY x / size): five waves across the domain.

@@ -5,21 +5,21 @@ into −χ P plus the layer potentials of ∂P/∂n and −P on the faces, as in
 """
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array
-from madbno.equations._equation import Kernel
 from madbno.geometry._3d._tetrahedra import FACES, volumes
 from madbno.geometry._3d._vectors import areas, units
 from madbno.polynomials import _simplex
-from madbno.potentials._3d._layers import contracted, near_pairs
+from madbno.potentials._3d._layers import near_pairs
 from madbno.potentials._3d._polar import moments
+from madbno.potentials._near_field import CorrectedSum, Corrections, SumOptions
 from madbno.summation._densities import Densities
-from madbno.summation._direct import direct_sum
+from madbno.summation._direct import kernel_matrix
 from madbno.summation._points import Points
-from madbno.summation._sums import fast_sum
 
 # A target this close to a node is put on it, or else taking its term off again would lose digits.
 _ON_A_NODE = 1e-7
@@ -27,71 +27,101 @@ _ON_A_NODE = 1e-7
 _NO_RULE = np.zeros((0, 2)), np.zeros(0)
 
 
-def cell_potential(
-    kernel: Kernel,
-    corners: Array,
-    degree: int,
-    modes: Array,
-    x: Array,
-    component: int,
-    tol: float,
-    backend: str,
-) -> Array:
-    """One component, (b, m), for modes (b, tetrahedra, modes)."""
-    local, weights = _simplex.rule(3, degree)
-    y = _simplex.mapped(corners, local)
-    charges = modes @ (_simplex.modes(local, degree).T * weights) * volumes(corners)[:, None]
-    distance, node = KDTree(y.reshape(-1, 3)).query(x, distance_upper_bound=_ON_A_NODE)
-    x = x.copy()
-    x[distance < _ON_A_NODE] = y.reshape(-1, 3)[node[distance < _ON_A_NODE]]
-    sites = Points(y.reshape(-1, 3)), Points(x)
-    densities = Densities(charges.reshape(len(modes), -1))
-    found = fast_sum(kernel, *sites, densities, tol=tol, backend=backend, gradient=component > 0)[
-        :, component
-    ]
+class CellSum(CorrectedSum):
+    """∫ G f, or its gradient, at fixed targets, for f of one degree on each tetrahedron.
 
-    top = degree + 2 if not kernel.shift else degree + 4 + degree % 2
-    top += top == 7
-    ratio = max(1.5, (1e-3 / tol) ** (1 / (_simplex.exactness(3, degree) + 1)))
-    for cell, target in near_pairs(corners, x, ratio, 8 * _simplex.count(2, top)):
-        cells, starts, cell = np.unique(cell, return_index=True, return_inverse=True)
-        own, gradients = corners[cells], np.linalg.inv(corners[cells, 1:] - corners[cells, :1])
-        p, on_faces = _reduced(
-            own, gradients, modes[:, cells], degree, top, kernel.shift, component
-        )
-        faces = own[:, FACES][cell].reshape(-1, 3, 3)
-        exact, solid = moments(kernel, faces, np.repeat(x[target], 4, axis=0), top, tol, _NO_RULE)
-        found += contracted(exact.reshape(len(cell), -1), cell, target, on_faces, len(x))
+    A near cell's coefficients are those of the layers on its faces, those of P, and the charges of
+    the plain rule, which the correction takes out again.
+    """
 
-        # χ comes from the same solid angles as the double layers, so the two jump together.
-        chi = -solid.reshape(-1, 4).sum(axis=1)
-        if (held := np.flatnonzero(np.abs(chi) > 1e-13)).size:
-            at = np.einsum(
-                "pi,pij->pj", x[target[held]] - own[cell[held], 0], gradients[cell[held]]
+    def __init__(
+        self, options: SumOptions, corners: Array, degree: int, x: Array, gradient: bool
+    ) -> None:
+        self._corners = corners
+        self._degree = degree
+        self._gradient = gradient
+        self._top = degree + 4 + degree % 2 if options.kernel.shift else degree + 2  # Of P.
+        if self._top == 7:  # There is no rule of that degree.
+            self._top = 8
+        self._y = _simplex.mapped(corners, _simplex.rule(3, degree)[0])
+        nodes = self._y.reshape(-1, 3)
+        distance, node = KDTree(nodes).query(x, distance_upper_bound=_ON_A_NODE)
+        self._x = x.copy()
+        self._x[distance < _ON_A_NODE] = nodes[node[distance < _ON_A_NODE]]
+        super().__init__(options, Points(nodes), Points(self._x))
+
+    def apply(self, modes: Array, component: int) -> Array:
+        """One component, (b, m), for modes (b, tetrahedra, modes)."""
+        local, weights = _simplex.rule(3, self._degree)
+        charges = modes @ (_simplex.modes(local, self._degree).T * weights)
+        charges *= volumes(self._corners)[:, None]
+
+        def coefficients(cells: Array) -> Array:
+            corners = self._corners[cells]
+            shift = self._options.kernel.shift
+            p, on_faces = _reduced(
+                corners, modes[:, cells], self._degree, self._top, shift, component
             )
-            terms = chi[held, None] * _simplex.monomials(at, top)
-            found -= contracted(terms, cell[held], target[held], p, len(x))
-        for i, near in zip(cells, np.split(target, starts[1:]), strict=True):
-            sites = Points(y[i]), Points(x[near])
-            found[:, near] -= direct_sum(
-                kernel, *sites, Densities(charges[:, i]), gradient=component > 0
-            )[:, component]
-    return found
+            parts = [on_faces.reshape(*p.shape[:2], -1), p]
+            for own in (1, 2, 3) if self._gradient else (0,):
+                parts.append(charges[:, cells] if own == component else 0 * charges[:, cells])
+            return np.concatenate(parts, axis=2)
+
+        return self._sum(Densities(charges.reshape(len(modes), -1)), coefficients, component)
+
+    def _corrections(self) -> Iterator[Corrections]:
+        kernel = self._options.kernel
+        tol = self._options.tol
+        ratio = max(1.5, (1e-3 / tol) ** (1 / (_simplex.exactness(3, self._degree) + 1)))
+        width = 8 * _simplex.count(2, self._top)
+        for cell, target in near_pairs(self._corners, self._x, ratio, width):
+            corners = self._corners[cell]
+            x = self._x[target]
+            faces = corners[:, FACES].reshape(-1, 3, 3)
+            on_faces, solid = moments(
+                kernel, faces, np.repeat(x, 4, axis=0), self._top, tol, _NO_RULE
+            )
+
+            # χ comes from the same solid angles as the double layers, so the two jump together.
+            chi = -solid.reshape(-1, 4).sum(axis=1)
+            held = np.abs(chi) > 1e-13
+            local = np.einsum("pi,pij->pj", x[held] - corners[held, 0], _gradients(corners[held]))
+            inside = np.zeros((len(cell), _simplex.count(3, self._top)))
+            inside[held] = chi[held, None] * _simplex.monomials(local, self._top)
+            weights = np.hstack(
+                [on_faces.reshape(len(cell), width), -inside, -self._plain(cell, x)]
+            )
+            yield Corrections(cell, target, weights)
+
+    def _plain(self, cell: Array, x: Array) -> Array:
+        """G or ∇G between each target and the nodes of its cell, as (pairs, components × nodes)."""
+        kernel = self._options.kernel
+        parts = 2 if kernel.is_complex else 1
+        cells, starts = np.unique(cell, return_index=True)
+        blocks = [
+            kernel_matrix(kernel, Points(y), Points(near), gradient=self._gradient, parts=parts)
+            for y, near in zip(self._y[cells], np.split(x, starts[1:]), strict=True)
+        ]
+        g = np.concatenate(blocks, axis=3)
+        g = g[0] + 1j * g[1] if kernel.is_complex else g[0]
+        return (g[1:] if self._gradient else g).reshape(-1, len(x)).T
+
+
+def _gradients(corners: Array) -> Array:
+    """[c, i, a] is the derivative along axis i of the local coordinate a of cell c."""
+    return np.linalg.inv(corners[:, 1:] - corners[:, :1])
 
 
 def _reduced(
     corners: Array,
-    gradients: Array,
     modes: Array,
     degree: int,
     top: int,
     shift: float,
     component: int,
 ) -> tuple[Array, Array]:
-    """The monomials of P, and those (b, cells, 4, 2, ·) of σ and μ on the faces.
-
-    `gradients[c, i, a]` is the derivative along axis i of local coordinate a.
-    """
+    """The monomials of P, and those (b, cells, 4, 2, ·) of σ and μ on the faces."""
+    gradients = _gradients(corners)
     f = np.zeros((*modes.shape[:2], top + 1, top + 1, top + 1), modes.dtype)
     f[(..., *_simplex.exponents(3, degree).T)] = modes @ _simplex.to_monomials(3, degree)
     metric = (gradients.transpose(0, 2, 1) @ gradients).transpose(1, 2, 0)[..., None, None]

@@ -4,17 +4,15 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms
-from madbno.equations._equation import Kernel
 from madbno.geometry._3d._vectors import areas, units
 from madbno.polynomials import _simplex
 from madbno.potentials._3d._polar import moments
+from madbno.potentials._near_field import CorrectedSum, Corrections, SumOptions
 from madbno.summation._densities import Densities
 from madbno.summation._points import Points
-from madbno.summation._sums import fast_sum
 
 # Values of `moments` that are held at once.
 _CHUNK_VALUES = 2**22
@@ -23,52 +21,62 @@ _CHUNK_VALUES = 2**22
 _ON_A_NODE = 1e-5
 
 
-def layers(
-    kernel: Kernel,
-    corners: Array,
-    degree: int,
-    densities: Array,
-    x: Array,
-    tol: float,
-    backend: str,
-) -> Array:
-    """∫ G σ + ∫ ∂G/∂n_y μ, (b, m), for the modes (b, triangles, 2, modes) of σ and μ."""
-    order = degree + 1 + (degree < 3)
-    found = np.zeros(
-        (len(densities), len(x)), np.result_type(densities, complex if kernel.is_complex else float)
-    )
-    left, vectors = np.arange(len(x)), areas(corners)
-    while len(left) and found.size:
-        local, weights = rule = _simplex.conical(2, order)
-        y = _simplex.mapped(corners, local).reshape(-1, 3)
-        is_clear = KDTree(y).query(x[left], distance_upper_bound=_ON_A_NODE)[0] >= _ON_A_NODE
-        is_clear |= order > degree + 4
-        chosen, left, order = left[is_clear], left[~is_clear], order + 1
-        values = (
-            densities @ (_simplex.modes(local, degree).T * weights) * norms(vectors)[:, None, None]
-        )
-        charges = values[:, :, 0].reshape(len(values), -1) if densities[:, :, 0].any() else None
+class TriangleSum(CorrectedSum):
+    """∫ G σ + ∫ ∂G/∂n_y μ at fixed targets, for densities of one degree on each triangle.
+
+    The plain rule has `order`² nodes. Targets that lie on one are left to the next higher order.
+    """
+
+    def __init__(
+        self, options: SumOptions, corners: Array, degree: int, x: Array, order: int | None = None
+    ) -> None:
+        if order is None:
+            order = degree + (2 if degree < 3 else 1)
+        self._corners = corners
+        self._degree = degree
+        self._order = order
+        self._rule = _simplex.conical(2, order)
+        y = _simplex.mapped(corners, self._rule[0]).reshape(-1, 3)
+        self._is_clear = KDTree(y).query(x, distance_upper_bound=_ON_A_NODE)[0] >= _ON_A_NODE
+        self._is_clear |= order > degree + 4
+        self._x = x[self._is_clear]
+        super().__init__(options, Points(y), Points(self._x))
+        self._finer = None
+        if not self._is_clear.all():
+            self._finer = TriangleSum(options, corners, degree, x[~self._is_clear], order + 1)
+
+    def apply(self, densities: Array) -> Array:
+        """The potential (b, m), for the modes (b, triangles, 2, modes) of σ and μ."""
+        count = len(densities)
+        local, weights = self._rule
+        vectors = areas(self._corners)
+        at_nodes = densities @ (_simplex.modes(local, self._degree).T * weights)
+        at_nodes *= norms(vectors)[:, None, None]
+        charges = at_nodes[:, :, 0].reshape(count, -1) if densities[:, :, 0].any() else None
         dipoles = None
         if charges is None or densities[:, :, 1].any():
-            dipoles = (values[:, :, 1, :, None] * units(vectors)[:, None]).reshape(
-                len(values), -1, 3
-            )
-        far = fast_sum(
-            kernel,
-            Points(y),
-            Points(x[chosen]),
-            Densities(charges, dipoles),
-            tol=tol,
-            backend=backend,
-        )
-        found[:, chosen] = far[:, 0]
+            dipoles = (at_nodes[:, :, 1, :, None] * units(vectors)[:, None]).reshape(count, -1, 3)
+        monomials = densities @ _simplex.to_monomials(2, self._degree)
+        monomials = monomials.reshape(count, len(vectors), -1)
+        clear = self._sum(Densities(charges, dipoles), lambda cells: monomials[:, cells])
+        if self._finer is None:
+            return clear
+        values = np.empty((count, len(self._is_clear)), clear.dtype)
+        values[:, self._is_clear] = clear
+        values[:, ~self._is_clear] = self._finer.apply(densities)
+        return values
 
-        polynomials = densities @ _simplex.to_monomials(2, degree)
-        ratio = max(1.6, (1e-3 / tol) ** (1 / (2 * order - 2 - degree / 2)))
-        for cell, target in near_pairs(corners, x[chosen], ratio, polynomials[0, 0].size):
-            exact, _ = moments(kernel, corners[cell], x[chosen[target]], degree, tol, rule)
-            found[:, chosen] += contracted(exact, cell, target, polynomials, len(chosen))
-    return found
+    def _corrections(self) -> Iterator[Corrections]:
+        kernel = self._options.kernel
+        tol = self._options.tol
+        degree = self._degree
+        ratio = max(1.6, (1e-3 / tol) ** (1 / (2 * self._order - 2 - degree / 2)))
+        width = 2 * _simplex.count(2, degree)
+        for cell, target in near_pairs(self._corners, self._x, ratio, width):
+            missed, _ = moments(
+                kernel, self._corners[cell], self._x[target], degree, tol, self._rule
+            )
+            yield Corrections(cell, target, missed.reshape(len(cell), width))
 
 
 def near_pairs(corners: Array, x: Array, ratio: float, width: int) -> Iterator[tuple[Array, Array]]:
@@ -83,14 +91,3 @@ def near_pairs(corners: Array, x: Array, ratio: float, width: int) -> Iterator[t
         step = 2 * _CHUNK_VALUES // width
         for lo in range(0, len(cell), step):
             yield cell[lo : lo + step], target[lo : lo + step]
-
-
-def contracted(
-    weights: Array, cell: Array, target: Array, coefficients: Array, count: int
-) -> Array:
-    """Each pair's weights times its cell's coefficients (b, cells, ...), summed by target."""
-    width, order = weights[0].size, np.argsort(target, kind="stable")
-    starts = np.searchsorted(target[order], np.arange(count + 1))
-    blocks = (weights.reshape(-1, 1, width)[order], cell[order], starts)
-    matrix = sparse.bsr_array(blocks, shape=(count, width * coefficients.shape[1]))
-    return (matrix @ coefficients.reshape(len(coefficients), -1).T).T

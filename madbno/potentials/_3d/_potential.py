@@ -1,117 +1,125 @@
 """The volume potential of a source in 3D."""
 
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
 import numpy as np
 
 from madbno._arrays import Array, dots, norms
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._3d._vectors import units
-from madbno.potentials._3d._cells import cell_potential
+from madbno.potentials._3d._cells import CellSum
 from madbno.potentials._3d._elements import SKIN_DEGREE, Cells
-from madbno.potentials._3d._layers import layers
+from madbno.potentials._3d._layers import TriangleSum
 from madbno.potentials._3d._smooth import MOST_TERMS, Polynomials, degree_of
-from madbno.potentials._3d._surface_sum import surface_sum
+from madbno.potentials._3d._surface_sum import SurfaceSum
 from madbno.potentials._3d._volume import VolumeMesh3D
+from madbno.potentials._near_field import SumOptions
 
 # Points this close to a sphere, as a share of the skin's greatest thickness, lie on it.
 _ON_SPHERE = 0.01
 
 
+Sum = TypeVar("Sum")
+
+
 class Potential3D:
-    """∫ G f at fixed targets of the frame."""
+    """∫ G f at fixed targets of the frame.
+
+    f is a polynomial over the whole domain, plus one on each tetrahedron, plus values in the skin.
+    Each part has its own sum, whose near corrections serve the next source too, as long as that
+    has the same degree and is not zero on other cells.
+    """
 
     def __init__(self, volume: VolumeMesh3D, cells: Cells, x: Array) -> None:
-        self._volume, self._cells, self._x = volume, cells, x
+        self._volume = volume
+        self._cells = cells
+        self._x = x
+        self._sums: dict[str, tuple[Hashable, Any]] = {}
 
     def apply(self, modes: Array, component: int = 0) -> Array:
-        """As `AtTargets.apply`."""
-        volume, x = self._volume, self._x
-        if np.iscomplexobj(modes) and volume.particular and volume.kernel.wavenumber:
+        """One component, (b, m), for the modes of a batch of sources."""
+        takes_real_part = self._volume.particular and self._volume.kernel.is_complex
+        if np.iscomplexobj(modes) and takes_real_part:
             return self.apply(modes.real, component) + 1j * self.apply(modes.imag, component)
         p, on_cells, on_skin = split(modes, self._cells)
-        found, extra = self._of_polynomial(p, component), []
-        if (active := on_cells.any(axis=(0, 2))).any() and len(x):
-            cells, tol = self._cells, max(0.1 * volume.tol, 1e-10)
-            extra.append(
-                cell_potential(
-                    volume.kernel,
-                    cells.corners[active],
-                    cells.degree,
-                    on_cells[:, active],
-                    x,
-                    component,
-                    tol,
-                    volume.backend,
-                )
-            )
-        if on_skin.any() and len(x):
-            extra.append(self._of_skin(on_skin, component))
-        for values in extra:
-            found = found + (
-                values.real if volume.particular and volume.kernel.wavenumber else values
-            )
+        found = self._of_polynomial(p, component)
+        for part, potential in ((on_cells, self._of_cells), (on_skin, self._of_skin)):
+            if part.any() and len(self._x):
+                values = potential(part, component)
+                found = found + (values.real if takes_real_part else values)
         return found
 
+    def _sum(self, name: str, key: Hashable, make: Callable[[], Sum]) -> Sum:
+        """The last sum of this name if it was made for the same key, or else a new one."""
+        kept = self._sums.get(name)
+        if kept is None or kept[0] != key:
+            kept = self._sums[name] = key, make()
+        return kept[1]
+
+    def _options(self, tol: float) -> SumOptions:
+        return SumOptions(self._volume.kernel, tol, backend=self._volume.backend)
+
     def _of_polynomial(self, p: Array, component: int) -> Array:
-        volume, polynomials = self._volume, self._volume.polynomials
+        """By Green's formula: −χ P, plus the layer potentials of ∂P/∂n and −P."""
+        volume = self._volume
+        polynomials = volume.polynomials
         own = polynomials.derivative(p, component - 1) if component else p
         if volume.particular:
             return -polynomials.values(own, self._x)
-        degree = degree_of(
-            1
-            + np.flatnonzero(
-                (np.abs(p) > 1e-15 * np.abs(p).max(axis=1, keepdims=True)).any(axis=0)
-            ).max(initial=0)
-        )
-        boundary = BoundaryMesh3D.for_polynomials(
-            volume.domain, degree, volume.kernel.rate, volume.tol
-        )
+        is_used = (np.abs(p) > 1e-15 * np.abs(p).max(axis=1, keepdims=True)).any(axis=0)
+        degree = degree_of(1 + np.flatnonzero(is_used).max(initial=0))
+
+        def make() -> SurfaceSum:
+            rate = volume.kernel.rate
+            boundary = BoundaryMesh3D.for_polynomials(volume.domain, degree, rate, volume.tol)
+            return SurfaceSum(self._options(0.1 * volume.tol), boundary, self._x)
+
+        layers = self._sum("surface", degree, make)
+        boundary = layers.boundary
         u, flux = traces(polynomials, own, boundary)
         if component:
-            flux -= (
-                polynomials.values(polynomials.applied(p), boundary.local_nodes)
-                * boundary.normals[:, component - 1]
-            )
-        inside = volume.domain.holds(self._x / volume.domain.frame.scale)
-        found = surface_sum(
-            volume.kernel,
-            boundary,
-            self._x,
-            np.stack([flux, -u], axis=1),
-            0.1 * volume.tol,
-            inside,
-            volume.backend,
-        )
-        found[:, inside] -= polynomials.values(own, self._x[inside])
+            f = polynomials.values(polynomials.applied(p), boundary.local_nodes)
+            flux -= f * boundary.normals[:, component - 1]
+        found = layers.apply(np.stack([flux, -u], axis=1))
+        found[:, layers.inside] -= polynomials.values(own, self._x[layers.inside])
         return found
 
+    def _of_cells(self, modes: Array, component: int) -> Array:
+        active = modes.any(axis=(0, 2))
+        gradient = component > 0
+        options = self._options(max(0.1 * self._volume.tol, 1e-10))
+        corners = self._cells.corners[active]
+        cells = self._sum(
+            "cells",
+            (active.tobytes(), gradient),
+            lambda: CellSum(options, corners, self._cells.degree, self._x, gradient),
+        )
+        return cells.apply(modes[:, active], component)
+
     def _of_skin(self, values: Array, component: int) -> Array:
-        volume, skin = self._volume, self._volume.mesh[1]
+        volume = self._volume
+        skin = volume.mesh[1]
         densities = skin.densities(values)
         active = densities.any(axis=(0, 2, 3))
+        densities = densities[:, active]
 
-        def at(x: Array) -> Array:
-            arguments = (
-                skin.corners[active],
-                SKIN_DEGREE,
-                densities[:, active],
-                x,
-                1e-8,
-                volume.backend,
-            )
-            return layers(volume.kernel, *arguments)
+        def at(x: Array) -> TriangleSum:
+            return TriangleSum(self._options(1e-8), skin.corners[active], SKIN_DEGREE, x)
 
         if not component:
-            return at(self._x)
+            return self._sum("skin", active.tobytes(), lambda: at(self._x)).apply(densities)
         # The layers stand for the skin only when seen from one side of it. So a difference at a
         # point of the sphere is taken just beyond that; one within the skin is smeared across it.
-        x, thickness = self._x.copy(), np.abs(skin.thickness).max()
+        x = self._x.copy()
+        thickness = np.abs(skin.thickness).max()
         step = np.full((len(x), 1), thickness)
         for center, radius, _, _ in volume.domain.spheres:
             on = np.abs(norms(x - center) - radius) < _ON_SPHERE * thickness
             step[on] = _ON_SPHERE * thickness
             x[on] = center + units(x[on] - center) * (radius + 2 * step[on])
         along = step * np.eye(3)[component - 1]
-        return (at(x + along) - at(x - along)) / (2 * step.T)
+        return (at(x + along).apply(densities) - at(x - along).apply(densities)) / (2 * step.T)
 
 
 def split(modes: Array, cells: Cells) -> tuple[Array, Array, Array]:

@@ -1,7 +1,10 @@
 """Layer potentials on a boundary in 3D."""
 
+import functools
+from dataclasses import replace
+
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms
@@ -12,7 +15,8 @@ from madbno.geometry._3d._vectors import areas, units
 from madbno.polynomials import _harmonics, _simplex
 from madbno.polynomials._gauss import gauss
 from madbno.potentials._3d._charges import Charges
-from madbno.potentials._3d._layers import layers
+from madbno.potentials._3d._layers import TriangleSum
+from madbno.potentials._near_field import SumOptions
 
 # At a distance d from a side, the solid angles are off by up to this over d.
 _ROUNDING = 1e-16
@@ -21,44 +25,83 @@ _ROUNDING = 1e-16
 _SHORTEST = 1e5
 
 
-def surface_sum(
-    kernel: Kernel,
-    boundary: BoundaryMesh3D,
-    x: Array,
-    densities: Array,
-    tol: float,
-    inside: Array | None = None,
-    backend: str = "auto",
-) -> Array:
-    """∫ G σ + ∫ ∂G/∂n_y μ, (b, m), for σ and μ (b, 2, n), with everything in the frame.
+class SurfaceSum:
+    """∫ G σ + ∫ ∂G/∂n_y μ at fixed targets, with everything in the frame.
 
     `inside` tells from which side a target on the boundary is meant; by default, the domain's.
     """
-    domain = boundary.domain
-    if inside is None:
-        inside = domain.holds(x / domain.frame.scale)
-    total = np.zeros(
-        (len(densities), len(x)), np.result_type(densities, complex if kernel.is_complex else float)
-    )
-    if len(boundary.mesh) and total.size:
-        modes = np.stack([boundary.modes(densities[:, i]) for i in (0, 1)], axis=2)
-        total += layers(kernel, boundary.mesh.corners, boundary.degree, modes, x, tol, backend)
-        close, jumps = _jumps(boundary, x, inside, densities[:, 1], tol)
-        total[:, close] += jumps
-    for (center, radius, sign, _), degree, nodes in zip(
-        domain.spheres, boundary.grids, boundary.on_spheres, strict=True
-    ):
-        modes, r = densities[..., nodes] @ _harmonics.analysis(degree), norms(x - center)
-        is_within = np.where(
-            np.abs(r - radius) <= 2 * domain.surface_tol, inside == (sign > 0), r < radius
-        )
-        step = 1 + 2**21 // modes.shape[2]
-        for rows in (slice(lo, lo + step) for lo in range(0, len(x), step)):
-            harmonics = _harmonics.harmonics(units(x[rows] - center), degree)
-            factors = _radial(kernel, radius, r[rows], is_within[rows], degree)
-            for i, factor in enumerate((factors[0], sign * factors[1])):
-                total[:, rows] += modes[:, i] @ (factor[_harmonics.degrees(degree)] * harmonics)
-    return total
+
+    def __init__(
+        self, options: SumOptions, boundary: BoundaryMesh3D, x: Array, inside: Array | None = None
+    ) -> None:
+        domain = boundary.domain
+        self.boundary = boundary
+        self.inside = domain.holds(x / domain.frame.scale) if inside is None else inside
+        self._options = options
+        self._x = x
+
+    def apply(self, densities: Array) -> Array:
+        """The potential (b, m), for σ and μ (b, 2, n) at the nodes."""
+        boundary = self.boundary
+        dtype = np.result_type(densities, complex if self._options.kernel.is_complex else float)
+        total = np.zeros((len(densities), len(self._x)), dtype)
+        if len(boundary.mesh) and total.size:
+            modes = np.stack([boundary.modes(densities[:, i]) for i in (0, 1)], axis=2)
+            total += self._triangles.apply(modes)
+            close, jumps = self._jumps
+            total[:, close] += (jumps @ densities[:, 1].T).T
+        self._add_spheres(densities, total)
+        return total
+
+    @functools.cached_property
+    def _triangles(self) -> TriangleSum:
+        return TriangleSum(self._options, self.boundary.mesh.corners, self.boundary.degree, self._x)
+
+    @functools.cached_property
+    def _jumps(self) -> tuple[Array, sparse.csr_array]:
+        """The close targets, and the matrix from μ to what puts each on the side that is meant.
+
+        The solid angles of closed surfaces add up to a known whole. What the computed ones lack of
+        it, by rounding or on an edge, is lacking in the double layer too, times μ there.
+        """
+        boundary = self.boundary
+        domain = boundary.domain
+        tol = self._options.tol
+        triangle, local, _, distance = boundary.bvh.nearest(self._x)
+        close = np.flatnonzero(distance < max(_ROUNDING / tol, 1e-13) + 2 * domain.surface_tol)
+        x = self._x[close]
+        is_enclosed = self.inside[close] != domain.is_exterior
+        for center, radius, _, _ in domain.spheres:
+            is_enclosed ^= norms(x - center) < radius
+        faces_out = domain.facets.volumes(domain.shell).sum() > 0
+        whole = np.where(is_enclosed, -1.0 if faces_out else 1.0, 0.0)
+
+        corners = boundary.mesh.corners
+        ones = np.zeros((1, len(corners), 2, _simplex.count(2, boundary.degree)))
+        ones[:, :, 1, 0] = 1
+        laplace = SumOptions(kernel_of(Laplace(), 3), tol)
+        lacking = whole - TriangleSum(laplace, corners, boundary.degree, x).apply(ones)[0]
+        there = boundary.interpolation(triangle[close], local[close])
+        return close, sparse.csr_array(there.multiply(lacking[:, None]))
+
+    def _add_spheres(self, densities: Array, total: Array) -> None:
+        """Add the layers on each sphere, as series of spherical harmonics."""
+        boundary = self.boundary
+        domain = boundary.domain
+        x = self._x
+        for (center, radius, sign, _), degree, nodes in zip(
+            domain.spheres, boundary.grids, boundary.on_spheres, strict=True
+        ):
+            modes = densities[..., nodes] @ _harmonics.analysis(degree)
+            r = norms(x - center)
+            is_on = np.abs(r - radius) <= 2 * domain.surface_tol
+            is_within = np.where(is_on, self.inside == (sign > 0), r < radius)
+            step = 1 + 2**21 // modes.shape[2]
+            for rows in (slice(lo, lo + step) for lo in range(0, len(x), step)):
+                harmonics = _harmonics.harmonics(units(x[rows] - center), degree)
+                factors = _radial(self._options.kernel, radius, r[rows], is_within[rows], degree)
+                for i, factor in enumerate((factors[0], sign * factors[1])):
+                    total[:, rows] += modes[:, i] @ (factor[_harmonics.degrees(degree)] * harmonics)
 
 
 def tested(
@@ -92,11 +135,13 @@ def tested(
     ]
     x = np.vstack([group.reshape(-1, 3) for group in groups])
     outside = np.zeros(len(x), bool)
-    potential = surface_sum(kernel, boundary, x, densities, tol, outside).T
+    options = SumOptions(kernel, tol)
+    potential = SurfaceSum(options, boundary, x, outside).apply(densities).T
     at_points, *rest = np.split(potential, np.cumsum([group.size // 3 for group in groups[:2]]))
     found = np.zeros((charges.count + 1, len(densities)), potential.dtype)
     found[: len(at_points)] = at_points
-    found[:exact] = surface_sum(kernel, boundary, x[:exact], densities, 1e-15, outside[:exact]).T
+    to_rounding = SurfaceSum(replace(options, tol=1e-15), boundary, x[:exact], outside[:exact])
+    found[:exact] = to_rounding.apply(densities).T
     owners = charges.on_segments[segment], charges.on_triangles
     for values, rule, own in zip(rest, (on_lines, on_triangles), owners, strict=True):
         np.add.at(found, own, rule @ values.reshape(len(rule), rule.shape[2], len(densities)))
@@ -122,31 +167,6 @@ def _graded(boundary: BoundaryMesh3D, segments: Array, least: float) -> tuple[Ar
             np.append(a[is_long], b[is_long])
             for a, b in ((segment, segment), (lo, middle), (middle, hi))
         )
-
-
-def _jumps(
-    boundary: BoundaryMesh3D, x: Array, inside: Array, mu: Array, tol: float
-) -> tuple[Array, Array]:
-    """The close targets, and what puts each on the side that is meant.
-
-    The solid angles of closed surfaces add up to a known whole. What the computed ones lack of it,
-    by rounding or on an edge, is lacking in the double layer too, times μ there.
-    """
-    triangle, local, _, distance = boundary.bvh.nearest(x)
-    close = np.flatnonzero(distance < max(_ROUNDING / tol, 1e-13) + 2 * boundary.domain.surface_tol)
-    corners = boundary.mesh.corners
-    domain = boundary.domain
-    is_enclosed = inside[close] != domain.is_exterior
-    for center, radius, _, _ in domain.spheres:
-        is_enclosed ^= norms(x[close] - center) < radius
-    faces_out = domain.facets.volumes(domain.shell).sum() > 0
-    ones = np.zeros((1, len(corners), 2, _simplex.count(2, boundary.degree)))
-    ones[:, :, 1, 0] = 1
-    found = layers(kernel_of(Laplace(), 3), corners, boundary.degree, ones, x[close], tol, "auto")[
-        0
-    ]
-    lacking = is_enclosed * (-1.0 if faces_out else 1.0) - found
-    return close, lacking * (boundary.interpolation(triangle[close], local[close]) @ mu.T).T
 
 
 def _radial(kernel: Kernel, radius: float, r: Array, is_within: Array, degree: int) -> Array:
