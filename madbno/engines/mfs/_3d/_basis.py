@@ -9,7 +9,8 @@ from madbno._arrays import Array, times_real
 from madbno._threads import blas_threads, run_chunks
 from madbno.engines.mfs._basis import Basis, Trace
 from madbno.geometry._3d._bvh import in_blocks
-from madbno.potentials._3d._charges import BLOCK, Charges, fields
+from madbno.potentials._3d._charge_kernels import BLOCK
+from madbno.potentials._3d._charges import Charges, fields
 from madbno.problem._3d import Problem3D
 from madbno.summation._points import Points
 

@@ -25,7 +25,8 @@ from madbno.geometry._3d._remesh import remeshed, spaced
 from madbno.geometry._3d._repair import twins
 from madbno.geometry._3d._vectors import areas, spiral, units
 from madbno.geometry._graph import components
-from madbno.potentials._3d._charges import BLOCK, Charges
+from madbno.potentials._3d._charge_kernels import BLOCK
+from madbno.potentials._3d._charges import Charges
 
 # The deeper shell of point sources is this many times as far, and as sparse.
 _DEEPER = 3.0
