@@ -12,7 +12,7 @@ from madbno.geometry._2d._triangles import as_complex_points, as_plane_points
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.potentials._2d._elements import Elements
 from madbno.potentials._2d._potential import Potential, Reduction
-from madbno.potentials._2d._refinement import refined, size_of_potential
+from madbno.potentials._2d._refinement import errors_of, refined, size_of_potential
 from madbno.potentials._2d._slivers import slivers_at
 from madbno.potentials._2d._volume import VolumeMesh2D
 from madbno.potentials._integral import unit_solution
@@ -101,9 +101,9 @@ class Volume2D(VolumeMesh2D):
         values = array.reshape(math.prod(batch), *elements.nodes.shape)
         if callable(source):
             sample = functools.partial(sampled, source, name=name, batch=batch)
-            fitted, peak, total = refined(self, sample, values, tol, gain)
-            elements, values, modes, _ = fitted
-            nearby, spread = fitted.errors()
+            fit, peak, total = refined(self, sample, values, tol, gain)
+            elements, values, modes = fit.mesh, fit.values, fit.modes
+            nearby, spread = errors_of(fit)
         else:
             modes = elements.fit(values, self.domain.frame.scale**-2)
             nearby, spread = elements.errors(*elements.tails(modes))

@@ -19,11 +19,12 @@ from madbno.polynomials import _simplex
 from madbno.potentials._3d._elements import Cells
 from madbno.potentials._3d._lattice import planes
 from madbno.potentials._3d._potential import Potential3D, split, traces
-from madbno.potentials._3d._refinement import Sample, refined
+from madbno.potentials._3d._refinement import errors_of, refined
 from madbno.potentials._3d._smooth import DEGREES, MOST_TERMS, Fitter, degree_of
 from madbno.potentials._3d._volume import VolumeMesh3D
 from madbno.potentials._errors import total_charge
 from madbno.potentials._integral import by_greens_identity, unit_solution
+from madbno.potentials._refinement import Sample
 from madbno.potentials._volume import Source, SourceLike, sampled
 
 # A function that seems to be zero is searched for features that are this many times narrower.
@@ -130,7 +131,8 @@ class Volume3D(VolumeMesh3D):
         fitted, peak, total = refined(
             self, rest(values[:, :on_cells]), resample, witnesses, tol, gain, background
         )
-        own, (nearby, spread) = fitted.cells, fitted.errors()
+        own = fitted.mesh
+        nearby, spread = errors_of(fitted)
         on_skin, skin_errors, of_skin = skin.fit(
             rest(values[:, on_cells:]), tol * peak / max(gain, 1.0)
         )
