@@ -123,7 +123,8 @@ def named_fields(name: str, values: Array, ndim: int) -> dict[str, Array]:
     """A batch of fields with `ndim` axes as real ones, named as ``u_2`` or ``u_2_real``."""
     fields = dict[str, Array]()
     for index in np.ndindex(values.shape[:-ndim]):
-        key, field = name + "".join(f"_{i}" for i in index), values[index]
+        key = name + "".join(f"_{i}" for i in index)
+        field = values[index]
         parts = {f"{key}_real": field.real, f"{key}_imag": field.imag}
         fields |= parts if np.iscomplexobj(field) else {key: field}
     return fields

@@ -32,7 +32,8 @@ def warn_accuracy(message: str) -> None:
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 

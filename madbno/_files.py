@@ -13,7 +13,8 @@ from typing import BinaryIO
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A new file, which takes the place of `path` once it is complete."""
-    given, path = path, Path(os.path.realpath(path))
+    given = path
+    path = Path(os.path.realpath(path))
     if path.exists() and not path.is_file():
         raise OSError(errno.EINVAL, "this is a folder or a device, and not a file", str(given))
     draft = path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}")

@@ -68,7 +68,8 @@ _shared = _Shared()
 
 def _after_fork() -> None:
     global _shared
-    inherited, _shared = _shared, _Shared()
+    inherited = _shared
+    _shared = _Shared()
     if inherited.blas_limits:
         _set_blas(inherited.host_blas)
 

@@ -54,7 +54,8 @@ def apply(plan: Plan, data: Any, source: Any = None) -> Any:
         if array.shape[-1:] != (count,):
             raise ValueError(f"{name} has shape {array.shape}, but must have shape (..., {count})")
     batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-    dtype, width = np.result_type(checked_map.conditions.problem.dtype, *arrays), spec.width
+    dtype = np.result_type(checked_map.conditions.problem.dtype, *arrays)
+    width = spec.width
     row = dtype.itemsize * max(spec.count * width, sum(array.shape[-1] for array in arrays))
     most = max(dask.utils.parse_bytes(dask.config.get("array.chunk-size")) // row, 1)
     arrays = [da.broadcast_to(array, batch + array.shape[-1:]) for array in arrays]

@@ -55,7 +55,8 @@ class Field(torch.nn.Module):
     def __init__(self, plan: Plan, check: bool = False) -> None:
         super().__init__()
         self._map = map_of(plan)
-        self._plan, self._check = plan, check
+        self._plan = plan
+        self._check = check
         self._plain = _Linear(self._of_plan(with_source=False))
         self._with_source: _Linear | None = None
         self.register_buffer("_outside", _as_buffer(~self._map.inside), persistent=False)
@@ -64,7 +65,8 @@ class Field(torch.nn.Module):
         self, data: torch.Tensor, source: torch.Tensor | None = None
     ) -> torch.Tensor | tuple[torch.Tensor, torch.Tensor]:
         """u, (..., m), or for a plan with `gradient` the pair u, ∇u."""
-        like, linear = self._plain.like, self._plain
+        like = self._plain.like
+        linear = self._plain
         x = _as_input(data, "data", linear.inputs, like)
         if source is not None:
             if self._with_source is None:
@@ -85,7 +87,8 @@ class Field(torch.nn.Module):
         if self._check:
             self._plan(_as_array(data), None if source is None else _as_array(source))
         shape = (*x.shape[:-1], *self._map.spec.shape)
-        count, dim = len(self._outside), self._map.spec.dim
+        count = len(self._outside)
+        dim = self._map.spec.dim
         values = linear(x)
         u = values[:, :count].masked_fill(self._outside, math.nan).reshape(shape)
         if not self._map.spec.gradient:
@@ -113,7 +116,8 @@ class BoundaryMap(torch.nn.Module):
     def __init__(self, op: Operator, check: bool = False) -> None:
         super().__init__()
         engine_of(op)  # For its error, if this is no operator.
-        self._op, self._check = op, check
+        self._op = op
+        self._check = check
         self.register_buffer("matrix", _as_buffer(op.matrix.copy()), persistent=False)
 
     def forward(self, data: torch.Tensor) -> torch.Tensor:
@@ -121,7 +125,8 @@ class BoundaryMap(torch.nn.Module):
         x = _as_input(data, "data", len(self.matrix), self.matrix)
         if self._check:
             self._op(_as_array(data))
-        matrix, columns = _from_buffer(self.matrix, 2), x.reshape(-1, x.shape[-1]).T
+        matrix = _from_buffer(self.matrix, 2)
+        columns = x.reshape(-1, x.shape[-1]).T
         return _times(matrix, _as_complex(columns) if matrix.is_complex() else columns).T.reshape(
             x.shape
         )

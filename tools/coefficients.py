@@ -13,7 +13,8 @@ from collections.abc import Callable
 
 import mpmath as mp
 
-BESSEL_SPLIT, MODIFIED_SPLIT = 8, 2
+BESSEL_SPLIT = 8
+MODIFIED_SPLIT = 2
 
 Function = Callable[[mp.mpf], mp.mpf]
 
@@ -61,7 +62,8 @@ def modified(order: int) -> dict[str, tuple[str, list[float]]]:
         x = 2 * MODIFIED_SPLIT / (u + 1)
         return mp.besselk(order, x) * mp.exp(x) * mp.sqrt(x)
 
-    n, over = "₀₁"[order], " / x" * order
+    n = "₀₁"[order]
+    over = " / x" * order
     return {
         f"I{order}": (
             f"I{n}(x){over} in x², for x < MODIFIED_SPLIT",
@@ -80,7 +82,8 @@ def modified(order: int) -> dict[str, tuple[str, list[float]]]:
 
 def tables() -> dict[str, tuple[str, list[float]]]:
     """Every table, by name, with what it approximates."""
-    atanh_top, angle_top = (3 - 2 * mp.sqrt(2)) ** 2, (mp.pi / 2) ** 2
+    atanh_top = (3 - 2 * mp.sqrt(2)) ** 2
+    angle_top = (mp.pi / 2) ** 2
     return {
         "LOG": (
             "2 atanh(s) / s in s², for |s| ≤ 3 − 2√2",

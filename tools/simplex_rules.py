@@ -48,7 +48,8 @@ def rule(dim: int, degree: int) -> np.ndarray:
             damping = (0.01 * residual @ residual + 1e-16) * np.eye(len(residual))
             step = jacobian @ np.linalg.solve(jacobian.T @ jacobian + damping, -residual)
             factors = np.exp(step).reshape(dim + 2, -1)
-            weights, nodes = weights * factors[0], nodes * factors[1:].T
+            weights = weights * factors[0]
+            nodes = nodes * factors[1:].T
             nodes /= nodes.sum(axis=1, keepdims=True)
     return nodes
 

@@ -19,7 +19,8 @@ DEGREES = {8: 14, 10: 17, 12: 20, 14: 24, 16: 27}
 def eigenvalues(degree: int) -> np.ndarray:
     """The first guess, found on an equilateral triangle."""
     local, weights = product_rule(degree + 2)
-    modes, z = modes_at(degree, local), local.real + 1j * np.sqrt(3) * local.imag
+    modes = modes_at(degree, local)
+    z = local.real + 1j * np.sqrt(3) * local.imag
     found = np.linalg.eigvals((modes.T * weights * z) @ modes)
     return found.real + 1j * found.imag / np.sqrt(3)
 
@@ -44,7 +45,8 @@ def rule(degree: int, exact: int) -> np.ndarray:
             # Levenberg and Marquardt's damping, which fades with the residual.
             normal += (0.01 * np.linalg.norm(residual) ** 2 + 1e-15) * np.eye(len(normal))
             step = (jacobian.T @ np.linalg.solve(normal, -residual)).reshape(3, -1)
-            w, z = w * np.exp(step[0]), z + np.dot(directions, step[1:]) / degree
+            w = w * np.exp(step[0])
+            z = z + np.dot(directions, step[1:]) / degree
             if np.abs(residual).max() < 1e-13:
                 break
         else:

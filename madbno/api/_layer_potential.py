@@ -90,7 +90,8 @@ def _in_3d(
     given: tuple[Array | None, ...],
     backend: str,
 ) -> Array:
-    domain, zero = boundary.domain, np.zeros_like(next(a for a in given if a is not None))
+    domain = boundary.domain
+    zero = np.zeros_like(next(a for a in given if a is not None))
     sigma, mu = (zero if array is None else array for array in given)
     densities = np.stack([sigma / domain.frame.scale, mu], axis=1)
     tol = max(_SHARE * boundary.tol, 1e-13)

@@ -27,7 +27,8 @@ from madbno.problem._2d import Problem2D
 from madbno.problem._3d import Problem3D
 from madbno.problem._problem import Problem
 
-_DEFAULT_TOL, _FACETED_TOL = 1e-8, 1e-3
+_DEFAULT_TOL = 1e-8
+_FACETED_TOL = 1e-3
 _PAPER_NODES = 400
 
 T = TypeVar("T")
@@ -174,7 +175,8 @@ def _conditions(
     is_neumann = domain.pieces_of(neumann)
     alpha = np.zeros(len(is_neumann), complex)
     for part, value in robin.items():
-        edges, number = domain.pieces_of([part]), as_finite(value, f"robin[{part!r}]")
+        edges = domain.pieces_of([part])
+        number = as_finite(value, f"robin[{part!r}]")
         if number.ndim:
             raise TypeError(
                 f"robin[{part!r}] must be one number, not an array of shape {number.shape}"

@@ -61,7 +61,9 @@ def point_potential(
     >>> mb.point_potential(mb.Laplace(), [[0, 0]], [[2, 0]], charges=[1.0]).round(6)
     array([-0.110318])
     """
-    equation, tol, gradient = as_equation(equation), as_tolerance(tol), bool(gradient)
+    equation = as_equation(equation)
+    tol = as_tolerance(tol)
+    gradient = bool(gradient)
     arrays = (sources, targets, charges, dipoles)
     if real := cuda_precision(backend, dtype, *arrays):
         from madbno.summation import _cuda
@@ -95,7 +97,8 @@ class PointTree:
     def __init__(
         self, equation: Equation, sources: ArrayLike, targets: ArrayLike, *, tol: float = 1e-12
     ) -> None:
-        self._equation, self._tol = as_equation(equation), as_tolerance(tol)
+        self._equation = as_equation(equation)
+        self._tol = as_tolerance(tol)
         y, x, self._shape = _points(equation, sources, targets)
         self._sources, self._targets = y.copy(), x.copy()
         _warn_if_too_fine(self._tol)

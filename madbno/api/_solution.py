@@ -103,7 +103,8 @@ class Solution:
             raise ValueError(f"kind must be 'field' or 'boundary', not {kind!r}")
         if kind == "boundary" and plane is not None:
             raise ValueError("plane is for slices, of the kind 'field'")
-        batch, domain = self._field.batch, self._domain
+        batch = self._field.batch
+        domain = self._domain
         try:
             (row,) = (
                 np.arange(math.prod(batch)).reshape(batch)[() if index is None else index].ravel()

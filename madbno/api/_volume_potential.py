@@ -101,7 +101,8 @@ def volume_potential(
         return potential(f, gradient=gradient)
 
     # The scheme has no estimate of its own, so the default one checks it.
-    exact, (x, shape) = np.asarray(potential(f)), as_targets(targets, "targets", domain.dim)
+    exact = np.asarray(potential(f))
+    x, shape = as_targets(targets, "targets", domain.dim)
     region = region_of(domain)
     assert isinstance(region, Region2D)
     function = f if callable(f) else lambda _: f
@@ -146,8 +147,10 @@ class VolumePotential:
         backend: str = "auto",
         dtype: DTypeLike = np.float64,
     ) -> None:
-        self._real, self._backend = cuda_precision(backend, dtype, targets), backend
-        self._equation, self._tol = as_equation(equation), as_tolerance(tol)
+        self._real = cuda_precision(backend, dtype, targets)
+        self._backend = backend
+        self._equation = as_equation(equation)
+        self._tol = as_tolerance(tol)
         resolution = None if resolution is None else as_positive(resolution, "resolution")
         self._volume: Volume
         region = region_of(domain)
@@ -180,7 +183,8 @@ class VolumePotential:
 
     def __call__(self, f: SourceLike, *, gradient: bool = False) -> Array | tuple[Array, Array]:
         """The potential of a number, a function or an array, as `volume_potential` returns it."""
-        volume, scale = self._volume, self._volume.domain.frame.scale
+        volume = self._volume
+        scale = self._volume.domain.frame.scale
         with blas_threads():
             if self._real or (self._backend == "auto" and is_on_device(f)):
                 return self._gpu.of(f, bool(gradient), _AIM * volume.tol, self._check)

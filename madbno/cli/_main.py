@@ -15,7 +15,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe's encoding may lack Δ, or a part's name.
         sys.stdout.reconfigure(errors="backslashreplace")
     args = parser(importlib.metadata.version("madbno")).parse_args(argv)
-    status, failure = 0, None
+    status = 0
+    failure = None
     with collected_warnings() as messages:
         try:
             getattr(_commands, args.command)(args)
@@ -23,9 +24,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             status = 1
             failure = f"{error.filename}: {error.strerror}" if error.filename else str(error)
         except (ImportError, MemoryError, TypeError, ValueError) as error:
-            status, failure = 1, str(error) or "out of memory"
+            status = 1
+            failure = str(error) or "out of memory"
         except KeyboardInterrupt:
-            status, failure = 130, "interrupted"
+            status = 130
+            failure = "interrupted"
     warnings = [f"warning: {message}" for message in dict.fromkeys(messages)]
     for line in [f"error: {failure}"] if failure else warnings:
         print("madbno:", " ".join(line.split()), file=sys.stderr)

@@ -19,7 +19,8 @@ _TWO_TO_52_BITS = np.uint64(0x4330000000000000)
 _LN2 = math.log(2)
 
 # ln 2 in two parts, the first of 32 bits; and the x from which exp(−x) counts as zero.
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_LN2_HIGH = 0.6931471803691238
+_LN2_LOW = 1.9082149292705877e-10
 _VANISHES = 660.0
 
 # π in three parts. The first two have 26 bits, so their products with n < 2²⁷ are exact.
@@ -34,7 +35,8 @@ def polynomial(coefficients: tuple[float, ...], x: float, factor: float) -> floa
 
     A constant `factor` is folded into the coefficients at compile time.
     """
-    n, square = len(coefficients), x * x
+    n = len(coefficients)
+    square = x * x
     first, second = factor * coefficients[0], factor * coefficients[1]
     for i in range(1, (n + 1) // 2):
         first = first * square + factor * coefficients[2 * i]

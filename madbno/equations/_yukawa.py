@@ -22,7 +22,8 @@ def modified_bessel(x2: float, reduced: tuple[float, float]) -> tuple[float, flo
         return k0, polynomial(K1, x2, 1.0) + half_log * polynomial(I1, x2, 1.0) + 1.0 / x2
     x = math.sqrt(x2)
     inverse = 1.0 / x
-    u, scale = inverse * (2.0 * MODIFIED_SPLIT) - 1.0, decay(x) * math.sqrt(inverse)
+    u = inverse * (2.0 * MODIFIED_SPLIT) - 1.0
+    scale = decay(x) * math.sqrt(inverse)
     return scale * polynomial(K0_LARGE, u, 1.0), scale * inverse * polynomial(K1_LARGE, u, 1.0)
 
 
@@ -36,16 +37,20 @@ def prepare_2d(r2: float, kappa: float) -> tuple[float, float]:
 def yukawa_2d(r2: float, reduced: tuple[float, float], kappa: float) -> tuple[float, float, float]:
     """G = K₀(κr) / 2π."""
     k0, k1 = modified_bessel(kappa * kappa * r2, reduced)
-    value, slope = k0 * (0.5 / math.pi), k1 * (-0.5 / math.pi * kappa * kappa)
+    value = k0 * (0.5 / math.pi)
+    slope = k1 * (-0.5 / math.pi * kappa * kappa)
     return value, slope, kappa * kappa * value - 2.0 * slope
 
 
 @inline
 def logarithm_2d(r2: float, kappa: float) -> tuple[float, float]:
     """The factor of ln r in G, −I₀(κr) / 2π, and its derivative over r."""
-    quarter, i0, i1 = 0.25 * kappa * kappa * r2, 1.0, 1.0
+    quarter = 0.25 * kappa * kappa * r2
+    i0 = 1.0
+    i1 = 1.0
     for n in range(_TERMS, 0, -1):
-        i0, i1 = 1.0 + i0 * quarter * (1.0 / (n * n)), 1.0 + i1 * quarter * (1.0 / (n * (n + 1)))
+        i0 = 1.0 + i0 * quarter * (1.0 / (n * n))
+        i1 = 1.0 + i1 * quarter * (1.0 / (n * (n + 1)))
     return i0 * (-0.5 / math.pi), i1 * (-0.25 / math.pi * kappa * kappa)
 
 

@@ -42,7 +42,8 @@ class BoundaryData:
 
 def read_data(boundary: BoundaryMesh, data: Data, name: str = "data") -> BoundaryData:
     """A number, a function of points, an array at the nodes, or a dict of these by part."""
-    domain, n = boundary.domain, len(boundary)
+    domain = boundary.domain
+    n = len(boundary)
     entries: list[tuple[str, Array, ArrayLike | Function]]
     if isinstance(data, Mapping):
         entries = [(f"{name}[{part!r}]", domain.pieces_of([part]), data[part]) for part in data]
@@ -77,14 +78,16 @@ def read_data(boundary: BoundaryMesh, data: Data, name: str = "data") -> Boundar
                 raise ValueError(
                     f"{label} differs from another part's, and they overlap at {where}"
                 )
-            values[..., mask], is_set = block, is_set | mask
+            values[..., mask] = block
+            is_set = is_set | mask
     functions = [(label, pieces, value) for label, pieces, value in entries if callable(value)]
     return BoundaryData(values.reshape(math.prod(batch), n), batch, functions)
 
 
 def _at_nodes(boundary: BoundaryMesh, mask: Array, value: ArrayLike | Function, name: str) -> Array:
     """One entry's values, (..., nodes in the mask)."""
-    nodes, n = boundary.nodes[mask], len(boundary)
+    nodes = boundary.nodes[mask]
+    n = len(boundary)
     if callable(value):
         return call(value, nodes, name)
     array = as_numbers(value, name)

@@ -57,10 +57,12 @@ def _with_sides(points: Array, cells: Array, sides: Array) -> Array:
         return all(min(pair) < -1e-14 and max(pair) > 1e-14 for pair in pairs)
 
     for a, b in sides.tolist():
-        queue, idle = deque(e for e in apex if e[0] < e[1] and crosses(a, b, *e)), 0
+        queue = deque(e for e in apex if e[0] < e[1] and crosses(a, b, *e))
+        idle = 0
         while queue and idle <= len(queue):
             p, q = queue.popleft()
-            r, s = apex[p, q], apex[q, p]
+            r = apex[p, q]
+            s = apex[q, p]
             if not crosses(p, q, r, s):
                 queue.append((p, q))
                 idle += 1
@@ -78,7 +80,8 @@ def _with_sides(points: Array, cells: Array, sides: Array) -> Array:
 
 def _is_inside(x: Array, a: Array, b: Array) -> Array:
     """By the parity of the segments from a to b that lie to the right."""
-    odd, step = np.empty(len(x), bool), 1 + 2**20 // len(a)
+    odd = np.empty(len(x), bool)
+    step = 1 + 2**20 // len(a)
     for lo in range(0, len(x), step):
         px, py = x[lo : lo + step, :1], x[lo : lo + step, 1:]
         side = (b[:, 0] - a[:, 0]) * (py - a[:, 1]) > (b[:, 1] - a[:, 1]) * (px - a[:, 0])

@@ -66,7 +66,8 @@ def triangulate(loops: Sequence[Array], size: float) -> Array:
     Points are complex numbers of order 1. The polygon's edges are not cut.
     """
     with gmsh_model({"Mesh.MeshSizeMax": size}) as gmsh:
-        geo, rings = gmsh.model.geo, []
+        geo = gmsh.model.geo
+        rings = []
         for loop in loops:
             ends = [geo.addPoint(z.real, z.imag, 0) for z in loop]
             lines = [geo.addLine(a, b) for a, b in zip(ends, ends[1:] + ends[:1], strict=True)]
@@ -86,9 +87,11 @@ def tetrahedra_inside(
     """
     options = {"Mesh.MeshSizeMax": size, "Mesh.MeshSizeExtendFromBoundary": 1}
     with gmsh_model(options) as gmsh:
-        model, loops = gmsh.model, {}
+        model = gmsh.model
+        loops = {}
         for i in np.unique(shell).tolist():
-            surface, cells = model.addDiscreteEntity(2), triangles[shell == i]
+            surface = model.addDiscreteEntity(2)
+            cells = triangles[shell == i]
             used = np.unique(cells)
             model.mesh.addNodes(2, surface, used + 1, vertices[used].ravel())
             model.mesh.addElementsByType(surface, 2, [], cells.ravel() + 1)
@@ -171,7 +174,8 @@ def _set_box_size(gmsh: Any, size: float) -> None:
 
 def _finalize(gmsh: Any) -> None:
     # It would put back the SIGINT handler that an earlier session of the host's had saved.
-    saved, gmsh.prev_interrupt_handler = getattr(gmsh, "prev_interrupt_handler", None), None
+    saved = getattr(gmsh, "prev_interrupt_handler", None)
+    gmsh.prev_interrupt_handler = None
     try:
         gmsh.finalize()
     finally:
@@ -184,7 +188,8 @@ def _process_restored() -> Iterator[None]:
     libc = ctypes.CDLL(None)
     libc.getenv.restype = ctypes.c_char_p
     variables = {name: libc.getenv(name) for name in (b"PATH", b"PYTHONPATH", b"HOME")}
-    language, stack = locale.setlocale(locale.LC_ALL), resource.getrlimit(resource.RLIMIT_STACK)
+    language = locale.setlocale(locale.LC_ALL)
+    stack = resource.getrlimit(resource.RLIMIT_STACK)
     # Python's own signal functions work on the main thread only.
     action = ctypes.create_string_buffer(512)
     libc.sigaction(int(signal.SIGPIPE), None, action)

@@ -21,14 +21,16 @@ def runs(ends: Array, stops: Array) -> Iterator[tuple[Array, Array]]:
     A path also stops at a vertex with other than two edges. Those that never stop are loops.
     """
     at: dict[int, list[int]] = {}
-    pairs, used = ends.tolist(), np.zeros(len(ends), bool)
+    pairs = ends.tolist()
+    used = np.zeros(len(ends), bool)
     for edge, pair in enumerate(pairs):
         for vertex in pair:
             at.setdefault(vertex, []).append(edge)
     is_stop = {vertex: len(edges) != 2 or bool(stops[vertex]) for vertex, edges in at.items()}
     for start in sorted(at, key=lambda vertex: not is_stop[vertex]):
         for edge in at[start]:
-            path, edges = [start], []
+            path = [start]
+            edges = []
             while not used[edge]:
                 used[edge] = True
                 edges.append(edge)

@@ -37,12 +37,14 @@ def scanned(boundary: BoundaryMesh, data: BoundaryData) -> Missed:
 
 def worst_point(boundary: BoundaryMesh, data: BoundaryData, row: int, node: int) -> Array:
     """The point of a node's patch at which one row of the functions is missed most."""
-    largest, point = 0.0, boundary.nodes[node]
+    largest = 0.0
+    point = boundary.nodes[node]
     for group, differences in _differences(boundary, data):
         owners = np.repeat(group.nodes, np.diff(group.starts, append=len(group.points)))
         off = np.abs(differences[row]) * (owners == node)
         if off.max() > largest:
-            largest, point = off.max(), group.points[off.argmax()]
+            largest = off.max()
+            point = group.points[off.argmax()]
     return point
 
 
@@ -78,4 +80,5 @@ def _differences(boundary: BoundaryMesh, data: BoundaryData) -> Iterator[tuple[S
                 for i in np.flatnonzero(is_zero):
                     is_zero[i] = not differences[:, pieces[i][group.piece]].any()
                 yield group, differences
-        pieces, is_zero = list(np.compress(is_zero, pieces, axis=0)), is_zero[is_zero]
+        pieces = list(np.compress(is_zero, pieces, axis=0))
+        is_zero = is_zero[is_zero]

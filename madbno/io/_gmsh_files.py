@@ -114,7 +114,8 @@ class _Mirror:
 
 def _run(file: Path) -> dict[str, Any]:
     """What `_gmsh_worker` writes."""
-    output, worker = file.with_suffix(".json"), Path(__file__).with_name("_gmsh_worker.py")
+    output = file.with_suffix(".json")
+    worker = Path(__file__).with_name("_gmsh_worker.py")
     settings = {
         "HOME": os.devnull,
         "OMP_NUM_THREADS": "1",
@@ -173,7 +174,9 @@ def _flat(edges: list[Edge], smooth: bool) -> Region:
 
 def _curve(samples: Array, names: list[str]) -> Edge:
     """From pieces (k, terms, 2) at Chebyshev's points."""
-    start, end, breaks = samples[0, 0], samples[-1, -1], np.arange(len(samples) + 1.0)
+    start = samples[0, 0]
+    end = samples[-1, -1]
+    breaks = np.arange(len(samples) + 1.0)
     if samples.shape[1] == 2:
         return segment(label_of(names), start, end)
     series = chebyshev_rule(samples.shape[1])[1] @ (samples - start)

@@ -67,7 +67,8 @@ def _elements(gmsh: Any, dim: int) -> list[tuple[list[int], int, tuple[str, ...]
 
 def _rims(gmsh: Any, dim: int) -> list[tuple[list[int], int]]:
     """The sides or faces that belong to only one cell, and how many of their nodes are corners."""
-    mesh, found = gmsh.model.mesh, dict[frozenset[int], tuple[list[int], int]]()
+    mesh = gmsh.model.mesh
+    found = dict[frozenset[int], tuple[list[int], int]]()
     for kind in mesh.getElementTypes(dim):
         tags, nodes = mesh.getElementsByType(kind)
         # Version 2.2 repeats a cell for each of its groups.

@@ -95,7 +95,8 @@ def field(
     """
     from scipy import ndimage
 
-    limits, missing = _limits(values, options), np.isnan(values)
+    limits = _limits(values, options)
+    missing = np.isnan(values)
     # Outside, the nearest value keeps the interpolation going up to the boundary.
     nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
     fine = ndimage.zoom(

@@ -108,7 +108,8 @@ def _text_tables(elements: list[_Element], lines: list[str]) -> _Tables:
     for name, count, properties in elements:
         table = tables[name] = {item.name: [] for item in properties}
         for number in range(1, count + 1):
-            values, at = floats(next(rows).split()).tolist(), 0
+            values = floats(next(rows).split()).tolist()
+            at = 0
             for item in properties:
                 length = values[at] if item.length_code and at < len(values) else 1
                 at += item.length_code is not None

@@ -191,7 +191,8 @@ def _numbers(rows: list[_Row], columns: list[int]) -> Array:
 
 def _in_order(points: Array) -> Array:
     """Around the outline. Lednicer's two sides each run from the nose, after a row of counts."""
-    counts, rest = points[0], points[1:]
+    counts = points[0]
+    rest = points[1:]
     if len(rest) > 3 and (counts == counts.round()).all() and counts.min() >= 2:
         (back,) = np.nonzero(np.diff(rest[:, 0]) < -0.5 * np.ptp(rest[:, 0]))
         if len(back) == 1 and counts.sum() == len(rest):
@@ -201,7 +202,8 @@ def _in_order(points: Array) -> Array:
                 f"the airfoil's header counts {counts[0]:.0f} and {counts[1]:.0f} points, but "
                 f"there are {len(rest)}, in {len(back) + 1} runs; is the file truncated?"
             )
-    x, steps = points[:, 0], norms(np.diff(points, axis=0))
+    x = points[:, 0]
+    steps = norms(np.diff(points, axis=0))
     (again,) = np.nonzero((points[1:-1] == points[0]).all(axis=1))
     if len(again) == 1 and again[0] > 1 and np.count_nonzero(np.diff(x) < 0) == 1:
         return np.vstack([points[again[0] :: -1], points[again[0] + 1 :]])

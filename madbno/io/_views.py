@@ -12,7 +12,8 @@ from madbno.geometry._region import Region
 from madbno.io import _plotting
 
 # Points at which u is evaluated for a picture, by dimension; and pixels that clip it.
-_SAMPLED, _PIXELS = {2: 250**2, 3: 110**2}, 700**2
+_SAMPLED = {2: 250**2, 3: 110**2}
+_PIXELS = 700**2
 
 
 def plot_parts(ax: Any, domain: Region) -> Any:
@@ -35,10 +36,13 @@ def plot_field(
     options: Mapping[str, Any],
 ) -> Any:
     """Over the whole domain in 2D, and on a plane in 3D."""
-    window, kept, title = domain.window, [0, 1], ""
+    window = domain.window
+    kept = [0, 1]
+    title = ""
     if domain.dim == 3:
         axis, level = _plane(plane, domain)
-        kept, title = [i for i in range(3) if i != axis], f"{'xyz'[axis]} = {level:.6g}"
+        kept = [i for i in range(3) if i != axis]
+        title = f"{'xyz'[axis]} = {level:.6g}"
         window[:, axis] = level
     elif plane is not None:
         raise ValueError("plane is for slices of a domain in 3D")
@@ -74,7 +78,8 @@ def plot_surface(
     ax: Any, domain: Region, u: Callable[[Array], Array], prefix: str, options: Mapping[str, Any]
 ) -> Any:
     """U on the boundary in 3D."""
-    ax, (corners, _, middles) = _plotting.axes(ax, in_3d=True), domain.drawing()
+    ax = _plotting.axes(ax, in_3d=True)
+    corners, _, middles = domain.drawing()
     return _plotting.painted(ax, corners, u(middles), f"{prefix}u", options)
 
 

@@ -33,7 +33,8 @@ def hodlr(matrix: Array, row_starts: Array, column_starts: Array, cutoff: float)
         elif block.size < _SMALLEST or hi - lo < 2:
             blocks.append(Block(rows, columns, Matrix(block.copy())))
         else:
-            first, second = (lo, (lo + hi) // 2), ((lo + hi) // 2, hi)
+            first = (lo, (lo + hi) // 2)
+            second = ((lo + hi) // 2, hi)
             for pair in ((first, first), (second, second), (first, second), (second, first)):
                 add(*pair)
 
@@ -46,7 +47,8 @@ def _factors(block: Array, cutoff: float, rng: np.random.Generator) -> list[Arra
 
     Its range is found from its products with random vectors (Halko, Martinsson and Tropp, 2011).
     """
-    basis, limit = np.zeros((len(block), 0)), block.size / max(sum(block.shape), 1)
+    basis = np.zeros((len(block), 0))
+    limit = block.size / max(sum(block.shape), 1)
     while basis.shape[1] < limit:
         sample = block @ (rng.normal(size=(block.shape[1], _STEP)) / np.sqrt(_STEP))
         sample -= basis @ (basis.T @ sample)

@@ -157,12 +157,15 @@ class NestedInterpolation(LinearMap):
 @compiled
 def _expand(values: Array, filled: int, sizes: Array, skeletons: Array, matrices: Array) -> None:
     """Fill the slots of `values`, (slots, b), after the first `filled`, parents first."""
-    count, at, entry = values.shape[1], 0, 0
+    count = values.shape[1]
+    at = 0
+    entry = 0
     gathered = np.empty((_MOST_ENTRIES, count))
     for step in range(len(sizes)):
         rest, rank = sizes[step, 0], sizes[step, 1]
         for i in range(rank):
-            line, given = gathered[i], values[skeletons[at + i]]
+            line = gathered[i]
+            given = values[skeletons[at + i]]
             for b in range(count):
                 line[b] = given[b]
         matrix = matrices[entry : entry + rest * rank].reshape(rest, rank)

@@ -31,7 +31,8 @@ def degrees(degree: int) -> Array:
 
 def harmonics(directions: Array, degree: int) -> Array:
     """The real, orthonormal ones, as ((degree + 1)², points); n² + n + m is the row of Yₙᵐ."""
-    z, m = directions[:, 2], np.arange(degree + 1)[:, None]
+    z = directions[:, 2]
+    m = np.arange(degree + 1)[:, None]
     # The powers of x + iy carry the factor sinᵐ θ.
     around = np.sqrt(2) * (directions[:, 0] + 1j * directions[:, 1]) ** m
     values = np.empty(((degree + 1) ** 2, len(z)))
@@ -42,7 +43,8 @@ def harmonics(directions: Array, degree: int) -> Array:
         lag = np.sqrt(((n - 1) ** 2 - k**2) / abs(4 * (n - 1) ** 2 - 1))
         before[:n] = np.sqrt((4 * n**2 - 1) / (n**2 - k**2)) * (z * now[:n] - lag * before[:n])
         now, before = before, now
-        now[n], middle = diagonal, n * n + n
+        now[n] = diagonal
+        middle = n * n + n
         diagonal *= np.sqrt((2 * n + 3) / (2 * n + 2))
         values[middle] = now[0]
         values[middle + 1 : middle + n + 1] = now[1 : n + 1] * around[1 : n + 1].real
@@ -89,7 +91,8 @@ class Resampling:
 
     def of(self, values: Array) -> Array:
         """For rows (b, nodes), as (b, points)."""
-        (longitudes, _), (_, latitudes, new) = self.to_series.shape, self.across.shape
+        longitudes, _ = self.to_series.shape
+        _, latitudes, new = self.across.shape
         series = values.reshape(len(values), latitudes, longitudes) @ self.to_series
         series = (series.transpose(2, 0, 1) @ self.across).transpose(1, 2, 0)
         return (series @ self.from_series).reshape(len(values), new * self.from_series.shape[1])

@@ -21,12 +21,15 @@ def exponents(dim: int, degree: int) -> Array:
 def modes(local: Array, degree: int) -> Array:
     """Koornwinder's polynomials at points (..., dim), of mean square 1 and by rising degree."""
     dim = local.shape[-1]
-    powers, values = exponents(dim, degree), np.ones((*local.shape[:-1], 1))
+    powers = exponents(dim, degree)
+    values = np.ones((*local.shape[:-1], 1))
     for axis in range(dim):
-        n, alpha = powers[:, axis], 2 * powers[:, :axis].sum(axis=1) + axis
+        n = powers[:, axis]
+        alpha = 2 * powers[:, :axis].sum(axis=1) + axis
         rest = 1 - local[..., axis + 1 :].sum(axis=-1, keepdims=True)
         # restⁿ Pₙ^(α, 0)(t / rest), by a recurrence that does not divide.
-        t, a = 2 * local[..., axis, None] - rest, np.arange(alpha.max() + 1.0)
+        t = 2 * local[..., axis, None] - rest
+        a = np.arange(alpha.max() + 1.0)
         table = [np.ones_like(t * a), ((a + 2) * t + a * rest) / 2]
         for k in range(1, degree):
             s = 2 * k + a
@@ -54,7 +57,8 @@ def to_monomials(dim: int, degree: int) -> Array:
 @functools.cache
 def conical(dim: int, order: int) -> tuple[Array, Array]:
     """A product rule with weights of sum 1, exact below the degree 2 × order."""
-    local, weights = np.zeros((1, 0)), np.ones(1)
+    local = np.zeros((1, 0))
+    weights = np.ones(1)
     for axis in range(dim):
         t, w = special.roots_jacobi(order, axis, 0)
         last = np.repeat((1 + t) / 2, len(local))[:, None]

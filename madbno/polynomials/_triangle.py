@@ -49,9 +49,12 @@ def _modes(degree: int, one: Array, xi: Product, eta: Product) -> Array:
     def rest(p: Array) -> Array:
         return 2 / 3 * p - xi(p)
 
-    along, along_before = one, 0 * one
+    along = one
+    along_before = 0 * one
     for m in range(degree + 1):
-        a, now, before = 2 * m + 1, along, 0 * one
+        a = 2 * m + 1
+        now = along
+        before = 0 * one
         for n in range(degree + 1 - m):
             modes[(m + n) * (m + n + 1) // 2 + n] = now * math.sqrt(a * (m + n + 1))
             s = 2 * n + a

@@ -14,12 +14,14 @@ from madbno.geometry._region import Region
 
 def unit_solution(kernel: Kernel, domain: Region, centered: Array) -> tuple[Array, Array]:
     """A φ with Lφ = 1 that is no larger than need be, and ∇φ, at points about the centre."""
-    shift, size = kernel.shift, domain.frame.size
+    shift = kernel.shift
+    size = domain.frame.size
     if abs(shift) * size**2 > 4:
         return np.full(centered.shape[:-1], 1 / shift), np.zeros_like(centered)
     power = 2.0 * np.arange(1, 18)
     ratios = np.where(power > 2, -shift * size**2, 1.0) / (power * (power + domain.dim - 2))
-    series, r2 = np.append(0.0, np.cumprod(ratios)), dots(centered, centered) / size**2
+    series = np.append(0.0, np.cumprod(ratios))
+    r2 = dots(centered, centered) / size**2
     slope = 2 * polynomial.polyval(r2, polynomial.polyder(series))
     return size**2 * polynomial.polyval(r2, series), slope[..., None] * centered
 

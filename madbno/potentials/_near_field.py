@@ -122,7 +122,8 @@ class CorrectedSum(ABC):
 def _weigh(weights: Array, starts: Array, columns: Array, out: Array, lo: int, hi: int) -> None:
     """out[pair] = weights[pair] @ columns[cell], for the pairs of the cells from lo to hi."""
     for cell in range(lo, hi):
-        first, last = starts[cell], starts[cell + 1]
+        first = starts[cell]
+        last = starts[cell + 1]
         if out.shape[1] == 1:
             np.dot(weights[first:last], columns[cell].ravel(), out[first:last].ravel())
         else:

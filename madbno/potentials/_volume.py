@@ -77,7 +77,8 @@ class Volume(ABC):
             return call(source, self.nodes, name)
         if isinstance(source, dict):
             raise TypeError(f"{name} must be a number, a function or an array; it has no parts")
-        array, count = as_numbers(source, name), len(self.nodes)
+        array = as_numbers(source, name)
+        count = len(self.nodes)
         if array.ndim == 0:
             array = np.full(count, array)
         if array.shape[-1] != count:

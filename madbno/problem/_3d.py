@@ -12,7 +12,9 @@ from madbno.problem._problem import Problem
 
 # By default the faces get about this many point sources.
 # Where there are many faces, their creases take so many samples that more points cost little.
-_ON_FACES, _ON_MANY_FACES, _MANY = 700, 1300, 100
+_ON_FACES = 700
+_ON_MANY_FACES = 1300
+_MANY = 100
 
 # Radians of the fastest data from one source to the next.
 _PHASE = 0.8
@@ -86,7 +88,8 @@ class Problem3D(Problem):
         """For each vertex, about the exponent that its solid angle causes, and its body's size."""
         faces = self.domain.faces
         exponents = np.interp(faces.solid_angles / np.pi, list(_CONES), list(_CONES.values()))
-        is_held, sizes = np.zeros(len(exponents), bool), np.ones(len(exponents))
+        is_held = np.zeros(len(exponents), bool)
+        sizes = np.ones(len(exponents))
         is_held[faces.ends[~self.is_neumann[faces.beside].all(axis=1)]] = True
         sizes[faces.ends] = self.shell_sizes[faces.beside]
         return np.where(is_held, exponents, np.maximum(exponents, 0.8)), sizes
@@ -94,7 +97,8 @@ class Problem3D(Problem):
     @functools.cached_property
     def shell_sizes(self) -> Array:
         """For each piece, the size of the closed surface that it belongs to."""
-        domain, shell = self.domain, self.domain.piece_shells
+        domain = self.domain
+        shell = self.domain.piece_shells
         lo, hi = np.full((2, shell.max() + 1, 3), [[[np.inf]], [[-np.inf]]])
         faces = domain.faces
         for bound, extreme in ((lo, np.minimum), (hi, np.maximum)):

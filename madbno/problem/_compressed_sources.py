@@ -23,7 +23,8 @@ _CHUNK = 96
 _ON_BOUNDARY = 0.01
 
 # The shares of the tolerance that compression may use: at the points, and on the boundary.
-_SHARE, _SHARE_ON_BOUNDARY = 0.3, 0.05
+_SHARE = 0.3
+_SHARE_ON_BOUNDARY = 0.05
 
 
 class CompressedSources(PlanSources):
@@ -79,8 +80,10 @@ class CompressedSources(PlanSources):
         """
         conditions = self._forcing.conditions
         scale = self._volume.domain.frame.scale
-        n, q = len(conditions.boundary), self._volume.elements.nodes.size
-        data, modes = slice(n), slice(n, n + q)
+        n = len(conditions.boundary)
+        q = self._volume.elements.nodes.size
+        data = slice(n)
+        modes = slice(n, n + q)
         each = self._volume.elements.nodes.shape[1]
         fits = [
             (slice(n + i * each, n + (i + 1) * each), matrix / scale**2)

@@ -15,7 +15,10 @@ from madbno.problem._conditions import Conditions
 
 # A function is sampled at so many points of a line, and then again and again at fewer, on a stretch
 # that is _ZOOM times as short.
-_FIRST, _LATER, _ZOOM, _LEVELS = 1025, 65, 4, 6
+_FIRST = 1025
+_LATER = 65
+_ZOOM = 4
+_LEVELS = 6
 
 
 class Feature(NamedTuple):
@@ -33,7 +36,9 @@ def why_unresolved(
 
     Also returns whether the data are surely the cause. `error` is the largest of the batch.
     """
-    boundary, problem, values = conditions.boundary, conditions.problem, data.values[row]
+    boundary = conditions.boundary
+    problem = conditions.problem
+    values = data.values[row]
     on_piece = np.flatnonzero(boundary.piece == piece)
     node = int(on_piece[norms(boundary.nodes[on_piece] - point).argmin()])
     feature = None
@@ -96,7 +101,9 @@ def _is_noise(boundary: BoundaryMesh, values: Array, part: str) -> bool:
     """
     last, before, node = boundary.last_coefficients(values)
     on = boundary.mask(part)[node]
-    last, before, size = last[on], before[on], np.abs(values[boundary.mask(part)]).max()
+    last = last[on]
+    before = before[on]
+    size = np.abs(values[boundary.mask(part)]).max()
     if not 100 * EPS * size < np.median(last) < 0.1 * size:
         return False
     # Noise may be added to the data, or be a share of them.
@@ -145,7 +152,8 @@ def _along(sample: Callable[[Array], Array], line: Line) -> Feature:
     for _ in range(_LEVELS):
         fourth = np.abs(np.diff(values, 4))
         sizes.append(fourth.max())
-        middle, step = t[2 + fourth.argmax()], t[1] - t[0]
+        middle = t[2 + fourth.argmax()]
+        step = t[1] - t[0]
         if len(sizes) == 2:
             is_everywhere = np.median(fourth) > 0.03 * fourth.max()
         reach = step / _ZOOM * (_LATER // 2)

@@ -51,7 +51,9 @@ class Forcing:
         of_sources: float,
     ) -> None:
         """With the factors by which the problem amplifies an error in its data, and in f."""
-        self.conditions, self.volume, self.amplification = conditions, volume, 1 + amplification
+        self.conditions = conditions
+        self.volume = volume
+        self.amplification = 1 + amplification
         self._of_sources = of_sources
         self.centered = Points.join([conditions.boundary.points, probes]).relative_to(
             volume.domain.frame.center
@@ -78,7 +80,8 @@ class Forcing:
         self, data: BoundaryData, source: Source, traces: Traces
     ) -> tuple[BoundaryData, ParticularTraces]:
         """The data that are left for h, and the rest of what is needed to check it."""
-        conditions, n = self.conditions, len(self.conditions.boundary)
+        conditions = self.conditions
+        n = len(self.conditions.boundary)
         try:
             batch = np.broadcast_shapes(data.batch, source.batch)
         except ValueError:
@@ -89,7 +92,8 @@ class Forcing:
         w = -traces(source.modes, 0)
         peak = np.abs(w).max(axis=1)
         level = w[:, :n] @ conditions.means.T
-        known, probes = w[:, :n], w[:, n:] - level @ self._probes_in
+        known = w[:, :n]
+        probes = w[:, n:] - level @ self._probes_in
         error = (
             source.error
             + (30 * EPS + _safety.QUADRATURE * self.volume.tol) * self.amplification * peak
@@ -110,7 +114,8 @@ class Forcing:
 
     def normal_derivative(self, source: Source, traces: Traces) -> tuple[Array, Array]:
         """∂w/∂n at the nodes, and the size of the ripples that the mesh's slivers leave in it."""
-        boundary, unit = self.conditions.boundary, self.volume.domain.frame.scale
+        boundary = self.conditions.boundary
+        unit = self.volume.domain.frame.scale
         normals = boundary.normals * -unit
         terms = (traces(source.modes, 1 + i)[:, : len(n)] * n for i, n in enumerate(normals.T))
         flux = functools.reduce(np.add, terms)
@@ -122,7 +127,8 @@ class Forcing:
     @functools.cached_property
     def _flux_weights(self) -> Array:
         """What a flux at each node adds to u, before it is amplified. A large α takes it up."""
-        conditions, size = self.conditions, self.volume.domain.frame.size
+        conditions = self.conditions
+        size = self.volume.domain.frame.size
         taken = size * conditions.problem.unit(size, conditions.boundary.piece)
         return conditions.is_neumann * np.abs(conditions.boundary.weights) / taken
 
@@ -154,7 +160,8 @@ class ParticularSolution:
 
     def at(self, points: Array, gradient: bool) -> Array:
         """W, (b, m), or its gradient, (b, m, d)."""
-        domain, modes = self._forcing.volume.domain, self._source.modes
+        domain = self._forcing.volume.domain
+        modes = self._source.modes
         potential = self._source.at(points - domain.frame.center)
         if not gradient:
             level = self._level @ self._forcing.conditions.problem.null_space_at(points)
@@ -165,7 +172,8 @@ class ParticularSolution:
     @functools.cached_property
     def on_nodes(self) -> tuple[Array, Array]:
         """W and ∂w/∂n at the boundary's nodes."""
-        modes, null_vectors = self._source.modes, self._forcing.conditions.null_vectors
+        modes = self._source.modes
+        null_vectors = self._forcing.conditions.null_vectors
         flux, _ = self._forcing.normal_derivative(self._source, self._on_boundary.apply)
         w = -self._on_boundary.apply(modes)[:, : flux.shape[1]] - self._level @ null_vectors
         return w[self._row], flux[self._row]

@@ -22,7 +22,8 @@ class PlanSources:
     """The volume potential at a plan's points that are inside, and on its operator's boundary."""
 
     def __init__(self, forcing: Forcing, points: Array, inside: Array) -> None:
-        self._forcing, self._inside = forcing, np.s_[:] if inside.all() else np.flatnonzero(inside)
+        self._forcing = forcing
+        self._inside = np.s_[:] if inside.all() else np.flatnonzero(inside)
         self._is_inside = inside.copy()
         self._centered = points[inside] - forcing.volume.domain.frame.center
         self._null_space = forcing.conditions.problem.null_space_at(points[inside])
@@ -41,7 +42,8 @@ class PlanSources:
 
     def adder(self, particular: ParticularTraces, sizes: Array, gradient: bool) -> Adder:
         """For results (b, m) and (b, m × d), and solutions of at least these sizes."""
-        domain, count = self._forcing.volume.domain, len(particular.source.modes)
+        domain = self._forcing.volume.domain
+        count = len(particular.source.modes)
         maps = self._components(particular, sizes, 1 + domain.dim * gradient)
 
         def fields(lo: int, hi: int) -> list[Array]:

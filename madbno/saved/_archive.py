@@ -20,7 +20,8 @@ from madbno._memory import require_memory
 Record = dict[str, Any]
 T = TypeVar("T")
 
-_FORMAT, _VERSION = "madbno operator", 1
+_FORMAT = "madbno operator"
+_VERSION = 1
 
 
 def write(record: Record, path: Path) -> None:

@@ -21,7 +21,11 @@ BLOCK = 256
 _STRIDE = BLOCK + 24
 
 # Rows of the one scratch array. Fixed strides let the compiler see that they do not overlap.
-_OFFSETS, _PREPARED, _REAL, _IMAGINARY, _ROWS = 3, 6, 9, 13, 17
+_OFFSETS = 3
+_PREPARED = 6
+_REAL = 9
+_IMAGINARY = 13
+_ROWS = 17
 
 
 class Variant(NamedTuple):
@@ -127,8 +131,10 @@ def direct_kernel(
                 if split:
                     _load(scratch, _OFFSETS + axis, targets[dim + axis, start:stop])
             for j in range(sources.shape[1]):
-                anchor, offset = _column(sources, 0, j, dim), _column(sources, dim * split, j, dim)
-                q, p = charges[j * has_charges], _column(dipoles, 0, j * has_dipoles, dim)
+                anchor = _column(sources, 0, j, dim)
+                offset = _column(sources, dim * split, j, dim)
+                q = charges[j * has_charges]
+                p = _column(dipoles, 0, j * has_dipoles, dim)
                 for t in range(stop - start):
                     d = _separation(scratch, t, anchor, offset, split)
                     r2 = dot(d, d, dim)

@@ -31,7 +31,8 @@ from madbno.summation._pair import COINCIDENT, charge_field, dipole_field, dot
 GROUP = 4
 
 # What float32 reaches, apart from the phase of a wave; and the extents for which it has the range.
-_SINGLE, _SINGLE_RANGE = 1e-5, (1e-5, 1e5)
+_SINGLE = 1e-5
+_SINGLE_RANGE = (1e-5, 1e5)
 
 
 class CudaVariant(NamedTuple):
@@ -64,7 +65,9 @@ def direct_kernel(
     """A kernel that writes u, (b, m), and ∇u, (b, m, d). `rows[0 or 1]` picks the densities."""
     dim, has_charges, has_dipoles, gradient, group, real, value = variant
     split = real is np.float32
-    width, terms, last = 1 + dim * has_dipoles, 1 + dim * gradient, dim - 1
+    width = 1 + dim * has_dipoles
+    terms = 1 + dim * gradient
+    last = dim - 1
     least = 0.0 if split else COINCIDENT
 
     def direct(
@@ -79,10 +82,14 @@ def direct_kernel(
     ) -> None:
         y = cuda.shared.array((2, dim, BLOCK), real)
         strength = cuda.shared.array((BLOCK, group, width), value)
-        x, sums = cuda.local.array((2, dim), real), cuda.local.array((group, terms), value)
-        (count, m), n, thread = u.shape, sources.shape[0], cuda.threadIdx.x
+        x = cuda.local.array((2, dim), real)
+        sums = cuda.local.array((group, terms), value)
+        count, m = u.shape
+        n = sources.shape[0]
+        thread = cuda.threadIdx.x
         blocks = (m + BLOCK - 1) // BLOCK
-        first, t = cuda.blockIdx.x // blocks * group, cuda.blockIdx.x % blocks * BLOCK + thread
+        first = cuda.blockIdx.x // blocks * group
+        t = cuda.blockIdx.x % blocks * BLOCK + thread
         if first >= count:
             return
         for i in range(dim):
@@ -137,7 +144,8 @@ def point_potential(
     equation: Equation, arrays: tuple[Any, Any, Any, Any], gradient: bool, tol: float, real: type
 ) -> Any:
     """The public function, for sources, targets, charges and dipoles on the host or the device."""
-    transfer, names = Transfer(*arrays), ("sources", "targets", "charges", "dipoles")
+    transfer = Transfer(*arrays)
+    names = ("sources", "targets", "charges", "dipoles")
     with transfer.running():
         y, x = (given(array, name) for array, name in zip(arrays[:2], names, strict=False))
         q, p = (
@@ -148,8 +156,11 @@ def point_potential(
             raise ValueError(f"sources must have shape (n, 2) or (n, 3), not {y.shape}")
         dim = y.shape[1] if y.ndim == 2 else 2 + (x.shape[-1:] == (3,))
         shape = x.shape[:-1] if x.shape != (0,) else (0,)
-        y, x = points_on_device(y, "sources", dim), points_on_device(x, "targets", dim)
-        (n, _), m, kernel = y.shape, x.shape[0], kernel_of(equation, dim)
+        y = points_on_device(y, "sources", dim)
+        x = points_on_device(x, "targets", dim)
+        n, _ = y.shape
+        m = x.shape[0]
+        kernel = kernel_of(equation, dim)
         batch, rows = common_batch(q, p, n, dim)
         _check_range(kernel, y, x, tol, real)
 

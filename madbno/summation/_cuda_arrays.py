@@ -96,7 +96,8 @@ def upload(
     if isinstance(array, np.ndarray):
         with np.errstate(over="ignore"):
             return cuda.to_device(np.array(array, dtype, order="C").reshape(shape))
-    copy, faults = cuda.device_array(math.prod(shape), dtype), cuda.to_device(np.zeros(1, np.int32))
+    copy = cuda.device_array(math.prod(shape), dtype)
+    faults = cuda.to_device(np.zeros(1, np.int32))
     launch(copy_kernel, blocks_for(copy.size), array, copy, faults)
     if faults.copy_to_host()[0]:
         raise ValueError(f"{name} must be finite, but there is NaN or infinity")
@@ -150,7 +151,9 @@ def block_kernel(
     """For `by_block`. Neighbouring threads read neighbouring columns."""
     _, blocks, width = out.shape
     for i in range(cuda.grid(1), out.size, cuda.gridsize(1)):
-        b, block, column = i // (blocks * width), i // width % blocks, i % width
+        b = i // (blocks * width)
+        block = i // width % blocks
+        column = i % width
         total = values[b, block, 0] * matrices[which[block], 0, column]
         for k in range(1, values.shape[2]):
             total += values[b, block, k] * matrices[which[block], k, column]

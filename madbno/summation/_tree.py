@@ -33,11 +33,13 @@ class Tree:
     """A fast multipole sum over fixed points."""
 
     def __init__(self, kernel: Kernel, sources: Array, targets: Array, tol: float) -> None:
-        self._green, self._count = kernel, len(targets)
+        self._green = kernel
+        self._count = len(targets)
         points = len(sources) + len(targets)
         needed = points * _BYTES_PER_POINT[kernel.dim] * (1 + kernel.is_complex)
         require_memory(needed, f"a tree of {points:,} points", "Take the targets in parts.")
-        level, tol = _LEVELS.index(instruction_level()), max(tol, FINEST_TOL)
+        level = _LEVELS.index(instruction_level())
+        tol = max(tol, FINEST_TOL)
         self.core = None
         if len(sources) and len(targets):
             closest = _closest_pair(sources, targets) if kernel.decay else 0.0
@@ -48,7 +50,8 @@ class Tree:
         """The potential, (b, m), and then any gradient, (b, m, d)."""
         if densities.is_complex and not self._green.is_complex:
             return [as_complex(result) for result in self.sum(densities.as_real(), gradient)]
-        dtype, shape = complex if self._green.is_complex else float, (densities.batch, self._count)
+        dtype = complex if self._green.is_complex else float
+        shape = (densities.batch, self._count)
         results = [np.zeros(s, dtype) for s in (shape, (*shape, self._green.dim))[: 1 + gradient]]
         if self.core is not None:
             q, p = densities.each(lambda array: np.require(array, dtype, ["C", "A"]).view(float))

@@ -16,10 +16,12 @@ MOST_PRODUCTS = 2**20
 
 # Data pass at once if this many Gaussian sums of the screen's misfits, times the margin, are all
 # within the tolerance. If a misfit is t times too large, the chance of that is under (0.32 / t)⁸.
-_SUMS, _MARGIN = 8, 2.5
+_SUMS = 8
+_MARGIN = 2.5
 
 _REAL, _COMPLEX = np.dtype(float), np.dtype(complex)
-_NO_REALS, _NO_COMPLEX = np.empty(0), np.empty(0, complex)
+_NO_REALS = np.empty(0)
+_NO_COMPLEX = np.empty(0, complex)
 
 
 class Dense:
@@ -35,14 +37,18 @@ class Dense:
         mix = _MARGIN * np.random.default_rng(0).normal(size=(misfits.shape[1], _SUMS))
         sums = np.einsum("ij,jk->ik", misfits, mix)
         rows = np.ascontiguousarray(np.hstack([sums, *matrices, sketch.columns]).T)
-        self.rows, self._is_complex = rows, rows.dtype.kind == "c"
-        self._nodes, self._shape = rows.shape[1:], shapes[0]
+        self.rows = rows
+        self._is_complex = rows.dtype.kind == "c"
+        self._nodes = rows.shape[1:]
+        self._shape = shapes[0]
         self._gradient_shape = shapes[1] if len(shapes) > 1 else None
-        self._dirichlet, self._tol = np.ascontiguousarray(sketch.dirichlet), sketch.tol
+        self._dirichlet = np.ascontiguousarray(sketch.dirichlet)
+        self._tol = sketch.tol
 
     def apply(self, data: Array, out: Any) -> Array | tuple[Array, Array] | None:
         """The result, if the arrays are plain and the data clearly resolved. Else `out` is kept."""
-        dtype, shape = data.dtype, data.shape
+        dtype = data.dtype
+        shape = data.shape
         if shape[-1:] != self._nodes or dtype not in (_REAL, _COMPLEX):
             return None
         if self._is_complex:
@@ -83,14 +89,17 @@ def _is_plain(out: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
 def _checked_product(
     matrix: Array, dirichlet: Array, tol: float, data: Array, u: Array, gradient: Array
 ) -> bool:
-    nodes, rows = matrix.shape[1], matrix.view(np.float64)
+    nodes = matrix.shape[1]
+    rows = matrix.view(np.float64)
     count = len(data) // nodes
     points, slopes = len(u) // count, len(gradient) // count
-    sketch, parts = _SUMS + points + slopes, u.itemsize // 8
+    sketch = _SUMS + points + slopes
+    parts = u.itemsize // 8
     sums = np.empty((count, len(rows)), u.dtype)
     vectors = np.empty((parts, rows.shape[1]))
     for b in range(count):
-        given, found = data[b * nodes : (b + 1) * nodes], sums[b]
+        given = data[b * nodes : (b + 1) * nodes]
+        found = sums[b]
         _as_real(given, vectors)
         _dots(rows, 0, sketch, vectors, found.view(np.float64))
         size = _largest(found[_SUMS : _SUMS + points])

@@ -26,7 +26,9 @@ from madbno.summation._points import Points
 PROBES = 64
 
 # The columns of a screen: for groups of misfits, for their amplification, and for the size.
-_GROUPS, _AMPLIFIED, SIZES = 28, 6, 6
+_GROUPS = 28
+_AMPLIFIED = 6
+SIZES = 6
 _SIZE_PROBES = np.linspace(0, PROBES - 1, SIZES).astype(int)
 
 
@@ -85,7 +87,9 @@ class Estimator:
     """Error estimates for one model, with `PROBES` points inside its domain."""
 
     def __init__(self, system: System, misfit: Misfit, probes: Points, floor: float = 0.0) -> None:
-        self._system, self.misfit, problem = system, misfit, system.problem
+        self._system = system
+        self.misfit = misfit
+        problem = system.problem
         self.probes = Trace.of_u(system.basis, probes)
         free = np.flatnonzero(system.conditions.is_neumann)
         self._free = Trace.of_u(system.basis, system.boundary.points[free[:: 1 + len(free) // 400]])
@@ -187,7 +191,8 @@ class Estimator:
         Where u is given, it is the largest difference. A flux acts by its integral over a node's
         patch, or by its peak over a patch of the scan. Both are then amplified.
         """
-        system, boundary = self._system, self._system.boundary
+        system = self._system
+        boundary = self._system.boundary
         narrow = np.minimum(boundary.spacing, system.problem.domain.frame.narrowest) / 2
         of_means = _safety.UNDER_A_SPOT * system.conditions.is_neumann * np.abs(missed.mean)
         effects = np.maximum(
@@ -208,8 +213,10 @@ class Estimator:
 
         `strength_error` is a further error for each unit of the strengths' Euclidean norm.
         """
-        system, rng = self._system, np.random.default_rng(0)
-        rows, count = np.arange(len(self.misfit.piece)), len(self._influence)
+        system = self._system
+        rng = np.random.default_rng(0)
+        rows = np.arange(len(self.misfit.piece))
+        count = len(self._influence)
         # Neighbours fall into different groups, so a local misfit cannot cancel in all of them.
         mix = np.zeros((len(rows), _GROUPS + _AMPLIFIED))
         mix[rows, rows % _GROUPS] = zone_weights * rng.choice([-1.0, 1.0], len(rows))
@@ -268,9 +275,11 @@ class ResidualSketch:
     def suspects(self, values: Array, particular: ParticularTraces | None = None) -> Array:
         """The right-hand sides that may miss the tolerance."""
         sums = times_real(values, self.columns)
-        misfit, inside = np.abs(sums[:, :-SIZES]).max(axis=1), sums[:, -SIZES:]
+        misfit = np.abs(sums[:, :-SIZES]).max(axis=1)
+        inside = sums[:, -SIZES:]
         if particular is not None:
-            misfit, inside = misfit + particular.error, inside + particular.probes[:, _SIZE_PROBES]
+            misfit = misfit + particular.error
+            inside = inside + particular.probes[:, _SIZE_PROBES]
             values = particular.given
         size = np.abs(inside).max(axis=1)
         doubtful = np.flatnonzero(~(misfit <= self.tol * size))

@@ -81,7 +81,8 @@ class Solver:
 
     def require_well_posed(self) -> None:
         """Log how an attempt did, and refuse a resonance."""
-        system, amplification = self.system, self.estimator.amplification
+        system = self.system
+        amplification = self.estimator.amplification
         _log.info(
             "%d nodes, %d samples: error %.1e near %s, amplification %.1e",
             *(len(system.boundary), len(system.basis), self.validation.error),
@@ -112,7 +113,9 @@ class Solver:
     def _solve_with(
         self, data: BoundaryData, f: SourceLike
     ) -> tuple[Solved, ParticularTraces, ParticularSolution]:
-        forcing, tol, tol_factor = self.forcing, self.system.problem.tol, 1.0
+        forcing = self.forcing
+        tol = self.system.problem.tol
+        tol_factor = 1.0
         while True:
             source = forcing.read(f, tol_factor)
             on_boundary = forcing.on_boundary(source)
@@ -169,7 +172,8 @@ class Solver:
 
         Their scale is the flux itself, or the flux of a slope max |u| / size if that is larger.
         """
-        system, problem = self.system, self.system.problem
+        system = self.system
+        problem = self.system.problem
         measure = system.boundary.weights @ system.boundary.mask(part)
         scale = np.maximum(np.abs(flux), solved.size * measure / problem.domain.frame.size)
         linear = system.flux(part)
@@ -198,7 +202,8 @@ class Solver:
         particular: ParticularTraces | None,
         zone_weights: Array | float = 1.0,
     ) -> Solved:
-        system, estimator = self.system, self.estimator
+        system = self.system
+        estimator = self.estimator
         values = data.values[rows]
         missed = None
         if data.functions:
@@ -208,7 +213,9 @@ class Solver:
         if system.problem.has_null_space:
             require_balance(system.conditions, values, rows, particular, missed)
         strengths = system.strengths(values)
-        error, size, worst = np.empty(len(rows)), np.empty(len(rows)), np.empty(len(rows), int)
+        error = np.empty(len(rows))
+        size = np.empty(len(rows))
+        worst = np.empty(len(rows), int)
         eval_tol = system.problem.working_tol
         step = len(rows) + 1 if data.functions else _CHUNK
         for chunk in (slice(lo, lo + step) for lo in range(0, len(rows), step)):
@@ -221,7 +228,8 @@ class Solver:
                 missed,
             )
             relative = np.linalg.norm(strengths[chunk] / found.size[:, None], axis=1)
-            error[chunk], size[chunk] = found.error + strength_error * relative, found.size
+            error[chunk] = found.error + strength_error * relative
+            size[chunk] = found.size
             eval_tol = min(eval_tol, float((found.error / np.maximum(relative, 1.0)).min()))
             worst[chunk] = found.misfit.argmax(axis=1)
         given = values if particular is None else particular.given
@@ -237,7 +245,8 @@ class Solver:
         total: int | None = None,
     ) -> None:
         """Warn of the solutions that miss the tolerance, which may be some of a `total`."""
-        error, tol = solved.error, self.system.problem.tol
+        error = solved.error
+        tol = self.system.problem.tol
         if (error <= tol).all():
             return
         i = int(error.argmax())
@@ -260,7 +269,8 @@ class Solver:
         warn_of_errors(error, total or len(error), tol, cause)
 
     def _cause(self, solved: Solved, row: int, data: BoundaryData, has_source: bool) -> str:
-        problem, misfit = self.system.problem, self.estimator.misfit
+        problem = self.system.problem
+        misfit = self.estimator.misfit
         error, worst = solved.error[row], solved.worst[row]
         amplification = max(1.0, self.estimator.amplification)
         near_resonance = resonance(problem, amplification)

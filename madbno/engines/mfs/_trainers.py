@@ -67,7 +67,8 @@ class TorchLeastSquares:
 
     def fit(self, inputs: Array, tol: float) -> Fit:
         """The ridge gives the matrix full rank, which `torch.linalg.lstsq` would only assume."""
-        count, size = len(inputs), inputs.itemsize * len(inputs) * sum(inputs.shape)
+        count = len(inputs)
+        size = inputs.itemsize * len(inputs) * sum(inputs.shape)
         copies = 3 if self.device.type == "cpu" else 1
         require_memory(copies * size, f"torch's fit of {count:,} samples", "Leave out device=.")
         with torch_session() as torch:

@@ -75,7 +75,8 @@ class Adam:
 
 def train(adam: Adam, pairs: Pairs, device: Any, progress: bool | None) -> tuple[Array, Array]:
     """The best W for known @ W = unknown, and the loss of each epoch."""
-    state, path = _start(adam, pairs), None if adam.checkpoint is None else Path(adam.checkpoint)
+    state = _start(adam, pairs)
+    path = None if adam.checkpoint is None else Path(adam.checkpoint)
     if path is not None and path.exists():
         state = state.continued_from(path)
     elif path is not None:
@@ -87,7 +88,8 @@ def train(adam: Adam, pairs: Pairs, device: Any, progress: bool | None) -> tuple
     with torch_session() as torch, bar as step:
         try:
             for later in _epochs(adam, torch, device, pairs, state):
-                state, now = later, time.monotonic()
+                state = later
+                now = time.monotonic()
                 step(f"loss {state.history[-1]:.2e}")
                 if adam.seconds is not None and now - started >= adam.seconds:
                     break
@@ -105,7 +107,8 @@ def train(adam: Adam, pairs: Pairs, device: Any, progress: bool | None) -> tuple
 
 def _start(adam: Adam, pairs: Pairs) -> Checkpoint:
     """Weights as `torch.nn.Linear` draws them, but from a generator of our own."""
-    rng, (count, n) = np.random.default_rng(adam.seed), pairs.known.shape
+    rng = np.random.default_rng(adam.seed)
+    count, n = pairs.known.shape
     weights = [
         (rng.uniform(-1, 1, shape) / math.sqrt(shape[0])).astype(np.float32)
         for shape in itertools.pairwise([n, *adam.hidden, n])

@@ -69,7 +69,8 @@ def learn_map(
 
 def _uniform(problem: Problem2D, count: int) -> BoundaryMesh2D:
     """So many nodes, shared among the edges by their lengths."""
-    domain, lengths = problem.domain, edge_lengths(problem.domain)
+    domain = problem.domain
+    lengths = edge_lengths(problem.domain)
     spare = count - 2 * len(lengths)
     if spare < 0:
         raise ValueError(

@@ -13,9 +13,11 @@ from madbno.problem._2d import Problem2D
 from madbno.summation._points import Points
 
 # The box of the sources, and their least distance from the boundary, for the unit square.
-_BOX, _CLEARANCE = 7.0, 1e-3
+_BOX = 7.0
+_CLEARANCE = 1e-3
 
-_TERMS, _CHUNK = 3, 500
+_TERMS = 3
+_CHUNK = 500
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ class RandomSources:
 
 def random_points(count: int, domain: Region2D, rng: np.random.Generator) -> Points:
     """The charges of so many samples: uniform in the paper's box, and outside the domain."""
-    side, found = domain.frame.extent.max(), np.zeros((0, 2))
+    side = domain.frame.extent.max()
+    found = np.zeros((0, 2))
     while len(found) < _TERMS * count:
         x = side * rng.uniform(-_BOX, _BOX, (_TERMS * count, 2)) - domain.frame.extent / 2
         clear = norms(domain.locator.nearest(x) - x) >= _CLEARANCE * side
@@ -67,8 +70,10 @@ class Pairs:
         sites: Points | None,
     ) -> None:
         """The sources are the sampler's own, or else are drawn from `sites`."""
-        domain, rng = problem.domain, np.random.default_rng(sampler.seed)
-        count, n = sampler.count, len(boundary)
+        domain = problem.domain
+        rng = np.random.default_rng(sampler.seed)
+        count = sampler.count
+        n = len(boundary)
         require_memory(32 * n * (count + n), f"{count:,} samples at {n:,} nodes", "Use fewer.")
         self.is_neumann = problem.is_neumann[boundary.piece]
         self._side = domain.frame.extent.max()
@@ -89,7 +94,8 @@ class Pairs:
         is_regular = rng.random(len(sites)) < 0.5
         self.known, self.unknown = np.empty((2, count, n))
         for lo in range(0, count, _CHUNK):
-            rows, terms = slice(lo, lo + _CHUNK), slice(_TERMS * lo, _TERMS * (lo + _CHUNK))
+            rows = slice(lo, lo + _CHUNK)
+            terms = slice(_TERMS * lo, _TERMS * (lo + _CHUNK))
             basis = Basis2D(problem.kernel, sites[terms], domain.frame.size)
             each = basis.each(boundary.points, gradient=True, whole=True)
             if len(each) > len(basis):  # The parts of G are −Y₀ / 4 and J₀ / 4.

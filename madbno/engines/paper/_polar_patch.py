@@ -21,12 +21,14 @@ from madbno.summation._sums import fast_sum
 _H = 0.01
 
 # Nodes of a patch: along a ray, and rays. The latter cut a right angle exactly.
-_RADII, _RAYS = 4, 16
+_RADII = 4
+_RAYS = 16
 
 
 def seven_point_rule() -> tuple[Array, Array]:
     """Radon's rule of degree 5, in local coordinates, with weights of sum 1."""
-    nodes, weights = [np.zeros(1, complex)], [np.array([9 / 40])]
+    nodes = [np.zeros(1, complex)]
+    weights = [np.array([9 / 40])]
     for root in (-math.sqrt(15), math.sqrt(15)):
         nodes.append((1 - (6 + root) / 7) * np.array([-1 - 1j / 3, 1 - 1j / 3, 2j / 3]))
         weights.append(np.full(3, (155 + root) / 1200))
@@ -39,16 +41,19 @@ def polar_patch_potential(
     """∫ G f at targets (m, 2), as (b, m)."""
     scale = domain.frame.scale
     radius = _H * domain.frame.extent.max()
-    triangles, (local, share) = meshed(domain, radius * scale, 3, 1e-4), seven_point_rule()
+    triangles = meshed(domain, radius * scale, 3, 1e-4)
+    local, share = seven_point_rule()
     nodes = as_plane_points(triangles.map(local).ravel()) / scale
     weights = (triangles.area[:, None] * triangles.stretch(local) * share).ravel() / scale**2
-    charges, x = _sampled(domain, f, nodes) * weights, targets - domain.frame.center
+    charges = _sampled(domain, f, nodes) * weights
+    x = targets - domain.frame.center
     values = fast_sum(
         kernel, Points(nodes), Points(x), Densities(charges), tol=1e-6, backend=backend
     )[:, 0]
 
     # Within the patch the plain rule keeps G at its value on the rim, and polar nodes add the rest.
-    around, z = Neighbourhoods(as_complex_points(nodes)), as_complex_points(x)
+    around = Neighbourhoods(as_complex_points(nodes))
+    z = as_complex_points(x)
     t, w = gauss(_RADII)
     r = radius * ((t + 1) / 2) ** 1.5
     rays = np.exp(2j * np.pi * (np.arange(_RAYS) + 0.5) / _RAYS)

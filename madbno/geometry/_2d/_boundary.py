@@ -38,11 +38,13 @@ class BoundaryMesh2D(BoundaryMesh):
     def __init__(
         self, domain: Region2D, panels: Panels, order: int, corners: Corners, tol: float
     ) -> None:
-        self.panels, self.order = panels, order
+        self.panels = panels
+        self.order = order
         points, velocity, weights = panels.rule(order)
         self.lengths = weights  # Of each node's share of its panel; `weights` may be negative.
         self._singular = _singular_weights(panels, order, corners) * weights.sum(axis=1)[:, None]
-        normals, weights = outward(velocity).reshape(-1, 2), (weights + self._singular).ravel()
+        normals = outward(velocity).reshape(-1, 2)
+        weights = (weights + self._singular).ravel()
         super().__init__(domain, points, normals, weights, np.repeat(panels.edge, order), tol)
 
     def doubt(self, values: Array) -> Array:
@@ -51,7 +53,8 @@ class BoundaryMesh2D(BoundaryMesh):
         return tails @ self.weights.reshape(-1, self.order).sum(axis=1)
 
     def last_coefficients(self, values: Array) -> tuple[Array, Array, Array]:
-        order, few = self.order, self.order // 4
+        order = self.order
+        few = self.order // 4
         # In units of the noise that would cause them.
         series = values.reshape(-1, order) @ to_legendre(order).T / norms(to_legendre(order))
         last, before = (norms(np.abs(part)) for part in np.hsplit(series[:, -2 * few :], 2)[::-1])
@@ -72,7 +75,9 @@ class BoundaryMesh2D(BoundaryMesh):
 
     def _evenly_spaced(self, width: float) -> list[ScanPoints]:
         """At least two points for each node, but none on the tiny panels at a corner."""
-        domain, panels, shares = self.domain, self.panels, gauss(self.order)[1] / 2
+        domain = self.domain
+        panels = self.panels
+        shares = gauss(self.order)[1] / 2
         is_long = self.lengths.sum(axis=1) > 1e-4 * domain.frame.size + 1e4 * domain.frame.rounding
         nodes = np.flatnonzero(np.repeat(is_long, self.order))
         counts = np.maximum(np.ceil(self.spacing[nodes] / (0.8 * width)), 2).astype(int)
@@ -80,7 +85,8 @@ class BoundaryMesh2D(BoundaryMesh):
         for own in np.array_split(np.arange(len(nodes)), 1 + counts.sum() // SCANNED_AT_ONCE):
             if not len(own):
                 continue
-            starts, run = np.cumsum(counts[own]) - counts[own], np.repeat(own, counts[own])
+            starts = np.cumsum(counts[own]) - counts[own]
+            run = np.repeat(own, counts[own])
             along = (np.arange(len(run)) - np.repeat(starts, counts[own]) + 0.5) / counts[run]
             panel, index = np.divmod(nodes[run], self.order)
             fraction = np.cumsum(shares)[index] - shares[index] * (1 - along)
@@ -92,8 +98,10 @@ class BoundaryMesh2D(BoundaryMesh):
 
     def lines(self, node: int, point: Array) -> list[Line]:
         """The node's panel, and half as much again to either side, short of the edge's ends."""
-        panels, panel = self.panels, node // self.order
-        lo, width = panels.lo[panel] % 1, panels.hi[panel] - panels.lo[panel]
+        panels = self.panels
+        panel = node // self.order
+        lo = panels.lo[panel] % 1
+        width = panels.hi[panel] - panels.lo[panel]
         lo, hi = np.clip([lo - width / 2, lo + 1.5 * width], 1e-7, 1 - 1e-7)
 
         def at(t: Array) -> Array:
@@ -113,7 +121,8 @@ class BoundaryMesh2D(BoundaryMesh):
 
     def places(self, panel: Array, t: Array) -> Places:
         panels = self.panels
-        edge, outline = panels.edge[panel], panels.outline
+        edge = panels.edge[panel]
+        outline = panels.outline
         fraction = (t - panels.lo[panel]) / (panels.hi - panels.lo)[panel]
         return Places(outline.points(edge, t), outward(outline.velocity(edge, t)), panel, fraction)
 
@@ -149,7 +158,8 @@ def _singular_weights(panels: Panels, order: int, corners: Corners) -> Array:
     every polynomial of lower degree.
     """
     nodes, weights = gauss(order)
-    highest, touched = to_legendre(order)[-1], panels.touches
+    highest = to_legendre(order)[-1]
+    touched = panels.touches
     added = np.zeros((len(panels), order))
     for i in np.flatnonzero((touched >= 0) & corners.is_real[touched]):
         r = (1 + (nodes if panels.lo[i] == 0 else -nodes)) / 2

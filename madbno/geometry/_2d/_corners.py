@@ -15,7 +15,8 @@ _HIGHEST_EXPONENT = 2.0
 
 # Where data may jump, solutions are resolved to within this fraction of the domain's size from
 # the corner. Each decade costs the same, so with many such corners `tol` alone sets the depth.
-_DEEPEST, _FEW_JOINTS = 1e-12, 12
+_DEEPEST = 1e-12
+_FEW_JOINTS = 12
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,10 @@ from madbno.geometry._frame import NARROWEST
 Curve = Callable[[Array], Array]
 
 _PERIOD = 2 * np.pi
-_TERMS, _TAIL = 33, 8
-_FIRST_PIECES, _MOST_PIECES = 16, 200_000
+_TERMS = 33
+_TAIL = 8
+_FIRST_PIECES = 16
+_MOST_PIECES = 200_000
 _SHORTEST = 8 * EPS * _PERIOD
 
 # Halving stops above this width unless some derivative jumps.
@@ -69,8 +71,10 @@ def _fit(
     that seems to do is also compared with the curve at points about `spacing` apart.
     """
     points, to_series = chebyshev_rule(_TERMS, closed)
-    lo, hi = breaks[:-1], breaks[1:]
-    starts, accepted = [], []
+    lo = breaks[:-1]
+    hi = breaks[1:]
+    starts = []
+    accepted = []
     while len(lo):
         values = sample(lo[:, None] + (hi - lo)[:, None] * points)
         series = to_series @ (values - values[:, :1])
@@ -93,7 +97,8 @@ def _fit(
         starts.append(lo[done])
         accepted.append((series * significant[..., None])[done])
         middle = (lo + hi)[~done] / 2
-        lo, hi = np.concatenate([lo[~done], middle]), np.concatenate([middle, hi[~done]])
+        lo = np.concatenate([lo[~done], middle])
+        hi = np.concatenate([middle, hi[~done]])
         if len(lo) > _MOST_PIECES:
             raise GeometryError(
                 f"the curve is not smooth to float64 precision, from t = {lo.min():.6g} on. "
@@ -109,9 +114,11 @@ def _missed(sample: Curve, lo: Array, hi: Array, series: Array, spacing: float) 
     """The largest distance of each series from the curve, at equal steps of t."""
     # A straight piece is twice as long as its linear term.
     steps = np.maximum(2 * norms(series[:, 1]) / spacing, (hi - lo) / (NARROWEST[2] / 2))
-    counts, missed = 2 ** np.ceil(np.log2(steps)), np.zeros(len(lo))
+    counts = 2 ** np.ceil(np.log2(steps))
+    missed = np.zeros(len(lo))
     for count in np.unique(counts[counts > _TERMS / 4]):
-        own, t = counts == count, (np.arange(count) + 0.5) / count
+        own = counts == count
+        t = (np.arange(count) + 0.5) / count
         fitted = chebyshev.chebvander(2 * t - 1, _TERMS - 1) @ series[own]
         exact = sample(lo[own, None] + (hi - lo)[own, None] * t)
         missed[own] = np.abs(fitted - exact).max(axis=(1, 2))

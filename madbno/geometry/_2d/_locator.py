@@ -74,7 +74,8 @@ class Locator:
             centres = x + r[:, None] * n
             found = self.nearest(centres)
             hit = norms(found - centres) < r - 64 * EPS * (r + self._extent)
-            active, chord = active[hit], (found - x)[hit]
+            active = active[hit]
+            chord = (found - x)[hit]
             radius[active] = 0.98 * dots(chord, chord) / (2 * dots(chord, n[hit]))
         return radius
 
@@ -98,7 +99,8 @@ def _chord(chords: Array, i: int) -> tuple[complex, complex]:
 def _ahead(tree: Tree, i: int, u: float, z: complex, across: bool) -> tuple[complex, float]:
     """x(u) on arc i, and how far z lies ahead of it: along the chord, or else the tangent."""
     _, chords, series, derivative = tree
-    piece, direction = int(chords[i, _PIECE]), _chord(chords, i)[1]
+    piece = int(chords[i, _PIECE])
+    direction = _chord(chords, i)[1]
     if not across:
         velocity = _evaluate(derivative, piece, u)
         if abs(velocity) > 1e-10 * abs(direction):  # It vanishes at a cusp.
@@ -124,7 +126,8 @@ def _project(tree: Tree, i: int, z: complex, across: bool) -> complex:
         if abs(ahead) <= EPS * abs(z - found) or u == b:
             break
         a, at_a = (b, at_b) if (ahead > 0) != (at_b > 0) else (a, at_a / 2)
-        b, at_b = u, ahead
+        b = u
+        at_b = ahead
     return found
 
 
@@ -136,7 +139,10 @@ def _contains(tree: Tree, points: Array, slack: float, far: bool, inside: Array)
     stack = np.empty(64, np.int64)
     for p in range(len(points)):
         x, y = points[p, 0], points[p, 1]
-        z, odd, top, stack[0] = complex(x, y), far, 1, 1
+        z = complex(x, y)
+        odd = far
+        top = 1
+        stack[0] = 1
         while top:
             top -= 1
             node = stack[top]
@@ -155,7 +161,8 @@ def _contains(tree: Tree, points: Array, slack: float, far: bool, inside: Array)
             left = local.imag > 0 or (local.imag == 0 and chord.real > 0)
             if (chords[i, _Y] > y) != (chords[i, _END_Y] > y):
                 odd ^= left == (chord.imag > 0)
-            reach, length2 = chords[i, _BULGE] + slack, chord.real**2 + chord.imag**2
+            reach = chords[i, _BULGE] + slack
+            length2 = chord.real**2 + chord.imag**2
             if x < boxes[node, 0] - slack or local.imag**2 > reach * reach * length2:
                 continue
             arc = _project(tree, i, z, True)
@@ -180,7 +187,10 @@ def _nearest(tree: Tree, points: Array, found: Array) -> None:
     leaves = len(boxes) // 2
     stack = np.empty(64, np.int64)
     for p in range(len(points)):
-        z, best, top, stack[0] = complex(points[p, 0], points[p, 1]), np.inf, 1, 1
+        z = complex(points[p, 0], points[p, 1])
+        best = np.inf
+        top = 1
+        stack[0] = 1
         while top:
             top -= 1
             node = stack[top]
@@ -193,4 +203,6 @@ def _nearest(tree: Tree, points: Array, found: Array) -> None:
                 continue
             point = _project(tree, node - leaves, z, False)
             if abs(z - point) < best:
-                best, found[p, 0], found[p, 1] = abs(z - point), point.real, point.imag
+                best = abs(z - point)
+                found[p, 0] = point.real
+                found[p, 1] = point.imag

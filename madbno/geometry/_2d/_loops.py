@@ -30,7 +30,8 @@ def bounded_by(edges: Sequence[Edge], smooth: bool = False) -> Region2D:
     _, first, vertex = np.unique(
         components(len(x), *pairs.T), return_index=True, return_inverse=True
     )
-    x, ends = x[first], vertex.reshape(-1, 2)
+    x = x[first]
+    ends = vertex.reshape(-1, 2)
     # A straight side that is there twice is a seam between cells that do not share their nodes.
     straight = np.flatnonzero([_is_straight(edge) for edge in edges])
     _, same, uses = np.unique(
@@ -79,8 +80,10 @@ def _between(edge: Edge, start: Array, end: Array) -> Edge:
 
 
 def _merged(loop: list[Edge], rounding: float) -> list[Edge]:
-    x, part = np.array([edge.start for edge in loop]), np.array([edge.part for edge in loop])
-    ahead, is_straight = np.roll(x, -1, axis=0) - x, np.array(list(map(_is_straight, loop)))
+    x = np.array([edge.start for edge in loop])
+    part = np.array([edge.part for edge in loop])
+    ahead = np.roll(x, -1, axis=0) - x
+    is_straight = np.array(list(map(_is_straight, loop)))
     behind = np.roll(ahead, 1, axis=0)
     # Meshers place the nodes of a straight line a little off it.
     in_line = np.abs(cross(behind, ahead)) <= 8 * rounding * (norms(behind) + norms(ahead))

@@ -74,7 +74,8 @@ def graded_panels(
 
     The last is so short that Gauss quadrature misses little of the singular term's flux.
     """
-    order, size = order_for(tol), domain.frame.size
+    order = order_for(tol)
+    size = domain.frame.size
     # From an exponent of 1 on the flux is at worst a logarithm, and matters in second order.
     bounded = corners.exponent > 0.999
     radius = np.where(corners.may_jump | bounded, size, corners.radius)
@@ -83,7 +84,8 @@ def graded_panels(
     last = np.where(corners.is_real, np.maximum(last, _shortest(domain)), np.inf)
     parent = np.arange(len(panels))
     while True:
-        lengths, touched = panels.lengths(), panels.touches
+        lengths = panels.lengths()
+        touched = panels.touches
         middles = panels.at(np.array([0.5]))[0].relative_to(domain.frame.center)
         distance, which = corners.nearest(middles, 2)
         to_other = np.where(which[:, 0] == touched, distance[:, 1], distance[:, 0])
@@ -123,7 +125,8 @@ def _spans_gap(domain: Region2D, corners: Corners, panels: Panels, lengths: Arra
     """
     fractions = np.linspace(0.05, 0.95, 5)
     points, velocity = panels.at(fractions)
-    x, inward = points.relative_to(domain.frame.center), -outward(velocity).reshape(-1, 2)
+    x = points.relative_to(domain.frame.center)
+    inward = -outward(velocity).reshape(-1, 2)
     width = 2 * domain.locator.clearance(x, inward, np.repeat(lengths, 5)).reshape(-1, 5)
     clear_of_corners = corners.nearest(x)[0].reshape(-1, 5).min(axis=1) > lengths
     return clear_of_corners & (width.max(axis=1) > _WIDENING * width.min(axis=1))

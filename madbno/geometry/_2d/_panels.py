@@ -88,7 +88,9 @@ class Panels:
 
 def equal_panels(outline: Outline, counts: Array) -> Panels:
     """Edges cut evenly in t, into at least two panels each."""
-    edges, lows, highs = [], [], []
+    edges = []
+    lows = []
+    highs = []
     for e, count in enumerate(np.maximum(counts, 2)):
         t = np.linspace(0, 1, count + 1)
         if len(knots := outline.edges[e].knots):

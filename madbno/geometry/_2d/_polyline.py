@@ -30,12 +30,14 @@ def polyline(outline: Outline, origin: Array, turn: float) -> Polyline:
     wavy = np.abs(outline.series[:, 2:]).sum(axis=(1, 2)) > 0
     finished = []
     for halving in range(_MOST_HALVINGS + 1):
-        start, width = outline.piece_lo[piece], (outline.piece_hi - outline.piece_lo)[piece]
+        start = outline.piece_lo[piece]
+        width = (outline.piece_hi - outline.piece_lo)[piece]
         fractions = lo[:, None] + (hi - lo)[:, None] * np.linspace(0, 1, 5)
         t = start[:, None] + width[:, None] * fractions
         edge = np.repeat(outline.piece_edge[piece], 5)
         x = outline.points(edge, np.clip(t.ravel(), 0, 1)).relative_to(origin).reshape(-1, 5, 2)
-        steps, chord = np.diff(x, axis=1), x[:, 4] - x[:, 0]
+        steps = np.diff(x, axis=1)
+        chord = x[:, 4] - x[:, 0]
         turned = np.abs(turn_between(steps[:, :-1], steps[:, 1:])).sum(axis=1) * 4 / 3
         done = ~wavy[piece] | ((turned <= turn) & (halving > 0)) | (halving == _MOST_HALVINGS)
         heights = np.abs(cross(chord[:, None], x - x[:, :1])).max(axis=1)
@@ -43,7 +45,8 @@ def polyline(outline: Outline, origin: Array, turn: float) -> Polyline:
         finished.append([a[done] for a in (piece, lo, hi, x[:, 0], bulge)])
         middle = (lo + hi)[~done] / 2
         piece = np.tile(piece[~done], 2)
-        lo, hi = np.concatenate([lo[~done], middle]), np.concatenate([middle, hi[~done]])
+        lo = np.concatenate([lo[~done], middle])
+        hi = np.concatenate([middle, hi[~done]])
         if not len(piece):
             break
     columns = [np.concatenate(column) for column in zip(*finished, strict=True)]

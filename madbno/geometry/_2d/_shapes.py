@@ -16,7 +16,8 @@ from madbno.geometry._region import DEFAULT_PART, Region, as_point, part_name
 
 def rectangle(lo: ArrayLike, hi: ArrayLike) -> Region:
     """The rectangle between two corners, whose sides are four parts."""
-    (x0, y0), (x1, y1) = as_point(lo, "lo", 2), as_point(hi, "hi", 2)
+    x0, y0 = as_point(lo, "lo", 2)
+    x1, y1 = as_point(hi, "hi", 2)
     if x0 >= x1 or y0 >= y1:
         raise GeometryError(
             f"lo = {place((x0, y0))} must be below hi = {place((x1, y1))} in both coordinates"

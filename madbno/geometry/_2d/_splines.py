@@ -15,18 +15,22 @@ _DEGREE = 5
 
 # A vertex is a corner if it turns by more than _SHARP, or by more than _NOTICEABLE and
 # _STANDS_OUT times as much as both neighbours.
-_SHARP, _NOTICEABLE, _STANDS_OUT = np.radians(65), np.radians(10), 4.0
+_SHARP = np.radians(65)
+_NOTICEABLE = np.radians(10)
+_STANDS_OUT = 4.0
 
 # A side this many times longer than both its neighbours is meant to be straight.
 _LONG = 5.0
 
 # A side this many times longer than the first chord of an arc is straight too, if it takes up under
 # _FLAT of the turn that it would have on that arc.
-_LONGER, _FLAT = 2.5, 0.15
+_LONGER = 2.5
+_FLAT = 0.15
 
 # A spline may bulge from a side this many times as far as an arc that turns as the vertices nearby
 # do; any more, and the side is made straight. A ripple below _RIPPLE of the side is let pass.
-_BULGE, _RIPPLE = 1.5, 0.01
+_BULGE = 1.5
+_RIPPLE = 0.01
 
 # Radians. Vertices that turn by less lie on one line.
 _IN_LINE = 1e-9
@@ -81,7 +85,8 @@ def _are_lines(lengths: Array, turns: Array, is_corner: Array) -> Array:
     curvature = np.where(is_corner, 0.0, 2 * turns / (lengths + np.roll(lengths, 1)))
     ends = []
     for step, own in ((1, 0), (-1, -1)):  # The side's start, and its end.
-        at_corner, beside = np.roll(is_corner, own), np.roll(lengths, step)
+        at_corner = np.roll(is_corner, own)
+        beside = np.roll(lengths, step)
         beyond = np.roll(curvature, own + step)
         left = np.abs(np.roll(turns, own) - beyond * beside / 2)
         is_tangent = (lengths > _LONGER * beside) & (left < _FLAT * np.abs(beyond) * lengths / 2)

@@ -41,7 +41,8 @@ class Arcs:
 
     def velocity(self, t: Array) -> Array:
         """γ′(t), as (..., len(t))."""
-        n, column = np.arange(self.bulge.shape[-1]), t[:, None]
+        n = np.arange(self.bulge.shape[-1])
+        column = t[:, None]
         slopes = n * column ** np.maximum(n - 1, 0) - (n + 2) * column ** (n + 1)
         return self.half[..., None] * (1 + 1j * (self.bulge @ slopes.T))
 
@@ -80,7 +81,8 @@ class Triangles:
         """From counter-clockwise corners that start anywhere."""
         # The slight preference settles ties, which rounding would decide otherwise.
         lengths = np.abs(np.roll(corners, -1, axis=1) - corners) * [1, 1 - 1e-6, 1 - 2e-6]
-        rows, order = np.arange(len(corners))[:, None], lengths.argmax(axis=1)[:, None] + [0, 1, 2]
+        rows = np.arange(len(corners))[:, None]
+        order = lengths.argmax(axis=1)[:, None] + [0, 1, 2]
         return cls(corners[rows, order % 3], bulge[rows, order % 3])
 
     @classmethod
@@ -145,11 +147,15 @@ class Triangles:
 
     def stretch(self, reference: Array) -> Array:
         """The factor (n, k) by which `map` changes areas."""
-        factor, curved = np.ones((len(self), len(reference))), self.sides[self.is_curved]
+        factor = np.ones((len(self), len(reference)))
+        curved = self.sides[self.is_curved]
         along, up = (np.outer(axis[self.is_curved], np.ones(len(reference))) for axis in self.axes)
-        weights, slopes = barycentric(reference), np.array([[-0.5, 0.5, 0], [-0.5, -0.5, 1]])
+        weights = barycentric(reference)
+        slopes = np.array([[-0.5, 0.5, 0], [-0.5, -0.5, 1]])
         for side in range(3):
-            a, b, series = weights[:, side], weights[:, (side + 1) % 3], curved.bulge[:, side].T
+            a = weights[:, side]
+            b = weights[:, (side + 1) % 3]
+            series = curved.bulge[:, side].T
             bulge, rise = (
                 polynomial.polyval(b - a, c) for c in (series, polynomial.polyder(series))
             )
@@ -161,10 +167,12 @@ class Triangles:
 
     def quartered(self) -> "Triangles":
         """Each triangle cut in four, through the middles of its sides."""
-        sides, terms = self.sides, self.bulge.shape[2]
+        sides = self.sides
+        terms = self.bulge.shape[2]
         # Written so that both triangles of a side find the very same middle.
         middle = (sides.start + sides.end) / 2 + 1j * sides.half * self.bulge[..., 0]
-        halves, bent = np.zeros((2, *self.bulge.shape)), np.asarray(self.bulge.any(axis=2))
+        halves = np.zeros((2, *self.bulge.shape))
+        bent = np.asarray(self.bulge.any(axis=2))
         t = (gauss(2 * terms + 4)[0] + 1) / 2
         for i, (start, end) in enumerate(((sides.start, middle), (middle, sides.end))):
             halves[i][bent] = arcs_through(
@@ -203,7 +211,8 @@ def _mapped(corners: Array, bulge: Array, reference: Array) -> Array:
         for side in range(3):
             if not bulge[n, side].any():
                 continue
-            a, b = shares[side], shares[(side + 1) % 3]
+            a = shares[side]
+            b = shares[(side + 1) % 3]
             series[:] = 0.0
             for coefficient in bulge[n, side, ::-1]:
                 for k in range(len(reference)):

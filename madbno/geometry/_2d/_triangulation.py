@@ -85,12 +85,14 @@ def _fitted(
     domain: Region2D, panels: Panels, size: float, terms: int, tol: float
 ) -> tuple[Panels, Arcs]:
     """Halve the panels until each is an arc that keeps clear of the others."""
-    outline, fractions = domain.outline, (gauss(3 * terms + 6)[0] + 1) / 2
+    outline = domain.outline
+    fractions = (gauss(3 * terms + 6)[0] + 1) / 2
     wavy = np.bincount(outline.piece_edge, np.abs(outline.series[:, 2:]).sum(axis=(1, 2))) > 0
     while True:
         points, velocity = panels.at(np.append(0.0, fractions))
         z = as_complex_points(points.relative_to(domain.frame.center)) * domain.frame.scale
-        z, direction = z.reshape(len(panels), -1), as_complex_points(velocity)[:, 1:]
+        z = z.reshape(len(panels), -1)
+        direction = as_complex_points(velocity)[:, 1:]
         loop = outline.loop[panels.edge]
         following = np.arange(1, len(panels) + 1)
         following[np.diff(loop, append=-1) != 0] = np.flatnonzero(np.diff(loop, prepend=-1))
@@ -135,7 +137,8 @@ def _bent(corners: Array, arcs: Arcs) -> tuple[Triangles, Array]:
     clockwise = ((corners[:, 1] - corners[:, 0]).conj() * (corners[:, 2] - corners[:, 0])).imag < 0
     corners = np.where(clockwise[:, None], corners[:, ::-1], corners)
     straight = Triangles.of(corners, np.zeros((*corners.shape, arcs.bulge.shape[1])))
-    sides, order = straight.sides, np.argsort(arcs.start)
+    sides = straight.sides
+    order = np.argsort(arcs.start)
     arc = order[np.searchsorted(arcs.start[order], sides.start) % len(arcs)]
     arc[(arcs.start[arc] != sides.start) | (arcs.end[arc] != sides.end)] = -1
     if (arc >= 0).sum() != len(arcs) or not (straight.area > 0).all():

@@ -25,9 +25,12 @@ class BoundaryMesh3D(BoundaryMesh):
     def __init__(
         self, domain: Region3D, mesh: Remeshed, degree: int, grids: Sequence[int], tol: float
     ) -> None:
-        self.mesh, self.degree, self.grids = mesh, degree, tuple(grids)
+        self.mesh = mesh
+        self.degree = degree
+        self.grids = tuple(grids)
         local, weights = _simplex.rule(2, degree) if len(mesh) else (np.zeros((1, 2)), np.ones(1))
-        self._each, face = len(weights), np.repeat(mesh.face, len(weights))
+        self._each = len(weights)
+        face = np.repeat(mesh.face, len(weights))
         groups = [
             (
                 _simplex.mapped(mesh.corners, local).reshape(-1, 3),
@@ -41,7 +44,8 @@ class BoundaryMesh3D(BoundaryMesh):
             piece = np.full(len(away), len(domain.faces) + i)
             groups.append((center + radius * away, sign * away, radius**2 * weights, piece))
         ends = np.cumsum([len(group[0]) for group in groups])
-        self._on_triangles, self.on_spheres = slice(ends[0]), list(map(slice, ends, ends[1:]))
+        self._on_triangles = slice(ends[0])
+        self.on_spheres = list(map(slice, ends, ends[1:]))
         self.local_nodes, normals, weights, piece = map(np.concatenate, zip(*groups, strict=True))
         points = user_points(domain, self.local_nodes)
         super().__init__(domain, points, normals, weights / domain.frame.scale**2, piece, tol)
@@ -90,13 +94,16 @@ class BoundaryMesh3D(BoundaryMesh):
     def last_coefficients(self, values: Array) -> tuple[Array, Array, Array]:
         found = []
         if len(self.mesh):
-            modes, degree = np.abs(self.modes(values[None])[0]) ** 2, self.degree
-            last, before = modes[:, -degree - 1 :], modes[:, -2 * degree - 1 : -degree - 1]
+            modes = np.abs(self.modes(values[None])[0]) ** 2
+            degree = self.degree
+            last = modes[:, -degree - 1 :]
+            before = modes[:, -2 * degree - 1 : -degree - 1]
             first = np.arange(len(modes)) * self._each
             found.append((np.sqrt(last.mean(axis=1)), np.sqrt(before.mean(axis=1)), first))
         for degree, nodes in zip(self.grids, self.on_spheres, strict=True):
             # The patches are quarters of the circles of latitude.
-            own, patches = values[None, nodes], np.arange(4 * degree + 4) * (degree + 1) // 2
+            own = values[None, nodes]
+            patches = np.arange(4 * degree + 4) * (degree + 1) // 2
             last = own - _harmonics.filtering(degree, 0, degree - 1).of(own)
             before = _harmonics.filtering(degree, degree - 4, degree - 1).of(own)
             sizes = (np.maximum.reduceat(np.abs(a[0]), patches) for a in (last, before))
@@ -109,14 +116,16 @@ class BoundaryMesh3D(BoundaryMesh):
         return np.sqrt(np.abs(self.weights))
 
     def scan_points(self, width: float) -> Iterator[ScanPoints]:
-        domain, width = self.domain, width * self.domain.frame.scale
+        domain = self.domain
+        width = width * self.domain.frame.scale
         if len(self.mesh):
             yield from _scan_points.on_triangles(domain, self.mesh, self.degree, width)
         for i, (degree, nodes) in enumerate(zip(self.grids, self.on_spheres, strict=True)):
             yield from _scan_points.on_sphere(domain, i, degree, nodes, width)
 
     def lines(self, node: int, point: Array) -> list[Line]:
-        domain, x = self.domain, self.domain.frame.to_local(point)
+        domain = self.domain
+        x = self.domain.frame.to_local(point)
         if not self.can_split(node):
             center, radius, _, _ = domain.spheres[self.piece[node] - len(domain.faces)]
             away = units(x - center)

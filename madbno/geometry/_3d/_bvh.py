@@ -18,7 +18,8 @@ from madbno.geometry._3d._vectors import (
     vector,
 )
 
-_LEAF, _CHUNK = 4, 4096
+_LEAF = 4
+_CHUNK = 4096
 
 # A crossing this close to a side, in barycentric coordinates, may be counted twice or not at all.
 _GRAZING = 1e-9
@@ -48,15 +49,20 @@ class BVH:
     """A complete binary tree: node i has the children 2i and 2i + 1."""
 
     def __init__(self, vertices: Array, triangles: Array) -> None:
-        self.corners, count = vertices[triangles], len(triangles)
-        middles, order, leaves = self.corners.mean(axis=1), np.arange(count), 1
+        self.corners = vertices[triangles]
+        count = len(triangles)
+        middles = self.corners.mean(axis=1)
+        order = np.arange(count)
+        leaves = 1
         while count > _LEAF * leaves:
             starts = np.arange(leaves + 1) * count // leaves
-            group, x = np.repeat(np.arange(leaves), np.diff(starts)), middles[order]
+            group = np.repeat(np.arange(leaves), np.diff(starts))
+            x = middles[order]
             extent = np.maximum.reduceat(x, starts[:-1]) - np.minimum.reduceat(x, starts[:-1])
             order = order[np.lexsort((x[np.arange(count), extent.argmax(axis=1)[group]], group))]
             leaves *= 2
-        starts, corners = np.arange(leaves + 1) * count // leaves, self.corners[order]
+        starts = np.arange(leaves + 1) * count // leaves
+        corners = self.corners[order]
         boxes = np.empty((2 * leaves, 2, 3))
         boxes[leaves:, 0] = np.minimum.reduceat(corners.min(axis=1), starts[:-1])
         boxes[leaves:, 1] = np.maximum.reduceat(corners.max(axis=1), starts[:-1])
@@ -64,14 +70,17 @@ class BVH:
             pairs = boxes[2 * leaves : 4 * leaves].reshape(leaves, 2, 2, 3)
             boxes[leaves : 2 * leaves, 0] = pairs[:, :, 0].min(axis=1)
             boxes[leaves : 2 * leaves, 1] = pairs[:, :, 1].max(axis=1)
-        self._order, self._size = order, float(norms(boxes[1, 1] - boxes[1, 0]))
+        self._order = order
+        self._size = float(norms(boxes[1, 1] - boxes[1, 0]))
         boxes[1:] += 1e-12 * self._size * np.array([[-1], [1]])
         self._tree = (boxes, starts, corners, triangles[order].astype(np.int64))
 
     def nearest(self, points: Array, skipped: Array | None = None) -> Nearest:
         """Leaves out the triangles that have either of each point's two `skipped` vertices."""
-        x, skip = np.array(points, float, order="C"), _skip(skipped, len(points))
-        found, local = np.empty(len(x), np.int64), np.empty((len(x), 2))
+        x = np.array(points, float, order="C")
+        skip = _skip(skipped, len(points))
+        found = np.empty(len(x), np.int64)
+        local = np.empty((len(x), 2))
         run_chunks(lambda i, j: _nearest(*self._tree, x, skip, found, local, i, j), len(x), _CHUNK)
         corners = self._tree[2][found]
         on = corners[:, 0] + np.einsum("ni,nij->nj", local, corners[:, 1:] - corners[:, :1])
@@ -81,7 +90,8 @@ class BVH:
         self, starts: Array, ends: Array, margin: float = 0.0, skipped: Array | None = None
     ) -> Crossings:
         """Those at which both ends are more than `margin` from the triangle's plane."""
-        segments, skip = np.stack([starts, ends], axis=1), _skip(skipped, len(starts))
+        segments = np.stack([starts, ends], axis=1)
+        skip = _skip(skipped, len(starts))
         out = np.empty((len(starts), 3))
         run_chunks(
             lambda i, j: _cross(*self._tree, segments, skip, margin, out, i, j), len(out), _CHUNK
@@ -102,11 +112,13 @@ class BVH:
 
 def in_blocks(points: Array, size: int) -> Array:
     """An order in which each `size` points in turn lie together."""
-    order, stack = np.arange(len(points)), [(0, len(points))]
+    order = np.arange(len(points))
+    stack = [(0, len(points))]
     while stack:
         lo, hi = stack.pop()
         if hi - lo > size:
-            x, half = points[order[lo:hi]], size * (-((lo - hi) // size) // 2)
+            x = points[order[lo:hi]]
+            half = size * (-((lo - hi) // size) // 2)
             order[lo:hi] = order[lo:hi][np.argpartition(x[:, np.ptp(x, axis=0).argmax()], half)]
             stack += [(lo, lo + half), (lo + half, hi)]
     return order
@@ -143,10 +155,16 @@ def _nearest(
     lo: int,
     hi: int,
 ) -> None:
-    leaves, stack = len(boxes) // 2, np.empty(64, np.int64)
+    leaves = len(boxes) // 2
+    stack = np.empty(64, np.int64)
     for i in range(lo, hi):
-        x, best, top = vector(points[i]), np.inf, 1
-        stack[0], found[i], local[i, 0], local[i, 1] = 1, 0, 0.0, 0.0
+        x = vector(points[i])
+        best = np.inf
+        top = 1
+        stack[0] = 1
+        found[i] = 0
+        local[i, 0] = 0.0
+        local[i, 1] = 0.0
         while top:
             top -= 1
             node = stack[top]
@@ -164,7 +182,10 @@ def _nearest(
                     u, v = closest(a, ab, ac, x)
                     apart = minus(along(along(a, u, ab), v, ac), x)
                     if dot(apart, apart) < best:
-                        best, found[i], local[i, 0], local[i, 1] = dot(apart, apart), t, u, v
+                        best = dot(apart, apart)
+                        found[i] = t
+                        local[i, 0] = u
+                        local[i, 1] = v
 
 
 @compiled
@@ -180,19 +201,27 @@ def _cross(
     lo: int,
     hi: int,
 ) -> None:
-    leaves, stack = len(boxes) // 2, np.empty(64, np.int64)
+    leaves = len(boxes) // 2
+    stack = np.empty(64, np.int64)
     for i in range(lo, hi):
         x, y = vector(segments[i, 0]), vector(segments[i, 1])
-        step, top = minus(y, x), 1
-        stack[0], out[i, 0], out[i, 1], out[i, 2] = 1, np.inf, 0.0, 0.0
+        step = minus(y, x)
+        top = 1
+        stack[0] = 1
+        out[i, 0] = np.inf
+        out[i, 1] = 0.0
+        out[i, 2] = 0.0
         while top:
             top -= 1
-            node, enters, exits = stack[top], 0.0, 1.0
+            node = stack[top]
+            enters = 0.0
+            exits = 1.0
             for axis in range(3):
                 rate = 1.0 / (step[axis] if step[axis] != 0.0 else 1e-200)
                 p = (boxes[node, 0, axis] - x[axis]) * rate
                 q = (boxes[node, 1, axis] - x[axis]) * rate
-                enters, exits = max(enters, min(p, q)), min(exits, max(p, q))
+                enters = max(enters, min(p, q))
+                exits = min(exits, max(p, q))
             if enters > exits:
                 continue
             if node < leaves:

@@ -27,8 +27,11 @@ class Faces:
         beside: Array,
         bent: float,
     ) -> None:
-        self.vertices, self.of_triangle = vertices, of_triangle
-        self.ends, self.beside, self.bent = ends, beside, bent
+        self.vertices = vertices
+        self.of_triangle = of_triangle
+        self.ends = ends
+        self.beside = beside
+        self.bent = bent
         self.part = part[np.unique(of_triangle, return_index=True)[1]]
         corners = vertices[triangles]
         self.normals, self.area, self.middles = _planes(corners, of_triangle)
@@ -57,8 +60,10 @@ def find_faces(vertices: Array, triangles: Array, part: Array, flatness: float) 
     """Triangles of one part count as flat if they are within `flatness` of a plane."""
     other = twins(triangles)
     face = _grown(vertices[triangles], part, other.reshape(-1, 3) // 3, flatness)
-    left, right = np.repeat(face, 3), face[other // 3]
-    ends, beside = half_edges(triangles)[left < right], np.column_stack([left, right])[left < right]
+    left = np.repeat(face, 3)
+    right = face[other // 3]
+    ends = half_edges(triangles)[left < right]
+    beside = np.column_stack([left, right])[left < right]
     return Faces(vertices, triangles, part, face, *_straightened(vertices, ends, beside, flatness))
 
 
@@ -77,8 +82,10 @@ def _heights(corners: Array, face: Array, normals: Array, middles: Array) -> Arr
 
 def _grown(corners: Array, part: Array, neighbours: Array, flatness: float) -> Array:
     """The face of each triangle."""
-    vectors, own = areas(corners), np.repeat(np.arange(len(corners)), 3)
-    area, other = norms(vectors), neighbours.ravel()
+    vectors = areas(corners)
+    own = np.repeat(np.arange(len(corners)), 3)
+    area = norms(vectors)
+    other = neighbours.ravel()
     # A sliver's own normal is mostly rounding, so the larger of two neighbours gives the plane.
     larger, smaller = np.where(area[own] >= area[other], [own, other], [other, own])
     off = np.abs(dots(corners[smaller] - corners[larger, :1], units(vectors[larger])[:, None]))
@@ -90,13 +97,18 @@ def _grown(corners: Array, part: Array, neighbours: Array, flatness: float) -> A
     normals, _, middles = _planes(corners, face)
     is_left = np.isin(face, face[_heights(corners, face, normals, middles) > flatness])
     for seed in np.flatnonzero(is_left)[np.argsort(-area[is_left], kind="stable")]:
-        front, total, origin = [seed], vectors[seed].copy(), corners[seed].mean(axis=0)
+        front = [seed]
+        total = vectors[seed].copy()
+        origin = corners[seed].mean(axis=0)
         if is_left[seed]:
-            is_left[seed], face[seed] = False, len(corners) + seed
+            is_left[seed] = False
+            face[seed] = len(corners) + seed
             for t in front:
                 for n in neighbours[t][joins[3 * t : 3 * t + 3] & is_left[neighbours[t]]]:
                     if np.abs((corners[n] - origin) @ total).max() < flatness * norms(total):
-                        is_left[n], face[n], total = False, face[seed], total + vectors[n]
+                        is_left[n] = False
+                        face[n] = face[seed]
+                        total = total + vectors[n]
                         front.append(n)
     return np.unique(face, return_inverse=True)[1]
 
@@ -107,7 +119,9 @@ def _straightened(
     """With each straight run of edges as one, and how far a vertex was from its run."""
     stops = np.bincount(ends.ravel(), minlength=len(vertices)) != 2
     passes = ~stops[ends].all(axis=1)
-    found, faces, bent = [ends[~passes]], [beside[~passes]], 0.0
+    found = [ends[~passes]]
+    faces = [beside[~passes]]
+    bent = 0.0
     ends, beside = ends[passes], beside[passes]
     for path, edges in runs(ends, stops):
         if ends[edges[0], 0] != path[0]:
@@ -116,7 +130,8 @@ def _straightened(
             path = np.roll(path[1:], -int(norms(vertices[path[1:]] - vertices[path[0]]).argmax()))
             path = np.append(path, path[0])
         # Douglas and Peucker's way.
-        kept, stack = [0], [len(path) - 1]
+        kept = [0]
+        stack = [len(path) - 1]
         while stack:
             x = vertices[path[kept[-1] : stack[-1] + 1]] - vertices[path[kept[-1]]]
             along = np.clip(x @ units(x[-1]), 0, norms(x[-1]))

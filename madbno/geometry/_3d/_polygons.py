@@ -12,7 +12,8 @@ from madbno.geometry._delaunay import constrained
 def triangles_of(vertices: Array, polygons: Sequence[Sequence[int]]) -> tuple[Array, Array]:
     """The triangles, and the polygon of each."""
     sizes = np.array([len(polygon) for polygon in polygons])
-    triangles, owners = [np.zeros((0, 3), int)], [np.zeros(0, int)]
+    triangles = [np.zeros((0, 3), int)]
+    owners = [np.zeros(0, int)]
     for size in np.unique(sizes[sizes >= 3]).tolist():
         chosen = np.flatnonzero(sizes == size)
         rings = np.array([polygons[i] for i in chosen.tolist()])

@@ -53,7 +53,9 @@ class Region3D(Region):
     ) -> None:
         if faces is not None:  # From a saved file.
             self.faces = faces
-        self.facets, self.balls, self.names = facets, tuple(balls), tuple(names)
+        self.facets = facets
+        self.balls = tuple(balls)
+        self.names = tuple(names)
         directions = np.vstack([np.eye(3), -np.eye(3), spiral(64)])
         hull = np.vstack([facets.vertices, *(c + r * directions for c, r, _, _ in balls)])
         lo, hi = hull.min(axis=0), hull.max(axis=0)
@@ -78,7 +80,8 @@ class Region3D(Region):
     def drawing(self) -> tuple[Array, Array, Array]:
         size = self.frame.size * self.frame.scale
         mesh = remeshed(self.faces, lambda x: np.full(len(x), size / 40))
-        corners, piece = [mesh.corners], [mesh.face]
+        corners = [mesh.corners]
+        piece = [mesh.face]
         for i, (center, radius, _, _) in enumerate(self.spheres):
             away = spiral(int(np.clip(16_000 * (radius / size) ** 2, 200, 4000)))
             corners.append(center + radius * away[ConvexHull(away).simplices])
@@ -111,7 +114,8 @@ class Region3D(Region):
             )
         names = list(dict.fromkeys(self.names + hole.names))
         part = np.array([names.index(name) for name in hole.names])
-        ours, theirs = self.facets, hole.facets.reversed()
+        ours = self.facets
+        theirs = hole.facets.reversed()
         facets = Facets(
             np.vstack([ours.vertices, theirs.vertices]),
             np.vstack([ours.triangles, theirs.triangles + len(ours.vertices)]),
@@ -140,7 +144,8 @@ class Region3D(Region):
 
     @functools.cached_property
     def faces(self) -> Faces:
-        vertices, triangles = self.facets.vertices, self.facets.triangles
+        vertices = self.facets.vertices
+        triangles = self.facets.triangles
         flatness = _FLATNESS * self.frame.size + self.frame.rounding
         # A file in float32 is rougher far from the origin. Round numbers are exact, though.
         with np.errstate(over="ignore"):
@@ -184,7 +189,8 @@ class Region3D(Region):
     @functools.cached_property
     def piece_bodies(self) -> Array:
         """For each piece, the outer shell of its body: the smallest that encloses it."""
-        x, volumes = self.frame.to_local(self.marks), self._shell_volumes
+        x = self.frame.to_local(self.marks)
+        volumes = self._shell_volumes
         meshes = nesting(self.faces.vertices, self.facets.triangles, self.shell, x, own=True)
         around = np.vstack([meshes, *(norms(x - c) < r for c, r, _, _ in self.spheres)])
         np.fill_diagonal(around, True)
@@ -202,7 +208,9 @@ class Region3D(Region):
 
     def nearest(self, x: Array) -> tuple[Array, Array, Array]:
         """The nearest piece, its nearest point, and the distance."""
-        piece, points, distance = np.zeros(len(x), int), x.copy(), np.full(len(x), np.inf)
+        piece = np.zeros(len(x), int)
+        points = x.copy()
+        distance = np.full(len(x), np.inf)
         if len(self.facets):
             triangle, _, points, distance = self.bvh.nearest(x)
             piece = self.faces.of_triangle[triangle]
@@ -217,7 +225,8 @@ class Region3D(Region):
 
     def reach(self, starts: Array, ends: Array) -> Array:
         """The fraction of each segment that comes before it meets the boundary, up to 1."""
-        first, step = np.ones(len(starts)), ends - starts
+        first = np.ones(len(starts))
+        step = ends - starts
         if len(self.facets):
             first = np.minimum(first, self.bvh.crossings(starts, ends).first)
         for center, radius, _, _ in self.spheres:
@@ -233,10 +242,8 @@ class Region3D(Region):
         return place(self.marks[self._shell_volumes < 0][0]) if self.holes else None
 
     def require_spheres_apart(self) -> None:
-        rounding, x = (
-            self.frame.rounding * self.frame.scale,
-            self.frame.to_local(self.facets.vertices),
-        )
+        rounding = self.frame.rounding * self.frame.scale
+        x = self.frame.to_local(self.facets.vertices)
         meetings = [
             a.center + (b.center - a.center) * a.radius / max(apart, 1e-300)
             for a, b in itertools.combinations(self.spheres, 2)

@@ -59,7 +59,9 @@ def remeshed(faces: Faces, size: Size, first: Array | None = None) -> Remeshed:
 
 def spaced(points: Array, spacing: Array) -> Array:
     """Indices of points, taken in order, no one of which lies within an earlier one's spacing."""
-    tree, is_free, taken = KDTree(points), np.ones(len(points), bool), []
+    tree = KDTree(points)
+    is_free = np.ones(len(points), bool)
+    taken = []
     for i in range(len(points)):
         if is_free[i]:
             is_free[tree.query_ball_point(points[i], spacing[i])] = False
@@ -68,7 +70,9 @@ def spaced(points: Array, spacing: Array) -> Array:
 
 
 def _cut_creases(faces: Faces, size: Size, first: Array | None) -> tuple[Array, Array, Array]:
-    points, ends, crease = faces.vertices, faces.ends, np.arange(len(faces.ends))
+    points = faces.vertices
+    ends = faces.ends
+    crease = np.arange(len(faces.ends))
     while True:
         a, b = points[ends.T]
         wanted = np.array([size(x) for x in (a, (a + b) / 2, b)])
@@ -96,17 +100,20 @@ def _cut(points: Array, ends: Array, crease: Array, pieces: Array) -> tuple[Arra
 def _filled(points: Array, rim: Array, normal: Array, size: Size) -> tuple[Array, Array]:
     """A face's inner points, and its triangles, in which inner point i has the number −1 − i."""
     ids, local = np.unique(rim, return_inverse=True)
-    local, x = local.reshape(-1, 2), points[ids]
+    local = local.reshape(-1, 2)
+    x = points[ids]
     spans = x[local[:, 1]] - x[local[:, 0]]
     first = units(spans[norms(spans).argmax()])
-    axes, origin = np.array([first, np.cross(normal, first)]), x.mean(axis=0)
+    axes = np.array([first, np.cross(normal, first)])
+    origin = x.mean(axis=0)
     extent = np.ptp(x @ axes.T, axis=0)
     axes /= np.minimum(extent.max(), 1e3 * extent)[:, None]  # Qhull would lose a thinner face.
     while True:
         cells = constrained((x - origin) @ axes.T, local)
         lengths = sides(x[cells])
         longest = half_edges(cells).reshape(-1, 3, 2)[np.arange(len(cells)), lengths.argmax(axis=1)]
-        middles, lengths = x[longest].mean(axis=1), lengths.max(axis=1)
+        middles = x[longest].mean(axis=1)
+        lengths = lengths.max(axis=1)
         wanted = size(middles)
         new = np.flatnonzero(lengths > wanted)
         if len(new):
@@ -122,7 +129,10 @@ def _filled(points: Array, rim: Array, normal: Array, size: Size) -> tuple[Array
 def _joined(
     points: Array, whole: Array, face: Array, filled: dict[int, tuple[Array, Array]]
 ) -> Remeshed:
-    vertices, triangles, faces, count = [points], [whole], [face], len(points)
+    vertices = [points]
+    triangles = [whole]
+    faces = [face]
+    count = len(points)
     for i, (inner, cells) in filled.items():
         vertices.append(inner)
         triangles.append(np.where(cells < 0, count - 1 - cells, cells))

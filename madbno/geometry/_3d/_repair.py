@@ -52,8 +52,10 @@ def closed(vertices: Array, triangles: Array, part: Array) -> Facets:
     points, index = np.unique(used + 0.0, axis=0, return_inverse=True)
     if len(points) < 4:
         raise GeometryError(f"a surface needs at least 4 distinct vertices, not {len(points)}")
-    center, size = points.mean(axis=0), float(norms(np.ptp(points, axis=0)))
-    x, rounding = (points - center) / size, 1e-13 + 8 * EPS * np.abs(points).max() / size
+    center = points.mean(axis=0)
+    size = float(norms(np.ptp(points, axis=0)))
+    x = (points - center) / size
+    rounding = 1e-13 + 8 * EPS * np.abs(points).max() / size
     cells = index.reshape(-1, 3)
     for weld in _WELDS:
         cells, part = _with_area(x, _welded(x, cells, weld + rounding), part, rounding)
@@ -64,12 +66,15 @@ def closed(vertices: Array, triangles: Array, part: Array) -> Facets:
         if (_edges(cells)[2] != 1).all():
             break
     kept, index = np.unique(cells, return_inverse=True)
-    facets, x = Facets(points[kept], index.reshape(-1, 3), part), x[kept]
+    facets = Facets(points[kept], index.reshape(-1, 3), part)
+    x = x[kept]
     facets = _consistent(facets)
     require_apart(facets, "the surface crosses or touches itself")
 
-    shell, triangles = facets.shells(), facets.triangles
-    volumes, first = facets.volumes(shell), triangles[np.unique(shell, return_index=True)[1], 0]
+    shell = facets.shells()
+    triangles = facets.triangles
+    volumes = facets.volumes(shell)
+    first = triangles[np.unique(shell, return_index=True)[1], 0]
     if (
         flat := np.abs(volumes) / size**3
         <= rounding * np.bincount(shell, norms(areas(x[triangles])))
@@ -93,8 +98,10 @@ def nesting(vertices: Array, triangles: Array, shell: Array, points: Array, own:
 
 def require_apart(facets: Facets, fault: str) -> None:
     """Refuse triangles that meet anywhere but along their common sides."""
-    center, size = facets.vertices.mean(axis=0), norms(np.ptp(facets.vertices, axis=0))
-    x, edges = (facets.vertices - center) / size, _edges(facets.triangles)[0]
+    center = facets.vertices.mean(axis=0)
+    size = norms(np.ptp(facets.vertices, axis=0))
+    x = (facets.vertices - center) / size
+    edges = _edges(facets.triangles)[0]
     rounding = 2e-14 + 2 * EPS * np.abs(facets.vertices).max() / size
     tree = BVH(x, facets.triangles)
     touches = tree.nearest(x, np.repeat(np.arange(len(x))[:, None], 2, axis=1)).distance < rounding
@@ -116,7 +123,8 @@ def twins(triangles: Array) -> Array:
 
 def _edges(triangles: Array) -> tuple[Array, Array, Array]:
     """The pairs of vertices, the pair of each half edge, and how many triangles each has."""
-    ends, top = np.sort(half_edges(triangles), axis=1), triangles.max(initial=0) + 1
+    ends = np.sort(half_edges(triangles), axis=1)
+    top = triangles.max(initial=0) + 1
     keys, index, uses = np.unique(ends @ [top, 1], return_inverse=True, return_counts=True)
     return np.column_stack(np.divmod(keys, top)), index, uses
 
@@ -145,11 +153,13 @@ def _cut_at_loose_vertices(
         _, index, uses = _edges(cells)
         is_open = np.flatnonzero(uses[index] == 1)
         ends = half_edges(cells)[is_open]
-        loose, (a, b) = np.unique(ends), x[ends.T]
+        loose = np.unique(ends)
+        a, b = x[ends.T]
         around = KDTree(x[loose]).query_ball_point((a + b) / 2, norms(b - a) / 2)
         side = np.repeat(np.arange(len(ends)), [len(found) for found in around])
         vertex = loose[np.concatenate([[], *around]).astype(int)]
-        span, offset = (b - a)[side], x[vertex] - a[side]
+        span = (b - a)[side]
+        offset = x[vertex] - a[side]
         t = dots(offset, span) / dots(span, span)
         is_on = norms(offset - t[:, None] * span) < reach
         is_on &= np.minimum(t, 1 - t) * norms(span) > reach
@@ -158,15 +168,20 @@ def _cut_at_loose_vertices(
             return cells, part
         order = np.flatnonzero(is_on)[np.argsort(np.abs(t[is_on] - 0.5), kind="stable")]
         cell, first = np.unique(is_open[side[order]] // 3, return_index=True)
-        corner, vertex = is_open[side[order[first]]] % 3, vertex[order[first]]
+        corner = is_open[side[order[first]]] % 3
+        vertex = vertex[order[first]]
         cells, added = cells.copy(), cells[cell]
-        cells[cell, corner], added[np.arange(len(cell)), (corner + 1) % 3] = vertex, vertex
-        cells, part = np.vstack([cells, added]), np.append(part, part[cell])
+        cells[cell, corner] = vertex
+        added[np.arange(len(cell)), (corner + 1) % 3] = vertex
+        cells = np.vstack([cells, added])
+        part = np.append(part, part[cell])
 
 
 def _consistent(facets: Facets) -> Facets:
     """With neighbours facing the same way, if the surface is a closed manifold."""
-    points, triangles, count = facets.vertices, facets.triangles, len(facets)
+    points = facets.vertices
+    triangles = facets.triangles
+    count = len(facets)
     edges, _, uses = _edges(triangles)
     if (uses == 1).any():
         a, b = points[edges[uses == 1][0]]
@@ -181,10 +196,13 @@ def _consistent(facets: Facets) -> Facets:
             f"the surface is not a manifold: {uses.max()} triangles share the edge from "
             f"{place(a)} to {place(b)}"
         )
-    other, ends, own = twins(triangles), half_edges(triangles), np.arange(3 * count)
+    other = twins(triangles)
+    ends = half_edges(triangles)
+    own = np.arange(3 * count)
     clash = ends[other, 0] == ends[:, 0]
     # Each triangle stands twice, once for each way that it may face.
-    first, second = own // 3, other // 3 + count * clash
+    first = own // 3
+    second = other // 3 + count * clash
     labels = components(
         2 * count,
         np.append(first, first + count),

@@ -25,7 +25,8 @@ _BOX = {
 
 def box(lo: ArrayLike, hi: ArrayLike) -> Region:
     """The box between two corners, whose faces are six parts."""
-    low, high = as_point(lo, "lo", 3), as_point(hi, "hi", 3)
+    low = as_point(lo, "lo", 3)
+    high = as_point(hi, "hi", 3)
     if (low >= high).any():
         raise GeometryError(
             f"lo = {place(low)} must be below hi = {place(high)} in all coordinates"
@@ -37,7 +38,8 @@ def box(lo: ArrayLike, hi: ArrayLike) -> Region:
 
 def sphere(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Region:
     """A ball."""
-    middle, radius = as_point(center, "center", 3), as_positive(radius, "radius", GeometryError)
+    middle = as_point(center, "center", 3)
+    radius = as_positive(radius, "radius", GeometryError)
     if not max(1e3 * EPS * np.abs(middle).max(), 1e-100) < radius < 1e100:
         raise GeometryError(f"float64 cannot hold a radius of {radius:g} about {place(middle)}")
     return Region3D(NO_FACETS, [Sphere(middle.copy(), radius, 1, 0)], [part_name(name)], False)

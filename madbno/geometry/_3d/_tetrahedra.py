@@ -41,7 +41,9 @@ class Filling(NamedTuple):
 def filled(domain: Region3D, size: float, thickness: float) -> Filling:
     """With sides of about this size, and skins of about this thickness at most."""
     mesh = remeshed(domain.faces, lambda x: np.full(len(x), 1.3 * size))
-    vertices, triangles, pieces = [mesh.vertices], [mesh.triangles], [mesh.face]
+    vertices = [mesh.vertices]
+    triangles = [mesh.triangles]
+    pieces = [mesh.face]
     for i in range(len(domain.spheres)):
         x, cells = _polyhedron(domain, i, size, thickness)
         triangles.append(cells + sum(map(len, vertices)))

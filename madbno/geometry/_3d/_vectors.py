@@ -55,7 +55,8 @@ def length(a: Vector) -> float:
 @inline
 def closest(a: Vector, ab: Vector, ac: Vector, x: Vector) -> tuple[float, float]:
     """The u and v for which a + u ab + v ac is the point of a triangle nearest to x."""
-    ax, normal = minus(x, a), cross(ab, ac)
+    ax = minus(x, a)
+    normal = cross(ab, ac)
     inverse = 1.0 / dot(normal, normal)
     u, v = dot(cross(ax, ac), normal) * inverse, dot(cross(ab, ax), normal) * inverse
     if u >= 0.0 and v >= 0.0 and u + v <= 1.0:
@@ -64,7 +65,9 @@ def closest(a: Vector, ab: Vector, ac: Vector, x: Vector) -> tuple[float, float]
     r = min(max(dot(ax, ab) / dot(ab, ab), 0.0), 1.0)
     s = min(max(dot(ax, ac) / dot(ac, ac), 0.0), 1.0)
     t = min(max(dot(bx, bc) / dot(bc, bc), 0.0), 1.0)
-    first, second, third = along(ax, -r, ab), along(ax, -s, ac), along(bx, -t, bc)
+    first = along(ax, -r, ab)
+    second = along(ax, -s, ac)
+    third = along(bx, -t, bc)
     if dot(first, first) <= min(dot(second, second), dot(third, third)):
         return r, 0.0
     return (0.0, s) if dot(second, second) <= dot(third, third) else (1.0 - t, t)
@@ -94,5 +97,6 @@ def sides(corners: Array) -> Array:
 
 def spiral(count: int) -> Array:
     """Directions that are spread evenly: Fibonacci's lattice on the sphere."""
-    z, turn = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - math.sqrt(5)) * np.arange(count)
+    z = 1 - (2 * np.arange(count) + 1) / count
+    turn = np.pi * (3 - math.sqrt(5)) * np.arange(count)
     return np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])

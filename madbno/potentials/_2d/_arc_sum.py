@@ -19,7 +19,8 @@ from madbno.summation._tree import FINEST_TOL
 
 # A correction cancels digits of a node's share in the sum if the target is closer to that node
 # than this many half chords. Then the rule with one node more is used, whose nodes interlace.
-DELICATE, _MOST_RULES = 1.5e-4, 3
+DELICATE = 1.5e-4
+_MOST_RULES = 3
 
 
 class Neighbourhoods:
@@ -30,7 +31,8 @@ class Neighbourhoods:
 
     def pairs(self, centers: Array, radii: Array) -> tuple[Array, Array]:
         """The disk and the target of each pair, disk by disk."""
-        disks, targets = [], []
+        disks = []
+        targets = []
         for first in range(0, len(centers), 1024):  # SciPy's lists take five times the memory.
             part = slice(first, first + 1024)
             found = self._tree.query_ball_point(

@@ -86,7 +86,8 @@ def study_pair(
         scratch[_U_IMAGINARY, j] = (nodes[3, j] * dx - nodes[2, j] * dy) * (1.0 / r2)
     to_end = math.log(abs(_towards(ends[1], z)))
     missed = complex(math.log(abs(_towards(ends[0], z))) - to_end, -spanned)
-    total, closest = 0j, scratch[_R2, 0]
+    total = 0j
+    closest = scratch[_R2, 0]
     for j in range(n):
         re, im = scratch[_U_REAL, j], scratch[_U_IMAGINARY, j]
         missed += complex(table[0, j] * re, table[0, j] * im)
@@ -108,7 +109,8 @@ def study_pair(
 @inline
 def corrected(scratch: Array, j: int, logarithm: tuple[float, float]) -> tuple[float, float]:
     """What to add to the weights of σ and of μ at a node, given `Kernel.logarithm` there."""
-    missed, across = scratch[_LOGARITHM, j], -scratch[_U_IMAGINARY, j] * scratch[_R2, j]
+    missed = scratch[_LOGARITHM, j]
+    across = -scratch[_U_IMAGINARY, j] * scratch[_R2, j]
     return logarithm[0] * missed, logarithm[1] * across * missed + scratch[_DOUBLE, j]
 
 
@@ -132,7 +134,8 @@ def correction_kernel(logarithm: Callable[..., Any], name: str) -> Callable[...,
         scratch = np.empty((ROWS, n))
         for pair in range(len(arcs)):
             arc, z = arcs[pair], targets[pair]
-            spanned, ends = angle(start[arc], end[arc], bulge[arc], z), (start[arc], end[arc])
+            spanned = angle(start[arc], end[arc], bulge[arc], z)
+            ends = (start[arc], end[arc])
             closest[pair] = study_pair(table, spanned, ends, nodes[arc], z, scratch)
             for j in range(n):
                 factors = logarithm(scratch[_R2, j], parameter)

@@ -16,11 +16,13 @@ from madbno.potentials._2d._volume import radians_per_side
 
 # The cutoff, over `tol` and the potential of the fastest wave that the mesh resolves; and the error
 # that it leaves for each unit of the weighted modes' norm. Tuned on waves and random polynomials.
-_CUTOFF, _ERROR = 0.2, 0.2
+_CUTOFF = 0.2
+_ERROR = 0.2
 
 # The form for smooth sources expects them to vary this many times more slowly. Their potentials
 # are larger, which leaves room for a higher cutoff.
-_SLOWER, _LOOSER = 3.5, 10.0
+_SLOWER = 3.5
+_LOOSER = 10.0
 
 # The set-up grows as the square of the triangles, and takes some ten seconds for this many.
 _MOST_TRIANGLES = 250
@@ -33,8 +35,10 @@ class Compressed:
     """
 
     def __init__(self, volume: Volume2D, exact: Potential, sharpening: float = 1.0) -> None:
-        self.exact, self._forms = exact, dict[tuple[int, bool], LinearMap]()
-        degree, frequency = exact.reduction.degree, volume.frequency / volume.domain.frame.scale
+        self.exact = exact
+        self._forms = dict[tuple[int, bool], LinearMap]()
+        degree = exact.reduction.degree
+        frequency = volume.frequency / volume.domain.frame.scale
         self._cutoffs = _CUTOFF * sharpening * volume.tol / frequency**2 * np.array([1, _LOOSER])
         self._for_gradients = frequency
         self._rate = volume.kernel.rate

@@ -32,7 +32,8 @@ from madbno.summation._cuda_arrays import (
 from madbno.summation._cuda_compile import BLOCK, device_function, launch, on_device
 from madbno.summation._densities import broadcast_rows
 
-_MOST_ORDER, _SERIES = 16, TERMS + 1
+_MOST_ORDER = 16
+_SERIES = TERMS + 1
 
 
 @functools.cache
@@ -68,19 +69,27 @@ def layer_kernel(
     ) -> None:
         tile = cuda.shared.array((FAR_ORDER, 4), real)
         strength = cuda.shared.array((FAR_ORDER, GROUP, 2), value)
-        sums, part = cuda.local.array(GROUP, wide), cuda.local.array(GROUP, value)
-        moments, found = cuda.local.array((2, _MOST_ORDER), wide), cuda.local.array(3, np.float64)
+        sums = cuda.local.array(GROUP, wide)
+        part = cuda.local.array(GROUP, value)
+        moments = cuda.local.array((2, _MOST_ORDER), wide)
+        found = cuda.local.array(3, np.float64)
         legendre = cuda.local.array(_SERIES, np.float64)
         stack = cuda.local.array((STACK, 2), np.float64)
-        (count, m), thread, order = out.shape, cuda.threadIdx.x, sigma.shape[2] - FAR_ORDER
+        count, m = out.shape
+        thread = cuda.threadIdx.x
+        order = sigma.shape[2] - FAR_ORDER
         blocks = (m + BLOCK - 1) // BLOCK
-        first, t = cuda.blockIdx.x // blocks * GROUP, cuda.blockIdx.x % blocks * BLOCK + thread
+        first = cuda.blockIdx.x // blocks * GROUP
+        t = cuda.blockIdx.x % blocks * BLOCK + thread
         if first >= count:
             return
         own = GROUP if first + GROUP < count else count - first
         for b in range(GROUP):
             sums[b] = 0.0
-        solid, distance, closest, along = -far_away, math.inf, 0, 0.0
+        solid = -far_away
+        distance = math.inf
+        closest = 0
+        along = 0.0
         for panel in range(panels.shape[0]):
             if thread < FAR_ORDER:
                 for i in range(4):
@@ -98,14 +107,16 @@ def layer_kernel(
                         part[b] = 0.0
                     for j in range(FAR_ORDER):
                         dx, dy = real(z.real) - tile[j, 0], real(z.imag) - tile[j, 1]
-                        r2, across = dx * dx + dy * dy, dx * tile[j, 2] + dy * tile[j, 3]
+                        r2 = dx * dx + dy * dy
+                        across = dx * tile[j, 2] + dy * tile[j, 3]
                         g = far_radial(r2, far_prepare(r2, real(parameter)), real(parameter))
                         for b in range(GROUP):
                             part[b] += g[0] * strength[j, b, 0] - g[1] * across * strength[j, b, 1]
                     for b in range(GROUP):
                         sums[b] += part[b]
                     # What the panel's chord spans is what the panel does, from this far.
-                    start, end = panels[panel, 1] - panels[panel, 2] - z, panels[panel, 4] - z
+                    start = panels[panel, 1] - panels[panel, 2] - z
+                    end = panels[panel, 4] - z
                     turn = end * start.conjugate()
                     solid -= math.atan2(turn.imag, turn.real) / (2 * math.pi)
                 else:
@@ -123,7 +134,9 @@ def layer_kernel(
                             sums[b] += moments[1, n] * mu[rows[1, first + b], panel, FAR_ORDER + n]
                     solid += found[0]
                     if found[2] < distance:
-                        distance, closest, along = found[2], panel, found[1]
+                        distance = found[2]
+                        closest = panel
+                        along = found[1]
             cuda.syncthreads()
         if t >= m:
             return
@@ -148,13 +161,17 @@ def layer_potential(
     real: type,
 ) -> Any:
     """The public function, for targets and densities on the host or the device."""
-    transfer, domain = Transfer(targets, *densities), boundary.domain
+    transfer = Transfer(targets, *densities)
+    domain = boundary.domain
     shapes = PanelRules(kernel, boundary)
     warn_of_single(real, boundary.tol, kernel.rate * domain.frame.size)
-    count, order, far = len(boundary.panels), boundary.order, shapes.rules[0]
+    count = len(boundary.panels)
+    order = boundary.order
+    far = shapes.rules[0]
     with transfer.running():
         x = given(targets, "targets")
-        shape, x = x.shape[:-1] if x.shape != (0,) else (0,), points_on_device(x, "targets", 2)
+        shape = x.shape[:-1] if x.shape != (0,) else (0,)
+        x = points_on_device(x, "targets", 2)
         arrays = [
             _density(boundary, data, name)
             for data, name in zip(densities, ("single", "double"), strict=True)
@@ -165,7 +182,8 @@ def layer_potential(
         if not out.size:
             return transfer.result(out)
 
-        unit, layers = np.tile(np.eye(order), count), []
+        unit = np.tile(np.eye(order), count)
+        layers = []
         for array, basis, name in zip(
             arrays, (boundary.with_singular_flux(unit), unit), ("single", "double"), strict=True
         ):

@@ -29,7 +29,10 @@ class CudaVolume:
     """
 
     def __init__(self, volume: Volume2D, targets: Any, tol: float, real: type) -> None:
-        self._volume, self._given, self._tol, self._real = volume, targets, tol, real
+        self._volume = volume
+        self._given = targets
+        self._tol = tol
+        self._real = real
         self._copies: dict[int, tuple[DeviceArray, CudaPotential]] = {}
         with Transfer(targets).running():
             self._shape = given(targets, "targets").shape[:-1]
@@ -44,26 +47,31 @@ class CudaVolume:
         check: Callable[[Source2D, Array], None],
     ) -> Any:
         """The potential. `aim` and `check` are the host's for a source."""
-        volume, transfer = self._volume, Transfer(self._given, f)
+        volume = self._volume
+        transfer = Transfer(self._given, f)
         domain = volume.domain
         warn_of_single(
             self._real, self._tol, volume.kernel.rate * domain.frame.size * domain.frame.scale
         )
         with transfer.running():
             targets, potential = self._on_this_device()
-            source, nodes = None, volume.elements.nodes
+            source = None
+            nodes = volume.elements.nodes
             if is_on_device(f):
                 array = given(f, "f")
                 if array.shape[-1:] != (nodes.size,):
                     raise ValueError(
                         f"f has shape {array.shape}, but must have shape (..., {nodes.size})"
                     )
-                batch, wide = array.shape[:-1], value_type(np.float64, array.dtype.kind == "c")
+                batch = array.shape[:-1]
+                wide = value_type(np.float64, array.dtype.kind == "c")
                 values = upload(array, wide, (math.prod(batch), *nodes.shape), "f")
                 modes, error = potential.fit(values)
             else:
                 source = volume.read(f, "f", aim)
-                batch, modes, error = source.batch, source.modes, source.error
+                batch = source.batch
+                modes = source.modes
+                error = source.error
                 if not source.is_on_mesh:
                     potential = CudaPotential(volume, source.reduction, targets, self._real)
 
@@ -74,7 +82,8 @@ class CudaVolume:
                 cuda.device_array(batch + self._shape + tail, value)
                 for tail in ((), (2,))[: 1 + gradient]
             ]
-            count, m = math.prod(batch), targets.shape[0]
+            count = math.prod(batch)
+            m = targets.shape[0]
             for component in range((1 + 2 * gradient) * (count * m > 0)):
                 potential.apply(
                     modes, component, results[component > 0].reshape(count, m, 1 + (component > 0))

@@ -24,7 +24,8 @@ from madbno.summation._cuda_arrays import DeviceArray, by_block, largest, upload
 from madbno.summation._cuda_compile import BLOCK, device_function, launch, on_device
 
 # Nodes on a side, at most, and with the one more of the rule for delicate targets.
-_MOST, _FINER = 24, 25
+_MOST = 24
+_FINER = 25
 
 
 @functools.cache
@@ -60,14 +61,19 @@ def volume_kernel(
     ) -> None:
         tile = cuda.shared.array((3, _MOST, 4), real)
         strength = cuda.shared.array((2, 3, _MOST, GROUP), value)
-        sums, part = cuda.local.array(GROUP, wide), cuda.local.array(GROUP, value)
+        sums = cuda.local.array(GROUP, wide)
+        part = cuda.local.array(GROUP, value)
         scratch = cuda.local.array((ROWS, _FINER), np.float64)
-        (count, m, _), thread, n = out.shape, cuda.threadIdx.x, onto.shape[1]
+        count, m, _ = out.shape
+        thread = cuda.threadIdx.x
+        n = onto.shape[1]
         blocks = (m + BLOCK - 1) // BLOCK
-        first, t = cuda.blockIdx.x // blocks * GROUP, cuda.blockIdx.x % blocks * BLOCK + thread
+        first = cuda.blockIdx.x // blocks * GROUP
+        t = cuda.blockIdx.x % blocks * BLOCK + thread
         if first >= count:
             return
-        own, size = GROUP if first + GROUP < count else count - first, int(numbers[6])
+        own = GROUP if first + GROUP < count else count - first
+        size = int(numbers[6])
         parameter, offset, unit = numbers[0], numbers[1], numbers[3]
         z = (
             complex(
@@ -82,7 +88,8 @@ def volume_kernel(
             corner = frames[triangle, 0]
             for i in range(thread, 3 * n, BLOCK):
                 side, j = i // n, i % n
-                arc, weight = arcs[triangle, side], signs[triangle, side] * tables[0, 0, j]
+                arc = arcs[triangle, side]
+                weight = signs[triangle, side] * tables[0, 0, j]
                 tile[side, j, 0] = nodes[0, arc, 0, j] - corner.real
                 tile[side, j, 1] = nodes[0, arc, 1, j] - corner.imag
                 tile[side, j, 2], tile[side, j, 3] = nodes[0, arc, 2, j], nodes[0, arc, 3, j]
@@ -91,7 +98,8 @@ def volume_kernel(
                     strength[0, side, j, b] = layers[row, triangle, i] * weight
                     strength[1, side, j, b] = layers[row, triangle, 3 * n + i] * weight
             cuda.syncthreads()
-            turns, d = 0.0, z - corner
+            turns = 0.0
+            d = z - corner
             for side in range(3 if t < m else 0):
                 arc, sign = arcs[triangle, side], signs[triangle, side]
                 start, end = ends[arc, 0], ends[arc, 1]
@@ -122,13 +130,16 @@ def volume_kernel(
                         break
                 for j in range(n + rule):
                     e = z - complex(nodes[rule, arc, 0, j], nodes[rule, arc, 1, j])
-                    s2, w = e.real * e.real + e.imag * e.imag, tables[rule, 0, j]
+                    s2 = e.real * e.real + e.imag * e.imag
+                    w = tables[rule, 0, j]
                     g = radial(s2, prepare(s2, parameter), parameter)
                     more = corrected(scratch, j, logarithm(s2, parameter))
                     flux = e.real * nodes[rule, arc, 3, j] - e.imag * nodes[rule, arc, 2, j]
-                    single, double = (g[0] + offset) * w + more[0], g[1] * (flux * w) + more[1]
+                    single = (g[0] + offset) * w + more[0]
+                    double = g[1] * (flux * w) + more[1]
                     for i in range(0 if rule else j, n if rule else j + 1):
-                        share, at = sign * (onto[j, i] if rule else 1.0), side * n + i
+                        share = sign * (onto[j, i] if rule else 1.0)
+                        at = side * n + i
                         for b in range(own):
                             sums[b] += share * single * layers[first + b, triangle, at]
                             sums[b] += share * double * layers[first + b, triangle, 3 * n + at]
@@ -157,9 +168,15 @@ class CudaPotential:
     def __init__(
         self, volume: Volume2D, reduction: Reduction, targets: DeviceArray, real: type
     ) -> None:
-        self._volume, self._reduction, self._targets, self._real = volume, reduction, targets, real
-        triangles, arcs, n = reduction.triangles, reduction.arcs, reduction.order
-        nodes, tables = np.zeros((2, len(arcs), 4, n + 1)), np.zeros((2, n + 3, n + 1))
+        self._volume = volume
+        self._reduction = reduction
+        self._targets = targets
+        self._real = real
+        triangles = reduction.triangles
+        arcs = reduction.arcs
+        n = reduction.order
+        nodes = np.zeros((2, len(arcs), 4, n + 1))
+        tables = np.zeros((2, n + 3, n + 1))
         for rule, order in enumerate((n, n + 1)):
             z, velocity = arcs.at(gauss(order)[0]), arcs.velocity(gauss(order)[0])
             nodes[rule, ..., :order] = np.stack(
@@ -191,7 +208,8 @@ class CudaPotential:
 
     def apply(self, modes: DeviceArray | Array, component: int, out: DeviceArray) -> None:
         """Write one component of the true potential to `out`, which is (b, m, 1) or (b, m, 2)."""
-        volume, kernel = self._volume, self._volume.options.kernel
+        volume = self._volume
+        kernel = self._volume.options.kernel
         if isinstance(modes, np.ndarray):
             flat = _flat(self._reduction.on_sides(modes.real, component))
             if np.iscomplexobj(modes):
@@ -220,7 +238,8 @@ class CudaPotential:
     @functools.cached_property
     def _fits(self) -> tuple[DeviceArray, DeviceArray]:
         elements = self._volume.elements
-        curved, matrices = elements.triangles.is_curved, elements.matrices()
+        curved = elements.triangles.is_curved
+        matrices = elements.matrices()
         distinct = [matrices[curved.argmin()], *(matrices[i] for i in np.flatnonzero(curved))]
         scaled = np.array(distinct) / self._volume.domain.frame.scale**2
         return cuda.to_device(scaled), cuda.to_device(np.cumsum(curved) * curved)

@@ -16,7 +16,9 @@ class Elements:
     """Fits by the modes of each straight triangle, which are polynomials in the plane too."""
 
     def __init__(self, triangles: Triangles, degree: int, tol: float) -> None:
-        self.triangles, self.degree, self._tol = triangles, degree, tol
+        self.triangles = triangles
+        self.degree = degree
+        self._tol = tol
         self.nodes = triangles.map(_triangle.nodes(degree))
 
     @functools.cached_property
@@ -29,7 +31,8 @@ class Elements:
         """The modes of scale × the values at the nodes, each (b, triangles, nodes)."""
         if np.iscomplexobj(values):
             return self.fit(values.real, scale) + 1j * self.fit(values.imag, scale)
-        modes, matrix = np.empty(values.shape), _triangle.to_modes(self.degree) * scale
+        modes = np.empty(values.shape)
+        matrix = _triangle.to_modes(self.degree) * scale
         given, found = (a.reshape(-1, len(matrix)) for a in (values, modes))
         with blas_threads(1):
             run_chunks(

@@ -24,12 +24,14 @@ from madbno.potentials._2d._arc_sum import ArcSum, Neighbourhoods
 from madbno.potentials._2d._potential import Layers, Potential
 
 # Random sources from which the skeletons are found; a rank close to that is not trusted.
-_SKETCH, _SPARE = 144, 14
+_SKETCH = 144
+_SPARE = 14
 
 
 def bytes_to_factor(exact: Potential) -> float:
     """The memory that it takes to run `factored`."""
-    count, targets = exact.reduction.count, len(exact.targets)
+    count = exact.reduction.count
+    targets = len(exact.targets)
     return 8.0 * (5 * _SKETCH * targets + 400 * count * min(100 * count, targets))
 
 
@@ -109,7 +111,9 @@ def _skeletons(exact: Potential, component: int, weights: Array, cutoff: float) 
 
     group = _triangles_of_targets(exact)
     pending = [np.flatnonzero(group == i) for i in np.unique(group)[::-1]]
-    skeletons, order, blocks = [], [], []
+    skeletons = []
+    order = []
+    blocks = []
     at = 0
     while pending:
         rows = pending.pop()

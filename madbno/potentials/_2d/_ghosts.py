@@ -17,7 +17,8 @@ from madbno.polynomials._triangle import mode_degrees, modes_at
 
 # In the domain's frame. A ghost's far corners have terms of their own, which must be far enough
 # from the last panel; in a notch, where the boundary passes close by, they must be weak instead.
-_LENGTH, _IN_A_NOTCH = 0.05, 0.007
+_LENGTH = 0.05
+_IN_A_NOTCH = 0.007
 
 # Outside a narrower corner there is no room, and the boundary is graded for a worse term.
 _NARROWEST = np.pi / 4
@@ -49,12 +50,15 @@ class Ghosts(NamedTuple):
 
 def ghosts_of(domain: Region2D, mesh: Triangles, degree: int) -> Ghosts:
     """One for each corner that has such a term."""
-    outline, scale = domain.outline, domain.frame.scale
+    outline = domain.outline
+    scale = domain.frame.scale
     inside = outline.angles()
     corner = np.flatnonzero((np.abs(np.sin(inside)) > 1e-4) & (inside < 2 * np.pi - _NARROWEST))
-    apex, inside = domain.frame.to_local(outline.starts[corner]), inside[corner]
+    apex = domain.frame.to_local(outline.starts[corner])
+    inside = inside[corner]
     owner, vertex = np.divmod(KDTree(as_plane_points(mesh.corners.ravel())).query(apex)[1], 3)
-    z, outside = mesh.corners[owner, vertex], np.pi - inside / 2
+    z = mesh.corners[owner, vertex]
+    outside = np.pi - inside / 2
     away = np.exp(1j * (np.angle(as_complex_points(outline.tangents(corner, 1.0))) - outside))
     length = np.minimum(np.where(inside < np.pi, _LENGTH, _IN_A_NOTCH), 0.3 * mesh.length[owner])
     for _ in range(40):

@@ -56,7 +56,9 @@ def panel_moments(prepare: Callable[..., Any], radial: Callable[..., Any]) -> Ca
     ) -> None:
         position, velocity, nodes, weights = shape
         found[2] = math.inf
-        stack[0, 0], stack[0, 1], top = 0.0, 1.0, 1
+        stack[0, 0] = 0.0
+        stack[0, 1] = 1.0
+        top = 1
         while top:
             top -= 1
             middle, half = stack[top, 0], stack[top, 1]
@@ -79,7 +81,8 @@ def panel_moments(prepare: Callable[..., Any], radial: Callable[..., Any]) -> Ca
                     continue
                 g = radial(r2, prepare(r2, parameter), parameter)
                 across = d.real * step.imag - d.imag * step.real  # d · n ds
-                single, double = g[0] * abs(step), -g[1] * across
+                single = g[0] * abs(step)
+                double = -g[1] * across
                 found[0] += across / (2 * math.pi * r2)
                 for n in range(moments.shape[1]):
                     moments[0, n] += single * legendre[n]
@@ -104,7 +107,8 @@ def moment_kernel(prepare: Callable[..., Any], radial: Callable[..., Any]) -> Ca
         moments: Array,
         found: Array,
     ) -> None:
-        legendre, stack = np.empty(position.shape[1]), np.empty((STACK, 2))
+        legendre = np.empty(position.shape[1])
+        stack = np.empty((STACK, 2))
         for pair in range(len(panels)):
             shape = position[panels[pair]], velocity[panels[pair]], nodes, weights
             x = complex(targets[pair, 0], targets[pair, 1])

@@ -30,7 +30,8 @@ def particular(triangles: Triangles, f: Array, shift: float, degree: int) -> Arr
         (weight / across)[:, None]
         for weight in (2 * (along.conj() * up).real, np.abs(along) ** 2, shift, 1)
     )
-    p, j = np.zeros((*f.shape[:2], degree + 1, degree + 1)), np.arange(1.0, degree + 2)
+    p = np.zeros((*f.shape[:2], degree + 1, degree + 1))
+    j = np.arange(1.0, degree + 2)
     for i in range(degree - 1):
         n = degree - 1 - i
         row = -(i + 1) * mixed * j[:n] * p[:, :, i + 1, 1 : n + 1]
@@ -44,7 +45,8 @@ def particular(triangles: Triangles, f: Array, shift: float, degree: int) -> Arr
 def derivative(triangles: Triangles, p: Array, axis: int) -> Array:
     """∂p/∂x or ∂p/∂y."""
     along, up = ((g.real, g.imag)[axis][:, None, None] for g in triangles.gradients)
-    found, n = np.zeros_like(p), np.arange(1.0, p.shape[2])
+    found = np.zeros_like(p)
+    n = np.arange(1.0, p.shape[2])
     found[:, :, :-1] = p[:, :, 1:] * (up * n[:, None])
     found[..., :-1] += p[..., 1:] * (along * n)
     return found
@@ -52,7 +54,9 @@ def derivative(triangles: Triangles, p: Array, axis: int) -> Array:
 
 def evaluate(p: Array, starts: Array, local: Array) -> Array:
     """The values (b, k) at k points, of which triangle i has those from starts[i] on."""
-    out, xi, eta = np.empty((len(p), len(local))), local.imag.copy(), local.real.copy()
+    out = np.empty((len(p), len(local)))
+    xi = local.imag.copy()
+    eta = local.real.copy()
     chunk = _BLOCK * max(1, 128 // max(len(p), 1))
     run_chunks(lambda lo, hi: _horner(p, starts, xi, eta, out, lo, hi), len(local), chunk)
     return out
@@ -66,7 +70,8 @@ def evaluate_each(p: Array, local: Array) -> Array:
 
 @compiled
 def _horner(p: Array, starts: Array, xi: Array, eta: Array, out: Array, lo: int, hi: int) -> None:
-    inner, size = np.empty(_BLOCK), p.shape[2]
+    inner = np.empty(_BLOCK)
+    size = p.shape[2]
     triangle = np.searchsorted(starts, lo, side="right") - 1
     while lo < hi:
         while starts[triangle + 1] <= lo:
@@ -74,7 +79,8 @@ def _horner(p: Array, starts: Array, xi: Array, eta: Array, out: Array, lo: int,
         stop = min(hi, starts[triangle + 1], lo + _BLOCK)
         x, y = xi[lo:stop], eta[lo:stop]
         for b in range(len(p)):
-            c, total = p[b, triangle], out[b, lo:stop]
+            c = p[b, triangle]
+            total = out[b, lo:stop]
             total[:] = 0.0
             for i in range(size - 1, -1, -1):
                 j = size - 1 - i

@@ -25,7 +25,8 @@ from madbno.potentials._2d._ghosts import Ghosts
 from madbno.potentials._near_field import SumOptions
 
 # Nodes on a side beyond the degree of f; and degrees of P beyond it, where its series has no end.
-_MORE_NODES, _MORE_DEGREES = 8, 8
+_MORE_NODES = 8
+_MORE_DEGREES = 8
 
 # Numbers in the work arrays of the sources that are handled at once.
 _CHUNK_VALUES = 2**23
@@ -44,11 +45,16 @@ class Reduction:
 
     def __init__(self, mesh: Triangles, ghosts: Ghosts, degree: int, shift: float) -> None:
         self.triangles = triangles = Triangles.join([mesh, ghosts.triangles])
-        self.count, self.degree, self.ghosts, self._shift = len(mesh), degree, ghosts, shift
+        self.count = len(mesh)
+        self.degree = degree
+        self.ghosts = ghosts
+        self._shift = shift
         self.owner = np.append(np.arange(len(mesh)), ghosts.owner)
-        self.order, self.top = degree + _MORE_NODES, degree + (_MORE_DEGREES if shift else 2)
+        self.order = degree + _MORE_NODES
+        self.top = degree + (_MORE_DEGREES if shift else 2)
         self.arcs, self.arc, self.sign = triangles.edges()
-        t, sides = gauss(self.order)[0], self.arc.size
+        t = gauss(self.order)[0]
+        sides = self.arc.size
         self._local = triangles.local(self.arcs.at(t)[self.arc].reshape(len(triangles), -1))
         self._normals = -1j * self.arcs.velocity(t)[self.arc].reshape(len(triangles), -1)
         entries = (self.sign.ravel(), (self.arc.ravel(), np.arange(sides)))
@@ -61,7 +67,8 @@ class Reduction:
 
     def on_sides(self, modes: Array, component: int) -> Layers:
         """The same with each triangle's own densities, (b, triangles, 3 × order), unsigned."""
-        triangles, ghosts = self.triangles, self.ghosts
+        triangles = self.triangles
+        ghosts = self.ghosts
         f = _polynomials.from_modes(modes, self.degree)
         if len(ghosts.owner):
             f = np.hstack([f, np.zeros((len(f), len(ghosts.owner), *f.shape[2:]))])
@@ -92,14 +99,17 @@ class PointLocation:
     """
 
     def __init__(self, reduction: Reduction, targets: Array, around: Neighbourhoods) -> None:
-        triangles, arcs = reduction.triangles, reduction.arcs
+        triangles = reduction.triangles
+        arcs = reduction.arcs
         bulge = 1.5 * (triangles.sides.reach() * np.abs(triangles.sides.half)).max(axis=1)
         center = triangles.corners.mean(axis=1)
         radius = 1.001 * np.abs(triangles.corners - center[:, None]).max(axis=1) + bulge
         triangle, target = around.pairs(center, radius)
         local = triangles.local(targets[target], triangle)
-        depth, margin = barycentric(local).min(axis=1), (1e-4 + bulge / triangles.height)[triangle]
-        chi, unsure = (depth > 0).astype(float), np.flatnonzero(np.abs(depth) < margin)
+        depth = barycentric(local).min(axis=1)
+        margin = (1e-4 + bulge / triangles.height)[triangle]
+        chi = (depth > 0).astype(float)
+        unsure = np.flatnonzero(np.abs(depth) < margin)
         loops = reduction.arc[triangle[unsure]], reduction.sign[triangle[unsure]]
         chi[unsure] = windings(arcs.start, arcs.end, arcs.bulge, *loops, targets[target[unsure]])
         held = chi != 0
@@ -121,7 +131,9 @@ class Potential:
         require_memory(
             needed, f"a volume potential at {len(targets):,} points", "Take them in parts."
         )
-        self.reduction, self.options, self.targets = reduction, options, targets
+        self.reduction = reduction
+        self.options = options
+        self.targets = targets
         around = Neighbourhoods(targets)
         self.sides = ArcSum(options, reduction.arcs, reduction.order, targets, around)
         self.holders = PointLocation(reduction, targets, around)

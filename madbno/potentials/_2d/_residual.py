@@ -30,8 +30,10 @@ class Residual:
         triangles: Triangles,
         modes: Array,
     ) -> None:
-        self._volume, self._sample = volume, sample
-        self._triangles, self._modes = triangles, modes
+        self._volume = volume
+        self._sample = sample
+        self._triangles = triangles
+        self._modes = modes
         self._degree = volume.elements.degree
         self._step = min(_POINTS_AT_ONCE, max(VALUES_AT_ONCE // max(len(modes), 1), 256))
 
@@ -41,7 +43,8 @@ class Residual:
         It is sought on a coarse lattice that reaches the sides, and at those `witnesses` that the
         triangles hold: points at which an earlier fit was seen to fail.
         """
-        count, coarse = len(self._triangles), lattice(self._degree + 1)
+        count = len(self._triangles)
+        coarse = lattice(self._degree + 1)
         missed, where = self._nothing()
         self._seek(np.arange(count), coarse, missed, where, near_sides=True)
         for z, triangle in zip(witnesses, self._holders(witnesses), strict=True):
@@ -68,7 +71,8 @@ class Residual:
 
     def integrals(self, chosen: Array) -> Array:
         """∫ (f − fit) over some triangles, as (b, triangles), by random rules that have no bias."""
-        rng, rows = np.random.default_rng(0), self._degree + 1
+        rng = np.random.default_rng(0)
+        rows = self._degree + 1
         found = np.zeros(self._modes.shape[:2], self._modes.dtype)
         for group in np.array_split(rng.permutation(np.flatnonzero(chosen)), RANDOM_RULES):
             reference = _stratified(rows, rng)
@@ -102,7 +106,9 @@ class Residual:
         missed[:, part] = np.maximum(found, missed[:, part])
 
     def _at(self, part: Array, z: Array, near_sides: bool) -> Array:
-        domain, triangles, modes = self._volume.domain, self._triangles[part], self._modes[:, part]
+        domain = self._volume.domain
+        triangles = self._triangles[part]
+        modes = self._modes[:, part]
         if near_sides:
             points = self._volume.points_inside(triangles, z)
             z = domain.frame.to_local(points) @ [1, 1j]

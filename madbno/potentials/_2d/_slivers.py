@@ -21,7 +21,8 @@ from madbno.potentials._volume import Slivers
 
 def slivers_at(triangles: Triangles, degree: int, nodes: Array) -> Slivers:
     """For nodes that are given as complex numbers."""
-    count, distance = (degree + 1) * (degree + 2) // 2, np.zeros(len(nodes))
+    count = (degree + 1) * (degree + 2) // 2
+    distance = np.zeros(len(nodes))
     shape = (len(nodes), len(triangles) * count)
     centers = KDTree(as_plane_points(triangles.corners.mean(axis=1)))
     cell = centers.query(as_plane_points(nodes))[1]
@@ -41,7 +42,8 @@ def slivers_at(triangles: Triangles, degree: int, nodes: Array) -> Slivers:
     ranked = np.argsort(np.abs(outside), kind="stable")
     ranked = ranked[(np.abs(t) <= 1)[ranked] & (np.abs(height - local.imag) < 1e-3)[ranked]]
     node, first = np.unique(node[ranked], return_index=True)
-    triangle, distance[node] = owner[arc[ranked[first]]], outside[ranked[first]]
+    triangle = owner[arc[ranked[first]]]
+    distance[node] = outside[ranked[first]]
     rows = modes_at(degree, triangles.local(nodes[node], triangle))
     columns = triangle[:, None] * count + np.arange(count)
     entries = (rows.ravel(), (np.repeat(node, count), columns.ravel()))

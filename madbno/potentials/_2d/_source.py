@@ -96,13 +96,17 @@ class Volume2D(VolumeMesh2D):
 
     def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> Source2D:
         """As `Volume.read`."""
-        elements, peak, array = self.elements, None, self._at_nodes(source, name)
+        elements = self.elements
+        peak = None
+        array = self._at_nodes(source, name)
         batch = array.shape[:-1]
         values = array.reshape(math.prod(batch), *elements.nodes.shape)
         if callable(source):
             sample = functools.partial(sampled, source, name=name, batch=batch)
             fit, peak, total = refined(self, sample, values, tol, gain)
-            elements, values, modes = fit.mesh, fit.values, fit.modes
+            elements = fit.mesh
+            values = fit.values
+            modes = fit.modes
             nearby, spread = errors_of(fit)
         else:
             modes = elements.fit(values, self.domain.frame.scale**-2)

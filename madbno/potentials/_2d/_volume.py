@@ -53,9 +53,11 @@ class VolumeMesh2D(Volume):
         saved: tuple[Triangles, int] | None = None,
     ) -> None:
         self._gain = gain
-        self.domain, self.tol = domain, float(np.clip(tol, _BEST, 1e-3))
+        self.domain = domain
+        self.tol = float(np.clip(tol, _BEST, 1e-3))
         self.kernel = kernel.in_units_of(1 / domain.frame.scale)
-        self._particular, self._backend = particular, backend
+        self._particular = particular
+        self._backend = backend
         asked = 2 * np.pi / resolution if resolution else 0.0
         # Near corrections multiply by a regular solution, which must not grow much along a side.
         own = (1.6 if kernel.wavenumber else 2.5) * kernel.rate
@@ -78,7 +80,8 @@ class VolumeMesh2D(Volume):
         """The mesh, at the lowest degree that its triangles allow."""
         if self.domain.is_exterior:
             raise ValueError("a source needs a bounded domain, and this one is an exterior")
-        degree, frequency = order_for(self.tol), self.frequency / self.domain.frame.scale
+        degree = order_for(self.tol)
+        frequency = self.frequency / self.domain.frame.scale
         side = radians_per_side(degree, self.tol) / frequency
         nodes = self.domain.measure * (self.domain.frame.scale * (degree + 2) / side) ** 2 * 1.8
         cure = "Use a looser tol or a coarser resolution."

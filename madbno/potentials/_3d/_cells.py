@@ -126,9 +126,11 @@ def _reduced(
     f[(..., *_simplex.exponents(3, degree).T)] = modes @ _simplex.to_monomials(3, degree)
     metric = (gradients.transpose(0, 2, 1) @ gradients).transpose(1, 2, 0)[..., None, None]
     # The series runs across the least height, which is the first local coordinate.
-    p, level = np.zeros_like(f), np.add.outer(np.arange(top + 1), np.arange(top + 1))
+    p = np.zeros_like(f)
+    level = np.add.outer(np.arange(top + 1), np.arange(top + 1))
     for i in range(top - 1):
-        last, before = p[:, :, i + 1], p[:, :, i]
+        last = p[:, :, i + 1]
+        before = p[:, :, i]
         along = [_derivative(before, axis) for axis in (-2, -1)]
         row = f[:, :, i] - shift * before - metric[2, 2] * _derivative(along[1], -1)
         row -= _derivative(metric[1, 1] * along[0] + 2 * metric[1, 2] * along[1], -2)

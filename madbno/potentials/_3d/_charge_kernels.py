@@ -26,7 +26,11 @@ BLOCK = 128
 _STRIDE = BLOCK + 8
 
 # Rows of the scratch array: the targets' x, direction and factor; work; then two parts each.
-_DIRECTION, _FACTOR, _PREPARED, _FIELD, _SUMS = 3, 6, 7, 10, 12
+_DIRECTION = 3
+_FACTOR = 6
+_PREPARED = 7
+_FIELD = 10
+_SUMS = 12
 MOST_SHAPES = 8
 _ROWS = _SUMS + 2 * MOST_SHAPES
 

@@ -20,9 +20,12 @@ class Cells:
     """Tetrahedra with the nodes of one degree."""
 
     def __init__(self, corners: Array, degree: int) -> None:
-        self.corners, self.degree, self.volumes = corners, degree, volumes(corners)
+        self.corners = corners
+        self.degree = degree
+        self.volumes = volumes(corners)
         local, weights = _simplex.rule(3, degree)
-        self.nodes, self.weights = _simplex.mapped(corners, local), np.outer(self.volumes, weights)
+        self.nodes = _simplex.mapped(corners, local)
+        self.weights = np.outer(self.volumes, weights)
 
     def values(self, modes: Array) -> Array:
         """At the nodes."""
@@ -48,22 +51,27 @@ class Skin:
     """What lies between flat triangles and a sphere, with nodes halfway through it."""
 
     def __init__(self, domain: Region3D, corners: Array, sphere: Array) -> None:
-        self.corners, self.sphere = corners, sphere
+        self.corners = corners
+        self.sphere = sphere
         local, weights = _simplex.rule(2, SKIN_DEGREE)
         center = np.reshape([s.center for s in domain.spheres], (-1, 1, 3))[sphere]
         radius = np.reshape([s.radius for s in domain.spheres], (-1, 1))[sphere]
-        away, vectors = _simplex.mapped(self.corners, local) - center, areas(self.corners)[:, None]
-        r, slant = norms(away), dots(units(away), units(vectors))
+        away = _simplex.mapped(self.corners, local) - center
+        vectors = areas(self.corners)[:, None]
+        r = norms(away)
+        slant = dots(units(away), units(vectors))
         # Its volume over each unit of the triangles' area.
         self.thickness = (radius**3 - r**3) / (3 * r**2) * slant
         middle = 0.75 * (radius + r) * (radius**2 + r**2) / (radius**2 + radius * r + r**2)
-        self.nodes, self._offset = center + units(away) * middle[..., None], (middle - r) * slant
+        self.nodes = center + units(away) * middle[..., None]
+        self._offset = (middle - r) * slant
         self.weights = self.thickness * weights * norms(vectors)
 
     def fit(self, values: Array, allowed: Array) -> tuple[Array, Array, Array]:
         """The values (b, nodes) that matter; the error on each triangle; and that all over."""
         f = values.reshape(len(values), *self.weights.shape)
-        level, width = np.abs(f * self.thickness).max(axis=2), np.sqrt(norms(areas(self.corners)))
+        level = np.abs(f * self.thickness).max(axis=2)
+        width = np.sqrt(norms(areas(self.corners)))
         matters = level.max(axis=1, initial=0.0) > 0.02 * allowed
         tail = np.abs(self.densities(values)[:, :, 0, -SKIN_DEGREE - 1 :]).max(axis=2)
         # Seen from outside the skin the layers err in the third order, and from within it in the

@@ -61,17 +61,25 @@ def hats(
         b = along(b, lift, normal)
         e = along(e, lift, normal)
         z = -_INSIDE
-    ends, reach = (a, b, e, a), 0.0
+    ends = (a, b, e, a)
+    reach = 0.0
     for i in range(3):
-        side, w = minus(ends[i + 1], ends[i]), work[i]
+        side = minus(ends[i + 1], ends[i])
+        w = work[i]
         tangent = times(1.0 / length(side), side)
         outward = cross(tangent, normal)
         w[_TANGENT], w[_TANGENT + 1], w[_TANGENT + 2] = tangent
         w[_OUTWARD], w[_OUTWARD + 1], w[_OUTWARD + 2] = outward
-        d, start, stop = dot(ends[i], outward), dot(ends[i], tangent), dot(ends[i + 1], tangent)
-        first, last = length(ends[i]), length(ends[i + 1])
+        d = dot(ends[i], outward)
+        start = dot(ends[i], tangent)
+        stop = dot(ends[i + 1], tangent)
+        first = length(ends[i])
+        last = length(ends[i + 1])
         w[_D], w[_FROM], w[_TO], w[_R_FROM], w[_R_TO] = d, start, stop, first, last
-        w[_G], w[_LG], w[_F], reach = 0.0, 0.0, 0.0, max(reach, first)
+        w[_G] = 0.0
+        w[_LG] = 0.0
+        w[_F] = 0.0
+        reach = max(reach, first)
         if q == 0:
             w[_L], w[_P_FROM], w[_P_TO] = stop - start, first * first, last * last
             continue
@@ -84,7 +92,10 @@ def hats(
             w[_L] = math.log((last + stop) * (first - start) / (d * d + z * z))
 
     # ∫ G, ∂/∂z of it, and q z I_{q−2}; along the sides ∫ G, ∫ l G and ∫ F, where F′ = R G.
-    whole, rising, lower, term = 0.0, 0.0, solid_angle(a, b, e, -z * twice) if q else 0.0, 1.0
+    whole = 0.0
+    rising = 0.0
+    lower = solid_angle(a, b, e, -z * twice) if q else 0.0
+    term = 1.0
     while True:
         over = 1.0 / (q + 2)
         area = z * lower
@@ -98,22 +109,30 @@ def hats(
             w[_F] += c * over * w[_L]
             w[_P_FROM] *= w[_R_FROM] ** 2
             w[_P_TO] *= w[_R_TO] ** 2
-        whole, rising, lower = whole + c * area * over, rising + c * lower, z * area
+        whole = whole + c * area * over
+        rising = rising + c * lower
+        lower = z * area
         ratio = -shift / ((q + 2) * (q + 3))
-        q, c, term = q + 2, c * ratio, term * abs(ratio) * reach * reach
+        q = q + 2
+        c = c * ratio
+        term = term * abs(ratio) * reach * reach
         if term < 1e-13:
             break
 
     for opposite in range(3):
         w = work[opposite]
         steep = (w[_TO] - w[_FROM]) / twice
-        slope, at_foot = times(-steep, vector(w[_OUTWARD:])), steep * w[_D]
-        u, up, gradient = at_foot * whole, at_foot * rising, times(whole, slope)
+        slope = times(-steep, vector(w[_OUTWARD:]))
+        at_foot = steep * w[_D]
+        u = at_foot * whole
+        up = at_foot * rising
+        gradient = times(whole, slope)
         for i in range(3):
             w = work[i]
             outward = vector(w[_OUTWARD:])
             across = dot(slope, outward)
-            u, up = u + across * w[_F], up + z * across * w[_G]
+            u = u + across * w[_F]
+            up = up + z * across * w[_G]
             on_side = (at_foot + across * w[_D]) * w[_G] + dot(slope, vector(w[_TANGENT:])) * w[_LG]
             gradient = along(gradient, -on_side, outward)
         out[(opposite + 2) % 3] += factor * u + dot(direction, along(gradient, up, normal))

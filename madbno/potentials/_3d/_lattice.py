@@ -25,7 +25,8 @@ def planes(corners: Array, width: float) -> Iterator[Plane]:
     The body-centred cubic one does that with the fewest points: for cubes of side a, no point is
     further from it than a √5 / 4.
     """
-    step, inverses = 2 * width / math.sqrt(5), inverses_of(corners)
+    step = 2 * width / math.sqrt(5)
+    inverses = inverses_of(corners)
     lo, hi = corners.min(axis=1), corners.max(axis=1)
     # The offsets are irrational, to keep the points off the faces of a regular mesh.
     first = lo.min(axis=0) + step * np.array([0.2360, 0.2679, 0.1623])
@@ -51,7 +52,8 @@ def _rasterise(
     corners: Array, inverses: Array, cut: Array, x: float, ys: Array, zs: Array, owner: Array
 ) -> None:
     for cell in cut:
-        origin, m = corners[cell, 0], inverses[cell]
+        origin = corners[cell, 0]
+        m = inverses[cell]
         first = np.searchsorted(zs, corners[cell, :, 2].min())
         last = np.searchsorted(zs, corners[cell, :, 2].max())
         for j in range(

@@ -81,13 +81,15 @@ class TriangleSum(CorrectedSum):
 
 def near_pairs(corners: Array, x: Array, ratio: float, width: int) -> Iterator[tuple[Array, Array]]:
     """Cells and the targets within so many of their radii, in chunks for `width` values each."""
-    middles, tree = corners.mean(axis=1), KDTree(x)
+    middles = corners.mean(axis=1)
+    tree = KDTree(x)
     reach = ratio * norms(corners - middles[:, None]).max(axis=1)
     counts = tree.query_ball_point(middles, reach, return_length=True)
     chunk = np.cumsum(counts) * width // _CHUNK_VALUES
     for cells in np.split(np.arange(len(corners)), 1 + np.flatnonzero(np.diff(chunk))):
         found = tree.query_ball_point(middles[cells], reach[cells])
-        cell, target = np.repeat(cells, counts[cells]), np.fromiter(itertools.chain(*found), int)
+        cell = np.repeat(cells, counts[cells])
+        target = np.fromiter(itertools.chain(*found), int)
         step = 2 * _CHUNK_VALUES // width
         for lo in range(0, len(cell), step):
             yield cell[lo : lo + step], target[lo : lo + step]

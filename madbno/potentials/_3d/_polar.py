@@ -31,7 +31,8 @@ from madbno.polynomials import _simplex
 from madbno.polynomials._gauss import MOST_ORDER, gauss_table
 
 # The length of one Gauss rule in the sinh's argument, and the most nodes along a line.
-_STRETCH, _MOST_NODES = 2.4, 16 * MOST_ORDER
+_STRETCH = 2.4
+_MOST_NODES = 16 * MOST_ORDER
 
 # Points that are summed at once.
 _BATCH = 96
@@ -47,9 +48,12 @@ def moments(
 
     G₀ is the Laplace G. What the rule `less` gives is taken off the layers.
     """
-    parts, powers = 1 + kernel.is_complex, _simplex.exponents(2, degree)
-    out, solid = np.empty((len(x), 2, len(powers), parts)), np.empty(len(x))
-    run, rule = _kernel(kernel.prepare, kernel.radial, parts), np.column_stack(less)
+    parts = 1 + kernel.is_complex
+    powers = _simplex.exponents(2, degree)
+    out = np.empty((len(x), 2, len(powers), parts))
+    solid = np.empty(len(x))
+    run = _kernel(kernel.prepare, kernel.radial, parts)
+    rule = np.column_stack(less)
     arguments = (kernel.parameter, -math.log(tol), corners, x, powers, gauss_table(), rule)
     run_chunks(lambda lo, hi: run(*arguments, out, solid, lo, hi), len(x), 512)
     return (out.view(complex) if kernel.is_complex else out)[..., 0], solid
@@ -91,15 +95,20 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
         hi: int,
     ) -> None:
         size = powers.max() + 1
-        outer, inner = np.empty((2, _MOST_NODES)), np.empty((2, _MOST_NODES))
+        outer = np.empty((2, _MOST_NODES))
+        inner = np.empty((2, _MOST_NODES))
         nodes = np.empty((3, 4 * _MOST_NODES + len(less) + _BATCH))  # u, v and the weight.
-        left, right = np.empty((2 * parts * size, _BATCH)), np.empty((size, _BATCH))
-        total, block = np.empty((2 * parts * size, size)), np.empty((2 * parts * size, size))
+        left = np.empty((2 * parts * size, _BATCH))
+        right = np.empty((size, _BATCH))
+        total = np.empty((2 * parts * size, size))
+        block = np.empty((2 * parts * size, size))
         for pair in range(lo, hi):
-            x, origin = vector(targets[pair]), vector(corners[pair, 0])
+            x = vector(targets[pair])
+            origin = vector(corners[pair, 0])
             ab = minus(vector(corners[pair, 1]), origin)
             ac = minus(vector(corners[pair, 2]), origin)
-            a, normal = minus(origin, x), cross(ab, ac)
+            a = minus(origin, x)
+            normal = cross(ab, ac)
             twice = length(normal)
             z = -dot(a, normal) / twice
             ends = minus(vector(corners[pair, 1]), x), minus(vector(corners[pair, 2]), x)
@@ -107,24 +116,41 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
             pu, pv = closest(origin, ab, ac, x)
             apart = length(along(along(a, pu, ab), pv, ac))
             longest = max(length(ab), length(ac), length(minus(ac, ab)))
-            degree, is_plain = size + parameter * longest, apart > _PLAIN * longest
+            degree = size + parameter * longest
+            is_plain = apart > _PLAIN * longest
             if is_plain:
                 pu, pv = 0.0, 0.0
 
             # The rule to take off comes first. It has no part in the closed form.
-            count, skipped, laplace = len(less), len(less), 0.0
+            count = len(less)
+            skipped = len(less)
+            laplace = 0.0
             for i in range(count):
                 nodes[0, i] = less[i, 0]
                 nodes[1, i] = less[i, 1]
                 nodes[2, i] = -0.5 * twice * less[i, 2]
             total[:] = 0.0
-            side, ray, rays, steps, scale, span = -1, 0, 0, 0, 0.0, 0.0
-            su, sv, tu, tv, foot, share = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+            side = -1
+            ray = 0
+            rays = 0
+            steps = 0
+            scale = 0.0
+            span = 0.0
+            su = 0.0
+            sv = 0.0
+            tu = 0.0
+            tv = 0.0
+            foot = 0.0
+            share = 0.0
             while side < 3:
                 if ray == rays:  # On to the fan that faces the next side.
-                    side, ray, rays = side + 1, 0, 0
-                    su, sv = (0.0, 1.0, 0.0, 0.0)[side] - pu, (0.0, 0.0, 1.0, 0.0)[side] - pv
-                    tu, tv = (1.0, -1.0, 0.0, 0.0)[side], (0.0, 1.0, -1.0, 0.0)[side]
+                    side = side + 1
+                    ray = 0
+                    rays = 0
+                    su = (0.0, 1.0, 0.0, 0.0)[side] - pu
+                    sv = (0.0, 0.0, 1.0, 0.0)[side] - pv
+                    tu = (1.0, -1.0, 0.0, 0.0)[side]
+                    tv = (0.0, 1.0, -1.0, 0.0)[side]
                     share = su * tv - sv * tu
                     if share > 1e-13:
                         edge = along(times(tu, ab), tv, ac)
@@ -132,7 +158,8 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
                         foot = -dot(along(times(su, ab), sv, ac), edge) / (span * span)
                         scale = max(share * twice / (span * span), 0.5 * apart / span)
                         if is_plain:
-                            foot, scale = 0.5, apart / longest
+                            foot = 0.5
+                            scale = apart / longest
                         rays = _graded(-foot, 1.0 - foot, scale, digits, degree, table, outer)
                         # Closer than the tolerance, the target might as well be on the triangle.
                         scale = apart / longest
@@ -144,12 +171,15 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
                             steps = _graded(0.0, 1.0, scale, digits, degree + 1.0, table, inner)
                 if ray < rays:
                     t = foot + outer[0, ray]
-                    du, dv, weight = su + t * tu, sv + t * tv, share * twice * outer[1, ray]
+                    du = su + t * tu
+                    dv = sv + t * tv
+                    weight = share * twice * outer[1, ray]
                     for i in range(steps):
                         s = inner[0, i]
                         nodes[0, count + i], nodes[1, count + i] = pu + s * du, pv + s * dv
                         nodes[2, count + i] = weight * s * inner[1, i]
-                    count, ray = count + steps, ray + 1
+                    count = count + steps
+                    ray = ray + 1
                 if side == 3 and count % _BATCH:
                     padded = count + _BATCH - count % _BATCH
                     for i in range(count, padded):

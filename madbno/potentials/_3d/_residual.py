@@ -13,7 +13,8 @@ from madbno.potentials._3d._lattice import inverses_of, planes
 from madbno.potentials._errors import RANDOM_RULES
 
 # Points in each tetrahedron: for a first check of a fit, and for a random rule.
-_FEW, _RANDOM = 8, 200
+_FEW = 8
+_RANDOM = 200
 
 _BLOCK = 64
 
@@ -24,7 +25,10 @@ class Residual:
     def __init__(
         self, sample: Callable[[Array], Array], corners: Array, degree: int, modes: Array
     ) -> None:
-        self._sample, self._corners, self._degree, self._modes = sample, corners, degree, modes
+        self._sample = sample
+        self._corners = corners
+        self._degree = degree
+        self._modes = modes
 
     def at_a_few_points(self, witnesses: Array) -> tuple[Array, Array]:
         """The largest |f − fit|, (b, cells), and where that is, (b, cells, 3).
@@ -54,7 +58,8 @@ class Residual:
 
     def integrals(self, chosen: Array) -> Array:
         """∫ (f − fit) over some cells, as (b, cells), by random rules that have no bias."""
-        rng, found = np.random.default_rng(0), np.zeros(self._modes.shape[:2], self._modes.dtype)
+        rng = np.random.default_rng(0)
+        found = np.zeros(self._modes.shape[:2], self._modes.dtype)
         for group in np.array_split(rng.permutation(np.flatnonzero(chosen)), RANDOM_RULES):
             local = _evenly(_RANDOM, rng.random(3))
             means = _simplex.modes(local, self._degree).mean(axis=0)
@@ -104,10 +109,12 @@ def _note_largest(
 ) -> None:
     """For points in the order of their cells, a block of one cell at a time."""
     powers = np.ones((3, exponents.max() + 2, _BLOCK))
-    terms, left = np.empty((len(exponents), _BLOCK)), np.empty(_BLOCK, values.dtype)
+    terms = np.empty((len(exponents), _BLOCK))
+    left = np.empty(_BLOCK, values.dtype)
     lo = 0
     while lo < len(points):
-        c, n = cell[lo], 1
+        c = cell[lo]
+        n = 1
         while n < _BLOCK and lo + n < len(points) and cell[lo + n] == c:
             n += 1
         for axis in range(3):

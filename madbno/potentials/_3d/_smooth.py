@@ -22,7 +22,8 @@ _FOR_WAVES = 10
 MOST_TERMS = count(3, DEGREES[-1] + 2 + _FOR_WAVES)
 
 # Nodes of a fit for each term, and its ridge, which bounds the polynomial outside the domain.
-_OVERSAMPLING, _RIDGE = 4, 1e-12
+_OVERSAMPLING = 4
+_RIDGE = 1e-12
 
 
 def degree_of(terms: int) -> int:
@@ -34,7 +35,8 @@ class Polynomials:
     """Those on the box with these half widths."""
 
     def __init__(self, half: Array, shift: float) -> None:
-        self._half, self._shift = half, shift
+        self._half = half
+        self._shift = shift
 
     @functools.cached_property
     def _inverses(self) -> dict[int, list[tuple[Array, Array, Array]]]:
@@ -51,8 +53,10 @@ class Polynomials:
     def values(self, rows: Array, x: Array) -> Array:
         """At some points, as (b, m)."""
         degree = degree_of(1 + np.flatnonzero(rows.any(axis=0)).max(initial=0))
-        rows, size = rows[:, : count(3, degree)], degree + 1
-        found, step = np.empty((len(rows), len(x)), rows.dtype), 1 + 2**18 // size**2
+        rows = rows[:, : count(3, degree)]
+        size = degree + 1
+        found = np.empty((len(rows), len(x)), rows.dtype)
+        step = 1 + 2**18 // size**2
         cube = np.zeros((len(rows) * (len(rows) < 8), size, size, size), rows.dtype)
         cube[(slice(None), *exponents(3, degree).T)] = rows[: len(cube)]
         for part in (slice(lo, lo + step) for lo in range(0, len(x), step)):
@@ -102,7 +106,8 @@ class Polynomials:
         if degree not in self._inverses:
             # L keeps each of the eight parities to itself.
             operator = sparse.csr_array(self.applied(sparse.eye_array(count(3, top), format="csr")))
-            parity, self._inverses[degree] = exponents(3, top) % 2 @ [1, 2, 4], []
+            parity = exponents(3, top) % 2 @ [1, 2, 4]
+            self._inverses[degree] = []
             for own in (np.flatnonzero(parity == kind) for kind in np.unique(parity)):
                 block = operator[own][:, own].toarray()
                 scale = 1 / np.maximum(np.abs(block).max(axis=1), 1 / self._half.max() ** 2)
@@ -151,9 +156,11 @@ def _derivative(degree: int, axis: int) -> sparse.csr_array:
 
 def _along(matrix: Array, degree: int, onto: int, axis: int) -> sparse.csr_array:
     """The map of rows that applies a matrix to the coefficients along one axis."""
-    powers, index = exponents(3, degree), np.zeros((onto + 1,) * 3, int)
+    powers = exponents(3, degree)
+    index = np.zeros((onto + 1,) * 3, int)
     index[tuple(exponents(3, onto).T)] = np.arange(count(3, onto))
     term, power = np.nonzero(matrix.T[powers[:, axis]])
     moved = powers[term]
-    entries, moved[:, axis] = matrix[power, moved[:, axis]], power
+    entries = matrix[power, moved[:, axis]]
+    moved[:, axis] = power
     return sparse.csr_array((entries, (term, index[tuple(moved.T)])), (len(powers), count(3, onto)))

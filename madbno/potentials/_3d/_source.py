@@ -51,8 +51,11 @@ class Source3D(Source):
     def moment(self, kernel: Kernel, boundary: BoundaryMesh) -> Array:
         """As `Source.moment`. For the polynomial it is what makes ∫ P come out."""
         assert isinstance(boundary, BoundaryMesh3D)
-        domain, polynomials, skin = self.volume.domain, self.volume.polynomials, self.volume.mesh[1]
-        unit, (p, on_cells, on_skin) = domain.frame.scale, split(self.modes, self.cells)
+        domain = self.volume.domain
+        polynomials = self.volume.polynomials
+        skin = self.volume.mesh[1]
+        unit = domain.frame.scale
+        p, on_cells, on_skin = split(self.modes, self.cells)
         u, flux = traces(polynomials, p, boundary)
         total = (
             polynomials.values(polynomials.integral(p), boundary.local_nodes)
@@ -85,9 +88,13 @@ class Volume3D(VolumeMesh3D):
 
     def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> Source3D:
         """As `Volume.read`."""
-        (cells, skin), domain, array = self.mesh, self.domain, self._at_nodes(source, name)
-        batch, scale = array.shape[:-1], domain.frame.scale**-2
-        values, sample = array.reshape(-1, array.shape[-1]) * scale, None
+        cells, skin = self.mesh
+        domain = self.domain
+        array = self._at_nodes(source, name)
+        batch = array.shape[:-1]
+        scale = domain.frame.scale**-2
+        values = array.reshape(-1, array.shape[-1]) * scale
+        sample = None
         if callable(source):
 
             def sample(x: Array) -> Array:
@@ -165,14 +172,18 @@ class Volume3D(VolumeMesh3D):
 
         Also returns the points at which a scan of the function showed that one would not do.
         """
-        polynomials, x = self.polynomials, self._x
+        polynomials = self.polynomials
+        x = self._x
         # The largest potential of a misfit of 1 is that in a ball of the same volume.
         reach = min(
             (self._measure * 3 / (4 * np.pi)) ** (2 / 3) / 2, 1 / max(self.kernel.decay**2, 1e-300)
         )
-        found, error = np.zeros((len(values), 1), values.dtype), np.full(len(values), np.inf)
-        left, before = np.arange(len(values)), np.full(len(values), np.inf)
-        weights, witnesses = self.weights * self.domain.frame.scale**3, np.zeros((0, 3))
+        found = np.zeros((len(values), 1), values.dtype)
+        error = np.full(len(values), np.inf)
+        left = np.arange(len(values))
+        before = np.full(len(values), np.inf)
+        weights = self.weights * self.domain.frame.scale**3
+        witnesses = np.zeros((0, 3))
         spread = np.zeros(len(values))
         for degree in DEGREES:
             if not len(left) or 2 * _simplex.count(3, degree) > len(x):
@@ -183,7 +194,8 @@ class Volume3D(VolumeMesh3D):
             # A misfit changes sign from one degree's worth of the domain to the next.
             share = reach / (1 + degree / 3)
             if (fits := share * misfit <= allowed[left]).any():
-                rows, p = left[fits], polynomials.particular(f[fits])
+                rows = left[fits]
+                p = polynomials.particular(f[fits])
                 applied = polynomials.applied(p)
                 residual = polynomials.values(applied, x) - values[rows]
                 found = np.pad(found, ((0, 0), (0, p.shape[1] - found.shape[1])))
@@ -201,12 +213,14 @@ class Volume3D(VolumeMesh3D):
                     misfit[np.isin(left, rows[is_hidden])] = np.inf
             keep = ~(error[left] <= allowed[left]) & (misfit < np.inf)
             keep &= (degree < 10) | (misfit < 0.1 * before[left])
-            before[left], left = misfit, left[keep]
+            before[left] = misfit
+            left = left[keep]
         return found, error, spread, witnesses
 
     def _scanned(self, sample: Sample, rows: Array, f: Array) -> tuple[Array, Array]:
         """How far some rows of a function are from their polynomials at most, and where."""
-        missed, where = np.zeros(len(rows)), np.zeros((len(rows), 3))
+        missed = np.zeros(len(rows))
+        where = np.zeros((len(rows), 3))
         f = f[:, : _simplex.count(3, degree_of(1 + np.flatnonzero(f.any(axis=0)).max(initial=0)))]
         width = self.domain.frame.narrowest * self.domain.frame.scale
         for closer in (1, _CLOSER):

@@ -121,8 +121,10 @@ def tested(
     shapes = charges.densities.shape[1]
     (segment, lo, hi) = _graded(boundary, charges.segments, _SHORTEST * tol)
     t, weights = gauss(shapes // 2 + 3)
-    t, weights = lo[:, None] + (hi - lo)[:, None] * (1 + t) / 2, np.outer(hi - lo, weights / 2)
-    starts, spans = charges.segments[segment, :1], np.diff(charges.segments[segment], axis=1)
+    t = lo[:, None] + (hi - lo)[:, None] * (1 + t) / 2
+    weights = np.outer(hi - lo, weights / 2)
+    starts = charges.segments[segment, :1]
+    spans = np.diff(charges.segments[segment], axis=1)
     powers = (2 * t[:, None] - 1) ** np.arange(shapes)[:, None]
     on_lines = charges.densities[segment] @ powers * (weights * norms(spans))[:, None]
     local, weights = _simplex.rule(2, 1)
@@ -150,10 +152,13 @@ def tested(
 
 def _graded(boundary: BoundaryMesh3D, segments: Array, least: float) -> tuple[Array, Array, Array]:
     """Pieces of the segments that are short beside the surface's vertices: whose, from and to."""
-    faces, found = boundary.domain.faces, []
+    faces = boundary.domain.faces
+    found = []
     tree = KDTree(faces.vertices[np.unique(faces.ends)])
     lengths = norms(np.diff(segments, axis=1))[:, 0]
-    segment, lo, hi = np.arange(len(segments)), np.zeros(len(segments)), np.ones(len(segments))
+    segment = np.arange(len(segments))
+    lo = np.zeros(len(segments))
+    hi = np.ones(len(segments))
     while True:
         middle = (lo + hi) / 2
         x = segments[segment, 0] + middle[:, None] * (segments[segment, 1] - segments[segment, 0])
@@ -174,9 +179,11 @@ def _radial(kernel: Kernel, radius: float, r: Array, is_within: Array, degree: i
 
     G = Σ Y Y j(r<) h(r>) r<ⁿ / (2n + 1) r>ⁿ⁺¹, with Bessel functions that are scaled to 1 at 0.
     """
-    shift, n = kernel.shift, np.arange(degree + 2)[:, None]
+    shift = kernel.shift
+    n = np.arange(degree + 2)[:, None]
     low, high = np.where(is_within, [r, 0 * r + radius], [0 * r + radius, r])
-    rate, ratio = 1j * kernel.wavenumber if kernel.wavenumber else -kernel.decay, low / high
+    rate = 1j * kernel.wavenumber if kernel.wavenumber else -kernel.decay
+    ratio = low / high
     regular = special.hyp0f1(n + 1.5, -shift * low**2 / 4)
     # Outside, the powers of the ratio go into the recurrence, where they keep it from overflowing.
     step = np.where(is_within, 1.0, ratio)
@@ -185,7 +192,8 @@ def _radial(kernel: Kernel, radius: float, r: Array, is_within: Array, degree: i
         outgoing.append(
             step * outgoing[i] - shift * (step * high) ** 2 / (4 * i * i - 1) * outgoing[i - 1]
         )
-    h, n = np.array(outgoing), n[:-1]
+    h = np.array(outgoing)
+    n = n[:-1]
     common = radius * np.where(is_within, ratio, 1.0) ** n / ((2 * n + 1) * high)
     within = regular[:-1] * (n * h[:-1] - (2 * n + 1) * h[1:])
     beyond = h[:-1] * (n * regular[:-1] - shift * radius**2 / (2 * n + 3) * regular[1:])

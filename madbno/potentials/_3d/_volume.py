@@ -36,9 +36,11 @@ class VolumeMesh3D(Volume):
         backend: str = "auto",
         saved: tuple[Cells, Skin] | None = None,
     ) -> None:
-        self.domain, self.tol = domain, float(np.clip(tol, _BEST, 1e-3))
+        self.domain = domain
+        self.tol = float(np.clip(tol, _BEST, 1e-3))
         self.kernel = kernel.in_units_of(1 / domain.frame.scale)
-        self.particular, self.backend = particular, backend
+        self.particular = particular
+        self.backend = backend
         self.polynomials = Polynomials(
             domain.frame.extent * (domain.frame.scale / 2), self.kernel.shift
         )

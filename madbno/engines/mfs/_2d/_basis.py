@@ -40,12 +40,10 @@ class Basis2D(Basis):
         radiates: bool = False,
         sink: Points | None = None,
     ) -> None:
-        self.kernel, self.charge_points, self.radiates, self.sink = (
-            kernel,
-            charge_points,
-            radiates,
-            sink,
-        )
+        self.kernel = kernel
+        self.charge_points = charge_points
+        self.radiates = radiates
+        self.sink = sink
         self.size: float = size
         self.dtype = np.dtype(complex if radiates else float)
         self.scale = 2.0 ** -round(math.log2(size))
@@ -140,7 +138,8 @@ class Basis2D(Basis):
 
     def spanning(self, points: Points, axis: Array | None) -> Array:
         """As `Basis.spanning`: the near samples, and proxies for the others."""
-        x, rate = points.anchors, self.kernel.rate
+        x = points.anchors
+        rate = self.kernel.rate
         center = (x.min(axis=0) + x.max(axis=0)) / 2
         radius: float = max(float(norms(x - center).max()), 1e-5 * self.size)
         distance = norms(self.charge_points.relative_to(center))
@@ -152,7 +151,8 @@ class Basis2D(Basis):
         if self.sink and axis is None:
             blocks.append(np.ones((1, len(points))))
         if not near.all():
-            reach, waves = distance[~near].min(), rate * radius
+            reach = distance[~near].min()
+            waves = rate * radius
             modes = math.ceil(37 / math.log(reach / radius) + 1.2 * waves + 6 * waves ** (1 / 3))
             angles = np.arange(2 * modes + 2) * np.pi / (modes + 1)
             circle = reach * np.column_stack([np.cos(angles), np.sin(angles)])

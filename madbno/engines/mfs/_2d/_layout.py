@@ -18,7 +18,10 @@ from madbno.summation._points import Points
 
 # The depth, as a fraction of: the smooth panel's length; the distance to an end of the edge;
 # the distance to another corner, whose mirror image is a singularity; the room outside.
-_OF_PANEL, _OF_OWN_CORNER, _OF_OTHER_CORNER, _OF_ROOM = 0.45, 1.3, 0.5, 0.8
+_OF_PANEL = 0.45
+_OF_OWN_CORNER = 1.3
+_OF_OTHER_CORNER = 0.5
+_OF_ROOM = 0.8
 
 # δ = _SLOPE ln(1 / tol), tuned so that most shapes meet `tol` at the first attempt.
 _SLOPE = 1.22
@@ -87,8 +90,11 @@ class Layout2D:
         They close the curve of sources, so that a solution that is smooth at the corner needs
         none of those closer to it.
         """
-        domain, corners, panels = self.problem.domain, self.problem.corners, self.boundary.panels
-        first, ray = np.flatnonzero(panels.lo == 0), np.arctan(_OF_OWN_CORNER)
+        domain = self.problem.domain
+        corners = self.problem.corners
+        panels = self.boundary.panels
+        first = np.flatnonzero(panels.lo == 0)
+        ray = np.arctan(_OF_OWN_CORNER)
         apart = corners.nearest(corners.points, 2)[0][:, 1]
         radius = np.minimum(_OF_PANEL * self._ends[0, first], _OF_OTHER_CORNER * apart)
         span = np.maximum(2 * np.pi - corners.angle - 2 * ray, 0.0) * corners.is_real
@@ -139,7 +145,8 @@ class Layout2D:
 
     def room(self, places: Places, limit: Array) -> Array:
         """The radius, up to `limit`, of the largest disk outside the domain at each place."""
-        domain, corners = self.problem.domain, self.problem.corners
+        domain = self.problem.domain
+        corners = self.problem.corners
         corner, distance = self._own_corner(places)
         # Coordinates do not resolve the last stretch before a corner, but there it is a wedge.
         close = distance < 1e-9 * domain.frame.size
@@ -159,14 +166,18 @@ class Layout2D:
 
     def _cut_cells(self) -> None:
         """Cut the panels into cells: evenly, or by halves down to a tip at a corner."""
-        domain, corners, panels = self.problem.domain, self.problem.corners, self.boundary.panels
-        lengths, touched = panels.lengths(), panels.touches
+        domain = self.problem.domain
+        corners = self.problem.corners
+        panels = self.boundary.panels
+        lengths = panels.lengths()
+        touched = panels.touches
         cuts = [
             np.linspace(lo, hi, _CELLS + 1) for lo, hi in zip(panels.lo, panels.hi, strict=True)
         ]
         speeds = norms(panels.at(np.array([0.0, 1.0]))[1]).min(axis=1)
         for i in np.flatnonzero((touched >= 0) & corners.is_real[touched]):
-            corner, width = touched[i], panels.hi[i] - panels.lo[i]
+            corner = touched[i]
+            width = panels.hi[i] - panels.lo[i]
             tip = corners.distance_for(corner, np.exp(-self._digits[i] / _SLOPE - 1)) / lengths[i]
             if corners.angle[corner] > 2 * np.pi - _CUSP or speeds[i] < 1e-3 * lengths[i]:
                 tip = max(tip, 1e-4 / width)  # Closer, rounding hides the sides and the normal.
@@ -188,7 +199,8 @@ class Layout2D:
         """The depth at both ends of each cell, and the number of sources along it."""
         cells = np.flatnonzero(~self._is_tip)
         self._depth = np.ones((2, len(self._panel))) * self._length
-        open_depth, size = self._depth.copy(), np.zeros(len(self._panel))
+        open_depth = self._depth.copy()
+        size = np.zeros(len(self._panel))
         for end in (0, 1):
             places = self._places(cells, np.full(len(cells), float(end)))
             depth, singular = self._depth_in_the_open(places)
@@ -215,8 +227,11 @@ class Layout2D:
 
     def _depth_in_the_open(self, places: Places) -> tuple[Array, Array]:
         """The depth were there unlimited room, and the size of what sources there must carry."""
-        domain, corners = self.problem.domain, self.problem.corners
-        panel, fraction, outline = places.panel, places.fraction, domain.outline
+        domain = self.problem.domain
+        corners = self.problem.corners
+        panel = places.panel
+        fraction = places.fraction
+        outline = domain.outline
         edge = self.boundary.panels.edge[panel, None]
         corner, own = self._own_corner(places)
         distance, which = corners.nearest(places.points.relative_to(domain.frame.center), 3)

@@ -27,10 +27,16 @@ class Misfit2D(Misfit):
     starts_at_collocation = False
 
     def __init__(self, system: System2D, checks: Collocation2D) -> None:
-        boundary, corners, domain = system.boundary, system.problem.corners, system.problem.domain
-        panels, order = boundary.panels, boundary.order
-        self.checks, places, weights = checks, checks.places, checks.weights
-        self._between, self._spread = system.known_at(places), boundary.interpolation_to(places)
+        boundary = system.boundary
+        corners = system.problem.corners
+        domain = system.problem.domain
+        panels = boundary.panels
+        order = boundary.order
+        self.checks = checks
+        places = checks.places
+        weights = checks.weights
+        self._between = system.known_at(places)
+        self._spread = boundary.interpolation_to(places)
         self.known = system.at_nodes(system.conditions.is_neumann, system.conditions.alpha)
         panel_limits = np.isin(np.arange(len(panels)), places.panel[checks.panel_limits])
 

@@ -21,7 +21,8 @@ class NearCorners:
         self._system = system
         self._domain = system.problem.domain
         self._corners = system.problem.corners
-        boundary, panels = system.boundary, system.boundary.panels
+        boundary = system.boundary
+        panels = system.boundary.panels
         self._joints = np.flatnonzero(self._corners.may_jump)
         after = np.flatnonzero(panels.lo == 0)[self._joints]
         before = panels.neighbours()[0][after]
@@ -51,7 +52,8 @@ class NearCorners:
 
     def thresholded_matrix(self) -> Array:
         """A linear stand-in, (n, s), for `thresholded_strengths`, without the closest charges."""
-        n, closest = len(self._system.boundary), 0.1 * np.sqrt(self._system.problem.working_tol)
+        n = len(self._system.boundary)
+        closest = 0.1 * np.sqrt(self._system.problem.working_tol)
         noise = np.where(self._distances() < closest, np.inf, 0.0)
         return self._system.strengths(np.eye(n), np.broadcast_to(noise, (n, len(noise))))
 
@@ -62,7 +64,8 @@ class NearCorners:
         goes along the bisector, and gets the mean of the two limits. Also returns the joints
         from which some other point was moved.
         """
-        domain, corners = self._domain, self._corners
+        domain = self._domain
+        corners = self._corners
         reach = np.maximum(corners.radius, 100 * domain.frame.rounding)
         if not len(self._joints):
             return Points(points), self._joints
@@ -77,12 +80,15 @@ class NearCorners:
         if not len(near):
             return Points(points), corner
 
-        half, radius = corners.angle[corner] / 2, norms(away)
+        half = corners.angle[corner] / 2
+        radius = norms(away)
         aside = np.angle((away @ [1, 1j]) / (corners.direction[corner] * np.exp(1j * half)))
         turn = half + np.clip(aside, -half, half) * (radius > domain.frame.rounding)
         moved = corners.around(corner, np.maximum(radius, corners.radius[corner]), turn)
-        anchors, offsets = points.copy(), np.zeros_like(points)
-        anchors[near], offsets[near] = moved.anchors, moved.offsets
+        anchors = points.copy()
+        offsets = np.zeros_like(points)
+        anchors[near] = moved.anchors
+        offsets[near] = moved.offsets
         lost = (radius > domain.frame.rounding) & (radius < corners.radius[corner] / 2)
         return Points(anchors, offsets), np.flatnonzero(np.isin(self._joints, corner[lost]))
 

@@ -19,7 +19,8 @@ from madbno.problem._2d import Problem2D
 
 # The fraction of `tol` that test data must meet, as a user's may be harder; and what refinement
 # aims for.
-_SAFETY, _AIM = 0.4, 0.15
+_SAFETY = 0.4
+_AIM = 0.15
 
 # From this many samples on, another attempt is too dear to be made for safety alone.
 _COSTLY = 3500
@@ -85,7 +86,9 @@ def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:
 
     There, panels that limit the sources' depth are halved, and others are given more digits.
     """
-    sizing, problem, validation = layout.sizing, layout.problem, attempt.engine.solver.validation
+    sizing = layout.sizing
+    problem = layout.problem
+    validation = attempt.engine.solver.validation
     rows = attempt.engine.misfit
     misfit = attempt.blame
     aim = _AIM * max(problem.tol, EPS)
@@ -98,7 +101,8 @@ def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:
     # A local fault leaves a smaller misfit all around it, which goes when the fault goes.
     bad = misfit > max(aim, 1e-3 * validation.error, 0.1 * problem.working_tol)
     parent = layout.parent[rows.panel]
-    halve, extra = np.zeros(len(sizing.smooth), bool), np.zeros(len(sizing.smooth))
+    halve = np.zeros(len(sizing.smooth), bool)
+    extra = np.zeros(len(sizing.smooth))
     halve[parent[bad & rows.panel_limits]] = True
     bad &= ~rows.panel_limits
     np.maximum.at(extra, parent[bad], np.minimum(0.5 + np.log(misfit[bad] / aim), 8.0))

@@ -8,7 +8,8 @@ from madbno.engines.mfs._samplers import ChargePoints, GradedSources
 from madbno.summation._points import Points
 
 # Deep sources: at least this many for each loop, and one for this many panels.
-_DEEP_PER_LOOP, _PANELS_PER_DEEP = 6, 4
+_DEEP_PER_LOOP = 6
+_PANELS_PER_DEEP = 4
 
 
 def choose_basis(sampler: ChargePoints, layout: Layout2D) -> Basis2D:
@@ -22,7 +23,8 @@ def choose_basis(sampler: ChargePoints, layout: Layout2D) -> Basis2D:
 
 def _graded(layout: Layout2D, seed: int) -> Points:
     """The sources, deepest first."""
-    domain, panels = layout.problem.domain, layout.boundary.panels
+    domain = layout.problem.domain
+    panels = layout.boundary.panels
     rng = np.random.default_rng(seed)
     groups = [layout.charge_points()]
     for loop in range(len(domain.loops)):

@@ -35,7 +35,8 @@ class Sizing2D:
 
     def graded(self) -> tuple[BoundaryMesh2D, Array]:
         """The boundary, graded at its corners, and the smooth panel that holds each panel."""
-        domain, working_tol = self.problem.domain, self.problem.working_tol
+        domain = self.problem.domain
+        working_tol = self.problem.working_tol
         panels, parent = _meshing.graded_panels(
             domain, self.problem.corners, self.smooth, self.problem.longest_panel, working_tol
         )

@@ -99,12 +99,15 @@ class System2D(System):
         and elsewhere 1 − v on the part and −v off it. What is left after taking that off is the
         product of the errors of u and v, so a small flux keeps its digits beside large ones.
         """
-        boundary, problem = self.boundary, self.problem
+        boundary = self.boundary
+        problem = self.problem
         on_part = problem.domain.pieces_of([part])
         panel = np.repeat(boundary.panels.holding(self.fine), _FINE_ORDER)
         t = self.fine.parameter(np.arange(len(self.fine))[:, None], (gauss(_FINE_ORDER)[0] + 1) / 2)
-        places, weights = boundary.places(panel, t.ravel()), self.fine.rule(_FINE_ORDER)[2].ravel()
-        known, on = self.known_at(places), on_part[boundary.panels.edge[panel]]
+        places = boundary.places(panel, t.ravel())
+        weights = self.fine.rule(_FINE_ORDER)[2].ravel()
+        known = self.known_at(places)
+        on = on_part[boundary.panels.edge[panel]]
         fluxes = Trace(self.basis, places.points, places.normals, np.ones(len(on), bool))
         plain = fluxes[on].mixed(weights[on])
 
@@ -124,8 +127,11 @@ class System2D(System):
         Close to a source the flux of a sample is too sharp for the rule. That of the Laplace G is
         as sharp and integrates to zero, so φ at the source times it is taken off.
         """
-        basis, kernel, domain = self.basis, self.problem.kernel, self.problem.domain
-        center, unit = domain.frame.center, basis.scale
+        basis = self.basis
+        kernel = self.problem.kernel
+        domain = self.problem.domain
+        center = domain.frame.center
+        unit = basis.scale
         points, velocity, weights = self.fine.rule(_FINE_ORDER)
         normals = outward(velocity).reshape(-1, 2) * weights.reshape(-1, 1)
         phi, gradient = unit_solution(kernel, domain, points.relative_to(center))

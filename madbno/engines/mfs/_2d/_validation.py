@@ -45,7 +45,8 @@ def validated(layout: Layout2D, system: System2D) -> Attempt2D:
 
 def _probes(layout: Layout2D) -> Points:
     """Points inside, spread over the panels, so that every chamber of the domain has some."""
-    domain, rng = layout.problem.domain, np.random.default_rng(0)
+    domain = layout.problem.domain
+    rng = np.random.default_rng(0)
     places = layout.boundary.scattered(PROBES, rng)
     x = places.points.relative_to(domain.frame.center)
     room = domain.locator.clearance(x, -places.normals, np.full(PROBES, domain.frame.size))
@@ -54,8 +55,10 @@ def _probes(layout: Layout2D) -> Points:
 
 def _generic_data(system: System2D) -> Array:
     """Random waves, different on each part, and a gentle wave around each loop."""
-    problem, boundary = system.problem, system.boundary
-    domain, rng = problem.domain, np.random.default_rng(1)
+    problem = system.problem
+    boundary = system.boundary
+    domain = problem.domain
+    rng = np.random.default_rng(1)
     x = boundary.points.relative_to(domain.frame.center)
 
     def waves(group: Array, frequency: Array | float) -> Array:
@@ -71,8 +74,10 @@ def _generic_data(system: System2D) -> Array:
 
 def _held_out_points(layout: Layout2D) -> Points:
     """New sources, beside the boundary and in the holes."""
-    domain, boundary = layout.problem.domain, layout.boundary
-    panels, rng = boundary.panels, np.random.default_rng(2)
+    domain = layout.problem.domain
+    boundary = layout.boundary
+    panels = boundary.panels
+    rng = np.random.default_rng(2)
     lengths = panels.lengths()
     places = boundary.scattered(8 * _HELD_OUT, rng)
     limit = rng.permutation(np.geomspace(2 * lengths.max(), 2 * domain.frame.size, 8 * _HELD_OUT))

@@ -15,7 +15,8 @@ from madbno.problem._3d import Problem3D
 from madbno.summation._points import Points
 
 # The errors of quadrature, as shares of the goal. Lines of opposite charge nearly cancel.
-_ON_LINES, _ON_TRIANGLES = 1e-4, 1e-2
+_ON_LINES = 1e-4
+_ON_TRIANGLES = 1e-2
 
 # Combinations of the deep samples cancel, and may magnify rounding to 1e-16 over this of the goal.
 _ROUNDING = 1e-12
@@ -115,11 +116,13 @@ class Basis3D(Basis):
 
     def _by_blocks(self, trace: Trace, take: Callable[[Array, Array], None]) -> None:
         """Hand the unscaled readings of all samples, at some points at a time, to `take`."""
-        domain, is_flux = self.domain, trace.is_flux
+        domain = self.domain
+        is_flux = trace.is_flux
         x = trace.points.relative_to(domain.frame.center) * domain.frame.scale
         factor = np.where(is_flux, trace.alpha, 1.0)
         directions = trace.normals * (is_flux * domain.frame.scale)[:, None]
-        targets, order = np.column_stack([x, directions, factor.real]), in_blocks(x, BLOCK)
+        targets = np.column_stack([x, directions, factor.real])
+        order = in_blocks(x, BLOCK)
         tols = (
             max(_ON_LINES * self._working_tol, 1e-14),
             max(_ON_TRIANGLES * self._working_tol, 1e-10),

@@ -15,17 +15,21 @@ _BEYOND = 3.0
 
 def edges_of(sizing: Sizing3D, creases: Creases) -> list[SharpEdge]:
     """The sharp edges."""
-    faces, sharp = sizing.problem.domain.faces, np.flatnonzero(creases.is_sharp)
-    ends, count = faces.ends[sharp], len(faces.vertices)
+    faces = sizing.problem.domain.faces
+    sharp = np.flatnonzero(creases.is_sharp)
+    ends = faces.ends[sharp]
+    count = len(faces.vertices)
 
     def spread(values: Array) -> Array:
         """At each vertex, over the sharp creases there."""
-        lo, hi = np.full(count, np.inf), np.full(count, -np.inf)
+        lo = np.full(count, np.inf)
+        hi = np.full(count, -np.inf)
         np.minimum.at(lo, ends, values[sharp, None])
         np.maximum.at(hi, ends, values[sharp, None])
         return hi - lo
 
-    leaving, parts = np.zeros((count, 3)), faces.part[faces.beside].astype(float)
+    leaving = np.zeros((count, 3))
+    parts = faces.part[faces.beside].astype(float)
     np.add.at(leaving, ends, faces.tangents[sharp, None] * [[1], [-1]])
     stops = (norms(leaving) > TURN) | (spread(faces.angles) > TURN)
     stops |= (spread(parts.min(axis=1)) > 0) | (spread(parts.max(axis=1)) > 0)

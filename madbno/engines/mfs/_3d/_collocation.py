@@ -23,7 +23,8 @@ _SIX = (0.07947, 0.44)
 
 
 # Around a corner: the step in the logarithm of the radius, and that in the angle.
-_BETWEEN_ARCS, _ON_ARCS = 0.4, 0.35
+_BETWEEN_ARCS = 0.4
+_ON_ARCS = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,8 @@ def on_faces(
     checks: bool,
 ) -> Collocation3D:
     """For a mesh, whose corners belong to these hats."""
-    corners, is_flux = mesh.corners, problem.is_neumann[mesh.face]
+    corners = mesh.corners
+    is_flux = problem.is_neumann[mesh.face]
     # Under a Dirichlet condition a layer errs most at its vertices, and halfway between them.
     corner, side = (np.zeros(hats.size, bool) for _ in range(2))
     corner[np.unique(hats, return_index=True)[1]] = True
@@ -90,7 +92,8 @@ def on_faces(
             (np.vstack([_orbit(a) for a in _SIX]), is_flux & is_layered),
             (_orbit(_THREE), is_flux & ~is_layered),
         ]
-    points, cells = [], []
+    points = []
+    cells = []
     for rule, chosen in rules:
         if len(chosen) == hats.size:
             chosen = chosen.reshape(-1, 3) & ~is_flux[:, None]
@@ -117,7 +120,8 @@ def on_sphere(boundary: BoundaryMesh3D, index: int, away: Array | None = None) -
     center, radius, sign, _ = boundary.domain.spheres[index]
     nodes = np.arange(len(boundary))[boundary.on_spheres[index]]
     away = sign * boundary.normals[nodes] if away is None else away
-    spacing, nodes = 1.5 * radius / boundary.grids[index], nodes[: len(away)]
+    spacing = 1.5 * radius / boundary.grids[index]
+    nodes = nodes[: len(away)]
     piece, length, crease = (np.full(len(away), c) for c in (boundary.piece[nodes[0]], spacing, -1))
     return Collocation3D(
         center + radius * away, sign * away, piece, length, crease, -1 - nodes, away[:, :2]
@@ -182,9 +186,11 @@ def _located(
     boundary: BoundaryMesh3D, x: Array, length: Array, crease: Array, face: Array
 ) -> Collocation3D:
     """The nearest points of the boundary, unless they are far, on a crease or on another part."""
-    domain, mesh = boundary.domain, boundary.mesh
+    domain = boundary.domain
+    mesh = boundary.mesh
     cell, local, points, distance = boundary.bvh.nearest(x)
-    piece, faces = mesh.face[cell], domain.faces
+    piece = mesh.face[cell]
+    faces = domain.faces
     is_inner = np.minimum(local.min(axis=1), 1 - local.sum(axis=1)) > 1e-9
     is_on = distance <= 2 * domain.surface_tol
     keep = (is_on & (piece == face)) | (is_inner & (distance < 0.5 * length))

@@ -6,7 +6,8 @@ from madbno.engines.mfs._3d._sizing import SINGULAR, ZONE, Sizing3D
 
 # What point sources leave of a gentle crease, for each unit of its bend; and what layers leave, for
 # each unit of its square. Tuned on meshes of smooth shapes.
-_LEFT_BY_POINTS, _LEFT_BY_LAYERS = 0.12, 0.014
+_LEFT_BY_POINTS = 0.12
+_LEFT_BY_LAYERS = 0.014
 
 # Up to this bend, a crease has layers even if it has lines.
 _WITH_LAYERS = 0.65
@@ -19,10 +20,13 @@ class Creases:
     """At an angle α a solution goes as r^λ, with λ = π/α, or π/2α where the condition changes."""
 
     def __init__(self, sizing: Sizing3D) -> None:
-        problem, faces = sizing.problem, sizing.problem.domain.faces
-        sides, parts = problem.is_neumann[faces.beside], faces.part[faces.beside]
+        problem = sizing.problem
+        faces = sizing.problem.domain.faces
+        sides = problem.is_neumann[faces.beside]
+        parts = faces.part[faces.beside]
         is_junction, is_mixed = parts[:, 0] != parts[:, 1], sides[:, 0] != sides[:, 1]
-        is_flux, self.bend = sides.any(axis=1), np.abs(faces.angles - np.pi)
+        is_flux = sides.any(axis=1)
+        self.bend = np.abs(faces.angles - np.pi)
         self.exponent = np.pi / faces.angles / (1 + is_mixed)
         self.may_jump = is_junction & ~is_flux
         # Whether that term may be odd about the bisector.
@@ -30,7 +34,8 @@ class Creases:
         self.strength = np.where(is_junction, 1.0, np.minimum(0.8 * self.bend, 1.0))
         self.working_tol = problem.working_tol * np.exp(-sizing.extra) / (1 + 2 * is_flux)
         sizes = problem.shell_sizes[faces.beside[:, 0]]
-        self.zone, self.variation = ZONE * sizes, np.minimum(1 / problem.typical, sizes / 4)
+        self.zone = ZONE * sizes
+        self.variation = np.minimum(1 / problem.typical, sizes / 4)
         rounding = (30 * problem.domain.surface_tol + 3e-12) / problem.working_tol
         self.tube = np.clip(rounding, _TUBE * sizes, self.zone)
         self.spacing = sizing.spacing(faces.vertices[faces.ends].mean(axis=1))

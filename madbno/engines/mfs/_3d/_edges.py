@@ -32,20 +32,26 @@ _SPREAD = 0.25
 # The rest are tuned so that boxes, prisms, cylinders and cones mostly meet `tol` at once.
 
 # Lines go on while a term is this many times the goal, and come in pairs while an odd one is this.
-_LAST, _PAIRED = 1.7, 3.0
+_LAST = 1.7
+_PAIRED = 3.0
 
 # Digits to spare in δ, those more for a flux, and the largest δ.
-_SPARE, _FOR_FLUXES, _MOST_STEP = 0.9, 1.5, 1.3
+_SPARE = 0.9
+_FOR_FLUXES = 1.5
+_MOST_STEP = 1.3
 
 # The size of a bend's term against an ordinary one, and of what a jump leaves at a bend.
-_OF_A_BEND, _OF_A_JUMP = 3.0, 0.3
+_OF_A_BEND = 3.0
+_OF_A_JUMP = 0.3
 
 # The gap between knots where a term equals the goal: in the data's variation, and in the distance
 # to a corner.
-_SMOOTH, _GRADED = 3.5, 3.2
+_SMOOTH = 3.5
+_GRADED = 3.2
 
 # Stations in a row for each spline, and the most that one stands for, in spacings.
-_ALONG, MOST_LENGTH = 1.5, 0.35
+_ALONG = 1.5
+MOST_LENGTH = 0.35
 
 # Digits to spare in the δ of a fin, whose proportions the fit cannot mend, for a β of 1.
 _FOR_FINS = 4.2
@@ -135,7 +141,8 @@ class SharpEdge:
 
     def levels(self, depth_of_points: float) -> list[tuple[float, float, bool]]:
         """The depths of the lines, the step to the next, and whether they come in pairs."""
-        opening, found = float(self._opening.min()), list[tuple[float, float, bool]]()
+        opening = float(self._opening.min())
+        found = list[tuple[float, float, bool]]()
         depth = depth_of_points * self._around / math.sin(np.clip(opening, 0.3, np.pi / 2))
         depth = min(depth, 1.5 * self.length)
         while depth > _SHALLOWEST:
@@ -170,7 +177,8 @@ class SharpEdge:
             2 * np.pi * room / (_FOR_FINS * math.sqrt(room) - math.log(self._working_tol)),
             _MOST_STEP,
         )
-        knots, lines = self._of_fin(degree), list[ChargeLine]()
+        knots = self._of_fin(degree)
+        lines = list[ChargeLine]()
         for depth in np.exp(
             -np.arange(
                 -math.log(levels[0][0]), -math.log(0.2 * self._tube * self._working_tol), step
@@ -214,7 +222,8 @@ class SharpEdge:
     def _need(self, depth: float, t: Array, odd: bool) -> Array:
         """The size of the singular term at a depth, and at distances t along, over the goal."""
         scale = self._variation
-        end, weaker = (t > self.length / 2).astype(int), 1 + (odd and not self._is_odd)
+        end = (t > self.length / 2).astype(int)
+        weaker = 1 + (odd and not self._is_odd)
         corner = np.minimum(
             np.minimum(t, self.length - t) + depth + self.run.is_loop * scale, scale
         )
@@ -244,7 +253,8 @@ class SharpEdge:
     def _at_depth(
         self, depth: float, knots: Array, degree: int, sides: tuple[float, ...]
     ) -> Iterator[ChargeLine]:
-        (lo, hi), nodes = self._ends(depth), gauss(degree + 1)[0]
+        lo, hi = self._ends(depth)
+        nodes = gauss(degree + 1)[0]
         cuts = np.unique(np.clip(np.concatenate([knots[1:-1], self._at[1:-1], [lo, hi]]), lo, hi))
         cuts = cuts[np.append(True, np.diff(cuts) > 1e-6 * depth + 1e-14)]
         t = cuts[:-1, None] + np.diff(cuts)[:, None] * (nodes + 1) / 2

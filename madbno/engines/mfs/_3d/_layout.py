@@ -32,7 +32,8 @@ from madbno.potentials._3d._charges import Charges
 _DEEPER = 3.0
 
 # Digits (in base e) for each spacing of the sources' depth, and for each degree of the splines.
-_PER_DEPTH, _PER_DEGREE = 4.5, 2.25
+_PER_DEPTH = 4.5
+_PER_DEGREE = 2.25
 
 # The longest side of the mesh for layers and stations, in spacings.
 _MESH = 1.7
@@ -47,8 +48,11 @@ class Layout3D:
     """The nodes, the charges and the stations of one attempt."""
 
     def __init__(self, sizing: Sizing3D, seed: int) -> None:
-        self.sizing, self.problem, self._seed = sizing, sizing.problem, seed
-        self.domain, self._faces = self.problem.domain, self.problem.domain.faces
+        self.sizing = sizing
+        self.problem = sizing.problem
+        self._seed = seed
+        self.domain = self.problem.domain
+        self._faces = self.problem.domain.faces
         digits = -math.log(self.problem.working_tol)
         self._depth = max(digits / _PER_DEPTH, 1.2)
         self._degree = int(np.clip(digits / _PER_DEGREE, 2, 6))
@@ -69,8 +73,10 @@ class Layout3D:
     @functools.cached_property
     def boundary(self) -> BoundaryMesh3D:
         """With the degree that needs the fewest nodes."""
-        problem, faces = self.problem, self._faces
-        frequency, degrees = problem.frequency / self.domain.frame.scale, np.array(_DEGREES)
+        problem = self.problem
+        faces = self._faces
+        frequency = problem.frequency / self.domain.frame.scale
+        degrees = np.array(_DEGREES)
         factorials = np.array([math.factorial(p + 1) for p in _DEGREES], float)
         longest = 4 / frequency * (problem.working_tol * factorials / 4) ** (1 / (degrees + 1))
         pieces = np.ceil(faces.lengths / (0.7 * longest[:, None]))
@@ -104,7 +110,8 @@ class Layout3D:
         on_segments += len(points)
         count = on_segments.max(initial=len(points) - 1) + 1
 
-        mesh, layered = self._mesh, self._is_layered
+        mesh = self._mesh
+        layered = self._is_layered
         on_triangles = np.full((layered.sum(), 4), -1)
         on_triangles[:, :3] = count + _numbered(self._hats[layered])
         count = on_triangles.max(initial=count - 1) + 1
@@ -128,7 +135,8 @@ class Layout3D:
 
     def collocation(self, checks: bool) -> Collocation3D:
         """Those of the fit, or others between them. Neighbours stay together."""
-        problem, boundary = self.problem, self.boundary
+        problem = self.problem
+        boundary = self.boundary
         groups = [
             _collocation.on_sphere(boundary, i, spiral((n + 1) ** 2)[:, ::-1] if checks else None)
             for i, n in enumerate(self.sizing.grids)
@@ -165,8 +173,10 @@ class Layout3D:
     @functools.cached_property
     def _hats(self) -> Array:
         """For the corners of the mesh's triangles, the density that is 1 there."""
-        mesh, faces = self._mesh, self._faces
-        other, face = twins(mesh.triangles), np.repeat(mesh.face, 3)
+        mesh = self._mesh
+        faces = self._faces
+        other = twins(mesh.triangles)
+        face = np.repeat(mesh.face, 3)
         is_smooth = (faces.normals[face] * faces.normals[face[other]]).sum(axis=1) > math.cos(
             GENTLE
         )
@@ -187,8 +197,11 @@ class Layout3D:
     @functools.cached_property
     def _is_layered(self) -> Array:
         """Which of the mesh's triangles carry charge."""
-        mesh, faces, creases = self._mesh, self._faces, self.creases
-        x, normals = mesh.corners.mean(axis=1), faces.normals[mesh.face]
+        mesh = self._mesh
+        faces = self._faces
+        creases = self.creases
+        x = mesh.corners.mean(axis=1)
+        normals = faces.normals[mesh.face]
         room = 1.5 * self._depth * self.sizing.spacing(x)[:, None] * normals
         area = norms(areas(mesh.corners))
         is_cramped = self.domain.reach(x + 1e-4 * room, x + room) < 1
@@ -200,7 +213,8 @@ class Layout3D:
 
     def _first_pieces(self) -> Array:
         """The density of a layer is as singular as the flux, so facets are graded at an edge."""
-        faces, creases = self._faces, self.creases
+        faces = self._faces
+        creases = self.creases
         exponent = np.full(len(faces.vertices), np.inf)
         singular = np.flatnonzero(creases.is_sharp & (creases.exponent < SINGULAR))
         np.minimum.at(exponent, faces.ends[singular], creases.exponent[singular, None])
@@ -215,7 +229,9 @@ class Layout3D:
 
     def _points(self, scale: float) -> Array:
         """Sources over the faces, this many times as deep and as far apart as usual."""
-        mesh, domain, rng = self._mesh, self.domain, np.random.default_rng(self._seed)
+        mesh = self._mesh
+        domain = self.domain
+        rng = np.random.default_rng(self._seed)
         corners = mesh.corners
         spacing = scale * self.sizing.spacing(corners.mean(axis=1))
         # A thin body has little area, but its sources surround it.
@@ -224,7 +240,8 @@ class Layout3D:
         cell = rng.permutation(np.repeat(np.arange(len(mesh)), counts))
         on = np.einsum("ni,nij->nj", rng.dirichlet(np.ones(3), len(cell)), corners[cell])
         away = units(self._faces.normals[mesh.face[cell]] + 0.95 * units(rng.normal(size=on.shape)))
-        found, spacing = np.zeros((0, 3)), spacing[cell]
+        found = np.zeros((0, 3))
+        spacing = spacing[cell]
         # Inside a body there is less room for them.
         apart = 0.68 if domain.is_exterior else 0.8
         for share in (1.0, 0.5) if len(cell) else ():
@@ -243,7 +260,8 @@ class Layout3D:
 
     def _at_sphere(self, index: int, is_deep: bool) -> Array:
         """A second radius also gives the harmonics for which the first is resonant."""
-        (center, radius, sign, _), degree = self.domain.spheres[index], self.sizing.grids[index]
+        center, radius, sign, _ = self.domain.spheres[index]
+        degree = self.sizing.grids[index]
         count = (degree + 1) ** 2
         waves = self._kernel.wavenumber**2 * radius**2
         damping = self._kernel.decay**2 * radius**2
@@ -255,12 +273,14 @@ class Layout3D:
         digits = np.cumsum(fading + (0.1 * degree if waves else 0.0)) * depths[1]
         depth = float(np.interp(-math.log(self.problem.working_tol) + 1, digits, depths))
         if is_deep:
-            depth, count = depth + min(depth, 2 / math.sqrt(waves + damping + 1)), count // 8
+            depth = depth + min(depth, 2 / math.sqrt(waves + damping + 1))
+            count = count // 8
         return center + radius * math.exp(sign * depth) * spiral(count)
 
     def _with_room(self, lines: list[ChargeLine]) -> tuple[Array, Array, Array]:
         """The segments that are outside the domain and clear of it, numbered through."""
-        shapes, domain = self._degree + 1, self.domain
+        shapes = self._degree + 1
+        domain = self.domain
         if not lines:
             return np.zeros((0, 2, 3)), np.zeros((0, shapes, shapes)), np.zeros((0, shapes), int)
         starts = np.cumsum([0] + [line.owners.max() + 1 for line in lines])

@@ -35,8 +35,10 @@ class Misfit3D(Misfit):
     starts_at_collocation = True
 
     def __init__(self, system: System3D, zones: Zones, safety_factor: float = 1.0) -> None:
-        self.system, self.safety_factor = system, safety_factor
-        boundary, domain = system.boundary, system.problem.domain
+        self.system = system
+        self.safety_factor = safety_factor
+        boundary = system.boundary
+        domain = system.problem.domain
         self._spheres = [_Sphere(boundary, i) for i in range(len(domain.spheres))]
         groups = [sphere.checks for sphere in self._spheres]
         on_triangles = system.collocation[np.zeros(0, int)]
@@ -49,7 +51,8 @@ class Misfit3D(Misfit):
         extra = Collocation3D.join([checks, *(group[np.zeros(2, int)] for group in groups)])
         self._weights = zones.weights(system.problem, extra)
         self.collocation = Collocation3D.join([system.collocation, extra])
-        self.points, self.piece = domain.frame.to_world(self.collocation.x), self.collocation.piece
+        self.points = domain.frame.to_world(self.collocation.x)
+        self.piece = self.collocation.piece
         # A function of points cannot tell the two sides of an edge apart within its rounding.
         clear = self.collocation.length > 1e-7 + 10 * domain.surface_tol
         self._sampled = np.where(clear, self.piece, -1)[: len(system.collocation) + len(checks)]
@@ -62,7 +65,8 @@ class Misfit3D(Misfit):
 
     def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
         """As `Misfit.of`."""
-        system, count = self.system, len(self.system.collocation)
+        system = self.system
+        count = len(self.system.collocation)
         points = self.points[: len(self._sampled)]
         wanted = at_collocation(data, given, self._interpolated, points, self._sampled)
         fitted = times_real(strengths, system.inputs) - wanted[:, :count] * system.weights

@@ -18,8 +18,10 @@ class NearEdges:
 
     def __init__(self, system: System3D, zones: Zones, rows: Array) -> None:
         self._system = system
-        problem, faces = system.problem, system.problem.domain.faces
-        self._zones, self._rows = zones, rows
+        problem = system.problem
+        faces = system.problem.domain.faces
+        self._zones = zones
+        self._rows = rows
         self._shown = zones.residual_weight(rows)
 
         # A point of each such crease, as the triangles on its two sides have it.
@@ -27,7 +29,8 @@ class NearEdges:
         ends = faces.vertices[faces.ends[jumps]]
         self._places = (np.array([[0.9, 0.1], [0.47, 0.53], [0.1, 0.9]]) @ ends).reshape(-1, 3)
         jumps = np.repeat(jumps, 3)
-        self._beside, self._limits = faces.beside[jumps], []
+        self._beside = faces.beside[jumps]
+        self._limits = []
         for side, sign in enumerate((1, -1) if len(jumps) else ()):
             into = sign * np.cross(faces.normals[faces.beside[jumps, side]], faces.tangents[jumps])
             inside = self._places + (1e-10 + 3 * problem.domain.surface_tol) * into
@@ -41,7 +44,9 @@ class NearEdges:
         A misfit in a zone is weighted down, since little of it shows outside. For a point that is
         in the zone too, that discount is taken back. The result is 1.0 if no point is in a zone.
         """
-        system, domain, rows = self._system, self._system.problem.domain, self._shown < 1
+        system = self._system
+        domain = self._system.problem.domain
+        rows = self._shown < 1
         if not rows.any():
             return 1.0
         x = domain.frame.to_local(points)
@@ -64,8 +69,10 @@ class NearEdges:
 
         The data there are better than the solution.
         """
-        boundary, problem = self._system.boundary, self._system.problem
-        mesh, x = boundary.mesh, problem.domain.frame.to_local(points)
+        boundary = self._system.boundary
+        problem = self._system.problem
+        mesh = boundary.mesh
+        x = problem.domain.frame.to_local(points)
         chosen = np.flatnonzero(self._zones.residual_weight(x) < 1)
         held = np.flatnonzero(~problem.is_neumann[mesh.face])
         if not (len(chosen) and len(held)):

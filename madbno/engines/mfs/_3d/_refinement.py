@@ -21,7 +21,9 @@ from madbno.problem._3d import Problem3D
 
 # The fraction of `tol` that test data must meet while another attempt is cheap, and what
 # refinement aims for.
-_SAFETY, _AIM, _CHEAP = 0.7, 0.4, 2000
+_SAFETY = 0.7
+_AIM = 0.4
+_CHEAP = 2000
 
 
 # From this goal on, the normal equations keep enough digits.
@@ -87,8 +89,11 @@ def _fastest(trainer: Trainer, problem: Problem3D) -> Trainer:
 def _finer(layout: Layout3D, attempt: Attempt3D) -> Sizing3D:
     """More digits for the edges that are at fault, and closer sources elsewhere."""
     solver = attempt.engine.solver
-    sizing, problem, faces = layout.sizing, layout.problem, layout.domain.faces
-    aim, error = _AIM * problem.tol, solver.validation.error
+    sizing = layout.sizing
+    problem = layout.problem
+    faces = layout.domain.faces
+    aim = _AIM * problem.tol
+    error = solver.validation.error
     if (
         error > 20 * solver.estimator.misfit.safety_factor * problem.working_tol
         and solver.estimator.amplification > 100
@@ -98,7 +103,8 @@ def _finer(layout: Layout3D, attempt: Attempt3D) -> Sizing3D:
             return Sizing3D.first(sharper)
     # A local fault leaves a smaller misfit all around it, which goes when the fault goes.
     is_bad = attempt.blame > max(1.5 * aim, 0.1 * error)
-    bad, digits = attempt.points[is_bad], np.log(attempt.blame[is_bad] / aim)
+    bad = attempt.points[is_bad]
+    digits = np.log(attempt.blame[is_bad] / aim)
 
     grids = list(sizing.grids)
     for i, degree in enumerate(grids):
@@ -106,7 +112,8 @@ def _finer(layout: Layout3D, attempt: Attempt3D) -> Sizing3D:
             reached = max(-math.log(aim) - own.max(), 1.0)
             grids[i] = math.ceil(degree * min(1.05 + own.max() / reached, 1.6))
 
-    spacing, extra = sizing.spacing(bad.x), np.zeros(len(faces.ends))
+    spacing = sizing.spacing(bad.x)
+    extra = np.zeros(len(faces.ends))
     at_edge = (bad.crease >= 0) & (bad.length < 0.95 * MOST_LENGTH * spacing)
     np.maximum.at(extra, bad.crease[at_edge], digits[at_edge])
     on_face = np.flatnonzero(~at_edge & (bad.piece < len(faces)))
@@ -129,7 +136,9 @@ def _finer(layout: Layout3D, attempt: Attempt3D) -> Sizing3D:
 
 def _first_layout(problem: Problem3D, seed: int, trainer: Trainer) -> Layout3D:
     """The layout, or a `MemoryError` that names the finest tolerance that would fit."""
-    room, tol, needed = available_bytes(), problem.tol, 0.0
+    room = available_bytes()
+    tol = problem.tol
+    needed = 0.0
     while True:
         sizing = Sizing3D.first(replace(problem, tol=tol))
         # First a bound from the shape alone, since even the layout may not fit.
@@ -137,11 +146,13 @@ def _first_layout(problem: Problem3D, seed: int, trainer: Trainer) -> Layout3D:
         size = 3.5 * problem.dtype.itemsize * count**2
         if size < room:
             layout = Layout3D(sizing, seed)
-            count, size = len(layout), _bytes(layout, trainer)
+            count = len(layout)
+            size = _bytes(layout, trainer)
         if size < room and not needed:
             return layout
         if not needed:
-            needed, first = size, count
+            needed = size
+            first = count
         if size < room or tol >= 1e-2:
             break
         tol = min(
@@ -169,6 +180,7 @@ def _least_size(sizing: Sizing3D) -> float:
 
 def _bytes(layout: Layout3D, trainer: Trainer) -> float:
     """The samples at the stations, the factors, and room to work."""
-    count, points = len(layout), len(layout.for_fit)
+    count = len(layout)
+    points = len(layout.for_fit)
     copies = 1 if isinstance(_fastest(trainer, layout.problem), NormalEquations) else 2
     return layout.problem.dtype.itemsize * count * (copies * points + count) + 5e3 * points

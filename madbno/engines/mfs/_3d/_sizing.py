@@ -29,7 +29,9 @@ _GRADING = 0.35
 
 # The width of the `Zones`, as a fraction of the body's size, and the exponent below which a
 # corner has one. So do the vertices along an edge that is singular.
-ZONE, VERY_SINGULAR, SINGULAR = 0.01, 0.6, 0.85
+ZONE = 0.01
+VERY_SINGULAR = 0.6
+SINGULAR = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,8 @@ class Sizing3D:
     @classmethod
     def first(cls, problem: Problem3D) -> "Sizing3D":
         """What the shape and the data's resolution call for."""
-        domain, faces = problem.domain, problem.domain.faces
+        domain = problem.domain
+        faces = problem.domain.faces
         shell = domain.piece_shells[: len(faces)]
         own = np.sqrt(np.bincount(shell, faces.area) / _ON_A_BODY)[shell]
         small = own < problem.spacing
@@ -63,7 +66,8 @@ class Sizing3D:
         # The field of a small sphere is as narrow on a face that is close to it.
         for center, radius, _, _ in domain.spheres:
             if len(faces) and radius / 2 < problem.spacing:
-                marks, spacings = np.vstack([marks, center]), np.append(spacings, radius / 2)
+                marks = np.vstack([marks, center])
+                spacings = np.append(spacings, radius / 2)
         return cls(problem, marks, spacings, np.zeros(len(faces.ends)), grids)
 
     def spacing(self, x: Array) -> Array:
@@ -79,7 +83,8 @@ class Sizing3D:
         kept = np.ones(len(self.marks), bool)
         if len(x):
             kept = KDTree(x).query(self.marks)[0] > self.spacings / 2
-        marks, spacings = np.vstack([self.marks[kept], x]), np.append(self.spacings[kept], spacings)
+        marks = np.vstack([self.marks[kept], x])
+        spacings = np.append(self.spacings[kept], spacings)
         return replace(self, marks=marks, spacings=spacings)
 
     @functools.cached_property
@@ -89,7 +94,8 @@ class Sizing3D:
 
 def _degree(problem: Problem3D, index: int) -> int:
     """Of the harmonics that a sphere needs, for waves and for the images of what is near it."""
-    domain, digits = problem.domain, -math.log(problem.working_tol)
+    domain = problem.domain
+    digits = -math.log(problem.working_tol)
     center, radius, _, _ = domain.spheres[index]
     phase = problem.asked * radius
     if problem.kernel.decay and not problem.resolution:

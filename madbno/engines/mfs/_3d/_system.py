@@ -84,7 +84,8 @@ class System3D(System):
 
     def _flux(self, part: str) -> Flux:
         # The work is nearly all geometry, so the other parts are done along with this one.
-        boundary, parts = self._for_degree(0), self.problem.domain.parts
+        boundary = self._for_degree(0)
+        parts = self.problem.domain.parts
         parts = parts if len(parts) <= 32 else (part,)
         masks = np.array([boundary.mask(name) for name in parts], float)
         for name, plain in zip(parts, self._tested(boundary, 0 * masks, masks).T, strict=True):
@@ -94,7 +95,8 @@ class System3D(System):
     @functools.cached_property
     def integrals(self) -> Array:
         """As `System.integrals`."""
-        kernel, domain = self.problem.kernel, self.problem.domain
+        kernel = self.problem.kernel
+        domain = self.problem.domain
         # φ is a constant, a square, or a short series.
         waves = kernel.rate**2 * domain.frame.size**2
         boundary = self._for_degree(0 if waves > 4 else 2 if not waves else 8)
@@ -102,14 +104,17 @@ class System3D(System):
         return self._tested(boundary, dots(gradient, boundary.normals)[None], -phi[None])[:, 0]
 
     def _for_degree(self, degree: int) -> BoundaryMesh3D:
-        domain, rate = self.problem.domain, self.problem.kernel.rate
+        domain = self.problem.domain
+        rate = self.problem.kernel.rate
         return BoundaryMesh3D.for_polynomials(
             domain, degree, rate / domain.frame.scale, self.problem.tol
         )
 
     def _tested(self, boundary: BoundaryMesh3D, sigma: Array, mu: Array) -> Array:
         """∮ (σ u + μ ∂u/∂n) ds for every sample u, as (s, b), given σ and μ (b, n)."""
-        problem, basis, unit = self.problem, self.basis, self.problem.domain.frame.scale
+        problem = self.problem
+        basis = self.basis
+        unit = self.problem.domain.frame.scale
         kernel = problem.kernel.in_units_of(1 / unit)
         densities = np.stack([sigma / unit, mu], axis=1)
         found = tested(

@@ -85,12 +85,15 @@ def _safety_factor(problem: Problem3D, ratio: float) -> float:
 
 def _generic_data(problem: Problem3D, x: Array, piece: Array) -> Array:
     """Random waves, the same on all parts or different on each, and gentle on a small body."""
-    rng, domain, sizes = np.random.default_rng(1), problem.domain, problem.shell_sizes[piece]
+    rng = np.random.default_rng(1)
+    domain = problem.domain
+    sizes = problem.shell_sizes[piece]
     group = np.unique([domain.piece_parts, domain.piece_shells], axis=1, return_inverse=True)[1]
     directions = units(rng.normal(size=(GENERIC, group.max() + 1, 3)))
     phases = rng.uniform(0, 2 * np.pi, directions.shape[:2])
     directions[::2], phases[::2] = directions[::2, :1], phases[::2, :1]
-    phases[0], group = 0.0, group.ravel()[piece]
+    phases[0] = 0.0
+    group = group.ravel()[piece]
     frequency = np.linspace(0.15, 1, GENERIC)[:, None] * np.maximum(problem.typical, 2 / sizes)
     waves = np.cos(frequency * dots(directions[:, group], x) + phases[:, group])
     return waves * problem.unit(sizes / domain.frame.scale / 2, piece)
@@ -114,10 +117,12 @@ def _along_normals(
     system: System3D, count: int, sign: int, rng: np.random.Generator, reach: float = 0.0
 ) -> Array:
     """Points up to halfway to the opposite wall."""
-    boundary, problem = system.boundary, system.problem
+    boundary = system.boundary
+    problem = system.problem
     share = np.cumsum(np.sqrt(boundary.weights))
     node = np.searchsorted(share, (np.arange(count) + rng.random(count)) / count * share[-1])
-    x, step = boundary.local_nodes[node], sign * (reach or problem.size) * boundary.normals[node]
+    x = boundary.local_nodes[node]
+    step = sign * (reach or problem.size) * boundary.normals[node]
     room = problem.domain.reach(
         x + 10 * (problem.domain.surface_tol + 1e-9) * units(step), x + step
     )

@@ -32,8 +32,11 @@ class Zones:
 
     def residual_weight(self, x: Array) -> Array:
         """How much of a misfit at each point shows."""
-        shown, faces, jumps = np.ones(len(x)), self.faces, self.jumps
-        starts, tangents = faces.vertices[faces.ends[jumps, 0]], faces.tangents[jumps]
+        shown = np.ones(len(x))
+        faces = self.faces
+        jumps = self.jumps
+        starts = faces.vertices[faces.ends[jumps, 0]]
+        tangents = faces.tangents[jumps]
         step = 1 + 2**19 // (1 + len(jumps))
         for rows in (slice(lo, lo + step) for lo in range(0, len(x) * bool(len(jumps)), step)):
             apart = x[rows, None] - starts
@@ -53,12 +56,14 @@ class Zones:
 
 def find_zones(problem: Problem3D, creases: Creases, edges: Sequence[SharpEdge]) -> Zones:
     """Those of a layout."""
-    faces, (exponents, sizes) = problem.domain.faces, problem.tips
+    faces = problem.domain.faces
+    exponents, sizes = problem.tips
     power = (exponents < VERY_SINGULAR).astype(float)
     for edge in edges:
         power[edge.run.path[[0, -1]][edge.ends.has_zone]] = edge.ends.fading[edge.ends.has_zone]
         along = 1 + min(edge.run.exponent, 1) if edge.run.may_jump else edge.run.exponent < SINGULAR
         power[edge.run.path if edge.run.is_loop else edge.run.path[1:-1]] = along
-    jumps, has = np.flatnonzero(creases.may_jump), power > 0
+    jumps = np.flatnonzero(creases.may_jump)
+    has = power > 0
     balls = faces.vertices[has], ZONE * sizes[has], power[has]
     return Zones(faces, jumps, creases.tube[jumps], *balls)
