@@ -77,7 +77,8 @@ def point_potential(
         _warn_if_too_fine(tol)
         return _shaped(Tree(kernel, y, x, tol).sum(densities, gradient), batch + shape)
     rows = direct_sum(kernel, Points(y), Points(x), densities, gradient=gradient)
-    return _shaped([rows[:, 0], rows[:, 1:].transpose(0, 2, 1)][: 1 + gradient], batch + shape)
+    results = [rows[:, 0], rows[:, 1:].transpose(0, 2, 1)] if gradient else [rows[:, 0]]
+    return _shaped(results, batch + shape)
 
 
 class PointTree:
@@ -120,7 +121,7 @@ class PointTree:
         return f"PointTree({self._equation}, {sizes}, tol={self._tol:g})"
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_tree"}
+        return {name: value for name, value in self.__dict__.items() if name != "_tree"}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__ = state

@@ -210,7 +210,7 @@ class VolumePotential:
         return f"VolumePotential({self._equation}, {sizes}, tol={self._tol:g})"
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_gpu"}
+        return {name: value for name, value in self.__dict__.items() if name != "_gpu"}
 
     @functools.cached_property
     def _gpu(self) -> "CudaVolume":

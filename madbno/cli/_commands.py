@@ -211,7 +211,7 @@ def _array(path: Path) -> Array:
 def _require_suffixes(outputs: list[Path], suffixes: tuple[str, ...]) -> None:
     for path in outputs:
         if path.suffix.lower() not in suffixes:
-            choice = "one of " * (len(suffixes) > 1) + ", ".join(suffixes)
+            choice = ("one of " if len(suffixes) > 1 else "") + ", ".join(suffixes)
             raise ValueError(f"the output {path} must end in {choice}")
 
 

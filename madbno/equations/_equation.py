@@ -55,6 +55,11 @@ class Kernel:
         return self.wavenumber > 0
 
     @property
+    def parts(self) -> int:
+        """The real numbers in a value of G."""
+        return 2 if self.is_complex else 1
+
+    @property
     def rate(self) -> float:
         """How fast solutions vary of their own accord, per unit length."""
         return math.hypot(self.wavenumber, self.decay)

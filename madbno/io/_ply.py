@@ -112,7 +112,7 @@ def _text_tables(elements: list[_Element], lines: list[str]) -> _Tables:
             at = 0
             for item in properties:
                 length = values[at] if item.length_code and at < len(values) else 1
-                at += item.length_code is not None
+                at += 0 if item.length_code is None else 1
                 if not 0 <= length <= len(values) - at:
                     raise GeometryError(
                         f"{name} {number} has too few numbers; is the file truncated?"

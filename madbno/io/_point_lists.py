@@ -136,7 +136,7 @@ def _is_data(row: _Row) -> bool:
         sum(is_number) >= 2
         and not row.cells[0].startswith("#")
         and (is_number[0] or not re.match(r"naca\b", row.cells[0], re.I))
-        and sum(is_number) >= len(is_number) - 2 + (not is_number[0])
+        and sum(is_number) >= len(is_number) - (2 if is_number[0] else 1)
     )
 
 
@@ -177,7 +177,7 @@ def _numbers(rows: list[_Row], columns: list[int]) -> Array:
             if not _NUMBER.fullmatch(cell):
                 fault = f"{cell!r} is not a number" if cell else "a coordinate is missing"
                 raise GeometryError(
-                    f"in line {line}, {fault}{'; is the file truncated?' * (line == rows[-1].line)}"
+                    f"in line {line}, {fault}{'; is the file truncated?' if line == rows[-1].line else ''}"
                 )
             marks |= {mark: line for mark in ".," if mark in cell}
             out[i] = float(cell.replace(",", ".").lower().replace("d", "e"))

@@ -28,7 +28,7 @@ class Fit(Protocol):
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
         """G X⁺, (b, s), for data (b, m), which are complex only if X is.
 
-        What a sample adds to those before it may be left out if it is below `noise`, (b, s).
+        What a basis function adds to those before it may be left out if it is below `noise`, (b, s).
         """
 
     def regress(self, outputs: Array) -> Array:
@@ -87,7 +87,9 @@ class Cholesky:
         floor = _ROUNDING
         while not _factor_gram(inputs, ridge, floor, r):
             if floor > 1:
-                raise FloatingPointError("the samples' values on the boundary are not finite")
+                raise FloatingPointError(
+                    "the basis functions' values on the boundary are not finite"
+                )
             floor *= 100
         return cls(inputs, r)
 

@@ -147,7 +147,7 @@ class Source(ABC):
             own = ", or put the jump on the sides of a mesh of your own (triangulated)"
             return (
                 f"The finest mesh does not resolve the source near {where}: it may jump there, or "
-                f"be singular or noisy. Loosen tol{own * (domain.dim == 2)}"
+                f"be singular or noisy. Loosen tol{own if domain.dim == 2 else ''}"
             )
         return (
             f"The nodes do not resolve the source near {where}. Give it as a function, which "

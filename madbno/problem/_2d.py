@@ -30,7 +30,6 @@ class Problem2D(Problem):
         return np.ones((count, len(self.is_neumann)), bool)
 
     def null_space_at(self, points: Array) -> Array:
-        """As `Problem.null_space_at`."""
         return np.ones((len(self.null_space), len(points)), bool)
 
     @property

@@ -10,13 +10,13 @@ from madbno._arrays import Array, norms
 from madbno.geometry._3d._region import Region3D
 from madbno.problem._problem import Problem
 
-# By default the faces get about this many point sources.
-# Where there are many faces, their creases take so many samples that more points cost little.
+# By default the faces get about this many point charges.
+# Where there are many faces, their creases take so many basis functions that more points cost little.
 _ON_FACES = 700
 _ON_MANY_FACES = 1300
 _MANY = 100
 
-# Radians of the fastest data from one source to the next.
+# Radians of the fastest data from one charge to the next.
 _PHASE = 0.8
 
 # At the tip of a round cone, by its solid angle over π, a Dirichlet solution goes as r to this.
@@ -40,7 +40,6 @@ class Problem3D(Problem):
 
     @functools.cached_property
     def null_space(self) -> Array:
-        """As `Problem.null_space`."""
         is_free = self.is_neumann & (self.alpha == 0)
         if self.domain.is_exterior or not (self.kernel.has_constant_solutions and is_free.any()):
             return np.zeros((0, len(is_free)), bool)
@@ -48,7 +47,6 @@ class Problem3D(Problem):
         return np.setdiff1d(body, body[~is_free])[:, None] == body
 
     def null_space_at(self, points: Array) -> Array:
-        """As `Problem.null_space_at`."""
         if self.null_space.all():
             return np.ones((len(self.null_space), len(points)), bool)
         return self.null_space[:, self.domain.nearest(self.domain.frame.to_local(points))[0]]
@@ -68,14 +66,13 @@ class Problem3D(Problem):
 
     @property
     def spacing(self) -> float:
-        """Between point sources."""
+        """Between point charges."""
         count = _ON_MANY_FACES if len(self.domain.faces) > _MANY and self.tol < 3e-3 else _ON_FACES
         usual = min(math.sqrt(self.domain.faces.area.sum() / count) or np.inf, self.size / 16)
         return min(usual, 1.5 * _PHASE / max(self.asked, 1e-300))
 
     @property
     def frequency(self) -> float:
-        """As `Problem.frequency`."""
         return max(_PHASE / self.spacing, self.asked) * self.domain.frame.scale
 
     @property

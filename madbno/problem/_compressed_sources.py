@@ -37,7 +37,6 @@ class CompressedSources(PlanSources):
     def subtracted(
         self, data: BoundaryData, source: Source
     ) -> tuple[BoundaryData, ParticularTraces]:
-        """As `Forcing.subtracted`."""
         forcing = self._forcing
         if not source.is_on_mesh:
             return super().subtracted(data, source)

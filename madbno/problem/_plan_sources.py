@@ -30,21 +30,20 @@ class PlanSources:
 
     @property
     def nbytes(self) -> int:
-        """The memory held."""
-        built = [part.nbytes for part in vars(self).values() if hasattr(part, "nbytes")]
+        """The memory of whatever has been built so far."""
+        built = [part.nbytes for part in self.__dict__.values() if hasattr(part, "nbytes")]
         return int(sum(built))
 
     def subtracted(
         self, data: BoundaryData, source: Source
     ) -> tuple[BoundaryData, ParticularTraces]:
-        """As `Forcing.subtracted`."""
         return self._forcing.subtracted(data, source, self._forcing.on_boundary(source).apply)
 
     def adder(self, particular: ParticularTraces, sizes: Array, gradient: bool) -> Adder:
         """For results (b, m) and (b, m × d), and solutions of at least these sizes."""
         domain = self._forcing.volume.domain
         count = len(particular.source.modes)
-        maps = self._components(particular, sizes, 1 + domain.dim * gradient)
+        maps = self._components(particular, sizes, 1 + domain.dim if gradient else 1)
 
         def fields(lo: int, hi: int) -> list[Array]:
             found = [apply(lo, hi) for apply in maps]

@@ -119,7 +119,7 @@ def warn_of_errors(errors: Array, total: int, tol: float, cause: str) -> None:
     missed = int((~(errors <= tol)).sum())
     subject = "the solution has" if total == 1 else f"{missed} of {total} solutions have"
     warn_accuracy(
-        f"{subject} an estimated relative error of {'up to ' * (missed > 1)}{errors.max():.1e}, "
+        f"{subject} an estimated relative error of {'up to ' if missed > 1 else ''}{errors.max():.1e}, "
         f"above tol = {tol:g}. {cause}."
     )
 

@@ -70,11 +70,8 @@ def direct_seconds(kernel: Kernel, n: int, m: int, count: int) -> float:
     """The expected time of the direct sum."""
     pair = _COSTS[kernel.dim, kernel.is_complex][0]
     # Vectors run across the targets, so very few of them run at scalar speed.
-    return (
-        n
-        * max(m, 4)
-        * (pair + (count > 1) * (5e-10 + count * PRODUCT_SECONDS) * (1 + kernel.is_complex))
-    )
+    products = (5e-10 + count * PRODUCT_SECONDS) * kernel.parts if count > 1 else 0.0
+    return n * max(m, 4) * (pair + products)
 
 
 def tree_seconds(kernel: Kernel, n: int, m: int, count: int, tol: float) -> float:

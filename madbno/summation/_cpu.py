@@ -111,7 +111,7 @@ def direct_kernel(
     dipoles arrive as rows of coordinates, and the kernel covers the targets in [lo, hi).
     """
     dim, split, has_charges, has_dipoles, gradient, parts, summed = variant
-    rows = 1 + dim * gradient
+    rows = 1 + dim if gradient else 1
 
     def direct(
         parameter: float,
@@ -133,8 +133,8 @@ def direct_kernel(
             for j in range(sources.shape[1]):
                 anchor = _column(sources, 0, j, dim)
                 offset = _column(sources, dim * split, j, dim)
-                q = charges[j * has_charges]
-                p = _column(dipoles, 0, j * has_dipoles, dim)
+                q = charges[j if has_charges else 0]
+                p = _column(dipoles, 0, j if has_dipoles else 0, dim)
                 for t in range(stop - start):
                     d = _separation(scratch, t, anchor, offset, split)
                     r2 = dot(d, d, dim)

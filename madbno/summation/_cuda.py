@@ -65,8 +65,8 @@ def direct_kernel(
     """A kernel that writes u, (b, m), and ∇u, (b, m, d). `rows[0 or 1]` picks the densities."""
     dim, has_charges, has_dipoles, gradient, group, real, value = variant
     split = real is np.float32
-    width = 1 + dim * has_dipoles
-    terms = 1 + dim * gradient
+    width = 1 + dim if has_dipoles else 1
+    terms = 1 + dim if gradient else 1
     last = dim - 1
     least = 0.0 if split else COINCIDENT
 
@@ -154,7 +154,7 @@ def point_potential(
         )
         if y.shape != (0,) and (y.ndim != 2 or y.shape[1] not in (2, 3)):
             raise ValueError(f"sources must have shape (n, 2) or (n, 3), not {y.shape}")
-        dim = y.shape[1] if y.ndim == 2 else 2 + (x.shape[-1:] == (3,))
+        dim = y.shape[1] if y.ndim == 2 else (3 if x.shape[-1:] == (3,) else 2)
         shape = x.shape[:-1] if x.shape != (0,) else (0,)
         y = points_on_device(y, "sources", dim)
         x = points_on_device(x, "targets", dim)
@@ -183,8 +183,10 @@ def point_potential(
             out = u.reshape(count, m), slopes.reshape((count, m, dim) if gradient else (1, 1, 1))
             blocks = -(-m // BLOCK) * -(-count // variant.group)
             launch(run, blocks, real(kernel.parameter), y, x, q, p, cuda.to_device(rows), *out)
-            checked = out[: 1 + gradient] if real is np.float32 else ()
-            if any(largest(a.reshape(1, a.size))[0] == np.inf for a in checked):
+            written = out if gradient else out[:1]
+            if real is np.float32 and any(
+                largest(a.reshape(1, a.size))[0] == np.inf for a in written
+            ):
                 raise OverflowError("the sum overflows in float32; use dtype=float64")
     return (transfer.result(u), transfer.result(slopes)) if gradient else transfer.result(u)
 

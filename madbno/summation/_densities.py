@@ -27,7 +27,7 @@ class Densities(NamedTuple):
 
     def passes(self, complex_kernel: bool) -> int:
         """The sums that they take: a real kernel takes real and imaginary parts in turn."""
-        return self.batch * (1 + (self.is_complex and not complex_kernel))
+        return 2 * self.batch if self.is_complex and not complex_kernel else self.batch
 
     def each(self, change: Callable[[Array], Array]) -> "Densities":
         """Both, changed in the same way."""

@@ -41,7 +41,7 @@ def direct_sum(
     has_charges, has_dipoles = (array is not None for array in densities)
     flags = (has_charges, has_dipoles, gradient, 1 + complex_kernel, count == 1)
     variant = Variant(kernel.dim, split, *flags)
-    out = np.zeros((variant.parts, 1 + kernel.dim * gradient, count, len(targets)))
+    out = np.zeros((variant.parts, 1 + kernel.dim if gradient else 1, count, len(targets)))
     if out.size and len(sources):
         run = _sum_one if count == 1 else _sum_many
         run(kernel, variant, sources.rows(split), targets.rows(split), densities, out)
@@ -53,7 +53,7 @@ def kernel_matrix(
 ) -> Array:
     """G and ∇G as (parts, rows, n, m); the parts are real and imaginary."""
     variant = Variant(kernel.dim, True, True, False, gradient, parts, False)
-    out = np.empty((parts, 1 + kernel.dim * gradient, len(sources), len(targets)))
+    out = np.empty((parts, 1 + kernel.dim if gradient else 1, len(sources), len(targets)))
     _fill(kernel, variant, sources.rows(True), targets.rows(True), out)
     return out
 

@@ -41,7 +41,8 @@ def fast_sum(
     rows[..., ~plain] = direct
 
     # Plain coordinates stay as they are, so that near pairs have the direct sum's very terms.
-    origin = sources.anchors[0] * (sources.offsets is not None or targets.offsets is not None)
+    is_plain = sources.offsets is None and targets.offsets is None
+    origin = np.zeros(kernel.dim) if is_plain else sources.anchors[0]
     tree = Tree(kernel, sources.relative_to(origin), targets[plain].relative_to(origin), tol)
     if real_kernel and densities.is_complex:
         fields = [as_complex(field.real) for field in tree.sum(densities.as_real(), gradient)]

@@ -33,10 +33,10 @@ class Tree:
     """A fast multipole sum over fixed points."""
 
     def __init__(self, kernel: Kernel, sources: Array, targets: Array, tol: float) -> None:
-        self._green = kernel
+        self._kernel = kernel
         self._count = len(targets)
         points = len(sources) + len(targets)
-        needed = points * _BYTES_PER_POINT[kernel.dim] * (1 + kernel.is_complex)
+        needed = points * _BYTES_PER_POINT[kernel.dim] * kernel.parts
         require_memory(needed, f"a tree of {points:,} points", "Take the targets in parts.")
         level = _LEVELS.index(instruction_level())
         tol = max(tol, FINEST_TOL)
@@ -48,11 +48,12 @@ class Tree:
 
     def sum(self, densities: Densities, gradient: bool) -> list[Array]:
         """The potential, (b, m), and then any gradient, (b, m, d)."""
-        if densities.is_complex and not self._green.is_complex:
+        if densities.is_complex and not self._kernel.is_complex:
             return [as_complex(result) for result in self.sum(densities.as_real(), gradient)]
-        dtype = complex if self._green.is_complex else float
+        dtype = complex if self._kernel.is_complex else float
         shape = (densities.batch, self._count)
-        results = [np.zeros(s, dtype) for s in (shape, (*shape, self._green.dim))[: 1 + gradient]]
+        shapes = [shape, (*shape, self._kernel.dim)] if gradient else [shape]
+        results = [np.zeros(each, dtype) for each in shapes]
         if self.core is not None:
             q, p = densities.each(lambda array: np.require(array, dtype, ["C", "A"]).view(float))
             vectors = results[1].view(float) if gradient else None

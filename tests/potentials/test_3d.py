@@ -6,6 +6,7 @@ from solids import SOLIDS, PointSource, cube, directions, flux_of, of_box
 
 import madbno as mb
 from madbno.api._domain import region_of
+from madbno.equations._equation import kernel_of
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._3d._remesh import remeshed
 from madbno.potentials._3d._charges import Charges, fields
@@ -33,7 +34,7 @@ def test_charges_on_a_segment_and_a_triangle_match_adaptive_quadrature(k):
     )
     x = np.array([(0.1, 0.03, -0.02), (0.35, 0.02, 0.01), (0.2, 0.6, 0.3), (3, 2, 1)])
     direction = np.array([0.3, -0.5, 0.8])
-    parts = fields(equation(k), charges, 1 + (k > 0), (1e-11, 1e-10), 0.0)(
+    parts = fields(kernel_of(equation(k), 3), charges, 2 if k > 0 else 1, (1e-11, 1e-10), 0.0)(
         np.column_stack([x, np.tile(direction, (4, 1)), np.full(4, 2.0)])
     )
 

@@ -15,7 +15,7 @@ _BLOCK_ENTRIES = 2**23
 
 
 class Basis(ABC):
-    """Fundamental solutions whose sources lie outside the domain, or on its boundary.
+    """Fundamental solutions whose charges lie outside the domain, or on its boundary.
 
     They are real parts, unless they must radiate.
     """
@@ -38,7 +38,7 @@ class Basis(ABC):
 
     @abstractmethod
     def components(self, points: Points, axis: Array | None) -> Array:
-        """Every sample, or its derivative along each point's own axis, as (s, m)."""
+        """Every basis function, or its derivative along each point's own axis, as (s, m)."""
 
     @abstractmethod
     def spanning(self, points: Points, axis: Array | None) -> Array:
@@ -46,11 +46,11 @@ class Basis(ABC):
 
     @abstractmethod
     def fill(self, trace: "Trace", out: Array) -> None:
-        """Write the reading of every sample to (s, m)."""
+        """Write the trace of every basis function to (s, m)."""
 
     @abstractmethod
     def read(self, trace: "Trace", strengths: Array) -> Array:
-        """The reading of combinations (b, s), as (b, m)."""
+        """The trace of combinations (b, s), as (b, m)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,24 +74,24 @@ class Trace:
 
     @property
     def dtype(self) -> np.dtype[np.generic]:
-        """Of the samples' readings."""
+        """Of the basis functions' traces."""
         return np.result_type(self.alpha, self.basis.dtype)
 
     def matrix(self, out: Array | None = None) -> Array:
-        """The reading of every sample, (s, m)."""
+        """The trace of every basis function, (s, m)."""
         if out is None:
             out = np.empty((len(self.basis), len(self.points)), self.dtype)
         self.basis.fill(self, out)
         return out
 
     def of(self, strengths: Array) -> Array:
-        """The reading of the combinations (b, s), as (b, m)."""
+        """The trace of the combinations (b, s), as (b, m)."""
         if len(self.basis) * len(self.points) <= self.basis.kept_entries:
             return times_real(strengths, self._kept)
         return self.basis.read(self, strengths)
 
     def mixed(self, weights: Array) -> Array:
-        """Weighted sums (m, k) of every sample's reading, as (s, k)."""
+        """Weighted sums (m, k) of every basis function's trace, as (s, k)."""
         step = max(256, _BLOCK_ENTRIES // len(self.basis))
         total = self[:step].matrix() @ weights[:step]
         for lo in range(step, len(self.points), step):
@@ -103,4 +103,4 @@ class Trace:
         return self.matrix()
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_kept"}
+        return {name: value for name, value in self.__dict__.items() if name != "_kept"}

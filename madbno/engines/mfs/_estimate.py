@@ -1,6 +1,6 @@
 """The error of a solution, estimated from its misfit on the boundary.
 
-A combination of samples solves the equation exactly, so its error is the solution whose data
+A combination of basis functions solves the equation exactly, so its error is the solution whose data
 are the misfit. Near the boundary that is about as large as the weighted misfit; for Laplace
 under Dirichlet conditions it is nowhere larger. Near a resonance, or where little of the
 boundary is held, the problem amplifies it, by a factor that is read at probes inside.
@@ -44,14 +44,14 @@ class Estimate:
 class Misfit(ABC):
     """Rows of differences between a solution and its data, weighted to be errors in u nearby.
 
-    The first rows pair off with the stations of the fit.
+    The first rows pair off with the collocation points of the fit.
     """
 
     points: Array
     piece: Array
     safety_factor: float  # The largest misfit over the largest that the rows show.
     starts_at_collocation: (
-        bool  # The first rows are at the stations themselves, and not beside them.
+        bool  # The first rows are at the collocation points themselves, and not beside them.
     )
 
     @abstractmethod
@@ -162,14 +162,14 @@ class Estimator:
         return Estimate(error / size, size, misfit * zone_weights)
 
     def of_results(self, data: Array, strengths: Array, influence: Array) -> Array:
-        """The largest error, (b,), of linear results on which the stations have this influence."""
+        """The largest error, (b,), of linear results on which the collocation points have this influence."""
         return _amplified(self.misfit.of(BoundaryData.plain(data), strengths), influence)
 
     @functools.cached_property
     def _by_nodes(self) -> tuple[Array, Array] | None:
         """What the misfit of the fluxes at the nodes does at the probes, as two matrices.
 
-        A misfit at the stations themselves shows no net flux, since least squares leaves none
+        A misfit at the collocation points themselves shows no net flux, since least squares leaves none
         there. The nodes, whose weights integrate it, do show one.
         """
         system = self._system
@@ -248,7 +248,7 @@ class Estimator:
 
 
 def _amplified(misfit: Array, influence: Array) -> Array:
-    """The largest effect of signed misfits (b, rows), through the stations' influence (rows, k).
+    """The largest effect of signed misfits (b, rows), through the collocation points' influence (rows, k).
 
     What the fit left behind adds up with random signs; what it never saw may add up in step.
     """

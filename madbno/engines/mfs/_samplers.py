@@ -1,4 +1,4 @@
-"""Samplers: they choose the sources of the fundamental solutions to train on."""
+"""Samplers: they choose the charges of the fundamental solutions to train on."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,15 +10,15 @@ from madbno.geometry._boundary import BoundaryMesh
 
 @dataclass(frozen=True)
 class GradedSources:
-    """The default sampler: sources that follow the boundary and crowd towards its corners.
+    """The default sampler: charges that follow the boundary and crowd towards its corners.
 
-    A few more lie at random depths, because a single curve of sources misses some solutions:
+    A few more lie at random depths, because a single curve of charges misses some solutions:
     the constants on a curve of unit capacity, and a mode at each resonance of the curve.
 
     Parameters
     ----------
     seed
-        For the deep sources, and in 3D for where all of them lie.
+        For the deep charges, and in 3D for where all of them lie.
     """
 
     seed: int = 0

@@ -84,7 +84,7 @@ class Solver:
         system = self.system
         amplification = self.estimator.amplification
         _log.info(
-            "%d nodes, %d samples: error %.1e near %s, amplification %.1e",
+            "%d nodes, %d basis functions: error %.1e near %s, amplification %.1e",
             *(len(system.boundary), len(system.basis), self.validation.error),
             *(place(self.validation.where), amplification),
         )

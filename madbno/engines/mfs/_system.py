@@ -20,7 +20,7 @@ _CHUNK = 512
 class Flux(NamedTuple):
     """The flux through a part, as a linear function of a solution's strengths and its data."""
 
-    plain: Array  # (s,): that of each sample.
+    plain: Array  # (s,): that of each basis function.
     of_basis: Array  # The same, with any correction for the misfit,
     of_data: Array  # (n,): and the rest of that correction.
     left: float  # The share of the plain flux's error that the correction leaves.
@@ -82,7 +82,7 @@ class System(ABC):
         return Trace(self.basis, self.boundary.points, self.boundary.normals, is_flux, alpha)
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
-        """The strengths (b, s) of the samples, for data (b, n); see `Fit.strengths`."""
+        """The strengths (b, s) of the basis functions, for data (b, n); see `Fit.strengths`."""
         if np.iscomplexobj(data) and self.problem.dtype.kind != "c":
             return self.strengths(data.real, noise) + 1j * self.strengths(data.imag, noise)
         strengths = np.empty((len(data), len(self.basis)), self.problem.dtype)
@@ -93,7 +93,7 @@ class System(ABC):
         return strengths
 
     def regress(self, outputs: Array) -> Array:
-        """The matrix (n, k) from data to whatever the samples give as `outputs`, (s, k)."""
+        """The matrix (n, k) from data to whatever the basis functions give as `outputs`, (s, k)."""
         if np.iscomplexobj(outputs) and self.problem.dtype.kind != "c":
             return self.regress(outputs.real) + 1j * self.regress(outputs.imag)
         matrix = np.empty((len(self.boundary), outputs.shape[1]), self.problem.dtype)
@@ -117,7 +117,7 @@ class System(ABC):
     @property
     @abstractmethod
     def integrals(self) -> Array:
-        """The integral of every sample over the domain."""
+        """The integral of every basis function over the domain."""
 
     @abstractmethod
     def _flux(self, part: str) -> Flux: ...

@@ -1,8 +1,8 @@
-"""Trainers: they fit a linear map, without bias, to the samples.
+"""Trainers: they fit a linear map, without bias, to the basis functions.
 
-With the known boundary data of the samples as the rows of X, and any other values of theirs
+With the known boundary data of the basis functions as the rows of X, and any other values of theirs
 as the rows of Y, the map is the W that minimises ‖X W − Y‖. Applied to data g it gives
-g X⁺ Y: the Y of the combination of samples with the strengths g X⁺.
+g X⁺ Y: the Y of the combination of basis functions with the strengths g X⁺.
 """
 
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ class LeastSquares:
             as_positive(self.ridge, "ridge")
 
     def fit(self, inputs: Array, tol: float) -> Fit:
-        """Fit to the known boundary data of the samples, which are overwritten."""
+        """Fit to the known boundary data of the basis functions, which are overwritten."""
         return RidgeQR.of(inputs, _ridge(self, tol))
 
 
@@ -54,7 +54,7 @@ class NormalEquations:
     trainer: LeastSquares
 
     def fit(self, inputs: Array, tol: float) -> Fit:
-        """Fit to the known boundary data of the samples, which the fit refers to."""
+        """Fit to the known boundary data of the basis functions, which the fit refers to."""
         return Cholesky.of(inputs, _ridge(self.trainer, tol))
 
 
@@ -70,7 +70,9 @@ class TorchLeastSquares:
         count = len(inputs)
         size = inputs.itemsize * len(inputs) * sum(inputs.shape)
         copies = 3 if self.device.type == "cpu" else 1
-        require_memory(copies * size, f"torch's fit of {count:,} samples", "Leave out device=.")
+        require_memory(
+            copies * size, f"torch's fit of {count:,} basis functions", "Leave out device=."
+        )
         with torch_session() as torch:
             stacked = torch.zeros(
                 (sum(inputs.shape), count), dtype=torch.from_numpy(inputs).dtype, device=self.device

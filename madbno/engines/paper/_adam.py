@@ -63,7 +63,7 @@ class Adam:
             "learning_rate",
             "lambda1",
             "lambda2",
-            *["seconds"] * (self.seconds is not None),
+            *([] if self.seconds is None else ["seconds"]),
         ):
             as_positive(getattr(self, name), name)
         if np.ndim(self.hidden) != 1:

@@ -61,13 +61,11 @@ class MappedSystem(System2D):
         return apart[:, self.conditions.is_neumann].max(axis=1, initial=0.0)
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
-        """As `System.strengths`."""
         if np.iscomplexobj(data):
             return self.strengths(data.real, noise) + 1j * self.strengths(data.imag, noise)
         return self._to_values.strengths(data @ self._values, noise)
 
     def regress(self, outputs: Array) -> Array:
-        """As `System.regress`."""
         if np.iscomplexobj(outputs):
             return self.regress(outputs.real) + 1j * self.regress(outputs.imag)
         return self._values @ self._to_values.regress(outputs)

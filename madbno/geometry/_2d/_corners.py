@@ -71,7 +71,7 @@ def find_corners(
     mixed = is_neumann != is_neumann[before]
     new_part = domain.piece_parts != domain.piece_parts[before]
     may_jump = new_part & ~mixed & ~is_neumann
-    exponent = np.minimum(np.pi / angle / (1 + mixed), _HIGHEST_EXPONENT)
+    exponent = np.minimum(np.pi / angle / np.where(mixed, 2, 1), _HIGHEST_EXPONENT)
 
     # A corner that hardly turns is hardly singular, unless the data have a kink there. That is
     # cheap to allow for on a shape with few corners.

@@ -95,14 +95,16 @@ class Region2D(Region):
         start = hole.loops[0][0].start
         if not self.contains(start):
             raise GeometryError(f"the hole through {place(start)} lies outside the domain")
-        for loop, other in list(zip(self.loops, rings, strict=True))[not self.is_exterior :]:
+        for loop, other in list(zip(self.loops, rings, strict=True))[
+            0 if self.is_exterior else 1 :
+        ]:
             if shapely.Polygon(ring).contains(shapely.Point(other.coords[0])):
                 raise GeometryError(f"the hole surrounds the earlier one at {place(loop[0].start)}")
         return Region2D([*self.loops, _reversed(hole.loops[0])], is_exterior=self.is_exterior)
 
     @property
     def holes(self) -> int:
-        return len(self.loops) - (not self.is_exterior)
+        return len(self.loops) if self.is_exterior else len(self.loops) - 1
 
     @functools.cached_property
     def locator(self) -> Locator:

@@ -171,7 +171,9 @@ def _nearest(
             if _gap(boxes[node], x) >= best:
                 continue
             if node < leaves:
-                nearer = 2 * node + (_gap(boxes[2 * node + 1], x) < _gap(boxes[2 * node], x))
+                nearer = 2 * node + (
+                    1 if _gap(boxes[2 * node + 1], x) < _gap(boxes[2 * node], x) else 0
+                )
                 stack[top], stack[top + 1] = nearer ^ 1, nearer
                 top += 2
                 continue
@@ -243,4 +245,4 @@ def _cross(
                 depth = min(u, v, 1.0 - u - v)
                 if depth > -_GRAZING and not _is_skipped(ids[t], skip[i]):
                     out[i, 0], out[i, 1] = min(out[i, 0], fraction), out[i, 1] + 1.0
-                    out[i, 2] += depth < _GRAZING
+                    out[i, 2] += 1 if depth < _GRAZING else 0

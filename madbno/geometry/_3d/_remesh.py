@@ -77,10 +77,10 @@ def _cut_creases(faces: Faces, size: Size, first: Array | None) -> tuple[Array, 
         a, b = points[ends.T]
         wanted = np.array([size(x) for x in (a, (a + b) / 2, b)])
         pieces = np.ceil(norms(b - a) / (_ON_CREASES * wanted.max(axis=0)) - 1e-6).astype(int)
-        pieces = np.maximum(pieces, 1 + (norms(b - a) > wanted.min(axis=0)))
+        pieces = np.maximum(pieces, np.where(norms(b - a) > wanted.min(axis=0), 2, 1))
         if first is not None:
             at_end = np.where(ends == faces.ends[crease], first[crease], np.inf).min(axis=1)
-            pieces = np.maximum(pieces, 1 + (norms(b - a) > at_end))
+            pieces = np.maximum(pieces, np.where(norms(b - a) > at_end, 2, 1))
         if (pieces == 1).all():
             return points, ends, crease
         points, ends, crease = _cut(points, ends, crease, pieces)

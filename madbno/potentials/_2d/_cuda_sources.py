@@ -80,14 +80,14 @@ class CudaVolume:
             )
             results = [
                 cuda.device_array(batch + self._shape + tail, value)
-                for tail in ((), (2,))[: 1 + gradient]
+                for tail in ([(), (2,)] if gradient else [()])
             ]
             count = math.prod(batch)
             m = targets.shape[0]
-            for component in range((1 + 2 * gradient) * (count * m > 0)):
-                potential.apply(
-                    modes, component, results[component > 0].reshape(count, m, 1 + (component > 0))
-                )
+            if count * m:
+                potential.apply(modes, 0, results[0].reshape(count, m, 1))
+                for component in (1, 2) if gradient else ():
+                    potential.apply(modes, component, results[1].reshape(count, m, 2))
             size = largest(results[0].reshape(count, m)) if count * m else np.full(count, np.inf)
             if self._real is np.float32 and count * m and np.isinf(size).any():
                 raise OverflowError("the potential overflows in float32; use dtype=float64")

@@ -116,7 +116,8 @@ class Residual:
             in_user_units = z * (1 / domain.frame.scale) + complex(*domain.frame.center)
             points = in_user_units.view(float).reshape(*z.shape, 2)
         values: Array = self._sample(points) * domain.frame.scale**-2
-        for unit, real in ((1, modes.real), (1j, modes.imag))[: 1 + np.iscomplexobj(modes)]:
+        parts = [(1, modes.real), (1j, modes.imag)] if np.iscomplexobj(modes) else [(1, modes)]
+        for unit, real in parts:
             if real.any():
                 polynomials = _polynomials.from_modes(real, self._degree)
                 values = values - unit * _polynomials.evaluate_each(polynomials, triangles.local(z))

@@ -31,17 +31,14 @@ class Source2D(Source):
     nearby: Array  # (b, triangles): the part of that which stays on the triangle.
 
     def at(self, centered: Array) -> Potential:
-        """As `Source.at`."""
         return self.volume.potential(self.reduction, centered)
 
     def size(self) -> Array:
-        """As `Source.size`."""
         if self.peak is not None:
             return self.peak
         return size_of_potential(self.volume, self.elements, self.values)
 
     def moment(self, kernel: Kernel, boundary: BoundaryMesh) -> Array:
-        """As `Source.moment`."""
         domain = self.volume.domain
         centered = as_plane_points(self.elements.nodes) / domain.frame.scale
         return self.integral(unit_solution(kernel, domain, centered)[0])
@@ -60,7 +57,6 @@ class Source2D(Source):
         )
 
     def slivers(self, boundary: BoundaryMesh) -> Slivers:
-        """As `Source.slivers`."""
         return self.volume.slivers(self.elements, boundary)
 
     def flux_ripples(self, boundary: BoundaryMesh, weights: Array) -> Array:
@@ -77,7 +73,6 @@ class Volume2D(VolumeMesh2D):
     """Sources on the triangles of a domain."""
 
     def at(self, centered: Array) -> Potential:
-        """As `Volume.at`."""
         return self.potential(self.reduction, centered)
 
     def slivers(self, elements: Elements, boundary: BoundaryMesh) -> Slivers:
@@ -95,7 +90,6 @@ class Volume2D(VolumeMesh2D):
         return {}
 
     def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> Source2D:
-        """As `Volume.read`."""
         elements = self.elements
         peak = None
         array = self._at_nodes(source, name)

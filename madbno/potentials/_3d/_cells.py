@@ -96,7 +96,7 @@ class CellSum(CorrectedSum):
     def _plain(self, cell: Array, x: Array) -> Array:
         """G or ∇G between each target and the nodes of its cell, as (pairs, components × nodes)."""
         kernel = self._options.kernel
-        parts = 2 if kernel.is_complex else 1
+        parts = kernel.parts
         cells, starts = np.unique(cell, return_index=True)
         blocks = [
             kernel_matrix(kernel, Points(y), Points(near), gradient=self._gradient, parts=parts)

@@ -48,7 +48,7 @@ def moments(
 
     G₀ is the Laplace G. What the rule `less` gives is taken off the layers.
     """
-    parts = 1 + kernel.is_complex
+    parts = kernel.parts
     powers = _simplex.exponents(2, degree)
     out = np.empty((len(x), 2, len(powers), parts))
     solid = np.empty(len(x))

@@ -57,7 +57,7 @@ class Polynomials:
         size = degree + 1
         found = np.empty((len(rows), len(x)), rows.dtype)
         step = 1 + 2**18 // size**2
-        cube = np.zeros((len(rows) * (len(rows) < 8), size, size, size), rows.dtype)
+        cube = np.zeros((len(rows) if len(rows) < 8 else 0, size, size, size), rows.dtype)
         cube[(slice(None), *exponents(3, degree).T)] = rows[: len(cube)]
         for part in (slice(lo, lo + step) for lo in range(0, len(x), step)):
             if len(cube):  # For a few, one axis after another is faster than the terms.
@@ -102,7 +102,7 @@ class Polynomials:
     def particular(self, f: Array) -> Array:
         """A small P for which L P is as near to f as may be."""
         degree = degree_of(f.shape[1])
-        top = degree + 2 + _FOR_WAVES * bool(self._shift)
+        top = degree + 2 + (_FOR_WAVES if self._shift else 0)
         if degree not in self._inverses:
             # L keeps each of the eight parities to itself.
             operator = sparse.csr_array(self.applied(sparse.eye_array(count(3, top), format="csr")))

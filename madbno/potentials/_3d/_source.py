@@ -40,11 +40,9 @@ class Source3D(Source):
     places: Array  # Where each is resolved least.
 
     def at(self, centered: Array) -> Potential3D:
-        """As `Source.at`."""
         return Potential3D(self.volume, self.cells, centered * self.volume.domain.frame.scale)
 
     def size(self) -> Array:
-        """As `Source.size`."""
         assert self.peak is not None
         return self.peak
 
@@ -83,11 +81,9 @@ class Volume3D(VolumeMesh3D):
     """Sources on the tetrahedra of a domain."""
 
     def at(self, centered: Array) -> Potential3D:
-        """As `Volume.at`."""
         return Potential3D(self, self.mesh[0], centered * self.domain.frame.scale)
 
     def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> Source3D:
-        """As `Volume.read`."""
         cells, skin = self.mesh
         domain = self.domain
         array = self._at_nodes(source, name)

@@ -78,12 +78,10 @@ class VolumeMesh3D(Volume):
 
     @functools.cached_property
     def nodes(self) -> Array:
-        """As `Volume.nodes`."""
         return frozen(self.domain.frame.to_world(self._x))
 
     @functools.cached_property
     def weights(self) -> Array:
-        """As `Volume.weights`."""
         weights = np.concatenate([part.weights.ravel() for part in self.mesh])
         return frozen(weights / self.domain.frame.scale**3)
 

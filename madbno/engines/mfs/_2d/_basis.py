@@ -1,4 +1,4 @@
-"""Point sources in 2D."""
+"""Point charges in 2D."""
 
 import functools
 import math
@@ -17,17 +17,17 @@ from madbno.summation._direct import kernel_matrix
 from madbno.summation._points import Points
 from madbno.summation._sums import fast_sum
 
-# Sources beyond this many radii of a box are replaced by a circle of proxies.
+# Charges beyond this many radii of a box are replaced by a circle of proxies.
 _NEAR = 6.0
 
 
 class Basis2D(Basis):
-    """The solutions Re G(x, yⱼ), for sources yⱼ outside a domain of about the given size.
+    """The solutions Re G(x, yⱼ), for charges yⱼ outside a domain of about the given size.
 
     G is taken in units of that size, so that the offset of a logarithm costs no digits.
 
     In an exterior they must behave far away. Waves are then the whole outgoing G. Logarithms are
-    kept bounded by an opposite charge at one of the sources, the `sink`, whose own sample is 1.
+    kept bounded by an opposite charge at one of the charges, the `sink`, whose own basis function is 1.
     """
 
     kept_entries = 2**23
@@ -62,12 +62,12 @@ class Basis2D(Basis):
         return len(self.charge_points)
 
     def at(self, charge_points: Points) -> "Basis2D":
-        """Samples of the same kind, with other sources."""
+        """Basis functions of the same kind, with other charges."""
         return Basis2D(self.kernel, charge_points, self.size, self.radiates, self.sink)
 
     @functools.cached_property
     def at_infinity(self) -> Array:
-        """The limit of each sample in an exterior."""
+        """The limit of each basis function in an exterior."""
         if not self.sink:
             return np.zeros(len(self))
         return (self.charge_points.rows(True) == self.sink.rows(True)).all(axis=0).astype(float)
@@ -102,11 +102,11 @@ class Basis2D(Basis):
         return rows
 
     def each(self, points: Points, gradient: bool = False, whole: bool = False) -> Array:
-        """Every sample and its gradient at the points, as (s, rows, m).
+        """Every basis function and its gradient at the points, as (s, rows, m).
 
-        With `whole`, the imaginary parts of a complex G follow as further samples.
+        With `whole`, the imaginary parts of a complex G follow as further basis functions.
         """
-        parts = 1 + (self.radiates or (whole and self.scaled_kernel.is_complex))
+        parts = self.kernel.parts if self.radiates or whole else 1
         targets = points.scaled(self.scale)
         matrix = kernel_matrix(
             self.scaled_kernel, self._scaled, targets, gradient=gradient, parts=parts
@@ -127,7 +127,6 @@ class Basis2D(Basis):
         return self.kernel.in_units_of(1 / self.scale)
 
     def seconds(self, count: int, tol: float) -> float:
-        """As `Basis.seconds`."""
         sizes = (self.scaled_kernel, len(self), count, 100)
         return min(direct_seconds(*sizes), tree_seconds(*sizes, tol)) / 100
 
@@ -137,7 +136,7 @@ class Basis2D(Basis):
         return values[:, 0] if axis is None else values[:, 1 + axis, np.arange(len(points))]
 
     def spanning(self, points: Points, axis: Array | None) -> Array:
-        """As `Basis.spanning`: the near samples, and proxies for the others."""
+        """As `Basis.spanning`: the near basis functions, and proxies for the others."""
         x = points.anchors
         rate = self.kernel.rate
         center = (x.min(axis=0) + x.max(axis=0)) / 2
@@ -164,7 +163,6 @@ class Basis2D(Basis):
         return np.vstack(blocks)
 
     def fill(self, trace: Trace, out: Array) -> None:
-        """As `Basis.fill`."""
         gradient = bool(trace.is_flux.any())
 
         def work(lo: int, hi: int) -> None:
@@ -175,7 +173,6 @@ class Basis2D(Basis):
         run_chunks(work, len(self), max(16, 2**18 // max(len(trace.points), 1)))
 
     def read(self, trace: Trace, strengths: Array) -> Array:
-        """As `Basis.read`."""
         return _pick(trace, self.sum(strengths, trace.points, bool(trace.is_flux.any())))
 
 

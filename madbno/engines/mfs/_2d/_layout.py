@@ -1,8 +1,8 @@
-"""Where the sources go, and the points at which their samples are fitted and checked.
+"""Where the charges go, and the points at which their basis functions are fitted and checked.
 
 Charges at depth d outside a straight boundary, h apart, reproduce a smooth solution to
-exp(−2πd/h). So a stretch of boundary that needs δ digits (in base e) gets δ/2πd sources per
-unit length. Towards a corner d shrinks with the distance, which spaces the sources
+exp(−2πd/h). So a stretch of boundary that needs δ digits (in base e) gets δ/2πd charges per
+unit length. Towards a corner d shrinks with the distance, which spaces the charges
 geometrically, and δ falls with the size of the corner's singular term until none are needed.
 """
 
@@ -27,16 +27,16 @@ _OF_ROOM = 0.8
 _SLOPE = 1.22
 _FEWEST_DIGITS = 4.0
 
-# Sources on a smooth panel beyond δ/2πd, for data that oscillate along it.
+# Charges on a smooth panel beyond δ/2πd, for data that oscillate along it.
 _FOR_WAVES = 2.0
 
-# Sources on the arc around a corner, relative to δ/2π per radian.
+# Charges on the arc around a corner, relative to δ/2π per radian.
 _ON_ARCS = 1.3
 
-# Fit points for each source.
+# Fit points for each charge.
 _OVERSAMPLING = 2
 
-# A slit or a cusp outside the domain asks for sources without bound, and gets at most these.
+# A slit or a cusp outside the domain asks for charges without bound, and gets at most these.
 _FOR_SLITS = 7000
 
 _CELLS = 4
@@ -49,13 +49,13 @@ class Collocation2D:
 
     places: Places
     weights: Array  # As in `System`.
-    spacing: Array  # Between neighbouring sources.
+    spacing: Array  # Between neighbouring charges.
     residual_weight: Array  # 1, or less where a jump in the data is not resolved.
     panel_limits: Array  # Whether the panel's length is what limits the depth.
 
 
 class Layout2D:
-    """The sites of the sources on a mesh, and the stations between them."""
+    """The sites of the charges on a mesh, and the collocation points between them."""
 
     def __init__(self, sizing: Sizing2D) -> None:
         self.sizing = sizing
@@ -79,7 +79,7 @@ class Layout2D:
         cell, fraction = self._spread(1, 0.5)
         places = self._places(cell, fraction)
         depth = self._depth[0, cell] * (1 - fraction) + self._depth[1, cell] * fraction
-        # The room may narrow between the ends of a cell, and no source may enter the domain.
+        # The room may narrow between the ends of a cell, and no charge may enter the domain.
         depth = np.minimum(depth, 0.9 * self.room(places, depth / 0.9))
         arcs, radius = self._arcs()
         return Points.join([places.outside(depth), arcs]), np.append(depth, radius)
@@ -87,7 +87,7 @@ class Layout2D:
     def _arcs(self) -> tuple[Points, Array]:
         """Sites on an arc that bridges the two rays at each open corner, and their radii.
 
-        They close the curve of sources, so that a solution that is smooth at the corner needs
+        They close the curve of charges, so that a solution that is smooth at the corner needs
         none of those closer to it.
         """
         domain = self.problem.domain
@@ -128,7 +128,7 @@ class Layout2D:
         return Collocation2D(places, weights, spacing[cell], residual_weight, limits[cell])
 
     def fine_panels(self) -> Panels:
-        """Panels no longer than the sources are deep, on which a solution can be integrated.
+        """Panels no longer than the charges are deep, on which a solution can be integrated.
 
         They leave out the last stretch before a joint, where the fit is loose.
         """
@@ -196,7 +196,7 @@ class Layout2D:
         self._length = self._cells.lengths()
 
     def _count_charges(self) -> None:
-        """The depth at both ends of each cell, and the number of sources along it."""
+        """The depth at both ends of each cell, and the number of charges along it."""
         cells = np.flatnonzero(~self._is_tip)
         self._depth = np.ones((2, len(self._panel))) * self._length
         open_depth = self._depth.copy()
@@ -226,7 +226,7 @@ class Layout2D:
         self._per_edge = np.ceil(np.bincount(self._edge, self._count)).astype(int)
 
     def _depth_in_the_open(self, places: Places) -> tuple[Array, Array]:
-        """The depth were there unlimited room, and the size of what sources there must carry."""
+        """The depth were there unlimited room, and the size of what charges there must carry."""
         domain = self.problem.domain
         corners = self.problem.corners
         panel = places.panel
@@ -246,14 +246,14 @@ class Layout2D:
             ]
         )
         # The smooth part of a solution needs charges in proportion to the depth; next to a
-        # corner, the sources further out take that over.
+        # corner, the charges further out take that over.
         smooth = depth / self.problem.variation * np.minimum(1, 2 * own / self._reach[panel]) ** 2
-        # A jump may be twice the data, and grows on the way round to the sources.
+        # A jump may be twice the data, and grows on the way round to the charges.
         steep = np.where(corners.may_jump[corner], np.maximum(3, 6 / corners.angle[corner]), 1.0)
         return depth, np.maximum(steep * corners.size_at(corner, own), np.minimum(smooth, 1.0))
 
     def _spread(self, per_source: int, phase: float) -> tuple[Array, Array]:
-        """Cells and fractions of points that are evenly spaced in the count of sources."""
+        """Cells and fractions of points that are evenly spaced in the count of charges."""
         totals = np.bincount(self._edge, self._count)
         counts = per_source * self._per_edge
         edge, index = _numbered(counts)

@@ -16,9 +16,9 @@ from madbno.polynomials._gauss import to_legendre
 class Misfit2D(Misfit):
     """Its rows are:
 
-    1. The solution less the data, at the `checks`: stations between those of the fit.
+    1. The solution less the data, at the `checks`: collocation points between those of the fit.
     2. The same at the nodes.
-    3. The data's last Legendre coefficients on the panel at each corner. The dense sources there
+    3. The data's last Legendre coefficients on the panel at each corner. The dense charges there
        follow any polynomial, whether or not it resolves the data.
     4. The change of u with the distance from each joint, where it is taken to have settled.
     """
@@ -69,7 +69,7 @@ class Misfit2D(Misfit):
                 corners.anchors[joint],
             ]
         )
-        # Whether a shorter panel would bring the sources closer.
+        # Whether a shorter panel would bring the charges closer.
         self.panel_limits = panel_limits[self.panel]
         self.panel_limits[: len(weights)] = checks.panel_limits
         self.panel_limits[len(self.panel) - len(first) :] = False
@@ -78,7 +78,6 @@ class Misfit2D(Misfit):
         self._edge = np.where(clear, panels.edge[places.panel], -1)
 
     def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
-        """As `Misfit.of`."""
         points = self.points[: len(self._edge)]
         between = at_collocation(data, given, lambda v: (self._spread @ v.T).T, points, self._edge)
         fitted = [self._between.of(strengths) - between, self.known.of(strengths) - data.values]
@@ -88,7 +87,6 @@ class Misfit2D(Misfit):
         )
 
     def mixed(self, mix: Array) -> tuple[Array, Array]:
-        """As `Misfit.mixed`."""
         count, fitted = len(self._edge), len(self._weights)
         weighted = mix[:fitted] * self._weights[:, None]
         tails, settling = np.split(mix[fitted:], [self._tails.shape[0]])

@@ -46,7 +46,7 @@ class NearCorners:
             values / system.problem.unit(self._domain.frame.size, system.boundary.piece)
         ).max(axis=1)
         rounding = self._domain.frame.rounding / system.problem.variation
-        # Tuned on smooth solutions: the closer a source, the more it must matter to be kept.
+        # Tuned on smooth solutions: the closer a charge, the more it must matter to be kept.
         level = system.problem.working_tol * np.sqrt(1e-6 / np.clip(self._distances(), 1e-6, 0.1))
         return system.strengths(values, size[:, None] * np.maximum(level, rounding))
 
@@ -108,7 +108,7 @@ class NearCorners:
         return None if corner is None else self._domain.outline.starts[corner]
 
     def _distances(self) -> Array:
-        """From each source to a corner, over the domain's size."""
+        """From each charge to a corner, over the domain's size."""
         charge_points = self._system.basis.charge_points.relative_to(self._domain.frame.center)
         return self._corners.nearest(charge_points)[0][:, 0] / self._domain.frame.size
 

@@ -22,11 +22,11 @@ from madbno.problem._2d import Problem2D
 _SAFETY = 0.4
 _AIM = 0.15
 
-# From this many samples on, another attempt is too dear to be made for safety alone.
+# From this many basis functions on, another attempt is too dear to be made for safety alone.
 _COSTLY = 3500
 
 
-# Refinement may take the samples to this many, or to twice the first attempt's.
+# Refinement may take the basis functions to this many, or to twice the first attempt's.
 _MOST_FUNCTIONS = 10_000
 
 
@@ -84,7 +84,7 @@ class Refinement2D(Refinement[Layout2D, Attempt2D]):
 def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:
     """A mesh for a sharper goal if the fault is everywhere, or else one mended where it is.
 
-    There, panels that limit the sources' depth are halved, and others are given more digits.
+    There, panels that limit the charges' depth are halved, and others are given more digits.
     """
     sizing = layout.sizing
     problem = layout.problem
@@ -110,7 +110,7 @@ def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:
 
 
 def _bytes(problem: Problem2D, count: float) -> float:
-    """The samples at twice as many stations, the triangular factor, and room to work."""
+    """The basis functions at twice as many collocation points, the triangular factor, and room to work."""
     return problem.dtype.itemsize * 3.2 * count**2 + 2e4 * count
 
 

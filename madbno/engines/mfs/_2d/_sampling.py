@@ -1,4 +1,4 @@
-"""The sources of the samples in 2D."""
+"""The charges of the basis functions in 2D."""
 
 import numpy as np
 
@@ -7,13 +7,13 @@ from madbno.engines.mfs._2d._layout import Layout2D
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
 from madbno.summation._points import Points
 
-# Deep sources: at least this many for each loop, and one for this many panels.
+# Deep charges: at least this many for each loop, and one for this many panels.
 _DEEP_PER_LOOP = 6
 _PANELS_PER_DEEP = 4
 
 
 def choose_basis(sampler: ChargePoints, layout: Layout2D) -> Basis2D:
-    """The samples that a sampler chooses."""
+    """The basis functions that a sampler chooses."""
     if isinstance(sampler, GradedSources):
         charge_points = _graded(layout, sampler.seed)
     else:
@@ -22,7 +22,7 @@ def choose_basis(sampler: ChargePoints, layout: Layout2D) -> Basis2D:
 
 
 def _graded(layout: Layout2D, seed: int) -> Points:
-    """The sources, deepest first."""
+    """The charges, deepest first."""
     domain = layout.problem.domain
     panels = layout.boundary.panels
     rng = np.random.default_rng(seed)

@@ -32,7 +32,7 @@ _FINE_ORDER = 12
 
 
 class System2D(System):
-    """The fit at some stations. `fine` are panels on which its solutions can be integrated."""
+    """The fit at some collocation points. `fine` are panels on which its solutions can be integrated."""
 
     problem: Problem2D
     boundary: BoundaryMesh2D
@@ -78,13 +78,12 @@ class System2D(System):
         return _known_at(self.problem, self.boundary, self.basis, places)
 
     def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
-        """As `System.field`."""
         domain = self.problem.domain
-        # The tree's error on the samples is under a tenth of what it is asked for.
+        # The tree's error on the basis functions is under a tenth of what it is asked for.
         tol = max(tol, FINEST_TOL) if 10 * tol > FINEST_TOL else 0.0
 
         def delicate() -> Array:
-            """Where rounding a corner's sources to plain coordinates would show."""
+            """Where rounding a corner's charges to plain coordinates would show."""
             reach = domain.frame.size * max(EPS / tol, 1e-6)
             x = points.relative_to(domain.frame.center)
             return self.problem.corners.nearest(x, within=reach)[0][:, 0] < reach
@@ -92,7 +91,7 @@ class System2D(System):
         return self.basis.sum(strengths, points, gradient, tol, delicate)
 
     def _flux(self, part: str) -> Flux:
-        """The integral of the samples' fluxes, corrected by the adjoint solution.
+        """The integral of the basis functions' fluxes, corrected by the adjoint solution.
 
         Let v have the data 1 on the part where u is given, α where it is not, and 0 elsewhere. By
         Green's identity a misfit r changes the flux by ∮ ψ r ds, where ψ is ∂v/∂n where u is given,
@@ -124,8 +123,8 @@ class System2D(System):
     def integrals(self) -> Array:
         """As `System.integrals`.
 
-        Close to a source the flux of a sample is too sharp for the rule. That of the Laplace G is
-        as sharp and integrates to zero, so φ at the source times it is taken off.
+        Close to a charge the flux of a basis function is too sharp for the rule. That of the Laplace G is
+        as sharp and integrates to zero, so φ at the charge times it is taken off.
         """
         basis = self.basis
         kernel = self.problem.kernel

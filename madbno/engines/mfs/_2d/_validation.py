@@ -18,7 +18,7 @@ _HELD_OUT = 12
 # Generic data vary at this fraction of the highest frequency that the nodes resolve.
 _GENERIC_FREQUENCY = 0.36
 
-# Held-out sources keep this many panel lengths from every panel, so that the nodes resolve them.
+# Held-out charges keep this many panel lengths from every panel, so that the nodes resolve them.
 _CLEAR = 1.5
 
 
@@ -73,7 +73,7 @@ def _generic_data(system: System2D) -> Array:
 
 
 def _held_out_points(layout: Layout2D) -> Points:
-    """New sources, beside the boundary and in the holes."""
+    """New charges, beside the boundary and in the holes."""
     domain = layout.problem.domain
     boundary = layout.boundary
     panels = boundary.panels

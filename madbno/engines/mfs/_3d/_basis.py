@@ -1,4 +1,4 @@
-"""Samples in 3D: fundamental solutions, at points or integrated over lines and triangles."""
+"""Basis functions in 3D: fundamental solutions, at points or integrated over lines and triangles."""
 
 from collections.abc import Callable
 
@@ -14,14 +14,14 @@ from madbno.potentials._3d._charges import Charges, fields
 from madbno.problem._3d import Problem3D
 from madbno.summation._points import Points
 
-# The errors of quadrature, as shares of the goal. Lines of opposite charge nearly cancel.
+# The errors of quadrature, as shares of the working tolerance. Lines of opposite charge nearly cancel.
 _ON_LINES = 1e-4
 _ON_TRIANGLES = 1e-2
 
-# Combinations of the deep samples cancel, and may magnify rounding to 1e-16 over this of the goal.
+# Combinations of the deep basis functions cancel, and may magnify rounding to 1e-16 over this of the working tolerance.
 _ROUNDING = 1e-12
 
-# That of the other samples is a few times 1.
+# That of the other basis functions is a few times 1.
 NORM_OF_DEEP = 30.0
 
 # Seconds for a point, a segment and a triangle at one target.
@@ -56,19 +56,16 @@ class Basis3D(Basis):
         return self.charges.count
 
     def sum(self, strengths: Array, points: Points, gradient: bool = False) -> Array:
-        """As `Basis.sum`."""
         rows = [self.read(self._trace(points, None), strengths)]
-        for axis in range(3 * gradient):
+        for axis in range(3 if gradient else 0):
             rows.append(self.read(self._trace(points, np.full(len(points), axis)), strengths))
         return np.stack(rows, axis=1)
 
     def seconds(self, count: int, tol: float) -> float:
-        """As `Basis.seconds`."""
         atoms = (self.charges.points, self.charges.segments, self.charges.triangles)
         return count * (float(np.dot(_SECONDS, list(map(len, atoms)))) / 100 + 7e-11 * len(self))
 
     def components(self, points: Points, axis: Array | None) -> Array:
-        """As `Basis.components`."""
         return self._trace(points, axis).matrix()
 
     def spanning(self, points: Points, axis: Array | None) -> Array:
@@ -77,7 +74,6 @@ class Basis3D(Basis):
         return np.vstack([values.real, values.imag]) if np.iscomplexobj(values) else values
 
     def fill(self, trace: Trace, out: Array) -> None:
-        """As `Basis.fill`."""
 
         def take(rows: Array, block: Array) -> None:
             block = self.combined(block)
@@ -88,7 +84,6 @@ class Basis3D(Basis):
             self._by_blocks(trace, take)
 
     def read(self, trace: Trace, strengths: Array) -> Array:
-        """As `Basis.read`."""
         out = np.empty((len(strengths), len(trace.points)), np.result_type(strengths, trace.dtype))
         scaled = (strengths * self.scale).astype(
             out.dtype if np.iscomplexobj(self.mix) else strengths.dtype
@@ -104,7 +99,7 @@ class Basis3D(Basis):
         return out
 
     def combined(self, values: Array) -> Array:
-        """From the values (s, k) of the charges' fields, which are overwritten, to the samples'."""
+        """From the values (s, k) of the charges' fields, which are overwritten, to the basis functions'."""
         values *= self.scale[:, None]
         values[: len(self.mix)] = self.mix @ values[: len(self.mix)]
         return values
@@ -115,7 +110,7 @@ class Basis3D(Basis):
         return Trace(self, points, np.eye(3)[axis], np.ones(len(points), bool))
 
     def _by_blocks(self, trace: Trace, take: Callable[[Array, Array], None]) -> None:
-        """Hand the unscaled readings of all samples, at some points at a time, to `take`."""
+        """Hand the unscaled traces of all basis functions, at some points at a time, to `take`."""
         domain = self.domain
         is_flux = trace.is_flux
         x = trace.points.relative_to(domain.frame.center) * domain.frame.scale
@@ -128,7 +123,7 @@ class Basis3D(Basis):
             max(_ON_TRIANGLES * self._working_tol, 1e-10),
         )
         kernel = self.kernel.in_units_of(1 / domain.frame.scale)
-        apply = fields(kernel, self.charges, 1 + self.radiates, tols, domain.surface_tol)
+        apply = fields(kernel, self.charges, 2 if self.radiates else 1, tols, domain.surface_tol)
 
         def read(chosen: Array) -> Array:
             parts = apply(chosen)

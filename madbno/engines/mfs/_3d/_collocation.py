@@ -1,4 +1,4 @@
-"""The points of a surface at which samples are fitted or checked."""
+"""The points of a surface at which basis functions are fitted or checked."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
@@ -17,7 +17,7 @@ from madbno.geometry._graph import half_edges
 from madbno.problem._3d import Problem3D
 
 # Beside a crease the flux of a layer goes as the logarithm of the distance. These rules of equal
-# weights integrate that exactly, or else it would add up to a net flux that no station sees.
+# weights integrate that exactly, or else it would add up to a net flux that no collocation point sees.
 _THREE = 0.12107
 _SIX = (0.07947, 0.44)
 
@@ -158,10 +158,10 @@ def at_corners(
 
 
 def between(boundary: BoundaryMesh3D, collocation: Collocation3D, count: int) -> Collocation3D:
-    """About so many points of the triangles, each halfway from a station to a neighbour.
+    """About so many points of the triangles, each halfway from a collocation point to a neighbour.
 
-    Every other one goes to the nearest station on its face. The rest go along a crease, to the next
-    station that keeps the same distance from it.
+    Every other one goes to the nearest collocation point on its face. The rest go along a crease, to the next
+    collocation point that keeps the same distance from it.
     """
     own = collocation[np.flatnonzero(collocation.cell >= 0)]
     chosen = np.random.default_rng(0).permutation(len(own))[:count]
@@ -174,7 +174,7 @@ def between(boundary: BoundaryMesh3D, collocation: Collocation3D, count: int) ->
     first, second = own[chosen[keep]], own[other[keep]]
     length = np.minimum(first.length, second.length)
     found = _located(boundary, (first.x + second.x) / 2, length, first.crease, first.piece)
-    # Between two stations at a re-entrant corner of a face, the middle may be on an edge.
+    # Between two collocation points at a re-entrant corner of a face, the middle may be on an edge.
     return found[np.flatnonzero(found.length > 1e-12)]
 
 
@@ -195,7 +195,7 @@ def _located(
     is_on = distance <= 2 * domain.surface_tol
     keep = (is_on & (piece == face)) | (is_inner & (distance < 0.5 * length))
     keep &= faces.part[piece] == faces.part[face]
-    # A station that follows one crease may come close to another, where the flux is singular.
+    # A collocation point that follows one crease may come close to another, where the flux is singular.
     face_beyond = mesh.face[twins(mesh.triangles).reshape(-1, 3)[cell] // 3]
     shares = np.column_stack([local[:, 1], 1 - local.sum(axis=1), local[:, 0]])
     apart = shares * (2 * norms(areas(mesh.corners))[:, None] / sides(mesh.corners))[cell]

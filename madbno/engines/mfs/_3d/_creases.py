@@ -4,7 +4,7 @@ import numpy as np
 
 from madbno.engines.mfs._3d._sizing import SINGULAR, ZONE, Sizing3D
 
-# What point sources leave of a gentle crease, for each unit of its bend; and what layers leave, for
+# What point charges leave of a gentle crease, for each unit of its bend; and what layers leave, for
 # each unit of its square. Tuned on meshes of smooth shapes.
 _LEFT_BY_POINTS = 0.12
 _LEFT_BY_LAYERS = 0.014
@@ -27,12 +27,12 @@ class Creases:
         is_junction, is_mixed = parts[:, 0] != parts[:, 1], sides[:, 0] != sides[:, 1]
         is_flux = sides.any(axis=1)
         self.bend = np.abs(faces.angles - np.pi)
-        self.exponent = np.pi / faces.angles / (1 + is_mixed)
+        self.exponent = np.pi / faces.angles / np.where(is_mixed, 2, 1)
         self.may_jump = is_junction & ~is_flux
         # Whether that term may be odd about the bisector.
         self.is_odd = is_flux | (is_junction & (self.exponent >= SINGULAR))
         self.strength = np.where(is_junction, 1.0, np.minimum(0.8 * self.bend, 1.0))
-        self.working_tol = problem.working_tol * np.exp(-sizing.extra) / (1 + 2 * is_flux)
+        self.working_tol = problem.working_tol * np.exp(-sizing.extra) / np.where(is_flux, 3, 1)
         sizes = problem.shell_sizes[faces.beside[:, 0]]
         self.zone = ZONE * sizes
         self.variation = np.minimum(1 / problem.typical, sizes / 4)
@@ -47,7 +47,8 @@ class Creases:
         self.is_sharp = (
             is_junction | (_LEFT_BY_LAYERS * self.strength**2 * size > 1) | (self.bend > 1.2)
         )
-        shows = _LEFT_BY_POINTS * (1 + 4 * is_flux) * self.bend * size > max(problem.tol / 1e-2, 1)
+        left = _LEFT_BY_POINTS * np.where(is_flux, 5, 1) * self.bend * size
+        shows = left > max(problem.tol / 1e-2, 1)
         is_gentle = ~self.is_sharp | (~is_junction & (self.bend < _WITH_LAYERS))
         self.needs_layers = is_gentle & (shows | sizing.is_refined)
         # The lines of such a crease have only the second order left to do.

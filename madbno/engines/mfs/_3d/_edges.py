@@ -1,4 +1,4 @@
-"""Lines of charge beside the sharp edges of a surface, and the stations that follow them.
+"""Lines of charge beside the sharp edges of a surface, and the collocation points that follow them.
 
 Lines at depths that shrink by the factor exp(−δ) reproduce a term r^λ to exp(−2πβ/δ), where β is
 half the opening outside. One line on the bisector serves a term that is even about it; an odd one
@@ -31,7 +31,7 @@ _SPREAD = 0.25
 
 # The rest are tuned so that boxes, prisms, cylinders and cones mostly meet `tol` at once.
 
-# Lines go on while a term is this many times the goal, and come in pairs while an odd one is this.
+# Lines go on while a term is this many times the working tolerance, and come in pairs while an odd one is this.
 _LAST = 1.7
 _PAIRED = 3.0
 
@@ -44,12 +44,12 @@ _MOST_STEP = 1.3
 _OF_A_BEND = 3.0
 _OF_A_JUMP = 0.3
 
-# The gap between knots where a term equals the goal: in the data's variation, and in the distance
+# The gap between knots where a term equals the working tolerance: in the data's variation, and in the distance
 # to a corner.
 _SMOOTH = 3.5
 _GRADED = 3.2
 
-# Stations in a row for each spline, and the most that one stands for, in spacings.
+# Collocation points in a row for each spline, and the most that one stands for, in spacings.
 _ALONG = 1.5
 MOST_LENGTH = 0.35
 
@@ -148,12 +148,13 @@ class SharpEdge:
         while depth > _SHALLOWEST:
             t = self._along(depth)
             even, odd = (self._need(depth, t, is_odd).max() for is_odd in (False, True))
-            if found and max(even, odd, self.run.may_jump * self._at_bends(depth).max()) < _LAST:
+            at_bends = self._at_bends(depth).max() if self.run.may_jump else 0.0
+            if found and max(even, odd, at_bends) < _LAST:
                 break
-            is_pair = bool(max(odd, self.run.may_jump * self._at_bends(depth).max()) > _PAIRED)
+            is_pair = bool(max(odd, at_bends) > _PAIRED)
             # The deep lines of a narrow wedge must serve its narrower corners too.
-            spare = self._spare + (opening < 1 and depth > self.zone / 3)
-            room = min(opening, 2.2) * (1 - _SPREAD * is_pair)
+            spare = self._spare + (1 if opening < 1 and depth > self.zone / 3 else 0)
+            room = min(opening, 2.2) * (1 - _SPREAD if is_pair else 1.0)
             step = float(
                 np.clip(2 * np.pi * room / (math.log(max(even, odd, 1)) + spare), 0.3, _MOST_STEP)
             )
@@ -220,12 +221,12 @@ class SharpEdge:
                 )
 
     def _need(self, depth: float, t: Array, odd: bool) -> Array:
-        """The size of the singular term at a depth, and at distances t along, over the goal."""
+        """The size of the singular term at a depth, and at distances t along, over the working tolerance."""
         scale = self._variation
         end = (t > self.length / 2).astype(int)
-        weaker = 1 + (odd and not self._is_odd)
+        weaker = 2 if odd and not self._is_odd else 1
         corner = np.minimum(
-            np.minimum(t, self.length - t) + depth + self.run.is_loop * scale, scale
+            np.minimum(t, self.length - t) + depth + (scale if self.run.is_loop else 0.0), scale
         )
         shown = np.minimum(corner / self.zone, 1.0) ** (self.ends.fading * self.ends.has_zone)[end]
         at_corner = np.maximum(
@@ -243,9 +244,8 @@ class SharpEdge:
         """The same for the vertices along a curved edge, which are weak corners."""
         shown = min(2 * depth / self.zone, 1)
         ordinary = _OF_A_BEND * self._need(depth, self._at, False) * shown
-        return self._turns * (
-            ordinary + self.run.may_jump * _OF_A_JUMP * shown**2 / self._working_tol
-        )
+        of_jump = _OF_A_JUMP * shown**2 / self._working_tol if self.run.may_jump else 0.0
+        return self._turns * (ordinary + of_jump)
 
     def _ends(self, depth: float) -> tuple[float, float]:
         return depth * self.ends.shift[0], self.length - depth * self.ends.shift[1]
@@ -331,7 +331,7 @@ def _among(knots: Array, degree: int, shift: float) -> Array:
 
 
 def least_on_edges(faces: Faces, creases: Creases) -> float:
-    """Fewer than the samples that the lines will have, and quick to find."""
+    """Fewer than the basis functions that the lines will have, and quick to find."""
     meeting = np.bincount(faces.ends[creases.is_sharp].ravel(), minlength=len(faces.vertices))
     # Each crease at a corner is one end of an edge.
     share = (meeting[faces.ends] != 2).sum(axis=1) * creases.is_sharp / 2

@@ -1,8 +1,8 @@
-"""Where the charges of the samples go in 3D.
+"""Where the charges of the basis functions go in 3D.
 
-Point sources follow the boundary outside it, and give what is smooth. Lines run beside the sharp
+Point charges follow the boundary outside it, and give what is smooth. Lines run beside the sharp
 edges. Where the surface is made of facets that bend gently, or leaves no room behind it, the
-samples are also fundamental solutions integrated over its own triangles.
+basis functions are also fundamental solutions integrated over its own triangles.
 """
 
 import functools
@@ -28,14 +28,14 @@ from madbno.geometry._graph import components
 from madbno.potentials._3d._charge_kernels import BLOCK
 from madbno.potentials._3d._charges import Charges
 
-# The deeper shell of point sources is this many times as far, and as sparse.
+# The deeper shell of point charges is this many times as far, and as sparse.
 _DEEPER = 3.0
 
-# Digits (in base e) for each spacing of the sources' depth, and for each degree of the splines.
+# Digits (in base e) for each spacing of the charges' depth, and for each degree of the splines.
 _PER_DEPTH = 4.5
 _PER_DEGREE = 2.25
 
-# The longest side of the mesh for layers and stations, in spacings.
+# The longest side of the mesh for layers and collocation points, in spacings.
 _MESH = 1.7
 
 # With up to this many triangular facets, each can have a linear density of its own.
@@ -45,7 +45,7 @@ _DEGREES = (2, 3, 4, 5, 6, 8, 10, 12)
 
 
 class Layout3D:
-    """The nodes, the charges and the stations of one attempt."""
+    """The nodes, the charges and the collocation points of one attempt."""
 
     def __init__(self, sizing: Sizing3D, seed: int) -> None:
         self.sizing = sizing
@@ -57,7 +57,7 @@ class Layout3D:
         self._depth = max(digits / _PER_DEPTH, 1.2)
         self._degree = int(np.clip(digits / _PER_DEGREE, 2, 6))
         self._kernel = self.problem.kernel.in_units_of(1 / self.domain.frame.scale)
-        # A decaying source has a narrower footprint, and must lie deeper.
+        # A decaying charge has a narrower footprint, and must lie deeper.
         decay = self._kernel.decay * self.problem.spacing / _PER_DEPTH
         self._depth /= math.hypot(1, decay) - decay
         self.creases = Creases(sizing)
@@ -91,7 +91,7 @@ class Layout3D:
 
     @functools.cached_property
     def deep(self) -> Array:
-        """The first point sources, which give smooth solutions to more digits than are asked."""
+        """The first point charges, which give smooth solutions to more digits than are asked."""
         groups = [
             self._points(_DEEPER),
             *(self._at_sphere(i, True) for i in range(len(self.sizing.grids))),
@@ -130,13 +130,14 @@ class Layout3D:
 
     @functools.cached_property
     def for_fit(self) -> Collocation3D:
-        """The stations of the fit."""
+        """The collocation points of the fit."""
         return self.collocation(checks=False)
 
     def collocation(self, checks: bool) -> Collocation3D:
         """Those of the fit, or others between them. Neighbours stay together."""
         problem = self.problem
         boundary = self.boundary
+        phase = 0.5 if checks else 0.0
         groups = [
             _collocation.on_sphere(boundary, i, spiral((n + 1) ** 2)[:, ::-1] if checks else None)
             for i, n in enumerate(self.sizing.grids)
@@ -147,9 +148,7 @@ class Layout3D:
                     problem, boundary, self._mesh, self._hats, self._is_layered, checks
                 )
             )
-        rows = [
-            r for edge, levels in self._edges for r in edge.rows(levels, self._degree, checks / 2)
-        ]
+        rows = [r for edge, levels in self._edges for r in edge.rows(levels, self._degree, phase)]
         if rows:
             groups.append(_collocation.beside_edges(problem, boundary, rows))
         deepest = sorted(
@@ -164,9 +163,7 @@ class Layout3D:
         if corners:
             nearest, crease = map(np.array, zip(*corners.values(), strict=True))
             x = self._faces.vertices[list(corners)]
-            groups.append(
-                _collocation.at_corners(boundary, self._mesh, x, nearest, crease, checks / 2)
-            )
+            groups.append(_collocation.at_corners(boundary, self._mesh, x, nearest, crease, phase))
         joined = Collocation3D.join(groups)
         return joined[in_blocks(joined.x, BLOCK)]
 
@@ -207,7 +204,8 @@ class Layout3D:
         is_cramped = self.domain.reach(x + 1e-4 * room, x + room) < 1
         patch = components(len(faces), *faces.beside[creases.bend < GENTLE].T)
         cramped, whole = (np.bincount(patch[mesh.face], a) for a in (area * is_cramped, area))
-        needs = cramped > 5 * self.problem.tol * (not self.sizing.is_refined) * whole
+        tolerated = 0.0 if self.sizing.is_refined else 5 * self.problem.tol
+        needs = cramped > tolerated * whole
         needs[patch[faces.beside[creases.needs_layers]]] = True
         return needs[patch[mesh.face]]
 
@@ -218,7 +216,7 @@ class Layout3D:
         exponent = np.full(len(faces.vertices), np.inf)
         singular = np.flatnonzero(creases.is_sharp & (creases.exponent < SINGULAR))
         np.minimum.at(exponent, faces.ends[singular], creases.exponent[singular, None])
-        # What a gentle crease changes within this length of the edge is below the goal.
+        # What a gentle crease changes within this length of the edge is below the working tolerance.
         share = creases.working_tol / np.maximum(0.2 * creases.bend, creases.working_tol)
         first = creases.variation[:, None] * share[:, None] ** (1 / exponent[faces.ends])
         return np.where(
@@ -228,15 +226,15 @@ class Layout3D:
         )
 
     def _points(self, scale: float) -> Array:
-        """Sources over the faces, this many times as deep and as far apart as usual."""
+        """Charges over the faces, this many times as deep and as far apart as usual."""
         mesh = self._mesh
         domain = self.domain
         rng = np.random.default_rng(self._seed)
         corners = mesh.corners
         spacing = scale * self.sizing.spacing(corners.mean(axis=1))
-        # A thin body has little area, but its sources surround it.
+        # A thin body has little area, but its charges surround it.
         area = norms(areas(corners))
-        counts = rng.poisson(14 * area / spacing**2 * (1 + (scale > 1)))
+        counts = rng.poisson(14 * area / spacing**2 * (2 if scale > 1 else 1))
         cell = rng.permutation(np.repeat(np.arange(len(mesh)), counts))
         on = np.einsum("ni,nij->nj", rng.dirichlet(np.ones(3), len(cell)), corners[cell])
         away = units(self._faces.normals[mesh.face[cell]] + 0.95 * units(rng.normal(size=on.shape)))
@@ -265,7 +263,7 @@ class Layout3D:
         count = (degree + 1) ** 2
         waves = self._kernel.wavenumber**2 * radius**2
         damping = self._kernel.decay**2 * radius**2
-        # The digits by which the highest harmonic of a source has faded, against the lowest.
+        # The digits by which the highest harmonic of a charge has faded, against the lowest.
         depths = np.linspace(0, 2.5 if damping else 1.2, 240)
         growth = np.exp(2 * sign * depths)
         fading = np.sqrt(np.maximum(degree**2 - (waves - damping) * growth, 0))

@@ -1,4 +1,4 @@
-"""The misfit of a solution on a surface: at the stations of its fit, and between them."""
+"""The misfit of a solution on a surface: at the collocation points of its fit, and between them."""
 
 import copy
 
@@ -17,17 +17,17 @@ from madbno.geometry._data import BoundaryData
 from madbno.polynomials import _harmonics
 from madbno.summation._points import Points
 
-# Check points on the triangles. Each costs as much memory as a station.
+# Check points on the triangles. Each costs as much memory as a collocation point.
 _CHECKS = 2000
 
 
 class Misfit3D(Misfit):
     """Its rows are:
 
-    1. The solution less the data, at the stations of the fit. `safety_factor` tells how much larger
+    1. The solution less the data, at the collocation points of the fit. `safety_factor` tells how much larger
        that
        is between them, as measured on test data.
-    2. The same at check points that the fit did not use: between some of the stations on triangles,
+    2. The same at check points that the fit did not use: between some of the collocation points on triangles,
        and between all the circles of latitude of each sphere.
     3. For each sphere, what its harmonics miss of data that depend on the latitude alone.
     """
@@ -64,7 +64,6 @@ class Misfit3D(Misfit):
         return measured
 
     def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
-        """As `Misfit.of`."""
         system = self.system
         count = len(self.system.collocation)
         points = self.points[: len(self._sampled)]
@@ -79,7 +78,6 @@ class Misfit3D(Misfit):
         return np.hstack([fitted, np.hstack(rows) * self._factors])
 
     def mixed(self, mix: Array) -> tuple[Array, Array]:
-        """As `Misfit.mixed`."""
         system = self.system
         own, extra = np.split(mix, [len(system.collocation)])
         checks, tails = np.split(extra * self._factors[:, None], [len(self._at_checks.points)])
@@ -95,11 +93,11 @@ class Misfit3D(Misfit):
 
     @property
     def _factors(self) -> Array:
-        """For the rows after the stations', whose misfits `safety_factor` is not meant for."""
+        """For the rows after the collocation points', whose misfits `safety_factor` is not meant for."""
         return self._weights * min(1.0, _safety.BETWEEN_CHECKS_3D / self.safety_factor)
 
     def _interpolated(self, values: Array) -> Array:
-        """From the nodes to the stations and the check points."""
+        """From the nodes to the collocation points and the check points."""
         blocks = [(matrix @ values.T).T for matrix in (self.system.interpolation, self._to_checks)]
         return np.hstack(blocks + [s.resampling.of(values[:, s.nodes]) for s in self._spheres])
 

@@ -58,7 +58,7 @@ class NearEdges:
         decade = np.ceil(np.log10(shown))
         for group in (close & (decade == d) for d in np.unique(decade[close])):
             apart, nearest = KDTree(x[group]).query(self._rows[rows])
-            # Stations are further apart along an edge than across it.
+            # Collocation points are further apart along an edge than across it.
             fading = np.clip(apart / system.problem.spacing - 1, 0, 1)
             seen = np.maximum.reduce([self._shown[rows], shown[group][nearest], fading])
             weights[rows] = np.maximum(weights[rows], 1 / seen)

@@ -26,10 +26,10 @@ _AIM = 0.4
 _CHEAP = 2000
 
 
-# From this goal on, the normal equations keep enough digits.
+# From this working tolerance on, the normal equations keep enough digits.
 _LOOSE = 3e-5
 
-# Refinement may take the samples to this many, or to 1.5 times the first attempt's.
+# Refinement may take the basis functions to this many, or to 1.5 times the first attempt's.
 _MOST_FUNCTIONS = 14_000
 
 
@@ -87,7 +87,7 @@ def _fastest(trainer: Trainer, problem: Problem3D) -> Trainer:
 
 
 def _finer(layout: Layout3D, attempt: Attempt3D) -> Sizing3D:
-    """More digits for the edges that are at fault, and closer sources elsewhere."""
+    """More digits for the edges that are at fault, and closer charges elsewhere."""
     solver = attempt.engine.solver
     sizing = layout.sizing
     problem = layout.problem
@@ -179,7 +179,7 @@ def _least_size(sizing: Sizing3D) -> float:
 
 
 def _bytes(layout: Layout3D, trainer: Trainer) -> float:
-    """The samples at the stations, the factors, and room to work."""
+    """The basis functions at the collocation points, the factors, and room to work."""
     count = len(layout)
     points = len(layout.for_fit)
     copies = 1 if isinstance(_fastest(trainer, layout.problem), NormalEquations) else 2

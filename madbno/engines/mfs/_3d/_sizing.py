@@ -39,7 +39,7 @@ class Sizing3D:
     """What refinement changes."""
 
     problem: Problem3D
-    marks: Array  # Points at which the sources must be closer than usual,
+    marks: Array  # Points at which the charges must be closer than usual,
     spacings: Array  # and how close.
     extra: Array  # For each crease, the digits (in base e) that it needs beyond the usual.
     grids: tuple[int, ...]  # The degree on each sphere.
@@ -71,7 +71,7 @@ class Sizing3D:
         return cls(problem, marks, spacings, np.zeros(len(faces.ends)), grids)
 
     def spacing(self, x: Array) -> Array:
-        """Between the point sources near these points."""
+        """Between the point charges near these points."""
         usual = np.full(len(x), self.problem.spacing)
         if not len(self.marks):
             return usual
@@ -101,7 +101,7 @@ def _degree(problem: Problem3D, index: int) -> int:
     if problem.kernel.decay and not problem.resolution:
         phase = min(phase, 3 * math.sqrt(phase))
     degree = max(4 + 1.1 * digits, phase + 1.15 * digits ** (2 / 3) * phase ** (1 / 3) + 2)
-    if problem.kernel.decay:  # A decaying source lights up only so much of a sphere.
+    if problem.kernel.decay:  # A decaying charge lights up only so much of a sphere.
         degree = max(
             degree, 1.6 * math.sqrt(problem.kernel.rate / domain.frame.scale * radius * digits)
         )

@@ -23,7 +23,7 @@ from madbno.summation._points import Points
 
 
 class System3D(System):
-    """It keeps the `equations` of its fit, as (samples, equations)."""
+    """It keeps the `equations` of its fit, as (basis functions, equations)."""
 
     problem: Problem3D
     boundary: BoundaryMesh3D
@@ -71,7 +71,7 @@ class System3D(System):
 
     @property
     def inputs(self) -> Array:
-        """The weighted readings, (samples, stations)."""
+        """The weighted traces, (basis functions, collocation points)."""
         return self.equations[:, : len(self.weights)]
 
     def known_at(self, collocation: Collocation3D) -> Trace:
@@ -79,7 +79,6 @@ class System3D(System):
         return _known_at(self.problem, self.basis, collocation)
 
     def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
-        """As `System.field`."""
         return self.basis.sum(strengths, points, gradient)
 
     def _flux(self, part: str) -> Flux:
@@ -94,7 +93,6 @@ class System3D(System):
 
     @functools.cached_property
     def integrals(self) -> Array:
-        """As `System.integrals`."""
         kernel = self.problem.kernel
         domain = self.problem.domain
         # φ is a constant, a square, or a short series.
@@ -111,7 +109,7 @@ class System3D(System):
         )
 
     def _tested(self, boundary: BoundaryMesh3D, sigma: Array, mu: Array) -> Array:
-        """∮ (σ u + μ ∂u/∂n) ds for every sample u, as (s, b), given σ and μ (b, n)."""
+        """∮ (σ u + μ ∂u/∂n) ds for every basis function u, as (s, b), given σ and μ (b, n)."""
         problem = self.problem
         basis = self.basis
         unit = self.problem.domain.frame.scale
@@ -131,15 +129,15 @@ class System3D(System):
 
 @dataclass(frozen=True, eq=False)
 class DeflatedFit:
-    """A fit to what the orthogonal, deep samples leave of the data.
+    """A fit to what the orthogonal, deep basis functions leave of the data.
 
-    Its rounding and its ridge then leave no trace of the edges' samples in a smooth solution,
+    Its rounding and its ridge then leave no trace of the edges' basis functions in a smooth solution,
     which would show in the gradient there.
     """
 
     rest: Fit
     deep: Array
-    norm: float  # Of each deep sample.
+    norm: float  # Of each deep basis function.
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
         first = (data.conj() @ self.deep.T).conj() / self.norm**2

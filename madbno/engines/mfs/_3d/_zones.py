@@ -1,6 +1,6 @@
 """Where the tolerance is not kept: a hair from a jump in the data, and near some corners.
 
-To keep it there would take several times the samples. A misfit in such a zone counts only for as
+To keep it there would take several times the basis functions. A misfit in such a zone counts only for as
 much as it shows outside, and points that are asked for inside one are checked on their own.
 """
 
@@ -38,7 +38,7 @@ class Zones:
         starts = faces.vertices[faces.ends[jumps, 0]]
         tangents = faces.tangents[jumps]
         step = 1 + 2**19 // (1 + len(jumps))
-        for rows in (slice(lo, lo + step) for lo in range(0, len(x) * bool(len(jumps)), step)):
+        for rows in (slice(lo, lo + step) for lo in range(0, len(x) if len(jumps) else 0, step)):
             apart = x[rows, None] - starts
             t = np.clip(dots(apart, tangents), 0, faces.lengths[jumps])
             r = np.maximum(norms(apart - t[..., None] * tangents), 1e-14)
@@ -49,7 +49,7 @@ class Zones:
         return shown
 
     def weights(self, problem: Problem3D, collocation: Collocation3D) -> Array:
-        """What turns a misfit at each station into the error in u that it causes nearby."""
+        """What turns a misfit at each collocation point into the error in u that it causes nearby."""
         unit = problem.unit(collocation.length / problem.domain.frame.scale, collocation.piece)
         return self.residual_weight(collocation.x) / unit
 
@@ -61,7 +61,11 @@ def find_zones(problem: Problem3D, creases: Creases, edges: Sequence[SharpEdge])
     power = (exponents < VERY_SINGULAR).astype(float)
     for edge in edges:
         power[edge.run.path[[0, -1]][edge.ends.has_zone]] = edge.ends.fading[edge.ends.has_zone]
-        along = 1 + min(edge.run.exponent, 1) if edge.run.may_jump else edge.run.exponent < SINGULAR
+        along = (
+            1 + min(edge.run.exponent, 1)
+            if edge.run.may_jump
+            else (1 if edge.run.exponent < SINGULAR else 0)
+        )
         power[edge.run.path if edge.run.is_loop else edge.run.path[1:-1]] = along
     jumps = np.flatnonzero(creases.may_jump)
     has = power > 0
