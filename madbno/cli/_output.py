@@ -24,7 +24,7 @@ def grid(domain: Domain, count: int | None) -> Array:
 
 
 def write_array(path: Path, array: Array) -> None:
-    """As .npy."""
+    """Write an array as .npy."""
     with replacing(path) as file:
         np.save(file, array)
 
@@ -42,7 +42,7 @@ def write_table(path: Path, points: Array, u: Array) -> None:
 def write_picture(
     path: Path, solution: Solution, dim: int, plane: tuple[str, float] | None
 ) -> None:
-    """Of the first right-hand side."""
+    """Draw the first solution of a batch to a file."""
     _plotting.require_matplotlib()
     from matplotlib.figure import Figure
 

@@ -137,7 +137,7 @@ class Engine(ABC):
 
     @abstractmethod
     def boundary_map(self) -> LinearMap:
-        """The same map with no check."""
+        """The map of `unknown`, with no check."""
 
     @abstractmethod
     def plan(self, points: Array, spec: PlanSpec) -> CheckedMap:

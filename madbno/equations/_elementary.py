@@ -47,7 +47,7 @@ def polynomial(coefficients: tuple[float, ...], x: float, factor: float) -> floa
 
 @inline
 def reduce_log(x: float) -> tuple[float, float]:
-    """E and s = (m − 1) / (m + 1), for a normal x = 2ᵉ m with √½ ≤ m < √2."""
+    """e and s = (m − 1) / (m + 1), for a normal x = 2ᵉ m with √½ ≤ m < √2."""
     bits = np.float64(x).view(np.uint64) + _TO_NEXT_EXPONENT
     # AVX2 cannot convert 64-bit integers, so the exponent is laid into the mantissa of 2⁵².
     biased = np.uint64((bits >> _MANTISSA_WIDTH) | _TWO_TO_52_BITS).view(np.float64)
@@ -85,5 +85,5 @@ def cis(x: float, shift: float) -> complex:
 
 @inline
 def scaled(z: complex, factor: float) -> complex:
-    """Z × factor in two multiplications; Numba would first make the factor complex."""
+    """z × factor in two multiplications; Numba would first make the factor complex."""
     return complex(z.real * factor, z.imag * factor)

@@ -62,7 +62,7 @@ class BoundaryMesh(ABC):
 
     @abstractmethod
     def doubt(self, values: Array) -> Array:
-        """For values (b, n), how uncertain their integral is since they are not resolved, (b,)."""
+        """How uncertain the integral of values (b, n) is, (b,), since they are not resolved."""
 
     @abstractmethod
     def last_coefficients(self, values: Array) -> tuple[Array, Array, Array]:

@@ -83,17 +83,17 @@ class Region(ABC):
 
     @abstractmethod
     def without(self, hole: "Region") -> "Region":
-        """With a hole that is bounded, and of the same dimension."""
+        """The region less a hole that is bounded, and of the same dimension."""
 
     @property
     @abstractmethod
     def holes(self) -> int:
-        """How many there are."""
+        """The number of holes."""
 
     @property
     @abstractmethod
     def labels(self) -> tuple[str, ...]:
-        """The distinct ones."""
+        """The distinct labels of the pieces."""
 
     @property
     @abstractmethod
@@ -152,7 +152,7 @@ def part_name(name: object) -> str:
 
 
 def label_of(names: Iterable[str]) -> str:
-    """For a piece that is in all of these parts."""
+    """The label of a piece that is in all of these parts."""
     return _AND.join(names) or DEFAULT_PART
 
 

@@ -113,7 +113,7 @@ class _Mirror:
 
 
 def _run(file: Path) -> dict[str, Any]:
-    """What `_gmsh_worker` writes."""
+    """Mesh a file in a process of its own, and return what `_gmsh_worker` writes."""
     output = file.with_suffix(".json")
     worker = Path(__file__).with_name("_gmsh_worker.py")
     settings = {
@@ -173,7 +173,7 @@ def _flat(edges: list[Edge], smooth: bool) -> Region:
 
 
 def _curve(samples: Array, names: list[str]) -> Edge:
-    """From pieces (k, terms, 2) at Chebyshev's points."""
+    """A curved edge from pieces (k, terms, 2) at Chebyshev's points."""
     start = samples[0, 0]
     end = samples[-1, -1]
     breaks = np.arange(len(samples) + 1.0)

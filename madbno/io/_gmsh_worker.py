@@ -47,7 +47,7 @@ def _samples(gmsh: Any, curve: int) -> Any:
 
 
 def _curves(gmsh: Any) -> list[tuple[Any, tuple[str, ...]]]:
-    """Those that bound the surfaces: the physical ones, if there are any."""
+    """The curves that bound the surfaces: the physical ones, if there are any."""
     model = gmsh.model
     surfaces = [s for s in model.getEntities(2) if _names(gmsh, *s)] or model.getEntities(2)
     curves = model.getBoundary(surfaces, True, False) if surfaces else model.getEntities(1)

@@ -124,7 +124,7 @@ def field(
 
 
 def along(ax: Any, s: Array, parts: Mapping[str, Array], u: Array, flux: Array, prefix: str) -> Any:
-    """U and its flux against the arc length, in a colour for each part's mask."""
+    """Draw u and its flux against the arc length, in a colour for each part's mask."""
     twin = ax.twinx()
     for i, (name, mask) in enumerate(parts.items()):
         ax.plot(s, np.where(mask, u, np.nan), color=f"C{i}", label=name)

@@ -176,9 +176,8 @@ def _numbers(rows: list[_Row], columns: list[int]) -> Array:
             cell = cells[column] if column < len(cells) else ""
             if not _NUMBER.fullmatch(cell):
                 fault = f"{cell!r} is not a number" if cell else "a coordinate is missing"
-                raise GeometryError(
-                    f"in line {line}, {fault}{'; is the file truncated?' if line == rows[-1].line else ''}"
-                )
+                hint = "; is the file truncated?" if line == rows[-1].line else ""
+                raise GeometryError(f"in line {line}, {fault}{hint}")
             marks |= {mark: line for mark in ".," if mark in cell}
             out[i] = float(cell.replace(",", ".").lower().replace("d", "e"))
     if len(marks) == 2:

@@ -21,7 +21,7 @@ from madbno.io._text import MOST_TRIANGLES, decoded, encoding_of, floats, requir
 
 
 def read_stl(data: bytes) -> Region:
-    """Its length tells a binary file, whose header may well begin with "solid"."""
+    """Read an STL file. Its length tells a binary one, which may well begin with "solid"."""
     from trimesh.exchange import stl
 
     count = int.from_bytes(data[80:84], "little")
@@ -92,7 +92,7 @@ def read_off(data: bytes) -> Region:
 
 
 def read_ply(data: bytes) -> Region:
-    """Text or binary."""
+    """Read a PLY file, text or binary."""
     return _of_polygons(*polygons_of_ply(data))
 
 

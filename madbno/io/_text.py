@@ -22,7 +22,7 @@ _MARKS = (
 
 
 def contents(path: Path) -> bytes:
-    """Of an ordinary file that is neither empty nor too large."""
+    """The bytes of an ordinary file that is neither empty nor too large."""
     status = path.stat()
     if not stat.S_ISREG(status.st_mode):
         raise GeometryError("this is a folder or a device, and not a file")

@@ -77,14 +77,14 @@ def plot_field(
 def plot_surface(
     ax: Any, domain: Region, u: Callable[[Array], Array], prefix: str, options: Mapping[str, Any]
 ) -> Any:
-    """U on the boundary in 3D."""
+    """Draw u on the boundary in 3D."""
     ax = _plotting.axes(ax, in_3d=True)
     corners, _, middles = domain.drawing()
     return _plotting.painted(ax, corners, u(middles), f"{prefix}u", options)
 
 
 def plot_along(ax: Any, boundary: BoundaryMesh, u: Array, flux: Array, prefix: str) -> Any:
-    """The boundary data in 2D."""
+    """Draw the boundary data in 2D."""
     parts = {part: boundary.mask(part) for part in boundary.domain.parts}
     s = np.cumsum(boundary.weights) - boundary.weights / 2
     return _plotting.along(_plotting.axes(ax), s, parts, u, flux, prefix)

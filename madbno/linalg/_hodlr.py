@@ -45,7 +45,7 @@ def hodlr(matrix: Array, row_starts: Array, column_starts: Array, cutoff: float)
 def _factors(block: Array, cutoff: float, rng: np.random.Generator) -> list[Array]:
     """Two thin factors of the block, or itself if those would be no smaller.
 
-    Its range is found from its products with random vectors (Halko, Martinsson and Tropp, 2011).
+    Its range is found from its products with random vectors: the randomised range finder.
     """
     basis = np.zeros((len(block), 0))
     limit = block.size / max(sum(block.shape), 1)

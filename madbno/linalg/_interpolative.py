@@ -1,7 +1,6 @@
 """The interpolative decomposition: a few columns of a matrix that give all the others.
 
-For a matrix M it is M[:, rest] ≈ M[:, skeleton] W, found by QR with column pivoting (Cheng,
-Gimbutas, Martinsson and Rokhlin, 2005).
+For a matrix M it is M[:, rest] ≈ M[:, skeleton] W, found by QR with column pivoting.
 """
 
 from typing import NamedTuple

@@ -26,9 +26,9 @@ class Fit(Protocol):
     """X⁺, kept in factors: it is too ill-conditioned to be applied as one matrix."""
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
-        """G X⁺, (b, s), for data (b, m), which are complex only if X is.
+        """g X⁺, (b, s), for data g, (b, m), which are complex only if X is.
 
-        What a basis function adds to those before it may be left out if it is below `noise`, (b, s).
+        What a basis function adds to those before it may be dropped if it is below `noise`, (b, s).
         """
 
     def regress(self, outputs: Array) -> Array:

@@ -12,7 +12,7 @@ MOST_ORDER = 20
 
 @functools.cache
 def gauss(order: int) -> tuple[Array, Array]:
-    """The nodes and weights."""
+    """The nodes and weights of the Gauss–Legendre rule on [−1, 1]."""
     nodes, weights = legendre.leggauss(order)
     return frozen(nodes), frozen(weights)
 

@@ -25,7 +25,7 @@ def angles(degree: int) -> tuple[Array, Array]:
 
 
 def degrees(degree: int) -> Array:
-    """Of each of the harmonics."""
+    """The degree n of each harmonic up to this one."""
     return np.repeat(np.arange(degree + 1), 2 * np.arange(degree + 1) + 1)
 
 
@@ -90,7 +90,7 @@ class Resampling:
         return replace(self, across=self.across[:, :, latitudes])
 
     def of(self, values: Array) -> Array:
-        """For rows (b, nodes), as (b, points)."""
+        """Values (b, points) from values (b, nodes)."""
         longitudes, _ = self.to_series.shape
         _, latitudes, new = self.across.shape
         series = values.reshape(len(values), latitudes, longitudes) @ self.to_series

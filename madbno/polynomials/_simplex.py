@@ -13,7 +13,7 @@ from madbno.polynomials._simplex_rules import RULES
 
 @functools.cache
 def exponents(dim: int, degree: int) -> Array:
-    """Of the monomials, (count, dim), by rising degree."""
+    """The exponents of the monomials, (count, dim), by rising degree."""
     found = [e for e in itertools.product(range(degree + 1), repeat=dim) if sum(e) <= degree]
     return frozen(np.array(sorted(found, key=sum)))
 
@@ -92,5 +92,5 @@ def mapped(corners: Array, local: Array) -> Array:
 
 
 def count(dim: int, degree: int) -> int:
-    """Of the modes."""
+    """The number of modes up to a degree."""
     return math.comb(degree + dim, dim)

@@ -76,6 +76,6 @@ def total_charge(charges: Array, points: Array, rate: float) -> Array:
 
 
 def root_sum_of_squares(rows: Array) -> Array:
-    """Of each row of numbers that are not negative, without overflow or underflow."""
+    """(Σ x²)^½ for each row of numbers x ≥ 0, without overflow or underflow."""
     scale = np.maximum(rows.max(axis=1, initial=0.0), 1e-300)
     return scale * np.linalg.norm(rows / scale[:, None], axis=1)

@@ -69,7 +69,7 @@ class Volume(ABC):
 
     @abstractmethod
     def at(self, centered: Array) -> AtTargets:
-        """For sources on the mesh, at points (m, d) relative to the domain's centre."""
+        """The potential of sources on the mesh, at points (m, d) relative to the centre."""
 
     def _at_nodes(self, source: SourceLike, name: str) -> Array:
         """The values (..., q) of a source in any form."""
@@ -104,11 +104,11 @@ class Source(ABC):
 
     @abstractmethod
     def at(self, centered: Array) -> AtTargets:
-        """For its modes, at points (m, d) relative to the domain's centre."""
+        """The potential of its modes, at points (m, d) relative to the domain's centre."""
 
     @abstractmethod
     def size(self) -> Array:
-        """About the largest potential of each."""
+        """About the largest potential of each source."""
 
     @abstractmethod
     def moment(self, kernel: Kernel, boundary: BoundaryMesh) -> Array:
@@ -128,7 +128,7 @@ class Source(ABC):
         )
 
     def slivers(self, boundary: BoundaryMesh) -> Slivers | None:
-        """Those of its mesh, unless its `error` counts them."""
+        """The slivers of its mesh, unless its `error` counts them."""
         return None
 
     def flux_ripples(self, boundary: BoundaryMesh, weights: Array) -> Array | float:

@@ -24,7 +24,7 @@ class Problem2D(Problem):
 
     @property
     def null_space(self) -> Array:
-        """As `Problem.null_space`. An exterior floats too, since its solutions need not decay."""
+        """One constant or none. An exterior has it too, since its solutions need not decay."""
         is_free = bool(self.is_neumann.all() and not self.alpha.any())
         count = int(self.kernel.has_constant_solutions and is_free)
         return np.ones((count, len(self.is_neumann)), bool)
@@ -34,7 +34,7 @@ class Problem2D(Problem):
 
     @property
     def frequency(self) -> float:
-        """As `Problem.frequency`. Twice the wavenumber leaves room for evanescent solutions."""
+        """At least twice the equation's own rate, which leaves room for evanescent solutions."""
         asked = 2 * np.pi / self.resolution if self.resolution else 0.0
         return max(_FREQUENCY / self.domain.frame.size, 2 * self.own_rate, asked)
 

@@ -11,7 +11,8 @@ from madbno.geometry._3d._region import Region3D
 from madbno.problem._problem import Problem
 
 # By default the faces get about this many point charges.
-# Where there are many faces, their creases take so many basis functions that more points cost little.
+# Where there are many faces, their creases take so many basis functions that more points cost
+# little.
 _ON_FACES = 700
 _ON_MANY_FACES = 1300
 _MANY = 100
@@ -53,7 +54,7 @@ class Problem3D(Problem):
 
     @property
     def size(self) -> float:
-        """Of the domain."""
+        """The domain's size in local coordinates."""
         return self.domain.frame.size * self.domain.frame.scale
 
     @property
@@ -66,7 +67,7 @@ class Problem3D(Problem):
 
     @property
     def spacing(self) -> float:
-        """Between point charges."""
+        """The usual distance between point charges."""
         count = _ON_MANY_FACES if len(self.domain.faces) > _MANY and self.tol < 3e-3 else _ON_FACES
         usual = min(math.sqrt(self.domain.faces.area.sum() / count) or np.inf, self.size / 16)
         return min(usual, 1.5 * _PHASE / max(self.asked, 1e-300))

@@ -32,7 +32,7 @@ class ParticularTraces:
     probes: Array  # w there.
     peak: Array  # The largest |w| that is known of.
     error: Array  # Of w, and of what that error does to h.
-    level: Array  # For each source and floating body, the constant that was taken off w.
+    level: Array  # For each source and body with a null space, the constant that was taken off w.
 
     def __getitem__(self, rows: Array | slice) -> "ParticularTraces":
         fields = ("row", "given", "probes", "peak", "error")
@@ -151,7 +151,7 @@ class ParticularSolution:
         self._level = level
 
     def only(self, row: int) -> "ParticularSolution":
-        """That of one right-hand side."""
+        """The w of one right-hand side."""
         chosen = self._row[row : row + 1]
         source = self._source.only(int(chosen[0]))
         return ParticularSolution(
@@ -159,7 +159,7 @@ class ParticularSolution:
         )
 
     def at(self, points: Array, gradient: bool) -> Array:
-        """W, (b, m), or its gradient, (b, m, d)."""
+        """w, (b, m), or its gradient, (b, m, d)."""
         domain = self._forcing.volume.domain
         modes = self._source.modes
         potential = self._source.at(points - domain.frame.center)
@@ -171,7 +171,7 @@ class ParticularSolution:
 
     @functools.cached_property
     def on_nodes(self) -> tuple[Array, Array]:
-        """W and ∂w/∂n at the boundary's nodes."""
+        """w and ∂w/∂n at the boundary's nodes."""
         modes = self._source.modes
         null_vectors = self._forcing.conditions.null_vectors
         flux, _ = self._forcing.normal_derivative(self._source, self._on_boundary.apply)

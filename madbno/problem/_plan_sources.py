@@ -40,7 +40,7 @@ class PlanSources:
         return self._forcing.subtracted(data, source, self._forcing.on_boundary(source).apply)
 
     def adder(self, particular: ParticularTraces, sizes: Array, gradient: bool) -> Adder:
-        """For results (b, m) and (b, m × d), and solutions of at least these sizes."""
+        """The step that adds w to results (b, m) and (b, m × d) that are at least so large."""
         domain = self._forcing.volume.domain
         count = len(particular.source.modes)
         maps = self._components(particular, sizes, 1 + domain.dim if gradient else 1)

@@ -39,11 +39,11 @@ class Problem(ABC):
     @property
     @abstractmethod
     def null_space(self) -> Array:
-        """For each such body, which pieces bound it."""
+        """A row for each body with a free constant, marking the pieces that bound it."""
 
     @abstractmethod
     def null_space_at(self, points: Array) -> Array:
-        """For each such body, which of these points of the domain it holds."""
+        """A row for each body of `null_space`, marking the points that lie in it."""
 
     @property
     def radiates(self) -> bool:

@@ -20,7 +20,7 @@ _WEAKLY_HELD = 30.0
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """The worst relative error of a model on test data, and how it is spread."""
+    """The worst relative error of a fit on test data, and how it is spread."""
 
     error: float
     where: Array  # The point of the largest misfit.
@@ -118,8 +118,9 @@ def warn_of_errors(errors: Array, total: int, tol: float, cause: str) -> None:
     """Warn of the errors above the tolerance, among `total` right-hand sides."""
     missed = int((~(errors <= tol)).sum())
     subject = "the solution has" if total == 1 else f"{missed} of {total} solutions have"
+    up_to = "up to " if missed > 1 else ""
     warn_accuracy(
-        f"{subject} an estimated relative error of {'up to ' if missed > 1 else ''}{errors.max():.1e}, "
+        f"{subject} an estimated relative error of {up_to}{errors.max():.1e}, "
         f"above tol = {tol:g}. {cause}."
     )
 

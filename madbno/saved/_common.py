@@ -38,7 +38,7 @@ def points_from(record: Record) -> Points:
 
 
 def shared_record(solver: Solver) -> Record:
-    """The problem, less its domain's shape, and how the model did on test data."""
+    """The problem, less its domain's shape, and how the fit did on test data."""
     problem = solver.system.problem
     frame = problem.domain.frame
     validation = solver.validation
@@ -115,7 +115,7 @@ def _equation_from(record: Record) -> Equation:
 
 
 def record_of_fit(fit: Fit) -> Record:
-    """Its factors."""
+    """The record of a fit's factors."""
     if isinstance(fit, RidgeQR):
         return {"method": "reflections", "r": fit.r, "v": fit.v, "t": fit.t}
     if isinstance(fit, ExplicitQR):

@@ -137,7 +137,7 @@ def copy_kernel(source: DeviceArray, out: DeviceArray, faults: DeviceArray) -> N
 
 
 def largest_kernel(rows: DeviceArray, lo: int, hi: int, found: DeviceArray) -> None:
-    """For `largest`."""
+    """The kernel of `largest`."""
     for i in range(cuda.grid(1), rows.shape[0] * (hi - lo), cuda.gridsize(1)):
         row = i // (hi - lo)
         size = abs(rows[row, lo + i % (hi - lo)])
@@ -148,7 +148,7 @@ def largest_kernel(rows: DeviceArray, lo: int, hi: int, found: DeviceArray) -> N
 def block_kernel(
     values: DeviceArray, matrices: DeviceArray, which: DeviceArray, out: DeviceArray
 ) -> None:
-    """For `by_block`. Neighbouring threads read neighbouring columns."""
+    """The kernel of `by_block`. Neighbouring threads read neighbouring columns."""
     _, blocks, width = out.shape
     for i in range(cuda.grid(1), out.size, cuda.gridsize(1)):
         b = i // (blocks * width)

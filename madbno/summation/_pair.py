@@ -15,7 +15,7 @@ COINCIDENT = 1e-200
 
 @inline
 def dot(a: Vector, b: Vector, dim: int) -> Any:
-    """A · b."""
+    """a · b."""
     if dim == 2:
         return a[0] * b[0] + a[1] * b[1]
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
@@ -23,14 +23,14 @@ def dot(a: Vector, b: Vector, dim: int) -> Any:
 
 @inline
 def charge_field(g: Vector, d: Vector, q: Any) -> tuple[Any, Vector]:
-    """Q G and its gradient, from the radial values g and d = x − y."""
+    """q G and its gradient, from the radial values g and d = x − y."""
     slope = q * g[1]
     return q * g[0], (slope * d[0], slope * d[1], slope * d[2])
 
 
 @inline
 def dipole_field(g: Vector, d: Vector, r2: float, p: Vector, dim: int) -> tuple[Any, Vector]:
-    """P · ∇_y G and its gradient, from the radial values g and d = x − y."""
+    """p · ∇_y G and its gradient, from the radial values g and d = x − y."""
     along = -dot(p, d, dim)
     bend = g[2] * (along * (1.0 / r2))
     gradient = (bend * d[0] - g[1] * p[0], bend * d[1] - g[1] * p[1], bend * d[2] - g[1] * p[2])

@@ -1,4 +1,4 @@
-"""Exact solutions to train on, and their values on and inside the boundary."""
+"""The basis: exact solutions of the equation, and their traces on and inside the boundary."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -15,9 +15,10 @@ _BLOCK_ENTRIES = 2**23
 
 
 class Basis(ABC):
-    """Fundamental solutions whose charges lie outside the domain, or on its boundary.
+    """The s functions φⱼ: fundamental solutions whose charges lie outside the domain.
 
-    They are real parts, unless they must radiate.
+    A solution is Σ cⱼ φⱼ, and the cⱼ are its *strengths*. The φⱼ are real parts of G, unless they
+    must radiate.
     """
 
     kernel: Kernel
@@ -30,7 +31,7 @@ class Basis(ABC):
 
     @abstractmethod
     def sum(self, strengths: Array, points: Points, gradient: bool = False) -> Array:
-        """The combinations (b, s) and their gradients at the points, as (b, rows, m)."""
+        """Σ cⱼ φⱼ for strengths (b, s), as (b, rows, m). The rows are u and then any gradient."""
 
     @abstractmethod
     def seconds(self, count: int, tol: float) -> float:
@@ -38,24 +39,29 @@ class Basis(ABC):
 
     @abstractmethod
     def components(self, points: Points, axis: Array | None) -> Array:
-        """Every basis function, or its derivative along each point's own axis, as (s, m)."""
+        """Every φⱼ, or its derivative along the given axis of each point, as (s, m)."""
 
     @abstractmethod
     def spanning(self, points: Points, axis: Array | None) -> Array:
-        """Real rows whose combinations give all `components` at these points, and no larger."""
+        """A real matrix (k, m) whose rows span those of `components` at these points.
+
+        Every row of `components` is a combination of its rows with coefficients of order 1. So
+        points that interpolate these k functions interpolate the whole basis, and k may be far
+        below s.
+        """
 
     @abstractmethod
     def fill(self, trace: "Trace", out: Array) -> None:
-        """Write the trace of every basis function to (s, m)."""
+        """Write the trace of every φⱼ to `out`, (s, m)."""
 
     @abstractmethod
     def read(self, trace: "Trace", strengths: Array) -> Array:
-        """The trace of combinations (b, s), as (b, m)."""
+        """The trace of Σ cⱼ φⱼ for strengths (b, s), as (b, m)."""
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """What is read off a solution at some points: u or, where `is_flux`, ∂u/∂n + αu."""
+    """The trace operator at some points: u or, where `is_flux`, ∂u/∂n + αu."""
 
     basis: Basis
     points: Points
@@ -65,7 +71,7 @@ class Trace:
 
     @classmethod
     def of_u(cls, basis: Basis, points: Points) -> "Trace":
-        """U at every point."""
+        """The trace that is u at every point."""
         return cls(basis, points, np.zeros_like(points.anchors), np.zeros(len(points), bool))
 
     def __getitem__(self, rows: Array | slice) -> "Trace":
@@ -74,7 +80,7 @@ class Trace:
 
     @property
     def dtype(self) -> np.dtype[np.generic]:
-        """Of the basis functions' traces."""
+        """The type of the traces of the basis functions."""
         return np.result_type(self.alpha, self.basis.dtype)
 
     def matrix(self, out: Array | None = None) -> Array:
@@ -85,13 +91,13 @@ class Trace:
         return out
 
     def of(self, strengths: Array) -> Array:
-        """The trace of the combinations (b, s), as (b, m)."""
+        """The trace of the solutions with strengths (b, s), as (b, m)."""
         if len(self.basis) * len(self.points) <= self.basis.kept_entries:
             return times_real(strengths, self._kept)
         return self.basis.read(self, strengths)
 
     def mixed(self, weights: Array) -> Array:
-        """Weighted sums (m, k) of every basis function's trace, as (s, k)."""
+        """`matrix() @ weights`, (s, k), without forming the matrix."""
         step = max(256, _BLOCK_ENTRIES // len(self.basis))
         total = self[:step].matrix() @ weights[:step]
         for lo in range(step, len(self.points), step):

@@ -14,7 +14,7 @@ from madbno.engines.mfs._estimate import SIZES, ResidualSketch
 # Beyond this many products in a call the compressed plan is faster, for all its overhead.
 MOST_PRODUCTS = 2**20
 
-# Data pass at once if this many Gaussian sums of the screen's misfits, times the margin, are all
+# Data pass at once if this many Gaussian sums of the sketch's misfits, times the margin, are all
 # within the tolerance. If a misfit is t times too large, the chance of that is under (0.32 / t)⁸.
 _SUMS = 8
 _MARGIN = 2.5

@@ -1,9 +1,9 @@
 """The error of a solution, estimated from its misfit on the boundary.
 
-A combination of basis functions solves the equation exactly, so its error is the solution whose data
-are the misfit. Near the boundary that is about as large as the weighted misfit; for Laplace
-under Dirichlet conditions it is nowhere larger. Near a resonance, or where little of the
-boundary is held, the problem amplifies it, by a factor that is read at probes inside.
+A combination of basis functions solves the equation exactly, so its error is the solution whose
+data are the misfit. Near the boundary that is about as large as the weighted misfit; for Laplace
+under Dirichlet conditions it is nowhere larger. Near a resonance, or where little of the boundary
+is held, the problem amplifies it, by a factor that is read at probes inside.
 """
 
 import copy
@@ -25,7 +25,8 @@ from madbno.summation._points import Points
 
 PROBES = 64
 
-# The columns of a screen: for groups of misfits, for their amplification, and for the size.
+# The columns of a residual sketch: for groups of misfits, for their amplification, and for the
+# size.
 _GROUPS = 28
 _AMPLIFIED = 6
 SIZES = 6
@@ -50,9 +51,8 @@ class Misfit(ABC):
     points: Array
     piece: Array
     safety_factor: float  # The largest misfit over the largest that the rows show.
-    starts_at_collocation: (
-        bool  # The first rows are at the collocation points themselves, and not beside them.
-    )
+    # Whether the first rows are at the collocation points themselves, and not beside them.
+    starts_at_collocation: bool
 
     @abstractmethod
     def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
@@ -84,7 +84,7 @@ def at_collocation(
 
 
 class Estimator:
-    """Error estimates for one model, with `PROBES` points inside its domain."""
+    """Error estimates for one system, with `PROBES` points inside its domain."""
 
     def __init__(self, system: System, misfit: Misfit, probes: Points, floor: float = 0.0) -> None:
         self._system = system
@@ -130,7 +130,7 @@ class Estimator:
 
         The first term is the maximum principle, where C allows for peaks between the rows. The
         second is what the problem amplifies, of misfits that add in step and of those that add at
-        random. `zone_weights` is that of `Watch.zone_weights`, and `missed` what a scan of the
+        random. `zone_weights` is that of `NearEdges.zone_weights`, and `missed` what a scan of the
         functions found.
         """
         system = self._system
@@ -162,15 +162,15 @@ class Estimator:
         return Estimate(error / size, size, misfit * zone_weights)
 
     def of_results(self, data: Array, strengths: Array, influence: Array) -> Array:
-        """The largest error, (b,), of linear results on which the collocation points have this influence."""
+        """The largest error, (b,), of linear results that misfits change by r @ `influence`."""
         return _amplified(self.misfit.of(BoundaryData.plain(data), strengths), influence)
 
     @functools.cached_property
     def _by_nodes(self) -> tuple[Array, Array] | None:
         """What the misfit of the fluxes at the nodes does at the probes, as two matrices.
 
-        A misfit at the collocation points themselves shows no net flux, since least squares leaves none
-        there. The nodes, whose weights integrate it, do show one.
+        A misfit at the collocation points themselves shows no net flux, since least squares leaves
+        none there. The nodes, whose weights integrate it, do show one.
         """
         system = self._system
         if not (self.misfit.starts_at_collocation and system.conditions.is_neumann.any()):
@@ -209,8 +209,9 @@ class Estimator:
     def sketch(
         self, strength_error: float = 0.0, zone_weights: Array | float = 1.0
     ) -> "ResidualSketch":
-        """A few columns that clear most right-hand sides at a fraction of an estimate's cost.
+        """The residual sketch, which clears most data at a fraction of an estimate's cost.
 
+        It is the matrix from the data to a few sums of the misfits with random signs.
         `strength_error` is a further error for each unit of the strengths' Euclidean norm.
         """
         system = self._system
@@ -248,9 +249,10 @@ class Estimator:
 
 
 def _amplified(misfit: Array, influence: Array) -> Array:
-    """The largest effect of signed misfits (b, rows), through the collocation points' influence (rows, k).
+    """max_p (|Σ rᵢ Mᵢₚ| + c (Σ |rᵢ Mᵢₚ|²)^½), for misfits r (b, rows) and their influence M.
 
-    What the fit left behind adds up with random signs; what it never saw may add up in step.
+    The first term is the effect of the misfits as they were measured. The second allows for those
+    between the rows, which are as large but have unknown signs.
     """
     own = misfit[:, : len(influence)]
     sizes = np.abs(own)

@@ -1,4 +1,4 @@
-"""Samplers: they choose the charges of the fundamental solutions to train on."""
+"""Samplers: they choose the charge points of the fundamental solutions to train on."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

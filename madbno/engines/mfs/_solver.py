@@ -1,4 +1,4 @@
-"""Solving with a model, and never without looking at the error."""
+"""Solving with a fitted system, and never without looking at the error."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -47,7 +47,7 @@ class Solved:
     worst: Array  # The row of `Misfit` at which each is worst.
 
     def only(self, row: int) -> "Solved":
-        """One of them."""
+        """One solution of the batch."""
         rows = slice(row, row + 1)
         return Solved(
             batch=(),
@@ -62,7 +62,7 @@ class Solved:
 
 
 class Solver:
-    """A model, its error estimator, and how they did on test data."""
+    """A fitted system, its error estimator, and how they did on test data."""
 
     def __init__(
         self, system: System, estimator: Estimator, validation: Validation, volume: Volume
@@ -92,7 +92,7 @@ class Solver:
             raise IllPosedError(f"{cause}, so the problem has no unique solution")
 
     def warn_of_shortfall(self, limit: str | None) -> None:
-        """Say why the model misses its tolerance, given any limit that refinement met."""
+        """Say why the fit misses its tolerance, given any limit that refinement met."""
         problem = self.system.problem
         warn_accuracy(shortfall(problem, self.validation, self.estimator.amplification, limit))
 
@@ -142,7 +142,7 @@ class Solver:
         particular: ParticularTraces | None = None,
         zone_weights: Array | float = 1.0,
     ) -> None:
-        """Warn as `solve` would, at little cost for the right-hand sides that pass the screen."""
+        """Warn as `solve` would, at little cost for the right-hand sides that the sketch clears."""
         rows = (
             np.arange(len(data.values))
             if data.functions

@@ -78,7 +78,7 @@ class System(ABC):
         return 0.0
 
     def at_nodes(self, is_flux: Array, alpha: Array | float = 0.0) -> Trace:
-        """U at the nodes, or ∂u/∂n + αu at those that are marked."""
+        """The trace at the nodes: u, or ∂u/∂n + αu at those that are marked."""
         return Trace(self.basis, self.boundary.points, self.boundary.normals, is_flux, alpha)
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
@@ -93,7 +93,10 @@ class System(ABC):
         return strengths
 
     def regress(self, outputs: Array) -> Array:
-        """The matrix (n, k) from data to whatever the basis functions give as `outputs`, (s, k)."""
+        """The matrix (n, k) from data to k linear results, by a transposed solve.
+
+        `outputs`, (s, k), holds those results for each basis function.
+        """
         if np.iscomplexobj(outputs) and self.problem.dtype.kind != "c":
             return self.regress(outputs.real) + 1j * self.regress(outputs.imag)
         matrix = np.empty((len(self.boundary), outputs.shape[1]), self.problem.dtype)

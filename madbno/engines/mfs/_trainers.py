@@ -1,8 +1,8 @@
 """Trainers: they fit a linear map, without bias, to the basis functions.
 
-With the known boundary data of the basis functions as the rows of X, and any other values of theirs
-as the rows of Y, the map is the W that minimises ‖X W − Y‖. Applied to data g it gives
-g X⁺ Y: the Y of the combination of basis functions with the strengths g X⁺.
+Let row j of X hold the known boundary data of basis function j, and row j of Y any other values of
+it. The map is the W that minimises ‖X W − Y‖. Applied to data g it gives g X⁺ Y, which is the Y of
+the solution with the strengths g X⁺.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""A model for a boundary map that was fitted as a matrix, and gives no strengths of its own."""
+"""A system for a boundary map that was fitted as a matrix, and gives no strengths of its own."""
 
 import numpy as np
 
@@ -11,11 +11,11 @@ from madbno.potentials._2d._panel_sum import PanelSum
 
 
 class MappedSystem(System2D):
-    """Green's formula on the given and the predicted data, written as a combination of samples.
+    """Green's formula on the given and the predicted data, written as a sum of the basis.
 
-    That combination is fitted to the formula's values on the boundary. From there on it is a
-    solution like any other: its misfit to the data tells its error. The `fit` of the least-squares
-    model serves only to tell how the problem amplifies a misfit.
+    That sum is fitted to the formula's values on the boundary. From there on it is a solution like
+    any other: its misfit to the data tells its error. The least-squares `fit` serves only to tell
+    how the problem amplifies a misfit.
     """
 
     def __init__(self, system: System2D, boundary_map: Array) -> None:

@@ -139,7 +139,7 @@ class UniformEngine(Engine):
 
 
 class _Field(Field):
-    """Its `error` holds at the nodes, and from one spacing inside the boundary on."""
+    """Solutions whose `error` holds at the nodes, and from one spacing inside the boundary on."""
 
     def __init__(
         self,
@@ -202,7 +202,7 @@ class _Field(Field):
 
 
 class _Plan(CheckedMap):
-    """It only keeps its points, since every solution must be compared with the reference."""
+    """A plan that only keeps its points, since each solution is compared with the reference."""
 
     def __init__(self, engine: UniformEngine, points: Array, spec: PlanSpec) -> None:
         super().__init__(

@@ -31,7 +31,7 @@ class Places:
 
 
 class BoundaryMesh2D(BoundaryMesh):
-    """Gauss–Legendre panels."""
+    """A boundary cut into panels, each with the nodes of one Gauss–Legendre rule."""
 
     domain: Region2D
 

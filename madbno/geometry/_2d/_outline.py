@@ -15,7 +15,7 @@ SMOOTH_TURN = 1e-5
 
 
 def cross(a: Array, b: Array) -> Array:
-    """A × b in 2D."""
+    """a × b in 2D."""
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 

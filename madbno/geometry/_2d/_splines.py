@@ -61,7 +61,7 @@ def spline_edges(vertices: Array, names: list[str]) -> list[Edge]:
 
 
 def _is_corner(lengths: Array, turns: Array) -> Array:
-    """For each vertex, given the length of the side that leaves it, and its signed turn."""
+    """Which vertices are corners, given the length of the side that leaves each, and its turn."""
     sharp = np.abs(turns) > _SHARP
     gentle = np.where(sharp, 0.0, np.abs(turns))
     stands_out = (gentle > _NOTICEABLE) & (gentle > _STANDS_OUT * _neighbours(gentle))

@@ -78,7 +78,7 @@ class Triangles:
 
     @classmethod
     def of(cls, corners: Array, bulge: Array) -> "Triangles":
-        """From counter-clockwise corners that start anywhere."""
+        """Triangles from counter-clockwise corners that start anywhere."""
         # The slight preference settles ties, which rounding would decide otherwise.
         lengths = np.abs(np.roll(corners, -1, axis=1) - corners) * [1, 1 - 1e-6, 1 - 2e-6]
         rows = np.arange(len(corners))[:, None]
@@ -98,7 +98,7 @@ class Triangles:
 
     @functools.cached_property
     def sides(self) -> Arcs:
-        """Each triangle's three."""
+        """The three sides of each triangle."""
         return Arcs(self.corners, np.roll(self.corners, -1, axis=1), self.bulge)
 
     @functools.cached_property
@@ -114,7 +114,7 @@ class Triangles:
 
     @functools.cached_property
     def area(self) -> Array:
-        """Of the straight triangles."""
+        """The areas, with every side taken as straight."""
         along, up = self.axes
         return (along.conj() * up).imag
 

@@ -66,7 +66,7 @@ class BoundaryMesh3D(BoundaryMesh):
         return BVH(self.mesh.vertices, self.mesh.triangles)
 
     def modes(self, values: Array) -> Array:
-        """Of values (b, n) on the triangles, as (b, triangles, modes)."""
+        """The polynomials' coefficients, (b, triangles, modes), for values (b, n) at the nodes."""
         by_triangle = values[:, self._on_triangles].reshape(len(values), len(self.mesh), self._each)
         return by_triangle @ _simplex.to_modes(2, self.degree)
 

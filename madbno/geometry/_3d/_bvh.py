@@ -38,7 +38,7 @@ class Nearest(NamedTuple):
 
 
 class Crossings(NamedTuple):
-    """For each segment."""
+    """How each of some segments crosses the triangles."""
 
     first: Array  # How far along it the first one is, or infinity.
     counted: Array
@@ -89,7 +89,7 @@ class BVH:
     def crossings(
         self, starts: Array, ends: Array, margin: float = 0.0, skipped: Array | None = None
     ) -> Crossings:
-        """Those at which both ends are more than `margin` from the triangle's plane."""
+        """The crossings at which both ends are more than `margin` from the triangle's plane."""
         segments = np.stack([starts, ends], axis=1)
         skip = _skip(skipped, len(starts))
         out = np.empty((len(starts), 3))
@@ -135,7 +135,7 @@ def _is_skipped(ids: Array, skip: Array) -> bool:
 
 @inline
 def _gap(box: Array, x: Vector) -> float:
-    """The square of the distance."""
+    """The squared distance from a point to a box."""
     total = 0.0
     for axis in range(3):
         total += max(box[0, axis] - x[axis], x[axis] - box[1, axis], 0.0) ** 2

@@ -48,7 +48,7 @@ class Faces:
 
     @functools.cached_property
     def solid_angles(self) -> Array:
-        """Of the domain at each vertex: 2π where the surface is flat."""
+        """The solid angle of the domain at each vertex: 2π where the surface is flat."""
         bends = np.repeat(self.angles - np.pi, 2)
         return 2 * np.pi + np.bincount(self.ends.ravel(), bends, len(self.vertices))
 
@@ -116,7 +116,7 @@ def _grown(corners: Array, part: Array, neighbours: Array, flatness: float) -> A
 def _straightened(
     vertices: Array, ends: Array, beside: Array, flatness: float
 ) -> tuple[Array, Array, float]:
-    """With each straight run of edges as one, and how far a vertex was from its run."""
+    """The edges with each straight run as one, and how far a vertex was from its run."""
     stops = np.bincount(ends.ravel(), minlength=len(vertices)) != 2
     passes = ~stops[ends].all(axis=1)
     found = [ends[~passes]]

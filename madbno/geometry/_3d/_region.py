@@ -27,7 +27,7 @@ _TOUCHES = "a hole must lie strictly inside, but crosses or touches the boundary
 
 
 class Sphere(NamedTuple):
-    """Its sign is 1 if the domain lies inside it, and else −1."""
+    """A sphere of the boundary. Its sign is 1 if the domain lies inside it, and else −1."""
 
     center: Array
     radius: float
@@ -166,7 +166,7 @@ class Region3D(Region):
 
     @functools.cached_property
     def shell(self) -> Array:
-        """Of each triangle. The spheres are the last shells."""
+        """The closed surface that each triangle belongs to. The spheres are numbered last."""
         return self.facets.shells()
 
     @functools.cached_property

@@ -32,7 +32,7 @@ class Remeshed:
 
     @property
     def corners(self) -> Array:
-        """As (t, 3, 3)."""
+        """The corners of the triangles, (t, 3, 3)."""
         return self.vertices[self.triangles]
 
 

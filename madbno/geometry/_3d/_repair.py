@@ -28,7 +28,7 @@ class Facets:
         return len(self.triangles)
 
     def reversed(self) -> "Facets":
-        """Facing the other way."""
+        """The same triangles, facing the other way."""
         return Facets(self.vertices, self.triangles[:, ::-1], self.part)
 
     def shells(self) -> Array:
@@ -178,7 +178,7 @@ def _cut_at_loose_vertices(
 
 
 def _consistent(facets: Facets) -> Facets:
-    """With neighbours facing the same way, if the surface is a closed manifold."""
+    """The triangles with neighbours facing the same way, if they form a closed manifold."""
     points = facets.vertices
     triangles = facets.triangles
     count = len(facets)

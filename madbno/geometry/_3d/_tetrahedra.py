@@ -31,7 +31,7 @@ _MOST_FOR_SKIN = 400
 
 
 class Filling(NamedTuple):
-    """In the domain's frame."""
+    """Tetrahedra that fill a domain, in its local coordinates."""
 
     cells: Array  # (n, 4, 3)
     skin: Array  # Triangles that face a sphere, and which one.
@@ -39,7 +39,7 @@ class Filling(NamedTuple):
 
 
 def filled(domain: Region3D, size: float, thickness: float) -> Filling:
-    """With sides of about this size, and skins of about this thickness at most."""
+    """Tetrahedra with sides of about this size, which leave skins of about this thickness."""
     mesh = remeshed(domain.faces, lambda x: np.full(len(x), 1.3 * size))
     vertices = [mesh.vertices]
     triangles = [mesh.triangles]
@@ -61,7 +61,7 @@ def filled(domain: Region3D, size: float, thickness: float) -> Filling:
 
 
 def volumes(corners: Array) -> Array:
-    """Of tetrahedra (n, 4, 3)."""
+    """The volumes of tetrahedra (n, 4, 3)."""
     return np.linalg.det(corners[:, 1:] - corners[:, :1]) / 6
 
 
@@ -74,7 +74,7 @@ def eighths(corners: Array) -> Array:
 
 
 def _ordered(corners: Array) -> Array:
-    """Of positive volume, and with corner 1 at the least height."""
+    """The corners, ordered for a positive volume and with corner 1 at the least height."""
     apex = norms(areas(corners[:, FACES].reshape(-1, 3, 3))).reshape(-1, 4).argmax(axis=1)
     corners = corners[np.arange(len(corners))[:, None], (apex[:, None] + np.arange(-1, 3)) % 4]
     return np.where(volumes(corners)[:, None, None] < 0, corners[:, [0, 1, 3, 2]], corners)

@@ -18,31 +18,31 @@ def vector(row: Array) -> Vector:
 
 @inline
 def minus(a: Vector, b: Vector) -> Vector:
-    """A − b."""
+    """a − b."""
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
 @inline
 def along(a: Vector, t: float, b: Vector) -> Vector:
-    """A + t b."""
+    """a + t b."""
     return a[0] + t * b[0], a[1] + t * b[1], a[2] + t * b[2]
 
 
 @inline
 def times(t: float, a: Vector) -> Vector:
-    """T a."""
+    """t a."""
     return t * a[0], t * a[1], t * a[2]
 
 
 @inline
 def dot(a: Vector, b: Vector) -> float:
-    """A · b."""
+    """a · b."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @inline
 def cross(a: Vector, b: Vector) -> Vector:
-    """A × b."""
+    """a × b."""
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
@@ -75,7 +75,7 @@ def closest(a: Vector, ab: Vector, ac: Vector, x: Vector) -> tuple[float, float]
 
 @inline
 def solid_angle(a: Vector, b: Vector, c: Vector, volume: float) -> float:
-    """That of a triangle with these corners about the origin, where `volume` is a · b × c."""
+    """The solid angle of a triangle abc about the origin, where `volume` is a · b × c."""
     la, lb, lc = length(a), length(b), length(c)
     return 2.0 * math.atan2(volume, la * lb * lc + la * dot(b, c) + lb * dot(a, c) + lc * dot(a, b))
 

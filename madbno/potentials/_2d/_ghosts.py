@@ -33,7 +33,7 @@ class Ghosts(NamedTuple):
 
     @classmethod
     def none(cls, mesh: Triangles, degree: int) -> "Ghosts":
-        """For a true volume potential."""
+        """No ghosts, as a true volume potential needs."""
         return cls(mesh[:0], np.zeros(0, int), np.zeros((0, len(mode_degrees(degree)), 3)))
 
     def potential_of(self, modes: Array, first: int, rate: float) -> Array:

@@ -41,7 +41,7 @@ class Layers(NamedTuple):
 
 
 class Reduction:
-    """From the modes of f on a mesh to `Layers`, on its triangles and then its ghosts."""
+    """Takes the modes of f on a mesh to `Layers`, on its triangles and then its ghosts."""
 
     def __init__(self, mesh: Triangles, ghosts: Ghosts, degree: int, shift: float) -> None:
         self.triangles = triangles = Triangles.join([mesh, ghosts.triangles])
@@ -61,12 +61,12 @@ class Reduction:
         self._jumps = sparse.csr_array(entries, (len(self.arcs), sides))
 
     def of(self, modes: Array, component: int) -> Layers:
-        """For real modes (b, triangles, modes)."""
+        """The layers for real modes (b, triangles, modes), with one density on each arc."""
         p, sigma, mu = self.on_sides(modes, component)
         return Layers(p, self._summed(sigma), self._summed(mu))
 
     def on_sides(self, modes: Array, component: int) -> Layers:
-        """The same with each triangle's own densities, (b, triangles, 3 × order), unsigned."""
+        """The layers with each triangle's own densities, (b, triangles, 3 × order), unsigned."""
         triangles = self.triangles
         ghosts = self.ghosts
         f = _polynomials.from_modes(modes, self.degree)

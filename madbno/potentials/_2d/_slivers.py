@@ -20,7 +20,7 @@ from madbno.potentials._volume import Slivers
 
 
 def slivers_at(triangles: Triangles, degree: int, nodes: Array) -> Slivers:
-    """For nodes that are given as complex numbers."""
+    """The slivers of a mesh at the boundary's nodes, which are given as complex numbers."""
     count = (degree + 1) * (degree + 2) // 2
     distance = np.zeros(len(nodes))
     shape = (len(nodes), len(triangles) * count)

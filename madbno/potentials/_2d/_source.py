@@ -21,7 +21,7 @@ from madbno.potentials._volume import Slivers, Source, SourceLike, sampled
 
 @dataclass(frozen=True, eq=False)
 class Source2D(Source):
-    """Its modes are (b, triangles, modes)."""
+    """A batch of sources on triangles, with modes (b, triangles, modes)."""
 
     volume: "Volume2D"
     elements: Elements
@@ -76,7 +76,7 @@ class Volume2D(VolumeMesh2D):
         return self.potential(self.reduction, centered)
 
     def slivers(self, elements: Elements, boundary: BoundaryMesh) -> Slivers:
-        """Those of a mesh, at the boundary's nodes. The first mesh's are kept."""
+        """The slivers of a mesh at the boundary's nodes. The first mesh's are kept."""
         if elements is self.elements and boundary in self._slivers:
             return self._slivers[boundary]
         nodes = as_complex_points(boundary.points.relative_to(self.domain.frame.center))

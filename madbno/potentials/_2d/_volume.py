@@ -109,11 +109,11 @@ class VolumeMesh2D(Volume):
 
     @functools.cached_property
     def reduction(self) -> Reduction:
-        """For the mesh."""
+        """The reduction to layers on the mesh's own triangles."""
         return self.reduction_on(self.elements.triangles)
 
     def reduction_on(self, triangles: Triangles) -> Reduction:
-        """For any triangles of the domain."""
+        """The reduction to layers on any triangles of the domain."""
         degree = self.elements.degree
         ghosts = Ghosts.none(triangles, degree)
         if self.options.real_kernel:
@@ -121,7 +121,7 @@ class VolumeMesh2D(Volume):
         return Reduction(triangles, ghosts, degree, self.kernel.shift)
 
     def potential(self, reduction: Reduction, centered: Array) -> Potential:
-        """At points (m, 2) that are given relative to the domain's centre."""
+        """The potential at points (m, 2) that are given relative to the domain's centre."""
         targets = as_complex_points(centered) * self.domain.frame.scale
         return Potential(reduction, targets, self.options)
 

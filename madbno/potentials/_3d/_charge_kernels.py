@@ -50,7 +50,7 @@ def scratch_for(targets: Array) -> Array:
 
 @functools.cache
 def triangle_rules() -> Array:
-    """Those of 3, 6 and 15 points, as rows of u, v and the weight."""
+    """The rules of 3, 6 and 15 points on a triangle, as rows of u, v and the weight."""
     return frozen(np.vstack([np.column_stack(_simplex.rule(2, degree)) for degree in (1, 2, 4)]))
 
 

@@ -31,7 +31,7 @@ class Charges:
 
     @classmethod
     def at(cls, points: Array) -> "Charges":
-        """Points alone."""
+        """Point charges alone."""
         lines = np.zeros((0, 2, 3)), np.zeros((0, 1, 1)), np.zeros((0, 1), int)
         return cls(len(points), points, *lines, np.zeros((0, 3, 3)), np.zeros((0, 4), int))
 
@@ -39,7 +39,7 @@ class Charges:
 def fields(
     kernel: Kernel, charges: Charges, parts: int, tols: tuple[float, float], surface_tol: float
 ) -> Callable[[Array], Array]:
-    """A function from a block of targets to the readings (parts, distributions, targets).
+    """A function from a block of targets to the traces (parts, distributions, targets).
 
     A target is a row of x, a direction and a factor, and reads factor × u + direction · ∇u.
     `tols` are for segments and for triangles. The triangles face out of the domain.

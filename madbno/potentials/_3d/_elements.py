@@ -28,11 +28,11 @@ class Cells:
         self.weights = np.outer(self.volumes, weights)
 
     def values(self, modes: Array) -> Array:
-        """At the nodes."""
+        """The values at the nodes of polynomials with these modes."""
         return modes @ _simplex.modes(_simplex.rule(3, self.degree)[0], self.degree).T
 
     def size_of_potential(self, kernel: Kernel, values: Array) -> Array:
-        """About the largest for each source, by the plain rule at a few places."""
+        """About the largest potential of each source, by the plain rule at a few places."""
         charges = values.reshape(len(values), *self.weights.shape) * self.weights
         mass = np.abs(charges).sum(axis=2) / np.cbrt(self.volumes)
         share = (mass / np.maximum(mass.max(axis=1, keepdims=True), 1e-300)).max(

@@ -49,7 +49,7 @@ class Residual:
         return missed, where
 
     def scanned(self, chosen: Array, width: float) -> tuple[Array, Array]:
-        """The same for some cells, on a lattice with a point in every ball of this width."""
+        """The worst misses on some cells, on a lattice with a point in any ball of this width."""
         missed, where = self._nothing()
         for plane in planes(self._corners, width):
             if (own := chosen[plane.cell]).any():
@@ -107,7 +107,7 @@ def _note_largest(
     missed: Array,
     where: Array,
 ) -> None:
-    """For points in the order of their cells, a block of one cell at a time."""
+    """Raise each cell's `missed` and `where` to its worst point. Points are sorted by cell."""
     powers = np.ones((3, exponents.max() + 2, _BLOCK))
     terms = np.empty((len(exponents), _BLOCK))
     left = np.empty(_BLOCK, values.dtype)

@@ -32,7 +32,7 @@ def degree_of(terms: int) -> int:
 
 
 class Polynomials:
-    """Those on the box with these half widths."""
+    """Products of Chebyshev polynomials on the box with these half widths."""
 
     def __init__(self, half: Array, shift: float) -> None:
         self._half = half
@@ -51,7 +51,7 @@ class Polynomials:
         return tx[i] * ty[j] * tz[k]
 
     def values(self, rows: Array, x: Array) -> Array:
-        """At some points, as (b, m)."""
+        """The values (b, m) at some points, for rows of coefficients."""
         degree = degree_of(1 + np.flatnonzero(rows.any(axis=0)).max(initial=0))
         rows = rows[:, : count(3, degree)]
         size = degree + 1
@@ -81,7 +81,7 @@ class Polynomials:
         return ty @ (cube @ tx[0]) @ tz.T
 
     def derivative(self, rows: Array, axis: int) -> Array:
-        """Along an axis."""
+        """The coefficients of the derivative along an axis."""
         return rows @ _derivative(degree_of(rows.shape[1]), axis) / self._half[axis]
 
     def integral(self, rows: Array) -> Array:
@@ -94,7 +94,7 @@ class Polynomials:
         )
 
     def applied(self, rows: Array) -> Array:
-        """L P."""
+        """The coefficients of L P."""
         return self._shift * rows + sum(
             self.derivative(self.derivative(rows, i), i) for i in range(3)
         )

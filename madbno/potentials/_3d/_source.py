@@ -33,7 +33,7 @@ _CLOSER = 2
 
 @dataclass(frozen=True, eq=False)
 class Source3D(Source):
-    """Its modes are (b, terms)."""
+    """A batch of sources in 3D, with modes (b, terms) that `split` takes apart."""
 
     volume: VolumeMesh3D
     cells: Cells
@@ -47,7 +47,7 @@ class Source3D(Source):
         return self.peak
 
     def moment(self, kernel: Kernel, boundary: BoundaryMesh) -> Array:
-        """As `Source.moment`. For the polynomial it is what makes ∫ P come out."""
+        """∫ φ f. The polynomial's share is ∫ P less the boundary terms of Green's identity."""
         assert isinstance(boundary, BoundaryMesh3D)
         domain = self.volume.domain
         polynomials = self.volume.polynomials

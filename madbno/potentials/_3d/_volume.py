@@ -22,7 +22,7 @@ _BEST = 1e-12
 
 
 class VolumeMesh3D(Volume):
-    """Where any `particular` solution will do, a polynomial one is left as it is."""
+    """A mesh of tetrahedra. Where any `particular` solution will do, a polynomial one is taken."""
 
     domain: Region3D
 
@@ -64,7 +64,7 @@ class VolumeMesh3D(Volume):
 
     @functools.cached_property
     def mesh(self) -> tuple[Cells, Skin]:
-        """At a lower degree, if the surface has forced many tetrahedra."""
+        """The tetrahedra and the skin. Their degree is lower if the surface has forced many."""
         if self.domain.is_exterior:
             raise ValueError("a source needs a bounded domain, and this one is an exterior")
         count = 6 * self._measure / self._size**3

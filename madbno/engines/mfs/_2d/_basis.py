@@ -1,4 +1,4 @@
-"""Point charges in 2D."""
+"""The basis in 2D: the fields of point charges."""
 
 import functools
 import math
@@ -27,7 +27,8 @@ class Basis2D(Basis):
     G is taken in units of that size, so that the offset of a logarithm costs no digits.
 
     In an exterior they must behave far away. Waves are then the whole outgoing G. Logarithms are
-    kept bounded by an opposite charge at one of the charges, the `sink`, whose own basis function is 1.
+    kept bounded by an opposite charge at one of the charges, the `sink`, whose own basis function
+    is 1.
     """
 
     kept_entries = 2**23
@@ -62,7 +63,7 @@ class Basis2D(Basis):
         return len(self.charge_points)
 
     def at(self, charge_points: Points) -> "Basis2D":
-        """Basis functions of the same kind, with other charges."""
+        """A basis of the same kind, with other charge points."""
         return Basis2D(self.kernel, charge_points, self.size, self.radiates, self.sink)
 
     @functools.cached_property
@@ -131,12 +132,12 @@ class Basis2D(Basis):
         return min(direct_seconds(*sizes), tree_seconds(*sizes, tol)) / 100
 
     def components(self, points: Points, axis: Array | None, whole: bool = False) -> Array:
-        """As `Basis.components`, with `whole` as in `each`."""
+        """Every φⱼ or one derivative of it, with `whole` as in `each`."""
         values = self.each(points, axis is not None, whole)
         return values[:, 0] if axis is None else values[:, 1 + axis, np.arange(len(points))]
 
     def spanning(self, points: Points, axis: Array | None) -> Array:
-        """As `Basis.spanning`: the near basis functions, and proxies for the others."""
+        """The basis functions of the near charges, and a circle of proxies for the others."""
         x = points.anchors
         rate = self.kernel.rate
         center = (x.min(axis=0) + x.max(axis=0)) / 2

@@ -18,12 +18,14 @@ from madbno.summation._points import Points
 
 # The depth, as a fraction of: the smooth panel's length; the distance to an end of the edge;
 # the distance to another corner, whose mirror image is a singularity; the room outside.
+# These and the factors below were tuned so that most polygons and curves of the tests meet `tol` at
+# the first attempt. A bad value costs time: refinement mends it.
 _OF_PANEL = 0.45
 _OF_OWN_CORNER = 1.3
 _OF_OTHER_CORNER = 0.5
 _OF_ROOM = 0.8
 
-# δ = _SLOPE ln(1 / tol), tuned so that most shapes meet `tol` at the first attempt.
+# δ = _SLOPE ln(1 / tol).
 _SLOPE = 1.22
 _FEWEST_DIGITS = 4.0
 
@@ -39,7 +41,10 @@ _OVERSAMPLING = 2
 # A slit or a cusp outside the domain asks for charges without bound, and gets at most these.
 _FOR_SLITS = 7000
 
+# Cells on each panel, along which the depth is taken to be linear.
 _CELLS = 4
+
+# An opening outside of fewer radians than this is a cusp.
 _CUSP = 2e-3
 
 
@@ -55,7 +60,7 @@ class Collocation2D:
 
 
 class Layout2D:
-    """The sites of the charges on a mesh, and the collocation points between them."""
+    """The charge points on a mesh, and the collocation points between them."""
 
     def __init__(self, sizing: Sizing2D) -> None:
         self.sizing = sizing
@@ -75,7 +80,7 @@ class Layout2D:
         return int(self._per_edge.sum())
 
     def charge_points(self) -> tuple[Points, Array]:
-        """The sites, and their depths."""
+        """The charge points, and their distances from the boundary."""
         cell, fraction = self._spread(1, 0.5)
         places = self._places(cell, fraction)
         depth = self._depth[0, cell] * (1 - fraction) + self._depth[1, cell] * fraction

@@ -82,9 +82,10 @@ class Refinement2D(Refinement[Layout2D, Attempt2D]):
 
 
 def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:
-    """A mesh for a sharper goal if the fault is everywhere, or else one mended where it is.
+    """A mesh for a tighter working tolerance if the fault is everywhere, or else a mended one.
 
-    There, panels that limit the charges' depth are halved, and others are given more digits.
+    Where the fault is, panels that limit the charges' depth are halved, and others are given more
+    digits.
     """
     sizing = layout.sizing
     problem = layout.problem
@@ -110,7 +111,7 @@ def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:
 
 
 def _bytes(problem: Problem2D, count: float) -> float:
-    """The basis functions at twice as many collocation points, the triangular factor, and room to work."""
+    """The matrix, with two collocation points for each function; its factor; room to work."""
     return problem.dtype.itemsize * 3.2 * count**2 + 2e4 * count
 
 

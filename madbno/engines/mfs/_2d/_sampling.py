@@ -1,4 +1,4 @@
-"""The charges of the basis functions in 2D."""
+"""The choice of the charge points in 2D."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""A model in 2D."""
+"""The collocation system in 2D."""
 
 import functools
 from dataclasses import replace
@@ -32,7 +32,7 @@ _FINE_ORDER = 12
 
 
 class System2D(System):
-    """The fit at some collocation points. `fine` are panels on which its solutions can be integrated."""
+    """A fitted system. `fine` are panels on which its solutions can be integrated."""
 
     problem: Problem2D
     boundary: BoundaryMesh2D
@@ -121,10 +121,10 @@ class System2D(System):
 
     @functools.cached_property
     def integrals(self) -> Array:
-        """As `System.integrals`.
+        """The integral of every basis function over the domain, by Green's identity.
 
-        Close to a charge the flux of a basis function is too sharp for the rule. That of the Laplace G is
-        as sharp and integrates to zero, so φ at the charge times it is taken off.
+        Close to a charge the flux of a basis function is too sharp for the rule. That of the
+        Laplace G is as sharp and integrates to zero, so φ at the charge times it is taken off.
         """
         basis = self.basis
         kernel = self.problem.kernel

@@ -1,4 +1,4 @@
-"""Basis functions in 3D: fundamental solutions, at points or integrated over lines and triangles."""
+"""The basis in 3D: fundamental solutions, at points or integrated over lines and triangles."""
 
 from collections.abc import Callable
 
@@ -14,14 +14,16 @@ from madbno.potentials._3d._charges import Charges, fields
 from madbno.problem._3d import Problem3D
 from madbno.summation._points import Points
 
-# The errors of quadrature, as shares of the working tolerance. Lines of opposite charge nearly cancel.
+# The errors of quadrature, as shares of the working tolerance. Lines of opposite charge nearly
+# cancel.
 _ON_LINES = 1e-4
 _ON_TRIANGLES = 1e-2
 
-# Combinations of the deep basis functions cancel, and may magnify rounding to 1e-16 over this of the working tolerance.
+# Combinations of the deep basis functions cancel, and may magnify rounding to 1e-16 over this of
+# the working tolerance.
 _ROUNDING = 1e-12
 
-# That of the other basis functions is a few times 1.
+# The norm of a deep basis function's traces. That of the others is a few times 1.
 NORM_OF_DEEP = 30.0
 
 # Seconds for a point, a segment and a triangle at one target.
@@ -69,7 +71,7 @@ class Basis3D(Basis):
         return self._trace(points, axis).matrix()
 
     def spanning(self, points: Points, axis: Array | None) -> Array:
-        """As `Basis.spanning`: all of them."""
+        """The real and imaginary parts of the whole basis."""
         values = self.components(points, axis)
         return np.vstack([values.real, values.imag]) if np.iscomplexobj(values) else values
 
@@ -99,7 +101,7 @@ class Basis3D(Basis):
         return out
 
     def combined(self, values: Array) -> Array:
-        """From the values (s, k) of the charges' fields, which are overwritten, to the basis functions'."""
+        """Turn values (s, k) of the charges' fields into those of the basis, in place."""
         values *= self.scale[:, None]
         values[: len(self.mix)] = self.mix @ values[: len(self.mix)]
         return values

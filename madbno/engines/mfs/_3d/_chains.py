@@ -14,7 +14,7 @@ _BEYOND = 3.0
 
 
 def edges_of(sizing: Sizing3D, creases: Creases) -> list[SharpEdge]:
-    """The sharp edges."""
+    """The runs of sharp creases from corner to corner."""
     faces = sizing.problem.domain.faces
     sharp = np.flatnonzero(creases.is_sharp)
     ends = faces.ends[sharp]

@@ -17,7 +17,8 @@ from madbno.geometry._graph import half_edges
 from madbno.problem._3d import Problem3D
 
 # Beside a crease the flux of a layer goes as the logarithm of the distance. These rules of equal
-# weights integrate that exactly, or else it would add up to a net flux that no collocation point sees.
+# weights integrate that exactly, or else it would add up to a net flux that no collocation point
+# sees.
 _THREE = 0.12107
 _SIX = (0.07947, 0.44)
 
@@ -29,7 +30,7 @@ _ON_ARCS = 0.35
 
 @dataclass(frozen=True, eq=False)
 class Collocation3D:
-    """Points of the frame."""
+    """Points of the surface in local coordinates, with what the fit needs to know of each."""
 
     x: Array
     normals: Array
@@ -54,7 +55,7 @@ class Collocation3D:
         )
 
     def interpolation(self, boundary: BoundaryMesh3D) -> sparse.csr_array:
-        """From values at the nodes."""
+        """The matrix from values at the nodes to values at these points."""
         inner, own = np.flatnonzero(self.cell >= 0), np.flatnonzero(self.cell < 0)
         picked = sparse.eye_array(len(boundary), format="csr")[-1 - self.cell[own]]
         rows = sparse.vstack([boundary.interpolation(self.cell[inner], self.local[inner]), picked])
@@ -69,7 +70,11 @@ def on_faces(
     is_layered: Array,
     checks: bool,
 ) -> Collocation3D:
-    """For a mesh, whose corners belong to these hats."""
+    """The collocation points, or the check points, on the triangles of a mesh.
+
+    `hats` numbers, for each corner of a triangle, the piecewise linear density that is 1 there.
+    Corners that share one share their point. `is_layered` marks the triangles that carry charge.
+    """
     corners = mesh.corners
     is_flux = problem.is_neumann[mesh.face]
     # Under a Dirichlet condition a layer errs most at its vertices, and halfway between them.
@@ -110,7 +115,7 @@ def on_faces(
 def beside_edges(
     problem: Problem3D, boundary: BoundaryMesh3D, rows: Iterable[Row]
 ) -> Collocation3D:
-    """Those points of the rows that are on the surface."""
+    """The points of rows beside the sharp edges, less those that fall off the surface."""
     found = [(r.points, np.full(len(r.points), r.length), r.crease, r.face) for r in rows]
     return _located(boundary, *map(np.concatenate, zip(*found, strict=True)))
 
@@ -160,8 +165,8 @@ def at_corners(
 def between(boundary: BoundaryMesh3D, collocation: Collocation3D, count: int) -> Collocation3D:
     """About so many points of the triangles, each halfway from a collocation point to a neighbour.
 
-    Every other one goes to the nearest collocation point on its face. The rest go along a crease, to the next
-    collocation point that keeps the same distance from it.
+    Every other one goes to the nearest collocation point on its face. The rest go along a crease,
+    to the next collocation point that keeps the same distance from it.
     """
     own = collocation[np.flatnonzero(collocation.cell >= 0)]
     chosen = np.random.default_rng(0).permutation(len(own))[:count]
@@ -195,7 +200,8 @@ def _located(
     is_on = distance <= 2 * domain.surface_tol
     keep = (is_on & (piece == face)) | (is_inner & (distance < 0.5 * length))
     keep &= faces.part[piece] == faces.part[face]
-    # A collocation point that follows one crease may come close to another, where the flux is singular.
+    # A collocation point that follows one crease may come close to another, where the flux is
+    # singular.
     face_beyond = mesh.face[twins(mesh.triangles).reshape(-1, 3)[cell] // 3]
     shares = np.column_stack([local[:, 1], 1 - local.sum(axis=1), local[:, 0]])
     apart = shares * (2 * norms(areas(mesh.corners))[:, None] / sides(mesh.corners))[cell]

@@ -31,7 +31,8 @@ _SPREAD = 0.25
 
 # The rest are tuned so that boxes, prisms, cylinders and cones mostly meet `tol` at once.
 
-# Lines go on while a term is this many times the working tolerance, and come in pairs while an odd one is this.
+# Lines go on while a term is this many times the working tolerance, and come in pairs while an odd
+# one is this.
 _LAST = 1.7
 _PAIRED = 3.0
 
@@ -44,8 +45,8 @@ _MOST_STEP = 1.3
 _OF_A_BEND = 3.0
 _OF_A_JUMP = 0.3
 
-# The gap between knots where a term equals the working tolerance: in the data's variation, and in the distance
-# to a corner.
+# The gap between knots where a term equals the working tolerance: in the data's variation, and in
+# the distance to a corner.
 _SMOOTH = 3.5
 _GRADED = 3.2
 
@@ -193,7 +194,10 @@ class SharpEdge:
     def rows(
         self, levels: list[tuple[float, float, bool]], degree: int, phase: float
     ) -> Iterator[Row]:
-        """Two for each level and side, and some nearer than the last. `phase` moves them."""
+        """Rows of collocation points: two for each level and side, and some nearer than the last.
+
+        `phase` shifts them, by 0.5 for check points.
+        """
         last, step, _ = levels[-1]
         distances = [
             (d * math.exp(-s * (i + phase - 0.5) / 2), d) for d, s, _ in levels for i in (0, 1)
@@ -221,7 +225,7 @@ class SharpEdge:
                 )
 
     def _need(self, depth: float, t: Array, odd: bool) -> Array:
-        """The size of the singular term at a depth, and at distances t along, over the working tolerance."""
+        """The singular term over the working tolerance, at a depth and at distances t along."""
         scale = self._variation
         end = (t > self.length / 2).astype(int)
         weaker = 2 if odd and not self._is_odd else 1
@@ -241,7 +245,7 @@ class SharpEdge:
         )
 
     def _at_bends(self, depth: float) -> Array:
-        """The same for the vertices along a curved edge, which are weak corners."""
+        """`_need` at the vertices along a curved edge, which are weak corners."""
         shown = min(2 * depth / self.zone, 1)
         ordinary = _OF_A_BEND * self._need(depth, self._at, False) * shown
         of_jump = _OF_A_JUMP * shown**2 / self._working_tol if self.run.may_jump else 0.0
@@ -331,7 +335,7 @@ def _among(knots: Array, degree: int, shift: float) -> Array:
 
 
 def least_on_edges(faces: Faces, creases: Creases) -> float:
-    """Fewer than the basis functions that the lines will have, and quick to find."""
+    """A lower bound on the number of basis functions on the lines, which is quick to find."""
     meeting = np.bincount(faces.ends[creases.is_sharp].ravel(), minlength=len(faces.vertices))
     # Each crease at a corner is one end of an edge.
     share = (meeting[faces.ends] != 2).sum(axis=1) * creases.is_sharp / 2

@@ -28,6 +28,9 @@ from madbno.geometry._graph import components
 from madbno.potentials._3d._charge_kernels import BLOCK
 from madbno.potentials._3d._charges import Charges
 
+# These were tuned so that most solids of the tests meet `tol` at the first attempt.
+# A bad value costs time or gives a warning, since every fit is validated.
+
 # The deeper shell of point charges is this many times as far, and as sparse.
 _DEEPER = 3.0
 
@@ -72,7 +75,7 @@ class Layout3D:
 
     @functools.cached_property
     def boundary(self) -> BoundaryMesh3D:
-        """With the degree that needs the fewest nodes."""
+        """The mesh for the data, of the degree that needs the fewest nodes."""
         problem = self.problem
         faces = self._faces
         frequency = problem.frequency / self.domain.frame.scale
@@ -102,7 +105,7 @@ class Layout3D:
 
     @functools.cached_property
     def charges(self) -> Charges:
-        """All of them."""
+        """The points, then the lines, then the triangles."""
         on_spheres = (self._at_sphere(i, False) for i in range(len(self.sizing.grids)))
         points = np.vstack([self.deep, self._points(1.0), *on_spheres])
         lines = [line for edge, levels in self._edges for line in edge.lines(levels, self._degree)]
@@ -134,7 +137,7 @@ class Layout3D:
         return self.collocation(checks=False)
 
     def collocation(self, checks: bool) -> Collocation3D:
-        """Those of the fit, or others between them. Neighbours stay together."""
+        """The collocation points, or the check points between them. Neighbours stay together."""
         problem = self.problem
         boundary = self.boundary
         phase = 0.5 if checks else 0.0
@@ -216,7 +219,8 @@ class Layout3D:
         exponent = np.full(len(faces.vertices), np.inf)
         singular = np.flatnonzero(creases.is_sharp & (creases.exponent < SINGULAR))
         np.minimum.at(exponent, faces.ends[singular], creases.exponent[singular, None])
-        # What a gentle crease changes within this length of the edge is below the working tolerance.
+        # What a gentle crease changes within this length of the edge is below the working
+        # tolerance.
         share = creases.working_tol / np.maximum(0.2 * creases.bend, creases.working_tol)
         first = creases.variation[:, None] * share[:, None] ** (1 / exponent[faces.ends])
         return np.where(

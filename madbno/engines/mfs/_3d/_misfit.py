@@ -24,10 +24,10 @@ _CHECKS = 2000
 class Misfit3D(Misfit):
     """Its rows are:
 
-    1. The solution less the data, at the collocation points of the fit. `safety_factor` tells how much larger
-       that
-       is between them, as measured on test data.
-    2. The same at check points that the fit did not use: between some of the collocation points on triangles,
+    1. The solution less the data, at the collocation points. `safety_factor` tells how much larger
+       that is between them, as measured on test data.
+    2. The same at check points that the fit did not use: between some of the collocation points on
+       triangles,
        and between all the circles of latitude of each sphere.
     3. For each sphere, what its harmonics miss of data that depend on the latitude alone.
     """
@@ -93,7 +93,7 @@ class Misfit3D(Misfit):
 
     @property
     def _factors(self) -> Array:
-        """For the rows after the collocation points', whose misfits `safety_factor` is not meant for."""
+        """The weights of the check rows, less the `safety_factor` that is not meant for them."""
         return self._weights * min(1.0, _safety.BETWEEN_CHECKS_3D / self.safety_factor)
 
     def _interpolated(self, values: Array) -> Array:
@@ -137,7 +137,7 @@ class _Sphere:
         self.zonal /= 4 * np.pi
 
     def missed(self, values: Array) -> Array:
-        """For data (b, n), as (b, 2)."""
+        """What the harmonics miss of the zonal part of data (b, n), twice over, as (b, 2)."""
         sizes = np.abs(times_real(values[:, self.nodes], self.zonal))
         before, last = sizes[:, :2].sum(axis=1), sizes[:, 2:].sum(axis=1)
         # sinh 3μ / sinh μ = 1 + 2 cosh 2μ
@@ -147,7 +147,7 @@ class _Sphere:
 
 
 def estimator_of(misfit: Misfit3D, probes: Points) -> Estimator:
-    """One that counts how far the facets are from flat."""
+    """The estimator for a misfit. Its floor counts how far the facets are from flat."""
     problem = misfit.system.problem
     rough = problem.domain.faces.deviation * problem.typical
     return Estimator(misfit.system, misfit, probes, rough)

@@ -36,7 +36,7 @@ SINGULAR = 0.85
 
 @dataclass(frozen=True, eq=False)
 class Sizing3D:
-    """What refinement changes."""
+    """The spacings and digits of one attempt, which refinement changes."""
 
     problem: Problem3D
     marks: Array  # Points at which the charges must be closer than usual,
@@ -71,7 +71,7 @@ class Sizing3D:
         return cls(problem, marks, spacings, np.zeros(len(faces.ends)), grids)
 
     def spacing(self, x: Array) -> Array:
-        """Between the point charges near these points."""
+        """The distance between the point charges near each of these points."""
         usual = np.full(len(x), self.problem.spacing)
         if not len(self.marks):
             return usual
@@ -79,7 +79,7 @@ class Sizing3D:
         return np.minimum(usual, (self.spacings[index] + _GRADING * distance).min(axis=1))
 
     def marked(self, x: Array, spacings: Array) -> "Sizing3D":
-        """With more marks."""
+        """The sizing with closer charges near some points."""
         kept = np.ones(len(self.marks), bool)
         if len(x):
             kept = KDTree(x).query(self.marks)[0] > self.spacings / 2
@@ -93,7 +93,7 @@ class Sizing3D:
 
 
 def _degree(problem: Problem3D, index: int) -> int:
-    """Of the harmonics that a sphere needs, for waves and for the images of what is near it."""
+    """The degree of the harmonics on a sphere, for waves and for the images of what is near it."""
     domain = problem.domain
     digits = -math.log(problem.working_tol)
     center, radius, _, _ = domain.spheres[index]

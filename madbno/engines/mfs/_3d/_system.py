@@ -1,4 +1,4 @@
-"""A model in 3D."""
+"""The collocation system in 3D."""
 
 import functools
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from madbno.summation._points import Points
 
 
 class System3D(System):
-    """It keeps the `equations` of its fit, as (basis functions, equations)."""
+    """A fitted system. It keeps the matrix of its `equations`, one row for each basis function."""
 
     problem: Problem3D
     boundary: BoundaryMesh3D
@@ -129,15 +129,20 @@ class System3D(System):
 
 @dataclass(frozen=True, eq=False)
 class DeflatedFit:
-    """A fit to what the orthogonal, deep basis functions leave of the data.
+    """Least squares with the smooth basis functions deflated.
 
-    Its rounding and its ridge then leave no trace of the edges' basis functions in a smooth solution,
-    which would show in the gradient there.
+    The rows of D, the traces of the deepest charges, are orthogonal: D Dᴴ = ν² I. For data g,
+
+        c₁ = g Dᴴ / ν²,    c = rest.strengths(g − c₁ D),
+
+    and c₁ is added to the first entries of c. Smooth data are then taken up by c₁ alone. So the
+    ridge and the rounding of `rest` put no weight on the edges' functions, whose gradients are
+    large.
     """
 
     rest: Fit
-    deep: Array
-    norm: float  # Of each deep basis function.
+    deep: Array  # D
+    norm: float  # ν
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
         first = (data.conj() @ self.deep.T).conj() / self.norm**2

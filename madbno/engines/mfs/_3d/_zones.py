@@ -1,7 +1,7 @@
 """Where the tolerance is not kept: a hair from a jump in the data, and near some corners.
 
-To keep it there would take several times the basis functions. A misfit in such a zone counts only for as
-much as it shows outside, and points that are asked for inside one are checked on their own.
+To keep it there would take several times the basis functions. A misfit in such a zone counts only
+for as much as it shows outside, and points that are asked for inside one are checked on their own.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ class Zones:
     powers: Array  # Of the distance to each corner, by which a misfit counts.
 
     def residual_weight(self, x: Array) -> Array:
-        """How much of a misfit at each point shows."""
+        """The share, up to 1, of a misfit at each point that shows outside the zones."""
         shown = np.ones(len(x))
         faces = self.faces
         jumps = self.jumps
@@ -49,13 +49,13 @@ class Zones:
         return shown
 
     def weights(self, problem: Problem3D, collocation: Collocation3D) -> Array:
-        """What turns a misfit at each collocation point into the error in u that it causes nearby."""
+        """The factors that turn misfits at these points into the errors in u nearby."""
         unit = problem.unit(collocation.length / problem.domain.frame.scale, collocation.piece)
         return self.residual_weight(collocation.x) / unit
 
 
 def find_zones(problem: Problem3D, creases: Creases, edges: Sequence[SharpEdge]) -> Zones:
-    """Those of a layout."""
+    """The zones at the jumps and the singular corners of a layout."""
     faces = problem.domain.faces
     exponents, sizes = problem.tips
     power = (exponents < VERY_SINGULAR).astype(float)
