@@ -8,17 +8,17 @@ from ngsolve import bem, krylovspace
 
 def sphere_mesh(size, order):
     shape = occ.Glue(occ.Sphere((0, 0, 0), 1).faces)
-    mesh = ng.Sizing2D(occ.OCCGeometry(shape).GenerateMesh(maxh=size))
+    mesh = ng.Mesh(occ.OCCGeometry(shape).GenerateMesh(maxh=size))
     mesh.Curve(order)
     return mesh
 
 
 def surface_mesh(vertices, triangles):
-    mesh = meshing.Sizing2D(dim=3)
+    mesh = meshing.Mesh(dim=3)
     mesh.AddPoints(np.ascontiguousarray(vertices))
     face = mesh.Add(meshing.FaceDescriptor(surfnr=1, domin=1, bc=1))
     mesh.AddElements(dim=2, index=face, data=np.ascontiguousarray(triangles, np.int32), base=0)
-    return ng.Sizing2D(mesh)
+    return ng.Mesh(mesh)
 
 
 class Dirichlet:
@@ -54,5 +54,5 @@ class Dirichlet:
 def located(points):
     """The points, as NGSolve wants them for an evaluation."""
     box = occ.Box(tuple(points.min(axis=0) - 1), tuple(points.max(axis=0) + 1))
-    mesh = ng.Sizing2D(occ.OCCGeometry(box).GenerateMesh(maxh=10))
+    mesh = ng.Mesh(occ.OCCGeometry(box).GenerateMesh(maxh=10))
     return mesh, mesh(*points.T)

@@ -25,7 +25,7 @@ class FiniteElements:
         ]
         for i, end in enumerate(ends):
             shape.Append(["line", ends[i - 1], end], bc="wall")
-        mesh = ng.Sizing2D(shape.GenerateMesh(maxh=size, grading=grading))
+        mesh = ng.Mesh(shape.GenerateMesh(maxh=size, grading=grading))
         if layers:
             mesh.RefineHP(layers, factor=0.25)
         self.space = ng.H1(mesh, order=8, dirichlet="wall")
