@@ -83,6 +83,6 @@ def _with_arrays(item: Any, archive: zipfile.ZipFile) -> Any:
         return {key: _with_arrays(value, archive) for key, value in item.items()}
     with archive.open(item["array"]) as member:
         array = np.lib.format.read_array(member, allow_pickle=False)
-        if member.read(1):  # Only trace to the end has the checksum compared.
+        if member.read(1):  # Only reading to the end has the checksum compared.
             raise ValueError(f"{item['array']} is too long")
     return array if array.ndim else array.item()
