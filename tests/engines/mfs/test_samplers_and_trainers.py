@@ -67,7 +67,7 @@ def test_a_poor_sampler_is_found_out():
 
 
 def test_bad_parts():
-    with pytest.raises(ValueError, match=r"source at \(0.5, 0\), not outside"):
+    with pytest.raises(ValueError, match=r"point at \(0.5, 0\), not outside"):
         mb.learn(mb.Laplace(), SHAPES["disk"](), sampler=Ring(0.5, 9))
     with pytest.raises(TypeError, match=r"trainer must have a method fit\(\)"):
         mb.learn(mb.Laplace(), SHAPES["disk"](), trainer="adam")

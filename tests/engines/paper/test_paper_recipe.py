@@ -230,7 +230,7 @@ def test_progress_shows_when_asked_and_a_time_limit_ends_the_run(capsys):
     adam(progress=True)
     assert "6/6" in capsys.readouterr().err
     mb.learn(LAPLACE, SQUARE, tol=1e-3, progress=True)
-    assert "samples, error" in capsys.readouterr().err
+    assert "basis functions, error" in capsys.readouterr().err
 
 
 def test_the_hosts_torch_is_left_alone():
