@@ -1,5 +1,6 @@
 """The public handles of a region and of the mesh on its boundary."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -14,7 +15,7 @@ class Domain:
     """A region, with a boundary made of named parts.
 
     Make one with `rectangle`, `polygon`, `disk`, `polar`, `curve`, `box`, `sphere`, `surface` or
-    `read`, and cut holes with ``outer - hole``.
+    `read`, and cut holes with ``outer - hole`` or ``outer - [hole, hole, ...]``.
     """
 
     def __init__(self, region: Region) -> None:
@@ -54,11 +55,21 @@ class Domain:
         """
         return _views.plot_parts(ax, self._region)
 
-    def __sub__(self, hole: "Domain") -> "Domain":
-        """The domain without `hole`, which must lie strictly inside it."""
-        if not isinstance(hole, Domain):
+    def __sub__(self, holes: "Domain | Iterable[Domain]") -> "Domain":
+        """The domain without a hole, or without a list of them, which is faster for many.
+
+        Holes must lie strictly inside, and apart from each other.
+        """
+        if isinstance(holes, Domain):
+            holes = [holes]
+        elif isinstance(holes, str) or not isinstance(holes, Iterable):
             return NotImplemented
-        return Domain(self._region - hole._region)
+        regions = []
+        for i, hole in enumerate(holes):
+            if not isinstance(hole, Domain):
+                raise TypeError(f"every hole must be a Domain, and number {i} is {hole!r}")
+            regions.append(hole._region)
+        return Domain(self._region.less(regions))
 
     def __repr__(self) -> str:
         holes = f", holes={self._region.holes}" if self._region.holes else ""

@@ -29,9 +29,8 @@ def cells_of(domain: Region) -> tuple[Array, Array]:
     solid: Region = domain
     if domain.is_exterior:
         balls = [ball._replace(sign=1) for ball in domain.balls]
-        solid = box(*domain.window) - Region3D(
-            domain.facets.reversed(), balls, domain.labels, False
-        )
+        bodies = Region3D(domain.facets.reversed(), balls, domain.labels, False)
+        solid = box(*domain.window).less([bodies])
     assert isinstance(solid, Region3D)
     corners = filled(solid, 1.2 * spacing * solid.frame.scale, math.inf).cells
     x, cells = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)

@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,13 +55,14 @@ class Region(ABC):
             raise GeometryError("the domain is an exterior already")
         return self._outside()
 
-    def __sub__(self, hole: "Region") -> "Region":
-        """The domain without `hole`, which must lie strictly inside it."""
-        if hole.dim != self.dim:
-            raise GeometryError(f"a domain in {self.dim}D cannot have a hole in {hole.dim}D")
-        if hole.is_exterior:
-            raise GeometryError("a hole must be bounded, and an exterior is not")
-        return self.without(hole)
+    def less(self, holes: Sequence["Region"]) -> "Region":
+        """The domain without `holes`, which must lie strictly inside it and apart."""
+        for hole in holes:
+            if hole.dim != self.dim:
+                raise GeometryError(f"a domain in {self.dim}D cannot have a hole in {hole.dim}D")
+            if hole.is_exterior:
+                raise GeometryError("a hole must be bounded, and an exterior is not")
+        return self.without(holes) if holes else self
 
     @property
     def window(self) -> Array:
@@ -82,8 +83,8 @@ class Region(ABC):
         """The exterior of a bounded domain."""
 
     @abstractmethod
-    def without(self, hole: "Region") -> "Region":
-        """The region less a hole that is bounded, and of the same dimension."""
+    def without(self, holes: Sequence["Region"]) -> "Region":
+        """The region less some holes that are bounded, and of the same dimension."""
 
     @property
     @abstractmethod
@@ -102,12 +103,20 @@ class Region(ABC):
 
     def pieces_of(self, parts: Iterable[str]) -> Array:
         """Which pieces belong to any of these parts."""
-        parts = list(parts)
+        is_chosen = np.zeros(len(self.labels), bool)
         for part in parts:
-            if not isinstance(part, str) or part not in self.parts:
+            if not isinstance(part, str) or part not in self._labels_of:
                 raise ValueError(f"there is no part {part!r}; the parts are {listed(self.parts)}")
-        is_chosen = [not set(parts).isdisjoint(label.split(_AND)) for label in self.labels]
-        return np.array(is_chosen)[self.piece_parts]
+            is_chosen[self._labels_of[part]] = True
+        return is_chosen[self.piece_parts]
+
+    @functools.cached_property
+    def _labels_of(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for i, label in enumerate(self.labels):
+            for name in label.split(_AND):
+                found.setdefault(name, []).append(i)
+        return found
 
     def uncovered(self, parts: Iterable[str]) -> list[str]:
         """The parts with a piece that is in none of these."""

@@ -26,9 +26,7 @@ def read_geojson(data: bytes, smooth: bool) -> Region:
         raise
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError) as cause:
         raise GeometryError(f"the file is JSON, but not GeoJSON ({cause!r})") from None
-    for hole in holes:
-        domain -= hole
-    return domain
+    return domain.less(holes)
 
 
 def _polygons(item: Any) -> Iterator[Any]:

@@ -58,13 +58,12 @@ def bounded_by(edges: Sequence[Edge], smooth: bool = False) -> Region2D:
     if not regions:
         raise GeometryError("the boundary encloses no area")
     outer, *holes = sorted(regions, key=lambda region: -region.measure)
-    for hole in holes:
-        if not outer.contains(start := hole.outline.starts[0]):
-            raise GeometryError(
-                f"a domain must be one piece, and there is another at {place(start)}"
-            )
-        outer = outer.without(hole)
-    return outer
+    starts = np.array([hole.rings[0].start for hole in holes]).reshape(-1, 2)
+    if len(apart := starts[~outer.contains(starts)]):
+        raise GeometryError(
+            f"a domain must be one piece, and there is another at {place(apart[0])}"
+        )
+    return outer.without(holes) if holes else outer
 
 
 def _is_straight(edge: Edge) -> bool:

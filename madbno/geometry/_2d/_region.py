@@ -2,7 +2,6 @@
 
 import functools
 import math
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,13 +13,10 @@ from madbno.geometry._2d._edge import Edge
 from madbno.geometry._2d._locator import Locator
 from madbno.geometry._2d._outline import Outline, cross
 from madbno.geometry._2d._polyline import polyline
+from madbno.geometry._2d._rings import IndexedRing, Ring, diameter_2d
 from madbno.geometry._frame import Frame
-from madbno.geometry._region import Region, diameter
+from madbno.geometry._region import Region
 from madbno.polynomials._gauss import gauss
-
-# Radians along a chord of the polygon on which crossings are sought. Its chords stay within
-# 1e-6 of the radius of curvature from their arcs.
-_CHECK_TURN = 0.002
 
 
 class Region2D(Region):
@@ -28,22 +24,27 @@ class Region2D(Region):
 
     def __init__(
         self,
-        loops: Sequence[Sequence[Edge]],
+        loops: Sequence[Sequence[Edge] | Ring],
         triangles: Array | None = None,
         is_exterior: bool = False,
         frame: Frame | None = None,
     ) -> None:
         self.triangles = triangles  # The corners (n, 3, 2) of a mesh that came with it.
-        self.loops = tuple(tuple(loop) for loop in loops)
-        self.outline = Outline(self.loops)
-        anchor = self.outline.starts[0]
-        line = polyline(self.outline, anchor, 0.05)
-        self.loop_sizes = np.array(
-            [_diameter(line.starts[line.loop == i]) for i in range(len(loops))]
+        self.rings = tuple(loop if isinstance(loop, Ring) else Ring(loop) for loop in loops)
+        self.loops = tuple(ring.edges for ring in self.rings)
+        super().__init__(
+            frame or _frame(self.rings if is_exterior else self.rings[:1]), is_exterior
         )
-        size = _diameter(line.starts) if is_exterior else float(self.loop_sizes[0])
-        center = anchor + (line.starts.min(axis=0) + line.starts.max(axis=0)) / 2
-        super().__init__(frame or Frame(center, np.ptp(line.starts, axis=0), size), is_exterior)
+
+    @functools.cached_property
+    def outline(self) -> Outline:
+        """All the edges in flat arrays."""
+        return Outline(self.loops)
+
+    @functools.cached_property
+    def loop_sizes(self) -> Array:
+        """About the diameter of each loop."""
+        return np.array([ring.size for ring in self.rings])
 
     @functools.cached_property
     def labels(self) -> tuple[str, ...]:
@@ -78,29 +79,36 @@ class Region2D(Region):
             )
         return Region2D([_reversed(self.loops[0])], is_exterior=True)
 
-    def without(self, hole: Region) -> "Region2D":
-        assert isinstance(hole, Region2D)
-        if len(hole.loops) > 1:
-            island = place(hole.loops[1][0].start)
-            raise GeometryError(
-                f"a hole cannot have a hole: the one at {island} would be an island"
-            )
-        (rings, bulge), ((ring,), hole_bulge) = self.rings(self), hole.rings(self)
-        bridge = shapely.shortest_line(ring, shapely.multilinestrings(rings))
-        if bridge.length * self.frame.size <= bulge + hole_bulge + self.frame.rounding:
-            where = place(self.frame.center + self.frame.size * np.array(bridge.coords[0]))
-            raise GeometryError(
-                f"a hole must lie strictly inside, but crosses or touches the boundary at {where}"
-            )
-        start = hole.loops[0][0].start
-        if not self.contains(start):
-            raise GeometryError(f"the hole through {place(start)} lies outside the domain")
-        for loop, other in list(zip(self.loops, rings, strict=True))[
-            0 if self.is_exterior else 1 :
-        ]:
-            if shapely.Polygon(ring).contains(shapely.Point(other.coords[0])):
-                raise GeometryError(f"the hole surrounds the earlier one at {place(loop[0].start)}")
-        return Region2D([*self.loops, _reversed(hole.loops[0])], is_exterior=self.is_exterior)
+    def without(self, holes: Sequence[Region]) -> "Region2D":
+        rings = [*self.rings, *map(_as_hole, holes)]
+        boxes = np.array([ring.box for ring in rings])
+        rounding = _frame(rings).rounding if self.is_exterior else self.frame.rounding
+        margin = np.array([[-rounding], [rounding]])
+        around = shapely.box(*(boxes + margin).reshape(-1, 4).T)
+        later, earlier = shapely.STRtree(around).query(around[len(self.rings) :])
+        later += len(self.rings)
+        indexed = functools.cache(lambda i: IndexedRing(rings[i]))
+        in_order = np.lexsort((earlier, later))
+        pairs = [(i, j) for i, j in zip(later[in_order], earlier[in_order], strict=True) if j < i]
+        for i, j in pairs:
+            if (point := indexed(j).meeting(rings[i], rounding)) is not None:
+                raise GeometryError(
+                    "a hole must lie strictly inside, but crosses or touches the boundary at "
+                    f"{place(point)}"
+                )
+        outer = [] if self.is_exterior else [(i, 0) for i in range(len(self.rings), len(rings))]
+        inner = [(i, j) for i, j in pairs if j or self.is_exterior]
+        for tested, must_surround in ((outer, True), (inner, False)):
+            for i, j in tested:
+                if indexed(j).surrounds(rings[i]) != must_surround:
+                    where = place(rings[i].start)
+                    raise GeometryError(f"the hole through {where} lies outside the domain")
+        for i, j in inner:
+            if indexed(i).surrounds(rings[j]):
+                raise GeometryError(
+                    f"the hole surrounds the earlier one at {place(rings[j].start)}"
+                )
+        return Region2D(rings, is_exterior=self.is_exterior)
 
     @property
     def holes(self) -> int:
@@ -115,20 +123,15 @@ class Region2D(Region):
         index = {part: i for i, part in enumerate(self.labels)}
         return np.array([index[edge.part] for edge in self.outline.edges])
 
-    def rings(self, frame: "Region2D") -> tuple[list[shapely.LinearRing], float]:
-        """Fine polygons of the loops, in units of `frame`'s size, and their largest bulge."""
-        line = polyline(self.outline, frame.frame.center, _CHECK_TURN)
-        rings = shapely.linearrings(line.starts / frame.frame.size, indices=line.loop)
-        return list(rings), float(line.bulge.max())
 
+def enclosed_by(edges: Sequence[Edge], advice: str = "", is_simple: bool = False) -> Region2D:
+    """The domain inside one closed loop, listed in either direction.
 
-def enclosed_by(edges: Sequence[Edge], advice: str = "") -> Region2D:
-    """The domain inside one closed loop, listed in either direction."""
+    A loop that `is_simple` is known not to cross itself.
+    """
     domain = Region2D([edges])
-    reason = shapely.is_valid_reason(shapely.Polygon(domain.rings(domain)[0][0]))
-    if found := re.search(r"\[(\S+) (\S+)\]", reason):
-        where = place(domain.frame.center + domain.frame.size * np.array(found.groups(), float))
-        raise GeometryError(f"the boundary crosses or touches itself at {where}{advice}")
+    if not is_simple and (point := domain.rings[0].crossing()) is not None:
+        raise GeometryError(f"the boundary crosses or touches itself at {place(point)}{advice}")
     if abs(domain.measure) <= domain.frame.rounding * domain.frame.size:
         raise GeometryError(f"the boundary through {place(edges[0].start)} encloses no area")
     return domain if domain.measure > 0 else Region2D([_reversed(edges)])
@@ -138,6 +141,16 @@ def _reversed(loop: Sequence[Edge]) -> list[Edge]:
     return [edge.reversed() for edge in reversed(loop)]
 
 
-def _diameter(points: Array) -> float:
-    angles = np.linspace(0, np.pi, 32, endpoint=False)
-    return diameter(points, np.column_stack([np.cos(angles), np.sin(angles)]))
+def _as_hole(hole: Region) -> Ring:
+    assert isinstance(hole, Region2D)
+    if len(hole.loops) > 1:
+        island = place(hole.loops[1][0].start)
+        raise GeometryError(f"a hole cannot have a hole: the one at {island} would be an island")
+    return Ring(_reversed(hole.loops[0]))
+
+
+def _frame(rings: Sequence[Ring]) -> Frame:
+    anchor = rings[0].start
+    points = np.vstack([ring.start - anchor + ring.coarse.points for ring in rings])
+    lo, hi = points.min(axis=0), points.max(axis=0)
+    return Frame(anchor + (lo + hi) / 2, hi - lo, diameter_2d(points))

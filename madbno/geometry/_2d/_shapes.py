@@ -49,7 +49,10 @@ def polygon(
 def disk(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Region:
     """A disk."""
     radius = as_positive(radius, "radius", GeometryError)
-    return polar(lambda _: radius, center, name)
+    edges = fit_closed_curve(
+        lambda t: radius * _circle(t), as_point(center, "center", 2), part_name(name)
+    )
+    return enclosed_by(edges, is_simple=True)
 
 
 def polar(
@@ -61,7 +64,7 @@ def polar(
         radii = _call(r, "r", t, ((), t.shape))
         if (radii < 0).any():
             raise GeometryError(f"r(t) is negative at t = {t[np.argmin(radii)]:.10g}")
-        return radii[..., None] * np.column_stack([np.cos(t), np.sin(t)])
+        return radii[..., None] * _circle(t)
 
     return enclosed_by(fit_closed_curve(xy, as_point(center, "center", 2), part_name(name)))
 
@@ -71,6 +74,10 @@ def curve(xy: Callable[[Array], ArrayLike], name: str = DEFAULT_PART) -> Region:
     return enclosed_by(
         fit_closed_curve(lambda t: _call(xy, "xy", t, ((len(t), 2),)), np.zeros(2), part_name(name))
     )
+
+
+def _circle(t: Array) -> Array:
+    return np.column_stack([np.cos(t), np.sin(t)])
 
 
 def _call(

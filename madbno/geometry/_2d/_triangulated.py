@@ -50,7 +50,7 @@ def triangulated(
         > 1e-9 * outer.measure + 10 * rounding * outer.frame.size
     ):
         raise GeometryError("the triangles overlap: their areas exceed that of their outline")
-    return Region2D(outer.loops, points[cells[~is_flat]])
+    return Region2D(outer.rings, points[cells[~is_flat]])
 
 
 def _boundary(points: Array, cells: Array, flat: Array) -> dict[int, int]:

@@ -1,13 +1,12 @@
 """Domains in 3D."""
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import ConvexHull
+from scipy.spatial import ConvexHull, KDTree
 
 from madbno._arrays import Array, norms
 from madbno._errors import GeometryError, place
@@ -106,33 +105,51 @@ class Region3D(Region):
         balls = [ball._replace(sign=-1) for ball in self.balls]
         return Region3D(self.facets.reversed(), balls, self.names, True)
 
-    def without(self, hole: Region) -> "Region3D":
-        assert isinstance(hole, Region3D)
-        if (cavity := hole.cavity()) is not None:
-            raise GeometryError(
-                f"a hole cannot have a hole: the one at {cavity} would be an island"
-            )
-        names = list(dict.fromkeys(self.names + hole.names))
-        part = np.array([names.index(name) for name in hole.names])
-        ours = self.facets
-        theirs = hole.facets.reversed()
+    def without(self, holes: Sequence[Region]) -> "Region3D":
+        bodies = list(map(_as_hole, holes))
+        names = list(dict.fromkeys(name for body in (self, *bodies) for name in body.names))
+        index = {name: i for i, name in enumerate(names)}
+        meshes = [self.facets]
+        balls = list(self.balls)
+        for body in bodies:
+            part = np.array([index[name] for name in body.names])
+            theirs = body.facets.reversed()
+            meshes.append(Facets(theirs.vertices, theirs.triangles, part[theirs.part]))
+            balls += [ball._replace(sign=-1, part=int(part[ball.part])) for ball in body.balls]
+        starts = np.cumsum([0, *(len(mesh.vertices) for mesh in meshes[:-1])])
         facets = Facets(
-            np.vstack([ours.vertices, theirs.vertices]),
-            np.vstack([ours.triangles, theirs.triangles + len(ours.vertices)]),
-            np.append(ours.part, part[theirs.part]),
+            np.vstack([mesh.vertices for mesh in meshes]),
+            np.vstack([mesh.triangles + at for mesh, at in zip(meshes, starts, strict=True)]),
+            np.concatenate([mesh.part for mesh in meshes]),
         )
-        balls = [*self.balls, *(b._replace(sign=-1, part=int(part[b.part])) for b in hole.balls)]
         domain = Region3D(facets, balls, names, self.is_exterior)
-        if len(ours) and len(theirs):
+        if sum(len(mesh) > 0 for mesh in meshes) > 1:
             require_apart(facets, _TOUCHES)
         domain.require_spheres_apart()
-        if not (inside := self.contains(hole.marks)).all():
-            where = place(hole.marks[~inside][0])
-            raise GeometryError(f"the hole through {where} lies outside the domain")
-        if (inside := hole.contains(self.marks)).any():
-            where = place(self.marks[inside][0])
-            raise GeometryError(f"the hole surrounds the earlier one at {where}")
+        self._require_nested(bodies)
         return domain
+
+    def _require_nested(self, holes: list["Region3D"]) -> None:
+        """Refuse holes that lie outside, or around another. No surfaces meet."""
+        marks = np.vstack([self.marks, *(hole.marks for hole in holes)])
+        owner = np.repeat(np.arange(-1, len(holes)), [len(r.marks) for r in (self, *holes)])
+        is_outside = (owner >= 0) & ~self.contains(marks)
+        is_surrounded = np.zeros(len(marks), bool)
+        around = KDTree(marks)
+        for i, hole in enumerate(holes):
+            near = np.array(around.query_ball_point(hole.frame.center, hole.frame.size), int)
+            near = near[owner[near] != i]
+            held = near[hole.contains(marks[near])]
+            is_outside[held[owner[held] > i]] = True
+            is_surrounded[held[owner[held] < i]] = True
+        if is_outside.any():
+            raise GeometryError(
+                f"the hole through {place(marks[is_outside][0])} lies outside the domain"
+            )
+        if is_surrounded.any():
+            raise GeometryError(
+                f"the hole surrounds the earlier one at {place(marks[is_surrounded][0])}"
+            )
 
     @property
     def holes(self) -> int:
@@ -244,13 +261,15 @@ class Region3D(Region):
     def require_spheres_apart(self) -> None:
         rounding = self.frame.rounding * self.frame.scale
         x = self.frame.to_local(self.facets.vertices)
-        meetings = [
-            a.center + (b.center - a.center) * a.radius / max(apart, 1e-300)
-            for a, b in itertools.combinations(self.spheres, 2)
-            if abs(a.radius - b.radius) - rounding
-            <= (apart := float(norms(a.center - b.center)))
-            <= a.radius + b.radius + rounding
-        ]
+        meetings = []
+        centers = np.array([sphere.center for sphere in self.spheres]).reshape(-1, 3)
+        radii = np.array([sphere.radius for sphere in self.spheres])
+        for i, (center, radius, _, _) in enumerate(self.spheres):
+            away = centers[i + 1 :] - center
+            apart = np.maximum(norms(away), 1e-300)
+            meets = np.abs(apart - radii[i + 1 :]) <= radius + rounding
+            meets &= apart + radii[i + 1 :] >= radius - rounding
+            meetings += list(center + radius * away[meets] / apart[meets, None])
         for center, radius, _, _ in self.spheres:
             triangles = self.facets.triangles
             beyond = triangles[(norms(x - center)[triangles] >= radius - rounding).any(axis=1)]
@@ -259,3 +278,10 @@ class Region3D(Region):
                 meetings += list(nearest.points[nearest.distance <= radius + rounding])
         if meetings:
             raise GeometryError(f"{_TOUCHES} near {place(self.frame.to_world(meetings[0]))}")
+
+
+def _as_hole(hole: Region) -> Region3D:
+    assert isinstance(hole, Region3D)
+    if (cavity := hole.cavity()) is not None:
+        raise GeometryError(f"a hole cannot have a hole: the one at {cavity} would be an island")
+    return hole
