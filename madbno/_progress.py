@@ -3,27 +3,36 @@
 import contextlib
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Protocol
 
 # Work that ends sooner shows no bar unless one is asked for.
 _DELAY = 1.0
 
 
+class Step(Protocol):
+    """What is called as the work goes on."""
+
+    def __call__(self, status: str, steps: int = 1, /) -> None:
+        """Count so many steps as done, and show a few words on how the work stands."""
+
+
 @contextlib.contextmanager
 def progress_bar(
     show: bool | None, title: str, unit: str, total: int | None = None, done: int = 0
-) -> Iterator[Callable[[str], None]]:
-    """A function to call after each step, with a few words on how it stands."""
+) -> Iterator[Step]:
+    """A function to call after each step."""
     if not (_is_watched() if show is None else show):
-        yield lambda _: None
+        yield lambda status, steps=1: None
         return
     from tqdm.auto import tqdm
 
-    with tqdm(desc=title, unit=unit, total=total, initial=done, delay=0 if show else _DELAY) as bar:
+    delay = 0 if show else _DELAY
+    with tqdm(desc=title, unit=unit, total=total, initial=done, delay=delay, miniters=0) as bar:
 
-        def step(status: str) -> None:
+        def step(status: str, steps: int = 1) -> None:
             bar.set_postfix_str(status, refresh=False)
-            bar.update()
+            bar.update(steps)
 
         # The first step may itself be long.
         timer = threading.Timer(1.1 * _DELAY, bar.update, [0])

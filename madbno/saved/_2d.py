@@ -1,4 +1,4 @@
-"""Version 1 of a saved operator: the entries in 2D."""
+"""A saved operator: the entries in 2D."""
 
 from dataclasses import replace
 

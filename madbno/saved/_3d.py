@@ -1,4 +1,4 @@
-"""Version 1 of a saved operator: the entries in 3D."""
+"""A saved operator: the entries in 3D."""
 
 from madbno.engines.mfs._3d._basis import Basis3D
 from madbno.engines.mfs._3d._collocation import Collocation3D
@@ -44,63 +44,68 @@ def record_3d(engine: Engine3D) -> Record:
             "cells": {"corners": cells.corners, "degree": cells.degree},
             "skin": {"corners": skin.corners, "sphere": skin.sphere},
         }
-    return shared_record(solver) | {
-        "parts": domain.labels,
-        "facets": {
-            "vertices": domain.facets.vertices,
-            "triangles": domain.facets.triangles,
-            "part": domain.facets.part,
-        },
-        "spheres": [
-            {"center": ball.center, "radius": ball.radius, "sign": ball.sign, "part": ball.part}
-            for ball in domain.balls
-        ],
-        "faces": {
-            "of_triangle": domain.faces.of_triangle,
-            "ends": domain.faces.ends,
-            "beside": domain.faces.beside,
-            "bent": domain.faces.bent,
-        },
-        "triangles": {
-            "vertices": boundary.mesh.vertices,
-            "triangles": boundary.mesh.triangles,
-            "face": boundary.mesh.face,
-        },
-        "degree": boundary.degree,
-        "grids": boundary.grids,
-        "charges": {
-            "count": charges.count,
-            "points": charges.points,
-            "segments": charges.segments,
-            "densities": charges.densities,
-            "on_segments": charges.on_segments,
-            "triangles": charges.triangles,
-            "on_triangles": charges.on_triangles,
-        },
-        "samples": {"scale": basis.scale, "mix": basis.mix},
-        "stations": {
-            "x": collocation.x,
-            "normals": collocation.normals,
-            "piece": collocation.piece,
-            "length": collocation.length,
-            "crease": collocation.crease,
-            "cell": collocation.cell,
-            "local": collocation.local,
-        },
-        "weights": system.weights,
-        "equations": system.equations,
-        "fit": record_of_fit(system.fit.rest),
-        "norm_of_deep": system.fit.norm,
-        "zones": {
-            "jumps": zones.jumps,
-            "widths": zones.widths,
-            "corners": zones.corners,
-            "radii": zones.radii,
-            "powers": zones.powers,
-        },
-        "unseen": solver.estimator.misfit.safety_factor,
-        "mesh": mesh,
-    }
+    projector = {} if system.fit.projector is None else {"projector": system.fit.projector}
+    return (
+        shared_record(solver)
+        | projector
+        | {
+            "parts": domain.labels,
+            "facets": {
+                "vertices": domain.facets.vertices,
+                "triangles": domain.facets.triangles,
+                "part": domain.facets.part,
+            },
+            "spheres": [
+                {"center": ball.center, "radius": ball.radius, "sign": ball.sign, "part": ball.part}
+                for ball in domain.balls
+            ],
+            "faces": {
+                "of_triangle": domain.faces.of_triangle,
+                "ends": domain.faces.ends,
+                "beside": domain.faces.beside,
+                "bent": domain.faces.bent,
+            },
+            "triangles": {
+                "vertices": boundary.mesh.vertices,
+                "triangles": boundary.mesh.triangles,
+                "face": boundary.mesh.face,
+            },
+            "degree": boundary.degree,
+            "grids": boundary.grids,
+            "charges": {
+                "count": charges.count,
+                "points": charges.points,
+                "segments": charges.segments,
+                "densities": charges.densities,
+                "on_segments": charges.on_segments,
+                "triangles": charges.triangles,
+                "on_triangles": charges.on_triangles,
+            },
+            "samples": {"scale": basis.scale, "mix": basis.mix},
+            "stations": {
+                "x": collocation.x,
+                "normals": collocation.normals,
+                "piece": collocation.piece,
+                "length": collocation.length,
+                "crease": collocation.crease,
+                "cell": collocation.cell,
+                "local": collocation.local,
+            },
+            "weights": system.weights,
+            "equations": system.equations,
+            "fit": record_of_fit(system.fit.rest),
+            "norm_of_deep": system.fit.norm,
+            "zones": {
+                "jumps": zones.jumps,
+                "widths": zones.widths,
+                "corners": zones.corners,
+                "radii": zones.radii,
+                "powers": zones.powers,
+            },
+            "unseen": solver.estimator.misfit.safety_factor,
+            "mesh": mesh,
+        }
+    )
 
 
 def engine_3d(record: Record) -> Engine3D:
@@ -116,7 +121,10 @@ def engine_3d(record: Record) -> Engine3D:
     )
     equations = record["equations"]
     fit = DeflatedFit(
-        fit_from(record["fit"], equations), equations[: len(basis.mix)], record["norm_of_deep"]
+        fit_from(record["fit"], equations),
+        equations[: len(basis.mix)],
+        record["norm_of_deep"],
+        record.get("projector"),
     )
     collocation = _collocation_from(record["stations"])
     system = System3D(

@@ -8,8 +8,9 @@ import json
 import math
 import zipfile
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
@@ -21,18 +22,36 @@ Record = dict[str, Any]
 T = TypeVar("T")
 
 _FORMAT = "madbno operator"
-_VERSION = 1
+_NEWEST = 2
+
+
+@dataclass(frozen=True)
+class Joined:
+    """Flat arrays of float64 that are saved as one, without being joined in memory first."""
+
+    parts: list[Array]
 
 
 def write(record: Record, path: Path) -> None:
-    """Replace the file, or leave it as it was."""
-    arrays: dict[str, Array] = {}
-    header = {"format": _FORMAT, "version": _VERSION, **_without_arrays(record, (), arrays)}
+    """Replace the file, or leave it as it was. The record says which `version` it needs."""
+    arrays: dict[str, Array | Joined] = {}
+    header = {"format": _FORMAT, **_without_arrays(record, (), arrays)}
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo("header.json"), json.dumps(header, allow_nan=False))
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
+                if isinstance(array, Joined):
+                    _write_joined(member, array.parts)
+                else:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _write_joined(member: IO[bytes], parts: list[Array]) -> None:
+    shape = (sum(map(len, parts)),)
+    header = {"descr": np.dtype(float).str, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(member, header)
+    for part in parts:
+        member.write(part.tobytes())
 
 
 def read(path: Path, build: Callable[[Record], T]) -> T:
@@ -43,7 +62,7 @@ def read(path: Path, build: Callable[[Record], T]) -> T:
                 header = json.loads(archive.read("header.json"))
                 if header["format"] != _FORMAT or (version := header["version"]) < 1:
                     raise ValueError("its header names another format")
-                if version <= _VERSION:
+                if version <= _NEWEST:
                     size = sum(member.file_size for member in archive.infolist())
                     require_memory(size, f"loading {path}", "Load it on a larger machine.")
                     return build(_with_arrays(header, archive))
@@ -54,12 +73,12 @@ def read(path: Path, build: Callable[[Record], T]) -> T:
                 f"{path} is damaged, or is not a saved operator ({type(cause).__name__}: {cause})"
             ) from cause
     raise ValueError(
-        f"{path} has format version {version}, and this madbno reads up to {_VERSION}; "
+        f"{path} has format version {version}, and this madbno reads up to {_NEWEST}; "
         "it needs a newer madbno"
     )
 
 
-def _without_arrays(item: Any, keys: tuple[str, ...], arrays: dict[str, Array]) -> Any:
+def _without_arrays(item: Any, keys: tuple[str, ...], arrays: dict[str, Array | Joined]) -> Any:
     """JSON's own values. The arrays are put aside, under the keys that lead to them."""
     if isinstance(item, np.generic):
         item = item.item()
@@ -67,9 +86,11 @@ def _without_arrays(item: Any, keys: tuple[str, ...], arrays: dict[str, Array]) 
         return {key: _without_arrays(value, (*keys, key), arrays) for key, value in item.items()}
     if isinstance(item, list | tuple):
         return [_without_arrays(value, (*keys, str(i)), arrays) for i, value in enumerate(item)]
-    if isinstance(item, np.ndarray) or (isinstance(item, float) and not math.isfinite(item)):
+    if isinstance(item, np.ndarray | Joined) or (
+        isinstance(item, float) and not math.isfinite(item)
+    ):
         name = "/".join(keys) + ".npy"
-        arrays[name] = np.asarray(item)
+        arrays[name] = item if isinstance(item, Joined) else np.asarray(item)
         return {"array": name}
     return item
 

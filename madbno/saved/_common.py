@@ -1,4 +1,4 @@
-"""Version 1 of a saved operator: the entries that both dimensions share.
+"""A saved operator: the entries that both dimensions share.
 
 Every key of the file is written out as a string, here and in the records of 2D and 3D, so that no
 renaming in the code can change the format. docs/files.md lists the keys. To change one, raise the
@@ -18,10 +18,12 @@ from madbno.equations._laplace import Laplace
 from madbno.equations._yukawa import Yukawa
 from madbno.geometry._frame import Frame
 from madbno.geometry._region import Region
+from madbno.linalg._hierarchical import HierarchicalQR
 from madbno.linalg._ridge import Cholesky, ExplicitQR, Fit, RidgeQR
 from madbno.problem._problem import Problem
 from madbno.problem._report import Validation
 from madbno.saved._archive import Record
+from madbno.saved._sweep import record_of_sweep, sweep_from
 from madbno.summation._points import Points
 
 P = TypeVar("P", bound=Problem)
@@ -120,6 +122,8 @@ def record_of_fit(fit: Fit) -> Record:
         return {"method": "reflections", "r": fit.r, "v": fit.v, "t": fit.t}
     if isinstance(fit, ExplicitQR):
         return {"method": "qr", "q": fit.q, "r": fit.r}
+    if isinstance(fit, HierarchicalQR):
+        return {"method": "steps", **record_of_sweep(fit.sweep)}
     if isinstance(fit, Cholesky):
         return {"method": "cholesky", "r": fit.r}
     raise TypeError(
@@ -133,6 +137,8 @@ def fit_from(record: Record, inputs: Array | None = None) -> Fit:
     method = record["method"]
     if method == "reflections":
         return RidgeQR(record["r"], record["v"], record["t"])
+    if method == "steps":
+        return HierarchicalQR(sweep_from(record))
     if method == "qr":
         return ExplicitQR(record["q"], record["r"])
     if method == "cholesky" and inputs is not None:

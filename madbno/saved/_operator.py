@@ -1,8 +1,9 @@
-"""An engine as the record of a saved operator, and back. Today's engines write version 1."""
+"""An engine as the record of a saved operator, and back."""
 
 from madbno._arrays import Array
 from madbno.engines._base import Engine
 from madbno.engines.mfs._2d._engine import Engine2D
+from madbno.engines.mfs._3d._collocation import OFF_NODES
 from madbno.engines.mfs._3d._engine import Engine3D
 from madbno.engines.paper._uniform import UniformEngine, uniform_boundary
 from madbno.saved._2d import engine_2d, panels_from, record_2d, record_of_panels
@@ -11,14 +12,25 @@ from madbno.saved._archive import Record
 
 
 def record_of(engine: Engine, history: Array) -> Record:
-    """All that an operator holds: its engine, and the loss of each epoch."""
+    """All that an operator holds: its engine, and the loss of each epoch.
+
+    It gets the lowest version that can hold it, so that older releases open what they can.
+    """
+    record = _of_engine(engine) | {"history": history}
+    is_new = record["fit"]["method"] == "steps"
     if isinstance(engine, Engine3D):
-        return record_3d(engine) | {"history": history}
+        is_new |= (engine.system.collocation.cell == OFF_NODES).any()
+    return {"version": 2 if is_new else 1} | record
+
+
+def _of_engine(engine: Engine) -> Record:
+    if isinstance(engine, Engine3D):
+        return record_3d(engine)
     if isinstance(engine, UniformEngine):
         uniform = {"panels": record_of_panels(engine.boundary.panels), "matrix": engine.matrix}
-        return record_2d(engine.reference) | {"history": history, "uniform": uniform}
+        return record_2d(engine.reference) | {"uniform": uniform}
     assert isinstance(engine, Engine2D)
-    return record_2d(engine) | {"history": history, "uniform": None}
+    return record_2d(engine) | {"uniform": None}
 
 
 def engine_from(record: Record) -> tuple[Engine, Array]:

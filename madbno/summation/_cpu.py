@@ -132,7 +132,7 @@ def direct_kernel(
                     _load(scratch, _OFFSETS + axis, targets[dim + axis, start:stop])
             for j in range(sources.shape[1]):
                 anchor = _column(sources, 0, j, dim)
-                offset = _column(sources, dim * split, j, dim)
+                offset = _column(sources, dim if split else 0, j, dim)
                 q = charges[j if has_charges else 0]
                 p = _column(dipoles, 0, j if has_dipoles else 0, dim)
                 for t in range(stop - start):

@@ -39,7 +39,7 @@ def direct_sum(
 
     split = sources.offsets is not None or targets.offsets is not None
     has_charges, has_dipoles = (array is not None for array in densities)
-    flags = (has_charges, has_dipoles, gradient, 1 + complex_kernel, count == 1)
+    flags = (has_charges, has_dipoles, gradient, 2 if complex_kernel else 1, count == 1)
     variant = Variant(kernel.dim, split, *flags)
     out = np.zeros((variant.parts, 1 + kernel.dim if gradient else 1, count, len(targets)))
     if out.size and len(sources):
@@ -56,6 +56,26 @@ def kernel_matrix(
     out = np.empty((parts, 1 + kernel.dim if gradient else 1, len(sources), len(targets)))
     _fill(kernel, variant, sources.rows(True), targets.rows(True), out)
     return out
+
+
+def field_matrix(
+    kernel: Kernel,
+    sources: Array,
+    targets: Array,
+    charges: Array,
+    dipoles: Array | None,
+    parts: int,
+) -> Array:
+    """q G + p · ∇_y G of each source at each target, as (parts, n, m), for real q and p.
+
+    Points come as `Points.rows` gives them with their offsets, and the dipoles as (d, n).
+    """
+    variant = Variant(kernel.dim, True, True, dipoles is not None, False, parts, False)
+    out = np.empty((parts, 1, sources.shape[1], targets.shape[1]))
+    run = direct_kernel(kernel.prepare, kernel.radial, variant)
+    dipoles = np.zeros((kernel.dim, 1)) if dipoles is None else dipoles
+    run(kernel.parameter, sources, targets, charges, dipoles, out, 0, targets.shape[1])
+    return out[:, 0]
 
 
 def _fill(

@@ -156,7 +156,7 @@ def test_a_damaged_or_newer_file_is_named(tmp_path):
             mb.load(path)
     header = json.loads(members["header.json"])
     changes = [
-        ({"version": 2}, "version 2.*newer madbno"),
+        ({"version": 3}, "version 3.*newer madbno"),
         ({"equation": {"name": "Popen", "arguments": {}}}, "damaged"),
         ({"format": "another"}, "not a saved operator"),
     ]

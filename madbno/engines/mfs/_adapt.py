@@ -1,11 +1,12 @@
 """Fit, check and refine, until the tolerance is met or no longer comes closer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sized
+from collections.abc import Sized
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from madbno._progress import progress_bar
+from madbno._progress import Step, progress_bar
 from madbno.engines.mfs._engine import MfsEngine
+from madbno.engines.mfs._fitter import Fitter
 from madbno.engines.mfs._samplers import ChargePoints
 from madbno.engines.mfs._trainers import Trainer
 
@@ -36,7 +37,7 @@ class Refinement(ABC, Generic[Layout, A]):
 
     def __init__(self, sampler: ChargePoints, trainer: Trainer) -> None:
         self._sampler = sampler
-        self._trainer = trainer
+        self.fitter = Fitter(trainer)
 
     @abstractmethod
     def first(self) -> Layout:
@@ -69,6 +70,7 @@ class _Tried(NamedTuple):
 def adapt(refinement: Refinement[Layout, A], progress: bool | None) -> tuple[Layout, A]:
     """The best attempt and its layout, with a warning if it misses the tolerance."""
     with progress_bar(progress, "learning", "fit") as step:
+        refinement.fitter.show = lambda share: step(f"factoring, {share:.0%}", 0)
         layout, attempt, limit = _best(refinement, step)
     solver = attempt.engine.solver
     if not solver.validation.error <= solver.system.problem.tol:
@@ -76,9 +78,7 @@ def adapt(refinement: Refinement[Layout, A], progress: bool | None) -> tuple[Lay
     return layout, attempt
 
 
-def _best(
-    refinement: Refinement[Layout, A], step: Callable[[str], None]
-) -> tuple[Layout, A, str | None]:
+def _best(refinement: Refinement[Layout, A], step: Step) -> tuple[Layout, A, str | None]:
     layouts = [refinement.first()]
     attempt = _well_posed(refinement.attempt(layouts[0]))
     tried = [_outcome(attempt)]

@@ -2,6 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,8 +56,16 @@ class Basis(ABC):
         """Write the trace of every φⱼ to `out`, (s, m)."""
 
     @abstractmethod
-    def read(self, trace: "Trace", strengths: Array) -> Array:
-        """The trace of Σ cⱼ φⱼ for strengths (b, s), as (b, m)."""
+    def reader(self, trace: "Trace") -> Callable[[Array], Array]:
+        """The function from strengths (b, s) to the trace of Σ cⱼ φⱼ, (b, m)."""
+
+    def mixed(self, trace: "Trace", weights: Array) -> Array:
+        """Weighted sums (m, k) of the trace of every φⱼ, as (s, k)."""
+        step = max(256, _BLOCK_ENTRIES // len(self))
+        total = trace[:step].matrix() @ weights[:step]
+        for lo in range(step, len(trace.points), step):
+            total += trace[lo : lo + step].matrix() @ weights[lo : lo + step]
+        return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,19 +103,19 @@ class Trace:
         """The trace of the solutions with strengths (b, s), as (b, m)."""
         if len(self.basis) * len(self.points) <= self.basis.kept_entries:
             return times_real(strengths, self._kept)
-        return self.basis.read(self, strengths)
+        return self._reader(strengths)
 
     def mixed(self, weights: Array) -> Array:
         """`matrix() @ weights`, (s, k), without forming the matrix."""
-        step = max(256, _BLOCK_ENTRIES // len(self.basis))
-        total = self[:step].matrix() @ weights[:step]
-        for lo in range(step, len(self.points), step):
-            total += self[lo : lo + step].matrix() @ weights[lo : lo + step]
-        return total
+        return self.basis.mixed(self, weights)
+
+    @functools.cached_property
+    def _reader(self) -> Callable[[Array], Array]:
+        return self.basis.reader(self)
 
     @functools.cached_property
     def _kept(self) -> Array:
         return self.matrix()
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in self.__dict__.items() if name != "_kept"}
+        return {k: value for k, value in self.__dict__.items() if k not in ("_kept", "_reader")}

@@ -90,8 +90,8 @@ class SummedMap(LinearMap):
     def seconds(self) -> float:
         """The expected time for each right-hand side of a batch of 100."""
         system = self._system
-        # The fit's reflections are applied at half the speed of a matrix product.
-        fitting = 4 * PRODUCT_SECONDS * len(system.basis) * len(system.weights)
+        # The factors of a fit are applied at half the speed of a matrix product.
+        fitting = 2 * PRODUCT_SECONDS * system.entries
         components = 1 + system.problem.domain.dim if self._gradient else 1
         return fitting + system.basis.seconds(len(self._targets.points), self._tol) * components
 

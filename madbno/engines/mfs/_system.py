@@ -9,6 +9,7 @@ from scipy import sparse
 from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno.engines.mfs._basis import Basis, Trace
+from madbno.linalg._hierarchical import HierarchicalQR
 from madbno.linalg._ridge import Fit
 from madbno.problem._conditions import Conditions
 from madbno.summation._points import Points
@@ -54,9 +55,22 @@ class System(ABC):
         self.fit = fit
         constants = sparse.csr_array((len(conditions.null_vectors), len(self.boundary)))
         rows = [sparse.diags_array(weights) @ interpolation, constants]
-        self._spread = sparse.csr_array(sparse.vstack(rows))
+        # From the data at the nodes to the right-hand sides of the equations.
+        self.to_equations = sparse.csr_array(sparse.vstack(rows))
         self._known_fluxes: dict[str, Flux] = {}
         self.unknown_trace = self.at_nodes(~conditions.is_neumann)
+
+    @property
+    def is_hierarchical(self) -> bool:
+        """Whether the strengths come from a hierarchical fit."""
+        return isinstance(self.fit, HierarchicalQR)
+
+    @property
+    def entries(self) -> int:
+        """About the numbers in the fit's factors, each of which a solve reads once."""
+        if isinstance(self.fit, HierarchicalQR):
+            return self.fit.nbytes // self.problem.dtype.itemsize
+        return 2 * len(self.basis) * len(self.weights)
 
     def unknown(self, data: Array, strengths: Array) -> Array:
         """The boundary map, (b, n), of data whose strengths have been found."""
@@ -88,7 +102,7 @@ class System(ABC):
         strengths = np.empty((len(data), len(self.basis)), self.problem.dtype)
         for lo in range(0, len(data), _CHUNK):
             rows = slice(lo, lo + _CHUNK)
-            spread = (self._spread @ self.conditions.balanced(data[rows]).T).T
+            spread = (self.to_equations @ self.conditions.balanced(data[rows]).T).T
             strengths[rows] = self.fit.strengths(spread, None if noise is None else noise[rows])
         return strengths
 
@@ -102,7 +116,7 @@ class System(ABC):
         matrix = np.empty((len(self.boundary), outputs.shape[1]), self.problem.dtype)
         for lo in range(0, outputs.shape[1], _CHUNK):
             columns = slice(lo, lo + _CHUNK)
-            matrix[:, columns] = self._spread.T @ self.fit.regress(outputs[:, columns])
+            matrix[:, columns] = self.to_equations.T @ self.fit.regress(outputs[:, columns])
         if len(self.conditions.null_vectors):
             matrix -= self.conditions.means.T @ (self.conditions.null_vectors @ matrix)
         return matrix

@@ -27,6 +27,8 @@ class Trainer(Protocol):
 class LeastSquares:
     """The default trainer: ridge regression by a QR factorisation.
 
+    For a large basis `learn` factors the same regression hierarchically, in about linear time.
+
     Parameters
     ----------
     ridge
@@ -41,7 +43,7 @@ class LeastSquares:
 
     def fit(self, inputs: Array, tol: float) -> Fit:
         """Fit to the known boundary data of the basis functions, which are overwritten."""
-        return RidgeQR.of(inputs, _ridge(self, tol))
+        return RidgeQR.of(inputs, ridge_of(self, tol))
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class NormalEquations:
 
     def fit(self, inputs: Array, tol: float) -> Fit:
         """Fit to the known boundary data of the basis functions, which the fit refers to."""
-        return Cholesky.of(inputs, _ridge(self.trainer, tol))
+        return Cholesky.of(inputs, ridge_of(self.trainer, tol))
 
 
 @dataclass(frozen=True)
@@ -77,13 +79,13 @@ class TorchLeastSquares:
             stacked = torch.zeros(
                 (sum(inputs.shape), count), dtype=torch.from_numpy(inputs).dtype, device=self.device
             )
-            stacked[:count].fill_diagonal_(_ridge(self.trainer, tol))
+            stacked[:count].fill_diagonal_(ridge_of(self.trainer, tol))
             stacked[count:] = torch.from_numpy(inputs).T
             q, r = torch.linalg.qr(stacked)
             return ExplicitQR(np.conjugate(q[count:].cpu().numpy()), r.cpu().numpy())
 
 
-def _ridge(trainer: LeastSquares, tol: float) -> float:
+def ridge_of(trainer: LeastSquares, tol: float) -> float:
     """The trainer's own λ, or the default for a tolerance.
 
     This far below `tol` the ridge adds little bias, and it keeps the strengths near the size of the

@@ -44,7 +44,7 @@ def learn_map(
         pairs = Pairs(problem, boundary, sampler, None)
     else:
         pairs = Pairs(
-            problem, boundary, RandomSources(), choose_basis(sampler, layout).charge_points
+            problem, boundary, RandomSources(), choose_basis(sampler, layout, layout).charge_points
         )
 
     history: Array = np.zeros(0)

@@ -47,6 +47,10 @@ class MappedSystem(System2D):
             self.conditions.balanced(given) @ (onto @ values.T).T * collocation.residual_weight
         )
 
+    @property
+    def is_hierarchical(self) -> bool:
+        return False
+
     def unknown(self, data: Array, strengths: Array) -> Array:
         return times_real(self.conditions.balanced(data), self.boundary_map)
 

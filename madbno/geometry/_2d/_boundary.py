@@ -129,7 +129,7 @@ class BoundaryMesh2D(BoundaryMesh):
     def scattered(self, count: int, rng: np.random.Generator, among: Array | None = None) -> Places:
         """Places spread over all panels or `among` some, short panels counting for more."""
         among = np.arange(len(self.panels)) if among is None else among
-        share = np.cumsum(np.sqrt(self.weights.reshape(-1, self.order).sum(axis=1))[among])
+        share = np.cumsum(np.sqrt(self.weights.reshape(-1, self.order)[among].sum(axis=1)))
         panel = among[np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])]
         return self.places(panel, self.panels.parameter(panel, rng.uniform(0.2, 0.8, count)))
 
@@ -161,12 +161,13 @@ def _singular_weights(panels: Panels, order: int, corners: Corners) -> Array:
     highest = to_legendre(order)[-1]
     touched = panels.touches
     added = np.zeros((len(panels), order))
-    for i in np.flatnonzero((touched >= 0) & corners.is_real[touched]):
-        r = (1 + (nodes if panels.lo[i] == 0 else -nodes)) / 2
-        # rⁿ (r^ε − 1) / ε differs from the flux by a polynomial, and is rⁿ ln r at a whole λ.
-        n = max(0, round(corners.exponent[touched[i]] - 1))
-        excess = corners.exponent[touched[i]] - 1 - n or 1e-100
-        flux = r**n * np.expm1(excess * np.log(r)) / excess
-        missed = -1 / ((n + 1) * (n + 1 + excess)) - flux @ weights / 2
-        added[i] = missed / (flux @ highest) * highest
+    chosen = np.flatnonzero((touched >= 0) & corners.is_real[touched])
+    r = (1 + np.where(panels.lo[chosen, None] == 0, nodes, -nodes)) / 2
+    # rⁿ (r^ε − 1) / ε differs from the flux by a polynomial, and is rⁿ ln r at a whole λ.
+    exponent = corners.exponent[touched[chosen]]
+    n = np.maximum(0, np.round(exponent - 1))
+    excess = np.where(exponent - 1 == n, 1e-100, exponent - 1 - n)
+    flux = r ** n[:, None] * np.expm1(excess[:, None] * np.log(r)) / excess[:, None]
+    missed = -1 / ((n + 1) * (n + 1 + excess)) - flux @ weights / 2
+    added[chosen] = np.outer(missed / (flux @ highest), highest)
     return added

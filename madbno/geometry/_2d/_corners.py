@@ -1,5 +1,6 @@
 """Corners and changes of condition, and how singular solutions are at them."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,13 +38,16 @@ class Corners:
     radius: Array
     may_jump: Array  # Two Dirichlet parts meet: a joint.
 
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in self.__dict__.items() if key != "_search"}
+
     def size_at(self, corner: Array, distance: Array) -> Array:
         """The bound on the singular term."""
         return np.minimum(1.0, distance / self.radius[corner]) ** self.exponent[corner]
 
-    def distance_for(self, corner: int, size: float) -> float:
+    def distance_for(self, corner: Array, size: Array) -> Array:
         """The distance from a corner within which its singular term is below `size`."""
-        return float(self.radius[corner] * size ** (1 / self.exponent[corner]))
+        return self.radius[corner] * size ** (1 / self.exponent[corner])
 
     def around(self, corner: Array, distance: Array, turn: Array) -> Points:
         """Points at a distance from corners, turned from the edge that leaves into the domain."""
@@ -52,11 +56,13 @@ class Corners:
 
     def nearest(self, points: Array, count: int = 1, within: float = np.inf) -> tuple[Array, Array]:
         """The distances (n, count) to the nearest real corners, or infinity, and which they are."""
-        real = np.flatnonzero(self.is_real)
-        distance, index = KDTree(self.points[real]).query(
-            points, list(range(1, count + 1)), distance_upper_bound=within
-        )
-        return distance, np.append(real, 0)[index]
+        real, tree = self._search
+        distance, index = tree.query(points, list(range(1, count + 1)), distance_upper_bound=within)
+        return distance, real[index]
+
+    @functools.cached_property
+    def _search(self) -> tuple[Array, KDTree]:
+        return np.append(np.flatnonzero(self.is_real), 0), KDTree(self.points[self.is_real])
 
 
 def find_corners(

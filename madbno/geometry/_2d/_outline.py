@@ -46,6 +46,8 @@ class Outline:
         self.starts = np.array([edge.start for edge in self.edges])
         self.ends = np.array([edge.end for edge in self.edges])
 
+        self.knotted = np.flatnonzero([len(edge.knots) for edge in self.edges])
+
         counts = np.array([len(edge.series) for edge in self.edges])
         self.piece_edge = np.repeat(np.arange(len(counts)), counts)
         self.piece_lo = np.concatenate([edge.breaks[:-1] for edge in self.edges])

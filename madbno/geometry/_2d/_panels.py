@@ -73,12 +73,13 @@ class Panels:
         A cut moves to a knot of the edge if one is close, so that panels become smooth.
         """
         cut = self.parameter(np.arange(len(self)), np.asarray(fraction))
-        for e in np.unique(self.edge[which]):
-            if len(knots := self.outline.edges[e].knots):
-                i = np.flatnonzero(which & (self.edge == e))
-                moved = nearest_knots(knots, cut[i] % 1) - (cut[i] < 0)
-                room = np.minimum(cut - self.lo, self.hi - cut)[i]
-                cut[i] = np.where(np.abs(moved - cut[i]) < 0.6 * room, moved, cut[i])
+        room = np.minimum(cut - self.lo, self.hi - cut)
+        chosen = np.flatnonzero(which & np.isin(self.edge, self.outline.knotted))
+        for i in np.split(chosen, 1 + np.flatnonzero(np.diff(self.edge[chosen]))):
+            if len(i):
+                knots = self.outline.edges[self.edge[i[0]]].knots
+                moved = nearest_knots(knots, cut[i] % 1) - np.where(cut[i] < 0, 1.0, 0.0)
+                cut[i] = np.where(np.abs(moved - cut[i]) < 0.6 * room[i], moved, cut[i])
         parent = np.repeat(np.arange(len(self)), 1 + which)
         second = np.diff(parent, prepend=-1) == 0
         lo = np.where(second, cut[parent], self.lo[parent])
@@ -88,19 +89,18 @@ class Panels:
 
 def equal_panels(outline: Outline, counts: Array) -> Panels:
     """Edges cut evenly in t, into at least two panels each."""
-    edges = []
-    lows = []
-    highs = []
-    for e, count in enumerate(np.maximum(counts, 2)):
-        t = np.linspace(0, 1, count + 1)
-        if len(knots := outline.edges[e].knots):
-            moved = nearest_knots(knots, t[1:-1])
-            t[1:-1] = np.where(np.abs(moved - t[1:-1]) < 0.3 / count, moved, t[1:-1])
-        from_end = np.arange(count) >= count / 2
-        edges.append(np.full(count, e))
-        lows.append(t[:-1] - from_end)
-        highs.append(t[1:] - from_end)
-    return Panels(outline, np.concatenate(edges), np.concatenate(lows), np.concatenate(highs))
+    counts = np.maximum(counts, 2)
+    edge = np.repeat(np.arange(len(counts)), counts)
+    starts = np.cumsum(counts) - counts
+    index = np.arange(len(edge)) - starts[edge]
+    lo = index * (1 / counts[edge])
+    for e in outline.knotted:
+        t = lo[starts[e] + 1 : starts[e] + counts[e]]
+        moved = nearest_knots(outline.edges[e].knots, t)
+        t[:] = np.where(np.abs(moved - t) < 0.3 / counts[e], moved, t)
+    hi = np.where(index == counts[edge] - 1, 1.0, np.roll(lo, -1))
+    whole = np.where(index >= counts[edge] / 2, 1.0, 0.0)  # The second half counts from the end.
+    return Panels(outline, edge, lo - whole, hi - whole)
 
 
 def nearest_knots(knots: Array, t: Array) -> Array:

@@ -3,10 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from madbno._arrays import Array, norms
+from madbno._arrays import EPS, Array, norms
 from madbno._threads import run_chunks
 from madbno.engines.mfs._basis import Basis, Trace
 from madbno.equations._equation import Kernel
@@ -15,10 +17,19 @@ from madbno.summation._backends import direct_seconds, tree_seconds
 from madbno.summation._densities import Densities
 from madbno.summation._direct import kernel_matrix
 from madbno.summation._points import Points
-from madbno.summation._sums import fast_sum
+from madbno.summation._sums import FixedSum
+from madbno.summation._tree import FINEST_TOL
 
 # Charges beyond this many radii of a box are replaced by a circle of proxies.
 _NEAR = 6.0
+
+# From this many near charges on, the circle is drawn in, down to the last number of radii.
+_MANY_NEAR = 400
+_NEAREST = 1.5
+
+# The tree's tolerance as a share of the working one: for traces, and for sums of many traces.
+_FOR_TRACES = 1e-2
+_FOR_SUMS = 1e-4
 
 
 class Basis2D(Basis):
@@ -40,7 +51,9 @@ class Basis2D(Basis):
         size: float,
         radiates: bool = False,
         sink: Points | None = None,
+        working_tol: float = 0.0,
     ) -> None:
+        self._working_tol = working_tol
         self.kernel = kernel
         self.charge_points = charge_points
         self.radiates = radiates
@@ -57,14 +70,20 @@ class Basis2D(Basis):
         """The basis that suits a problem. The first point should be the deepest."""
         has_sink = problem.domain.is_exterior and problem.kernel.has_constant_solutions
         sink = charge_points[:1] if has_sink else None
-        return cls(problem.kernel, charge_points, problem.domain.frame.size, problem.radiates, sink)
+        size = problem.domain.frame.size
+        return cls(problem.kernel, charge_points, size, problem.radiates, sink, problem.working_tol)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in self.__dict__.items() if key != "_search"}
 
     def __len__(self) -> int:
         return len(self.charge_points)
 
     def at(self, charge_points: Points) -> "Basis2D":
         """A basis of the same kind, with other charge points."""
-        return Basis2D(self.kernel, charge_points, self.size, self.radiates, self.sink)
+        return Basis2D(
+            self.kernel, charge_points, self.size, self.radiates, self.sink, self._working_tol
+        )
 
     @functools.cached_property
     def at_infinity(self) -> Array:
@@ -74,29 +93,39 @@ class Basis2D(Basis):
         return (self.charge_points.rows(True) == self.sink.rows(True)).all(axis=0).astype(float)
 
     def sum(
-        self,
-        strengths: Array,
-        points: Points,
-        gradient: bool = False,
-        tol: float = 0.0,
-        delicate: Callable[[], Array] | None = None,
+        self, strengths: Array, points: Points, gradient: bool = False, tol: float = 0.0
     ) -> Array:
-        """The combinations (b, s) and their gradients at the points, as (b, rows, m).
+        """Σ cⱼ φⱼ and any gradient, as (b, rows, m). Given a `tol`, it may run on the tree."""
+        return self._summed(
+            self._fixed(self._scaled, points.scaled(self.scale), tol), strengths, gradient
+        )
 
-        Given a `tol`, the sum may run on the tree; see `fast_sum`.
+    def integrated(self, points: Points, densities: Densities) -> Array:
+        """Σᵢ (qᵢ φⱼ(xᵢ) + pᵢ · ∇φⱼ(xᵢ)) for every j, as (b, s).
+
+        G is symmetric, so this is the field of the q and p at the charge points.
         """
+        charges, dipoles = densities
+        tol = max(_FOR_SUMS * self._working_tol, FINEST_TOL)
+        fixed = self._fixed(points.scaled(self.scale), self._scaled, tol)
+        found = fixed.apply(Densities(charges, None if dipoles is None else self.scale * dipoles))
+        if not self.sink:
+            return found[:, 0]
+        total = 0.0 if charges is None else charges.sum(axis=1, keepdims=True)
+        return found[:, 0, :-1] - found[:, 0, -1:] + total * self.at_infinity
+
+    def _fixed(self, sources: Points, targets: Points, tol: float) -> FixedSum:
+        # Beyond this distance, the rounding of plain coordinates is below the tolerance.
+        reach = min(EPS / tol, 1e-3) if tol else 0.0
+        return FixedSum(
+            self.scaled_kernel, sources, targets, tol, reach=reach, real_kernel=not self.radiates
+        )
+
+    def _summed(self, fixed: FixedSum, strengths: Array, gradient: bool) -> Array:
         charges = strengths
         if self.sink:
             charges = np.hstack([strengths, -strengths.sum(axis=1, keepdims=True)])
-        arguments = (
-            self.scaled_kernel,
-            self._scaled,
-            points.scaled(self.scale),
-            Densities(charges),
-        )
-        rows = fast_sum(
-            *arguments, tol=tol, delicate=delicate, gradient=gradient, real_kernel=not self.radiates
-        )
+        rows = fixed.apply(Densities(charges), gradient)
         if self.sink:
             rows[:, 0] += (strengths @ self.at_infinity)[:, None]
         rows[:, 1:] *= self.scale
@@ -142,16 +171,12 @@ class Basis2D(Basis):
         rate = self.kernel.rate
         center = (x.min(axis=0) + x.max(axis=0)) / 2
         radius: float = max(float(norms(x - center).max()), 1e-5 * self.size)
-        distance = norms(self.charge_points.relative_to(center))
-        near = distance < _NEAR * radius
-        if 2.4 * rate * radius > len(self):  # Proxies would be more.
-            near[:] = True
+        near, reach = self._near(center, radius)
         plain = Basis2D(self.kernel, self.charge_points[near], self.size)
-        blocks = [plain.components(points, axis, self.radiates)] if near.any() else []
+        blocks = [plain.components(points, axis, self.radiates)] if len(near) else []
         if self.sink and axis is None:
             blocks.append(np.ones((1, len(points))))
-        if not near.all():
-            reach = distance[~near].min()
+        if len(near) < len(self):
             waves = rate * radius
             modes = math.ceil(37 / math.log(reach / radius) + 1.2 * waves + 6 * waves ** (1 / 3))
             angles = np.arange(2 * modes + 2) * np.pi / (modes + 1)
@@ -163,6 +188,22 @@ class Basis2D(Basis):
             blocks.append(proxies.components(points, axis, whole=True))
         return np.vstack(blocks)
 
+    def _near(self, center: Array, radius: float) -> tuple[Array, float]:
+        """The charges that are near a ball, and the distance from its centre to all the others."""
+        if 2.4 * self.kernel.rate * radius > len(self):  # Proxies would be more.
+            return np.arange(len(self)), np.inf
+        origin = self.charge_points.anchors[0]
+        most = self._search.query(center - origin, [_MANY_NEAR])[0][0]
+        reach = float(np.clip(most, _NEAREST * radius, _NEAR * radius))
+        near = np.array(
+            self._search.query_ball_point(center - origin, reach, return_sorted=True), int
+        )
+        return near, float(self._search.query(center - origin, [len(near) + 1])[0][0])
+
+    @functools.cached_property
+    def _search(self) -> KDTree:
+        return KDTree(self.charge_points.relative_to(self.charge_points.anchors[0]))
+
     def fill(self, trace: Trace, out: Array) -> None:
         gradient = bool(trace.is_flux.any())
 
@@ -173,8 +214,22 @@ class Basis2D(Basis):
 
         run_chunks(work, len(self), max(16, 2**18 // max(len(trace.points), 1)))
 
-    def read(self, trace: Trace, strengths: Array) -> Array:
-        return _pick(trace, self.sum(strengths, trace.points, bool(trace.is_flux.any())))
+    def reader(self, trace: Trace) -> Callable[[Array], Array]:
+        tol = max(_FOR_TRACES * self._working_tol, FINEST_TOL)
+        fixed = self._fixed(self._scaled, trace.points.scaled(self.scale), tol)
+        own = replace(trace)  # The trace keeps the reader, which must not keep it in turn.
+        return lambda strengths: _pick(own, self._summed(fixed, strengths, bool(own.is_flux.any())))
+
+    def mixed(self, trace: Trace, weights: Array) -> Array:
+        if len(self) * len(trace.points) <= self.kept_entries:
+            return super().mixed(trace, weights)
+        rows = weights.reshape(len(weights), -1).T
+        charges = rows * np.where(trace.is_flux, trace.alpha, 1.0)
+        dipoles = None
+        if trace.is_flux.any():
+            dipoles = rows[..., None] * (trace.normals * trace.is_flux[:, None])
+        found = self.integrated(trace.points, Densities(charges, dipoles))
+        return found.T.reshape(len(self), *weights.shape[1:])
 
 
 def _pick(trace: Trace, rows: Array) -> Array:

@@ -1,7 +1,5 @@
 """The engine in 2D, whose solutions and plans take care beside corners."""
 
-import functools
-
 import numpy as np
 
 from madbno._arrays import Array
@@ -82,24 +80,22 @@ class _Field(MfsField):
         if not gradient:
             return self._plain_sum(solved.strengths, targets, gradient)
         self._corners.warn_of_wrong_gradient(solved.given, joints)
-        close = self._corners.are_close(points)
+        close = self._corners.gradients.are_close(points)
         values = np.empty((len(solved.known), *points.shape), solved.known.dtype)
         if not close.all():
             values[:, ~close] = self._plain_sum(solved.strengths, targets[~close], gradient)
         if close.any():
-            values[:, close] = self._plain_sum(self._thresholded, targets[close], gradient)
+            values[:, close] = self._corners.gradients.at(
+                targets[close], solved.known, solved.strengths
+            )
         return values
 
     def _jump_beside(self, part: str) -> Array | None:
         return self._corners.jump_beside(self.solved.given, part)
 
-    @functools.cached_property
-    def _thresholded(self) -> Array:
-        return self._corners.thresholded_strengths(self.solved.known)
-
 
 class _Plan(MfsPlan):
-    """Gradients near corners are not compressed: they are summed from thresholded strengths."""
+    """Gradients near corners are not compressed: they come from `CloseGradients`."""
 
     def __init__(
         self,
@@ -111,7 +107,9 @@ class _Plan(MfsPlan):
         corners: NearCorners,
     ) -> None:
         targets, self._joints = corners.resolved(points)
-        is_close = inside & corners.are_close(points) if spec.gradient else np.zeros_like(inside)
+        is_close = np.zeros_like(inside)
+        if spec.gradient:
+            is_close = inside & corners.gradients.are_close(points)
         super().__init__(solver, spec, inside, targets, inside & ~is_close, sources)
         self._corners = corners
         self._close_points = targets[is_close]
@@ -128,7 +126,7 @@ class _Plan(MfsPlan):
         steps = super()._steps_for_data(values)
         if not len(self._close):
             return steps
-        gradients = self._close_gradients(self._corners.thresholded_strengths(values))
+        gradients = self._corners.gradients.at(self._close_points, values).reshape(len(values), -1)
 
         def write(lo: int, hi: int, results: list[Array]) -> None:
             results[1][lo:hi, self._close] = gradients[lo:hi]
@@ -138,11 +136,7 @@ class _Plan(MfsPlan):
     def _linear_maps(self) -> list[LinearMap]:
         maps = super()._linear_maps()
         if len(self._close):
-            matrix = Matrix(self._close_gradients(self._corners.thresholded_matrix()))
+            matrix = Matrix(self._corners.gradients.matrix(self._close_points))
             blocks = [Block(ALL, ALL, maps[1]), Block(ALL, self._close, matrix)]
             maps[1] = BlockSum(maps[1].shape, blocks)
         return maps
-
-    def _close_gradients(self, strengths: Array) -> Array:
-        rows = self._solver.system.basis.sum(strengths, self._close_points, gradient=True)
-        return rows[:, 1:].transpose(0, 2, 1).reshape(len(strengths), len(self._close))

@@ -38,7 +38,9 @@ _ON_ARCS = 1.3
 # Fit points for each charge.
 _OVERSAMPLING = 2
 
-# A slit or a cusp outside the domain asks for charges without bound, and gets at most these.
+# A thin hole gets up to this many charges beyond the usual. A slit or a cusp outside the domain
+# asks for more without bound, and gets only the second number, since no number would do.
+_FOR_THIN_HOLES = 150_000
 _FOR_SLITS = 7000
 
 # Cells on each panel, along which the depth is taken to be linear.
@@ -176,25 +178,26 @@ class Layout2D:
         panels = self.boundary.panels
         lengths = panels.lengths()
         touched = panels.touches
-        cuts = [
-            np.linspace(lo, hi, _CELLS + 1) for lo, hi in zip(panels.lo, panels.hi, strict=True)
-        ]
         speeds = norms(panels.at(np.array([0.0, 1.0]))[1]).min(axis=1)
-        for i in np.flatnonzero((touched >= 0) & corners.is_real[touched]):
-            corner = touched[i]
-            width = panels.hi[i] - panels.lo[i]
-            tip = corners.distance_for(corner, np.exp(-self._digits[i] / _SLOPE - 1)) / lengths[i]
-            if corners.angle[corner] > 2 * np.pi - _CUSP or speeds[i] < 1e-3 * lengths[i]:
-                tip = max(tip, 1e-4 / width)  # Closer, rounding hides the sides and the normal.
-            halvings = max(
-                2, int(np.ceil(-np.log2(max(tip, 1e-40 * domain.frame.size / lengths[i]))))
-            )
-            t = np.append(0.0, width * 2.0 ** np.arange(-halvings, 1))
-            cuts[i] = t if panels.lo[i] == 0 else -t[::-1]
-        self._panel = np.repeat(np.arange(len(panels)), [len(t) - 1 for t in cuts])
-        self._t = np.array(
-            [np.concatenate([t[end : len(t) - 1 + end] for t in cuts]) for end in (0, 1)]
-        )
+        width = panels.hi - panels.lo
+        graded = np.flatnonzero((touched >= 0) & corners.is_real[touched])
+        corner = touched[graded]
+        tip = corners.distance_for(corner, np.exp(-self._digits[graded] / _SLOPE - 1))
+        tip = np.maximum(tip, 1e-40 * domain.frame.size) / lengths[graded]
+        # At a cusp, rounding hides the sides and the normal from closer.
+        is_cusp = corners.angle[corner] > 2 * np.pi - _CUSP
+        is_cusp |= speeds[graded] < 1e-3 * lengths[graded]
+        tip = np.where(is_cusp, np.maximum(tip, 1e-4 / width[graded]), tip)
+        halvings = np.zeros(len(panels), int)
+        halvings[graded] = np.maximum(2, np.ceil(-np.log2(tip)))
+
+        self._panel, index = _numbered(np.where(halvings > 0, halvings + 1, _CELLS))
+        lo, hi, width, halvings = (a[self._panel] for a in (panels.lo, panels.hi, width, halvings))
+        ends = np.array([index, index + 1])
+        even = np.where(ends == _CELLS, hi, lo + ends * (width / _CELLS))
+        from_tip = np.where(lo == 0, ends, halvings + 1 - ends)
+        by_halves = np.where(from_tip > 0, width * 2.0 ** (from_tip - halvings - 1), 0.0)
+        self._t = np.where(halvings > 0, np.where(lo == 0, by_halves, -by_halves), even)
         self._edge = panels.edge[self._panel]
         self._is_tip = (self._t == 0).any(axis=0) & corners.is_real[touched[self._panel]]
         self._cells = Panels(domain.outline, self._edge, *self._t)
@@ -222,12 +225,13 @@ class Layout2D:
         )
         for_slits = np.maximum(self._count - free, 0.0)
         allowed = max(_FOR_SLITS, 2 * free.sum())
-        self.is_starved = bool(for_slits.sum() > allowed)
+        self.is_starved = bool(for_slits.sum() > max(allowed, _FOR_THIN_HOLES))
         if self.is_starved:
             # Cap the hungriest cells, so that a cusp does not starve the rest.
             ranked = np.sort(for_slits)
             totals = np.cumsum(ranked) + ranked * np.arange(len(ranked))[::-1]
             self._count = free + np.minimum(for_slits, np.interp(allowed, totals, ranked))
+        self._count = _exactly_summable(self._count)
         self._per_edge = np.ceil(np.bincount(self._edge, self._count)).astype(int)
 
     def _depth_in_the_open(self, places: Places) -> tuple[Array, Array]:
@@ -262,7 +266,8 @@ class Layout2D:
         totals = np.bincount(self._edge, self._count)
         counts = per_source * self._per_edge
         edge, index = _numbered(counts)
-        position = (np.cumsum(totals) - totals)[edge] + (index + phase) * (totals / counts)[edge]
+        along = _exactly_summable((index + phase) * (totals / counts)[edge])
+        position = (np.cumsum(totals) - totals)[edge] + along
         reached = np.cumsum(self._count)
         cell = np.searchsorted(reached, position)
         share = 1 - (reached[cell] - position) / self._count[cell]
@@ -278,6 +283,11 @@ def _numbered(counts: Array) -> tuple[Array, Array]:
     """For groups of these sizes, the group of each member and its number within it."""
     group = np.repeat(np.arange(len(counts)), counts)
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+
+
+def _exactly_summable(counts: Array) -> Array:
+    """Rounded so that their sums are not. Then refining one edge moves no point on another."""
+    return np.round(counts * 2.0**28) / 2.0**28
 
 
 def _depths_along(length: Array, depth: Array) -> Array:

@@ -4,11 +4,9 @@ import numpy as np
 
 from madbno._arrays import Array, norms
 from madbno._errors import place, warn_accuracy
+from madbno.engines.mfs._2d._gradients import close_gradients
 from madbno.engines.mfs._2d._system import System2D
 from madbno.summation._points import Points
-
-# Within this fraction of the domain's size from a corner, rounding shows in the gradient.
-_CLOSE = 1e-4
 
 
 class NearCorners:
@@ -19,6 +17,7 @@ class NearCorners:
 
     def __init__(self, system: System2D) -> None:
         self._system = system
+        self.gradients = close_gradients(system)
         self._domain = system.problem.domain
         self._corners = system.problem.corners
         boundary = system.boundary
@@ -28,34 +27,6 @@ class NearCorners:
         before = panels.neighbours()[0][after]
         self._jumps = boundary.interpolation(after, np.zeros(len(after)))
         self._jumps -= boundary.interpolation(before, np.ones(len(after)))
-
-    def are_close(self, points: Array) -> Array:
-        """Which points need `thresholded_strengths` for their gradient."""
-        reach = _CLOSE * self._domain.frame.size
-        return (
-            self._corners.nearest(points - self._domain.frame.center, within=reach)[0][:, 0] < reach
-        )
-
-    def thresholded_strengths(self, values: Array) -> Array:
-        """Strengths that ignore the rounding of the data.
-
-        Rounding is a tiny jump at each corner, and the gradient of a jump grows as 1 / r.
-        """
-        system = self._system
-        size = np.abs(
-            values / system.problem.unit(self._domain.frame.size, system.boundary.piece)
-        ).max(axis=1)
-        rounding = self._domain.frame.rounding / system.problem.variation
-        # Tuned on smooth solutions: the closer a charge, the more it must matter to be kept.
-        level = system.problem.working_tol * np.sqrt(1e-6 / np.clip(self._distances(), 1e-6, 0.1))
-        return system.strengths(values, size[:, None] * np.maximum(level, rounding))
-
-    def thresholded_matrix(self) -> Array:
-        """A linear stand-in, (n, s), for `thresholded_strengths`, without the closest charges."""
-        n = len(self._system.boundary)
-        closest = 0.1 * np.sqrt(self._system.problem.working_tol)
-        noise = np.where(self._distances() < closest, np.inf, 0.0)
-        return self._system.strengths(np.eye(n), np.broadcast_to(noise, (n, len(noise))))
 
     def resolved(self, points: Array) -> tuple[Points, Array]:
         """The points, with those in the last stretch before a joint moved radially out of it.
@@ -106,11 +77,6 @@ class NearCorners:
         ends = (edges | edges[self._domain.outline.previous])[self._joints]
         corner = self._first_jump(values, np.flatnonzero(ends))
         return None if corner is None else self._domain.outline.starts[corner]
-
-    def _distances(self) -> Array:
-        """From each charge to a corner, over the domain's size."""
-        charge_points = self._system.basis.charge_points.relative_to(self._domain.frame.center)
-        return self._corners.nearest(charge_points)[0][:, 0] / self._domain.frame.size
 
     def _first_jump(self, values: Array, joints: Array) -> int | None:
         if not len(joints):

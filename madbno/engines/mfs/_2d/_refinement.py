@@ -1,5 +1,6 @@
 """How a layout in 2D is refined, and the memory that its fit takes."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from madbno._memory import available_bytes, require_memory
 from madbno.engines.mfs._2d._layout import Layout2D
 from madbno.engines.mfs._2d._sampling import choose_basis
 from madbno.engines.mfs._2d._sizing import Sizing2D
-from madbno.engines.mfs._2d._system import System2D
+from madbno.engines.mfs._2d._system import System2D, is_hierarchical
 from madbno.engines.mfs._2d._validation import Attempt2D, validated
 from madbno.engines.mfs._adapt import Refinement, Stop
 from madbno.engines.mfs._samplers import ChargePoints
@@ -26,8 +27,14 @@ _AIM = 0.15
 _COSTLY = 3500
 
 
-# Refinement may take the basis functions to this many, or to twice the first attempt's.
-_MOST_FUNCTIONS = 10_000
+# Refinement may make the basis this many times as large as the first attempt's, or this large.
+_GROWTH = 8
+_ALWAYS = 10_000
+
+# Bytes for each basis function and each digit (base e) of a real hierarchical fit, and for each
+# node. Measured on the outlines of benchmarks/test_learning.py, with the validation's work arrays.
+_BYTES_PER_DIGIT = 700
+_BYTES_PER_NODE = 1000
 
 
 class Refinement2D(Refinement[Layout2D, Attempt2D]):
@@ -38,7 +45,7 @@ class Refinement2D(Refinement[Layout2D, Attempt2D]):
     def __init__(self, problem: Problem2D, sampler: ChargePoints, trainer: Trainer) -> None:
         super().__init__(sampler, trainer)
         self._problem = problem
-        self._most = _MOST_FUNCTIONS
+        self._most = _ALWAYS
         self._least_error = np.inf
         self._stalls = 0
 
@@ -48,15 +55,17 @@ class Refinement2D(Refinement[Layout2D, Attempt2D]):
         panels = edge_lengths(problem.domain).sum() / problem.longest_panel + len(
             problem.is_neumann
         )
-        _require_memory(problem, panels * order_for(problem.working_tol) / 2)
+        nodes = panels * order_for(problem.working_tol)
+        self._require_memory(problem, nodes / 2, nodes)
         layout = Layout2D(Sizing2D.first(problem))
-        _require_memory(problem, len(layout))
-        self._most = max(_MOST_FUNCTIONS, 2 * len(layout))
+        self._require_memory(problem, len(layout), len(layout.boundary))
+        self._most = max(_ALWAYS, (_GROWTH if self.fitter.may_be_hierarchical else 2) * len(layout))
+        self._first = layout
         return layout
 
     def attempt(self, layout: Layout2D) -> Attempt2D:
-        basis = choose_basis(self._sampler, layout)
-        return validated(layout, System2D.fitted(layout, basis, self._trainer))
+        basis = choose_basis(self._sampler, layout, self._first)
+        return validated(layout, System2D.fitted(layout, basis, self.fitter))
 
     def margin(self, layout: Layout2D) -> float:
         return _SAFETY if len(layout) < _COSTLY else 1.0
@@ -76,9 +85,27 @@ class Refinement2D(Refinement[Layout2D, Attempt2D]):
         if self._stalls == 2:
             return Stop()
         finer = Layout2D(sizing)
-        if len(finer) > self._most or _bytes(self._problem, len(finer)) > available_bytes():
+        if len(finer) > self._most:
             return Stop()
+        needed = self._bytes(finer.problem, len(finer), len(finer.boundary))
+        if needed > available_bytes():
+            return Stop(f"a finer fit would need {needed / 1e9:.1f} GB of memory")
         return finer
+
+    def _bytes(self, problem: Problem2D, count: float, nodes: float) -> float:
+        """The memory for learning with so many basis functions."""
+        if is_hierarchical(problem, count, self.fitter):
+            each = _BYTES_PER_DIGIT * math.log(50 / problem.working_tol)
+            return problem.dtype.itemsize / 8 * (each * count + _BYTES_PER_NODE * nodes)
+        # The matrix, with two collocation points for each function; its factor; room to work.
+        return problem.dtype.itemsize * 3.2 * count**2 + 2e4 * count
+
+    def _require_memory(self, problem: Problem2D, count: float, nodes: float) -> None:
+        cure = "Use a looser tol, a coarser resolution, or an outline with fewer corners."
+        if not self.fitter.may_be_hierarchical:
+            cure += " The default trainer, without device=, needs far less."
+        what = f"learning from at least {count:,.0f} basis functions"
+        require_memory(self._bytes(problem, count, nodes), what, cure)
 
 
 def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:
@@ -108,15 +135,3 @@ def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:
     bad &= ~rows.panel_limits
     np.maximum.at(extra, parent[bad], np.minimum(0.5 + np.log(misfit[bad] / aim), 8.0))
     return sizing.refined(halve, extra)
-
-
-def _bytes(problem: Problem2D, count: float) -> float:
-    """The matrix, with two collocation points for each function; its factor; room to work."""
-    return problem.dtype.itemsize * 3.2 * count**2 + 2e4 * count
-
-
-def _require_memory(problem: Problem2D, count: float) -> None:
-    cure = "Use a looser tol, a coarser resolution, or an outline with fewer corners."
-    require_memory(
-        _bytes(problem, count), f"learning from at least {count:,.0f} basis functions", cure
-    )

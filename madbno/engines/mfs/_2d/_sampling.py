@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from madbno._arrays import Array
 from madbno.engines.mfs._2d._basis import Basis2D
 from madbno.engines.mfs._2d._layout import Layout2D
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
@@ -12,28 +13,45 @@ _DEEP_PER_LOOP = 6
 _PANELS_PER_DEEP = 4
 
 
-def choose_basis(sampler: ChargePoints, layout: Layout2D) -> Basis2D:
-    """The basis functions that a sampler chooses."""
-    if isinstance(sampler, GradedSources):
-        charge_points = _graded(layout, sampler.seed)
-    else:
-        charge_points = Points(sampler(layout.boundary))
-    return Basis2D.of(layout.problem, charge_points)
+# Up to this many deep charges are all kept. Of more, none is left within this share of its depth
+# from another that is as deep.
+_FEW_DEEP = 48
+_APART = 0.5
 
 
-def _graded(layout: Layout2D, seed: int) -> Points:
-    """The charges, deepest first."""
+def choose_basis(sampler: ChargePoints, layout: Layout2D, first: Layout2D) -> Basis2D:
+    """The basis that a sampler chooses on a layout, which refinement made from the `first`."""
+    if not isinstance(sampler, GradedSources):
+        return Basis2D.of(layout.problem, Points(sampler(layout.boundary)))
+    points, depths = layout.charge_points()
+    deep, of_deep = _deep(first, sampler.seed)
+    deepest_first = np.argsort(-np.append(depths, of_deep), kind="stable")
+    return Basis2D.of(layout.problem, Points.join([points, deep])[deepest_first])
+
+
+def _deep(layout: Layout2D, seed: int) -> tuple[Points, Array]:
+    """Charges at random depths, and those depths."""
     domain = layout.problem.domain
     panels = layout.boundary.panels
     rng = np.random.default_rng(seed)
-    groups = [layout.charge_points()]
-    for loop in range(len(domain.loops)):
-        on_loop = np.flatnonzero(panels.outline.loop[panels.edge] == loop)
+    loop = panels.outline.loop[panels.edge]
+    groups = []
+    for on_loop in np.split(np.arange(len(loop)), 1 + np.flatnonzero(np.diff(loop))):
         count = _DEEP_PER_LOOP + len(np.unique(layout.parent[on_loop])) // _PANELS_PER_DEEP
         places = layout.boundary.scattered(count, rng, on_loop)
-        depth = layout.room(places, np.full(count, domain.frame.size)) * rng.uniform(
-            0.4, 0.95, count
-        )
-        groups.append((places.outside(depth), depth))
+        room = layout.room(places, np.full(count, domain.frame.size))
+        depth = room * rng.uniform(0.4, 0.95, count)
+        points = places.outside(depth)
+        kept = _thinned(points.relative_to(domain.frame.center), depth)
+        groups.append((points[kept], depth[kept]))
     sites, depths = zip(*groups, strict=True)
-    return Points.join(sites)[np.argsort(-np.concatenate(depths), kind="stable")]
+    return Points.join(sites), np.concatenate(depths)
+
+
+def _thinned(x: Array, depth: Array) -> Array:
+    """One point in each cell of a grid whose width follows the depth."""
+    if len(x) <= _FEW_DEEP:
+        return np.arange(len(x))
+    level = np.round(np.log2(depth))[:, None]
+    cells = np.hstack([level, np.floor(x / (_APART * 2**level))])
+    return np.sort(np.unique(cells, axis=0, return_index=True)[1])

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from madbno import _safety
-from madbno._arrays import EPS, Array, dots
+from madbno._arrays import Array, dots
 from madbno.engines.mfs._2d._basis import Basis2D
 from madbno.engines.mfs._2d._layout import Collocation2D, Layout2D
+from madbno.engines.mfs._2d._matrix import Matrix2D
 from madbno.engines.mfs._basis import Trace
+from madbno.engines.mfs._fitter import Fitter
 from madbno.engines.mfs._system import Flux, System
-from madbno.engines.mfs._trainers import Trainer
 from madbno.equations._equation import kernel_of
 from madbno.equations._laplace import Laplace
 from madbno.geometry._2d._boundary import BoundaryMesh2D, Places
@@ -23,12 +24,14 @@ from madbno.potentials._integral import unit_solution
 from madbno.problem._2d import Problem2D
 from madbno.problem._conditions import Conditions
 from madbno.summation._densities import Densities
-from madbno.summation._direct import direct_sum
 from madbno.summation._points import Points
 from madbno.summation._tree import FINEST_TOL
 
 # Gauss nodes on each of the `fine` panels.
 _FINE_ORDER = 12
+
+# From this many basis functions on the hierarchical fit is the faster, for real and complex ones.
+_HIERARCHICAL = {"f": 900, "c": 600}
 
 
 class System2D(System):
@@ -55,40 +58,47 @@ class System2D(System):
         self.fine = fine
 
     @classmethod
-    def fitted(cls, layout: Layout2D, basis: Basis2D, trainer: Trainer) -> "System2D":
-        """Fill the matrix at a layout's collocation points, and have the trainer factor it."""
+    def fitted(cls, layout: Layout2D, basis: Basis2D, fitter: Fitter) -> "System2D":
+        """Factor the matrix of the basis's traces at a layout's collocation points."""
         problem = layout.problem
         boundary = layout.boundary
         conditions = Conditions(problem, boundary)
         collocation = layout.collocation(between=False)
-        count = len(collocation.weights)
-        matrix = np.empty((len(basis), count + len(problem.null_space)), problem.dtype)
+        weights = collocation.weights
         known = _known_at(problem, boundary, basis, collocation.places)
-        known.matrix(matrix[:, :count])[:] *= collocation.weights
         # With a null space, u is zero far away, or has mean zero along the boundary.
+        extra = np.zeros((0, len(basis)))
         if problem.has_null_space and problem.domain.is_exterior:
-            matrix[:, -1] = basis.at_infinity
+            extra = basis.at_infinity[None]
         elif problem.has_null_space:
-            matrix[:, -1] = Trace.of_u(basis, boundary.points).matrix() @ conditions.means[0]
-        fit = trainer.fit(matrix, problem.working_tol)
+            extra = Trace.of_u(basis, boundary.points).mixed(conditions.means.T).T
+
+        tol = problem.working_tol
+        fit: Fit
+        if is_hierarchical(problem, len(basis), fitter):
+            ridge = fitter.ridge(tol)
+            origin = problem.domain.frame.center
+            fit = fitter.hierarchical(Matrix2D(known, weights, extra, origin, ridge), ridge)
+        else:
+            matrix = np.empty((len(basis), len(weights) + len(extra)), problem.dtype)
+            known.matrix(matrix[:, : len(weights)])[:] *= weights
+            matrix[:, len(weights) :] = extra.T
+            fit = fitter.trainer.fit(matrix, tol)
         return cls(conditions, basis, collocation, layout.fine_panels(), fit)
+
+    @functools.cached_property
+    def known(self) -> Trace:
+        """The prescribed trace at the collocation points."""
+        return self.known_at(self.collocation.places)
 
     def known_at(self, places: Places) -> Trace:
         """The trace that the boundary conditions prescribe, at some places."""
         return _known_at(self.problem, self.boundary, self.basis, places)
 
     def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
-        domain = self.problem.domain
-        # The tree's error on the basis functions is under a tenth of what it is asked for.
+        # The tree's error on the basis is under a tenth of what it is asked for.
         tol = max(tol, FINEST_TOL) if 10 * tol > FINEST_TOL else 0.0
-
-        def delicate() -> Array:
-            """Where rounding a corner's charges to plain coordinates would show."""
-            reach = domain.frame.size * max(EPS / tol, 1e-6)
-            x = points.relative_to(domain.frame.center)
-            return self.problem.corners.nearest(x, within=reach)[0][:, 0] < reach
-
-        return self.basis.sum(strengths, points, gradient, tol, delicate)
+        return self.basis.sum(strengths, points, gradient, tol)
 
     def _flux(self, part: str) -> Flux:
         """The integral of the basis functions' fluxes, corrected by the adjoint solution.
@@ -114,7 +124,7 @@ class System2D(System):
             self.conditions.is_neumann, self.conditions.alpha, 1.0
         )
         unknown = replace(fluxes, is_flux=~known.is_flux)
-        v = self.basis.read(unknown, self.strengths(data[None].astype(problem.dtype)))[0]
+        v = self.basis.reader(unknown)(self.strengths(data[None].astype(problem.dtype)))[0]
         psi = weights * np.where(known.is_flux, on - v, v)
         of_data = boundary.interpolation_to(places).T @ psi
         return Flux(plain, plain - known.mixed(psi), of_data, _safety.AFTER_CORRECTION)
@@ -130,16 +140,22 @@ class System2D(System):
         kernel = self.problem.kernel
         domain = self.problem.domain
         center = domain.frame.center
-        unit = basis.scale
+        working_tol = self.problem.working_tol
         points, velocity, weights = self.fine.rule(_FINE_ORDER)
         normals = outward(velocity).reshape(-1, 2) * weights.reshape(-1, 1)
         phi, gradient = unit_solution(kernel, domain, points.relative_to(center))
         at_charges, _ = unit_solution(kernel, domain, basis.charge_points.relative_to(center))
-        sites: tuple[Points, Points] = (points.scaled(unit), basis.charge_points.scaled(unit))
-        layers = Densities(dots(gradient, normals)[None], (-unit * phi[:, None] * normals)[None])
-        solid = direct_sum(kernel_of(Laplace(), 2), *sites, Densities(None, unit * normals[None]))
-        found = direct_sum(basis.scaled_kernel, *sites, layers, real_kernel=True)
-        return (found + at_charges * solid)[0, 0]
+        layers = Densities(dots(gradient, normals)[None], (-phi[:, None] * normals)[None])
+        laplace = Basis2D(
+            kernel_of(Laplace(), 2), basis.charge_points, basis.size, working_tol=working_tol
+        )
+        solid = laplace.integrated(points, Densities(None, normals[None]))
+        return (basis.integrated(points, layers) + at_charges * solid)[0]
+
+
+def is_hierarchical(problem: Problem2D, count: float, fitter: Fitter) -> bool:
+    """Whether a basis of this size is fitted hierarchically."""
+    return fitter.may_be_hierarchical and count >= _HIERARCHICAL[problem.dtype.kind]
 
 
 def _known_at(

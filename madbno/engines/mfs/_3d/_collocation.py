@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, dots, norms
@@ -14,6 +14,7 @@ from madbno.geometry._3d._remesh import Remeshed
 from madbno.geometry._3d._repair import twins
 from madbno.geometry._3d._vectors import areas, sides, units
 from madbno.geometry._graph import half_edges
+from madbno.polynomials import _harmonics
 from madbno.problem._3d import Problem3D
 
 # Beside a crease the flux of a layer goes as the logarithm of the distance. These rules of equal
@@ -22,6 +23,8 @@ from madbno.problem._3d import Problem3D
 _THREE = 0.12107
 _SIX = (0.07947, 0.44)
 
+# The cell of a point that lies on a sphere, but on none of its nodes.
+OFF_NODES = -(2**31)
 
 # Around a corner: the step in the logarithm of the radius, and that in the angle.
 _BETWEEN_ARCS = 0.4
@@ -37,7 +40,7 @@ class Collocation3D:
     piece: Array
     length: Array  # Of the patch that each stands for.
     crease: Array  # That it follows, or −1.
-    cell: Array  # The boundary's triangle; or −1 − i for its node i, on a sphere.
+    cell: Array  # The boundary's triangle; on a sphere, −1 − i for its node i, or `OFF_NODES`.
     local: Array  # In that triangle.
 
     def __len__(self) -> int:
@@ -56,10 +59,31 @@ class Collocation3D:
 
     def interpolation(self, boundary: BoundaryMesh3D) -> sparse.csr_array:
         """The matrix from values at the nodes to values at these points."""
-        inner, own = np.flatnonzero(self.cell >= 0), np.flatnonzero(self.cell < 0)
+        inner = np.flatnonzero(self.cell >= 0)
+        own = np.flatnonzero((self.cell < 0) & (self.cell != OFF_NODES))
         picked = sparse.eye_array(len(boundary), format="csr")[-1 - self.cell[own]]
-        rows = sparse.vstack([boundary.interpolation(self.cell[inner], self.local[inner]), picked])
-        return sparse.csr_array(rows)[np.argsort(np.append(inner, own))]
+        blocks = [boundary.interpolation(self.cell[inner], self.local[inner]), picked]
+        rows = [inner, own]
+        for piece in np.unique(self.piece[self.cell == OFF_NODES]):
+            rows.append(np.flatnonzero((self.cell == OFF_NODES) & (self.piece == piece)))
+            blocks.append(
+                _between_nodes(boundary, piece - len(boundary.domain.faces), self.x[rows[-1]])
+            )
+        return sparse.csr_array(sparse.vstack(blocks))[np.argsort(np.concatenate(rows))]
+
+
+def _between_nodes(boundary: BoundaryMesh3D, index: int, x: Array) -> sparse.csr_array:
+    """The sum of a sphere's harmonics at some points, as a matrix for the values at the nodes.
+
+    By the addition theorem its kernel is Σ (2n + 1) Pₙ(cos γ) / 4π, which is a Jacobi polynomial.
+    """
+    degree = boundary.grids[index]
+    directions, weights = _harmonics.grid(degree)
+    cosines = units(x - boundary.domain.spheres[index].center) @ directions.T
+    values = special.eval_jacobi(degree, 1, 0, cosines) * ((degree + 1) / (4 * np.pi) * weights)
+    columns = np.tile(np.arange(len(boundary))[boundary.on_spheres[index]], len(x))
+    starts = np.arange(len(x) + 1) * len(weights)
+    return sparse.csr_array((values.ravel(), columns, starts), (len(x), len(boundary)))
 
 
 def on_faces(
@@ -131,6 +155,15 @@ def on_sphere(boundary: BoundaryMesh3D, index: int, away: Array | None = None) -
     return Collocation3D(
         center + radius * away, sign * away, piece, length, crease, -1 - nodes, away[:, :2]
     )
+
+
+def off_nodes(boundary: BoundaryMesh3D, index: int, away: Array, angles: Array) -> Collocation3D:
+    """Points of a sphere in some directions from its centre, which lie these angles apart."""
+    center, radius, sign, _ = boundary.domain.spheres[index]
+    piece = len(boundary.domain.faces) + index
+    pieces, crease, cell = (np.full(len(away), value) for value in (piece, -1, OFF_NODES))
+    x = center + radius * away
+    return Collocation3D(x, sign * away, pieces, 0.5 * radius * angles, crease, cell, away[:, :2])
 
 
 def at_corners(

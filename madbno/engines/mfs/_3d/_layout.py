@@ -58,6 +58,7 @@ class Layout3D:
         self._faces = self.problem.domain.faces
         digits = -math.log(self.problem.working_tol)
         self._depth = max(digits / _PER_DEPTH, 1.2)
+        self._in_gaps = digits + sizing.in_gaps
         self._degree = int(np.clip(digits / _PER_DEGREE, 2, 6))
         self._kernel = self.problem.kernel.in_units_of(1 / self.domain.frame.scale)
         # A decaying charge has a narrower footprint, and must lie deeper.
@@ -145,6 +146,8 @@ class Layout3D:
             _collocation.on_sphere(boundary, i, spiral((n + 1) ** 2)[:, ::-1] if checks else None)
             for i, n in enumerate(self.sizing.grids)
         ]
+        for index in range(len(self.sizing.grids)):
+            groups += self._in_gaps_at_sphere(index, phase)
         if len(self._faces):
             groups.append(
                 _collocation.on_faces(
@@ -263,8 +266,18 @@ class Layout3D:
     def _at_sphere(self, index: int, is_deep: bool) -> Array:
         """A second radius also gives the harmonics for which the first is resonant."""
         center, radius, sign, _ = self.domain.spheres[index]
-        degree = self.sizing.grids[index]
-        count = (degree + 1) ** 2
+        count = (self.sizing.orders[index] + 1) ** 2
+        depth = self._depth_at_sphere(index)
+        if not is_deep:
+            shells = [gap.charges(depth, self._in_gaps) for gap in self.sizing.gaps[index]]
+            return np.vstack([center + radius * math.exp(sign * depth) * spiral(count), *shells])
+        depth += min(depth, 2 / math.sqrt((self._kernel.rate * radius) ** 2 + 1))
+        return center + radius * math.exp(sign * depth) * spiral(count // 8)
+
+    def _depth_at_sphere(self, index: int) -> float:
+        """The logarithm of the ratio between the radii of a sphere and of its charges."""
+        _, radius, sign, _ = self.domain.spheres[index]
+        degree = self.sizing.orders[index]
         waves = self._kernel.wavenumber**2 * radius**2
         damping = self._kernel.decay**2 * radius**2
         # The digits by which the highest harmonic of a charge has faded, against the lowest.
@@ -273,11 +286,18 @@ class Layout3D:
         fading = np.sqrt(np.maximum(degree**2 - (waves - damping) * growth, 0))
         fading -= np.sqrt(damping * growth)
         digits = np.cumsum(fading + (0.1 * degree if waves else 0.0)) * depths[1]
-        depth = float(np.interp(-math.log(self.problem.working_tol) + 1, digits, depths))
-        if is_deep:
-            depth = depth + min(depth, 2 / math.sqrt(waves + damping + 1))
-            count = count // 8
-        return center + radius * math.exp(sign * depth) * spiral(count)
+        return float(np.interp(-math.log(self.problem.working_tol) + 1, digits, depths))
+
+    def _in_gaps_at_sphere(self, index: int, phase: float) -> list[Collocation3D]:
+        """The points that a sphere's narrow gaps need between its nodes."""
+        spacing = np.pi / self.sizing.grids[index]
+        depth = self._depth_at_sphere(index)
+        return [
+            _collocation.off_nodes(
+                self.boundary, index, *gap.collocation(depth, self._in_gaps, spacing, phase)
+            )
+            for gap in self.sizing.gaps[index]
+        ]
 
     def _with_room(self, lines: list[ChargeLine]) -> tuple[Array, Array, Array]:
         """The segments that are outside the domain and clear of it, numbered through."""

@@ -68,7 +68,7 @@ class Misfit3D(Misfit):
         count = len(self.system.collocation)
         points = self.points[: len(self._sampled)]
         wanted = at_collocation(data, given, self._interpolated, points, self._sampled)
-        fitted = times_real(strengths, system.inputs) - wanted[:, :count] * system.weights
+        fitted = system.at_collocation(strengths) - wanted[:, :count] * system.weights
         rows = [self._at_checks.of(strengths) - wanted[:, count:]]
         for sphere in self._spheres:
             values = data.values
@@ -89,7 +89,7 @@ class Misfit3D(Misfit):
             of_data[sphere.nodes] -= sphere.resampling.transposed().of(checks[start:stop].T).T
             of_data[sphere.nodes] += _SLOWEST * sphere.zonal[:, -2:] @ tails[2 * i : 2 * i + 2]
             start = stop
-        return system.inputs @ own + self._at_checks.mixed(checks), of_data
+        return system.mixed_at_collocation(own) + self._at_checks.mixed(checks), of_data
 
     @property
     def _factors(self) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from madbno._memory import available_bytes
+from madbno.engines.mfs._3d._collocation import OFF_NODES
 from madbno.engines.mfs._3d._creases import Creases
 from madbno.engines.mfs._3d._edges import MOST_LENGTH, least_on_edges
 from madbno.engines.mfs._3d._layout import Layout3D
@@ -13,6 +14,7 @@ from madbno.engines.mfs._3d._sizing import Sizing3D
 from madbno.engines.mfs._3d._system import System3D
 from madbno.engines.mfs._3d._validation import Attempt3D, validated
 from madbno.engines.mfs._adapt import Refinement, Stop
+from madbno.engines.mfs._fitter import Fitter
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, NormalEquations, Trainer
 from madbno.geometry._3d._remesh import spaced
@@ -29,8 +31,16 @@ _CHEAP = 2000
 # From this working tolerance on, the normal equations keep enough digits.
 _LOOSE = 3e-5
 
-# Refinement may take the basis functions to this many, or to 1.5 times the first attempt's.
-_MOST_FUNCTIONS = 14_000
+# Refinement may make the basis this many times as large as the first attempt's, or this large.
+_GROWTH = 3.0
+_ALWAYS = 14_000
+
+# From this many basis functions on, at tol = 1e-4 or more, the hierarchical fit is the faster. The
+# ranks, and so this number, grow as the square of the digits. Measured on Spot, boxes and spheres.
+_HIERARCHICAL = 3500
+
+# The bytes of a real hierarchical fit, for each basis function and squared digit (in base e).
+_BYTES = 900
 
 
 class Refinement3D(Refinement[Layout3D, Attempt3D]):
@@ -42,12 +52,14 @@ class Refinement3D(Refinement[Layout3D, Attempt3D]):
         super().__init__(sampler, trainer)
         self._problem = problem
         self._seed = sampler.seed if isinstance(sampler, GradedSources) else 0
-        self._most: float = _MOST_FUNCTIONS
+        self._most: float = _ALWAYS
         self._last_error = np.inf
 
     def first(self) -> Layout3D:
-        layout = _first_layout(self._problem, self._seed, self._trainer)
-        self._most = max(_MOST_FUNCTIONS, 1.5 * len(layout))
+        layout = _first_layout(self._problem, self._seed, self.fitter)
+        self._most = max(
+            _ALWAYS, (_GROWTH if self.fitter.may_be_hierarchical else 1.5) * len(layout)
+        )
         return layout
 
     def attempt(self, layout: Layout3D) -> Attempt3D:
@@ -57,7 +69,11 @@ class Refinement3D(Refinement[Layout3D, Attempt3D]):
         else:
             charges = Charges.at(layout.domain.frame.to_local(self._sampler(layout.boundary)))
             deep = 0
-        trainer = _fastest(self._trainer, layout.problem)
+        if _is_hierarchical(layout.problem, charges.count, self.fitter):
+            # Only edges need the deep charges to be fitted first.
+            deep = deep if len(layout.domain.faces) else 0
+            return validated(layout, System3D.hierarchical(layout, charges, deep, self.fitter))
+        trainer = _fastest(self.fitter.trainer, layout.problem)
         return validated(layout, System3D.fitted(layout, charges, deep, trainer))
 
     def margin(self, layout: Layout3D) -> float:
@@ -69,13 +85,13 @@ class Refinement3D(Refinement[Layout3D, Attempt3D]):
             return Stop()
         self._last_error = error
         sizing = _finer(layout, attempt)
-        room = available_bytes() + _bytes(layout, self._trainer)
+        room = available_bytes() + _bytes(layout, self.fitter)
         if (
             _least_size(sizing) > self._most
             or len(finer := Layout3D(sizing, self._seed)) > self._most
         ):
             return Stop(f"a finer fit would take over {self._most:,.0f} basis functions")
-        if (needed := _bytes(finer, self._trainer)) > room:
+        if (needed := _bytes(finer, self.fitter)) > room:
             return Stop(f"a finer fit would need {needed / 1e9:.1f} GB of memory")
         return finer
 
@@ -106,11 +122,15 @@ def _finer(layout: Layout3D, attempt: Attempt3D) -> Sizing3D:
     bad = attempt.points[is_bad]
     digits = np.log(attempt.blame[is_bad] / aim)
 
-    grids = list(sizing.grids)
-    for i, degree in enumerate(grids):
-        if (own := digits[bad.piece == len(faces) + i]).size:
-            reached = max(-math.log(aim) - own.max(), 1.0)
-            grids[i] = math.ceil(degree * min(1.05 + own.max() / reached, 1.6))
+    orders = list(sizing.orders)
+    in_gaps = 0.0
+    for i, degree in enumerate(orders):
+        own = bad.piece == len(faces) + i
+        if (is_in_gap := own & (bad.cell == OFF_NODES)).any():
+            in_gaps = max(in_gaps, min(digits[is_in_gap].max(), 5.0))
+        if (own := own & ~is_in_gap).any():
+            reached = max(-math.log(aim) - digits[own].max(), 1.0)
+            orders[i] = math.ceil(degree * min(1.05 + digits[own].max() / reached, 1.6))
 
     spacing = sizing.spacing(bad.x)
     extra = np.zeros(len(faces.ends))
@@ -129,12 +149,14 @@ def _finer(layout: Layout3D, attempt: Attempt3D) -> Sizing3D:
     return replace(
         sizing.marked(bad.x[marks], closer),
         extra=sizing.extra + extra,
-        grids=tuple(grids),
+        grids=tuple(map(max, sizing.grids, orders)),
+        orders=tuple(orders),
+        in_gaps=sizing.in_gaps + in_gaps,
         is_refined=True,
     )
 
 
-def _first_layout(problem: Problem3D, seed: int, trainer: Trainer) -> Layout3D:
+def _first_layout(problem: Problem3D, seed: int, fitter: Fitter) -> Layout3D:
     """The layout, or a `MemoryError` that names the finest tolerance that would fit."""
     room = available_bytes()
     tol = problem.tol
@@ -143,11 +165,11 @@ def _first_layout(problem: Problem3D, seed: int, trainer: Trainer) -> Layout3D:
         sizing = Sizing3D.first(replace(problem, tol=tol))
         # First a bound from the shape alone, since even the layout may not fit.
         count = _least_size(sizing)
-        size = 3.5 * problem.dtype.itemsize * count**2
+        size = _least_bytes(sizing.problem, count, fitter)
         if size < room:
             layout = Layout3D(sizing, seed)
             count = len(layout)
-            size = _bytes(layout, trainer)
+            size = _bytes(layout, fitter)
         if size < room and not needed:
             return layout
         if not needed:
@@ -174,13 +196,27 @@ def _least_size(sizing: Sizing3D) -> float:
     creases = Creases(sizing)
     on_faces = 0.7 * faces.area.sum() / sizing.problem.spacing**2
     on_faces += len(np.unique(faces.ends[creases.needs_layers]))
-    on_spheres = sum((degree + 1) ** 2 for degree in sizing.grids)
+    on_spheres = sum((degree + 1) ** 2 for degree in sizing.orders)
     return float(on_faces + least_on_edges(faces, creases) + on_spheres)
 
 
-def _bytes(layout: Layout3D, trainer: Trainer) -> float:
+def _bytes(layout: Layout3D, fitter: Fitter) -> float:
     """The basis functions at the collocation points, the factors, and room to work."""
     count = len(layout)
     points = len(layout.for_fit)
-    copies = 1 if isinstance(_fastest(trainer, layout.problem), NormalEquations) else 2
+    if _is_hierarchical(layout.problem, count, fitter):
+        return _least_bytes(layout.problem, count, fitter) + 5e3 * points
+    copies = 1 if isinstance(_fastest(fitter.trainer, layout.problem), NormalEquations) else 2
     return layout.problem.dtype.itemsize * count * (copies * points + count) + 5e3 * points
+
+
+def _least_bytes(problem: Problem3D, count: float, fitter: Fitter) -> float:
+    """The memory of the factors, from the size of the basis alone."""
+    if not _is_hierarchical(problem, count, fitter):
+        return 3.5 * problem.dtype.itemsize * count**2
+    return _BYTES * problem.dtype.itemsize / 8 * math.log(problem.working_tol) ** 2 * count
+
+
+def _is_hierarchical(problem: Problem3D, count: float, fitter: Fitter) -> bool:
+    ranks = max(1.0, math.log(problem.working_tol, 1e-4)) ** 2
+    return fitter.may_be_hierarchical and count >= _HIERARCHICAL * ranks

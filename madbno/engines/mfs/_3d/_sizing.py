@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms
+from madbno.engines.mfs._3d._gaps import Gap, gaps_of
 from madbno.geometry._3d._bvh import BVH
 from madbno.problem._3d import Problem3D
 
@@ -20,6 +21,12 @@ _LONE_SPHERE = 24
 
 # A gap beside a sphere raises its first degree to at most this.
 _FOR_GAPS = 56
+
+# A gap between spheres that would need a higher degree than this gets shells of its own.
+_WITHOUT_SHELLS = 28
+
+# The nodes resolve the flux in such gaps too, unless the spheres would then have more than this.
+_MOST_NODES = 30_000
 
 # Across a crease that bends more than this, the density of a layer may jump.
 GENTLE = 0.45
@@ -42,7 +49,10 @@ class Sizing3D:
     marks: Array  # Points at which the charges must be closer than usual,
     spacings: Array  # and how close.
     extra: Array  # For each crease, the digits (in base e) that it needs beyond the usual.
-    grids: tuple[int, ...]  # The degree on each sphere.
+    grids: tuple[int, ...]  # The degree of the nodes on each sphere.
+    orders: tuple[int, ...]  # That of the charges that follow it.
+    gaps: tuple[list[Gap], ...]  # Those of each sphere that get shells of charges.
+    in_gaps: float = 0.0  # The digits that the shells need beyond the usual.
     is_refined: bool = False
 
     @classmethod
@@ -53,7 +63,10 @@ class Sizing3D:
         shell = domain.piece_shells[: len(faces)]
         own = np.sqrt(np.bincount(shell, faces.area) / _ON_A_BODY)[shell]
         small = own < problem.spacing
-        grids = tuple(_degree(problem, i) for i in range(len(domain.spheres)))
+        spheres = [_on_sphere(problem, i) for i in range(len(domain.spheres))]
+        grids, orders, gaps = zip(*spheres, strict=True) if spheres else ((), (), ())
+        if sum(2 * (degree + 1) ** 2 for degree in grids) > _MOST_NODES:
+            grids = orders
 
         # At a tip with no sharp edge, as of a cone, the mesh is graded.
         exponents, sizes = problem.tips
@@ -68,7 +81,7 @@ class Sizing3D:
             if len(faces) and radius / 2 < problem.spacing:
                 marks = np.vstack([marks, center])
                 spacings = np.append(spacings, radius / 2)
-        return cls(problem, marks, spacings, np.zeros(len(faces.ends)), grids)
+        return cls(problem, marks, spacings, np.zeros(len(faces.ends)), grids, orders, gaps)
 
     def spacing(self, x: Array) -> Array:
         """The distance between the point charges near each of these points."""
@@ -92,8 +105,11 @@ class Sizing3D:
         return KDTree(self.marks)
 
 
-def _degree(problem: Problem3D, index: int) -> int:
-    """The degree of the harmonics on a sphere, for waves and for the images of what is near it."""
+def _on_sphere(problem: Problem3D, index: int) -> tuple[int, int, list[Gap]]:
+    """The degrees of a sphere's nodes and of its charges, and the gaps that need shells.
+
+    The degrees serve waves, and the images of whatever is near the sphere.
+    """
     domain = problem.domain
     digits = -math.log(problem.working_tol)
     center, radius, _, _ = domain.spheres[index]
@@ -105,20 +121,17 @@ def _degree(problem: Problem3D, index: int) -> int:
         degree = max(
             degree, 1.6 * math.sqrt(problem.kernel.rate / domain.frame.scale * radius * digits)
         )
-    others = [s for i, s in enumerate(domain.spheres) if i != index]
-    # The images of two spheres gather where cosh μ is this, and harmonics fall as exp(−μ n).
-    cosh = [
-        abs(apart**2 + radius**2 - r**2) / (2 * apart * radius)
-        for c, r, _, _ in others
-        if (apart := float(norms(c - center))) > 1e-9 * radius
-    ]
     if len(domain.facets):
         bvh: BVH = domain.bvh
         distance = float(bvh.nearest(center[None]).distance[0])
         farthest = norms(domain.faces.vertices - center).max()
-        cosh.append(distance / radius if distance > radius else (1 + radius / farthest) / 2)
-    elif not others:
+        cosh = distance / radius if distance > radius else (1 + radius / farthest) / 2
+        degree = max(degree, min(0.85 * digits / math.acosh(max(cosh, 1 + 1e-9)), _FOR_GAPS))
+    elif len(domain.spheres) == 1:
         degree = max(degree, _LONE_SPHERE)
-    for value in cosh:
-        degree = max(degree, min(0.85 * digits / math.acosh(max(value, 1 + 1e-9)), _FOR_GAPS))
-    return round(degree)
+    # Beside an image, harmonics fall as exp(−μ n).
+    gaps = gaps_of(domain, index)
+    needed = 0.85 * digits / min((gap.mu for gap in gaps), default=np.inf)
+    order = round(max(degree, min(needed, _WITHOUT_SHELLS)))
+    narrow = [gap for gap in gaps if 0.85 * digits / gap.mu > order + 0.5]
+    return round(max(degree, min(needed, _FOR_GAPS))), order, narrow

@@ -5,14 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madbno._arrays import Array, dots
+from madbno._arrays import EPS, Array, dots, times_real
 from madbno.engines.mfs._3d._basis import NORM_OF_DEEP, Basis3D, normalise
 from madbno.engines.mfs._3d._collocation import Collocation3D
 from madbno.engines.mfs._3d._layout import Layout3D
+from madbno.engines.mfs._3d._matrix import Matrix3D, scales_of
 from madbno.engines.mfs._basis import Trace
+from madbno.engines.mfs._fitter import Fitter
 from madbno.engines.mfs._system import Flux, System
 from madbno.engines.mfs._trainers import NormalEquations, Trainer
 from madbno.geometry._3d._boundary import BoundaryMesh3D, user_points
+from madbno.linalg._hierarchical import HierarchicalQR
 from madbno.linalg._ridge import Fit
 from madbno.potentials._3d._charges import Charges
 from madbno.potentials._3d._surface_sum import tested
@@ -21,9 +24,17 @@ from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
 from madbno.summation._points import Points
 
+# The ridge on the deep functions beside a hierarchical fit, over that fit's own. Any less, and they
+# would follow the error of its skeletons.
+_STIFFER = 10.0
+
 
 class System3D(System):
-    """A fitted system. It keeps the matrix of its `equations`, one row for each basis function."""
+    """A fitted system.
+
+    `equations` has the weighted traces, one row for each basis function. A dense fit keeps them
+    all, and a hierarchical one only those of the deep functions.
+    """
 
     problem: Problem3D
     boundary: BoundaryMesh3D
@@ -55,24 +66,67 @@ class System3D(System):
         conditions = Conditions(problem, layout.boundary)
         collocation = layout.for_fit
         weights = layout.zones.weights(problem, collocation)
-        count = len(collocation)
-        plain = Basis3D(problem, charges)
-        equations = np.empty((len(plain), count + len(problem.null_space)), problem.dtype)
-        _known_at(problem, plain, collocation).matrix(equations[:, :count])[:] *= weights
-        if problem.has_null_space:
-            equations[:, count:] = Trace.of_u(plain, layout.boundary.points).mixed(
-                conditions.means.T
-            )
+        equations = _equations(conditions, Basis3D(problem, charges), collocation, weights)
         basis = Basis3D(problem, charges, *normalise(equations, deep, problem.working_tol))
 
         own = equations if isinstance(trainer, NormalEquations) else equations.copy()
         fit = DeflatedFit(trainer.fit(own, problem.working_tol), equations[:deep], NORM_OF_DEEP)
         return cls(conditions, basis, collocation, weights, equations, fit)
 
+    @classmethod
+    def hierarchical(
+        cls, layout: Layout3D, charges: Charges, deep: int, fitter: Fitter
+    ) -> "System3D":
+        """`fitted`, without the matrix.
+
+        Orthogonal combinations of the deep charges reach everywhere, so they stay out of the tree.
+        The basis has them first, and then all the charges on their own.
+        """
+        problem = layout.problem
+        conditions = Conditions(problem, layout.boundary)
+        collocation = layout.for_fit
+        weights = layout.zones.weights(problem, collocation)
+        tol = problem.working_tol
+        ridge = fitter.ridge(tol)
+        plain = Basis3D(problem, charges)
+        targets = plain.targets(_known_at(problem, plain, collocation))
+        scale = scales_of(charges, targets, weights)
+        means = _means(conditions, plain) * scale[:, None]
+        matrix = Matrix3D(charges, scale, targets, weights, means.T, ridge)
+        rest = fitter.hierarchical(matrix, ridge)
+
+        smooth = Charges.at(charges.points[:deep])
+        equations = _equations(conditions, Basis3D(problem, smooth), collocation, weights)
+        of_deep, mix = normalise(equations, deep, tol)
+        basis = Basis3D(problem, charges.after(smooth.points), np.append(of_deep, scale), mix)
+        fit = DeflatedFit.beside(rest, equations, NORM_OF_DEEP, _STIFFER * ridge)
+        return cls(conditions, basis, collocation, weights, equations, fit)
+
     @property
-    def inputs(self) -> Array:
-        """The weighted traces, (basis functions, collocation points)."""
-        return self.equations[:, : len(self.weights)]
+    def is_hierarchical(self) -> bool:
+        return isinstance(self.fit.rest, HierarchicalQR)
+
+    @property
+    def entries(self) -> int:
+        if isinstance(self.fit.rest, HierarchicalQR):
+            return self.fit.rest.nbytes // self.problem.dtype.itemsize + 2 * self.equations.size
+        return super().entries
+
+    def at_collocation(self, strengths: Array) -> Array:
+        """The weighted traces (b, m) at the collocation points, for strengths (b, s)."""
+        if self.is_hierarchical:
+            return self._known.of(strengths) * self.weights
+        return times_real(strengths, self.equations[:, : len(self.weights)])
+
+    def mixed_at_collocation(self, mix: Array) -> Array:
+        """Sums (m, k) of the weighted traces of every basis function, as (s, k)."""
+        if self.is_hierarchical:
+            return self._known.mixed(mix * self.weights[:, None])
+        return self.equations[:, : len(self.weights)] @ mix
+
+    @functools.cached_property
+    def _known(self) -> Trace:
+        return self.known_at(self.collocation)
 
     def known_at(self, collocation: Collocation3D) -> Trace:
         """The trace that the boundary conditions prescribe, at some points of the boundary."""
@@ -143,17 +197,53 @@ class DeflatedFit:
     rest: Fit
     deep: Array  # D
     norm: float  # ν
+    projector: Array | None = None  # If c₁ is g times the transpose of this, and not of D̄ / ν².
+
+    @classmethod
+    def beside(cls, rest: HierarchicalQR, deep: Array, norm: float, ridge: float) -> "DeflatedFit":
+        """For a fit that does not have the deep functions, and could not undo a wrong c₁.
+
+        With W what `rest` leaves of the rows of D, and S = W̄ Dᵀ, the joint least-squares solution
+        has c₁ᵀ = (S + λ²)⁻¹ (W̄ + λ² D̄ / ν²) gᵀ. Its ridge draws c₁ to the plain projection.
+        """
+        left = rest.unexplained(deep).conj()
+        penalty = max(ridge**2, 10 * EPS * norm**2)
+        schur = left @ deep.T + penalty * np.eye(len(deep))
+        projector = np.linalg.solve(schur, left + penalty / norm**2 * deep.conj())
+        return cls(rest.after_unused(len(deep)), deep, norm, projector)
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
-        first = (data.conj() @ self.deep.T).conj() / self.norm**2
+        if self.projector is None:
+            first = (data.conj() @ self.deep.T).conj() / self.norm**2
+        else:
+            first = data @ self.projector.T
         strengths = np.array(self.rest.strengths(data - first @ self.deep))
         strengths[:, : len(self.deep)] += first
         return strengths
 
     def regress(self, outputs: Array) -> Array:
         found = self.rest.regress(outputs)
-        left = (outputs[: len(self.deep)] - self.deep @ found) / self.norm**2
-        return found + (self.deep.T @ left.conj()).conj()
+        left = outputs[: len(self.deep)] - self.deep @ found
+        if self.projector is None:
+            return found + (self.deep.T @ left.conj()).conj() / self.norm**2
+        return found + self.projector.T @ left
+
+
+def _equations(conditions: Conditions, basis: Basis3D, at: Collocation3D, weights: Array) -> Array:
+    """The weighted traces of each basis function, followed by its `_means`."""
+    problem = conditions.problem
+    assert isinstance(problem, Problem3D)
+    equations = np.empty((len(basis), len(at) + len(problem.null_space)), problem.dtype)
+    _known_at(problem, basis, at).matrix(equations[:, : len(at)])[:] *= weights
+    equations[:, len(at) :] = _means(conditions, basis)
+    return equations
+
+
+def _means(conditions: Conditions, basis: Basis3D) -> Array:
+    """The mean of each basis function over each body that has a null space, (s, bodies)."""
+    if not (conditions.problem.has_null_space and len(basis)):
+        return np.zeros((len(basis), len(conditions.means)))
+    return Trace.of_u(basis, conditions.boundary.points).mixed(conditions.means.T)
 
 
 def _known_at(problem: Problem3D, basis: Basis3D, at: Collocation3D) -> Trace:

@@ -1,0 +1,36 @@
+"""The choice between a trainer's dense fit and the hierarchical one."""
+
+import logging
+from collections.abc import Callable
+
+from madbno.engines.mfs._trainers import LeastSquares, Trainer, ridge_of
+from madbno.linalg._hierarchical import Factoriser, HierarchicalQR, KernelMatrix
+
+_log = logging.getLogger("madbno")
+
+
+class Fitter:
+    """Fits the attempts of one run of `learn`, and keeps what a later one can use again."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self.trainer = trainer
+        self.factoriser = Factoriser()
+        self.show: Callable[[float], None] | None = None  # Is told how far a fit has come.
+
+    @property
+    def may_be_hierarchical(self) -> bool:
+        """Whether the trainer is ours. Any other, and a subclass too, must be given the matrix."""
+        return type(self.trainer) is LeastSquares
+
+    def ridge(self, tol: float) -> float:
+        """The λ of a hierarchical fit."""
+        assert isinstance(self.trainer, LeastSquares)
+        return ridge_of(self.trainer, tol)
+
+    def hierarchical(self, matrix: KernelMatrix, ridge: float) -> HierarchicalQR:
+        """Factor a matrix for the ridge λ."""
+        fit = self.factoriser.factor(matrix, ridge, self.show)
+        _log.debug(
+            "factors of %.0f MB, %.0f%% reused", fit.nbytes / 1e6, 100 * self.factoriser.reused
+        )
+        return fit
