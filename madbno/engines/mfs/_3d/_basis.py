@@ -101,7 +101,7 @@ class Basis3D(Basis):
 
     def fill(self, trace: Trace, out: Array) -> None:
         def take(rows: Array, block: Array) -> None:
-            block = self.combined(block)
+            block = self.combined(block.astype(trace.dtype, copy=False))
             is_run = rows[-1] - rows[0] == len(rows) - 1
             out[:, slice(rows[0], rows[-1] + 1) if is_run else rows] = block
 
@@ -118,7 +118,8 @@ class Basis3D(Basis):
         reader = _Reader(self, self.targets(trace))
         if not reader.uses_tree(weights.size // len(weights) if len(weights) else 0):
             return super().mixed(trace, weights)
-        found = self.combined(reader.mixed(weights.reshape(len(weights), -1)))
+        found = reader.mixed(weights.reshape(len(weights), -1))
+        found = self.combined(found.astype(np.result_type(found, self.dtype), copy=False))
         return found.reshape(len(self), *weights.shape[1:])
 
     def of_charges(self, strengths: Array) -> Array:
