@@ -69,14 +69,20 @@ def real_interpolative(blocks: list[Array], cutoff: float) -> Interpolative:
     if count < _WIDE or rows < 1.3 * kept:
         matrix = np.concatenate(parts, out=np.empty((rows, count), order="F"))
     else:
-        matrix = np.zeros((kept, count))
-        for seed, part in enumerate(parts):
-            _mix_into(np.ascontiguousarray(part), seed, matrix)
+        matrix = sketched(parts, kept)
         # A sketch hides some of what is left after each pivot, and more as its rows run out.
         cutoffs = cutoff * (1 - np.arange(count) / kept)
     found = interpolative(matrix, cutoffs, np.inf, 2 * EPS)
     assert found is not None
     return found
+
+
+def sketched(blocks: list[Array], rows: int) -> Array:
+    """Real blocks, stacked and mixed down to so many rows. The columns keep about their lengths."""
+    sketch = np.zeros((rows, blocks[0].shape[1]))
+    for seed, block in enumerate(blocks):
+        _mix_into(np.ascontiguousarray(block), seed, sketch)
+    return sketch
 
 
 @compiled

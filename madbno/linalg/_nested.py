@@ -13,7 +13,7 @@ import numpy as np
 
 from madbno._arrays import EPS, Array
 from madbno._jit import compiled
-from madbno.linalg._interpolative import Interpolative, interpolative
+from madbno.linalg._interpolative import Interpolative, interpolative, sketched
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._program import Program
 
@@ -26,6 +26,8 @@ _MANY = 100_000
 _WORTHWHILE = 0.15
 # It is tried on up to this many entries.
 _MOST_ENTRIES = 1500
+# More functions than this are first mixed by a sparse matrix, which is cheaper than a dense one.
+_MANY_ROWS = 1500
 
 
 class Skeletons:
@@ -63,6 +65,8 @@ class Skeletons:
 
     def _decompose(self, entries: Array) -> Array:
         matrix = self._spanning(entries)
+        if len(matrix) > max(_MANY_ROWS, 3 * len(entries)):
+            matrix = sketched([matrix], 2 * len(entries) + 8)
         if len(matrix) > len(entries):
             # Random combinations keep the lengths of the columns, and so the meaning of the cutoff.
             mix = self._rng.random((len(entries), len(matrix))) - 0.5
