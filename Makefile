@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+CSRC := $(wildcard csrc/*.?pp csrc/*/*.?pp)
 
 .PHONY: demo test slow floors trust lint clang sanitize packages cuda paper bench clean
 
@@ -32,7 +33,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/clang-format --dry-run --Werror csrc/*
+	$(BIN)/clang-format --dry-run --Werror $(CSRC)
 	MADBNO_BUILD=check $(BIN)/python setup.py --quiet build_ext --build-lib build/check --build-temp build/check
 
 # The C++ under the other compiler, with its warnings as errors.
@@ -64,16 +65,16 @@ bench: $(VENV)/has-bench $(VENV)-fmm2d/has-fmm2dpy
 	MADBNO_FMM2D_PYTHON=$(VENV)-fmm2d/bin/python $(BIN)/python -m pytest benchmarks --ignore benchmarks/paper $(ARGS)
 
 clean:
-	rm -rf $(VENV) $(VENV)-fmm2d $(VENV)-floors build *.egg-info madbno/summation/*.so demo.png
+	rm -rf $(VENV) $(VENV)-fmm2d $(VENV)-floors build *.egg-info madbno/*/*.so demo.png
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/has-%: pyproject.toml setup.py $(wildcard csrc/*) | $(BIN)/python
+$(VENV)/has-%: pyproject.toml setup.py $(CSRC) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
-$(VENV)-floors/has-floors: pyproject.toml setup.py tools/floors.py $(wildcard csrc/*)
+$(VENV)-floors/has-floors: pyproject.toml setup.py tools/floors.py $(CSRC)
 	$(PYTHON) -m venv --clear $(VENV)-floors
 	$(PYTHON) tools/floors.py >$(VENV)-floors/requirements.txt
 	$(VENV)-floors/bin/python -m pip install --quiet --editable . -r $(VENV)-floors/requirements.txt

@@ -1,4 +1,4 @@
-"""Builds the C++ extension; everything else is in pyproject.toml.
+"""Builds the C++ extensions; everything else is in pyproject.toml.
 
 MADBNO_BUILD=check turns warnings into errors. MADBNO_BUILD=sanitize also adds the address and
 undefined-behaviour sanitizers, and runs the 8-lane kernels on AVX2, so that any x86-64 machine
@@ -47,7 +47,11 @@ if MODE == "sanitize":
         FLAGS += ["-DMADBNO_EMULATE_AVX512"]
         LEVELS["avx512"] = (8, LEVELS["avx2"][1])
 
-FILES = {kind: sorted(map(str, Path("csrc").glob(f"*.{kind}"))) for kind in ("cpp", "hpp")}
+
+def extension(name: str, folder: str) -> Extension:
+    """The module that is made of a folder's files."""
+    sources, headers = (sorted(map(str, Path(folder).glob(f"*.{end}"))) for end in ("cpp", "hpp"))
+    return Extension(name, sources, depends=headers)
 
 
 class BuildLevels(build_ext):
@@ -57,7 +61,7 @@ class BuildLevels(build_ext):
         """Compile every object, and link them."""
         hot = "csrc/hot.cpp"
         jobs = [(source, "", []) for source in ext.sources if source != hot]
-        for name, (lanes, flags) in LEVELS.items():
+        for name, (lanes, flags) in LEVELS.items() if hot in ext.sources else ():
             jobs.append(
                 (hot, name, [*HOT, f"-DMADBNO_LEVEL={name}", f"-DMADBNO_LANES={lanes}", *flags])
             )
@@ -76,6 +80,9 @@ class BuildLevels(build_ext):
 
 
 setup(
-    ext_modules=[Extension("madbno.summation._fmm", FILES["cpp"], depends=FILES["hpp"])],
+    ext_modules=[
+        extension("madbno.summation._fmm", "csrc"),
+        extension("madbno.linalg._native", "csrc/linalg"),
+    ],
     cmdclass={"build_ext": BuildLevels},
 )

@@ -19,9 +19,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from madbno._arrays import Array
+from madbno.linalg import _native
 from madbno.linalg._boxes import Box
 from madbno.linalg._interpolative import Interpolative
 from madbno.linalg._sweep import Step, Sweep
@@ -59,82 +59,17 @@ def eliminate(
     of_columns: Interpolative,
     ridge: float,
 ) -> tuple[Factors, Reduced]:
-    """Eliminate the inner unknowns of a box, given A[I, J], which is overwritten.
+    """Eliminate the inner unknowns of a box, given A[I, J].
 
     The children's rows and columns come first in I and J, and then the box's own.
     """
-    count = block.shape[1]
-    row_ends = np.cumsum([0, *(child.u.shape[1] for child in children)]).tolist()
-    column_ends = np.cumsum([0, *(len(child.v) for child in children)]).tolist()
-    rows = list(map(slice, row_ends, row_ends[1:]))
-    columns = list(map(slice, column_ends, column_ends[1:]))
-
-    # In terms of the children's x, and without what each child does to itself.
-    seen = of_columns.matrix()
-    for child, i, j in zip(children, rows, columns, strict=True):
-        block[i, j] = 0.0
-        block[:, j] = block[:, j] @ child.v
-        seen[:, j] = seen[:, j] @ child.v
-    rank = len(seen)
-    inner = count - rank
-    q, v = _rotation(seen)
-    # The field at the rows I from everything but their own child, as a matrix for z.
-    field = np.hstack([block @ q if rank else block, of_rows.matrix().T])
-
-    given = sum(len(child.d) for child in children) + len(field) - row_ends[-1]
-    system = np.zeros((given + inner, field.shape[1]), block.dtype, order="F")
-    to_children = []
-    first = 0
-    for child, i, j in zip(children, rows, columns, strict=True):
-        own = system[first : first + len(child.d)]
-        own[:] = child.u @ field[i]
-        if rank:
-            own[:, :count] += child.d @ q[j]
-        else:
-            own[:, j] += child.d
-        to_child = np.zeros((len(child.v) + len(field[i]), field.shape[1]), block.dtype)
-        to_child[: len(child.v), :count] = q[j]
-        to_child[len(child.v) :] = field[i]
-        to_children.append(to_child)
-        first += len(child.d)
-    system[first:given] = field[row_ends[-1] :]
-    np.fill_diagonal(system[given:], ridge)
-
-    r, e = _triangulated(system, given)
-    factors = Factors(
-        kept=e[:inner],
-        passed=e[inner:],
-        triangle=r[:inner, :inner].copy(),
-        across=-r[:inner, inner:],
-        to_children=to_children,
-        to_own=q[column_ends[-1] :].copy(),
+    run = _native.eliminate_complex if block.dtype.kind == "c" else _native.eliminate_real
+    e, triangle, across, to_children, to_own, reduced = run(
+        block, children, of_rows, of_columns, ridge
     )
-    return factors, Reduced(r[inner:, inner:count].copy(), r[inner:, count:].copy(), v)
-
-
-def _rotation(seen: Array) -> tuple[Array, Array]:
-    """An orthogonal Q and a square V, with seen @ Q = [0 V]."""
-    rank, count = seen.shape
-    if not rank:
-        return np.eye(count), np.zeros((0, 0))
-    reflections = np.zeros((count, count), order="F")
-    reflections[:, :rank], scales, *_ = lapack.dgeqrf(seen.T, lwork=64 * rank, overwrite_a=True)
-    v = np.triu(reflections[:rank, :rank]).T
-    q = lapack.dorgqr(reflections, scales, lwork=64 * count, overwrite_a=True)[0]
-    return np.hstack([q[:, rank:], q[:, :rank]]), v
-
-
-def _triangulated(system: Array, given: int) -> tuple[Array, Array]:
-    """R, and the first `given` columns of Qᴴ, for system = Q R. The system is overwritten."""
-    rank = min(system.shape)
-    if not rank:
-        return np.zeros((0, system.shape[1]), system.dtype), np.zeros((0, given), system.dtype)
-    second = "ungqr" if np.iscomplexobj(system) else "orgqr"
-    factor, form = lapack.get_lapack_funcs(("geqrf", second), (system,))
-    reflections, scales, *_ = factor(system, lwork=64 * system.shape[1], overwrite_a=True)
-    r = np.triu(reflections[:rank])
-    q = form(reflections[:, :rank], scales, lwork=64 * rank, overwrite_a=True)[0]
-    return np.ascontiguousarray(r), np.array(q[:given].T.conj(), order="C")
+    return Factors(
+        e[: len(triangle)], e[len(triangle) :], triangle, across, to_children, to_own
+    ), Reduced(*reduced)
 
 
 def sweeps(

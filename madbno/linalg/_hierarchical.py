@@ -17,10 +17,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
-from madbno._arrays import Array, norms
+from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno._threads import blas_threads, run_chunks
 from madbno.linalg._boxes import Box, partition
+from madbno.linalg._cloud import Cloud, enclosing
 from madbno.linalg._elimination import Factors, Reduced, eliminate, sweeps
 from madbno.linalg._interpolative import real_interpolative
 from madbno.linalg._sweep import Sweep
@@ -63,11 +64,11 @@ class KernelMatrix(Protocol):
     def proxies(self, ball: Ball) -> int:
         """The number of rows that `incoming` and `outgoing` have."""
 
-    def incoming(self, rows: Array, ball: Ball) -> Array:
-        """A matrix (k, rows), whose rows span those of A[rows, far columns]ᵀ."""
+    def incoming(self, rows: Array, ball: Ball) -> list[Array]:
+        """Matrices (k, rows), whose rows span those of A[rows, far columns]ᵀ."""
 
-    def outgoing(self, columns: Array, ball: Ball) -> Array:
-        """A matrix (k, columns), whose rows span those of A[far rows, columns]."""
+    def outgoing(self, columns: Array, ball: Ball) -> list[Array]:
+        """Matrices (k, columns), whose rows span those of A[far rows, columns]."""
 
 
 def labels_of(*columns: Array) -> Array:
@@ -134,22 +135,22 @@ class Factoriser:
     ) -> HierarchicalQR:
         """The factors for the ridge λ. `show` is told what share of the boxes is done."""
         x, y = matrix.row_points, matrix.column_points
-        depth = np.maximum(_tree_of(x).query(y, eps=1.0)[0], matrix.column_radii)
+        depth = np.maximum(_rough_distances(y, x), matrix.column_radii)
         self._tree = root = partition(x, y, depth, matrix.leaf, self._tree)
         root.rows = np.append(root.rows, np.arange(len(x), matrix.shape[0]))
         boxes = root.all_boxes()
         old = self._done
         self._done = {}
-        work = _Work(matrix, ridge, root, old)
-        reused = 0
+        work = _Work(matrix, ridge, boxes, old)
         with blas_threads(1):
             for height in range(root.height + 1):
-                reused += work.level([box for box in boxes if box.height == height])
+                work.level([box for box in boxes if box.height == height])
                 if show:
                     show(len(work.done) / len(boxes))
         self._done = {work.keys[box]: done for box, done in work.done.items()}
         factors = {box: done.factors for box, done in work.done.items()}
         fit = HierarchicalQR(*sweeps(boxes, factors, matrix.shape, matrix.dtype))
+        reused = sum(done.factors.nbytes for key, done in self._done.items() if key in old)
         self.reused = reused / max(fit.nbytes, 1)
         return fit
 
@@ -164,102 +165,122 @@ class _Setting(NamedTuple):
     ball: Ball | None  # Around which proxies stand for all the others, if there are any.
 
 
+class _Side:
+    """The rows, or the columns, that have points and are still in some skeleton."""
+
+    def __init__(self, points: Array, radii: Array, in_order: Array) -> None:
+        self.points = np.array(points, order="C")
+        self.radii = np.array(radii, order="C")
+        self._left = in_order[in_order < len(points)]
+        self._is_left = np.ones(len(points), bool)
+
+    def cloud(self, members: list[Array]) -> Cloud:
+        """Those that are left. The members of the i-th box of a wave have the owner i."""
+        self._left = self._left[self._is_left[self._left]]
+        owner = np.full(len(self.points), -1)
+        owner[np.concatenate(members)] = np.repeat(range(len(members)), list(map(len, members)))
+        return Cloud(self.points, self.radii, owner, self._left)
+
+    def reduce(self, members: list[Array], skeletons: list[Array]) -> None:
+        """Leave only the skeletons of some boxes."""
+        self._is_left[np.concatenate(members)] = False
+        self._is_left[np.concatenate(skeletons)] = True
+
+
 class _Work:
-    """The state of one factorisation: which rows and columns are still in some skeleton."""
+    """The state of one factorisation."""
 
     def __init__(
-        self, matrix: KernelMatrix, ridge: float, root: Box, old: dict[bytes, _Done]
+        self, matrix: KernelMatrix, ridge: float, boxes: list[Box], old: dict[bytes, _Done]
     ) -> None:
         self._matrix = matrix
         self._ridge = ridge
-        self._root = root
         self._old = old
-        self._widest = float(matrix.column_radii.max())
-        self._seconds = {box.children[1] for box in root.all_boxes() if box.children}
-        self._has_row = np.ones(len(matrix.row_points), bool)
-        self._has_column = np.ones(len(matrix.column_points), bool)
-        self._pointless = np.arange(len(matrix.row_points), matrix.shape[0])
+        self._root = boxes[-1]
+        self._seconds = {box.children[1] for box in boxes if box.children}
+        x = matrix.row_points
+        self._rows = _Side(x, np.zeros(len(x)), np.concatenate([box.rows for box in boxes]))
+        self._columns = _Side(
+            matrix.column_points,
+            matrix.column_radii,
+            np.concatenate([box.columns for box in boxes]),
+        )
+        self._pointless = np.arange(len(x), matrix.shape[0])
         self._skeletons: dict[Box, tuple[Array, Array]] = {}
         self.done: dict[Box, _Done] = {}
         self.keys: dict[Box, bytes] = {}
 
-    def level(self, boxes: list[Box]) -> int:
-        """Eliminate the boxes of one height. Returns the bytes of the factors that were reused."""
-        rows = np.flatnonzero(self._has_row)
-        columns = np.flatnonzero(self._has_column)
-        self._rows = rows, _tree_of(self._matrix.row_points[rows])
-        self._columns = columns, _tree_of(self._matrix.column_points[columns])
-        # Half of the boxes go first, so that the others meet only their skeletons. The halves
-        # follow from the tree alone, and so stay the same when other boxes change.
-        seconds = self._seconds
-        firsts = [box for box in boxes if box not in seconds]
-        waves = (
-            [firsts, [box for box in boxes if box in seconds]] if boxes[0].height < 2 else [boxes]
-        )
-        return sum(self._wave(wave) for wave in waves)
+    def level(self, boxes: list[Box]) -> None:
+        """Eliminate the boxes of one height."""
+        waves = [boxes]
+        if boxes[0].height < 2:
+            # Half of the boxes go first, so that the others meet only their skeletons. The halves
+            # follow from the tree alone, and so stay the same when other boxes change.
+            firsts = [box for box in boxes if box not in self._seconds]
+            waves = [firsts, [box for box in boxes if box in self._seconds]]
+        for wave in filter(None, waves):
+            self._wave(wave)
 
-    def _wave(self, boxes: list[Box]) -> int:
-        members = [self._members(box) for box in boxes]
-        sizes = np.array([len(rows) + len(columns) for rows, columns in members], float)
-        needed = self._matrix.dtype.itemsize * (sizes @ sizes + 6 * sizes.max(initial=0.0) ** 2)
+    def _wave(self, boxes: list[Box]) -> None:
+        rows, columns = map(list, zip(*map(self._members, boxes), strict=True))
+        sizes = np.add(list(map(len, rows)), list(map(len, columns)), dtype=float)
+        needed = self._matrix.dtype.itemsize * (sizes @ sizes + 6 * sizes.max() ** 2)
         cure = "Use a looser tol, a coarser resolution, or a simpler shape."
         require_memory(needed, "the rest of the fit", cure)
-        self._left = int(self._has_row.sum()), int(self._has_column.sum())
-        is_reused = np.zeros(len(boxes), bool)
+        if boxes == [self._root]:
+            self._finish(self._root, _Setting(rows[0], columns[0], rows[0][:0], rows[0][:0], None))
+            return
+        clouds = self._rows.cloud(rows), self._columns.cloud(columns)
+        # The largest go first, so that no thread is left alone with one at the end.
+        order = np.argsort(-sizes, kind="stable").tolist()
 
-        def work(i: int, _: int) -> None:
-            box = boxes[i]
-            setting = self._setting(box, *members[i])
-            self.keys[box] = key = self._key(box, setting)
-            is_reused[i] = key in self._old
-            self.done[box] = self._old.get(key) or self._eliminated(box, setting)
+        def work(position: int, _: int) -> None:
+            i = order[position]
+            self._finish(boxes[i], self._setting(i, rows[i], columns[i], *clouds))
 
         run_chunks(work, len(boxes), 1)
-        for box, (rows, columns) in zip(boxes, members, strict=True):
-            done = self.done[box]
-            self._skeletons[box] = rows[done.row_skeleton], columns[done.column_skeleton]
-            if box is not self._root:
-                self._has_row[rows] = False
-                self._has_column[columns] = False
-                self._has_row[self._skeletons[box][0]] = True
-                self._has_column[self._skeletons[box][1]] = True
-        return sum(self.done[boxes[i]].factors.nbytes for i in np.flatnonzero(is_reused))
+        self._rows.reduce(rows, [self._skeletons[box][0] for box in boxes])
+        self._columns.reduce(columns, [self._skeletons[box][1] for box in boxes])
 
     def _members(self, box: Box) -> tuple[Array, Array]:
-        parts = [*(self._skeletons[child] for child in box.children), (box.rows, box.columns)]
+        if not box.children:
+            return box.rows, box.columns
+        parts = [*(self._skeletons.pop(child) for child in box.children), (box.rows, box.columns)]
         rows, columns = map(np.concatenate, zip(*parts, strict=True))
         return rows, columns
 
-    def _setting(self, box: Box, rows: Array, columns: Array) -> _Setting:
+    def _setting(
+        self, owner: int, rows: Array, columns: Array, of_rows: Cloud, of_columns: Cloud
+    ) -> _Setting:
         matrix = self._matrix
-        if box is self._root or not len(rows) + len(columns):
-            return _Setting(rows, columns, rows[:0], columns[:0], None)
-        points = np.vstack([matrix.row_points[rows], matrix.column_points[columns]])
-        center = (points.min(axis=0) + points.max(axis=0)) / 2
-        radii = np.append(np.zeros(len(rows)), matrix.column_radii[columns])
-        balls = matrix.balls(center, float((norms(points - center) + radii).max()))
-        reach = balls[0].outer
-        near_rows = _others(*self._rows, self._has_row, rows, center, reach)
-        near_columns = _others(
-            *self._columns, self._has_column, columns, center, reach + self._widest
-        )
+        own = len(rows) + len(columns)
+        if not own:
+            return _Setting(rows, columns, rows, columns, None)
+        x, y = self._rows, self._columns
+        balls = matrix.balls(*enclosing(x.points, rows, y.points, y.radii, columns))
+        ball: Ball | None
         ball = balls[0]
-        if len(balls) > 1 or self._widest:
-            to_rows = norms(matrix.row_points[near_rows] - center)
-            to_columns = norms(matrix.column_points[near_columns] - center)
-            to_columns -= matrix.column_radii[near_columns]
+        near_rows, to_rows = of_rows.near(ball.center, ball.outer, owner)
+        near_columns, to_columns = of_columns.near(ball.center, ball.outer, owner)
+        if len(balls) > 1:
             both = np.append(to_rows, to_columns)
             ball = min(balls, key=lambda b: (both <= b.outer).sum() + 2 * matrix.proxies(b))
             near_rows = near_rows[to_rows <= ball.outer]
             near_columns = near_columns[to_columns <= ball.outer]
-        far = sum(self._left) - len(points) - len(near_rows) - len(near_columns)
-        if far > 2 * matrix.proxies(ball):
-            return _Setting(
-                rows, columns, np.append(near_rows, self._pointless), near_columns, ball
-            )
-        near_rows = np.setdiff1d(np.flatnonzero(self._has_row), rows, assume_unique=True)
-        near_columns = np.setdiff1d(np.flatnonzero(self._has_column), columns, assume_unique=True)
-        return _Setting(rows, columns, np.append(near_rows, self._pointless), near_columns, None)
+        far = len(of_rows) + len(of_columns) - own - len(near_rows) - len(near_columns)
+        if far <= 2 * matrix.proxies(ball):
+            near_rows = of_rows.others(owner)
+            near_columns = of_columns.others(owner)
+            ball = None
+        if len(self._pointless):
+            near_rows = np.append(near_rows, self._pointless)
+        return _Setting(rows, columns, near_rows, near_columns, ball)
+
+    def _finish(self, box: Box, setting: _Setting) -> None:
+        self.keys[box] = key = self._key(box, setting)
+        self.done[box] = done = self._old.get(key) or self._eliminated(box, setting)
+        rows = setting.rows[done.row_skeleton]
+        self._skeletons[box] = rows, setting.columns[done.column_skeleton]
 
     def _key(self, box: Box, setting: _Setting) -> bytes:
         """A digest of everything that the elimination of a box depends on."""
@@ -280,10 +301,10 @@ class _Work:
         def decompose(side: int, _: int) -> None:
             if side == 0:
                 blocks = [matrix.block(rows, near_columns).T]
-                blocks += [matrix.incoming(rows, ball)] if ball else []
+                blocks += matrix.incoming(rows, ball) if ball else []
             else:
                 blocks = [matrix.block(near_rows, columns)]
-                blocks += [matrix.outgoing(columns, ball)] if ball else []
+                blocks += matrix.outgoing(columns, ball) if ball else []
             skeletons[side] = real_interpolative(blocks, matrix.cutoff * self._ridge)
 
         run_chunks(decompose, 2, 1)
@@ -293,15 +314,13 @@ class _Work:
         return _Done(factors, reduced, skeletons[0].skeleton, skeletons[1].skeleton)
 
 
-def _tree_of(points: Array) -> KDTree:
-    return KDTree(points, 32, compact_nodes=False, balanced_tree=False)
+def _rough_distances(points: Array, to: Array) -> Array:
+    """The distance from each point to the nearest of others, or up to twice that."""
+    tree = KDTree(to, 32, compact_nodes=False, balanced_tree=False)
+    distances = np.empty(len(points))
 
+    def work(lo: int, hi: int) -> None:
+        distances[lo:hi] = tree.query(points[lo:hi], eps=1.0)[0]
 
-def _others(
-    indices: Array, tree: KDTree, is_left: Array, own: Array, center: Array, reach: float
-) -> Array:
-    """Those of the tree's `indices` that are left and lie within reach, less a box's `own`."""
-    found = indices[tree.query_ball_point(center, reach, return_sorted=True)]
-    is_other = is_left[found]
-    is_other[np.searchsorted(found, own)] = False
-    return found[is_other]
+    run_chunks(work, len(points), 2048)
+    return distances

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from madbno._arrays import Array
+from madbno._jit import compiled
 from madbno.engines.mfs._2d._basis import Basis2D
 from madbno.engines.mfs._basis import Trace
 from madbno.linalg._hierarchical import Ball, labels_of
@@ -53,6 +54,7 @@ class Matrix2D:
             known.normals.T * (basis.scale * weights * known.is_flux), order="C"
         )
         self._is_flux = known.is_flux
+        self._has_flux = bool(known.is_flux.any())
         self._at_infinity = basis.at_infinity
         self._of_sink = None
         if basis.sink:
@@ -91,17 +93,19 @@ class Matrix2D:
             max(falling + 0.5 * phase, phase + 0.8 * self._digits * phase ** (1 / 3))
         )
 
-    def incoming(self, rows: Array, ball: Ball) -> Array:
+    def incoming(self, rows: Array, ball: Ball) -> list[Array]:
         """The traces of charges on the circle, and of whatever else is far from every box."""
-        blocks = [self._fields(rows, self._circle(ball, self._x[:2, rows]), self._kernel.parts).T]
+        blocks = [
+            self._fields(rows, self._circle(ball, self._x[:2, rows[:1]]), self._kernel.parts).T
+        ]
         # A circle of unit capacity lacks the constants.
         if not self._kernel.rate:
             blocks.append(self._charges[None, rows])
         if self._of_sink is not None:
             blocks.append(self._of_sink[rows].T)
-        return np.vstack(blocks)
+        return blocks
 
-    def outgoing(self, columns: Array, ball: Ball) -> Array:
+    def outgoing(self, columns: Array, ball: Ball) -> list[Array]:
         """The values on the circle, and the total charge and any constant for Laplace."""
         y = self._y.take(columns, axis=1)
         circle = self._circle(ball, y[:2])
@@ -109,30 +113,39 @@ class Matrix2D:
         blocks = list(field_matrix(self._kernel, circle, y, ones, None, self._kernel.parts))
         if not self._kernel.rate:
             blocks += [np.ones((1, len(columns))), self._at_infinity[None, columns]]
-        return np.vstack(blocks)
+        return blocks
 
     def _circle(self, ball: Ball, anchors: Array) -> Array:
         """The proxies, anchored at one of the box's points so that a tiny box keeps its digits."""
-        count = self.proxies(ball)
-        angles = np.arange(count) * (2 * np.pi / max(count, 1))
         anchor = anchors[:, 0] if anchors.size else self._origin
-        circle = np.empty((4, count))
-        circle[:2] = anchor[:, None]
-        circle[2:] = (ball.center - (anchor - self._origin))[:, None]
-        circle[2] += ball.outer * np.cos(angles)
-        circle[3] += ball.outer * np.sin(angles)
-        return circle
+        center = ball.center - (anchor - self._origin)
+        return _on_circle(anchor.copy(), center, ball.outer, self.proxies(ball))
 
     def _fields(self, rows: Array, y: Array, parts: int) -> Array:
         """The rows for charges at the points y: of Re G, or of G if there are two `parts`."""
         x = self._x.take(rows, axis=1)
         charges = self._charges[rows]
-        dipoles = self._dipoles.take(rows, axis=1) if self._is_flux[rows].any() else None
-        found = _joined(field_matrix(self._kernel, x, y, charges.real.copy(), dipoles, parts))
+        has_flux = self._has_flux and self._is_flux[rows].any()
+        dipoles = self._dipoles.take(rows, axis=1) if has_flux else None
+        real = np.ascontiguousarray(charges.real)
+        found = _joined(field_matrix(self._kernel, x, y, real, dipoles, parts))
         if np.iscomplexobj(charges) and charges.imag.any():
             of_alpha = field_matrix(self._kernel, x, y, charges.imag.copy(), None, parts)
             return found + 1j * _joined(of_alpha)
         return found
+
+
+@compiled
+def _on_circle(anchor: Array, center: Array, radius: float, count: int) -> Array:
+    """Evenly spaced points, as the rows of their anchor and of their offsets from it."""
+    circle = np.empty((4, count))
+    for i in range(count):
+        angle = 2 * np.pi * i / count
+        circle[0, i] = anchor[0]
+        circle[1, i] = anchor[1]
+        circle[2, i] = center[0] + radius * np.cos(angle)
+        circle[3, i] = center[1] + radius * np.sin(angle)
+    return circle
 
 
 def _joined(parts: Array) -> Array:

@@ -104,19 +104,19 @@ class Matrix3D:
         degree += kernel.wavenumber * ball.inner
         return math.ceil(degree + 1) ** 2
 
-    def incoming(self, rows: Array, ball: Ball) -> Array:
+    def incoming(self, rows: Array, ball: Ball) -> list[Array]:
         """The traces of charges on the sphere, of which a far field of size 1 takes a norm of 1."""
         y = self._sphere(ball)
         whole = replace(self._targets[rows], parts=self._targets.kernel.parts)
-        return whole.matrix(Charges.at(y)) * (8 * np.pi * ball.outer / math.sqrt(max(len(y), 1)))
+        return [whole.matrix(Charges.at(y)) * (8 * np.pi * ball.outer / math.sqrt(max(len(y), 1)))]
 
-    def outgoing(self, columns: Array, ball: Ball) -> Array:
+    def outgoing(self, columns: Array, ball: Ball) -> list[Array]:
         """The values on the sphere."""
         x = self._sphere(ball)
         parts = self._targets.kernel.parts
         factor = np.full(len(x), 4 / math.sqrt(max(len(x), 1)))
         values = replace(self._targets, parts=parts, x=x, directions=0 * x, factor=factor)
-        return self._traces(values, columns)
+        return [self._traces(values, columns)]
 
     def _sphere(self, ball: Ball) -> Array:
         return ball.center + ball.outer * spiral(self.proxies(ball))

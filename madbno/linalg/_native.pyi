@@ -1,0 +1,21 @@
+from collections.abc import Sequence
+
+from madbno._arrays import Array
+
+_Three = tuple[Array, Array, Array]
+_Eliminated = tuple[Array, Array, Array, list[Array], Array, _Three]
+
+def sketch(blocks: Sequence[Array], rows: int) -> Array: ...
+def interpolative(
+    blocks: Sequence[Array], sketch_rows: int, cutoff: Array | float, rounding: float
+) -> _Three: ...
+def eliminate_real(
+    block: Array, children: Sequence[_Three], of_rows: _Three, of_columns: _Three, ridge: float
+) -> _Eliminated: ...
+def eliminate_complex(
+    block: Array, children: Sequence[_Three], of_rows: _Three, of_columns: _Three, ridge: float
+) -> _Eliminated: ...
+
+class Steps:
+    def __init__(self, steps: Sequence[tuple[Array, int, int]], length: int) -> None: ...
+    def apply(self, work: Array, transposed: bool) -> None: ...
