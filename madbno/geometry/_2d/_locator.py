@@ -57,7 +57,9 @@ class Locator:
     def nearest(self, points: Array) -> Array:
         """The nearest point of the outline to each."""
         found = np.empty_like(points)
-        _nearest(self._tree, points, found)
+        run_chunks(
+            lambda lo, hi: _nearest(self._tree, points[lo:hi], found[lo:hi]), len(points), 256
+        )
         return found
 
     def clearance(self, points: Array, directions: Array, limit: Array) -> Array:

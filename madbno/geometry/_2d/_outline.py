@@ -63,6 +63,9 @@ class Outline:
     def piece(self, edge: Array, t: Array) -> tuple[Array, Array]:
         """The piece that holds each place, and the coordinate in [−1, 1] on it."""
         t = np.where(np.signbit(t), 1 + t, t)
+        if len(self.piece_edge) == len(self.edges):
+            piece, u = np.broadcast_arrays(edge, 2 * t - 1)
+            return piece, u
         # Complex numbers sort by their real part first, and round nothing here.
         piece = np.searchsorted(self.piece_edge + 1j * self.piece_lo, edge + 1j * t, "right") - 1
         lo, hi = self.piece_lo[piece], self.piece_hi[piece]
@@ -108,7 +111,9 @@ class Outline:
 
 def _clenshaw(series: Array, piece: Array, u: Array) -> Array:
     x = u[..., None]
-    later = last = np.zeros((*u.shape, 2))
-    for k in range(series.shape[1] - 1, 0, -1):
-        later, last = series[piece, k] + 2 * x * later - last, later
-    return series[piece, 0] + x * later - last
+    degree = series.shape[1] - 1
+    later = series[:, degree].take(piece, axis=0)
+    last = 0.0
+    for k in range(degree - 1, 0, -1):
+        later, last = series[:, k].take(piece, axis=0) + 2 * x * later - last, later
+    return series[:, 0].take(piece, axis=0) + x * later - last if degree else later

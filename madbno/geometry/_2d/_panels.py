@@ -38,10 +38,15 @@ class Panels:
 
     def at(self, fractions: Array) -> tuple[Points, Array]:
         """The points at k fractions of every panel, flat; and dx/dfraction, (panels, k, 2)."""
+        edge, t = self._places(fractions)
+        return self.outline.points(edge.ravel(), t.ravel()), self._velocity(edge, t)
+
+    def _places(self, fractions: Array) -> tuple[Array, Array]:
         t = self.parameter(np.arange(len(self))[:, None], fractions)
-        edge = np.broadcast_to(self.edge[:, None], t.shape)
-        velocity = self.outline.velocity(edge, t) * (self.hi - self.lo)[:, None, None]
-        return self.outline.points(edge.ravel(), t.ravel()), velocity
+        return np.broadcast_to(self.edge[:, None], t.shape), t
+
+    def _velocity(self, edge: Array, t: Array) -> Array:
+        return self.outline.velocity(edge, t) * (self.hi - self.lo)[:, None, None]
 
     def rule(self, order: int) -> tuple[Points, Array, Array]:
         """Gauss nodes, flat; and at them the velocities and the weights, by panel."""
@@ -51,7 +56,8 @@ class Panels:
 
     def lengths(self) -> Array:
         """The arc lengths."""
-        return self.rule(4)[2].sum(axis=1)
+        nodes, weights = gauss(4)
+        return (norms(self._velocity(*self._places((nodes + 1) / 2))) * weights / 2).sum(axis=1)
 
     def holding(self, finer: "Panels") -> Array:
         """The panel in which each of some finer ones lies."""
