@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from madbno._arrays import Array, as_complex
 from madbno._memory import require_memory
-from madbno._threads import free_threads
+from madbno._threads import free_threads, run_chunks
 from madbno.equations._equation import Kernel
 from madbno.summation import _fmm
 from madbno.summation._densities import Densities
@@ -19,6 +19,11 @@ _LEVELS = ("baseline", "avx2", "avx512")
 
 # Bytes for each source or target, expansions included: a little over what was measured.
 _BYTES_PER_POINT = {2: 130, 3: 300}
+
+# Threads take whole densities, each with expansions of its own, if those take under this many
+# bytes. They take at most this many at a time, so that Ctrl-C does not wait long.
+_SHARED_BYTES = 2**28
+_MOST_IN_A_SHARE = 16
 
 
 def instruction_level() -> str:
@@ -38,6 +43,7 @@ class Tree:
         points = len(sources) + len(targets)
         needed = points * _BYTES_PER_POINT[kernel.dim] * kernel.parts
         require_memory(needed, f"a tree of {points:,} points", "Take the targets in parts.")
+        self._is_small = kernel.dim == 2 and needed < _SHARED_BYTES
         level = _LEVELS.index(instruction_level())
         tol = max(tol, FINEST_TOL)
         self.core = None
@@ -54,10 +60,24 @@ class Tree:
         shape = (densities.batch, self._count)
         shapes = [shape, (*shape, self._kernel.dim)] if gradient else [shape]
         results = [np.zeros(each, dtype) for each in shapes]
-        if self.core is not None:
-            q, p = densities.each(lambda array: np.require(array, dtype, ["C", "A"]).view(float))
-            vectors = results[1].view(float) if gradient else None
-            self.core.apply(q, p, results[0].view(float), vectors, free_threads())
+        if (core := self.core) is None:
+            return results
+        q, p = densities.each(lambda array: np.require(array, dtype, ["C", "A"]).view(float))
+        arrays = [q, p, results[0].view(float), results[1].view(float) if gradient else None]
+
+        def work(lo: int, hi: int) -> None:
+            q, p, values, vectors = (None if array is None else array[lo:hi] for array in arrays)
+            assert values is not None
+            core.apply(q, p, values, vectors, free_threads())
+
+        # A thread for each share of a batch never waits for another, as the threads of one sum do
+        # at every level of a deep tree. No result depends on which densities it is summed with.
+        threads = free_threads()
+        is_shared = self._is_small and densities.batch >= 2 * threads
+        share = min(-(-densities.batch // threads), _MOST_IN_A_SHARE)
+        run_chunks(
+            work, densities.batch, share if is_shared and threads > 1 else max(densities.batch, 1)
+        )
         return results
 
 
