@@ -11,6 +11,10 @@ _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # that counts what the group and those below it use and cannot give back.
 _LIMITS = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
 
+# The numbers in a work array, unless that leaves too few rows for matrix products to be fast.
+_WORK_ENTRIES = 2**24
+_FEWEST_ROWS = 16
+
 
 def available_bytes() -> float:
     """The memory that this process can still take: the least that any of its limits leaves."""
@@ -30,6 +34,11 @@ def require_memory(needed: float, what: str, cure: str) -> None:
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:.1f} GB "
             f"is available. {cure}"
         )
+
+
+def rows_at_once(width: int, most: int) -> int:
+    """How many rows of this many numbers to work on together, to keep work arrays small."""
+    return min(max(_WORK_ENTRIES // max(width, 1), _FEWEST_ROWS), most)
 
 
 def _room_in_cgroups() -> Iterator[float]:

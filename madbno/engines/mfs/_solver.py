@@ -7,6 +7,7 @@ import numpy as np
 
 from madbno._arrays import EPS, Array
 from madbno._errors import IllPosedError, place, warn_accuracy
+from madbno._memory import rows_at_once
 from madbno.engines.mfs._estimate import Estimator, ResidualSketch
 from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
@@ -24,7 +25,7 @@ from madbno.problem._report import (
     weak_hold,
 )
 
-# Right-hand sides whose misfits are held at once. Functions give all of theirs in one call.
+# The most right-hand sides whose misfits are held at once. Functions give all theirs in one call.
 _CHUNK = 256
 
 # Amplified this much, the rounding of k or of the data leaves under five digits.
@@ -77,6 +78,7 @@ class Solver:
             estimator.amplification,
             estimator.of_sources,
         )
+        self._chunk = rows_at_once(len(estimator.misfit.piece), _CHUNK)
         self._influences: dict[str, Array] = {}  # Of the misfits on the flux through each part.
 
     def require_well_posed(self) -> None:
@@ -187,7 +189,7 @@ class Solver:
         error = (2 * solved.error * solved.size * np.abs(influence).sum() + of_source) / scale
         rows = np.flatnonzero((error > problem.tol) & (solved.error <= problem.tol))
         error = np.zeros(len(error)) + of_source
-        for some in np.array_split(rows, 1 + len(rows) // _CHUNK) if len(rows) else ():
+        for some in np.array_split(rows, 1 + len(rows) // self._chunk) if len(rows) else ():
             error[some] += self.estimator.of_results(
                 solved.known[some], solved.strengths[some], influence
             )
@@ -217,7 +219,7 @@ class Solver:
         size = np.empty(len(rows))
         worst = np.empty(len(rows), int)
         eval_tol = system.problem.working_tol
-        step = len(rows) + 1 if data.functions else _CHUNK
+        step = len(rows) + 1 if data.functions else self._chunk
         for chunk in (slice(lo, lo + step) for lo in range(0, len(rows), step)):
             part = data if data.functions else BoundaryData.plain(values[chunk])
             found = estimator.estimate(

@@ -7,14 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from madbno._arrays import Array
-from madbno._memory import require_memory
+from madbno._memory import require_memory, rows_at_once
 from madbno.engines.mfs._basis import Basis, Trace
 from madbno.linalg._hierarchical import HierarchicalQR
 from madbno.linalg._ridge import Fit
 from madbno.problem._conditions import Conditions
 from madbno.summation._points import Points
 
-# Right-hand sides or outputs handled at once, which bounds the work arrays.
+# The most right-hand sides or outputs that are handled at once.
 _CHUNK = 512
 
 
@@ -53,6 +53,7 @@ class System(ABC):
         self.weights = weights
         self.piece = piece  # Of each collocation point.
         self.fit = fit
+        self._chunk = rows_at_once(len(weights), _CHUNK)
         constants = sparse.csr_array((len(conditions.null_vectors), len(self.boundary)))
         rows = [sparse.diags_array(weights) @ interpolation, constants]
         # From the data at the nodes to the right-hand sides of the equations.
@@ -99,9 +100,11 @@ class System(ABC):
         """The strengths (b, s) of the basis functions, for data (b, n); see `Fit.strengths`."""
         if np.iscomplexobj(data) and self.problem.dtype.kind != "c":
             return self.strengths(data.real, noise) + 1j * self.strengths(data.imag, noise)
+        needed = self.problem.dtype.itemsize * len(data) * len(self.basis)
+        require_memory(needed, f"a batch of {len(data):,} solutions", "Solve it in parts.")
         strengths = np.empty((len(data), len(self.basis)), self.problem.dtype)
-        for lo in range(0, len(data), _CHUNK):
-            rows = slice(lo, lo + _CHUNK)
+        for lo in range(0, len(data), self._chunk):
+            rows = slice(lo, lo + self._chunk)
             spread = (self.to_equations @ self.conditions.balanced(data[rows]).T).T
             strengths[rows] = self.fit.strengths(spread, None if noise is None else noise[rows])
         return strengths
@@ -114,8 +117,8 @@ class System(ABC):
         if np.iscomplexobj(outputs) and self.problem.dtype.kind != "c":
             return self.regress(outputs.real) + 1j * self.regress(outputs.imag)
         matrix = np.empty((len(self.boundary), outputs.shape[1]), self.problem.dtype)
-        for lo in range(0, outputs.shape[1], _CHUNK):
-            columns = slice(lo, lo + _CHUNK)
+        for lo in range(0, outputs.shape[1], self._chunk):
+            columns = slice(lo, lo + self._chunk)
             matrix[:, columns] = self.to_equations.T @ self.fit.regress(outputs[:, columns])
         if len(self.conditions.null_vectors):
             matrix -= self.conditions.means.T @ (self.conditions.null_vectors @ matrix)
