@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
 
-# Beyond this many nodes in 3D, a `LinearOperator` goes without the matrix, which takes gigabytes.
+# Beyond this many nodes a `LinearOperator` goes without the matrix, which takes gigabytes.
 _OPERATOR_NODES = 8000
 
 # By dimension, the points from which a plan may take over a second.
@@ -99,7 +99,7 @@ class Operator:
         from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
         n = len(self.boundary)
-        if n <= _OPERATOR_NODES or self.domain.dim == 2:
+        if n <= _OPERATOR_NODES:
             return aslinearoperator(self.matrix)
         linear = self._engine.boundary_map()
 
