@@ -22,6 +22,7 @@ OPERATORS = {
     "mapped": lambda: mb.learn(
         mb.Laplace(), SHAPES["disk"](), sampler=mb.RandomSources(2000), tol=0.5
     ),
+    "large": lambda: mb.learn(mb.Helmholtz(2), SHAPES["L"](), neumann="boundary", tol=1e-8),
     "solid": lambda: mb.learn(mb.Laplace(), SOLIDS["bubble"](), neumann="bubble", tol=1e-2),
 }
 
@@ -76,26 +77,29 @@ def test_in_a_fresh_process_without_the_functions_that_made_it(tmp_path):
 # Each file was saved by the release that brought its version, and is never made again.
 # They are far coarser than `learn` makes them, to be small. By name: Robin's α on each part where
 # the flux is given, the number of nodes, and that of source nodes if the mesh was saved.
-VERSION_1 = {
-    "mixed": ({"boundary": 0, "pipe": 2j}, 200, 2565),
-    "meshed": ({}, 128, None),
-    "exterior": ({}, 64, None),
-    "uniform": ({}, 60, None),
-    "mapped": ({}, 96, None),
-    "solid": ({"bubble": 0}, 176, 30410),
-    "jumps": ({}, 60, None),
+FILES = {
+    "1-mixed": ({"boundary": 0, "pipe": 2j}, 200, 2565),
+    "1-meshed": ({}, 128, None),
+    "1-exterior": ({}, 64, None),
+    "1-uniform": ({}, 60, None),
+    "1-mapped": ({}, 96, None),
+    "1-solid": ({"bubble": 0}, 176, 30410),
+    "1-jumps": ({}, 60, None),
+    "2-wave": ({}, 96, None),
+    "2-gap": ({}, 196, None),
+    "2-faces": ({}, 40, None),
 }
 
 
-@pytest.mark.parametrize("name", VERSION_1)
-def test_files_of_version_1_still_open(name):
-    op, (fluxes, nodes, source_nodes) = mb.load(SAVED / f"1-{name}.madbno"), VERSION_1[name]
+@pytest.mark.parametrize("name", FILES)
+def test_files_of_every_version_still_open(name):
+    op, (fluxes, nodes, source_nodes) = mb.load(SAVED / f"{name}.madbno"), FILES[name]
     boundary, dim = op.boundary, op.domain.dim
     assert len(boundary) == nodes
-    assert len(op.history) == (3000 if name == "uniform" else 0)
+    assert len(op.history) == (3000 if name == "1-uniform" else 0)
 
     k = getattr(op.equation, "k", -getattr(op.equation, "kappa", 0))
-    center = np.full(dim, 0.1 if name == "exterior" else 3.0)
+    center = np.full(dim, 0.1 if op.domain.measure == np.inf else 3.0)
     r = np.linalg.norm(boundary.nodes - center, axis=1)
     u, slope, _ = green(k, r, dim)
     dudn = slope * ((boundary.nodes - center) * boundary.normals).sum(axis=1) / r
@@ -132,9 +136,9 @@ def test_the_zones_around_a_jump_in_a_file_of_version_1():
         sol.flux("lid")
 
 
-@pytest.mark.parametrize("name", VERSION_1)
-def test_saving_again_gives_the_keys_and_arrays_of_version_1(tmp_path, name):
-    old, new = SAVED / f"1-{name}.madbno", tmp_path / "op"
+@pytest.mark.parametrize("name", FILES)
+def test_saving_again_gives_the_same_keys_and_arrays(tmp_path, name):
+    old, new = SAVED / f"{name}.madbno", tmp_path / "op"
     mb.load(old).save(new)
     with np.load(old) as before, np.load(new) as after:
         assert json.loads(after["header.json"]) == json.loads(before["header.json"])
@@ -166,6 +170,22 @@ def test_a_damaged_or_newer_file_is_named(tmp_path):
                 archive.writestr(name, data)
         with pytest.raises(ValueError, match=message):
             mb.load(path)
+
+
+@pytest.mark.parametrize(("column", "change"), [(0, 1), (2, 10**6), (3, -(10**6))])
+def test_steps_that_do_not_fit_their_file_are_damage(tmp_path, column, change):
+    with (
+        zipfile.ZipFile(SAVED / "2-wave.madbno") as old,
+        zipfile.ZipFile(tmp_path / "op", "w") as new,
+    ):
+        for name in set(old.namelist()) - {"fit/steps.npy"}:
+            new.writestr(name, old.read(name))
+        steps = np.load(old.open("fit/steps.npy"))
+        steps[3, column] += change
+        with new.open("fit/steps.npy", "w") as member:
+            np.save(member, steps)
+    with pytest.raises(ValueError, match="op is damaged"):
+        mb.load(tmp_path / "op")
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
