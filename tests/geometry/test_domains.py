@@ -246,3 +246,32 @@ def test_uneven_points_on_a_smooth_curve_make_no_corner():
     domain = mb.polygon(circle(t / t[-1] * 2 * np.pi) * [2, 1], smooth=True)
     assert len(region_of(domain).outline.edges) == 1
     assert domain.measure == pytest.approx(2 * np.pi, rel=1e-4)
+
+
+def test_a_list_of_holes_is_the_holes_one_by_one():
+    holes = [mb.disk((x, 0.5), 0.1, f"hole{i}") for i, x in enumerate((0.2, 0.5, 0.8))]
+    square = mb.polygon(SQUARE)
+    at_once, in_turn = square - holes, square - holes[0] - holes[1] - holes[2]
+    assert at_once.parts == in_turn.parts
+    assert at_once.measure == pytest.approx(1 - 0.03 * np.pi)
+    x = np.random.default_rng(0).random((500, 2))
+    np.testing.assert_array_equal(at_once.contains(x), in_turn.contains(x))
+    assert (square - iter(holes)).measure == at_once.measure
+    assert (square - []).measure == square.measure
+
+
+@pytest.mark.parametrize(
+    ("last", "kind", "message"),
+    [
+        (lambda: mb.disk((0.35, 0.5), 0.1), mb.GeometryError, "crosses or touches"),
+        (lambda: mb.disk((0.95, 0.5), 0.1), mb.GeometryError, "crosses or touches"),
+        (lambda: mb.disk((3, 0.5), 0.1), mb.GeometryError, "lies outside"),
+        (lambda: mb.disk((0.3, 0.5), 0.01), mb.GeometryError, "lies outside"),
+        (lambda: mb.disk((0.3, 0.5), 0.2), mb.GeometryError, "surrounds the earlier one"),
+        (lambda: mb.sphere((0, 0, 0), 1), mb.GeometryError, "cannot have a hole in 3D"),
+        (lambda: 7, TypeError, "number 1 is 7"),
+    ],
+)
+def test_a_bad_hole_in_a_list_is_named(last, kind, message):
+    with pytest.raises(kind, match=message):
+        mb.polygon(SQUARE) - [mb.disk((0.3, 0.5), 0.1), last()]

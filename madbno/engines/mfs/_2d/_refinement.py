@@ -26,7 +26,6 @@ _AIM = 0.15
 # From this many basis functions on, another attempt is too dear to be made for safety alone.
 _COSTLY = 3500
 
-
 # Refinement may make the basis this many times as large as the first attempt's, or this large.
 _GROWTH = 8
 _ALWAYS = 10_000

@@ -15,7 +15,7 @@ from madbno._arrays import Array, norms
 from madbno.geometry._3d._region import Region3D, Sphere
 from madbno.geometry._3d._vectors import spiral, units
 
-# Tuned on pairs of spheres with gaps from 0.3 to 0.001 of the radius, at tol from 1e-3 to 1e-9.
+# Tuned on pairs of spheres with gaps from 0.1 to 0.001 of the radius, at tol from 1e-4 to 1e-8.
 
 # A shell's radius over its distance from the surface, and the ratio of successive distances.
 _RADIUS = 0.4
