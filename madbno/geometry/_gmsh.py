@@ -6,6 +6,7 @@ import locale
 import os
 import resource
 import signal
+import sys
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._errors import GeometryError
+from madbno._threads import get_num_threads
 
 _LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxft2 libxinerama1 libgomp1"
 
@@ -156,10 +158,15 @@ def missing_gmsh(work: str, cause: str) -> ImportError:
 
 
 def _load() -> Any:
-    try:
-        import gmsh
-    except (ImportError, OSError) as cause:
-        raise missing_gmsh("meshing", str(cause)) from None
+    # gmsh has a BLAS of its own, which starts a thread for each core as it loads.
+    with _lock, contextlib.ExitStack() as undo:
+        if "gmsh" not in sys.modules and "OPENBLAS_NUM_THREADS" not in os.environ:
+            os.putenv("OPENBLAS_NUM_THREADS", str(get_num_threads()))
+            undo.callback(os.unsetenv, "OPENBLAS_NUM_THREADS")
+        try:
+            import gmsh
+        except (ImportError, OSError) as cause:
+            raise missing_gmsh("meshing", str(cause)) from None
     return gmsh
 
 
