@@ -8,6 +8,7 @@ import numpy as np
 from madbno._arrays import EPS, Array
 from madbno._errors import IllPosedError, place, warn_accuracy
 from madbno._memory import rows_at_once
+from madbno._threads import blas_threads
 from madbno.engines.mfs._estimate import Estimator, ResidualSketch
 from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
@@ -103,7 +104,9 @@ class Solver:
     ) -> tuple[Solved, ParticularSolution | None]:
         """Solve, with a source if there is one, and warn if any solution misses the tolerance."""
         if f is None:
-            solved = self._solve(data, np.arange(len(data.values)), 0.0, None)
+            # A hierarchical fit runs on our pool, from which BLAS's threads would take cores.
+            with blas_threads(1 if self.system.is_hierarchical else None):
+                solved = self._solve(data, np.arange(len(data.values)), 0.0, None)
             particular = None
             w = None
         else:

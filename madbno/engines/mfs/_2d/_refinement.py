@@ -7,6 +7,7 @@ import numpy as np
 
 from madbno._arrays import EPS
 from madbno._memory import available_bytes, require_memory
+from madbno._threads import blas_threads
 from madbno.engines.mfs._2d._layout import Layout2D
 from madbno.engines.mfs._2d._sampling import choose_basis
 from madbno.engines.mfs._2d._sizing import Sizing2D
@@ -63,8 +64,10 @@ class Refinement2D(Refinement[Layout2D, Attempt2D]):
         return layout
 
     def attempt(self, layout: Layout2D) -> Attempt2D:
-        basis = choose_basis(self._sampler, layout, self._first)
-        return validated(layout, System2D.fitted(layout, basis, self.fitter))
+        # BLAS's threads spin between calls, on the cores that a hierarchical fit needs.
+        with blas_threads(1 if is_hierarchical(layout.problem, len(layout), self.fitter) else None):
+            basis = choose_basis(self._sampler, layout, self._first)
+            return validated(layout, System2D.fitted(layout, basis, self.fitter))
 
     def margin(self, layout: Layout2D) -> float:
         return _SAFETY if len(layout) < _COSTLY else 1.0
