@@ -1,7 +1,8 @@
 """Sums over anchored points, on whichever back end is faster."""
 
 import functools
-from typing import Any, NamedTuple
+import operator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,13 +15,38 @@ from madbno.summation._direct import direct_sum, kernel_matrix
 from madbno.summation._points import Points
 from madbno.summation._tree import Tree
 
+# Close points with more pairs than this, as in a narrow notch, are summed again and not tabulated.
+_MOST_PAIRS = 2**21
+
 
 class _Lost(NamedTuple):
     """What rounding takes off G, and off any components of ∇G, between some close points."""
 
+    matrices: Array  # (rows, sources, targets)
+
+    def apply(self, densities: Densities, gradient: bool) -> Array:
+        charges, dipoles = densities
+        matrices = self.matrices if gradient else self.matrices[:1]
+        terms = [] if charges is None else [(charges @ matrices).transpose(1, 0, 2)]
+        if dipoles is not None:
+            terms.append(-(dipoles.transpose(2, 0, 1) @ self.matrices[1:]).sum(axis=0)[:, None])
+        return sum(terms[1:], terms[0])
+
+
+class _Crowd(NamedTuple):
+    """The same as the difference of two sums."""
+
+    exact: "FixedSum"
+    rounded: "FixedSum"
+
+    def apply(self, densities: Densities, gradient: bool) -> Array:
+        return self.exact.apply(densities, gradient) - self.rounded.apply(densities, gradient)
+
+
+class _Cell(NamedTuple):
     sources: Array
     targets: Array
-    matrices: Array  # (rows, sources, targets)
+    lost: _Lost | _Crowd
 
 
 class FixedSum:
@@ -48,7 +74,7 @@ class FixedSum:
         self._reach = reach
         self._backend = backend
         self._real_kernel = real_kernel
-        self._lost: dict[bool, list[_Lost]] = {}  # By whether it covers the gradient.
+        self._lost: dict[bool, list[_Cell]] = {}  # By whether it covers the gradient.
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in self.__dict__.items() if key != "_tree"} | {
@@ -81,18 +107,15 @@ class FixedSum:
         return rows
 
     def _add_lost(self, densities: Densities, rows: Array) -> None:
-        charges, dipoles = densities
-        count = rows.shape[1]
-        assert dipoles is None or count == 1, "the gradients of dipoles have no correction"
-        has_slopes = count > 1 or dipoles is not None
+        gradient = rows.shape[1] > 1
+        has_dipoles = densities.dipoles is not None
+        assert not (has_dipoles and gradient), "the gradients of dipoles have no correction"
+        has_slopes = gradient or has_dipoles
         if has_slopes not in self._lost:
             self._lost[has_slopes] = self._find_lost(has_slopes)
-        for sources, targets, matrices in self._lost[has_slopes]:
-            if charges is not None:
-                rows[..., targets] += (charges[:, sources] @ matrices[:count]).transpose(1, 0, 2)
-            if dipoles is not None:
-                by_axis = dipoles[:, sources].transpose(2, 0, 1) @ matrices[1:]
-                rows[:, 0, targets] -= by_axis.sum(axis=0)
+        for cell in self._lost[has_slopes]:
+            near = densities.each(operator.itemgetter((slice(None), cell.sources)))
+            rows[..., cell.targets] += cell.lost.apply(near, gradient)
 
     def _plain(self) -> tuple[Array, Array]:
         """The tree's coordinates. Plain ones stay as they are, so near pairs keep their terms."""
@@ -106,8 +129,8 @@ class FixedSum:
     def _tree(self) -> Tree:
         return Tree(self._kernel, *self._plain(), self._tol)
 
-    def _find_lost(self, gradient: bool) -> list[_Lost]:
-        """A block for each cell of a grid that holds targets with a source within reach."""
+    def _find_lost(self, gradient: bool) -> list[_Cell]:
+        """The cells of a grid that hold targets with a source within reach."""
         y, x = self._plain()
         around = KDTree(y, compact_nodes=False, balanced_tree=False)
         close = np.flatnonzero(around.query(x, distance_upper_bound=self._reach)[0] < np.inf)
@@ -116,23 +139,44 @@ class FixedSum:
         # Corners often have round coordinates, so the grid is shifted off those.
         shifted = np.floor(x[close] / (2 * self._reach) + 0.37)
         cell = np.unique(shifted, axis=0, return_inverse=True)[1].ravel()
-        parts = 1 if self._real_kernel else self._kernel.parts
-        options: dict[str, Any] = {"gradient": gradient, "parts": parts}
-        blocks = []
+        extent = max(np.abs(x).max(), np.abs(y).max())
+        cells = []
         for targets in np.split(
             close[np.argsort(cell, kind="stable")], np.cumsum(np.bincount(cell))[:-1]
         ):
             lo, hi = x[targets].min(axis=0), x[targets].max(axis=0)
             radius = norms(hi - lo) / 2 + self._reach
             sources = np.array(around.query_ball_point((lo + hi) / 2, radius, return_sorted=True))
-            lost = kernel_matrix(
-                self._kernel, self._sources[sources], self._targets[targets], **options
-            )
-            lost -= kernel_matrix(self._kernel, Points(y[sources]), Points(x[targets]), **options)
-            blocks.append(
-                _Lost(sources, targets, lost[0] + 1j * lost[1] if parts == 2 else lost[0])
-            )
-        return blocks
+            exact = self._sources[sources], self._targets[targets]
+            rounded = Points(y[sources]), Points(x[targets])
+            lost: _Lost | _Crowd
+            if len(sources) * len(targets) <= _MOST_PAIRS:
+                lost = _Lost(self._matrices(*exact, gradient) - self._matrices(*rounded, gradient))
+            else:
+                lost = _Crowd(self._among(*exact, extent), self._among(*rounded, extent))
+            cells.append(_Cell(sources, targets, lost))
+        return cells
+
+    def _matrices(self, sources: Points, targets: Points, gradient: bool) -> Array:
+        parts = 1 if self._real_kernel else self._kernel.parts
+        found = kernel_matrix(self._kernel, sources, targets, gradient=gradient, parts=parts)
+        return found[0] + 1j * found[1] if parts == 2 else found[0]
+
+    def _among(self, sources: Points, targets: Points, extent: float) -> "FixedSum":
+        """The sum between a few of the points, whose own tree rounds them less."""
+        origin = sources.anchors[0]
+        shrink = max(np.abs(each.relative_to(origin)).max() for each in (sources, targets)) / extent
+        is_exact = sources.offsets is None and targets.offsets is None
+        is_exact = is_exact or all((each.anchors == origin).all() for each in (sources, targets))
+        return FixedSum(
+            self._kernel,
+            sources,
+            targets,
+            self._tol,
+            reach=0.0 if is_exact else shrink * self._reach,
+            backend=self._backend if is_exact or shrink < 0.5 else "cpu",
+            real_kernel=self._real_kernel,
+        )
 
 
 def fast_sum(
