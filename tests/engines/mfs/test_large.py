@@ -240,3 +240,26 @@ def test_ctrl_c_stops_a_fit_and_the_next_one_works():
     """).split()
     assert float(printed[1]) == pytest.approx(1, abs=1e-6)
     assert int(printed[0]) < int(printed[2]) / 3
+
+
+@pytest.mark.parametrize("opening", [0.02, pytest.param(0.004, marks=pytest.mark.slow)])
+def test_a_narrow_notch(opening):
+    half = np.tan(opening / 2) / 2
+    domain = mb.polygon(
+        [(0, 0), (1, 0), (1, 1), (0.5 + half, 1), (0.5, 0.5), (0.5 - half, 1), (0, 1)]
+    )
+
+    def u(x):
+        z = 1j * ((x - 0.5) @ [1, 1j])
+        return (z ** (np.pi / (2 * np.pi - opening))).real
+
+    x = 0.5 + np.geomspace(1e-12, 0.4, 50)[:, None] * circle(np.linspace(1.7, 7.7, 50))
+    assert np.abs(mb.learn(mb.Laplace(), domain).solve(u)(x) - u(x)).max() < 1e-8
+
+
+def test_a_cusp_is_named_and_not_fed_without_end():
+    cardioid = mb.curve(lambda t: (1 - np.cos(t))[:, None] * circle(t))
+    with pytest.warns(mb.AccuracyWarning, match="a cusp"):
+        op = mb.learn(mb.Laplace(), cardioid)
+    assert len(engine_of(op).solver.system.basis) < 10_000
+    assert abs(op.solve(lambda x: x[:, 0] * x[:, 1])([-1, 0.2]) + 0.2) < 1e-8

@@ -38,8 +38,8 @@ _ON_ARCS = 1.3
 # Fit points for each charge.
 _OVERSAMPLING = 2
 
-# A thin hole gets up to this many charges beyond the usual. A slit or a cusp outside the domain
-# asks for more without bound, and gets only the second number, since no number would do.
+# Thin holes and slits get up to this many charges beyond the usual. Those that ask for more get
+# only the second number, and so does a cusp outside the domain, for which no number would do.
 _FOR_THIN_HOLES = 150_000
 _FOR_SLITS = 7000
 
@@ -225,7 +225,9 @@ class Layout2D:
         )
         for_slits = np.maximum(self._count - free, 0.0)
         allowed = max(_FOR_SLITS, 2 * free.sum())
-        self.is_starved = bool(for_slits.sum() > max(allowed, _FOR_THIN_HOLES))
+        corners = self.problem.corners
+        has_cusp = (corners.is_real & (corners.angle > 2 * np.pi - _CUSP)).any()
+        self.is_starved = bool(for_slits.sum() > max(allowed, 0 if has_cusp else _FOR_THIN_HOLES))
         if self.is_starved:
             # Cap the hungriest cells, so that a cusp does not starve the rest.
             ranked = np.sort(for_slits)
