@@ -89,6 +89,15 @@ def test_an_outline_of_500_corners(coast):
     )
 
 
+@pytest.mark.slow
+def test_a_long_outline_is_not_refined_for_its_own_test_data(caplog):
+    with caplog.at_level("INFO", "madbno"):
+        op = mb.learn(mb.Laplace(), jagged(15_000), tol=1e-3)
+    assert sum("basis functions" in message for message in caplog.messages) == 1
+    x = op.boundary.nodes[::101]
+    assert error(op.solve(wave(0))(x), wave(0)(x)) < 1e-3
+
+
 def test_the_boundary_map_and_its_adjoint_need_no_matrix(coast):
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(2, len(coast.boundary)))

@@ -11,6 +11,7 @@ from madbno.engines.mfs._2d._misfit import Misfit2D
 from madbno.engines.mfs._2d._system import System2D
 from madbno.engines.mfs._estimate import PROBES, Estimator
 from madbno.engines.mfs._validation import GENERIC, Trial
+from madbno.geometry._frame import NARROWEST
 from madbno.summation._points import Points
 
 _HELD_OUT = 12
@@ -81,8 +82,16 @@ def _held_out_points(layout: Layout2D) -> Points:
     lengths = panels.lengths()
     places = boundary.scattered(8 * _HELD_OUT, rng)
     limit = rng.permutation(np.geomspace(2 * lengths.max(), 2 * domain.frame.size, 8 * _HELD_OUT))
-    charge_points = places.outside(0.99 * layout.room(places, limit))
+    room = layout.room(places, limit)
+    loop_size = domain.loop_sizes[domain.outline.loop[panels.edge[places.panel]]]
+    # In a nook of a long jagged outline a charge would give narrower data than the layout is made
+    # for, and in a new place at each attempt. So it goes beyond the nook, if that is outside too.
+    least = np.minimum(NARROWEST[2] * loop_size, layout.problem.longest_panel)
+    is_cramped = room < np.minimum(least, limit)
+    charge_points = places.outside(0.99 * np.where(is_cramped, limit, room))
+    x = charge_points.relative_to(domain.frame.center)
+    is_free = ~domain.locator.contains(x, 0.0) & (norms(domain.locator.nearest(x) - x) > least)
     middles = panels.at(np.array([0.5]))[0].relative_to(domain.frame.center)
-    apart = norms(charge_points.relative_to(domain.frame.center)[:, None] - middles) / lengths
-    chosen = rng.permutation(np.flatnonzero(apart.min(axis=1) > _CLEAR))[:_HELD_OUT]
+    is_clear = (norms(x[:, None] - middles) / lengths).min(axis=1) > _CLEAR
+    chosen = rng.permutation(np.flatnonzero(is_clear & (is_free | ~is_cramped)))[:_HELD_OUT]
     return charge_points[chosen]
