@@ -41,13 +41,13 @@ CLANG ?= clang++
 clang: $(VENV)/has-lint
 	CC=$(CLANG) CXX=$(CLANG) MADBNO_BUILD=check $(BIN)/python setup.py --quiet build_ext --force --build-lib build/clang --build-temp build/clang
 
-# The tree's tests, on a copy of the package under the address and undefined-behaviour sanitizers.
+# The C++'s tests, on a copy of the package under the address and undefined-behaviour sanitizers.
 # Python keeps memory until it exits, so leaks are not reported.
 sanitize: $(VENV)/has-test $(VENV)/has-lint
 	MADBNO_BUILD=sanitize $(BIN)/python setup.py --quiet build --force --build-lib build/sanitize --build-temp build/sanitize
 	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=1 \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	  $(abspath $(BIN))/python -m pytest -n 2 $(CURDIR)/tests/summation/test_tree.py $(ARGS)
+	  $(abspath $(BIN))/python -m pytest -n 2 $(CURDIR)/tests/summation/test_tree.py $(CURDIR)/tests/linalg $(ARGS)
 
 packages: $(VENV)/has-lint
 	tools/check_packages.sh $(BIN)/python
@@ -60,9 +60,10 @@ paper: $(VENV)/has-test
 	tools/gmsh_libraries.sh $(BIN)/python
 	$(BIN)/python benchmarks/paper $(ARGS)
 
-bench: $(VENV)/has-bench $(VENV)-fmm2d/has-fmm2dpy
+bench: $(VENV)/has-bench $(VENV)-fmm2d/has-fmm2dpy build/first/madbno
 	tools/gmsh_libraries.sh $(BIN)/python
-	MADBNO_FMM2D_PYTHON=$(VENV)-fmm2d/bin/python $(BIN)/python -m pytest benchmarks --ignore benchmarks/paper $(ARGS)
+	MADBNO_FMM2D_PYTHON=$(VENV)-fmm2d/bin/python MADBNO_FIRST_RELEASE=$(CURDIR)/build/first \
+	  $(BIN)/python -m pytest benchmarks --ignore benchmarks/paper $(ARGS)
 
 clean:
 	rm -rf $(VENV) $(VENV)-fmm2d $(VENV)-floors build *.egg-info madbno/*/*.so demo.png
@@ -85,3 +86,9 @@ $(VENV)-fmm2d/has-fmm2dpy:
 	$(PYTHON) -m venv $(VENV)-fmm2d
 	$(VENV)-fmm2d/bin/python -m pip install --quiet "numpy<2" fmm2dpy
 	touch $@
+
+# The first release, which the benchmarks of learning run beside.
+build/first/madbno: | $(VENV)/has-bench
+	rm -rf build/first-source && mkdir -p build/first-source
+	git archive e34e515 | tar -x -C build/first-source
+	$(BIN)/python -m pip install --quiet --no-deps --target build/first build/first-source

@@ -1,11 +1,9 @@
 """The time and memory of learning and planning, on two threads, each in a new process."""
 
-import os
-
 import pytest
 
 START = """
-import json, time
+import time
 import numpy as np
 import madbno as mb
 L = mb.polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
@@ -14,21 +12,8 @@ L = mb.polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
 LEARN = """
 mb.learn(mb.Laplace(), L, tol=1e-3)
 start = time.perf_counter()
-op = mb.learn(mb.Laplace(), {domain}, tol={tol})
+op = mb.learn(mb.Laplace(), L, tol=1e-8)
 print(time.perf_counter() - start, len(op.boundary.nodes))
-"""
-
-RANDOM_OUTLINE = """
-t = np.arange(200) * np.pi / 100
-r = 1 + 0.2 * np.sin(3 * t) + np.random.default_rng(0).uniform(-0.04, 0.04, 200)
-outline = mb.polygon(r[:, None] * np.column_stack([np.cos(t), np.sin(t)]))
-"""
-
-BRAZIL = """
-with open({folder!r} + "/brazil.geojson") as file:
-    shape = json.load(file)
-shape = shape["features"][0] if "features" in shape else shape
-outline = mb.polygon(shape.get("geometry", shape)["coordinates"][0])
 """
 
 MILLION = """
@@ -48,17 +33,8 @@ def test_first_solve(benchmark, fresh_process, report):
     report(seconds=benchmark.stats["min"])
 
 
-@pytest.mark.parametrize("shape", ["l_shape", "jagged", "brazil"])
-def test_learn(shape, benchmark, fresh_process, report):
-    folder = os.environ.get("MADBNO_GEOMETRY_DIR")
-    if shape == "brazil" and not folder:
-        pytest.skip("MADBNO_GEOMETRY_DIR is not set")
-    code = {
-        "l_shape": LEARN.format(domain="L", tol=1e-8),
-        "jagged": RANDOM_OUTLINE + LEARN.format(domain="outline", tol=1e-4),
-        "brazil": BRAZIL.format(folder=folder) + LEARN.format(domain="outline", tol=1e-4),
-    }[shape]
-    peak, (seconds, nodes) = benchmark.pedantic(fresh_process, (START + code,))
+def test_learn(benchmark, fresh_process, report):
+    peak, (seconds, nodes) = benchmark.pedantic(fresh_process, (START + LEARN,))
     report(seconds=seconds, nodes=nodes, peak_gb=peak)
 
 
