@@ -40,6 +40,26 @@ class BoundaryData:
                 values[:, chosen] = found.reshape(len(values), chosen.sum())
 
 
+def interpolated_or_called(
+    data: BoundaryData,
+    given: Array | None,
+    interpolated: Callable[[Array], Array],
+    points: Array,
+    piece: Array,
+) -> Array:
+    """The data at some points: from their functions, or else by an interpolation from the nodes.
+
+    `given` is what the functions gave at the nodes, if something was taken off that.
+    """
+    if given is None or not data.functions:
+        values = interpolated(data.values)
+        data.overwrite(values, points, piece)
+        return values
+    values = interpolated(given).astype(data.values.dtype)
+    data.overwrite(values, points, piece)
+    return values + interpolated(data.values - given)
+
+
 def read_data(boundary: BoundaryMesh, data: Data, name: str = "data") -> BoundaryData:
     """A number, a function of points, an array at the nodes, or a dict of these by part."""
     domain = boundary.domain

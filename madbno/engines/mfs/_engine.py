@@ -6,10 +6,11 @@ from abc import abstractmethod
 from madbno._arrays import Array, times_real
 from madbno._memory import require_memory
 from madbno.engines._base import CheckedMap, Engine, Field, PlanSpec
+from madbno.engines._solver import Solved
 from madbno.engines.mfs._estimate import ResidualSketch
 from madbno.engines.mfs._field import MfsField
 from madbno.engines.mfs._plan import MfsPlan
-from madbno.engines.mfs._solver import Solved, Solver
+from madbno.engines.mfs._solver import Solver
 from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap

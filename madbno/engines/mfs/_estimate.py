@@ -9,7 +9,6 @@ is held, the problem amplifies it, by a factor that is read at probes inside.
 import copy
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,23 +63,6 @@ class Misfit(ABC):
     @abstractmethod
     def mixed(self, mix: Array) -> tuple[Array, Array]:
         """Sums (rows, k) of the misfits, as matrices for the strengths and for the data."""
-
-
-def at_collocation(
-    data: BoundaryData,
-    given: Array | None,
-    interpolated: Callable[[Array], Array],
-    points: Array,
-    piece: Array,
-) -> Array:
-    """The data of `Misfit.of` at some points, given the interpolation from the nodes to them."""
-    if given is None or not data.functions:
-        values = interpolated(data.values)
-        data.overwrite(values, points, piece)
-        return values
-    values = interpolated(given).astype(data.values.dtype)
-    data.overwrite(values, points, piece)
-    return values + interpolated(data.values - given)
 
 
 class Estimator:

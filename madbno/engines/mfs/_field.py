@@ -1,110 +1,37 @@
-"""Solutions of the method of fundamental solutions: sums of the basis, plus any source's part."""
-
-import functools
-from abc import abstractmethod
-
-import numpy as np
+"""Solutions of the method of fundamental solutions."""
 
 from madbno._arrays import Array
-from madbno._errors import place, warn_accuracy
-from madbno.engines._base import Field
-from madbno.engines.mfs._solver import Solved, Solver
+from madbno.engines._field import SumField
+from madbno.engines._solver import Solved
+from madbno.engines.mfs._solver import Solver
 from madbno.problem._forcing import ParticularSolution
 from madbno.summation._points import Points
 
 
-class MfsField(Field):
-    """u = Σ cⱼ φⱼ + w, where the φⱼ are the basis, and w is the particular solution if any.
-
-    Each dimension adds what it must do near the singular points of the boundary.
-    """
+class MfsField(SumField):
+    """Each dimension adds what it must do near the singular points of the boundary."""
 
     def __init__(
         self, solver: Solver, solved: Solved, particular: ParticularSolution | None
     ) -> None:
-        self.solved = solved
-        self.particular = particular
-        self.batch = solved.batch
-        self.dtype = solved.known.dtype
-        self.error = solved.error
+        super().__init__(solver, solved, particular)
         self._solver = solver
         self._system = solver.system
-
-    def values(self, points: Array) -> Array:
-        return self._where_inside(points, gradient=False)
-
-    def gradient(self, points: Array) -> Array:
-        return self._where_inside(points, gradient=True)
-
-    def trace(self, is_flux: bool) -> Array:
-        conditions = self._system.conditions
-        found = self._unknown
-        if self.particular is not None:
-            w, dwdn = self.particular.on_nodes
-            found = found + (dwdn if is_flux else w)
-        values = np.where(conditions.is_neumann == is_flux, self.solved.given, found)
-        if is_flux and (is_robin := conditions.alpha != 0).any():
-            # The data less αu would cancel for a large α.
-            flux = self._system.at_nodes(is_robin).of(self.solved.strengths)
-            if self.particular is not None:
-                flux = flux + self.particular.on_nodes[1]
-            values = np.where(is_robin, flux, values)
-        return values
-
-    def flux(self, part: str) -> Array:
-        problem = self._system.problem
-        boundary = self._system.boundary
-        solved = self.solved
-        pieces = problem.domain.pieces_of([part])
-        weights = np.where(boundary.mask(part), boundary.weights, 0.0)
-        if problem.is_neumann[pieces].all() and not problem.alpha[pieces].any():
-            return solved.given @ weights
-
-        if (jump := self._jump_beside(part)) is not None:
-            warn_accuracy(
-                f"u jumps at {place(jump)}, so the flux through {part!r} diverges there "
-                "as a logarithm; the value returned depends on the discretisation"
-            )
-        linear = self._system.flux(part)
-        flux = solved.strengths @ linear.of_basis + solved.known @ linear.of_data
-        if self.particular is not None:
-            flux += self.particular.on_nodes[1] @ weights
-        if jump is None:
-            self._solver.check_flux(solved, self.particular, part, flux)
-        return flux
-
-    def integral(self) -> Array:
-        total = self.solved.strengths @ self._system.integrals
-        if self.particular is not None:
-            total += self.particular.integral()
-        return total
-
-    @abstractmethod
-    def _sum(self, points: Array, gradient: bool) -> Array:
-        """Σ cⱼ φⱼ, (b, m), or its gradient, (b, m, d), at points of the domain."""
-
-    @abstractmethod
-    def _jump_beside(self, part: str) -> Array | None:
-        """A point at which the part ends and the data jump, if there is one."""
 
     def _plain_sum(self, strengths: Array, points: Points, gradient: bool) -> Array:
         """`_sum` for any strengths, with no care for singular points."""
         rows = self._system.field(strengths, points, gradient, self.solved.eval_tol)
         return rows[:, 1:].transpose(0, 2, 1) if gradient else rows[:, 0]
 
-    def _one(self, row: int) -> tuple[Solved, ParticularSolution | None]:
-        return self.solved.only(row), None if self.particular is None else self.particular.only(row)
-
-    def _where_inside(self, points: Array, gradient: bool) -> Array:
-        inside = self._system.problem.domain.contains(points)
-        known = self.solved.known
-        shape = points.shape if gradient else points.shape[:1]
-        values = np.full((len(known), *shape), np.nan, known.dtype)
-        values[:, inside] = self._sum(points[inside], gradient)
-        if self.particular is not None:
-            values[:, inside] += self.particular.at(points[inside], gradient)
-        return values
-
-    @functools.cached_property
-    def _unknown(self) -> Array:
+    def _find_unknown(self) -> Array:
         return self._system.unknown(self.solved.known, self.solved.strengths)
+
+    def _slopes(self, is_wanted: Array) -> Array:
+        return self._system.at_nodes(is_wanted).of(self.solved.strengths)
+
+    def _flux(self, part: str) -> Array:
+        linear = self._system.flux(part)
+        return self.solved.strengths @ linear.of_basis + self.solved.known @ linear.of_data
+
+    def _integral(self) -> Array:
+        return self.solved.strengths @ self._system.integrals

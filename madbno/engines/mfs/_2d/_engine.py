@@ -4,6 +4,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno.engines._base import PlanSpec
+from madbno.engines._solver import Solved
 from madbno.engines.mfs._2d._misfit import Misfit2D
 from madbno.engines.mfs._2d._near_corners import NearCorners
 from madbno.engines.mfs._2d._system import System2D
@@ -11,7 +12,7 @@ from madbno.engines.mfs._engine import MfsEngine
 from madbno.engines.mfs._estimate import Estimator
 from madbno.engines.mfs._field import MfsField
 from madbno.engines.mfs._plan import MfsPlan, Step
-from madbno.engines.mfs._solver import Solved, Solver
+from madbno.engines.mfs._solver import Solver
 from madbno.geometry._2d._triangles import Triangles
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, LinearMap, Matrix

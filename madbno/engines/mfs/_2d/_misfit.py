@@ -8,8 +8,8 @@ from madbno._arrays import Array
 from madbno.engines.mfs._2d._layout import Collocation2D
 from madbno.engines.mfs._2d._system import System2D
 from madbno.engines.mfs._basis import Trace
-from madbno.engines.mfs._estimate import Misfit, at_collocation
-from madbno.geometry._data import BoundaryData
+from madbno.engines.mfs._estimate import Misfit
+from madbno.geometry._data import BoundaryData, interpolated_or_called
 from madbno.polynomials._gauss import to_legendre
 
 
@@ -79,7 +79,9 @@ class Misfit2D(Misfit):
 
     def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
         points = self.points[: len(self._edge)]
-        between = at_collocation(data, given, lambda v: (self._spread @ v.T).T, points, self._edge)
+        between = interpolated_or_called(
+            data, given, lambda v: (self._spread @ v.T).T, points, self._edge
+        )
         fitted = [self._between.of(strengths) - between, self.known.of(strengths) - data.values]
         settling = self._settled[1].of(strengths) - self._settled[0].of(strengths)
         return np.hstack(

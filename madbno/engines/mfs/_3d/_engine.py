@@ -4,6 +4,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno.engines._base import PlanSpec
+from madbno.engines._solver import Solved
 from madbno.engines.mfs._3d._misfit import Misfit3D
 from madbno.engines.mfs._3d._near_edges import NearEdges
 from madbno.engines.mfs._3d._system import System3D
@@ -12,7 +13,7 @@ from madbno.engines.mfs._engine import MfsEngine
 from madbno.engines.mfs._estimate import Estimator
 from madbno.engines.mfs._field import MfsField
 from madbno.engines.mfs._plan import MfsPlan, Step
-from madbno.engines.mfs._solver import Solved, Solver
+from madbno.engines.mfs._solver import Solver
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Select, SparseMatrix
 from madbno.potentials._3d._elements import Cells, Skin

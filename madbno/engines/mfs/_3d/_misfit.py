@@ -11,9 +11,9 @@ from madbno.engines.mfs._3d import _collocation
 from madbno.engines.mfs._3d._collocation import Collocation3D
 from madbno.engines.mfs._3d._system import System3D
 from madbno.engines.mfs._3d._zones import Zones
-from madbno.engines.mfs._estimate import Estimator, Misfit, at_collocation
+from madbno.engines.mfs._estimate import Estimator, Misfit
 from madbno.geometry._3d._boundary import BoundaryMesh3D
-from madbno.geometry._data import BoundaryData
+from madbno.geometry._data import BoundaryData, interpolated_or_called
 from madbno.polynomials import _harmonics
 from madbno.summation._points import Points
 
@@ -67,7 +67,7 @@ class Misfit3D(Misfit):
         system = self.system
         count = len(self.system.collocation)
         points = self.points[: len(self._sampled)]
-        wanted = at_collocation(data, given, self._interpolated, points, self._sampled)
+        wanted = interpolated_or_called(data, given, self._interpolated, points, self._sampled)
         fitted = system.at_collocation(strengths) - wanted[:, :count] * system.weights
         rows = [self._at_checks.of(strengths) - wanted[:, count:]]
         for sphere in self._spheres:

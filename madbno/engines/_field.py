@@ -1,0 +1,116 @@
+"""Solutions that are sums of basis functions, plus any source's part."""
+
+import functools
+from abc import abstractmethod
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno._errors import place, warn_accuracy
+from madbno.engines._base import Field
+from madbno.engines._solver import CheckedSolver, Solved
+from madbno.problem._forcing import ParticularSolution
+
+
+class SumField(Field):
+    """u = Σ cⱼ φⱼ + w, where the φⱼ are the basis, and w is the particular solution if any."""
+
+    def __init__(
+        self, solver: CheckedSolver, solved: Solved, particular: ParticularSolution | None
+    ) -> None:
+        self.solved = solved
+        self.particular = particular
+        self.batch = solved.batch
+        self.dtype = solved.known.dtype
+        self.error = solved.error
+        self._checks = solver
+        self._conditions = solver.conditions
+
+    def values(self, points: Array) -> Array:
+        return self._where_inside(points, gradient=False)
+
+    def gradient(self, points: Array) -> Array:
+        return self._where_inside(points, gradient=True)
+
+    def trace(self, is_flux: bool) -> Array:
+        conditions = self._conditions
+        found = self._unknown
+        if self.particular is not None:
+            w, dwdn = self.particular.on_nodes
+            found = found + (dwdn if is_flux else w)
+        values = np.where(conditions.is_neumann == is_flux, self.solved.given, found)
+        if is_flux and (is_robin := conditions.alpha != 0).any():
+            # The data less αu would cancel for a large α.
+            flux = self._slopes(is_robin)
+            if self.particular is not None:
+                flux = flux + self.particular.on_nodes[1]
+            values = np.where(is_robin, flux, values)
+        return values
+
+    def flux(self, part: str) -> Array:
+        problem = self._conditions.problem
+        boundary = self._conditions.boundary
+        solved = self.solved
+        pieces = problem.domain.pieces_of([part])
+        weights = np.where(boundary.mask(part), boundary.weights, 0.0)
+        if problem.is_neumann[pieces].all() and not problem.alpha[pieces].any():
+            return solved.given @ weights
+
+        if (jump := self._jump_beside(part)) is not None:
+            warn_accuracy(
+                f"u jumps at {place(jump)}, so the flux through {part!r} diverges there "
+                "as a logarithm; the value returned depends on the discretisation"
+            )
+        flux = self._flux(part)
+        if self.particular is not None:
+            flux += self.particular.on_nodes[1] @ weights
+        if jump is None:
+            self._checks.check_flux(solved, self.particular, part, flux)
+        return flux
+
+    def integral(self) -> Array:
+        total = self._integral()
+        if self.particular is not None:
+            total += self.particular.integral()
+        return total
+
+    @abstractmethod
+    def _sum(self, points: Array, gradient: bool) -> Array:
+        """Σ cⱼ φⱼ, (b, m), or its gradient, (b, m, d), at points of the domain."""
+
+    @abstractmethod
+    def _jump_beside(self, part: str) -> Array | None:
+        """A point at which the part ends and the data jump, if there is one."""
+
+    @abstractmethod
+    def _find_unknown(self) -> Array:
+        """Of Σ cⱼ φⱼ at the nodes: ∂u/∂n on the Dirichlet parts, and u on the others."""
+
+    @abstractmethod
+    def _slopes(self, is_wanted: Array) -> Array:
+        """Its ∂u/∂n at the nodes, (b, n), of which only the marked ones are read."""
+
+    @abstractmethod
+    def _flux(self, part: str) -> Array:
+        """Its flux through a part."""
+
+    @abstractmethod
+    def _integral(self) -> Array:
+        """Its integral over the domain."""
+
+    def _one(self, row: int) -> tuple[Solved, ParticularSolution | None]:
+        return self.solved.only(row), None if self.particular is None else self.particular.only(row)
+
+    def _where_inside(self, points: Array, gradient: bool) -> Array:
+        inside = self._conditions.problem.domain.contains(points)
+        known = self.solved.known
+        shape = points.shape if gradient else points.shape[:1]
+        values = np.full((len(known), *shape), np.nan, known.dtype)
+        values[:, inside] = self._sum(points[inside], gradient)
+        if self.particular is not None:
+            values[:, inside] += self.particular.at(points[inside], gradient)
+        return values
+
+    @functools.cached_property
+    def _unknown(self) -> Array:
+        return self._find_unknown()

@@ -1,0 +1,221 @@
+"""Solving, and never without looking at the error: what the engines that adapt share."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from madbno._arrays import EPS, Array
+from madbno._errors import IllPosedError, place, warn_accuracy
+from madbno.geometry._data import BoundaryData
+from madbno.geometry._scan import Missed, scanned
+from madbno.potentials._volume import SourceLike
+from madbno.problem._diagnosis import why_unresolved
+from madbno.problem._forcing import Forcing, ParticularSolution, ParticularTraces
+from madbno.problem._report import (
+    Validation,
+    require_balance,
+    resonance,
+    shortfall,
+    warn_of_errors,
+    weak_hold,
+)
+
+# Amplified this much, the rounding of k or of the data leaves under five digits.
+_SINGULAR = 1e-5 / EPS
+
+_log = logging.getLogger("madbno")
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A batch of solutions h without sources, with one batch axis."""
+
+    batch: tuple[int, ...]
+    given: Array  # The user's data.
+    known: Array  # Those of h, which differ if there are sources.
+    strengths: Array
+    error: Array  # Of the whole solution.
+    eval_tol: float  # The error, per unit norm of the strengths, that would not show beside it.
+    size: Array
+    worst: Array  # The row of the misfit at which each is worst.
+
+    def only(self, row: int) -> "Solved":
+        """One solution of the batch."""
+        rows = slice(row, row + 1)
+        return Solved(
+            batch=(),
+            given=self.given[rows],
+            known=self.known[rows],
+            strengths=self.strengths[rows],
+            error=self.error[rows],
+            eval_tol=self.eval_tol,
+            size=self.size[rows],
+            worst=self.worst[rows],
+        )
+
+
+class CheckedSolver(ABC):
+    """It finds the strengths of `count` basis functions, and estimates the errors of solutions.
+
+    `validation` is how it did on test data. An error in the data can be `amplification` times as
+    large inside.
+    """
+
+    def __init__(
+        self, forcing: Forcing, validation: Validation, amplification: float, count: int
+    ) -> None:
+        self.forcing = forcing
+        self.conditions = forcing.conditions
+        self.problem = forcing.conditions.problem
+        self.validation = validation
+        self.amplification = amplification
+        self._count = count
+
+    @abstractmethod
+    def check_flux(
+        self, solved: Solved, w: ParticularSolution | None, part: str, flux: Array
+    ) -> None:
+        """Warn if fluxes through a part miss the tolerance, unless their solutions did already."""
+
+    @abstractmethod
+    def _solve_all(self, data: BoundaryData, particular: ParticularTraces | None) -> Solved:
+        """The solutions for the data that are left after any sources, with no warning."""
+
+    @abstractmethod
+    def _place(self, row: int) -> tuple[Array, int]:
+        """The point and the piece of a row of the misfit."""
+
+    def require_well_posed(self) -> None:
+        """Log how an attempt did, and refuse a resonance."""
+        amplification = self.amplification
+        _log.info(
+            "%d nodes, %d basis functions: error %.1e near %s, amplification %.1e",
+            *(len(self.conditions.boundary), self._count, self.validation.error),
+            *(place(self.validation.where), amplification),
+        )
+        if amplification > _SINGULAR and (cause := resonance(self.problem, amplification)):
+            raise IllPosedError(f"{cause}, so the problem has no unique solution")
+
+    def warn_of_shortfall(self, limit: str | None) -> None:
+        """Say why the fit misses its tolerance, given any limit that refinement met."""
+        problem = self.problem
+        warn_accuracy(shortfall(problem, self.validation, self.amplification, limit))
+
+    def solve(
+        self, data: BoundaryData, f: SourceLike | None = None, quietly: bool = False
+    ) -> tuple[Solved, ParticularSolution | None]:
+        """Solve, with a source if there is one, and warn if any solution misses the tolerance."""
+        if f is None:
+            solved = self._solve_all(data, None)
+            particular = None
+            w = None
+        else:
+            solved, particular, w = self._solve_with(data, f)
+        if not quietly:
+            self._report(solved, data, particular)
+        return solved, w
+
+    def _solve_with(
+        self, data: BoundaryData, f: SourceLike
+    ) -> tuple[Solved, ParticularTraces, ParticularSolution]:
+        forcing = self.forcing
+        tol = self.problem.tol
+        tol_factor = 1.0
+        while True:
+            source = forcing.read(f, tol_factor)
+            on_boundary = forcing.on_boundary(source)
+            rest, particular = forcing.subtracted(data, source, on_boundary.apply)
+            solved = self._solve_all(rest, particular)
+            # A solution far smaller than its volume potential needs the source resolved better.
+            share = (source.error[particular.row] / solved.size).max(initial=0.0) / tol
+            if tol_factor < 1 or share < 0.5 or not forcing.met_its_aim(source):
+                break
+            tol_factor = float(
+                (solved.size / np.maximum(particular.peak, 1e-300)).min().clip(1e-6, 0.3)
+            )
+        return (
+            solved,
+            particular,
+            ParticularSolution(forcing, on_boundary, source, particular.row, particular.level),
+        )
+
+    def _admitted(
+        self, data: BoundaryData, rows: Array, particular: ParticularTraces | None
+    ) -> Missed | None:
+        """What the nodes miss of any functions. Refuses some rows if their fluxes do not balance."""
+        missed = None
+        if data.functions:
+            given = data if particular is None else _as_given(data, particular.given)
+            missed = scanned(self.conditions.boundary, given)
+        if self.problem.has_null_space:
+            require_balance(self.conditions, data.values[rows], rows, particular, missed)
+        return missed
+
+    def _scale_of_flux(self, part: str, flux: Array, size: Array) -> Array:
+        """The flux itself, or that of a slope max |u| / the domain's size if that is larger."""
+        boundary = self.conditions.boundary
+        measure = boundary.weights @ boundary.mask(part)
+        return np.maximum(np.abs(flux), size * measure / self.problem.domain.frame.size)
+
+    def _report(
+        self,
+        solved: Solved,
+        data: BoundaryData,
+        particular: ParticularTraces | None,
+        total: int | None = None,
+        too_close: Callable[[int], str | None] = lambda row: None,
+    ) -> None:
+        """Warn of the solutions that miss the tolerance, which may be some of a `total`.
+
+        `too_close` gives a sentence if a row of the misfit counts only since points are near it.
+        """
+        error = solved.error
+        tol = self.problem.tol
+        if (error <= tol).all():
+            return
+        i = int(error.argmax())
+        if (
+            particular is not None
+            and particular.source.error[particular.row[i]] > 0.1 * error[i] * solved.size[i]
+        ):
+            cause = particular.source.shortfall(particular.row[i])
+        elif particular is not None and error[i] < 0.1 * tol * (
+            ratio := particular.peak[i] / solved.size[i]
+        ):
+            cause = (
+                f"The solution is {ratio:.0f} times smaller than the source's potential, as in a "
+                "thin domain, and loses that factor to cancellation"
+            )
+        else:
+            has_source = particular is not None
+            cause = too_close(solved.worst[i]) or self._cause(solved, i, data, has_source)
+        warn_of_errors(error, total or len(error), tol, cause)
+
+    def _cause(self, solved: Solved, row: int, data: BoundaryData, has_source: bool) -> str:
+        problem = self.problem
+        error, worst = solved.error[row], solved.worst[row]
+        amplification = max(1.0, self.amplification)
+        near_resonance = resonance(problem, amplification)
+        if problem.tol < self.validation.error and error < 100 * self.validation.error:
+            return near_resonance or f"The operator itself reached only {self.validation.error:.1e}"
+        if error < amplification * problem.domain.frame.rounding / problem.variation:
+            return near_resonance or "The rounding of the coordinates leaves no more digits"
+        given = _as_given(replace(data, batch=solved.batch), solved.given)
+        cause, is_sure = why_unresolved(self.conditions, given, row, *self._place(worst), error)
+        if not (is_sure or near_resonance) and (weak := weak_hold(problem, amplification, error)):
+            return weak
+        if problem.domain.dim == 3 and not is_sure:
+            cause += ". If that is at an edge or a corner, learn with a smaller tol"
+        if has_source and not is_sure:
+            cause += (
+                ". A narrow source close to the boundary needs resolution= its distance from it"
+            )
+        return f"{cause}. Also, {near_resonance}" if near_resonance else cause
+
+
+def _as_given(data: BoundaryData, values: Array) -> BoundaryData:
+    """With the user's own values, where those of a source's potential were taken off."""
+    return replace(data, values=values.astype(data.values.dtype, copy=False))
