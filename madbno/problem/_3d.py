@@ -20,6 +20,12 @@ _MANY = 100
 # Radians of the fastest data from one charge to the next.
 _PHASE = 0.8
 
+# The width of the zones in which the tolerance is not kept, as a fraction of the body's size, and the
+# exponent below which a corner has one. So do the vertices along an edge that is singular.
+ZONE = 0.01
+VERY_SINGULAR = 0.6
+SINGULAR = 0.85
+
 # At the tip of a round cone, by its solid angle over π, a Dirichlet solution goes as r to this.
 _CONES = {
     1.0: 1.78,
@@ -80,6 +86,20 @@ class Problem3D(Problem):
     def typical(self) -> float:
         """The frequency of ordinary data, for which the edges are resolved."""
         return max(4 / self.size, 0.7 * self.asked)
+
+    @functools.cached_property
+    def crease_exponents(self) -> Array:
+        """At an angle α a solution goes as r^λ: λ is π/α, or π/2α where the condition changes."""
+        faces = self.domain.faces
+        is_mixed = np.not_equal(*self.is_neumann[faces.beside].T)
+        return np.pi / faces.angles / np.where(is_mixed, 2, 1)
+
+    @functools.cached_property
+    def may_jump(self) -> Array:
+        """Which creases lie between two Dirichlet parts."""
+        faces = self.domain.faces
+        is_junction = np.not_equal(*faces.part[faces.beside].T)
+        return is_junction & ~self.is_neumann[faces.beside].any(axis=1)
 
     @functools.cached_property
     def tips(self) -> tuple[Array, Array]:

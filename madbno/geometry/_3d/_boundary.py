@@ -1,6 +1,7 @@
 """A discretised boundary in 3D."""
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -9,12 +10,15 @@ from scipy import sparse
 from madbno._arrays import Array, norms
 from madbno.geometry._3d import _scan_points
 from madbno.geometry._3d._bvh import BVH
+from madbno.geometry._3d._faces import Faces
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._remesh import Remeshed, remeshed
 from madbno.geometry._3d._vectors import areas, units
 from madbno.geometry._boundary import BoundaryMesh, Line, ScanPoints
 from madbno.polynomials import _harmonics, _simplex
 from madbno.summation._points import Points
+
+DEGREES = (2, 3, 4, 5, 6, 8, 10, 12)
 
 
 class BoundaryMesh3D(BoundaryMesh):
@@ -152,6 +156,20 @@ class BoundaryMesh3D(BoundaryMesh):
 
     def can_split(self, node: int) -> bool:
         return bool(node < self._on_triangles.stop)
+
+
+def cheapest_degree(
+    faces: Faces, frequency: float, tol: float, degrees: Sequence[int] = DEGREES
+) -> tuple[int, float]:
+    """The degree that resolves a frequency with the fewest nodes, and its triangles' longest side."""
+    degree = np.array(degrees)
+    factorials = np.array([math.factorial(p + 1) for p in degrees], float)
+    longest = 4 / frequency * (tol * factorials / 4) ** (1 / (degree + 1))
+    pieces = np.ceil(faces.lengths / (0.7 * longest[:, None]))
+    rims = np.array([np.bincount(faces.beside.ravel(), np.repeat(row, 2)) for row in pieces])
+    triangles = np.maximum(rims - 2, faces.area / (0.17 * longest[:, None] ** 2)).sum(axis=1)
+    best = int((triangles * (degree + 1) * (degree + 2)).argmin())
+    return degrees[best], float(longest[best])
 
 
 def _between(ends: Array, t: Array) -> Array:

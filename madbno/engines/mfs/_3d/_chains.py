@@ -5,9 +5,10 @@ import numpy as np
 from madbno._arrays import Array, dots, norms
 from madbno.engines.mfs._3d._creases import Creases
 from madbno.engines.mfs._3d._edges import TURN, Ends, Run, SharpEdge
-from madbno.engines.mfs._3d._sizing import SINGULAR, VERY_SINGULAR, Sizing3D
+from madbno.engines.mfs._3d._sizing import Sizing3D
 from madbno.geometry._3d._vectors import units
 from madbno.geometry._graph import runs
+from madbno.problem._3d import SINGULAR, VERY_SINGULAR
 
 # How many times further than others the lines of a singular edge run on past a corner.
 _BEYOND = 3.0

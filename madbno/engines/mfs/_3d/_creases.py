@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from madbno.engines.mfs._3d._sizing import SINGULAR, ZONE, Sizing3D
+from madbno.engines.mfs._3d._sizing import Sizing3D
+from madbno.problem._3d import SINGULAR, ZONE
 
 # What point charges leave of a gentle crease, for each unit of its bend; and what layers leave, for
 # each unit of its square. Tuned on meshes of smooth shapes.
@@ -17,18 +18,18 @@ _TUBE = 1e-5
 
 
 class Creases:
-    """At an angle α a solution goes as r^λ, with λ = π/α, or π/2α where the condition changes."""
+    """Near each, a solution has a term of about strength × r^exponent."""
 
     def __init__(self, sizing: Sizing3D) -> None:
         problem = sizing.problem
         faces = sizing.problem.domain.faces
         sides = problem.is_neumann[faces.beside]
         parts = faces.part[faces.beside]
-        is_junction, is_mixed = parts[:, 0] != parts[:, 1], sides[:, 0] != sides[:, 1]
+        is_junction = parts[:, 0] != parts[:, 1]
         is_flux = sides.any(axis=1)
         self.bend = np.abs(faces.angles - np.pi)
-        self.exponent = np.pi / faces.angles / np.where(is_mixed, 2, 1)
-        self.may_jump = is_junction & ~is_flux
+        self.exponent = problem.crease_exponents
+        self.may_jump = problem.may_jump
         # Whether that term may be odd about the bisector.
         self.is_odd = is_flux | (is_junction & (self.exponent >= SINGULAR))
         self.strength = np.where(is_junction, 1.0, np.minimum(0.8 * self.bend, 1.0))

@@ -17,9 +17,9 @@ from madbno.engines.mfs._3d._chains import edges_of
 from madbno.engines.mfs._3d._collocation import Collocation3D
 from madbno.engines.mfs._3d._creases import Creases
 from madbno.engines.mfs._3d._edges import ChargeLine
-from madbno.engines.mfs._3d._sizing import GENTLE, SINGULAR, Sizing3D
+from madbno.engines.mfs._3d._sizing import GENTLE, Sizing3D
 from madbno.engines.mfs._3d._zones import find_zones
-from madbno.geometry._3d._boundary import BoundaryMesh3D
+from madbno.geometry._3d._boundary import BoundaryMesh3D, cheapest_degree
 from madbno.geometry._3d._bvh import in_blocks
 from madbno.geometry._3d._remesh import remeshed, spaced
 from madbno.geometry._3d._repair import twins
@@ -27,6 +27,7 @@ from madbno.geometry._3d._vectors import areas, spiral, units
 from madbno.geometry._graph import components
 from madbno.potentials._3d._charge_kernels import BLOCK
 from madbno.potentials._3d._charges import Charges
+from madbno.problem._3d import SINGULAR
 
 # These were tuned so that most solids of the tests meet `tol` at the first attempt.
 # A bad value costs time or gives a warning, since every fit is validated.
@@ -43,8 +44,6 @@ _MESH = 1.7
 
 # With up to this many triangular facets, each can have a linear density of its own.
 _FEW_FACETS = 1500
-
-_DEGREES = (2, 3, 4, 5, 6, 8, 10, 12)
 
 
 class Layout3D:
@@ -80,18 +79,10 @@ class Layout3D:
         problem = self.problem
         faces = self._faces
         frequency = problem.frequency / self.domain.frame.scale
-        degrees = np.array(_DEGREES)
-        factorials = np.array([math.factorial(p + 1) for p in _DEGREES], float)
-        longest = 4 / frequency * (problem.working_tol * factorials / 4) ** (1 / (degrees + 1))
-        pieces = np.ceil(faces.lengths / (0.7 * longest[:, None]))
-        rims = np.array([np.bincount(faces.beside.ravel(), np.repeat(row, 2)) for row in pieces])
-        triangles = np.maximum(rims - 2, faces.area / (0.17 * longest[:, None] ** 2)).sum(axis=1)
-        best = int((triangles * (degrees + 1) * (degrees + 2)).argmin())
-        ratio = longest[best] / problem.spacing
-        mesh = remeshed(
-            faces, lambda x: np.minimum(longest[best], 2 * ratio * self.sizing.spacing(x))
-        )
-        return BoundaryMesh3D(self.domain, mesh, _DEGREES[best], self.sizing.grids, problem.tol)
+        degree, longest = cheapest_degree(faces, frequency, problem.working_tol)
+        ratio = longest / problem.spacing
+        mesh = remeshed(faces, lambda x: np.minimum(longest, 2 * ratio * self.sizing.spacing(x)))
+        return BoundaryMesh3D(self.domain, mesh, degree, self.sizing.grids, problem.tol)
 
     @functools.cached_property
     def deep(self) -> Array:

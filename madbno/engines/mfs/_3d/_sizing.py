@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from madbno._arrays import Array, norms
 from madbno.engines.mfs._3d._gaps import Gap, gaps_of
 from madbno.geometry._3d._bvh import BVH
-from madbno.problem._3d import Problem3D
+from madbno.problem._3d import VERY_SINGULAR, ZONE, Problem3D
 
 # Each small body gets at least this many point charges.
 _ON_A_BODY = 100
@@ -33,12 +33,6 @@ GENTLE = 0.45
 
 # How fast the spacing may grow with the distance from a place where it is fine.
 _GRADING = 0.35
-
-# The width of the `Zones`, as a fraction of the body's size, and the exponent below which a
-# corner has one. So do the vertices along an edge that is singular.
-ZONE = 0.01
-VERY_SINGULAR = 0.6
-SINGULAR = 0.85
 
 
 @dataclass(frozen=True, eq=False)

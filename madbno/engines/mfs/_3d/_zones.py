@@ -14,9 +14,8 @@ from madbno._arrays import Array, dots, norms
 from madbno.engines.mfs._3d._collocation import Collocation3D
 from madbno.engines.mfs._3d._creases import Creases
 from madbno.engines.mfs._3d._edges import SharpEdge
-from madbno.engines.mfs._3d._sizing import SINGULAR, VERY_SINGULAR, ZONE
 from madbno.geometry._3d._faces import Faces
-from madbno.problem._3d import Problem3D
+from madbno.problem._3d import SINGULAR, VERY_SINGULAR, ZONE, Problem3D
 
 
 @dataclass(frozen=True, eq=False)
