@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from madbno._arrays import Array
+from madbno.engines._adapt import adapt
 from madbno.engines._base import Engine
 from madbno.engines.mfs._2d._refinement import Refinement2D
 from madbno.engines.mfs._3d._refinement import Refinement3D
-from madbno.engines.mfs._adapt import adapt
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, TorchLeastSquares, Trainer
 from madbno.engines.paper._adam import Adam
@@ -56,6 +56,8 @@ def learned(problem: Problem, method: Method, progress: bool | None) -> tuple[En
     assert not isinstance(trainer, Adam)
     sampler = sampler or GradedSources()
     if isinstance(problem, Problem2D):
-        return adapt(Refinement2D(problem, sampler, trainer), progress)[1].engine, np.zeros(0)
+        return adapt(Refinement2D(problem, sampler, trainer), progress).accepted().engine, np.zeros(
+            0
+        )
     assert isinstance(problem, Problem3D)
-    return adapt(Refinement3D(problem, sampler, trainer), progress)[1].engine, np.zeros(0)
+    return adapt(Refinement3D(problem, sampler, trainer), progress).accepted().engine, np.zeros(0)

@@ -9,6 +9,7 @@ import numpy as np
 
 from madbno._arrays import EPS, Array
 from madbno._errors import IllPosedError, place, warn_accuracy
+from madbno.engines._base import Engine
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import Missed, scanned
 from madbno.potentials._volume import SourceLike
@@ -45,16 +46,8 @@ class Solved:
     def only(self, row: int) -> "Solved":
         """One solution of the batch."""
         rows = slice(row, row + 1)
-        return Solved(
-            batch=(),
-            given=self.given[rows],
-            known=self.known[rows],
-            strengths=self.strengths[rows],
-            error=self.error[rows],
-            eval_tol=self.eval_tol,
-            size=self.size[rows],
-            worst=self.worst[rows],
-        )
+        arrays = {name: a[rows] for name, a in vars(self).items() if isinstance(a, np.ndarray)}
+        return replace(self, batch=(), **arrays)
 
 
 class CheckedSolver(ABC):
@@ -72,7 +65,7 @@ class CheckedSolver(ABC):
         self.problem = forcing.conditions.problem
         self.validation = validation
         self.amplification = amplification
-        self._count = count
+        self.count = count
 
     @abstractmethod
     def check_flux(
@@ -93,7 +86,7 @@ class CheckedSolver(ABC):
         amplification = self.amplification
         _log.info(
             "%d nodes, %d basis functions: error %.1e near %s, amplification %.1e",
-            *(len(self.conditions.boundary), self._count, self.validation.error),
+            *(len(self.conditions.boundary), self.count, self.validation.error),
             *(place(self.validation.where), amplification),
         )
         if amplification > _SINGULAR and (cause := resonance(self.problem, amplification)):
@@ -145,7 +138,7 @@ class CheckedSolver(ABC):
     def _admitted(
         self, data: BoundaryData, rows: Array, particular: ParticularTraces | None
     ) -> Missed | None:
-        """What the nodes miss of any functions. Refuses some rows if their fluxes do not balance."""
+        """What the nodes miss of any functions. Refuses rows whose fluxes do not balance."""
         missed = None
         if data.functions:
             given = data if particular is None else _as_given(data, particular.given)
@@ -214,6 +207,19 @@ class CheckedSolver(ABC):
                 ". A narrow source close to the boundary needs resolution= its distance from it"
             )
         return f"{cause}. Also, {near_resonance}" if near_resonance else cause
+
+
+class CheckedEngine(Engine):
+    """An engine that is built around such a solver."""
+
+    def __init__(self, solver: CheckedSolver) -> None:
+        self.solver = solver
+        self.conditions = solver.conditions
+        self.volume = solver.forcing.volume
+
+    @property
+    def summary(self) -> str:
+        return f"nodes={len(self.conditions.boundary)}, samples={self.solver.count}"
 
 
 def _as_given(data: BoundaryData, values: Array) -> BoundaryData:

@@ -8,6 +8,8 @@ import numpy as np
 
 from madbno._arrays import Array, norms
 from madbno.geometry._3d._region import Region3D
+from madbno.potentials._3d._elements import Cells, Skin
+from madbno.potentials._3d._source import Volume3D
 from madbno.problem._problem import Problem
 
 # By default the faces get about this many point charges.
@@ -20,8 +22,8 @@ _MANY = 100
 # Radians of the fastest data from one charge to the next.
 _PHASE = 0.8
 
-# The width of the zones in which the tolerance is not kept, as a fraction of the body's size, and the
-# exponent below which a corner has one. So do the vertices along an edge that is singular.
+# The width of the zones in which the tolerance is not kept, as a fraction of the body's size, and
+# the exponent below which a corner has one. So do the vertices along a singular edge.
 ZONE = 0.01
 VERY_SINGULAR = 0.6
 SINGULAR = 0.85
@@ -57,6 +59,17 @@ class Problem3D(Problem):
         if self.null_space.all():
             return np.ones((len(self.null_space), len(points)), bool)
         return self.null_space[:, self.domain.nearest(self.domain.frame.to_local(points))[0]]
+
+    def volume(self, saved: tuple[Cells, Skin] | None) -> Volume3D:
+        """The mesh for sources, which is made on first use unless a file had it."""
+        return Volume3D(
+            self.kernel,
+            self.domain,
+            self.working_tol,
+            self.resolution,
+            particular=True,
+            saved=saved,
+        )
 
     @property
     def size(self) -> float:

@@ -5,8 +5,8 @@ from abc import abstractmethod
 
 from madbno._arrays import Array, times_real
 from madbno._memory import require_memory
-from madbno.engines._base import CheckedMap, Engine, Field, PlanSpec
-from madbno.engines._solver import Solved
+from madbno.engines._base import CheckedMap, Field, PlanSpec
+from madbno.engines._solver import CheckedEngine, Solved
 from madbno.engines.mfs._estimate import ResidualSketch
 from madbno.engines.mfs._field import MfsField
 from madbno.engines.mfs._plan import MfsPlan
@@ -23,18 +23,14 @@ _MATRIX_NODES = 3000
 _BYTES_PER_ENTRY = {2: 500, 3: 5000}
 
 
-class MfsEngine(Engine):
+class MfsEngine(CheckedEngine):
     """Its solutions are sums of fundamental solutions, whose strengths are fitted to the data."""
 
-    def __init__(self, solver: Solver) -> None:
-        self.solver = solver
-        self.conditions = solver.system.conditions
-        self.volume = solver.forcing.volume
-        self._boundary_map = _BoundaryMap(solver.system)
+    solver: Solver
 
-    @property
-    def summary(self) -> str:
-        return f"nodes={len(self.conditions.boundary)}, samples={len(self.solver.system.basis)}"
+    def __init__(self, solver: Solver) -> None:
+        super().__init__(solver)
+        self._boundary_map = _BoundaryMap(solver.system)
 
     def solve(self, data: BoundaryData, source: SourceLike | None) -> Field:
         return self.field(*self.solver.solve(data, source))

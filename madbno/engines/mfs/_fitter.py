@@ -1,8 +1,10 @@
-"""The choice between a trainer's dense fit and the hierarchical one."""
+"""The choice between a trainer's dense fit and the hierarchical one, from attempt to attempt."""
 
 import logging
 from collections.abc import Callable
 
+from madbno.engines._adapt import A, Layout, Refinement
+from madbno.engines.mfs._samplers import ChargePoints
 from madbno.engines.mfs._trainers import LeastSquares, Trainer, ridge_of
 from madbno.linalg._hierarchical import Factoriser, HierarchicalQR, KernelMatrix
 
@@ -34,3 +36,14 @@ class Fitter:
             "factors of %.0f MB, %.0f%% reused", fit.nbytes / 1e6, 100 * self.factoriser.reused
         )
         return fit
+
+
+class MfsRefinement(Refinement[Layout, A]):
+    """What refinement has in both dimensions."""
+
+    def __init__(self, sampler: ChargePoints, trainer: Trainer) -> None:
+        self._sampler = sampler
+        self.fitter = Fitter(trainer)
+
+    def report_to(self, show: Callable[[float], None]) -> None:
+        self.fitter.show = show

@@ -7,11 +7,11 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._errors import warn_accuracy
+from madbno.engines._adapt import adapt
 from madbno.engines._base import Engine
 from madbno.engines.mfs._2d._refinement import Refinement2D
 from madbno.engines.mfs._2d._sampling import choose_basis
 from madbno.engines.mfs._2d._validation import validated
-from madbno.engines.mfs._adapt import adapt
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, Trainer
 from madbno.engines.paper._adam import Adam, train
@@ -37,7 +37,8 @@ def learn_map(
 ) -> tuple[Engine, Array]:
     """An engine on the usual panels, or on so many uniform `nodes`; and the loss of each epoch."""
     tight = replace(problem, tol_factor=min(1.0, _REFERENCE_TOL / problem.working_tol))
-    layout, (reference, _) = adapt(Refinement2D(tight, GradedSources(), LeastSquares()), False)
+    outcome = adapt(Refinement2D(tight, GradedSources(), LeastSquares()), False)
+    layout, reference = outcome.layout, outcome.accepted().engine
     system = reference.system
     boundary = system.boundary if nodes is None else _uniform(system.problem, nodes)
     if isinstance(sampler, RandomSources):

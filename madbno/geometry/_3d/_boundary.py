@@ -161,7 +161,7 @@ class BoundaryMesh3D(BoundaryMesh):
 def cheapest_degree(
     faces: Faces, frequency: float, tol: float, degrees: Sequence[int] = DEGREES
 ) -> tuple[int, float]:
-    """The degree that resolves a frequency with the fewest nodes, and its triangles' longest side."""
+    """The degree that resolves a frequency with the fewest nodes, and the longest side for it."""
     degree = np.array(degrees)
     factorials = np.array([math.factorial(p + 1) for p in degrees], float)
     longest = 4 / frequency * (tol * factorials / 4) ** (1 / (degree + 1))

@@ -8,12 +8,13 @@ import numpy as np
 from madbno._arrays import EPS
 from madbno._memory import available_bytes, require_memory
 from madbno._threads import blas_threads
+from madbno.engines._adapt import Stop
 from madbno.engines.mfs._2d._layout import Layout2D
 from madbno.engines.mfs._2d._sampling import choose_basis
 from madbno.engines.mfs._2d._sizing import Sizing2D
 from madbno.engines.mfs._2d._system import System2D, is_hierarchical
 from madbno.engines.mfs._2d._validation import Attempt2D, validated
-from madbno.engines.mfs._adapt import Refinement, Stop
+from madbno.engines.mfs._fitter import MfsRefinement
 from madbno.engines.mfs._samplers import ChargePoints
 from madbno.engines.mfs._trainers import Trainer
 from madbno.geometry._2d._meshing import edge_lengths, order_for
@@ -37,7 +38,7 @@ _BYTES_PER_DIGIT = 700
 _BYTES_PER_NODE = 1000
 
 
-class Refinement2D(Refinement[Layout2D, Attempt2D]):
+class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
     """It halves panels and adds digits where the misfit is, or tightens the whole fit."""
 
     most_refinements = 7

@@ -37,16 +37,7 @@ class Engine3D(MfsEngine):
         validation: Validation,
         saved: tuple[Cells, Skin] | None = None,
     ) -> None:
-        problem = system.problem
-        volume = Volume3D(
-            problem.kernel,
-            problem.domain,
-            problem.working_tol,
-            problem.resolution,
-            particular=True,
-            saved=saved,
-        )
-        super().__init__(Solver(system, estimator, validation, volume))
+        super().__init__(Solver(system, estimator, validation, system.problem.volume(saved)))
         assert isinstance(estimator.misfit, Misfit3D)
         self.system = system
         self.zones = zones

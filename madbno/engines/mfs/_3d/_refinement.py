@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from madbno._memory import available_bytes
+from madbno.engines._adapt import Stop
 from madbno.engines.mfs._3d._collocation import OFF_NODES
 from madbno.engines.mfs._3d._creases import Creases
 from madbno.engines.mfs._3d._edges import MOST_LENGTH, least_on_edges
@@ -13,8 +14,7 @@ from madbno.engines.mfs._3d._layout import Layout3D
 from madbno.engines.mfs._3d._sizing import Sizing3D
 from madbno.engines.mfs._3d._system import System3D
 from madbno.engines.mfs._3d._validation import Attempt3D, validated
-from madbno.engines.mfs._adapt import Refinement, Stop
-from madbno.engines.mfs._fitter import Fitter
+from madbno.engines.mfs._fitter import Fitter, MfsRefinement
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, NormalEquations, Trainer
 from madbno.geometry._3d._remesh import spaced
@@ -43,7 +43,7 @@ _HIERARCHICAL = 3500
 _BYTES = 900
 
 
-class Refinement3D(Refinement[Layout3D, Attempt3D]):
+class Refinement3D(MfsRefinement[Layout3D, Attempt3D]):
     """It adds digits to the edges that are at fault, and brings the charges closer elsewhere."""
 
     most_refinements = 4

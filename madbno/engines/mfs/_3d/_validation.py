@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from madbno import _safety
-from madbno._arrays import Array, dots
+from madbno._arrays import Array
+from madbno.engines._trials import along_normals, generic_data
 from madbno.engines.mfs._3d._basis import Basis3D
 from madbno.engines.mfs._3d._collocation import Collocation3D
 from madbno.engines.mfs._3d._engine import Engine3D
@@ -16,7 +17,6 @@ from madbno.engines.mfs._3d._system import System3D
 from madbno.engines.mfs._estimate import PROBES
 from madbno.engines.mfs._validation import GENERIC, Trial
 from madbno.geometry._3d._boundary import user_points
-from madbno.geometry._3d._vectors import units
 from madbno.potentials._3d._charges import Charges
 from madbno.problem._3d import Problem3D
 
@@ -41,16 +41,14 @@ def validated(layout: Layout3D, system: System3D) -> Attempt3D:
     misfit = Misfit3D(system, layout.zones)
     estimator = estimator_of(misfit, user_points(problem.domain, _probes(system)))
     held_out = Basis3D(problem, Charges.at(_held_out_points(system)))
-    trial = Trial(
-        system, estimator, _generic_data(problem, boundary.local_nodes, boundary.piece), held_out
-    )
+    generic = generic_data(problem, boundary.local_nodes, boundary.piece, GENERIC)
+    trial = Trial(system, estimator, generic, held_out)
     size = trial.estimate.size[:, None]
 
     checks = layout.collocation(checks=True)
     between = system.known_at(checks)
-    wanted = np.vstack(
-        [_generic_data(problem, checks.x, checks.piece), replace(between, basis=held_out).matrix()]
-    )
+    generic = generic_data(problem, checks.x, checks.piece, GENERIC)
+    wanted = np.vstack([generic, replace(between, basis=held_out).matrix()])
     wanted = (
         wanted - (trial.given @ system.conditions.means.T) @ problem.null_space[:, checks.piece]
     )
@@ -83,47 +81,16 @@ def _safety_factor(problem: Problem3D, ratio: float) -> float:
     return float(np.clip(_safety.BETWEEN_MARGIN_3D * ratio, least, most))
 
 
-def _generic_data(problem: Problem3D, x: Array, piece: Array) -> Array:
-    """Random waves, the same on all parts or different on each, and gentle on a small body."""
-    rng = np.random.default_rng(1)
-    domain = problem.domain
-    sizes = problem.shell_sizes[piece]
-    group = np.unique([domain.piece_parts, domain.piece_shells], axis=1, return_inverse=True)[1]
-    directions = units(rng.normal(size=(GENERIC, group.max() + 1, 3)))
-    phases = rng.uniform(0, 2 * np.pi, directions.shape[:2])
-    directions[::2], phases[::2] = directions[::2, :1], phases[::2, :1]
-    phases[0] = 0.0
-    group = group.ravel()[piece]
-    frequency = np.linspace(0.15, 1, GENERIC)[:, None] * np.maximum(problem.typical, 2 / sizes)
-    waves = np.cos(frequency * dots(directions[:, group], x) + phases[:, group])
-    return waves * problem.unit(sizes / domain.frame.scale / 2, piece)
-
-
 def _probes(system: System3D) -> Array:
     """Points inside, spread over the boundary, so that every chamber of the domain has some."""
-    return _along_normals(system, PROBES, -1, np.random.default_rng(0))
+    return along_normals(system.problem, system.boundary, PROBES, -1, np.random.default_rng(0))
 
 
 def _held_out_points(system: System3D) -> Array:
     """Points outside, far enough from the boundary for the nodes to resolve their fields."""
     problem = system.problem
-    x = _along_normals(system, 8 * _HELD_OUT, 1, np.random.default_rng(2), 2 * problem.size)
+    rng = np.random.default_rng(2)
+    x = along_normals(problem, system.boundary, 8 * _HELD_OUT, 1, rng, 2 * problem.size)
     piece, _, distance = problem.domain.nearest(x)
     needed = -0.08 * np.log(problem.working_tol) * problem.shell_sizes[piece]
     return x[(distance > needed) & ~problem.domain.encloses(x)][:_HELD_OUT]
-
-
-def _along_normals(
-    system: System3D, count: int, sign: int, rng: np.random.Generator, reach: float = 0.0
-) -> Array:
-    """Points up to halfway to the opposite wall."""
-    boundary = system.boundary
-    problem = system.problem
-    share = np.cumsum(np.sqrt(boundary.weights))
-    node = np.searchsorted(share, (np.arange(count) + rng.random(count)) / count * share[-1])
-    x = boundary.local_nodes[node]
-    step = sign * (reach or problem.size) * boundary.normals[node]
-    room = problem.domain.reach(
-        x + 10 * (problem.domain.surface_tol + 1e-9) * units(step), x + step
-    )
-    return x + (room * rng.uniform(0.15, 0.5, count))[:, None] * step

@@ -1,23 +1,21 @@
 """Fit, check and refine, until the tolerance is met or no longer comes closer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sized
+from collections.abc import Callable, Sized
+from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from madbno._progress import Step, progress_bar
-from madbno.engines.mfs._engine import MfsEngine
-from madbno.engines.mfs._fitter import Fitter
-from madbno.engines.mfs._samplers import ChargePoints
-from madbno.engines.mfs._trainers import Trainer
+from madbno.engines._solver import CheckedEngine
 
 Layout = TypeVar("Layout", bound=Sized)
 
 
 class Attempt(Protocol):
-    """A fit that has been validated. Each dimension adds where it is at fault."""
+    """A fit that has been validated. Each method adds where it is at fault."""
 
     @property
-    def engine(self) -> MfsEngine:
+    def engine(self) -> CheckedEngine:
         """The engine that it makes."""
 
 
@@ -31,13 +29,13 @@ class Stop(NamedTuple):
 
 
 class Refinement(ABC, Generic[Layout, A]):
-    """The steps that differ between 2D and 3D. The length of a layout is the size of its basis."""
+    """The steps that differ between methods. The length of a layout is the size of its basis."""
 
     most_refinements: int
 
-    def __init__(self, sampler: ChargePoints, trainer: Trainer) -> None:
-        self._sampler = sampler
-        self.fitter = Fitter(trainer)
+    @abstractmethod
+    def report_to(self, show: Callable[[float], None]) -> None:
+        """Tell this function how far each factoring has come."""
 
     @abstractmethod
     def first(self) -> Layout:
@@ -67,15 +65,37 @@ class _Tried(NamedTuple):
     amplification: float
 
 
-def adapt(refinement: Refinement[Layout, A], progress: bool | None) -> tuple[Layout, A]:
-    """The best attempt and its layout, with a warning if it misses the tolerance."""
+@dataclass(frozen=True, eq=False)
+class Outcome(Generic[Layout, A]):
+    """The best attempt and its layout, with a clause on any limit that refinement met."""
+
+    layout: Layout
+    attempt: A
+    limit: str | None
+
+    @property
+    def error(self) -> float:
+        """On test data."""
+        return self.attempt.engine.solver.validation.error
+
+    @property
+    def meets_tol(self) -> bool:
+        """On test data."""
+        return self.error <= self.attempt.engine.solver.problem.tol
+
+    def accepted(self) -> A:
+        """The attempt, with a warning if it misses the tolerance."""
+        if not self.meets_tol:
+            self.attempt.engine.solver.warn_of_shortfall(self.limit)
+        return self.attempt
+
+
+def adapt(refinement: Refinement[Layout, A], progress: bool | None) -> Outcome[Layout, A]:
+    """Refine for as long as that is needed, and helps."""
     with progress_bar(progress, "learning", "fit") as step:
-        refinement.fitter.show = lambda share: step(f"factoring, {share:.0%}", 0)
+        refinement.report_to(lambda share: step(f"factoring, {share:.0%}", 0))
         layout, attempt, limit = _best(refinement, step)
-    solver = attempt.engine.solver
-    if not solver.validation.error <= solver.system.problem.tol:
-        solver.warn_of_shortfall(refinement.obstacle(layout) or limit)
-    return layout, attempt
+    return Outcome(layout, attempt, refinement.obstacle(layout) or limit)
 
 
 def _best(refinement: Refinement[Layout, A], step: Step) -> tuple[Layout, A, str | None]:
@@ -111,7 +131,7 @@ def _well_posed(attempt: A) -> A:
 
 def _outcome(attempt: Attempt) -> _Tried:
     solver = attempt.engine.solver
-    return _Tried(solver.validation.error, solver.estimator.amplification)
+    return _Tried(solver.validation.error, solver.amplification)
 
 
 def _better_than_last(tried: list[_Tried], tol: float) -> int | None:
