@@ -15,3 +15,4 @@ for requirement in project["dependencies"] + extras["dask"] + extras["plot"] + e
 for requirement in extras["test"]:
     if not re.match(r"(madbno|torch)\b", requirement):
         print(requirement)
+print("pyparsing<3.3")  # Later ones warn of the names that the oldest matplotlib uses.

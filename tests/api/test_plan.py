@@ -132,7 +132,8 @@ def test_a_few_right_hand_sides_give_what_many_do(robin, gradient):
             index = np.s_[None, :3] if rows is None else rows
             few = plan(data[index])
             for ours, theirs in zip(few, many, strict=True) if gradient else [(few, many)]:
-                np.testing.assert_allclose(ours, theirs[index], atol=1e-9, strict=True)
+                assert (ours.shape, ours.dtype) == (theirs[index].shape, theirs.dtype)
+                np.testing.assert_allclose(ours, theirs[index], atol=1e-9)
                 ours[...] = 0
             again = plan(data[index], out=few)
             assert again[1] is few[1] if gradient else again is few
