@@ -147,12 +147,6 @@ class CheckedSolver(ABC):
             require_balance(self.conditions, data.values[rows], rows, particular, missed)
         return missed
 
-    def _scale_of_flux(self, part: str, flux: Array, size: Array) -> Array:
-        """The flux itself, or that of a slope max |u| / the domain's size if that is larger."""
-        boundary = self.conditions.boundary
-        measure = boundary.weights @ boundary.mask(part)
-        return np.maximum(np.abs(flux), size * measure / self.problem.domain.frame.size)
-
     def _report(
         self,
         solved: Solved,

@@ -43,3 +43,9 @@ class Conditions:
         """Which differences (k, b) between values of data (b, n) are above the tolerance."""
         size = np.abs(data[:, ~self.is_neumann]).max(axis=1, initial=0.0)
         return (np.abs(differences) > max(self.problem.tol, 1e-12) * size).any(axis=1)
+
+    def scale_of_flux(self, part: str, flux: Array, size: Array) -> Array:
+        """The flux itself, or that of a slope max |u| / the domain's size if that is larger."""
+        boundary = self.boundary
+        measure = boundary.weights @ boundary.mask(part)
+        return np.maximum(np.abs(flux), size * measure / self.problem.domain.frame.size)

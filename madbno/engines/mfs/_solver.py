@@ -78,7 +78,7 @@ class Solver(CheckedSolver):
     ) -> None:
         system = self.system
         problem = self.system.problem
-        scale = self._scale_of_flux(part, flux, solved.size)
+        scale = self.conditions.scale_of_flux(part, flux, solved.size)
         linear = system.flux(part)
         if part not in self._influences:
             self._influences[part] = system.fit.regress(linear.plain[:, None])[

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, norms
+from madbno._arrays import Array, dots, norms
 from madbno.geometry._3d import _scan_points
 from madbno.geometry._3d._bvh import BVH
 from madbno.geometry._3d._faces import Faces
@@ -84,6 +84,42 @@ class BoundaryMesh3D(BoundaryMesh):
         columns = triangle[:, None] * self._each + np.arange(self._each)
         starts = np.arange(len(triangle) + 1) * self._each
         return sparse.csr_array((rows.ravel(), columns.ravel(), starts), (len(triangle), len(self)))
+
+    def on_faces(self, x: Array, face: Array) -> sparse.csr_array:
+        """`interpolation` for points of the frame, each from the side of a given face."""
+        mesh = self.mesh
+        _, first, counts = np.unique(mesh.face, return_index=True, return_counts=True)
+        triangle = first[face]
+        if len(open_ := np.flatnonzero(counts[face] > 1)):
+            triangle[open_] = self.bvh.nearest(x[open_]).triangle
+        astray = np.flatnonzero(mesh.face[triangle] != face)
+        for own in np.unique(face[astray]):
+            rows, on = astray[face[astray] == own], np.flatnonzero(mesh.face == own)
+            triangle[rows] = on[BVH(mesh.vertices, mesh.triangles[on]).nearest(x[rows]).triangle]
+        a, b, c = mesh.corners.transpose(1, 0, 2)
+        normals = np.cross(b - a, c - a)
+        normals /= dots(normals, normals)[:, None]
+        axes = np.cross(c - a, normals), np.cross(normals, b - a)
+        away = x - a[triangle]
+        local = np.column_stack([dots(away, axis[triangle]) for axis in axes]).clip(0)
+        return self.interpolation(triangle, local / np.maximum(local.sum(axis=1), 1)[:, None])
+
+    def across(self, x: Array, crease: Array) -> sparse.csr_array:
+        """The matrix from values at the nodes to their jumps, right less left, at such points."""
+        faces = self.domain.faces
+        limits = []
+        for face, sign in zip(faces.beside[crease].T, (1, -1), strict=True):
+            into = sign * np.cross(faces.normals[face], faces.tangents[crease])
+            limits.append(self.on_faces(x + (1e-10 + 3 * self.domain.surface_tol) * into, face))
+        return limits[1] - limits[0]
+
+    def by_triangle(self, values: Array) -> tuple[Array, Array]:
+        """For each node of the triangles: the mean of values (b, n) on its own, and its width."""
+        weights = self.weights[self._on_triangles].reshape(-1, self._each)
+        own = values[:, self._on_triangles].reshape(len(values), *weights.shape)
+        area = weights.sum(axis=1)
+        means = (own * weights).sum(axis=2) / area
+        return np.repeat(means, self._each, axis=1), np.repeat(np.sqrt(area), self._each)
 
     def doubt(self, values: Array) -> Array:
         doubt = np.zeros(len(values))

@@ -19,6 +19,7 @@ from madbno.linalg._maps import ALL, Chain, LinearMap, Select, SparseMatrix
 from madbno.potentials._3d._elements import Cells, Skin
 from madbno.potentials._3d._source import Volume3D
 from madbno.problem._forcing import ParticularSolution, ParticularTraces
+from madbno.problem._jumps import jump_beside
 from madbno.problem._plan_sources import PlanSources
 from madbno.problem._report import Validation
 from madbno.summation._points import Points
@@ -80,7 +81,7 @@ class _Field(MfsField):
         return self._plain_sum(self.solved.strengths, Points(points), gradient)
 
     def _jump_beside(self, part: str) -> Array | None:
-        return self._edges.jump_beside(self.solved.given, part)
+        return jump_beside(self._conditions, self.solved.given, part)
 
 
 class _Plan(MfsPlan):

@@ -18,25 +18,9 @@ class NearEdges:
 
     def __init__(self, system: System3D, zones: Zones, rows: Array) -> None:
         self._system = system
-        problem = system.problem
-        faces = system.problem.domain.faces
         self._zones = zones
         self._rows = rows
         self._shown = zones.residual_weight(rows)
-
-        # A point of each such crease, as the triangles on its two sides have it.
-        jumps = zones.jumps
-        ends = faces.vertices[faces.ends[jumps]]
-        self._places = (np.array([[0.9, 0.1], [0.47, 0.53], [0.1, 0.9]]) @ ends).reshape(-1, 3)
-        jumps = np.repeat(jumps, 3)
-        self._beside = faces.beside[jumps]
-        self._limits = []
-        for side, sign in enumerate((1, -1) if len(jumps) else ()):
-            into = sign * np.cross(faces.normals[faces.beside[jumps, side]], faces.tangents[jumps])
-            inside = self._places + (1e-10 + 3 * problem.domain.surface_tol) * into
-            self._limits.append(
-                system.boundary.interpolation(*system.boundary.bvh.nearest(inside)[:2])
-            )
 
     def zone_weights(self, points: Array) -> Array | float:
         """How many times more each row of the misfit counts at these points than elsewhere.
@@ -82,15 +66,3 @@ class NearEdges:
         return chosen[is_on], boundary.interpolation(
             held[found.triangle[is_on]], found.local[is_on]
         )
-
-    def jump_beside(self, values: Array, part: str) -> Array | None:
-        """A point of an edge at which a part ends and some of the data, (b, n), jump; or None."""
-        domain = self._system.problem.domain
-        ends = np.flatnonzero(domain.pieces_of([part])[self._beside].sum(axis=1) == 1)
-        if len(ends):
-            ends = ends[
-                self._system.conditions.are_jumps(
-                    (self._limits[0] - self._limits[1])[ends] @ values.T, values
-                )
-            ]
-        return domain.frame.to_world(self._places[ends[len(ends) // 2]]) if len(ends) else None
