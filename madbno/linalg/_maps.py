@@ -105,7 +105,7 @@ class SparseMatrix(LinearMap):
     """A map that is stored as one of SciPy's sparse arrays."""
 
     def __init__(self, array: sparse.sparray) -> None:
-        self._array = sparse.coo_array(array)
+        self._array = sparse.csc_array(array, copy=True)
         self._array.eliminate_zeros()
         self.shape = array.shape
         self.dtype = array.dtype
@@ -118,13 +118,13 @@ class SparseMatrix(LinearMap):
 
     @property
     def nbytes(self) -> int:
-        return int(self._array.data.nbytes + self._array.row.nbytes + self._array.col.nbytes)
+        return int(self._array.data.nbytes + self._array.indices.nbytes + self._array.indptr.nbytes)
 
     def apply(self, rows: Array) -> Array:
-        return (self._array.tocsc().T @ rows.T).T
+        return (self._array.T @ rows.T).T
 
     def adjoint(self, rows: Array) -> Array:
-        return (self._array.tocsr().conj() @ rows.T).T
+        return (self._array @ rows.T.conj()).T.conj()
 
     def emit(self, program: Program, given: Array) -> Array:
         found = program.slots(self.shape[1])
@@ -132,7 +132,8 @@ class SparseMatrix(LinearMap):
         return found
 
     def emit_into(self, program: Program, given: Array, found: Array) -> None:
-        program.scaled(given[self._array.row], self._array.data, found[self._array.col])
+        entries = self._array.tocoo()
+        program.scaled(given[entries.row], entries.data, found[entries.col])
 
 
 class Select(LinearMap):
@@ -214,6 +215,29 @@ class Stack(LinearMap):
 
     def emit(self, program: Program, given: Array) -> Array:
         return np.concatenate([part.emit(program, given) for part in self._parts])
+
+
+class RealPart(LinearMap):
+    """x → x Re A."""
+
+    def __init__(self, linear: LinearMap) -> None:
+        self._linear = linear
+        self.shape = linear.shape
+        self.dtype = np.dtype(float)
+
+    @property
+    def nbytes(self) -> int:
+        return self._linear.nbytes
+
+    def apply(self, rows: Array) -> Array:
+        if np.iscomplexobj(rows):
+            return self.apply(rows.real) + 1j * self.apply(rows.imag)
+        return self._linear.apply(rows).real
+
+    def adjoint(self, rows: Array) -> Array:
+        if np.iscomplexobj(rows):
+            return self.adjoint(rows.real) + 1j * self.adjoint(rows.imag)
+        return self._linear.adjoint(rows).real
 
 
 def _common_type(maps: Iterable[LinearMap]) -> np.dtype[Any]:

@@ -1,0 +1,235 @@
+"""Recursive skeletonisation of a kernel matrix in 3D: the boxes, and the skeleton of each.
+
+A box's sources act on everything outside it through a few of them, and its tests are acted on
+through a few. Neighbours enter the search for those one by one, and proxies on a sphere stand for
+all that is further off. The skeletons of two boxes are their parent's members.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from madbno._arrays import Array, norms
+from madbno._threads import blas_threads, run_chunks
+from madbno.linalg._interpolative import Interpolative
+
+T = TypeVar("T")
+
+# The radius of the proxies' sphere over the box's, and their degree for each digit in base e.
+_RADIUS = 1.5
+_PER_DIGIT = 1.4
+
+# Where a box may be cut, as shares of its extent, and the most members that are looked at for that.
+_CUTS = np.array([0.5, 0.42, 0.58, 0.33, 0.67])
+_LOOKED_AT = 2000
+
+
+class Items(NamedTuple):
+    """The sources or the tests of a matrix."""
+
+    centers: Array
+    radii: Array  # Of balls that hold them.
+    reach: Array  # Beyond it each acts as point charges do.
+    scale: Array  # Factors that make them comparable. Errors are measured after these.
+    charge: Array  # The size of each, scaled, as a charge or a value,
+    dipole: Array  # and as a dipole or a gradient.
+
+
+class KernelMatrix(Protocol):
+    """A matrix (sources, tests) of the fields of an elliptic equation. Blocks are not scaled."""
+
+    sources: Items
+    tests: Items
+    dtype: np.dtype[Any]
+    wavenumber: float
+
+    def block(self, sources: Array, tests: Array) -> Array:
+        """Some entries. The lists share no item, or are the same object."""
+
+    def at_proxies(self, sources: Array, proxies: Array) -> Array:
+        """The potentials of some sources at points."""
+
+    def of_proxies(self, proxies: Array, tests: Array) -> Array:
+        """Some tests of the fields of unit charges."""
+
+
+class Boxes:
+    """A binary tree, numbered with children before their parents."""
+
+    def __init__(self, centers: Array, radii: Array, is_leaf: Callable[[Array], bool]) -> None:
+        self.children: list[tuple[int, ...]] = []
+        self.leaves: dict[int, Array] = {}  # Their members.
+        self._heights: list[int] = []
+        self._add(np.arange(len(centers)), centers, radii, is_leaf)
+
+    def __len__(self) -> int:
+        return len(self.children)
+
+    def upwards(self, work: Callable[[int], T]) -> Iterator[list[tuple[int, T]]]:
+        """Work on all the boxes, in rounds of independent ones, and yield each round's results.
+
+        A height takes two rounds, since the second has only the skeletons of the first to look at.
+        """
+        heights = np.array(self._heights)
+        for height in range(heights.max() + 1):
+            level = np.flatnonzero(heights == height).tolist()
+            for boxes in (level[::2], level[1::2]) if len(level) > 2 else (level,):
+                found: dict[int, T] = {}
+
+                def one(i: int, _: int, boxes: list[int] = boxes, found: Any = found) -> None:
+                    found[boxes[i]] = work(boxes[i])
+
+                with blas_threads(1 if len(boxes) > 1 else None):
+                    run_chunks(one, len(boxes), 1)
+                yield [(box, found[box]) for box in boxes]
+
+    def _add(self, index: Array, x: Array, radii: Array, is_leaf: Callable[[Array], bool]) -> int:
+        below = None if is_leaf(index) else _halved(x[index], radii[index])
+        halves = () if below is None else (index[below], index[~below])
+        children = tuple(self._add(half, x, radii, is_leaf) for half in halves)
+        if not children:
+            self.leaves[len(self)] = index
+        self.children.append(children)
+        self._heights.append(max((1 + self._heights[child] for child in children), default=0))
+        return len(self) - 1
+
+
+def _halved(x: Array, radii: Array) -> Array | None:
+    """Which lie below a plane that runs through few of them, and leaves many on each side."""
+    lo, extent = x.min(axis=0), np.ptp(x, axis=0)
+    if extent.max() < 1e-12:
+        return np.arange(len(x)) < len(x) // 2
+    some = slice(None, None, 1 + len(x) // _LOOKED_AT)
+    axes = np.flatnonzero(extent > 0.6 * extent.max())
+    cuts = lo[axes, None] + extent[axes, None] * _CUTS
+    apart = x[some, axes, None] - cuts
+    share = (apart < 0).mean(axis=0)
+    width = np.maximum(1.5 * radii[some], 0.03 * extent.max())
+    crossed = (np.abs(apart) < width[:, None, None]).mean(axis=0)
+    cost = (crossed + 0.02) / (share * (1 - share) + 1e-3) / extent[axes, None]
+    axis, cut = np.unravel_index(cost.argmin(), cost.shape)
+    return x[:, axes[axis]] < cuts[axis, cut]
+
+
+class Active:
+    """The items of one side that are left, in the boxes that have not been merged."""
+
+    def __init__(self, items: Items, boxes: Boxes, leaves: dict[int, Array]) -> None:
+        self.items = items
+        self._boxes = boxes
+        self.members: dict[int, Array] = {}
+        self._counts = np.zeros(len(boxes), int)
+        self._centers = np.zeros((len(boxes), 3))
+        self._radii = np.zeros(len(boxes))
+        self._squares = np.zeros((len(boxes), 2))  # Of all the charges and dipoles that it had.
+        for box, index in leaves.items():
+            self._squares[box] = [(a[index] ** 2).sum() for a in (items.charge, items.dipole)]
+            self.keep(box, index)
+
+    def of(self, box: int) -> Array:
+        """The members of a box that is about to be skeletonised."""
+        children = self._boxes.children[box]
+        return np.concatenate([self.members[own] for own in children or (box,)])
+
+    def keep(self, box: int, index: Array) -> None:
+        """Leave only these in a box, which takes the place of its children."""
+        for child in self._boxes.children[box]:
+            del self.members[child]
+            self._counts[child] = 0
+            self._squares[box] += self._squares[child]
+            self._squares[child] = 0
+        self.members[box] = index
+        self._counts[box] = len(index)
+        if len(index):
+            self._centers[box], self._radii[box] = _ball(self.items, index, self.items.radii)
+
+    def around(self, box: int, center: Array, radius: float, proxies: int) -> tuple[Array, float]:
+        """The items of other boxes that reach into a ball, and the weight of a proxy for the rest.
+
+        If the rest are no more than the proxies, they are listed too, and the weight is 0.
+        """
+        is_other = self._counts > 0
+        is_other[[box, *self._boxes.children[box]]] = False
+        others = np.flatnonzero(is_other)
+        distance = norms(self._centers[others] - center)
+        close = others[distance < radius + self._radii[others]]
+        near = self._joined(close)
+        near = near[norms(self.items.centers[near] - center) < radius + self.items.radii[near]]
+        if self._counts[others].sum() <= len(near) + proxies:
+            return self._joined(others), 0.0
+        fading = (radius / np.maximum(distance, radius)) ** 2
+        squares = fading @ self._squares[others] @ [1, (3 / radius) ** 2]
+        return near, math.sqrt(squares / proxies)
+
+    def _joined(self, boxes: Array) -> Array:
+        return np.concatenate([np.zeros(0, int), *(self.members[box] for box in boxes.tolist())])
+
+
+def _ball(items: Items, index: Array, radii: Array) -> tuple[Array, float]:
+    x = items.centers[index]
+    center = (x.min(axis=0) + x.max(axis=0)) / 2
+    return center, float((norms(x - center) + radii[index]).max())
+
+
+def outside(
+    matrix: KernelMatrix, index: Array, are_sources: bool, box: int, others: Active, tol: float
+) -> list[Array]:
+    """Scaled blocks with a row for each of a box's sources or tests, for all that is outside it."""
+    own = matrix.sources if are_sources else matrix.tests
+    center, inner = _ball(own, index, own.radii / 2)
+    radius = max(_RADIUS * inner, _ball(own, index, own.reach)[1], 1e-9)
+    count = math.ceil((_PER_DIGIT * -math.log(tol) + matrix.wavenumber * radius / 1.2) ** 2)
+    near, weight = others.around(box, center, radius, count)
+    block = matrix.block(index, near) if are_sources else matrix.block(near, index).T
+    block *= others.items.scale[near]
+    if not weight:
+        return [block]
+    proxies = center + radius * _spiral(count)
+    far = matrix.at_proxies(index, proxies) if are_sources else matrix.of_proxies(proxies, index).T
+    far *= weight
+    return [block, far]
+
+
+def skeleton_of(blocks: Sequence[Array], scale: Array, tol: float) -> Interpolative:
+    """The rows of the blocks, from a few of them and real weights; to `tol` after the scaling.
+
+    The pivots are those of Cholesky's method for the Gram matrix. That is all matrix products, and
+    serves down to 1e-7 of the largest row.
+    """
+    gram = np.zeros((len(scale), len(scale)))
+    for block in blocks:
+        for part in _real_parts(block):
+            gram += part @ part.T
+    gram *= scale
+    gram *= scale[:, None]
+    largest = gram.diagonal().max(initial=0.0)
+    if largest <= tol * tol:
+        return Interpolative(np.zeros(0, int), np.arange(len(scale)), np.zeros((0, len(scale))))
+    r, pivots, rank, _ = lapack.dpstrf(gram.T, max(tol * tol, 4e-15 * largest), overwrite_a=True)
+    skeleton, rest = np.split(pivots.astype(int) - 1, [rank])
+    weights = blas.dtrsm(1.0, r[:rank, :rank], r[:rank, rank:]) if len(rest) else r[:rank, rank:]
+    return Interpolative(skeleton, rest, weights * scale[skeleton, None] / scale[rest])
+
+
+def _real_parts(block: Array) -> list[Array]:
+    if not np.iscomplexobj(block):
+        return [block]
+    if block.flags.c_contiguous:
+        return [block.view(float)]
+    return [np.asfortranarray(block.real), np.asfortranarray(block.imag)]
+
+
+def product(matrix: Array, columns: Array) -> Array:
+    """`matrix @ columns`, for which a complex column of a real matrix is a pair of real ones."""
+    if np.iscomplexobj(matrix) or not np.iscomplexobj(columns):
+        return matrix @ columns
+    return (matrix @ np.ascontiguousarray(columns).view(matrix.dtype)).view(columns.dtype)
+
+
+def _spiral(count: int) -> Array:
+    z = 1 - (2 * np.arange(count) + 1) / count
+    turn = np.exp(1j * np.pi * (3 - math.sqrt(5)) * np.arange(count)) * np.sqrt(1 - z * z)
+    return np.column_stack([turn.real, turn.imag, z])

@@ -1,0 +1,163 @@
+"""The inverse of a square kernel matrix, by recursive skeletonisation.
+
+In a box with the skeleton s and the rest r, the unknowns x̂ₛ = xₛ + xᵣ Tᵀ are all that the outside
+sees, and the equations gᵣ − gₛ T see nothing outside. So xᵣ is eliminated within the box, and only
+its block for the skeleton changes. For n unknowns on a surface, the factors take time as n^1.5,
+and memory as n log n.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from madbno._arrays import Array
+from madbno._threads import blas_threads, run_chunks
+from madbno.linalg._clusters import Active, Boxes, KernelMatrix, outside, product, skeleton_of
+from madbno.linalg._interpolative import Interpolative
+from madbno.linalg._maps import LinearMap
+from madbno.linalg._program import Program
+
+# The most unknowns in a leaf. Tuned on the meshes of benchmarks/test_surfaces.py.
+_LEAF = 320
+
+# Right-hand sides that go through the factors together.
+_BATCH = 96
+
+
+class Elimination(NamedTuple):
+    """The factors of one box, where B is its block after the change of unknowns and equations."""
+
+    skeleton: Array
+    rest: Array
+    weights: Array  # T, (s, r)
+    inverse: Array  # Bᵣᵣ⁻¹
+    upper: Array  # Bₛᵣ Bᵣᵣ⁻¹
+    lower: Array | None  # (Bᵣᵣ⁻¹ Bᵣₛ)ᵀ, unless that is the same.
+
+
+class SkeletonLU(LinearMap):
+    """g → the x with x A = g."""
+
+    def __init__(self, steps: Sequence[Elimination]) -> None:
+        self.steps = steps
+        count = sum(len(step.rest) for step in steps)
+        self.shape = (count, count)
+        self.dtype = steps[-1].inverse.dtype
+
+    @classmethod
+    def factored(
+        cls,
+        matrix: KernelMatrix,
+        tol: float,
+        is_symmetric: bool,
+        show: Callable[[float], None] = lambda share: None,
+    ) -> "SkeletonLU":
+        """Sources and tests pair off. `show` is told the share of the unknowns that are done."""
+        items = matrix.sources
+        boxes = Boxes(items.centers, items.radii, lambda index: len(index) <= _LEAF)
+        sources, tests = (Active(side, boxes, boxes.leaves) for side in (items, matrix.tests))
+        blocks: dict[int, Array] = {}
+
+        def work(box: int) -> tuple[Elimination, Array]:
+            index = sources.of(box)
+            if children := boxes.children[box]:
+                first, second = (sources.members[child] for child in children)
+                across = matrix.block(first, second)
+                back = across.T if is_symmetric else matrix.block(second, first)
+                block = np.block(
+                    [[blocks.pop(children[0]), across], [back, blocks.pop(children[1])]]
+                )
+            else:
+                block = matrix.block(index, index)
+            seen = []
+            if box < len(boxes) - 1 and len(index):
+                seen = outside(matrix, index, True, box, tests, tol)
+                if not is_symmetric:
+                    seen += outside(matrix, index, False, box, sources, tol)
+            found = skeleton_of(seen, items.scale[index], tol)
+            return _eliminated(block, index, found, items.scale, is_symmetric)
+
+        steps = []
+        done = 0
+        for results in boxes.upwards(work):
+            for box, (step, block) in results:
+                blocks[box] = block
+                sources.keep(box, step.skeleton)
+                tests.keep(box, step.skeleton)
+                if len(step.rest):
+                    steps.append(step)
+                    done += len(step.rest)
+            show(done / len(items.centers))
+        return cls(steps)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for step in self.steps for array in step if array is not None)
+
+    def apply(self, rows: Array) -> Array:
+        return self._solve(rows, transposed=False)
+
+    def adjoint(self, rows: Array) -> Array:
+        return self._solve(rows.conj(), transposed=True).conj()
+
+    def emit(self, program: Program, given: Array) -> Array:
+        slots = given.copy()
+
+        def add(to: Array, of: Array, matrix: Array) -> None:
+            changed = program.slots(len(to))
+            program.scaled(slots[to], 1.0, changed)
+            slots[to] = program.product(slots[of], matrix, changed)
+
+        for skeleton, rest, weights, inverse, upper, lower in self.steps:
+            add(rest, skeleton, -weights)
+            add(skeleton, rest, -(upper if lower is None else lower).T)
+            slots[rest] = program.product(slots[rest], inverse)
+        for skeleton, rest, weights, _, upper, _ in reversed(self.steps):
+            add(rest, skeleton, -upper)
+            add(skeleton, rest, -weights.T)
+        return slots
+
+    def _solve(self, rows: Array, transposed: bool) -> Array:
+        found = np.empty((self.shape[0], len(rows)), np.result_type(rows, self.dtype))
+
+        def chunk(lo: int, hi: int) -> None:
+            x = np.array(rows[lo:hi].T, found.dtype, order="C")
+            for skeleton, rest, weights, inverse, upper, lower in self.steps:
+                kept = x[skeleton]
+                own = x[rest] - product(weights.T, kept)
+                kept -= product(upper if transposed or lower is None else lower, own)
+                x[skeleton] = kept
+                x[rest] = product(inverse if transposed else inverse.T, own)
+            for skeleton, rest, weights, _, upper, lower in reversed(self.steps):
+                kept = x[skeleton]
+                own = x[rest] - product(
+                    (lower if transposed and lower is not None else upper).T, kept
+                )
+                x[rest] = own
+                x[skeleton] = kept - product(weights, own)
+            found[:, lo:hi] = x
+
+        with blas_threads(1):
+            run_chunks(chunk, len(rows), _BATCH)
+        return found.T
+
+
+def _eliminated(
+    block: Array, index: Array, found: Interpolative, scale: Array, is_symmetric: bool
+) -> tuple[Elimination, Array]:
+    """The factors of a box, and the block that is left for its skeleton."""
+    s, r, weights = found
+    of_skeleton, of_rest = block[s], block[r]
+    kept = of_skeleton[:, s]
+    of_rest -= product(weights.T, of_skeleton)
+    back = of_rest[:, s]
+    inner = of_rest[:, r] - product(weights.T, back.T).T
+    across = back.T if is_symmetric else of_skeleton[:, r] - product(weights.T, kept.T).T
+    # Pivoting needs the scaling, since panels differ in size by orders of magnitude.
+    scaling = np.outer(scale[index[r]], scale[index[r]])
+    inverse = linalg.inv((inner * scaling).T, True, False).T * scaling if len(r) else inner
+    upper = across @ inverse
+    lower = None if is_symmetric else back.T @ inverse.T
+    return Elimination(index[s], index[r], weights, inverse, upper, lower), kept - upper @ back
