@@ -41,18 +41,36 @@ def remeshed(faces: Faces, size: Size, first: Array | None = None) -> Remeshed:
 
     `first` (creases, 2) bounds the piece at each end, from which the pieces then double.
     """
-    points, ends, crease = _cut_creases(faces, size, first)
+    return _on_rims(faces, size, *_cut_creases(faces, size, first), np.ones(len(faces), bool))[0]
+
+
+def some_remeshed(faces: Faces, size: Size, chosen: Array) -> tuple[Remeshed, Array]:
+    """`remeshed` for the chosen faces; and the crease on each side, (t, 3), or −1."""
+    points, ends, crease = _cut_creases(faces, size, None)
+    mesh, numbers = _on_rims(faces, size, points, ends, crease, chosen)
+    top = [max(len(points), numbers.max() + 1), 1]
+    known = np.sort(ends, axis=1) @ top
+    order = np.argsort(known)
+    keys = np.sort(numbers[half_edges(mesh.triangles)], axis=1) @ top
+    found = order[np.searchsorted(known, keys, sorter=order).clip(max=len(known) - 1)]
+    return mesh, np.where(known[found] == keys, crease[found], -1).reshape(-1, 3)
+
+
+def _on_rims(
+    faces: Faces, size: Size, points: Array, ends: Array, crease: Array, chosen: Array
+) -> tuple[Remeshed, Array]:
+    """The triangles within cut creases, and for each vertex its number among the `points`."""
     # The sides of each face, directed so that it lies on their left.
     face = faces.beside[crease].T.ravel()
     order = np.argsort(face, kind="stable")
     rims = np.vstack([ends, ends[:, ::-1]])[order]
     starts = np.searchsorted(face[order], np.arange(len(faces) + 1))
-    whole = np.flatnonzero(np.diff(starts) == 3)
+    whole = np.flatnonzero(chosen & (np.diff(starts) == 3))
     three = rims[starts[whole, None] + np.arange(3)]
     last = three[:, :, 0].sum(axis=1) - three[:, 0].sum(axis=1)
     filled = {
         i: _filled(points, rims[starts[i] : starts[i + 1]], faces.normals[i], size)
-        for i in np.flatnonzero(np.diff(starts) > 3).tolist()
+        for i in np.flatnonzero(chosen & (np.diff(starts) > 3)).tolist()
     }
     return _joined(points, np.column_stack([three[:, 0], last]), whole, filled)
 
@@ -128,7 +146,7 @@ def _filled(points: Array, rim: Array, normal: Array, size: Size) -> tuple[Array
 
 def _joined(
     points: Array, whole: Array, face: Array, filled: dict[int, tuple[Array, Array]]
-) -> Remeshed:
+) -> tuple[Remeshed, Array]:
     vertices = [points]
     triangles = [whole]
     faces = [face]
@@ -141,4 +159,4 @@ def _joined(
     face = np.concatenate(faces)
     order = np.argsort(face, kind="stable")
     used, index = np.unique(np.vstack(triangles)[order], return_inverse=True)
-    return Remeshed(np.vstack(vertices)[used], index.reshape(-1, 3), face[order])
+    return Remeshed(np.vstack(vertices)[used], index.reshape(-1, 3), face[order]), used
