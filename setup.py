@@ -59,9 +59,9 @@ class BuildLevels(build_ext):
 
     def build_extension(self, ext: Extension) -> None:
         """Compile every object, and link them."""
-        hot = "csrc/hot.cpp"
+        hot = next((source for source in ext.sources if Path(source).name == "hot.cpp"), "")
         jobs = [(source, "", []) for source in ext.sources if source != hot]
-        for name, (lanes, flags) in LEVELS.items() if hot in ext.sources else ():
+        for name, (lanes, flags) in LEVELS.items() if hot else ():
             jobs.append(
                 (hot, name, [*HOT, f"-DMADBNO_LEVEL={name}", f"-DMADBNO_LANES={lanes}", *flags])
             )
@@ -83,6 +83,7 @@ setup(
     ext_modules=[
         extension("madbno.summation._fmm", "csrc"),
         extension("madbno.linalg._native", "csrc/linalg"),
+        extension("madbno.potentials._3d._native", "csrc/elements"),
     ],
     cmdclass={"build_ext": BuildLevels},
 )
