@@ -106,7 +106,11 @@ inline void look(const Polygon& p, const Vector& x, double side, View& v) {
                         v.r[i] * dot(to[0], to[i + 1]) + v.r[i + 1] * dot(to[0], to[i]);
     half = half * Complex{across, v.z * p.fan[i - 1]};
   }
-  v.solid_angle = angle(half.im, half.re) * 2.0;
+  // On the diagonal between those triangles both parts vanish, but the limit is known.
+  Pack inset = v.d[0];
+  for (int i = 1; i < p.sides; ++i) inset = select(v.d[i] < inset, v.d[i], inset);
+  const Mask below = v.z < 0.0, on_it = select(below, -v.z, v.z) < inset * 1e-7;
+  v.solid_angle = select(on_it, select(below, -2 * kPi, 2 * kPi), angle(half.im, half.re) * 2.0);
 }
 
 // Over the polygon: ∫ G, its derivative in z, and ∫ F. Along each side: ∫ G, ∫ F, [F], [l F], [H].

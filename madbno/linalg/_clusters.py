@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms
 from madbno._threads import blas_threads, run_chunks
@@ -25,6 +26,13 @@ _PER_DIGIT = 1.4
 # Where a box may be cut, as shares of its extent, and the most members that are looked at for that.
 _CUTS = np.array([0.5, 0.42, 0.58, 0.33, 0.67])
 _LOOKED_AT = 2000
+
+# Of the neighbours at the distance d, one is kept in each cube whose side is this × d / the digits
+# in base e.
+_CUBE = 6.0
+
+# Odd numbers that mix a cube's three indices into one key.
+_MIXING = np.array([0x1F123BB5159A55E5, 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D])
 
 
 class Items(NamedTuple):
@@ -183,14 +191,45 @@ def outside(
     radius = max(_RADIUS * inner, _ball(own, index, own.reach)[1], 1e-9)
     count = math.ceil((_PER_DIGIT * -math.log(tol) + matrix.wavenumber * radius / 1.2) ** 2)
     near, weight = others.around(box, center, radius, count)
+    near, shares = _thinned(others.items, near, own, index, tol)
     block = matrix.block(index, near) if are_sources else matrix.block(near, index).T
-    block *= others.items.scale[near]
+    block *= others.items.scale[near] * shares
     if not weight:
         return [block]
     proxies = center + radius * _spiral(count)
     far = matrix.at_proxies(index, proxies) if are_sources else matrix.of_proxies(proxies, index).T
     far *= weight
     return [block, far]
+
+
+def _thinned(
+    items: Items, near: Array, own: Items, index: Array, tol: float
+) -> tuple[Array, Array]:
+    """Some of the `near` items, and factors with which they stand for the others.
+
+    At a distance d from the box's members their fields are smooth, so the largest item in each
+    cube of a fraction of d will do.
+    """
+    if len(near) < 100:
+        return near, np.ones(len(near))
+    x = items.centers[near]
+    distance = np.full(len(near), np.inf)
+    radii = own.radii[index]
+    size = np.ceil(np.log2(np.maximum(radii / max(radii.max(), 1e-300), 1 / 16)))
+    for group in (size == s for s in np.unique(size)):
+        apart = KDTree(own.centers[index[group]]).query(x, eps=0.1)[0]
+        distance = np.minimum(distance, apart / 1.05 - radii[group].max() - items.radii[near])
+    is_apart = distance > 1e-9
+    kept, near, x, distance = near[~is_apart], near[is_apart], x[is_apart], distance[is_apart]
+    level = np.floor(2 * np.log2(_CUBE / -math.log(tol) * distance))
+    cubes = np.floor(x / 2 ** (level[:, None] / 2)).astype(np.int64)
+    key = cubes @ _MIXING + level.astype(np.int64)
+    squares = items.charge[near] ** 2 + (2 * items.dipole[near] / distance) ** 2
+    order = np.argsort(-squares, kind="stable")
+    _, first, cube = np.unique(key[order], return_index=True, return_inverse=True)
+    largest = order[first]
+    shares = np.sqrt(np.bincount(cube, squares[order]) / squares[largest])
+    return np.append(kept, near[largest]), np.append(np.ones(len(kept)), shares)
 
 
 def skeleton_of(blocks: Sequence[Array], scale: Array, tol: float) -> Interpolative:

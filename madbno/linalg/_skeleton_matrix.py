@@ -98,7 +98,8 @@ class SkeletonMatrix(LinearMap):
         return self._times(rows.conj(), 1).conj()
 
     def emit(self, program: Program, given: Array) -> Array:
-        members, upwards = [], []
+        members = []
+        upwards: list[Array] = []
         for children, leaf, ((skeleton, rest, weights), _), _ in self._boxes:
             own = np.concatenate([upwards[i] for i in children]) if children else given[leaf[0]]
             members.append(own)
@@ -123,7 +124,8 @@ class SkeletonMatrix(LinearMap):
 
         def chunk(lo: int, hi: int) -> None:
             x = self._rounded(rows[lo:hi].T.astype(found.dtype, copy=False))
-            members, upwards = [], []
+            members = []
+            upwards: list[Array] = []
             for children, leaf, skeletons, _ in self._boxes:
                 skeleton, rest, weights = skeletons[given]
                 own = np.concatenate([upwards[i] for i in children]) if children else x[leaf[given]]

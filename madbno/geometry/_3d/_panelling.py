@@ -47,8 +47,8 @@ def panelled(faces: Faces, longest: float) -> Panelled:
 def _whole(faces: Faces, count: int) -> Panelled:
     """The convex faces that have so many sides."""
     owner = faces.beside.T.ravel()
-    own = np.flatnonzero((np.bincount(owner) == count)[owner])
-    own = own[np.argsort(owner[own], kind="stable")].reshape(-1, count)
+    halves = np.flatnonzero((np.bincount(owner) == count)[owner])
+    own = halves[np.argsort(owner[halves], kind="stable")].reshape(-1, count)
     rims = np.vstack([faces.ends, faces.ends[:, ::-1]])[own]
     rows = np.arange(len(own))[:, None]
     order = np.zeros((len(own), count), int)

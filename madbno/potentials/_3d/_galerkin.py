@@ -25,13 +25,11 @@ _CHUNK = 256
 class Equations:
     """The layers, and what each panel tests of them.
 
-    The last panels may be `absorbers`: equal, tiny squares that stand for points. In the entry of
-    each with itself, `loss` takes the place of the real part, which a point does not have.
+    In the entry of a point with itself, `loss` takes the place of the real part, which is infinite.
     """
 
     layers: PanelLayers
     functionals: Functionals
-    absorbers: int = 0
     loss: complex = 0.0
 
     @functools.cached_property
@@ -39,11 +37,11 @@ class Equations:
         """What is added to the diagonal."""
         layers = self.layers
         shift = np.zeros(len(layers), layers.dtype)
-        if self.absorbers:
+        if layers.points:
             last = np.zeros(1, int)
             one = PanelLayers(layers.kernel, layers.panels[-1:], last, layers.tol, layers.thickness)
             own = GalerkinMatrix(Equations(one, Functionals(np.ones(1)))).block(last, last)
-            shift[-self.absorbers :] = self.loss - own[0, 0].real
+            shift[-layers.points :] = self.loss - own[0, 0].real
         return shift
 
 

@@ -50,7 +50,8 @@ class PanelLayers:
 
     Those of a panel are the polynomials up to its `degree`, made orthonormal in the mean. Within
     its `reach` they are integrated in closed form, and beyond that by a plain rule that errs by
-    about `tol`. A point within `thickness` of a panel's plane counts as being behind it.
+    about `tol`. A point within `thickness` of a panel's plane counts as being behind it. The
+    last panels may be equal, tiny squares that stand for so many `points`.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class PanelLayers:
         tol: float,
         thickness: float = 0.0,
         is_double: bool = False,
+        points: int = 0,
     ) -> None:
         self.kernel = kernel
         self.panels = panels.flattened()
@@ -68,6 +70,7 @@ class PanelLayers:
         self.tol = tol
         self.thickness = thickness
         self.is_double = is_double
+        self.points = points
         self.dtype = np.dtype(complex if kernel.is_complex else float)
         self.first = np.append(0, np.cumsum(MODES[degree]))  # The first density of each panel.
         self.panel = np.repeat(np.arange(len(panels)), MODES[degree])  # Of each density.

@@ -155,6 +155,7 @@ class _AtPoints:
         panels = layers.panels
         own = layers.panel
         scale = np.ones(len(own)) if layers.is_double else 2 / panels.widths[own]
+        scale[len(own) - layers.points :] = 1 / panels.areas[len(panels) - layers.points :]
         charges = scale * panels.areas[own]
         sizes = (0 * charges, charges) if layers.is_double else (charges, 0 * charges)
         self.sources = Items(
