@@ -74,3 +74,38 @@ QUADRATURE = 1e-3
 # triangle's width; and the net flux that the nodes make of it, over that error × the width.
 SKIN = 0.03
 ALIASED_SKIN = 0.1
+
+# BOUNDARY ELEMENTS
+
+# The largest misfit on a panel over the largest at its check points.
+BETWEEN_PANEL_CHECKS = 1.2
+
+# By degree, the error in u from a misfit of the flux, over that misfit × the panel's width.
+OF_A_FLUX = (0.33, 0.125, 0.083)
+
+# Beside a crease that misfit is singular, and the check points miss most of it. These are the
+# further factors if the crease is convex, and if not, from the last strength on.
+BESIDE_A_CREASE = (3.5, 2.3)
+FULL_STRENGTH = 0.1
+
+# At t widths from a panel, the share of its error that is left is (1 + QUICK_FADING × t)^−2, plus
+# (SLOW_FADING × strength + LEAST_FADING) × (1 + t)^−exponent, for those of its singular side.
+QUICK_FADING = 8.0
+SLOW_FADING = 0.15
+LEAST_FADING = 0.01
+
+# What a constant density under a flux condition adds to that strength.
+OF_A_CONSTANT = 1.5
+
+# The terms of a dual solution that a panel's polynomial lacks, over its highest ones.
+NEXT_DEGREE = 0.4
+
+# ∫ r z over mean |r| × ∫ |z less its polynomial|, for a constant density and for others; and the
+# same where a flux is given.
+IN_STEP = ((0.5, 0.5), (0.8, 0.12))
+
+# The error of interpolation on a triangle over the next coefficients that its last ones foretell.
+OF_NEXT_MODES = 2.0
+
+# The error from quadrature and compression, over the largest that is measured on test data.
+OF_DEFECTS = 1.3

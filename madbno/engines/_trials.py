@@ -24,6 +24,15 @@ def generic_data(problem: Problem3D, x: Array, piece: Array, count: int) -> Arra
     return waves * problem.unit(sizes / domain.frame.scale / 2, piece)
 
 
+def generic_at_nodes(problem: Problem3D, boundary: BoundaryMesh3D, count: int) -> Array:
+    """`generic_data` at the nodes, of which some follow the normal where they are fluxes."""
+    data = generic_data(problem, boundary.local_nodes, boundary.piece, count)
+    is_flux = problem.is_neumann[boundary.piece]
+    for axis, row in enumerate(data[::2][:3]):
+        row[is_flux] *= boundary.normals[is_flux, 2 - axis]
+    return data
+
+
 def along_normals(
     problem: Problem3D,
     boundary: BoundaryMesh3D,

@@ -53,6 +53,7 @@ class Forcing:
         """With the factors by which the problem amplifies an error in its data, and in f."""
         self.conditions = conditions
         self.volume = volume
+        self.probes = probes
         self.amplification = 1 + amplification
         self._of_sources = of_sources
         self.centered = Points.join([conditions.boundary.points, probes]).relative_to(

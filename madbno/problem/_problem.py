@@ -25,6 +25,7 @@ class Problem(ABC):
     tol: float
     resolution: float | None
     tol_factor: float = 1.0  # Below 1 where the problem amplifies errors.
+    clearance: float = 0.0  # From this distance to the boundary on, `tol` must hold.
 
     @property
     def working_tol(self) -> float:

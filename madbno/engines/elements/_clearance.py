@@ -1,0 +1,116 @@
+"""Where the tolerance is kept, and how the error of a panel fades with the distance from it."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from madbno import _safety
+from madbno._arrays import Array, norms
+from madbno.engines.elements._mesh import Mesh
+from madbno.geometry._3d._vectors import units
+from madbno.problem._3d import SINGULAR, VERY_SINGULAR, ZONE, Problem3D
+
+# The steps in which a point is pushed out to the clearance.
+_STEPS = 8
+
+
+def fading(distance: Array | float, width: Array, exponent: Array, strength: Array) -> Array:
+    """The share of a panel's error that is left at a distance.
+
+    A Galerkin misfit has no moments, so it fades within a fraction of the width. At a singular side
+    it excites the dual singular solution, which falls only as distance^−exponent.
+    """
+    ratio = distance / width
+    quick = (1 + _safety.QUICK_FADING * ratio) ** -2.0
+    slow = (_safety.SLOW_FADING * strength + _safety.LEAST_FADING) * (1 + ratio) ** -exponent
+    return np.minimum(quick + slow, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Clearance:
+    """The tolerance is kept at this `distance` from the boundary, and outside some balls.
+
+    Those are the zones around very singular corners. All is in the frame.
+    """
+
+    problem: Problem3D
+    distance: float
+    corners: Array
+    radii: Array
+
+    @classmethod
+    def of(cls, problem: Problem3D, distance: float) -> "Clearance":
+        """With zones at sharp tips, where a jump turns, and where a singular edge does."""
+        faces = problem.domain.faces
+        exponents, sizes = problem.tips
+        is_singular = (problem.crease_exponents < SINGULAR) | problem.may_jump
+        edges = np.bincount(faces.ends[is_singular].ravel(), minlength=len(sizes))
+        has_zone = ((exponents < VERY_SINGULAR) | (edges > 1)) & (ZONE * sizes > distance)
+        return cls(problem, distance, faces.vertices[has_zone], ZONE * sizes[has_zone])
+
+    def shares(self, mesh: Mesh, distance: Array) -> Array:
+        """`fading` for each panel, with its most singular side.
+
+        A constant leaves a misfit of the flux with first moments, which fades as slowly.
+        """
+        exposed = mesh.strength * mesh.is_exposed
+        side = np.arange(len(mesh.face)), exposed.argmax(axis=1)
+        exponent = np.where(exposed[side] > 0, mesh.exponent[side], 1.0)
+        is_crude = self.problem.is_neumann[mesh.face] & (mesh.degree == 0)
+        strength = exposed[side] + _safety.OF_A_CONSTANT * is_crude
+        return fading(distance, mesh.panels.widths, exponent, strength)
+
+    def distances(self, mesh: Mesh) -> Array:
+        """From each panel to the points at which the tolerance is kept, at the least.
+
+        In a thin part or a narrow gap there are none, and the nearest lie further off.
+        """
+        panels = mesh.panels
+        found = self.through_zones(mesh)
+        if not self.distance:
+            return found
+        x = panels.centers - self.distance * panels.normals
+        left = np.arange(len(x))
+        for step in range(_STEPS):
+            _, foot, depth = self.problem.domain.nearest(x[left])
+            is_inside = self.problem.domain.encloses(x[left])
+            is_short = ~is_inside | (depth < 0.9 * self.distance)
+            away = units(x[left] - foot + 1e-300) * np.where(is_inside, 1, -1)[:, None]
+            left = left[is_short]
+            x[left] = (foot + self.distance * away)[is_short]
+            if not step:
+                cramped = left
+        if len(clear := np.delete(x, left, axis=0)):
+            apart = KDTree(clear).query(panels.centers[cramped])[0] - panels.radii[cramped]
+            found[cramped] = np.maximum(found[cramped], np.minimum(0.8 * apart, 4 * self.distance))
+        return found
+
+    def through_zones(self, mesh: Mesh) -> Array:
+        """`distances`, from the clearance and the zones alone."""
+        found = np.full(len(mesh.face), self.distance)
+        if len(self.corners):
+            corner = self._tree.query(mesh.panels.centers)[1]
+            furthest = norms(mesh.panels.corners - self.corners[corner, None]).max(axis=1)
+            found = np.maximum(found, self.radii[corner] - furthest)
+        return found
+
+    def shares_of_points(self, mesh: Mesh, x: Array, panel: Array) -> Array:
+        """The share of a misfit at points of given panels that shows outside the zones."""
+        apart, corner = self._tree.query(x)
+        radii = self.radii[corner]
+        depth = np.maximum(radii - apart, 0.0)
+        faded = self.shares(mesh.only(panel), depth / 2)
+        return np.maximum(faded, np.minimum(apart / radii, 1.0) ** 2)
+
+    def in_zones(self, x: Array) -> Array:
+        """Which points lie in one."""
+        if not len(self.corners):
+            return np.zeros(len(x), bool)
+        apart, corner = self._tree.query(x, distance_upper_bound=self.radii.max())
+        return apart < np.append(self.radii, 0.0)[corner]
+
+    @functools.cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.corners)

@@ -1,0 +1,68 @@
+"""Points that lie closer to the boundary than the clearance, or on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from madbno._arrays import Array
+from madbno.engines.elements._estimate import Estimator
+
+
+@dataclass(frozen=True, eq=False)
+class ClosePoints:
+    """What a set of points needs, beyond the sum of the layers."""
+
+    weights: Array | None  # The share of each panel's error that they see, if any are close.
+    on_data: Array  # Those on a Dirichlet part, where the data are better than the solution;
+    interpolation: sparse.csr_array  # and the matrix from the nodes to them.
+    blur: float = 0.0  # The largest `Estimator.blur` of the others.
+
+    @classmethod
+    def of(cls, estimator: Estimator, x: Array, with_gradient: bool) -> "ClosePoints":
+        """For points of the frame. The data tell nothing of a gradient."""
+        system = estimator.system
+        clearance = estimator.clearance
+        domain = system.problem.domain
+        panels = system.mesh.panels
+        in_zone = clearance.in_zones(x)
+        reach = clearance.distance + 1.01 * panels.radii.max() + 2 * domain.surface_tol
+        is_near = np.isfinite(KDTree(panels.centers).query(x, distance_upper_bound=reach)[0])
+        near = np.flatnonzero(is_near | in_zone)
+        face, _, depth = domain.nearest(x[near])
+        is_given = (depth <= 2 * domain.surface_tol) & ~system.problem.is_neumann[face]
+        is_close = in_zone[near] | (depth < 0.999 * clearance.distance)
+        is_close &= with_gradient | ~is_given
+        return cls(
+            _weights(estimator, x[near[is_close]], depth[is_close]),
+            near[is_given],
+            system.boundary.on_faces(x[near[is_given]], face[is_given]),
+            float(estimator.blur(x[near[~is_given]]).max(initial=0.0)),
+        )
+
+    @classmethod
+    def of_free_nodes(cls, estimator: Estimator) -> "ClosePoints":
+        """For the nodes at which u is not given. Those in zones are not checked."""
+        system = estimator.system
+        clearance = estimator.clearance
+        is_free = system.problem.is_neumann[system.mesh.face]
+        weights = None
+        if clearance.distance and is_free.any():
+            weights = np.where(is_free, 1.0, estimator.weights)
+        return cls(weights, np.zeros(0, int), sparse.csr_array((0, len(system.boundary))))
+
+
+def _weights(estimator: Estimator, x: Array, depth: Array) -> Array | None:
+    """Points whose depths are within a factor of three are taken together."""
+    if not len(x):
+        return None
+    mesh = estimator.system.mesh
+    panels = mesh.panels
+    distance = estimator.distances
+    reach = float((distance + panels.radii).max())
+    group = np.ceil(np.log(np.maximum(depth, 0.01 * panels.widths.min())) / np.log(3))
+    for own in (group == g for g in np.unique(group)):
+        apart = KDTree(x[own]).query(panels.centers, distance_upper_bound=reach)[0]
+        distance = np.minimum(distance, np.maximum(apart - panels.radii, depth[own].min()))
+    return estimator.clearance.shares(mesh, distance)

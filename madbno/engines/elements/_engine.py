@@ -1,0 +1,104 @@
+"""Boundary elements as an engine, and its solutions."""
+
+import functools
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.engines._base import CheckedMap, Field, PlanSpec
+from madbno.engines._field import SumField
+from madbno.engines._solver import CheckedEngine, Solved
+from madbno.engines.elements._close_points import ClosePoints
+from madbno.engines.elements._estimate import Estimator
+from madbno.engines.elements._plan import ElementPlan
+from madbno.engines.elements._solver import Solver
+from madbno.geometry._data import BoundaryData
+from madbno.linalg._maps import LinearMap, Matrix
+from madbno.potentials._3d._elements import Cells, Skin
+from madbno.potentials._3d._source import Volume3D
+from madbno.potentials._volume import SourceLike
+from madbno.problem._forcing import ParticularSolution
+from madbno.problem._jumps import jump_beside
+from madbno.problem._report import Validation
+
+
+class ElementEngine(CheckedEngine):
+    """`saved` is the mesh for sources, if a file had one."""
+
+    solver: Solver
+    volume: Volume3D
+
+    def __init__(
+        self, estimator: Estimator, validation: Validation, saved: tuple[Cells, Skin] | None = None
+    ) -> None:
+        self.system = estimator.system
+        super().__init__(Solver(estimator, validation, self.system.problem.volume(saved)))
+
+    @property
+    def summary(self) -> str:
+        return f"nodes={len(self.conditions.boundary)}, unknowns={len(self.system.layers)}"
+
+    def solve(self, data: BoundaryData, source: SourceLike | None) -> Field:
+        return _Field(self.solver, *self.solver.solve(data, source))
+
+    def unknown(self, data: BoundaryData) -> Array:
+        solved = self.solver.solve_at(data, None, ClosePoints.of_free_nodes(self.solver.estimator))
+        return self.system.read(self._to_unknown, solved.strengths)
+
+    def boundary_map(self) -> LinearMap:
+        return self.system.from_data(self._to_unknown)
+
+    def plan(self, points: Array, spec: PlanSpec) -> CheckedMap:
+        return ElementPlan(self.solver, spec, points)
+
+    @functools.cached_property
+    def _to_unknown(self) -> LinearMap:
+        return self.system.at_nodes(~self.conditions.is_neumann, batch=np.inf)
+
+
+class _Field(SumField):
+    """Results within the clearance are checked when they are asked for."""
+
+    def __init__(
+        self, solver: Solver, solved: Solved, particular: ParticularSolution | None
+    ) -> None:
+        super().__init__(solver, solved, particular)
+        self._solver = solver
+        self._system = solver.system
+
+    def trace(self, is_flux: bool) -> Array:
+        if not is_flux:
+            self._solver.check_at(self.solved, ClosePoints.of_free_nodes(self._solver.estimator))
+        return super().trace(is_flux)
+
+    def only(self, row: int) -> "_Field":
+        return _Field(self._solver, *self._one(row))
+
+    def _sum(self, points: Array, gradient: bool) -> Array:
+        system = self._system
+        x = system.problem.domain.frame.to_local(points)
+        close = ClosePoints.of(self._solver.estimator, x, gradient)
+        self._solver.check_at(self.solved, close)
+        found = self._read(system.at_points(x, gradient, len(self.error)))
+        if gradient:
+            return found.reshape(len(found), len(x), 3)
+        found[:, close.on_data] = (close.interpolation @ self.solved.known.T).T
+        return found
+
+    def _jump_beside(self, part: str) -> Array | None:
+        return jump_beside(self._conditions, self.solved.given, part)
+
+    def _find_unknown(self) -> Array:
+        return self._slopes(~self._conditions.is_neumann)
+
+    def _slopes(self, is_wanted: Array) -> Array:
+        return self._read(self._system.at_nodes(is_wanted, len(self.error)))
+
+    def _flux(self, part: str) -> Array:
+        return self._read(Matrix(self._system.flux(part)[:, None]))[:, 0]
+
+    def _integral(self) -> Array:
+        return self._read(Matrix(self._system.integrals[:, None]))[:, 0]
+
+    def _read(self, trace: LinearMap) -> Array:
+        return self._system.read(trace, self.solved.strengths)

@@ -1,0 +1,128 @@
+"""How a mesh of panels is refined, within a budget."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from madbno._memory import available_bytes
+from madbno.engines._adapt import Refinement, Stop
+from madbno.engines.elements._absorbers import absorbers_for
+from madbno.engines.elements._clearance import Clearance
+from madbno.engines.elements._fins import Fins
+from madbno.engines.elements._inverse import bytes_to_factor, bytes_to_iterate, inverse_of
+from madbno.engines.elements._mesh import TooFine, refined
+from madbno.engines.elements._sizing import first_mesh, nodes_for, thinnest
+from madbno.engines.elements._system import Layout, System
+from madbno.engines.elements._validation import Attempt, validated
+from madbno.problem._3d import Problem3D
+from madbno.problem._conditions import Conditions
+
+# The accuracy of quadrature and compression: over `tol`, at most, and at best.
+_OF_TOL = 0.03
+_ROUGHEST = 2e-4
+_FINEST = 5e-8
+
+# The unknowns up to which that holds.
+_USUAL = 25_000
+
+# The share of `tol` that their error may take before they are made more accurate.
+_FLOOR = 0.3
+
+# The share of `tol` that test data must meet while another attempt is cheap.
+_SAFETY = 0.75
+_CHEAP = 12_000
+
+# Refinement may make the unknowns this many times as many as at first, or this many.
+_GROWTH = 6.0
+_ALWAYS = 150_000
+
+# For a budget: the usual attempts, the bytes of factors for each unknown, and how many times more
+# time they take under flux conditions.
+_ATTEMPTS = 2
+_BYTES = 6000
+_UNDER_FLUXES = 1.7
+
+
+class ElementRefinement(Refinement[Layout, Attempt]):
+    """It raises degrees and cuts panels where the estimate blames them.
+
+    It stops before all its attempts together would make more bytes of factors than the `budget`,
+    which stands for the time that they take. It raises a `MemoryError` if the first mesh alone
+    would, or cannot fit in memory.
+    """
+
+    most_refinements = 6
+
+    def __init__(self, problem: Problem3D, budget: float = np.inf) -> None:
+        self._problem = problem
+        self._clearance = Clearance.of(problem, problem.clearance * problem.domain.frame.scale)
+        self._budget = budget
+        self._room = available_bytes()
+        self._fitting = self._room / bytes_to_iterate(problem, 1)
+        affordable = budget / (_ATTEMPTS * _BYTES * problem.kernel.parts)
+        affordable /= _UNDER_FLUXES if problem.is_neumann.any() else 1
+        try:
+            self._mesh = first_mesh(problem, self._clearance, min(affordable, self._fitting))
+        except TooFine as error:
+            if error.count <= self._fitting:
+                raise
+            raise MemoryError(
+                f"learning to tol = {problem.tol:g} from at least {error.count:,} unknowns needs "
+                f"about {bytes_to_iterate(problem, error.count) / 1e9:,.1f} GB of memory, and "
+                f"{self._room / 1e9:.1f} GB is available. Use a larger tol or clearance, a coarser "
+                "resolution, fewer waves or fewer facets."
+            ) from None
+        self._most = max(_ALWAYS, _GROWTH * len(self._mesh))
+        self._show: Callable[[float], None] = lambda share: None
+        self._errors: list[float] = []
+
+    def report_to(self, show: Callable[[float], None]) -> None:
+        self._show = show
+
+    def first(self) -> Layout:
+        problem = self._problem
+        self._conditions = Conditions(problem, nodes_for(problem, self._clearance.distance))
+        absorbers = absorbers_for(problem, self._mesh.panels)
+        return Layout(self._mesh, Fins.of(problem), absorbers, self._accuracy(len(self._mesh)))
+
+    def attempt(self, layout: Layout) -> Attempt:
+        is_factored = bytes_to_factor(self._problem, layout) < self._room
+        equations = layout.equations(self._problem)
+        inverse = inverse_of(equations, layout.accuracy, is_factored, self._show)
+        system = System(self._conditions, layout, equations, inverse)
+        return validated(system, self._clearance, is_factored)
+
+    def margin(self, layout: Layout) -> float:
+        return _SAFETY if len(layout) < _CHEAP else 1.0
+
+    def finer(self, layout: Layout, attempt: Attempt) -> Layout | Stop:
+        problem = self._problem
+        solver = attempt.engine.solver
+        self._errors.append(solver.validation.error)
+        if len(self._errors) > 2 and self._errors[-1] > 0.7 * self._errors[-3]:
+            return Stop()
+        accuracy = layout.accuracy
+        if (excess := solver.estimator.defect / (_FLOOR * problem.tol)) > 1:
+            accuracy = max(accuracy / (2 * excess), _FINEST)
+        try:
+            mesh = refined(
+                layout.mesh, attempt.excess, thinnest(problem), min(self._most, self._fitting)
+            )
+        except TooFine as error:
+            if error.count > self._most:
+                return Stop(f"a finer mesh would have over {self._most:,.0f} unknowns")
+            needed = bytes_to_iterate(problem, error.count)
+            return Stop(f"a finer mesh would need {needed / 1e9:.1f} GB of memory")
+        spent = solver.system.inverse.nbytes
+        self._budget -= spent
+        if spent * (len(mesh) / len(layout.mesh)) ** 1.5 > self._budget:
+            return Stop("a finer mesh would take too long")
+        if len(mesh) == len(layout.mesh) and accuracy == layout.accuracy:
+            return Stop()
+        return replace(layout, mesh=mesh, accuracy=min(accuracy, self._accuracy(len(mesh))))
+
+    def _accuracy(self, count: int) -> float:
+        """The errors of many unknowns add up, about as the root of their number."""
+        accuracy = min(_OF_TOL * self._problem.tol, _ROUGHEST) * min(_USUAL / count, 1.0) ** 0.5
+        return max(float(accuracy), _FINEST)

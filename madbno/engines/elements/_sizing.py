@@ -1,0 +1,166 @@
+"""The first mesh and the nodes, from a model of the error. Validation then corrects the mesh."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from madbno._arrays import Array
+from madbno.engines.elements._clearance import Clearance, fading
+from madbno.engines.elements._mesh import Excess, Mesh, cut, highest_degree
+from madbno.geometry._3d._boundary import DEGREES, BoundaryMesh3D, cheapest_degree
+from madbno.geometry._3d._panelling import Panelled, panelled
+from madbno.geometry._3d._remesh import remeshed
+from madbno.problem._3d import Problem3D
+
+# By degree p, for a wave of h radians on a panel: the error on the surface is h^(p + 2) over the
+# first; that far away is h^(2p + 3) over the second, or h^(2p + 2) over the third under a flux.
+_ON_SURFACE = np.array([20.0, 75.0, 1080.0])
+_FAR = np.array([100.0, 3e3, 3e5])
+_FAR_FROM_FLUX = np.array([12.0, 500.0, 5e4])
+
+# A point source a tenth of the domain's size away is as hard as a wave with so many radians across.
+_RADIANS = np.array([11.0, 17.0, 22.0])
+
+# The error at a singular side over strength × (height / length of typical data)^exponent.
+_AT_A_SIDE = np.array([0.45, 0.22, 0.12])
+
+# That error is largest on the side itself: so many times, where u is given and where a flux is.
+_ON_THE_SIDE = np.array([10.0, 4.0])
+
+# Between bodies a solution changes over so many gaps. Only so many bodies are looked at.
+_GAPS = 1.5
+_BODIES = 64
+
+# If facets are no longer than so many clearances, their nodes may miss this many times the tol.
+_FACETS = 2.5
+_FADED = 40.0
+
+# A triangle is as good as a square whose side is this share of its longest.
+_OF_A_TRIANGLE = 0.6
+
+# No panel has more radians of the equation's own waves or decay, for the sake of the plain rule.
+_MOST_PHASE = np.array([0.6, 1.6, 2.2])
+
+
+def first_mesh(problem: Problem3D, clearance: Clearance, most: float) -> Mesh:
+    """Each panel gets the lowest degree that will do, or else the highest, and is cut."""
+    is_flux = np.array([problem.is_neumann.any()])
+    size = float(_sizes(problem, clearance.distance, 2, is_flux)[0])
+    mesh = _with_singularities(problem, panelled(problem.domain.faces, size / _OF_A_TRIANGLE))
+    highest = highest_degree(mesh.panels)
+    for _ in range(2):
+        rises = _excess(problem, clearance, mesh).is_too_large & (mesh.degree < highest)
+        mesh = replace(mesh, degree=mesh.degree + rises)
+    # First down to the zones, so that what lies within them need not be cut again.
+    least = max(0.45 * clearance.radii.min(), thinnest(problem)) if len(clearance.radii) else 0.0
+    if least:
+        mesh = cut(mesh, _excess(problem, clearance, mesh), least, most)
+    return cut(mesh, _excess(problem, clearance, mesh), thinnest(problem), most)
+
+
+def thinnest(problem: Problem3D) -> float:
+    """The least width of a panel that the roughness of the coordinates allows."""
+    return max(20 * problem.domain.surface_tol, 1e-7)
+
+
+def facet_size(problem: Problem3D) -> float:
+    """About a facet, in the frame. Large faces count as what they would be cut into."""
+    faces = problem.domain.faces
+    order = np.argsort(faces.area)
+    total = np.cumsum(faces.area[order])
+    typical = faces.area[order[np.searchsorted(total, total[-1] / 2)]]
+    return min(1.5 * math.sqrt(typical), problem.size / 50)
+
+
+def nodes_for(problem: Problem3D, clearance: float) -> BoundaryMesh3D:
+    """The mesh for the data. What interpolation misses fades as a panel's misfit does."""
+    domain = problem.domain
+    tol = min(problem.tol, 1e-2)
+    frequency = problem.frequency / domain.frame.scale
+    degree, longest = cheapest_degree(domain.faces, frequency, tol)
+    if np.quantile(domain.faces.lengths, 0.9) < _FACETS * clearance and len(domain.faces) > 200:
+        degree, longest = cheapest_degree(domain.faces, frequency, _FADED * tol, (1, *DEGREES))
+    mesh = remeshed(domain.faces, lambda x: np.full(len(x), longest))
+    return BoundaryMesh3D(domain, mesh, degree, (), problem.tol)
+
+
+def _with_singularities(problem: Problem3D, laid: Panelled) -> Mesh:
+    """A single layer is singular where the solution is, on either side of the surface."""
+    faces = problem.domain.faces
+    exponent = np.minimum(problem.crease_exponents, np.pi / (2 * np.pi - faces.angles)).clip(max=1)
+    is_junction = np.not_equal(*faces.part[faces.beside].T)
+    strength = np.maximum(1 - exponent, 0.2 * is_junction)
+    is_exposed = is_junction | (problem.crease_exponents < 1)
+    # Where a rim turns, its singular term has a singular coefficient.
+    of_turn = np.pi / (np.pi + laid.turn)
+    on_crease = laid.crease >= 0
+    of_rim = np.minimum(3 * strength[laid.crease[:, :1]], 1.0)
+    return Mesh(
+        laid.panels,
+        laid.face,
+        np.zeros(len(laid.face), int),
+        np.where(on_crease, exponent[laid.crease], of_turn),
+        np.where(on_crease, strength[laid.crease], (1 - of_turn) * of_rim),
+        is_exposed[np.where(on_crease, laid.crease, laid.crease[:, :1])],
+    )
+
+
+def _excess(problem: Problem3D, clearance: Clearance, mesh: Mesh) -> Excess:
+    panels = mesh.panels
+    degree = mesh.degree
+    is_flux = problem.is_neumann[mesh.face]
+    allowed = np.array([_sizes(problem, clearance.distance, p, np.arange(2) > 0) for p in range(3)])
+    allowed = allowed[degree, is_flux.astype(int)]
+    extents = np.maximum(panels.lengths[:, :2], panels.lengths[:, 2:])
+    extents[panels.is_triangle] = _OF_A_TRIANGLE * extents[panels.is_triangle].max(1, keepdims=True)
+    smooth = (extents / allowed[:, None]) ** (degree[:, None] + 2)
+
+    # The height at which a side's error would be small enough, from a few steps of a fixed point.
+    length = np.minimum(2 / problem.typical, problem.shell_sizes[mesh.face] / 2)
+    length = np.minimum(length, np.where(is_flux, np.inf, _GAPS * _gaps(problem, mesh)))[:, None]
+    factor = _AT_A_SIDE[degree, None] * mesh.strength / min(problem.tol, 1e-2)
+    factor *= _ON_THE_SIDE[is_flux.astype(int), None]
+    heights = mesh.heights
+    distance = clearance.through_zones(mesh)[:, None]
+    exposed = mesh.strength * mesh.is_exposed
+    exponent = np.where(mesh.is_exposed, mesh.exponent, 1.0)
+    wanted = heights
+    for _ in range(6):
+        share = fading(distance, wanted, exponent, exposed)
+        # The error of the energy is seen everywhere.
+        share = np.maximum(share, 2 * mesh.strength * (wanted / length) ** exponent)
+        excess = factor * share * (wanted / length) ** mesh.exponent
+        power = 1 / mesh.exponent / np.where(distance > 0, 2.5, 1)
+        wanted = np.minimum(wanted * np.maximum(excess, 1e-3) ** -power, heights)
+    return Excess(smooth, (heights / wanted) ** mesh.exponent)
+
+
+def _gaps(problem: Problem3D, mesh: Mesh) -> Array:
+    """About the distance from each panel to another closed surface."""
+    shell = problem.domain.piece_shells[mesh.face]
+    x = mesh.panels.centers
+    gaps = np.full(len(x), np.inf)
+    for own in (shell == s for s in range(shell.max() + 1) if 0 < shell.max() < _BODIES):
+        gaps[own] = KDTree(x[~own]).query(x[own], eps=0.2)[0]
+    return gaps
+
+
+def _sizes(problem: Problem3D, clearance: float, degree: int, is_flux: Array) -> Array:
+    """The side of a square panel that resolves the data, without and with a flux condition."""
+    tol = min(problem.tol, 1e-2)
+    frequency = max(_RADIANS[degree] / problem.size, problem.asked)
+    sizes = np.geomspace(1e-3, 4.0, 200) / frequency
+    phase = sizes * frequency
+    one = np.ones(1)
+    error = phase ** (degree + 2) / _ON_SURFACE[degree] * fading(clearance, sizes, one, 0 * one)
+    phase = sizes * max(_RADIANS[0] / problem.size, problem.asked)
+    far = np.where(
+        is_flux[:, None],
+        phase ** (2 * degree + 2) / _FAR_FROM_FLUX[degree],
+        phase ** (2 * degree + 3) / _FAR[degree],
+    )
+    largest = sizes[np.maximum((error + far <= tol).sum(axis=1) - 1, 0)]
+    rate = problem.kernel.rate / problem.domain.frame.scale
+    return np.minimum(largest, _MOST_PHASE[degree] / max(rate, 1e-300))

@@ -1,0 +1,344 @@
+"""The Galerkin system: the linear map from data at the nodes to the strengths of the layers."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from madbno._arrays import Array, dots, norms
+from madbno._memory import available_bytes
+from madbno.engines.elements._absorbers import as_panels
+from madbno.engines.elements._fins import Fins
+from madbno.engines.elements._mesh import Mesh
+from madbno.geometry._3d._boundary import BoundaryMesh3D
+from madbno.geometry._3d._panels import Panels, Quadrature
+from madbno.linalg._blocks import Block, BlockSum
+from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, RealPart, Select, SparseMatrix, Stack
+from madbno.polynomials import _panel_rules
+from madbno.potentials._3d._galerkin import Equations, GalerkinProduct
+from madbno.potentials._3d._panel_layers import Functionals, PanelLayers
+from madbno.potentials._3d._panel_sum import PanelSum, compressed
+from madbno.potentials._integral import unit_solution
+from madbno.problem._3d import Problem3D
+from madbno.problem._conditions import Conditions
+
+# The error of the plain rule over the accuracy of the system, if only u is tested. With fluxes,
+# whose errors add up from further away, it is 1.
+_OF_QUADRATURE = 3.0
+
+# How many times better the quadrature is with which the system's own error is measured.
+_BETTER = 4.0
+
+# From so many right-hand sides on, a trace is a compressed matrix. That takes about so many bytes
+# for each point and each density.
+_MANY = 20
+_BYTES = 2000
+
+# Above this cutoff, and for more than these points, it is kept in single precision.
+_SINGLE = 2e-6
+_FEW_POINTS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """All that was chosen for one attempt. `accuracy` is that of quadrature and compression."""
+
+    mesh: Mesh
+    fins: Fins
+    absorbers: Array
+    accuracy: float
+
+    def __len__(self) -> int:
+        return len(self.mesh) + len(self.absorbers)
+
+    def equations(self, problem: Problem3D) -> Equations:
+        """A flux is tested over the flux of a u that changes by 1 across a usual panel."""
+        mesh = self.mesh
+        domain = problem.domain
+        kernel = problem.kernel.in_units_of(1 / domain.frame.scale)
+        squares, loss = as_panels(self.absorbers, kernel.wavenumber)
+        none = np.zeros(len(squares), int)
+        panels = Panels.join([mesh.panels, squares])
+        tol = self.accuracy * (1.0 if problem.is_neumann.any() else _OF_QUADRATURE)
+        degree = np.append(mesh.degree, none)
+        layers = PanelLayers(kernel, panels, degree, tol, domain.surface_tol, points=len(none))
+        is_flux = np.append(problem.is_neumann[mesh.face], none > 0)
+        alpha = np.append(problem.alpha[mesh.face], none) / domain.frame.scale
+        unit = 3 / np.sqrt(mesh.panels.areas.mean()) + np.abs(alpha)
+        direction = panels.normals * (is_flux / unit)[:, None] if is_flux.any() else None
+        functionals = Functionals(np.where(is_flux, alpha / unit, 1.0), direction)
+        return Equations(layers, functionals, loss)
+
+
+class _Balance(NamedTuple):
+    """Strengths s for data g become s + (g D − s B) M, with a column of D and B for each body."""
+
+    of_data: Array  # D
+    of_strengths: Array  # B
+    mending: Array  # M
+
+
+class System:
+    """u = Σ σⱼ ∫ G φⱼ + the fins, where the misfit of u is orthogonal to every density φ.
+
+    The strengths are the σ, followed by the densities of any fins. For Helmholtz they are complex.
+    If the solutions are real, u is the real part, and the strengths of complex data are those of
+    the real and of the imaginary part, side by side.
+    """
+
+    def __init__(
+        self, conditions: Conditions, layout: Layout, equations: Equations, inverse: LinearMap
+    ) -> None:
+        assert isinstance(conditions.problem, Problem3D)
+        assert isinstance(conditions.boundary, BoundaryMesh3D)
+        self.conditions = conditions
+        self.problem = conditions.problem
+        self.boundary = conditions.boundary
+        self.layout = layout
+        self.mesh = layout.mesh
+        self.equations = equations
+        self.layers = layers = equations.layers
+        self.inverse = inverse
+        self.takes_real_part = layers.kernel.is_complex and self.problem.dtype.kind != "c"
+        self.fins = None
+        if len(layout.fins):
+            panels = layout.fins.panels
+            degree = np.full(len(panels), 2)
+            self.fins = PanelLayers(layers.kernel, panels, degree, layout.accuracy, is_double=True)
+        self._fluxes: dict[str, Array] = {}
+
+    def __len__(self) -> int:
+        return len(self.layers) + len(self.fins or ())
+
+    def strengths(self, data: Array) -> Array:
+        """For data (b, n)."""
+        if self.takes_real_part and np.iscomplexobj(data):
+            return np.hstack([self.strengths(data.real), self.strengths(data.imag)])
+        return self.of_data.apply(data)
+
+    def read(self, trace: LinearMap, strengths: Array) -> Array:
+        """A `trace` of the solutions with these strengths."""
+        if not self.takes_real_part:
+            return trace.apply(strengths)
+        if strengths.shape[1] == len(self):
+            return trace.apply(strengths).real
+        real, imaginary = np.hsplit(strengths, 2)
+        return self.read(trace, real) + 1j * self.read(trace, imaginary)
+
+    def from_data(self, trace: LinearMap) -> LinearMap:
+        """The map from the data to a `trace`."""
+        linear = Chain(self.of_data, trace)
+        return RealPart(linear) if self.takes_real_part else linear
+
+    def at_points(self, x: Array, gradient: bool, batch: float) -> LinearMap:
+        """The `trace` of u, or of each point's three components of ∇u in the user's units."""
+        if not gradient:
+            return self.trace(x, Functionals(np.ones(len(x))), batch)
+        axes = np.tile(self.problem.domain.frame.scale * np.eye(3), (len(x), 1))
+        return self.trace(np.repeat(x, 3, axis=0), Functionals(np.zeros(len(axes)), axes), batch)
+
+    def at_nodes(self, is_flux: Array, batch: float) -> LinearMap:
+        """The `trace` of ∂u/∂n at the marked nodes, and of u at the others."""
+        functionals = self.functionals(self.boundary.piece, is_flux, 1.0 - is_flux)
+        return self.trace(self.boundary.local_nodes, functionals, batch)
+
+    def stores(self, points: int, batch: float) -> bool:
+        """Whether a compressed matrix is worth its set-up, and fits."""
+        needed = _BYTES * self.layers.kernel.parts * (points + len(self))
+        return batch >= _MANY and points > 0 and needed < available_bytes() / 2
+
+    def trace(self, x: Array, functionals: Functionals, batch: float = 1) -> LinearMap:
+        """From the strengths to functionals at points of the frame, for so many solutions."""
+        tol = self.layout.accuracy
+        stored = self.stores(len(x), batch)
+        single = tol > _SINGLE and len(x) > _FEW_POINTS
+        maps = [
+            compressed(own, x, functionals, tol, single)
+            if stored
+            else PanelSum(own, x, functionals)
+            for own in (self.layers, self.fins)
+            if own is not None
+        ]
+        if self.fins is None:
+            return maps[0]
+        n = len(self.layers)
+        blocks = [Block(slice(n), ALL, maps[0]), Block(slice(n, None), ALL, maps[1])]
+        return BlockSum((len(self), len(x)), blocks)
+
+    def given(self, face: Array) -> Functionals:
+        """What the conditions prescribe on some faces, in the user's units."""
+        is_flux = self.problem.is_neumann[face]
+        return self.functionals(face, is_flux, np.where(is_flux, self.problem.alpha[face], 1.0))
+
+    def functionals(self, face: Array, is_flux: Array, factor: Array) -> Functionals:
+        """factor × u, plus ∂u/∂n where that is marked."""
+        domain = self.problem.domain
+        direction = domain.faces.normals[face] * (is_flux * domain.frame.scale)[:, None]
+        return Functionals(factor, direction if is_flux.any() else None)
+
+    def interpolation(self, rule: Quadrature) -> sparse.csr_array:
+        """The matrix (points, nodes) from the data to points of the mesh."""
+        return self.boundary.on_faces(rule.x, self.mesh.face[rule.panel])
+
+    @functools.cached_property
+    def test_units(self) -> Array:
+        """For each panel, the factor from its data to what the equations test."""
+        direction = self.equations.functionals.direction
+        is_flux = self.problem.is_neumann[self.mesh.face]
+        if direction is None:
+            return np.ones(len(is_flux))
+        slopes = norms(direction[: len(is_flux)]) / self.problem.domain.frame.scale
+        return np.where(is_flux, slopes, 1.0)
+
+    @functools.cached_property
+    def of_data(self) -> LinearMap:
+        """From the data to the strengths."""
+        rule = self.mesh.panels.quadrature(self.mesh.degree, _panel_rules.beyond)
+        tested = self._testing(rule)
+        right = sparse.csr_array(self.interpolation(rule).T @ tested)
+        linear: LinearMap = Chain(SparseMatrix(right), self.inverse)
+        if self.fins is not None:
+            at_nodes = self.layout.fins.densities(self.boundary, self.fins.rule)
+            means = sparse.diags_array(1 / self.fins.panels.areas[self.fins.panel])
+            of_fins = SparseMatrix(at_nodes.T @ self.fins.charges @ means)
+            given = self.given(self.mesh.face[rule.panel])
+            left = compressed(self.fins, rule.x, given, self.layout.accuracy)
+            less = Chain(of_fins, left, SparseMatrix(-tested))
+            linear = Stack(Chain(_added(SparseMatrix(right), less), self.inverse), of_fins)
+        if self._balance is None:
+            return linear
+        of_data, of_strengths, mending = self._balance
+        mended = _added(Select(len(self)), Chain(Matrix(-of_strengths), Matrix(mending)))
+        return _added(Chain(linear, mended), Chain(Matrix(of_data), Matrix(mending)))
+
+    def defects(self, strengths: Array) -> Array:
+        """About the errors of strengths from quadrature and compression.
+
+        They are solved for again, from what a more accurate product with the matrix makes of them.
+        """
+        count = len(self.layers)
+        better = replace(self.layout, accuracy=self.layout.accuracy / _BETTER)
+        right = GalerkinProduct(better.equations(self.problem))(strengths[:, :count], False)
+        found = np.zeros_like(strengths)
+        found[:, :count] = self.inverse.apply(right) - strengths[:, :count]
+        if self._balance is not None:
+            found -= found @ self._balance.of_strengths @ self._balance.mending
+        return found
+
+    def duals(self, results: Array) -> Array:
+        """For results (k, densities): the coefficients of z, where data g change them by ∮ g z."""
+        count = len(self.layers)
+        if self._balance is not None:
+            _, of_strengths, mending = self._balance
+            results = results - results @ mending[:, :count].T @ of_strengths[:count].T
+        found = self.inverse.adjoint(results.conj()).conj()
+        own = self.layers.panel[: len(self.mesh)]
+        return found[:, : len(own)] * self.test_units[own]
+
+    def through_balance(self, results: Array) -> float:
+        """The most that data of the usual size change such results by setting the level of u."""
+        if self._balance is None:
+            return 0.0
+        of_data, _, mending = self._balance
+        unit = self.problem.unit(self.problem.domain.frame.size, self.boundary.piece)
+        effects = np.abs(results @ mending[:, : len(self.layers)].T)
+        return float((effects @ (unit @ np.abs(of_data))).max())
+
+    def _testing(self, rule: Quadrature) -> sparse.csr_array:
+        """The matrix from data at the points of a rule to the right-hand sides."""
+        weights = rule.weights * self.test_units[rule.panel]
+        return self.layers.moments(rule._replace(weights=weights))
+
+    @functools.cached_property
+    def _balance(self) -> _Balance | None:
+        """On a body that is held nowhere, or weakly, one exact equation fixes the level of u.
+
+        It is Green's identity with a smooth solution v: ∮ (αv + ∂v/∂n) u = ∮ v g. If that says
+        nothing, the mean of u is 0. A uniform flux is the further unknown.
+        """
+        problem = self.problem
+        domain = problem.domain
+        boundary = self.boundary
+        size, scale = domain.frame.size, domain.frame.scale
+        if domain.is_exterior or problem.kernel.rate * size > 2 or not problem.is_neumann.any():
+            return None
+        body = domain.piece_bodies
+        is_held = ~problem.is_neumann | (np.abs(problem.alpha) * size > 2)
+        if not len(on_body := np.setdiff1d(body, body[is_held])[:, None] == body):
+            return None
+        shift = problem.kernel.shift
+        is_free = ~(on_body & (problem.alpha != 0)).any(axis=1, keepdims=True) & (shift == 0)
+
+        def weights_of_u(rule: Quadrature, face: Array) -> Array:
+            phi, gradient = unit_solution(problem.kernel, domain, rule.x / scale)
+            slope = -shift * dots(gradient, domain.faces.normals[face])
+            return on_body[:, face] * (is_free + problem.alpha[face] * (1 - shift * phi) + slope)
+
+        of_strengths = self._tested(False, weights_of_u).T / scale**2
+        v = 1 - shift * unit_solution(problem.kernel, domain, boundary.local_nodes / scale)[0]
+        of_data = (on_body & ~is_free)[:, boundary.piece] * boundary.weights * v
+        rule = self.mesh.panels.quadrature(self.mesh.degree, _panel_rules.plain)
+        right = on_body[:, self.mesh.face[rule.panel]] @ self._testing(rule)
+        uniform = np.zeros((len(on_body), len(self)), self.inverse.dtype)
+        uniform[:, : len(self.layers)] = self.inverse.apply(right)
+        return _Balance(of_data.T, of_strengths, np.linalg.solve(uniform @ of_strengths, uniform))
+
+    def flux(self, part: str) -> Array:
+        """∫ ∂u/∂n ds over a part, for each of the strengths."""
+        domain = self.problem.domain
+        if part not in self._fluxes:
+            # The work is nearly all geometry, so the other parts are done along with this one.
+            parts = domain.parts if len(domain.parts) <= 32 else (part,)
+            on = np.array([domain.pieces_of([name]) for name in parts])
+            shells = domain.piece_shells
+            is_whole = all(np.array_equal(np.isin(shells, shells[own]), own) for own in on)
+            is_gauss = is_whole and domain.is_exterior and self.layers.kernel.has_constant_solutions
+            if is_gauss:  # The flux into a body is its charge.
+                found = self._moments(lambda rule, face: on[:, face] * 1.0)
+                found = np.pad(found * self._areas, ((0, 0), (0, len(self) - len(self.layers))))
+            else:
+                found = self._tested(True, lambda rule, face: on[:, face] * 1.0)
+            self._fluxes.update(zip(parts, found / domain.frame.scale, strict=True))
+        return self._fluxes[part]
+
+    @functools.cached_property
+    def integrals(self) -> Array:
+        """∫ u over the domain, for each of the strengths: ∮ (u ∂φ/∂n − φ ∂u/∂n) ds, with Lφ = 1."""
+        domain = self.problem.domain
+        scale = domain.frame.scale
+        phi = functools.partial(unit_solution, self.problem.kernel, domain)
+        normals = domain.faces.normals
+        of_u = self._tested(False, lambda r, face: dots(phi(r.x / scale)[1], normals[face])[None])
+        of_flux = self._tested(True, lambda rule, face: phi(rule.x / scale)[0][None])
+        return of_u[0] / scale**2 - of_flux[0] / scale
+
+    @property
+    def _areas(self) -> Array:
+        return self.layers.panels.areas[self.layers.panel]
+
+    def _moments(self, function: Callable[[Quadrature, Array], Array]) -> Array:
+        """The coefficients (b, densities) of functions of points and their faces."""
+        rule = self.mesh.panels.quadrature(self.mesh.degree, _panel_rules.plain)
+        return function(rule, self.mesh.face[rule.panel]) @ self.layers.moments(rule) / self._areas
+
+    def _tested(self, is_flux: bool, function: Callable[[Quadrature, Array], Array]) -> Array:
+        """∮ f u, or ∮ f ∂u/∂n, in the frame, for each f and each of the strengths."""
+        panels = self.layers.panels
+        factor = np.full(len(panels), float(not is_flux))
+        functionals = Functionals(factor, panels.normals if is_flux else None)
+        found: Any = GalerkinProduct(Equations(self.layers, functionals))(
+            self._moments(function), transposed=True
+        )
+        if self.fins is None:
+            return found
+        rule = self.mesh.panels.quadrature(self.mesh.degree, _panel_rules.beyond)
+        weights = function(rule, self.mesh.face[rule.panel]) * rule.weights
+        of_fins = PanelSum(self.fins, rule.x, functionals.only(rule.panel)).adjoint(weights).conj()
+        return np.hstack([found, of_fins])
+
+
+def _added(first: LinearMap, second: LinearMap) -> LinearMap:
+    return BlockSum(first.shape, [Block(ALL, ALL, first), Block(ALL, ALL, second)])
