@@ -54,6 +54,7 @@ def learn(
     device: Any = None,
     progress: bool | None = None,
     nodes: int | str | None = None,
+    clearance: float | None = None,
 ) -> Operator:
     """Learn the map from the known boundary data to the unknown, from fundamental solutions.
 
@@ -86,6 +87,11 @@ def learn(
         Whether to show a bar. By default long work does, on a terminal or in a notebook.
     nodes
         ``"paper"`` for 400 uniform nodes and the trapezoidal rule, or another number of them.
+    clearance
+        `tol` holds for fluxes, integrals and points at least this far from the boundary. Closer
+        points are checked when they are asked for. On a mesh in 3D, a clearance of about a facet
+        makes learning many times faster. The default is 0 wherever that is affordable, and else
+        about a facet; `Operator.clearance` tells which.
 
     Raises
     ------
@@ -110,6 +116,8 @@ def learn(
     is_faceted = isinstance(region, Region3D) and len(region.facets) > 0
     tol = (_FACETED_TOL if is_faceted else _DEFAULT_TOL) if tol is None else as_tolerance(tol)
     resolution = None if resolution is None else as_positive(resolution, "resolution")
+    if clearance is not None:
+        clearance = _as_clearance(clearance)
     kernel = kernel_of(equation, region.dim)
 
     problem: Problem
@@ -119,8 +127,15 @@ def learn(
         assert isinstance(region, Region2D)
         problem = Problem2D(kernel, region, *conditions, tol, resolution)
     with blas_threads():
-        engine, history = learned(problem, method, progress)
+        engine, history = learned(problem, method, clearance, progress)
     return Operator(engine, domain, history)
+
+
+def _as_clearance(value: float) -> float:
+    number = as_finite(value, "clearance")
+    if number.ndim or np.iscomplexobj(number) or isinstance(value, bool) or number < 0:
+        raise ValueError(f"clearance must be a distance of 0 or more, not {value!r}")
+    return float(number)
 
 
 def _method(

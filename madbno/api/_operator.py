@@ -78,6 +78,11 @@ class Operator:
         return self._problem.tol
 
     @property
+    def clearance(self) -> float:
+        """The distance from the boundary from which `tol` holds, as asked for or as picked."""
+        return self._problem.clearance
+
+    @property
     def history(self) -> Array:
         """The training loss of each epoch, if `Adam` was the trainer; or else empty."""
         return frozen(self._history.view())
@@ -141,7 +146,8 @@ class Operator:
         _archive.write(record_of(self._engine, self._history), Path(path))
 
     def __repr__(self) -> str:
-        return f"Operator({self.equation}, {self._engine.summary}, tol={self.tol:g})"
+        clearance = f", clearance={self.clearance:g}" if self.clearance else ""
+        return f"Operator({self.equation}, {self._engine.summary}, tol={self.tol:g}{clearance})"
 
 
 def engine_of(op: object) -> Engine:

@@ -119,3 +119,6 @@ def _problem(command: argparse.ArgumentParser) -> None:
         "--tol", type=float, help="the relative error (default 1e-8; 1e-3 on facets in 3D)"
     )
     command.add_argument("--resolution", type=float, help="the shortest wavelength of the data")
+    command.add_argument(
+        "--clearance", type=float, help="the distance from the boundary from which tol must hold"
+    )

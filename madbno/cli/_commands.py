@@ -38,6 +38,7 @@ _OF_A_PROBLEM = (
     "robin",
     "tol",
     "resolution",
+    "clearance",
 )
 
 
@@ -164,6 +165,7 @@ def _learned(args: Namespace, domain: Domain) -> Operator:
         robin=robin,
         tol=args.tol,
         resolution=args.resolution,
+        clearance=args.clearance,
     )
 
 

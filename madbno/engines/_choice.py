@@ -1,5 +1,6 @@
 """Which engine learns a problem."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from madbno._arrays import Array
 from madbno.engines._adapt import adapt
 from madbno.engines._base import Engine
+from madbno.engines._on_meshes import on_a_mesh
 from madbno.engines.mfs._2d._refinement import Refinement2D
 from madbno.engines.mfs._3d._refinement import Refinement3D
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
@@ -28,14 +30,26 @@ class Method(NamedTuple):
     device: Any
 
     @property
+    def is_the_default(self) -> bool:
+        """Whether nothing is asked for."""
+        is_ours = type(self.trainer) is LeastSquares and self.trainer == LeastSquares()
+        return is_ours and self.sampler is None and self.nodes is None and self.device is None
+
+    @property
     def is_the_papers(self) -> bool:
         """Whether any part of the paper's recipe is asked for."""
         is_adam = isinstance(self.trainer, Adam)
         return is_adam or isinstance(self.sampler, RandomSources) or self.nodes is not None
 
 
-def learned(problem: Problem, method: Method, progress: bool | None) -> tuple[Engine, Array]:
-    """An engine for the problem, and the loss of each epoch if it was trained in epochs."""
+def learned(
+    problem: Problem, method: Method, clearance: float | None, progress: bool | None
+) -> tuple[Engine, Array]:
+    """An engine for the problem, and the loss of each epoch if it was trained in epochs.
+
+    A `clearance` of None is 0, unless that is too dear on a mesh.
+    """
+    problem = replace(problem, clearance=clearance or 0.0)
     sampler = method.sampler
     trainer = method.trainer
     if isinstance(trainer, LeastSquares) and method.device is not None:
@@ -54,6 +68,8 @@ def learned(problem: Problem, method: Method, progress: bool | None) -> tuple[En
 
     assert not isinstance(sampler, RandomSources)
     assert not isinstance(trainer, Adam)
+    if isinstance(problem, Problem3D) and method.is_the_default and not problem.domain.spheres:
+        return on_a_mesh(problem, clearance is None, progress), np.zeros(0)
     sampler = sampler or GradedSources()
     if isinstance(problem, Problem2D):
         return adapt(Refinement2D(problem, sampler, trainer), progress).accepted().engine, np.zeros(

@@ -15,6 +15,9 @@ from madbno.engines._base import Engine
 OPERATORS = {
     "mfs in 2D": lambda: mb.learn(mb.Laplace(), SHAPES["square"](), neumann="top", tol=1e-5),
     "mfs in 3D": lambda: mb.learn(mb.Laplace(), mb.sphere((0, 0, 0), 1), tol=1e-4),
+    "elements": lambda: mb.learn(
+        mb.Laplace(), mb.box((-0.2, 0, -0.6), (1, 1, 0.5)), neumann="top", tol=5e-3, clearance=0.002
+    ),
     "paper on panels": lambda: mb.learn(
         mb.Laplace(), mb.disk((0, 0), 1), sampler=mb.RandomSources(2000), tol=1e-2
     ),
@@ -92,13 +95,15 @@ def test_a_solution_meets_its_tolerance_and_knows_it(op, c):
 def test_one_solution_of_a_batch_is_that_row(op):
     case = Case(op)
     field = op.solve(case.data, np.outer([0.1, 0], np.ones(len(op.source_nodes))))._field
+    # The tree may take another way for another batch, which shows in its last digits.
+    slack = op.tol / 100 if op.clearance else 0.0
     for row in range(2):
         one = field.only(row)
         np.testing.assert_allclose(
-            one.values(case.points), field.values(case.points)[[row]], atol=1e-9
+            one.values(case.points), field.values(case.points)[[row]], atol=1e-9 + slack
         )
-        np.testing.assert_allclose(one.trace(True), field.trace(True)[[row]], atol=1e-7)
-        np.testing.assert_allclose(one.integral(), field.integral()[[row]], atol=1e-9)
+        np.testing.assert_allclose(one.trace(True), field.trace(True)[[row]], atol=1e-7 + slack)
+        np.testing.assert_allclose(one.integral(), field.integral()[[row]], atol=1e-9 + slack)
 
 
 def test_the_boundary_map_in_all_its_forms(op):

@@ -96,6 +96,12 @@ class Refinement3D(MfsRefinement[Layout3D, Attempt3D]):
         return finer
 
 
+def basis_size(problem: Problem3D, most: float) -> float:
+    """The basis functions of a first attempt, or infinity if they are surely over the `most`."""
+    sizing = Sizing3D.first(problem)
+    return len(Layout3D(sizing, 0)) if _least_size(sizing) <= most else np.inf
+
+
 def _fastest(trainer: Trainer, problem: Problem3D) -> Trainer:
     if isinstance(trainer, LeastSquares) and problem.working_tol >= _LOOSE:
         return NormalEquations(trainer)
