@@ -1,4 +1,4 @@
-"""A saved operator: the entries in 3D."""
+"""A saved operator: the entries of the method of fundamental solutions in 3D."""
 
 from madbno.engines.mfs._3d._basis import Basis3D
 from madbno.engines.mfs._3d._collocation import Collocation3D
@@ -6,72 +6,34 @@ from madbno.engines.mfs._3d._engine import Engine3D
 from madbno.engines.mfs._3d._misfit import Misfit3D, estimator_of
 from madbno.engines.mfs._3d._system import DeflatedFit, System3D
 from madbno.engines.mfs._3d._zones import Zones
-from madbno.geometry._3d._boundary import BoundaryMesh3D
-from madbno.geometry._3d._faces import Faces
-from madbno.geometry._3d._region import Region3D, Sphere
-from madbno.geometry._3d._remesh import Remeshed
-from madbno.geometry._3d._repair import Facets
+from madbno.geometry._3d._region import Region3D
 from madbno.potentials._3d._charges import Charges
-from madbno.potentials._3d._elements import Cells, Skin
 from madbno.problem._3d import Problem3D
-from madbno.problem._conditions import Conditions
 from madbno.saved._archive import Record
 from madbno.saved._common import (
     fit_from,
-    frame_from,
     points_from,
-    problem_from,
     record_of_fit,
     shared_record,
     validation_from,
 )
+from madbno.saved._solid import cells_from, conditions_from, record_of_solid
 
 
 def record_3d(engine: Engine3D) -> Record:
     """The record of an engine, with the mesh for sources if that has been made."""
     solver = engine.solver
     system = engine.system
-    domain = system.problem.domain
-    boundary = system.boundary
     basis = system.basis
     charges = basis.charges
     collocation = system.collocation
     zones = engine.zones
-    mesh = None
-    if engine.volume.is_meshed:
-        cells, skin = engine.volume.mesh
-        mesh = {
-            "cells": {"corners": cells.corners, "degree": cells.degree},
-            "skin": {"corners": skin.corners, "sphere": skin.sphere},
-        }
     projector = {} if system.fit.projector is None else {"projector": system.fit.projector}
     return (
         shared_record(solver)
+        | record_of_solid(system.boundary, engine.volume)
         | projector
         | {
-            "parts": domain.labels,
-            "facets": {
-                "vertices": domain.facets.vertices,
-                "triangles": domain.facets.triangles,
-                "part": domain.facets.part,
-            },
-            "spheres": [
-                {"center": ball.center, "radius": ball.radius, "sign": ball.sign, "part": ball.part}
-                for ball in domain.balls
-            ],
-            "faces": {
-                "of_triangle": domain.faces.of_triangle,
-                "ends": domain.faces.ends,
-                "beside": domain.faces.beside,
-                "bent": domain.faces.bent,
-            },
-            "triangles": {
-                "vertices": boundary.mesh.vertices,
-                "triangles": boundary.mesh.triangles,
-                "face": boundary.mesh.face,
-            },
-            "degree": boundary.degree,
-            "grids": boundary.grids,
             "charges": {
                 "count": charges.count,
                 "points": charges.points,
@@ -103,18 +65,15 @@ def record_3d(engine: Engine3D) -> Record:
                 "powers": zones.powers,
             },
             "unseen": solver.estimator.misfit.safety_factor,
-            "mesh": mesh,
         }
     )
 
 
 def engine_3d(record: Record) -> Engine3D:
     """The engine that `record_3d` wrote."""
-    domain = _domain_from(record)
-    problem = problem_from(record, Problem3D, domain)
-    mesh = record["triangles"]
-    triangles = Remeshed(vertices=mesh["vertices"], triangles=mesh["triangles"], face=mesh["face"])
-    boundary = BoundaryMesh3D(domain, triangles, record["degree"], record["grids"], problem.tol)
+    conditions = conditions_from(record)
+    problem = conditions.problem
+    assert isinstance(problem, Problem3D)
     charges = _charges_from(record["charges"])
     basis = Basis3D(
         problem, charges, scale=record["samples"]["scale"], mix=record["samples"]["mix"]
@@ -127,42 +86,15 @@ def engine_3d(record: Record) -> Engine3D:
         record.get("projector"),
     )
     collocation = _collocation_from(record["stations"])
-    system = System3D(
-        Conditions(problem, boundary), basis, collocation, record["weights"], equations, fit
-    )
+    system = System3D(conditions, basis, collocation, record["weights"], equations, fit)
 
-    zones = _zones_from(record["zones"], domain)
+    zones = _zones_from(record["zones"], problem.domain)
     estimator = estimator_of(
         Misfit3D(system, zones, record["unseen"]), points_from(record["probes"])
     )
-    saved = None
-    if (mesh := record["mesh"]) is not None:
-        cells = Cells(corners=mesh["cells"]["corners"], degree=mesh["cells"]["degree"])
-        saved = cells, Skin(domain, corners=mesh["skin"]["corners"], sphere=mesh["skin"]["sphere"])
-    return Engine3D(system, zones, estimator, validation_from(record), saved)
-
-
-def _domain_from(record: Record) -> Region3D:
-    facets = Facets(
-        vertices=record["facets"]["vertices"],
-        triangles=record["facets"]["triangles"],
-        part=record["facets"]["part"],
+    return Engine3D(
+        system, zones, estimator, validation_from(record), cells_from(record, problem.domain)
     )
-    balls = [
-        Sphere(center=ball["center"], radius=ball["radius"], sign=ball["sign"], part=ball["part"])
-        for ball in record["spheres"]
-    ]
-    frame = frame_from(record)
-    faces = Faces(
-        frame.to_local(facets.vertices),
-        facets.triangles,
-        facets.part,
-        of_triangle=record["faces"]["of_triangle"],
-        ends=record["faces"]["ends"],
-        beside=record["faces"]["beside"],
-        bent=record["faces"]["bent"],
-    )
-    return Region3D(facets, balls, record["parts"], record["is_exterior"], frame, faces)
 
 
 def _charges_from(record: Record) -> Charges:

@@ -22,12 +22,12 @@ Record = dict[str, Any]
 T = TypeVar("T")
 
 _FORMAT = "madbno operator"
-_NEWEST = 2
+_NEWEST = 3
 
 
 @dataclass(frozen=True)
 class Joined:
-    """Flat arrays of float64 that are saved as one, without being joined in memory first."""
+    """Arrays of float64, or of pairs of them, that are saved flat as one, without a joined copy."""
 
     parts: list[Array]
 
@@ -47,7 +47,7 @@ def write(record: Record, path: Path) -> None:
 
 
 def _write_joined(member: IO[bytes], parts: list[Array]) -> None:
-    shape = (sum(map(len, parts)),)
+    shape = (sum(part.nbytes // 8 for part in parts),)
     header = {"descr": np.dtype(float).str, "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(member, header)
     for part in parts:

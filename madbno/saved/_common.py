@@ -11,7 +11,7 @@ follows from that by formula is worked out again.
 from typing import TypeVar
 
 from madbno._arrays import Array
-from madbno.engines.mfs._solver import Solver
+from madbno.engines._solver import CheckedSolver
 from madbno.equations._equation import Equation, kernel_of
 from madbno.equations._helmholtz import Helmholtz
 from madbno.equations._laplace import Laplace
@@ -39,9 +39,9 @@ def points_from(record: Record) -> Points:
     return Points(anchors=record["anchors"], offsets=record["offsets"])
 
 
-def shared_record(solver: Solver) -> Record:
+def shared_record(solver: CheckedSolver) -> Record:
     """The problem, less its domain's shape, and how the fit did on test data."""
-    problem = solver.system.problem
+    problem = solver.problem
     frame = problem.domain.frame
     validation = solver.validation
     return {
@@ -53,10 +53,11 @@ def shared_record(solver: Solver) -> Record:
             "tol": problem.tol,
             "resolution": problem.resolution,
             "sharpening": problem.tol_factor,
-        },
+        }
+        | ({"clearance": problem.clearance} if problem.clearance else {}),
         "frame": {"center": frame.center, "extent": frame.extent, "size": frame.size},
         "is_exterior": problem.domain.is_exterior,
-        "probes": record_of_points(solver.estimator.probes.points),
+        "probes": record_of_points(solver.forcing.probes),
         "verdict": {
             "error": validation.error,
             "where": validation.where,
@@ -94,6 +95,7 @@ def problem_from(record: Record, kind: type[P], domain: Region) -> P:
         tol=problem["tol"],
         resolution=problem["resolution"],
         tol_factor=problem["sharpening"],
+        clearance=problem.get("clearance", 0.0),
     )
 
 

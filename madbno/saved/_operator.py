@@ -2,6 +2,7 @@
 
 from madbno._arrays import Array
 from madbno.engines._base import Engine
+from madbno.engines.elements._engine import ElementEngine
 from madbno.engines.mfs._2d._engine import Engine2D
 from madbno.engines.mfs._3d._collocation import OFF_NODES
 from madbno.engines.mfs._3d._engine import Engine3D
@@ -9,6 +10,7 @@ from madbno.engines.paper._uniform import UniformEngine, uniform_boundary
 from madbno.saved._2d import engine_2d, panels_from, record_2d, record_of_panels
 from madbno.saved._3d import engine_3d, record_3d
 from madbno.saved._archive import Record
+from madbno.saved._elements import elements_from, record_of_elements
 
 
 def record_of(engine: Engine, history: Array) -> Record:
@@ -16,6 +18,8 @@ def record_of(engine: Engine, history: Array) -> Record:
 
     It gets the lowest version that can hold it, so that older releases open what they can.
     """
+    if isinstance(engine, ElementEngine):
+        return {"version": 3} | record_of_elements(engine) | {"history": history}
     record = _of_engine(engine) | {"history": history}
     is_new = record["fit"]["method"] == "steps"
     if isinstance(engine, Engine3D):
@@ -35,6 +39,8 @@ def _of_engine(engine: Engine) -> Record:
 
 def engine_from(record: Record) -> tuple[Engine, Array]:
     """The arguments of `record_of`."""
+    if "elements" in record:
+        return elements_from(record), record["history"]
     if record["dimension"] == 3:
         return engine_3d(record), record["history"]
     engine = engine_2d(record)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cases import SHAPES, error, green, run_python
-from solids import SOLIDS
+from solids import FACES, SOLIDS, PointSource, directions, flux_of
 
 import madbno as mb
 from madbno.api._operator import engine_of
@@ -24,6 +24,9 @@ OPERATORS = {
     ),
     "large": lambda: mb.learn(mb.Helmholtz(2), SHAPES["L"](), neumann="boundary", tol=1e-8),
     "solid": lambda: mb.learn(mb.Laplace(), SOLIDS["bubble"](), neumann="bubble", tol=1e-2),
+    "elements": lambda: mb.learn(
+        mb.Helmholtz(3), SOLIDS["cube"](), robin={"boundary": 2}, tol=1e-2, clearance=0.01
+    ),
 }
 
 
@@ -88,6 +91,8 @@ FILES = {
     "2-wave": ({}, 96, None),
     "2-gap": ({}, 196, None),
     "2-faces": ({}, 40, None),
+    "3-scatterer": ({"hull": 0}, 180, None),
+    "3-fins": ({}, 180, None),
 }
 
 
@@ -136,6 +141,15 @@ def test_the_zones_around_a_jump_in_a_file_of_version_1():
         sol.flux("lid")
 
 
+def test_the_fins_and_the_absorbers_in_files_of_version_3():
+    sol = mb.load(SAVED / "3-fins.madbno").solve(dict.fromkeys(FACES, 0) | {"top": 1})
+    assert sol([0.5, 0.5, 0.5]) == pytest.approx(1 / 6, abs=1e-4)
+    # k = 5.3 is near the lowest eigenfrequency within the cube, 5.44.
+    op, u = mb.load(SAVED / "3-scatterer.madbno"), PointSource(5.3, [0.1] * 3, radiates=True)
+    x = 2 * directions(20)
+    assert error(op.solve(flux_of(u, op.boundary))(x), u(x)) < 0.03
+
+
 @pytest.mark.parametrize("name", FILES)
 def test_saving_again_gives_the_same_keys_and_arrays(tmp_path, name):
     old, new = SAVED / f"{name}.madbno", tmp_path / "op"
@@ -160,7 +174,7 @@ def test_a_damaged_or_newer_file_is_named(tmp_path):
             mb.load(path)
     header = json.loads(members["header.json"])
     changes = [
-        ({"version": 3}, "version 3.*newer madbno"),
+        ({"version": 4}, "version 4.*newer madbno"),
         ({"equation": {"name": "Popen", "arguments": {}}}, "damaged"),
         ({"format": "another"}, "not a saved operator"),
     ]

@@ -1,0 +1,92 @@
+"""A saved operator: the shape, the nodes and the mesh for sources in 3D, whatever the engine."""
+
+from madbno.geometry._3d._boundary import BoundaryMesh3D
+from madbno.geometry._3d._faces import Faces
+from madbno.geometry._3d._region import Region3D, Sphere
+from madbno.geometry._3d._remesh import Remeshed
+from madbno.geometry._3d._repair import Facets
+from madbno.potentials._3d._elements import Cells, Skin
+from madbno.potentials._3d._source import Volume3D
+from madbno.problem._3d import Problem3D
+from madbno.problem._conditions import Conditions
+from madbno.saved._archive import Record
+from madbno.saved._common import frame_from, problem_from
+
+
+def record_of_solid(boundary: BoundaryMesh3D, volume: Volume3D) -> Record:
+    """With the mesh for sources, if that has been made."""
+    domain = boundary.domain
+    mesh = None
+    if volume.is_meshed:
+        cells, skin = volume.mesh
+        mesh = {
+            "cells": {"corners": cells.corners, "degree": cells.degree},
+            "skin": {"corners": skin.corners, "sphere": skin.sphere},
+        }
+    return {
+        "parts": domain.labels,
+        "facets": {
+            "vertices": domain.facets.vertices,
+            "triangles": domain.facets.triangles,
+            "part": domain.facets.part,
+        },
+        "spheres": [
+            {"center": ball.center, "radius": ball.radius, "sign": ball.sign, "part": ball.part}
+            for ball in domain.balls
+        ],
+        "faces": {
+            "of_triangle": domain.faces.of_triangle,
+            "ends": domain.faces.ends,
+            "beside": domain.faces.beside,
+            "bent": domain.faces.bent,
+        },
+        "triangles": {
+            "vertices": boundary.mesh.vertices,
+            "triangles": boundary.mesh.triangles,
+            "face": boundary.mesh.face,
+        },
+        "degree": boundary.degree,
+        "grids": boundary.grids,
+        "mesh": mesh,
+    }
+
+
+def conditions_from(record: Record) -> Conditions:
+    """The problem and the nodes."""
+    domain = _domain_from(record)
+    problem = problem_from(record, Problem3D, domain)
+    mesh = record["triangles"]
+    triangles = Remeshed(vertices=mesh["vertices"], triangles=mesh["triangles"], face=mesh["face"])
+    boundary = BoundaryMesh3D(domain, triangles, record["degree"], record["grids"], problem.tol)
+    return Conditions(problem, boundary)
+
+
+def cells_from(record: Record, domain: Region3D) -> tuple[Cells, Skin] | None:
+    """The mesh for sources, if there is one."""
+    if (mesh := record["mesh"]) is None:
+        return None
+    cells = Cells(corners=mesh["cells"]["corners"], degree=mesh["cells"]["degree"])
+    return cells, Skin(domain, corners=mesh["skin"]["corners"], sphere=mesh["skin"]["sphere"])
+
+
+def _domain_from(record: Record) -> Region3D:
+    facets = Facets(
+        vertices=record["facets"]["vertices"],
+        triangles=record["facets"]["triangles"],
+        part=record["facets"]["part"],
+    )
+    balls = [
+        Sphere(center=ball["center"], radius=ball["radius"], sign=ball["sign"], part=ball["part"])
+        for ball in record["spheres"]
+    ]
+    frame = frame_from(record)
+    faces = Faces(
+        frame.to_local(facets.vertices),
+        facets.triangles,
+        facets.part,
+        of_triangle=record["faces"]["of_triangle"],
+        ends=record["faces"]["ends"],
+        beside=record["faces"]["beside"],
+        bent=record["faces"]["bent"],
+    )
+    return Region3D(facets, balls, record["parts"], record["is_exterior"], frame, faces)
