@@ -31,11 +31,11 @@ def faults(outcome: Outcome) -> list[str]:
     return found
 
 
-def summary(dim: int, outcomes: list[Outcome]) -> str:
+def summary(kind: int | str, outcomes: list[Outcome]) -> str:
     """A row of the table in docs/accuracy.md."""
     ratios = [o.estimate / o.error for o in outcomes]
     cells = [
-        f"{dim}D",
+        "3D, with a clearance" if kind == "mesh" else f"{kind}D",
         len(outcomes),
         sum(bool(o.warning or o.warned) for o in outcomes),
         sum(bool(o.silent_misses) for o in outcomes),
@@ -51,26 +51,27 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--in-2d", type=int, default=2000, metavar="N", help="problems in 2D")
     parser.add_argument("--in-3d", type=int, default=200, metavar="N", help="problems in 3D")
+    parser.add_argument("--on-meshes", type=int, default=200, metavar="N", help="with a clearance")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--log", type=Path, help="a file for every outcome, as lines of JSON")
     options = parser.parse_args()
 
-    counts = {2: options.in_2d, 3: options.in_3d}
-    dims = [dim for dim, count in counts.items() for _ in range(count)]
+    counts = {2: options.in_2d, 3: options.in_3d, "mesh": options.on_meshes}
+    kinds = [kind for kind, count in counts.items() for _ in range(count)]
     seeds = [options.first_seed + i for count in counts.values() for i in range(count)]
     outcomes = []
     with contextlib.ExitStack() as stack:
         log = options.log and stack.enter_context(options.log.open("w", encoding="utf-8"))
         pool = stack.enter_context(ProcessPoolExecutor(options.processes, get_context("spawn")))
         stack.callback(pool.shutdown, cancel_futures=True)
-        for o in pool.map(trial, dims, seeds):
+        for o in pool.map(trial, kinds, seeds):
             outcomes.append(o)
             if log:
                 print(json.dumps(dataclasses.asdict(o)), file=log, flush=True)
             if found := faults(o):
                 print(
-                    f"trial({o.dim}, {o.seed}): {'; '.join(found)}. tol {o.tol:g}, estimate "
+                    f"trial({o.kind!r}, {o.seed}): {'; '.join(found)}. tol {o.tol:g}, estimate "
                     f"{o.estimate:.1e}, error {o.error:.1e}. {o.problem}",
                     flush=True,
                 )
@@ -79,9 +80,9 @@ def main() -> int:
         "\n| | Problems | Warned | Silent misses | Low estimates | False alarms "
         "| Estimate over error: least, median, 99th percentile |\n" + "|---" * 7 + "|"
     )
-    for dim, count in counts.items():
+    for kind, count in counts.items():
         if count:
-            print(summary(dim, [o for o in outcomes if o.dim == dim]))
+            print(summary(kind, [o for o in outcomes if o.kind == kind]))
     return int(any(o.silent_misses for o in outcomes))
 
 

@@ -12,9 +12,9 @@ SLOW = [(2, seed) for seed in range(24, 100)] + [(3, seed) for seed in range(6, 
 
 
 @pytest.mark.parametrize(
-    ("dim", "seed"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in SLOW]
+    ("kind", "seed"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in SLOW]
 )
-def test_no_result_misses_its_tolerance_without_a_warning(dim, seed):
-    outcome = trial(dim, seed)
+def test_no_result_misses_its_tolerance_without_a_warning(kind, seed):
+    outcome = trial(kind, seed)
     assert outcome.silent_misses == {}, outcome
     assert not outcome.is_low, outcome

@@ -1,6 +1,6 @@
 """Seeded random problems with exact solutions, and what madbno makes of them.
 
-`trial(dim, seed)` solves one and measures it. The tests run a few, and tools/trust.py thousands.
+`trial(kind, seed)` solves one and measures it. The tests run a few, and tools/trust.py thousands.
 """
 
 from random_problems.trials import Outcome, trial

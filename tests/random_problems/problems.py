@@ -6,18 +6,22 @@ from cases import equation
 import madbno as mb
 from madbno.api._domain import region_of
 from random_problems import fields
-from random_problems.shapes import BODIES, HOLES, Units, log_uniform, unit_vectors
+from random_problems.shapes import BODIES, HOLES, MESHES, Units, log_uniform, unit_vectors
 
 
 class Problem:
     """`k`, `alpha` and `field` are in unit coordinates; the methods are in the user's."""
 
-    def __init__(self, dim, seed):
-        self.dim, self.rng = dim, np.random.default_rng([dim, seed])
+    def __init__(self, kind, seed):
+        """The kind is 2 or 3 dimensions, or "mesh" for faceted bodies with a clearance."""
+        self.is_mesh = kind == "mesh"
+        self.dim = 3 if self.is_mesh else kind
+        self.rng = np.random.default_rng([4 if self.is_mesh else kind, seed])
         self._draw_shape()
         self._draw_equation()
         self._draw_conditions()
         self._draw_field()
+        self.clearance = log_uniform(self.rng, 0.02, 0.15) if self.is_mesh else 0.0
 
     def learn(self):
         scale = self.units.scale
@@ -27,6 +31,7 @@ class Problem:
             neumann=[part for part, alpha in self.alpha.items() if alpha == 0],
             robin={part: alpha / scale for part, alpha in self.alpha.items() if alpha},
             tol=self.tol,
+            clearance=self.clearance * scale or None,
         )
 
     def u(self, x):
@@ -67,6 +72,7 @@ class Problem:
             f"{shape}; k {self.k:.3g}; {conditions}; scale {self.units.scale:.0e}; "
             f"{'functions' if self.as_functions else 'arrays'}"
             + f"; source {source}" * (self.field.f is not None)
+            + f"; clearance {self.clearance:.2g}" * self.is_mesh
             + "; singular" * bool(self.singular_parts)
         )
 
@@ -85,11 +91,13 @@ class Problem:
         rng, dim = self.rng, self.dim
         scale = log_uniform(rng, 1e-6, 1e6) if rng.random() < 0.5 else 1.0
         self.units = Units(scale, scale * rng.choice([0, 1, 30]) * rng.normal(size=dim))
-        body = rng.choice(BODIES[dim])(rng, self.units, np.zeros(dim), 1.0, "a")
+        bodies, holes = (MESHES, MESHES) if self.is_mesh else (BODIES[dim], HOLES[dim])
+        body = rng.choice(bodies)(rng, self.units, np.zeros(dim), 1.0, "a")
         self.bodies, self.domain = [body], body.domain
         # Outside edges and thin plates, learning takes minutes.
         is_quick = body.inner > 0.1 if dim == 2 else body.kind == "ball"
-        self.is_exterior = bool(is_quick and rng.random() < 0.2)
+        is_quick |= self.is_mesh and body.inner > 0.25
+        self.is_exterior = bool(is_quick and rng.random() < (0.5 if self.is_mesh else 0.2))
         if self.is_exterior:
             self.domain = body.domain.exterior()
         if is_quick and rng.random() < 0.3:
@@ -98,7 +106,7 @@ class Problem:
             else:
                 center = body.inner * rng.uniform(0, 0.3) * self._direction()
                 radius = body.inner * rng.uniform(0.1, 0.45)
-            self.bodies.append(rng.choice(HOLES[dim])(rng, self.units, center, radius, "b"))
+            self.bodies.append(rng.choice(holes)(rng, self.units, center, radius, "b"))
             self.domain -= self.bodies[1].domain
 
     def _draw_equation(self):

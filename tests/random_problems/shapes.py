@@ -8,6 +8,7 @@ from scipy.spatial import ConvexHull
 from solids import prism
 
 import madbno as mb
+from madbno.geometry._3d._vectors import spiral
 
 
 @dataclass(frozen=True)
@@ -178,9 +179,34 @@ def l_prism(rng, units, center, radius, name):
     return Body("L prism", domain, None, center, 0.6 * radius * np.hypot(a, b), radius)
 
 
+def lump(rng, units, center, radius, name):
+    """A bumpy ball of up to 1200 triangles, perhaps with a cap that is a part of its own."""
+    away = spiral(int(log_uniform(rng, 40, 600)))
+    waves = np.cos(away @ rng.normal(size=(3, 3)) * 2 + rng.uniform(0, 7, 3)).mean(axis=1)
+    radii = radius * (0.75 + rng.uniform(0, 0.25) * waves)
+    triangles = ConvexHull(away).simplices
+    is_cap = away[triangles, 2].mean(axis=1) > rng.choice([0.5, 2])
+    names = [f"{name}{int(cap)}" for cap in is_cap]
+    domain = mb.surface(units.to_world(center + radii[:, None] * away), triangles, names)
+    return Body("lump", domain, None, center, 0.85 * radii.min(), radius)
+
+
+def drum(rng, units, center, radius, name):
+    """A cylinder as CAD programs write it, with slivers; it may be a thin plate."""
+    turns = np.linspace(0, 2 * np.pi, rng.integers(5, 25), endpoint=False)
+    half = 0.7 * radius * log_uniform(rng, 0.1, 1)
+    rim = 0.7 * radius * _circle(turns)
+    vertices = center + np.vstack([np.insert(rim, 2, z, axis=1) for z in (-half, half)])
+    lid = rng.choice([0.5, 2])
+    return _convex(
+        "drum", units, vertices, center, lambda n: [f"{name}{int(z > lid)}" for z in n[:, 2]]
+    )
+
+
 # By dimension, the kinds of body and of hole, each as often as it is to be drawn.
 BODIES = {
     2: (star_polygon, star_polygon, rectangle, l_shape, ellipse, ellipse, blob, blob, spline, drop),
     3: (ball, ball, ball, ball, ball, cuboid, cuboid, polyhedron, l_prism),
 }
 HOLES = {2: (ellipse, ellipse, blob, star_polygon), 3: (ball,)}
+MESHES = (lump, lump, lump, drum, drum, cuboid, polyhedron, l_prism)

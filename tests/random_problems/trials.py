@@ -15,7 +15,7 @@ from random_problems.shapes import unit_vectors
 class Outcome:
     """Errors are on the scales of docs/accuracy.md."""
 
-    dim: int
+    kind: int | str
     seed: int
     problem: str
     tol: float
@@ -44,11 +44,17 @@ class Outcome:
         return any(error < self.tol / 10 for error in errors)
 
 
-def trial(dim, seed):
-    problem = Problem(dim, seed)
+def trial(kind, seed):
+    problem = Problem(kind, seed)
+    dim = problem.dim
     op, learning_warning = checked(problem.learn)
     data, source, x = problem.data(op), problem.source(op), _points(problem, op)
     sol, warning = checked(lambda: op.solve(data, source))
+    everywhere = x
+    if op.clearance:
+        region = region_of(op.domain)
+        depth = region.nearest(region.frame.to_local(x))[2] / region.frame.scale
+        x = x[depth >= min(op.clearance, depth.max())]
     found, beside_a_corner = checked(lambda: sol(x))
 
     rule = _rule(op.boundary)
@@ -57,9 +63,14 @@ def trial(dim, seed):
         level = problem.u(rule[0]) @ rule[2] / rule[2].sum()
         if problem.singular_parts:  # The rule is too rough for its mean.
             level = np.median(exact - found)
-    size = np.abs(exact - level).max()
+    size = np.abs(problem.u(everywhere) - level).max()
 
     results = {}
+    for share in (0.0, 0.3) if op.clearance else ():
+        close = everywhere[depth >= share * op.clearance]
+        results[f"u from {share} of the clearance"] = checked(
+            lambda: np.abs(sol(close) - problem.u(close) + level).max(initial=0) / size  # noqa: B023
+        )
     for part in set(op.domain.parts) - set(problem.singular_parts):
         on = region_of(op.domain).pieces_of([part])[rule[3]]
         points, normals, weights = (a[on] for a in rule[:3])
@@ -73,12 +84,12 @@ def trial(dim, seed):
                 lambda: abs(sol.integral() - total) / (size * op.domain.measure)
             )
     if seed % 4 == 0:
-        some = slice(None, None, len(x) // 100)
+        some = slice(None, None, max(len(x) // 100, 1))
         results["plan"] = checked(
             lambda: np.abs(op.plan(x[some])(data, source) - exact[some] + level).max() / size
         )
     return Outcome(
-        dim=dim,
+        kind=kind,
         seed=seed,
         problem=str(problem),
         tol=op.tol,
@@ -126,6 +137,8 @@ def _points(problem, op):
     chosen = rng.integers(len(points), size=3000)
     depth = region_of(domain).frame.size * np.append(np.zeros(2000), np.geomspace(1e-6, 1, 1000))
     x = [points[chosen] - depth[:, None] * normals[chosen]]
+    if op.clearance:
+        x.append(points[chosen] - 1.01 * op.clearance * normals[chosen])
     x.append(rng.uniform(*region_of(domain).window, (1000, domain.dim)))
     for body in problem.bodies:
         if body.kind == "ball":
