@@ -4,11 +4,13 @@ import functools
 import itertools
 
 import numpy as np
-from cases import equation, green
+from cases import L_VERTICES, equation, green
 from scipy import special
 from scipy.spatial import ConvexHull
 
 import madbno as mb
+from madbno.api._domain import region_of
+from madbno.geometry._3d._vectors import spiral
 
 CUBE_VERTICES = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
 CUBE_TRIANGLES = ConvexHull(CUBE_VERTICES).simplices
@@ -58,6 +60,19 @@ def prism(outline, caps, height=1.0):
     walls = sheet(np.array([[(*p, z) for p in outline] for z in (0, height)]), (False, True))
     return walls[0], np.vstack([walls[1], caps, np.add(caps, len(outline))])
 
+
+def block(lo, hi, name):
+    return mb.surface(np.add(lo, CUBE_VERTICES * np.subtract(hi, lo)), CUBE_TRIANGLES, name)
+
+
+def bumpy(triangles):
+    """A smooth, uneven ball."""
+    x = spiral(triangles // 2 + 2)
+    radii = 1 + 0.25 * np.sin(4 * x[:, 0]) * np.cos(3 * x[:, 1]) + 0.15 * np.sin(5 * x[:, 2])
+    return radii[:, None] * x, ConvexHull(x).simplices
+
+
+L_PRISM = prism(L_VERTICES, [(0, 1, 2), (0, 2, 3), (0, 3, 4), (0, 4, 5)])
 
 SOLIDS = {
     "ball": lambda: mb.sphere((0, 0, 0), 1),
@@ -109,6 +124,14 @@ def throughout(op, count=400, seed=0):
     spread = rng.uniform(boundary.nodes.min(axis=0), boundary.nodes.max(axis=0), (count, 3))
     points = np.vstack([points, spread])
     return points[op.domain.contains(points)]
+
+
+def clear_points(op, count=1000):
+    """Points of the domain that keep the operator's clearance, many of them only just."""
+    region, boundary = region_of(op.domain), op.boundary
+    just = (boundary.nodes - 1.01 * op.clearance * boundary.normals)[:: 1 + len(boundary) // count]
+    x = np.vstack([throughout(op, count), just[op.domain.contains(just)]])
+    return x[region.nearest(region.frame.to_local(x))[2] >= op.clearance * region.frame.scale]
 
 
 def hot_face(x, terms=400):

@@ -8,7 +8,11 @@ QUICK = [(2, seed) for seed in range(24)] + [(3, seed) for seed in range(6)]
 QUICK += [(2, 10146)]
 # At a corner, the high modes of a source that a plan leaves out do far more than elsewhere.
 QUICK += [(2, 20952)]
+# With a clearance. Among them are the level of a weakly cooled drum, absorbers in a plan, and
+# the misfit of a flux beside a crease.
+QUICK += [("mesh", seed) for seed in (1, 5, 8, 10, 15, 17, 19, 24, 28, 37)]
 SLOW = [(2, seed) for seed in range(24, 100)] + [(3, seed) for seed in range(6, 20)]
+SLOW += [("mesh", seed) for seed in range(40, 60)]
 
 
 @pytest.mark.parametrize(

@@ -127,7 +127,7 @@ def cut(mesh: Mesh, excess: Excess, least: float, most: float = np.inf) -> Mesh:
 
     pieces = np.ceil((smooth / _SLACK) ** (1 / (quads.degree[:, None] + 2))).clip(1).astype(int)
     kept = mesh.only(np.flatnonzero(~is_cut))
-    _require_fewer(len(kept) + pieces.prod(axis=1) @ MODES[quads.degree], most)
+    require_fewer(len(kept) + pieces.prod(axis=1) @ MODES[quads.degree], most)
     heights = quads.heights
     breaks = []
     for axis, (first, last) in enumerate(((3, 1), (0, 2))):
@@ -141,9 +141,9 @@ def cut(mesh: Mesh, excess: Excess, least: float, most: float = np.inf) -> Mesh:
         )
         breaks.append(np.hstack([even, starts, 1 - ends]))
     counts = np.prod([np.isfinite(own).sum(axis=1) + 1 for own in breaks], axis=0)
-    _require_fewer(len(kept) + 0.7 * counts @ MODES[quads.degree], most)
+    require_fewer(len(kept) + 0.7 * counts @ MODES[quads.degree], most)
     mesh = kept.followed_by(quads.after(quads.panels.cut_at((breaks[0], breaks[1]))))
-    _require_fewer(len(mesh), most)
+    require_fewer(len(mesh), most)
     return mesh
 
 
@@ -155,7 +155,8 @@ class TooFine(MemoryError):
         self.count = count
 
 
-def _require_fewer(count: int, most: float) -> None:
+def require_fewer(count: float, most: float) -> None:
+    """Raise a `TooFine` for more than the `most` unknowns."""
     if count > most:
         raise TooFine(int(count))
 

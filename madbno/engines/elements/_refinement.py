@@ -1,5 +1,6 @@
 """How a mesh of panels is refined, within a budget."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -67,12 +68,7 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         except TooFine as error:
             if error.count <= self._fitting:
                 raise
-            raise MemoryError(
-                f"learning to tol = {problem.tol:g} from at least {error.count:,} unknowns needs "
-                f"about {bytes_to_iterate(problem, error.count) / 1e9:,.1f} GB of memory, and "
-                f"{self._room / 1e9:.1f} GB is available. Use a larger tol or clearance, a coarser "
-                "resolution, fewer waves or fewer facets."
-            ) from None
+            raise MemoryError(self._refusal(error.count)) from None
         self._most = max(_ALWAYS, _GROWTH * len(self._mesh))
         self._show: Callable[[float], None] = lambda share: None
         self._errors: list[float] = []
@@ -121,6 +117,22 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         if len(mesh) == len(layout.mesh) and accuracy == layout.accuracy:
             return Stop()
         return replace(layout, mesh=mesh, accuracy=min(accuracy, self._accuracy(len(mesh))))
+
+    def _refusal(self, count: int) -> str:
+        """It names the finest tolerance that would fit."""
+        problem = self._problem
+        cure = "No tol can be had: use a coarser resolution, fewer waves or fewer facets."
+        for tol in (t for p in range(-15, -1) for t in (10.0**p, 3 * 10.0**p)):
+            if 1.5 * problem.tol < tol <= 1e-2:
+                with contextlib.suppress(TooFine):
+                    first_mesh(replace(problem, tol=tol), self._clearance, self._fitting / 2)
+                    cure = f"tol = {tol:.0e} can be had, and a larger clearance helps too."
+                    break
+        return (
+            f"learning to tol = {problem.tol:g} from at least {count:,} unknowns needs about "
+            f"{bytes_to_iterate(problem, count) / 1e9:,.1f} GB of memory, and "
+            f"{self._room / 1e9:.1f} GB is available. {cure}"
+        )
 
     def _accuracy(self, count: int) -> float:
         """The errors of many unknowns add up, about as the root of their number."""

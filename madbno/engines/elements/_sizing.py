@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from madbno._arrays import Array
 from madbno.engines.elements._clearance import Clearance, fading
-from madbno.engines.elements._mesh import Excess, Mesh, cut, highest_degree
+from madbno.engines.elements._mesh import Excess, Mesh, cut, highest_degree, require_fewer
 from madbno.geometry._3d._boundary import DEGREES, BoundaryMesh3D, cheapest_degree
 from madbno.geometry._3d._panelling import Panelled, panelled
 from madbno.geometry._3d._remesh import remeshed
@@ -48,7 +48,8 @@ def first_mesh(problem: Problem3D, clearance: Clearance, most: float) -> Mesh:
     """Each panel gets the lowest degree that will do, or else the highest, and is cut."""
     is_flux = np.array([problem.is_neumann.any()])
     size = float(_sizes(problem, clearance.distance, 2, is_flux)[0])
-    mesh = _with_singularities(problem, panelled(problem.domain.faces, size / _OF_A_TRIANGLE))
+    require_fewer(3 * problem.domain.faces.area.sum() / size**2, most)
+    mesh = with_singularities(problem, panelled(problem.domain.faces, size / _OF_A_TRIANGLE))
     highest = highest_degree(mesh.panels)
     for _ in range(2):
         rises = _excess(problem, clearance, mesh).is_too_large & (mesh.degree < highest)
@@ -71,7 +72,7 @@ def facet_size(problem: Problem3D) -> float:
     order = np.argsort(faces.area)
     total = np.cumsum(faces.area[order])
     typical = faces.area[order[np.searchsorted(total, total[-1] / 2)]]
-    return min(1.5 * math.sqrt(typical), problem.size / 50)
+    return min(1.5 * math.sqrt(typical), problem.size / 32)
 
 
 def nodes_for(problem: Problem3D, clearance: float) -> BoundaryMesh3D:
@@ -86,7 +87,7 @@ def nodes_for(problem: Problem3D, clearance: float) -> BoundaryMesh3D:
     return BoundaryMesh3D(domain, mesh, degree, (), problem.tol)
 
 
-def _with_singularities(problem: Problem3D, laid: Panelled) -> Mesh:
+def with_singularities(problem: Problem3D, laid: Panelled) -> Mesh:
     """A single layer is singular where the solution is, on either side of the surface."""
     faces = problem.domain.faces
     exponent = np.minimum(problem.crease_exponents, np.pi / (2 * np.pi - faces.angles)).clip(max=1)

@@ -148,6 +148,9 @@ def _finer(layout: Layout3D, attempt: Attempt3D) -> Sizing3D:
     # A crease that bends enough may need lines of its own, which a finer mesh cannot replace.
     share = np.where(layout.creases.is_sharp, 0.5, 0.7 * (layout.creases.bend > 0.35))
     extra = np.minimum(np.maximum(extra, share * by_face[faces.beside].max(axis=1)), 3.0)
+    # On a sharp wedge beside a jump, each digit that is asked for gains under half of one.
+    meets_a_jump = np.isin(faces.ends, faces.ends[problem.may_jump]).any(axis=1)
+    extra[meets_a_jump & (faces.angles < 1.5)] *= 2.2
 
     on_face = on_face[np.argsort(-digits[on_face], kind="stable")]
     marks = on_face[spaced(bad.x[on_face], spacing[on_face] / 2)]
