@@ -76,7 +76,9 @@ class System2D(System):
         tol = problem.working_tol
         fit: Fit
         if is_hierarchical(problem, len(basis), fitter):
-            ridge = fitter.ridge(tol)
+            # With many waves across, some resonance is always near, and amplifies what is cut off.
+            radians = problem.kernel.wavenumber * problem.domain.frame.size
+            ridge = fitter.ridge(tol if problem.radiates else tol / max(1.0, radians / 20))
             origin = problem.domain.frame.center
             fit = fitter.hierarchical(Matrix2D(known, weights, extra, origin, ridge), ridge)
         else:
