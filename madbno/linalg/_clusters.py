@@ -31,6 +31,10 @@ _LOOKED_AT = 2000
 # in base e.
 _CUBE = 6.0
 
+# Those that are kept in a cube that stands alone; and so few neighbours that all are.
+_ALONE = 48
+_FEW = 100
+
 # Odd numbers that mix a cube's three indices into one key.
 _MIXING = np.array([0x1F123BB5159A55E5, 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D])
 
@@ -183,15 +187,26 @@ def _ball(items: Items, index: Array, radii: Array) -> tuple[Array, float]:
 
 
 def outside(
-    matrix: KernelMatrix, index: Array, are_sources: bool, box: int, others: Active, tol: float
+    matrix: KernelMatrix,
+    index: Array,
+    are_sources: bool,
+    box: int,
+    others: Active,
+    tol: float,
+    on_a_surface: bool = False,
 ) -> list[Array]:
-    """Scaled blocks with a row for each of a box's sources or tests, for all that is outside it."""
+    """Scaled blocks with a row for each of a box's sources or tests, for all that is outside it.
+
+    If all lie `on_a_surface`, and the result is checked, a sample of the neighbours will do.
+    """
     own = matrix.sources if are_sources else matrix.tests
     center, inner = _ball(own, index, own.radii / 2)
     radius = max(_RADIUS * inner, _ball(own, index, own.reach)[1], 1e-9)
     count = math.ceil((_PER_DIGIT * -math.log(tol) + matrix.wavenumber * radius / 1.2) ** 2)
     near, weight = others.around(box, center, radius, count)
-    near, shares = _thinned(others.items, near, own, index, tol)
+    shares = np.ones(len(near))
+    if on_a_surface and len(near) > _FEW:
+        near, shares = _thinned(others.items, near, own, index, tol)
     block = matrix.block(index, near) if are_sources else matrix.block(near, index).T
     block *= others.items.scale[near] * shares
     if not weight:
@@ -210,8 +225,6 @@ def _thinned(
     At a distance d from the box's members their fields are smooth, so the largest item in each
     cube of a fraction of d will do.
     """
-    if len(near) < 100:
-        return near, np.ones(len(near))
     x = items.centers[near]
     distance = np.full(len(near), np.inf)
     radii = own.radii[index]
@@ -220,16 +233,23 @@ def _thinned(
         apart = KDTree(own.centers[index[group]]).query(x, eps=0.1)[0]
         distance = np.minimum(distance, apart / 1.05 - radii[group].max() - items.radii[near])
     is_apart = distance > 1e-9
+    if not is_apart.any():
+        return near, np.ones(len(near))
     kept, near, x, distance = near[~is_apart], near[is_apart], x[is_apart], distance[is_apart]
     level = np.floor(2 * np.log2(_CUBE / -math.log(tol) * distance))
     cubes = np.floor(x / 2 ** (level[:, None] / 2)).astype(np.int64)
     key = cubes @ _MIXING + level.astype(np.int64)
     squares = items.charge[near] ** 2 + (2 * items.dipole[near] / distance) ** 2
-    order = np.argsort(-squares, kind="stable")
+    order = np.lexsort((-squares, key))
     _, first, cube = np.unique(key[order], return_index=True, return_inverse=True)
-    largest = order[first]
-    shares = np.sqrt(np.bincount(cube, squares[order]) / squares[largest])
-    return np.append(kept, near[largest]), np.append(np.ones(len(kept)), shares)
+    # On a sheet the next cubes help to pin a field down. A wire or a small body has few of those.
+    middles = x[order[first]]
+    sides = 2 ** (level[order[first]] / 2)
+    around = KDTree(middles).query_ball_point(middles, 1.7 * sides, return_length=True)
+    is_kept = np.arange(len(order)) - first[cube] < np.ceil(_ALONE / around**2)[cube]
+    shares = np.bincount(cube, squares[order]) / np.bincount(cube, squares[order] * is_kept)
+    shares = np.sqrt(shares)[cube[is_kept]]
+    return np.append(kept, near[order[is_kept]]), np.append(np.ones(len(kept)), shares)
 
 
 def skeleton_of(blocks: Sequence[Array], scale: Array, tol: float) -> Interpolative:

@@ -73,9 +73,9 @@ class SkeletonLU(LinearMap):
                 block = matrix.block(index, index)
             seen = []
             if box < len(boxes) - 1 and len(index):
-                seen = outside(matrix, index, True, box, tests, tol)
+                seen = outside(matrix, index, True, box, tests, tol, on_a_surface=True)
                 if not is_symmetric:
-                    seen += outside(matrix, index, False, box, sources, tol)
+                    seen += outside(matrix, index, False, box, sources, tol, on_a_surface=True)
             found = skeleton_of(seen, items.scale[index], tol)
             return _eliminated(block, index, found, items.scale, is_symmetric)
 
