@@ -29,8 +29,10 @@ _FEW = 3000
 _MANY = 9000
 _MOST = 25_000
 
-# Below this tolerance boundary elements are dear, since their degree is at most 2.
+# Below the first tolerance boundary elements are dear, since their degree is at most 2. Below the
+# second they are tried only if a clearance is asked for.
 _TIGHT = 1e-4
+_TIGHTEST = 1e-5
 
 # A shape is rough if creases with exponents below the first number are longer, in all, than the
 # second times its size.
@@ -82,7 +84,7 @@ def _candidates(problem: Problem3D, may_pick: bool) -> Iterator[Candidate]:
         yield charges
         if problem.clearance and size() <= _MANY:
             yield functools.partial(elements, _AFFORDABLE)
-        if may_pick:
+        if may_pick and problem.tol >= _TIGHTEST:
             yield functools.partial(at_a_facet, 3 * _AFFORDABLE)
         return
 

@@ -18,6 +18,7 @@ from madbno.engines.elements._system import Layout, System
 from madbno.engines.elements._validation import Attempt, validated
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
+from madbno.problem._report import resonance
 
 # The accuracy of quadrature and compression: over `tol`, at most, and at best.
 _OF_TOL = 0.03
@@ -97,6 +98,10 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         solver = attempt.engine.solver
         self._errors.append(solver.validation.error)
         if len(self._errors) > 2 and self._errors[-1] > 0.7 * self._errors[-3]:
+            return Stop()
+        # At a resonance, each finer mesh only amplifies more.
+        is_stuck = len(self._errors) > 1 and self._errors[-1] > 0.5 * self._errors[-2]
+        if resonance(problem, solver.amplification) and (is_stuck or self._errors[-1] > 1):
             return Stop()
         accuracy = layout.accuracy
         if (excess := solver.estimator.defect / (_FLOOR * problem.tol)) > 1:

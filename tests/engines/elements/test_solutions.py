@@ -39,7 +39,7 @@ def learned(k, domain, **options):
 
 @functools.cache
 def lump():
-    return learned(0, mb.surface(*bumpy(400)), clearance=0.15)
+    return learned(0, mb.surface(*bumpy(400)), tol=5e-3, clearance=0.3)
 
 
 @pytest.mark.parametrize("exterior", [False, True])
@@ -135,10 +135,10 @@ def test_close_points_warn_and_a_smaller_clearance_cures_that():
     x = nodes - 0.01 * normals
     for evaluate in (op.solve(u), lambda y: op.plan(y)(u)):
         found, warning = checked(lambda: evaluate(x))  # noqa: B023
-        assert "closer to the boundary than the operator's clearance of 0.15" in warning
+        assert "closer to the boundary than the operator's clearance of 0.3" in warning
         assert error(found, u(x)) > op.tol
         assert error(evaluate(nodes), u(nodes)) < op.tol / 100
-    finer = learned(0, op.domain, clearance=0.008)
+    finer = learned(0, op.domain, tol=op.tol, clearance=0.008)
     assert error(finer.solve(u)(x), u(x)) < op.tol
 
 
@@ -170,8 +170,9 @@ def test_a_module_and_its_gradient(k):
 def test_pictures_and_exports(tmp_path):
     figure = pytest.importorskip("matplotlib.figure").Figure()
     sol = lump().solve(lambda x: x[:, 0])
-    values = sol.plot(figure.add_subplot()).images[0].get_array()
-    assert (values.min(), values.max()) == pytest.approx((-1.1, 1.1), abs=0.25)
+    image = sol.plot(figure.add_subplot(), plane=("z", 0)).images[0]
+    values, (left, right, _, _) = image.get_array(), image.get_extent()
+    assert np.abs(values - np.linspace(left, right, values.shape[1])).max() < 0.03
     sol.export(tmp_path / "u.vtu")
     mesh = pytest.importorskip("meshio").read(tmp_path / "u.vtu")
     assert np.abs(mesh.point_data["u"].ravel() - mesh.points[:, 0]).max() < 0.03
@@ -194,12 +195,12 @@ def test_it_iterates_if_the_factors_do_not_fit(monkeypatch, tmp_path, k, neumann
 
 
 def test_what_fits_in_no_way_is_refused_with_a_tol_that_does(monkeypatch):
-    monkeypatch.setattr(_refinement, "available_bytes", lambda: 6e8)
+    monkeypatch.setattr(_refinement, "available_bytes", lambda: 5e8)
     domain = mb.surface(*bumpy(2000))
     with pytest.raises(MemoryError, match=r"needs about .* GB .* tol = \S+ can be had") as refusal:
-        mb.learn(equation(25), domain, clearance=0.05)
+        mb.learn(equation(10), domain, tol=1e-4, clearance=0.05)
     tol = float(str(refusal.value).split("tol = ")[2].split()[0])
-    assert 1e-3 < tol <= 1e-2
+    assert 1e-4 < tol <= 1e-2
 
 
 def test_the_clearance_is_checked_shown_and_saved_on_any_domain(tmp_path):
