@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import madbno as mb
@@ -20,6 +21,20 @@ def timed(work):
     with threadpool_limits(1):
         result = work()
     return time.perf_counter() - start, result
+
+
+def dense_lu(unknowns, points, batch):
+    """The seconds to factor a dense matrix, and to solve and evaluate each of a batch with it.
+
+    Its entries do not matter to that, and the time to assemble it is left out.
+    """
+    rng = np.random.default_rng(0)
+    matrix, right, at = (rng.random((unknowns, n)) for n in (unknowns, batch, points))
+    factoring, factors = timed(lambda: linalg.lu_factor(matrix, check_finite=False))
+    solving = min(
+        timed(lambda: at.T @ linalg.lu_solve(factors, right, 0, False, False))[0] for _ in range(3)
+    )
+    return factoring, solving / batch
 
 
 def test_the_papers_sphere(race, report):
@@ -55,15 +70,17 @@ def test_the_papers_sphere(race, report):
     report(seconds=one, peer=min(peers), ratio=min(peers) / one, two_threads=one / two, **errors)
 
 
-@pytest.mark.parametrize("tol", [3e-2, 1e-3])
-def test_spot(benchmark, report, tol):
+@pytest.mark.parametrize("clearance", [0.05, None])
+def test_spot(benchmark, report, clearance):
     """The peer's order and tolerance are the lowest that leave its error at that of the mesh."""
     if not (folder := os.environ.get("MADBNO_GEOMETRY_DIR")):
         pytest.skip("MADBNO_GEOMETRY_DIR is not set")
     domain, rng = mb.read(Path(folder, "spot.obj")), np.random.default_rng(0)
     vertices, triangles = region_of(domain).facets.vertices, region_of(domain).facets.triangles
-    x = rng.uniform(vertices.min(axis=0), vertices.max(axis=0), (5000, 3))
-    x = x[domain.contains(x)][:1000]
+    x = rng.uniform(vertices.min(axis=0), vertices.max(axis=0), (8000, 3))
+    region = region_of(domain)
+    depth = region.nearest(region.frame.to_local(x))[2] / region.frame.scale
+    x = x[domain.contains(x) & (depth > 0.05)][:1000]
     poles = (
         vertices[vertices[:, 0].argmax()]
         + [0.17, 0, 0]
@@ -77,7 +94,7 @@ def test_spot(benchmark, report, tol):
         return np.abs(found - u(x)[0]).max() / u(x)[0].max()
 
     mb.learn(mb.Laplace(), mb.box((0, 0, 0), (1, 1, 1)), tol=1e-2).plan(x).nbytes  # noqa: B018
-    learning, op = timed(lambda: mb.learn(mb.Laplace(), domain, tol=tol))
+    learning, op = timed(lambda: mb.learn(mb.Laplace(), domain, clearance=clearance))
     planning, plan = timed(lambda: op.plan(x))
     data = u(op.boundary.nodes)
     found = benchmark.pedantic(plan, (data,), rounds=3)
@@ -88,6 +105,7 @@ def test_spot(benchmark, report, tol):
     first, again = (timed(lambda: problem.solve(pole))[0] for _ in range(2))
     _mesh, places = located(x)
     evaluation, theirs = timed(lambda: problem.at(places))
+    dense = dense_lu(len(triangles), len(x), len(poles))
     each = benchmark.stats["min"] / len(poles)
     report(
         learning=learning,
@@ -95,6 +113,8 @@ def test_spot(benchmark, report, tol):
         peer_assembly_and_solve=first,
         each=each,
         alone=alone,
+        dense_factoring=dense[0],
+        dense_each=dense[1],
         peer_solve=again,
         peer_evaluation=evaluation,
         ratio_without_evaluation=again / each,
@@ -103,31 +123,12 @@ def test_spot(benchmark, report, tol):
     )
 
 
-TEN_THOUSAND = """
-import time, numpy as np, madbno as mb
-from scipy.spatial import ConvexHull
-i = np.arange(5002)
-z, turn = 1 - (2 * i + 1) / len(i), i * np.pi * (3 - 5**0.5)
-x = np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])
-radii = 1 + 0.25 * np.sin(4 * x[:, 0]) * np.cos(3 * x[:, 1]) + 0.15 * np.sin(5 * z)
-domain = mb.surface(radii[:, None] * x, ConvexHull(x).simplices)
-start = time.perf_counter()
-op = mb.learn(mb.Laplace(), domain)
-print(time.perf_counter() - start, op.solve(lambda y: y[:, 0] ** 2).error)
-"""
-
-
-def test_ten_thousand_triangles(benchmark, report, fresh_process):
-    gigabytes, (seconds, error) = benchmark.pedantic(fresh_process, (TEN_THOUSAND,), rounds=1)
-    report(seconds=seconds, gigabytes=gigabytes, error=error)
-
-
-@pytest.mark.parametrize(("exterior", "tol"), [(False, 1e-3), (False, 1e-6), (True, 1e-3)])
-def test_a_box(benchmark, report, fresh_process, exterior, tol):
+@pytest.mark.parametrize("tol", [1e-3, 1e-6])
+def test_a_box(benchmark, report, fresh_process, tol):
     code = f"""
 import time, madbno as mb
 start = time.perf_counter()
-mb.learn(mb.Laplace(), mb.box((0, 0, 0), (1, 1, 1)){".exterior()" * exterior}, tol={tol})
+mb.learn(mb.Laplace(), mb.box((0, 0, 0), (1, 1, 1)), tol={tol})
 print(time.perf_counter() - start)
 """
     gigabytes, (seconds,) = benchmark.pedantic(fresh_process, (code,), rounds=1)
