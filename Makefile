@@ -47,7 +47,8 @@ sanitize: $(VENV)/has-test $(VENV)/has-lint
 	MADBNO_BUILD=sanitize $(BIN)/python setup.py --quiet build --force --build-lib build/sanitize --build-temp build/sanitize
 	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=1 \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	  $(abspath $(BIN))/python -m pytest -n 2 $(CURDIR)/tests/summation/test_tree.py $(CURDIR)/tests/linalg $(ARGS)
+	  $(abspath $(BIN))/python -m pytest -n 2 $(CURDIR)/tests/summation/test_tree.py $(CURDIR)/tests/linalg \
+	  $(CURDIR)/tests/potentials/test_panels.py $(ARGS)
 
 packages: $(VENV)/has-lint
 	tools/check_packages.sh $(BIN)/python

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from cases import cover, error
-from solids import CUBE_CAPACITANCE, PointSource, throughout
+from solids import CUBE_CAPACITANCE, PointSource, clear_points, data_of, throughout
 
 import madbno as mb
 
@@ -71,6 +71,33 @@ def test_the_flow_around_smooth_airfoils(geometry_dir, name):
     assert sol.error < 1e-6
     assert abs(sol.flux("boundary")) < 1e-5
     assert np.abs(sol(x)).max() <= np.abs(op.boundary.nodes[:, 1]).max() * 1.001
+
+
+@pytest.mark.parametrize(
+    ("name", "clearance", "pole", "is_outside"),
+    [
+        ("spot.obj", 0.05, (1.5, 1, 0), False),
+        ("spot.obj", 0.05, (0, -0.05, 0.25), True),
+        ("angle_block.STL", 0.1, (1.5, 0.7, 0), False),
+    ],
+)
+def test_surfaces_with_a_clearance(geometry_dir, name, clearance, pole, is_outside):
+    """Outside, the flux is given."""
+    domain, neumann = mb.read(geometry_dir / name), ["boundary"] * is_outside
+    domain = domain.exterior() if is_outside else domain
+    op = mb.learn(mb.Laplace(), domain, neumann=neumann, clearance=clearance)
+    u, x = PointSource(0, pole), clear_points(op, 3000)
+    sol = op.solve(data_of(u, op, neumann))
+    assert np.abs(sol(x) - u(x)).max() / u(op.boundary.nodes).max() < min(1e-3, 2 * sol.error)
+
+
+def test_a_protein_gets_a_clearance_of_about_a_facet(geometry_dir):
+    vertices = np.loadtxt(geometry_dir / "1bpi.vert", usecols=(0, 1, 2))
+    triangles = np.loadtxt(geometry_dir / "1bpi.face", usecols=(0, 1, 2), dtype=int) - 1
+    op = mb.learn(mb.Laplace(), mb.surface(vertices, triangles).exterior())
+    assert 0.5 < op.clearance < 2
+    assert f"clearance={op.clearance}" in repr(op)
+    assert op.solve(1).flux("boundary") / (4 * np.pi) == pytest.approx(14.09, rel=2e-3)
 
 
 @slow
