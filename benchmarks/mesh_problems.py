@@ -86,9 +86,10 @@ def protein():
     return capacitance(mb.surface(vertices, triangles).exterior(), 1, 4 * np.pi * 14.09)
 
 
-def heave_plate():
+def heave_plate(tol=None):
     mesh = trimesh.creation.cylinder(radius=2.5, height=0.5, sections=32)
-    op = mb.learn(LAPLACE, mb.surface(mesh.vertices, mesh.faces).exterior(), neumann="boundary")
+    water = mb.surface(mesh.vertices, mesh.faces).exterior()
+    op = mb.learn(LAPLACE, water, neumann="boundary", tol=tol)
     up = op.boundary.normals[:, 2]
     mass = (op.solve(up).u * up) @ op.boundary.weights
     return op, lambda: abs(mass / 47.4 - 1)

@@ -104,6 +104,9 @@ NEXT_DEGREE = 0.4
 # same where a flux is given.
 IN_STEP = ((0.5, 0.5), (0.8, 0.12))
 
+# What a flux's dual solution lacks beside a jump is greater by so many times the side's strength.
+AT_A_JUNCTION = 24.0
+
 # The error of interpolation on a triangle over the next coefficients that its last ones foretell.
 OF_NEXT_MODES = 2.0
 

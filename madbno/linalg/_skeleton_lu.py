@@ -19,7 +19,8 @@ from madbno.linalg._interpolative import Interpolative
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._program import Program
 
-# The most unknowns in a leaf. Tuned on the meshes of benchmarks/test_surfaces.py.
+# The most unknowns in a leaf; twice as many if the matrix is not symmetric, since skeletons are
+# then larger. Tuned on the meshes of benchmarks/test_meshes.py.
 _LEAF = 320
 
 # Right-hand sides that go through the factors together.
@@ -56,7 +57,8 @@ class SkeletonLU(LinearMap):
     ) -> "SkeletonLU":
         """Sources and tests pair off. `show` is told the share of the unknowns that are done."""
         items = matrix.sources
-        boxes = Boxes(items.centers, items.radii, lambda index: len(index) <= _LEAF)
+        leaf = _LEAF if is_symmetric else 2 * _LEAF
+        boxes = Boxes(items.centers, items.radii, lambda index: len(index) <= leaf)
         sources, tests = (Active(side, boxes, boxes.leaves) for side in (items, matrix.tests))
         blocks: dict[int, Array] = {}
 

@@ -7,6 +7,7 @@ polynomials, only what they miss of z counts: this is the dual-weighted residual
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from madbno.linalg._maps import LinearMap
 from madbno.polynomials import _panel_rules
 from madbno.potentials._3d._panel_layers import GAP, Functionals
 from madbno.problem._forcing import ParticularTraces
+from madbno.problem._jumps import ends_at_a_jump
 
 # Where u is not given, its size is read at about so many points of the surface.
 _FREE_POINTS = 400
@@ -187,8 +189,18 @@ class Estimator:
         system = self.system
         if new := [part for part in parts if part not in self._influences]:
             results = np.array([system.flux(part)[: len(system.layers)] for part in new])
-            self._influences.update(zip(new, self.unresolved(system.duals(results)).T, strict=True))
+            found = self.unresolved(system.duals(results)).T
+            for part, influence in zip(new, found, strict=True):
+                # Where the part ends on another Dirichlet part, z grows as 1/r.
+                is_singular = ends_at_a_jump(system.problem, part).any()
+                more = _safety.AT_A_JUNCTION * is_singular * system.mesh.strength.max(axis=1)
+                self._influences[part] = influence * (1 + more)
         return np.column_stack([self._influences[part] for part in parts])
+
+    def capacity(self, part: str) -> float:
+        """About the flux through a part that an error of 1 in u on it causes: that of a sphere."""
+        boundary = self.system.boundary
+        return math.sqrt(4 * np.pi * boundary.weights @ boundary.mask(part))
 
     def unresolved(self, duals: Array) -> Array:
         """About ∫ |z less its polynomial| on each panel, (panels, k).

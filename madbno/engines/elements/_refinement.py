@@ -104,7 +104,7 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         if resonance(problem, solver.amplification) and (is_stuck or self._errors[-1] > 1):
             return Stop()
         accuracy = layout.accuracy
-        if (excess := solver.estimator.defect / (_FLOOR * problem.tol)) > 1:
+        if (excess := attempt.defect / (_FLOOR * problem.tol)) > 1:
             accuracy = max(accuracy / (2 * excess), _FINEST)
         try:
             mesh = refined(

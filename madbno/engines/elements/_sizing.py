@@ -29,6 +29,9 @@ _AT_A_SIDE = np.array([0.45, 0.22, 0.12])
 # That error is largest on the side itself: so many times, where u is given and where a flux is.
 _ON_THE_SIDE = np.array([10.0, 4.0])
 
+# Data on a body vary as fast as on a domain of this many times its size, or faster.
+_SMALL = 2.0
+
 # Between bodies a solution changes over so many gaps. Only so many bodies are looked at.
 _GAPS = 1.5
 _BODIES = 64
@@ -83,7 +86,11 @@ def nodes_for(problem: Problem3D, clearance: float) -> BoundaryMesh3D:
     degree, longest = cheapest_degree(domain.faces, frequency, tol)
     if np.quantile(domain.faces.lengths, 0.9) < _FACETS * clearance and len(domain.faces) > 200:
         degree, longest = cheapest_degree(domain.faces, frequency, _FADED * tol, (1, *DEGREES))
-    mesh = remeshed(domain.faces, lambda x: np.full(len(x), longest))
+    shares = _smallness(problem)
+    mesh = remeshed(
+        domain.faces,
+        lambda x: longest * (shares[domain.nearest(x)[0]] if shares.min() < 1 else np.ones(len(x))),
+    )
     return BoundaryMesh3D(domain, mesh, degree, (), problem.tol)
 
 
@@ -116,6 +123,7 @@ def _excess(problem: Problem3D, clearance: Clearance, mesh: Mesh) -> Excess:
     allowed = allowed[degree, is_flux.astype(int)]
     extents = np.maximum(panels.lengths[:, :2], panels.lengths[:, 2:])
     extents[panels.is_triangle] = _OF_A_TRIANGLE * extents[panels.is_triangle].max(1, keepdims=True)
+    allowed = allowed * _smallness(problem)[mesh.face]
     smooth = (extents / allowed[:, None]) ** (degree[:, None] + 2)
 
     # The height at which a side's error would be small enough, from a few steps of a fixed point.
@@ -136,6 +144,12 @@ def _excess(problem: Problem3D, clearance: Clearance, mesh: Mesh) -> Excess:
         power = 1 / mesh.exponent / np.where(distance > 0, 2.5, 1)
         wanted = np.minimum(wanted * np.maximum(excess, 1e-3) ** -power, heights)
     return Excess(smooth, (heights / wanted) ** mesh.exponent)
+
+
+def _smallness(problem: Problem3D) -> Array:
+    """For each face, the share of the usual sizes that its body allows. Short waves need none."""
+    usual = min(problem.size, _RADIANS[-1] / max(problem.asked, 1e-300))
+    return np.minimum(_SMALL * problem.shell_sizes / usual, 1.0)
 
 
 def _gaps(problem: Problem3D, mesh: Mesh) -> Array:

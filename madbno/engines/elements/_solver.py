@@ -80,11 +80,11 @@ class Solver(CheckedSolver):
     ) -> None:
         assert isinstance(solved, SolvedOnPanels)
         tol = self.problem.tol
-        error = (solved.mean @ self.estimator.on_flux([part]))[:, 0] * solved.size
+        estimator = self.estimator
+        error = (solved.mean @ estimator.on_flux([part]))[:, 0]
+        error = (error + estimator.floor * estimator.capacity(part)) * solved.size
         error += 0.0 if w is None else w.flux_error
-        error = (
-            error / self.conditions.scale_of_flux(part, flux, solved.size) + self.estimator.floor
-        )
+        error /= self.conditions.scale_of_flux(part, flux, solved.size)
         if (worst := error[solved.error <= tol].max(initial=0.0)) > tol:
             warn_of_flux(part, worst, tol)
 

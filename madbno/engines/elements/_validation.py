@@ -55,6 +55,7 @@ class Attempt(NamedTuple):
 
     engine: ElementEngine
     excess: Excess
+    defect: float  # The largest relative error from quadrature and compression, in u or a flux.
 
 
 def validated(system: System, clearance: Clearance, is_factored: bool) -> Attempt:
@@ -79,6 +80,7 @@ def validated(system: System, clearance: Clearance, is_factored: bool) -> Attemp
     # For each result, the terms of its error in the trial in which that is largest.
     mean = found.mean.astype(float)
     terms = mean[(mean @ estimator.influence).argmax(axis=0)].T * estimator.influence
+    floors = np.full(terms.shape[1], estimator.floor)
     if parts := _checked_parts(system):
         influence = estimator.on_flux(parts)
         fluxes = system.read(Matrix(np.column_stack(list(map(system.flux, parts)))), strengths)
@@ -90,11 +92,13 @@ def validated(system: System, clearance: Clearance, is_factored: bool) -> Attemp
         worst = (mean @ influence * factors).argmax(axis=0)
         of_fluxes = mean[worst].T * influence * factors[worst, np.arange(len(parts))]
         terms = np.hstack([terms, of_fluxes])
+        capacities = np.array([estimator.capacity(part) for part in parts])
+        floors = np.append(floors, estimator.floor * capacities * factors.max(axis=0))
 
     relative = misfit.at_checks / found.size
     local = estimator.shown(np.abs(relative)).max(axis=0)
     spread = float(terms.sum(axis=0).max())
-    error = max(float(found.error.max()), spread + estimator.floor)
+    error = max(float(found.error.max()), float((terms.sum(axis=0) + floors).max()))
     is_global = spread > local.max()
     blamed = (terms.max(axis=1) if is_global else local).argmax()
     validation = Validation(
@@ -113,7 +117,8 @@ def validated(system: System, clearance: Clearance, is_factored: bool) -> Attemp
     excess = np.maximum(excess, np.sqrt(_reductions(terms, global_aim)))
     excess = np.nan_to_num(excess).clip(max=_MOST_EXCESS)
     causes = by_cause(system.mesh, excess, estimator.checks, relative)
-    return Attempt(ElementEngine(estimator, validation), causes)
+    defect = estimator.defect * float(floors.max()) / estimator.floor
+    return Attempt(ElementEngine(estimator, validation), causes, defect)
 
 
 def _defect(estimator: Estimator, strengths: Array, size: Array) -> float:
