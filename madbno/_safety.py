@@ -112,3 +112,6 @@ OF_NEXT_MODES = 2.0
 
 # The error from quadrature and compression, over the largest that is measured on test data.
 OF_DEFECTS = 1.3
+
+# That error is not measured for each solution, so this many times as much must be within `tol`.
+OF_OTHER_DATA = 1.8

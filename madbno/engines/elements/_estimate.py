@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 
 from madbno import _safety
 from madbno._arrays import Array, dots
+from madbno._jit import compiled
 from madbno.engines.elements._clearance import Clearance, fading
 from madbno.engines.elements._system import System
 from madbno.geometry._3d._boundary import user_points
@@ -142,7 +143,7 @@ class Estimator:
         conditions = self.system.conditions
         given = data.values if particular is None else particular.given
         sizes, free, probes = np.abs(misfit.at_checks), misfit.free, misfit.probes
-        local = np.maximum.reduceat(sizes, self.checks.starts, axis=0).T * self.to_error
+        local = self._peaks(sizes)
         mean = (self._means @ sizes).T
         shown = local * self.weights if self._of_checks is None else self.shown(sizes)
         nearby = shown.max(axis=1)
@@ -173,7 +174,11 @@ class Estimator:
         weights = self._of_checks
         if weights is None:
             weights = self.weights[self.checks.panel, None]
-        return np.maximum.reduceat(sizes * weights, self.checks.starts, axis=0).T * self.to_error
+        return self._peaks(sizes * weights)
+
+    def _peaks(self, sizes: Array) -> Array:
+        peaks = _largest(np.ascontiguousarray(sizes), np.append(self.checks.starts, len(sizes)))
+        return peaks.T * self.to_error
 
     def blur(self, x: Array) -> Array:
         """The share of a jump by which u is uncertain at points, since its place is."""
@@ -341,3 +346,13 @@ class Estimator:
 def _check_rule(is_triangle: bool, kind: int) -> _panel_rules.PanelRule:
     is_flux, degree = divmod(kind, 3)
     return (_panel_rules.beyond if is_flux else _panel_rules.to_the_rim)(is_triangle, degree)
+
+
+@compiled
+def _largest(rows: Array, starts: Array) -> Array:
+    """`np.maximum.reduceat` along the first axis, which NumPy does column by column."""
+    found = np.zeros((len(starts) - 1, rows.shape[1]))
+    for group in range(len(found)):
+        for row in range(starts[group], starts[group + 1]):
+            np.maximum(found[group], rows[row], found[group])
+    return found

@@ -27,6 +27,10 @@ _FINEST = 5e-8
 
 # The unknowns up to which that holds.
 _USUAL = 25_000
+_USUAL_UNDER_FLUXES = 17_000
+
+# The cutoff of the factors over that accuracy, without a clearance.
+_ON_THE_SURFACE = 0.4
 
 # The share of `tol` that their error may take before they are made more accurate.
 _FLOOR = 0.3
@@ -86,9 +90,9 @@ class ElementRefinement(Refinement[Layout, Attempt]):
     def attempt(self, layout: Layout) -> Attempt:
         is_factored = bytes_to_factor(self._problem, layout) < self._room
         equations = layout.equations(self._problem)
-        inverse = inverse_of(equations, layout.accuracy, is_factored, self._show)
+        inverse = inverse_of(equations, self._cutoff(layout), is_factored, self._show)
         system = System(self._conditions, layout, equations, inverse)
-        return validated(system, self._clearance, is_factored)
+        return validated(system, self._clearance, is_factored, self.margin(layout))
 
     def margin(self, layout: Layout) -> float:
         return _SAFETY if len(layout) < _CHEAP else 1.0
@@ -138,6 +142,13 @@ class ElementRefinement(Refinement[Layout, Attempt]):
             f"{bytes_to_iterate(problem, count) / 1e9:,.1f} GB of memory, and "
             f"{self._room / 1e9:.1f} GB is available. {cure}"
         )
+
+    def _cutoff(self, layout: Layout) -> float:
+        """That of the factors. Their errors peak on the surface, and add up most under fluxes."""
+        share = 1.0 if self._problem.clearance else _ON_THE_SURFACE
+        if self._problem.is_neumann.any():
+            share *= min(_USUAL_UNDER_FLUXES / len(layout), 1.0) ** 0.8
+        return max(share * layout.accuracy, _FINEST)
 
     def _accuracy(self, count: int) -> float:
         """The errors of many unknowns add up, about as the root of their number."""

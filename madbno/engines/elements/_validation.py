@@ -58,8 +58,11 @@ class Attempt(NamedTuple):
     defect: float  # The largest relative error from quadrature and compression, in u or a flux.
 
 
-def validated(system: System, clearance: Clearance, is_factored: bool) -> Attempt:
-    """Solve for random waves, and estimate the errors of u and of the fluxes."""
+def validated(system: System, clearance: Clearance, is_factored: bool, margin: float) -> Attempt:
+    """Solve for random waves, and estimate the errors of u and of the fluxes.
+
+    Refinement ends if they are within the share `margin` of the tolerance.
+    """
     problem = system.problem
     boundary = system.boundary
     estimator = Estimator(
@@ -73,7 +76,7 @@ def validated(system: System, clearance: Clearance, is_factored: bool) -> Attemp
     found = estimator.estimate(data, misfit)
     # The measurement is dear, so it waits for a mesh that may be the last.
     estimator.defect = _USUAL_DEFECT * system.layout.accuracy
-    if found.error.max() < 1.2 * problem.tol or estimator.amplification > 30:
+    if found.error.max() <= margin * problem.tol or estimator.amplification > 30:
         estimator.defect = _defect(estimator, strengths, found.size)
     found = estimator.estimate(data, misfit)
 
@@ -99,6 +102,8 @@ def validated(system: System, clearance: Clearance, is_factored: bool) -> Attemp
     local = estimator.shown(np.abs(relative)).max(axis=0)
     spread = float(terms.sum(axis=0).max())
     error = max(float(found.error.max()), float((terms.sum(axis=0) + floors).max()))
+    defect = estimator.defect * float(floors.max()) / estimator.floor
+    error = max(error, _safety.OF_OTHER_DATA * defect)
     is_global = spread > local.max()
     blamed = (terms.max(axis=1) if is_global else local).argmax()
     validation = Validation(
@@ -117,7 +122,6 @@ def validated(system: System, clearance: Clearance, is_factored: bool) -> Attemp
     excess = np.maximum(excess, np.sqrt(_reductions(terms, global_aim)))
     excess = np.nan_to_num(excess).clip(max=_MOST_EXCESS)
     causes = by_cause(system.mesh, excess, estimator.checks, relative)
-    defect = estimator.defect * float(floors.max()) / estimator.floor
     return Attempt(ElementEngine(estimator, validation), causes, defect)
 
 
