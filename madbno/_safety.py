@@ -94,9 +94,6 @@ QUICK_FADING = 8.0
 SLOW_FADING = 0.15
 LEAST_FADING = 0.01
 
-# What a constant density under a flux condition adds to that strength.
-OF_A_CONSTANT = 1.5
-
 # The terms of a dual solution that a panel's polynomial lacks, over its highest ones.
 NEXT_DEGREE = 0.4
 

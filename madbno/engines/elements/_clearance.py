@@ -53,14 +53,14 @@ class Clearance:
     def shares(self, mesh: Mesh, distance: Array) -> Array:
         """`fading` for each panel, with its most singular side.
 
-        A constant leaves a misfit of the flux with first moments, which fades as slowly.
+        Constants leave a misfit of the flux with first moments, which add up and do not fade.
         """
         exposed = mesh.strength * mesh.is_exposed
         side = np.arange(len(mesh.face)), exposed.argmax(axis=1)
         exponent = np.where(exposed[side] > 0, mesh.exponent[side], 1.0)
         is_crude = self.problem.is_neumann[mesh.face] & (mesh.degree == 0)
-        strength = exposed[side] + _safety.OF_A_CONSTANT * is_crude
-        return fading(distance, mesh.panels.widths, exponent, strength)
+        shares = fading(distance, mesh.panels.widths, exponent, exposed[side])
+        return np.where(is_crude, 1.0, shares)
 
     def distances(self, mesh: Mesh) -> Array:
         """From each panel to the points at which the tolerance is kept, at the least.

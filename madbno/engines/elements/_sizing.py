@@ -40,6 +40,9 @@ _BODIES = 64
 _FACETS = 2.5
 _FADED = 40.0
 
+# Under a flux condition constants seldom do, so they are tried only from so many panels on.
+_MANY_PANELS = 60_000
+
 # A triangle is as good as a square whose side is this share of its longest.
 _OF_A_TRIANGLE = 0.6
 
@@ -54,6 +57,8 @@ def first_mesh(problem: Problem3D, clearance: Clearance, most: float) -> Mesh:
     require_fewer(3 * problem.domain.faces.area.sum() / size**2, most)
     mesh = with_singularities(problem, panelled(problem.domain.faces, size / _OF_A_TRIANGLE))
     highest = highest_degree(mesh.panels)
+    if len(mesh) < _MANY_PANELS:
+        mesh = replace(mesh, degree=np.minimum(problem.is_neumann[mesh.face], highest))
     for _ in range(2):
         rises = _excess(problem, clearance, mesh).is_too_large & (mesh.degree < highest)
         mesh = replace(mesh, degree=mesh.degree + rises)
