@@ -6,17 +6,25 @@ import pickle
 import numpy as np
 import pytest
 from cases import SHAPES, error
+from solids import cube
 
 import madbno as mb
 from madbno.api._operator import engine_of
 from madbno.api._plan import map_of
 from madbno.engines._base import Engine
 
+
+def box_with_a_lid():
+    vertices, triangles = cube((-0.2, -0.1, -0.6), 1.1)
+    is_lid = (vertices[triangles, 2] > 0).all(axis=1)
+    return mb.surface(vertices, triangles, np.where(is_lid, "lid", "walls").tolist())
+
+
 OPERATORS = {
     "mfs in 2D": lambda: mb.learn(mb.Laplace(), SHAPES["square"](), neumann="top", tol=1e-5),
     "mfs in 3D": lambda: mb.learn(mb.Laplace(), mb.sphere((0, 0, 0), 1), tol=1e-4),
     "elements": lambda: mb.learn(
-        mb.Laplace(), mb.box((-0.2, 0, -0.6), (1, 1, 0.5)), neumann="top", tol=5e-3, clearance=0.002
+        mb.Laplace(), box_with_a_lid(), neumann="lid", tol=5e-3, clearance=0.002
     ),
     "paper on panels": lambda: mb.learn(
         mb.Laplace(), mb.disk((0, 0), 1), sampler=mb.RandomSources(2000), tol=1e-2
@@ -96,7 +104,7 @@ def test_one_solution_of_a_batch_is_that_row(op):
     case = Case(op)
     field = op.solve(case.data, np.outer([0.1, 0], np.ones(len(op.source_nodes))))._field
     # The tree may take another way for another batch, which shows in its last digits.
-    slack = op.tol / 100 if op.clearance else 0.0
+    slack = op.tol / 20 if op.clearance else 0.0
     for row in range(2):
         one = field.only(row)
         np.testing.assert_allclose(

@@ -150,7 +150,10 @@ def _probes(system: System, count: int) -> Array:
 
 
 def _checked_parts(system: System) -> list[str]:
-    """Those whose fluxes are finite, and follow neither from the data nor from a balance."""
+    """Those whose fluxes follow neither from the data nor from a balance.
+
+    Beside a possible jump a flux converges too slowly to be refined for.
+    """
     problem = system.problem
     domain = problem.domain
     is_open = ~problem.is_neumann | (problem.alpha != 0)
