@@ -24,7 +24,7 @@ OPERATORS = {
     "mfs in 2D": lambda: mb.learn(mb.Laplace(), SHAPES["square"](), neumann="top", tol=1e-5),
     "mfs in 3D": lambda: mb.learn(mb.Laplace(), mb.sphere((0, 0, 0), 1), tol=1e-4),
     "elements": lambda: mb.learn(
-        mb.Laplace(), box_with_a_lid(), neumann="lid", tol=5e-3, clearance=0.002
+        mb.Laplace(), box_with_a_lid(), neumann="lid", tol=5e-3, clearance=1e-4
     ),
     "paper on panels": lambda: mb.learn(
         mb.Laplace(), mb.disk((0, 0), 1), sampler=mb.RandomSources(2000), tol=1e-2

@@ -1,6 +1,6 @@
 """Points that lie closer to the boundary than the clearance, or on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -49,7 +49,8 @@ class ClosePoints:
         is_free = system.problem.is_neumann[system.mesh.face]
         weights = None
         if clearance.distance and is_free.any():
-            weights = np.where(is_free, 1.0, estimator.weights)
+            distance = replace(clearance, distance=0.0).through_zones(system.mesh)
+            weights = np.where(is_free, clearance.shares(system.mesh, distance), estimator.weights)
         return cls(weights, np.zeros(0, int), sparse.csr_array((0, len(system.boundary))))
 
 
