@@ -39,6 +39,16 @@ class ParticularTraces:
         return replace(self, **{name: getattr(self, name)[rows] for name in fields})
 
 
+def amplification_of_sources(conditions: Conditions, of_data: float, of_flux: float) -> float:
+    """A problem's Green's function over that of free space, from how it amplifies its data.
+
+    By reciprocity, a charge inside does what a flux does that is spread over the boundary.
+    """
+    domain = conditions.problem.domain
+    crowding = domain.frame.size ** (domain.dim - 1) / conditions.boundary.weights.sum()
+    return float(np.dot(_safety.OF_SOURCES, [1, of_data, of_flux * crowding]))
+
+
 class Forcing:
     """The volume potential of one operator."""
 

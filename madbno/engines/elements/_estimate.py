@@ -27,7 +27,7 @@ from madbno.geometry._scan import Missed
 from madbno.linalg._maps import LinearMap
 from madbno.polynomials import _panel_rules
 from madbno.potentials._3d._panel_layers import GAP, Functionals
-from madbno.problem._forcing import ParticularTraces
+from madbno.problem._forcing import ParticularTraces, amplification_of_sources
 from madbno.problem._jumps import ends_at_a_jump
 
 # Where u is not given, its size is read at about so many points of the surface.
@@ -114,10 +114,7 @@ class Estimator:
         effects *= problem.unit(size, mesh.face)
         self.amplification = float(effects.sum(axis=1).max()) + of_level
         of_flux = float((effects @ self._is_flux).max()) + of_level
-        crowding = size**2 / system.boundary.weights.sum()
-        self.of_sources = float(
-            np.dot(_safety.OF_SOURCES, [1, self.amplification, of_flux * crowding])
-        )
+        self.of_sources = amplification_of_sources(system.conditions, self.amplification, of_flux)
 
     @property
     def floor(self) -> float:
@@ -308,8 +305,8 @@ class Estimator:
         errors = (effects * counts).max(axis=1)
         if (rows := counts.any(axis=1)).any():
             strengths = system.strengths((missed.mean * counts)[rows])
-            ones = Functionals(np.ones(len(self.probes)))
-            errors[rows] += np.abs(system.read(system.trace(self.probes, ones), strengths)).max(1)
+            at_probes = system.at_points(self.probes, gradient=False, batch=1)
+            errors[rows] += np.abs(system.read(at_probes, strengths)).max(axis=1)
         return errors
 
     @functools.cached_property

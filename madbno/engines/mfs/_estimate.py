@@ -19,7 +19,7 @@ from madbno.engines.mfs._basis import Trace
 from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import Missed
-from madbno.problem._forcing import ParticularTraces
+from madbno.problem._forcing import ParticularTraces, amplification_of_sources
 from madbno.summation._points import Points
 
 PROBES = 64
@@ -78,14 +78,8 @@ class Estimator:
         self._influence = system.fit.regress(self.probes.matrix())[: len(system.weights)]
         unit = system.weights * problem.unit(problem.domain.frame.size, system.piece)
         self.amplification = float((unit @ np.abs(self._influence)).max())
-        # By reciprocity, a charge inside does what a flux does that is spread over the boundary.
         of_flux = float(((unit * problem.is_neumann[system.piece]) @ np.abs(self._influence)).max())
-        crowding = (
-            problem.domain.frame.size ** (problem.domain.dim - 1) / system.boundary.weights.sum()
-        )
-        self.of_sources = float(
-            np.dot(_safety.OF_SOURCES, [1, self.amplification, of_flux * crowding])
-        )
+        self.of_sources = amplification_of_sources(system.conditions, self.amplification, of_flux)
         # Rounding: of sums, of the phase kr, and of the data as the problem amplifies it.
         phase = problem.kernel.rate * problem.domain.frame.size
         self._floor = floor + EPS * (30 + phase + 4 * self.amplification)
