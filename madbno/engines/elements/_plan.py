@@ -34,6 +34,8 @@ class ElementPlan(CheckedMap):
         x = system.problem.domain.frame.to_local(points[inside])
         self._close = ClosePoints.of(solver.estimator, x, spec.gradient)
         self._on_data = np.flatnonzero(inside)[self._close.on_data]
+        # The entries of u and of ∇u that belong to points inside.
+        self._masks = inside, np.repeat(inside, 3 * spec.gradient)
         self._traces = [system.at_points(x, bool(i), np.inf) for i in range(1 + spec.gradient)]
         solver.estimator.prepare_for_batches()
 
@@ -79,8 +81,3 @@ class ElementPlan(CheckedMap):
         given = Block(ALL, self._on_data, SparseMatrix(self._close.interpolation.T))
         of_data = BlockSum(shape, [Block(ALL, ALL, of_layers), given])
         return self._sources.linear_map(of_data) if with_source else of_data
-
-    @property
-    def _masks(self) -> tuple[Array, Array]:
-        """The entries of u and of ∇u that belong to points inside."""
-        return self.inside, np.repeat(self.inside, 3 * self.spec.gradient)

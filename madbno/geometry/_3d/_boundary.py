@@ -93,15 +93,16 @@ class BoundaryMesh3D(BoundaryMesh):
         if len(open_ := np.flatnonzero(counts[face] > 1)):
             triangle[open_] = self.bvh.nearest(x[open_]).triangle
         astray = np.flatnonzero(mesh.face[triangle] != face)
-        for own in np.unique(face[astray]):
-            rows, on = astray[face[astray] == own], np.flatnonzero(mesh.face == own)
+        for one in np.unique(face[astray]):
+            rows, on = astray[face[astray] == one], np.flatnonzero(mesh.face == one)
             triangle[rows] = on[BVH(mesh.vertices, mesh.triangles[on]).nearest(x[rows]).triangle]
-        a, b, c = mesh.corners.transpose(1, 0, 2)
+        used, own = np.unique(triangle, return_inverse=True)
+        a, b, c = mesh.vertices[mesh.triangles[used]].transpose(1, 0, 2)
         normals = np.cross(b - a, c - a)
         normals /= dots(normals, normals)[:, None]
         axes = np.cross(c - a, normals), np.cross(normals, b - a)
-        away = x - a[triangle]
-        local = np.column_stack([dots(away, axis[triangle]) for axis in axes]).clip(0)
+        away = x - a[own]
+        local = np.column_stack([dots(away, axis[own]) for axis in axes]).clip(0)
         return self.interpolation(triangle, local / np.maximum(local.sum(axis=1), 1)[:, None])
 
     def across(self, x: Array, crease: Array) -> sparse.csr_array:
