@@ -130,7 +130,8 @@ class Active:
     """The items of one side that are left, in the boxes that have not been merged."""
 
     def __init__(self, items: Items, boxes: Boxes, leaves: dict[int, Array]) -> None:
-        self.items = items
+        sizes = {name: getattr(items, name).copy() for name in ("scale", "charge", "dipole")}
+        self.items = items._replace(**sizes)
         self._boxes = boxes
         self.members: dict[int, Array] = {}
         self._counts = np.zeros(len(boxes), int)
@@ -139,15 +140,27 @@ class Active:
         self._squares = np.zeros((len(boxes), 2))  # Of all the charges and dipoles that it had.
         for box, index in leaves.items():
             self._squares[box] = [(a[index] ** 2).sum() for a in (items.charge, items.dipole)]
-            self.keep(box, index)
+            self._keep(box, index)
 
     def of(self, box: int) -> Array:
         """The members of a box that is about to be skeletonised."""
         children = self._boxes.children[box]
         return np.concatenate([self.members[own] for own in children or (box,)])
 
-    def keep(self, box: int, index: Array) -> None:
-        """Leave only these in a box, which takes the place of its children."""
+    def reduce(self, box: int, skeleton: Array, rest: Array, weights: Array) -> None:
+        """Leave only its skeleton in a box, which takes the place of its children.
+
+        An item of the skeleton now carries some of the rest, so an error in it counts for more:
+        its scale s becomes √(s² + Σ (weight × scale)²). Without that, errors grow with each level.
+        """
+        items = self.items
+        carried = norms(weights * items.scale[rest])
+        gain = np.hypot(1.0, carried / items.scale[skeleton])
+        for sizes in (items.scale, items.charge, items.dipole):
+            sizes[skeleton] *= gain
+        self._keep(box, skeleton)
+
+    def _keep(self, box: int, index: Array) -> None:
         for child in self._boxes.children[box]:
             del self.members[child]
             self._counts[child] = 0

@@ -78,7 +78,7 @@ class SkeletonLU(LinearMap):
                 seen = outside(matrix, index, True, box, tests, tol, on_a_surface=True)
                 if not is_symmetric:
                     seen += outside(matrix, index, False, box, sources, tol, on_a_surface=True)
-            found = skeleton_of(seen, items.scale[index], tol)
+            found = skeleton_of(seen, sources.items.scale[index], tol)
             return _eliminated(block, index, found, items.scale, is_symmetric)
 
         steps = []
@@ -86,8 +86,8 @@ class SkeletonLU(LinearMap):
         for results in boxes.upwards(work):
             for box, (step, block) in results:
                 blocks[box] = block
-                sources.keep(box, step.skeleton)
-                tests.keep(box, step.skeleton)
+                for side in (sources, tests):
+                    side.reduce(box, step.skeleton, step.rest, step.weights)
                 if len(step.rest):
                     steps.append(step)
                     done += len(step.rest)

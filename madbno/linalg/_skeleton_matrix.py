@@ -83,7 +83,7 @@ class SkeletonMatrix(LinearMap):
                 for side, index, found in zip(
                     (sources, tests), box.leaf, box.skeletons, strict=True
                 ):
-                    side.keep(number, index[found.skeleton])
+                    side.reduce(number, index[found.skeleton], index[found.rest], found.weights)
         self._boxes = [done[number] for number in range(len(boxes))]
 
     @property

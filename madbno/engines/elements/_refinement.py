@@ -27,10 +27,9 @@ _FINEST = 5e-8
 
 # The unknowns up to which that holds.
 _USUAL = 25_000
-_USUAL_UNDER_FLUXES = 17_000
 
-# The cutoff of the factors over that accuracy, without a clearance.
-_ON_THE_SURFACE = 0.4
+# The cutoff of the factors over that accuracy: if only u is given, and if fluxes are.
+_CUTOFF = 12.0, 7.0
 
 # The share of `tol` that their error may take before they are made more accurate.
 _FLOOR = 0.3
@@ -144,11 +143,8 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         )
 
     def _cutoff(self, layout: Layout) -> float:
-        """That of the factors. Their errors peak on the surface, and add up most under fluxes."""
-        share = 1.0 if self._problem.clearance else _ON_THE_SURFACE
-        if self._problem.is_neumann.any():
-            share *= min(_USUAL_UNDER_FLUXES / len(layout), 1.0) ** 0.8
-        return max(share * layout.accuracy, _FINEST)
+        """That of the factors, whose errors add up most under fluxes."""
+        return _CUTOFF[int(self._problem.is_neumann.any())] * layout.accuracy
 
     def _accuracy(self, count: int) -> float:
         """The errors of many unknowns add up, about as the root of their number."""

@@ -21,6 +21,9 @@ _CHUNK = 2048
 # The tree's `tol` over that of the layers. It is meant for the worst places of the points.
 _OF_TREE = 10.0
 
+# The skeletons' likewise, which holds for the sum of the squares of many errors.
+_OF_SKELETONS = 6.0
+
 # A usual slope of a solution of size 1.
 _SLOPE = 3.0
 
@@ -140,7 +143,7 @@ def compressed(
     layers: PanelLayers, x: Array, functionals: Functionals, tol: float, single: bool = False
 ) -> LinearMap:
     """`PanelSum` as a `SkeletonMatrix`. A functional of u errs by about `tol` of the largest u."""
-    return SkeletonMatrix(_AtPoints(layers, x, functionals), tol, single)
+    return SkeletonMatrix(_AtPoints(layers, x, functionals), _OF_SKELETONS * tol, single)
 
 
 class _AtPoints:
