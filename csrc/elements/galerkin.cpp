@@ -1,5 +1,6 @@
 #include "galerkin.hpp"
 
+#include <iterator>
 #include <memory>
 
 #include "pair.hpp"
@@ -13,12 +14,17 @@ struct Group {
   int nodes = 0, densities = 0;
   Targets targets[kNodes];
   double weights[kModes][kNodes][kTargets];
+  int having[kModes];  // The first so many panels have a density i, whose result has this place.
+  Int places[kModes][kTargets];
 };
 
 void gather(const Layers& tests, const Functionals& functionals, Group& group) {
-  group.densities = 0;
+  std::stable_sort(group.panels.begin(), group.panels.end(),
+                   [](const Chosen* a, const Chosen* b) { return a->count > b->count; });
+  group.densities = group.panels[0]->count;
+  std::fill_n(group.having, kModes, 0);
   for (const Chosen* chosen : group.panels) {
-    group.densities = std::max(group.densities, chosen->count);
+    for (int i = 0; i < chosen->count; ++i) group.places[i][group.having[i]++] = chosen->place[i];
   }
   for (int n = 0; n < group.nodes; ++n) {
     Targets& targets = group.targets[n];
@@ -35,20 +41,18 @@ void gather(const Layers& tests, const Functionals& functionals, Group& group) {
   }
 }
 
-// Hand each entry between a group and some source densities to take(test, i, j, part, value).
-template <class F>
-void each_entry(Group& group, const Layers& sources, const Chosen& source, Values* values, F take) {
+// Write the entries between a group and some source densities to out[source, test].
+void write_entries(Group& group, const Layers& sources, const Chosen& source, Values* values,
+                   Int height, double* out) {
+  const int parts = sources.green.parts;
   for (int n = 0; n < group.nodes; ++n) sources.plain(source, group.targets[n], values[n]);
   for (int j = 0; j < source.count; ++j) {
-    for (int part = 0; part < sources.green.parts; ++part) {
+    for (int part = 0; part < parts; ++part) {
       for (int i = 0; i < group.densities; ++i) {
-        double sums[kTargets] = {};
-        for (int n = 0; n < group.nodes; ++n) {
-          sources.kernels->weigh(group.weights[i][n], values[n][j][part], sums);
-        }
-        for (std::size_t t = 0; t < group.panels.size(); ++t) {
-          if (i < group.panels[t]->count) take(*group.panels[t], i, j, part, sums[t]);
-        }
+        double sums[kTargets];
+        sources.kernels->weigh(group.weights[i], values, group.nodes, j, part, sums);
+        double* row = out + source.place[j] * height * parts + part;
+        for (int t = 0; t < group.having[i]; ++t) row[group.places[i][t] * parts] = sums[t];
       }
     }
   }
@@ -69,23 +73,56 @@ bool is_in_plane(const Layers& layers, Int panel, Int other) {
   return dot(layers.origin(panel) + 3, frame + 3) > 1 - 1e-14;
 }
 
+// A list of panels for each panel.
+struct Lists {
+  std::vector<Int> starts{0};
+  std::vector<std::int32_t> items;
+
+  const std::int32_t* begin(Int panel) const { return items.data() + starts[panel]; }
+};
+
+// For each panel, those whose reach takes in some of it.
+Lists reaching_into(const Layers& layers, const Balls& balls) {
+  Lists lists;
+  for (Int i = 0; i < layers.size; ++i) {
+    Box box;
+    box.include(layers.origin(i), layers.radius[i]);
+    balls.each_in(box, [&](Int j) {
+      const double reach = layers.reach[j] + layers.radius[i];
+      if (squared_distance(layers.origin(i), layers.origin(j)) < reach * reach) {
+        lists.items.push_back(j);
+      }
+    });
+    lists.starts.push_back(lists.items.size());
+  }
+  return lists;
+}
+
+// For each panel, those in whose lists it stands, in order.
+Lists transposed(const Lists& lists) {
+  Lists found{std::vector<Int>(lists.starts.size()), std::vector<std::int32_t>(lists.items.size())};
+  for (const Int j : lists.items) ++found.starts[j + 1];
+  std::partial_sum(found.starts.begin(), found.starts.end(), found.starts.begin());
+  std::vector<Int> next = found.starts;
+  for (std::size_t i = 0; i + 1 < lists.starts.size(); ++i) {
+    for (auto j = lists.begin(i); j != lists.begin(i + 1); ++j) found.items[next[*j]++] = i;
+  }
+  return found;
+}
+
 }  // namespace
 
 void fill_plain(const Layers& tests, const Functionals& functionals, const Int* rows, Int height,
                 const Layers& sources, const Int* columns, Int width, double* out) {
   const std::vector<Chosen> of_rows = tests.by_panel(rows, height);
   const std::vector<Chosen> of_columns = sources.by_panel(columns, width);
-  const int parts = sources.green.parts;
   const auto scratch = std::make_unique<Scratch>();
   Group& group = scratch->group;
   const auto flush = [&] {
     if (group.panels.empty()) return;
     gather(tests, functionals, group);
     for (const Chosen& source : of_columns) {
-      each_entry(group, sources, source, scratch->values,
-                 [&](const Chosen& test, int i, int j, int part, double value) {
-                   out[(source.place[j] * height + test.place[i]) * parts + part] = value;
-                 });
+      write_entries(group, sources, source, scratch->values, height, out);
     }
     group.panels.clear();
   };
@@ -101,18 +138,15 @@ void fill_plain(const Layers& tests, const Functionals& functionals, const Int* 
 NearBlocks::NearBlocks(const Layers& layers, const Balls& balls, const Functionals& functionals,
                        double tol)
     : layers_(layers), functionals_(functionals), tol_(tol), starts_{0} {
+  const Lists reaching = reaching_into(layers, balls), reached = transposed(reaching);
+  const Lists sorted = transposed(reached);
   Int used = 0;
   std::vector<Int> near;
+  pairs_.reserve(reaching.items.size());
   for (Int i = 0; i < layers.size; ++i) {
-    Box box;
-    box.include(layers.origin(i), layers.reach[i]);
     near.clear();
-    balls.each_in(box, [&](Int j) {
-      const double reach =
-          std::max(layers.reach[i] + layers.radius[j], layers.reach[j] + layers.radius[i]);
-      if (squared_distance(layers.origin(i), layers.origin(j)) < reach * reach) near.push_back(j);
-    });
-    std::sort(near.begin(), near.end());
+    std::set_union(sorted.begin(i), sorted.begin(i + 1), reached.begin(i), reached.begin(i + 1),
+                   std::back_inserter(near));
     for (const Int j : near) {
       pairs_.push_back({j, used});
       used += layers.densities(i) * layers.densities(j) * layers.green.parts;

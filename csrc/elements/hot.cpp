@@ -49,9 +49,12 @@ void plain(const Green& green, const Rule& rule, const Targets& targets, Values 
   by_rule<Helmholtz3>(green.k, rule, targets, out);
 }
 
-void weigh(const double* weights, const double* values, double* out) {
+void weigh(const double (*weights)[kTargets], Values* values, int nodes, int density, int part,
+           double* out) {
   for (int i = 0; i < kTargets; i += kPack) {
-    store(out + i, at(out + i) + at(weights + i) * at(values + i));
+    Pack sum = 0.0;
+    for (int n = 0; n < nodes; ++n) sum += at(weights[n] + i) * at(values[n][density][part] + i);
+    store(out + i, sum);
   }
 }
 

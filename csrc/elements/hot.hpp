@@ -43,8 +43,9 @@ struct Kernels {
   void (*plain)(const Green&, const Rule&, const Targets&, Values out);
   // The same in closed form. In the plane it is the limit from where side × normal points.
   void (*exact)(const Green&, const Polygon&, const Targets&, double side, Values out);
-  // out[i] += weights[i] × values[i], for kTargets of them.
-  void (*weigh)(const double* weights, const double* values, double* out);
+  // out[i] = Σ weights[n][i] × values[n][density][part][i] over the nodes n, for kTargets of them.
+  void (*weigh)(const double (*weights)[kTargets], Values* values, int nodes, int density, int part,
+                double* out);
 };
 
 namespace baseline {

@@ -16,6 +16,24 @@ constexpr double kErrorOfTail = 0.01;
 // Rounding can keep the tails of a sliver from ever falling.
 constexpr int kMostPatches = 600, kDeepest = 48;
 
+// The same rule on the unit square.
+struct Grid {
+  double u[16] = {}, v[16] = {}, weight[16] = {};
+  constexpr Grid() {
+    for (int i = 0; i < 16; ++i) {
+      u[i] = kNode[i % 4], v[i] = kNode[i / 4], weight[i] = kWeight[i % 4] * kWeight[i / 4];
+    }
+  }
+};
+constexpr Grid kGrid;
+
+// In four chains, which the compiler can put side by side.
+inline double sum_of_16(const double* x) {
+  double sums[4];
+  for (int i = 0; i < 4; ++i) sums[i] = (x[i] + x[4 + i]) + (x[8 + i] + x[12 + i]);
+  return (sums[0] + sums[2]) + (sums[1] + sums[3]);
+}
+
 struct Patch {
   double lo[2], width[2];
 };
@@ -55,22 +73,29 @@ void integrate_pair(const Layers& layers, Int outer, Int inner, double factor,
   std::fill_n(targets.factor, 16, factor);
   for (int a = 0; direction && a < 3; ++a) std::fill_n(targets.direction[a], 16, direction[a]);
   Values values;
-  double moments[kModes][2][kModes] = {}, weights[16], offsets[16][3];
+  // ξ and η on the panel, as x is above.
+  double local[2][4], away[3];
+  for (int a = 0; a < 3; ++a) away[a] = c[a] - frame[a];
+  for (int axis = 0; axis < 2; ++axis) {
+    local[axis][3] = dot(away, frame + 6 + 3 * axis);
+    for (int i = 0; i < 3; ++i) local[axis][i] = dot(e[i], frame + 6 + 3 * axis);
+  }
+  double moments[kModes][2][kModes] = {}, terms[kModes][16], u[16], v[16];
   Patch stack[kDeepest] = {{{0, 0}, {1, 1}}};
   for (int top = 1, done = 0; top; ++done) {
     const Patch patch = stack[--top];
-    double area = 0;
     for (int i = 0; i < 16; ++i) {
-      const double u = patch.lo[0] + patch.width[0] * kNode[i % 4];
-      const double v = patch.lo[1] + patch.width[1] * kNode[i / 4];
-      for (int a = 0; a < 3; ++a) {
-        targets.x[a][i] = c[a] + u * e[0][a] + v * (e[1][a] + u * e[2][a]);
-        offsets[i][a] = targets.x[a][i] - frame[a];
-      }
-      weights[i] = kWeight[i % 4] * kWeight[i / 4] * patch.width[0] * patch.width[1] *
-                   (jacobian[0] + u * jacobian[1] + v * jacobian[2]);
-      area += weights[i];
+      u[i] = patch.lo[0] + patch.width[0] * kGrid.u[i];
+      v[i] = patch.lo[1] + patch.width[1] * kGrid.v[i];
+      terms[0][i] = kGrid.weight[i] * (patch.width[0] * patch.width[1]) *
+                    (jacobian[0] + u[i] * jacobian[1] + v[i] * jacobian[2]);
     }
+    for (int a = 0; a < 3; ++a) {
+      for (int i = 0; i < 16; ++i) {
+        targets.x[a][i] = c[a] + u[i] * e[0][a] + v[i] * (e[1][a] + u[i] * e[2][a]);
+      }
+    }
+    const double area = sum_of_16(terms[0]);
     layers.exact(polygon, targets, side, values);
 
     double tails[2] = {0, 0};
@@ -86,13 +111,20 @@ void integrate_pair(const Layers& layers, Int outer, Int inner, double factor,
       half.lo[axis] += half.width[axis], stack[top++] = half;
       continue;
     }
-    for (int i = 0; i < 16; ++i) {
-      const double xi = dot(offsets[i], frame + 6), eta = dot(offsets[i], frame + 9);
-      const double w = weights[i];
-      const double terms[kModes] = {w, w * xi, w * eta, w * xi * xi, w * xi * eta, w * eta * eta};
-      for (int j = 0; j < polygon.densities; ++j) {
-        for (int part = 0; part < parts; ++part) {
-          for (int k = 0; k < kModes; ++k) moments[j][part][k] += terms[k] * values[j][part][i];
+    for (int i = 0; rows > 1 && i < 16; ++i) {
+      const auto at = [&](const double* l) {
+        return l[3] + u[i] * l[0] + v[i] * (l[1] + u[i] * l[2]);
+      };
+      const double xi = at(local[0]), eta = at(local[1]), w = terms[0][i];
+      terms[1][i] = w * xi, terms[2][i] = w * eta;
+      terms[3][i] = w * xi * xi, terms[4][i] = w * xi * eta, terms[5][i] = w * eta * eta;
+    }
+    for (int j = 0; j < polygon.densities; ++j) {
+      for (int part = 0; part < parts; ++part) {
+        for (int k = 0; k < rows; ++k) {
+          double products[16];
+          for (int i = 0; i < 16; ++i) products[i] = terms[k][i] * values[j][part][i];
+          moments[j][part][k] += sum_of_16(products);
         }
       }
     }
@@ -101,7 +133,7 @@ void integrate_pair(const Layers& layers, Int outer, Int inner, double factor,
     const double* basis = layers.basis + kModes * (layers.first[outer] + i);
     for (int j = 0; j < polygon.densities; ++j) {
       for (int part = 0; part < parts; ++part) {
-        block[i][j][part] = std::inner_product(basis, basis + kModes, moments[j][part], 0.0);
+        block[i][j][part] = std::inner_product(basis, basis + rows, moments[j][part], 0.0);
       }
     }
   }
