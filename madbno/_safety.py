@@ -88,9 +88,10 @@ OF_A_FLUX = (0.33, 0.125, 0.083)
 BESIDE_A_CREASE = (3.5, 2.3)
 FULL_STRENGTH = 0.1
 
-# At t widths from a panel, the share of its error that is left is (1 + QUICK_FADING × t)^−2, plus
-# (SLOW_FADING × strength + LEAST_FADING) × (1 + t)^−exponent, for those of its singular side.
-QUICK_FADING = 8.0
+# At t widths from a panel, the share of its error that is left is the larger of exp(−a t) and
+# (1 + b t)^−2, with QUICK_FADING = (a, b), plus (SLOW_FADING × strength + LEAST_FADING) ×
+# (1 + t)^−exponent, for those of its singular side.
+QUICK_FADING = (6.0, 8.0)
 SLOW_FADING = 0.15
 LEAST_FADING = 0.01
 

@@ -23,7 +23,8 @@ def fading(distance: Array | float, width: Array, exponent: Array, strength: Arr
     it excites the dual singular solution, which falls only as distance^−exponent.
     """
     ratio = distance / width
-    quick = (1 + _safety.QUICK_FADING * ratio) ** -2.0
+    first, later = _safety.QUICK_FADING
+    quick = np.maximum(np.exp(-first * ratio), (1 + later * ratio) ** -2.0)
     slow = (_safety.SLOW_FADING * strength + _safety.LEAST_FADING) * (1 + ratio) ** -exponent
     return np.minimum(quick + slow, 1.0)
 
