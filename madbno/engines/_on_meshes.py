@@ -39,7 +39,7 @@ _TIGHTEST = 1e-5
 _ROUGH = 0.85, 8.0
 
 # The bytes of factors that boundary elements may make to do without a clearance: some 20 s.
-_AFFORDABLE = 6e8
+_AFFORDABLE = 4.5e8
 
 _log = logging.getLogger("madbno")
 

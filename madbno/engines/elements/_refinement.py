@@ -45,7 +45,7 @@ _ALWAYS = 150_000
 # For a budget: the usual attempts, the bytes of factors for each unknown, and how many times more
 # time they take under flux conditions.
 _ATTEMPTS = 2
-_BYTES = 6000
+_BYTES = 4500
 _UNDER_FLUXES = 1.7
 
 
