@@ -14,9 +14,10 @@ _GAIN_AT_A_SIDE = np.array([1.9, 1.7, 1.0])
 _GAIN = np.array([4.0, 4.0, 1.0])
 
 # The width over the length of the thinnest layer, and of the thinnest panel of degree 1 and 2. At
-# the degree p, the closed forms lose the power p + 1 of that to cancellation.
+# the degree p, the closed forms lose the power p + 1 of that to cancellation, and the large
+# densities beside a jump magnify what is lost.
 THINNEST = 3e-5
-_THINNEST_OF_DEGREE = np.array([1e-6, 1.5e-4])
+_THINNEST_OF_DEGREE = np.array([1e-6, 7e-4])
 
 # An error this much too large is not worth cutting a panel for.
 _SLACK = 1.1
@@ -171,11 +172,7 @@ def _layers(excess: Array, exponent: Array, top: Array, thinnest: Array) -> Arra
     found = [np.zeros((len(top), 0))]
     while (goes_on := (excess > _SLACK) & (top > 3 * thinnest)).any():
         parameter = np.maximum(excess / 2, 5.0) ** (1 / 3)
-        ratio = np.clip(
-            ((parameter + 1) / (parameter - 1)) ** 2,
-            2.3,
-            7.0,
-        )
+        ratio = np.clip(((parameter + 1) / (parameter - 1)) ** 2, 2.3, 7.0)
         ratio = np.minimum(ratio, np.maximum(np.maximum(excess, 1) ** (1 / exponent), 3.5))
         ratio = np.where(goes_on, np.minimum(ratio, top / thinnest), 1.0)
         top, excess = top / ratio, excess / ratio**exponent

@@ -43,6 +43,12 @@ _FADED = 40.0
 # Under a flux condition constants seldom do, so they are tried only from so many panels on.
 _MANY_PANELS = 60_000
 
+# From this α × its body's size on, a Robin part acts on its neighbours as a Dirichlet part does.
+_STIFF = 60.0
+
+# The thinnest layer between two such parts, times α.
+_TRANSITION = 1.0
+
 # A triangle is as good as a square whose side is this share of its longest.
 _OF_A_TRIANGLE = 0.6
 
@@ -55,10 +61,12 @@ def first_mesh(problem: Problem3D, clearance: Clearance, most: float) -> Mesh:
     is_flux = np.array([problem.is_neumann.any()])
     size = float(_sizes(problem, clearance.distance, 2, is_flux)[0])
     require_fewer(3 * problem.domain.faces.area.sum() / size**2, most)
-    mesh = with_singularities(problem, panelled(problem.domain.faces, size / _OF_A_TRIANGLE))
+    laid = panelled(problem.domain.faces, size / _OF_A_TRIANGLE)
+    mesh = _with_transitions(problem, with_singularities(problem, laid), laid.crease, most)
     highest = highest_degree(mesh.panels)
-    if len(mesh) < _MANY_PANELS:
-        mesh = replace(mesh, degree=np.minimum(problem.is_neumann[mesh.face], highest))
+    if len(mesh.face) < _MANY_PANELS:
+        degree = np.maximum(mesh.degree, np.minimum(problem.is_neumann[mesh.face], highest))
+        mesh = replace(mesh, degree=degree)
     for _ in range(2):
         rises = _excess(problem, clearance, mesh).is_too_large & (mesh.degree < highest)
         mesh = replace(mesh, degree=mesh.degree + rises)
@@ -102,10 +110,12 @@ def nodes_for(problem: Problem3D, clearance: float) -> BoundaryMesh3D:
 def with_singularities(problem: Problem3D, laid: Panelled) -> Mesh:
     """A single layer is singular where the solution is, on either side of the surface."""
     faces = problem.domain.faces
-    exponent = np.minimum(problem.crease_exponents, np.pi / (2 * np.pi - faces.angles)).clip(max=1)
+    is_mixed = np.not_equal(*_is_held(problem)[faces.beside].T)
+    own = np.minimum(problem.crease_exponents, np.pi / faces.angles / (1 + is_mixed))
+    exponent = np.minimum(own, np.pi / (2 * np.pi - faces.angles)).clip(max=1)
     is_junction = np.not_equal(*faces.part[faces.beside].T)
     strength = np.maximum(1 - exponent, 0.2 * is_junction)
-    is_exposed = is_junction | (problem.crease_exponents < 1)
+    is_exposed = is_junction | (own < 1)
     # Where a rim turns, its singular term has a singular coefficient.
     of_turn = np.pi / (np.pi + laid.turn)
     on_crease = laid.crease >= 0
@@ -118,6 +128,26 @@ def with_singularities(problem: Problem3D, laid: Panelled) -> Mesh:
         np.where(on_crease, strength[laid.crease], (1 - of_turn) * of_rim),
         is_exposed[np.where(on_crease, laid.crease, laid.crease[:, :1])],
     )
+
+
+def _is_held(problem: Problem3D) -> Array:
+    """The faces on which u is given, or nearly so by a large α."""
+    stiffness = np.abs(problem.alpha) / problem.domain.frame.scale * problem.shell_sizes
+    return ~problem.is_neumann | (stiffness > _STIFF)
+
+
+def _with_transitions(problem: Problem3D, mesh: Mesh, crease: Array, most: float) -> Mesh:
+    """Layers where a Robin part meets another that is held, since u all but jumps within 1 / α."""
+    faces = problem.domain.faces
+    is_junction = np.not_equal(*faces.part[faces.beside].T)
+    is_junction &= _is_held(problem)[faces.beside].all(axis=1)
+    rate = is_junction * np.abs(problem.alpha[faces.beside]).max(axis=1)
+    rate = np.where(crease >= 0, rate[crease], 0.0) / problem.domain.frame.scale
+    excess = Excess(np.zeros((len(rate), 2)), (mesh.heights * rate / _TRANSITION) ** mesh.exponent)
+    if not excess.is_too_large.any():
+        return mesh
+    mesh = replace(mesh, degree=excess.is_too_large * highest_degree(mesh.panels))
+    return cut(mesh, excess, thinnest(problem), most)
 
 
 def _excess(problem: Problem3D, clearance: Clearance, mesh: Mesh) -> Excess:
