@@ -25,9 +25,6 @@ _OF_TOL = 0.03
 _ROUGHEST = 2e-4
 _FINEST = 5e-8
 
-# The unknowns up to which that holds.
-_USUAL = 25_000
-
 # The cutoff of the factors over that accuracy: if only u is given, and if fluxes are.
 _CUTOFF = 12.0, 7.0
 
@@ -84,7 +81,8 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         problem = self._problem
         self._conditions = Conditions(problem, nodes_for(problem, self._clearance.distance))
         absorbers = absorbers_for(problem, self._mesh.panels)
-        return Layout(self._mesh, Fins.of(problem), absorbers, self._accuracy(len(self._mesh)))
+        accuracy = float(np.clip(_OF_TOL * problem.tol, _FINEST, _ROUGHEST))
+        return Layout(self._mesh, Fins.of(problem), absorbers, accuracy)
 
     def attempt(self, layout: Layout) -> Attempt:
         is_factored = bytes_to_factor(self._problem, layout) < self._room
@@ -124,7 +122,7 @@ class ElementRefinement(Refinement[Layout, Attempt]):
             return Stop("a finer mesh would take too long")
         if len(mesh) == len(layout.mesh) and accuracy == layout.accuracy:
             return Stop()
-        return replace(layout, mesh=mesh, accuracy=min(accuracy, self._accuracy(len(mesh))))
+        return replace(layout, mesh=mesh, accuracy=accuracy)
 
     def _refusal(self, count: int) -> str:
         """It names the finest tolerance that would fit."""
@@ -145,8 +143,3 @@ class ElementRefinement(Refinement[Layout, Attempt]):
     def _cutoff(self, layout: Layout) -> float:
         """That of the factors, whose errors add up most under fluxes."""
         return _CUTOFF[int(self._problem.is_neumann.any())] * layout.accuracy
-
-    def _accuracy(self, count: int) -> float:
-        """The errors of many unknowns add up, about as the root of their number."""
-        accuracy = min(_OF_TOL * self._problem.tol, _ROUGHEST) * min(_USUAL / count, 1.0) ** 0.5
-        return max(float(accuracy), _FINEST)
