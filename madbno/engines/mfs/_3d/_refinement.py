@@ -39,6 +39,10 @@ _ALWAYS = 14_000
 # ranks, and so this number, grow as the square of the digits. Measured on Spot, boxes and spheres.
 _HIERARCHICAL = 3500
 
+# In that fit the deep charges are fitted first only if lines are this share of the basis. On many
+# small facets that takes a quarter of the time, and makes the gradients worse.
+_LINES = 0.3
+
 # The bytes of a real hierarchical fit, for each basis function and squared digit (in base e).
 _BYTES = 900
 
@@ -70,8 +74,8 @@ class Refinement3D(MfsRefinement[Layout3D, Attempt3D]):
             charges = Charges.at(layout.domain.frame.to_local(self._sampler(layout.boundary)))
             deep = 0
         if _is_hierarchical(layout.problem, charges.count, self.fitter):
-            # Only edges need the deep charges to be fitted first.
-            deep = deep if len(layout.domain.faces) else 0
+            if np.unique(charges.on_segments).size < _LINES * charges.count:
+                deep = 0
             return validated(layout, System3D.hierarchical(layout, charges, deep, self.fitter))
         trainer = _fastest(self.fitter.trainer, layout.problem)
         return validated(layout, System3D.fitted(layout, charges, deep, trainer))
