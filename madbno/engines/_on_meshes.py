@@ -8,6 +8,7 @@ turn, the likeliest first.
 
 import functools
 import logging
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -17,7 +18,7 @@ from madbno.engines._base import Engine
 from madbno.engines.elements._mesh import TooFine
 from madbno.engines.elements._refinement import ElementRefinement
 from madbno.engines.elements._sizing import facet_size
-from madbno.engines.mfs._3d._refinement import Refinement3D, basis_size
+from madbno.engines.mfs._3d._refinement import Refinement3D, default_layout
 from madbno.engines.mfs._samplers import GradedSources
 from madbno.engines.mfs._trainers import LeastSquares
 from madbno.problem._3d import Problem3D
@@ -72,8 +73,14 @@ def on_a_mesh(problem: Problem3D, may_pick: bool, progress: bool | None) -> Engi
 
 
 def _candidates(problem: Problem3D, may_pick: bool) -> Iterator[Candidate]:
-    size = functools.cache(functools.partial(basis_size, problem, _MOST))
-    charges = functools.partial(Refinement3D, problem, GradedSources(), LeastSquares())
+    layout = functools.cache(functools.partial(default_layout, problem, _MOST))
+
+    def size() -> float:
+        return len(layout() or ()) or math.inf
+
+    def charges() -> Refinement3D:
+        return Refinement3D(problem, GradedSources(), LeastSquares(), layout())
+
     elements = functools.partial(ElementRefinement, problem)
     distance = float(f"{facet_size(problem) / problem.domain.frame.scale:.1e}")
     at_a_facet = functools.partial(ElementRefinement, replace(problem, clearance=distance))

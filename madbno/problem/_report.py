@@ -18,6 +18,12 @@ _RESONANT = 1e3
 _WEAKLY_HELD = 30.0
 
 
+def looser_tolerances(tol: float) -> list[float]:
+    """Round ones that a refusal may name instead, from the tightest up to 1e-2."""
+    ladder = [factor * 10.0**power for power in range(-15, -2) for factor in (1, 3)]
+    return [each for each in ladder if each > 1.5 * tol] + [1e-2] * (tol < 1e-2)
+
+
 @dataclass(frozen=True, eq=False)
 class Validation:
     """The worst relative error of a fit on test data, and how it is spread."""

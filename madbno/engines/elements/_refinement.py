@@ -18,7 +18,7 @@ from madbno.engines.elements._system import Layout, System
 from madbno.engines.elements._validation import Attempt, validated
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
-from madbno.problem._report import resonance
+from madbno.problem._report import looser_tolerances, resonance
 
 # The accuracy of quadrature and compression: over `tol`, at most, and at best.
 _OF_TOL = 0.03
@@ -128,12 +128,11 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         """It names the finest tolerance that would fit."""
         problem = self._problem
         cure = "No tol can be had: use a coarser resolution, fewer waves or fewer facets."
-        for tol in (t for p in range(-15, -1) for t in (10.0**p, 3 * 10.0**p)):
-            if 1.5 * problem.tol < tol <= 1e-2:
-                with contextlib.suppress(TooFine):
-                    first_mesh(replace(problem, tol=tol), self._clearance, self._fitting / 2)
-                    cure = f"tol = {tol:.0e} can be had, and a larger clearance helps too."
-                    break
+        for tol in looser_tolerances(problem.tol):
+            with contextlib.suppress(TooFine):
+                first_mesh(replace(problem, tol=tol), self._clearance, self._fitting / 2)
+                cure = f"tol = {tol:.0e} can be had, and a larger clearance helps too."
+                break
         return (
             f"learning to tol = {problem.tol:g} from at least {count:,} unknowns needs about "
             f"{bytes_to_iterate(problem, count) / 1e9:,.1f} GB of memory, and "

@@ -20,6 +20,7 @@ from madbno.engines.mfs._trainers import LeastSquares, NormalEquations, Trainer
 from madbno.geometry._3d._remesh import spaced
 from madbno.potentials._3d._charges import Charges
 from madbno.problem._3d import Problem3D
+from madbno.problem._report import looser_tolerances
 
 # The fraction of `tol` that test data must meet while another attempt is cheap, and what
 # refinement aims for.
@@ -48,19 +49,29 @@ _BYTES = 900
 
 
 class Refinement3D(MfsRefinement[Layout3D, Attempt3D]):
-    """It adds digits to the edges that are at fault, and brings the charges closer elsewhere."""
+    """It adds digits to the edges that are at fault, and brings the charges closer elsewhere.
+
+    `made` is the first layout, if the caller has it already.
+    """
 
     most_refinements = 4
 
-    def __init__(self, problem: Problem3D, sampler: ChargePoints, trainer: Trainer) -> None:
+    def __init__(
+        self,
+        problem: Problem3D,
+        sampler: ChargePoints,
+        trainer: Trainer,
+        made: Layout3D | None = None,
+    ) -> None:
         super().__init__(sampler, trainer)
+        self._made = made
         self._problem = problem
         self._seed = sampler.seed if isinstance(sampler, GradedSources) else 0
         self._most: float = _ALWAYS
         self._last_error = np.inf
 
     def first(self) -> Layout3D:
-        layout = _first_layout(self._problem, self._seed, self.fitter)
+        layout = _first_layout(self._problem, self._seed, self.fitter, self._made)
         self._most = max(
             _ALWAYS, (_GROWTH if self.fitter.may_be_hierarchical else 1.5) * len(layout)
         )
@@ -100,10 +111,10 @@ class Refinement3D(MfsRefinement[Layout3D, Attempt3D]):
         return finer
 
 
-def basis_size(problem: Problem3D, most: float) -> float:
-    """The basis functions of a first attempt, or infinity if they are surely over the `most`."""
+def default_layout(problem: Problem3D, most: float) -> Layout3D | None:
+    """That of a first attempt, unless its basis functions are surely over the `most`."""
     sizing = Sizing3D.first(problem)
-    return len(Layout3D(sizing, 0)) if _least_size(sizing) <= most else np.inf
+    return Layout3D(sizing, GradedSources().seed) if _least_size(sizing) <= most else None
 
 
 def _fastest(trainer: Trainer, problem: Problem3D) -> Trainer:
@@ -169,35 +180,29 @@ def _finer(layout: Layout3D, attempt: Attempt3D) -> Sizing3D:
     )
 
 
-def _first_layout(problem: Problem3D, seed: int, fitter: Fitter) -> Layout3D:
+def _first_layout(problem: Problem3D, seed: int, fitter: Fitter, made: Layout3D | None) -> Layout3D:
     """The layout, or a `MemoryError` that names the finest tolerance that would fit."""
     room = available_bytes()
-    tol = problem.tol
-    needed = 0.0
-    while True:
+
+    def sized(tol: float) -> tuple[Layout3D | None, float, float]:
+        """The layout if it fits, its basis functions, and its bytes."""
         sizing = Sizing3D.first(replace(problem, tol=tol))
         # First a bound from the shape alone, since even the layout may not fit.
         count = _least_size(sizing)
-        size = _least_bytes(sizing.problem, count, fitter)
-        if size < room:
-            layout = Layout3D(sizing, seed)
-            count = len(layout)
-            size = _bytes(layout, fitter)
-        if size < room and not needed:
-            return layout
-        if not needed:
-            needed = size
-            first = count
-        if size < room or tol >= 1e-2:
+        if (size := _least_bytes(sizing.problem, count, fitter)) >= room:
+            return None, count, size
+        layout = made if made is not None and tol == problem.tol else Layout3D(sizing, seed)
+        size = _bytes(layout, fitter)
+        return layout if size < room else None, len(layout), size
+
+    layout, first, needed = sized(problem.tol)
+    if layout is not None:
+        return layout
+    cure = "No tol can be had: use a coarser resolution, fewer waves or fewer facets."
+    for tol in looser_tolerances(problem.tol):
+        if (size := sized(tol)[2]) < room:
+            cure = f"tol = {tol:.0e} can be had, in {size / 1e9:.1f} GB."
             break
-        tol = min(
-            t for p in range(-15, -1) for t in (10.0**p, 3 * 10.0**p) if t > 1.5 * tol or t >= 1e-2
-        )
-    cure = (
-        f"tol = {tol:.0e} can be had, in {size / 1e9:.1f} GB."
-        if size < room
-        else "No tol can be had: use a coarser resolution, fewer waves or fewer facets."
-    )
     raise MemoryError(
         f"learning to tol = {problem.tol:g} from at least {first:,.0f} basis functions needs about "
         f"{needed / 1e9:,.1f} GB of memory, and {room / 1e9:.1f} GB is available. {cure}"
