@@ -38,6 +38,14 @@ class ParticularTraces:
         fields = ("row", "given", "probes", "peak", "error")
         return replace(self, **{name: getattr(self, name)[rows] for name in fields})
 
+    def sizes(self, is_held: Array, probes: Array, size: Array) -> tuple[Array, Array]:
+        """The largest |h + w| at the nodes where it is given, and inside, from h's at the probes.
+
+        A narrow source makes a peak that the probes miss, and that h of this `size` cannot cancel.
+        """
+        inside = np.maximum(np.abs(probes + self.probes).max(axis=1), 0.8 * self.peak - 2 * size)
+        return np.abs(self.given[:, is_held]).max(axis=1, initial=0.0), inside
+
 
 def amplification_of_sources(conditions: Conditions, of_data: float, of_flux: float) -> float:
     """A problem's Green's function over that of free space, from how it amplifies its data.

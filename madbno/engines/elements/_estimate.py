@@ -138,7 +138,6 @@ class Estimator:
         The `floor` adds to the first term in squares, since the misfit shows some of it too.
         """
         conditions = self.system.conditions
-        given = data.values if particular is None else particular.given
         sizes, free, probes = np.abs(misfit.at_checks), misfit.free, misfit.probes
         local = self._peaks(sizes)
         mean = (self._means @ sizes).T
@@ -154,10 +153,7 @@ class Estimator:
         everywhere = (mean @ self.influence).max(axis=1)
         floor = self.floor * np.maximum(held, found)
         if particular is not None:
-            # A narrow source makes a peak that the probes miss, and that h cannot cancel.
-            peak = 0.8 * particular.peak - 2 * np.maximum(held, found)
-            found = np.maximum(np.abs(probes + particular.probes).max(axis=1), peak)
-            held = np.abs(given[:, is_held]).max(axis=1, initial=0.0)
+            held, found = particular.sizes(is_held, probes, np.maximum(held, found))
             everywhere += particular.error
         error = np.hypot(nearby, floor) + everywhere
         size = np.maximum.reduce([held, found - error, nearby - found, found / 100 + 1e-300])

@@ -126,12 +126,8 @@ class Estimator:
         local = np.maximum(local, hidden)
         error = local + amplified + self._floor * np.maximum(given, found)
         if particular is not None:
-            # A narrow source makes a peak that the probes miss, and that h cannot cancel.
-            peak = 0.8 * particular.peak - 2 * np.maximum(given, found)
-            found = np.maximum(np.abs(probes + particular.probes).max(axis=1), peak)
-            given = np.abs(particular.given[:, ~system.conditions.is_neumann]).max(
-                axis=1, initial=0.0
-            )
+            is_held = ~system.conditions.is_neumann
+            given, found = particular.sizes(is_held, probes, np.maximum(given, found))
             error += particular.error
         # The true u differs from what was found by the error, whichever of the two is larger.
         size = np.maximum.reduce([given, found - error, local - found, found / 100 + 1e-300])
