@@ -28,7 +28,7 @@ class ClosePoints:
         panels = system.mesh.panels
         in_zone = clearance.in_zones(x)
         reach = clearance.distance + 1.01 * panels.radii.max() + 2 * domain.surface_tol
-        is_near = np.isfinite(KDTree(panels.centers).query(x, distance_upper_bound=reach)[0])
+        is_near = np.isfinite(panels.tree.query(x, distance_upper_bound=reach)[0])
         near = np.flatnonzero(is_near | in_zone)
         face, _, depth = domain.nearest(x[near])
         is_given = (depth <= 2 * domain.surface_tol) & ~system.problem.is_neumann[face]

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from madbno import _safety
 from madbno._arrays import Array, dots
@@ -231,7 +230,7 @@ class Estimator:
         panels = mesh.panels
         own = np.flatnonzero(mesh.degree == 0)
         ranks = list(range(2, min(_NEIGHBOURS + 2, len(panels) + 1)))
-        apart, others = KDTree(panels.centers).query(panels.centers[own], ranks)
+        apart, others = panels.tree.query(panels.centers[own], ranks)
         is_alike = dots(panels.normals[others], panels.normals[own, None]) > 0
         is_alike &= self._is_flux[others] == self._is_flux[own, None]
         count = np.maximum(is_alike.sum(axis=1, keepdims=True), 1)

@@ -5,6 +5,7 @@ density μ, the potential is −μθ / 2π at the angle θ. So a sheet that hang
 μ = 2π × jump / the domain's angle, takes the jump off the data. Its density is no unknown.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,8 +77,12 @@ class Fins:
         """From points to the nearest fin, and so from those of the domain to a jump."""
         if not len(self):
             return np.full(len(x), np.inf)
+        return self._tree.nearest(x).distance
+
+    @functools.cached_property
+    def _tree(self) -> BVH:
         corners = self.panels.corners[:, :3].reshape(-1, 3)
-        return BVH(corners, np.arange(len(corners)).reshape(-1, 3)).nearest(x).distance
+        return BVH(corners, np.arange(len(corners)).reshape(-1, 3))
 
     def densities(self, boundary: BoundaryMesh3D, rule: Quadrature) -> sparse.csr_array:
         """The matrix (points, nodes) from the data to μ at points of the triangles."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from madbno._arrays import Array, dots, norms
 from madbno.polynomials._panel_rules import PanelRule
@@ -79,6 +80,11 @@ class Panels:
         first = dots(np.cross(c[:, 1] - c[:, 0], c[:, 2] - c[:, 0]), self.normals) / 2
         share = np.clip(first / self.areas, 0, 1)[:, None]
         return (c[:, 0] + c[:, 2] + share * c[:, 1] + (1 - share) * c[:, 3]) / 3
+
+    @functools.cached_property
+    def tree(self) -> KDTree:
+        """Of the centres."""
+        return KDTree(self.centers)
 
     @functools.cached_property
     def radii(self) -> Array:
