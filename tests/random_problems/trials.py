@@ -19,6 +19,7 @@ class Outcome:
     seed: int
     problem: str
     tol: float
+    clearance: float
     estimate: float  # `sol.error`
     error: float  # Of u.
     warning: str  # From solving, or from evaluating.
@@ -93,6 +94,7 @@ def trial(kind, seed):
         seed=seed,
         problem=str(problem),
         tol=op.tol,
+        clearance=op.clearance,
         estimate=float(sol.error),
         error=float(np.abs(found - exact + level).max() / size),
         warning=warning or beside_a_corner,
