@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from madbno._arrays import Array
-from madbno.engines._adapt import Refinement, adapt
+from madbno.engines._adapt import adapt
 from madbno.engines._base import Engine
 from madbno.engines._on_meshes import on_a_mesh
 from madbno.engines.mfs._2d._refinement import Refinement2D
@@ -71,10 +71,8 @@ def learned(
     if isinstance(problem, Problem3D) and method.is_the_default and not problem.domain.spheres:
         return on_a_mesh(problem, clearance is None, progress), np.zeros(0)
     sampler = sampler or GradedSources()
-    refinement: Refinement[Any, Any]
     if isinstance(problem, Problem2D):
-        refinement = Refinement2D(problem, sampler, trainer)
-    else:
-        assert isinstance(problem, Problem3D)
-        refinement = Refinement3D(problem, sampler, trainer)
-    return adapt(refinement, progress).accepted().engine, np.zeros(0)
+        engine = adapt(Refinement2D(problem, sampler, trainer), progress).accepted().engine
+        return engine, np.zeros(0)
+    assert isinstance(problem, Problem3D)
+    return adapt(Refinement3D(problem, sampler, trainer), progress).accepted().engine, np.zeros(0)
