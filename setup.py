@@ -83,6 +83,7 @@ setup(
     ext_modules=[
         extension("madbno.summation._fmm", "csrc"),
         extension("madbno.linalg._native", "csrc/linalg"),
+        extension("madbno.linalg._interpolation", "csrc/nested"),
         extension("madbno.potentials._3d._native", "csrc/elements"),
     ],
     cmdclass={"build_ext": BuildLevels},

@@ -20,7 +20,7 @@ from madbno.potentials._volume import SourceLike, Volume
 from madbno.problem._conditions import Conditions
 
 # From the batch shape and the type of a plan's results to C-contiguous arrays for them: (b, m) for
-# u, and then (b, m × d) for any gradient.
+# u, and then (b, m × d) for any gradient. They may have single precision.
 Allocate: TypeAlias = Callable[[tuple[int, ...], np.dtype[Any]], list[Array]]
 
 

@@ -157,9 +157,11 @@ class CheckedSolver(ABC):
         particular: ParticularTraces | None,
         total: int | None = None,
         too_close: Callable[[int], str | None] = lambda row: None,
+        unknown: int = 0,
     ) -> None:
         """Warn of the solutions that miss the tolerance, which may be some of a `total`.
 
+        So many `unknown` others may miss it too.
         `too_close` gives a sentence if a row of the misfit counts only since points are near it.
         """
         error = solved.error
@@ -182,7 +184,7 @@ class CheckedSolver(ABC):
         else:
             has_source = particular is not None
             cause = too_close(solved.worst[i]) or self._cause(solved, i, data, has_source)
-        warn_of_errors(error, total or len(error), tol, cause)
+        warn_of_errors(error, total or len(error), tol, cause, unknown)
 
     def _cause(self, solved: Solved, row: int, data: BoundaryData, has_source: bool) -> str:
         problem = self.problem

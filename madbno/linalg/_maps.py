@@ -42,10 +42,6 @@ class LinearMap(ABC):
     def adjoint(self, rows: Array) -> Array:
         """y Aᴴ, (b, n), for real or complex rows y, (b, m)."""
 
-    def apply_as_columns(self, rows: Array, out: Array) -> None:
-        """Write (x A)ᵀ to a C-contiguous array (m, b)."""
-        out[:] = self.apply(rows).T
-
     def matrix(self) -> Array:
         """A itself, (n, m)."""
         n, m = self.shape
@@ -85,14 +81,6 @@ class Matrix(LinearMap):
 
     def adjoint(self, rows: Array) -> Array:
         return times_real(rows.conj(), self._array.T).conj()
-
-    def apply_as_columns(self, rows: Array, out: Array) -> None:
-        if self.dtype.kind == "c":
-            np.matmul(self._array.T, rows.T, out=out)
-            return
-        # A complex column is a pair of real ones.
-        columns = np.ascontiguousarray(rows.T).view(float) if np.iscomplexobj(rows) else rows.T
-        np.matmul(self._array.T, columns, out=out.view(float))
 
     def matrix(self) -> Array:
         return self._array

@@ -6,20 +6,22 @@ The skeletons of two boxes have a skeleton in turn, and so on up a tree. Only th
 computed directly. Each other point then costs one short scalar product, and as much memory.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from madbno._arrays import EPS, Array
-from madbno._jit import compiled
+from madbno._simd import highest_level
+from madbno.linalg import _interpolation
 from madbno.linalg._interpolative import Interpolative, interpolative, sketched
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._program import Program
 
 # Entries in a leaf, normally and from _MANY entries on. Fewer save arithmetic in each call, and
 # more save time in the set-up. Tuned on the grids of benchmarks/test_batches.py and test_setup.py.
-_LEAF = 128
+_LEAF = 64
 _LEAF_OF_MANY = 512
 _MANY = 100_000
 # A decomposition is kept if it removes this share of the entries.
@@ -28,6 +30,13 @@ _WORTHWHILE = 0.15
 _MOST_ENTRIES = 1500
 # More functions than this are first mixed by a sparse matrix, which is cheaper than a dense one.
 _MANY_ROWS = 1500
+
+# From so many entries on, their values for a batch would leave the cache. So the leaves write
+# theirs straight into the result.
+_LATE = 30_000
+
+# The bytes of each value that are found at a time: 32 real right-hand sides.
+_BYTES = 256
 
 
 class Skeletons:
@@ -91,103 +100,75 @@ class NestedInterpolation(LinearMap):
         self.top = top
         self.shape = (top.shape[0], count)
         self.dtype = top.dtype
-        # Values are found in this order: the top's, those of each step from the root down, and one
-        # for the entries that are not covered.
+        # Values are found in this order: one for the entries that are not covered, the top's, and
+        # those of each step from the root down. Steps that no other reads from come last.
         steps = skeletons.steps[::-1]
+        is_read = np.zeros(count, bool)
+        for step in steps:
+            is_read[step.skeleton] = True
+        is_late = np.array([count >= _LATE and not is_read[s.rest].any() for s in steps], bool)
+        steps = [steps[i] for i in np.argsort(is_late, kind="stable")]
+        self._stored = int((~is_late).sum())
         order = np.concatenate([skeletons.top, *(step.rest for step in steps)])
-        self._found = len(order)
-        self._slots = np.full(count, len(order), np.uint32)
-        self._slots[order] = np.arange(len(order))
+        self._found = 1 + len(order)
+        self._slots = np.zeros(count, np.uint32)
+        self._slots[order] = np.arange(1, self._found)
         self._skeletons = self._slots[np.concatenate([order[:0], *(s.skeleton for s in steps)])]
-        self._sizes = np.array([step.weights.T.shape for step in steps], np.int64).reshape(-1, 2)
-        self._matrices = np.concatenate([np.empty(0), *(step.weights.T.ravel() for step in steps)])
+        rest, rank = np.array([step.weights.T.shape for step in steps], np.int64).reshape(-1, 2).T
+        first, *starts = (np.cumsum(sizes) - sizes for sizes in (rest, rank, rest * rank))
+        first += 1 + top.shape[1]
+        self._table = np.column_stack([rest, rank, first, *starts])  # As in csrc/nested/hot.hpp.
+        late = np.searchsorted(first, self._slots, "right") - 1 if is_late.any() else order[:0]
+        self._late = late.astype(np.uint32)
+        slack = np.zeros(_interpolation.SLACK)
+        self._matrices = np.concatenate([*(step.weights.T.ravel() for step in steps), slack])
 
     @property
     def nbytes(self) -> int:
-        arrays = (self._slots, self._skeletons, self._sizes, self._matrices)
-        return self.top.nbytes + sum(array.nbytes for array in arrays)
+        held = [array.nbytes for array in vars(self).values() if isinstance(array, np.ndarray)]
+        return self.top.nbytes + sum(held)
+
+    @property
+    def products(self) -> int:
+        """The multiplications for one row, if the top is a real matrix."""
+        return math.prod(self.top.shape) + len(self._matrices)
 
     def apply(self, rows: Array) -> Array:
-        dtype = np.result_type(rows, self.dtype)
-        out = np.empty((len(rows), self.shape[1]), dtype)
-        self.write(rows.astype(dtype, copy=False), out, 0.0)
+        out = np.empty((len(rows), self.shape[1]), np.result_type(rows, self.dtype))
+        self.interpolate(self.top.apply(rows), out, 0.0)
         return out
 
-    def write(self, rows: Array, out: Array, uncovered: float) -> None:
-        """`apply` into a C-contiguous array, with a value for the entries that are not covered."""
-        values = np.empty((self._found + 1, len(rows)), out.dtype)
-        self.top.apply_as_columns(rows, values[: self.top.shape[1]])
-        self._interpolate(values, out, uncovered)
+    def interpolate(self, top: Array, out: Array, uncovered: float) -> None:
+        """From the top's values (b, k) to a C-contiguous array, in the precision of that.
 
-    def write_matrix(self, out: Array, uncovered: float) -> None:
-        """`write` for the unit vectors."""
-        values = np.empty((self._found + 1, len(out)), out.dtype)
-        values[: self.top.shape[1]] = self.top.matrix().T
-        self._interpolate(values, out, uncovered)
+        The entries that are not covered get the value `uncovered`.
+        """
+        real = out.real.dtype
+        top, out = (a[..., None].view(real) for a in (np.ascontiguousarray(top, out.dtype), out))
+        matrices = self._matrices if real == self._matrices.dtype else self._single_matrices
+        indices = self._table, self._stored, self._skeletons, self._slots, self._late
+        _interpolation.interpolate(*indices, matrices, top, out, uncovered, _BYTES, highest_level())
 
     def adjoint(self, rows: Array) -> Array:
-        values = np.zeros((len(rows), self._found + 1), rows.dtype)
+        values = np.zeros((len(rows), self._found), rows.dtype)
         values[:, self._slots] = rows
         for skeleton, rest, weights in reversed(list(self._steps())):
             values[:, skeleton] += values[:, rest] @ weights.T
-        return self.top.adjoint(values[:, : self.top.shape[1]])
+        return self.top.adjoint(values[:, 1 : 1 + self.top.shape[1]])
 
     def emit(self, program: Program, given: Array) -> Array:
-        slots = program.slots(self._found + 1)
-        self.top.emit_into(program, given, slots[: self.top.shape[1]])
+        slots = program.slots(self._found)
+        self.top.emit_into(program, given, slots[1 : 1 + self.top.shape[1]])
         for skeleton, rest, weights in self._steps():
             program.product(slots[skeleton], weights, slots[rest])
         return slots[self._slots]
 
-    def _interpolate(self, values: Array, out: Array, uncovered: float) -> None:
-        values[-1] = uncovered
-        # Complex numbers are pairs of real columns.
-        _expand(values.view(float), self.top.shape[1], self._sizes, self._skeletons, self._matrices)
-        _transpose(values, self._slots, out)
+    @functools.cached_property
+    def _single_matrices(self) -> Array:
+        return self._matrices.astype(np.float32)
 
     def _steps(self) -> Iterator[tuple[Array, slice, Array]]:
         """From the root down: the values that each step reads, those it finds, and its weights."""
-        filled = self.top.shape[1]
-        at = 0
-        entry = 0
-        for rest, rank in self._sizes:
+        for rest, rank, first, at, entry in self._table:
             weights = self._matrices[entry : entry + rest * rank].reshape(rest, rank).T
-            yield self._skeletons[at : at + rank], slice(filled, filled + rest), weights
-            filled += rest
-            at += rank
-            entry += rest * rank
-
-
-@compiled
-def _expand(values: Array, filled: int, sizes: Array, skeletons: Array, matrices: Array) -> None:
-    """Fill the slots of `values`, (slots, b), after the first `filled`, parents first."""
-    count = values.shape[1]
-    at = 0
-    entry = 0
-    gathered = np.empty((_MOST_ENTRIES, count))
-    for step in range(len(sizes)):
-        rest, rank = sizes[step, 0], sizes[step, 1]
-        for i in range(rank):
-            line = gathered[i]
-            given = values[skeletons[at + i]]
-            for b in range(count):
-                line[b] = given[b]
-        matrix = matrices[entry : entry + rest * rank].reshape(rest, rank)
-        if count == 1:
-            np.dot(matrix, gathered[:rank].ravel(), values[filled : filled + rest].ravel())
-        else:
-            np.dot(matrix, gathered[:rank], values[filled : filled + rest])
-        filled += rest
-        at += rank
-        entry += rest * rank
-
-
-@compiled
-def _transpose(values: Array, slots: Array, out: Array) -> None:
-    """out[b, row] = values[slots[row], b], in blocks of rows that stay in the cache."""
-    for start in range(0, len(slots), 512):
-        block = slots[start : start + 512]
-        for b in range(len(out)):
-            line = out[b, start : start + 512]
-            for i in range(len(block)):
-                line[i] = values[block[i], b]
+            yield self._skeletons[at : at + rank], slice(first, first + rest), weights

@@ -120,11 +120,15 @@ def require_balance(
         )
 
 
-def warn_of_errors(errors: Array, total: int, tol: float, cause: str) -> None:
-    """Warn of the errors above the tolerance, among `total` right-hand sides."""
+def warn_of_errors(errors: Array, total: int, tol: float, cause: str, unknown: int = 0) -> None:
+    """Warn of the errors above the tolerance, among `total` right-hand sides.
+
+    So many `unknown` others look less wrong, and were not solved.
+    """
     missed = int((~(errors <= tol)).sum())
-    subject = "the solution has" if total == 1 else f"{missed} of {total} solutions have"
-    up_to = "up to " if missed > 1 else ""
+    count = f"between {missed} and {missed + unknown}" if unknown else missed
+    subject = "the solution has" if total == 1 else f"{count} of {total} solutions have"
+    up_to = "up to " if missed + unknown > 1 else ""
     warn_accuracy(
         f"{subject} an estimated relative error of {up_to}{errors.max():.1e}, "
         f"above tol = {tol:g}. {cause}."

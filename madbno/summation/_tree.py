@@ -1,12 +1,11 @@
 """The C++ treecode, on NumPy arrays."""
 
-import os
-
 import numpy as np
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, as_complex
 from madbno._memory import require_memory
+from madbno._simd import LEVELS, highest_level
 from madbno._threads import free_threads, run_chunks
 from madbno.equations._equation import Kernel
 from madbno.summation import _fmm
@@ -14,8 +13,6 @@ from madbno.summation._densities import Densities
 
 # Rounding in the expansions leaves no more digits than this.
 FINEST_TOL = 1e-14
-
-_LEVELS = ("baseline", "avx2", "avx512")
 
 # Bytes for each source or target, expansions included: a little over what was measured.
 _BYTES_PER_POINT = {2: 130, 3: 300}
@@ -28,10 +25,7 @@ _MOST_IN_A_SHARE = 16
 
 def instruction_level() -> str:
     """The best that the processor runs, up to the cap in MADBNO_SIMD."""
-    cap = os.environ.get("MADBNO_SIMD") or _LEVELS[-1]
-    if cap not in _LEVELS:
-        raise ValueError(f"MADBNO_SIMD must be one of {', '.join(_LEVELS)}, not {cap!r}")
-    return _fmm.levels()[: _LEVELS.index(cap) + 1][-1]
+    return _fmm.levels()[: highest_level() + 1][-1]
 
 
 class Tree:
@@ -44,7 +38,7 @@ class Tree:
         needed = points * _BYTES_PER_POINT[kernel.dim] * kernel.parts
         require_memory(needed, f"a tree of {points:,} points", "Take the targets in parts.")
         self._is_small = kernel.dim == 2 and needed < _SHARED_BYTES
-        level = _LEVELS.index(instruction_level())
+        level = LEVELS.index(instruction_level())
         tol = max(tol, FINEST_TOL)
         self.core = None
         if len(sources) and len(targets):

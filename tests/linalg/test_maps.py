@@ -85,6 +85,28 @@ def test_a_map_is_its_matrix(name, unit):
     np.testing.assert_allclose(_Linear(linear)(torch.tensor(x)).numpy(), x @ dense, atol=1e-9)
 
 
+@pytest.mark.parametrize("late", [0, 10**6])
+@pytest.mark.parametrize("level", ["baseline", "avx2", "avx512"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+def test_nested_interpolation_of_any_batch(dtype, level, late, monkeypatch):
+    monkeypatch.setenv("MADBNO_SIMD", level)
+    monkeypatch.setattr("madbno.linalg._nested._LATE", late)
+    rng = np.random.default_rng(0)
+    order = np.append(np.arange(450), 450 + rng.permutation(449))
+    x, smooth = POINTS[order], SMOOTH[:, order]
+    skeletons = Skeletons(np.arange(7, 899), lambda i: x[i], lambda i: smooth[:, i], 1e-13)
+    linear = NestedInterpolation(Matrix(smooth[:, skeletons.top]), skeletons, 899)
+    for count in (0, 1, 2, 3, 4, 15, 33, 70):
+        rows = rng.random((count, 40)) * (1 + 2j if np.dtype(dtype).kind == "c" else 1)
+        out = np.zeros((count + 1, 899), dtype)
+        linear.interpolate(linear.top.apply(rows), out[:-1], np.nan)
+        assert np.isnan(out[:-1, :7]).all()
+        assert not out[-1].any()
+        np.testing.assert_allclose(
+            out[:-1, 7:], rows @ smooth[:, 7:], rtol=3e3 * np.finfo(dtype).eps
+        )
+
+
 @given(st.integers(0, 8), st.integers(9, 30), st.integers(0, 100))
 def test_an_interpolative_decomposition_finds_the_rank(rank, width, seed):
     rng = np.random.default_rng(seed)

@@ -1,5 +1,7 @@
 """The compressed map from boundary data to the solution, or its gradient, at many points."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,34 +9,70 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._memory import available_bytes
 from madbno.engines.mfs._basis import Basis
+from madbno.engines.mfs._short_form import ShortForm, short_form
 from madbno.engines.mfs._system import System
 from madbno.linalg._maps import LinearMap, Matrix
 from madbno.linalg._nested import NestedInterpolation, Skeletons
 from madbno.summation._backends import PRODUCT_SECONDS
 from madbno.summation._points import Points
 
+# The share of `tol` for the Euclidean norm of a short form's errors at all the points.
+_SHORTER = 0.15
 
-def compressed_map(
-    system: System, points: Points, chosen: Array, gradient: bool, cutoff: float
-) -> NestedInterpolation:
-    """The map from data at the nodes to u, or to ∇u, at the `chosen` ones of some points.
 
-    Entry i d + j of a gradient is its component j at point i. `cutoff` bounds the error for each
-    unit of the norm of the strengths.
+class Compression:
+    """The maps from data at the nodes to u, or to ∇u, at the `chosen` ones of some points.
+
+    Entry i d + j of a gradient is its component j at point i. `cutoff` bounds the error of the
+    `general` form for each unit of the norm of the strengths.
     """
-    entries = _Entries(system.basis, points, gradient)
-    wanted = np.flatnonzero(np.repeat(chosen, entries.width))
-    skeletons = Skeletons(wanted, entries.position, entries.spanning, cutoff)
 
-    top: LinearMap
-    top = summed = SummedMap(system, entries.only(skeletons.top), cutoff)
-    count = len(skeletons.top)
-    dense_bytes = 8 * count * (2 * len(system.basis) + len(system.boundary))
-    dense_seconds = PRODUCT_SECONDS * count * len(system.boundary)
-    if dense_seconds < summed.seconds and dense_bytes < available_bytes() / 4:
-        blocks = np.array_split(skeletons.top, 1 + count // 512)
-        top = Matrix(system.regress(np.hstack([entries.of_basis(block) for block in blocks])))
-    return NestedInterpolation(top, skeletons, len(chosen) * entries.width)
+    def __init__(
+        self, system: System, points: Points, chosen: Array, gradient: bool, cutoff: float
+    ) -> None:
+        self._system = system
+        self._entries = _Entries(system.basis, points, gradient)
+        self._chosen = chosen
+        self._cutoff = cutoff
+        self._allowed = (
+            _SHORTER * system.problem.tol / (system.problem.variation if gradient else 1)
+        )
+        self.general = self._compressed(self._entries.spanning, cutoff)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the forms that have been made."""
+        return self.general.nbytes + sum(part.nbytes for part in vars(self).get("short") or ())
+
+    @functools.cached_property
+    def short(self) -> ShortForm | None:
+        """The form for slowly varying data, if there is one that pays."""
+        if not isinstance(self.general.top, Matrix):
+            return None
+        return short_form(
+            self._system.conditions,
+            self.general,
+            self._allowed,
+            lambda rows, cutoff: self._compressed(lambda entries: rows[:, entries], cutoff),
+        )
+
+    def _compressed(self, spanning: Callable[[Array], Array], cutoff: float) -> NestedInterpolation:
+        entries = self._entries
+        is_wanted = np.repeat(self._chosen, entries.width)
+        skeletons = Skeletons(np.flatnonzero(is_wanted), entries.position, spanning, cutoff)
+        top = _top(self._system, entries, skeletons.top, self._cutoff)
+        return NestedInterpolation(top, skeletons, len(is_wanted))
+
+
+def _top(system: System, entries: "_Entries", top: Array, cutoff: float) -> LinearMap:
+    """From the data to some entries: a matrix, unless that is too large."""
+    summed = SummedMap(system, entries.only(top), cutoff)
+    dense_bytes = 8 * len(top) * (2 * len(system.basis) + len(system.boundary))
+    dense_seconds = PRODUCT_SECONDS * len(top) * len(system.boundary)
+    if dense_seconds >= summed.seconds or dense_bytes >= available_bytes() / 4:
+        return summed
+    blocks = np.array_split(top, 1 + len(top) // 512)
+    return Matrix(system.regress(np.hstack([entries.of_basis(block) for block in blocks])))
 
 
 class _Targets(NamedTuple):

@@ -10,11 +10,14 @@ import copy
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from madbno import _safety
 from madbno._arrays import EPS, Array, times_real
+from madbno._jit import compiled
+from madbno._threads import run_chunks
 from madbno.engines.mfs._basis import Trace
 from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
@@ -30,6 +33,9 @@ _GROUPS = 28
 _AMPLIFIED = 6
 SIZES = 6
 _SIZE_PROBES = np.linspace(0, PROBES - 1, SIZES).astype(int)
+
+# The right-hand sides that a thread screens at a time.
+_CHUNK = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,6 +239,13 @@ def _amplified(misfit: Array, influence: Array) -> Array:
     return (_safety.AT_RANDOM * at_random + np.abs(times_real(own, influence))).max(axis=1)
 
 
+class Screened(NamedTuple):
+    """For each right-hand side: about its largest misfit, and a lower bound on its largest u."""
+
+    misfit: Array
+    size: Array
+
+
 @dataclass(frozen=True, eq=False)
 class ResidualSketch:
     """Sums of misfits with random signs, and a few values of u, as linear maps of the data."""
@@ -241,23 +254,37 @@ class ResidualSketch:
     dirichlet: Array  # Some of the nodes at which u is given.
     tol: float
 
-    def sizes(self, values: Array, particular: ParticularTraces) -> Array:
-        """Lower bounds on the largest u."""
-        inside = times_real(values, self.columns[:, -SIZES:]) + particular.probes[:, _SIZE_PROBES]
-        return np.abs(np.hstack([inside, particular.given[:, self.dirichlet]])).max(axis=1)
+    def screen(self, values: Array, particular: ParticularTraces | None = None) -> Screened:
+        """For data (b, n), which are what is left after any sources."""
+        found = Screened(np.empty(len(values)), np.empty(len(values)))
+        given = values if particular is None else particular.given
 
-    def suspects(self, values: Array, particular: ParticularTraces | None = None) -> Array:
-        """The right-hand sides that may miss the tolerance."""
-        sums = times_real(values, self.columns)
-        misfit = np.abs(sums[:, :-SIZES]).max(axis=1)
-        inside = sums[:, -SIZES:]
+        def work(lo: int, hi: int) -> None:
+            sums = times_real(values[lo:hi], self.columns)
+            if particular is not None:
+                sums[:, -SIZES:] += particular.probes[lo:hi, _SIZE_PROBES]
+            _peaks(sums, given[lo:hi], self.dirichlet, found.misfit[lo:hi], found.size[lo:hi])
+
+        run_chunks(work, len(values), _CHUNK)
         if particular is not None:
-            misfit = misfit + particular.error
-            inside = inside + particular.probes[:, _SIZE_PROBES]
-            values = particular.given
-        size = np.abs(inside).max(axis=1)
-        doubtful = np.flatnonzero(~(misfit <= self.tol * size))
-        if len(doubtful):
-            given = np.abs(values[doubtful[:, None], self.dirichlet]).max(axis=1, initial=0.0)
-            doubtful = doubtful[~(misfit[doubtful] <= self.tol * given)]
-        return doubtful
+            found.misfit[:] += particular.error
+        return found
+
+    def suspects(self, screened: Screened) -> Array:
+        """The right-hand sides that may miss the tolerance, the likeliest first."""
+        misfit, size = screened
+        rows = np.flatnonzero(~(misfit <= self.tol * size))
+        if len(rows) < 2:
+            return rows
+        with np.errstate(all="ignore"):
+            return rows[np.argsort(size[rows] / misfit[rows], kind="stable")]
+
+
+@compiled
+def _peaks(sums: Array, given: Array, dirichlet: Array, misfit: Array, size: Array) -> None:
+    for b in range(len(sums)):
+        misfit[b] = np.abs(sums[b, :-SIZES]).max()
+        largest = np.abs(sums[b, -SIZES:]).max()
+        for node in dirichlet:
+            largest = max(largest, abs(given[b, node]))
+        size[b] = largest

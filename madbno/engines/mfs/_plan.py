@@ -8,7 +8,7 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._threads import blas_threads, run_chunks
 from madbno.engines._base import Allocate, CheckedMap, PlanSpec
-from madbno.engines.mfs._compression import compressed_map
+from madbno.engines.mfs._compression import Compression
 from madbno.engines.mfs._dense import MOST_PRODUCTS, Dense
 from madbno.engines.mfs._solver import Solver
 from madbno.geometry._data import BoundaryData
@@ -18,10 +18,12 @@ from madbno.problem._forcing import ParticularTraces
 from madbno.problem._plan_sources import PlanSources
 from madbno.summation._points import Points
 
-# Right-hand sides at a time, and the most values in their results: enough for fast matrix products,
-# while the results stay cached. Tuned on benchmarks/test_batches.py.
-_CHUNK = 96
+# Right-hand sides at a time: enough for fast matrix products. Under a source, fewer if their
+# results would have more than so many values. Tuned on benchmarks/test_batches.py.
+_CHUNK = 64
 _CHUNK_VALUES = 2**22
+# From so many in a call on, a short form is made and tried. That costs a third of the set-up.
+_BATCH = 256
 # The share of the tolerance that compression may use, on data like the operator's test data.
 _COMPRESSION = 0.03
 # About the number of rows with which `Dense` checks a small call.
@@ -56,17 +58,17 @@ class MfsPlan(CheckedMap):
         self._zone_weights = zone_weights
         self._cutoff = _COMPRESSION * system.problem.working_tol / solver.validation.strength
         self._sketch = solver.estimator.sketch(self._cutoff, zone_weights)
-        self._maps = [compressed_map(system, targets, inside, False, self._cutoff)]
+        self._maps = [Compression(system, targets, inside, False, self._cutoff)]
         if spec.gradient:
             cutoff = self._cutoff / system.problem.variation
-            self._maps.append(compressed_map(system, targets, with_gradient, True, cutoff))
+            self._maps.append(Compression(system, targets, with_gradient, True, cutoff))
         self._dense: Dense | None = None
         if spec.count and np.array_equal(with_gradient, inside):
             self.few_values = MOST_PRODUCTS // (spec.count * spec.width + _CHECKING_ROWS)
 
     @property
     def nbytes(self) -> int:
-        maps = sum(linear.nbytes for linear in self._maps)
+        maps = sum(compression.nbytes for compression in self._maps)
         dense = 0 if self._dense is None else self._dense.rows.nbytes
         return maps + dense + self._sketch.columns.nbytes + self._sources.nbytes
 
@@ -78,16 +80,19 @@ class MfsPlan(CheckedMap):
         values = data.values
         if any(np.may_share_memory(values, result) for result in results):
             values = values.copy()
-        self._solver.check(data, self._sketch, self._cutoff, particular, self._zone_weights)
+        screened = self._sketch.screen(values, particular)
+        suspects = self._sketch.suspects(screened)
+        self._solver.check(data, suspects, self._cutoff, particular, self._zone_weights)
         if not results[0].size:
             return
-        steps = self._steps(values, particular)
+        steps = self._steps(values, screened.size, particular)
 
         def work(lo: int, hi: int) -> None:
             for step in steps:
                 step(lo, hi, results)
 
-        run_chunks(work, len(values), int(np.clip(_CHUNK_VALUES // self.spec.count, 8, _CHUNK)))
+        most = max(_CHUNK_VALUES // self.spec.count, 32 if particular is None else 8)
+        run_chunks(work, len(values), min(most, _CHUNK))
 
     def apply_to_few(self, data: Array, out: Any) -> Array | tuple[Array, Array] | None:
         if self._dense is None:
@@ -99,30 +104,37 @@ class MfsPlan(CheckedMap):
         of_data = Stack(*self._linear_maps())
         return self._sources.linear_map(of_data) if with_source else of_data
 
-    def _steps(self, values: Array, particular: ParticularTraces | None) -> list[Step]:
+    def _steps(
+        self, values: Array, sizes: Array, particular: ParticularTraces | None
+    ) -> list[Step]:
         """The steps that make the results, for the data (b, n) that are left after a source."""
-        steps = self._steps_for_data(values)
+        steps = self._steps_for_data(values, sizes)
         if particular is not None:
-            sizes = self._sketch.sizes(values, particular)
             steps.append(self._sources.adder(particular, sizes, self.spec.gradient))
         return steps
 
-    def _steps_for_data(self, values: Array) -> list[Step]:
+    def _steps_for_data(self, values: Array, sizes: Array) -> list[Step]:
         """Those of `_steps` that come before a source's part is added."""
+        shorts = [each.short if len(values) >= _BATCH else None for each in self._maps]
 
         def interpolate(lo: int, hi: int, results: list[Array]) -> None:
-            for linear, rows in zip(self._maps, results, strict=True):
-                linear.write(values[lo:hi], rows[lo:hi], np.nan)
+            data = values[lo:hi]
+            for each, short, rows in zip(self._maps, shorts, results, strict=True):
+                linear = (
+                    short.linear if short and short.serves(data, sizes[lo:hi]) else each.general
+                )
+                linear.interpolate(linear.top.apply(data), rows[lo:hi], np.nan)
 
         return [interpolate]
 
     def _matrices(self) -> list[Array]:
         """The results of the unit vectors, for u and for any gradient."""
-        matrices = [np.empty(linear.shape, self.conditions.problem.dtype) for linear in self._maps]
-        for linear, matrix in zip(self._maps, matrices, strict=True):
-            linear.write_matrix(matrix, np.nan)
+        maps = [compression.general for compression in self._maps]
+        matrices = [np.empty(linear.shape, self.conditions.problem.dtype) for linear in maps]
+        for linear, matrix in zip(maps, matrices, strict=True):
+            linear.interpolate(linear.top.matrix(), matrix, np.nan)
         return matrices
 
     def _linear_maps(self) -> list[LinearMap]:
         """From the data to u, and to any gradient."""
-        return list(self._maps)
+        return [compression.general for compression in self._maps]

@@ -7,7 +7,7 @@ from madbno._errors import place
 from madbno._memory import rows_at_once
 from madbno._threads import blas_threads
 from madbno.engines._solver import CheckedSolver, Solved
-from madbno.engines.mfs._estimate import Estimator, ResidualSketch
+from madbno.engines.mfs._estimate import Estimator
 from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
 from madbno.potentials._volume import Volume
@@ -16,6 +16,10 @@ from madbno.problem._report import Validation, warn_of_errors, warn_of_flux
 
 # The most right-hand sides whose misfits are held at once. Functions give all theirs in one call.
 _CHUNK = 256
+
+# Up to so many suspects of a batch are all solved. Of more, so many are solved first.
+_COUNTED = 32
+_FIRST = 4
 
 
 class Solver(CheckedSolver):
@@ -40,26 +44,33 @@ class Solver(CheckedSolver):
     def check(
         self,
         data: BoundaryData,
-        sketch: ResidualSketch,
+        suspects: Array,
         strength_error: float = 0.0,
         particular: ParticularTraces | None = None,
         zone_weights: Array | float = 1.0,
     ) -> None:
-        """Warn as `solve` would, at little cost for the right-hand sides that the sketch clears."""
-        rows = (
-            np.arange(len(data.values))
-            if data.functions
-            else sketch.suspects(data.values, particular)
-        )
-        if len(rows):
-            particular = None if particular is None else particular[rows]
-            solved = self._solve(data, rows, strength_error, particular, zone_weights)
+        """Warn as `solve` would, if any of the `suspects` miss the tolerance.
 
-            def in_a_zone(row: int) -> str | None:
-                is_in = isinstance(zone_weights, np.ndarray) and zone_weights[row] > 1
-                return self._beside_a_jump(row) if is_in else None
+        There is one warning for all. So of many, only the first few are solved, unless those pass.
+        """
+        total = len(data.values)
+        groups = [np.arange(total) if data.functions else suspects]
+        if len(suspects) > _COUNTED and not data.functions:
+            groups = np.split(suspects, [_FIRST])
+            rest = np.sort(suspects)
+            self._admitted(data, rest, None if particular is None else particular[rest])
 
-            self._report(solved, data, particular, len(data.values), in_a_zone)
+        def in_a_zone(row: int) -> str | None:
+            is_in = isinstance(zone_weights, np.ndarray) and zone_weights[row] > 1
+            return self._beside_a_jump(row) if is_in else None
+
+        for i, rows in enumerate(np.sort(group) for group in groups if len(group)):
+            theirs = None if particular is None else particular[rows]
+            solved = self._solve(data, rows, strength_error, theirs, zone_weights)
+            if not (solved.error <= self.problem.tol).all():
+                unknown = sum(map(len, groups[i + 1 :]))
+                self._report(solved, data, theirs, total, in_a_zone, unknown)
+                return
 
     def check_in_zones(self, solved: Solved, zone_weights: Array) -> None:
         """Warn if the misfits that count for more at some points are above the tolerance there."""

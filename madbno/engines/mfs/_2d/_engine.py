@@ -117,14 +117,16 @@ class _Plan(MfsPlan):
         # The entries of the gradient that belong to those points.
         self._close = np.flatnonzero(np.repeat(is_close, 2))
 
-    def _steps(self, values: Array, particular: ParticularTraces | None) -> list[Step]:
+    def _steps(
+        self, values: Array, sizes: Array, particular: ParticularTraces | None
+    ) -> list[Step]:
         if len(self._close):
             given = values if particular is None else particular.given
             self._corners.warn_of_wrong_gradient(given, self._joints)
-        return super()._steps(values, particular)
+        return super()._steps(values, sizes, particular)
 
-    def _steps_for_data(self, values: Array) -> list[Step]:
-        steps = super()._steps_for_data(values)
+    def _steps_for_data(self, values: Array, sizes: Array) -> list[Step]:
+        steps = super()._steps_for_data(values, sizes)
         if not len(self._close):
             return steps
         gradients = self._corners.gradients.at(self._close_points, values).reshape(len(values), -1)

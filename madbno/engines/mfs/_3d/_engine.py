@@ -95,8 +95,10 @@ class _Plan(MfsPlan):
         super().__init__(solver, spec, inside, Points(points.copy()), inside, sources, weights)
         self._given, self._interpolation = edges.given(points)
 
-    def _steps(self, values: Array, particular: ParticularTraces | None) -> list[Step]:
-        steps = super()._steps(values, particular)
+    def _steps(
+        self, values: Array, sizes: Array, particular: ParticularTraces | None
+    ) -> list[Step]:
+        steps = super()._steps(values, sizes, particular)
         given = values if particular is None else particular.given
 
         def overwrite(lo: int, hi: int, results: list[Array]) -> None:

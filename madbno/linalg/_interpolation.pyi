@@ -1,0 +1,18 @@
+from madbno._arrays import Array
+
+SLACK: int
+
+def interpolate(
+    steps: Array,
+    stored: int,
+    skeletons: Array,
+    slots: Array,
+    late: Array,
+    matrices: Array,
+    top: Array,
+    out: Array,
+    uncovered: float,
+    bytes_of_a_slot: int,
+    cap: int,
+    /,
+) -> None: ...
