@@ -16,7 +16,7 @@ from madbno._threads import blas_threads
 from madbno.api._domain import Domain, region_of
 from madbno.api._learn import learn
 from madbno.api._operator import Operator
-from madbno.api._plan import Plan, map_of
+from madbno.api._plan import Plan, map_of, type_of_results
 from madbno.equations._equation import Equation, as_equation
 
 __all__ = ["apply", "sweep"]
@@ -81,7 +81,7 @@ def apply(plan: Plan, data: Any, source: Any = None) -> Any:
         *inputs,
         new_axes={-3: spec.count, -4: width},
         concatenate=True,
-        meta=np.empty((0,) * (len(batch) + 2), dtype),
+        meta=np.empty((0,) * (len(batch) + 2), type_of_results(plan, dtype)),
         name=f"apply-{uuid.uuid4().hex}",
     )
     u = both[..., 0].reshape(batch + spec.shape)

@@ -4,13 +4,14 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from madbno._arrays import Array, as_targets, frozen
 from madbno._progress import progress_bar
 from madbno._threads import blas_threads
 from madbno.api._domain import Boundary, Domain
-from madbno.api._plan import Plan
+from madbno.api._plan import Plan, is_single
 from madbno.api._solution import Solution
 from madbno.engines._base import Engine, PlanSpec
 from madbno.equations._equation import Equation
@@ -132,12 +133,20 @@ class Operator:
         with blas_threads():
             return Solution(self._engine.conditions, self._engine.solve(given, source))
 
-    def plan(self, points: ArrayLike, gradient: bool = False) -> Plan:
-        """Prepare to evaluate many solutions, and their gradients if asked, at these points."""
+    def plan(
+        self, points: ArrayLike, gradient: bool = False, dtype: DTypeLike = np.float64
+    ) -> Plan:
+        """Prepare to evaluate many solutions, and their gradients if asked, at these points.
+
+        With `dtype` float32 the results are float32, or complex64, and batches are faster. That
+        needs a `tol` of 1e-5 or more.
+        """
+        single = is_single(dtype, self.tol)
         flat, shape = as_targets(points, "points", self.domain.dim)
         show = None if len(flat) >= _MANY_POINTS[self.domain.dim] else False
         with blas_threads(1), progress_bar(show, "planning", "plan", 1) as step:
-            plan = Plan(self._engine.plan(flat, PlanSpec(shape, self.domain.dim, bool(gradient))))
+            spec = PlanSpec(shape, self.domain.dim, bool(gradient))
+            plan = Plan(self._engine.plan(flat, spec), single)
             step("")
         return plan
 

@@ -1,9 +1,10 @@
 """The batch path: many right-hand sides, evaluated at fixed points."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from madbno._arrays import Array
 from madbno._memory import require_memory
@@ -12,6 +13,16 @@ from madbno.engines._base import CheckedMap, PlanSpec
 from madbno.geometry._data import Data
 from madbno.potentials._volume import SourceLike
 
+# u, or the pair u, ∇u.
+Result: TypeAlias = Array | tuple[Array, Array]
+
+# The finest tol for which the rounding of float32 stays within a tenth or so.
+_FINEST_IN_SINGLE = 1e-5
+
+# The sizes of results that keep their digits in it; and data within this factor of 1 give such.
+_RANGE = 1e-36, 3e38
+_ORDINARY = 1e15
+
 
 class Plan:
     """The map from boundary data to u at fixed points; what `Operator.plan` returns.
@@ -19,15 +30,16 @@ class Plan:
     It is stored compressed, in memory proportional to the number of points.
     """
 
-    def __init__(self, checked_map: CheckedMap) -> None:
+    def __init__(self, checked_map: CheckedMap, is_single: bool = False) -> None:
         self._map = checked_map
+        self._is_single = is_single
 
     def __call__(
         self,
         data: Data,
         source: SourceLike | None = None,
-        out: Array | tuple[Array, Array] | None = None,
-    ) -> Array | tuple[Array, Array]:
+        out: Result | None = None,
+    ) -> Result:
         """u, (..., m), for data and a source as in `Operator.solve`; NaN outside the domain.
 
         A plan with `gradient` returns the pair u, ∇u, with ∇u as (..., m, d). `out` takes the
@@ -36,13 +48,22 @@ class Plan:
         """
         checked_map = self._map
         if source is None and type(data) is np.ndarray and 0 < data.size <= checked_map.few_values:
-            quick = checked_map.apply_to_few(data, out)
+            quick = checked_map.apply_to_few(data, None if self._is_single else out)
             if quick is not None:
-                return quick
+                return self._rounded(quick, data.shape[:-1], out) if self._is_single else quick
         given = checked_map.conditions.read(data)
-        results = _Results(checked_map.spec, out)
+        # A source's part may cancel the rest, and extreme data may leave the range of float32.
+        rounds_last = self._is_single and (source is not None or _is_extreme(given.values))
+        results = _Results(checked_map.spec, out, self._is_single, rounds_last)
         with blas_threads(1):
             checked_map.apply(given, source, results.allocate)
+        return results.finished()
+
+    def _rounded(self, found: Result, batch: tuple[int, ...], out: Result | None) -> Result:
+        arrays = found if isinstance(found, tuple) else (found,)
+        results = _Results(self._map.spec, out, is_single=True, rounds_last=True)
+        for rows, array in zip(results.allocate(batch, arrays[0].dtype), arrays, strict=True):
+            rows[...] = array.reshape(rows.shape)
         return results.finished()
 
     @property
@@ -57,6 +78,27 @@ class Plan:
         )
 
 
+def is_single(dtype: DTypeLike, tol: float) -> bool:
+    """Whether a user's `dtype` for a plan asks for single precision, which `tol` must allow."""
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = ""
+    if name not in ("float32", "float64", "complex64", "complex128"):
+        raise TypeError(f"dtype must be NumPy's float32 or float64, not {dtype!r}")
+    if name in ("float32", "complex64") and tol < _FINEST_IN_SINGLE:
+        raise ValueError(
+            f"{name} has too few digits for tol = {tol:g}. Use float64, or learn with "
+            f"tol={_FINEST_IN_SINGLE:g} or more"
+        )
+    return name in ("float32", "complex64")
+
+
+def type_of_results(plan: Plan, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """What a plan returns for real or complex solutions."""
+    return _in_precision(dtype, plan._is_single)
+
+
 def map_of(plan: object) -> CheckedMap:
     """The map behind a user's plan, or a `TypeError` if that is no plan."""
     if not isinstance(plan, Plan):
@@ -67,36 +109,67 @@ def map_of(plan: object) -> CheckedMap:
 class _Results:
     """The arrays that one call returns: the user's `out`, or new ones.
 
-    Engines write to plain rows, so any other `out` gets a copy of those.
+    Engines write to plain rows, so any other `out` gets a copy of those. If it `rounds_last`, the
+    rows are in double precision, and only the copy is in single.
     """
 
-    def __init__(self, spec: PlanSpec, out: Array | tuple[Array, Array] | None) -> None:
+    def __init__(
+        self, spec: PlanSpec, out: Result | None, is_single: bool, rounds_last: bool
+    ) -> None:
+        self._rounds_last = rounds_last
         self._spec = spec
+        self._is_single = is_single
         self._out = out
         self._arrays: list[Array] = []
+        self._rows: list[Array] = []
         self._copies: list[tuple[Array, Array]] = []
 
     def allocate(self, batch: tuple[int, ...], dtype: np.dtype[Any]) -> list[Array]:
         """C-contiguous arrays with one batch axis, for the engine to write to."""
-        self._arrays = _checked_outputs(self._spec.shapes(batch), dtype, self._out)
-        rows = []
+        wanted = _in_precision(dtype, self._is_single)
+        self._arrays = _checked_outputs(self._spec.shapes(batch), wanted, self._out)
+        rows = self._rows
         for array in self._arrays:
             plain = np.asarray(array)
-            if not (plain.flags.c_contiguous and plain.flags.aligned):
-                plain = np.empty(array.shape, array.dtype)
+            if self._rounds_last or not (plain.flags.c_contiguous and plain.flags.aligned):
+                plain = np.empty(array.shape, dtype if self._rounds_last else wanted)
                 self._copies.append((array, plain))
             rows.append(plain.reshape(math.prod(batch), math.prod(array.shape[len(batch) :])))
         return rows
 
-    def finished(self) -> Array | tuple[Array, Array]:
+    def finished(self) -> Result:
         """u, or the pair u, ∇u, once the engine has written them."""
+        if self._rounds_last:
+            for rows in self._rows:
+                _require_in_range(rows)
         for array, plain in self._copies:
             array[...] = plain
         return (self._arrays[0], self._arrays[1]) if self._spec.gradient else self._arrays[0]
 
 
+def _in_precision(dtype: np.dtype[Any], is_single: bool) -> np.dtype[Any]:
+    single = np.complex64 if dtype.kind == "c" else np.float32
+    return np.dtype(single if is_single else dtype)
+
+
+def _is_extreme(data: Array) -> bool:
+    """Whether the solution for any row might not keep its digits in float32."""
+    parts = np.ascontiguousarray(data).view(float)
+    sizes = np.sqrt(np.einsum("bn,bn->b", parts, parts))
+    return bool(data[(sizes < 1 / _ORDINARY) | ~(sizes < _ORDINARY)].any())
+
+
+def _require_in_range(rows: Array) -> None:
+    sizes = np.fmax.reduce(np.abs(rows), axis=1, initial=0.0)
+    if (is_out := (sizes > _RANGE[1]) | ((sizes > 0) & (sizes < _RANGE[0]))).any():
+        raise ValueError(
+            f"a result of size {sizes[is_out][0]:.1e} is beyond the range of float32. Scale the "
+            "data, or make the plan with dtype=float64"
+        )
+
+
 def _checked_outputs(
-    shapes: list[tuple[int, ...]], dtype: np.dtype[Any], out: Array | tuple[Array, Array] | None
+    shapes: list[tuple[int, ...]], dtype: np.dtype[Any], out: Result | None
 ) -> list[Array]:
     if out is None:
         needed = dtype.itemsize * sum(map(math.prod, shapes))

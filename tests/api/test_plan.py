@@ -149,3 +149,88 @@ def test_a_small_call_may_write_over_its_data():
     op = operator("disk")
     plan, data = op.plan(0.5 * op.boundary.nodes), op.boundary.nodes[:, 0].copy()
     np.testing.assert_allclose(plan(data, out=data), 0.5 * op.boundary.nodes[:, 0], atol=1e-10)
+
+
+def slow_data(x, count=300):
+    a, b, phase = np.random.default_rng(2).uniform(-2, 2, (3, count, 1))
+    return np.cos(a * x[:, 0] + b * x[:, 1] + 2 * phase)
+
+
+@pytest.mark.parametrize(("shape", "k", "neumann"), [("L", 0, ()), ("pipe", 3, ("pipe", "top"))])
+def test_a_large_batch_gives_what_small_ones_do(shape, k, neumann):
+    """Its slow rows take the short form, and a chunk with a row that is not slow must not."""
+    op = operator(shape, k, neumann, 1e-6)
+    x = cover(op, 70)
+    plan, nodes = op.plan(x, gradient=True), op.boundary.nodes
+    data = slow_data(nodes) * (1 + 2j)
+    data[100] += 1e-2 * np.cos(19 * nodes[:, 0])
+    data[200] *= 1e-12
+    before = plan.nbytes
+    u, gradient = plan(data)
+    assert plan.nbytes > before
+    small = [np.vstack(each) for each in zip(*map(plan, np.split(data, 3)), strict=True)]
+    sizes = np.abs(u).max(axis=1)
+    differences = np.linalg.norm(u - small[0], axis=1) / sizes
+    assert 1e-13 < differences.max() < 0.3 * op.tol
+    assert differences[100] < 1e-13
+    assert (np.abs(gradient - small[1]).max(axis=(1, 2)) < 10 * op.tol * sizes).all()
+
+
+@pytest.mark.parametrize("level", ["baseline", "avx2", "avx512"])
+def test_many_points_in_any_order(level, monkeypatch):
+    monkeypatch.setenv("MADBNO_SIMD", level)
+    op = operator("square", tol=1e-4)
+    x = np.vstack([grid(n=150), np.random.default_rng(0).uniform(-0.1, 1.1, (15_001, 2))])
+    exact = np.where(op.domain.contains(x), harmonics(x, 37), np.nan)
+    data = harmonics(op.boundary.nodes, 37)
+    sizes = np.abs(data).max(axis=1, keepdims=True)
+    np.testing.assert_allclose(op.plan(x)(data) / sizes, exact / sizes, atol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1, 1 - 2j])
+@pytest.mark.parametrize("count", [1, 5, 300])
+def test_single_precision(count, unit):
+    op, x = operator("square", tol=1e-5), grid(n=50 if count > 1 else 5)
+    data = unit * slow_data(op.boundary.nodes, count)
+    plan = op.plan(x, gradient=True, dtype=np.float32)
+    for source in (None, 3.0):
+        sol = op.solve(data, source)
+        u, gradient = plan(data, source)
+        assert u.dtype == gradient.dtype == (np.float32 if unit == 1 else np.complex64)
+        assert error(u, sol(x)) < 0.3 * op.tol
+        assert error(gradient, sol.gradient(x)) < 10 * op.tol
+        assert plan(2 * data, out=(u, gradient))[0] is u
+        assert error(u, 2 * op.solve(data)(x)) < 0.3 * op.tol
+
+
+def test_what_single_precision_cannot_hold_is_refused():
+    op, x = operator("square", tol=1e-5), grid(n=50)
+    with pytest.raises(ValueError, match=r"too few digits for tol = 1e-08.*tol=1e-05"):
+        operator("square", tol=1e-8).plan(x, dtype="f4")
+    for dtype in (np.float16, int, "single precision"):
+        with pytest.raises(TypeError, match="float32 or float64"):
+            op.plan(x, dtype=dtype)
+    plan, data = op.plan(x, dtype=np.float32), slow_data(op.boundary.nodes, 6)
+    with pytest.raises(ValueError, match="out must be float32"):
+        plan(data, out=np.empty((6, len(x))))
+    out = plan(data * [[0], [1e-30], [1e30], [1], [1], [1]])
+    assert error(out[1:3] / [[1e-30], [1e30]], op.solve(data[1:3])(x)) < op.tol
+    kept = out.copy()
+    for size in (1e-45, 1e-200, 1e40):
+        with pytest.raises(ValueError, match="beyond the range of float32"):
+            plan(data * [[1], [size], [1], [1], [1], [1]], out=out)
+    assert np.array_equal(out, kept)
+
+
+def test_a_batch_that_is_all_noisy_names_the_cause_and_its_worst_error():
+    op = operator("square", tol=1e-8)
+    plan, data = op.plan(grid(n=20)), slow_data(op.boundary.nodes)
+    with pytest.warns(mb.AccuracyWarning, match="between 4 and 300 of 300 .* digits of float32"):
+        plan(data.astype(np.float32))
+    noise = np.random.default_rng(0).normal(size=data.shape) * 1e-6
+    noise[123] *= 1e3
+    with pytest.warns(mb.AccuracyWarning) as alone:
+        worst = op.solve((data + noise)[123]).error
+    with pytest.warns(mb.AccuracyWarning, match=f"up to {worst:.1e}.* noisy"):
+        plan(data + noise)
+    assert "noisy" in str(alone[0].message)
