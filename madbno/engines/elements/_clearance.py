@@ -55,13 +55,18 @@ class Clearance:
         """`fading` for each panel, with its most singular side.
 
         Constants leave a misfit of the flux with first moments, which add up and do not fade.
+        Higher degrees leave a narrow peak of the error on a weak crease.
         """
         exposed = mesh.strength * mesh.is_exposed
         side = np.arange(len(mesh.face)), exposed.argmax(axis=1)
         exponent = np.where(exposed[side] > 0, mesh.exponent[side], 1.0)
-        is_crude = self.problem.is_neumann[mesh.face] & (mesh.degree == 0)
+        is_flux = self.problem.is_neumann[mesh.face]
         shares = fading(distance, mesh.panels.widths, exponent, exposed[side])
-        return np.where(is_crude, 1.0, shares)
+        strength = mesh.strength.max(axis=1) / _safety.FULL_STRENGTH
+        more, fall = _safety.ON_A_WEAK_CREASE
+        weakness = is_flux * np.minimum(10 * strength, 1) * np.maximum(1 - strength**2, 0)
+        shares += more * weakness * np.exp(-fall * distance / mesh.panels.widths)
+        return np.where(is_flux & (mesh.degree == 0), 1.0, shares)
 
     def distances(self, mesh: Mesh) -> Array:
         """From each panel to the points at which the tolerance is kept, at the least.
