@@ -1,4 +1,4 @@
-"""1000 right-hand sides on a 100 × 100 grid, to an error of 1e-8, beside NGSolve."""
+"""1000 right-hand sides on a 100 × 100 grid, to an error of 1e-8, beside NGSolve as one matrix."""
 
 import itertools
 import time
@@ -7,7 +7,7 @@ import ngsolve as ng
 import numpy as np
 import pytest
 from cases import L_VERTICES, grid
-from finite_elements import FiniteElements
+from one_matrix import OneMatrix, narrowest, worst
 
 import madbno as mb
 
@@ -15,18 +15,27 @@ COUNT, TOL = 1000, 1e-8
 SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)], float)
 
 
-def worst(found, exact):
-    return (np.abs(found - exact).max(axis=1) / np.abs(exact).max(axis=1)).max()
-
-
-def square(rng):
-    """Harmonic data, which are their own solution, and meshes to try."""
-    a, phase = rng.uniform(-3, 3, COUNT), rng.uniform(0, 6, COUNT)
+def harmonic(rng, fastest):
+    """Data that are their own solution: sums of three waves, so that the batch has full rank."""
+    a, phase, size = rng.uniform(-1, 1, (3, COUNT, 3)) * [[[fastest]], [[3]], [[1]]]
 
     def formula(i, x, y, m):
-        return m.sin(a[i] * x + phase[i]) * m.exp(a[i] * y)
+        (p, q, r), (s, t, u) = a[i], phase[i]
+        return (
+            size[i, 0] * m.sin(p * x + s) * m.exp(abs(p) * (y - 1))
+            + size[i, 1] * m.sin(q * x + t) * m.exp(-abs(q) * y)
+            + size[i, 2] * m.sin(r * y + u) * m.exp(abs(r) * (x - 1))
+        )
 
-    return SQUARE, formula, [{"size": size} for size in (1, 0.5, 0.4, 0.35, 0.25, 0.2)]
+    return SQUARE, formula, [{"cells": n} for n in range(1, 19)]
+
+
+def smooth(rng):
+    return harmonic(rng, 3)
+
+
+def wavy(rng):
+    return harmonic(rng, 30)
 
 
 def l_shape(rng):
@@ -45,7 +54,7 @@ def l_shape(rng):
     return L_VERTICES, formula, meshes
 
 
-@pytest.mark.parametrize("problem", [square, l_shape])
+@pytest.mark.parametrize("problem", [smooth, wavy, l_shape])
 def test_plan(problem, race, report):
     vertices, formula, meshes = problem(np.random.default_rng(0))
     domain = mb.polygon(vertices)
@@ -55,7 +64,7 @@ def test_plan(problem, race, report):
     def on(points, count=COUNT):
         return np.array([formula(i, *points.T, np) for i in range(count)])
 
-    if problem is square:
+    if problem is not l_shape:
         exact = on(x)
     else:
         fine = mb.learn(mb.Laplace(), domain, tol=1e-11)
@@ -69,25 +78,75 @@ def test_plan(problem, race, report):
     planned = time.perf_counter()
     data = on(op.boundary.nodes)
 
-    # The peer gets the fastest of the meshes that meet the error.
     functions = [formula(i, ng.x, ng.y, ng) for i in range(COUNT)]
-    peers = [FiniteElements(vertices, x, **mesh) for mesh in meshes]
-    peers = [peer for peer in peers if worst(peer.solve(functions[:40]), exact[:40]) <= TOL]
-    peer = min(peers, key=lambda peer: min(peer.seconds(functions[:20]) for _ in range(3)))
+    peer, rows = narrowest((OneMatrix(vertices, x, **m) for m in meshes), exact, TOL, functions)
+    their_out = np.empty_like(exact)
+    timer = peer.timer(rows, their_out)
 
-    ours = worst(plan(data), exact)
+    first = time.perf_counter()
+    out = plan(data)
+    first = time.perf_counter() - first
+    ours = worst(out, exact)
     assert ours <= TOL
-    one, two, theirs = race(lambda: plan(data), lambda: peer.seconds(functions), rounds=5)
+    one, two, theirs = race(lambda: plan(data, out=out), timer, rounds=15)
+    setup = planned - start + first - one
     report(
         us_each=1e6 * one / COUNT,
         peer_us_each=1e6 * theirs / COUNT,
         ratio=theirs / one,
         two_threads=one / two,
         error=ours,
-        peer_error=worst(peer.solve(functions), exact),
+        peer_error=worst(their_out, exact),
         learn_s=learned - start,
         plan_s=planned - learned,
+        short_form_s=first - one,
         peer_setup_s=peer.setup_seconds,
-        peer_unknowns=peer.space.ndof,
-        break_even=(planned - start - peer.setup_seconds) / (theirs - one) * COUNT,
+        peer_columns=peer.columns,
+        break_even=(setup - peer.setup_seconds) / (theirs - one) * COUNT,
     )
+
+
+def seconds_of(function):
+    def seconds():
+        start = time.perf_counter()
+        function()
+        return time.perf_counter() - start
+
+    return seconds
+
+
+def on_the_square(problem, x, count=COUNT, tol=TOL, **options):
+    """A plan that has been called once, its data, and its result."""
+    formula = problem(np.random.default_rng(0))[1]
+    op = mb.learn(mb.Laplace(), mb.polygon(SQUARE), tol=tol)
+    data = np.array([formula(i, *op.boundary.nodes.T, np) for i in range(count)])
+    plan = op.plan(x, **options)
+    return plan, data, plan(data)
+
+
+@pytest.mark.parametrize(("side", "is_shuffled"), [(100, False), (1000, False), (1000, True)])
+def test_over_writing_the_output(side, is_shuffled, race, report):
+    x = grid(n=side)
+    x = np.random.default_rng(0).permutation(x) if is_shuffled else x
+    plan, data, out = on_the_square(smooth, x, COUNT if side == 100 else 128)
+    one, two, writing = race(lambda: plan(data, out=out), seconds_of(lambda: out.fill(1.5)))
+    report(us_each=1e6 * one / len(out), over_writing=one / writing, two_threads=one / two)
+
+
+@pytest.mark.parametrize("problem", [smooth, wavy])
+def test_single_precision(problem, race, report):
+    plan, data, out = on_the_square(problem, grid(), tol=1e-4, dtype=np.float32)
+    double, _, exact = on_the_square(problem, grid(), tol=1e-4)
+    peer = seconds_of(lambda: double(data, out=exact))
+    one, _, theirs = race(lambda: plan(data, out=out), peer, rounds=15)
+    report(us_each=1e6 * one / COUNT, ratio=theirs / one, rounding=worst(out, exact))
+
+
+@pytest.mark.filterwarnings("ignore::madbno.AccuracyWarning")
+@pytest.mark.parametrize("problem", [smooth, wavy])
+def test_every_row_warns(problem, race, report):
+    plan, data, out = on_the_square(problem, grid())
+    noisy = data + 1e-4 * np.random.default_rng(0).normal(size=data.shape)
+    clean = seconds_of(lambda: plan(data, out=out))
+    one, _, theirs = race(lambda: plan(noisy, out=out), clean, rounds=15)
+    report(us_each=1e6 * one / COUNT, slower=one / theirs)

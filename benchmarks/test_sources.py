@@ -2,11 +2,12 @@
 
 import time
 
+import ngsolve as ng
 import numpy as np
 import pytest
 from cases import SHAPES, error, grid
-from finite_elements import PoissonElements
-from test_batches import COUNT, SQUARE, TOL, worst
+from one_matrix import OneMatrix, narrowest, worst
+from test_batches import COUNT, SQUARE, TOL
 
 import madbno as mb
 from madbno.api._domain import region_of
@@ -96,19 +97,20 @@ def test_plan(fastest, race, report):
     planned = time.perf_counter()
     data, sources = on(op.boundary.nodes)[0], on(nodes)[1]
     sampled = time.perf_counter()
-    plan(data, sources)
+    out = plan(data, sources)
     setup, sampling = time.perf_counter() - sampled + planned - start, sampled - planned
     exact = on(x)[0]
 
-    # The peer gets the fastest of the meshes that meet the error.
-    sizes = (1, 0.5, 0.4, 0.35, 0.3, 0.25, 0.22, 0.2, 0.17, 0.15, 0.13, 0.11, 0.1, 0.09, 0.08)
-    peers = (PoissonElements(wave, 3, SQUARE, x, size) for size in sizes)
-    peers = [peer for peer in peers if worst(peer.solve(cases[:100]), exact[:100]) <= TOL]
-    peer = min(peers, key=lambda peer: min(peer.seconds(cases[:20]) for _ in range(3)))
+    functions = list(zip(*(wave(*case, ng.x, ng.y, ng) for case in cases), strict=True))
+    choices = [(cells, order) for cells in range(1, 9) for order in (4, 5, 6, 7, 8)]
+    peers = (OneMatrix(SQUARE, x, cells, source_order=order) for cells, order in choices)
+    peer, rows = narrowest(peers, exact, TOL, *functions)
+    their_out = np.empty_like(out)
+    timer = peer.timer(rows, their_out)
 
-    ours = worst(plan(data, sources), exact)
+    ours = worst(out, exact)
     assert ours <= TOL
-    one, two, theirs = race(lambda: plan(data, sources), lambda: peer.seconds(cases), rounds=5)
+    one, two, theirs = race(lambda: plan(data, sources, out), timer, rounds=5)
     report(
         us_each=1e6 * one / COUNT,
         sampling_us_each=1e6 * sampling / COUNT,
@@ -116,9 +118,9 @@ def test_plan(fastest, race, report):
         ratio=theirs / one,
         two_threads=one / two,
         error=ours,
-        peer_error=worst(peer.solve(cases), exact),
+        peer_error=worst(their_out, exact),
         nodes=len(op.source_nodes),
-        peer_unknowns=peer.space.ndof,
+        peer_columns=peer.columns,
         setup_s=setup - one,
         peer_setup_s=peer.setup_seconds,
         plan_mb=plan.nbytes / 1e6,
