@@ -88,8 +88,9 @@ OF_A_FLUX = (0.33, 0.125, 0.083)
 BESIDE_A_CREASE = (3.5, 2.3)
 FULL_STRENGTH = 0.1
 
-# At t widths from a weaker crease, the error has a further share of up to a exp(−b t).
-ON_A_WEAK_CREASE = (1.3, 30.0)
+# At t widths from a crease, the error has a further share of a exp(−c t), or from that strength on
+# of b exp(−c t).
+ON_A_CREASE = (1.2, 0.6, 30.0)
 
 # At t widths from a panel, the share of its error that is left is the larger of exp(−a t) and
 # (1 + b t)^−2, with QUICK_FADING = (a, b), plus (SLOW_FADING × strength + LEAST_FADING) ×

@@ -18,7 +18,7 @@ import numpy as np
 from random_problems import Outcome, trial
 
 # Lower seeds are those of the tests, and those on which madbno/_safety.py was set.
-FIRST_SEED = 40_000
+FIRST_SEED = 50_000
 
 
 def faults(outcome: Outcome) -> list[str]:

@@ -13,10 +13,10 @@ QUICK += [(2, 20952)]
 QUICK += [("mesh", seed) for seed in (1, 5, 8, 10, 15, 17, 19, 24, 28, 37)]
 # The flux into a small hole, and through parts that end on each other; data on a small body.
 QUICK += [("mesh", seed) for seed in (111, 223, 224)]
-# Steep data at an eighth of a panel's width; points on weak creases under a flux.
-QUICK += [("mesh", 30001), ("mesh", 40001)]
+# Steep data at an eighth of a panel's width; points on creases under a flux.
+QUICK += [("mesh", seed) for seed in (30001, 40032)]
 SLOW = [(2, seed) for seed in range(24, 100)] + [(3, seed) for seed in range(6, 20)]
-SLOW += [("mesh", seed) for seed in range(40, 60)]
+SLOW += [("mesh", seed) for seed in (*range(40, 60), 40001)]
 
 
 @pytest.mark.parametrize(

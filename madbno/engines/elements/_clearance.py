@@ -55,7 +55,7 @@ class Clearance:
         """`fading` for each panel, with its most singular side.
 
         Constants leave a misfit of the flux with first moments, which add up and do not fade.
-        Higher degrees leave a narrow peak of the error on a weak crease.
+        Higher degrees leave a narrow peak of the error on a crease.
         """
         exposed = mesh.strength * mesh.is_exposed
         side = np.arange(len(mesh.face)), exposed.argmax(axis=1)
@@ -63,9 +63,9 @@ class Clearance:
         is_flux = self.problem.is_neumann[mesh.face]
         shares = fading(distance, mesh.panels.widths, exponent, exposed[side])
         strength = mesh.strength.max(axis=1) / _safety.FULL_STRENGTH
-        more, fall = _safety.ON_A_WEAK_CREASE
-        weakness = is_flux * np.minimum(10 * strength, 1) * np.maximum(1 - strength**2, 0)
-        shares += more * weakness * np.exp(-fall * distance / mesh.panels.widths)
+        weak, strong, fall = _safety.ON_A_CREASE
+        more = is_flux * np.interp(strength, [0, 0.1, 0.5, 1], [0, weak, weak, strong])
+        shares += more * np.exp(-fall * distance / mesh.panels.widths)
         return np.where(is_flux & (mesh.degree == 0), 1.0, shares)
 
     def distances(self, mesh: Mesh) -> Array:
