@@ -87,7 +87,10 @@ def test_phases(dim, k, benchmark, report):
     def run():
         build, tree = timed(lambda: mb.PointTree(equation(k), y, y, tol=TOL[dim]))
         runs.append(
-            {"build": build, **tree._tree.core.apply(q[None], None, np.empty((1, len(q))), None, 1)}
+            {
+                "build": build,
+                **tree._tree.core().apply(q[None], None, np.empty((1, len(q))), None, 1),
+            }
         )
 
     benchmark.pedantic(run, rounds=4)
@@ -132,3 +135,23 @@ def test_crossover(dim, k, tol, mutual, benchmark, report):
 
     benchmark.pedantic(run)
     report(points=min(wins), worst_loss=max(losses))
+
+
+@pytest.mark.parametrize("points", ["uniform", "dipoles on a surface"])
+@pytest.mark.parametrize(("dim", "k"), [(2, 0), (2, 10), (3, 0), (3, 10)])
+def test_sixteen_densities(dim, k, points, race, report):
+    """Over one, building included. The surface is a circle or a sphere."""
+    y = problem(dim, 10**5)[0]
+    rng = np.random.default_rng(1)
+    q, p = rng.normal(size=(16, len(y))), None
+    if points != "uniform":
+        y = rng.normal(size=y.shape)
+        y /= 2 * np.linalg.norm(y, axis=1, keepdims=True)
+        q, p = None, q[..., None] * y
+
+    def ours(rows):
+        densities = (None if each is None else each[rows] for each in (q, p))
+        return mb.point_potential(equation(k), y, y, *densities, tol=TOL[dim], backend="tree")
+
+    many, _, one = race(lambda: ours(slice(16)), lambda: timed(lambda: ours(0))[0], rounds=3)
+    report(one_s=one, sixteen_s=many, ratio=many / one)

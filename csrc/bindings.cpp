@@ -47,7 +47,7 @@ void require(bool condition, const char* message) {
 
 std::unique_ptr<Tree> build(const std::string& equation, double k, double closest,
                             const Array& sources, const Array& targets, double tol,
-                            std::size_t level, int threads) {
+                            bool for_batches, std::size_t level, int threads) {
   require(equation == "laplace" || equation == "helmholtz" || equation == "yukawa",
           "the tree has no such equation");
   require(sources.ndim() == 2 && targets.ndim() == 2 && sources.shape(1) == targets.shape(1),
@@ -62,7 +62,8 @@ std::unique_ptr<Tree> build(const std::string& equation, double k, double closes
   const Kernels& kernels = *supported().at(level);
   py::gil_scoped_release release;
   Workers workers = interruptible(threads);
-  return std::make_unique<Tree>(green, sources.data(), n, targets.data(), m, tol, kernels, workers);
+  return std::make_unique<Tree>(green, sources.data(), n, targets.data(), m, tol, for_batches,
+                                kernels, workers);
 }
 
 // Each array has a row for each density. Returns the seconds by phase.

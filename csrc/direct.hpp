@@ -86,19 +86,27 @@ constexpr auto with_gradient(bool gradient) {
   return gradient ? sum_terms<G, Which, true> : sum_terms<G, Which, false>;
 }
 
+using SumTerms = void (*)(const Sum&, double*, std::size_t, Range);
+
 template <class G>
-void sum_tile(const Sum& sum, bool mutual, double* tile, std::size_t count, Range targets) {
-  const auto run = mutual        ? with_gradient<G, Terms::mutual>(sum.gradient)
-                   : sum.dipoles ? with_gradient<G, Terms::dipoles>(sum.gradient)
-                                 : with_gradient<G, Terms::charges>(sum.gradient);
-  run(sum, tile, count, targets);
-}
+struct OneWay {
+  static SumTerms choose(const Sum& sum) {
+    return sum.dipoles ? with_gradient<G, Terms::dipoles>(sum.gradient)
+                       : with_gradient<G, Terms::charges>(sum.gradient);
+  }
+};
+
+template <class G>
+struct BothWays {
+  static SumTerms choose(const Sum& sum) { return with_gradient<G, Terms::mutual>(sum.gradient); }
+};
 
 // A bound on the squared distance between a tile's sources and the targets, in the plane.
-inline double furthest(const Sum& sum, const double* tile, std::size_t count, Range targets) {
+inline double furthest(const Sum& sum, const double* tile, std::size_t length, std::size_t count,
+                       Range targets) {
   double r2 = 0;
   for (int i = 0; i < 2; ++i) {
-    const double *y = tile + i * kTile, *x = sum.targets.data + i * sum.targets.stride;
+    const double *y = tile + i * length, *x = sum.targets.data + i * sum.targets.stride;
     const double origin = x[targets.begin];
     double to_sources = 0, to_targets = 0;
     const auto widen = [origin](double& reach, double value) {
@@ -112,60 +120,68 @@ inline double furthest(const Sum& sum, const double* tile, std::size_t count, Ra
   return r2;
 }
 
-inline auto kernel_for(const Sum& sum, const double* tile, std::size_t count, Range targets) {
+// What Of<G> chooses, for the G that serves a tile whose rows have this length.
+template <template <class> class Of>
+auto kernel_for(const Sum& sum, const double* tile, std::size_t length, std::size_t count,
+                Range targets) {
   const Green& green = sum.green;
-  if (green.kind == Kind::laplace) return green.dim == 2 ? sum_tile<Laplace2> : sum_tile<Laplace3>;
-  const bool decays = green.kind == Kind::yukawa;
-  if (green.dim == 3) return decays ? sum_tile<Yukawa3> : sum_tile<Helmholtz3>;
-  const double phase2 = green.k * green.k * furthest(sum, tile, count, targets);
-  if (decays) {
-    return phase2 < MODIFIED_SPLIT * MODIFIED_SPLIT ? sum_tile<Yukawa2<true>>
-                                                    : sum_tile<Yukawa2<false>>;
+  if (green.kind == Kind::laplace) {
+    return green.dim == 2 ? Of<Laplace2>::choose(sum) : Of<Laplace3>::choose(sum);
   }
-  return phase2 < BESSEL_SPLIT * BESSEL_SPLIT ? sum_tile<Helmholtz2<true>>
-                                              : sum_tile<Helmholtz2<false>>;
+  const bool decays = green.kind == Kind::yukawa;
+  if (green.dim == 3) return decays ? Of<Yukawa3>::choose(sum) : Of<Helmholtz3>::choose(sum);
+  const double phase2 = green.k * green.k * furthest(sum, tile, length, count, targets);
+  if (decays) {
+    return phase2 < MODIFIED_SPLIT * MODIFIED_SPLIT ? Of<Yukawa2<true>>::choose(sum)
+                                                    : Of<Yukawa2<false>>::choose(sum);
+  }
+  return phase2 < BESSEL_SPLIT * BESSEL_SPLIT ? Of<Helmholtz2<true>>::choose(sum)
+                                              : Of<Helmholtz2<false>>::choose(sum);
 }
 
-// Sum a tile of `count` sources, and move `echo` on past them.
-inline void flush(const Sum& sum, int rows, double* tile, std::size_t count, Range targets,
-                  Rows& echo) {
-  // Fill the last vector with empty copies of a source.
-  std::size_t padded = count;
+// Copy so many rows of the sources into the tile, and call flush(count, padded count) whenever it
+// is full. The last vector is filled with empty copies of a source.
+template <std::size_t Length, class Flush>
+void in_tiles(const Sum& sum, int rows, const Range* sources, std::size_t ranges, double* tile,
+              Flush flush) {
+  const int dim = sum.green.dim;
+  std::size_t filled = 0;
+  for (const Range* range = sources; range < sources + ranges; ++range) {
+    for (std::size_t next = range->begin; next < range->end;) {
+      const std::size_t left = range->end - next,
+                        count = left < Length - filled ? left : Length - filled;
+      for (int row = 0; row < rows; ++row) {
+        const double* from = row < dim ? sum.sources.data + row * sum.sources.stride
+                                       : sum.densities.data + (row - dim) * sum.densities.stride;
+        std::memcpy(tile + row * Length + filled, from + next, count * sizeof(double));
+      }
+      next += count;
+      if ((filled += count) == Length) flush(Length, Length), filled = 0;
+    }
+  }
+  std::size_t padded = filled;
   for (; padded % kPack; ++padded) {
     for (int row = 0; row < rows; ++row)
-      tile[row * kTile + padded] = row < sum.green.dim ? tile[row * kTile] : 0;
+      tile[row * Length + padded] = row < dim ? tile[row * Length] : 0;
   }
-  const int echoes = echo.data ? sum.green.parts * (sum.gradient ? 1 + sum.green.dim : 1) : 0;
-  double* heard = tile + rows * kTile;
-  for (int row = 0; row < echoes; ++row)
-    std::memset(heard + row * kTile, 0, padded * sizeof(double));
-  kernel_for(sum, tile, padded, targets)(sum, echoes, tile, padded, targets);
-  for (int row = 0; row < echoes; ++row)
-    std::memcpy(echo.data + row * echo.stride, heard + row * kTile, count * sizeof(double));
-  if (echoes) echo.data += count;
+  if (filled) flush(filled, padded);
 }
 
 inline void direct(const Sum& sum, const Range* sources, std::size_t ranges, Range targets,
                    Rows echo, double* tile) {
   const int dim = sum.green.dim, rows = dim + sum.green.parts * (sum.dipoles ? 1 + dim : 1);
-  std::size_t filled = 0;
-  for (const Range* range = sources; range < sources + ranges; ++range) {
-    for (std::size_t next = range->begin; next < range->end;) {
-      const std::size_t left = range->end - next,
-                        count = left < kTile - filled ? left : kTile - filled;
-      for (int row = 0; row < rows; ++row) {
-        const double* from = row < dim ? sum.sources.data + row * sum.sources.stride
-                                       : sum.densities.data + (row - dim) * sum.densities.stride;
-        std::memcpy(tile + row * kTile + filled, from + next, count * sizeof(double));
-      }
-      next += count;
-      if ((filled += count) == kTile) {
-        flush(sum, rows, tile, filled, targets, echo);
-        filled = 0;
-      }
-    }
-  }
-  if (filled) flush(sum, rows, tile, filled, targets, echo);
+  const int echoes = echo.data ? sum.green.parts * (sum.gradient ? 1 + dim : 1) : 0;
+  double* heard = tile + rows * kTile;
+  in_tiles<kTile>(sum, rows, sources, ranges, tile, [&](std::size_t count, std::size_t padded) {
+    for (int row = 0; row < echoes; ++row)
+      std::memset(heard + row * kTile, 0, padded * sizeof(double));
+    const SumTerms run = echoes ? kernel_for<BothWays>(sum, tile, kTile, padded, targets)
+                                : kernel_for<OneWay>(sum, tile, kTile, padded, targets);
+    run(sum, tile, padded, targets);
+    for (int row = 0; row < echoes; ++row)
+      std::memcpy(echo.data + row * echo.stride, heard + row * kTile, count * sizeof(double));
+    if (echoes) echo.data += count;
+  });
 }
 
 }  // namespace

@@ -2,7 +2,7 @@
 // MADBNO_LEVEL as the level's name and MADBNO_LANES as the doubles in a vector.
 #include "hot.hpp"
 
-#include "direct.hpp"
+#include "direct_batch.hpp"
 #include "expand.hpp"
 #include "translate.hpp"
 
@@ -35,6 +35,6 @@ void green(const Green& g, double r, double out[4]) {
 }  // namespace
 
 const Kernels MADBNO_LEVEL::kernels = {
-    MADBNO_NAME(MADBNO_LEVEL), direct, gather, evaluate, translate, green};
+    MADBNO_NAME(MADBNO_LEVEL), direct, direct_batch, gather, evaluate, translate, green};
 
 }  // namespace madbno

@@ -97,12 +97,19 @@ constexpr int kPadding = 8;
 // Doubles of scratch space that the kernels need for each coefficient, and for a direct sum.
 constexpr std::size_t kScratchPerCoefficient = 16 * 9, kScratchForDirect = 13 * 512;
 
+// The most densities that share a direct sum, and its scratch space.
+constexpr int kMostDensities = 18;
+constexpr std::size_t kScratchForBatch = 164 * 512;
+
 struct Kernels {
   const char* name;
   // Add the fields of the sources in some ranges at a range of targets. With an `echo`, the sum has
   // no dipoles and its sources are its targets: the targets' fields at those sources go there.
   void (*direct)(const Sum&, const Range* sources, std::size_t count, Range targets, Rows echo,
                  double* scratch);
+  // The same with no echo for so many densities, whose rows and results follow one another.
+  void (*direct_batch)(const Sum&, int batch, const Range* sources, std::size_t count,
+                       Range targets, double* scratch);
   // moments[row] = Σ density[row] × the regular solutions, for `count` rows of densities.
   void (*gather)(const Sum&, const Expansion&, Range sources, int count, Rows moments,
                  double* scratch);

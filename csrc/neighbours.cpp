@@ -13,14 +13,16 @@ constexpr std::size_t kWave = 128, kMostForMutual = 1 << 16;
 }  // namespace
 
 Neighbours::Neighbours(const Partition& partition, const Sum& sum, const Kernels& kernels,
-                       Workers& workers)
+                       Workers& workers, bool for_batches)
     : sum_(sum),
       kernels_(kernels),
       workers_(workers),
       rows_(sum.green.parts * (sum.gradient ? 1 + sum.green.dim : 1)),
+      for_batches_(for_batches),
       spaces_(workers.threads),
       posts_(kWave) {
-  for (const Level& level : partition.levels) plan(level, partition.is_mutual() && !sum.dipoles);
+  const bool may_be_mutual = partition.is_mutual() && !sum.dipoles && !for_batches;
+  for (const Level& level : partition.levels) plan(level, may_be_mutual);
 }
 
 void Neighbours::plan(const Level& level, bool may_be_mutual) {
@@ -49,19 +51,22 @@ void Neighbours::plan(const Level& level, bool may_be_mutual) {
   if (work > 0) tasks.starts.push_back(static_cast<Index>(tasks.entries.size()));
 }
 
-void Neighbours::add() {
+void Neighbours::add(int batch) {
   for (const OfLevel& level : levels_) {
     const auto& tasks = level.tasks;
     const std::size_t total = tasks.starts.size() - 1, wave = level.is_mutual ? kWave : total;
     for (std::size_t first = 0; first < total; first += wave) {
       workers_.run(std::min(wave, total - first), [&](std::size_t task, std::size_t thread) {
         Space& space = spaces_[thread];
-        space.tile.resize(kScratchForDirect + 8);
+        space.tile.resize((for_batches_ ? kScratchForBatch : kScratchForDirect) + 8);
         const Index begin = tasks.starts[first + task], end = tasks.starts[first + task + 1];
         for (Index i = begin; i < end; ++i) {
           const Piece& piece = tasks.entries[i];
           if (level.is_mutual) {
             run_mutual(piece, tasks.entries[end - 1].targets.end, space, posts_[task]);
+          } else if (for_batches_) {
+            kernels_.direct_batch(sum_, batch, piece.sources, piece.sources_end - piece.sources,
+                                  piece.targets, on_cache_line(space.tile.data()));
           } else {
             kernels_.direct(sum_, piece.sources, piece.sources_end - piece.sources, piece.targets,
                             {}, on_cache_line(space.tile.data()));

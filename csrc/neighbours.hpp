@@ -11,10 +11,10 @@ namespace madbno {
 
 class Neighbours {
  public:
-  Neighbours(const Partition&, const Sum&, const Kernels&, Workers&);
+  Neighbours(const Partition&, const Sum&, const Kernels&, Workers&, bool for_batches);
 
-  // Add the direct sums of all levels to the results.
-  void add();
+  // Add the direct sums of all levels to the results, of so many densities if it is for batches.
+  void add(int batch);
 
  private:
   struct Piece {
@@ -42,6 +42,7 @@ class Neighbours {
   const Kernels& kernels_;
   Workers& workers_;
   const int rows_;
+  const bool for_batches_;
   std::vector<OfLevel> levels_;
   std::vector<Space> spaces_;
   std::vector<Post> posts_;

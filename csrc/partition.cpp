@@ -72,7 +72,8 @@ Moves by_code(const std::vector<std::pair<int, Move>>& coded) {
 std::array<int, 3> offset_of(int code) { return {code % 7 - 3, code / 7 % 7 - 3, code / 49 - 3}; }
 
 Partition::Partition(int dimension, const double* sources, std::size_t n, const double* targets,
-                     std::size_t m, const Cost& plain, double horizon, Workers& workers)
+                     std::size_t m, const Cost& plain, double horizon, bool both_ways,
+                     Workers& workers)
     : dim(dimension),
       sides_(n == m && std::equal(sources, sources + n * dim, targets) ? 1 : 2),
       horizon_(horizon) {
@@ -81,7 +82,9 @@ Partition::Partition(int dimension, const double* sources, std::size_t n, const 
     spare_[side] = allocate(dim, side ? m : n);
   }
   clouds[kTargets] = clouds[sides_ - 1], spare_[kTargets] = spare_[sides_ - 1];
-  const Cost cost = [&](double width) { return plain(width) / (is_mutual() ? kMutual : 1); };
+  const Cost cost = [&](double width) {
+    return plain(width) / (both_ways && is_mutual() ? kMutual : 1);
+  };
   const double* const points[2] = {sources, targets};
   plant(workers, points, cost);
   // Boxes that are too many wavelengths wide to translate may hold clusters that are not.

@@ -76,8 +76,9 @@ using Cost = std::function<double(double width)>;
 class Partition {
  public:
   // The points are (n, dim) arrays, finite and not empty. Pairs beyond `horizon` may be left out.
+  // `both_ways` says whether a direct pair of mutual points will be computed once for both.
   Partition(int dim, const double* sources, std::size_t n, const double* targets, std::size_t m,
-            const Cost&, double horizon, Workers&);
+            const Cost&, double horizon, bool both_ways, Workers&);
 
   // Whether the sources are the targets, and so have the same boxes.
   bool is_mutual() const { return sides_ == 1; }

@@ -13,8 +13,19 @@ namespace {
 // of a multiply-add and of moving a coefficient. Only their ratios matter.
 constexpr double kPair[2][3] = {{1.5, 3.8, 2.5}, {1.2, 4.4, 2.2}};
 constexpr double kMultiplyAdd = 0.09, kMove = 1.0;
+// Of a multiply-add in the direct sum of a batch.
+constexpr double kProduct = 0.07;
 
 constexpr std::size_t kTaskPoints = 4096;
+
+// The most bytes for the densities and results of a group that shares its direct sums.
+constexpr std::size_t kGroupBytes = 1 << 28;
+
+// How many times cheaper a direct pair is for each of a usual group, than for one alone.
+double gain_of_a_group(const Green& green) {
+  const double pair = kPair[green.dim - 2][int(green.kind)];
+  return pair / (pair / 10 + kProduct * green.parts * green.parts);
+}
 
 double translation_cost(const Green& green, double width, double tol) {
   // A range in which any derivative can be had; and a typical offset needs 3/4 of the degree.
@@ -47,7 +58,7 @@ void timed(double& seconds, const Work& work) {
 class Pass {
  public:
   Pass(const Tree& tree, const Operators& operators, const Kernels& kernels, Workers& workers,
-       bool dipoles, bool gradient)
+       bool dipoles, bool gradient, std::size_t batch)
       : partition_(tree.partition),
         ops_(operators.levels),
         kernels_(kernels),
@@ -57,8 +68,12 @@ class Pass {
         density_rows_(parts_ * (dipoles ? 1 + dim_ : 1)),
         result_rows_(parts_ * (gradient ? 1 + dim_ : 1)) {
     const Cloud &sources = partition_.clouds[kSources], &targets = partition_.clouds[kTargets];
-    densities_ = buffer<double>(density_rows_ * sources.size);
-    results_ = buffer<double>(result_rows_ * targets.size);
+    const std::size_t bytes = 8 * (density_rows_ * sources.size + result_rows_ * targets.size);
+    const std::size_t most = std::clamp<std::size_t>(kGroupBytes / bytes, 1, kMostDensities);
+    const std::size_t groups = tree.for_batches ? (batch + most - 1) / most : batch;
+    group_ = (batch + groups - 1) / groups;
+    densities_ = buffer<double>(group_ * density_rows_ * sources.size);
+    results_ = buffer<double>(group_ * result_rows_ * targets.size);
     sum_ = {tree.green,
             dipoles,
             gradient,
@@ -76,11 +91,34 @@ class Pass {
     }
     line_ = (size_for(dim_, degree + 1) / kPadding + 2) * kPadding;
     scratch_.resize(workers.threads);
-    neighbours_.emplace(partition_, sum_, kernels, workers);
+    neighbours_.emplace(partition_, sum_, kernels, workers, tree.for_batches);
   }
 
-  void run(const Fields& fields, Timings& timings) {
-    timed(timings.reorder, [&] { read(fields); });
+  void run(const std::vector<Fields>& batch, Timings& timings) {
+    for (std::size_t first = 0; first < batch.size(); first += group_) {
+      const std::size_t count = std::min(group_, batch.size() - first);
+      for (std::size_t i = 0; i < count; ++i) {
+        turn_to(i);
+        timed(timings.reorder, [&] { read(batch[first + i]); });
+        add_far(timings);
+      }
+      turn_to(0);
+      timed(timings.direct, [&] { neighbours_->add(static_cast<int>(count)); });
+      for (std::size_t i = 0; i < count; ++i) {
+        turn_to(i);
+        timed(timings.reorder, [&] { write(batch[first + i]); });
+      }
+    }
+  }
+
+ private:
+  // Point the sum at one density of the group.
+  void turn_to(std::size_t i) {
+    sum_.densities.data = densities_.get() + i * density_rows_ * sum_.densities.stride;
+    sum_.results.data = results_.get() + i * result_rows_ * sum_.results.stride;
+  }
+
+  void add_far(Timings& timings) {
     for (std::size_t l = ops_.size(); ops_[--l].degree;) {
       timed(timings.moments, [&] { take_moments(l); });
       if (l + 1 < ops_.size()) timed(timings.upward, [&] { between_levels(l + 1, kSources); });
@@ -92,11 +130,8 @@ class Pass {
         timed(timings.evaluate, [&] { evaluate(l); });
       }
     }
-    timed(timings.direct, [&] { neighbours_->add(); });
-    timed(timings.reorder, [&] { write(fields); });
   }
 
- private:
   Rows expansions(std::size_t l, Side side, std::size_t box = 0) const {
     return {expansions_[side][l].get() + box * parts_ * ops_[l].stride, ops_[l].stride};
   }
@@ -111,19 +146,20 @@ class Pass {
 
   void read(const Fields& fields) {
     const Cloud& cloud = partition_.clouds[kSources];
-    workers_.slices(
-        cloud.size, 4 * kTaskPoints, [&](std::size_t begin, std::size_t end, std::size_t) {
-          for (int row = 0; row < density_rows_; ++row) {
-            const double* from = row < parts_ ? fields.charges : fields.dipoles;
-            const std::size_t step = row < parts_ ? parts_ : parts_ * dim_,
-                              first = row < parts_ ? row : row - parts_;
-            for (std::size_t p = begin; p < end; ++p)
-              densities_[row * cloud.size + p] = from ? from[cloud.origin[p] * step + first] : 0;
-          }
-        });
+    workers_.slices(cloud.size, 4 * kTaskPoints,
+                    [&](std::size_t begin, std::size_t end, std::size_t) {
+                      for (int row = 0; row < density_rows_; ++row) {
+                        const double* from = row < parts_ ? fields.charges : fields.dipoles;
+                        const std::size_t step = row < parts_ ? parts_ : parts_ * dim_,
+                                          first = row < parts_ ? row : row - parts_;
+                        for (std::size_t p = begin; p < end; ++p)
+                          sum_.densities.data[row * cloud.size + p] =
+                              from ? from[cloud.origin[p] * step + first] : 0;
+                      }
+                    });
     workers_.slices(result_rows_ * sum_.results.stride, 16 * kTaskPoints,
                     [&](std::size_t begin, std::size_t end, std::size_t) {
-                      std::fill(results_.get() + begin, results_.get() + end, 0.0);
+                      std::fill(sum_.results.data + begin, sum_.results.data + end, 0.0);
                     });
   }
 
@@ -135,7 +171,7 @@ class Pass {
             double* to = row < parts_ ? fields.potential + row : fields.gradient + (row - parts_);
             const std::size_t step = row < parts_ ? parts_ : parts_ * dim_;
             for (std::size_t p = begin; p < end; ++p)
-              to[cloud.origin[p] * step] = results_[row * cloud.size + p];
+              to[cloud.origin[p] * step] = sum_.results.data[row * cloud.size + p];
           }
         });
   }
@@ -242,7 +278,7 @@ class Pass {
   const Kernels& kernels_;
   Workers& workers_;
   const int dim_, parts_, density_rows_, result_rows_;
-  std::size_t line_;
+  std::size_t line_, group_;
   Sum sum_;
   Buffer<double> densities_, results_;
   std::vector<Buffer<double>> expansions_[2];
@@ -253,12 +289,15 @@ class Pass {
 }  // namespace
 
 Tree::Tree(const Green& g, const double* sources, std::size_t n, const double* targets,
-           std::size_t m, double tol, const Kernels& kernels, Workers& workers)
+           std::size_t m, double tol, bool batches, const Kernels& kernels, Workers& workers)
     : green(g),
+      for_batches(batches),
       partition(
           g.dim, sources, n, targets, m,
-          [&](double width) { return translation_cost(g, width, tol); }, horizon(g, n, tol),
-          workers),
+          [&](double width) {
+            return translation_cost(g, width, tol) * (batches ? gain_of_a_group(g) : 1);
+          },
+          horizon(g, n, tol), !batches, workers),
       tol_(tol),
       kernels_(kernels) {}
 
@@ -278,8 +317,8 @@ Timings Tree::apply(const std::vector<Fields>& batch, Workers& workers) const {
   const bool dipoles = batch[0].dipoles, gradient = batch[0].gradient;
   std::shared_ptr<const Operators> ops;
   timed(timings.operators, [&] { ops = operators(dipoles + gradient); });
-  Pass pass(*this, *ops, kernels_, workers, dipoles, gradient);
-  for (const Fields& fields : batch) pass.run(fields, timings);
+  Pass pass(*this, *ops, kernels_, workers, dipoles, gradient, batch.size());
+  pass.run(batch, timings);
   return timings;
 }
 

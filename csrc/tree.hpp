@@ -23,13 +23,15 @@ struct Fields {
 
 class Tree {
  public:
+  // One that is for batches has larger leaves, whose direct sums several densities share.
   Tree(const Green&, const double* sources, std::size_t n, const double* targets, std::size_t m,
-       double tol, const Kernels&, Workers&);
+       double tol, bool for_batches, const Kernels&, Workers&);
 
   // One sum for each entry of `batch`. Several threads may call this at once.
   Timings apply(const std::vector<Fields>& batch, Workers&) const;
 
   const Green green;
+  const bool for_batches;
   const Partition partition;
 
  private:

@@ -130,6 +130,7 @@ class PointTree:
     def _build(self) -> None:
         kernel = kernel_of(self._equation, self._sources.shape[1])
         self._tree = Tree(kernel, self._sources, self._targets, self._tol)
+        self._tree.core()
 
 
 def _warn_if_too_fine(tol: float) -> None:

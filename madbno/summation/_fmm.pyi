@@ -11,6 +11,7 @@ class Tree:
         sources: Array,
         targets: Array,
         tol: float,
+        for_batches: bool,
         level: int,
         threads: int,
     ) -> None: ...

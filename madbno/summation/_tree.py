@@ -20,7 +20,10 @@ _BYTES_PER_POINT = {2: 130, 3: 300}
 # Threads take whole densities, each with expansions of its own, if those take under this many
 # bytes. They take at most this many at a time, so that Ctrl-C does not wait long.
 _SHARED_BYTES = 2**28
-_MOST_IN_A_SHARE = 16
+_MOST_IN_A_SHARE = 18
+
+# From so many densities on, they share their direct sums, in a tree with larger leaves.
+_BATCH = 4
 
 
 def instruction_level() -> str:
@@ -29,7 +32,7 @@ def instruction_level() -> str:
 
 
 class Tree:
-    """A fast multipole sum over fixed points."""
+    """A fast multipole sum over fixed points, which the caller must not change."""
 
     def __init__(self, kernel: Kernel, sources: Array, targets: Array, tol: float) -> None:
         self._kernel = kernel
@@ -38,13 +41,22 @@ class Tree:
         needed = points * _BYTES_PER_POINT[kernel.dim] * kernel.parts
         require_memory(needed, f"a tree of {points:,} points", "Take the targets in parts.")
         self._is_small = kernel.dim == 2 and needed < _SHARED_BYTES
-        level = LEVELS.index(instruction_level())
-        tol = max(tol, FINEST_TOL)
-        self.core = None
-        if len(sources) and len(targets):
-            closest = _closest_pair(sources, targets) if kernel.decay else 0.0
-            arguments = (kernel.name, kernel.parameter, closest, sources, targets, tol, level)
-            self.core = _fmm.Tree(*arguments, free_threads())
+        self._points = sources, targets
+        self._tol = max(tol, FINEST_TOL)
+        self._level = LEVELS.index(instruction_level())
+        self._cores: dict[bool, _fmm.Tree] = {}
+
+    def core(self, for_batches: bool = False) -> _fmm.Tree | None:
+        """The boxes, which are built on first use, unless there are no sources or no targets."""
+        kernel = self._kernel
+        if for_batches not in self._cores and all(map(len, self._points)):
+            closest = _closest_pair(*self._points) if kernel.decay else 0.0
+            sources, targets = self._points
+            arguments = (kernel.name, kernel.parameter, closest, sources, targets, self._tol)
+            self._cores[for_batches] = _fmm.Tree(
+                *arguments, for_batches, self._level, free_threads()
+            )
+        return self._cores.get(for_batches)
 
     def sum(self, densities: Densities, gradient: bool) -> list[Array]:
         """The potential, (b, m), and then any gradient, (b, m, d)."""
@@ -54,7 +66,7 @@ class Tree:
         shape = (densities.batch, self._count)
         shapes = [shape, (*shape, self._kernel.dim)] if gradient else [shape]
         results = [np.zeros(each, dtype) for each in shapes]
-        if (core := self.core) is None:
+        if (core := self.core(densities.batch >= _BATCH)) is None:
             return results
         q, p = densities.each(lambda array: np.require(array, dtype, ["C", "A"]).view(float))
         arrays = [q, p, results[0].view(float), results[1].view(float) if gradient else None]
@@ -65,7 +77,7 @@ class Tree:
             core.apply(q, p, values, vectors, free_threads())
 
         # A thread for each share of a batch never waits for another, as the threads of one sum do
-        # at every level of a deep tree. No result depends on which densities it is summed with.
+        # at every level of a deep tree. No result depends on how a batch is shared out.
         threads = free_threads()
         is_shared = self._is_small and densities.batch >= 2 * threads
         share = min(-(-densities.batch // threads), _MOST_IN_A_SHARE)

@@ -57,7 +57,7 @@ def densities(points, dtype=float):
 def check(k, y, x, tol, dtype=float, far=True):
     """Charges, dipoles and their gradients, each on its own scale."""
     tree, some = mb.PointTree(equation(k), y, x, tol=tol), slice(None, None, 1 + len(x) // 300)
-    pairs, translations = tree._tree.core.work()
+    pairs, translations = tree._tree.core().work()
     assert not far or (translations and pairs < 0.8 * len(x) * len(y))
     q, p = densities(y, dtype)
     for given_densities in ((q, None), (None, p)):
@@ -108,7 +108,7 @@ def test_degenerate_clouds(dim, k, kind):
 @pytest.mark.parametrize(("dim", "k"), [(2, 0), (2, 5), (3, 0), pytest.param(3, 5, marks=slow)])
 def test_heaps_on_the_very_corners_of_the_boxes(dim, k):
     def root_width(y):
-        return mb.PointTree(equation(k), y, y, tol=tol)._tree.core.width()
+        return mb.PointTree(equation(k), y, y, tol=tol)._tree.core().width()
 
     n, last = (30000 if dim == 3 else 9600), np.ones((1, dim))
     for tol in (1e-4, 1e-11):
@@ -197,7 +197,7 @@ def test_any_size_scale_and_origin(dim, n, m, power, shift):
 def test_equal_points_and_no_points(dim):
     same, none = np.full((200_000, dim), 0.3), np.empty((0, dim))
     tree = mb.PointTree(mb.Laplace(), same, same)
-    assert tree._tree.core.work() == (0, 0)
+    assert tree._tree.core().work() == (0, 0)
     assert not tree(np.ones(len(same))).any()
     for gap in (1.0, 1e-16):
         y = np.vstack([same[:3000], same[:3000] + gap])
@@ -224,6 +224,29 @@ def test_batches_of_strided_float32_and_read_only_arrays(k):
     )
     assert found[0].shape == (2, 3, len(y))
     assert max(map(error, found, exact)) < 1e-12
+
+
+@pytest.mark.parametrize("level", ["baseline", "avx512"])
+@pytest.mark.parametrize(("dim", "k"), [(2, 0), (2, 40), (2, -40), (3, 0), (3, 4), (3, -4)])
+def test_a_batch_shares_its_direct_sums(dim, k, level, threads, monkeypatch):
+    monkeypatch.setenv("MADBNO_SIMD", level)
+    rng = np.random.default_rng(0)
+    y = cloud("clusters", dim, 1500)
+    y[1] = y[0]
+    tree = mb.PointTree(equation(k), y, y, tol=1e-6)
+    for count, has_dipoles, gradient in ((4, True, True), (5, True, False), (20, False, dim == 2)):
+        q = rng.normal(size=(count, len(y))) * (1 + 2j * (k > 0))
+        p = rng.normal(size=(count, *y.shape)) if has_dipoles else None
+        exact = mb.point_potential(equation(k), y, y[::7], q, p, gradient=gradient, backend="cpu")
+        threads(1)
+        found = tree(q, p, gradient=gradient)
+        threads(2)
+        again = tree(q, p, gradient=gradient)
+        for ours, same, theirs in (
+            zip(found, again, exact, strict=True) if gradient else [(found, again, exact)]
+        ):
+            assert error(ours[:, ::7], theirs) < 1e-6
+            assert np.array_equal(ours, same)
 
 
 def test_bad_input():
