@@ -43,7 +43,7 @@ const Kernels<float>& kernels_of(const Level& level, float) { return level.float
 template <class T>
 void interpolate(const Array<Int>& steps, Int stored, const Array<Slot>& skeletons,
                  const Array<Slot>& slots, const Array<Slot>& late, const Array<T>& matrices,
-                 const Array<T>& top, Array<T> out, T uncovered, Int bytes, int cap) {
+                 const Array<T>& top, Array<T> out, T uncovered, bool adds, Int bytes, int cap) {
   require(top.ndim() == 3 && out.ndim() == 3 && top.shape(0) == out.shape(0) &&
               top.shape(2) == out.shape(2) && out.shape(1) == slots.size() &&
               (out.shape(2) == 1 || out.shape(2) == 2) && bytes > 0 && bytes % 128 == 0,
@@ -57,7 +57,7 @@ void interpolate(const Array<Int>& steps, Int stored, const Array<Slot>& skeleto
                      matrices.data(),
                      slots.data(),
                      late.data()};
-  const Batch<T> batch{top.data(), out.mutable_data(), out.shape(0), out.shape(2), uncovered};
+  const Batch<T> batch{top.data(), out.mutable_data(), out.shape(0), out.shape(2), uncovered, adds};
   const Kernels<T>& kernels = kernels_of(level_of(cap), T());
   py::gil_scoped_release release;
   const Int columns = batch.rows * batch.parts, line = 128 / sizeof(T);
@@ -79,7 +79,7 @@ template <class T>
 void define(py::module_& module) {
   module.def("interpolate", &interpolate<T>, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
              py::arg().noconvert(), py::arg().noconvert(), py::arg().noconvert(), py::arg(),
-             py::arg(), py::arg());
+             py::arg(), py::arg(), py::arg());
 }
 
 }  // namespace

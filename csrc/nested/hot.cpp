@@ -103,7 +103,7 @@ void product(const Tree<T>& tree, const Step& step, Int row, Int count, const T*
 
 // out[row, j] = lines[j][row], for numbers with so many parts and rows that are `stride` apart.
 template <class T, int Parts>
-void write_transposed(const T* const* lines, Int count, Int rows, T* out, Int stride) {
+void write_transposed(const T* const* lines, Int count, Int rows, T* out, Int stride, bool adds) {
   using S = Simd<T>;
   constexpr int side = S::lanes / Parts;
   for (Int row = 0; row < rows; row += side) {
@@ -119,12 +119,14 @@ void write_transposed(const T* const* lines, Int count, Int rows, T* out, Int st
       for (int i = 0; i < side; ++i) {
         if (i >= height) continue;
         __builtin_prefetch(to + i * stride + (j + kTile) * Parts, 1, 2);
-        S::store(to + i * stride + j * Parts, square[i]);
+        T* place = to + i * stride + j * Parts;
+        S::store(place, adds ? square[i] + S::load(place) : square[i]);
       }
     }
     for (; j < count; ++j) {
       for (Int i = 0; i < height * Parts; ++i) {
-        to[i / Parts * stride + j * Parts + i % Parts] = lines[j][row * Parts + i];
+        T& entry = to[i / Parts * stride + j * Parts + i % Parts];
+        entry = adds ? entry + lines[j][row * Parts + i] : lines[j][row * Parts + i];
       }
     }
   }
@@ -177,8 +179,8 @@ void wide(const Tree<T>& tree, const Batch<T>& batch, Int most, T* values) {
       const T* lines[kTile];
       find_lines(tree, start, count, values, width, lines);
       T* out = batch.out + row * stride + start * parts;
-      (parts == 1 ? write_transposed<T, 1> : write_transposed<T, 2>)(lines, count, rows, out,
-                                                                     stride);
+      const auto write = parts == 1 ? write_transposed<T, 1> : write_transposed<T, 2>;
+      write(lines, count, rows, out, stride, batch.adds);
     }
   }
 }
@@ -225,7 +227,9 @@ void narrow(const Tree<T>& tree, const Batch<T>& batch, T* scratch) {
   for (Int column = 0; column < columns; ++column) {
     const T* values = scratch + column * length;
     T* out = batch.out + column / parts * tree.entries * parts + column % parts;
-    for (Int j = 0; j < tree.entries; ++j) out[j * parts] = values[tree.slots[j]];
+    for (Int j = 0; j < tree.entries; ++j) {
+      out[j * parts] = batch.adds ? out[j * parts] + values[tree.slots[j]] : values[tree.slots[j]];
+    }
   }
 }
 

@@ -34,6 +34,7 @@ struct Batch {
   T* out;
   Int rows, parts;
   T uncovered;
+  bool adds;  // To what `out` holds.
 };
 
 constexpr Int kSlack = 16;

@@ -171,6 +171,7 @@ class CheckedSolver(ABC):
         i = int(error.argmax())
         if (
             particular is not None
+            and particular.source is not None
             and particular.source.error[particular.row[i]] > 0.1 * error[i] * solved.size[i]
         ):
             cause = particular.source.shortfall(particular.row[i])

@@ -12,6 +12,7 @@ def interpolate(
     top: Array,
     out: Array,
     uncovered: float,
+    adds: bool,
     bytes_of_a_slot: int,
     cap: int,
     /,

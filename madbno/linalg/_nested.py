@@ -7,6 +7,7 @@ computed directly. Each other point then costs one short scalar product, and as 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -32,11 +33,14 @@ _MOST_ENTRIES = 1500
 _MANY_ROWS = 1500
 
 # From so many entries on, their values for a batch would leave the cache. So the leaves write
-# theirs straight into the result.
+# theirs straight into the result, if this share of their entries follow one another there.
 _LATE = 30_000
+_IN_RUNS = 0.4
 
-# The bytes of each value that are found at a time: 32 real right-hand sides.
+# The bytes of each value that are found at a time: 32 real right-hand sides. They are halved if
+# all the stored values would take more than the second number.
 _BYTES = 256
+_MOST_BYTES = 2**26
 
 
 class Skeletons:
@@ -107,6 +111,10 @@ class NestedInterpolation(LinearMap):
         for step in steps:
             is_read[step.skeleton] = True
         is_late = np.array([count >= _LATE and not is_read[s.rest].any() for s in steps], bool)
+        runs = [
+            np.mean(np.diff(s.rest, prepend=-2) == 1) for s in itertools.compress(steps, is_late)
+        ]
+        is_late &= sum(runs) >= _IN_RUNS * len(runs)
         steps = [steps[i] for i in np.argsort(is_late, kind="stable")]
         self._stored = int((~is_late).sum())
         order = np.concatenate([skeletons.top, *(step.rest for step in steps)])
@@ -120,6 +128,8 @@ class NestedInterpolation(LinearMap):
         self._table = np.column_stack([rest, rank, first, *starts])  # As in csrc/nested/hot.hpp.
         late = np.searchsorted(first, self._slots, "right") - 1 if is_late.any() else order[:0]
         self._late = late.astype(np.uint32)
+        stored = int(rest[: self._stored].sum())
+        self._bytes = _BYTES if _BYTES * stored <= _MOST_BYTES else _BYTES // 2
         slack = np.zeros(_interpolation.SLACK)
         self._matrices = np.concatenate([*(step.weights.T.ravel() for step in steps), slack])
 
@@ -138,16 +148,18 @@ class NestedInterpolation(LinearMap):
         self.interpolate(self.top.apply(rows), out, 0.0)
         return out
 
-    def interpolate(self, top: Array, out: Array, uncovered: float) -> None:
+    def interpolate(self, top: Array, out: Array, uncovered: float, adds: bool = False) -> None:
         """From the top's values (b, k) to a C-contiguous array, in the precision of that.
 
-        The entries that are not covered get the value `uncovered`.
+        The entries that are not covered get `uncovered`. If it `adds`, `out` is added to.
         """
         real = out.real.dtype
         top, out = (a[..., None].view(real) for a in (np.ascontiguousarray(top, out.dtype), out))
         matrices = self._matrices if real == self._matrices.dtype else self._single_matrices
         indices = self._table, self._stored, self._skeletons, self._slots, self._late
-        _interpolation.interpolate(*indices, matrices, top, out, uncovered, _BYTES, highest_level())
+        _interpolation.interpolate(
+            *indices, matrices, top, out, uncovered, adds, self._bytes, highest_level()
+        )
 
     def adjoint(self, rows: Array) -> Array:
         values = np.zeros((len(rows), self._found), rows.dtype)

@@ -71,7 +71,7 @@ class Volume(ABC):
     def at(self, centered: Array) -> AtTargets:
         """The potential of sources on the mesh, at points (m, d) relative to the centre."""
 
-    def _at_nodes(self, source: SourceLike, name: str) -> Array:
+    def at_nodes(self, source: SourceLike, name: str) -> Array:
         """The values (..., q) of a source in any form."""
         if callable(source):
             return call(source, self.nodes, name)

@@ -1,6 +1,7 @@
 """A plan's sources in 2D, which are compressed if they are on the operator's mesh."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +14,10 @@ from madbno.linalg._blocks import Block, BlockDiagonal, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, Select, SparseMatrix, Stack
 from madbno.potentials._2d._compressed import Compressed
 from madbno.potentials._2d._source import Volume2D
-from madbno.potentials._volume import Source
+from madbno.potentials._volume import Source, SourceLike
 from madbno.problem._forcing import Forcing, ParticularTraces
-from madbno.problem._plan_sources import Component, PlanSources
+from madbno.problem._plan_sources import Adder, Component, PlanSources
+from madbno.problem._wave_sources import WaveSources
 
 _CHUNK = 96
 
@@ -30,9 +32,17 @@ _SHARE_ON_BOUNDARY = 0.05
 class CompressedSources(PlanSources):
     """`PlanSources` with the potentials in factors."""
 
-    def __init__(self, forcing: Forcing, volume: Volume2D, points: Array, inside: Array) -> None:
+    def __init__(
+        self, forcing: Forcing, volume: Volume2D, points: Array, inside: Array, gradient: bool
+    ) -> None:
         super().__init__(forcing, points, inside)
         self._volume = volume
+        self._waves = WaveSources(forcing, points, inside, gradient)
+
+    def shortcuts(
+        self, data: BoundaryData, source: SourceLike
+    ) -> Iterable[tuple[BoundaryData, ParticularTraces, Adder]]:
+        return self._waves.subtracted(data, source)
 
     def subtracted(
         self, data: BoundaryData, source: Source
@@ -62,11 +72,10 @@ class CompressedSources(PlanSources):
         return (rest, particular) if (fits == np.isfinite(errors)).all() else attempt(fits)
 
     def _components(
-        self, particular: ParticularTraces, sizes: Array, count: int
+        self, source: Source, particular: ParticularTraces, sizes: Array, count: int
     ) -> list[Component]:
-        source = particular.source
         if not source.is_on_mesh:
-            return super()._components(particular, sizes, count)
+            return super()._components(source, particular, sizes, count)
         errors = self._at_points.errors(source.modes)[particular.row]
         fits = _for_all(particular, errors <= _SHARE * self._volume.tol * sizes[:, None])
         return [self._at_points.prepared(source.modes, i, fits) for i in range(count)]
@@ -142,6 +151,6 @@ class CompressedSources(PlanSources):
 
 def _for_all(particular: ParticularTraces, holds: Array) -> Array:
     """For each source, whether something holds for all of its right-hand sides."""
-    found = np.ones((len(particular.source.modes), *holds.shape[1:]), bool)
+    found = np.ones((len(particular.level), *holds.shape[1:]), bool)
     np.logical_and.at(found, particular.row, holds)
     return found

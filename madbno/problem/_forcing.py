@@ -26,7 +26,7 @@ Traces = Callable[[Array, int], Array]
 class ParticularTraces:
     """What the sources add to a batch of right-hand sides."""
 
-    source: Source
+    source: Source | None  # Unless they were fitted by waves.
     row: Array  # The source of each right-hand side.
     given: Array  # The data, before those of w were taken off.
     probes: Array  # w there.
@@ -73,7 +73,7 @@ class Forcing:
         self.volume = volume
         self.probes = probes
         self.amplification = 1 + amplification
-        self._of_sources = of_sources
+        self.of_sources = of_sources
         self.centered = Points.join([conditions.boundary.points, probes]).relative_to(
             volume.domain.frame.center
         )
@@ -82,7 +82,7 @@ class Forcing:
     def read(self, source: SourceLike, tol_factor: float = 1.0) -> Source:
         """A source in any form; a function is resolved this much better than is usually needed."""
         tol = _SHARE * tol_factor * self.volume.tol
-        return self.volume.read(source, "source", tol, self._of_sources)
+        return self.volume.read(source, "source", tol, self.of_sources)
 
     def met_its_aim(self, source: Source) -> bool:
         """Whether the source is a function that refinement resolved as far as it was asked to."""
@@ -100,32 +100,49 @@ class Forcing:
     ) -> tuple[BoundaryData, ParticularTraces]:
         """The data that are left for h, and the rest of what is needed to check it."""
         conditions = self.conditions
-        n = len(self.conditions.boundary)
+        flux = None
+        error = source.error
+        if conditions.is_neumann.any():
+            flux, ripples = self.normal_derivative(source, traces)
+            of_fit = source.flux_ripples(conditions.boundary, self._flux_weights)
+            ripples = ripples @ self._flux_weights + of_fit
+            error = error + _safety.ALIASED * self.amplification * ripples
+        return self.paired(data, source.batch, -traces(source.modes, 0), flux, error, source)
+
+    def paired(
+        self,
+        data: BoundaryData,
+        shape: tuple[int, ...],
+        w: Array,
+        flux: Array | None,
+        error: Array,
+        source: Source | None = None,
+    ) -> tuple[BoundaryData, ParticularTraces]:
+        """`subtracted`, from w at the nodes and the probes, any ∂w/∂n, and the error of w.
+
+        Those have a row for each source of a batch with this `shape`.
+        """
+        conditions = self.conditions
+        n = len(conditions.boundary)
         try:
-            batch = np.broadcast_shapes(data.batch, source.batch)
+            batch = np.broadcast_shapes(data.batch, shape)
         except ValueError:
             raise ValueError(
-                f"the batch axes of the data {data.batch} and the source {source.batch} "
-                "do not broadcast"
+                f"the batch axes of the data {data.batch} and the source {shape} do not broadcast"
             ) from None
-        w = -traces(source.modes, 0)
         peak = np.abs(w).max(axis=1)
         level = w[:, :n] @ conditions.means.T
         known = w[:, :n]
         probes = w[:, n:] - level @ self._probes_in
         error = (
-            source.error
-            + (30 * EPS + _safety.QUADRATURE * self.volume.tol) * self.amplification * peak
+            error + (30 * EPS + _safety.QUADRATURE * self.volume.tol) * self.amplification * peak
         )
-        if conditions.is_neumann.any():
-            flux, ripples = self.normal_derivative(source, traces)
+        if flux is not None:
             known = np.where(conditions.is_neumann, flux + conditions.alpha * known, known)
-            of_fit = source.flux_ripples(conditions.boundary, self._flux_weights)
-            error += _safety.ALIASED * self.amplification * (ripples @ self._flux_weights + of_fit)
-        if source.peak is not None:
+        if source is not None and source.peak is not None:
             peak = np.maximum(peak, source.peak)
 
-        row, own = (broadcast_rows(shape, batch) for shape in (source.batch, data.batch))
+        row, own = (broadcast_rows(each, batch) for each in (shape, data.batch))
         particular = ParticularTraces(
             source, row, data.values[own], probes[row], peak[row], error[row], level
         )

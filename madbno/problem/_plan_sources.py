@@ -1,14 +1,14 @@
 """The part of a plan that takes sources."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap
-from madbno.potentials._volume import AtTargets, Source
+from madbno.potentials._volume import AtTargets, Source, SourceLike
 from madbno.problem._forcing import Forcing, ParticularTraces
 
 # Adds w or ∇w for the right-hand sides from lo to hi to each of a plan's results.
@@ -39,11 +39,20 @@ class PlanSources:
     ) -> tuple[BoundaryData, ParticularTraces]:
         return self._forcing.subtracted(data, source, self._forcing.on_boundary(source).apply)
 
+    def shortcuts(
+        self, data: BoundaryData, source: SourceLike
+    ) -> Iterable[tuple[BoundaryData, ParticularTraces, Adder]]:
+        """Quicker ways to `subtracted` and `adder`, for use if no solution is then in doubt."""
+        return ()
+
     def adder(self, particular: ParticularTraces, sizes: Array, gradient: bool) -> Adder:
         """The step that adds w to results (b, m) and (b, m × d) that are at least so large."""
         domain = self._forcing.volume.domain
+        assert particular.source is not None
         count = len(particular.source.modes)
-        maps = self._components(particular, sizes, 1 + domain.dim if gradient else 1)
+        maps = self._components(
+            particular.source, particular, sizes, 1 + domain.dim if gradient else 1
+        )
 
         def fields(lo: int, hi: int) -> list[Array]:
             found = [apply(lo, hi) for apply in maps]
@@ -72,9 +81,8 @@ class PlanSources:
         raise ValueError("a module takes sources only in 2D")
 
     def _components(
-        self, particular: ParticularTraces, sizes: Array, count: int
+        self, source: Source, particular: ParticularTraces, sizes: Array, count: int
     ) -> list[Component]:
-        source = particular.source
         exact = self._on_mesh if source.is_on_mesh else source.at(self._centered)
 
         def apply(component: int, lo: int, hi: int) -> Array:

@@ -144,7 +144,12 @@ def test_a_source_too_close_to_the_boundary_names_its_cure():
 @pytest.mark.parametrize(
     ("shape", "k", "neumann", "tol"), [("square", 0, (), 1e-10), ("pipe", 4, ("top", "pipe"), 1e-5)]
 )
-def test_plans_meet_tol_for_smooth_and_for_fast_sources(shape, k, neumann, tol):
+@pytest.mark.parametrize("by_waves", [False, True])
+def test_plans_meet_tol_for_smooth_and_for_fast_sources(
+    shape, k, neumann, tol, by_waves, monkeypatch
+):
+    if not by_waves:
+        monkeypatch.setattr("madbno.problem._wave_sources._RADIANS", ())
     op = operator(shape, k, neumann, tol)
     x = np.vstack([grid((0, 0), op.boundary.nodes.max(axis=0), 50), [[9, 9]]])
     plan, inside = op.plan(x), op.domain.contains(x)
@@ -159,7 +164,7 @@ def test_plans_meet_tol_for_smooth_and_for_fast_sources(shape, k, neumann, tol):
         )
         assert np.isnan(found[:, ~inside]).all()
         assert error(found[:, inside], np.array([u(x[inside]) for u in waves])) < tol
-    assert len(plan._map._sources._at_points._forms) == 2
+    assert len(plan._map._sources._at_points._forms) == (0 if by_waves else 2)
     # The bounds on compression hold in any units.
     f = sources(k)(op.source_nodes)
     sizes = np.array([1e-200, 1, 1e200, 0])[:, None]
@@ -220,3 +225,52 @@ def test_bad_sources():
         op.solve(0, {"top": 1})
     with pytest.raises(ValueError, match="read-only"):
         op.source_nodes[0] = 0
+
+
+def waves_of(k, x, fastest, count=70):
+    """Solutions, their gradients and their sources, some as long as the equation's own waves."""
+    a, b, phase = np.random.default_rng(0).uniform(-fastest, fastest, (3, count, 1))
+    a[0], b[0] = 0.6 * k + 0.01, 0.8 * k
+    angle = a * x[:, 0] + b * x[:, 1] + phase
+    gradient = np.cos(angle)[..., None] * np.stack([a, b], axis=-1)
+    bowl = x[:, 0] ** 2
+    shift = k * abs(k)
+    f = (shift - a * a - b * b) * np.sin(angle) + 2 + shift * bowl
+    return np.sin(angle) + bowl, gradient + 2 * x * [1, 0], f
+
+
+@pytest.mark.parametrize(
+    ("shape", "k", "neumann", "fastest"),
+    [
+        ("square", 0, SIDES, 2),
+        ("square", 0, (), 8),
+        ("L", 2, (), 1),
+        ("pipe", -1.5, ("pipe", "top"), 1.5),
+        ("blob", -1e-3, (), 2),
+    ],
+)
+def test_a_large_batch_of_slow_sources_is_fitted_by_waves(shape, k, neumann, fastest, monkeypatch):
+    op = operator(shape, k, neumann, 1e-7)
+    boundary = op.boundary
+    x = np.vstack([cover(op, 30), [[9, 9]]])
+    u, gradient, _ = waves_of(k, boundary.nodes, fastest)
+    data = np.where(mask(op, neumann), (gradient * boundary.normals).sum(axis=2), u)
+    level = (u @ boundary.weights / boundary.weights.sum())[:, None] * (neumann == SIDES)
+    plan, f = op.plan(x, gradient=True), waves_of(k, op.source_nodes, fastest)[2]
+    monkeypatch.setattr("madbno.problem._forcing.Forcing.read", None)
+    found = plan(data * (1 + 2j), f * (1 + 2j))
+    exact = waves_of(k, x[:-1], fastest)
+    assert all(np.isnan(each[:, -1]).all() for each in found)
+    assert error(found[0][:, :-1] / (1 + 2j), exact[0] - level) < 0.3 * op.tol
+    assert error(found[1][:, :-1] / (1 + 2j), exact[1]) < 100 * op.tol
+
+
+def test_one_source_that_is_no_sum_of_waves_is_not_taken_for_one():
+    op, x = operator("square", tol=1e-7), grid(n=20)
+    plan, nodes = op.plan(x), op.source_nodes
+    f = waves_of(0, nodes, 2)[2]
+    f[33] += 1e-2 * np.exp(-(((nodes - 0.4) / 0.07) ** 2).sum(axis=1))
+    assert error(plan(0, f)[33], op.solve(0, f[33])(x)) < op.tol
+    f[33, 1000] += 1
+    with pytest.warns(mb.AccuracyWarning, match="1 of 70 .* do not resolve the source"):
+        plan(0, f)

@@ -10,6 +10,7 @@ from madbno._threads import blas_threads, run_chunks
 from madbno.engines._base import Allocate, CheckedMap, PlanSpec
 from madbno.engines.mfs._compression import Compression
 from madbno.engines.mfs._dense import MOST_PRODUCTS, Dense
+from madbno.engines.mfs._estimate import Screened
 from madbno.engines.mfs._solver import Solver
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap, Stack
@@ -73,25 +74,27 @@ class MfsPlan(CheckedMap):
         return maps + dense + self._sketch.columns.nbytes + self._sources.nbytes
 
     def apply(self, data: BoundaryData, source: SourceLike | None, allocate: Allocate) -> None:
-        particular = None
-        if source is not None:
-            data, particular = self._sources.subtracted(data, self._solver.forcing.read(source))
+        data, particular, screened, add = self._subtracted(data, source)
         results = allocate(data.batch, data.values.dtype)
         values = data.values
         if any(np.may_share_memory(values, result) for result in results):
             values = values.copy()
-        screened = self._sketch.screen(values, particular)
         suspects = self._sketch.suspects(screened)
         self._solver.check(data, suspects, self._cutoff, particular, self._zone_weights)
         if not results[0].size:
             return
-        steps = self._steps(values, screened.size, particular)
+        if particular is not None and add is None:
+            add = self._sources.adder(particular, screened.size, self.spec.gradient)
+        steps = self._steps(values, screened.size, particular, add)
 
         def work(lo: int, hi: int) -> None:
             for step in steps:
                 step(lo, hi, results)
 
-        most = max(_CHUNK_VALUES // self.spec.count, 32 if particular is None else 8)
+        most = max(
+            _CHUNK_VALUES // self.spec.count,
+            32 if particular is None or particular.source is None else 8,
+        )
         run_chunks(work, len(values), min(most, _CHUNK))
 
     def apply_to_few(self, data: Array, out: Any) -> Array | tuple[Array, Array] | None:
@@ -104,14 +107,24 @@ class MfsPlan(CheckedMap):
         of_data = Stack(*self._linear_maps())
         return self._sources.linear_map(of_data) if with_source else of_data
 
+    def _subtracted(
+        self, data: BoundaryData, source: SourceLike | None
+    ) -> tuple[BoundaryData, ParticularTraces | None, Screened, Step | None]:
+        """The data that any source leaves, screened; and the step that adds it, of a shortcut."""
+        if source is None:
+            return data, None, self._sketch.screen(data.values), None
+        for rest, particular, add in self._sources.shortcuts(data, source):
+            screened = self._sketch.screen(rest.values, particular)
+            if not len(self._sketch.suspects(screened)):
+                return rest, particular, screened, add
+        rest, particular = self._sources.subtracted(data, self._solver.forcing.read(source))
+        return rest, particular, self._sketch.screen(rest.values, particular), None
+
     def _steps(
-        self, values: Array, sizes: Array, particular: ParticularTraces | None
+        self, values: Array, sizes: Array, particular: ParticularTraces | None, add: Step | None
     ) -> list[Step]:
         """The steps that make the results, for the data (b, n) that are left after a source."""
-        steps = self._steps_for_data(values, sizes)
-        if particular is not None:
-            steps.append(self._sources.adder(particular, sizes, self.spec.gradient))
-        return steps
+        return self._steps_for_data(values, sizes) + ([add] if add else [])
 
     def _steps_for_data(self, values: Array, sizes: Array) -> list[Step]:
         """Those of `_steps` that come before a source's part is added."""

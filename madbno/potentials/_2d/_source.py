@@ -92,7 +92,7 @@ class Volume2D(VolumeMesh2D):
     def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> Source2D:
         elements = self.elements
         peak = None
-        array = self._at_nodes(source, name)
+        array = self.at_nodes(source, name)
         batch = array.shape[:-1]
         values = array.reshape(math.prod(batch), *elements.nodes.shape)
         if callable(source):

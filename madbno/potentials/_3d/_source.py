@@ -86,7 +86,7 @@ class Volume3D(VolumeMesh3D):
     def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> Source3D:
         cells, skin = self.mesh
         domain = self.domain
-        array = self._at_nodes(source, name)
+        array = self.at_nodes(source, name)
         batch = array.shape[:-1]
         scale = domain.frame.scale**-2
         values = array.reshape(-1, array.shape[-1]) * scale

@@ -55,7 +55,7 @@ class Engine2D(MfsEngine):
         return _Field(self.solver, solved, particular, self._corners)
 
     def _plan(self, points: Array, spec: PlanSpec, inside: Array) -> MfsPlan:
-        sources = CompressedSources(self.solver.forcing, self.volume, points, inside)
+        sources = CompressedSources(self.solver.forcing, self.volume, points, inside, spec.gradient)
         return _Plan(self.solver, spec, points, inside, sources, self._corners)
 
 
@@ -118,12 +118,12 @@ class _Plan(MfsPlan):
         self._close = np.flatnonzero(np.repeat(is_close, 2))
 
     def _steps(
-        self, values: Array, sizes: Array, particular: ParticularTraces | None
+        self, values: Array, sizes: Array, particular: ParticularTraces | None, add: Step | None
     ) -> list[Step]:
         if len(self._close):
             given = values if particular is None else particular.given
             self._corners.warn_of_wrong_gradient(given, self._joints)
-        return super()._steps(values, sizes, particular)
+        return super()._steps(values, sizes, particular, add)
 
     def _steps_for_data(self, values: Array, sizes: Array) -> list[Step]:
         steps = super()._steps_for_data(values, sizes)

@@ -96,9 +96,9 @@ class _Plan(MfsPlan):
         self._given, self._interpolation = edges.given(points)
 
     def _steps(
-        self, values: Array, sizes: Array, particular: ParticularTraces | None
+        self, values: Array, sizes: Array, particular: ParticularTraces | None, add: Step | None
     ) -> list[Step]:
-        steps = super()._steps(values, sizes, particular)
+        steps = super()._steps(values, sizes, particular, add)
         given = values if particular is None else particular.given
 
         def overwrite(lo: int, hi: int, results: list[Array]) -> None:
