@@ -97,7 +97,7 @@ def _candidates(problem: Problem3D, may_pick: bool) -> Iterator[Candidate]:
 
     if problem.clearance:
         yield elements
-        if size() <= _MANY:
+        if size() <= _FEW:
             yield charges
         return
 
