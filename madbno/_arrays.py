@@ -139,4 +139,6 @@ def times_real(rows: Array, matrix: Array) -> Array:
     """`rows @ matrix`, without NumPy's complex copy of a real matrix for complex rows."""
     if np.iscomplexobj(matrix) or not np.iscomplexobj(rows):
         return rows @ matrix
+    if rows.ndim == 2 and len(rows) == 1:  # BLAS would copy the matrix for two rows.
+        return rows.real.copy() @ matrix + 1j * (rows.imag.copy() @ matrix)
     return as_complex(np.concatenate([rows.real, rows.imag]) @ matrix)

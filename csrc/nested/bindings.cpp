@@ -16,7 +16,7 @@ template <class T>
 using Array = py::array_t<T, py::array::c_style>;
 
 // Up to so many numbers of a batch go one by one.
-constexpr Int kFew = 3;
+constexpr Int kFew = 4;
 
 void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);

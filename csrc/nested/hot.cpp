@@ -15,6 +15,9 @@ constexpr int kBytes = 8 * MADBNO_LANES;
 // Six rows of two vectors leave four of AVX2's registers for the operands.
 constexpr int kRows = 6;
 
+// The bytes by which a single number's matrices are fetched ahead.
+constexpr int kAhead = 4096;
+
 template <class T>
 struct Simd {
   static constexpr int lanes = kBytes / sizeof(T);
@@ -118,7 +121,7 @@ void write_transposed(const T* const* lines, Int count, Int rows, T* out, Int st
 #pragma GCC unroll 16
       for (int i = 0; i < side; ++i) {
         if (i >= height) continue;
-        __builtin_prefetch(to + i * stride + (j + kTile) * Parts, 1, 2);
+        __builtin_prefetch(to + i * stride + (j + 64) * Parts, 1, 3);
         T* place = to + i * stride + j * Parts;
         S::store(place, adds ? square[i] + S::load(place) : square[i]);
       }
@@ -171,11 +174,12 @@ void wide(const Tree<T>& tree, const Batch<T>& batch, Int most, T* values) {
       top += lane % parts;
       for (Int k = 0; k < tree.top; ++k) values[(1 + k) * width + lane] = top[k * parts];
     }
-    for (const Step* step = tree.steps; step < tree.steps + tree.stored; ++step) {
-      product(tree, *step, 0, step->rest, values, width, values + step->first * width);
-    }
+    const Step* step = tree.steps;
     for (Int start = 0; start < tree.entries; start += kTile) {
       const Int count = least(kTile, tree.entries - start);
+      for (; step < tree.steps + tree.stored && step->due < start + count; ++step) {
+        product(tree, *step, 0, step->rest, values, width, values + step->first * width);
+      }
       const T* lines[kTile];
       find_lines(tree, start, count, values, width, lines);
       T* out = batch.out + row * stride + start * parts;
@@ -190,6 +194,9 @@ template <class T>
 void times_vector(const T* matrix, Int rest, Int rank, const T* x, T* out) {
   using S = Simd<T>;
   for (Int row = 0; row < rest; row += S::lanes) {
+    for (Int k = 0; k < S::lanes * rank; k += 64 / sizeof(T)) {
+      __builtin_prefetch(matrix + row * rank + k + kAhead / sizeof(T));
+    }
     typename S::Vec sums[S::lanes] = {};
     const Int height = least(S::lanes, rest - row);
     for (Int k = 0; k < rank; k += S::lanes) {

@@ -10,9 +10,10 @@ using Int = std::int64_t;
 using Slot = std::uint32_t;
 
 // The `rest` slots from `first` on are a matrix (rest, rank) times the slots of a skeleton. That
-// and the matrix start at these places of their arrays.
+// and the matrix start at these places of their arrays. No entry before the one that is `due` needs
+// it.
 struct Step {
-  Int rest, rank, first, skeleton, matrix;
+  Int rest, rank, first, skeleton, matrix, due;
 };
 
 // Slot 0 is for entries that are not covered, and the top's follow. The `stored` steps come

@@ -16,7 +16,7 @@ from madbno.potentials._volume import SourceLike
 # u, or the pair u, ∇u.
 Result: TypeAlias = Array | tuple[Array, Array]
 
-# The finest tol for which the rounding of float32 stays within a tenth or so.
+# The finest tol for which the rounding of float32 stays within about a quarter of it.
 _FINEST_IN_SINGLE = 1e-5
 
 # The sizes of results that keep their digits in it; and data within this factor of 1 give such.

@@ -105,17 +105,12 @@ class NestedInterpolation(LinearMap):
         self.shape = (top.shape[0], count)
         self.dtype = top.dtype
         # Values are found in this order: one for the entries that are not covered, the top's, and
-        # those of each step from the root down. Steps that no other reads from come last.
+        # those of each step, as late as it can run, so that they are still cached when written.
         steps = skeletons.steps[::-1]
-        is_read = np.zeros(count, bool)
-        for step in steps:
-            is_read[step.skeleton] = True
-        is_late = np.array([count >= _LATE and not is_read[s.rest].any() for s in steps], bool)
-        runs = [
-            np.mean(np.diff(s.rest, prepend=-2) == 1) for s in itertools.compress(steps, is_late)
-        ]
-        is_late &= sum(runs) >= _IN_RUNS * len(runs)
-        steps = [steps[i] for i in np.argsort(is_late, kind="stable")]
+        due = _first_uses(skeletons.steps, count)[::-1]
+        is_late = _are_late(steps, count)
+        turns = np.lexsort((due, is_late))
+        steps = [steps[i] for i in turns]
         self._stored = int((~is_late).sum())
         order = np.concatenate([skeletons.top, *(step.rest for step in steps)])
         self._found = 1 + len(order)
@@ -125,7 +120,9 @@ class NestedInterpolation(LinearMap):
         rest, rank = np.array([step.weights.T.shape for step in steps], np.int64).reshape(-1, 2).T
         first, *starts = (np.cumsum(sizes) - sizes for sizes in (rest, rank, rest * rank))
         first += 1 + top.shape[1]
-        self._table = np.column_stack([rest, rank, first, *starts])  # As in csrc/nested/hot.hpp.
+        self._table = np.column_stack(
+            [rest, rank, first, *starts, due[turns]]
+        )  # As in csrc/nested.
         late = np.searchsorted(first, self._slots, "right") - 1 if is_late.any() else order[:0]
         self._late = late.astype(np.uint32)
         stored = int(rest[: self._stored].sum())
@@ -180,7 +177,27 @@ class NestedInterpolation(LinearMap):
         return self._matrices.astype(np.float32)
 
     def _steps(self) -> Iterator[tuple[Array, slice, Array]]:
-        """From the root down: the values that each step reads, those it finds, and its weights."""
-        for rest, rank, first, at, entry in self._table:
+        """Parents first: the values that each step reads, those it finds, and its weights."""
+        for rest, rank, first, at, entry, _ in self._table:
             weights = self._matrices[entry : entry + rest * rank].reshape(rest, rank).T
             yield self._skeletons[at : at + rank], slice(first, first + rest), weights
+
+
+def _first_uses(steps: list[Interpolative], count: int) -> Array:
+    """For steps with children first: the least entry that depends on each."""
+    first = np.arange(count)
+    found = np.empty(len(steps), np.int64)
+    for i, (skeleton, rest, _) in enumerate(steps):
+        found[i] = first[rest].min()
+        first[skeleton] = np.minimum(first[skeleton], found[i])
+    return found
+
+
+def _are_late(steps: list[Interpolative], count: int) -> Array:
+    """Which steps should write straight into the result. No other reads from those."""
+    is_read = np.zeros(count, bool)
+    for step in steps:
+        is_read[step.skeleton] = True
+    is_leaf = np.array([count >= _LATE and not is_read[step.rest].any() for step in steps], bool)
+    runs = [np.mean(np.diff(s.rest, prepend=-2) == 1) for s in itertools.compress(steps, is_leaf)]
+    return is_leaf & (sum(runs) >= _IN_RUNS * len(runs))

@@ -16,7 +16,7 @@ from madbno.problem._forcing import Forcing, ParticularTraces
 from madbno.problem._plan_sources import Adder
 
 # The radians across the domain of the fastest waves, for each fit that is tried.
-_RADIANS = 9.0, 22.0
+_RADIANS = 6.5, 13.0, 22.0
 
 # They are tried on so many sources or more, first on a few, and for up to so many nodes.
 _BATCH = 64

@@ -96,7 +96,7 @@ def test_nested_interpolation_of_any_batch(dtype, level, late, monkeypatch):
     x, smooth = POINTS[order], SMOOTH[:, order]
     skeletons = Skeletons(np.arange(7, 899), lambda i: x[i], lambda i: smooth[:, i], 1e-13)
     linear = NestedInterpolation(Matrix(smooth[:, skeletons.top]), skeletons, 899)
-    for count in (0, 1, 2, 3, 4, 15, 33, 70):
+    for count in (0, 1, 2, 4, 5, 15, 33, 70):
         rows = rng.random((count, 40)) * (1 + 2j if np.dtype(dtype).kind == "c" else 1)
         out = np.zeros((count + 1, 899), dtype)
         linear.interpolate(linear.top.apply(rows), out[:-1], np.nan)

@@ -9,15 +9,10 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._jit import compiled, compiled_sum
-from madbno.engines.mfs._estimate import SIZES, ResidualSketch
+from madbno.engines.mfs._estimate import SIZES, SUMS, ResidualSketch
 
 # Beyond this many products in a call the compressed plan is faster, for all its overhead.
 MOST_PRODUCTS = 2**20
-
-# Data pass at once if this many Gaussian sums of the sketch's misfits, times the margin, are all
-# within the tolerance. If a misfit is t times too large, the chance of that is under (0.32 / t)⁸.
-_SUMS = 8
-_MARGIN = 2.5
 
 _REAL, _COMPLEX = np.dtype(float), np.dtype(complex)
 _NO_REALS = np.empty(0)
@@ -33,9 +28,7 @@ class Dense:
     def __init__(
         self, matrices: list[Array], shapes: list[tuple[int, ...]], sketch: ResidualSketch
     ) -> None:
-        misfits = sketch.columns[:, :-SIZES]
-        mix = _MARGIN * np.random.default_rng(0).normal(size=(misfits.shape[1], _SUMS))
-        sums = np.einsum("ij,jk->ik", misfits, mix)
+        sums = sketch.quick[:, :SUMS]
         rows = np.ascontiguousarray(np.hstack([sums, *matrices, sketch.columns]).T)
         self.rows = rows
         self._is_complex = rows.dtype.kind == "c"
@@ -93,7 +86,7 @@ def _checked_product(
     rows = matrix.view(np.float64)
     count = len(data) // nodes
     points, slopes = len(u) // count, len(gradient) // count
-    sketch = _SUMS + points + slopes
+    sketch = SUMS + points + slopes
     parts = u.itemsize // 8
     sums = np.empty((count, len(rows)), u.dtype)
     vectors = np.empty((parts, rows.shape[1]))
@@ -102,20 +95,20 @@ def _checked_product(
         found = sums[b]
         _as_real(given, vectors)
         _dots(rows, 0, sketch, vectors, found.view(np.float64))
-        size = _largest(found[_SUMS : _SUMS + points])
-        if _are_within(found[:_SUMS], tol * size):
+        size = _largest(found[SUMS : SUMS + points])
+        if _are_within(found[:SUMS], tol * size):
             continue
         size = max(size, _largest(given[dirichlet]))
-        if _are_within(found[:_SUMS], tol * size):
+        if _are_within(found[:SUMS], tol * size):
             continue
         _dots(rows, sketch, len(rows), vectors, found.view(np.float64))
         if not _are_within(found[sketch:-SIZES], tol * max(size, _largest(found[-SIZES:]))):
             return False
     for b in range(count):
         for j in range(points):
-            u[b * points + j] = sums[b, _SUMS + j]
+            u[b * points + j] = sums[b, SUMS + j]
         for j in range(slopes):
-            gradient[b * slopes + j] = sums[b, _SUMS + points + j]
+            gradient[b * slopes + j] = sums[b, SUMS + points + j]
     return True
 
 

@@ -34,6 +34,11 @@ _AMPLIFIED = 6
 SIZES = 6
 _SIZE_PROBES = np.linspace(0, PROBES - 1, SIZES).astype(int)
 
+# Data pass at once if this many Gaussian sums of the sketch's misfits, times the margin, are all
+# within the tolerance. If a misfit is t times too large, the chance of that is under (0.32 / t)⁸.
+SUMS = 8
+_MARGIN = 2.5
+
 # The right-hand sides that a thread screens at a time.
 _CHUNK = 256
 
@@ -254,20 +259,33 @@ class ResidualSketch:
     dirichlet: Array  # Some of the nodes at which u is given.
     tol: float
 
+    @functools.cached_property
+    def quick(self) -> Array:
+        """A few Gaussian sums of the misfits' columns, times a margin, and then those for u."""
+        misfits = self.columns[:, :-SIZES]
+        mix = _MARGIN * np.random.default_rng(0).normal(size=(misfits.shape[1], SUMS))
+        return np.hstack([np.einsum("ij,jk->ik", misfits, mix), self.columns[:, -SIZES:]])
+
     def screen(self, values: Array, particular: ParticularTraces | None = None) -> Screened:
         """For data (b, n), which are what is left after any sources."""
         found = Screened(np.empty(len(values)), np.empty(len(values)))
         given = values if particular is None else particular.given
 
+        quick = self.quick
+
         def work(lo: int, hi: int) -> None:
-            sums = times_real(values[lo:hi], self.columns)
-            if particular is not None:
-                sums[:, -SIZES:] += particular.probes[lo:hi, _SIZE_PROBES]
-            _peaks(sums, given[lo:hi], self.dirichlet, found.misfit[lo:hi], found.size[lo:hi])
+            misfit, size = found.misfit[lo:hi], found.size[lo:hi]
+            for columns in (quick, self.columns):
+                sums = times_real(values[lo:hi], columns)
+                if particular is not None:
+                    sums[:, -SIZES:] += particular.probes[lo:hi, _SIZE_PROBES]
+                _peaks(sums, given[lo:hi], self.dirichlet, misfit, size)
+                if particular is not None:
+                    misfit += particular.error[lo:hi]
+                if (misfit <= self.tol * size).all():
+                    return
 
         run_chunks(work, len(values), _CHUNK)
-        if particular is not None:
-            found.misfit[:] += particular.error
         return found
 
     def suspects(self, screened: Screened) -> Array:

@@ -133,10 +133,10 @@ class MfsPlan(CheckedMap):
         def interpolate(lo: int, hi: int, results: list[Array]) -> None:
             data = values[lo:hi]
             for each, short, rows in zip(self._maps, shorts, results, strict=True):
-                linear = (
-                    short.linear if short and short.serves(data, sizes[lo:hi]) else each.general
-                )
-                linear.interpolate(linear.top.apply(data), rows[lo:hi], np.nan)
+                if short and (top := short.top(data, sizes[lo:hi])) is not None:
+                    short.linear.interpolate(top, rows[lo:hi], np.nan)
+                else:
+                    each.general.interpolate(each.general.top.apply(data), rows[lo:hi], np.nan)
 
         return [interpolate]
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from madbno._arrays import Array, norms, times_real
+from madbno._jit import compiled
 from madbno.linalg._nested import NestedInterpolation
 from madbno.problem._conditions import Conditions
 
@@ -35,16 +36,26 @@ _WORTHWHILE = 0.25
 
 
 class ShortForm(NamedTuple):
-    """The map, and the matrix from the data to the products of its errors with the vectors g."""
+    """The map, and one matrix from the data to its top's values and to the products with the g."""
 
     linear: NestedInterpolation
-    check: Array
+    matrix: Array
 
-    def serves(self, data: Array, sizes: Array) -> bool:
-        """Whether it will do for all of some data (b, n), whose solutions are at least so large."""
-        with np.errstate(all="ignore"):
-            shares = np.abs(times_real(data, self.check)) / (sizes[:, None] + 1e-300)
-            return bool((norms(shares) <= 1).all())
+    def top(self, data: Array, sizes: Array) -> Array | None:
+        """The top's values, if it serves all the data (b, n), whose solutions are so large."""
+        found = times_real(data, self.matrix)
+        return found[:, :-_SUMS] if _are_within(found[:, -_SUMS:], sizes) else None
+
+
+@compiled
+def _are_within(sums: Array, sizes: Array) -> bool:
+    is_good = True
+    for b in range(len(sums)):
+        squares = 0.0
+        for value in sums[b]:
+            squares += (abs(value) / (sizes[b] + 1e-300)) ** 2
+        is_good &= squares <= 1
+    return is_good
 
 
 def short_form(
@@ -74,7 +85,7 @@ def short_form(
     g = rng.normal(size=(_SUMS, count)) / (allowed * np.sqrt(_SUMS))
     check = (general.adjoint(g) - linear.adjoint(g)).conj().T
     is_good = np.median(norms(np.abs(times_real(fresh, check)))) < 1
-    return ShortForm(linear, check) if is_good else None
+    return ShortForm(linear, np.hstack([linear.top.matrix(), check])) if is_good else None
 
 
 def _waves(conditions: Conditions, count: int, rng: np.random.Generator) -> Array:
