@@ -32,12 +32,12 @@ def faults(outcome: Outcome) -> list[str]:
 
 
 def summary(kind: int | str, outcomes: list[Outcome]) -> str:
-    """A row of the table in docs/accuracy.md."""
+    """A row of the table in docs/accuracy.md. Points within a clearance are expected to warn."""
     ratios = [o.estimate / o.error for o in outcomes]
     cells = [
         "3D, with a clearance" if kind == "mesh" else f"{kind}D",
         len(outcomes),
-        sum(bool(o.warning or o.warned) for o in outcomes),
+        sum(bool(o.warning) or any("clearance" not in name for name in o.warned) for o in outcomes),
         sum(bool(o.silent_misses) for o in outcomes),
         sum(o.is_low for o in outcomes),
         sum(o.is_false_alarm for o in outcomes),

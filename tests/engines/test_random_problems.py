@@ -1,7 +1,9 @@
 """A slice of what `make trust` runs by the thousand."""
 
 import pytest
+from cases import checked
 from random_problems import trial
+from random_problems.problems import Problem
 
 QUICK = [(2, seed) for seed in range(24)] + [(3, seed) for seed in range(6)]
 # A thin, weakly cooled plate amplifies the ripples that a source's fit leaves in its flux.
@@ -26,3 +28,9 @@ def test_no_result_misses_its_tolerance_without_a_warning(kind, seed):
     outcome = trial(kind, seed)
     assert outcome.silent_misses == {}, outcome
     assert not outcome.is_low, outcome
+
+
+def test_stiff_robin_parts_beside_a_dirichlet_part_meet_the_tolerance():
+    op, warning = checked(Problem("mesh", 55).learn)
+    assert not warning
+    assert "unknowns" in repr(op)

@@ -5,10 +5,12 @@ import functools
 import numpy as np
 import pytest
 from cases import equation, error
+from solids import bumpy
 
 import madbno as mb
 from madbno.equations._equation import kernel_of
 from madbno.geometry._3d._panels import Panels
+from madbno.geometry._3d._vectors import areas, units
 from madbno.linalg import _iterative, _skeleton_lu
 from madbno.linalg._iterative import IterativeInverse
 from madbno.linalg._program import Program
@@ -77,3 +79,16 @@ def test_the_iteration_converges_in_few_steps_or_says_so(monkeypatch, k, has_flu
     monkeypatch.setattr(_iterative, "_RESTART", 1)
     with pytest.warns(mb.AccuracyWarning, match="did not converge"):
         inverse.apply(rows[:1] @ dense)
+
+
+def test_the_error_of_a_smooth_solution_does_not_grow_with_the_levels(monkeypatch):
+    monkeypatch.setattr(_skeleton_lu, "_LEAF", 20)
+    vertices, triangles = bumpy(3000)
+    corners = vertices[triangles][:, [0, 1, 2, 2]]
+    panels = Panels(corners, units(areas(corners)))
+    layers = PanelLayers(kernel_of(mb.Laplace(), 3), panels, np.zeros(len(panels), int), 1e-5)
+    matrix = GalerkinMatrix(Equations(layers, Functionals(np.ones(len(panels)))))
+    every = np.arange(len(layers))
+    dense = matrix.block(every, every)
+    found = SkeletonLU.factored(matrix, 1e-3, True).apply(panels.areas[None])
+    assert np.abs(found @ dense / panels.areas - 1).max() < 1e-3

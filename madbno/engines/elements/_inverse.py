@@ -17,7 +17,11 @@ _TO_ITERATE = 2500
 # Those of symmetric factors, for each squared digit (in base e) and each doubling of the size.
 _TO_FACTOR = 9.0
 
-# The residual of an iteration over the accuracy of the system.
+# The cutoff of the factors over the accuracy of the system: if only u is given, and if fluxes are,
+# whose errors add up from further away.
+_CUTOFF = 12.0, 7.0
+
+# The residual of an iteration over that accuracy.
 _RESIDUAL = 0.3
 
 
@@ -27,7 +31,8 @@ def inverse_of(
     """`show` is told how far the factors have come."""
     matrix = GalerkinMatrix(equations)
     if is_factored:
-        return SkeletonLU.factored(matrix, accuracy, matrix.is_symmetric, show)
+        cutoff = _CUTOFF[not matrix.is_symmetric] * accuracy
+        return SkeletonLU.factored(matrix, cutoff, matrix.is_symmetric, show)
     return IterativeInverse(matrix, GalerkinProduct(equations), _RESIDUAL * accuracy)
 
 

@@ -25,9 +25,6 @@ _OF_TOL = 0.03
 _ROUGHEST = 2e-4
 _FINEST = 5e-8
 
-# The cutoff of the factors over that accuracy: if only u is given, and if fluxes are.
-_CUTOFF = 12.0, 7.0
-
 # The share of `tol` that their error may take before they are made more accurate.
 _FLOOR = 0.3
 
@@ -87,7 +84,7 @@ class ElementRefinement(Refinement[Layout, Attempt]):
     def attempt(self, layout: Layout) -> Attempt:
         is_factored = bytes_to_factor(self._problem, layout) < self._room
         equations = layout.equations(self._problem)
-        inverse = inverse_of(equations, self._cutoff(layout), is_factored, self._show)
+        inverse = inverse_of(equations, layout.accuracy, is_factored, self._show)
         system = System(self._conditions, layout, equations, inverse)
         return validated(system, self._clearance, is_factored, self.margin(layout))
 
@@ -138,7 +135,3 @@ class ElementRefinement(Refinement[Layout, Attempt]):
             f"{bytes_to_iterate(problem, count) / 1e9:,.1f} GB of memory, and "
             f"{self._room / 1e9:.1f} GB is available. {cure}"
         )
-
-    def _cutoff(self, layout: Layout) -> float:
-        """That of the factors, whose errors add up most under fluxes."""
-        return _CUTOFF[int(self._problem.is_neumann.any())] * layout.accuracy
