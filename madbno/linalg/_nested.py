@@ -20,8 +20,8 @@ from madbno.linalg._interpolative import Interpolative, interpolative, sketched
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._program import Program
 
-# Entries in a leaf, normally and from _MANY entries on. Fewer save arithmetic in each call, and
-# more save time in the set-up. Tuned on the grids of benchmarks/test_batches.py and test_setup.py.
+# Entries in a leaf: normally, twice that in 3D, and from _MANY entries on. Fewer save arithmetic in
+# each call, and more save set-up. Tuned on benchmarks/test_batches.py and test_setup.py.
 _LEAF = 64
 _LEAF_OF_MANY = 512
 _MANY = 100_000
@@ -62,7 +62,8 @@ class Skeletons:
         self._spanning = spanning
         self._cutoff = cutoff
         self._rng = np.random.default_rng(0)
-        self._leaf = _LEAF_OF_MANY if len(entries) > _MANY else _LEAF
+        dim = position(entries[:1]).shape[1]
+        self._leaf = _LEAF_OF_MANY if len(entries) > _MANY else _LEAF * max(dim - 1, 1)
         self.steps: list[Interpolative] = []  # Children come before their parents.
         self.top = self._reduce(entries)
 

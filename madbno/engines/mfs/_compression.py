@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madbno._arrays import Array
+from madbno._arrays import Array, times_real
 from madbno._memory import available_bytes
 from madbno.engines.mfs._basis import Basis
 from madbno.engines.mfs._short_form import ShortForm, short_form
@@ -18,6 +18,10 @@ from madbno.summation._points import Points
 
 # The share of `tol` for the Euclidean norm of a short form's errors at all the points.
 _SHORTER = 0.15
+
+# From so many bytes on, one matrix from the data must be so many times the faster.
+_LARGE = 2**27
+_GAIN = 3
 
 
 class Compression:
@@ -65,14 +69,43 @@ class Compression:
 
 
 def _top(system: System, entries: "_Entries", top: Array, cutoff: float) -> LinearMap:
-    """From the data to some entries: a matrix, unless that is too large."""
+    """From the data to some entries: one matrix, the fit and a matrix, or the fit and a sum."""
     summed = SummedMap(system, entries.only(top), cutoff)
-    dense_bytes = 8 * len(top) * (2 * len(system.basis) + len(system.boundary))
-    dense_seconds = PRODUCT_SECONDS * len(top) * len(system.boundary)
-    if dense_seconds >= summed.seconds or dense_bytes >= available_bytes() / 4:
+    room = available_bytes() / 4
+    of_basis, of_data = (8 * len(top) * len(each) for each in (system.basis, system.boundary))
+    in_two_steps = summed.fitting + PRODUCT_SECONDS * of_basis / 8
+    # A large matrix takes as long to make as solving for each entry, so it must gain more.
+    in_one = PRODUCT_SECONDS * of_data / 8 * (_GAIN if of_data > _LARGE else 1)
+    is_one = in_one < (min(summed.seconds, in_two_steps) if of_data > _LARGE else summed.seconds)
+    is_one &= 2 * of_basis + of_data < room
+    if not is_one and (in_two_steps >= summed.seconds or 2 * of_basis >= room):
         return summed
     blocks = np.array_split(top, 1 + len(top) // 512)
-    return Matrix(system.regress(np.hstack([entries.of_basis(block) for block in blocks])))
+    values = np.hstack([entries.of_basis(block) for block in blocks])
+    return Matrix(system.regress(values)) if is_one else _AfterTheFit(system, values)
+
+
+class _AfterTheFit(LinearMap):
+    """Data → strengths → their product with the `values` of the basis at some entries."""
+
+    def __init__(self, system: System, values: Array) -> None:
+        self._system = system
+        self._values = values
+        self.shape = (len(system.boundary), values.shape[1])
+        self.dtype = system.problem.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return self._values.nbytes
+
+    def apply(self, rows: Array) -> Array:
+        return times_real(self._system.strengths(rows), self._values)
+
+    def adjoint(self, rows: Array) -> Array:
+        return self._system.regress(self._values @ rows.conj().T).conj().T
+
+    def matrix(self) -> Array:
+        return self._system.regress(self._values)
 
 
 class _Targets(NamedTuple):
@@ -125,13 +158,18 @@ class SummedMap(LinearMap):
         return 48 * self.shape[1]
 
     @property
+    def fitting(self) -> float:
+        """The expected time of the strengths. Factors run at half the speed of a matrix product."""
+        return 2 * PRODUCT_SECONDS * self._system.entries
+
+    @property
     def seconds(self) -> float:
         """The expected time for each right-hand side of a batch of 100."""
         system = self._system
-        # The factors of a fit are applied at half the speed of a matrix product.
-        fitting = 2 * PRODUCT_SECONDS * system.entries
         components = 1 + system.problem.domain.dim if self._gradient else 1
-        return fitting + system.basis.seconds(len(self._targets.points), self._tol) * components
+        return (
+            self.fitting + system.basis.seconds(len(self._targets.points), self._tol) * components
+        )
 
     def apply(self, rows: Array) -> Array:
         points, point, axis = self._targets

@@ -70,3 +70,18 @@ def test_a_plan_that_hardly_compresses_sums_its_last_skeleton(monkeypatch, tree_
     assert error(values, np.outer([1, 2j], u(x))) < 1e-9
     assert error(gradients[0], u.gradient(x)) < 1e-7
     assert tree_sums
+
+
+def test_a_plan_may_keep_the_fit_apart_from_its_last_skeleton(monkeypatch):
+    op, u = operator("L", 3, tol=1e-9), wave(3)
+    x = many_points(op)[::40]
+    monkeypatch.setattr(_compression, "_LARGE", 0)
+    monkeypatch.setattr(_compression, "_GAIN", 1e9)
+    plan = op.plan(x)
+    top = plan._map._maps[0].general.top
+    assert isinstance(top, _compression._AfterTheFit)
+    data = np.outer([1, 2j], u(op.boundary.nodes))
+    assert error(plan(np.tile(data, (20, 1)))[:2], np.outer([1, 2j], u(x))) < 1e-9
+    assert error(data @ top.matrix(), top.apply(data)) < 1e-9
+    rows = top.apply(data)
+    assert error(top.adjoint(rows), rows @ top.matrix().conj().T) < 1e-6
