@@ -44,7 +44,7 @@ class Plan:
 
         A plan with `gradient` returns the pair u, ∇u, with ∇u as (..., m, d). `out` takes the
         result, an array or a pair of them. Every right-hand side is checked as `solve` does.
-        The first call with a source prepares the plan for sources, which takes a few seconds.
+        The first call with a source prepares the plan for sources, which takes a second or more.
         """
         checked_map = self._map
         if source is None and type(data) is np.ndarray and 0 < data.size <= checked_map.few_values:
