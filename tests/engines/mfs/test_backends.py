@@ -84,4 +84,4 @@ def test_a_plan_may_keep_the_fit_apart_from_its_last_skeleton(monkeypatch):
     assert error(plan(np.tile(data, (20, 1)))[:2], np.outer([1, 2j], u(x))) < 1e-9
     assert error(data @ top.matrix(), top.apply(data)) < 1e-9
     rows = top.apply(data)
-    assert error(top.adjoint(rows), rows @ top.matrix().conj().T) < 1e-6
+    assert error(data @ top.adjoint(rows).conj().T, rows @ rows.conj().T) < 1e-9
