@@ -19,8 +19,8 @@ struct Group {
 };
 
 void gather(const Layers& tests, const Functionals& functionals, Group& group) {
-  std::stable_sort(group.panels.begin(), group.panels.end(),
-                   [](const Chosen* a, const Chosen* b) { return a->count > b->count; });
+  std::sort(group.panels.begin(), group.panels.end(),
+            [](const Chosen* a, const Chosen* b) { return a->count > b->count; });
   group.densities = group.panels[0]->count;
   std::fill_n(group.having, kModes, 0);
   for (const Chosen* chosen : group.panels) {
