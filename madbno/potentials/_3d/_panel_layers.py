@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, dots
+from madbno._arrays import EPS, Array, dots
 from madbno.equations._equation import Kernel
 from madbno.geometry._3d._panels import Panels, Quadrature
 from madbno.polynomials import _panel_rules
@@ -74,7 +74,12 @@ class PanelLayers:
         self.dtype = np.dtype(complex if kernel.is_complex else float)
         self.first = np.append(0, np.cumsum(MODES[degree]))  # The first density of each panel.
         self.panel = np.repeat(np.arange(len(panels)), MODES[degree])  # Of each density.
-        ratio = np.maximum(_REACH[degree] * (1e-4 / tol) ** (1 / _FALL[degree]), 1.6)
+        plain, fall = 1e-4 * _REACH[degree] ** _FALL[degree], _FALL[degree]
+        # At t radii the closed form loses t (t × radius / width)^(p + 1) to cancellation, so on a
+        # thin panel it soon does worse than the plain rule.
+        lost = EPS * (self.panels.radii / self.panels.widths) ** (degree + 1)
+        ratio = np.minimum((plain / tol) ** (1 / fall), (plain / lost) ** (1 / (fall + degree + 2)))
+        ratio = np.maximum(ratio, 1.6)
         # The closed form is a power series in the distance, which cancels over many wavelengths.
         ratio = np.minimum(ratio, np.maximum(8 / (kernel.rate * self.panels.radii + 1e-300), 1.6))
         self.reach = ratio * self.panels.radii
