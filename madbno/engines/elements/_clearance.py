@@ -51,11 +51,12 @@ class Clearance:
         has_zone = ((exponents < VERY_SINGULAR) | (edges > 1)) & (ZONE * sizes > distance)
         return cls(problem, distance, faces.vertices[has_zone], ZONE * sizes[has_zone])
 
-    def shares(self, mesh: Mesh, distance: Array) -> Array:
+    def shares(self, mesh: Mesh, distance: Array, inset: Array | float = 0.0) -> Array:
         """`fading` for each panel, with its most singular side.
 
         Constants leave a misfit of the flux with first moments, which add up and do not fade.
-        Higher degrees leave a narrow peak of the error on a crease.
+        Higher degrees leave a narrow peak of the error on a crease, from which the points are known
+        to keep the `inset`.
         """
         exposed = mesh.strength * mesh.is_exposed
         side = np.arange(len(mesh.face)), exposed.argmax(axis=1)
@@ -65,7 +66,7 @@ class Clearance:
         strength = mesh.strength.max(axis=1) / _safety.FULL_STRENGTH
         weak, strong, fall = _safety.ON_A_CREASE
         more = is_flux * np.interp(strength, [0, 0.1, 0.5, 1], [0, weak, weak, strong])
-        shares += more * np.exp(-fall * distance / mesh.panels.widths)
+        shares += more * np.exp(-fall * np.maximum(distance, inset) / mesh.panels.widths)
         return np.where(is_flux & (mesh.degree == 0), 1.0, shares)
 
     def distances(self, mesh: Mesh) -> Array:

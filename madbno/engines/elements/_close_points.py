@@ -50,7 +50,10 @@ class ClosePoints:
         weights = None
         if clearance.distance and is_free.any():
             distance = replace(clearance, distance=0.0).through_zones(system.mesh)
-            weights = np.where(is_free, clearance.shares(system.mesh, distance), estimator.weights)
+            shares = clearance.shares(
+                system.mesh, distance, system.boundary.insets[system.mesh.face]
+            )
+            weights = np.where(is_free, shares, estimator.weights)
         return cls(weights, np.zeros(0, int), sparse.csr_array((0, len(system.boundary))))
 
 
