@@ -11,7 +11,9 @@ import numpy as np
 from scipy import linalg
 
 from madbno._arrays import EPS, Array, norms, times_real
+from madbno._jit import compiled
 from madbno._threads import run_chunks
+from madbno.equations._elementary import cis
 from madbno.potentials._volume import Volume
 
 # For so many radians r across the domain, the vectors k are a + b r² in number.
@@ -22,6 +24,9 @@ _GREEN = 0.25
 
 # The share of the tolerance that the fit of a typical wave may take.
 _SHARE = 0.01
+
+# The nodes that are fitted, for each wave.
+_SAMPLED = 2
 
 # The random sums of the residual, and the factor on their root mean square.
 _SUMS = 12
@@ -48,8 +53,7 @@ class Waves:
 
     def sources(self, x: Array) -> Array:
         """The waves at points, (waves, m), scaled so that each column has the norm 1."""
-        phases = self._k[:, None] * (self._directions @ x.T)
-        return np.vstack([np.cos(phases), np.sin(phases)]) * self._unit
+        return self._both(self._directions @ x.T).reshape(-1, len(x)) * self._unit
 
     def solutions(self, x: Array, along: Array | None = None) -> Array:
         """A particular solution for each, or its derivative along a vector at each point.
@@ -58,7 +62,7 @@ class Waves:
         """
         s = self._directions @ x.T
         k = self._k[:, None]
-        cos, sin = np.cos(k * s), np.sin(k * s)
+        cos, sin = both = self._both(s)
         near = self._is_resonant
         root = np.sqrt(complex(self._shift))
         even = np.cos(root * s[near]).real
@@ -68,17 +72,23 @@ class Waves:
             cos[near] -= even
             sin[near] -= k[near] * odd
         else:
-            cos, sin = -k * sin, k * cos
+            cos, sin = both = np.array([-k * sin, k * cos])
             cos[near] += self._shift * odd
             sin[near] -= k[near] * even
             factor = factor * (self._directions @ along.T)
-        return np.vstack([cos * factor, sin * factor])
+        both *= factor
+        return both.reshape(-1, len(x))
+
+    def _both(self, s: Array) -> Array:
+        """cos(ks) and sin(ks), (2, vectors, m)."""
+        return cos_and_sin(self._k[:, None] * s)
 
 
 class WaveFit:
     """From sources at the nodes to their *modes*: amplitudes of orthogonal sums of the waves.
 
     Those sums are the rows of `mix` @ waves. Points are relative to the domain's centre.
+    The fit reads some of the nodes, and its check all.
     """
 
     def __init__(self, volume: Volume, shift: float, radians: float) -> None:
@@ -86,32 +96,38 @@ class WaveFit:
         self.fastest = radians / frame.size
         self.waves = Waves(shift, self.fastest, frame.size)
         weights = np.abs(volume.weights)
-        root = np.sqrt(weights / weights.sum())
-        rows = self.waves.sources(volume.nodes - frame.center) * root
-        columns, sizes, mix = linalg.svd(rows.T, False, overwrite_a=True, check_finite=False)
-        is_kept = sizes > max(_SHARE * volume.tol / (_GREEN * radians**2), 10 * EPS)
-        columns = columns[:, is_kept]
-        self.mix = mix[is_kept]
-        residual = np.random.default_rng(0).normal(size=(len(root), _SUMS))
-        for _ in range(2):
-            residual -= columns @ (columns.T @ residual)
-        self._matrix = np.hstack([columns / sizes[is_kept], residual]) * root[:, None]
+        rows = self.waves.sources(volume.nodes - frame.center)
+        rng = np.random.default_rng(0)
+        self._nodes = np.sort(rng.permutation(len(weights))[: _SAMPLED * len(rows)])
+        mix, r, order = linalg.qr(rows[:, self._nodes], mode="economic", pivoting=True)
+        rank = (np.abs(r.diagonal()) > max(_SHARE * volume.tol / radians**2, 10 * EPS)).sum()
+        self.mix = mix[:, :rank].T.copy()
+        self._nodes = self._nodes[order]
+        q, r = linalg.qr(r[:rank].T, mode="economic")
+        self._to_modes = linalg.solve_triangular(r, q.T).T
+        self._to_sums = rng.normal(size=(len(weights), _SUMS))
+        self._to_sums *= np.sqrt(weights / weights.sum())[:, None]
+        self._to_sums[self._nodes] -= q @ linalg.solve_triangular(
+            r, self.mix @ (rows @ self._to_sums), trans="T"
+        )
         self._of_residual = _GREEN * frame.size * math.sqrt(weights.sum()) * _SAFETY / _SUMS**0.5
 
     @property
     def nbytes(self) -> int:
         """The memory that it holds."""
-        return self._matrix.nbytes + self.mix.nbytes
+        return self._to_modes.nbytes + self._to_sums.nbytes + self.mix.nbytes
 
     def of(self, values: Array) -> tuple[Array, Array]:
         """The modes (b, k) of values (b, q), and about the largest potential of each residual."""
-        found = np.empty((len(values), self._matrix.shape[1]), values.dtype)
+        modes = np.empty((len(values), len(self.mix)), values.dtype)
+        sums = np.empty((len(values), _SUMS), values.dtype)
 
         def work(lo: int, hi: int) -> None:
-            found[lo:hi] = times_real(values[lo:hi], self._matrix)
+            sums[lo:hi] = times_real(values[lo:hi], self._to_sums)
+            modes[lo:hi] = times_real(values[lo:hi].take(self._nodes, axis=1), self._to_modes)
 
         run_chunks(work, len(values), _CHUNK)
-        return found[:, :-_SUMS], self._of_residual * lengths(found[:, -_SUMS:])
+        return modes, self._of_residual * lengths(sums)
 
 
 def lengths(rows: Array) -> Array:
@@ -119,3 +135,18 @@ def lengths(rows: Array) -> Array:
     sizes = np.abs(rows)
     largest = np.maximum(sizes.max(axis=1), 1e-300)
     return largest * norms(sizes / largest[:, None])
+
+
+def cos_and_sin(phases: Array) -> Array:
+    """Both, along a new first axis, in vector instructions."""
+    both = np.empty((2, *phases.shape))
+    _fill_cos_and_sin(phases.ravel(), *both.reshape(2, -1))
+    return both
+
+
+@compiled
+def _fill_cos_and_sin(phases: Array, cos: Array, sin: Array) -> None:
+    for i in range(len(phases)):
+        turn = cis(phases[i], 0.0)
+        cos[i] = turn.real
+        sin[i] = turn.imag
