@@ -63,24 +63,25 @@ struct MatrixOf {
 };
 
 // found[i][b] is the product of a row of target i's matrix with density b.
-MADBNO_INLINE void products(double* const* lines, double* const* densities, int rows,
+template <int Densities>
+MADBNO_INLINE void products(double* const* lines, double* const* densities, int first_row, int rows,
                             std::size_t count, double found[kTargetsAtOnce][kDensitiesAtOnce]) {
-  Vec sums[kTargetsAtOnce][kDensitiesAtOnce] = {};
-  for (std::size_t first = 0; first < rows * kBatchTile; first += kBatchTile) {
+  Vec sums[kTargetsAtOnce][Densities] = {};
+  for (std::size_t first = first_row * kBatchTile; first < rows * kBatchTile; first += kBatchTile) {
     for (std::size_t s = first; s < first + count; s += kLanes) {
-      Vec q[kDensitiesAtOnce];
+      Vec q[Densities];
 #pragma GCC unroll 4
-      for (int b = 0; b < kDensitiesAtOnce; ++b) q[b] = vec_at(densities[b] + s);
+      for (int b = 0; b < Densities; ++b) q[b] = vec_at(densities[b] + s);
 #pragma GCC unroll 4
       for (int i = 0; i < kTargetsAtOnce; ++i) {
         const Vec g = vec_at(lines[i] + s);
 #pragma GCC unroll 4
-        for (int b = 0; b < kDensitiesAtOnce; ++b) sums[i][b] += g * q[b];
+        for (int b = 0; b < Densities; ++b) sums[i][b] += g * q[b];
       }
     }
   }
 #pragma GCC unroll 4
-  for (int b = 0; b < kDensitiesAtOnce; ++b) {
+  for (int b = 0; b < Densities; ++b) {
 #pragma GCC unroll 2
     for (int first = 0; first < kTargetsAtOnce; first += kLanes) {
       Vec square[kLanes];
@@ -98,6 +99,7 @@ inline void sum_batch_tile(const Sum& sum, int batch, double* tile, std::size_t 
                            Range targets) {
   const int dim = sum.green.dim, parts = sum.green.parts;
   const int rows = parts * (sum.dipoles ? 1 + dim : 1);
+  const int first_row = sum.charges ? 0 : parts;
   const int results = parts * (sum.gradient ? 1 + dim : 1);
   const std::size_t line = rows * kBatchTile;
   double *first_density = tile + dim * kBatchTile, *matrices = first_density + batch * line;
@@ -117,7 +119,11 @@ inline void sum_batch_tile(const Sum& sum, int batch, double* tile, std::size_t 
           densities[b] = first_density + (first + b < batch ? first + b : 0) * line;
         }
         double found[kTargetsAtOnce][kDensitiesAtOnce];
-        products(lines, densities, rows, count, found);
+        if (batch - first == 1) {
+          products<1>(lines, densities, first_row, rows, count, found);
+        } else {
+          products<kDensitiesAtOnce>(lines, densities, first_row, rows, count, found);
+        }
         for (int b = 0; b < kDensitiesAtOnce && first + b < batch; ++b) {
           double* out = sum.results.data + ((first + b) * results + row) * sum.results.stride + t;
           for (int i = 0; i < height; ++i) out[i] += found[i][b];

@@ -38,6 +38,7 @@ struct Sum {
   Green green;
   bool dipoles, gradient;
   Rows sources, targets, densities, results;
+  bool charges = true;  // If not, their rows are zero.
 };
 
 // The recurrence for the radial factors gₙ(r²) of the regular solutions; see basis.hpp.

@@ -18,6 +18,9 @@ constexpr double kProduct = 0.07;
 
 constexpr std::size_t kTaskPoints = 4096;
 
+// The most rows of densities or results that meet the regular solutions together.
+constexpr int kLines = 8;
+
 // The most bytes for the densities and results of a group that shares its direct sums.
 constexpr std::size_t kGroupBytes = 1 << 28;
 
@@ -58,7 +61,7 @@ void timed(double& seconds, const Work& work) {
 class Pass {
  public:
   Pass(const Tree& tree, const Operators& operators, const Kernels& kernels, Workers& workers,
-       bool dipoles, bool gradient, std::size_t batch)
+       bool charges, bool dipoles, bool gradient, std::size_t batch)
       : partition_(tree.partition),
         ops_(operators.levels),
         kernels_(kernels),
@@ -80,13 +83,14 @@ class Pass {
             sources.rows(),
             targets.rows(),
             {densities_.get(), sources.size},
-            {results_.get(), targets.size}};
+            {results_.get(), targets.size},
+            charges};
+    share_ = std::min<std::size_t>(group_, kLines / std::max(density_rows_, result_rows_));
     int degree = 0;
     for (std::size_t l = 0; l < ops_.size(); ++l) {
       degree = std::max(degree, ops_[l].degree);
       for (const Side side : {kSources, kTargets}) {
-        expansions_[side].push_back(
-            buffer<double>(partition_.levels[l].boxes[side].size() * parts_ * ops_[l].stride));
+        expansions_[side].push_back(buffer<double>(share_ * size_of_level(l, side)));
       }
     }
     line_ = (size_for(dim_, degree + 1) / kPadding + 2) * kPadding;
@@ -100,7 +104,10 @@ class Pass {
       for (std::size_t i = 0; i < count; ++i) {
         turn_to(i);
         timed(timings.reorder, [&] { read(batch[first + i]); });
-        add_far(timings);
+      }
+      for (std::size_t i = 0; i < count; i += share_) {
+        turn_to(i);
+        add_far(static_cast<int>(std::min(share_, count - i)), timings);
       }
       turn_to(0);
       timed(timings.direct, [&] { neighbours_->add(static_cast<int>(count)); });
@@ -118,31 +125,39 @@ class Pass {
     sum_.results.data = results_.get() + i * result_rows_ * sum_.results.stride;
   }
 
-  void add_far(Timings& timings) {
+  // For a few densities, which share the regular solutions at the points.
+  void add_far(int count, Timings& timings) {
     for (std::size_t l = ops_.size(); ops_[--l].degree;) {
-      timed(timings.moments, [&] { take_moments(l); });
-      if (l + 1 < ops_.size()) timed(timings.upward, [&] { between_levels(l + 1, kSources); });
+      timed(timings.moments, [&] { take_moments(l, count); });
+      for (int i = 0; i < count && l + 1 < ops_.size(); ++i)
+        timed(timings.upward, [&] { between_levels(l + 1, kSources, i); });
     }
     for (std::size_t l = 0; l < ops_.size(); ++l) {
-      if (ops_[l].degree) {
-        timed(timings.far, [&] { translate_far(l); });
-        if (ops_[l - 1].degree) timed(timings.downward, [&] { between_levels(l, kTargets); });
-        timed(timings.evaluate, [&] { evaluate(l); });
+      if (!ops_[l].degree) continue;
+      for (int i = 0; i < count; ++i) {
+        timed(timings.far, [&] { translate_far(l, i); });
+        if (ops_[l - 1].degree) timed(timings.downward, [&] { between_levels(l, kTargets, i); });
       }
+      timed(timings.evaluate, [&] { evaluate(l, count); });
     }
   }
 
-  Rows expansions(std::size_t l, Side side, std::size_t box = 0) const {
-    return {expansions_[side][l].get() + box * parts_ * ops_[l].stride, ops_[l].stride};
+  std::size_t size_of_level(std::size_t l, Side side) const {
+    return partition_.levels[l].boxes[side].size() * parts_ * ops_[l].stride;
   }
 
-  // A thread's space for the kernels, on a cache line; eight lines of coefficients precede it.
+  Rows expansions(std::size_t l, Side side, int density, std::size_t box = 0) const {
+    double* first = expansions_[side][l].get() + density * size_of_level(l, side);
+    return {first + box * parts_ * ops_[l].stride, ops_[l].stride};
+  }
+
+  // A thread's space for the kernels, on a cache line; lines of coefficients precede it.
   double* scratch(std::size_t thread) {
     auto& space = scratch_[thread];
-    space.resize(8 * line_ + 8 + kScratchPerCoefficient * line_);
-    return on_cache_line(space.data()) + 8 * line_;
+    space.resize(kLines * line_ + 8 + kScratchPerCoefficient * line_);
+    return on_cache_line(space.data()) + kLines * line_;
   }
-  Rows lines(std::size_t thread) { return {scratch(thread) - 8 * line_, line_}; }
+  Rows lines(std::size_t thread) { return {scratch(thread) - kLines * line_, line_}; }
 
   void read(const Fields& fields) {
     const Cloud& cloud = partition_.clouds[kSources];
@@ -183,62 +198,66 @@ class Pass {
   }
 
   // Dipoles have the moments p · ∇R, which are combinations of those that charges p would have.
-  void take_moments(std::size_t l) {
+  void take_moments(std::size_t l, int count) {
     const auto& ops = ops_[l];
     const auto& boxes = partition_.levels[l].boxes[kSources];
-    workers_.slices(
-        boxes.size(), slice(l, kSources),
-        [&](std::size_t begin, std::size_t end, std::size_t thread) {
-          for (std::size_t b = begin; b < end; ++b) {
-            const Rows out = expansions(l, kSources, b), all = sum_.dipoles ? lines(thread) : out;
-            std::fill_n(out.data, parts_ * out.stride, 0.0);
-            if (!boxes[b].is_leaf() || !boxes[b].expanded) continue;
-            const Expansion expansion =
-                ops.tables->about(boxes[b].center, ops.degree + sum_.dipoles);
-            kernels_.gather(sum_, expansion, boxes[b].points, density_rows_, all, scratch(thread));
-            for (int part = 0; sum_.dipoles && part < parts_; ++part) {
-              double* moments = out.data + part * out.stride;
-              std::copy_n(all.data + part * line_, size_for(dim_, ops.degree), moments);
-              for (const Link& link : ops.derivative) {
-                moments[link.low] +=
-                    link.weight * all.data[((1 + link.axis) * parts_ + part) * line_ + link.high];
-              }
-            }
-          }
-        });
+    workers_.slices(boxes.size(), slice(l, kSources),
+                    [&](std::size_t begin, std::size_t end, std::size_t thread) {
+                      const Rows all = lines(thread);
+                      for (std::size_t b = begin; b < end; ++b) {
+                        for (int i = 0; i < count; ++i)
+                          std::fill_n(expansions(l, kSources, i, b).data, parts_ * ops.stride, 0.0);
+                        if (!boxes[b].is_leaf() || !boxes[b].expanded) continue;
+                        const Expansion expansion =
+                            ops.tables->about(boxes[b].center, ops.degree + sum_.dipoles);
+                        kernels_.gather(sum_, expansion, boxes[b].points, count * density_rows_,
+                                        all, scratch(thread));
+                        for (int row = 0; row < count * parts_; ++row) {
+                          const int i = row / parts_, part = row % parts_;
+                          const double* own = all.data + (i * density_rows_ + part) * line_;
+                          double* moments = expansions(l, kSources, i, b).data + part * ops.stride;
+                          std::copy_n(own, size_for(dim_, ops.degree), moments);
+                          if (!sum_.dipoles) continue;
+                          for (const Link& link : ops.derivative)
+                            moments[link.low] +=
+                                link.weight * own[(1 + link.axis) * parts_ * line_ + link.high];
+                        }
+                      }
+                    });
   }
 
-  void evaluate(std::size_t l) {
+  void evaluate(std::size_t l, int count) {
     const auto& ops = ops_[l];
     const auto& boxes = partition_.levels[l].boxes[kTargets];
     workers_.slices(
         boxes.size(), slice(l, kTargets),
         [&](std::size_t begin, std::size_t end, std::size_t thread) {
+          const Rows all = lines(thread);
           for (std::size_t b = begin; b < end; ++b) {
             if (!boxes[b].is_leaf() || !boxes[b].expanded) continue;
-            const Rows local = expansions(l, kTargets, b),
-                       all = sum_.gradient ? lines(thread) : local;
-            if (sum_.gradient) std::fill_n(all.data, result_rows_ * line_, 0.0);
-            for (int part = 0; sum_.gradient && part < parts_; ++part) {
-              const double* coefficients = local.data + part * local.stride;
-              std::copy_n(coefficients, size_for(dim_, ops.degree), all.data + part * line_);
-              for (const Link& link : ops.derivative) {
-                all.data[((1 + link.axis) * parts_ + part) * line_ + link.high] +=
-                    link.weight * coefficients[link.low];
-              }
+            if (sum_.gradient) std::fill_n(all.data, count * result_rows_ * line_, 0.0);
+            for (int row = 0; row < count * parts_; ++row) {
+              const int i = row / parts_, part = row % parts_;
+              const double* local = expansions(l, kTargets, i, b).data + part * ops.stride;
+              double* own = all.data + (i * result_rows_ + part) * line_;
+              std::copy_n(local, size_for(dim_, ops.degree), own);
+              if (!sum_.gradient) continue;
+              for (const Link& link : ops.derivative)
+                own[(1 + link.axis) * parts_ * line_ + link.high] += link.weight * local[link.low];
             }
             const Expansion expansion =
                 ops.tables->about(boxes[b].center, ops.degree + sum_.gradient);
-            kernels_.evaluate(sum_, expansion, boxes[b].points, result_rows_, all, scratch(thread));
+            kernels_.evaluate(sum_, expansion, boxes[b].points, count * result_rows_, all,
+                              scratch(thread));
           }
         });
   }
 
   // Multipoles go up from level l to their parents; local expansions come down to it.
-  void between_levels(std::size_t l, Side side) {
+  void between_levels(std::size_t l, Side side, int density) {
     const auto &parents = partition_.levels[l - 1].boxes[side],
                &children = partition_.levels[l].boxes[side];
-    const Rows above = expansions(l - 1, side), below = expansions(l, side);
+    const Rows above = expansions(l - 1, side, density), below = expansions(l, side, density);
     workers_.slices(parents.size(), 32, [&](Index begin, Index end, std::size_t thread) {
       std::vector<Move> moves[8];
       for (Index p = begin; p < end; ++p) {
@@ -256,21 +275,22 @@ class Pass {
     });
   }
 
-  void translate_far(std::size_t l) {
+  void translate_far(std::size_t l, int density) {
     const Level& level = partition_.levels[l];
-    workers_.slices(
-        level.boxes[kTargets].size(), level.batch_size,
-        [&](std::size_t begin, std::size_t end, std::size_t thread) {
-          std::fill(expansions(l, kTargets, begin).data, expansions(l, kTargets, end).data, 0.0);
-          const Moves& far = level.batches[begin / level.batch_size].far;
-          for (int code = 0; !far.moves.empty() && code < kCodes; ++code) {
-            const Index first = far.starts[code], count = far.starts[code + 1] - first;
-            if (!count) continue;
-            if (thread == 0) workers_.poll();
-            kernels_.translate(ops_[l].far[code], parts_, &far.moves[first], count,
-                               expansions(l, kSources), expansions(l, kTargets), scratch(thread));
-          }
-        });
+    const Rows in = expansions(l, kSources, density), out = expansions(l, kTargets, density);
+    workers_.slices(level.boxes[kTargets].size(), level.batch_size,
+                    [&](std::size_t begin, std::size_t end, std::size_t thread) {
+                      std::fill(out.data + begin * parts_ * out.stride,
+                                out.data + end * parts_ * out.stride, 0.0);
+                      const Moves& far = level.batches[begin / level.batch_size].far;
+                      for (int code = 0; !far.moves.empty() && code < kCodes; ++code) {
+                        const Index first = far.starts[code], count = far.starts[code + 1] - first;
+                        if (!count) continue;
+                        if (thread == 0) workers_.poll();
+                        kernels_.translate(ops_[l].far[code], parts_, &far.moves[first], count, in,
+                                           out, scratch(thread));
+                      }
+                    });
   }
 
   const Partition& partition_;
@@ -278,7 +298,7 @@ class Pass {
   const Kernels& kernels_;
   Workers& workers_;
   const int dim_, parts_, density_rows_, result_rows_;
-  std::size_t line_, group_;
+  std::size_t line_, group_, share_;
   Sum sum_;
   Buffer<double> densities_, results_;
   std::vector<Buffer<double>> expansions_[2];
@@ -317,7 +337,7 @@ Timings Tree::apply(const std::vector<Fields>& batch, Workers& workers) const {
   const bool dipoles = batch[0].dipoles, gradient = batch[0].gradient;
   std::shared_ptr<const Operators> ops;
   timed(timings.operators, [&] { ops = operators(dipoles + gradient); });
-  Pass pass(*this, *ops, kernels_, workers, dipoles, gradient, batch.size());
+  Pass pass(*this, *ops, kernels_, workers, batch[0].charges, dipoles, gradient, batch.size());
   pass.run(batch, timings);
   return timings;
 }
