@@ -14,8 +14,10 @@ from madbno.geometry._region import DEFAULT_PART
 from madbno.io import _read
 
 
-def rectangle(lo: ArrayLike, hi: ArrayLike) -> Domain:
+def rectangle(lo: ArrayLike, hi: ArrayLike, name: str | None = None) -> Domain:
     """The rectangle from corner `lo` to `hi`, with the parts left, right, bottom and top.
+
+    With a `name`, its whole boundary is that one part.
 
     Examples
     --------
@@ -23,7 +25,7 @@ def rectangle(lo: ArrayLike, hi: ArrayLike) -> Domain:
     >>> mb.rectangle((0, 0), (2, 1))
     Domain(dim=2, measure=2, parts=('bottom', 'right', 'top', 'left'))
     """
-    return Domain(shapes_2d.rectangle(lo, hi))
+    return Domain(shapes_2d.rectangle(lo, hi, name))
 
 
 def polygon(
@@ -104,10 +106,11 @@ def triangulated(
     return Domain(_triangulated.triangulated(vertices, triangles, parts))
 
 
-def box(lo: ArrayLike, hi: ArrayLike) -> Domain:
+def box(lo: ArrayLike, hi: ArrayLike, name: str | None = None) -> Domain:
     """The box from corner `lo` to `hi`.
 
-    Its parts are left and right (x), front and back (y), and bottom and top (z).
+    Its parts are left and right (x), front and back (y), and bottom and top (z). With a `name`,
+    its whole boundary is that one part.
 
     Examples
     --------
@@ -115,7 +118,7 @@ def box(lo: ArrayLike, hi: ArrayLike) -> Domain:
     >>> mb.box((0, 0, 0), (2, 1, 1))
     Domain(dim=3, measure=2, parts=('left', 'right', 'front', 'back', 'bottom', 'top'))
     """
-    return Domain(shapes_3d.box(lo, hi))
+    return Domain(shapes_3d.box(lo, hi, name))
 
 
 def sphere(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Domain:

@@ -14,15 +14,16 @@ from madbno.geometry._2d._splines import spline_edges
 from madbno.geometry._region import DEFAULT_PART, Region, as_point, part_name
 
 
-def rectangle(lo: ArrayLike, hi: ArrayLike) -> Region:
-    """The rectangle between two corners, whose sides are four parts."""
+def rectangle(lo: ArrayLike, hi: ArrayLike, name: str | None = None) -> Region:
+    """The rectangle between two corners, whose sides are four parts unless it has a name."""
     x0, y0 = as_point(lo, "lo", 2)
     x1, y1 = as_point(hi, "hi", 2)
     if x0 >= x1 or y0 >= y1:
         raise GeometryError(
             f"lo = {place((x0, y0))} must be below hi = {place((x1, y1))} in both coordinates"
         )
-    return polygon([(x0, y0), (x1, y0), (x1, y1), (x0, y1)], ["bottom", "right", "top", "left"])
+    names = ["bottom", "right", "top", "left"] if name is None else part_name(name)
+    return polygon([(x0, y0), (x1, y0), (x1, y1), (x0, y1)], names)
 
 
 def polygon(

@@ -23,8 +23,8 @@ _BOX = {
 }
 
 
-def box(lo: ArrayLike, hi: ArrayLike) -> Region:
-    """The box between two corners, whose faces are six parts."""
+def box(lo: ArrayLike, hi: ArrayLike, name: str | None = None) -> Region:
+    """The box between two corners, whose faces are six parts unless it has a name."""
     low = as_point(lo, "lo", 3)
     high = as_point(hi, "hi", 3)
     if (low >= high).any():
@@ -33,7 +33,8 @@ def box(lo: ArrayLike, hi: ArrayLike) -> Region:
         )
     corners = list(itertools.product(*zip(low, high, strict=True)))
     triangles = np.array(list(_BOX.values()))[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
-    return surface(corners, triangles, [name for name in _BOX for _ in range(2)])
+    names = [face for face in _BOX for _ in range(2)] if name is None else part_name(name)
+    return surface(corners, triangles, names)
 
 
 def sphere(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Region:
