@@ -40,6 +40,7 @@ with _warnings.catch_warnings():
     from madbno.equations._helmholtz import Helmholtz
     from madbno.equations._laplace import Laplace
     from madbno.equations._yukawa import Yukawa
+    from madbno.problem._free_fields import PlaneWave, PointSources, UniformField
 
 __version__ = "0.1.0"
 
@@ -56,9 +57,12 @@ __all__ = [
     "LeastSquares",
     "Operator",
     "Plan",
+    "PlaneWave",
+    "PointSources",
     "PointTree",
     "RandomSources",
     "Solution",
+    "UniformField",
     "VolumePotential",
     "Yukawa",
     "box",

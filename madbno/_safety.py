@@ -75,6 +75,9 @@ QUADRATURE = 1e-3
 SKIN = 0.03
 ALIASED_SKIN = 0.1
 
+# The error in u from a point source between the nodes, over what they are reckoned to miss of it.
+OF_A_HIDDEN_SOURCE = 2.0
+
 # BOUNDARY ELEMENTS
 
 # The largest misfit on a panel over the largest at its check points.

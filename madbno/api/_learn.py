@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_count, as_finite, as_points, as_positive, as_tolerance
-from madbno._errors import place
+from madbno._errors import place, warn_accuracy
 from madbno._threads import blas_threads
 from madbno._torch import as_device
 from madbno.api._domain import Boundary, Domain, region_of
@@ -55,6 +55,7 @@ def learn(
     progress: bool | None = None,
     nodes: int | str | None = None,
     clearance: float | None = None,
+    floating: str | Iterable[str] = (),
 ) -> Operator:
     """Learn the map from the known boundary data to the unknown, from fundamental solutions.
 
@@ -92,6 +93,9 @@ def learn(
         points are checked when they are asked for. On a mesh in 3D, a clearance of about a facet
         makes learning many times faster. The default is 0 wherever that is affordable, and else
         about a facet; `Operator.clearance` tells which.
+    floating
+        The parts on which u is an unknown constant, as on an isolated conductor. The datum of each
+        is its total flux, ∫ ∂u/∂n ds: one number, or in a dict an array (..., 1).
 
     Raises
     ------
@@ -109,26 +113,55 @@ def learn(
     """
     region = region_of(domain)
     method = _method(domain, sampler, trainer, nodes, device)
-    parts: Any = (
-        neumann if isinstance(neumann, Iterable) and not isinstance(neumann, str) else [neumann]
-    )
-    conditions = _conditions(region, parts, {} if robin is None else robin)
+    conditions = _conditions(region, _as_parts(neumann), {} if robin is None else robin)
+    floating = _floating(region, _as_parts(floating), conditions[0])
     is_faceted = isinstance(region, Region3D) and len(region.facets) > 0
     tol = (_FACETED_TOL if is_faceted else _DEFAULT_TOL) if tol is None else as_tolerance(tol)
     resolution = None if resolution is None else as_positive(resolution, "resolution")
     if clearance is not None:
         clearance = _as_clearance(clearance)
     kernel = kernel_of(equation, region.dim)
+    if isinstance(region, Region3D) and region.has_faceted_sphere and tol < _FACETED_TOL:
+        warn_accuracy(
+            f"a sphere with parts is a mesh, which stands for the round one only to about "
+            f"{_FACETED_TOL:g}, and not to tol = {tol:g}. Use that tol, or a finer surface() "
+            "of your own"
+        )
 
     problem: Problem
     if isinstance(region, Region3D):
-        problem = Problem3D(kernel, region, *conditions, tol, resolution)
+        problem = Problem3D(kernel, region, *conditions, tol, resolution, floating=floating)
     else:
         assert isinstance(region, Region2D)
-        problem = Problem2D(kernel, region, *conditions, tol, resolution)
+        problem = Problem2D(kernel, region, *conditions, tol, resolution, floating=floating)
     with blas_threads():
         engine, history = learned(problem, method, clearance, progress)
     return Operator(engine, domain, history)
+
+
+def _as_parts(parts: Any) -> list[Any]:
+    return list(parts) if isinstance(parts, Iterable) and not isinstance(parts, str) else [parts]
+
+
+def _floating(domain: Region, parts: list[str], is_neumann: Array) -> tuple[str, ...]:
+    """Check the floating parts. Each must be insulated from wherever else u is held."""
+    domain.pieces_of(parts)
+    names = tuple(dict.fromkeys(parts))
+    for part in names:
+        own = domain.pieces_of([part])
+        if is_neumann[own].any():
+            raise ValueError(f"the part {part!r} is in both floating and neumann or robin")
+        if domain.pieces_of(set(names) - {part})[own].any():
+            raise ValueError(f"the floating part {part!r} overlaps another floating part")
+        pairs = domain.neighbours()
+        others = pairs[own[pairs[:, ::-1]] & ~own[pairs] & ~is_neumann[pairs]]
+        if len(others):
+            raise ValueError(
+                f"the floating part {part!r} touches {domain.part_of(others[0])!r}, on which u is "
+                "held too, so the flux between them would be infinite. Give both one name, or put "
+                "a Neumann part between them"
+            )
+    return names
 
 
 def _as_clearance(value: float) -> float:

@@ -14,9 +14,10 @@ from madbno.api._domain import Boundary, Domain
 from madbno.api._plan import Plan, is_single
 from madbno.api._solution import Solution
 from madbno.engines._base import Engine, PlanSpec
+from madbno.engines._total import TotalEngine
 from madbno.equations._equation import Equation
 from madbno.geometry._data import Data
-from madbno.potentials._volume import SourceLike
+from madbno.problem._incident import AnySource
 from madbno.saved import _archive
 from madbno.saved._operator import record_of
 
@@ -35,12 +36,13 @@ class Operator:
     """The boundary map of one equation on one domain, and a solver for any data on it.
 
     `learn` makes one. Wherever it takes `data`, that is u on the Dirichlet parts, ∂u/∂n on
-    the Neumann parts and ∂u/∂n + αu on the Robin parts: a number, a function of points (m, d), an
-    array (..., n) at `boundary.nodes`, or a dict from every part to one of these.
+    the Neumann parts, ∂u/∂n + αu on the Robin parts and the total flux on the floating parts: a
+    number, a function of points (m, d), an array (..., n) at `boundary.nodes`, or a dict from every
+    part to one of these.
     """
 
     def __init__(self, engine: Engine, domain: Domain, history: Array) -> None:
-        self._engine = engine
+        self._engine = TotalEngine(engine)
         self._problem = engine.conditions.problem
         self._domain = domain
         self._boundary = Boundary(engine.conditions.boundary)
@@ -119,11 +121,13 @@ class Operator:
 
         return LinearOperator((n, n), times, adjoint, times, linear.dtype, adjoint)
 
-    def solve(self, data: Data, source: SourceLike | None = None) -> Solution:
+    def solve(self, data: Data, source: AnySource | None = None) -> Solution:
         """The solution for one right-hand side, or for a batch of them.
 
         `source` is the f in L u = f: a number, an array (..., q) at `source_nodes`, or a function
-        of points, for which the mesh is refined. Its batch axes broadcast with the data's.
+        of points, for which the mesh is refined. It may also be `PointSources`, a `PlaneWave`, a
+        `UniformField`, or a list with any of these; the data are then those of the total field.
+        Its batch axes broadcast with the data's.
 
         Warns with `AccuracyWarning` if the estimated error of any is above `tol`. If ∂u/∂n is
         given everywhere, the Laplace solution is the one with mean zero along the boundary of each
@@ -152,7 +156,7 @@ class Operator:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file of arrays and JSON for `load`. It is replaced whole, or not at all."""
-        _archive.write(record_of(self._engine, self._history), Path(path))
+        _archive.write(record_of(self._engine.inner, self._history), Path(path))
 
     def __repr__(self) -> str:
         clearance = f", clearance={self.clearance:g}" if self.clearance else ""
@@ -163,4 +167,4 @@ def engine_of(op: object) -> Engine:
     """The engine behind a user's operator, or a `TypeError` if that is no operator."""
     if not isinstance(op, Operator):
         raise TypeError(f"op must be what learn returns, not {op!r}")
-    return op._engine
+    return op._engine.inner

@@ -10,8 +10,9 @@ from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno._threads import blas_threads
 from madbno.engines._base import CheckedMap, PlanSpec
+from madbno.engines._total import TotalPlan
 from madbno.geometry._data import Data
-from madbno.potentials._volume import SourceLike
+from madbno.problem._incident import AnySource
 
 # u, or the pair u, ∇u.
 Result: TypeAlias = Array | tuple[Array, Array]
@@ -30,21 +31,21 @@ class Plan:
     It is stored compressed, in memory proportional to the number of points.
     """
 
-    def __init__(self, checked_map: CheckedMap, is_single: bool = False) -> None:
+    def __init__(self, checked_map: TotalPlan, is_single: bool = False) -> None:
         self._map = checked_map
         self._is_single = is_single
 
     def __call__(
         self,
         data: Data,
-        source: SourceLike | None = None,
+        source: AnySource | None = None,
         out: Result | None = None,
     ) -> Result:
         """u, (..., m), for data and a source as in `Operator.solve`; NaN outside the domain.
 
         A plan with `gradient` returns the pair u, ∇u, with ∇u as (..., m, d). `out` takes the
         result, an array or a pair of them. Every right-hand side is checked as `solve` does.
-        The first call with a source prepares the plan for sources, which takes a second or more.
+        The first call with an f prepares the plan for those, which takes up to a second or two.
         """
         checked_map = self._map
         if source is None and type(data) is np.ndarray and 0 < data.size <= checked_map.few_values:

@@ -12,23 +12,29 @@ from numpy.typing import ArrayLike
 from madbno._arrays import Array, as_targets, frozen, named_fields
 from madbno._errors import collected_warnings
 from madbno._threads import blas_threads
-from madbno.engines._base import Field
+from madbno.engines._total import TotalField
 from madbno.geometry._cells import cells_of
 from madbno.io import _views
+from madbno.io._plotting import Style
 from madbno.io._vtu import write_vtu
 from madbno.problem._conditions import Conditions
+from madbno.problem._far_field import far_field
+from madbno.problem._free_fields import as_directions
 
 
 class Solution:
     """What `Operator.solve` returns. The batch axes of the data lead in every result."""
 
-    def __init__(self, conditions: Conditions, field: Field) -> None:
+    def __init__(self, conditions: Conditions, field: TotalField) -> None:
         self._conditions = conditions
         self._domain = conditions.problem.domain
         self._field = field
 
     def __call__(self, points: ArrayLike) -> Array:
-        """u at points (m, d), as (..., m): right up to and on the boundary, and NaN outside."""
+        """u at points (m, d), as (..., m): right up to and on the boundary, and NaN outside.
+
+        At a point source it is infinite.
+        """
         x, shape = as_targets(points, "points", self._domain.dim)
         with blas_threads():
             return self._field.values(x).reshape(self._field.batch + shape)
@@ -41,6 +47,28 @@ class Solution:
         x, shape = as_targets(points, "points", self._domain.dim)
         with blas_threads():
             return self._field.gradient(x).reshape((*self._field.batch, *shape, self._domain.dim))
+
+    def scattered(self, points: ArrayLike) -> Array:
+        """u less the fields that its `PointSources`, `PlaneWave` and `UniformField` have alone.
+
+        It is finite at a point source, where it is the reaction potential.
+        """
+        x, shape = as_targets(points, "points", self._domain.dim)
+        with blas_threads():
+            return self._field.scattered(x).reshape(self._field.batch + shape)
+
+    def far_field(self, directions: ArrayLike) -> Array:
+        """The F, (..., m), for which the scattered wave is F exp(ikr) / r^((d − 1)/2) far away.
+
+        `directions` are vectors (m, d) of any length, and r is the distance from the origin.
+        """
+        if not self._conditions.problem.radiates:
+            raise ValueError("only a solution of Helmholtz in an exterior has a far field")
+        vectors = as_directions(directions, "directions", (self._domain.dim,))
+        with blas_threads():
+            flat = vectors.reshape(-1, self._domain.dim)
+            found = far_field(self._conditions, self._field.scattered, flat)
+        return found.reshape(self._field.batch + vectors.shape[:-1])
 
     @property
     def u(self) -> Array:
@@ -83,6 +111,7 @@ class Solution:
         kind: str = "field",
         plane: str | tuple[str, float] | None = None,
         index: int | tuple[int, ...] | None = None,
+        scattered: bool = False,
         **options: Any,
     ) -> Any:
         """Draw u, or its real part, on these matplotlib axes or on new ones; returns the axes.
@@ -96,8 +125,11 @@ class Solution:
             Of the slice: an axis, for the plane across its middle, or a pair as ``("z", 0.5)``.
         index
             Which right-hand side of a batch.
+        scattered
+            Draw `scattered` in place of u, in a field or on a surface.
         options
-            `cmap`, `vmin` and `vmax` for a surface; a field takes any of ``imshow``.
+            `cmap`, `vmin` and `vmax` for a surface; a field takes any of ``imshow``. By default a
+            wave has diverging colours about zero, and the peaks at point sources are cut off.
         """
         if kind not in ("field", "boundary"):
             raise ValueError(f"kind must be 'field' or 'boundary', not {kind!r}")
@@ -115,18 +147,30 @@ class Solution:
             ) from None
         one = Solution(self._conditions, self._field.only(int(row)))
         prefix = "Re " if np.issubdtype(self._field.dtype, np.complexfloating) else ""
+        kernel = self._conditions.problem.kernel
+        arguments = (f", {name} = {value:.6g}" for name, value in vars(kernel.equation).items())
+        style = Style(
+            title=type(kernel.equation).__name__ + "".join(arguments).replace("kappa", "κ"),
+            label=prefix + ("scattered u" if scattered else "u"),
+            is_wave=kernel.is_complex,
+            has_poles=self._field.has_poles and not scattered,
+            options=options,
+        )
 
         def u(points: Array) -> Array:
             with collected_warnings():  # They are of single points, which a picture cannot show.
-                return one(points).real
+                return (one.scattered if scattered else one)(points).real
 
         if kind == "field":
-            return _views.plot_field(ax, domain, u, plane, prefix, options)
+            return _views.plot_field(ax, domain, u, plane, style)
         if domain.dim == 3:
-            return _views.plot_surface(ax, domain, u, prefix, options)
+            return _views.plot_surface(ax, domain, u, style)
         if options:
             raise TypeError(f"the boundary's data take no options, and {min(options)} is given")
-        return _views.plot_along(ax, self._conditions.boundary, one.u.real, one.dudn.real, prefix)
+        if scattered:
+            raise ValueError("scattered is for a field, or a surface in 3D")
+        boundary = self._conditions.boundary
+        return _views.plot_along(ax, boundary, one.u.real, one.dudn.real, prefix, style.title)
 
     def export(self, path: str | os.PathLike[str], points: ArrayLike | None = None) -> None:
         """Write u and ∇u to a .vtu file for ParaView: on a mesh of the domain, or at points.

@@ -12,12 +12,14 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap
 from madbno.potentials._volume import SourceLike, Volume
 from madbno.problem._conditions import Conditions
+from madbno.problem._floating import Capacitances
 
 # From the batch shape and the type of a plan's results to C-contiguous arrays for them: (b, m) for
 # u, and then (b, m × d) for any gradient. They may have single precision.
@@ -121,6 +123,8 @@ class Engine(ABC):
 
     conditions: Conditions
     volume: Volume  # The mesh on which sources are given.
+    capacitances: Capacitances | None = None  # Of any floating parts, which it takes as held.
+    takes_incident_fields = False  # Whether its checks allow for `BoundaryData.subtracted`.
 
     @property
     @abstractmethod
@@ -142,3 +146,7 @@ class Engine(ABC):
     @abstractmethod
     def plan(self, points: Array, spec: PlanSpec) -> CheckedMap:
         """Prepare to evaluate many solutions at points (m, d)."""
+
+    def on_data(self, points: Array) -> tuple[Array, sparse.csr_array] | None:
+        """The points at which u is read off coarse nodes, and the interpolation; if it does so."""
+        return None

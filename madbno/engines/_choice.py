@@ -62,6 +62,8 @@ def learned(
             raise ValueError(
                 "the paper's trainer, sampler and nodes take no Robin condition and no exterior"
             )
+        if problem.floating:
+            raise ValueError("the paper's trainer, sampler and nodes take no floating part")
         return learn_map(
             problem, sampler or RandomSources(), trainer, method.nodes, method.device, progress
         )

@@ -11,10 +11,11 @@ import numpy as np
 from madbno._arrays import EPS, Array
 from madbno._errors import IllPosedError, place, warn_accuracy
 from madbno.engines._base import Engine
-from madbno.geometry._data import BoundaryData
+from madbno.geometry._data import BoundaryData, Subtracted
 from madbno.geometry._scan import Missed, scanned
 from madbno.potentials._volume import SourceLike
 from madbno.problem._diagnosis import why_unresolved
+from madbno.problem._floating import Capacitances
 from madbno.problem._forcing import Forcing, ParticularSolution, ParticularTraces
 from madbno.problem._report import (
     Validation,
@@ -36,19 +37,28 @@ class Solved:
     """A batch of solutions h without sources, with one batch axis."""
 
     batch: tuple[int, ...]
-    given: Array  # The user's data.
+    given: Array  # The engine's data.
     known: Array  # Those of h, which differ if there are sources.
     strengths: Array
     error: Array  # Of the whole solution.
     eval_tol: float  # The error, per unit norm of the strengths, that would not show beside it.
     size: Array
     worst: Array  # The row of the misfit at which each is worst.
+    subtracted: Subtracted | None  # Off the data, before they were `given`.
+
+    @property
+    def users(self) -> Array:
+        """The data of the total field."""
+        given = self.given.astype(self.known.dtype, copy=False)
+        return given if self.subtracted is None else given + self.subtracted.values
 
     def only(self, row: int) -> "Solved":
         """One solution of the batch."""
         rows = slice(row, row + 1)
         arrays: dict[str, Any] = {
-            name: a[rows] for name, a in vars(self).items() if isinstance(a, np.ndarray)
+            name: a[rows]
+            for name, a in vars(self).items()
+            if isinstance(a, np.ndarray | Subtracted)
         }
         return replace(self, batch=(), **arrays)
 
@@ -59,6 +69,8 @@ class CheckedSolver(ABC):
     `validation` is how it did on test data. An error in the data can be `amplification` times as
     large inside.
     """
+
+    capacitances: Capacitances | None
 
     def __init__(
         self, forcing: Forcing, validation: Validation, amplification: float, count: int
@@ -144,10 +156,10 @@ class CheckedSolver(ABC):
         """What the nodes miss of any functions. Refuses rows whose fluxes do not balance."""
         missed = None
         if data.functions:
-            given = data if particular is None else _as_given(data, particular.given)
+            given = data.as_given(None if particular is None else particular.given)
             missed = scanned(self.conditions.boundary, given)
         if self.problem.has_null_space:
-            require_balance(self.conditions, data.values[rows], rows, particular, missed)
+            require_balance(self.conditions, data[rows], rows, particular, missed)
         return missed
 
     def _report(
@@ -192,11 +204,13 @@ class CheckedSolver(ABC):
         error, worst = solved.error[row], solved.worst[row]
         amplification = max(1.0, self.amplification)
         near_resonance = resonance(problem, amplification)
+        if (taken := solved.subtracted) and (cause := taken.cause(taken.row[row], error)):
+            return f"{cause}. Also, {near_resonance}" if near_resonance else cause
         if problem.tol < self.validation.error and error < 100 * self.validation.error:
             return near_resonance or f"The operator itself reached only {self.validation.error:.1e}"
         if error < amplification * problem.domain.frame.rounding / problem.variation:
             return near_resonance or "The rounding of the coordinates leaves no more digits"
-        given = _as_given(replace(data, batch=solved.batch), solved.given)
+        given = replace(data, batch=solved.batch, values=solved.users, subtracted=None)
         cause, is_sure = why_unresolved(self.conditions, given, row, *self._place(worst), error)
         if not (is_sure or near_resonance) and (weak := weak_hold(problem, amplification, error)):
             return weak
@@ -212,16 +226,14 @@ class CheckedSolver(ABC):
 class CheckedEngine(Engine):
     """An engine that is built around such a solver."""
 
+    takes_incident_fields = True
+
     def __init__(self, solver: CheckedSolver) -> None:
         self.solver = solver
         self.conditions = solver.conditions
         self.volume = solver.forcing.volume
+        self.capacitances = solver.capacitances
 
     @property
     def summary(self) -> str:
         return f"nodes={len(self.conditions.boundary)}, samples={self.solver.count}"
-
-
-def _as_given(data: BoundaryData, values: Array) -> BoundaryData:
-    """With the user's own values, where those of a source's potential were taken off."""
-    return replace(data, values=values.astype(data.values.dtype, copy=False))

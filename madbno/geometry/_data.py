@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -18,12 +18,51 @@ Data: TypeAlias = ArrayLike | Function | Mapping[str, ArrayLike | Function]
 
 
 @dataclass(frozen=True, eq=False)
+class Subtracted:
+    """What an incident field took off each row of some data."""
+
+    values: Array  # (b, n)
+    size: Array  # Its largest value on the boundary. A solution counts as at least so large.
+    error: Array  # In u, from what the nodes cannot see of it.
+    row: Array  # Among the incident fields.
+    cause: Callable[[int, float], str | None]  # From that row and an error, why it is at fault.
+
+    def __getitem__(self, rows: Array | slice) -> "Subtracted":
+        names = ("values", "size", "error", "row")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+
+@dataclass(frozen=True, eq=False)
 class BoundaryData:
     """Checked values at the nodes, with one batch axis, and the functions behind any of them."""
 
     values: Array
     batch: tuple[int, ...]
     functions: list[tuple[str, Array, Function]]  # Its name in messages, its pieces, itself.
+    subtracted: Subtracted | None = None
+
+    def __getitem__(self, rows: Array | slice) -> "BoundaryData":
+        """Some rows. The `batch` stays, since any functions still give all."""
+        taken = None if self.subtracted is None else self.subtracted[rows]
+        return replace(self, values=self.values[rows], subtracted=taken)
+
+    def as_given(self, values: Array | None = None) -> "BoundaryData":
+        """With the user's own values. Those here were `values` before a source's were taken off."""
+        values = self.values if values is None else values.astype(self.values.dtype, copy=False)
+        if self.subtracted is not None:
+            values = values + self.subtracted.values
+        return replace(self, values=values, subtracted=None)
+
+    def called(self, values: Array | None) -> Array | None:
+        """What any functions gave at the nodes, if something was taken off that; see `as_given`."""
+        is_changed = values is not None or self.subtracted is not None
+        return self.as_given(values).values if is_changed and self.functions else None
+
+    def bounds(self) -> tuple[Array | float, Array | float]:
+        """The least size and the least error of each row's solution."""
+        return (
+            (0.0, 0.0) if self.subtracted is None else (self.subtracted.size, self.subtracted.error)
+        )
 
     @classmethod
     def plain(cls, values: Array) -> "BoundaryData":

@@ -79,6 +79,19 @@ class Region(ABC):
         """`contains`, for points (m, d) relative to the centre."""
 
     @abstractmethod
+    def distances(self, points: Array) -> Array:
+        """From points (m, d) to the boundary."""
+
+    @property
+    def thickness(self) -> float:
+        """Within this distance a point is on the boundary."""
+        return self.frame.rounding
+
+    @abstractmethod
+    def neighbours(self) -> Array:
+        """The pairs of pieces that meet, (k, 2)."""
+
+    @abstractmethod
     def _outside(self) -> "Region":
         """The exterior of a bounded domain."""
 

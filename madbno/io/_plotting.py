@@ -1,7 +1,7 @@
 """Pictures of arrays. matplotlib is loaded when the first one is drawn."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,19 @@ from madbno._arrays import Array
 
 # Beyond this many, a legend would hide the picture.
 _MOST_NAMES = 20
+
+# The share of the values at each end that is cut off where there are point sources.
+_PEAKS = 0.002
+
+
+class Style(NamedTuple):
+    """How a solution is drawn. The `options` are the user's."""
+
+    title: str
+    label: str
+    is_wave: bool
+    has_poles: bool
+    options: Mapping[str, Any]
 
 
 def require_matplotlib() -> None:
@@ -69,34 +82,31 @@ def surfaces(ax: Any, parts: Mapping[str, Array], opacity: float) -> Any:
     return _legend(ax, list(parts))
 
 
-def painted(ax: Any, corners: Array, values: Array, label: str, options: Mapping[str, Any]) -> Any:
+def painted(ax: Any, corners: Array, values: Array, style: Style) -> Any:
     """Triangles in the colours of their values."""
     from matplotlib import cm, colors
 
-    if unknown := set(options) - {"cmap", "vmin", "vmax"}:
+    if unknown := set(style.options) - {"cmap", "vmin", "vmax"}:
         raise TypeError(f"a surface takes the options cmap, vmin and vmax, and not {min(unknown)}")
-    scale = cm.ScalarMappable(colors.Normalize(**_limits(values, options)), options.get("cmap"))
-    ax.figure.colorbar(scale, ax=ax, label=label, shrink=0.7, pad=0.1)
+    chosen = _colours(values, style)
+    scale = cm.ScalarMappable(colors.Normalize(chosen["vmin"], chosen["vmax"]), chosen.get("cmap"))
+    ax.figure.colorbar(scale, ax=ax, label=style.label, shrink=0.7, pad=0.1)
+    ax.set_title(style.title)
     _triangles(ax, corners, scale.to_rgba(values)[:, :3], 0.25, 1.0)
     return ax
 
 
 def field(
-    ax: Any,
-    values: Array,
-    inside: Array,
-    window: Array,
-    names: Sequence[str],
-    options: Mapping[str, Any],
-) -> Any:
+    ax: Any, values: Array, inside: Array, window: Array, chords: Array, style: Style
+) -> None:
     """Values on a grid over a window (2, 2), NaN outside, clipped by the finer grid `inside`.
 
-    `names` are those of the two axes and of the values.
+    The `chords`, (k, 2, 2), are the outline.
     """
+    from matplotlib.collections import LineCollection
     from scipy import ndimage
 
-    limits = _limits(values, options)
-    missing = np.isnan(values)
+    missing = ~np.isfinite(values)
     # Outside, the nearest value keeps the interpolation going up to the boundary.
     nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
     fine = ndimage.zoom(
@@ -104,26 +114,17 @@ def field(
     )
     half = np.ptp(window, axis=0) / (2 * np.array(inside.shape) - 2)
     extent = (window + np.outer([-1, 1], half)).T.ravel()
-    style = {"origin": "lower", "extent": extent, "interpolation": "nearest"} | dict(options)
-    image = ax.imshow(
-        np.where(inside, fine, np.nan).T, **(style if "norm" in style else style | limits)
-    )
-    if not inside.all():
-        x, y = (np.linspace(window[0, i], window[1, i], inside.shape[i]) for i in (0, 1))
-        ax.contour(
-            x, y, ndimage.gaussian_filter(inside.T * 1.0, 1), [0.5], colors="black", linewidths=0.8
-        )
-    ax.figure.colorbar(
-        image,
-        ax=ax,
-        label=names[2],
-        shrink=float(np.clip(1.3 * inside.shape[1] / inside.shape[0], 0.4, 1)),
-    )
-    ax.set(xlabel=names[0], ylabel=names[1])
-    return ax
+    plain = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
+    image = ax.imshow(np.where(inside, fine, np.nan).T, **(plain | _colours(values, style)))
+    outline = LineCollection(list(chords), colors="black", linewidths=0.8, capstyle="round")
+    ax.add_collection(outline, autolim=False)
+    shrink = float(np.clip(1.3 * inside.shape[1] / inside.shape[0], 0.4, 1))
+    ax.figure.colorbar(image, ax=ax, label=style.label, shrink=shrink)
 
 
-def along(ax: Any, s: Array, parts: Mapping[str, Array], u: Array, flux: Array, prefix: str) -> Any:
+def along(
+    ax: Any, s: Array, parts: Mapping[str, Array], u: Array, flux: Array, prefix: str, title: str
+) -> Any:
     """Draw u and its flux against the arc length, in a colour for each part's mask."""
     twin = ax.twinx()
     for i, (name, mask) in enumerate(parts.items()):
@@ -134,18 +135,22 @@ def along(ax: Any, s: Array, parts: Mapping[str, Array], u: Array, flux: Array, 
     margin = 0.3 * (hi - lo) + 1e-6 * max(-lo, hi) or 1.0
     twin.set(ylabel=f"{prefix}∂u/∂n (dashed)", ylim=(lo - margin, hi + margin))
     ax.set(xlabel="arc length", ylabel=f"{prefix}u (solid)")
+    ax.set_title(title)
     if len(parts) <= _MOST_NAMES:
-        ax.legend(
-            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(parts), 5), frameon=False
-        )
+        columns = min(len(parts), 5)
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=columns, frameon=False)
     return ax
 
 
-def _limits(values: Array, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Wide enough that a constant does not show its rounding as a pattern."""
-    lo, hi = float(np.nanmin(values)), float(np.nanmax(values))
+def _colours(values: Array, style: Style) -> dict[str, Any]:
+    """The map and its limits: wide enough that a constant shows no pattern of rounding."""
+    cut = _PEAKS * style.has_poles
+    lo, hi = np.quantile(values[np.isfinite(values)], [cut, 1 - cut]).tolist()
     margin = max(5e-4 * max(-lo, hi) - (hi - lo) / 2, 0.0)
-    return {"vmin": options.get("vmin", lo - margin), "vmax": options.get("vmax", hi + margin)}
+    chosen: dict[str, Any] = {"vmin": lo - margin, "vmax": hi + margin}
+    if style.is_wave and min(-lo, hi) > 1e-3 * (hi - lo):
+        chosen = {"vmin": -max(-lo, hi), "vmax": max(-lo, hi), "cmap": "RdBu_r"}
+    return ({} if "norm" in style.options else chosen) | dict(style.options)
 
 
 def _triangles(ax: Any, corners: Array, colours: Array, shade: float, opacity: float) -> None:

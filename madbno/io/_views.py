@@ -1,7 +1,7 @@
 """What is sampled of a solution for a picture, or for a file."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from madbno._arrays import Array, as_finite
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._region import Region
 from madbno.io import _plotting
+from madbno.io._plotting import Style
 
 # Points at which u is evaluated for a picture, by dimension; and pixels that clip it.
 _SAMPLED = {2: 250**2, 3: 110**2}
@@ -21,6 +22,7 @@ def plot_parts(ax: Any, domain: Region) -> Any:
     ax = _plotting.axes(ax, in_3d=domain.dim == 3)
     shapes, piece, _ = domain.drawing()
     parts = {part: shapes[domain.pieces_of([part])[piece]] for part in domain.parts}
+    ax.set_title("The parts of the boundary")
     if domain.dim == 2:
         return _plotting.outline(ax, parts)
     has_cavity = domain.holes > 0 and not domain.is_exterior
@@ -32,8 +34,7 @@ def plot_field(
     domain: Region,
     u: Callable[[Array], Array],
     plane: Any,
-    prefix: str,
-    options: Mapping[str, Any],
+    style: Style,
 ) -> Any:
     """Over the whole domain in 2D, and on a plane in 3D."""
     window = domain.window
@@ -65,29 +66,43 @@ def plot_field(
         raise ValueError(
             f"the plane {title} misses the domain" if title else "the domain is too thin to draw"
         )
-    names = [*("xyz"[i] for i in kept), f"{prefix}u"]
-    ax = _plotting.field(
-        _plotting.axes(ax), values, domain.contains(grid(_PIXELS)), window[:, kept], names, options
+    chords = domain.drawing()[0] if domain.dim == 2 else _cut(domain.drawing()[0], axis, level)
+    ax = _plotting.axes(ax)
+    _plotting.field(
+        ax, values, domain.contains(grid(_PIXELS)), window[:, kept], chords[..., kept], style
     )
-    if title:
-        ax.set_title(title)
+    ax.set(
+        xlabel="xyz"[kept[0]],
+        ylabel="xyz"[kept[1]],
+        title=style.title + f", at {title}" * bool(title),
+    )
     return ax
 
 
-def plot_surface(
-    ax: Any, domain: Region, u: Callable[[Array], Array], prefix: str, options: Mapping[str, Any]
-) -> Any:
+def _cut(triangles: Array, axis: int, level: float) -> Array:
+    """The chords (k, 2, 3) in which a plane cuts triangles."""
+    heights = triangles[..., axis] - level
+    following = np.roll(heights, -1, axis=1)
+    crosses = (heights > 0) != (following > 0)
+    share = heights[crosses] / (heights - following)[crosses]
+    starts, ends = triangles[crosses], np.roll(triangles, -1, axis=1)[crosses]
+    return (starts + share[:, None] * (ends - starts)).reshape(-1, 2, 3)
+
+
+def plot_surface(ax: Any, domain: Region, u: Callable[[Array], Array], style: Style) -> Any:
     """Draw u on the boundary in 3D."""
     ax = _plotting.axes(ax, in_3d=True)
     corners, _, middles = domain.drawing()
-    return _plotting.painted(ax, corners, u(middles), f"{prefix}u", options)
+    return _plotting.painted(ax, corners, u(middles), style)
 
 
-def plot_along(ax: Any, boundary: BoundaryMesh, u: Array, flux: Array, prefix: str) -> Any:
+def plot_along(
+    ax: Any, boundary: BoundaryMesh, u: Array, flux: Array, prefix: str, title: str
+) -> Any:
     """Draw the boundary data in 2D."""
     parts = {part: boundary.mask(part) for part in boundary.domain.parts}
     s = np.cumsum(boundary.weights) - boundary.weights / 2
-    return _plotting.along(_plotting.axes(ax), s, parts, u, flux, prefix)
+    return _plotting.along(_plotting.axes(ax), s, parts, u, flux, prefix, title)
 
 
 def _plane(plane: Any, domain: Region) -> tuple[int, float]:

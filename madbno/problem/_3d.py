@@ -22,6 +22,9 @@ _MANY = 100
 # Radians of the fastest data from one charge to the next.
 _PHASE = 0.8
 
+# The resolution that a dipole needs, over its distance from the boundary, times the digits.
+_PER_DISTANCE = 9.0
+
 # The width of the zones in which the tolerance is not kept, as a fraction of the body's size, and
 # the exponent below which a corner has one. So do the vertices along a singular edge.
 ZONE = 0.01
@@ -55,10 +58,13 @@ class Problem3D(Problem):
         body = self.domain.piece_bodies
         return np.setdiff1d(body, body[~is_free])[:, None] == body
 
-    def null_space_at(self, points: Array) -> Array:
-        if self.null_space.all():
-            return np.ones((len(self.null_space), len(points)), bool)
-        return self.null_space[:, self.domain.nearest(self.domain.frame.to_local(points))[0]]
+    def in_bodies(self, bodies: Array, points: Array) -> Array:
+        if bodies.all():
+            return np.ones((len(bodies), len(points)), bool)
+        return bodies[:, self.domain.nearest(self.domain.frame.to_local(points))[0]]
+
+    def resolution_for(self, distance: float) -> float:
+        return _PER_DISTANCE * distance / math.log(1 / self.working_tol)
 
     def volume(self, saved: tuple[Cells, Skin] | None) -> Volume3D:
         """The mesh for sources, which is made on first use unless a file had it."""

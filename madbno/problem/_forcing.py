@@ -146,7 +146,8 @@ class Forcing:
         particular = ParticularTraces(
             source, row, data.values[own], probes[row], peak[row], error[row], level
         )
-        return BoundaryData(particular.given - known[row], batch, data.functions), particular
+        taken = None if data.subtracted is None else data.subtracted[own]
+        return BoundaryData(particular.given - known[row], batch, data.functions, taken), particular
 
     def normal_derivative(self, source: Source, traces: Traces) -> tuple[Array, Array]:
         """∂w/∂n at the nodes, and the size of the ripples that the mesh's slivers leave in it."""

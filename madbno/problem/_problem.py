@@ -1,13 +1,16 @@
 """What is to be learned."""
 
+import functools
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from madbno._arrays import Array
 from madbno.equations._equation import Kernel
+from madbno.geometry._boundary import BoundaryMesh
+from madbno.geometry._graph import components
 from madbno.geometry._region import Region
 
 # The lowest error that float64 leaves room for; a lower `tol` refines no further.
@@ -26,6 +29,7 @@ class Problem(ABC):
     resolution: float | None
     tol_factor: float = 1.0  # Below 1 where the problem amplifies errors.
     clearance: float = 0.0  # From this distance to the boundary on, `tol` must hold.
+    floating: tuple[str, ...] = ()  # Dirichlet parts whose constant u follows from their flux.
 
     @property
     def working_tol(self) -> float:
@@ -43,8 +47,38 @@ class Problem(ABC):
         """A row for each body with a free constant, marking the pieces that bound it."""
 
     @abstractmethod
+    def in_bodies(self, bodies: Array, points: Array) -> Array:
+        """For rows that mark the pieces of some bodies, which points lie in each."""
+
     def null_space_at(self, points: Array) -> Array:
         """A row for each body of `null_space`, marking the points that lie in it."""
+        return self.in_bodies(self.null_space, points)
+
+    @functools.cached_property
+    def floating_bodies(self) -> Array:
+        """As `null_space`, for those that only floating parts hold. A part may join two."""
+        if not self.floating:
+            return self.null_space[:0]
+        on = np.array([self.domain.pieces_of([part]) for part in self.floating])
+        free = replace(self, is_neumann=self.is_neumann | on.any(axis=0)).null_space
+        group, piece = np.nonzero(np.vstack([free, on]))
+        label = components(on.shape[1] + len(free) + len(on), piece, on.shape[1] + group)
+        label = label[: on.shape[1]]
+        return np.setdiff1d(label[on.any(axis=0)], label[~free.any(axis=0)])[:, None] == label
+
+    @property
+    def level_bodies(self) -> Array:
+        """As `null_space`, for those on whose boundary an incident field is given the mean zero."""
+        bodies = np.vstack([self.null_space, self.floating_bodies])
+        return bodies[:0] if self.domain.is_exterior else bodies
+
+    def sink(self, boundary: BoundaryMesh) -> Array | None:
+        """Where the opposite of a net charge must go for u to stay bounded, if it must."""
+        return None
+
+    @abstractmethod
+    def resolution_for(self, distance: float) -> float:
+        """The `resolution` that a point source needs at this distance from the boundary."""
 
     @property
     def radiates(self) -> bool:

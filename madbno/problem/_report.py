@@ -6,6 +6,7 @@ import numpy as np
 
 from madbno._arrays import EPS, Array
 from madbno._errors import IllPosedError, place, warn_accuracy
+from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import Missed
 from madbno.problem._conditions import Conditions
 from madbno.problem._forcing import ParticularTraces
@@ -83,12 +84,13 @@ def shortfall(
 
 def require_balance(
     conditions: Conditions,
-    values: Array,
+    data: BoundaryData,
     rows: Array,
     particular: ParticularTraces | None,
     missed: Missed | None,
 ) -> None:
     """Refuse Neumann data (b, n) with a net flux; `rows` numbers them for the message."""
+    values = data.values
     weights = (conditions.null_vectors * conditions.boundary.weights).T
     net = values @ weights
     sizes = (
@@ -96,24 +98,25 @@ def require_balance(
         if particular is None
         else np.abs(particular.given) + np.abs(particular.given - values)
     )
+    unit = conditions.problem.domain.frame.size ** (conditions.problem.domain.dim - 2)
+    if (taken := data.subtracted) is not None:
+        sizes = sizes + np.abs(taken.values)
     allowed = max(conditions.problem.tol, 1e-12) * (sizes @ weights)
+    if taken is not None:
+        allowed += 10 * taken.error[:, None] * unit
     # Data that the nodes do not resolve have an uncertain integral, and get a warning later.
     allowed += conditions.boundary.doubt(values)[:, None]
     if missed is not None:
         allowed += missed.peak @ np.abs(weights)
     if particular is not None:
-        allowed += (
-            10
-            * particular.error[:, None]
-            * conditions.problem.domain.frame.size ** (conditions.problem.domain.dim - 2)
-        )
+        allowed += 10 * particular.error[:, None] * unit
     if (bad := np.argwhere(np.abs(net) > allowed)).size:
         row, body = bad[0]
         which = f" in right-hand side {rows[row]}" if rows[-1] else ""
         if not conditions.null_vectors[body].all():
             node = conditions.boundary.nodes[conditions.null_vectors[body].argmax()]
             which += f" on the body at {place(node)}"
-        due = "zero" if particular is None else "that of the source"
+        due = "zero" if particular is None and taken is None else "that of the source"
         raise IllPosedError(
             f"with ∂u/∂n given on the whole boundary its integral must be {due}, but the imbalance "
             f"is {net[row, body]:.10g}{which}. Balance the flux, or give u on some part"

@@ -54,7 +54,8 @@ def shared_record(solver: CheckedSolver) -> Record:
             "resolution": problem.resolution,
             "sharpening": problem.tol_factor,
         }
-        | ({"clearance": problem.clearance} if problem.clearance else {}),
+        | ({"clearance": problem.clearance} if problem.clearance else {})
+        | ({"floating": problem.floating} if problem.floating else {}),
         "frame": {"center": frame.center, "extent": frame.extent, "size": frame.size},
         "is_exterior": problem.domain.is_exterior,
         "probes": record_of_points(solver.forcing.probes),
@@ -96,6 +97,7 @@ def problem_from(record: Record, kind: type[P], domain: Region) -> P:
         resolution=problem["resolution"],
         tol_factor=problem["sharpening"],
         clearance=problem.get("clearance", 0.0),
+        floating=tuple(problem.get("floating", ())),
     )
 
 

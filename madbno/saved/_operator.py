@@ -18,16 +18,24 @@ def record_of(engine: Engine, history: Array) -> Record:
 
     It gets the lowest version that can hold it, so that older releases open what they can.
     """
-    if isinstance(engine, ElementEngine):
-        return {"version": 3} | record_of_elements(engine) | {"history": history}
     record = _of_engine(engine) | {"history": history}
+    return {"version": _version(engine, record)} | record
+
+
+def _version(engine: Engine, record: Record) -> int:
+    if engine.conditions.problem.floating:
+        return 4
+    if isinstance(engine, ElementEngine):
+        return 3
     is_new = record["fit"]["method"] == "steps"
     if isinstance(engine, Engine3D):
         is_new |= (engine.system.collocation.cell == OFF_NODES).any()
-    return {"version": 2 if is_new else 1} | record
+    return 2 if is_new else 1
 
 
 def _of_engine(engine: Engine) -> Record:
+    if isinstance(engine, ElementEngine):
+        return record_of_elements(engine)
     if isinstance(engine, Engine3D):
         return record_3d(engine)
     if isinstance(engine, UniformEngine):

@@ -78,6 +78,30 @@ def field_matrix(
     return out[:, 0]
 
 
+def each_field(
+    kernel: Kernel, sources: Points, targets: Points, densities: Densities, gradient: bool
+) -> Array:
+    """q G + p · ∇_y G and any gradient, (n, rows, m), for each of n charges q and dipoles p."""
+    if densities.is_complex:
+        parts = (densities.each(part) for part in (np.real, np.imag))
+        real, imaginary = (each_field(kernel, sources, targets, part, gradient) for part in parts)
+        return real + 1j * imaginary
+    charges, dipoles = densities
+    flags = charges is not None, dipoles is not None, gradient, kernel.parts, False
+    run = direct_kernel(kernel.prepare, kernel.radial, Variant(kernel.dim, True, *flags))
+    q = np.zeros(1) if charges is None else np.array(charges)
+    p = np.zeros((kernel.dim, 1)) if dipoles is None else np.array(dipoles.T, order="C")
+    out = np.empty((kernel.parts, 1 + kernel.dim * gradient, len(sources), len(targets)))
+    y, x = sources.rows(True), targets.rows(True)
+    if out.size:
+        run_chunks(
+            lambda lo, hi: run(kernel.parameter, y, x, q, p, out, lo, hi),
+            len(targets),
+            _targets_in_a_chunk(len(sources)),
+        )
+    return (out[0] + 1j * out[1] if kernel.is_complex else out[0]).transpose(1, 0, 2)
+
+
 def _fill(
     kernel: Kernel, variant: Variant, sources: Array, targets: Array, out: Array, axis: int = 0
 ) -> None:

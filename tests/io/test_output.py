@@ -91,3 +91,22 @@ def test_vtu_files_hold_the_field_on_a_mesh(tmp_path, dim, exterior, monkeypatch
     assert meshio.read(tmp_path / "u.vtu").point_data["u"] == pytest.approx([2] * 5)
     with pytest.raises(ValueError, match=r"\.vtu"):
         sol.export(tmp_path / "u.csv")
+
+
+def test_a_wave_has_a_title_diverging_colours_and_the_exact_outline():
+    wedge = mb.polygon([(0, 0), (1, -0.03), (1, 0.03)])
+    sol = mb.learn(mb.Helmholtz(5), wedge.exterior(), tol=1e-2).solve(0, mb.PlaneWave([1, 1]))
+    ax = sol.plot(axes(), scattered=True)
+    (image,), (outline,) = ax.images, ax.collections
+    assert (ax.get_title(), image.get_cmap().name) == ("Helmholtz, k = 5", "RdBu_r")
+    assert image.norm.vmin == -image.norm.vmax
+    assert abs(np.vstack(outline.get_segments())).sum(axis=1).min() < 1e-15
+    values, x = drawn(ax)
+    assert abs(values[::997] - sol.scattered(x[::997]).real).max() < 0.05
+
+
+def test_a_point_source_does_not_take_all_the_colours():
+    sol = operator("disk", tol=1e-4).solve(0, mb.PointSources([0, 0], dipoles=[1, 0]))
+    (image,) = sol.plot(axes()).images
+    assert image.get_cmap().name == "viridis"
+    assert 1 < image.norm.vmax < 3  # The nearest samples reach 30.

@@ -174,7 +174,7 @@ def test_a_damaged_or_newer_file_is_named(tmp_path):
             mb.load(path)
     header = json.loads(members["header.json"])
     changes = [
-        ({"version": 4}, "version 4.*newer madbno"),
+        ({"version": 99}, "version 99.*newer madbno"),
         ({"equation": {"name": "Popen", "arguments": {}}}, "damaged"),
         ({"format": "another"}, "not a saved operator"),
     ]

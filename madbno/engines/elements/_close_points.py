@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from madbno._arrays import Array
 from madbno.engines.elements._estimate import Estimator
+from madbno.problem._3d import Problem3D
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class ClosePoints:
         is_near = np.isfinite(panels.tree.query(x, distance_upper_bound=reach)[0])
         near = np.flatnonzero(is_near | in_zone)
         face, _, depth = domain.nearest(x[near])
-        is_given = (depth <= 2 * domain.surface_tol) & ~system.problem.is_neumann[face]
+        is_given = is_on_data(system.problem, face, depth)
         is_close = in_zone[near] | (depth < 0.999 * clearance.distance)
         is_close &= with_gradient | ~is_given
         return cls(
@@ -55,6 +56,11 @@ class ClosePoints:
             )
             weights = np.where(is_free, shares, estimator.weights)
         return cls(weights, np.zeros(0, int), sparse.csr_array((0, len(system.boundary))))
+
+
+def is_on_data(problem: Problem3D, face: Array, depth: Array) -> Array:
+    """Which points lie on a Dirichlet part, given their nearest faces and the distances."""
+    return (depth <= 2 * problem.domain.surface_tol) & ~problem.is_neumann[face]
 
 
 def _weights(estimator: Estimator, x: Array, depth: Array) -> Array | None:

@@ -3,12 +3,13 @@
 import functools
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array
 from madbno.engines._base import CheckedMap, Field, PlanSpec
 from madbno.engines._field import SumField
 from madbno.engines._solver import CheckedEngine, Solved
-from madbno.engines.elements._close_points import ClosePoints
+from madbno.engines.elements._close_points import ClosePoints, is_on_data
 from madbno.engines.elements._estimate import Estimator
 from madbno.engines.elements._plan import ElementPlan
 from madbno.engines.elements._solver import Solver
@@ -51,6 +52,16 @@ class ElementEngine(CheckedEngine):
     def plan(self, points: Array, spec: PlanSpec) -> CheckedMap:
         return ElementPlan(self.solver, spec, points)
 
+    def on_data(self, points: Array) -> tuple[Array, sparse.csr_array]:
+        domain = self.system.problem.domain
+        x = domain.frame.to_local(points)
+        panels = self.system.mesh.panels
+        reach = 1.01 * panels.radii.max() + 2 * domain.surface_tol
+        near = np.flatnonzero(np.isfinite(panels.tree.query(x, distance_upper_bound=reach)[0]))
+        face, _, depth = domain.nearest(x[near])
+        is_given = is_on_data(self.system.problem, face, depth)
+        return near[is_given], self.system.boundary.on_faces(x[near[is_given]], face[is_given])
+
     @functools.cached_property
     def _to_unknown(self) -> LinearMap:
         return self.system.at_nodes(~self.conditions.is_neumann, batch=np.inf)
@@ -86,7 +97,7 @@ class _Field(SumField):
         return found
 
     def _jump_beside(self, part: str) -> Array | None:
-        return jump_beside(self._conditions, self.solved.given, part)
+        return jump_beside(self._conditions, self.solved.users, part)
 
     def _find_unknown(self) -> Array:
         return self._slopes(~self._conditions.is_neumann)

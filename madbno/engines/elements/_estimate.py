@@ -23,9 +23,10 @@ from madbno.geometry._3d._boundary import user_points
 from madbno.geometry._3d._vectors import sides
 from madbno.geometry._data import BoundaryData, interpolated_or_called
 from madbno.geometry._scan import Missed
-from madbno.linalg._maps import LinearMap
+from madbno.linalg._maps import LinearMap, Matrix
 from madbno.polynomials import _panel_rules
 from madbno.potentials._3d._panel_layers import GAP, Functionals
+from madbno.problem._floating import Capacitances
 from madbno.problem._forcing import ParticularTraces, amplification_of_sources
 from madbno.problem._jumps import ends_at_a_jump
 
@@ -93,6 +94,13 @@ class Estimator:
 
         ones = Functionals(np.ones(len(probes)))
         results = system.layers.matrix(np.arange(len(system.layers)), probes, ones).T
+        self.capacitances = None
+        if problem.floating:  # Their constants count as further probes.
+            fluxes = np.column_stack([system.flux(part) for part in problem.floating])
+            of_data = system.from_data(Matrix(fluxes)).adjoint(np.eye(fluxes.shape[1])).conj().T
+            self.capacitances = Capacitances(system.conditions, of_data)
+            constants = fluxes[: len(system.layers)] @ self.capacitances.inverse
+            results = np.vstack([results, constants.T])
         duals = system.duals(results)
         self.influence = self.unresolved(duals)
         self._amplify(duals, system.through_balance(results))
@@ -156,6 +164,9 @@ class Estimator:
             everywhere += particular.error
         error = np.hypot(nearby, floor) + everywhere
         size = np.maximum.reduce([held, found - error, nearby - found, found / 100 + 1e-300])
+        least, unseen = data.bounds()
+        size = np.maximum(size, least)
+        error = error + unseen
         local, mean = ((a / size[:, None]).astype(np.float32) for a in (local, mean))
         return Estimate(
             size, error / size, (error - nearby) / size, shown.argmax(axis=1), local, mean
@@ -240,7 +251,7 @@ class Estimator:
         self, data: BoundaryData, strengths: Array, particular: ParticularTraces | None, batch: int
     ) -> Misfit:
         """For some rows of a `batch`. Data that came from functions are read from those again."""
-        given = None if particular is None else particular.given
+        given = data.called(None if particular is None else particular.given)
         system = self.system
         conditions = system.conditions
         found = system.read(self._trace(batch), strengths).T

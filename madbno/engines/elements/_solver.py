@@ -1,6 +1,6 @@
 """Solving with boundary elements, and the checks of the solutions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class Solver(CheckedSolver):
     def __init__(self, estimator: Estimator, validation: Validation, volume: Volume) -> None:
         self.system = system = estimator.system
         self.estimator = estimator
+        self.capacitances = estimator.capacitances
         probes = user_points(system.problem.domain, estimator.probes)
         amplification = estimator.amplification
         forcing = Forcing(system.conditions, volume, probes, amplification, estimator.of_sources)
@@ -96,7 +97,7 @@ class Solver(CheckedSolver):
         step = count + 1 if data.functions else rows_at_once(len(estimator.checks.x), _CHUNK)
         found = []
         for rows in (slice(lo, lo + step) for lo in range(0, max(count, 1), step)):
-            some = replace(data, values=data.values[rows])
+            some = data[rows]
             theirs = None if particular is None else particular[rows]
             misfit = estimator.misfit(some, strengths[rows], theirs, count)
             found.append(estimator.estimate(some, misfit, theirs, missed))
@@ -115,6 +116,7 @@ class Solver(CheckedSolver):
             eval_tol=self.system.layout.accuracy,
             size=size,
             worst=worst,
+            subtracted=data.subtracted,
             everywhere=everywhere,
             local=local,
             mean=mean,

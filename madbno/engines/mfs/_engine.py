@@ -39,7 +39,7 @@ class MfsEngine(CheckedEngine):
         if data.functions or len(self.conditions.boundary) > _MATRIX_NODES:
             solved, _ = self.solver.solve(data)
             return self.solver.system.unknown(solved.known, solved.strengths)
-        self.solver.check(data, self._sketch.suspects(self._sketch.screen(data.values)))
+        self.solver.check(data, self._sketch.suspects(self._sketch.screen(data)))
         return times_real(data.values, self._boundary_map.matrix())
 
     def boundary_map(self) -> LinearMap:

@@ -22,6 +22,7 @@ from madbno.engines.mfs._basis import Trace
 from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import Missed
+from madbno.problem._floating import Capacitances
 from madbno.problem._forcing import ParticularTraces, amplification_of_sources
 from madbno.summation._points import Points
 
@@ -86,7 +87,14 @@ class Estimator:
         self.probes = Trace.of_u(system.basis, probes)
         free = np.flatnonzero(system.conditions.is_neumann)
         self._free = Trace.of_u(system.basis, system.boundary.points[free[:: 1 + len(free) // 400]])
-        self._influence = system.fit.regress(self.probes.matrix())[: len(system.weights)]
+        results = self.probes.matrix()
+        self.capacitances = None
+        if problem.floating:  # Their constants count as further probes.
+            fluxes = [system.flux(part) for part in problem.floating]
+            plain, of_basis, of_data, left = (np.transpose(a) for a in zip(*fluxes, strict=True))
+            self.capacitances = Capacitances(system.conditions, system.regress(of_basis) + of_data)
+            results = np.hstack([results, plain * left @ self.capacitances.inverse])
+        self._influence = system.fit.regress(results)[: len(system.weights)]
         unit = system.weights * problem.unit(problem.domain.frame.size, system.piece)
         self.amplification = float((unit @ np.abs(self._influence)).max())
         of_flux = float(((unit * problem.is_neumann[system.piece]) @ np.abs(self._influence)).max())
@@ -121,7 +129,8 @@ class Estimator:
         functions found.
         """
         system = self._system
-        signed = self.misfit.of(data, strengths, None if particular is None else particular.given)
+        called = data.called(None if particular is None else particular.given)
+        signed = self.misfit.of(data, strengths, called)
         misfit = np.abs(signed)
         local = self.misfit.safety_factor * (misfit * zone_weights).max(axis=1)
         amplified = _amplified(signed, self._influence)
@@ -142,7 +151,9 @@ class Estimator:
             error += particular.error
         # The true u differs from what was found by the error, whichever of the two is larger.
         size = np.maximum.reduce([given, found - error, local - found, found / 100 + 1e-300])
-        return Estimate(error / size, size, misfit * zone_weights)
+        least, unseen = data.bounds()
+        size = np.maximum(size, least)
+        return Estimate((error + unseen) / size, size, misfit * zone_weights)
 
     def of_results(self, data: Array, strengths: Array, influence: Array) -> Array:
         """The largest error, (b,), of linear results that misfits change by r @ `influence`."""
@@ -266,8 +277,9 @@ class ResidualSketch:
         mix = _MARGIN * np.random.default_rng(0).normal(size=(misfits.shape[1], SUMS))
         return np.hstack([np.einsum("ij,jk->ik", misfits, mix), self.columns[:, -SIZES:]])
 
-    def screen(self, values: Array, particular: ParticularTraces | None = None) -> Screened:
-        """For data (b, n), which are what is left after any sources."""
+    def screen(self, data: BoundaryData, particular: ParticularTraces | None = None) -> Screened:
+        """For data, which are what is left after any sources."""
+        values = data.values
         found = Screened(np.empty(len(values)), np.empty(len(values)))
         given = values if particular is None else particular.given
 
@@ -282,6 +294,9 @@ class ResidualSketch:
                 _peaks(sums, given[lo:hi], self.dirichlet, misfit, size)
                 if particular is not None:
                     misfit += particular.error[lo:hi]
+                if data.subtracted is not None:
+                    misfit += data.subtracted.error[lo:hi]
+                    np.maximum(size, data.subtracted.size[lo:hi], out=size)
                 if (misfit <= self.tol * size).all():
                     return
 

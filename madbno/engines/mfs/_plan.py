@@ -112,13 +112,13 @@ class MfsPlan(CheckedMap):
     ) -> tuple[BoundaryData, ParticularTraces | None, Screened, Step | None]:
         """The data that any source leaves, screened; and the step that adds it, of a shortcut."""
         if source is None:
-            return data, None, self._sketch.screen(data.values), None
+            return data, None, self._sketch.screen(data), None
         for rest, particular, add in self._sources.shortcuts(data, source):
-            screened = self._sketch.screen(rest.values, particular)
+            screened = self._sketch.screen(rest, particular)
             if not len(self._sketch.suspects(screened)):
                 return rest, particular, screened, add
         rest, particular = self._sources.subtracted(data, self._solver.forcing.read(source))
-        return rest, particular, self._sketch.screen(rest.values, particular), None
+        return rest, particular, self._sketch.screen(rest, particular), None
 
     def _steps(
         self, values: Array, sizes: Array, particular: ParticularTraces | None, add: Step | None

@@ -30,6 +30,7 @@ class Solver(CheckedSolver):
     ) -> None:
         self.system = system
         self.estimator = estimator
+        self.capacitances = estimator.capacitances
         forcing = Forcing(
             system.conditions,
             volume,
@@ -126,7 +127,8 @@ class Solver(CheckedSolver):
     ) -> Solved:
         system = self.system
         estimator = self.estimator
-        values = data.values[rows]
+        chosen = data[rows]
+        values = chosen.values
         missed = self._admitted(data, rows, particular)
         strengths = system.strengths(values)
         error = np.empty(len(rows))
@@ -135,7 +137,7 @@ class Solver(CheckedSolver):
         eval_tol = system.problem.working_tol
         step = len(rows) + 1 if data.functions else self._chunk
         for chunk in (slice(lo, lo + step) for lo in range(0, len(rows), step)):
-            part = data if data.functions else BoundaryData.plain(values[chunk])
+            part = data if data.functions else chosen[chunk]
             found = estimator.estimate(
                 part,
                 strengths[chunk],
@@ -150,7 +152,9 @@ class Solver(CheckedSolver):
             worst[chunk] = found.misfit.argmax(axis=1)
         given = values if particular is None else particular.given
         error += system.unknown_error(values, strengths) / size
-        return Solved(data.batch, given, values, strengths, error, eval_tol, size, worst)
+        return Solved(
+            data.batch, given, values, strengths, error, eval_tol, size, worst, chosen.subtracted
+        )
 
     def _beside_a_jump(self, row: int) -> str:
         return (

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from madbno._arrays import Array, norms, times_real
+from madbno._arrays import Array, times_real
 from madbno._errors import warn_accuracy
 from madbno.engines._base import Allocate, CheckedMap, Engine, Field, PlanSpec
 from madbno.engines.mfs._2d._engine import Engine2D
@@ -104,9 +104,7 @@ class UniformEngine(Engine):
 
     def are_close(self, points: Array) -> Array:
         """Which points lie within the nodes' spacing of the boundary, where the rule fails."""
-        domain = self.boundary.domain
-        x = points - domain.frame.center
-        return norms(domain.locator.nearest(x) - x) < self.spacing
+        return self.boundary.domain.distances(points) < self.spacing
 
     def greens_formula(
         self, known: Array, particular: ParticularSolution | None, points: Array, gradient: bool

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import shapely
 
-from madbno._arrays import Array
+from madbno._arrays import Array, norms
 from madbno._errors import GeometryError, place
 from madbno.geometry._2d._edge import Edge
 from madbno.geometry._2d._locator import Locator
@@ -71,6 +71,13 @@ class Region2D(Region):
     def holds(self, centered: Array) -> Array:
         return self.locator.contains(centered, self.frame.rounding)
 
+    def distances(self, points: Array) -> Array:
+        x = points - self.frame.center
+        return norms(self.locator.nearest(x) - x)
+
+    def neighbours(self) -> Array:
+        return np.column_stack([self.outline.previous, np.arange(len(self.outline.edges))])
+
     def _outside(self) -> "Region2D":
         if len(self.loops) > 1:
             where = place(self.loops[1][0].start)
@@ -94,7 +101,7 @@ class Region2D(Region):
             if (point := indexed(j).meeting(rings[i], rounding)) is not None:
                 raise GeometryError(
                     "a hole must lie strictly inside, but crosses or touches the boundary at "
-                    f"{place(point)}"
+                    f"{place(point)}. To cut into the outline, use difference()"
                 )
         outer = [] if self.is_exterior else [(i, 0) for i in range(len(self.rings), len(rings))]
         inner = [(i, j) for i, j in pairs if j or self.is_exterior]

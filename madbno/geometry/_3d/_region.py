@@ -49,7 +49,9 @@ class Region3D(Region):
         is_exterior: bool,
         frame: Frame | None = None,
         faces: Faces | None = None,
+        has_faceted_sphere: bool = False,
     ) -> None:
+        self.has_faceted_sphere = has_faceted_sphere  # One that was cut into parts.
         if faces is not None:  # From a saved file.
             self.faces = faces
         self.facets = facets
@@ -97,13 +99,29 @@ class Region3D(Region):
         inside[unsure] = self.nearest(x[unsure])[2] <= self.surface_tol
         return inside
 
+    def distances(self, points: Array) -> Array:
+        return self.nearest(self.frame.to_local(points))[2] / self.frame.scale
+
+    @property
+    def thickness(self) -> float:
+        return self.surface_tol / self.frame.scale
+
+    def neighbours(self) -> Array:
+        return self.faces.beside
+
     def _outside(self) -> "Region3D":
         if (cavity := self.cavity()) is not None:
             raise GeometryError(
                 f"the exterior must be one piece, but the cavity at {cavity} is another"
             )
         balls = [ball._replace(sign=-1) for ball in self.balls]
-        return Region3D(self.facets.reversed(), balls, self.names, True)
+        return Region3D(
+            self.facets.reversed(),
+            balls,
+            self.names,
+            True,
+            has_faceted_sphere=self.has_faceted_sphere,
+        )
 
     def without(self, holes: Sequence[Region]) -> "Region3D":
         bodies = list(map(_as_hole, holes))
@@ -116,13 +134,9 @@ class Region3D(Region):
             theirs = body.facets.reversed()
             meshes.append(Facets(theirs.vertices, theirs.triangles, part[theirs.part]))
             balls += [ball._replace(sign=-1, part=int(part[ball.part])) for ball in body.balls]
-        starts = np.cumsum([0, *(len(mesh.vertices) for mesh in meshes[:-1])])
-        facets = Facets(
-            np.vstack([mesh.vertices for mesh in meshes]),
-            np.vstack([mesh.triangles + at for mesh, at in zip(meshes, starts, strict=True)]),
-            np.concatenate([mesh.part for mesh in meshes]),
-        )
-        domain = Region3D(facets, balls, names, self.is_exterior)
+        facets = Facets.join(meshes)
+        is_faceted = any(body.has_faceted_sphere for body in (self, *bodies))
+        domain = Region3D(facets, balls, names, self.is_exterior, has_faceted_sphere=is_faceted)
         if sum(len(mesh) > 0 for mesh in meshes) > 1:
             require_apart(facets, _TOUCHES)
         domain.require_spheres_apart()

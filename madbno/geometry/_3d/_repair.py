@@ -1,5 +1,6 @@
 """From triangles as files have them to closed, oriented surfaces."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,16 @@ class Facets:
 
     def __len__(self) -> int:
         return len(self.triangles)
+
+    @staticmethod
+    def join(meshes: Sequence["Facets"]) -> "Facets":
+        """One after another."""
+        starts = np.cumsum([0, *(len(mesh.vertices) for mesh in meshes[:-1])])
+        return Facets(
+            np.vstack([mesh.vertices for mesh in meshes]),
+            np.vstack([mesh.triangles + at for mesh, at in zip(meshes, starts, strict=True)]),
+            np.concatenate([mesh.part for mesh in meshes]),
+        )
 
     def reversed(self) -> "Facets":
         """The same triangles, facing the other way."""

@@ -80,7 +80,7 @@ class _Field(MfsField):
         targets, joints = self._corners.resolved(points)
         if not gradient:
             return self._plain_sum(solved.strengths, targets, gradient)
-        self._corners.warn_of_wrong_gradient(solved.given, joints)
+        self._corners.warn_of_wrong_gradient(solved.users, joints)
         close = self._corners.gradients.are_close(points)
         values = np.empty((len(solved.known), *points.shape), solved.known.dtype)
         if not close.all():
@@ -92,7 +92,7 @@ class _Field(MfsField):
         return values
 
     def _jump_beside(self, part: str) -> Array | None:
-        return self._corners.jump_beside(self.solved.given, part)
+        return self._corners.jump_beside(self.solved.users, part)
 
 
 class _Plan(MfsPlan):

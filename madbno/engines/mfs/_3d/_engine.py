@@ -81,7 +81,7 @@ class _Field(MfsField):
         return self._plain_sum(self.solved.strengths, Points(points), gradient)
 
     def _jump_beside(self, part: str) -> Array | None:
-        return jump_beside(self._conditions, self.solved.given, part)
+        return jump_beside(self._conditions, self.solved.users, part)
 
 
 class _Plan(MfsPlan):

@@ -1,0 +1,54 @@
+"""The far field of an outgoing wave, by Green's formula on a circle or a sphere around the bodies.
+
+    F(d) = c ∮ (u ∂e/∂n − e ∂u/∂n) ds,    e(y) = exp(−ik d · y),
+
+where n points outwards, and c is exp(iπ/4) / √(8πk) in 2D and 1 / 4π in 3D.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from madbno._arrays import Array, norms
+from madbno._memory import rows_at_once
+from madbno.polynomials import _harmonics
+from madbno.problem._conditions import Conditions
+from madbno.problem._free_fields import waves
+from madbno.summation._points import Points
+
+# The radius over that of the bodies; and its most radians beyond them, in multiples of the digits.
+_RADIUS = 2.0
+_BEYOND = 1.0
+
+
+def far_field(
+    conditions: Conditions, u: Callable[[Array, bool], Array], directions: Array
+) -> Array:
+    """F, (b, m), from a function of points that gives u, or its gradient if asked."""
+    problem = conditions.problem
+    frame = problem.domain.frame
+    k = problem.kernel.wavenumber
+    digits = math.log(100 / problem.working_tol)
+    boundary = conditions.boundary
+    reach = float((norms(boundary.nodes - frame.center) + boundary.spacing).max())
+    radius = min(_RADIUS * reach, reach + _BEYOND * digits / k)
+    # The highest harmonics of u and of e.
+    of_u, of_e = (k * r + 0.6 * digits ** (2 / 3) * (k * r) ** (1 / 3) for r in (reach, radius))
+    degree = math.ceil(of_u + min(digits / math.log(radius / reach), 1.5 * digits) + of_e + 6)
+    if problem.domain.dim == 2:
+        angles = 2 * np.pi * np.arange(degree) / degree
+        normals = np.column_stack([np.cos(angles), np.sin(angles)])
+        weights = np.full(degree, radius / degree * math.sqrt(np.pi / 2 / k) * 1j**0.5)
+    else:
+        normals, weights = _harmonics.grid(degree // 2)
+        weights = weights * radius**2 / (4 * np.pi)
+    y = Points(np.broadcast_to(frame.center, normals.shape), radius * normals)
+    values = u(y.rounded(), False) * weights
+    slopes = np.einsum("bmi,mi->bm", u(y.rounded(), True), normals) * weights
+    found = np.empty((len(values), len(directions)), complex)
+    step = rows_at_once(len(normals), 1024)
+    for some in (slice(lo, lo + step) for lo in range(0, len(directions), step)):
+        e = waves(-k * directions[some], y).T
+        found[:, some] = -1j * k * (values @ (e * (normals @ directions[some].T))) - slopes @ e
+    return found
