@@ -1,12 +1,19 @@
 """The public handles of a region and of the mesh on its boundary."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_targets, frozen
+from madbno._errors import GeometryError
+from madbno.geometry._2d import _parts as parts_2d
+from madbno.geometry._2d._booleans import combined
+from madbno.geometry._2d._region import Region2D
+from madbno.geometry._3d import _parts as parts_3d
+from madbno.geometry._3d._region import Region3D
 from madbno.geometry._boundary import BoundaryMesh
+from madbno.geometry._picking import Picker, Where
 from madbno.geometry._region import Region
 from madbno.io import _views
 
@@ -15,7 +22,8 @@ class Domain:
     """A region, with a boundary made of named parts.
 
     Make one with `rectangle`, `polygon`, `disk`, `polar`, `curve`, `box`, `sphere`, `surface` or
-    `read`, and cut holes with ``outer - hole`` or ``outer - [hole, hole, ...]``.
+    `read`, and cut holes with ``outer - hole`` or ``outer - [hole, hole, ...]``. In 2D,
+    combine them with `union`, `difference` and `intersection`.
     """
 
     def __init__(self, region: Region) -> None:
@@ -47,6 +55,62 @@ class Domain:
         Solutions there radiate (Helmholtz) or decay; those of Laplace in 2D stay bounded.
         """
         return Domain(self._region.exterior())
+
+    def union(self, other: "Domain") -> "Domain":
+        """All that lies in either, in 2D.
+
+        Curves stay exact, and each stretch of the boundary keeps its part. One that both share
+        has the part that it has here.
+
+        Raises
+        ------
+        GeometryError
+            If the result is empty, is in several pieces, or touches itself.
+        """
+        return self._combined("union", other)
+
+    def difference(self, other: "Domain") -> "Domain":
+        """All that lies here and not in the other, which may cross the outline; see `union`.
+
+        Examples
+        --------
+        >>> import madbno as mb
+        >>> mb.rectangle((0, 0), (2, 1), "plate").difference(mb.disk((1, 1), 0.5, "notch"))
+        Domain(dim=2, measure=1.6073, parts=('plate', 'notch'))
+        """
+        return self._combined("difference", other)
+
+    def intersection(self, other: "Domain") -> "Domain":
+        """All that lies in both; see `union`."""
+        return self._combined("intersection", other)
+
+    def with_parts(self, parts: Mapping[str, Where]) -> "Domain":
+        """The same shape with new parts: for each name, a function from points (m, d) to booleans.
+
+        What a function picks leaves its old part, and a later one takes from an earlier. In 2D the
+        edges are cut where it changes, and on a mesh it picks triangles by their centres. A sphere
+        that is cut becomes a mesh, which stands for it to about 1e-3.
+
+        Examples
+        --------
+        >>> import madbno as mb
+        >>> mb.disk((0, 0), 1).with_parts({"electrode": lambda x: x[:, 0] > 0.9}).parts
+        ('boundary', 'electrode')
+        """
+        region, picker = self._region, Picker(parts)
+        if isinstance(region, Region2D):
+            return Domain(parts_2d.with_parts(region, picker))
+        assert isinstance(region, Region3D)
+        return Domain(parts_3d.with_parts(region, picker))
+
+    def _combined(self, operation: str, other: "Domain") -> "Domain":
+        first, second = self._region, region_of(other)
+        if not (isinstance(first, Region2D) and isinstance(second, Region2D)):
+            raise GeometryError(
+                f"{operation}() is for domains in 2D. In 3D, cut holes with a - b, or read() a "
+                "shape from a CAD program"
+            )
+        return Domain(combined(operation, first, second))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the boundary, in a colour for each part, on these matplotlib axes or on new ones.

@@ -80,7 +80,3 @@ class BoundaryMesh(ABC):
     @abstractmethod
     def lines(self, node: int, point: Array) -> list[Line]:
         """One in each direction, through a point close to a node."""
-
-    def can_split(self, node: int) -> bool:
-        """Whether a shape of this kind can have a new part at a node."""
-        return True

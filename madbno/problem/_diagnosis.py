@@ -65,11 +65,9 @@ def why_unresolved(
     where = f"near {place(feature.point if is_rough and feature else point)}, on part {part!r}"
     start = f"The nodes do not resolve the data {where}"
     if feature and is_rough:
-        cure = "Start a new part there"
+        cure = "Start a new part there, by with_parts()"
         if problem.domain.dim == 2 and feature.kind == "kink":
-            cure = "Put a vertex of the polygon at each kink, or start a new part there"
-        elif not boundary.can_split(node):
-            cure = "A sphere is one part, so give the body as a mesh with a new part there"
+            cure = f"Put a vertex of the polygon at each kink, or s{cure[1:]}"
         return (
             f"{start}: they have a {feature.kind} there, which resolution= does not cure. {cure}; "
             "or smooth the data"
@@ -83,7 +81,7 @@ def why_unresolved(
     return (
         f"{start}. If they are smooth, learn with resolution= their shortest wavelength or feature "
         f"(it is now {now:.2g}). That does not cure a jump or a kink, as in a table that is "
-        "interpolated linearly: start a new part there"
+        "interpolated linearly: start a new part there, by with_parts()"
     ), False
 
 

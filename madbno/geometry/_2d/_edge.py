@@ -23,6 +23,11 @@ class Edge:
     series: Array  # (pieces, terms, 2)
     knots: Array  # The breaks at which some derivative jumps.
 
+    @property
+    def is_straight(self) -> bool:
+        """Whether it is a `segment`."""
+        return self.series.shape[:2] == (1, 2)
+
     def reversed(self) -> "Edge":
         """The same curve, run through from its end."""
         series = self.series[::-1] * (-1.0) ** np.arange(self.series.shape[1])[:, None]

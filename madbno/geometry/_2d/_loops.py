@@ -16,7 +16,7 @@ from madbno.geometry._2d._splines import spline_edges
 from madbno.geometry._graph import components, runs
 
 # Ends closer than this fraction of the size are one vertex.
-_WELD = 1e-10
+WELD = 1e-10
 
 
 def bounded_by(edges: Sequence[Edge], smooth: bool = False) -> Region2D:
@@ -26,14 +26,14 @@ def bounded_by(edges: Sequence[Edge], smooth: bool = False) -> Region2D:
     x = np.array([(edge.start, edge.end) for edge in edges]).reshape(-1, 2)
     size = max(float(np.ptp(x, axis=0).max()), *(np.abs(edge.series).max() for edge in edges))
     rounding = 4 * EPS * (np.abs(x).max() + size)
-    pairs = KDTree(x).query_pairs(_WELD * size + rounding, output_type="ndarray")
+    pairs = KDTree(x).query_pairs(WELD * size + rounding, output_type="ndarray")
     _, first, vertex = np.unique(
         components(len(x), *pairs.T), return_index=True, return_inverse=True
     )
     x = x[first]
     ends = vertex.reshape(-1, 2)
     # A straight side that is there twice is a seam between cells that do not share their nodes.
-    straight = np.flatnonzero([_is_straight(edge) for edge in edges])
+    straight = np.flatnonzero([edge.is_straight for edge in edges])
     _, same, uses = np.unique(
         np.sort(ends[straight]), axis=0, return_inverse=True, return_counts=True
     )
@@ -52,9 +52,9 @@ def bounded_by(edges: Sequence[Edge], smooth: bool = False) -> Region2D:
             _between(edges[i] if ends[i, 0] == a else edges[i].reversed(), x[a], x[b])
             for i, (a, b) in zip(kept[members], itertools.pairwise(path), strict=True)
         ]
-        if smooth and len(loop) > 2 and all(map(_is_straight, loop)):
+        if smooth and len(loop) > 2 and all(edge.is_straight for edge in loop):
             loop = spline_edges(x[path[:-1]], [edge.part for edge in loop])
-        regions.append(enclosed_by(_merged(loop, rounding)))
+        regions.append(enclosed_by(merged(loop, rounding)))
     if not regions:
         raise GeometryError("the boundary encloses no area")
     outer, *holes = sorted(regions, key=lambda region: -region.measure)
@@ -66,23 +66,20 @@ def bounded_by(edges: Sequence[Edge], smooth: bool = False) -> Region2D:
     return outer.without(holes) if holes else outer
 
 
-def _is_straight(edge: Edge) -> bool:
-    return edge.series.shape[:2] == (1, 2)
-
-
 def _between(edge: Edge, start: Array, end: Array) -> Edge:
-    if _is_straight(edge):
+    if edge.is_straight:
         return segment(edge.part, start, end)
     return replace(
         curved_edge(edge.part, start, end, edge.breaks, edge.series, edge.knots), knots=edge.knots
     )
 
 
-def _merged(loop: list[Edge], rounding: float) -> list[Edge]:
+def merged(loop: list[Edge], rounding: float) -> list[Edge]:
+    """The loop, with each run of straight edges of one part that lie in line as one edge."""
     x = np.array([edge.start for edge in loop])
     part = np.array([edge.part for edge in loop])
     ahead = np.roll(x, -1, axis=0) - x
-    is_straight = np.array(list(map(_is_straight, loop)))
+    is_straight = np.array([edge.is_straight for edge in loop])
     behind = np.roll(ahead, 1, axis=0)
     # Meshers place the nodes of a straight line a little off it.
     in_line = np.abs(cross(behind, ahead)) <= 8 * rounding * (norms(behind) + norms(ahead))

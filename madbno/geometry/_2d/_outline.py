@@ -100,6 +100,11 @@ class Outline:
         side = np.sign(cross(chords[1], chords[0]))
         return np.pi - np.where(np.abs(turn) > np.pi - 1e-3, side * np.abs(turn), turn)
 
+    def is_smooth_loop(self) -> Array:
+        """Which edges are whole loops without a corner."""
+        is_alone = self.previous == np.arange(len(self.edges))
+        return is_alone & (np.abs(np.pi - self.angles()) <= SMOOTH_TURN)
+
     def tangents(self, edge: Array, sign: float) -> Array:
         """The direction at the starts (sign 1) or the ends (−1), even where the speed is zero."""
         at, near = (self.velocity(edge, np.full(len(edge), sign * t)) for t in (0.0, 1e-5))

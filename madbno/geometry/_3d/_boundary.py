@@ -177,7 +177,7 @@ class BoundaryMesh3D(BoundaryMesh):
     def lines(self, node: int, point: Array) -> list[Line]:
         domain = self.domain
         x = self.domain.frame.to_local(point)
-        if not self.can_split(node):
+        if node >= self._on_triangles.stop:
             center, radius, _, _ = domain.spheres[self.piece[node] - len(domain.faces)]
             away = units(x - center)
             # Two tangents, each askew to the circles of latitude, which data often follow.
@@ -200,9 +200,6 @@ class BoundaryMesh3D(BoundaryMesh):
             for i, share in enumerate(shares)
         ]
         return [Line(functools.partial(_between, a), float(norms(a[1] - a[0]))) for a in chords]
-
-    def can_split(self, node: int) -> bool:
-        return bool(node < self._on_triangles.stop)
 
 
 def cheapest_degree(
