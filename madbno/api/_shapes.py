@@ -149,21 +149,34 @@ def surface(
     return Domain(shapes_3d.surface(vertices, triangles, names))
 
 
-def read(path: str | os.PathLike[str], smooth: bool = False) -> Domain:
+def read(
+    path: str | os.PathLike[str],
+    smooth: bool = False,
+    *,
+    dim: int | None = None,
+    groups: bool = False,
+) -> Domain:
     """The domain that a file describes. Nothing is written beside it.
 
     Parameters
     ----------
     path
-        A gmsh mesh (.msh) or script (.geo), whose physical groups become parts; a closed surface
-        (.stl, .obj, .ply, .off); a list of points or an airfoil (.csv, .tsv, .dat, .txt); or a
-        GeoJSON polygon (.geojson, .json). **A .geo file is a program**: read only one you trust.
+        A gmsh mesh (.msh) or script (.geo), whose physical groups become parts; a surface (.stl,
+        .obj, .ply, .off, or MSMS's .vert and .face); a CAD shape (.step, .iges, .brep); a mesh
+        (.vtk, .vtu, .bdf, .nas, .inp, .mesh); a list of points or an airfoil (.csv, .tsv, .dat,
+        .txt); or a GeoJSON polygon (.geojson, .json). **A .geo file is a program**: read only one
+        you trust.
     smooth
         In 2D, lay splines through the vertices of straight edges, as `polygon` does.
+    dim
+        3 takes a flat or open mesh as a `sheet`, and 2 a flat surface as the region that it covers.
+    groups
+        Make parts of an STL's solids, an OBJ's groups, a CAD shape's faces, or the numbered or
+        named cells on a mesh's boundary.
 
     Raises
     ------
     GeometryError
         If the file is damaged, too large, or bounds no domain. The message says where.
     """
-    return Domain(_read.read(path, smooth))
+    return Domain(_read.read(path, smooth, dim, groups))

@@ -17,6 +17,12 @@ import numpy as np
 _TERMS = 14
 _MOST_PIECES = 256
 
+# A CAD shape is meshed with at least so many sides on a circle, and then with more, until its area
+# and its volume are right to this share.
+_ON_A_CIRCLE = 32
+_MOST_ON_A_CIRCLE = 400
+_MISFIT = 6e-4
+
 # The flat triangles that stand for a surface element of the second order, by its number of nodes.
 _QUARTERS = {
     6: [(0, 3, 5), (3, 1, 4), (5, 4, 2), (3, 4, 5)],
@@ -92,7 +98,7 @@ def _rims(gmsh: Any, dim: int) -> list[tuple[list[int], int]]:
     return list(found.values())
 
 
-def _of_mesh(gmsh: Any) -> dict[str, Any]:
+def _of_mesh(gmsh: Any, asked: int | None) -> dict[str, Any]:
     mesh = gmsh.model.mesh
     tags, coordinates, _ = mesh.getNodes()
     top = max((dim for dim in (1, 2, 3) if len(mesh.getElementTypes(dim))), default=0)
@@ -101,7 +107,7 @@ def _of_mesh(gmsh: Any) -> dict[str, Any]:
     x = coordinates.reshape(-1, 3)
     if top == 1 and not _is_plane(x):
         raise ValueError("it holds only lines, and they do not lie in a plane of constant z")
-    dim = 2 if top == 1 or (top == 2 and _is_plane(x)) else 3
+    dim = 2 if top == 1 or (top == 2 and _is_plane(x) and asked != 3) else 3
     named: dict[frozenset[int], tuple[str, ...]] = {}
     lower = _elements(gmsh, dim - 1)
     for row, corners, names in lower:
@@ -127,8 +133,8 @@ def _of_mesh(gmsh: Any) -> dict[str, Any]:
     return {"vertices": x[used].tolist(), "sides" if dim == 2 else "polygons": pieces}
 
 
-def _is_plane(x: Any) -> bool:
-    return bool(np.ptp(x[:, 2]) <= 1e-12 * np.ptp(x, axis=0).max())
+def _is_plane(x: Any, share: float = 1e-12) -> bool:
+    return bool(np.ptp(x[:, 2]) <= share * np.ptp(x, axis=0).max())
 
 
 def _on_surfaces(gmsh: Any) -> list[Any]:
@@ -145,32 +151,104 @@ def _on_surfaces(gmsh: Any) -> list[Any]:
     return found
 
 
-def _extracted(gmsh: Any, path: str) -> dict[str, Any]:
+def _solids(gmsh: Any, groups: bool) -> None:
+    """Sew a CAD file's loose faces, join its solids where they touch, and name any groups."""
+    model = gmsh.model
+    if not model.getEntities(3) and len(model.getEntities(2)) > 1:
+        model.occ.healShapes(fixDegenerated=False, fixSmallEdges=False, fixSmallFaces=False)
+    elif len(volumes := model.getEntities(3)) > 1:
+        model.occ.fragment(volumes, [])
+    model.occ.synchronize()
+    if not model.getEntities(1):
+        raise ValueError("it holds no shape")
+    is_flat = _is_plane(np.reshape(model.getBoundingBox(-1, -1), (2, 3)), 1e-6)
+    for dim, tag in model.getEntities(2) + model.getEntities(1) * is_flat if groups else ():
+        model.addPhysicalGroup(dim, [tag], tag)
+
+
+def _outer(gmsh: Any) -> tuple[list[tuple[int, int]], set[tuple[int, int]]]:
+    """The volumes, which are the physical ones if there are any; and the surfaces around them."""
+    model = gmsh.model
+    volumes = [v for v in model.getEntities(3) if _names(gmsh, *v)] or model.getEntities(3)
+    around = {(2, abs(tag)) for _, tag in model.getBoundary(volumes, True, False)}
+    return volumes, around if volumes else set(model.getEntities(2))
+
+
+def _misfit(gmsh: Any) -> float:
+    """How far the mesh is from the shape: its surfaces' areas, and the volume between the two."""
+    model = gmsh.model
+    tags, coordinates, _ = model.mesh.getNodes()
+    x = np.zeros((int(tags.max()) + 1, 3))
+    x[tags] = coordinates.reshape(-1, 3)
+    volumes, surfaces = _outer(gmsh)
+    exact = missing = between = 0.0
+    for _, tag in surfaces:
+        corners = x[model.mesh.getElementsByType(2, tag)[1]].reshape(-1, 3, 3)
+        areas = (
+            np.linalg.norm(np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)), axis=1) / 2
+        )
+        exact += (area := model.occ.getMass(2, tag))
+        missing += abs(area - areas.sum())
+        if model.getType(2, tag) != "Plane" and len(areas):
+            some = slice(None, None, 1 + len(areas) // 100)
+            middles = ((corners + np.roll(corners, 1, axis=1)) / 2)[some].ravel()
+            gaps = (model.getClosestPoint(2, tag, middles)[0] - middles).reshape(-1, 3, 3)
+            between += area * np.average(
+                np.linalg.norm(gaps, axis=2).mean(axis=1), weights=areas[some]
+            )
+    volume = sum(abs(model.occ.getMass(*each)) for each in volumes)
+    return float(max(missing / exact, between / volume if volume else 0.0))
+
+
+def _mesh_by_curvature(gmsh: Any) -> None:
+    count = _ON_A_CIRCLE
+    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+    while True:
+        gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", count)
+        gmsh.model.mesh.clear()
+        gmsh.model.mesh.generate(2)
+        if (excess := _misfit(gmsh) / _MISFIT) <= 1:
+            return
+        if count == _MOST_ON_A_CIRCLE:
+            raise ValueError(
+                f"with {count} sides on each circle the mesh is still off by "
+                f"{excess * _MISFIT:.0e}. Merge the file in a .geo script that sets the sizes"
+            )
+        count = min(int(1.1 * count * excess**0.5), _MOST_ON_A_CIRCLE)
+
+
+def _extracted(
+    gmsh: Any, path: str, dim: int | None, fits: bool = False, groups: bool = False
+) -> dict[str, Any]:
+    """If it `fits` the mesh to a CAD shape, the sizes follow from the curvature."""
     gmsh.initialize([], readConfigFiles=False, interruptible=False)
     for option, value in (("Terminal", 0), ("AbortOnError", 2), ("NumThreads", 1)):
         gmsh.option.setNumber(f"General.{option}", value)
     gmsh.merge(path)
-    if path.endswith(".geo"):
-        model = gmsh.model
-        is_drawn = all("Discrete" not in model.getType(*entity) for entity in model.getEntities())
-        if is_drawn and not model.getEntities(3):
-            curves = _curves(gmsh)
-            points = [x for x, _ in curves] + _on_surfaces(gmsh)
-            if curves and _is_plane(np.vstack([np.reshape(x, (-1, 3)) for x in points])):
-                return {"curves": curves}
-        if is_drawn and model.getEntities(3):
-            model.mesh.clear()
-            model.mesh.generate(2)
-            volumes = [v for v in model.getEntities(3) if _names(gmsh, *v)] or model.getEntities(3)
-            outer = {(2, abs(tag)) for _, tag in model.getBoundary(volumes, True, False)}
-            for dim, tag in set(model.getEntities(2)) - outer:
-                model.mesh.clear([(dim, tag)])
-        elif not len(model.mesh.getElementTypes(2)):
-            model.mesh.generate(2)
-    return _of_mesh(gmsh)
+    model = gmsh.model
+    if path.endswith(".msh"):
+        return _of_mesh(gmsh, dim)
+    if not path.endswith(".geo"):
+        _solids(gmsh, groups)
+    is_drawn = all("Discrete" not in model.getType(*entity) for entity in model.getEntities())
+    if is_drawn and not model.getEntities(3) and dim != 3:
+        curves = _curves(gmsh)
+        points = [x for x, _ in curves] + _on_surfaces(gmsh)
+        if curves and _is_plane(np.vstack([np.reshape(x, (-1, 3)) for x in points])):
+            return {"curves": curves}
+    if is_drawn and fits and model.getEntities(2):
+        _mesh_by_curvature(gmsh)
+    elif is_drawn and model.getEntities(3):
+        model.mesh.clear()
+        model.mesh.generate(2)
+    elif not len(model.mesh.getElementTypes(2)):
+        model.mesh.generate(2)
+    for inner in set(model.getEntities(2)) - _outer(gmsh)[1] if is_drawn else ():
+        model.mesh.clear([inner])
+    return _of_mesh(gmsh, dim)
 
 
-def main(path: str, output: str) -> None:
+def main(path: str, output: str, arguments: str) -> None:
     """The result, or an `error`, or why gmsh is `missing`."""
     result: dict[str, Any]
     try:
@@ -179,7 +257,7 @@ def main(path: str, output: str) -> None:
         result = {"missing": str(cause)}
     else:
         try:
-            result = _extracted(gmsh, path)
+            result = _extracted(gmsh, path, **json.loads(arguments))
         except Exception as cause:  # gmsh raises nothing narrower.
             result = {"error": str(cause)}
     with open(output, "w", encoding="utf-8") as file:
