@@ -4,12 +4,12 @@ import argparse
 from pathlib import Path
 from typing import Any, NoReturn
 
-OUTPUTS = (".npy", ".csv", ".vtu", ".png")
+OUTPUTS = (".npy", ".csv", ".vtu", ".png", ".json")
 
 _EXAMPLES = """examples:
   madbno solve plate.msh --data left=1 --data 0 --neumann top -o u.png
   madbno learn wing.dat --smooth --exterior --helmholtz 10 -o wing.madbno
-  madbno solve wing.madbno --data="-exp(10j*x)" -o wave.vtu
+  madbno solve wing.madbno --data 0 --plane-wave 1,0 --far-field 360 -o far.json -o wave.png
 """
 
 
@@ -66,6 +66,22 @@ def parser(version: str) -> argparse.ArgumentParser:
         "nodes; without a part, for all the others",
     )
     solve.add_argument("--source", metavar="VALUE", help="f, in the same forms")
+    for flag, form, summary in (
+        ("--charge", "X,Y[,Z]=Q", "a point charge"),
+        ("--dipole", "X,Y[,Z]=PX,PY[,PZ]", "a point dipole"),
+        ("--plane-wave", "DX,DY[,DZ]", "an incident wave in this direction"),
+        ("--uniform-field", "GX,GY[,GZ]", "an applied field with this gradient"),
+    ):
+        solve.add_argument(flag, action="append", default=[], metavar=form, help=summary)
+    solve.add_argument(
+        "--scattered",
+        action="store_true",
+        help="leave the fields of those out of .npy and .csv files and pictures",
+    )
+    solve.add_argument(
+        "--far-field", type=int, metavar="N", help="add it to the JSON, for N directions in x and y"
+    )
+    solve.add_argument("--json", action="store_true", help="print the summary as JSON")
     solve.add_argument(
         "-o",
         "--output",
@@ -93,6 +109,17 @@ def parser(version: str) -> argparse.ArgumentParser:
 def _shape(command: argparse.ArgumentParser) -> None:
     command.add_argument("--smooth", action="store_true", help="lay splines through a 2D outline")
     command.add_argument("--exterior", action="store_true", help="take what lies outside the shape")
+    command.add_argument("--groups", action="store_true", help="make parts of the file's groups")
+    command.add_argument(
+        "--dim", type=int, choices=(2, 3), help="3 takes a flat or open mesh as a sheet"
+    )
+    command.add_argument(
+        "--part",
+        action="append",
+        default=[],
+        metavar="NAME=TEST",
+        help="a new part, such as 'inlet=x<0.1 & z>1'",
+    )
 
 
 def _problem(command: argparse.ArgumentParser) -> None:
@@ -107,6 +134,13 @@ def _problem(command: argparse.ArgumentParser) -> None:
         default=[],
         metavar="PART[,PART]",
         help="where the data are ∂u/∂n, and not u",
+    )
+    command.add_argument(
+        "--floating",
+        action="append",
+        default=[],
+        metavar="PART[,PART]",
+        help="where u is an unknown constant, and the datum is the total flux",
     )
     command.add_argument(
         "--robin",

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from madbno._arrays import Array, as_targets
+from madbno._arrays import Array, as_count, as_targets
 from madbno._errors import place
 from madbno._threads import get_num_threads
 from madbno.api._domain import Domain, region_of
@@ -19,19 +19,25 @@ from madbno.api._operator import Operator, engine_of
 from madbno.api._shapes import read
 from madbno.cli import _output
 from madbno.cli._arguments import OUTPUTS
-from madbno.cli._expressions import formula
+from madbno.cli._expressions import formula, predicate, vector
+from madbno.cli._summary import Summary
 from madbno.equations._helmholtz import Helmholtz
 from madbno.equations._laplace import Laplace
 from madbno.equations._yukawa import Yukawa
-from madbno.geometry._region import listed
+from madbno.geometry._region import DEFAULT_PART, listed
 from madbno.io import _plotting
-from madbno.io._read import SUFFIXES
+from madbno.io._read import SUFFIXES, WITH_GROUPS
+from madbno.problem._free_fields import PlaneWave, PointSources, UniformField
 from madbno.summation._tree import instruction_level
 
 # These describe a problem, which a saved operator has fixed.
 _OF_A_PROBLEM = (
     "smooth",
     "exterior",
+    "groups",
+    "dim",
+    "part",
+    "floating",
     "helmholtz",
     "yukawa",
     "neumann",
@@ -53,6 +59,10 @@ def info(args: Namespace) -> None:
     print(f"{('area', 'volume')[domain.dim - 2]}: {domain.measure:.12g}")
     print(f"bounds: {place(lo)} to {place(hi)}")
     print(f"parts: {', '.join(domain.parts)}")
+    if op is None and args.file.suffix.lower() in WITH_GROUPS and not args.groups:
+        groups = read(args.file, args.smooth, dim=args.dim, groups=True).parts
+        if groups != (DEFAULT_PART,):
+            print(f"groups: {', '.join(groups)} (--groups makes them parts)")
     if op is not None:
         print(op)
         problem = engine_of(op).conditions.problem
@@ -60,6 +70,7 @@ def info(args: Namespace) -> None:
             piece = region_of(domain).pieces_of([part]).argmax()
             is_flux, alpha = problem.is_neumann[piece], problem.alpha[piece]
             kind = f"Robin, alpha = {alpha:g}" if alpha else "Neumann" if is_flux else "Dirichlet"
+            kind = "floating" if part in problem.floating else kind
             print(f"{part}: {kind}, {op.boundary.mask(part).sum()} nodes")
 
 
@@ -94,13 +105,17 @@ def solve(args: Namespace) -> None:
         raise ValueError("--plane is for a picture; add -o FILE.png")
     domain, op = _opened(args)
     data = _data(args.data, domain)
-    source = None if args.source is None else _value(args.source, domain)
+    source = _source(args, domain)
+    directions = _directions(args, domain, op)
     plane = None if args.plane is None else _plane(args.plane, domain)
     points = _output.grid(domain, args.grid) if args.points is None else _array(args.points)
     as_targets(points, "--points", domain.dim)
 
-    solution = (op or _learned(args, domain)).solve(data, source)
-    u = solution(points) if {".npy", ".csv"} & set(suffixes) else np.zeros(0)
+    op = op or _learned(args, domain)
+    solution = op.solve(data, source)
+    summary = Summary.of(op, solution, directions)
+    field = solution.scattered if args.scattered else solution
+    u = field(points) if {".npy", ".csv"} & set(suffixes) else np.zeros(0)
     for path, suffix in zip(args.output, suffixes, strict=True):
         if suffix == ".npy":
             _output.write_array(path, u)
@@ -108,9 +123,11 @@ def solve(args: Namespace) -> None:
             _output.write_table(path, points, u)
         elif suffix == ".vtu":
             solution.export(path, None if args.points is None and args.grid is None else points)
+        elif suffix == ".json":
+            _output.write_text(path, summary.json())
         else:
-            _output.write_picture(path, solution, domain.dim, plane)
-    print(solution)
+            _output.write_picture(path, solution, domain.dim, plane, args.scattered)
+    print(summary.json() if args.json else "\n".join([repr(solution), *summary.lines()]))
 
 
 def _back_ends() -> None:
@@ -142,17 +159,20 @@ def _opened(args: Namespace) -> tuple[Domain, Operator | None]:
 
 
 def _domain(args: Namespace) -> Domain:
-    domain = read(args.file, args.smooth)
+    domain = read(args.file, args.smooth, dim=args.dim, groups=args.groups)
+    for name, has_test, test in (text.partition("=") for text in args.part):
+        if not has_test or {"<", ">"} & set(name):
+            raise ValueError(f"--part takes NAME=TEST, such as 'inlet=x<0.1', not {name!r}")
+        domain = domain.with_parts({name: predicate(test, domain.dim)})
     return domain.exterior() if args.exterior else domain
 
 
 def _learned(args: Namespace, domain: Domain) -> Operator:
     equation = Laplace() if args.yukawa is None else Yukawa(args.yukawa)
-    neumann = [
-        part
-        for text in args.neumann
-        for part in ([text] if text in domain.parts else text.split(","))
-    ]
+    neumann, floating = (
+        [part for text in texts for part in ([text] if text in domain.parts else text.split(","))]
+        for texts in (args.neumann, args.floating)
+    )
     robin: dict[str, Any] = {}
     for part, _, alpha in (text.rpartition("=") for text in args.robin):
         if not part:
@@ -166,7 +186,39 @@ def _learned(args: Namespace, domain: Domain) -> Operator:
         tol=args.tol,
         resolution=args.resolution,
         clearance=args.clearance,
+        floating=floating,
     )
+
+
+def _source(args: Namespace, domain: Domain) -> Any:
+    dim = domain.dim
+    fields: list[Any] = [PlaneWave(vector(text, dim, "--plane-wave")) for text in args.plane_wave]
+    fields += [UniformField(vector(text, dim, "--uniform-field")) for text in args.uniform_field]
+    for flag, texts in (("--charge", args.charge), ("--dipole", args.dipole)):
+        for point, _, strength in (text.partition("=") for text in texts):
+            if not strength:
+                raise ValueError(f"{flag} takes POINT=STRENGTH, not {point!r}")
+            q, p = (
+                (formula(strength, 0), None)
+                if flag == "--charge"
+                else (None, vector(strength, dim, flag))
+            )
+            fields.append(PointSources(vector(point, dim, flag), q, p))  # type: ignore[arg-type]
+    f = None if args.source is None else _value(args.source, domain)
+    return [*fields, f] if fields else f
+
+
+def _directions(args: Namespace, domain: Domain, op: Operator | None) -> Array | None:
+    """Those of any far field."""
+    if args.far_field is None:
+        return None
+    is_wave = args.helmholtz is not None if op is None else isinstance(op.equation, Helmholtz)
+    if not (is_wave and region_of(domain).is_exterior):
+        raise ValueError("--far-field is for --helmholtz with --exterior")
+    if not (args.json or any(path.suffix.lower() == ".json" for path in args.output)):
+        raise ValueError("--far-field goes into the JSON; add --json or -o FILE.json")
+    angles = np.linspace(0, 2 * np.pi, as_count(args.far_field, "--far-field"), endpoint=False)
+    return np.column_stack([np.cos(angles), np.sin(angles), 0 * angles][: domain.dim])
 
 
 def _data(texts: list[str], domain: Domain) -> Any:

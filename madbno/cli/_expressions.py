@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: operator.pos,
     ast.USub: operator.neg,
 }
+_COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 
 
 def formula(text: str, dim: int) -> complex | Callable[[Array], Any]:
@@ -56,6 +58,31 @@ def formula(text: str, dim: int) -> complex | Callable[[Array], Any]:
             return _value(tree, dict(zip("xyz", points.T, strict=False)))
 
     return function
+
+
+def predicate(text: str, dim: int) -> Callable[[Array], Array]:
+    """Comparisons of formulas by < or >, joined by &."""
+    tests: list[tuple[Any, Any, Any]] = []
+    for test in text.split("&"):
+        if len(terms := re.split(r"([<>]=?)", test)) < 3:
+            raise ValueError(f"cannot read the test {test.strip()[:60]!r}: it needs a < or a >")
+        values = [formula(term, dim) for term in terms[::2]]
+        tests += zip(map(_COMPARISONS.__getitem__, terms[1::2]), values, values[1:], strict=False)
+
+    def holds(x: Array) -> Array:
+        found = np.ones(len(x), bool)
+        for compare, *sides in tests:
+            found &= compare(*(side(x) if callable(side) else side for side in sides))
+        return found
+
+    return holds
+
+
+def vector(text: str, dim: int, flag: str) -> list[Any]:
+    """Numbers that are parted by commas."""
+    if len(words := text.split(",")) != dim:
+        raise ValueError(f"{flag} needs {dim} numbers with commas between them, not {text!r}")
+    return [formula(word, 0) for word in words]
 
 
 def _value(node: ast.expr, variables: dict[str, Array]) -> Any:

@@ -29,6 +29,12 @@ def write_array(path: Path, array: Array) -> None:
         np.save(file, array)
 
 
+def write_text(path: Path, text: str) -> None:
+    """Write one line."""
+    with replacing(path) as file:
+        file.write(text.encode() + b"\n")
+
+
 def write_table(path: Path, points: Array, u: Array) -> None:
     """A row for each point, and a column or two for each right-hand side."""
     x = points.reshape(-1, points.shape[-1])
@@ -40,7 +46,7 @@ def write_table(path: Path, points: Array, u: Array) -> None:
 
 
 def write_picture(
-    path: Path, solution: Solution, dim: int, plane: tuple[str, float] | None
+    path: Path, solution: Solution, dim: int, plane: tuple[str, float] | None, scattered: bool
 ) -> None:
     """Draw the first solution of a batch to a file."""
     _plotting.require_matplotlib()
@@ -50,6 +56,12 @@ def write_picture(
     figure = Figure(figsize=(7, 5.2), layout="constrained")
     ax = figure.add_subplot(projection="3d" if is_surface else None)
     first = (0,) * np.ndim(solution.error)
-    solution.plot(ax, kind="boundary" if is_surface else "field", plane=plane, index=first)
+    solution.plot(
+        ax,
+        kind="boundary" if is_surface else "field",
+        plane=plane,
+        index=first,
+        scattered=scattered,
+    )
     with replacing(path) as file:
         figure.savefig(file, format="png", dpi=150)

@@ -1,4 +1,5 @@
 import io
+import json
 import re
 import shlex
 import subprocess
@@ -184,3 +185,45 @@ def test_expressions():
 def test_only_arithmetic_is_worked_out(text):
     with pytest.raises(ValueError, match="cannot read the expression"):
         formula(text, 2)
+
+
+def test_the_summary_as_text_and_as_json(run):
+    line = "solve plate.csv --neumann floor,roof --data right=4 --data 0 --tol 1e-6"
+    text = run(line + " -o summary.json")[1].splitlines()
+    assert {"flux through right: 2", "flux through left: -2"} < set(text)
+    assert re.fullmatch(r"u: from \S+ to 4", text[1])
+    found = json.loads(run(line + " --json")[1])
+    assert found == json.loads(Path("summary.json").read_text())
+    assert found["flux"] == pytest.approx({"floor": 0, "right": 2, "roof": 0, "left": -2})
+    assert found["range"] == pytest.approx({"of": "u", "min": 0, "max": 4}, abs=1e-6)
+    assert 0 < found["error"] < found["tol"] == 1e-6
+    status, out, err = run("solve plate.csv --data roof=1 --data 0 --tol 1e-3")
+    assert (status, err, out.count("diverges")) == (0, "", 3)
+
+
+def test_new_parts_floating_parts_and_point_sources(run):
+    problem = "plate.csv --part 'pad=0.5<x<1.5 & y>0.99' --neumann roof --floating pad --tol 1e-5"
+    assert run(f"learn {problem} -o op.madbno")[::2] == (0, "")
+    assert "pad: floating" in run("info op.madbno")[1]
+    sources = "--charge 1,0.5=2 --dipole 0.5,0.5=0.1,0 --source 1"
+    flux = json.loads(run(f"solve op.madbno --data pad=3 --data 0 {sources} --json")[1])["flux"]
+    assert flux["pad"] == 3
+    assert sum(flux.values()) == pytest.approx(0, abs=1e-4)
+    assert "needs 2 numbers" in run("solve op.madbno --data 0 --charge 1=2")[2]
+    assert "is for --helmholtz" in run("solve op.madbno --data 0 --far-field 8 --json")[2]
+
+
+def test_a_far_field_obeys_the_optical_theorem(run):
+    problem = "plate.csv --exterior --helmholtz 2 --tol 1e-4 --data 0 --plane-wave 1,0"
+    out = run(f"solve {problem} --far-field 60 --json --scattered --grid 3 -o u.npy")[1]
+    values = json.loads(out)["far_field"]["values"]
+    far = np.add(values["real"], 1j * np.array(values["imag"]))
+    assert (abs(far) ** 2).mean() == pytest.approx(-(1j**0.5 * far[0]).real / np.pi**0.5, rel=1e-4)
+
+
+def test_info_lists_the_groups_of_a_file(run):
+    Path("a.obj").write_text(
+        "v 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1\ng a\nf 1 2 3\ng b\nf 1 2 4\nf 1 3 4\nf 2 3 4"
+    )
+    assert "parts: boundary\ngroups: a, b" in run("info a.obj")[1]
+    assert run("info a.obj --groups")[1].endswith("parts: a, b\n")
