@@ -112,6 +112,7 @@ def learn(
     array([0.25])
     """
     region = region_of(domain)
+    region.require_room()
     method = _method(domain, sampler, trainer, nodes, device)
     conditions = _conditions(region, _as_parts(neumann), {} if robin is None else robin)
     floating = _floating(region, _as_parts(floating), conditions[0])

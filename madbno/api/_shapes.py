@@ -50,6 +50,22 @@ def polygon(
     return Domain(shapes_2d.polygon(vertices, names, smooth))
 
 
+def slit(points: ArrayLike, name: str = DEFAULT_PART, smooth: bool = False) -> Domain:
+    """A body of no thickness through points (n, 2), to subtract or to take the `exterior` of.
+
+    Both of its faces are boundary: each node comes twice, with opposite normals, and a flux counts
+    both. `smooth` lays splines through the points, as in `polygon`.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> line = mb.disk((0, 0), 2, "shield") - mb.slit([(-0.5, 0), (0.5, 0)], "strip")
+    >>> mb.learn(mb.Laplace(), line).solve({"strip": 1, "shield": 0}).flux("strip").round(5)
+    np.float64(3.02228)
+    """
+    return Domain(shapes_2d.slit(points, name, smooth))
+
+
 def disk(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Domain:
     """A disk, whose circle is the part `name`."""
     return Domain(shapes_2d.disk(center, radius, name))

@@ -10,12 +10,14 @@ from madbno.engines._adapt import adapt
 from madbno.engines._base import Engine
 from madbno.engines._on_meshes import on_a_mesh
 from madbno.engines.mfs._2d._refinement import Refinement2D
+from madbno.engines.mfs._2d._slit_engine import SlitEngine
 from madbno.engines.mfs._3d._refinement import Refinement3D
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, TorchLeastSquares, Trainer
 from madbno.engines.paper._adam import Adam
 from madbno.engines.paper._learning import learn_map
 from madbno.engines.paper._pairs import RandomSources
+from madbno.geometry._2d._subdivision import Subdivision
 from madbno.problem._2d import Problem2D
 from madbno.problem._3d import Problem3D
 from madbno.problem._problem import Problem
@@ -55,6 +57,13 @@ def learned(
     if isinstance(trainer, LeastSquares) and method.device is not None:
         trainer = TorchLeastSquares(trainer, method.device)
 
+    if problem.is_thin.any():
+        is_graded = sampler is None or isinstance(sampler, GradedSources)
+        if method.is_the_papers or not (
+            is_graded if problem.domain.dim == 2 else method.is_the_default
+        ):
+            raise ValueError("a domain with a slit or a sheet takes only the default method")
+
     if method.is_the_papers:
         if not isinstance(problem, Problem2D):
             raise ValueError("the paper's trainer, sampler and nodes are for domains in 2D")
@@ -74,7 +83,9 @@ def learned(
         return on_a_mesh(problem, clearance is None, progress), np.zeros(0)
     sampler = sampler or GradedSources()
     if isinstance(problem, Problem2D):
+        if problem.is_thin.any():
+            problem = problem.in_cells(Subdivision.of(problem.domain))
         engine = adapt(Refinement2D(problem, sampler, trainer), progress).accepted().engine
-        return engine, np.zeros(0)
+        return engine if problem.subdivision is None else SlitEngine(engine), np.zeros(0)
     assert isinstance(problem, Problem3D)
     return adapt(Refinement3D(problem, sampler, trainer), progress).accepted().engine, np.zeros(0)

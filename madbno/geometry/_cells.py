@@ -39,7 +39,9 @@ def cells_of(domain: Region) -> tuple[Array, Array]:
 
 def _triangles(domain: Region2D, spacing: float) -> tuple[Array, Array]:
     line = polyline(domain.outline, domain.frame.center, 0.02)
-    rings = list(shapely.linearrings(line.starts, indices=line.loop))
+    solid = [i for i, ring in enumerate(domain.rings) if not ring.is_slit]
+    ends = np.searchsorted(line.loop, np.arange(len(domain.rings) + 1))
+    rings = [shapely.linearrings(line.starts[ends[i] : ends[i + 1]]) for i in solid]
     if domain.is_exterior:
         rings.insert(0, shapely.box(*(domain.window - domain.frame.center).ravel()).exterior)
     x, cells = triangles_in(shapely.Polygon(rings[0], rings[1:]), spacing)

@@ -57,12 +57,22 @@ class Region(ABC):
 
     def less(self, holes: Sequence["Region"]) -> "Region":
         """The domain without `holes`, which must lie strictly inside it and apart."""
+        if holes:
+            self.require_room()
         for hole in holes:
             if hole.dim != self.dim:
                 raise GeometryError(f"a domain in {self.dim}D cannot have a hole in {hole.dim}D")
             if hole.is_exterior:
                 raise GeometryError("a hole must be bounded, and an exterior is not")
         return self.without(holes) if holes else self
+
+    def require_room(self) -> None:
+        """Refuse a bare slit or sheet."""
+        if not self.is_exterior and self.is_thin.all():
+            raise GeometryError(
+                f"a {('slit', 'sheet')[self.dim - 2]} has no inside: subtract it from a domain, or "
+                "take its exterior()"
+            )
 
     @property
     def window(self) -> Array:
@@ -86,6 +96,11 @@ class Region(ABC):
     def thickness(self) -> float:
         """Within this distance a point is on the boundary."""
         return self.frame.rounding
+
+    @property
+    @abstractmethod
+    def is_thin(self) -> Array:
+        """Which pieces are faces of a slit or a sheet."""
 
     @abstractmethod
     def neighbours(self) -> Array:

@@ -132,7 +132,7 @@ class CompressedSources(PlanSources):
         rows = [
             sparse.eye_array(len(outside)),
             slivers.source.T @ sparse.diags_array(-scale * outside),
-            *map(sparse.diags_array, factors),
+            *(sparse.diags_array(factor * ~conditions.is_seam) for factor in factors),
         ]
         return SparseMatrix(sparse.vstack(rows))
 

@@ -22,6 +22,7 @@ class Conditions:
         self.problem = problem
         self.boundary = boundary
         self.is_neumann = problem.is_neumann[boundary.piece]
+        self.is_seam = problem.is_seam[boundary.piece]
         self.alpha = problem.alpha[boundary.piece]
         # For each such body: 1 at its nodes, and the weights of the mean over them.
         self.null_vectors = problem.null_space[:, boundary.piece].astype(float)

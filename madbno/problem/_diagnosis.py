@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from madbno._arrays import EPS, Array, norms
 from madbno._errors import place
@@ -39,7 +40,9 @@ def why_unresolved(
     boundary = conditions.boundary
     problem = conditions.problem
     values = data.values[row]
-    on_piece = np.flatnonzero(boundary.piece == piece)
+    on_piece = np.flatnonzero(
+        ~conditions.is_seam if problem.is_seam[piece] else boundary.piece == piece
+    )
     node = int(on_piece[norms(boundary.nodes[on_piece] - point).argmin()])
     feature = None
     if data.functions:
@@ -47,6 +50,8 @@ def why_unresolved(
     part = problem.domain.part_of(boundary.piece[node])
     looser = f"learn with tol={10.0 ** math.ceil(math.log10(2 * min(error, 0.05))):g}"
     on_part = values[boundary.mask(part)]
+    if cause := _between_faces(conditions, values):
+        return cause, True
     is_rough = feature is not None and feature.kind in ("jump", "kink")
 
     if not is_rough and _is_single(on_part) and error < 1e-4:
@@ -83,6 +88,23 @@ def why_unresolved(
         f"(it is now {now:.2g}). That does not cure a jump or a kink, as in a table that is "
         "interpolated linearly: start a new part there, by with_parts()"
     ), False
+
+
+def _between_faces(conditions: Conditions, values: Array) -> str | None:
+    """A sentence if u is given different values on the two faces of a thin body."""
+    boundary, problem = conditions.boundary, conditions.problem
+    held = np.flatnonzero(problem.is_thin[boundary.piece] & ~conditions.is_neumann)
+    if not len(held):
+        return None
+    twins = held[KDTree(boundary.nodes[held]).query(boundary.nodes[held], 2)[1]]
+    apart = np.abs(values[twins[:, 0]] - values[twins[:, 1]])
+    if apart.max() <= problem.tol * np.abs(values[held]).max():
+        return None
+    where = place(boundary.nodes[held[apart.argmax()]])
+    return (
+        f"u differs between the two faces of a thin body, as at {where}, which is not resolved at "
+        "its rim. Give the body a thickness, and each face a part"
+    )
 
 
 def _is_single(values: Array) -> bool:

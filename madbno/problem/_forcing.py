@@ -139,6 +139,8 @@ class Forcing:
         )
         if flux is not None:
             known = np.where(conditions.is_neumann, flux + conditions.alpha * known, known)
+        if conditions.is_seam.any():
+            known = known * ~conditions.is_seam
         if source is not None and source.peak is not None:
             peak = np.maximum(peak, source.peak)
 

@@ -37,6 +37,16 @@ class Problem(ABC):
         return float(max(min(self.tol, 1e-2) * self.tol_factor, _BEST))
 
     @property
+    def is_seam(self) -> Array:
+        """Which pieces lie between two cells. Their data are the jumps of u or of its flux."""
+        return np.zeros(len(self.is_neumann), bool)
+
+    @property
+    def is_thin(self) -> Array:
+        """Which pieces are faces of a slit or a sheet."""
+        return self.domain.is_thin
+
+    @property
     def has_null_space(self) -> bool:
         """Whether a constant may be added to a solution, on some body of the domain."""
         return len(self.null_space) > 0

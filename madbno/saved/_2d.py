@@ -1,10 +1,12 @@
 """A saved operator: the entries in 2D."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from madbno.engines.mfs._2d._basis import Basis2D
+from madbno.engines.mfs._2d._cell_basis import CellBasis
 from madbno.engines.mfs._2d._engine import Engine2D
 from madbno.engines.mfs._2d._layout import Collocation2D
 from madbno.engines.mfs._2d._misfit import Misfit2D
@@ -16,6 +18,8 @@ from madbno.geometry._2d._corners import Corners
 from madbno.geometry._2d._edge import Edge
 from madbno.geometry._2d._panels import Panels
 from madbno.geometry._2d._region import Region2D
+from madbno.geometry._2d._rings import Ring
+from madbno.geometry._2d._subdivision import Subdivision
 from madbno.geometry._2d._triangles import Triangles
 from madbno.problem._2d import Problem2D
 from madbno.problem._conditions import Conditions
@@ -42,39 +46,46 @@ def record_2d(engine: Engine2D) -> Record:
         elements = engine.volume.elements
         triangles = elements.triangles
         mesh = {"corners": triangles.corners, "bulge": triangles.bulge, "degree": elements.degree}
-    return shared_record(engine.solver) | {
-        "loops": [[_record_of_edge(edge) for edge in loop] for loop in domain.loops],
-        "triangles": domain.triangles,
-        "corners": {
-            "direction": corners.direction,
-            "is_real": corners.is_real,
-            "angle": corners.angle,
-            "exponent": corners.exponent,
-            "radius": corners.radius,
-            "may_jump": corners.may_jump,
-        },
-        "panels": record_of_panels(system.boundary.panels),
-        "order": system.boundary.order,
-        "fine_panels": record_of_panels(system.fine),
-        "sources": record_of_points(system.basis.charge_points),
-        "stations": _record_of_collocation(system.collocation),
-        "checks": _record_of_collocation(engine.misfit.checks),
-        "fit": record_of_fit(system.fit),
-        "boundary_map": system.boundary_map if isinstance(system, MappedSystem) else None,
-        "mesh": mesh,
-    }
+    return (
+        shared_record(engine.solver)
+        | _record_of_cells(system.problem.subdivision)
+        | {
+            "loops": [[_record_of_edge(edge) for edge in loop] for loop in domain.loops],
+            "triangles": domain.triangles,
+            "corners": {
+                "direction": corners.direction,
+                "is_real": corners.is_real,
+                "angle": corners.angle,
+                "exponent": corners.exponent,
+                "radius": corners.radius,
+                "may_jump": corners.may_jump,
+            },
+            "panels": record_of_panels(system.boundary.panels),
+            "order": system.boundary.order,
+            "fine_panels": record_of_panels(system.fine),
+            "sources": record_of_points(system.basis.charge_points),
+            "stations": _record_of_collocation(system.collocation),
+            "checks": _record_of_collocation(engine.misfit.checks),
+            "fit": record_of_fit(system.fit),
+            "boundary_map": system.boundary_map if isinstance(system, MappedSystem) else None,
+            "mesh": mesh,
+        }
+    )
 
 
 def engine_2d(record: Record) -> Engine2D:
     """The engine that `record_2d` wrote."""
     loops = [[_edge_from(edge) for edge in loop] for loop in record["loops"]]
     domain = Region2D(loops, record["triangles"], record["is_exterior"], frame_from(record))
+    subdivision = _cells_from(record["cells"], domain) if "cells" in record else None
+    domain = domain if subdivision is None else subdivision.joined
     corners = _corners_from(record["corners"], domain)
-    problem = replace(problem_from(record, Problem2D, domain), saved_corners=corners)
+    problem = problem_from(record, Problem2D, domain)
+    problem = replace(problem, saved_corners=corners, subdivision=subdivision)
     panels = panels_from(record["panels"], domain)
     system = System2D(
         Conditions(problem, BoundaryMesh2D(domain, panels, record["order"], corners, problem.tol)),
-        Basis2D.of(problem, points_from(record["sources"])),
+        (Basis2D if subdivision is None else CellBasis).of(problem, points_from(record["sources"])),
         _collocation_from(record["stations"]),
         panels_from(record["fine_panels"], domain),
         fit_from(record["fit"]),
@@ -111,7 +122,36 @@ def _corners_from(record: Record, domain: Region2D) -> Corners:
         exponent=record["exponent"],
         radius=record["radius"],
         may_jump=record["may_jump"],
+        cell=domain.outline.cell,
     )
+
+
+def _record_of_cells(subdivision: Subdivision | None) -> Record:
+    """The loops of the record are then those of one cell after another."""
+    if subdivision is None:
+        return {}
+    whole = subdivision.whole
+    cells = {
+        "loops": [len(cell.loops) for cell in subdivision.cells],
+        "origin": subdivision.origin.astype(np.int64),
+        "across": subdivision.across.astype(np.int64),
+        "edges": [len(loop) for loop in whole.loops],
+        "is_slit": [ring.is_slit for ring in whole.rings],
+    }
+    return {"cells": cells}
+
+
+def _cells_from(record: Record, joined: Region2D) -> Subdivision:
+    origin = record["origin"]
+    edges = (joined.outline.edges[i] for i in np.argsort(origin)[(origin < 0).sum() :])
+    rings = [
+        Ring(list(itertools.islice(edges, count)), is_slit)
+        for count, is_slit in zip(record["edges"], record["is_slit"], strict=True)
+    ]
+    whole = Region2D(rings, None, joined.is_exterior, joined.frame)
+    loops = iter(joined.loops)
+    cells = [list(itertools.islice(loops, count)) for count in record["loops"]]
+    return Subdivision.from_loops(whole, cells, origin, record["across"])
 
 
 def _record_of_edge(edge: Edge) -> Record:

@@ -10,6 +10,8 @@ follows from that by formula is worked out again.
 
 from typing import TypeVar
 
+import numpy as np
+
 from madbno._arrays import Array
 from madbno.engines._solver import CheckedSolver
 from madbno.equations._equation import Equation, kernel_of
@@ -31,12 +33,13 @@ P = TypeVar("P", bound=Problem)
 
 def record_of_points(points: Points) -> Record:
     """The record that `points_from` reads."""
-    return {"anchors": points.anchors, "offsets": points.offsets}
+    cells = {} if points.cell is None else {"cell": points.cell.astype(np.int64)}
+    return {"anchors": points.anchors, "offsets": points.offsets} | cells
 
 
 def points_from(record: Record) -> Points:
     """The points that a record holds."""
-    return Points(anchors=record["anchors"], offsets=record["offsets"])
+    return Points(anchors=record["anchors"], offsets=record["offsets"], cell=record.get("cell"))
 
 
 def shared_record(solver: CheckedSolver) -> Record:

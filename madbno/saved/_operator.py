@@ -4,6 +4,7 @@ from madbno._arrays import Array
 from madbno.engines._base import Engine
 from madbno.engines.elements._engine import ElementEngine
 from madbno.engines.mfs._2d._engine import Engine2D
+from madbno.engines.mfs._2d._slit_engine import SlitEngine
 from madbno.engines.mfs._3d._collocation import OFF_NODES
 from madbno.engines.mfs._3d._engine import Engine3D
 from madbno.engines.paper._uniform import UniformEngine, uniform_boundary
@@ -23,7 +24,7 @@ def record_of(engine: Engine, history: Array) -> Record:
 
 
 def _version(engine: Engine, record: Record) -> int:
-    if engine.conditions.problem.floating:
+    if engine.conditions.problem.floating or engine.conditions.problem.is_thin.any():
         return 4
     if isinstance(engine, ElementEngine):
         return 3
@@ -41,6 +42,7 @@ def _of_engine(engine: Engine) -> Record:
     if isinstance(engine, UniformEngine):
         uniform = {"panels": record_of_panels(engine.boundary.panels), "matrix": engine.matrix}
         return record_2d(engine.reference) | {"uniform": uniform}
+    engine = engine.cells if isinstance(engine, SlitEngine) else engine
     assert isinstance(engine, Engine2D)
     return record_2d(engine) | {"uniform": None}
 
@@ -53,7 +55,7 @@ def engine_from(record: Record) -> tuple[Engine, Array]:
         return engine_3d(record), record["history"]
     engine = engine_2d(record)
     if (uniform := record["uniform"]) is None:
-        return engine, record["history"]
+        return SlitEngine(engine) if "cells" in record else engine, record["history"]
     problem = engine.system.problem
     boundary = uniform_boundary(problem, panels_from(uniform["panels"], problem.domain))
     return UniformEngine(engine, boundary, uniform["matrix"]), record["history"]

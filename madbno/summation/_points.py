@@ -14,24 +14,28 @@ class Points:
 
     Sources crowd far closer to a corner than its coordinates resolve, and a small shape may
     lie far from the origin. Kernels subtract the anchors first, so neither costs any digits.
+
+    Where a domain is cut into cells, a point between two has the `cell` that it is seen from.
     """
 
     anchors: Array
     offsets: Array | None = None
+    cell: Array | None = None
 
     def __len__(self) -> int:
         return len(self.anchors)
 
     def __getitem__(self, index: Array | slice) -> "Points":
-        return Points(self.anchors[index], None if self.offsets is None else self.offsets[index])
+        offsets, cell = (None if a is None else a[index] for a in (self.offsets, self.cell))
+        return Points(self.anchors[index], offsets, cell)
 
     def moved(self, shift: Array) -> "Points":
         """The points plus a shift."""
-        return Points(self.anchors, self.shifts() + shift)
+        return Points(self.anchors, self.shifts() + shift, self.cell)
 
     def scaled(self, power_of_two: float) -> "Points":
         """The points times a factor that rounds nothing."""
-        return Points(self.anchors * power_of_two, self.shifts() * power_of_two)
+        return Points(self.anchors * power_of_two, self.shifts() * power_of_two, self.cell)
 
     def relative_to(self, origin: Array) -> Array:
         """Plain coordinates, rounded only after the origin is taken off."""
@@ -53,9 +57,11 @@ class Points:
     @staticmethod
     def join(groups: Sequence["Points"]) -> "Points":
         """One group after another."""
+        cells = [group.cell for group in groups if group.cell is not None]
         return Points(
             np.vstack([group.anchors for group in groups]),
             np.vstack([group.shifts() for group in groups]),
+            np.concatenate(cells) if len(cells) == len(groups) else None,
         )
 
     def shifts(self) -> Array:

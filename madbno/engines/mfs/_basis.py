@@ -70,13 +70,17 @@ class Basis(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """The trace operator at some points: u or, where `is_flux`, ∂u/∂n + αu."""
+    """The trace operator at some points: u or, where `is_flux`, ∂u/∂n + αu.
+
+    On a seam, that of the cell `across` it is taken off; elsewhere `across` is −1.
+    """
 
     basis: Basis
     points: Points
     normals: Array
     is_flux: Array
     alpha: Array | float = 0.0
+    across: Array | None = None
 
     @classmethod
     def of_u(cls, basis: Basis, points: Points) -> "Trace":
@@ -85,7 +89,9 @@ class Trace:
 
     def __getitem__(self, rows: Array | slice) -> "Trace":
         alpha = self.alpha[rows] if isinstance(self.alpha, np.ndarray) else self.alpha
-        return Trace(self.basis, self.points[rows], self.normals[rows], self.is_flux[rows], alpha)
+        across = None if self.across is None else self.across[rows]
+        own = self.points[rows], self.normals[rows], self.is_flux[rows]
+        return Trace(self.basis, *own, alpha, across)
 
     @property
     def dtype(self) -> np.dtype[np.generic]:

@@ -174,9 +174,7 @@ class Estimator:
             * system.regress(self.probes.matrix())
             * system.conditions.is_neumann[:, None]
         )
-        fluxes = system.at_nodes(system.conditions.is_neumann, system.conditions.alpha)[
-            system.conditions.is_neumann
-        ]
+        fluxes = system.known_at_nodes()[system.conditions.is_neumann]
         return fluxes.mixed(of_data[system.conditions.is_neumann]), of_data
 
     def _of_features(self, missed: Missed, local: Array) -> Array:

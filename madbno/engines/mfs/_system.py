@@ -96,6 +96,10 @@ class System(ABC):
         """The trace at the nodes: u, or ∂u/∂n + αu at those that are marked."""
         return Trace(self.basis, self.boundary.points, self.boundary.normals, is_flux, alpha)
 
+    def known_at_nodes(self) -> Trace:
+        """The trace that the boundary conditions prescribe."""
+        return self.at_nodes(self.conditions.is_neumann, self.conditions.alpha)
+
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
         """The strengths (b, s) of the basis functions, for data (b, n); see `Fit.strengths`."""
         if np.iscomplexobj(data) and self.problem.dtype.kind != "c":

@@ -33,7 +33,7 @@ class Trial:
         self, system: System, estimator: Estimator, generic: Array, held_out: Basis
     ) -> None:
         conditions = system.conditions
-        known = system.at_nodes(conditions.is_neumann, conditions.alpha)
+        known = system.known_at_nodes()
         self.given = np.vstack([generic, replace(known, basis=held_out).matrix()])
         self.data = BoundaryData.plain(conditions.balanced(self.given))
         self.strengths = system.strengths(self.data.values)

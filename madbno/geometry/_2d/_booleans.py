@@ -28,6 +28,10 @@ _SHARES = np.array([0.07, 0.29, 0.47, 0.68, 0.91])
 
 def combined(operation: str, first: Region2D, second: Region2D) -> Region:
     """The result of one of the operations. A stretch that both share keeps the first's name."""
+    if operation == "difference" and second.is_thin.all() and not second.is_exterior:
+        return first.less([second])
+    if first.is_thin.any() or second.is_thin.any():
+        raise GeometryError(f"{operation}() takes no shape with a slit; subtract the slits last")
     truth = _TRUTH[operation]
     corners = np.vstack([first.frame.corners, second.frame.corners])
     extent = np.ptp(corners, axis=0)

@@ -1,7 +1,8 @@
 """Corners and changes of condition, and how singular solutions are at them."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -18,6 +19,10 @@ _HIGHEST_EXPONENT = 2.0
 # the corner. Each decade costs the same, so with many such corners `tol` alone sets the depth.
 _DEEPEST = 1e-12
 _FEW_JOINTS = 12
+
+# Over the usual: the radius of a corner that is not singular, and that of a slit's tip.
+_ON_A_SEAM = 300.0
+_AT_A_TIP = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +42,19 @@ class Corners:
     exponent: Array
     radius: Array
     may_jump: Array  # Two Dirichlet parts meet: a joint.
+    cell: Array | None = None  # As in `Points`.
+
+    @staticmethod
+    def join(groups: Sequence["Corners"]) -> "Corners":
+        """Those of one cell after another."""
+        names = [field.name for field in fields(Corners) if field.name != "cell"]
+        arrays = {name: np.concatenate([getattr(g, name) for g in groups]) for name in names}
+        counts = [len(group.angle) for group in groups]
+        return Corners(**arrays, cell=np.repeat(np.arange(len(groups)), counts))
+
+    def __getitem__(self, index: Array) -> "Corners":
+        names = [field.name for field in fields(Corners) if field.name != "cell"]
+        return Corners(**{name: getattr(self, name)[index] for name in names})
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in self.__dict__.items() if key != "_search"}
@@ -52,7 +70,8 @@ class Corners:
     def around(self, corner: Array, distance: Array, turn: Array) -> Points:
         """Points at a distance from corners, turned from the edge that leaves into the domain."""
         offsets = distance * self.direction[corner] * np.exp(1j * turn)
-        return Points(self.anchors[corner], np.column_stack([offsets.real, offsets.imag]))
+        cell = None if self.cell is None else self.cell[corner]
+        return Points(self.anchors[corner], np.column_stack([offsets.real, offsets.imag]), cell)
 
     def nearest(self, points: Array, count: int = 1, within: float = np.inf) -> tuple[Array, Array]:
         """The distances (n, count) to the nearest real corners, or infinity, and which they are."""
@@ -108,4 +127,24 @@ def find_corners(
         exponent,
         radius,
         may_jump,
+    )
+
+
+def with_seams(
+    corners: Corners, cell: Region2D, is_seam: Array, alpha: Array, variation: float
+) -> Corners:
+    """A cell's corners, given which edges are seams.
+
+    Solutions are smooth at a seam's own corners, and go as √r where it meets the tip of a slit.
+    """
+    outline = cell.outline
+    seams = is_seam.astype(int) + is_seam[outline.previous]
+    radius = np.minimum(variation, cell.loop_sizes[outline.loop] / 2)
+    layer = 1 / np.maximum(np.abs(alpha + alpha[outline.previous]), 1e-300)
+    at_a_tip = np.maximum(np.minimum(_AT_A_TIP * radius, layer), cell.frame.rounding)
+    return replace(
+        corners,
+        exponent=np.choose(seams, [corners.exponent, 0.5, _HIGHEST_EXPONENT]),
+        radius=np.choose(seams, [corners.radius, at_a_tip, _ON_A_SEAM * radius]),
+        may_jump=corners.may_jump & (seams == 0),
     )

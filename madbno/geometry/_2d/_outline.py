@@ -33,13 +33,15 @@ class Outline:
     """The closed loops of a boundary.
 
     A place on it is an edge and a parameter t. A negative t, or −0.0, stands for 1 + t: it is
-    measured from the edge's end, which keeps its digits near that corner.
+    measured from the edge's end, which keeps its digits near that corner. The loops may
+    bound several `cells`, and their points then say which.
     """
 
-    def __init__(self, loops: Sequence[Sequence[Edge]]) -> None:
+    def __init__(self, loops: Sequence[Sequence[Edge]], cells: Array | None = None) -> None:
         self.edges = [edge for loop in loops for edge in loop]
         sizes = [len(loop) for loop in loops]
         self.loop = np.repeat(np.arange(len(loops)), sizes)
+        self.cell = None if cells is None else cells[self.loop]  # Of each edge.
         runs = np.split(np.arange(len(self.edges)), np.cumsum(sizes)[:-1])
         self.previous = np.concatenate([np.roll(run, 1) for run in runs])
         self.next = np.argsort(self.previous)
@@ -86,7 +88,8 @@ class Outline:
         nodes, weights = gauss(6)
         velocities = self.velocity(edge[close, None], t[close, None] * (nodes + 1) / 2)
         offsets[close] = t[close, None] * (weights / 2 @ velocities)
-        return Points(np.where(from_end, self.ends[edge], self.starts[edge]), offsets)
+        anchors = np.where(from_end, self.ends[edge], self.starts[edge])
+        return Points(anchors, offsets, None if self.cell is None else self.cell[edge])
 
     def angles(self) -> Array:
         """The angle inside the domain at the start of each edge."""

@@ -7,6 +7,7 @@ from madbno._errors import GeometryError, place
 from madbno.geometry._2d._edge import Edge
 from madbno.geometry._2d._panels import Panels
 from madbno.geometry._2d._region import Region2D
+from madbno.geometry._2d._rings import Ring
 from madbno.geometry._2d._stretches import edges_of, stretches
 from madbno.geometry._picking import Picker, changes
 
@@ -72,4 +73,13 @@ def with_parts(domain: Region2D, picker: Picker) -> Region2D:
     loops: list[list[Edge]] = [[] for _ in domain.loops]
     for index, new in edges_of(outline, named):
         loops[outline.loop[index]].append(new)
-    return Region2D(loops, domain.triangles, domain.is_exterior, domain.frame)
+    rings = [
+        Ring.along(_first_face(loop, ring)) if ring.is_slit else Ring(loop)
+        for loop, ring in zip(loops, domain.rings, strict=True)
+    ]
+    return Region2D(rings, domain.triangles, domain.is_exterior, domain.frame)
+
+
+def _first_face(loop: list[Edge], slit: Ring) -> list[Edge]:
+    tip = slit.edges[len(slit.edges) // 2].start
+    return loop[: next(i for i, edge in enumerate(loop) if (edge.start == tip).all())]

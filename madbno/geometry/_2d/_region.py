@@ -28,7 +28,9 @@ class Region2D(Region):
         triangles: Array | None = None,
         is_exterior: bool = False,
         frame: Frame | None = None,
+        cells: Array | None = None,
     ) -> None:
+        self._cells = cells  # Of each loop, if those bound the cells of another region.
         self.triangles = triangles  # The corners (n, 3, 2) of a mesh that came with it.
         self.rings = tuple(loop if isinstance(loop, Ring) else Ring(loop) for loop in loops)
         self.loops = tuple(ring.edges for ring in self.rings)
@@ -39,7 +41,7 @@ class Region2D(Region):
     @functools.cached_property
     def outline(self) -> Outline:
         """All the edges in flat arrays."""
-        return Outline(self.loops)
+        return Outline(self.loops, self._cells)
 
     @functools.cached_property
     def loop_sizes(self) -> Array:
@@ -61,7 +63,20 @@ class Region2D(Region):
         t = (outline.piece_lo[:, None] + half * (nodes + 1)).ravel()
         edge = np.repeat(outline.piece_edge, len(nodes))
         x = outline.points(edge, t).relative_to(self.frame.center)
-        return float((half * weights).ravel() @ cross(x, outline.velocity(edge, t)) / 2)
+        weights = (half * weights).ravel() * ~self.is_thin[edge]
+        return float(weights @ cross(x, outline.velocity(edge, t)) / 2)
+
+    @functools.cached_property
+    def is_thin(self) -> Array:
+        return np.array([ring.is_slit for ring in self.rings])[self.outline.loop]
+
+    @functools.cached_property
+    def without_slits(self) -> "Region2D":
+        """The region as a source sees it, in the same frame."""
+        rings = [ring for ring in self.rings if not ring.is_slit]
+        if len(rings) in (0, len(self.rings)):
+            return self
+        return Region2D(rings, None, self.is_exterior, self.frame)
 
     def drawing(self) -> tuple[Array, Array, Array]:
         line = polyline(self.outline, self.frame.center, 0.03)
@@ -84,7 +99,7 @@ class Region2D(Region):
             raise GeometryError(
                 f"the exterior must be one piece, but the hole at {where} is another"
             )
-        return Region2D([_reversed(self.loops[0])], is_exterior=True)
+        return Region2D([_as_hole(self)], is_exterior=True)
 
     def without(self, holes: Sequence[Region]) -> "Region2D":
         rings = [*self.rings, *map(_as_hole, holes)]
@@ -153,7 +168,7 @@ def _as_hole(hole: Region) -> Ring:
     if len(hole.loops) > 1:
         island = place(hole.loops[1][0].start)
         raise GeometryError(f"a hole cannot have a hole: the one at {island} would be an island")
-    return Ring(_reversed(hole.loops[0]))
+    return hole.rings[0] if hole.rings[0].is_slit else Ring(_reversed(hole.loops[0]))
 
 
 def _frame(rings: Sequence[Ring]) -> Frame:

@@ -25,14 +25,23 @@ class _Polygon(NamedTuple):
 
 
 class Ring:
-    """The polygons of one loop. Regions share them, so a hole is traced only once."""
+    """The polygons of one loop. Regions share them, so a hole is traced only once.
 
-    def __init__(self, edges: Sequence[Edge]) -> None:
+    A slit's loop runs along it, and then back along its other face.
+    """
+
+    def __init__(self, edges: Sequence[Edge], is_slit: bool = False) -> None:
+        self.is_slit = is_slit
         self.edges = tuple(edges)
         self.start = self.edges[0].start
 
+    @classmethod
+    def along(cls, face: Sequence[Edge]) -> "Ring":
+        """The slit with these edges on one face."""
+        return cls([*face, *(edge.reversed() for edge in reversed(face))], is_slit=True)
+
     def __getstate__(self) -> dict[str, object]:
-        return {"edges": self.edges, "start": self.start}
+        return {"edges": self.edges, "start": self.start, "is_slit": self.is_slit}
 
     @functools.cached_property
     def coarse(self) -> _Polygon:
@@ -62,9 +71,17 @@ class Ring:
             return None
         return self.start + self.size * np.array(reason.split("[")[1].strip("]").split(), float)
 
+    def face(self, which: int, is_fine: bool = False) -> Array:
+        """Points along the first or the second face of a slit, relative to the loop's start."""
+        half = len(self.edges) // 2
+        edges = self.edges[which * half :][:half]
+        line = polyline(Outline([edges]), self.start, _FINE_TURN if is_fine else _COARSE_TURN)
+        return np.vstack([line.starts, edges[-1].end - self.start])
+
     def _traced(self, turn: float) -> _Polygon:
         line = polyline(Outline([self.edges]), self.start, turn)
-        return _Polygon(line.starts, float(line.bulge.max()))
+        points = line.starts if len(line.starts) > 2 else np.repeat(line.starts, 2, axis=0)
+        return _Polygon(points, float(line.bulge.max()))
 
 
 class IndexedRing:
@@ -92,6 +109,8 @@ class IndexedRing:
     def surrounds(self, other: Ring) -> bool:
         """Whether another loop, which does not meet this one, lies inside it."""
         ring = self._ring
+        if ring.is_slit:
+            return False
         point = shapely.points((other.start - ring.start) / ring.size)
         is_close = shapely.dwithin(self._shape(False)[0], point, ring.coarse.bulge / ring.size)
         return bool(shapely.contains(self._shape(bool(is_close))[1], point))

@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
+import shapely
 from numpy.typing import ArrayLike
 
 from madbno._arrays import EPS, Array, as_numbers, as_points, as_positive, norms
 from madbno._errors import GeometryError, place
 from madbno.geometry._2d._edge import segment
 from madbno.geometry._2d._fitted_curve import fit_closed_curve
-from madbno.geometry._2d._region import enclosed_by
+from madbno.geometry._2d._loops import merged
+from madbno.geometry._2d._region import Region2D, enclosed_by
+from madbno.geometry._2d._rings import Ring
 from madbno.geometry._2d._splines import spline_edges
 from madbno.geometry._region import DEFAULT_PART, Region, as_point, part_name
 
@@ -45,6 +48,29 @@ def polygon(
         return straight
     advice = " once it is smoothed; add vertices there, or use smooth=False"
     return enclosed_by(spline_edges(points, parts), advice)
+
+
+def slit(points: ArrayLike, name: str = DEFAULT_PART, smooth: bool = False) -> Region:
+    """The body of no thickness along an open polygon, or along splines through its vertices."""
+    x = as_points(points, "points", (2,), GeometryError)
+    if len(x):
+        rounding = 4 * EPS * (np.abs(x).max() + np.ptp(x, axis=0).max())
+        x = x[np.append(True, norms(np.diff(x, axis=0)) > rounding)]
+    if len(x) < 2:
+        raise GeometryError(f"a slit needs at least 2 distinct points, not {len(x)}")
+    if norms(x[-1] - x[0]) <= rounding:
+        raise GeometryError(f"the slit closes at {place(x[0])}; for a closed curve use polygon()")
+    loop = np.vstack([x, x[-2:0:-1]])
+    names = [part_name(name)] * len(loop)
+    edges = list(map(segment, names, loop, np.roll(loop, -1, axis=0)))
+    edges = merged(spline_edges(loop, names) if smooth and len(x) > 2 else edges, rounding)
+    ring = Ring.along(edges[: next(i for i, e in enumerate(edges) if (e.start == x[-1]).all())])
+    line = shapely.linestrings(ring.face(0, is_fine=True) / ring.size)
+    if not shapely.is_simple(line):
+        ends = shapely.get_point(shapely.get_parts(shapely.node(line)), -1)
+        where = place(ring.start + ring.size * shapely.get_coordinates(ends)[0])
+        raise GeometryError(f"the slit crosses or touches itself at {where}")
+    return Region2D([ring])
 
 
 def disk(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Region:

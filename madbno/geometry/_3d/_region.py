@@ -106,6 +106,10 @@ class Region3D(Region):
     def thickness(self) -> float:
         return self.surface_tol / self.frame.scale
 
+    @functools.cached_property
+    def is_thin(self) -> Array:
+        return np.zeros(len(self.piece_parts), bool)
+
     def neighbours(self) -> Array:
         return self.faces.beside
 

@@ -53,7 +53,8 @@ class VolumeMesh2D(Volume):
         saved: tuple[Triangles, int] | None = None,
     ) -> None:
         self._gain = gain
-        self.domain = domain
+        domain.require_room()
+        self.domain = domain = domain.without_slits
         self.tol = float(np.clip(tol, _BEST, 1e-3))
         self.kernel = kernel.in_units_of(1 / domain.frame.scale)
         self._particular = particular

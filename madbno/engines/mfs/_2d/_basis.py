@@ -85,6 +85,16 @@ class Basis2D(Basis):
             self.kernel, charge_points, self.size, self.radiates, self.sink, self._working_tol
         )
 
+    def without_sink(self) -> "Basis2D":
+        """The same for a bounded cell of an exterior."""
+        return Basis2D(
+            self.kernel, self.charge_points, self.size, self.radiates, None, self._working_tol
+        )
+
+    def with_kernel(self, kernel: Kernel) -> "Basis2D":
+        """The same charge points for another equation, in a bounded domain."""
+        return Basis2D(kernel, self.charge_points, self.size, working_tol=self._working_tol)
+
     @functools.cached_property
     def at_infinity(self) -> Array:
         """The limit of each basis function in an exterior."""
@@ -221,7 +231,7 @@ class Basis2D(Basis):
         return lambda strengths: _pick(own, self._summed(fixed, strengths, bool(own.is_flux.any())))
 
     def mixed(self, trace: Trace, weights: Array) -> Array:
-        if len(self) * len(trace.points) <= self.kept_entries:
+        if weights.ndim > 1 and len(self) * len(trace.points) <= self.kept_entries:
             return super().mixed(trace, weights)
         rows = weights.reshape(len(weights), -1).T
         charges = rows * np.where(trace.is_flux, trace.alpha, 1.0)

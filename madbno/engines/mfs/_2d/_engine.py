@@ -38,7 +38,7 @@ class Engine2D(MfsEngine):
         problem = system.problem
         volume = Volume2D(
             problem.kernel,
-            problem.domain,
+            problem.domain if problem.subdivision is None else problem.subdivision.whole,
             problem.working_tol,
             problem.resolution,
             particular=True,

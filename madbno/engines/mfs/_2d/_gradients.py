@@ -90,7 +90,7 @@ class _ByThreshold(CloseGradients):
 
 
 class _ByPatches(CloseGradients):
-    """Each corner that has close points gets a `Patch`."""
+    """Each corner that has close points gets a `Patch`, unless the domain is cut into cells."""
 
     def __init__(self, system: System2D) -> None:
         super().__init__(system)
@@ -100,7 +100,7 @@ class _ByPatches(CloseGradients):
         return _ByPatches, (self._system,)
 
     def are_close(self, points: Array) -> Array:
-        close = super().are_close(points)
+        close = super().are_close(points) & (self._system.problem.subdivision is None)
         distance, corner = self._corners.nearest(points[close] - self._frame.center)
         close[close] = distance[:, 0] < _SERVED * self._radii(corner[:, 0])
         return close

@@ -12,7 +12,7 @@ import numpy as np
 
 from madbno._arrays import Array, norms
 from madbno.engines.mfs._2d._sizing import Sizing2D
-from madbno.geometry._2d._boundary import Places
+from madbno.geometry._2d._boundary import BoundaryMesh2D, Places
 from madbno.geometry._2d._panels import Panels
 from madbno.summation._points import Points
 
@@ -64,10 +64,12 @@ class Collocation2D:
 class Layout2D:
     """The charge points on a mesh, and the collocation points between them."""
 
-    def __init__(self, sizing: Sizing2D) -> None:
+    def __init__(
+        self, sizing: Sizing2D, graded: tuple[BoundaryMesh2D, Array] | None = None
+    ) -> None:
         self.sizing = sizing
         self.problem = problem = sizing.problem
-        self.boundary, self.parent = sizing.graded()
+        self.boundary, self.parent = graded or sizing.graded()
         panels = self.boundary.panels
         before, after = panels.neighbours()
         self._reach = sizing.smooth.lengths()[self.parent]

@@ -37,7 +37,7 @@ class Misfit2D(Misfit):
         weights = checks.weights
         self._between = system.known_at(places)
         self._spread = boundary.interpolation_to(places)
-        self.known = system.at_nodes(system.conditions.is_neumann, system.conditions.alpha)
+        self.known = system.known_at_nodes()
         panel_limits = np.isin(np.arange(len(panels)), places.panel[checks.panel_limits])
 
         spacing = panels.lengths()

@@ -9,6 +9,7 @@ from madbno._arrays import EPS
 from madbno._memory import available_bytes, require_memory
 from madbno._threads import blas_threads
 from madbno.engines._adapt import Stop
+from madbno.engines.mfs._2d._cell_layout import first_sizing, layout_of
 from madbno.engines.mfs._2d._layout import Layout2D
 from madbno.engines.mfs._2d._sampling import choose_basis
 from madbno.engines.mfs._2d._sizing import Sizing2D
@@ -58,7 +59,7 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
         )
         nodes = panels * order_for(problem.working_tol)
         self._require_memory(problem, nodes / 2, nodes)
-        layout = Layout2D(Sizing2D.first(problem))
+        layout = layout_of(first_sizing(problem))
         self._require_memory(problem, len(layout), len(layout.boundary))
         self._most = max(_ALWAYS, (_GROWTH if self.fitter.may_be_hierarchical else 2) * len(layout))
         self._first = layout
@@ -74,7 +75,10 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
         return _SAFETY if len(layout) < _COSTLY else 1.0
 
     def obstacle(self, layout: Layout2D) -> str | None:
-        starved = "a slit, a cusp or a thin hole leaves too little room for the basis functions"
+        starved = (
+            "a notch, a cusp or a thin hole leaves too little room for the basis functions; give a "
+            "thin body as a slit()"
+        )
         return starved if layout.is_starved else None
 
     def finer(self, layout: Layout2D, attempt: Attempt2D) -> Layout2D | Stop:
@@ -87,7 +91,7 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
         self._least_error = min(self._least_error, error)
         if self._stalls == 2:
             return Stop()
-        finer = Layout2D(sizing)
+        finer = layout_of(sizing)
         if len(finer) > self._most:
             return Stop()
         needed = self._bytes(finer.problem, len(finer), len(finer.boundary))
@@ -128,7 +132,7 @@ def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:
             problem, tol_factor=problem.tol_factor * max(aim / validation.error, 1e-4)
         )
         if sharper.working_tol < problem.working_tol:
-            return Sizing2D.first(sharper)
+            return first_sizing(sharper)
     # A local fault leaves a smaller misfit all around it, which goes when the fault goes.
     bad = misfit > max(aim, 1e-3 * validation.error, 0.1 * problem.working_tol)
     parent = layout.parent[rows.panel]

@@ -1,9 +1,13 @@
 """The choice of the charge points in 2D."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from madbno._arrays import Array
 from madbno.engines.mfs._2d._basis import Basis2D
+from madbno.engines.mfs._2d._cell_basis import CellBasis
+from madbno.engines.mfs._2d._cell_layout import CellLayout
 from madbno.engines.mfs._2d._layout import Layout2D
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
 from madbno.summation._points import Points
@@ -23,10 +27,20 @@ def choose_basis(sampler: ChargePoints, layout: Layout2D, first: Layout2D) -> Ba
     """The basis that a sampler chooses on a layout, which refinement made from the `first`."""
     if not isinstance(sampler, GradedSources):
         return Basis2D.of(layout.problem, Points(sampler(layout.boundary)))
+    if isinstance(layout, CellLayout) and isinstance(first, CellLayout):
+        each = [
+            _graded(*pair, sampler.seed) for pair in zip(layout.cells, first.cells, strict=True)
+        ]
+        cell = np.repeat(np.arange(len(each)), list(map(len, each)))
+        return CellBasis.of(layout.problem, replace(Points.join(each), cell=cell))
+    return Basis2D.of(layout.problem, _graded(layout, first, sampler.seed))
+
+
+def _graded(layout: Layout2D, first: Layout2D, seed: int) -> Points:
+    """The deepest comes first."""
     points, depths = layout.charge_points()
-    deep, of_deep = _deep(first, sampler.seed)
-    deepest_first = np.argsort(-np.append(depths, of_deep), kind="stable")
-    return Basis2D.of(layout.problem, Points.join([points, deep])[deepest_first])
+    deep, of_deep = _deep(first, seed)
+    return Points.join([points, deep])[np.argsort(-np.append(depths, of_deep), kind="stable")]
 
 
 def _deep(layout: Layout2D, seed: int) -> tuple[Points, Array]:

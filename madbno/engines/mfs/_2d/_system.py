@@ -8,6 +8,7 @@ import numpy as np
 from madbno import _safety
 from madbno._arrays import Array, dots
 from madbno.engines.mfs._2d._basis import Basis2D
+from madbno.engines.mfs._2d._cell_basis import CellMatrix
 from madbno.engines.mfs._2d._layout import Collocation2D, Layout2D
 from madbno.engines.mfs._2d._matrix import Matrix2D
 from madbno.engines.mfs._basis import Trace
@@ -80,7 +81,8 @@ class System2D(System):
             radians = problem.kernel.wavenumber * problem.domain.frame.size
             ridge = fitter.ridge(tol if problem.radiates else tol / max(1.0, radians / 20))
             origin = problem.domain.frame.center
-            fit = fitter.hierarchical(Matrix2D(known, weights, extra, origin, ridge), ridge)
+            kind = Matrix2D if problem.subdivision is None else CellMatrix
+            fit = fitter.hierarchical(kind(known, weights, extra, origin, ridge), ridge)
         else:
             matrix = np.empty((len(basis), len(weights) + len(extra)), problem.dtype)
             known.matrix(matrix[:, : len(weights)])[:] *= weights
@@ -96,6 +98,9 @@ class System2D(System):
     def known_at(self, places: Places) -> Trace:
         """The trace that the boundary conditions prescribe, at some places."""
         return _known_at(self.problem, self.boundary, self.basis, places)
+
+    def known_at_nodes(self) -> Trace:
+        return replace(super().known_at_nodes(), across=_across(self.problem, self.boundary.piece))
 
     def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
         # The tree's error on the basis is under a tenth of what it is asked for.
@@ -142,15 +147,12 @@ class System2D(System):
         kernel = self.problem.kernel
         domain = self.problem.domain
         center = domain.frame.center
-        working_tol = self.problem.working_tol
         points, velocity, weights = self.fine.rule(_FINE_ORDER)
         normals = outward(velocity).reshape(-1, 2) * weights.reshape(-1, 1)
         phi, gradient = unit_solution(kernel, domain, points.relative_to(center))
         at_charges, _ = unit_solution(kernel, domain, basis.charge_points.relative_to(center))
         layers = Densities(dots(gradient, normals)[None], (-phi[:, None] * normals)[None])
-        laplace = Basis2D(
-            kernel_of(Laplace(), 2), basis.charge_points, basis.size, working_tol=working_tol
-        )
+        laplace = basis.with_kernel(kernel_of(Laplace(), 2))
         solid = laplace.integrated(points, Densities(None, normals[None]))
         return (basis.integrated(points, layers) + at_charges * solid)[0]
 
@@ -164,6 +166,9 @@ def _known_at(
     problem: Problem2D, boundary: BoundaryMesh2D, basis: Basis2D, places: Places
 ) -> Trace:
     edge = boundary.panels.edge[places.panel]
-    return Trace(
-        basis, places.points, places.normals, problem.is_neumann[edge], problem.alpha[edge]
-    )
+    conditions = problem.is_neumann[edge], problem.alpha[edge], _across(problem, edge)
+    return Trace(basis, places.points, places.normals, *conditions)
+
+
+def _across(problem: Problem2D, edge: Array) -> Array | None:
+    return None if problem.subdivision is None else problem.subdivision.across[edge]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from madbno._arrays import Array, norms
+from madbno.engines.mfs._2d._cell_layout import CellLayout
 from madbno.engines.mfs._2d._engine import Engine2D
 from madbno.engines.mfs._2d._layout import Layout2D
 from madbno.engines.mfs._2d._misfit import Misfit2D
@@ -33,10 +34,12 @@ class Attempt2D(NamedTuple):
 def validated(layout: Layout2D, system: System2D) -> Attempt2D:
     """Solve for test data, and read their misfit between the collocation points."""
     misfit = Misfit2D(system, layout.collocation(between=True))
-    estimator = Estimator(system, misfit, _probes(layout))
-    trial = Trial(
-        system, estimator, _generic_data(system), system.basis.at(_held_out_points(layout))
-    )
+    cells = layout.cells if isinstance(layout, CellLayout) else [layout]
+    probes = Points.join([_probes(cell) for cell in cells])
+    estimator = Estimator(system, misfit, probes[:: len(cells)])
+    # The held-out solutions of one cell would jump across its seams.
+    held_out = _held_out_points(layout) if len(cells) == 1 else system.basis.charge_points[:0]
+    trial = Trial(system, estimator, _generic_data(system), system.basis.at(held_out))
     estimate = trial.estimate
     validation, blame = trial.conclude(
         estimate.error, estimate.misfit, misfit.points, layout.parent[misfit.panel]
@@ -66,11 +69,19 @@ def _generic_data(system: System2D) -> Array:
         angle, phase = rng.uniform(0, 2 * np.pi, (2, GENERIC, group.max() + 1))[..., group]
         return np.cos(frequency * (np.cos(angle) * x[:, 0] + np.sin(angle) * x[:, 1]) + phase)
 
-    loop = domain.outline.loop[boundary.piece]
+    piece = boundary.piece
+    if problem.subdivision is not None:
+        domain, piece = problem.subdivision.whole, problem.subdivision.origin[piece]
+    loop = domain.outline.loop[piece]
     frequency = _GENERIC_FREQUENCY * problem.frequency
-    fast = waves(domain.piece_parts[boundary.piece], np.linspace(0, frequency, GENERIC)[:, None])
-    slow = waves(loop, 2 / domain.loop_sizes[loop])
-    return (fast + slow) * problem.unit(domain.loop_sizes[loop], boundary.piece)
+    fast = waves(domain.piece_parts[piece], np.linspace(0, frequency, GENERIC)[:, None])
+    sizes = domain.loop_sizes[loop]
+    data = (fast + waves(loop, 2 / sizes)) * problem.unit(sizes, boundary.piece)
+    # A flux through a slit, as against one out of it, is singular at its tips.
+    is_crossed = (problem.is_thin & problem.is_neumann)[boundary.piece]
+    for axis, row in enumerate(data[::2]):
+        row[is_crossed] *= boundary.normals[is_crossed, axis % 2]
+    return data * ~system.conditions.is_seam
 
 
 def _held_out_points(layout: Layout2D) -> Points:

@@ -1,0 +1,239 @@
+"""The basis of a domain that is cut into cells, and its collocation matrix.
+
+Each function counts in one cell only, so its charge may lie in another.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.engines.mfs._2d._basis import Basis2D
+from madbno.engines.mfs._2d._matrix import Matrix2D
+from madbno.engines.mfs._basis import Trace
+from madbno.equations._equation import Kernel
+from madbno.geometry._2d._subdivision import Subdivision
+from madbno.linalg._hierarchical import Ball, labels_of
+from madbno.problem._2d import Problem2D
+from madbno.summation._densities import Densities
+from madbno.summation._points import Points
+
+
+class _Share(NamedTuple):
+    """What one cell's functions add to a trace: their own `trace` at some rows, with signs."""
+
+    cell: int
+    columns: slice
+    rows: Array
+    signs: Array
+    trace: Trace
+
+
+class CellBasis(Basis2D):
+    """The functions of one cell after another."""
+
+    kept_entries = 2**21  # Most of them would be zeros.
+
+    def __init__(self, subdivision: Subdivision, parts: Sequence[Basis2D]) -> None:
+        counts = [len(part) for part in parts]
+        points = Points.join([part.charge_points for part in parts])
+        points = replace(points, cell=np.repeat(np.arange(len(parts)), counts))
+        super().__init__(parts[0].kernel, points, parts[0].size, parts[0].radiates)
+        self._subdivision = subdivision
+        self._parts = parts
+        ends = np.cumsum([0, *counts]).tolist()
+        self._columns = list(map(slice, ends, ends[1:]))
+
+    @classmethod
+    def of(cls, problem: Problem2D, charge_points: Points) -> "CellBasis":
+        """For charges that know their cells. The first of each cell should be its deepest."""
+        assert problem.subdivision is not None
+        parts = []
+        for i in range(len(problem.subdivision.cells)):
+            part = Basis2D.of(problem, charge_points[charge_points.cell == i])
+            parts.append(part.without_sink() if i else part)
+        return cls(problem.subdivision, parts)
+
+    def at(self, charge_points: Points) -> "CellBasis":
+        parts = [
+            part.at(charge_points[charge_points.cell == i]) for i, part in enumerate(self._parts)
+        ]
+        return CellBasis(self._subdivision, parts)
+
+    def with_kernel(self, kernel: Kernel) -> "CellBasis":
+        return CellBasis(self._subdivision, [part.with_kernel(kernel) for part in self._parts])
+
+    @functools.cached_property
+    def at_infinity(self) -> Array:
+        return np.concatenate([part.at_infinity for part in self._parts])
+
+    def sum(
+        self, strengths: Array, points: Points, gradient: bool = False, tol: float = 0.0
+    ) -> Array:
+        shape = len(strengths), 1 + 2 * gradient, len(points)
+        found = np.empty(shape, np.result_type(strengths, self.dtype))
+        for part, columns, own in self._groups(points):
+            found[..., own] = part.sum(strengths[:, columns], points[own], gradient, tol)
+        return found
+
+    def integrated(self, points: Points, densities: Densities) -> Array:
+        dtype = np.result_type(self.dtype, complex if densities.is_complex else float)
+        found = np.zeros((densities.batch, len(self)), dtype)
+        for part, columns, own in self._groups(points):
+            found[:, columns] = part.integrated(points[own], densities.each(lambda a: a[:, own]))  # noqa: B023
+        return found
+
+    def components(self, points: Points, axis: Array | None, whole: bool = False) -> Array:
+        found = np.zeros((len(self), len(points)), self.dtype)
+        for part, columns, own in self._groups(points):
+            found[columns, own] = part.components(points[own], None if axis is None else axis[own])
+        return found
+
+    def spanning(self, points: Points, axis: Array | None) -> Array:
+        blocks = []
+        for part, _, own in self._groups(points):
+            rows = part.spanning(points[own], None if axis is None else axis[own])
+            blocks.append(np.zeros((len(rows), len(points))))
+            blocks[-1][:, own] = rows
+        return np.vstack(blocks)
+
+    def fill(self, trace: Trace, out: Array) -> None:
+        out[...] = 0
+        for share in self.shares(trace):
+            out[share.columns, share.rows] = share.trace.matrix() * share.signs
+
+    def reader(self, trace: Trace) -> Callable[[Array], Array]:
+        shares, count, dtype = self.shares(trace), len(trace.points), trace.dtype
+        readers = [share.trace.basis.reader(share.trace) for share in shares]
+
+        def read(strengths: Array) -> Array:
+            found = np.zeros((len(strengths), count), np.result_type(strengths, dtype))
+            for share, reader in zip(shares, readers, strict=True):
+                found[:, share.rows] += reader(strengths[:, share.columns]) * share.signs
+            return found
+
+        return read
+
+    def mixed(self, trace: Trace, weights: Array) -> Array:
+        found = np.zeros((len(self), *weights.shape[1:]), np.result_type(weights, trace.dtype))
+        for share in self.shares(trace):
+            found[share.columns] = share.trace.mixed((weights[share.rows].T * share.signs).T)
+        return found
+
+    def shares(self, trace: Trace) -> list[_Share]:
+        """Those of the cells that have any."""
+        cell = self._cells(trace.points)
+        across = np.full(len(cell), -1) if trace.across is None else trace.across
+        found = []
+        for i in np.setdiff1d(np.union1d(cell, across), -1).tolist():
+            rows = np.flatnonzero((cell == i) | (across == i))
+            own = replace(trace[rows], basis=self._parts[i], across=None)
+            signs = np.where(cell[rows] == i, 1.0, -1.0)
+            if len(own.basis):
+                found.append(_Share(i, self._columns[i], rows, signs, own))
+        return found
+
+    def _cells(self, points: Points) -> Array:
+        if points.cell is not None:
+            return points.cell
+        return self._subdivision.locate(points.relative_to(self._subdivision.whole.frame.center))
+
+    def _groups(self, points: Points) -> Iterator[tuple[Basis2D, slice, Array]]:
+        cell = self._cells(points)
+        for i in np.unique(cell).tolist():
+            yield self._parts[i], self._columns[i], np.flatnonzero(cell == i)
+
+
+class CellMatrix:
+    """A `Matrix2D` for each cell, on the rows that see it."""
+
+    cutoff = Matrix2D.cutoff
+
+    def __init__(
+        self, known: Trace, weights: Array, extra: Array, origin: Array, ridge: float
+    ) -> None:
+        basis = known.basis
+        assert isinstance(basis, CellBasis)
+        assert basis.charge_points.cell is not None
+        assert known.points.cell is not None
+        assert known.across is not None
+        self.shape = (len(weights) + len(extra), len(basis))
+        self.dtype: np.dtype[Any] = known.dtype
+        self._extra = extra
+        self._of_columns = basis.charge_points.cell
+        self._of_rows = np.array([known.points.cell, known.across])
+        self._shares = basis.shares(known)
+        self._matrices = [
+            Matrix2D(s.trace, weights[s.rows] * s.signs, extra[:, s.columns], origin, ridge)
+            for s in self._shares
+        ]
+        self.leaf = self._matrices[0].leaf
+        self.row_points = known.points.relative_to(origin) * basis.scale
+        self.column_points = np.vstack([matrix.column_points for matrix in self._matrices])
+        self.column_radii = np.zeros(len(basis))
+        self.column_labels = np.concatenate([matrix.column_labels for matrix in self._matrices])
+        self.column_labels += labels_of(self._of_columns)
+        self.row_labels = np.append(
+            labels_of(*self._of_rows), np.arange(len(extra), dtype=np.uint64)
+        )
+        for share, matrix in zip(self._shares, self._matrices, strict=True):
+            self.row_labels[share.rows] += matrix.row_labels[: len(share.rows)]
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        """The entries, in a new array. Rows that have no point come last."""
+        count = len(self.row_points)
+        found = np.zeros((len(rows), len(columns)), self.dtype)
+        placed = rows[rows < count]
+        found[len(placed) :] = self._extra[rows[len(placed) :] - count][:, columns]
+        for cell, at, own in self._columns(columns):
+            places, theirs = self._rows(placed, cell)
+            if len(places):
+                found[np.ix_(places, at)] = self._matrices[cell].block(theirs, own)
+        return found
+
+    def balls(self, center: Array, radius: float) -> list[Ball]:
+        """Those of any cell."""
+        return self._matrices[0].balls(center, radius)
+
+    def proxies(self, ball: Ball) -> int:
+        """For each cell that a box touches."""
+        return self._matrices[0].proxies(ball)
+
+    def incoming(self, rows: Array, ball: Ball) -> list[Array]:
+        """Those of each cell that the rows see."""
+        blocks = []
+        for cell in np.setdiff1d(self._of_rows[:, rows], -1).tolist():
+            places, own = self._rows(rows, cell)
+            blocks += _spread(self._matrices[cell].incoming(own, ball), places, len(rows))
+        return blocks
+
+    def outgoing(self, columns: Array, ball: Ball) -> list[Array]:
+        """Those of each cell among the columns."""
+        blocks = []
+        for cell, at, own in self._columns(columns):
+            blocks += _spread(self._matrices[cell].outgoing(own, ball), at, len(columns))
+        return blocks
+
+    def _rows(self, rows: Array, cell: int) -> tuple[Array, Array]:
+        """The places among the rows of those that see a cell, and their numbers in its matrix."""
+        places = np.flatnonzero((self._of_rows[:, rows] == cell).any(axis=0))
+        return places, np.searchsorted(self._shares[cell].rows, rows[places])
+
+    def _columns(self, columns: Array) -> Iterator[tuple[int, Array, Array]]:
+        cells = self._of_columns[columns]
+        for cell in np.unique(cells).tolist():
+            places = np.flatnonzero(cells == cell)
+            yield cell, places, columns[places] - self._shares[cell].columns.start
+
+
+def _spread(blocks: list[Array], places: Array, count: int) -> list[Array]:
+    """The blocks as some of so many columns."""
+    if len(places) == count:
+        return blocks
+    found = [np.zeros((len(block), count), block.dtype) for block in blocks]
+    for wide, block in zip(found, blocks, strict=True):
+        wide[:, places] = block
+    return found

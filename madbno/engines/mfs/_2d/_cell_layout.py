@@ -1,0 +1,133 @@
+"""The layout of a domain that is cut into cells: that of each cell, as if it stood alone."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.engines.mfs._2d._layout import Collocation2D, Layout2D
+from madbno.engines.mfs._2d._sizing import Sizing2D
+from madbno.geometry._2d._boundary import BoundaryMesh2D, Places
+from madbno.geometry._2d._panels import Panels
+from madbno.problem._2d import Problem2D
+from madbno.summation._points import Points
+
+# A break of one face is put into the other, unless it falls within this share of a panel's end.
+_MARGIN = 0.2
+
+# The digits (in base e) beyond the usual with which slits and seams mostly meet `tol` at once.
+_MORE = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class CellSizing(Sizing2D):
+    """The smooth panels of one cell after another."""
+
+    def of_each_cell(self) -> list[Sizing2D]:
+        """Each on its own outline."""
+        problem = self.problem
+        return [
+            Sizing2D(own, panels, self.extra[chosen])
+            for own, (chosen, panels) in zip(
+                problem.of_each_cell, _apart(problem, self.smooth), strict=True
+            )
+        ]
+
+    @classmethod
+    def first(cls, problem: Problem2D) -> "CellSizing":
+        panels = _joined(problem, [Sizing2D.first(own).smooth for own in problem.of_each_cell])
+        return cls(problem, panels, _MORE * (problem.is_thin | problem.is_seam)[panels.edge])
+
+
+class CellLayout(Layout2D):
+    """The two faces of a slit have the same panels."""
+
+    def __init__(self, sizing: CellSizing) -> None:
+        self.sizing = sizing
+        self.problem = problem = sizing.problem
+        sizings = sizing.of_each_cell()
+        graded = [own.graded()[0] for own in sizings]
+        panels = _matched(problem, _joined(problem, [mesh.panels for mesh in graded]))
+        order = graded[0].order
+        self.boundary = BoundaryMesh2D(problem.domain, panels, order, problem.corners, problem.tol)
+        self.parent = sizing.smooth.holding(panels)
+        self.cells = []
+        for own, (_, theirs) in zip(sizings, _apart(problem, panels), strict=True):
+            mesh = BoundaryMesh2D(
+                own.problem.domain, theirs, order, own.problem.corners, problem.tol
+            )
+            self.cells.append(Layout2D(own, (mesh, own.smooth.holding(theirs))))
+        self.is_starved = any(cell.is_starved for cell in self.cells)
+
+    def __len__(self) -> int:
+        return sum(map(len, self.cells))
+
+    def collocation(self, between: bool) -> Collocation2D:
+        each = [cell.collocation(between) for cell in self.cells]
+        first = np.cumsum([0, *(len(cell.boundary.panels) for cell in self.cells)])
+        places = Places(
+            Points.join([own.places.points for own in each]),
+            np.vstack([own.places.normals for own in each]),
+            np.concatenate([own.places.panel + at for own, at in zip(each, first, strict=False)]),
+            np.concatenate([own.places.fraction for own in each]),
+        )
+        names = [field.name for field in fields(Collocation2D)[1:]]
+        arrays: Any = (np.concatenate([getattr(own, name) for own in each]) for name in names)
+        return Collocation2D(places, *arrays)
+
+    def fine_panels(self) -> Panels:
+        return _joined(self.problem, [cell.fine_panels() for cell in self.cells])
+
+
+def first_sizing(problem: Problem2D) -> Sizing2D:
+    """Of the kind that a problem needs."""
+    return (Sizing2D if problem.subdivision is None else CellSizing).first(problem)
+
+
+def layout_of(sizing: Sizing2D) -> Layout2D:
+    """Of the kind that a sizing needs."""
+    return CellLayout(sizing) if isinstance(sizing, CellSizing) else Layout2D(sizing)
+
+
+def _joined(problem: Problem2D, each: list[Panels]) -> Panels:
+    assert problem.subdivision is not None
+    starts = (edges.start for edges in problem.subdivision.edges)
+    edge = np.concatenate([own.edge + start for own, start in zip(each, starts, strict=True)])
+    lo, hi = np.hstack([[own.lo, own.hi] for own in each])
+    return Panels(problem.domain.outline, edge, lo, hi)
+
+
+def _apart(problem: Problem2D, panels: Panels) -> list[tuple[slice, Panels]]:
+    assert problem.subdivision is not None
+    found = []
+    for cell, edges in zip(problem.subdivision.cells, problem.subdivision.edges, strict=True):
+        own = slice(*np.searchsorted(panels.edge, [edges.start, edges.stop]))
+        edge = panels.edge[own] - edges.start
+        found.append((own, Panels(cell.outline, edge, panels.lo[own], panels.hi[own])))
+    return found
+
+
+def _matched(problem: Problem2D, panels: Panels) -> Panels:
+    """With each slit's first face cut where its second is, and then copied to that."""
+    assert problem.subdivision is not None
+    ends = np.searchsorted(panels.edge, np.arange(len(problem.is_neumann) + 1))
+    bounds = np.split(np.array([panels.lo, panels.hi]), ends[1:-1], axis=1)
+    for first, second in problem.subdivision.faces:
+        bounds[first] = _cut(bounds[first], -bounds[second][0, 1:])
+        bounds[second] = 0.0 - bounds[first][::-1, ::-1]
+    edge = np.repeat(np.arange(len(bounds)), [own.shape[1] for own in bounds])
+    lo, hi = np.hstack(bounds)
+    return replace(panels, edge=edge, lo=lo, hi=hi)
+
+
+def _cut(bounds: Array, breaks: Array) -> Array:
+    """Panels (2, n) of one edge, with more breaks. Those are measured from either end."""
+    found = []
+    for lo, hi in bounds.T:
+        t = np.sort(np.where((breaks < 0) == (lo < 0), breaks, breaks - np.sign(breaks)))
+        share = (t - lo) / (hi - lo)
+        is_kept = (share > _MARGIN * (lo != 0)) & (share < 1 - _MARGIN * (hi != 0))
+        cuts = np.concatenate([[lo], t[is_kept], [hi]])
+        found.append([cuts[:-1], cuts[1:]])
+    return np.hstack(found)
