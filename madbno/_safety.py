@@ -86,6 +86,9 @@ BETWEEN_PANEL_CHECKS = 1.2
 # By degree, the error in u from a misfit of the flux, over that misfit × the panel's width.
 OF_A_FLUX = (0.33, 0.125, 0.083)
 
+# On a screen the misfit is orthogonal only to continuous densities, which leaves so much more.
+ON_A_SCREEN = 2.5
+
 # Beside a crease that misfit is singular, and the check points miss most of it. These are the
 # further factors if the crease is convex, and if not, from the last strength on.
 BESIDE_A_CREASE = (3.5, 2.3)

@@ -170,7 +170,13 @@ void snap(const Layers& layers, const Balls& balls, double* x, Int points) {
         const double close = kOnNode * kOnNode * weights[n];
         if (box.squared_distance(node) > close) continue;
         for (Int i = lo; i < hi; ++i) {
-          if (squared_distance(x + 3 * i, node) < close) std::copy_n(node, 3, x + 3 * i);
+          if (squared_distance(x + 3 * i, node) >= close) continue;
+          // On the node it would count as behind the panel, which matters on a sheet.
+          const double* normal = layers.origin(panel) + 3;
+          double height = 0;
+          for (int a = 0; a < 3; ++a) height += (x[3 * i + a] - node[a]) * normal[a];
+          const double lift = height > layers.thickness + 1e-13 ? 1.01 * std::sqrt(close) : 0;
+          for (int a = 0; a < 3; ++a) x[3 * i + a] = node[a] + lift * normal[a];
         }
       }
     });

@@ -165,6 +165,23 @@ def surface(
     return Domain(shapes_3d.surface(vertices, triangles, names))
 
 
+def sheet(
+    vertices: ArrayLike, triangles: ArrayLike, names: str | Iterable[str] | None = None
+) -> Domain:
+    """A body of no thickness, from an open mesh, to subtract or to take the `exterior` of.
+
+    Both of its faces are boundary: each node comes twice, with opposite normals, and a flux counts
+    both. It takes Neumann data, or Dirichlet data that are the same on both faces. The arguments
+    are those of `surface`.
+
+    Raises
+    ------
+    GeometryError
+        If the mesh is closed, has only one side, branches, or crosses itself.
+    """
+    return Domain(shapes_3d.sheet(vertices, triangles, names))
+
+
 def read(
     path: str | os.PathLike[str],
     smooth: bool = False,

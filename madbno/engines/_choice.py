@@ -63,6 +63,10 @@ def learned(
             is_graded if problem.domain.dim == 2 else method.is_the_default
         ):
             raise ValueError("a domain with a slit or a sheet takes only the default method")
+        if isinstance(problem, Problem3D) and problem.domain.spheres:
+            raise ValueError("a domain with a sheet takes no sphere; give that as a surface()")
+        if isinstance(problem, Problem3D) and problem.alpha[problem.is_thin].any():
+            raise ValueError("a sheet takes Dirichlet or Neumann data, and no Robin condition")
 
     if method.is_the_papers:
         if not isinstance(problem, Problem2D):

@@ -26,11 +26,13 @@ def cells_of(domain: Region) -> tuple[Array, Array]:
     if isinstance(domain, Region2D):
         return _triangles(domain, spacing)
     assert isinstance(domain, Region3D)
-    solid: Region = domain
+    solid: Region = domain.without_sheets
     if domain.is_exterior:
         balls = [ball._replace(sign=1) for ball in domain.balls]
         bodies = Region3D(domain.facets.reversed(), balls, domain.labels, False)
-        solid = box(*domain.window).less([bodies])
+        solid = box(*domain.window)
+        if not bodies.is_thin.all():
+            solid = solid.less([bodies.without_sheets])
     assert isinstance(solid, Region3D)
     corners = filled(solid, 1.2 * spacing * solid.frame.scale, math.inf).cells
     x, cells = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)

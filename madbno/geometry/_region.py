@@ -14,6 +14,9 @@ from madbno.geometry._frame import Frame
 DEFAULT_PART = "boundary"
 
 
+# The share of its size below which a body is thin.
+THIN = 0.01
+
 # Each piece of a boundary has a label: the name of its part or, where the groups of a file overlap,
 # their names joined by this.
 _AND = "\x1f"
@@ -101,6 +104,11 @@ class Region(ABC):
     @abstractmethod
     def is_thin(self) -> Array:
         """Which pieces are faces of a slit or a sheet."""
+
+    @property
+    @abstractmethod
+    def has_thin_body(self) -> bool:
+        """Whether some hole has a thickness, but one that is a small share of its size."""
 
     @abstractmethod
     def neighbours(self) -> Array:

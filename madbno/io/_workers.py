@@ -79,7 +79,7 @@ def _flat(edges: list[Edge], smooth: bool) -> Region:
     try:
         return bounded_by(edges, smooth)
     except GeometryError as cause:
-        raise GeometryError(f"{taken}, and {cause}") from None
+        raise GeometryError(f"{taken}, and {cause}. For a sheet in 3D, pass dim=3") from None
 
 
 def _curve(samples: Array, names: list[str]) -> Edge:

@@ -76,6 +76,8 @@ def shortfall(
         cause += f"; {limit}"
     elif validation.is_global and problem.kernel.wavenumber and not problem.domain.is_exterior:
         cause = "The misfit is spread over the boundary, as it is when k is near a resonance"
+    if problem.domain.has_thin_body and not near_resonance:
+        cause += f". Give a thin body as a {('slit', 'sheet')[problem.domain.dim - 2]}()"
     return (
         f"the operator reached a relative error of {validation.error:.1e} on test data, not "
         f"tol = {problem.tol:g}. {cause}. Each solution's `error` tells how it is affected."

@@ -1,5 +1,6 @@
 """Version 3 of a saved operator: the entries of boundary elements."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,14 @@ from madbno.engines.elements._estimate import Estimator
 from madbno.engines.elements._fins import Fins
 from madbno.engines.elements._inverse import inverse_of
 from madbno.engines.elements._mesh import Mesh
-from madbno.engines.elements._system import Layout, System
+from madbno.engines.elements._screen_system import ScreenSystem, system_of
+from madbno.engines.elements._screens import DenseInverse, Screens
+from madbno.engines.elements._system import Layout
 from madbno.geometry._3d._panels import Panels
+from madbno.geometry._3d._remesh import Remeshed
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._skeleton_lu import Elimination, SkeletonLU
+from madbno.potentials._3d._galerkin import Equations
 from madbno.problem._3d import Problem3D
 from madbno.saved._archive import Joined, Record
 from madbno.saved._common import points_from, shared_record, validation_from
@@ -27,7 +32,7 @@ def record_of_elements(engine: ElementEngine) -> Record:
     layout = system.layout
     mesh = layout.mesh
     estimator = engine.solver.estimator
-    inverse = system.inverse
+    inverse = system.of_panels
     elements = {
         "corners": mesh.panels.corners,
         "normals": mesh.panels.normals,
@@ -43,6 +48,15 @@ def record_of_elements(engine: ElementEngine) -> Record:
         "zones": {"corners": estimator.clearance.corners, "radii": estimator.clearance.radii},
         "factors": _record_of_factors(inverse) if isinstance(inverse, SkeletonLU) else None,
     }
+    if isinstance(system, ScreenSystem) and (screens := layout.screens) is not None:
+        elements["screens"] = {
+            "vertices": screens.triangles.vertices,
+            "triangles": screens.triangles.triangles.astype(np.int64),
+            "face": screens.triangles.face.astype(np.int64),
+            "layer": screens.layer.astype(np.int64),
+            "factors": system.of_screens.factors,
+            "pivots": system.of_screens.pivots.astype(np.int32),
+        }
     solid = record_of_solid(system.boundary, engine.volume)
     return shared_record(engine.solver) | solid | {"elements": elements}
 
@@ -64,20 +78,25 @@ def elements_from(record: Record) -> ElementEngine:
     )
     fins = Fins(corners=own["fins"]["corners"], crease=own["fins"]["crease"])
     layout = Layout(mesh=mesh, fins=fins, absorbers=own["absorbers"], accuracy=own["accuracy"])
-    equations = layout.equations(problem)
-    inverse: LinearMap
-    if own["factors"] is None:
-        inverse = inverse_of(equations, layout.accuracy, False, lambda share: None)
-    else:
-        inverse = _factors_from(own["factors"])
-    if inverse.shape[0] != len(layout):
-        raise ValueError("its factors are not those of its panels")
+    of_screens = None
+    if (saved := own.get("screens")) is not None:
+        triangles = Remeshed(saved["vertices"], saved["triangles"], saved["face"])
+        screens = Screens(triangles, domain.faces.normals[triangles.face], saved["layer"])
+        layout = replace(layout, screens=screens)
+        of_screens = DenseInverse(saved["factors"], saved["pivots"])
+
+    def inverse(equations: Equations) -> LinearMap:
+        if own["factors"] is None:
+            return inverse_of(equations, layout.accuracy, False, lambda share: None)
+        if (factors := _factors_from(own["factors"])).shape[0] != len(equations.layers):
+            raise ValueError("its factors are not those of its panels")
+        return factors
 
     scale = domain.frame.scale
     zones = own["zones"]
     clearance = Clearance(problem, problem.clearance * scale, zones["corners"], zones["radii"])
     probes = points_from(record["probes"]).relative_to(domain.frame.center) * scale
-    system = System(conditions, layout, equations, inverse)
+    system = system_of(conditions, layout, inverse, of_screens)
     estimator = Estimator(system, clearance, probes, own["defect"])
     return ElementEngine(estimator, validation_from(record), cells_from(record, domain))
 

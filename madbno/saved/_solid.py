@@ -1,5 +1,7 @@
 """A saved operator: the shape, the nodes and the mesh for sources in 3D, whatever the engine."""
 
+import numpy as np
+
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._3d._faces import Faces
 from madbno.geometry._3d._region import Region3D, Sphere
@@ -29,7 +31,8 @@ def record_of_solid(boundary: BoundaryMesh3D, volume: Volume3D) -> Record:
             "vertices": domain.facets.vertices,
             "triangles": domain.facets.triangles,
             "part": domain.facets.part,
-        },
+        }
+        | ({"side": domain.facets.side.astype(np.int64)} if domain.is_thin.any() else {}),
         "spheres": [
             {"center": ball.center, "radius": ball.radius, "sign": ball.sign, "part": ball.part}
             for ball in domain.balls
@@ -74,6 +77,7 @@ def _domain_from(record: Record) -> Region3D:
         vertices=record["facets"]["vertices"],
         triangles=record["facets"]["triangles"],
         part=record["facets"]["part"],
+        sheet=record["facets"].get("side"),
     )
     balls = [
         Sphere(center=ball["center"], radius=ball["radius"], sign=ball["sign"], part=ball["part"])
@@ -88,5 +92,6 @@ def _domain_from(record: Record) -> Region3D:
         ends=record["faces"]["ends"],
         beside=record["faces"]["beside"],
         bent=record["faces"]["bent"],
+        side=facets.side,
     )
     return Region3D(facets, balls, record["parts"], record["is_exterior"], frame, faces)

@@ -12,6 +12,7 @@ import madbno as mb
 from madbno.api._operator import engine_of
 from madbno.api._plan import map_of
 from madbno.engines._base import Engine
+from madbno.engines._total import TotalEngine
 
 
 def box_with_a_lid():
@@ -22,6 +23,12 @@ def box_with_a_lid():
 
 OPERATORS = {
     "mfs in 2D": lambda: mb.learn(mb.Laplace(), SHAPES["square"](), neumann="top", tol=1e-5),
+    "slits": lambda: mb.learn(
+        mb.Laplace(),
+        SHAPES["square"]() - mb.slit([(0.2, 0.7), (0.7, 0.8)], "a"),
+        neumann="a",
+        tol=1e-4,
+    ),
     "mfs in 3D": lambda: mb.learn(mb.Laplace(), mb.sphere((0, 0, 0), 1), tol=1e-4),
     "elements": lambda: mb.learn(
         mb.Laplace(), box_with_a_lid(), neumann="lid", tol=5e-3, clearance=1e-4
@@ -78,7 +85,7 @@ def test_each_kind_of_engine_is_listed():
     def leaves(kind):
         return set().union(*map(leaves, kind.__subclasses__())) or {kind}
 
-    assert kinds == leaves(Engine)
+    assert kinds | {TotalEngine} == leaves(Engine)  # That one stands around each.
     for public in (mb.Domain, mb.Boundary, mb.Operator, mb.Solution, mb.Plan):
         assert public.__subclasses__() == []
 

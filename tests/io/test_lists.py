@@ -118,7 +118,7 @@ def test_airfoils_are_told_apart_by_content(read, name):
         ),
         ("a.csv", "0,0\n" * 60_000, "too large.*50,000"),
         ("a.csv", "PK\3\4" + "\0" * 30, "not text"),
-        ("a.xlsx", "0,0", "none of .csv"),
+        ("a.xlsx", "0,0", "none of .* .csv"),
         ("a.geojson", '{"type": "Polygon", "coordinates": [[[0, 0], [1', "truncated"),
         ("a.geojson", '{"type": "Point", "coordinates": [0, 0]}', "holds 0"),
         ("a.geojson", '{"type": "Polygon", "coordinates": [[0, 0]]}', "not GeoJSON"),

@@ -164,7 +164,7 @@ def test_plans_meet_tol_for_smooth_and_for_fast_sources(
         )
         assert np.isnan(found[:, ~inside]).all()
         assert error(found[:, inside], np.array([u(x[inside]) for u in waves])) < tol
-    assert len(plan._map._sources._at_points._forms) == (0 if by_waves else 2)
+    assert len(plan._map._inner._sources._at_points._forms) == (0 if by_waves else 2)
     # The bounds on compression hold in any units.
     f = sources(k)(op.source_nodes)
     sizes = np.array([1e-200, 1, 1e200, 0])[:, None]

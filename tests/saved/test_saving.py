@@ -93,6 +93,8 @@ FILES = {
     "2-faces": ({}, 40, None),
     "3-scatterer": ({"hull": 0}, 180, None),
     "3-fins": ({}, 180, None),
+    "4-slit": ({"slit": 0}, 240, None),
+    "4-sheets": ({"screen": 0}, 160, None),
 }
 
 
@@ -150,7 +152,12 @@ def test_the_fins_and_the_absorbers_in_files_of_version_3():
     assert error(op.solve(flux_of(u, op.boundary))(x), u(x)) < 0.03
 
 
-@pytest.mark.parametrize("name", FILES)
+def test_the_floating_part_in_a_file_of_version_4():
+    sol = mb.load(SAVED / "4-floating.madbno").solve({"wire": 2 * np.pi, "boundary": 0})
+    assert sol([[1, 0], [0, 1.5]]) == pytest.approx(np.log([2, 2 / 1.5]), rel=1e-2)
+
+
+@pytest.mark.parametrize("name", [*FILES, "4-floating"])
 def test_saving_again_gives_the_same_keys_and_arrays(tmp_path, name):
     old, new = SAVED / f"{name}.madbno", tmp_path / "op"
     mb.load(old).save(new)

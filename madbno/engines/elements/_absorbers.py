@@ -30,7 +30,7 @@ def absorbers_for(problem: Problem3D, panels: Panels) -> Array:
     """Points that are spread through all that the surface encloses outside the domain."""
     domain = problem.domain
     k = problem.kernel.wavenumber / domain.frame.scale
-    if k * problem.size < 2 * _DEPTH:
+    if k * problem.size < 2 * _DEPTH or not len(panels):
         return np.zeros((0, 3))
     rng = np.random.default_rng(0)
     count = int(400 + 4 * panels.areas.sum() * k**2)

@@ -37,7 +37,7 @@ class ElementEngine(CheckedEngine):
 
     @property
     def summary(self) -> str:
-        return f"nodes={len(self.conditions.boundary)}, unknowns={len(self.system.layers)}"
+        return f"nodes={len(self.conditions.boundary)}, unknowns={self.system.unknowns}"
 
     def solve(self, data: BoundaryData, source: SourceLike | None) -> Field:
         return _Field(self.solver, *self.solver.solve(data, source))

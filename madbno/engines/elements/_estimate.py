@@ -84,6 +84,7 @@ class Estimator:
         beside = (beside * np.minimum(mesh.strength / _safety.FULL_STRENGTH, 1)).max(axis=1)
         beside *= self._is_flux & (mesh.degree > 0)
         self.to_error = _safety.BETWEEN_PANEL_CHECKS * of_flux * (1 + beside)
+        self.to_error[len(system.layout.mesh.face) :] *= _safety.ON_A_SCREEN
         self.distances = clearance.distances(mesh)
         self.weights = clearance.shares(mesh, self.distances)
         self._of_checks = None
@@ -92,14 +93,13 @@ class Estimator:
             shares = clearance.shares_of_points(mesh, self.checks.x, own)
             self._of_checks = np.minimum(shares, self.weights[own])[:, None]
 
-        ones = Functionals(np.ones(len(probes)))
-        results = system.layers.matrix(np.arange(len(system.layers)), probes, ones).T
+        results = system.responses(probes)
         self.capacitances = None
         if problem.floating:  # Their constants count as further probes.
             fluxes = np.column_stack([system.flux(part) for part in problem.floating])
             of_data = system.from_data(Matrix(fluxes)).adjoint(np.eye(fluxes.shape[1])).conj().T
             self.capacitances = Capacitances(system.conditions, of_data)
-            constants = fluxes[: len(system.layers)] @ self.capacitances.inverse
+            constants = fluxes[: system.unknowns] @ self.capacitances.inverse
             results = np.vstack([results, constants.T])
         duals = system.duals(results)
         self.influence = self.unresolved(duals)
@@ -117,7 +117,7 @@ class Estimator:
         domain = problem.domain
         mesh = system.mesh
         size = domain.frame.size
-        effects = np.abs(duals[:, system.layers.first[: len(mesh.face)]]) * mesh.panels.areas
+        effects = np.abs(duals[:, system.tests.first[: len(mesh.face)]]) * mesh.panels.areas
         effects *= problem.unit(size, mesh.face)
         self.amplification = float(effects.sum(axis=1).max()) + of_level
         of_flux = float((effects @ self._is_flux).max()) + of_level
@@ -151,6 +151,11 @@ class Estimator:
         shown = local * self.weights if self._of_checks is None else self.shown(sizes)
         nearby = shown.max(axis=1)
         nearby = np.maximum(nearby, self._of_interpolation(data.values))
+        if self.system.problem.is_thin.any():  # Only the front of a sheet is fitted.
+            twins = self.system.boundary.twins
+            front, back = twins[:, ~conditions.is_neumann[twins[0]]]
+            apart = np.abs(data.values[:, front] - data.values[:, back])
+            nearby = np.maximum(nearby, apart.max(axis=1, initial=0.0))
         if missed is not None:
             nearby = np.maximum(nearby, self._of_features(missed, nearby))
 
@@ -196,7 +201,7 @@ class Estimator:
         """What a mean misfit of 1 on each panel adds to the fluxes through parts, (panels, k)."""
         system = self.system
         if new := [part for part in parts if part not in self._influences]:
-            results = np.array([system.flux(part)[: len(system.layers)] for part in new])
+            results = np.array([system.flux(part)[: system.unknowns] for part in new])
             found = self.unresolved(system.duals(results)).T
             for part, influence in zip(new, found, strict=True):
                 # Where the part ends on another Dirichlet part, z grows as 1/r.
@@ -216,9 +221,9 @@ class Estimator:
         That is judged from the highest terms, or for a constant from its neighbours.
         """
         mesh = self.system.mesh
-        first = self.system.layers.first[: len(mesh.face)]
+        first = self.system.tests.first[: len(mesh.face)]
         top = first + np.array([0, 1, 3])[mesh.degree]
-        is_top = np.arange(duals.shape[1]) >= top[self.system.layers.panel[: duals.shape[1]]]
+        is_top = np.arange(duals.shape[1]) >= top[self.system.tests.panel[: duals.shape[1]]]
         left = np.sqrt(np.add.reduceat(np.abs(duals) ** 2 * is_top, first, axis=1)).T
         is_constant = mesh.degree == 0
         left[~is_constant] *= _safety.NEXT_DEGREE

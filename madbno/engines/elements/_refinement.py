@@ -13,8 +13,9 @@ from madbno.engines.elements._clearance import Clearance
 from madbno.engines.elements._fins import Fins
 from madbno.engines.elements._inverse import bytes_to_factor, bytes_to_iterate, inverse_of
 from madbno.engines.elements._mesh import TooFine, refined
-from madbno.engines.elements._sizing import first_mesh, nodes_for, thinnest
-from madbno.engines.elements._system import Layout, System
+from madbno.engines.elements._screen_system import system_of
+from madbno.engines.elements._sizing import first_mesh, first_screens, nodes_for, thinnest
+from madbno.engines.elements._system import Layout
 from madbno.engines.elements._validation import Attempt, validated
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
@@ -35,6 +36,9 @@ _CHEAP = 12_000
 # Refinement may make the unknowns this many times as many as at first, or this many.
 _GROWTH = 6.0
 _ALWAYS = 150_000
+
+# And those of screens, whose matrix is dense.
+_MOST_ON_SCREENS = 20_000
 
 # For a budget: the usual attempts, the bytes of factors for each unknown, and how many times more
 # time they take under flux conditions.
@@ -77,15 +81,18 @@ class ElementRefinement(Refinement[Layout, Attempt]):
     def first(self) -> Layout:
         problem = self._problem
         self._conditions = Conditions(problem, nodes_for(problem, self._clearance.distance))
-        absorbers = absorbers_for(problem, self._mesh.panels)
+        absorbers = absorbers_for(problem, self._mesh.panels[~problem.is_thin[self._mesh.face]])
         accuracy = float(np.clip(_OF_TOL * problem.tol, _FINEST, _ROUGHEST))
-        return Layout(self._mesh, Fins.of(problem), absorbers, accuracy)
+        screens = first_screens(problem, self._clearance)
+        return Layout(self._mesh, Fins.of(problem), absorbers, accuracy, screens)
 
     def attempt(self, layout: Layout) -> Attempt:
         is_factored = bytes_to_factor(self._problem, layout) < self._room
-        equations = layout.equations(self._problem)
-        inverse = inverse_of(equations, layout.accuracy, is_factored, self._show)
-        system = System(self._conditions, layout, equations, inverse)
+        system = system_of(
+            self._conditions,
+            layout,
+            lambda equations: inverse_of(equations, layout.accuracy, is_factored, self._show),
+        )
         return validated(system, self._clearance, is_factored, self.margin(layout))
 
     def margin(self, layout: Layout) -> float:
@@ -104,10 +111,16 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         accuracy = layout.accuracy
         if (excess := attempt.defect / (_FLOOR * problem.tol)) > 1:
             accuracy = max(accuracy / (2 * excess), _FINEST)
+        on_panels, on_screens = np.split(
+            np.arange(len(attempt.excess.smooth)), [len(layout.mesh.face)]
+        )
+        screens = layout.screens and layout.screens.finer(problem, attempt.excess.only(on_screens))
+        if len(screens or ()) > max(_MOST_ON_SCREENS, len(layout.screens or ())):
+            return Stop(f"a finer sheet would have over {_MOST_ON_SCREENS:,} unknowns")
+        mesh, most = layout.mesh, min(self._most, self._fitting)
         try:
-            mesh = refined(
-                layout.mesh, attempt.excess, thinnest(problem), min(self._most, self._fitting)
-            )
+            if len(on_panels):
+                mesh = refined(mesh, attempt.excess.only(on_panels), thinnest(problem), most)
         except TooFine as error:
             if error.count > self._most:
                 return Stop(f"a finer mesh would have over {self._most:,.0f} unknowns")
@@ -115,11 +128,12 @@ class ElementRefinement(Refinement[Layout, Attempt]):
             return Stop(f"a finer mesh would need {needed / 1e9:.1f} GB of memory")
         spent = solver.system.inverse.nbytes
         self._budget -= spent
-        if spent * (len(mesh) / len(layout.mesh)) ** 1.5 > self._budget:
+        finer = replace(layout, mesh=mesh, accuracy=accuracy, screens=screens)
+        if spent * (len(finer) / len(layout)) ** 1.5 > self._budget:
             return Stop("a finer mesh would take too long")
-        if len(mesh) == len(layout.mesh) and accuracy == layout.accuracy:
+        if len(finer) == len(layout) and accuracy == layout.accuracy:
             return Stop()
-        return replace(layout, mesh=mesh, accuracy=accuracy)
+        return finer
 
     def _refusal(self, count: int) -> str:
         """It names the finest tolerance that would fit."""

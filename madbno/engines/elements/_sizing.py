@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from madbno._arrays import Array
 from madbno.engines.elements._clearance import Clearance, fading
 from madbno.engines.elements._mesh import Excess, Mesh, cut, highest_degree, require_fewer
+from madbno.engines.elements._screens import Screens
 from madbno.geometry._3d._boundary import DEGREES, BoundaryMesh3D, cheapest_degree
 from madbno.geometry._3d._panelling import Panelled, panelled
 from madbno.geometry._3d._remesh import remeshed
@@ -62,6 +63,10 @@ def first_mesh(problem: Problem3D, clearance: Clearance, most: float) -> Mesh:
     size = float(_sizes(problem, clearance.distance, 2, is_flux)[0])
     require_fewer(3 * problem.domain.faces.area.sum() / size**2, most)
     laid = panelled(problem.domain.faces, size / _OF_A_TRIANGLE)
+    kept = np.flatnonzero(~(problem.is_thin & problem.is_neumann)[laid.face])  # Screens aside.
+    laid = Panelled(laid.panels[kept], laid.face[kept], laid.crease[kept], laid.turn[kept])
+    if not len(kept):
+        return with_singularities(problem, laid)
     mesh = _with_transitions(problem, with_singularities(problem, laid), laid.crease, most)
     highest = highest_degree(mesh.panels)
     if len(mesh.face) < _MANY_PANELS:
@@ -75,6 +80,12 @@ def first_mesh(problem: Problem3D, clearance: Clearance, most: float) -> Mesh:
     if least:
         mesh = cut(mesh, _excess(problem, clearance, mesh), least, most)
     return cut(mesh, _excess(problem, clearance, mesh), thinnest(problem), most)
+
+
+def first_screens(problem: Problem3D, clearance: Clearance) -> Screens | None:
+    """With triangles that resolve the data."""
+    size = float(_sizes(problem, clearance.distance, 2, np.array([True]))[0])
+    return Screens.of(problem, size / _OF_A_TRIANGLE)
 
 
 def thinnest(problem: Problem3D) -> float:
@@ -112,10 +123,10 @@ def with_singularities(problem: Problem3D, laid: Panelled) -> Mesh:
     faces = problem.domain.faces
     is_mixed = np.not_equal(*_is_held(problem)[faces.beside].T)
     own = np.minimum(problem.crease_exponents, np.pi / faces.angles / (1 + is_mixed))
-    exponent = np.minimum(own, np.pi / (2 * np.pi - faces.angles)).clip(max=1)
+    exponent = np.minimum(own, np.pi / np.maximum(2 * np.pi - faces.angles, np.pi))
     is_junction = np.not_equal(*faces.part[faces.beside].T)
     strength = np.maximum(1 - exponent, 0.2 * is_junction)
-    is_exposed = is_junction | (own < 1)
+    is_exposed = is_junction | (np.where(problem.is_thin[faces.beside[:, 0]], exponent, own) < 1)
     # Where a rim turns, its singular term has a singular coefficient.
     of_turn = np.pi / (np.pi + laid.turn)
     on_crease = laid.crease >= 0
@@ -192,7 +203,8 @@ def _gaps(problem: Problem3D, mesh: Mesh) -> Array:
     shell = problem.domain.piece_shells[mesh.face]
     x = mesh.panels.centers
     gaps = np.full(len(x), np.inf)
-    for own in (shell == s for s in range(shell.max() + 1) if 0 < shell.max() < _BODIES):
+    shells = np.unique(shell)
+    for own in (shell == s for s in shells if 1 < len(shells) <= _BODIES):
         gaps[own] = KDTree(x[~own]).query(x[own], eps=0.2)[0]
     return gaps
 

@@ -68,7 +68,7 @@ class Solver(CheckedSolver):
             if nearby.max() > error.max():
                 cause = self._too_close(int(local[nearby.argmax()].argmax()))
             error = np.maximum(error, nearby)
-        jumps = np.abs(solved.strengths[:, len(self.system.layers) : len(self.system)])
+        jumps = np.abs(self.system.of_fins(solved.strengths))
         of_jumps = close.blur * jumps.max(axis=1, initial=0.0) / (4 * solved.size)
         if (of_jumps > np.maximum(error, tol)).any():
             error = np.maximum(error, of_jumps)
@@ -130,6 +130,12 @@ class Solver(CheckedSolver):
     def _too_close(self, panel: int) -> str:
         where = f"That is at points near {place(self._place(panel)[0])}"
         estimator = self.estimator
+        if panel >= len(self.system.layout.mesh.face):
+            return (
+                f"{where}, on a Neumann sheet or close to it. Keep the clearance away, "
+                "or accept the estimate: an integral of u over the sheet, such as an added "
+                "mass, is far more accurate than its values"
+            )
         if estimator.clearance.in_zones(self.system.mesh.panels.centers[panel, None])[0]:
             return (
                 f"{where}, beside a jump in the data or a singular corner. The tolerance holds "

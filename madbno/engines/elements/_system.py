@@ -13,6 +13,7 @@ from madbno._memory import available_bytes
 from madbno.engines.elements._absorbers import as_panels
 from madbno.engines.elements._fins import Fins
 from madbno.engines.elements._mesh import Mesh
+from madbno.engines.elements._screens import Screens
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._3d._panels import Panels, Quadrature
 from madbno.linalg._blocks import Block, BlockSum
@@ -41,6 +42,9 @@ _BYTES = 2000
 _SINGLE = 2e-6
 _FEW_POINTS = 5000
 
+# A function on the boundary: its values (b, points), for a rule and the face of each point.
+Weight = Callable[[Quadrature, Array], Array]
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -50,9 +54,10 @@ class Layout:
     fins: Fins
     absorbers: Array
     accuracy: float
+    screens: Screens | None = None
 
     def __len__(self) -> int:
-        return len(self.mesh) + len(self.absorbers)
+        return len(self.mesh) + len(self.absorbers) + len(self.screens or ())
 
     def equations(self, problem: Problem3D) -> Equations:
         """A flux is tested over the flux of a u that changes by 1 across a usual panel."""
@@ -87,10 +92,20 @@ class System:
     The strengths are the σ, followed by the densities of any fins. For Helmholtz they are complex.
     If the solutions are real, u is the real part, and the strengths of complex data are those of
     the real and of the imaginary part, side by side.
+
+    A sheet has panels on its front only. `inverse` takes what the `tests` make of the data to the
+    first strengths, which are the `unknowns`.
     """
 
+    tests: PanelLayers
+    inverse: LinearMap
+
     def __init__(
-        self, conditions: Conditions, layout: Layout, equations: Equations, inverse: LinearMap
+        self,
+        conditions: Conditions,
+        layout: Layout,
+        equations: Equations | None,
+        of_panels: LinearMap | None,
     ) -> None:
         assert isinstance(conditions.problem, Problem3D)
         assert isinstance(conditions.boundary, BoundaryMesh3D)
@@ -100,18 +115,32 @@ class System:
         self.layout = layout
         self.mesh = layout.mesh
         self.equations = equations
-        self.layers = layers = equations.layers
-        self.inverse = inverse
-        self.takes_real_part = layers.kernel.is_complex and self.problem.dtype.kind != "c"
+        self.of_panels = of_panels
+        self.layers = None if equations is None else equations.layers
+        if self.layers is not None and of_panels is not None:
+            self.tests, self.inverse = self.layers, of_panels
+        self.unknowns = len(self.layers or ())
+        self.kernel = self.problem.kernel.in_units_of(1 / self.problem.domain.frame.scale)
+        self.takes_real_part = self.kernel.is_complex and self.problem.dtype.kind != "c"
         self.fins = None
         if len(layout.fins):
             panels = layout.fins.panels
             degree = np.full(len(panels), 2)
-            self.fins = PanelLayers(layers.kernel, panels, degree, layout.accuracy, is_double=True)
+            self.fins = PanelLayers(self.kernel, panels, degree, layout.accuracy, is_double=True)
         self._fluxes: dict[str, Array] = {}
 
     def __len__(self) -> int:
-        return len(self.layers) + len(self.fins or ())
+        return self.unknowns + len(self.fins or ())
+
+    def of_fins(self, strengths: Array) -> Array:
+        """Their densities, from strengths (b, s)."""
+        return strengths[:, self.unknowns :][:, : len(self.fins or ())]
+
+    def responses(self, x: Array) -> Array:
+        """u at points for each of the unknowns, (points, unknowns)."""
+        if self.layers is None:
+            return np.zeros((len(x), 0))
+        return self.layers.matrix(np.arange(len(self.layers)), x, Functionals(np.ones(len(x)))).T
 
     def strengths(self, data: Array) -> Array:
         """For data (b, n)."""
@@ -143,30 +172,38 @@ class System:
     def at_nodes(self, is_flux: Array, batch: float) -> LinearMap:
         """The `trace` of ∂u/∂n at the marked nodes, and of u at the others."""
         functionals = self.functionals(self.boundary.piece, is_flux, 1.0 - is_flux)
-        return self.trace(self.boundary.local_nodes, functionals, batch)
+        boundary, domain = self.boundary, self.problem.domain
+        # A point on a sheet counts as on its front.
+        is_back = domain.faces.side[boundary.piece, None] < 0
+        x = boundary.local_nodes - is_back * (4 * domain.surface_tol + 1e-11) * boundary.normals
+        return self.trace(x, functionals, batch)
 
     def stores(self, points: int, batch: float) -> bool:
         """Whether a compressed matrix is worth its set-up, and fits."""
-        needed = _BYTES * self.layers.kernel.parts * (points + len(self))
+        needed = _BYTES * self.kernel.parts * (points + len(self))
         return batch >= _MANY and points > 0 and needed < available_bytes() / 2
 
     def trace(self, x: Array, functionals: Functionals, batch: float = 1) -> LinearMap:
         """From the strengths to functionals at points of the frame, for so many solutions."""
-        tol = self.layout.accuracy
-        stored = self.stores(len(x), batch)
-        single = tol > _SINGLE and len(x) > _FEW_POINTS
-        maps = [
-            compressed(own, x, functionals, tol, single)
-            if stored
-            else PanelSum(own, x, functionals)
-            for own in (self.layers, self.fins)
-            if own is not None
-        ]
-        if self.fins is None:
+        maps = self._traces(x, functionals, batch)
+        if len(maps) == 1:
             return maps[0]
-        n = len(self.layers)
-        blocks = [Block(slice(n), ALL, maps[0]), Block(slice(n, None), ALL, maps[1])]
+        ends = np.cumsum([0, *(each.shape[0] for each in maps)]).tolist()
+        blocks = list(map(Block, map(slice, ends, ends[1:]), [ALL] * len(maps), maps))
         return BlockSum((len(self), len(x)), blocks)
+
+    def _traces(self, x: Array, functionals: Functionals, batch: float) -> list[LinearMap]:
+        """That of each kind of strengths in turn."""
+        kinds = (self.layers, self.fins)
+        return [self._traced(own, x, functionals, batch) for own in kinds if own is not None]
+
+    def _traced(
+        self, layers: PanelLayers, x: Array, functionals: Functionals, batch: float
+    ) -> LinearMap:
+        tol = self.layout.accuracy
+        if not self.stores(len(x), batch):
+            return PanelSum(layers, x, functionals)
+        return compressed(layers, x, functionals, tol, tol > _SINGLE and len(x) > _FEW_POINTS)
 
     def given(self, face: Array) -> Functionals:
         """What the conditions prescribe on some faces, in the user's units."""
@@ -183,11 +220,11 @@ class System:
         """The matrix (points, nodes) from the data to points of the mesh."""
         return self.boundary.on_faces(rule.x, self.mesh.face[rule.panel])
 
-    @functools.cached_property
+    @property
     def test_units(self) -> Array:
         """For each panel, the factor from its data to what the equations test."""
-        direction = self.equations.functionals.direction
-        is_flux = self.problem.is_neumann[self.mesh.face]
+        direction = None if self.equations is None else self.equations.functionals.direction
+        is_flux = self.problem.is_neumann[self.layout.mesh.face]
         if direction is None:
             return np.ones(len(is_flux))
         slopes = norms(direction[: len(is_flux)]) / self.problem.domain.frame.scale
@@ -199,43 +236,52 @@ class System:
         rule = self.mesh.panels.quadrature(self.mesh.degree, _panel_rules.beyond)
         tested = self._testing(rule)
         right = sparse.csr_array(self.interpolation(rule).T @ tested)
-        linear: LinearMap = Chain(SparseMatrix(right), self.inverse)
-        if self.fins is not None:
-            at_nodes = self.layout.fins.densities(self.boundary, self.fins.rule)
-            means = sparse.diags_array(1 / self.fins.panels.areas[self.fins.panel])
-            of_fins = SparseMatrix(at_nodes.T @ self.fins.charges @ means)
-            given = self.given(self.mesh.face[rule.panel])
-            left = compressed(self.fins, rule.x, given, self.layout.accuracy)
-            less = Chain(of_fins, left, SparseMatrix(-tested))
-            linear = Stack(Chain(_added(SparseMatrix(right), less), self.inverse), of_fins)
+        linear: LinearMap = SparseMatrix(right)
+        known = self._known(rule.x, self.given(self.mesh.face[rule.panel]))
+        for strengths, trace in known:
+            linear = _added(linear, Chain(strengths, trace, SparseMatrix(-tested)))
+        linear = Chain(linear, self.inverse)
+        if known:
+            linear = Stack(linear, *(strengths for strengths, _ in known))
         if self._balance is None:
             return linear
         of_data, of_strengths, mending = self._balance
         mended = _added(Select(len(self)), Chain(Matrix(-of_strengths), Matrix(mending)))
         return _added(Chain(linear, mended), Chain(Matrix(of_data), Matrix(mending)))
 
+    def _known(self, x: Array, given: Functionals) -> list[tuple[LinearMap, LinearMap]]:
+        """For the layers that follow from the data: their strengths, and their trace at points."""
+        if self.fins is None:
+            return []
+        at_nodes = self.layout.fins.densities(self.boundary, self.fins.rule)
+        means = sparse.diags_array(1 / self.fins.panels.areas[self.fins.panel])
+        of_fins = SparseMatrix(at_nodes.T @ self.fins.charges @ means)
+        return [(of_fins, compressed(self.fins, x, given, self.layout.accuracy))]
+
     def defects(self, strengths: Array) -> Array:
         """About the errors of strengths from quadrature and compression.
 
         They are solved for again, from what a more accurate product with the matrix makes of them.
         """
-        count = len(self.layers)
+        found = np.zeros_like(strengths)
+        if self.of_panels is None:
+            return found
+        count = self.of_panels.shape[0]
         better = replace(self.layout, accuracy=self.layout.accuracy / _BETTER)
         right = GalerkinProduct(better.equations(self.problem))(strengths[:, :count], False)
-        found = np.zeros_like(strengths)
-        found[:, :count] = self.inverse.apply(right) - strengths[:, :count]
+        found[:, :count] = self.of_panels.apply(right) - strengths[:, :count]
         if self._balance is not None:
             found -= found @ self._balance.of_strengths @ self._balance.mending
         return found
 
     def duals(self, results: Array) -> Array:
-        """For results (k, densities): the coefficients of z, where data g change them by ∮ g z."""
-        count = len(self.layers)
+        """For results (k, unknowns): the coefficients of z, where data g change them by ∮ g z."""
+        count = self.unknowns
         if self._balance is not None:
             _, of_strengths, mending = self._balance
             results = results - results @ mending[:, :count].T @ of_strengths[:count].T
         found = self.inverse.adjoint(results.conj()).conj()
-        own = self.layers.panel[: len(self.mesh)]
+        own = self.tests.panel[: len(self.mesh)]
         return found[:, : len(own)] * self.test_units[own]
 
     def through_balance(self, results: Array) -> float:
@@ -244,13 +290,13 @@ class System:
             return 0.0
         of_data, _, mending = self._balance
         unit = self.problem.unit(self.problem.domain.frame.size, self.boundary.piece)
-        effects = np.abs(results @ mending[:, : len(self.layers)].T)
+        effects = np.abs(results @ mending[:, : self.unknowns].T)
         return float((effects @ (unit @ np.abs(of_data))).max())
 
     def _testing(self, rule: Quadrature) -> sparse.csr_array:
         """The matrix from data at the points of a rule to the right-hand sides."""
         weights = rule.weights * self.test_units[rule.panel]
-        return self.layers.moments(rule._replace(weights=weights))
+        return self.tests.moments(rule._replace(weights=weights))
 
     @functools.cached_property
     def _balance(self) -> _Balance | None:
@@ -281,9 +327,9 @@ class System:
         v = 1 - shift * unit_solution(problem.kernel, domain, boundary.local_nodes / scale)[0]
         of_data = (on_body & ~is_free)[:, boundary.piece] * boundary.weights * v
         rule = self.mesh.panels.quadrature(self.mesh.degree, _panel_rules.plain)
-        right = on_body[:, self.mesh.face[rule.panel]] @ self._testing(rule)
+        right = (on_body & ~domain.is_thin)[:, self.mesh.face[rule.panel]] @ self._testing(rule)
         uniform = np.zeros((len(on_body), len(self)), self.inverse.dtype)
-        uniform[:, : len(self.layers)] = self.inverse.apply(right)
+        uniform[:, : self.unknowns] = self.inverse.apply(right)
         return _Balance(of_data.T, of_strengths, np.linalg.solve(uniform @ of_strengths, uniform))
 
     def flux(self, part: str) -> Array:
@@ -295,10 +341,9 @@ class System:
             on = np.array([domain.pieces_of([name]) for name in parts])
             shells = domain.piece_shells
             is_whole = all(np.array_equal(np.isin(shells, shells[own]), own) for own in on)
-            is_gauss = is_whole and domain.is_exterior and self.layers.kernel.has_constant_solutions
+            is_gauss = is_whole and domain.is_exterior and self.kernel.has_constant_solutions
             if is_gauss:  # The flux into a body is its charge.
-                found = self._moments(lambda rule, face: on[:, face] * 1.0)
-                found = np.pad(found * self._areas, ((0, 0), (0, len(self) - len(self.layers))))
+                found = self._jumps(True, lambda rule, face: on[:, face] * 1.0)
             else:
                 found = self._tested(True, lambda rule, face: on[:, face] * 1.0)
             self._fluxes.update(zip(parts, found / domain.frame.scale, strict=True))
@@ -315,29 +360,57 @@ class System:
         of_flux = self._tested(True, lambda rule, face: phi(rule.x / scale)[0][None])
         return of_u[0] / scale**2 - of_flux[0] / scale
 
-    @property
-    def _areas(self) -> Array:
-        return self.layers.panels.areas[self.layers.panel]
-
-    def _moments(self, function: Callable[[Quadrature, Array], Array]) -> Array:
-        """The coefficients (b, densities) of functions of points and their faces."""
-        rule = self.mesh.panels.quadrature(self.mesh.degree, _panel_rules.plain)
-        return function(rule, self.mesh.face[rule.panel]) @ self.layers.moments(rule) / self._areas
-
-    def _tested(self, is_flux: bool, function: Callable[[Quadrature, Array], Array]) -> Array:
+    def _tested(self, is_flux: bool, function: Weight) -> Array:
         """∮ f u, or ∮ f ∂u/∂n, in the frame, for each f and each of the strengths."""
-        panels = self.layers.panels
+        faces = self.problem.domain.faces
+        if not faces.side.any():
+            return self._tested_in_front(is_flux, function)
+
+        def behind(rule: Quadrature, face: Array) -> Array:
+            return function(rule, faces.twin[face]) * faces.side[face]
+
+        def both(rule: Quadrature, face: Array) -> Array:
+            return function(rule, face) + (-1 if is_flux else 1) * behind(rule, face)
+
+        return self._tested_in_front(is_flux, both) + self._jumps(is_flux, behind)
+
+    def _jumps(self, is_flux: bool, function: Weight) -> Array:
+        """∫ f × the sum of the fluxes on both sides, or × u behind less u in front."""
+        if not is_flux or self.layers is None:
+            return self._zeros(function)
+        moments = self._moments(self.layers, function)
+        return np.pad(moments, ((0, 0), (0, len(self) - moments.shape[1])))
+
+    def _zeros(self, function: Weight) -> Array:
+        """A row of strengths for each f."""
+        rule = self.mesh.panels[:1].quadrature(self.mesh.degree[:1], _panel_rules.plain)
+        values = function(rule, self.mesh.face[rule.panel])
+        return np.zeros((len(values), len(self)), values.dtype)
+
+    def _moments(self, layers: PanelLayers, function: Weight) -> Array:
+        """∫ f φ for the densities of the panels, (b, densities)."""
+        mesh = self.layout.mesh
+        rule = mesh.panels.quadrature(mesh.degree, _panel_rules.plain)
+        return function(rule, mesh.face[rule.panel]) @ layers.moments(rule)
+
+    def _tested_in_front(self, is_flux: bool, function: Weight) -> Array:
+        """`_tested` on the panels, for their layers and the fins."""
+        if self.layers is None:
+            return self._zeros(function)
+        mesh, panels = self.layout.mesh, self.layers.panels
         factor = np.full(len(panels), float(not is_flux))
         functionals = Functionals(factor, panels.normals if is_flux else None)
-        found: Any = GalerkinProduct(Equations(self.layers, functionals))(
-            self._moments(function), transposed=True
-        )
-        if self.fins is None:
-            return found
-        rule = self.mesh.panels.quadrature(self.mesh.degree, _panel_rules.beyond)
-        weights = function(rule, self.mesh.face[rule.panel]) * rule.weights
-        of_fins = PanelSum(self.fins, rule.x, functionals.only(rule.panel)).adjoint(weights).conj()
-        return np.hstack([found, of_fins])
+        rows = self._moments(self.layers, function) / panels.areas[self.layers.panel]
+        found: Any = rows.astype(self.layers.dtype if rows.dtype.kind != "c" else complex)
+        if rows.any():
+            found = GalerkinProduct(Equations(self.layers, functionals))(rows, transposed=True)
+        found = np.pad(found, ((0, 0), (0, len(self) - len(self.layers))))
+        if self.fins is not None:
+            rule = mesh.panels.quadrature(mesh.degree, _panel_rules.beyond)
+            weights = function(rule, mesh.face[rule.panel]) * rule.weights
+            of_fins = PanelSum(self.fins, rule.x, functionals.only(rule.panel))
+            self.of_fins(found)[...] = of_fins.adjoint(weights).conj()
+        return found
 
 
 def _added(first: LinearMap, second: LinearMap) -> LinearMap:

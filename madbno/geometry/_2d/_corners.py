@@ -21,7 +21,7 @@ _DEEPEST = 1e-12
 _FEW_JOINTS = 12
 
 # Over the usual: the radius of a corner that is not singular, and that of a slit's tip.
-_ON_A_SEAM = 300.0
+_ON_A_SEAM = 10.0
 _AT_A_TIP = 0.1
 
 
@@ -140,11 +140,12 @@ def with_seams(
     outline = cell.outline
     seams = is_seam.astype(int) + is_seam[outline.previous]
     radius = np.minimum(variation, cell.loop_sizes[outline.loop] / 2)
+    apart = corners.nearest(corners.points, 2)[0][:, 1]
     layer = 1 / np.maximum(np.abs(alpha + alpha[outline.previous]), 1e-300)
     at_a_tip = np.maximum(np.minimum(_AT_A_TIP * radius, layer), cell.frame.rounding)
     return replace(
         corners,
         exponent=np.choose(seams, [corners.exponent, 0.5, _HIGHEST_EXPONENT]),
-        radius=np.choose(seams, [corners.radius, at_a_tip, _ON_A_SEAM * radius]),
+        radius=np.choose(seams, [corners.radius, at_a_tip, _ON_A_SEAM * np.minimum(radius, apart)]),
         may_jump=corners.may_jump & (seams == 0),
     )

@@ -15,7 +15,7 @@ from madbno.geometry._2d._outline import Outline, cross
 from madbno.geometry._2d._polyline import polyline
 from madbno.geometry._2d._rings import IndexedRing, Ring, diameter_2d
 from madbno.geometry._frame import Frame
-from madbno.geometry._region import Region
+from madbno.geometry._region import THIN, Region
 from madbno.polynomials._gauss import gauss
 
 
@@ -89,6 +89,11 @@ class Region2D(Region):
     def distances(self, points: Array) -> Array:
         x = points - self.frame.center
         return norms(self.locator.nearest(x) - x)
+
+    @property
+    def has_thin_body(self) -> bool:
+        holes = [ring for ring in self.rings[not self.is_exterior :] if not ring.is_slit]
+        return any(shapely.Polygon(r.coarse.points / r.size).area < THIN for r in holes)
 
     def neighbours(self) -> Array:
         return np.column_stack([self.outline.previous, np.arange(len(self.outline.edges))])

@@ -5,11 +5,13 @@ the region less those loops, and each other cell is the inside of one.
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import shapely
+from shapely.ops import substring
 
 from madbno._arrays import Array
 from madbno._errors import GeometryError, place
@@ -28,7 +30,10 @@ _NARROWER = 0.7
 _TRIES = 30
 
 # The least angle between a seam and either face at a tip.
-_AT_A_TIP = 0.9
+_AT_A_TIP = 0.6
+
+# The widths by which a seam may draw back from each tip, as from a wall there.
+_SLANTS = (0, 0), (0, 1), (1, 0), (1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,12 +110,13 @@ class Subdivision:
 
     @functools.cached_property
     def faces(self) -> Array:
-        """The pairs of edges that are the two faces of a slit, (k, 2)."""
-        loop = self.whole.outline.loop
-        first, beyond = (np.searchsorted(loop, loop, side) for side in ("left", "right"))
-        edge = np.arange(len(loop))
-        twin = first + beyond - 1 - edge
-        return self.of_whole[np.column_stack([edge, twin])[self.whole.is_thin & (edge < twin)]]
+        """The pairs of edges that are the two faces of a slit or of a seam, (k, 2)."""
+        outline = self.joined.outline
+        is_double = (self.origin < 0) | self.whole.is_thin[self.origin]
+        ends = np.hstack([outline.starts, outline.ends]).tolist()
+        edge_at = {tuple(ends[i]): i for i in np.flatnonzero(is_double)}
+        pairs = np.array([(i, edge_at[key[2:] + key[:2]]) for key, i in edge_at.items()])
+        return pairs[pairs[:, 0] < pairs[:, 1]]
 
     def locate(self, centered: Array) -> Array:
         """The cell of each point. One on a slit or a seam may get either."""
@@ -148,8 +154,8 @@ class _Room:
         ring = self._rings[index]
         faces = [self._local(ring, ring.face(which, is_fine=True)) for which in (0, 1)]
         for width in _WIDTH * ring.size * self._frame.scale * _NARROWER ** np.arange(_TRIES):
-            for which, face in enumerate(faces):
-                corners = _beside(face, width)
+            for slants, (which, face) in itertools.product(_SLANTS, enumerate(faces)):
+                corners = _beside(face, width, slants)
                 if corners is not None and self._is_free(index, face, corners, width):
                     self._seams.append(shapely.linestrings([face[-1], *corners, face[0]]))
                     return which, self._frame.to_world(corners)
@@ -167,15 +173,16 @@ class _Room:
         return not (is_close | shapely.intersects(lens, others)).any()
 
 
-def _beside(face: Array, width: float) -> Array | None:
+def _beside(face: Array, width: float, slants: tuple[int, int]) -> Array | None:
     """Few corners at about this distance to the left, from the end back to the start; if any."""
     line = shapely.linestrings(face)
     plain = shapely.simplify(line, width / 10)
     beside = shapely.line_merge(
         shapely.offset_curve(plain, width, join_style="mitre", mitre_limit=2)
     )
-    if beside.geom_type != "LineString" or beside.length < width / 2:
+    if beside.geom_type != "LineString" or beside.length < (sum(slants) + 0.3) * width:
         return None
+    beside = substring(beside, slants[0] * width, beside.length - slants[1] * width)
     beside = shapely.simplify(beside, width / 4)
     corners = shapely.get_coordinates(beside)[::-1]
     lens = shapely.Polygon(np.vstack([face, corners]))

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from madbno._arrays import Array, dots, norms
 from madbno.geometry._3d import _scan_points
@@ -78,6 +79,15 @@ class BoundaryMesh3D(BoundaryMesh):
         least = np.full(len(self.domain.faces), np.inf)
         np.minimum.at(least, self.mesh.face, heights)
         return least * min(local.min(), 1 - local.sum(axis=1).max())
+
+    @functools.cached_property
+    def twins(self) -> Array:
+        """The nodes on the fronts of sheets, and those on the backs at the same points, (2, k)."""
+        side = np.append(self.domain.faces.side, np.zeros(len(self.grids), int))[self.piece]
+        front, back = np.flatnonzero(side > 0), np.flatnonzero(side < 0)
+        return np.array(
+            [front, back[KDTree(self.local_nodes[back]).query(self.local_nodes[front])[1]]]
+        )
 
     def modes(self, values: Array) -> Array:
         """The polynomials' coefficients, (b, triangles, modes), for values (b, n) at the nodes."""

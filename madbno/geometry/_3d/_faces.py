@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 
 from madbno._arrays import Array, dots, norms
-from madbno.geometry._3d._repair import twins
+from madbno.geometry._3d._repair import Facets, twins
 from madbno.geometry._3d._vectors import areas, units
 from madbno.geometry._graph import components, half_edges, runs
 
@@ -15,6 +15,7 @@ class Faces:
     """Crease c runs from `ends[c, 0]` to `ends[c, 1]`, with face `beside[c, 0]` on its left.
 
     Each triangle is in the face `of_triangle`, and a crease is `bent` at most from their sides.
+    `side` is as in `Facets`, and `twin` is the other face of a sheet, or else the face itself.
     """
 
     def __init__(
@@ -26,13 +27,18 @@ class Faces:
         ends: Array,
         beside: Array,
         bent: float,
+        side: Array,
     ) -> None:
         self.vertices = vertices
         self.of_triangle = of_triangle
         self.ends = ends
         self.beside = beside
         self.bent = bent
-        self.part = part[np.unique(of_triangle, return_index=True)[1]]
+        first = np.unique(of_triangle, return_index=True)[1]
+        self.part, self.side = part[first], side[first]
+        self.twin = np.arange(len(first))
+        self.twin[of_triangle[side > 0]] = of_triangle[side < 0]
+        self.twin[of_triangle[side < 0]] = of_triangle[side > 0]
         corners = vertices[triangles]
         self.normals, self.area, self.middles = _planes(corners, of_triangle)
         heights = _heights(corners, of_triangle, self.normals, self.middles)
@@ -45,6 +51,7 @@ class Faces:
         self.angles = np.pi - np.arctan2(
             dots(np.cross(first, second), self.tangents), dots(first, second)
         )
+        self.angles[self.twin[beside[:, 0]] == beside[:, 1]] = 2 * np.pi
 
     @functools.cached_property
     def solid_angles(self) -> Array:
@@ -56,15 +63,27 @@ class Faces:
         return len(self.part)
 
 
-def find_faces(vertices: Array, triangles: Array, part: Array, flatness: float) -> Faces:
-    """Triangles of one part count as flat if they are within `flatness` of a plane."""
+def find_faces(vertices: Array, facets: Facets, flatness: float) -> Faces:
+    """Triangles of one part count as flat if they are within `flatness` of a plane.
+
+    The backs of sheets come last, and mirror their fronts.
+    """
+    side = facets.side
+    triangles, is_front = facets.triangles[side >= 0], side[side >= 0] > 0
     other = twins(triangles)
-    face = _grown(vertices[triangles], part, other.reshape(-1, 3) // 3, flatness)
+    face = _grown(vertices[triangles], facets.part[side >= 0], other.reshape(-1, 3) // 3, flatness)
+    is_thin = np.bincount(face, is_front) > 0
+    back = np.where(is_thin, len(is_thin) + np.cumsum(is_thin) - 1, -1)
     left = np.repeat(face, 3)
-    right = face[other // 3]
+    right = np.where(other == np.arange(len(other)), back[left], face[other // 3])
     ends = half_edges(triangles)[left < right]
     beside = np.column_stack([left, right])[left < right]
-    return Faces(vertices, triangles, part, face, *_straightened(vertices, ends, beside, flatness))
+    ends, beside, bent = _straightened(vertices, ends, beside, flatness)
+    within = is_thin[beside[:, 0]] & (beside[:, 1] < len(is_thin))
+    ends, beside = np.vstack([ends, ends[within, ::-1]]), np.vstack([beside, back[beside[within]]])
+    of_triangle = np.empty(len(side), int)
+    of_triangle[side >= 0], of_triangle[side < 0] = face, back[face[is_front]]
+    return Faces(vertices, facets.triangles, facets.part, of_triangle, ends, beside, bent, side)
 
 
 def _planes(corners: Array, face: Array) -> tuple[Array, Array, Array]:

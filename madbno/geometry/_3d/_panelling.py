@@ -33,9 +33,9 @@ class Panelled(NamedTuple):
 
 
 def panelled(faces: Faces, longest: float) -> Panelled:
-    """The triangles of general faces have sides up to the `longest`."""
+    """The triangles of general faces have sides up to the `longest`. A sheet's back gets none."""
     groups = [_whole(faces, 3), _whole(faces, 4)]
-    is_left = np.ones(len(faces), bool)
+    is_left = faces.side >= 0
     for group in groups:
         is_left[group.face] = False
     if is_left.any():
@@ -47,7 +47,7 @@ def panelled(faces: Faces, longest: float) -> Panelled:
 def _whole(faces: Faces, count: int) -> Panelled:
     """The convex faces that have so many sides."""
     owner = faces.beside.T.ravel()
-    halves = np.flatnonzero((np.bincount(owner) == count)[owner])
+    halves = np.flatnonzero(((np.bincount(owner) == count) & (faces.side >= 0))[owner])
     own = halves[np.argsort(owner[halves], kind="stable")].reshape(-1, count)
     rims = np.vstack([faces.ends, faces.ends[:, ::-1]])[own]
     rows = np.arange(len(own))[:, None]

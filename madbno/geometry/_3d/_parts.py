@@ -1,6 +1,7 @@
 """New parts on a surface. A sphere that is cut becomes a mesh that follows the cuts."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
@@ -34,10 +35,8 @@ def with_parts(domain: Region3D, picker: Picker) -> Region3D:
     names = list(dict.fromkeys([*domain.names, *picker.names]))
     index = np.array([*map(names.index, picker.names), -1])
     old = domain.facets
-    found = [picker(old.vertices[old.triangles].mean(axis=1))]
-    meshes = [
-        Facets(old.vertices, old.triangles, np.where(found[0] < 0, old.part, index[found[0]]))
-    ]
+    found = [picker(old.vertices[np.sort(old.triangles)].mean(axis=1))]
+    meshes = [replace(old, part=np.where(found[0] < 0, old.part, index[found[0]]))]
     balls = []
     for ball in domain.balls:
         labels, mesh = _on_a_sphere(ball, picker)
@@ -54,7 +53,7 @@ def with_parts(domain: Region3D, picker: Picker) -> Region3D:
         require_apart(facets, "the facets that stand for a sphere touch another surface")
     used = np.unique(np.append(facets.part, [ball.part for ball in balls])).astype(int)
     return Region3D(
-        Facets(facets.vertices, facets.triangles, np.searchsorted(used, facets.part)),
+        replace(facets, part=np.searchsorted(used, facets.part)),
         [ball._replace(part=int(np.searchsorted(used, ball.part))) for ball in balls],
         [names[i] for i in used],
         domain.is_exterior,

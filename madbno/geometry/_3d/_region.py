@@ -3,12 +3,13 @@
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
-from madbno._arrays import Array, norms
+from madbno._arrays import Array, dots, norms
 from madbno._errors import GeometryError, place
 from madbno.geometry._3d._bvh import BVH
 from madbno.geometry._3d._faces import Faces, find_faces
@@ -16,7 +17,7 @@ from madbno.geometry._3d._remesh import remeshed
 from madbno.geometry._3d._repair import Facets, nesting, require_apart
 from madbno.geometry._3d._vectors import spiral
 from madbno.geometry._frame import Frame
-from madbno.geometry._region import Region, diameter
+from madbno.geometry._region import THIN, Region, diameter
 
 # Triangles within this fraction of the size from a plane are one face: a file in float32, or with
 # seven digits, is that rough.
@@ -108,7 +109,29 @@ class Region3D(Region):
 
     @functools.cached_property
     def is_thin(self) -> Array:
-        return np.zeros(len(self.piece_parts), bool)
+        return np.append(self.faces.side != 0, np.zeros(len(self.balls), bool))
+
+    @functools.cached_property
+    def without_sheets(self) -> "Region3D":
+        """The region as a source sees it, in the same frame."""
+        is_solid = self.facets.side == 0
+        if is_solid.all() or self.is_exterior:
+            return self
+        used, triangles = np.unique(self.facets.triangles[is_solid], return_inverse=True)
+        facets = Facets(
+            self.facets.vertices[used], triangles.reshape(-1, 3), self.facets.part[is_solid]
+        )
+        return Region3D(facets, self.balls, self.names, False, self.frame)
+
+    def require_room(self) -> None:
+        if self.facets.side.any():  # Finding the faces is dear.
+            super().require_room()
+
+    @property
+    def has_thin_body(self) -> bool:
+        area = np.bincount(self.piece_shells[: len(self.faces)], self.faces.area) / 2
+        volume = -self._shell_volumes[: len(area)] * self.frame.scale**3
+        return bool(((volume > 0) & (volume < THIN * area**1.5)).any())
 
     def neighbours(self) -> Array:
         return self.faces.beside
@@ -135,8 +158,7 @@ class Region3D(Region):
         balls = list(self.balls)
         for body in bodies:
             part = np.array([index[name] for name in body.names])
-            theirs = body.facets.reversed()
-            meshes.append(Facets(theirs.vertices, theirs.triangles, part[theirs.part]))
+            meshes.append(replace(body.facets.reversed(), part=part[body.facets.part]))
             balls += [ball._replace(sign=-1, part=int(part[ball.part])) for ball in body.balls]
         facets = Facets.join(meshes)
         is_faceted = any(body.has_faceted_sphere for body in (self, *bodies))
@@ -180,7 +202,6 @@ class Region3D(Region):
     @functools.cached_property
     def faces(self) -> Faces:
         vertices = self.facets.vertices
-        triangles = self.facets.triangles
         flatness = _FLATNESS * self.frame.size + self.frame.rounding
         # A file in float32 is rougher far from the origin. Round numbers are exact, though.
         with np.errstate(over="ignore"):
@@ -188,7 +209,7 @@ class Region3D(Region):
         if len(vertices) and (single == vertices).all() and (single.view(np.uint32) & 15).any():
             flatness += min(2e-7 * np.abs(vertices).max(), 1e-4 * self.frame.size)
         x = self.frame.to_local(vertices)
-        return find_faces(x, triangles, self.facets.part, flatness * self.frame.scale)
+        return find_faces(x, self.facets, flatness * self.frame.scale)
 
     @functools.cached_property
     def surface_tol(self) -> float:
@@ -249,6 +270,9 @@ class Region3D(Region):
         if len(self.facets):
             triangle, _, points, distance = self.bvh.nearest(x)
             piece = self.faces.of_triangle[triangle]
+            if self.facets.side.any():
+                is_beyond = dots(x - points, self.faces.normals[piece]) > 0
+                piece = np.where(is_beyond, self.faces.twin[piece], piece)
         for i, (center, radius, _, _) in enumerate(self.spheres):
             away = np.where((x == center).all(axis=1)[:, None], 1e-100, x - center)
             is_nearer = np.abs(norms(away) - radius) < distance
@@ -274,7 +298,10 @@ class Region3D(Region):
         return first
 
     def cavity(self) -> str | None:
-        return place(self.marks[self._shell_volumes < 0][0]) if self.holes else None
+        is_within = self._shell_volumes < 0
+        if (self._shell_volumes > 0).any():
+            is_within |= self._shell_volumes == 0  # A sheet.
+        return place(self.marks[is_within][0]) if is_within.any() else None
 
     def require_spheres_apart(self) -> None:
         rounding = self.frame.rounding * self.frame.scale

@@ -39,9 +39,13 @@ class Remeshed:
 def remeshed(faces: Faces, size: Size, first: Array | None = None) -> Remeshed:
     """The creases are cut, and each face gets a constrained Delaunay triangulation.
 
-    `first` (creases, 2) bounds the piece at each end, from which the pieces then double.
+    `first` (creases, 2) bounds the piece at each end, from which the pieces then double. The back
+    of a sheet has the triangles of its front.
     """
-    return _on_rims(faces, size, *_cut_creases(faces, size, first), np.ones(len(faces), bool))[0]
+    mesh = _on_rims(faces, size, *_cut_creases(faces, size, first), faces.side >= 0)[0]
+    front = np.flatnonzero(faces.side[mesh.face] > 0)
+    triangles = np.vstack([mesh.triangles, mesh.triangles[front, ::-1]])
+    return Remeshed(mesh.vertices, triangles, np.append(mesh.face, faces.twin[mesh.face[front]]))
 
 
 def some_remeshed(faces: Faces, size: Size, chosen: Array) -> tuple[Remeshed, Array]:
@@ -91,6 +95,8 @@ def _cut_creases(faces: Faces, size: Size, first: Array | None) -> tuple[Array, 
     points = faces.vertices
     ends = faces.ends
     crease = np.arange(len(faces.ends))
+    crease = crease[(faces.side[faces.beside] >= 0).any(axis=1)]
+    ends = ends[crease]
     while True:
         a, b = points[ends.T]
         wanted = np.array([size(x) for x in (a, (a + b) / 2, b)])

@@ -19,11 +19,20 @@ _WELDS = (0.0, 1e-12, 1e-9, 1e-7, 1e-6, 1e-5)
 
 @dataclass(frozen=True, eq=False)
 class Facets:
-    """Triangles, each with the index of its part's name."""
+    """Triangles, each with the index of its part's name.
+
+    Those of a sheet come twice: its front, on `sheet` 1, and in the same order its back, on −1.
+    """
 
     vertices: Array
     triangles: Array
     part: Array
+    sheet: Array | None = None
+
+    @property
+    def side(self) -> Array:
+        """For each triangle, 1 or −1 on a sheet, and 0 on a body."""
+        return np.zeros(len(self), int) if self.sheet is None else self.sheet
 
     def __len__(self) -> int:
         return len(self.triangles)
@@ -36,11 +45,12 @@ class Facets:
             np.vstack([mesh.vertices for mesh in meshes]),
             np.vstack([mesh.triangles + at for mesh, at in zip(meshes, starts, strict=True)]),
             np.concatenate([mesh.part for mesh in meshes]),
+            np.concatenate([mesh.side for mesh in meshes]),
         )
 
     def reversed(self) -> "Facets":
         """The same triangles, facing the other way."""
-        return Facets(self.vertices, self.triangles[:, ::-1], self.part)
+        return Facets(self.vertices, self.triangles[:, ::-1], self.part, self.sheet)
 
     def shells(self) -> Array:
         """The number of each triangle's connected piece."""
@@ -51,18 +61,24 @@ class Facets:
         """Inside each shell, and negative if it faces inwards."""
         corners = self.vertices[self.triangles]
         origin = corners[np.unique(shell, return_index=True)[1], 0][shell]
-        return np.bincount(shell, dots(corners[:, 0] - origin, areas(corners)) / 3)
+        return np.bincount(
+            shell, dots(corners[:, 0] - origin, areas(corners)) / 3 * (self.side == 0)
+        )
 
 
 NO_FACETS = Facets(np.zeros((0, 3)), np.zeros((0, 3), int), np.zeros(0, int))
 
 
-def closed(vertices: Array, triangles: Array, part: Array) -> Facets:
-    """The same surface, welded and facing out of what it encloses, or a `GeometryError`."""
+def _mended(
+    vertices: Array, triangles: Array, part: Array, least: int
+) -> tuple[Facets, Array, float, float]:
+    """With its seams welded; and its vertices scaled by its size, that size, and their rounding."""
     used = vertices[triangles].reshape(-1, 3)
     points, index = np.unique(used + 0.0, axis=0, return_inverse=True)
-    if len(points) < 4:
-        raise GeometryError(f"a surface needs at least 4 distinct vertices, not {len(points)}")
+    if len(points) < least:
+        raise GeometryError(
+            f"a surface needs at least {least} distinct vertices, not {len(points)}"
+        )
     center = points.mean(axis=0)
     size = float(norms(np.ptp(points, axis=0)))
     x = (points - center) / size
@@ -77,8 +93,34 @@ def closed(vertices: Array, triangles: Array, part: Array) -> Facets:
         if (_edges(cells)[2] != 1).all():
             break
     kept, index = np.unique(cells, return_inverse=True)
-    facets = Facets(points[kept], index.reshape(-1, 3), part)
-    x = x[kept]
+    return Facets(points[kept], index.reshape(-1, 3), part), x[kept], size, rounding
+
+
+def is_closed(vertices: Array, triangles: Array) -> bool:
+    """Whether no edge stays open once the seams are welded."""
+    facets = _mended(vertices, triangles, np.zeros(len(triangles), int), 3)[0]
+    return bool((_edges(facets.triangles)[2] > 1).all())
+
+
+def two_sided(vertices: Array, triangles: Array, part: Array) -> Facets:
+    """An open surface as a sheet, welded, or a `GeometryError`."""
+    facets = _consistent(_mended(vertices, triangles, part, 3)[0], may_be_open=True)
+    require_apart(facets, "the sheet crosses or touches itself")
+    shell = facets.shells()
+    is_open = twins(facets.triangles) == np.arange(3 * len(facets))
+    if len(shut := np.flatnonzero(~np.isin(shell, np.repeat(shell, 3)[is_open]))):
+        where = place(facets.vertices[facets.triangles[shut[0], 0]])
+        raise GeometryError(
+            f"the surface through {where} is closed, so it is a body and no sheet; give it on its "
+            "own to surface()"
+        )
+    both = np.vstack([facets.triangles, facets.triangles[:, ::-1]])
+    return Facets(facets.vertices, both, np.tile(facets.part, 2), np.repeat([1, -1], len(facets)))
+
+
+def closed(vertices: Array, triangles: Array, part: Array) -> Facets:
+    """The same surface, welded and facing out of what it encloses, or a `GeometryError`."""
+    facets, x, size, rounding = _mended(vertices, triangles, part, 4)
     facets = _consistent(facets)
     require_apart(facets, "the surface crosses or touches itself")
 
@@ -94,7 +136,9 @@ def closed(vertices: Array, triangles: Array, part: Array) -> Facets:
         raise GeometryError(f"the surface through {where} encloses no volume")
     is_cavity = nesting(x, triangles, shell, x[first], own=True).sum(axis=0) % 2 == 1
     turn = ((volumes < 0) != is_cavity)[shell]
-    return Facets(facets.vertices, np.where(turn[:, None], triangles[:, ::-1], triangles), part)
+    return Facets(
+        facets.vertices, np.where(turn[:, None], triangles[:, ::-1], triangles), facets.part
+    )
 
 
 def nesting(vertices: Array, triangles: Array, shell: Array, points: Array, own: bool) -> Array:
@@ -115,7 +159,10 @@ def require_apart(facets: Facets, fault: str) -> None:
     edges = _edges(facets.triangles)[0]
     rounding = 2e-14 + 2 * EPS * np.abs(facets.vertices).max() / size
     tree = BVH(x, facets.triangles)
-    touches = tree.nearest(x, np.repeat(np.arange(len(x))[:, None], 2, axis=1)).distance < rounding
+    own = np.arange(len(x))[:, None]
+    nearest = tree.nearest(x, np.repeat(own, 2, axis=1))
+    # A vertex of a small sheet may be in all the triangles.
+    touches = (nearest.distance < rounding) & (facets.triangles[nearest.triangle] != own).all(1)
     if touches.any():
         raise GeometryError(f"{fault} at {place(facets.vertices[touches][0])}")
     fraction = tree.crossings(x[edges[:, 0]], x[edges[:, 1]], rounding, edges).first
@@ -125,10 +172,12 @@ def require_apart(facets: Facets, fault: str) -> None:
 
 
 def twins(triangles: Array) -> Array:
-    """For each half edge of a closed surface, the other one between the same vertices."""
-    pairs = np.argsort(_edges(triangles)[1], kind="stable").reshape(-1, 2)
-    other = np.empty(pairs.size, int)
-    other[pairs] = pairs[:, ::-1]
+    """For each half edge, the other one between the same vertices; or on an open edge, itself."""
+    index = _edges(triangles)[1]
+    order = np.argsort(index, kind="stable")
+    first = np.flatnonzero(np.diff(index[order]) == 0)
+    other = np.arange(len(index))
+    other[order[first]], other[order[first + 1]] = order[first + 1], order[first]
     return other
 
 
@@ -188,18 +237,19 @@ def _cut_at_loose_vertices(
         part = np.append(part, part[cell])
 
 
-def _consistent(facets: Facets) -> Facets:
-    """The triangles with neighbours facing the same way, if they form a closed manifold."""
+def _consistent(facets: Facets, may_be_open: bool = False) -> Facets:
+    """The triangles with neighbours facing the same way, if they form a manifold."""
     points = facets.vertices
     triangles = facets.triangles
     count = len(facets)
     edges, _, uses = _edges(triangles)
-    if (uses == 1).any():
+    if (uses == 1).any() and not may_be_open:
         a, b = points[edges[uses == 1][0]]
         pieces = facets.shells().max() + 1
         raise GeometryError(
             f"the surface is not closed: it has {(uses == 1).sum()} open edges"
             f"{f', in {pieces} pieces' * int(pieces > 1)}; one runs from {place(a)} to {place(b)}"
+            ". For a body of no thickness use sheet(), or read() with dim=3"
         )
     if (uses > 2).any():
         a, b = points[edges[uses.argmax()]]
@@ -210,7 +260,7 @@ def _consistent(facets: Facets) -> Facets:
     other = twins(triangles)
     ends = half_edges(triangles)
     own = np.arange(3 * count)
-    clash = ends[other, 0] == ends[:, 0]
+    clash = (ends[other, 0] == ends[:, 0]) & (other != own)
     # Each triangle stands twice, once for each way that it may face.
     first = own // 3
     second = other // 3 + count * clash
@@ -226,7 +276,9 @@ def _consistent(facets: Facets) -> Facets:
     turn = labels[:count] > labels[count:]
     triangles = np.where(turn[:, None], triangles[:, ::-1], triangles)
     other = twins(triangles)
-    fans = components(3 * count, own, other - other % 3 + (other + 1) % 3)
+    fans = components(
+        3 * count, own, np.where(other == own, own, other - other % 3 + (other + 1) % 3)
+    )
     cones = np.bincount(triangles.ravel()[np.unique(fans, return_index=True)[1]])
     if cones.max() > 1:
         where = place(points[cones.argmax()])

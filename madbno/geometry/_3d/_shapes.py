@@ -1,15 +1,15 @@
 """Regions in 3D from the arguments of the public functions of the same names."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from madbno._arrays import EPS, as_points, as_positive
+from madbno._arrays import EPS, Array, as_points, as_positive
 from madbno._errors import GeometryError, place
 from madbno.geometry._3d._region import Region3D, Sphere
-from madbno.geometry._3d._repair import NO_FACETS, closed
+from madbno.geometry._3d._repair import NO_FACETS, Facets, closed, two_sided
 from madbno.geometry._region import DEFAULT_PART, Region, as_indices, as_point, part_name
 
 # The corners of each face, where corner 4i + 2j + k is the high one along x, y and z if i, j and k.
@@ -50,6 +50,22 @@ def surface(
     vertices: ArrayLike, triangles: ArrayLike, names: str | Iterable[str] | None = None
 ) -> Region:
     """What a closed mesh of triangles encloses, once it is repaired."""
+    return _of_mesh(closed, vertices, triangles, names)
+
+
+def sheet(
+    vertices: ArrayLike, triangles: ArrayLike, names: str | Iterable[str] | None = None
+) -> Region:
+    """The body of no thickness that an open mesh of triangles is."""
+    return _of_mesh(two_sided, vertices, triangles, names)
+
+
+def _of_mesh(
+    repaired: Callable[[Array, Array, Array], Facets],
+    vertices: ArrayLike,
+    triangles: ArrayLike,
+    names: str | Iterable[str] | None,
+) -> Region:
     points = as_points(vertices, "vertices", (3,), GeometryError)
     cells = as_indices(triangles, "triangles", 3, len(points))
     if names is None or isinstance(names, str) or not isinstance(names, Iterable):
@@ -57,7 +73,7 @@ def surface(
     elif len(given := [part_name(name) for name in names]) != len(cells):
         raise GeometryError(f"there are {len(given)} names for {len(cells)} triangles")
     index = {name: i for i, name in enumerate(dict.fromkeys(given))}
-    facets = closed(points, cells, np.array([index[name] for name in given], int))
+    facets = repaired(points, cells, np.array([index[name] for name in given], int))
     # A part may have had only triangles without area.
     kept, facets.part[:] = np.unique(facets.part, return_inverse=True)
     return Region3D(facets, [], [list(index)[i] for i in kept], False)

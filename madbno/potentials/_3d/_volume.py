@@ -36,7 +36,8 @@ class VolumeMesh3D(Volume):
         backend: str = "auto",
         saved: tuple[Cells, Skin] | None = None,
     ) -> None:
-        self.domain = domain
+        domain.require_room()
+        self.domain = domain = domain.without_sheets
         self.tol = float(np.clip(tol, _BEST, 1e-3))
         self.kernel = kernel.in_units_of(1 / domain.frame.scale)
         self.particular = particular

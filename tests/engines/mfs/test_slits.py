@@ -103,7 +103,9 @@ def test_random_slits_in_any_units_agree_with_a_finer_solve(seed, k, is_hard):
     scale, turns = 10.0 ** rng.integers(-6, 6), rng.uniform(-1.4, 1.4, rng.integers(1, 4)).cumsum()
     points = np.vstack([[0, 0], (rng.uniform(0.1, 1, (len(turns), 1)) * circle(turns)).cumsum(0)])
     radius = np.hypot(*points.T).max() + 10 ** rng.uniform(-3, 0)
-    domain = mb.disk((9 * scale, 0), radius * scale) - mb.slit(scale * (points + [9, 0]), "slit")
+    domain = mb.disk((9 * scale, 0), radius * scale) - mb.slit(
+        scale * np.add(points, [9, 0]), "slit"
+    )
     x = scale * (radius * rng.uniform(-0.7, 0.7, (300, 2)) + [9, 0])
     data = {"slit": 0, "boundary": lambda x: np.sin(x @ [1, 2] / scale)}
     options = {"neumann": ("slit",) * is_hard}

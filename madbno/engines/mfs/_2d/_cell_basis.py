@@ -53,13 +53,14 @@ class CellBasis(Basis2D):
         assert problem.subdivision is not None
         parts = []
         for i in range(len(problem.subdivision.cells)):
-            part = Basis2D.of(problem, charge_points[charge_points.cell == i])
+            part = Basis2D.of(problem, charge_points[np.flatnonzero(charge_points.cell == i)])
             parts.append(part.without_sink() if i else part)
         return cls(problem.subdivision, parts)
 
     def at(self, charge_points: Points) -> "CellBasis":
         parts = [
-            part.at(charge_points[charge_points.cell == i]) for i, part in enumerate(self._parts)
+            part.at(charge_points[np.flatnonzero(charge_points.cell == i)])
+            for i, part in enumerate(self._parts)
         ]
         return CellBasis(self._subdivision, parts)
 

@@ -36,12 +36,23 @@ class CellSizing(Sizing2D):
 
     @classmethod
     def first(cls, problem: Problem2D) -> "CellSizing":
-        panels = _joined(problem, [Sizing2D.first(own).smooth for own in problem.of_each_cell])
+        each = [Sizing2D.first(own).smooth for own in problem.of_each_cell]
+        panels = _matched(problem, _joined(problem, each))
         return cls(problem, panels, _MORE * (problem.is_thin | problem.is_seam)[panels.edge])
+
+    def refined(self, halve: Array, extra: Array) -> Sizing2D:
+        """Both faces alike, or the fit would hide one cell's errors between the other's points."""
+        assert self.problem.subdivision is not None
+        twin = np.arange(len(self.smooth))
+        ends = np.searchsorted(self.smooth.edge, np.arange(len(self.problem.is_neumann) + 1))
+        for pair in self.problem.subdivision.faces:
+            first, second = (np.arange(ends[edge], ends[edge + 1]) for edge in pair)
+            twin[first], twin[second] = second[::-1], first[::-1]
+        return super().refined(halve | halve[twin], np.maximum(extra, extra[twin]))
 
 
 class CellLayout(Layout2D):
-    """The two faces of a slit have the same panels."""
+    """The two faces of a slit or a seam have the same panels."""
 
     def __init__(self, sizing: CellSizing) -> None:
         self.sizing = sizing
@@ -109,7 +120,7 @@ def _apart(problem: Problem2D, panels: Panels) -> list[tuple[slice, Panels]]:
 
 
 def _matched(problem: Problem2D, panels: Panels) -> Panels:
-    """With each slit's first face cut where its second is, and then copied to that."""
+    """With each first face cut where its second is, and then copied to that."""
     assert problem.subdivision is not None
     ends = np.searchsorted(panels.edge, np.arange(len(problem.is_neumann) + 1))
     bounds = np.split(np.array([panels.lo, panels.hi]), ends[1:-1], axis=1)

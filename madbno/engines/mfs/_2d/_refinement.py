@@ -75,10 +75,7 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
         return _SAFETY if len(layout) < _COSTLY else 1.0
 
     def obstacle(self, layout: Layout2D) -> str | None:
-        starved = (
-            "a notch, a cusp or a thin hole leaves too little room for the basis functions; give a "
-            "thin body as a slit()"
-        )
+        starved = "a notch, a cusp or a thin hole leaves too little room for the basis functions"
         return starved if layout.is_starved else None
 
     def finer(self, layout: Layout2D, attempt: Attempt2D) -> Layout2D | Stop:
