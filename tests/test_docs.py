@@ -23,6 +23,8 @@ def test_the_coupled_time_loop_follows_the_exact_solution():
 
 
 EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem != "coupling")
+# Those with a picture in the manual, and the tolerance of each.
+GALLERY = {"capacitance_matrix": 1e-8, "scattering": 1e-6, "added_mass": 1e-3}
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda p: p.stem)
@@ -32,8 +34,8 @@ def test_examples_print_small_errors(script, tmp_path, monkeypatch, capsys):
     runpy.run_path(str(script))
     errors = re.findall(r"error\D+(\d[\d.]*e[-+]\d+)", capsys.readouterr().out)
     assert errors
-    assert max(map(float, errors)) < 1e-8
-    assert (tmp_path / "demo.png").exists() == (script.stem == "demo")
+    assert max(map(float, errors)) < GALLERY.get(script.stem, 1e-8)
+    assert (tmp_path / f"{script.stem}.png").exists() == (script.stem in ("demo", *GALLERY))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda p: p.stem)
