@@ -128,3 +128,18 @@ def test_a_hard_sheet_and_a_body_are_reciprocal():
 def test_bad_sheets_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("neumann", [(), ("baffle",)], ids=["held", "hard"])
+def test_a_source_around_a_sheet(neumann):
+    """u = x² + z³, whose Laplacian is 2 + 6z."""
+    domain = mb.box((0, 0, 0), (1, 1, 1)) - saddle(2, "baffle")
+    op = mb.learn(mb.Laplace(), domain, neumann=neumann, tol=1e-2, clearance=0.1)
+    (x, _, z), normals = op.boundary.nodes.T, op.boundary.normals
+    data = x**2 + z**3
+    if neumann:
+        slope = 2 * x * normals[:, 0] + 3 * z**2 * normals[:, 2]
+        data = np.where(op.boundary.mask("baffle"), slope, data)
+    points = clear_points(op, 100)
+    sol = op.solve(data, lambda x: 2 + 6 * x[:, 2])
+    assert error(sol(points), points[:, 0] ** 2 + points[:, 2] ** 3) < 2e-3
