@@ -39,6 +39,10 @@ UNDER_A_SPOT = 2.0
 # The share of a flux's error that is left after its correction by the adjoint solution, in 2D.
 AFTER_CORRECTION = 0.01
 
+# The share of the largest error in u that radiates to the far field as a charge does, by
+# dimension. These are two to three times the most that a few small bodies showed.
+RADIATED = {2: 0.3, 3: 0.05}
+
 # SOURCES, by dimension
 
 # What a cell's fit misses, over its last coefficients, at most. More is a hidden feature.

@@ -61,13 +61,15 @@ class Solution:
         """The F, (..., m), for which the scattered wave is F exp(ikr) / r^((d − 1)/2) far away.
 
         `directions` are vectors (m, d) of any length, and r is the distance from the origin.
+        A weak far field has fewer right digits than u, and warns if it may have under two.
         """
         if not self._conditions.problem.radiates:
             raise ValueError("only a solution of Helmholtz in an exterior has a far field")
         vectors = as_directions(directions, "directions", (self._domain.dim,))
         with blas_threads():
             flat = vectors.reshape(-1, self._domain.dim)
-            found = far_field(self._conditions, self._field.scattered, flat)
+            field = self._field
+            found = far_field(self._conditions, field.scattered, flat, field.absolute_error())
         return found.reshape(self._field.batch + vectors.shape[:-1])
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from madbno._arrays import Array
+from madbno._errors import collected_warnings
 from madbno._memory import rows_at_once
 from madbno._threads import run_chunks
 from madbno.engines._base import Allocate, CheckedMap, Engine, Field, PlanSpec
@@ -141,6 +142,14 @@ class TotalField(Field):
         if self._incident is not None:
             found = found + self._incident.trace(is_flux)[self._of_incident]
         return self._finished(found)
+
+    def absolute_error(self) -> Array:
+        """`error` × the size that it is relative to, as the nodes show it, (b,)."""
+        with collected_warnings():
+            size = abs(self.inner.trace(False)).max(axis=1)
+        if self._incident is not None:
+            size = np.maximum(size, abs(self._incident.trace(False)).max(axis=1)[self._of_incident])
+        return self.error * size
 
     def flux(self, part: str) -> Array:
         floating = self._conditions.problem.floating

@@ -3,15 +3,21 @@
     F(d) = c ∮ (u ∂e/∂n − e ∂u/∂n) ds,    e(y) = exp(−ik d · y),
 
 where n points outwards, and c is exp(iπ/4) / √(8πk) in 2D and 1 / 4π in 3D.
+
+An error in u on the boundary radiates, at worst, as a charge does. The far field of a small hard
+body is far weaker than that, so it has fewer right digits than u.
 """
 
 import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from madbno._arrays import Array, norms
+from madbno._errors import warn_accuracy
 from madbno._memory import rows_at_once
+from madbno._safety import RADIATED
 from madbno.polynomials import _harmonics
 from madbno.problem._conditions import Conditions
 from madbno.problem._free_fields import waves
@@ -21,11 +27,20 @@ from madbno.summation._points import Points
 _RADIUS = 2.0
 _BEYOND = 1.0
 
+# The number of further directions in which the size of F is sought.
+_PROBES = 32
+
+# The error in F, over its largest value, above which it warns; or `tol`, if that is larger.
+_MOST_ERROR = 1e-2
+
 
 def far_field(
-    conditions: Conditions, u: Callable[[Array, bool], Array], directions: Array
+    conditions: Conditions, u: Callable[[Array, bool], Array], directions: Array, error: Array
 ) -> Array:
-    """F, (b, m), from a function of points that gives u, or its gradient if asked."""
+    """F, (b, m), from a function of points that gives u, or its gradient if asked.
+
+    `error`, (b,), is the absolute error of u.
+    """
     problem = conditions.problem
     frame = problem.domain.frame
     k = problem.kernel.wavenumber
@@ -46,9 +61,31 @@ def far_field(
     y = Points(np.broadcast_to(frame.center, normals.shape), radius * normals)
     values = u(y.rounded(), False) * weights
     slopes = np.einsum("bmi,mi->bm", u(y.rounded(), True), normals) * weights
+    count = len(directions)
+    probes = np.linspace(0, len(normals), _PROBES, endpoint=False).astype(int)
+    directions = np.concatenate([directions, normals[probes]])
     found = np.empty((len(values), len(directions)), complex)
     step = rows_at_once(len(normals), 1024)
     for some in (slice(lo, lo + step) for lo in range(0, len(directions), step)):
         e = waves(-k * directions[some], y).T
         found[:, some] = -1j * k * (values @ (e * (normals @ directions[some].T))) - slopes @ e
-    return found
+    dim = problem.domain.dim
+    error = RADIATED[dim] * error * _of_a_charge(dim, k, reach)
+    _check(error, abs(found).max(axis=1), problem.tol)
+    return np.ascontiguousarray(found[:, :count])
+
+
+def _of_a_charge(dim: int, k: float, radius: float) -> float:
+    """|F| of a charge whose |u| is 1 at that radius."""
+    return radius if dim == 3 else math.sqrt(2 / np.pi / k) / abs(special.hankel1(0, k * radius))
+
+
+def _check(error: Array, largest: Array, tol: float) -> None:
+    """Warn of far fields that are lost in the error of u."""
+    is_lost = (error > max(tol, _MOST_ERROR) * largest) & (largest > 0)
+    if is_lost.any():
+        worst = (error[is_lost] / largest[is_lost]).max()
+        warn_accuracy(
+            f"the far field may be off by {worst:.1g} of its largest value, since it is weak "
+            "beside u, as for a body much smaller than a wavelength: learn with a smaller tol"
+        )

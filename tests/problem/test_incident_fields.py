@@ -107,6 +107,20 @@ def test_the_optical_theorem_and_reciprocity_for_360_directions_far_from_the_ori
     assert error(gradient, sol.gradient(x)) < 1e-4
 
 
+def test_a_far_field_that_is_lost_in_the_error_of_u_warns_until_tol_is_smaller():
+    """By Rayleigh, F(d) + F(−d) is −2ck² × the area for a small hard body."""
+    k, outside = 1e-3, mb.polygon([(0, 0), (1, 0), (0.2, 0.7)]).exterior()
+    exact = -2 * k**2 * 0.35 * np.sqrt(1j / (8 * np.pi * k))
+    rough, fine = (
+        mb.learn(mb.Helmholtz(k), outside, neumann="boundary", tol=tol).solve(
+            0, mb.PlaneWave([0, 1])
+        )
+        for tol in (1e-3, 1e-7)
+    )
+    assert "smaller tol" in checked(lambda: rough.far_field([0, 1]))[1]
+    assert fine.far_field([[0, 1], [0, -1]]).sum() == pytest.approx(exact, rel=1e-2)
+
+
 def test_the_far_field_of_a_source_within_a_meshed_body():
     op = mb.learn(mb.Helmholtz(2), mb.box((1, 1, 1), (2, 2, 2)).exterior(), tol=3e-3, clearance=0.1)
     y, d = np.array([1.5, 1.45, 1.55]), around(3)
