@@ -65,7 +65,7 @@ def test_a_plan_that_hardly_compresses_sums_its_last_skeleton(monkeypatch, tree_
     op, u = operator("L", 0, tol=1e-9), wave(0)
     x = many_points(op)
     plan = op.plan(x, gradient=True)
-    assert isinstance(plan._map._maps[0].general.top, _compression.SummedMap)
+    assert isinstance(plan._map._inner._maps[0].general.top, _compression.SummedMap)
     values, gradients = plan(np.outer([1, 2j], u(op.boundary.nodes)))
     assert error(values, np.outer([1, 2j], u(x))) < 1e-9
     assert error(gradients[0], u.gradient(x)) < 1e-7
@@ -78,7 +78,7 @@ def test_a_plan_may_keep_the_fit_apart_from_its_last_skeleton(monkeypatch):
     monkeypatch.setattr(_compression, "_LARGE", 0)
     monkeypatch.setattr(_compression, "_GAIN", 1e9)
     plan = op.plan(x)
-    top = plan._map._maps[0].general.top
+    top = plan._map._inner._maps[0].general.top
     assert isinstance(top, _compression._AfterTheFit)
     data = np.outer([1, 2j], u(op.boundary.nodes))
     assert error(plan(np.tile(data, (20, 1)))[:2], np.outer([1, 2j], u(x))) < 1e-9
