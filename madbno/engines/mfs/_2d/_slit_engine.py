@@ -51,8 +51,7 @@ class SlitEngine(Engine):
         return self.cells.unknown(self.padded(data))[:, self.nodes]
 
     def boundary_map(self) -> LinearMap:
-        linear = self.after_padding(self.cells.boundary_map())
-        return Chain(linear, Select(linear.shape[1], self.nodes))
+        return _BoundaryMap(self)
 
     def plan(self, points: Array, spec: PlanSpec) -> CheckedMap:
         return _Plan(self, self.cells.plan(points, spec))
@@ -118,3 +117,18 @@ class _Plan(CheckedMap):
 
     def linear_map(self, with_source: bool) -> LinearMap:
         return self._engine.after_padding(self._cells.linear_map(with_source))
+
+
+class _BoundaryMap(Chain):
+    """The boundary map of the cells, between the nodes that lie on no seam."""
+
+    def __init__(self, engine: SlitEngine) -> None:
+        self._whole = engine.cells.boundary_map()
+        self._nodes = engine.nodes
+        super().__init__(
+            engine.after_padding(self._whole), Select(self._whole.shape[1], self._nodes)
+        )
+
+    def matrix(self) -> Array:
+        # Unit vectors as data would have large strengths, whose rounding costs digits.
+        return self._whole.matrix()[np.ix_(self._nodes, self._nodes)]
