@@ -62,13 +62,20 @@ Basis::Basis(const Green& green, double width)
     : green_(green),
       width_(width),
       kappa_(green.k * width),
-      square_((green.kind == Kind::yukawa ? -1 : 1) * kappa_ * kappa_) {}
+      decay_(green.decay * width),
+      square_(std::complex(green.wave * width, decay_) * std::complex(green.wave * width, decay_)) {
+}
 
-std::vector<double> Basis::regular(double r, int degree) const {
-  std::vector<double> values(degree + 1, 1.0);
-  if (kappa_ > 0) radial_factors(Tables(*this, degree, r).radial(), r * r, degree, values.data());
+std::vector<std::complex<double>> Basis::regular(double r, int degree) const {
+  std::vector<std::complex<double>> values(degree + 1, 1.0);
+  if (kappa_ > 0) {
+    const Tables tables(*this, degree, r);
+    const Radial radial = tables.radial();
+    const std::complex turn(radial.turn[0], radial.turn[1]);
+    radial_factors(radial, r * r * (turn == 0.0 ? 1.0 : turn), degree, values.data());
+  }
   double power = 1;
-  for (double& value : values) value *= power, power *= r;
+  for (auto& value : values) value *= power, power *= r;
   return values;
 }
 
@@ -96,12 +103,12 @@ int Basis::degree_for(double tol, int derivatives, double distance) const {
   const auto inner = regular(radius, last);
   const auto outer = singular(distance, last);
   double size = size_at(distance);
-  if (square_ < 0) {
+  if (decay_ > 0) {
     // A decaying sum is as large as its closest pairs, which may be nearer than these boxes, or
     // much further apart than their centres. Then the series cancels.
-    if (kappa_ * distance > 400) return -1;
+    if (decay_ * distance > 400) return -1;
     size =
-        size_at(std::clamp(green_.closest / width_, std::min(distance, 1 / kappa_), distance + 3));
+        size_at(std::clamp(green_.closest / width_, std::min(distance, 1 / decay_), distance + 3));
     if (!(1e-16 * std::abs(inner[0]) * size_at(distance) < tol * size)) return -1;
   }
   for (int n = last; n > 2; --n) {
@@ -129,18 +136,19 @@ Basis::Tables::Tables(const Basis& basis, int degree, double reach)
   // series does not cancel.
   const double quarter = basis.kappa_ * basis.kappa_ / 4;
   top_ = std::max(degree + 1, static_cast<int>(quarter * reach * reach));
-  double leading = 1;
+  double leading = 1, square = basis.square_.real();
+  if (basis.green_.kind == Kind::lossy) square = 4 * quarter, turn_ = basis.square_ / square;
   keep_ = drop_ = {0.0};
   for (int n = 1; n <= top_; ++n) {
     keep_.push_back((2 * n + dim_ - 2) / basis.up(n));
-    drop_.push_back(basis.down(n + 1) / basis.up(n));
+    drop_.push_back(square / basis.up(n + 1) / basis.up(n));
     leading /= keep_[n];
   }
   double terms[2] = {leading, leading * basis.up(top_ + 1) / (2 * top_ + dim_)}, bound = 1;
   for (int j = 1; bound > 1e-17; ++j) {
     for (int i = 0; i < 2; ++i) {
       series_[i].insert(series_[i].begin(), terms[i]);
-      terms[i] *= -basis.square_ / 4 / (j * (top_ + i + j - 1 + dim_ / 2.0));
+      terms[i] *= -square / 4 / (j * (top_ + i + j - 1 + dim_ / 2.0));
     }
     bound *= quarter * reach * reach / (j * (top_ + j));
   }
@@ -148,7 +156,8 @@ Basis::Tables::Tables(const Basis& basis, int degree, double reach)
 
 Radial Basis::Tables::radial() const {
   const int terms = static_cast<int>(series_[0].size());
-  return {top_, terms, {series_[0].data(), series_[1].data()}, keep_.data(), drop_.data()};
+  return {top_,         terms,        {series_[0].data(), series_[1].data()},
+          keep_.data(), drop_.data(), {turn_.real(), turn_.imag()}};
 }
 
 Expansion Basis::Tables::about(const double center[3], int degree) const {

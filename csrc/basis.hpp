@@ -8,7 +8,8 @@
 //
 // The scale sₙ = Π κ / up(i), over i ≤ n, makes R tend to rⁿ Y as κ → 0. Nothing then overflows
 // at low frequency, and Laplace is the case κ = 0 of the same formulas. Yukawa is the case of
-// a negative κ², in which j and h are the modified functions.
+// a negative κ², in which j and h are the modified functions, and a lossy wave that of a complex
+// one.
 //
 // A multipole expansion holds the moments Σ q R(y); a local one, the coefficients of R(x).
 // They are ordered by degree n, so that truncating takes a prefix. In 2D a degree holds
@@ -49,10 +50,10 @@ class Basis {
 
   int dim() const { return green_.dim; }
   double up(int n) const { return std::max(kappa_, 2.0 * n + dim() - 2); }
-  double down(int n) const { return square_ / up(n); }
+  std::complex<double> down(int n) const { return square_ / up(n); }
 
   // The radial parts of R and of S at a distance, for every degree up to the given one.
-  std::vector<double> regular(double r, int degree) const;
+  std::vector<std::complex<double>> regular(double r, int degree) const;
   std::vector<std::complex<double>> singular(double r, int degree) const;
 
   // The degree at which the series for G, or for `derivatives` of it, is within `tol` between any
@@ -69,6 +70,7 @@ class Basis {
    private:
     int dim_, top_ = 0;
     double width_;
+    std::complex<double> turn_;
     std::vector<double> series_[2], keep_, drop_, along_z_, back_;
   };
 
@@ -76,7 +78,8 @@ class Basis {
   Green green_;
   double size_at(double r) const;
 
-  double width_, kappa_, square_;
+  double width_, kappa_, decay_;
+  std::complex<double> square_;
 };
 
 }  // namespace madbno

@@ -1,10 +1,12 @@
 // The module madbno.summation._fmm. Input is checked in Python; here only what memory safety needs.
+#include <pybind11/complex.h>
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
 #include <chrono>
 
+#include "named.hpp"
 #include "tree.hpp"
 
 namespace py = pybind11;
@@ -45,20 +47,16 @@ void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }
 
-std::unique_ptr<Tree> build(const std::string& equation, double k, double closest,
+std::unique_ptr<Tree> build(const std::string& equation, std::complex<double> k, double closest,
                             const Array& sources, const Array& targets, double tol,
                             bool for_batches, std::size_t level, int threads) {
-  require(equation == "laplace" || equation == "helmholtz" || equation == "yukawa",
-          "the tree has no such equation");
   require(sources.ndim() == 2 && targets.ndim() == 2 && sources.shape(1) == targets.shape(1),
           "points must be (n, d)");
   const int dim = static_cast<int>(sources.shape(1));
   const std::size_t n = sources.shape(0), m = targets.shape(0);
   require(dim == 2 || dim == 3, "points must have 2 or 3 coordinates");
   require(n && m && std::max(n, m) < std::size_t(1) << 31, "the tree takes from 1 to 2^31 points");
-  const Green green = equation == "laplace"  ? Green{Kind::laplace, dim, 0, 1}
-                      : equation == "yukawa" ? Green{Kind::yukawa, dim, k, 1, closest}
-                                             : Green{Kind::helmholtz, dim, k, 2};
+  const Green green = green_named(equation, dim, k, closest);
   const Kernels& kernels = *supported().at(level);
   py::gil_scoped_release release;
   Workers workers = interruptible(threads);

@@ -39,7 +39,7 @@ template <class G, Terms Which, bool Gradient>
 void sum_terms(const Sum& sum, double* tile, std::size_t count, Range targets) {
   using Value = typename G::Value;
   constexpr int dim = G::dim, parts = sizeof(Value) / sizeof(Pack);
-  const double k = sum.green.k;
+  const auto k = parameter_of<G>(sum.green);
   for (Index t = targets.begin; t < targets.end; ++t) {
     double x[dim];
     for (int i = 0; i < dim; ++i) x[i] = sum.targets.data[i * sum.targets.stride + t];
@@ -128,9 +128,14 @@ auto kernel_for(const Sum& sum, const double* tile, std::size_t length, std::siz
   if (green.kind == Kind::laplace) {
     return green.dim == 2 ? Of<Laplace2>::choose(sum) : Of<Laplace3>::choose(sum);
   }
-  const bool decays = green.kind == Kind::yukawa;
+  const bool decays = green.kind == Kind::yukawa, is_lossy = green.kind == Kind::lossy;
+  if (green.dim == 3 && is_lossy) return Of<Lossy3>::choose(sum);
   if (green.dim == 3) return decays ? Of<Yukawa3>::choose(sum) : Of<Helmholtz3>::choose(sum);
   const double phase2 = green.k * green.k * furthest(sum, tile, length, count, targets);
+  if (is_lossy) {
+    return phase2 < MODIFIED_SPLIT * MODIFIED_SPLIT ? Of<Lossy2<true>>::choose(sum)
+                                                    : Of<Lossy2<false>>::choose(sum);
+  }
   if (decays) {
     return phase2 < MODIFIED_SPLIT * MODIFIED_SPLIT ? Of<Yukawa2<true>>::choose(sum)
                                                     : Of<Yukawa2<false>>::choose(sum);

@@ -38,7 +38,7 @@ void fill_matrix(const Sum& sum, double* tile, std::size_t count, Index t, std::
     Pack r2 = d[0] * d[0];
     for (int i = 1; i < dim; ++i) r2 += d[i] * d[i];
     const Mask apart = Pack(kCoincident) < r2;
-    const auto g = G::at(r2, sum.green.k);
+    const auto g = G::at(r2, parameter_of<G>(sum.green));
     put(matrix, line, 0, 0, select(apart, g.value, Value{}));
     const Value slope = select(apart, g.slope, Value{});
     for (int i = 0; i < dim; ++i) {

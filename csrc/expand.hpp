@@ -8,8 +8,10 @@
 namespace madbno {
 namespace {
 
-// The regular solutions at a pack of points, in the order of basis.hpp. The space after them is
-// scratch.
+inline bool is_lossy(const Expansion& e) { return e.radial.turn[0] || e.radial.turn[1]; }
+
+// The regular solutions at a pack of points, in the order of basis.hpp, and then any imaginary
+// parts. The space after them is scratch.
 inline void regular(const Expansion& e, int dim, const Rows& points, Index first, Index end,
                     Pack* out) {
   Pack x[3] = {0.0, 0.0, 0.0};
@@ -36,6 +38,15 @@ inline void regular(const Expansion& e, int dim, const Rows& points, Index first
     now[2 * n] = power.im * along_z[2 * n];
   }
   if (!e.radial.top) return;
+  if (is_lossy(e)) {
+    Complex* g = reinterpret_cast<Complex*>(out + 2 * e.size);
+    radial_factors(e.radial, Complex{e.radial.turn[0], e.radial.turn[1]} * r2, e.degree, g);
+    for (int n = 0, c = 0; n <= e.degree; ++n) {
+      for (const int stop = dim == 2 ? 2 * n + 1 : (n + 1) * (n + 1); c < stop; ++c)
+        out[e.size + c] = out[c] * g[n].im, out[c] = out[c] * g[n].re;
+    }
+    return;
+  }
   Pack* g = out + e.size;
   radial_factors(e.radial, r2, e.degree, g);
   for (int n = 0, c = 0; n <= e.degree; ++n) {
@@ -55,6 +66,12 @@ inline void gather(const Sum& sum, const Expansion& e, Range sources, int count,
       const Pack q = load(sum.densities.data + row * sum.densities.stride + s, sources.end - s, 0);
       Vec* line = sums + row * e.size;
       for (int c = 0; c < e.size; ++c) line[c] = line[c] + q.a * values[c].a + q.b * values[c].b;
+      if (!is_lossy(e)) continue;
+      // Rows are real and imaginary parts in turn.
+      const Pack turned = row % 2 ? -q : q, *imaginary = values + e.size;
+      Vec* other = sums + (row ^ 1) * e.size;
+      for (int c = 0; c < e.size; ++c)
+        other[c] = other[c] + turned.a * imaginary[c].a + turned.b * imaginary[c].b;
     }
   }
   for (int row = 0; row < count; ++row) {
@@ -83,7 +100,13 @@ inline void evaluate(const Sum& sum, const Expansion& e, Range targets, int coun
         even += values[c] * line[c];
         odd += values[c - 1] * line[c - 1];
       }
-      const Pack field = c ? even + odd : even + odd + values[0] * line[0];
+      Pack field = c ? even + odd : even + odd + values[0] * line[0];
+      if (is_lossy(e)) {
+        const double* other = coefficients.data + (row ^ 1) * coefficients.stride;
+        Pack turned = 0.0;
+        for (c = 0; c < e.size; ++c) turned += values[e.size + c] * other[c];
+        field += row % 2 ? turned : -turned;
+      }
       double* out = sum.results.data + row * sum.results.stride + t;
       for (Index i = 0; i < kPack && t + i < targets.end; ++i) out[i] += lane(field, i);
     }

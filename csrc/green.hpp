@@ -2,6 +2,8 @@
 // They mirror madbno/equations, and share its coefficients.
 #pragma once
 
+#include <type_traits>
+
 #include "coefficients.hpp"
 #include "simd.hpp"
 
@@ -75,6 +77,21 @@ struct Values {
   T value, slope, bend;
   Pack inverse;
 };
+
+// What a lossy G takes in place of a real k.
+struct Loss {
+  double k, wave, decay, angle;
+};
+
+// The second argument of G::at, as a copy that the compiler can keep in registers.
+template <class G>
+MADBNO_INLINE auto parameter_of(const Green& green) {
+  if constexpr (std::is_invocable_v<decltype(&G::at), Pack, Loss>) {
+    return Loss{green.k, green.wave, green.decay, green.angle};
+  } else {
+    return green.k;
+  }
+}
 
 struct Laplace2 {
   using Value = Pack;
@@ -161,6 +178,59 @@ struct Yukawa3 {
     const Pack y = rsqrt(r2), value = decay(r2 * y * k) * (y * (0.25 / kPi));
     const Pack slope = -(value * y * (y + k));
     return {value, slope, value * (k * k) - slope * 3.0, y * y};
+  }
+};
+
+// Horner's rule for real coefficients, highest first, at a complex z.
+template <int N>
+inline Complex polynomial(const double (&c)[N], const Complex& z) {
+  Complex sum{z.re * c[0] + c[1], z.im * c[0]};
+  for (int i = 2; i < N; ++i) sum = sum * z + c[i];
+  return sum;
+}
+
+MADBNO_INLINE Complex operator/(const Complex& x, const Complex& y) {
+  return x * Complex{y.re, -y.im} * (1.0 / (y.re * y.re + y.im * y.im));
+}
+
+// Yukawa's G for κ = −ik. With `Nearby`, |k| r is known to be below MODIFIED_SPLIT.
+template <bool Nearby>
+struct Lossy2 {
+  using Value = Complex;
+  static constexpr int dim = 2;
+  static MADBNO_INLINE Values<Complex> at(const Pack& r2, const Loss& k) {
+    const Complex square{k.decay * k.decay - k.wave * k.wave, -2 * k.decay * k.wave};
+    const Pack x2 = r2 * (k.k * k.k), inverse = 1.0 / r2;
+    const Complex z2 = square * r2, logarithm{log(x2, 0.5), k.angle};
+    // K₀(z), and z K₁(z) / r².
+    Complex k0 = polynomial(K0_SERIES, z2) - logarithm * polynomial(I0_SERIES, z2);
+    Complex k1 = (polynomial(K1_SERIES, z2) + logarithm * polynomial(I1_SERIES, z2)) * square;
+    k1.re += inverse;
+    if constexpr (!Nearby) {
+      const Pack y = rsqrt(r2), r = r2 * y;
+      const Complex kappa{k.decay, -k.wave};
+      const Complex u = Complex{k.decay, k.wave} * (y * (MODIFIED_SPLIT / (k.k * k.k)));
+      const Complex wave = cis(r * k.wave, 0) * cis(-k.angle / 2, 0);
+      const Complex scale = wave * (decay(r * k.decay) * rsqrt(r * k.k));
+      const Mask small = x2 < MODIFIED_SPLIT * MODIFIED_SPLIT;
+      k0 = select(small, k0, scale * (polynomial(K0_ABOVE, u) / polynomial(K0_BELOW, u)));
+      k1 = select(small, k1,
+                  scale * kappa * y * (polynomial(K1_ABOVE, u) / polynomial(K1_BELOW, u)));
+    }
+    const Complex value = k0 * (0.5 / kPi), slope = k1 * (-0.5 / kPi);
+    return {value, slope, value * square - slope * 2.0, inverse};
+  }
+};
+
+struct Lossy3 {
+  using Value = Complex;
+  static constexpr int dim = 3;
+  static MADBNO_INLINE Values<Complex> at(const Pack& r2, const Loss& k) {
+    const Complex square{k.decay * k.decay - k.wave * k.wave, -2 * k.decay * k.wave};
+    const Pack y = rsqrt(r2), r = r2 * y;
+    const Complex value = cis(r * k.wave, 0) * (decay(r * k.decay) * y * (0.25 / kPi));
+    const Complex slope = value * Complex{-(y * (y + k.decay)), y * k.wave};
+    return {value, slope, value * square - slope * 3.0, y * y};
   }
 };
 

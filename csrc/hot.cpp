@@ -25,6 +25,9 @@ void write(const Values<Complex>& g, double r, double out[4]) {
 void green(const Green& g, double r, double out[4]) {
   if (g.kind == Kind::laplace) {
     write(g.dim == 2 ? Laplace2::at(r * r, 0) : Laplace3::at(r * r, 0), r, out);
+  } else if (g.kind == Kind::lossy) {
+    const Loss k = parameter_of<Lossy3>(g);
+    write(g.dim == 2 ? Lossy2<false>::at(r * r, k) : Lossy3::at(r * r, k), r, out);
   } else if (g.kind == Kind::yukawa) {
     write(g.dim == 2 ? Yukawa2<false>::at(r * r, g.k) : Yukawa3::at(r * r, g.k), r, out);
   } else {

@@ -11,15 +11,17 @@ namespace madbno {
 
 using Index = std::uint32_t;
 
-enum class Kind { laplace, helmholtz, yukawa };
+enum class Kind { laplace, helmholtz, yukawa, lossy };
 
 // A fundamental solution.
 struct Green {
   Kind kind;
   int dim;
-  double k;            // Or Yukawa's κ.
+  double k;            // Or Yukawa's κ, or the modulus of a lossy k.
   int parts;           // 1 if it is real, 2 if complex.
-  double closest = 0;  // For Yukawa, the distance of some close pair, whose term sets the scale.
+  double closest = 0;  // If it decays, the distance of some close pair, whose term sets the scale.
+  double wave = 0, decay = 0;  // G goes as exp((i wave − decay) r),
+  double angle = 0;            // and this is the argument of decay − i wave.
 };
 
 // A table of rows, `stride` apart: coordinates, or the real and imaginary parts of quantities.
@@ -48,6 +50,7 @@ struct Radial {
   const double* series[2];  // In r², highest first, for g at top and top + 1.
   const double* keep;       // gₙ₋₁ = keep[n] gₙ − drop[n] r² gₙ₊₁
   const double* drop;
+  double turn[2];  // For a lossy k, r² is first multiplied by k² / |k|². Otherwise this is 0.
 };
 
 // The regular solutions up to some degree about the centre of a box.
@@ -96,7 +99,7 @@ struct Move {
 constexpr int kPadding = 8;
 
 // Doubles of scratch space that the kernels need for each coefficient, and for a direct sum.
-constexpr std::size_t kScratchPerCoefficient = 16 * 9, kScratchForDirect = 13 * 512;
+constexpr std::size_t kScratchPerCoefficient = 16 * 10, kScratchForDirect = 13 * 512;
 
 // The most densities that share a direct sum, and its scratch space.
 constexpr int kMostDensities = 18;

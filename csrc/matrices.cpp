@@ -15,10 +15,10 @@ using Column = std::vector<std::complex<double>>;
 std::vector<Matrix> lower_shift(const Basis& basis, Column first, int degree, bool to_regular) {
   const bool flat = basis.dim() == 2;
   const int last = 2 * degree;
-  // The derivative of F reaches from degree l to l − 1 with `fall(l)`, and to l + 1 with `rise(l +
-  // 1)`.
-  const auto fall = [&](int l) { return to_regular ? basis.up(l) : basis.down(l); };
-  const auto rise = [&](int l) { return to_regular ? basis.down(l) : basis.up(l); };
+  // The derivative of F reaches from degree l to l − 1 with fall[l], and to l + 1 with rise[l + 1].
+  Column fall(last + 1), rise(last + 1);
+  for (int l = 1; l <= last; ++l) fall[l] = basis.up(l), rise[l] = basis.down(l);
+  if (!to_regular) std::swap(fall, rise);
   const auto in_plane = [](int n) { return n ? 0.5 : std::sqrt(0.5); };
   for (int l = 1; l <= last; ++l)
     first[l] *= (l % 2 ? -1 : 1) * std::sqrt(flat ? 2.0 : 2 * l + 1.0);
@@ -32,19 +32,19 @@ std::vector<Matrix> lower_shift(const Basis& basis, Column first, int degree, bo
     for (int n = m;; ++n) {
       for (int l = n; l <= degree; ++l) matrix(l - m, n - m) = now[l];
       if (n == degree) break;
-      const double back = n > m ? along[n - 1] * basis.down(n) : 0,
-                   scale = 1 / (along[n] * basis.up(n + 1));
+      const auto back = n > m ? along[n - 1] * basis.down(n) : 0.0;
+      const double scale = 1 / (along[n] * basis.up(n + 1));
       for (int l = n + 1; l < last - n; ++l) {
-        before[l] = scale * (back * before[l] - along[l] * fall(l + 1) * now[l + 1] +
-                             along[l - 1] * rise(l) * now[l - 1]);
+        before[l] = scale * (back * before[l] - along[l] * fall[l + 1] * now[l + 1] +
+                             along[l - 1] * rise[l] * now[l - 1]);
       }
       std::swap(before, now);
     }
     now = first;
     const double scale = 1 / ((flat ? in_plane(m) : weight_up(m, m)) * basis.up(m + 1));
     for (int l = m + 1; l < last - m; ++l) {
-      first[l] = scale * ((flat ? in_plane(l - 1) : weight_up(l - 1, m)) * rise(l) * now[l - 1] +
-                          (flat ? 0.5 : weight_down(l + 1, m)) * fall(l + 1) * now[l + 1]);
+      first[l] = scale * ((flat ? in_plane(l - 1) : weight_up(l - 1, m)) * rise[l] * now[l - 1] +
+                          (flat ? 0.5 : weight_down(l + 1, m)) * fall[l + 1] * now[l + 1]);
     }
   }
   return matrices;
@@ -65,15 +65,15 @@ std::vector<Matrix> multipole_to_local(const Basis& basis, double distance, int 
 }
 
 std::vector<Matrix> child_to_parent(const Basis& child, const Basis& parent, int degree) {
-  const auto radial = child.regular(std::sqrt(child.dim()) / 2, 2 * degree);
-  auto matrices = lower_shift(child, Column(radial.begin(), radial.end()), degree, false);
+  auto matrices =
+      lower_shift(child, child.regular(std::sqrt(child.dim()) / 2, 2 * degree), degree, false);
   std::vector<double> rescale(degree + 1, 1.0);  // The child's sₙ over the parent's.
   for (int n = 1; n <= degree; ++n) rescale[n] = rescale[n - 1] * parent.up(n) / (2 * child.up(n));
   for (Matrix& matrix : matrices) {
     const int m = degree + 1 - matrix.height;
     for (int i = 0; i < matrix.height; ++i) {
       // Without the scales sₙ the matrix would be symmetric, but for signs.
-      double ratio = 1;
+      std::complex<double> ratio = 1;
       for (int j = i; j >= 0; --j) {
         const auto entry = matrix(i, j);
         matrix(j, i) = entry * ratio * rescale[m + j];

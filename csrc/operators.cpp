@@ -88,8 +88,9 @@ Operators::Operators(const Green& green, const Partition& partition, double tol,
     for (int n = 0; derivatives && n <= ops.degree; ++n) {
       for (const Link& link : links_above(dim_, n)) {
         const double weight = link.weight / level.width;
-        if (green.k > 0)
-          ops.derivative.push_back({link.axis, link.low, link.high, -weight * basis.down(n + 1)});
+        const auto down = -weight * basis.down(n + 1);
+        if (down.real()) ops.derivative.push_back({link.axis, link.low, link.high, down.real()});
+        if (down.imag()) ops.imaginary.push_back({link.axis, link.low, link.high, down.imag()});
         if (n < ops.degree)
           ops.derivative.push_back({link.axis, link.high, link.low, weight * basis.up(n + 1)});
       }
@@ -119,8 +120,9 @@ Operators::Operators(const Green& green, const Partition& partition, double tol,
     if (!above) continue;
     const auto matrices =
         child_to_parent(basis, Basis(green, 2 * level.width), std::max(above, ops.degree));
-    const Stage up = shift(matrices, ops.degree, above, false, false),
-                down = shift(matrices, above, ops.degree, true, false);
+    const bool is_lossy = green.kind == Kind::lossy;
+    const Stage up = shift(matrices, ops.degree, above, false, is_lossy),
+                down = shift(matrices, above, ops.degree, true, is_lossy);
     for (int octant = 0; octant < 1 << dim_; ++octant) {
       Direction direction{};
       for (int axis = 0; axis < dim_; ++axis) direction[axis] = octant >> axis & 1 ? 1 : -1;

@@ -20,6 +20,7 @@ class Operators {
     std::size_t stride = 0;
     std::optional<Basis::Tables> tables;  // Up to degree + 1.
     std::vector<Link> derivative;         // ∂R[low] ∋ weight R[high], for R up to `degree`.
+    std::vector<Link> imaginary;          // The imaginary parts of those weights, if k is lossy.
     std::vector<Translation> far;         // By code.
     Translation up[8], down[8];           // Between these boxes and their parents, by octant.
   };

@@ -9,7 +9,7 @@ namespace {
 // g[n] for n ≤ degree. Downwards is the stable direction of the recurrence.
 template <class T>
 void radial_factors(const Radial& radial, const T& r2, int degree, T* g) {
-  T here = radial.series[0][0], above = radial.series[1][0];
+  T here = T{} + radial.series[0][0], above = T{} + radial.series[1][0];
   for (int i = 1; i < radial.terms; ++i) {
     here = here * r2 + radial.series[0][i];
     above = above * r2 + radial.series[1][i];

@@ -107,6 +107,7 @@ struct Complex {
 MADBNO_INLINE Complex operator+(const Complex& x, const Complex& y) {
   return {x.re + y.re, x.im + y.im};
 }
+MADBNO_INLINE Complex operator+(const Complex& x, const Pack& y) { return {x.re + y, x.im}; }
 MADBNO_INLINE Complex operator-(const Complex& x, const Complex& y) {
   return {x.re - y.re, x.im - y.im};
 }

@@ -11,7 +11,7 @@ namespace {
 
 // Nanoseconds, measured with AVX2: of a direct pair, by dimension and kind; and in a translation,
 // of a multiply-add and of moving a coefficient. Only their ratios matter.
-constexpr double kPair[2][3] = {{1.5, 3.8, 2.5}, {1.2, 4.4, 2.2}};
+constexpr double kPair[2][4] = {{1.5, 3.8, 2.5, 16}, {1.2, 4.4, 2.2, 5.5}};
 constexpr double kMultiplyAdd = 0.09, kMove = 1.0;
 // Of a multiply-add in the direct sum of a batch.
 constexpr double kProduct = 0.07;
@@ -34,7 +34,7 @@ double translation_cost(const Green& green, double width, double tol) {
   // A range in which any derivative can be had; and a typical offset needs 3/4 of the degree.
   const double narrow = green.k > 0 ? 1e-3 / green.k : 1.0;
   // The levels below need expansions too, and for a decaying sum they may be the harder ones.
-  for (double w = width; w > 0; w = green.kind == Kind::yukawa && green.k * w > 0.1 ? w / 2 : 0) {
+  for (double w = width; w > 0; w = green.decay * w > 0.1 ? w / 2 : 0) {
     if (degree_of_boxes(green, w, tol, 2) < 0) return std::numeric_limits<double>::infinity();
   }
   const double p = 0.75 * degree_of_boxes(green, width > 0 ? width : narrow, tol, 0) + 1;
@@ -46,8 +46,8 @@ double translation_cost(const Green& green, double width, double tol) {
 
 // The distance beyond which all the sources together fall below the tolerance.
 double horizon(const Green& green, std::size_t sources, double tol) {
-  if (green.kind != Kind::yukawa) return std::numeric_limits<double>::infinity();
-  return green.closest + std::log(100.0 * sources / tol) / green.k;
+  if (!green.decay) return std::numeric_limits<double>::infinity();
+  return green.closest + std::log(100.0 * sources / tol) / green.decay;
 }
 
 template <class Work>
@@ -221,6 +221,10 @@ class Pass {
                           for (const Link& link : ops.derivative)
                             moments[link.low] +=
                                 link.weight * own[(1 + link.axis) * parts_ * line_ + link.high];
+                          const double* other = part ? own - line_ : own + line_;
+                          for (const Link& link : ops.imaginary)
+                            moments[link.low] += (part ? link.weight : -link.weight) *
+                                                 other[(1 + link.axis) * 2 * line_ + link.high];
                         }
                       }
                     });
@@ -244,6 +248,11 @@ class Pass {
               if (!sum_.gradient) continue;
               for (const Link& link : ops.derivative)
                 own[(1 + link.axis) * parts_ * line_ + link.high] += link.weight * local[link.low];
+              for (const Link& link : ops.imaginary) {
+                own[(1 + link.axis) * 2 * line_ + link.high] +=
+                    link.weight *
+                    (part ? (local - ops.stride)[link.low] : -local[ops.stride + link.low]);
+              }
             }
             const Expansion expansion =
                 ops.tables->about(boxes[b].center, ops.degree + sum_.gradient);

@@ -50,7 +50,7 @@ SHAPES = {
 
 def equation(k):
     """A negative k stands for Yukawa's κ = −k."""
-    return mb.Helmholtz(k) if k > 0 else mb.Yukawa(-k) if k else mb.Laplace()
+    return mb.Helmholtz(k) if k.imag or k > 0 else mb.Yukawa(-k) if k else mb.Laplace()
 
 
 @functools.lru_cache(maxsize=12)
@@ -61,12 +61,12 @@ def operator(shape, k=0, neumann=(), tol=1e-10):
 def green(k, r, dim=2):
     """G, G′ and G″ from NumPy and SciPy."""
     if dim == 3:
-        power = 1j * k if k > 0 else k
+        power = 1j * k if k.imag or k > 0 else k
         g, rate = np.exp(power * r) / (4 * np.pi * r), power - 1 / r
         return g, g * rate, g * (rate**2 + 1 / r**2)
     if not k:
         return -np.log(r) / (2 * np.pi), -1 / (2 * np.pi * r), 1 / (2 * np.pi * r**2)
-    if k < 0:
+    if not k.imag and k < 0:
         k0, k1 = special.k0(-k * r) / (2 * np.pi), special.k1(-k * r) / (2 * np.pi)
         return k0, k * k1, k * k * k0 - k * k1 / r
     h0, h1 = special.hankel1(0, k * r), special.hankel1(1, k * r)

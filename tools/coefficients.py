@@ -80,6 +80,50 @@ def modified(order: int) -> dict[str, tuple[str, list[float]]]:
     }
 
 
+def on_a_half_disk(
+    f: Callable[[mp.mpc], mp.mpc], at_zero: mp.mpf, degree: int
+) -> list[list[float]]:
+    """The real numerator and denominator of a rational interpolant of f, for |u| ≤ 1, Re u ≥ 0.
+
+    Its points lie on the rim, and crowd towards the branch point at 0.
+    """
+    rows, values = [], []
+    for i in range(degree):
+        t = (mp.mpf(2 * i + 1) / (2 * degree)) ** mp.mpf("1.4")
+        u = 2j * t if t < 0.5 else mp.expjpi(1 - t)
+        value = f(u)
+        powers = [u**j for j in range(degree, 0, -1)]
+        for part in (mp.re, mp.im):
+            rows.append([part(x) for x in powers + [-value * power for power in powers]])
+            values.append(part(value - at_zero))
+    found = [float(c) for c in mp.lu_solve(mp.matrix(rows), mp.matrix(values))]
+    return [[*found[:degree], float(at_zero)], [*found[degree:], 1.0]]
+
+
+def of_complex_argument(order: int) -> dict[str, tuple[str, list[float]]]:
+    """The tables for Kₙ(z), where Re z ≥ 0. Those in z² are Taylor's series."""
+
+    def far(u: mp.mpc) -> mp.mpc:
+        z = MODIFIED_SPLIT / u
+        return mp.besselk(order, z) * mp.exp(z) * mp.sqrt(z)
+
+    terms = range(12, -1, -1)
+    first = [1 / (mp.factorial(j) * mp.factorial(j + order) * 2 ** (2 * j + order)) for j in terms]
+    logs = [mp.ln2 + (mp.digamma(j + 1) + mp.digamma(j + order + 1)) / 2 for j in terms]
+    second = [(-1) ** order * a * b for a, b in zip(first, logs, strict=True)]
+    above, below = on_a_half_disk(far, mp.sqrt(mp.pi / 2), 12)
+    n, over = "₀₁"[order], " / z" * order
+    return {
+        f"I{order}_SERIES": (f"I{n}(z){over} in z²", list(map(float, first))),
+        f"K{order}_SERIES": (
+            f"K{n}(z){over} in z², less its logarithm and pole",
+            list(map(float, second)),
+        ),
+        f"K{order}_ABOVE": (f"The numerator of K{n}(z) exp(z) √z in MODIFIED_SPLIT / z", above),
+        f"K{order}_BELOW": ("Its denominator", below),
+    }
+
+
 def tables() -> dict[str, tuple[str, list[float]]]:
     """Every table, by name, with what it approximates."""
     atanh_top = (3 - 2 * mp.sqrt(2)) ** 2
@@ -114,6 +158,12 @@ def tables() -> dict[str, tuple[str, list[float]]]:
         "Q1": ("x Q₁ in 1 / x²", large(lambda x: x * envelope(1, x).imag, 9)),
         **modified(0),
         **modified(1),
+        "ATAN": (
+            "atan(t) / t in t², for |t| ≤ tan(π/8)",
+            interpolate(lambda z: mp.atan(mp.sqrt(z)) / mp.sqrt(z), 0, mp.tan(mp.pi / 8) ** 2, 10),
+        ),
+        **of_complex_argument(0),
+        **of_complex_argument(1),
     }
 
 

@@ -1,10 +1,12 @@
 // The module madbno.potentials._3d._native. Only what memory safety needs is checked here.
+#include <pybind11/complex.h>
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
 #include <optional>
 
+#include "../named.hpp"
 #include "galerkin.hpp"
 
 namespace py = pybind11;
@@ -43,7 +45,7 @@ struct OwnFunctionals {
 
 class OwnLayers {
  public:
-  OwnLayers(const std::string& equation, double k, const std::string& level,
+  OwnLayers(const std::string& equation, std::complex<double> k, const std::string& level,
             const std::array<Array, 7>& arrays, const Indices& first, const Indices& node_count,
             double thickness, double gap)
       : arrays_(arrays), first_(first), node_count_(node_count) {
@@ -62,9 +64,7 @@ class OwnLayers {
       require(arrays_[i].size() == sizes[i], "the arrays do not fit the panels");
       a[i] = arrays_[i].data();
     }
-    const Green green = equation == "laplace"  ? Green{Kind::laplace, 3, 0, 1}
-                        : equation == "yukawa" ? Green{Kind::yukawa, 3, k, 1}
-                                               : Green{Kind::helmholtz, 3, k, 2};
+    const Green green = green_named(equation, 3, k, 0);
     layers = {
         green,         kernels_of(level),  n,         a[0], a[1], a[2], a[3], a[4], a[5], a[6],
         first_.data(), node_count_.data(), thickness, gap};
@@ -172,8 +172,8 @@ PYBIND11_MODULE(_native, module) {
   using namespace madbno::elements;
   const auto written = [](const char* name) { return py::arg(name).noconvert(); };
   py::class_<OwnLayers>(module, "Layers")
-      .def(py::init<const std::string&, double, const std::string&, const std::array<Array, 7>&,
-                    const Indices&, const Indices&, double, double>())
+      .def(py::init<const std::string&, std::complex<double>, const std::string&,
+                    const std::array<Array, 7>&, const Indices&, const Indices&, double, double>())
       .def("at_points", &at_points, py::arg("densities"), py::arg("x"), py::arg("factor"),
            py::arg("direction"), written("out"))
       .def("snap", &snap_points, written("x"))

@@ -126,9 +126,13 @@ inline void clear(Integrals& sum, int sides) {
   }
 }
 
-// Add every second term from c R^q on, where q is −1 or 0. The equation is Δu + shift u = 0.
-inline void add_series(const Polygon& p, const View& v, int q, double c, double shift,
-                       Integrals& sum) {
+// Add the real part of every second term from (c + i d) R^q on, where q is −1 or 0.
+inline void add_series(const Green& green, const Polygon& p, const View& v, int q, double c,
+                       double d, Integrals& sum) {
+  // The square of the s in exp(sR).
+  const double re = green.decay * green.decay - green.wave * green.wave,
+               im = -2 * green.decay * green.wave;
+  if (!c && !(d && im)) return;
   Pack line[4], power[5], area = 0.0;
   Pack lower = q ? -v.solid_angle : Pack(0.0);  // q z I_{q−2}
   for (int i = 0; i <= p.sides; ++i) power[i] = q ? v.r[i] : v.r[i] * v.r[i];
@@ -153,8 +157,8 @@ inline void add_series(const Polygon& p, const View& v, int q, double c, double 
     for (int i = 0; i <= p.sides; ++i) power[i] = power[i] * v.r[i] * v.r[i];
     for (int i = 0; i < p.sides; ++i) sum.ends_h[i] += (power[i + 1] - power[i]) * (over / (q + 4));
     sum.f += area * (over / (q + 4));
-    const double ratio = -shift * next / (q + 2);
-    c *= ratio, size *= (ratio < 0 ? -ratio : ratio) * v.farthest;
+    const double ratio = next / (q + 2), later = (c * re - d * im) * ratio;
+    d = (c * im + d * re) * ratio, c = later, size *= ratio * green.k * green.k * v.farthest;
     if (q > 200) break;  // The terms have overflowed, for a panel that is many wavelengths wide.
   }
 }
@@ -215,8 +219,7 @@ inline void moments(const Polygon& p, const View& v, const Integrals& s, const P
 }
 
 void exact(const Green& green, const Polygon& p, const Targets& targets, double side, Values out) {
-  const double square = green.k * green.k, first = 0.25 / kPi;
-  const double shift = green.kind == Kind::yukawa ? -square : square;
+  const double first = 0.25 / kPi, wave = first * green.wave, loss = first * green.decay;
   for (int i = 0; i < targets.count; i += kPack) {
     View view;
     look(p, at(targets.x, i), side, view);
@@ -225,8 +228,9 @@ void exact(const Green& green, const Polygon& p, const Targets& targets, double 
     for (int part = 0; part < green.parts; ++part) {
       Integrals sum;
       clear(sum, p.sides);
-      add_series(p, view, part - 1, part ? first * green.k : first, shift, sum);
-      if (green.kind == Kind::yukawa) add_series(p, view, 0, -first * green.k, shift, sum);
+      // An imaginary part is the real part of −i times the series.
+      add_series(green, p, view, -1, part ? 0 : first, part ? -first : 0, sum);
+      add_series(green, p, view, 0, part ? wave : -loss, part ? loss : wave, sum);
       Pack m[kModes];
       moments(p, view, sum, at(targets.factor + i), targets.has_directions ? &direction : nullptr,
               m);

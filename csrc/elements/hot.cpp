@@ -15,8 +15,9 @@ MADBNO_INLINE void store_parts(double out[2][kTargets], int i, const Complex& x)
 }
 
 template <class G, bool HasDirections>
-void by_rule(double k, const Rule& rule, const Targets& targets, Values out) {
+void by_rule(const Green& green, const Rule& rule, const Targets& targets, Values out) {
   using Value = typename G::Value;
+  const auto k = parameter_of<G>(green);
   for (int i = 0; i < targets.count; i += kPack) {
     const Vector x = at(targets.x, i);
     const Pack factor = at(targets.factor + i);
@@ -39,14 +40,15 @@ void by_rule(double k, const Rule& rule, const Targets& targets, Values out) {
 }
 
 template <class G>
-void by_rule(double k, const Rule& rule, const Targets& targets, Values out) {
-  (targets.has_directions ? by_rule<G, true> : by_rule<G, false>)(k, rule, targets, out);
+void by_rule(const Green& green, const Rule& rule, const Targets& targets, Values out) {
+  (targets.has_directions ? by_rule<G, true> : by_rule<G, false>)(green, rule, targets, out);
 }
 
 void plain(const Green& green, const Rule& rule, const Targets& targets, Values out) {
-  if (green.kind == Kind::laplace) return by_rule<Laplace3>(0, rule, targets, out);
-  if (green.kind == Kind::yukawa) return by_rule<Yukawa3>(green.k, rule, targets, out);
-  by_rule<Helmholtz3>(green.k, rule, targets, out);
+  if (green.kind == Kind::laplace) return by_rule<Laplace3>(green, rule, targets, out);
+  if (green.kind == Kind::yukawa) return by_rule<Yukawa3>(green, rule, targets, out);
+  if (green.kind == Kind::lossy) return by_rule<Lossy3>(green, rule, targets, out);
+  by_rule<Helmholtz3>(green, rule, targets, out);
 }
 
 void weigh(const double (*weights)[kTargets], Values* values, int nodes, int density, int part,

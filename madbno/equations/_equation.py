@@ -41,18 +41,28 @@ class Kernel:
     equation: Equation
     dim: int
     name: str  # Of its expansions in csrc.
-    prepare: Callable[[float, float], tuple[float, float]]
-    radial: Callable[[float, tuple[float, float], float], tuple[Any, Any, Any]]
-    logarithm: Callable[[float, float], tuple[float, float]]
-    parameter: float
+    prepare: Callable[[float, Any], tuple[float, float]]
+    radial: Callable[[float, tuple[float, float], Any], tuple[Any, Any, Any]]
+    logarithm: Callable[[float, Any], tuple[Any, Any]]
+    parameter: float | complex
     wavenumber: float = 0.0  # Far away, G oscillates as exp(i × wavenumber × r).
     decay: float = 0.0  # Far away, G falls as exp(−decay × r).
     components: int = 1  # The number of unknowns at a point.
 
     @property
     def is_complex(self) -> bool:
-        """Whether G is complex. Re G is then a fundamental solution too, but no outgoing one."""
-        return self.wavenumber > 0
+        """Whether G is complex. Unless it `is_lossy`, Re G is a fundamental solution too."""
+        return self.wavenumber > 0 or self.is_lossy
+
+    @property
+    def is_lossy(self) -> bool:
+        """Whether k is complex, so that no solution is real."""
+        return isinstance(self.parameter, complex)
+
+    @property
+    def exponent(self) -> complex:
+        """The s for which G goes as exp(s r) far away: ik, or −κ."""
+        return 1j * self.parameter if self.is_complex else complex(-self.decay)
 
     @property
     def parts(self) -> int:
@@ -70,12 +80,12 @@ class Kernel:
         return self.rate == 0
 
     @property
-    def shift(self) -> float:
+    def shift(self) -> float | complex:
         """The c in L = Δ + c, as a coefficient for power series and particular solutions.
 
         To learn how solutions behave, read `wavenumber` and `decay` instead of its sign.
         """
-        return self.wavenumber**2 - self.decay**2
+        return self.parameter**2 if self.is_lossy else self.wavenumber**2 - self.decay**2
 
     def in_units_of(self, length: float) -> "Kernel":
         """The kernel for coordinates that were divided by `length`."""

@@ -1,11 +1,15 @@
 """The Helmholtz equation."""
 
+import cmath
 import math
 import numbers
 from dataclasses import dataclass
 
+import numpy as np
+
 from madbno._arrays import as_positive
 from madbno._jit import inline
+from madbno.equations import _lossy
 from madbno.equations._bessel import hankel
 from madbno.equations._elementary import cis, reduce_log, scaled
 from madbno.equations._equation import LARGEST_RATE, SMALLEST_RATE, Equation, Kernel
@@ -60,31 +64,44 @@ class Helmholtz(Equation):
     Parameters
     ----------
     k
-        The wavenumber, 2π over the wavelength: real and positive.
+        The wavenumber, 2π over the wavelength. It is positive, or complex with Im k > 0: waves then
+        fall as exp(−Im k × r), and all solutions are complex.
     """
 
-    k: float
+    k: float | complex
 
     def __post_init__(self) -> None:
         k: object = self.k
-        if isinstance(k, numbers.Complex):
-            if k.imag != 0:
-                raise ValueError(f"the wavenumber k must be real; complex k = {k} is not supported")
-            if k == 0:
-                raise ValueError("the wavenumber k must be positive; for k = 0 use Laplace()")
-            k = k if isinstance(k, bool) else k.real
-        value = as_positive(k, "the wavenumber k")
-        if not SMALLEST_RATE <= value <= LARGEST_RATE:
+        if isinstance(k, np.ndarray) and k.ndim == 0:
+            k = k.item()
+        value: float | complex
+        if isinstance(k, numbers.Complex) and k.imag != 0:
+            value = complex(k)
+            if not cmath.isfinite(value):
+                raise ValueError(f"the wavenumber k must be finite, not {k}")
+            if value.imag < 0:
+                raise ValueError(
+                    f"the wavenumber k must have Im k ≥ 0, and {k} would make waves grow. Time goes "
+                    "as exp(−iωt) here; if yours goes as exp(iωt), take the conjugate"
+                )
+        else:
+            if isinstance(k, numbers.Complex):
+                if k == 0:
+                    raise ValueError("the wavenumber k must be positive; for k = 0 use Laplace()")
+                k = k if isinstance(k, bool) else k.real
+            value = as_positive(k, "the wavenumber k")
+        if not SMALLEST_RATE <= abs(value) <= LARGEST_RATE:
             raise ValueError(
                 f"the wavenumber k must lie between {SMALLEST_RATE:g} and {LARGEST_RATE:g}, not {k}"
             )
         object.__setattr__(self, "k", value)
 
     def _kernel(self, dim: int) -> Kernel:
+        if isinstance(k := self.k, complex):
+            steps = _lossy.STEPS[dim]
+            return Kernel(self, dim, "lossy", *steps, _lossy.logarithm_2d, k, abs(k.real), k.imag)
         prepare, radial = (prepare_2d, helmholtz_2d) if dim == 2 else (prepare_3d, helmholtz_3d)
-        return Kernel(
-            self, dim, "helmholtz", prepare, radial, logarithm_2d, self.k, wavenumber=self.k
-        )
+        return Kernel(self, dim, "helmholtz", prepare, radial, logarithm_2d, k, wavenumber=k)
 
     def _in_units_of(self, length: float) -> "Helmholtz":
         return Helmholtz(self.k * length)

@@ -52,6 +52,11 @@ def value_type(real: type, is_complex: bool) -> type:
     return np.result_type(real, np.complex64 if is_complex else real).type
 
 
+def parameter_in(real: type, kernel: Kernel) -> Any:
+    """The kernel's parameter in a precision."""
+    return value_type(real, kernel.is_lossy)(kernel.parameter)
+
+
 def warn_of_single(real: type, tol: float, phase: float) -> None:
     """Warn if float32 cannot meet the tolerance, for waves of so many radians across."""
     if real is np.float32 and tol < (reached := _SINGLE + 2e-7 * phase):
@@ -71,7 +76,7 @@ def direct_kernel(
     least = 0.0 if split else COINCIDENT
 
     def direct(
-        parameter: float,
+        parameter: complex,
         sources: DeviceArray,
         targets: DeviceArray,
         charges: DeviceArray,
@@ -182,7 +187,7 @@ def point_potential(
             run = direct_kernel(kernel.prepare, kernel.radial, variant)
             out = u.reshape(count, m), slopes.reshape((count, m, dim) if gradient else (1, 1, 1))
             blocks = -(-m // BLOCK) * -(-count // variant.group)
-            launch(run, blocks, real(kernel.parameter), y, x, q, p, cuda.to_device(rows), *out)
+            launch(run, blocks, parameter_in(real, kernel), y, x, q, p, cuda.to_device(rows), *out)
             written = out if gradient else out[:1]
             if real is np.float32 and any(
                 largest(a.reshape(1, a.size))[0] == np.inf for a in written

@@ -123,7 +123,8 @@ def largest(rows: DeviceArray, lo: int = 0, hi: int | None = None) -> Array:
 
 def by_block(values: DeviceArray, matrices: DeviceArray, which: DeviceArray) -> DeviceArray:
     """values[b, i] @ matrices[which[i]], for values (b, blocks, k)."""
-    out = cuda.device_array((*values.shape[:2], matrices.shape[2]), values.dtype)
+    dtype = np.result_type(values.dtype, matrices.dtype)
+    out = cuda.device_array((*values.shape[:2], matrices.shape[2]), dtype)
     launch(block_kernel, blocks_for(out.size), values, matrices, which, out)
     return out
 

@@ -6,7 +6,7 @@ class Tree:
     def __init__(
         self,
         equation: str,
-        k: float,
+        k: complex,
         closest: float,
         sources: Array,
         targets: Array,

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import madbno as mb
+from madbno.equations import _lossy
 from madbno.equations._bessel import hankel
 from madbno.equations._elementary import cis, decay, log, reduce_log
 from madbno.equations._equation import kernel_of
@@ -43,6 +44,15 @@ def test_modified_bessel_functions_to_1e_14():
         assert abs(k1 * x / mpmath.besselk(1, x) - 1) < 1e-14
 
 
+@given(st.floats(-12, 2.7), st.floats(1e-12, np.pi - 1e-12))
+def test_the_hankel_functions_of_a_complex_argument(power, angle):
+    k = 10**power * np.exp(1j * angle)
+    value, slope, _ = _lossy.lossy_2d(1.0, _lossy.prepare_2d(1.0, k), k)
+    exact = mpmath.besselk(0, -1j * k), 1j * k * mpmath.besselk(1, -1j * k)
+    for found, times_2_pi in zip((value, slope), exact, strict=True):
+        assert abs(2 * np.pi * found / times_2_pi - 1) < 5e-14 + 3e-16 * abs(k)
+
+
 def test_bessel_functions_to_1e_13():
     # Squares of these are exact, so the test sees the functions and not the rounding of x².
     xs = np.concatenate([np.geomspace(1e-30, 1e6, 150), np.linspace(0.05, 25, 400), [8.0]])
@@ -72,7 +82,8 @@ def test_the_coefficients_are_what_the_script_writes(flags, file, capsys, monkey
     [
         (0, ValueError, "use Laplace"),
         (-1.1, ValueError, "positive"),
-        (2.5 + 1j, ValueError, "must be real"),
+        (2.5 - 1j, ValueError, "Im k ≥ 0.*take the conjugate"),
+        (complex(1, np.inf), ValueError, "finite"),
         (np.nan, ValueError, "finite"),
         (np.inf, ValueError, "finite"),
         (1e-200, ValueError, "between"),

@@ -96,6 +96,18 @@ def test_yukawa_from_weak_to_strong_screening(dim, kappa):
         check(-min(kappa, 200), y, x, tol, far=False)
 
 
+@pytest.mark.parametrize(
+    "k", [2.5 + 1e-8j, 1e-6 + 1e-7j, 12 + 5j, -6 + 1j, 7j, 40 + 40j, 900 + 800j]
+)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_lossy_waves_from_weak_to_strong_damping(dim, k):
+    y, x = cloud("uniform", dim, 5000), cloud("surface", dim, 2000) + 1.6
+    for tol in (1e-4, 1e-11):
+        check(k, y, y, tol, complex, far=tol > 1e-5 and abs(k) < 50)
+    if abs(k) < 100:
+        check(k, y, x, 1e-9, complex, far=False)
+
+
 @pytest.mark.parametrize("kind", ["lattice", "line"])
 @pytest.mark.parametrize("k", [0, 5])
 @pytest.mark.parametrize("dim", [2, 3])

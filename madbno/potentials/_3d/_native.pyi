@@ -6,7 +6,7 @@ class Layers:
     def __init__(
         self,
         equation: str,
-        k: float,
+        k: complex,
         level: str,
         arrays: Sequence[Array],
         first: Array,
