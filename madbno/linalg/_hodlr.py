@@ -15,7 +15,7 @@ _SMALLEST = 250_000
 
 
 def hodlr(matrix: Array, row_starts: Array, column_starts: Array, cutoff: float) -> LinearMap:
-    """A real matrix in that form, with the singular values below `cutoff` dropped.
+    """A matrix in that form, with the singular values below `cutoff` dropped.
 
     Rows and columns come in groups, which are halved again and again. Group i has the rows from
     `row_starts[i]` on, and the columns from `column_starts[i]` on.
@@ -51,14 +51,18 @@ def _factors(block: Array, cutoff: float, rng: np.random.Generator) -> list[Arra
     limit = block.size / max(sum(block.shape), 1)
     while basis.shape[1] < limit:
         sample = block @ (rng.normal(size=(block.shape[1], _STEP)) / np.sqrt(_STEP))
-        sample -= basis @ (basis.T @ sample)
+        sample -= basis @ (basis.conj().T @ sample)
         if np.linalg.norm(sample) < 2 * cutoff:
             if not basis.shape[1]:
                 return [basis, np.zeros((0, block.shape[1]))]
-            left, strength, right = svd(basis.T @ block, full_matrices=False, check_finite=False)
+            left, strength, right = svd(
+                basis.conj().T @ block, full_matrices=False, check_finite=False
+            )
             kept = strength > cutoff
             return [basis @ (left[:, kept] * strength[kept]), right[kept]]
         for _ in range(2):  # The second pass removes what normalising made of the rounding.
-            sample = qr(sample - basis @ (basis.T @ sample), mode="economic", check_finite=False)[0]
+            sample = qr(
+                sample - basis @ (basis.conj().T @ sample), mode="economic", check_finite=False
+            )[0]
         basis = np.hstack([basis, sample])
     return [block.copy()]

@@ -30,6 +30,10 @@ def sm_80(monkeypatch):
     monkeypatch.setattr("numba.cuda.dispatcher.get_current_device", lambda: device)
 
 
+def parameters(k, real):
+    return [from_dtype(np.dtype(_cuda.value_type(t, bool(k.imag)))) for t in (np.float64, real)]
+
+
 def array(dtype, ndim, layout="C"):
     return types.Array(from_dtype(np.dtype(dtype)), ndim, layout)
 
@@ -48,7 +52,7 @@ def compiled(kernel, signature, folder):
 def direct(k, variant, folder):
     green, value = kernel_of(equation(k), variant.dim), variant.value
     signature = (
-        from_dtype(np.dtype(variant.real)),
+        parameters(k, variant.real)[1],
         *[array(float, 2)] * 2,
         array(value, 2),
         array(value, 3),
@@ -64,7 +68,7 @@ def direct(k, variant, folder):
 
 
 @pytest.mark.parametrize("real", PRECISIONS)
-@pytest.mark.parametrize("k", [0, 1, -1])
+@pytest.mark.parametrize("k", [0, 1, -1, 1j])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_direct_sums_with_the_most_registers(dim, k, real, tmp_path):
     value = _cuda.value_type(real, True)
@@ -74,7 +78,7 @@ def test_direct_sums_with_the_most_registers(dim, k, real, tmp_path):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("real", PRECISIONS)
 @pytest.mark.parametrize(
-    ("k", "is_complex"), [(0, False), (0, True), (1, True), (-1, False), (-1, True)]
+    ("k", "is_complex"), [(0, False), (0, True), (1, True), (-1, False), (-1, True), (1j, True)]
 )
 @pytest.mark.parametrize("dim", [2, 3])
 def test_every_variant_of_the_direct_sums(dim, k, is_complex, real, tmp_path):
@@ -96,6 +100,7 @@ CASES = [
             (1, True, np.float32),
             (-1, False, np.float32),
             (-1, True, np.float64),
+            (1j, True, np.float32),
         ]
     ),
 ]
@@ -106,7 +111,14 @@ def test_layer_potentials(k, is_complex, real, tmp_path):
     green, value = kernel_of(equation(k), 2), _cuda.value_type(real, is_complex)
     tables = (array(complex, 2), *[array(float, 3)] * 3, *[array(float, 1)] * 2, array(float, 2))
     densities = [array(complex if is_complex else float, 3)] * 2
-    signature = (*[types.float64] * 3, *tables, *densities, array(int, 2), array(value, 2))
+    signature = (
+        *parameters(k, real),
+        *[types.float64] * 2,
+        *tables,
+        *densities,
+        array(int, 2),
+        array(value, 2),
+    )
     compiled(
         _cuda_layers.layer_kernel(green.prepare, green.radial, real, value), signature, tmp_path
     )
@@ -124,7 +136,7 @@ def test_volume_potentials(k, is_complex, real, tmp_path):
         types.int64,
     )
     kernel = _cuda_volume.volume_kernel(green.prepare, green.radial, green.logarithm, real, value)
-    compiled(kernel, (array(float, 1), *mesh, *rules, *data), tmp_path)
+    compiled(kernel, (*parameters(k, real), array(float, 1), *mesh, *rules, *data), tmp_path)
 
 
 @pytest.mark.parametrize(("given", "wanted"), [(np.int32, np.float32), (np.complex64, complex)])

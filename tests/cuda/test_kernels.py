@@ -35,7 +35,9 @@ def on_gpu(*arguments, real=np.float64, **options):
 
 
 @pytest.mark.parametrize("real", BOUND)
-@pytest.mark.parametrize(("k", "dtype"), [(0, float), (0, complex), (14, complex), (-6, float)])
+@pytest.mark.parametrize(
+    ("k", "dtype"), [(0, float), (0, complex), (14, complex), (-6, float), (5 + 2j, complex)]
+)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_direct_sums(dim, k, dtype, real):
     y, x, q, p = cloud(0, MORE * BLOCK + 3, MORE * 5, (5,), dtype, dim)
@@ -123,6 +125,17 @@ def test_greens_formula_at_any_distance(shape, k, real):
     assert error(found, factors * u(x) * op.domain.contains(x)) < 10 * BOUND[real]
     single = mb.layer_potential(op.equation, boundary, x[:2], 1.0, backend="cuda", dtype=real)
     assert error(single, mb.layer_potential(op.equation, boundary, x[:2], 1.0)) < BOUND[real]
+
+
+def test_potentials_of_a_lossy_wave():
+    op, x = operator("square", 2 + 1j, tol=1e-4), np.array([[0.3, 0.999], [2, 1]])
+    found = mb.layer_potential(op.equation, op.boundary, x, 1.0, 2j, backend="cuda")
+    assert error(found, mb.layer_potential(op.equation, op.boundary, x, 1.0, 2j)) < 1e-11
+    on_gpu, on_cpu = (
+        mb.VolumePotential(op.equation, op.domain, x, tol=1e-4, backend=b) for b in ("cuda", "cpu")
+    )
+    f = on_cpu.nodes[:, 0] ** 2
+    assert error(on_gpu(f), on_cpu(f)) < 1e-6
 
 
 @pytest.mark.parametrize("real", BOUND)

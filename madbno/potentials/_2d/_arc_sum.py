@@ -67,7 +67,7 @@ class ArcSum(CorrectedSum):
         self._normals = as_plane_points(-1j * velocity * rule)
 
         arc, target = _near_pairs(arcs, order, options.tol, targets, around)
-        weights = np.empty((len(arc), 2 * order))
+        weights = np.empty((len(arc), 2 * order), complex if options.kernel.is_lossy else float)
         closest = np.empty(len(arc))  # The squared distance to the arc's nearest node.
         kernel = options.kernel
         z = targets[target]
@@ -97,7 +97,7 @@ class ArcSum(CorrectedSum):
         return len(self._near.target)
 
     def apply(self, sigma: Array, mu: Array) -> Array:
-        """The potential (b, m) of real densities (b, arcs, order)."""
+        """The potential (b, m) of densities (b, arcs, order)."""
         charges = (sigma * gauss(self._order)[1]).reshape(len(sigma), -1)
         dipoles = (-mu[..., None] * self._normals).reshape(len(mu), -1, 2)
         both = np.concatenate([sigma, mu], axis=2)
@@ -108,9 +108,12 @@ class ArcSum(CorrectedSum):
         return values
 
     def matrix(self) -> Array:
-        """The real part of `apply`, as (arcs, 2 × order, m): σ's nodes and then μ's."""
+        """`apply`, as (arcs, 2 × order, m): σ's nodes and then μ's. It is real, unless lossy."""
         order = self._order
-        g = kernel_matrix(self._options.kernel, self._nodes, self._targets, gradient=True)[0]
+        kernel = self._options.kernel
+        parts = 1 + kernel.is_lossy
+        g = kernel_matrix(kernel, self._nodes, self._targets, gradient=True, parts=parts)
+        g = g[0] + 1j * g[1] if kernel.is_lossy else g[0]
         g = g.reshape(3, -1, order, len(self._targets))
         double = g[1] * self._normals[..., :1] + g[2] * self._normals[..., 1:]
         matrix = np.concatenate([g[0] * gauss(order)[1][:, None], double], axis=1)

@@ -29,7 +29,7 @@ _MOST_TRIANGLES = 250
 
 
 class Compressed:
-    """A real-kernel `Potential`, whose forms are built when they are first needed.
+    """A particular `Potential`, whose forms are built when they are first needed.
 
     With a `sharpening` below 1 they are more accurate, and larger.
     """

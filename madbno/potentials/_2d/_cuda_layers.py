@@ -20,7 +20,7 @@ from madbno.geometry._scan import resolved
 from madbno.polynomials._gauss import gauss, to_legendre
 from madbno.potentials._2d._near import STACK, legendre_at, panel_moments
 from madbno.potentials._2d._panel_sum import FAR_ORDER, NEAR, TERMS, TOUCHING, PanelRules
-from madbno.summation._cuda import GROUP, value_type, warn_of_single
+from madbno.summation._cuda import GROUP, parameter_in, value_type, warn_of_single
 from madbno.summation._cuda_arrays import (
     DeviceArray,
     Transfer,
@@ -45,14 +45,15 @@ def layer_kernel(
     `sigma` and `mu` have each panel's strengths at the far rule's nodes, and then its Legendre
     coefficients. `panels` has rows of the anchor, the offset of the start and that of the middle,
     and the length; `rule` has each node's offset from the anchor, and its normal.
-    `far_away` is 1 if the domain reaches to infinity.
+    `far_away` is 1 if the domain reaches to infinity. `rounded` is the parameter in `real`.
     """
     moments_of = panel_moments(prepare, radial)
     far_prepare, far_radial = device_function(prepare, real), device_function(radial, real)
     wide = value_type(np.float64, issubclass(value, np.complexfloating))
 
     def layers(
-        parameter: float,
+        parameter: complex,
+        rounded: complex,
         slack: float,
         far_away: float,
         panels: DeviceArray,
@@ -109,7 +110,7 @@ def layer_kernel(
                         dx, dy = real(z.real) - tile[j, 0], real(z.imag) - tile[j, 1]
                         r2 = dx * dx + dy * dy
                         across = dx * tile[j, 2] + dy * tile[j, 3]
-                        g = far_radial(r2, far_prepare(r2, real(parameter)), real(parameter))
+                        g = far_radial(r2, far_prepare(r2, rounded), rounded)
                         for b in range(GROUP):
                             part[b] += g[0] * strength[j, b, 0] - g[1] * across * strength[j, b, 1]
                     for b in range(GROUP):
@@ -218,6 +219,7 @@ def layer_potential(
             layer_kernel(kernel.prepare, kernel.radial, real, value),
             -(-flat.shape[1] // BLOCK) * -(-flat.shape[0] // GROUP),
             kernel.parameter,
+            parameter_in(real, kernel),
             domain.frame.rounding,
             float(domain.is_exterior),
             *(cuda.to_device(np.array(table, order="C")) for table in tables),

@@ -19,7 +19,7 @@ from madbno.potentials._2d._arc_sum import DELICATE, near_axes
 from madbno.potentials._2d._cauchy import ROWS, angle, corrected, rule_table, study_pair
 from madbno.potentials._2d._potential import Layers, Reduction
 from madbno.potentials._2d._source import Volume2D
-from madbno.summation._cuda import GROUP, value_type
+from madbno.summation._cuda import GROUP, parameter_in, value_type
 from madbno.summation._cuda_arrays import DeviceArray, by_block, largest, upload
 from madbno.summation._cuda_compile import BLOCK, device_function, launch, on_device
 
@@ -45,6 +45,8 @@ def volume_kernel(
     wide = value_type(np.float64, issubclass(value, np.complexfloating))
 
     def volume(
+        parameter: complex,
+        rounded: complex,
         numbers: DeviceArray,
         frames: DeviceArray,
         arcs: DeviceArray,
@@ -73,12 +75,12 @@ def volume_kernel(
         if first >= count:
             return
         own = GROUP if first + GROUP < count else count - first
-        size = int(numbers[6])
-        parameter, offset, unit = numbers[0], numbers[1], numbers[3]
+        size = int(numbers[5])
+        offset, unit = numbers[0], numbers[2]
         z = (
             complex(
-                targets[t if t < m else 0, 0] - numbers[4],
-                targets[t if t < m else 0, 1] - numbers[5],
+                targets[t if t < m else 0, 0] - numbers[3],
+                targets[t if t < m else 0, 1] - numbers[4],
             )
             * unit
         )
@@ -115,7 +117,7 @@ def volume_kernel(
                         dx, dy = real(d.real) - tile[side, j, 0], real(d.imag) - tile[side, j, 1]
                         r2 = dx * dx + dy * dy
                         across = dx * tile[side, j, 3] - dy * tile[side, j, 2]
-                        far = far_radial(r2, far_prepare(r2, real(parameter)), real(parameter))
+                        far = far_radial(r2, far_prepare(r2, rounded), rounded)
                         for b in range(GROUP):
                             part[b] += (far[0] + real(offset)) * strength[0, side, j, b]
                             part[b] += far[1] * across * strength[1, side, j, b]
@@ -157,7 +159,7 @@ def volume_kernel(
                         up *= xi
             cuda.syncthreads()
         for b in range(own if t < m else 0):
-            out[first + b, t, column] = sums[b] * numbers[2]
+            out[first + b, t, column] = sums[b] * numbers[1]
 
     return on_device(volume)
 
@@ -221,19 +223,14 @@ class CudaPotential:
             )
         unit = volume.domain.frame.scale
         offset = math.log(unit) / (2 * math.pi) if volume.kernel.has_constant_solutions else 0.0
-        numbers = [
-            kernel.parameter,
-            offset,
-            unit if component else 1,
-            unit,
-            *volume.domain.frame.center,
-        ]
+        numbers = [offset, unit if component else 1, unit, *volume.domain.frame.center]
         run = volume_kernel(
             kernel.prepare, kernel.radial, kernel.logarithm, self._real, out.dtype.type
         )
         blocks = -(-out.shape[1] // BLOCK) * -(-out.shape[0] // GROUP)
         given = cuda.to_device(np.array([*numbers, self._reduction.top + 1], float))
-        launch(run, blocks, given, *self._tables, self._targets, layers, out, max(component - 1, 0))
+        arguments = kernel.parameter, parameter_in(self._real, kernel), given, *self._tables
+        launch(run, blocks, *arguments, self._targets, layers, out, max(component - 1, 0))
 
     @functools.cached_property
     def _fits(self) -> tuple[DeviceArray, DeviceArray]:

@@ -36,7 +36,7 @@ def bytes_to_factor(exact: Potential) -> float:
 
 
 def factored(exact: Potential, component: int, weights: Array, cutoff: float) -> LinearMap:
-    """One component of a real-kernel `Potential`, as a map of the modes of all its triangles.
+    """One component of a particular `Potential`, as a map of the modes of all its triangles.
 
     Only the first `len(weights)` modes of each are used. The map errs by about `cutoff` for a
     source whose modes are as large as their weights.
@@ -97,7 +97,7 @@ def _moments(
         basis, strength, _ = svd(factor.T, full_matrices=False, check_finite=False)
         basis = basis[:, : max(1, int((strength > cutoff).sum()))]
         to_moments.append(basis / weights[:, None])
-        fields.append(basis.T @ response)
+        fields.append(basis.conj().T @ response)
     return to_moments, fields
 
 
@@ -108,6 +108,8 @@ def _skeletons(exact: Potential, component: int, weights: Array, cutoff: float) 
     noise = np.random.default_rng(0).normal(size=(_SKETCH, reduction.count, len(weights)))
     sources[..., : len(weights)] = noise * (weights / math.sqrt(_SKETCH))
     sketch = exact.sides.apply(*reduction.of(sources, component)[1:])
+    if np.iscomplexobj(sketch):
+        sketch = np.vstack([sketch.real, sketch.imag])
 
     group = _triangles_of_targets(exact)
     pending = [np.flatnonzero(group == i) for i in np.unique(group)[::-1]]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from madbno._arrays import Array
+from madbno._arrays import Array, as_complex
 from madbno._jit import compiled
 from madbno._threads import run_chunks
 from madbno.geometry._2d._triangles import Triangles
@@ -18,7 +18,7 @@ def from_modes(modes: Array, degree: int) -> Array:
     return flat.reshape(*modes.shape[:2], *table.shape[1:])
 
 
-def particular(triangles: Triangles, f: Array, shift: float, degree: int) -> Array:
+def particular(triangles: Triangles, f: Array, shift: complex, degree: int) -> Array:
     """The P with ΔP + shift P = f that vanishes with its slope on the line ξ = 0, up to a degree.
 
     Its series is found one power of ξ after another. ξ runs across the triangle's least height,
@@ -30,7 +30,7 @@ def particular(triangles: Triangles, f: Array, shift: float, degree: int) -> Arr
         (weight / across)[:, None]
         for weight in (2 * (along.conj() * up).real, np.abs(along) ** 2, shift, 1)
     )
-    p = np.zeros((*f.shape[:2], degree + 1, degree + 1))
+    p = np.zeros((*f.shape[:2], degree + 1, degree + 1), own.dtype)
     j = np.arange(1.0, degree + 2)
     for i in range(degree - 1):
         n = degree - 1 - i
@@ -54,6 +54,8 @@ def derivative(triangles: Triangles, p: Array, axis: int) -> Array:
 
 def evaluate(p: Array, starts: Array, local: Array) -> Array:
     """The values (b, k) at k points, of which triangle i has those from starts[i] on."""
+    if np.iscomplexobj(p):
+        return as_complex(evaluate(np.concatenate([p.real, p.imag]), starts, local))
     out = np.empty((len(p), len(local)))
     xi = local.imag.copy()
     eta = local.real.copy()

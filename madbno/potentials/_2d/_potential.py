@@ -43,7 +43,7 @@ class Layers(NamedTuple):
 class Reduction:
     """Takes the modes of f on a mesh to `Layers`, on its triangles and then its ghosts."""
 
-    def __init__(self, mesh: Triangles, ghosts: Ghosts, degree: int, shift: float) -> None:
+    def __init__(self, mesh: Triangles, ghosts: Ghosts, degree: int, shift: complex) -> None:
         self.triangles = triangles = Triangles.join([mesh, ghosts.triangles])
         self.count = len(mesh)
         self.degree = degree
@@ -77,7 +77,7 @@ class Reduction:
         p = _polynomials.particular(triangles, f, self._shift, self.top)
         if component:
             p = _polynomials.derivative(triangles, p, component - 1)
-        sigma = np.zeros((len(modes), *self._local.shape))
+        sigma = np.zeros((len(modes), *self._local.shape), p.dtype)
         for axis, normal in enumerate((self._normals.real, self._normals.imag)):
             flux = _polynomials.derivative(triangles, p, axis)
             if component == 1 + axis:

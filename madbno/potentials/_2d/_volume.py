@@ -34,9 +34,9 @@ BYTES_PER_NODE = 200
 class VolumeMesh2D(Volume):
     """The triangles of a volume potential.
 
-    Where any `particular` solution will do, the kernel is Re G, and the corners have ghosts. A
-    problem whose Green's function is `gain` times as large as G needs arcs that are closer to its
-    curves.
+    Where any `particular` solution will do, the corners have ghosts, and the kernel is Re G unless
+    it is lossy. A problem whose Green's function is `gain` times as large as G needs arcs that are
+    closer to its curves.
     """
 
     domain: Region2D
@@ -61,7 +61,7 @@ class VolumeMesh2D(Volume):
         self._backend = backend
         asked = 2 * np.pi / resolution if resolution else 0.0
         # Near corrections multiply by a regular solution, which must not grow much along a side.
-        own = (1.6 if kernel.wavenumber else 2.5) * kernel.rate
+        own = (2.5 if kernel.decay else 1.6) * kernel.rate
         self.frequency = max(_FREQUENCY / domain.frame.size, own, asked)
         if saved is not None:
             self.elements = Elements(*saved, self.tol)
@@ -74,7 +74,8 @@ class VolumeMesh2D(Volume):
     @functools.cached_property
     def options(self) -> SumOptions:
         """How the sides are summed."""
-        return SumOptions(self.kernel, self.tol, self._particular, self._backend)
+        is_real = self._particular and not self.kernel.is_lossy
+        return SumOptions(self.kernel, self.tol, is_real, self._backend)
 
     @functools.cached_property
     def elements(self) -> Elements:
@@ -117,7 +118,7 @@ class VolumeMesh2D(Volume):
         """The reduction to layers on any triangles of the domain."""
         degree = self.elements.degree
         ghosts = Ghosts.none(triangles, degree)
-        if self.options.real_kernel:
+        if self._particular:
             ghosts = ghosts_of(self.domain, triangles, degree)
         return Reduction(triangles, ghosts, degree, self.kernel.shift)
 

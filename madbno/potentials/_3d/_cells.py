@@ -117,12 +117,12 @@ def _reduced(
     modes: Array,
     degree: int,
     top: int,
-    shift: float,
+    shift: complex,
     component: int,
 ) -> tuple[Array, Array]:
     """The monomials of P, and those (b, cells, 4, 2, ·) of σ and μ on the faces."""
     gradients = _gradients(corners)
-    f = np.zeros((*modes.shape[:2], top + 1, top + 1, top + 1), modes.dtype)
+    f = np.zeros((*modes.shape[:2], top + 1, top + 1, top + 1), np.result_type(modes, shift))
     f[(..., *_simplex.exponents(3, degree).T)] = modes @ _simplex.to_monomials(3, degree)
     metric = (gradients.transpose(0, 2, 1) @ gradients).transpose(1, 2, 0)[..., None, None]
     # The series runs across the least height, which is the first local coordinate.

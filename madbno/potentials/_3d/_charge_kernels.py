@@ -221,7 +221,7 @@ def _near_segment(prepare: Callable[..., Any], radial: Callable[..., Any]) -> An
 
 def _triangles_kernel(of_point: Any, parts: int) -> Any:
     def triangles_field(
-        numbers: tuple[float, float, float, float, float],
+        numbers: tuple[complex, complex, float, float],
         triangles: Array,
         owners: Array,
         rules: Array,
@@ -229,7 +229,8 @@ def _triangles_kernel(of_point: Any, parts: int) -> Any:
         scratch: Array,
         out: Array,
     ) -> None:
-        parameter, shift, even, surface_tol, tol = numbers
+        parameter, exponent, surface_tol, tol = numbers
+        shift = -exponent * exponent
         count = out.shape[2]
         work = np.empty((3, COLUMNS))
         exact = np.empty((2, MOST_SHAPES))
@@ -263,12 +264,13 @@ def _triangles_kernel(of_point: Any, parts: int) -> Any:
                 direction = _target(scratch, _DIRECTION, t)
                 factor = scratch[_at(_FACTOR, t)]
                 exact[:] = 0.0
-                odd_powers = (-1, 0.25 / math.pi, shift)
-                hats(corners, x, factor, direction, odd_powers, surface_tol, work, exact[0])
-                if even != 0.0:
-                    into = exact[parts - 1]
-                    hats(corners, x, factor, direction, (0, even, shift), surface_tol, work, into)
                 for part in range(parts):
+                    into = exact[part]
+                    for q in (-1, 0):
+                        c = (exponent if q == 0 else 1.0) * (-1j if part else 1.0) / (4 * math.pi)
+                        if c.real != 0.0 or shift.imag != 0.0:
+                            series = (q, c, shift)
+                            hats(corners, x, factor, direction, series, surface_tol, work, into)
                     exact[part, 3] = exact[part, 0] + exact[part, 1] + exact[part, 2]
                     for j in range(shapes):
                         scratch[_at(_SUMS + 2 * j + part, t)] = exact[part, j]

@@ -100,14 +100,12 @@ def fields(
     `tols` are for segments and for triangles. The triangles face out of the domain.
     """
     of_points, of_segments, of_triangles = field_kernels(kernel.prepare, kernel.radial, parts)
-    # The even powers of R are the imaginary part of a wave, and belong to a decaying G.
-    even = (kernel.wavenumber * (parts - 1) - kernel.decay) / (4 * np.pi)
     points, *segments = _contiguous(
         charges.points, charges.segments, charges.densities, charges.on_segments
     )
     triangles = _contiguous(charges.triangles, charges.on_triangles)
     for_segments = (kernel.parameter, kernel.rate, -math.log(tols[0]))
-    for_triangles = (kernel.parameter, kernel.shift, even, surface_tol, tols[1])
+    for_triangles = (kernel.parameter, kernel.exponent, surface_tol, tols[1])
 
     def apply(targets: Array) -> Array:
         out = np.zeros((parts, charges.count, len(targets)))

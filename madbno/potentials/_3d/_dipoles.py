@@ -89,7 +89,7 @@ class Dipoles:
         direction = np.zeros((len(factor), 3)) if direction is None else direction
         for axis, densities, _ in self._normal:
             for unit, part in ((1, factor.real), (1j, factor.imag)):
-                of_u = self._shift * (direction @ axis) * (unit == 1)
+                of_u = (self._shift * unit.conjugate()).real * (direction @ axis)
                 if len(rows := np.flatnonzero((part != 0) | (of_u != 0))):
                     own = Functionals(of_u[rows], np.outer(-part[rows], axis))
                     yield unit * densities, self.quadratic, rows, own

@@ -37,17 +37,18 @@ def hats(
     x: Vector,
     factor: float,
     direction: Vector,
-    series: tuple[int, float, float],
+    series: tuple[int, complex, complex],
     surface_tol: float,
     work: Array,
     out: Array,
 ) -> None:
     """Add factor × u + direction · ∇u to `out`, for the density that is 1 at each corner.
 
-    `series` is the first q, its c_q, and the shift; only every second term is summed. Within
-    `surface_tol` of the plane, x counts as being behind it.
+    `series` is the first q, its c_q, and the shift; only the real part of every second term is
+    summed. Within `surface_tol` of the plane, x counts as being behind it.
     """
-    q, c, shift = series
+    q, coefficient, shift = series
+    modulus = math.sqrt(shift.real**2 + shift.imag**2)
     a = minus(vector(corners[0]), x)
     b = minus(vector(corners[1]), x)
     e = minus(vector(corners[2]), x)
@@ -97,6 +98,7 @@ def hats(
     lower = solid_angle(a, b, e, -z * twice) if q else 0.0
     term = 1.0
     while True:
+        c = coefficient.real
         over = 1.0 / (q + 2)
         area = z * lower
         for i in range(3):
@@ -112,10 +114,10 @@ def hats(
         whole = whole + c * area * over
         rising = rising + c * lower
         lower = z * area
-        ratio = -shift / ((q + 2) * (q + 3))
+        ratio = 1.0 / ((q + 2) * (q + 3))
         q = q + 2
-        c = c * ratio
-        term = term * abs(ratio) * reach * reach
+        coefficient = coefficient * shift * -ratio
+        term = term * modulus * ratio * reach * reach
         if term < 1e-13:
             break
 

@@ -116,7 +116,7 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
             pu, pv = closest(origin, ab, ac, x)
             apart = length(along(along(a, pu, ab), pv, ac))
             longest = max(length(ab), length(ac), length(minus(ac, ab)))
-            degree = size + parameter * longest
+            degree = size + abs(parameter) * longest
             is_plain = apart > _PLAIN * longest
             if is_plain:
                 pu, pv = 0.0, 0.0

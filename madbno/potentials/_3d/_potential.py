@@ -39,7 +39,8 @@ class Potential3D:
 
     def apply(self, modes: Array, component: int = 0) -> Array:
         """One component, (b, m), for the modes of a batch of sources."""
-        takes_real_part = self._volume.particular and self._volume.kernel.is_complex
+        kernel = self._volume.kernel
+        takes_real_part = self._volume.particular and kernel.is_complex and not kernel.is_lossy
         if np.iscomplexobj(modes) and takes_real_part:
             return self.apply(modes.real, component) + 1j * self.apply(modes.imag, component)
         p, on_cells, on_skin = split(modes, self._cells)

@@ -34,7 +34,7 @@ def degree_of(terms: int) -> int:
 class Polynomials:
     """Products of Chebyshev polynomials on the box with these half widths."""
 
-    def __init__(self, half: Array, shift: float) -> None:
+    def __init__(self, half: Array, shift: complex) -> None:
         self._half = half
         self._shift = shift
 
@@ -113,9 +113,9 @@ class Polynomials:
                 scale = 1 / np.maximum(np.abs(block).max(axis=1), 1 / self._half.max() ** 2)
                 u, s, vt = np.linalg.svd(scale[:, None] * block)
                 keep = s > 1e-13 * s[0]
-                given = vt[keep].T[own < f.shape[1]]
-                self._inverses[degree].append((own, given / s[keep], u[:, keep].T * scale))
-        found = np.zeros((len(f), count(3, top)), f.dtype)
+                given = vt[keep].conj().T[own < f.shape[1]]
+                self._inverses[degree].append((own, given / s[keep], u[:, keep].conj().T * scale))
+        found = np.zeros((len(f), count(3, top)), np.result_type(f, self._shift))
         for own, first, second in self._inverses[degree]:
             found[:, own] = f[:, own[: len(first)]] @ first @ second
         return found

@@ -90,6 +90,8 @@ class Volume3D(VolumeMesh3D):
         batch = array.shape[:-1]
         scale = domain.frame.scale**-2
         values = array.reshape(-1, array.shape[-1]) * scale
+        if self.kernel.is_lossy:  # So is its particular solution.
+            values = values.astype(complex)
         sample = None
         if callable(source):
 

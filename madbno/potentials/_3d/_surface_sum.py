@@ -182,7 +182,7 @@ def _radial(kernel: Kernel, radius: float, r: Array, is_within: Array, degree: i
     shift = kernel.shift
     n = np.arange(degree + 2)[:, None]
     low, high = np.where(is_within, [r, 0 * r + radius], [0 * r + radius, r])
-    rate = 1j * kernel.wavenumber if kernel.wavenumber else -kernel.decay
+    rate = kernel.exponent if kernel.is_complex else kernel.exponent.real
     ratio = low / high
     regular = special.hyp0f1(n + 1.5, -shift * low**2 / 4)
     # Outside, the powers of the ratio go into the recurrence, where they keep it from overflowing.
