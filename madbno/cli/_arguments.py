@@ -125,7 +125,7 @@ def _shape(command: argparse.ArgumentParser) -> None:
 def _problem(command: argparse.ArgumentParser) -> None:
     equation = command.add_mutually_exclusive_group()
     equation.add_argument(
-        "--helmholtz", type=float, metavar="K", help="solve Δu + k²u = f, and not Δu = f"
+        "--helmholtz", type=complex, metavar="K", help="solve Δu + k²u = f; k may be as 2.5+1j"
     )
     equation.add_argument("--yukawa", type=float, metavar="KAPPA", help="solve Δu − κ²u = f")
     command.add_argument(

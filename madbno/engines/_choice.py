@@ -75,6 +75,8 @@ def learned(
             raise ValueError(
                 "the paper's trainer, sampler and nodes take no Robin condition and no exterior"
             )
+        if problem.kernel.is_lossy:
+            raise ValueError("the paper's trainer, sampler and nodes take no complex k")
         if problem.floating:
             raise ValueError("the paper's trainer, sampler and nodes take no floating part")
         return learn_map(

@@ -87,7 +87,7 @@ class Problem3D(Problem):
         """The frequency that the equation and the user's resolution call for."""
         wanted = 2 * np.pi / self.resolution if self.resolution else 0.0
         # Along the boundary a decaying solution need not vary as fast as it decays.
-        own = self.own_rate * (0.5 if self.kernel.decay else 1.0)
+        own = self.own_rate * (0.5 if self.kernel.decay > 2 * self.kernel.wavenumber else 1.0)
         return max(wanted, own) / self.domain.frame.scale
 
     @property

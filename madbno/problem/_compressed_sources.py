@@ -56,7 +56,8 @@ class CompressedSources(PlanSources):
         def attempt(fits: Array) -> tuple[BoundaryData, ParticularTraces]:
             def traces(modes: Array, component: int) -> Array:
                 apply = compressed.prepared(modes, component, np.outer(fits, [True, False]))
-                out = np.empty((len(modes), len(compressed.exact.targets)), modes.dtype)
+                dtype = complex if self._volume.kernel.is_lossy else modes.dtype
+                out = np.empty((len(modes), len(compressed.exact.targets)), dtype)
                 run_chunks(lambda lo, hi: np.copyto(out[lo:hi], apply(lo, hi)), len(modes), _CHUNK)
                 return out
 

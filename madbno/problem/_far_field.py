@@ -43,18 +43,21 @@ def far_field(
     """
     problem = conditions.problem
     frame = problem.domain.frame
-    k = problem.kernel.wavenumber
+    k, rate = problem.kernel.parameter, problem.kernel.rate
     digits = math.log(100 / problem.working_tol)
     boundary = conditions.boundary
     reach = float((norms(boundary.nodes - frame.center) + boundary.spacing).max())
-    radius = min(_RADIUS * reach, reach + _BEYOND * digits / k)
+    radius = min(_RADIUS * reach, reach + _BEYOND * digits / rate)
+    if problem.kernel.decay:  # u falls, and e grows, on the way out.
+        radius = min(radius, max(reach + 1 / problem.kernel.decay, 1.2 * reach))
     # The highest harmonics of u and of e.
-    of_u, of_e = (k * r + 0.6 * digits ** (2 / 3) * (k * r) ** (1 / 3) for r in (reach, radius))
-    degree = math.ceil(of_u + min(digits / math.log(radius / reach), 1.5 * digits) + of_e + 6)
+    of_u, of_e = (x + 0.6 * digits ** (2 / 3) * x ** (1 / 3) for x in (rate * reach, rate * radius))
+    most = (6.0 if problem.kernel.decay else 1.5) * digits
+    degree = math.ceil(of_u + min(digits / math.log(radius / reach), most) + of_e + 6)
     if problem.domain.dim == 2:
         angles = 2 * np.pi * np.arange(degree) / degree
         normals = np.column_stack([np.cos(angles), np.sin(angles)])
-        weights = np.full(degree, radius / degree * math.sqrt(np.pi / 2 / k) * 1j**0.5)
+        weights = np.full(degree, radius / degree * (np.pi / 2 / k) ** 0.5 * 1j**0.5)
     else:
         normals, weights = _harmonics.grid(degree // 2)
         weights = weights * radius**2 / (4 * np.pi)
@@ -71,13 +74,17 @@ def far_field(
         found[:, some] = -1j * k * (values @ (e * (normals @ directions[some].T))) - slopes @ e
     dim = problem.domain.dim
     error = RADIATED[dim] * error * _of_a_charge(dim, k, reach)
+    if problem.kernel.decay:  # F is measured from the origin.
+        error = error * np.exp(problem.kernel.decay * (directions @ frame.center).max())
     _check(error, abs(found).max(axis=1), problem.tol)
     return np.ascontiguousarray(found[:, :count])
 
 
-def _of_a_charge(dim: int, k: float, radius: float) -> float:
+def _of_a_charge(dim: int, k: complex, radius: float) -> float:
     """|F| of a charge whose |u| is 1 at that radius."""
-    return radius if dim == 3 else math.sqrt(2 / np.pi / k) / abs(special.hankel1(0, k * radius))
+    if dim == 3:
+        return radius * math.exp(k.imag * radius)
+    return math.sqrt(2 / np.pi / abs(k)) / abs(special.hankel1(0, k * radius))
 
 
 def _check(error: Array, largest: Array, tol: float) -> None:

@@ -146,12 +146,12 @@ class PlaneWave(FreeField):
 
     def _require_fit(self, kernel: Kernel) -> None:
         super()._require_fit(kernel)
-        if not kernel.wavenumber:
+        if not kernel.is_complex:
             cure = "; its counterpart is a UniformField" * kernel.has_constant_solutions
             raise ValueError(f"a PlaneWave solves only Helmholtz, and not {kernel.equation}{cure}")
 
     def _at(self, kernel: Kernel, rows: Array, x: Points, gradient: bool, tol: float) -> Array:
-        vectors = kernel.wavenumber * self._directions[rows]
+        vectors = kernel.parameter * self._directions[rows]
         u = waves(vectors, x)[:, None]
         return u * np.insert(1j * vectors, 0, 1, axis=1)[..., None] if gradient else u
 
@@ -194,7 +194,10 @@ class UniformField(FreeField):
 def waves(vectors: Array, x: Points) -> Array:
     """exp(i v · x), (b, m). A far origin costs a common phase, and no digit of the rest."""
     origin = x.anchors[:1].sum(axis=0)
-    cos, sin = cos_and_sin(vectors @ x.relative_to(origin).T)
+    phases = vectors @ x.relative_to(origin).T
+    if np.iscomplexobj(phases):  # Either factor alone might overflow.
+        return np.exp(1j * (phases + (vectors @ origin)[:, None]))
+    cos, sin = cos_and_sin(phases)
     found = np.empty(cos.shape, complex)
     found.real, found.imag = cos, sin
     found *= np.exp(1j * (vectors @ origin))[:, None]

@@ -110,7 +110,7 @@ class Incident:
     def is_real(self) -> bool:
         """Whether it is Re G that drives u, although w has the whole G."""
         strengths = (a for field in self._poles for a in (field._charges, field._dipoles))
-        are_poles = len(self._poles) == len(self._free)
+        are_poles = len(self._poles) == len(self._free) and not self._problem.kernel.is_lossy
         return are_poles and not any(a is not None and np.iscomplexobj(a) for a in strengths)
 
     def subtracted(self, data: BoundaryData) -> BoundaryData:

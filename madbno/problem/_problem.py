@@ -92,13 +92,18 @@ class Problem(ABC):
 
     @property
     def radiates(self) -> bool:
-        """Whether solutions are outgoing waves, for which Re G will not do."""
+        """Whether solutions are outgoing waves."""
         return self.domain.is_exterior and self.kernel.is_complex
+
+    @property
+    def needs_whole_kernel(self) -> bool:
+        """Whether Re G will not do: it neither radiates, nor solves a lossy equation."""
+        return self.radiates or self.kernel.is_lossy
 
     @property
     def dtype(self) -> np.dtype[Any]:
         """The type of the solutions for real data."""
-        return np.dtype(complex) if self.radiates else self.alpha.dtype
+        return np.dtype(complex) if self.needs_whole_kernel else self.alpha.dtype
 
     def unit(self, length: Array | float, piece: Array) -> Array:
         """The size of the data on some pieces, for a u of size 1 that changes over this length."""

@@ -37,7 +37,7 @@ class Validation:
 
 def resonance(problem: Problem, amplification: float) -> str | None:
     """A clause that names a resonance, if the amplification shows one."""
-    k = 0.0 if problem.domain.is_exterior else problem.kernel.wavenumber
+    k = 0.0 if problem.domain.is_exterior else problem.kernel.is_complex * problem.kernel.parameter
     if amplification < _RESONANT or not (k or (problem.alpha.real < 0).any()):
         return None
     cause = (

@@ -51,7 +51,7 @@ class WaveSources:
         volume = self._forcing.volume
         if not isinstance(source, np.ndarray) or math.prod(source.shape[:-1]) < _BATCH:
             return
-        if data.functions or len(volume.nodes) > _MOST_NODES:
+        if data.functions or len(volume.nodes) > _MOST_NODES or volume.kernel.is_lossy:
             return
         array = volume.at_nodes(source, "source")
         values = array.reshape(-1, array.shape[-1])
@@ -77,7 +77,7 @@ class _Form:
         self._inside = inside
         self._gradient = gradient
         conditions = forcing.conditions
-        self._fit = fit = WaveFit(forcing.volume, conditions.problem.kernel.shift, radians)
+        self._fit = fit = WaveFit(forcing.volume, conditions.problem.kernel.shift.real, radians)
         self._on_boundary = fit.mix @ fit.waves.solutions(forcing.centered)
         self._flux = None
         if conditions.is_neumann.any():

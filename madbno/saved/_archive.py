@@ -22,7 +22,7 @@ Record = dict[str, Any]
 T = TypeVar("T")
 
 _FORMAT = "madbno operator"
-_NEWEST = 4
+_NEWEST = 5
 
 
 @dataclass(frozen=True)

@@ -105,6 +105,8 @@ def problem_from(record: Record, kind: type[P], domain: Region) -> P:
 
 
 def _record_of_equation(equation: Equation) -> Record:
+    if isinstance(equation, Helmholtz) and isinstance(k := equation.k, complex):
+        return {"name": "Helmholtz", "arguments": {"k": k.real, "loss": k.imag}}
     if isinstance(equation, Helmholtz):
         return {"name": "Helmholtz", "arguments": {"k": equation.k}}
     if isinstance(equation, Yukawa):
@@ -115,7 +117,7 @@ def _record_of_equation(equation: Equation) -> Record:
 
 def _equation_from(record: Record) -> Equation:
     if record["name"] == "Helmholtz":
-        return Helmholtz(record["arguments"]["k"])
+        return Helmholtz(complex(record["arguments"]["k"], record["arguments"].get("loss", 0.0)))
     if record["name"] == "Yukawa":
         return Yukawa(record["arguments"]["kappa"])
     if record["name"] == "Laplace":

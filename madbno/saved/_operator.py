@@ -24,6 +24,8 @@ def record_of(engine: Engine, history: Array) -> Record:
 
 
 def _version(engine: Engine, record: Record) -> int:
+    if engine.conditions.problem.kernel.is_lossy:
+        return 5
     if engine.conditions.problem.floating or engine.conditions.problem.is_thin.any():
         return 4
     if isinstance(engine, ElementEngine):

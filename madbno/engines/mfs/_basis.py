@@ -23,7 +23,7 @@ class Basis(ABC):
     """
 
     kernel: Kernel
-    radiates: bool
+    is_whole: bool
     dtype: np.dtype[np.generic]
     kept_entries: int  # Up to this size a `Trace` keeps its matrix.
 

@@ -49,17 +49,17 @@ class Basis2D(Basis):
         kernel: Kernel,
         charge_points: Points,
         size: float,
-        radiates: bool = False,
+        is_whole: bool = False,
         sink: Points | None = None,
         working_tol: float = 0.0,
     ) -> None:
         self._working_tol = working_tol
         self.kernel = kernel
         self.charge_points = charge_points
-        self.radiates = radiates
+        self.is_whole = is_whole
         self.sink = sink
         self.size: float = size
-        self.dtype = np.dtype(complex if radiates else float)
+        self.dtype = np.dtype(complex if is_whole else float)
         self.scale = 2.0 ** -round(math.log2(size))
         self._scaled = Points.join([charge_points, sink] if sink else [charge_points]).scaled(
             self.scale
@@ -71,7 +71,14 @@ class Basis2D(Basis):
         has_sink = problem.domain.is_exterior and problem.kernel.has_constant_solutions
         sink = charge_points[:1] if has_sink else None
         size = problem.domain.frame.size
-        return cls(problem.kernel, charge_points, size, problem.radiates, sink, problem.working_tol)
+        return cls(
+            problem.kernel,
+            charge_points,
+            size,
+            problem.needs_whole_kernel,
+            sink,
+            problem.working_tol,
+        )
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in self.__dict__.items() if key != "_search"}
@@ -82,13 +89,13 @@ class Basis2D(Basis):
     def at(self, charge_points: Points) -> "Basis2D":
         """A basis of the same kind, with other charge points."""
         return Basis2D(
-            self.kernel, charge_points, self.size, self.radiates, self.sink, self._working_tol
+            self.kernel, charge_points, self.size, self.is_whole, self.sink, self._working_tol
         )
 
     def without_sink(self) -> "Basis2D":
         """The same for a bounded cell of an exterior."""
         return Basis2D(
-            self.kernel, self.charge_points, self.size, self.radiates, None, self._working_tol
+            self.kernel, self.charge_points, self.size, self.is_whole, None, self._working_tol
         )
 
     def with_kernel(self, kernel: Kernel) -> "Basis2D":
@@ -128,7 +135,7 @@ class Basis2D(Basis):
         # Beyond this distance, the rounding of plain coordinates is below the tolerance.
         reach = min(EPS / tol, 1e-3) if tol else 0.0
         return FixedSum(
-            self.scaled_kernel, sources, targets, tol, reach=reach, real_kernel=not self.radiates
+            self.scaled_kernel, sources, targets, tol, reach=reach, real_kernel=not self.is_whole
         )
 
     def _summed(self, fixed: FixedSum, strengths: Array, gradient: bool) -> Array:
@@ -146,13 +153,13 @@ class Basis2D(Basis):
 
         With `whole`, the imaginary parts of a complex G follow as further basis functions.
         """
-        parts = self.kernel.parts if self.radiates or whole else 1
+        parts = self.kernel.parts if self.is_whole or whole else 1
         targets = points.scaled(self.scale)
         matrix = kernel_matrix(
             self.scaled_kernel, self._scaled, targets, gradient=gradient, parts=parts
         )
         matrix[:, 1:] *= self.scale
-        if self.radiates:
+        if self.is_whole:
             matrix = matrix[:1] + 1j * matrix[1:]
         if self.sink:
             matrix = matrix[:, :, :-1] - matrix[:, :, -1:]
@@ -183,7 +190,7 @@ class Basis2D(Basis):
         radius: float = max(float(norms(x - center).max()), 1e-5 * self.size)
         near, reach = self._near(center, radius)
         plain = Basis2D(self.kernel, self.charge_points[near], self.size)
-        blocks = [plain.components(points, axis, self.radiates)] if len(near) else []
+        blocks = [plain.components(points, axis, self.is_whole)] if len(near) else []
         if self.sink and axis is None:
             blocks.append(np.ones((1, len(points))))
         if len(near) < len(self):

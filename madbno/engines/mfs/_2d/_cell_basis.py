@@ -41,7 +41,7 @@ class CellBasis(Basis2D):
         counts = [len(part) for part in parts]
         points = Points.join([part.charge_points for part in parts])
         points = replace(points, cell=np.repeat(np.arange(len(parts)), counts))
-        super().__init__(parts[0].kernel, points, parts[0].size, parts[0].radiates)
+        super().__init__(parts[0].kernel, points, parts[0].size, parts[0].is_whole)
         self._subdivision = subdivision
         self._parts = parts
         ends = np.cumsum([0, *counts]).tolist()

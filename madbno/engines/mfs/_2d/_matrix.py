@@ -37,7 +37,7 @@ class Matrix2D:
         self.shape = (len(weights) + len(extra), len(basis))
         self.dtype = known.dtype
         self._kernel = basis.scaled_kernel
-        self._parts = 2 if basis.radiates else 1
+        self._parts = 2 if basis.is_whole else 1
         self._extra = extra
         self._digits = math.log(1 / ridge)
         self.leaf = max(_LEAST_LEAF, round(_PER_DIGIT * self._digits))

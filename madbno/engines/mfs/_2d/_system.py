@@ -79,7 +79,9 @@ class System2D(System):
         if is_hierarchical(problem, len(basis), fitter):
             # With many waves across, some resonance is always near, and amplifies what is cut off.
             radians = problem.kernel.wavenumber * problem.domain.frame.size
-            ridge = fitter.ridge(tol if problem.radiates else tol / max(1.0, radians / 20))
+            ridge = fitter.ridge(
+                tol if problem.needs_whole_kernel else tol / max(1.0, radians / 20)
+            )
             origin = problem.domain.frame.center
             kind = Matrix2D if problem.subdivision is None else CellMatrix
             fit = fitter.hierarchical(kind(known, weights, extra, origin, ridge), ridge)

@@ -54,7 +54,7 @@ class Basis3D(Basis):
     ) -> None:
         self.kernel = problem.kernel
         self.domain = problem.domain
-        self.radiates = problem.radiates
+        self.is_whole = problem.needs_whole_kernel
         self.dtype = problem.dtype
         self.charges = charges
         self.scale = np.ones(charges.count) if scale is None else scale
@@ -147,7 +147,7 @@ class Basis3D(Basis):
         tol = self._working_tol
         return Targets(
             kernel=self.kernel.in_units_of(1 / frame.scale),
-            parts=2 if self.radiates else 1,
+            parts=2 if self.is_whole else 1,
             tols=(max(_ON_LINES * tol, 1e-14), max(_ON_TRIANGLES * tol, 1e-10)),
             surface_tol=self.domain.surface_tol,
             x=trace.points.relative_to(frame.center) * frame.scale,

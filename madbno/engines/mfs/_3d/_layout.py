@@ -272,7 +272,7 @@ class Layout3D:
         waves = self._kernel.wavenumber**2 * radius**2
         damping = self._kernel.decay**2 * radius**2
         # The digits by which the highest harmonic of a charge has faded, against the lowest.
-        depths = np.linspace(0, 2.5 if damping else 1.2, 240)
+        depths = np.linspace(0, 2.5 if damping > waves else 1.2, 240)
         growth = np.exp(2 * sign * depths)
         fading = np.sqrt(np.maximum(degree**2 - (waves - damping) * growth, 0))
         fading -= np.sqrt(damping * growth)

@@ -109,7 +109,8 @@ def _on_sphere(problem: Problem3D, index: int) -> tuple[int, int, list[Gap]]:
     center, radius, _, _ = domain.spheres[index]
     phase = problem.asked * radius
     if problem.kernel.decay and not problem.resolution:
-        phase = min(phase, 3 * math.sqrt(phase))
+        of_waves = problem.kernel.wavenumber / domain.frame.scale * radius
+        phase = min(phase, max(3 * math.sqrt(phase), of_waves))
     degree = max(4 + 1.1 * digits, phase + 1.15 * digits ** (2 / 3) * phase ** (1 / 3) + 2)
     if problem.kernel.decay:  # A decaying charge lights up only so much of a sphere.
         degree = max(

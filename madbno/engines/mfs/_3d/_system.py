@@ -177,7 +177,7 @@ class System3D(System):
             max(1e-4 * problem.working_tol, 1e-13),
             len(basis.mix),
         )
-        found = (found if basis.radiates else found.real).astype(problem.dtype)
+        found = (found if basis.is_whole else found.real).astype(problem.dtype)
         return basis.combined(found) / unit
 
 
