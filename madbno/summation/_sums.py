@@ -123,7 +123,14 @@ class FixedSum:
         origin = np.zeros(self._kernel.dim)
         if not is_plain and len(self._sources):
             origin = self._sources.anchors[0]
-        return self._sources.relative_to(origin), self._targets.relative_to(origin)
+        y, x = self._sources.relative_to(origin), self._targets.relative_to(origin)
+        if is_plain or not self._reach:
+            return y, x
+        # On one grid. Points that kept a tiny distance along one axis, and lost a larger one along
+        # another, would get terms too large to take back.
+        extent = max(np.abs(x).max(initial=0.0), np.abs(y).max(initial=0.0))
+        step = np.spacing(extent / 4)
+        return np.round(y / step) * step, np.round(x / step) * step
 
     @functools.cached_property
     def _tree(self) -> Tree:
