@@ -31,10 +31,28 @@ def degrees(degree: int) -> Array:
 
 def harmonics(directions: Array, degree: int) -> Array:
     """The real, orthonormal ones, as ((degree + 1)², points); n² + n + m is the row of Yₙᵐ."""
-    z = directions[:, 2]
+    return _times_powers(_legendre(directions[:, 2], degree), _powers(directions, degree))
+
+
+def with_slopes(directions: Array, tangents: Array, degree: int) -> tuple[Array, Array]:
+    """The `harmonics`, and their derivatives along tangents of the unit sphere.
+
+    Each is a polynomial in z times a power of x + iy, which are smooth at the poles. The derivative
+    of that polynomial is a multiple of the next order's.
+    """
+    legendre, powers = _legendre(directions[:, 2], degree), _powers(directions, degree)
+    n = degrees(degree)
+    m = np.abs(np.arange(len(n)) - n * n - n)
+    following = legendre[np.minimum(n * n + n + m + 1, len(n) - 1)]
+    following *= np.sqrt((n - m) * (n + m + 1))[:, None]
+    turned = np.arange(degree + 1)[:, None] * np.roll(powers, 1, axis=0) * (tangents @ [1, 1j, 0])
+    slopes = _times_powers(following, powers * tangents[:, 2]) + _times_powers(legendre, turned)
+    return _times_powers(legendre, powers), slopes
+
+
+def _legendre(z: Array, degree: int) -> Array:
+    """The normalised Pₙᵐ(z) / sinᵐ θ, in the rows of the harmonics."""
     m = np.arange(degree + 1)[:, None]
-    # The powers of x + iy carry the factor sinᵐ θ.
-    around = np.sqrt(2) * (directions[:, 0] + 1j * directions[:, 1]) ** m
     values = np.empty(((degree + 1) ** 2, len(z)))
     now, before = np.zeros((2, degree + 1, len(z)))
     diagonal = 1 / np.sqrt(4 * np.pi)
@@ -46,10 +64,63 @@ def harmonics(directions: Array, degree: int) -> Array:
         now[n] = diagonal
         middle = n * n + n
         diagonal *= np.sqrt((2 * n + 3) / (2 * n + 2))
-        values[middle] = now[0]
-        values[middle + 1 : middle + n + 1] = now[1 : n + 1] * around[1 : n + 1].real
-        values[n * n : middle] = (now[1 : n + 1] * around[1 : n + 1].imag)[::-1]
+        values[middle : middle + n + 1] = now[: n + 1]
+        values[n * n : middle] = now[n:0:-1]
     return values
+
+
+def _powers(directions: Array, degree: int) -> Array:
+    """(x + iy)ᵐ, which carries the factor sinᵐ θ."""
+    return (directions[:, 0] + 1j * directions[:, 1]) ** np.arange(degree + 1)[:, None]
+
+
+def _times_powers(legendre: Array, powers: Array) -> Array:
+    degree = len(powers) - 1
+    around = np.sqrt(2) * np.vstack([powers[:0:-1].imag, powers.real])
+    around[degree] = powers[0].real
+    found = np.empty_like(legendre)
+    for n in range(degree + 1):
+        rows = slice(n * n, (n + 1) ** 2)
+        np.multiply(legendre[rows], around[degree - n : degree + n + 1], out=found[rows])
+    return found
+
+
+@functools.lru_cache(maxsize=4)
+def factors(degree: int) -> tuple[Array, Array]:
+    """Yₙᵐ on the grid is a row of each: by degree + m over the longitudes, and by |m| and n over
+    the latitudes.
+    """
+    polar, longitudes = angles(degree)
+    m = np.arange(degree + 1)[:, None]
+    around = np.vstack([np.sin(m[:0:-1] * longitudes), np.cos(m * longitudes)])
+    on_meridian = harmonics(on_circles(polar, np.zeros(1)), degree)
+    n = m.T
+    return frozen(around), frozen(on_meridian[n * n + n + np.minimum(m, n)] * (m <= n)[..., None])
+
+
+def analysed(values: Array, degree: int) -> Array:
+    """The coefficients of values (b, nodes) on the grid, in degree³ operations each."""
+    if np.iscomplexobj(values):
+        return analysed(values.real, degree) + 1j * analysed(values.imag, degree)
+    around, across = factors(degree)
+    series = (around @ values.reshape(-1, 2 * degree + 2).T).reshape(len(around), -1, degree + 1)
+    series *= grid(degree)[1][:: 2 * degree + 2]
+    across = across.transpose(0, 2, 1)
+    terms = np.concatenate([series[:degree] @ across[:0:-1], series[degree:] @ across])
+    n = degrees(degree)
+    return terms[degree + np.arange(len(n)) - n * n - n, :, n].T
+
+
+def summed(coefficients: Array, degree: int) -> Array:
+    """The reverse of `analysed`."""
+    if np.iscomplexobj(coefficients):
+        return summed(coefficients.real, degree) + 1j * summed(coefficients.imag, degree)
+    around, across = factors(degree)
+    n = degrees(degree)
+    terms = np.zeros((len(around), len(coefficients), degree + 1))
+    terms[degree + np.arange(len(n)) - n * n - n, :, n] = coefficients.T
+    series = np.concatenate([terms[:degree] @ across[:0:-1], terms[degree:] @ across])
+    return (series.reshape(len(around), -1).T @ around).reshape(len(coefficients), 2 * len(n))
 
 
 @functools.lru_cache(maxsize=4)

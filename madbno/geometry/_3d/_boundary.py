@@ -148,7 +148,7 @@ class BoundaryMesh3D(BoundaryMesh):
             tails = np.abs(self.modes(values)[..., -self.degree - 1 :]).max(axis=2)
             doubt += tails @ self.weights[self._on_triangles].reshape(-1, self._each).sum(axis=1)
         for degree, nodes in zip(self.grids, self.on_spheres, strict=True):
-            tails = values[:, nodes] @ _harmonics.analysis(degree)[:, (degree - 1) ** 2 :]
+            tails = _harmonics.analysed(values[:, nodes], degree)[:, (degree - 1) ** 2 :]
             doubt += np.abs(tails).max(axis=1) * self.weights[nodes].sum()
         return doubt
 
