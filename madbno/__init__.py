@@ -16,6 +16,7 @@ with _warnings.catch_warnings():
     from madbno.api._layer_potential import layer_potential
     from madbno.api._learn import learn
     from madbno.api._load import load
+    from madbno.api._material import Material
     from madbno.api._operator import Operator
     from madbno.api._plan import Plan
     from madbno.api._point_potential import PointTree, point_potential
@@ -32,6 +33,7 @@ with _warnings.catch_warnings():
         sphere,
         surface,
         triangulated,
+        whole_space,
     )
     from madbno.api._solution import Solution
     from madbno.api._volume_potential import VolumePotential, volume_potential
@@ -57,6 +59,7 @@ __all__ = [
     "IllPosedError",
     "Laplace",
     "LeastSquares",
+    "Material",
     "Operator",
     "Plan",
     "PlaneWave",
@@ -86,6 +89,7 @@ __all__ = [
     "surface",
     "triangulated",
     "volume_potential",
+    "whole_space",
 ]
 
 

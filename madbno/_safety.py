@@ -122,6 +122,12 @@ AT_A_JUNCTION = 24.0
 # The error of interpolation on a triangle over the next coefficients that its last ones foretell.
 OF_NEXT_MODES = 2.0
 
+# For series on spheres: the error over the sum of the harmonics that the last ones foretell, over
+# the misfit where two spheres are closest, and that which rounding leaves of the data.
+OF_NEXT_HARMONICS = 2.0
+BETWEEN_SPHERES = 3.0
+SERIES_ROUNDING = 3e-14
+
 # The error from quadrature and compression, over the largest that is measured on test data.
 OF_DEFECTS = 1.3
 

@@ -98,6 +98,8 @@ class Domain:
         ('boundary', 'electrode')
         """
         region, picker = self._region, Picker(parts)
+        if not region.parts:
+            raise GeometryError("the whole space has no boundary, and so no parts")
         if isinstance(region, Region2D):
             return Domain(parts_2d.with_parts(region, picker))
         assert isinstance(region, Region3D)
@@ -105,6 +107,8 @@ class Domain:
 
     def _combined(self, operation: str, other: "Domain") -> "Domain":
         first, second = self._region, region_of(other)
+        if not (first.parts and second.parts):
+            raise GeometryError(f"{operation}() takes no whole space; cut holes in that with a - b")
         if not (isinstance(first, Region2D) and isinstance(second, Region2D)):
             raise GeometryError(
                 f"{operation}() is for domains in 2D. In 3D, cut holes with a - b, or read() a "

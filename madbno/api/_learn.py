@@ -12,20 +12,19 @@ from madbno._errors import place, warn_accuracy
 from madbno._threads import blas_threads
 from madbno._torch import as_device
 from madbno.api._domain import Boundary, Domain, region_of
+from madbno.api._material import Material, media_of
 from madbno.api._operator import Operator
 from madbno.engines._choice import Method, learned
 from madbno.engines.mfs._samplers import GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, Trainer
 from madbno.engines.paper._adam import Adam
 from madbno.engines.paper._pairs import RandomSources
-from madbno.equations._equation import Equation, kernel_of
-from madbno.geometry._2d._region import Region2D
+from madbno.equations._equation import Equation
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._region import Region
 from madbno.problem._2d import Problem2D
 from madbno.problem._3d import Problem3D
-from madbno.problem._problem import Problem
 
 _DEFAULT_TOL = 1e-8
 _FACETED_TOL = 1e-3
@@ -56,6 +55,8 @@ def learn(
     nodes: int | str | None = None,
     clearance: float | None = None,
     floating: str | Iterable[str] = (),
+    coefficient: complex = 1,
+    materials: Material | Iterable[Material] = (),
 ) -> Operator:
     """Learn the map from the known boundary data to the unknown, from fundamental solutions.
 
@@ -96,6 +97,10 @@ def learn(
     floating
         The parts on which u is an unknown constant, as on an isolated conductor. The datum of each
         is its total flux, ∫ ∂u/∂n ds: one number, or in a dict an array (..., 1).
+    coefficient, materials
+        The equation is ∇·(a∇u) + a k²u = f, or with − a κ²u, where a is the `coefficient`, real or
+        complex. Each `Material` replaces a and the equation within its shape, later ones on top.
+        u and a ∂u/∂n are continuous. Wherever ∂u/∂n is given or returned, it is then a ∂u/∂n.
 
     Raises
     ------
@@ -116,27 +121,31 @@ def learn(
     method = _method(domain, sampler, trainer, nodes, device)
     conditions = _conditions(region, _as_parts(neumann), {} if robin is None else robin)
     floating = _floating(region, _as_parts(floating), conditions[0])
-    is_faceted = isinstance(region, Region3D) and len(region.facets) > 0
+    media, shapes = media_of(region, equation, coefficient, materials)
+    solids = [each for each in (region, *shapes) if isinstance(each, Region3D)]
+    is_faceted = any(len(solid.facets) for solid in solids)
     tol = (_FACETED_TOL if is_faceted else _DEFAULT_TOL) if tol is None else as_tolerance(tol)
     resolution = None if resolution is None else as_positive(resolution, "resolution")
     if clearance is not None:
         clearance = _as_clearance(clearance)
-    kernel = kernel_of(equation, region.dim)
-    if isinstance(region, Region3D) and region.has_faceted_sphere and tol < _FACETED_TOL:
+    is_rounded = any(s.has_faceted_sphere or (shapes and is_faceted and s.balls) for s in solids)
+    if is_rounded and tol < _FACETED_TOL:
         warn_accuracy(
-            f"a sphere with parts is a mesh, which stands for the round one only to about "
+            f"a sphere with parts{', or among meshes and materials,' * bool(shapes)} is a mesh, "
+            "which stands for the round one only to about "
             f"{_FACETED_TOL:g}, and not to tol = {tol:g}. Use that tol, or a finer surface() "
             "of your own"
         )
 
-    problem: Problem
-    if isinstance(region, Region3D):
-        problem = Problem3D(kernel, region, *conditions, tol, resolution, floating=floating)
-    else:
-        assert isinstance(region, Region2D)
-        problem = Problem2D(kernel, region, *conditions, tol, resolution, floating=floating)
+    kind: Any = Problem3D if region.dim == 3 else Problem2D
+    is_plain = len(media) == 1 and media[0].coefficient == 1
+    problem = kind(
+        *(media[0].kernel, region, *conditions, tol, resolution),
+        floating=floating,
+        given_media=() if is_plain else tuple(media),
+    )
     with blas_threads():
-        engine, history = learned(problem, method, clearance, progress)
+        engine, history = learned(problem, shapes, method, clearance, progress)
     return Operator(engine, domain, history)
 
 

@@ -20,4 +20,6 @@ def load(path: str | os.PathLike[str]) -> Operator:
     """
     with blas_threads():
         engine, history = _archive.read(Path(path), engine_from)
-    return Operator(engine, Domain(engine.conditions.problem.domain), history)
+    problem = engine.conditions.problem
+    whole = problem.domain if problem.partition is None else problem.partition.whole
+    return Operator(engine, Domain(whole), history)

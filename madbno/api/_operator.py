@@ -18,6 +18,7 @@ from madbno.engines._total import TotalEngine
 from madbno.equations._equation import Equation
 from madbno.geometry._data import Data
 from madbno.problem._incident import AnySource
+from madbno.problem._problem import Problem
 from madbno.saved import _archive
 from madbno.saved._operator import record_of
 
@@ -38,14 +39,14 @@ class Operator:
     `learn` makes one. Wherever it takes `data`, that is u on the Dirichlet parts, ∂u/∂n on
     the Neumann parts, ∂u/∂n + αu on the Robin parts and the total flux on the floating parts: a
     number, a function of points (m, d), an array (..., n) at `boundary.nodes`, or a dict from every
-    part to one of these.
+    part to one of these. In the `whole_space` there are none, and they may be left out.
     """
 
     def __init__(self, engine: Engine, domain: Domain, history: Array) -> None:
         self._engine = TotalEngine(engine)
-        self._problem = engine.conditions.problem
+        self._problem = self._engine.conditions.problem
         self._domain = domain
-        self._boundary = Boundary(engine.conditions.boundary)
+        self._boundary = Boundary(self._engine.conditions.boundary)
         self._history = history
 
     @property
@@ -121,7 +122,7 @@ class Operator:
 
         return LinearOperator((n, n), times, adjoint, times, linear.dtype, adjoint)
 
-    def solve(self, data: Data, source: AnySource | None = None) -> Solution:
+    def solve(self, data: Data | None = None, source: AnySource | None = None) -> Solution:
         """The solution for one right-hand side, or for a batch of them.
 
         `source` is the f in L u = f: a number, an array (..., q) at `source_nodes`, or a function
@@ -161,6 +162,11 @@ class Operator:
     def __repr__(self) -> str:
         clearance = f", clearance={self.clearance:g}" if self.clearance else ""
         return f"Operator({self.equation}, {self._engine.summary}, tol={self.tol:g}{clearance})"
+
+
+def problem_of(op: Operator) -> Problem:
+    """The problem as the user posed it."""
+    return op._problem
 
 
 def engine_of(op: object) -> Engine:

@@ -37,7 +37,7 @@ class Plan:
 
     def __call__(
         self,
-        data: Data,
+        data: Data | None = None,
         source: AnySource | None = None,
         out: Result | None = None,
     ) -> Result:

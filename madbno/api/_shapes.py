@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable, Mapping
 
 from numpy.typing import ArrayLike
 
-from madbno._arrays import Array
+from madbno._arrays import Array, as_count
 from madbno.api._domain import Domain
 from madbno.geometry._2d import _shapes as shapes_2d
 from madbno.geometry._2d import _triangulated
 from madbno.geometry._3d import _shapes as shapes_3d
 from madbno.geometry._region import DEFAULT_PART
+from madbno.geometry._space import WholeSpace
 from madbno.io import _read
 
 
@@ -148,7 +149,8 @@ def surface(
     """What a closed mesh of triangles encloses. It may have handles, cavities and several bodies.
 
     Seams are welded, and the triangles may face either way. Only the shape matters, and not how
-    its flat faces are cut.
+    its flat faces are cut. A surface within another bounds a cavity, and one within that a body
+    again. For layers, such as those of a head, make a `Material` of each surface.
 
     Parameters
     ----------
@@ -180,6 +182,16 @@ def sheet(
         If the mesh is closed, has only one side, branches, or crosses itself.
     """
     return Domain(shapes_3d.sheet(vertices, triangles, names))
+
+
+def whole_space(dim: int) -> Domain:
+    """The whole plane or all of space, for materials and sources. It has no boundary, and no data.
+
+    Solutions radiate or decay, as in an `exterior`.
+    """
+    if as_count(dim, "dim") not in (2, 3):
+        raise ValueError(f"dim must be 2 or 3, not {dim}")
+    return Domain(WholeSpace.of(int(dim)))
 
 
 def read(

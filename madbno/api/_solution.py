@@ -18,7 +18,6 @@ from madbno.io import _views
 from madbno.io._plotting import Style
 from madbno.io._vtu import write_vtu
 from madbno.problem._conditions import Conditions
-from madbno.problem._far_field import far_field
 from madbno.problem._free_fields import as_directions
 
 
@@ -51,7 +50,8 @@ class Solution:
     def scattered(self, points: ArrayLike) -> Array:
         """u less the fields that its `PointSources`, `PlaneWave` and `UniformField` have alone.
 
-        It is finite at a point source, where it is the reaction potential.
+        Each is the field in a space that is filled with the material that holds its source. What is
+        left is finite at a point source, where it is the reaction potential.
         """
         x, shape = as_targets(points, "points", self._domain.dim)
         with blas_threads():
@@ -61,15 +61,14 @@ class Solution:
         """The F, (..., m), for which the scattered wave is F exp(ikr) / r^((d − 1)/2) far away.
 
         `directions` are vectors (m, d) of any length, and r is the distance from the origin.
+        For a point source within a material, it is that of the whole wave that gets out.
         A weak far field has fewer right digits than u, and warns if it may have under two.
         """
-        if not self._conditions.problem.radiates:
+        if not self._field.conditions.problem.radiates:
             raise ValueError("only a solution of Helmholtz in an exterior has a far field")
         vectors = as_directions(directions, "directions", (self._domain.dim,))
         with blas_threads():
-            flat = vectors.reshape(-1, self._domain.dim)
-            field = self._field
-            found = far_field(self._conditions, field.scattered, flat, field.absolute_error())
+            found = self._field.far_field(vectors.reshape(-1, self._domain.dim))
         return found.reshape(self._field.batch + vectors.shape[:-1])
 
     @property
@@ -149,12 +148,15 @@ class Solution:
             ) from None
         one = Solution(self._conditions, self._field.only(int(row)))
         prefix = "Re " if np.issubdtype(self._field.dtype, np.complexfloating) else ""
+        problem = self._field.conditions.problem
         kernel = self._conditions.problem.kernel
         arguments = (f", {name} = {value:.6g}" for name, value in vars(kernel.equation).items())
         style = Style(
-            title=type(kernel.equation).__name__ + "".join(arguments).replace("kappa", "κ"),
+            title=type(kernel.equation).__name__
+            + "".join(arguments).replace("kappa", "κ")
+            + ", with materials" * bool(problem.is_interface.any()),
             label=prefix + ("scattered u" if scattered else "u"),
-            is_wave=kernel.is_complex,
+            is_wave=any(own.is_complex for own in problem.kernels),
             has_poles=self._field.has_poles and not scattered,
             options=options,
         )
@@ -164,7 +166,11 @@ class Solution:
                 return (one.scattered if scattered else one)(points).real
 
         if kind == "field":
-            return _views.plot_field(ax, domain, u, plane, style)
+            shapes, piece, _ = problem.domain.drawing()
+            interfaces = shapes[(problem.is_interface & problem.is_neumann)[piece]]
+            return _views.plot_field(ax, domain, interfaces, u, plane, style)
+        if not domain.parts:
+            raise ValueError("the whole space has no boundary to draw; take the kind 'field'")
         if domain.dim == 3:
             return _views.plot_surface(ax, domain, u, style)
         if options:

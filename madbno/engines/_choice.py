@@ -1,5 +1,6 @@
 """Which engine learns a problem."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,14 +11,17 @@ from madbno.engines._adapt import adapt
 from madbno.engines._base import Engine
 from madbno.engines._on_meshes import on_a_mesh
 from madbno.engines.mfs._2d._refinement import Refinement2D
-from madbno.engines.mfs._2d._slit_engine import SlitEngine
 from madbno.engines.mfs._3d._refinement import Refinement3D
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, TorchLeastSquares, Trainer
 from madbno.engines.paper._adam import Adam
 from madbno.engines.paper._learning import learn_map
 from madbno.engines.paper._pairs import RandomSources
+from madbno.engines.spheres._refinement import SphereRefinement
+from madbno.geometry._2d._overlay import overlay
 from madbno.geometry._2d._subdivision import Subdivision
+from madbno.geometry._3d._nesting import nested
+from madbno.geometry._region import Region
 from madbno.problem._2d import Problem2D
 from madbno.problem._3d import Problem3D
 from madbno.problem._problem import Problem
@@ -45,11 +49,16 @@ class Method(NamedTuple):
 
 
 def learned(
-    problem: Problem, method: Method, clearance: float | None, progress: bool | None
+    problem: Problem,
+    shapes: Sequence[Region],
+    method: Method,
+    clearance: float | None,
+    progress: bool | None,
 ) -> tuple[Engine, Array]:
     """An engine for the problem, and the loss of each epoch if it was trained in epochs.
 
-    A `clearance` of None is 0, unless that is too dear on a mesh.
+    `shapes` are those of its materials. A `clearance` of None is 0, unless that is too dear on a
+    mesh.
     """
     problem = replace(problem, clearance=clearance or 0.0)
     sampler = method.sampler
@@ -57,6 +66,13 @@ def learned(
     if isinstance(trainer, LeastSquares) and method.device is not None:
         trainer = TorchLeastSquares(trainer, method.device)
 
+    if shapes and not method.is_the_default:
+        raise ValueError("materials and the whole space take only the default method")
+    if shapes and isinstance(problem, Problem3D):
+        problem = problem.in_cells(*nested(problem.domain, shapes, problem.tol))
+        if problem.domain.spheres:
+            return adapt(SphereRefinement(problem), progress).accepted().engine, np.zeros(0)
+        return on_a_mesh(problem, clearance is None, progress), np.zeros(0)
     if problem.is_thin.any():
         is_graded = sampler is None or isinstance(sampler, GradedSources)
         if method.is_the_papers or not (
@@ -80,18 +96,29 @@ def learned(
         if problem.floating:
             raise ValueError("the paper's trainer, sampler and nodes take no floating part")
         return learn_map(
-            problem, sampler or RandomSources(), trainer, method.nodes, method.device, progress
+            problem.in_one_cell(),
+            sampler or RandomSources(),
+            trainer,
+            method.nodes,
+            method.device,
+            progress,
         )
 
     assert not isinstance(sampler, RandomSources)
     assert not isinstance(trainer, Adam)
     if isinstance(problem, Problem3D) and method.is_the_default and not problem.domain.spheres:
-        return on_a_mesh(problem, clearance is None, progress), np.zeros(0)
+        return on_a_mesh(problem.in_one_cell(), clearance is None, progress), np.zeros(0)
     sampler = sampler or GradedSources()
     if isinstance(problem, Problem2D):
-        if problem.is_thin.any():
+        if shapes:
+            problem = problem.in_cells(*overlay(problem.domain, shapes))
+        elif problem.is_thin.any():
             problem = problem.in_cells(Subdivision.of(problem.domain))
-        engine = adapt(Refinement2D(problem, sampler, trainer), progress).accepted().engine
-        return engine if problem.subdivision is None else SlitEngine(engine), np.zeros(0)
+        else:
+            problem = problem.in_one_cell()
+        return adapt(Refinement2D(problem, sampler, trainer), progress).accepted().engine, np.zeros(
+            0
+        )
     assert isinstance(problem, Problem3D)
+    problem = problem.in_one_cell()
     return adapt(Refinement3D(problem, sampler, trainer), progress).accepted().engine, np.zeros(0)

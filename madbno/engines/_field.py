@@ -52,7 +52,7 @@ class SumField(Field):
         boundary = self._conditions.boundary
         solved = self.solved
         pieces = problem.domain.pieces_of([part])
-        weights = np.where(boundary.mask(part), boundary.weights, 0.0)
+        weights = np.where(boundary.mask(part), self._conditions.flux_weights, 0.0)
         if problem.is_neumann[pieces].all() and not problem.alpha[pieces].any():
             return solved.given @ weights
 

@@ -129,7 +129,7 @@ class Floating:
             size = np.maximum(size, data.subtracted.size + data.subtracted.error / problem.tol)
         scale = (np.abs(wanted) + np.abs(fluxes)).sum(axis=1)
         scale += size * boundary.weights.sum() / problem.domain.frame.size
-        scale += np.abs(data.values) @ (np.abs(boundary.weights) * conditions.is_neumann)
+        scale += np.abs(data.values) @ (np.abs(conditions.flux_weights) * conditions.is_neumann)
         allowed = _IMBALANCE * max(problem.tol, 1e-12) * scale
         allowed += boundary.doubt(data.values * conditions.is_neumann)
         if (bad := np.argwhere(np.abs(net) > allowed[:, None])).size:

@@ -85,7 +85,7 @@ def _candidates(problem: Problem3D, may_pick: bool) -> Iterator[Candidate]:
     distance = float(f"{facet_size(problem) / problem.domain.frame.scale:.1e}")
     at_a_facet = functools.partial(ElementRefinement, replace(problem, clearance=distance))
 
-    if problem.is_thin.any():  # No charge fits behind a sheet.
+    if problem.is_thin.any() or problem.has_materials:  # No charge fits behind a sheet or a seam.
         if may_pick and not problem.is_neumann[problem.is_thin].any():
             yield functools.partial(elements, _AFFORDABLE)
         yield at_a_facet if may_pick else elements

@@ -1,7 +1,8 @@
 """The problem as the user posed it: an engine's, with incident fields and floating parts."""
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,16 @@ from madbno._memory import rows_at_once
 from madbno._threads import run_chunks
 from madbno.engines._base import Allocate, CheckedMap, Engine, Field, PlanSpec
 from madbno.engines._floating import Floating
+from madbno.engines._outer import Outer
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
 from madbno.potentials._volume import SourceLike
-from madbno.problem._incident import AnySource, Incident, split
+from madbno.problem._far_field import far_field
+from madbno.problem._incident import AnySource, Incident, Share, split
+from madbno.problem._problem import Problem
 from madbno.summation._densities import broadcast_rows
+from madbno.summation._points import Points
 
 # The most right-hand sides whose incident fields are evaluated together.
 _CHUNK = 64
@@ -36,21 +41,29 @@ class Posed:
 
 
 class TotalEngine(Engine):
-    """Its solutions are total fields, and its data on floating parts are their total fluxes."""
+    """Its solutions are total fields, and its data on floating parts are their total fluxes.
+
+    Its `conditions` are the user's, which know no seams.
+    """
 
     def __init__(self, inner: Engine) -> None:
         self.inner = inner
-        self.conditions = inner.conditions
+        self.outer = Outer.of(inner.conditions)
+        self.conditions = inner.conditions if self.outer is None else self.outer.conditions
         self.volume = inner.volume
         self.floating = None if inner.capacitances is None else Floating(inner, inner.capacitances)
 
     @property
     def summary(self) -> str:
-        return self.inner.summary
+        nodes = (f"nodes={len(own.boundary)}," for own in (self.inner.conditions, self.conditions))
+        return self.inner.summary.replace(*nodes)
 
     def posed(self, data: BoundaryData, source: AnySource | None) -> Posed:
         """The inner engine's share of a user's right-hand sides."""
         f, fields = split(source, self.volume)
+        if self.outer is not None:
+            data, f = self.outer.data(data), self.outer.source(f)
+        conditions = self.inner.conditions
         floating = self.floating
         totals = wanted = None
         given = data
@@ -61,12 +74,12 @@ class TotalEngine(Engine):
         if fields:
             if not self.inner.takes_incident_fields:
                 raise ValueError("the paper's recipe takes only an f as its source")
-            incident = Incident(self.conditions, fields)
+            incident = Incident(conditions, fields)
             data = incident.subtracted(data)
         if floating is not None and totals is not None:
             totals = wanted = totals[broadcast_rows(given.batch, data.batch)]
             if incident is not None:
-                weights = self.conditions.floating * self.conditions.boundary.weights
+                weights = conditions.floating * conditions.flux_weights
                 own = incident.trace(True) @ weights.T
                 wanted = wanted - own[broadcast_rows(incident.batch, data.batch)]
             batch = data.batch
@@ -79,15 +92,20 @@ class TotalEngine(Engine):
         posed = self.posed(data, source)
         inner = self.inner.solve(posed.data, posed.f)
         rows = broadcast_rows(posed.data.batch, inner.batch)
-        return TotalField(self.inner, inner, posed, rows)
+        return TotalField(self, inner, posed, rows)
 
     def unknown(self, data: BoundaryData) -> Array:
-        if self.floating is None:
-            return self.inner.unknown(data)
         held = self.posed(data, None).data
-        return np.where(self.floating.is_floating, held.values, self.inner.unknown(held))
+        found = self.inner.unknown(held)
+        if self.floating is not None:
+            found = np.where(self.floating.is_floating, held.values, found)
+        return found if self.outer is None else self.outer.unknown(found)
 
     def boundary_map(self) -> LinearMap:
+        linear = self._of_inner_data()
+        return linear if self.outer is None else self.outer.around(linear)
+
+    def _of_inner_data(self) -> LinearMap:
         linear = self.inner.boundary_map()
         if (floating := self.floating) is None:
             return linear
@@ -109,9 +127,11 @@ class TotalEngine(Engine):
 class TotalField(Field):
     """u = h + w, for an engine's solutions h. `rows` are those of the `posed` data."""
 
-    def __init__(self, engine: Engine, inner: Field, posed: Posed, rows: Array) -> None:
-        self._engine = engine
-        self._conditions = engine.conditions
+    def __init__(self, engine: TotalEngine, inner: Field, posed: Posed, rows: Array) -> None:
+        self._total_engine = engine
+        self._engine = engine.inner
+        self._outer = engine.outer
+        self.conditions = engine.inner.conditions
         self.inner = inner
         self._posed = posed
         self._rows = rows
@@ -129,21 +149,26 @@ class TotalField(Field):
     def gradient(self, points: Array) -> Array:
         return self._total(self.inner.gradient(points), points, True)
 
-    def scattered(self, points: Array, gradient: bool = False) -> Array:
+    def scattered(self, points: Array, gradient: bool = False, share: Share = "scattered") -> Array:
         """u less the free fields of the sources, or the gradient of that."""
         found = self.inner.gradient(points) if gradient else self.inner.values(points)
         if self._incident is not None:
             on_data = None if gradient else self._engine.on_data(points)
-            _add(self._posed, self._rows, found, points, gradient, on_data, free=False)
+            _add(self._posed, self._rows, found, self._sites(points), gradient, on_data, share)
         return found
+
+    def far_field(self, directions: Array) -> Array:
+        """Of all waves that go out but those of the free fields in the outermost material."""
+        outgoing = functools.partial(self.scattered, share="regular")
+        return far_field(self.conditions, outgoing, directions, self._absolute_error())
 
     def trace(self, is_flux: bool) -> Array:
         found = self.inner.trace(is_flux)
         if self._incident is not None:
             found = found + self._incident.trace(is_flux)[self._of_incident]
-        return self._finished(found)
+        return self._finished(found if self._outer is None else self._outer.trace(found, is_flux))
 
-    def absolute_error(self) -> Array:
+    def _absolute_error(self) -> Array:
         """`error` × the size that it is relative to, as the nodes show it, (b,)."""
         with collected_warnings():
             size = abs(self.inner.trace(False)).max(axis=1)
@@ -152,15 +177,17 @@ class TotalField(Field):
         return self.error * size
 
     def flux(self, part: str) -> Array:
-        floating = self._conditions.problem.floating
+        conditions = self.conditions
+        self._total_engine.conditions.problem.domain.pieces_of([part])
+        floating = conditions.problem.floating
         if self._posed.totals is not None and part in floating:
-            return self._posed.totals[self._rows, floating.index(part)].astype(self.dtype)
-        found = self.inner.flux(part)
-        if self._incident is not None:
-            boundary = self._conditions.boundary
-            own = self._incident.trace(True) @ (boundary.mask(part) * boundary.weights)
-            found = found + own[self._of_incident]
-        return self._finished(found)
+            found = self._posed.totals[self._rows, floating.index(part)].astype(self.inner.dtype)
+        else:
+            found = self.inner.flux(part)
+            if self._incident is not None:
+                weights = conditions.boundary.mask(part) * conditions.flux_weights
+                found = found + (self._incident.trace(True) @ weights)[self._of_incident]
+        return self._finished(found if self._outer is None else found * self._outer.coefficient)
 
     def integral(self) -> Array:
         found = self.inner.integral()
@@ -169,12 +196,15 @@ class TotalField(Field):
         return self._finished(found)
 
     def only(self, row: int) -> "TotalField":
-        return TotalField(self._engine, self.inner.only(row), self._posed, self._rows[[row]])
+        return TotalField(self._total_engine, self.inner.only(row), self._posed, self._rows[[row]])
+
+    def _sites(self, points: Array) -> Points:
+        return _located(self.conditions.problem, points)
 
     def _total(self, found: Array, points: Array, gradient: bool) -> Array:
         if self._incident is not None:
             on_data = None if gradient else self._engine.on_data(points)
-            _add(self._posed, self._rows, found, points, gradient, on_data)
+            _add(self._posed, self._rows, found, self._sites(points), gradient, on_data)
         return self._finished(found)
 
     def _finished(self, found: Array) -> Array:
@@ -188,14 +218,14 @@ class TotalPlan(CheckedMap):
         super().__init__(engine.conditions, engine.volume, inner.spec, inner.inside)
         self._engine = engine
         self._inner = inner
-        self._points = points.copy()
+        self._points = _located(engine.inner.conditions.problem, points.copy())
         self._on_data = engine.inner.on_data(points)
-        self.few_values = inner.few_values if engine.floating is None else 0
+        self.few_values = inner.few_values if engine.floating is engine.outer is None else 0
         self.apply_to_few = inner.apply_to_few  # type: ignore[method-assign]
 
     @property
     def nbytes(self) -> int:
-        return self._inner.nbytes + self._points.nbytes
+        return self._inner.nbytes + self._points.anchors.nbytes
 
     def apply(self, data: BoundaryData, source: AnySource | None, allocate: Allocate) -> None:
         posed = self._engine.posed(data, source)
@@ -224,23 +254,30 @@ class TotalPlan(CheckedMap):
                 out[...] = found.real
 
     def linear_map(self, with_source: bool) -> LinearMap:
-        if (floating := self._engine.floating) is None:
-            return self._inner.linear_map(with_source)
-        if with_source:
+        floating, outer = self._engine.floating, self._engine.outer
+        if floating is not None and with_source:
             raise ValueError("a module takes no source if some part is floating")
-        return floating.before(self._inner.linear_map(False))
+        linear = self._inner.linear_map(with_source)
+        linear = linear if floating is None else floating.before(linear)
+        return linear if outer is None else outer.before(linear)
+
+
+def _located(problem: Problem, points: Array) -> Points:
+    """With their cells, if those matter."""
+    sites = Points(points)
+    return replace(sites, cell=problem.cells_at(sites)) if problem.has_materials else sites
 
 
 def _add(
     posed: Posed,
     rows: Array,
     found: Array,
-    points: Array,
+    points: Points,
     gradient: bool,
     on_data: tuple[Array, sparse.csr_array] | None,
-    free: bool = True,
+    share: Share = "all",
 ) -> None:
-    """Add w to values of h, (b, m), or ∇w to (b, m, d); unless `free`, only its regular part.
+    """Add w to values of h, (b, m), or ∇w to (b, m, d); or a share of that.
 
     At the points `on_data`, h was interpolated from the nodes, so w is too.
     """
@@ -250,15 +287,15 @@ def _add(
 
     def work(lo: int, hi: int) -> None:
         own = taken.row[rows[lo:hi]]
-        w = incident.at(own, points, gradient, free)
+        w = incident.at(own, points, gradient, share)
         if on_data is not None:
             index, interpolation = on_data
             exact = incident.at(own, points[index], False)[:, 0]
             w = w.astype(found.dtype, copy=False)
             w[:, 0, index] += (interpolation @ incident.trace(False)[own].T).T - exact
         found[lo:hi] += w[:, 1:].transpose(0, 2, 1) if gradient else w[:, 0]
-        if free:
-            row, point = incident.at_poles(own, points)
+        if share == "all":
+            row, point = incident.at_poles(own, points.anchors)
             found[lo + row, point] = math.inf
 
     run_chunks(work, len(rows), rows_at_once(found[:1].size * 4, _CHUNK))

@@ -1,4 +1,4 @@
-"""Test data and test points for a problem in 3D."""
+"""Test data for interfaces; and test data and test points for a problem in 3D."""
 
 import numpy as np
 
@@ -6,6 +6,26 @@ from madbno._arrays import Array, dots
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._3d._vectors import units
 from madbno.problem._3d import Problem3D
+from madbno.problem._conditions import Conditions
+
+
+def of_sources(conditions: Conditions, frequencies: Array, rng: np.random.Generator) -> Array:
+    """Data such as sources leave: those of a random wave in each compartment, (b, n).
+
+    `frequencies` are (b, n) or (b, 1), in the user's units. Every material has fluxes of one size.
+    """
+    problem, boundary = conditions.problem, conditions.boundary
+    cell = problem.piece_cells[boundary.piece]
+    own = problem.compartments[cell]
+    shape = len(frequencies), own.max() + 1
+    slowest = np.full(shape, np.inf)
+    np.minimum.at(slowest.T, own, np.broadcast_to(frequencies, (shape[0], len(own))).T)
+    vectors = units(rng.normal(size=(*shape, problem.domain.dim))) * slowest[..., None]
+    x = boundary.points.relative_to(problem.domain.frame.center)
+    phases = dots(vectors[:, own], x) + rng.uniform(0, 2 * np.pi, shape)[:, own]
+    sizes = np.abs(problem.contrasts).min() / np.abs(problem.contrasts[cell])
+    flux = -sizes * np.sin(phases) * dots(vectors[:, own], boundary.normals)
+    return conditions.known(sizes * np.cos(phases), flux, problem.is_interface)
 
 
 def generic_data(problem: Problem3D, x: Array, piece: Array, count: int) -> Array:
@@ -24,13 +44,25 @@ def generic_data(problem: Problem3D, x: Array, piece: Array, count: int) -> Arra
     return waves * problem.unit(sizes / domain.frame.scale / 2, piece)
 
 
-def generic_at_nodes(problem: Problem3D, boundary: BoundaryMesh3D, count: int) -> Array:
-    """`generic_data` at the nodes, of which some follow the normal where they are fluxes."""
+def generic_at_nodes(conditions: Conditions, count: int) -> Array:
+    """`generic_data` at the nodes, of which some follow the normal where they are fluxes.
+
+    On interfaces they are those `of_sources`.
+    """
+    problem, boundary = conditions.problem, conditions.boundary
+    assert isinstance(problem, Problem3D)
+    assert isinstance(boundary, BoundaryMesh3D)
     data = generic_data(problem, boundary.local_nodes, boundary.piece, count)
     is_flux = problem.is_neumann[boundary.piece]
     for axis, row in enumerate(data[::2][:3]):
         row[is_flux] *= boundary.normals[is_flux, 2 - axis]
-    return data
+    data *= ~conditions.is_seam
+    if not problem.is_interface.any():
+        return data
+    frequencies = (
+        np.linspace(0.15, 1, count)[:, None] * problem.typical * problem.domain.frame.scale
+    )
+    return data + of_sources(conditions, frequencies, np.random.default_rng(2))
 
 
 def along_normals(

@@ -8,11 +8,13 @@ import shapely
 from madbno._arrays import Array
 from madbno.geometry._2d._polyline import polyline
 from madbno.geometry._2d._region import Region2D
+from madbno.geometry._2d._shapes import rectangle
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._shapes import box
 from madbno.geometry._3d._tetrahedra import filled
 from madbno.geometry._delaunay import triangles_in
 from madbno.geometry._region import Region
+from madbno.geometry._space import WholeSpace
 
 # About how many points it has.
 _POINTS = 10_000
@@ -23,6 +25,8 @@ def cells_of(domain: Region) -> tuple[Array, Array]:
     spacing = (min(domain.measure, np.ptp(domain.window, axis=0).prod()) / _POINTS) ** (
         1 / domain.dim
     )
+    if isinstance(domain, WholeSpace):
+        return cells_of((box if domain.dim == 3 else rectangle)(*domain.window))
     if isinstance(domain, Region2D):
         return _triangles(domain, spacing)
     assert isinstance(domain, Region3D)

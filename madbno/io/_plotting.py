@@ -122,6 +122,16 @@ def field(
     ax.figure.colorbar(image, ax=ax, label=style.label, shrink=shrink)
 
 
+def interfaces(ax: Any, chords: Array) -> None:
+    """Chords (k, 2, 2) between materials, as white lines with a dark rim that any colour shows."""
+    from matplotlib.collections import LineCollection
+
+    for colour, width in (("0.2", 1.7), ("white", 0.8)):
+        lines = LineCollection(list(chords), colors=colour, linewidths=width, capstyle="round")
+        lines.set_label("interfaces")
+        ax.add_collection(lines, autolim=False)
+
+
 def along(
     ax: Any, s: Array, parts: Mapping[str, Array], u: Array, flux: Array, prefix: str, title: str
 ) -> Any:

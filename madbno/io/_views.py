@@ -19,6 +19,8 @@ _PIXELS = 700**2
 
 def plot_parts(ax: Any, domain: Region) -> Any:
     """Draw the boundary, in a colour for each part."""
+    if not domain.parts:
+        raise ValueError("the whole space has no boundary to draw")
     ax = _plotting.axes(ax, in_3d=domain.dim == 3)
     shapes, piece, _ = domain.drawing()
     parts = {part: shapes[domain.pieces_of([part])[piece]] for part in domain.parts}
@@ -32,11 +34,12 @@ def plot_parts(ax: Any, domain: Region) -> Any:
 def plot_field(
     ax: Any,
     domain: Region,
+    interfaces: Array,
     u: Callable[[Array], Array],
     plane: Any,
     style: Style,
 ) -> Any:
-    """Over the whole domain in 2D, and on a plane in 3D."""
+    """Over the whole domain in 2D, and on a plane in 3D. `interfaces` are as a `drawing`."""
     window = domain.window
     kept = [0, 1]
     title = ""
@@ -66,11 +69,14 @@ def plot_field(
         raise ValueError(
             f"the plane {title} misses the domain" if title else "the domain is too thin to draw"
         )
-    chords = domain.drawing()[0] if domain.dim == 2 else _cut(domain.drawing()[0], axis, level)
-    ax = _plotting.axes(ax)
-    _plotting.field(
-        ax, values, domain.contains(grid(_PIXELS)), window[:, kept], chords[..., kept], style
+    outline, seams = (
+        (shapes if domain.dim == 2 else _cut(shapes, axis, level))[..., kept]
+        for shapes in (domain.drawing()[0], interfaces)
     )
+    ax = _plotting.axes(ax)
+    _plotting.field(ax, values, domain.contains(grid(_PIXELS)), window[:, kept], outline, style)
+    if len(seams):
+        _plotting.interfaces(ax, seams)
     ax.set(
         xlabel="xyz"[kept[0]],
         ylabel="xyz"[kept[1]],

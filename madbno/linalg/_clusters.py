@@ -48,6 +48,13 @@ class Items(NamedTuple):
     scale: Array  # Factors that make them comparable. Errors are measured after these.
     charge: Array  # The size of each, scaled, as a charge or a value,
     dipole: Array  # and as a dipole or a gradient.
+    kind: Array | None = None  # Items of different kinds cannot stand for each other.
+
+    @classmethod
+    def join(cls, groups: Sequence["Items"], order: Array) -> "Items":
+        """Those of groups that have no kinds, in a new order."""
+        arrays: Any = zip(*(group[:-1] for group in groups), strict=True)
+        return cls(*(np.concatenate(own)[order] for own in arrays))
 
 
 class KernelMatrix(Protocol):
@@ -252,6 +259,8 @@ def _thinned(
     level = np.floor(2 * np.log2(_CUBE / -math.log(tol) * distance))
     cubes = np.floor(x / 2 ** (level[:, None] / 2)).astype(np.int64)
     key = cubes @ _MIXING + level.astype(np.int64)
+    if items.kind is not None:
+        key += 4099 * items.kind[near]
     squares = items.charge[near] ** 2 + (2 * items.dipole[near] / distance) ** 2
     order = np.lexsort((-squares, key))
     _, first, cube = np.unique(key[order], return_index=True, return_inverse=True)

@@ -17,6 +17,7 @@ from madbno.equations._equation import Kernel
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._data import Function, call, require_finite
 from madbno.geometry._region import Region
+from madbno.summation._points import Points
 
 SourceLike: TypeAlias = ArrayLike | Function
 
@@ -71,6 +72,10 @@ class Volume(ABC):
     def at(self, centered: Array) -> AtTargets:
         """The potential of sources on the mesh, at points (m, d) relative to the centre."""
 
+    def at_sites(self, points: Points) -> AtTargets:
+        """`at`, for points that may say which cell they are seen from."""
+        return self.at(points.relative_to(self.domain.frame.center))
+
     def at_nodes(self, source: SourceLike, name: str) -> Array:
         """The values (..., q) of a source in any form."""
         if callable(source):
@@ -105,6 +110,10 @@ class Source(ABC):
     @abstractmethod
     def at(self, centered: Array) -> AtTargets:
         """The potential of its modes, at points (m, d) relative to the domain's centre."""
+
+    def at_sites(self, points: Points) -> AtTargets:
+        """`at`, for points that may say which cell they are seen from."""
+        return self.at(points.relative_to(self.volume.domain.frame.center))
 
     @abstractmethod
     def size(self) -> Array:

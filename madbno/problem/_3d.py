@@ -10,6 +10,8 @@ from madbno._arrays import Array, norms
 from madbno.geometry._3d._region import Region3D
 from madbno.potentials._3d._elements import Cells, Skin
 from madbno.potentials._3d._source import Volume3D
+from madbno.potentials._no_volume import NoVolume
+from madbno.potentials._volume import Volume
 from madbno.problem._problem import Problem
 
 # By default the faces get about this many point charges.
@@ -52,22 +54,36 @@ class Problem3D(Problem):
 
     @functools.cached_property
     def null_space(self) -> Array:
-        is_free = self.is_neumann & (self.alpha == 0)
-        if self.domain.is_exterior or not (self.kernel.has_constant_solutions and is_free.any()):
+        is_free = (self.is_neumann & (self.alpha == 0)) | self.is_seam
+        if self.domain.is_exterior or not (
+            self.kernels[-1].has_constant_solutions and is_free.any()
+        ):
             return np.zeros((0, len(is_free)), bool)
+        is_free &= np.array([m.kernel.has_constant_solutions for m in self.cell_media])[
+            self.piece_cells
+        ]
         body = self.domain.piece_bodies
-        return np.setdiff1d(body, body[~is_free])[:, None] == body
+        return (np.setdiff1d(body, body[~is_free])[:, None] == body) & ~self.is_seam
+
+    def with_seams(self, bodies: Array) -> Array:
+        if self.partition is None:
+            return bodies
+        body = self.domain.piece_bodies
+        return np.array([np.isin(body, body[own]) for own in bodies], bool).reshape(bodies.shape)
 
     def in_bodies(self, bodies: Array, points: Array) -> Array:
-        if bodies.all():
+        if (bodies := self.with_seams(bodies)).all():
             return np.ones((len(bodies), len(points)), bool)
         return bodies[:, self.domain.nearest(self.domain.frame.to_local(points))[0]]
 
     def resolution_for(self, distance: float) -> float:
         return _PER_DISTANCE * distance / math.log(1 / self.working_tol)
 
-    def volume(self, saved: tuple[Cells, Skin] | None) -> Volume3D:
+    def volume(self, saved: tuple[Cells, Skin] | None) -> Volume:
         """The mesh for sources, which is made on first use unless a file had it."""
+        if self.has_materials:
+            reason = "in 3D, materials and the whole space take no source f; PointSources work"
+            return NoVolume(self.domain, reason)
         return Volume3D(
             self.kernel,
             self.domain,
@@ -87,7 +103,8 @@ class Problem3D(Problem):
         """The frequency that the equation and the user's resolution call for."""
         wanted = 2 * np.pi / self.resolution if self.resolution else 0.0
         # Along the boundary a decaying solution need not vary as fast as it decays.
-        own = self.own_rate * (0.5 if self.kernel.decay > 2 * self.kernel.wavenumber else 1.0)
+        is_damped = all(kernel.decay >= 2 * kernel.wavenumber for kernel in self.kernels)
+        own = self.own_rate * (0.5 if is_damped and self.kernels[0].decay else 1.0)
         return max(wanted, own) / self.domain.frame.scale
 
     @property

@@ -1,7 +1,7 @@
 """A plan's sources in 2D, which are compressed if they are on the operator's mesh."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -14,10 +14,13 @@ from madbno.linalg._blocks import Block, BlockDiagonal, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, Select, SparseMatrix, Stack
 from madbno.potentials._2d._compressed import Compressed
 from madbno.potentials._2d._source import Volume2D
-from madbno.potentials._volume import Source, SourceLike
+from madbno.potentials._volume import Slivers, Source, SourceLike
+from madbno.problem._cell_volume import CellVolume, slivers_of
+from madbno.problem._conditions import Conditions
 from madbno.problem._forcing import Forcing, ParticularTraces
 from madbno.problem._plan_sources import Adder, Component, PlanSources
 from madbno.problem._wave_sources import WaveSources
+from madbno.summation._points import Points
 
 _CHUNK = 96
 
@@ -82,64 +85,13 @@ class CompressedSources(PlanSources):
         return [self._at_points.prepared(source.modes, i, fits) for i in range(count)]
 
     def linear_map(self, of_data: LinearMap) -> LinearMap:
-        """u = h − V, where V = ∫ G f, and h is the plan's result for the data plus those of V.
-
-        It goes in three steps: to the data and the modes of f; to those and V on the boundary; and
-        to the results.
-        """
-        conditions = self._forcing.conditions
-        scale = self._volume.domain.frame.scale
-        n = len(conditions.boundary)
-        q = self._volume.elements.nodes.size
-        data = slice(n)
-        modes = slice(n, n + q)
-        each = self._volume.elements.nodes.shape[1]
-        fits = [
-            (slice(n + i * each, n + (i + 1) * each), matrix / scale**2)
-            for i, matrix in enumerate(self._volume.elements.matrices())
-        ]
-        to_modes = Stack(Select(n + q, data), BlockDiagonal(n + q, fits))
-
-        components = range(3 if conditions.is_neumann.any() else 1)
-        traces = [self._on_boundary.linear_map(component) for component in components]
-        traces = [
-            Chain(Select(n + q, modes), trace, Select(trace.shape[1], data)) for trace in traces
-        ]
-        to_traces = Stack(Select(n + q), *traces)
-
-        inside = np.flatnonzero(self._is_inside)
-        terms = [
-            Block(ALL, ALL, Chain(self._data_of_h(len(traces)), of_data)),
-            Block(modes, inside, self._at_points_times(0, -1.0)),
-        ]
-        if conditions.problem.has_null_space:  # The mean of u along the boundary stays zero.
-            level = Chain(Matrix(conditions.means.T), Matrix(np.ones((1, len(inside)))))
-            terms.append(Block(slice(n + q, 2 * n + q), inside, level))
-        if of_data.shape[1] > len(self._is_inside):
-            for axis in range(2):
-                found = len(self._is_inside) + 2 * inside + axis
-                terms.append(Block(modes, found, self._at_points_times(1 + axis, -scale)))
-        return Chain(to_modes, to_traces, BlockSum((to_traces.shape[1], of_data.shape[1]), terms))
-
-    def _data_of_h(self, components: int) -> LinearMap:
-        """The map from [data, modes of f, V, ∂V/∂x, ∂V/∂y] at the nodes to the data of h."""
-        conditions = self._forcing.conditions
         volume = self._volume
-        scale = volume.domain.frame.scale
-        slivers = volume.slivers(volume.elements, conditions.boundary)
-        outside = np.where(conditions.is_neumann, np.maximum(slivers.distance, 0), 0.0)
-        normals = np.where(conditions.is_neumann, scale * conditions.boundary.normals.T, 0.0)
-        factors = [np.where(conditions.is_neumann, conditions.alpha, 1.0), *normals][:components]
-        rows = [
-            sparse.eye_array(len(outside)),
-            slivers.source.T @ sparse.diags_array(-scale * outside),
-            *(sparse.diags_array(factor * ~conditions.is_seam) for factor in factors),
-        ]
-        return SparseMatrix(sparse.vstack(rows))
-
-    def _at_points_times(self, component: int, factor: float) -> LinearMap:
-        scaling = SparseMatrix.diagonal(np.full(len(self._centered), factor))
-        return Chain(self._at_points.linear_map(component), scaling)
+        slivers = volume.slivers(volume.elements, self._forcing.conditions.boundary)
+        on_boundary, at_points = self._on_boundary.linear_map, self._at_points.linear_map
+        fits = volume.elements.matrices()
+        return _with_source(
+            self._forcing, self._is_inside, of_data, fits, slivers, on_boundary, at_points
+        )
 
     @functools.cached_property
     def _on_boundary(self) -> Compressed:
@@ -148,6 +100,98 @@ class CompressedSources(PlanSources):
     @functools.cached_property
     def _at_points(self) -> Compressed:
         return Compressed(self._volume, self._volume.at(self._centered))
+
+
+class CellSources(PlanSources):
+    """`PlanSources` among materials, where only a module has the potentials in factors."""
+
+    def __init__(self, forcing: Forcing, volume: CellVolume, points: Array, inside: Array) -> None:
+        super().__init__(forcing, points, inside)
+        self._volume = volume
+        self._points = Points(points[inside])
+
+    def linear_map(self, of_data: LinearMap) -> LinearMap:
+        volume, forcing = self._volume, self._forcing
+        meshes = [part.elements for part in volume.parts]
+        fits = [
+            matrix / a
+            for mesh, a in zip(meshes, volume.problem.contrasts, strict=True)
+            for matrix in mesh.matrices()
+        ]
+        slivers = slivers_of(volume, meshes, forcing.conditions.boundary)
+        maps = self._by_cell(forcing.sites, _ON_BOUNDARY), self._by_cell(self._points, 1.0)
+        return _with_source(forcing, self._is_inside, of_data, fits, slivers, *maps)
+
+    def _by_cell(self, points: Points, sharpening: float) -> Callable[[int], LinearMap]:
+        volume = self._volume
+        cell = volume.problem.cells_at(points)
+        centered = points.relative_to(volume.domain.frame.center)
+        ends = np.cumsum([0, *(len(part.nodes) for part in volume.parts)]).tolist()
+        each = [
+            (slice(ends[i], ends[i + 1]), own, Compressed(part, part.at(centered[own]), sharpening))
+            for i, part in enumerate(volume.parts)
+            if len(own := np.flatnonzero(cell == i))
+        ]
+        return lambda component: BlockSum(
+            (ends[-1], len(points)),
+            [Block(modes, own, form.linear_map(component)) for modes, own, form in each],
+        )
+
+
+def _with_source(
+    forcing: Forcing,
+    is_inside: Array,
+    of_data: LinearMap,
+    fits: list[Array],
+    slivers: Slivers,
+    on_boundary: Callable[[int], LinearMap],
+    at_points: Callable[[int], LinearMap],
+) -> LinearMap:
+    """u = h − V, where V = ∫ G f, and h is the plan's result for the data plus those of V.
+
+    It goes in three steps: to the data and the modes of f; to those and V on the boundary; and to
+    the results. `fits` take each triangle's values to its modes, and the last two arguments give
+    the map from the modes to a component of V.
+    """
+    conditions = forcing.conditions
+    scale = forcing.volume.domain.frame.scale
+    n = len(conditions.boundary)
+    ends = np.cumsum([n, *map(len, fits)]).tolist()
+    data, modes, total = slice(n), slice(n, ends[-1]), ends[-1]
+    blocks = [(slice(*ends[i : i + 2]), matrix / scale**2) for i, matrix in enumerate(fits)]
+    to_modes = Stack(Select(total, data), BlockDiagonal(total, blocks))
+
+    traces = map(on_boundary, range(3 if conditions.is_neumann.any() else 1))
+    at_nodes = [Chain(Select(total, modes), own, Select(own.shape[1], data)) for own in traces]
+    to_traces = Stack(Select(total), *at_nodes)
+
+    inside = np.flatnonzero(is_inside)
+
+    def times(component: int, factor: float) -> LinearMap:
+        return Chain(at_points(component), SparseMatrix.diagonal(np.full(len(inside), factor)))
+
+    terms = [
+        Block(ALL, ALL, Chain(_data_of_h(conditions, slivers, len(at_nodes)), of_data)),
+        Block(modes, inside, times(0, -1.0)),
+    ]
+    if conditions.problem.has_null_space:  # The mean of u along the boundary stays zero.
+        level = Chain(Matrix(conditions.means.T), Matrix(np.ones((1, len(inside)))))
+        terms.append(Block(slice(total, total + n), inside, level))
+    if of_data.shape[1] > len(is_inside):
+        for axis in range(2):
+            terms.append(Block(modes, len(is_inside) + 2 * inside + axis, times(1 + axis, -scale)))
+    return Chain(to_modes, to_traces, BlockSum((to_traces.shape[1], of_data.shape[1]), terms))
+
+
+def _data_of_h(conditions: Conditions, slivers: Slivers, components: int) -> LinearMap:
+    """The map from [data, modes of f, V, ∂V/∂x, ∂V/∂y] at the nodes to the data of h."""
+    problem = conditions.problem
+    scale = problem.domain.frame.scale
+    of_u, of_flux = conditions.known_matrices(problem.is_seam & problem.has_materials)
+    outside = sparse.diags_array(-scale * np.maximum(slivers.distance, 0))
+    slopes = [sparse.diags_array(scale * n) @ of_flux for n in conditions.boundary.normals.T]
+    rows = [sparse.eye_array(of_u.shape[0]), slivers.source.T @ outside @ of_flux, of_u, *slopes]
+    return SparseMatrix(sparse.vstack(rows[: 2 + components]))
 
 
 def _for_all(particular: ParticularTraces, holds: Array) -> Array:

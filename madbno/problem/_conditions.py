@@ -1,14 +1,20 @@
 """A problem's boundary conditions at the nodes of a mesh."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array, as_numbers
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._data import BoundaryData, Data, read_data
+from madbno.potentials._integral import by_greens_identity
+from madbno.problem._free_fields import FreeField
 from madbno.problem._problem import Problem
+from madbno.summation._points import Points
 
 
 class Conditions:
@@ -28,12 +34,23 @@ class Conditions:
         self.null_vectors = problem.null_space[:, boundary.piece].astype(float)
         measures = self.null_vectors @ boundary.weights
         self.means = self.null_vectors * boundary.weights / measures[:, None]
+        # The weights of a ∂u/∂n; and for each such body, those of the net flux in data.
+        self.flux_weights = boundary.weights * problem.piece_contrasts[boundary.piece]
+        counts = problem.with_seams(problem.null_space) & problem.is_neumann
+        self.net_fluxes = counts[:, boundary.piece] * self.flux_weights
+        self.imbalances = self.net_fluxes / (self.net_fluxes * self.null_vectors).sum(1)[:, None]
         masks = [boundary.mask(part) for part in problem.floating]
-        self.floating = np.array(masks, bool).reshape(-1, len(boundary))  # The nodes of each.
+        self.floating = np.array(masks, bool).reshape(len(masks), len(boundary))  # Their nodes.
         self.needs_fluxes = bool(self.is_neumann.any() or masks)
 
-    def read(self, data: Data) -> BoundaryData:
+    def read(self, data: Data | None) -> BoundaryData:
         """The user's data, checked, and complex if the solutions are."""
+        if data is None or (isinstance(data, Mapping) and not data and not len(self.boundary)):
+            if len(self.boundary):
+                raise TypeError("data may be left out only in the whole space; give 0 for none")
+            data = 0.0
+        if isinstance(data, FreeField):
+            raise TypeError(f"{data!r} is no boundary data; pass it as source=")
         given = self._with_totals(data) if len(self.floating) else read_data(self.boundary, data)
         dtype = np.result_type(given.values, self.problem.dtype)
         return replace(given, values=given.values.astype(dtype, copy=False))
@@ -65,10 +82,69 @@ class Conditions:
         return replace(given, functions=functions)
 
     def balanced(self, data: Array) -> Array:
-        """The data, (b, n), less their mean on each body that has a null space."""
+        """The data, (b, n), less a constant that leaves no net flux on a body with a null space."""
         if not len(self.null_vectors):
             return data
-        return data - (data @ self.means.T) @ self.null_vectors
+        return data - (data @ self.imbalances.T) @ self.null_vectors
+
+    def known(self, u: Array, flux: Array | None, jumps: Array) -> Array:
+        """The data of a field with this u and ∂u/∂n at the nodes, (b, n).
+
+        It is smooth across all seams but those of the pieces that are marked to have `jumps`.
+        """
+        if flux is None:
+            return u
+        known = np.where(self.is_neumann, flux + self.alpha * u, u)
+        if self.is_seam.any():
+            known = known.astype(np.result_type(known, self.flux_weights), copy=False)
+            known[:, self.is_seam & ~jumps[self.boundary.piece]] = 0
+            jumping = jumps[self.boundary.piece]
+            of_u, of_flux = (np.flatnonzero(jumping & (self.is_neumann == i)) for i in (0, 1))
+            known[:, of_u] -= u[:, self.twins[of_u]]
+            known[:, of_flux] += flux[:, self.twins[of_flux]] * self.ratios[of_flux]
+        return known
+
+    def known_matrices(self, jumps: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """`known` as the matrices that u and ∂u/∂n are multiplied by."""
+        jumping = jumps[self.boundary.piece]
+        counts = jumping | ~self.is_seam
+        factors = np.where(self.is_neumann, self.alpha, 1.0), 1.0 * self.is_neumann
+        of_u, of_flux = (sparse.diags_array(own * counts) for own in factors)
+        if jumping.any():
+            nodes = np.arange(len(jumping))
+            across = sparse.csr_array((1.0 * jumping, (self.twins, nodes)), of_u.shape)
+            of_u = of_u - across @ sparse.diags_array(1.0 * ~self.is_neumann)
+            of_flux = of_flux + across @ sparse.diags_array(self.is_neumann * self.ratios)
+        return sparse.csr_array(of_u), sparse.csr_array(of_flux)
+
+    @property
+    def sites(self) -> Points:
+        """The nodes, which among materials know their cells."""
+        points, problem = self.boundary.points, self.problem
+        cell = problem.piece_cells[self.boundary.piece]
+        return replace(points, cell=cell) if problem.has_materials else points
+
+    @functools.cached_property
+    def twins(self) -> Array:
+        """For each node of a seam, that of the other face."""
+        assert self.problem.partition is not None
+        return self.problem.partition.twins(self.boundary)
+
+    @functools.cached_property
+    def ratios(self) -> Array:
+        """The coefficient at each node's twin, over its own."""
+        contrasts = self.problem.piece_contrasts[self.boundary.piece]
+        return contrasts[self.twins] / contrasts
+
+    def by_greens_identity(self, u: Array, flux: Array) -> Array:
+        """∫ u − ∫ φ Lu, from values and ∂u/∂n at the nodes, with the φ of each cell's kernel."""
+        problem = self.problem
+        total: Any = 0
+        for kernel in problem.kernels:
+            is_own = np.array([medium.kernel == kernel for medium in problem.cell_media])
+            on = is_own[problem.piece_cells][self.boundary.piece]
+            total = total + by_greens_identity(kernel, self.boundary, u * on, flux * on)
+        return total
 
     def are_jumps(self, differences: Array, data: Array) -> Array:
         """Which differences (k, b) between values of data (b, n) are above the tolerance."""
@@ -76,7 +152,12 @@ class Conditions:
         return (np.abs(differences) > max(self.problem.tol, 1e-12) * size).any(axis=1)
 
     def scale_of_flux(self, part: str, flux: Array, size: Array) -> Array:
-        """The flux itself, or that of a slope max |u| / the domain's size if that is larger."""
+        """The flux itself, or that of a slope max |u| / the domain's size if that is larger.
+
+        In 3D that slope is in the material that conducts least, which may be what limits the flux.
+        """
         boundary = self.boundary
-        measure = boundary.weights @ boundary.mask(part)
+        weights = (self.flux_weights * boundary.mask(part)).sum()
+        least = np.abs(self.problem.contrasts).min() * (boundary.weights @ boundary.mask(part))
+        measure = abs(weights) if boundary.domain.dim == 2 else least
         return np.maximum(np.abs(flux), size * measure / self.problem.domain.frame.size)

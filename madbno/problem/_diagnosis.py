@@ -40,6 +40,12 @@ def why_unresolved(
     boundary = conditions.boundary
     problem = conditions.problem
     values = data.values[row]
+    if problem.is_interface[piece] or conditions.is_seam.all():
+        return (
+            f"The nodes do not resolve the field on the interface near {place(point)}. Learn with "
+            "resolution= its shortest wavelength or feature there (it is now "
+            f"{2 * np.pi / problem.frequency:.2g})"
+        ), False
     on_piece = np.flatnonzero(
         ~conditions.is_seam if problem.is_seam[piece] else boundary.piece == piece
     )

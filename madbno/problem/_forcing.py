@@ -9,7 +9,6 @@ import numpy as np
 from madbno import _safety
 from madbno._arrays import EPS, Array
 from madbno.geometry._data import BoundaryData
-from madbno.potentials._integral import by_greens_identity
 from madbno.potentials._volume import AtTargets, Source, SourceLike, Volume
 from madbno.problem._conditions import Conditions
 from madbno.summation._densities import broadcast_rows
@@ -74,9 +73,12 @@ class Forcing:
         self.probes = probes
         self.amplification = 1 + amplification
         self.of_sources = of_sources
-        self.centered = Points.join([conditions.boundary.points, probes]).relative_to(
-            volume.domain.frame.center
-        )
+        self._is_cut = conditions.problem.has_materials  # Each cell then has a w of its own.
+        sites = [conditions.sites, probes]
+        if self._is_cut:
+            sites = [replace(each, cell=conditions.problem.cells_at(each)) for each in sites]
+        self.sites = Points.join(sites)
+        self.centered = self.sites.relative_to(volume.domain.frame.center)
         self._probes_in = conditions.problem.null_space_at(probes.rounded())
 
     def read(self, source: SourceLike, tol_factor: float = 1.0) -> Source:
@@ -93,7 +95,7 @@ class Forcing:
 
     def on_boundary(self, source: Source) -> AtTargets:
         """The potential at the nodes, and then at the probes."""
-        return self._on_boundary if source.is_on_mesh else source.at(self.centered)
+        return self._on_boundary if source.is_on_mesh else source.at_sites(self.sites)
 
     def subtracted(
         self, data: BoundaryData, source: Source, traces: Traces
@@ -137,10 +139,7 @@ class Forcing:
         error = (
             error + (30 * EPS + _safety.QUADRATURE * self.volume.tol) * self.amplification * peak
         )
-        if flux is not None:
-            known = np.where(conditions.is_neumann, flux + conditions.alpha * known, known)
-        if conditions.is_seam.any():
-            known = known * ~conditions.is_seam
+        known = conditions.known(known, flux, conditions.problem.is_seam & self._is_cut)
         if source is not None and source.peak is not None:
             peak = np.maximum(peak, source.peak)
 
@@ -173,7 +172,7 @@ class Forcing:
 
     @functools.cached_property
     def _on_boundary(self) -> AtTargets:
-        return self.volume.at(self.centered)
+        return self.volume.at_sites(self.sites)
 
 
 class ParticularSolution:
@@ -232,5 +231,4 @@ class ParticularSolution:
     def integral(self) -> Array:
         """∫ w."""
         conditions = self._forcing.conditions
-        along = by_greens_identity(conditions.problem.kernel, conditions.boundary, *self.on_nodes)
-        return along + self.moment()
+        return conditions.by_greens_identity(*self.on_nodes) + self.moment()

@@ -48,7 +48,8 @@ class FreeField(ABC):
 class PointSources(FreeField):
     """Charges q and dipoles p at points y of the domain, as a `source`.
 
-    Their own field is Σ q G(x, y) + p · ∇_y G(x, y), so charges stand for f = −Σ q δ(x − y).
+    Their own field is Σ (q G(x, y) + p · ∇_y G(x, y)) / a, with the G and the coefficient a of the
+    material at y. So charges stand for f = −Σ q δ(x − y).
 
     Parameters
     ----------
@@ -104,6 +105,16 @@ class PointSources(FreeField):
             return flat[broadcast_rows(lead, self._batch)[rows]]
 
         return taken(self._points, 2), Densities(taken(self._charges, 1), taken(self._dipoles, 2))
+
+    def _times(self, factors: Array) -> "PointSources":
+        """With a factor for each point, (..., s). Those that are 0 in every row are left out."""
+        kept = factors.reshape(-1, factors.shape[-1]).any(axis=0)
+        q, p = self._charges, self._dipoles
+        return PointSources(
+            self._points[..., kept, :],
+            None if q is None else (q * factors)[..., kept],
+            None if p is None else (p * factors[..., None])[..., kept, :],
+        )
 
     def _at(self, kernel: Kernel, rows: Array, x: Points, gradient: bool, tol: float) -> Array:
         y, strengths = self._of_rows(rows)

@@ -3,7 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,15 +11,28 @@ from madbno._arrays import Array
 from madbno.equations._equation import Kernel
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._graph import components
+from madbno.geometry._partition import Partition
 from madbno.geometry._region import Region
+from madbno.problem._media import Island, Medium, compartments_of, islands_of
+from madbno.summation._points import Points
+
+P = TypeVar("P", bound="Problem")
 
 # The lowest error that float64 leaves room for; a lower `tol` refines no further.
 _BEST = 1e-13
 
+# From this α × the domain's size on, a Robin part holds the level of u.
+_HOLDS = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class Problem(ABC):
-    """An equation on a domain, with the kind of condition on each piece of its boundary."""
+    """An equation on a domain, with the kind of condition on each piece of its boundary.
+
+    With a `partition`, the domain is its joined cells, and the `kernel` that of the first. Then the
+    datum on one face of a seam is the jump of u. On the other, whose coefficient a is no smaller,
+    it is the sum of the two outward fluxes over a. Any α is the user's over the a there.
+    """
 
     kernel: Kernel
     domain: Region
@@ -30,6 +43,131 @@ class Problem(ABC):
     tol_factor: float = 1.0  # Below 1 where the problem amplifies errors.
     clearance: float = 0.0  # From this distance to the boundary on, `tol` must hold.
     floating: tuple[str, ...] = ()  # Dirichlet parts whose constant u follows from their flux.
+    given_media: tuple[Medium, ...] = ()  # The domain's own and then the materials', unless plain.
+    partition: Partition | None = None
+
+    @property
+    def media(self) -> tuple[Medium, ...]:
+        """The domain's own, and then those of any materials."""
+        return self.given_media or (Medium(self.kernel),)
+
+    @property
+    def has_media(self) -> bool:
+        """Whether there is a coefficient, or any material."""
+        return bool(self.given_media)
+
+    @property
+    def has_materials(self) -> bool:
+        """Whether anything may differ from one cell to another."""
+        return self.partition is not None and len(self.given_media) > 1
+
+    @functools.cached_property
+    def cell_media(self) -> list[Medium]:
+        """That of each cell. Without a partition the domain is one."""
+        return [self.media[i] for i in ([0] if self.partition is None else self.partition.material)]
+
+    @functools.cached_property
+    def kernels(self) -> list[Kernel]:
+        """The distinct ones of the cells, that whose solutions vary fastest first."""
+        found = dict.fromkeys(medium.kernel for medium in self.cell_media)
+        return sorted(found, key=lambda kernel: -kernel.rate)
+
+    @functools.cached_property
+    def contrasts(self) -> Array:
+        """The coefficient of each cell, over the domain's own."""
+        found = np.array([m.coefficient for m in self.cell_media]) / self.media[0].coefficient
+        return found if found.imag.any() else found.real.copy()
+
+    @property
+    def piece_cells(self) -> Array:
+        """The cell of each piece."""
+        return np.zeros(len(self.alpha), int) if self.partition is None else self.partition.cell
+
+    @property
+    def piece_contrasts(self) -> Array:
+        """`contrasts`, for each piece."""
+        return self.contrasts[self.piece_cells]
+
+    @property
+    def origin(self) -> Array:
+        """For each piece, that of the user's domain, or −1 on a seam."""
+        return np.arange(len(self.alpha)) if self.partition is None else self.partition.origin
+
+    @functools.cached_property
+    def compartments(self) -> Array:
+        """A number for each cell, the same for neighbours of equal media. The first cell's is 0."""
+        if self.partition is None:
+            return np.zeros(1, int)
+        return compartments_of(self.partition, self.cell_media)
+
+    @functools.cached_property
+    def is_interface(self) -> Array:
+        """Which pieces are faces of a seam between unlike media."""
+        if self.partition is None:
+            return self.is_seam
+        own, other = self.compartments[[self.partition.cell, self.partition.across]]
+        return self.is_seam & (own != other)
+
+    @functools.cached_property
+    def islands(self) -> list[Island]:
+        """Groups of cells whose level of u is set only weakly."""
+        assert self.partition is not None
+        size = self.domain.frame.size
+        holds = ~self.is_seam & (~self.is_neumann | (np.abs(self.alpha) * size > _HOLDS))
+        is_held = np.isin(np.arange(len(self.contrasts)), self.piece_cells[holds])
+        is_held[0] |= self.domain.is_exterior and self.domain.dim == 3
+        return islands_of(self.partition, self.contrasts, is_held)
+
+    def in_cells(self: P, partition: Partition, parents: Array | None = None) -> P:
+        """The same problem on cells. `parents` are the pieces here of those of their whole."""
+        origin = partition.origin
+        piece = origin if parents is None else np.append(parents, -1)[origin]
+        cells = [self.media[i] for i in partition.material]
+        a = np.array([medium.coefficient for medium in cells])
+        own, other = np.abs(a)[[partition.cell, partition.across]]
+        takes_flux = np.where(own == other, partition.takes_flux, own > other)
+        return replace(
+            self,
+            kernel=cells[0].kernel,
+            domain=partition.joined,
+            is_neumann=np.where(origin < 0, takes_flux, np.append(self.is_neumann, False)[piece]),
+            alpha=_real_if_possible(np.append(self.alpha, 0)[piece] / a[partition.cell]),
+            partition=partition,
+        )
+
+    def in_one_cell(self: P) -> P:
+        """The problem as an engine takes it, if it needs no partition."""
+        return replace(self, alpha=_real_if_possible(self.alpha / self.media[0].coefficient))
+
+    def as_posed(self) -> "Problem":
+        """The user's problem, of which this one is `in_cells` or `in_one_cell`."""
+        pieces = np.argsort(self.origin)[self.is_seam.sum() :]
+        alpha = self.alpha * self.piece_contrasts * self.media[0].coefficient
+        return type(self)(
+            self.media[0].kernel,
+            self.domain if self.partition is None else self.partition.whole,
+            self.is_neumann[pieces],
+            _real_if_possible(alpha[pieces]),
+            self.tol,
+            self.resolution,
+            self.tol_factor,
+            self.clearance,
+            self.floating,
+            self.given_media,
+        )
+
+    def cells_at(self, points: Points) -> Array:
+        """The cell of each point."""
+        if self.partition is None:
+            return np.zeros(len(points), int)
+        if points.cell is not None:
+            return points.cell
+        return self.partition.locate(points.relative_to(self.domain.frame.center))
+
+    @property
+    def has_constant_solutions(self) -> bool:
+        """Whether a constant solves the equation in every cell."""
+        return self.kernels[0].has_constant_solutions
 
     @property
     def working_tol(self) -> float:
@@ -39,12 +177,14 @@ class Problem(ABC):
     @property
     def is_seam(self) -> Array:
         """Which pieces lie between two cells. Their data are the jumps of u or of its flux."""
-        return np.zeros(len(self.is_neumann), bool)
+        return self.origin < 0
 
     @property
     def is_thin(self) -> Array:
         """Which pieces are faces of a slit or a sheet."""
-        return self.domain.is_thin
+        if self.partition is None:
+            return self.domain.is_thin
+        return np.append(self.partition.whole.is_thin, False)[self.origin]
 
     @property
     def has_null_space(self) -> bool:
@@ -59,6 +199,10 @@ class Problem(ABC):
     @abstractmethod
     def in_bodies(self, bodies: Array, points: Array) -> Array:
         """For rows that mark the pieces of some bodies, which points lie in each."""
+
+    @abstractmethod
+    def with_seams(self, bodies: Array) -> Array:
+        """Rows that mark the pieces of some bodies, with the seams within them marked too."""
 
     def null_space_at(self, points: Array) -> Array:
         """A row for each body of `null_space`, marking the points that lie in it."""
@@ -98,22 +242,37 @@ class Problem(ABC):
     @property
     def needs_whole_kernel(self) -> bool:
         """Whether Re G will not do: it neither radiates, nor solves a lossy equation."""
-        return self.radiates or self.kernel.is_lossy
+        return self.radiates or any(kernel.is_lossy for kernel in self.kernels)
 
     @property
     def dtype(self) -> np.dtype[Any]:
         """The type of the solutions for real data."""
-        return np.dtype(complex) if self.needs_whole_kernel else self.alpha.dtype
+        media = self.media if self.partition is None else self.cell_media
+        is_complex = any(m.kernel.is_lossy or isinstance(m.coefficient, complex) for m in media)
+        return np.dtype(complex) if is_complex or self.radiates else self.alpha.dtype
 
     def unit(self, length: Array | float, piece: Array) -> Array:
         """The size of the data on some pieces, for a u of size 1 that changes over this length."""
         return np.where(self.is_neumann[piece], 1 / length + np.abs(self.alpha[piece]), 1.0)
 
+    @functools.cached_property
+    def usual_data(self) -> Array:
+        """`unit` for each piece and the domain's size. What conducts least limits the fluxes."""
+        least = np.abs(self.contrasts).min() / np.abs(self.piece_contrasts)
+        unit = self.unit(self.domain.frame.size, np.arange(len(least)))
+        return unit * np.where(self.is_neumann, least, 1.0)
+
+    @property
+    def parts(self) -> int:
+        """The real numbers in an entry of a matrix of whole fundamental solutions."""
+        is_complex = np.iscomplexobj(self.contrasts) or any(k.is_complex for k in self.kernels)
+        return 2 if is_complex else 1
+
     @property
     def own_rate(self) -> float:
         """How fast solutions vary by themselves. A negative α guides waves of wavenumber −α."""
         guided = np.abs(self.alpha[self.alpha.real < 0]).max(initial=0.0)
-        return self.kernel.rate + float(guided)
+        return self.kernels[0].rate + float(guided)
 
     @property
     @abstractmethod
@@ -124,3 +283,7 @@ class Problem(ABC):
     def variation(self) -> float:
         """The length over which typical data change by their own size."""
         return 3 / self.frequency
+
+
+def _real_if_possible(values: Array) -> Array:
+    return values if values.imag.any() else values.real.copy()

@@ -37,7 +37,10 @@ class Validation:
 
 def resonance(problem: Problem, amplification: float) -> str | None:
     """A clause that names a resonance, if the amplification shows one."""
-    k = 0.0 if problem.domain.is_exterior else problem.kernel.is_complex * problem.kernel.parameter
+    waves = [kernel.parameter for kernel in problem.kernels if kernel.is_complex]
+    k = waves[0] if waves and not problem.radiates else 0.0
+    if amplification > _RESONANT and not k and (problem.contrasts.real < 0).any():
+        return "coefficients of opposite signs are at or near a resonance (a surface plasmon)"
     if amplification < _RESONANT or not (k or (problem.alpha.real < 0).any()):
         return None
     cause = (
@@ -93,7 +96,8 @@ def require_balance(
 ) -> None:
     """Refuse Neumann data (b, n) with a net flux; `rows` numbers them for the message."""
     values = data.values
-    weights = (conditions.null_vectors * conditions.boundary.weights).T
+    weights = conditions.net_fluxes.T
+    spans = np.abs(weights) if np.iscomplexobj(weights) or conditions.is_seam.any() else weights
     net = values @ weights
     sizes = (
         np.abs(values)
@@ -101,13 +105,15 @@ def require_balance(
         else np.abs(particular.given) + np.abs(particular.given - values)
     )
     unit = conditions.problem.domain.frame.size ** (conditions.problem.domain.dim - 2)
+    largest = np.abs(conditions.problem.contrasts).max()
+    unit *= largest
     if (taken := data.subtracted) is not None:
         sizes = sizes + np.abs(taken.values)
-    allowed = max(conditions.problem.tol, 1e-12) * (sizes @ weights)
+    allowed = max(conditions.problem.tol, 1e-12) * (sizes @ spans)
     if taken is not None:
         allowed += 10 * taken.error[:, None] * unit
     # Data that the nodes do not resolve have an uncertain integral, and get a warning later.
-    allowed += conditions.boundary.doubt(values)[:, None]
+    allowed += largest * conditions.boundary.doubt(values)[:, None]
     if missed is not None:
         allowed += missed.peak @ np.abs(weights)
     if particular is not None:
@@ -119,9 +125,10 @@ def require_balance(
             node = conditions.boundary.nodes[conditions.null_vectors[body].argmax()]
             which += f" on the body at {place(node)}"
         due = "zero" if particular is None and taken is None else "that of the source"
+        imbalance = net[row, body] * conditions.problem.media[0].coefficient
         raise IllPosedError(
             f"with ∂u/∂n given on the whole boundary its integral must be {due}, but the imbalance "
-            f"is {net[row, body]:.10g}{which}. Balance the flux, or give u on some part"
+            f"is {imbalance:.10g}{which}. Balance the flux, or give u on some part"
         )
 
 

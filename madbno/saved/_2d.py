@@ -21,7 +21,10 @@ from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._rings import Ring
 from madbno.geometry._2d._subdivision import Subdivision
 from madbno.geometry._2d._triangles import Triangles
+from madbno.geometry._space import WholeSpace
+from madbno.potentials._2d._source import Volume2D
 from madbno.problem._2d import Problem2D
+from madbno.problem._cell_volume import CellVolume
 from madbno.problem._conditions import Conditions
 from madbno.saved._archive import Record
 from madbno.saved._common import (
@@ -41,14 +44,15 @@ def record_2d(engine: Engine2D) -> Record:
     system = engine.system
     domain = system.problem.domain
     corners = system.problem.corners
-    mesh = None
-    if engine.volume.is_meshed:
-        elements = engine.volume.elements
-        triangles = elements.triangles
-        mesh = {"corners": triangles.corners, "bulge": triangles.bulge, "degree": elements.degree}
+    volume = engine.volume
+    mesh: Record | list[Record] | None = None
+    if volume.is_meshed:
+        is_cut = isinstance(volume, CellVolume)
+        meshes = [_record_of_mesh(own) for own in (volume.parts if is_cut else [volume])]
+        mesh = meshes if is_cut else meshes[0]
     return (
         shared_record(engine.solver)
-        | _record_of_cells(system.problem.subdivision)
+        | _record_of_cells(system.problem.partition, system.problem.has_materials)
         | {
             "loops": [[_record_of_edge(edge) for edge in loop] for loop in domain.loops],
             "triangles": domain.triangles,
@@ -81,7 +85,7 @@ def engine_2d(record: Record) -> Engine2D:
     domain = domain if subdivision is None else subdivision.joined
     corners = _corners_from(record["corners"], domain)
     problem = problem_from(record, Problem2D, domain)
-    problem = replace(problem, saved_corners=corners, subdivision=subdivision)
+    problem = replace(problem, saved_corners=corners, partition=subdivision)
     panels = panels_from(record["panels"], domain)
     system = System2D(
         Conditions(problem, BoundaryMesh2D(domain, panels, record["order"], corners, problem.tol)),
@@ -95,9 +99,11 @@ def engine_2d(record: Record) -> Engine2D:
 
     misfit = Misfit2D(system, _collocation_from(record["checks"]))
     estimator = Estimator(system, misfit, points_from(record["probes"]))
-    saved = None
-    if (mesh := record["mesh"]) is not None:
-        saved = Triangles(corners=mesh["corners"], bulge=mesh["bulge"]), mesh["degree"]
+    mesh = record["mesh"]
+    saved = [
+        (Triangles(corners=own["corners"], bulge=own["bulge"]), own["degree"])
+        for own in ([mesh] if isinstance(mesh, dict) else mesh or [])
+    ]
     return Engine2D(system, estimator, validation_from(record), saved)
 
 
@@ -126,18 +132,30 @@ def _corners_from(record: Record, domain: Region2D) -> Corners:
     )
 
 
-def _record_of_cells(subdivision: Subdivision | None) -> Record:
+def _record_of_mesh(volume: Volume2D) -> Record:
+    triangles = volume.elements.triangles
+    return {
+        "corners": triangles.corners,
+        "bulge": triangles.bulge,
+        "degree": volume.elements.degree,
+    }
+
+
+def _record_of_cells(subdivision: Subdivision | None, has_materials: bool) -> Record:
     """The loops of the record are then those of one cell after another."""
     if subdivision is None:
         return {}
-    whole = subdivision.whole
+    rings = subdivision.whole.rings if isinstance(subdivision.whole, Region2D) else ()
     cells = {
         "loops": [len(cell.loops) for cell in subdivision.cells],
         "origin": subdivision.origin.astype(np.int64),
         "across": subdivision.across.astype(np.int64),
-        "edges": [len(loop) for loop in whole.loops],
-        "is_slit": [ring.is_slit for ring in whole.rings],
+        "edges": [len(ring.edges) for ring in rings],
+        "is_slit": [ring.is_slit for ring in rings],
     }
+    if has_materials:
+        cells["material"] = subdivision.material.astype(np.int64)
+        cells["twin"] = subdivision.twin.astype(np.int64)
     return {"cells": cells}
 
 
@@ -148,10 +166,12 @@ def _cells_from(record: Record, joined: Region2D) -> Subdivision:
         Ring(list(itertools.islice(edges, count)), is_slit)
         for count, is_slit in zip(record["edges"], record["is_slit"], strict=True)
     ]
-    whole = Region2D(rings, None, joined.is_exterior, joined.frame)
+    frame = joined.frame
+    whole = Region2D(rings, None, joined.is_exterior, frame) if rings else WholeSpace(frame)
     loops = iter(joined.loops)
     cells = [list(itertools.islice(loops, count)) for count in record["loops"]]
-    return Subdivision.from_loops(whole, cells, origin, record["across"])
+    more = record["across"], record.get("material"), record.get("twin")
+    return Subdivision.from_loops(whole, cells, origin, *more)
 
 
 def _record_of_edge(edge: Edge) -> Record:

@@ -31,7 +31,7 @@ def record_3d(engine: Engine3D) -> Record:
     projector = {} if system.fit.projector is None else {"projector": system.fit.projector}
     return (
         shared_record(solver)
-        | record_of_solid(system.boundary, engine.volume)
+        | record_of_solid(system.conditions, engine.volume)
         | projector
         | {
             "charges": {

@@ -22,6 +22,7 @@ from madbno.geometry._frame import Frame
 from madbno.geometry._region import Region
 from madbno.linalg._hierarchical import HierarchicalQR
 from madbno.linalg._ridge import Cholesky, ExplicitQR, Fit, RidgeQR
+from madbno.problem._media import Medium
 from madbno.problem._problem import Problem
 from madbno.problem._report import Validation
 from madbno.saved._archive import Record
@@ -58,7 +59,8 @@ def shared_record(solver: CheckedSolver) -> Record:
             "sharpening": problem.tol_factor,
         }
         | ({"clearance": problem.clearance} if problem.clearance else {})
-        | ({"floating": problem.floating} if problem.floating else {}),
+        | ({"floating": problem.floating} if problem.floating else {})
+        | ({"media": list(map(_record_of_medium, problem.media))} if problem.has_media else {}),
         "frame": {"center": frame.center, "extent": frame.extent, "size": frame.size},
         "is_exterior": problem.domain.is_exterior,
         "probes": record_of_points(solver.forcing.probes),
@@ -101,7 +103,22 @@ def problem_from(record: Record, kind: type[P], domain: Region) -> P:
         tol_factor=problem["sharpening"],
         clearance=problem.get("clearance", 0.0),
         floating=tuple(problem.get("floating", ())),
+        given_media=tuple(_medium_from(own, domain.dim) for own in problem.get("media", ())),
     )
+
+
+def _record_of_medium(medium: Medium) -> Record:
+    a = medium.coefficient
+    return {
+        "equation": _record_of_equation(medium.kernel.equation),
+        "coefficient": [a.real, a.imag],
+    }
+
+
+def _medium_from(record: Record, dim: int) -> Medium:
+    real, imaginary = record["coefficient"]
+    kernel = kernel_of(_equation_from(record["equation"]), dim)
+    return Medium(kernel, complex(real, imaginary) if imaginary else real)
 
 
 def _record_of_equation(equation: Equation) -> Record:

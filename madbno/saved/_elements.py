@@ -12,14 +12,14 @@ from madbno.engines.elements._estimate import Estimator
 from madbno.engines.elements._fins import Fins
 from madbno.engines.elements._inverse import inverse_of
 from madbno.engines.elements._mesh import Mesh
-from madbno.engines.elements._screen_system import ScreenSystem, system_of
+from madbno.engines.elements._screen_system import ScreenSystem
 from madbno.engines.elements._screens import DenseInverse, Screens
-from madbno.engines.elements._system import Layout
+from madbno.engines.elements._system import AnyEquations, Layout
+from madbno.engines.elements._systems import system_of
 from madbno.geometry._3d._panels import Panels
 from madbno.geometry._3d._remesh import Remeshed
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._skeleton_lu import Elimination, SkeletonLU
-from madbno.potentials._3d._galerkin import Equations
 from madbno.problem._3d import Problem3D
 from madbno.saved._archive import Joined, Record
 from madbno.saved._common import points_from, shared_record, validation_from
@@ -48,6 +48,8 @@ def record_of_elements(engine: ElementEngine) -> Record:
         "zones": {"corners": estimator.clearance.corners, "radii": estimator.clearance.radii},
         "factors": _record_of_factors(inverse) if isinstance(inverse, SkeletonLU) else None,
     }
+    if layout.absorber_cells is not None:
+        elements["absorber_cells"] = layout.absorber_cells.astype(np.int64)
     if isinstance(system, ScreenSystem) and (screens := layout.screens) is not None:
         elements["screens"] = {
             "vertices": screens.triangles.vertices,
@@ -57,7 +59,7 @@ def record_of_elements(engine: ElementEngine) -> Record:
             "factors": system.of_screens.factors,
             "pivots": system.of_screens.pivots.astype(np.int32),
         }
-    solid = record_of_solid(system.boundary, engine.volume)
+    solid = record_of_solid(system.conditions, engine.volume)
     return shared_record(engine.solver) | solid | {"elements": elements}
 
 
@@ -78,6 +80,7 @@ def elements_from(record: Record) -> ElementEngine:
     )
     fins = Fins(corners=own["fins"]["corners"], crease=own["fins"]["crease"])
     layout = Layout(mesh=mesh, fins=fins, absorbers=own["absorbers"], accuracy=own["accuracy"])
+    layout = replace(layout, absorber_cells=own.get("absorber_cells"))
     of_screens = None
     if (saved := own.get("screens")) is not None:
         triangles = Remeshed(saved["vertices"], saved["triangles"], saved["face"])
@@ -85,7 +88,7 @@ def elements_from(record: Record) -> ElementEngine:
         layout = replace(layout, screens=screens)
         of_screens = DenseInverse(saved["factors"], saved["pivots"])
 
-    def inverse(equations: Equations) -> LinearMap:
+    def inverse(equations: AnyEquations) -> LinearMap:
         if own["factors"] is None:
             return inverse_of(equations, layout.accuracy, False, lambda share: None)
         if (factors := _factors_from(own["factors"])).shape[0] != len(equations.layers):

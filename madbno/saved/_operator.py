@@ -4,14 +4,15 @@ from madbno._arrays import Array
 from madbno.engines._base import Engine
 from madbno.engines.elements._engine import ElementEngine
 from madbno.engines.mfs._2d._engine import Engine2D
-from madbno.engines.mfs._2d._slit_engine import SlitEngine
 from madbno.engines.mfs._3d._collocation import OFF_NODES
 from madbno.engines.mfs._3d._engine import Engine3D
 from madbno.engines.paper._uniform import UniformEngine, uniform_boundary
+from madbno.engines.spheres._engine import SphereEngine
 from madbno.saved._2d import engine_2d, panels_from, record_2d, record_of_panels
 from madbno.saved._3d import engine_3d, record_3d
 from madbno.saved._archive import Record
 from madbno.saved._elements import elements_from, record_of_elements
+from madbno.saved._spheres import record_of_spheres, spheres_from
 
 
 def record_of(engine: Engine, history: Array) -> Record:
@@ -24,7 +25,7 @@ def record_of(engine: Engine, history: Array) -> Record:
 
 
 def _version(engine: Engine, record: Record) -> int:
-    if engine.conditions.problem.kernel.is_lossy:
+    if engine.conditions.problem.kernel.is_lossy or engine.conditions.problem.has_media:
         return 5
     if engine.conditions.problem.floating or engine.conditions.problem.is_thin.any():
         return 4
@@ -37,6 +38,8 @@ def _version(engine: Engine, record: Record) -> int:
 
 
 def _of_engine(engine: Engine) -> Record:
+    if isinstance(engine, SphereEngine):
+        return record_of_spheres(engine)
     if isinstance(engine, ElementEngine):
         return record_of_elements(engine)
     if isinstance(engine, Engine3D):
@@ -44,20 +47,21 @@ def _of_engine(engine: Engine) -> Record:
     if isinstance(engine, UniformEngine):
         uniform = {"panels": record_of_panels(engine.boundary.panels), "matrix": engine.matrix}
         return record_2d(engine.reference) | {"uniform": uniform}
-    engine = engine.cells if isinstance(engine, SlitEngine) else engine
     assert isinstance(engine, Engine2D)
     return record_2d(engine) | {"uniform": None}
 
 
 def engine_from(record: Record) -> tuple[Engine, Array]:
     """The arguments of `record_of`."""
+    if "series" in record:
+        return spheres_from(record), record["history"]
     if "elements" in record:
         return elements_from(record), record["history"]
     if record["dimension"] == 3:
         return engine_3d(record), record["history"]
     engine = engine_2d(record)
     if (uniform := record["uniform"]) is None:
-        return SlitEngine(engine) if "cells" in record else engine, record["history"]
+        return engine, record["history"]
     problem = engine.system.problem
     boundary = uniform_boundary(problem, panels_from(uniform["panels"], problem.domain))
     return UniformEngine(engine, boundary, uniform["matrix"]), record["history"]

@@ -1,25 +1,32 @@
 """A saved operator: the shape, the nodes and the mesh for sources in 3D, whatever the engine."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._3d._faces import Faces
+from madbno.geometry._3d._partition import Joined3D, Partition3D
 from madbno.geometry._3d._region import Region3D, Sphere
 from madbno.geometry._3d._remesh import Remeshed
 from madbno.geometry._3d._repair import Facets
+from madbno.geometry._partition import Partition
 from madbno.potentials._3d._elements import Cells, Skin
 from madbno.potentials._3d._source import Volume3D
+from madbno.potentials._volume import Volume
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
 from madbno.saved._archive import Record
 from madbno.saved._common import frame_from, problem_from
 
 
-def record_of_solid(boundary: BoundaryMesh3D, volume: Volume3D) -> Record:
-    """With the mesh for sources, if that has been made."""
+def record_of_solid(conditions: Conditions, volume: Volume) -> Record:
+    """With the mesh for sources, if that has been made; and with the cells of any materials."""
+    boundary, partition = conditions.boundary, conditions.problem.partition
+    assert isinstance(boundary, BoundaryMesh3D)
     domain = boundary.domain
     mesh = None
-    if volume.is_meshed:
+    if isinstance(volume, Volume3D) and volume.is_meshed:
         cells, skin = volume.mesh
         mesh = {
             "cells": {"corners": cells.corners, "degree": cells.degree},
@@ -51,6 +58,14 @@ def record_of_solid(boundary: BoundaryMesh3D, volume: Volume3D) -> Record:
         "degree": boundary.degree,
         "grids": boundary.grids,
         "mesh": mesh,
+    } | ({} if partition is None else {"cells": _record_of_cells(partition)})
+
+
+def _record_of_cells(partition: Partition) -> Record:
+    return {
+        "cell": partition.cell.astype(np.int64),
+        "across": partition.across.astype(np.int64),
+        "material": partition.material.astype(np.int64),
     }
 
 
@@ -58,6 +73,10 @@ def conditions_from(record: Record) -> Conditions:
     """The problem and the nodes."""
     domain = _domain_from(record)
     problem = problem_from(record, Problem3D, domain)
+    if isinstance(domain, Joined3D):
+        cells = record["cells"]
+        partition = Partition3D(domain, cells["cell"], cells["across"], cells["material"])
+        problem = replace(problem, partition=partition)
     mesh = record["triangles"]
     triangles = Remeshed(vertices=mesh["vertices"], triangles=mesh["triangles"], face=mesh["face"])
     boundary = BoundaryMesh3D(domain, triangles, record["degree"], record["grids"], problem.tol)
@@ -94,4 +113,5 @@ def _domain_from(record: Record) -> Region3D:
         bent=record["faces"]["bent"],
         side=facets.side,
     )
-    return Region3D(facets, balls, record["parts"], record["is_exterior"], frame, faces)
+    kind = Joined3D if "cells" in record else Region3D
+    return kind(facets, balls, record["parts"], record["is_exterior"], frame, faces)

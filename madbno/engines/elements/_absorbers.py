@@ -12,7 +12,10 @@ Its field solves the equation in the domain, so it adds no error there.
 import numpy as np
 
 from madbno._arrays import Array
+from madbno.engines.elements._mesh import Mesh
 from madbno.geometry._3d._panels import Panels
+from madbno.geometry._3d._partition import Partition3D
+from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._remesh import spaced
 from madbno.problem._3d import Problem3D
 
@@ -26,16 +29,31 @@ _LOSS = 3.0
 _SIDE = 1e-5
 
 
-def absorbers_for(problem: Problem3D, panels: Panels) -> Array:
+def absorbers_for(problem: Problem3D, mesh: Mesh) -> tuple[Array, Array | None]:
+    """Those of the domain; or of one cell after another, and the cell of each."""
+    scale = problem.domain.frame.scale
+    if not isinstance(partition := problem.partition, Partition3D):
+        panels = mesh.panels[~problem.is_thin[mesh.face]]
+        return _outside(problem.domain, problem.kernel.wavenumber / scale, panels), None
+    found = []
+    for cell, medium in enumerate(problem.cell_media):
+        own = mesh.only(np.flatnonzero(partition.cell[mesh.face] == cell))
+        is_back = partition.is_back[own.face, None, None]
+        corners = np.where(is_back, own.panels.corners[:, ::-1], own.panels.corners)
+        panels = Panels(corners, problem.domain.faces.normals[own.face])
+        found.append(_outside(partition.region(cell), medium.kernel.wavenumber / scale, panels))
+    return np.vstack(found), np.repeat(np.arange(len(found)), list(map(len, found)))
+
+
+def _outside(domain: Region3D, k: float, panels: Panels) -> Array:
     """Points that are spread through all that the surface encloses outside the domain."""
-    domain = problem.domain
-    k = problem.kernel.wavenumber / domain.frame.scale
-    if k * problem.size < 2 * _DEPTH or not len(panels):
+    size = domain.frame.size * domain.frame.scale
+    if k * size < 2 * _DEPTH or not len(panels):
         return np.zeros((0, 3))
     rng = np.random.default_rng(0)
     count = int(400 + 4 * panels.areas.sum() * k**2)
     chosen = rng.choice(len(panels), count, p=panels.areas / panels.areas.sum())
-    step = problem.size * panels.normals[chosen]
+    step = size * panels.normals[chosen]
     starts = panels.centers[chosen] + 10 * (domain.surface_tol + 1e-9) * step
     chords = domain.reach(starts, starts + step)
     shares = np.where(rng.random(count) < 0.5, 0.5, rng.uniform(0.1, 0.5, count))

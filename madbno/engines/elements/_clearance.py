@@ -76,7 +76,7 @@ class Clearance:
         """
         panels = mesh.panels
         found = self.through_zones(mesh)
-        if not self.distance:
+        if not self.distance or self.problem.has_materials:  # A seam has two sides.
             return found
         x = panels.centers - self.distance * panels.normals
         left = np.arange(len(x))

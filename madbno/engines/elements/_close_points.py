@@ -47,7 +47,7 @@ class ClosePoints:
         """For the nodes at which u is not given. Those in zones are not checked."""
         system = estimator.system
         clearance = estimator.clearance
-        is_free = system.problem.is_neumann[system.mesh.face]
+        is_free = (system.problem.is_neumann & ~system.problem.is_seam)[system.mesh.face]
         weights = None
         if clearance.distance and is_free.any():
             distance = replace(clearance, distance=0.0).through_zones(system.mesh)
@@ -60,7 +60,7 @@ class ClosePoints:
 
 def is_on_data(problem: Problem3D, face: Array, depth: Array) -> Array:
     """Which points lie on a Dirichlet part, given their nearest faces and the distances."""
-    return (depth <= 2 * problem.domain.surface_tol) & ~problem.is_neumann[face]
+    return (depth <= 2 * problem.domain.surface_tol) & ~(problem.is_neumann | problem.is_seam)[face]
 
 
 def _weights(estimator: Estimator, x: Array, depth: Array) -> Array | None:

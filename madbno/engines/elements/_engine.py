@@ -16,7 +16,6 @@ from madbno.engines.elements._solver import Solver
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap, Matrix
 from madbno.potentials._3d._elements import Cells, Skin
-from madbno.potentials._3d._source import Volume3D
 from madbno.potentials._volume import SourceLike
 from madbno.problem._forcing import ParticularSolution
 from madbno.problem._jumps import jump_beside
@@ -27,7 +26,6 @@ class ElementEngine(CheckedEngine):
     """`saved` is the mesh for sources, if a file had one."""
 
     solver: Solver
-    volume: Volume3D
 
     def __init__(
         self, estimator: Estimator, validation: Validation, saved: tuple[Cells, Skin] | None = None

@@ -25,7 +25,7 @@ from madbno.geometry._data import BoundaryData, interpolated_or_called
 from madbno.geometry._scan import Missed
 from madbno.linalg._maps import LinearMap, Matrix
 from madbno.polynomials import _panel_rules
-from madbno.potentials._3d._panel_layers import GAP, Functionals
+from madbno.potentials._3d._panel_layers import GAP
 from madbno.problem._floating import Capacitances
 from madbno.problem._forcing import ParticularTraces, amplification_of_sources
 from madbno.problem._jumps import ends_at_a_jump
@@ -113,12 +113,9 @@ class Estimator:
     def _amplify(self, duals: Array, of_level: float) -> None:
         """How many times larger than an error in the data its effect at the probes can be."""
         system = self.system
-        problem = system.problem
-        domain = problem.domain
         mesh = system.mesh
-        size = domain.frame.size
         effects = np.abs(duals[:, system.tests.first[: len(mesh.face)]]) * mesh.panels.areas
-        effects *= problem.unit(size, mesh.face)
+        effects *= system.problem.usual_data[mesh.face]
         self.amplification = float(effects.sum(axis=1).max()) + of_level
         of_flux = float((effects @ self._is_flux).max()) + of_level
         self.of_sources = amplification_of_sources(system.conditions, self.amplification, of_flux)
@@ -213,7 +210,8 @@ class Estimator:
     def capacity(self, part: str) -> float:
         """About the flux through a part that an error of 1 in u on it causes: that of a sphere."""
         boundary = self.system.boundary
-        return math.sqrt(4 * np.pi * boundary.weights @ boundary.mask(part))
+        area = boundary.weights @ boundary.mask(part)
+        return math.sqrt(4 * np.pi * area) * self.system.conductance(part)
 
     def unresolved(self, duals: Array) -> Array:
         """About ∫ |z less its polynomial| on each panel, (panels, k).
@@ -248,9 +246,9 @@ class Estimator:
         ranks = list(range(2, min(_NEIGHBOURS + 2, len(panels) + 1)))
         apart, others = panels.tree.query(panels.centers[own], ranks)
         is_alike = dots(panels.normals[others], panels.normals[own, None]) > 0
-        is_alike &= self._is_flux[others] == self._is_flux[own, None]
+        is_alike &= (self._is_flux[others] == self._is_flux[own, None]) & (apart > 0)
         count = np.maximum(is_alike.sum(axis=1, keepdims=True), 1)
-        return own, others, is_alike / count * 0.6 * panels.radii[own, None] / apart
+        return own, others, is_alike / count * 0.6 * panels.radii[own, None] / (apart + 1e-300)
 
     def misfit(
         self, data: BoundaryData, strengths: Array, particular: ParticularTraces | None, batch: int
@@ -265,7 +263,7 @@ class Estimator:
             data, given, lambda values: (self._interpolation @ values.T).T, self._points, self._face
         ).T
         if len(conditions.null_vectors):
-            levels = conditions.means @ data.values.T
+            levels = conditions.imbalances @ data.values.T
             wanted -= system.problem.null_space[:, self._face].T @ levels
         wanted -= found[:count]
         wanted[self._is_lost] = 0
@@ -332,23 +330,18 @@ class Estimator:
 
     def _trace(self, batch: float) -> LinearMap:
         if self._stored is None and self.system.stores(len(self._face), batch):
-            self._stored = self.system.trace(*self._targets(), batch)
+            self._stored = self.system.checked(*self._targets(), batch)
         return self._stored or self._summed
 
     @functools.cached_property
     def _summed(self) -> LinearMap:
-        return self.system.trace(*self._targets())
+        return self.system.checked(*self._targets(), 1)
 
-    def _targets(self) -> tuple[Array, Functionals]:
+    def _targets(self) -> tuple[Array, Array, Array]:
         """The check points, some points of the surface at which u is not given, and the probes."""
         free = np.flatnonzero(self._is_flux)
         free = self.system.mesh.panels.centers[free[:: 1 + len(free) // _FREE_POINTS]]
-        more = len(free) + len(self.probes)
-        factor, direction = self.system.given(self._face)
-        if direction is not None:
-            direction = np.pad(direction, ((0, more), (0, 0)))
-        x = np.vstack([self.checks.x, free, self.probes])
-        return x, Functionals(np.append(factor, np.ones(more)), direction)
+        return self.checks.x, self._face, np.vstack([free, self.probes])
 
 
 def _check_rule(is_triangle: bool, kind: int) -> _panel_rules.PanelRule:

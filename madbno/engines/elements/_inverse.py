@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable
 
-from madbno.engines.elements._system import Layout
+from madbno.engines.elements._system import AnyEquations, Layout
 from madbno.linalg._iterative import IterativeInverse
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._skeleton_lu import SkeletonLU
-from madbno.potentials._3d._galerkin import Equations, GalerkinMatrix, GalerkinProduct
 from madbno.problem._3d import Problem3D
 
 # The bytes for each real unknown: of all but the inverse, and of an iteration's work.
@@ -26,26 +25,26 @@ _RESIDUAL = 0.3
 
 
 def inverse_of(
-    equations: Equations, accuracy: float, is_factored: bool, show: Callable[[float], None]
+    equations: AnyEquations, accuracy: float, is_factored: bool, show: Callable[[float], None]
 ) -> LinearMap:
     """`show` is told how far the factors have come."""
-    matrix = GalerkinMatrix(equations)
+    matrix = equations.matrix()
     if is_factored:
         cutoff = _CUTOFF[not matrix.is_symmetric] * accuracy
         return SkeletonLU.factored(matrix, cutoff, matrix.is_symmetric, show)
-    return IterativeInverse(matrix, GalerkinProduct(equations), _RESIDUAL * accuracy)
+    return IterativeInverse(matrix, equations.product(), _RESIDUAL * accuracy)
 
 
 def bytes_to_iterate(problem: Problem3D, count: float) -> float:
     """The least memory for so many unknowns."""
-    return (_BYTES + _TO_ITERATE * problem.kernel.parts) * count
+    return (_BYTES + _TO_ITERATE * problem.parts) * count
 
 
 def bytes_to_factor(problem: Problem3D, layout: Layout) -> float:
     """The peak of memory. The last skeletons grow with the square of the waves across."""
     count = len(layout)
     each = _TO_FACTOR * math.log(layout.accuracy) ** 2 * math.log2(2 + count / 100)
-    waves = problem.kernel.wavenumber / problem.domain.frame.scale / (2 * math.pi)
+    waves = max(k.wavenumber for k in problem.kernels) / problem.domain.frame.scale / (2 * math.pi)
     last = min(count, 8 * problem.domain.faces.area.sum() * waves**2)
-    kinds = problem.kernel.parts * (1.5 if problem.is_neumann.any() else 1.0)
+    kinds = problem.parts * (1.5 if problem.is_neumann.any() else 1.0)
     return _BYTES * count + kinds * (each * count + 64 * last**2)

@@ -9,13 +9,14 @@ import numpy as np
 from madbno._memory import available_bytes
 from madbno.engines._adapt import Refinement, Stop
 from madbno.engines.elements._absorbers import absorbers_for
+from madbno.engines.elements._cell_equations import with_backs, without_backs
 from madbno.engines.elements._clearance import Clearance
 from madbno.engines.elements._fins import Fins
 from madbno.engines.elements._inverse import bytes_to_factor, bytes_to_iterate, inverse_of
 from madbno.engines.elements._mesh import TooFine, refined
-from madbno.engines.elements._screen_system import system_of
 from madbno.engines.elements._sizing import first_mesh, first_screens, nodes_for, thinnest
 from madbno.engines.elements._system import Layout
+from madbno.engines.elements._systems import system_of
 from madbno.engines.elements._validation import Attempt, validated
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
@@ -61,16 +62,20 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         self._problem = problem
         self._clearance = Clearance.of(problem, problem.clearance * problem.domain.frame.scale)
         self._budget = budget
+        self._sides = 1 + problem.is_seam.any()
         self._room = available_bytes()
         self._fitting = self._room / bytes_to_iterate(problem, 1)
-        affordable = budget / (_ATTEMPTS * _BYTES * problem.kernel.parts)
-        affordable /= _UNDER_FLUXES if problem.is_neumann.any() else 1
+        affordable = budget / (_ATTEMPTS * _BYTES * problem.parts)
+        affordable /= self._sides * (_UNDER_FLUXES if problem.is_neumann.any() else 1)
         try:
-            self._mesh = first_mesh(problem, self._clearance, min(affordable, self._fitting))
+            mesh = first_mesh(
+                problem, self._clearance, min(affordable, self._fitting) / self._sides
+            )
         except TooFine as error:
-            if error.count <= self._fitting:
+            if self._sides * error.count <= self._fitting:
                 raise
-            raise MemoryError(self._refusal(error.count)) from None
+            raise MemoryError(self._refusal(self._sides * error.count)) from None
+        self._mesh = with_backs(problem, mesh)
         self._most = max(_ALWAYS, _GROWTH * len(self._mesh))
         self._show: Callable[[float], None] = lambda share: None
         self._errors: list[float] = []
@@ -81,10 +86,10 @@ class ElementRefinement(Refinement[Layout, Attempt]):
     def first(self) -> Layout:
         problem = self._problem
         self._conditions = Conditions(problem, nodes_for(problem, self._clearance.distance))
-        absorbers = absorbers_for(problem, self._mesh.panels[~problem.is_thin[self._mesh.face]])
+        absorbers, cells = absorbers_for(problem, self._mesh)
         accuracy = float(np.clip(_OF_TOL * problem.tol, _FINEST, _ROUGHEST))
         screens = first_screens(problem, self._clearance)
-        return Layout(self._mesh, Fins.of(problem), absorbers, accuracy, screens)
+        return Layout(self._mesh, Fins.of(problem), absorbers, accuracy, screens, cells)
 
     def attempt(self, layout: Layout) -> Attempt:
         is_factored = bytes_to_factor(self._problem, layout) < self._room
@@ -120,11 +125,12 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         mesh, most = layout.mesh, min(self._most, self._fitting)
         try:
             if len(on_panels):
-                mesh = refined(mesh, attempt.excess.only(on_panels), thinnest(problem), most)
+                fronts = without_backs(problem, mesh, attempt.excess.only(on_panels))
+                mesh = with_backs(problem, refined(*fronts, thinnest(problem), most / self._sides))
         except TooFine as error:
-            if error.count > self._most:
+            if self._sides * error.count > self._most:
                 return Stop(f"a finer mesh would have over {self._most:,.0f} unknowns")
-            needed = bytes_to_iterate(problem, error.count)
+            needed = bytes_to_iterate(problem, self._sides * error.count)
             return Stop(f"a finer mesh would need {needed / 1e9:.1f} GB of memory")
         spent = solver.system.inverse.nbytes
         self._budget -= spent

@@ -16,7 +16,6 @@ from madbno.polynomials import _panel_rules
 from madbno.potentials._3d._galerkin import Equations
 from madbno.potentials._3d._panel_layers import Functionals, PanelLayers
 from madbno.potentials._3d._panel_sum import PanelSum
-from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
 
 # Fluxes on the two faces that cancel to this share leave no single layer.
@@ -90,7 +89,7 @@ class ScreenSystem(System):
         maps.insert(self.layers is not None, self.dipoles.trace(x, functionals, tracer))
         return [*maps, _UnlessZero(PanelSum(self.dipoles.quadratic, x, functionals))]
 
-    def _known(self, x: Array, given: Functionals) -> list[tuple[LinearMap, LinearMap]]:
+    def _known(self, x: Array, face: Array) -> list[tuple[LinearMap, LinearMap]]:
         layers = self.dipoles.quadratic
         rule = layers.rule
         domain = self.problem.domain
@@ -98,7 +97,8 @@ class ScreenSystem(System):
         means = sparse.diags_array(1 / (layers.panels.areas[layers.panel] * domain.frame.scale))
         at_nodes = self.boundary.on_faces(rule.x, front).T @ layers.charges @ means
         charges = Chain(_BothFaces(self.boundary.twins, len(self.boundary)), SparseMatrix(at_nodes))
-        return [*super()._known(x, given), (charges, _UnlessZero(PanelSum(layers, x, given)))]
+        trace = _UnlessZero(PanelSum(layers, x, self.given(face)))
+        return [*super()._known(x, face), (charges, trace)]
 
     def _tested_in_front(self, is_flux: bool, function: Weight) -> Array:
         found = super()._tested_in_front(is_flux, function)
@@ -178,18 +178,3 @@ def _first(count: int, kept: int) -> sparse.dia_array:
 def _less(first: LinearMap, second: LinearMap) -> LinearMap:
     negative = Chain(second, SparseMatrix.diagonal(-np.ones(second.shape[1])))
     return BlockSum(first.shape, [Block(ALL, ALL, first), Block(ALL, ALL, negative)])
-
-
-def system_of(
-    conditions: Conditions,
-    layout: Layout,
-    inverse: Callable[[Equations], LinearMap],
-    of_screens: DenseInverse | None = None,
-) -> System:
-    """The kind that a layout needs, given how to invert the equations of any panels."""
-    assert isinstance(conditions.problem, Problem3D)
-    equations = layout.equations(conditions.problem) if len(layout.mesh) else None
-    of_panels = None if equations is None else inverse(equations)
-    if layout.screens is None:
-        return System(conditions, layout, equations, of_panels)
-    return ScreenSystem(conditions, layout, equations, of_panels, of_screens)

@@ -59,6 +59,8 @@ _MOST_PHASE = np.array([0.6, 1.6, 2.2])
 
 def first_mesh(problem: Problem3D, clearance: Clearance, most: float) -> Mesh:
     """Each panel gets the lowest degree that will do, or else the highest, and is cut."""
+    if problem.has_materials:  # The one panel for both faces of a seam must suit the flux.
+        problem = replace(problem, is_neumann=problem.is_neumann | problem.is_seam)
     is_flux = np.array([problem.is_neumann.any()])
     size = float(_sizes(problem, clearance.distance, 2, is_flux)[0])
     require_fewer(3 * problem.domain.faces.area.sum() / size**2, most)
@@ -126,7 +128,8 @@ def with_singularities(problem: Problem3D, laid: Panelled) -> Mesh:
     exponent = np.minimum(own, np.pi / np.maximum(2 * np.pi - faces.angles, np.pi))
     is_junction = np.not_equal(*faces.part[faces.beside].T)
     strength = np.maximum(1 - exponent, 0.2 * is_junction)
-    is_exposed = is_junction | (np.where(problem.is_thin[faces.beside[:, 0]], exponent, own) < 1)
+    has_two_sides = (problem.is_thin | problem.is_seam)[faces.beside[:, 0]]
+    is_exposed = is_junction | (np.where(has_two_sides, exponent, own) < 1)
     # Where a rim turns, its singular term has a singular coefficient.
     of_turn = np.pi / (np.pi + laid.turn)
     on_crease = laid.crease >= 0
@@ -224,5 +227,5 @@ def _sizes(problem: Problem3D, clearance: float, degree: int, is_flux: Array) ->
         phase ** (2 * degree + 3) / _FAR[degree],
     )
     largest = sizes[np.maximum((error + far <= tol).sum(axis=1) - 1, 0)]
-    rate = problem.kernel.rate / problem.domain.frame.scale
+    rate = problem.kernels[0].rate / problem.domain.frame.scale
     return np.minimum(largest, _MOST_PHASE[degree] / max(rate, 1e-300))

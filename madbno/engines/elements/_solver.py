@@ -141,7 +141,8 @@ class Solver(CheckedSolver):
                 f"{where}, beside a jump in the data or a singular corner. The tolerance holds "
                 "from a hundredth of the body's size away, or nearer"
             )
+        wall = "the boundary" + " or an interface" * self.problem.has_materials
         return (
-            f"{where}, closer to the boundary than the operator's clearance of "
+            f"{where}, closer to {wall} than the operator's clearance of "
             f"{self.problem.clearance:.2g}. Keep that far away, or learn with a smaller clearance="
         )

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,7 @@ from scipy import sparse
 from madbno._arrays import Array, dots, norms
 from madbno._memory import available_bytes
 from madbno.engines.elements._absorbers import as_panels
+from madbno.engines.elements._cell_equations import CellEquations
 from madbno.engines.elements._fins import Fins
 from madbno.engines.elements._mesh import Mesh
 from madbno.engines.elements._screens import Screens
@@ -45,6 +46,8 @@ _FEW_POINTS = 5000
 # A function on the boundary: its values (b, points), for a rule and the face of each point.
 Weight = Callable[[Quadrature, Array], Array]
 
+AnyEquations: TypeAlias = Equations | CellEquations
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -55,13 +58,16 @@ class Layout:
     absorbers: Array
     accuracy: float
     screens: Screens | None = None
+    absorber_cells: Array | None = None  # Among materials.
 
     def __len__(self) -> int:
         return len(self.mesh) + len(self.absorbers) + len(self.screens or ())
 
-    def equations(self, problem: Problem3D) -> Equations:
+    def equations(self, problem: Problem3D) -> AnyEquations:
         """A flux is tested over the flux of a u that changes by 1 across a usual panel."""
         mesh = self.mesh
+        if self.absorber_cells is not None:
+            return CellEquations(problem, mesh, self.absorbers, self.absorber_cells, self.accuracy)
         domain = problem.domain
         kernel = problem.kernel.in_units_of(1 / domain.frame.scale)
         squares, loss = as_panels(self.absorbers, kernel.wavenumber)
@@ -78,7 +84,7 @@ class Layout:
         return Equations(layers, functionals, loss)
 
 
-class _Balance(NamedTuple):
+class Balance(NamedTuple):
     """Strengths s for data g become s + (g D − s B) M, with a column of D and B for each body."""
 
     of_data: Array  # D
@@ -104,7 +110,7 @@ class System:
         self,
         conditions: Conditions,
         layout: Layout,
-        equations: Equations | None,
+        equations: AnyEquations | None,
         of_panels: LinearMap | None,
     ) -> None:
         assert isinstance(conditions.problem, Problem3D)
@@ -121,7 +127,7 @@ class System:
             self.tests, self.inverse = self.layers, of_panels
         self.unknowns = len(self.layers or ())
         self.kernel = self.problem.kernel.in_units_of(1 / self.problem.domain.frame.scale)
-        self.takes_real_part = self.kernel.is_complex and self.problem.dtype.kind != "c"
+        self.takes_real_part = self.problem.parts == 2 and self.problem.dtype.kind != "c"
         self.fins = None
         if len(layout.fins):
             panels = layout.fins.panels
@@ -180,7 +186,7 @@ class System:
 
     def stores(self, points: int, batch: float) -> bool:
         """Whether a compressed matrix is worth its set-up, and fits."""
-        needed = _BYTES * self.kernel.parts * (points + len(self))
+        needed = _BYTES * self.problem.parts * (points + len(self))
         return batch >= _MANY and points > 0 and needed < available_bytes() / 2
 
     def trace(self, x: Array, functionals: Functionals, batch: float = 1) -> LinearMap:
@@ -191,6 +197,14 @@ class System:
         ends = np.cumsum([0, *(each.shape[0] for each in maps)]).tolist()
         blocks = list(map(Block, map(slice, ends, ends[1:]), [ALL] * len(maps), maps))
         return BlockSum((len(self), len(x)), blocks)
+
+    def checked(self, x: Array, face: Array, others: Array, batch: float) -> LinearMap:
+        """The `trace` of what is given at points of faces, followed by u at some `others`."""
+        factor, direction = self.given(face)
+        if direction is not None:
+            direction = np.pad(direction, ((0, len(others)), (0, 0)))
+        functionals = Functionals(np.append(factor, np.ones(len(others))), direction)
+        return self.trace(np.vstack([x, others]), functionals, batch)
 
     def _traces(self, x: Array, functionals: Functionals, batch: float) -> list[LinearMap]:
         """That of each kind of strengths in turn."""
@@ -237,7 +251,7 @@ class System:
         tested = self._testing(rule)
         right = sparse.csr_array(self.interpolation(rule).T @ tested)
         linear: LinearMap = SparseMatrix(right)
-        known = self._known(rule.x, self.given(self.mesh.face[rule.panel]))
+        known = self._known(rule.x, self.mesh.face[rule.panel])
         for strengths, trace in known:
             linear = _added(linear, Chain(strengths, trace, SparseMatrix(-tested)))
         linear = Chain(linear, self.inverse)
@@ -249,14 +263,19 @@ class System:
         mended = _added(Select(len(self)), Chain(Matrix(-of_strengths), Matrix(mending)))
         return _added(Chain(linear, mended), Chain(Matrix(of_data), Matrix(mending)))
 
-    def _known(self, x: Array, given: Functionals) -> list[tuple[LinearMap, LinearMap]]:
+    def _known(self, x: Array, face: Array) -> list[tuple[LinearMap, LinearMap]]:
         """For the layers that follow from the data: their strengths, and their trace at points."""
         if self.fins is None:
             return []
         at_nodes = self.layout.fins.densities(self.boundary, self.fins.rule)
         means = sparse.diags_array(1 / self.fins.panels.areas[self.fins.panel])
         of_fins = SparseMatrix(at_nodes.T @ self.fins.charges @ means)
-        return [(of_fins, compressed(self.fins, x, given, self.layout.accuracy))]
+        return [(of_fins, self._of_fins_at(x, face))]
+
+    def _of_fins_at(self, x: Array, face: Array) -> LinearMap:
+        """From their densities to what is given at points of faces."""
+        assert self.fins is not None
+        return compressed(self.fins, x, self.given(face), self.layout.accuracy)
 
     def defects(self, strengths: Array) -> Array:
         """About the errors of strengths from quadrature and compression.
@@ -268,7 +287,7 @@ class System:
             return found
         count = self.of_panels.shape[0]
         better = replace(self.layout, accuracy=self.layout.accuracy / _BETTER)
-        right = GalerkinProduct(better.equations(self.problem))(strengths[:, :count], False)
+        right = better.equations(self.problem).product()(strengths[:, :count], False)
         found[:, :count] = self.of_panels.apply(right) - strengths[:, :count]
         if self._balance is not None:
             found -= found @ self._balance.of_strengths @ self._balance.mending
@@ -289,7 +308,7 @@ class System:
         if self._balance is None:
             return 0.0
         of_data, _, mending = self._balance
-        unit = self.problem.unit(self.problem.domain.frame.size, self.boundary.piece)
+        unit = self.problem.usual_data[self.boundary.piece]
         effects = np.abs(results @ mending[:, : self.unknowns].T)
         return float((effects @ (unit @ np.abs(of_data))).max())
 
@@ -299,7 +318,7 @@ class System:
         return self.tests.moments(rule._replace(weights=weights))
 
     @functools.cached_property
-    def _balance(self) -> _Balance | None:
+    def _balance(self) -> Balance | None:
         """On a body that is held nowhere, or weakly, one exact equation fixes the level of u.
 
         It is Green's identity with a smooth solution v: ∮ (αv + ∂v/∂n) u = ∮ v g. If that says
@@ -330,7 +349,7 @@ class System:
         right = (on_body & ~domain.is_thin)[:, self.mesh.face[rule.panel]] @ self._testing(rule)
         uniform = np.zeros((len(on_body), len(self)), self.inverse.dtype)
         uniform[:, : self.unknowns] = self.inverse.apply(right)
-        return _Balance(of_data.T, of_strengths, np.linalg.solve(uniform @ of_strengths, uniform))
+        return Balance(of_data.T, of_strengths, np.linalg.solve(uniform @ of_strengths, uniform))
 
     def flux(self, part: str) -> Array:
         """∫ ∂u/∂n ds over a part, for each of the strengths."""
@@ -348,6 +367,10 @@ class System:
                 found = self._tested(True, lambda rule, face: on[:, face] * 1.0)
             self._fluxes.update(zip(parts, found / domain.frame.scale, strict=True))
         return self._fluxes[part]
+
+    def conductance(self, part: str) -> float:
+        """The coefficient with which an error in u makes one in a part's flux."""
+        return 1.0
 
     @functools.cached_property
     def integrals(self) -> Array:

@@ -64,12 +64,11 @@ def validated(system: System, clearance: Clearance, is_factored: bool, margin: f
     Refinement ends if they are within the share `margin` of the tolerance.
     """
     problem = system.problem
-    boundary = system.boundary
     estimator = Estimator(
         system, clearance, _probes(system, _PROBES if is_factored else _FEW_PROBES)
     )
     count = _TRIALS if is_factored and len(system) < _LARGE else _FEW_TRIALS
-    waves = generic_at_nodes(problem, boundary, count)
+    waves = generic_at_nodes(system.conditions, count)
     data = BoundaryData.plain(system.conditions.balanced(waves).astype(problem.dtype))
     strengths = system.strengths(data.values)
     misfit = estimator.misfit(data, strengths, None, count)
@@ -158,11 +157,12 @@ def _checked_parts(system: System) -> list[str]:
     domain = problem.domain
     is_open = ~problem.is_neumann | (problem.alpha != 0)
     is_charge = domain.is_exterior and problem.kernel.has_constant_solutions
-    if len(domain.parts) > _PARTS or (len(domain.parts) == 1 and not is_charge):
+    parts = (domain if problem.partition is None else problem.partition.whole).parts
+    if len(parts) > _PARTS or (len(parts) == 1 and not is_charge):
         return []
     return [
         part
-        for part in domain.parts
+        for part in parts
         if is_open[domain.pieces_of([part])].any() and not ends_at_a_jump(problem, part).any()
     ]
 

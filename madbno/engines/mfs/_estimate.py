@@ -100,7 +100,7 @@ class Estimator:
         of_flux = float(((unit * problem.is_neumann[system.piece]) @ np.abs(self._influence)).max())
         self.of_sources = amplification_of_sources(system.conditions, self.amplification, of_flux)
         # Rounding: of sums, of the phase kr, and of the data as the problem amplifies it.
-        phase = problem.kernel.rate * problem.domain.frame.size
+        phase = problem.kernels[0].rate * problem.domain.frame.size
         self._floor = floor + EPS * (30 + phase + 4 * self.amplification)
 
     def with_misfit(self, misfit: Misfit) -> "Estimator":
@@ -230,9 +230,7 @@ class Estimator:
         columns = system.regress(np.hstack([of_basis, sizes]))
         columns[:, :-SIZES] += of_data
         # A net flux must vanish too.
-        columns = np.hstack(
-            [10 * (system.conditions.null_vectors * system.boundary.weights).T, columns]
-        )
+        columns = np.hstack([10 * system.conditions.net_fluxes.T, columns])
         return ResidualSketch(
             columns,
             np.flatnonzero(~system.conditions.is_neumann)[::3],

@@ -34,7 +34,8 @@ class System(ABC):
     the nodes to those points: the nodes need only resolve the data, while the collocation points
     follow the charges into the corners. W is the diagonal of `weights`, each of which turns a
     misfit into the error in u that it causes nearby. After the collocation points, there is one
-    equation for each constant of the null space. `fit` holds the factors.
+    equation for each constant of the null space, and then one for each row of `balances`, which
+    are their weights for the data. `fit` holds the factors.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class System(ABC):
         piece: Array,
         interpolation: sparse.csr_array,
         fit: Fit,
+        balances: Array | None = None,
     ) -> None:
         self.conditions = conditions
         self.problem = conditions.problem
@@ -56,6 +58,7 @@ class System(ABC):
         self._chunk = rows_at_once(len(weights), _CHUNK)
         constants = sparse.csr_array((len(conditions.null_vectors), len(self.boundary)))
         rows = [sparse.diags_array(weights) @ interpolation, constants]
+        rows += [] if balances is None else [sparse.csr_array(balances)]
         # From the data at the nodes to the right-hand sides of the equations.
         self.to_equations = sparse.csr_array(sparse.vstack(rows))
         self._known_fluxes: dict[str, Flux] = {}
@@ -125,7 +128,7 @@ class System(ABC):
             columns = slice(lo, lo + self._chunk)
             matrix[:, columns] = self.to_equations.T @ self.fit.regress(outputs[:, columns])
         if len(self.conditions.null_vectors):
-            matrix -= self.conditions.means.T @ (self.conditions.null_vectors @ matrix)
+            matrix -= self.conditions.imbalances.T @ (self.conditions.null_vectors @ matrix)
         return matrix
 
     @abstractmethod

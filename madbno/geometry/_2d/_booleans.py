@@ -1,6 +1,9 @@
 """Unions, intersections and differences: outlines are cut where they meet, and stretches kept."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, dots, norms
@@ -33,15 +36,12 @@ def combined(operation: str, first: Region2D, second: Region2D) -> Region:
     if first.is_thin.any() or second.is_thin.any():
         raise GeometryError(f"{operation}() takes no shape with a slit; subtract the slits last")
     truth = _TRUTH[operation]
-    corners = np.vstack([first.frame.corners, second.frame.corners])
-    extent = np.ptp(corners, axis=0)
-    frame = Frame(corners.min(axis=0) + extent / 2, extent, float(norms(extent)))
-    weld = WELD * min(first.frame.size, second.frame.size) + 4 * frame.rounding
+    frame, weld = weld_for([first, second])
     edges: list[Edge] = []
-    for side, cut in enumerate(_cut(first.outline, second.outline, frame, weld)):
+    for side, cut in enumerate(cut_where_they_meet([first.outline, second.outline], frame, weld)):
         own, other = (second, first) if side else (first, second)
         table = truth.T if side else truth
-        is_shared, left, right = _beside(own.outline, cut, other, weld)
+        is_shared, left, right = beside(own.outline, cut, other, weld)
         inner, outer = table[1, left.astype(int)], table[0, right.astype(int)]
         for is_turned in (False, True):
             is_kept = (inner != outer) & (outer == is_turned) & ~(is_shared & bool(side))
@@ -54,14 +54,30 @@ def combined(operation: str, first: Region2D, second: Region2D) -> Region:
         raise GeometryError(f"the {operation} {fault}") from None
 
 
-def _cut(first: Outline, second: Outline, frame: Frame, weld: float) -> list[list[Stretch]]:
-    """Both, cut where they cross or a corner of one lies on the other. Close points become one."""
-    outlines = first, second
+def weld_for(regions: Sequence[Region2D]) -> tuple[Frame, float]:
+    """A frame around them all, and the distance within which their points count as one."""
+    corners = np.vstack([region.frame.corners for region in regions])
+    extent = np.ptp(corners, axis=0)
+    frame = Frame(corners.min(axis=0) + extent / 2, extent, float(norms(extent)))
+    return frame, WELD * min(region.frame.size for region in regions) + 4 * frame.rounding
+
+
+def cut_where_they_meet(
+    outlines: Sequence[Outline], frame: Frame, weld: float
+) -> list[list[Stretch]]:
+    """Each, cut where it crosses another or has a corner of one on it. Close points become one."""
     chords = [Chords(outline, frame) for outline in outlines]
     reach = weld * frame.scale
-    crossed = crossings(chords[0], chords[1], reach)
-    touched = [chords[i].through(outlines[1 - i].starts, reach) for i in (0, 1)]
-    points = np.vstack([first.starts, second.starts, crossed[0].points])
+    places = [[Cuts(np.zeros(0, int), np.zeros(0), np.zeros((0, 2)))] for _ in outlines]
+    vertices = [outline.starts for outline in outlines]
+    boxes = np.array([own.box(reach) for own in chords])
+    for i, j in shapely.STRtree(boxes).query(boxes).T.tolist():
+        if i < j:
+            crossed = crossings(chords[i], chords[j], reach)
+            vertices.append(crossed[0].points)
+            for own, other, cuts in zip((i, j), (j, i), crossed, strict=True):
+                places[own] += [cuts, chords[own].through(outlines[other].starts, reach)]
+    points = np.vstack(vertices)
     tree = KDTree(frame.to_local(points))
     label = components(len(points), *tree.query_pairs(2 * reach, output_type="ndarray").T)
     welded = points[np.unique(label, return_index=True)[1]]
@@ -70,7 +86,7 @@ def _cut(first: Outline, second: Outline, frame: Frame, weld: float) -> list[lis
         return label[tree.query(frame.to_local(x))[1]]
 
     found = []
-    for outline, *groups in zip(outlines, crossed, touched, strict=True):
+    for outline, groups in zip(outlines, places, strict=True):
         cuts = Cuts(*map(np.concatenate, zip(*groups, strict=True)))
         at, ends = vertex(cuts.points), np.array([vertex(outline.starts), vertex(outline.ends)])
         kept = np.unique(cuts.edge * len(welded) + at, return_index=True)[1]
@@ -88,7 +104,7 @@ def _cut(first: Outline, second: Outline, frame: Frame, weld: float) -> list[lis
     return found
 
 
-def _beside(
+def beside(
     outline: Outline, cut: list[Stretch], other: Region2D, weld: float
 ) -> tuple[Array, Array, Array]:
     """Which stretches lie on the other's boundary, and which have it on their left and right."""

@@ -40,6 +40,7 @@ class BoundaryMesh2D(BoundaryMesh):
     ) -> None:
         self.panels = panels
         self.order = order
+        self.corners = corners
         points, velocity, weights = panels.rule(order)
         self.lengths = weights  # Of each node's share of its panel; `weights` may be negative.
         self._singular = _singular_weights(panels, order, corners) * weights.sum(axis=1)[:, None]

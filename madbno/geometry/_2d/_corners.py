@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,7 +14,7 @@ from madbno.geometry._2d._region import Region2D
 from madbno.summation._points import Points
 
 # Past r² the equation's own terms and the curvature bring singularities such as r² ln r.
-_HIGHEST_EXPONENT = 2.0
+HIGHEST_EXPONENT = 2.0
 
 # Where data may jump, solutions are resolved to within this fraction of the domain's size from
 # the corner. Each decade costs the same, so with many such corners `tol` alone sets the depth.
@@ -21,8 +22,8 @@ _DEEPEST = 1e-12
 _FEW_JOINTS = 12
 
 # Over the usual: the radius of a corner that is not singular, and that of a slit's tip.
-_ON_A_SEAM = 10.0
-_AT_A_TIP = 0.1
+ON_A_SEAM = 10.0
+AT_A_TIP = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class Corners:
         counts = [len(group.angle) for group in groups]
         return Corners(**arrays, cell=np.repeat(np.arange(len(groups)), counts))
 
-    def __getitem__(self, index: Array) -> "Corners":
+    def __getitem__(self, index: Array | slice) -> "Corners":
         names = [field.name for field in fields(Corners) if field.name != "cell"]
         return Corners(**{name: getattr(self, name)[index] for name in names})
 
@@ -96,7 +97,7 @@ def find_corners(
     mixed = is_neumann != is_neumann[before]
     new_part = domain.piece_parts != domain.piece_parts[before]
     may_jump = new_part & ~mixed & ~is_neumann
-    exponent = np.minimum(np.pi / angle / np.where(mixed, 2, 1), _HIGHEST_EXPONENT)
+    exponent = np.minimum(np.pi / angle / np.where(mixed, 2, 1), HIGHEST_EXPONENT)
 
     # A corner that hardly turns is hardly singular, unless the data have a kink there. That is
     # cheap to allow for on a shape with few corners.
@@ -112,11 +113,8 @@ def find_corners(
     layer = 1 / np.maximum(np.maximum(np.abs(alpha), np.abs(alpha[before])), 1e-300)
     radius = np.minimum(radius, np.maximum(layer, domain.frame.rounding))
     radius /= strength ** (1 / exponent)
-    # Within this radius of a jump, u depends on the direction alone, to a tenth of `tol`.
-    settled = np.minimum(radius * (tol / 10) ** (1 / exponent), scale * tol / 10)
-    if may_jump.sum() <= _FEW_JOINTS:
-        settled = np.minimum(settled, _DEEPEST * domain.frame.size)
-    radius = np.where(may_jump, settled, radius)
+    size = domain.frame.size if may_jump.sum() <= _FEW_JOINTS else np.inf
+    radius = np.where(may_jump, settled(radius, exponent, scale, tol, size), radius)
     tangent = outline.tangents(np.arange(len(before)), 1.0) @ [1, 1j]
     return Corners(
         outline.starts,
@@ -128,6 +126,12 @@ def find_corners(
         radius,
         may_jump,
     )
+
+
+def settled(radius: Any, exponent: Any, scale: Any, tol: float, size: float) -> Array:
+    """The distance from a jump within which u depends on the direction alone, to `tol` / 10."""
+    found = np.minimum(radius * (tol / 10) ** (1 / exponent), scale * tol / 10)
+    return np.minimum(found, _DEEPEST * size)
 
 
 def with_seams(
@@ -142,10 +146,10 @@ def with_seams(
     radius = np.minimum(variation, cell.loop_sizes[outline.loop] / 2)
     apart = corners.nearest(corners.points, 2)[0][:, 1]
     layer = 1 / np.maximum(np.abs(alpha + alpha[outline.previous]), 1e-300)
-    at_a_tip = np.maximum(np.minimum(_AT_A_TIP * radius, layer), cell.frame.rounding)
+    at_a_tip = np.maximum(np.minimum(AT_A_TIP * radius, layer), cell.frame.rounding)
     return replace(
         corners,
-        exponent=np.choose(seams, [corners.exponent, 0.5, _HIGHEST_EXPONENT]),
-        radius=np.choose(seams, [corners.radius, at_a_tip, _ON_A_SEAM * np.minimum(radius, apart)]),
+        exponent=np.choose(seams, [corners.exponent, 0.5, HIGHEST_EXPONENT]),
+        radius=np.choose(seams, [corners.radius, at_a_tip, ON_A_SEAM * np.minimum(radius, apart)]),
         may_jump=corners.may_jump & (seams == 0),
     )

@@ -50,6 +50,11 @@ class Chords:
         x = self.outline.points(self.edge[chord], t).relative_to(self._frame.center)
         return x * self._frame.scale, self.outline.velocity(self.edge[chord], t) * self._frame.scale
 
+    def box(self, margin: float) -> shapely.Geometry:
+        """One that holds the outline with a margin, in the frame."""
+        grown = (margin + self.bulge.max()) * np.array([-1, -1, 1, 1])
+        return shapely.box(*(shapely.total_bounds(self.lines) + grown))
+
     def near(self, shapes: Array, margins: Array) -> tuple[Array, Array]:
         """The pairs of a shape and a chord whose arc may come within the shape's margin."""
         shape, chord = self._tree.query(shapes, "dwithin", margins + self.bulge.max())

@@ -35,7 +35,7 @@ class Region2D(Region):
         self.rings = tuple(loop if isinstance(loop, Ring) else Ring(loop) for loop in loops)
         self.loops = tuple(ring.edges for ring in self.rings)
         super().__init__(
-            frame or _frame(self.rings if is_exterior else self.rings[:1]), is_exterior
+            frame or frame_of(self.rings if is_exterior else self.rings[:1]), is_exterior
         )
 
     @functools.cached_property
@@ -109,7 +109,7 @@ class Region2D(Region):
     def without(self, holes: Sequence[Region]) -> "Region2D":
         rings = [*self.rings, *map(_as_hole, holes)]
         boxes = np.array([ring.box for ring in rings])
-        rounding = _frame(rings).rounding if self.is_exterior else self.frame.rounding
+        rounding = frame_of(rings).rounding if self.is_exterior else self.frame.rounding
         margin = np.array([[-rounding], [rounding]])
         around = shapely.box(*(boxes + margin).reshape(-1, 4).T)
         later, earlier = shapely.STRtree(around).query(around[len(self.rings) :])
@@ -176,7 +176,8 @@ def _as_hole(hole: Region) -> Ring:
     return hole.rings[0] if hole.rings[0].is_slit else Ring(_reversed(hole.loops[0]))
 
 
-def _frame(rings: Sequence[Ring]) -> Frame:
+def frame_of(rings: Sequence[Ring]) -> Frame:
+    """The frame around some loops."""
     anchor = rings[0].start
     points = np.vstack([ring.start - anchor + ring.coarse.points for ring in rings])
     lo, hi = points.min(axis=0), points.max(axis=0)

@@ -56,10 +56,10 @@ def edges_of(outline: Outline, kept: Sequence[Stretch]) -> Iterator[tuple[int, E
         wraps = len(runs) > 1 and (first.lo, last.hi, first.part) == (0, 1, last.part)
         if wraps and is_closed[index]:
             runs = [*runs[1:-1], last._replace(hi=1 + first.hi, end=first.end)]
-        yield from ((index, _edge_of(outline.edges[index], run)) for run in runs)
+        yield from ((index, edge_of(outline.edges[index], run)) for run in runs)
 
 
-def _edge_of(whole: Edge, run: Stretch) -> Edge:
+def edge_of(whole: Edge, run: Stretch) -> Edge:
     """`run.hi` may go round past 1. Pieces come from the velocity, so short ones keep digits."""
     if whole.is_straight:
         return segment(run.part, run.start, run.end)

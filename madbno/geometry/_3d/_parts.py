@@ -18,6 +18,7 @@ from madbno.geometry._picking import Picker, changes
 # then has the sphere's volume, and an area that is larger by 3e-4.
 _SAMPLES = 60_000
 _VERTICES = 1900
+_FEWEST = 200
 _SIDE = 3.8 / _VERTICES**0.5
 
 # The sides along a cut are halved until it strays from them by this share, or they are this short.
@@ -61,6 +62,20 @@ def with_parts(domain: Region3D, picker: Picker) -> Region3D:
     )
 
 
+def faceted(domain: Region3D, tol: float) -> Region3D:
+    """The same region with a mesh for each sphere, which is good to `tol` or to 1e-3."""
+    if not domain.balls:
+        return domain
+    x = spiral(int(np.clip(_VERTICES * 1e-3 / tol, _FEWEST, _VERTICES)))
+    triangles = _outwards(x)
+    x = _lifted(x, triangles)
+    meshes = [domain.facets]
+    for center, radius, sign, part in domain.balls:
+        mesh = Facets(center + radius * x, triangles, np.full(len(triangles), part))
+        meshes.append(mesh if sign > 0 else mesh.reversed())
+    return Region3D(Facets.join(meshes), (), domain.names, domain.is_exterior, None, None, True)
+
+
 def _on_a_sphere(ball: Sphere, picker: Picker) -> tuple[Array, tuple[Array, Array] | None]:
     """The labels of its triangles, and its mesh; or its one label, if it stays whole."""
 
@@ -94,12 +109,15 @@ def _on_a_sphere(ball: Sphere, picker: Picker) -> tuple[Array, tuple[Array, Arra
         if not len(new):
             break
         cut = np.vstack([cut, new[spaced(new, np.full(len(new), _SHORTEST / 4))]])
-    # An arc bounds as much as a side that is moved by two thirds of its sag. A triangle with the
-    # sides a, b and c lies (a² + b² + c²) / 24 below the sphere, in the mean.
+    # An arc bounds as much as a side that is moved by two thirds of its sag.
     x = units(x + _at_vertices(len(x), ends, 2 / 3 * sags * ~is_off[:, None], norms(chords)))
+    return labels, (ball.center + ball.radius * _lifted(x, triangles), triangles)
+
+
+def _lifted(x: Array, triangles: Array) -> Array:
+    """A triangle with the sides a, b and c lies (a² + b² + c²) / 24 below the sphere, in the mean."""
     depths = (sides(x[triangles]) ** 2).sum(axis=1, keepdims=True) / 24
-    x *= 1 + _at_vertices(len(x), triangles, depths, norms(areas(x[triangles])))
-    return labels, (ball.center + ball.radius * x, triangles)
+    return x * (1 + _at_vertices(len(x), triangles, depths, norms(areas(x[triangles]))))
 
 
 def _meshed(cut: Array) -> tuple[Array, Array]:
@@ -118,9 +136,14 @@ def _meshed(cut: Array) -> tuple[Array, Array]:
     is_kept = (apart > 0.85 * gaps[nearest]).all(axis=1) & ~(is_ring & (size > 0.9 * _SIDE))
     order = np.flatnonzero(is_kept)[np.argsort(size[is_kept], kind="stable")]
     x = np.vstack([cut, x[order[spaced(x[order], 0.7 * size[order])]]])
+    return x, _outwards(x)
+
+
+def _outwards(x: Array) -> Array:
+    """The triangles of the convex hull."""
     triangles = ConvexHull(x).simplices.astype(int)
     faces_in = dots(areas(x[triangles]), x[triangles[:, 0]]) < 0
-    return x, np.where(faces_in[:, None], triangles[:, ::-1], triangles)
+    return np.where(faces_in[:, None], triangles[:, ::-1], triangles)
 
 
 def _cuts(label: Label, x: Array, triangles: Array, labels: Array) -> tuple[Array, Array]:

@@ -14,10 +14,10 @@ from madbno._errors import GeometryError, place
 from madbno.geometry._3d._bvh import BVH
 from madbno.geometry._3d._faces import Faces, find_faces
 from madbno.geometry._3d._remesh import remeshed
-from madbno.geometry._3d._repair import Facets, nesting, require_apart
+from madbno.geometry._3d._repair import NO_FACETS, Facets, nesting, require_apart
 from madbno.geometry._3d._vectors import spiral
 from madbno.geometry._frame import Frame
-from madbno.geometry._region import THIN, Region, diameter
+from madbno.geometry._region import DEFAULT_PART, THIN, Region, diameter
 
 # Triangles within this fraction of the size from a plane are one face: a file in float32, or with
 # seven digits, is that rough.
@@ -58,11 +58,7 @@ class Region3D(Region):
         self.facets = facets
         self.balls = tuple(balls)
         self.names = tuple(names)
-        directions = np.vstack([np.eye(3), -np.eye(3), spiral(64)])
-        hull = np.vstack([facets.vertices, *(c + r * directions for c, r, _, _ in balls)])
-        lo, hi = hull.min(axis=0), hull.max(axis=0)
-        frame = frame or Frame((lo + hi) / 2, hi - lo, diameter(hull - lo, directions))
-        super().__init__(frame, is_exterior)
+        super().__init__(frame or frame_of(facets, balls), is_exterior)
         self.spheres = [
             ball._replace(
                 center=self.frame.to_local(ball.center), radius=ball.radius * self.frame.scale
@@ -303,7 +299,18 @@ class Region3D(Region):
             is_within |= self._shell_volumes == 0  # A sheet.
         return place(self.marks[is_within][0]) if is_within.any() else None
 
-    def require_spheres_apart(self) -> None:
+    def shells_as_bodies(self) -> list["Region3D"]:
+        """What each of its closed surfaces encloses, as if there were no other."""
+        found = []
+        for shell, volume in enumerate(self._shell_volumes[: self.shell.max(initial=-1) + 1]):
+            used, index = np.unique(self.facets.triangles[self.shell == shell], return_inverse=True)
+            triangles = index.reshape(-1, 3)[:, :: 1 if volume > 0 else -1]
+            facets = Facets(self.facets.vertices[used], triangles, np.zeros(len(triangles), int))
+            found.append(Region3D(facets, (), [DEFAULT_PART], False))
+        balls = ([ball._replace(sign=1, part=0)] for ball in self.balls)
+        return found + [Region3D(NO_FACETS, ball, [DEFAULT_PART], False) for ball in balls]
+
+    def require_spheres_apart(self, fault: str = _TOUCHES) -> None:
         rounding = self.frame.rounding * self.frame.scale
         x = self.frame.to_local(self.facets.vertices)
         meetings = []
@@ -322,7 +329,15 @@ class Region3D(Region):
                 nearest = BVH(x, beyond).nearest(center[None])
                 meetings += list(nearest.points[nearest.distance <= radius + rounding])
         if meetings:
-            raise GeometryError(f"{_TOUCHES} near {place(self.frame.to_world(meetings[0]))}")
+            raise GeometryError(f"{fault} near {place(self.frame.to_world(meetings[0]))}")
+
+
+def frame_of(facets: Facets, balls: Sequence[Sphere]) -> Frame:
+    """The frame around some surfaces."""
+    directions = np.vstack([np.eye(3), -np.eye(3), spiral(64)])
+    hull = np.vstack([facets.vertices, *(c + r * directions for c, r, _, _ in balls)])
+    lo, hi = hull.min(axis=0), hull.max(axis=0)
+    return Frame((lo + hi) / 2, hi - lo, diameter(hull - lo, directions))
 
 
 def _as_hole(hole: Region) -> Region3D:

@@ -36,6 +36,9 @@ class Remeshed:
         return self.vertices[self.triangles]
 
 
+NO_TRIANGLES = Remeshed(np.zeros((0, 3)), np.zeros((0, 3), int), np.zeros(0, int))
+
+
 def remeshed(faces: Faces, size: Size, first: Array | None = None) -> Remeshed:
     """The creases are cut, and each face gets a constrained Delaunay triangulation.
 

@@ -26,23 +26,52 @@ class Equations:
     """The layers, and what each panel tests of them.
 
     In the entry of a point with itself, `loss` takes the place of the real part, which is infinite.
+    It is None if the points test nothing.
     """
 
     layers: PanelLayers
     functionals: Functionals
-    loss: complex = 0.0
+    loss: complex | None = 0.0
 
     @functools.cached_property
     def shift(self) -> Array:
         """What is added to the diagonal."""
         layers = self.layers
         shift = np.zeros(len(layers), layers.dtype)
-        if layers.points:
+        if layers.points and self.loss is not None:
             last = np.zeros(1, int)
             one = PanelLayers(layers.kernel, layers.panels[-1:], last, layers.tol, layers.thickness)
             own = GalerkinMatrix(Equations(one, Functionals(np.ones(1)))).block(last, last)
             shift[-layers.points :] = self.loss - own[0, 0].real
         return shift
+
+    def matrix(self) -> "GalerkinMatrix":
+        """With its near entries."""
+        return GalerkinMatrix(self)
+
+    def product(self) -> "GalerkinProduct":
+        """Products with that matrix."""
+        return GalerkinProduct(self)
+
+    def items(self) -> tuple[Items, Items]:
+        """The matrix's sources and tests."""
+        layers = self.layers
+        factor, direction = self.functionals
+        panels = layers.panels
+        slopes = np.zeros(len(panels)) if direction is None else norms(direction)
+        # About the diagonal, for a constant density and for the others, which fall off faster.
+        own = panels.widths * np.log(3 * panels.radii / panels.widths + 2) / (2 * np.pi)
+        own = own / (1 + layers.kernel.decay * panels.widths / 2)
+        panel = layers.panel
+        is_constant = np.arange(len(layers)) == layers.first[panel]
+        own = np.where(is_constant, own[panel], np.minimum(own, 0.1 * panels.widths)[panel])
+        areas = panels.areas[panel]
+        diagonal = areas * (own * np.abs(factor[panel]) + slopes[panel] / 2)
+        scale = 1 / np.sqrt(np.where(self.shift != 0, abs(self.loss or 0), diagonal))
+        charges = scale * areas * np.where(is_constant, 1.0, 0.1)
+        place = panels.centers[panel], panels.radii[panel], layers.reach[panel], scale
+        tests = Items(*place, charges * np.abs(factor[panel]), charges * slopes[panel])
+        return Items(*place, charges, 0 * charges), tests
 
 
 class GalerkinMatrix:
@@ -57,22 +86,7 @@ class GalerkinMatrix:
         factor, direction = functionals
         self.is_symmetric = direction is None and bool((factor == 1).all())
         self._parts = [(unit, _integrated(layers, own)) for unit, own in functionals.in_parts()]
-
-        panels = layers.panels
-        slopes = np.zeros(len(panels)) if direction is None else norms(direction)
-        # About the diagonal, for a constant density and for the others, which fall off faster.
-        own = panels.widths * np.log(3 * panels.radii / panels.widths + 2) / (2 * np.pi)
-        own = own / (1 + layers.kernel.decay * panels.widths / 2)
-        panel = layers.panel
-        is_constant = np.arange(len(layers)) == layers.first[panel]
-        own = np.where(is_constant, own[panel], np.minimum(own, 0.1 * panels.widths)[panel])
-        areas = panels.areas[panel]
-        diagonal = areas * (own * np.abs(factor[panel]) + slopes[panel] / 2)
-        scale = 1 / np.sqrt(np.where(shift != 0, abs(equations.loss), diagonal))
-        charges = scale * areas * np.where(is_constant, 1.0, 0.1)
-        place = panels.centers[panel], panels.radii[panel], layers.reach[panel], scale
-        self.sources = Items(*place, charges, 0 * charges)
-        self.tests = Items(*place, charges * np.abs(factor[panel]), charges * slopes[panel])
+        self.sources, self.tests = equations.items()
         self._is_shifted = shift.any()
 
     def block(self, sources: Array, tests: Array) -> Array:

@@ -92,12 +92,6 @@ class Basis2D(Basis):
             self.kernel, charge_points, self.size, self.is_whole, self.sink, self._working_tol
         )
 
-    def without_sink(self) -> "Basis2D":
-        """The same for a bounded cell of an exterior."""
-        return Basis2D(
-            self.kernel, self.charge_points, self.size, self.is_whole, None, self._working_tol
-        )
-
     def with_kernel(self, kernel: Kernel) -> "Basis2D":
         """The same charge points for another equation, in a bounded domain."""
         return Basis2D(kernel, self.charge_points, self.size, working_tol=self._working_tol)

@@ -23,12 +23,12 @@ from madbno.summation._points import Points
 
 
 class _Share(NamedTuple):
-    """What one cell's functions add to a trace: their own `trace` at some rows, with signs."""
+    """What one cell's functions add to a trace: their own `trace` at some rows, with factors."""
 
     cell: int
     columns: slice
     rows: Array
-    signs: Array
+    factors: Array
     trace: Trace
 
 
@@ -37,11 +37,15 @@ class CellBasis(Basis2D):
 
     kept_entries = 2**21  # Most of them would be zeros.
 
-    def __init__(self, subdivision: Subdivision, parts: Sequence[Basis2D]) -> None:
+    def __init__(
+        self, subdivision: Subdivision, parts: Sequence[Basis2D], contrasts: Array
+    ) -> None:
         counts = [len(part) for part in parts]
         points = Points.join([part.charge_points for part in parts])
         points = replace(points, cell=np.repeat(np.arange(len(parts)), counts))
         super().__init__(parts[0].kernel, points, parts[0].size, parts[0].is_whole)
+        self.dtype = np.result_type(contrasts, *(part.dtype for part in parts))
+        self._contrasts = contrasts
         self._subdivision = subdivision
         self._parts = parts
         ends = np.cumsum([0, *counts]).tolist()
@@ -50,22 +54,26 @@ class CellBasis(Basis2D):
     @classmethod
     def of(cls, problem: Problem2D, charge_points: Points) -> "CellBasis":
         """For charges that know their cells. The first of each cell should be its deepest."""
-        assert problem.subdivision is not None
+        assert problem.partition is not None
         parts = []
-        for i in range(len(problem.subdivision.cells)):
-            part = Basis2D.of(problem, charge_points[np.flatnonzero(charge_points.cell == i)])
-            parts.append(part.without_sink() if i else part)
-        return cls(problem.subdivision, parts)
+        for i, kernel in enumerate(medium.kernel for medium in problem.cell_media):
+            own = charge_points[np.flatnonzero(charge_points.cell == i)]
+            is_whole = kernel.is_lossy or (kernel.is_complex and problem.radiates)
+            has_sink = problem.domain.is_exterior and kernel.has_constant_solutions and not i
+            sink, size = own[:1] if has_sink else None, problem.domain.frame.size
+            parts.append(Basis2D(kernel, own, size, is_whole, sink, problem.working_tol))
+        return cls(problem.partition, parts, problem.contrasts)
 
     def at(self, charge_points: Points) -> "CellBasis":
         parts = [
             part.at(charge_points[np.flatnonzero(charge_points.cell == i)])
             for i, part in enumerate(self._parts)
         ]
-        return CellBasis(self._subdivision, parts)
+        return CellBasis(self._subdivision, parts, self._contrasts)
 
     def with_kernel(self, kernel: Kernel) -> "CellBasis":
-        return CellBasis(self._subdivision, [part.with_kernel(kernel) for part in self._parts])
+        parts = [part.with_kernel(kernel) for part in self._parts]
+        return CellBasis(self._subdivision, parts, self._contrasts)
 
     @functools.cached_property
     def at_infinity(self) -> Array:
@@ -104,7 +112,7 @@ class CellBasis(Basis2D):
     def fill(self, trace: Trace, out: Array) -> None:
         out[...] = 0
         for share in self.shares(trace):
-            out[share.columns, share.rows] = share.trace.matrix() * share.signs
+            out[share.columns, share.rows] = share.trace.matrix() * share.factors
 
     def reader(self, trace: Trace) -> Callable[[Array], Array]:
         shares, count, dtype = self.shares(trace), len(trace.points), trace.dtype
@@ -113,7 +121,7 @@ class CellBasis(Basis2D):
         def read(strengths: Array) -> Array:
             found = np.zeros((len(strengths), count), np.result_type(strengths, dtype))
             for share, reader in zip(shares, readers, strict=True):
-                found[:, share.rows] += reader(strengths[:, share.columns]) * share.signs
+                found[:, share.rows] += reader(strengths[:, share.columns]) * share.factors
             return found
 
         return read
@@ -121,7 +129,7 @@ class CellBasis(Basis2D):
     def mixed(self, trace: Trace, weights: Array) -> Array:
         found = np.zeros((len(self), *weights.shape[1:]), np.result_type(weights, trace.dtype))
         for share in self.shares(trace):
-            found[share.columns] = share.trace.mixed((weights[share.rows].T * share.signs).T)
+            found[share.columns] = share.trace.mixed((weights[share.rows].T * share.factors).T)
         return found
 
     def shares(self, trace: Trace) -> list[_Share]:
@@ -132,9 +140,10 @@ class CellBasis(Basis2D):
         for i in np.setdiff1d(np.union1d(cell, across), -1).tolist():
             rows = np.flatnonzero((cell == i) | (across == i))
             own = replace(trace[rows], basis=self._parts[i], across=None)
-            signs = np.where(cell[rows] == i, 1.0, -1.0)
+            ratios = np.where(own.is_flux, self._contrasts[i] / self._contrasts[cell[rows]], 1.0)
+            factors = np.where(cell[rows] == i, 1.0, -ratios)
             if len(own.basis):
-                found.append(_Share(i, self._columns[i], rows, signs, own))
+                found.append(_Share(i, self._columns[i], rows, factors, own))
         return found
 
     def _cells(self, points: Points) -> Array:
@@ -168,9 +177,14 @@ class CellMatrix:
         self._of_rows = np.array([known.points.cell, known.across])
         self._shares = basis.shares(known)
         self._matrices = [
-            Matrix2D(s.trace, weights[s.rows] * s.signs, extra[:, s.columns], origin, ridge)
+            Matrix2D(
+                s.trace, weights[s.rows] * np.abs(s.factors), extra[:, s.columns], origin, ridge
+            )
             for s in self._shares
         ]
+        self._phases = [share.factors / np.abs(share.factors) for share in self._shares]
+        kernels = (share.trace.basis.kernel for share in self._shares)
+        self._of_each_kernel = list(dict(zip(kernels, self._matrices, strict=True)).values())
         self.leaf = self._matrices[0].leaf
         self.row_points = known.points.relative_to(origin) * basis.scale
         self.column_points = np.vstack([matrix.column_points for matrix in self._matrices])
@@ -192,7 +206,8 @@ class CellMatrix:
         for cell, at, own in self._columns(columns):
             places, theirs = self._rows(placed, cell)
             if len(places):
-                found[np.ix_(places, at)] = self._matrices[cell].block(theirs, own)
+                block = self._matrices[cell].block(theirs, own)
+                found[np.ix_(places, at)] = block * self._phases[cell][theirs, None]
         return found
 
     def balls(self, center: Array, radius: float) -> list[Ball]:
@@ -201,14 +216,15 @@ class CellMatrix:
 
     def proxies(self, ball: Ball) -> int:
         """For each cell that a box touches."""
-        return self._matrices[0].proxies(ball)
+        return max(matrix.proxies(ball) for matrix in self._of_each_kernel)
 
     def incoming(self, rows: Array, ball: Ball) -> list[Array]:
         """Those of each cell that the rows see."""
         blocks = []
         for cell in np.setdiff1d(self._of_rows[:, rows], -1).tolist():
             places, own = self._rows(rows, cell)
-            blocks += _spread(self._matrices[cell].incoming(own, ball), places, len(rows))
+            fields = [b * self._phases[cell][own] for b in self._matrices[cell].incoming(own, ball)]
+            blocks += _spread(fields, places, len(rows))
         return blocks
 
     def outgoing(self, columns: Array, ball: Ball) -> list[Array]:

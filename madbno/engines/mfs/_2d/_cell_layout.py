@@ -42,10 +42,10 @@ class CellSizing(Sizing2D):
 
     def refined(self, halve: Array, extra: Array) -> Sizing2D:
         """Both faces alike, or the fit would hide one cell's errors between the other's points."""
-        assert self.problem.subdivision is not None
+        assert self.problem.partition is not None
         twin = np.arange(len(self.smooth))
         ends = np.searchsorted(self.smooth.edge, np.arange(len(self.problem.is_neumann) + 1))
-        for pair in self.problem.subdivision.faces:
+        for pair in self.problem.partition.faces:
             first, second = (np.arange(ends[edge], ends[edge + 1]) for edge in pair)
             twin[first], twin[second] = second[::-1], first[::-1]
         return super().refined(halve | halve[twin], np.maximum(extra, extra[twin]))
@@ -93,7 +93,7 @@ class CellLayout(Layout2D):
 
 def first_sizing(problem: Problem2D) -> Sizing2D:
     """Of the kind that a problem needs."""
-    return (Sizing2D if problem.subdivision is None else CellSizing).first(problem)
+    return (Sizing2D if problem.partition is None else CellSizing).first(problem)
 
 
 def layout_of(sizing: Sizing2D) -> Layout2D:
@@ -102,17 +102,17 @@ def layout_of(sizing: Sizing2D) -> Layout2D:
 
 
 def _joined(problem: Problem2D, each: list[Panels]) -> Panels:
-    assert problem.subdivision is not None
-    starts = (edges.start for edges in problem.subdivision.edges)
+    assert problem.partition is not None
+    starts = (edges.start for edges in problem.partition.edges)
     edge = np.concatenate([own.edge + start for own, start in zip(each, starts, strict=True)])
     lo, hi = np.hstack([[own.lo, own.hi] for own in each])
     return Panels(problem.domain.outline, edge, lo, hi)
 
 
 def _apart(problem: Problem2D, panels: Panels) -> list[tuple[slice, Panels]]:
-    assert problem.subdivision is not None
+    assert problem.partition is not None
     found = []
-    for cell, edges in zip(problem.subdivision.cells, problem.subdivision.edges, strict=True):
+    for cell, edges in zip(problem.partition.cells, problem.partition.edges, strict=True):
         own = slice(*np.searchsorted(panels.edge, [edges.start, edges.stop]))
         edge = panels.edge[own] - edges.start
         found.append((own, Panels(cell.outline, edge, panels.lo[own], panels.hi[own])))
@@ -121,10 +121,10 @@ def _apart(problem: Problem2D, panels: Panels) -> list[tuple[slice, Panels]]:
 
 def _matched(problem: Problem2D, panels: Panels) -> Panels:
     """With each first face cut where its second is, and then copied to that."""
-    assert problem.subdivision is not None
+    assert problem.partition is not None
     ends = np.searchsorted(panels.edge, np.arange(len(problem.is_neumann) + 1))
     bounds = np.split(np.array([panels.lo, panels.hi]), ends[1:-1], axis=1)
-    for first, second in problem.subdivision.faces:
+    for first, second in problem.partition.faces:
         bounds[first] = _cut(bounds[first], -bounds[second][0, 1:])
         bounds[second] = 0.0 - bounds[first][::-1, ::-1]
     edge = np.repeat(np.arange(len(bounds)), [own.shape[1] for own in bounds])

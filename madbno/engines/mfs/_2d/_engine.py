@@ -1,5 +1,7 @@
 """The engine in 2D, whose solutions and plans take care beside corners."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from madbno._arrays import Array
@@ -13,38 +15,46 @@ from madbno.engines.mfs._estimate import Estimator
 from madbno.engines.mfs._field import MfsField
 from madbno.engines.mfs._plan import MfsPlan, Step
 from madbno.engines.mfs._solver import Solver
+from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._triangles import Triangles
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, LinearMap, Matrix
 from madbno.potentials._2d._source import Volume2D
-from madbno.problem._compressed_sources import CompressedSources
+from madbno.problem._cell_volume import CellVolume
+from madbno.problem._compressed_sources import CellSources, CompressedSources
 from madbno.problem._forcing import ParticularSolution, ParticularTraces
 from madbno.problem._plan_sources import PlanSources
 from madbno.problem._report import Validation
 
 
 class Engine2D(MfsEngine):
-    """`saved` is the mesh for sources, as triangles and a degree, if a file had one."""
+    """`saved` has the meshes for sources, as triangles and a degree, if a file had them."""
 
-    volume: Volume2D
+    volume: Volume2D | CellVolume
 
     def __init__(
         self,
         system: System2D,
         estimator: Estimator,
         validation: Validation,
-        saved: tuple[Triangles, int] | None = None,
+        saved: Sequence[tuple[Triangles, int]] = (),
     ) -> None:
         problem = system.problem
-        volume = Volume2D(
-            problem.kernel,
-            problem.domain if problem.subdivision is None else problem.subdivision.whole,
-            problem.working_tol,
-            problem.resolution,
-            particular=True,
-            gain=estimator.of_sources,
-            saved=saved,
-        )
+        volume: Volume2D | CellVolume
+        if problem.has_materials:
+            volume = CellVolume(problem, estimator.of_sources, saved)
+        else:
+            whole = problem.domain if problem.partition is None else problem.partition.whole
+            assert isinstance(whole, Region2D)
+            sizes = problem.working_tol, problem.resolution
+            volume = Volume2D(
+                problem.kernel,
+                whole,
+                *sizes,
+                particular=True,
+                gain=estimator.of_sources,
+                saved=saved[0] if saved else None,
+            )
         super().__init__(Solver(system, estimator, validation, volume))
         assert isinstance(estimator.misfit, Misfit2D)
         self.system = system
@@ -55,7 +65,12 @@ class Engine2D(MfsEngine):
         return _Field(self.solver, solved, particular, self._corners)
 
     def _plan(self, points: Array, spec: PlanSpec, inside: Array) -> MfsPlan:
-        sources = CompressedSources(self.solver.forcing, self.volume, points, inside, spec.gradient)
+        forcing, volume = self.solver.forcing, self.volume
+        sources: PlanSources
+        if isinstance(volume, CellVolume):
+            sources = CellSources(forcing, volume, points, inside)
+        else:
+            sources = CompressedSources(forcing, volume, points, inside, spec.gradient)
         return _Plan(self.solver, spec, points, inside, sources, self._corners)
 
 

@@ -100,7 +100,7 @@ class _ByPatches(CloseGradients):
         return _ByPatches, (self._system,)
 
     def are_close(self, points: Array) -> Array:
-        close = super().are_close(points) & (self._system.problem.subdivision is None)
+        close = super().are_close(points) & (self._system.problem.partition is None)
         distance, corner = self._corners.nearest(points[close] - self._frame.center)
         close[close] = distance[:, 0] < _SERVED * self._radii(corner[:, 0])
         return close
@@ -138,7 +138,7 @@ class _ByPatches(CloseGradients):
                 on_arc = system.basis.components(patch.arc, None)
                 of_basis[:, own] = (on_arc @ unit[rows:]).reshape(len(on_arc), -1, 2)
         matrix = direct.reshape(n, -1)
-        matrix -= system.conditions.means.T @ (system.conditions.null_vectors @ matrix)
+        matrix -= system.conditions.imbalances.T @ (system.conditions.null_vectors @ matrix)
         return matrix + system.regress(of_basis.reshape(len(of_basis), -1))
 
     def _groups(self, points: Points) -> Iterator[list[tuple[Patch, Array]]]:

@@ -46,6 +46,9 @@ _FOR_SLITS = 7000
 # Cells on each panel, along which the depth is taken to be linear.
 _CELLS = 4
 
+# Only junctions of materials have lower exponents, and charges follow those as far as float64 does.
+_VERY_LOW = 0.24
+
 # An opening outside of fewer radians than this is a cusp.
 _CUSP = 2e-3
 
@@ -108,7 +111,7 @@ class Layout2D:
         radius = np.minimum(_OF_PANEL * self._ends[0, first], _OF_OTHER_CORNER * apart)
         span = np.maximum(2 * np.pi - corners.angle - 2 * ray, 0.0) * corners.is_real
         digits = self._digits[first] + _SLOPE * np.log(
-            np.minimum(1, radius / self.problem.variation)
+            np.clip(radius / self.problem.variation, 1e-300, 1)
         )
         counts = np.round(span * np.maximum(digits, 0) / (2 * np.pi) * _ON_ARCS).astype(int)
         corner, index = _numbered(counts)
@@ -133,7 +136,7 @@ class Layout2D:
         limits = self._depth.max(axis=0) > 0.3 * _OF_PANEL * self._reach[self._panel]
         edge = self._edge[cell]
         of_flux = 1 / self.problem.unit(spacing[cell], edge)
-        weights = np.where(self.problem.is_neumann[edge], of_flux, residual_weight)
+        weights = np.where(self.problem.is_neumann[edge], of_flux, 1.0) * residual_weight
         return Collocation2D(places, weights, spacing[cell], residual_weight, limits[cell])
 
     def fine_panels(self) -> Panels:
@@ -185,7 +188,8 @@ class Layout2D:
         graded = np.flatnonzero((touched >= 0) & corners.is_real[touched])
         corner = touched[graded]
         tip = corners.distance_for(corner, np.exp(-self._digits[graded] / _SLOPE - 1))
-        tip = np.maximum(tip, 1e-40 * domain.frame.size) / lengths[graded]
+        closest = np.where(corners.exponent[corner] < _VERY_LOW, 1e-90, 1e-40)
+        tip = np.maximum(tip, closest * domain.frame.size) / lengths[graded]
         # At a cusp, rounding hides the sides and the normal from closer.
         is_cusp = corners.angle[corner] > 2 * np.pi - _CUSP
         is_cusp |= speeds[graded] < 1e-3 * lengths[graded]

@@ -23,8 +23,14 @@ class NearCorners:
         boundary = system.boundary
         panels = system.boundary.panels
         self._joints = np.flatnonzero(self._corners.may_jump)
-        after = np.flatnonzero(panels.lo == 0)[self._joints]
-        before = panels.neighbours()[0][after]
+        # The edges of the boundary on both sides of each, beyond any seams that end there.
+        self._sides = np.array([self._joints, self._domain.outline.previous[self._joints]])
+        if system.problem.has_materials and system.problem.partition is not None:
+            for fan in system.problem.partition.fans:
+                ends = [[fan[0]], [self._domain.outline.previous[fan[-1]]]]
+                self._sides[:, np.isin(self._joints, fan)] = ends
+        after = np.flatnonzero(panels.lo == 0)[self._sides[0]]
+        before = np.flatnonzero(panels.hi == 0)[self._sides[1]]
         self._jumps = boundary.interpolation(after, np.zeros(len(after)))
         self._jumps -= boundary.interpolation(before, np.ones(len(after)))
 
@@ -74,7 +80,7 @@ class NearCorners:
     def jump_beside(self, values: Array, part: str) -> Array | None:
         """A corner at which a part ends and some of the data, (b, n), jump; or None."""
         edges = self._domain.pieces_of([part])
-        ends = (edges | edges[self._domain.outline.previous])[self._joints]
+        ends = edges[self._sides].any(axis=0)
         corner = self._first_jump(values, np.flatnonzero(ends))
         return None if corner is None else self._domain.outline.starts[corner]
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from madbno import _safety
 from madbno._arrays import Array, dots
+from madbno.engines.mfs._2d import _islands
 from madbno.engines.mfs._2d._basis import Basis2D
 from madbno.engines.mfs._2d._cell_basis import CellMatrix
 from madbno.engines.mfs._2d._layout import Collocation2D, Layout2D
@@ -54,7 +55,10 @@ class System2D(System):
         assert isinstance(boundary, BoundaryMesh2D)
         piece = boundary.panels.edge[collocation.places.panel]
         interpolation = boundary.interpolation_to(collocation.places)
-        super().__init__(conditions, basis, collocation.weights, piece, interpolation, fit)
+        balances = _islands.of_data(conditions)
+        super().__init__(
+            conditions, basis, collocation.weights, piece, interpolation, fit, balances
+        )
         self.collocation = collocation
         self.fine = fine
 
@@ -73,24 +77,27 @@ class System2D(System):
             extra = basis.at_infinity[None]
         elif problem.has_null_space:
             extra = Trace.of_u(basis, boundary.points).mixed(conditions.means.T).T
+        fine = layout.fine_panels()
+        if _islands.harmonic(problem):
+            extra = np.vstack([extra, _islands.of_basis(problem, basis, *_rule(boundary, fine))])
 
         tol = problem.working_tol
         fit: Fit
         if is_hierarchical(problem, len(basis), fitter):
             # With many waves across, some resonance is always near, and amplifies what is cut off.
-            radians = problem.kernel.wavenumber * problem.domain.frame.size
+            radians = max(k.wavenumber for k in problem.kernels) * problem.domain.frame.size
             ridge = fitter.ridge(
                 tol if problem.needs_whole_kernel else tol / max(1.0, radians / 20)
             )
             origin = problem.domain.frame.center
-            kind = Matrix2D if problem.subdivision is None else CellMatrix
+            kind = Matrix2D if problem.partition is None else CellMatrix
             fit = fitter.hierarchical(kind(known, weights, extra, origin, ridge), ridge)
         else:
             matrix = np.empty((len(basis), len(weights) + len(extra)), problem.dtype)
             known.matrix(matrix[:, : len(weights)])[:] *= weights
             matrix[:, len(weights) :] = extra.T
             fit = fitter.trainer.fit(matrix, tol)
-        return cls(conditions, basis, collocation, layout.fine_panels(), fit)
+        return cls(conditions, basis, collocation, fine, fit)
 
     @functools.cached_property
     def known(self) -> Trace:
@@ -120,12 +127,10 @@ class System2D(System):
         boundary = self.boundary
         problem = self.problem
         on_part = problem.domain.pieces_of([part])
-        panel = np.repeat(boundary.panels.holding(self.fine), _FINE_ORDER)
-        t = self.fine.parameter(np.arange(len(self.fine))[:, None], (gauss(_FINE_ORDER)[0] + 1) / 2)
-        places = boundary.places(panel, t.ravel())
-        weights = self.fine.rule(_FINE_ORDER)[2].ravel()
+        places, edge, weights = _rule(boundary, self.fine)
+        weights = weights * problem.piece_contrasts[edge]
         known = self.known_at(places)
-        on = on_part[boundary.panels.edge[panel]]
+        on = on_part[edge]
         fluxes = Trace(self.basis, places.points, places.normals, np.ones(len(on), bool))
         plain = fluxes[on].mixed(weights[on])
 
@@ -134,7 +139,7 @@ class System2D(System):
         )
         unknown = replace(fluxes, is_flux=~known.is_flux)
         v = self.basis.reader(unknown)(self.strengths(data[None].astype(problem.dtype)))[0]
-        psi = weights * np.where(known.is_flux, on - v, v)
+        psi = weights * np.where(known.is_flux, on - _islands.less_levels(problem, edge, v), v)
         of_data = boundary.interpolation_to(places).T @ psi
         return Flux(plain, plain - known.mixed(psi), of_data, _safety.AFTER_CORRECTION)
 
@@ -146,22 +151,35 @@ class System2D(System):
         Laplace G is as sharp and integrates to zero, so φ at the charge times it is taken off.
         """
         basis = self.basis
-        kernel = self.problem.kernel
-        domain = self.problem.domain
+        problem = self.problem
+        domain = problem.domain
         center = domain.frame.center
         points, velocity, weights = self.fine.rule(_FINE_ORDER)
         normals = outward(velocity).reshape(-1, 2) * weights.reshape(-1, 1)
-        phi, gradient = unit_solution(kernel, domain, points.relative_to(center))
-        at_charges, _ = unit_solution(kernel, domain, basis.charge_points.relative_to(center))
-        layers = Densities(dots(gradient, normals)[None], (-phi[:, None] * normals)[None])
         laplace = basis.with_kernel(kernel_of(Laplace(), 2))
         solid = laplace.integrated(points, Densities(None, normals[None]))
-        return (basis.integrated(points, layers) + at_charges * solid)[0]
+        found = np.zeros(len(basis), basis.dtype)
+        for kernel in problem.kernels:
+            phi, gradient = unit_solution(kernel, domain, points.relative_to(center))
+            at_charges, _ = unit_solution(kernel, domain, basis.charge_points.relative_to(center))
+            layers = Densities(dots(gradient, normals)[None], (-phi[:, None] * normals)[None])
+            is_own = np.array([medium.kernel == kernel for medium in problem.cell_media])
+            own = (basis.integrated(points, layers) + at_charges * solid)[0]
+            found = np.where(is_own[problem.cells_at(basis.charge_points)], own, found)
+        return found
 
 
 def is_hierarchical(problem: Problem2D, count: float, fitter: Fitter) -> bool:
     """Whether a basis of this size is fitted hierarchically."""
     return fitter.may_be_hierarchical and count >= _HIERARCHICAL[problem.dtype.kind]
+
+
+def _rule(boundary: BoundaryMesh2D, fine: Panels) -> tuple[Places, Array, Array]:
+    """The places, edges and weights of Gauss's rule on the fine panels."""
+    panel = np.repeat(boundary.panels.holding(fine), _FINE_ORDER)
+    t = fine.parameter(np.arange(len(fine))[:, None], (gauss(_FINE_ORDER)[0] + 1) / 2)
+    weights = fine.rule(_FINE_ORDER)[2].ravel()
+    return boundary.places(panel, t.ravel()), boundary.panels.edge[panel], weights
 
 
 def _known_at(
@@ -173,4 +191,4 @@ def _known_at(
 
 
 def _across(problem: Problem2D, edge: Array) -> Array | None:
-    return None if problem.subdivision is None else problem.subdivision.across[edge]
+    return None if problem.partition is None else problem.partition.across[edge]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from madbno._arrays import Array, norms
+from madbno.engines._trials import of_sources
 from madbno.engines.mfs._2d._cell_layout import CellLayout
 from madbno.engines.mfs._2d._engine import Engine2D
 from madbno.engines.mfs._2d._layout import Layout2D
@@ -12,6 +13,7 @@ from madbno.engines.mfs._2d._misfit import Misfit2D
 from madbno.engines.mfs._2d._system import System2D
 from madbno.engines.mfs._estimate import PROBES, Estimator
 from madbno.engines.mfs._validation import GENERIC, Trial
+from madbno.geometry._2d._region import Region2D
 from madbno.geometry._frame import NARROWEST
 from madbno.summation._points import Points
 
@@ -70,18 +72,28 @@ def _generic_data(system: System2D) -> Array:
         return np.cos(frequency * (np.cos(angle) * x[:, 0] + np.sin(angle) * x[:, 1]) + phase)
 
     piece = boundary.piece
-    if problem.subdivision is not None:
-        domain, piece = problem.subdivision.whole, problem.subdivision.origin[piece]
-    loop = domain.outline.loop[piece]
-    frequency = _GENERIC_FREQUENCY * problem.frequency
-    fast = waves(domain.piece_parts[piece], np.linspace(0, frequency, GENERIC)[:, None])
-    sizes = domain.loop_sizes[loop]
-    data = (fast + waves(loop, 2 / sizes)) * problem.unit(sizes, boundary.piece)
+    fastest = np.full(len(piece), problem.frequency)
+    if problem.has_materials:
+        fastest = np.array([own.frequency for own in problem.of_each_cell])
+        fastest = fastest[problem.piece_cells[piece]]
+    frequency = np.linspace(0, _GENERIC_FREQUENCY * fastest, GENERIC)
+    data = np.zeros((GENERIC, len(piece)))
+    whole = domain if problem.partition is None else problem.partition.whole
+    if isinstance(whole, Region2D):
+        own = problem.origin[piece]
+        loop = whole.outline.loop[own]
+        fast = waves(whole.piece_parts[own], frequency)
+        sizes = whole.loop_sizes[loop]
+        data = (fast + waves(loop, 2 / sizes)) * problem.unit(sizes, piece)
     # A flux through a slit, as against one out of it, is singular at its tips.
-    is_crossed = (problem.is_thin & problem.is_neumann)[boundary.piece]
+    is_crossed = (problem.is_thin & problem.is_neumann)[piece]
     for axis, row in enumerate(data[::2]):
         row[is_crossed] *= boundary.normals[is_crossed, axis % 2]
-    return data * ~system.conditions.is_seam
+    data *= ~system.conditions.is_seam
+    if not problem.is_interface.any():
+        return data
+    slowest = 2 / domain.frame.size + frequency / 2
+    return data + of_sources(system.conditions, slowest, rng)
 
 
 def _held_out_points(layout: Layout2D) -> Points:

@@ -1,0 +1,106 @@
+"""The boundary as users see it, around an engine that has seams or a coefficient."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from madbno._arrays import Array, as_numbers
+from madbno.geometry._data import BoundaryData, Function, call
+from madbno.linalg._maps import Chain, LinearMap, SparseMatrix
+from madbno.potentials._volume import SourceLike
+from madbno.problem._conditions import Conditions
+
+
+class Outer:
+    """Its nodes are those of the engine that lie on no seam, and its fluxes are a ∂u/∂n.
+
+    An engine has the plain ∂u/∂n at each node. Its integrals of fluxes, and its sources, are in
+    units of the domain's own coefficient.
+    """
+
+    def __init__(self, inner: Conditions) -> None:
+        problem = inner.problem
+        self.coefficient = problem.media[0].coefficient
+        self._inner = inner
+        boundary, self.nodes = inner.boundary, np.arange(len(inner.boundary))
+        if problem.partition is not None:
+            boundary, self.nodes = problem.partition.outer(inner.boundary)
+        self.conditions = Conditions(problem.as_posed(), boundary)
+        self._of_pieces = self.coefficient * problem.piece_contrasts
+        self._of_fluxes = self._of_pieces[inner.boundary.piece[self.nodes]]
+        self._of_data = np.where(self.conditions.is_neumann, self._of_fluxes, 1.0)
+        self._of_data[self.conditions.floating.any(axis=0)] = self.coefficient
+        self._of_unknown = np.where(self.conditions.is_neumann, 1.0, self._of_fluxes)
+        self._of_unknown[self.conditions.floating.any(axis=0)] = 1.0
+
+    @classmethod
+    def of(cls, inner: Conditions) -> "Outer | None":
+        """One, unless the engine's conditions are the user's."""
+        problem = inner.problem
+        return None if problem.partition is None and not problem.has_media else cls(inner)
+
+    def data(self, given: BoundaryData) -> BoundaryData:
+        """The engine's, from the user's. Nothing jumps across the seams."""
+        problem = self._inner.problem
+        dtype = np.result_type(given.values, self._of_data, problem.dtype)
+        values = np.zeros((len(given.values), len(self._inner.boundary)), dtype)
+        values[:, self.nodes] = given.values / self._of_data
+        factors = np.where(problem.is_neumann, self._of_pieces, 1.0)
+        functions = []
+        for name, pieces, function in given.functions:
+            on = pieces if problem.partition is None else np.append(pieces, False)[problem.origin]
+            for factor in np.unique(factors[on]):
+                functions.append((name, on & (factors == factor), _over(function, factor, name)))
+        return replace(given, values=values, functions=functions)
+
+    def source(self, f: SourceLike | None) -> SourceLike | None:
+        """The engine's f."""
+        if f is None or self.coefficient == 1 or isinstance(f, dict):
+            return f
+        if callable(f):
+            return _over(f, self.coefficient, "source")
+        return as_numbers(f, "source") / self.coefficient
+
+    def trace(self, values: Array, is_flux: bool) -> Array:
+        """The user's u or flux, from the engine's."""
+        return values[:, self.nodes] * (self._of_fluxes if is_flux else 1.0)
+
+    def unknown(self, values: Array) -> Array:
+        """The user's boundary map, from the engine's."""
+        return values[:, self.nodes] * self._of_unknown
+
+    def before(self, linear: LinearMap) -> LinearMap:
+        """A map of the engine's data, and of any source after those, as one of the user's."""
+        more = np.arange(len(self._inner.boundary), linear.shape[0])
+        factors = np.append(1 / self._of_data, np.full(len(more), 1 / self.coefficient))
+        entries = factors, (np.arange(len(factors)), np.append(self.nodes, more))
+        return Chain(
+            SparseMatrix(sparse.coo_array(entries, (len(factors), linear.shape[0]))), linear
+        )
+
+    def around(self, boundary_map: LinearMap) -> LinearMap:
+        """The user's boundary map, from the engine's."""
+        entries = self._of_unknown, (self.nodes, np.arange(len(self.nodes)))
+        after = SparseMatrix(sparse.coo_array(entries, (boundary_map.shape[1], len(self.nodes))))
+
+        def matrix() -> Array:
+            return self.unknown(boundary_map.matrix()[self.nodes] / self._of_data[:, None])
+
+        return _BoundaryMap(self.before(boundary_map), after, matrix)
+
+
+class _BoundaryMap(Chain):
+    """Its matrix is cut from the engine's: unit vectors as data would lose digits to rounding."""
+
+    def __init__(self, first: LinearMap, second: LinearMap, matrix: Callable[[], Array]) -> None:
+        super().__init__(first, second)
+        self._matrix = matrix
+
+    def matrix(self) -> Array:
+        return self._matrix()
+
+
+def _over(function: Function, factor: complex, name: str) -> Function:
+    return function if factor == 1 else lambda x: call(function, x, name) / factor

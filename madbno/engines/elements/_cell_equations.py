@@ -1,0 +1,243 @@
+"""The Galerkin equations among materials, where each cell has single layers of its own.
+
+A panel of a seam comes twice, with the same corners: for the cell behind it, and for that in front.
+One copy tests the jump of u and the other the sum of the fluxes, so each sees both cells. With ν
+the panel's normal, the flux out of the cell in front is σ − ν · ∇u, for the limit from behind.
+"""
+
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from madbno._arrays import Array
+from madbno.engines.elements._absorbers import as_panels
+from madbno.engines.elements._mesh import Excess, Mesh
+from madbno.geometry._3d._panels import Panels
+from madbno.geometry._3d._partition import Partition3D
+from madbno.linalg._clusters import Items
+from madbno.potentials._3d._galerkin import Equations, GalerkinProduct
+from madbno.potentials._3d._panel_layers import Functionals, PanelLayers
+from madbno.problem._3d import Problem3D
+
+
+def with_backs(problem: Problem3D, mesh: Mesh) -> Mesh:
+    """A mesh, followed by the second copies of its panels on any seams."""
+    if not isinstance(problem.partition, Partition3D):
+        return mesh
+    copies = mesh.only(np.flatnonzero(problem.is_seam[mesh.face]))
+    return mesh.followed_by(replace(copies, face=problem.partition.twin[copies.face]))
+
+
+def without_backs(problem: Problem3D, mesh: Mesh, excess: Excess) -> tuple[Mesh, Excess]:
+    """The reverse of `with_backs`. A panel gets the larger excess of its copies."""
+    twin = _twins(problem, mesh)
+    kept = np.flatnonzero(twin >= np.arange(len(twin)))
+    return mesh.only(kept), Excess(*(np.maximum(a[kept], a[twin[kept]]) for a in excess))
+
+
+def _twins(problem: Problem3D, mesh: Mesh) -> Array:
+    twin = np.arange(len(mesh.face))
+    copies = np.flatnonzero(problem.is_seam[mesh.face]).reshape(2, -1)
+    twin[copies] = copies[::-1]
+    return twin
+
+
+class Cell(NamedTuple):
+    """Its layers, which are the unknowns at `index`, and two tests on all its panels."""
+
+    index: Array
+    of_u: Equations
+    of_slope: Equations  # Of ν · ∇u from behind.
+
+    @property
+    def layers(self) -> PanelLayers:
+        """With the cell's own kernel."""
+        return self.of_u.layers
+
+
+class CellEquations:
+    """`layers` only number the densities, and `functionals` are what each tests of its own cell.
+
+    For each equation, the two rows of `seen` are the densities whose tests it adds up: its own, and
+    its twin's. `of_u` and `of_flux` are their factors.
+    """
+
+    def __init__(
+        self, problem: Problem3D, mesh: Mesh, absorbers: Array, of_absorbers: Array, tol: float
+    ) -> None:
+        assert isinstance(problem.partition, Partition3D)
+        scale, thickness = problem.domain.frame.scale, problem.domain.surface_tol
+        kernels = [medium.kernel.in_units_of(1 / scale) for medium in problem.cell_media]
+        squares = [
+            as_panels(absorbers[of_absorbers == i], k.wavenumber) for i, k in enumerate(kernels)
+        ]
+        panels = Panels.join([mesh.panels, *(own for own, _ in squares)])
+
+        def padded(values: Array) -> Array:
+            return np.append(values, np.zeros(len(absorbers), values.dtype))
+
+        degree = padded(mesh.degree)
+        cell = np.append(problem.piece_cells[mesh.face], of_absorbers)
+        widest = max(kernels, key=lambda kernel: kernel.parts)
+        self.layers = layers = PanelLayers(
+            widest, panels, degree, tol, thickness, points=len(absorbers)
+        )
+        own = layers.panel
+        self.cell = cell[own]
+        self.local = np.empty(len(own), int)
+        self.cells = []
+        for i, (kernel, (points, loss)) in enumerate(zip(kernels, squares, strict=True)):
+            on = np.flatnonzero(cell == i)
+            its = PanelLayers(kernel, panels[on], degree[on], tol, thickness, points=len(points))
+            ones = np.ones(len(on))
+            slopes = Equations(its, Functionals(0 * ones, its.panels.normals), None)
+            index = np.flatnonzero(self.cell == i)
+            self.local[index] = np.arange(len(index))
+            self.cells.append(Cell(index, Equations(its, Functionals(ones), loss), slopes))
+
+        is_flux, is_seam, is_back = (
+            padded(marks[mesh.face])
+            for marks in (problem.is_neumann, problem.is_seam, problem.partition.is_back)
+        )
+        alpha = padded(problem.alpha[mesh.face]) / scale
+        contrasts = problem.piece_contrasts
+        ratio = padded((contrasts[problem.partition.twin] / contrasts)[mesh.face])
+        of_flux = is_flux / (3 / np.sqrt(mesh.panels.areas.mean()) + np.abs(alpha))
+        of_u = np.where(is_flux, alpha * of_flux, 1.0)
+        self.functionals = Functionals(of_u, panels.normals * of_flux[:, None])
+        twin = np.append(_twins(problem, mesh), np.arange(len(mesh.face), len(panels)))
+        numbers = np.arange(len(own))
+        self.seen = np.array([numbers, numbers + (layers.first[twin] - layers.first[:-1])[own]])
+        self.of_u = np.array([of_u, -1.0 * (is_seam & ~is_flux)])[:, own]
+        self.of_flux = np.array([of_flux, of_flux * is_seam * ratio])[:, own]
+        # The flux that a density tests is sign × the slope + mass × itself.
+        self.sign = np.where(is_back, -1.0, 1.0)[own]
+        self.mass = (is_back * layers.panels.areas)[own]
+        self.dtype = np.result_type(layers.dtype, self.of_u, self.of_flux)
+
+    def matrix(self) -> "CellMatrix":
+        """With its near entries."""
+        return CellMatrix(self)
+
+    def product(self) -> "CellProduct":
+        """Products with that matrix."""
+        return CellProduct(self)
+
+
+class CellMatrix:
+    """A `KernelMatrix` of those equations. Each cell has proxies of its own."""
+
+    is_symmetric = False
+
+    def __init__(self, equations: CellEquations) -> None:
+        self._equations = equations
+        self.dtype: np.dtype[Any] = equations.dtype
+        cells = equations.cells
+        self.wavenumber = max(cell.layers.kernel.wavenumber for cell in cells)
+        self._matrices = [(cell.of_u.matrix(), cell.of_slope.matrix()) for cell in cells]
+        order = np.argsort(np.concatenate([cell.index for cell in cells]))
+        self._shift = np.concatenate([cell.of_u.shift for cell in cells])[order]
+        each = []
+        for cell in cells:
+            own = equations.functionals.only(np.unique(equations.layers.panel[cell.index]))
+            each.append(replace(cell.of_u, functionals=own).items())
+        kind = equations.cell[equations.seen].T @ [len(cells), 1]
+        self.sources, self.tests = (
+            Items.join(side, order)._replace(kind=kind) for side in zip(*each, strict=True)
+        )
+
+    def block(self, sources: Array, tests: Array) -> Array:
+        """Some entries, (sources, tests)."""
+        equations = self._equations
+        found = np.zeros((len(sources), len(tests)), self.dtype)
+        for cell, rows, own in self._by_cell(sources):
+            part = np.zeros((len(rows), len(tests)), self.dtype)
+            for is_flux, columns, seen, factors in self._terms(cell, tests):
+                block = self._matrices[cell][is_flux].block(own, equations.local[seen])
+                block = block * (factors * equations.sign[seen] ** is_flux)
+                if sources is tests:
+                    same, i, j = np.intersect1d(sources[rows], seen, return_indices=True)
+                    added = (equations.mass if is_flux else self._shift)[same] * factors[j]
+                    part[i, columns[j]] += added
+                part[:, columns] += block
+            found[rows] = part
+        return found
+
+    def at_proxies(self, sources: Array, proxies: Array) -> Array:
+        """The potentials of some densities at points, in each of their cells."""
+        groups = self._by_cell(sources)
+        found = np.zeros((len(sources), len(groups), len(proxies)), self._equations.layers.dtype)
+        for i, (cell, rows, own) in enumerate(groups):
+            found[rows, i] = self._matrices[cell][0].at_proxies(own, proxies)
+        return found.reshape(len(sources), -1)
+
+    def of_proxies(self, proxies: Array, tests: Array) -> Array:
+        """Some tests of the fields of unit charges, in each cell that they see."""
+        equations = self._equations
+        cells = np.unique(equations.cell[equations.seen[:, tests]]).tolist()
+        found = np.zeros((len(cells), len(proxies), len(tests)), self.dtype)
+        for part, cell in zip(found, cells, strict=True):
+            for is_flux, columns, seen, factors in self._terms(cell, tests):
+                block = self._matrices[cell][is_flux].of_proxies(proxies, equations.local[seen])
+                part[:, columns] += block * (factors * equations.sign[seen] ** is_flux)
+        return found.reshape(-1, len(tests))
+
+    def _by_cell(self, sources: Array) -> list[tuple[int, Array, Array]]:
+        """Each cell, with the places of its sources among these, and their numbers in it."""
+        cells = self._equations.cell[sources]
+        places = ((cell, np.flatnonzero(cells == cell)) for cell in np.unique(cells).tolist())
+        return [(cell, rows, self._equations.local[sources[rows]]) for cell, rows in places]
+
+    def _terms(self, cell: int, tests: Array) -> list[tuple[int, Array, Array, Array]]:
+        """For u and for the flux of a cell: the tests that have it, on which densities, how much."""
+        equations = self._equations
+        seen = equations.seen[:, tests]
+        is_own = equations.cell[seen] == cell
+        found = []
+        for is_flux, factors in enumerate((equations.of_u[:, tests], equations.of_flux[:, tests])):
+            side, columns = np.nonzero(is_own & (factors != 0))
+            if len(columns):
+                found.append((is_flux, columns, seen[side, columns], factors[side, columns]))
+        return found
+
+
+class CellProduct:
+    """x A, or x Aᵀ, by the products of each cell."""
+
+    def __init__(self, equations: CellEquations) -> None:
+        self._equations = equations
+        count = len(equations.cell)
+        places = equations.seen.ravel(), np.tile(np.arange(count), 2)
+        self._mixing = [
+            sparse.csr_array((factors.ravel(), places), (count, count))
+            for factors in (equations.of_u, equations.of_flux)
+        ]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in self.__dict__.items() if key != "_products"}
+
+    def __call__(self, rows: Array, transposed: bool) -> Array:
+        """For rows x."""
+        if transposed:
+            u, flux = (self.tested(rows @ m.T, bool(i), True) for i, m in enumerate(self._mixing))
+        else:
+            u, flux = (self.tested(rows, bool(i), False) @ m for i, m in enumerate(self._mixing))
+        return u + flux
+
+    def tested(self, rows: Array, is_flux: bool, transposed: bool) -> Array:
+        """The same for the matrix with which each density tests u, or the flux, of its own cell."""
+        equations = self._equations
+        found = np.zeros(rows.shape, np.result_type(rows, equations.dtype))
+        sign = equations.sign**is_flux
+        given = rows * sign if transposed else rows
+        for cell, products in zip(equations.cells, self._products, strict=True):
+            if (own := given[:, cell.index]).any():
+                found[:, cell.index] = products[is_flux](own, transposed)
+        return (found if transposed else found * sign) + is_flux * equations.mass * rows
+
+    @functools.cached_property
+    def _products(self) -> list[tuple[GalerkinProduct, GalerkinProduct]]:
+        return [(cell.of_u.product(), cell.of_slope.product()) for cell in self._equations.cells]

@@ -1,0 +1,1 @@
+"""Materials whose surfaces are all spheres, by series of spherical harmonics."""
