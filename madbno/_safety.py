@@ -122,6 +122,10 @@ AT_A_JUNCTION = 24.0
 # The error of interpolation on a triangle over the next coefficients that its last ones foretell.
 OF_NEXT_MODES = 2.0
 
+# Where a junction's singular term is still t at the closest charges, the error is about the first
+# number × t², or the second × t × the change of u around it there. That is so for a checkerboard.
+BEYOND_REACH = 10.0, 200.0
+
 # For series on spheres: the error over the sum of the harmonics that the last ones foretell, over
 # the misfit where two spheres are closest, and that which rounding leaves of the data.
 OF_NEXT_HARMONICS = 2.0

@@ -6,10 +6,14 @@ from typing import Any, NoReturn
 
 OUTPUTS = (".npy", ".csv", ".vtu", ".png", ".json")
 
+# It takes the place of a geometry file.
+WHOLE_SPACE = "whole-space"
+
 _EXAMPLES = """examples:
   madbno solve plate.msh --data left=1 --data 0 --neumann top -o u.png
   madbno learn wing.dat --smooth --exterior --helmholtz 10 -o wing.madbno
   madbno solve wing.madbno --data 0 --plane-wave 1,0 --far-field 360 -o far.json -o wave.png
+  madbno solve whole-space --material rod.csv=3 --uniform-field 1,0 -o rod.png
 """
 
 
@@ -43,7 +47,7 @@ def parser(version: str) -> argparse.ArgumentParser:
     _shape(info)
 
     learn = command("learn", "learn an operator, and save it")
-    learn.add_argument("file", type=Path, help="a geometry file")
+    learn.add_argument("file", type=Path, help=f"a geometry file, or {WHOLE_SPACE}")
     learn.add_argument("-o", "--output", type=Path, required=True, help="the operator's file")
     learn.add_argument("--nodes", type=Path, metavar="NPY", help="also write the boundary's nodes")
     learn.add_argument(
@@ -56,7 +60,9 @@ def parser(version: str) -> argparse.ArgumentParser:
     _problem(learn)
 
     solve = command("solve", "solve, from a geometry file or a saved operator")
-    solve.add_argument("file", type=Path, help="a geometry file or a saved operator")
+    solve.add_argument(
+        "file", type=Path, help=f"a geometry file, a saved operator, or {WHOLE_SPACE}"
+    )
     solve.add_argument(
         "--data",
         action="append",
@@ -128,6 +134,15 @@ def _problem(command: argparse.ArgumentParser) -> None:
         "--helmholtz", type=complex, metavar="K", help="solve Δu + k²u = f; k may be as 2.5+1j"
     )
     equation.add_argument("--yukawa", type=float, metavar="KAPPA", help="solve Δu − κ²u = f")
+    command.add_argument("--coefficient", metavar="A", help="the a in ∇·(a∇u), 1 by default")
+    command.add_argument(
+        "--material",
+        action="append",
+        default=[],
+        metavar="FILE=A[,EQUATION]",
+        help="a shape with its own coefficient, and with laplace, helmholtz=K or yukawa=KAPPA if "
+        "its equation differs; later ones lie on top",
+    )
     command.add_argument(
         "--neumann",
         action="append",

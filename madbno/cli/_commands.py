@@ -15,11 +15,12 @@ from madbno._threads import get_num_threads
 from madbno.api._domain import Domain, region_of
 from madbno.api._learn import learn as learn_operator
 from madbno.api._load import load
-from madbno.api._operator import Operator, engine_of
-from madbno.api._shapes import read
+from madbno.api._operator import Operator, problem_of
+from madbno.api._shapes import read, whole_space
 from madbno.cli import _output
-from madbno.cli._arguments import OUTPUTS
+from madbno.cli._arguments import OUTPUTS, WHOLE_SPACE
 from madbno.cli._expressions import formula, predicate, vector
+from madbno.cli._materials import materials
 from madbno.cli._summary import Summary
 from madbno.equations._helmholtz import Helmholtz
 from madbno.equations._laplace import Laplace
@@ -40,6 +41,8 @@ _OF_A_PROBLEM = (
     "floating",
     "helmholtz",
     "yukawa",
+    "coefficient",
+    "material",
     "neumann",
     "robin",
     "tol",
@@ -65,7 +68,10 @@ def info(args: Namespace) -> None:
             print(f"groups: {', '.join(groups)} (--groups makes them parts)")
     if op is not None:
         print(op)
-        problem = engine_of(op).conditions.problem
+        problem = problem_of(op)
+        for i, medium in enumerate(problem.given_media):
+            name = f"material {i}" if i else "domain"
+            print(f"{name}: {medium.kernel.equation}, coefficient {medium.coefficient:g}")
         for part in domain.parts:
             piece = region_of(domain).pieces_of([part]).argmax()
             is_flux, alpha = problem.is_neumann[piece], problem.alpha[piece]
@@ -80,7 +86,7 @@ def learn(args: Namespace) -> None:
         raise ValueError(f"{args.output} is no name for an operator; try the suffix .madbno")
     lists = list(filter(None, [args.nodes, args.source_nodes]))
     _require_suffixes(lists, (".npy",))
-    _require_places([args.output, *lists], [args.file])
+    _require_places([args.output, *lists], [args.file, *_material_files(args)])
     if args.source_nodes and args.exterior:
         raise ValueError("--source-nodes needs a bounded domain; an exterior takes no source")
     op = _learned(args, _domain(args))
@@ -98,6 +104,7 @@ def solve(args: Namespace) -> None:
     suffixes = [path.suffix.lower() for path in args.output]
     _require_suffixes(args.output, OUTPUTS)
     values = [Path(text.partition("=")[2] or text) for text in (*args.data, args.source or "")]
+    values += _material_files(args)
     _require_places(args.output, [args.file, *filter(None, [args.points]), *values])
     if ".png" in suffixes:
         _plotting.require_matplotlib()
@@ -112,6 +119,8 @@ def solve(args: Namespace) -> None:
     as_targets(points, "--points", domain.dim)
 
     op = op or _learned(args, domain)
+    if args.points is None:  # Around any materials in an exterior.
+        points = _output.grid(Domain(problem_of(op).domain), args.grid)
     solution = op.solve(data, source)
     summary = Summary.of(op, solution, directions)
     field = solution.scattered if args.scattered else solution
@@ -159,12 +168,22 @@ def _opened(args: Namespace) -> tuple[Domain, Operator | None]:
 
 
 def _domain(args: Namespace) -> Domain:
-    domain = read(args.file, args.smooth, dim=args.dim, groups=args.groups)
+    if str(args.file) == WHOLE_SPACE:
+        shapes = _material_files(args)
+        if not (shapes or args.dim):
+            raise ValueError(f"{WHOLE_SPACE} needs a --material, or --dim")
+        domain = whole_space(args.dim or read(shapes[0]).dim)
+    else:
+        domain = read(args.file, args.smooth, dim=args.dim, groups=args.groups)
     for name, has_test, test in (text.partition("=") for text in args.part):
         if not has_test or {"<", ">"} & set(name):
             raise ValueError(f"--part takes NAME=TEST, such as 'inlet=x<0.1', not {name!r}")
         domain = domain.with_parts({name: predicate(test, domain.dim)})
     return domain.exterior() if args.exterior else domain
+
+
+def _material_files(args: Namespace) -> list[Path]:
+    return [Path(text.partition("=")[0]) for text in getattr(args, "material", ())]
 
 
 def _learned(args: Namespace, domain: Domain) -> Operator:
@@ -173,6 +192,7 @@ def _learned(args: Namespace, domain: Domain) -> Operator:
         [part for text in texts for part in ([text] if text in domain.parts else text.split(","))]
         for texts in (args.neumann, args.floating)
     )
+    coefficient: Any = 1 if args.coefficient is None else formula(args.coefficient, 0)
     robin: dict[str, Any] = {}
     for part, _, alpha in (text.rpartition("=") for text in args.robin):
         if not part:
@@ -187,6 +207,8 @@ def _learned(args: Namespace, domain: Domain) -> Operator:
         resolution=args.resolution,
         clearance=args.clearance,
         floating=floating,
+        coefficient=coefficient,
+        materials=materials(args.material, args.smooth),
     )
 
 

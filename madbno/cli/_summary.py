@@ -8,7 +8,8 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._errors import collected_warnings
-from madbno.api._operator import Operator
+from madbno.api._domain import Domain
+from madbno.api._operator import Operator, problem_of
 from madbno.api._solution import Solution
 from madbno.cli._output import grid
 
@@ -40,9 +41,10 @@ class Summary:
                 fluxes[part] = np.asarray(solution.flux(part))
             if messages:
                 doubts[part] = messages[0]
-        x = grid(op.domain, _TICKS[op.domain.dim]).reshape(-1, op.domain.dim)
+        domain = Domain(problem_of(op).domain)
+        x = grid(domain, _TICKS[domain.dim]).reshape(-1, domain.dim)
         with collected_warnings():
-            u = np.concatenate([solution.u, solution(x[op.domain.contains(x)])], axis=-1)
+            u = np.concatenate([solution.u, solution(x[domain.contains(x)])], axis=-1)
         sizes = np.abs(u) if np.iscomplexobj(u) else u
         sizes = np.where(np.isfinite(sizes), sizes, sizes[..., :1])
         bounds = np.stack([sizes.min(axis=-1), sizes.max(axis=-1)], axis=-1)

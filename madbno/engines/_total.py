@@ -55,8 +55,8 @@ class TotalEngine(Engine):
 
     @property
     def summary(self) -> str:
-        nodes = (f"nodes={len(own.boundary)}," for own in (self.inner.conditions, self.conditions))
-        return self.inner.summary.replace(*nodes)
+        old, new = (f"nodes={len(c.boundary)}," for c in (self.inner.conditions, self.conditions))
+        return self.inner.summary.replace(old, new)
 
     def posed(self, data: BoundaryData, source: AnySource | None) -> Posed:
         """The inner engine's share of a user's right-hand sides."""
@@ -220,7 +220,8 @@ class TotalPlan(CheckedMap):
         self._inner = inner
         self._points = _located(engine.inner.conditions.problem, points.copy())
         self._on_data = engine.inner.on_data(points)
-        self.few_values = inner.few_values if engine.floating is engine.outer is None else 0
+        is_plain = engine.floating is None and engine.outer is None
+        self.few_values = inner.few_values if is_plain else 0
         self.apply_to_few = inner.apply_to_few  # type: ignore[method-assign]
 
     @property

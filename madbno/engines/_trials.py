@@ -12,7 +12,8 @@ from madbno.problem._conditions import Conditions
 def of_sources(conditions: Conditions, frequencies: Array, rng: np.random.Generator) -> Array:
     """Data such as sources leave: those of a random wave in each compartment, (b, n).
 
-    `frequencies` are (b, n) or (b, 1), in the user's units. Every material has fluxes of one size.
+    `frequencies` are (b, n) or (b, 1), in the user's units. Every material has fluxes of one size,
+    but in every other row the first has a u of size 1, as in an applied field.
     """
     problem, boundary = conditions.problem, conditions.boundary
     cell = problem.piece_cells[boundary.piece]
@@ -24,11 +25,14 @@ def of_sources(conditions: Conditions, frequencies: Array, rng: np.random.Genera
     x = boundary.points.relative_to(problem.domain.frame.center)
     phases = dots(vectors[:, own], x) + rng.uniform(0, 2 * np.pi, shape)[:, own]
     sizes = np.abs(problem.contrasts).min() / np.abs(problem.contrasts[cell])
+    sizes = np.where((np.arange(shape[0])[:, None] % 2 == 1) & (own == 0), 1.0, sizes)
     flux = -sizes * np.sin(phases) * dots(vectors[:, own], boundary.normals)
     return conditions.known(sizes * np.cos(phases), flux, problem.is_interface)
 
 
-def generic_data(problem: Problem3D, x: Array, piece: Array, count: int) -> Array:
+def generic_data(
+    problem: Problem3D, x: Array, piece: Array, count: int, fastest: float = np.inf
+) -> Array:
     """Random waves, the same on all parts or different on each, and gentle on a small body."""
     rng = np.random.default_rng(1)
     domain = problem.domain
@@ -39,12 +43,14 @@ def generic_data(problem: Problem3D, x: Array, piece: Array, count: int) -> Arra
     directions[::2], phases[::2] = directions[::2, :1], phases[::2, :1]
     phases[0] = 0.0
     group = group.ravel()[piece]
-    frequency = np.linspace(0.15, 1, count)[:, None] * np.maximum(problem.typical, 2 / sizes)
+    frequency = np.linspace(0.15, 1, count)[:, None] * np.maximum(
+        min(problem.typical, fastest), 2 / sizes
+    )
     waves = np.cos(frequency * dots(directions[:, group], x) + phases[:, group])
     return waves * problem.unit(sizes / domain.frame.scale / 2, piece)
 
 
-def generic_at_nodes(conditions: Conditions, count: int) -> Array:
+def generic_at_nodes(conditions: Conditions, count: int, fastest: float = np.inf) -> Array:
     """`generic_data` at the nodes, of which some follow the normal where they are fluxes.
 
     On interfaces they are those `of_sources`.
@@ -52,7 +58,7 @@ def generic_at_nodes(conditions: Conditions, count: int) -> Array:
     problem, boundary = conditions.problem, conditions.boundary
     assert isinstance(problem, Problem3D)
     assert isinstance(boundary, BoundaryMesh3D)
-    data = generic_data(problem, boundary.local_nodes, boundary.piece, count)
+    data = generic_data(problem, boundary.local_nodes, boundary.piece, count, fastest)
     is_flux = problem.is_neumann[boundary.piece]
     for axis, row in enumerate(data[::2][:3]):
         row[is_flux] *= boundary.normals[is_flux, 2 - axis]
@@ -60,7 +66,9 @@ def generic_at_nodes(conditions: Conditions, count: int) -> Array:
     if not problem.is_interface.any():
         return data
     frequencies = (
-        np.linspace(0.15, 1, count)[:, None] * problem.typical * problem.domain.frame.scale
+        np.linspace(0.15, 1, count)[:, None]
+        * min(problem.typical, fastest)
+        * problem.domain.frame.scale
     )
     return data + of_sources(conditions, frequencies, np.random.default_rng(2))
 

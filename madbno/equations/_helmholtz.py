@@ -81,7 +81,7 @@ class Helmholtz(Equation):
                 raise ValueError(f"the wavenumber k must be finite, not {k}")
             if value.imag < 0:
                 raise ValueError(
-                    f"the wavenumber k must have Im k ≥ 0, and {k} would make waves grow. Time goes "
+                    f"the wavenumber k must have Im k ≥ 0, and {k} makes waves grow. Time goes "
                     "as exp(−iωt) here; if yours goes as exp(iωt), take the conjugate"
                 )
         else:

@@ -87,9 +87,7 @@ def _times_powers(legendre: Array, powers: Array) -> Array:
 
 @functools.lru_cache(maxsize=4)
 def factors(degree: int) -> tuple[Array, Array]:
-    """Yₙᵐ on the grid is a row of each: by degree + m over the longitudes, and by |m| and n over
-    the latitudes.
-    """
+    """Yₙᵐ on the grid, as a row [degree + m] over longitudes times one [|m|, n] over latitudes."""
     polar, longitudes = angles(degree)
     m = np.arange(degree + 1)[:, None]
     around = np.vstack([np.sin(m[:0:-1] * longitudes), np.cos(m * longitudes)])

@@ -12,7 +12,11 @@ from madbno.geometry._2d._junctions import with_junctions
 from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._subdivision import Subdivision
 from madbno.geometry._boundary import BoundaryMesh
+from madbno.problem._media import Island, islands_of
 from madbno.problem._problem import Problem
+
+# From this α × the domain's size on, a Robin part holds the level of u.
+_HOLDS = 0.1
 
 # By default, data may vary as exp(i _FREQUENCY s / size): ten waves across the domain.
 _FREQUENCY = 60.0
@@ -61,6 +65,15 @@ class Problem2D(Problem):
         is_free = bool((self.is_neumann | self.is_seam).all() and not self.alpha.any())
         count = int(self.has_constant_solutions and is_free and len(self.alpha) > 0)
         return np.tile(self.is_neumann if self.is_seam.all() else ~self.is_seam, (count, 1))
+
+    @functools.cached_property
+    def islands(self) -> list[Island]:
+        """Those in which u is held nowhere."""
+        assert self.partition is not None
+        size = self.domain.frame.size
+        holds = ~self.is_seam & (~self.is_neumann | (np.abs(self.alpha) * size > _HOLDS))
+        is_held = np.isin(np.arange(len(self.contrasts)), self.piece_cells[holds])
+        return islands_of(self.partition, self.contrasts, is_held)
 
     def with_seams(self, bodies: Array) -> Array:
         return bodies | self.is_seam

@@ -12,6 +12,7 @@ from madbno.potentials._3d._elements import Cells, Skin
 from madbno.potentials._3d._source import Volume3D
 from madbno.potentials._no_volume import NoVolume
 from madbno.potentials._volume import Volume
+from madbno.problem._media import Island, islands_of
 from madbno.problem._problem import Problem
 
 # By default the faces get about this many point charges.
@@ -20,6 +21,9 @@ from madbno.problem._problem import Problem
 _ON_FACES = 700
 _ON_MANY_FACES = 1300
 _MANY = 100
+
+# From so many radians across a cell on, or this α × its size, its level of u is held.
+_HOLDS = 2.0
 
 # Radians of the fastest data from one charge to the next.
 _PHASE = 0.8
@@ -64,6 +68,19 @@ class Problem3D(Problem):
         ]
         body = self.domain.piece_bodies
         return (np.setdiff1d(body, body[~is_free])[:, None] == body) & ~self.is_seam
+
+    @functools.cached_property
+    def islands(self) -> list[Island]:
+        """A held one counts too, for the sake of its fluxes, unless it is a whole body."""
+        assert self.partition is not None
+        cell, count = self.piece_cells, len(self.cell_media)
+        sizes = np.zeros(count)
+        np.maximum.at(sizes, cell, self.shell_sizes / self.domain.frame.scale)
+        is_held = sizes * [medium.kernel.rate for medium in self.cell_media] > _HOLDS
+        is_held[0] |= self.domain.is_exterior
+        holds = ~self.is_seam & (~self.is_neumann | (np.abs(self.alpha) * sizes[cell] > _HOLDS))
+        found = islands_of(self.partition, self.contrasts, is_held)
+        return [own for own in found if own.around or not own.cells[cell[holds]].any()]
 
     def with_seams(self, bodies: Array) -> Array:
         if self.partition is None:

@@ -152,12 +152,7 @@ class Conditions:
         return (np.abs(differences) > max(self.problem.tol, 1e-12) * size).any(axis=1)
 
     def scale_of_flux(self, part: str, flux: Array, size: Array) -> Array:
-        """The flux itself, or that of a slope max |u| / the domain's size if that is larger.
-
-        In 3D that slope is in the material that conducts least, which may be what limits the flux.
-        """
+        """The flux itself, or that of a slope max |u| / the domain's size if that is larger."""
         boundary = self.boundary
-        weights = (self.flux_weights * boundary.mask(part)).sum()
-        least = np.abs(self.problem.contrasts).min() * (boundary.weights @ boundary.mask(part))
-        measure = abs(weights) if boundary.domain.dim == 2 else least
+        measure = self.problem.conductance(part) * (boundary.weights @ boundary.mask(part))
         return np.maximum(np.abs(flux), size * measure / self.problem.domain.frame.size)

@@ -13,16 +13,13 @@ from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._graph import components
 from madbno.geometry._partition import Partition
 from madbno.geometry._region import Region
-from madbno.problem._media import Island, Medium, compartments_of, islands_of
+from madbno.problem._media import Island, Medium, compartments_of
 from madbno.summation._points import Points
 
 P = TypeVar("P", bound="Problem")
 
 # The lowest error that float64 leaves room for; a lower `tol` refines no further.
 _BEST = 1e-13
-
-# From this α × the domain's size on, a Robin part holds the level of u.
-_HOLDS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,15 +105,20 @@ class Problem(ABC):
         own, other = self.compartments[[self.partition.cell, self.partition.across]]
         return self.is_seam & (own != other)
 
-    @functools.cached_property
+    @property
+    @abstractmethod
     def islands(self) -> list[Island]:
-        """Groups of cells whose level of u is set only weakly."""
-        assert self.partition is not None
-        size = self.domain.frame.size
-        holds = ~self.is_seam & (~self.is_neumann | (np.abs(self.alpha) * size > _HOLDS))
-        is_held = np.isin(np.arange(len(self.contrasts)), self.piece_cells[holds])
-        is_held[0] |= self.domain.is_exterior and self.domain.dim == 3
-        return islands_of(self.partition, self.contrasts, is_held)
+        """Groups of cells whose fluxes need a balance of their own."""
+
+    def conductance(self, part: str) -> float:
+        """The contrast that limits the flux through a part: its own, or that around an island."""
+        on = self.domain.pieces_of([part])
+        is_open = ~self.is_seam & (~self.is_neumann | (self.alpha != 0))
+        for cells, around in self.islands if self.has_materials else ():
+            within = cells[self.piece_cells]
+            if around and within[on].all() and on[within & is_open].all():
+                return around
+        return float(np.abs(self.piece_contrasts[on]).max())
 
     def in_cells(self: P, partition: Partition, parents: Array | None = None) -> P:
         """The same problem on cells. `parents` are the pieces here of those of their whole."""

@@ -113,7 +113,8 @@ def require_balance(
     if taken is not None:
         allowed += 10 * taken.error[:, None] * unit
     # Data that the nodes do not resolve have an uncertain integral, and get a warning later.
-    allowed += largest * conditions.boundary.doubt(values)[:, None]
+    if len(doubtful := np.flatnonzero((np.abs(net) > allowed).any(axis=1))):
+        allowed[doubtful] += largest * conditions.boundary.doubt(values[doubtful])[:, None]
     if missed is not None:
         allowed += missed.peak @ np.abs(weights)
     if particular is not None:

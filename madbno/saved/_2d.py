@@ -46,10 +46,10 @@ def record_2d(engine: Engine2D) -> Record:
     corners = system.problem.corners
     volume = engine.volume
     mesh: Record | list[Record] | None = None
-    if volume.is_meshed:
-        is_cut = isinstance(volume, CellVolume)
-        meshes = [_record_of_mesh(own) for own in (volume.parts if is_cut else [volume])]
-        mesh = meshes if is_cut else meshes[0]
+    if isinstance(volume, CellVolume) and volume.is_meshed:
+        mesh = [_record_of_mesh(own) for own in volume.parts]
+    elif not isinstance(volume, CellVolume) and volume.is_meshed:
+        mesh = _record_of_mesh(volume)
     return (
         shared_record(engine.solver)
         | _record_of_cells(system.problem.partition, system.problem.has_materials)

@@ -13,29 +13,40 @@ import numpy as np
 from scipy import sparse
 
 from madbno._arrays import Array
+from madbno._jit import compiled
 from madbno.engines.elements._absorbers import as_panels
 from madbno.engines.elements._mesh import Excess, Mesh
 from madbno.geometry._3d._panels import Panels
 from madbno.geometry._3d._partition import Partition3D
 from madbno.linalg._clusters import Items
 from madbno.potentials._3d._galerkin import Equations, GalerkinProduct
-from madbno.potentials._3d._panel_layers import Functionals, PanelLayers
+from madbno.potentials._3d._panel_layers import MODES, Functionals, PanelLayers
 from madbno.problem._3d import Problem3D
 
 
-def with_backs(problem: Problem3D, mesh: Mesh) -> Mesh:
-    """A mesh, followed by the second copies of its panels on any seams."""
+def with_backs(problem: Problem3D, mesh: Mesh, lags: bool) -> Mesh:
+    """A mesh, followed by the second copies of its panels on any seams.
+
+    If it `lags`, the copies that test u get a degree less. Far away they are then still as good as
+    those that test a flux.
+    """
     if not isinstance(problem.partition, Partition3D):
         return mesh
     copies = mesh.only(np.flatnonzero(problem.is_seam[mesh.face]))
-    return mesh.followed_by(replace(copies, face=problem.partition.twin[copies.face]))
+    mesh = mesh.followed_by(replace(copies, face=problem.partition.twin[copies.face]))
+    is_lower = lags * (problem.is_seam & ~problem.is_neumann)[mesh.face]
+    return replace(mesh, degree=np.maximum(mesh.degree - is_lower, 0))
 
 
-def without_backs(problem: Problem3D, mesh: Mesh, excess: Excess) -> tuple[Mesh, Excess]:
-    """The reverse of `with_backs`. A panel gets the larger excess of its copies."""
+def without_backs(problem: Problem3D, mesh: Mesh, excess: Excess) -> tuple[Mesh, Excess, bool]:
+    """The reverse of `with_backs`, with the larger excess of two copies; and whether to lag on."""
     twin = _twins(problem, mesh)
     kept = np.flatnonzero(twin >= np.arange(len(twin)))
-    return mesh.only(kept), Excess(*(np.maximum(a[kept], a[twin[kept]]) for a in excess))
+    is_lower = mesh.degree < mesh.degree[twin]
+    lags = bool(is_lower.any() and not excess.is_too_large[is_lower].any())
+    excess = excess.after_a_rise(is_lower, mesh.degree)
+    mesh = replace(mesh, degree=np.maximum(mesh.degree, mesh.degree[twin]))
+    return mesh.only(kept), Excess(*(np.maximum(a[kept], a[twin[kept]]) for a in excess)), lags
 
 
 def _twins(problem: Problem3D, mesh: Mesh) -> Array:
@@ -46,23 +57,21 @@ def _twins(problem: Problem3D, mesh: Mesh) -> Array:
 
 
 class Cell(NamedTuple):
-    """Its layers, which are the unknowns at `index`, and two tests on all its panels."""
+    """Its `layers` are some of the `unknowns`. It is tested with the densities at `tested`."""
 
-    index: Array
+    unknowns: Array
+    layers: PanelLayers
+    tested: Array
     of_u: Equations
     of_slope: Equations  # Of ν · ∇u from behind.
 
-    @property
-    def layers(self) -> PanelLayers:
-        """With the cell's own kernel."""
-        return self.of_u.layers
-
 
 class CellEquations:
-    """`layers` only number the densities, and `functionals` are what each tests of its own cell.
+    """`layers` only number the unknowns, and `functionals` are what each tests of its own cell.
 
-    For each equation, the two rows of `seen` are the densities whose tests it adds up: its own, and
-    its twin's. `of_u` and `of_flux` are their factors.
+    Each cell is tested with the densities of both copies of its panels, which have a numbering of
+    their own. For each equation, the two rows of `seen` are those whose tests it adds up: its own,
+    and its twin's. `of_u` and `of_flux` are their factors.
     """
 
     def __init__(
@@ -80,23 +89,28 @@ class CellEquations:
             return np.append(values, np.zeros(len(absorbers), values.dtype))
 
         degree = padded(mesh.degree)
+        twin = np.append(_twins(problem, mesh), np.arange(len(mesh.face), len(panels)))
+        higher = np.maximum(degree, degree[twin])
         cell = np.append(problem.piece_cells[mesh.face], of_absorbers)
         widest = max(kernels, key=lambda kernel: kernel.parts)
-        self.layers = layers = PanelLayers(
-            widest, panels, degree, tol, thickness, points=len(absorbers)
-        )
-        own = layers.panel
-        self.cell = cell[own]
-        self.local = np.empty(len(own), int)
+        self.layers = layers = PanelLayers(widest, panels, degree, tol, thickness)
+        own, tested = layers.panel, np.repeat(np.arange(len(panels)), MODES[higher])
+        first = np.cumsum(MODES[higher]) - MODES[higher]
+        self.seen = first[[own, twin[own]]] + np.arange(len(own)) - layers.first[own]
+        self.cell = cell[tested]
+        self.local = np.empty(len(tested), int)
         self.cells = []
         for i, (kernel, (points, loss)) in enumerate(zip(kernels, squares, strict=True)):
             on = np.flatnonzero(cell == i)
-            its = PanelLayers(kernel, panels[on], degree[on], tol, thickness, points=len(points))
-            ones = np.ones(len(on))
-            slopes = Equations(its, Functionals(0 * ones, its.panels.normals), None)
-            index = np.flatnonzero(self.cell == i)
-            self.local[index] = np.arange(len(index))
-            self.cells.append(Cell(index, Equations(its, Functionals(ones), loss), slopes))
+            its, tests = (
+                PanelLayers(kernel, panels[on], each[on], tol, thickness, points=len(points))
+                for each in (degree, higher)
+            )
+            of_value = Equations(tests, Functionals(np.ones(len(on))), loss)
+            of_slope = Equations(tests, Functionals(np.zeros(len(on)), tests.panels.normals), None)
+            index, seen = np.flatnonzero(cell[own] == i), np.flatnonzero(self.cell == i)
+            self.local[seen] = np.arange(len(seen))
+            self.cells.append(Cell(index, its, seen, of_value, of_slope))
 
         is_flux, is_seam, is_back = (
             padded(marks[mesh.face])
@@ -108,14 +122,11 @@ class CellEquations:
         of_flux = is_flux / (3 / np.sqrt(mesh.panels.areas.mean()) + np.abs(alpha))
         of_u = np.where(is_flux, alpha * of_flux, 1.0)
         self.functionals = Functionals(of_u, panels.normals * of_flux[:, None])
-        twin = np.append(_twins(problem, mesh), np.arange(len(mesh.face), len(panels)))
-        numbers = np.arange(len(own))
-        self.seen = np.array([numbers, numbers + (layers.first[twin] - layers.first[:-1])[own]])
         self.of_u = np.array([of_u, -1.0 * (is_seam & ~is_flux)])[:, own]
         self.of_flux = np.array([of_flux, of_flux * is_seam * ratio])[:, own]
         # The flux that a density tests is sign × the slope + mass × itself.
-        self.sign = np.where(is_back, -1.0, 1.0)[own]
-        self.mass = (is_back * layers.panels.areas)[own]
+        self.sign = np.where(is_back, -1.0, 1.0)[tested]
+        self.mass = (is_back * layers.panels.areas)[tested]
         self.dtype = np.result_type(layers.dtype, self.of_u, self.of_flux)
 
     def matrix(self) -> "CellMatrix":
@@ -138,15 +149,16 @@ class CellMatrix:
         cells = equations.cells
         self.wavenumber = max(cell.layers.kernel.wavenumber for cell in cells)
         self._matrices = [(cell.of_u.matrix(), cell.of_slope.matrix()) for cell in cells]
-        order = np.argsort(np.concatenate([cell.index for cell in cells]))
+        order = np.argsort(np.concatenate([cell.tested for cell in cells]))
         self._shift = np.concatenate([cell.of_u.shift for cell in cells])[order]
         each = []
         for cell in cells:
-            own = equations.functionals.only(np.unique(equations.layers.panel[cell.index]))
+            own = equations.functionals.only(np.unique(equations.layers.panel[cell.unknowns]))
             each.append(replace(cell.of_u, functionals=own).items())
         kind = equations.cell[equations.seen].T @ [len(cells), 1]
         self.sources, self.tests = (
-            Items.join(side, order)._replace(kind=kind) for side in zip(*each, strict=True)
+            Items.join(side, order[equations.seen[0]])._replace(kind=kind)
+            for side in zip(*each, strict=True)
         )
 
     def block(self, sources: Array, tests: Array) -> Array:
@@ -154,16 +166,14 @@ class CellMatrix:
         equations = self._equations
         found = np.zeros((len(sources), len(tests)), self.dtype)
         for cell, rows, own in self._by_cell(sources):
-            part = np.zeros((len(rows), len(tests)), self.dtype)
             for is_flux, columns, seen, factors in self._terms(cell, tests):
                 block = self._matrices[cell][is_flux].block(own, equations.local[seen])
-                block = block * (factors * equations.sign[seen] ** is_flux)
+                _add(found, rows, columns, block, factors * equations.sign[seen] ** is_flux)
                 if sources is tests:
-                    same, i, j = np.intersect1d(sources[rows], seen, return_indices=True)
+                    its = equations.seen[0, sources[rows]]
+                    same, i, j = np.intersect1d(its, seen, return_indices=True)
                     added = (equations.mass if is_flux else self._shift)[same] * factors[j]
-                    part[i, columns[j]] += added
-                part[:, columns] += block
-            found[rows] = part
+                    found[rows[i], columns[j]] += added
         return found
 
     def at_proxies(self, sources: Array, proxies: Array) -> Array:
@@ -179,20 +189,22 @@ class CellMatrix:
         equations = self._equations
         cells = np.unique(equations.cell[equations.seen[:, tests]]).tolist()
         found = np.zeros((len(cells), len(proxies), len(tests)), self.dtype)
+        rows = np.arange(len(proxies))
         for part, cell in zip(found, cells, strict=True):
             for is_flux, columns, seen, factors in self._terms(cell, tests):
                 block = self._matrices[cell][is_flux].of_proxies(proxies, equations.local[seen])
-                part[:, columns] += block * (factors * equations.sign[seen] ** is_flux)
+                _add(part, rows, columns, block, factors * equations.sign[seen] ** is_flux)
         return found.reshape(-1, len(tests))
 
     def _by_cell(self, sources: Array) -> list[tuple[int, Array, Array]]:
         """Each cell, with the places of its sources among these, and their numbers in it."""
+        sources = self._equations.seen[0, sources]
         cells = self._equations.cell[sources]
         places = ((cell, np.flatnonzero(cells == cell)) for cell in np.unique(cells).tolist())
         return [(cell, rows, self._equations.local[sources[rows]]) for cell, rows in places]
 
     def _terms(self, cell: int, tests: Array) -> list[tuple[int, Array, Array, Array]]:
-        """For u and for the flux of a cell: the tests that have it, on which densities, how much."""
+        """For u and for the flux of a cell: which tests have it, where, and how much."""
         equations = self._equations
         seen = equations.seen[:, tests]
         is_own = equations.cell[seen] == cell
@@ -209,10 +221,10 @@ class CellProduct:
 
     def __init__(self, equations: CellEquations) -> None:
         self._equations = equations
-        count = len(equations.cell)
+        count = len(equations.layers)
         places = equations.seen.ravel(), np.tile(np.arange(count), 2)
         self._mixing = [
-            sparse.csr_array((factors.ravel(), places), (count, count))
+            sparse.csr_array((factors.ravel(), places), (len(equations.cell), count))
             for factors in (equations.of_u, equations.of_flux)
         ]
 
@@ -222,22 +234,41 @@ class CellProduct:
     def __call__(self, rows: Array, transposed: bool) -> Array:
         """For rows x."""
         if transposed:
-            u, flux = (self.tested(rows @ m.T, bool(i), True) for i, m in enumerate(self._mixing))
-        else:
-            u, flux = (self.tested(rows, bool(i), False) @ m for i, m in enumerate(self._mixing))
+            u, flux = (self._tested(rows @ m.T, i, True) for i, m in enumerate(self._mixing))
+            return (u + flux)[:, self._equations.seen[0]]
+        rows = self._spread(rows)
+        u, flux = (self._tested(rows, i, False) @ m for i, m in enumerate(self._mixing))
         return u + flux
 
-    def tested(self, rows: Array, is_flux: bool, transposed: bool) -> Array:
-        """The same for the matrix with which each density tests u, or the flux, of its own cell."""
+    def integrals(self, rows: Array, is_flux: bool) -> Array:
+        """∫ f u or ∫ f ∂u/∂n for each unknown, from the coefficients of f on each cell's panels."""
+        return self._tested(self._spread(rows), is_flux, True)[:, self._equations.seen[0]]
+
+    def _spread(self, rows: Array) -> Array:
+        found = np.zeros((len(rows), len(self._equations.cell)), rows.dtype)
+        found[:, self._equations.seen[0]] = rows
+        return found
+
+    def _tested(self, rows: Array, is_flux: int, transposed: bool) -> Array:
+        """With the matrix by which each density tests u, or the flux, of its own cell."""
         equations = self._equations
         found = np.zeros(rows.shape, np.result_type(rows, equations.dtype))
         sign = equations.sign**is_flux
         given = rows * sign if transposed else rows
         for cell, products in zip(equations.cells, self._products, strict=True):
-            if (own := given[:, cell.index]).any():
-                found[:, cell.index] = products[is_flux](own, transposed)
+            if (own := given[:, cell.tested]).any():
+                found[:, cell.tested] = products[is_flux](own, transposed)
         return (found if transposed else found * sign) + is_flux * equations.mass * rows
 
     @functools.cached_property
     def _products(self) -> list[tuple[GalerkinProduct, GalerkinProduct]]:
         return [(cell.of_u.product(), cell.of_slope.product()) for cell in self._equations.cells]
+
+
+@compiled
+def _add(out: Array, rows: Array, columns: Array, block: Array, factors: Array) -> None:
+    """out[rows, columns] += block × the columns' factors."""
+    for i in range(len(rows)):
+        line, given = out[rows[i]], block[i]
+        for j in range(len(columns)):
+            line[np.uint64(columns[j])] += given[j] * factors[j]

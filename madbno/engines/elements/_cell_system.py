@@ -17,17 +17,17 @@ from madbno.polynomials import _panel_rules
 from madbno.potentials._3d._panel_layers import Functionals, PanelLayers
 from madbno.potentials._integral import unit_solution
 from madbno.problem._conditions import Conditions
-from madbno.problem._media import Island, islands_of
 
-# From so many radians across a cell on, or this α × its size, u has no level that is weakly held.
-_HOLDS = 2.0
+# The accuracy that is enough to read a misfit: over `tol`, and at the roughest.
+_FOR_CHECKS = 0.02
+_ROUGHEST_CHECK = 1e-3
 
 
 class _Layers(NamedTuple):
     """Some of the strengths, and the cell in which they count."""
 
     cell: int
-    index: Array
+    strengths: Array
     layers: PanelLayers
 
 
@@ -43,7 +43,7 @@ class CellSystem(System):
         problem = self.problem
         assert isinstance(problem.partition, Partition3D)
         self._partition = problem.partition
-        self._own = [_Layers(i, cell.index, cell.layers) for i, cell in enumerate(equations.cells)]
+        self._own = [_Layers(i, own.unknowns, own.layers) for i, own in enumerate(equations.cells)]
         self._fins = []
         if self.fins is not None:
             beside = problem.domain.faces.beside[layout.fins.crease, 0]
@@ -74,7 +74,8 @@ class CellSystem(System):
         return self._in_cells(self._own + self._fins, x, cell, functionals, batch)
 
     def checked(self, x: Array, face: Array, others: Array, batch: float) -> LinearMap:
-        return self._given(self._own + self._fins, x, face, others, batch)
+        tol = max(self.layout.accuracy, min(_FOR_CHECKS * self.problem.tol, _ROUGHEST_CHECK))
+        return self._given(self._own + self._fins, x, face, others, batch, tol)
 
     def flux(self, part: str) -> Array:
         if part not in self._fluxes:
@@ -85,16 +86,6 @@ class CellSystem(System):
             found = self._tested(True, lambda rule, face: weights[:, face])
             self._fluxes.update(zip(parts, found, strict=True))
         return self._fluxes[part]
-
-    def conductance(self, part: str) -> float:
-        problem = self.problem
-        on = problem.domain.pieces_of([part])
-        is_open = ~problem.is_seam & (~problem.is_neumann | (problem.alpha != 0))
-        for cells, around in self._islands:
-            within = cells[problem.piece_cells]
-            if around and within[on].all() and on[within & is_open].all():
-                return around  # The balance gives its flux.
-        return float(np.abs(problem.piece_contrasts[on]).max())
 
     @functools.cached_property
     def integrals(self) -> Array:
@@ -112,17 +103,23 @@ class CellSystem(System):
         return x - step[:, None] * domain.faces.normals[face]
 
     def _in_cells(
-        self, kinds: list[_Layers], x: Array, cells: Array, functionals: Functionals, batch: float
+        self,
+        kinds: list[_Layers],
+        x: Array,
+        cells: Array,
+        functionals: Functionals,
+        batch: float,
+        tol: float = 0.0,
     ) -> LinearMap:
         blocks = []
         for cell, index, layers in kinds:
             if len(own := np.flatnonzero(cells == cell)):
-                trace = self._traced(layers, x[own], functionals.only(own), batch)
+                trace = self._traced(layers, x[own], functionals.only(own), batch, tol)
                 blocks.append(Block(index, own, trace))
         return BlockSum((len(self), len(x)), blocks)
 
     def _given(
-        self, kinds: list[_Layers], x: Array, face: Array, others: Array, batch: float
+        self, kinds: list[_Layers], x: Array, face: Array, others: Array, batch: float, tol: float
     ) -> LinearMap:
         """`checked`, of some of the layers."""
         problem = self.problem
@@ -141,6 +138,7 @@ class CellSystem(System):
             np.append(problem.piece_cells[faces], self._cells(others)),
             Functionals(np.append(factor, np.ones(len(others))), direction),
             batch,
+            tol,
         )
         ratios = problem.piece_contrasts[twin] / problem.piece_contrasts[face[seam]]
         across = np.where(problem.is_neumann[face[seam]], ratios, -1.0)
@@ -153,12 +151,12 @@ class CellSystem(System):
 
     def _of_fins_at(self, x: Array, face: Array) -> LinearMap:
         spread = sparse.eye_array(len(self) - self.unknowns, len(self), k=self.unknowns)
-        return Chain(SparseMatrix(spread), self._given(self._fins, x, face, x[:0], np.inf))
+        return Chain(SparseMatrix(spread), self._given(self._fins, x, face, x[:0], np.inf, 0.0))
 
     def _tested(self, is_flux: bool, function: Weight) -> Array:
         layers, mesh = self.equations.layers, self.mesh
         rows = self._moments(layers, function) / layers.panels.areas[layers.panel]
-        found = self.equations.product().tested(rows, is_flux, transposed=True)
+        found = self.equations.product().integrals(rows, is_flux)
         found = np.pad(found, ((0, 0), (0, len(self) - self.unknowns)))
         if self._fins:
             rule = mesh.panels.quadrature(mesh.degree, _panel_rules.beyond)
@@ -187,20 +185,6 @@ class CellSystem(System):
         return functools.partial(weights, False), functools.partial(weights, True)
 
     @functools.cached_property
-    def _islands(self) -> list[Island]:
-        """Those that need a balance, which a held one does for the sake of its fluxes."""
-        problem = self.problem
-        count = len(self._own)
-        sizes = np.zeros(count)
-        np.maximum.at(sizes, problem.piece_cells, problem.shell_sizes / problem.domain.frame.scale)
-        is_held = sizes * [medium.kernel.rate for medium in problem.cell_media] > _HOLDS
-        is_held[0] |= problem.domain.is_exterior
-        holds = ~problem.is_neumann | (np.abs(problem.alpha) * sizes[problem.piece_cells] > _HOLDS)
-        has_hold = np.isin(np.arange(count), problem.piece_cells[holds & ~problem.is_seam])
-        found = islands_of(self._partition, problem.contrasts, is_held)
-        return [own for own in found if own.around or not has_hold[own.cells].any()]
-
-    @functools.cached_property
     def _balance(self) -> Balance | None:
         """Gauss's law on each island, where ∮ a ∂u/∂n = −∫ a c u in a cell with L = Δ + c:
 
@@ -210,10 +194,10 @@ class CellSystem(System):
         nothing, the mean of u along the boundary is 0. A uniform flux is the further unknown.
         """
         problem, boundary = self.problem, self.boundary
-        if not self._islands:
+        if not problem.islands:
             return None
         scale = problem.domain.frame.scale
-        cells = np.array([island.cells for island in self._islands])
+        cells = np.array([island.cells for island in problem.islands])
         within = cells[:, problem.piece_cells]
         beyond = cells[:, self._partition.across] & problem.is_seam
         is_outer = within & ~problem.is_seam

@@ -211,7 +211,7 @@ class Estimator:
         """About the flux through a part that an error of 1 in u on it causes: that of a sphere."""
         boundary = self.system.boundary
         area = boundary.weights @ boundary.mask(part)
-        return math.sqrt(4 * np.pi * area) * self.system.conductance(part)
+        return math.sqrt(4 * np.pi * area) * self.system.problem.conductance(part)
 
     def unresolved(self, duals: Array) -> Array:
         """About ∫ |z less its polynomial| on each panel, (panels, k).

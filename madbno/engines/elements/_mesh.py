@@ -84,6 +84,11 @@ class Excess(NamedTuple):
         """Of some of the panels."""
         return Excess(self.smooth[index], self.at_side[index])
 
+    def after_a_rise(self, rises: Array, degree: Array) -> "Excess":
+        """What is left when some panels go from their degree to the next."""
+        gains = (np.where(rises, gain[degree], 1.0)[:, None] for gain in (_GAIN, _GAIN_AT_A_SIDE))
+        return Excess(*(own / gain for own, gain in zip(self, gains, strict=True)))
+
     @property
     def is_too_large(self) -> Array:
         """Which panels must change."""
@@ -99,14 +104,12 @@ def highest_degree(panels: Panels) -> Array:
 def refined(mesh: Mesh, excess: Excess, least: float, most: float) -> Mesh:
     """First the degree rises, since that is cheaper, and then panels are cut."""
     degree = mesh.degree.copy()
-    smooth, at_side = (array.copy() for array in excess)
     highest = highest_degree(mesh.panels)
     for _ in range(2):
-        rises = Excess(smooth, at_side).is_too_large & (degree < highest)
-        smooth[rises] /= _GAIN[degree[rises], None]
-        at_side[rises] /= _GAIN_AT_A_SIDE[degree[rises], None]
+        rises = excess.is_too_large & (degree < highest)
+        excess = excess.after_a_rise(rises, degree)
         degree[rises] += 1
-    return cut(replace(mesh, degree=degree), Excess(smooth, at_side), least, most)
+    return cut(replace(mesh, degree=degree), excess, least, most)
 
 
 def cut(mesh: Mesh, excess: Excess, least: float, most: float = np.inf) -> Mesh:

@@ -27,6 +27,9 @@ _OF_TOL = 0.03
 _ROUGHEST = 2e-4
 _FINEST = 5e-8
 
+# From this `tol` on, the first mesh among materials has the lower degree where it tests u.
+_LAGS = 2e-2
+
 # The share of `tol` that their error may take before they are made more accurate.
 _FLOOR = 0.3
 
@@ -62,7 +65,7 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         self._problem = problem
         self._clearance = Clearance.of(problem, problem.clearance * problem.domain.frame.scale)
         self._budget = budget
-        self._sides = 1 + problem.is_seam.any()
+        self._sides = 2 if problem.is_seam.any() else 1
         self._room = available_bytes()
         self._fitting = self._room / bytes_to_iterate(problem, 1)
         affordable = budget / (_ATTEMPTS * _BYTES * problem.parts)
@@ -75,7 +78,7 @@ class ElementRefinement(Refinement[Layout, Attempt]):
             if self._sides * error.count <= self._fitting:
                 raise
             raise MemoryError(self._refusal(self._sides * error.count)) from None
-        self._mesh = with_backs(problem, mesh)
+        self._mesh = with_backs(problem, mesh, lags=problem.clearance > 0 and problem.tol >= _LAGS)
         self._most = max(_ALWAYS, _GROWTH * len(self._mesh))
         self._show: Callable[[float], None] = lambda share: None
         self._errors: list[float] = []
@@ -125,8 +128,9 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         mesh, most = layout.mesh, min(self._most, self._fitting)
         try:
             if len(on_panels):
-                fronts = without_backs(problem, mesh, attempt.excess.only(on_panels))
-                mesh = with_backs(problem, refined(*fronts, thinnest(problem), most / self._sides))
+                mesh, left, lags = without_backs(problem, mesh, attempt.excess.only(on_panels))
+                mesh = refined(mesh, left, thinnest(problem), most / self._sides)
+                mesh = with_backs(problem, mesh, lags)
         except TooFine as error:
             if self._sides * error.count > self._most:
                 return Stop(f"a finer mesh would have over {self._most:,.0f} unknowns")

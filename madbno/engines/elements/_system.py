@@ -212,9 +212,14 @@ class System:
         return [self._traced(own, x, functionals, batch) for own in kinds if own is not None]
 
     def _traced(
-        self, layers: PanelLayers, x: Array, functionals: Functionals, batch: float
+        self,
+        layers: PanelLayers,
+        x: Array,
+        functionals: Functionals,
+        batch: float,
+        tol: float = 0.0,
     ) -> LinearMap:
-        tol = self.layout.accuracy
+        tol = tol or self.layout.accuracy
         if not self.stores(len(x), batch):
             return PanelSum(layers, x, functionals)
         return compressed(layers, x, functionals, tol, tol > _SINGLE and len(x) > _FEW_POINTS)
@@ -367,10 +372,6 @@ class System:
                 found = self._tested(True, lambda rule, face: on[:, face] * 1.0)
             self._fluxes.update(zip(parts, found / domain.frame.scale, strict=True))
         return self._fluxes[part]
-
-    def conductance(self, part: str) -> float:
-        """The coefficient with which an error in u makes one in a part's flux."""
-        return 1.0
 
     @functools.cached_property
     def integrals(self) -> Array:

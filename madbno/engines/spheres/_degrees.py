@@ -46,7 +46,7 @@ class Degrees:
 
         phase = radii * max(k.wavenumber for k in problem.kernels) / problem.domain.frame.scale
         waves = phase + 0.8 * digits ** (2 / 3) * phase ** (1 / 3)
-        is_coupled = ratios.any(axis=1)
+        is_coupled = ratios.max(axis=1) > 0
         rate = -np.log(np.maximum(ratios.max(axis=1), 1e-9))
         wanted = alike(is_coupled * (np.minimum((digits + 3) / rate, 1e3) + waves))
         share = 1.0
@@ -63,8 +63,10 @@ class Degrees:
 
 
 def families(problem: Problem3D) -> tuple[Array, Array]:
-    """The family of each piece; and for two pieces of one cell in different families, the factor
-    by which the first's terms fall with each degree on the second.
+    """The family of each piece, and a matrix of ratios.
+
+    For two pieces of one cell in different families, the first's terms fall by that ratio with each
+    degree on the second.
     """
     spheres = problem.domain.spheres
     centers = np.array([sphere.center for sphere in spheres])

@@ -18,7 +18,7 @@ _KEPT = 2**25
 
 
 class Series(NamedTuple):
-    """Σ cₙₘ fₙ(r) Yₙᵐ, which solves the equation in one cell. Its c are the unknowns from `first`."""
+    """Σ cₙₘ fₙ(r) Yₙᵐ, a solution in one cell. Its c are the unknowns from `first` on."""
 
     center: Array
     radius: float

@@ -64,10 +64,11 @@ class Solver(CheckedSolver):
     def check_flux(
         self, solved: Solved, w: ParticularSolution | None, part: str, flux: Array
     ) -> None:
-        """A flux is a term of degree 0, which only the square of the misfit, or rounding, reaches."""
+        """A flux is a term of degree 0, which only the misfit's square or rounding reaches."""
         problem = self.problem
         area = abs(self.conditions.flux_weights @ self.conditions.boundary.mask(part))
-        error = (solved.error**2 + EPS) * solved.size * area / problem.domain.frame.size
+        error = (np.minimum(solved.error, 1) ** 2 + EPS) * solved.size
+        error *= area / problem.domain.frame.size
         error /= self.conditions.scale_of_flux(part, flux, solved.size)
         if (worst := error[solved.error <= problem.tol].max(initial=0.0)) > problem.tol:
             warn_of_flux(part, worst, problem.tol)
@@ -90,7 +91,7 @@ class Solver(CheckedSolver):
                 errors[rows] += _safety.BETWEEN_SPHERES * np.abs(misfit)
             held = np.abs(balanced[:, ~conditions.is_neumann]).max(axis=1, initial=0.0)
             found = np.abs(self._of_u.apply(strengths[rows])).max(axis=1)
-            size[rows] = np.maximum(held, found - errors[rows].max(axis=1))
+            size[rows] = np.maximum.reduce([held, found - errors[rows].max(axis=1), found / 100])
         if missed is not None:
             boundary = conditions.boundary
             effects = missed.peak / self.problem.unit(boundary.spacing, boundary.piece)
@@ -100,7 +101,8 @@ class Solver(CheckedSolver):
         size = np.maximum(size, least) + 1e-300
         error = errors.max(axis=1) / size
         # Only a resonance amplifies high degrees, and then little of their misfit reaches it.
-        error += np.maximum(error**2, _safety.SERIES_ROUNDING) * self.amplification + unseen / size
+        reaching = np.maximum(np.minimum(error, 1) ** 2, _safety.SERIES_ROUNDING)
+        error += reaching * self.amplification + unseen / size
         worst = errors.argmax(axis=1)
         return Solved(
             data.batch, values, values, strengths, error, 0.0, size, worst, data.subtracted
@@ -124,7 +126,9 @@ class Solver(CheckedSolver):
             )
             fall = np.minimum((last / np.maximum(before, 1e-300)) ** (1 / _SPAN), _SLOWEST)
             # Rounding does not go on to higher degrees.
-            last = np.maximum(last - degree * _safety.SERIES_ROUNDING * np.abs(given).max(axis=1), 0)
+            last = np.maximum(
+                last - degree * _safety.SERIES_ROUNDING * np.abs(given).max(axis=1), 0
+            )
             tail = _safety.OF_NEXT_HARMONICS * np.maximum(last * fall / (1 - fall), left)
             found.append(tail / system.unit(piece, degree))
         return np.column_stack(found)
@@ -143,7 +147,7 @@ class Solver(CheckedSolver):
         return np.vstack(found)
 
     def _of_coupling(self, cell: Array) -> LinearMap:
-        """From the unknowns and the data's terms to the error in u that the misfit causes nearby."""
+        """From the unknowns and the data's terms to the error that the misfit causes nearby."""
         system = self.system
         normals = np.vstack([s.sign * a for s, a in zip(system.series, self._away, strict=True)])
         of_flux = system.summed(self._x, cell, np.zeros(len(cell)), normals, keeps=True)
@@ -175,7 +179,9 @@ class Solver(CheckedSolver):
 
     def _validated(self) -> Validation:
         system = self.system
-        waves = generic_at_nodes(system.conditions, _TRIALS)
+        # The degrees follow waves, but not a rapid decay, which data need not share.
+        fastest = min(0.4 * series.degree / series.radius for series in system.series)
+        waves = generic_at_nodes(system.conditions, _TRIALS, fastest)
         solved = self._solve_all(BoundaryData.plain(self.conditions.balanced(waves)), None)
         worst = int(solved.error.argmax())
         where = self._place(solved.worst[worst])[0]

@@ -213,7 +213,7 @@ class System:
         if self.problem.has_null_space:  # The mean of u takes the place of the net flux.
             outer = np.flatnonzero(~self.problem.is_seam).tolist()
             around = max((self.series[i] for i in outer), key=lambda series: series.radius)
-            mean = sum(self.series[i].radius ** 2 * self._mean(i, False) for i in outer)
+            mean = np.sum([self.series[i].radius ** 2 * self._mean(i, False) for i in outer], 0)
             rows[:, np.searchsorted(seen, around.first)] = mean[dense]
             kept[around.first] = 0
 
@@ -237,12 +237,12 @@ class System:
         is_dense = np.zeros(len(self), bool)
         entries = []
         for family in np.unique(self.degrees.family):
-            pieces = np.flatnonzero(self.degrees.family == family)
+            pieces = np.flatnonzero(self.degrees.family == family).tolist()
             degree = self.series[pieces[0]].degree
             blocks = np.zeros((degree + 1, len(pieces), len(pieces)), self.problem.dtype)
             for piece in pieces:
                 for series, (u, flux) in self._concentric(piece):
-                    row = np.searchsorted(pieces, index[series.first])
+                    row = pieces.index(index[series.first])
                     blocks[:, row] += np.outer(u, self.of_u[piece, pieces])
                     blocks[:, row] += np.outer(flux, self.of_flux[piece, pieces])
             units = np.column_stack([self.unit(i, np.arange(degree + 1)) for i in pieces])
@@ -252,7 +252,7 @@ class System:
             scaled[is_singular] = np.eye(len(pieces))
             inverses = np.linalg.inv(scaled) / units[..., None]
             n = _harmonics.degrees(degree)
-            own = np.arange(len(n))[:, None] + [self.series[i].first for i in pieces]
+            own: Array = np.add.outer(np.arange(len(n)), [self.series[i].first for i in pieces])
             is_dense[own[is_singular[n]]] = True
             places = np.broadcast_arrays(own[:, :, None], own[:, None])
             entries.append([a.ravel() for a in (blocks[n], inverses[n], *places)])

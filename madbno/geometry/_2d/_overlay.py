@@ -94,7 +94,7 @@ def _sides(domain: Region, shapes: Sequence[Region2D], lenses: list[Region2D]) -
         labels = np.array([list(map(_topmost, np.split(a, ends)[1:])) for a in (left, right)])
         is_seam = (labels[0] != labels[1]).any(axis=0) & ~shared[:j].any(axis=0)
         is_kept = is_seam & left[: len(own)].all(axis=0) if j >= len(own) else left[0]
-        kept.append([(cut[i], *labels[:, 0, i]) for i in np.flatnonzero(is_kept)])
+        kept.append([(cut[i], labels[0, 0, i], labels[1, 0, i]) for i in np.flatnonzero(is_kept)])
 
     every = [(j, stretch) for j, found in enumerate(kept) for stretch, _, _ in found]
     meeting = collections.Counter(tuple(x) for _, s in every for x in (s.start, s.end))

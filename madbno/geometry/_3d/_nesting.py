@@ -35,7 +35,8 @@ def nested(domain: Region, shapes: Sequence[Region], tol: float) -> tuple[Partit
     if 0 in solids and solids[0].facets.side.any():
         raise GeometryError("a domain with a sheet takes no materials; give the sheet a thickness")
     if any(len(solid.facets) for solid in solids.values()):
-        solids = {i: faceted(solid, tol) for i, solid in solids.items()}
+        size = max(solid.frame.size for solid in solids.values())
+        solids = {i: faceted(solid, tol, size) for i, solid in solids.items()}
     shells = _shells(solids)
     around = np.array([_holds(shell.body, _marks(shells)) for shell in shells])
     np.fill_diagonal(around, True)
@@ -51,7 +52,7 @@ def nested(domain: Region, shapes: Sequence[Region], tol: float) -> tuple[Partit
     material = (is_in * np.arange(len(regions))[:, None]).max(axis=0)
     is_seam = ~owns[0] & is_in[0, :-1] & (material[:-1] != material[parent])
     cell = np.full(len(shells) + 1, -1)
-    materials = []
+    materials: list[int] = []
     for i in (len(shells), *np.argsort(-sizes)):
         if is_in[0, i] and (i == len(shells) or is_seam[i] or owns[0, i]):
             cell[i] = len(materials)
@@ -127,8 +128,8 @@ def _joined(whole: Region3D | None, seams: list[Region3D], is_exterior: bool) ->
     ]
     shape = Facets.join([facets, sheets]), every, [*names, SEAM], is_exterior
     frame = frame_of(*shape[:2]) if is_exterior or whole is None else whole.frame
-    groups = [Region3D(own, (), shape[2], True, frame).faces for own in (facets, sheets)]
-    return Joined3D(*shape, frame, _in_turn(*groups, shape[0]))
+    first, second = (Region3D(own, (), shape[2], True, frame).faces for own in (facets, sheets))
+    return Joined3D(*shape, frame, _in_turn(first, second, shape[0]))
 
 
 def _in_turn(first: Faces, second: Faces, facets: Facets) -> Faces:

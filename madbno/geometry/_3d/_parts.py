@@ -62,15 +62,15 @@ def with_parts(domain: Region3D, picker: Picker) -> Region3D:
     )
 
 
-def faceted(domain: Region3D, tol: float) -> Region3D:
-    """The same region with a mesh for each sphere, which is good to `tol` or to 1e-3."""
+def faceted(domain: Region3D, tol: float, size: float) -> Region3D:
+    """With a mesh for each sphere, which strays from it by about `tol`, or 1e-3, of half a size."""
     if not domain.balls:
         return domain
-    x = spiral(int(np.clip(_VERTICES * 1e-3 / tol, _FEWEST, _VERTICES)))
-    triangles = _outwards(x)
-    x = _lifted(x, triangles)
     meshes = [domain.facets]
     for center, radius, sign, part in domain.balls:
+        x = spiral(max(round(_VERTICES * min(1e-3 / tol, 1) * 2 * radius / size), _FEWEST))
+        triangles = _outwards(x)
+        x = _lifted(x, triangles)
         mesh = Facets(center + radius * x, triangles, np.full(len(triangles), part))
         meshes.append(mesh if sign > 0 else mesh.reversed())
     return Region3D(Facets.join(meshes), (), domain.names, domain.is_exterior, None, None, True)
@@ -115,7 +115,7 @@ def _on_a_sphere(ball: Sphere, picker: Picker) -> tuple[Array, tuple[Array, Arra
 
 
 def _lifted(x: Array, triangles: Array) -> Array:
-    """A triangle with the sides a, b and c lies (a² + b² + c²) / 24 below the sphere, in the mean."""
+    """A triangle of sides a, b and c lies (a² + b² + c²) / 24 below the sphere, on average."""
     depths = (sides(x[triangles]) ** 2).sum(axis=1, keepdims=True) / 24
     return x * (1 + _at_vertices(len(x), triangles, depths, norms(areas(x[triangles]))))
 

@@ -102,6 +102,7 @@ class Dipoles:
         """The dense, symmetric matrix of ∫ ν ∂u/∂n. In its milder term μ is taken as linear."""
         layers = self._linear
         single = GalerkinMatrix(Equations(layers, Functionals(np.ones(len(layers.panels)))))
+        terms: list[tuple[complex, sparse.csr_array]]
         terms = [(-1.0, densities) for _, densities in self._current]
         terms += [(self._shift, densities) for _, _, densities in self._normal if self._shift]
         by_columns = [sparse.csc_array(densities) for _, densities in terms]

@@ -1,7 +1,7 @@
 """The equations that set the level of u on islands.
 
 On an island of harmonic cells Σ ∮ a ∂u/∂n vanishes for every basis function. With the conditions
-put in, that leaves an equation for the cells around it, and for u where the island has a Robin part:
+put in, that leaves an equation for the cells around it, and for u on any Robin part of it:
 
     ∮_rim a ∂u/∂n of the neighbours + ∮ a α u = ∮ a × the data of all fluxes on the island.
 """
