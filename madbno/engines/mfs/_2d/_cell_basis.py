@@ -4,13 +4,14 @@ Each function counts in one cell only, so its charge may lie in another.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from madbno._arrays import Array
+from madbno._arrays import Array, norms
 from madbno.engines.mfs._2d._basis import Basis2D
 from madbno.engines.mfs._2d._matrix import Matrix2D
 from madbno.engines.mfs._basis import Trace
@@ -189,6 +190,8 @@ class CellMatrix:
         self.row_points = known.points.relative_to(origin) * basis.scale
         self.column_points = np.vstack([matrix.column_points for matrix in self._matrices])
         self.column_radii = np.zeros(len(basis))
+        self._around_rows = [_disk(matrix.row_points) for matrix in self._matrices]
+        self._around_columns = [_disk(matrix.column_points) for matrix in self._matrices]
         self.column_labels = np.concatenate([matrix.column_labels for matrix in self._matrices])
         self.column_labels += labels_of(self._of_columns)
         self.row_labels = np.append(
@@ -219,19 +222,22 @@ class CellMatrix:
         return max(matrix.proxies(ball) for matrix in self._of_each_kernel)
 
     def incoming(self, rows: Array, ball: Ball) -> list[Array]:
-        """Those of each cell that the rows see."""
-        blocks = []
+        """Those of each cell that the rows see, unless all its charges are near."""
+        blocks = [np.zeros((0, len(rows)))]
         for cell in np.setdiff1d(self._of_rows[:, rows], -1).tolist():
+            if _is_within(self._around_columns[cell], ball) and cell:  # The first may have a sink.
+                continue
             places, own = self._rows(rows, cell)
             fields = [b * self._phases[cell][own] for b in self._matrices[cell].incoming(own, ball)]
             blocks += _spread(fields, places, len(rows))
         return blocks
 
     def outgoing(self, columns: Array, ball: Ball) -> list[Array]:
-        """Those of each cell among the columns."""
-        blocks = []
+        """Those of each cell among the columns, unless all its rows are near."""
+        blocks = [np.zeros((0, len(columns)))]
         for cell, at, own in self._columns(columns):
-            blocks += _spread(self._matrices[cell].outgoing(own, ball), at, len(columns))
+            if not _is_within(self._around_rows[cell], ball):
+                blocks += _spread(self._matrices[cell].outgoing(own, ball), at, len(columns))
         return blocks
 
     def _rows(self, rows: Array, cell: int) -> tuple[Array, Array]:
@@ -244,6 +250,16 @@ class CellMatrix:
         for cell in np.unique(cells).tolist():
             places = np.flatnonzero(cells == cell)
             yield cell, places, columns[places] - self._shares[cell].columns.start
+
+
+def _disk(x: Array) -> tuple[Array, float]:
+    """One around some points, with room for those that refinement may add."""
+    center = (x.min(axis=0) + x.max(axis=0)) / 2
+    return center, 1.05 * float(norms(x - center).max())
+
+
+def _is_within(disk: tuple[Array, float], ball: Ball) -> bool:
+    return bool(math.dist(disk[0], ball.center) + disk[1] < ball.outer)
 
 
 def _spread(blocks: list[Array], places: Array, count: int) -> list[Array]:
