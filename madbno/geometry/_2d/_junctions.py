@@ -23,8 +23,20 @@ from madbno.geometry._2d._subdivision import Subdivision
 _STARTS = np.geomspace(2e-4, 2.2, 48) * (1 + 0.02j)
 _STEPS = 45
 
-# No layout follows a lower exponent.
-_LOWEST = 0.02
+# A lower exponent makes no difference within the range of float64.
+_LOWEST = 1e-4
+
+# Only junctions have exponents below the first number. Charges follow those as closely as float64
+# allows, which is the second times the domain's size.
+VERY_LOW = 0.24
+CLOSEST = 1e-90
+
+
+def beyond_reach(corners: Corners, size: float) -> tuple[Array, Array, Array]:
+    """The corners of very low exponents, a distance just in reach, and the singular term there."""
+    corner = np.flatnonzero(corners.is_real & (corners.exponent < VERY_LOW))
+    distance = np.full(len(corner), 1e3 * CLOSEST * size)
+    return corner, distance, corners.size_at(corner, distance)
 
 
 def with_junctions(
@@ -70,6 +82,7 @@ def with_junctions(
         radius[fan] = (
             settled(own, power, scale[fan].min(), tol, joined.frame.size) if jumps else own
         )
+    radius[may_jump] = np.maximum(radius[may_jump], 1e10 * CLOSEST * joined.frame.size)
     return replace(corners, exponent=exponent, radius=radius, may_jump=may_jump)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from madbno._arrays import Array, norms
 from madbno.engines.mfs._2d._sizing import Sizing2D
 from madbno.geometry._2d._boundary import BoundaryMesh2D, Places
+from madbno.geometry._2d._junctions import CLOSEST, VERY_LOW
 from madbno.geometry._2d._panels import Panels
 from madbno.summation._points import Points
 
@@ -45,9 +46,6 @@ _FOR_SLITS = 7000
 
 # Cells on each panel, along which the depth is taken to be linear.
 _CELLS = 4
-
-# Only junctions of materials have lower exponents, and charges follow those as far as float64 does.
-_VERY_LOW = 0.24
 
 # An opening outside of fewer radians than this is a cusp.
 _CUSP = 2e-3
@@ -188,7 +186,7 @@ class Layout2D:
         graded = np.flatnonzero((touched >= 0) & corners.is_real[touched])
         corner = touched[graded]
         tip = corners.distance_for(corner, np.exp(-self._digits[graded] / _SLOPE - 1))
-        closest = np.where(corners.exponent[corner] < _VERY_LOW, 1e-90, 1e-40)
+        closest = np.where(corners.exponent[corner] < VERY_LOW, CLOSEST, 1e-40)
         tip = np.maximum(tip, closest * domain.frame.size) / lengths[graded]
         # At a cusp, rounding hides the sides and the normal from closer.
         is_cusp = corners.angle[corner] > 2 * np.pi - _CUSP

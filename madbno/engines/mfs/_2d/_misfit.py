@@ -9,6 +9,7 @@ from madbno.engines.mfs._2d._layout import Collocation2D
 from madbno.engines.mfs._2d._system import System2D
 from madbno.engines.mfs._basis import Trace
 from madbno.engines.mfs._estimate import Misfit
+from madbno.geometry._2d._junctions import beyond_reach
 from madbno.geometry._data import BoundaryData, interpolated_or_called
 from madbno.polynomials._gauss import to_legendre
 
@@ -21,6 +22,7 @@ class Misfit2D(Misfit):
     3. The data's last Legendre coefficients on the panel at each corner. The dense charges there
        follow any polynomial, whether or not it resolves the data.
     4. The change of u with the distance from each joint, where it is taken to have settled.
+    5. The change of u around each junction whose singularity goes on beyond the closest charges.
     """
 
     safety_factor = _safety.BETWEEN_CHECKS_2D
@@ -53,10 +55,20 @@ class Misfit2D(Misfit):
 
         joint = np.repeat(np.flatnonzero(corners.may_jump), 3)
         turn = corners.angle[joint] * (np.arange(len(joint)) % 3) / 2
+        deep, distance, left = beyond_reach(corners, domain.frame.size)
         self._settled = [
-            Trace.of_u(system.basis, corners.around(joint, times * corners.radius[joint], turn))
-            for times in (1, 2)
+            Trace.of_u(
+                system.basis,
+                corners.around(
+                    np.append(joint, deep),
+                    np.append((1 + end) * corners.radius[joint], distance),
+                    np.append(turn, end * corners.angle[deep]),
+                ),
+            )
+            for end in (0, 1)
         ]
+        self._of_settling = np.append(np.ones(len(joint)), _safety.BEYOND_REACH[1] * left)
+        joint = np.append(joint, deep)
 
         first = np.flatnonzero(panels.lo == 0)[joint]
         self.panel = np.concatenate([places.panel, np.arange(len(boundary)) // order, last, first])
@@ -84,6 +96,7 @@ class Misfit2D(Misfit):
         )
         fitted = [self._between.of(strengths) - between, self.known.of(strengths) - data.values]
         settling = self._settled[1].of(strengths) - self._settled[0].of(strengths)
+        settling *= self._of_settling
         return np.hstack(
             [np.hstack(fitted) * self._weights, (self._tails @ data.values.T).T, settling]
         )
@@ -92,6 +105,7 @@ class Misfit2D(Misfit):
         count, fitted = len(self._edge), len(self._weights)
         weighted = mix[:fitted] * self._weights[:, None]
         tails, settling = np.split(mix[fitted:], [self._tails.shape[0]])
+        settling = settling * self._of_settling[:, None]
         of_basis = self._between.mixed(weighted[:count]) + self.known.mixed(weighted[count:])
         of_basis += self._settled[1].mixed(settling) - self._settled[0].mixed(settling)
         given = sparse.vstack([self._spread, sparse.eye_array(self._spread.shape[1])])

@@ -7,6 +7,7 @@ import numpy as np
 
 from madbno._arrays import EPS
 from madbno._memory import available_bytes, require_memory
+from madbno._safety import BEYOND_REACH
 from madbno._threads import blas_threads
 from madbno.engines._adapt import Stop
 from madbno.engines.mfs._2d._cell_layout import first_sizing, layout_of
@@ -18,6 +19,7 @@ from madbno.engines.mfs._2d._validation import Attempt2D, validated
 from madbno.engines.mfs._fitter import MfsRefinement
 from madbno.engines.mfs._samplers import ChargePoints
 from madbno.engines.mfs._trainers import Trainer
+from madbno.geometry._2d._junctions import beyond_reach
 from madbno.geometry._2d._meshing import edge_lengths, order_for
 from madbno.problem._2d import Problem2D
 
@@ -75,6 +77,13 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
         return _SAFETY if len(layout) < _COSTLY else 1.0
 
     def obstacle(self, layout: Layout2D) -> str | None:
+        problem = layout.problem
+        left = beyond_reach(problem.corners, problem.domain.frame.size)[2]
+        if BEYOND_REACH[0] * left.max(initial=0.0) ** 2 > problem.tol:
+            return (
+                "materials of so high a contrast meet there in a point that the flux through it "
+                "is beyond float64; part them, or let them overlap"
+            )
         starved = "a notch, a cusp or a thin hole leaves too little room for the basis functions"
         return starved if layout.is_starved else None
 
