@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cases import SHAPES, error, green, run_python
+from scipy import special
 from solids import FACES, SOLIDS, PointSource, directions, flux_of
 
 import madbno as mb
@@ -157,7 +158,26 @@ def test_the_floating_part_in_a_file_of_version_4():
     assert sol([[1, 0], [0, 1.5]]) == pytest.approx(np.log([2, 2 / 1.5]), rel=1e-2)
 
 
-@pytest.mark.parametrize("name", [*FILES, "4-floating"])
+def test_the_lossy_wave_in_a_file_of_version_5():
+    sol = mb.load(SAVED / "5-lossy.madbno").solve(1)
+    assert sol([0, 0]) == pytest.approx(1 / special.jv(0, 2.5 + 1j), rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("name", "inside"), [("5-rod", 1 / 2), ("5-sphere", 3 / 5), ("5-facets", 3 / 5)]
+)
+def test_the_materials_in_files_of_version_5(name, inside):
+    """A round body, or an icosahedron, with three times the coefficient around it."""
+    op = mb.load(SAVED / f"{name}.madbno")
+    along = np.eye(op.domain.dim)[0]
+    sol = op.solve(source=mb.UniformField(along))
+    assert sol.gradient(0.1 * along)[0] == pytest.approx(inside, rel=0.02)
+
+
+OTHERS = ["4-floating", "5-lossy", "5-rod", "5-sphere", "5-facets"]
+
+
+@pytest.mark.parametrize("name", [*FILES, *OTHERS])
 def test_saving_again_gives_the_same_keys_and_arrays(tmp_path, name):
     old, new = SAVED / f"{name}.madbno", tmp_path / "op"
     mb.load(old).save(new)
