@@ -13,6 +13,7 @@ from madbno.api._operator import engine_of
 from madbno.api._plan import map_of
 from madbno.engines._base import Engine
 from madbno.engines._total import TotalEngine
+from madbno.engines.spheres._engine import SphereEngine
 
 
 def box_with_a_lid():
@@ -63,7 +64,7 @@ class Case:
         boundary = op.boundary
         self.on_nodes = self.u(boundary.nodes)
         self.dudn = (self.gradient(boundary.nodes) * boundary.normals).sum(axis=2)
-        is_flux = engine_of(op).conditions.is_neumann
+        is_flux = op._engine.conditions.is_neumann
         self.data = np.where(is_flux, self.dudn, self.on_nodes)
         self.unknown = np.where(is_flux, self.on_nodes, self.dudn)
 
@@ -85,7 +86,8 @@ def test_each_kind_of_engine_is_listed():
     def leaves(kind):
         return set().union(*map(leaves, kind.__subclasses__())) or {kind}
 
-    assert kinds | {TotalEngine} == leaves(Engine)  # That one stands around each.
+    # One stands around each, and one takes only materials, see tests/materials.
+    assert kinds | {TotalEngine, SphereEngine} == leaves(Engine)
     for public in (mb.Domain, mb.Boundary, mb.Operator, mb.Solution, mb.Plan):
         assert public.__subclasses__() == []
 
@@ -123,7 +125,7 @@ def test_one_solution_of_a_batch_is_that_row(op):
 
 def test_the_boundary_map_in_all_its_forms(op):
     case = Case(op)
-    linear = engine_of(op).boundary_map()
+    linear = op._engine.boundary_map()
     assert error(op(case.data), case.unknown) < 100 * op.tol
     assert error(linear.apply(case.data), op(case.data)) < 1e-7
     assert error(case.data @ op.matrix.T, op(case.data)) < 1e-7
