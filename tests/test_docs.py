@@ -38,6 +38,20 @@ def test_examples_print_small_errors(script, tmp_path, monkeypatch, capsys):
     assert (tmp_path / f"{script.stem}.png").exists() == (script.stem in ("demo", *GALLERY))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "files", "printed"),
+    [
+        ("solvation", ["1bpi.vert", "1bpi.pqr"], r"energy -35[1-4]\.\d"),
+        ("lead_field", ["outer_skin.tri", "outer_skull.tri", "inner_skull.tri"], r"\(1000, 64\)"),
+    ],
+)
+def test_examples_on_real_files(script, files, printed, geometry_dir, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [script, *(str(geometry_dir / name) for name in files)])
+    runpy.run_path(str(ROOT / f"examples/{script}.py"))
+    assert re.search(printed, capsys.readouterr().out)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda p: p.stem)
 def test_pages_run_and_print_what_they_say(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -1,0 +1,55 @@
+"""An EEG lead field: the potential at each electrode, for each of many dipoles in the brain.
+
+    python lead_field.py SKIN.tri OUTER_SKULL.tri INNER_SKULL.tri
+
+With no files the head is three spheres, and the first dipole lies at their centre.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import madbno as mb
+
+SOFT, BONE = 0.33, 0.33 / 80  # In S/m.
+
+
+def read_tri(path: str) -> mb.Domain:
+    """BrainVisa's format has a count and then vertices, and a count and then triangles."""
+    lines = Path(path).read_text().splitlines()
+    count = int(lines[0].split()[1])
+    return mb.surface(np.loadtxt(lines[1 : 1 + count])[:, :3], np.loadtxt(lines[2 + count :], int))
+
+
+if len(sys.argv) > 1:
+    (skin, skull, brain), dipoles, tol = map(read_tri, sys.argv[1:]), 1000, 5e-2
+else:
+    radii, dipoles, tol = np.array([1.0, 0.92, 0.87]) / 10, 20, 1e-3
+    skin, skull, brain = (mb.sphere((0, 0, 0), radius) for radius in radii)
+
+layers = [mb.Material(skull, BONE), mb.Material(brain, SOFT)]
+op = mb.learn(mb.Laplace(), skin, neumann="boundary", coefficient=SOFT, materials=layers, tol=tol)
+
+# Dipoles that lie over a centimetre within the skull, and electrodes all over the upper half.
+rng = np.random.default_rng(0)
+nodes = op.boundary.nodes
+places = rng.uniform(nodes.min(axis=0), nodes.max(axis=0), (30 * dipoles, 3))
+around = 0.015 * np.vstack([np.eye(3), -np.eye(3)])
+places = places[brain.contains(places[:, None] + around).all(axis=1)][:dipoles]
+moments = rng.normal(size=places.shape)
+if len(sys.argv) == 1:
+    places[0], moments[0] = 0, (0, 0, 1)
+electrodes = rng.permutation(nodes[nodes[:, 2] > nodes[:, 2].mean()])[:64]
+
+lead_field = op.solve(0, mb.PointSources(places[:, None], dipoles=moments[:, None]))(electrodes)
+print("lead field", lead_field.shape)
+
+if len(sys.argv) == 1:
+    # In each layer u = (A r + B / r²) cos θ. Go inwards from u = cos θ and no flux on the skin.
+    u, flux = 1.0, 0.0
+    for outer, inner, a in zip(radii, [*radii[1:], 1], (SOFT, BONE, SOFT), strict=True):
+        A, B = (2 * u / outer + flux / a) / 3, (u / outer - flux / a) * outer**3 / 3
+        u, flux = A * inner + B / inner**2, a * (A - 2 * B / inner**3)
+    exact = electrodes[:, 2] / radii[0] / (4 * np.pi * SOFT * B)
+    print(f"error {abs(lead_field[0] / exact - 1).max():.0e}")
