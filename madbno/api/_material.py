@@ -37,8 +37,8 @@ class Material:
     >>> import madbno as mb
     >>> rod = mb.Material(mb.disk((0, 0), 1), coefficient=3)
     >>> op = mb.learn(mb.Laplace(), mb.whole_space(2), materials=[rod])
-    >>> op.solve(source=mb.UniformField([1, 0])).gradient([0.2, 0.1])[0].round(7)
-    np.float64(0.5)
+    >>> op.solve(source=mb.UniformField([1, 0]))([[0.2, 0.1]]).round(7)
+    array([0.1])
     """
 
     shape: Domain

@@ -202,3 +202,22 @@ def test_a_volume_source_and_a_sheet_are_refused():
     sheet = mb.sheet([(0, 0, 2), (1, 0, 2), (0, 1, 2)], [(0, 1, 2)])
     with pytest.raises(mb.GeometryError, match="sheet takes no materials"):
         mb.learn(L, sheet.exterior(), materials=mb.Material(cube(1), 2))
+
+
+def test_an_insulated_box_with_an_island_obeys_reciprocity():
+    def at(x):
+        return mb.box((x - 0.5, -0.5, -0.5), (x + 0.5, 0.5, 0.5))
+
+    materials = [mb.Material(at(1), 1e6), mb.Material(at(-1), 1e-3)]
+    op = mb.learn(L, cube(2), neumann="boundary", materials=materials, tol=2e-2, clearance=0.3)
+    y = np.array([[1, 0, 0], [0, 1.2, 0]])
+    green = op.solve(-1 / 96, mb.PointSources(y[:, None], 1))(y)
+    assert green[0, 1] == pytest.approx(green[1, 0], rel=2e-3)
+
+
+def test_spheres_far_from_the_origin_in_si_units():
+    center, radius, vacuum = np.array([1e-2, -2e-2, 0]), 1e-6, 8.854e-12
+    drop = mb.Material(mb.sphere(center, radius), 80 * vacuum)
+    op = mb.learn(L, mb.whole_space(3), coefficient=vacuum, materials=drop, tol=1e-5)
+    inside = op.solve(source=mb.UniformField([1, 0, 0])).gradient(center)
+    np.testing.assert_allclose(inside, [3 / 82, 0, 0], atol=1e-8)
