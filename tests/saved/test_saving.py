@@ -164,10 +164,10 @@ def test_the_lossy_wave_in_a_file_of_version_5():
 
 
 @pytest.mark.parametrize(
-    ("name", "inside"), [("5-rod", 1 / 2), ("5-sphere", 3 / 5), ("5-facets", 3 / 5)]
+    ("name", "inside"), [("5-rod", 1 / 2), ("5-sphere", 3 / 5), ("5-facets", 0.604)]
 )
 def test_the_materials_in_files_of_version_5(name, inside):
-    """A round body, or an icosahedron, with three times the coefficient around it."""
+    """Bodies with three times the coefficient around them. The icosahedron's is from a fine fit."""
     op = mb.load(SAVED / f"{name}.madbno")
     along = np.eye(op.domain.dim)[0]
     sol = op.solve(source=mb.UniformField(along))
