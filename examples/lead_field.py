@@ -6,6 +6,7 @@ With no files the head is three spheres, and the first dipole lies at their cent
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +43,11 @@ if len(sys.argv) == 1:
     places[0], moments[0] = 0, (0, 0, 1)
 electrodes = rng.permutation(nodes[nodes[:, 2] > nodes[:, 2].mean()])[:64]
 
-lead_field = op.solve(0, mb.PointSources(places[:, None], dipoles=moments[:, None]))(electrodes)
+sol = op.solve(0, mb.PointSources(places[:, None], dipoles=moments[:, None]))
+with warnings.catch_warnings():
+    if op.clearance:  # The electrodes lie within it, where the estimate is far above the error.
+        warnings.simplefilter("ignore", mb.AccuracyWarning)
+    lead_field = sol(electrodes)
 print("lead field", lead_field.shape)
 
 if len(sys.argv) == 1:
