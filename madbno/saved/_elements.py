@@ -11,10 +11,10 @@ from madbno.engines.elements._engine import ElementEngine
 from madbno.engines.elements._estimate import Estimator
 from madbno.engines.elements._fins import Fins
 from madbno.engines.elements._inverse import inverse_of
+from madbno.engines.elements._layout import AnyEquations, Layout
 from madbno.engines.elements._mesh import Mesh
 from madbno.engines.elements._screen_system import ScreenSystem
 from madbno.engines.elements._screens import DenseInverse, Screens
-from madbno.engines.elements._system import AnyEquations, Layout
 from madbno.engines.elements._systems import system_of
 from madbno.geometry._3d._panels import Panels
 from madbno.geometry._3d._remesh import Remeshed

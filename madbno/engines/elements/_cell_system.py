@@ -8,7 +8,8 @@ from scipy import sparse
 
 from madbno._arrays import Array, dots
 from madbno.engines.elements._cell_equations import CellEquations
-from madbno.engines.elements._system import Balance, Layout, System, Weight
+from madbno.engines.elements._layout import Layout
+from madbno.engines.elements._system import Balance, System, Weight
 from madbno.geometry._3d._panels import Quadrature
 from madbno.geometry._3d._partition import Partition3D
 from madbno.linalg._blocks import Block, BlockSum
@@ -95,12 +96,6 @@ class CellSystem(System):
 
     def _cells(self, x: Array) -> Array:
         return self._partition.locate(x / self.problem.domain.frame.scale)
-
-    def _beside(self, x: Array, face: Array) -> Array:
-        """Points of faces, moved so that a seam's back is not taken for its front."""
-        domain = self.problem.domain
-        step = (4 * domain.surface_tol + 1e-11) * self._partition.is_back[face]
-        return x - step[:, None] * domain.faces.normals[face]
 
     def _in_cells(
         self,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from madbno.engines.elements._system import AnyEquations, Layout
+from madbno.engines.elements._layout import AnyEquations, Layout
 from madbno.linalg._iterative import IterativeInverse
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._skeleton_lu import SkeletonLU

@@ -13,9 +13,9 @@ from madbno.engines.elements._cell_equations import with_backs, without_backs
 from madbno.engines.elements._clearance import Clearance
 from madbno.engines.elements._fins import Fins
 from madbno.engines.elements._inverse import bytes_to_factor, bytes_to_iterate, inverse_of
+from madbno.engines.elements._layout import Layout
 from madbno.engines.elements._mesh import TooFine, refined
 from madbno.engines.elements._sizing import first_mesh, first_screens, nodes_for, thinnest
-from madbno.engines.elements._system import Layout
 from madbno.engines.elements._systems import system_of
 from madbno.engines.elements._validation import Attempt, validated
 from madbno.problem._3d import Problem3D

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from madbno._arrays import Array
+from madbno.engines.elements._layout import Layout
 from madbno.engines.elements._screens import DenseInverse
-from madbno.engines.elements._system import Layout, System, Weight
+from madbno.engines.elements._system import System, Weight
 from madbno.geometry._3d._panels import Quadrature
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Select, SparseMatrix, Stack

@@ -2,21 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from madbno._arrays import Array, dots, norms
 from madbno._memory import available_bytes
-from madbno.engines.elements._absorbers import as_panels
-from madbno.engines.elements._cell_equations import CellEquations
-from madbno.engines.elements._fins import Fins
-from madbno.engines.elements._mesh import Mesh
-from madbno.engines.elements._screens import Screens
+from madbno.engines.elements._layout import AnyEquations, Layout
 from madbno.geometry._3d._boundary import BoundaryMesh3D
-from madbno.geometry._3d._panels import Panels, Quadrature
+from madbno.geometry._3d._panels import Quadrature
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, RealPart, Select, SparseMatrix, Stack
 from madbno.polynomials import _panel_rules
@@ -26,10 +22,6 @@ from madbno.potentials._3d._panel_sum import PanelSum, compressed
 from madbno.potentials._integral import unit_solution
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
-
-# The error of the plain rule over the accuracy of the system, if only u is tested. With fluxes,
-# whose errors add up from further away, it is 1.
-_OF_QUADRATURE = 3.0
 
 # How many times better the quadrature is with which the system's own error is measured.
 _BETTER = 4.0
@@ -45,43 +37,6 @@ _FEW_POINTS = 5000
 
 # A function on the boundary: its values (b, points), for a rule and the face of each point.
 Weight = Callable[[Quadrature, Array], Array]
-
-AnyEquations: TypeAlias = Equations | CellEquations
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """All that was chosen for one attempt. `accuracy` is that of quadrature and compression."""
-
-    mesh: Mesh
-    fins: Fins
-    absorbers: Array
-    accuracy: float
-    screens: Screens | None = None
-    absorber_cells: Array | None = None  # Among materials.
-
-    def __len__(self) -> int:
-        return len(self.mesh) + len(self.absorbers) + len(self.screens or ())
-
-    def equations(self, problem: Problem3D) -> AnyEquations:
-        """A flux is tested over the flux of a u that changes by 1 across a usual panel."""
-        mesh = self.mesh
-        if self.absorber_cells is not None:
-            return CellEquations(problem, mesh, self.absorbers, self.absorber_cells, self.accuracy)
-        domain = problem.domain
-        kernel = problem.kernel.in_units_of(1 / domain.frame.scale)
-        squares, loss = as_panels(self.absorbers, kernel.wavenumber)
-        none = np.zeros(len(squares), int)
-        panels = Panels.join([mesh.panels, squares])
-        tol = self.accuracy * (1.0 if problem.is_neumann.any() else _OF_QUADRATURE)
-        degree = np.append(mesh.degree, none)
-        layers = PanelLayers(kernel, panels, degree, tol, domain.surface_tol, points=len(none))
-        is_flux = np.append(problem.is_neumann[mesh.face], none > 0)
-        alpha = np.append(problem.alpha[mesh.face], none) / domain.frame.scale
-        unit = 3 / np.sqrt(mesh.panels.areas.mean()) + np.abs(alpha)
-        direction = panels.normals * (is_flux / unit)[:, None] if is_flux.any() else None
-        functionals = Functionals(np.where(is_flux, alpha / unit, 1.0), direction)
-        return Equations(layers, functionals, loss)
 
 
 class Balance(NamedTuple):
@@ -177,12 +132,15 @@ class System:
 
     def at_nodes(self, is_flux: Array, batch: float) -> LinearMap:
         """The `trace` of ∂u/∂n at the marked nodes, and of u at the others."""
-        functionals = self.functionals(self.boundary.piece, is_flux, 1.0 - is_flux)
-        boundary, domain = self.boundary, self.problem.domain
-        # A point on a sheet counts as on its front.
-        is_back = domain.faces.side[boundary.piece, None] < 0
-        x = boundary.local_nodes - is_back * (4 * domain.surface_tol + 1e-11) * boundary.normals
-        return self.trace(x, functionals, batch)
+        face = self.boundary.piece
+        x = self._beside(self.boundary.local_nodes, face)
+        return self.trace(x, self.functionals(face, is_flux, 1.0 - is_flux), batch)
+
+    def _beside(self, x: Array, face: Array) -> Array:
+        """Points of faces, moved so that a sheet's or a seam's back is not taken for its front."""
+        domain = self.problem.domain
+        step = (4 * domain.surface_tol + 1e-11) * (domain.faces.side[face] < 0)
+        return x - step[:, None] * domain.faces.normals[face]
 
     def stores(self, points: int, batch: float) -> bool:
         """Whether a compressed matrix is worth its set-up, and fits."""

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 from madbno.engines.elements._cell_equations import CellEquations
 from madbno.engines.elements._cell_system import CellSystem
+from madbno.engines.elements._layout import AnyEquations, Layout
 from madbno.engines.elements._screen_system import ScreenSystem
 from madbno.engines.elements._screens import DenseInverse
-from madbno.engines.elements._system import AnyEquations, Layout, System
+from madbno.engines.elements._system import System
 from madbno.linalg._maps import LinearMap
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
