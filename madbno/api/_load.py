@@ -20,6 +20,4 @@ def load(path: str | os.PathLike[str]) -> Operator:
     """
     with blas_threads():
         engine, history = _archive.read(Path(path), engine_from)
-    problem = engine.conditions.problem
-    whole = problem.domain if problem.partition is None else problem.partition.whole
-    return Operator(engine, Domain(whole), history)
+    return Operator(engine, Domain(engine.conditions.problem.whole), history)

@@ -1,5 +1,6 @@
 """A region that is cut into cells, in either dimension."""
 
+import functools
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -40,6 +41,13 @@ class Partition(ABC):
     def faces(self) -> Array:
         """The pairs of pieces that are the two faces of a seam or of a slit, (k, 2)."""
 
+    @functools.cached_property
+    def opposite(self) -> Array:
+        """For each piece of a seam or a slit, the other face; and for any other piece, itself."""
+        found = np.arange(len(self.origin))
+        found[self.faces] = self.faces[:, ::-1]
+        return found
+
     @property
     def takes_flux(self) -> Array:
         """One face of each seam, for the condition on the flux if the coefficients do not say."""
@@ -59,8 +67,7 @@ class Partition(ABC):
 
     def twins(self, mesh: BoundaryMesh) -> Array:
         """For each node of a seam, that of the other face; and for any other node, itself."""
-        other = np.arange(len(self.origin))
-        other[self.faces] = self.faces[:, ::-1]
+        other = self.opposite
         order = np.argsort(mesh.piece, kind="stable")
         piece = mesh.piece[order]
         starts = np.searchsorted(piece, np.arange(len(other) + 1))

@@ -132,9 +132,8 @@ class Conditions:
 
     @functools.cached_property
     def ratios(self) -> Array:
-        """The coefficient at each node's twin, over its own."""
-        contrasts = self.problem.piece_contrasts[self.boundary.piece]
-        return contrasts[self.twins] / contrasts
+        """For each node of a seam, the coefficient at its twin over its own."""
+        return self.problem.ratios[self.boundary.piece]
 
     def by_greens_identity(self, u: Array, flux: Array) -> Array:
         """∫ u − ∫ φ Lu, from values and ∂u/∂n at the nodes, with the φ of each cell's kernel."""

@@ -86,6 +86,17 @@ class Problem(ABC):
         return self.contrasts[self.piece_cells]
 
     @property
+    def ratios(self) -> Array:
+        """For each face of a seam, the coefficient beyond it over its own."""
+        assert self.partition is not None
+        return self.piece_contrasts[self.partition.opposite] / self.piece_contrasts
+
+    @property
+    def whole(self) -> Region:
+        """The domain without any seams."""
+        return self.domain if self.partition is None else self.partition.whole
+
+    @property
     def origin(self) -> Array:
         """For each piece, that of the user's domain, or −1 on a seam."""
         return np.arange(len(self.alpha)) if self.partition is None else self.partition.origin
@@ -147,7 +158,7 @@ class Problem(ABC):
         alpha = self.alpha * self.piece_contrasts * self.media[0].coefficient
         return type(self)(
             self.media[0].kernel,
-            self.domain if self.partition is None else self.partition.whole,
+            self.whole,
             self.is_neumann[pieces],
             _real_if_possible(alpha[pieces]),
             self.tol,
@@ -184,9 +195,7 @@ class Problem(ABC):
     @property
     def is_thin(self) -> Array:
         """Which pieces are faces of a slit or a sheet."""
-        if self.partition is None:
-            return self.domain.is_thin
-        return np.append(self.partition.whole.is_thin, False)[self.origin]
+        return np.append(self.whole.is_thin, False)[self.origin]
 
     @property
     def has_null_space(self) -> bool:

@@ -33,7 +33,7 @@ def with_backs(problem: Problem3D, mesh: Mesh, lags: bool) -> Mesh:
     if not isinstance(problem.partition, Partition3D):
         return mesh
     copies = mesh.only(np.flatnonzero(problem.is_seam[mesh.face]))
-    mesh = mesh.followed_by(replace(copies, face=problem.partition.twin[copies.face]))
+    mesh = mesh.followed_by(replace(copies, face=problem.partition.opposite[copies.face]))
     is_lower = lags * (problem.is_seam & ~problem.is_neumann)[mesh.face]
     return replace(mesh, degree=np.maximum(mesh.degree - is_lower, 0))
 
@@ -117,8 +117,7 @@ class CellEquations:
             for marks in (problem.is_neumann, problem.is_seam, problem.partition.is_back)
         )
         alpha = padded(problem.alpha[mesh.face]) / scale
-        contrasts = problem.piece_contrasts
-        ratio = padded((contrasts[problem.partition.twin] / contrasts)[mesh.face])
+        ratio = padded(problem.ratios[mesh.face])
         of_flux = is_flux / (3 / np.sqrt(mesh.panels.areas.mean()) + np.abs(alpha))
         of_u = np.where(is_flux, alpha * of_flux, 1.0)
         self.functionals = Functionals(of_u, panels.normals * of_flux[:, None])

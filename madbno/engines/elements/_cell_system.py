@@ -119,7 +119,7 @@ class CellSystem(System):
         """`checked`, of some of the layers."""
         problem = self.problem
         seam = np.flatnonzero(problem.is_seam[face])
-        twin = self._partition.twin[face[seam]]
+        twin = self._partition.opposite[face[seam]]
         faces = np.append(face, twin)
         is_flux = problem.is_neumann[np.append(face, face[seam])]
         factor, direction = self.functionals(
@@ -135,8 +135,7 @@ class CellSystem(System):
             batch,
             tol,
         )
-        ratios = problem.piece_contrasts[twin] / problem.piece_contrasts[face[seam]]
-        across = np.where(problem.is_neumann[face[seam]], ratios, -1.0)
+        across = np.where(problem.is_neumann, problem.ratios, -1.0)[face[seam]]
         factors = np.concatenate([np.ones(len(x)), across, np.ones(len(others))])
         found = np.concatenate([np.arange(len(x)), seam, len(x) + np.arange(len(others))])
         shape = len(found), len(x) + len(others)

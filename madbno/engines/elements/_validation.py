@@ -157,7 +157,7 @@ def _checked_parts(system: System) -> list[str]:
     domain = problem.domain
     is_open = ~problem.is_neumann | (problem.alpha != 0)
     is_charge = domain.is_exterior and problem.kernel.has_constant_solutions
-    parts = (domain if problem.partition is None else problem.partition.whole).parts
+    parts = problem.whole.parts
     if len(parts) > _PARTS or (len(parts) == 1 and not is_charge):
         return []
     return [

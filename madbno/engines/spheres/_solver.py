@@ -13,7 +13,6 @@ from madbno._arrays import EPS, Array, norms
 from madbno._memory import require_memory, rows_at_once
 from madbno.engines._solver import CheckedSolver, Solved
 from madbno.engines._trials import generic_at_nodes
-from madbno.engines.spheres._degrees import families
 from madbno.engines.spheres._system import System
 from madbno.geometry._3d._boundary import user_points
 from madbno.geometry._3d._vectors import spiral, units
@@ -137,7 +136,7 @@ class Solver(CheckedSolver):
         """Those of a sphere's check points. Both faces of a seam have the same."""
         system = self.system
         own = system.series[piece]
-        ratios = families(system.problem)[1][[piece, system.twin[piece]]].max(axis=0)
+        ratios = system.decays[[piece, system.twin[piece]]].max(axis=0)
         found = [spiral(_CHECKS)]
         for other in np.argsort(-ratios)[: min(_NEIGHBOURS, np.count_nonzero(ratios))]:
             series = system.series[other]

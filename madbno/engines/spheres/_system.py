@@ -51,7 +51,8 @@ class System:
         assert isinstance(boundary, BoundaryMesh3D)
         self.conditions, self.problem, self.boundary = conditions, problem, boundary
         self.degrees = degrees
-        self.twin = problem.partition.twin
+        self.twin = problem.partition.opposite
+        self.decays = families(problem)[1]  # Of each series' terms, on each other sphere.
         self._scale = problem.domain.frame.scale
         self._tol = _FADED * problem.working_tol
         self.series: list[Series] = []
@@ -66,9 +67,8 @@ class System:
         # The share of u and of ∂u/∂n on each piece (rows) in each piece's condition.
         is_flux, own = problem.is_neumann, np.eye(len(self.series))
         across = own[self.twin] * problem.is_seam
-        ratios = problem.piece_contrasts[self.twin] / problem.piece_contrasts
         self.of_u = own * np.where(is_flux, problem.alpha, 1.0) - across * ~is_flux
-        self.of_flux = (own + across * ratios) * is_flux
+        self.of_flux = (own + across * problem.ratios) * is_flux
         self.analysis = BlockSum(
             (len(boundary), len(self)),
             [
@@ -263,7 +263,7 @@ class System:
 
     def _couple(self, rows: Array, dense: Array, seen: Array) -> None:
         """Add C to the matrix of the `dense` unknowns and the equations that are `seen`."""
-        ratios = families(self.problem)[1]
+        ratios = self.decays
         coupled = self.degrees.coupled.tolist()
         for piece, source in np.argwhere(ratios).tolist():
             own, series = self.series[piece], self.series[source]

@@ -70,19 +70,12 @@ class Partition3D(Partition):
         """Which pieces face a seam from outside it."""
         return np.isin(np.arange(len(self._cell)), self.faces[:, 1])
 
-    @functools.cached_property
-    def twin(self) -> Array:
-        """For each piece of a seam, the other face; and for any other piece, itself."""
-        twin = np.arange(len(self._cell))
-        twin[self.faces] = self.faces[:, ::-1]
-        return twin
-
     def locate(self, centered: Array) -> Array:
         """A point on a seam gets the cell within it."""
         joined = self._joined
         x = centered * joined.frame.scale
         piece, _, depth = joined.nearest(x)
-        found = self._cell[np.where(self.is_back[piece], self.twin[piece], piece)]
+        found = self._cell[np.where(self.is_back[piece], self.opposite[piece], piece)]
         # The nearest surface bounds a point's cell, so only the side of a seam is open.
         shell = np.where(joined.is_seam[piece] & (depth > 2 * joined.surface_tol), piece, -1)
         shell = np.append(joined.piece_shells, -1)[shell]
@@ -133,7 +126,7 @@ class Partition3D(Partition):
 
     def _front(self, shell: int) -> int:
         piece = int((self._joined.piece_shells == shell).argmax())
-        return int(self.twin[piece] if self.is_back[piece] else piece)
+        return int(self.opposite[piece] if self.is_back[piece] else piece)
 
     def _within(self, shell: int, x: Array) -> Array:
         joined = self._joined

@@ -44,7 +44,7 @@ class Engine2D(MfsEngine):
         if problem.has_materials:
             volume = CellVolume(problem, estimator.of_sources, saved)
         else:
-            whole = problem.domain if problem.partition is None else problem.partition.whole
+            whole = problem.whole
             assert isinstance(whole, Region2D)
             sizes = problem.working_tol, problem.resolution
             volume = Volume2D(

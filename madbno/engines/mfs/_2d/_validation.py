@@ -78,7 +78,7 @@ def _generic_data(system: System2D) -> Array:
         fastest = fastest[problem.piece_cells[piece]]
     frequency = np.linspace(0, _GENERIC_FREQUENCY * fastest, GENERIC)
     data = np.zeros((GENERIC, len(piece)))
-    whole = domain if problem.partition is None else problem.partition.whole
+    whole = problem.whole
     if isinstance(whole, Region2D):
         own = problem.origin[piece]
         loop = whole.outline.loop[own]
