@@ -14,6 +14,7 @@ import numpy as np
 from madbno._arrays import Array, as_count, as_positive
 from madbno._progress import progress_bar
 from madbno._torch import torch_session
+from madbno.engines.paper._batches import Tensor, batches_of
 from madbno.engines.paper._checkpoint import Checkpoint
 from madbno.engines.paper._pairs import Pairs
 
@@ -142,33 +143,38 @@ def _epochs(
         return torch.tensor(array, dtype=torch.float32, device=device)
 
     def arrays(tensors: list[Any]) -> list[Array]:
-        return [t.detach().cpu().numpy().copy() for t in tensors]
+        return [t.cpu().numpy().copy() for t in tensors]
 
-    known, unknown = tensor(pairs.known), tensor(pairs.unknown)
-    weight = tensor(np.where(pairs.is_neumann, adam.lambda2, adam.lambda1))
-    layers = [tensor(layer).requires_grad_() for layer in state.weights]
-    optimizer = torch.optim.Adam(layers, lr=adam.learning_rate)
+    count, n = pairs.known.shape
+    samples = batches_of(pairs.known, pairs.unknown, adam.batch_size, tensor)
+    weight = tensor(np.where(pairs.is_neumann, adam.lambda2, adam.lambda1) / n)
+    layers = [tensor(layer) for layer in state.weights]
+    optimizer = _optimizer(torch, layers, adam.learning_rate)
     for layer, mean, square in zip(layers, state.mean, state.square, strict=True):
-        step = torch.tensor(state.steps, dtype=torch.float32, device="cpu")
+        layer.grad = torch.empty_like(layer)
         optimizer.state[layer] = {
-            "step": step,
+            "step": tensor(np.array(state.steps)),
             "exp_avg": tensor(mean),
             "exp_avg_sq": tensor(square),
         }
 
     for epoch in range(len(state.history), adam.epochs):
-        order = np.random.default_rng([adam.seed, epoch]).permutation(len(known))
+        order = np.random.default_rng([adam.seed, epoch]).permutation(count)
         batches = torch.as_tensor(order, device=device).split(adam.batch_size)
-        total = tensor(np.zeros(()))
+        misfit = torch.zeros_like(weight)
         for batch in batches:
-            predicted = known[batch]
+            values = [samples.inputs(batch)]
             for layer in layers:
-                predicted = predicted @ layer
-            loss = ((predicted - unknown[batch]).square().mean(dim=0) * weight).mean()
-            optimizer.zero_grad()
-            loss.backward()
+                values.append(values[-1] @ layer)
+            slope, each = samples.misfit(batch, values.pop())
+            misfit += each
+            slope = slope * (weight * (2 / len(batch)))
+            for layer in reversed(layers):
+                torch.mm(values.pop().T, slope, out=layer.grad)
+                if values:
+                    slope = slope @ layer.T
             optimizer.step()
-            total += loss.detach() * (len(batch) / len(known))
+        total = misfit @ weight / count
         if not math.isfinite(total.item()):
             raise FloatingPointError(f"Adam diverged in epoch {epoch + 1}; lower learning_rate")
         weights = arrays(layers)
@@ -182,3 +188,11 @@ def _epochs(
             history=np.append(state.history, total.item()),
         )
         yield state
+
+
+def _optimizer(torch: Any, layers: list[Tensor], learning_rate: float) -> Any:
+    """Torch's Adam, with its whole step in one pass over the weights where it can."""
+    try:
+        return torch.optim.Adam(layers, lr=learning_rate, fused=True)
+    except RuntimeError:  # Before torch 2.4, on the CPU.
+        return torch.optim.Adam(layers, lr=learning_rate)

@@ -1,5 +1,6 @@
 """Adam, the paper's sampler and its uniform nodes."""
 
+import functools
 import io
 import pickle
 import warnings
@@ -13,6 +14,8 @@ from cases import SHAPES, SIDES, Exact, cover, equation, error, grid, mask, wave
 import madbno as mb
 from madbno.api._domain import mesh_of, region_of
 from madbno.api._operator import engine_of
+from madbno.engines.paper import _adam
+from madbno.engines.paper._batches import batches_of
 from madbno.engines.paper._pairs import Pairs, random_points
 
 SQUARE, LAPLACE = SHAPES["square"](), mb.Laplace()
@@ -141,6 +144,50 @@ def test_the_papers_sampler_with_least_squares_is_exact_for_smooth_data_only():
     assert error(op.solve(LOGARITHM)(x), LOGARITHM(x)) < 1e-6
     with pytest.warns(mb.AccuracyWarning):
         op.solve({"top": 1, "left": 0, "right": 0, "bottom": 0})
+
+
+def plain_loop(trainer, pairs):
+    """The paper's training as a textbook has it, in float64: the losses, and the last weights."""
+    known, unknown = torch.tensor(pairs.known), torch.tensor(pairs.unknown)
+    weight = torch.tensor(np.where(pairs.is_neumann, trainer.lambda2, trainer.lambda1))
+    layers = [
+        torch.tensor(w, dtype=torch.float64, requires_grad=True)
+        for w in _adam._start(trainer, pairs).weights
+    ]
+    optimizer, history = torch.optim.Adam(layers, trainer.learning_rate), np.zeros(trainer.epochs)
+    for epoch in range(trainer.epochs):
+        order = np.random.default_rng([trainer.seed, epoch]).permutation(len(known))
+        for batch in torch.tensor(order).split(trainer.batch_size):
+            predicted = functools.reduce(torch.mm, layers, known[batch])
+            loss = ((predicted - unknown[batch]).square() * weight).mean()
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+            history[epoch] += loss.item() * len(batch) / len(known)
+    return history, functools.reduce(torch.mm, layers).detach().numpy()
+
+
+@pytest.mark.parametrize(
+    ("k", "neumann", "options", "form"),
+    [
+        (0, (), {}, "_Factored"),
+        (10, ("top",), {"lambda2": 3, "batch_size": 450}, "_Factored"),
+        (1, (), {"hidden": [30, 50], "epochs": 20}, "_Factored"),
+        (0, ("top",), {"batch_size": 16, "epochs": 3}, "_Plain"),
+    ],
+)
+def test_adam_follows_the_plain_loop(k, neumann, options, form):
+    op = mb.learn(equation(k), SQUARE, neumann=neumann, sampler=FEW, nodes=120, tol=0.5)
+    problem, boundary = engine_of(op).conditions.problem, mesh_of(op.boundary)
+    pairs = Pairs(problem, boundary, mb.RandomSources(1000), None)
+    trainer = mb.Adam(**{"epochs": 200, "batch_size": 250, "learning_rate": 1e-3, **options})
+    batches = batches_of(pairs.known, pairs.unknown, trainer.batch_size, torch.tensor)
+    assert type(batches).__name__ == form
+    weights, history = _adam.train(trainer, pairs, "cpu", False)
+    expected, last = plain_loop(trainer, pairs)
+    assert history[-1] == history.min() < history[0] / 3
+    assert np.allclose(history, expected, rtol=1e-4, atol=0)
+    assert error(weights, last) < 1e-4
 
 
 def test_the_best_epoch_is_kept():
