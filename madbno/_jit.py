@@ -22,7 +22,8 @@ _ARITHMETIC = ("equations/*.py", "summation/_pair.py", "geometry/_3d/_vectors.py
 def inline(function: F) -> F:
     """Mark arithmetic that is inlined into CPU and CUDA kernels, and also runs as plain Python.
 
-    For CUDA's sake it has no default arguments, and writes whole numbers in formulas as floats.
+    For CUDA's sake it has no default arguments, writes whole numbers in formulas as floats, and
+    gives `min` and `max` two arguments.
     """
     vars(function)["is_inline"] = True
     return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
