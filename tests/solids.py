@@ -10,6 +10,8 @@ from scipy.spatial import ConvexHull
 
 import madbno as mb
 from madbno.api._domain import region_of
+from madbno.geometry._3d._boundary import BoundaryMesh3D
+from madbno.geometry._3d._remesh import remeshed
 from madbno.geometry._3d._vectors import spiral
 
 CUBE_VERTICES = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
@@ -167,3 +169,22 @@ def of_box(x, lo=(0, 0, 0), hi=(1, 1, 1)):
             turn = np.arctan2(a * b * np.sign(c), np.abs(c) * r)
             total += np.prod(signs) * (a * b * along - c * c / 2 * turn)
     return total / (4 * np.pi)
+
+
+def boundary_of(domain, degree=8, tol=1e-7):
+    mesh = remeshed(region_of(domain).faces, lambda x: np.full(len(x), 0.3))
+    return mb.Boundary(
+        BoundaryMesh3D(region_of(domain), mesh, degree, [24] * len(region_of(domain).spheres), tol)
+    )
+
+
+def bump(center, width, k):
+    """A Gaussian, and the source of which it is the potential."""
+
+    def u(x):
+        return np.exp(-((x - center) ** 2).sum(axis=-1) / width**2)
+
+    def f(x):
+        return u(x) * (6 / width**2 - 4 * ((x - center) ** 2).sum(axis=-1) / width**4 - k * abs(k))
+
+    return u, f

@@ -24,6 +24,9 @@ from madbno.summation._points import Points
 # A target this close to a node is put on it, or else taking its term off again would lose digits.
 _ON_A_NODE = 1e-7
 
+# A smaller χ is the rounding of the solid angles.
+LEAST_CHI = 1e-13
+
 _NO_RULE = np.zeros((0, 2)), np.zeros(0)
 
 
@@ -40,9 +43,7 @@ class CellSum(CorrectedSum):
         self._corners = corners
         self._degree = degree
         self._gradient = gradient
-        self._top = degree + 4 + degree % 2 if options.kernel.shift else degree + 2  # Of P.
-        if self._top == 7:  # There is no rule of that degree.
-            self._top = 8
+        self._top = top_degree(degree, options.kernel.shift)
         self._y = _simplex.mapped(corners, _simplex.rule(3, degree)[0])
         nodes = self._y.reshape(-1, 3)
         distance, node = KDTree(nodes).query(x, distance_upper_bound=_ON_A_NODE)
@@ -59,10 +60,7 @@ class CellSum(CorrectedSum):
         def coefficients(cells: Array) -> Array:
             corners = self._corners[cells]
             shift = self._options.kernel.shift
-            p, on_faces = _reduced(
-                corners, modes[:, cells], self._degree, self._top, shift, component
-            )
-            parts = [on_faces.reshape(*p.shape[:2], -1), p]
+            parts = [reduced(corners, modes[:, cells], self._degree, shift, component)]
             for own in (1, 2, 3) if self._gradient else (0,):
                 parts.append(charges[:, cells] if own == component else 0 * charges[:, cells])
             return np.concatenate(parts, axis=2)
@@ -72,7 +70,7 @@ class CellSum(CorrectedSum):
     def _corrections(self) -> Iterator[Corrections]:
         kernel = self._options.kernel
         tol = self._options.tol
-        ratio = max(1.5, (1e-3 / tol) ** (1 / (_simplex.exactness(3, self._degree) + 1)))
+        ratio = near_cells(tol, self._degree)
         width = 8 * _simplex.count(2, self._top)
         for cell, target in near_pairs(self._corners, self._x, ratio, width):
             corners = self._corners[cell]
@@ -84,8 +82,8 @@ class CellSum(CorrectedSum):
 
             # χ comes from the same solid angles as the double layers, so the two jump together.
             chi = -solid.reshape(-1, 4).sum(axis=1)
-            held = np.abs(chi) > 1e-13
-            local = np.einsum("pi,pij->pj", x[held] - corners[held, 0], _gradients(corners[held]))
+            held = np.abs(chi) > LEAST_CHI
+            local = np.einsum("pi,pij->pj", x[held] - corners[held, 0], to_local(corners[held]))
             inside = np.zeros((len(cell), _simplex.count(3, self._top)))
             inside[held] = chi[held, None] * _simplex.monomials(local, self._top)
             weights = np.hstack(
@@ -107,21 +105,26 @@ class CellSum(CorrectedSum):
         return (g[1:] if self._gradient else g).reshape(-1, len(x)).T
 
 
-def _gradients(corners: Array) -> Array:
+def top_degree(degree: int, shift: complex) -> int:
+    """The degree of P, for f of a degree."""
+    top = degree + 4 + degree % 2 if shift else degree + 2
+    return 8 if top == 7 else top  # There is no rule of degree 7.
+
+
+def near_cells(tol: float, degree: int) -> float:
+    """Within how many of a tetrahedron's radii its plain rule misses the tolerance."""
+    return max(1.5, (1e-3 / tol) ** (1 / (_simplex.exactness(3, degree) + 1)))
+
+
+def to_local(corners: Array) -> Array:
     """[c, i, a] is the derivative along axis i of the local coordinate a of cell c."""
     return np.linalg.inv(corners[:, 1:] - corners[:, :1])
 
 
-def _reduced(
-    corners: Array,
-    modes: Array,
-    degree: int,
-    top: int,
-    shift: complex,
-    component: int,
-) -> tuple[Array, Array]:
-    """The monomials of P, and those (b, cells, 4, 2, ·) of σ and μ on the faces."""
-    gradients = _gradients(corners)
+def reduced(corners: Array, modes: Array, degree: int, shift: complex, component: int) -> Array:
+    """The monomials (b, cells, ·) of σ and μ on each of the four faces, and then those of P."""
+    top = top_degree(degree, shift)
+    gradients = to_local(corners)
     f = np.zeros((*modes.shape[:2], top + 1, top + 1, top + 1), np.result_type(modes, shift))
     f[(..., *_simplex.exponents(3, degree).T)] = modes @ _simplex.to_monomials(3, degree)
     metric = (gradients.transpose(0, 2, 1) @ gradients).transpose(1, 2, 0)[..., None, None]
@@ -151,9 +154,8 @@ def _reduced(
     if component:
         sigma -= normals[:, :, component - 1, None] * f[terms][:, :, None]
     both = np.stack([sigma, np.broadcast_to(-p[terms][:, :, None], sigma.shape)], axis=3)
-    return p[terms], np.stack(
-        [both[:, :, i] @ onto for i, onto in enumerate(_onto_faces(top))], axis=2
-    )
+    on_faces = np.stack([both[:, :, i] @ onto for i, onto in enumerate(_onto_faces(top))], axis=2)
+    return np.concatenate([on_faces.reshape(*p.shape[:2], -1), p[terms]], axis=2)
 
 
 def _derivative(p: Array, axis: int) -> Array:

@@ -30,8 +30,7 @@ class TriangleSum(CorrectedSum):
     def __init__(
         self, options: SumOptions, corners: Array, degree: int, x: Array, order: int | None = None
     ) -> None:
-        if order is None:
-            order = degree + (2 if degree < 3 else 1)
+        order = order or plain_order(degree)
         self._corners = corners
         self._degree = degree
         self._order = order
@@ -70,7 +69,7 @@ class TriangleSum(CorrectedSum):
         kernel = self._options.kernel
         tol = self._options.tol
         degree = self._degree
-        ratio = max(1.6, (1e-3 / tol) ** (1 / (2 * self._order - 2 - degree / 2)))
+        ratio = near_triangles(tol, degree, self._order)
         width = 2 * _simplex.count(2, degree)
         for cell, target in near_pairs(self._corners, self._x, ratio, width):
             missed, _ = moments(
@@ -79,11 +78,26 @@ class TriangleSum(CorrectedSum):
             yield Corrections(cell, target, missed.reshape(len(cell), width))
 
 
+def plain_order(degree: int) -> int:
+    """The nodes along each direction of the plain rule, for densities of a degree."""
+    return degree + (2 if degree < 3 else 1)
+
+
+def near_triangles(tol: float, degree: int, order: int) -> float:
+    """Within how many of a triangle's radii its plain rule misses the tolerance."""
+    return max(1.6, (1e-3 / tol) ** (1 / (2 * order - 2 - degree / 2)))
+
+
+def balls_of(corners: Array, ratio: float) -> tuple[Array, Array]:
+    """The centroid of each cell, and so many of its radii."""
+    middles = corners.mean(axis=1)
+    return middles, ratio * norms(corners - middles[:, None]).max(axis=1)
+
+
 def near_pairs(corners: Array, x: Array, ratio: float, width: int) -> Iterator[tuple[Array, Array]]:
     """Cells and the targets within so many of their radii, in chunks for `width` values each."""
-    middles = corners.mean(axis=1)
+    middles, reach = balls_of(corners, ratio)
     tree = KDTree(x)
-    reach = ratio * norms(corners - middles[:, None]).max(axis=1)
     counts = tree.query_ball_point(middles, reach, return_length=True)
     chunk = np.cumsum(counts) * width // _CHUNK_VALUES
     for cells in np.split(np.arange(len(corners)), 1 + np.flatnonzero(np.diff(chunk))):

@@ -1,7 +1,8 @@
 """The volume potential of a source in 3D."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,6 +23,27 @@ _ON_SPHERE = 0.01
 
 Sum = TypeVar("Sum")
 
+# Values (b, m), on the host or a device, and the factor with which they count at each target.
+Term = tuple[Any, Array | float]
+
+
+def _where_inside(polynomials: Polynomials, rows: Array, x: Array, inside: Array) -> Array:
+    found = np.zeros((len(rows), len(x)), rows.dtype)
+    found[:, inside] = polynomials.values(rows, x[inside])
+    return found
+
+
+class Sums(NamedTuple):
+    """What computes each kind of term. The defaults are the CPU's."""
+
+    surface: Callable[..., SurfaceSum] = SurfaceSum
+    triangles: Callable[..., Any] = TriangleSum
+    cells: Callable[..., Any] = CellSum
+    polynomial: Callable[[Polynomials, Array, Array, Array], Any] = _where_inside
+
+
+_ON_THE_CPU = Sums()
+
 
 class Potential3D:
     """∫ G f at fixed targets of the frame.
@@ -31,7 +53,10 @@ class Potential3D:
     has the same degree and is not zero on other cells.
     """
 
-    def __init__(self, volume: VolumeMesh3D, cells: Cells, x: Array) -> None:
+    def __init__(
+        self, volume: VolumeMesh3D, cells: Cells, x: Array, by: Sums = _ON_THE_CPU
+    ) -> None:
+        self._by = by
         self._volume = volume
         self._cells = cells
         self._x = x
@@ -43,13 +68,18 @@ class Potential3D:
         takes_real_part = self._volume.particular and kernel.is_complex and not kernel.is_lossy
         if np.iscomplexobj(modes) and takes_real_part:
             return self.apply(modes.real, component) + 1j * self.apply(modes.imag, component)
+        terms = (values * factor for values, factor in self.terms(modes, component))
+        found = functools.reduce(np.add, terms)
+        return found.real if takes_real_part else found
+
+    def terms(self, modes: Array, component: int) -> Iterator[Term]:
+        """The terms whose sum is one component."""
         p, on_cells, on_skin = split(modes, self._cells)
-        found = self._of_polynomial(p, component)
-        for part, potential in ((on_cells, self._of_cells), (on_skin, self._of_skin)):
-            if part.any() and len(self._x):
-                values = potential(part, component)
-                found = found + (values.real if takes_real_part else values)
-        return found
+        yield from self._of_polynomial(p, component)
+        if on_cells.any() and len(self._x):
+            yield self._of_cells(on_cells, component), 1.0
+        if on_skin.any() and len(self._x):
+            yield from self._of_skin(on_skin, component)
 
     def _sum(self, name: str, key: Hashable, make: Callable[[], Sum]) -> Sum:
         """The last sum of this name if it was made for the same key, or else a new one."""
@@ -61,20 +91,21 @@ class Potential3D:
     def _options(self, tol: float) -> SumOptions:
         return SumOptions(self._volume.kernel, tol, backend=self._volume.backend)
 
-    def _of_polynomial(self, p: Array, component: int) -> Array:
+    def _of_polynomial(self, p: Array, component: int) -> Iterator[Term]:
         """By Green's formula: −χ P, plus the layer potentials of ∂P/∂n and −P."""
         volume = self._volume
         polynomials = volume.polynomials
         own = polynomials.derivative(p, component - 1) if component else p
         if volume.particular:
-            return -polynomials.values(own, self._x)
+            yield polynomials.values(own, self._x), -1.0
+            return
         is_used = (np.abs(p) > 1e-15 * np.abs(p).max(axis=1, keepdims=True)).any(axis=0)
         degree = degree_of(1 + np.flatnonzero(is_used).max(initial=0))
 
         def make() -> SurfaceSum:
             rate = volume.kernel.rate
             boundary = BoundaryMesh3D.for_polynomials(volume.domain, degree, rate, volume.tol)
-            return SurfaceSum(self._options(0.1 * volume.tol), boundary, self._x)
+            return self._by.surface(self._options(0.1 * volume.tol), boundary, self._x)
 
         layers = self._sum("surface", degree, make)
         boundary = layers.boundary
@@ -82,11 +113,10 @@ class Potential3D:
         if component:
             f = polynomials.values(polynomials.applied(p), boundary.local_nodes)
             flux -= f * boundary.normals[:, component - 1]
-        found = layers.apply(np.stack([flux, -u], axis=1))
-        found[:, layers.inside] -= polynomials.values(own, self._x[layers.inside])
-        return found
+        yield layers.apply(np.stack([flux, -u], axis=1)), 1.0
+        yield self._by.polynomial(polynomials, own, self._x, layers.inside), -1.0
 
-    def _of_cells(self, modes: Array, component: int) -> Array:
+    def _of_cells(self, modes: Array, component: int) -> Any:
         active = modes.any(axis=(0, 2))
         gradient = component > 0
         options = self._options(max(0.1 * self._volume.tol, 1e-10))
@@ -94,22 +124,23 @@ class Potential3D:
         cells = self._sum(
             "cells",
             (active.tobytes(), gradient),
-            lambda: CellSum(options, corners, self._cells.degree, self._x, gradient),
+            lambda: self._by.cells(options, corners, self._cells.degree, self._x, gradient),
         )
         return cells.apply(modes[:, active], component)
 
-    def _of_skin(self, values: Array, component: int) -> Array:
+    def _of_skin(self, values: Array, component: int) -> Iterator[Term]:
         volume = self._volume
         skin = volume.mesh[1]
         densities = skin.densities(values)
         active = densities.any(axis=(0, 2, 3))
         densities = densities[:, active]
 
-        def at(x: Array) -> TriangleSum:
-            return TriangleSum(self._options(1e-8), skin.corners[active], SKIN_DEGREE, x)
+        def at(x: Array) -> Any:
+            return self._by.triangles(self._options(1e-8), skin.corners[active], SKIN_DEGREE, x)
 
         if not component:
-            return self._sum("skin", active.tobytes(), lambda: at(self._x)).apply(densities)
+            yield self._sum("skin", active.tobytes(), lambda: at(self._x)).apply(densities), 1.0
+            return
         # The layers stand for the skin only when seen from one side of it. So a difference at a
         # point of the sphere is taken just beyond that; one within the skin is smeared across it.
         x = self._x.copy()
@@ -120,7 +151,8 @@ class Potential3D:
             step[on] = _ON_SPHERE * thickness
             x[on] = center + units(x[on] - center) * (radius + 2 * step[on])
         along = step * np.eye(3)[component - 1]
-        return (at(x + along).apply(densities) - at(x - along).apply(densities)) / (2 * step.T)
+        for sign in (1, -1):
+            yield at(x + sign * along).apply(densities), sign / (2 * step[:, 0])
 
 
 def split(modes: Array, cells: Cells) -> tuple[Array, Array, Array]:

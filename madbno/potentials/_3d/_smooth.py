@@ -35,7 +35,7 @@ class Polynomials:
     """Products of Chebyshev polynomials on the box with these half widths."""
 
     def __init__(self, half: Array, shift: complex) -> None:
-        self._half = half
+        self.half = half
         self._shift = shift
 
     @functools.cached_property
@@ -45,7 +45,7 @@ class Polynomials:
     def basis(self, x: Array, degree: int) -> Array:
         """The terms at some points, as (terms, m)."""
         tx, ty, tz = (
-            np.ascontiguousarray(chebyshev.chebvander(t, degree).T) for t in (x / self._half).T
+            np.ascontiguousarray(chebyshev.chebvander(t, degree).T) for t in (x / self.half).T
         )
         i, j, k = exponents(3, degree).T
         return tx[i] * ty[j] * tz[k]
@@ -61,7 +61,7 @@ class Polynomials:
         cube[(slice(None), *exponents(3, degree).T)] = rows[: len(cube)]
         for part in (slice(lo, lo + step) for lo in range(0, len(x), step)):
             if len(cube):  # For a few, one axis after another is faster than the terms.
-                tx, ty, tz = chebyshev.chebvander(x[part] / self._half, degree).transpose(1, 2, 0)
+                tx, ty, tz = chebyshev.chebvander(x[part] / self.half, degree).transpose(1, 2, 0)
                 planes = (cube.reshape(-1, size) @ tz).reshape(len(cube), size, size, -1)
                 found[:, part] = np.einsum("bim,im->bm", np.einsum("bijm,jm->bim", planes, ty), tx)
             else:
@@ -73,7 +73,7 @@ class Polynomials:
         degree = degree_of(rows.shape[1])
         tx, ty, tz = (
             chebyshev.chebvander(t / half, degree)
-            for t, half in zip((np.array([x]), ys, zs), self._half, strict=True)
+            for t, half in zip((np.array([x]), ys, zs), self.half, strict=True)
         )
         cube = np.zeros((len(rows), *(degree + 1,) * 3), rows.dtype)
         i, j, k = exponents(3, degree).T
@@ -82,7 +82,7 @@ class Polynomials:
 
     def derivative(self, rows: Array, axis: int) -> Array:
         """The coefficients of the derivative along an axis."""
-        return rows @ _derivative(degree_of(rows.shape[1]), axis) / self._half[axis]
+        return rows @ _derivative(degree_of(rows.shape[1]), axis) / self.half[axis]
 
     def integral(self, rows: Array) -> Array:
         """An antiderivative along x."""
@@ -90,7 +90,7 @@ class Polynomials:
         return (
             rows
             @ _along(chebyshev.chebint(np.eye(degree + 1)), degree, degree + 1, 0)
-            * self._half[0]
+            * self.half[0]
         )
 
     def applied(self, rows: Array) -> Array:
@@ -110,7 +110,7 @@ class Polynomials:
             self._inverses[degree] = []
             for own in (np.flatnonzero(parity == kind) for kind in np.unique(parity)):
                 block = operator[own][:, own].toarray()
-                scale = 1 / np.maximum(np.abs(block).max(axis=1), 1 / self._half.max() ** 2)
+                scale = 1 / np.maximum(np.abs(block).max(axis=1), 1 / self.half.max() ** 2)
                 u, s, vt = np.linalg.svd(scale[:, None] * block)
                 keep = s > 1e-13 * s[0]
                 given = vt[keep].conj().T[own < f.shape[1]]

@@ -1,6 +1,7 @@
 """Layer potentials on a boundary in 3D."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,9 @@ from madbno.polynomials._gauss import gauss
 from madbno.potentials._3d._charges import Charges
 from madbno.potentials._3d._layers import TriangleSum
 from madbno.potentials._near_field import SumOptions
+
+# The share of the boundary's tolerance that quadrature may use.
+_SHARE = 1e-3
 
 # At a distance d from a side, the solid angles are off by up to this over d.
 _ROUNDING = 1e-16
@@ -59,7 +63,13 @@ class SurfaceSum:
 
     @functools.cached_property
     def _jumps(self) -> tuple[Array, sparse.csr_array]:
-        """The close targets, and the matrix from μ to what puts each on the side that is meant.
+        """The close targets, and the matrix from μ to what puts each on the side that is meant."""
+        close, triangle, local, lacking = self._lacking()
+        there = self.boundary.interpolation(triangle, local)
+        return close, sparse.csr_array(there.multiply(lacking[:, None]))
+
+    def _lacking(self) -> tuple[Array, Array, Array, Array]:
+        """The close targets, the triangle and the place on it of each, and what its angle lacks.
 
         The solid angles of closed surfaces add up to a known whole. What the computed ones lack of
         it, by rounding or on an edge, is lacking in the double layer too, times μ there.
@@ -76,32 +86,46 @@ class SurfaceSum:
         faces_out = domain.facets.volumes(domain.shell).sum() > 0
         whole = np.where(is_enclosed, -1.0 if faces_out else 1.0, 0.0)
 
-        corners = boundary.mesh.corners
-        ones = np.zeros((1, len(corners), 2, _simplex.count(2, boundary.degree)))
+        ones = np.zeros((1, len(boundary.mesh), 2, _simplex.count(2, boundary.degree)))
         ones[:, :, 1, 0] = 1
-        laplace = SumOptions(kernel_of(Laplace(), 3), tol)
-        lacking = whole - TriangleSum(laplace, corners, boundary.degree, x).apply(ones)[0]
-        there = boundary.interpolation(triangle[close], local[close])
-        return close, sparse.csr_array(there.multiply(lacking[:, None]))
+        found = self._summed(SumOptions(kernel_of(Laplace(), 3), tol), x, ones)
+        return close, triangle[close], local[close], whole - found[0]
+
+    def _summed(self, options: SumOptions, x: Array, modes: Array) -> Array:
+        """Another sum over the triangles, which rounds as this one does."""
+        boundary = self.boundary
+        return TriangleSum(options, boundary.mesh.corners, boundary.degree, x).apply(modes)
 
     def _add_spheres(self, densities: Array, total: Array) -> None:
         """Add the layers on each sphere, as series of spherical harmonics."""
         boundary = self.boundary
-        domain = boundary.domain
-        x = self._x
-        for (center, radius, sign, _), degree, nodes in zip(
-            domain.spheres, boundary.grids, boundary.on_spheres, strict=True
-        ):
+        for i, (degree, nodes) in enumerate(zip(boundary.grids, boundary.on_spheres, strict=True)):
             modes = densities[..., nodes] @ _harmonics.analysis(degree)
-            r = norms(x - center)
+            for rows, directions, factors in self._from_sphere(i, 1 + 2**21 // modes.shape[2]):
+                harmonics = _harmonics.harmonics(directions, degree)
+                for layer, factor in enumerate(factors):
+                    terms = factor[_harmonics.degrees(degree)] * harmonics
+                    total[:, rows] += modes[:, layer] @ terms
+
+    def _from_sphere(self, index: int, step: int) -> Iterator[tuple[slice, Array, Array]]:
+        """So many targets at a time, their directions from a sphere's centre, and `_radial`."""
+        domain = self.boundary.domain
+        center, radius, sign, _ = domain.spheres[index]
+        degree = self.boundary.grids[index]
+        for rows in (slice(lo, lo + step) for lo in range(0, len(self._x), step)):
+            away = self._x[rows] - center
+            r = norms(away)
             is_on = np.abs(r - radius) <= 2 * domain.surface_tol
-            is_within = np.where(is_on, self.inside == (sign > 0), r < radius)
-            step = 1 + 2**21 // modes.shape[2]
-            for rows in (slice(lo, lo + step) for lo in range(0, len(x), step)):
-                harmonics = _harmonics.harmonics(units(x[rows] - center), degree)
-                factors = _radial(self._options.kernel, radius, r[rows], is_within[rows], degree)
-                for i, factor in enumerate((factors[0], sign * factors[1])):
-                    total[:, rows] += modes[:, i] @ (factor[_harmonics.degrees(degree)] * harmonics)
+            is_within = np.where(is_on, self.inside[rows] == (sign > 0), r < radius)
+            factors = _radial(self._options.kernel, radius, r, is_within, degree)
+            factors[1] *= sign
+            yield rows, units(away), factors
+
+
+def options_for(kernel: Kernel, boundary: BoundaryMesh3D, backend: str) -> SumOptions:
+    """The options of a layer potential in the frame, for a kernel in the user's units."""
+    tol = max(_SHARE * boundary.tol, 1e-13)
+    return SumOptions(kernel.in_units_of(1 / boundary.domain.frame.scale), tol, backend=backend)
 
 
 def tested(
