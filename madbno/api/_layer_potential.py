@@ -1,5 +1,7 @@
 """Single and double layer potentials, accurate at any distance from the boundary."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
@@ -9,15 +11,12 @@ from madbno.api._domain import Boundary, mesh_of
 from madbno.equations._equation import Equation, Kernel, kernel_of
 from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._3d._boundary import BoundaryMesh3D
+from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._data import Data, read_data
 from madbno.geometry._scan import resolved
 from madbno.potentials._2d._panel_sum import PanelSum
-from madbno.potentials._3d._surface_sum import SurfaceSum
-from madbno.potentials._near_field import SumOptions
+from madbno.potentials._3d._surface_sum import SurfaceSum, options_for
 from madbno.summation._backends import cuda_precision
-
-# In 3D, the share of the boundary's tolerance that quadrature may use.
-_SHARE = 1e-3
 
 
 def layer_potential(
@@ -46,8 +45,7 @@ def layer_potential(
     single, double
         σ and μ, given as the data of `Operator.solve` are. The result is (..., m).
     backend, dtype
-        As in `point_potential`. The tree serves only targets over a panel's length away. In 3D
-        there is no CUDA kernel.
+        As in `point_potential`. The tree serves only targets over a panel's length away.
 
     Examples
     --------
@@ -61,11 +59,7 @@ def layer_potential(
     if single is None and double is None:
         raise ValueError("give single, double or both")
     if real := cuda_precision(backend, dtype, targets, single, double):
-        if not isinstance(mesh, BoundaryMesh2D):
-            raise ValueError("in 3D, layer potentials run on the CPU only")
-        from madbno.potentials._2d import _cuda_layers
-
-        return _cuda_layers.layer_potential(kernel, mesh, targets, (single, double), real)
+        return _on_gpu(kernel, mesh, targets, (single, double), real)
     x, shape = as_targets(targets, "targets", kernel.dim)
     given = [
         None if data is None else read_data(mesh, data, name)
@@ -94,7 +88,17 @@ def _in_3d(
     zero = np.zeros_like(next(a for a in given if a is not None))
     sigma, mu = (zero if array is None else array for array in given)
     densities = np.stack([sigma / domain.frame.scale, mu], axis=1)
-    tol = max(_SHARE * boundary.tol, 1e-13)
-    kernel = kernel.in_units_of(1 / domain.frame.scale)
-    options = SumOptions(kernel, tol, backend=backend)
+    options = options_for(kernel, boundary, backend)
     return SurfaceSum(options, boundary, domain.frame.to_local(x)).apply(densities)
+
+
+def _on_gpu(
+    kernel: Kernel, boundary: BoundaryMesh, targets: object, given: tuple[Any, Any], real: type
+) -> Array:
+    from madbno.potentials import _cuda_calls
+    from madbno.potentials._2d._cuda_layers import write_layers as in_2d
+    from madbno.potentials._3d._cuda_layers import write_layers as in_3d
+
+    write: Any = in_3d if isinstance(boundary, BoundaryMesh3D) else in_2d
+    with blas_threads():
+        return _cuda_calls.layer_potential(kernel, boundary, targets, given, real, write)

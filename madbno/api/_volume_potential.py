@@ -29,7 +29,7 @@ from madbno.potentials._volume import AtTargets, Source, SourceLike, Volume
 from madbno.summation._backends import check_phase, cuda_precision
 
 if TYPE_CHECKING:
-    from madbno.potentials._2d._cuda_sources import CudaVolume
+    from madbno.potentials._cuda_calls import CudaVolume
 
 _SCHEMES = ("adaptive", "paper")
 
@@ -74,7 +74,7 @@ def volume_potential(
         ``"paper"`` is the seven-point rule with a polar patch, at h = r₀ = 0.01 of the domain's
         side. It reaches about 2e-4, and warns unless `tol` allows for that.
     backend, dtype
-        As in `point_potential`. The paper's scheme, and all of 3D, run on the CPU only.
+        As in `point_potential`. The paper's scheme runs on the CPU only.
 
     Examples
     --------
@@ -210,15 +210,22 @@ class VolumePotential:
         return f"VolumePotential({self._equation}, {sizes}, tol={self._tol:g})"
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in self.__dict__.items() if name != "_gpu"}
+        state = {name: value for name, value in self.__dict__.items() if name != "_gpu"}
+        if is_on_device(self._targets):  # Another process may have other GPUs.
+            state["_targets"] = self._gpu.targets_on_host()
+        return state
 
     @functools.cached_property
     def _gpu(self) -> "CudaVolume":
-        if not isinstance(self._volume, Volume2D):
-            raise ValueError("in 3D, volume potentials run on the CPU only")
-        from madbno.potentials._2d._cuda_sources import CudaVolume
+        from madbno.potentials._2d._cuda_volume import Integrator2D
+        from madbno.potentials._3d._cuda_volume import Integrator3D
+        from madbno.potentials._cuda_calls import CudaVolume
 
-        return CudaVolume(self._volume, self._targets, self._tol, self._real or np.float64)
+        kind = Integrator3D if isinstance(self._volume, Volume3D) else Integrator2D
+        with blas_threads():
+            return CudaVolume(
+                self._volume, self._targets, self._tol, self._real or np.float64, kind
+            )
 
     @property
     def _centered(self) -> Array:

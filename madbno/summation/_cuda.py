@@ -52,6 +52,16 @@ def value_type(real: type, is_complex: bool) -> type:
     return np.result_type(real, np.complex64 if is_complex else real).type
 
 
+def real_type(array: DeviceArray) -> type:
+    """The precision of an array of results."""
+    return np.finfo(array.dtype).dtype.type
+
+
+def blocks_of_groups(out: DeviceArray) -> int:
+    """The blocks for results (b, m, ...), if a thread has one target and a `GROUP` of rows."""
+    return int(-(-out.shape[1] // BLOCK) * -(-out.shape[0] // GROUP))
+
+
 def parameter_in(real: type, kernel: Kernel) -> Any:
     """The kernel's parameter in a precision."""
     return value_type(real, kernel.is_lossy)(kernel.parameter)

@@ -1,4 +1,4 @@
-"""Arrays on their way to and from the GPU, and two small kernels for any of them."""
+"""Arrays on their way to and from the GPU, and a few small kernels for any of them."""
 
 import contextlib
 import ctypes
@@ -89,6 +89,11 @@ def given(values: Any, name: str) -> DeviceArray | Array:
     return array
 
 
+def to_device(table: Array) -> DeviceArray:
+    """A copy of a table in C's order, so that one compiled kernel serves all its layouts."""
+    return cuda.to_device(np.array(table, order="C"))
+
+
 def upload(
     array: DeviceArray | Array, dtype: Any, shape: tuple[int, ...], name: str
 ) -> DeviceArray:
@@ -127,6 +132,44 @@ def by_block(values: DeviceArray, matrices: DeviceArray, which: DeviceArray) -> 
     out = cuda.device_array((*values.shape[:2], matrices.shape[2]), dtype)
     launch(block_kernel, blocks_for(out.size), values, matrices, which, out)
     return out
+
+
+def times(values: DeviceArray, matrix: DeviceArray) -> DeviceArray:
+    """values @ matrix, for values (..., k) that are not empty."""
+    rows = values.reshape(values.size // values.shape[-1], 1, values.shape[-1])
+    found = by_block(rows, matrix.reshape(1, *matrix.shape), to_device(np.zeros(1, int)))
+    return found.reshape(*values.shape[:-1], matrix.shape[1])
+
+
+def zeros(shape: tuple[int, ...], dtype: type) -> DeviceArray:
+    """An array of zeros that is not empty."""
+    flat = cuda.device_array(math.prod(shape), dtype)
+    launch(zero_kernel, blocks_for(flat.size), flat)
+    return flat.reshape(shape)
+
+
+def add_to(
+    out: DeviceArray, column: int, values: DeviceArray, factors: Array | float, anew: bool = False
+) -> None:
+    """out[:, :, column] += values × factors, for values (b, m). If `anew`, it is overwritten."""
+    own = to_device(np.atleast_1d(factors).astype(float))
+    launch(add_kernel, blocks_for(values.size), values, own, column, anew, out)
+
+
+def zero_kernel(out: DeviceArray) -> None:
+    """The kernel of `zeros`."""
+    for i in range(cuda.grid(1), out.size, cuda.gridsize(1)):
+        out[i] = 0.0
+
+
+def add_kernel(
+    values: DeviceArray, factors: DeviceArray, column: int, anew: bool, out: DeviceArray
+) -> None:
+    """The kernel of `add_to`, for one factor or one for each target."""
+    for i in range(cuda.grid(1), values.size, cuda.gridsize(1)):
+        b, t = i // values.shape[1], i % values.shape[1]
+        added = values[b, t] * factors[t % factors.size]
+        out[b, t, column] = added if anew else out[b, t, column] + added
 
 
 def copy_kernel(source: DeviceArray, out: DeviceArray, faults: DeviceArray) -> None:

@@ -56,6 +56,10 @@ def on_device(function: Callable[..., Any], real: type = np.float64) -> Callable
         for name in code.co_names
         if name in function.__globals__
     }
+    # Numba's own CUDA target cannot compile `min` and `max` in all of its releases.
+    for name, own in (("min", _lesser), ("max", _greater)):
+        if name in code.co_names:
+            names[name] = device_function(own, real)
     cells = tuple(
         types.CellType(_converted(c.cell_contents, real)) for c in function.__closure__ or ()
     )
@@ -92,6 +96,14 @@ def _math(real: type) -> types.ModuleType:
 @functools.cache
 def _jitted(kernel: Callable[..., None]) -> Any:
     return cuda.jit(kernel)
+
+
+def _lesser(a: float, b: float) -> float:
+    return b if b < a else a
+
+
+def _greater(a: float, b: float) -> float:
+    return b if b > a else a
 
 
 def _reduce_log(x: float) -> tuple[float, float]:

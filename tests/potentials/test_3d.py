@@ -2,21 +2,11 @@ import numpy as np
 import pytest
 from cases import equation, error, green
 from scipy import integrate, special
-from solids import SOLIDS, PointSource, cube, directions, flux_of, of_box
+from solids import SOLIDS, PointSource, boundary_of, bump, cube, directions, flux_of, of_box
 
 import madbno as mb
-from madbno.api._domain import region_of
 from madbno.equations._equation import kernel_of
-from madbno.geometry._3d._boundary import BoundaryMesh3D
-from madbno.geometry._3d._remesh import remeshed
 from madbno.potentials._3d._charges import Charges, fields
-
-
-def boundary_of(domain, degree=8, tol=1e-7):
-    mesh = remeshed(region_of(domain).faces, lambda x: np.full(len(x), 0.3))
-    return mb.Boundary(
-        BoundaryMesh3D(region_of(domain), mesh, degree, [24] * len(region_of(domain).spheres), tol)
-    )
 
 
 @pytest.mark.parametrize("k", [0, 2, -2])
@@ -85,8 +75,6 @@ def test_layers_take_batches_and_warn_of_a_density_that_is_too_fine():
     assert error(found, np.outer([1, 2j], np.ones(3))) < 1e-13
     with pytest.warns(mb.AccuracyWarning, match="do not resolve double"):
         mb.layer_potential(mb.Laplace(), boundary, x, double=lambda y: np.sin(60 * y[:, 0]))
-    with pytest.raises(ValueError, match="CPU only"):
-        mb.layer_potential(mb.Laplace(), boundary, x, single=1, backend="cuda")
 
 
 def test_a_constant_in_a_ball_and_in_a_box():
@@ -122,18 +110,6 @@ def test_a_smooth_source_in_a_ball_matches_its_radial_integral(k):
     x, source = radii[:, None] * directions(4), lambda y: f(np.linalg.norm(y, axis=1))
     found = mb.volume_potential(equation(k), SOLIDS["ball"](), source, x, 1e-6)
     assert error(found + 0j, np.array([exact(r) for r in radii])) < 1e-6
-
-
-def bump(center, width, k):
-    """A Gaussian, and the source of which it is the potential."""
-
-    def u(x):
-        return np.exp(-((x - center) ** 2).sum(axis=-1) / width**2)
-
-    def f(x):
-        return u(x) * (6 / width**2 - 4 * ((x - center) ** 2).sum(axis=-1) / width**4 - k * abs(k))
-
-    return u, f
 
 
 @pytest.mark.parametrize("k", [0, 3])

@@ -12,25 +12,15 @@ from typing import Any
 import numpy as np
 from numba import cuda
 
-from madbno._arrays import is_on_device
 from madbno.equations._equation import Kernel
 from madbno.geometry._2d._boundary import BoundaryMesh2D
-from madbno.geometry._data import read_data
-from madbno.geometry._scan import resolved
 from madbno.polynomials._gauss import gauss, to_legendre
 from madbno.potentials._2d._near import STACK, legendre_at, panel_moments
 from madbno.potentials._2d._panel_sum import FAR_ORDER, NEAR, TERMS, TOUCHING, PanelRules
-from madbno.summation._cuda import GROUP, parameter_in, value_type, warn_of_single
-from madbno.summation._cuda_arrays import (
-    DeviceArray,
-    Transfer,
-    by_block,
-    given,
-    points_on_device,
-    upload,
-)
+from madbno.potentials._cuda_calls import Layers
+from madbno.summation._cuda import GROUP, blocks_of_groups, parameter_in, real_type, value_type
+from madbno.summation._cuda_arrays import DeviceArray, by_block, to_device
 from madbno.summation._cuda_compile import BLOCK, device_function, launch, on_device
-from madbno.summation._densities import broadcast_rows
 
 _MOST_ORDER = 16
 _SERIES = TERMS + 1
@@ -154,91 +144,43 @@ def layer_kernel(
     return on_device(layers)
 
 
-def layer_potential(
-    kernel: Kernel,
-    boundary: BoundaryMesh2D,
-    targets: Any,
-    densities: tuple[Any, Any],
-    real: type,
-) -> Any:
-    """The public function, for targets and densities on the host or the device."""
-    transfer = Transfer(targets, *densities)
+def write_layers(
+    kernel: Kernel, boundary: BoundaryMesh2D, x: DeviceArray, given: Layers, out: DeviceArray
+) -> None:
+    """Write the potential at targets (m, 2) to `out`, (b, m), in the precision of that."""
     domain = boundary.domain
+    real = real_type(out)
     shapes = PanelRules(kernel, boundary)
-    warn_of_single(real, boundary.tol, kernel.rate * domain.frame.size)
     count = len(boundary.panels)
     order = boundary.order
     far = shapes.rules[0]
-    with transfer.running():
-        x = given(targets, "targets")
-        shape = x.shape[:-1] if x.shape != (0,) else (0,)
-        x = points_on_device(x, "targets", 2)
-        arrays = [
-            _density(boundary, data, name)
-            for data, name in zip(densities, ("single", "double"), strict=True)
-        ]
-        batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-        value = value_type(real, kernel.is_complex or any(a.dtype.kind == "c" for a in arrays))
-        out = cuda.device_array(batch + shape, value)
-        if not out.size:
-            return transfer.result(out)
+    unit = np.tile(np.eye(order), count)
+    layers = []
+    for values, basis in ((given.sigma, boundary.with_singular_flux(unit)), (given.mu, unit)):
+        strengths = far.weighted(basis).reshape(order, count, FAR_ORDER)
+        series = basis.reshape(order, count, order) @ to_legendre(order).T
+        matrices = np.concatenate([strengths, series], axis=2).transpose(1, 0, 2)
+        by_panel = values.reshape(values.shape[0], count, order)
+        layers.append(by_block(by_panel, to_device(matrices), to_device(np.arange(count))))
 
-        unit = np.tile(np.eye(order), count)
-        layers = []
-        for array, basis, name in zip(
-            arrays, (boundary.with_singular_flux(unit), unit), ("single", "double"), strict=True
-        ):
-            strengths = far.weighted(basis).reshape(order, count, FAR_ORDER)
-            series = basis.reshape(order, count, order) @ to_legendre(order).T
-            matrices = np.concatenate([strengths, series], axis=2).transpose(1, 0, 2).copy()
-            wide = value_type(np.float64, array.dtype.kind == "c")
-            values = upload(array, wide, (array.size // len(boundary), count, order), name)
-            layers.append(
-                by_block(values, cuda.to_device(matrices), cuda.to_device(np.arange(count)))
-            )
-
-        places, _ = boundary.panels.at(np.array([0.0, 0.5, 1.0]))
-        anchor = places.anchors[::3]
-        start, middle, end = (places[i::3].relative_to(anchor) for i in range(3))
-        columns = [a @ [1, 1j] for a in (anchor, start, middle)] + [
-            shapes.lengths,
-            (end - middle) @ [1, 1j],
-        ]
-        offsets = far.points.relative_to(np.repeat(anchor, FAR_ORDER, axis=0)).reshape(count, -1, 2)
-        rule = np.concatenate([offsets - middle[:, None], far.normals], axis=2)
-        rows = np.array([broadcast_rows(array.shape[:-1], batch) for array in arrays])
-        tables = (
-            np.column_stack(columns),
-            rule,
-            shapes.position,
-            shapes.velocity,
-            *gauss(16),
-        )
-        flat = out.reshape(math.prod(batch), x.shape[0])
-        launch(
-            layer_kernel(kernel.prepare, kernel.radial, real, value),
-            -(-flat.shape[1] // BLOCK) * -(-flat.shape[0] // GROUP),
-            kernel.parameter,
-            parameter_in(real, kernel),
-            domain.frame.rounding,
-            float(domain.is_exterior),
-            *(cuda.to_device(np.array(table, order="C")) for table in tables),
-            x,
-            *layers,
-            cuda.to_device(rows),
-            flat,
-        )
-    return transfer.result(out)
-
-
-def _density(boundary: BoundaryMesh2D, data: Any, name: str) -> DeviceArray:
-    """Values (..., n), wherever they are."""
-    if not is_on_device(data):
-        found = read_data(boundary, 0.0 if data is None else data, name)
-        return resolved(boundary, found, found.batch).reshape(*found.batch, len(boundary))
-    array = given(data, name)
-    if array.shape[-1:] != (len(boundary),):
-        raise ValueError(
-            f"{name} has shape {array.shape}, but must have shape (..., {len(boundary)})"
-        )
-    return array
+    places, _ = boundary.panels.at(np.array([0.0, 0.5, 1.0]))
+    anchor = places.anchors[::3]
+    start, middle, end = (places[i::3].relative_to(anchor) for i in range(3))
+    columns = [a @ [1, 1j] for a in (anchor, start, middle)]
+    columns += [shapes.lengths, (end - middle) @ [1, 1j]]
+    offsets = far.points.relative_to(np.repeat(anchor, FAR_ORDER, axis=0)).reshape(count, -1, 2)
+    rule = np.concatenate([offsets - middle[:, None], far.normals], axis=2)
+    tables = (np.column_stack(columns), rule, shapes.position, shapes.velocity, *gauss(16))
+    launch(
+        layer_kernel(kernel.prepare, kernel.radial, real, out.dtype.type),
+        blocks_of_groups(out),
+        kernel.parameter,
+        parameter_in(real, kernel),
+        domain.frame.rounding,
+        float(domain.is_exterior),
+        *map(to_device, tables),
+        x,
+        *layers,
+        given.rows,
+        out,
+    )

@@ -18,9 +18,10 @@ from madbno.polynomials._gauss import gauss, interpolation
 from madbno.potentials._2d._arc_sum import DELICATE, near_axes
 from madbno.potentials._2d._cauchy import ROWS, angle, corrected, rule_table, study_pair
 from madbno.potentials._2d._potential import Layers, Reduction
-from madbno.potentials._2d._source import Volume2D
-from madbno.summation._cuda import GROUP, parameter_in, value_type
-from madbno.summation._cuda_arrays import DeviceArray, by_block, largest, upload
+from madbno.potentials._2d._source import Source2D, Volume2D
+from madbno.potentials._cuda_calls import Fitted
+from madbno.summation._cuda import GROUP, blocks_of_groups, parameter_in, value_type
+from madbno.summation._cuda_arrays import DeviceArray, by_block, largest, to_device, upload
 from madbno.summation._cuda_compile import BLOCK, device_function, launch, on_device
 
 # Nodes on a side, at most, and with the one more of the rule for delicate targets.
@@ -191,7 +192,7 @@ class CudaPotential:
         ends = np.column_stack([arcs.start, arcs.end, near_axes(arcs, n, volume.tol)])
         onto = interpolation(n, gauss(n + 1)[0])
         arrays = (frames, reduction.arc, reduction.sign, ends, arcs.bulge, nodes, tables, onto)
-        self._tables = [cuda.to_device(np.array(array, order="C")) for array in arrays]
+        self._tables = [to_device(array) for array in arrays]
         self._matrices: dict[int, DeviceArray] = {}
 
     def fit(self, values: DeviceArray) -> tuple[DeviceArray, Array]:
@@ -227,7 +228,7 @@ class CudaPotential:
         run = volume_kernel(
             kernel.prepare, kernel.radial, kernel.logarithm, self._real, out.dtype.type
         )
-        blocks = -(-out.shape[1] // BLOCK) * -(-out.shape[0] // GROUP)
+        blocks = blocks_of_groups(out)
         given = cuda.to_device(np.array([*numbers, self._reduction.top + 1], float))
         arguments = kernel.parameter, parameter_in(self._real, kernel), given, *self._tables
         launch(run, blocks, *arguments, self._targets, layers, out, max(component - 1, 0))
@@ -255,3 +256,25 @@ class CudaPotential:
 def _flat(layers: Layers) -> Array:
     polynomials = layers.polynomials.reshape(*layers.sigma.shape[:2], -1)
     return np.concatenate([layers.sigma, layers.mu, polynomials], axis=2)
+
+
+class Integrator2D:
+    """Sources on the volume's mesh or a finer one. Arrays on the device are fitted there."""
+
+    def __init__(self, volume: Volume2D, targets: DeviceArray, real: type) -> None:
+        self._volume = volume
+        self._on = functools.partial(CudaPotential, volume, targets=targets, real=real)
+        self._on_mesh = self._on(volume.reduction)
+
+    def of_source(self, source: Source2D) -> Fitted:
+        """For sources that the host has fitted."""
+        potential = self._on_mesh if source.is_on_mesh else self._on(source.reduction)
+        write = functools.partial(potential.apply, source.modes)
+        return Fitted(write, source.modes.dtype.kind == "c", source.error, source)
+
+    def of_values(self, values: DeviceArray, aim: float) -> Fitted:
+        """For values (b, q) at the nodes."""
+        by_triangle = values.reshape(values.shape[0], *self._volume.elements.nodes.shape)
+        modes, error = self._on_mesh.fit(by_triangle)
+        write = functools.partial(self._on_mesh.apply, modes)
+        return Fitted(write, modes.dtype.kind == "c", error, None)
