@@ -1,10 +1,12 @@
 # Each target makes its own environment in .venv, on first use.
 PYTHON ?= python3
 VENV ?= .venv
+GPU ?= gpu
 BIN := $(VENV)/bin
 CSRC := $(wildcard csrc/*.?pp csrc/*/*.?pp)
+GPU_PYTHON := $(VENV)-gpu/bin/python
 
-.PHONY: demo test slow floors trust lint clang sanitize packages cuda paper bench clean
+.PHONY: demo test slow floors trust lint clang sanitize packages stand-in cuda paper bench clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py demo.png
@@ -33,7 +35,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/clang-format --dry-run --Werror $(CSRC)
+	$(BIN)/clang-format --dry-run --Werror $(CSRC) tests/stand_in/*.?pp
 	MADBNO_BUILD=check $(BIN)/python setup.py --quiet build_ext --build-lib build/check --build-temp build/check
 
 # The C++ under the other compiler, with its warnings as errors.
@@ -53,9 +55,16 @@ sanitize: $(VENV)/has-test $(VENV)/has-lint
 packages: $(VENV)/has-lint
 	tools/check_packages.sh $(BIN)/python
 
-# Every variant of every CUDA kernel is compiled; with a GPU, the kernels' tests run on it too.
-cuda: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 -m "exhaustive or gpu" $(ARGS)
+# Every variant of the CUDA kernels under numba-cuda, on two stand-in GPUs.
+stand-in: $(VENV)-gpu/has-$(GPU)
+	OMP_NUM_THREADS=1 $(GPU_PYTHON) -m pytest -p stand_in -m gpu tests/cuda $(ARGS)
+
+# On a real GPU: the same tests and those of torch, and then the timings. It fails without one.
+cuda: $(VENV)-gpu/has-$(GPU)
+	$(GPU_PYTHON) -c "from numba import cuda; raise SystemExit(not cuda.detect())"
+	$(GPU_PYTHON) -m pip install --quiet pytest-benchmark
+	$(GPU_PYTHON) -m pytest -m gpu -rs tests $(ARGS)
+	$(GPU_PYTHON) -m pytest benchmarks/test_cuda.py $(ARGS)
 
 paper: $(VENV)/has-test
 	tools/gmsh_libraries.sh $(BIN)/python
@@ -67,7 +76,7 @@ bench: $(VENV)/has-bench $(VENV)-fmm2d/has-fmm2dpy build/first/madbno
 	  $(BIN)/python -m pytest benchmarks --ignore benchmarks/paper $(ARGS)
 
 clean:
-	rm -rf $(VENV) $(VENV)-fmm2d $(VENV)-floors build *.egg-info madbno/*/*.so demo.png
+	rm -rf $(VENV) $(VENV)-fmm2d $(VENV)-floors $(VENV)-gpu build *.egg-info madbno/*/*.so demo.png
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -80,6 +89,16 @@ $(VENV)-floors/has-floors: pyproject.toml setup.py tools/floors.py $(CSRC)
 	$(PYTHON) -m venv --clear $(VENV)-floors
 	$(PYTHON) tools/floors.py >$(VENV)-floors/requirements.txt
 	$(VENV)-floors/bin/python -m pip install --quiet --editable . -r $(VENV)-floors/requirements.txt
+	touch $@
+
+# numba-cuda replaces Numba's own CUDA target. It gets an environment that lies over the tests' one,
+# so that both targets can be tested.
+SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
+$(VENV)-gpu/has-%: $(VENV)/has-test
+	tools/gmsh_libraries.sh $(BIN)/python
+	$(PYTHON) -m venv --clear $(VENV)-gpu
+	echo "import site; site.addsitedir('$$($(BIN)/python $(SITE))')" >"$$($(GPU_PYTHON) $(SITE))/tests.pth"
+	$(GPU_PYTHON) -m pip install --quiet "madbno[$*]"
 	touch $@
 
 # fmm2dpy needs NumPy 1, so it runs in an environment and a process of its own.

@@ -1,6 +1,6 @@
-import contextlib
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from cases import SHAPES, operator
+from cases import SHAPES, operator, run_python
 from numba import cuda
 
 import madbno as mb
@@ -17,24 +17,24 @@ from madbno.summation import _cuda_arrays
 pytestmark = pytest.mark.skipif(cuda.is_available(), reason="there is a GPU")
 
 
-@pytest.mark.parametrize(
-    ("which", "outcome"),
-    [
-        ("not slow", r"\d\d passed, 1 skipped"),
-        pytest.param("slow", "2 passed", marks=pytest.mark.slow),
-    ],
-    ids=["short", "long"],
+@pytest.mark.skipif(
+    sys.platform != "linux" or not shutil.which("ptxas"), reason="needs Linux and the CUDA toolkit"
 )
-def test_the_kernels_pass_on_the_simulator(which, outcome):
-    suite = Path(__file__).with_name("test_kernels.py")
-    done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", which, suite],
-        env={**os.environ, "NUMBA_ENABLE_CUDASIM": "1"},
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stdout
-    assert re.search(outcome, done.stdout)
+def test_the_kernels_pass_on_the_stand_in():
+    options = ["-q", "-p", "no:cacheprovider", "-p", "stand_in", "-m", "gpu and not exhaustive"]
+    command = [sys.executable, "-m", "pytest", *options, Path(__file__).parent]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert re.search(r"\n\d\d passed, \d+ deselected", done.stdout)
+
+
+def test_numbas_simulator_runs_a_kernel_too():
+    code = """
+import madbno as mb
+print(mb.point_potential(mb.Laplace(), [[0, 0, 0]], [0, 0, 2], [8], backend="cuda"))
+"""
+    found = run_python(code, env={**os.environ, "NUMBA_ENABLE_CUDASIM": "1"})
+    assert float(found) == pytest.approx(1 / np.pi)
 
 
 def test_cuda_says_that_there_is_none_and_auto_takes_the_cpu():
@@ -52,44 +52,6 @@ def test_cuda_says_that_there_is_none_and_auto_takes_the_cpu():
         with pytest.raises(ValueError, match="float32 or float64, and not int64"):
             call(dtype=int)
         assert call(backend="auto") == call(backend="cpu")
-
-
-class OnGpu:
-    """An array of another library, whose address the stand-in driver below takes for its GPU's."""
-
-    def __init__(self, device):
-        self.__cuda_array_interface__ = {"data": (1000 + device, False)}
-
-
-@pytest.fixture
-def two_gpus(monkeypatch):
-    """The list of the GPUs that were made current."""
-    entered = []
-
-    def attribute(out, which, address):
-        out._obj.value = address.value - 1000
-        return int(which != 9 or address.value < 1000)
-
-    @contextlib.contextmanager
-    def gpu(index):
-        entered.append(index)
-        yield
-
-    driver = SimpleNamespace(cuPointerGetAttribute=attribute)
-    monkeypatch.setattr(_cuda_arrays, "_driver", lambda: driver)
-    monkeypatch.setattr(cuda, "gpus", [gpu(0), gpu(1)])
-    monkeypatch.setattr(cuda, "is_available", lambda: True)
-    monkeypatch.setattr(cuda, "synchronize", lambda: None)
-    return entered
-
-
-def test_a_call_runs_on_the_gpu_of_its_arrays(two_gpus):
-    with _cuda_arrays.Transfer(np.ones(3), OnGpu(1), None, OnGpu(1)).running():
-        assert two_gpus == [1]
-    with pytest.raises(ValueError, match="several GPUs, cuda:0 and cuda:1"):
-        mb.point_potential(mb.Laplace(), OnGpu(0), OnGpu(1), [1])
-    with pytest.raises(ValueError, match="not in the memory of any GPU"):
-        mb.point_potential(mb.Laplace(), OnGpu(-1), [[0, 0]], [1])
 
 
 def test_the_lazy_conjugate_and_negative_of_a_tensor_are_read(monkeypatch):

@@ -1,7 +1,4 @@
-"""The CUDA kernels against the references of the CPU's, on a GPU or on Numba's simulator.
-
-The sizes are no multiples of a tile. They are small because the simulator is very slow.
-"""
+"""Layer and volume potentials in 2D on a GPU, against closed forms and the CPU."""
 
 import pickle
 
@@ -10,99 +7,21 @@ import pytest
 from cases import (
     SHAPES,
     circle,
-    cloud,
     equation,
     error,
     of_rectangle,
     operator,
-    reference_sum,
     wave,
 )
 from numba import cuda
 
 import madbno as mb
 from madbno.api._domain import region_of
-from madbno.summation._cuda_compile import BLOCK, IS_SIMULATED
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not cuda.is_available(), reason="needs a GPU")]
 
 BOUND = {np.float64: 1e-12, np.float32: 2e-5}
-MORE = 1 if IS_SIMULATED else 20
-
-
-def on_gpu(*arguments, real=np.float64, **options):
-    return mb.point_potential(*arguments, backend="cuda", dtype=real, tol=BOUND[real], **options)
-
-
-@pytest.mark.parametrize("real", BOUND)
-@pytest.mark.parametrize(
-    ("k", "dtype"), [(0, float), (0, complex), (14, complex), (-6, float), (5 + 2j, complex)]
-)
-@pytest.mark.parametrize("dim", [2, 3])
-def test_direct_sums(dim, k, dtype, real):
-    y, x, q, p = cloud(0, MORE * BLOCK + 3, MORE * 5, (5,), dtype, dim)
-    x[0], x[1] = y[7], y[8] + 1e-6  # One pair is left out, and one must keep its digits.
-    found = on_gpu(equation(k), y, x, q, p[0], real=real, gradient=True)
-    for value, exact in zip(found, reference_sum(k, y, x, q, p[0]), strict=True):
-        assert value.dtype == np.result_type(real, np.complex64 if dtype is complex else real)
-        for targets in ([1], [0, *range(2, len(x))]):
-            assert error(value[:, targets], exact[:, targets]) < BOUND[real]
-
-    y, x, q, p = cloud(1, 7, MORE * BLOCK + 6, (), dtype, dim)
-    for given in ((q, None), (None, p)):
-        exact = reference_sum(k, y, x, q * (given[1] is None), p * (given[0] is None))[0]
-        assert error(on_gpu(equation(k), y, x, *given, real=real), exact) < BOUND[real]
-
-
-def test_device_arrays_stay_there_and_choose_the_backend(monkeypatch):
-    y, x, q, _ = cloud(2, 9, 6, (2, 3))
-    x, q = x.reshape(2, 3, 2).astype(np.float32), np.round(5 * q).astype(np.int32)
-    arrays = [cuda.to_device(a) for a in (np.asfortranarray(y), x, q)]
-    copies, kind = [], type(arrays[0])
-    to_host = kind.copy_to_host
-    monkeypatch.setattr(
-        kind,
-        "copy_to_host",
-        lambda a, *rest, **more: copies.append(a.size) or to_host(a, *rest, **more),
-    )
-    u, gradient = mb.point_potential(mb.Laplace(), *arrays, gradient=True)
-    assert max(copies) == 1
-    assert (type(u), gradient.shape) == (kind, (2, 3, 2, 3, 2))
-    assert error(u.copy_to_host(), mb.point_potential(mb.Laplace(), y, x, q)) < 1e-13
-    with pytest.raises(TypeError, match="sources is on a GPU"):
-        mb.point_potential(mb.Laplace(), *arrays, backend="tree")
-
-
-@pytest.mark.skipif(IS_SIMULATED, reason="the simulator has no torch tensors")
-def test_torch_tensors_come_back_as_tensors():
-    import torch
-
-    y, x, q, _ = cloud(3, 1000, 700, (9,))
-    with torch.cuda.stream(torch.cuda.Stream()):
-        u = mb.point_potential(
-            mb.Laplace(), y, torch.tensor(x, device="cuda"), torch.tensor(q.T, device="cuda").T
-        )
-    assert u.is_cuda
-    assert error(u.cpu().numpy(), mb.point_potential(mb.Laplace(), y, x, q)) < 1e-12
-
-
-def test_no_points_and_bad_input():
-    y, x, q, _ = cloud(4, 5, 4)
-    assert np.array_equal(on_gpu(mb.Laplace(), [], x, []), np.zeros(4))
-    assert on_gpu(mb.Laplace(), y, [], q).shape == (0,)
-    assert on_gpu(mb.Laplace(), y, x, np.empty((0, 5))).shape == (0, 4)
-    with pytest.raises(ValueError, match="charges must be finite"):
-        on_gpu(mb.Laplace(), y, x, cuda.to_device(q * np.nan))
-    with pytest.raises(ValueError, match=r"targets must be real, of shape \(n, 2\)"):
-        on_gpu(mb.Laplace(), y, cuda.to_device(np.ones((2, 3))), q)
-    with pytest.raises(ValueError, match=r"charges must have shape \(..., 5\)"):
-        on_gpu(mb.Laplace(), y, x, cuda.to_device(q[:3]))
-    with pytest.raises(ValueError, match="float32 needs coordinates of a size"):
-        on_gpu(mb.Laplace(), 1e-20 * y, 1e-20 * x, q, real=np.float32)
-    with pytest.raises(OverflowError, match="use dtype=float64"):
-        on_gpu(mb.Laplace(), y, x, 1e39 * np.ones(5), real=np.float32)
-    with pytest.warns(mb.AccuracyWarning, match="float32 reaches about 1e-05"):
-        mb.point_potential(mb.Laplace(), y, x, q, backend="cuda", dtype="float32")
+OTHERS = [(0, np.float32), (-2, np.float32), (-2, np.float64), (2 + 1j, np.float32)]
 
 
 @pytest.mark.parametrize(
@@ -110,7 +29,8 @@ def test_no_points_and_bad_input():
     [
         ("square", 0, np.float64),
         ("square", 2, np.float32),
-        pytest.param("disk", 2, np.float64, marks=pytest.mark.slow),
+        ("disk", 2, np.float64),
+        *(pytest.param("square", *case, marks=pytest.mark.exhaustive) for case in OTHERS),
     ],
 )
 def test_greens_formula_at_any_distance(shape, k, real):
@@ -154,7 +74,6 @@ def test_a_constant_on_a_rectangle_at_the_worst_places(real):
     assert error(found, of_rectangle(x, hi=(3, 0.6))) < 10 * BOUND[real]
 
 
-@pytest.mark.slow
 def test_sources_on_the_device_with_gradients_on_curved_triangles():
     domain = mb.curve(lambda t: circle(t) * [1, 0.15])
     x, options = np.array([[0.3, 0.05], [0.0, 0.15], [1.2, 0.1]]), {"tol": 1e-3}
@@ -191,3 +110,11 @@ def test_yukawa_outside_a_body_and_on_a_rectangle():
             error(potential(yukawa, *arguments, backend="cuda"), potential(yukawa, *arguments))
             < 1e-8
         )
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("k", "real"), [*OTHERS, (0, np.float64), (2, np.float32)])
+def test_other_variants_of_the_volume_potential(k, real):
+    arguments = equation(k), SHAPES["disk"](), 1 + 2j, [[0.3, 0.1], [1, 0], [2, 1]], 1e-4
+    found = mb.volume_potential(*arguments, backend="cuda", dtype=real)
+    assert error(found, mb.volume_potential(*arguments)) < BOUND[real]

@@ -1,0 +1,84 @@
+"""Direct sums on a GPU, against SciPy. The sizes are no multiples of a tile."""
+
+import itertools
+import re
+
+import numpy as np
+import pytest
+from cases import cloud, equation, error, reference_sum
+from numba import cuda
+
+import madbno as mb
+from madbno.summation._cuda_compile import BLOCK
+
+pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not cuda.is_available(), reason="needs a GPU")]
+
+BOUND = {np.float64: 1e-12, np.float32: 2e-5}
+KERNELS = [(0, float), (0, complex), (14, complex), (-6, float), (5 + 2j, complex)]
+
+
+def on_gpu(*arguments, real=np.float64, **options):
+    return mb.point_potential(*arguments, backend="cuda", dtype=real, tol=BOUND[real], **options)
+
+
+@pytest.mark.parametrize("real", BOUND)
+@pytest.mark.parametrize(("k", "dtype"), KERNELS)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_direct_sums(dim, k, dtype, real, compiled):
+    y, x, q, p = cloud(0, 5 * BLOCK + 3, BLOCK + 5, (5,), dtype, dim)
+    x[0], x[1] = y[7], y[8] + 1e-6  # One pair is left out, and one must keep its digits.
+    found = on_gpu(equation(k), y, x, q, p[0], real=real, gradient=True)
+    for value, exact in zip(found, reference_sum(k, y, x, q, p[0]), strict=True):
+        assert value.dtype == np.result_type(real, np.complex64 if dtype is complex else real)
+        for targets in ([1], [0, *range(2, len(x))]):
+            assert error(value[:, targets], exact[:, targets]) < BOUND[real]
+
+    # In float32 only the splitting of the coordinates is in float64. The sine reduces a huge angle
+    # with one product in it.
+    (ptx,) = compiled("direct")
+    assert ".shared" in ptx
+    assert real is np.float64 or not re.search(r"(fma|div|sqrt|rcp)\S*\.f64", ptx)
+
+
+def check_variant(dim, k, dtype, real, terms, gradient, batch):
+    y, x, q, p = cloud(1, 7, 3 * BLOCK + 6, batch, dtype, dim)
+    given = (a if is_given else None for a, is_given in zip((q, p), terms, strict=True))
+    found = on_gpu(equation(k), y, x, *given, real=real, gradient=gradient)
+    exact = reference_sum(k, y, x, q * terms[0], p * terms[1])
+    for value, wanted in zip(found if gradient else [found], exact, strict=False):
+        assert error(value, wanted) < BOUND[real]
+
+
+@pytest.mark.parametrize("terms", [(True, False), (False, True)])
+def test_charges_or_dipoles_alone(terms):
+    check_variant(2, 0, float, np.float64, terms, False, ())
+    check_variant(3, 14, complex, np.float32, terms, False, ())
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("real", BOUND)
+@pytest.mark.parametrize(("k", "dtype"), [*KERNELS, (-6, complex)])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_every_variant(dim, k, dtype, real):
+    terms = [(True, False), (False, True), (True, True)]
+    for variant in itertools.product(terms, (False, True), ((), (5,))):
+        check_variant(dim, k, dtype, real, *variant)
+
+
+def test_no_points_and_bad_input():
+    y, x, q, _ = cloud(4, 5, 4)
+    assert np.array_equal(on_gpu(mb.Laplace(), [], x, []), np.zeros(4))
+    assert on_gpu(mb.Laplace(), y, [], q).shape == (0,)
+    assert on_gpu(mb.Laplace(), y, x, np.empty((0, 5))).shape == (0, 4)
+    with pytest.raises(ValueError, match="charges must be finite"):
+        on_gpu(mb.Laplace(), y, x, cuda.to_device(q * np.nan))
+    with pytest.raises(ValueError, match=r"targets must be real, of shape \(n, 2\)"):
+        on_gpu(mb.Laplace(), y, cuda.to_device(np.ones((2, 3))), q)
+    with pytest.raises(ValueError, match=r"charges must have shape \(..., 5\)"):
+        on_gpu(mb.Laplace(), y, x, cuda.to_device(q[:3]))
+    with pytest.raises(ValueError, match="float32 needs coordinates of a size"):
+        on_gpu(mb.Laplace(), 1e-20 * y, 1e-20 * x, q, real=np.float32)
+    with pytest.raises(OverflowError, match="use dtype=float64"):
+        on_gpu(mb.Laplace(), y, x, 1e39 * np.ones(5), real=np.float32)
+    with pytest.warns(mb.AccuracyWarning, match="float32 reaches about 1e-05"):
+        mb.point_potential(mb.Laplace(), y, x, q, backend="cuda", dtype="float32")
