@@ -73,7 +73,8 @@ class _Factored:
         self, left: Array, right: Array, unknown: Array, tensor: Callable[[Array], Tensor]
     ) -> None:
         spanned = left.T @ unknown
-        other_left, other_right = _factors(unknown - left @ spanned, np.linalg.norm(spanned, 2))
+        largest = float(np.linalg.norm(spanned, 2))
+        other_left, other_right = _factors(unknown - left @ spanned, largest)
         self._rank = len(right)
         self._left = tensor(np.hstack([left, other_left]))
         self._right = tensor(right)
