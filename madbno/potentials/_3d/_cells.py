@@ -8,6 +8,7 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array
@@ -15,7 +16,7 @@ from madbno.geometry._3d._tetrahedra import FACES, volumes
 from madbno.geometry._3d._vectors import areas, units
 from madbno.polynomials import _simplex
 from madbno.potentials._3d._layers import near_pairs
-from madbno.potentials._3d._polar import moments
+from madbno.potentials._3d._polar import NO_RULE, moments
 from madbno.potentials._near_field import CorrectedSum, Corrections, SumOptions
 from madbno.summation._densities import Densities
 from madbno.summation._direct import kernel_matrix
@@ -26,8 +27,6 @@ _ON_A_NODE = 1e-7
 
 # A smaller χ is the rounding of the solid angles.
 LEAST_CHI = 1e-13
-
-_NO_RULE = np.zeros((0, 2)), np.zeros(0)
 
 
 class CellSum(CorrectedSum):
@@ -43,7 +42,6 @@ class CellSum(CorrectedSum):
         self._corners = corners
         self._degree = degree
         self._gradient = gradient
-        self._top = top_degree(degree, options.kernel.shift)
         self._y = _simplex.mapped(corners, _simplex.rule(3, degree)[0])
         nodes = self._y.reshape(-1, 3)
         distance, node = KDTree(nodes).query(x, distance_upper_bound=_ON_A_NODE)
@@ -68,28 +66,12 @@ class CellSum(CorrectedSum):
         return self._sum(Densities(charges.reshape(len(modes), -1)), coefficients, component)
 
     def _corrections(self) -> Iterator[Corrections]:
-        kernel = self._options.kernel
-        tol = self._options.tol
-        ratio = near_cells(tol, self._degree)
-        width = 8 * _simplex.count(2, self._top)
-        for cell, target in near_pairs(self._corners, self._x, ratio, width):
-            corners = self._corners[cell]
-            x = self._x[target]
-            faces = corners[:, FACES].reshape(-1, 3, 3)
-            on_faces, solid = moments(
-                kernel, faces, np.repeat(x, 4, axis=0), self._top, tol, _NO_RULE
+        for cell, target, weights in near_weights(
+            self._options, self._corners, self._degree, self._x
+        ):
+            yield Corrections(
+                cell, target, np.hstack([weights, -self._plain(cell, self._x[target])])
             )
-
-            # χ comes from the same solid angles as the double layers, so the two jump together.
-            chi = -solid.reshape(-1, 4).sum(axis=1)
-            held = np.abs(chi) > LEAST_CHI
-            local = np.einsum("pi,pij->pj", x[held] - corners[held, 0], to_local(corners[held]))
-            inside = np.zeros((len(cell), _simplex.count(3, self._top)))
-            inside[held] = chi[held, None] * _simplex.monomials(local, self._top)
-            weights = np.hstack(
-                [on_faces.reshape(len(cell), width), -inside, -self._plain(cell, x)]
-            )
-            yield Corrections(cell, target, weights)
 
     def _plain(self, cell: Array, x: Array) -> Array:
         """G or ∇G between each target and the nodes of its cell, as (pairs, components × nodes)."""
@@ -103,6 +85,29 @@ class CellSum(CorrectedSum):
         g = np.concatenate(blocks, axis=3)
         g = g[0] + 1j * g[1] if kernel.is_complex else g[0]
         return (g[1:] if self._gradient else g).reshape(-1, len(x)).T
+
+
+def near_weights(
+    options: SumOptions, cells: Array, degree: int, targets: Array
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Near pairs by cell, in chunks: their cells, their targets, and the weights for `reduced`."""
+    top = top_degree(degree, options.kernel.shift)
+    width = 8 * _simplex.count(2, top)
+    for cell, target in near_pairs(cells, targets, near_cells(options.tol, degree), width):
+        corners = cells[cell]
+        x = targets[target]
+        faces = corners[:, FACES].reshape(-1, 3, 3)
+        on_faces, solid = moments(
+            options.kernel, faces, np.repeat(x, 4, axis=0), top, options.tol, NO_RULE
+        )
+
+        # χ comes from the same solid angles as the double layers, so the two jump together.
+        chi = -solid.reshape(-1, 4).sum(axis=1)
+        held = np.abs(chi) > LEAST_CHI
+        local = np.einsum("pi,pij->pj", x[held] - corners[held, 0], to_local(corners[held]))
+        inside = np.zeros((len(cell), _simplex.count(3, top)))
+        inside[held] = chi[held, None] * _simplex.monomials(local, top)
+        yield cell, target, np.hstack([on_faces.reshape(len(cell), width), -inside])
 
 
 def top_degree(degree: int, shift: complex) -> int:
@@ -125,42 +130,65 @@ def reduced(corners: Array, modes: Array, degree: int, shift: complex, component
     """The monomials (b, cells, ·) of σ and μ on each of the four faces, and then those of P."""
     top = top_degree(degree, shift)
     gradients = to_local(corners)
-    f = np.zeros((*modes.shape[:2], top + 1, top + 1, top + 1), np.result_type(modes, shift))
-    f[(..., *_simplex.exponents(3, degree).T)] = modes @ _simplex.to_monomials(3, degree)
-    metric = (gradients.transpose(0, 2, 1) @ gradients).transpose(1, 2, 0)[..., None, None]
+    metric = (gradients.transpose(0, 2, 1) @ gradients).transpose(1, 2, 0)
+    # Polynomials are (monomials, b, cells) here, so that a derivative moves whole rows.
+    f = np.zeros((_simplex.count(3, top), *modes.shape[:2]), np.result_type(modes, shift))
+    f[: modes.shape[2]] = np.tensordot(_simplex.to_monomials(3, degree), modes, (0, 2))
+
+    def times(matrix: sparse.csr_array, p: Array) -> Array:
+        return (matrix @ p.reshape(len(p), -1)).reshape(-1, *p.shape[1:])
+
     # The series runs across the least height, which is the first local coordinate.
     p = np.zeros_like(f)
-    level = np.add.outer(np.arange(top + 1), np.arange(top + 1))
-    for i in range(top - 1):
-        last = p[:, :, i + 1]
-        before = p[:, :, i]
-        along = [_derivative(before, axis) for axis in (-2, -1)]
-        row = f[:, :, i] - shift * before - metric[2, 2] * _derivative(along[1], -1)
-        row -= _derivative(metric[1, 1] * along[0] + 2 * metric[1, 2] * along[1], -2)
-        row -= (
-            2
-            * (i + 1)
-            * (metric[0, 1] * _derivative(last, -2) + metric[0, 2] * _derivative(last, -1))
-        )
-        p[:, :, i + 2] = row * (level <= top - i - 2) / ((i + 1) * (i + 2) * metric[0, 0])
-    if component:
-        slopes = np.stack([_derivative(p, a - 3) for a in range(3)], axis=-1)
-        p = np.einsum("bcijka,ca->bcijk", slopes, gradients[:, component - 1])
+    for i, (given, found, curvatures) in enumerate(_series(top)):
+        row = f[given] - shift * p[given]
+        for axes, matrix in curvatures.items():
+            row -= metric[axes] * times(matrix, p)
+        p[found] = row / ((i + 1) * (i + 2) * metric[0, 0])
 
-    terms = (..., *_simplex.exponents(3, top).T)
+    def derivative(p: Array, direction: Array) -> Array:
+        local = np.einsum("ci,cia->ac", direction, gradients)
+        slopes = np.stack([times(matrix, p) for matrix in _slopes(top)])
+        return np.einsum("ac,atbc->tbc", local, slopes)
+
+    if component:
+        p = derivative(p, np.tile(np.eye(3)[component - 1], (len(corners), 1)))
     normals = units(areas(corners[:, FACES].reshape(-1, 3, 3))).reshape(-1, 4, 3)
-    slopes = np.stack([_derivative(p, a - 3)[terms] for a in range(3)], axis=2)
-    sigma = (normals @ gradients) @ slopes
-    if component:
-        sigma -= normals[:, :, component - 1, None] * f[terms][:, :, None]
-    both = np.stack([sigma, np.broadcast_to(-p[terms][:, :, None], sigma.shape)], axis=3)
-    on_faces = np.stack([both[:, :, i] @ onto for i, onto in enumerate(_onto_faces(top))], axis=2)
-    return np.concatenate([on_faces.reshape(*p.shape[:2], -1), p[terms]], axis=2)
+    parts = []
+    for face, onto in enumerate(_onto_faces(top)):
+        sigma = derivative(p, normals[:, face])
+        if component:
+            sigma -= normals[:, face, component - 1] * f
+        parts += [np.tensordot(sigma, onto, (0, 0)), np.tensordot(p, -onto, (0, 0))]
+    return np.concatenate([*parts, p.transpose(1, 2, 0)], axis=2)
 
 
-def _derivative(p: Array, axis: int) -> Array:
-    powers = np.arange(p.shape[axis]).reshape(-1, *[1] * (-1 - axis))
-    return np.roll(p * powers, -1, axis)
+@functools.cache
+def _slopes(degree: int) -> list[sparse.csr_array]:
+    """For each local coordinate, the matrix from a polynomial's monomials to its derivative's."""
+    powers = _simplex.exponents(3, degree)
+    return [
+        sparse.csr_array((powers[:, None] + step == powers).all(axis=2) * (powers @ step))
+        for step in np.eye(3)
+    ]
+
+
+@functools.cache
+def _series(degree: int) -> list[tuple[Array, Array, dict[tuple[int, int], sparse.csr_array]]]:
+    """For each power i of the first coordinate, the terms of L P that fix those of P with i + 2.
+
+    With them are the rows for those terms of the other second derivatives, the mixed ones doubled.
+    """
+    powers, slopes = _simplex.exponents(3, degree), _slopes(degree)
+    steps = []
+    for i in range(degree - 1):
+        given = np.flatnonzero((powers[:, 0] == i) & (powers.sum(axis=1) <= degree - 2))
+        curvatures = {
+            (a, b): (1 + (a != b)) * (slopes[a] @ slopes[b])[given]
+            for a, b in ((0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
+        }
+        steps.append((given, np.flatnonzero(powers[:, 0] == i + 2), curvatures))
+    return steps
 
 
 @functools.cache

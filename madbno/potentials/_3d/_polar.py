@@ -41,6 +41,8 @@ _BATCH = 96
 # From this many longest sides away, a plain rule will do.
 _PLAIN = 0.4
 
+NO_RULE = np.zeros((0, 2)), np.zeros(0)
+
 
 def moments(
     kernel: Kernel, corners: Array, x: Array, degree: int, tol: float, less: tuple[Array, Array]
