@@ -7,7 +7,8 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from cases import SHAPES, cover, error, grid, operator, wave
+from cases import SHAPES, cover, equation, error, grid, operator, wave
+from solids import bump
 
 import madbno as mb
 
@@ -154,3 +155,54 @@ def test_checks_and_bad_input():
             module.to("meta")(rough)
     with pytest.raises(TypeError, match=r"what Operator\.plan returns"):
         mb.nn.Field(op)
+
+
+@functools.cache
+def solid(shape):
+    """An operator in 3D, and its k and the parts with a given flux."""
+    domain, k, neumann = {
+        "box": (mb.box((3, 0, 0), (4, 0.8, 0.6)), 2, ("top",)),
+        "ball": (mb.sphere((3.5, 0.4, 0.3), 0.5, "wall"), 0, ("wall",)),
+    }[shape]
+    return mb.learn(equation(k), domain, neumann=neumann, tol=1e-2), k, neumann
+
+
+@pytest.mark.parametrize("shape", ["box", "ball"])
+def test_a_field_takes_sources_in_3d(shape):
+    op, k, neumann = solid(shape)
+    boundary, y = op.boundary, op.source_nodes
+    x = np.vstack([y[:: len(y) // 8], boundary.nodes[:2], y[5] + 1e-9, [(9, 9, 9)]])
+    plan = op.plan(x, gradient=True)
+    field = mb.nn.Field(plan).float()
+
+    # A wave is mostly the polynomial's share, and a bump that reaches the wall the integral's.
+    a, center, width = np.array([2, 1, -1]), np.array([3.7, 0.5, 0.4]), 0.25
+    hill, less = bump(center, width, k)
+
+    def exact(x):
+        slopes = np.cos(x @ a)[:, None] * a, -2 * (x - center) / width**2 * hill(x)[:, None]
+        return np.array([np.sin(x @ a), hill(x)]), np.array(slopes)
+
+    u, slopes = exact(boundary.nodes)
+    data = np.where(boundary.mask(neumann[0]), (slopes * boundary.normals).sum(axis=2), u)
+    level = u @ boundary.weights / boundary.weights.sum() * (shape == "ball")
+    f = torch.tensor(np.array([(k**2 - 6) * np.sin(y @ a), -less(y)]), requires_grad=True)
+    found, gradient = field(torch.tensor(data), f)
+    assert found[:, -1].isnan().all()
+    u, slopes = exact(x[:-1])
+    for row, bound in enumerate((2e-4, 5e-3)):
+        close(found[row, :-1], u[row] - level[row], bound)
+        close(gradient[row, :-1], slopes[row], 4 * bound)
+
+    # The map is linear, so its derivative along f is the result for f alone.
+    found[1, 3].backward()
+    alone = field(torch.zeros(len(boundary)), f[1])[0][3]
+    assert (f.grad * f).sum().item() == pytest.approx(alone.item(), rel=1e-4)
+
+
+def test_materials_in_3d_say_that_they_take_no_source():
+    ball = mb.sphere((0, 0, 0), 1)
+    core = mb.Material(mb.sphere((0, 0, 0), 0.5), coefficient=2.0)
+    op = mb.learn(mb.Laplace(), ball, materials=[core], tol=1e-2)
+    with pytest.raises(ValueError, match="materials and the whole space take no source f"):
+        mb.nn.Field(op.plan([0, 0, 0]))(torch.ones(len(op.boundary)), torch.ones(5))

@@ -10,6 +10,7 @@ from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap
 from madbno.potentials._volume import AtTargets, Source, SourceLike
 from madbno.problem._forcing import Forcing, ParticularTraces
+from madbno.problem._source_map import with_source
 
 # Adds w or ∇w for the right-hand sides from lo to hi to each of a plan's results.
 Adder = Callable[[int, int, list[Array]], None]
@@ -78,7 +79,7 @@ class PlanSources:
 
         `of_data` is the plan without a source: u at all its points, and then any gradient.
         """
-        raise ValueError("a module takes sources only in 2D")
+        return with_source(self._forcing, self._centered, self._is_inside, of_data)
 
     def _components(
         self, source: Source, particular: ParticularTraces, sizes: Array, count: int

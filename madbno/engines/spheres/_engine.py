@@ -99,7 +99,7 @@ class _Plan(CheckedMap):
 
     def linear_map(self, with_source: bool) -> LinearMap:
         if with_source:
-            raise ValueError("a module takes sources only in 2D")
+            raise ValueError("in 3D, materials and the whole space take no source f")
         system, count = self._solver.system, self.spec.count
         blocks = [
             Block(ALL, i * count + np.flatnonzero(mask), trace)

@@ -141,18 +141,26 @@ class Potential3D:
         if not component:
             yield self._sum("skin", active.tobytes(), lambda: at(self._x)).apply(densities), 1.0
             return
-        # The layers stand for the skin only when seen from one side of it. So a difference at a
-        # point of the sphere is taken just beyond that; one within the skin is smeared across it.
-        x = self._x.copy()
-        thickness = np.abs(skin.thickness).max()
-        step = np.full((len(x), 1), thickness)
-        for center, radius, _, _ in volume.domain.spheres:
-            on = np.abs(norms(x - center) - radius) < _ON_SPHERE * thickness
-            step[on] = _ON_SPHERE * thickness
-            x[on] = center + units(x[on] - center) * (radius + 2 * step[on])
+        x, step = for_differences(volume, self._x)
         along = step * np.eye(3)[component - 1]
         for sign in (1, -1):
             yield at(x + sign * along).apply(densities), sign / (2 * step[:, 0])
+
+
+def for_differences(volume: VolumeMesh3D, targets: Array) -> tuple[Array, Array]:
+    """The points about which the skin's gradient is a central difference, and the steps (m, 1).
+
+    The layers stand for the skin only when seen from one side of it. So a difference at a point of
+    the sphere is taken just beyond that; one within the skin is smeared across it.
+    """
+    x = targets.copy()
+    thickness = np.abs(volume.mesh[1].thickness).max()
+    step = np.full((len(x), 1), thickness)
+    for center, radius, _, _ in volume.domain.spheres:
+        on = np.abs(norms(x - center) - radius) < _ON_SPHERE * thickness
+        step[on] = _ON_SPHERE * thickness
+        x[on] = center + units(x[on] - center) * (radius + 2 * step[on])
+    return x, step
 
 
 def split(modes: Array, cells: Cells) -> tuple[Array, Array, Array]:
