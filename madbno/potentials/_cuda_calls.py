@@ -177,7 +177,8 @@ def _at_nodes(values: Any, name: str, count: int) -> DeviceArray | Array:
 
 def _as_rows(array: DeviceArray | Array, name: str) -> DeviceArray:
     wide = value_type(np.float64, array.dtype.kind == "c")
-    return upload(array, wide, (math.prod(array.shape[:-1]), array.shape[-1]), name)
+    *batch, count = array.shape
+    return upload(array, wide, (math.prod(batch), count), name)
 
 
 def _sizes(results: DeviceArray) -> Array:

@@ -136,9 +136,10 @@ def by_block(values: DeviceArray, matrices: DeviceArray, which: DeviceArray) -> 
 
 def times(values: DeviceArray, matrix: DeviceArray) -> DeviceArray:
     """values @ matrix, for values (..., k) that are not empty."""
-    rows = values.reshape(values.size // values.shape[-1], 1, values.shape[-1])
+    *batch, each = values.shape
+    rows = values.reshape(math.prod(batch), 1, each)
     found = by_block(rows, matrix.reshape(1, *matrix.shape), to_device(np.zeros(1, int)))
-    return found.reshape(*values.shape[:-1], matrix.shape[1])
+    return found.reshape(*batch, matrix.shape[1])
 
 
 def zeros(shape: tuple[int, ...], dtype: type) -> DeviceArray:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from cases import SHAPES, operator, run_python
 from numba import cuda
+from solids import of_box
 
 import madbno as mb
 from madbno.summation import _cuda_arrays
@@ -28,13 +29,16 @@ def test_the_kernels_pass_on_the_stand_in():
     assert re.search(r"\n\d\d passed, \d+ deselected", done.stdout)
 
 
-def test_numbas_simulator_runs_a_kernel_too():
+def test_numbas_simulator_runs_the_kernels_too():
     code = """
-import madbno as mb
-print(mb.point_potential(mb.Laplace(), [[0, 0, 0]], [0, 0, 2], [8], backend="cuda"))
-"""
-    found = run_python(code, env={**os.environ, "NUMBA_ENABLE_CUDASIM": "1"})
-    assert float(found) == pytest.approx(1 / np.pi)
+        import madbno as mb
+        box = mb.box((0, 0, 0), (1, 1, 1))
+        print(mb.point_potential(mb.Laplace(), [[0, 0, 0]], [0, 0, 2], [8], backend="cuda"))
+        print(mb.volume_potential(mb.Laplace(), box, 1, [9, 2, 1], 1e-3, backend="cuda"))
+    """
+    found = run_python(code, env={**os.environ, "NUMBA_ENABLE_CUDASIM": "1"}).split()
+    exact = [1 / np.pi, *of_box(np.array([[9, 2, 1]]))]
+    assert list(map(float, found)) == pytest.approx(exact, rel=1e-4)
 
 
 def test_cuda_says_that_there_is_none_and_auto_takes_the_cpu():
