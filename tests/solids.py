@@ -180,11 +180,12 @@ def boundary_of(domain, degree=8, tol=1e-7):
 
 def bump(center, width, k):
     """A Gaussian, and the source of which it is the potential."""
+    shift = k * k if np.iscomplex(k) else k * abs(k)
 
     def u(x):
         return np.exp(-((x - center) ** 2).sum(axis=-1) / width**2)
 
     def f(x):
-        return u(x) * (6 / width**2 - 4 * ((x - center) ** 2).sum(axis=-1) / width**4 - k * abs(k))
+        return u(x) * (6 / width**2 - 4 * ((x - center) ** 2).sum(axis=-1) / width**4 - shift)
 
     return u, f

@@ -25,7 +25,7 @@ def variants(*usual):
 def test_greens_formula_at_any_distance_from_faces_edges_corners_and_spheres(k, real):
     single = real is np.float32
     boundary = boundary_of(SOLIDS["bubble"](), *((5, 1e-4) if single else (8, 1e-7)))
-    u = PointSource(k, (1.9, 1.6, -0.7))
+    u = PointSource(k, (1.9, 1.6, -0.7), radiates=np.iscomplex(k))
     feet = np.array([(0.3, 0.6, 1), (0.3, 1, 1), (1, 1, 1), (0.45, 0.5, 0.7), boundary.nodes[7]])
     inward = np.array([(0, 0, -1), (0, -1, -2), (-1, -2, -1), (0, 0, 1), -boundary.normals[7]])
     depths = np.array([0.1, 1e-3, 1e-11, 0, -1e-11, -1e-6, -0.1])
