@@ -73,7 +73,8 @@ class Integrator3D:
     def _on(self, cells: Cells, real: type) -> Potential3D:
         # The skin's gradient is a difference, so its triangles stay in float64.
         surface = functools.partial(CudaSurfaceSum, real=real)
-        by = Sums(surface, CudaTriangleSum, functools.partial(CudaCellSum, real=real), where_inside)
+        on_cells = functools.partial(CudaCellSum, real=real)
+        by = Sums(surface, CudaTriangleSum, on_cells, on_cells, where_inside)
         return Potential3D(self._volume, cells, self._x, by)
 
 
@@ -81,7 +82,7 @@ class CudaCellSum(CudaSum):
     """`CellSum`, with its results on the device. Its weights serve the gradient too."""
 
     def __init__(
-        self, options: SumOptions, corners: Array, degree: int, x: Array, gradient: bool, real: type
+        self, options: SumOptions, corners: Array, degree: int, x: Array, real: type
     ) -> None:
         local, weights = _simplex.rule(3, degree)
         self._top = top_degree(degree, options.kernel.shift)

@@ -38,7 +38,8 @@ class Sums(NamedTuple):
 
     surface: Callable[..., SurfaceSum] = SurfaceSum
     triangles: Callable[..., Any] = TriangleSum
-    cells: Callable[..., Any] = CellSum
+    cells: Callable[..., Any] = functools.partial(CellSum, gradient=False)
+    cell_slopes: Callable[..., Any] = functools.partial(CellSum, gradient=True)
     polynomial: Callable[[Polynomials, Array, Array, Array], Any] = _where_inside
 
 
@@ -60,7 +61,7 @@ class Potential3D:
         self._volume = volume
         self._cells = cells
         self._x = x
-        self._sums: dict[str, tuple[Hashable, Any]] = {}
+        self._sums: dict[Hashable, tuple[Hashable, Any]] = {}
 
     def apply(self, modes: Array, component: int = 0) -> Array:
         """One component, (b, m), for the modes of a batch of sources."""
@@ -81,7 +82,7 @@ class Potential3D:
         if on_skin.any() and len(self._x):
             yield from self._of_skin(on_skin, component)
 
-    def _sum(self, name: str, key: Hashable, make: Callable[[], Sum]) -> Sum:
+    def _sum(self, name: Hashable, key: Hashable, make: Callable[[], Sum]) -> Sum:
         """The last sum of this name if it was made for the same key, or else a new one."""
         kept = self._sums.get(name)
         if kept is None or kept[0] != key:
@@ -118,13 +119,11 @@ class Potential3D:
 
     def _of_cells(self, modes: Array, component: int) -> Any:
         active = modes.any(axis=(0, 2))
-        gradient = component > 0
+        kind = self._by.cell_slopes if component else self._by.cells
         options = self._options(max(0.1 * self._volume.tol, 1e-10))
         corners = self._cells.corners[active]
         cells = self._sum(
-            "cells",
-            (active.tobytes(), gradient),
-            lambda: self._by.cells(options, corners, self._cells.degree, self._x, gradient),
+            kind, active.tobytes(), lambda: kind(options, corners, self._cells.degree, self._x)
         )
         return cells.apply(modes[:, active], component)
 
