@@ -2,9 +2,10 @@
 
 from functools import partial
 
+import cube
 import torch
 from deeponet import baseline
-from operators import default, optimum, recipe
+from operators import deep, default, hastened, optimum, recipe
 from problems import DIRICHLET, PROBLEMS, PUBLISHED_DEPTH, WIDTHS
 
 import madbno as mb
@@ -19,12 +20,12 @@ def jobs(settings):
         }
         found[f"optimum-{name}"] = partial(optimum, name)
     found |= {f"adam-{name}": partial(recipe, name) for name in learned}
+    found |= {f"hastened-{name}": partial(hastened, name) for name in ("k100", "detuned")}
+    found |= {"default-cube": cube.default, "optimum-cube": cube.optimum, "adam-cube": cube.recipe}
     for name in DIRICHLET:
         found |= {f"{kind}-{name}": partial(baseline, name, kind=kind) for kind in ("mad", "pi")}
     for depth in PUBLISHED_DEPTH:
-        found |= {
-            f"hidden-{depth}x{n}": partial(recipe, "laplace", hidden=[n] * depth) for n in WIDTHS
-        }
+        found |= {f"hidden-{depth}x{n}": partial(deep, hidden=[n] * depth) for n in WIDTHS}
     return found
 
 

@@ -37,6 +37,9 @@ MIXED = {
 }
 PROBLEMS = DIRICHLET | MIXED
 
+# k = 100 is 0.01 from the square's eigenvalue π √(22² + 23²). This is halfway to the next one.
+DETUNED = {"detuned": Problem("Helmholtz, k = 100.09", 100.09)}
+
 # Hours of training, and the relative L² errors of ∂u/∂n and of u inside.
 PUBLISHED = {
     "laplace": {
@@ -67,6 +70,8 @@ PUBLISHED = {
     "one": {"adam": (1.62, 1.35e-2, 8.82e-3)},
     "two": {"adam": (1.67, 2.21e-2, 9.13e-3)},
 }
+PUBLISHED_LOSS = {"laplace": 4.27e-7, "k1": 1.17e-6, "k10": 1.05e-6, "k100": 1.26e-5}
+PUBLISHED_3D = {"hours": 22.37, "loss": 9.88e-6, "dudn": 1.68e-2}
 PUBLISHED_MIXED_U = {"one": 6.10e-3, "two": 7.23e-3}
 
 # The interior error for Laplace, by the number of hidden layers and their width.
@@ -89,6 +94,11 @@ class Solutions:
     def __call__(self, x):
         return np.array([u(*x.T) for u, _ in self._pairs])
 
+    @property
+    def ratios(self):
+        """For Helmholtz's equation, each one's wavenumber along x over k. Above 1 it has a sinh."""
+        return np.array([u.ratio for u, _ in self._pairs])
+
     def source(self, x):
         return np.array([f(*x.T) + 0 * x[:, 0] for _, f in self._pairs])
 
@@ -96,10 +106,14 @@ class Solutions:
         return self(x + 1e-30j * normals).imag / 1e-30
 
 
+def each_relative_l2(found, exact, weights=1.0):
+    squares = [(weights * a**2).sum(axis=1) for a in (found - exact, exact)]
+    return np.sqrt(squares[0] / squares[1])
+
+
 def relative_l2(found, exact, weights=1.0):
     """The mean over the test set."""
-    squares = [(weights * a**2).sum(axis=1) for a in (found - exact, exact)]
-    return float(np.sqrt(squares[0] / squares[1]).mean())
+    return float(each_relative_l2(found, exact, weights).mean())
 
 
 def _no_source(x, y):
@@ -141,4 +155,9 @@ def _helmholtz(i, rng, k):
     s, t = rng.uniform(0, 2 * np.pi, 2)
     a = k * rng.uniform(*((1, 2) if i % 2 else (0, 1)))
     b, across = np.sqrt(abs(k * k - a * a)), np.sinh if i % 2 else np.sin
-    return lambda x, y: np.sin(a * x - s) * across(b * y - t), _no_source
+
+    def u(x, y):
+        return np.sin(a * x - s) * across(b * y - t)
+
+    u.ratio = a / k
+    return u, _no_source

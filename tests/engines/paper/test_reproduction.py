@@ -26,6 +26,7 @@ def test_everything_is_trained_and_reported(tmp_path):
     for job in ("adam-laplace", "mad-laplace", "pi-laplace", "hidden-4x200"):
         first, last = runs[job]["laplace"]["history"]
         assert last < first
+    assert runs["default-cube"]["cube"]["dudn"] < 1e-2 < runs["adam-cube"]["cube"]["dudn"]
     assert "Adam, 2 epochs" in (tmp_path / "tables.md").read_text(encoding="utf-8")
     assert len(list(tmp_path.glob("*.png"))) == 2
 
@@ -53,5 +54,20 @@ def test_the_test_sets_solve_their_equations_and_the_baselines_derivatives_are_a
 
         assert torch.allclose(slopes.flatten(), derivatives.jacobian(value, point), atol=0)
         assert torch.allclose(laplacian, derivatives.hessian(value, point).trace(), atol=0)
+    """
+    assert run_python(code, cwd=FOLDER) == ""
+
+
+def test_the_samples_and_the_tests_in_3d_satisfy_greens_identity():
+    code = """
+        import numpy as np
+        from cube import Pairs, nodes_and_normals, solutions
+
+        nodes, normals = nodes_and_normals(10)
+        assert nodes.shape == (1200, 3)
+        pairs, (u, dudn) = Pairs(nodes, normals, 9), solutions(nodes, normals, 9)
+        # For any two solutions, u ∂v/∂n − v ∂u/∂n has the integral zero.
+        balance = np.abs(pairs.known @ dudn.T - pairs.unknown @ u.T)
+        assert (balance < 1e-3 * (abs(pairs.known) @ abs(dudn.T) + abs(pairs.unknown @ u.T))).all()
     """
     assert run_python(code, cwd=FOLDER) == ""
