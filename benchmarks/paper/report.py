@@ -81,7 +81,7 @@ def write_report(results, settings, folder):
                     f"{of('optimum', n)['seconds']:.2g} s",
                     *(f"{of(m, n)['seconds']:.2g} s" for m in defaults),
                 ]
-                for n, p in PROBLEMS.items()
+                for n, p in DIRICHLET.items()
                 if n != "poisson"
             ],
         ),

@@ -27,7 +27,7 @@ class Adam:
     """The paper's trainer, with its settings as defaults. It needs torch, and runs in float32.
 
     It fits the boundary map itself, and keeps the weights of the epoch with the least loss.
-    Solutions follow from Green's formula. Expect errors near 1e-2, and pass a `tol` to match:
+    Solutions follow from Green's formula. Expect errors of 1e-3 at best, and pass a `tol` to match:
     `LeastSquares` finds the optimum that this approaches, in a fraction of a second.
 
     Parameters
