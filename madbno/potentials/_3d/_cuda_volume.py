@@ -19,7 +19,7 @@ from madbno.potentials._3d._cuda_polar import write_moments
 from madbno.potentials._3d._cuda_sums import CudaSum
 from madbno.potentials._3d._elements import Cells
 from madbno.potentials._3d._potential import Potential3D, Sums
-from madbno.potentials._3d._smooth import MOST_TERMS, Polynomials, degree_of
+from madbno.potentials._3d._smooth import MOST_TERMS, Polynomials, degree_in_use, degree_of
 from madbno.potentials._3d._source import Source3D, Volume3D
 from madbno.potentials._cuda_calls import Fitted
 from madbno.potentials._near_field import SumOptions
@@ -149,7 +149,7 @@ def inside_kernel(
 
 def where_inside(polynomials: Polynomials, rows: Array, x: Array, inside: Array) -> DeviceArray:
     """The values (b, m) of polynomials at the points that are inside, and zero at the others."""
-    degree = degree_of(1 + np.flatnonzero(rows.any(axis=0)).max(initial=0))
+    degree = degree_in_use(rows)
     powers = _simplex.exponents(3, degree)
     tables = rows[:, : len(powers)], powers, x / polynomials.half, inside
     out = cuda.device_array((len(rows), len(x)), rows.dtype)

@@ -12,7 +12,7 @@ from madbno.geometry._3d._vectors import units
 from madbno.potentials._3d._cells import CellSum
 from madbno.potentials._3d._elements import SKIN_DEGREE, Cells
 from madbno.potentials._3d._layers import TriangleSum
-from madbno.potentials._3d._smooth import MOST_TERMS, Polynomials, degree_of
+from madbno.potentials._3d._smooth import MOST_TERMS, Polynomials, degree_in_use
 from madbno.potentials._3d._surface_sum import SurfaceSum
 from madbno.potentials._3d._volume import VolumeMesh3D
 from madbno.potentials._near_field import SumOptions
@@ -100,8 +100,7 @@ class Potential3D:
         if volume.particular:
             yield polynomials.values(own, self._x), -1.0
             return
-        is_used = (np.abs(p) > 1e-15 * np.abs(p).max(axis=1, keepdims=True)).any(axis=0)
-        degree = degree_of(1 + np.flatnonzero(is_used).max(initial=0))
+        degree = degree_in_use(np.abs(p) > 1e-15 * np.abs(p).max(axis=1, keepdims=True))
 
         def make() -> SurfaceSum:
             rate = volume.kernel.rate

@@ -31,6 +31,11 @@ def degree_of(terms: int) -> int:
     return next(degree for degree in itertools.count() if count(3, degree) >= terms)
 
 
+def degree_in_use(rows: Array) -> int:
+    """The degree of the last term that is not zero in every row."""
+    return degree_of(1 + np.flatnonzero(rows.any(axis=0)).max(initial=0))
+
+
 class Polynomials:
     """Products of Chebyshev polynomials on the box with these half widths."""
 
@@ -52,7 +57,7 @@ class Polynomials:
 
     def values(self, rows: Array, x: Array) -> Array:
         """The values (b, m) at some points, for rows of coefficients."""
-        degree = degree_of(1 + np.flatnonzero(rows.any(axis=0)).max(initial=0))
+        degree = degree_in_use(rows)
         rows = rows[:, : count(3, degree)]
         size = degree + 1
         found = np.empty((len(rows), len(x)), rows.dtype)

@@ -20,7 +20,7 @@ from madbno.potentials._3d._elements import Cells
 from madbno.potentials._3d._lattice import planes
 from madbno.potentials._3d._potential import Potential3D, split, traces
 from madbno.potentials._3d._refinement import errors_of, refined
-from madbno.potentials._3d._smooth import DEGREES, MOST_TERMS, Fitter, degree_of
+from madbno.potentials._3d._smooth import DEGREES, MOST_TERMS, Fitter, degree_in_use
 from madbno.potentials._3d._volume import VolumeMesh3D
 from madbno.potentials._errors import total_charge
 from madbno.potentials._integral import by_greens_identity, unit_solution
@@ -219,7 +219,7 @@ class Volume3D(VolumeMesh3D):
         """How far some rows of a function are from their polynomials at most, and where."""
         missed = np.zeros(len(rows))
         where = np.zeros((len(rows), 3))
-        f = f[:, : _simplex.count(3, degree_of(1 + np.flatnonzero(f.any(axis=0)).max(initial=0)))]
+        f = f[:, : _simplex.count(3, degree_in_use(f))]
         width = self.domain.frame.narrowest * self.domain.frame.scale
         for closer in (1, _CLOSER):
             for plane in planes(self.mesh[0].corners, width / closer):
