@@ -17,17 +17,18 @@ class NoVolume(Volume):
 
     @property
     def nodes(self) -> Array:
-        self._refuse()
+        self.refuse()
 
     @property
     def weights(self) -> Array:
-        self._refuse()
+        self.refuse()
 
     def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> Source:
-        self._refuse()
+        self.refuse()
 
     def at(self, centered: Array) -> AtTargets:
-        self._refuse()
+        self.refuse()
 
-    def _refuse(self) -> NoReturn:
+    def refuse(self) -> NoReturn:
+        """Raise the error that gives the reason."""
         raise ValueError(self._reason)

@@ -1,6 +1,7 @@
 """Series on spheres as an engine, with its solutions and its plans."""
 
 import functools
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from madbno.engines.spheres._solver import Solver
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap
+from madbno.potentials._no_volume import NoVolume
 from madbno.potentials._volume import SourceLike
 
 
@@ -99,7 +101,7 @@ class _Plan(CheckedMap):
 
     def linear_map(self, with_source: bool) -> LinearMap:
         if with_source:
-            raise ValueError("in 3D, materials and the whole space take no source f")
+            cast(NoVolume, self._solver.forcing.volume).refuse()
         system, count = self._solver.system, self.spec.count
         blocks = [
             Block(ALL, i * count + np.flatnonzero(mask), trace)
