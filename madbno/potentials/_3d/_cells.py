@@ -15,7 +15,7 @@ from madbno._arrays import Array
 from madbno.geometry._3d._tetrahedra import FACES, volumes
 from madbno.geometry._3d._vectors import areas, units
 from madbno.polynomials import _simplex
-from madbno.potentials._3d._layers import near_pairs
+from madbno.potentials._3d._layers import by_cell, near_pairs
 from madbno.potentials._3d._polar import NO_RULE, moments
 from madbno.potentials._near_field import CorrectedSum, Corrections, SumOptions
 from madbno.summation._densities import Densities
@@ -77,11 +77,8 @@ class CellSum(CorrectedSum):
         """G or ∇G between each target and the nodes of its cell, as (pairs, components × nodes)."""
         kernel = self._options.kernel
         parts = kernel.parts
-        cells, starts = np.unique(cell, return_index=True)
-        blocks = [
-            kernel_matrix(kernel, Points(y), Points(near), gradient=self._gradient, parts=parts)
-            for y, near in zip(self._y[cells], np.split(x, starts[1:]), strict=True)
-        ]
+        ends = ((Points(self._y[c]), Points(x[rows])) for c, rows in by_cell(cell))
+        blocks = [kernel_matrix(kernel, *own, gradient=self._gradient, parts=parts) for own in ends]
         g = np.concatenate(blocks, axis=3)
         g = g[0] + 1j * g[1] if kernel.is_complex else g[0]
         return (g[1:] if self._gradient else g).reshape(-1, len(x)).T

@@ -107,3 +107,10 @@ def near_pairs(corners: Array, x: Array, ratio: float, width: int) -> Iterator[t
         step = 2 * _CHUNK_VALUES // width
         for lo in range(0, len(cell), step):
             yield cell[lo : lo + step], target[lo : lo + step]
+
+
+def by_cell(cell: Array) -> Iterator[tuple[int, slice]]:
+    """Each cell in a chunk of `near_pairs`, and where its pairs are."""
+    cells, starts = np.unique(cell, return_index=True)
+    ends = itertools.pairwise([*starts, len(cell)])
+    return zip(cells, itertools.starmap(slice, ends), strict=True)

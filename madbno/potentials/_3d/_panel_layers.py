@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import EPS, Array, dots
+from madbno._arrays import EPS, Array, dots, norms
 from madbno.equations._equation import Kernel
 from madbno.geometry._3d._panels import Panels, Quadrature
+from madbno.linalg._clusters import Items
 from madbno.polynomials import _panel_rules
 from madbno.potentials._3d import _native
 from madbno.summation._tree import instruction_level
@@ -26,6 +27,9 @@ _FALL = np.array([4, 5, 4.5])
 # A double layer is the difference of two single ones that are this far apart.
 GAP = 1e-9
 
+# A usual slope of a solution of size 1.
+_SLOPE = 3.0
+
 
 class Functionals(NamedTuple):
     """factor × u + direction · ∇u, for each of some points or panels."""
@@ -37,6 +41,13 @@ class Functionals(NamedTuple):
         """Some of them."""
         direction = None if self.direction is None else self.direction[index]
         return Functionals(self.factor[index], direction)
+
+    def as_tests(self, x: Array, weight: Array | float, reach: float = 0.0) -> Items:
+        """The functionals at points, each scaled to give `weight` for a usual u of size 1."""
+        sizes = np.abs(self.factor)
+        slopes = np.zeros(len(x)) if self.direction is None else norms(self.direction)
+        scale = weight / (sizes + _SLOPE * slopes)
+        return Items(x, 0 * scale, 0 * scale + reach, scale, scale * sizes, scale * slopes)
 
     def in_parts(self) -> Iterator[tuple[complex, "Functionals"]]:
         """Real functionals, and the numbers with which they add up to these."""

@@ -24,9 +24,6 @@ _OF_TREE = 10.0
 # The skeletons' likewise, which holds for the sum of the squares of many errors.
 _OF_SKELETONS = 6.0
 
-# A usual slope of a solution of size 1.
-_SLOPE = 3.0
-
 
 class NodeSum:
     """The plain rule: functionals at fixed points, of charges or dipoles at a rule's nodes."""
@@ -164,11 +161,8 @@ class _AtPoints:
         self.sources = Items(
             panels.centers[own], panels.radii[own], layers.reach[own], scale, *sizes
         )
-        factor, direction = functionals
-        slopes = np.zeros(len(x)) if direction is None else norms(direction)
         # Far from the body u is small, and should still have its digits.
-        scale = np.maximum(norms(x), 1.0) / (np.abs(factor) + _SLOPE * slopes)
-        self.tests = Items(x, 0 * scale, 0 * scale, scale, scale * np.abs(factor), scale * slopes)
+        self.tests = functionals.as_tests(x, np.maximum(norms(x), 1.0))
 
     def block(self, sources: Array, tests: Array) -> Array:
         return self._layers.matrix(sources, self._x[tests], self._functionals.only(tests))

@@ -171,7 +171,7 @@ class Volume3D(VolumeMesh3D):
         Also returns the points at which a scan of the function showed that one would not do.
         """
         polynomials = self.polynomials
-        x = self._x
+        x = self.x
         # The largest potential of a misfit of 1 is that in a ball of the same volume.
         reach = min(
             (self._measure * 3 / (4 * np.pi)) ** (2 / 3) / 2, 1 / max(self.kernel.decay**2, 1e-300)

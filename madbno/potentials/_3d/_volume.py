@@ -79,7 +79,7 @@ class VolumeMesh3D(Volume):
 
     @functools.cached_property
     def nodes(self) -> Array:
-        return frozen(self.domain.frame.to_world(self._x))
+        return frozen(self.domain.frame.to_world(self.x))
 
     @functools.cached_property
     def weights(self) -> Array:
@@ -87,5 +87,6 @@ class VolumeMesh3D(Volume):
         return frozen(weights / self.domain.frame.scale**3)
 
     @functools.cached_property
-    def _x(self) -> Array:
+    def x(self) -> Array:
+        """The nodes in the frame."""
         return np.vstack([part.nodes.reshape(-1, 3) for part in self.mesh])

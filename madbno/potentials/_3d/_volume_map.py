@@ -26,7 +26,7 @@ from madbno.linalg._skeleton_matrix import SkeletonMatrix
 from madbno.polynomials import _simplex
 from madbno.potentials._3d._cells import near_weights, reduced
 from madbno.potentials._3d._elements import SKIN_DEGREE
-from madbno.potentials._3d._layers import near_pairs
+from madbno.potentials._3d._layers import by_cell, near_pairs
 from madbno.potentials._3d._panel_layers import Functionals, of_point_charges
 from madbno.potentials._3d._polar import NO_RULE, moments
 from madbno.potentials._3d._potential import for_differences
@@ -51,9 +51,6 @@ _OF_SKELETONS = 10.0
 _BYTES_PER_NODE = 6000
 _BYTES_PER_MODE = 1000
 
-# A usual slope of a potential of size 1.
-_SLOPE = 3.0
-
 # A node this close to a target is left to its cell's block, which float32 could not take off again.
 _ON_A_NODE = 1e-3
 
@@ -68,7 +65,7 @@ def volume_map(volume: VolumeMesh3D, x: Array, directions: Array) -> LinearMap:
     """The map from f at the nodes, in the user's units, to V at targets of the frame."""
     unit = volume.domain.frame.scale
     tol = max(volume.tol, _FINEST)
-    y = np.vstack([part.nodes.reshape(-1, 3) for part in volume.mesh])
+    y = volume.x
     weights = volume.weights * unit**3
     plain = _PlainRule(volume.kernel, y, weights, x, directions)
     cells = volume.mesh[0]
@@ -120,15 +117,13 @@ class _PlainRule:
         self._y = y
         self._weights = weights
         self._x = x
-        slopes = norms(directions)
-        self._functionals = Functionals(1.0 * (slopes == 0), directions if slopes.any() else None)
+        is_slope = directions.any(axis=1)
+        self._functionals = Functionals(1.0 * ~is_slope, directions if is_slope.any() else None)
         self.dtype = np.dtype(complex if kernel.is_lossy else float)
         self.wavenumber = kernel.wavenumber
         reach = np.full(len(y), _ON_A_NODE)
         self.sources = Items(y, 0 * reach, reach, 1 / np.abs(weights), 1 + 0 * reach, 0 * reach)
-        scale = 1 / (self._functionals.factor + _SLOPE * slopes)
-        sizes = scale * self._functionals.factor, scale * slopes
-        self.tests = Items(x, 0 * scale, 0 * scale + _ON_A_NODE, scale, *sizes)
+        self.tests = self._functionals.as_tests(x, 1.0, _ON_A_NODE)
         self._is_close = KDTree(y).query(x, distance_upper_bound=_ON_A_NODE)[0] < _ON_A_NODE
 
     def of_its_type(self, entries: Array) -> Array:
@@ -168,10 +163,9 @@ def _near_cells(volume: VolumeMesh3D, x: Array, directions: Array, tol: float) -
         return reduced(corners, unit_vectors, cells.degree, shift, component)[:, 0]
 
     for cell, point, weights in near_weights(options, cells.corners, cells.degree, points):
-        own, starts = np.unique(cell, return_index=True)
-        for c, rows in zip(own, np.split(np.arange(len(cell)), starts[1:]), strict=True):
+        for c, rows in by_cell(cell):
             chosen = at_point[point[rows]].tocoo()
-            at_targets = weights[rows[chosen.row]]
+            at_targets = weights[rows][chosen.row]
             exact = sum(
                 layers(c, i) @ (at_targets * factors[chosen.col, i, None]).T for i in components
             )
@@ -204,7 +198,6 @@ def _near_skin(volume: VolumeMesh3D, x: Array, directions: Array) -> Iterator[_E
         t = target[is_slope]
         weights[is_slope] -= at(triangle[is_slope], middles[t] - shift[t])
         weights[is_slope] *= slopes[t, None] / (2 * step[t])
-        own, starts = np.unique(triangle, return_index=True)
-        for c, rows in zip(own, np.split(np.arange(len(target)), starts[1:]), strict=True):
+        for c, rows in by_cell(triangle):
             nodes = cells.weights.size + c * each + np.arange(each)
             yield nodes, target[rows], layers[:, c] @ weights[rows].T
