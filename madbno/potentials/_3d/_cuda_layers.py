@@ -92,20 +92,28 @@ class CudaSurfaceSum(SurfaceSum):
             return values
 
         if len(boundary.mesh):
-            to_modes = _simplex.to_modes(2, boundary.degree)
-            values = on(0, len(boundary.mesh), len(to_modes))
-            total = self._on_triangles.apply(times(values, to_device(to_modes)))
+            each = self._to_modes.shape[0]
+            values = on(0, len(boundary.mesh), each)
+            total = self._on_triangles.apply(times(values, self._to_modes))
             for jumps in self._near_jumps:
-                jumps.add(values.reshape(count, len(boundary.mesh), 2 * len(to_modes)), total)
+                jumps.add(values.reshape(count, len(boundary.mesh), 2 * each), total)
         else:
             is_complex = self._options.kernel.is_complex or dtype.kind == "c"
             total = zeros((count, len(self._x)), value_type(np.float64, is_complex))
         for i, nodes in enumerate(boundary.on_spheres):
             values = on(int(nodes.start), 1, int(nodes.stop - nodes.start))
-            modes = times(values, to_device(_harmonics.analysis(boundary.grids[i])))
+            modes = times(values, self._to_harmonics[boundary.grids[i]])
             for part in self._kept[i] or self._seen_from(i):
                 launch(series_kernel, blocks_for(count * part[1].shape[0]), *part, modes, total)
         return total
+
+    @functools.cached_property
+    def _to_modes(self) -> DeviceArray:
+        return to_device(_simplex.to_modes(2, self.boundary.degree))
+
+    @functools.cached_property
+    def _to_harmonics(self) -> dict[int, DeviceArray]:
+        return {grid: to_device(_harmonics.analysis(grid)) for grid in set(self.boundary.grids)}
 
     @functools.cached_property
     def _on_triangles(self) -> CudaTriangleSum:
