@@ -14,6 +14,7 @@ import numpy as np
 from numba import cuda
 
 from madbno._errors import warn_accuracy
+from madbno._jit import inline
 from madbno.equations._equation import Equation, Kernel, kernel_of
 from madbno.summation._cuda_arrays import (
     DeviceArray,
@@ -62,6 +63,13 @@ def blocks_of_groups(out: DeviceArray) -> int:
     return int(-(-out.shape[1] // BLOCK) * -(-out.shape[0] // GROUP))
 
 
+@inline
+def row_and_target(block: int, thread: int, targets: int, group: int) -> tuple[int, int]:
+    """A thread's first row and its target, in `blocks_of_groups`. Either may be past the end."""
+    blocks = (targets + BLOCK - 1) // BLOCK
+    return block // blocks * group, block % blocks * BLOCK + thread
+
+
 def parameter_in(real: type, kernel: Kernel) -> Any:
     """The kernel's parameter in a precision."""
     return value_type(real, kernel.is_lossy)(kernel.parameter)
@@ -102,9 +110,7 @@ def direct_kernel(
         count, m = u.shape
         n = sources.shape[0]
         thread = cuda.threadIdx.x
-        blocks = (m + BLOCK - 1) // BLOCK
-        first = cuda.blockIdx.x // blocks * group
-        t = cuda.blockIdx.x % blocks * BLOCK + thread
+        first, t = row_and_target(cuda.blockIdx.x, thread, m, group)
         if first >= count:
             return
         for i in range(dim):

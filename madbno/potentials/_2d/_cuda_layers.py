@@ -18,9 +18,16 @@ from madbno.polynomials._gauss import gauss, to_legendre
 from madbno.potentials._2d._near import STACK, legendre_at, panel_moments
 from madbno.potentials._2d._panel_sum import FAR_ORDER, NEAR, TERMS, TOUCHING, PanelRules
 from madbno.potentials._cuda_calls import Layers
-from madbno.summation._cuda import GROUP, blocks_of_groups, parameter_in, real_type, value_type
+from madbno.summation._cuda import (
+    GROUP,
+    blocks_of_groups,
+    parameter_in,
+    real_type,
+    row_and_target,
+    value_type,
+)
 from madbno.summation._cuda_arrays import DeviceArray, by_block, to_device
-from madbno.summation._cuda_compile import BLOCK, device_function, launch, on_device
+from madbno.summation._cuda_compile import device_function, launch, on_device
 
 _MOST_ORDER = 16
 _SERIES = TERMS + 1
@@ -69,9 +76,7 @@ def layer_kernel(
         count, m = out.shape
         thread = cuda.threadIdx.x
         order = sigma.shape[2] - FAR_ORDER
-        blocks = (m + BLOCK - 1) // BLOCK
-        first = cuda.blockIdx.x // blocks * GROUP
-        t = cuda.blockIdx.x % blocks * BLOCK + thread
+        first, t = row_and_target(cuda.blockIdx.x, thread, m, GROUP)
         if first >= count:
             return
         own = GROUP if first + GROUP < count else count - first

@@ -20,7 +20,7 @@ from madbno.potentials._2d._cauchy import ROWS, angle, corrected, rule_table, st
 from madbno.potentials._2d._potential import Layers, Reduction
 from madbno.potentials._2d._source import Source2D, Volume2D
 from madbno.potentials._cuda_calls import Fitted
-from madbno.summation._cuda import GROUP, blocks_of_groups, parameter_in, value_type
+from madbno.summation._cuda import GROUP, blocks_of_groups, parameter_in, row_and_target, value_type
 from madbno.summation._cuda_arrays import DeviceArray, by_block, largest, to_device, upload
 from madbno.summation._cuda_compile import BLOCK, device_function, launch, on_device
 
@@ -70,9 +70,7 @@ def volume_kernel(
         count, m, _ = out.shape
         thread = cuda.threadIdx.x
         n = onto.shape[1]
-        blocks = (m + BLOCK - 1) // BLOCK
-        first = cuda.blockIdx.x // blocks * GROUP
-        t = cuda.blockIdx.x % blocks * BLOCK + thread
+        first, t = row_and_target(cuda.blockIdx.x, thread, m, GROUP)
         if first >= count:
             return
         own = GROUP if first + GROUP < count else count - first

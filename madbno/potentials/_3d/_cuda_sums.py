@@ -21,7 +21,7 @@ from madbno._jit import inline
 from madbno.geometry._3d._vectors import Vector, dot, minus, vector
 from madbno.potentials._3d._layers import balls_of
 from madbno.potentials._near_field import SumOptions
-from madbno.summation._cuda import GROUP, blocks_of_groups, parameter_in, value_type
+from madbno.summation._cuda import GROUP, blocks_of_groups, parameter_in, row_and_target, value_type
 from madbno.summation._cuda_arrays import DeviceArray, to_device
 from madbno.summation._cuda_compile import BLOCK, blocks_for, device_function, launch, on_device
 from madbno.summation._pair import dipole_field
@@ -202,9 +202,7 @@ def far_kernel(
         count, m = out.shape
         _, _, layers, each = at_nodes.shape
         thread = cuda.threadIdx.x
-        blocks = (m + BLOCK - 1) // BLOCK
-        first = cuda.blockIdx.x // blocks * GROUP
-        t = cuda.blockIdx.x % blocks * BLOCK + thread
+        first, t = row_and_target(cuda.blockIdx.x, thread, m, GROUP)
         if first >= count:
             return
         target = vector(x[t if t < m else 0])
