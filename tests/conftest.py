@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,9 @@ import madbno as mb
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+# Numba's compiler makes so many objects that the collector would take a sixth of its time.
+gc.set_threshold(20_000, 20, 100)
 
 
 @pytest.fixture
@@ -25,5 +29,5 @@ def threads():
 
 
 def pytest_collection_modifyitems(items):
-    """The longest single tests go first, so that no process is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.stem not in ("test_without_a_gpu", "test_faceted"))
+    """One process starts in 3D and the other in 2D, so that they compile different kernels."""
+    items.sort(key=lambda item: item.path.stem != "test_faceted")
