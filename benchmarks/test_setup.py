@@ -1,5 +1,9 @@
 """The time and memory of learning and planning, on two threads, each in a new process."""
 
+import os
+import subprocess
+import sys
+
 import pytest
 
 START = """
@@ -36,6 +40,24 @@ def test_first_solve(benchmark, fresh_process, report):
 def test_learn(benchmark, fresh_process, report):
     peak, (seconds, nodes) = benchmark.pedantic(fresh_process, (START + LEARN,))
     report(seconds=seconds, nodes=nodes, peak_gb=peak)
+
+
+def test_learn_on_a_busy_machine(benchmark, fresh_process, report):
+    """Two threads beside one, while other processes keep every core busy."""
+
+    def seconds(threads):
+        return fresh_process(f"{START}mb.set_num_threads({threads}){LEARN}")[1][0]
+
+    spin = [sys.executable, "-c", "while True: pass"]
+    others = [subprocess.Popen(spin) for _ in os.sched_getaffinity(0)]
+    try:
+        turns = benchmark.pedantic(lambda: [(seconds(1), seconds(2)) for _ in range(3)])
+    finally:
+        for process in others:
+            process.kill()
+            process.wait()
+    one, two = map(sum, zip(*turns, strict=True))
+    report(one_thread_s=one / 3, two_threads_s=two / 3, slower=two / one)
 
 
 @pytest.mark.parametrize("count", [10**4, 10**5, 10**6])

@@ -11,8 +11,12 @@ import numpy as np
 from scipy.linalg import blas, cho_solve, lapack, solve_triangular
 
 from madbno._arrays import Array
+from madbno._threads import blas_threads
 
 _BLOCK = 48
+
+# The fewest multiplications, about a millisecond's, for which BLAS's threads are made to meet.
+_FOR_THREADS = 2e7
 
 # The rounding of X Xᵀ, relative to its diagonal. The ridge must be above it.
 _ROUNDING = 3e-14
@@ -45,17 +49,28 @@ class RidgeQR:
 
     @classmethod
     def of(cls, inputs: Array, ridge: float) -> "RidgeQR":
-        count = len(inputs)
-        top = np.zeros((count, count), inputs.dtype, order="F")
-        np.fill_diagonal(top, ridge)
-        r, v, t, _ = lapack.get_lapack_funcs("tpqrt", (top,))(
-            0, min(_BLOCK, count), top, inputs.T, overwrite_a=True, overwrite_b=True
-        )
+        """Factor X, which is overwritten, a block of its rows at a time.
+
+        That is what tpqrt does, but it would make BLAS's threads meet several times in every
+        column. On a busy machine each meeting waits for the scheduler.
+        """
+        v, count = np.require(inputs.T, requirements="FW"), len(inputs)
+        r = np.zeros((count, count), v.dtype, order="F")
+        t = np.zeros((min(_BLOCK, count), count), v.dtype, order="F")
+        tpqrt = lapack.get_lapack_funcs("tpqrt", (v,))
+        for lo in range(0, count, _BLOCK):
+            size = min(_BLOCK, count - lo)
+            own, rest = slice(lo, lo + size), slice(lo + size, count)
+            with blas_threads(1):
+                top = ridge * np.eye(size, dtype=v.dtype)
+                r[own, own], _, t[:size, own], _ = tpqrt(0, size, top, v[:, own], overwrite_b=True)
+            r[own, rest], _ = _reflected(v[:, own], t[:size, own], r[own, rest], v[:, rest], True)
         return cls(r, v, t)
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
         top = np.zeros((len(self.r), len(data)), self.r.dtype, order="F")
-        coordinates, _ = self._reflect(top, np.array(data.T, top.dtype, order="F"), adjoint=True)
+        bottom = np.array(data.T, top.dtype, order="F")
+        coordinates, _ = _reflected(self.v, self.t, top, bottom, adjoint=True)
         if noise is not None:
             coordinates[np.abs(coordinates) < noise.T] = 0.0
         return solve_triangular(self.r, coordinates, overwrite_b=True, check_finite=False).T
@@ -63,15 +78,18 @@ class RidgeQR:
     def regress(self, outputs: Array) -> Array:
         top = solve_triangular(self.r, outputs, trans="T", check_finite=False).conj()
         bottom = np.zeros((len(self.v), top.shape[1]), top.dtype, order="F")
-        return self._reflect(top, bottom, adjoint=False)[1].conj()
+        return _reflected(self.v, self.t, top, bottom, adjoint=False)[1].conj()
 
-    def _reflect(self, top: Array, bottom: Array, adjoint: bool) -> tuple[Array, Array]:
-        if top.size:
-            trans = "N" if not adjoint else "C" if np.iscomplexobj(top) else "T"
-            top, bottom, _ = lapack.get_lapack_funcs("tpmqrt", (self.r,))(
-                0, self.v, self.t, top, bottom, trans=trans, overwrite_a=True, overwrite_b=True
+
+def _reflected(v: Array, t: Array, top: Array, bottom: Array, adjoint: bool) -> tuple[Array, Array]:
+    """Q or Qᴴ times [top; bottom]. Each of those is overwritten if it is in Fortran's order."""
+    if top.size:
+        trans = "N" if not adjoint else "C" if np.iscomplexobj(top) else "T"
+        with blas_threads(1 if _BLOCK * bottom.size < _FOR_THREADS else None):
+            top, bottom, _ = lapack.get_lapack_funcs("tpmqrt", (v,))(
+                0, v, t, top, bottom, trans=trans, overwrite_a=True, overwrite_b=True
             )
-        return top, bottom
+    return top, bottom
 
 
 @dataclass(frozen=True, eq=False)

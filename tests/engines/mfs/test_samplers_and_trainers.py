@@ -5,6 +5,7 @@ import pytest
 from cases import SHAPES, angles, circle, cover, error, run_python, wave
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import lapack
 
 import madbno as mb
 from madbno.linalg import _ridge
@@ -78,6 +79,17 @@ def test_learning_is_repeatable_and_leaves_the_global_generator_alone():
     first, second = (mb.learn(mb.Laplace(), SHAPES["drop"](), tol=1e-5) for _ in range(2))
     assert np.array_equal(first.matrix, second.matrix)
     assert np.array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+
+
+@given(st.integers(1, 150), st.integers(1, 150), st.booleans(), st.sampled_from("CF"))
+def test_the_qr_in_blocks_is_lapacks(count, points, is_complex, order):
+    parts = np.random.default_rng(0).normal(size=(count, points, 2))
+    x = parts @ [1, 1j] if is_complex else parts[..., 0]
+    fit = _ridge.RidgeQR.of(x.copy(order), 0.5)
+    tpqrt = lapack.get_lapack_funcs("tpqrt", (x,))
+    whole = tpqrt(0, len(fit.t), 0.5 * np.eye(count), x.T)
+    for ours, theirs in zip((fit.r, fit.v, fit.t), whole[:3], strict=True):
+        assert error(ours, theirs) < 1e-12
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -12,6 +12,7 @@ from madbno._arrays import Array, norms, times_real
 from madbno._threads import blas_threads, run_chunks
 from madbno.engines.mfs._basis import Basis, Trace
 from madbno.geometry._3d._vectors import spiral
+from madbno.linalg._ridge import RidgeQR
 from madbno.potentials._3d._charges import Charges
 from madbno.potentials._3d._traces import Targets, TreeTraces
 from madbno.problem._3d import Problem3D
@@ -240,8 +241,7 @@ def normalise(traces: Array, deep: int, working_tol: float) -> tuple[Array, Arra
         traces[rows] *= scale[rows, None]
     if not deep:
         return scale, np.zeros((0, 0))
-    ridge = _ROUNDING / working_tol * np.eye(deep)
-    r = linalg.qr(np.hstack([traces[:deep], ridge]).T, mode="raw", overwrite_a=True)[1]
+    r = RidgeQR.of(traces[:deep].copy(), _ROUNDING / working_tol).r
     mix = NORM_OF_DEEP * linalg.solve_triangular(r, np.eye(deep), trans="T")
     traces[:deep] = mix @ traces[:deep]
     return scale, mix
