@@ -6,7 +6,15 @@ All else is private.
 
 import warnings as _warnings
 from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
 from types import ModuleType as _ModuleType
+
+if _find_spec("madbno.summation._fmm") is None:
+    raise ImportError(
+        f"the madbno in {__path__[0]} is a source folder whose C++ is not built for this Python. "
+        "Start Python in another folder to use an installed copy, or build this one with "
+        "`pip install -e .`"
+    )
 
 # SciPy adds warning filters as it loads, and those are the host program's to set.
 with _warnings.catch_warnings():

@@ -46,6 +46,18 @@ def test_kernels_come_from_the_disk_cache_in_a_second_process():
     assert "data saved" not in log
 
 
+def test_a_source_folder_that_is_not_built_says_so(tmp_path):
+    unbuilt = shutil.ignore_patterns("__pycache__", "*.so", "*.pyd")
+    shutil.copytree(Path(mb.__file__).parent, tmp_path / "madbno", ignore=unbuilt)
+    code = """
+        try:
+            import madbno
+        except ImportError as error:
+            print(error)
+    """
+    assert "C++ is not built" in run_python(code, cwd=tmp_path)
+
+
 def test_an_install_with_nowhere_to_write(tmp_path):
     package = tmp_path / "madbno"
     shutil.copytree(Path(mb.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
