@@ -54,7 +54,7 @@ class RidgeQR:
         That is what tpqrt does, but it would make BLAS's threads meet several times in every
         column. On a busy machine each meeting waits for the scheduler.
         """
-        v, count = np.require(inputs.T, requirements="FW"), len(inputs)
+        v, count = np.require(inputs.T, requirements=["F", "W"]), len(inputs)
         r = np.zeros((count, count), v.dtype, order="F")
         t = np.zeros((min(_BLOCK, count), count), v.dtype, order="F")
         tpqrt = lapack.get_lapack_funcs("tpqrt", (v,))

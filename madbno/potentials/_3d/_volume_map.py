@@ -118,7 +118,8 @@ class _PlainRule:
         self._weights = weights
         self._x = x
         is_slope = directions.any(axis=1)
-        self._functionals = Functionals(1.0 * ~is_slope, directions if is_slope.any() else None)
+        factor = np.where(is_slope, 0.0, 1.0)
+        self._functionals = Functionals(factor, directions if is_slope.any() else None)
         self.dtype = np.dtype(complex if kernel.is_lossy else float)
         self.wavenumber = kernel.wavenumber
         reach = np.full(len(y), _ON_A_NODE)
