@@ -5,6 +5,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import madbno as mb
 from madbno._threads import blas_threads, run_chunks
+from madbno.linalg import _ridge
 
 
 def blas_counts():
@@ -58,3 +59,19 @@ def test_overlapping_blas_limits_restore_the_hosts():
         first.__exit__(None, None, None)
         second.__exit__(None, None, None)
         assert blas_counts() == {2}
+
+
+@pytest.mark.parametrize("shape", [mb.disk((0, 0), 1), mb.sphere((0, 0, 0), 1)], ids=["2D", "3D"])
+def test_a_small_fit_leaves_the_threads_of_scipys_blas_asleep(shape, monkeypatch, threads):
+    threads(2)
+    seen, solve = set(), _ridge.solve_triangular
+
+    def noted(*arguments, **options):
+        seen.update(blas_counts())
+        return solve(*arguments, **options)
+
+    monkeypatch.setattr(_ridge, "solve_triangular", noted)
+    with threadpool_limits(2):
+        mb.learn(mb.Laplace(), shape, tol=1e-6).solve(lambda x: x[:, 0])
+        assert blas_counts() == {2}
+    assert seen == {1}

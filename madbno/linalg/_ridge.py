@@ -18,6 +18,10 @@ _BLOCK = 48
 # The fewest multiplications, about a millisecond's, for which BLAS's threads are made to meet.
 _FOR_THREADS = 2e7
 
+# NumPy and SciPy each have a BLAS, whose threads spin between calls on the cores that the other's
+# need. With fewer basis functions than this, that costs more than the threads gain.
+SMALL_FIT = 1500
+
 # The rounding of X Xᵀ, relative to its diagonal. The ridge must be above it.
 _ROUNDING = 3e-14
 
@@ -70,10 +74,11 @@ class RidgeQR:
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
         top = np.zeros((len(self.r), len(data)), self.r.dtype, order="F")
         bottom = np.array(data.T, top.dtype, order="F")
-        coordinates, _ = _reflected(self.v, self.t, top, bottom, adjoint=True)
-        if noise is not None:
-            coordinates[np.abs(coordinates) < noise.T] = 0.0
-        return solve_triangular(self.r, coordinates, overwrite_b=True, check_finite=False).T
+        with blas_threads(1 if len(self.r) < SMALL_FIT else None):
+            coordinates, _ = _reflected(self.v, self.t, top, bottom, adjoint=True)
+            if noise is not None:
+                coordinates[np.abs(coordinates) < noise.T] = 0.0
+            return solve_triangular(self.r, coordinates, overwrite_b=True, check_finite=False).T
 
     def regress(self, outputs: Array) -> Array:
         top = solve_triangular(self.r, outputs, trans="T", check_finite=False).conj()

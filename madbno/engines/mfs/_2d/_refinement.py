@@ -69,7 +69,8 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
 
     def attempt(self, layout: Layout2D) -> Attempt2D:
         # BLAS's threads spin between calls, on the cores that a hierarchical fit needs.
-        with blas_threads(1 if is_hierarchical(layout.problem, len(layout), self.fitter) else None):
+        on_our_pool = is_hierarchical(layout.problem, len(layout), self.fitter)
+        with blas_threads(1 if on_our_pool else self.fitter.blas_limit(len(layout))):
             basis = choose_basis(self._sampler, layout, self._first)
             return validated(layout, System2D.fitted(layout, basis, self.fitter))
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from madbno._memory import available_bytes
+from madbno._threads import blas_threads
 from madbno.engines._adapt import Stop
 from madbno.engines.mfs._3d._collocation import OFF_NODES
 from madbno.engines.mfs._3d._creases import Creases
@@ -89,7 +90,8 @@ class Refinement3D(MfsRefinement[Layout3D, Attempt3D]):
                 deep = 0
             return validated(layout, System3D.hierarchical(layout, charges, deep, self.fitter))
         trainer = _fastest(self.fitter.trainer, layout.problem)
-        return validated(layout, System3D.fitted(layout, charges, deep, trainer))
+        with blas_threads(self.fitter.blas_limit(charges.count)):
+            return validated(layout, System3D.fitted(layout, charges, deep, trainer))
 
     def margin(self, layout: Layout3D) -> float:
         return _SAFETY if len(layout) < _CHEAP else 1.0
