@@ -84,17 +84,15 @@ def test_phases(dim, k, benchmark, report):
     q = (q + 0j).view(float) if k else q
     runs = []
 
-    def run():
-        build, tree = timed(lambda: mb.PointTree(equation(k), y, y, tol=TOL[dim]))
-        runs.append(
-            {
-                "build": build,
-                **tree._tree.core().apply(q[None], None, np.empty((1, len(q))), None, 1),
-            }
-        )
+    def phases(x):
+        build, tree = timed(lambda: mb.PointTree(equation(k), y, x, tol=TOL[dim]))
+        passes = tree._tree.core().apply(q[None], None, np.empty((1, len(q))), None, 1)
+        return {"build": build, **passes}
 
-    benchmark.pedantic(run, rounds=4)
-    report(**{f"{phase}_ms": 1e3 * min(run[phase] for run in runs) for phase in runs[0]})
+    benchmark.pedantic(lambda: runs.append(phases(y)), rounds=4)
+    best = {f"{phase}_ms": 1e3 * min(run[phase] for run in runs) for phase in runs[0]}
+    apart = 1e3 * min(phases(1 - y)["direct"] for _ in range(4))
+    report(**best, direct_with_other_targets=apart / best["direct_ms"])
 
 
 @pytest.mark.parametrize(("dim", "sizes"), [(2, (10**5, 10**6, 10**7)), (3, (10**5, 10**6))])
