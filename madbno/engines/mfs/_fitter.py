@@ -7,7 +7,6 @@ from madbno.engines._adapt import A, Layout, Refinement
 from madbno.engines.mfs._samplers import ChargePoints
 from madbno.engines.mfs._trainers import LeastSquares, Trainer, ridge_of
 from madbno.linalg._hierarchical import Factoriser, HierarchicalQR, KernelMatrix
-from madbno.linalg._ridge import SMALL_FIT
 
 _log = logging.getLogger("madbno")
 
@@ -24,10 +23,6 @@ class Fitter:
     def may_be_hierarchical(self) -> bool:
         """Whether the trainer is ours. Any other, and a subclass too, must be given the matrix."""
         return type(self.trainer) is LeastSquares
-
-    def blas_limit(self, count: int) -> int | None:
-        """The limit on BLAS's threads in an attempt with so many basis functions."""
-        return 1 if self.may_be_hierarchical and count < SMALL_FIT else None
 
     def ridge(self, tol: float) -> float:
         """The λ of a hierarchical fit."""

@@ -68,9 +68,9 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
         return layout
 
     def attempt(self, layout: Layout2D) -> Attempt2D:
-        # BLAS's threads spin between calls, on the cores that a hierarchical fit needs.
-        on_our_pool = is_hierarchical(layout.problem, len(layout), self.fitter)
-        with blas_threads(1 if on_our_pool else self.fitter.blas_limit(len(layout))):
+        # BLAS's threads spin between calls, on the cores that a hierarchical fit needs. Our own
+        # trainer's dense fits are all too small to gain from them.
+        with blas_threads(1 if self.fitter.may_be_hierarchical else None):
             basis = choose_basis(self._sampler, layout, self._first)
             return validated(layout, System2D.fitted(layout, basis, self.fitter))
 

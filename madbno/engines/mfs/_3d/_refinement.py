@@ -19,6 +19,7 @@ from madbno.engines.mfs._fitter import Fitter, MfsRefinement
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, NormalEquations, Trainer
 from madbno.geometry._3d._remesh import spaced
+from madbno.linalg._ridge import SMALL_FIT
 from madbno.potentials._3d._charges import Charges
 from madbno.problem._3d import Problem3D
 from madbno.problem._report import looser_tolerances
@@ -90,7 +91,8 @@ class Refinement3D(MfsRefinement[Layout3D, Attempt3D]):
                 deep = 0
             return validated(layout, System3D.hierarchical(layout, charges, deep, self.fitter))
         trainer = _fastest(self.fitter.trainer, layout.problem)
-        with blas_threads(self.fitter.blas_limit(charges.count)):
+        is_small = self.fitter.may_be_hierarchical and charges.count < SMALL_FIT
+        with blas_threads(1 if is_small else None):
             return validated(layout, System3D.fitted(layout, charges, deep, trainer))
 
     def margin(self, layout: Layout3D) -> float:
