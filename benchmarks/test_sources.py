@@ -127,6 +127,30 @@ def test_plan(fastest, race, report):
     )
 
 
+@pytest.mark.parametrize("shape", ["square", "disk", "star"])
+def test_a_small_batch(shape, race, report):
+    """Too few sources to be fitted by waves, so that they go through the volume potential."""
+    rng = np.random.default_rng(0)
+    domain, cases = SHAPES[shape](), rng.uniform(-3, 3, (32, 3))
+    x = grid() if shape == "square" else 2 * grid() - 1
+    x = x[domain.contains(x)]
+
+    def on(points):
+        return wave(*cases.T[..., None], *points.T, np)
+
+    mb.learn(mb.Laplace(), domain, tol=1e-3).plan(x[:300])(0, 1)  # Loads the kernels.
+    op = mb.learn(mb.Laplace(), domain, tol=TOL)
+    plan = op.plan(x)
+    data, sources = on(op.boundary.nodes)[0], on(op.source_nodes)[1]
+    start = time.perf_counter()
+    out = plan(data, sources)
+    first = time.perf_counter() - start
+    wrong = worst(out, on(x)[0])
+    assert wrong <= TOL
+    one, _ = race(lambda: plan(data, sources, out), rounds=5)
+    report(first_call_s=first, us_each=1e6 * one / len(cases), nodes=sources.shape[1], error=wrong)
+
+
 def test_a_million_nodes(benchmark, fresh_process, report):
     """The potential at its own nodes, beside a tree sum over them."""
     peak, (nodes, setup, wrong, ours, plain) = benchmark.pedantic(fresh_process, (MILLION,))
