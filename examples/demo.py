@@ -37,9 +37,12 @@ flux = a[:, None] * at_nodes * (op.boundary.normals @ [1, 1j])
 data = np.where(op.boundary.mask("wall"), flux.real, at_nodes.real)
 
 start = time.perf_counter()
-fields = plan(data)
+fields = plan(data)  # The first large batch also prepares the plan for later ones.
+print(f"solved    1000 right-hand sides in {time.perf_counter() - start:.3f} s")
+start = time.perf_counter()
+plan(data, out=fields)
 seconds = time.perf_counter() - start
-print(f"solved    1000 right-hand sides in {seconds:.3f} s: {1000 / seconds:,.0f} a second")
+print(f"again     in {seconds:.3f} s: {1000 / seconds:,.0f} a second")
 
 inside = domain.contains(points)
 exact = np.exp(np.outer(a, points[inside] @ [1, 1j])).real
