@@ -81,13 +81,15 @@ def wave(a, b, phase, x, y, m):
     return u, -(a * a + b * b) * u
 
 
+def waves_at(cases, points):
+    """The solutions and the sources at the points, with a row for each case (a, b, phase)."""
+    return wave(*cases.T[..., None], *points.T, np)
+
+
 @pytest.mark.parametrize("fastest", [3, 10])
 def test_plan(fastest, race, report):
     """Waves of up to so many radians along each side."""
     cases, x = np.random.default_rng(0).uniform(-fastest, fastest, (COUNT, 3)), grid()
-
-    def on(points):
-        return wave(*cases.T[..., None], *points.T, np)
 
     mb.learn(mb.Laplace(), SHAPES["square"](), tol=1e-3).plan(x[:300])(0, 1)  # Loads the kernels.
     start = time.perf_counter()
@@ -95,11 +97,11 @@ def test_plan(fastest, race, report):
     plan = op.plan(x)
     nodes = op.source_nodes
     planned = time.perf_counter()
-    data, sources = on(op.boundary.nodes)[0], on(nodes)[1]
+    data, sources = waves_at(cases, op.boundary.nodes)[0], waves_at(cases, nodes)[1]
     sampled = time.perf_counter()
     out = plan(data, sources)
     setup, sampling = time.perf_counter() - sampled + planned - start, sampled - planned
-    exact = on(x)[0]
+    exact = waves_at(cases, x)[0]
 
     functions = list(zip(*(wave(*case, ng.x, ng.y, ng) for case in cases), strict=True))
     choices = [(cells, order) for cells in range(1, 9) for order in (4, 5, 6, 7, 8)]
@@ -135,17 +137,14 @@ def test_a_small_batch(shape, race, report):
     x = grid() if shape == "square" else 2 * grid() - 1
     x = x[domain.contains(x)]
 
-    def on(points):
-        return wave(*cases.T[..., None], *points.T, np)
-
     mb.learn(mb.Laplace(), domain, tol=1e-3).plan(x[:300])(0, 1)  # Loads the kernels.
     op = mb.learn(mb.Laplace(), domain, tol=TOL)
     plan = op.plan(x)
-    data, sources = on(op.boundary.nodes)[0], on(op.source_nodes)[1]
+    data, sources = waves_at(cases, op.boundary.nodes)[0], waves_at(cases, op.source_nodes)[1]
     start = time.perf_counter()
     out = plan(data, sources)
     first = time.perf_counter() - start
-    wrong = worst(out, on(x)[0])
+    wrong = worst(out, waves_at(cases, x)[0])
     assert wrong <= TOL
     one, _ = race(lambda: plan(data, sources, out), rounds=5)
     report(first_call_s=first, us_each=1e6 * one / len(cases), nodes=sources.shape[1], error=wrong)
