@@ -189,3 +189,10 @@ def bump(center, width, k):
         return u(x) * (6 / width**2 - 4 * ((x - center) ** 2).sum(axis=-1) / width**4 - shift)
 
     return u, f
+
+
+def areas_of(domain):
+    """The area of each part on flat faces. A sheet counts twice."""
+    region = region_of(domain)
+    area = region.faces.area / region.frame.scale**2
+    return {part: area[region.pieces_of([part])[: len(area)]].sum() for part in domain.parts}

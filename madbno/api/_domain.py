@@ -87,9 +87,10 @@ class Domain:
     def with_parts(self, parts: Mapping[str, Where]) -> "Domain":
         """The same shape with new parts: for each name, a function from points (m, d) to booleans.
 
-        What a function picks leaves its old part, and a later one takes from an earlier. In 2D the
-        edges are cut where it changes, and on a mesh it picks triangles by their centres. A sphere
-        that is cut becomes a mesh, which stands for it to about 1e-3.
+        What a function picks leaves its old part, and a later one takes from an earlier. Edges and
+        flat faces are cut where it changes. Your own triangles, if they are small beside their body
+        and the part, are picked whole by their centres. A sphere that is cut becomes a mesh, which
+        stands for it to about 1e-3.
 
         Examples
         --------

@@ -194,18 +194,23 @@ def _process_restored() -> Iterator[None]:
     """Undo what starting gmsh does to the environment, the locale, the stack and SIGPIPE."""
     libc = ctypes.CDLL(None)
     libc.getenv.restype = ctypes.c_char_p
-    variables = {name: libc.getenv(name) for name in (b"PATH", b"PYTHONPATH", b"HOME")}
-    language = locale.setlocale(locale.LC_ALL)
-    stack = resource.getrlimit(resource.RLIMIT_STACK)
-    # Python's own signal functions work on the main thread only.
-    action = ctypes.create_string_buffer(512)
-    libc.sigaction(int(signal.SIGPIPE), None, action)
-    os.putenv("HOME", os.devnull)  # Or its toolkit would write a file of settings there.
-    try:
+    with contextlib.ExitStack() as undo:  # Each step runs, even if another fails.
+        for name in (b"PATH", b"PYTHONPATH", b"HOME"):
+            if (value := libc.getenv(name)) is None:
+                undo.callback(os.unsetenv, name)
+            else:
+                undo.callback(os.putenv, name, value)
+        undo.callback(locale.setlocale, locale.LC_ALL, locale.setlocale(locale.LC_ALL))
+        undo.callback(_set_stack_limit, resource.getrlimit(resource.RLIMIT_STACK))
+        # Python's own signal functions work on the main thread only.
+        action = ctypes.create_string_buffer(512)
+        libc.sigaction(int(signal.SIGPIPE), None, action)
+        undo.callback(libc.sigaction, int(signal.SIGPIPE), action, None)
+        os.putenv("HOME", os.devnull)  # Or its toolkit would write a file of settings there.
         yield
-    finally:
-        libc.sigaction(int(signal.SIGPIPE), action, None)
-        resource.setrlimit(resource.RLIMIT_STACK, stack)
-        locale.setlocale(locale.LC_ALL, language)
-        for name, value in variables.items():
-            os.unsetenv(name) if value is None else os.putenv(name, value)
+
+
+def _set_stack_limit(limit: tuple[int, int]) -> None:
+    """Set the limit where the system allows it. macOS refuses even the one that is in force."""
+    with contextlib.suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_STACK, limit)

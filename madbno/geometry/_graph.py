@@ -44,3 +44,11 @@ def runs(ends: Array, stops: Array) -> Iterator[tuple[Array, Array]]:
 def half_edges(triangles: Array) -> Array:
     """Row 3t + i runs from corner i of triangle t to the next."""
     return np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=2).reshape(-1, 2)
+
+
+def edges_of(triangles: Array) -> tuple[Array, Array, Array]:
+    """The pairs of vertices, the pair of each half edge, and how many triangles each has."""
+    ends = np.sort(half_edges(triangles), axis=1)
+    top = triangles.max(initial=0) + 1
+    keys, index, uses = np.unique(ends @ [top, 1], return_inverse=True, return_counts=True)
+    return np.column_stack(np.divmod(keys, top)), index, uses

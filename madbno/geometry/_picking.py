@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from madbno._arrays import Array
-from madbno._errors import GeometryError
+from madbno._errors import GeometryError, place
 from madbno.geometry._region import part_name
 
 Where = Callable[[Array], ArrayLike]
@@ -38,20 +38,27 @@ class Picker:
             found[picked] = i
         return found
 
-    def require_all(self, found: Array, advice: str = "") -> None:
+    def require_all(self, found: Array) -> None:
         """Refuse a name that none of these numbers has."""
         if len(missing := np.setdiff1d(np.arange(len(self.names)), found)):
             later = " that no later one takes" * int(missing[0] + 1 < len(self.names))
             raise GeometryError(
-                f"the function for {self.names[missing[0]]!r} picks no point of the boundary"
-                f"{later}{advice}"
+                f"the function for {self.names[missing[0]]!r} picks no point of the boundary{later}"
             )
 
 
-def changes(label: Callable[[Array], Array], lo: Array, hi: Array) -> Array:
+def noisy(point: Array) -> GeometryError:
+    """The error for predicates that change all over the place near a point."""
+    return GeometryError(
+        f"a function for a part changes from one point to the next near {place(point)}, as a test "
+        "for equality does by rounding. Give it some slack"
+    )
+
+
+def changes(label: Callable[[Array], Array], lo: Array, hi: Array, steps: int = 54) -> Array:
     """By bisection, where between `lo` and `hi` the labels first differ from those at `lo`."""
     first = label(lo)
-    for _ in range(54):
+    for _ in range(steps):
         middle = (lo + hi) / 2
         is_same = (label(middle) == first).reshape(-1, *(1,) * (lo.ndim - 1))
         lo, hi = np.where(is_same, middle, lo), np.where(is_same, hi, middle)

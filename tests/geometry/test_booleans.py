@@ -130,7 +130,7 @@ def test_curved_results_hold_the_right_points(names, seed, operation):
         (lambda: DISK.with_parts({"cap": lambda x: x[:, 0] >= 1}), "'cap' picks no point"),
         (lambda: DISK.with_parts({"all": lambda x: np.hypot(*x.T) == 1}), "slack"),
         (lambda: SOLIDS["ball"]().with_parts({"cap": lambda x: x[:, 0] > 2}), "picks no point"),
-        (lambda: SOLIDS["box"]().with_parts({"spot": lambda x: x.sum(1) < 0.1}), "their centres"),
+        (lambda: SOLIDS["box"]().with_parts({"spot": lambda x: x.sum(1) <= 0}), "picks no point"),
     ],
 )
 def test_what_makes_no_domain_is_named(make, message):

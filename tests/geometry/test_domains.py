@@ -275,3 +275,18 @@ def test_a_list_of_holes_is_the_holes_one_by_one():
 def test_a_bad_hole_in_a_list_is_named(last, kind, message):
     with pytest.raises(kind, match=message):
         mb.polygon(SQUARE) - [mb.disk((0.3, 0.5), 0.1), last()]
+
+
+@pytest.mark.parametrize(
+    ("make", "limit"),
+    [
+        (lambda n: mb.polygon(np.arange(2.0 * n).reshape(n, 2)), 50_000),
+        (lambda n: mb.slit(np.arange(2.0 * n).reshape(n, 2)), 50_000),
+        (lambda n: mb.triangulated(np.eye(3, 2), np.zeros((n, 3), int)), 500_000),
+        (lambda n: mb.surface(np.eye(3), np.zeros((n, 3), int)), 500_000),
+        (lambda n: mb.sheet(np.eye(3), np.zeros((n, 3), int)), 500_000),
+    ],
+)
+def test_the_limits_on_files_hold_for_arrays(make, limit):
+    with pytest.raises(mb.GeometryError, match=f"too large.*the limit is {limit:,}"):
+        make(limit + 1)

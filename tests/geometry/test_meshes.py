@@ -1,6 +1,9 @@
 """Meshes: the user's own, and gmsh as a guest in the user's process."""
 
+import locale
 import os
+import resource
+import subprocess
 
 import numpy as np
 import pytest
@@ -99,6 +102,16 @@ def test_without_gmshs_libraries_only_meshing_fails(tmp_path):
     assert printed.startswith("2.0\n")
     assert "libGLU.so.1" in printed
     assert "apt-get install libglu1-mesa" in printed
+
+
+def test_a_stack_limit_that_cannot_be_set_does_not_stop_the_rest_from_being_restored(monkeypatch):
+    def as_on_macos(*_):
+        raise ValueError("current limit exceeds maximum limit")
+
+    monkeypatch.setattr(resource, "setrlimit", as_on_macos)
+    before = subprocess.check_output("env"), locale.setlocale(locale.LC_ALL)
+    assert len(mb.VolumePotential(mb.Laplace(), mb.disk((0, 0), 1), tol=1e-3).nodes)
+    assert (subprocess.check_output("env"), locale.setlocale(locale.LC_ALL)) == before
 
 
 def test_meshing_on_worker_threads_leaves_no_trace_in_the_process(tmp_path):

@@ -3,13 +3,12 @@
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._errors import GeometryError, place
 from madbno.geometry._2d._edge import Edge
 from madbno.geometry._2d._panels import Panels
 from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._rings import Ring
 from madbno.geometry._2d._stretches import edges_of, stretches
-from madbno.geometry._picking import Picker, changes
+from madbno.geometry._picking import Picker, changes, noisy
 
 # In units of the narrowest feature: the step between samples, and their distance from a corner. So
 # a test such as isclose(x, 1) takes one side, and no sliver of its neighbours.
@@ -43,11 +42,7 @@ def with_parts(domain: Region2D, picker: Picker) -> Region2D:
     labels = label(edge, t)
     before = np.flatnonzero((np.diff(labels) != 0) & (np.diff(edge) == 0))
     if len(lone := before[1:][np.diff(before) == 1]) > _NOISY:
-        where = place(outline.points(edge[lone], t[lone]).rounded()[0])
-        raise GeometryError(
-            f"a function for a part changes from one point to the next near {where}, as a test for "
-            "equality does by rounding. Give it some slack"
-        )
+        raise noisy(outline.points(edge[lone], t[lone]).rounded()[0])
     edge, lo, hi, left = edge[before], t[before], t[before + 1], labels[before + 1]
     cut_edge, cut_t = [edge[:0]], [lo[:0]]
     for _ in range(len(picker.names) + 1):  # Several parts may end between two samples.

@@ -14,6 +14,7 @@ from madbno.geometry._2d._loops import merged
 from madbno.geometry._2d._region import Region2D, enclosed_by
 from madbno.geometry._2d._rings import Ring
 from madbno.geometry._2d._splines import spline_edges
+from madbno.geometry._limits import MOST_VERTICES, require_at_most
 from madbno.geometry._region import DEFAULT_PART, Region, as_point, part_name
 
 
@@ -34,6 +35,8 @@ def polygon(
 ) -> Region:
     """The region inside a closed polygon, or inside splines through its vertices."""
     points = as_points(vertices, "vertices", (2,), GeometryError)
+    is_closed = len(points) > 1 and (points[0] == points[-1]).all()
+    require_at_most(len(points) - is_closed, MOST_VERTICES, "vertices")
     if len(points) < 3:
         raise GeometryError(f"a polygon needs at least 3 vertices, not {len(points)}")
     # Shorter edges are rounding, as between the ends of a circle sampled from 0 to 2π.
@@ -53,6 +56,7 @@ def polygon(
 def slit(points: ArrayLike, name: str = DEFAULT_PART, smooth: bool = False) -> Region:
     """The body of no thickness along an open polygon, or along splines through its vertices."""
     x = as_points(points, "points", (2,), GeometryError)
+    require_at_most(len(x), MOST_VERTICES, "points")
     if len(x):
         rounding = 4 * EPS * (np.abs(x).max() + np.ptp(x, axis=0).max())
         x = x[np.append(True, norms(np.diff(x, axis=0)) > rounding)]

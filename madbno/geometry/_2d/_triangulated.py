@@ -11,6 +11,7 @@ from madbno.geometry._2d._edge import segment
 from madbno.geometry._2d._loops import bounded_by
 from madbno.geometry._2d._outline import cross
 from madbno.geometry._2d._region import Region2D
+from madbno.geometry._limits import MOST_TRIANGLES, MOST_VERTICES, require_at_most
 from madbno.geometry._region import DEFAULT_PART, Region, as_indices, part_name
 
 
@@ -19,9 +20,12 @@ def triangulated(
 ) -> Region:
     """The region that a mesh of triangles covers, which keeps them for its sources."""
     given = as_points(vertices, "vertices", (2,), GeometryError)
+    cells = as_indices(triangles, "triangles", 3, len(given))
+    require_at_most(len(cells), MOST_TRIANGLES, "triangles")
+    require_at_most(len(given), 3 * MOST_TRIANGLES, "vertices")
     points, merged = np.unique(given + 0.0, axis=0, return_inverse=True)
     merged = merged.ravel()
-    cells = merged[as_indices(triangles, "triangles", 3, len(given))]
+    cells = merged[cells]
     rounding = 4 * EPS * np.abs(points[cells]).max(initial=0.0)
     a, b = points[cells[:, 1]] - points[cells[:, 0]], points[cells[:, 2]] - points[cells[:, 0]]
     area = cross(a, b) / 2
@@ -31,6 +35,7 @@ def triangulated(
         raise GeometryError("the triangles cover no area")
 
     following = _boundary(points, cells[~is_flat], cells[is_flat])
+    require_at_most(len(following), MOST_VERTICES, "sides on its boundary")
     names: dict[int, str] = {}
     for name, pairs in (parts or {}).items():
         for i, j in merged[as_indices(pairs, f"parts[{part_name(name)!r}]", 2, len(given))]:

@@ -1,4 +1,4 @@
-"""New parts on a surface. A sphere that is cut becomes a mesh that follows the cuts."""
+"""New parts on a surface. Flat faces are cut, and a sphere that is cut becomes a mesh."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
 from madbno._arrays import Array, dots, norms
+from madbno.geometry._3d._face_cuts import picked
 from madbno.geometry._3d._region import Region3D, Sphere
 from madbno.geometry._3d._remesh import spaced
 from madbno.geometry._3d._repair import Facets, require_apart, twins
@@ -32,12 +33,12 @@ Label = Callable[[Array], Array]
 
 
 def with_parts(domain: Region3D, picker: Picker) -> Region3D:
-    """The same region, with the triangles whose centres are picked in new parts."""
+    """The same region, with what is picked in new parts."""
     names = list(dict.fromkeys([*domain.names, *picker.names]))
     index = np.array([*map(names.index, picker.names), -1])
-    old = domain.facets
-    found = [picker(old.vertices[np.sort(old.triangles)].mean(axis=1))]
-    meshes = [replace(old, part=np.where(found[0] < 0, old.part, index[found[0]]))]
+    old, labels = picked(domain, picker)
+    found = [labels]
+    meshes = [replace(old, part=np.where(labels < 0, old.part, index[labels]))]
     balls = []
     for ball in domain.balls:
         labels, mesh = _on_a_sphere(ball, picker)
@@ -46,9 +47,9 @@ def with_parts(domain: Region3D, picker: Picker) -> Region3D:
         if mesh is None:
             balls.append(ball._replace(part=int(part[0])))
         else:
-            meshes.append(Facets(*mesh, part) if ball.sign > 0 else Facets(*mesh, part).reversed())
-    advice = ". On a mesh it picks whole triangles, by their centres" * bool(len(old))
-    picker.require_all(np.concatenate(found), advice)
+            facets = Facets(*mesh, part, is_given=False)
+            meshes.append(facets if ball.sign > 0 else facets.reversed())
+    picker.require_all(np.concatenate(found))
     facets = Facets.join(meshes)
     if len(meshes) > 1:
         require_apart(facets, "the facets that stand for a sphere touch another surface")

@@ -15,6 +15,7 @@ from madbno.geometry._3d._bvh import BVH
 from madbno.geometry._3d._faces import Faces, find_faces
 from madbno.geometry._3d._remesh import remeshed
 from madbno.geometry._3d._repair import NO_FACETS, Facets, nesting, require_apart
+from madbno.geometry._3d._seams import is_single
 from madbno.geometry._3d._vectors import spiral
 from madbno.geometry._frame import Frame
 from madbno.geometry._region import DEFAULT_PART, THIN, Region, diameter
@@ -199,10 +200,7 @@ class Region3D(Region):
     def faces(self) -> Faces:
         vertices = self.facets.vertices
         flatness = _FLATNESS * self.frame.size + self.frame.rounding
-        # A file in float32 is rougher far from the origin. Round numbers are exact, though.
-        with np.errstate(over="ignore"):
-            single = vertices.astype(np.float32)
-        if len(vertices) and (single == vertices).all() and (single.view(np.uint32) & 15).any():
+        if is_single(vertices):  # A file in float32 is rougher far from the origin.
             flatness += min(2e-7 * np.abs(vertices).max(), 1e-4 * self.frame.size)
         x = self.frame.to_local(vertices)
         return find_faces(x, self.facets, flatness * self.frame.scale)

@@ -1,20 +1,16 @@
 """From triangles as files have them to closed, oriented surfaces."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from madbno._arrays import EPS, Array, dots, norms
 from madbno._errors import GeometryError, place
 from madbno.geometry._3d._bvh import BVH
-from madbno.geometry._3d._vectors import areas, sides
-from madbno.geometry._graph import components, half_edges
-
-# Seams are welded at the first of these fractions of the size that closes the surface. The last
-# allows for files with six digits. Only vertices on open edges move, so small features survive.
-_WELDS = (0.0, 1e-12, 1e-9, 1e-7, 1e-6, 1e-5)
+from madbno.geometry._3d._seams import Soup, closed_up, require_kept, without_seams
+from madbno.geometry._3d._vectors import areas
+from madbno.geometry._graph import components, edges_of, half_edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +24,7 @@ class Facets:
     triangles: Array
     part: Array
     sheet: Array | None = None
+    is_given: bool = True  # Whether the user made all of them, and so may pick them whole.
 
     @property
     def side(self) -> Array:
@@ -46,11 +43,12 @@ class Facets:
             np.vstack([mesh.triangles + at for mesh, at in zip(meshes, starts, strict=True)]),
             np.concatenate([mesh.part for mesh in meshes]),
             np.concatenate([mesh.side for mesh in meshes]),
+            all(mesh.is_given for mesh in meshes),
         )
 
     def reversed(self) -> "Facets":
         """The same triangles, facing the other way."""
-        return Facets(self.vertices, self.triangles[:, ::-1], self.part, self.sheet)
+        return replace(self, triangles=self.triangles[:, ::-1])
 
     def shells(self) -> Array:
         """The number of each triangle's connected piece."""
@@ -69,42 +67,25 @@ class Facets:
 NO_FACETS = Facets(np.zeros((0, 3)), np.zeros((0, 3), int), np.zeros(0, int))
 
 
-def _mended(
-    vertices: Array, triangles: Array, part: Array, least: int
-) -> tuple[Facets, Array, float, float]:
-    """With its seams welded; and its vertices scaled by its size, that size, and their rounding."""
-    used = vertices[triangles].reshape(-1, 3)
-    points, index = np.unique(used + 0.0, axis=0, return_inverse=True)
-    if len(points) < least:
-        raise GeometryError(
-            f"a surface needs at least {least} distinct vertices, not {len(points)}"
-        )
-    center = points.mean(axis=0)
-    size = float(norms(np.ptp(points, axis=0)))
-    x = (points - center) / size
-    rounding = 1e-13 + 8 * EPS * np.abs(points).max() / size
-    cells = index.reshape(-1, 3)
-    for weld in _WELDS:
-        cells, part = _with_area(x, _welded(x, cells, weld + rounding), part, rounding)
-        if not len(cells):
-            raise GeometryError("the triangles cover no area")
-        if weld:
-            cells, part = _cut_at_loose_vertices(x, cells, part, weld + rounding)
-        if (_edges(cells)[2] != 1).all():
-            break
-    kept, index = np.unique(cells, return_inverse=True)
-    return Facets(points[kept], index.reshape(-1, 3), part), x[kept], size, rounding
+def _facets_of(soup: Soup) -> tuple[Facets, Array]:
+    """The triangles on just the vertices that they use, and those vertices scaled by the size."""
+    kept, index = np.unique(soup.cells, return_inverse=True)
+    return Facets(soup.points[kept], index.reshape(-1, 3), soup.part), soup.x[kept]
 
 
 def is_closed(vertices: Array, triangles: Array) -> bool:
     """Whether no edge stays open once the seams are welded."""
-    facets = _mended(vertices, triangles, np.zeros(len(triangles), int), 3)[0]
-    return bool((_edges(facets.triangles)[2] > 1).all())
+    soup = Soup.of(vertices, triangles, np.zeros(len(triangles), int), 3)
+    try:
+        return not len(closed_up(soup)[0].open_sides)
+    except GeometryError:  # All of it is narrower than the weld.
+        return False
 
 
 def two_sided(vertices: Array, triangles: Array, part: Array) -> Facets:
     """An open surface as a sheet, welded, or a `GeometryError`."""
-    facets = _consistent(_mended(vertices, triangles, part, 3)[0], may_be_open=True)
+    soup = without_seams(Soup.of(vertices, triangles, part, 3))
+    facets = _consistent(_facets_of(soup)[0], may_be_open=True)
     require_apart(facets, "the sheet crosses or touches itself")
     shell = facets.shells()
     is_open = twins(facets.triangles) == np.arange(3 * len(facets))
@@ -120,8 +101,11 @@ def two_sided(vertices: Array, triangles: Array, part: Array) -> Facets:
 
 def closed(vertices: Array, triangles: Array, part: Array) -> Facets:
     """The same surface, welded and facing out of what it encloses, or a `GeometryError`."""
-    facets, x, size, rounding = _mended(vertices, triangles, part, 4)
+    given = Soup.of(vertices, triangles, part, 4)
+    soup, reach = closed_up(given)
+    facets, x = _facets_of(soup)
     facets = _consistent(facets)
+    require_kept(given, soup, reach)
     require_apart(facets, "the surface crosses or touches itself")
 
     shell = facets.shells()
@@ -129,8 +113,8 @@ def closed(vertices: Array, triangles: Array, part: Array) -> Facets:
     volumes = facets.volumes(shell)
     first = triangles[np.unique(shell, return_index=True)[1], 0]
     if (
-        flat := np.abs(volumes) / size**3
-        <= rounding * np.bincount(shell, norms(areas(x[triangles])))
+        flat := np.abs(volumes) / soup.size**3
+        <= soup.rounding * np.bincount(shell, norms(areas(x[triangles])))
     ).any():
         where = place(facets.vertices[first[flat][0]])
         raise GeometryError(f"the surface through {where} encloses no volume")
@@ -156,7 +140,7 @@ def require_apart(facets: Facets, fault: str) -> None:
     center = facets.vertices.mean(axis=0)
     size = norms(np.ptp(facets.vertices, axis=0))
     x = (facets.vertices - center) / size
-    edges = _edges(facets.triangles)[0]
+    edges = edges_of(facets.triangles)[0]
     rounding = 2e-14 + 2 * EPS * np.abs(facets.vertices).max() / size
     tree = BVH(x, facets.triangles)
     own = np.arange(len(x))[:, None]
@@ -173,7 +157,7 @@ def require_apart(facets: Facets, fault: str) -> None:
 
 def twins(triangles: Array) -> Array:
     """For each half edge, the other one between the same vertices; or on an open edge, itself."""
-    index = _edges(triangles)[1]
+    index = edges_of(triangles)[1]
     order = np.argsort(index, kind="stable")
     first = np.flatnonzero(np.diff(index[order]) == 0)
     other = np.arange(len(index))
@@ -181,68 +165,12 @@ def twins(triangles: Array) -> Array:
     return other
 
 
-def _edges(triangles: Array) -> tuple[Array, Array, Array]:
-    """The pairs of vertices, the pair of each half edge, and how many triangles each has."""
-    ends = np.sort(half_edges(triangles), axis=1)
-    top = triangles.max(initial=0) + 1
-    keys, index, uses = np.unique(ends @ [top, 1], return_inverse=True, return_counts=True)
-    return np.column_stack(np.divmod(keys, top)), index, uses
-
-
-def _welded(x: Array, cells: Array, reach: float) -> Array:
-    edges, _, uses = _edges(cells)
-    loose = np.unique(edges[uses == 1])
-    pairs = loose[KDTree(x[loose]).query_pairs(reach, output_type="ndarray")]
-    pairs = np.vstack([pairs, edges[norms(x[edges[:, 0]] - x[edges[:, 1]]) < min(reach, 1e-12)]])
-    labels = components(len(x), *pairs.T)
-    return np.unique(labels, return_index=True)[1][labels][cells]
-
-
-def _with_area(x: Array, cells: Array, part: Array, rounding: float) -> tuple[Array, Array]:
-    """Without the triangles that have none, or that repeat another."""
-    keep = np.flatnonzero(2 * norms(areas(x[cells])) > rounding * sides(x[cells]).max(axis=1))
-    keep = keep[np.sort(np.unique(np.sort(cells[keep], axis=1), axis=0, return_index=True)[1])]
-    return cells[keep], part[keep]
-
-
-def _cut_at_loose_vertices(
-    x: Array, cells: Array, part: Array, reach: float
-) -> tuple[Array, Array]:
-    """Cut each triangle that has another's vertex on an open side, until none has."""
-    while True:
-        _, index, uses = _edges(cells)
-        is_open = np.flatnonzero(uses[index] == 1)
-        ends = half_edges(cells)[is_open]
-        loose = np.unique(ends)
-        a, b = x[ends.T]
-        around = KDTree(x[loose]).query_ball_point((a + b) / 2, norms(b - a) / 2)
-        side = np.repeat(np.arange(len(ends)), [len(found) for found in around])
-        vertex = loose[np.concatenate([[], *around]).astype(int)]
-        span = (b - a)[side]
-        offset = x[vertex] - a[side]
-        t = dots(offset, span) / dots(span, span)
-        is_on = norms(offset - t[:, None] * span) < reach
-        is_on &= np.minimum(t, 1 - t) * norms(span) > reach
-        is_on &= (cells[is_open[side] // 3] != vertex[:, None]).all(axis=1)
-        if not is_on.any():
-            return cells, part
-        order = np.flatnonzero(is_on)[np.argsort(np.abs(t[is_on] - 0.5), kind="stable")]
-        cell, first = np.unique(is_open[side[order]] // 3, return_index=True)
-        corner = is_open[side[order[first]]] % 3
-        vertex = vertex[order[first]]
-        cells, added = cells.copy(), cells[cell]
-        cells[cell, corner] = vertex
-        added[np.arange(len(cell)), (corner + 1) % 3] = vertex
-        cells = np.vstack([cells, added])
-        part = np.append(part, part[cell])
-
-
 def _consistent(facets: Facets, may_be_open: bool = False) -> Facets:
     """The triangles with neighbours facing the same way, if they form a manifold."""
     points = facets.vertices
     triangles = facets.triangles
     count = len(facets)
-    edges, _, uses = _edges(triangles)
+    edges, _, uses = edges_of(triangles)
     if (uses == 1).any() and not may_be_open:
         a, b = points[edges[uses == 1][0]]
         pieces = facets.shells().max() + 1

@@ -10,6 +10,7 @@ from madbno._arrays import EPS, Array, as_points, as_positive
 from madbno._errors import GeometryError, place
 from madbno.geometry._3d._region import Region3D, Sphere
 from madbno.geometry._3d._repair import NO_FACETS, Facets, closed, two_sided
+from madbno.geometry._limits import MOST_TRIANGLES, require_at_most
 from madbno.geometry._region import DEFAULT_PART, Region, as_indices, as_point, part_name
 
 # The corners of each face, where corner 4i + 2j + k is the high one along x, y and z if i, j and k.
@@ -68,6 +69,7 @@ def _of_mesh(
 ) -> Region:
     points = as_points(vertices, "vertices", (3,), GeometryError)
     cells = as_indices(triangles, "triangles", 3, len(points))
+    require_at_most(len(cells), MOST_TRIANGLES, "triangles")
     if names is None or isinstance(names, str) or not isinstance(names, Iterable):
         given = [part_name(DEFAULT_PART if names is None else names)] * len(cells)
     elif len(given := [part_name(name) for name in names]) != len(cells):
