@@ -7,7 +7,6 @@ With no files the head is three spheres, and the first dipole lies at their cent
 
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 
@@ -16,15 +15,8 @@ import madbno as mb
 SOFT, BONE = 0.33, 0.33 / 80  # In S/m.
 
 
-def read_tri(path: str) -> mb.Domain:
-    """BrainVisa's format has a count and then vertices, and a count and then triangles."""
-    lines = Path(path).read_text().splitlines()
-    count = int(lines[0].split()[1])
-    return mb.surface(np.loadtxt(lines[1 : 1 + count])[:, :3], np.loadtxt(lines[2 + count :], int))
-
-
 if len(sys.argv) > 1:
-    (skin, skull, brain), dipoles, tol = map(read_tri, sys.argv[1:]), 1000, 5e-2
+    (skin, skull, brain), dipoles, tol = map(mb.read, sys.argv[1:]), 1000, 5e-2
 else:
     radii, dipoles, tol = np.array([1.0, 0.92, 0.87]) / 10, 20, 1e-3
     skin, skull, brain = (mb.sphere((0, 0, 0), radius) for radius in radii)

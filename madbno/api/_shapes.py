@@ -200,17 +200,17 @@ def read(
     *,
     dim: int | None = None,
     groups: bool = False,
+    trusted: bool = False,
 ) -> Domain:
-    """The domain that a file describes. Nothing is written beside it.
+    """The domain that a file describes. Reading starts no program, and changes no file.
 
     Parameters
     ----------
     path
         A gmsh mesh (.msh) or script (.geo), whose physical groups become parts; a surface (.stl,
-        .obj, .ply, .off, or MSMS's .vert and .face); a CAD shape (.step, .iges, .brep); a mesh
-        (.vtk, .vtu, .bdf, .nas, .inp, .mesh); a list of points or an airfoil (.csv, .tsv, .dat,
-        .txt); or a GeoJSON polygon (.geojson, .json). **A .geo file is a program**: read only one
-        you trust.
+        .obj, .ply, .off, BrainVisa's .tri, or MSMS's .vert and .face); a CAD shape (.step, .iges,
+        .brep); a mesh (.vtk, .vtu, .vtp, .bdf, .nas, .inp, .mesh); a list of points or an airfoil
+        (.csv, .tsv, .dat, .txt); or a GeoJSON polygon (.geojson, .json).
     smooth
         In 2D, lay splines through the vertices of straight edges, as `polygon` does.
     dim
@@ -218,10 +218,13 @@ def read(
     groups
         Make parts of an STL's solids, an OBJ's groups, a CAD shape's faces, or the numbered or
         named cells on a mesh's boundary.
+    trusted
+        Let a .geo script start programs and write files, as it would in gmsh.
 
     Raises
     ------
     GeometryError
-        If the file is damaged, too large, or bounds no domain. The message says where.
+        If the file is damaged, too large, ambiguous, or bounds no domain; or if a script that is
+        not trusted tries to act. The message says where.
     """
-    return Domain(_read.read(path, smooth, dim, groups))
+    return Domain(_read.read(path, smooth, dim, groups, trusted))

@@ -49,11 +49,13 @@ def parser(version: str) -> argparse.ArgumentParser:
     learn = command("learn", "learn an operator, and save it")
     learn.add_argument("file", type=Path, help=f"a geometry file, or {WHOLE_SPACE}")
     learn.add_argument("-o", "--output", type=Path, required=True, help="the operator's file")
-    learn.add_argument("--nodes", type=Path, metavar="NPY", help="also write the boundary's nodes")
+    learn.add_argument(
+        "--nodes", type=Path, metavar="FILE", help="also write the boundary's nodes: .npy or .csv"
+    )
     learn.add_argument(
         "--source-nodes",
         type=Path,
-        metavar="NPY",
+        metavar="FILE",
         help="also mesh, and write the nodes for sources",
     )
     _shape(learn)
@@ -68,7 +70,7 @@ def parser(version: str) -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="[PART=]VALUE",
-        help="a number, an expression in x, y and z, or a .npy file of values (..., n) at the "
+        help="a number, an expression in x, y and z, or a .npy or .csv file of values at the "
         "nodes; without a part, for all the others",
     )
     solve.add_argument("--source", metavar="VALUE", help="f, in the same forms")
@@ -97,7 +99,9 @@ def parser(version: str) -> argparse.ArgumentParser:
         help=f"ends in one of {', '.join(OUTPUTS)}",
     )
     where = solve.add_mutually_exclusive_group()
-    where.add_argument("--points", type=Path, metavar="NPY", help="where to evaluate: (m, d)")
+    where.add_argument(
+        "--points", type=Path, metavar="FILE", help="where to evaluate: .npy or .csv, (m, d)"
+    )
     where.add_argument(
         "--grid",
         type=int,
@@ -116,6 +120,9 @@ def _shape(command: argparse.ArgumentParser) -> None:
     command.add_argument("--smooth", action="store_true", help="lay splines through a 2D outline")
     command.add_argument("--exterior", action="store_true", help="take what lies outside the shape")
     command.add_argument("--groups", action="store_true", help="make parts of the file's groups")
+    command.add_argument(
+        "--trusted", action="store_true", help="let a .geo script start programs and write files"
+    )
     command.add_argument(
         "--dim", type=int, choices=(2, 3), help="3 takes a flat or open mesh as a sheet"
     )

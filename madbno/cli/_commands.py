@@ -17,7 +17,7 @@ from madbno.api._learn import learn as learn_operator
 from madbno.api._load import load
 from madbno.api._operator import Operator, problem_of
 from madbno.api._shapes import read, whole_space
-from madbno.cli import _output
+from madbno.cli import _input, _output
 from madbno.cli._arguments import OUTPUTS, WHOLE_SPACE
 from madbno.cli._expressions import formula, predicate, vector
 from madbno.cli._materials import materials
@@ -85,7 +85,7 @@ def learn(args: Namespace) -> None:
     if args.output.suffix.lower() in (*SUFFIXES, *OUTPUTS):
         raise ValueError(f"{args.output} is no name for an operator; try the suffix .madbno")
     lists = list(filter(None, [args.nodes, args.source_nodes]))
-    _require_suffixes(lists, (".npy",))
+    _require_suffixes(lists, (".npy", ".csv"))
     _require_places([args.output, *lists], [args.file, *_material_files(args)])
     if args.source_nodes and args.exterior:
         raise ValueError("--source-nodes needs a bounded domain; an exterior takes no source")
@@ -93,9 +93,9 @@ def learn(args: Namespace) -> None:
     source_nodes = op.source_nodes if args.source_nodes else None  # The mesh is saved too.
     op.save(args.output)
     if args.nodes:
-        _output.write_array(args.nodes, op.boundary.nodes)
+        _output.write_points(args.nodes, op.boundary.nodes)
     if source_nodes is not None:
-        _output.write_array(args.source_nodes, source_nodes)
+        _output.write_points(args.source_nodes, source_nodes)
     print(op)
 
 
@@ -115,13 +115,16 @@ def solve(args: Namespace) -> None:
     source = _source(args, domain)
     directions = _directions(args, domain, op)
     plane = None if args.plane is None else _plane(args.plane, domain)
-    points = _output.grid(domain, args.grid) if args.points is None else _array(args.points)
+    if args.points is None:
+        points = _output.grid(domain, args.grid)
+    else:
+        points = _input.points(args.points, domain.dim)
     as_targets(points, "--points", domain.dim)
 
     op = op or _learned(args, domain)
     if args.points is None:  # Around any materials in an exterior.
         points = _output.grid(Domain(problem_of(op).domain), args.grid)
-    solution = op.solve(data, source)
+    solution = op.solve(_input.at_nodes(data, op), _input.at_source_nodes(source, op))
     summary = Summary.of(op, solution, directions)
     field = solution.scattered if args.scattered else solution
     u = field(points) if {".npy", ".csv"} & set(suffixes) else np.zeros(0)
@@ -172,9 +175,11 @@ def _domain(args: Namespace) -> Domain:
         shapes = _material_files(args)
         if not (shapes or args.dim):
             raise ValueError(f"{WHOLE_SPACE} needs a --material, or --dim")
-        domain = whole_space(args.dim or read(shapes[0]).dim)
+        domain = whole_space(args.dim or read(shapes[0], trusted=args.trusted).dim)
     else:
-        domain = read(args.file, args.smooth, dim=args.dim, groups=args.groups)
+        domain = read(
+            args.file, args.smooth, dim=args.dim, groups=args.groups, trusted=args.trusted
+        )
     for name, has_test, test in (text.partition("=") for text in args.part):
         if not has_test or {"<", ">"} & set(name):
             raise ValueError(f"--part takes NAME=TEST, such as 'inlet=x<0.1', not {name!r}")
@@ -208,7 +213,7 @@ def _learned(args: Namespace, domain: Domain) -> Operator:
         clearance=args.clearance,
         floating=floating,
         coefficient=coefficient,
-        materials=materials(args.material, args.smooth),
+        materials=materials(args.material, args.smooth, args.trusted),
     )
 
 
@@ -260,7 +265,7 @@ def _data(texts: list[str], domain: Domain) -> Any:
 
 
 def _value(text: str, domain: Domain) -> Any:
-    return _array(Path(text)) if text.lower().endswith(".npy") else formula(text, domain.dim)
+    return _input.values(Path(text)) if _input.is_file(text) else formula(text, domain.dim)
 
 
 def _plane(text: str, domain: Domain) -> tuple[str, float]:
@@ -274,14 +279,6 @@ def _plane(text: str, domain: Domain) -> tuple[str, float]:
     if not isinstance(level, float) or not (region_of(domain).is_exterior or lo <= level <= hi):
         raise ValueError(f"the plane {text} misses the domain, whose {name} is in [{lo:g}, {hi:g}]")
     return name, level
-
-
-def _array(path: Path) -> Array:
-    with path.open("rb") as file:
-        try:
-            return np.lib.format.read_array(file, allow_pickle=False)
-        except (EOFError, SyntaxError, ValueError) as cause:
-            raise ValueError(f"{path} is damaged, or is no .npy file of numbers: {cause}") from None
 
 
 def _require_suffixes(outputs: list[Path], suffixes: tuple[str, ...]) -> None:

@@ -11,7 +11,7 @@ from madbno.equations._laplace import Laplace
 from madbno.equations._yukawa import Yukawa
 
 
-def materials(texts: list[str], smooth: bool) -> list[Material]:
+def materials(texts: list[str], smooth: bool, trusted: bool) -> list[Material]:
     """From texts such as ``skull.stl=0.0125`` or ``water.csv=80,yukawa=0.125``."""
     found = []
     for text in texts:
@@ -20,7 +20,11 @@ def materials(texts: list[str], smooth: bool) -> list[Material]:
         if not (path and coefficient):
             raise ValueError(f"--material takes FILE=A or FILE=A,EQUATION, not {text!r}")
         a: Any = formula(coefficient, 0)
-        found.append(Material(read(path, smooth), a, _equation(equation) if equation else None))
+        found.append(
+            Material(
+                read(path, smooth, trusted=trusted), a, _equation(equation) if equation else None
+            )
+        )
     return found
 
 

@@ -29,6 +29,14 @@ def write_array(path: Path, array: Array) -> None:
         np.save(file, array)
 
 
+def write_points(path: Path, points: Array) -> None:
+    """Write points (m, d) as .npy, or as a table."""
+    if path.suffix.lower() == ".csv":
+        write_table(path, points, np.zeros((0, len(points))))
+    else:
+        write_array(path, points)
+
+
 def write_text(path: Path, text: str) -> None:
     """Write one line."""
     with replacing(path) as file:

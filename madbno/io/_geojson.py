@@ -6,8 +6,9 @@ from typing import Any
 
 from madbno._errors import GeometryError
 from madbno.geometry._2d._shapes import polygon
+from madbno.geometry._limits import MOST_VERTICES, require_at_most
 from madbno.geometry._region import Region
-from madbno.io._text import MOST_VERTICES, decoded, require_at_most
+from madbno.io._text import decoded
 
 
 def read_geojson(data: bytes, smooth: bool) -> Region:

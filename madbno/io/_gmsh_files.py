@@ -1,17 +1,30 @@
 """gmsh's meshes and scripts, and CAD files. gmsh reads a copy of each, in another process."""
 
+import contextlib
+import json
 import os
 import re
+import subprocess
+import sys
 import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from madbno._arrays import as_points
 from madbno._errors import GeometryError
+from madbno.geometry._3d._region import Region3D
 from madbno.geometry._gmsh import missing_gmsh
 from madbno.geometry._region import Region
+from madbno.io._boundaries import of_curves, of_faces, of_sides
+from madbno.io._geo_mirror import Mirror
 from madbno.io._options import Options
-from madbno.io._text import contents, decoded
-from madbno.io._workers import region_from, run
+from madbno.io._text import decoded
+
+MOST_SECONDS = 120
 
 # For each suffix of a CAD file: the usual one, its format, and what a whole file holds.
 _STEP = ".step", "STEP", rb"(?s)ISO-10303-21\s*;.*END-ISO-10303-21"
@@ -23,19 +36,9 @@ CAD = {".step": _STEP, ".stp": _STEP, ".iges": _IGES, ".igs": _IGES, ".brep": _B
 _MERGES_CAD = re.compile(rf'(?i)(?:{"|".join(map(re.escape, CAD))})"')
 _SETS_SIZES = re.compile(r"MeshSize|Characteristic\s*Length|Field|Transfinite|\bMesh\s+\d|Include")
 
-# A script's commands that name another file.
-_REFERENCE = re.compile(
-    r'(\b(?:Include|Merge|MergeWithBoundingBox|ShapeFromFile)\s*\(?\s*)"([^"]+)"'
-)
-
-_MOST_INCLUDES = 100
-
-# The name of the copy of the script that is read, beside the copies of those that it includes.
-_MAIN = ".madbno.geo"
-
 
 def read_msh(data: bytes, options: Options) -> Region:
-    """Anything without the header is refused, since gmsh would run it as a script."""
+    """A mesh. Anything without the header is refused, since gmsh would run it as a script."""
     if not re.match(rb"\$MeshFormat\s+[\d.]+ 1 ", data):
         data = "\n".join(filter(None, map(str.strip, decoded(data).split("\n")))).encode() + b"\n"
     if not data.startswith(b"$MeshFormat"):
@@ -48,84 +51,99 @@ def read_msh(data: bytes, options: Options) -> Region:
             raise GeometryError(
                 f"the file is damaged: it counts {count:,} {section.decode().lower()}"
             )
-    with tempfile.TemporaryDirectory() as scratch:
-        (copy := Path(scratch, "input.msh")).write_bytes(data)
-        found = run("gmsh", copy, {"dim": options.dim})
-        return region_from(_checked(found, copy, copy.parent), options)
+    with _scratch() as scratch:
+        (copy := scratch / "input.msh").write_bytes(data)
+        return _read(copy, scratch, options, {"kind": "mesh"})
 
 
 def read_cad(data: bytes, options: Options) -> Region:
     """A STEP, IGES or BREP file, meshed by its curvature. With `groups` each face is a part."""
     suffix, name, whole = CAD[options.path.suffix.lower()]
-    text = decoded(data).strip().encode() + b"\n"
+    text = _in_columns(data) if name == "IGES" else decoded(data).strip().encode() + b"\n"
     if not re.search(whole, text):
         raise GeometryError(f"the file is truncated, or is no {name} file")
-    with tempfile.TemporaryDirectory() as scratch:
-        (copy := Path(scratch, f"input{suffix}")).write_bytes(text)
-        found = run("gmsh", copy, {"dim": options.dim, "fits": True, "groups": options.groups})
-        return region_from(_checked(found, copy, copy.parent), options)
+    with _scratch() as scratch:
+        (copy := scratch / f"input{suffix}").write_bytes(text)
+        return _read(
+            copy, scratch, options, {"kind": "cad", "fits": True, "groups": options.groups}
+        )
 
 
 def read_geo(data: bytes, options: Options) -> Region:
-    """In 2D its curves are kept exactly. In 3D gmsh meshes its surfaces.
-
-    gmsh runs a copy, so that what the script saves stays in a scratch folder. That folder mirrors
-    the paths of the real ones. A file whose name the script computes is copied when gmsh misses it.
-    """
-    with tempfile.TemporaryDirectory() as scratch:
-        mirror = _Mirror(Path(scratch).resolve())
-        script = mirror.script(data, options.path.absolute().parent.resolve() / _MAIN)
-        fits = bool(_MERGES_CAD.search(decoded(data))) and not _SETS_SIZES.search(decoded(data))
-        while True:
-            found = run("gmsh", script, {"dim": options.dim, "fits": fits})
-            if not mirror.fetched(found.get("error", "")):
-                return region_from(_checked(found, script, mirror.root), options)
+    """A script. In 2D its curves are kept exactly, and in 3D gmsh meshes its surfaces."""
+    text = decoded(data)
+    fits = bool(_MERGES_CAD.search(text)) and not _SETS_SIZES.search(text)
+    with _scratch() as scratch:
+        mirror = Mirror(scratch, options.trusted)
+        copy = mirror.script(data, options.path.absolute().parent.resolve() / options.path.name)
+        return _read(copy, scratch, options, {"kind": "script", "fits": fits}, mirror)
 
 
-class _Mirror:
-    """Copies of files, each at its own absolute path below a `root`."""
-
-    def __init__(self, root: Path) -> None:
-        self.root = root
-        self._copies = 0
-
-    def script(self, data: bytes, path: Path) -> Path:
-        """A copy in UTF-8, in which every name in quotes leads to a copy too, or to a real file."""
-
-        def resolved(found: re.Match[str]) -> str:
-            other = path.parent / found[2]
-            if other.suffix.lower() == ".geo" and other.is_file():
-                other = self.script(contents(other), other)
-            return f'{found[1]}"{other}"'
-
-        copy = self._place_for(path)
-        copy.write_text(_REFERENCE.sub(resolved, decoded(data)) + "\n", encoding="utf-8")
-        return copy
-
-    def fetched(self, error: str) -> bool:
-        """Whether the error is about a file that the mirror lacked, and now has."""
-        missed = re.search(rf"(?:open file|File) '{re.escape(str(self.root))}(/.*)'", error)
-        if not missed or not (path := Path(missed[1])).is_file():
-            return False
-        if path.suffix.lower() == ".geo":
-            self.script(contents(path), path)
-        else:
-            self._place_for(path).write_bytes(contents(path))
-        return True
-
-    def _place_for(self, path: Path) -> Path:
-        self._copies += 1
-        if self._copies > _MOST_INCLUDES:
-            raise GeometryError(f"the script includes itself, or over {_MOST_INCLUDES} others")
-        copy = self.root / os.path.abspath(path).lstrip("/")
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        return copy
+def _in_columns(data: bytes) -> bytes:
+    """An IGES file in ASCII. Its lines have 80 bytes, or 80 characters once an editor saved it."""
+    lines = data.splitlines()
+    if b"\0" in data or any(len(line.rstrip()) > 80 for line in lines):
+        lines = decoded(data).encode("ascii", "replace").splitlines()
+    return b"".join(re.sub(rb"[^ -~]", b"?", line) + b"\n" for line in lines if line.strip())
 
 
-def _checked(found: dict[str, Any], file: Path, scratch: Path) -> dict[str, Any]:
-    if "missing" in found:
-        raise missing_gmsh("reading .msh, .geo and CAD files", found["missing"])
-    if "error" in found:
-        cause = re.sub(rf"'?{re.escape(str(file))}'?", "the file", " ".join(found["error"].split()))
-        raise GeometryError(f"gmsh cannot read it: {cause.replace(str(scratch), '')}")
-    return found
+@contextlib.contextmanager
+def _scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder).resolve()
+
+
+def _read(
+    copy: Path,
+    scratch: Path,
+    options: Options,
+    arguments: dict[str, Any],
+    mirror: Mirror | None = None,
+) -> Region:
+    """The region within the boundary that `_gmsh_worker` finds in the copy of a file."""
+    is_free = mirror is not None and options.trusted
+    output = scratch / "output.json"
+    worker = Path(__file__).with_name("_gmsh_worker.py")
+    arguments = arguments | {"dim": options.dim, "confined": not is_free}
+    settings = {
+        "GMSH_HOME": os.devnull,
+        "OMP_NUM_THREADS": "1",
+        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+    }
+    with (
+        subprocess.Popen(
+            [sys.executable, worker, copy, output, json.dumps(arguments)],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            cwd=options.path.parent if is_free else copy.parent,
+            env={**os.environ, **settings, **(mirror.environment if mirror else {})},
+        ) as process,
+        mirror.serving(process.kill) if mirror else contextlib.nullcontext(),
+    ):
+        try:
+            process.wait(MOST_SECONDS)
+        except subprocess.TimeoutExpired:
+            raise GeometryError(
+                f"gmsh did not finish within the limit of {MOST_SECONDS} s"
+            ) from None
+        finally:
+            process.kill()
+    if not output.exists():
+        raise GeometryError("gmsh stopped while reading the file: it is damaged, or calls Exit")
+    result = json.loads(output.read_text(encoding="utf-8"))
+    if "missing" in result:
+        raise missing_gmsh("reading .msh, .geo and CAD files", result["missing"])
+    if "error" in result:
+        cause = re.sub(rf"'?{re.escape(str(copy))}'?", "the file", result["error"])
+        cause = " ".join(cause.replace(str(mirror.root if mirror else scratch), "").split())
+        raise GeometryError(f"gmsh cannot read it: {cause}")
+    if "curves" in result:
+        return of_curves([(np.array(x), names) for x, names in result["curves"]], options)
+    vertices = as_points(result["vertices"], "its nodes", (3,), GeometryError)
+    if "sides" in result:
+        return of_sides(vertices, result["sides"], options)
+    region = of_faces(vertices, result["polygons"], options)
+    if isinstance(region, Region3D) and arguments["kind"] != "mesh":
+        return Region3D(replace(region.facets, is_given=False), (), region.names, False)
+    return region

@@ -1,13 +1,17 @@
 """A program that has gmsh read a file, and writes the boundary of what is in it as JSON.
 
 It runs in a process of its own, since a script may do anything to gmsh and a damaged mesh may
-crash it. It imports nothing of madbno, to start quickly.
+crash it. It imports nothing of madbno, to start quickly. Unless a script is trusted, Linux keeps
+the process from starting programs, and from changing anything outside the folder of its output.
 
 The result has one of: `curves`, as Chebyshev samples of their pieces; `sides`, as lists of
 `vertices` from end to end; or `polygons` of those. Each comes with the names of its groups.
 """
 
+import ctypes
 import json
+import os
+import struct
 import sys
 from collections import Counter
 from typing import Any
@@ -23,12 +27,23 @@ _ON_A_CIRCLE = 32
 _MOST_ON_A_CIRCLE = 400
 _MISFIT = 6e-4
 
-# The flat triangles that stand for a surface element of the second order, by its number of nodes.
+# The flat triangles that stand for a surface element of the second order, by its numbers of
+# corners and of nodes.
+_TIPS = [(0, 4, 7), (4, 1, 5), (5, 2, 6), (6, 3, 7)]
 _QUARTERS = {
-    6: [(0, 3, 5), (3, 1, 4), (5, 4, 2), (3, 4, 5)],
-    8: [(0, 4, 7), (4, 1, 5), (5, 2, 6), (6, 3, 7), (4, 5, 6), (4, 6, 7)],
-    9: [(0, 4, 7), (4, 1, 5), (5, 2, 6), (6, 3, 7), (4, 5, 8), (5, 6, 8), (6, 7, 8), (7, 4, 8)],
+    (3, 6): [(0, 3, 5), (3, 1, 4), (5, 4, 2), (3, 4, 5)],
+    (4, 8): [*_TIPS, (4, 5, 6), (4, 6, 7)],
+    (4, 9): [*_TIPS, (4, 5, 8), (5, 6, 8), (6, 7, 8), (7, 4, 8)],
 }
+
+# The last of gmsh's types of element that are of the first or second order.
+_LAST_QUADRATIC = 19
+
+# The numbers of Landlock's system calls; and by its version, the rights that it can withhold, apart
+# from those to read. The lowest bit is the right to execute.
+_NEW_RULES, _ADD_RULE, _RESTRICT = 444, 445, 446
+_RIGHTS = {1: 0x1FF3, 2: 0x3FF3, 3: 0x7FF3}
+_NO_NEW_PRIVILEGES = 38
 
 
 def _names(gmsh: Any, dim: int, entity: int) -> tuple[str, ...]:
@@ -57,7 +72,7 @@ def _curves(gmsh: Any) -> list[tuple[Any, tuple[str, ...]]]:
     model = gmsh.model
     surfaces = [s for s in model.getEntities(2) if _names(gmsh, *s)] or model.getEntities(2)
     curves = model.getBoundary(surfaces, True, False) if surfaces else model.getEntities(1)
-    return [(_samples(gmsh, abs(tag)).tolist(), _names(gmsh, 1, abs(tag))) for _, tag in curves]
+    return [(_samples(gmsh, abs(tag)), _names(gmsh, 1, abs(tag))) for _, tag in curves]
 
 
 def _elements(gmsh: Any, dim: int) -> list[tuple[list[int], int, tuple[str, ...]]]:
@@ -85,8 +100,10 @@ def _rims(gmsh: Any, dim: int) -> list[tuple[list[int], int]]:
                 if dim == 2
                 else lambda k, primary, n=corners: mesh.getElementFaceNodes(k, n, primary=primary)
             )
+            # Faces of a higher order are taken by their corners, and gmsh crashes on some.
+            is_coarse = dim == 3 and kind > _LAST_QUADRATIC
             whole, primary = (
-                get(kind, primary=flag).reshape(len(tags), -1)[own] for flag in (False, True)
+                get(kind, primary=flag).reshape(len(tags), -1)[own] for flag in (is_coarse, True)
             )
             if primary.size:
                 keys = np.sort(primary.reshape(-1, corners))
@@ -98,7 +115,7 @@ def _rims(gmsh: Any, dim: int) -> list[tuple[list[int], int]]:
     return list(found.values())
 
 
-def _of_mesh(gmsh: Any, asked: int | None) -> dict[str, Any]:
+def _of_mesh(gmsh: Any, asked: int | None, scale: float = 1.0) -> dict[str, Any]:
     mesh = gmsh.model.mesh
     tags, coordinates, _ = mesh.getNodes()
     top = max((dim for dim in (1, 2, 3) if len(mesh.getElementTypes(dim))), default=0)
@@ -121,7 +138,7 @@ def _of_mesh(gmsh: Any, asked: int | None) -> dict[str, Any]:
         shapes = (
             [[0, *range(2, len(row)), 1]]
             if dim == 2
-            else _QUARTERS.get(len(row) if len(row) > corners else 0, [range(corners)])
+            else _QUARTERS.get((corners, len(row)), [range(corners)])
         )
         pieces += [
             ([row[i] for i in shape], named.get(frozenset(row[:corners]), ())) for shape in shapes
@@ -130,7 +147,7 @@ def _of_mesh(gmsh: Any, asked: int | None) -> dict[str, Any]:
     order = np.argsort(tags)
     used = order[np.searchsorted(tags[order], np.array(list(index), tags.dtype))]
     pieces = [([index[tag] for tag in row], names) for row, names in pieces]
-    return {"vertices": x[used].tolist(), "sides" if dim == 2 else "polygons": pieces}
+    return {"vertices": (scale * x[used]).tolist(), "sides" if dim == 2 else "polygons": pieces}
 
 
 def _is_plane(x: Any, share: float = 1e-12) -> bool:
@@ -218,24 +235,25 @@ def _mesh_by_curvature(gmsh: Any) -> None:
 
 
 def _extracted(
-    gmsh: Any, path: str, dim: int | None, fits: bool = False, groups: bool = False
+    gmsh: Any, path: str, kind: str, dim: int | None, fits: bool = False, groups: bool = False
 ) -> dict[str, Any]:
-    """If it `fits` the mesh to a CAD shape, the sizes follow from the curvature."""
-    gmsh.initialize([], readConfigFiles=False, interruptible=False)
+    """The boundary in a file. If it `fits` a CAD shape, the mesh's sizes follow the curvature."""
     for option, value in (("Terminal", 0), ("AbortOnError", 2), ("NumThreads", 1)):
         gmsh.option.setNumber(f"General.{option}", value)
     gmsh.merge(path)
     model = gmsh.model
-    if path.endswith(".msh"):
+    if kind == "mesh":
         return _of_mesh(gmsh, dim)
-    if not path.endswith(".geo"):
+    # gmsh applies it as it saves a mesh.
+    scale = gmsh.option.getNumber("Mesh.ScalingFactor")
+    if kind == "cad":
         _solids(gmsh, groups)
     is_drawn = all("Discrete" not in model.getType(*entity) for entity in model.getEntities())
     if is_drawn and not model.getEntities(3) and dim != 3:
         curves = _curves(gmsh)
         points = [x for x, _ in curves] + _on_surfaces(gmsh)
         if curves and _is_plane(np.vstack([np.reshape(x, (-1, 3)) for x in points])):
-            return {"curves": curves}
+            return {"curves": [((scale * x).tolist(), names) for x, names in curves]}
     if is_drawn and fits and model.getEntities(2):
         _mesh_by_curvature(gmsh)
     elif is_drawn and model.getEntities(3):
@@ -245,11 +263,36 @@ def _extracted(
         model.mesh.generate(2)
     for inner in set(model.getEntities(2)) - _outer(gmsh)[1] if is_drawn else ():
         model.mesh.clear([inner])
-    return _of_mesh(gmsh, dim)
+    return _of_mesh(gmsh, dim, scale)
+
+
+def _confine(folder: str) -> None:
+    """Give up starting programs, and changing files outside a folder, where there is Landlock."""
+    if sys.platform != "linux":
+        return
+    libc = ctypes.CDLL(None)
+
+    def call(*values: int | bytes | None) -> int:
+        return libc.syscall(*(ctypes.c_long(v) if isinstance(v, int) else v for v in values))
+
+    if rights := _RIGHTS.get(min(call(_NEW_RULES, None, 0, 1), max(_RIGHTS))):
+        rules = call(_NEW_RULES, struct.pack("Q", rights), 8, 0)
+        call(_ADD_RULE, rules, 1, struct.pack("=Qi", rights & ~1, os.open(folder, os.O_PATH)), 0)
+        libc.prctl(_NO_NEW_PRIVILEGES, *map(ctypes.c_long, (1, 0, 0, 0)))
+        call(_RESTRICT, rules, 0)
+
+
+def _start(gmsh: Any) -> None:
+    """Initialise gmsh, whose toolkit would write a file of settings in the user's home."""
+    home = os.environ.get("HOME")
+    os.putenv("HOME", os.devnull)
+    gmsh.initialize([], readConfigFiles=False, interruptible=False)
+    os.unsetenv("HOME") if home is None else os.putenv("HOME", home)
 
 
 def main(path: str, output: str, arguments: str) -> None:
-    """The result, or an `error`, or why gmsh is `missing`."""
+    """Write the result, or an `error`, or why gmsh is `missing`."""
+    options = json.loads(arguments)
     result: dict[str, Any]
     try:
         import gmsh
@@ -257,7 +300,10 @@ def main(path: str, output: str, arguments: str) -> None:
         result = {"missing": str(cause)}
     else:
         try:
-            result = _extracted(gmsh, path, **json.loads(arguments))
+            if options.pop("confined"):
+                _confine(os.path.dirname(output))
+            _start(gmsh)
+            result = _extracted(gmsh, path, **options)
         except Exception as cause:  # gmsh raises nothing narrower.
             result = {"error": str(cause)}
     with open(output, "w", encoding="utf-8") as file:

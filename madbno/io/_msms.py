@@ -5,8 +5,8 @@ import re
 from madbno._errors import GeometryError
 from madbno.geometry._region import Region
 from madbno.io._options import Options
-from madbno.io._surfaces import integers, of_polygons
-from madbno.io._text import contents, decoded, floats
+from madbno.io._surfaces import of_polygons
+from madbno.io._text import contents, decoded, floats, integers
 
 
 def read_msms(data: bytes, options: Options) -> Region:

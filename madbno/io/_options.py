@@ -11,6 +11,7 @@ from madbno._errors import GeometryError
 from madbno.geometry._2d._triangulated import triangulated
 from madbno.geometry._3d._repair import is_closed
 from madbno.geometry._3d._shapes import sheet, surface
+from madbno.geometry._limits import MOST_TRIANGLES, require_at_most
 from madbno.geometry._region import Region
 
 
@@ -21,12 +22,14 @@ class Options(NamedTuple):
     smooth: bool
     dim: int | None
     groups: bool
+    trusted: bool
 
 
 def of_triangles(
     vertices: Array, triangles: Array, names: Sequence[str] | None, options: Options
 ) -> Region:
     """A body; or with a `dim`, a sheet if the mesh is open, or the region in 2D that it covers."""
+    require_at_most(len(triangles), MOST_TRIANGLES, "triangles")
     if options.dim is None:
         return surface(vertices, triangles, names)
     x = as_points(vertices, "its vertices", (3,), GeometryError)

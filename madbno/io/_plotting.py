@@ -146,10 +146,8 @@ def along(
     twin.set(ylabel=f"{prefix}∂u/∂n (dashed)", ylim=(lo - margin, hi + margin))
     ax.set(xlabel="arc length", ylabel=f"{prefix}u (solid)")
     ax.set_title(title)
-    if len(parts) <= _MOST_NAMES:
-        columns = min(len(parts), 5)
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=columns, frameon=False)
-    return ax
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": min(len(parts), 5)}
+    return _legend(ax, list(parts), **below)
 
 
 def _colours(values: Array, style: Style) -> dict[str, Any]:
@@ -185,17 +183,15 @@ def _triangles(ax: Any, corners: Array, colours: Array, shade: float, opacity: f
     ax.locator_params(nbins=4)
 
 
-def _legend(ax: Any, names: list[str]) -> Any:
+def _legend(ax: Any, names: list[str], **placing: Any) -> Any:
+    """A legend of parts, beside the axes unless it is placed. Their names stay plain text."""
     from matplotlib.lines import Line2D
 
     if len(names) <= _MOST_NAMES:
         handles = [Line2D([], [], color=f"C{i}", linewidth=3) for i in range(len(names))]
-        labels = [name.replace("$", r"\$") for name in names]
-        ax.legend(
-            handles,
-            labels,
-            loc="upper left",
-            bbox_to_anchor=(1.15 if ax.name == "3d" else 1.02, 1),
-            frameon=False,
-        )
+        beside = {"loc": "upper left", "bbox_to_anchor": (1.15 if ax.name == "3d" else 1.02, 1)}
+        # matplotlib would leave out a label that begins with an underscore.
+        legend = ax.legend(handles, ["part"] * len(names), frameon=False, **(placing or beside))
+        for text, name in zip(legend.texts, names, strict=True):
+            text.set(text=name, parse_math=False, usetex=False)
     return ax

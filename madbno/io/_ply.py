@@ -12,7 +12,8 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._errors import GeometryError
-from madbno.io._text import MOST_TRIANGLES, decoded, floats, require_at_most
+from madbno.geometry._limits import MOST_TRIANGLES, require_at_most
+from madbno.io._text import decoded, floats
 
 # The codes of `struct` and NumPy for the format's types, under both of their names.
 _TYPES = {

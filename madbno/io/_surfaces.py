@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from madbno._arrays import as_points
 from madbno._errors import GeometryError
 from madbno.geometry._3d._polygons import triangles_of
+from madbno.geometry._limits import MOST_TRIANGLES, require_at_most
 from madbno.geometry._region import DEFAULT_PART, Region, as_indices, label_of
 from madbno.io._options import Options, of_triangles
 from madbno.io._ply import polygons_of_ply
-from madbno.io._text import MOST_TRIANGLES, decoded, encoding_of, floats, require_at_most
+from madbno.io._text import decoded, encoding_of, floats, integers
 
 
 def read_stl(data: bytes, options: Options) -> Region:
@@ -29,7 +30,7 @@ def read_stl(data: bytes, options: Options) -> Region:
     if len(data) >= 84 and 0 <= len(data) - 84 - 50 * count < 50:
         require_at_most(count, MOST_TRIANGLES, "triangles")
         meshes = [stl.load_stl_binary(io.BytesIO(data[: 84 + 50 * count]))] if count else []
-    elif encoding_of(data) == "utf-8-sig" and b"\0" in data:
+    elif b"\0" in data and not encoding_of(data):
         raise GeometryError(
             f"the file is truncated, or no STL: its header counts {count:,} triangles, which take "
             f"{84 + 50 * count:,} bytes, and it has {len(data):,}"
@@ -121,6 +122,32 @@ def read_off(data: bytes, options: Options) -> Region:
     )
 
 
+def read_tri(data: bytes, options: Options) -> Region:
+    """BrainVisa's surfaces: a count and the vertices, and then a count and the triangles.
+
+    Each count follows a dash, and the indices start at 0. MNE's files have no dashes, start at 1,
+    and may number their lines.
+    """
+    rows = [(i, line.split()) for i, line in enumerate(decoded(data).split("\n"), 1)]
+    rows = [(i, words) for i, words in rows if words]
+    has_dash = bool(rows) and rows[0][1][0] == "-"
+    tables = []
+    for what in ("vertices", "triangles"):
+        number, words = rows[0] if rows else (0, [])
+        if (words[:1] == ["-"]) != has_dash or not (len(words) == 1) ^ has_dash:
+            raise GeometryError(
+                f"the file is truncated, or no BrainVisa surface: it has no count of its {what}"
+            )
+        (count,) = integers(words[has_dash:][:1], number)
+        table, rows = rows[1 : 1 + count], rows[1 + count :]
+        if len(table) != count or any(len(words) < 3 for _, words in table):
+            raise GeometryError(f"the file is truncated: it has fewer than its {count:,} {what}")
+        tables.append([(i, words[len(words) in (4, 7) :][:3]) for i, words in table])
+    first = 0 if has_dash else 1
+    faces = [[i - first for i in integers(words, number)] for number, words in tables[1]]
+    return of_polygons(floats([word for _, words in tables[0] for word in words]), faces, options)
+
+
 def read_ply(data: bytes, options: Options) -> Region:
     """Read a PLY file, text or binary."""
     return of_polygons(*polygons_of_ply(data), options)
@@ -141,11 +168,3 @@ def of_polygons(
     as_indices(np.reshape(indices, (-1, 1)), "a face, counted from 0,", 1, len(points))
     triangles, owners = triangles_of(points, faces)
     return of_triangles(points, triangles, names and [names[i] for i in owners], options)
-
-
-def integers(words: list[str], line: int) -> list[int]:
-    """The whole numbers on a line of a file."""
-    try:
-        return list(map(int, words))
-    except ValueError:
-        raise GeometryError(f"line {line} should hold whole numbers: {' '.join(words)!r}") from None

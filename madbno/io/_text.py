@@ -1,6 +1,6 @@
-"""The bytes and the text of a file, however it was saved, and the limits on its size."""
+"""The bytes and the text of a file, and the limit on its size."""
 
-import codecs
+import re
 import stat
 from pathlib import Path
 
@@ -10,15 +10,6 @@ from madbno._arrays import Array
 from madbno._errors import GeometryError
 
 MOST_BYTES = 128 * 2**20
-MOST_TRIANGLES = 500_000
-MOST_VERTICES = 50_000  # Of an outline in 2D.
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def contents(path: Path) -> bytes:
@@ -36,52 +27,22 @@ def contents(path: Path) -> bytes:
     return path.read_bytes()
 
 
-def require_at_most(count: int, limit: int, what: str) -> None:
-    """Refuse a file that holds more than a limit allows."""
-    if count > limit:
-        raise GeometryError(
-            f"the file is too large: it has {count:,} {what}; the limit is {limit:,}"
-        )
+def encoding_of(data: bytes) -> str | None:
+    """The encoding that chardet finds, or None for bytes that are not text."""
+    import chardet
 
-
-def encoding_of(data: bytes) -> str:
-    """The one that a byte-order mark names, or that zero bytes give away; by default UTF-8."""
-    for mark, name in _MARKS:
-        if data.startswith(mark):
-            return name
-    for name, zeros, letters in (
-        ("utf-16-le", data[1:64:2], data[:64:2]),
-        ("utf-16-be", data[:64:2], data[1:64:2]),
-    ):
-        if zeros.count(0) > 0.7 * len(zeros) and 0 not in letters:
-            return name
-    return "utf-8-sig"
+    # Its guesses of DOS, Mac and mainframe code pages are mostly wrong for a few short names.
+    eras = chardet.EncodingEra.MODERN_WEB | chardet.EncodingEra.LEGACY_ISO
+    return chardet.detect(data, encoding_era=eras, max_bytes=len(data) + 1)["encoding"]
 
 
 def decoded(data: bytes) -> str:
-    """The text, with plain line ends."""
+    """The text of a file, with plain line ends and no invisible marks."""
+    data = data.removesuffix(b"\x1a")  # DOS ended a file with this.
     encoding = encoding_of(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as cause:
-        if encoding != "utf-8-sig":
-            raise GeometryError(
-                f"the file is truncated, or not {encoding}: {cause.reason}"
-            ) from None
-        # Numbers are the same in every code page; only names can come out wrong.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    text = text.rstrip("\x1a")
-    if "\0" in text:
-        raise GeometryError("the file is not text: it holds zero bytes")
-    for old, new in (
-        ("\r\r\n", "\n"),
-        ("\r\n", "\n"),
-        ("\r", "\n"),
-        ("\ufeff", ""),
-        ("\u200b", ""),
-    ):
-        text = text.replace(old, new)
-    return text
+    if not encoding or "\0" in (text := data.decode(encoding, errors="replace")):
+        raise GeometryError("the file is not text")
+    return re.sub(r"\r\r?\n|\r", "\n", text).replace("\ufeff", "").replace("\u200b", "")
 
 
 def floats(words: list[str]) -> Array:
@@ -90,3 +51,25 @@ def floats(words: list[str]) -> Array:
         return np.array([word.replace(",", ".") for word in words], float)
     except ValueError as cause:
         raise GeometryError(f"a coordinate is not a number: {cause}") from None
+
+
+def integers(words: list[str], line: int) -> list[int]:
+    """The whole numbers on a line of a file."""
+    try:
+        return list(map(int, words))
+    except ValueError:
+        raise GeometryError(f"line {line} should hold whole numbers: {' '.join(words)!r}") from None
+
+
+def refuse(pattern: str, text: str, fault: str) -> None:
+    """Refuse a mesh in which a pattern's first group shows something that is not supported."""
+    if found := re.search(pattern, text):
+        raise unsupported(fault, found[1].strip(), text.count("\n", 0, found.start(1)) + 1)
+
+
+def unsupported(fault: str, words: str, line: int) -> GeometryError:
+    """The error for a mesh that is sound, but uses something that is not read."""
+    return GeometryError(
+        f"the file {fault} ({words} on line {line}), which is not supported. Export it as one "
+        "plain mesh"
+    )

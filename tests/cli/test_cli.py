@@ -47,6 +47,35 @@ def test_from_a_file_to_every_output_in_one_command(run):
     assert imread("u.PNG").std() > 0.1
 
 
+def test_points_and_values_come_from_tables(run):
+    assert run("learn plate.csv --tol 1e-6 --nodes nodes.csv -o op.madbno")[0] == 0
+    x, y = np.loadtxt("nodes.csv", delimiter=",", skiprows=1).T
+    Path("at.csv").write_text("Probes\nname;Y (m);X (m)\na;0,25;1,5\nb;0,5;1\n", "utf-16")
+    floor = x[y < 1e-12]
+
+    def solved(table, header="", flags="--data g.csv"):
+        np.savetxt("g.csv", table, delimiter=",", header=header, comments="")
+        status, _, err = run(f"solve op.madbno {flags} --points at.csv -o u.npy")
+        return err if status else np.load("u.npy")
+
+    at_x, at_y = np.array([[1.5, 1], [0.25, 0.5]])
+    for found, expected in (
+        (solved(x), at_x),
+        (solved([x]), at_x),
+        (solved([x, y]), [at_x, at_y]),
+        (solved(np.c_[x, y], "first,second"), [at_x, at_y]),
+        (solved(np.c_[x, y, x * y], "x,y,u"), at_x * at_y),
+        (solved(np.c_[x, y], "u_real,u_imag"), at_x + 1j * at_y),
+        (solved(floor, "u", "--data floor=g.csv --data x"), at_x),
+    ):
+        np.testing.assert_allclose(found, np.array(expected), atol=1e-5, strict=True)
+    assert f"a row for each of the {len(x)} nodes" in solved(x[1:])
+    assert "of g.csv is at" in solved(np.c_[x, y, x][::-1], "x,y,u")
+    assert "g.csv: in line 3, 'nan' is not a number" in solved(np.insert(x[1:], 2, np.nan))
+    Path("at.csv").write_text("1,0.5,7\n")
+    assert "3 columns of coordinates" in solved(x)
+
+
 def test_learn_once_and_solve_a_batch(run):
     assert (
         run("learn plate.csv --helmholtz 1 --robin left=-1j --tol 1e-6 --nodes x.npy -o op.madbno")[
@@ -137,7 +166,7 @@ def test_help_goes_to_a_pipe_of_any_encoding(monkeypatch):
         ("solve plate.csv --data 0 --tol small", "invalid float"),
         ("solve plate.csv --data 0 --plane z -o u.npy -o u.png", "in 3D"),
         ("solve plate.csv --data 0 --plane z -o u.npy", "for a picture"),
-        ("learn plate.csv -o op --nodes x.csv", "must end in .npy"),
+        ("learn plate.csv -o op --nodes x.png", "must end in one of .npy, .csv"),
         ("learn plate.csv -o op --nodes x.npy --source-nodes ./x.npy", "given twice"),
         ("learn plate.csv --exterior -o op --source-nodes x.npy", "bounded domain"),
         ("learn plate.csv --helmholtz -1 -o op", "positive"),

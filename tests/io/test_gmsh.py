@@ -3,7 +3,7 @@ import pytest
 
 import madbno as mb
 from madbno.api._domain import region_of
-from madbno.io import _workers
+from madbno.io import _gmsh_files
 
 PLATE = """
 Point(1) = {0, 0, 0, .5}; Point(2) = {3, 0, 0, .5};
@@ -146,7 +146,7 @@ def test_faults_are_named(tmp_path, name, text, message):
 def test_a_script_that_never_ends_and_a_gmsh_that_does_not_load(tmp_path, monkeypatch):
     (tmp_path / "a.geo").write_text("Sleep 1000;")
     with monkeypatch.context() as patch:
-        patch.setattr(_workers, "MOST_SECONDS", 1)
+        patch.setattr(_gmsh_files, "MOST_SECONDS", 1)
         with pytest.raises(mb.GeometryError, match="limit of 1 s"):
             mb.read(tmp_path / "a.geo")
     (tmp_path / "gmsh.py").write_text("raise OSError('libGLU.so.1: cannot open')")

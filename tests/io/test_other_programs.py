@@ -4,9 +4,9 @@ import meshio
 import numpy as np
 import pytest
 from cases import run_python
+from solids import areas_of
 
 import madbno as mb
-from madbno.api._domain import region_of
 
 CORNERS = np.vstack([np.zeros(3), np.eye(3)])
 FACES = np.array([(0, 2, 1), (0, 1, 3), (0, 3, 2), (1, 2, 3)])
@@ -29,21 +29,13 @@ def stl(name, triangles):
     return f"solid {name}\n{''.join(facets)}endsolid {name}\n"
 
 
-def areas(domain):
-    region = region_of(domain)
-    return {
-        p: region.faces.area[region.pieces_of([p])].sum() / region.frame.scale**2
-        for p in domain.parts
-    }
-
-
 @pytest.mark.parametrize(
     ("names", "parts"), [(("Anode 1", "solid cathode"),) * 2, (("", ""), ("1", "2"))]
 )
 def test_the_solids_of_an_stl_are_parts_if_asked(tmp_path, names, parts):
     text = "".join(stl(name, (1 + i) * CORNERS[FACES] + 3 * i) for i, name in enumerate(names))
     assert read(tmp_path, "a.stl", text).parts == ("boundary",)
-    found = areas(read(tmp_path, "a.stl", text, groups=True))
+    found = areas_of(read(tmp_path, "a.stl", text, groups=True))
     assert found == pytest.approx(
         dict(zip(parts, np.array([1, 4]) * (1.5 + 0.75**0.5), strict=True))
     )
@@ -55,7 +47,7 @@ def test_the_groups_of_an_obj_may_overlap_and_fall_back_on_the_object(tmp_path):
         head + lines([face + 1], "f ") for head, face in zip(heads, FACES, strict=True)
     )
     expected = {"boundary": 0.5, "my body": 0.5, "lid": 0.5, "wet": 0.5 + 0.75**0.5}
-    assert areas(read(tmp_path, "a.obj", text, groups=True)) == pytest.approx(expected)
+    assert areas_of(read(tmp_path, "a.obj", text, groups=True)) == pytest.approx(expected)
     assert read(tmp_path, "a.obj", text).parts == ("boundary",)
 
 
@@ -105,6 +97,8 @@ def exported(tmp_path_factory):
         occ.cut([(3, occ.addBox(0, 0, 0, 100, 60, 10))], holes)
         occ.synchronize()
         write("plate", "step iges brep")
+        occ.addBox(0, 0, 0, 1, 1, 1), occ.synchronize()
+        write("cube", "iges")
         occ.addBox(0, 0, 0, 1, 1, 1), occ.addBox(1, 0.2, 0.2, 1, 0.5, 0.5)
         occ.synchronize()
         write("pair", "step")
@@ -112,6 +106,7 @@ def exported(tmp_path_factory):
         occ.synchronize()
         write("washer", "step")
         kinds = ("tetra", 1, 0), ("tetra", 2, 0), ("wedge", 1, 1), ("hex", 2, 2)
+        kinds += ("wedge", 2, 1), ("tetra", 3, 0), ("wedge", 3, 1)
         for name, order, recombined in kinds:
             base = occ.addRectangle(0, 0, 0, 2, 1)
             occ.extrude([(2, base)], 0, 0, 3, [2] * bool(recombined), recombine=bool(recombined))
@@ -123,7 +118,7 @@ def exported(tmp_path_factory):
             for option, value in options.items():
                 gmsh.option.setNumber(f"Mesh.{option}", value)
             model.mesh.generate(3), model.mesh.setOrder(order)
-            write(f"{name}{order}", "vtk inp" + " bdf mesh" * (order == 1))
+            write(f"{name}{order}", ["vtk inp bdf mesh", "vtk inp bdf", "msh"][order - 1])
         """,
         cwd=folder,
     )
@@ -138,8 +133,32 @@ def test_cad_shapes_are_meshed_by_their_curvature(exported, suffix):
     assert len(plate.parts) == (8 if suffix == "step" else 1)
 
 
+@pytest.mark.parametrize(
+    ("name", "written", "saved"),
+    [("Kühlkörper", "cp1252", None), ("放熱板", "shift_jis", None), ("Gehäuse", "cp1252", "utf-8")],
+)
+def test_an_iges_file_keeps_its_columns_whatever_its_names(
+    exported, tmp_path, name, written, saved
+):
+    """Its header counts bytes. An editor that saves it again keeps the characters."""
+    first, *lines, last = (exported / "cube.iges").read_bytes().splitlines()
+    own = b"%dH%s," % (len(name.encode(written)), name.encode(written))
+    head = b"1H,,1H;," + 4 * own + b"32,308,15,308,15," + own + b"1.,1,2HIN,1,0.1,13H200101.120000;"
+    rows = [b"%-72sG%7d" % (head[i : i + 72], 1 + i // 72) for i in range(0, len(head), 72)]
+    rest = [line for line in lines if line[72:73] != b"G"]
+    data = b"\r\n".join([first, *rows, *rest, b"%s%7d%s" % (last[:9], len(rows), last[16:])])
+    (tmp_path / "a.igs").write_bytes(data.decode(written).encode(saved) if saved else data)
+    assert mb.read(tmp_path / "a.igs").measure == pytest.approx(25.4**3)
+
+
+def test_a_part_is_cut_out_of_triangles_that_the_user_never_saw(tmp_path):
+    script = 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 1, 1}; Mesh.MeshSizeMax = 0.08;'
+    block = read(tmp_path, "a.geo", script).with_parts({"a": lambda x: x[:, 0] > 0.53})
+    assert areas_of(block)["a"] == pytest.approx(1 + 4 * 0.47)
+
+
 def test_cad_solids_that_touch_are_one_and_flat_faces_keep_their_curves(exported, tmp_path):
-    assert sum(areas(mb.read(exported / "pair.step")).values()) == pytest.approx(8)
+    assert sum(areas_of(mb.read(exported / "pair.step")).values()) == pytest.approx(8)
     assert mb.read(exported / "washer.step").measure == pytest.approx(3 * np.pi, rel=1e-12)
     for suffix in ("step", "iges", "brep"):
         with pytest.raises(mb.GeometryError, match=r"truncated|cannot read|damaged"):
@@ -156,12 +175,18 @@ def test_cad_solids_that_touch_are_one_and_flat_faces_keep_their_curves(exported
         "wedge1.bdf",
         "wedge1.vtk",
         "hex2.inp",
+        "hex2.bdf",
+        "wedge2.vtk",
+        "tetra3.msh",
+        "wedge3.msh",
     ],
 )
 def test_volume_meshes_give_their_boundary_and_its_groups(exported, name, tmp_path):
     block = mb.read(exported / name, groups=True)
     assert block.measure == pytest.approx(6, rel=1e-6)
-    assert areas(block) == pytest.approx({"floor" if "inp" in name else "7": 2, "boundary": 20})
+    assert areas_of(block) == pytest.approx(
+        {"floor" if name[-3:] in ("inp", "msh") else "7": 2, "boundary": 20}
+    )
     text = (exported / name).read_text()
     with pytest.raises(mb.GeometryError):
         read(tmp_path, name, text[: len(text) // 3])
@@ -194,12 +219,12 @@ def test_abaqus_nodes_may_come_in_blocks_and_an_assembly_may_add_its_own(tmp_pat
         ("bdf", "GRID,1,2,1.,0.,0.\nENDDATA", "own axes"),
         ("bdf", "GRID    1       2       1.      0.      0.\nENDDATA", "own axes"),
         ("bdf", "BEGIN BULK\n", "ENDDATA"),
-        ("vtu", "<Piece></Piece><Piece></Piece>", "several pieces"),
+        ("vtu", '<VTKFile type="PolyData"><Piece/><Piece/></VTKFile>', "several pieces"),
         ("vtk", "no mesh", "damaged"),
         ("mesh", "MFEM mesh v1.0", "no Medit mesh"),
     ],
 )
-def test_what_meshio_would_misread_is_refused(tmp_path, suffix, text, message, capfd):
+def test_what_would_be_misread_is_refused(tmp_path, suffix, text, message, capfd):
     with pytest.raises(mb.GeometryError, match=message):
         read(tmp_path, f"a.{suffix}", text)
     assert capfd.readouterr() == ("", "")
@@ -209,6 +234,7 @@ def test_what_meshio_would_misread_is_refused(tmp_path, suffix, text, message, c
     ("name", "volume", "share"),
     [
         ("1bpi.vert", 7711.8298, 1e-8),
+        ("inner_skull.tri", 1.5781955e-3, 1e-7),
         ("multibody.stl", 0.0074232205, 1e-7),
         pytest.param("featuretype.STEP", 190531.995, 1e-3, marks=pytest.mark.slow),
     ],

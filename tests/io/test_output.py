@@ -1,3 +1,5 @@
+import io
+
 import meshio
 import numpy as np
 import pytest
@@ -32,6 +34,15 @@ def test_a_domain_shows_its_parts(domain, projection):
     assert tuple(text.get_text() for text in ax.get_legend().get_texts()) == domain.parts
     with pytest.raises(ValueError, match="projection"):
         domain.plot(axes(None if projection else "3d"))
+
+
+def test_the_names_of_parts_are_drawn_as_they_are():
+    names = ["$x^$", "_wall", r"cost $5 to \$6"]
+    domain = mb.polygon([(0, 0), (1, 0), (0, 1)], names)
+    solution = mb.learn(mb.Laplace(), domain, tol=1e-3).solve(1)
+    for ax in domain.plot(axes(None)), solution.plot(axes(None), kind="boundary"):
+        assert [text.get_text() for text in ax.get_legend().texts] == names
+        ax.figure.savefig(io.BytesIO())
 
 
 def test_a_field_is_clipped_to_the_domain():

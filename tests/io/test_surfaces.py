@@ -115,3 +115,26 @@ def test_a_binary_ply_that_is_longer_than_it_says(tmp_path):
     (tmp_path / "a.ply").write_bytes(binary_ply("<").replace(b"face 8", b"face 7"))
     with pytest.raises(mb.GeometryError, match="21 bytes follow"):
         mb.read(tmp_path / "a.ply")
+
+
+@pytest.mark.parametrize(
+    ("counts", "rows"),
+    [
+        (("- 8", "- 12 12 12"), lambda v, t: (np.hstack([v, v]), t)),
+        (("8", "12"), lambda v, t: (v, t + 1)),
+        (("8", "12"), lambda v, t: (np.c_[range(8), v], np.c_[range(12), t + 1])),
+    ],
+    ids=["BrainVisa", "MNE", "numbered"],
+)
+def test_the_surfaces_of_a_head(tmp_path, counts, rows):
+    lines = [
+        line
+        for count, table in zip(counts, rows(*cube(1, 2)), strict=True)
+        for line in [count, *(" ".join(map(str, row)) for row in table)]
+    ]
+    (tmp_path / "a.tri").write_text("\n".join(lines))
+    assert mb.read(tmp_path / "a.tri").measure == pytest.approx(8)
+    for kept in range(1, len(lines)):
+        (tmp_path / "a.tri").write_text("\n".join(lines[:kept]))
+        with pytest.raises(mb.GeometryError, match="truncated"):
+            mb.read(tmp_path / "a.tri")

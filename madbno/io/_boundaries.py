@@ -1,73 +1,41 @@
-"""Files that another library reads, in a process of its own, and the regions that they bound."""
+"""The region within the curves, the sides or the faces that a mesh has on its boundary."""
 
-import json
 import logging
-import os
-import subprocess
-import sys
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from madbno._arrays import Array, as_points
+from madbno._arrays import Array
 from madbno._errors import GeometryError
 from madbno.geometry._2d._edge import Edge, chebyshev_rule, curved_edge, segment
 from madbno.geometry._2d._loops import bounded_by
 from madbno.geometry._3d._polygons import triangles_of
+from madbno.geometry._limits import MOST_TRIANGLES, MOST_VERTICES, require_at_most
 from madbno.geometry._region import Region, label_of
 from madbno.io._options import Options, of_triangles
-from madbno.io._text import MOST_TRIANGLES, MOST_VERTICES, require_at_most
 
-MOST_SECONDS = 120
+# The indices of some vertices, and the groups that they are in.
+Piece = tuple[list[int], list[str]]
 
 _log = logging.getLogger("madbno")
 
 
-def run(library: str, file: Path, arguments: dict[str, Any]) -> dict[str, Any]:
-    """What the worker of a library, such as `_gmsh_worker`, writes of a file."""
-    output = file.with_suffix(".json")
-    worker = Path(__file__).with_name(f"_{library}_worker.py")
-    settings = {
-        "HOME": os.devnull,
-        "OMP_NUM_THREADS": "1",
-        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
-    }
-    output.unlink(missing_ok=True)
-    try:
-        subprocess.run(
-            [sys.executable, worker, file, output, json.dumps(arguments)],
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            cwd=file.parent,
-            env=os.environ | settings,
-            timeout=MOST_SECONDS,
-            check=False,
-        )
-    except subprocess.TimeoutExpired:
-        raise GeometryError(
-            f"{library} did not finish within the limit of {MOST_SECONDS} s"
-        ) from None
-    if not output.exists():
-        raise GeometryError(
-            f"{library} stopped while reading the file: it is damaged, or calls Exit"
-        )
-    return json.loads(output.read_text(encoding="utf-8"))
+def of_curves(curves: Sequence[tuple[Array, list[str]]], options: Options) -> Region:
+    """The region within curves, each given by Chebyshev samples of its pieces."""
+    return _flat([_curve(x[..., :2], names) for x, names in curves], options.smooth)
 
 
-def region_from(found: dict[str, Any], options: Options) -> Region:
-    """The region within the boundary that a worker found."""
-    smooth = options.smooth
-    if "curves" in found:
-        return _flat([_curve(np.array(x)[..., :2], names) for x, names in found["curves"]], smooth)
-    vertices = as_points(found["vertices"], "its nodes", (3,), GeometryError)
-    if "sides" in found:
-        require_at_most(len(found["sides"]), MOST_VERTICES, "sides on its boundary")
-        return _flat([_side(vertices[row, :2], names) for row, names in found["sides"]], smooth)
-    require_at_most(len(found["polygons"]), MOST_TRIANGLES, "faces on its boundary")
-    polygons = sorted(found["polygons"], key=lambda polygon: not polygon[1])
+def of_sides(vertices: Array, sides: Sequence[Piece], options: Options) -> Region:
+    """The region within elements of any order, whose nodes are listed from end to end."""
+    require_at_most(len(sides), MOST_VERTICES, "sides on its boundary")
+    return _flat([_side(vertices[row, :2], names) for row, names in sides], options.smooth)
+
+
+def of_faces(vertices: Array, faces: Sequence[Piece], options: Options) -> Region:
+    """The region within flat polygons."""
+    require_at_most(len(faces), MOST_TRIANGLES, "faces on its boundary")
+    polygons = sorted(faces, key=lambda polygon: not polygon[1])
     triangles, owners = triangles_of(vertices, [row for row, _ in polygons])
     return of_triangles(vertices, triangles, [label_of(polygons[i][1]) for i in owners], options)
 
