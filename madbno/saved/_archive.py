@@ -15,14 +15,18 @@ from typing import IO, Any, TypeVar
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._files import replacing
+from madbno._files import read_array, replacing
 from madbno._memory import require_memory
+from madbno.saved._sizes import require_sound
 
 Record = dict[str, Any]
 T = TypeVar("T")
 
 _FORMAT = "madbno operator"
 _NEWEST = 5
+
+# A user may have packed the archive again. Factors do not shrink by this much.
+_MOST_PACKING = 50
 
 
 @dataclass(frozen=True)
@@ -59,13 +63,15 @@ def read(path: Path, build: Callable[[Record], T]) -> T:
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
+                size = _size_of(archive, path.stat().st_size)
                 header = json.loads(archive.read("header.json"))
                 if header["format"] != _FORMAT or (version := header["version"]) < 1:
                     raise ValueError("its header names another format")
                 if version <= _NEWEST:
-                    size = sum(member.file_size for member in archive.infolist())
                     require_memory(size, f"loading {path}", "Load it on a larger machine.")
-                    return build(_with_arrays(header, archive))
+                    record = _with_arrays(header, archive)
+                    require_sound(record, size)
+                    return build(record)
         except MemoryError:
             raise
         except Exception as cause:  # Damage can show as almost anything.
@@ -76,6 +82,15 @@ def read(path: Path, build: Callable[[Record], T]) -> T:
         f"{path} has format version {version}, and this madbno reads up to {_NEWEST}; "
         "it needs a newer madbno"
     )
+
+
+def _size_of(archive: zipfile.ZipFile, on_disk: int) -> int:
+    """The bytes that the members declare, if a file of this length can hold them."""
+    size = sum(member.file_size for member in archive.infolist())
+    is_packed = any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist())
+    if size > (_MOST_PACKING if is_packed else 1) * on_disk:
+        raise ValueError(f"it declares {size:,} bytes, and has {on_disk:,}")
+    return size
 
 
 def _without_arrays(item: Any, keys: tuple[str, ...], arrays: dict[str, Array | Joined]) -> Any:
@@ -103,7 +118,7 @@ def _with_arrays(item: Any, archive: zipfile.ZipFile) -> Any:
     if "array" not in item:
         return {key: _with_arrays(value, archive) for key, value in item.items()}
     with archive.open(item["array"]) as member:
-        array = np.lib.format.read_array(member, allow_pickle=False)
+        array = read_array(member, archive.getinfo(item["array"]).file_size)
         if member.read(1):  # Only reading to the end has the checksum compared.
             raise ValueError(f"{item['array']} is too long")
     return array if array.ndim else array.item()

@@ -1,3 +1,4 @@
+import io
 import json
 import zipfile
 from pathlib import Path
@@ -226,6 +227,59 @@ def test_steps_that_do_not_fit_their_file_are_damage(tmp_path, column, change):
         with new.open("fit/steps.npy", "w") as member:
             np.save(member, steps)
     with pytest.raises(ValueError, match="op is damaged"):
+        mb.load(tmp_path / "op")
+
+
+def with_member(tmp_path, source, name, change):
+    with zipfile.ZipFile(SAVED / f"{source}.madbno") as old:
+        members = {own: old.read(own) for own in old.namelist()}
+    with zipfile.ZipFile(tmp_path / "op", "w") as new:
+        for own, data in (members | {name: change(members[name])}).items():
+            new.writestr(own, data)
+    return tmp_path / "op"
+
+
+def huge_shape(_):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)}
+    )
+    return header.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("source", "name", "change"),
+    [
+        ("2-wave", "fit/entries.npy", huge_shape),
+        ("1-jumps", "stations/cell.npy", lambda data: data[:-8] + b"\x7f" * 8),
+        *(
+            (source, "header.json", lambda data, key=key: data.replace(key, key + b"9999999"))
+            for source, key in (
+                ("2-wave", b'"length": '),
+                ("2-wave", b'"order": '),
+                ("1-jumps", b'"count": '),
+                ("5-sphere", b'"grids": ['),
+            )
+        ),
+    ],
+)
+def test_a_huge_size_is_damage(tmp_path, source, name, change):
+    with pytest.raises(ValueError, match="op is damaged"):
+        mb.load(with_member(tmp_path, source, name, change))
+
+
+def test_a_huge_member_is_damage_and_a_packed_archive_is_not(tmp_path):
+    with (
+        zipfile.ZipFile(SAVED / "2-wave.madbno") as old,
+        zipfile.ZipFile(tmp_path / "packed", "w", zipfile.ZIP_DEFLATED) as packed,
+        zipfile.ZipFile(tmp_path / "op", "w") as huge,
+    ):
+        for name in old.namelist():
+            packed.writestr(name, old.read(name))
+            huge.writestr(name, old.read(name))
+        huge.getinfo("fit/entries.npy").file_size = 2**50
+    assert mb.load(tmp_path / "packed").tol == mb.load(SAVED / "2-wave.madbno").tol
+    with pytest.raises(ValueError, match=r"op is damaged.*declares"):
         mb.load(tmp_path / "op")
 
 
