@@ -72,7 +72,7 @@ def outside_a_cube():
 def bus_crossing(clearance=None):
     air = block((0, 1, 0), (5, 2, 1), "a").exterior() - block((0, 3, 0), (5, 4, 1), "b")
     air = air - block((1, 0, 2), (2, 5, 3), "c") - block((3, 0, 2), (4, 5, 3), "d")
-    return capacitance(air, {"a": 1, "b": 0, "c": 0, "d": 0}, 248.3 / 8.8541878, clearance)
+    return capacitance(air, {"a": 1, "b": 0, "c": 0, "d": 0}, 28.052, clearance)
 
 
 def plate_capacitor(clearance=None):
@@ -92,7 +92,7 @@ def heave_plate(tol=None):
     op = mb.learn(LAPLACE, water, neumann="boundary", tol=tol)
     up = op.boundary.normals[:, 2]
     mass = (op.solve(up).u * up) @ op.boundary.weights
-    return op, lambda: abs(mass / 47.4 - 1)
+    return op, lambda: abs(mass / 47.3086 - 1)
 
 
 def insulated_head():

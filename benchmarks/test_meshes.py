@@ -97,7 +97,7 @@ def test_a_heave_plate_beside_capytaine(benchmark, report):
     def timed(count):
         start = time.perf_counter()
         with threadpool_limits(1):
-            return abs(peer(count) / 47.4 - 1), time.perf_counter() - start
+            return abs(peer(count) / 47.3086 - 1), time.perf_counter() - start
 
     timed(2)
     count, (theirs, seconds) = next((n, t) for n in (4, 8, 16, 32, 64) if (t := timed(n))[0] < 5e-3)

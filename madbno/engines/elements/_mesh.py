@@ -19,6 +19,11 @@ _GAIN = np.array([4.0, 4.0, 1.0])
 THINNEST = 3e-5
 _THINNEST_OF_DEGREE = np.array([1e-6, 7e-4])
 
+# Layers along a narrow lead must reach this share of its width, for its capacitance to be right to
+# about 1e-4. It is cut into so many pieces at most.
+_OF_A_LEAD = 0.02
+_MOST_ALONG = 2000
+
 # An error this much too large is not worth cutting a panel for.
 _SLACK = 1.1
 
@@ -63,6 +68,12 @@ class Mesh:
         names = ("face", "degree", "exponent", "strength", "is_exposed")
         arrays = (np.concatenate([getattr(self, name), getattr(other, name)]) for name in names)
         return Mesh(Panels.join([self.panels, other.panels]), *arrays)
+
+    @property
+    def is_lead(self) -> Array:
+        """Which sides, (n, 4), are rims of a sheet that lie opposite another."""
+        is_rim = (self.exponent <= 0.5) & (self.strength > 0)
+        return is_rim & np.roll(is_rim, 2, axis=1)
 
     @property
     def heights(self) -> Array:
@@ -130,6 +141,7 @@ def cut(mesh: Mesh, excess: Excess, least: float, most: float = np.inf) -> Mesh:
     at_side = np.vstack([excess.at_side[others], at_side])
 
     pieces = np.ceil((smooth / _SLACK) ** (1 / (quads.degree[:, None] + 2))).clip(1).astype(int)
+    pieces = np.maximum(pieces, _along_leads(quads, at_side))
     kept = mesh.only(np.flatnonzero(~is_cut))
     require_fewer(len(kept) + pieces.prod(axis=1) @ MODES[quads.degree], most)
     heights = quads.heights
@@ -149,6 +161,14 @@ def cut(mesh: Mesh, excess: Excess, least: float, most: float = np.inf) -> Mesh:
     mesh = kept.followed_by(quads.after(quads.panels.cut_at((breaks[0], breaks[1]))))
     require_fewer(len(mesh), most)
     return mesh
+
+
+def _along_leads(quads: Mesh, at_side: Array) -> Array:
+    """The pieces along u and v, (n, 2), that leave room for layers between two close rims."""
+    is_lead = quads.is_lead[:, :2] & (np.maximum(at_side[:, :2], at_side[:, 2:]) > _SLACK)
+    lengths = np.maximum(quads.panels.lengths[:, :2], quads.panels.lengths[:, 2:])
+    pieces = THINNEST * lengths / (_OF_A_LEAD * quads.heights[:, :2])
+    return np.ceil(is_lead * np.minimum(pieces, _MOST_ALONG)).astype(int)
 
 
 class TooFine(MemoryError):

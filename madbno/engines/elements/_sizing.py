@@ -37,6 +37,9 @@ _SMALL = 2.0
 _GAPS = 1.5
 _BODIES = 64
 
+# Around a narrow lead it changes over so many widths.
+_LEADS = 10.0
+
 # If facets are no longer than so many clearances, their nodes may miss this many times the tol.
 _FACETS = 2.5
 _FADED = 40.0
@@ -181,6 +184,7 @@ def _excess(problem: Problem3D, clearance: Clearance, mesh: Mesh) -> Excess:
     factor = _AT_A_SIDE[degree, None] * mesh.strength / min(problem.tol, 1e-2)
     factor *= _ON_THE_SIDE[is_flux.astype(int), None]
     heights = mesh.heights
+    length = np.minimum(length, np.where(mesh.is_lead, _LEADS * heights, np.inf))
     distance = clearance.through_zones(mesh)[:, None]
     exposed = mesh.strength * mesh.is_exposed
     exponent = np.where(mesh.is_exposed, mesh.exponent, 1.0)

@@ -143,3 +143,16 @@ def test_a_source_around_a_sheet(neumann):
     points = clear_points(op, 100)
     sol = op.solve(data, lambda x: 2 + 6 * x[:, 2])
     assert error(sol(points), points[:, 0] ** 2 + points[:, 2] ** 3) < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("width", "flux", "options"),
+    [(1e-3, 9.7751, {"clearance": 0.3}), pytest.param(1e-4, 8.821, {}, marks=pytest.mark.slow)],
+)
+def test_a_narrow_lead_beside_a_pad_carries_its_charge(width, flux, options):
+    """The fluxes are extrapolated from constant panels, graded towards the rims."""
+    pieces = (0, 1, 1), (1.5, 11.5, width)
+    corners = [(x, y, 0) for a, b, w in pieces for x, y in [(a, 0), (b, 0), (b, w), (a, w)]]
+    air = mb.sheet(corners, [(0, 1, 2), (0, 2, 3), (4, 5, 6), (4, 6, 7)]).exterior()
+    sol = mb.learn(mb.Laplace(), air, **options).solve(1)
+    assert sol.flux("boundary") == pytest.approx(flux, rel=4e-4)

@@ -99,12 +99,12 @@ def test_the_capacitance_of_a_cube_by_default_with_no_clearance():
 
 @pytest.mark.parametrize("clearance", [0.1, pytest.param(None, marks=slow)])
 def test_a_bus_crossing_and_two_close_plates(clearance):
-    """The values are those of an independent panel method, extrapolated."""
+    """The values are from hp finite elements, and from a panel method, extrapolated."""
     air = block((0, 1, 0), (5, 2, 1), "a").exterior() - block((0, 3, 0), (5, 4, 1), "b")
     air = air - block((1, 0, 2), (2, 5, 3), "c") - block((3, 0, 2), (4, 5, 3), "d")
     sol = learned(0, air, clearance=clearance).solve({"a": 1, "b": 0, "c": 0, "d": 0})
-    found = [8.8541878 * sol.flux(part) for part in "abcd"]
-    assert found == pytest.approx([248.3, -85.2, -48.6, -48.6], rel=2e-3)
+    found = [sol.flux(part) for part in "abcd"]
+    assert found == pytest.approx([28.052, -9.62485, -5.49485, -5.49485], rel=2e-3)
 
     air = block((0, 0, 0), (2, 2, 0.1), "a").exterior() - block((0, 0, 0.2), (2, 2, 0.3), "b")
     sol = learned(0, air, clearance=clearance).solve({"a": 1, "b": 0})
@@ -116,7 +116,7 @@ def test_the_added_mass_of_a_heave_plate():
     mesh = trimesh.creation.cylinder(radius=2.5, height=0.5, sections=32)
     op = learned(0, mb.surface(mesh.vertices, mesh.faces).exterior(), neumann="boundary")
     up = op.boundary.normals[:, 2]
-    assert (op.solve(up).u * up) @ op.boundary.weights == pytest.approx(47.4, rel=5e-3)
+    assert (op.solve(up).u * up) @ op.boundary.weights == pytest.approx(47.3086, rel=2e-3)
 
 
 def test_a_free_body_with_a_cavity_and_a_source():
