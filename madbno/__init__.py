@@ -52,7 +52,7 @@ with _warnings.catch_warnings():
     from madbno.equations._helmholtz import Helmholtz
     from madbno.equations._laplace import Laplace
     from madbno.equations._yukawa import Yukawa
-    from madbno.problem._free_fields import PlaneWave, PointSources, UniformField
+    from madbno.sources._free_fields import PlaneWave, PointSources, UniformField
 
 __version__ = "0.1.0"
 

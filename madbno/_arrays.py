@@ -142,3 +142,10 @@ def times_real(rows: Array, matrix: Array) -> Array:
     if rows.ndim == 2 and len(rows) == 1:  # BLAS would copy the matrix for two rows.
         return rows.real.copy() @ matrix + 1j * (rows.imag.copy() @ matrix)
     return as_complex(np.concatenate([rows.real, rows.imag]) @ matrix)
+
+
+def spiral(count: int) -> Array:
+    """Directions that are spread evenly: Fibonacci's lattice on the sphere."""
+    z = 1 - (2 * np.arange(count) + 1) / count
+    turn = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    return np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])

@@ -9,10 +9,10 @@ from scipy import special
 from scipy.spatial import ConvexHull
 
 import madbno as mb
+from madbno._arrays import spiral
 from madbno.api._domain import region_of
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._3d._remesh import remeshed
-from madbno.geometry._3d._vectors import spiral
 
 CUBE_VERTICES = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
 CUBE_TRIANGLES = ConvexHull(CUBE_VERTICES).simplices

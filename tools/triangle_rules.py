@@ -10,10 +10,18 @@ moves them until they are a quadrature rule of far higher degree.
 import numpy as np
 
 from madbno.geometry._2d._triangles import barycentric
-from madbno.polynomials._triangle import modes_at, product_rule
+from madbno.polynomials._gauss import gauss
+from madbno.polynomials._triangle import modes_at
 
 # The degree of interpolation, and the degree up to which its nodes integrate exactly.
 DEGREES = {8: 14, 10: 17, 12: 20, 14: 24, 16: 27}
+
+
+def product_rule(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss nodes of a square, collapsed onto the triangle, and their weights, of sum 1."""
+    t, w = gauss(order)
+    rest = (1 - t[:, None]) / 2
+    return (t * rest + 1j * (2 / 3 - rest)).ravel(), (w[:, None] * w * rest).ravel() / 2
 
 
 def eigenvalues(degree: int) -> np.ndarray:

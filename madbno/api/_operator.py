@@ -17,10 +17,10 @@ from madbno.engines._base import Engine, PlanSpec
 from madbno.engines._total import TotalEngine
 from madbno.equations._equation import Equation
 from madbno.geometry._data import Data
-from madbno.problem._incident import AnySource
 from madbno.problem._problem import Problem
 from madbno.saved import _archive
 from madbno.saved._operator import record_of
+from madbno.sources._incident import AnySource, boundary_data
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -99,7 +99,7 @@ class Operator:
 
     def __call__(self, data: Data) -> Array:
         """The boundary map, (..., n): ∂u/∂n on the Dirichlet parts, and u on the others."""
-        given = self._engine.conditions.read(data)
+        given = boundary_data(self._engine.conditions, data)
         with blas_threads():
             return self._engine.unknown(given).reshape(*given.batch, len(self.boundary))
 
@@ -134,7 +134,7 @@ class Operator:
         given everywhere, the Laplace solution is the one with mean zero along the boundary of each
         body (in an exterior, zero far away), and a net flux other than ∫ f raises `IllPosedError`.
         """
-        given = self._engine.conditions.read(data)
+        given = boundary_data(self._engine.conditions, data)
         with blas_threads():
             return Solution(self._engine.conditions, self._engine.solve(given, source))
 

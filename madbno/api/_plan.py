@@ -12,7 +12,7 @@ from madbno._threads import blas_threads
 from madbno.engines._base import CheckedMap, PlanSpec
 from madbno.engines._total import TotalPlan
 from madbno.geometry._data import Data
-from madbno.problem._incident import AnySource
+from madbno.sources._incident import AnySource, boundary_data
 
 # u, or the pair u, ∇u.
 Result: TypeAlias = Array | tuple[Array, Array]
@@ -52,7 +52,7 @@ class Plan:
             quick = checked_map.apply_to_few(data, None if self._is_single else out)
             if quick is not None:
                 return self._rounded(quick, data.shape[:-1], out) if self._is_single else quick
-        given = checked_map.conditions.read(data)
+        given = boundary_data(checked_map.conditions, data)
         # A source's part may cancel the rest, and extreme data may leave the range of float32.
         rounds_last = self._is_single and (source is not None or _is_extreme(given.values))
         results = _Results(checked_map.spec, out, self._is_single, rounds_last)

@@ -15,10 +15,9 @@ from madbno._threads import blas_threads
 from madbno.engines._total import TotalField
 from madbno.geometry._cells import cells_of
 from madbno.io import _views
-from madbno.io._plotting import Style
 from madbno.io._vtu import write_vtu
 from madbno.problem._conditions import Conditions
-from madbno.problem._free_fields import as_directions
+from madbno.sources._free_fields import as_directions
 
 
 class Solution:
@@ -132,53 +131,22 @@ class Solution:
             `cmap`, `vmin` and `vmax` for a surface; a field takes any of ``imshow``. By default a
             wave has diverging colours about zero, and the peaks at point sources are cut off.
         """
-        if kind not in ("field", "boundary"):
-            raise ValueError(f"kind must be 'field' or 'boundary', not {kind!r}")
-        if kind == "boundary" and plane is not None:
-            raise ValueError("plane is for slices, of the kind 'field'")
-        batch = self._field.batch
-        domain = self._domain
-        try:
-            (row,) = (
-                np.arange(math.prod(batch)).reshape(batch)[() if index is None else index].ravel()
-            )
-        except (IndexError, ValueError):
-            raise ValueError(
-                f"index must pick one of the batch of shape {batch}, and is {index}"
-            ) from None
-        one = Solution(self._conditions, self._field.only(int(row)))
-        prefix = "Re " if np.issubdtype(self._field.dtype, np.complexfloating) else ""
+        one = Solution(self._conditions, self._field.only(_row(self._field.batch, index)))
         problem = self._field.conditions.problem
-        kernel = self._conditions.problem.kernel
-        arguments = (f", {name} = {value:.6g}" for name, value in vars(kernel.equation).items())
-        style = Style(
-            title=type(kernel.equation).__name__
-            + "".join(arguments).replace("kappa", "κ")
-            + ", with materials" * bool(problem.is_interface.any()),
-            label=prefix + ("scattered u" if scattered else "u"),
-            is_wave=any(own.is_complex for own in problem.kernels),
+        shown = _views.Shown(
+            equation=self._conditions.problem.kernel.equation,
+            boundary=self._conditions.boundary,
+            domain=self._domain,
+            with_seams=problem.domain,
+            interfaces=problem.interface_fronts,
+            values=one.scattered if scattered else one,
+            traces=lambda: (one.u, one.dudn),
+            is_scattered=scattered,
+            is_complex=self._field.dtype.kind == "c",
+            is_wave=any(kernel.is_complex for kernel in problem.kernels),
             has_poles=self._field.has_poles and not scattered,
-            options=options,
         )
-
-        def u(points: Array) -> Array:
-            with collected_warnings():  # They are of single points, which a picture cannot show.
-                return (one.scattered if scattered else one)(points).real
-
-        if kind == "field":
-            shapes, piece, _ = problem.domain.drawing()
-            interfaces = shapes[(problem.is_interface & problem.is_neumann)[piece]]
-            return _views.plot_field(ax, domain, interfaces, u, plane, style)
-        if not domain.parts:
-            raise ValueError("the whole space has no boundary to draw; take the kind 'field'")
-        if domain.dim == 3:
-            return _views.plot_surface(ax, domain, u, style)
-        if options:
-            raise TypeError(f"the boundary's data take no options, and {min(options)} is given")
-        if scattered:
-            raise ValueError("scattered is for a field, or a surface in 3D")
-        boundary = self._conditions.boundary
-        return _views.plot_along(ax, boundary, one.u.real, one.dudn.real, prefix, style.title)
+        return _views.plot_solution(ax, shown, kind, plane, options)
 
     def export(self, path: str | os.PathLike[str], points: ArrayLike | None = None) -> None:
         """Write u and ∇u to a .vtu file for ParaView: on a mesh of the domain, or at points.
@@ -207,3 +175,14 @@ class Solution:
         with blas_threads():
             values = self._field.trace(is_flux)
         return values.reshape(*self._field.batch, values.shape[1])
+
+
+def _row(batch: tuple[int, ...], index: int | tuple[int, ...] | None) -> int:
+    """The row of the flattened batch that a user's index picks."""
+    try:
+        (row,) = np.arange(math.prod(batch)).reshape(batch)[() if index is None else index].ravel()
+    except (IndexError, ValueError):
+        raise ValueError(
+            f"index must pick one of the batch of shape {batch}, and is {index}"
+        ) from None
+    return int(row)

@@ -28,7 +28,7 @@ from madbno.equations._yukawa import Yukawa
 from madbno.geometry._region import DEFAULT_PART, listed
 from madbno.io import _plotting
 from madbno.io._read import SUFFIXES, WITH_GROUPS
-from madbno.problem._free_fields import PlaneWave, PointSources, UniformField
+from madbno.sources._free_fields import PlaneWave, PointSources, UniformField
 from madbno.summation._tree import instruction_level
 
 # These describe a problem, which a saved operator has fixed.

@@ -9,7 +9,7 @@ from madbno._arrays import Array
 from madbno._errors import place, warn_accuracy
 from madbno.engines._base import Field
 from madbno.engines._solver import CheckedSolver, Solved
-from madbno.problem._forcing import ParticularSolution
+from madbno.sources._forcing import ParticularSolution
 
 
 class SumField(Field):

@@ -16,15 +16,15 @@ from madbno.geometry._scan import Missed, scanned
 from madbno.potentials._volume import SourceLike
 from madbno.problem._diagnosis import why_unresolved
 from madbno.problem._floating import Capacitances
-from madbno.problem._forcing import Forcing, ParticularSolution, ParticularTraces
 from madbno.problem._report import (
     Validation,
-    require_balance,
     resonance,
     shortfall,
     warn_of_errors,
     weak_hold,
 )
+from madbno.sources._balance import require_balance
+from madbno.sources._forcing import Forcing, ParticularSolution, ParticularTraces
 
 # Amplified this much, the rounding of k or of the data leaves under five digits.
 _SINGULAR = 1e-5 / EPS

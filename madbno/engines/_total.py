@@ -19,9 +19,9 @@ from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
 from madbno.potentials._volume import SourceLike
-from madbno.problem._far_field import far_field
-from madbno.problem._incident import AnySource, Incident, Share, split
 from madbno.problem._problem import Problem
+from madbno.sources._far_field import far_field
+from madbno.sources._incident import AnySource, Incident, Share, split
 from madbno.summation._densities import broadcast_rows
 from madbno.summation._points import Points
 

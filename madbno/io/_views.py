@@ -1,12 +1,14 @@
-"""What is sampled of a solution for a picture, or for a file."""
+"""Pictures of a domain and of a solution: what is sampled for each, and how it is titled."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from madbno._arrays import Array, as_finite
+from madbno._errors import collected_warnings
+from madbno.equations._equation import Equation
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._region import Region
 from madbno.io import _plotting
@@ -15,6 +17,59 @@ from madbno.io._plotting import Style
 # Points at which u is evaluated for a picture, by dimension; and pixels that clip it.
 _SAMPLED = {2: 250**2, 3: 110**2}
 _PIXELS = 700**2
+
+
+class Shown(NamedTuple):
+    """One solution, as a picture needs it. The functions are called only for what is drawn."""
+
+    equation: Equation
+    domain: Region
+    boundary: BoundaryMesh
+    with_seams: Region  # The domain as its cells bound it,
+    interfaces: Array  # and which of those pieces are drawn as interfaces.
+    values: Callable[[Array], Array]  # u, or the scattered u, at points.
+    traces: Callable[[], tuple[Array, Array]]  # u and ∂u/∂n at the nodes.
+    is_scattered: bool
+    is_complex: bool
+    is_wave: bool
+    has_poles: bool
+
+
+def plot_solution(ax: Any, shown: Shown, kind: str, plane: Any, options: Mapping[str, Any]) -> Any:
+    """Draw a solution's real part; the other arguments are those of `Solution.plot`."""
+    if kind not in ("field", "boundary"):
+        raise ValueError(f"kind must be 'field' or 'boundary', not {kind!r}")
+    if kind == "boundary" and plane is not None:
+        raise ValueError("plane is for slices, of the kind 'field'")
+    domain = shown.domain
+    prefix = "Re " * shown.is_complex
+    arguments = (f", {name} = {value:.6g}" for name, value in vars(shown.equation).items())
+    title = type(shown.equation).__name__ + "".join(arguments).replace("kappa", "κ")
+    title += ", with materials" * bool(shown.interfaces.any())
+    label = prefix + ("scattered u" if shown.is_scattered else "u")
+    style = Style(title, label, shown.is_wave, shown.has_poles, options)
+
+    def u(points: Array) -> Array:
+        with collected_warnings():  # They are of single points, which a picture cannot show.
+            return shown.values(points).real
+
+    if kind == "field":
+        shapes, piece, _ = shown.with_seams.drawing()
+        return _plot_field(ax, domain, shapes[shown.interfaces[piece]], u, plane, style)
+    if not domain.parts:
+        raise ValueError("the whole space has no boundary to draw; take the kind 'field'")
+    if domain.dim == 3:
+        corners, _, middles = domain.drawing()
+        return _plotting.painted(_plotting.axes(ax, in_3d=True), corners, u(middles), style)
+    if options:
+        raise TypeError(f"the boundary's data take no options, and {min(options)} is given")
+    if shown.is_scattered:
+        raise ValueError("scattered is for a field, or a surface in 3D")
+    boundary = shown.boundary
+    parts = {part: boundary.mask(part) for part in boundary.domain.parts}
+    s = np.cumsum(boundary.weights) - boundary.weights / 2
+    values, flux = shown.traces()
+    return _plotting.along(_plotting.axes(ax), s, parts, values.real, flux.real, prefix, title)
 
 
 def plot_parts(ax: Any, domain: Region) -> Any:
@@ -31,7 +86,7 @@ def plot_parts(ax: Any, domain: Region) -> Any:
     return _plotting.surfaces(ax, parts, 0.2 if has_cavity else 1.0)
 
 
-def plot_field(
+def _plot_field(
     ax: Any,
     domain: Region,
     interfaces: Array,
@@ -95,22 +150,6 @@ def _cut(triangles: Array, axis: int, level: float) -> Array:
     return (starts + share[:, None] * (ends - starts)).reshape(-1, 2, 3)
 
 
-def plot_surface(ax: Any, domain: Region, u: Callable[[Array], Array], style: Style) -> Any:
-    """Draw u on the boundary in 3D."""
-    ax = _plotting.axes(ax, in_3d=True)
-    corners, _, middles = domain.drawing()
-    return _plotting.painted(ax, corners, u(middles), style)
-
-
-def plot_along(
-    ax: Any, boundary: BoundaryMesh, u: Array, flux: Array, prefix: str, title: str
-) -> Any:
-    """Draw the boundary data in 2D."""
-    parts = {part: boundary.mask(part) for part in boundary.domain.parts}
-    s = np.cumsum(boundary.weights) - boundary.weights / 2
-    return _plotting.along(_plotting.axes(ax), s, parts, u, flux, prefix, title)
-
-
 def _plane(plane: Any, domain: Region) -> tuple[int, float]:
     name, *level = plane if isinstance(plane, tuple | list) and plane else [plane or "z"]
     if name not in ("x", "y", "z") or len(level) > 1:
@@ -118,6 +157,6 @@ def _plane(plane: Any, domain: Region) -> tuple[int, float]:
             f"plane must be 'x', 'y' or 'z', or a pair such as ('z', 0.5), not {plane!r}"
         )
     axis = "xyz".index(name)
-    return axis, float(as_finite(level[0], "the plane's level")) if level else domain.frame.center[
-        axis
-    ]
+    if not level:
+        return axis, domain.frame.center[axis]
+    return axis, float(as_finite(level[0], "the plane's level"))

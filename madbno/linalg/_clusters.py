@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.spatial import KDTree
 
-from madbno._arrays import Array, norms
+from madbno._arrays import Array, norms, spiral
 from madbno._threads import blas_threads, run_chunks
 from madbno.linalg._interpolative import Interpolative
 
@@ -231,7 +231,7 @@ def outside(
     block *= others.items.scale[near] * shares
     if not weight:
         return [block]
-    proxies = center + radius * _spiral(count)
+    proxies = center + radius * spiral(count)
     far = matrix.at_proxies(index, proxies) if are_sources else matrix.of_proxies(proxies, index).T
     far *= weight
     return [block, far]
@@ -308,9 +308,3 @@ def product(matrix: Array, columns: Array) -> Array:
     if np.iscomplexobj(matrix) or not np.iscomplexobj(columns):
         return matrix @ columns
     return (matrix @ np.ascontiguousarray(columns).view(matrix.dtype)).view(columns.dtype)
-
-
-def _spiral(count: int) -> Array:
-    z = 1 - (2 * np.arange(count) + 1) / count
-    turn = np.exp(1j * np.pi * (3 - math.sqrt(5)) * np.arange(count)) * np.sqrt(1 - z * z)
-    return np.column_stack([turn.real, turn.imag, z])

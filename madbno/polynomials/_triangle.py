@@ -12,7 +12,6 @@ from collections.abc import Callable
 import numpy as np
 
 from madbno._arrays import Array, frozen
-from madbno.polynomials._gauss import gauss
 from madbno.polynomials._triangle_rules import ORBITS
 
 Product = Callable[[Array], Array]
@@ -64,16 +63,6 @@ def _modes(degree: int, one: Array, xi: Product, eta: Product) -> Array:
         step = a * eta(along) - m * rest(rest(along_before))
         along, along_before = step / (m + 1), along
     return modes
-
-
-@functools.cache
-def product_rule(order: int) -> tuple[Array, Array]:
-    """Gauss nodes of a square, collapsed onto the triangle, and their weights, of sum 1."""
-    t, w = gauss(order)
-    rest = (1 - t[:, None]) / 2
-    return frozen((t * rest + 1j * (2 / 3 - rest)).ravel()), frozen(
-        (w[:, None] * w * rest).ravel() / 2
-    )
 
 
 @functools.cache

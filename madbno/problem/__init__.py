@@ -1,1 +1,1 @@
-"""What is to be solved, whatever the engine: conditions, null spaces and sources. Private."""
+"""What is to be solved, whatever the engine: conditions, null spaces and zones. Private."""

@@ -12,7 +12,6 @@ from madbno._arrays import Array, as_numbers
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._data import BoundaryData, Data, read_data
 from madbno.potentials._integral import by_greens_identity
-from madbno.problem._free_fields import FreeField
 from madbno.problem._problem import Problem
 from madbno.summation._points import Points
 
@@ -49,8 +48,6 @@ class Conditions:
             if len(self.boundary):
                 raise TypeError("data may be left out only in the whole space; give 0 for none")
             data = 0.0
-        if isinstance(data, FreeField):
-            raise TypeError(f"{data!r} is no boundary data; pass it as source=")
         given = self._with_totals(data) if len(self.floating) else read_data(self.boundary, data)
         dtype = np.result_type(given.values, self.problem.dtype)
         return replace(given, values=given.values.astype(dtype, copy=False))

@@ -117,6 +117,11 @@ class Problem(ABC):
         return self.is_seam & (own != other)
 
     @property
+    def interface_fronts(self) -> Array:
+        """Marks for one of the two faces of each interface."""
+        return self.is_interface & self.is_neumann
+
+    @property
     @abstractmethod
     def islands(self) -> list[Island]:
         """Groups of cells whose fluxes need a balance of their own."""

@@ -2,14 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from madbno._arrays import EPS, Array
-from madbno._errors import IllPosedError, place, warn_accuracy
-from madbno.geometry._data import BoundaryData
-from madbno.geometry._scan import Missed
-from madbno.problem._conditions import Conditions
-from madbno.problem._forcing import ParticularTraces
+from madbno._errors import place, warn_accuracy
 from madbno.problem._problem import Problem
 
 # Away from resonances, a solution is seldom this many times as large as its data.
@@ -85,52 +79,6 @@ def shortfall(
         f"the operator reached a relative error of {validation.error:.1e} on test data, not "
         f"tol = {problem.tol:g}. {cause}. Each solution's `error` tells how it is affected."
     )
-
-
-def require_balance(
-    conditions: Conditions,
-    data: BoundaryData,
-    rows: Array,
-    particular: ParticularTraces | None,
-    missed: Missed | None,
-) -> None:
-    """Refuse Neumann data (b, n) with a net flux; `rows` numbers them for the message."""
-    values = data.values
-    weights = conditions.net_fluxes.T
-    spans = np.abs(weights) if np.iscomplexobj(weights) or conditions.is_seam.any() else weights
-    net = values @ weights
-    sizes = (
-        np.abs(values)
-        if particular is None
-        else np.abs(particular.given) + np.abs(particular.given - values)
-    )
-    unit = conditions.problem.domain.frame.size ** (conditions.problem.domain.dim - 2)
-    largest = np.abs(conditions.problem.contrasts).max()
-    unit *= largest
-    if (taken := data.subtracted) is not None:
-        sizes = sizes + np.abs(taken.values)
-    allowed = max(conditions.problem.tol, 1e-12) * (sizes @ spans)
-    if taken is not None:
-        allowed += 10 * taken.error[:, None] * unit
-    # Data that the nodes do not resolve have an uncertain integral, and get a warning later.
-    if len(doubtful := np.flatnonzero((np.abs(net) > allowed).any(axis=1))):
-        allowed[doubtful] += largest * conditions.boundary.doubt(values[doubtful])[:, None]
-    if missed is not None:
-        allowed += missed.peak @ np.abs(weights)
-    if particular is not None:
-        allowed += 10 * particular.error[:, None] * unit
-    if (bad := np.argwhere(np.abs(net) > allowed)).size:
-        row, body = bad[0]
-        which = f" in right-hand side {rows[row]}" if rows[-1] else ""
-        if not conditions.null_vectors[body].all():
-            node = conditions.boundary.nodes[conditions.null_vectors[body].argmax()]
-            which += f" on the body at {place(node)}"
-        due = "zero" if particular is None and taken is None else "that of the source"
-        imbalance = net[row, body] * conditions.problem.media[0].coefficient
-        raise IllPosedError(
-            f"with ∂u/∂n given on the whole boundary its integral must be {due}, but the imbalance "
-            f"is {imbalance:.10g}{which}. Balance the flux, or give u on some part"
-        )
 
 
 def warn_of_errors(errors: Array, total: int, tol: float, cause: str, unknown: int = 0) -> None:

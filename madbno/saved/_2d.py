@@ -24,7 +24,6 @@ from madbno.geometry._2d._triangles import Triangles
 from madbno.geometry._space import WholeSpace
 from madbno.potentials._2d._source import Volume2D
 from madbno.problem._2d import Problem2D
-from madbno.problem._cell_volume import CellVolume
 from madbno.problem._conditions import Conditions
 from madbno.saved._archive import Record
 from madbno.saved._common import (
@@ -37,6 +36,7 @@ from madbno.saved._common import (
     shared_record,
     validation_from,
 )
+from madbno.sources._cell_volume import CellVolume
 
 
 def record_2d(engine: Engine2D) -> Record:

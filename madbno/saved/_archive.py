@@ -37,9 +37,9 @@ class Joined:
 
 
 def write(record: Record, path: Path) -> None:
-    """Replace the file, or leave it as it was. The record says which `version` it needs."""
+    """Replace the file, or leave it as it was."""
     arrays: dict[str, Array | Joined] = {}
-    header = {"format": _FORMAT, **_without_arrays(record, (), arrays)}
+    header = {"format": _FORMAT, "version": _NEWEST, **_without_arrays(record, (), arrays)}
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo("header.json"), json.dumps(header, allow_nan=False))
         for name, array in arrays.items():

@@ -4,7 +4,6 @@ from madbno._arrays import Array
 from madbno.engines._base import Engine
 from madbno.engines.elements._engine import ElementEngine
 from madbno.engines.mfs._2d._engine import Engine2D
-from madbno.engines.mfs._3d._collocation import OFF_NODES
 from madbno.engines.mfs._3d._engine import Engine3D
 from madbno.engines.paper._uniform import UniformEngine, uniform_boundary
 from madbno.engines.spheres._engine import SphereEngine
@@ -16,25 +15,8 @@ from madbno.saved._spheres import record_of_spheres, spheres_from
 
 
 def record_of(engine: Engine, history: Array) -> Record:
-    """All that an operator holds: its engine, and the loss of each epoch.
-
-    It gets the lowest version that can hold it, so that older releases open what they can.
-    """
-    record = _of_engine(engine) | {"history": history}
-    return {"version": _version(engine, record)} | record
-
-
-def _version(engine: Engine, record: Record) -> int:
-    if engine.conditions.problem.kernel.is_lossy or engine.conditions.problem.has_media:
-        return 5
-    if engine.conditions.problem.floating or engine.conditions.problem.is_thin.any():
-        return 4
-    if isinstance(engine, ElementEngine):
-        return 3
-    is_new = record["fit"]["method"] == "steps"
-    if isinstance(engine, Engine3D):
-        is_new |= (engine.system.collocation.cell == OFF_NODES).any()
-    return 2 if is_new else 1
+    """All that an operator holds: its engine, and the loss of each epoch."""
+    return _of_engine(engine) | {"history": history}
 
 
 def _of_engine(engine: Engine) -> Record:

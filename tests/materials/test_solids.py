@@ -119,7 +119,7 @@ def round_mesh(radius, count=150):
     """With the volume of the sphere."""
     from scipy.spatial import ConvexHull
 
-    from madbno.geometry._3d._vectors import spiral
+    from madbno._arrays import spiral
 
     hull = ConvexHull(spiral(count))
     return mb.surface(hull.points * radius * np.cbrt(4 * np.pi / 3 / hull.volume), hull.simplices)

@@ -8,7 +8,7 @@ from scipy.spatial import ConvexHull
 from solids import prism
 
 import madbno as mb
-from madbno.geometry._3d._vectors import spiral
+from madbno._arrays import spiral
 
 
 @dataclass(frozen=True)

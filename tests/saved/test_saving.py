@@ -183,7 +183,8 @@ def test_saving_again_gives_the_same_keys_and_arrays(tmp_path, name):
     old, new = SAVED / f"{name}.madbno", tmp_path / "op"
     mb.load(old).save(new)
     with np.load(old) as before, np.load(new) as after:
-        assert json.loads(after["header.json"]) == json.loads(before["header.json"])
+        newest = json.loads(before["header.json"]) | {"version": 5}
+        assert json.loads(after["header.json"]) == newest
         for member in set(before) - {"header.json"}:
             np.testing.assert_array_equal(after[member], before[member], strict=True)
 

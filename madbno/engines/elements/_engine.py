@@ -17,9 +17,9 @@ from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap, Matrix
 from madbno.potentials._3d._elements import Cells, Skin
 from madbno.potentials._volume import SourceLike
-from madbno.problem._forcing import ParticularSolution
 from madbno.problem._jumps import jump_beside
 from madbno.problem._report import Validation
+from madbno.sources._forcing import ParticularSolution
 
 
 class ElementEngine(CheckedEngine):

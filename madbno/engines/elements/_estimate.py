@@ -27,8 +27,8 @@ from madbno.linalg._maps import LinearMap, Matrix
 from madbno.polynomials import _panel_rules
 from madbno.potentials._3d._panel_layers import GAP
 from madbno.problem._floating import Capacitances
-from madbno.problem._forcing import ParticularTraces, amplification_of_sources
 from madbno.problem._jumps import ends_at_a_jump
+from madbno.sources._forcing import ParticularTraces, amplification_of_sources
 
 # Where u is not given, its size is read at about so many points of the surface.
 _FREE_POINTS = 400

@@ -11,7 +11,7 @@ from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Select, SparseMatrix
 from madbno.potentials._volume import SourceLike
-from madbno.problem._plan_sources import PlanSources
+from madbno.sources._plan_sources import PlanSources
 
 # The bytes for each entry of the results while a plan is built, at the least.
 _BYTES_PER_ENTRY = 500

@@ -13,8 +13,8 @@ from madbno.engines.elements._estimate import Estimate, Estimator
 from madbno.geometry._3d._boundary import user_points
 from madbno.geometry._data import BoundaryData
 from madbno.potentials._volume import Volume
-from madbno.problem._forcing import Forcing, ParticularSolution, ParticularTraces
 from madbno.problem._report import Validation, warn_of_errors, warn_of_flux
+from madbno.sources._forcing import Forcing, ParticularSolution, ParticularTraces
 
 # The most right-hand sides whose misfits are held at once. Functions give all theirs in one call.
 _CHUNK = 192

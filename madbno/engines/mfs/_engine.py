@@ -15,7 +15,7 @@ from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap
 from madbno.potentials._volume import SourceLike
-from madbno.problem._forcing import ParticularSolution
+from madbno.sources._forcing import ParticularSolution
 
 # Up to this many nodes the boundary map is applied as a matrix, which takes a second to form.
 _MATRIX_NODES = 3000

@@ -23,7 +23,7 @@ from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import Missed
 from madbno.problem._floating import Capacitances
-from madbno.problem._forcing import ParticularTraces, amplification_of_sources
+from madbno.sources._forcing import ParticularTraces, amplification_of_sources
 from madbno.summation._points import Points
 
 PROBES = 64

@@ -4,7 +4,7 @@ from madbno._arrays import Array
 from madbno.engines._field import SumField
 from madbno.engines._solver import Solved
 from madbno.engines.mfs._solver import Solver
-from madbno.problem._forcing import ParticularSolution
+from madbno.sources._forcing import ParticularSolution
 from madbno.summation._points import Points
 
 

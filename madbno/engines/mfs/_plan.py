@@ -15,8 +15,8 @@ from madbno.engines.mfs._solver import Solver
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap, Stack
 from madbno.potentials._volume import SourceLike
-from madbno.problem._forcing import ParticularTraces
-from madbno.problem._plan_sources import PlanSources
+from madbno.sources._forcing import ParticularTraces
+from madbno.sources._plan_sources import PlanSources
 from madbno.summation._points import Points
 
 # Right-hand sides at a time: enough for fast matrix products. Under a source, fewer if their

@@ -26,8 +26,8 @@ from madbno.potentials._integral import by_greens_identity
 from madbno.potentials._volume import SourceLike
 from madbno.problem._2d import Problem2D
 from madbno.problem._conditions import Conditions
-from madbno.problem._forcing import ParticularSolution
 from madbno.problem._report import warn_of_errors
+from madbno.sources._forcing import ParticularSolution
 from madbno.summation._densities import Densities, broadcast_rows
 from madbno.summation._direct import direct_sum
 from madbno.summation._points import Points

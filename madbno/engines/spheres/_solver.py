@@ -9,20 +9,20 @@ import numpy as np
 from scipy import sparse
 
 from madbno import _safety
-from madbno._arrays import EPS, Array, norms
+from madbno._arrays import EPS, Array, norms, spiral
 from madbno._memory import require_memory, rows_at_once
 from madbno.engines._solver import CheckedSolver, Solved
 from madbno.engines._trials import generic_at_nodes
 from madbno.engines.spheres._system import System
 from madbno.geometry._3d._boundary import user_points
-from madbno.geometry._3d._vectors import spiral, units
+from madbno.geometry._3d._vectors import units
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, SparseMatrix
 from madbno.polynomials import _harmonics
 from madbno.problem._floating import Capacitances
-from madbno.problem._forcing import Forcing, ParticularSolution, ParticularTraces
 from madbno.problem._report import Validation, warn_of_flux
+from madbno.sources._forcing import Forcing, ParticularSolution, ParticularTraces
 
 # The check points all over each sphere, and the neighbours towards which it gets more.
 _CHECKS = 12

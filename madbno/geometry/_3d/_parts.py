@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
-from madbno._arrays import Array, dots, norms
+from madbno._arrays import Array, dots, norms, spiral
 from madbno.geometry._3d._face_cuts import picked
 from madbno.geometry._3d._region import Region3D, Sphere
 from madbno.geometry._3d._remesh import spaced
 from madbno.geometry._3d._repair import Facets, require_apart, twins
-from madbno.geometry._3d._vectors import areas, sides, spiral, units
+from madbno.geometry._3d._vectors import areas, sides, units
 from madbno.geometry._graph import half_edges
 from madbno.geometry._picking import Picker, changes
 

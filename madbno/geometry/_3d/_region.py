@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
-from madbno._arrays import Array, dots, norms
+from madbno._arrays import Array, dots, norms, spiral
 from madbno._errors import GeometryError, place
 from madbno.geometry._3d._bvh import BVH
 from madbno.geometry._3d._faces import Faces, find_faces
 from madbno.geometry._3d._remesh import remeshed
 from madbno.geometry._3d._repair import NO_FACETS, Facets, nesting, require_apart
 from madbno.geometry._3d._seams import is_single
-from madbno.geometry._3d._vectors import spiral
 from madbno.geometry._frame import Frame
 from madbno.geometry._region import DEFAULT_PART, THIN, Region, diameter
 

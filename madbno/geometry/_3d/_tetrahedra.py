@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from madbno._arrays import Array, dots, norms
+from madbno._arrays import Array, dots, norms, spiral
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._remesh import remeshed
-from madbno.geometry._3d._vectors import areas, spiral, units
+from madbno.geometry._3d._vectors import areas, units
 from madbno.geometry._gmsh import tetrahedra_inside
 
 # The corners of each face, anticlockwise from outside. Face i is opposite corner i.

@@ -93,10 +93,3 @@ def areas(corners: Array) -> Array:
 def sides(corners: Array) -> Array:
     """The length of each triangle's side from corner i to i + 1."""
     return norms(np.roll(corners, -1, axis=1) - corners)
-
-
-def spiral(count: int) -> Array:
-    """Directions that are spread evenly: Fibonacci's lattice on the sphere."""
-    z = 1 - (2 * np.arange(count) + 1) / count
-    turn = np.pi * (3 - math.sqrt(5)) * np.arange(count)
-    return np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])

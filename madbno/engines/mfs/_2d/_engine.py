@@ -20,11 +20,11 @@ from madbno.geometry._2d._triangles import Triangles
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, LinearMap, Matrix
 from madbno.potentials._2d._source import Volume2D
-from madbno.problem._cell_volume import CellVolume
-from madbno.problem._compressed_sources import CellSources, CompressedSources
-from madbno.problem._forcing import ParticularSolution, ParticularTraces
-from madbno.problem._plan_sources import PlanSources
 from madbno.problem._report import Validation
+from madbno.sources._cell_volume import CellVolume
+from madbno.sources._compressed_sources import CellSources, CompressedSources
+from madbno.sources._forcing import ParticularSolution, ParticularTraces
+from madbno.sources._plan_sources import PlanSources
 
 
 class Engine2D(MfsEngine):

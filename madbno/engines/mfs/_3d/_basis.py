@@ -8,10 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from madbno._arrays import Array, norms, times_real
+from madbno._arrays import Array, norms, spiral, times_real
 from madbno._threads import blas_threads, run_chunks
 from madbno.engines.mfs._basis import Basis, Trace
-from madbno.geometry._3d._vectors import spiral
 from madbno.linalg._ridge import RidgeQR
 from madbno.potentials._3d._charges import Charges
 from madbno.potentials._3d._traces import Targets, TreeTraces

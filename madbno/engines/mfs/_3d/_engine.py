@@ -18,10 +18,10 @@ from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Select, SparseMatrix
 from madbno.potentials._3d._elements import Cells, Skin
 from madbno.potentials._3d._source import Volume3D
-from madbno.problem._forcing import ParticularSolution, ParticularTraces
 from madbno.problem._jumps import jump_beside
-from madbno.problem._plan_sources import PlanSources
 from madbno.problem._report import Validation
+from madbno.sources._forcing import ParticularSolution, ParticularTraces
+from madbno.sources._plan_sources import PlanSources
 from madbno.summation._points import Points
 
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madbno._arrays import Array, norms
+from madbno._arrays import Array, norms, spiral
 from madbno.geometry._3d._region import Region3D, Sphere
-from madbno.geometry._3d._vectors import spiral, units
+from madbno.geometry._3d._vectors import units
 
 # Tuned on pairs of spheres with gaps from 0.1 to 0.001 of the radius, at tol from 1e-4 to 1e-8.
 

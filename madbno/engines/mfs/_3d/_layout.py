@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from madbno._arrays import Array, norms
+from madbno._arrays import Array, norms, spiral
 from madbno.engines.mfs._3d import _collocation
 from madbno.engines.mfs._3d._chains import edges_of
 from madbno.engines.mfs._3d._collocation import Collocation3D
@@ -23,7 +23,7 @@ from madbno.geometry._3d._boundary import BoundaryMesh3D, cheapest_degree
 from madbno.geometry._3d._bvh import in_blocks
 from madbno.geometry._3d._remesh import remeshed, spaced
 from madbno.geometry._3d._repair import twins
-from madbno.geometry._3d._vectors import areas, spiral, units
+from madbno.geometry._3d._vectors import areas, units
 from madbno.geometry._graph import components
 from madbno.potentials._3d._charge_kernels import BLOCK
 from madbno.potentials._3d._charges import Charges

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from madbno._arrays import Array
+from madbno._arrays import Array, spiral
 from madbno._threads import run_chunks
 from madbno.geometry._3d._bvh import in_blocks
-from madbno.geometry._3d._vectors import spiral
 from madbno.linalg._hierarchical import Ball, labels_of
 from madbno.potentials._3d._charges import Charges
 from madbno.potentials._3d._traces import Targets

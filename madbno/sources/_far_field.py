@@ -20,7 +20,7 @@ from madbno._memory import rows_at_once
 from madbno._safety import RADIATED
 from madbno.polynomials import _harmonics
 from madbno.problem._conditions import Conditions
-from madbno.problem._free_fields import waves
+from madbno.sources._free_fields import waves
 from madbno.summation._points import Points
 
 # The radius over that of the bodies; and its most radians beyond them, in multiples of the digits.

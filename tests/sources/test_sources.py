@@ -149,7 +149,7 @@ def test_plans_meet_tol_for_smooth_and_for_fast_sources(
     shape, k, neumann, tol, by_waves, monkeypatch
 ):
     if not by_waves:
-        monkeypatch.setattr("madbno.problem._wave_sources._RADIANS", ())
+        monkeypatch.setattr("madbno.sources._wave_sources._RADIANS", ())
     op = operator(shape, k, neumann, tol)
     x = np.vstack([grid((0, 0), op.boundary.nodes.max(axis=0), 50), [[9, 9]]])
     plan, inside = op.plan(x), op.domain.contains(x)
@@ -257,7 +257,7 @@ def test_a_large_batch_of_slow_sources_is_fitted_by_waves(shape, k, neumann, fas
     data = np.where(mask(op, neumann), (gradient * boundary.normals).sum(axis=2), u)
     level = (u @ boundary.weights / boundary.weights.sum())[:, None] * (neumann == SIDES)
     plan, f = op.plan(x, gradient=True), waves_of(k, op.source_nodes, fastest)[2]
-    monkeypatch.setattr("madbno.problem._forcing.Forcing.read", None)
+    monkeypatch.setattr("madbno.sources._forcing.Forcing.read", None)
     found = plan(data * (1 + 2j), f * (1 + 2j))
     exact = waves_of(k, x[:-1], fastest)
     assert all(np.isnan(each[:, -1]).all() for each in found)

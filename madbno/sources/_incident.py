@@ -14,11 +14,11 @@ from madbno._arrays import EPS, Array, as_numbers, norms
 from madbno._errors import place
 from madbno._memory import require_memory, rows_at_once
 from madbno.equations._equation import Kernel
-from madbno.geometry._data import BoundaryData, Subtracted, call
+from madbno.geometry._data import BoundaryData, Data, Subtracted, call
 from madbno.potentials._integral import unit_solution
 from madbno.potentials._volume import SourceLike, Volume
 from madbno.problem._conditions import Conditions
-from madbno.problem._free_fields import FreeField, PointSources
+from madbno.sources._free_fields import FreeField, PointSources
 from madbno.summation._densities import Densities, broadcast_rows
 from madbno.summation._points import Points
 
@@ -32,6 +32,13 @@ _SUMS = 1e-3
 
 # The most right-hand sides whose fields are held at once.
 _CHUNK = 256
+
+
+def boundary_data(conditions: Conditions, data: Data | None) -> BoundaryData:
+    """The user's data, checked. An incident field in their place is refused."""
+    if isinstance(data, FreeField):
+        raise TypeError(f"{data!r} is no boundary data; pass it as source=")
+    return conditions.read(data)
 
 
 def split(source: AnySource | None, volume: Volume) -> tuple[SourceLike | None, list[FreeField]]:

@@ -15,11 +15,11 @@ from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, Select, SparseMat
 from madbno.potentials._2d._compressed import Compressed
 from madbno.potentials._2d._source import Volume2D
 from madbno.potentials._volume import Slivers, Source, SourceLike
-from madbno.problem._cell_volume import CellVolume, slivers_of
 from madbno.problem._conditions import Conditions
-from madbno.problem._forcing import Forcing, ParticularTraces
-from madbno.problem._plan_sources import Adder, Component, PlanSources
-from madbno.problem._wave_sources import WaveSources
+from madbno.sources._cell_volume import CellVolume, slivers_of
+from madbno.sources._forcing import Forcing, ParticularTraces
+from madbno.sources._plan_sources import Adder, Component, PlanSources
+from madbno.sources._wave_sources import WaveSources
 from madbno.summation._points import Points
 
 _CHUNK = 96

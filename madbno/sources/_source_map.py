@@ -8,7 +8,7 @@ from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, Select, SparseMatrix, Stack
 from madbno.potentials._3d._volume import VolumeMesh3D
 from madbno.potentials._3d._volume_map import volume_map
-from madbno.problem._forcing import Forcing
+from madbno.sources._forcing import Forcing
 
 
 def with_source(

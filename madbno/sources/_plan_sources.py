@@ -9,8 +9,8 @@ from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap
 from madbno.potentials._volume import AtTargets, Source, SourceLike
-from madbno.problem._forcing import Forcing, ParticularTraces
-from madbno.problem._source_map import with_source
+from madbno.sources._forcing import Forcing, ParticularTraces
+from madbno.sources._source_map import with_source
 
 # Adds w or ∇w for the right-hand sides from lo to hi to each of a plan's results.
 Adder = Callable[[int, int, list[Array]], None]

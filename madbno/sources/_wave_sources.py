@@ -12,8 +12,8 @@ from madbno.linalg._maps import Matrix
 from madbno.linalg._nested import NestedInterpolation, Skeletons
 from madbno.potentials._volume import SourceLike
 from madbno.potentials._waves import WaveFit, lengths
-from madbno.problem._forcing import Forcing, ParticularTraces
-from madbno.problem._plan_sources import Adder
+from madbno.sources._forcing import Forcing, ParticularTraces
+from madbno.sources._plan_sources import Adder
 
 # The radians across the domain of the fastest waves, for each fit that is tried.
 _RADIANS = 6.5, 13.0, 22.0

@@ -1,0 +1,1 @@
+"""Sources: the particular solutions of a volume source, and incident fields. Private."""
