@@ -144,6 +144,11 @@ def times_real(rows: Array, matrix: Array) -> Array:
     return as_complex(np.concatenate([rows.real, rows.imag]) @ matrix)
 
 
+def real_if_possible(values: Array) -> Array:
+    """The values, in a real type if none has an imaginary part."""
+    return values if values.imag.any() else values.real.copy()
+
+
 def spiral(count: int) -> Array:
     """Directions that are spread evenly: Fibonacci's lattice on the sphere."""
     z = 1 - (2 * np.arange(count) + 1) / count

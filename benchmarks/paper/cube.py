@@ -13,6 +13,7 @@ from problems import each_relative_l2
 import madbno as mb
 from madbno._threads import blas_threads
 from madbno.engines.paper._adam import train
+from madbno.problem._rows import Rows
 
 K = 1.0
 CUBE = mb.box((0, 0, 0), (1, 1, 1))
@@ -40,7 +41,7 @@ class Pairs:
         weights = np.column_stack([first, share * (1 - first), (1 - share) * (1 - first)])
         weights = weights * np.where(rng.random((count, 3)) < 0.5, 1, -1j)
         self.known, self.unknown = np.empty((2, count, len(nodes)))
-        self.is_neumann = np.zeros(len(nodes), bool)
+        self.rows = Rows.of_u(len(nodes))
         for i in range(count):
             d = nodes - sources[i]
             r = np.linalg.norm(d, axis=2)

@@ -7,7 +7,15 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from madbno._arrays import Array, as_count, as_finite, as_points, as_positive, as_tolerance
+from madbno._arrays import (
+    Array,
+    as_count,
+    as_finite,
+    as_points,
+    as_positive,
+    as_tolerance,
+    real_if_possible,
+)
 from madbno._errors import place, warn_accuracy
 from madbno._threads import blas_threads
 from madbno._torch import as_device
@@ -25,6 +33,7 @@ from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._region import Region
 from madbno.problem._2d import Problem2D
 from madbno.problem._3d import Problem3D
+from madbno.problem._rows import Rows
 
 _DEFAULT_TOL = 1e-8
 _FACETED_TOL = 1e-3
@@ -119,8 +128,8 @@ def learn(
     region = region_of(domain)
     region.require_room()
     method = _method(domain, sampler, trainer, nodes, device)
-    conditions = _conditions(region, _as_parts(neumann), {} if robin is None else robin)
-    floating = _floating(region, _as_parts(floating), conditions[0])
+    rows = _rows(region, _as_parts(neumann), {} if robin is None else robin)
+    floating = _floating(region, _as_parts(floating), rows)
     media, shapes = media_of(region, equation, coefficient, materials)
     solids = [each for each in (region, *shapes) if isinstance(each, Region3D)]
     is_faceted = any(len(solid.facets) for solid in solids)
@@ -140,7 +149,7 @@ def learn(
     kind: Any = Problem3D if region.dim == 3 else Problem2D
     is_plain = len(media) == 1 and media[0].coefficient == 1
     problem = kind(
-        *(media[0].kernel, region, *conditions, tol, resolution),
+        *(media[0].kernel, region, rows, tol, resolution),
         floating=floating,
         given_media=() if is_plain else tuple(media),
     )
@@ -153,18 +162,18 @@ def _as_parts(parts: Any) -> list[Any]:
     return list(parts) if isinstance(parts, Iterable) and not isinstance(parts, str) else [parts]
 
 
-def _floating(domain: Region, parts: list[str], is_neumann: Array) -> tuple[str, ...]:
+def _floating(domain: Region, parts: list[str], rows: Rows) -> tuple[str, ...]:
     """Check the floating parts. Each must be insulated from wherever else u is held."""
     domain.pieces_of(parts)
     names = tuple(dict.fromkeys(parts))
     for part in names:
         own = domain.pieces_of([part])
-        if is_neumann[own].any():
+        if not rows.gives_u[own].all():
             raise ValueError(f"the part {part!r} is in both floating and neumann or robin")
         if domain.pieces_of(set(names) - {part})[own].any():
             raise ValueError(f"the floating part {part!r} overlaps another floating part")
         pairs = domain.neighbours()
-        others = pairs[own[pairs[:, ::-1]] & ~own[pairs] & ~is_neumann[pairs]]
+        others = pairs[own[pairs[:, ::-1]] & ~own[pairs] & rows.gives_u[pairs]]
         if len(others):
             raise ValueError(
                 f"the floating part {part!r} touches {domain.part_of(others[0])!r}, on which u is "
@@ -224,10 +233,8 @@ def _sampled_points(sampler: Sampler, domain: Domain, mesh: BoundaryMesh) -> Arr
     return points.copy()
 
 
-def _conditions(
-    domain: Region, neumann: Iterable[str], robin: Mapping[str, complex]
-) -> tuple[Array, Array]:
-    """On which edges ∂u/∂n + αu is given, and each edge's α."""
+def _rows(domain: Region, neumann: Iterable[str], robin: Mapping[str, complex]) -> Rows:
+    """The row of each piece. Only here, and in a saved file, do conditions have kinds."""
     if not isinstance(robin, Mapping):
         raise TypeError(f"robin must be a dict from parts to their α, not {robin!r}")
     is_neumann = domain.pieces_of(neumann)
@@ -244,7 +251,7 @@ def _conditions(
         if alpha[edges].any() and (alpha[edges] != number)[alpha[edges] != 0].any():
             raise ValueError(f"the part {part!r} overlaps another, whose α is not the same")
         alpha[edges] = number
-    return is_neumann | domain.pieces_of(robin), alpha if alpha.imag.any() else alpha.real.copy()
+    return Rows.robin(is_neumann | domain.pieces_of(robin), real_if_possible(alpha))
 
 
 def _by_name(argument: str, name: str, papers: T) -> T:

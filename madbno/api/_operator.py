@@ -101,7 +101,7 @@ class Operator:
         """The boundary map, (..., n): ∂u/∂n on the Dirichlet parts, and u on the others."""
         given = boundary_data(self._engine.conditions, data)
         with blas_threads():
-            return self._engine.unknown(given).reshape(*given.batch, len(self.boundary))
+            return self._engine.unknown(given).reshape(*given.batch, self._engine.conditions.width)
 
     def aslinearoperator(self) -> "LinearOperator":
         """`matrix` for SciPy's solvers. It never warns, since their vectors are not smooth."""

@@ -74,7 +74,7 @@ def info(args: Namespace) -> None:
             print(f"{name}: {medium.kernel.equation}, coefficient {medium.coefficient:g}")
         for part in domain.parts:
             piece = region_of(domain).pieces_of([part]).argmax()
-            is_flux, alpha = problem.is_neumann[piece], problem.alpha[piece]
+            is_flux, alpha = problem.rows.has_slope[piece], problem.rows.stiffness[piece]
             kind = f"Robin, alpha = {alpha:g}" if alpha else "Neumann" if is_flux else "Dirichlet"
             kind = "floating" if part in problem.floating else kind
             print(f"{part}: {kind}, {op.boundary.mask(part).sum()} nodes")

@@ -81,13 +81,13 @@ def learned(
             raise ValueError("a domain with a slit or a sheet takes only the default method")
         if isinstance(problem, Problem3D) and problem.domain.spheres:
             raise ValueError("a domain with a sheet takes no sphere; give that as a surface()")
-        if isinstance(problem, Problem3D) and problem.alpha[problem.is_thin].any():
+        if isinstance(problem, Problem3D) and problem.rows.stiffness[problem.is_thin].any():
             raise ValueError("a sheet takes Dirichlet or Neumann data, and no Robin condition")
 
     if method.is_the_papers:
         if not isinstance(problem, Problem2D):
             raise ValueError("the paper's trainer, sampler and nodes are for domains in 2D")
-        if problem.alpha.any() or problem.domain.is_exterior:
+        if problem.rows.stiffness.any() or problem.domain.is_exterior:
             raise ValueError(
                 "the paper's trainer, sampler and nodes take no Robin condition and no exterior"
             )

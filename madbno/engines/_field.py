@@ -9,6 +9,7 @@ from madbno._arrays import Array
 from madbno._errors import place, warn_accuracy
 from madbno.engines._base import Field
 from madbno.engines._solver import CheckedSolver, Solved
+from madbno.problem._rows import Rows
 from madbno.sources._forcing import ParticularSolution
 
 
@@ -38,10 +39,10 @@ class SumField(Field):
         if self.particular is not None:
             w, dwdn = self.particular.on_nodes
             found = found + (dwdn if is_flux else w)
-        values = np.where(conditions.is_neumann == is_flux, self.solved.given, found)
-        if is_flux and (is_robin := conditions.alpha != 0).any():
+        values = np.where(conditions.rows.has_slope == is_flux, self.solved.given, found)
+        if is_flux and (is_robin := conditions.rows.stiffness != 0).any():
             # The data less αu would cancel for a large α.
-            flux = self._slopes(is_robin)
+            flux = self._at_nodes(Rows.robin(is_robin))
             if self.particular is not None:
                 flux = flux + self.particular.on_nodes[1]
             values = np.where(is_robin, flux, values)
@@ -53,7 +54,7 @@ class SumField(Field):
         solved = self.solved
         pieces = problem.domain.pieces_of([part])
         weights = np.where(boundary.mask(part), self._conditions.flux_weights, 0.0)
-        if problem.is_neumann[pieces].all() and not problem.alpha[pieces].any():
+        if not problem.rows.value[pieces].any():  # The data are the flux.
             return solved.given @ weights
 
         if (jump := self._jump_beside(part)) is not None:
@@ -82,13 +83,13 @@ class SumField(Field):
     def _jump_beside(self, part: str) -> Array | None:
         """A point at which the part ends and the data jump, if there is one."""
 
-    @abstractmethod
     def _find_unknown(self) -> Array:
-        """Of Σ cⱼ φⱼ at the nodes: ∂u/∂n on the Dirichlet parts, and u on the others."""
+        """The boundary map of Σ cⱼ φⱼ: what the complement of the conditions makes of it."""
+        return self._at_nodes(self._conditions.rows.complement)
 
     @abstractmethod
-    def _slopes(self, is_wanted: Array) -> Array:
-        """Its ∂u/∂n at the nodes, (b, n), of which only the marked ones are read."""
+    def _at_nodes(self, rows: Rows) -> Array:
+        """What rows at the nodes make of Σ cⱼ φⱼ, (b, n)."""
 
     @abstractmethod
     def _flux(self, part: str) -> Array:

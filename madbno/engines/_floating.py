@@ -97,8 +97,8 @@ class Floating:
             far = engine.plan(domain.frame.center + x, PlanSpec((count,), 2, False))
             levels = far.linear_map(False).adjoint(np.full((1, count), 1 / count))
         elif len(levels):
-            is_free = conditions.is_neumann
-            levels = levels * ~is_free + engine.boundary_map().adjoint(levels * is_free).conj()
+            of_unknown = engine.boundary_map().adjoint(levels * conditions.rows.slope).conj()
+            levels = levels * conditions.rows.complement.slope + of_unknown
         return np.hstack([self._capacitances.fluxes, levels.T])
 
     @functools.cached_property
@@ -129,9 +129,9 @@ class Floating:
             size = np.maximum(size, data.subtracted.size + data.subtracted.error / problem.tol)
         scale = (np.abs(wanted) + np.abs(fluxes)).sum(axis=1)
         scale += size * boundary.weights.sum() / problem.domain.frame.size
-        scale += np.abs(data.values) @ (np.abs(conditions.flux_weights) * conditions.is_neumann)
+        scale += np.abs(data.values) @ (np.abs(conditions.flux_weights) * conditions.rows.slope)
         allowed = _IMBALANCE * max(problem.tol, 1e-12) * scale
-        allowed += boundary.doubt(data.values * conditions.is_neumann)
+        allowed += boundary.doubt(data.values * conditions.rows.slope)
         if (bad := np.argwhere(np.abs(net) > allowed[:, None])).size:
             row, body = bad[0]
             names = listed(np.compress(free[body], self._parts).tolist())

@@ -86,7 +86,7 @@ def _candidates(problem: Problem3D, may_pick: bool) -> Iterator[Candidate]:
     at_a_facet = functools.partial(ElementRefinement, replace(problem, clearance=distance))
 
     if problem.is_thin.any() or problem.has_materials:  # No charge fits behind a sheet or a seam.
-        if may_pick and not problem.is_neumann[problem.is_thin].any():
+        if may_pick and not problem.rows.has_slope[problem.is_thin].any():
             yield functools.partial(elements, _AFFORDABLE)
         yield at_a_facet if may_pick else elements
         return
@@ -107,7 +107,7 @@ def _candidates(problem: Problem3D, may_pick: bool) -> Iterator[Candidate]:
             yield charges
         return
 
-    is_smooth = not problem.is_neumann.any() and not _is_rough(problem)
+    is_smooth = not problem.rows.has_slope.any() and not _is_rough(problem)
     is_first = size() <= _FEW or (is_smooth and size() <= _MOST and not _has_edges(problem))
     if is_first:
         yield charges

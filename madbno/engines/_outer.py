@@ -30,9 +30,10 @@ class Outer:
         self.conditions = Conditions(problem.as_posed(), boundary)
         self._of_pieces = self.coefficient * problem.piece_contrasts
         self._of_fluxes = self._of_pieces[inner.boundary.piece[self.nodes]]
-        self._of_data = np.where(self.conditions.is_neumann, self._of_fluxes, 1.0)
+        rows = self.conditions.rows
+        self._of_data = np.where(rows.has_slope, self._of_fluxes, 1.0)
         self._of_data[self.conditions.floating.any(axis=0)] = self.coefficient
-        self._of_unknown = np.where(self.conditions.is_neumann, 1.0, self._of_fluxes)
+        self._of_unknown = np.where(rows.complement.has_slope, self._of_fluxes, 1.0)
         self._of_unknown[self.conditions.floating.any(axis=0)] = 1.0
 
     @classmethod
@@ -45,9 +46,9 @@ class Outer:
         """The engine's, from the user's. Nothing jumps across the seams."""
         problem = self._inner.problem
         dtype = np.result_type(given.values, self._of_data, problem.dtype)
-        values = np.zeros((len(given.values), len(self._inner.boundary)), dtype)
+        values = np.zeros((len(given.values), self._inner.width), dtype)
         values[:, self.nodes] = given.values / self._of_data
-        factors = np.where(problem.is_neumann, self._of_pieces, 1.0)
+        factors = np.where(problem.rows.has_slope, self._of_pieces, 1.0)
         functions = []
         for name, pieces, function in given.functions:
             on = pieces if problem.partition is None else np.append(pieces, False)[problem.origin]
@@ -73,7 +74,7 @@ class Outer:
 
     def before(self, linear: LinearMap) -> LinearMap:
         """A map of the engine's data, and of any source after those, as one of the user's."""
-        more = np.arange(len(self._inner.boundary), linear.shape[0])
+        more = np.arange(self._inner.width, linear.shape[0])
         factors = np.append(1 / self._of_data, np.full(len(more), 1 / self.coefficient))
         entries = factors, (np.arange(len(factors)), np.append(self.nodes, more))
         return Chain(

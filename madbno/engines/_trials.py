@@ -59,7 +59,7 @@ def generic_at_nodes(conditions: Conditions, count: int, fastest: float = np.inf
     assert isinstance(problem, Problem3D)
     assert isinstance(boundary, BoundaryMesh3D)
     data = generic_data(problem, boundary.local_nodes, boundary.piece, count, fastest)
-    is_flux = problem.is_neumann[boundary.piece]
+    is_flux = problem.rows.has_slope[boundary.piece]
     for axis, row in enumerate(data[::2][:3]):
         row[is_flux] *= boundary.normals[is_flux, 2 - axis]
     data *= ~conditions.is_seam

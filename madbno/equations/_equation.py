@@ -6,9 +6,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from madbno._arrays import Array
+
 # The range of k and κ, in which their products with r have normal floats as squares.
 SMALLEST_RATE = 1e-50
 LARGEST_RATE = 1e50
+
+
+def _no_null_vectors(points: Array) -> Array:
+    return np.zeros((0, len(points)))
 
 
 class Equation(ABC):
@@ -48,6 +56,8 @@ class Kernel:
     wavenumber: float = 0.0  # Far away, G oscillates as exp(i × wavenumber × r).
     decay: float = 0.0  # Far away, G falls as exp(−decay × r).
     components: int = 1  # The number of unknowns at a point.
+    # The solutions that have no flux anywhere, (k, m × components), at points (m, d).
+    null_vectors: Callable[[Array], Array] = _no_null_vectors
 
     @property
     def is_complex(self) -> bool:

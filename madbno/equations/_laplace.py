@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from madbno._arrays import Array
 from madbno._jit import inline
 from madbno.equations._elementary import log, reduce_log
 from madbno.equations._equation import Equation, Kernel
@@ -42,13 +45,19 @@ def laplace_3d(r2: float, prepared: tuple[float, float], _: float) -> tuple[floa
     return value, slope, -3.0 * slope
 
 
+def _constants(points: Array) -> Array:
+    return np.ones((1, len(points)))
+
+
 @dataclass(frozen=True)
 class Laplace(Equation):
     """Δu = f, with G = −ln r / 2π in 2D and 1 / 4πr in 3D."""
 
     def _kernel(self, dim: int) -> Kernel:
         prepare, radial = (prepare_2d, laplace_2d) if dim == 2 else (prepare_3d, laplace_3d)
-        return Kernel(self, dim, "laplace", prepare, radial, logarithm_2d, 0.0)
+        return Kernel(
+            self, dim, "laplace", prepare, radial, logarithm_2d, 0.0, null_vectors=_constants
+        )
 
     def _in_units_of(self, length: float) -> "Laplace":
         return self

@@ -40,7 +40,7 @@ class Problem2D(Problem):
         assert partition is not None
         common = self.tol, self.resolution, self.tol_factor, self.clearance
         plain = [
-            Problem2D(medium.kernel, cell, self.is_neumann[edges], self.alpha[edges], *common)
+            Problem2D(medium.kernel, cell, self.rows[edges].own, *common)
             for medium, cell, edges in zip(
                 self.cell_media, partition.cells, partition.edges, strict=True
             )
@@ -49,29 +49,31 @@ class Problem2D(Problem):
             variations = np.array([problem.variation for problem in plain])
             corners = with_junctions(
                 Corners.join([problem.corners for problem in plain]),
-                *(partition, self.contrasts, self.is_neumann, variations, self.working_tol),
+                *(partition, self.contrasts, self.rows.has_slope, variations, self.working_tol),
             )
             each = [corners[edges] for edges in partition.edges]
         else:
             each = [
-                with_seams(own.corners, own.domain, self.is_seam[edges], own.alpha, self.variation)
+                with_seams(
+                    own.corners, own.domain, self.is_seam[edges], own.rows.stiffness, self.variation
+                )
                 for own, edges in zip(plain, partition.edges, strict=True)
             ]
         return [replace(p, saved_corners=own) for p, own in zip(plain, each, strict=True)]
 
     @property
-    def null_space(self) -> Array:
-        """One constant or none. An exterior has it too, since its solutions need not decay."""
-        is_free = bool((self.is_neumann | self.is_seam).all() and not self.alpha.any())
-        count = int(self.has_constant_solutions and is_free and len(self.alpha) > 0)
-        return np.tile(self.is_neumann if self.is_seam.all() else ~self.is_seam, (count, 1))
+    def free_bodies(self) -> Array:
+        """The domain, or none. An exterior may be free too, since its solutions need not decay."""
+        is_free = not self.rows.sets_level.any()
+        count = int(self.has_constant_solutions and is_free and len(self.rows) > 0)
+        return np.tile(self.rows.has_slope if self.is_seam.all() else ~self.is_seam, (count, 1))
 
     @functools.cached_property
     def islands(self) -> list[Island]:
-        """Those in which u is held nowhere."""
+        """The groups of cells in which u is held nowhere."""
         assert self.partition is not None
         size = self.domain.frame.size
-        holds = ~self.is_seam & (~self.is_neumann | (np.abs(self.alpha) * size > _HOLDS))
+        holds = self.rows.holds(size, _HOLDS)
         is_held = np.isin(np.arange(len(self.contrasts)), self.piece_cells[holds])
         return islands_of(self.partition, self.contrasts, is_held)
 
@@ -129,5 +131,5 @@ class Problem2D(Problem):
         if self.partition is not None:
             return Corners.join([problem.corners for problem in self.of_each_cell])
         return find_corners(
-            self.domain, self.is_neumann, self.alpha, self.variation, self.working_tol
+            self.domain, self.rows.has_slope, self.rows.stiffness, self.variation, self.working_tol
         )

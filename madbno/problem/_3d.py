@@ -57,8 +57,8 @@ class Problem3D(Problem):
     domain: Region3D
 
     @functools.cached_property
-    def null_space(self) -> Array:
-        is_free = (self.is_neumann & (self.alpha == 0)) | self.is_seam
+    def free_bodies(self) -> Array:
+        is_free = ~self.rows.sets_level
         if self.domain.is_exterior or not (
             self.kernels[-1].has_constant_solutions and is_free.any()
         ):
@@ -71,14 +71,17 @@ class Problem3D(Problem):
 
     @functools.cached_property
     def islands(self) -> list[Island]:
-        """A held one counts too, for the sake of its fluxes, unless it is a whole body."""
+        """The groups of cells whose net flux needs an equation of its own.
+
+        One in which u is held counts only if other cells surround it.
+        """
         assert self.partition is not None
         cell, count = self.piece_cells, len(self.cell_media)
         sizes = np.zeros(count)
         np.maximum.at(sizes, cell, self.shell_sizes / self.domain.frame.scale)
         is_held = sizes * [medium.kernel.rate for medium in self.cell_media] > _HOLDS
         is_held[0] |= self.domain.is_exterior
-        holds = ~self.is_seam & (~self.is_neumann | (np.abs(self.alpha) * sizes[cell] > _HOLDS))
+        holds = self.rows.holds(sizes[cell], _HOLDS)
         found = islands_of(self.partition, self.contrasts, is_held)
         return [own for own in found if own.around or not own.cells[cell[holds]].any()]
 
@@ -144,7 +147,7 @@ class Problem3D(Problem):
     def crease_exponents(self) -> Array:
         """At an angle α a solution goes as r^λ: λ is π/α, or π/2α where the condition changes."""
         faces = self.domain.faces
-        is_mixed = np.not_equal(*self.is_neumann[faces.beside].T)
+        is_mixed = np.not_equal(*self.rows.has_slope[faces.beside].T)
         return np.pi / faces.angles / np.where(is_mixed, 2, 1)
 
     @functools.cached_property
@@ -152,7 +155,7 @@ class Problem3D(Problem):
         """Which creases lie between two Dirichlet parts."""
         faces = self.domain.faces
         is_junction = np.not_equal(*faces.part[faces.beside].T)
-        return is_junction & ~self.is_neumann[faces.beside].any(axis=1)
+        return is_junction & ~self.rows.has_slope[faces.beside].any(axis=1)
 
     @functools.cached_property
     def tips(self) -> tuple[Array, Array]:
@@ -161,7 +164,7 @@ class Problem3D(Problem):
         exponents = np.interp(faces.solid_angles / np.pi, list(_CONES), list(_CONES.values()))
         is_held = np.zeros(len(exponents), bool)
         sizes = np.ones(len(exponents))
-        is_held[faces.ends[~self.is_neumann[faces.beside].all(axis=1)]] = True
+        is_held[faces.ends[~self.rows.has_slope[faces.beside].all(axis=1)]] = True
         sizes[faces.ends] = self.shell_sizes[faces.beside]
         return np.where(is_held, exponents, np.maximum(exponents, 0.8)), sizes
 

@@ -17,30 +17,30 @@ from madbno.summation._points import Points
 
 
 class Conditions:
-    """What is given at each node: u or, where `is_neumann`, ∂u/∂n + αu.
+    """The `rows` that the data prescribe at the nodes, and the null vectors that they leave.
 
-    If only ∂u/∂n is given on a body, its constants are a null space. The data must then have mean
-    zero on that body, and the solution is the one that has mean zero there too.
+    On a body where no row sets the level of u, the data must have no net flux along each null
+    vector. The solution is then the one that is orthogonal to those on the body's boundary.
     """
 
     def __init__(self, problem: Problem, boundary: BoundaryMesh) -> None:
         self.problem = problem
         self.boundary = boundary
-        self.is_neumann = problem.is_neumann[boundary.piece]
+        self.rows = problem.rows[boundary.piece]
+        self.width = problem.kernel.components * len(boundary)  # The numbers in one set of data.
         self.is_seam = problem.is_seam[boundary.piece]
-        self.alpha = problem.alpha[boundary.piece]
-        # For each such body: 1 at its nodes, and the weights of the mean over them.
-        self.null_vectors = problem.null_space[:, boundary.piece].astype(float)
-        measures = self.null_vectors @ boundary.weights
-        self.means = self.null_vectors * boundary.weights / measures[:, None]
-        # The weights of a ∂u/∂n; and for each such body, those of the net flux in data.
+        # The null vectors at the nodes, and the weights that take u to its coefficients in them.
+        free = problem.free_bodies
+        self.null_vectors = problem.null_vectors(boundary.nodes, free[:, boundary.piece])
+        self.means = self._dual(self.null_vectors * boundary.weights)
+        # The weights of a ∂u/∂n; and for each null vector, those of the data's net flux along it.
         self.flux_weights = boundary.weights * problem.piece_contrasts[boundary.piece]
-        counts = problem.with_seams(problem.null_space) & problem.is_neumann
-        self.net_fluxes = counts[:, boundary.piece] * self.flux_weights
-        self.imbalances = self.net_fluxes / (self.net_fluxes * self.null_vectors).sum(1)[:, None]
+        counts = (problem.with_seams(free) & problem.rows.has_slope)[:, boundary.piece]
+        self.net_fluxes = problem.null_vectors(boundary.nodes, counts) * self.flux_weights
+        self.imbalances = self._dual(self.net_fluxes)
         masks = [boundary.mask(part) for part in problem.floating]
         self.floating = np.array(masks, bool).reshape(len(masks), len(boundary))  # Their nodes.
-        self.needs_fluxes = bool(self.is_neumann.any() or masks)
+        self.needs_fluxes = bool(self.rows.has_slope.any() or masks)
 
     def read(self, data: Data | None) -> BoundaryData:
         """The user's data, checked, and complex if the solutions are."""
@@ -91,28 +91,16 @@ class Conditions:
         """
         if flux is None:
             return u
-        known = np.where(self.is_neumann, flux + self.alpha * u, u)
-        if self.is_seam.any():
-            known = known.astype(np.result_type(known, self.flux_weights), copy=False)
+        known = self.rows.data_of(u, flux, self._twins)
+        if self._twins is not None:
             known[:, self.is_seam & ~jumps[self.boundary.piece]] = 0
-            jumping = jumps[self.boundary.piece]
-            of_u, of_flux = (np.flatnonzero(jumping & (self.is_neumann == i)) for i in (0, 1))
-            known[:, of_u] -= u[:, self.twins[of_u]]
-            known[:, of_flux] += flux[:, self.twins[of_flux]] * self.ratios[of_flux]
         return known
 
     def known_matrices(self, jumps: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
         """`known` as the matrices that u and ∂u/∂n are multiplied by."""
-        jumping = jumps[self.boundary.piece]
-        counts = jumping | ~self.is_seam
-        factors = np.where(self.is_neumann, self.alpha, 1.0), 1.0 * self.is_neumann
-        of_u, of_flux = (sparse.diags_array(own * counts) for own in factors)
-        if jumping.any():
-            nodes = np.arange(len(jumping))
-            across = sparse.csr_array((1.0 * jumping, (self.twins, nodes)), of_u.shape)
-            of_u = of_u - across @ sparse.diags_array(1.0 * ~self.is_neumann)
-            of_flux = of_flux + across @ sparse.diags_array(self.is_neumann * self.ratios)
-        return sparse.csr_array(of_u), sparse.csr_array(of_flux)
+        counts = sparse.diags_array(1.0 * (jumps[self.boundary.piece] | ~self.is_seam))
+        of_u, of_flux = self.rows.matrices(self._twins)
+        return sparse.csr_array(of_u @ counts), sparse.csr_array(of_flux @ counts)
 
     @property
     def sites(self) -> Points:
@@ -120,17 +108,6 @@ class Conditions:
         points, problem = self.boundary.points, self.problem
         cell = problem.piece_cells[self.boundary.piece]
         return replace(points, cell=cell) if problem.has_materials else points
-
-    @functools.cached_property
-    def twins(self) -> Array:
-        """For each node of a seam, that of the other face."""
-        assert self.problem.partition is not None
-        return self.problem.partition.twins(self.boundary)
-
-    @functools.cached_property
-    def ratios(self) -> Array:
-        """For each node of a seam, the coefficient at its twin over its own."""
-        return self.problem.ratios[self.boundary.piece]
 
     def by_greens_identity(self, u: Array, flux: Array) -> Array:
         """∫ u − ∫ φ Lu, from values and ∂u/∂n at the nodes, with the φ of each cell's kernel."""
@@ -144,11 +121,22 @@ class Conditions:
 
     def are_jumps(self, differences: Array, data: Array) -> Array:
         """Which differences (k, b) between values of data (b, n) are above the tolerance."""
-        size = np.abs(data[:, ~self.is_neumann]).max(axis=1, initial=0.0)
-        return (np.abs(differences) > max(self.problem.tol, 1e-12) * size).any(axis=1)
+        size = self.rows.largest_u(data)
+        is_large: Array = np.abs(differences) > max(self.problem.tol, 1e-12) * size
+        return np.any(is_large, axis=1)
 
     def scale_of_flux(self, part: str, flux: Array, size: Array) -> Array:
         """The flux itself, or that of a slope max |u| / the domain's size if that is larger."""
         boundary = self.boundary
         measure = self.problem.conductance(part) * (boundary.weights @ boundary.mask(part))
         return np.maximum(np.abs(flux), size * measure / self.problem.domain.frame.size)
+
+    def _dual(self, weights: Array) -> Array:
+        """The combinations of rows of weights that are dual to the null vectors."""
+        return np.linalg.solve(weights @ self.null_vectors.T, weights)
+
+    @functools.cached_property
+    def _twins(self) -> Array | None:
+        """For each node of a seam, that of the other face; or None if there is no seam."""
+        partition = self.problem.partition
+        return partition.twins(self.boundary) if partition and self.is_seam.any() else None

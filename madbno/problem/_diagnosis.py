@@ -99,7 +99,7 @@ def why_unresolved(
 def _between_faces(conditions: Conditions, values: Array) -> str | None:
     """A sentence if u is given different values on the two faces of a thin body."""
     boundary, problem = conditions.boundary, conditions.problem
-    held = np.flatnonzero(problem.is_thin[boundary.piece] & ~conditions.is_neumann)
+    held = np.flatnonzero(problem.is_thin[boundary.piece] & conditions.rows.gives_u)
     if not len(held):
         return None
     twins = held[KDTree(boundary.nodes[held]).query(boundary.nodes[held], 2)[1]]

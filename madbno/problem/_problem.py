@@ -7,13 +7,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from madbno._arrays import Array
+from madbno._arrays import Array, real_if_possible
 from madbno.equations._equation import Kernel
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._graph import components
 from madbno.geometry._partition import Partition
 from madbno.geometry._region import Region
 from madbno.problem._media import Island, Medium, compartments_of
+from madbno.problem._rows import Rows
 from madbno.summation._points import Points
 
 P = TypeVar("P", bound="Problem")
@@ -24,7 +25,7 @@ _BEST = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class Problem(ABC):
-    """An equation on a domain, with the kind of condition on each piece of its boundary.
+    """An equation on a domain, with a row of conditions for each piece of its boundary.
 
     With a `partition`, the domain is its joined cells, and the `kernel` that of the first. Then the
     datum on one face of a seam is the jump of u. On the other, whose coefficient a is no smaller,
@@ -33,8 +34,7 @@ class Problem(ABC):
 
     kernel: Kernel
     domain: Region
-    is_neumann: Array  # ∂u/∂n + αu is given, where α may be zero.
-    alpha: Array
+    rows: Rows
     tol: float
     resolution: float | None
     tol_factor: float = 1.0  # Below 1 where the problem amplifies errors.
@@ -73,23 +73,17 @@ class Problem(ABC):
     def contrasts(self) -> Array:
         """The coefficient of each cell, over the domain's own."""
         found = np.array([m.coefficient for m in self.cell_media]) / self.media[0].coefficient
-        return found if found.imag.any() else found.real.copy()
+        return real_if_possible(found)
 
     @property
     def piece_cells(self) -> Array:
         """The cell of each piece."""
-        return np.zeros(len(self.alpha), int) if self.partition is None else self.partition.cell
+        return np.zeros(len(self.rows), int) if self.partition is None else self.partition.cell
 
     @property
     def piece_contrasts(self) -> Array:
         """`contrasts`, for each piece."""
         return self.contrasts[self.piece_cells]
-
-    @property
-    def ratios(self) -> Array:
-        """For each face of a seam, the coefficient beyond it over its own."""
-        assert self.partition is not None
-        return self.piece_contrasts[self.partition.opposite] / self.piece_contrasts
 
     @property
     def whole(self) -> Region:
@@ -99,7 +93,7 @@ class Problem(ABC):
     @property
     def origin(self) -> Array:
         """For each piece, that of the user's domain, or −1 on a seam."""
-        return np.arange(len(self.alpha)) if self.partition is None else self.partition.origin
+        return np.arange(len(self.rows)) if self.partition is None else self.partition.origin
 
     @functools.cached_property
     def compartments(self) -> Array:
@@ -119,7 +113,7 @@ class Problem(ABC):
     @property
     def interface_fronts(self) -> Array:
         """Marks for one of the two faces of each interface."""
-        return self.is_interface & self.is_neumann
+        return self.is_interface & self.rows.has_slope
 
     @property
     @abstractmethod
@@ -129,10 +123,9 @@ class Problem(ABC):
     def conductance(self, part: str) -> float:
         """The contrast that limits the flux through a part: its own, or that around an island."""
         on = self.domain.pieces_of([part])
-        is_open = ~self.is_seam & (~self.is_neumann | (self.alpha != 0))
         for cells, around in self.islands if self.has_materials else ():
             within = cells[self.piece_cells]
-            if around and within[on].all() and on[within & is_open].all():
+            if around and within[on].all() and on[within & self.rows.sets_level].all():
                 return around
         return float(np.abs(self.piece_contrasts[on]).max())
 
@@ -144,28 +137,32 @@ class Problem(ABC):
         a = np.array([medium.coefficient for medium in cells])
         own, other = np.abs(a)[[partition.cell, partition.across]]
         takes_flux = np.where(own == other, partition.takes_flux, own > other)
-        return replace(
-            self,
-            kernel=cells[0].kernel,
-            domain=partition.joined,
-            is_neumann=np.where(origin < 0, takes_flux, np.append(self.is_neumann, False)[piece]),
-            alpha=_real_if_possible(np.append(self.alpha, 0)[piece] / a[partition.cell]),
-            partition=partition,
-        )
+        index = np.where(origin < 0, len(self.rows) + np.arange(len(origin)), piece)
+        rows = Rows.join([self.rows, Rows.robin(takes_flux)])[index]
+        rows = rows.for_coefficient(a[partition.cell])
+        joined = replace(self, kernel=cells[0].kernel, domain=partition.joined, rows=rows)
+        return joined.with_partition(partition)
+
+    def with_partition(self: P, partition: Partition | None) -> P:
+        """The problem whose domain is those joined cells, with rows that read across the seams."""
+        if partition is None:
+            return self
+        cut = replace(self, partition=partition)
+        ratios = cut.piece_contrasts[partition.opposite] / cut.piece_contrasts
+        return replace(cut, rows=self.rows.across_seams(cut.is_seam, ratios))
 
     def in_one_cell(self: P) -> P:
         """The problem as an engine takes it, if it needs no partition."""
-        return replace(self, alpha=_real_if_possible(self.alpha / self.media[0].coefficient))
+        return replace(self, rows=self.rows.for_coefficient(self.media[0].coefficient))
 
     def as_posed(self) -> "Problem":
         """The user's problem, of which this one is `in_cells` or `in_one_cell`."""
         pieces = np.argsort(self.origin)[self.is_seam.sum() :]
-        alpha = self.alpha * self.piece_contrasts * self.media[0].coefficient
+        a = self.piece_contrasts[pieces] * self.media[0].coefficient
         return type(self)(
             self.media[0].kernel,
             self.whole,
-            self.is_neumann[pieces],
-            _real_if_possible(alpha[pieces]),
+            self.rows[pieces].for_coefficient(1 / a),
             self.tol,
             self.resolution,
             self.tol_factor,
@@ -205,12 +202,12 @@ class Problem(ABC):
     @property
     def has_null_space(self) -> bool:
         """Whether a constant may be added to a solution, on some body of the domain."""
-        return len(self.null_space) > 0
+        return len(self.free_bodies) > 0
 
     @property
     @abstractmethod
-    def null_space(self) -> Array:
-        """A row for each body with a free constant, marking the pieces that bound it."""
+    def free_bodies(self) -> Array:
+        """A row for each body on which no condition sets the level of u, marking its pieces."""
 
     @abstractmethod
     def in_bodies(self, bodies: Array, points: Array) -> Array:
@@ -220,17 +217,26 @@ class Problem(ABC):
     def with_seams(self, bodies: Array) -> Array:
         """Rows that mark the pieces of some bodies, with the seams within them marked too."""
 
-    def null_space_at(self, points: Array) -> Array:
-        """A row for each body of `null_space`, marking the points that lie in it."""
-        return self.in_bodies(self.null_space, points)
+    def null_vectors(self, points: Array, marks: Array | None = None) -> Array:
+        """The equation's null vectors on each free body, and 0 off it, at points (m, d).
+
+        `marks`, (bodies, m), say which points belong to each, if they need not be located.
+        """
+        kernel = self.kernels[-1]
+        marks = self.in_bodies(self.free_bodies, points) if marks is None else marks
+        marks = marks.repeat(kernel.components, axis=1)
+        if not len(marks):
+            return np.zeros(marks.shape)
+        vectors = kernel.null_vectors(points - self.domain.frame.center)
+        return (marks[:, None] * vectors).reshape(len(marks) * len(vectors), marks.shape[1])
 
     @functools.cached_property
     def floating_bodies(self) -> Array:
-        """As `null_space`, for those that only floating parts hold. A part may join two."""
+        """Marks for the pieces of each body that only floating parts hold. A part may join two."""
         if not self.floating:
-            return self.null_space[:0]
+            return self.free_bodies[:0]
         on = np.array([self.domain.pieces_of([part]) for part in self.floating])
-        free = replace(self, is_neumann=self.is_neumann | on.any(axis=0)).null_space
+        free = replace(self, rows=self.rows.freed(self.domain.pieces_of(self.floating))).free_bodies
         group, piece = np.nonzero(np.vstack([free, on]))
         label = components(on.shape[1] + len(free) + len(on), piece, on.shape[1] + group)
         label = label[: on.shape[1]]
@@ -238,8 +244,8 @@ class Problem(ABC):
 
     @property
     def level_bodies(self) -> Array:
-        """As `null_space`, for those on whose boundary an incident field is given the mean zero."""
-        bodies = np.vstack([self.null_space, self.floating_bodies])
+        """Marks for the bodies on whose boundary an incident field is given the mean zero."""
+        bodies = np.vstack([self.free_bodies, self.floating_bodies])
         return bodies[:0] if self.domain.is_exterior else bodies
 
     def sink(self, boundary: BoundaryMesh) -> Array | None:
@@ -265,18 +271,18 @@ class Problem(ABC):
         """The type of the solutions for real data."""
         media = self.media if self.partition is None else self.cell_media
         is_complex = any(m.kernel.is_lossy or isinstance(m.coefficient, complex) for m in media)
-        return np.dtype(complex) if is_complex or self.radiates else self.alpha.dtype
+        return np.dtype(complex) if is_complex or self.radiates else self.rows.dtype
 
     def unit(self, length: Array | float, piece: Array) -> Array:
         """The size of the data on some pieces, for a u of size 1 that changes over this length."""
-        return np.where(self.is_neumann[piece], 1 / length + np.abs(self.alpha[piece]), 1.0)
+        return self.rows[piece].unit(length)
 
     @functools.cached_property
     def usual_data(self) -> Array:
         """`unit` for each piece and the domain's size. What conducts least limits the fluxes."""
         least = np.abs(self.contrasts).min() / np.abs(self.piece_contrasts)
         unit = self.unit(self.domain.frame.size, np.arange(len(least)))
-        return unit * np.where(self.is_neumann, least, 1.0)
+        return unit * np.where(self.rows.has_slope, least, 1.0)
 
     @property
     def parts(self) -> int:
@@ -287,7 +293,8 @@ class Problem(ABC):
     @property
     def own_rate(self) -> float:
         """How fast solutions vary by themselves. A negative α guides waves of wavenumber −α."""
-        guided = np.abs(self.alpha[self.alpha.real < 0]).max(initial=0.0)
+        alpha = self.rows.stiffness
+        guided = np.abs(alpha[alpha.real < 0]).max(initial=0.0)
         return self.kernels[0].rate + float(guided)
 
     @property
@@ -299,7 +306,3 @@ class Problem(ABC):
     def variation(self) -> float:
         """The length over which typical data change by their own size."""
         return 3 / self.frequency
-
-
-def _real_if_possible(values: Array) -> Array:
-    return values if values.imag.any() else values.real.copy()

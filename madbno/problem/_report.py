@@ -35,7 +35,7 @@ def resonance(problem: Problem, amplification: float) -> str | None:
     k = waves[0] if waves and not problem.radiates else 0.0
     if amplification > _RESONANT and not k and (problem.contrasts.real < 0).any():
         return "coefficients of opposite signs are at or near a resonance (a surface plasmon)"
-    if amplification < _RESONANT or not (k or (problem.alpha.real < 0).any()):
+    if amplification < _RESONANT or not (k or (problem.rows.stiffness.real < 0).any()):
         return None
     cause = (
         f"k = {k!r} is at or near a resonance (an eigenfrequency)"

@@ -85,7 +85,7 @@ def engine_2d(record: Record) -> Engine2D:
     domain = domain if subdivision is None else subdivision.joined
     corners = _corners_from(record["corners"], domain)
     problem = problem_from(record, Problem2D, domain)
-    problem = replace(problem, saved_corners=corners, partition=subdivision)
+    problem = replace(problem, saved_corners=corners).with_partition(subdivision)
     panels = panels_from(record["panels"], domain)
     system = System2D(
         Conditions(problem, BoundaryMesh2D(domain, panels, record["order"], corners, problem.tol)),

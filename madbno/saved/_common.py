@@ -25,6 +25,7 @@ from madbno.linalg._ridge import Cholesky, ExplicitQR, Fit, RidgeQR
 from madbno.problem._media import Medium
 from madbno.problem._problem import Problem
 from madbno.problem._report import Validation
+from madbno.problem._rows import Rows
 from madbno.saved._archive import Record
 from madbno.saved._sweep import record_of_sweep, sweep_from
 from madbno.summation._points import Points
@@ -52,8 +53,8 @@ def shared_record(solver: CheckedSolver) -> Record:
         "dimension": problem.domain.dim,
         "equation": _record_of_equation(problem.kernel.equation),
         "problem": {
-            "is_neumann": problem.is_neumann,
-            "alpha": problem.alpha,
+            "is_neumann": problem.rows.has_slope,
+            "alpha": problem.rows.stiffness,
             "tol": problem.tol,
             "resolution": problem.resolution,
             "sharpening": problem.tol_factor,
@@ -96,8 +97,7 @@ def problem_from(record: Record, kind: type[P], domain: Region) -> P:
     return kind(
         kernel=kernel_of(_equation_from(record["equation"]), domain.dim),
         domain=domain,
-        is_neumann=problem["is_neumann"],
-        alpha=problem["alpha"],
+        rows=Rows.robin(problem["is_neumann"], problem["alpha"]),
         tol=problem["tol"],
         resolution=problem["resolution"],
         tol_factor=problem["sharpening"],

@@ -1,7 +1,5 @@
 """A saved operator: the shape, the nodes and the mesh for sources in 3D, whatever the engine."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from madbno.geometry._3d._boundary import BoundaryMesh3D
@@ -76,7 +74,7 @@ def conditions_from(record: Record) -> Conditions:
     if isinstance(domain, Joined3D):
         cells = record["cells"]
         partition = Partition3D(domain, cells["cell"], cells["across"], cells["material"])
-        problem = replace(problem, partition=partition)
+        problem = problem.with_partition(partition)
     mesh = record["triangles"]
     triangles = Remeshed(vertices=mesh["vertices"], triangles=mesh["triangles"], face=mesh["face"])
     boundary = BoundaryMesh3D(domain, triangles, record["degree"], record["grids"], problem.tol)

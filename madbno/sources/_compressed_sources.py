@@ -161,7 +161,7 @@ def _with_source(
     blocks = [(slice(*ends[i : i + 2]), matrix / scale**2) for i, matrix in enumerate(fits)]
     to_modes = Stack(Select(total, data), BlockDiagonal(total, blocks))
 
-    traces = map(on_boundary, range(3 if conditions.is_neumann.any() else 1))
+    traces = map(on_boundary, range(3 if conditions.rows.has_slope.any() else 1))
     at_nodes = [Chain(Select(total, modes), own, Select(own.shape[1], data)) for own in traces]
     to_traces = Stack(Select(total), *at_nodes)
 

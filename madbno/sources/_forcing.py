@@ -11,6 +11,7 @@ from madbno._arrays import EPS, Array
 from madbno.geometry._data import BoundaryData
 from madbno.potentials._volume import AtTargets, Source, SourceLike, Volume
 from madbno.problem._conditions import Conditions
+from madbno.problem._rows import Rows
 from madbno.summation._densities import broadcast_rows
 from madbno.summation._points import Points
 
@@ -37,13 +38,13 @@ class ParticularTraces:
         fields = ("row", "given", "probes", "peak", "error")
         return replace(self, **{name: getattr(self, name)[rows] for name in fields})
 
-    def sizes(self, is_held: Array, probes: Array, size: Array) -> tuple[Array, Array]:
+    def sizes(self, rows: Rows, probes: Array, size: Array) -> tuple[Array, Array]:
         """The largest |h + w| at the nodes where it is given, and inside, from h's at the probes.
 
         A narrow source makes a peak that the probes miss, and that h of this `size` cannot cancel.
         """
         inside = np.maximum(np.abs(probes + self.probes).max(axis=1), 0.8 * self.peak - 2 * size)
-        return np.abs(self.given[:, is_held]).max(axis=1, initial=0.0), inside
+        return rows.largest_u(self.given), inside
 
 
 def amplification_of_sources(conditions: Conditions, of_data: float, of_flux: float) -> float:
@@ -79,7 +80,7 @@ class Forcing:
             sites = [replace(each, cell=conditions.problem.cells_at(each)) for each in sites]
         self.sites = Points.join(sites)
         self.centered = self.sites.relative_to(volume.domain.frame.center)
-        self._probes_in = conditions.problem.null_space_at(probes.rounded())
+        self._probes_in = conditions.problem.null_vectors(probes.rounded())
 
     def read(self, source: SourceLike, tol_factor: float = 1.0) -> Source:
         """A source in any form; a function is resolved this much better than is usually needed."""
@@ -104,7 +105,7 @@ class Forcing:
         conditions = self.conditions
         flux = None
         error = source.error
-        if conditions.is_neumann.any():
+        if conditions.rows.has_slope.any():
             flux, ripples = self.normal_derivative(source, traces)
             of_fit = source.flux_ripples(conditions.boundary, self._flux_weights)
             ripples = ripples @ self._flux_weights + of_fit
@@ -168,7 +169,7 @@ class Forcing:
         conditions = self.conditions
         size = self.volume.domain.frame.size
         taken = size * conditions.problem.unit(size, conditions.boundary.piece)
-        return conditions.is_neumann * np.abs(conditions.boundary.weights) / taken
+        return conditions.rows.slope * np.abs(conditions.boundary.weights) / taken
 
     @functools.cached_property
     def _on_boundary(self) -> AtTargets:
@@ -202,7 +203,7 @@ class ParticularSolution:
         modes = self._source.modes
         potential = self._source.at(points - domain.frame.center)
         if not gradient:
-            level = self._level @ self._forcing.conditions.problem.null_space_at(points)
+            level = self._level @ self._forcing.conditions.problem.null_vectors(points)
             return (-potential.apply(modes) - level)[self._row]
         slopes = np.stack([potential.apply(modes, 1 + i) for i in range(domain.dim)], axis=-1)
         return slopes[self._row] * -domain.frame.scale

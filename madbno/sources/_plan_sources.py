@@ -27,7 +27,7 @@ class PlanSources:
         self._inside = np.s_[:] if inside.all() else np.flatnonzero(inside)
         self._is_inside = inside.copy()
         self._centered = points[inside] - forcing.volume.domain.frame.center
-        self._null_space = forcing.conditions.problem.null_space_at(points[inside])
+        self._null_space = forcing.conditions.problem.null_vectors(points[inside])
 
     @property
     def nbytes(self) -> int:

@@ -48,7 +48,7 @@ def with_source(
         Block(slice(known.shape[0], None), results, SparseMatrix.diagonal(-np.ones(len(results)))),
     ]
     if len(conditions.means):  # The mean of u along the boundary of such a body stays zero.
-        bodies = conditions.problem.null_space_at(centered + volume.domain.frame.center)
-        level = Chain(Matrix(conditions.means[:, held].T), Matrix(1.0 * bodies))
+        bodies = conditions.problem.null_vectors(centered + volume.domain.frame.center)
+        level = Chain(Matrix(conditions.means[:, held].T), Matrix(bodies))
         terms.append(Block(slice(n, n + len(held)), inside, level))
     return Chain(read, BlockSum((read.shape[1], of_data.shape[1]), terms))

@@ -80,7 +80,7 @@ class _Form:
         self._fit = fit = WaveFit(forcing.volume, conditions.problem.kernel.shift.real, radians)
         self._on_boundary = fit.mix @ fit.waves.solutions(forcing.centered)
         self._flux = None
-        if conditions.is_neumann.any():
+        if conditions.rows.has_slope.any():
             nodes = forcing.centered[: len(conditions.boundary)]
             self._flux = fit.mix @ fit.waves.solutions(nodes, conditions.boundary.normals)
         # A wave of size 1 has modes whose norm is about the root of their number.

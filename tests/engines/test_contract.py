@@ -64,7 +64,7 @@ class Case:
         boundary = op.boundary
         self.on_nodes = self.u(boundary.nodes)
         self.dudn = (self.gradient(boundary.nodes) * boundary.normals).sum(axis=2)
-        is_flux = op._engine.conditions.is_neumann
+        is_flux = op._engine.conditions.rows.has_slope
         self.data = np.where(is_flux, self.dudn, self.on_nodes)
         self.unknown = np.where(is_flux, self.on_nodes, self.dudn)
 

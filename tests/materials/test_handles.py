@@ -75,7 +75,7 @@ def test_a_plan_gives_what_a_solution_does(op):
 def test_the_boundary_map_gives_a_times_the_slope(op):
     data, _ = case(op)
     sol = op.solve(data)
-    is_flux = op._engine.conditions.is_neumann
+    is_flux = op._engine.conditions.rows.has_slope
     assert error(op(data), np.where(is_flux, sol.u, sol.dudn)) < op.tol
     assert error(op._engine.boundary_map().apply(data), op(data)) < op.tol / 10
     total = sum(map(sol.flux, op.domain.parts))

@@ -22,6 +22,18 @@ from madbno.linalg._clusters import Items
 from madbno.potentials._3d._galerkin import Equations, GalerkinProduct
 from madbno.potentials._3d._panel_layers import MODES, Functionals, PanelLayers
 from madbno.problem._3d import Problem3D
+from madbno.problem._rows import Rows
+
+
+def tested_rows(problem: Problem3D, mesh: Mesh, absorbers: int) -> Rows:
+    """The rows that the Galerkin equations test on each panel, and then on each absorber.
+
+    They are in the frame. A row with a slope is divided by 3/h + |α|, where h² is the mean area of
+    the panels, to match the rows for u.
+    """
+    rows = problem.rows[mesh.face].for_coefficient(problem.domain.frame.scale)
+    rows = rows.over(rows.unit(np.sqrt(mesh.panels.areas.mean()) / 3))
+    return Rows.join([rows, Rows.of_u(absorbers)])
 
 
 def with_backs(problem: Problem3D, mesh: Mesh, lags: bool) -> Mesh:
@@ -34,7 +46,7 @@ def with_backs(problem: Problem3D, mesh: Mesh, lags: bool) -> Mesh:
         return mesh
     copies = mesh.only(np.flatnonzero(problem.is_seam[mesh.face]))
     mesh = mesh.followed_by(replace(copies, face=problem.partition.opposite[copies.face]))
-    is_lower = lags * (problem.is_seam & ~problem.is_neumann)[mesh.face]
+    is_lower = lags * (problem.rows.twin_value != 0)[mesh.face]
     return replace(mesh, degree=np.maximum(mesh.degree - is_lower, 0))
 
 
@@ -112,17 +124,11 @@ class CellEquations:
             self.local[seen] = np.arange(len(seen))
             self.cells.append(Cell(index, its, seen, of_value, of_slope))
 
-        is_flux, is_seam, is_back = (
-            padded(marks[mesh.face])
-            for marks in (problem.is_neumann, problem.is_seam, problem.partition.is_back)
-        )
-        alpha = padded(problem.alpha[mesh.face]) / scale
-        ratio = padded(problem.ratios[mesh.face])
-        of_flux = is_flux / (3 / np.sqrt(mesh.panels.areas.mean()) + np.abs(alpha))
-        of_u = np.where(is_flux, alpha * of_flux, 1.0)
-        self.functionals = Functionals(of_u, panels.normals * of_flux[:, None])
-        self.of_u = np.array([of_u, -1.0 * (is_seam & ~is_flux)])[:, own]
-        self.of_flux = np.array([of_flux, of_flux * is_seam * ratio])[:, own]
+        rows = tested_rows(problem, mesh, len(absorbers))
+        self.functionals = Functionals(rows.value, panels.normals * rows.slope[:, None])
+        self.of_u = np.array([rows.value, rows.twin_value])[:, own]
+        self.of_flux = np.array([rows.slope, rows.twin_slope])[:, own]
+        is_back = padded(problem.partition.is_back[mesh.face])
         # The flux that a density tests is sign × the slope + mass × itself.
         self.sign = np.where(is_back, -1.0, 1.0)[tested]
         self.mass = (is_back * layers.panels.areas)[tested]

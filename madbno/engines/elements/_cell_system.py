@@ -18,6 +18,7 @@ from madbno.polynomials import _panel_rules
 from madbno.potentials._3d._panel_layers import Functionals, PanelLayers
 from madbno.potentials._integral import unit_solution
 from madbno.problem._conditions import Conditions
+from madbno.problem._rows import Rows
 
 # The accuracy that is enough to read a misfit: over `tol`, and at the roughest.
 _FOR_CHECKS = 0.02
@@ -67,10 +68,10 @@ class CellSystem(System):
     def trace(self, x: Array, functionals: Functionals, batch: float = 1) -> LinearMap:
         return self._in_cells(self._own + self._fins, x, self._cells(x), functionals, batch)
 
-    def at_nodes(self, is_flux: Array, batch: float) -> LinearMap:
+    def at_nodes(self, rows: Rows, batch: float) -> LinearMap:
         face = self.boundary.piece
         x = self._beside(self.boundary.local_nodes, face)
-        functionals = self.functionals(face, is_flux, 1.0 - is_flux)
+        functionals = self.functionals(face, rows)
         cell = self.problem.piece_cells[face]
         return self._in_cells(self._own + self._fins, x, cell, functionals, batch)
 
@@ -121,10 +122,8 @@ class CellSystem(System):
         seam = np.flatnonzero(problem.is_seam[face])
         twin = self._partition.opposite[face[seam]]
         faces = np.append(face, twin)
-        is_flux = problem.is_neumann[np.append(face, face[seam])]
-        factor, direction = self.functionals(
-            faces, is_flux, np.where(is_flux, problem.alpha[faces], 1)
-        )
+        of_twins, across = problem.rows[face[seam]].of_twins()
+        factor, direction = self.functionals(faces, Rows.join([problem.rows[face], of_twins]))
         if direction is not None:
             direction = np.pad(direction, ((0, len(others)), (0, 0)))
         trace = self._in_cells(
@@ -135,7 +134,6 @@ class CellSystem(System):
             batch,
             tol,
         )
-        across = np.where(problem.is_neumann, problem.ratios, -1.0)[face[seam]]
         factors = np.concatenate([np.ones(len(x)), across, np.ones(len(others))])
         found = np.concatenate([np.arange(len(x)), seam, len(x) + np.arange(len(others))])
         shape = len(found), len(x) + len(others)
@@ -155,7 +153,7 @@ class CellSystem(System):
         if self._fins:
             rule = mesh.panels.quadrature(mesh.degree, _panel_rules.beyond)
             face, marks = mesh.face[rule.panel], np.full(len(rule.x), is_flux)
-            factor, direction = self.functionals(face, marks, 1.0 - marks)
+            factor, direction = self.functionals(face, Rows.robin(marks))
             unit = None if direction is None else direction / self.problem.domain.frame.scale
             cells = self.problem.piece_cells[face]
             trace = self._in_cells(self._fins, rule.x, cells, Functionals(factor, unit), 1)
@@ -197,15 +195,16 @@ class CellSystem(System):
         is_outer = within & ~problem.is_seam
         a = problem.piece_contrasts
         shifts = np.array([medium.kernel.shift for medium in problem.cell_media])
-        is_free = ~(within & ~beyond & (problem.is_seam | ~problem.is_neumann)).any(axis=1)
-        is_free &= ~(within * problem.alpha).any(axis=1) & ~(cells * shifts).any(axis=1)
+        rows = problem.rows
+        is_free = ~(within & ~beyond & (problem.is_seam | rows.sets_level)).any(axis=1)
+        is_free &= ~(cells * shifts).any(axis=1)
         is_free = is_free[:, None]
-        of_u = (within * a * problem.alpha + (is_free & is_outer)) / scale**2
-        of_flux = a * (1.0 * (beyond & ~within) - (is_outer & ~problem.is_neumann)) / scale
+        of_u = (within * a * rows.stiffness + (is_free & is_outer)) / scale**2
+        of_flux = a * (1.0 * (beyond & ~within) - (within & rows.gives_u)) / scale
         u, flux = self._for_integrals(-1.0 * cells * problem.contrasts * shifts)
         of_strengths = self._tested(False, lambda r, face: of_u[:, face] + u(r, face))
         of_strengths += self._tested(True, lambda r, face: of_flux[:, face] + flux(r, face))
-        takes_flux = within & problem.is_neumann
+        takes_flux = within & rows.has_slope
         of_data = (takes_flux & ~is_free)[:, boundary.piece] * self.conditions.flux_weights
         rule = self.mesh.panels.quadrature(self.mesh.degree, _panel_rules.plain)
         right = (takes_flux & ~beyond)[:, self.mesh.face[rule.panel]] @ self._testing(rule)

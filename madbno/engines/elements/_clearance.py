@@ -61,7 +61,7 @@ class Clearance:
         exposed = mesh.strength * mesh.is_exposed
         side = np.arange(len(mesh.face)), exposed.argmax(axis=1)
         exponent = np.where(exposed[side] > 0, mesh.exponent[side], 1.0)
-        is_flux = self.problem.is_neumann[mesh.face]
+        is_flux = self.problem.rows.has_slope[mesh.face]
         shares = fading(distance, mesh.panels.widths, exponent, exposed[side])
         strength = mesh.strength.max(axis=1) / _safety.FULL_STRENGTH
         weak, strong, fall = _safety.ON_A_CREASE

@@ -47,7 +47,7 @@ class ClosePoints:
         """For the nodes at which u is not given. Those in zones are not checked."""
         system = estimator.system
         clearance = estimator.clearance
-        is_free = (system.problem.is_neumann & ~system.problem.is_seam)[system.mesh.face]
+        is_free = (system.problem.rows.has_slope & ~system.problem.is_seam)[system.mesh.face]
         weights = None
         if clearance.distance and is_free.any():
             distance = replace(clearance, distance=0.0).through_zones(system.mesh)
@@ -55,12 +55,12 @@ class ClosePoints:
                 system.mesh, distance, system.boundary.insets[system.mesh.face]
             )
             weights = np.where(is_free, shares, estimator.weights)
-        return cls(weights, np.zeros(0, int), sparse.csr_array((0, len(system.boundary))))
+        return cls(weights, np.zeros(0, int), sparse.csr_array((0, system.conditions.width)))
 
 
 def is_on_data(problem: Problem3D, face: Array, depth: Array) -> Array:
     """Which points lie on a Dirichlet part, given their nearest faces and the distances."""
-    return (depth <= 2 * problem.domain.surface_tol) & ~(problem.is_neumann | problem.is_seam)[face]
+    return (depth <= 2 * problem.domain.surface_tol) & problem.rows.gives_u[face]
 
 
 def _weights(estimator: Estimator, x: Array, depth: Array) -> Array | None:

@@ -19,6 +19,7 @@ from madbno.potentials._3d._elements import Cells, Skin
 from madbno.potentials._volume import SourceLike
 from madbno.problem._jumps import jump_beside
 from madbno.problem._report import Validation
+from madbno.problem._rows import Rows
 from madbno.sources._forcing import ParticularSolution
 
 
@@ -62,7 +63,7 @@ class ElementEngine(CheckedEngine):
 
     @functools.cached_property
     def _to_unknown(self) -> LinearMap:
-        return self.system.at_nodes(~self.conditions.is_neumann, batch=np.inf)
+        return self.system.at_nodes(self.conditions.rows.complement, batch=np.inf)
 
 
 class _Field(SumField):
@@ -97,11 +98,8 @@ class _Field(SumField):
     def _jump_beside(self, part: str) -> Array | None:
         return jump_beside(self._conditions, self.solved.users, part)
 
-    def _find_unknown(self) -> Array:
-        return self._slopes(~self._conditions.is_neumann)
-
-    def _slopes(self, is_wanted: Array) -> Array:
-        return self._read(self._system.at_nodes(is_wanted, len(self.error)))
+    def _at_nodes(self, rows: Rows) -> Array:
+        return self._read(self._system.at_nodes(rows, len(self.error)))
 
     def _flux(self, part: str) -> Array:
         return self._read(Matrix(self._system.flux(part)[:, None]))[:, 0]

@@ -71,7 +71,7 @@ class Estimator:
         self.probes = probes
         problem = system.problem
         mesh = system.mesh
-        self._is_flux = problem.is_neumann[mesh.face]
+        self._is_flux = problem.rows.has_slope[mesh.face]
         # A misfit in u is largest on a panel's rim. One in the flux is infinite there, yet benign.
         self.checks = mesh.panels.quadrature(mesh.degree + 3 * self._is_flux, _check_rule)
         self._is_lost = np.flatnonzero(self.blur(self.checks.x) > problem.tol / 4)
@@ -150,19 +150,18 @@ class Estimator:
         nearby = np.maximum(nearby, self._of_interpolation(data.values))
         if self.system.problem.is_thin.any():  # Only the front of a sheet is fitted.
             twins = self.system.boundary.twins
-            front, back = twins[:, ~conditions.is_neumann[twins[0]]]
+            front, back = twins[:, conditions.rows.gives_u[twins[0]]]
             apart = np.abs(data.values[:, front] - data.values[:, back])
             nearby = np.maximum(nearby, apart.max(axis=1, initial=0.0))
         if missed is not None:
             nearby = np.maximum(nearby, self._of_features(missed, nearby))
 
-        is_held = ~conditions.is_neumann
-        held = np.abs(data.values[:, is_held]).max(axis=1, initial=0.0)
+        held = conditions.rows.largest_u(data.values)
         found = np.abs(np.hstack([free, probes])).max(axis=1)
         everywhere = (mean @ self.influence).max(axis=1)
         floor = self.floor * np.maximum(held, found)
         if particular is not None:
-            held, found = particular.sizes(is_held, probes, np.maximum(held, found))
+            held, found = particular.sizes(conditions.rows, probes, np.maximum(held, found))
             everywhere += particular.error
         error = np.hypot(nearby, floor) + everywhere
         size = np.maximum.reduce([held, found - error, nearby - found, found / 100 + 1e-300])
@@ -264,7 +263,8 @@ class Estimator:
         ).T
         if len(conditions.null_vectors):
             levels = conditions.imbalances @ data.values.T
-            wanted -= system.problem.null_space[:, self._face].T @ levels
+            marks = system.problem.free_bodies[:, self._face]
+            wanted -= system.problem.null_vectors(self._points, marks).T @ levels
         wanted -= found[:count]
         wanted[self._is_lost] = 0
         probes = len(found) - len(self.probes)
@@ -291,7 +291,7 @@ class Estimator:
         # That of a flux has a mean, which does not fade.
         of_flux = 1 / problem.unit(side / problem.domain.frame.scale / 10, boundary.mesh.face)
         of_u = 0.15 + np.exp(-2 * (degree + 1) * self.clearance.distance / side)
-        share = np.where(problem.is_neumann[boundary.mesh.face], of_flux, of_u)
+        share = np.where(problem.rows.has_slope[boundary.mesh.face], of_flux, of_u)
         return _safety.OF_NEXT_MODES * (lacking * share).max(axis=1)
 
     def _of_features(self, missed: Missed, local: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno.engines.elements._absorbers import as_panels
-from madbno.engines.elements._cell_equations import CellEquations
+from madbno.engines.elements._cell_equations import CellEquations, tested_rows
 from madbno.engines.elements._fins import Fins
 from madbno.engines.elements._mesh import Mesh
 from madbno.engines.elements._screens import Screens
@@ -38,7 +38,7 @@ class Layout:
         return len(self.mesh) + len(self.absorbers) + len(self.screens or ())
 
     def equations(self, problem: Problem3D) -> AnyEquations:
-        """A flux is tested over the flux of a u that changes by 1 across a usual panel."""
+        """The Galerkin equations of the problem on this layout."""
         mesh = self.mesh
         if self.absorber_cells is not None:
             return CellEquations(problem, mesh, self.absorbers, self.absorber_cells, self.accuracy)
@@ -47,12 +47,10 @@ class Layout:
         squares, loss = as_panels(self.absorbers, kernel.wavenumber)
         none = np.zeros(len(squares), int)
         panels = Panels.join([mesh.panels, squares])
-        tol = self.accuracy * (1.0 if problem.is_neumann.any() else _OF_QUADRATURE)
+        tol = self.accuracy * (1.0 if problem.rows.has_slope.any() else _OF_QUADRATURE)
         degree = np.append(mesh.degree, none)
         layers = PanelLayers(kernel, panels, degree, tol, domain.surface_tol, points=len(none))
-        is_flux = np.append(problem.is_neumann[mesh.face], none > 0)
-        alpha = np.append(problem.alpha[mesh.face], none) / domain.frame.scale
-        unit = 3 / np.sqrt(mesh.panels.areas.mean()) + np.abs(alpha)
-        direction = panels.normals * (is_flux / unit)[:, None] if is_flux.any() else None
-        functionals = Functionals(np.where(is_flux, alpha / unit, 1.0), direction)
+        rows = tested_rows(problem, mesh, len(squares))
+        direction = panels.normals * rows.slope[:, None] if rows.has_slope.any() else None
+        functionals = Functionals(rows.value, direction)
         return Equations(layers, functionals, loss)

@@ -76,7 +76,7 @@ class ElementPlan(CheckedMap):
         blocks = [Block(ALL, np.flatnonzero(self.inside)[summed], of_u)]
         if self.spec.gradient:
             blocks.append(Block(ALL, count + np.flatnonzero(self._masks[1]), self._traces[1]))
-        shape = len(system.boundary), count * self.spec.width
+        shape = system.conditions.width, count * self.spec.width
         of_layers = system.from_data(BlockSum((len(system), shape[1]), blocks))
         given = Block(ALL, self._on_data, SparseMatrix(self._close.interpolation.T))
         of_data = BlockSum(shape, [Block(ALL, ALL, of_layers), given])

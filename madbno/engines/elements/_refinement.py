@@ -69,7 +69,7 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         self._room = available_bytes()
         self._fitting = self._room / bytes_to_iterate(problem, 1)
         affordable = budget / (_ATTEMPTS * _BYTES * problem.parts)
-        affordable /= self._sides * (_UNDER_FLUXES if problem.is_neumann.any() else 1)
+        affordable /= self._sides * (_UNDER_FLUXES if problem.rows.has_slope.any() else 1)
         try:
             mesh = first_mesh(
                 problem, self._clearance, min(affordable, self._fitting) / self._sides

@@ -55,7 +55,7 @@ class Screens:
     @classmethod
     def of(cls, problem: Problem3D, size: float) -> "Screens | None":
         """With triangles up to this size, if the problem has any."""
-        if not (is_screen := problem.is_thin & problem.is_neumann).any():
+        if not (is_screen := problem.is_thin & problem.rows.has_slope).any():
             return None
         size = min(size, problem.shell_sizes[is_screen].max() / _ACROSS)
         return cls._graded(problem, Grading(size, _RATIO, _INNERMOST * min(problem.tol, 3e-3)))
@@ -65,7 +65,7 @@ class Screens:
         domain = problem.domain
         faces = domain.faces
         sizes = np.minimum(problem.shell_sizes / _ACROSS, grading.size)
-        chosen = problem.is_neumann & (faces.side > 0)
+        chosen = problem.rows.has_slope & (faces.side > 0)
         plain = without_chords(
             some_remeshed(faces, lambda x: sizes[domain.nearest(x)[0]], chosen)[0]
         )

@@ -63,19 +63,19 @@ _MOST_PHASE = np.array([0.6, 1.6, 2.2])
 def first_mesh(problem: Problem3D, clearance: Clearance, most: float) -> Mesh:
     """Each panel gets the lowest degree that will do, or else the highest, and is cut."""
     if problem.has_materials:  # The one panel for both faces of a seam must suit the flux.
-        problem = replace(problem, is_neumann=problem.is_neumann | problem.is_seam)
-    is_flux = np.array([problem.is_neumann.any()])
+        problem = replace(problem, rows=problem.rows.freed(problem.is_seam))
+    is_flux = np.array([problem.rows.has_slope.any()])
     size = float(_sizes(problem, clearance.distance, 2, is_flux)[0])
     require_fewer(3 * problem.domain.faces.area.sum() / size**2, most)
     laid = panelled(problem.domain.faces, size / _OF_A_TRIANGLE)
-    kept = np.flatnonzero(~(problem.is_thin & problem.is_neumann)[laid.face])  # Screens aside.
+    kept = np.flatnonzero(~(problem.is_thin & problem.rows.has_slope)[laid.face])  # Screens aside.
     laid = Panelled(laid.panels[kept], laid.face[kept], laid.crease[kept], laid.turn[kept])
     if not len(kept):
         return with_singularities(problem, laid)
     mesh = _with_transitions(problem, with_singularities(problem, laid), laid.crease, most)
     highest = highest_degree(mesh.panels)
     if len(mesh.face) < _MANY_PANELS:
-        degree = np.maximum(mesh.degree, np.minimum(problem.is_neumann[mesh.face], highest))
+        degree = np.maximum(mesh.degree, np.minimum(problem.rows.has_slope[mesh.face], highest))
         mesh = replace(mesh, degree=degree)
     for _ in range(2):
         rises = _excess(problem, clearance, mesh).is_too_large & (mesh.degree < highest)
@@ -149,8 +149,7 @@ def with_singularities(problem: Problem3D, laid: Panelled) -> Mesh:
 
 def _is_held(problem: Problem3D) -> Array:
     """The faces on which u is given, or nearly so by a large α."""
-    stiffness = np.abs(problem.alpha) / problem.domain.frame.scale * problem.shell_sizes
-    return ~problem.is_neumann | (stiffness > _STIFF)
+    return problem.rows.own.holds(problem.shell_sizes / problem.domain.frame.scale, _STIFF)
 
 
 def _with_transitions(problem: Problem3D, mesh: Mesh, crease: Array, most: float) -> Mesh:
@@ -158,7 +157,7 @@ def _with_transitions(problem: Problem3D, mesh: Mesh, crease: Array, most: float
     faces = problem.domain.faces
     is_junction = np.not_equal(*faces.part[faces.beside].T)
     is_junction &= _is_held(problem)[faces.beside].all(axis=1)
-    rate = is_junction * np.abs(problem.alpha[faces.beside]).max(axis=1)
+    rate = is_junction * np.abs(problem.rows.stiffness[faces.beside]).max(axis=1)
     rate = np.where(crease >= 0, rate[crease], 0.0) / problem.domain.frame.scale
     excess = Excess(np.zeros((len(rate), 2)), (mesh.heights * rate / _TRANSITION) ** mesh.exponent)
     if not excess.is_too_large.any():
@@ -170,7 +169,7 @@ def _with_transitions(problem: Problem3D, mesh: Mesh, crease: Array, most: float
 def _excess(problem: Problem3D, clearance: Clearance, mesh: Mesh) -> Excess:
     panels = mesh.panels
     degree = mesh.degree
-    is_flux = problem.is_neumann[mesh.face]
+    is_flux = problem.rows.has_slope[mesh.face]
     allowed = np.array([_sizes(problem, clearance.distance, p, np.arange(2) > 0) for p in range(3)])
     allowed = allowed[degree, is_flux.astype(int)]
     extents = np.maximum(panels.lengths[:, :2], panels.lengths[:, 2:])

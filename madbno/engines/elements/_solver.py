@@ -106,7 +106,7 @@ class Solver(CheckedSolver):
         )
         of_nodes = np.zeros(count)
         if missed is not None:
-            of_nodes = missed.peak[:, ~self.conditions.is_neumann].max(axis=1, initial=0.0) / size
+            of_nodes = self.conditions.rows.largest_u(missed.peak) / size
         return SolvedOnPanels(
             batch=data.batch,
             given=data.values if particular is None else particular.given,

@@ -22,6 +22,7 @@ from madbno.potentials._3d._panel_sum import PanelSum, compressed
 from madbno.potentials._integral import unit_solution
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
+from madbno.problem._rows import Rows
 
 # How many times better the quadrature is with which the system's own error is measured.
 _BETTER = 4.0
@@ -130,11 +131,11 @@ class System:
         axes = np.tile(self.problem.domain.frame.scale * np.eye(3), (len(x), 1))
         return self.trace(np.repeat(x, 3, axis=0), Functionals(np.zeros(len(axes)), axes), batch)
 
-    def at_nodes(self, is_flux: Array, batch: float) -> LinearMap:
-        """The `trace` of ∂u/∂n at the marked nodes, and of u at the others."""
+    def at_nodes(self, rows: Rows, batch: float) -> LinearMap:
+        """The `trace` of rows at the nodes."""
         face = self.boundary.piece
         x = self._beside(self.boundary.local_nodes, face)
-        return self.trace(x, self.functionals(face, is_flux, 1.0 - is_flux), batch)
+        return self.trace(x, self.functionals(face, rows), batch)
 
     def _beside(self, x: Array, face: Array) -> Array:
         """Points of faces, moved so that a sheet's or a seam's back is not taken for its front."""
@@ -184,14 +185,13 @@ class System:
 
     def given(self, face: Array) -> Functionals:
         """What the conditions prescribe on some faces, in the user's units."""
-        is_flux = self.problem.is_neumann[face]
-        return self.functionals(face, is_flux, np.where(is_flux, self.problem.alpha[face], 1.0))
+        return self.functionals(face, self.problem.rows[face])
 
-    def functionals(self, face: Array, is_flux: Array, factor: Array) -> Functionals:
-        """factor × u, plus ∂u/∂n where that is marked."""
+    def functionals(self, face: Array, rows: Rows) -> Functionals:
+        """The terms of rows at their own points, which lie on these faces."""
         domain = self.problem.domain
-        direction = domain.faces.normals[face] * (is_flux * domain.frame.scale)[:, None]
-        return Functionals(factor, direction if is_flux.any() else None)
+        direction = domain.faces.normals[face] * (rows.slope * domain.frame.scale)[:, None]
+        return Functionals(rows.value, direction if rows.has_slope.any() else None)
 
     def interpolation(self, rule: Quadrature) -> sparse.csr_array:
         """The matrix (points, nodes) from the data to points of the mesh."""
@@ -201,7 +201,7 @@ class System:
     def test_units(self) -> Array:
         """For each panel, the factor from its data to what the equations test."""
         direction = None if self.equations is None else self.equations.functionals.direction
-        is_flux = self.problem.is_neumann[self.layout.mesh.face]
+        is_flux = self.problem.rows.has_slope[self.layout.mesh.face]
         if direction is None:
             return np.ones(len(is_flux))
         slopes = norms(direction[: len(is_flux)]) / self.problem.domain.frame.scale
@@ -291,19 +291,19 @@ class System:
         domain = problem.domain
         boundary = self.boundary
         size, scale = domain.frame.size, domain.frame.scale
-        if domain.is_exterior or problem.kernel.rate * size > 2 or not problem.is_neumann.any():
+        if domain.is_exterior or problem.kernel.rate * size > 2 or not problem.rows.has_slope.any():
             return None
         body = domain.piece_bodies
-        is_held = ~problem.is_neumann | (np.abs(problem.alpha) * size > 2)
+        is_held = problem.rows.holds(size, 2.0)
         if not len(on_body := np.setdiff1d(body, body[is_held])[:, None] == body):
             return None
-        shift = problem.kernel.shift
-        is_free = ~(on_body & (problem.alpha != 0)).any(axis=1, keepdims=True) & (shift == 0)
+        shift, alpha = problem.kernel.shift, problem.rows.stiffness
+        is_free = ~(on_body & problem.rows.sets_level).any(axis=1, keepdims=True) & (shift == 0)
 
         def weights_of_u(rule: Quadrature, face: Array) -> Array:
             phi, gradient = unit_solution(problem.kernel, domain, rule.x / scale)
             slope = -shift * dots(gradient, domain.faces.normals[face])
-            return on_body[:, face] * (is_free + problem.alpha[face] * (1 - shift * phi) + slope)
+            return on_body[:, face] * (is_free + alpha[face] * (1 - shift * phi) + slope)
 
         of_strengths = self._tested(False, weights_of_u).T / scale**2
         v = 1 - shift * unit_solution(problem.kernel, domain, boundary.local_nodes / scale)[0]

@@ -155,7 +155,7 @@ def _checked_parts(system: System) -> list[str]:
     """
     problem = system.problem
     domain = problem.domain
-    is_open = ~problem.is_neumann | (problem.alpha != 0)
+    is_open = problem.rows.sets_level
     is_charge = domain.is_exterior and problem.kernel.has_constant_solutions
     parts = problem.whole.parts
     if len(parts) > _PARTS or (len(parts) == 1 and not is_charge):

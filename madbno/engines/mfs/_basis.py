@@ -9,6 +9,7 @@ import numpy as np
 
 from madbno._arrays import Array, times_real
 from madbno.equations._equation import Kernel
+from madbno.problem._rows import Rows
 from madbno.summation._points import Points
 
 # Entries of a matrix that are worked on at once.
@@ -70,33 +71,31 @@ class Basis(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """The trace operator at some points: u or, where `is_flux`, ∂u/∂n + αu.
+    """The trace operator at some points: what a row at each makes of a solution.
 
-    On a seam, that of the cell `across` it is taken off; elsewhere `across` is −1.
+    On a seam, the twin of a point is the same point in the cell `across` it; elsewhere `across` is
+    −1. Without `across`, the twins' terms are left out.
     """
 
     basis: Basis
     points: Points
     normals: Array
-    is_flux: Array
-    alpha: Array | float = 0.0
+    rows: Rows
     across: Array | None = None
 
     @classmethod
     def of_u(cls, basis: Basis, points: Points) -> "Trace":
         """The trace that is u at every point."""
-        return cls(basis, points, np.zeros_like(points.anchors), np.zeros(len(points), bool))
+        return cls(basis, points, np.zeros_like(points.anchors), Rows.of_u(len(points)))
 
-    def __getitem__(self, rows: Array | slice) -> "Trace":
-        alpha = self.alpha[rows] if isinstance(self.alpha, np.ndarray) else self.alpha
-        across = None if self.across is None else self.across[rows]
-        own = self.points[rows], self.normals[rows], self.is_flux[rows]
-        return Trace(self.basis, *own, alpha, across)
+    def __getitem__(self, some: Array | slice) -> "Trace":
+        across = None if self.across is None else self.across[some]
+        return Trace(self.basis, self.points[some], self.normals[some], self.rows[some], across)
 
     @property
     def dtype(self) -> np.dtype[np.generic]:
         """The type of the traces of the basis functions."""
-        return np.result_type(self.alpha, self.basis.dtype)
+        return np.result_type(self.rows.dtype, self.basis.dtype)
 
     def matrix(self, out: Array | None = None) -> Array:
         """The trace of every basis function, (s, m)."""

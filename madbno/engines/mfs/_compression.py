@@ -91,7 +91,7 @@ class _AfterTheFit(LinearMap):
     def __init__(self, system: System, values: Array) -> None:
         self._system = system
         self._values = values
-        self.shape = (len(system.boundary), values.shape[1])
+        self.shape = (system.conditions.width, values.shape[1])
         self.dtype = system.problem.dtype
 
     @property
@@ -150,7 +150,7 @@ class SummedMap(LinearMap):
         self._targets = targets
         self._gradient = targets.axis is not None
         self._tol = cutoff * system.problem.variation if self._gradient else cutoff
-        self.shape = (len(system.boundary), len(targets.point))
+        self.shape = (system.conditions.width, len(targets.point))
         self.dtype = system.problem.dtype
 
     @property

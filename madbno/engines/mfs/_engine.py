@@ -69,7 +69,7 @@ class _BoundaryMap(LinearMap):
     def __init__(self, system: System) -> None:
         self._system = system
         self._matrix: Array | None = None
-        self.shape = (len(system.boundary), len(system.boundary))
+        self.shape = (system.conditions.width, system.conditions.width)
         self.dtype = system.problem.dtype
 
     @property

@@ -85,7 +85,7 @@ class Estimator:
         self.misfit = misfit
         problem = system.problem
         self.probes = Trace.of_u(system.basis, probes)
-        free = np.flatnonzero(system.conditions.is_neumann)
+        free = np.flatnonzero(system.conditions.rows.has_slope)
         self._free = Trace.of_u(system.basis, system.boundary.points[free[:: 1 + len(free) // 400]])
         results = self.probes.matrix()
         self.capacitances = None
@@ -97,7 +97,7 @@ class Estimator:
         self._influence = system.fit.regress(results)[: len(system.weights)]
         unit = system.weights * problem.unit(problem.domain.frame.size, system.piece)
         self.amplification = float((unit @ np.abs(self._influence)).max())
-        of_flux = float(((unit * problem.is_neumann[system.piece]) @ np.abs(self._influence)).max())
+        of_flux = float(((unit * problem.rows.slope[system.piece]) @ np.abs(self._influence)).max())
         self.of_sources = amplification_of_sources(system.conditions, self.amplification, of_flux)
         # Rounding: of sums, of the phase kr, and of the data as the problem amplifies it.
         phase = problem.kernels[0].rate * problem.domain.frame.size
@@ -140,14 +140,15 @@ class Estimator:
             amplified += np.abs(inside).max(axis=1)
         hidden = np.zeros(len(local)) if missed is None else self._of_features(missed, local)
 
-        given = np.abs(data.values[:, ~system.conditions.is_neumann]).max(axis=1, initial=0.0)
+        given = system.conditions.rows.largest_u(data.values)
         probes = self.probes.of(strengths)
         found = np.abs(np.hstack([self._free.of(strengths), probes])).max(axis=1)
         local = np.maximum(local, hidden)
         error = local + amplified + self._floor * np.maximum(given, found)
         if particular is not None:
-            is_held = ~system.conditions.is_neumann
-            given, found = particular.sizes(is_held, probes, np.maximum(given, found))
+            given, found = particular.sizes(
+                system.conditions.rows, probes, np.maximum(given, found)
+            )
             error += particular.error
         # The true u differs from what was found by the error, whichever of the two is larger.
         size = np.maximum.reduce([given, found - error, local - found, found / 100 + 1e-300])
@@ -167,15 +168,12 @@ class Estimator:
         none there. The nodes, whose weights integrate it, do show one.
         """
         system = self._system
-        if not (self.misfit.starts_at_collocation and system.conditions.is_neumann.any()):
+        has_slope = system.conditions.rows.has_slope
+        if not (self.misfit.starts_at_collocation and has_slope.any()):
             return None
-        of_data = (
-            _safety.BY_NODES
-            * system.regress(self.probes.matrix())
-            * system.conditions.is_neumann[:, None]
-        )
-        fluxes = system.known_at_nodes()[system.conditions.is_neumann]
-        return fluxes.mixed(of_data[system.conditions.is_neumann]), of_data
+        of_data = _safety.BY_NODES * system.regress(self.probes.matrix()) * has_slope[:, None]
+        fluxes = system.known_at_nodes()[has_slope]
+        return fluxes.mixed(of_data[has_slope]), of_data
 
     def _of_features(self, missed: Missed, local: Array) -> Array:
         """The error in u from what the nodes miss of functions, if that is more than `local`.
@@ -186,7 +184,7 @@ class Estimator:
         system = self._system
         boundary = self._system.boundary
         narrow = np.minimum(boundary.spacing, system.problem.domain.frame.narrowest) / 2
-        of_means = _safety.UNDER_A_SPOT * system.conditions.is_neumann * np.abs(missed.mean)
+        of_means = _safety.UNDER_A_SPOT * system.conditions.rows.slope * np.abs(missed.mean)
         effects = np.maximum(
             missed.peak / system.problem.unit(narrow, boundary.piece),
             of_means / system.problem.unit(boundary.spacing, boundary.piece),
@@ -233,7 +231,7 @@ class Estimator:
         columns = np.hstack([10 * system.conditions.net_fluxes.T, columns])
         return ResidualSketch(
             columns,
-            np.flatnonzero(~system.conditions.is_neumann)[::3],
+            np.flatnonzero(~system.conditions.rows.has_slope)[::3],
             system.problem.tol - self._floor,
         )
 

@@ -4,6 +4,7 @@ from madbno._arrays import Array
 from madbno.engines._field import SumField
 from madbno.engines._solver import Solved
 from madbno.engines.mfs._solver import Solver
+from madbno.problem._rows import Rows
 from madbno.sources._forcing import ParticularSolution
 from madbno.summation._points import Points
 
@@ -26,8 +27,8 @@ class MfsField(SumField):
     def _find_unknown(self) -> Array:
         return self._system.unknown(self.solved.known, self.solved.strengths)
 
-    def _slopes(self, is_wanted: Array) -> Array:
-        return self._system.at_nodes(is_wanted).of(self.solved.strengths)
+    def _at_nodes(self, rows: Rows) -> Array:
+        return self._system.at_nodes(rows).of(self.solved.strengths)
 
     def _flux(self, part: str) -> Array:
         linear = self._system.flux(part)

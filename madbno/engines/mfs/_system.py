@@ -12,6 +12,7 @@ from madbno.engines.mfs._basis import Basis, Trace
 from madbno.linalg._hierarchical import HierarchicalQR
 from madbno.linalg._ridge import Fit
 from madbno.problem._conditions import Conditions
+from madbno.problem._rows import Rows
 from madbno.summation._points import Points
 
 # The most right-hand sides or outputs that are handled at once.
@@ -34,7 +35,7 @@ class System(ABC):
     the nodes to those points: the nodes need only resolve the data, while the collocation points
     follow the charges into the corners. W is the diagonal of `weights`, each of which turns a
     misfit into the error in u that it causes nearby. After the collocation points, there is one
-    equation for each constant of the null space, and then one for each row of `balances`, which
+    equation for each null vector, and then one for each row of `balances`, which
     are their weights for the data. `fit` holds the factors.
     """
 
@@ -56,13 +57,13 @@ class System(ABC):
         self.piece = piece  # Of each collocation point.
         self.fit = fit
         self._chunk = rows_at_once(len(weights), _CHUNK)
-        constants = sparse.csr_array((len(conditions.null_vectors), len(self.boundary)))
+        constants = sparse.csr_array((len(conditions.null_vectors), conditions.width))
         rows = [sparse.diags_array(weights) @ interpolation, constants]
         rows += [] if balances is None else [sparse.csr_array(balances)]
         # From the data at the nodes to the right-hand sides of the equations.
         self.to_equations = sparse.csr_array(sparse.vstack(rows))
         self._known_fluxes: dict[str, Flux] = {}
-        self.unknown_trace = self.at_nodes(~conditions.is_neumann)
+        self.unknown_trace = self.at_nodes(conditions.rows.complement)
 
     @property
     def is_hierarchical(self) -> bool:
@@ -86,7 +87,7 @@ class System(ABC):
 
     def unknown_matrix(self) -> Array:
         """The boundary map as the matrix, (n, n), that rows of data are multiplied by."""
-        n = len(self.boundary)
+        n = self.conditions.width
         needed = self.problem.dtype.itemsize * n * (n + len(self.basis))
         require_memory(needed, f"the matrix for {n:,} nodes", "Call the operator instead.")
         return np.ascontiguousarray(self.regress(self.unknown_trace.matrix()))
@@ -95,13 +96,13 @@ class System(ABC):
         """How far the u of `unknown` is from the sum of the basis, for each row of data."""
         return 0.0
 
-    def at_nodes(self, is_flux: Array, alpha: Array | float = 0.0) -> Trace:
-        """The trace at the nodes: u, or ∂u/∂n + αu at those that are marked."""
-        return Trace(self.basis, self.boundary.points, self.boundary.normals, is_flux, alpha)
+    def at_nodes(self, rows: Rows) -> Trace:
+        """The trace of rows at the nodes."""
+        return Trace(self.basis, self.boundary.points, self.boundary.normals, rows)
 
     def known_at_nodes(self) -> Trace:
         """The trace that the boundary conditions prescribe."""
-        return self.at_nodes(self.conditions.is_neumann, self.conditions.alpha)
+        return self.at_nodes(self.conditions.rows)
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
         """The strengths (b, s) of the basis functions, for data (b, n); see `Fit.strengths`."""
@@ -123,7 +124,7 @@ class System(ABC):
         """
         if np.iscomplexobj(outputs) and self.problem.dtype.kind != "c":
             return self.regress(outputs.real) + 1j * self.regress(outputs.imag)
-        matrix = np.empty((len(self.boundary), outputs.shape[1]), self.problem.dtype)
+        matrix = np.empty((self.conditions.width, outputs.shape[1]), self.problem.dtype)
         for lo in range(0, outputs.shape[1], self._chunk):
             columns = slice(lo, lo + self._chunk)
             matrix[:, columns] = self.to_equations.T @ self.fit.regress(outputs[:, columns])

@@ -42,7 +42,7 @@ class Trial:
         probes = estimator.probes
         wrong = probes.of(self.strengths[GENERIC:]) - replace(probes, basis=held_out).matrix()
         # A constant of the null space is no error.
-        constants = system.problem.null_space_at(probes.points.rounded())
+        constants = system.problem.null_vectors(probes.points.rounded())
         wrong -= (wrong @ constants.T / np.maximum(constants.sum(axis=1), 1)) @ constants
         self._true_errors = np.abs(wrong).max(axis=1) / self.estimate.size[GENERIC:]
 

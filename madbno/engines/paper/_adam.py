@@ -147,7 +147,7 @@ def _epochs(
 
     count, n = pairs.known.shape
     samples = batches_of(pairs.known, pairs.unknown, adam.batch_size, tensor)
-    weight = tensor(np.where(pairs.is_neumann, adam.lambda2, adam.lambda1) / n)
+    weight = tensor(np.where(pairs.rows.has_slope, adam.lambda2, adam.lambda1) / n)
     layers = [tensor(layer) for layer in state.weights]
     optimizer = _optimizer(torch, layers, adam.learning_rate)
     for layer, mean, square in zip(layers, state.mean, state.square, strict=True):

@@ -32,10 +32,7 @@ class MappedSystem(System2D):
         self._to_values = LeastSquares().fit(inputs, system.problem.working_tol)
 
         given = np.eye(len(boundary))
-        u, flux = (
-            np.where(is_given, given, boundary_map)
-            for is_given in (~system.conditions.is_neumann, system.conditions.is_neumann)
-        )
+        u, flux = system.conditions.rows.cauchy_data(given, boundary_map)
         kernel = system.problem.kernel
         values = PanelSum(kernel, boundary, boundary.nodes, "cpu").apply(flux, -u).real
         if kernel.has_constant_solutions:  # G in units of the size, as the samples have it.
@@ -62,7 +59,7 @@ class MappedSystem(System2D):
 
     def unknown_error(self, data: Array, strengths: Array) -> Array:
         apart = np.abs(self.unknown(data, strengths) - self.unknown_trace.of(strengths))
-        return apart[:, self.conditions.is_neumann].max(axis=1, initial=0.0)
+        return apart[:, self.conditions.rows.has_slope].max(axis=1, initial=0.0)
 
     def strengths(self, data: Array, noise: Array | None = None) -> Array:
         if np.iscomplexobj(data):

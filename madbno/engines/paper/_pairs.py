@@ -75,14 +75,14 @@ class Pairs:
         count = sampler.count
         n = len(boundary)
         require_memory(32 * n * (count + n), f"{count:,} samples at {n:,} nodes", "Use fewer.")
-        self.is_neumann = problem.is_neumann[boundary.piece]
+        self.rows = problem.rows[boundary.piece]
         self._side = domain.frame.extent.max()
         # The weights of the nodes in the constant that is taken off u.
         self._level = np.zeros(n)
         if problem.has_null_space:
             self._level = boundary.weights / boundary.weights.sum()
         elif problem.kernel.has_constant_solutions:
-            self._level[self.is_neumann.argmin()] = 1.0
+            self._level[self.rows.gives_u.argmax()] = 1.0
 
         if sites is None:
             sites = random_points(count, domain, rng)
@@ -105,15 +105,15 @@ class Pairs:
             u = mixed[:, 0] - (mixed[:, 0] @ self._level)[:, None]
             flux = self._side * np.einsum("sin,ni->sn", mixed[:, 1:], boundary.normals)
             largest = np.abs(flux).max(axis=1, keepdims=True)
-            self.known[rows] = np.where(self.is_neumann, flux, u) / largest
-            self.unknown[rows] = np.where(self.is_neumann, u, flux) / largest
+            self.known[rows] = self.rows.data_of(u, flux) / largest
+            self.unknown[rows] = self.rows.complement.data_of(u, flux) / largest
 
     def boundary_map(self, weights: Array) -> Array:
         """The M with unknown = known @ M for any data, from a W that maps the normalised ones."""
-        is_neumann = self.is_neumann
+        has_slope = self.rows.has_slope
         matrix = weights * np.outer(
-            np.where(is_neumann, self._side, 1), np.where(is_neumann, 1, 1 / self._side)
+            np.where(has_slope, self._side, 1), np.where(has_slope, 1, 1 / self._side)
         )
-        if is_neumann.all():
+        if has_slope.all():
             return matrix - (matrix @ self._level)[:, None]
-        return matrix + np.outer(self._level, is_neumann - ~is_neumann @ matrix)
+        return matrix + np.outer(self._level, has_slope - ~has_slope @ matrix)

@@ -72,16 +72,15 @@ class UniformEngine(Engine):
         reference = self._solve_reference(data, source)
         particular = reference.particular
         boundary = self.boundary
-        is_neumann = self.conditions.is_neumann
+        rows = self.conditions.rows
         given = data.values[broadcast_rows(data.batch, reference.batch)]
         w = dwdn = np.zeros(given.shape)
         if particular is not None:
             w = particular.at(boundary.nodes, False)
             dwdn = (particular.at(boundary.nodes, True) * boundary.normals).sum(axis=2)
-        known = given - np.where(is_neumann, dwdn, w)
-        unknown = times_real(known, self.matrix) + np.where(is_neumann, w, dwdn)
-        u = np.where(is_neumann, unknown, given)
-        dudn = np.where(is_neumann, given, unknown)
+        known = given - rows.data_of(w, dwdn)
+        unknown = times_real(known, self.matrix) + rows.complement.data_of(w, dwdn)
+        u, dudn = rows.cauchy_data(given, unknown)
 
         found = np.hstack([self.greens_formula(known, particular, self._checks, False), u])
         error = (
@@ -94,7 +93,7 @@ class UniformEngine(Engine):
 
     def unknown(self, data: BoundaryData) -> Array:
         field = self.solve(data, None)
-        return np.where(self.conditions.is_neumann, field.trace(False), field.trace(True))
+        return self.conditions.rows.complement.data_of(field.trace(False), field.trace(True))
 
     def boundary_map(self) -> LinearMap:
         return Matrix(self.matrix)
@@ -116,10 +115,8 @@ class UniformEngine(Engine):
         """
         boundary = self.boundary
         basis = self.reference.system.basis
-        is_neumann = self.conditions.is_neumann
-        unknown = times_real(known, self.matrix)
-        h = np.where(is_neumann, unknown, known) * boundary.weights
-        dhdn = np.where(is_neumann, known, unknown) * boundary.weights
+        traces = self.conditions.rows.cauchy_data(known, times_real(known, self.matrix))
+        h, dhdn = (trace * boundary.weights for trace in traces)
         densities = Densities(dhdn, -basis.scale * h[..., None] * boundary.normals)
         sites = boundary.points.scaled(basis.scale), Points(points * basis.scale)
         rows = direct_sum(

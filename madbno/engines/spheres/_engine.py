@@ -15,6 +15,7 @@ from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap
 from madbno.potentials._no_volume import NoVolume
 from madbno.potentials._volume import SourceLike
+from madbno.problem._rows import Rows
 
 
 class SphereEngine(CheckedEngine):
@@ -40,7 +41,7 @@ class SphereEngine(CheckedEngine):
 
     @functools.cached_property
     def _to_unknown(self) -> LinearMap:
-        return self.solver.system.at_nodes(~self.solver.problem.is_neumann)
+        return self.solver.system.at_nodes(self.conditions.rows.complement)
 
 
 class _Field(SumField):
@@ -60,21 +61,16 @@ class _Field(SumField):
     def _jump_beside(self, part: str) -> None:
         return None
 
-    def _find_unknown(self) -> Array:
-        return self._on(~self._system.problem.is_neumann)
-
-    def _slopes(self, is_wanted: Array) -> Array:
-        return self._on(np.ones(len(self._system.series), bool))
+    def _at_nodes(self, rows: Rows) -> Array:
+        return self._system.at_nodes(rows).apply(self.solved.strengths)
 
     def _flux(self, part: str) -> Array:
         return self.solved.strengths @ self._system.flux(part)
 
     def _integral(self) -> Array:
-        ones = np.ones(len(self._system.series), bool)
-        return self._conditions.by_greens_identity(self._on(~ones), self._on(ones))
-
-    def _on(self, is_flux: Array) -> Array:
-        return self._system.at_nodes(is_flux).apply(self.solved.strengths)
+        count = len(self._conditions.boundary)
+        u, flux = map(self._at_nodes, (Rows.of_u(count), Rows.of_slope(count)))
+        return self._conditions.by_greens_identity(u, flux)
 
 
 class _Plan(CheckedMap):

@@ -88,7 +88,7 @@ class Solver(CheckedSolver):
             if self._misfit is not None:
                 misfit = self._misfit.apply(np.hstack([strengths[rows], terms]))
                 errors[rows] += _safety.BETWEEN_SPHERES * np.abs(misfit)
-            held = np.abs(balanced[:, ~conditions.is_neumann]).max(axis=1, initial=0.0)
+            held = conditions.rows.largest_u(balanced)
             found = np.abs(self._of_u.apply(strengths[rows])).max(axis=1)
             size[rows] = np.maximum.reduce([held, found - errors[rows].max(axis=1), found / 100])
         if missed is not None:
@@ -172,7 +172,7 @@ class Solver(CheckedSolver):
         least = np.abs(problem.contrasts).min() / np.abs(problem.piece_contrasts)
         for piece, series in enumerate(system.series):
             unit = system.unit(piece, _harmonics.degrees(series.degree))
-            unit[0] *= least[piece] if problem.is_neumann[piece] else 1.0
+            unit[0] *= least[piece] if problem.rows.has_slope[piece] else 1.0
             terms[:, series.unknowns(series.degree)] *= unit
         return float(np.abs(system.inverse.apply(terms)).max())
 

@@ -27,6 +27,7 @@ from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, Select, SparseMat
 from madbno.polynomials import _harmonics
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
+from madbno.problem._rows import Rows
 
 # Terms that have faded to this share of the tolerance are left out of sums.
 _FADED = 1e-3
@@ -65,12 +66,9 @@ class System:
             self.series.append(Series(center, radius, sign, cell, degree, self._count, radial))
             self._count += (degree + 1) ** 2
         # The share of u and of ∂u/∂n on each piece (rows) in each piece's condition.
-        is_flux, own = problem.is_neumann, np.eye(len(self.series))
-        across = own[self.twin] * problem.is_seam
-        self.of_u = own * np.where(is_flux, problem.alpha, 1.0) - across * ~is_flux
-        self.of_flux = (own + across * problem.ratios) * is_flux
+        self.of_u, self.of_flux = (each.toarray() for each in problem.rows.matrices(self.twin))
         self.analysis = BlockSum(
-            (len(boundary), len(self)),
+            (conditions.width, len(self)),
             [
                 Block(nodes, s.unknowns(s.degree), OnGrid(s.degree, analyses=True))
                 for nodes, s in zip(boundary.on_spheres, self.series, strict=True)
@@ -88,7 +86,7 @@ class System:
         conditions = self.conditions
         linear: LinearMap = Chain(self.analysis, self.inverse)
         if len(conditions.null_vectors):
-            count = len(self.boundary)
+            count = conditions.width
             net = Chain(Matrix(-conditions.imbalances.T), Matrix(conditions.null_vectors))
             blocks = [Block(ALL, ALL, Select(count)), Block(ALL, ALL, net)]
             linear = Chain(BlockSum((count, count), blocks), linear)
@@ -124,11 +122,11 @@ class System:
         every = self.series if series is None else series
         return SeriesSum(every, len(self), x, cell, functionals, self._tol, keeps)
 
-    def at_nodes(self, is_flux: Array) -> LinearMap:
-        """From the unknowns to ∂u/∂n on the marked pieces, and to u on the others."""
+    def at_nodes(self, rows: Rows) -> LinearMap:
+        """From the unknowns to rows at the nodes, which are u or ∂u/∂n all over each sphere."""
         blocks = []
         for piece, nodes in enumerate(self.boundary.on_spheres):
-            own, flux = self.series[piece], bool(is_flux[piece])
+            own, flux = self.series[piece], bool(rows.has_slope[nodes.start])
             n = _harmonics.degrees(own.degree)
             for series, factors in self._concentric(piece):
                 matrix = SparseMatrix.diagonal(factors[flux][n])
@@ -136,7 +134,7 @@ class System:
                 blocks.append(Block(series.unknowns(own.degree), nodes, linear))
             if self.degrees.is_coupled[piece]:
                 blocks.append(Block(ALL, nodes, self._of_others(piece, flux, own.degree)))
-        return BlockSum((len(self), len(self.boundary)), blocks)
+        return BlockSum((len(self), self.conditions.width), blocks)
 
     def flux(self, part: str) -> Array:
         """∫ a ∂u/∂n ds over a part, for each unknown."""

@@ -86,7 +86,7 @@ class Corners:
 
 
 def find_corners(
-    domain: Region2D, is_neumann: Array, alpha: Array, variation: float, tol: float
+    domain: Region2D, has_slope: Array, alpha: Array, variation: float, tol: float
 ) -> Corners:
     """The corners under these conditions, for solutions that change fully over `variation`."""
     outline = domain.outline
@@ -94,9 +94,9 @@ def find_corners(
     angle = np.clip(outline.angles(), 1e-6, 2 * np.pi)
     turn = np.abs(np.pi - angle)
     is_real = (before != np.arange(len(before))) | (turn > SMOOTH_TURN)
-    mixed = is_neumann != is_neumann[before]
+    mixed = has_slope != has_slope[before]
     new_part = domain.piece_parts != domain.piece_parts[before]
-    may_jump = new_part & ~mixed & ~is_neumann
+    may_jump = new_part & ~mixed & ~has_slope
     exponent = np.minimum(np.pi / angle / np.where(mixed, 2, 1), HIGHEST_EXPONENT)
 
     # A corner that hardly turns is hardly singular, unless the data have a kink there. That is

@@ -43,7 +43,7 @@ def with_junctions(
     corners: Corners,
     subdivision: Subdivision,
     coefficients: Array,
-    is_neumann: Array,
+    has_slope: Array,
     variations: Array,
     tol: float,
 ) -> Corners:
@@ -61,7 +61,7 @@ def with_junctions(
         if (is_open and len(fan) == 1) or not corners.is_real[first]:
             continue
         a, angles = coefficients[subdivision.cell[fan]], corners.angle[fan]
-        ends = (bool(is_neumann[first]), bool(is_neumann[last])) if is_open else None
+        ends = (bool(has_slope[first]), bool(has_slope[last])) if is_open else None
         own = scale[fan].min()
         reach = min(own, apart[first])
         if ends is None and (a == a[0]).all():

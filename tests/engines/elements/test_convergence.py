@@ -17,14 +17,13 @@ from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._3d._panelling import panelled
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
+from madbno.problem._rows import Rows
 
 
 def system_on(domain, breaks, degree):
     """Each face of a cube is cut at the same shares both ways."""
     region = region_of(domain)
-    problem = Problem3D(
-        kernel_of(mb.Laplace(), 3), region, np.zeros(6, bool), np.zeros(6), 1e-2, None
-    )
+    problem = Problem3D(kernel_of(mb.Laplace(), 3), region, Rows.of_u(6), 1e-2, None)
     mesh = with_singularities(problem, panelled(region.faces, np.inf))
     mesh = mesh.after(mesh.panels.cut_at((np.tile(breaks, (6, 1)),) * 2))
     mesh = replace(mesh, degree=np.full(len(mesh.face), degree))

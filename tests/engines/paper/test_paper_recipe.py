@@ -149,7 +149,7 @@ def test_the_papers_sampler_with_least_squares_is_exact_for_smooth_data_only():
 def plain_loop(trainer, pairs):
     """The paper's training as a textbook has it, in float64: the losses, and the last weights."""
     known, unknown = torch.tensor(pairs.known), torch.tensor(pairs.unknown)
-    weight = torch.tensor(np.where(pairs.is_neumann, trainer.lambda2, trainer.lambda1))
+    weight = torch.tensor(np.where(pairs.rows.has_slope, trainer.lambda2, trainer.lambda1))
     layers = [
         torch.tensor(w, dtype=torch.float64, requires_grad=True)
         for w in _adam._start(trainer, pairs).weights

@@ -216,7 +216,7 @@ class Basis2D(Basis):
         return KDTree(self.charge_points.relative_to(self.charge_points.anchors[0]))
 
     def fill(self, trace: Trace, out: Array) -> None:
-        gradient = bool(trace.is_flux.any())
+        gradient = bool(trace.rows.has_slope.any())
 
         def work(lo: int, hi: int) -> None:
             out[lo:hi] = _pick(
@@ -229,24 +229,25 @@ class Basis2D(Basis):
         tol = max(_FOR_TRACES * self._working_tol, FINEST_TOL)
         fixed = self._fixed(self._scaled, trace.points.scaled(self.scale), tol)
         own = replace(trace)  # The trace keeps the reader, which must not keep it in turn.
-        return lambda strengths: _pick(own, self._summed(fixed, strengths, bool(own.is_flux.any())))
+        gradient = bool(trace.rows.has_slope.any())
+        return lambda strengths: _pick(own, self._summed(fixed, strengths, gradient))
 
     def mixed(self, trace: Trace, weights: Array) -> Array:
         if weights.ndim > 1 and len(self) * len(trace.points) <= self.kept_entries:
             return super().mixed(trace, weights)
         rows = weights.reshape(len(weights), -1).T
-        charges = rows * np.where(trace.is_flux, trace.alpha, 1.0)
+        charges = rows * trace.rows.value
         dipoles = None
-        if trace.is_flux.any():
-            dipoles = rows[..., None] * (trace.normals * trace.is_flux[:, None])
+        if trace.rows.has_slope.any():
+            dipoles = rows[..., None] * (trace.normals * trace.rows.slope[:, None])
         found = self.integrated(trace.points, Densities(charges, dipoles))
         return found.T.reshape(len(self), *weights.shape[1:])
 
 
-def _pick(trace: Trace, rows: Array) -> Array:
-    if rows.shape[1] == 1:
-        return rows[:, 0]
-    flux = np.einsum("bim,mi->bm", rows[:, 1:], trace.normals)
-    if np.any(trace.alpha):
-        flux = flux + trace.alpha * rows[:, 0]
-    return np.where(trace.is_flux, flux, rows[:, 0])
+def _pick(trace: Trace, fields: Array) -> Array:
+    """The trace of fields (b, 1 or 3, m), which have a gradient if any row has a slope."""
+    if fields.shape[1] == 1:
+        return fields[:, 0]
+    rows = trace.rows
+    slopes = np.einsum("bim,mi->bm", fields[:, 1:], trace.normals * rows.slope[:, None])
+    return slopes + rows.value * fields[:, 0] if rows.value.any() else slopes

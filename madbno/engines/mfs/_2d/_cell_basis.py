@@ -19,6 +19,7 @@ from madbno.equations._equation import Kernel
 from madbno.geometry._2d._subdivision import Subdivision
 from madbno.linalg._hierarchical import Ball, labels_of
 from madbno.problem._2d import Problem2D
+from madbno.problem._rows import Rows
 from madbno.summation._densities import Densities
 from madbno.summation._points import Points
 
@@ -134,17 +135,21 @@ class CellBasis(Basis2D):
         return found
 
     def shares(self, trace: Trace) -> list[_Share]:
-        """Those of the cells that have any."""
+        """The share of each cell that has one in a trace."""
         cell = self._cells(trace.points)
         across = np.full(len(cell), -1) if trace.across is None else trace.across
+        of_twins, across_factors = trace.rows.of_twins()
+        signs = 1 - 2 * of_twins.slope  # A twin's normal is the opposite of its point's.
+        both = Rows.join([trace.rows.own, replace(of_twins, value=of_twins.value * signs)])
         found = []
         for i in np.setdiff1d(np.union1d(cell, across), -1).tolist():
-            rows = np.flatnonzero((cell == i) | (across == i))
-            own = replace(trace[rows], basis=self._parts[i], across=None)
-            ratios = np.where(own.is_flux, self._contrasts[i] / self._contrasts[cell[rows]], 1.0)
-            factors = np.where(cell[rows] == i, 1.0, -ratios)
-            if len(own.basis):
-                found.append(_Share(i, self._columns[i], rows, factors, own))
+            if len(self._parts[i]):
+                seen = np.flatnonzero((cell == i) | (across == i))
+                is_twin = cell[seen] != i
+                rows = both[seen + len(cell) * is_twin]
+                own = Trace(self._parts[i], trace.points[seen], trace.normals[seen], rows)
+                factors = np.where(is_twin, (across_factors * signs)[seen], 1.0)
+                found.append(_Share(i, self._columns[i], seen, factors, own))
         return found
 
     def _cells(self, points: Points) -> Array:

@@ -44,7 +44,7 @@ class CellSizing(Sizing2D):
         """Both faces alike, or the fit would hide one cell's errors between the other's points."""
         assert self.problem.partition is not None
         twin = np.arange(len(self.smooth))
-        ends = np.searchsorted(self.smooth.edge, np.arange(len(self.problem.is_neumann) + 1))
+        ends = np.searchsorted(self.smooth.edge, np.arange(len(self.problem.rows) + 1))
         for pair in self.problem.partition.faces:
             first, second = (np.arange(ends[edge], ends[edge + 1]) for edge in pair)
             twin[first], twin[second] = second[::-1], first[::-1]
@@ -122,7 +122,7 @@ def _apart(problem: Problem2D, panels: Panels) -> list[tuple[slice, Panels]]:
 def _matched(problem: Problem2D, panels: Panels) -> Panels:
     """With each first face cut where its second is, and then copied to that."""
     assert problem.partition is not None
-    ends = np.searchsorted(panels.edge, np.arange(len(problem.is_neumann) + 1))
+    ends = np.searchsorted(panels.edge, np.arange(len(problem.rows) + 1))
     bounds = np.split(np.array([panels.lo, panels.hi]), ends[1:-1], axis=1)
     for first, second in problem.partition.faces:
         bounds[first] = _cut(bounds[first], -bounds[second][0, 1:])

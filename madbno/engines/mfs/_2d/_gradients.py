@@ -122,7 +122,7 @@ class _ByPatches(CloseGradients):
 
     def matrix(self, points: Points) -> Array:
         system = self._system
-        n = len(system.boundary)
+        n = system.conditions.width
         needed = 2 * system.problem.dtype.itemsize * (2 * n + len(system.basis)) * len(points)
         require_memory(needed, f"gradients at {len(points):,} points by corners", "Use fewer.")
         direct = np.zeros((n, len(points), 2), system.problem.dtype)

@@ -15,6 +15,7 @@ from madbno.geometry._2d._boundary import Places
 from madbno.problem._conditions import Conditions
 from madbno.problem._media import Island
 from madbno.problem._problem import Problem
+from madbno.problem._rows import Rows
 
 
 def harmonic(problem: Problem) -> list[Island]:
@@ -29,7 +30,7 @@ def of_data(conditions: Conditions) -> Array | None:
     """The right-hand sides, (islands, nodes)."""
     problem = conditions.problem
     cell = problem.piece_cells[conditions.boundary.piece]
-    weights = conditions.flux_weights * conditions.is_neumann
+    weights = conditions.flux_weights * conditions.rows.slope
     rows = [cells[cell] * weights / around for cells, around in harmonic(problem)]
     return np.array(rows) if rows else None
 
@@ -44,9 +45,9 @@ def of_basis(
     rows = []
     for cells, around in harmonic(problem):
         on_rim = (across >= 0) & cells[across] & ~cells[cell]
-        factors = on_rim + cells[cell] * problem.alpha[edge]
+        factors = on_rim + cells[cell] * problem.rows.stiffness[edge]
         used = np.flatnonzero(factors)
-        trace = Trace(basis, places.points[used], places.normals[used], on_rim[used])
+        trace = Trace(basis, places.points[used], places.normals[used], Rows.robin(on_rim[used]))
         rows.append(trace.mixed((weights * factors)[used] / around))
     return np.array(rows)
 
@@ -59,6 +60,6 @@ def less_levels(problem: Problem, edge: Array, v: Array) -> Array:
     """
     v = v.copy()
     for cells, _ in harmonic(problem):
-        on = (cells[problem.piece_cells] & problem.is_neumann)[edge]
+        on = (cells[problem.piece_cells] & problem.rows.has_slope)[edge]
         v[on] -= v[on].mean()
     return v

@@ -134,7 +134,7 @@ class Layout2D:
         limits = self._depth.max(axis=0) > 0.3 * _OF_PANEL * self._reach[self._panel]
         edge = self._edge[cell]
         of_flux = 1 / self.problem.unit(spacing[cell], edge)
-        weights = np.where(self.problem.is_neumann[edge], of_flux, 1.0) * residual_weight
+        weights = np.where(self.problem.rows.has_slope[edge], of_flux, 1.0) * residual_weight
         return Collocation2D(places, weights, spacing[cell], residual_weight, limits[cell])
 
     def fine_panels(self) -> Panels:

@@ -49,12 +49,12 @@ class Matrix2D:
         self._x = known.points.scaled(basis.scale).rows(True)
         self._y = basis.charge_points.scaled(basis.scale).rows(True)
         # By symmetry, a row is the field of a charge and a dipole at its point.
-        self._charges = weights * np.where(known.is_flux, known.alpha, 1.0)
+        self._charges = weights * known.rows.value
         self._dipoles = np.array(
-            known.normals.T * (basis.scale * weights * known.is_flux), order="C"
+            known.normals.T * (basis.scale * weights * known.rows.slope), order="C"
         )
-        self._is_flux = known.is_flux
-        self._has_flux = bool(known.is_flux.any())
+        self._is_flux = known.rows.has_slope
+        self._has_flux = bool(known.rows.has_slope.any())
         self._at_infinity = basis.at_infinity
         self._of_sink = None
         if basis.sink:

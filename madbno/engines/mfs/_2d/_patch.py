@@ -51,7 +51,7 @@ class Patch:
         self.basis = Basis2D(problem.kernel, Points.join([*rings, taken]), radius)
 
         known = system.known[rows]
-        on_boundary = Trace(self.basis, known.points, known.normals, known.is_flux, known.alpha)
+        on_boundary = Trace(self.basis, known.points, known.normals, known.rows)
         on_arc = Trace.of_u(self.basis, self.arc)
         matrix = np.hstack([on_boundary.matrix() * system.weights[rows], on_arc.matrix()])
         self.to_rows = system.to_equations[rows]

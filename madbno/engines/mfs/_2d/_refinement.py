@@ -56,9 +56,7 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
     def first(self) -> Layout2D:
         problem = self._problem
         # First a bound from the perimeter alone, since even the panels may not fit.
-        panels = edge_lengths(problem.domain).sum() / problem.longest_panel + len(
-            problem.is_neumann
-        )
+        panels = edge_lengths(problem.domain).sum() / problem.longest_panel + len(problem.rows)
         nodes = panels * order_for(problem.working_tol)
         self._require_memory(problem, nodes / 2, nodes)
         layout = layout_of(first_sizing(problem))

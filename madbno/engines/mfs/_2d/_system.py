@@ -25,6 +25,7 @@ from madbno.polynomials._gauss import gauss
 from madbno.potentials._integral import unit_solution
 from madbno.problem._2d import Problem2D
 from madbno.problem._conditions import Conditions
+from madbno.problem._rows import Rows
 from madbno.summation._densities import Densities
 from madbno.summation._points import Points
 from madbno.summation._tree import FINEST_TOL
@@ -131,15 +132,14 @@ class System2D(System):
         weights = weights * problem.piece_contrasts[edge]
         known = self.known_at(places)
         on = on_part[edge]
-        fluxes = Trace(self.basis, places.points, places.normals, np.ones(len(on), bool))
+        fluxes = Trace(self.basis, places.points, places.normals, Rows.of_slope(len(on)))
         plain = fluxes[on].mixed(weights[on])
 
-        data = on_part[boundary.piece] * np.where(
-            self.conditions.is_neumann, self.conditions.alpha, 1.0
-        )
-        unknown = replace(fluxes, is_flux=~known.is_flux)
+        data = on_part[boundary.piece] * self.conditions.rows.value
+        unknown = replace(fluxes, rows=known.rows.complement)
         v = self.basis.reader(unknown)(self.strengths(data[None].astype(problem.dtype)))[0]
-        psi = weights * np.where(known.is_flux, on - _islands.less_levels(problem, edge, v), v)
+        beside_a_slope = on - _islands.less_levels(problem, edge, v)
+        psi = weights * np.where(known.rows.has_slope, beside_a_slope, v)
         of_data = boundary.interpolation_to(places).T @ psi
         return Flux(plain, plain - known.mixed(psi), of_data, _safety.AFTER_CORRECTION)
 
@@ -186,8 +186,7 @@ def _known_at(
     problem: Problem2D, boundary: BoundaryMesh2D, basis: Basis2D, places: Places
 ) -> Trace:
     edge = boundary.panels.edge[places.panel]
-    conditions = problem.is_neumann[edge], problem.alpha[edge], _across(problem, edge)
-    return Trace(basis, places.points, places.normals, *conditions)
+    return Trace(basis, places.points, places.normals, problem.rows[edge], _across(problem, edge))
 
 
 def _across(problem: Problem2D, edge: Array) -> Array | None:

@@ -86,7 +86,7 @@ def _generic_data(system: System2D) -> Array:
         sizes = whole.loop_sizes[loop]
         data = (fast + waves(loop, 2 / sizes)) * problem.unit(sizes, piece)
     # A flux through a slit, as against one out of it, is singular at its tips.
-    is_crossed = (problem.is_thin & problem.is_neumann)[piece]
+    is_crossed = (problem.is_thin & problem.rows.has_slope)[piece]
     for axis, row in enumerate(data[::2]):
         row[is_crossed] *= boundary.normals[is_crossed, axis % 2]
     data *= ~system.conditions.is_seam

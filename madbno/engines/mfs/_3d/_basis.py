@@ -15,6 +15,7 @@ from madbno.linalg._ridge import RidgeQR
 from madbno.potentials._3d._charges import Charges
 from madbno.potentials._3d._traces import Targets, TreeTraces
 from madbno.problem._3d import Problem3D
+from madbno.problem._rows import Rows
 from madbno.summation._backends import PRODUCT_SECONDS
 from madbno.summation._points import Points
 
@@ -151,8 +152,8 @@ class Basis3D(Basis):
             tols=(max(_ON_LINES * tol, 1e-14), max(_ON_TRIANGLES * tol, 1e-10)),
             surface_tol=self.domain.surface_tol,
             x=trace.points.relative_to(frame.center) * frame.scale,
-            directions=trace.normals * (trace.is_flux * frame.scale)[:, None],
-            factor=np.where(trace.is_flux, trace.alpha, 1.0),
+            directions=trace.normals * (trace.rows.slope * frame.scale)[:, None],
+            factor=trace.rows.value,
         )
 
     def combined(self, values: Array) -> Array:
@@ -164,7 +165,7 @@ class Basis3D(Basis):
     def _trace(self, points: Points, axis: Array | None) -> Trace:
         if axis is None:
             return Trace.of_u(self, points)
-        return Trace(self, points, np.eye(3)[axis], np.ones(len(points), bool))
+        return Trace(self, points, np.eye(3)[axis], Rows.of_slope(len(points)))
 
 
 class _Reader:

@@ -100,7 +100,7 @@ def on_faces(
     Corners that share one share their point. `is_layered` marks the triangles that carry charge.
     """
     corners = mesh.corners
-    is_flux = problem.is_neumann[mesh.face]
+    is_flux = problem.rows.has_slope[mesh.face]
     # Under a Dirichlet condition a layer errs most at its vertices, and halfway between them.
     corner, side = (np.zeros(hats.size, bool) for _ in range(2))
     corner[np.unique(hats, return_index=True)[1]] = True

@@ -23,7 +23,7 @@ class Creases:
     def __init__(self, sizing: Sizing3D) -> None:
         problem = sizing.problem
         faces = sizing.problem.domain.faces
-        sides = problem.is_neumann[faces.beside]
+        sides = problem.rows.has_slope[faces.beside]
         parts = faces.part[faces.beside]
         is_junction = parts[:, 0] != parts[:, 1]
         is_flux = sides.any(axis=1)

@@ -133,7 +133,7 @@ class SharpEdge:
         # The first line must meet the point charges, also where those are not refined.
         outward = np.vstack([run.outward, run.outward[-1:]])
         self._around = sizing.spacing(self._x + 2 * creases.spacing[members].max() * outward).max()
-        has_flux = sizing.problem.is_neumann[run.beside].any()
+        has_flux = sizing.problem.rows.has_slope[run.beside].any()
         self._spare = _SPARE + _FOR_FLUXES if has_flux else _SPARE
         tangents = np.vstack([run.tangents[-1:], run.tangents, run.tangents[:1]])
         self._turns: Array = norms(np.diff(tangents, axis=0))

@@ -110,7 +110,7 @@ class Layout3D:
         on_triangles = np.full((layered.sum(), 4), -1)
         on_triangles[:, :3] = count + _numbered(self._hats[layered])
         count = on_triangles.max(initial=count - 1) + 1
-        has_own = (self.problem.is_neumann[mesh.face] & self._is_single)[layered]
+        has_own = (self.problem.rows.has_slope[mesh.face] & self._is_single)[layered]
         on_triangles[has_own, 3] = count + np.arange(has_own.sum())
         count = on_triangles.max(initial=count - 1) + 1
         return Charges(
@@ -175,7 +175,7 @@ class Layout3D:
             GENTLE
         )
         # A flux that jumps from facet to facet needs a density that does.
-        is_apart = self.problem.is_neumann[face] & ~np.repeat(self._is_single, 3)
+        is_apart = self.problem.rows.has_slope[face] & ~np.repeat(self._is_single, 3)
         is_smooth &= (face == face[other]) | ~(is_apart | is_apart[other])
         own = np.flatnonzero(is_smooth & (faces.part[face] == faces.part[face[other]]))
         return components(

@@ -58,9 +58,9 @@ class NearEdges:
         mesh = boundary.mesh
         x = problem.domain.frame.to_local(points)
         chosen = np.flatnonzero(self._zones.residual_weight(x) < 1)
-        held = np.flatnonzero(~problem.is_neumann[mesh.face])
+        held = np.flatnonzero(problem.rows.gives_u[mesh.face])
         if not (len(chosen) and len(held)):
-            return np.zeros(0, int), sparse.csr_array((0, len(boundary)))
+            return np.zeros(0, int), sparse.csr_array((0, self._system.conditions.width))
         found = BVH(mesh.vertices, mesh.triangles[held]).nearest(x[chosen])
         is_on = found.distance <= 2 * problem.domain.surface_tol
         return chosen[is_on], boundary.interpolation(

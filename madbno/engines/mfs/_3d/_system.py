@@ -233,7 +233,7 @@ def _equations(conditions: Conditions, basis: Basis3D, at: Collocation3D, weight
     """The weighted traces of each basis function, followed by its `_means`."""
     problem = conditions.problem
     assert isinstance(problem, Problem3D)
-    equations = np.empty((len(basis), len(at) + len(problem.null_space)), problem.dtype)
+    equations = np.empty((len(basis), len(at) + len(conditions.null_vectors)), problem.dtype)
     _known_at(problem, basis, at).matrix(equations[:, : len(at)])[:] *= weights
     equations[:, len(at) :] = _means(conditions, basis)
     return equations
@@ -248,4 +248,4 @@ def _means(conditions: Conditions, basis: Basis3D) -> Array:
 
 def _known_at(problem: Problem3D, basis: Basis3D, at: Collocation3D) -> Trace:
     points = user_points(problem.domain, at.x)
-    return Trace(basis, points, at.normals, problem.is_neumann[at.piece], problem.alpha[at.piece])
+    return Trace(basis, points, at.normals, problem.rows[at.piece])

@@ -49,9 +49,9 @@ def validated(layout: Layout3D, system: System3D) -> Attempt3D:
     between = system.known_at(checks)
     generic = generic_data(problem, checks.x, checks.piece, GENERIC)
     wanted = np.vstack([generic, replace(between, basis=held_out).matrix()])
-    wanted = (
-        wanted - (trial.given @ system.conditions.means.T) @ problem.null_space[:, checks.piece]
-    )
+    marks = problem.free_bodies[:, checks.piece]
+    null_vectors = problem.null_vectors(between.points.rounded(), marks)
+    wanted = wanted - (trial.given @ system.conditions.means.T) @ null_vectors
     at_checks = np.abs(system.basis.read(between, trial.strengths) - wanted)
     at_checks *= layout.zones.weights(problem, checks)
 
@@ -76,7 +76,7 @@ def validated(layout: Layout3D, system: System3D) -> Attempt3D:
 def _safety_factor(problem: Problem3D, ratio: float) -> float:
     """From the ratio of the misfit between the collocation points to that at them."""
     least, most = _safety.BETWEEN_RANGE_3D
-    if problem.is_neumann[problem.domain.faces.beside].any():
+    if problem.rows.has_slope[problem.domain.faces.beside].any():
         least = _safety.BETWEEN_WITH_FLUX_3D
     return float(np.clip(_safety.BETWEEN_MARGIN_3D * ratio, least, most))
 
