@@ -6,18 +6,22 @@ An `AccuracyWarning` in a worker is issued again in the program that asked for t
 import uuid
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._errors import AccuracyWarning, collected_warnings, warn_accuracy
+from madbno._errors import AccuracyWarning
 from madbno._threads import blas_threads
 from madbno.api._domain import Domain, region_of
 from madbno.api._learn import learn
 from madbno.api._operator import Operator
 from madbno.api._plan import Plan, map_of, type_of_results
 from madbno.equations._equation import Equation, as_equation
+from madbno.shortfalls._shortfall import Shortfall
+from madbno.shortfalls._warning import collected_shortfalls, report
+from madbno.shortfalls._wording import in_words
 
 __all__ = ["apply", "sweep"]
 
@@ -141,29 +145,29 @@ def sweep(
     finally:
         for future in futures:
             future.cancel()
-    for _, messages in results:
-        for message in messages:
-            warn_accuracy(message)
+    for _, shortfalls in results:
+        for shortfall in shortfalls:
+            report(shortfall)
     return [op for op, _ in results]
 
 
 def _learned(
     index: int, equation: Equation, domain: Domain, options: dict[str, Any]
-) -> tuple[Operator | Exception, list[str]]:
+) -> tuple[Operator | Exception, list[Shortfall]]:
     which = f"problem {index} of the sweep, {equation}"
     try:
-        with collected_warnings() as messages:
+        with collected_shortfalls() as shortfalls:
             op = learn(equation, domain, **options)
     except (MemoryError, ValueError) as error:
         return type(error)(f"{which}: {error}"), []
-    return op, [f"{which}: {message}" for message in messages]
+    return op, [replace(shortfall, label=which) for shortfall in shortfalls]
 
 
 def _block(plan: Plan, data: Array, source: Array | None = None) -> Array:
-    with collected_warnings() as messages:
+    with collected_shortfalls() as shortfalls:
         found = plan(data, source)
-    for message in messages:
-        _forward(message)
+    for shortfall in shortfalls:
+        _forward(shortfall)
     spec = map_of(plan).spec
     shape = (*data.shape[:-1], spec.count)
     if isinstance(found, tuple):
@@ -173,13 +177,13 @@ def _block(plan: Plan, data: Array, source: Array | None = None) -> Array:
     return found.reshape(*shape, 1)
 
 
-def _forward(message: str) -> None:
-    """To the cluster's clients if this is its worker."""
+def _forward(shortfall: Shortfall) -> None:
+    """Report a shortfall: to the cluster's clients, if this is its worker."""
     try:
         import distributed
 
         distributed.get_worker()
     except (ImportError, ValueError):
-        warn_accuracy(message)
+        report(shortfall)
     else:
-        distributed.warn(message, AccuracyWarning)
+        distributed.warn(in_words(shortfall), AccuracyWarning)

@@ -16,7 +16,7 @@ from madbno._arrays import (
     as_tolerance,
     real_if_possible,
 )
-from madbno._errors import place, warn_accuracy
+from madbno._errors import place
 from madbno._threads import blas_threads
 from madbno._torch import as_device
 from madbno.api._domain import Boundary, Domain, region_of
@@ -34,6 +34,8 @@ from madbno.geometry._region import Region
 from madbno.problem._2d import Problem2D
 from madbno.problem._3d import Problem3D
 from madbno.problem._rows import Rows
+from madbno.shortfalls._shortfall import Cure, Kind, Shortfall
+from madbno.shortfalls._warning import report
 
 _DEFAULT_TOL = 1e-8
 _FACETED_TOL = 1e-3
@@ -139,12 +141,8 @@ def learn(
         clearance = _as_clearance(clearance)
     is_rounded = any(s.has_faceted_sphere or (shapes and is_faceted and s.balls) for s in solids)
     if is_rounded and tol < _FACETED_TOL:
-        warn_accuracy(
-            f"a sphere with parts{', or among meshes and materials,' * bool(shapes)} is a mesh, "
-            "which stands for the round one only to about "
-            f"{_FACETED_TOL:g}, and not to tol = {tol:g}. Use that tol, or a finer surface() "
-            "of your own"
-        )
+        cure, facts = Cure(tol=_FACETED_TOL), {"has_materials": bool(shapes)}
+        report(Shortfall(Kind.FACETED_SPHERE, cure=cure, facts=facts, tol=tol))
 
     kind: Any = Problem3D if region.dim == 3 else Problem2D
     is_plain = len(media) == 1 and media[0].coefficient == 1

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from madbno._arrays import Array, as_finite, as_points, as_targets, as_tolerance
-from madbno._errors import warn_accuracy
 from madbno.equations._equation import Equation, as_equation, kernel_of
+from madbno.shortfalls._shortfall import Kind, Shortfall
+from madbno.shortfalls._warning import report
 from madbno.summation._backends import check_phase, cuda_precision, uses_tree
 from madbno.summation._densities import Densities, common_batch
 from madbno.summation._direct import direct_sum
@@ -135,9 +136,7 @@ class PointTree:
 
 def _warn_if_too_fine(tol: float) -> None:
     if tol < FINEST_TOL:
-        warn_accuracy(
-            f"the tree reaches about {FINEST_TOL:g}, not tol = {tol:g}; use the direct sum"
-        )
+        report(Shortfall(Kind.TREE_ROUNDING, error=FINEST_TOL, tol=tol))
 
 
 def _points(

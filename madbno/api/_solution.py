@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_targets, frozen, named_fields
-from madbno._errors import collected_warnings
 from madbno._threads import blas_threads
 from madbno.engines._total import TotalField
 from madbno.geometry._cells import cells_of
 from madbno.io import _views
 from madbno.io._vtu import write_vtu
 from madbno.problem._conditions import Conditions
+from madbno.shortfalls._warning import collected_shortfalls
 from madbno.sources._free_fields import as_directions
 
 
@@ -162,7 +162,7 @@ class Solution:
         else:
             x = as_targets(points, "points", domain.dim)[0]
             cells = np.arange(len(x))[:, None]
-        with collected_warnings() if points is None else contextlib.nullcontext():
+        with collected_shortfalls() if points is None else contextlib.nullcontext():
             fields = named_fields("u", self(x), 1) | named_fields("gradient", self.gradient(x), 2)
         write_vtu(Path(path), x, cells, fields)
 

@@ -16,7 +16,6 @@ from madbno._arrays import (
     as_tolerance,
     is_on_device,
 )
-from madbno._errors import warn_accuracy
 from madbno._threads import blas_threads
 from madbno.api._domain import Domain, region_of
 from madbno.engines.paper._polar_patch import polar_patch_potential
@@ -26,6 +25,8 @@ from madbno.geometry._3d._region import Region3D
 from madbno.potentials._2d._source import Source2D, Volume2D
 from madbno.potentials._3d._source import Volume3D
 from madbno.potentials._volume import AtTargets, Source, SourceLike, Volume
+from madbno.shortfalls._shortfall import Kind, Result, Shortfall
+from madbno.shortfalls._warning import report
 from madbno.summation._backends import check_phase, cuda_precision
 
 if TYPE_CHECKING:
@@ -114,9 +115,7 @@ def volume_potential(
     error, size = (np.abs(a).max(axis=axes, initial=0.0) for a in (values - exact, exact))
     if (error > tol * size).any():
         worst = (error / np.maximum(size, 1e-300)).max()
-        warn_accuracy(
-            f"the paper's scheme has a relative error of {worst:.1e}, above tol = {tol:g}"
-        )
+        report(Shortfall(Kind.PAPERS_QUADRATURE, error=worst, tol=tol))
     return values
 
 
@@ -242,8 +241,5 @@ class VolumePotential:
             if not (error <= self._tol).all():
                 cause = source.shortfall(int(error.argmax()))
                 if error.max() < 10 * _ROUNDING:
-                    cause = "float64 does not reach that tolerance"
-                warn_accuracy(
-                    f"the volume potential has an estimated relative error of {error.max():.1e}, "
-                    f"above tol = {self._tol:g}. {cause}."
-                )
+                    cause = Shortfall(Kind.BEYOND_FLOAT64)
+                report(cause.of(Result.VOLUME_POTENTIAL, error.max(), self._tol))

@@ -5,9 +5,10 @@ import io
 import sys
 from collections.abc import Sequence
 
-from madbno._errors import collected_warnings
 from madbno.cli import _commands
 from madbno.cli._arguments import parser
+from madbno.shortfalls._warning import collected_shortfalls
+from madbno.shortfalls._wording import in_words
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -17,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser(importlib.metadata.version("madbno")).parse_args(argv)
     status = 0
     failure = None
-    with collected_warnings() as messages:
+    with collected_shortfalls() as shortfalls:
         try:
             getattr(_commands, args.command)(args)
         except OSError as error:
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             status = 130
             failure = "interrupted"
-    warnings = [f"warning: {message}" for message in dict.fromkeys(messages)]
+    warnings = [f"warning: {message}" for message in dict.fromkeys(map(in_words, shortfalls))]
     for line in [f"error: {failure}"] if failure else warnings:
         print("madbno:", " ".join(line.split()), file=sys.stderr)
     return status

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._errors import collected_warnings
 from madbno.api._domain import Domain
 from madbno.api._operator import Operator, problem_of
 from madbno.api._solution import Solution
 from madbno.cli._output import grid
+from madbno.shortfalls._warning import collected_shortfalls
+from madbno.shortfalls._wording import in_words
 
 # By dimension, the points along each axis at which the range of u is read, beside the nodes.
 _TICKS = {2: 60, 3: 16}
@@ -37,13 +38,13 @@ class Summary:
         """The user asked for none of these by name, so their warnings go into it."""
         fluxes, doubts = {}, {}
         for part in op.domain.parts:
-            with collected_warnings() as messages:
+            with collected_shortfalls() as shortfalls:
                 fluxes[part] = np.asarray(solution.flux(part))
-            if messages:
-                doubts[part] = messages[0]
+            if shortfalls:
+                doubts[part] = in_words(shortfalls[0])
         domain = Domain(problem_of(op).domain)
         x = grid(domain, _TICKS[domain.dim]).reshape(-1, domain.dim)
-        with collected_warnings():
+        with collected_shortfalls():
             u = np.concatenate([solution.u, solution(x[domain.contains(x)])], axis=-1)
         sizes = np.abs(u) if np.iscomplexobj(u) else u
         sizes = np.where(np.isfinite(sizes), sizes, sizes[..., :1])

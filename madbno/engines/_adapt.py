@@ -7,6 +7,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from madbno._progress import Step, progress_bar
 from madbno.engines._solver import CheckedEngine
+from madbno.shortfalls._shortfall import Kind, Shortfall
+from madbno.shortfalls._warning import report
 
 Layout = TypeVar("Layout", bound=Sized)
 
@@ -23,9 +25,19 @@ A = TypeVar("A", bound=Attempt)
 
 
 class Stop(NamedTuple):
-    """The end of refinement, with a clause on the limit that it met, if any."""
+    """The end of refinement, with the limit that it met, if any."""
 
-    limit: str | None = None
+    limit: Shortfall | None = None
+
+    @classmethod
+    def at_size(cls, what: str, most: float) -> "Stop":
+        """The stop where a finer mesh, sheet or fit would have too many unknowns."""
+        return cls(Shortfall(Kind.SIZE_LIMIT, facts={"what": what, "most": most}))
+
+    @classmethod
+    def at_memory(cls, what: str, needed: float) -> "Stop":
+        """The stop where a finer mesh or fit would need too many bytes."""
+        return cls(Shortfall(Kind.MEMORY_LIMIT, facts={"what": what, "gigabytes": needed / 1e9}))
 
 
 class Refinement(ABC, Generic[Layout, A]):
@@ -53,8 +65,8 @@ class Refinement(ABC, Generic[Layout, A]):
     def finer(self, layout: Layout, attempt: A) -> Layout | Stop:
         """The next layout, unless it is unlikely to help or would cost too much."""
 
-    def obstacle(self, layout: Layout) -> str | None:
-        """A clause on a flaw of the layout that no refinement mends, if it has one."""
+    def obstacle(self, layout: Layout) -> Shortfall | None:
+        """A flaw of the layout that no refinement mends, if it has one."""
         return None
 
 
@@ -67,26 +79,26 @@ class _Tried(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Outcome(Generic[Layout, A]):
-    """The best attempt and its layout, with a clause on any limit that refinement met."""
+    """The best attempt and its layout, with any limit that refinement met."""
 
     layout: Layout
     attempt: A
-    limit: str | None
+    limit: Shortfall | None
 
     @property
     def error(self) -> float:
-        """On test data."""
+        """The error on test data."""
         return self.attempt.engine.solver.validation.error
 
     @property
     def meets_tol(self) -> bool:
-        """On test data."""
+        """Whether the error on test data is within the tolerance."""
         return self.error <= self.attempt.engine.solver.problem.tol
 
     def accepted(self) -> A:
         """The attempt, with a warning if it misses the tolerance."""
         if not self.meets_tol:
-            self.attempt.engine.solver.warn_of_shortfall(self.limit)
+            report(self.attempt.engine.solver.own_shortfall(self.limit))
         return self.attempt
 
 
@@ -98,7 +110,7 @@ def adapt(refinement: Refinement[Layout, A], progress: bool | None) -> Outcome[L
     return Outcome(layout, attempt, refinement.obstacle(layout) or limit)
 
 
-def _best(refinement: Refinement[Layout, A], step: Step) -> tuple[Layout, A, str | None]:
+def _best(refinement: Refinement[Layout, A], step: Step) -> tuple[Layout, A, Shortfall | None]:
     layouts = [refinement.first()]
     attempt = _well_posed(refinement.attempt(layouts[0]))
     tried = [_outcome(attempt)]
@@ -121,7 +133,7 @@ def _best(refinement: Refinement[Layout, A], step: Step) -> tuple[Layout, A, str
     if (better := _better_than_last(tried, tol)) is None:
         return layouts[-1], attempt, limit
     del attempt
-    return layouts[better], refinement.attempt(layouts[better]), "a finer fit did worse"
+    return layouts[better], refinement.attempt(layouts[better]), Shortfall(Kind.FINER_IS_WORSE)
 
 
 def _well_posed(attempt: A) -> A:

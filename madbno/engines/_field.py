@@ -6,10 +6,12 @@ from abc import abstractmethod
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._errors import place, warn_accuracy
 from madbno.engines._base import Field
+from madbno.engines._functional import Functional
 from madbno.engines._solver import CheckedSolver, Solved
 from madbno.problem._rows import Rows
+from madbno.shortfalls._shortfall import Kind, Shortfall, tighter
+from madbno.shortfalls._warning import report
 from madbno.sources._forcing import ParticularSolution
 
 
@@ -57,16 +59,11 @@ class SumField(Field):
         if not problem.rows.value[pieces].any():  # The data are the flux.
             return solved.given @ weights
 
-        if (jump := self._jump_beside(part)) is not None:
-            warn_accuracy(
-                f"u jumps at {place(jump)}, so the flux through {part!r} diverges there "
-                "as a logarithm; the value returned depends on the discretisation"
-            )
-        flux = self._flux(part)
+        functional = self._checks.flux(part)
+        flux = self._checks.result(solved, functional)
         if self.particular is not None:
             flux += self.particular.on_nodes[1] @ weights
-        if jump is None:
-            self._checks.check_flux(solved, self.particular, part, flux)
+        report(self._check_flux(part, functional, flux))
         return flux
 
     def integral(self) -> Array:
@@ -92,12 +89,22 @@ class SumField(Field):
         """What rows at the nodes make of Σ cⱼ φⱼ, (b, n)."""
 
     @abstractmethod
-    def _flux(self, part: str) -> Array:
-        """Its flux through a part."""
-
-    @abstractmethod
     def _integral(self) -> Array:
-        """Its integral over the domain."""
+        """The integral of Σ cⱼ φⱼ over the domain."""
+
+    def _check_flux(self, part: str, functional: Functional, flux: Array) -> Shortfall | None:
+        """The shortfall of fluxes that miss the tolerance although their solutions meet it."""
+        if (jump := self._jump_beside(part)) is not None:
+            return Shortfall(Kind.DIVERGENT_FLUX, jump, part)
+        solved, tol = self.solved, self._conditions.problem.tol
+        scale = self._conditions.scale_of_flux(part, flux, solved.size)
+        of_source = 0.0 if self.particular is None else self.particular.flux_error
+        counts = solved.error <= tol
+        enough = np.where(counts, tol * scale - of_source, np.inf)
+        errors = (self._checks.error_of(solved, functional, enough) + of_source) / scale
+        if not (error := errors[counts].max(initial=0.0)) > tol:
+            return None
+        return Shortfall(Kind.SENSITIVE_FLUX, None, part, tighter(tol, error), error=error, tol=tol)
 
     def _one(self, row: int) -> tuple[Solved, ParticularSolution | None]:
         return self.solved.only(row), None if self.particular is None else self.particular.only(row)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from madbno._arrays import Array, times_real
-from madbno._errors import IllPosedError, collected_warnings
+from madbno._errors import IllPosedError
 from madbno.engines._base import Engine, PlanSpec
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._region import listed
@@ -14,6 +14,7 @@ from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, SparseMatrix
 from madbno.potentials._volume import SourceLike
 from madbno.problem._floating import Capacitances
+from madbno.shortfalls._warning import collected_shortfalls
 from madbno.summation._densities import broadcast_rows
 
 # An imbalance of so many times the tolerance of the fluxes is no error of the user's.
@@ -109,7 +110,7 @@ class Floating:
 
     def _with_source(self, data: BoundaryData, f: SourceLike) -> tuple[tuple[int, ...], Array]:
         """`_results` from a solve of its own. The later one gives any warning."""
-        with collected_warnings():
+        with collected_shortfalls():
             field = self._engine.solve(data, f)
             found = [field.flux(part)[:, None] for part in self._parts]
             if len(self._level_weights):

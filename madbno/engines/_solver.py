@@ -1,4 +1,4 @@
-"""Solving, and never without looking at the error: what the engines that adapt share."""
+"""The solver that the adaptive engines share: it solves, and checks every result."""
 
 import logging
 from abc import ABC, abstractmethod
@@ -9,20 +9,23 @@ from typing import Any
 import numpy as np
 
 from madbno._arrays import EPS, Array
-from madbno._errors import IllPosedError, place, warn_accuracy
+from madbno._errors import IllPosedError, place
 from madbno.engines._base import Engine
+from madbno.engines._functional import Functional
 from madbno.geometry._data import BoundaryData, Subtracted
 from madbno.geometry._scan import Missed, scanned
 from madbno.potentials._volume import SourceLike
-from madbno.problem._diagnosis import why_unresolved
+from madbno.problem._diagnosis import UNSURE, why_unresolved
 from madbno.problem._floating import Capacitances
 from madbno.problem._report import (
     Validation,
     resonance,
-    shortfall,
-    warn_of_errors,
+    shortfall_of_operator,
     weak_hold,
 )
+from madbno.shortfalls._shortfall import Kind, Shortfall
+from madbno.shortfalls._warning import report
+from madbno.shortfalls._wording import in_words
 from madbno.sources._balance import require_balance
 from madbno.sources._forcing import Forcing, ParticularSolution, ParticularTraces
 
@@ -64,7 +67,7 @@ class Solved:
 
 
 class CheckedSolver(ABC):
-    """It finds the strengths of `count` basis functions, and estimates the errors of solutions.
+    """A solver for the strengths of `count` basis functions, which estimates the errors of results.
 
     `validation` is how it did on test data. An error in the data can be `amplification` times as
     large inside.
@@ -83,10 +86,38 @@ class CheckedSolver(ABC):
         self.count = count
 
     @abstractmethod
-    def check_flux(
-        self, solved: Solved, w: ParticularSolution | None, part: str, flux: Array
-    ) -> None:
-        """Warn if fluxes through a part miss the tolerance, unless their solutions did already."""
+    def flux(self, part: str) -> Functional:
+        """∫ a ∂u/∂n ds over a part."""
+
+    def result(self, solved: Solved, functional: Functional) -> Array:
+        """The value of a functional for each solution, (b,)."""
+        values = solved.strengths @ functional.of_strengths
+        return values if functional.of_data is None else values + solved.known @ functional.of_data
+
+    def error_of(
+        self, solved: Solved, functional: Functional, enough: Array | float = 0.0
+    ) -> Array:
+        """The absolute error of a functional for each solution, (b,), by the adjoint.
+
+        It is ∮ r z, for the misfit r and the adjoint solution z, plus the functional's gain × the
+        error that no misfit shows. Where a rough bound is below `enough`, that may stand for it.
+        """
+        if functional.influence is None:
+            functional.influence = self._influence(functional)
+        unseen = functional.gain * self._unseen(solved) * solved.size
+        return self._weighed(solved, functional.influence, enough - unseen) + unseen
+
+    @abstractmethod
+    def _influence(self, functional: Functional) -> Array:
+        """The weight of each row of the misfit in a functional's error, by an adjoint solve."""
+
+    @abstractmethod
+    def _weighed(self, solved: Solved, influence: Array, enough: Array) -> Array:
+        """The sum of each solution's misfits with those weights, (b,)."""
+
+    @abstractmethod
+    def _unseen(self, solved: Solved) -> Array | float:
+        """The relative error in u that the misfit does not show."""
 
     @abstractmethod
     def _solve_all(self, data: BoundaryData, particular: ParticularTraces | None) -> Solved:
@@ -105,12 +136,11 @@ class CheckedSolver(ABC):
             *(place(self.validation.where), amplification),
         )
         if amplification > _SINGULAR and (cause := resonance(self.problem, amplification)):
-            raise IllPosedError(f"{cause}, so the problem has no unique solution")
+            raise IllPosedError(f"{in_words(cause)}, so the problem has no unique solution")
 
-    def warn_of_shortfall(self, limit: str | None) -> None:
-        """Say why the fit misses its tolerance, given any limit that refinement met."""
-        problem = self.problem
-        warn_accuracy(shortfall(problem, self.validation, self.amplification, limit))
+    def own_shortfall(self, limit: Shortfall | None) -> Shortfall:
+        """Why the fit misses its tolerance on test data, given any limit that refinement met."""
+        return shortfall_of_operator(self.problem, self.validation, self.amplification, limit)
 
     def solve(
         self, data: BoundaryData, f: SourceLike | None = None, quietly: bool = False
@@ -123,7 +153,7 @@ class CheckedSolver(ABC):
         else:
             solved, particular, w = self._solve_with(data, f)
         if not quietly:
-            self._report(solved, data, particular)
+            report(self.shortfall(solved, data, particular))
         return solved, w
 
     def _solve_with(
@@ -162,65 +192,51 @@ class CheckedSolver(ABC):
             require_balance(self.conditions, data[rows], rows, particular, missed)
         return missed
 
-    def _report(
+    def shortfall(
         self,
         solved: Solved,
         data: BoundaryData,
         particular: ParticularTraces | None,
         total: int | None = None,
-        too_close: Callable[[int], str | None] = lambda row: None,
+        too_close: Callable[[int], Shortfall | None] = lambda row: None,
         unknown: int = 0,
-    ) -> None:
-        """Warn of the solutions that miss the tolerance, which may be some of a `total`.
+    ) -> Shortfall | None:
+        """The shortfall of solutions that miss the tolerance, which may be some of a `total`.
 
-        So many `unknown` others may miss it too.
-        `too_close` gives a sentence if a row of the misfit counts only since points are near it.
+        So many `unknown` others may miss it too. `too_close` gives the cause if a row of the misfit
+        counts only since points are near it.
         """
         error = solved.error
         tol = self.problem.tol
         if (error <= tol).all():
-            return
+            return None
         i = int(error.argmax())
-        if (
-            particular is not None
-            and particular.source is not None
-            and particular.source.error[particular.row[i]] > 0.1 * error[i] * solved.size[i]
-        ):
-            cause = particular.source.shortfall(particular.row[i])
-        elif particular is not None and error[i] < 0.1 * tol * (
-            ratio := particular.peak[i] / solved.size[i]
-        ):
-            cause = (
-                f"The solution is {ratio:.0f} times smaller than the source's potential, as in a "
-                "thin domain, and loses that factor to cancellation"
-            )
-        else:
-            has_source = particular is not None
-            cause = too_close(solved.worst[i]) or self._cause(solved, i, data, has_source)
-        warn_of_errors(error, total or len(error), tol, cause, unknown)
+        cause = None if particular is None else particular.cause(i, error[i], solved.size[i], tol)
+        has_source = particular is not None
+        cause = cause or too_close(solved.worst[i]) or self._cause(solved, i, data, has_source)
+        return cause.of_solutions(error, tol, total, unknown)
 
-    def _cause(self, solved: Solved, row: int, data: BoundaryData, has_source: bool) -> str:
+    def _cause(self, solved: Solved, row: int, data: BoundaryData, has_source: bool) -> Shortfall:
         problem = self.problem
-        error, worst = solved.error[row], solved.worst[row]
+        error, reached = solved.error[row], self.validation.error
         amplification = max(1.0, self.amplification)
         near_resonance = resonance(problem, amplification)
-        if (taken := solved.subtracted) and (cause := taken.cause(taken.row[row], error)):
-            return f"{cause}. Also, {near_resonance}" if near_resonance else cause
-        if problem.tol < self.validation.error and error < 100 * self.validation.error:
-            return near_resonance or f"The operator itself reached only {self.validation.error:.1e}"
+        if (taken := solved.subtracted) and (cause := taken.cause(taken.row[row])):
+            return cause.with_also(near_resonance)
+        if problem.tol < reached and error < 100 * reached:
+            return near_resonance or Shortfall(Kind.COARSE_OPERATOR, facts={"reached": reached})
         if error < amplification * problem.domain.frame.rounding / problem.variation:
-            return near_resonance or "The rounding of the coordinates leaves no more digits"
+            return near_resonance or Shortfall(Kind.ROUNDED_COORDINATES)
         given = replace(data, batch=solved.batch, values=solved.users, subtracted=None)
-        cause, is_sure = why_unresolved(self.conditions, given, row, *self._place(worst), error)
-        if not (is_sure or near_resonance) and (weak := weak_hold(problem, amplification, error)):
-            return weak
-        if problem.domain.dim == 3 and not is_sure:
-            cause += ". If that is at an edge or a corner, learn with a smaller tol"
-        if has_source and not is_sure:
-            cause += (
-                ". A narrow source close to the boundary needs resolution= its distance from it"
-            )
-        return f"{cause}. Also, {near_resonance}" if near_resonance else cause
+        cause = why_unresolved(self.conditions, given, row, *self._place(solved.worst[row]), error)
+        if cause.kind in UNSURE:
+            if not near_resonance and (weak := weak_hold(problem, amplification, error)):
+                return weak
+            if problem.domain.dim == 3:
+                cause = cause.with_also(Shortfall(Kind.PERHAPS_AN_EDGE))
+            if has_source:
+                cause = cause.with_also(Shortfall(Kind.PERHAPS_A_NARROW_SOURCE))
+        return cause.with_also(near_resonance)
 
 
 class CheckedEngine(Engine):

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from madbno._arrays import Array
-from madbno._errors import collected_warnings
 from madbno._memory import rows_at_once
 from madbno._threads import run_chunks
 from madbno.engines._base import Allocate, CheckedMap, Engine, Field, PlanSpec
@@ -20,6 +19,7 @@ from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
 from madbno.potentials._volume import SourceLike
 from madbno.problem._problem import Problem
+from madbno.shortfalls._warning import collected_shortfalls
 from madbno.sources._far_field import far_field
 from madbno.sources._incident import AnySource, Incident, Share, split
 from madbno.summation._densities import broadcast_rows
@@ -170,7 +170,7 @@ class TotalField(Field):
 
     def _absolute_error(self) -> Array:
         """`error` × the size that it is relative to, as the nodes show it, (b,)."""
-        with collected_warnings():
+        with collected_shortfalls():
             size = abs(self.inner.trace(False)).max(axis=1)
         if self._incident is not None:
             size = np.maximum(size, abs(self._incident.trace(False)).max(axis=1)[self._of_incident])

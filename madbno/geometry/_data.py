@@ -12,6 +12,7 @@ from madbno._arrays import Array, as_numbers
 from madbno._errors import place
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._region import listed
+from madbno.shortfalls._shortfall import Shortfall
 
 Function: TypeAlias = Callable[[Array], ArrayLike]
 Data: TypeAlias = ArrayLike | Function | Mapping[str, ArrayLike | Function]
@@ -25,7 +26,7 @@ class Subtracted:
     size: Array  # Its largest value on the boundary. A solution counts as at least so large.
     error: Array  # In u, from what the nodes cannot see of it.
     row: Array  # Among the incident fields.
-    cause: Callable[[int, float], str | None]  # From that row and an error, why it is at fault.
+    cause: Callable[[int], Shortfall | None]  # Why the field of such a row may be at fault.
 
     def __getitem__(self, rows: Array | slice) -> "Subtracted":
         names = ("values", "size", "error", "row")

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._errors import warn_accuracy
 from madbno.geometry._boundary import BoundaryMesh, ScanPoints
 from madbno.geometry._data import BoundaryData
+from madbno.shortfalls._shortfall import Kind, Shortfall
+from madbno.shortfalls._warning import report
 
 # A function that seems to be zero is searched for features this many times narrower, by dimension.
 _CLOSER = {2: 10, 3: 3}
@@ -53,11 +54,8 @@ def resolved(boundary: BoundaryMesh, data: BoundaryData, batch: tuple[int, ...])
     if data.functions:
         missed = scanned(boundary, data).peak.max(axis=1)
         if (missed > boundary.tol * np.abs(data.values).max(axis=1)).any():
-            warn_accuracy(
-                f"the boundary's nodes do not resolve {data.functions[0][0]} to its tol = "
-                f"{boundary.tol:g}. If it is smooth, learn with resolution= its shortest "
-                "wavelength; if it has a jump or a kink, start a new part there"
-            )
+            facts = {"name": data.functions[0][0]}
+            report(Shortfall(Kind.UNRESOLVED_DENSITY, facts=facts, tol=boundary.tol))
     values = data.values.reshape(*data.batch, len(boundary))
     return np.broadcast_to(values, (*batch, len(boundary))).reshape(math.prod(batch), len(boundary))
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from madbno._arrays import Array, as_finite
-from madbno._errors import collected_warnings
 from madbno.equations._equation import Equation
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._region import Region
 from madbno.io import _plotting
 from madbno.io._plotting import Style
+from madbno.shortfalls._warning import collected_shortfalls
 
 # Points at which u is evaluated for a picture, by dimension; and pixels that clip it.
 _SAMPLED = {2: 250**2, 3: 110**2}
@@ -50,7 +50,7 @@ def plot_solution(ax: Any, shown: Shown, kind: str, plane: Any, options: Mapping
     style = Style(title, label, shown.is_wave, shown.has_poles, options)
 
     def u(points: Array) -> Array:
-        with collected_warnings():  # They are of single points, which a picture cannot show.
+        with collected_shortfalls():  # They are of single points, which a picture cannot show.
             return shown.values(points).real
 
     if kind == "field":

@@ -7,10 +7,11 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array
-from madbno._errors import warn_accuracy
 from madbno._threads import blas_threads, run_chunks
 from madbno.linalg._clusters import Boxes, KernelMatrix
 from madbno.linalg._maps import LinearMap
+from madbno.shortfalls._shortfall import Kind, Shortfall
+from madbno.shortfalls._warning import report
 
 # The unknowns in a box, at most, and with the overlap around it.
 _OWN = 96
@@ -109,9 +110,5 @@ class IterativeInverse(LinearMap):
             )
             found[i] = size * unknowns(y)
             if failed:
-                warn_accuracy(
-                    f"the iteration did not converge in {_RESTART * _STARTS} steps, so the "
-                    "solution may be wrong, whatever its `error` says. With more memory, a larger "
-                    "tol or a larger clearance, the system is factored instead"
-                )
+                report(Shortfall(Kind.NO_CONVERGENCE, facts={"steps": _RESTART * _STARTS}))
         return found

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from madbno._arrays import Array, as_numbers
-from madbno._errors import place
 from madbno.equations._equation import Kernel
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._data import Function, call, require_finite
 from madbno.geometry._region import Region
+from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.summation._points import Points
 
 SourceLike: TypeAlias = ArrayLike | Function
@@ -148,21 +148,14 @@ class Source(ABC):
     def _worst(self, row: int) -> Array:
         """The point of the frame at which one of them is resolved least."""
 
-    def shortfall(self, row: int) -> str:
-        """A sentence on why a source is not resolved, and the cures."""
+    def shortfall(self, row: int) -> Shortfall:
+        """Why one source of the batch is not resolved, and where."""
         domain = self.volume.domain
-        where = place(domain.frame.to_world(self._worst(row)))
+        where = domain.frame.to_world(self._worst(row))
         if self.is_function:
-            own = ", or put the jump on the sides of a mesh of your own (triangulated)"
-            return (
-                f"The finest mesh does not resolve the source near {where}: it may jump there, or "
-                f"be singular or noisy. Loosen tol{own if domain.dim == 2 else ''}"
-            )
-        return (
-            f"The nodes do not resolve the source near {where}. Give it as a function, which "
-            "refines the mesh, or pass resolution= its shortest wavelength or feature (it is now "
-            f"{2 * np.pi / self.volume.frequency:.2g})"
-        )
+            return Shortfall(Kind.ROUGH_SOURCE, where, facts={"dim": domain.dim})
+        resolution = 2 * np.pi / self.volume.frequency
+        return Shortfall(Kind.UNRESOLVED_SOURCE, where, facts={"resolution": resolution})
 
 
 def sampled(function: Function, points: Array, name: str, batch: tuple[int, ...]) -> Array:

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from madbno._arrays import EPS, Array, norms
-from madbno._errors import place
 from madbno.geometry._boundary import BoundaryMesh, Line
 from madbno.geometry._data import BoundaryData, call
 from madbno.geometry._scan import scanned, worst_point
 from madbno.problem._conditions import Conditions
+from madbno.shortfalls._shortfall import Cure, Kind, Shortfall
 
 # A function is sampled at so many points of a line, and then again and again at fewer, on a stretch
 # that is _ZOOM times as short.
@@ -21,31 +21,31 @@ _LATER = 65
 _ZOOM = 4
 _LEVELS = 6
 
+UNSURE = Kind.UNRESOLVED_DATA, Kind.UNRESOLVED_INTERFACE
+
 
 class Feature(NamedTuple):
     """What a function does on a line."""
 
-    kind: str  # "noise", "jump", "kink" or "smooth".
+    kind: Kind  # Noise, a jump, a kink, or short waves if it is smooth.
     point: Array
     wavelength: float  # If it is smooth.
 
 
 def why_unresolved(
     conditions: Conditions, data: BoundaryData, row: int, point: Array, piece: int, error: float
-) -> tuple[str, bool]:
-    """A sentence on a row of the user's data, whose misfit is largest at a point of a piece.
+) -> Shortfall:
+    """What is wrong with a row of the user's data, whose misfit is largest at a point of a piece.
 
-    Also returns whether the data are surely the cause. `error` is the largest of the batch.
+    `error` is the largest of the batch. The kind is one of `UNSURE` if the data show no fault.
     """
     boundary = conditions.boundary
     problem = conditions.problem
     values = data.values[row]
+    resolution = 2 * np.pi / problem.frequency
+    facts = {"resolution": resolution, "dim": problem.domain.dim}
     if problem.is_interface[piece] or conditions.is_seam.all():
-        return (
-            f"The nodes do not resolve the field on the interface near {place(point)}. Learn with "
-            "resolution= its shortest wavelength or feature there (it is now "
-            f"{2 * np.pi / problem.frequency:.2g})"
-        ), False
+        return Shortfall(Kind.UNRESOLVED_INTERFACE, point, facts=facts)
     on_piece = np.flatnonzero(
         ~conditions.is_seam if problem.is_seam[piece] else boundary.piece == piece
     )
@@ -54,50 +54,22 @@ def why_unresolved(
     if data.functions:
         node, feature = _of_functions(conditions, data, row, node, point)
     part = problem.domain.part_of(boundary.piece[node])
-    looser = f"learn with tol={10.0 ** math.ceil(math.log10(2 * min(error, 0.05))):g}"
-    on_part = values[boundary.mask(part)]
+    looser = Cure(tol=10.0 ** math.ceil(math.log10(2 * min(error, 0.05))))
     if cause := _between_faces(conditions, values):
-        return cause, True
-    is_rough = feature is not None and feature.kind in ("jump", "kink")
-
-    if not is_rough and _is_single(on_part) and error < 1e-4:
-        return (
-            f"The data on part {part!r} have only the digits of float32, and their rounding is "
-            f"noise. Compute them in float64, or {looser}"
-        ), True
-    if feature.kind == "noise" if feature else _is_noise(boundary, values, part):
-        doubt = (
-            ". In an array, faint waves that are shorter than the nodes' spacing look the same; "
-            "those need resolution= their wavelength, and no new part"
-        )
-        noisy = f"The data on part {part!r} are noisy. Smooth them, or {looser}"
-        return noisy if feature else noisy + doubt, True
-
-    where = f"near {place(feature.point if is_rough and feature else point)}, on part {part!r}"
-    start = f"The nodes do not resolve the data {where}"
-    if feature and is_rough:
-        cure = "Start a new part there, by with_parts()"
-        if problem.domain.dim == 2 and feature.kind == "kink":
-            cure = f"Put a vertex of the polygon at each kink, or s{cure[1:]}"
-        return (
-            f"{start}: they have a {feature.kind} there, which resolution= does not cure. {cure}; "
-            "or smooth the data"
-        ), True
-    now = 2 * np.pi / problem.frequency
-    if feature and feature.wavelength < now:
-        return (
-            f"{start}: they are smooth, but vary quickly. Learn with resolution="
-            f"{feature.wavelength:.2g} (it is now {now:.2g}); no new part is needed"
-        ), True
-    return (
-        f"{start}. If they are smooth, learn with resolution= their shortest wavelength or feature "
-        f"(it is now {now:.2g}). That does not cure a jump or a kink, as in a table that is "
-        "interpolated linearly: start a new part there, by with_parts()"
-    ), False
+        return cause
+    if feature and feature.kind in (Kind.JUMP, Kind.KINK):
+        return Shortfall(feature.kind, feature.point, part, Cure(new_part=True), facts)
+    if _is_single(values[boundary.mask(part)]) and error < 1e-4:
+        return Shortfall(Kind.SINGLE_PRECISION_DATA, point, part, looser)
+    if feature.kind is Kind.NOISE if feature else _is_noise(boundary, values, part):
+        return Shortfall(Kind.NOISE, point, part, looser, {"is_array": not feature})
+    if feature and feature.wavelength < resolution:
+        return Shortfall(Kind.SHORT_WAVES, point, part, Cure(feature.wavelength), facts)
+    return Shortfall(Kind.UNRESOLVED_DATA, point, part, facts=facts)
 
 
-def _between_faces(conditions: Conditions, values: Array) -> str | None:
-    """A sentence if u is given different values on the two faces of a thin body."""
+def _between_faces(conditions: Conditions, values: Array) -> Shortfall | None:
+    """A shortfall if u is given different values on the two faces of a thin body."""
     boundary, problem = conditions.boundary, conditions.problem
     held = np.flatnonzero(problem.is_thin[boundary.piece] & conditions.rows.gives_u)
     if not len(held):
@@ -106,11 +78,7 @@ def _between_faces(conditions: Conditions, values: Array) -> str | None:
     apart = np.abs(values[twins[:, 0]] - values[twins[:, 1]])
     if apart.max() <= problem.tol * np.abs(values[held]).max():
         return None
-    where = place(boundary.nodes[held[apart.argmax()]])
-    return (
-        f"u differs between the two faces of a thin body, as at {where}, which is not resolved at "
-        "its rim. Give the body a thickness, and each face a part"
-    )
+    return Shortfall(Kind.UNEQUAL_FACES, boundary.nodes[held[apart.argmax()]])
 
 
 def _is_single(values: Array) -> bool:
@@ -188,13 +156,13 @@ def _along(sample: Callable[[Array], Array], line: Line) -> Feature:
     point = line.at(np.array([middle]))[0]
 
     if is_everywhere and sizes[1] > rounding and sizes[2] > 0.1 * sizes[1]:
-        return Feature("noise", point, 0.0)
+        return Feature(Kind.NOISE, point, 0.0)
     # The last three steps over which there is more than rounding.
     last = max(int(np.count_nonzero(np.array(sizes) > rounding)) - 1, 0)
     steps = min(last, 3)
     if steps and (power := math.log(sizes[last - steps] / sizes[last], _ZOOM) / steps) < 2.5:
-        return Feature("jump" if power < 0.3 else "kink", point, 0.0)
-    return Feature("smooth", point, _wavelength(first, line.length, rounding))
+        return Feature(Kind.JUMP if power < 0.3 else Kind.KINK, point, 0.0)
+    return Feature(Kind.SHORT_WAVES, point, _wavelength(first, line.length, rounding))
 
 
 def _wavelength(values: Array, length: float, rounding: float) -> float:

@@ -15,11 +15,12 @@ import numpy as np
 from scipy import special
 
 from madbno._arrays import Array, norms
-from madbno._errors import warn_accuracy
 from madbno._memory import rows_at_once
 from madbno._safety import RADIATED
 from madbno.polynomials import _harmonics
 from madbno.problem._conditions import Conditions
+from madbno.shortfalls._shortfall import Kind, Shortfall, tighter
+from madbno.shortfalls._warning import report
 from madbno.sources._free_fields import waves
 from madbno.summation._points import Points
 
@@ -76,7 +77,7 @@ def far_field(
     error = RADIATED[dim] * error * _of_a_charge(dim, k, reach)
     if problem.kernel.decay:  # F is measured from the origin.
         error = error * np.exp(problem.kernel.decay * (directions @ frame.center).max())
-    _check(error, abs(found).max(axis=1), problem.tol)
+    report(_shortfall(error, abs(found).max(axis=1), problem.tol))
     return np.ascontiguousarray(found[:, :count])
 
 
@@ -87,12 +88,11 @@ def _of_a_charge(dim: int, k: complex, radius: float) -> float:
     return math.sqrt(2 / np.pi / abs(k)) / abs(special.hankel1(0, k * radius))
 
 
-def _check(error: Array, largest: Array, tol: float) -> None:
-    """Warn of far fields that are lost in the error of u."""
-    is_lost = (error > max(tol, _MOST_ERROR) * largest) & (largest > 0)
-    if is_lost.any():
-        worst = (error[is_lost] / largest[is_lost]).max()
-        warn_accuracy(
-            f"the far field may be off by {worst:.1g} of its largest value, since it is weak "
-            "beside u, as for a body much smaller than a wavelength: learn with a smaller tol"
-        )
+def _shortfall(error: Array, largest: Array, tol: float) -> Shortfall | None:
+    """A shortfall if some far fields are lost in the error of u."""
+    allowed = max(tol, _MOST_ERROR)
+    if not (is_lost := (error > allowed * largest) & (largest > 0)).any():
+        return None
+    worst = (error[is_lost] / largest[is_lost]).max()
+    cure = tighter(tol, worst * tol / allowed)
+    return Shortfall(Kind.WEAK_FAR_FIELD, cure=cure, error=worst, tol=allowed)

@@ -12,6 +12,7 @@ from madbno.geometry._data import BoundaryData
 from madbno.potentials._volume import AtTargets, Source, SourceLike, Volume
 from madbno.problem._conditions import Conditions
 from madbno.problem._rows import Rows
+from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.summation._densities import broadcast_rows
 from madbno.summation._points import Points
 
@@ -45,6 +46,15 @@ class ParticularTraces:
         """
         inside = np.maximum(np.abs(probes + self.probes).max(axis=1), 0.8 * self.peak - 2 * size)
         return rows.largest_u(self.given), inside
+
+    def cause(self, row: int, error: float, size: float, tol: float) -> Shortfall | None:
+        """The source as the cause of a solution's relative error, if it is."""
+        source, own = self.source, self.row[row]
+        if source is not None and source.error[own] > 0.1 * error * size:
+            return source.shortfall(own)
+        if error < 0.1 * tol * (ratio := self.peak[row] / size):
+            return Shortfall(Kind.CANCELLATION, facts={"ratio": ratio})
+        return None
 
 
 def amplification_of_sources(conditions: Conditions, of_data: float, of_flux: float) -> float:

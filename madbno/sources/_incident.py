@@ -18,6 +18,7 @@ from madbno.geometry._data import BoundaryData, Data, Subtracted, call
 from madbno.potentials._integral import unit_solution
 from madbno.potentials._volume import SourceLike, Volume
 from madbno.problem._conditions import Conditions
+from madbno.shortfalls._shortfall import Cure, Kind, Shortfall
 from madbno.sources._free_fields import FreeField, PointSources
 from madbno.summation._densities import Densities, broadcast_rows
 from madbno.summation._points import Points
@@ -367,23 +368,17 @@ class Incident:
         self._nearest.point[is_nearer] = places[nearest[is_nearer]]
         self._nearest.distance[is_nearer] = distance[nearest[is_nearer]]
 
-    def _cause(self, row: int, error: float) -> str | None:
-        """A sentence on a point source that is too close for the nodes, if a row has one."""
+    def _cause(self, row: int) -> Shortfall | None:
+        """The point source that is too close for the nodes, if a row has one."""
         problem = self._problem
         point, distance = (array[row] for array in self._nearest)
         needed = problem.resolution_for(distance)
         if not needed < 2 * np.pi / problem.frequency:
             return None
-        wall = "the boundary" + " or an interface" * problem.has_materials
-        what = (
-            f"The point source at {place(point)} is"
-            if problem.domain.contains(point[None])[0]
-            else f"The charge that balances the sources, within the body at {place(point)}, is"
-        )
-        return (
-            f"{what} only {distance:.2g} from {wall}, where the nodes do not resolve its "
-            f"field. Learn with resolution={needed:.2g}, or with a looser tol"
-        )
+        is_inside = problem.domain.contains(point[None])[0]
+        kind = Kind.CLOSE_POINT_SOURCE if is_inside else Kind.CLOSE_SINK
+        facts = {"distance": distance, "has_materials": problem.has_materials}
+        return Shortfall(kind, point, cure=Cure(resolution=needed), facts=facts)
 
 
 def _strengths(field: PointSources) -> Densities:

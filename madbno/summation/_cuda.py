@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda
 
-from madbno._errors import warn_accuracy
 from madbno._jit import inline
 from madbno.equations._equation import Equation, Kernel, kernel_of
+from madbno.shortfalls._shortfall import Kind, Shortfall
+from madbno.shortfalls._warning import report
 from madbno.summation._cuda_arrays import (
     DeviceArray,
     Transfer,
@@ -78,7 +79,7 @@ def parameter_in(real: type, kernel: Kernel) -> Any:
 def warn_of_single(real: type, tol: float, phase: float) -> None:
     """Warn if float32 cannot meet the tolerance, for waves of so many radians across."""
     if real is np.float32 and tol < (reached := _SINGLE + 2e-7 * phase):
-        warn_accuracy(f"float32 reaches about {reached:.0e} here, not tol = {tol:g}")
+        report(Shortfall(Kind.SINGLE_PRECISION, error=reached, tol=tol))
 
 
 @functools.cache

@@ -19,6 +19,7 @@ class ClosePoints:
     on_data: Array  # Those on a Dirichlet part, where the data are better than the solution;
     interpolation: sparse.csr_array  # and the matrix from the nodes to them.
     blur: float = 0.0  # The largest `Estimator.blur` of the others.
+    depth: float = 0.0  # The least distance of a close point from the boundary.
 
     @classmethod
     def of(cls, estimator: Estimator, x: Array, with_gradient: bool) -> "ClosePoints":
@@ -40,6 +41,7 @@ class ClosePoints:
             near[is_given],
             system.boundary.on_faces(x[near[is_given]], face[is_given]),
             float(estimator.blur(x[near[~is_given]]).max(initial=0.0)),
+            float(depth[is_close].min(initial=clearance.distance)),
         )
 
     @classmethod

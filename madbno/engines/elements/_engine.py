@@ -20,6 +20,7 @@ from madbno.potentials._volume import SourceLike
 from madbno.problem._jumps import jump_beside
 from madbno.problem._report import Validation
 from madbno.problem._rows import Rows
+from madbno.shortfalls._warning import report
 from madbno.sources._forcing import ParticularSolution
 
 
@@ -78,7 +79,8 @@ class _Field(SumField):
 
     def trace(self, is_flux: bool) -> Array:
         if not is_flux:
-            self._solver.check_at(self.solved, ClosePoints.of_free_nodes(self._solver.estimator))
+            free = ClosePoints.of_free_nodes(self._solver.estimator)
+            report(self._solver.check_at(self.solved, free))
         return super().trace(is_flux)
 
     def only(self, row: int) -> "_Field":
@@ -88,7 +90,7 @@ class _Field(SumField):
         system = self._system
         x = system.problem.domain.frame.to_local(points)
         close = ClosePoints.of(self._solver.estimator, x, gradient)
-        self._solver.check_at(self.solved, close)
+        report(self._solver.check_at(self.solved, close))
         found = self._read(system.at_points(x, gradient, len(self.error)))
         if gradient:
             return found.reshape(len(found), len(x), 3)
@@ -100,9 +102,6 @@ class _Field(SumField):
 
     def _at_nodes(self, rows: Rows) -> Array:
         return self._read(self._system.at_nodes(rows, len(self.error)))
-
-    def _flux(self, part: str) -> Array:
-        return self._read(Matrix(self._system.flux(part)[:, None]))[:, 0]
 
     def _integral(self) -> Array:
         return self._read(Matrix(self._system.integrals[:, None]))[:, 0]

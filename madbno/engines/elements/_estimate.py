@@ -17,6 +17,7 @@ from scipy import sparse
 from madbno import _safety
 from madbno._arrays import Array, dots
 from madbno._jit import compiled
+from madbno.engines._functional import Functional
 from madbno.engines.elements._clearance import Clearance, fading
 from madbno.engines.elements._system import System
 from madbno.geometry._3d._boundary import user_points
@@ -46,7 +47,7 @@ class Misfit(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """For each right-hand side. The errors are relative to its `size`."""
+    """The size of each solution, and its errors relative to that."""
 
     size: Array  # Of u.
     error: Array  # At the clearance.
@@ -104,7 +105,7 @@ class Estimator:
         duals = system.duals(results)
         self.influence = self.unresolved(duals)
         self._amplify(duals, system.through_balance(results))
-        self._influences: dict[str, Array] = {}
+        self._fluxes: dict[str, Functional] = {}
         self._stored: LinearMap | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -133,7 +134,7 @@ class Estimator:
         particular: ParticularTraces | None = None,
         missed: Missed | None = None,
     ) -> Estimate:
-        """It is an estimate, and not a bound.
+        """The error and the size of each solution. The error is an estimate, and not a bound.
 
         With r the misfit on panel j, and z the dual solution of a probe, the error is
 
@@ -190,27 +191,28 @@ class Estimator:
         return roughness / np.maximum(self.system.layout.fins.distances(x), roughness)
 
     def prepare_for_batches(self) -> None:
-        """Do now what the first large batch would have to."""
+        """Build the compressed map from the strengths to the check points."""
         self._trace(np.inf)
 
-    def on_flux(self, parts: Sequence[str]) -> Array:
-        """What a mean misfit of 1 on each panel adds to the fluxes through parts, (panels, k)."""
-        system = self.system
-        if new := [part for part in parts if part not in self._influences]:
-            results = np.array([system.flux(part)[: system.unknowns] for part in new])
-            found = self.unresolved(system.duals(results)).T
-            for part, influence in zip(new, found, strict=True):
-                # Where the part ends on another Dirichlet part, z grows as 1/r.
-                is_singular = ends_at_a_jump(system.problem, part).any()
-                more = _safety.AT_A_JUNCTION * is_singular * system.mesh.strength.max(axis=1)
-                self._influences[part] = influence * (1 + more)
-        return np.column_stack([self._influences[part] for part in parts])
+    def flux(self, part: str) -> Functional:
+        """The flux through a part. Its gain is the capacity of a sphere of the same area."""
+        if part not in self._fluxes:
+            system, boundary = self.system, self.system.boundary
+            area = boundary.weights @ boundary.mask(part)
+            self._fluxes[part] = Functional(
+                system.flux(part),
+                gain=math.sqrt(4 * np.pi * area) * system.problem.conductance(part),
+                is_singular=bool(ends_at_a_jump(system.problem, part).any()),
+            )
+        return self._fluxes[part]
 
-    def capacity(self, part: str) -> float:
-        """About the flux through a part that an error of 1 in u on it causes: that of a sphere."""
-        boundary = self.system.boundary
-        area = boundary.weights @ boundary.mask(part)
-        return math.sqrt(4 * np.pi * area) * self.system.problem.conductance(part)
+    def influences(self, functionals: Sequence[Functional]) -> Array:
+        """What a mean misfit of 1 on each panel adds to the error of each, (panels, k)."""
+        system = self.system
+        results = np.array([each.adjoint_source[: system.unknowns] for each in functionals])
+        at_creases = _safety.AT_A_JUNCTION * system.mesh.strength.max(axis=1)
+        more = np.outer(at_creases, [each.is_singular for each in functionals])
+        return self.unresolved(system.duals(results)) * (1 + more)
 
     def unresolved(self, duals: Array) -> Array:
         """About ∫ |z less its polynomial| on each panel, (panels, k).
@@ -252,7 +254,7 @@ class Estimator:
     def misfit(
         self, data: BoundaryData, strengths: Array, particular: ParticularTraces | None, batch: int
     ) -> Misfit:
-        """For some rows of a `batch`. Data that came from functions are read from those again."""
+        """The misfit of some rows of a `batch`. Data that came from functions are read again."""
         given = data.called(None if particular is None else particular.given)
         system = self.system
         conditions = system.conditions

@@ -21,6 +21,7 @@ from madbno.engines.elements._validation import Attempt, validated
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
 from madbno.problem._report import looser_tolerances, resonance
+from madbno.shortfalls._shortfall import Kind, Shortfall
 
 # The accuracy of quadrature and compression: over `tol`, at most, and at best.
 _OF_TOL = 0.03
@@ -124,7 +125,7 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         )
         screens = layout.screens and layout.screens.finer(problem, attempt.excess.only(on_screens))
         if len(screens or ()) > max(_MOST_ON_SCREENS, len(layout.screens or ())):
-            return Stop(f"a finer sheet would have over {_MOST_ON_SCREENS:,} unknowns")
+            return Stop.at_size("sheet", _MOST_ON_SCREENS)
         mesh, most = layout.mesh, min(self._most, self._fitting)
         try:
             if len(on_panels):
@@ -133,14 +134,14 @@ class ElementRefinement(Refinement[Layout, Attempt]):
                 mesh = with_backs(problem, mesh, lags)
         except TooFine as error:
             if self._sides * error.count > self._most:
-                return Stop(f"a finer mesh would have over {self._most:,.0f} unknowns")
+                return Stop.at_size("mesh", self._most)
             needed = bytes_to_iterate(problem, self._sides * error.count)
-            return Stop(f"a finer mesh would need {needed / 1e9:.1f} GB of memory")
+            return Stop.at_memory("mesh", needed)
         spent = solver.system.inverse.nbytes
         self._budget -= spent
         finer = replace(layout, mesh=mesh, accuracy=accuracy, screens=screens)
         if spent * (len(finer) / len(layout)) ** 1.5 > self._budget:
-            return Stop("a finer mesh would take too long")
+            return Stop(Shortfall(Kind.TIME_LIMIT))
         if len(finer) == len(layout) and accuracy == layout.accuracy:
             return Stop()
         return finer

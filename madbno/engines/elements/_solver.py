@@ -5,16 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._errors import place
 from madbno._memory import rows_at_once
+from madbno.engines._functional import Functional
 from madbno.engines._solver import CheckedSolver, Solved
 from madbno.engines.elements._close_points import ClosePoints
 from madbno.engines.elements._estimate import Estimate, Estimator
 from madbno.geometry._3d._boundary import user_points
 from madbno.geometry._data import BoundaryData
+from madbno.linalg._maps import Matrix
 from madbno.potentials._volume import Volume
-from madbno.problem._report import Validation, warn_of_errors, warn_of_flux
-from madbno.sources._forcing import Forcing, ParticularSolution, ParticularTraces
+from madbno.problem._report import Validation
+from madbno.shortfalls._shortfall import Cure, Kind, Shortfall
+from madbno.shortfalls._warning import report
+from madbno.sources._forcing import Forcing, ParticularTraces
 
 # The most right-hand sides whose misfits are held at once. Functions give all theirs in one call.
 _CHUNK = 192
@@ -47,47 +50,44 @@ class Solver(CheckedSolver):
     ) -> SolvedOnPanels:
         """The solutions, with one warning if any misses the tolerance, at these points or all."""
         solved = self._solve_all(data, particular)
-        if (solved.error <= self.problem.tol).all():
-            self.check_at(solved, close)
-        else:
-            self._report(solved, data, particular)
+        report(self.shortfall(solved, data, particular) or self.check_at(solved, close))
         return solved
 
-    def check_at(self, solved: Solved, close: ClosePoints) -> None:
-        """Warn if solutions miss the tolerance at points within the clearance, and only there."""
+    def check_at(self, solved: Solved, close: ClosePoints) -> Shortfall | None:
+        """A shortfall if solutions miss the tolerance at points within the clearance only."""
         assert isinstance(solved, SolvedOnPanels)
         tol = self.problem.tol
         error = solved.of_nodes * (len(close.on_data) > 0)
-        cause = (
-            "That is at points on the boundary, between the nodes. Use the data themselves there, "
-            "or learn with clearance=0"
-        )
+        cause = Shortfall(Kind.BETWEEN_NODES, cure=Cure(clearance=0.0))
         if close.weights is not None and len(error):
             local = solved.local * close.weights.astype(np.float32)
             nearby = local.max(axis=1) + solved.everywhere
             if nearby.max() > error.max():
-                cause = self._too_close(int(local[nearby.argmax()].argmax()))
+                cause = self._too_close(int(local[nearby.argmax()].argmax()), close.depth)
             error = np.maximum(error, nearby)
         jumps = np.abs(self.system.of_fins(solved.strengths))
         of_jumps = close.blur * jumps.max(axis=1, initial=0.0) / (4 * solved.size)
         if (of_jumps > np.maximum(error, tol)).any():
             error = np.maximum(error, of_jumps)
-            cause = "That is at points so near a jump in the data that rounding decides their side"
-        if (error > np.maximum(tol, solved.error)).any():
-            warn_of_errors(error, len(error), tol, cause)
+            cause = Shortfall(Kind.ON_A_JUMP)
+        misses = (error > np.maximum(tol, solved.error)).any()
+        return cause.of_solutions(error, tol) if misses else None
 
-    def check_flux(
-        self, solved: Solved, w: ParticularSolution | None, part: str, flux: Array
-    ) -> None:
+    def flux(self, part: str) -> Functional:
+        return self.estimator.flux(part)
+
+    def result(self, solved: Solved, functional: Functional) -> Array:
+        return self.system.read(Matrix(functional.of_strengths[:, None]), solved.strengths)[:, 0]
+
+    def _influence(self, functional: Functional) -> Array:
+        return self.estimator.influences([functional])[:, 0]
+
+    def _weighed(self, solved: Solved, influence: Array, enough: Array) -> Array:
         assert isinstance(solved, SolvedOnPanels)
-        tol = self.problem.tol
-        estimator = self.estimator
-        error = (solved.mean @ estimator.on_flux([part]))[:, 0]
-        error = (error + estimator.floor * estimator.capacity(part)) * solved.size
-        error += 0.0 if w is None else w.flux_error
-        error /= self.conditions.scale_of_flux(part, flux, solved.size)
-        if (worst := error[solved.error <= tol].max(initial=0.0)) > tol:
-            warn_of_flux(part, worst, tol)
+        return solved.mean @ influence * solved.size
+
+    def _unseen(self, solved: Solved) -> float:
+        return self.estimator.floor
 
     def _solve_all(self, data: BoundaryData, particular: ParticularTraces | None) -> SolvedOnPanels:
         estimator = self.estimator
@@ -127,22 +127,13 @@ class Solver(CheckedSolver):
         mesh = self.system.mesh
         return self.problem.domain.frame.to_world(mesh.panels.centers[row]), mesh.face[row]
 
-    def _too_close(self, panel: int) -> str:
-        where = f"That is at points near {place(self._place(panel)[0])}"
-        estimator = self.estimator
+    def _too_close(self, panel: int, depth: float) -> Shortfall:
+        """Why a panel's error shows at points, of which the closest has this depth in the frame."""
+        problem, where = self.problem, self._place(panel)[0]
         if panel >= len(self.system.layout.mesh.face):
-            return (
-                f"{where}, on a Neumann sheet or close to it. Keep the clearance away, "
-                "or accept the estimate: an integral of u over the sheet, such as an added "
-                "mass, is far more accurate than its values"
-            )
-        if estimator.clearance.in_zones(self.system.mesh.panels.centers[panel, None])[0]:
-            return (
-                f"{where}, beside a jump in the data or a singular corner. The tolerance holds "
-                "from a hundredth of the body's size away, or nearer"
-            )
-        wall = "the boundary" + " or an interface" * self.problem.has_materials
-        return (
-            f"{where}, closer to {wall} than the operator's clearance of "
-            f"{self.problem.clearance:.2g}. Keep that far away, or learn with a smaller clearance="
-        )
+            return Shortfall(Kind.ON_A_SCREEN, where)
+        if self.estimator.clearance.in_zones(self.system.mesh.panels.centers[panel, None])[0]:
+            return Shortfall(Kind.IN_A_ZONE, where)
+        cure = Cure(clearance=depth / problem.domain.frame.scale)
+        facts = {"clearance": problem.clearance, "has_materials": problem.has_materials}
+        return Shortfall(Kind.WITHIN_CLEARANCE, where, cure=cure, facts=facts)

@@ -84,7 +84,10 @@ def validated(system: System, clearance: Clearance, is_factored: bool, margin: f
     terms = mean[(mean @ estimator.influence).argmax(axis=0)].T * estimator.influence
     floors = np.full(terms.shape[1], estimator.floor)
     if parts := _checked_parts(system):
-        influence = estimator.on_flux(parts)
+        functionals = list(map(estimator.flux, parts))
+        influence = estimator.influences(functionals)
+        for functional, column in zip(functionals, influence.T, strict=True):
+            functional.influence = column
         fluxes = system.read(Matrix(np.column_stack(list(map(system.flux, parts)))), strengths)
         scales = [
             system.conditions.scale_of_flux(part, flux, found.size)
@@ -94,7 +97,7 @@ def validated(system: System, clearance: Clearance, is_factored: bool, margin: f
         worst = (mean @ influence * factors).argmax(axis=0)
         of_fluxes = mean[worst].T * influence * factors[worst, np.arange(len(parts))]
         terms = np.hstack([terms, of_fluxes])
-        capacities = np.array([estimator.capacity(part) for part in parts])
+        capacities = np.array([functional.gain for functional in functionals])
         floors = np.append(floors, estimator.floor * capacities * factors.max(axis=0))
 
     relative = misfit.at_checks / found.size

@@ -15,6 +15,7 @@ from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap
 from madbno.potentials._volume import SourceLike
+from madbno.shortfalls._warning import report
 from madbno.sources._forcing import ParticularSolution
 
 # Up to this many nodes the boundary map is applied as a matrix, which takes a second to form.
@@ -39,7 +40,7 @@ class MfsEngine(CheckedEngine):
         if data.functions or len(self.conditions.boundary) > _MATRIX_NODES:
             solved, _ = self.solver.solve(data)
             return self.solver.system.unknown(solved.known, solved.strengths)
-        self.solver.check(data, self._sketch.suspects(self._sketch.screen(data)))
+        report(self.solver.check(data, self._sketch.suspects(self._sketch.screen(data))))
         return times_real(data.values, self._boundary_map.matrix())
 
     def boundary_map(self) -> LinearMap:

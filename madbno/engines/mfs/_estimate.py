@@ -91,9 +91,12 @@ class Estimator:
         self.capacitances = None
         if problem.floating:  # Their constants count as further probes.
             fluxes = [system.flux(part) for part in problem.floating]
-            plain, of_basis, of_data, left = (np.transpose(a) for a in zip(*fluxes, strict=True))
+            of_basis = np.transpose([flux.of_strengths for flux in fluxes])
+            corrections = [flux.of_data for flux in fluxes if flux.of_data is not None]
+            of_data = np.transpose(corrections) if corrections else 0.0
+            remainders = np.transpose([flux.adjoint_source for flux in fluxes])
             self.capacitances = Capacitances(system.conditions, system.regress(of_basis) + of_data)
-            results = np.hstack([results, plain * left @ self.capacitances.inverse])
+            results = np.hstack([results, remainders @ self.capacitances.inverse])
         self._influence = system.fit.regress(results)[: len(system.weights)]
         unit = system.weights * problem.unit(problem.domain.frame.size, system.piece)
         self.amplification = float((unit @ np.abs(self._influence)).max())
@@ -101,7 +104,7 @@ class Estimator:
         self.of_sources = amplification_of_sources(system.conditions, self.amplification, of_flux)
         # Rounding: of sums, of the phase kr, and of the data as the problem amplifies it.
         phase = problem.kernels[0].rate * problem.domain.frame.size
-        self._floor = floor + EPS * (30 + phase + 4 * self.amplification)
+        self.floor = floor + EPS * (30 + phase + 4 * self.amplification)
 
     def with_misfit(self, misfit: Misfit) -> "Estimator":
         """The same estimator for a misfit that has the same rows."""
@@ -144,7 +147,7 @@ class Estimator:
         probes = self.probes.of(strengths)
         found = np.abs(np.hstack([self._free.of(strengths), probes])).max(axis=1)
         local = np.maximum(local, hidden)
-        error = local + amplified + self._floor * np.maximum(given, found)
+        error = local + amplified + self.floor * np.maximum(given, found)
         if particular is not None:
             given, found = particular.sizes(
                 system.conditions.rows, probes, np.maximum(given, found)
@@ -232,7 +235,7 @@ class Estimator:
         return ResidualSketch(
             columns,
             np.flatnonzero(~system.conditions.rows.has_slope)[::3],
-            system.problem.tol - self._floor,
+            system.problem.tol - self.floor,
         )
 
 

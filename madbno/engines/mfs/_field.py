@@ -30,9 +30,5 @@ class MfsField(SumField):
     def _at_nodes(self, rows: Rows) -> Array:
         return self._system.at_nodes(rows).of(self.solved.strengths)
 
-    def _flux(self, part: str) -> Array:
-        linear = self._system.flux(part)
-        return self.solved.strengths @ linear.of_basis + self.solved.known @ linear.of_data
-
     def _integral(self) -> Array:
         return self.solved.strengths @ self._system.integrals

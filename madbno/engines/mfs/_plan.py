@@ -15,6 +15,7 @@ from madbno.engines.mfs._solver import Solver
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap, Stack
 from madbno.potentials._volume import SourceLike
+from madbno.shortfalls._warning import report
 from madbno.sources._forcing import ParticularTraces
 from madbno.sources._plan_sources import PlanSources
 from madbno.summation._points import Points
@@ -80,7 +81,7 @@ class MfsPlan(CheckedMap):
         if any(np.may_share_memory(values, result) for result in results):
             values = values.copy()
         suspects = self._sketch.suspects(screened)
-        self._solver.check(data, suspects, self._cutoff, particular, self._zone_weights)
+        report(self._solver.check(data, suspects, self._cutoff, particular, self._zone_weights))
         if not results[0].size:
             return
         if particular is not None and add is None:

@@ -3,16 +3,17 @@
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._errors import place
 from madbno._memory import rows_at_once
 from madbno._threads import blas_threads
+from madbno.engines._functional import Functional
 from madbno.engines._solver import CheckedSolver, Solved
 from madbno.engines.mfs._estimate import Estimator
 from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
 from madbno.potentials._volume import Volume
-from madbno.problem._report import Validation, warn_of_errors, warn_of_flux
-from madbno.sources._forcing import Forcing, ParticularSolution, ParticularTraces
+from madbno.problem._report import Validation
+from madbno.shortfalls._shortfall import Kind, Shortfall
+from madbno.sources._forcing import Forcing, ParticularTraces
 
 # The most right-hand sides whose misfits are held at once. Functions give all theirs in one call.
 _CHUNK = 256
@@ -40,7 +41,6 @@ class Solver(CheckedSolver):
         )
         super().__init__(forcing, validation, estimator.amplification, len(system.basis))
         self._chunk = rows_at_once(len(estimator.misfit.piece), _CHUNK)
-        self._influences: dict[str, Array] = {}  # Of the misfits on the flux through each part.
 
     def check(
         self,
@@ -49,10 +49,10 @@ class Solver(CheckedSolver):
         strength_error: float = 0.0,
         particular: ParticularTraces | None = None,
         zone_weights: Array | float = 1.0,
-    ) -> None:
-        """Warn as `solve` would, if any of the `suspects` miss the tolerance.
+    ) -> Shortfall | None:
+        """The shortfall that `solve` would report, if any of the `suspects` miss the tolerance.
 
-        There is one warning for all. So of many, only the first few are solved, unless those pass.
+        There is one for all. So of many, only the first few are solved, unless those pass.
         """
         total = len(data.values)
         groups = [np.arange(total) if data.functions else suspects]
@@ -61,53 +61,48 @@ class Solver(CheckedSolver):
             rest = np.sort(suspects)
             self._admitted(data, rest, None if particular is None else particular[rest])
 
-        def in_a_zone(row: int) -> str | None:
+        def in_a_zone(row: int) -> Shortfall | None:
             is_in = isinstance(zone_weights, np.ndarray) and zone_weights[row] > 1
-            return self._beside_a_jump(row) if is_in else None
+            return Shortfall(Kind.IN_A_ZONE, self._place(row)[0]) if is_in else None
 
         for i, rows in enumerate(np.sort(group) for group in groups if len(group)):
             theirs = None if particular is None else particular[rows]
             solved = self._solve(data, rows, strength_error, theirs, zone_weights)
             if not (solved.error <= self.problem.tol).all():
                 unknown = sum(map(len, groups[i + 1 :]))
-                self._report(solved, data, theirs, total, in_a_zone, unknown)
-                return
+                return self.shortfall(solved, data, theirs, total, in_a_zone, unknown)
+        return None
 
-    def check_in_zones(self, solved: Solved, zone_weights: Array) -> None:
-        """Warn if the misfits that count for more at some points are above the tolerance there."""
+    def check_in_zones(self, solved: Solved, zone_weights: Array) -> Shortfall | None:
+        """A shortfall if the misfits that count for more at some points are too large there."""
         misfit = self.estimator.misfit
         tol = self.system.problem.tol
         rows = np.abs(misfit.of(BoundaryData.plain(solved.known), solved.strengths))
         rows *= np.where(zone_weights > 1, zone_weights, 0.0)
         error = misfit.safety_factor * rows.max(axis=1) / solved.size
-        if (error > np.maximum(tol, solved.error)).any():
-            warn_of_errors(
-                error, len(error), tol, self._beside_a_jump(rows[error.argmax()].argmax())
-            )
+        if not (error > np.maximum(tol, solved.error)).any():
+            return None
+        where = self._place(rows[error.argmax()].argmax())[0]
+        return Shortfall(Kind.IN_A_ZONE, where).of_solutions(error, tol)
 
-    def check_flux(
-        self, solved: Solved, w: ParticularSolution | None, part: str, flux: Array
-    ) -> None:
+    def flux(self, part: str) -> Functional:
+        return self.system.flux(part)
+
+    def _influence(self, functional: Functional) -> Array:
         system = self.system
-        problem = self.system.problem
-        scale = self.conditions.scale_of_flux(part, flux, solved.size)
-        linear = system.flux(part)
-        if part not in self._influences:
-            self._influences[part] = system.fit.regress(linear.plain[:, None])[
-                : len(system.weights)
-            ]
-        influence = linear.left * self._influences[part]
+        return system.fit.regress(functional.adjoint_source[:, None])[: len(system.weights)]
+
+    def _weighed(self, solved: Solved, influence: Array, enough: Array) -> Array:
         # First from the largest misfit alone, which mostly settles it.
-        of_source = 0.0 if w is None else w.flux_error
-        error = (2 * solved.error * solved.size * np.abs(influence).sum() + of_source) / scale
-        rows = np.flatnonzero((error > problem.tol) & (solved.error <= problem.tol))
-        error = np.zeros(len(error)) + of_source
+        error = 2 * solved.error * solved.size * np.abs(influence).sum()
+        rows = np.flatnonzero(error > enough)
         for some in np.array_split(rows, 1 + len(rows) // self._chunk) if len(rows) else ():
-            error[some] += self.estimator.of_results(
-                solved.known[some], solved.strengths[some], influence
-            )
-        if (error := error[rows] / scale[rows]).max(initial=0.0) > problem.tol:
-            warn_of_flux(part, error.max(), problem.tol)
+            known, strengths = solved.known[some], solved.strengths[some]
+            error[some] = self.estimator.of_results(known, strengths, influence)
+        return error
+
+    def _unseen(self, solved: Solved) -> float:
+        return self.estimator.floor
 
     def _solve_all(self, data: BoundaryData, particular: ParticularTraces | None) -> Solved:
         # A hierarchical fit runs on our pool, from which BLAS's threads would take cores.
@@ -154,11 +149,4 @@ class Solver(CheckedSolver):
         error += system.unknown_error(values, strengths) / size
         return Solved(
             data.batch, given, values, strengths, error, eval_tol, size, worst, chosen.subtracted
-        )
-
-    def _beside_a_jump(self, row: int) -> str:
-        return (
-            f"That is at points near {place(self.estimator.misfit.points[row])}, beside a jump in "
-            "the data or a singular corner. The tolerance holds from a hundredth of the body's "
-            "size away, or nearer"
         )

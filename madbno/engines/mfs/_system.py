@@ -1,13 +1,13 @@
 """The collocation system: the linear map from data at the nodes to the strengths of the basis."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from madbno._arrays import Array
 from madbno._memory import require_memory, rows_at_once
+from madbno.engines._functional import Functional
 from madbno.engines.mfs._basis import Basis, Trace
 from madbno.linalg._hierarchical import HierarchicalQR
 from madbno.linalg._ridge import Fit
@@ -17,15 +17,6 @@ from madbno.summation._points import Points
 
 # The most right-hand sides or outputs that are handled at once.
 _CHUNK = 512
-
-
-class Flux(NamedTuple):
-    """The flux through a part, as a linear function of a solution's strengths and its data."""
-
-    plain: Array  # (s,): that of each basis function.
-    of_basis: Array  # The same, with any correction for the misfit,
-    of_data: Array  # (n,): and the rest of that correction.
-    left: float  # The share of the plain flux's error that the correction leaves.
 
 
 class System(ABC):
@@ -62,7 +53,7 @@ class System(ABC):
         rows += [] if balances is None else [sparse.csr_array(balances)]
         # From the data at the nodes to the right-hand sides of the equations.
         self.to_equations = sparse.csr_array(sparse.vstack(rows))
-        self._known_fluxes: dict[str, Flux] = {}
+        self._known_fluxes: dict[str, Functional] = {}
         self.unknown_trace = self.at_nodes(conditions.rows.complement)
 
     @property
@@ -136,7 +127,7 @@ class System(ABC):
     def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
         """`Basis.sum` in the fastest way, to within `tol` × the norm of the strengths."""
 
-    def flux(self, part: str) -> Flux:
+    def flux(self, part: str) -> Functional:
         """∫ ∂u/∂n ds over a part."""
         if part not in self._known_fluxes:
             self._known_fluxes[part] = self._flux(part)
@@ -148,4 +139,4 @@ class System(ABC):
         """The integral of every basis function over the domain."""
 
     @abstractmethod
-    def _flux(self, part: str) -> Flux: ...
+    def _flux(self, part: str) -> Functional: ...

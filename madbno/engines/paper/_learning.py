@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._errors import warn_accuracy
 from madbno.engines._adapt import adapt
 from madbno.engines._base import Engine
 from madbno.engines.mfs._2d._refinement import Refinement2D
@@ -22,6 +21,8 @@ from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._2d._meshing import edge_lengths
 from madbno.geometry._2d._panels import equal_panels
 from madbno.problem._2d import Problem2D
+from madbno.shortfalls._shortfall import Kind, Result, Shortfall
+from madbno.shortfalls._warning import report
 
 # The least-squares solver that the matrix is compared with is at least this accurate.
 _REFERENCE_TOL = 1e-5
@@ -60,11 +61,7 @@ def learn_map(
 
     engine = validated(layout, MappedSystem(system, matrix)).engine
     if not (error := engine.solver.validation.error) <= problem.tol:
-        warn_accuracy(
-            f"the operator reached a relative error of {error:.1e} on test data, not tol = "
-            f"{problem.tol:g}. A map that is fitted to pairs is good only for data like its "
-            "samples. Each solution's `error` tells how it is affected."
-        )
+        report(Shortfall(Kind.FITTED_TO_PAIRS).of(Result.OPERATOR, error, problem.tol))
     return engine, history
 
 

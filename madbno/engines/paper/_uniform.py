@@ -12,7 +12,6 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from madbno._arrays import Array, times_real
-from madbno._errors import warn_accuracy
 from madbno.engines._base import Allocate, CheckedMap, Engine, Field, PlanSpec
 from madbno.engines.mfs._2d._engine import Engine2D
 from madbno.engines.mfs._field import MfsField
@@ -26,7 +25,8 @@ from madbno.potentials._integral import by_greens_identity
 from madbno.potentials._volume import SourceLike
 from madbno.problem._2d import Problem2D
 from madbno.problem._conditions import Conditions
-from madbno.problem._report import warn_of_errors
+from madbno.shortfalls._shortfall import Kind, Shortfall
+from madbno.shortfalls._warning import report
 from madbno.sources._forcing import ParticularSolution
 from madbno.summation._densities import Densities, broadcast_rows
 from madbno.summation._direct import direct_sum
@@ -87,8 +87,7 @@ class UniformEngine(Engine):
             _distance(reference, found, np.vstack([self._checks, boundary.nodes])) + reference.error
         )
         if not (error <= self.conditions.problem.tol).all():
-            cause = "The matrix on uniform nodes and the trapezoidal rule reach no further"
-            warn_of_errors(error, len(given), self.conditions.problem.tol, cause)
+            report(Shortfall(Kind.UNIFORM_NODES).of_solutions(error, self.conditions.problem.tol))
         return _Field(self, reference, known, u, dudn, error)
 
     def unknown(self, data: BoundaryData) -> Array:
@@ -189,10 +188,8 @@ class _Field(Field):
         close = points[inside & engine.are_close(points)]
         error = _distance(self._reference, formula(close, False), close)
         if (error > np.maximum(engine.conditions.problem.tol, self.error)).any():
-            warn_accuracy(
-                f"the trapezoidal rule has a relative error of {error.max():.1e} at points within "
-                f"{engine.spacing:.2g} of the boundary, which is the spacing of its nodes"
-            )
+            facts = {"spacing": engine.spacing}
+            report(Shortfall(Kind.TRAPEZOIDAL_RULE, facts=facts, error=error.max()))
         return values
 
 

@@ -64,9 +64,6 @@ class _Field(SumField):
     def _at_nodes(self, rows: Rows) -> Array:
         return self._system.at_nodes(rows).apply(self.solved.strengths)
 
-    def _flux(self, part: str) -> Array:
-        return self.solved.strengths @ self._system.flux(part)
-
     def _integral(self) -> Array:
         count = len(self._conditions.boundary)
         u, flux = map(self._at_nodes, (Rows.of_u(count), Rows.of_slope(count)))

@@ -13,6 +13,7 @@ from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._3d._remesh import NO_TRIANGLES
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
+from madbno.shortfalls._shortfall import Kind, Shortfall
 
 # The unknowns of the dense part: at first, and at most, which takes a minute. A `resolution` asks
 # for all that sources could need at once.
@@ -64,4 +65,4 @@ class SphereRefinement(Refinement[Degrees, Attempt]):
         if len(finer) > len(layout):
             return finer
         is_capped = len(Degrees.of(self._problem, 10 * _MOST)) > len(layout)
-        return Stop("the spheres are too many or too close; loosen tol" if is_capped else None)
+        return Stop(Shortfall(Kind.CROWDED_SPHERES) if is_capped else None)

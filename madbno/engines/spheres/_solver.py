@@ -5,12 +5,15 @@ the error comes from the data's higher harmonics, which their last ones show; an
 that was left out, which is largest where two spheres are closest.
 """
 
+import math
+
 import numpy as np
 from scipy import sparse
 
 from madbno import _safety
 from madbno._arrays import EPS, Array, norms, spiral
 from madbno._memory import require_memory, rows_at_once
+from madbno.engines._functional import Functional
 from madbno.engines._solver import CheckedSolver, Solved
 from madbno.engines._trials import generic_at_nodes
 from madbno.engines.spheres._system import System
@@ -21,8 +24,8 @@ from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, SparseMatrix
 from madbno.polynomials import _harmonics
 from madbno.problem._floating import Capacitances
-from madbno.problem._report import Validation, warn_of_flux
-from madbno.sources._forcing import Forcing, ParticularSolution, ParticularTraces
+from madbno.problem._report import Validation
+from madbno.sources._forcing import Forcing, ParticularTraces
 
 # The check points all over each sphere, and the neighbours towards which it gets more.
 _CHECKS = 12
@@ -51,6 +54,7 @@ class Solver(CheckedSolver):
         self._of_u = system.summed(self._x, cell, np.ones(len(cell)), None, keeps=True)
         self._misfit = self._of_coupling(cell) if system.degrees.is_coupled.any() else None
         self.amplification = amplification = self._amplification()
+        self._fluxes: dict[str, Functional] = {}
         self.capacitances = None
         if problem.floating:
             fluxes = np.array([system.flux(part) for part in problem.floating])
@@ -60,17 +64,29 @@ class Solver(CheckedSolver):
         forcing = Forcing(conditions, problem.volume(None), probes, amplification, 1.0)
         super().__init__(forcing, validation or self._validated(), amplification, len(system))
 
-    def check_flux(
-        self, solved: Solved, w: ParticularSolution | None, part: str, flux: Array
-    ) -> None:
-        """A flux is a term of degree 0, which only the misfit's square or rounding reaches."""
-        problem = self.problem
-        area = abs(self.conditions.flux_weights @ self.conditions.boundary.mask(part))
-        error = (np.minimum(solved.error, 1) ** 2 + EPS) * solved.size
-        error *= area / problem.domain.frame.size
-        error /= self.conditions.scale_of_flux(part, flux, solved.size)
-        if (worst := error[solved.error <= problem.tol].max(initial=0.0)) > problem.tol:
-            warn_of_flux(part, worst, problem.tol)
+    def flux(self, part: str) -> Functional:
+        if part not in self._fluxes:
+            area = abs(self.conditions.flux_weights @ self.conditions.boundary.mask(part))
+            gain = area / self.problem.domain.frame.size
+            self._fluxes[part] = Functional(self.system.flux(part), gain=gain)
+        return self._fluxes[part]
+
+    def _influence(self, functional: Functional) -> Array:
+        """The last harmonics of z on each sphere. The misfit is orthogonal to those it has."""
+        system = self.system
+        dual = np.abs(system.inverse.adjoint(functional.adjoint_source.conj()[None])[0])
+        sizes = []
+        for piece, series in enumerate(system.series):
+            last = dual[series.unknowns(series.degree)][(series.degree - 1) ** 2 :]
+            sizes.append(math.sqrt(4 * np.pi) * norms(last) * system.unit(piece, series.degree))
+        return np.array(sizes)
+
+    def _weighed(self, solved: Solved, influence: Array, enough: Array) -> Array:
+        return solved.error * solved.size * influence.sum()
+
+    def _unseen(self, solved: Solved) -> Array:
+        """Only the square of the misfit, and rounding, reach the low degrees."""
+        return np.minimum(solved.error, 1) ** 2 + EPS
 
     def _solve_all(self, data: BoundaryData, particular: ParticularTraces | None) -> Solved:
         system, conditions = self.system, self.conditions

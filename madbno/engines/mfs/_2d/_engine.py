@@ -21,6 +21,7 @@ from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, LinearMap, Matrix
 from madbno.potentials._2d._source import Volume2D
 from madbno.problem._report import Validation
+from madbno.shortfalls._warning import report
 from madbno.sources._cell_volume import CellVolume
 from madbno.sources._compressed_sources import CellSources, CompressedSources
 from madbno.sources._forcing import ParticularSolution, ParticularTraces
@@ -95,7 +96,7 @@ class _Field(MfsField):
         targets, joints = self._corners.resolved(points)
         if not gradient:
             return self._plain_sum(solved.strengths, targets, gradient)
-        self._corners.warn_of_wrong_gradient(solved.users, joints)
+        report(self._corners.check_gradient(solved.users, joints))
         close = self._corners.gradients.are_close(points)
         values = np.empty((len(solved.known), *points.shape), solved.known.dtype)
         if not close.all():
@@ -137,7 +138,7 @@ class _Plan(MfsPlan):
     ) -> list[Step]:
         if len(self._close):
             given = values if particular is None else particular.given
-            self._corners.warn_of_wrong_gradient(given, self._joints)
+            report(self._corners.check_gradient(given, self._joints))
         return super()._steps(values, sizes, particular, add)
 
     def _steps_for_data(self, values: Array, sizes: Array) -> list[Step]:

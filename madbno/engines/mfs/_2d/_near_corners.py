@@ -3,9 +3,9 @@
 import numpy as np
 
 from madbno._arrays import Array, norms
-from madbno._errors import place, warn_accuracy
 from madbno.engines.mfs._2d._gradients import close_gradients
 from madbno.engines.mfs._2d._system import System2D
+from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.summation._points import Points
 
 
@@ -69,13 +69,12 @@ class NearCorners:
         lost = (radius > domain.frame.rounding) & (radius < corners.radius[corner] / 2)
         return Points(anchors, offsets), np.flatnonzero(np.isin(self._joints, corner[lost]))
 
-    def warn_of_wrong_gradient(self, values: Array, joints: Array) -> None:
-        """Warn if the data jump at a joint from which points were moved."""
-        if (corner := self._first_jump(values, joints)) is not None:
-            warn_accuracy(
-                f"u jumps at the corner {self._place(corner)}, and its gradient is not accurate "
-                f"at points within {self._corners.radius[corner]:.0e} of it"
-            )
+    def check_gradient(self, values: Array, joints: Array) -> Shortfall | None:
+        """A shortfall if the data jump at a joint from which points were moved."""
+        if (corner := self._first_jump(values, joints)) is None:
+            return None
+        facts = {"radius": self._corners.radius[corner]}
+        return Shortfall(Kind.GRADIENT_AT_A_JUMP, self._domain.outline.starts[corner], facts=facts)
 
     def jump_beside(self, values: Array, part: str) -> Array | None:
         """A corner at which a part ends and some of the data, (b, n), jump; or None."""
@@ -89,6 +88,3 @@ class NearCorners:
             return None
         jumping = self._system.conditions.are_jumps(self._jumps[joints] @ values.T, values)
         return int(self._joints[joints[jumping][0]]) if jumping.any() else None
-
-    def _place(self, corner: int) -> str:
-        return place(self._domain.outline.starts[corner])

@@ -22,6 +22,7 @@ from madbno.engines.mfs._trainers import Trainer
 from madbno.geometry._2d._junctions import beyond_reach
 from madbno.geometry._2d._meshing import edge_lengths, order_for
 from madbno.problem._2d import Problem2D
+from madbno.shortfalls._shortfall import Kind, Shortfall
 
 # The fraction of `tol` that test data must meet, as a user's may be harder; and what refinement
 # aims for.
@@ -75,16 +76,12 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
     def margin(self, layout: Layout2D) -> float:
         return _SAFETY if len(layout) < _COSTLY else 1.0
 
-    def obstacle(self, layout: Layout2D) -> str | None:
+    def obstacle(self, layout: Layout2D) -> Shortfall | None:
         problem = layout.problem
         left = beyond_reach(problem.corners, problem.domain.frame.size)[2]
         if BEYOND_REACH[0] * left.max(initial=0.0) ** 2 > problem.tol:
-            return (
-                "materials of so high a contrast meet there in a point that the flux through it "
-                "is beyond float64; part them, or let them overlap"
-            )
-        starved = "a notch, a cusp or a thin hole leaves too little room for the basis functions"
-        return starved if layout.is_starved else None
+            return Shortfall(Kind.HIGH_CONTRAST_JUNCTION)
+        return Shortfall(Kind.NO_ROOM_FOR_CHARGES) if layout.is_starved else None
 
     def finer(self, layout: Layout2D, attempt: Attempt2D) -> Layout2D | Stop:
         error = attempt.engine.solver.validation.error
@@ -101,7 +98,7 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
             return Stop()
         needed = self._bytes(finer.problem, len(finer), len(finer.boundary))
         if needed > available_bytes():
-            return Stop(f"a finer fit would need {needed / 1e9:.1f} GB of memory")
+            return Stop.at_memory("fit", needed)
         return finer
 
     def _bytes(self, problem: Problem2D, count: float, nodes: float) -> float:

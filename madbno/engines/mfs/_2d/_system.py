@@ -7,6 +7,7 @@ import numpy as np
 
 from madbno import _safety
 from madbno._arrays import Array, dots
+from madbno.engines._functional import Functional
 from madbno.engines.mfs._2d import _islands
 from madbno.engines.mfs._2d._basis import Basis2D
 from madbno.engines.mfs._2d._cell_basis import CellMatrix
@@ -14,7 +15,7 @@ from madbno.engines.mfs._2d._layout import Collocation2D, Layout2D
 from madbno.engines.mfs._2d._matrix import Matrix2D
 from madbno.engines.mfs._basis import Trace
 from madbno.engines.mfs._fitter import Fitter
-from madbno.engines.mfs._system import Flux, System
+from madbno.engines.mfs._system import System
 from madbno.equations._equation import kernel_of
 from madbno.equations._laplace import Laplace
 from madbno.geometry._2d._boundary import BoundaryMesh2D, Places
@@ -117,7 +118,7 @@ class System2D(System):
         tol = max(tol, FINEST_TOL) if 10 * tol > FINEST_TOL else 0.0
         return self.basis.sum(strengths, points, gradient, tol)
 
-    def _flux(self, part: str) -> Flux:
+    def _flux(self, part: str) -> Functional:
         """The integral of the basis functions' fluxes, corrected by the adjoint solution.
 
         Let v have the data 1 on the part where u is given, α where it is not, and 0 elsewhere. By
@@ -141,7 +142,7 @@ class System2D(System):
         beside_a_slope = on - _islands.less_levels(problem, edge, v)
         psi = weights * np.where(known.rows.has_slope, beside_a_slope, v)
         of_data = boundary.interpolation_to(places).T @ psi
-        return Flux(plain, plain - known.mixed(psi), of_data, _safety.AFTER_CORRECTION)
+        return Functional(plain - known.mixed(psi), of_data, _safety.AFTER_CORRECTION * plain)
 
     @functools.cached_property
     def integrals(self) -> Array:

@@ -20,6 +20,7 @@ from madbno.potentials._3d._elements import Cells, Skin
 from madbno.potentials._3d._source import Volume3D
 from madbno.problem._jumps import jump_beside
 from madbno.problem._report import Validation
+from madbno.shortfalls._warning import report
 from madbno.sources._forcing import ParticularSolution, ParticularTraces
 from madbno.sources._plan_sources import PlanSources
 from madbno.summation._points import Points
@@ -77,7 +78,7 @@ class _Field(MfsField):
     def _sum(self, points: Array, gradient: bool) -> Array:
         weights = self._edges.zone_weights(points)
         if isinstance(weights, np.ndarray) and len(self.error):
-            self._solver.check_in_zones(self.solved, weights)
+            report(self._solver.check_in_zones(self.solved, weights))
         return self._plain_sum(self.solved.strengths, Points(points), gradient)
 
     def _jump_beside(self, part: str) -> Array | None:

@@ -109,9 +109,9 @@ class Refinement3D(MfsRefinement[Layout3D, Attempt3D]):
             _least_size(sizing) > self._most
             or len(finer := Layout3D(sizing, self._seed)) > self._most
         ):
-            return Stop(f"a finer fit would take over {self._most:,.0f} basis functions")
+            return Stop.at_size("fit", self._most)
         if (needed := _bytes(finer, self.fitter)) > room:
-            return Stop(f"a finer fit would need {needed / 1e9:.1f} GB of memory")
+            return Stop.at_memory("fit", needed)
         return finer
 
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from madbno._arrays import EPS, Array, dots, times_real
+from madbno.engines._functional import Functional
 from madbno.engines.mfs._3d._basis import NORM_OF_DEEP, Basis3D, normalise
 from madbno.engines.mfs._3d._collocation import Collocation3D
 from madbno.engines.mfs._3d._layout import Layout3D
 from madbno.engines.mfs._3d._matrix import Matrix3D, scales_of
 from madbno.engines.mfs._basis import Trace
 from madbno.engines.mfs._fitter import Fitter
-from madbno.engines.mfs._system import Flux, System
+from madbno.engines.mfs._system import System
 from madbno.engines.mfs._trainers import NormalEquations, Trainer
 from madbno.geometry._3d._boundary import BoundaryMesh3D, user_points
 from madbno.linalg._hierarchical import HierarchicalQR
@@ -135,14 +136,14 @@ class System3D(System):
     def field(self, strengths: Array, points: Points, gradient: bool, tol: float) -> Array:
         return self.basis.sum(strengths, points, gradient)
 
-    def _flux(self, part: str) -> Flux:
+    def _flux(self, part: str) -> Functional:
         # The work is nearly all geometry, so the other parts are done along with this one.
         boundary = self._for_degree(0)
         parts = self.problem.domain.parts
         parts = parts if len(parts) <= 32 else (part,)
         masks = np.array([boundary.mask(name) for name in parts], float)
         for name, plain in zip(parts, self._tested(boundary, 0 * masks, masks).T, strict=True):
-            self._known_fluxes[name] = Flux(plain, plain, np.zeros(len(self.boundary)), 1.0)
+            self._known_fluxes[name] = Functional(plain)
         return self._known_fluxes[part]
 
     @functools.cached_property

@@ -1,0 +1,1 @@
+"""Results that miss their tolerance: as data, in words, and as warnings. Private."""
