@@ -9,14 +9,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from madbno._arrays import Array
 from madbno.geometry._data import BoundaryData
-from madbno.linalg._maps import LinearMap
+from madbno.linalg._blocks import Block, BlockSum
+from madbno.linalg._maps import ALL, Chain, LinearMap, Select, SparseMatrix
 from madbno.potentials._volume import SourceLike, Volume
 from madbno.problem._conditions import Conditions
 from madbno.problem._floating import Capacitances
@@ -82,6 +83,32 @@ class PlanSpec:
         return [shape, (*shape, self.dim)] if self.gradient else [shape]
 
 
+class OnData(NamedTuple):
+    """Points at which u is given, so that the data there are better than the solution."""
+
+    points: Array  # Their indices among some others.
+    interpolation: sparse.csr_array  # From the nodes to them.
+
+    @classmethod
+    def none(cls, conditions: Conditions) -> "OnData":
+        """No such points."""
+        return cls(np.zeros(0, int), sparse.csr_array((0, conditions.width)))
+
+    def values(self, data: Array) -> Array:
+        """u at the points, (b, points), from data (b, n)."""
+        return (self.interpolation @ data.T).T
+
+    def within(self, linear: LinearMap) -> LinearMap:
+        """A map from the data to results, with those at the points interpolated instead."""
+        if not len(self.points):
+            return linear
+        count = linear.shape[1]
+        others = np.setdiff1d(np.arange(count), self.points)
+        summed = Block(ALL, others, Chain(linear, Select(count, others)))
+        given = Block(ALL, self.points, SparseMatrix(self.interpolation.T))
+        return BlockSum(linear.shape, [summed, given])
+
+
 class CheckedMap(ABC):
     """A plan: the map from data, and any source, to the solution at fixed points."""
 
@@ -99,7 +126,7 @@ class CheckedMap(ABC):
     @property
     @abstractmethod
     def nbytes(self) -> int:
-        """The memory that it holds, beside its engine's."""
+        """The memory that the plan holds, beside its engine's."""
 
     @abstractmethod
     def apply(self, data: BoundaryData, source: SourceLike | None, allocate: Allocate) -> None:
@@ -129,7 +156,7 @@ class Engine(ABC):
     @property
     @abstractmethod
     def summary(self) -> str:
-        """Its sizes, for the operator's `repr`."""
+        """The engine's sizes, for the operator's `repr`."""
 
     @abstractmethod
     def solve(self, data: BoundaryData, source: SourceLike | None) -> Field:
@@ -147,6 +174,6 @@ class Engine(ABC):
     def plan(self, points: Array, spec: PlanSpec) -> CheckedMap:
         """Prepare to evaluate many solutions at points (m, d)."""
 
-    def on_data(self, points: Array) -> tuple[Array, sparse.csr_array] | None:
-        """The points at which u is read off coarse nodes, and the interpolation; if it does so."""
+    def on_data(self, points: Array) -> OnData | None:
+        """The points at which u is read off coarse nodes, if this engine does so."""
         return None

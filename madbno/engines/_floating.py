@@ -25,7 +25,7 @@ _FAR = 16, 10.0
 
 
 class Floating:
-    """It replaces the total fluxes in data by the constants that give them.
+    """The step that replaces the total fluxes in data by the constants that give them.
 
     On a body that is held nowhere, u has mean zero along the boundary; or in an exterior, the
     limit zero.

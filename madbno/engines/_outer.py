@@ -14,7 +14,7 @@ from madbno.problem._conditions import Conditions
 
 
 class Outer:
-    """Its nodes are those of the engine that lie on no seam, and its fluxes are a ∂u/∂n.
+    """The user's boundary: the engine's nodes that lie on no seam, with the fluxes a ∂u/∂n.
 
     An engine has the plain ∂u/∂n at each node. Its integrals of fluxes, and its sources, are in
     units of the domain's own coefficient.
@@ -38,12 +38,12 @@ class Outer:
 
     @classmethod
     def of(cls, inner: Conditions) -> "Outer | None":
-        """One, unless the engine's conditions are the user's."""
+        """The user's boundary, or None if the engine's conditions are the user's."""
         problem = inner.problem
         return None if problem.partition is None and not problem.has_media else cls(inner)
 
     def data(self, given: BoundaryData) -> BoundaryData:
-        """The engine's, from the user's. Nothing jumps across the seams."""
+        """The engine's data, from the user's. Nothing jumps across the seams."""
         problem = self._inner.problem
         dtype = np.result_type(given.values, self._of_data, problem.dtype)
         values = np.zeros((len(given.values), self._inner.width), dtype)
@@ -93,7 +93,7 @@ class Outer:
 
 
 class _BoundaryMap(Chain):
-    """Its matrix is cut from the engine's: unit vectors as data would lose digits to rounding."""
+    """A map whose matrix is cut from the engine's, since unit vectors would lose digits."""
 
     def __init__(self, first: LinearMap, second: LinearMap, matrix: Callable[[], Array]) -> None:
         super().__init__(first, second)

@@ -10,7 +10,8 @@ import numpy as np
 
 from madbno._arrays import EPS, Array
 from madbno._errors import IllPosedError, place
-from madbno.engines._base import Engine
+from madbno._memory import require_memory
+from madbno.engines._base import CheckedMap, Engine, PlanSpec
 from madbno.engines._functional import Functional
 from madbno.geometry._data import BoundaryData, Subtracted
 from madbno.geometry._scan import Missed, scanned
@@ -120,7 +121,7 @@ class CheckedSolver(ABC):
         """The relative error in u that the misfit does not show."""
 
     @abstractmethod
-    def _solve_all(self, data: BoundaryData, particular: ParticularTraces | None) -> Solved:
+    def solve_all(self, data: BoundaryData, particular: ParticularTraces | None) -> Solved:
         """The solutions for the data that are left after any sources, with no warning."""
 
     @abstractmethod
@@ -147,7 +148,7 @@ class CheckedSolver(ABC):
     ) -> tuple[Solved, ParticularSolution | None]:
         """Solve, with a source if there is one, and warn if any solution misses the tolerance."""
         if f is None:
-            solved = self._solve_all(data, None)
+            solved = self.solve_all(data, None)
             particular = None
             w = None
         else:
@@ -166,7 +167,7 @@ class CheckedSolver(ABC):
             source = forcing.read(f, tol_factor)
             on_boundary = forcing.on_boundary(source)
             rest, particular = forcing.subtracted(data, source, on_boundary.apply)
-            solved = self._solve_all(rest, particular)
+            solved = self.solve_all(rest, particular)
             # A solution far smaller than its volume potential needs the source resolved better.
             share = (source.error[particular.row] / solved.size).max(initial=0.0) / tol
             if tol_factor < 1 or share < 0.5 or not forcing.met_its_aim(source):
@@ -243,6 +244,7 @@ class CheckedEngine(Engine):
     """An engine that is built around such a solver."""
 
     takes_incident_fields = True
+    bytes_per_entry = 500  # Of a plan's results while the plan is built, at the least.
 
     def __init__(self, solver: CheckedSolver) -> None:
         self.solver = solver
@@ -253,3 +255,12 @@ class CheckedEngine(Engine):
     @property
     def summary(self) -> str:
         return f"nodes={len(self.conditions.boundary)}, samples={self.solver.count}"
+
+    def plan(self, points: Array, spec: PlanSpec) -> CheckedMap:
+        needed = self.bytes_per_entry * spec.width * spec.count
+        require_memory(needed, "the plan", "Use fewer points in each plan.")
+        return self._plan(points, spec, self.conditions.problem.domain.contains(points))
+
+    @abstractmethod
+    def _plan(self, points: Array, spec: PlanSpec, inside: Array) -> CheckedMap:
+        """The plan for points of which those marked `inside` lie in the domain."""

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from madbno._arrays import Array
 from madbno._memory import rows_at_once
 from madbno._threads import run_chunks
-from madbno.engines._base import Allocate, CheckedMap, Engine, Field, PlanSpec
+from madbno.engines._base import Allocate, CheckedMap, Engine, Field, OnData, PlanSpec
 from madbno.engines._floating import Floating
 from madbno.engines._outer import Outer
 from madbno.geometry._data import BoundaryData
@@ -41,7 +40,7 @@ class Posed:
 
 
 class TotalEngine(Engine):
-    """Its solutions are total fields, and its data on floating parts are their total fluxes.
+    """An engine whose solutions are total fields, and which takes floating parts' total fluxes.
 
     Its `conditions` are the user's, which know no seams.
     """
@@ -158,7 +157,7 @@ class TotalField(Field):
         return found
 
     def far_field(self, directions: Array) -> Array:
-        """Of all waves that go out but those of the free fields in the outermost material."""
+        """The far field of all outgoing waves but the free fields in the outermost material."""
         outgoing = functools.partial(self.scattered, share="regular")
         return far_field(self.conditions, outgoing, directions, self._absolute_error())
 
@@ -264,7 +263,7 @@ class TotalPlan(CheckedMap):
 
 
 def _located(problem: Problem, points: Array) -> Points:
-    """With their cells, if those matter."""
+    """The points, with their cells if those matter."""
     sites = Points(points)
     return replace(sites, cell=problem.cells_at(sites)) if problem.has_materials else sites
 
@@ -275,7 +274,7 @@ def _add(
     found: Array,
     points: Points,
     gradient: bool,
-    on_data: tuple[Array, sparse.csr_array] | None,
+    on_data: OnData | None,
     share: Share = "all",
 ) -> None:
     """Add w to values of h, (b, m), or ∇w to (b, m, d); or a share of that.
@@ -290,10 +289,10 @@ def _add(
         own = taken.row[rows[lo:hi]]
         w = incident.at(own, points, gradient, share)
         if on_data is not None:
-            index, interpolation = on_data
+            index = on_data.points
             exact = incident.at(own, points[index], False)[:, 0]
             w = w.astype(found.dtype, copy=False)
-            w[:, 0, index] += (interpolation @ incident.trace(False)[own].T).T - exact
+            w[:, 0, index] += on_data.values(incident.trace(False)[own]) - exact
         found[lo:hi] += w[:, 1:].transpose(0, 2, 1) if gradient else w[:, 0]
         if share == "all":
             row, point = incident.at_poles(own, points.anchors)

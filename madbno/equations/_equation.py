@@ -75,7 +75,7 @@ class Kernel:
         return 1j * self.parameter if self.is_complex else complex(-self.decay)
 
     @property
-    def parts(self) -> int:
+    def reals(self) -> int:
         """The real numbers in a value of G."""
         return 2 if self.is_complex else 1
 

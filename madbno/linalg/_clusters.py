@@ -7,7 +7,7 @@ all that is further off. The skeletons of two boxes are their parent's members.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -15,7 +15,9 @@ from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms, spiral
 from madbno._threads import blas_threads, run_chunks
+from madbno.linalg._boxes import Box, BoxTree, Halves
 from madbno.linalg._interpolative import Interpolative
+from madbno.linalg._kernel_matrix import Items, LayerMatrix
 
 T = TypeVar("T")
 
@@ -39,85 +41,45 @@ _FEW = 100
 _MIXING = np.array([0x1F123BB5159A55E5, 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D])
 
 
-class Items(NamedTuple):
-    """The sources or the tests of a matrix."""
+def halved_tree(
+    sources: Items, tests: Items | None, is_leaf: Callable[[int, int], bool]
+) -> BoxTree:
+    """The tree with the sources as rows, and any tests as columns. `is_leaf` takes their counts."""
 
-    centers: Array
-    radii: Array  # Of balls that hold them.
-    reach: Array  # Beyond it each acts as point charges do.
-    scale: Array  # Factors that make them comparable. Errors are measured after these.
-    charge: Array  # The size of each, scaled, as a charge or a value,
-    dipole: Array  # and as a dipole or a gradient.
-    kind: Array | None = None  # Items of different kinds cannot stand for each other.
+    def divide(rows: Array, columns: Array, _: None) -> Halves | None:
+        if is_leaf(len(rows), len(columns)):
+            return None
+        x, radii = sources.centers[rows], sources.radii[rows]
+        if tests is not None:
+            x, radii = (
+                np.vstack([x, tests.centers[columns]]),
+                np.append(radii, tests.radii[columns]),
+            )
+        is_below = _halved(x, radii)
+        return Halves(is_below[: len(rows)], is_below[len(rows) :])
 
-    @classmethod
-    def join(cls, groups: Sequence["Items"], order: Array) -> "Items":
-        """Those of groups that have no kinds, in a new order."""
-        arrays: Any = zip(*(group[:-1] for group in groups), strict=True)
-        return cls(*(np.concatenate(own)[order] for own in arrays))
-
-
-class KernelMatrix(Protocol):
-    """A matrix (sources, tests) of the fields of an elliptic equation. Blocks are not scaled."""
-
-    sources: Items
-    tests: Items
-    dtype: np.dtype[Any]
-    wavenumber: float
-
-    def block(self, sources: Array, tests: Array) -> Array:
-        """Some entries. The lists share no item, or are the same object."""
-
-    def at_proxies(self, sources: Array, proxies: Array) -> Array:
-        """The potentials of some sources at points."""
-
-    def of_proxies(self, proxies: Array, tests: Array) -> Array:
-        """Some tests of the fields of unit charges."""
+    return BoxTree(len(sources.centers), 0 if tests is None else len(tests.centers), divide)
 
 
-class Boxes:
-    """A binary tree, numbered with children before their parents."""
+def upwards(tree: BoxTree, work: Callable[[Box], T]) -> Iterator[list[tuple[Box, T]]]:
+    """Work on all the boxes, in rounds of independent ones, and yield each round's results.
 
-    def __init__(self, centers: Array, radii: Array, is_leaf: Callable[[Array], bool]) -> None:
-        self.children: list[tuple[int, ...]] = []
-        self.leaves: dict[int, Array] = {}  # Their members.
-        self._heights: list[int] = []
-        self._add(np.arange(len(centers)), centers, radii, is_leaf)
+    A height takes two rounds, since the second has only the skeletons of the first to look at.
+    """
+    for level in tree.levels():
+        for boxes in (level[::2], level[1::2]) if len(level) > 2 else (level,):
+            results: dict[Box, T] = {}
 
-    def __len__(self) -> int:
-        return len(self.children)
+            def one(i: int, _: int, boxes: list[Box] = boxes, results: Any = results) -> None:
+                results[boxes[i]] = work(boxes[i])
 
-    def upwards(self, work: Callable[[int], T]) -> Iterator[list[tuple[int, T]]]:
-        """Work on all the boxes, in rounds of independent ones, and yield each round's results.
-
-        A height takes two rounds, since the second has only the skeletons of the first to look at.
-        """
-        heights = np.array(self._heights)
-        for height in range(heights.max() + 1):
-            level = np.flatnonzero(heights == height).tolist()
-            for boxes in (level[::2], level[1::2]) if len(level) > 2 else (level,):
-                found: dict[int, T] = {}
-
-                def one(i: int, _: int, boxes: list[int] = boxes, found: Any = found) -> None:
-                    found[boxes[i]] = work(boxes[i])
-
-                with blas_threads(1 if len(boxes) > 1 else None):
-                    run_chunks(one, len(boxes), 1)
-                yield [(box, found[box]) for box in boxes]
-
-    def _add(self, index: Array, x: Array, radii: Array, is_leaf: Callable[[Array], bool]) -> int:
-        below = None if is_leaf(index) else _halved(x[index], radii[index])
-        halves = () if below is None else (index[below], index[~below])
-        children = tuple(self._add(half, x, radii, is_leaf) for half in halves)
-        if not children:
-            self.leaves[len(self)] = index
-        self.children.append(children)
-        self._heights.append(max((1 + self._heights[child] for child in children), default=0))
-        return len(self) - 1
+            with blas_threads(1 if len(boxes) > 1 else None):
+                run_chunks(one, len(boxes), 1)
+            yield [(box, results[box]) for box in boxes]
 
 
-def _halved(x: Array, radii: Array) -> Array | None:
-    """Which lie below a plane that runs through few of them, and leaves many on each side."""
+def _halved(x: Array, radii: Array) -> Array:
+    """Marks for the balls below a plane that runs through few, and leaves many on each side."""
     lo, extent = x.min(axis=0), np.ptp(x, axis=0)
     if extent.max() < 1e-12:
         return np.arange(len(x)) < len(x) // 2
@@ -136,25 +98,26 @@ def _halved(x: Array, radii: Array) -> Array | None:
 class Active:
     """The items of one side that are left, in the boxes that have not been merged."""
 
-    def __init__(self, items: Items, boxes: Boxes, leaves: dict[int, Array]) -> None:
+    def __init__(self, items: Items, tree: BoxTree, leaves: dict[Box, Array]) -> None:
         sizes = {name: getattr(items, name).copy() for name in ("scale", "charge", "dipole")}
         self.items = items._replace(**sizes)
-        self._boxes = boxes
-        self.members: dict[int, Array] = {}
+        self._boxes = boxes = tree.boxes
+        self.members: dict[Box, Array] = {}
         self._counts = np.zeros(len(boxes), int)
         self._centers = np.zeros((len(boxes), 3))
         self._radii = np.zeros(len(boxes))
         self._squares = np.zeros((len(boxes), 2))  # Of all the charges and dipoles that it had.
         for box, index in leaves.items():
-            self._squares[box] = [(a[index] ** 2).sum() for a in (items.charge, items.dipole)]
+            self._squares[box.number] = [
+                (a[index] ** 2).sum() for a in (items.charge, items.dipole)
+            ]
             self._keep(box, index)
 
-    def of(self, box: int) -> Array:
+    def of(self, box: Box) -> Array:
         """The members of a box that is about to be skeletonised."""
-        children = self._boxes.children[box]
-        return np.concatenate([self.members[own] for own in children or (box,)])
+        return np.concatenate([self.members[own] for own in box.children or (box,)])
 
-    def reduce(self, box: int, skeleton: Array, rest: Array, weights: Array) -> None:
+    def reduce(self, box: Box, skeleton: Array, rest: Array, weights: Array) -> None:
         """Leave only its skeleton in a box, which takes the place of its children.
 
         An item of the skeleton now carries some of the rest, so an error in it counts for more:
@@ -167,24 +130,25 @@ class Active:
             sizes[skeleton] *= gain
         self._keep(box, skeleton)
 
-    def _keep(self, box: int, index: Array) -> None:
-        for child in self._boxes.children[box]:
+    def _keep(self, box: Box, index: Array) -> None:
+        i = box.number
+        for child in box.children:
             del self.members[child]
-            self._counts[child] = 0
-            self._squares[box] += self._squares[child]
-            self._squares[child] = 0
+            self._counts[child.number] = 0
+            self._squares[i] += self._squares[child.number]
+            self._squares[child.number] = 0
         self.members[box] = index
-        self._counts[box] = len(index)
+        self._counts[i] = len(index)
         if len(index):
-            self._centers[box], self._radii[box] = _ball(self.items, index, self.items.radii)
+            self._centers[i], self._radii[i] = _ball(self.items, index, self.items.radii)
 
-    def around(self, box: int, center: Array, radius: float, proxies: int) -> tuple[Array, float]:
+    def around(self, box: Box, center: Array, radius: float, proxies: int) -> tuple[Array, float]:
         """The items of other boxes that reach into a ball, and the weight of a proxy for the rest.
 
         If the rest are no more than the proxies, they are listed too, and the weight is 0.
         """
         is_other = self._counts > 0
-        is_other[[box, *self._boxes.children[box]]] = False
+        is_other[[own.number for own in (box, *box.children)]] = False
         others = np.flatnonzero(is_other)
         distance = norms(self._centers[others] - center)
         close = others[distance < radius + self._radii[others]]
@@ -196,8 +160,9 @@ class Active:
         squares = fading @ self._squares[others] @ [1, (3 / radius) ** 2]
         return near, math.sqrt(squares / proxies)
 
-    def _joined(self, boxes: Array) -> Array:
-        return np.concatenate([np.zeros(0, int), *(self.members[box] for box in boxes.tolist())])
+    def _joined(self, numbers: Array) -> Array:
+        members = (self.members[self._boxes[number]] for number in numbers.tolist())
+        return np.concatenate([np.zeros(0, int), *members])
 
 
 def _ball(items: Items, index: Array, radii: Array) -> tuple[Array, float]:
@@ -207,10 +172,10 @@ def _ball(items: Items, index: Array, radii: Array) -> tuple[Array, float]:
 
 
 def outside(
-    matrix: KernelMatrix,
+    matrix: LayerMatrix,
     index: Array,
     are_sources: bool,
-    box: int,
+    box: Box,
     others: Active,
     tol: float,
     on_a_surface: bool = False,

@@ -12,7 +12,7 @@ one height are independent, and run on all threads with results that do not depe
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -20,64 +20,13 @@ from scipy.spatial import KDTree
 from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno._threads import blas_threads, run_chunks
-from madbno.linalg._boxes import Box, partition
+from madbno.linalg._boxes import Box, BoxTree
 from madbno.linalg._cloud import Cloud, enclosing
+from madbno.linalg._cuts import tree_of
 from madbno.linalg._elimination import Factors, Reduced, eliminate, sweeps
 from madbno.linalg._interpolative import real_interpolative
+from madbno.linalg._kernel_matrix import Ball, CollocationMatrix
 from madbno.linalg._sweep import Sweep
-
-# 2⁶⁴ over the golden ratio, which mixes the bits of a hash well.
-_ODD = np.uint64(0x9E3779B97F4A7C15)
-
-
-class Ball(NamedTuple):
-    """A box lies within `inner` of the centre, and all that is beyond `outer` is far from it."""
-
-    center: Array
-    inner: float
-    outer: float
-
-
-class KernelMatrix(Protocol):
-    """A matrix with a point for each row and column, whose far blocks have a low rank.
-
-    Its last rows may have no point. Those are taken to be near every column.
-    """
-
-    shape: tuple[int, int]
-    dtype: np.dtype[Any]
-    row_points: Array
-    column_points: Array
-    column_radii: Array  # A column may be spread over a ball about its point.
-    # Integers that differ if a row's or a column's entries do.
-    row_labels: Array
-    column_labels: Array
-    leaf: int  # About the number of columns in a leaf.
-    cutoff: float  # To which the skeletons are found, as a multiple of the ridge.
-
-    def block(self, rows: Array, columns: Array) -> Array:
-        """The entries, in a new array. Rows that have no point come last."""
-
-    def balls(self, center: Array, radius: float) -> list[Ball]:
-        """The balls to choose from for a box of this radius, from the widest down."""
-
-    def proxies(self, ball: Ball) -> int:
-        """The number of rows that `incoming` and `outgoing` have."""
-
-    def incoming(self, rows: Array, ball: Ball) -> list[Array]:
-        """Matrices (k, rows), whose rows span those of A[rows, far columns]ᵀ."""
-
-    def outgoing(self, columns: Array, ball: Ball) -> list[Array]:
-        """Matrices (k, columns), whose rows span those of A[far rows, columns]."""
-
-
-def labels_of(*columns: Array) -> Array:
-    """A hash of each row of a table of floats, which is given by its columns."""
-    labels = np.zeros(len(columns[0]), np.uint64)
-    for column in columns:
-        labels = (labels ^ np.ascontiguousarray(column, float).view(np.uint64)) * _ODD
-        labels ^= labels >> np.uint64(29)
-    return labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,25 +75,25 @@ class Factoriser:
     """Factors one matrix after another. Boxes that did not change are not done again."""
 
     def __init__(self) -> None:
-        self._tree: Box | None = None
+        self._tree: BoxTree | None = None
         self._done: dict[bytes, _Done] = {}
         self.reused = 0.0  # The share of the last factors' memory that came from those before.
 
     def factor(
-        self, matrix: KernelMatrix, ridge: float, show: Callable[[float], None] | None = None
+        self, matrix: CollocationMatrix, ridge: float, show: Callable[[float], None] | None = None
     ) -> HierarchicalQR:
         """The factors for the ridge λ. `show` is told what share of the boxes is done."""
         x, y = matrix.row_points, matrix.column_points
         depth = np.maximum(_rough_distances(y, x), matrix.column_radii)
-        self._tree = root = partition(x, y, depth, matrix.leaf, self._tree)
+        self._tree = tree = tree_of(x, y, depth, matrix.leaf, self._tree)
+        root, boxes = tree.root, tree.boxes
         root.rows = np.append(root.rows, np.arange(len(x), matrix.shape[0]))
-        boxes = root.all_boxes()
         old = self._done
         self._done = {}
         work = _Work(matrix, ridge, boxes, old)
         with blas_threads(1):
-            for height in range(root.height + 1):
-                work.level([box for box in boxes if box.height == height])
+            for level in tree.levels():
+                work.level(level)
                 if show:
                     show(len(work.done) / len(boxes))
         self._done = {work.keys[box]: done for box, done in work.done.items()}
@@ -175,7 +124,7 @@ class _Side:
         self._is_left = np.ones(len(points), bool)
 
     def cloud(self, members: list[Array]) -> Cloud:
-        """Those that are left. The members of the i-th box of a wave have the owner i."""
+        """The points that are left. The members of the i-th box of a wave have the owner i."""
         self._left = self._left[self._is_left[self._left]]
         owner = np.full(len(self.points), -1)
         owner[np.concatenate(members)] = np.repeat(range(len(members)), list(map(len, members)))
@@ -191,7 +140,7 @@ class _Work:
     """The state of one factorisation."""
 
     def __init__(
-        self, matrix: KernelMatrix, ridge: float, boxes: list[Box], old: dict[bytes, _Done]
+        self, matrix: CollocationMatrix, ridge: float, boxes: list[Box], old: dict[bytes, _Done]
     ) -> None:
         self._matrix = matrix
         self._ridge = ridge

@@ -8,7 +8,8 @@ from scipy.spatial import KDTree
 
 from madbno._arrays import Array
 from madbno._threads import blas_threads, run_chunks
-from madbno.linalg._clusters import Boxes, KernelMatrix
+from madbno.linalg._clusters import halved_tree
+from madbno.linalg._kernel_matrix import LayerMatrix
 from madbno.linalg._maps import LinearMap
 from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.shortfalls._warning import report
@@ -31,9 +32,9 @@ class Schwarz:
     It works on the matrix with its rows and columns scaled, and in single precision.
     """
 
-    def __init__(self, matrix: KernelMatrix) -> None:
+    def __init__(self, matrix: LayerMatrix) -> None:
         items = matrix.sources
-        leaves = list(Boxes(items.centers, items.radii, lambda i: len(i) <= _OWN).leaves.values())
+        leaves = [box.rows for box in halved_tree(items, None, lambda n, _: n <= _OWN).leaves]
         tree = KDTree(items.centers)
         single = np.complex64 if matrix.dtype.kind == "c" else np.float32
         self._boxes: list[tuple[Array, Array, Array]] = [(np.zeros(0),) * 3] * len(leaves)
@@ -72,7 +73,7 @@ class IterativeInverse(LinearMap):
     A is applied by `product`. The `matrix` is read only here.
     """
 
-    def __init__(self, matrix: KernelMatrix, product: Product, tol: float) -> None:
+    def __init__(self, matrix: LayerMatrix, product: Product, tol: float) -> None:
         self._product = product
         self._tol = tol
         self._scale = matrix.sources.scale

@@ -14,8 +14,10 @@ from scipy import linalg
 
 from madbno._arrays import Array
 from madbno._threads import blas_threads, run_chunks
-from madbno.linalg._clusters import Active, Boxes, KernelMatrix, outside, product, skeleton_of
+from madbno.linalg._boxes import Box
+from madbno.linalg._clusters import Active, halved_tree, outside, product, skeleton_of, upwards
 from madbno.linalg._interpolative import Interpolative
+from madbno.linalg._kernel_matrix import LayerMatrix
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._program import Program
 
@@ -50,7 +52,7 @@ class SkeletonLU(LinearMap):
     @classmethod
     def factored(
         cls,
-        matrix: KernelMatrix,
+        matrix: LayerMatrix,
         tol: float,
         is_symmetric: bool,
         show: Callable[[float], None] = lambda share: None,
@@ -58,13 +60,14 @@ class SkeletonLU(LinearMap):
         """Sources and tests pair off. `show` is told the share of the unknowns that are done."""
         items = matrix.sources
         leaf = _LEAF if is_symmetric else 2 * _LEAF
-        boxes = Boxes(items.centers, items.radii, lambda index: len(index) <= leaf)
-        sources, tests = (Active(side, boxes, boxes.leaves) for side in (items, matrix.tests))
-        blocks: dict[int, Array] = {}
+        tree = halved_tree(items, None, lambda count, _: count <= leaf)
+        leaves = {box: box.rows for box in tree.leaves}
+        sources, tests = (Active(side, tree, leaves) for side in (items, matrix.tests))
+        blocks: dict[Box, Array] = {}
 
-        def work(box: int) -> tuple[Elimination, Array]:
+        def work(box: Box) -> tuple[Elimination, Array]:
             index = sources.of(box)
-            if children := boxes.children[box]:
+            if children := box.children:
                 first, second = (sources.members[child] for child in children)
                 across = matrix.block(first, second)
                 back = across.T if is_symmetric else matrix.block(second, first)
@@ -74,7 +77,7 @@ class SkeletonLU(LinearMap):
             else:
                 block = matrix.block(index, index)
             seen = []
-            if box < len(boxes) - 1 and len(index):
+            if box is not tree.root and len(index):
                 seen = outside(matrix, index, True, box, tests, tol, on_a_surface=True)
                 if not is_symmetric:
                     seen += outside(matrix, index, False, box, sources, tol, on_a_surface=True)
@@ -83,7 +86,7 @@ class SkeletonLU(LinearMap):
 
         steps = []
         done = 0
-        for results in boxes.upwards(work):
+        for results in upwards(tree, work):
             for box, (step, block) in results:
                 blocks[box] = block
                 for side in (sources, tests):

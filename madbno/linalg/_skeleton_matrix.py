@@ -6,8 +6,10 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._threads import blas_threads, run_chunks
-from madbno.linalg._clusters import Active, Boxes, KernelMatrix, outside, product, skeleton_of
+from madbno.linalg._boxes import Box
+from madbno.linalg._clusters import Active, halved_tree, outside, product, skeleton_of, upwards
 from madbno.linalg._interpolative import Interpolative
+from madbno.linalg._kernel_matrix import LayerMatrix
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._program import Program
 
@@ -27,7 +29,7 @@ class _Coupling(NamedTuple):
     block: Array
 
 
-class _Box(NamedTuple):
+class _Compressed(NamedTuple):
     """A leaf holds all the entries between its members, and a parent those between its children."""
 
     children: tuple[int, ...]
@@ -39,31 +41,23 @@ class _Box(NamedTuple):
 class SkeletonMatrix(LinearMap):
     """x → x A, to about `tol` after the matrix's own scaling. It can keep `single` precision."""
 
-    def __init__(self, matrix: KernelMatrix, tol: float, single: bool = False) -> None:
-        sides = matrix.sources, matrix.tests
-        n = len(matrix.sources.centers)
-        self.shape = (n, len(matrix.tests.centers))
+    def __init__(self, matrix: LayerMatrix, tol: float, single: bool = False) -> None:
+        self.shape = (len(matrix.sources.centers), len(matrix.tests.centers))
         self.dtype = matrix.dtype
         self._single = single
+        tree = halved_tree(matrix.sources, matrix.tests, lambda n, m: n <= _SOURCES and m <= _TESTS)
+        sources = Active(matrix.sources, tree, {box: box.rows for box in tree.leaves})
+        tests = Active(matrix.tests, tree, {box: box.columns for box in tree.leaves})
 
-        def is_leaf(index: Array) -> bool:
-            count = np.count_nonzero(index < n)
-            return bool(count <= _SOURCES and len(index) - count <= _TESTS)
-
-        centers = np.vstack([side.centers for side in sides])
-        boxes = Boxes(centers, np.concatenate([side.radii for side in sides]), is_leaf)
-        sources = Active(sides[0], boxes, {b: i[i < n] for b, i in boxes.leaves.items()})
-        tests = Active(sides[1], boxes, {b: i[i >= n] - n for b, i in boxes.leaves.items()})
-
-        def reduced(box: int, own: Active, others: Active) -> Interpolative:
+        def reduced(box: Box, own: Active, others: Active) -> Interpolative:
             index = own.of(box)
-            is_seen = box < len(boxes) - 1 and len(index)
+            is_seen = box is not tree.root and len(index)
             seen = outside(matrix, index, own is sources, box, others, tol) if is_seen else []
             found = skeleton_of(seen, own.items.scale[index], tol)
             return found._replace(weights=self._rounded(found.weights))
 
-        def work(box: int) -> _Box:
-            children = boxes.children[box]
+        def work(box: Box) -> _Compressed:
+            children = box.children
             leaf = sources.of(box), tests.of(box)
             pairs = [(slice(None), slice(None))]
             if children:
@@ -74,17 +68,18 @@ class SkeletonMatrix(LinearMap):
                 for pair in pairs
             ]
             skeletons = reduced(box, sources, tests), reduced(box, tests, sources)
-            return _Box(children, leaf, skeletons, [c for c in couplings if c.block.size])
+            numbers = tuple(child.number for child in children)
+            return _Compressed(numbers, leaf, skeletons, [c for c in couplings if c.block.size])
 
         done = {}
-        for results in boxes.upwards(work):
-            for number, box in results:
-                done[number] = box
+        for results in upwards(tree, work):
+            for box, kept in results:
+                done[box] = kept
                 for side, index, found in zip(
-                    (sources, tests), box.leaf, box.skeletons, strict=True
+                    (sources, tests), kept.leaf, kept.skeletons, strict=True
                 ):
-                    side.reduce(number, index[found.skeleton], index[found.rest], found.weights)
-        self._boxes = [done[number] for number in range(len(boxes))]
+                    side.reduce(box, index[found.skeleton], index[found.rest], found.weights)
+        self._boxes = [done[box] for box in tree.boxes]
 
     @property
     def nbytes(self) -> int:
@@ -99,12 +94,12 @@ class SkeletonMatrix(LinearMap):
 
     def emit(self, program: Program, given: Array) -> Array:
         members = []
-        upwards: list[Array] = []
+        passed: list[Array] = []
         for children, leaf, ((skeleton, rest, weights), _), _ in self._boxes:
-            own = np.concatenate([upwards[i] for i in children]) if children else given[leaf[0]]
+            own = np.concatenate([passed[i] for i in children]) if children else given[leaf[0]]
             members.append(own)
-            upwards.append(program.product(own[rest], weights.T))
-            program.scaled(own[skeleton], 1.0, upwards[-1])
+            passed.append(program.product(own[rest], weights.T))
+            program.scaled(own[skeleton], 1.0, passed[-1])
         found = np.empty(self.shape[1], int)
         downwards = {len(self._boxes) - 1: np.zeros(0, int)}
         for number, box in reversed(list(enumerate(self._boxes))):
@@ -125,12 +120,12 @@ class SkeletonMatrix(LinearMap):
         def chunk(lo: int, hi: int) -> None:
             x = self._rounded(rows[lo:hi].T.astype(found.dtype, copy=False))
             members = []
-            upwards: list[Array] = []
+            passed: list[Array] = []
             for children, leaf, skeletons, _ in self._boxes:
                 skeleton, rest, weights = skeletons[given]
-                own = np.concatenate([upwards[i] for i in children]) if children else x[leaf[given]]
+                own = np.concatenate([passed[i] for i in children]) if children else x[leaf[given]]
                 members.append(own)
-                upwards.append(own[skeleton] + product(weights, own[rest]))
+                passed.append(own[skeleton] + product(weights, own[rest]))
             downwards = {len(self._boxes) - 1: x[:0]}
             for number, box in reversed(list(enumerate(self._boxes))):
                 skeleton, rest, weights = box.skeletons[wanted]
@@ -147,7 +142,7 @@ class SkeletonMatrix(LinearMap):
         return found.T
 
     def _hand_down(
-        self, box: _Box, side: int, own: Array, downwards: dict[int, Array], found: Array
+        self, box: _Compressed, side: int, own: Array, downwards: dict[int, Array], found: Array
     ) -> None:
         """Give what a box has for its members to its children, or to the result."""
         if not box.children:

@@ -8,7 +8,7 @@ from madbno.potentials._volume import AtTargets, Source, SourceLike, Volume
 
 
 class NoVolume(Volume):
-    """It refuses every source f, for a `reason`."""
+    """A volume that refuses every source f, for a `reason`."""
 
     def __init__(self, domain: Region, reason: str) -> None:
         self.domain = domain
@@ -17,18 +17,18 @@ class NoVolume(Volume):
 
     @property
     def nodes(self) -> Array:
-        self.refuse()
+        self._refuse()
 
     @property
     def weights(self) -> Array:
-        self.refuse()
+        self._refuse()
 
     def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> Source:
-        self.refuse()
+        self._refuse()
 
     def at(self, centered: Array) -> AtTargets:
-        self.refuse()
+        self._refuse()
 
-    def refuse(self) -> NoReturn:
+    def _refuse(self) -> NoReturn:
         """Raise the error that gives the reason."""
         raise ValueError(self._reason)

@@ -114,7 +114,7 @@ class Problem2D(Problem):
 
     @property
     def frequency(self) -> float:
-        """At least twice the equation's own rate, which leaves room for evanescent solutions."""
+        """The data's frequency: at least twice the equation's rate, for evanescent solutions."""
         asked = 2 * np.pi / self.resolution if self.resolution else 0.0
         return max(_FREQUENCY / self.domain.frame.size, 2 * self.own_rate, asked)
 

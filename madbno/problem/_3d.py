@@ -31,12 +31,6 @@ _PHASE = 0.8
 # The resolution that a dipole needs, over its distance from the boundary, times the digits.
 _PER_DISTANCE = 9.0
 
-# The width of the zones in which the tolerance is not kept, as a fraction of the body's size, and
-# the exponent below which a corner has one. So do the vertices along a singular edge.
-ZONE = 0.01
-VERY_SINGULAR = 0.6
-SINGULAR = 0.85
-
 # At the tip of a round cone, by its solid angle over π, a Dirichlet solution goes as r to this.
 _CONES = {
     1.0: 1.78,
@@ -145,7 +139,7 @@ class Problem3D(Problem):
 
     @functools.cached_property
     def crease_exponents(self) -> Array:
-        """At an angle α a solution goes as r^λ: λ is π/α, or π/2α where the condition changes."""
+        """The λ in r^λ at each crease of angle θ: π/θ, or π/2θ where the rows' order changes."""
         faces = self.domain.faces
         is_mixed = np.not_equal(*self.rows.has_slope[faces.beside].T)
         return np.pi / faces.angles / np.where(is_mixed, 2, 1)
@@ -159,7 +153,7 @@ class Problem3D(Problem):
 
     @functools.cached_property
     def tips(self) -> tuple[Array, Array]:
-        """For each vertex, about the exponent that its solid angle causes, and its body's size."""
+        """The rough exponent that each vertex's solid angle causes, and its body's size."""
         faces = self.domain.faces
         exponents = np.interp(faces.solid_angles / np.pi, list(_CONES), list(_CONES.values()))
         is_held = np.zeros(len(exponents), bool)
@@ -170,7 +164,7 @@ class Problem3D(Problem):
 
     @functools.cached_property
     def shell_sizes(self) -> Array:
-        """For each piece, the size of the closed surface that it belongs to."""
+        """The size of the closed surface that each piece belongs to."""
         domain = self.domain
         shell = self.domain.piece_shells
         lo, hi = np.full((2, shell.max() + 1, 3), [[[np.inf]], [[-np.inf]]])

@@ -53,7 +53,7 @@ class Conditions:
         return replace(given, values=given.values.astype(dtype, copy=False))
 
     def _with_totals(self, data: Data) -> BoundaryData:
-        """On a floating part all nodes hold its flux, which in a dict may be an array (..., 1)."""
+        """The data, with each floating part's flux, a number or (..., 1), at all its nodes."""
         parts = self.problem.floating
         if isinstance(data, Mapping):
             data = dict(data)
@@ -137,6 +137,6 @@ class Conditions:
 
     @functools.cached_property
     def _twins(self) -> Array | None:
-        """For each node of a seam, that of the other face; or None if there is no seam."""
+        """The twin of each node of a seam, on its other face; or None if there is no seam."""
         partition = self.problem.partition
         return partition.twins(self.boundary) if partition and self.is_seam.any() else None

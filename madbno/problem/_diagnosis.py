@@ -166,7 +166,7 @@ def _along(sample: Callable[[Array], Array], line: Line) -> Feature:
 
 
 def _wavelength(values: Array, length: float, rounding: float) -> float:
-    """For `resolution`, from equally spaced values.
+    """The `resolution` that a function needs, from equally spaced values.
 
     Each further difference of exp(iωs) multiplies it by ωh. A narrow bump holds shorter waves than
     that ratio shows, for which 0.5 allows.

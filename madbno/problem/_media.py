@@ -42,7 +42,7 @@ def compartments_of(partition: Partition, media: list[Medium]) -> Array:
 
 
 def islands_of(partition: Partition, contrasts: Array, is_held: Array) -> list[Island]:
-    """Those whose balances are independent, given which cells hold u. The largest come first."""
+    """The islands with independent balances, largest first, given which cells hold u."""
     sizes = np.abs(contrasts)
     first, second = _neighbours(partition)
     found: list[Island] = []

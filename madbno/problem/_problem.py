@@ -45,7 +45,7 @@ class Problem(ABC):
 
     @property
     def media(self) -> tuple[Medium, ...]:
-        """The domain's own, and then those of any materials."""
+        """The domain's own medium, and then those of any materials."""
         return self.given_media or (Medium(self.kernel),)
 
     @property
@@ -60,12 +60,12 @@ class Problem(ABC):
 
     @functools.cached_property
     def cell_media(self) -> list[Medium]:
-        """That of each cell. Without a partition the domain is one."""
+        """The medium of each cell. Without a partition the domain is one."""
         return [self.media[i] for i in ([0] if self.partition is None else self.partition.material)]
 
     @functools.cached_property
     def kernels(self) -> list[Kernel]:
-        """The distinct ones of the cells, that whose solutions vary fastest first."""
+        """The distinct kernels of the cells, that whose solutions vary fastest first."""
         found = dict.fromkeys(medium.kernel for medium in self.cell_media)
         return sorted(found, key=lambda kernel: -kernel.rate)
 
@@ -92,7 +92,7 @@ class Problem(ABC):
 
     @property
     def origin(self) -> Array:
-        """For each piece, that of the user's domain, or −1 on a seam."""
+        """The piece of the user's domain that each piece comes from, or −1 on a seam."""
         return np.arange(len(self.rows)) if self.partition is None else self.partition.origin
 
     @functools.cached_property
@@ -211,7 +211,7 @@ class Problem(ABC):
 
     @abstractmethod
     def in_bodies(self, bodies: Array, points: Array) -> Array:
-        """For rows that mark the pieces of some bodies, which points lie in each."""
+        """Marks for the points that lie in some bodies, given marks for their pieces."""
 
     @abstractmethod
     def with_seams(self, bodies: Array) -> Array:
@@ -285,7 +285,7 @@ class Problem(ABC):
         return unit * np.where(self.rows.has_slope, least, 1.0)
 
     @property
-    def parts(self) -> int:
+    def reals(self) -> int:
         """The real numbers in an entry of a matrix of whole fundamental solutions."""
         is_complex = np.iscomplexobj(self.contrasts) or any(k.is_complex for k in self.kernels)
         return 2 if is_complex else 1

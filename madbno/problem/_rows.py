@@ -133,14 +133,14 @@ class Rows:
         return replace(self, value=real_if_possible(self.value / divisors))
 
     def freed(self, marks: Array) -> "Rows":
-        """These rows of a scalar equation, with ∂u/∂n alone in place of the marked ones."""
+        """The rows of a scalar equation, with ∂u/∂n alone in place of the marked ones."""
         value, twin_value, twin_slope = (
             weights * ~marks for weights in (self.value, self.twin_value, self.twin_slope)
         )
         return Rows(value, np.where(marks, 1.0, self.slope), twin_value, twin_slope)
 
     def across_seams(self, is_seam: Array, ratios: Array) -> "Rows":
-        """With the twins' terms that make u and a ∂u/∂n continuous, given the ratios a′/a."""
+        """The rows with the twins' terms that make u and a ∂u/∂n continuous, given a′/a."""
         of_u, of_flux = (_spread(each, self.value) for each in (-1.0 * is_seam, is_seam * ratios))
         twin_value = of_u * (self.value * ~_spread(self.has_slope, self.value)).real
         return replace(self, twin_value=twin_value, twin_slope=of_flux * self.slope)

@@ -47,7 +47,7 @@ def record_2d(engine: Engine2D) -> Record:
     volume = engine.volume
     mesh: Record | list[Record] | None = None
     if isinstance(volume, CellVolume) and volume.is_meshed:
-        mesh = [_record_of_mesh(own) for own in volume.parts]
+        mesh = [_record_of_mesh(own) for own in volume.per_cell]
     elif not isinstance(volume, CellVolume) and volume.is_meshed:
         mesh = _record_of_mesh(volume)
     return (

@@ -5,10 +5,10 @@ from madbno.engines.mfs._3d._collocation import Collocation3D
 from madbno.engines.mfs._3d._engine import Engine3D
 from madbno.engines.mfs._3d._misfit import Misfit3D, estimator_of
 from madbno.engines.mfs._3d._system import DeflatedFit, System3D
-from madbno.engines.mfs._3d._zones import Zones
 from madbno.geometry._3d._region import Region3D
 from madbno.potentials._3d._charges import Charges
 from madbno.problem._3d import Problem3D
+from madbno.problem._zones import Zones
 from madbno.saved._archive import Record
 from madbno.saved._common import (
     fit_from,

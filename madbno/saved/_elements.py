@@ -21,6 +21,7 @@ from madbno.geometry._3d._remesh import Remeshed
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._skeleton_lu import Elimination, SkeletonLU
 from madbno.problem._3d import Problem3D
+from madbno.problem._zones import Zones
 from madbno.saved._archive import Joined, Record
 from madbno.saved._common import points_from, shared_record, validation_from
 from madbno.saved._solid import cells_from, conditions_from, record_of_solid
@@ -45,7 +46,10 @@ def record_of_elements(engine: ElementEngine) -> Record:
         "absorbers": layout.absorbers,
         "accuracy": layout.accuracy,
         "defect": estimator.defect,
-        "zones": {"corners": estimator.clearance.corners, "radii": estimator.clearance.radii},
+        "zones": {
+            "corners": estimator.clearance.zones.corners,
+            "radii": estimator.clearance.zones.radii,
+        },
         "factors": _record_of_factors(inverse) if isinstance(inverse, SkeletonLU) else None,
     }
     if layout.absorber_cells is not None:
@@ -96,8 +100,8 @@ def elements_from(record: Record) -> ElementEngine:
         return factors
 
     scale = domain.frame.scale
-    zones = own["zones"]
-    clearance = Clearance(problem, problem.clearance * scale, zones["corners"], zones["radii"])
+    zones = Zones.of_balls(problem.domain.faces, own["zones"]["corners"], own["zones"]["radii"])
+    clearance = Clearance(problem, problem.clearance * scale, zones)
     probes = points_from(record["probes"]).relative_to(domain.frame.center) * scale
     system = system_of(conditions, layout, inverse, of_screens)
     estimator = Estimator(system, clearance, probes, own["defect"])

@@ -126,7 +126,7 @@ class Shortfall:
     def of_solutions(
         self, errors: Array, tol: float, total: int | None = None, unknown: int = 0
     ) -> "Shortfall":
-        """The shortfall of solutions whose errors have this cause. They may be part of a `total`."""
+        """The shortfall of solutions whose errors have this cause. They may be some of `total`."""
         count = Count(int((~(errors <= tol)).sum()), unknown, total or len(errors))
         return replace(self.of(Result.SOLUTIONS, errors.max(), tol), count=count)
 

@@ -35,7 +35,7 @@ class CellVolume(Volume):
             own = np.abs(problem.contrasts[cells]) / (around or np.inf)
             self._gains[cells] = np.maximum(self._gains[cells], own)
         sizes = problem.working_tol, problem.resolution
-        self.parts = [
+        self.per_cell = [
             Volume2D(
                 medium.kernel, cell, *sizes, True, gain=gain, saved=saved[i] if saved else None
             )
@@ -43,21 +43,21 @@ class CellVolume(Volume):
                 zip(problem.cell_media, problem.partition.cells, strict=True)
             )
         ]
-        self.kernel, self.tol = self.parts[0].kernel, self.parts[0].tol
-        self.frequency = min(part.frequency for part in self.parts)
+        self.kernel, self.tol = self.per_cell[0].kernel, self.per_cell[0].tol
+        self.frequency = min(of_cell.frequency for of_cell in self.per_cell)
 
     @property
     def is_meshed(self) -> bool:
         """Whether the meshes have been made."""
-        return all(part.is_meshed for part in self.parts)
+        return all(of_cell.is_meshed for of_cell in self.per_cell)
 
     @functools.cached_property
     def nodes(self) -> Array:
-        return frozen(np.vstack([part.nodes for part in self.parts]))
+        return frozen(np.vstack([of_cell.nodes for of_cell in self.per_cell]))
 
     @functools.cached_property
     def weights(self) -> Array:
-        return frozen(np.concatenate([part.weights for part in self.parts]))
+        return frozen(np.concatenate([of_cell.weights for of_cell in self.per_cell]))
 
     def read(self, source: SourceLike, name: str, tol: float, gain: float = 1.0) -> "CellSource":
         contrasts = self.problem.contrasts
@@ -65,14 +65,14 @@ class CellVolume(Volume):
         if callable(source):
             each = [lambda x, a=a: call(source, x, name) / a for a in contrasts]  # type: ignore[misc]
         else:
-            ends = np.cumsum([len(part.nodes) for part in self.parts])[:-1]
+            ends = np.cumsum([len(of_cell.nodes) for of_cell in self.per_cell])[:-1]
             values = np.split(self.at_nodes(source, name), ends, axis=-1)
             each = [own / a for own, a in zip(values, contrasts, strict=True)]
         return CellSource.of(
             self,
             [
-                part.read(f, name, tol, gain * own)
-                for part, f, own in zip(self.parts, each, self._gains, strict=True)
+                of_cell.read(f, name, tol, gain * own)
+                for of_cell, f, own in zip(self.per_cell, each, self._gains, strict=True)
             ],
         )
 
@@ -80,72 +80,75 @@ class CellVolume(Volume):
         return self.at_sites(_about(self, centered))
 
     def at_sites(self, points: Points) -> AtTargets:
-        shapes = [part.elements.nodes.shape for part in self.parts]
-        return _ByCell(self, [part.at for part in self.parts], shapes, points)
+        shapes = [of_cell.elements.nodes.shape for of_cell in self.per_cell]
+        return _ByCell(self, [of_cell.at for of_cell in self.per_cell], shapes, points)
 
 
 @dataclass(frozen=True, eq=False)
 class CellSource(Source):
-    """Its modes, (b, k), are those of one cell after another."""
+    """A source whose modes, (b, k), are those of one cell after another."""
 
     volume: CellVolume
-    parts: list[Source2D]
+    per_cell: list[Source2D]
 
     @classmethod
-    def of(cls, volume: CellVolume, parts: list[Source2D]) -> "CellSource":
+    def of(cls, volume: CellVolume, per_cell: list[Source2D]) -> "CellSource":
         """From the source in each cell."""
-        first = parts[0]
-        if len({part.batch for part in parts}) > 1:
+        first = per_cell[0]
+        if len({of_cell.batch for of_cell in per_cell}) > 1:
             raise ValueError("the function for source must return one batch shape for any points")
-        peaks = [part.peak for part in parts if part.peak is not None]
+        peaks = [of_cell.peak for of_cell in per_cell if of_cell.peak is not None]
         return cls(
             volume,
             first.batch,
             np.hstack(
-                [part.modes.reshape(len(part.modes), part.elements.nodes.size) for part in parts]
+                [
+                    of_cell.modes.reshape(len(of_cell.modes), of_cell.elements.nodes.size)
+                    for of_cell in per_cell
+                ]
             ),
-            np.sum([part.error for part in parts], axis=0),
-            np.abs(volume.problem.contrasts) @ np.array([part.spread for part in parts]),
+            np.sum([of_cell.error for of_cell in per_cell], axis=0),
+            np.abs(volume.problem.contrasts) @ np.array([of_cell.spread for of_cell in per_cell]),
             np.max(peaks, axis=0) if peaks else None,
             first.is_function,
-            all(part.is_on_mesh for part in parts),
-            parts,
+            all(of_cell.is_on_mesh for of_cell in per_cell),
+            per_cell,
         )
 
     def at(self, centered: Array) -> AtTargets:
         return self.at_sites(_about(self.volume, centered))
 
     def at_sites(self, points: Points) -> AtTargets:
-        shapes = [part.elements.nodes.shape for part in self.parts]
-        return _ByCell(self.volume, [part.at for part in self.parts], shapes, points)
+        shapes = [of_cell.elements.nodes.shape for of_cell in self.per_cell]
+        return _ByCell(self.volume, [of_cell.at for of_cell in self.per_cell], shapes, points)
 
     def size(self) -> Array:
-        return np.max([part.size() for part in self.parts], axis=0)
+        return np.max([of_cell.size() for of_cell in self.per_cell], axis=0)
 
     def moment(self, kernel: Kernel, boundary: BoundaryMesh) -> Array:
         media = self.volume.problem.cell_media
-        each = (p.moment(m.kernel, boundary) for p, m in zip(self.parts, media, strict=True))
+        each = (p.moment(m.kernel, boundary) for p, m in zip(self.per_cell, media, strict=True))
         return functools.reduce(np.add, each)
 
     def only(self, row: int) -> "CellSource":
-        return CellSource.of(self.volume, [part.only(row) for part in self.parts])
+        return CellSource.of(self.volume, [of_cell.only(row) for of_cell in self.per_cell])
 
     def slivers(self, boundary: BoundaryMesh) -> Slivers:
-        return slivers_of(self.volume, [part.elements for part in self.parts], boundary)
+        return slivers_of(self.volume, [of_cell.elements for of_cell in self.per_cell], boundary)
 
     def flux_ripples(self, boundary: BoundaryMesh, weights: Array) -> Array:
-        """As `Source2D.flux_ripples`."""
-        heights = np.concatenate([part.elements.triangles.height for part in self.parts])
+        """The sum of `Source2D.flux_ripples` over the cells."""
+        heights = np.concatenate([of_cell.elements.triangles.height for of_cell in self.per_cell])
         by_triangle = np.bincount(self.slivers(boundary).cell, weights, len(heights))
-        nearby = np.hstack([part.nearby for part in self.parts])
+        nearby = np.hstack([of_cell.nearby for of_cell in self.per_cell])
         return nearby @ (by_triangle * self.volume.domain.frame.scale / heights)
 
     def _worst(self, row: int) -> Array:
-        return max(self.parts, key=lambda part: part.error[row])._worst(row)  # noqa: SLF001
+        return max(self.per_cell, key=lambda of_cell: of_cell.error[row])._worst(row)  # noqa: SLF001
 
 
 def slivers_of(volume: CellVolume, meshes: Sequence[Elements], boundary: BoundaryMesh) -> Slivers:
-    """Those of each cell's mesh at the nodes of that cell, which follow one another too."""
+    """The slivers of each cell's mesh at the nodes of that cell, one cell after another."""
     frame = volume.domain.frame
     z = as_complex_points(boundary.points.relative_to(frame.center)) * frame.scale
     cell = volume.problem.piece_cells[boundary.piece]

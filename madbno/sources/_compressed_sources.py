@@ -112,7 +112,7 @@ class CellSources(PlanSources):
 
     def linear_map(self, of_data: LinearMap) -> LinearMap:
         volume, forcing = self._volume, self._forcing
-        meshes = [part.elements for part in volume.parts]
+        meshes = [part.elements for part in volume.per_cell]
         fits = [
             matrix / a
             for mesh, a in zip(meshes, volume.problem.contrasts, strict=True)
@@ -126,10 +126,10 @@ class CellSources(PlanSources):
         volume = self._volume
         cell = volume.problem.cells_at(points)
         centered = points.relative_to(volume.domain.frame.center)
-        ends = np.cumsum([0, *(len(part.nodes) for part in volume.parts)]).tolist()
+        ends = np.cumsum([0, *(len(part.nodes) for part in volume.per_cell)]).tolist()
         each = [
             (slice(ends[i], ends[i + 1]), own, Compressed(part, part.at(centered[own]), sharpening))
-            for i, part in enumerate(volume.parts)
+            for i, part in enumerate(volume.per_cell)
             if len(own := np.flatnonzero(cell == i))
         ]
         return lambda component: BlockSum(
@@ -195,7 +195,7 @@ def _data_of_h(conditions: Conditions, slivers: Slivers, components: int) -> Lin
 
 
 def _for_all(particular: ParticularTraces, holds: Array) -> Array:
-    """For each source, whether something holds for all of its right-hand sides."""
+    """Marks for the sources for all of whose right-hand sides something holds."""
     found = np.ones((len(particular.level), *holds.shape[1:]), bool)
     np.logical_and.at(found, particular.row, holds)
     return found

@@ -78,7 +78,7 @@ class Forcing:
         amplification: float,
         of_sources: float,
     ) -> None:
-        """With the factors by which the problem amplifies an error in its data, and in f."""
+        """The last two are the factors by which the problem amplifies errors in data and in f."""
         self.conditions = conditions
         self.volume = volume
         self.probes = probes

@@ -107,7 +107,7 @@ class PointSources(FreeField):
         return taken(self._points, 2), Densities(taken(self._charges, 1), taken(self._dipoles, 2))
 
     def _times(self, factors: Array) -> "PointSources":
-        """With a factor for each point, (..., s). Those that are 0 in every row are left out."""
+        """The sources times factors (..., s), less the points whose factors are all 0."""
         kept = factors.reshape(-1, factors.shape[-1]).any(axis=0)
         q, p = self._charges, self._dipoles
         return PointSources(

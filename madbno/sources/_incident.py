@@ -75,7 +75,7 @@ class _Term(NamedTuple):
 
 
 class _Nearest(NamedTuple):
-    """For each right-hand side, the point source that is closest to the boundary."""
+    """The point source of each right-hand side that is closest to the boundary."""
 
     point: Array
     distance: Array
@@ -232,7 +232,7 @@ class Incident:
         gradient: bool,
         elsewhere: bool = False,
     ) -> Array:
-        """Each term counts in its compartment or, if asked, `elsewhere`."""
+        """The sum of terms, each of which counts in its compartment or, if asked, `elsewhere`."""
         problem = self._problem
         shape = len(rows), 1 + problem.domain.dim * gradient, len(x)
         compartments = problem.compartments[problem.cells_at(x)] if problem.has_materials else None
@@ -265,7 +265,7 @@ class Incident:
         return np.concatenate(u), self._conserved(np.concatenate(flux)) if with_flux else None
 
     def _conserved(self, flux: Array) -> Array:
-        """With exactly the net flux that Gauss's law gives, in each harmonic compartment.
+        """The flux, with exactly the total that Gauss's law gives in each harmonic compartment.
 
         A high contrast would amplify the error of the nodes' rule. A source that the nodes do not
         resolve is reported in any case.
@@ -290,7 +290,7 @@ class Incident:
         return functools.reduce(np.add, sums, np.zeros(1))
 
     def _sinks(self) -> list[_Term]:
-        """In a plane, u stays bounded if it is held, and else the net charge shows far away."""
+        """The charges that keep a held u bounded in a plane, or else show its net charge afar."""
         problem = self._problem
         if problem.domain.dim == 3 or not problem.domain.is_exterior:
             return []
@@ -336,7 +336,7 @@ class Incident:
             raise ValueError(f"the point source at {place(y[~inside][0])} lies outside the domain")
 
     def _note_closeness(self, term: _Term) -> None:
-        """Between nodes h apart, a source at the distance d hides exp(−2πd/h) of its field.
+        """Add the error from a source at the distance d: nodes h apart miss exp(−2πd/h) of it.
 
         All else that they miss shows as a misfit.
         """

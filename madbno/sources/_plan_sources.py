@@ -27,7 +27,7 @@ class PlanSources:
         self._inside = np.s_[:] if inside.all() else np.flatnonzero(inside)
         self._is_inside = inside.copy()
         self._centered = points[inside] - forcing.volume.domain.frame.center
-        self._null_space = forcing.conditions.problem.null_vectors(points[inside])
+        self._null_vectors = forcing.conditions.problem.null_vectors(points[inside])
 
     @property
     def nbytes(self) -> int:
@@ -58,7 +58,7 @@ class PlanSources:
         def fields(lo: int, hi: int) -> list[Array]:
             found = [apply(lo, hi) for apply in maps]
             if particular.level.any():
-                found[0] += particular.level[lo:hi] @ self._null_space
+                found[0] += particular.level[lo:hi] @ self._null_vectors
             return found
 
         # Sources that many right-hand sides share are integrated once.

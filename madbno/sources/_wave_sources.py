@@ -29,7 +29,7 @@ _SHARE = 0.3
 
 
 class WaveSources:
-    """For a plan's points in 2D. Each fit is made when it is first needed."""
+    """Sources fitted by waves, for a plan in 2D. Each fit is made when it is first needed."""
 
     def __init__(self, forcing: Forcing, points: Array, inside: Array, gradient: bool) -> None:
         self._arguments = forcing, points - forcing.volume.domain.frame.center, inside, gradient
@@ -120,7 +120,7 @@ class _Form:
         return [self._compressed(width) for width in (1, 2)[: 1 + self._gradient]]
 
     def _compressed(self, width: int) -> NestedInterpolation:
-        """To w, or to the two components of its gradient at each point."""
+        """The compressed map to w, or to the two components of its gradient at each point."""
         fit = self._fit
 
         def position(entries: Array) -> Array:

@@ -70,7 +70,7 @@ def direct_seconds(kernel: Kernel, n: int, m: int, count: int) -> float:
     """The expected time of the direct sum."""
     pair = _COSTS[kernel.dim, kernel.is_complex][0]
     # Vectors run across the targets, so very few of them run at scalar speed.
-    products = (5e-10 + count * PRODUCT_SECONDS) * kernel.parts if count > 1 else 0.0
+    products = (5e-10 + count * PRODUCT_SECONDS) * kernel.reals if count > 1 else 0.0
     return n * max(m, 4) * (pair + products)
 
 

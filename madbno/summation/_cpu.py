@@ -36,7 +36,7 @@ class Variant(NamedTuple):
     charges: bool
     dipoles: bool
     gradient: bool
-    parts: int  # 1: only the real part of the result; 2: the imaginary part too.
+    reals: int  # 1: only the real part of the result; 2: the imaginary part too.
     summed: bool  # Sum over the sources, or keep each one's field.
 
 
@@ -83,22 +83,22 @@ def _separation(scratch: Array, t: int, anchor: Vector, offset: Vector, split: b
 
 
 @inline
-def _add(scratch: Array, row: int, t: int, value: Any, keep: bool, parts: int) -> None:
+def _add(scratch: Array, row: int, t: int, value: Any, keep: bool, reals: int) -> None:
     scratch[_at(_REAL + row, t)] += value.real if keep else 0.0
-    if parts == 2:
+    if reals == 2:
         scratch[_at(_IMAGINARY + row, t)] += value.imag if keep else 0.0
 
 
 @inline
 def _add_field(
-    scratch: Array, t: int, field: tuple[Any, Vector], keep: bool, rows: int, parts: int
+    scratch: Array, t: int, field: tuple[Any, Vector], keep: bool, rows: int, reals: int
 ) -> None:
-    _add(scratch, 0, t, field[0], keep, parts)
+    _add(scratch, 0, t, field[0], keep, reals)
     if rows > 1:
-        _add(scratch, 1, t, field[1][0], keep, parts)
-        _add(scratch, 2, t, field[1][1], keep, parts)
+        _add(scratch, 1, t, field[1][0], keep, reals)
+        _add(scratch, 2, t, field[1][1], keep, reals)
     if rows > 3:
-        _add(scratch, 3, t, field[1][2], keep, parts)
+        _add(scratch, 3, t, field[1][2], keep, reals)
 
 
 @functools.cache
@@ -110,7 +110,7 @@ def direct_kernel(
     The rows are the potential and then its gradient. A sum is written as source 0. Points and
     dipoles arrive as rows of coordinates, and the kernel covers the targets in [lo, hi).
     """
-    dim, split, has_charges, has_dipoles, gradient, parts, summed = variant
+    dim, split, has_charges, has_dipoles, gradient, reals, summed = variant
     rows = 1 + dim if gradient else 1
 
     def direct(
@@ -148,11 +148,11 @@ def direct_kernel(
                     g = radial(r2, prepared, parameter)
                     keep = r2 > COINCIDENT
                     if has_charges:
-                        _add_field(scratch, t, charge_field(g, d, q), keep, rows, parts)
+                        _add_field(scratch, t, charge_field(g, d, q), keep, rows, reals)
                     if has_dipoles:
-                        _add_field(scratch, t, dipole_field(g, d, r2, p, dim), keep, rows, parts)
+                        _add_field(scratch, t, dipole_field(g, d, r2, p, dim), keep, rows, reals)
                 if not summed or j == sources.shape[1] - 1:
-                    for part in range(parts):
+                    for part in range(reals):
                         for row in range(rows):
                             values = out[part, row, 0 if summed else j, start:stop]
                             _unload(scratch, (_IMAGINARY if part else _REAL) + row, values)

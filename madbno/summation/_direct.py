@@ -41,7 +41,7 @@ def direct_sum(
     has_charges, has_dipoles = (array is not None for array in densities)
     flags = (has_charges, has_dipoles, gradient, 2 if complex_kernel else 1, count == 1)
     variant = Variant(kernel.dim, split, *flags)
-    out = np.zeros((variant.parts, 1 + kernel.dim if gradient else 1, count, len(targets)))
+    out = np.zeros((variant.reals, 1 + kernel.dim if gradient else 1, count, len(targets)))
     if out.size and len(sources):
         run = _sum_one if count == 1 else _sum_many
         run(kernel, variant, sources.rows(split), targets.rows(split), densities, out)
@@ -49,11 +49,11 @@ def direct_sum(
 
 
 def kernel_matrix(
-    kernel: Kernel, sources: Points, targets: Points, *, gradient: bool = False, parts: int = 1
+    kernel: Kernel, sources: Points, targets: Points, *, gradient: bool = False, reals: int = 1
 ) -> Array:
     """G and ∇G as (parts, rows, n, m); the parts are real and imaginary."""
-    variant = Variant(kernel.dim, True, True, False, gradient, parts, False)
-    out = np.empty((parts, 1 + kernel.dim if gradient else 1, len(sources), len(targets)))
+    variant = Variant(kernel.dim, True, True, False, gradient, reals, False)
+    out = np.empty((reals, 1 + kernel.dim if gradient else 1, len(sources), len(targets)))
     _fill(kernel, variant, sources.rows(True), targets.rows(True), out)
     return out
 
@@ -64,14 +64,14 @@ def field_matrix(
     targets: Array,
     charges: Array,
     dipoles: Array | None,
-    parts: int,
+    reals: int,
 ) -> Array:
     """q G + p · ∇_y G of each source at each target, as (parts, n, m), for real q and p.
 
     Points come as `Points.rows` gives them with their offsets, and the dipoles as (d, n).
     """
-    variant = Variant(kernel.dim, True, True, dipoles is not None, False, parts, False)
-    out = np.empty((parts, 1, sources.shape[1], targets.shape[1]))
+    variant = Variant(kernel.dim, True, True, dipoles is not None, False, reals, False)
+    out = np.empty((reals, 1, sources.shape[1], targets.shape[1]))
     run = direct_kernel(kernel.prepare, kernel.radial, variant)
     dipoles = np.zeros((kernel.dim, 1)) if dipoles is None else dipoles
     run(kernel.parameter, sources, targets, charges, dipoles, out, 0, targets.shape[1])
@@ -83,15 +83,15 @@ def each_field(
 ) -> Array:
     """q G + p · ∇_y G and any gradient, (n, rows, m), for each of n charges q and dipoles p."""
     if densities.is_complex:
-        parts = (densities.each(part) for part in (np.real, np.imag))
-        real, imaginary = (each_field(kernel, sources, targets, part, gradient) for part in parts)
+        halves = (densities.each(part) for part in (np.real, np.imag))
+        real, imaginary = (each_field(kernel, sources, targets, part, gradient) for part in halves)
         return real + 1j * imaginary
     charges, dipoles = densities
-    flags = charges is not None, dipoles is not None, gradient, kernel.parts, False
+    flags = charges is not None, dipoles is not None, gradient, kernel.reals, False
     run = direct_kernel(kernel.prepare, kernel.radial, Variant(kernel.dim, True, *flags))
     q = np.zeros(1) if charges is None else np.array(charges)
     p = np.zeros((kernel.dim, 1)) if dipoles is None else np.array(dipoles.T, order="C")
-    out = np.empty((kernel.parts, 1 + kernel.dim * gradient, len(sources), len(targets)))
+    out = np.empty((kernel.reals, 1 + kernel.dim * gradient, len(sources), len(targets)))
     y, x = sources.rows(True), targets.rows(True)
     if out.size:
         run_chunks(
@@ -122,7 +122,7 @@ def _sum_one(
     out: Array,
 ) -> None:
     charges, dipoles = densities
-    dtype = complex if variant.parts == 2 else float
+    dtype = complex if variant.reals == 2 else float
     q = np.zeros(1, dtype) if charges is None else np.array(charges[0], dtype)
     p = (
         np.zeros((kernel.dim, 1), dtype)

@@ -165,9 +165,9 @@ class FixedSum:
         return cells
 
     def _matrices(self, sources: Points, targets: Points, gradient: bool) -> Array:
-        parts = 1 if self._real_kernel else self._kernel.parts
-        found = kernel_matrix(self._kernel, sources, targets, gradient=gradient, parts=parts)
-        return found[0] + 1j * found[1] if parts == 2 else found[0]
+        reals = 1 if self._real_kernel else self._kernel.reals
+        found = kernel_matrix(self._kernel, sources, targets, gradient=gradient, reals=reals)
+        return found[0] + 1j * found[1] if reals == 2 else found[0]
 
     def _among(self, sources: Points, targets: Points, extent: float) -> "FixedSum":
         """The sum between a few of the points, whose own tree rounds them less."""

@@ -38,7 +38,7 @@ class Tree:
         self._kernel = kernel
         self._count = len(targets)
         points = len(sources) + len(targets)
-        needed = points * _BYTES_PER_POINT[kernel.dim] * kernel.parts
+        needed = points * _BYTES_PER_POINT[kernel.dim] * kernel.reals
         require_memory(needed, f"a tree of {points:,} points", "Take the targets in parts.")
         self._is_small = kernel.dim == 2 and needed < _SHARED_BYTES
         self._points = sources, targets

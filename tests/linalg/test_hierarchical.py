@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from madbno.linalg._cloud import Cloud
-from madbno.linalg._hierarchical import Ball, Factoriser, labels_of
+from madbno.linalg._hierarchical import Factoriser
+from madbno.linalg._kernel_matrix import Ball, labels_of
 from madbno.linalg._sweep import Step, Sweep
 
 RIDGE = 1e-7

@@ -26,7 +26,7 @@ def test_the_corrected_tree_gives_the_traces_of_points_and_triangles(k, alpha):
     x = np.einsum("tj,tji->ti", rng.dirichlet([3, 3, 3], len(cells)), corners)
     x[::2] += 10.0 ** rng.uniform(-4, -0.5, (len(x[::2]), 1)) * directions(len(x[::2]))
     slopes = directions(len(x), 1) * (np.arange(len(x)) % 4 == 0)[:, None]
-    targets = Targets(kernel, kernel.parts, (1e-9, 1e-6), 1e-12, x, slopes, np.full(len(x), alpha))
+    targets = Targets(kernel, kernel.reals, (1e-9, 1e-6), 1e-12, x, slopes, np.full(len(x), alpha))
 
     matrix, tree = targets.matrix(charges), TreeTraces(charges, targets)
     strengths, weights = rng.normal(size=(2, charges.count)), rng.normal(size=(len(x), 2))

@@ -18,7 +18,7 @@ from madbno.engines.elements._absorbers import as_panels
 from madbno.engines.elements._mesh import Excess, Mesh
 from madbno.geometry._3d._panels import Panels
 from madbno.geometry._3d._partition import Partition3D
-from madbno.linalg._clusters import Items
+from madbno.linalg._kernel_matrix import Items
 from madbno.potentials._3d._galerkin import Equations, GalerkinProduct
 from madbno.potentials._3d._panel_layers import MODES, Functionals, PanelLayers
 from madbno.problem._3d import Problem3D
@@ -69,7 +69,7 @@ def _twins(problem: Problem3D, mesh: Mesh) -> Array:
 
 
 class Cell(NamedTuple):
-    """Its `layers` are some of the `unknowns`. It is tested with the densities at `tested`."""
+    """A cell's layers, their places among the `unknowns`, and the densities that test it."""
 
     unknowns: Array
     layers: PanelLayers
@@ -79,7 +79,7 @@ class Cell(NamedTuple):
 
 
 class CellEquations:
-    """`layers` only number the unknowns, and `functionals` are what each tests of its own cell.
+    """The equations of all cells. `layers` number the unknowns; `functionals` test their cells.
 
     Each cell is tested with the densities of both copies of its panels, which have a numbering of
     their own. For each equation, the two rows of `seen` are those whose tests it adds up: its own,
@@ -104,7 +104,7 @@ class CellEquations:
         twin = np.append(_twins(problem, mesh), np.arange(len(mesh.face), len(panels)))
         higher = np.maximum(degree, degree[twin])
         cell = np.append(problem.piece_cells[mesh.face], of_absorbers)
-        widest = max(kernels, key=lambda kernel: kernel.parts)
+        widest = max(kernels, key=lambda kernel: kernel.reals)
         self.layers = layers = PanelLayers(widest, panels, degree, tol, thickness)
         own, tested = layers.panel, np.repeat(np.arange(len(panels)), MODES[higher])
         first = np.cumsum(MODES[higher]) - MODES[higher]
@@ -135,7 +135,7 @@ class CellEquations:
         self.dtype = np.result_type(layers.dtype, self.of_u, self.of_flux)
 
     def matrix(self) -> "CellMatrix":
-        """With its near entries."""
+        """The matrix of the equations, with its near entries."""
         return CellMatrix(self)
 
     def product(self) -> "CellProduct":
@@ -144,7 +144,7 @@ class CellEquations:
 
 
 class CellMatrix:
-    """A `KernelMatrix` of those equations. Each cell has proxies of its own."""
+    """A `LayerMatrix` of those equations. Each cell has proxies of its own."""
 
     is_symmetric = False
 
@@ -209,7 +209,7 @@ class CellMatrix:
         return [(cell, rows, self._equations.local[sources[rows]]) for cell, rows in places]
 
     def _terms(self, cell: int, tests: Array) -> list[tuple[int, Array, Array, Array]]:
-        """For u and for the flux of a cell: which tests have it, where, and how much."""
+        """The terms in a cell's u and in its flux: which tests have each, where, and how much."""
         equations = self._equations
         seen = equations.seen[:, tests]
         is_own = equations.cell[seen] == cell
@@ -237,7 +237,7 @@ class CellProduct:
         return {key: value for key, value in self.__dict__.items() if key != "_products"}
 
     def __call__(self, rows: Array, transposed: bool) -> Array:
-        """For rows x."""
+        """The product for rows x."""
         if transposed:
             u, flux = (self._tested(rows @ m.T, i, True) for i, m in enumerate(self._mixing))
             return (u + flux)[:, self._equations.seen[0]]
@@ -255,7 +255,7 @@ class CellProduct:
         return found
 
     def _tested(self, rows: Array, is_flux: int, transposed: bool) -> Array:
-        """With the matrix by which each density tests u, or the flux, of its own cell."""
+        """The product with the matrix by which each density tests u, or the flux, of its cell."""
         equations = self._equations
         found = np.zeros(rows.shape, np.result_type(rows, equations.dtype))
         sign = equations.sign**is_flux

@@ -34,7 +34,7 @@ class _Layers(NamedTuple):
 
 
 class CellSystem(System):
-    """A fin belongs to the cell that its crease bounds."""
+    """A system with layers for each cell. A fin belongs to the cell that its crease bounds."""
 
     equations: CellEquations
 

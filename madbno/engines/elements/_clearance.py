@@ -1,16 +1,16 @@
 """Where the tolerance is kept, and how the error of a panel fades with the distance from it."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from madbno import _safety
-from madbno._arrays import Array, norms
+from madbno._arrays import Array
 from madbno.engines.elements._mesh import Mesh
 from madbno.geometry._3d._vectors import units
-from madbno.problem._3d import SINGULAR, VERY_SINGULAR, ZONE, Problem3D
+from madbno.problem._3d import Problem3D
+from madbno.problem._zones import Zones
 
 # The steps in which a point is pushed out to the clearance.
 _STEPS = 8
@@ -31,25 +31,16 @@ def fading(distance: Array | float, width: Array, exponent: Array, strength: Arr
 
 @dataclass(frozen=True, eq=False)
 class Clearance:
-    """The tolerance is kept at this `distance` from the boundary, and outside some balls.
-
-    Those are the zones around very singular corners. All is in the frame.
-    """
+    """Where the tolerance is kept: at a `distance` in the frame, and outside some zones."""
 
     problem: Problem3D
     distance: float
-    corners: Array
-    radii: Array
+    zones: Zones
 
     @classmethod
     def of(cls, problem: Problem3D, distance: float) -> "Clearance":
-        """With zones at sharp tips, where a jump turns, and where a singular edge does."""
-        faces = problem.domain.faces
-        exponents, sizes = problem.tips
-        is_singular = (problem.crease_exponents < SINGULAR) | problem.may_jump
-        edges = np.bincount(faces.ends[is_singular].ravel(), minlength=len(sizes))
-        has_zone = ((exponents < VERY_SINGULAR) | (edges > 1)) & (ZONE * sizes > distance)
-        return cls(problem, distance, faces.vertices[has_zone], ZONE * sizes[has_zone])
+        """The clearance, with the zones that reach beyond it."""
+        return cls(problem, distance, Zones.beyond(problem, distance))
 
     def shares(self, mesh: Mesh, distance: Array, inset: Array | float = 0.0) -> Array:
         """`fading` for each panel, with its most singular side.
@@ -70,7 +61,7 @@ class Clearance:
         return np.where(is_flux & (mesh.degree == 0), 1.0, shares)
 
     def distances(self, mesh: Mesh) -> Array:
-        """From each panel to the points at which the tolerance is kept, at the least.
+        """The least distance from each panel to the points at which the tolerance is kept.
 
         In a thin part or a narrow gap there are none, and the nearest lie further off.
         """
@@ -96,28 +87,10 @@ class Clearance:
 
     def through_zones(self, mesh: Mesh) -> Array:
         """`distances`, from the clearance and the zones alone."""
-        found = np.full(len(mesh.face), self.distance)
-        if len(self.corners):
-            corner = self._tree.query(mesh.panels.centers)[1]
-            furthest = norms(mesh.panels.corners - self.corners[corner, None]).max(axis=1)
-            found = np.maximum(found, self.radii[corner] - furthest)
-        return found
+        panels = mesh.panels
+        return np.maximum(self.distance, self.zones.depths(panels.centers, panels.corners))
 
     def shares_of_points(self, mesh: Mesh, x: Array, panel: Array) -> Array:
         """The share of a misfit at points of given panels that shows outside the zones."""
-        apart, corner = self._tree.query(x)
-        radii = self.radii[corner]
-        depth = np.maximum(radii - apart, 0.0)
-        faded = self.shares(mesh.only(panel), depth / 2)
-        return np.maximum(faded, np.minimum(apart / radii, 1.0) ** 2)
-
-    def in_zones(self, x: Array) -> Array:
-        """Which points lie in one."""
-        if not len(self.corners):
-            return np.zeros(len(x), bool)
-        apart, corner = self._tree.query(x, distance_upper_bound=self.radii.max())
-        return apart < np.append(self.radii, 0.0)[corner]
-
-    @functools.cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.corners)
+        faded = self.shares(mesh.only(panel), self.zones.depths(x, x[:, None]) / 2)
+        return np.maximum(faded, self.zones.shown(x))

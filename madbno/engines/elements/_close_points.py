@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array
+from madbno.engines._base import OnData
 from madbno.engines.elements._estimate import Estimator
 from madbno.problem._3d import Problem3D
 
@@ -16,19 +16,18 @@ class ClosePoints:
     """What a set of points needs, beyond the sum of the layers."""
 
     weights: Array | None  # The share of each panel's error that they see, if any are close.
-    on_data: Array  # Those on a Dirichlet part, where the data are better than the solution;
-    interpolation: sparse.csr_array  # and the matrix from the nodes to them.
+    on_data: OnData
     blur: float = 0.0  # The largest `Estimator.blur` of the others.
     depth: float = 0.0  # The least distance of a close point from the boundary.
 
     @classmethod
     def of(cls, estimator: Estimator, x: Array, with_gradient: bool) -> "ClosePoints":
-        """For points of the frame. The data tell nothing of a gradient."""
+        """The needs of points of the frame. The data tell nothing of a gradient."""
         system = estimator.system
         clearance = estimator.clearance
         domain = system.problem.domain
         panels = system.mesh.panels
-        in_zone = clearance.in_zones(x)
+        in_zone = clearance.zones.hold(x)
         reach = clearance.distance + 1.01 * panels.radii.max() + 2 * domain.surface_tol
         is_near = np.isfinite(panels.tree.query(x, distance_upper_bound=reach)[0])
         near = np.flatnonzero(is_near | in_zone)
@@ -38,15 +37,14 @@ class ClosePoints:
         is_close &= with_gradient | ~is_given
         return cls(
             _weights(estimator, x[near[is_close]], depth[is_close]),
-            near[is_given],
-            system.boundary.on_faces(x[near[is_given]], face[is_given]),
+            OnData(near[is_given], system.boundary.on_faces(x[near[is_given]], face[is_given])),
             float(estimator.blur(x[near[~is_given]]).max(initial=0.0)),
             float(depth[is_close].min(initial=clearance.distance)),
         )
 
     @classmethod
     def of_free_nodes(cls, estimator: Estimator) -> "ClosePoints":
-        """For the nodes at which u is not given. Those in zones are not checked."""
+        """The needs of the nodes at which u is not given. Those in zones are not checked."""
         system = estimator.system
         clearance = estimator.clearance
         is_free = (system.problem.rows.has_slope & ~system.problem.is_seam)[system.mesh.face]
@@ -57,7 +55,7 @@ class ClosePoints:
                 system.mesh, distance, system.boundary.insets[system.mesh.face]
             )
             weights = np.where(is_free, shares, estimator.weights)
-        return cls(weights, np.zeros(0, int), sparse.csr_array((0, system.conditions.width)))
+        return cls(weights, OnData.none(system.conditions))
 
 
 def is_on_data(problem: Problem3D, face: Array, depth: Array) -> Array:

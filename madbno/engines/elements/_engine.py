@@ -3,15 +3,14 @@
 import functools
 
 import numpy as np
-from scipy import sparse
 
 from madbno._arrays import Array
-from madbno.engines._base import CheckedMap, Field, PlanSpec
+from madbno.engines._base import CheckedMap, Field, OnData, PlanSpec
 from madbno.engines._field import SumField
+from madbno.engines._plan import TracePlan
 from madbno.engines._solver import CheckedEngine, Solved
 from madbno.engines.elements._close_points import ClosePoints, is_on_data
 from madbno.engines.elements._estimate import Estimator
-from madbno.engines.elements._plan import ElementPlan
 from madbno.engines.elements._solver import Solver
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap, Matrix
@@ -25,7 +24,7 @@ from madbno.sources._forcing import ParticularSolution
 
 
 class ElementEngine(CheckedEngine):
-    """`saved` is the mesh for sources, if a file had one."""
+    """Galerkin boundary elements. `saved` is the mesh for sources, if a file had one."""
 
     solver: Solver
 
@@ -43,16 +42,16 @@ class ElementEngine(CheckedEngine):
         return _Field(self.solver, *self.solver.solve(data, source))
 
     def unknown(self, data: BoundaryData) -> Array:
-        solved = self.solver.solve_at(data, None, ClosePoints.of_free_nodes(self.solver.estimator))
+        solver = self.solver
+        solved = solver.solve_all(data, None)
+        free = ClosePoints.of_free_nodes(solver.estimator)
+        report(solver.shortfall(solved, data, None) or solver.check_at(solved, free))
         return self.system.read(self._to_unknown, solved.strengths)
 
     def boundary_map(self) -> LinearMap:
         return self.system.from_data(self._to_unknown)
 
-    def plan(self, points: Array, spec: PlanSpec) -> CheckedMap:
-        return ElementPlan(self.solver, spec, points)
-
-    def on_data(self, points: Array) -> tuple[Array, sparse.csr_array]:
+    def on_data(self, points: Array) -> OnData:
         domain = self.system.problem.domain
         x = domain.frame.to_local(points)
         panels = self.system.mesh.panels
@@ -60,7 +59,17 @@ class ElementEngine(CheckedEngine):
         near = np.flatnonzero(np.isfinite(panels.tree.query(x, distance_upper_bound=reach)[0]))
         face, _, depth = domain.nearest(x[near])
         is_given = is_on_data(self.system.problem, face, depth)
-        return near[is_given], self.system.boundary.on_faces(x[near[is_given]], face[is_given])
+        given = near[is_given]
+        return OnData(given, self.system.boundary.on_faces(x[given], face[is_given]))
+
+    def _plan(self, points: Array, spec: PlanSpec, inside: Array) -> CheckedMap:
+        solver = self.solver
+        x = solver.problem.domain.frame.to_local(points[inside])
+        close = ClosePoints.of(solver.estimator, x, spec.gradient)
+        check = functools.partial(solver.check_at, close=close)
+        plan = TracePlan(solver, self.system, spec, points, inside, close.on_data, check)
+        solver.estimator.prepare_for_batches()
+        return plan
 
     @functools.cached_property
     def _to_unknown(self) -> LinearMap:
@@ -94,7 +103,7 @@ class _Field(SumField):
         found = self._read(system.at_points(x, gradient, len(self.error)))
         if gradient:
             return found.reshape(len(found), len(x), 3)
-        found[:, close.on_data] = (close.interpolation @ self.solved.known.T).T
+        found[:, close.on_data.points] = close.on_data.values(self.solved.known)
         return found
 
     def _jump_beside(self, part: str) -> Array | None:

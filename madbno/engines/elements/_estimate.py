@@ -17,6 +17,7 @@ from scipy import sparse
 from madbno import _safety
 from madbno._arrays import Array, dots
 from madbno._jit import compiled
+from madbno.engines._estimate import error_of_features, size_and_error
 from madbno.engines._functional import Functional
 from madbno.engines.elements._clearance import Clearance, fading
 from madbno.engines.elements._system import System
@@ -89,7 +90,7 @@ class Estimator:
         self.distances = clearance.distances(mesh)
         self.weights = clearance.shares(mesh, self.distances)
         self._of_checks = None
-        if len(clearance.corners):  # A panel may lie partly in a zone.
+        if len(clearance.zones.corners):  # A panel may lie partly in a zone.
             own = self.checks.panel
             shares = clearance.shares_of_points(mesh, self.checks.x, own)
             self._of_checks = np.minimum(shares, self.weights[own])[:, None]
@@ -157,18 +158,13 @@ class Estimator:
         if missed is not None:
             nearby = np.maximum(nearby, self._of_features(missed, nearby))
 
-        held = conditions.rows.largest_u(data.values)
-        found = np.abs(np.hstack([free, probes])).max(axis=1)
         everywhere = (mean @ self.influence).max(axis=1)
-        floor = self.floor * np.maximum(held, found)
-        if particular is not None:
-            held, found = particular.sizes(conditions.rows, probes, np.maximum(held, found))
-            everywhere += particular.error
-        error = np.hypot(nearby, floor) + everywhere
-        size = np.maximum.reduce([held, found - error, nearby - found, found / 100 + 1e-300])
-        least, unseen = data.bounds()
-        size = np.maximum(size, least)
-        error = error + unseen
+
+        def error_for(size: Array) -> Array:
+            return np.hypot(nearby, self.floor * size) + everywhere
+
+        rows = conditions.rows
+        size, error = size_and_error(rows, data, particular, free, probes, nearby, error_for)
         local, mean = ((a / size[:, None]).astype(np.float32) for a in (local, mean))
         return Estimate(
             size, error / size, (error - nearby) / size, shown.argmax(axis=1), local, mean
@@ -312,13 +308,12 @@ class Estimator:
         means, widths = boundary.by_triangle(missed.mean)
         share = _safety.UNDER_A_SPOT * widths / (widths + 8 * distance / scale)
         effects = np.maximum(effects, np.abs(means) * share / problem.unit(widths, boundary.piece))
-        counts = effects > local[:, None]
-        errors = (effects * counts).max(axis=1)
-        if (rows := counts.any(axis=1)).any():
-            strengths = system.strengths((missed.mean * counts)[rows])
-            at_probes = system.at_points(self.probes, gradient=False, batch=1)
-            errors[rows] += np.abs(system.read(at_probes, strengths)).max(axis=1)
-        return errors
+
+        def at_probes(means: Array) -> Array:
+            trace = system.at_points(self.probes, gradient=False, batch=1)
+            return system.read(trace, system.strengths(means))
+
+        return error_of_features(missed, effects, local, at_probes)
 
     @functools.cached_property
     def _points(self) -> Array:

@@ -37,7 +37,7 @@ def inverse_of(
 
 def bytes_to_iterate(problem: Problem3D, count: float) -> float:
     """The least memory for so many unknowns."""
-    return (_BYTES + _TO_ITERATE * problem.parts) * count
+    return (_BYTES + _TO_ITERATE * problem.reals) * count
 
 
 def bytes_to_factor(problem: Problem3D, layout: Layout) -> float:
@@ -46,5 +46,5 @@ def bytes_to_factor(problem: Problem3D, layout: Layout) -> float:
     each = _TO_FACTOR * math.log(layout.accuracy) ** 2 * math.log2(2 + count / 100)
     waves = max(k.wavenumber for k in problem.kernels) / problem.domain.frame.scale / (2 * math.pi)
     last = min(count, 8 * problem.domain.faces.area.sum() * waves**2)
-    kinds = problem.parts * (1.5 if problem.rows.has_slope.any() else 1.0)
+    kinds = problem.reals * (1.5 if problem.rows.has_slope.any() else 1.0)
     return _BYTES * count + kinds * (each * count + 64 * last**2)

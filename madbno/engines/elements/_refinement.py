@@ -53,7 +53,7 @@ _UNDER_FLUXES = 1.7
 
 
 class ElementRefinement(Refinement[Layout, Attempt]):
-    """It raises degrees and cuts panels where the estimate blames them.
+    """Refinement that raises degrees and cuts panels where the estimate blames them.
 
     It stops before all its attempts together would make more bytes of factors than the `budget`,
     which stands for the time that they take. It raises a `MemoryError` if the first mesh alone
@@ -69,7 +69,7 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         self._sides = 2 if problem.is_seam.any() else 1
         self._room = available_bytes()
         self._fitting = self._room / bytes_to_iterate(problem, 1)
-        affordable = budget / (_ATTEMPTS * _BYTES * problem.parts)
+        affordable = budget / (_ATTEMPTS * _BYTES * problem.reals)
         affordable /= self._sides * (_UNDER_FLUXES if problem.rows.has_slope.any() else 1)
         try:
             mesh = first_mesh(
@@ -147,7 +147,7 @@ class ElementRefinement(Refinement[Layout, Attempt]):
         return finer
 
     def _refusal(self, count: int) -> str:
-        """It names the finest tolerance that would fit."""
+        """The message for too many unknowns, which names the finest tolerance that would fit."""
         problem = self._problem
         cure = "No tol can be had: use a coarser resolution, fewer waves or fewer facets."
         for tol in looser_tolerances(problem.tol):

@@ -81,7 +81,8 @@ def first_mesh(problem: Problem3D, clearance: Clearance, most: float) -> Mesh:
         rises = _excess(problem, clearance, mesh).is_too_large & (mesh.degree < highest)
         mesh = replace(mesh, degree=mesh.degree + rises)
     # First down to the zones, so that what lies within them need not be cut again.
-    least = max(0.45 * clearance.radii.min(), thinnest(problem)) if len(clearance.radii) else 0.0
+    radii = clearance.zones.radii
+    least = max(0.45 * radii.min(), thinnest(problem)) if len(radii) else 0.0
     if least:
         mesh = cut(mesh, _excess(problem, clearance, mesh), least, most)
     return cut(mesh, _excess(problem, clearance, mesh), thinnest(problem), most)

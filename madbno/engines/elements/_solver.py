@@ -16,7 +16,6 @@ from madbno.linalg._maps import Matrix
 from madbno.potentials._volume import Volume
 from madbno.problem._report import Validation
 from madbno.shortfalls._shortfall import Cure, Kind, Shortfall
-from madbno.shortfalls._warning import report
 from madbno.sources._forcing import Forcing, ParticularTraces
 
 # The most right-hand sides whose misfits are held at once. Functions give all theirs in one call.
@@ -25,7 +24,7 @@ _CHUNK = 192
 
 @dataclass(frozen=True, eq=False)
 class SolvedOnPanels(Solved):
-    """With the rest of their `Estimate`, from which results are checked when they are asked for."""
+    """Solutions with the rest of their `Estimate`, by which later results are checked."""
 
     everywhere: Array
     local: Array
@@ -45,19 +44,11 @@ class Solver(CheckedSolver):
         forcing = Forcing(system.conditions, volume, probes, amplification, estimator.of_sources)
         super().__init__(forcing, validation, amplification, len(system))
 
-    def solve_at(
-        self, data: BoundaryData, particular: ParticularTraces | None, close: ClosePoints
-    ) -> SolvedOnPanels:
-        """The solutions, with one warning if any misses the tolerance, at these points or all."""
-        solved = self._solve_all(data, particular)
-        report(self.shortfall(solved, data, particular) or self.check_at(solved, close))
-        return solved
-
     def check_at(self, solved: Solved, close: ClosePoints) -> Shortfall | None:
         """A shortfall if solutions miss the tolerance at points within the clearance only."""
         assert isinstance(solved, SolvedOnPanels)
         tol = self.problem.tol
-        error = solved.of_nodes * (len(close.on_data) > 0)
+        error = solved.of_nodes * (len(close.on_data.points) > 0)
         cause = Shortfall(Kind.BETWEEN_NODES, cure=Cure(clearance=0.0))
         if close.weights is not None and len(error):
             local = solved.local * close.weights.astype(np.float32)
@@ -89,7 +80,7 @@ class Solver(CheckedSolver):
     def _unseen(self, solved: Solved) -> float:
         return self.estimator.floor
 
-    def _solve_all(self, data: BoundaryData, particular: ParticularTraces | None) -> SolvedOnPanels:
+    def solve_all(self, data: BoundaryData, particular: ParticularTraces | None) -> SolvedOnPanels:
         estimator = self.estimator
         count = len(data.values)
         missed = self._admitted(data, np.arange(count), particular)
@@ -132,7 +123,7 @@ class Solver(CheckedSolver):
         problem, where = self.problem, self._place(panel)[0]
         if panel >= len(self.system.layout.mesh.face):
             return Shortfall(Kind.ON_A_SCREEN, where)
-        if self.estimator.clearance.in_zones(self.system.mesh.panels.centers[panel, None])[0]:
+        if self.estimator.clearance.zones.hold(self.system.mesh.panels.centers[panel, None])[0]:
             return Shortfall(Kind.IN_A_ZONE, where)
         cure = Cure(clearance=depth / problem.domain.frame.scale)
         facts = {"clearance": problem.clearance, "has_materials": problem.has_materials}

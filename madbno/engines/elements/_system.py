@@ -83,7 +83,7 @@ class System:
             self.tests, self.inverse = self.layers, of_panels
         self.unknowns = len(self.layers or ())
         self.kernel = self.problem.kernel.in_units_of(1 / self.problem.domain.frame.scale)
-        self.takes_real_part = self.problem.parts == 2 and self.problem.dtype.kind != "c"
+        self.takes_real_part = self.problem.reals == 2 and self.problem.dtype.kind != "c"
         self.fins = None
         if len(layout.fins):
             panels = layout.fins.panels
@@ -95,7 +95,7 @@ class System:
         return self.unknowns + len(self.fins or ())
 
     def of_fins(self, strengths: Array) -> Array:
-        """Their densities, from strengths (b, s)."""
+        """The fins' densities, from strengths (b, s)."""
         return strengths[:, self.unknowns :][:, : len(self.fins or ())]
 
     def responses(self, x: Array) -> Array:
@@ -105,7 +105,7 @@ class System:
         return self.layers.matrix(np.arange(len(self.layers)), x, Functionals(np.ones(len(x)))).T
 
     def strengths(self, data: Array) -> Array:
-        """For data (b, n)."""
+        """The strengths for data (b, n)."""
         if self.takes_real_part and np.iscomplexobj(data):
             return np.hstack([self.strengths(data.real), self.strengths(data.imag)])
         return self.of_data.apply(data)
@@ -145,7 +145,7 @@ class System:
 
     def stores(self, points: int, batch: float) -> bool:
         """Whether a compressed matrix is worth its set-up, and fits."""
-        needed = _BYTES * self.problem.parts * (points + len(self))
+        needed = _BYTES * self.problem.reals * (points + len(self))
         return batch >= _MANY and points > 0 and needed < available_bytes() / 2
 
     def trace(self, x: Array, functionals: Functionals, batch: float = 1) -> LinearMap:
@@ -166,7 +166,7 @@ class System:
         return self.trace(np.vstack([x, others]), functionals, batch)
 
     def _traces(self, x: Array, functionals: Functionals, batch: float) -> list[LinearMap]:
-        """That of each kind of strengths in turn."""
+        """The trace of each kind of strengths in turn."""
         kinds = (self.layers, self.fins)
         return [self._traced(own, x, functionals, batch) for own in kinds if own is not None]
 
@@ -199,7 +199,7 @@ class System:
 
     @property
     def test_units(self) -> Array:
-        """For each panel, the factor from its data to what the equations test."""
+        """The factor from each panel's data to what the equations test."""
         direction = None if self.equations is None else self.equations.functionals.direction
         is_flux = self.problem.rows.has_slope[self.layout.mesh.face]
         if direction is None:
@@ -227,7 +227,7 @@ class System:
         return _added(Chain(linear, mended), Chain(Matrix(of_data), Matrix(mending)))
 
     def _known(self, x: Array, face: Array) -> list[tuple[LinearMap, LinearMap]]:
-        """For the layers that follow from the data: their strengths, and their trace at points."""
+        """The strengths of the layers that follow from the data, and their trace at points."""
         if self.fins is None:
             return []
         at_nodes = self.layout.fins.densities(self.boundary, self.fins.rule)
@@ -257,7 +257,7 @@ class System:
         return found
 
     def duals(self, results: Array) -> Array:
-        """For results (k, unknowns): the coefficients of z, where data g change them by ∮ g z."""
+        """The adjoint solutions z of results (k, unknowns), which data g change by ∮ g z."""
         count = self.unknowns
         if self._balance is not None:
             _, of_strengths, mending = self._balance
@@ -282,7 +282,7 @@ class System:
 
     @functools.cached_property
     def _balance(self) -> Balance | None:
-        """On a body that is held nowhere, or weakly, one exact equation fixes the level of u.
+        """The exact equation that fixes the level of u on a body that is held weakly or not.
 
         It is Green's identity with a smooth solution v: ∮ (αv + ∂v/∂n) u = ∮ v g. If that says
         nothing, the mean of u is 0. A uniform flux is the further unknown.

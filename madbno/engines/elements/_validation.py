@@ -152,7 +152,7 @@ def _probes(system: System, count: int) -> Array:
 
 
 def _checked_parts(system: System) -> list[str]:
-    """Those whose fluxes follow neither from the data nor from a balance.
+    """The parts whose fluxes follow neither from the data nor from a balance.
 
     Beside a possible jump a flux converges too slowly to be refined for.
     """
@@ -171,7 +171,7 @@ def _checked_parts(system: System) -> list[str]:
 
 
 def _reductions(terms: Array, aim: float) -> Array:
-    """For each panel, what to divide its terms by so that no column's sum is above `aim`.
+    """The divisor of each panel's terms that leaves no column's sum above `aim`.
 
     Those above a level are brought down to it. The least step of refinement gains a good factor,
     which counts too.

@@ -4,12 +4,10 @@ import functools
 from abc import abstractmethod
 
 from madbno._arrays import Array, times_real
-from madbno._memory import require_memory
-from madbno.engines._base import CheckedMap, Field, PlanSpec
+from madbno.engines._base import Field
 from madbno.engines._solver import CheckedEngine, Solved
 from madbno.engines.mfs._estimate import ResidualSketch
 from madbno.engines.mfs._field import MfsField
-from madbno.engines.mfs._plan import MfsPlan
 from madbno.engines.mfs._solver import Solver
 from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
@@ -20,12 +18,10 @@ from madbno.sources._forcing import ParticularSolution
 
 # Up to this many nodes the boundary map is applied as a matrix, which takes a second to form.
 _MATRIX_NODES = 3000
-# By dimension, the bytes for each entry of a plan's results while the plan is built.
-_BYTES_PER_ENTRY = {2: 500, 3: 5000}
 
 
 class MfsEngine(CheckedEngine):
-    """Its solutions are sums of fundamental solutions, whose strengths are fitted to the data."""
+    """An engine whose solutions are sums of fundamental solutions, fitted to the data."""
 
     solver: Solver
 
@@ -46,18 +42,9 @@ class MfsEngine(CheckedEngine):
     def boundary_map(self) -> LinearMap:
         return self._boundary_map
 
-    def plan(self, points: Array, spec: PlanSpec) -> CheckedMap:
-        needed = _BYTES_PER_ENTRY[spec.dim] * spec.width * spec.count
-        require_memory(needed, "the plan", "Use fewer points in each plan.")
-        return self._plan(points, spec, self.conditions.problem.domain.contains(points))
-
     @abstractmethod
     def field(self, solved: Solved, particular: ParticularSolution | None) -> MfsField:
         """The solutions whose strengths the solver has found."""
-
-    @abstractmethod
-    def _plan(self, points: Array, spec: PlanSpec, inside: Array) -> MfsPlan:
-        """The plan for points of which those marked `inside` lie in the domain."""
 
     @functools.cached_property
     def _sketch(self) -> ResidualSketch:

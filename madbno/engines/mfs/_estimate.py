@@ -18,6 +18,7 @@ from madbno import _safety
 from madbno._arrays import EPS, Array, times_real
 from madbno._jit import compiled
 from madbno._threads import run_chunks
+from madbno.engines._estimate import error_of_features, size_and_error
 from madbno.engines.mfs._basis import Trace
 from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
@@ -46,7 +47,7 @@ _CHUNK = 256
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """For each right-hand side: the relative error, the size of u, and the misfits."""
+    """The relative error, the size of u, and the misfits of each right-hand side."""
 
     error: Array
     size: Array
@@ -120,7 +121,7 @@ class Estimator:
         zone_weights: Array | float = 1.0,
         missed: Missed | None = None,
     ) -> Estimate:
-        """For data, their strengths and any sources. It is an estimate, and not a bound.
+        """The error of each solution, which is an estimate and not a bound.
 
         With r the weighted misfit, and M the map from r to u at the probes, the error is
 
@@ -143,21 +144,15 @@ class Estimator:
             amplified += np.abs(inside).max(axis=1)
         hidden = np.zeros(len(local)) if missed is None else self._of_features(missed, local)
 
-        given = system.conditions.rows.largest_u(data.values)
-        probes = self.probes.of(strengths)
-        found = np.abs(np.hstack([self._free.of(strengths), probes])).max(axis=1)
         local = np.maximum(local, hidden)
-        error = local + amplified + self.floor * np.maximum(given, found)
-        if particular is not None:
-            given, found = particular.sizes(
-                system.conditions.rows, probes, np.maximum(given, found)
-            )
-            error += particular.error
-        # The true u differs from what was found by the error, whichever of the two is larger.
-        size = np.maximum.reduce([given, found - error, local - found, found / 100 + 1e-300])
-        least, unseen = data.bounds()
-        size = np.maximum(size, least)
-        return Estimate((error + unseen) / size, size, misfit * zone_weights)
+        values = self._free.of(strengths), self.probes.of(strengths)
+
+        def error_for(size: Array) -> Array:
+            return local + amplified + self.floor * size
+
+        rows = system.conditions.rows
+        size, error = size_and_error(rows, data, particular, *values, local, error_for)
+        return Estimate(error / size, size, misfit * zone_weights)
 
     def of_results(self, data: Array, strengths: Array, influence: Array) -> Array:
         """The largest error, (b,), of linear results that misfits change by r @ `influence`."""
@@ -192,12 +187,9 @@ class Estimator:
             missed.peak / system.problem.unit(narrow, boundary.piece),
             of_means / system.problem.unit(boundary.spacing, boundary.piece),
         )
-        counts = effects > local[:, None]
-        errors = (effects * counts).max(axis=1)
-        if (rows := counts.any(axis=1)).any():
-            inside = self.probes.of(system.strengths((missed.mean * counts)[rows]))
-            errors[rows] += np.abs(inside).max(axis=1)
-        return errors
+        return error_of_features(
+            missed, effects, local, lambda means: self.probes.of(system.strengths(means))
+        )
 
     def sketch(
         self, strength_error: float = 0.0, zone_weights: Array | float = 1.0
@@ -253,7 +245,7 @@ def _amplified(misfit: Array, influence: Array) -> Array:
 
 
 class Screened(NamedTuple):
-    """For each right-hand side: about its largest misfit, and a lower bound on its largest u."""
+    """An estimate of each solution's largest misfit, and a lower bound on its largest u."""
 
     misfit: Array
     size: Array
@@ -275,7 +267,7 @@ class ResidualSketch:
         return np.hstack([np.einsum("ij,jk->ik", misfits, mix), self.columns[:, -SIZES:]])
 
     def screen(self, data: BoundaryData, particular: ParticularTraces | None = None) -> Screened:
-        """For data, which are what is left after any sources."""
+        """The sketch's figures for the data that are left after any sources."""
         values = data.values
         found = Screened(np.empty(len(values)), np.empty(len(values)))
         given = values if particular is None else particular.given

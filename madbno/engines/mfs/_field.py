@@ -10,7 +10,7 @@ from madbno.summation._points import Points
 
 
 class MfsField(SumField):
-    """Each dimension adds what it must do near the singular points of the boundary."""
+    """A sum of fundamental solutions. Each dimension adds its care near singular points."""
 
     def __init__(
         self, solver: Solver, solved: Solved, particular: ParticularSolution | None

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from madbno.engines._adapt import A, Layout, Refinement
 from madbno.engines.mfs._samplers import ChargePoints
 from madbno.engines.mfs._trainers import LeastSquares, Trainer, ridge_of
-from madbno.linalg._hierarchical import Factoriser, HierarchicalQR, KernelMatrix
+from madbno.linalg._hierarchical import Factoriser, HierarchicalQR
+from madbno.linalg._kernel_matrix import CollocationMatrix
 
 _log = logging.getLogger("madbno")
 
@@ -29,7 +30,7 @@ class Fitter:
         assert isinstance(self.trainer, LeastSquares)
         return ridge_of(self.trainer, tol)
 
-    def hierarchical(self, matrix: KernelMatrix, ridge: float) -> HierarchicalQR:
+    def hierarchical(self, matrix: CollocationMatrix, ridge: float) -> HierarchicalQR:
         """Factor a matrix for the ridge λ."""
         fit = self.factoriser.factor(matrix, ridge, self.show)
         _log.debug(

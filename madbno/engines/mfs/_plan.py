@@ -128,7 +128,7 @@ class MfsPlan(CheckedMap):
         return self._steps_for_data(values, sizes) + ([add] if add else [])
 
     def _steps_for_data(self, values: Array, sizes: Array) -> list[Step]:
-        """Those of `_steps` that come before a source's part is added."""
+        """The steps that come before a source's part is added."""
         shorts = [each.short if len(values) >= _BATCH else None for each in self._maps]
 
         def interpolate(lo: int, hi: int, results: list[Array]) -> None:

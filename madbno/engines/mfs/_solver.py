@@ -104,7 +104,7 @@ class Solver(CheckedSolver):
     def _unseen(self, solved: Solved) -> float:
         return self.estimator.floor
 
-    def _solve_all(self, data: BoundaryData, particular: ParticularTraces | None) -> Solved:
+    def solve_all(self, data: BoundaryData, particular: ParticularTraces | None) -> Solved:
         # A hierarchical fit runs on our pool, from which BLAS's threads would take cores.
         with blas_threads(1 if self.system.is_hierarchical and particular is None else None):
             return self._solve(data, np.arange(len(data.values)), 0.0, particular)

@@ -20,7 +20,7 @@ _FOR_FEATURES = 16.0
 
 @dataclass(frozen=True, eq=False)
 class Degrees:
-    """For each piece. Concentric spheres are a `family`, whose degrees are the same."""
+    """The degrees of each piece's series. Those of a `family` of concentric spheres are equal."""
 
     family: Array
     kept: Array
@@ -33,7 +33,7 @@ class Degrees:
 
     @classmethod
     def of(cls, problem: Problem3D, most: int) -> "Degrees":
-        """With as much coupling as any source could need, but no more than `most` unknowns."""
+        """The degrees that couple as much as any source could need, within `most` unknowns."""
         spheres = problem.domain.spheres
         radii = np.array([sphere.radius for sphere in spheres])
         digits = math.log(1 / problem.working_tol)

@@ -18,7 +18,7 @@ from madbno.equations._equation import Kernel
 
 
 class Radial:
-    """Each has about the size 1 on the sphere. If `is_real`, outgoing waves are standing ones."""
+    """The radial functions, of about size 1 on the sphere. If `is_real`, waves are standing."""
 
     def __init__(
         self, kernel: Kernel, radius: float, is_within: bool, degree: int, is_real: bool

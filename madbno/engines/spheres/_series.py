@@ -29,7 +29,7 @@ class Series(NamedTuple):
     radial: Radial
 
     def unknowns(self, degree: int) -> slice:
-        """Those up to a degree."""
+        """The unknowns of the terms up to a degree."""
         return slice(self.first, self.first + (degree + 1) ** 2)
 
     def terms(self, x: Array, factor: Array, direction: Array | None, degree: int) -> Array:

@@ -13,6 +13,7 @@ from scipy import sparse
 from madbno import _safety
 from madbno._arrays import EPS, Array, norms, spiral
 from madbno._memory import require_memory, rows_at_once
+from madbno.engines._estimate import size_and_error
 from madbno.engines._functional import Functional
 from madbno.engines._solver import CheckedSolver, Solved
 from madbno.engines._trials import generic_at_nodes
@@ -85,16 +86,17 @@ class Solver(CheckedSolver):
         return solved.error * solved.size * influence.sum()
 
     def _unseen(self, solved: Solved) -> Array:
-        """Only the square of the misfit, and rounding, reach the low degrees."""
+        """The square of the misfit, and rounding, which alone reach the low degrees."""
         return np.minimum(solved.error, 1) ** 2 + EPS
 
-    def _solve_all(self, data: BoundaryData, particular: ParticularTraces | None) -> Solved:
+    def solve_all(self, data: BoundaryData, particular: ParticularTraces | None) -> Solved:
         system, conditions = self.system, self.conditions
         values, count = data.values, len(data.values)
         missed = self._admitted(data, np.arange(count), None)
         require_memory(16 * count * len(system), f"a batch of {count:,}", "Solve it in parts.")
         strengths = np.empty((count, len(system)), np.result_type(values, self.problem.dtype))
-        errors, size = np.empty((count, len(self._x))), np.empty(count)
+        errors = np.empty((count, len(self._x)))
+        u = np.empty(errors.shape, strengths.dtype)
         step = rows_at_once(4 * values.shape[1], _CHUNK)
         for rows in (slice(lo, lo + step) for lo in range(0, count, step)):
             balanced = conditions.balanced(values[rows])
@@ -104,20 +106,17 @@ class Solver(CheckedSolver):
             if self._misfit is not None:
                 misfit = self._misfit.apply(np.hstack([strengths[rows], terms]))
                 errors[rows] += _safety.BETWEEN_SPHERES * np.abs(misfit)
-            held = conditions.rows.largest_u(balanced)
-            found = np.abs(self._of_u.apply(strengths[rows])).max(axis=1)
-            size[rows] = np.maximum.reduce([held, found - errors[rows].max(axis=1), found / 100])
+            u[rows] = self._of_u.apply(strengths[rows])
         if missed is not None:
             boundary = conditions.boundary
             effects = missed.peak / self.problem.unit(boundary.spacing, boundary.piece)
             starts = [nodes.start for nodes in system.boundary.on_spheres]
             errors = np.maximum(errors, np.maximum.reduceat(effects, starts, 1)[:, self._piece])
-        least, unseen = data.bounds()
-        size = np.maximum(size, least) + 1e-300
-        error = errors.max(axis=1) / size
+        largest = errors.max(axis=1)
+        size, error = size_and_error(conditions.rows, data, None, u, u[:, :0], 0, lambda _: largest)
         # Only a resonance amplifies high degrees, and then little of their misfit reaches it.
-        reaching = np.maximum(np.minimum(error, 1) ** 2, _safety.SERIES_ROUNDING)
-        error += reaching * self.amplification + unseen / size
+        reaching = np.maximum(np.minimum(largest / size, 1) ** 2, _safety.SERIES_ROUNDING)
+        error = error / size + reaching * self.amplification
         worst = errors.argmax(axis=1)
         return Solved(
             data.batch, values, values, strengths, error, 0.0, size, worst, data.subtracted
@@ -149,7 +148,7 @@ class Solver(CheckedSolver):
         return np.column_stack(found)
 
     def _directions(self, piece: int) -> Array:
-        """Those of a sphere's check points. Both faces of a seam have the same."""
+        """The directions of a sphere's check points. Both faces of a seam have the same."""
         system = self.system
         own = system.series[piece]
         ratios = system.decays[[piece, system.twin[piece]]].max(axis=0)
@@ -197,7 +196,7 @@ class Solver(CheckedSolver):
         # The degrees follow waves, but not a rapid decay, which data need not share.
         fastest = min(0.4 * series.degree / series.radius for series in system.series)
         waves = generic_at_nodes(system.conditions, _TRIALS, fastest)
-        solved = self._solve_all(BoundaryData.plain(self.conditions.balanced(waves)), None)
+        solved = self.solve_all(BoundaryData.plain(self.conditions.balanced(waves)), None)
         worst = int(solved.error.argmax())
         where = self._place(solved.worst[worst])[0]
         return Validation(float(solved.error[worst]), where, False, 1.0)

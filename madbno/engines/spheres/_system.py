@@ -92,6 +92,14 @@ class System:
             linear = Chain(BlockSum((count, count), blocks), linear)
         return linear
 
+    def from_data(self, trace: LinearMap) -> LinearMap:
+        """The map from the data to a trace of the unknowns."""
+        return Chain(self.of_data, trace)
+
+    def read(self, trace: LinearMap, strengths: Array) -> Array:
+        """A trace of the solutions with these unknowns."""
+        return trace.apply(strengths)
+
     def unit(self, piece: int, degree: Array | int) -> Array:
         """The size of a piece's data, for a term of size 1."""
         series = self.series[piece]
@@ -99,8 +107,9 @@ class System:
         length = 1 / ((degree + 1) * self._scale / series.radius + rate)
         return self.problem.unit(length, np.array(piece))
 
-    def at_points(self, x: Array, gradient: bool, keeps: bool = False) -> LinearMap:
-        """From the unknowns to u, or to each point's three components of ∇u."""
+    def at_points(self, x: Array, gradient: bool, batch: float) -> LinearMap:
+        """From the unknowns to u, or to ∇u. For an endless batch it keeps its matrix."""
+        keeps = math.isinf(batch)
         assert self.problem.partition is not None
         cell = self.problem.partition.locate(x / self._scale)
         if not gradient:
@@ -160,7 +169,7 @@ class System:
         return list(np.flatnonzero((cell == cell[piece]) & (family != family[piece])))
 
     def _of_others(self, piece: int, is_flux: bool, degree: int) -> LinearMap:
-        """Their u or ∂u/∂n on a grid of this degree."""
+        """The u or ∂u/∂n of the cell's other series, on a piece's grid of this degree."""
         own = self.series[piece]
         away = _harmonics.grid(degree)[0]
         ones = np.ones(len(away), int)
@@ -291,7 +300,7 @@ class System:
 
 
 def _inverse(matrix: Array) -> Array:
-    """If it is singular, that of a matrix within rounding, whose size then shows a resonance."""
+    """The inverse; or of a matrix within rounding, whose size then shows a resonance."""
     scale = 1 / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
     getrf, getri = linalg.get_lapack_funcs(("getrf", "getri"), (matrix,))
     factors, pivots, _ = getrf(np.asfortranarray(matrix * scale), overwrite_a=True)

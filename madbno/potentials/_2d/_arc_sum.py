@@ -111,8 +111,8 @@ class ArcSum(CorrectedSum):
         """`apply`, as (arcs, 2 × order, m): σ's nodes and then μ's. It is real, unless lossy."""
         order = self._order
         kernel = self._options.kernel
-        parts = 1 + kernel.is_lossy
-        g = kernel_matrix(kernel, self._nodes, self._targets, gradient=True, parts=parts)
+        reals = 1 + kernel.is_lossy
+        g = kernel_matrix(kernel, self._nodes, self._targets, gradient=True, reals=reals)
         g = g[0] + 1j * g[1] if kernel.is_lossy else g[0]
         g = g.reshape(3, -1, order, len(self._targets))
         double = g[1] * self._normals[..., :1] + g[2] * self._normals[..., 1:]

@@ -58,10 +58,10 @@ class CellSum(CorrectedSum):
         def coefficients(cells: Array) -> Array:
             corners = self._corners[cells]
             shift = self._options.kernel.shift
-            parts = [reduced(corners, modes[:, cells], self._degree, shift, component)]
+            terms = [reduced(corners, modes[:, cells], self._degree, shift, component)]
             for own in (1, 2, 3) if self._gradient else (0,):
-                parts.append(charges[:, cells] if own == component else 0 * charges[:, cells])
-            return np.concatenate(parts, axis=2)
+                terms.append(charges[:, cells] if own == component else 0 * charges[:, cells])
+            return np.concatenate(terms, axis=2)
 
         return self._sum(Densities(charges.reshape(len(modes), -1)), coefficients, component)
 
@@ -76,9 +76,9 @@ class CellSum(CorrectedSum):
     def _plain(self, cell: Array, x: Array) -> Array:
         """G or ∇G between each target and the nodes of its cell, as (pairs, components × nodes)."""
         kernel = self._options.kernel
-        parts = kernel.parts
+        reals = kernel.reals
         ends = ((Points(self._y[c]), Points(x[rows])) for c, rows in by_cell(cell))
-        blocks = [kernel_matrix(kernel, *own, gradient=self._gradient, parts=parts) for own in ends]
+        blocks = [kernel_matrix(kernel, *own, gradient=self._gradient, reals=reals) for own in ends]
         g = np.concatenate(blocks, axis=3)
         g = g[0] + 1j * g[1] if kernel.is_complex else g[0]
         return (g[1:] if self._gradient else g).reshape(-1, len(x)).T
@@ -151,13 +151,13 @@ def reduced(corners: Array, modes: Array, degree: int, shift: complex, component
     if component:
         p = derivative(p, np.tile(np.eye(3)[component - 1], (len(corners), 1)))
     normals = units(areas(corners[:, FACES].reshape(-1, 3, 3))).reshape(-1, 4, 3)
-    parts = []
+    terms = []
     for face, onto in enumerate(_onto_faces(top)):
         sigma = derivative(p, normals[:, face])
         if component:
             sigma -= normals[:, face, component - 1] * f
-        parts += [np.tensordot(sigma, onto, (0, 0)), np.tensordot(p, -onto, (0, 0))]
-    return np.concatenate([*parts, p.transpose(1, 2, 0)], axis=2)
+        terms += [np.tensordot(sigma, onto, (0, 0)), np.tensordot(p, -onto, (0, 0))]
+    return np.concatenate([*terms, p.transpose(1, 2, 0)], axis=2)
 
 
 @functools.cache

@@ -56,19 +56,19 @@ def triangle_rules() -> Array:
 
 @functools.cache
 def field_kernels(
-    prepare: Callable[..., Any], radial: Callable[..., Any], parts: int
+    prepare: Callable[..., Any], radial: Callable[..., Any], reals: int
 ) -> tuple[Any, Any, Any]:
     """The kernels for points, segments and triangles, which add to `out` (parts, count, m)."""
-    of_point = _point_field(prepare, radial, parts)
-    variant = f"{radial.__name__}_{parts}"
+    of_point = _point_field(prepare, radial, reals)
+    variant = f"{radial.__name__}_{reals}"
     return (
-        compiled(_points_kernel(of_point, parts), variant),
-        compiled(_segments_kernel(of_point, _near_segment(prepare, radial), parts), variant),
-        compiled(_triangles_kernel(of_point, parts), variant),
+        compiled(_points_kernel(of_point, reals), variant),
+        compiled(_segments_kernel(of_point, _near_segment(prepare, radial), reals), variant),
+        compiled(_triangles_kernel(of_point, reals), variant),
     )
 
 
-def _point_field(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int) -> Any:
+def _point_field(prepare: Callable[..., Any], radial: Callable[..., Any], reals: int) -> Any:
     """A function that writes factor × G + direction · ∇G of a charge at y to the field's rows."""
 
     @inline
@@ -86,7 +86,7 @@ def _point_field(prepare: Callable[..., Any], radial: Callable[..., Any], parts:
                 slope = dot(minus(_target(scratch, 0, t), y), _target(scratch, _DIRECTION, t))
                 factor = scratch[_at(_FACTOR, t)]
                 scratch[_at(_FIELD, t)] = g[0].real * factor + g[1].real * slope
-                if parts == 2:
+                if reals == 2:
                     scratch[_at(_FIELD + 1, t)] = g[0].imag * factor + g[1].imag * slope
         else:
             for t in range(count):
@@ -94,20 +94,20 @@ def _point_field(prepare: Callable[..., Any], radial: Callable[..., Any], parts:
                 value = radial(r2, (one, two), parameter)[0]
                 factor = scratch[_at(_FACTOR, t)]
                 scratch[_at(_FIELD, t)] = value.real * factor
-                if parts == 2:
+                if reals == 2:
                     scratch[_at(_FIELD + 1, t)] = value.imag * factor
 
     return of_point
 
 
-def _points_kernel(of_point: Any, parts: int) -> Any:
+def _points_kernel(of_point: Any, reals: int) -> Any:
     def points_field(
         parameter: float, points: Array, has_flux: bool, scratch: Array, out: Array
     ) -> None:
         count = out.shape[2]
         for i in range(len(points)):
             of_point(parameter, vector(points[i]), has_flux, scratch, count)
-            for part in range(parts):
+            for part in range(reals):
                 line = out[part, i]
                 for t in range(count):
                     line[t] = scratch[_at(_FIELD + part, t)]
@@ -115,7 +115,7 @@ def _points_kernel(of_point: Any, parts: int) -> Any:
     return points_field
 
 
-def _segments_kernel(of_point: Any, near_segment: Any, parts: int) -> Any:
+def _segments_kernel(of_point: Any, near_segment: Any, reals: int) -> Any:
     def segments_field(
         numbers: tuple[float, float, float],
         segments: Array,
@@ -148,7 +148,7 @@ def _segments_kernel(of_point: Any, near_segment: Any, parts: int) -> Any:
                 of_point(parameter, along(middle, node, half), has_flux, scratch, count)
                 for j in range(shapes):
                     charge = radius * weight * _density(densities[s, j], node)
-                    _accumulate(scratch, count, j, charge, parts)
+                    _accumulate(scratch, count, j, charge, reals)
 
             for t in range(count if least < near else 0):
                 apart = minus(_target(scratch, 0, t), middle)
@@ -157,7 +157,7 @@ def _segments_kernel(of_point: Any, near_segment: Any, parts: int) -> Any:
                 direction = _target(scratch, _DIRECTION, t)
                 factor = scratch[_at(_FACTOR, t)]
                 near_segment(numbers, half, apart, factor, direction, rules, growth, moments)
-                for part in range(parts):
+                for part in range(reals):
                     for j in range(shapes):
                         total = 0.0
                         for k in range(shapes):
@@ -219,7 +219,7 @@ def _near_segment(prepare: Callable[..., Any], radial: Callable[..., Any]) -> An
     return near_segment
 
 
-def _triangles_kernel(of_point: Any, parts: int) -> Any:
+def _triangles_kernel(of_point: Any, reals: int) -> Any:
     def triangles_field(
         numbers: tuple[complex, complex, float, float],
         triangles: Array,
@@ -254,7 +254,7 @@ def _triangles_kernel(of_point: Any, parts: int) -> Any:
                 of_point(parameter, along(along(a, u, ab), v, ac), has_flux, scratch, count)
                 densities = (1 - u - v, u, v, 1.0)
                 for j in range(shapes):
-                    _accumulate(scratch, count, j, weight * area * densities[j], parts)
+                    _accumulate(scratch, count, j, weight * area * densities[j], reals)
 
             for t in range(count if least < near else 0):
                 x = _target(scratch, 0, t)
@@ -264,7 +264,7 @@ def _triangles_kernel(of_point: Any, parts: int) -> Any:
                 direction = _target(scratch, _DIRECTION, t)
                 factor = scratch[_at(_FACTOR, t)]
                 exact[:] = 0.0
-                for part in range(parts):
+                for part in range(reals):
                     into = exact[part]
                     for q in (-1, 0):
                         c = (exponent if q == 0 else 1.0) * (-1j if part else 1.0) / (4 * math.pi)
@@ -313,8 +313,8 @@ def _target(scratch: Array, row: int, t: int) -> Vector:
 
 
 @inline
-def _accumulate(scratch: Array, count: int, shape: int, weight: float, parts: int) -> None:
-    for part in range(parts):
+def _accumulate(scratch: Array, count: int, shape: int, weight: float, reals: int) -> None:
+    for part in range(reals):
         into = _SUMS + 2 * shape + part
         for t in range(count):
             scratch[_at(into, t)] += weight * scratch[_at(_FIELD + part, t)]

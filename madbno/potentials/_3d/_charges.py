@@ -92,14 +92,14 @@ class Charges:
 
 
 def fields(
-    kernel: Kernel, charges: Charges, parts: int, tols: tuple[float, float], surface_tol: float
+    kernel: Kernel, charges: Charges, reals: int, tols: tuple[float, float], surface_tol: float
 ) -> Callable[[Array], Array]:
     """A function from a block of targets to the traces (parts, distributions, targets).
 
     A target is a row of x, a direction and a factor, and reads factor × u + direction · ∇u.
     `tols` are for segments and for triangles. The triangles face out of the domain.
     """
-    of_points, of_segments, of_triangles = field_kernels(kernel.prepare, kernel.radial, parts)
+    of_points, of_segments, of_triangles = field_kernels(kernel.prepare, kernel.radial, reals)
     points, *segments = _contiguous(
         charges.points, charges.segments, charges.densities, charges.on_segments
     )
@@ -108,7 +108,7 @@ def fields(
     for_triangles = (kernel.parameter, kernel.exponent, surface_tol, tols[1])
 
     def apply(targets: Array) -> Array:
-        out = np.zeros((parts, charges.count, len(targets)))
+        out = np.zeros((reals, charges.count, len(targets)))
         scratch = scratch_for(targets)
         has_flux = bool(targets[:, 3:6].any())
         of_points(kernel.parameter, points, has_flux, scratch, out)

@@ -75,7 +75,7 @@ class CudaSum(ABC):
         launch(count_kernel, blocks_for(len(x)), self._balls, self._x, counts, is_used)
         self._counts = counts.copy_to_host()
         self._used = np.flatnonzero(is_used.copy_to_host())  # The cells that are near any target.
-        self._bytes = self._counts * (8 * options.kernel.parts * width + 16)
+        self._bytes = self._counts * (8 * options.kernel.reals * width + 16)
 
     @abstractmethod
     def _weigh(self, pairs: DeviceArray, out: DeviceArray) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from madbno._arrays import Array, norms
 from madbno._threads import run_chunks
-from madbno.linalg._clusters import Items
+from madbno.linalg._kernel_matrix import Items
 from madbno.potentials._3d import _native
 from madbno.potentials._3d._panel_layers import Functionals, PanelLayers, point_charges
 from madbno.potentials._3d._panel_sum import NodeSum
@@ -75,7 +75,7 @@ class Equations:
 
 
 class GalerkinMatrix:
-    """A `KernelMatrix` whose near entries are kept."""
+    """A `LayerMatrix` whose near entries are kept."""
 
     def __init__(self, equations: Equations) -> None:
         self.layers = layers = equations.layers

@@ -10,7 +10,7 @@ from scipy import sparse
 from madbno._arrays import EPS, Array, dots, norms
 from madbno.equations._equation import Kernel
 from madbno.geometry._3d._panels import Panels, Quadrature
-from madbno.linalg._clusters import Items
+from madbno.linalg._kernel_matrix import Items
 from madbno.polynomials import _panel_rules
 from madbno.potentials._3d import _native
 from madbno.summation._tree import instruction_level

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms
 from madbno._threads import run_chunks
-from madbno.linalg._clusters import Items
+from madbno.linalg._kernel_matrix import Items
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._skeleton_matrix import SkeletonMatrix
 from madbno.potentials._3d._panel_layers import Functionals, PanelLayers, of_point_charges

@@ -51,11 +51,11 @@ def moments(
 
     G₀ is the Laplace G. What the rule `less` gives is taken off the layers.
     """
-    parts = kernel.parts
+    reals = kernel.reals
     powers = _simplex.exponents(2, degree)
-    out = np.empty((len(x), 2, len(powers), parts))
+    out = np.empty((len(x), 2, len(powers), reals))
     solid = np.empty(len(x))
-    run = _kernel(kernel.prepare, kernel.radial, parts)
+    run = _kernel(kernel.prepare, kernel.radial, reals)
     rule = np.column_stack(less)
     arguments = (kernel.parameter, -math.log(tol), corners, x, powers, gauss_table(), rule)
     run_chunks(lambda lo, hi: run(*arguments, out, solid, lo, hi), len(x), 512)
@@ -179,7 +179,7 @@ def _graded(
 
 
 @functools.cache
-def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int) -> Any:
+def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], reals: int) -> Any:
     def polar(
         parameter: float,
         digits: float,
@@ -196,10 +196,10 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
         size = powers.max() + 1
         lines = np.empty((4, MOST_NODES))
         nodes = np.empty((3, 4 * MOST_NODES + len(less) + _BATCH))  # u, v and the weight.
-        left = np.empty((2 * parts * size, _BATCH))
+        left = np.empty((2 * reals * size, _BATCH))
         right = np.empty((size, _BATCH))
-        total = np.empty((2 * parts * size, size))
-        block = np.empty((2 * parts * size, size))
+        total = np.empty((2 * reals * size, size))
+        block = np.empty((2 * reals * size, size))
         for pair in range(lo, hi):
             x = vector(targets[pair])
             a = minus(vector(corners[pair, 0]), x)
@@ -252,16 +252,16 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
                         d = along(along(a, u[i], ab), v[i], ac)
                         r2 = max(dot(d, d), 1e-60)
                         g = radial(r2, prepare(r2, parameter), parameter)
-                        left[0, i], left[parts, i] = w[i] * g[0].real, -z * w[i] * g[1].real
-                        if parts == 2:
+                        left[0, i], left[reals, i] = w[i] * g[0].real, -z * w[i] * g[1].real
+                        if reals == 2:
                             left[1, i], left[3, i] = w[i] * g[0].imag, -z * w[i] * g[1].imag
                         right[0, i] = w[i] / (r2 * math.sqrt(r2))
                     for i in range(max(skipped - count, 0), _BATCH):
                         laplace += right[0, i]
                     right[0] = 1.0
-                    for row in range(2 * parts, len(left)):
+                    for row in range(2 * reals, len(left)):
                         for i in range(_BATCH):
-                            left[row, i] = left[row - 2 * parts, i] * (u[i] - 1.0 / 3.0)
+                            left[row, i] = left[row - 2 * reals, i] * (u[i] - 1.0 / 3.0)
                     for row in range(1, size):
                         for i in range(_BATCH):
                             right[row, i] = right[row - 1, i] * (v[i] - 1.0 / 3.0)
@@ -271,8 +271,8 @@ def _kernel(prepare: Callable[..., Any], radial: Callable[..., Any], parts: int)
             for m in range(len(powers)):
                 i, j = powers[m, 0], powers[m, 1]
                 for layer in range(2):
-                    for part in range(parts):
-                        out[pair, layer, m, part] = total[(2 * i + layer) * parts + part, j]
+                    for part in range(reals):
+                        out[pair, layer, m, part] = total[(2 * i + layer) * reals + part, j]
                 out[pair, 1, m, 0] += missed_jump(sight, longest, laplace, i, j)
 
     return compiled(polar, radial.__name__)

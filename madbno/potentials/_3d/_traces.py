@@ -35,7 +35,7 @@ class Targets:
     """Points at which factor × u + direction · ∇u is read, and how G is integrated for them."""
 
     kernel: Kernel
-    parts: int  # 1 for Re G, and 2 for G.
+    reals: int  # 1 for Re G, and 2 for G.
     tols: tuple[float, float]  # For segments and for triangles.
     surface_tol: float
     x: Array
@@ -53,7 +53,7 @@ class Targets:
     @property
     def dtype(self) -> np.dtype[np.generic]:
         """The type of the traces."""
-        return np.result_type(self.factor, complex if self.parts == 2 else float)
+        return np.result_type(self.factor, complex if self.reals == 2 else float)
 
     def blocks(self) -> list[Array]:
         """The rows, in groups that lie together."""
@@ -62,13 +62,13 @@ class Targets:
 
     def matrix(self, charges: Charges) -> Array:
         """The traces (distributions, targets). It is fastest if neighbours follow one another."""
-        apply = fields(self.kernel, charges, self.parts, self.tols, self.surface_tol)
+        apply = fields(self.kernel, charges, self.reals, self.tols, self.surface_tol)
 
         def read(*columns: Array) -> Array:
             rows = np.column_stack(columns)
             blocks = [apply(rows[lo : lo + BLOCK]) for lo in range(0, max(len(rows), 1), BLOCK)]
             found = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=2)
-            return found[0] + 1j * found[1] if self.parts == 2 else found[0]
+            return found[0] + 1j * found[1] if self.reals == 2 else found[0]
 
         matrix = read(self.x, self.directions, self.factor.real).astype(self.dtype, copy=False)
         if self.factor.imag.any():
@@ -106,7 +106,7 @@ class TreeTraces:
         self._near, self._is_summed = self._corrections()
         sites = Points(y), Points(targets.x[self._is_summed])
         tol = targets.tols[1]
-        is_real = targets.parts == 1
+        is_real = targets.reals == 1
         self._forwards = FixedSum(targets.kernel, *sites, tol, real_kernel=is_real)
         self._backwards = FixedSum(targets.kernel, *sites[::-1], tol, real_kernel=is_real)
 

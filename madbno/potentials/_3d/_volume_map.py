@@ -20,7 +20,7 @@ from madbno._arrays import Array, norms
 from madbno._memory import require_memory
 from madbno.equations._equation import Kernel
 from madbno.linalg._blocks import Block, BlockSum
-from madbno.linalg._clusters import Items
+from madbno.linalg._kernel_matrix import Items
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, SparseMatrix
 from madbno.linalg._skeleton_matrix import SkeletonMatrix
 from madbno.polynomials import _simplex
@@ -108,7 +108,7 @@ def _fitted(
 
 
 class _PlainRule:
-    """The `KernelMatrix` of the nodes as charges. Unless k is complex, Re G stands for G."""
+    """The `LayerMatrix` of the nodes as charges. Unless k is complex, Re G stands for G."""
 
     def __init__(
         self, kernel: Kernel, y: Array, weights: Array, x: Array, directions: Array

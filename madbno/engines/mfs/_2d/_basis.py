@@ -147,10 +147,10 @@ class Basis2D(Basis):
 
         With `whole`, the imaginary parts of a complex G follow as further basis functions.
         """
-        parts = self.kernel.parts if self.is_whole or whole else 1
+        reals = self.kernel.reals if self.is_whole or whole else 1
         targets = points.scaled(self.scale)
         matrix = kernel_matrix(
-            self.scaled_kernel, self._scaled, targets, gradient=gradient, parts=parts
+            self.scaled_kernel, self._scaled, targets, gradient=gradient, reals=reals
         )
         matrix[:, 1:] *= self.scale
         if self.is_whole:

@@ -17,7 +17,7 @@ from madbno.engines.mfs._2d._matrix import Matrix2D
 from madbno.engines.mfs._basis import Trace
 from madbno.equations._equation import Kernel
 from madbno.geometry._2d._subdivision import Subdivision
-from madbno.linalg._hierarchical import Ball, labels_of
+from madbno.linalg._kernel_matrix import Ball, labels_of
 from madbno.problem._2d import Problem2D
 from madbno.problem._rows import Rows
 from madbno.summation._densities import Densities
@@ -40,73 +40,73 @@ class CellBasis(Basis2D):
     kept_entries = 2**21  # Most of them would be zeros.
 
     def __init__(
-        self, subdivision: Subdivision, parts: Sequence[Basis2D], contrasts: Array
+        self, subdivision: Subdivision, bases: Sequence[Basis2D], contrasts: Array
     ) -> None:
-        counts = [len(part) for part in parts]
-        points = Points.join([part.charge_points for part in parts])
-        points = replace(points, cell=np.repeat(np.arange(len(parts)), counts))
-        super().__init__(parts[0].kernel, points, parts[0].size, parts[0].is_whole)
-        self.dtype = np.result_type(contrasts, *(part.dtype for part in parts))
+        counts = [len(basis) for basis in bases]
+        points = Points.join([basis.charge_points for basis in bases])
+        points = replace(points, cell=np.repeat(np.arange(len(bases)), counts))
+        super().__init__(bases[0].kernel, points, bases[0].size, bases[0].is_whole)
+        self.dtype = np.result_type(contrasts, *(basis.dtype for basis in bases))
         self._contrasts = contrasts
         self._subdivision = subdivision
-        self._parts = parts
+        self._bases = bases
         ends = np.cumsum([0, *counts]).tolist()
         self._columns = list(map(slice, ends, ends[1:]))
 
     @classmethod
     def of(cls, problem: Problem2D, charge_points: Points) -> "CellBasis":
-        """For charges that know their cells. The first of each cell should be its deepest."""
+        """The basis for charges that know their cells. Each cell's first should be its deepest."""
         assert problem.partition is not None
-        parts = []
+        bases = []
         for i, kernel in enumerate(medium.kernel for medium in problem.cell_media):
             own = charge_points[np.flatnonzero(charge_points.cell == i)]
             is_whole = kernel.is_lossy or (kernel.is_complex and problem.radiates)
             has_sink = problem.domain.is_exterior and kernel.has_constant_solutions and not i
             sink, size = own[:1] if has_sink else None, problem.domain.frame.size
-            parts.append(Basis2D(kernel, own, size, is_whole, sink, problem.working_tol))
-        return cls(problem.partition, parts, problem.contrasts)
+            bases.append(Basis2D(kernel, own, size, is_whole, sink, problem.working_tol))
+        return cls(problem.partition, bases, problem.contrasts)
 
     def at(self, charge_points: Points) -> "CellBasis":
-        parts = [
-            part.at(charge_points[np.flatnonzero(charge_points.cell == i)])
-            for i, part in enumerate(self._parts)
+        bases = [
+            basis.at(charge_points[np.flatnonzero(charge_points.cell == i)])
+            for i, basis in enumerate(self._bases)
         ]
-        return CellBasis(self._subdivision, parts, self._contrasts)
+        return CellBasis(self._subdivision, bases, self._contrasts)
 
     def with_kernel(self, kernel: Kernel) -> "CellBasis":
-        parts = [part.with_kernel(kernel) for part in self._parts]
-        return CellBasis(self._subdivision, parts, self._contrasts)
+        bases = [basis.with_kernel(kernel) for basis in self._bases]
+        return CellBasis(self._subdivision, bases, self._contrasts)
 
     @functools.cached_property
     def at_infinity(self) -> Array:
-        return np.concatenate([part.at_infinity for part in self._parts])
+        return np.concatenate([basis.at_infinity for basis in self._bases])
 
     def sum(
         self, strengths: Array, points: Points, gradient: bool = False, tol: float = 0.0
     ) -> Array:
         shape = len(strengths), 1 + 2 * gradient, len(points)
         found = np.empty(shape, np.result_type(strengths, self.dtype))
-        for part, columns, own in self._groups(points):
-            found[..., own] = part.sum(strengths[:, columns], points[own], gradient, tol)
+        for basis, columns, own in self._groups(points):
+            found[..., own] = basis.sum(strengths[:, columns], points[own], gradient, tol)
         return found
 
     def integrated(self, points: Points, densities: Densities) -> Array:
         dtype = np.result_type(self.dtype, complex if densities.is_complex else float)
         found = np.zeros((densities.batch, len(self)), dtype)
-        for part, columns, own in self._groups(points):
-            found[:, columns] = part.integrated(points[own], densities.each(lambda a: a[:, own]))  # noqa: B023
+        for basis, columns, own in self._groups(points):
+            found[:, columns] = basis.integrated(points[own], densities.each(lambda a: a[:, own]))  # noqa: B023
         return found
 
     def components(self, points: Points, axis: Array | None, whole: bool = False) -> Array:
         found = np.zeros((len(self), len(points)), self.dtype)
-        for part, columns, own in self._groups(points):
-            found[columns, own] = part.components(points[own], None if axis is None else axis[own])
+        for basis, columns, own in self._groups(points):
+            found[columns, own] = basis.components(points[own], None if axis is None else axis[own])
         return found
 
     def spanning(self, points: Points, axis: Array | None) -> Array:
         blocks = []
-        for part, _, own in self._groups(points):
-            rows = part.spanning(points[own], None if axis is None else axis[own])
+        for basis, _, own in self._groups(points):
+            rows = basis.spanning(points[own], None if axis is None else axis[own])
             blocks.append(np.zeros((len(rows), len(points))))
             blocks[-1][:, own] = rows
         return np.vstack(blocks)
@@ -143,11 +143,11 @@ class CellBasis(Basis2D):
         both = Rows.join([trace.rows.own, replace(of_twins, value=of_twins.value * signs)])
         found = []
         for i in np.setdiff1d(np.union1d(cell, across), -1).tolist():
-            if len(self._parts[i]):
+            if len(self._bases[i]):
                 seen = np.flatnonzero((cell == i) | (across == i))
                 is_twin = cell[seen] != i
                 rows = both[seen + len(cell) * is_twin]
-                own = Trace(self._parts[i], trace.points[seen], trace.normals[seen], rows)
+                own = Trace(self._bases[i], trace.points[seen], trace.normals[seen], rows)
                 factors = np.where(is_twin, (across_factors * signs)[seen], 1.0)
                 found.append(_Share(i, self._columns[i], seen, factors, own))
         return found
@@ -160,7 +160,7 @@ class CellBasis(Basis2D):
     def _groups(self, points: Points) -> Iterator[tuple[Basis2D, slice, Array]]:
         cell = self._cells(points)
         for i in np.unique(cell).tolist():
-            yield self._parts[i], self._columns[i], np.flatnonzero(cell == i)
+            yield self._bases[i], self._columns[i], np.flatnonzero(cell == i)
 
 
 class CellMatrix:
@@ -219,15 +219,15 @@ class CellMatrix:
         return found
 
     def balls(self, center: Array, radius: float) -> list[Ball]:
-        """Those of any cell."""
+        """The balls for a box, which are the same in every cell."""
         return self._matrices[0].balls(center, radius)
 
     def proxies(self, ball: Ball) -> int:
-        """For each cell that a box touches."""
+        """The number of proxies for each cell that a box touches."""
         return max(matrix.proxies(ball) for matrix in self._of_each_kernel)
 
     def incoming(self, rows: Array, ball: Ball) -> list[Array]:
-        """Those of each cell that the rows see, unless all its charges are near."""
+        """The proxies' traces in each cell that the rows see, unless all its charges are near."""
         blocks = [np.zeros((0, len(rows)))]
         for cell in np.setdiff1d(self._of_rows[:, rows], -1).tolist():
             if _is_within(self._around_columns[cell], ball) and cell:  # The first may have a sink.
@@ -238,7 +238,7 @@ class CellMatrix:
         return blocks
 
     def outgoing(self, columns: Array, ball: Ball) -> list[Array]:
-        """Those of each cell among the columns, unless all its rows are near."""
+        """The values at the proxies in each of the columns' cells, unless all its rows are near."""
         blocks = [np.zeros((0, len(columns)))]
         for cell, at, own in self._columns(columns):
             if not _is_within(self._around_rows[cell], ball):
@@ -258,7 +258,7 @@ class CellMatrix:
 
 
 def _disk(x: Array) -> tuple[Array, float]:
-    """One around some points, with room for those that refinement may add."""
+    """A disk around some points, with room for those that refinement may add."""
     center = (x.min(axis=0) + x.max(axis=0)) / 2
     return center, 1.05 * float(norms(x - center).max())
 

@@ -29,7 +29,7 @@ from madbno.sources._plan_sources import PlanSources
 
 
 class Engine2D(MfsEngine):
-    """`saved` has the meshes for sources, as triangles and a degree, if a file had them."""
+    """Fundamental solutions in 2D. `saved` has a file's meshes for sources, with their degrees."""
 
     volume: Volume2D | CellVolume
 

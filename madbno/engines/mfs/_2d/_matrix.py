@@ -8,7 +8,7 @@ from madbno._arrays import Array
 from madbno._jit import compiled
 from madbno.engines.mfs._2d._basis import Basis2D
 from madbno.engines.mfs._basis import Trace
-from madbno.linalg._hierarchical import Ball, labels_of
+from madbno.linalg._kernel_matrix import Ball, labels_of
 from madbno.summation._direct import field_matrix
 
 # The radius of the circle of proxies over that of a box, and the columns in a leaf for each digit
@@ -37,7 +37,7 @@ class Matrix2D:
         self.shape = (len(weights) + len(extra), len(basis))
         self.dtype = known.dtype
         self._kernel = basis.scaled_kernel
-        self._parts = 2 if basis.is_whole else 1
+        self._reals = 2 if basis.is_whole else 1
         self._extra = extra
         self._digits = math.log(1 / ridge)
         self.leaf = max(_LEAST_LEAF, round(_PER_DIGIT * self._digits))
@@ -73,7 +73,7 @@ class Matrix2D:
         if len(rows) and rows[-1] >= count:
             extra = self._extra[rows[rows >= count] - count][:, columns]
             return np.vstack([self.block(rows[rows < count], columns), extra])
-        entries = self._fields(rows, self._y.take(columns, axis=1), self._parts)
+        entries = self._fields(rows, self._y.take(columns, axis=1), self._reals)
         if self._of_sink is not None:
             entries += self._charges[rows, None] * self._at_infinity[columns] - self._of_sink[rows]
         return entries.astype(self.dtype, copy=False)
@@ -96,7 +96,7 @@ class Matrix2D:
     def incoming(self, rows: Array, ball: Ball) -> list[Array]:
         """The traces of charges on the circle, and of whatever else is far from every box."""
         blocks = [
-            self._fields(rows, self._circle(ball, self._x[:2, rows[:1]]), self._kernel.parts).T
+            self._fields(rows, self._circle(ball, self._x[:2, rows[:1]]), self._kernel.reals).T
         ]
         # A circle of unit capacity lacks the constants.
         if not self._kernel.rate:
@@ -110,7 +110,7 @@ class Matrix2D:
         y = self._y.take(columns, axis=1)
         circle = self._circle(ball, y[:2])
         ones = np.ones(circle.shape[1])
-        blocks = list(field_matrix(self._kernel, circle, y, ones, None, self._kernel.parts))
+        blocks = list(field_matrix(self._kernel, circle, y, ones, None, self._kernel.reals))
         if not self._kernel.rate:
             blocks += [np.ones((1, len(columns))), self._at_infinity[None, columns]]
         return blocks
@@ -121,16 +121,16 @@ class Matrix2D:
         center = ball.center - (anchor - self._origin)
         return _on_circle(anchor.copy(), center, ball.outer, self.proxies(ball))
 
-    def _fields(self, rows: Array, y: Array, parts: int) -> Array:
-        """The rows for charges at the points y: of Re G, or of G if there are two `parts`."""
+    def _fields(self, rows: Array, y: Array, reals: int) -> Array:
+        """The rows for charges at the points y: of Re G, or of G if there are two `reals`."""
         x = self._x.take(rows, axis=1)
         charges = self._charges[rows]
         has_flux = self._has_flux and self._is_flux[rows].any()
         dipoles = self._dipoles.take(rows, axis=1) if has_flux else None
         real = np.ascontiguousarray(charges.real)
-        found = _joined(field_matrix(self._kernel, x, y, real, dipoles, parts))
+        found = _joined(field_matrix(self._kernel, x, y, real, dipoles, reals))
         if np.iscomplexobj(charges) and charges.imag.any():
-            of_alpha = field_matrix(self._kernel, x, y, charges.imag.copy(), None, parts)
+            of_alpha = field_matrix(self._kernel, x, y, charges.imag.copy(), None, reals)
             return found + 1j * _joined(of_alpha)
         return found
 
@@ -148,10 +148,10 @@ def _on_circle(anchor: Array, center: Array, radius: float, count: int) -> Array
     return circle
 
 
-def _joined(parts: Array) -> Array:
-    if len(parts) == 1:
-        return parts[0]
-    joined = np.empty(parts.shape[1:], complex)
-    joined.real = parts[0]
-    joined.imag = parts[1]
+def _joined(reals: Array) -> Array:
+    if len(reals) == 1:
+        return reals[0]
+    joined = np.empty(reals.shape[1:], complex)
+    joined.real = reals[0]
+    joined.imag = reals[1]
     return joined

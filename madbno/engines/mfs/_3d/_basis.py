@@ -87,13 +87,13 @@ class Basis3D(Basis):
         is_near[: len(self.mix)] = True
         degree = math.log(100 / self._working_tol) / math.log(_NEAR) + targets.kernel.rate * radius
         count = math.ceil(degree + 1) ** 2
-        if is_near.sum() + count * targets.kernel.parts > 0.6 * len(self):
+        if is_near.sum() + count * targets.kernel.reals > 0.6 * len(self):
             blocks = [self.components(points, axis)]
         else:
             near = np.flatnonzero(is_near)
             values = targets.matrix(self.charges.only(near)) * self.scale[near, None]
             proxies = Charges.at(center + _NEAR * radius * spiral(count))
-            whole = replace(targets, parts=targets.kernel.parts)
+            whole = replace(targets, reals=targets.kernel.reals)
             deep = len(self.mix)
             blocks = [self.mix @ values[:deep], values[deep:], 4 * radius * whole.matrix(proxies)]
         return np.vstack(
@@ -148,7 +148,7 @@ class Basis3D(Basis):
         tol = self._working_tol
         return Targets(
             kernel=self.kernel.in_units_of(1 / frame.scale),
-            parts=2 if self.is_whole else 1,
+            reals=2 if self.is_whole else 1,
             tols=(max(_ON_LINES * tol, 1e-14), max(_ON_TRIANGLES * tol, 1e-10)),
             surface_tol=self.domain.surface_tol,
             x=trace.points.relative_to(frame.center) * frame.scale,
@@ -202,7 +202,7 @@ class _Reader:
         return found
 
     def mixed(self, weights: Array) -> Array:
-        """Through the tree, the sums (s, k) of the plain charges' traces with weights (m, k)."""
+        """The sums (s, k) of the plain charges' traces with weights (m, k), by the tree."""
         (fast, _), (slow, charges) = self._basis.split
         dtype = np.result_type(weights, self._targets.dtype)
         found = np.zeros((len(self._basis), weights.shape[1]), dtype)

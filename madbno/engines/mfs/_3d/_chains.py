@@ -8,7 +8,7 @@ from madbno.engines.mfs._3d._edges import TURN, Ends, Run, SharpEdge
 from madbno.engines.mfs._3d._sizing import Sizing3D
 from madbno.geometry._3d._vectors import units
 from madbno.geometry._graph import runs
-from madbno.problem._3d import SINGULAR, VERY_SINGULAR
+from madbno.problem._zones import SINGULAR, VERY_SINGULAR
 
 # How many times further than others the lines of a singular edge run on past a corner.
 _BEYOND = 3.0

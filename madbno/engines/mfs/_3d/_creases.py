@@ -3,7 +3,7 @@
 import numpy as np
 
 from madbno.engines.mfs._3d._sizing import Sizing3D
-from madbno.problem._3d import SINGULAR, ZONE
+from madbno.problem._zones import SINGULAR, ZONE
 
 # What point charges leave of a gentle crease, for each unit of its bend; and what layers leave, for
 # each unit of its square. Tuned on meshes of smooth shapes.

@@ -8,18 +8,17 @@ from madbno.engines._solver import Solved
 from madbno.engines.mfs._3d._misfit import Misfit3D
 from madbno.engines.mfs._3d._near_edges import NearEdges
 from madbno.engines.mfs._3d._system import System3D
-from madbno.engines.mfs._3d._zones import Zones
 from madbno.engines.mfs._engine import MfsEngine
 from madbno.engines.mfs._estimate import Estimator
 from madbno.engines.mfs._field import MfsField
 from madbno.engines.mfs._plan import MfsPlan, Step
 from madbno.engines.mfs._solver import Solver
-from madbno.linalg._blocks import Block, BlockSum
-from madbno.linalg._maps import ALL, Chain, LinearMap, Select, SparseMatrix
+from madbno.linalg._maps import LinearMap
 from madbno.potentials._3d._elements import Cells, Skin
 from madbno.potentials._3d._source import Volume3D
 from madbno.problem._jumps import jump_beside
 from madbno.problem._report import Validation
+from madbno.problem._zones import Zones
 from madbno.shortfalls._warning import report
 from madbno.sources._forcing import ParticularSolution, ParticularTraces
 from madbno.sources._plan_sources import PlanSources
@@ -27,9 +26,10 @@ from madbno.summation._points import Points
 
 
 class Engine3D(MfsEngine):
-    """`saved` is the mesh for sources, if a file had one."""
+    """Fundamental solutions in 3D. `saved` is the mesh for sources, if a file had one."""
 
     volume: Volume3D
+    bytes_per_entry = 5000
 
     def __init__(
         self,
@@ -67,9 +67,8 @@ class _Field(MfsField):
 
     def values(self, points: Array) -> Array:
         values = super().values(points)
-        chosen, interpolation = self._edges.given(points)
-        if len(chosen):
-            values[:, chosen] = (interpolation @ self.solved.given.T).T
+        if len((on_data := self._edges.on_data(points)).points):
+            values[:, on_data.points] = on_data.values(self.solved.given)
         return values
 
     def only(self, row: int) -> "_Field":
@@ -86,7 +85,7 @@ class _Field(MfsField):
 
 
 class _Plan(MfsPlan):
-    """At points that lie in a zone on a Dirichlet part, u is interpolated from the data."""
+    """A plan that interpolates u from the data at points in a zone on a Dirichlet part."""
 
     def __init__(
         self, solver: Solver, spec: PlanSpec, points: Array, inside: Array, edges: NearEdges
@@ -94,7 +93,7 @@ class _Plan(MfsPlan):
         sources = PlanSources(solver.forcing, points, inside)
         weights = edges.zone_weights(points[inside])
         super().__init__(solver, spec, inside, Points(points.copy()), inside, sources, weights)
-        self._given, self._interpolation = edges.given(points)
+        self._on_data = edges.on_data(points)
 
     def _steps(
         self, values: Array, sizes: Array, particular: ParticularTraces | None, add: Step | None
@@ -103,20 +102,15 @@ class _Plan(MfsPlan):
         given = values if particular is None else particular.given
 
         def overwrite(lo: int, hi: int, results: list[Array]) -> None:
-            results[0][lo:hi, self._given] = (self._interpolation @ given[lo:hi].T).T
+            results[0][lo:hi, self._on_data.points] = self._on_data.values(given[lo:hi])
 
-        return [*steps, overwrite] if len(self._given) else steps
+        return [*steps, overwrite] if len(self._on_data.points) else steps
 
     def _matrices(self) -> list[Array]:
         matrices = super()._matrices()
-        matrices[0][:, self._given] = self._interpolation.T.toarray()
+        matrices[0][:, self._on_data.points] = self._on_data.interpolation.T.toarray()
         return matrices
 
     def _linear_maps(self) -> list[LinearMap]:
-        maps = super()._linear_maps()
-        if len(self._given):
-            others = np.setdiff1d(np.arange(self.spec.count), self._given)
-            summed = Block(ALL, others, Chain(maps[0], Select(self.spec.count, others)))
-            given = Block(ALL, self._given, SparseMatrix(self._interpolation.T))
-            maps[0] = BlockSum(maps[0].shape, [summed, given])
-        return maps
+        of_u, *others = super()._linear_maps()
+        return [self._on_data.within(of_u), *others]

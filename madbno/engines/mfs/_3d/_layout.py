@@ -27,7 +27,7 @@ from madbno.geometry._3d._vectors import areas, units
 from madbno.geometry._graph import components
 from madbno.potentials._3d._charge_kernels import BLOCK
 from madbno.potentials._3d._charges import Charges
-from madbno.problem._3d import SINGULAR
+from madbno.problem._zones import SINGULAR
 
 # These were tuned so that most solids of the tests meet `tol` at the first attempt.
 # A bad value costs time or gives a warning, since every fit is validated.

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from madbno._arrays import Array, spiral
 from madbno._threads import run_chunks
 from madbno.geometry._3d._bvh import in_blocks
-from madbno.linalg._hierarchical import Ball, labels_of
+from madbno.linalg._kernel_matrix import Ball, labels_of
 from madbno.potentials._3d._charges import Charges
 from madbno.potentials._3d._traces import Targets
 
@@ -106,15 +106,15 @@ class Matrix3D:
     def incoming(self, rows: Array, ball: Ball) -> list[Array]:
         """The traces of charges on the sphere, of which a far field of size 1 takes a norm of 1."""
         y = self._sphere(ball)
-        whole = replace(self._targets[rows], parts=self._targets.kernel.parts)
+        whole = replace(self._targets[rows], reals=self._targets.kernel.reals)
         return [whole.matrix(Charges.at(y)) * (8 * np.pi * ball.outer / math.sqrt(max(len(y), 1)))]
 
     def outgoing(self, columns: Array, ball: Ball) -> list[Array]:
         """The values on the sphere."""
         x = self._sphere(ball)
-        parts = self._targets.kernel.parts
+        reals = self._targets.kernel.reals
         factor = np.full(len(x), 4 / math.sqrt(max(len(x), 1)))
-        values = replace(self._targets, parts=parts, x=x, directions=0 * x, factor=factor)
+        values = replace(self._targets, reals=reals, x=x, directions=0 * x, factor=factor)
         return [self._traces(values, columns)]
 
     def _sphere(self, ball: Ball) -> Array:

@@ -10,11 +10,12 @@ from madbno._arrays import Array, times_real
 from madbno.engines.mfs._3d import _collocation
 from madbno.engines.mfs._3d._collocation import Collocation3D
 from madbno.engines.mfs._3d._system import System3D
-from madbno.engines.mfs._3d._zones import Zones
+from madbno.engines.mfs._3d._zones import misfit_weights
 from madbno.engines.mfs._estimate import Estimator, Misfit
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._data import BoundaryData, interpolated_or_called
 from madbno.polynomials import _harmonics
+from madbno.problem._zones import Zones
 from madbno.summation._points import Points
 
 # Check points on the triangles. Each costs as much memory as a collocation point.
@@ -49,7 +50,7 @@ class Misfit3D(Misfit):
         self._at_checks = system.known_at(checks)
 
         extra = Collocation3D.join([checks, *(group[np.zeros(2, int)] for group in groups)])
-        self._weights = zones.weights(system.problem, extra)
+        self._weights = misfit_weights(system.problem, zones, extra)
         self.collocation = Collocation3D.join([system.collocation, extra])
         self.points = domain.frame.to_world(self.collocation.x)
         self.piece = self.collocation.piece

@@ -1,13 +1,13 @@
 """The last stretch before an edge or a corner."""
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array
+from madbno.engines._base import OnData
 from madbno.engines.mfs._3d._system import System3D
-from madbno.engines.mfs._3d._zones import Zones
 from madbno.geometry._3d._bvh import BVH
+from madbno.problem._zones import Zones
 
 
 class NearEdges:
@@ -20,7 +20,7 @@ class NearEdges:
         self._system = system
         self._zones = zones
         self._rows = rows
-        self._shown = zones.residual_weight(rows)
+        self._shown = zones.shown(rows)
 
     def zone_weights(self, points: Array) -> Array | float:
         """How many times more each row of the misfit counts at these points than elsewhere.
@@ -34,9 +34,9 @@ class NearEdges:
         if not rows.any():
             return 1.0
         x = domain.frame.to_local(points)
-        shown = self._zones.residual_weight(x)
+        shown = self._zones.shown(x)
         close = shown < 1
-        close[self.given(points)[0]] = False
+        close[self.on_data(points).points] = False
         weights = np.ones(len(rows))
         # Points within a factor of ten of each other are taken together.
         decade = np.ceil(np.log10(shown))
@@ -48,21 +48,17 @@ class NearEdges:
             weights[rows] = np.maximum(weights[rows], 1 / seen)
         return weights if close.any() else 1.0
 
-    def given(self, points: Array) -> tuple[Array, sparse.csr_array]:
-        """The points that lie in a zone on a Dirichlet part, and the interpolation from the nodes.
-
-        The data there are better than the solution.
-        """
+    def on_data(self, points: Array) -> OnData:
+        """The points that lie in a zone, on a part where u is given."""
         boundary = self._system.boundary
         problem = self._system.problem
         mesh = boundary.mesh
         x = problem.domain.frame.to_local(points)
-        chosen = np.flatnonzero(self._zones.residual_weight(x) < 1)
+        chosen = np.flatnonzero(self._zones.hold(x))
         held = np.flatnonzero(problem.rows.gives_u[mesh.face])
         if not (len(chosen) and len(held)):
-            return np.zeros(0, int), sparse.csr_array((0, self._system.conditions.width))
+            return OnData.none(self._system.conditions)
         found = BVH(mesh.vertices, mesh.triangles[held]).nearest(x[chosen])
         is_on = found.distance <= 2 * problem.domain.surface_tol
-        return chosen[is_on], boundary.interpolation(
-            held[found.triangle[is_on]], found.local[is_on]
-        )
+        interpolation = boundary.interpolation(held[found.triangle[is_on]], found.local[is_on])
+        return OnData(chosen[is_on], interpolation)

@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 from madbno._arrays import Array, norms
 from madbno.engines.mfs._3d._gaps import Gap, gaps_of
 from madbno.geometry._3d._bvh import BVH
-from madbno.problem._3d import VERY_SINGULAR, ZONE, Problem3D
+from madbno.problem._3d import Problem3D
+from madbno.problem._zones import VERY_SINGULAR, ZONE
 
 # Each small body gets at least this many point charges.
 _ON_A_BODY = 100

@@ -11,6 +11,7 @@ from madbno.engines.mfs._3d._basis import NORM_OF_DEEP, Basis3D, normalise
 from madbno.engines.mfs._3d._collocation import Collocation3D
 from madbno.engines.mfs._3d._layout import Layout3D
 from madbno.engines.mfs._3d._matrix import Matrix3D, scales_of
+from madbno.engines.mfs._3d._zones import misfit_weights
 from madbno.engines.mfs._basis import Trace
 from madbno.engines.mfs._fitter import Fitter
 from madbno.engines.mfs._system import System
@@ -66,7 +67,7 @@ class System3D(System):
         problem = layout.problem
         conditions = Conditions(problem, layout.boundary)
         collocation = layout.for_fit
-        weights = layout.zones.weights(problem, collocation)
+        weights = misfit_weights(problem, layout.zones, collocation)
         equations = _equations(conditions, Basis3D(problem, charges), collocation, weights)
         basis = Basis3D(problem, charges, *normalise(equations, deep, problem.working_tol))
 
@@ -86,7 +87,7 @@ class System3D(System):
         problem = layout.problem
         conditions = Conditions(problem, layout.boundary)
         collocation = layout.for_fit
-        weights = layout.zones.weights(problem, collocation)
+        weights = misfit_weights(problem, layout.zones, collocation)
         tol = problem.working_tol
         ridge = fitter.ridge(tol)
         plain = Basis3D(problem, charges)

@@ -14,6 +14,7 @@ from madbno.engines.mfs._3d._engine import Engine3D
 from madbno.engines.mfs._3d._layout import Layout3D
 from madbno.engines.mfs._3d._misfit import Misfit3D, estimator_of
 from madbno.engines.mfs._3d._system import System3D
+from madbno.engines.mfs._3d._zones import misfit_weights
 from madbno.engines.mfs._estimate import PROBES
 from madbno.engines.mfs._validation import GENERIC, Trial
 from madbno.geometry._3d._boundary import user_points
@@ -53,7 +54,7 @@ def validated(layout: Layout3D, system: System3D) -> Attempt3D:
     null_vectors = problem.null_vectors(between.points.rounded(), marks)
     wanted = wanted - (trial.given @ system.conditions.means.T) @ null_vectors
     at_checks = np.abs(system.basis.read(between, trial.strengths) - wanted)
-    at_checks *= layout.zones.weights(problem, checks)
+    at_checks *= misfit_weights(problem, layout.zones, checks)
 
     at_collocation = trial.estimate.misfit[:, : len(system.collocation)]
     ratio = (at_checks / size)[:GENERIC].max() / max(
