@@ -70,10 +70,9 @@ paper: $(VENV)/has-test
 	tools/gmsh_libraries.sh $(BIN)/python
 	$(BIN)/python benchmarks/paper $(ARGS)
 
-bench: $(VENV)/has-bench $(VENV)-fmm2d/has-fmm2dpy build/first/madbno
+bench: $(VENV)/has-bench $(VENV)-fmm2d/has-fmm2dpy
 	tools/gmsh_libraries.sh $(BIN)/python
-	MADBNO_FMM2D_PYTHON=$(VENV)-fmm2d/bin/python MADBNO_FIRST_RELEASE=$(CURDIR)/build/first \
-	  $(BIN)/python -m pytest benchmarks --ignore benchmarks/paper $(ARGS)
+	MADBNO_FMM2D_PYTHON=$(VENV)-fmm2d/bin/python $(BIN)/python -m pytest benchmarks --ignore benchmarks/paper $(ARGS)
 
 clean:
 	rm -rf $(VENV) $(VENV)-fmm2d $(VENV)-floors $(VENV)-gpu build *.egg-info madbno/*/*.so demo.png
@@ -106,9 +105,3 @@ $(VENV)-fmm2d/has-fmm2dpy:
 	$(PYTHON) -m venv $(VENV)-fmm2d
 	$(VENV)-fmm2d/bin/python -m pip install --quiet "numpy<2" fmm2dpy
 	touch $@
-
-# The first release, which the benchmarks of learning run beside.
-build/first/madbno: | $(VENV)/has-bench
-	rm -rf build/first-source && mkdir -p build/first-source
-	git archive e34e515 | tar -x -C build/first-source
-	$(BIN)/python -m pip install --quiet --no-deps --target build/first build/first-source

@@ -1,11 +1,6 @@
-"""The problems of test_learning.py. As a program, it times one and prints the figures as JSON.
+"""The problems of test_learning.py. As a program, it times one and prints the figures as JSON."""
 
-It uses only names that the first release has, so that it can time that too.
-"""
-
-import functools
 import json
-import operator
 import os
 import sys
 import time
@@ -57,13 +52,6 @@ def hole_centers(side):
     return (np.indices((side, side)).reshape(2, -1).T + 0.5) / side
 
 
-def minus(domain, holes):
-    try:
-        return domain - holes
-    except TypeError:  # The first release takes one at a time.
-        return functools.reduce(operator.sub, holes, domain)
-
-
 def parabola(x):
     """Data whose solution is singular at every corner."""
     return x[:, 0] ** 2
@@ -76,7 +64,7 @@ def outline(corners, tol):
 def plate(side):
     def build():
         holes = [mb.disk(center, 0.25 / side, "holes") for center in hole_centers(side)]
-        return minus(mb.rectangle((0, 0), (1, 1)), holes)
+        return mb.rectangle((0, 0), (1, 1)) - holes
 
     return Problem(mb.Laplace(), build, 1e-6, parabola)
 
@@ -153,7 +141,7 @@ def fifty_spheres():
 
     def build():
         first, *others = (mb.sphere(center, 1) for center in centers)
-        return minus(first.exterior(), others)
+        return first.exterior() - others
 
     def u(x):
         return sum(1 / np.linalg.norm(x - center - 0.1, axis=1) for center in centers[::7])

@@ -1,4 +1,4 @@
-"""From a large shape to one checked solution, beside the first release and beside NGSolve."""
+"""From a large shape to one checked solution, and beside NGSolve."""
 
 import functools
 import json
@@ -16,27 +16,21 @@ from threadpoolctl import threadpool_limits
 
 import madbno as mb
 
-# The seconds within which a problem is solved again, and those that the first release is given.
+# The seconds within which a problem is solved again.
 PATIENCE = 8
-LIMIT = 120
 
 
 @functools.cache
-def in_new_process(name, threads=1, release=None):
-    """The figures of a problem, or None if it takes too much time or memory."""
+def in_new_process(name, threads=1):
+    """The figures of a problem."""
     if "brazil" in name and not os.environ.get("MADBNO_GEOMETRY_DIR"):
         pytest.skip("MADBNO_GEOMETRY_DIR is not set")
-    path = {"PYTHONPATH": release} if release else {}
-    try:
-        done = subprocess.run(
-            [sys.executable, large_problems.__file__, name, str(PATIENCE)],
-            stdout=subprocess.PIPE,
-            check=True,
-            env={**os.environ, "OMP_NUM_THREADS": str(threads), **path},
-            timeout=LIMIT if release else None,
-        )
-    except subprocess.TimeoutExpired:
-        return None
+    done = subprocess.run(
+        [sys.executable, large_problems.__file__, name, str(PATIENCE)],
+        stdout=subprocess.PIPE,
+        check=True,
+        env={**os.environ, "OMP_NUM_THREADS": str(threads)},
+    )
     return json.loads(done.stdout)
 
 
@@ -47,10 +41,6 @@ def test_shape_to_solution(name, benchmark, report):
     assert ours["estimate_over_tol"] <= 1
     assert ours.get("error_over_tol", 0) <= 1
     ours["two_threads"] = ours["seconds"] / in_new_process(name, 2)["seconds"]
-    if release := os.environ.get("MADBNO_FIRST_RELEASE"):
-        first = in_new_process(name, 1, release) or {"seconds": np.inf, "warnings": 0}
-        ours["ratio_to_first"] = first["seconds"] / ours["seconds"]
-        ours["warnings_of_first"] = first["warnings"]
     report(**ours)
 
 

@@ -9,6 +9,7 @@ import sys
 import warnings
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import madbno as mb
 
@@ -50,3 +51,14 @@ if len(sys.argv) == 1:
         u, flux = A * inner + B / inner**2, a * (A - 2 * B / inner**3)
     exact = electrodes[:, 2] / radii[0] / (4 * np.pi * SOFT * B)
     print(f"error {abs(lead_field[0] / exact - 1).max():.0e}")
+
+figure = Figure(figsize=(9, 3.6), layout="constrained")
+head, matrix = figure.subplots(1, 2)
+limit = 4 * np.abs(lead_field[1]).max()
+sol.plot(head, plane=("y", places[1, 1].round(3)), index=1, cmap="RdBu_r", vmin=-limit, vmax=limit)
+along_x = lead_field[:, electrodes[:, 0].argsort()]
+limit = np.abs(lead_field).max()
+figure.colorbar(matrix.imshow(along_x, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto"))
+matrix.set(title="The lead field", xlabel="electrode, by x", ylabel="dipole")
+matrix.locator_params(integer=True)
+figure.savefig("lead_field.png", dpi=90)

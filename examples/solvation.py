@@ -10,6 +10,8 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
 
 import madbno as mb
 
@@ -33,10 +35,15 @@ op = mb.learn(
     materials=[mb.Material(molecule, INSIDE, mb.Laplace())],
     tol=tol,
 )
-reaction = op.solve(source=mb.PointSources(places, charges)).scattered(places)
+sol = op.solve(source=mb.PointSources(places, charges))
+reaction = sol.scattered(places)
 energy = KCAL_PER_MOL * (charges @ reaction) / 2
 print(f"solvation energy {energy:.1f} kcal/mol")
 
 if len(sys.argv) == 1:
     born = KCAL_PER_MOL / (16 * np.pi) * (1 / (WATER * (1 + 2 * KAPPA)) - 1 / INSIDE)
     print(f"error {abs(energy / born - 1):.0e}")
+
+figure = Figure(figsize=(5, 3.8), layout="constrained")
+sol.plot(figure.add_subplot(), plane="z", norm=LogNorm() if len(sys.argv) == 1 else None)
+figure.savefig("solvation.png", dpi=90)

@@ -24,7 +24,13 @@ def test_the_coupled_time_loop_follows_the_exact_solution():
 
 EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem != "coupling")
 # Those with a picture in the manual, and the tolerance of each.
-GALLERY = {"capacitance_matrix": 1e-8, "scattering": 1e-6, "added_mass": 1e-3}
+GALLERY = {
+    "capacitance_matrix": 1e-8,
+    "scattering": 1e-6,
+    "added_mass": 1e-3,
+    "solvation": 1e-8,
+    "lead_field": 1e-8,
+}
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda p: p.stem)
@@ -46,7 +52,10 @@ def test_examples_print_small_errors(script, tmp_path, monkeypatch, capsys):
         ("lead_field", ["outer_skin.tri", "outer_skull.tri", "inner_skull.tri"], r"\(1000, 64\)"),
     ],
 )
-def test_examples_on_real_files(script, files, printed, geometry_dir, monkeypatch, capsys):
+def test_examples_on_real_files(
+    script, files, printed, geometry_dir, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [script, *(str(geometry_dir / name) for name in files)])
     runpy.run_path(str(ROOT / f"examples/{script}.py"))
     assert re.search(printed, capsys.readouterr().out)
@@ -59,6 +68,25 @@ def test_pages_run_and_print_what_they_say(page, capsys, tmp_path, monkeypatch):
     promised = re.findall(r"^print\(.*\)  # (.*)$", code(page), re.M)
     assert promised
     assert capsys.readouterr().out.splitlines() == promised
+
+
+def test_each_entry_of_the_gallery_has_its_picture():
+    entries = (ROOT / "docs/gallery.md").read_text(encoding="utf-8").split("\n## ")[1:]
+    pictures = [re.search(r"!\[.*\]\((\w+)\.png\)", entry)[1] for entry in entries]
+    assert sorted(pictures) == sorted(GALLERY)
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    others = ["CONTRIBUTING.md", "CHANGELOG.md", "csrc/README.md", "madbno/saved/README.md"]
+    for page in [*PAGES, *(ROOT / name for name in others)]:
+        links = re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8"))
+        for name, anchor in links:
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+                slugs = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+                assert anchor in slugs, (page.name, name, anchor)
 
 
 def test_every_public_name_is_in_the_manual():

@@ -1,7 +1,7 @@
 """A saved operator: the entries that both dimensions share.
 
 Every key of the file is written out as a string, here and in the records of 2D and 3D, so that no
-renaming in the code can change the format. docs/files.md lists the keys. To change one, raise the
+renaming in the code can change the format. README.md here lists the keys. To change one, raise the
 version and go on reading the old. The files in tests/saved stay for good.
 
 A record has all that learning chose or fitted, so that no later tuning can change its answers. What
