@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 CSRC := $(wildcard csrc/*.?pp csrc/*/*.?pp)
 GPU_PYTHON := $(VENV)-gpu/bin/python
 
-.PHONY: demo test slow floors trust lint clang sanitize packages stand-in cuda paper bench clean
+.PHONY: demo test slow floors trust lint style clang sanitize packages stand-in cuda paper bench clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py demo.png
@@ -16,9 +16,13 @@ test: $(VENV)/has-test
 	tools/gmsh_libraries.sh $(BIN)/python
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadscope --no-loadscope-reorder -m "not exhaustive and not slow" $(ARGS)
 
+# The longest tests, and then the checks that need a build or an environment of their own.
 slow: $(VENV)/has-test
 	tools/gmsh_libraries.sh $(BIN)/python
-	$(BIN)/python -m pytest -m slow $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 -m slow $(ARGS)
+	$(MAKE) sanitize ARGS="-k '((level or shares) and avx512 and not 3-) or batches or linalg'"
+	$(MAKE) packages
+	$(MAKE) stand-in ARGS="-q -m 'gpu and not exhaustive' -k 'gpu_to_gpu or densities_in_3d or jump or torch'"
 
 # The tests with the oldest release of each dependency that pyproject.toml allows.
 floors: $(VENV)-floors/has-floors
@@ -30,13 +34,15 @@ trust: $(VENV)/has-test
 	tools/gmsh_libraries.sh $(BIN)/python
 	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tools/trust.py $(ARGS)
 
-lint: $(VENV)/has-lint
+lint: style
+	MADBNO_BUILD=check $(BIN)/python setup.py --quiet build_ext --build-lib build/check --build-temp build/check
+
+style: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/clang-format --dry-run --Werror $(CSRC) tests/stand_in/*.?pp
-	MADBNO_BUILD=check $(BIN)/python setup.py --quiet build_ext --build-lib build/check --build-temp build/check
 
 # The C++ under the other compiler, with its warnings as errors.
 CLANG ?= clang++

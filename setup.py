@@ -1,8 +1,8 @@
 """Builds the C++ extensions; everything else is in pyproject.toml.
 
-MADBNO_BUILD=check turns warnings into errors. MADBNO_BUILD=sanitize also adds the address and
-undefined-behaviour sanitizers, and runs the 8-lane kernels on AVX2, so that any x86-64 machine
-tests them.
+MADBNO_BUILD=strict turns warnings into errors, and MADBNO_BUILD=check does so without optimising.
+MADBNO_BUILD=sanitize also adds the address and undefined-behaviour sanitizers, and runs the 8-lane
+kernels on AVX2, so that any x86-64 machine tests them.
 """
 
 import os
@@ -34,9 +34,9 @@ LEVELS = {"baseline": (2, [])}
 if IS_X86:
     FLAGS += ["-DMADBNO_X86"]
     LEVELS |= {"avx2": (4, ["-mavx2", "-mfma"]), "avx512": (8, ["-mavx512f", "-mfma"])}
-if MODE in ("check", "sanitize"):
+if MODE in ("strict", "check", "sanitize"):
     FLAGS += ["-Wall", "-Wextra", "-Wshadow", "-Werror"]
-if MODE == "check":  # Quick to compile. The sanitized build has the warnings that need -O1.
+if MODE == "check":
     FLAGS += ["-O0"]
 if MODE == "sanitize":
     LINK += ["-fsanitize=address,undefined"]
@@ -56,6 +56,11 @@ def extension(name: str, folder: str) -> Extension:
 
 class BuildLevels(build_ext):
     """Compiles the hot file once for each instruction level, and the files in parallel."""
+
+    def finalize_options(self) -> None:
+        """Build the modules side by side too, since each ends on one long file."""
+        super().finalize_options()
+        self.parallel = self.parallel or True
 
     def build_extension(self, ext: Extension) -> None:
         """Compile every object, and link them."""

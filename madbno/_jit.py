@@ -13,7 +13,8 @@ from numba.extending import register_jitable
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Fused multiply-adds, but no reassociation, which would undo argument reductions.
-_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
+# No kernel is called from C, and a wrapper for that would lengthen each compilation.
+_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 # The files whose arithmetic is inlined into the kernels of other files.
 _ARITHMETIC = ("equations/*.py", "summation/_pair.py", "geometry/_3d/_vectors.py")

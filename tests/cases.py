@@ -53,8 +53,14 @@ def equation(k):
     return mb.Helmholtz(k) if k.imag or k > 0 else mb.Yukawa(-k) if k else mb.Laplace()
 
 
-@functools.lru_cache(maxsize=12)
 def operator(shape, k=0, neumann=(), tol=1e-10):
+    """One that the tests of a process share, however they spell its arguments."""
+    parts = (neumann,) if isinstance(neumann, str) else tuple(sorted(neumann))
+    return _shared(shape, k, parts, tol)
+
+
+@functools.lru_cache(maxsize=48)
+def _shared(shape, k, neumann, tol):
     return mb.learn(equation(k), SHAPES[shape](), neumann=neumann, tol=tol)
 
 

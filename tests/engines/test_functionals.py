@@ -17,11 +17,11 @@ DOMAINS = {
     "mfs in 3D": (BALL, {"tol": 1e-3}),
     "elements": (mb.surface(*cube((-1, -1, -1), 2)), {"tol": 1e-2, "clearance": 0.2}),
     # The material is the domain's own, so the solution is that of free space.
-    "spheres": (BALL, {"tol": 1e-3, "materials": mb.Material(mb.sphere((0, 0, 0), 0.3))}),
+    "spheres": (BALL, {"materials": mb.Material(mb.sphere((0, 0, 0), 0.3))}),
 }
 
 # The x of a pole that is near enough to leave an error far above rounding.
-POLES = {"mfs in 2D": 1.08, "mfs in 3D": 1.45, "elements": 1.45, "spheres": 1.15}
+POLES = {"mfs in 2D": 1.08, "mfs in 3D": 1.45, "elements": 1.45, "spheres": 1.03}
 
 
 def field(x, pole):
@@ -63,4 +63,5 @@ def test_the_estimate_of_a_value_and_of_a_slope_holds_and_is_of_use(name):
             functional = Functional(weights_at(solver, x, is_slope), gain=gain)
             true_error = abs(solver.result(solved, functional) - exact.flat[0])
             estimate = solver.error_of(solved, functional)
-            assert true_error < estimate < 10 * solved.error * solved.size
+            # As in docs/accuracy.md, an estimate is low if it is under a third of the error.
+            assert true_error / 3 < estimate < 10 * solved.error * solved.size

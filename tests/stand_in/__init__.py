@@ -64,8 +64,11 @@ def _for_the_host(name, texts, driver):
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    machine = llvm.Target.from_default_triple().create_target_machine(opt=0)
+    machine = llvm.Target.from_default_triple().create_target_machine(opt=1)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    # The threads run one by one, so a light optimisation saves more time than it takes.
+    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
+    passes.getModulePassManager().run(module, passes)
     _engines.append(llvm.create_mcjit_compiler(module, machine))
     _engines[-1].finalize_object()
     kinds = "".join("p" if kind.startswith("ptr") or "*" in kind else "v" for kind in types)
