@@ -144,6 +144,11 @@ def times_real(rows: Array, matrix: Array) -> Array:
     return as_complex(np.concatenate([rows.real, rows.imag]) @ matrix)
 
 
+def cross(a: Array, b: Array) -> Array:
+    """a × b in 2D."""
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
 def real_if_possible(values: Array) -> Array:
     """The values, in a real type if none has an imaginary part."""
     return values if values.imag.any() else values.real.copy()

@@ -261,8 +261,7 @@ class Estimator:
         ).T
         if len(conditions.null_vectors):
             levels = conditions.imbalances @ data.values.T
-            marks = system.problem.free_bodies[:, self._face]
-            wanted -= system.problem.null_vectors(self._points, marks).T @ levels
+            wanted -= self._null_vectors.T @ levels
         wanted -= found[:count]
         wanted[self._is_lost] = 0
         probes = len(found) - len(self.probes)
@@ -318,6 +317,12 @@ class Estimator:
     @functools.cached_property
     def _points(self) -> Array:
         return user_points(self.system.problem.domain, self.checks.x).rounded()
+
+    @functools.cached_property
+    def _null_vectors(self) -> Array:
+        """The null vectors at the check points."""
+        problem = self.system.problem
+        return problem.null_vectors(self._points, problem.free_bodies[:, self._face])
 
     @functools.cached_property
     def _means(self) -> sparse.csr_array:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from madbno._arrays import Array, dots, norms
-from madbno.geometry._2d._outline import Outline, cross
+from madbno._arrays import Array, cross, dots, norms
+from madbno.geometry._2d._outline import Outline
 from madbno.geometry._2d._polyline import polyline
 from madbno.geometry._frame import Frame
 

@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from madbno._arrays import EPS, Array, dots, norms
+from madbno._arrays import EPS, Array, cross, dots, norms
 from madbno._errors import GeometryError, place
 from madbno.geometry._2d._edge import Edge, curved_edge, segment
-from madbno.geometry._2d._outline import cross
 from madbno.geometry._2d._region import Region2D, enclosed_by
 from madbno.geometry._2d._splines import spline_edges
 from madbno.geometry._graph import components, runs

@@ -5,18 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from madbno._arrays import Array, dots, norms
+from madbno._arrays import Array, cross, dots, norms
 from madbno.geometry._2d._edge import Edge
 from madbno.polynomials._gauss import gauss
 from madbno.summation._points import Points
 
 # Radians by which a tangent may jump from rounding alone.
 SMOOTH_TURN = 1e-5
-
-
-def cross(a: Array, b: Array) -> Array:
-    """a × b in 2D."""
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
 def turn_between(a: Array, b: Array) -> Array:

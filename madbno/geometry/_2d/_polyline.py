@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madbno._arrays import Array, norms
-from madbno.geometry._2d._outline import Outline, cross, turn_between
+from madbno._arrays import Array, cross, norms
+from madbno.geometry._2d._outline import Outline, turn_between
 
 _MOST_HALVINGS = 16
 

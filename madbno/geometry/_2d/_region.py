@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import shapely
 
-from madbno._arrays import Array, norms
+from madbno._arrays import Array, cross, norms
 from madbno._errors import GeometryError, place
 from madbno.geometry._2d._edge import Edge
 from madbno.geometry._2d._locator import Locator
-from madbno.geometry._2d._outline import Outline, cross
+from madbno.geometry._2d._outline import Outline
 from madbno.geometry._2d._polyline import polyline
 from madbno.geometry._2d._rings import IndexedRing, Ring, diameter_2d
 from madbno.geometry._frame import Frame

@@ -5,11 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from madbno._arrays import EPS, Array, as_points, norms
+from madbno._arrays import EPS, Array, as_points, cross, norms
 from madbno._errors import GeometryError, place
 from madbno.geometry._2d._edge import segment
 from madbno.geometry._2d._loops import bounded_by
-from madbno.geometry._2d._outline import cross
 from madbno.geometry._2d._region import Region2D
 from madbno.geometry._limits import MOST_TRIANGLES, MOST_VERTICES, require_at_most
 from madbno.geometry._region import DEFAULT_PART, Region, as_indices, part_name

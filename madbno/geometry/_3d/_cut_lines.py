@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from madbno._arrays import Array, dots, norms
+from madbno._arrays import Array, cross, dots, norms
 from madbno.geometry._3d._vectors import units
 from madbno.geometry._graph import components
 
@@ -107,19 +107,15 @@ def simplified(x: Array, size: float, share: float) -> Array:
     return np.vstack([x[0], x[0] + y[1:-1], x[-1]])
 
 
-def _cross(a: Array, b: Array) -> Array:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
-
-
 def _area(x: Array) -> float:
     """The area between a polyline and its chord, which is positive to the right of the chord."""
-    return float(_cross(x[:-1] - x[0], x[1:] - x[0]).sum() / 2)
+    return float(cross(x[:-1] - x[0], x[1:] - x[0]).sum() / 2)
 
 
 def _bulge(x: Array) -> float:
     """The area between a curve and its chords through these points: Σ κ c³ / 12."""
     chords = np.diff(x, axis=0)
-    sines = _cross(units(chords[:-1]), units(chords[1:]))
+    sines = cross(units(chords[:-1]), units(chords[1:]))
     curvature = np.pad(2 * sines / np.maximum(norms(x[2:] - x[:-2]), 1e-300), 1, "edge")
     return float((curvature[:-1] + curvature[1:]) @ norms(chords) ** 3 / 24)
 
@@ -145,7 +141,7 @@ def _turns(x: Array, window: float) -> Array:
 
     def within(reach: float) -> Array:
         before, after = (_at(x, t % s[-1] if is_loop else t) for t in (s - reach, s + reach))
-        return np.abs(np.arctan2(_cross(x - before, after - x), dots(x - before, after - x)))
+        return np.abs(np.arctan2(cross(x - before, after - x), dots(x - before, after - x)))
 
     turn = within(window)
     return turn * ((turn > _TURN) & (turn > 0.7 * within(2 * window)))
@@ -178,7 +174,7 @@ def _on_rim(x: Array, window: float, rim: Array) -> tuple[int, Array]:
     gaps = norms(nearest - x[0])
     ahead = units(x[0] - _at(x, np.array([window]))[0])
     with np.errstate(divide="ignore", invalid="ignore"):
-        distance, t = (_cross(a - x[0], v) / _cross(ahead, span) for v in (span, ahead))
+        distance, t = (cross(a - x[0], v) / cross(ahead, span) for v in (span, ahead))
     is_hit = (distance > 0) & (distance < _LONGEST_END * gaps.min()) & (abs(t - 0.5) < 0.5 + 1e-9)
     if not is_hit.any():
         return int(gaps.argmin()), nearest[gaps.argmin()]
