@@ -1,6 +1,6 @@
-"""Problems on meshes, each from the shape to one checked solve.
+"""Problems on meshes, each from the shape to one checked result, with default arguments.
 
-Each returns its operator, and a function that measures its relative error afterwards.
+Each returns its relative error, against an exact solution or a published value.
 """
 
 import os
@@ -8,114 +8,106 @@ from pathlib import Path
 
 import numpy as np
 import trimesh
-from solids import CUBE_CAPACITANCE, PointSource, block, bumpy, clear_points, cube, flux_of
+from solids import CUBE_CAPACITANCE, PointSource, block, bumpy, cube, directions, flux_of
 
 import madbno as mb
 from madbno.api._domain import region_of
 
 LAPLACE = mb.Laplace()
 
+BARS = {
+    "a": ((0, 1, 0), (5, 2, 1)),
+    "b": ((0, 3, 0), (5, 4, 1)),
+    "c": ((1, 0, 2), (2, 5, 3)),
+    "d": ((3, 0, 2), (4, 5, 3)),
+}
+OF_THE_BARS = np.array([28.052, -9.62485, -5.49485, -5.49485])
+
 
 def shared(name):
     return Path(os.environ["MADBNO_GEOMETRY_DIR"], name)
 
 
-def against(op, u, is_flux=False):
-    """The largest error at points that keep the clearance, over the largest u."""
-    boundary = op.boundary
-    sol = op.solve(flux_of(u, boundary) if is_flux else u)
-
-    def error():
-        x, values = clear_points(op, 3000), u(boundary.nodes)
-        is_free = is_flux and op.domain.measure < np.inf
-        level = is_free * values @ boundary.weights / boundary.weights.sum()
-        return np.abs(sol(x) - u(x) + level).max() / np.abs(values - level).max()
-
-    return op, error
+def anywhere(name, pole):
+    """1000 points all over the inside, for a pole that is given from the shape's frame."""
+    domain = mb.read(shared(name))
+    region = region_of(domain)
+    x = np.random.default_rng(0).uniform(*region.frame.corners, (8000, 3))
+    x, u = x[domain.contains(x)][:1000], PointSource(0, pole(region))
+    op = mb.learn(LAPLACE, domain)
+    return np.abs(op.solve(u)(x) - u(x)).max() / np.abs(u(op.boundary.nodes)).max()
 
 
-def beside_spot(domain):
-    """A pole a tenth of Spot's size from its ear."""
-    vertices = region_of(domain).facets.vertices
-    return vertices[vertices[:, 0].argmax()] + [0.17, 0, 0]
+def spot():
+    """The pole is a tenth of Spot's size from its ear."""
+    return anywhere("spot.obj", lambda r: np.add(max(r.facets.vertices, key=tuple), [0.17, 0, 0]))
 
 
-def spot(clearance=None):
-    op = mb.learn(LAPLACE, mb.read(shared("spot.obj")), clearance=clearance)
-    return against(op, PointSource(0, beside_spot(op.domain)))
+def angle_block():
+    return anywhere(
+        "angle_block.STL", lambda r: np.add(r.frame.center, [0.8 * r.frame.size, 0.2, 0.3])
+    )
 
 
-def outside_spot(k):
-    domain, equation = mb.read(shared("spot.obj")).exterior(), mb.Helmholtz(k) if k else LAPLACE
-    op = mb.learn(equation, domain, neumann="boundary", clearance=0.05)
-    return against(op, PointSource(k, (0, -0.05, 0.25), radiates=True), is_flux=True)
-
-
-def tetrahedron():
-    vertices = [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]
-    triangles = [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)]
-    op = mb.learn(LAPLACE, mb.surface(vertices, triangles, ["hot", "cold", "cold", "cold"]))
-    u = op.solve({"hot": 1, "cold": 0})([0, 0, 0])
-    return op, lambda: abs(4 * u - 1)
-
-
-def capacitance(domain, data, exact, clearance=None):
-    op = mb.learn(LAPLACE, domain, clearance=clearance)
-    flux = op.solve(data).flux(domain.parts[0])
-    return op, lambda: abs(flux / exact - 1)
+def capacitance(domain, data, exact):
+    return abs(mb.learn(LAPLACE, domain).solve(data).flux(domain.parts[0]) / exact - 1)
 
 
 def outside_a_cube():
     return capacitance(mb.surface(*cube()).exterior(), 1, 4 * np.pi * CUBE_CAPACITANCE)
 
 
-def bus_crossing(clearance=None):
-    air = block((0, 1, 0), (5, 2, 1), "a").exterior() - block((0, 3, 0), (5, 4, 1), "b")
-    air = air - block((1, 0, 2), (2, 5, 3), "c") - block((3, 0, 2), (4, 5, 3), "d")
-    return capacitance(air, {"a": 1, "b": 0, "c": 0, "d": 0}, 28.052, clearance)
+def bus_crossing():
+    """The whole matrix."""
+    air = block(*BARS["a"], "a").exterior()
+    for name in "bcd":
+        air -= block(*BARS[name], name)
+    op = mb.learn(LAPLACE, air)
+    sol = op.solve([op.boundary.mask(name) for name in BARS])
+    return np.abs(np.array([sol.flux(name) for name in BARS])[0] / OF_THE_BARS - 1).max()
 
 
-def plate_capacitor(clearance=None):
+def plate_capacitor():
     air = block((0, 0, 0), (2, 2, 0.1), "a").exterior() - block((0, 0, 0.2), (2, 2, 0.3), "b")
-    return capacitance(air, {"a": 1, "b": 0}, 51.87, clearance)
+    return capacitance(air, {"a": 1, "b": 0}, 51.87)
 
 
 def protein():
-    vertices = np.loadtxt(shared("1bpi.vert"), usecols=(0, 1, 2))
-    triangles = np.loadtxt(shared("1bpi.face"), usecols=(0, 1, 2), dtype=int) - 1
-    return capacitance(mb.surface(vertices, triangles).exterior(), 1, 4 * np.pi * 14.09)
+    return capacitance(mb.read(shared("1bpi.vert")).exterior(), 1, 4 * np.pi * 14.09)
+
+
+def added_mass(vertices, triangles, exact, tol=None):
+    op = mb.learn(LAPLACE, mb.surface(vertices, triangles).exterior(), neumann="boundary", tol=tol)
+    up = op.boundary.normals[:, 2]
+    return abs((op.solve(up).u * up) @ op.boundary.weights / exact - 1)
 
 
 def heave_plate(tol=None):
     mesh = trimesh.creation.cylinder(radius=2.5, height=0.5, sections=32)
-    water = mb.surface(mesh.vertices, mesh.faces).exterior()
-    op = mb.learn(LAPLACE, water, neumann="boundary", tol=tol)
-    up = op.boundary.normals[:, 2]
-    mass = (op.solve(up).u * up) @ op.boundary.weights
-    return op, lambda: abs(mass / 47.3086 - 1)
+    return added_mass(mesh.vertices, mesh.faces, 47.3086, tol)
 
 
-def insulated_head():
+def ellipsoid():
     mesh = trimesh.creation.icosphere(3)
-    x = mesh.vertices
-    x = x * (1 + 0.05 * np.sin(7 * x[:, :1]) * np.cos(5 * x[:, 1:2] + 6 * x[:, 2:]))
-    op = mb.learn(LAPLACE, mb.surface(x * [0.07, 0.085, 0.065], mesh.faces), neumann="boundary")
-    return against(op, PointSource(0, (0.15, 0.02, 0.03)), is_flux=True)
+    return added_mass(mesh.vertices * [2, 1, 0.5], mesh.faces, 6.305)
 
 
-def angle_block():
-    op = mb.learn(LAPLACE, mb.read(shared("angle_block.STL")), neumann="boundary")
-    frame = region_of(op.domain).frame
-    return against(op, PointSource(0, frame.center + np.array([0.8 * frame.size, 0.2, 0.3])), True)
+def loudspeaker(hertz):
+    """A box, with the flux of a monopole at its centre; u is read a metre away."""
+    air, k = mb.box((0, 0, 0), (0.2, 0.25, 0.35)).exterior(), 2 * np.pi * hertz / 343
+    op = mb.learn(mb.Helmholtz(k), air, neumann=air.parts)
+    u, x = PointSource(k, (0.1, 0.125, 0.175), radiates=True), np.array([0.1, -1, 0.2])
+    return abs(op.solve(flux_of(u, op.boundary))(x) - u(x)) / np.abs(u(op.boundary.nodes)).max()
 
 
 def sound_hard():
     domain = mb.surface(*bumpy(20_000))
     k = 6 * np.pi / region_of(domain).frame.size
-    op = mb.learn(mb.Helmholtz(k), domain.exterior(), neumann="boundary", tol=3e-3)
-    return against(op, PointSource(k, (0.1, 0.2, 0), radiates=True), is_flux=True)
+    op = mb.learn(mb.Helmholtz(k), domain.exterior(), neumann="boundary")
+    u, x = PointSource(k, (0.1, 0.2, 0), radiates=True), 3 * directions(100)
+    return np.abs(op.solve(flux_of(u, op.boundary))(x) / u(x) - 1).max()
 
 
 def large(triangles):
-    op = mb.learn(LAPLACE, mb.surface(*bumpy(triangles)), clearance=7 / triangles**0.5)
-    return against(op, PointSource(0, (1.7, 0.2, 0.3)))
+    u, x = PointSource(0, (1.7, 0.2, 0.3)), 0.5 * directions(100)
+    return np.abs(mb.learn(LAPLACE, mb.surface(*bumpy(triangles))).solve(u)(x) / u(x) - 1).max()

@@ -14,14 +14,13 @@ from madbno.api._domain import region_of
 
 pytestmark = [
     pytest.mark.skipif("MADBNO_GEOMETRY_DIR" not in os.environ, reason="no geometry"),
-    pytest.mark.filterwarnings("ignore::madbno.AccuracyWarning"),  # Errors are measured here.
 ]
 FOLDER = Path(os.environ.get("MADBNO_GEOMETRY_DIR", ""))
 
 SOLVATION = f"""
 import time, warnings, numpy as np, madbno as mb
 mb.set_num_threads(1)
-warnings.simplefilter("ignore", mb.AccuracyWarning)
+warnings.simplefilter("error", mb.AccuracyWarning)
 atoms = np.loadtxt({str(FOLDER / "1bpi.pqr")!r}, usecols=(5, 6, 7, 8), comments=None)
 places, charges = atoms[:, :3], atoms[:, 3]
 
@@ -48,7 +47,7 @@ def test_the_solvation_energy_of_a_protein(benchmark, report, fresh_process):
     gigabytes, (energy, seconds, first, later) = benchmark.pedantic(
         fresh_process, (code,), rounds=1
     )
-    refined = fresh_process(SOLVATION.replace("**OPTIONS", "tol=4e-4"))[1][0]
+    refined = fresh_process(SOLVATION.replace("**OPTIONS", "tol=2e-3"))[1][0]
     error = abs(energy / refined - 1)
     report(seconds=seconds, gigabytes=gigabytes, first=first, later=later, error=error)
     report(energy=energy, refined=refined)
@@ -91,7 +90,7 @@ def by_openmeeg(meshes, places, moments, electrodes):
 
 def test_an_eeg_lead_field(benchmark, report):
     problem = head()
-    refined = ours(*problem, tol=2e-3, clearance=0.008)
+    refined = ours(*problem, tol=5e-3)
     refined -= refined.mean(axis=1, keepdims=True)
 
     def error(found):

@@ -1,5 +1,6 @@
-"""Meshes in 3D: whole problems on one thread, large plans, and a panel code beside them."""
+"""Meshes in 3D: whole problems on one thread, large plans, and panel codes beside them."""
 
+import itertools
 import os
 import time
 
@@ -7,33 +8,30 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-# Each call of mesh_problems.py, and the error that it must keep.
-PROBLEMS = {
-    "spot()": 1e-3,
-    "spot(0.05)": 1e-3,
-    "outside_spot(0)": 1e-3,
-    "outside_spot(6)": 1e-3,
-    "tetrahedron()": 1e-3,
-    "outside_a_cube()": 1e-3,
-    "bus_crossing()": 2e-3,
-    "plate_capacitor()": 2e-3,
-    "bus_crossing(0.1)": 2e-3,
-    "plate_capacitor(0.1)": 2e-3,
-    "heave_plate()": 5e-3,
-    "insulated_head()": 1e-3,
-    "angle_block()": 1e-3,
-    "protein()": 2e-3,
-    "sound_hard()": 3e-3,
-    "large(100_000)": 1e-3,
-    "large(500_000)": 1e-3,
-}
+# The calls of mesh_problems.py.
+PROBLEMS = [
+    "outside_a_cube()",
+    "bus_crossing()",
+    "plate_capacitor()",
+    "protein()",
+    "spot()",
+    "angle_block()",
+    "ellipsoid()",
+    "heave_plate()",
+    "loudspeaker(1000)",
+    "loudspeaker(4000)",
+    "sound_hard()",
+    "large(100_000)",
+    "large(500_000)",
+]
 
 START = f"""
-import sys, time
+import sys, time, warnings
 sys.path[:0] = {[os.path.dirname(__file__), os.path.join(os.path.dirname(__file__), "../tests")]}
 from mesh_problems import *
 mb.set_num_threads(1)
-mb.learn(LAPLACE, mb.surface(*cube()), tol=0.1).solve(lambda x: x[:, 0])([0.5, 0.5, 0.5])
+warnings.simplefilter("error", mb.AccuracyWarning)
+mb.learn(LAPLACE, mb.surface(*bumpy(20)), tol=0.1).solve(lambda x: x[:, 0])([0, 0, 0])
 """
 
 needs_files = pytest.mark.skipif("MADBNO_GEOMETRY_DIR" not in os.environ, reason="no geometry")
@@ -44,19 +42,19 @@ needs_files = pytest.mark.skipif("MADBNO_GEOMETRY_DIR" not in os.environ, reason
 def test_from_the_shape_to_a_checked_solve(benchmark, report, fresh_process, call):
     code = f"""{START}
 start = time.perf_counter()
-op, error = {call}
-print(time.perf_counter() - start, op.clearance, error())
+error = {call}
+print(time.perf_counter() - start, error)
 """
-    gigabytes, (seconds, clearance, error) = benchmark.pedantic(fresh_process, (code,), rounds=1)
-    report(seconds=seconds, gigabytes=gigabytes, clearance=clearance, error=error)
-    assert error < PROBLEMS[call]
+    gigabytes, (seconds, error) = benchmark.pedantic(fresh_process, (code,), rounds=1)
+    report(seconds=seconds, gigabytes=gigabytes, error=error)
+    assert error < 1e-3
 
 
 @needs_files
 @pytest.mark.parametrize("count", [10**5, 10**6])
 def test_a_large_plan(benchmark, report, fresh_process, count):
     code = f"""{START}
-op = spot(0.05)[0]
+op = mb.learn(LAPLACE, mb.read(shared("spot.obj")))
 region = region_of(op.domain)
 x = np.random.default_rng(0).uniform(*region.window, ({8 * count}, 3))
 x = x[op.domain.contains(x)]
@@ -73,8 +71,7 @@ print(time.perf_counter() - start, len(x), plan.nbytes, np.abs(plan(u) / u(x) - 
 def test_a_heave_plate_beside_capytaine(benchmark, report):
     """The peer has constant panels on one wedge of the 32, graded towards the rim.
 
-    It takes the coarsest mesh tried that is within 0.5% of the added mass, and we the loosest
-    tolerance that changes our mesh.
+    It takes the coarsest mesh tried that is within 0.5% of the added mass, and we tol = 1e-2.
     """
     cpt = pytest.importorskip("capytaine")
     import mesh_problems
@@ -101,11 +98,51 @@ def test_a_heave_plate_beside_capytaine(benchmark, report):
 
     timed(2)
     count, (theirs, seconds) = next((n, t) for n in (4, 8, 16, 32, 64) if (t := timed(n))[0] < 5e-3)
-    _, error = benchmark.pedantic(mesh_problems.heave_plate, (1e-2,), rounds=2)
+    error = benchmark.pedantic(mesh_problems.heave_plate, (1e-2,), rounds=2)
     report(
         seconds=benchmark.stats["min"],
-        error=error(),
+        error=error,
         peer=seconds,
         peer_error=theirs,
         peer_panels=32 * 5 * count,
     )
+
+
+@pytest.mark.parametrize("name", ["outside_a_cube", "bus_crossing"])
+def test_capacitances_beside_fastcap(benchmark, report, name):
+    """The peer's panels are graded by a cube law. It takes its quickest setting within 1e-3."""
+    fastcap = pytest.importorskip("fastcap2")
+    import mesh_problems
+
+    boxes, exact = mesh_problems.BARS.values(), mesh_problems.OF_THE_BARS
+    if name == "outside_a_cube":
+        boxes, exact = [((0, 0, 0), (1, 1, 1))], 4 * np.pi * mesh_problems.CUBE_CAPACITANCE
+
+    def quads(lo, hi, count):
+        half = np.linspace(0, 1, count // 2 + 1) ** 3 / 2
+        ticks = np.append(half, 1 - half[-2::-1])
+        for axis, end, i, j in itertools.product(range(3), (0, 1), range(count), range(count)):
+            shares = [
+                (end, ticks[i + a], ticks[j + b]) for a, b in ((0, 0), (1, 0), (1, 1), (0, 1))
+            ]
+            yield (lo + np.roll(shares, axis, axis=1) * np.subtract(hi, lo)).tolist()
+
+    def peer(count, order):
+        panels = [list(quads(*box, count)) for box in boxes]
+        start = time.perf_counter()
+        problem = fastcap.Problem()
+        problem.expansion_order, problem.iter_tol = order, 1e-3
+        for number, own in enumerate(panels):
+            surface = fastcap.Surface(name=f"c{number}")
+            for corners in own:
+                surface.add_quad(*map(tuple, corners))
+            problem.add(surface)
+        found = np.array(problem.solve())[0] / 8.854187818e-12
+        return time.perf_counter() - start, np.abs(found / exact - 1).max()
+
+    tried = [peer(count, order) for count in (8, 12, 16, 24) for order in (2, 3, 4)]
+    seconds, theirs = min(tried, key=lambda run: (max(run[1], 1e-3), run[0]))
+    with threadpool_limits(1):
+        error = benchmark.pedantic(getattr(mesh_problems, name), rounds=3)
+    report(seconds=benchmark.stats["min"], error=error, peer=seconds, peer_error=theirs)
+    assert error < 1e-3

@@ -70,8 +70,7 @@ def test_the_papers_sphere(race, report):
     report(seconds=one, peer=min(peers), ratio=min(peers) / one, two_threads=one / two, **errors)
 
 
-@pytest.mark.parametrize("clearance", [0.05, None])
-def test_spot(benchmark, report, clearance):
+def test_spot(benchmark, report):
     """The peer's order and tolerance are the lowest that leave its error at that of the mesh."""
     if not (folder := os.environ.get("MADBNO_GEOMETRY_DIR")):
         pytest.skip("MADBNO_GEOMETRY_DIR is not set")
@@ -94,10 +93,10 @@ def test_spot(benchmark, report, clearance):
         return np.abs(found - u(x)[0]).max() / u(x)[0].max()
 
     mb.learn(mb.Laplace(), mb.box((0, 0, 0), (1, 1, 1)), tol=1e-2).plan(x).nbytes  # noqa: B018
-    learning, op = timed(lambda: mb.learn(mb.Laplace(), domain, clearance=clearance))
+    learning, op = timed(lambda: mb.learn(mb.Laplace(), domain))
     planning, plan = timed(lambda: op.plan(x))
     data = u(op.boundary.nodes)
-    found = benchmark.pedantic(plan, (data,), rounds=3)
+    found = benchmark.pedantic(plan, (data,), rounds=5)
     alone = min(timed(lambda: plan(data[0]))[0] for _ in range(3))
 
     pole = 1 / ng.sqrt(sum((c - p) ** 2 for c, p in zip((ng.x, ng.y, ng.z), poles[0], strict=True)))

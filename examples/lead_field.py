@@ -6,7 +6,6 @@ With no files the head is three spheres, and the first dipole lies at their cent
 """
 
 import sys
-import warnings
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -37,10 +36,7 @@ if len(sys.argv) == 1:
 electrodes = rng.permutation(nodes[nodes[:, 2] > nodes[:, 2].mean()])[:64]
 
 sol = op.solve(0, mb.PointSources(places[:, None], dipoles=moments[:, None]))
-with warnings.catch_warnings():
-    if op.clearance:  # The electrodes lie within it, where the estimate is far above the error.
-        warnings.simplefilter("ignore", mb.AccuracyWarning)
-    lead_field = sol(electrodes)
+lead_field = sol(electrodes)
 print("lead field", lead_field.shape)
 
 if len(sys.argv) == 1:

@@ -6,7 +6,6 @@ Lengths are in Å. With no files the molecule is Born's ion, whose energy is kno
 """
 
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +22,6 @@ if len(sys.argv) > 1:
     lines = Path(sys.argv[2]).read_text().splitlines()
     atoms = np.array([s.split()[-5:-1] for s in lines if s.startswith(("ATOM", "HETATM"))], float)
     places, charges, tol = atoms[:, :3], atoms[:, 3], 1e-2
-    # Some atoms lie a third of a facet from the surface, where u misses tol. The energy does not.
-    warnings.simplefilter("ignore", mb.AccuracyWarning)
 else:
     molecule, places, charges, tol = mb.sphere((0, 0, 0), 2), np.zeros((1, 3)), np.ones(1), 1e-6
 

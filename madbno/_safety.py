@@ -84,43 +84,17 @@ OF_A_HIDDEN_SOURCE = 2.0
 
 # BOUNDARY ELEMENTS
 
-# The largest misfit on a panel over the largest at its check points.
-BETWEEN_PANEL_CHECKS = 1.2
+# The share of what the nodes miss of the data on one triangle that counts at every point.
+OF_THE_DATA_AFAR = 0.25
 
-# By degree, the error in u from a misfit of the flux, over that misfit × the panel's width.
-OF_A_FLUX = (0.33, 0.125, 0.083)
-
-# On a screen the misfit is orthogonal only to continuous densities, which leaves so much more.
-ON_A_SCREEN = 2.5
-
-# Beside a crease that misfit is singular, and the check points miss most of it. These are the
-# further factors if the crease is convex, and if not, from the last strength on.
-BESIDE_A_CREASE = (3.5, 2.3)
-FULL_STRENGTH = 0.1
-
-# At t widths from a crease, the error has a further share of a exp(−c t), or from that strength on
-# of b exp(−c t).
-ON_A_CREASE = (1.2, 0.6, 30.0)
-
-# At t widths from a panel, the share of its error that is left is the larger of exp(−a t) and
-# (1 + b t)^−2, with QUICK_FADING = (a, b), plus (SLOW_FADING × strength + LEAST_FADING) ×
-# (1 + t)^−exponent, for those of its singular side.
-QUICK_FADING = (6.0, 8.0)
-SLOW_FADING = 0.15
-LEAST_FADING = 0.01
-
-# The terms of a dual solution that a panel's polynomial lacks, over its highest ones.
-NEXT_DEGREE = 0.4
-
-# ∫ r z over mean |r| × ∫ |z less its polynomial|, for a constant density and for others; and the
-# same where a flux is given.
-IN_STEP = ((0.5, 0.5), (0.8, 0.12))
-
-# What a flux's dual solution lacks beside a jump is greater by so many times the side's strength.
-AT_A_JUNCTION = 24.0
+# What they miss of u, over the gap between two triangles' polynomials at a shared corner: if those
+# are linear, so that all miss an even curvature alike; and otherwise.
+OF_A_GAP = 1.4, 0.5
 
 # The error of interpolation on a triangle over the next coefficients that its last ones foretell.
 OF_NEXT_MODES = 2.0
+
+# OTHER ENGINES
 
 # Where a junction's singular term is still t at the closest charges, the error is about the first
 # number × t², or the second × t × the change of u around it there. That is so for a checkerboard.
@@ -131,9 +105,3 @@ BEYOND_REACH = 10.0, 200.0
 OF_NEXT_HARMONICS = 2.0
 BETWEEN_SPHERES = 3.0
 SERIES_ROUNDING = 3e-14
-
-# The error from quadrature and compression, over the largest that is measured on test data.
-OF_DEFECTS = 1.3
-
-# That error is not measured for each solution, so this many times as much must be within `tol`.
-OF_OTHER_DATA = 1.8

@@ -128,12 +128,12 @@ def throughout(op, count=400, seed=0):
     return points[op.domain.contains(points)]
 
 
-def clear_points(op, count=1000):
-    """Points of the domain that keep the operator's clearance, many of them only just."""
-    region, boundary = region_of(op.domain), op.boundary
-    just = (boundary.nodes - 1.01 * op.clearance * boundary.normals)[:: 1 + len(boundary) // count]
+def clear_points(op, count=1000, clearance=None):
+    """Points of the domain that keep a clearance, or the operator's; many of them only just."""
+    region, boundary, clearance = region_of(op.domain), op.boundary, clearance or op.clearance
+    just = (boundary.nodes - 1.01 * clearance * boundary.normals)[:: 1 + len(boundary) // count]
     x = np.vstack([throughout(op, count), just[op.domain.contains(just)]])
-    return x[region.nearest(region.frame.to_local(x))[2] >= op.clearance * region.frame.scale]
+    return x[region.nearest(region.frame.to_local(x))[2] >= clearance * region.frame.scale]
 
 
 def hot_face(x, terms=400):

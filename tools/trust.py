@@ -32,12 +32,12 @@ def faults(outcome: Outcome) -> list[str]:
 
 
 def summary(kind: int | str, outcomes: list[Outcome]) -> str:
-    """A row of the table in docs/accuracy.md. Points within a clearance are expected to warn."""
+    """A row of the table in docs/accuracy.md."""
     ratios = [o.estimate / o.error for o in outcomes]
     cells = [
-        "3D, with a clearance" if kind == "mesh" else f"{kind}D",
+        "3D, on meshes" if kind == "mesh" else f"{kind}D",
         len(outcomes),
-        sum(bool(o.warning) or any("clearance" not in name for name in o.warned) for o in outcomes),
+        sum(bool(o.warning or o.warned) for o in outcomes),
         sum(bool(o.silent_misses) for o in outcomes),
         sum(o.is_low for o in outcomes),
         sum(o.is_false_alarm for o in outcomes),
@@ -51,7 +51,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--in-2d", type=int, default=2000, metavar="N", help="problems in 2D")
     parser.add_argument("--in-3d", type=int, default=200, metavar="N", help="problems in 3D")
-    parser.add_argument("--on-meshes", type=int, default=200, metavar="N", help="with a clearance")
+    parser.add_argument("--on-meshes", type=int, default=300, metavar="N", help="on facets")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--log", type=Path, help="a file for every outcome, as lines of JSON")

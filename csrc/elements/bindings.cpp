@@ -4,10 +4,10 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
-#include <optional>
-
 #include "../named.hpp"
-#include "galerkin.hpp"
+#include "at_points.hpp"
+#include "blocks.hpp"
+#include "radial_matrix.hpp"
 
 namespace py = pybind11;
 
@@ -16,178 +16,259 @@ namespace {
 
 using Array = py::array_t<double, py::array::c_style>;
 using Indices = py::array_t<Int, py::array::c_style>;
+using Columns = py::array_t<std::int32_t, py::array::c_style>;
 
 void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }
 
+void require_within(const Indices& index, Int least, Int end) {
+  const auto is_valid = [&](Int i) { return least <= i && i < end; };
+  require(std::all_of(index.data(), index.data() + index.size(), is_valid),
+          "an index is out of range");
+}
+
+void require_panels(const Layers& layers, Int lo, Int hi) {
+  require(0 <= lo && lo <= hi && hi <= Int(layers.panels.size()), "there is no such panel");
+}
+
 // The caller has asked the tree which levels this processor runs.
-const Kernels* kernels_of(const std::string& level) {
+const Kernels& kernels_of(const std::string& level) {
 #ifdef MADBNO_X86
-  if (level == "avx2") return &avx2::kernels;
-  if (level == "avx512") return &avx512::kernels;
+  if (level == "avx2") return avx2::kernels;
+  if (level == "avx512") return avx512::kernels;
 #endif
   require(level == "baseline", "there is no such instruction level");
-  return &baseline::kernels;
+  return baseline::kernels;
 }
 
-// Functionals, with the arrays that they point into.
-struct OwnFunctionals {
-  Array factor;
-  std::optional<Array> direction;
-
-  Functionals of(Int count) const {
-    require(factor.size() == count && (!direction || direction->size() == 3 * count),
-            "each functional needs a factor and any direction");
-    return {factor.data(), direction ? direction->data() : nullptr};
+std::unique_ptr<Tables> tables_of(const Array& basis, const Array& slopes,
+                                  const std::vector<std::pair<Array, Array>>& rules) {
+  require(basis.size() == kModes * kModes && slopes.size() == 2 * basis.size(),
+          "the tables have the wrong degree");
+  auto tables = std::make_unique<Tables>();
+  std::copy_n(basis.data(), basis.size(), &tables->basis[0][0]);
+  std::copy_n(slopes.data(), slopes.size(), &tables->slopes[0][0][0]);
+  for (const auto& [local, weights] : rules) {
+    require(weights.size() && weights.size() <= kNodes && local.size() == 2 * weights.size(),
+            "a rule has the wrong size");
+    tables->add_rule(local.data(), weights.data(), weights.size());
   }
+  return tables;
+}
+
+std::unique_ptr<Layers> layers_of(const Tables& tables, const std::string& equation,
+                                  std::complex<double> k, const std::string& level,
+                                  const Array& corners, const Indices& shapes) {
+  const Int count = corners.size() / 9;
+  require(count && count < 1 << 30 && shapes.size() == 3 * count, "each panel needs a shape");
+  for (const Int* row = shapes.data(); row < shapes.data() + 3 * count; row += 3) {
+    require(0 < row[0] && row[0] <= kDegree && modes_up_to(row[0] - 1) <= row[1] &&
+                row[1] <= modes_up_to(row[0]) && std::size_t(row[2]) < tables.rules.size(),
+            "a panel has no such degree or rule");
+  }
+  return std::make_unique<Layers>(green_named(equation, 3, k, 0), kernels_of(level), tables,
+                                  corners.data(), shapes.data(), count);
+}
+
+std::vector<double> normals_of(const Layers& layers) {
+  std::vector<double> found;
+  for (const Panel& p : layers.panels) found.insert(found.end(), p.normal, p.normal + 3);
+  return found;
+}
+
+// Between rows of modes and of weights at the nodes, for q, u or curl u: a `kind` of 0, 1 or 2.
+void at_nodes(const Layers& layers, int kind, Array modes, Array values, bool transposed, Int lo,
+              Int hi) {
+  const Int nodes = layers.nodes.size() / 3, batch = modes.size() / layers.modes,
+            width = kind == 2 ? 3 * nodes : nodes;
+  require(0 <= kind && kind <= 2 && values.size() == batch * width, "the batches differ");
+  require_panels(layers, lo, hi);
+  double *all_modes = modes.mutable_data(), *all_values = values.mutable_data();
+  py::gil_scoped_release release;
+  for (Int row = 0; row < batch; ++row) {
+    for (Int i = lo; i < hi; ++i) {
+      const Panel& p = layers.panels[i];
+      double *own = all_modes + row * layers.modes + p.first_of(kind > 0),
+             *at = all_values + row * width + p.first_node;
+      if (kind < 2) {
+        transposed ? layers.test(p, kind, at, own) : layers.weigh(p, kind, own, at);
+      } else {
+        transposed ? layers.test_curl(p, at, nodes, own) : layers.weigh_curl(p, own, at, nodes);
+      }
+    }
+  }
+}
+
+struct OwnNear {
+  OwnNear(const Layers& own, const Array& reach, const Indices& roles, double accuracy)
+      : layers(own), field(own, checked(own, reach), checked(own, roles), accuracy) {}
+
+  template <class T>
+  static const T* checked(const Layers& own, const py::array_t<T, py::array::c_style>& array) {
+    require(array.size() == Int(own.panels.size()), "each panel needs one number");
+    return array.data();
+  }
+
+  void reuse(const OwnNear& other, const Indices& same) {
+    require_within(same, -1, other.layers.panels.size());
+    field.reuse(other.field, checked(layers, same));
+  }
+
+  void integrate(Int lo, Int hi) {
+    require_panels(layers, lo, hi);
+    py::gil_scoped_release release;
+    field.integrate(lo, hi);
+  }
+
+  void add_product(int part, int kinds, const Array& in, Array out, Int lo, Int hi) const {
+    require(in.size() == out.size() && 0 <= part && part < layers.near_parts, "the batches differ");
+    require_panels(layers, lo, hi);
+    double* result = out.mutable_data();
+    py::gil_scoped_release release;
+    field.add_product(part, kinds, in.data(), result, in.size() / layers.modes, lo, hi);
+  }
+
+  const Layers& layers;
+  NearField field;
 };
 
-class OwnLayers {
+struct OwnPoints {
+  OwnPoints(const Layers& own, const Array& reach, const Array& points, bool gradient)
+      : layers(own),
+        x(points),
+        near(own, OwnNear::checked(own, reach), x.data(), x.size() / 3, gradient) {}
+
+  void fill(double accuracy, Columns columns, Array entries, Int lo, Int hi) const {
+    require(columns.size() == near.starts.back() &&
+                entries.size() == layers.near_parts * columns.size(),
+            "the arrays do not fit the points");
+    require_panels(layers, lo, hi);
+    std::int32_t* index = columns.mutable_data();
+    double* result = entries.mutable_data();
+    py::gil_scoped_release release;
+    near.fill(lo, hi, accuracy, index, result);
+  }
+
+  const Layers& layers;
+  const Array x;
+  const NearPoints near;
+};
+
+class OwnFunctions {
  public:
-  OwnLayers(const std::string& equation, std::complex<double> k, const std::string& level,
-            const std::array<Array, 7>& arrays, const Indices& first, const Indices& node_count,
-            double thickness, double gap)
-      : arrays_(arrays), first_(first), node_count_(node_count) {
-    const Int n = node_count.size();
-    require(first.size() == n + 1 && first.data()[0] == 0, "each panel needs its first density");
-    for (Int i = 0; i < n; ++i) {
-      const Int densities = first.data()[i + 1] - first.data()[i], nodes = node_count.data()[i];
-      require(
-          (densities == 1 || densities == 3 || densities == kModes) && 0 < nodes && nodes <= kNodes,
-          "a panel has too many densities or nodes");
+  OwnFunctions(const Layers& layers, const Indices& starts, const Indices& modes,
+               const Array& weights)
+      : layers_(layers), starts_(starts), modes_(modes), weights_(weights) {
+    require_within(modes, 0, layers.modes), require_within(starts, 0, modes.size() + 1);
+    require(starts.size() && weights.size() == modes.size(), "each mode needs a weight");
+    for (std::size_t i = 0; i < layers.panels.size(); ++i) {
+      panel_of_mode_.insert(panel_of_mode_.end(),
+                            layers.panels[i].modes[0] + layers.panels[i].modes[1], i);
     }
-    const Int m = first.data()[n];
-    const Int sizes[7] = {12 * n, 12 * n, 3 * kNodes * n, n, n, kNodes * m, kModes * m};
-    const double* a[7];
-    for (int i = 0; i < 7; ++i) {
-      require(arrays_[i].size() == sizes[i], "the arrays do not fit the panels");
-      a[i] = arrays_[i].data();
-    }
-    const Green green = green_named(equation, 3, k, 0);
-    layers = {
-        green,         kernels_of(level),  n,         a[0], a[1], a[2], a[3], a[4], a[5], a[6],
-        first_.data(), node_count_.data(), thickness, gap};
-    balls.emplace(layers.frames, 12, layers.reach, n);
   }
 
-  Int checked(const Indices& densities) const {
-    const Int *begin = densities.data(), count = layers.first[layers.size];
+  void add_block(const OwnNear& near, const Indices& rows, const Indices& columns,
+                 std::complex<double> factor, bool is_complex, Array out) const {
     require(
-        std::all_of(begin, begin + densities.size(), [&](Int i) { return 0 <= i && i < count; }),
-        "there is no such density");
-    return densities.size();
+        &near.layers == &layers_ && out.size() == (1 + is_complex) * rows.size() * columns.size(),
+        "the result has the wrong shape");
+    const Chosen left = chosen(rows), right = chosen(columns);
+    double* result = out.mutable_data();
+    py::gil_scoped_release release;
+    elements::add_block(layers_, near.field, functions(), left, right, factor, is_complex, result);
   }
 
-  // The numbers in each of so many rows of an array.
-  Int width(const Array& array, Int rows) const {
-    require(array.ndim() == 2 && array.shape(0) == rows, "an array has the wrong number of rows");
-    return array.shape(1) / layers.green.parts;
+  void at_points(const Indices& rows, const Array& x, int axis, Array out) const {
+    require(axis < 3 && out.size() == layers_.green.parts * rows.size() * (x.size() / 3),
+            "the result has the wrong shape");
+    const Chosen own = chosen(rows);
+    double* result = out.mutable_data();
+    py::gil_scoped_release release;
+    plain_at_points(layers_, functions(), own, x.data(), x.size() / 3, axis, result);
   }
-
-  Layers layers;
-  std::optional<Balls> balls;
 
  private:
-  std::array<Array, 7> arrays_;
-  Indices first_, node_count_;
+  Functions functions() const {
+    return {starts_.data(), modes_.data(), weights_.data(), panel_of_mode_.data()};
+  }
+  Chosen chosen(const Indices& index) const {
+    require_within(index, 0, starts_.size() - 1);
+    return {index.data(), index.size()};
+  }
+
+  const Layers& layers_;
+  const Indices starts_, modes_;
+  const Array weights_;
+  std::vector<std::int32_t> panel_of_mode_;
 };
 
-void at_points(const OwnLayers& own, const Indices& densities, const Array& x, const Array& factor,
-               const std::optional<Array>& direction, Array out) {
-  const Int count = own.checked(densities), points = x.size() / 3;
-  const Functionals functionals = OwnFunctionals{factor, direction}.of(points);
-  require(own.width(out, count) == points, "the result has the wrong shape");
+std::unique_ptr<RadialMatrix> radial_matrix(const std::string& equation, std::complex<double> k,
+                                            const std::string& level, const Array& points,
+                                            bool is_slope, bool is_single) {
+  require(points.size() >= 3 && points.size() < 1 << 30, "there must be from 1 to 2^28 points");
+  return std::make_unique<RadialMatrix>(green_named(equation, 3, k, 0), kernels_of(level),
+                                        points.data(), points.size() / 3, is_slope, is_single);
+}
+
+void fill_blocks(RadialMatrix& matrix, double tol, Int lo, Int hi) {
+  require(0 <= lo && lo <= hi && hi <= matrix.blocks(), "there is no such block");
+  py::gil_scoped_release release;
+  matrix.fill(lo, hi, tol);
+}
+
+void multiply_blocks(const RadialMatrix& matrix, const Array& in, Array out, Int lo, Int hi) {
+  require(0 <= lo && lo <= hi && hi <= matrix.blocks(), "there is no such block");
+  require(in.size() == out.size(), "the batches differ");
   double* result = out.mutable_data();
   py::gil_scoped_release release;
-  fill(own.layers, densities.data(), count, x.data(), functionals, points, result);
+  matrix.add_product(in.data(), result, in.size() / matrix.length / matrix.green.parts, lo, hi);
 }
 
-void snap_points(const OwnLayers& own, Array x) {
-  double* points = x.mutable_data();
-  py::gil_scoped_release release;
-  snap(own.layers, *own.balls, points, x.size() / 3);
+template <class T>
+py::array_t<T> copy_of(const std::vector<T>& values) {
+  return py::array_t<T>(values.size(), values.data());
 }
-
-void add_corrections(const OwnLayers& own, const Array& x, const Array& factor,
-                     const std::optional<Array>& direction, Array strengths, Array fields,
-                     bool transposed) {
-  const Int points = x.size() / 3, width = own.width(fields, points);
-  const Functionals functionals = OwnFunctionals{factor, direction}.of(points);
-  require(own.width(strengths, own.layers.first[own.layers.size]) == width, "the batches differ");
-  double *of_densities = strengths.mutable_data(), *of_points = fields.mutable_data();
-  py::gil_scoped_release release;
-  correct(own.layers, *own.balls, x.data(), functionals, points, of_densities, of_points, width,
-          transposed);
-}
-
-class Galerkin {
- public:
-  Galerkin(const OwnLayers& own, const Array& factor, const std::optional<Array>& direction,
-           double tol)
-      : own_(own),
-        arrays_{factor, direction},
-        functionals_(arrays_.of(own.layers.size)),
-        near(own.layers, *own.balls, functionals_, tol) {}
-
-  template <void (NearBlocks::*work)(Int, Int)>
-  void on_panels(Int lo, Int hi) {
-    require(0 <= lo && hi <= own_.layers.size, "there is no such panel");
-    py::gil_scoped_release release;
-    (near.*work)(lo, hi);
-  }
-
-  void block(const Indices& rows, const OwnLayers& sources, const Indices& columns,
-             Array out) const {
-    const Int height = own_.checked(rows), width = sources.checked(columns);
-    require(sources.width(out, width) == height, "the result has the wrong shape");
-    double* result = out.mutable_data();
-    py::gil_scoped_release release;
-    fill_plain(own_.layers, functionals_, rows.data(), height, sources.layers, columns.data(),
-               width, result);
-    if (&sources == &own_) near.overwrite(rows.data(), height, columns.data(), width, result);
-  }
-
-  void add_product(const Array& in, Array out, bool transposed) const {
-    const Int count = own_.layers.first[own_.layers.size], width = own_.width(in, count);
-    require(own_.width(out, count) == width, "the batches differ");
-    double* result = out.mutable_data();
-    py::gil_scoped_release release;
-    near.add_product(in.data(), result, width, transposed);
-  }
-
- private:
-  const OwnLayers& own_;
-  OwnFunctionals arrays_;
-  Functionals functionals_;
-
- public:
-  NearBlocks near;
-};
 
 }  // namespace
 }  // namespace madbno::elements
 
 PYBIND11_MODULE(_native, module) {
   using namespace madbno::elements;
-  const auto written = [](const char* name) { return py::arg(name).noconvert(); };
-  py::class_<OwnLayers>(module, "Layers")
-      .def(py::init<const std::string&, std::complex<double>, const std::string&,
-                    const std::array<Array, 7>&, const Indices&, const Indices&, double, double>())
-      .def("at_points", &at_points, py::arg("densities"), py::arg("x"), py::arg("factor"),
-           py::arg("direction"), written("out"))
-      .def("snap", &snap_points, written("x"))
-      .def("add_corrections", &add_corrections, py::arg("x"), py::arg("factor"),
-           py::arg("direction"), written("strengths"), written("fields"), py::arg("transposed"));
-  py::class_<Galerkin>(module, "Galerkin")
-      .def(py::init<const OwnLayers&, const Array&, const std::optional<Array>&, double>(),
-           py::keep_alive<1, 2>())
-      .def("integrate", &Galerkin::on_panels<&NearBlocks::integrate>)
-      .def("finish", [](Galerkin& matrix) { matrix.near.finish(); })
-      .def("subtract_plain", &Galerkin::on_panels<&NearBlocks::subtract_plain>)
-      .def("block", &Galerkin::block, py::arg("rows"), py::arg("sources"), py::arg("columns"),
-           written("out"))
-      .def("add_product", &Galerkin::add_product, py::arg("given"), written("out"),
-           py::arg("transposed"))
-      .def("nbytes", [](const Galerkin& matrix) { return matrix.near.bytes(); });
+  using py::arg;
+  const auto written = [](const char* name) { return arg(name).noconvert(); };
+  const py::keep_alive<1, 2> holds_first;
+  py::class_<Tables>(module, "Tables").def(py::init(&tables_of));
+  py::class_<Layers>(module, "Layers")
+      .def(py::init(&layers_of), holds_first)
+      .def("normals", [](const Layers& layers) { return copy_of(normals_of(layers)); })
+      .def("nodes", [](const Layers& layers) { return copy_of(layers.nodes); })
+      .def("at_nodes", &at_nodes, arg("kind"), written("modes"), written("values"),
+           arg("transposed"), arg("lo"), arg("hi"));
+  py::class_<OwnNear>(module, "NearField")
+      .def(py::init<const Layers&, const Array&, const Indices&, double>(), holds_first)
+      .def("reuse", &OwnNear::reuse)
+      .def("integrate", &OwnNear::integrate)
+      .def("add_product", &OwnNear::add_product, arg("part"), arg("kinds"), arg("given"),
+           written("out"), arg("lo"), arg("hi"))
+      .def("nbytes", [](const OwnNear& near) { return near.field.bytes(); });
+  py::class_<OwnPoints>(module, "NearPoints")
+      .def(py::init<const Layers&, const Array&, const Array&, bool>(), holds_first)
+      .def("starts", [](const OwnPoints& points) { return copy_of(points.near.starts); })
+      .def("shifts", [](const OwnPoints& points) { return copy_of(points.near.shifts); })
+      .def("fill", &OwnPoints::fill, arg("accuracy"), written("columns"), written("entries"),
+           arg("lo"), arg("hi"));
+  py::class_<RadialMatrix>(module, "RadialMatrix")
+      .def(py::init(&radial_matrix))
+      .def("blocks", &RadialMatrix::blocks)
+      .def("nbytes", &RadialMatrix::bytes)
+      .def("order", [](const RadialMatrix& matrix) { return copy_of(matrix.order); })
+      .def("fill", &fill_blocks)
+      .def("add_product", &multiply_blocks, arg("given"), written("out"), arg("lo"), arg("hi"));
+  py::class_<OwnFunctions>(module, "Functions")
+      .def(py::init<const Layers&, const Indices&, const Indices&, const Array&>(), holds_first)
+      .def("add_block", &OwnFunctions::add_block, arg("near"), arg("rows"), arg("columns"),
+           arg("factor"), arg("is_complex"), written("out"))
+      .def("at_points", &OwnFunctions::at_points, arg("rows"), arg("x"), arg("axis"),
+           written("out"));
 }

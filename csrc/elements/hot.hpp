@@ -1,51 +1,117 @@
-// The vector kernels for layers on flat panels, which hot.cpp compiles for each instruction level.
-// As in ../hot.hpp, this holds plain data only.
+// The vector kernels for layers on flat triangles, which hot.cpp compiles for each instruction
+// level. As in ../hot.hpp, this holds plain data only.
 #pragma once
 
 #include "../hot.hpp"
 
 namespace madbno::elements {
 
-constexpr int kModes = 6;     // Polynomials up to the second degree.
-constexpr int kNodes = 9;     // The most nodes in a panel's plain rule.
-constexpr int kTargets = 64;  // The most targets in one call.
+constexpr int kDegree = 8;  // The highest of a density.
+constexpr int kModes = (kDegree + 1) * (kDegree + 2) / 2;
+constexpr int kTerms = 8;   // The most in a series.
+constexpr int kOrder = 20;  // The most nodes in a Gauss rule on a line.
+constexpr int kNodes = 96;  // The most in a panel's plain rule.
+constexpr int kStep = 16;   // Rows of targets are padded to a multiple of this.
 
-// The functionals factor × u + direction · ∇u at some points. The rows are padded to a multiple of
-// 16 with finite numbers.
-struct Targets {
-  double x[3][kTargets], factor[kTargets], direction[3][kTargets];
-  int count;
-  bool has_directions;
+// The first terms of the part of G that is not smooth: Σ c[part][j] R^(2j − 1).
+struct Series {
+  int terms, parts;
+  double c[2][kTerms];
 };
 
-// For each density of a panel, the real and any imaginary part at each target.
-using Values = double[kModes][2][kTargets];
+// Gauss's rule on [0, 1].
+struct Gauss {
+  int order;
+  double node[kOrder], weight[kOrder];
+};
 
-// A panel's nodes, and the weights of some densities at them.
+// Coefficients of modes in the monomials ξ₁ᵃ ξ₂ᵇ, which are ordered by a + b and then by b.
+using Basis = double[kModes][kModes];
+
+// The triangle c₀ + ξ₁ (c₁ − c₀) + ξ₂ (c₂ − c₀), with the modes up to a degree.
+struct Triangle {
+  int degree, modes;
+  double corner[3][3], normal[3], gradient[2][3], twice_area, width;
+  const Basis* basis;
+  // From so many widths away the recurrences lose too many digits, and this rule takes over.
+  double far;
+  const Gauss* gauss;
+  // Its least height runs from `foot` to `tip`, and cuts it into two needles. `on_needle` has the
+  // modes in the monomials of each, times twice its area.
+  double apex[2][3], foot[3], tip[3];
+  Basis on_needle[2];
+};
+
+// Points as three rows of coordinates, whose padding is finite.
+struct Targets {
+  const double* x;
+  int count, stride;
+};
+
+// The single layer, the double layer, and the single layer's derivative along each direction. Each
+// has a row for every part and mode, as far apart as those of the targets.
+struct Layered {
+  const double (*direction)[3];
+  int directions;
+  double* rows;
+};
+
+// A panel's plain rule: its nodes, and at each node the weight of every mode for a unit area.
 struct Rule {
   const double* nodes;
-  const double* weights[kModes];
-  int count, densities;
+  const double (*weights)[kNodes];
+  int count;
 };
 
-// A convex polygon with coordinates ξ and η, which are 0 at its origin.
-struct Polygon {
-  int sides, densities;
-  double origin[3], normal[3], gradient[2][3];
-  double corner[4][3], tangent[4][3], outward[4][3], length[4];
-  double fan[2];        // Twice the areas of the triangles 0 1 2 and 0 2 3.
-  const double* basis;  // Each density's coefficients of 1, ξ, η, ξ², ξη and η².
-  double thickness;     // A target that is this little on the wrong side is put on the right one.
+// Charges at a panel's nodes, or dipoles along one `direction`. The field of each row of weights is
+// added to its row of `out`, and any imaginary part `imaginary` doubles further on.
+struct Sources {
+  const double *nodes, *direction, *weights;
+  int count, rows;
+  double* const* out;
+  std::size_t imaginary;
+};
+
+// A block of the near field, which acts both ways between its outer panel and the inner one. Its
+// rows are the outer panel's, and may be read up to a vector past their end.
+struct Link {
+  const void* entries;
+  const double* x;
+  double *y, share;
+  int rows;
+  bool is_single;
+};
+
+// Rows of floats or doubles that follow one another, whose length is padded.
+struct Stored {
+  const void* entries;
+  int height, length;
+  bool is_single;
 };
 
 struct Kernels {
-  // The single layers by the plain rule, less any term whose node is the target.
-  void (*plain)(const Green&, const Rule&, const Targets&, Values out);
-  // The same in closed form. In the plane it is the limit from where side × normal points.
-  void (*exact)(const Green&, const Polygon&, const Targets&, double side, Values out);
-  // out[i] = Σ weights[n][i] × values[n][density][part][i] over the nodes n, for kTargets of them.
-  void (*weigh)(const double (*weights)[kTargets], Values* values, int nodes, int density, int part,
-                double* out);
+  // The layers of a series in closed form, and by a plain rule less any node at the target.
+  void (*exact)(const Series&, const Triangle&, const Targets&, const Layered&);
+  void (*plain)(const Series&, const Triangle&, const Rule&, const Targets&, const Layered&);
+  // The modes times weights, at points whose three rows are ξ₁, ξ₂ and the weight.
+  void (*weighted_modes)(const Basis&, int degree, const Targets&, double* rows);
+  // out[i][j] += factor × left[i] · right[j], for padded rows of `count` numbers.
+  void (*products)(const double* left, int height, const double* right, int width, int count,
+                   int stride, double factor, double (*out)[kModes]);
+  // The fields of the whole G. A charge at the target gives the limit of G less 1 / 4πr.
+  void (*fields)(const Green&, const Sources&, const Targets&);
+  // out += Σ weights[i] × rows[i], for rows of `length` numbers that follow one another.
+  void (*combine)(const double* weights, int count, const double* rows, int length, double* out);
+  // Add the products of blocks with so many columns, for which the inner panel has x and y.
+  void (*both_ways)(const Link*, int count, int columns, const double* x, double* y);
+  // G, or G′ / r, from a point to a padded count of targets: the real parts, and any imaginary
+  // ones.
+  void (*radial)(const Green&, bool is_slope, const double y[3], const Targets&, double* out);
+  // out[d][i] = row i · x[d], and y[d] += Σ factors[d][i] × row i, for densities `stride` apart.
+  void (*dots)(const Stored&, const double* x, std::size_t stride, int densities, double* out);
+  void (*sums)(const Stored&, const double* factors, int densities, double* y, std::size_t stride);
+  // out[j][i] = in[i][j]. Both sizes are padded.
+  void (*transpose)(const double* in, int height, int width, double* out);
 };
 
 namespace baseline {

@@ -3,212 +3,245 @@
 namespace madbno::elements {
 namespace {
 
-// Within this share of a panel's size from a node, taking the node's term off a sum again would
-// cancel too many digits.
-constexpr double kOnNode = 1e-5;
+// The factor that the closed forms may lose to cancellation.
+constexpr double kLoss = 1e8;
 
-// Repeat the last target, up to a whole number of vectors.
-void pad(Targets& t) {
-  for (int i = t.count; i % 16; ++i) {
-    t.factor[i] = 0;
-    for (int a = 0; a < 3; ++a) t.x[a][i] = t.x[a][t.count - 1], t.direction[a][i] = 0;
+// A plain rule's error on the term (kR)^2j / (2j)! R, over that term at the spacing of its nodes.
+constexpr double kOfATerm = 0.3;
+
+Gauss by_newton(int order) {
+  Gauss rule{order, {}, {}};
+  for (int i = 0; i < order; ++i) {
+    double x = -std::cos(M_PI * (i + 0.75) / (order + 0.5)), slope = 1;
+    for (int step = 0; step < 8; ++step) {
+      double value = 1, before = 0;
+      for (int n = 1; n <= order; ++n) {
+        before = std::exchange(value, ((2 * n - 1) * x * value - (n - 1) * before) / n);
+      }
+      slope = order * (before - x * value) / (1 - x * x);
+      x -= value / slope;
+    }
+    rule.node[i] = (1 + x) / 2, rule.weight[i] = 1 / ((1 - x * x) * slope * slope);
+  }
+  return rule;
+}
+
+// The corner opposite the longest side.
+int tip_of(const Panel& p) {
+  const auto side = [&](int i) { return distance(p.corner[(i + 1) % 3], p.corner[(i + 2) % 3]); };
+  const int tip = side(1) > side(0);
+  return side(2) > side(tip) ? 2 : tip;
+}
+
+// The height is made normal to the longest side twice, so that a sliver's plane holds its corners.
+void measure(Panel& p) {
+  const int tip = tip_of(p);
+  const double *start = p.corner[(tip + 1) % 3], *end = p.corner[(tip + 2) % 3];
+  p.length = distance(start, end);
+  double along[3], height[3];
+  for (int a = 0; a < 3; ++a) {
+    along[a] = (end[a] - start[a]) / p.length, height[a] = p.corner[tip][a] - start[a];
+    p.center[a] = (p.corner[0][a] + p.corner[1][a] + p.corner[2][a]) / 3;
+  }
+  for (int pass = 0; pass < 2; ++pass) {
+    const double share = dot(height, along);
+    for (int a = 0; a < 3; ++a) height[a] -= share * along[a];
+  }
+  p.width = std::sqrt(dot(height, height)), p.area = p.length * p.width / 2;
+  cross(along, height, p.normal);
+  p.radius = 0;
+  for (int a = 0; a < 3; ++a) {
+    p.normal[a] /= p.width, p.radius = std::max(p.radius, distance(p.center, p.corner[a]));
   }
 }
 
-// The difference quotient of a field along the normal of its source.
-template <class F>
-void as_double_layer(const Layers& layers, const double* normal, int densities,
-                     const Targets& targets, Values out, F field) {
-  Values behind;
-  for (const double sign : {1.0, -1.0}) {
-    Targets moved = targets;
-    for (int a = 0; a < 3; ++a) {
-      for (int i = 0; i < targets.count; ++i) moved.x[a][i] -= sign * layers.gap / 2 * normal[a];
-    }
-    field(moved, sign > 0 ? out : behind);
-  }
-  for (int j = 0; j < densities; ++j) {
-    for (int part = 0; part < layers.green.parts; ++part) {
-      for (int i = 0; i < targets.count; ++i) {
-        out[j][part][i] = (out[j][part][i] - behind[j][part][i]) / layers.gap;
+// The modes in the monomials of a triangle whose corners have the given ξ, times a factor.
+void substitute(const Basis& basis, int degree, const double xi[3][2], double factor, Basis& out) {
+  Basis monomials;
+  monomials[0][0] = factor;
+  for (int n = 1, m = 1; n <= degree; ++n) {
+    for (int b = 0; b <= n; ++b, ++m) {
+      const int axis = b == n;
+      const double *lower = monomials[m - n - axis], start = xi[0][axis];
+      std::fill_n(monomials[m], modes_up_to(n), 0.0);
+      for (int d = 0, k = 0; d < n; ++d) {
+        for (int l = 0; l <= d; ++l, ++k) {
+          monomials[m][k] += start * lower[k];
+          monomials[m][k + d + 1] += (xi[1][axis] - start) * lower[k];
+          monomials[m][k + d + 2] += (xi[2][axis] - start) * lower[k];
+        }
       }
     }
   }
-}
-
-// Those of the points from lo to hi that are within a panel's reach.
-void gather_near(const Layers& layers, Int panel, const double* x, const Functionals& functionals,
-                 Int lo, Int hi, Targets& targets, Int* index) {
-  const double reach = layers.reach[panel];
-  targets.count = 0;
-  for (Int i = lo; i < hi; ++i) {
-    if (squared_distance(x + 3 * i, layers.origin(panel)) < reach * reach) {
-      index[targets.count] = i;
-      functionals.append(i, x + 3 * i, targets);
+  for (int n = 0, m = 0; n <= degree; ++n) {
+    for (int b = 0; b <= n; ++b, ++m) {
+      std::fill_n(out[m], modes_up_to(n), 0.0);
+      for (int d = 0, k = 0; d <= n; ++d) {
+        for (const int end = modes_up_to(d); k < end; ++k) {
+          for (int l = 0; l < end; ++l) out[m][l] += basis[m][k] * monomials[k][l];
+        }
+      }
     }
   }
-}
-
-Box box_around(const double* x, Int lo, Int hi) {
-  Box box;
-  for (Int i = lo; i < hi; ++i) box.include(x + 3 * i, 0);
-  return box;
 }
 
 }  // namespace
 
-Polygon Layers::polygon(Int panel) const {
-  Polygon p;
-  const double *frame = origin(panel), *x = corners + 12 * panel;
-  p.sides = squared_distance(x + 6, x + 9) ? 4 : 3;
-  p.densities = densities(panel), p.basis = basis + kModes * first[panel], p.thickness = thickness;
+const Gauss& gauss(int order) {
+  static const auto rules = [] {
+    std::array<Gauss, kOrder + 1> found;
+    for (int n = 0; n <= kOrder; ++n) found[n] = by_newton(n);
+    return found;
+  }();
+  return rules[order];
+}
+
+void Tables::add_rule(const double* local, const double* weights, int count) {
+  PlainRule& rule = rules.emplace_back();
+  rule.count = count;
+  for (int i = 0; i < count; ++i) {
+    const double* xi = local + 2 * i;
+    std::copy_n(xi, 2, rule.local[i]);
+    double monomials[kModes] = {weights[i]};
+    for (int n = 1, m = 1; n <= kDegree; ++n) {
+      for (int b = 0; b <= n; ++b, ++m) monomials[m] = monomials[m - n - (b == n)] * xi[b == n];
+    }
+    for (int m = 0; m < kModes; ++m) {
+      rule.weights[m][i] = std::inner_product(monomials, monomials + kModes, basis[m], 0.0);
+    }
+  }
+}
+
+Layers::Layers(const Green& g, const Kernels& k, const Tables& t, const double* corners,
+               const Int* shapes, Int count)
+    : green(g),
+      kernels(k),
+      tables(t),
+      shift(g.wave * g.wave - g.decay * g.decay, 2 * g.wave * g.decay),
+      near_parts(shift.imag() ? 2 : 1),
+      panels(count) {
+  for (Panel& p : panels) {
+    std::copy_n(corners, 9, &p.corner[0][0]);
+    measure(p);
+    p.degree = shapes[0], p.modes[kFlux] = shapes[1], p.rule = shapes[2];
+    p.modes[kValue] = modes_up_to(p.degree);
+    p.first = modes, p.first_node = nodes.size() / 3;
+    modes += p.modes[kFlux] + p.modes[kValue];
+    const PlainRule& own = tables.rules[p.rule];
+    for (int i = 0; i < own.count; ++i) {
+      for (int a = 0; a < 3; ++a) {
+        nodes.push_back(corners[a] + own.local[i][0] * (corners[3 + a] - corners[a]) +
+                        own.local[i][1] * (corners[6 + a] - corners[a]));
+      }
+    }
+    corners += 9, shapes += 3;
+  }
+}
+
+void Layers::prepare(Int panel, Triangle& out) const {
+  const Panel& p = panels[panel];
+  out.degree = p.degree, out.modes = p.modes[kValue], out.basis = &tables.basis;
+  out.twice_area = 2 * p.area, out.width = p.width;
+  out.far = 0.25 * std::pow(kLoss, 1.0 / std::max(p.degree, 2));
+  out.gauss = &gauss(p.degree + 2);
+  std::copy_n(&p.corner[0][0], 9, &out.corner[0][0]);
+  std::copy_n(p.normal, 3, out.normal);
+  for (int axis = 0; axis < 2; ++axis) {
+    double curl[3];
+    p.curl(axis, curl);
+    cross(p.normal, curl, out.gradient[axis]);
+    for (double& g : out.gradient[axis]) g /= p.area;
+  }
+
+  const int tip = tip_of(p), ends[2] = {(tip + 1) % 3, (tip + 2) % 3};
+  const double *start = p.corner[ends[0]], *end = p.corner[ends[1]];
+  double share = 0;
+  for (int a = 0; a < 3; ++a) share += (p.corner[tip][a] - start[a]) * (end[a] - start[a]);
+  share /= p.length * p.length;
   for (int a = 0; a < 3; ++a) {
-    p.origin[a] = frame[a], p.normal[a] = frame[3 + a];
-    p.gradient[0][a] = frame[6 + a], p.gradient[1][a] = frame[9 + a];
-    for (int i = 0; i < 4; ++i) p.corner[i][a] = x[3 * i + a] - frame[a];
+    out.apex[0][a] = start[a], out.apex[1][a] = end[a], out.tip[a] = p.corner[tip][a];
+    out.foot[a] = start[a] + share * (end[a] - start[a]);
   }
-  for (int i = 0; i < p.sides; ++i) {
-    double side[3];
-    for (int a = 0; a < 3; ++a) side[a] = p.corner[(i + 1) % p.sides][a] - p.corner[i][a];
-    p.length[i] = std::sqrt(dot(side, side));
-    for (int a = 0; a < 3; ++a) p.tangent[i][a] = side[a] / p.length[i];
-    cross(p.tangent[i], p.normal, p.outward[i]);
-    if (i == 1 || i == 2) {
-      const double inside = dot(p.corner[i], p.outward[i]) - dot(p.corner[0], p.outward[i]);
-      p.fan[i - 1] = p.length[i] * inside;
+  for (int needle = 0; needle < 2; ++needle) {
+    double xi[3][2];
+    for (int axis = 0; axis < 2; ++axis) {
+      xi[0][axis] = ends[needle] == axis + 1, xi[2][axis] = tip == axis + 1;
+      xi[1][axis] = (1 - share) * (ends[0] == axis + 1) + share * (ends[1] == axis + 1);
     }
+    const double part = needle ? 1 - share : share;
+    substitute(tables.basis, p.degree, xi, part * out.twice_area, out.on_needle[needle]);
   }
-  return p;
 }
 
-Chosen Layers::all_of(Int panel) const {
-  Chosen chosen{panel, densities(panel), {}, {}};
-  for (int j = 0; j < chosen.count; ++j) chosen.density[j] = j, chosen.place[j] = first[panel] + j;
-  return chosen;
+Rule Layers::rule(const Panel& p) const {
+  const PlainRule& own = tables.rules[p.rule];
+  return {&nodes[3 * p.first_node], own.weights, own.count};
 }
 
-std::vector<Chosen> Layers::by_panel(const Int* numbers, Int count) const {
-  std::vector<Int> order(count);
-  std::iota(order.begin(), order.end(), 0);
-  std::sort(order.begin(), order.end(), [&](Int i, Int j) { return numbers[i] < numbers[j]; });
-  std::vector<Chosen> found;
-  for (const Int place : order) {
-    const Int number = numbers[place];
-    if (found.empty() || number >= first[found.back().panel + 1] || found.back().count == kModes) {
-      found.push_back({std::upper_bound(first, first + size, number) - first - 1, 0, {}, {}});
-    }
-    Chosen& chosen = found.back();
-    chosen.density[chosen.count] = number - first[chosen.panel];
-    chosen.place[chosen.count++] = place;
+Series Layers::series(const Panel& first, const Panel& second, double accuracy) const {
+  const auto squared_spacing = [&](const Panel& p) {
+    return p.length * p.length / tables.rules[p.rule].count;
+  };
+  const double square = std::max(squared_spacing(first), squared_spacing(second));
+  Series found{0, near_parts, {}};
+  std::complex<double> c = 1 / (4 * M_PI);
+  for (double error = kOfATerm; found.terms < kTerms && (!found.terms || error > accuracy);) {
+    found.c[0][found.terms] = c.real(), found.c[1][found.terms] = c.imag();
+    const double n = 2 * ++found.terms;
+    c *= -shift / (n * (n - 1)), error *= green.k * green.k * square / (n * (n - 1));
   }
   return found;
 }
 
-void Layers::plain(const Chosen& chosen, Targets& targets, Values out) const {
-  const Int panel = chosen.panel;
-  Rule rule{nodes + 3 * kNodes * panel, {}, int(node_count[panel]), chosen.count};
-  for (int j = 0; j < chosen.count; ++j) {
-    rule.weights[j] = weights + kNodes * (first[panel] + chosen.density[j]);
+void Layers::weigh(const Panel& p, int density, const double* in, double* out) const {
+  const PlainRule& own = tables.rules[p.rule];
+  std::fill_n(out, own.count, 0.0);
+  for (int m = 0; m < p.modes[density]; ++m) {
+    if (!in[m]) continue;
+    for (int n = 0; n < own.count; ++n) out[n] += p.area * in[m] * own.weights[m][n];
   }
-  pad(targets);
-  const auto field = [&](const Targets& t, Values to) { kernels->plain(green, rule, t, to); };
-  if (!gap) return field(targets, out);
-  as_double_layer(*this, origin(panel) + 3, chosen.count, targets, out, field);
 }
 
-void Layers::exact(const Polygon& p, Targets& targets, double side, Values out) const {
-  pad(targets);
-  const auto field = [&](const Targets& t, Values to) { kernels->exact(green, p, t, side, to); };
-  if (!gap) return field(targets, out);
-  as_double_layer(*this, p.normal, p.densities, targets, out, field);
+void Layers::test(const Panel& p, int density, const double* values, double* out) const {
+  const PlainRule& own = tables.rules[p.rule];
+  for (int m = 0; m < p.modes[density]; ++m) {
+    out[m] += p.area * std::inner_product(values, values + own.count, own.weights[m], 0.0);
+  }
 }
 
-void fill(const Layers& layers, const Int* densities, Int count, const double* x,
-          const Functionals& functionals, Int points, double* out) {
-  const std::vector<Chosen> panels = layers.by_panel(densities, count);
-  const int parts = layers.green.parts;
-  Targets all, near;
-  Values values;
-  Int index[kTargets];
-  for (Int lo = 0; lo < points; lo += kTargets) {
-    const Int hi = std::min(lo + kTargets, points);
-    const Box box = box_around(x, lo, hi);
-    all.count = 0;
-    for (Int i = lo; i < hi; ++i) functionals.append(i, x + 3 * i, all);
-    for (const Chosen& chosen : panels) {
-      layers.plain(chosen, all, values);
-      for (int j = 0; j < chosen.count; ++j) {
-        double* row = out + (chosen.place[j] * points + lo) * parts;
-        for (int part = 0; part < parts; ++part) {
-          for (int i = 0; i < all.count; ++i) row[i * parts + part] = values[j][part][i];
-        }
-      }
-      const double reach = layers.reach[chosen.panel];
-      if (box.squared_distance(layers.origin(chosen.panel)) >= reach * reach) continue;
-      gather_near(layers, chosen.panel, x, functionals, lo, hi, near, index);
-      if (!near.count) continue;
-      layers.exact(layers.polygon(chosen.panel), near, -1, values);
-      for (int j = 0; j < chosen.count; ++j) {
-        double* row = out + chosen.place[j] * points * parts;
-        for (int part = 0; part < parts; ++part) {
-          const double* found = values[chosen.density[j]][part];
-          for (int i = 0; i < near.count; ++i) row[index[i] * parts + part] = found[i];
-        }
-      }
+void Layers::weigh_curl(const Panel& p, const double* in, double* out, Int stride) const {
+  const PlainRule& own = tables.rules[p.rule];
+  const int lower = modes_up_to(p.degree - 1);
+  for (int a = 0; a < 3; ++a) std::fill_n(out + a * stride, own.count, 0.0);
+  for (int axis = 0; axis < 2; ++axis) {
+    double slope[kModes], values[kNodes], curl[3];
+    std::fill_n(slope, lower, 0.0), std::fill_n(values, own.count, 0.0);
+    for (int m = 1; m < p.modes[kValue]; ++m) {
+      for (int k = 0; in[m] && k < lower; ++k) slope[k] += in[m] * tables.slopes[axis][m][k];
+    }
+    for (int k = 0; k < lower; ++k) {
+      for (int n = 0; n < own.count; ++n) values[n] += slope[k] * own.weights[k][n];
+    }
+    p.curl(axis, curl);
+    for (int a = 0; a < 3; ++a) {
+      for (int n = 0; n < own.count; ++n) out[a * stride + n] += curl[a] * values[n];
     }
   }
 }
 
-void snap(const Layers& layers, const Balls& balls, double* x, Int points) {
-  for (Int lo = 0; lo < points; lo += kTargets) {
-    const Int hi = std::min(lo + kTargets, points);
-    const Box box = box_around(x, lo, hi);
-    balls.each_in(box, [&](Int panel) {
-      const double* weights = layers.weights + kNodes * layers.first[panel];
-      for (int n = 0; n < layers.node_count[panel]; ++n) {
-        const double* node = layers.nodes + 3 * (kNodes * panel + n);
-        const double close = kOnNode * kOnNode * weights[n];
-        if (box.squared_distance(node) > close) continue;
-        for (Int i = lo; i < hi; ++i) {
-          if (squared_distance(x + 3 * i, node) >= close) continue;
-          // On the node it would count as behind the panel, which matters on a sheet.
-          const double* normal = layers.origin(panel) + 3;
-          double height = 0;
-          for (int a = 0; a < 3; ++a) height += (x[3 * i + a] - node[a]) * normal[a];
-          const double lift = height > layers.thickness + 1e-13 ? 1.01 * std::sqrt(close) : 0;
-          for (int a = 0; a < 3; ++a) x[3 * i + a] = node[a] + lift * normal[a];
-        }
-      }
-    });
-  }
-}
-
-void correct(const Layers& layers, const Balls& balls, const double* x,
-             const Functionals& functionals, Int points, double* strengths, double* fields,
-             Int width, bool transposed) {
-  const int parts = layers.green.parts;
-  Targets near;
-  Values exact, plain;
-  Int index[kTargets];
-  for (Int lo = 0; lo < points; lo += kTargets) {
-    const Int hi = std::min(lo + kTargets, points);
-    balls.each_in(box_around(x, lo, hi), [&](Int panel) {
-      gather_near(layers, panel, x, functionals, lo, hi, near, index);
-      if (!near.count) return;
-      const Chosen chosen = layers.all_of(panel);
-      layers.plain(chosen, near, plain);
-      layers.exact(layers.polygon(panel), near, -1, exact);
-      for (int i = 0; i < near.count; ++i) {
-        double* field = fields + index[i] * width * parts;
-        for (int j = 0; j < chosen.count; ++j) {
-          double* strength = strengths + chosen.place[j] * width * parts;
-          const double re = exact[j][0][i] - plain[j][0][i];
-          const double im = parts == 2 ? exact[j][1][i] - plain[j][1][i] : 0;
-          add_scaled(parts, re, im, transposed ? field : strength, transposed ? strength : field,
-                     width);
-        }
-      }
-    });
+void Layers::test_curl(const Panel& p, const double* values, Int stride, double* out) const {
+  const PlainRule& own = tables.rules[p.rule];
+  for (int axis = 0; axis < 2; ++axis) {
+    double along[kNodes], curl[3];
+    p.curl(axis, curl);
+    for (int n = 0; n < own.count; ++n) {
+      along[n] =
+          curl[0] * values[n] + curl[1] * values[stride + n] + curl[2] * values[2 * stride + n];
+    }
+    for (int k = 0; k < modes_up_to(p.degree - 1); ++k) {
+      const double moment = std::inner_product(along, along + own.count, own.weights[k], 0.0);
+      for (int m = k + 1; m < p.modes[kValue]; ++m) out[m] += tables.slopes[axis][m][k] * moment;
+    }
   }
 }
 

@@ -3,137 +3,297 @@
 namespace madbno::elements {
 namespace {
 
-// Gauss's rule of four points on [0, 1], and the weights that give Legendre's coefficients 2 and 3.
-constexpr double kNode[4] = {0.06943184420297371, 0.33000947820757187, 0.6699905217924281,
-                             0.9305681557970262};
-constexpr double kWeight[4] = {0.17392742256872692, 0.32607257743127305, 0.32607257743127305,
-                               0.17392742256872692};
-constexpr double kSecond = 0.5325080420189113, kThird[2] = {0.3710270034019473, 0.9397724703777531};
+constexpr int kTargets = kOrder * kOrder;
 
-// The rule's error on x ln x, the worst that a layer does at a side, over the third coefficient.
-constexpr double kErrorOfTail = 0.01;
+// A rule's error over the last coefficients of the integrand. Where t is squared it is that of
+// ln x, the worst that a layer does at a side. Elsewhere the coefficients go on falling, so it is
+// the second number × their share of the integrand's range.
+constexpr double kAtAnEnd = 0.003, kElsewhere = 0.6;
 
-// Rounding can keep the tails of a sliver from ever falling.
-constexpr int kMostPatches = 600, kDeepest = 48;
+// Rounding can keep the tails of a sliver from ever falling. So beyond so many patches, the error
+// that each may have grows.
+constexpr double kManyPatches = 300;
+constexpr int kDeepest = 60;
 
-// The same rule on the unit square.
-struct Grid {
-  double u[16] = {}, v[16] = {}, weight[16] = {};
-  constexpr Grid() {
-    for (int i = 0; i < 16; ++i) {
-      u[i] = kNode[i % 4], v[i] = kNode[i / 4], weight[i] = kWeight[i % 4] * kWeight[i / 4];
+// From this length over the width on, a panel is integrated as two needles.
+constexpr double kThin = 4;
+
+// Gauss's rule on an interval. Towards an end that touches the other panel, t is squared.
+struct Interval {
+  double lo, hi;
+  int end;  // −1, 1, or 0 for neither.
+
+  void fill(const Gauss& rule, double* t, double* slope) const {
+    for (int i = 0; i < rule.order; ++i) {
+      const double x = rule.node[i], y = end > 0 ? 1 - x : x;
+      t[i] = end > 0 ? hi - (hi - lo) * y * y : lo + (hi - lo) * (end ? y * y : y);
+      slope[i] = (hi - lo) * (end ? 2 * y : 1) * rule.weight[i];
     }
   }
-};
-constexpr Grid kGrid;
-
-// In four chains, which the compiler can put side by side.
-inline double sum_of_16(const double* x) {
-  double sums[4];
-  for (int i = 0; i < 4; ++i) sums[i] = (x[i] + x[4 + i]) + (x[8 + i] + x[12 + i]);
-  return (sums[0] + sums[2]) + (sums[1] + sums[3]);
-}
-
-struct Patch {
-  double lo[2], width[2];
-};
-
-// The mean size of the last coefficients along an axis, for values on the 4 × 4 nodes.
-// An integrand that is even has no third one. Only for a constant density is the second no part of
-// the polynomial itself.
-double tail(const double* values, int axis, bool is_constant) {
-  const int along = axis ? 4 : 1, across = axis ? 1 : 4;
-  double sum = 0;
-  for (int line = 0; line < 4; ++line) {
-    const double* f = values + line * across;
-    sum += std::abs(kThird[0] * (f[3 * along] - f[0]) - kThird[1] * (f[2 * along] - f[along]));
-    if (is_constant) sum += 0.1 * kSecond * std::abs(f[0] - f[along] - f[2 * along] + f[3 * along]);
+  std::array<Interval, 2> halves() const {
+    const double cut = lo + (hi - lo) * (0.5 + 0.25 * end);
+    return {Interval{lo, cut, std::min(end, 0)}, Interval{cut, hi, std::max(end, 0)}};
   }
-  return sum / 4;
+};
+
+// For each order, the weights that give the last two coefficients in Legendre's polynomials.
+const auto& tail_weights() {
+  static const auto weights = [] {
+    std::array<std::array<std::array<double, kOrder>, 2>, kOrder + 1> found{};
+    for (int order = 2; order <= kOrder; ++order) {
+      for (int i = 0; i < order; ++i) {
+        const double x = 2 * gauss(order).node[i] - 1;
+        double value = 1, before = 0;
+        for (int n = 1; n < order; ++n) {
+          before = std::exchange(value, ((2 * n - 1) * x * value - (n - 1) * before) / n);
+        }
+        found[order][0][i] = (2 * order - 1) * gauss(order).weight[i] * value;
+        found[order][1][i] = (2 * order - 3) * gauss(order).weight[i] * before;
+      }
+    }
+    return found;
+  }();
+  return weights;
 }
+
+// The rule's error along one axis of a grid, from the last two coefficients on each line.
+double error_along(const double* values, int order, int along, int lines, int across,
+                   bool is_squared) {
+  const auto& weights = tail_weights()[order];
+  double tail = 0, range = 1e-300;
+  for (int line = 0; line < lines; ++line) {
+    const double* f = values + line * across;
+    double last = 0, before = 0;
+    for (int i = 0; i < order; ++i)
+      last += weights[0][i] * f[i * along], before += weights[1][i] * f[i * along];
+    tail += std::abs(last) + 0.1 * std::abs(before);
+    const double middle = f[order / 2 * along];
+    range += std::abs(f[0] - middle) + std::abs(f[(order - 1) * along] - middle);
+  }
+  return tail / lines * (is_squared ? kAtAnEnd : kElsewhere * std::min(tail / range, 1.0));
+}
+
+bool same_point(const double* a, const double* b) { return std::equal(a, a + 3, b); }
 
 }  // namespace
 
-void integrate_pair(const Layers& layers, Int outer, Int inner, double factor,
-                    const double* direction, double side, double allowed, PairBlock block) {
-  const Polygon polygon = layers.polygon(inner);
-  const int rows = layers.densities(outer), parts = layers.green.parts;
-  const double *c = layers.corners + 12 * outer, *frame = layers.origin(outer);
-  // The panel is c₀ + u e₀ + v e₁ + u v e₂, and its Jacobian is linear.
-  double e[3][3], product[3], jacobian[3];
+// Points a + r ((1 − s) b + s c − a) of a triangle abc, for r and s in two intervals.
+struct PairIntegrals::Patch {
+  Interval along[2];
+};
+
+PairIntegrals::PairIntegrals(const Layers& layers, double accuracy)
+    : layers_(layers),
+      accuracy_(accuracy),
+      further_(std::max(0, int(-std::log10(accuracy) - 4.5))),
+      points_(3 * kTargets),
+      local_(3 * kTargets),
+      weights_(kModes * kTargets),
+      values_(3 * layers.near_parts * kModes * kTargets) {}
+
+void PairIntegrals::set_inner(Int panel) {
+  inner_ = &layers_.panels[panel];
+  layers_.prepare(panel, triangle_);
+}
+
+void PairIntegrals::integrate(Int outer, int wanted) {
+  const Panel& p = *(outer_ = &layers_.panels[outer]);
+  wanted_ = wanted, series_ = layers_.series(p, *inner_, accuracy_);
+  single_density_ = wanted & 8 && layers_.green.k ? kValue : kFlux;
+  for (int part = 0; part < series_.parts; ++part) {
+    for (int i = 0; i < p.modes[kValue]; ++i) {
+      for (Basis* each : {&single_[part], &block[0][1][part], &block[1][0][part]}) {
+        std::fill_n((*each)[i], inner_->modes[kValue], 0.0);
+      }
+    }
+  }
+  bool is_shared[3];
+  double sides[3];  // Each is opposite the corner of its number.
+  for (int i = 0; i < 3; ++i) {
+    const auto is_here = [&](const double* corner) { return same_point(corner, p.corner[i]); };
+    is_shared[i] = std::any_of(inner_->corner, inner_->corner + 3, is_here);
+    sides[i] = distance(p.corner[(i + 1) % 3], p.corner[(i + 2) % 3]);
+  }
+  const int shared = is_shared[0] + is_shared[1] + is_shared[2];
+  const auto add = [&](int a, int b, int c, double share, bool is_cut) {
+    // Corner b is moved to that share of the way from a to it.
+    const double xi[3][2] = {
+        {1.0 * (a == 1), 1.0 * (a == 2)},
+        {(1 - share) * (a == 1) + share * (b == 1), (1 - share) * (a == 2) + share * (b == 2)},
+        {1.0 * (c == 1), 1.0 * (c == 2)}};
+    const bool at_corners[3] = {is_shared[a], is_shared[b] && (!is_cut || is_shared[a]),
+                                is_shared[c]};
+    add_triangle(xi, at_corners);
+  };
+  const int tip = std::max_element(sides, sides + 3) - sides;
+  int apex = std::min_element(sides, sides + 3) - sides;
+  if (p.length > kThin * p.width && sides[apex] > 2 * p.width) {
+    for (int k = 1; k < 3; ++k) {
+      const int a = (tip + k) % 3, b = (tip + 3 - k) % 3;
+      const double square = sides[tip] * sides[tip];
+      add(a, b, tip, (square + (sides[b] - sides[a]) * (sides[b] + sides[a])) / (2 * square), true);
+    }
+  } else {
+    if (p.length <= kThin * p.width && (shared == 1 || shared == 2)) {
+      apex = std::find(is_shared, is_shared + 3, shared == 1) - is_shared;
+    }
+    add(apex, (apex + 1) % 3, (apex + 2) % 3, 1, false);
+  }
+  if (outer_ == inner_) {  // The principal values of the double layer vanish in the plane.
+    for (int part = 0; part < series_.parts; ++part) {
+      for (int i = 0; i < p.modes[kValue]; ++i) {
+        std::fill_n(block[0][1][part][i], p.modes[kValue], 0.0);
+        std::fill_n(block[1][0][part][i], p.modes[kValue], 0.0);
+        Basis& v = single_[part];
+        for (int j = 0; j < i; ++j) v[i][j] = v[j][i] = (v[i][j] + v[j][i]) / 2;
+      }
+    }
+  }
+  subtract_plain();
+  from_single_layer();
+}
+
+void PairIntegrals::add_triangle(const double xi[3][2], const bool is_shared[3]) {
+  const double share = std::abs((xi[1][0] - xi[0][0]) * (xi[2][1] - xi[0][1]) -
+                                (xi[1][1] - xi[0][1]) * (xi[2][0] - xi[0][0]));
+  // The area's factor r weakens a singularity at the apex, so the base comes first.
+  const bool at_base = is_shared[1] || is_shared[2];
+  const Interval r{0, 1, at_base ? 1 : -int(is_shared[0])};
+  Patch stack[kDeepest] = {{{r, {0, 1, is_shared[2] - is_shared[1]}}}};
+  int top = 1;
+  if (is_shared[1] && is_shared[2]) {
+    stack[0].along[1] = {0, 0.5, -1}, stack[top++] = {{r, {0.5, 1, 1}}};
+  }
+  for (int done = 0, axis; top; ++done) {
+    Patch patch = stack[--top];
+    const double many = done / kManyPatches;
+    const double allowed =
+        top + 2 > kDeepest ? HUGE_VAL : accuracy_ * (1 + many * many * many * many);
+    if (add_patch(xi, patch, share, allowed, axis)) continue;
+    for (const Interval& half : patch.along[axis].halves()) {
+      patch.along[axis] = half, stack[top++] = patch;
+    }
+  }
+}
+
+// If its error is too large it adds nothing, and gives the axis to cut.
+bool PairIntegrals::add_patch(const double xi[3][2], const Patch& patch, double share,
+                              double allowed, int& axis) {
+  const Panel& p = *outer_;
+  const int usual = std::max(4, (p.degree + inner_->degree + 1) / 2 + 2) + further_;
+  // Squaring doubles the degree of the modes. That shows most in a panel's own block, whose least
+  // eigenvalues are small.
+  const int squared = outer_ == inner_ ? 1 + p.degree : 2 + p.degree / 3;
+  int order[2];
+  double t[2][kOrder], weight[2][kOrder];
+  for (int k = 0; k < 2; ++k) {
+    order[k] = std::min(usual + (patch.along[k].end ? squared : 0), kOrder);
+    patch.along[k].fill(gauss(order[k]), t[k], weight[k]);
+  }
+  const int count = order[0] * order[1], stride = padded(count);
+  double *first = local_.data(), *second = first + stride, *weights = second + stride, area = 0;
+  for (int i = 0, n = 0; i < order[0]; ++i) {
+    const double r = t[0][i];
+    for (int j = 0; j < order[1]; ++j, ++n) {
+      first[n] = xi[0][0] + r * (xi[1][0] - xi[0][0] + t[1][j] * (xi[2][0] - xi[1][0]));
+      second[n] = xi[0][1] + r * (xi[1][1] - xi[0][1] + t[1][j] * (xi[2][1] - xi[1][1]));
+      area += weights[n] = 2 * share * r * weight[0][i] * weight[1][j];
+    }
+  }
+  for (int n = count; n < stride; ++n) first[n] = first[0], second[n] = second[0], weights[n] = 0;
   for (int a = 0; a < 3; ++a) {
-    e[0][a] = c[3 + a] - c[a], e[1][a] = c[9 + a] - c[a], e[2][a] = c[6 + a] - c[9 + a] - e[0][a];
+    const double start = p.corner[0][a], e1 = p.corner[1][a] - start, e2 = p.corner[2][a] - start;
+    for (int n = 0; n < stride; ++n)
+      points_[a * stride + n] = start + first[n] * e1 + second[n] * e2;
   }
-  cross(e[0], e[1], product), jacobian[0] = dot(product, frame + 3);
-  cross(e[0], e[2], product), jacobian[1] = dot(product, frame + 3);
-  cross(e[2], e[1], product), jacobian[2] = dot(product, frame + 3);
+  const Targets targets{points_.data(), count, stride};
+  layers_.kernels.exact(series_, triangle_, targets, {&p.normal, wanted_ >> 2 & 1, values_.data()});
 
-  Targets targets;
-  targets.count = 16, targets.has_directions = direction;
-  std::fill_n(targets.factor, 16, factor);
-  for (int a = 0; direction && a < 3; ++a) std::fill_n(targets.direction[a], 16, direction[a]);
-  Values values;
-  // ξ and η on the panel, as x is above.
-  double local[2][4], away[3];
-  for (int a = 0; a < 3; ++a) away[a] = c[a] - frame[a];
-  for (int axis = 0; axis < 2; ++axis) {
-    local[axis][3] = dot(away, frame + 6 + 3 * axis);
-    for (int i = 0; i < 3; ++i) local[axis][i] = dot(e[i], frame + 6 + 3 * axis);
+  // One mixture of the constant's layers stands for them all.
+  double mixture[kTargets];
+  const int apart = series_.parts * triangle_.modes * stride;
+  const double of_single = 3 / inner_->width, of_double = outer_ != inner_ && wanted_ & 2;
+  const double of_slope = outer_ != inner_ && wanted_ & 4 ? 0.83 : 0;
+  for (int n = 0; n < count; ++n)
+    mixture[n] = values_[n] * of_single + values_[apart + n] * of_double;
+  for (int n = 0; of_slope && n < count; ++n) mixture[n] += values_[2 * apart + n] * of_slope;
+  const double errors[2] = {
+      error_along(mixture, order[0], order[1], order[1], 1, patch.along[0].end),
+      error_along(mixture, order[1], 1, order[0], order[1], patch.along[1].end)};
+  axis = errors[1] > errors[0];
+  if (errors[axis] * area > allowed) return false;
+
+  layers_.kernels.weighted_modes(layers_.tables.basis, p.degree, {first, count, stride},
+                                 weights_.data());
+  add_products(weights_.data(), targets, p.area);
+  return true;
+}
+
+void PairIntegrals::add_products(const double* weights, const Targets& targets, double factor) {
+  const int *rows = outer_->modes, *columns = inner_->modes;
+  for (int part = 0; part < series_.parts; ++part) {
+    const auto add = [&](int kind, int height, int width, double sign, Basis& out) {
+      const double* values =
+          &values_[(kind * series_.parts + part) * triangle_.modes * targets.stride];
+      layers_.kernels.products(weights, height, values, width, targets.count, targets.stride,
+                               sign * factor, out);
+    };
+    add(0, rows[single_density_], columns[single_density_], 1, single_[part]);
+    if (wanted_ & 2) add(1, rows[kFlux], columns[kValue], -1, block[0][1][part]);
+    if (wanted_ & 4) add(2, rows[kValue], columns[kFlux], -1, block[1][0][part]);
   }
-  double moments[kModes][2][kModes] = {}, terms[kModes][16], u[16], v[16];
-  Patch stack[kDeepest] = {{{0, 0}, {1, 1}}};
-  for (int top = 1, done = 0; top; ++done) {
-    const Patch patch = stack[--top];
-    for (int i = 0; i < 16; ++i) {
-      u[i] = patch.lo[0] + patch.width[0] * kGrid.u[i];
-      v[i] = patch.lo[1] + patch.width[1] * kGrid.v[i];
-      terms[0][i] = kGrid.weight[i] * (patch.width[0] * patch.width[1]) *
-                    (jacobian[0] + u[i] * jacobian[1] + v[i] * jacobian[2]);
-    }
-    for (int a = 0; a < 3; ++a) {
-      for (int i = 0; i < 16; ++i) {
-        targets.x[a][i] = c[a] + u[i] * e[0][a] + v[i] * (e[1][a] + u[i] * e[2][a]);
+}
+
+void PairIntegrals::subtract_plain() {
+  const Rule rule = layers_.rule(*outer_);
+  const int stride = padded(rule.count);
+  for (int a = 0; a < 3; ++a) {
+    for (int n = 0; n < stride; ++n)
+      points_[a * stride + n] = rule.nodes[3 * (n < rule.count ? n : 0) + a];
+  }
+  for (int m = 0; m < outer_->modes[kValue]; ++m)
+    std::copy_n(rule.weights[m], stride, &weights_[m * stride]);
+  const Targets targets{points_.data(), rule.count, stride};
+  layers_.kernels.plain(series_, triangle_, layers_.rule(*inner_), targets,
+                        {&outer_->normal, wanted_ >> 2 & 1, values_.data()});
+  add_products(weights_.data(), targets, -outer_->area);
+}
+
+// Maue's formula: W(v, u) = ∬ G (curl v · curl u − k² n · n′ v u).
+void PairIntegrals::from_single_layer() {
+  const Panel &p = *outer_, &o = *inner_;
+  const auto& slopes = layers_.tables.slopes;
+  const int height = modes_up_to(p.degree - 1), width = modes_up_to(o.degree - 1);
+  double curls[2][2][3], metric[2][2];
+  for (int axis = 0; axis < 2; ++axis) p.curl(axis, curls[0][axis]), o.curl(axis, curls[1][axis]);
+  for (int k = 0; k < 4; ++k)
+    metric[k / 2][k % 2] = dot(curls[0][k / 2], curls[1][k % 2]) / (p.area * o.area);
+  const std::complex<double> shift = layers_.shift * dot(p.normal, o.normal);
+
+  for (int part = 0; part < series_.parts; ++part) {
+    for (int i = 0; i < p.modes[kFlux]; ++i)
+      std::copy_n(single_[part][i], o.modes[kFlux], block[0][0][part][i]);
+    if (!(wanted_ & 8)) continue;
+    Basis& w = block[1][1][part];
+    for (int i = 0; i < p.modes[kValue]; ++i) {
+      for (int j = 0; j < o.modes[kValue]; ++j) {
+        w[i][j] = shift.real() * single_[part][i][j];
+        if (series_.parts > 1) w[i][j] += (part ? 1 : -1) * shift.imag() * single_[1 - part][i][j];
       }
     }
-    const double area = sum_of_16(terms[0]);
-    layers.exact(polygon, targets, side, values);
-
-    double tails[2] = {0, 0};
-    for (int j = 0; j < polygon.densities; ++j) {
-      for (int axis = 0; axis < 2; ++axis) {
-        tails[axis] = std::max(tails[axis], tail(values[j][0], axis, j == 0));
-      }
-    }
-    const int axis = tails[1] > tails[0];
-    if (kErrorOfTail * tails[axis] * area > allowed && done < kMostPatches && top + 2 <= kDeepest) {
-      Patch half = patch;
-      half.width[axis] /= 2, stack[top++] = half;
-      half.lo[axis] += half.width[axis], stack[top++] = half;
-      continue;
-    }
-    for (int i = 0; rows > 1 && i < 16; ++i) {
-      const auto at = [&](const double* l) {
-        return l[3] + u[i] * l[0] + v[i] * (l[1] + u[i] * l[2]);
-      };
-      const double xi = at(local[0]), eta = at(local[1]), w = terms[0][i];
-      terms[1][i] = w * xi, terms[2][i] = w * eta;
-      terms[3][i] = w * xi * xi, terms[4][i] = w * xi * eta, terms[5][i] = w * eta * eta;
-    }
-    for (int j = 0; j < polygon.densities; ++j) {
-      for (int part = 0; part < parts; ++part) {
-        for (int k = 0; k < rows; ++k) {
-          double products[16];
-          for (int i = 0; i < 16; ++i) products[i] = terms[k][i] * values[j][part][i];
-          moments[j][part][k] += sum_of_16(products);
+    for (int k = 0; k < height; ++k) {
+      double mixed[2][kModes];
+      for (int j = 1; j < o.modes[kValue]; ++j) {
+        double sums[2] = {0, 0};
+        for (int l = 0; l < std::min(j, width); ++l) {
+          for (int b = 0; b < 2; ++b) sums[b] += single_[part][k][l] * slopes[b][j][l];
         }
+        for (int a = 0; a < 2; ++a) mixed[a][j] = metric[a][0] * sums[0] + metric[a][1] * sums[1];
       }
-    }
-  }
-  for (int i = 0; i < rows; ++i) {
-    const double* basis = layers.basis + kModes * (layers.first[outer] + i);
-    for (int j = 0; j < polygon.densities; ++j) {
-      for (int part = 0; part < parts; ++part) {
-        block[i][j][part] = std::inner_product(basis, basis + rows, moments[j][part], 0.0);
+      for (int i = k + 1; i < p.modes[kValue]; ++i) {
+        for (int j = 1; j < o.modes[kValue]; ++j) {
+          w[i][j] -= slopes[0][i][k] * mixed[0][j] + slopes[1][i][k] * mixed[1][j];
+        }
       }
     }
   }

@@ -101,10 +101,8 @@ def learn(
     nodes
         ``"paper"`` for 400 uniform nodes and the trapezoidal rule, or another number of them.
     clearance
-        `tol` holds for fluxes, integrals and points at least this far from the boundary. Closer
-        points are checked when they are asked for. On a mesh in 3D, a clearance of about a facet
-        makes learning many times faster. The default is 0 wherever that is affordable, and else
-        about a facet; `Operator.clearance` tells which.
+        On a mesh in 3D, refine now for points at least this far from the boundary. Without it, the
+        operator refines when a result needs that. Either way `tol` holds at closer points too.
     floating
         The parts on which u is an unknown constant, as on an isolated conductor. The datum of each
         is its total flux, ∫ ∂u/∂n ds: one number, or in a dict an array (..., 1).

@@ -83,7 +83,7 @@ class Operator:
 
     @property
     def clearance(self) -> float:
-        """The distance from the boundary from which `tol` holds, as asked for or as picked."""
+        """The distance from the boundary that `learn` was asked to prepare for, or 0."""
         return self._problem.clearance
 
     @property

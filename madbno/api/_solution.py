@@ -61,7 +61,8 @@ class Solution:
 
         `directions` are vectors (m, d) of any length, and r is the distance from the origin.
         For a point source within a material, it is that of the whole wave that gets out.
-        A weak far field has fewer right digits than u, and warns if it may have under two.
+        With boundary elements it is right to `tol` of its own largest value. Otherwise a weak far
+        field has fewer right digits than u, and warns if it may have under two.
         """
         if not self._field.conditions.problem.radiates:
             raise ValueError("only a solution of Helmholtz in an exterior has a far field")
@@ -82,7 +83,10 @@ class Solution:
 
     @property
     def error(self) -> Array:
-        """An estimate of the largest error in u over the largest u, for each right-hand side."""
+        """An estimate of the largest error in u over the largest u, for each right-hand side.
+
+        With boundary elements it covers some deep points, and all that have been asked for so far.
+        """
         return frozen(self._field.error.reshape(self._field.batch))[()]
 
     def flux(self, part: str) -> Array:
@@ -131,7 +135,9 @@ class Solution:
             `cmap`, `vmin` and `vmax` for a surface; a field takes any of ``imshow``. By default a
             wave has diverging colours about zero, and the peaks at point sources are cut off.
         """
-        one = Solution(self._conditions, self._field.only(_row(self._field.batch, index)))
+        one = Solution(
+            self._conditions, self._field.only(_row(self._field.batch, index)).for_viewing()
+        )
         problem = self._field.conditions.problem
         shown = _views.Shown(
             equation=self._conditions.problem.kernel.equation,
@@ -162,8 +168,9 @@ class Solution:
         else:
             x = as_targets(points, "points", domain.dim)[0]
             cells = np.arange(len(x))[:, None]
+        own = Solution(self._conditions, self._field.for_viewing()) if points is None else self
         with collected_shortfalls() if points is None else contextlib.nullcontext():
-            fields = named_fields("u", self(x), 1) | named_fields("gradient", self.gradient(x), 2)
+            fields = named_fields("u", own(x), 1) | named_fields("gradient", own.gradient(x), 2)
         write_vtu(Path(path), x, cells, fields)
 
     def __repr__(self) -> str:

@@ -176,5 +176,5 @@ def _problem(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--resolution", type=float, help="the shortest wavelength of the data")
     command.add_argument(
-        "--clearance", type=float, help="the distance from the boundary from which tol must hold"
+        "--clearance", type=float, help="on a mesh, refine now for points this far from it"
     )

@@ -21,6 +21,7 @@ from madbno.linalg._maps import ALL, Chain, LinearMap, Select, SparseMatrix
 from madbno.potentials._volume import SourceLike, Volume
 from madbno.problem._conditions import Conditions
 from madbno.problem._floating import Capacitances
+from madbno.sources._incident import Incident
 
 # From the batch shape and the type of a plan's results to C-contiguous arrays for them: (b, m) for
 # u, and then (b, m × d) for any gradient. They may have single precision.
@@ -32,7 +33,11 @@ class Field(ABC):
 
     batch: tuple[int, ...]  # The user's batch axes, which are flattened into b.
     dtype: np.dtype[Any]
-    error: Array  # (b,): the estimate of max |u − exact u| / max |u|.
+
+    @property
+    @abstractmethod
+    def error(self) -> Array:
+        """The estimate of max |u − exact u| / max |u|, (b,)."""
 
     @abstractmethod
     def values(self, points: Array) -> Array:
@@ -57,6 +62,10 @@ class Field(ABC):
     @abstractmethod
     def only(self, row: int) -> "Field":
         """One solution of the batch."""
+
+    def for_viewing(self) -> "Field":
+        """The same solutions, which need be refined no further than a picture shows."""
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,3 +186,46 @@ class Engine(ABC):
     def on_data(self, points: Array) -> OnData | None:
         """The points at which u is read off coarse nodes, if this engine does so."""
         return None
+
+
+class TotalFieldMap(CheckedMap):
+    """The plan of a `TotalFieldEngine`."""
+
+    def apply(self, data: BoundaryData, source: SourceLike | None, allocate: Allocate) -> None:
+        self.apply_in(None, data, source, allocate)
+
+    @abstractmethod
+    def apply_in(
+        self,
+        incident: Incident | None,
+        data: BoundaryData,
+        source: SourceLike | None,
+        allocate: Allocate,
+    ) -> None:
+        """`apply`, in an incident field."""
+
+
+class FieldWithFarField(Field):
+    """The solutions of a `TotalFieldEngine`."""
+
+    @abstractmethod
+    def far_field(self, directions: Array) -> Array:
+        """That of the outgoing waves, (b, m), less the incident field's in the outermost cell."""
+
+
+class TotalFieldEngine(Engine):
+    """An engine that solves for the total field, and that takes floating parts as users give them.
+
+    At points, its solutions leave out the incident field. All their other results include it.
+    """
+
+    takes_incident_fields = True
+
+    def solve(self, data: BoundaryData, source: SourceLike | None) -> Field:
+        return self.solve_in(None, data, source)
+
+    @abstractmethod
+    def solve_in(
+        self, incident: Incident | None, data: BoundaryData, source: SourceLike | None
+    ) -> FieldWithFarField:
+        """`solve`, in an incident field."""

@@ -9,9 +9,10 @@ import numpy as np
 from madbno._arrays import Array
 from madbno.engines._adapt import adapt
 from madbno.engines._base import Engine
-from madbno.engines._on_meshes import on_a_mesh
+from madbno.engines.elements._engine import learn_elements
 from madbno.engines.mfs._2d._refinement import Refinement2D
-from madbno.engines.mfs._3d._refinement import Refinement3D
+from madbno.engines.mfs._3d._layout import Layout3D
+from madbno.engines.mfs._3d._refinement import Refinement3D, default_layout
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, TorchLeastSquares, Trainer
 from madbno.engines.paper._adam import Adam
@@ -25,6 +26,15 @@ from madbno.geometry._region import Region
 from madbno.problem._2d import Problem2D
 from madbno.problem._3d import Problem3D
 from madbno.problem._problem import Problem
+
+# A crease is regular from this exponent on. A tolerance is tight below the next.
+_REGULAR = 0.999
+_TIGHT = 1e-4
+
+# The most faces for fundamental solutions at other tolerances. The most of those there, and at
+# tight ones.
+_FEW_FACES = 6
+_MOST_CHARGES = 3500, 25_000
 
 
 class Method(NamedTuple):
@@ -57,8 +67,9 @@ def learned(
 ) -> tuple[Engine, Array]:
     """An engine for the problem, and the loss of each epoch if it was trained in epochs.
 
-    `shapes` are those of its materials. A `clearance` of None is 0, unless that is too dear on a
-    mesh.
+    `shapes` are those of its materials. In 3D a surface of triangles gets boundary elements, unless
+    it has a sphere too, the method asks for fundamental solutions, or `_of_charges` finds them
+    better.
     """
     problem = replace(problem, clearance=clearance or 0.0)
     sampler = method.sampler
@@ -72,7 +83,7 @@ def learned(
         problem = problem.in_cells(*nested(problem.domain, shapes, problem.tol))
         if problem.domain.spheres:
             return adapt(SphereRefinement(problem), progress).accepted().engine, np.zeros(0)
-        return on_a_mesh(problem, clearance is None, progress), np.zeros(0)
+        return learn_elements(problem, clearance, progress), np.zeros(0)
     if problem.is_thin.any():
         is_graded = sampler is None or isinstance(sampler, GradedSources)
         if method.is_the_papers or not (
@@ -106,19 +117,34 @@ def learned(
 
     assert not isinstance(sampler, RandomSources)
     assert not isinstance(trainer, Adam)
-    if isinstance(problem, Problem3D) and method.is_the_default and not problem.domain.spheres:
-        return on_a_mesh(problem.in_one_cell(), clearance is None, progress), np.zeros(0)
     sampler = sampler or GradedSources()
-    if isinstance(problem, Problem2D):
-        if shapes:
-            problem = problem.in_cells(*overlay(problem.domain, shapes))
-        elif problem.is_thin.any():
-            problem = problem.in_cells(Subdivision.of(problem.domain))
-        else:
-            problem = problem.in_one_cell()
-        return adapt(Refinement2D(problem, sampler, trainer), progress).accepted().engine, np.zeros(
-            0
-        )
-    assert isinstance(problem, Problem3D)
-    problem = problem.in_one_cell()
-    return adapt(Refinement3D(problem, sampler, trainer), progress).accepted().engine, np.zeros(0)
+    if isinstance(problem, Problem3D):
+        problem, layout = problem.in_one_cell(), None
+        is_open = method.is_the_default and not problem.domain.spheres
+        if is_open and (layout := _of_charges(problem)) is None:
+            return learn_elements(problem, clearance, progress), np.zeros(0)
+        solid = Refinement3D(problem, sampler, trainer, layout)
+        return adapt(solid, progress).accepted().engine, np.zeros(0)
+    assert isinstance(problem, Problem2D)
+    if shapes:
+        problem = problem.in_cells(*overlay(problem.domain, shapes))
+    elif problem.is_thin.any():
+        problem = problem.in_cells(Subdivision.of(problem.domain))
+    else:
+        problem = problem.in_one_cell()
+    return adapt(Refinement2D(problem, sampler, trainer), progress).accepted().engine, np.zeros(0)
+
+
+def _of_charges(problem: Problem3D) -> Layout3D | None:
+    """The layout of fundamental solutions behind flat faces, if they are the better there.
+
+    They converge fast up to the surface where no crease is singular, as in a box. That pays on a
+    few faces, and at tight tolerances.
+    """
+    is_tight = problem.tol < _TIGHT
+    if problem.is_thin.any() or problem.crease_exponents.min(initial=1.0) < _REGULAR:
+        return None
+    if not is_tight and (problem.clearance or len(problem.domain.faces) > _FEW_FACES):
+        return None
+    layout = default_layout(problem, _MOST_CHARGES[is_tight])
+    return layout if layout and len(layout) <= _MOST_CHARGES[is_tight] else None

@@ -25,9 +25,12 @@ class SumField(Field):
         self.particular = particular
         self.batch = solved.batch
         self.dtype = solved.known.dtype
-        self.error = solved.error
         self._checks = solver
         self._conditions = solver.conditions
+
+    @property
+    def error(self) -> Array:
+        return self.solved.error
 
     def values(self, points: Array) -> Array:
         return self._where_inside(points, gradient=False)

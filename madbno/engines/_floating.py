@@ -6,19 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from madbno._arrays import Array, times_real
-from madbno._errors import IllPosedError
 from madbno.engines._base import Engine, PlanSpec
 from madbno.geometry._data import BoundaryData
-from madbno.geometry._region import listed
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, SparseMatrix
 from madbno.potentials._volume import SourceLike
 from madbno.problem._floating import Capacitances
 from madbno.shortfalls._warning import collected_shortfalls
+from madbno.sources._balance import IMBALANCE, refuse_floating_imbalance
 from madbno.summation._densities import broadcast_rows
-
-# An imbalance of so many times the tolerance of the fluxes is no error of the user's.
-_IMBALANCE = 3.0
 
 # The mean of u at so many points, so many sizes away, is its limit far away to rounding.
 _FAR = 16, 10.0
@@ -131,14 +127,6 @@ class Floating:
         scale = (np.abs(wanted) + np.abs(fluxes)).sum(axis=1)
         scale += size * boundary.weights.sum() / problem.domain.frame.size
         scale += np.abs(data.values) @ (np.abs(conditions.flux_weights) * conditions.rows.slope)
-        allowed = _IMBALANCE * max(problem.tol, 1e-12) * scale
+        allowed = IMBALANCE * max(problem.tol, 1e-12) * scale
         allowed += boundary.doubt(data.values * conditions.rows.slope)
-        if (bad := np.argwhere(np.abs(net) > allowed[:, None])).size:
-            row, body = bad[0]
-            names = listed(np.compress(free[body], self._parts).tolist())
-            which = f" in right-hand side {row}" if len(net) > 1 else ""
-            raise IllPosedError(
-                f"with u given nowhere, the fluxes through {names} must balance any others and the "
-                f"sources, but the imbalance is {net[row, body]:.6g}{which}. Balance them, or give "
-                "u on some part"
-            )
+        refuse_floating_imbalance(self._parts, free, net, allowed[:, None])

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from madbno._arrays import EPS, Array
-from madbno._errors import IllPosedError, place
+from madbno._arrays import Array
+from madbno._errors import place
 from madbno._memory import require_memory
 from madbno.engines._base import CheckedMap, Engine, PlanSpec
 from madbno.engines._functional import Functional
@@ -20,18 +20,15 @@ from madbno.problem._diagnosis import UNSURE, why_unresolved
 from madbno.problem._floating import Capacitances
 from madbno.problem._report import (
     Validation,
+    require_unique,
     resonance,
     shortfall_of_operator,
     weak_hold,
 )
 from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.shortfalls._warning import report
-from madbno.shortfalls._wording import in_words
 from madbno.sources._balance import require_balance
 from madbno.sources._forcing import Forcing, ParticularSolution, ParticularTraces
-
-# Amplified this much, the rounding of k or of the data leaves under five digits.
-_SINGULAR = 1e-5 / EPS
 
 _log = logging.getLogger("madbno")
 
@@ -136,8 +133,7 @@ class CheckedSolver(ABC):
             *(len(self.conditions.boundary), self.count, self.validation.error),
             *(place(self.validation.where), amplification),
         )
-        if amplification > _SINGULAR and (cause := resonance(self.problem, amplification)):
-            raise IllPosedError(f"{in_words(cause)}, so the problem has no unique solution")
+        require_unique(self.problem, amplification)
 
     def own_shortfall(self, limit: Shortfall | None) -> Shortfall:
         """Why the fit misses its tolerance on test data, given any limit that refinement met."""
@@ -160,26 +156,13 @@ class CheckedSolver(ABC):
     def _solve_with(
         self, data: BoundaryData, f: SourceLike
     ) -> tuple[Solved, ParticularTraces, ParticularSolution]:
-        forcing = self.forcing
-        tol = self.problem.tol
-        tol_factor = 1.0
-        while True:
-            source = forcing.read(f, tol_factor)
-            on_boundary = forcing.on_boundary(source)
-            rest, particular = forcing.subtracted(data, source, on_boundary.apply)
+        def attempt(
+            rest: BoundaryData, particular: ParticularTraces, w: ParticularSolution
+        ) -> tuple[tuple[Solved, ParticularTraces, ParticularSolution], Array]:
             solved = self.solve_all(rest, particular)
-            # A solution far smaller than its volume potential needs the source resolved better.
-            share = (source.error[particular.row] / solved.size).max(initial=0.0) / tol
-            if tol_factor < 1 or share < 0.5 or not forcing.met_its_aim(source):
-                break
-            tol_factor = float(
-                (solved.size / np.maximum(particular.peak, 1e-300)).min().clip(1e-6, 0.3)
-            )
-        return (
-            solved,
-            particular,
-            ParticularSolution(forcing, on_boundary, source, particular.row, particular.level),
-        )
+            return (solved, particular, w), solved.size
+
+        return self.forcing.resolved(data, f, attempt)
 
     def _admitted(
         self, data: BoundaryData, rows: Array, particular: ParticularTraces | None

@@ -10,7 +10,17 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._memory import rows_at_once
 from madbno._threads import run_chunks
-from madbno.engines._base import Allocate, CheckedMap, Engine, Field, OnData, PlanSpec
+from madbno.engines._base import (
+    Allocate,
+    CheckedMap,
+    Engine,
+    Field,
+    FieldWithFarField,
+    OnData,
+    PlanSpec,
+    TotalFieldEngine,
+    TotalFieldMap,
+)
 from madbno.engines._floating import Floating
 from madbno.engines._outer import Outer
 from madbno.geometry._data import BoundaryData
@@ -21,6 +31,7 @@ from madbno.problem._problem import Problem
 from madbno.shortfalls._warning import collected_shortfalls
 from madbno.sources._far_field import far_field
 from madbno.sources._incident import AnySource, Incident, Share, split
+from madbno.sources._subtraction import IncidentAtNodes
 from madbno.summation._densities import broadcast_rows
 from madbno.summation._points import Points
 
@@ -37,6 +48,11 @@ class Posed:
     incident: Incident | None
     is_real: bool  # Whether u is real, although the incident field is not.
     totals: Array | None  # The fluxes through the floating parts, for each row of the data.
+
+    def rows(self, batch: tuple[int, ...]) -> tuple[Array, Array]:
+        """For each solution of a batch, its row of the data, and that of any incident field."""
+        own = () if self.incident is None else self.incident.batch
+        return broadcast_rows(self.data.batch, batch), broadcast_rows(own, batch)
 
 
 class TotalEngine(Engine):
@@ -69,15 +85,18 @@ class TotalEngine(Engine):
         if floating is not None:
             totals = wanted = floating.totals(data)
             data = floating.grounded(data)
-        incident = None
+        incident: Incident | None = None
         if fields:
             if not self.inner.takes_incident_fields:
                 raise ValueError("the paper's recipe takes only an f as its source")
-            incident = Incident(conditions, fields)
-            data = incident.subtracted(data)
+            if isinstance(self.inner, TotalFieldEngine):
+                incident = Incident(conditions, fields)
+            else:
+                incident = IncidentAtNodes(conditions, fields)
+                data = incident.subtracted(data)
         if floating is not None and totals is not None:
             totals = wanted = totals[broadcast_rows(given.batch, data.batch)]
-            if incident is not None:
+            if isinstance(incident, IncidentAtNodes):
                 weights = conditions.floating * conditions.flux_weights
                 own = incident.trace(True) @ weights.T
                 wanted = wanted - own[broadcast_rows(incident.batch, data.batch)]
@@ -89,9 +108,12 @@ class TotalEngine(Engine):
 
     def solve(self, data: BoundaryData, source: AnySource | None) -> "TotalField":
         posed = self.posed(data, source)
-        inner = self.inner.solve(posed.data, posed.f)
-        rows = broadcast_rows(posed.data.batch, inner.batch)
-        return TotalField(self, inner, posed, rows)
+        inner: Field
+        if isinstance(self.inner, TotalFieldEngine):
+            inner = self.inner.solve_in(posed.incident, posed.data, posed.f)
+        else:
+            inner = self.inner.solve(posed.data, posed.f)
+        return TotalField(self, inner, posed, *posed.rows(inner.batch))
 
     def unknown(self, data: BoundaryData) -> Array:
         held = self.posed(data, None).data
@@ -124,9 +146,11 @@ class TotalEngine(Engine):
 
 
 class TotalField(Field):
-    """u = h + w, for an engine's solutions h. `rows` are those of the `posed` data."""
+    """u = h + w, for an engine's solutions h. The rows are those of `Posed.rows`."""
 
-    def __init__(self, engine: TotalEngine, inner: Field, posed: Posed, rows: Array) -> None:
+    def __init__(
+        self, engine: TotalEngine, inner: Field, posed: Posed, rows: Array, of_incident: Array
+    ) -> None:
         self._total_engine = engine
         self._engine = engine.inner
         self._outer = engine.outer
@@ -135,12 +159,15 @@ class TotalField(Field):
         self._posed = posed
         self._rows = rows
         self._incident = posed.incident
-        taken = posed.data.subtracted
-        self._of_incident = rows if taken is None else taken.row[rows]
+        self._subtracted = posed.incident if isinstance(posed.incident, IncidentAtNodes) else None
+        self._of_incident = of_incident
         self.batch = inner.batch
         self.dtype = np.dtype(float) if posed.is_real else inner.dtype
-        self.error = inner.error
         self.has_poles = posed.incident is not None and posed.incident.has_poles
+
+    @property
+    def error(self) -> Array:
+        return self.inner.error
 
     def values(self, points: Array) -> Array:
         return self._total(self.inner.values(points), points, False)
@@ -153,26 +180,38 @@ class TotalField(Field):
         found = self.inner.gradient(points) if gradient else self.inner.values(points)
         if self._incident is not None:
             on_data = None if gradient else self._engine.on_data(points)
-            _add(self._posed, self._rows, found, self._sites(points), gradient, on_data, share)
+            _add(
+                self._incident,
+                self._of_incident,
+                found,
+                self._sites(points),
+                gradient,
+                on_data,
+                share,
+            )
         return found
 
     def far_field(self, directions: Array) -> Array:
         """The far field of all outgoing waves but the free fields in the outermost material."""
+        if isinstance(self.inner, FieldWithFarField):
+            return self.inner.far_field(directions)
         outgoing = functools.partial(self.scattered, share="regular")
         return far_field(self.conditions, outgoing, directions, self._absolute_error())
 
     def trace(self, is_flux: bool) -> Array:
         found = self.inner.trace(is_flux)
-        if self._incident is not None:
-            found = found + self._incident.trace(is_flux)[self._of_incident]
+        if self._subtracted is not None:
+            found = found + self._subtracted.trace(is_flux)[self._of_incident]
         return self._finished(found if self._outer is None else self._outer.trace(found, is_flux))
 
     def _absolute_error(self) -> Array:
         """`error` × the size that it is relative to, as the nodes show it, (b,)."""
         with collected_shortfalls():
             size = abs(self.inner.trace(False)).max(axis=1)
-        if self._incident is not None:
-            size = np.maximum(size, abs(self._incident.trace(False)).max(axis=1)[self._of_incident])
+        if self._subtracted is not None:
+            size = np.maximum(
+                size, abs(self._subtracted.trace(False)).max(axis=1)[self._of_incident]
+            )
         return self.error * size
 
     def flux(self, part: str) -> Array:
@@ -183,19 +222,24 @@ class TotalField(Field):
             found = self._posed.totals[self._rows, floating.index(part)].astype(self.inner.dtype)
         else:
             found = self.inner.flux(part)
-            if self._incident is not None:
+            if self._subtracted is not None:
                 weights = conditions.boundary.mask(part) * conditions.flux_weights
-                found = found + (self._incident.trace(True) @ weights)[self._of_incident]
+                found = found + (self._subtracted.trace(True) @ weights)[self._of_incident]
         return self._finished(found if self._outer is None else found * self._outer.coefficient)
 
     def integral(self) -> Array:
         found = self.inner.integral()
-        if self._incident is not None:
-            found = found + self._incident.integral()[self._of_incident]
+        if self._subtracted is not None:
+            found = found + self._subtracted.integral()[self._of_incident]
         return self._finished(found)
 
     def only(self, row: int) -> "TotalField":
-        return TotalField(self._total_engine, self.inner.only(row), self._posed, self._rows[[row]])
+        rows = self._rows[[row]], self._of_incident[[row]]
+        return TotalField(self._total_engine, self.inner.only(row), self._posed, *rows)
+
+    def for_viewing(self) -> "TotalField":
+        rows = self._rows, self._of_incident
+        return TotalField(self._total_engine, self.inner.for_viewing(), self._posed, *rows)
 
     def _sites(self, points: Array) -> Points:
         return _located(self.conditions.problem, points)
@@ -203,7 +247,7 @@ class TotalField(Field):
     def _total(self, found: Array, points: Array, gradient: bool) -> Array:
         if self._incident is not None:
             on_data = None if gradient else self._engine.on_data(points)
-            _add(self._posed, self._rows, found, self._sites(points), gradient, on_data)
+            _add(self._incident, self._of_incident, found, self._sites(points), gradient, on_data)
         return self._finished(found)
 
     def _finished(self, found: Array) -> Array:
@@ -238,17 +282,20 @@ class TotalPlan(CheckedMap):
 
         def keeping(batch: tuple[int, ...], dtype: np.dtype[Any]) -> list[Array]:
             nonlocal rows
-            rows = broadcast_rows(posed.data.batch, batch)
+            rows = posed.rows(batch)[1]
             is_copied = posed.is_real and dtype.kind == "c"
             final.extend(allocate(batch, np.dtype(float) if is_copied else dtype))
             results.extend(np.empty(a.shape, dtype) if is_copied else a for a in final)
             return results
 
-        self._inner.apply(posed.data, posed.f, keeping)
-        _add(posed, rows, results[0], self._points, False, self._on_data)
+        if isinstance(self._inner, TotalFieldMap):
+            self._inner.apply_in(posed.incident, posed.data, posed.f, keeping)
+        else:
+            self._inner.apply(posed.data, posed.f, keeping)
+        _add(posed.incident, rows, results[0], self._points, False, self._on_data)
         if self.spec.gradient:
             vectors = results[1].reshape(len(rows), self.spec.count, self.spec.dim)
-            _add(posed, rows, vectors, self._points, True, None)
+            _add(posed.incident, rows, vectors, self._points, True, None)
         for found, out in zip(results, final, strict=True):
             if found is not out:
                 out[...] = found.real
@@ -269,7 +316,7 @@ def _located(problem: Problem, points: Array) -> Points:
 
 
 def _add(
-    posed: Posed,
+    incident: Incident,
     rows: Array,
     found: Array,
     points: Points,
@@ -281,14 +328,11 @@ def _add(
 
     At the points `on_data`, h was interpolated from the nodes, so w is too.
     """
-    incident, taken = posed.incident, posed.data.subtracted
-    assert incident is not None
-    assert taken is not None
 
     def work(lo: int, hi: int) -> None:
-        own = taken.row[rows[lo:hi]]
+        own = rows[lo:hi]
         w = incident.at(own, points, gradient, share)
-        if on_data is not None:
+        if on_data is not None and isinstance(incident, IncidentAtNodes):
             index = on_data.points
             exact = incident.at(own, points[index], False)[:, 0]
             w = w.astype(found.dtype, copy=False)

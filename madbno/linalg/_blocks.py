@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from madbno._arrays import Array
+from madbno._arrays import Array, times_real
 from madbno._jit import compiled
-from madbno.linalg._maps import Index, LinearMap, Matrix
+from madbno.linalg._maps import Index, LinearMap, Matrix, SparseMatrix
 from madbno.linalg._program import Program
 
 
@@ -51,6 +52,31 @@ class BlockSum(LinearMap):
     def emit_into(self, program: Program, given: Array, found: Array) -> None:
         for block in self._blocks:
             block.linear.emit_into(program, given[block.given], found[block.found])
+
+
+class EqualBlocks(LinearMap):
+    """The block diagonal matrix with so many copies of one small matrix."""
+
+    def __init__(self, count: int, matrix: Array) -> None:
+        self._count = count
+        self._matrix = matrix
+        self.shape = (count * matrix.shape[0], count * matrix.shape[1])
+        self.dtype = matrix.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return self._matrix.nbytes
+
+    def apply(self, rows: Array) -> Array:
+        found = times_real(rows.reshape(-1, self._matrix.shape[0]), self._matrix)
+        return found.reshape(len(rows), self.shape[1])
+
+    def adjoint(self, rows: Array) -> Array:
+        return EqualBlocks(self._count, self._matrix.conj().T).apply(rows)
+
+    def emit(self, program: Program, given: Array) -> Array:
+        whole = sparse.kron(sparse.eye_array(self._count), self._matrix, format="coo")
+        return SparseMatrix(whole).emit(program, given)
 
 
 class BlockDiagonal(BlockSum):

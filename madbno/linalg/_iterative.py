@@ -3,113 +3,138 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy import linalg
 from scipy.spatial import KDTree
 
-from madbno._arrays import Array
+from madbno._arrays import Array, times_real
 from madbno._threads import blas_threads, run_chunks
 from madbno.linalg._clusters import halved_tree
 from madbno.linalg._kernel_matrix import LayerMatrix
-from madbno.linalg._maps import LinearMap
-from madbno.shortfalls._shortfall import Kind, Shortfall
-from madbno.shortfalls._warning import report
 
-# The unknowns in a box, at most, and with the overlap around it.
-_OWN = 96
-_OVERLAPPED = 256
+# The unknowns in a box, at most; and with the overlap around it, over its own.
+_OWN = 128
+_OVERLAPPED = 2.2
+
+# The share of the diagonal that is added, since a box may hold the whole of a singular block.
+_RIDGE = 1e-3
 
 # GMRES starts again after so many steps, and gives up after so many starts.
-_RESTART = 120
-_STARTS = 5
-
-# x A, or x Aᵀ if the flag is set, for rows x.
-Product = Callable[[Array, bool], Array]
+_RESTART = 100
+_STARTS = 4
 
 
 class Schwarz:
-    """Each box is solved alone with its nearest neighbours, and keeps its own unknowns.
+    """About the inverse. Each box is solved with its neighbours, and keeps its own unknowns.
 
     It works on the matrix with its rows and columns scaled, and in single precision.
     """
 
     def __init__(self, matrix: LayerMatrix) -> None:
         items = matrix.sources
+        self._scale = items.scale
+        self.dtype = matrix.dtype
         leaves = [box.rows for box in halved_tree(items, None, lambda n, _: n <= _OWN).leaves]
         tree = KDTree(items.centers)
         single = np.complex64 if matrix.dtype.kind == "c" else np.float32
+        (gesv,) = linalg.get_lapack_funcs(("gesv",), dtype=single)
         self._boxes: list[tuple[Array, Array, Array]] = [(np.zeros(0),) * 3] * len(leaves)
 
         def invert(i: int, _: int) -> None:
             own = leaves[i]
-            apart, near = tree.query(items.centers[own], list(range(1, min(40, tree.n) + 1)))
-            near = near.ravel()[np.argsort(apart / items.radii[own, None], axis=None)]
-            near = np.concatenate([own, near])
-            index = near[np.sort(np.unique(near, return_index=True)[1])][:_OVERLAPPED]
+            count = min(int(_OVERLAPPED * max(len(own), _OWN / 2)), tree.n)
+            near = tree.query(
+                items.centers[own].mean(axis=0), [*range(1, min(3 * count, tree.n) + 1)]
+            )[1]
+            apart = KDTree(items.centers[own]).query(items.centers[near])[0]
+            near = np.concatenate([own, near[np.argsort(apart / items.radii[near], kind="stable")]])
+            index = near[np.sort(np.unique(near, return_index=True)[1])][:count]
             block = matrix.block(index, index) * np.outer(items.scale[index], items.scale[index])
-            columns = np.linalg.solve(block, np.eye(len(index), len(own)))
-            self._boxes[i] = own, index, columns.astype(single)
+            block.flat[:: len(index) + 1] *= 1 + _RIDGE
+            self._boxes[i] = (
+                own,
+                index,
+                gesv(block.T.astype(single), np.eye(len(index), len(own), dtype=single))[2],
+            )
 
         with blas_threads(1):
             run_chunks(invert, len(leaves), 1)
 
     @property
     def nbytes(self) -> int:
+        """The memory that it holds."""
         return sum(array.nbytes for box in self._boxes for array in box)
 
-    def __call__(self, row: Array, transposed: bool) -> Array:
-        """About x with x A = row, or with x Aᵀ = row."""
-        found = np.zeros_like(row)
+    def __call__(self, rows: Array) -> Array:
+        scaled = rows * self._scale
+        sizes = np.abs(scaled).max(axis=1, keepdims=True) + 1e-300
+        dtype = np.result_type(rows, self.dtype)
+        scaled = (scaled / sizes).astype(np.complex64 if dtype.kind == "c" else np.float32)
+        found = np.empty(rows.shape, dtype)
         for own, index, columns in self._boxes:
-            if transposed:
-                found[index] += columns @ row[own]
-            else:
-                found[own] = row[index] @ columns
-        return found
+            found[:, own] = times_real(scaled[:, index], columns)
+        return found * sizes * self._scale
 
 
-class IterativeInverse(LinearMap):
-    """g → the x with x A = g, to a residual of `tol` in the matrix's own scaling.
+def gmres(
+    product: Callable[[Array], Array],
+    preconditioner: Callable[[Array], Array],
+    rows: Array,
+    weights: Array,
+    allowed: Array,
+) -> tuple[Array, int]:
+    """The x whose products are the rows, and the number of steps. All rows step together.
 
-    A is applied by `product`. The `matrix` is read only here.
+    Each stops when the norm of its residual × the weights is within what it is `allowed`.
     """
-
-    def __init__(self, matrix: LayerMatrix, product: Product, tol: float) -> None:
-        self._product = product
-        self._tol = tol
-        self._scale = matrix.sources.scale
-        self._preconditioner = Schwarz(matrix)
-        self.shape = (len(self._scale), len(self._scale))
-        self.dtype = matrix.dtype
-
-    @property
-    def nbytes(self) -> int:
-        return self._preconditioner.nbytes
-
-    def apply(self, rows: Array) -> Array:
-        return self._solve(rows, transposed=False)
-
-    def adjoint(self, rows: Array) -> Array:
-        return self._solve(rows.conj(), transposed=True).conj()
-
-    def _solve(self, rows: Array, transposed: bool) -> Array:
-        scale = self._scale
-        found = np.zeros(rows.shape, np.result_type(rows, self.dtype))
-
-        def unknowns(y: Array) -> Array:
-            return scale * self._preconditioner(y, transposed)
-
-        def times(y: Array) -> Array:
-            return scale * self._product(unknowns(y)[None], transposed)[0]
-
-        operator = LinearOperator(self.shape, times, dtype=found.dtype)
-        for i, row in enumerate(rows):
-            right = (row * scale).astype(found.dtype)
-            if not (size := np.abs(right).max()):
-                continue
-            y, failed = gmres(
-                operator, right / size, rtol=self._tol, restart=_RESTART, maxiter=_STARTS
+    found = np.zeros_like(rows)
+    residual = rows * weights
+    steps = 0
+    for _ in range(_STARTS):
+        sizes = np.linalg.norm(residual, axis=1)
+        runs = {i: _Arnoldi(residual[i]) for i in np.flatnonzero(sizes > allowed).tolist()}
+        active = list(runs)
+        for _ in range(_RESTART):
+            if not active:
+                break
+            steps += 1
+            images = product(
+                preconditioner(np.array([runs[i].vectors[-1] for i in active]) / weights)
             )
-            found[i] = size * unknowns(y)
-            if failed:
-                report(Shortfall(Kind.NO_CONVERGENCE, facts={"steps": _RESTART * _STARTS}))
-        return found
+            left = [runs[i].add(image * weights) for i, image in zip(active, images, strict=True)]
+            active = [i for i, size in zip(active, left, strict=True) if size > allowed[i]]
+        if runs:
+            found[list(runs)] += preconditioner(
+                np.array([run.solution() for run in runs.values()]) / weights
+            )
+        if not active:
+            break
+        residual[:] = 0
+        residual[active] = (rows[active] - product(found[active])) * weights
+    return found, steps
+
+
+class _Arnoldi:
+    """The Krylov space of one row."""
+
+    def __init__(self, start: Array) -> None:
+        self._size = np.linalg.norm(start)
+        self.vectors = [start / self._size]
+        self._hessenberg = np.zeros((_RESTART + 1, _RESTART), start.dtype)
+
+    def add(self, image: Array) -> float:
+        """Take the image of the last vector, and return the least residual."""
+        n = len(self.vectors)
+        for i, vector in enumerate(self.vectors):
+            self._hessenberg[i, n - 1] = share = np.vdot(vector, image)
+            image -= share * vector
+        self._hessenberg[n, n - 1] = size = np.linalg.norm(image)
+        self.vectors.append(image / (size or 1))
+        matrix, right = self._hessenberg[: n + 1, :n], self._size * np.eye(n + 1, 1)[:, 0]
+        self._shares = np.linalg.lstsq(matrix, right, rcond=None)[0]
+        return float(np.linalg.norm(matrix @ self._shares - right))
+
+    def solution(self) -> Array:
+        """The combination with that residual."""
+        return sum(
+            map(np.multiply, self._shares[1:], self.vectors[1:]), self._shares[0] * self.vectors[0]
+        )

@@ -42,6 +42,10 @@ class LinearMap(ABC):
     def adjoint(self, rows: Array) -> Array:
         """y Aᴴ, (b, n), for real or complex rows y, (b, m)."""
 
+    def transposed(self, rows: Array) -> Array:
+        """y Aᵀ."""
+        return self.adjoint(rows.conj()).conj()
+
     def matrix(self) -> Array:
         """A itself, (n, m)."""
         n, m = self.shape

@@ -1,4 +1,4 @@
-"""The inverse of a square kernel matrix, by recursive skeletonisation.
+"""The inverse of a symmetric kernel matrix, by recursive skeletonisation.
 
 In a box with the skeleton s and the rest r, the unknowns x̂ₛ = xₛ + xᵣ Tᵀ are all that the outside
 sees, and the equations gᵣ − gₛ T see nothing outside. So xᵣ is eliminated within the box, and only
@@ -6,11 +6,10 @@ its block for the skeleton changes. For n unknowns on a surface, the factors tak
 and memory as n log n.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from madbno._arrays import Array
 from madbno._threads import blas_threads, run_chunks
@@ -21,8 +20,7 @@ from madbno.linalg._kernel_matrix import LayerMatrix
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._program import Program
 
-# The most unknowns in a leaf; twice as many if the matrix is not symmetric, since skeletons are
-# then larger. Tuned on the meshes of benchmarks/test_meshes.py.
+# The most unknowns in a leaf. Tuned on the meshes of benchmarks/test_meshes.py.
 _LEAF = 320
 
 # Right-hand sides that go through the factors together.
@@ -37,7 +35,6 @@ class Elimination(NamedTuple):
     weights: Array  # T, (s, r)
     inverse: Array  # Bᵣᵣ⁻¹
     upper: Array  # Bₛᵣ Bᵣᵣ⁻¹
-    lower: Array | None  # (Bᵣᵣ⁻¹ Bᵣₛ)ᵀ, unless that is the same.
 
 
 class SkeletonLU(LinearMap):
@@ -50,19 +47,12 @@ class SkeletonLU(LinearMap):
         self.dtype = steps[-1].inverse.dtype
 
     @classmethod
-    def factored(
-        cls,
-        matrix: LayerMatrix,
-        tol: float,
-        is_symmetric: bool,
-        show: Callable[[float], None] = lambda share: None,
-    ) -> "SkeletonLU":
-        """Sources and tests pair off. `show` is told the share of the unknowns that are done."""
+    def factored(cls, matrix: LayerMatrix, tol: float) -> "SkeletonLU":
+        """The matrix has the same items as its sources and as its tests."""
         items = matrix.sources
-        leaf = _LEAF if is_symmetric else 2 * _LEAF
-        tree = halved_tree(items, None, lambda count, _: count <= leaf)
+        tree = halved_tree(items, None, lambda count, _: count <= _LEAF)
         leaves = {box: box.rows for box in tree.leaves}
-        sources, tests = (Active(side, tree, leaves) for side in (items, matrix.tests))
+        sources = Active(items, tree, leaves)
         blocks: dict[Box, Array] = {}
 
         def work(box: Box) -> tuple[Elimination, Array]:
@@ -70,42 +60,32 @@ class SkeletonLU(LinearMap):
             if children := box.children:
                 first, second = (sources.members[child] for child in children)
                 across = matrix.block(first, second)
-                back = across.T if is_symmetric else matrix.block(second, first)
                 block = np.block(
-                    [[blocks.pop(children[0]), across], [back, blocks.pop(children[1])]]
+                    [[blocks.pop(children[0]), across], [across.T, blocks.pop(children[1])]]
                 )
             else:
                 block = matrix.block(index, index)
             seen = []
             if box is not tree.root and len(index):
-                seen = outside(matrix, index, True, box, tests, tol, on_a_surface=True)
-                if not is_symmetric:
-                    seen += outside(matrix, index, False, box, sources, tol, on_a_surface=True)
+                seen = outside(matrix, index, True, box, sources, tol, on_a_surface=True)
             found = skeleton_of(seen, sources.items.scale[index], tol)
-            return _eliminated(block, index, found, items.scale, is_symmetric)
+            return _eliminated(block, index, found, items.scale)
 
         steps = []
-        done = 0
         for results in upwards(tree, work):
             for box, (step, block) in results:
                 blocks[box] = block
-                for side in (sources, tests):
-                    side.reduce(box, step.skeleton, step.rest, step.weights)
+                sources.reduce(box, step.skeleton, step.rest, step.weights)
                 if len(step.rest):
                     steps.append(step)
-                    done += len(step.rest)
-            show(done / len(items.centers))
         return cls(steps)
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for step in self.steps for array in step if array is not None)
-
-    def apply(self, rows: Array) -> Array:
-        return self._solve(rows, transposed=False)
+        return sum(array.nbytes for step in self.steps for array in step)
 
     def adjoint(self, rows: Array) -> Array:
-        return self._solve(rows.conj(), transposed=True).conj()
+        return self.apply(rows.conj()).conj()
 
     def emit(self, program: Program, given: Array) -> Array:
         slots = given.copy()
@@ -115,31 +95,29 @@ class SkeletonLU(LinearMap):
             program.scaled(slots[to], 1.0, changed)
             slots[to] = program.product(slots[of], matrix, changed)
 
-        for skeleton, rest, weights, inverse, upper, lower in self.steps:
+        for skeleton, rest, weights, inverse, upper in self.steps:
             add(rest, skeleton, -weights)
-            add(skeleton, rest, -(upper if lower is None else lower).T)
+            add(skeleton, rest, -upper.T)
             slots[rest] = program.product(slots[rest], inverse)
-        for skeleton, rest, weights, _, upper, _ in reversed(self.steps):
+        for skeleton, rest, weights, _, upper in reversed(self.steps):
             add(rest, skeleton, -upper)
             add(skeleton, rest, -weights.T)
         return slots
 
-    def _solve(self, rows: Array, transposed: bool) -> Array:
+    def apply(self, rows: Array) -> Array:
         found = np.empty((self.shape[0], len(rows)), np.result_type(rows, self.dtype))
 
         def chunk(lo: int, hi: int) -> None:
             x = np.array(rows[lo:hi].T, found.dtype, order="C")
-            for skeleton, rest, weights, inverse, upper, lower in self.steps:
+            for skeleton, rest, weights, inverse, upper in self.steps:
                 kept = x[skeleton]
                 own = x[rest] - product(weights.T, kept)
-                kept -= product(upper if transposed or lower is None else lower, own)
+                kept -= product(upper, own)
                 x[skeleton] = kept
-                x[rest] = product(inverse if transposed else inverse.T, own)
-            for skeleton, rest, weights, _, upper, lower in reversed(self.steps):
+                x[rest] = product(inverse.T, own)
+            for skeleton, rest, weights, _, upper in reversed(self.steps):
                 kept = x[skeleton]
-                own = x[rest] - product(
-                    (lower if transposed and lower is not None else upper).T, kept
-                )
+                own = x[rest] - product(upper.T, kept)
                 x[rest] = own
                 x[skeleton] = kept - product(weights, own)
             found[:, lo:hi] = x
@@ -150,7 +128,7 @@ class SkeletonLU(LinearMap):
 
 
 def _eliminated(
-    block: Array, index: Array, found: Interpolative, scale: Array, is_symmetric: bool
+    block: Array, index: Array, found: Interpolative, scale: Array
 ) -> tuple[Elimination, Array]:
     """The factors of a box, and the block that is left for its skeleton."""
     s, r, weights = found
@@ -159,10 +137,8 @@ def _eliminated(
     of_rest -= product(weights.T, of_skeleton)
     back = of_rest[:, s]
     inner = of_rest[:, r] - product(weights.T, back.T).T
-    across = back.T if is_symmetric else of_skeleton[:, r] - product(weights.T, kept.T).T
     # Pivoting needs the scaling, since panels differ in size by orders of magnitude.
     scaling = np.outer(scale[index[r]], scale[index[r]])
-    inverse = linalg.inv((inner * scaling).T, True, False).T * scaling if len(r) else inner
-    upper = across @ inverse
-    lower = None if is_symmetric else back.T @ inverse.T
-    return Elimination(index[s], index[r], weights, inverse, upper, lower), kept - upper @ back
+    inverse = np.linalg.inv(inner * scaling) * scaling if len(r) else inner
+    upper = back.T @ inverse
+    return Elimination(index[s], index[r], weights, inverse, upper), kept - upper @ back

@@ -41,7 +41,9 @@ class _Compressed(NamedTuple):
 class SkeletonMatrix(LinearMap):
     """x → x A, to about `tol` after the matrix's own scaling. It can keep `single` precision."""
 
-    def __init__(self, matrix: LayerMatrix, tol: float, single: bool = False) -> None:
+    def __init__(
+        self, matrix: LayerMatrix, tol: float, single: bool = False, on_a_surface: bool = False
+    ) -> None:
         self.shape = (len(matrix.sources.centers), len(matrix.tests.centers))
         self.dtype = matrix.dtype
         self._single = single
@@ -52,7 +54,11 @@ class SkeletonMatrix(LinearMap):
         def reduced(box: Box, own: Active, others: Active) -> Interpolative:
             index = own.of(box)
             is_seen = box is not tree.root and len(index)
-            seen = outside(matrix, index, own is sources, box, others, tol) if is_seen else []
+            seen = (
+                outside(matrix, index, own is sources, box, others, tol, on_a_surface)
+                if is_seen
+                else []
+            )
             found = skeleton_of(seen, own.items.scale[index], tol)
             return found._replace(weights=self._rounded(found.weights))
 

@@ -38,7 +38,7 @@ class Problem(ABC):
     tol: float
     resolution: float | None
     tol_factor: float = 1.0  # Below 1 where the problem amplifies errors.
-    clearance: float = 0.0  # From this distance to the boundary on, `tol` must hold.
+    clearance: float = 0.0  # Points from this distance to the boundary on are prepared for.
     floating: tuple[str, ...] = ()  # Dirichlet parts whose constant u follows from their flux.
     given_media: tuple[Medium, ...] = ()  # The domain's own and then the materials', unless plain.
     partition: Partition | None = None

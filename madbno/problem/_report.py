@@ -3,11 +3,16 @@
 from dataclasses import dataclass
 
 from madbno._arrays import EPS, Array
+from madbno._errors import IllPosedError
 from madbno.problem._problem import Problem
 from madbno.shortfalls._shortfall import Kind, Result, Shortfall, tighter
+from madbno.shortfalls._wording import in_words
 
 # Away from resonances, a solution is seldom this many times as large as its data.
 _RESONANT = 1e3
+
+# Amplified this much, the rounding of k or of the data leaves under five digits.
+_SINGULAR = 1e-5 / EPS
 
 # Where u is given on a good share of the boundary, the amplification stays below this.
 _WEAKLY_HELD = 30.0
@@ -39,6 +44,12 @@ def resonance(problem: Problem, amplification: float) -> Shortfall | None:
     if amplification < _RESONANT or not (k or (problem.rows.stiffness.real < 0).any()):
         return None
     return Shortfall(Kind.EIGENFREQUENCY if k else Kind.STEKLOV_EIGENVALUE, facts=facts)
+
+
+def require_unique(problem: Problem, amplification: float) -> None:
+    """Refuse a problem that is at a resonance, as far as float64 can tell."""
+    if amplification > _SINGULAR and (cause := resonance(problem, amplification)):
+        raise IllPosedError(f"{in_words(cause)}, so the problem has no unique solution")
 
 
 def weak_hold(problem: Problem, amplification: float, error: float) -> Shortfall | None:

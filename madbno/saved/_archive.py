@@ -23,7 +23,7 @@ Record = dict[str, Any]
 T = TypeVar("T")
 
 _FORMAT = "madbno operator"
-_NEWEST = 5
+_NEWEST = 6
 
 # A user may have packed the archive again. Factors do not shrink by this much.
 _MOST_PACKING = 50

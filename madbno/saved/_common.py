@@ -45,10 +45,22 @@ def points_from(record: Record) -> Points:
 
 
 def shared_record(solver: CheckedSolver) -> Record:
-    """The problem, less its domain's shape, and how the fit did on test data."""
-    problem = solver.problem
-    frame = problem.domain.frame
+    """The problem, and how the fit did on test data."""
     validation = solver.validation
+    return record_of_problem(solver.problem) | {
+        "probes": record_of_points(solver.forcing.probes),
+        "verdict": {
+            "error": validation.error,
+            "where": validation.where,
+            "is_global": validation.is_global,
+            "strength": validation.strength,
+        },
+    }
+
+
+def record_of_problem(problem: Problem) -> Record:
+    """The problem, less its domain's shape."""
+    frame = problem.domain.frame
     return {
         "dimension": problem.domain.dim,
         "equation": _record_of_equation(problem.kernel.equation),
@@ -64,13 +76,6 @@ def shared_record(solver: CheckedSolver) -> Record:
         | ({"media": list(map(_record_of_medium, problem.media))} if problem.has_media else {}),
         "frame": {"center": frame.center, "extent": frame.extent, "size": frame.size},
         "is_exterior": problem.domain.is_exterior,
-        "probes": record_of_points(solver.forcing.probes),
-        "verdict": {
-            "error": validation.error,
-            "where": validation.where,
-            "is_global": validation.is_global,
-            "strength": validation.strength,
-        },
     }
 
 

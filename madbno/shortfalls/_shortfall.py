@@ -28,12 +28,10 @@ class Kind(Enum):
     FACETED_SPHERE = auto()
     SIZE_LIMIT = auto()
     MEMORY_LIMIT = auto()
-    TIME_LIMIT = auto()
     CROWDED_SPHERES = auto()
     HIGH_CONTRAST_JUNCTION = auto()
     NO_ROOM_FOR_CHARGES = auto()
     FINER_IS_WORSE = auto()
-    NO_CONVERGENCE = auto()
 
     # The nodes do not resolve the data.
     SINGLE_PRECISION_DATA = auto()
@@ -56,9 +54,7 @@ class Kind(Enum):
 
     # The result that is asked for is harder than u.
     BETWEEN_NODES = auto()
-    WITHIN_CLEARANCE = auto()
     IN_A_ZONE = auto()
-    ON_A_SCREEN = auto()
     ON_A_JUMP = auto()
     GRADIENT_AT_A_JUMP = auto()
     SENSITIVE_FLUX = auto()
@@ -87,7 +83,6 @@ class Cure(NamedTuple):
 
     resolution: float | None = None
     tol: float | None = None
-    clearance: float | None = None
     new_part: bool = False
 
 

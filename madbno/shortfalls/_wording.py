@@ -37,7 +37,6 @@ _RESONANCES = {
 _LIMITS = {
     Kind.SIZE_LIMIT: "a finer {what} would have over {most:,.0f} unknowns",
     Kind.MEMORY_LIMIT: "a finer {what} would need {gigabytes:.1f} GB of memory",
-    Kind.TIME_LIMIT: "a finer mesh would take too long",
     Kind.CROWDED_SPHERES: "the spheres are too many or too close; loosen tol",
     Kind.HIGH_CONTRAST_JUNCTION: "materials of so high a contrast meet there in a point that the "
     "flux through it is beyond float64; part them, or let them overlap",
@@ -87,15 +86,10 @@ _CAUSES = {
     + _TOO_CLOSE,
     Kind.PERHAPS_A_NARROW_SOURCE: "A narrow source close to the boundary needs resolution= its "
     "distance from it",
-    Kind.BETWEEN_NODES: "That is at points on the boundary, between the nodes. Use the data "
-    "themselves there, or learn with clearance={cure.clearance:g}",
-    Kind.WITHIN_CLEARANCE: "That is at points near {where}, closer to {wall} than the operator's "
-    "clearance of {clearance:.2g}. Keep that far away, or learn with a smaller clearance=",
+    Kind.BETWEEN_NODES: "That is at points on the boundary or close to it, which see what the "
+    "nodes miss of the data. Learn with a smaller resolution=",
     Kind.IN_A_ZONE: "That is at points near {where}, beside a jump in the data or a singular "
     "corner. The tolerance holds from a hundredth of the body's size away, or nearer",
-    Kind.ON_A_SCREEN: "That is at points near {where}, on a Neumann sheet or close to it. Keep the "
-    "clearance away, or accept the estimate: an integral of u over the sheet, such as an added "
-    "mass, is far more accurate than its values",
     Kind.ON_A_JUMP: "That is at points so near a jump in the data that rounding decides their side",
     Kind.FITTED_TO_PAIRS: "A map that is fitted to pairs is good only for data like its samples",
     Kind.UNIFORM_NODES: "The matrix on uniform nodes and the trapezoidal rule reach no further",
@@ -106,9 +100,6 @@ _MESSAGES = {
     Kind.FACETED_SPHERE: "a sphere with parts{or_among_meshes} is a mesh, which stands for the "
     "round one only to about {cure.tol:g}, and not to tol = {tol:g}. Use that tol, or a finer "
     "surface() of your own",
-    Kind.NO_CONVERGENCE: "the iteration did not converge in {steps} steps, so the solution may be "
-    "wrong, whatever its `error` says. With more memory, a larger tol or a larger clearance, the "
-    "system is factored instead",
     Kind.UNRESOLVED_DENSITY: "the boundary's nodes do not resolve {name} to its tol = {tol:g}. If "
     "it is smooth, learn with resolution= its shortest wavelength; if it has a jump or a kink, "
     "start a new part there",

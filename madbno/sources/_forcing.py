@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from madbno.problem._rows import Rows
 from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.summation._densities import broadcast_rows
 from madbno.summation._points import Points
+
+T = TypeVar("T")
 
 # The share of the tolerance for the source, whose potential may be larger than the solution.
 _SHARE = 0.03
@@ -96,6 +99,28 @@ class Forcing:
         """A source in any form; a function is resolved this much better than is usually needed."""
         tol = _SHARE * tol_factor * self.volume.tol
         return self.volume.read(source, "source", tol, self.of_sources)
+
+    def resolved(
+        self,
+        data: BoundaryData,
+        f: SourceLike,
+        attempt: Callable[[BoundaryData, ParticularTraces, "ParticularSolution"], tuple[T, Array]],
+    ) -> T:
+        """What `attempt` makes of the data that are left. It gives the solutions' sizes too.
+
+        A solution that is far smaller than its volume potential needs the source resolved better.
+        """
+        tol_factor = 1.0
+        while True:
+            source = self.read(f, tol_factor)
+            on_boundary = self.on_boundary(source)
+            rest, traces = self.subtracted(data, source, on_boundary.apply)
+            w = ParticularSolution(self, on_boundary, source, traces.row, traces.level)
+            found, size = attempt(rest, traces, w)
+            share = (source.error[traces.row] / size).max(initial=0.0) / self.conditions.problem.tol
+            if tol_factor < 1 or share < 0.5 or not self.met_its_aim(source):
+                return found
+            tol_factor = float((size / np.maximum(traces.peak, 1e-300)).min().clip(1e-6, 0.3))
 
     def met_its_aim(self, source: Source) -> bool:
         """Whether the source is a function that refinement resolved as far as it was asked to."""

@@ -24,6 +24,7 @@ class FreeField(ABC):
 
     _batch: tuple[int, ...]
     _dim: int
+    _is_complex = False  # Whether its strengths are.
 
     @abstractmethod
     def _at(self, kernel: Kernel, rows: Array, x: Points, gradient: bool, tol: float) -> Array:
@@ -79,6 +80,7 @@ class PointSources(FreeField):
         self._points = y
         self._charges = _as_strengths(charges, "charges", (count,))
         self._dipoles = _as_strengths(dipoles, "dipoles", (count, self._dim))
+        self._is_complex = Densities(self._charges, self._dipoles).is_complex
         leads = [
             () if array is None else array.shape[:-tail]
             for array, tail in ((y, 2), (self._charges, 1), (self._dipoles, 2))
@@ -187,6 +189,7 @@ class UniformField(FreeField):
         vectors = _as_vectors(gradient, "gradient", may_be_complex=True)
         self._batch, self._dim = vectors.shape[:-1], vectors.shape[-1]
         self._gradients = vectors.reshape(-1, self._dim)
+        self._is_complex = np.iscomplexobj(vectors)
 
     def _require_fit(self, kernel: Kernel) -> None:
         super()._require_fit(kernel)

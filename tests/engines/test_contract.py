@@ -112,14 +112,16 @@ def test_a_solution_meets_its_tolerance_and_knows_it(op, c):
 def test_one_solution_of_a_batch_is_that_row(op):
     case = Case(op)
     field = op.solve(case.data, np.outer([0.1, 0], np.ones(len(op.source_nodes))))._field
-    # The tree may take another way for another batch, which shows in its last digits.
-    slack = op.tol / 20 if op.clearance else 0.0
+    # Boundary elements refine between the calls, so they agree only to their tolerance.
+    slack = op.tol if op.clearance else 0.0
     for row in range(2):
         one = field.only(row)
         np.testing.assert_allclose(
             one.values(case.points), field.values(case.points)[[row]], atol=1e-9 + slack
         )
-        np.testing.assert_allclose(one.trace(True), field.trace(True)[[row]], atol=1e-7 + slack)
+        np.testing.assert_allclose(
+            one.trace(True), field.trace(True)[[row]], atol=1e-7 + 100 * slack
+        )
         np.testing.assert_allclose(one.integral(), field.integral()[[row]], atol=1e-9 + slack)
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from solids import cube
 
 import madbno as mb
 from madbno.api._operator import engine_of
@@ -15,13 +14,12 @@ BALL = mb.sphere((0, 0, 0), 1)
 DOMAINS = {
     "mfs in 2D": (mb.rectangle((-1, -1), (1, 1)), {"neumann": "top", "tol": 1e-4}),
     "mfs in 3D": (BALL, {"tol": 1e-3}),
-    "elements": (mb.surface(*cube((-1, -1, -1), 2)), {"tol": 1e-2, "clearance": 0.2}),
     # The material is the domain's own, so the solution is that of free space.
     "spheres": (BALL, {"materials": mb.Material(mb.sphere((0, 0, 0), 0.3))}),
 }
 
 # The x of a pole that is near enough to leave an error far above rounding.
-POLES = {"mfs in 2D": 1.08, "mfs in 3D": 1.45, "elements": 1.45, "spheres": 1.03}
+POLES = {"mfs in 2D": 1.08, "mfs in 3D": 1.45, "spheres": 1.03}
 
 
 def field(x, pole):

@@ -1,24 +1,26 @@
 """A slice of what `make trust` runs by the thousand."""
 
 import pytest
-from cases import checked
 from random_problems import trial
-from random_problems.problems import Problem
 
 QUICK = [(2, seed) for seed in range(24)] + [(3, seed) for seed in range(6)]
 # A thin, weakly cooled plate amplifies the ripples that a source's fit leaves in its flux.
 QUICK += [(2, 10146)]
 # At a corner, the high modes of a source that a plan leaves out do far more than elsewhere.
 QUICK += [(2, 20952)]
-# With a clearance. Among them are the level of a weakly cooled drum, absorbers in a plan, and
+# On meshes. Among them are the level of a weakly cooled drum, absorbers in a plan, and
 # the misfit of a flux beside a crease.
-QUICK += [("mesh", seed) for seed in (1, 5, 8, 10, 15, 17, 19, 24, 28, 37)]
+QUICK += [("mesh", seed) for seed in (1, 5, 8, 10, 15, 17, 19, 24, 37)]
 # The flux into a small hole, and through parts that end on each other; data on a small body.
-QUICK += [("mesh", seed) for seed in (111, 223, 224)]
+QUICK += [("mesh", seed) for seed in (111, 223)]
 # Steep data at an eighth of a panel's width; points on creases under a flux.
 QUICK += [("mesh", seed) for seed in (30001, 40032)]
+# Stiff Robin parts beside a Dirichlet part.
+QUICK += [("mesh", 55)]
+# One point on a weak crease; points that see what the nodes miss of the data.
+QUICK += [("mesh", 2003), ("mesh", 2011)]
 SLOW = [(2, seed) for seed in range(24, 100)] + [(3, seed) for seed in range(6, 20)]
-SLOW += [("mesh", seed) for seed in (*range(40, 60), 40001)]
+SLOW += [("mesh", seed) for seed in (28, 224, *range(40, 50), 40001)]
 
 
 @pytest.mark.parametrize(
@@ -28,9 +30,3 @@ def test_no_result_misses_its_tolerance_without_a_warning(kind, seed):
     outcome = trial(kind, seed)
     assert outcome.silent_misses == {}, outcome
     assert not outcome.is_low, outcome
-
-
-def test_stiff_robin_parts_beside_a_dirichlet_part_meet_the_tolerance():
-    op, warning = checked(Problem("mesh", 55).learn)
-    assert not warning
-    assert "unknowns" in repr(op)

@@ -91,13 +91,11 @@ def test_surfaces_with_a_clearance(geometry_dir, name, clearance, pole, is_outsi
     assert np.abs(sol(x) - u(x)).max() / u(op.boundary.nodes).max() < min(1e-3, 2 * sol.error)
 
 
-def test_a_protein_gets_a_clearance_of_about_a_facet(geometry_dir):
+def test_the_capacitance_of_a_protein(geometry_dir):
     vertices = np.loadtxt(geometry_dir / "1bpi.vert", usecols=(0, 1, 2))
     triangles = np.loadtxt(geometry_dir / "1bpi.face", usecols=(0, 1, 2), dtype=int) - 1
     op = mb.learn(mb.Laplace(), mb.surface(vertices, triangles).exterior())
-    assert 0.5 < op.clearance < 2
-    assert f"clearance={op.clearance}" in repr(op)
-    assert op.solve(1).flux("boundary") / (4 * np.pi) == pytest.approx(14.09, rel=2e-3)
+    assert op.solve(1).flux("boundary") / (4 * np.pi) == pytest.approx(14.09, rel=1e-3)
 
 
 @slow

@@ -1,41 +1,43 @@
-"""The factors of a square kernel matrix, and its iteration, against dense algebra."""
+"""The factors of a symmetric kernel matrix, and its iteration, against dense algebra."""
 
 import functools
 
 import numpy as np
 import pytest
 from cases import equation, error
-from solids import bumpy
+from solids import block, bumpy
 
 import madbno as mb
-from madbno.equations._equation import kernel_of
-from madbno.geometry._3d._panels import Panels
-from madbno.geometry._3d._vectors import areas, units
+from madbno.api._operator import engine_of
+from madbno.engines.elements._compression import SystemMatrix
 from madbno.linalg import _iterative, _skeleton_lu
-from madbno.linalg._iterative import IterativeInverse
+from madbno.linalg._iterative import Schwarz, gmres
 from madbno.linalg._program import Program
 from madbno.linalg._skeleton_lu import SkeletonLU
-from madbno.potentials._3d._galerkin import Equations, GalerkinMatrix
-from madbno.potentials._3d._panel_layers import Functionals, PanelLayers
 
 CASES = [(0, False), (3.0, False), (-1.0, True), (3.0, True)]
 
 
+def matrix_of(op):
+    level = engine_of(op).learner.level
+    every = np.arange(level.basis.locals)
+    matrix = SystemMatrix(level.system, level.items, every, every)
+    return matrix, matrix.block(every, every)
+
+
 @functools.cache
 def system(k, has_fluxes):
-    """Two plates that face each other, with long, thin panels at a rim beside square ones."""
-    corners = np.array([[(0, 0, z), (1, 0, z), (1, 1, z), (0, 1, z)] for z in (0, 0.1)])
-    even = np.linspace(0, 1, 13)[1:-1]
-    breaks = np.tile(np.append([1e-4, 1e-3, 1e-2], even), (2, 1)), np.tile(even[1::2], (2, 1))
-    panels = Panels(corners, np.tile([0, 0, 1.0], (2, 1))).cut_at(breaks).panels
-    layers = PanelLayers(kernel_of(equation(k), 3), panels, np.full(len(panels), 2), 1e-6)
-    is_flux = has_fluxes & (panels.centers[:, 2] > 0.05)
-    tests = Functionals(
-        1.0 - is_flux, panels.normals * is_flux[:, None] / 50 if has_fluxes else None
+    """A lump above a thin plate, whose walls are long, thin panels."""
+    x, triangles = bumpy(400)
+    air = block((-2, -2, -1.6), (2, 2, -1.59), "plate").exterior() - mb.surface(
+        x, triangles, "lump"
     )
-    matrix, every = GalerkinMatrix(Equations(layers, tests)), np.arange(len(layers))
-    rows = np.random.default_rng(0).normal(size=(3, len(layers))) * matrix.sources.scale
-    return matrix, matrix.block(every, every), rows
+    matrix, dense = matrix_of(mb.learn(equation(k), air, neumann=["lump"] * has_fluxes, tol=1e-2))
+    return (
+        matrix,
+        dense,
+        np.random.default_rng(0).normal(size=(3, len(dense))) * matrix.sources.scale,
+    )
 
 
 def assert_inverts(inverse, matrix, dense, rows, tol):
@@ -49,7 +51,7 @@ def assert_inverts(inverse, matrix, dense, rows, tol):
 def test_factors_solve_to_their_cutoff(monkeypatch, k, has_fluxes):
     monkeypatch.setattr(_skeleton_lu, "_LEAF", 150)
     matrix, dense, rows = system(k, has_fluxes)
-    loose, tight = (SkeletonLU.factored(matrix, tol, matrix.is_symmetric) for tol in (1e-4, 1e-6))
+    loose, tight = (SkeletonLU.factored(matrix, tol) for tol in (1e-4, 1e-6))
     assert_inverts(loose, matrix, dense, rows, 2e-2)
     assert_inverts(tight, matrix, dense, rows, 2e-4)
     assert loose.nbytes < min(tight.nbytes, 0.7 * dense.nbytes)
@@ -64,31 +66,22 @@ def test_factors_solve_to_their_cutoff(monkeypatch, k, has_fluxes):
 
 
 @pytest.mark.parametrize(("k", "has_fluxes"), CASES)
-def test_the_iteration_converges_in_few_steps_or_says_so(monkeypatch, k, has_fluxes):
+def test_the_iteration_converges_in_few_steps_or_ends(monkeypatch, k, has_fluxes):
     matrix, dense, rows = system(k, has_fluxes)
-    steps = []
-
-    def product(x, transposed):
-        steps.append(transposed)
-        return x @ (dense.T if transposed else dense)
-
-    inverse = IterativeInverse(matrix, product, 1e-8)
-    assert_inverts(inverse, matrix, dense, rows[:1], 1e-5)
-    assert len(steps) < 4 * 50
-    assert not inverse.apply(0 * rows).any()
+    scale, schwarz = matrix.sources.scale, Schwarz(matrix)
+    right = np.vstack([rows, 0 * rows[:1]]) @ dense
+    allowed = 1e-9 * np.linalg.norm(right * scale, axis=1)
+    found, steps = gmres(lambda x: x @ dense, schwarz, right, scale, allowed)
+    assert error(found[:3] / scale, rows / scale) < 1e-5
+    assert not found[3].any()
+    assert steps < 100
     monkeypatch.setattr(_iterative, "_RESTART", 1)
-    with pytest.warns(mb.AccuracyWarning, match="did not converge"):
-        inverse.apply(rows[:1] @ dense)
+    assert gmres(lambda x: x @ dense, schwarz, right, scale, allowed)[1] == _iterative._STARTS
 
 
 def test_the_error_of_a_smooth_solution_does_not_grow_with_the_levels(monkeypatch):
-    monkeypatch.setattr(_skeleton_lu, "_LEAF", 20)
-    vertices, triangles = bumpy(3000)
-    corners = vertices[triangles][:, [0, 1, 2, 2]]
-    panels = Panels(corners, units(areas(corners)))
-    layers = PanelLayers(kernel_of(mb.Laplace(), 3), panels, np.zeros(len(panels), int), 1e-5)
-    matrix = GalerkinMatrix(Equations(layers, Functionals(np.ones(len(panels)))))
-    every = np.arange(len(layers))
-    dense = matrix.block(every, every)
-    found = SkeletonLU.factored(matrix, 1e-3, True).apply(panels.areas[None])
-    assert np.abs(found @ dense / panels.areas - 1).max() < 1e-3
+    monkeypatch.setattr(_skeleton_lu, "_LEAF", 40)
+    matrix, dense = matrix_of(mb.learn(mb.Laplace(), mb.surface(*bumpy(800)), tol=1e-2))
+    right = np.ones(len(dense)) @ dense
+    found = SkeletonLU.factored(matrix, 1e-4).apply(right[None])
+    assert error(found[0] @ dense, right) < 1e-3

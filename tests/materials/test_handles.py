@@ -95,14 +95,15 @@ def test_a_module_gives_what_a_plan_does_and_its_gradient(op):
 
 def test_an_operator_survives_a_file_and_a_pickle(op, tmp_path):
     data, x = case(op)
-    op.save(tmp_path / "op")
     source = mb.PointSources(0 * x[0], 0.1)
+    before = op.solve(data, source)(x)
+    op.save(tmp_path / "op")
+    # On meshes a copy may iterate where the original had factors.
+    slack = 1e-9 + op.tol / 100 * bool(op.clearance)
     for again in (mb.load(tmp_path / "op"), pickle.loads(pickle.dumps(op))):
         assert repr(again) == repr(op)
         assert again.domain.parts == op.domain.parts
-        np.testing.assert_allclose(
-            again.solve(data, source)(x), op.solve(data, source)(x), atol=1e-9
-        )
+        np.testing.assert_allclose(again.solve(data, source)(x), before, atol=slack)
 
 
 def test_noise_gets_a_warning(op):

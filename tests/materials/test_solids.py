@@ -6,8 +6,8 @@ from cases import error
 from layered import in_a_plane_wave, in_a_uniform_field, scattered_points
 
 import madbno as mb
-from madbno.engines.elements import _refinement
-from madbno.linalg._iterative import IterativeInverse
+from madbno.api._operator import engine_of
+from madbno.engines.elements._level import Level
 
 L = mb.Laplace()
 ORIGIN = (0, 0, 0)
@@ -137,12 +137,12 @@ def test_a_faceted_fluid_sphere_has_no_false_resonance(a, k):
 
 def test_a_sphere_beside_a_mesh_becomes_one_and_the_iteration_agrees(monkeypatch):
     layers = [mb.Material(round_mesh(1), 3), mb.Material(mb.sphere(ORIGIN, 0.5), 0.1)]
-    monkeypatch.setattr(_refinement, "bytes_to_factor", lambda *_: np.inf)
+    monkeypatch.setattr(Level, "_factored", lambda *_: None)
     op = mb.learn(L, mb.whole_space(3), materials=layers, tol=2e-2, clearance=0.2)
-    assert isinstance(op._engine.inner.system.inverse, IterativeInverse)
     x = np.array([[0.2, 0.1, 0], [0.75, 0, 0], [1.5, 0.3, 0]])
     found = op.solve(source=mb.UniformField([1, 0, 0]))(x)
     assert error(found, in_a_uniform_field(x, (0.5, 1), (0.1, 3, 1))) < 5e-3
+    assert not engine_of(op).learner.level.is_factored
 
 
 def test_a_jump_in_the_data_around_a_material():

@@ -1,127 +1,180 @@
-"""Layers on flat panels, against plain quadrature and against each other."""
+"""Layers on panels, against Green's identities and against quadrature."""
 
 import numpy as np
 import pytest
 from cases import equation, error, green
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from solids import L_PRISM, directions, torus
+from scipy import integrate, sparse
+from solids import CUBE_TRIANGLES, CUBE_VERTICES, bumpy, directions
 
-import madbno as mb
-from madbno.api._domain import region_of
 from madbno.equations._equation import kernel_of
-from madbno.geometry._3d._panelling import panelled
-from madbno.geometry._3d._panels import Panels
-from madbno.polynomials._panel_rules import tensor
-from madbno.potentials._3d._galerkin import Equations, GalerkinMatrix, GalerkinProduct
-from madbno.potentials._3d._panel_layers import Functionals, PanelLayers
-from madbno.potentials._3d._panel_sum import PanelSum, compressed
+from madbno.geometry._3d._splitting import split
+from madbno.geometry._3d._vectors import areas, units
+from madbno.geometry._graph import edges_of
+from madbno.polynomials import _panel_modes, _simplex
+from madbno.potentials._3d import _node_sums, _panel_fields
+from madbno.potentials._3d._galerkin import Functions, GalerkinMatrix
+from madbno.potentials._3d._node_sums import NodeSums
+from madbno.potentials._3d._panel_fields import PanelFields
+from madbno.potentials._3d._panel_layers import PanelLayers, flux_modes
+from madbno.summation import _fmm
 
-KINDS = [0, 2.0, -2.0]
-
-
-def one_panel(rng, is_triangle, aspect=1.0):
-    flat = np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) + rng.uniform(-0.2, 0.2, (4, 2))
-    axes = np.linalg.qr(rng.normal(size=(3, 3)))[0][:2]
-    corners = (flat * [0.5, 0.5 * aspect]) @ axes
-    return Panels(corners[None, [0, 1, 2, 2 if is_triangle else 3]], np.cross(*axes)[None])
+WAVES = [0, 1.5, -2, 1.5 + 1j]
 
 
-def layers_on(domain, k, tol):
-    panels = panelled(region_of(domain).faces, 0.3).panels
-    return PanelLayers(kernel_of(equation(k), 3), panels, np.arange(len(panels)) % 3, tol)
+def brick(thinnest=None):
+    """A sheared box. Its edges from one corner may be cut ever closer to that, leaving slivers."""
+    x = CUBE_VERTICES @ [[1, 0.1, 0], [0, 0.8, 0.2], [0.1, 0, 0.7]]
+    is_inward = (areas(x[CUBE_TRIANGLES]) * (x[CUBE_TRIANGLES[:, 0]] - x.mean(axis=0))).sum(1) < 0
+    triangles = np.where(is_inward[:, None], CUBE_TRIANGLES[:, ::-1], CUBE_TRIANGLES)
+    for _ in range(2 if thinnest else 0):
+        ends = edges_of(triangles)[0]
+        x, triangles, _ = split(x, triangles, np.where(ends[:, 0] == 0, thinnest**0.5, np.nan))
+    return x[triangles]
 
 
-@pytest.mark.parametrize("k", KINDS)
-@settings(max_examples=10)
-@given(seed=st.integers(0, 10**6), is_triangle=st.booleans(), aspect=st.sampled_from([1, 0.02]))
-def test_closed_forms_match_quadrature_above_a_panel(k, seed, is_triangle, aspect):
-    rng = np.random.default_rng(seed)
-    panel = one_panel(rng, is_triangle, aspect)
-    layers = PanelLayers(kernel_of(equation(k), 3), panel, np.array([2]), 1e-9)
-    heights = rng.choice([-1, 1], (8, 1)) * rng.uniform(0.1, 0.3, (8, 1))
-    x = rng.uniform(-0.3, 1, (8, 2)) @ panel.corners[0, [1, 3]] + heights * panel.normals
-    along = directions(8, seed)
-
-    rule = panel.quadrature(np.zeros(1, int), lambda *_: tensor(60))
-    apart = x[:, None] - rule.x
-    r = np.linalg.norm(apart, axis=2)
-    g, slope = green(k, r, 3)[:2]
-    exact = (0.7 * g + slope * np.einsum("pqi,pi->pq", apart, along) / r) @ layers.moments(rule)
-    found = layers.matrix(np.arange(6), x, Functionals(np.full(8, 0.7), along))
-    assert error(found.T, exact) < 1e-8
+def solution(k, degree):
+    """A harmonic polynomial of that degree, or a plane wave; and its gradient."""
+    a = np.array([0.6, 1j, 0.8])
+    if not k:
+        return lambda x: (
+            (x @ a + 1) ** degree,
+            degree * (x @ a + 1)[..., None] ** (degree - 1) * a,
+        )
+    rate = (1j * k if k.real > 0 else k) * np.array([0.6, 0, 0.8])
+    return lambda x: (np.exp(x @ rate), np.exp(x @ rate)[..., None] * rate)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_the_flux_behind_a_panel_is_half_its_density_also_on_the_diagonals(seed):
-    panel = one_panel(np.random.default_rng(seed), is_triangle=False)
-    layers = PanelLayers(kernel_of(mb.Laplace(), 3), panel, np.array([2]), 1e-6, thickness=1e-12)
-    t, corners = np.linspace(0.1, 0.9, 7)[:, None], panel.corners[0]
-    x = np.vstack([t * corners[i] + (1 - t) * corners[i + 2] for i in (0, 1)])
-    normal = Functionals(np.zeros(len(x)), np.tile(panel.normals, (len(x), 1)))
-    densities = layers.values(x, np.zeros(len(x), int)).toarray().T
-    assert error(layers.matrix(np.arange(6), x, normal), densities / 2) < 1e-9
+def cauchy_data(layers, u):
+    """The modes of ∂u/∂n and u; and ½ (u, −∂u/∂n), tested."""
+    local, weights = _simplex.conical(2, 12)
+    values, gradient = u(_simplex.mapped(layers.corners, local))
+    vectors = areas(layers.corners)
+    modes = _panel_modes.modes(local, 8) * weights[:, None]
+    q, v = (gradient * units(vectors)[:, None]).sum(axis=2) @ modes, values @ modes
+    sizes = zip(flux_modes(layers.degree), _panel_modes.count(layers.degree + 1), strict=True)
+    half = np.linalg.norm(vectors, axis=1) / 2
+    rows = [
+        (
+            np.append(q[i, :m], v[i, :n]),
+            half[i] * np.append(v[i, :m], -q[i, :n]),
+            [half[i]] * (m + n),
+        )
+        for i, (m, n) in enumerate(sizes)
+    ]
+    return map(np.concatenate, zip(*rows, strict=True))
 
 
-def test_the_energy_of_a_uniform_square():
-    """∬ 1/r over the unit square, twice, is 4 asinh 1 − 4 (√2 − 1) / 3."""
-    square = Panels(np.array([[(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0.0)]]), np.eye(3)[2:])
-    pieces = square.cut_at((np.array([[0.01, 0.4]]), np.array([[0.7]]))).panels
-    layers = PanelLayers(kernel_of(mb.Laplace(), 3), pieces, np.zeros(6, int), 1e-7)
-    every = np.arange(6)
-    total = GalerkinMatrix(Equations(layers, Functionals(np.ones(6)))).block(every, every).sum()
-    assert 4 * np.pi * total == pytest.approx(4 * np.arcsinh(1) - 4 * (2**0.5 - 1) / 3, rel=1e-6)
+def layers_on(corners, k, degree, accuracy=1e-8):
+    return PanelLayers(
+        kernel_of(equation(k), 3), corners, np.resize(degree, len(corners)), accuracy
+    )
 
 
-def test_every_density_sends_its_charge_out_through_a_closed_surface():
-    """From inside, the flux of a layer through the surface that carries it is 0."""
-    layers = layers_on(mb.surface(*L_PRISM), 0, 1e-6)
-    panels = layers.panels
-    matrix = GalerkinMatrix(Equations(layers, Functionals(np.zeros(len(panels)), panels.normals)))
-    fluxes = matrix.block(np.arange(len(layers)), layers.first[:-1]).sum(axis=1)
-    assert np.abs(fluxes / panels.areas[layers.panel]).max() < 5e-5
+def all_modes(layers):
+    return Functions(layers, sparse.eye_array(len(layers), format="csr"))
 
 
-@pytest.mark.parametrize("k", KINDS)
-def test_the_product_on_the_tree_is_that_with_the_matrix(k):
-    layers = layers_on(mb.surface(*torus(12, 6)), k, 1e-6)
-    rng, n = np.random.default_rng(0), len(layers.panels)
-    is_flux = rng.random(n) < 0.5
-    mixed = Functionals(np.where(is_flux, 2 + 1j, 1), layers.panels.normals * is_flux[:, None])
-    equations, every = Equations(layers, mixed), np.arange(len(layers))
-    matrix, rows = GalerkinMatrix(equations).block(every, every), rng.normal(size=(2, len(layers)))
-    assert error(GalerkinProduct(equations)(rows, False), rows @ matrix) < 1e-5
-    assert error(GalerkinProduct(equations)(rows, True), rows @ matrix.T) < 1e-5
+@pytest.mark.parametrize("accuracy", [1e-4, 1e-7])
+@pytest.mark.parametrize("thinnest", [None, 1e-2, 1e-6])
+@pytest.mark.parametrize(("k", "degree"), [(0, [1]), (0, [2, 4, 3]), *((k, [7]) for k in WAVES)])
+def test_the_matrix_obeys_calderons_identity(k, degree, thinnest, accuracy):
+    layers = layers_on(brick(thinnest), k, degree, accuracy)
+    given, tested, scale = cauchy_data(layers, solution(k, min(degree) + 1))
+    found = GalerkinMatrix(layers, np.full(len(layers.degree), 15)).apply(given[None])[0]
+    # The rows of u are compared in units of u, by the length of a panel.
+    lengths = np.repeat(layers.radii, np.diff(layers.first))
+    off = np.abs(found - tested) / np.where(layers.is_flux, 2 * scale, lengths)
+    # On a sliver, rounding grows with its length over its width.
+    allowed = 20 * accuracy + 1e-10 / (thinnest or 1)
+    assert off[layers.is_flux].max() < allowed * np.abs(given).max()
+    # Only continuous test functions obey it for W, so the rows of u are tested with a solution.
+    other, _, _ = cauchy_data(layers, solution(0, 2))
+    apart = (found - tested) @ (other * ~layers.is_flux)
+    assert abs(apart) < allowed / 5 * np.abs(given).max() * np.abs(other).max()
 
 
-@pytest.mark.parametrize("k", KINDS)
-def test_sums_at_points_in_all_their_forms(k):
-    layers, rng = layers_on(mb.surface(*torus()), k, 1e-6), np.random.default_rng(0)
-    depths = np.geomspace(1e-9, 3, len(layers.panels))[:, None]
-    x = np.vstack([layers.panels.centers + s * depths * layers.panels.normals for s in (-1, 1)])
-    functionals = Functionals(np.ones(len(x)), 0.2 * directions(len(x)))
-    matrix = layers.matrix(np.arange(len(layers)), x, functionals)
-    rows, back = (rng.normal(size=(2, n)) + 1j for n in matrix.shape)
-    for linear in (PanelSum(layers, x, functionals), compressed(layers, x, functionals, 1e-6)):
-        assert error(linear.apply(rows), rows @ matrix) < 2e-5
-        assert error(linear.adjoint(back), back @ matrix.conj().T) < 2e-5
+@pytest.mark.parametrize("level", _fmm.levels())
+@pytest.mark.parametrize("k", WAVES)
+def test_blocks_and_products_agree_at_each_level(monkeypatch, k, level):
+    monkeypatch.setenv("MADBNO_SIMD", level)
+    layers = layers_on(brick(1e-3), k, [1, 3, 2], 1e-6)
+    matrix, every = GalerkinMatrix(layers, np.full(len(layers.degree), 15)), np.arange(len(layers))
+    dense = np.zeros((len(layers),) * 2, layers.dtype)
+    all_modes(layers).add_block(matrix, every, every, 1.0, dense)
+    rows = np.random.default_rng(0).normal(size=(2, len(layers)))
+    assert error(dense.T, dense) < 1e-10
+    assert error(matrix.apply(rows), rows @ dense) < 1e-6
 
 
-@given(seed=st.integers(0, 10**6), longest=st.floats(0.1, 3))
-def test_panels_cover_any_prism_once(seed, longest):
-    rng = np.random.default_rng(seed)
-    n = rng.integers(4, 12)
-    turn = np.exp(2j * np.pi * (np.arange(n) + rng.uniform(0, 0.8, n)) / n) * rng.uniform(0.1, 1, n)
-    rim = np.column_stack([turn.real, turn.imag])
-    vertices = np.array([(*p, z) for z in (0, rng.uniform(0.01, 2)) for p in [*rim, (0, 0)]])
-    i, j, top = np.arange(n), (np.arange(n) + 1) % n, n + 1
-    corners = [(i, j, 0 * i + n), (i + top, j + top, 0 * i + n + top), (i, j, j + top)]
-    triangles = np.hstack([*corners, (i, j + top, i + top)]).T
-    region = region_of(mb.surface(vertices, triangles))
-    laid = panelled(region.faces, longest)
-    areas = laid.panels.areas
-    assert areas.min() > 0
-    np.testing.assert_allclose(np.bincount(laid.face, areas), region.faces.area, rtol=1e-9)
-    on = laid.crease >= 0
-    lengths = np.bincount(laid.crease[on], laid.panels.lengths[on])
-    np.testing.assert_allclose(lengths, 2 * region.faces.lengths, rtol=1e-9)
+@pytest.mark.parametrize("by_tree", [False, True])
+@pytest.mark.parametrize("thinnest", [None, 1e-6])
+@pytest.mark.parametrize("k", WAVES)
+def test_greens_formula_holds_at_any_distance(monkeypatch, k, thinnest, by_tree):
+    monkeypatch.setattr(_panel_fields, "_PER_POINT", 0 if by_tree else np.inf)
+    layers, u = layers_on(brick(thinnest), k, [7]), solution(k, 8)
+    given, _, _ = cauchy_data(layers, u)
+    index = np.random.default_rng(0).integers(len(layers.nodes), size=60)
+    index = index[np.repeat(layers.radii, layers.node_counts)[index] > 0.3]
+    depth = np.geomspace(1e-11, 1e-3, len(index))[:, None]
+    x = np.vstack([layers.nodes[index] - depth * layers.normals[index], 0.5 + 0.2 * directions(9)])
+    x = x[np.abs(x @ np.linalg.inv([[1, 0.1, 0], [0, 0.8, 0.2], [0.1, 0, 0.7]]) - 0.5).max(1) < 0.5]
+    for gradient, exact in enumerate(u(x)):
+        fields = PanelFields(all_modes(layers), np.vstack([x, [3, 2, 1]]), bool(gradient))
+        found = fields.apply(given[None])[0].reshape(len(x) + 1, -1)
+        assert error(found[:-1].ravel(), exact.ravel()) < (3e-5 if gradient else 1e-6)
+        assert np.abs(found[-1]).max() < 1e-6 * np.abs(exact).max()
+        weights = np.cos(np.arange(found.size))
+        back = fields.transposed(weights[None])[0]
+        assert back @ given == pytest.approx(weights @ found.ravel(), rel=1e-5)
+
+
+@pytest.mark.parametrize("width", [1, 1e-2, 1e-5])
+@pytest.mark.parametrize("tip", [0.02, 0.6])
+def test_high_modes_on_needles_and_caps_against_quadrature(width, tip):
+    corners = np.array([[[0, 0, 0], [1, 0, 0], [tip, width, 0]]])
+    layers = layers_on(corners, 0, [6])
+    x = np.array([[0.4, 0.2 * width, 0.3 * width], [0.5, 3 * width, width], [0.7, 0.2, 0.1]])
+    found = PanelFields(all_modes(layers), x, False).matrix()[:28]
+
+    def along(s, point):
+        """Each line of constant ξ₂, with the substitution ξ₁ = foot + distance × sinh t."""
+        start = s * corners[0, 2]
+        foot, off = point[0] - start[0], np.linalg.norm((point - start)[1:])
+        lo, hi = np.arcsinh((np.array([0, 1 - s]) - foot) / off)
+        t, weights = np.polynomial.legendre.leggauss(120)
+        t = lo + (hi - lo) * (t + 1) / 2
+        local = np.column_stack([foot + off * np.sinh(t), s + 0 * t])
+        kernel = green(0, off * np.cosh(t), 3)[0].real * off * np.cosh(t)
+        return (weights * kernel) @ _panel_modes.modes(local, 6) * (hi - lo) / 2 * width
+
+    exact = [integrate.quad_vec(along, 0, 1, args=(point,), epsrel=1e-11)[0] for point in x]
+    assert error(found.T, np.array(exact)) < 1e-7
+
+
+def test_blocks_are_reused_only_for_the_same_panels():
+    coarse, fine = (layers_on(brick(1e-2), 2.0, degree, 1e-5) for degree in ([2], [2, 2, 3]))
+    roles = np.full(len(fine.degree), 15)
+    old, new, fresh = (GalerkinMatrix(own, roles) for own in (coarse, fine, fine))
+    old.integrate()
+    new.integrate([(old, np.where(fine.degree == 2, np.arange(len(roles)), -1))])
+    rows = np.random.default_rng(0).normal(size=(1, len(fine)))
+    assert np.array_equal(new.apply(rows), fresh.apply(rows))
+
+
+@pytest.mark.parametrize("by_tree", [False, True])
+@pytest.mark.parametrize("k", WAVES)
+def test_sums_over_the_nodes_of_mirrored_bodies_against_direct_ones(monkeypatch, k, by_tree):
+    """Mirrored points give a block equal rows, which a cross approximation could stop at."""
+    if by_tree:
+        monkeypatch.setattr(NodeSums, "_matrix", lambda *_, **__: None)
+    x, triangles = bumpy(150)
+    corners = x[triangles] + [0, 0, 1.6]
+    layers = layers_on(np.vstack([corners, corners[:, ::-1] * [1, 1, -1]]), k, [1], 1e-6)
+    nodes, normals = layers.nodes, layers.normals
+    away = nodes[:, None] - nodes
+    r = np.linalg.norm(away, axis=2) + np.eye(len(nodes))
+    g, slope = (own * (1 - np.eye(len(nodes))) for own in green(k, r, 3)[:2])
+    double = slope / r * (away * normals[:, None]).sum(axis=2)
+    sums, q = NodeSums(layers, 0.1), np.random.default_rng(0).random((2, len(nodes)))
+    for found, matrix in ((sums.single, g), (sums.double, double), (sums.slopes, double.T)):
+        assert error(found(q), q @ matrix) < _node_sums.OF_THE_TREE * 1e-6

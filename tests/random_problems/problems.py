@@ -13,7 +13,7 @@ class Problem:
     """`k`, `alpha` and `field` are in unit coordinates; the methods are in the user's."""
 
     def __init__(self, kind, seed):
-        """The kind is 2 or 3 dimensions, or "mesh" for faceted bodies with a clearance."""
+        """The kind is 2 or 3 dimensions, or "mesh" for bodies of many facets."""
         self.is_mesh = kind == "mesh"
         self.dim = 3 if self.is_mesh else kind
         self.rng = np.random.default_rng([4 if self.is_mesh else kind, seed])
@@ -21,7 +21,10 @@ class Problem:
         self._draw_equation()
         self._draw_conditions()
         self._draw_field()
-        self.clearance = log_uniform(self.rng, 0.02, 0.15) if self.is_mesh else 0.0
+        self.clearance = (
+            log_uniform(self.rng, 0.02, 0.15) if self.is_mesh and seed % 3 == 0 else 0.0
+        )
+        self._draw_material()
 
     def learn(self):
         scale = self.units.scale
@@ -32,6 +35,7 @@ class Problem:
             robin={part: alpha / scale for part, alpha in self.alpha.items() if alpha},
             tol=self.tol,
             clearance=self.clearance * scale or None,
+            materials=[mb.Material(body.domain) for body in self.inclusions],
         )
 
     def u(self, x):
@@ -72,7 +76,8 @@ class Problem:
             f"{shape}; k {self.k:.3g}; {conditions}; scale {self.units.scale:.0e}; "
             f"{'functions' if self.as_functions else 'arrays'}"
             + f"; source {source}" * (self.field.f is not None)
-            + f"; clearance {self.clearance:.2g}" * self.is_mesh
+            + f"; clearance {self.clearance:.2g}" * bool(self.clearance)
+            + "".join(f"; a {body.kind} of material" for body in self.inclusions)
             + "; singular" * bool(self.singular_parts)
         )
 
@@ -108,6 +113,14 @@ class Problem:
                 radius = body.inner * rng.uniform(0.1, 0.45)
             self.bodies.append(rng.choice(holes)(rng, self.units, center, radius, "b"))
             self.domain -= self.bodies[1].domain
+
+    def _draw_material(self):
+        """It is the domain's own, since only then is the solution known on facets."""
+        rng, body, self.inclusions = self.rng, self.bodies[0], []
+        if self.is_mesh and len(self.bodies) == 1 and self.field.f is None and rng.random() < 0.4:
+            center = self.is_exterior * (body.outer + 1.2) * self._direction()
+            radius = rng.uniform(0.3, 0.7) * (1 if self.is_exterior else body.inner)
+            self.inclusions.append(rng.choice(MESHES)(rng, self.units, center, radius, "m"))
 
     def _draw_equation(self):
         rng = self.rng

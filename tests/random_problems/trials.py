@@ -19,7 +19,6 @@ class Outcome:
     seed: int
     problem: str
     tol: float
-    clearance: float
     estimate: float  # `sol.error`
     error: float  # Of u.
     warning: str  # From solving, or from evaluating.
@@ -51,11 +50,6 @@ def trial(kind, seed):
     op, learning_warning = checked(problem.learn)
     data, source, x = problem.data(op), problem.source(op), _points(problem, op)
     sol, warning = checked(lambda: op.solve(data, source))
-    everywhere = x
-    if op.clearance:
-        region = region_of(op.domain)
-        depth = region.nearest(region.frame.to_local(x))[2] / region.frame.scale
-        x = x[depth >= min(op.clearance, depth.max())]
     found, beside_a_corner = checked(lambda: sol(x))
 
     rule = _rule(op.boundary)
@@ -64,14 +58,18 @@ def trial(kind, seed):
         level = problem.u(rule[0]) @ rule[2] / rule[2].sum()
         if problem.singular_parts:  # The rule is too rough for its mean.
             level = np.median(exact - found)
-    size = np.abs(problem.u(everywhere) - level).max()
+    size = np.abs(exact - level).max()
 
     results = {}
-    for share in (0.0, 0.3) if op.clearance else ():
-        close = everywhere[depth >= share * op.clearance]
-        results[f"u from {share} of the clearance"] = checked(
-            lambda: np.abs(sol(close) - problem.u(close) + level).max(initial=0) / size  # noqa: B023
+    if problem.is_mesh:  # A fresh operator refines only for what it is asked.
+        few = np.random.default_rng(seed).choice(len(x), 1 + seed % 5)
+        fresh = checked(lambda: problem.learn().solve(data, source))[0]
+        results["a few points"] = checked(
+            lambda: np.abs(fresh(x[few]) - exact[few] + level).max() / size
         )
+        sol, estimate = fresh, sol.error
+    else:
+        estimate = sol.error
     for part in set(op.domain.parts) - set(problem.singular_parts):
         on = region_of(op.domain).pieces_of([part])[rule[3]]
         points, normals, weights = (a[on] for a in rule[:3])
@@ -94,8 +92,7 @@ def trial(kind, seed):
         seed=seed,
         problem=str(problem),
         tol=op.tol,
-        clearance=op.clearance,
-        estimate=float(sol.error),
+        estimate=float(estimate),
         error=float(np.abs(found - exact + level).max() / size),
         warning=warning or beside_a_corner,
         learning_warning=learning_warning,
@@ -139,8 +136,6 @@ def _points(problem, op):
     chosen = rng.integers(len(points), size=3000)
     depth = region_of(domain).frame.size * np.append(np.zeros(2000), np.geomspace(1e-6, 1, 1000))
     x = [points[chosen] - depth[:, None] * normals[chosen]]
-    if op.clearance:
-        x.append(points[chosen] - 1.01 * op.clearance * normals[chosen])
     x.append(rng.uniform(*region_of(domain).window, (1000, domain.dim)))
     for body in problem.bodies:
         if body.kind == "ball":

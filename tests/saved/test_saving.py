@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from cases import SHAPES, error, green, run_python
 from scipy import special
-from solids import FACES, SOLIDS, PointSource, directions, flux_of
+from solids import CUBE_CAPACITANCE, FACES, SOLIDS, PointSource, directions, flux_of
 
 import madbno as mb
 from madbno.api._operator import engine_of
@@ -62,9 +62,14 @@ def test_a_loaded_operator_gives_the_same_answers(tmp_path, name):
     op.save(tmp_path / "early")
     before = answers(op)
     op.save(tmp_path / "late")
-    for loaded in map(mb.load, sorted(tmp_path.iterdir())):
-        assert repr(loaded) == repr(op)
-        np.testing.assert_allclose(answers(loaded), before, rtol=1e-9, atol=1e-11)
+    early, late = map(mb.load, sorted(tmp_path.iterdir()))
+    assert repr(late) == repr(op)
+    # Boundary elements may iterate where they had factors. They have refined for these answers by
+    # now, and the later file keeps that.
+    slack = 1e-11 + op.tol / 10 * bool(op.clearance)
+    np.testing.assert_allclose(answers(early), before, rtol=1e-9, atol=slack)
+    again = answers(op) if op.clearance else before
+    np.testing.assert_allclose(answers(late), again, rtol=1e-9, atol=slack)
 
 
 def test_in_a_fresh_process_without_the_functions_that_made_it(tmp_path):
@@ -175,15 +180,35 @@ def test_the_materials_in_files_of_version_5(name, inside):
     assert sol.gradient(0.1 * along)[0] == pytest.approx(inside, rel=0.02)
 
 
-OTHERS = ["4-floating", "5-lossy", "5-rod", "5-sphere", "5-facets"]
+def test_the_refined_mesh_in_a_file_of_version_6():
+    op = mb.load(SAVED / "6-cube.madbno")
+    before = repr(op)
+    assert op.solve(1).flux("boundary") == pytest.approx(4 * np.pi * CUBE_CAPACITANCE, rel=op.tol)
+    assert repr(op) == before
 
 
-@pytest.mark.parametrize("name", [*FILES, *OTHERS])
+OTHERS = ["4-floating", "5-lossy", "5-rod", "5-sphere", "6-cube"]
+MIGRATED = ["3-scatterer", "3-fins", "4-sheets", "5-facets"]
+
+
+@pytest.mark.parametrize("name", MIGRATED)
+def test_older_boundary_elements_keep_their_problem_and_their_nodes(tmp_path, name):
+    old, new = SAVED / f"{name}.madbno", tmp_path / "op"
+    mb.load(old).save(new)
+    with np.load(old) as before, np.load(new) as after:
+        first, second = (json.loads(archive["header.json"]) for archive in (before, after))
+    assert (first["equation"], first["degree"]) == (second["equation"], second["degree"])
+    first, second = mb.load(old), mb.load(new)
+    assert repr(first) == repr(second)
+    np.testing.assert_array_equal(first.boundary.nodes, second.boundary.nodes)
+
+
+@pytest.mark.parametrize("name", sorted({*FILES, *OTHERS} - {*MIGRATED}))
 def test_saving_again_gives_the_same_keys_and_arrays(tmp_path, name):
     old, new = SAVED / f"{name}.madbno", tmp_path / "op"
     mb.load(old).save(new)
     with np.load(old) as before, np.load(new) as after:
-        newest = json.loads(before["header.json"]) | {"version": 5}
+        newest = json.loads(before["header.json"]) | {"version": 6}
         assert json.loads(after["header.json"]) == newest
         for member in set(before) - {"header.json"}:
             np.testing.assert_array_equal(after[member], before[member], strict=True)

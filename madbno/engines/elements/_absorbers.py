@@ -1,72 +1,84 @@
-"""Absorbers: lossy points outside the domain, which keep a single layer from false resonances.
+"""Absorbers: points within holes, which keep Green's formula from false resonances.
 
-A single layer also solves the Dirichlet problem within each body or hole, and so fails at that
-problem's eigenfrequencies. A few points that scatter and absorb damp those modes, as in the
-modified Green's functions of Jones and of Ursell. Each is one more unknown, with the equation
+Outside a cell the formula gives 0. The Galerkin equations ask that only at the surface, which is
+not enough at an eigenfrequency of a hole; and under a Neumann condition, k = 0 is one. So each
+absorber adds an unknown σ with the equation
 
-    the other layers' potential there + (1 + loss) × (ik / 4π) × its charge = 0.
+    the formula's value there + the other absorbers' fields + Z σ = 0,
 
-Its field solves the equation in the domain, so it adds no error there.
+and σ acts on the other equations as a charge does. For the exact solution σ = 0. With Im Z > 0 the
+hole's modes are damped, as in the modified Green's functions of Jones and of Ursell.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from madbno._arrays import Array
-from madbno.engines.elements._mesh import Mesh
-from madbno.geometry._3d._panels import Panels
-from madbno.geometry._3d._partition import Partition3D
-from madbno.geometry._3d._region import Region3D
+from madbno._arrays import Array, norms
+from madbno.engines.elements._surface import Surface
 from madbno.geometry._3d._remesh import spaced
-from madbno.problem._3d import Problem3D
+from madbno.geometry._3d._vectors import areas, units
 
-# In radians: the least distance from the surface, and that between two. A body with an
-# eigenfrequency below k has room at π / 2.
-_DEPTH = 1.3
-_APART = 2.6
+# A hole has no eigenfrequency but 0 until it is so many radians across.
+_SMALL = 1.5
+
+# The radians between two absorbers, and the square radians of the surface that earn one more.
+_APART = 2.0
+_AREA = 12.0
+_FEWEST = 8
+
+# Re Z × 4π × the depth. Above 1 it keeps the single layer's matrix definite.
+_STIFFNESS = 3.0
+
+# Among waves, Im Z over the k / 4π that a charge radiates.
 _LOSS = 3.0
 
-# An absorber is a square with sides of so many radians.
-_SIDE = 1e-5
+
+class Absorbers(NamedTuple):
+    """Points of the frame, with the cell and the Z of each."""
+
+    x: Array
+    cell: Array
+    impedance: Array
 
 
-def absorbers_for(problem: Problem3D, mesh: Mesh) -> tuple[Array, Array | None]:
-    """Those of the domain; or of one cell after another, and the cell of each."""
-    scale = problem.domain.frame.scale
-    if not isinstance(partition := problem.partition, Partition3D):
-        panels = mesh.panels[~problem.is_thin[mesh.face]]
-        return _outside(problem.domain, problem.kernel.wavenumber / scale, panels), None
-    found = []
-    for cell, medium in enumerate(problem.cell_media):
-        own = mesh.only(np.flatnonzero(partition.cell[mesh.face] == cell))
-        is_back = partition.is_back[own.face, None, None]
-        corners = np.where(is_back, own.panels.corners[:, ::-1], own.panels.corners)
-        panels = Panels(corners, problem.domain.faces.normals[own.face])
-        found.append(_outside(partition.region(cell), medium.kernel.wavenumber / scale, panels))
-    return np.vstack(found), np.repeat(np.arange(len(found)), list(map(len, found)))
+def absorbers_of(surface: Surface) -> Absorbers:
+    """Without waves a hole needs one if its whole surface has a Neumann condition, or else none."""
+    found = [(np.zeros((0, 3)), np.zeros(0, int), np.zeros(0))]
+    for shell in surface.shells:
+        face, size = shell.faces[0], shell.size
+        cell = (surface.cell if shell.sign < 0 else surface.beyond)[face]
+        k = surface.kernels[cell].wavenumber
+        is_small = k * size < _SMALL
+        if cell >= 0 and not (is_small and surface.solves_flux[shell.faces].any()):
+            corners = shell.corners
+            vectors = -shell.sign * areas(corners)
+            count = 1 if is_small else int(_FEWEST + norms(vectors).sum() * k**2 / _AREA)
+            x, depth = _within(surface, corners, vectors, size, 16 + 8 * count)
+            kept = spaced(x, np.full(len(x), min(_APART / (k or 1), size / 6)))[:count]
+            impedance = (
+                _STIFFNESS / depth[kept]
+                if is_small
+                else np.full(len(kept), 1j * _LOSS * max(k, 1 / depth[0]))
+            )
+            found.append((x[kept], np.full(len(kept), cell), impedance / (4 * np.pi)))
+    return Absorbers(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _outside(domain: Region3D, k: float, panels: Panels) -> Array:
-    """Points that are spread through all that the surface encloses outside the domain."""
-    size = domain.frame.size * domain.frame.scale
-    if k * size < 2 * _DEPTH or not len(panels):
-        return np.zeros((0, 3))
+def _within(
+    surface: Surface, corners: Array, vectors: Array, size: float, count: int
+) -> tuple[Array, Array]:
+    """Points on chords of a hole, deepest first, and their depths."""
     rng = np.random.default_rng(0)
-    count = int(400 + 4 * panels.areas.sum() * k**2)
-    chosen = rng.choice(len(panels), count, p=panels.areas / panels.areas.sum())
-    step = size * panels.normals[chosen]
-    starts = panels.centers[chosen] + 10 * (domain.surface_tol + 1e-9) * step
-    chords = domain.reach(starts, starts + step)
-    shares = np.where(rng.random(count) < 0.5, 0.5, rng.uniform(0.1, 0.5, count))
-    x = (starts + (shares * chords)[:, None] * step)[chords < 1]
-    depth = domain.nearest(x)[2]
-    is_deep = (k * depth > _DEPTH) & ~domain.encloses(x)
-    x = x[is_deep][np.argsort(-depth[is_deep], kind="stable")]
-    return x[spaced(x, np.full(len(x), _APART / k))]
-
-
-def as_panels(x: Array, k: float) -> tuple[Panels, complex]:
-    """Tiny squares, and what is to be added to the Galerkin entry of each with itself."""
-    side = _SIDE / k if len(x) else 1.0
-    square = side / 2 * np.array([[-1, -1, 0], [1, -1, 0], [1, 1, 0], [-1, 1, 0]])
-    panels = Panels(x[:, None] + square, np.tile([0.0, 0.0, 1.0], (len(x), 1)))
-    return panels, 1j * _LOSS * k / (4 * np.pi) * side**4
+    chosen = rng.choice(len(corners), count, p=norms(vectors) / norms(vectors).sum())
+    step = size * units(vectors[chosen])
+    starts = (rng.dirichlet([2, 2, 2], count)[:, None] @ corners[chosen])[:, 0]
+    starts += (2 * surface.domain.surface_tol + 1e-11) * units(step)
+    x = (
+        starts
+        + (rng.uniform(0.1, 0.5, count) * surface.domain.reach(starts, starts + step))[:, None]
+        * step
+    )
+    depth = surface.domain.nearest(x)[2]
+    order = np.argsort(-depth, kind="stable")[: (depth > depth.max() / 4).sum()]
+    return x[order], depth[order]

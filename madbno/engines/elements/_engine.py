@@ -1,119 +1,158 @@
-"""Boundary elements as an engine, and its solutions."""
+"""Boundary elements as an engine."""
 
-import functools
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array
-from madbno.engines._base import CheckedMap, Field, OnData, PlanSpec
-from madbno.engines._field import SumField
-from madbno.engines._plan import TracePlan
-from madbno.engines._solver import CheckedEngine, Solved
-from madbno.engines.elements._close_points import ClosePoints, is_on_data
-from madbno.engines.elements._estimate import Estimator
-from madbno.engines.elements._solver import Solver
+from madbno._memory import available_bytes, require_memory
+from madbno.engines._base import PlanSpec, TotalFieldEngine, TotalFieldMap
+from madbno.engines.elements._field import ElementField
+from madbno.engines.elements._goals import Goal, NormalDerivatives
+from madbno.engines.elements._learner import Learner, bytes_for
+from madbno.engines.elements._plan import ElementPlan
+from madbno.engines.elements._points import Gradients, Located, Values
+from madbno.engines.elements._posing import Posing
+from madbno.engines.elements._preparation import as_linear_map, prepared
+from madbno.engines.elements._questions import Questions
+from madbno.engines.elements._sizing import least_unknowns, nodes_for
+from madbno.engines.elements._surface import Surface
 from madbno.geometry._data import BoundaryData
-from madbno.linalg._maps import LinearMap, Matrix
+from madbno.linalg._blocks import Block, BlockSum
+from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
 from madbno.potentials._3d._elements import Cells, Skin
 from madbno.potentials._volume import SourceLike
-from madbno.problem._jumps import jump_beside
-from madbno.problem._report import Validation
-from madbno.problem._rows import Rows
-from madbno.shortfalls._warning import report
-from madbno.sources._forcing import ParticularSolution
+from madbno.problem._3d import Problem3D
+from madbno.problem._conditions import Conditions
+from madbno.problem._report import looser_tolerances, resonance
+from madbno.sources._incident import Incident
+
+# The bytes of a plan's results while it is built, at the least.
+_BYTES_PER_ENTRY = 500
+
+# The most points at which a clearance is prepared.
+_AT_THE_CLEARANCE = 3000
 
 
-class ElementEngine(CheckedEngine):
-    """Galerkin boundary elements. `saved` is the mesh for sources, if a file had one."""
+class ElementEngine(TotalFieldEngine):
+    """Galerkin boundary elements for Green's formula. A file may have had the mesh for sources."""
 
-    solver: Solver
-
-    def __init__(
-        self, estimator: Estimator, validation: Validation, saved: tuple[Cells, Skin] | None = None
-    ) -> None:
-        self.system = estimator.system
-        super().__init__(Solver(estimator, validation, self.system.problem.volume(saved)))
+    def __init__(self, learner: Learner, saved: tuple[Cells, Skin] | None = None) -> None:
+        self.learner = learner
+        self.conditions = learner.surface.conditions
+        self.volume = learner.surface.problem.volume(saved)
+        self._questions = Questions(learner)
+        self._posing = Posing(learner, self.volume)
+        self._boundary_map: LinearMap | None = None
 
     @property
     def summary(self) -> str:
-        return f"nodes={len(self.conditions.boundary)}, unknowns={self.system.unknowns}"
+        return f"nodes={len(self.conditions.boundary)}, unknowns={self.learner.state[0].unknowns}"
 
-    def solve(self, data: BoundaryData, source: SourceLike | None) -> Field:
-        return _Field(self.solver, *self.solver.solve(data, source))
+    def solve_in(
+        self, incident: Incident | None, data: BoundaryData, source: SourceLike | None
+    ) -> ElementField:
+        return ElementField(self._questions, self._posing.posed(data, source, incident))
 
     def unknown(self, data: BoundaryData) -> Array:
-        solver = self.solver
-        solved = solver.solve_all(data, None)
-        free = ClosePoints.of_free_nodes(solver.estimator)
-        report(solver.shortfall(solved, data, None) or solver.check_at(solved, free))
-        return self.system.read(self._to_unknown, solved.strengths)
+        field, gives_u = self.solve_in(None, data, None), self._is_flux
+        if gives_u[~self.conditions.is_seam].all() or not gives_u.any():
+            return field.trace(bool(gives_u.any()))
+        return np.where(gives_u, field.trace(True), field.trace(False))
 
     def boundary_map(self) -> LinearMap:
-        return self.system.from_data(self._to_unknown)
+        if self._boundary_map is None:
+            self._boundary_map = self._prepared_map()
+        return self._boundary_map
 
-    def on_data(self, points: Array) -> OnData:
-        domain = self.system.problem.domain
-        x = domain.frame.to_local(points)
-        panels = self.system.mesh.panels
-        reach = 1.01 * panels.radii.max() + 2 * domain.surface_tol
-        near = np.flatnonzero(np.isfinite(panels.tree.query(x, distance_upper_bound=reach)[0]))
-        face, _, depth = domain.nearest(x[near])
-        is_given = is_on_data(self.system.problem, face, depth)
-        given = near[is_given]
-        return OnData(given, self.system.boundary.on_faces(x[given], face[is_given]))
+    def plan(self, points: Array, spec: PlanSpec) -> TotalFieldMap:
+        require_memory(
+            _BYTES_PER_ENTRY * spec.width * spec.count, "the plan", "Use fewer points in each plan."
+        )
+        return ElementPlan(self._questions, self._posing, self.volume, points, spec)
 
-    def _plan(self, points: Array, spec: PlanSpec, inside: Array) -> CheckedMap:
-        solver = self.solver
-        x = solver.problem.domain.frame.to_local(points[inside])
-        close = ClosePoints.of(solver.estimator, x, spec.gradient)
-        check = functools.partial(solver.check_at, close=close)
-        plan = TracePlan(solver, self.system, spec, points, inside, close.on_data, check)
-        solver.estimator.prepare_for_batches()
-        return plan
+    @property
+    def _is_flux(self) -> Array:
+        """Marks for the nodes at which the boundary map gives ∂u/∂n."""
+        return self.conditions.rows.gives_u & ~self.conditions.floating.any(axis=0)
 
-    @functools.cached_property
-    def _to_unknown(self) -> LinearMap:
-        return self.system.at_nodes(self.conditions.rows.complement, batch=np.inf)
+    def _prepared_map(self) -> LinearMap:
+        surface = self.learner.surface
+        boundary = surface.boundary
+        is_thin = surface.is_sheet[boundary.piece]
+        free, closed, thin = map(
+            np.flatnonzero,
+            (
+                ~self._is_flux & ~self.conditions.is_seam,
+                self._is_flux & ~is_thin,
+                self._is_flux & is_thin,
+            ),
+        )
+        goals: list[tuple[Array, Goal]] = []
+        if len(free):
+            goals.append((free, Values(surface, Located.of_nodes(surface, free), len(free), True)))
+        if len(closed):
+            goals.append((closed, NormalDerivatives(surface, closed, np.ones(len(closed), bool))))
+        if len(thin):
+            goals.append(
+                (thin, Gradients(surface, Located.of_nodes(surface, thin), len(thin), True))
+            )
+        level = self.learner.level
+        for _, goal in goals:
+            level = prepared(self.learner, goal).level
+        blocks = []
+        for nodes, goal in goals:
+            results = goal.on(level).results
+            if nodes is thin:
+                entries = (
+                    boundary.normals[thin].ravel(),
+                    np.repeat(np.arange(len(thin)), 3),
+                    np.arange(3 * len(thin) + 1),
+                )
+                results = Chain(results, SparseMatrix(sparse.csr_array(entries)))
+            blocks.append(Block(ALL, nodes, results))
+        return as_linear_map(level, BlockSum((level.basis.size, len(boundary)), blocks))
 
 
-class _Field(SumField):
-    """Results within the clearance are checked when they are asked for."""
+def learn_elements(
+    problem: Problem3D, clearance: float | None, progress: bool | None
+) -> ElementEngine:
+    """The first operator. It is refined now only for a `clearance`, or to see if it resonates."""
+    _require_room(problem)
+    learner = Learner(Surface(Conditions(problem, nodes_for(problem))))
+    _require_room(problem, learner.state[0].unknowns)
+    _ = learner.level
+    if clearance is not None:
+        goal = _at_the_clearance(learner, clearance * problem.domain.frame.scale)
+        prepared(learner, goal, progress)
+    elif resonance(problem, np.inf):
+        prepared(learner, learner.probes, progress)
+    return ElementEngine(learner)
 
-    def __init__(
-        self, solver: Solver, solved: Solved, particular: ParticularSolution | None
-    ) -> None:
-        super().__init__(solver, solved, particular)
-        self._solver = solver
-        self._system = solver.system
 
-    def trace(self, is_flux: bool) -> Array:
-        if not is_flux:
-            free = ClosePoints.of_free_nodes(self._solver.estimator)
-            report(self._solver.check_at(self.solved, free))
-        return super().trace(is_flux)
+def _at_the_clearance(learner: Learner, distance: float) -> Goal:
+    """u at the probes, and at that distance from nodes all over the surface."""
+    surface = learner.surface
+    boundary, domain = surface.boundary, surface.domain
+    nodes = np.random.default_rng(0).permutation(len(boundary))[:_AT_THE_CLEARANCE]
+    x = boundary.local_nodes[nodes] - 1.001 * distance * boundary.normals[nodes]
+    points = Located.of(surface, x[domain.contains(domain.frame.to_world(x))])
+    points = points.only(points.depth >= distance).followed_by(learner.probes.points)
+    return Values(surface, points, len(points.x), False)
 
-    def only(self, row: int) -> "_Field":
-        return _Field(self._solver, *self._one(row))
 
-    def _sum(self, points: Array, gradient: bool) -> Array:
-        system = self._system
-        x = system.problem.domain.frame.to_local(points)
-        close = ClosePoints.of(self._solver.estimator, x, gradient)
-        report(self._solver.check_at(self.solved, close))
-        found = self._read(system.at_points(x, gradient, len(self.error)))
-        if gradient:
-            return found.reshape(len(found), len(x), 3)
-        found[:, close.on_data.points] = close.on_data.values(self.solved.known)
-        return found
-
-    def _jump_beside(self, part: str) -> Array | None:
-        return jump_beside(self._conditions, self.solved.users, part)
-
-    def _at_nodes(self, rows: Rows) -> Array:
-        return self._read(self._system.at_nodes(rows, len(self.error)))
-
-    def _integral(self) -> Array:
-        return self._read(Matrix(self._system.integrals[:, None]))[:, 0]
-
-    def _read(self, trace: LinearMap) -> Array:
-        return self._system.read(trace, self.solved.strengths)
+def _require_room(problem: Problem3D, unknowns: float | None = None) -> None:
+    """Refuse a first mesh that does not fit, and name the finest tolerance that would."""
+    least = least_unknowns(problem)
+    unknowns = unknowns or least
+    if (needed := bytes_for(problem, unknowns)) < 2**26 or needed < (room := available_bytes()):
+        return
+    cure = "No tol can be had: use a coarser resolution, fewer waves or fewer facets."
+    for tol in reversed(looser_tolerances(problem.tol)):
+        if least and needed * (least_unknowns(replace(problem, tol=tol)) / least) ** 2 < room:
+            cure = f"tol = {tol:.0e} can be had."
+    raise MemoryError(
+        f"learning to tol = {problem.tol:g} from at least {unknowns:,.0f} unknowns needs about "
+        f"{needed / 1e9:,.1f} GB of memory, and {room / 1e9:.1f} GB is available. {cure}"
+    )

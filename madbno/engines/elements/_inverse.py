@@ -1,50 +1,206 @@
-"""The inverse of the Galerkin matrix: factors if they fit in memory, and else an iteration."""
+"""The three ways to solve a system for some of its unknowns: dense, by skeletons, or iterating.
 
-import math
+Each is a symmetric map from a right-hand side to the solution. Both have all the unknowns, and
+those that are not chosen are ignored in one and 0 in the other.
+"""
+
 from collections.abc import Callable
 
-from madbno.engines.elements._layout import AnyEquations, Layout
-from madbno.linalg._iterative import IterativeInverse
-from madbno.linalg._maps import LinearMap
+import numpy as np
+from scipy import linalg
+
+from madbno._arrays import Array, as_complex, times_real
+from madbno._threads import run_chunks
+from madbno.engines.elements._compression import SystemMatrix, for_compression
+from madbno.engines.elements._system import System
+from madbno.linalg._blocks import Block, BlockSum
+from madbno.linalg._iterative import Schwarz, gmres
+from madbno.linalg._kernel_matrix import Items
+from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix
 from madbno.linalg._skeleton_lu import SkeletonLU
-from madbno.problem._3d import Problem3D
 
-# The bytes for each real unknown: of all but the inverse, and of an iteration's work.
-_BYTES = 5000
-_TO_ITERATE = 2500
+# The rows of a dense matrix that a thread finds at a time.
+_ROWS = 384
 
-# Those of symmetric factors, for each squared digit (in base e) and each doubling of the size.
-_TO_FACTOR = 9.0
+# The most right-hand sides that iterate together.
+_TOGETHER = 16
 
-# The cutoff of the factors over the accuracy of the system: if only u is given, and if fluxes are,
-# whose errors add up from further away.
-_CUTOFF = 12.0, 7.0
-
-# The residual of an iteration over that accuracy.
-_RESIDUAL = 0.3
+# From so many unknowns on, the top functions of the lowest degree are only scaled by the
+# preconditioner, unless their panels are this many times as long as wide.
+_MANY = 20_000
+_THIN = 5.0
 
 
-def inverse_of(
-    equations: AnyEquations, accuracy: float, is_factored: bool, show: Callable[[float], None]
-) -> LinearMap:
-    """`show` is told how far the factors have come."""
-    matrix = equations.matrix()
-    if is_factored:
-        cutoff = _CUTOFF[not matrix.is_symmetric] * accuracy
-        return SkeletonLU.factored(matrix, cutoff, matrix.is_symmetric, show)
-    return IterativeInverse(matrix, equations.product(), _RESIDUAL * accuracy)
+def dense_matrix(system: System) -> Array:
+    """A among the unknowns."""
+    count = system.basis.locals
+    found = np.empty((system.basis.unknowns,) * 2, system.dtype)
+    order = np.argsort(system.basis.shares[:count] @ np.arange(len(system.mesh)), kind="stable")
+
+    def work(lo: int, hi: int) -> None:
+        block = system.block(order[lo:hi], order[lo:])
+        found[np.ix_(order[lo:hi], order[lo:])] = block
+        found[np.ix_(order[hi:], order[lo:hi])] = block[:, hi - lo :].T
+
+    run_chunks(work, count, _ROWS)
+    found[count:] = system.border_rows
+    found[:count, count:] = system.border_rows[:, :count].T
+    return found
 
 
-def bytes_to_iterate(problem: Problem3D, count: float) -> float:
-    """The least memory for so many unknowns."""
-    return (_BYTES + _TO_ITERATE * problem.reals) * count
+class DenseInverse(LinearMap):
+    """By LU factors of the matrix, scaled to a diagonal of about 1."""
+
+    def __init__(self, system: System, matrix: Array, index: Array) -> None:
+        self.shape = matrix.shape
+        self.dtype = matrix.dtype
+        self._index = index
+        self._scale = _scales(system)[index]
+        scaled = matrix[np.ix_(index, index)] if len(index) < len(matrix) else matrix
+        scaled *= self._scale
+        scaled *= self._scale[:, None]
+        (getrf,) = linalg.get_lapack_funcs(("getrf",), (scaled,))
+        self._factors = getrf(scaled.T, overwrite_a=True)[:2] if len(index) else (scaled, index)
+
+    @property
+    def nbytes(self) -> int:
+        return self._factors[0].nbytes
+
+    def apply(self, rows: Array) -> Array:
+        if np.iscomplexobj(rows) and self.dtype.kind != "c":
+            return as_complex(self.apply(np.vstack([rows.real, rows.imag])))
+        found = np.zeros(rows.shape, self.dtype)
+        if len(self._index) and len(rows):
+            right = (rows[:, self._index] * self._scale).T
+            found[:, self._index] = (
+                linalg.lu_solve(self._factors, right, check_finite=False).T * self._scale
+            )
+        return found
+
+    def adjoint(self, rows: Array) -> Array:
+        return self.apply(rows.conj()).conj()
 
 
-def bytes_to_factor(problem: Problem3D, layout: Layout) -> float:
-    """The peak of memory. The last skeletons grow with the square of the waves across."""
-    count = len(layout)
-    each = _TO_FACTOR * math.log(layout.accuracy) ** 2 * math.log2(2 + count / 100)
-    waves = max(k.wavenumber for k in problem.kernels) / problem.domain.frame.scale / (2 * math.pi)
-    last = min(count, 8 * problem.domain.faces.area.sum() * waves**2)
-    kinds = problem.reals * (1.5 if problem.rows.has_slope.any() else 1.0)
-    return _BYTES * count + kinds * (each * count + 64 * last**2)
+def skeleton_inverse(system: System, items: Items, index: Array, accuracy: float) -> LinearMap:
+    """By recursive skeletons of the local block, and the Schur complement of the border."""
+    basis = system.basis
+    local = index[index < basis.locals]
+    factors = SkeletonLU.factored(
+        SystemMatrix(system, for_compression(system, items), local, local), accuracy
+    )
+    blocks = [Block(local, local, factors)]
+    if len(system.border):
+        vectors, inverse = _border_solution(system, local, factors.apply)
+        blocks.append(Block(ALL, ALL, Chain(Matrix(vectors.T), Matrix(inverse @ vectors))))
+    return BlockSum((basis.unknowns, basis.unknowns), blocks)
+
+
+def _border_solution(
+    system: System, local: Array, solve: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Vectors v and a matrix S⁻¹ for which the inverse is that of the local block + vᵀ S⁻¹ v."""
+    count, rows = system.basis.locals, system.border_rows
+    vectors = np.zeros_like(rows)
+    vectors[:, local] = -solve(rows[:, local])
+    vectors[:, count:] = np.eye(len(rows))
+    return vectors, np.linalg.inv(rows @ vectors.T)
+
+
+def _scales(system: System) -> Array:
+    """The factors that take each row's largest entries to about 1."""
+    count, rows = system.basis.locals, np.abs(system.border_rows)
+    scale = system.basis.diagonal[:count] ** -0.5
+    sizes = (rows[:, :count] * scale).max(axis=1, initial=0.0) ** 2 + rows[:, count:].diagonal()
+    return np.append(scale, np.where(sizes > 0, sizes, 1.0) ** -0.5)
+
+
+class IterativeInverse(LinearMap):
+    """By GMRES, until the residual is `accuracy` × the right-hand side, with rows in units of u."""
+
+    def __init__(
+        self,
+        system: System,
+        items: Items,
+        index: Array,
+        accuracy: float,
+        like: "IterativeInverse | None" = None,
+    ) -> None:
+        basis, mesh = system.basis, system.mesh
+        self.shape = (basis.unknowns, basis.unknowns)
+        self.dtype = system.dtype
+        self.product = system.product()
+        self.steps = 0
+        self._size = basis.size
+        self._accuracy = accuracy
+        self._is_chosen = np.isin(np.arange(basis.unknowns), index)
+        count = basis.locals
+        is_plain = (mesh.degree == 1) & (mesh.lengths < _THIN * mesh.widths) & (count > _MANY)
+        is_scaled = (basis.is_top & (basis.shares @ (1.0 - is_plain) == 0))[:count]
+        self._boxed = np.flatnonzero(~is_scaled)
+        self.schwarz: Schwarz = (
+            like.schwarz if like else Schwarz(SystemMatrix(system, items, self._boxed, self._boxed))
+        )
+        self._over = np.where(basis.is_flux, 1, -1)[:count] / basis.diagonal[:count]
+        self._border, self._border_rows = None, system.border_rows
+        if len(system.border):
+            self._border = _border_solution(system, np.arange(count), self._locally)
+        areas = np.maximum(basis.shares @ mesh.areas, 1e-300)
+        self._weights = np.where(basis.is_flux, 1 / areas, 1 / basis.diagonal)[: basis.unknowns]
+        if self._border is not None:
+            vectors, inverse = self._border
+            self._weights[count:] = np.abs(
+                inverse @ vectors / self._units(basis.is_flux, areas, basis.diagonal)
+            ).max(axis=1)
+
+    @property
+    def nbytes(self) -> int:
+        return self.schwarz.nbytes
+
+    def apply(self, rows: Array) -> Array:
+        return self.within(rows, self._accuracy * self.norms(rows))
+
+    def norms(self, rows: Array) -> Array:
+        """Those of right-hand sides."""
+        return np.linalg.norm(rows * self._is_chosen * self._weights, axis=1)
+
+    def within(self, rows: Array, allowed: Array) -> Array:
+        """The solutions, with residuals of those norms."""
+        rows = (rows * self._is_chosen).astype(np.result_type(rows, self.dtype))
+        step = min(_TOGETHER, 1 + 2**21 // self._size)
+        for lo in range(0, len(rows), step):
+            some = slice(lo, lo + step)
+            rows[some], steps = gmres(
+                self._times, self._preconditioned, rows[some], self._weights, allowed[some]
+            )
+            self.steps = max(self.steps, steps)
+        return rows
+
+    def adjoint(self, rows: Array) -> Array:
+        return self.apply(rows.conj()).conj()
+
+    def _units(self, is_flux: Array, areas: Array, diagonal: Array) -> Array:
+        """The size of each coefficient that changes u by 1."""
+        return np.where(is_flux, areas / diagonal, 1.0)[: self.shape[0]]
+
+    def _times(self, rows: Array) -> Array:
+        return (
+            self.product.apply(np.pad(rows, ((0, 0), (0, self._size - rows.shape[1]))))
+            * self._is_chosen
+        )
+
+    def _locally(self, rows: Array) -> Array:
+        is_chosen = self._is_chosen[: rows.shape[1]]
+        rows = rows * is_chosen
+        found = rows * self._over
+        found[:, self._boxed] = self.schwarz(rows[:, self._boxed])
+        return found * is_chosen
+
+    def _preconditioned(self, rows: Array) -> Array:
+        count = len(self._over)
+        found = np.zeros_like(rows)
+        found[:, :count] = self._locally(rows[:, :count])
+        if self._border is not None:
+            vectors, inverse = self._border
+            left = rows[:, count:] - times_real(found, self._border_rows.T)
+            found += times_real(left @ inverse.T, vectors)
+        return found

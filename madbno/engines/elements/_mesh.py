@@ -1,203 +1,233 @@
-"""The panels of one attempt, and how they are made finer where the error is too large."""
+"""The panels of one level: triangles that meet side to side, each with a degree."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from madbno._arrays import Array
-from madbno.geometry._3d._panels import Cut, Panels
-from madbno.potentials._3d._panel_layers import MODES
+from madbno._arrays import Array, dots, norms
+from madbno.engines.elements._surface import Surface
+from madbno.geometry._3d._bvh import BVH
+from madbno.geometry._3d._repair import twins
+from madbno.geometry._3d._splitting import layered, split
+from madbno.geometry._3d._vectors import areas, sides, units
+from madbno.geometry._graph import half_edges
+from madbno.polynomials import _panel_modes
+from madbno.potentials._3d._panel_layers import first_modes, flux_modes
 
-# By degree, what the next one divides the error by: at a singular side, and elsewhere.
-_GAIN_AT_A_SIDE = np.array([1.9, 1.7, 1.0])
-_GAIN = np.array([4.0, 4.0, 1.0])
+# From this strength on, a singularity converges slowly enough to need layers.
+STRONG = 0.15
 
-# The width over the length of the thinnest layer, and of the thinnest panel of degree 1 and 2. At
-# the degree p, the closed forms lose the power p + 1 of that to cancellation, and the large
-# densities beside a jump magnify what is lost.
-THINNEST = 3e-5
-_THINNEST_OF_DEGREE = np.array([1e-6, 7e-4])
+# The strength of a junction of two parts, and of one at which u may jump. A sharp convex edge has
+# a term r² ln r, for which it gets the last.
+_JUNCTION = 0.1
+_JUMP = 0.6
+_CONVEX = 0.02
 
-# Layers along a narrow lead must reach this share of its width, for its capacitance to be right to
-# about 1e-4. It is cut into so many pieces at most.
-_OF_A_LEAD = 0.02
-_MOST_ALONG = 2000
-
-# An error this much too large is not worth cutting a panel for.
-_SLACK = 1.1
+# What a corner adds to the strength of its creases, over the sum of strength × their directions.
+# That fits the exponents of a cube's corner, 0.454, and of a square sheet's, 0.297.
+_OF_A_CORNER = 0.33
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """At the distance r from a side, a single layer has a term of about strength × r^exponent.
+    """Each panel lies in a `root`, which is a triangle of the nodes.
 
-    That may be on the far side of the surface alone, as behind a convex edge of the domain.
+    The *strength* of a crease or a vertex is 1 − λ, if u may go as r^λ there with λ below 1.
     """
 
-    panels: Panels
-    face: Array
+    surface: Surface
+    vertices: Array
+    triangles: Array
+    root: Array
     degree: Array
-    exponent: Array  # (n, 4)
-    strength: Array  # (n, 4). It is 0 at a side on which nothing is singular.
-    is_exposed: Array  # (n, 4): whether the term shows in the domain too.
 
     def __len__(self) -> int:
-        """The number of unknowns."""
-        return int(MODES[self.degree].sum())
+        return len(self.root)
 
-    def only(self, index: Array) -> "Mesh":
-        """Some of the panels."""
-        arrays = (self.face, self.degree, self.exponent, self.strength, self.is_exposed)
-        return Mesh(self.panels[index], *(array[index] for array in arrays))
+    def cut(self, shares: Array) -> tuple["Mesh", Array]:
+        """The mesh after a `split` of its edges, and the parent of each panel."""
+        return self._after(*split(self.vertices, self.triangles, shares))
 
-    def after(self, cut: Cut) -> "Mesh":
-        """The pieces, each with what it keeps of its parent."""
-        sides = cut.parent[:, None], cut.side
+    def with_layer(self, is_chosen: Array, share: float) -> tuple["Mesh", Array]:
+        """The same for a `layered` mesh."""
+        is_crease = self.is_crease.reshape(-1, 3)
+        return self._after(*layered(self.vertices, self.triangles, is_chosen, is_crease, share))
+
+    def _after(self, vertices: Array, triangles: Array, parent: Array) -> tuple["Mesh", Array]:
         return Mesh(
-            cut.panels,
-            self.face[cut.parent],
-            np.minimum(self.degree[cut.parent], highest_degree(cut.panels)),
-            np.where(cut.side >= 0, self.exponent[sides], 1.0),
-            np.where(cut.side >= 0, self.strength[sides], 0.0),
-            (cut.side >= 0) & self.is_exposed[sides],
+            self.surface, vertices, triangles, self.root[parent], self.degree[parent]
+        ), parent
+
+    @functools.cached_property
+    def coarse_degree(self) -> Array:
+        """The degree of each panel in the coarse mesh.
+
+        It is lower by two on a panel whose corners are all strongly singular. Its solution may be
+        even, and then an odd degree gains nothing.
+        """
+        return (
+            self.degree
+            - 1
+            - ((self.vertex_strengths[self.triangles] >= STRONG).all(axis=1) & (self.degree > 2))
         )
 
-    def followed_by(self, other: "Mesh") -> "Mesh":
-        """The panels of both."""
-        names = ("face", "degree", "exponent", "strength", "is_exposed")
-        arrays = (np.concatenate([getattr(self, name), getattr(other, name)]) for name in names)
-        return Mesh(Panels.join([self.panels, other.panels]), *arrays)
-
     @property
-    def is_lead(self) -> Array:
-        """Which sides, (n, 4), are rims of a sheet that lie opposite another."""
-        is_rim = (self.exponent <= 0.5) & (self.strength > 0)
-        return is_rim & np.roll(is_rim, 2, axis=1)
+    def unknowns(self) -> int:
+        """About their number."""
+        surface, face = self.surface, self.face
+        of_u = (self.degree + 1) ** 2 / 2 * ~surface.is_held[face]
+        return int(of_u.sum() + flux_modes(self.degree) @ surface.solves_flux[face])
 
-    @property
-    def heights(self) -> Array:
-        """The extent of each panel across each of its sides, (n, 4)."""
-        panels = self.panels
-        lengths = panels.lengths
-        bases = (lengths + np.roll(lengths, 2, axis=1)) / 2
-        bases = np.where(panels.is_triangle[:, None], lengths / 2, bases)
-        return panels.areas[:, None] / np.maximum(bases, 1e-3 * panels.widths[:, None])
+    @functools.cached_property
+    def face(self) -> Array:
+        """The face of each panel."""
+        return self.surface.boundary.mesh.face[self.root]
 
+    @functools.cached_property
+    def corners(self) -> Array:
+        """Their corners, (panels, 3, 3)."""
+        return self.vertices[self.triangles]
 
-class Excess(NamedTuple):
-    """How many times too large the errors of panels are, by their causes."""
+    @functools.cached_property
+    def areas(self) -> Array:
+        """Their areas."""
+        return norms(areas(self.corners))
 
-    smooth: Array  # (n, 2): from variation along u, and along v. It falls as size^(degree + 2).
-    at_side: Array  # (n, 4): from a singular side. It falls as height^exponent.
+    @functools.cached_property
+    def lengths(self) -> Array:
+        """Their longest sides."""
+        return sides(self.corners).max(axis=1)
 
-    def only(self, index: Array) -> "Excess":
-        """Of some of the panels."""
-        return Excess(self.smooth[index], self.at_side[index])
+    @functools.cached_property
+    def widths(self) -> Array:
+        """Their least heights."""
+        return 2 * self.areas / self.lengths
 
-    def after_a_rise(self, rises: Array, degree: Array) -> "Excess":
-        """What is left when some panels go from their degree to the next."""
-        gains = (np.where(rises, gain[degree], 1.0)[:, None] for gain in (_GAIN, _GAIN_AT_A_SIDE))
-        return Excess(*(own / gain for own, gain in zip(self, gains, strict=True)))
+    @functools.cached_property
+    def own_potentials(self) -> Array:
+        """About the mean of the single layer of 1 on each panel, over that panel."""
+        return 0.155 * self.widths * (1 + np.log(self.lengths / self.widths))
 
-    @property
-    def is_too_large(self) -> Array:
-        """Which panels must change."""
-        return np.maximum(self.smooth.max(axis=1), self.at_side.max(axis=1)) > _SLACK
+    @functools.cached_property
+    def bvh(self) -> BVH:
+        """The tree of the panels."""
+        return BVH(self.vertices, self.triangles)
 
+    @functools.cached_property
+    def other(self) -> Array:
+        """For each half edge, its twin; or on the rim of a sheet, itself."""
+        return twins(self.triangles)
 
-def highest_degree(panels: Panels) -> Array:
-    """The degree that each panel's shape allows."""
-    aspect = panels.widths / panels.lengths.max(axis=1)
-    return np.searchsorted(_THINNEST_OF_DEGREE, aspect)
+    @functools.cached_property
+    def is_cut(self) -> Array:
+        """Marks for the half edges across which a given u may jump."""
+        own = np.repeat(self.face, 3)
+        part, is_held = self.surface.domain.faces.part[own], self.surface.is_held[own]
+        is_rim = self.other == np.arange(len(own))
+        return is_held & is_held[self.other] & (is_rim | (part != part[self.other]))
 
-
-def refined(mesh: Mesh, excess: Excess, least: float, most: float) -> Mesh:
-    """First the degree rises, since that is cheaper, and then panels are cut."""
-    degree = mesh.degree.copy()
-    highest = highest_degree(mesh.panels)
-    for _ in range(2):
-        rises = excess.is_too_large & (degree < highest)
-        excess = excess.after_a_rise(rises, degree)
-        degree[rises] += 1
-    return cut(replace(mesh, degree=degree), excess, least, most)
-
-
-def cut(mesh: Mesh, excess: Excess, least: float, most: float = np.inf) -> Mesh:
-    """Cut evenly for a smooth error, and into layers, no thinner than `least`, at singular sides.
-
-    Raises a `TooFine` before it makes more than the `most` unknowns.
-    """
-    is_cut = excess.is_too_large
-    triangles = np.flatnonzero(is_cut & mesh.panels.is_triangle)
-    others = np.flatnonzero(is_cut & ~mesh.panels.is_triangle)
-    thirds = mesh.panels[triangles].in_thirds()
-    parent = triangles[thirds.parent]
-    # A third has less than half the height, and as a quadrilateral over half the size.
-    at_side = excess.at_side[parent[:, None], thirds.side] * (thirds.side >= 0) / 1.6
-    smooth = excess.smooth[parent].max(axis=1) * 0.75 ** (mesh.degree[parent] + 2.0)
-    quads = mesh.only(others).followed_by(mesh.only(triangles).after(thirds))
-    smooth = np.vstack([excess.smooth[others], np.column_stack([smooth, smooth])])
-    at_side = np.vstack([excess.at_side[others], at_side])
-
-    pieces = np.ceil((smooth / _SLACK) ** (1 / (quads.degree[:, None] + 2))).clip(1).astype(int)
-    pieces = np.maximum(pieces, _along_leads(quads, at_side))
-    kept = mesh.only(np.flatnonzero(~is_cut))
-    require_fewer(len(kept) + pieces.prod(axis=1) @ MODES[quads.degree], most)
-    heights = quads.heights
-    breaks = []
-    for axis, (first, last) in enumerate(((3, 1), (0, 2))):
-        steps = np.arange(1, pieces[:, axis].max(initial=1))
-        even = np.where(steps < pieces[:, axis, None], steps / pieces[:, axis, None], np.nan)
-        length = quads.panels.lengths[:, [first, last]].max(axis=1) / pieces[:, 1 - axis]
-        thinnest = np.maximum(THINNEST * length, least) / heights[:, first]
-        starts, ends = (
-            _layers(at_side[:, s], quads.exponent[:, s], 1 / pieces[:, axis], thinnest)
-            for s in (first, last)
+    @functools.cached_property
+    def edge_strengths(self) -> Array:
+        """For each half edge. It is 0 within a face."""
+        surface, faces = self.surface, self.surface.domain.faces
+        left = np.repeat(self.face, 3)
+        is_rim = self.other == np.arange(len(left))
+        own = np.flatnonzero((left != left[self.other]) | is_rim)
+        left, right = left[own], left[self.other[own]]
+        first, second = faces.normals[left], faces.normals[right]
+        bend = np.arctan2(dots(np.cross(first, second), self._tangents(own)), dots(first, second))
+        has_two_sides = (surface.is_sheet | surface.is_seam)[left]
+        angle = np.where(is_rim[own], 2 * np.pi, np.pi + np.where(has_two_sides, abs(bend), -bend))
+        strength = 1 - np.pi / angle / (1 + (surface.is_held[left] != surface.is_held[right]))
+        strength = np.maximum(strength, _CONVEX * np.minimum(np.abs(bend), 1))
+        least = np.where(
+            self.is_cut[own], _JUMP, _JUNCTION * (faces.part[left] != faces.part[right])
         )
-        breaks.append(np.hstack([even, starts, 1 - ends]))
-    counts = np.prod([np.isfinite(own).sum(axis=1) + 1 for own in breaks], axis=0)
-    require_fewer(len(kept) + 0.7 * counts @ MODES[quads.degree], most)
-    mesh = kept.followed_by(quads.after(quads.panels.cut_at((breaks[0], breaks[1]))))
-    require_fewer(len(mesh), most)
-    return mesh
+        found = np.zeros(len(self.other))
+        found[own] = np.maximum(strength, least)
+        return found
+
+    @functools.cached_property
+    def vertex_strengths(self) -> Array:
+        """For each vertex: that of its creases, and more where those end or turn."""
+        own = np.flatnonzero((self.edge_strengths > 0) & (self.other >= np.arange(len(self.other))))
+        ends, strength = half_edges(self.triangles)[own], self.edge_strengths[own]
+        found, pull = np.zeros(len(self.vertices)), np.zeros_like(self.vertices)
+        np.maximum.at(found, ends, strength[:, None])
+        np.add.at(pull, ends, (self._tangents(own) * strength[:, None])[:, None] * [[1], [-1]])
+        return np.minimum(found + _OF_A_CORNER * norms(pull), 0.8)
+
+    @functools.cached_property
+    def is_crease(self) -> Array:
+        """Marks for the half edges that are about as strong as both their ends."""
+        return (
+            self.edge_strengths
+            > self.vertex_strengths[half_edges(self.triangles)].max(axis=1) / 2.2
+        )
+
+    @functools.cached_property
+    def strengths(self) -> Array:
+        """For each panel, the largest of its corners'."""
+        return self.vertex_strengths[self.triangles].max(axis=1)
+
+    def _tangents(self, halves: Array) -> Array:
+        start, end = self.vertices[half_edges(self.triangles)[halves].T]
+        return units(end - start)
+
+    @functools.cached_property
+    def modes(self) -> "Modes":
+        """The layout of its rows of modes."""
+        return Modes(self.degree)
 
 
-def _along_leads(quads: Mesh, at_side: Array) -> Array:
-    """The pieces along u and v, (n, 2), that leave room for layers between two close rims."""
-    is_lead = quads.is_lead[:, :2] & (np.maximum(at_side[:, :2], at_side[:, 2:]) > _SLACK)
-    lengths = np.maximum(quads.panels.lengths[:, :2], quads.panels.lengths[:, 2:])
-    pieces = THINNEST * lengths / (_OF_A_LEAD * quads.heights[:, :2])
-    return np.ceil(is_lead * np.minimum(pieces, _MOST_ALONG)).astype(int)
+class Modes:
+    """Where each panel's q and u start in a row of modes; and what each entry of that is."""
 
+    def __init__(self, degree: Array) -> None:
+        self._degree = degree
+        first = first_modes(degree)
+        self.count = int(first[-1])
+        self.of_flux = first[:-1]
+        self.of_value = self.of_flux + flux_modes(degree)
+        self.panel = np.repeat(np.arange(len(degree), dtype=np.int32), np.diff(first))
+        index = np.arange(self.count) - self.of_value[self.panel]
+        self.is_flux = index < 0
+        self.index = (index + self.is_flux * flux_modes(degree)[self.panel]).astype(np.int8)
+        self.degree = _panel_modes.MODE_DEGREES.astype(np.int8)[self.index]
 
-class TooFine(MemoryError):
-    """A mesh would have too many unknowns."""
+    def blocks(
+        self,
+        table: Callable[[int], Array],
+        degrees: Array,
+        rows: Array,
+        columns: Array,
+        factors: Array | float = 1.0,
+    ) -> sparse.csr_array:
+        """A square matrix with `table(degree)` × a factor at each panel's row and column."""
+        factors = np.broadcast_to(factors, self._degree.shape)
+        entries: list[tuple[Array, ...]] = [
+            (np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32))
+        ]
+        for degree in np.unique(degrees[factors != 0]).tolist():
+            own = np.flatnonzero((degrees == degree) & (factors != 0))
+            block = table(degree)
+            i, j = np.nonzero(np.abs(block) > 1e-13)
+            places = (
+                (a[own, None] + b).astype(np.int32).ravel() for a, b in ((rows, i), (columns, j))
+            )
+            entries.append((np.outer(factors[own], block[i, j]).ravel(), *places))
+        values, *index = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, tuple(index)), (self.count, self.count))
 
-    def __init__(self, count: int) -> None:
-        super().__init__(f"the panels would have at least {count:,} unknowns")
-        self.count = count
-
-
-def require_fewer(count: float, most: float) -> None:
-    """Raise a `TooFine` for more than the `most` unknowns."""
-    if count > most:
-        raise TooFine(int(count))
-
-
-def _layers(excess: Array, exponent: Array, top: Array, thinnest: Array) -> Array:
-    """Where to cut [0, top] towards a singularity at 0, given the excess of all [0, 1].
-
-    A quadratic on [s, ρs] converges with Bernstein's parameter (√ρ + 1) / (√ρ − 1). So the ratio ρ
-    starts small, where the singular term is large, and grows as that term fades.
-    """
-    excess = excess * top**exponent
-    found = [np.zeros((len(top), 0))]
-    while (goes_on := (excess > _SLACK) & (top > 3 * thinnest)).any():
-        parameter = np.maximum(excess / 2, 5.0) ** (1 / 3)
-        ratio = np.clip(((parameter + 1) / (parameter - 1)) ** 2, 2.3, 7.0)
-        ratio = np.minimum(ratio, np.maximum(np.maximum(excess, 1) ** (1 / exponent), 3.5))
-        ratio = np.where(goes_on, np.minimum(ratio, top / thinnest), 1.0)
-        top, excess = top / ratio, excess / ratio**exponent
-        found.append(np.where(goes_on, top, np.nan)[:, None])
-    return np.hstack(found)
+    def flux_to_value(self, factors: Array) -> sparse.csr_array:
+        """The matrix that takes each mode of q to the same mode of u, times a panel's factor."""
+        return self.blocks(
+            lambda p: np.eye(int(flux_modes(np.array(p)))),
+            self._degree,
+            self.of_flux,
+            self.of_value,
+            factors,
+        )

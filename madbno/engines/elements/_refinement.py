@@ -1,162 +1,201 @@
-"""How a mesh of panels is refined, within a budget."""
+"""A finer mesh, from how many times too large each panel's error is.
 
-import contextlib
-from collections.abc import Callable
+Where the modes of the solution fall quickly, the degree rises. Where they do not, a panel beside a
+singularity gets thin layers along its creases and around its corners. Any other is cut across the
+sides along which the solution varies.
+"""
+
 from dataclasses import replace
 
 import numpy as np
 
-from madbno._memory import available_bytes
-from madbno.engines._adapt import Refinement, Stop
-from madbno.engines.elements._absorbers import absorbers_for
-from madbno.engines.elements._cell_equations import with_backs, without_backs
-from madbno.engines.elements._clearance import Clearance
-from madbno.engines.elements._fins import Fins
-from madbno.engines.elements._inverse import bytes_to_factor, bytes_to_iterate, inverse_of
-from madbno.engines.elements._layout import Layout
-from madbno.engines.elements._mesh import TooFine, refined
-from madbno.engines.elements._sizing import first_mesh, first_screens, nodes_for, thinnest
-from madbno.engines.elements._systems import system_of
-from madbno.engines.elements._validation import Attempt, validated
-from madbno.problem._3d import Problem3D
-from madbno.problem._conditions import Conditions
-from madbno.problem._report import looser_tolerances, resonance
-from madbno.shortfalls._shortfall import Kind, Shortfall
+from madbno._arrays import Array, norms
+from madbno.engines.elements._mesh import STRONG, Mesh
+from madbno.geometry._graph import edges_of
+from madbno.polynomials import _panel_modes
+from madbno.potentials._3d._panel_layers import HIGHEST_DEGREE
 
-# The accuracy of quadrature and compression: over `tol`, at most, and at best.
-_OF_TOL = 0.03
-_ROUGHEST = 2e-4
-_FINEST = 5e-8
+# The modes fall quickly if each degree has under this share of the one before. The mean counts
+# with the second number.
+_QUICKLY = 0.33
+_OF_THE_MEAN = 0.1
 
-# From this `tol` on, the first mesh among materials has the lower degree where it tests u.
-_LAGS = 2e-2
+# Too few modes do not show that. They are taken to, unless a crease has this strength.
+_WEAK = 0.02
 
-# The share of `tol` that their error may take before they are made more accurate.
-_FLOOR = 0.3
+# The data drive a panel's error if their top modes are this share of the solution's. Then no layer
+# helps, and each degree is taken to leave at most the second share.
+_DRIVEN = 0.3
+_STEEP = 0.55
 
-# The share of `tol` that test data must meet while another attempt is cheap.
-_SAFETY = 0.75
-_CHEAP = 12_000
+# Otherwise the degree p leaves an error of about (p + 1)^−this, and rises only so far before a cut:
+# beside a strong singularity, and elsewhere. One step adds at most so many degrees.
+_SLOWLY = 1.7
+_BEFORE_A_CUT = 4, 6
+_MOST_DEGREES = 3
+_LAG = 1
 
-# Refinement may make the unknowns this many times as many as at first, or this many.
-_GROWTH = 6.0
-_ALWAYS = 150_000
+# A layer has this share of the height that it is cut from, and no more are made at once. A crease
+# is cut at the last share from a corner.
+_LAYER = 0.13
+_MOST_LAYERS = 2
+_FROM_A_CORNER = 0.25
 
-# And those of screens, whose matrix is dense.
-_MOST_ON_SCREENS = 20_000
+# What one degree gains on the piece that a layer leaves.
+_OF_A_DEGREE = 3.5
 
-# For a budget: the usual attempts, the bytes of factors for each unknown, and how many times more
-# time they take under flux conditions.
-_ATTEMPTS = 2
-_BYTES = 4500
-_UNDER_FLUXES = 1.7
+# A side is cut if the solution varies along it by this share of the most, to the degree's power.
+_VARIES = 0.6
+
+# A sliver's mode of q causes no more u than this × its width, since its neighbours' cancel the
+# rest.
+_OF_A_WIDTH = 0.5
+
+# The shortest side and the least height in the frame that rounding leaves room for.
+_THINNEST = 2e-9
 
 
-class ElementRefinement(Refinement[Layout, Attempt]):
-    """Refinement that raises degrees and cuts panels where the estimate blames them.
+def sizes_by_degree(mesh: Mesh, modes: Array) -> Array:
+    """What each degree of q, with the next of u, adds to u on each panel: (b, panels, degrees)."""
+    own = mesh.modes
+    degree = np.minimum(own.degree - ~own.is_flux, mesh.degree[own.panel])
+    place = own.panel * (HIGHEST_DEGREE + 1) + np.maximum(degree, 0)
+    squares = np.abs(modes * in_units_of_u(mesh) * (degree >= 0)) ** 2
+    sums = [np.bincount(place, row, len(mesh) * (HIGHEST_DEGREE + 1)) for row in squares]
+    return np.sqrt(sums).reshape(len(modes), len(mesh), -1)
 
-    It stops before all its attempts together would make more bytes of factors than the `budget`,
-    which stands for the time that they take. It raises a `MemoryError` if the first mesh alone
-    would, or cannot fit in memory.
+
+def in_units_of_u(mesh: Mesh) -> Array:
+    """The factor from each mode to about the u that it causes on its own panel."""
+    surface, modes = mesh.surface, mesh.modes
+    of_flux = 2 * np.minimum(mesh.own_potentials, _OF_A_WIDTH * mesh.widths)
+    of_flux *= surface.of_both_cells(1 / np.abs(surface.contrasts), mesh.face)
+    return np.where(
+        modes.is_flux,
+        (of_flux / (1 + surface.is_seam[mesh.face]))[modes.panel] / (1 + modes.degree),
+        1.0,
+    )
+
+
+def refined(
+    mesh: Mesh, excess: Array, modes: Array, data: Array, may_cut: bool
+) -> tuple[Mesh, Array]:
+    """The finer mesh, and the old number of each panel that is unchanged, or −1.
+
+    `modes` has some solutions of like size, and `data` their densities in the modes of u.
     """
+    degree, layers, is_split = _steps(mesh, excess, modes, data, may_cut)
+    p, is_layered = mesh.degree, layers > 0
 
-    most_refinements = 6
-
-    def __init__(self, problem: Problem3D, budget: float = np.inf) -> None:
-        self._problem = problem
-        self._clearance = Clearance.of(problem, problem.clearance * problem.domain.frame.scale)
-        self._budget = budget
-        self._sides = 2 if problem.is_seam.any() else 1
-        self._room = available_bytes()
-        self._fitting = self._room / bytes_to_iterate(problem, 1)
-        affordable = budget / (_ATTEMPTS * _BYTES * problem.reals)
-        affordable /= self._sides * (_UNDER_FLUXES if problem.rows.has_slope.any() else 1)
-        try:
-            mesh = first_mesh(
-                problem, self._clearance, min(affordable, self._fitting) / self._sides
-            )
-        except TooFine as error:
-            if self._sides * error.count <= self._fitting:
-                raise
-            raise MemoryError(self._refusal(self._sides * error.count)) from None
-        self._mesh = with_backs(problem, mesh, lags=problem.clearance > 0 and problem.tol >= _LAGS)
-        self._most = max(_ALWAYS, _GROWTH * len(self._mesh))
-        self._show: Callable[[float], None] = lambda share: None
-        self._errors: list[float] = []
-
-    def report_to(self, show: Callable[[float], None]) -> None:
-        self._show = show
-
-    def first(self) -> Layout:
-        problem = self._problem
-        self._conditions = Conditions(problem, nodes_for(problem, self._clearance.distance))
-        absorbers, cells = absorbers_for(problem, self._mesh)
-        accuracy = float(np.clip(_OF_TOL * problem.tol, _FINEST, _ROUGHEST))
-        screens = first_screens(problem, self._clearance)
-        return Layout(self._mesh, Fins.of(problem), absorbers, accuracy, screens, cells)
-
-    def attempt(self, layout: Layout) -> Attempt:
-        is_factored = bytes_to_factor(self._problem, layout) < self._room
-        system = system_of(
-            self._conditions,
-            layout,
-            lambda equations: inverse_of(equations, layout.accuracy, is_factored, self._show),
+    # A layer cannot mend what varies along its crease.
+    is_crease = mesh.is_crease.reshape(-1, 3)
+    is_strip = is_layered & (is_crease.sum(axis=1) == 1) & (mesh.widths < 2 * _LAYER * mesh.lengths)
+    marks = _varies(mesh, modes) & (is_split[:, None] | (is_strip[:, None] & is_crease))
+    finer, parent = replace(mesh, degree=degree).cut(_shares(mesh, marks))
+    for done in range(int(layers.max())):
+        strengths = finer.vertex_strengths[finer.triangles]
+        is_chosen = (strengths >= np.minimum(mesh.strengths[parent], STRONG)[:, None]) & (
+            strengths > 0
         )
-        return validated(system, self._clearance, is_factored, self.margin(layout))
-
-    def margin(self, layout: Layout) -> float:
-        return _SAFETY if len(layout) < _CHEAP else 1.0
-
-    def finer(self, layout: Layout, attempt: Attempt) -> Layout | Stop:
-        problem = self._problem
-        solver = attempt.engine.solver
-        self._errors.append(solver.validation.error)
-        if len(self._errors) > 2 and self._errors[-1] > 0.7 * self._errors[-3]:
-            return Stop()
-        # At a resonance, each finer mesh only amplifies more.
-        is_stuck = len(self._errors) > 1 and self._errors[-1] > 0.5 * self._errors[-2]
-        if resonance(problem, solver.amplification) and (is_stuck or self._errors[-1] > 1):
-            return Stop()
-        accuracy = layout.accuracy
-        if (excess := attempt.defect / (_FLOOR * problem.tol)) > 1:
-            accuracy = max(accuracy / (2 * excess), _FINEST)
-        on_panels, on_screens = np.split(
-            np.arange(len(attempt.excess.smooth)), [len(layout.mesh.face)]
+        chosen = np.isin(
+            np.arange(len(finer.vertices)),
+            finer.triangles[is_chosen & (layers[parent] > done)[:, None]],
         )
-        screens = layout.screens and layout.screens.finer(problem, attempt.excess.only(on_screens))
-        if len(screens or ()) > max(_MOST_ON_SCREENS, len(layout.screens or ())):
-            return Stop.at_size("sheet", _MOST_ON_SCREENS)
-        mesh, most = layout.mesh, min(self._most, self._fitting)
-        try:
-            if len(on_panels):
-                mesh, left, lags = without_backs(problem, mesh, attempt.excess.only(on_panels))
-                mesh = refined(mesh, left, thinnest(problem), most / self._sides)
-                mesh = with_backs(problem, mesh, lags)
-        except TooFine as error:
-            if self._sides * error.count > self._most:
-                return Stop.at_size("mesh", self._most)
-            needed = bytes_to_iterate(problem, self._sides * error.count)
-            return Stop.at_memory("mesh", needed)
-        spent = solver.system.inverse.nbytes
-        self._budget -= spent
-        finer = replace(layout, mesh=mesh, accuracy=accuracy, screens=screens)
-        if spent * (len(finer) / len(layout)) ** 1.5 > self._budget:
-            return Stop(Shortfall(Kind.TIME_LIMIT))
-        if len(finer) == len(layout) and accuracy == layout.accuracy:
-            return Stop()
-        return finer
+        chosen[finer.triangles[_LAYER * finer.widths < _THINNEST]] = False
+        lengths = finer.lengths
+        finer, own = finer.with_layer(chosen, _LAYER)
+        parent = parent[own]
+        is_new = np.append(chosen, np.zeros(len(finer.vertices) - len(chosen), bool))[
+            finer.triangles
+        ].any(axis=1)
+        is_tip = finer.lengths < 2 * _LAYER * lengths[own]
+        lowest = np.minimum(finer.degree, 2)
+        finer = replace(finer, degree=np.maximum(finer.degree - is_new * (1 + is_tip), lowest))
+    is_same = (np.bincount(parent) == 1) & (degree == p)
+    return finer, np.where(is_same[parent] & (finer.degree == p[parent]), parent, -1)
 
-    def _refusal(self, count: int) -> str:
-        """The message for too many unknowns, which names the finest tolerance that would fit."""
-        problem = self._problem
-        cure = "No tol can be had: use a coarser resolution, fewer waves or fewer facets."
-        for tol in looser_tolerances(problem.tol):
-            with contextlib.suppress(TooFine):
-                first_mesh(replace(problem, tol=tol), self._clearance, self._fitting / 2)
-                cure = f"tol = {tol:.0e} can be had, and a larger clearance helps too."
-                break
-        return (
-            f"learning to tol = {problem.tol:g} from at least {count:,} unknowns needs about "
-            f"{bytes_to_iterate(problem, count) / 1e9:,.1f} GB of memory, and "
-            f"{self._room / 1e9:.1f} GB is available. {cure}"
-        )
+
+def _steps(
+    mesh: Mesh, excess: Array, modes: Array, data: Array, may_cut: bool
+) -> tuple[Array, Array, Array]:
+    """Each panel's new degree, its number of layers, and whether it is split."""
+    p, sizes = mesh.degree, (sizes_by_degree(mesh, modes) ** 2).sum(axis=0)
+    is_marked, logarithm = excess > 1, np.log(np.maximum(excess, 1.0))
+    fall = _fall(mesh, sizes)
+    is_strong = mesh.strengths >= STRONG
+    is_smooth = np.where(
+        p > 1, fall < _QUICKLY / (1 + (is_strong & (p == 2))), mesh.strengths < _WEAK
+    )
+    is_driven = _top_of_data(mesh, data) > _DRIVEN**2 * sizes[np.arange(len(mesh)), p]
+
+    quick = logarithm / -np.log(np.minimum(fall, np.where(is_smooth, _QUICKLY, _STEEP)))
+    slow = (p + 1) * np.expm1(logarithm / _SLOWLY)
+    steps = np.ceil(np.where(is_smooth | is_driven, quick, slow)).astype(int).clip(1) * is_marked
+    most = np.where(
+        is_smooth, HIGHEST_DEGREE, np.maximum(p, np.where(is_strong & ~is_driven, *_BEFORE_A_CUT))
+    )
+    is_layer = mesh.areas < 1.5 * _LAYER * np.bincount(mesh.root, mesh.areas)[mesh.root]
+    is_far = steps > np.where(is_layer | (p == 1), _MOST_DEGREES, 1)
+    is_layered = np.where(is_strong, is_far | (p >= most), (p >= most) & (mesh.strengths > 0))
+    is_layered &= is_marked & ~is_smooth & ~is_driven & may_cut
+    is_split = is_marked & ~is_layered & ((p >= most) | (is_driven & (p + steps > most))) & may_cut
+
+    layers = np.ceil(logarithm / -np.log(_LAYER) / (1 - np.minimum(mesh.strengths, 0.35)) - 1.2)
+    steps = np.where(is_layered, np.floor(logarithm / np.log(_OF_A_DEGREE)) + 2 - p, steps)
+    steps = np.where(is_split, steps // 2 - 1, steps).astype(int).clip(0, _MOST_DEGREES)
+    degree = np.minimum(p + steps, np.where(is_layered, HIGHEST_DEGREE, most))
+
+    # A side has the lower degree of its two panels, so a neighbour must not lag far behind.
+    others = mesh.other.reshape(-1, 3) // 3
+    beside = np.where(is_marked & ~is_layered, degree - _LAG, 0)[others]
+    beside = (beside * (mesh.lengths[:, None] > mesh.lengths[others] / 3)).max(axis=1)
+    return np.maximum(degree, beside), layers.clip(1, _MOST_LAYERS) * is_layered, is_split
+
+
+def _top_of_data(mesh: Mesh, data: Array) -> Array:
+    """The sum of the squares of the data's top modes on each panel, in units of u."""
+    own, surface = mesh.modes, mesh.surface
+    is_held = surface.is_held[mesh.face]
+    is_top = ~own.is_flux & (own.degree == (mesh.degree + is_held)[own.panel])
+    squares = np.bincount(own.panel, (np.abs(data) ** 2).sum(axis=0) * is_top)
+    of_flux = in_units_of_u(mesh)[own.of_flux] / (1 + mesh.degree)
+    return squares * np.where(is_held, 1.0, of_flux) ** 2
+
+
+def _fall(mesh: Mesh, squares: Array) -> Array:
+    """The factor from each degree to the next, given the squares of their sizes.
+
+    Degrees are taken in pairs, since every other one may vanish. The mean tells little of the rest.
+    """
+    squares = np.pad(squares, ((0, 0), (2, 0))) + 1e-300
+    squares[:, 2] *= _OF_THE_MEAN**2
+    p, every = mesh.degree, np.arange(len(mesh))
+    steps = 1 + (p > 3)
+    last = squares[every, p + 2] + (p > 2) * squares[every, p + 1]
+    before = squares[every, p + 2 - steps] + squares[every, p + 1 - steps]
+    return np.clip((last / before) ** (0.5 / steps), 0.05, 1.0)
+
+
+def _varies(mesh: Mesh, modes: Array) -> Array:
+    """Marks (panels, 3) for the sides along which the top modes vary."""
+    own = mesh.modes
+    top = np.flatnonzero(own.degree == mesh.degree[own.panel] + ~own.is_flux)
+    group = np.flatnonzero(np.diff(2 * own.panel[top] + own.is_flux[top], prepend=-1))
+    table = (
+        _panel_modes.along_sides()[own.index[top]]
+        * (in_units_of_u(mesh)[top] / 4.0 ** own.degree[top])[:, None]
+    )
+    along = sum(np.abs(np.add.reduceat(row[top, None] * table, group)) ** 2 for row in modes)
+    along = np.sqrt(np.reshape(along, (len(mesh), 2, 3)).sum(axis=1))
+    return along >= _VARIES ** mesh.degree[:, None] * along.max(axis=1, keepdims=True)
+
+
+def _shares(mesh: Mesh, marks: Array) -> Array:
+    """Where each edge is cut, if a panel has marked it and there is room."""
+    ends, edge, _ = edges_of(mesh.triangles)
+    is_marked = np.bincount(edge, marks.ravel()) > 0
+    is_marked &= np.bincount(edge, np.repeat(_LAYER * mesh.widths < _THINNEST, 3)) == 0
+    is_marked &= _LAYER * norms(np.subtract(*mesh.vertices[ends.T])) > _THINNEST
+    first, second = mesh.vertex_strengths[ends.T]
+    towards = (second > 1.3 * first + 0.01) * 1 - (first > 1.3 * second + 0.01)
+    return np.where(is_marked, 0.5 + towards * (0.5 - _FROM_A_CORNER), np.nan)

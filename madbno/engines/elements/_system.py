@@ -1,399 +1,220 @@
-"""The Galerkin system: the linear map from data at the nodes to the strengths of the layers."""
+"""The symmetric Galerkin system A x = f for all the cells.
+
+In a cell with the coefficient a, Green's formula u = S q − D u + w gives two equations on the
+surface,
+
+    V q − K u − u / 2 = −w,    −Kᵀ q + q / 2 − W u = ∂w/∂n,
+
+where w is the field of any sources. Both are multiplied by a. The first is tested with the unknown
+functions of t = a q, and the second with those of u. On a seam the two cells' equations add up, and
+the halves cancel. Where both t and u are unknown on the user's boundary, the condition itself is
+taken from the second equation, which keeps the matrix symmetric.
+
+On a sheet the densities are the sum of the fluxes and the jump of u, and the data take the place of
+the halves.
+"""
 
 import functools
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, dots, norms
-from madbno._memory import available_bytes
-from madbno.engines.elements._layout import AnyEquations, Layout
-from madbno.geometry._3d._boundary import BoundaryMesh3D
-from madbno.geometry._3d._panels import Quadrature
+from madbno._arrays import Array
+from madbno.engines.elements._basis import Basis
+from madbno.engines.elements._border import Border
+from madbno.engines.elements._cell import Cell
+from madbno.engines.elements._mesh import Mesh
 from madbno.linalg._blocks import Block, BlockSum
-from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, RealPart, Select, SparseMatrix, Stack
-from madbno.polynomials import _panel_rules
-from madbno.potentials._3d._galerkin import Equations, GalerkinProduct
-from madbno.potentials._3d._panel_layers import Functionals, PanelLayers
-from madbno.potentials._3d._panel_sum import PanelSum, compressed
-from madbno.potentials._integral import unit_solution
-from madbno.problem._3d import Problem3D
-from madbno.problem._conditions import Conditions
-from madbno.problem._rows import Rows
-
-# How many times better the quadrature is with which the system's own error is measured.
-_BETTER = 4.0
-
-# From so many right-hand sides on, a trace is a compressed matrix. That takes about so many bytes
-# for each point and each density.
-_MANY = 20
-_BYTES = 2000
-
-# Above this cutoff, and for more than these points, it is kept in single precision.
-_SINGLE = 2e-6
-_FEW_POINTS = 5000
-
-# A function on the boundary: its values (b, points), for a rule and the face of each point.
-Weight = Callable[[Quadrature, Array], Array]
-
-
-class Balance(NamedTuple):
-    """Strengths s for data g become s + (g D − s B) M, with a column of D and B for each body."""
-
-    of_data: Array  # D
-    of_strengths: Array  # B
-    mending: Array  # M
+from madbno.linalg._maps import ALL, LinearMap, Matrix, SparseMatrix
 
 
 class System:
-    """u = Σ σⱼ ∫ G φⱼ + the fins, where the misfit of u is orthogonal to every density φ.
+    """A has a row for each unknown, and a column for each coefficient.
 
-    The strengths are the σ, followed by the densities of any fins. For Helmholtz they are complex.
-    If the solutions are real, u is the real part, and the strengths of complex data are those of
-    the real and of the imaginary part, side by side.
-
-    A sheet has panels on its front only. `inverse` takes what the `tests` make of the data to the
-    first strengths, which are the `unknowns`.
+    It is the sum of the cells' kernel terms, and of sparse `local_terms`. An `earlier` system lends
+    its integrals, given its number for each panel, or −1.
     """
-
-    tests: PanelLayers
-    inverse: LinearMap
 
     def __init__(
         self,
-        conditions: Conditions,
-        layout: Layout,
-        equations: AnyEquations | None,
-        of_panels: LinearMap | None,
+        mesh: Mesh,
+        border: Border,
+        accuracy: float,
+        earlier: tuple["System", Array] | None = None,
     ) -> None:
-        assert isinstance(conditions.problem, Problem3D)
-        assert isinstance(conditions.boundary, BoundaryMesh3D)
-        self.conditions = conditions
-        self.problem = conditions.problem
-        self.boundary = conditions.boundary
-        self.layout = layout
-        self.mesh = layout.mesh
-        self.equations = equations
-        self.of_panels = of_panels
-        self.layers = None if equations is None else equations.layers
-        if self.layers is not None and of_panels is not None:
-            self.tests, self.inverse = self.layers, of_panels
-        self.unknowns = len(self.layers or ())
-        self.kernel = self.problem.kernel.in_units_of(1 / self.problem.domain.frame.scale)
-        self.takes_real_part = self.problem.reals == 2 and self.problem.dtype.kind != "c"
-        self.fins = None
-        if len(layout.fins):
-            panels = layout.fins.panels
-            degree = np.full(len(panels), 2)
-            self.fins = PanelLayers(self.kernel, panels, degree, layout.accuracy, is_double=True)
-        self._fluxes: dict[str, Array] = {}
-
-    def __len__(self) -> int:
-        return self.unknowns + len(self.fins or ())
-
-    def of_fins(self, strengths: Array) -> Array:
-        """The fins' densities, from strengths (b, s)."""
-        return strengths[:, self.unknowns :][:, : len(self.fins or ())]
-
-    def responses(self, x: Array) -> Array:
-        """u at points for each of the unknowns, (points, unknowns)."""
-        if self.layers is None:
-            return np.zeros((len(x), 0))
-        return self.layers.matrix(np.arange(len(self.layers)), x, Functionals(np.ones(len(x)))).T
-
-    def strengths(self, data: Array) -> Array:
-        """The strengths for data (b, n)."""
-        if self.takes_real_part and np.iscomplexobj(data):
-            return np.hstack([self.strengths(data.real), self.strengths(data.imag)])
-        return self.of_data.apply(data)
-
-    def read(self, trace: LinearMap, strengths: Array) -> Array:
-        """A `trace` of the solutions with these strengths."""
-        if not self.takes_real_part:
-            return trace.apply(strengths)
-        if strengths.shape[1] == len(self):
-            return trace.apply(strengths).real
-        real, imaginary = np.hsplit(strengths, 2)
-        return self.read(trace, real) + 1j * self.read(trace, imaginary)
-
-    def from_data(self, trace: LinearMap) -> LinearMap:
-        """The map from the data to a `trace`."""
-        linear = Chain(self.of_data, trace)
-        return RealPart(linear) if self.takes_real_part else linear
-
-    def at_points(self, x: Array, gradient: bool, batch: float) -> LinearMap:
-        """The `trace` of u, or of each point's three components of ∇u in the user's units."""
-        if not gradient:
-            return self.trace(x, Functionals(np.ones(len(x))), batch)
-        axes = np.tile(self.problem.domain.frame.scale * np.eye(3), (len(x), 1))
-        return self.trace(np.repeat(x, 3, axis=0), Functionals(np.zeros(len(axes)), axes), batch)
-
-    def at_nodes(self, rows: Rows, batch: float) -> LinearMap:
-        """The `trace` of rows at the nodes."""
-        face = self.boundary.piece
-        x = self._beside(self.boundary.local_nodes, face)
-        return self.trace(x, self.functionals(face, rows), batch)
-
-    def _beside(self, x: Array, face: Array) -> Array:
-        """Points of faces, moved so that a sheet's or a seam's back is not taken for its front."""
-        domain = self.problem.domain
-        step = (4 * domain.surface_tol + 1e-11) * (domain.faces.side[face] < 0)
-        return x - step[:, None] * domain.faces.normals[face]
-
-    def stores(self, points: int, batch: float) -> bool:
-        """Whether a compressed matrix is worth its set-up, and fits."""
-        needed = _BYTES * self.problem.reals * (points + len(self))
-        return batch >= _MANY and points > 0 and needed < available_bytes() / 2
-
-    def trace(self, x: Array, functionals: Functionals, batch: float = 1) -> LinearMap:
-        """From the strengths to functionals at points of the frame, for so many solutions."""
-        maps = self._traces(x, functionals, batch)
-        if len(maps) == 1:
-            return maps[0]
-        ends = np.cumsum([0, *(each.shape[0] for each in maps)]).tolist()
-        blocks = list(map(Block, map(slice, ends, ends[1:]), [ALL] * len(maps), maps))
-        return BlockSum((len(self), len(x)), blocks)
-
-    def checked(self, x: Array, face: Array, others: Array, batch: float) -> LinearMap:
-        """The `trace` of what is given at points of faces, followed by u at some `others`."""
-        factor, direction = self.given(face)
-        if direction is not None:
-            direction = np.pad(direction, ((0, len(others)), (0, 0)))
-        functionals = Functionals(np.append(factor, np.ones(len(others))), direction)
-        return self.trace(np.vstack([x, others]), functionals, batch)
-
-    def _traces(self, x: Array, functionals: Functionals, batch: float) -> list[LinearMap]:
-        """The trace of each kind of strengths in turn."""
-        kinds = (self.layers, self.fins)
-        return [self._traced(own, x, functionals, batch) for own in kinds if own is not None]
-
-    def _traced(
-        self,
-        layers: PanelLayers,
-        x: Array,
-        functionals: Functionals,
-        batch: float,
-        tol: float = 0.0,
-    ) -> LinearMap:
-        tol = tol or self.layout.accuracy
-        if not self.stores(len(x), batch):
-            return PanelSum(layers, x, functionals)
-        return compressed(layers, x, functionals, tol, tol > _SINGLE and len(x) > _FEW_POINTS)
-
-    def given(self, face: Array) -> Functionals:
-        """What the conditions prescribe on some faces, in the user's units."""
-        return self.functionals(face, self.problem.rows[face])
-
-    def functionals(self, face: Array, rows: Rows) -> Functionals:
-        """The terms of rows at their own points, which lie on these faces."""
-        domain = self.problem.domain
-        direction = domain.faces.normals[face] * (rows.slope * domain.frame.scale)[:, None]
-        return Functionals(rows.value, direction if rows.has_slope.any() else None)
-
-    def interpolation(self, rule: Quadrature) -> sparse.csr_array:
-        """The matrix (points, nodes) from the data to points of the mesh."""
-        return self.boundary.on_faces(rule.x, self.mesh.face[rule.panel])
+        self.mesh = mesh
+        self.border = border
+        self.accuracy = accuracy
+        self.surface = surface = mesh.surface
+        self.dtype = surface.dtype
+        self.basis = basis = Basis(mesh, len(border))
+        self.in_modes = own = basis.in_modes
+        if len(border):
+            rows = [own[: basis.locals], border.in_modes(basis), own[basis.unknowns :]]
+            self.in_modes = sparse.vstack(rows, format="csr")
+        is_tested = border.needs_all_blocks(mesh.face)[mesh.modes.panel]
+        is_tested[self.in_modes.indices[: self.in_modes.indptr[basis.unknowns]]] = True
+        self.cells = [
+            Cell(mesh, i, self.in_modes, is_tested, accuracy) for i in range(len(surface.kernels))
+        ]
+        same = np.arange(len(mesh))
+        for i, cell in enumerate(self.cells):
+            known = [(other, same) for other in self.cells[:i] if other.sides[cell.panels].any()]
+            cell.integrate(known + ([] if earlier is None else [(earlier[0].cells[i], earlier[1])]))
 
     @property
-    def test_units(self) -> Array:
-        """The factor from each panel's data to what the equations test."""
-        direction = None if self.equations is None else self.equations.functionals.direction
-        is_flux = self.problem.rows.has_slope[self.layout.mesh.face]
-        if direction is None:
-            return np.ones(len(is_flux))
-        slopes = norms(direction[: len(is_flux)]) / self.problem.domain.frame.scale
-        return np.where(is_flux, slopes, 1.0)
+    def nbytes(self) -> int:
+        """The memory of the near fields."""
+        return sum(cell.matrix.nbytes for cell in self.cells)
 
-    @functools.cached_property
-    def of_data(self) -> LinearMap:
-        """From the data to the strengths."""
-        rule = self.mesh.panels.quadrature(self.mesh.degree, _panel_rules.beyond)
-        tested = self._testing(rule)
-        right = sparse.csr_array(self.interpolation(rule).T @ tested)
-        linear: LinearMap = SparseMatrix(right)
-        known = self._known(rule.x, self.mesh.face[rule.panel])
-        for strengths, trace in known:
-            linear = _added(linear, Chain(strengths, trace, SparseMatrix(-tested)))
-        linear = Chain(linear, self.inverse)
-        if known:
-            linear = Stack(linear, *(strengths for strengths, _ in known))
-        if self._balance is None:
-            return linear
-        of_data, of_strengths, mending = self._balance
-        mended = _added(Select(len(self)), Chain(Matrix(-of_strengths), Matrix(mending)))
-        return _added(Chain(linear, mended), Chain(Matrix(of_data), Matrix(mending)))
+    def factors(self, cell: Cell) -> Array:
+        """What takes each coefficient to that of the cell's own density: 1 / a for t."""
+        return np.where(self.basis.is_flux, 1 / cell.contrast, 1.0)
 
-    def _known(self, x: Array, face: Array) -> list[tuple[LinearMap, LinearMap]]:
-        """The strengths of the layers that follow from the data, and their trace at points."""
-        if self.fins is None:
-            return []
-        at_nodes = self.layout.fins.densities(self.boundary, self.fins.rule)
-        means = sparse.diags_array(1 / self.fins.panels.areas[self.fins.panel])
-        of_fins = SparseMatrix(at_nodes.T @ self.fins.charges @ means)
-        return [(of_fins, self._of_fins_at(x, face))]
+    def each_cell(self) -> Iterator[tuple[Cell, Array]]:
+        """The cells, with their `factors`."""
+        return ((cell, self.factors(cell)) for cell in self.cells)
 
-    def _of_fins_at(self, x: Array, face: Array) -> LinearMap:
-        """From their densities to what is given at points of faces."""
-        assert self.fins is not None
-        return compressed(self.fins, x, self.given(face), self.layout.accuracy)
+    def product(self, kernel_terms: LinearMap | None = None) -> LinearMap:
+        """x → A x. The map from x to the local rows' `kernel_terms` may be given as stored."""
+        basis = self.basis
+        local, border = slice(basis.locals), slice(basis.locals, basis.unknowns)
+        blocks = [
+            Block(ALL, local, kernel_terms or KernelTerms(self)),
+            Block(ALL, ALL, SparseMatrix(self.local_terms.T)),
+        ]
+        if len(self.border):
+            blocks.append(Block(ALL, border, Matrix(self.border_terms.T)))
+            blocks.append(Block(border, local, Matrix(self.border_terms[:, local])))
+        return BlockSum((basis.size, basis.unknowns), blocks)
 
-    def defects(self, strengths: Array) -> Array:
-        """About the errors of strengths from quadrature and compression.
-
-        They are solved for again, from what a more accurate product with the matrix makes of them.
-        """
-        found = np.zeros_like(strengths)
-        if self.of_panels is None:
-            return found
-        count = self.of_panels.shape[0]
-        better = replace(self.layout, accuracy=self.layout.accuracy / _BETTER)
-        right = better.equations(self.problem).product()(strengths[:, :count], False)
-        found[:, :count] = self.of_panels.apply(right) - strengths[:, :count]
-        if self._balance is not None:
-            found -= found @ self._balance.of_strengths @ self._balance.mending
+    def kernel_block(self, rows: Array, columns: Array) -> Array:
+        """The kernel terms between functions, none of which is of the border."""
+        found = np.zeros((len(rows), len(columns)), self.dtype)
+        is_flux = self.basis.is_flux
+        for cell in self.cells:
+            functions = cell.functions
+            if cell.contrast == 1:
+                functions.add_block(cell.matrix, rows, columns, 1.0, found)
+                continue
+            i, j = (np.flatnonzero(functions.is_present[index]) for index in (rows, columns))
+            block = np.zeros((len(i), len(j)), self.dtype)
+            functions.add_block(cell.matrix, rows[i], columns[j], cell.contrast, block)
+            block *= np.where(is_flux[rows[i]], 1 / cell.contrast, 1.0)[:, None]
+            block *= np.where(is_flux[columns[j]], 1 / cell.contrast, 1.0)
+            found[np.ix_(i, j)] += block
         return found
 
-    def duals(self, results: Array) -> Array:
-        """The adjoint solutions z of results (k, unknowns), which data g change by ∮ g z."""
-        count = self.unknowns
-        if self._balance is not None:
-            _, of_strengths, mending = self._balance
-            results = results - results @ mending[:, :count].T @ of_strengths[:count].T
-        found = self.inverse.adjoint(results.conj()).conj()
-        own = self.tests.panel[: len(self.mesh)]
-        return found[:, : len(own)] * self.test_units[own]
-
-    def through_balance(self, results: Array) -> float:
-        """The most that data of the usual size change such results by setting the level of u."""
-        if self._balance is None:
-            return 0.0
-        of_data, _, mending = self._balance
-        unit = self.problem.usual_data[self.boundary.piece]
-        effects = np.abs(results @ mending[:, : self.unknowns].T)
-        return float((effects @ (unit @ np.abs(of_data))).max())
-
-    def _testing(self, rule: Quadrature) -> sparse.csr_array:
-        """The matrix from data at the points of a rule to the right-hand sides."""
-        weights = rule.weights * self.test_units[rule.panel]
-        return self.tests.moments(rule._replace(weights=weights))
-
-    @functools.cached_property
-    def _balance(self) -> Balance | None:
-        """The exact equation that fixes the level of u on a body that is held weakly or not.
-
-        It is Green's identity with a smooth solution v: ∮ (αv + ∂v/∂n) u = ∮ v g. If that says
-        nothing, the mean of u is 0. A uniform flux is the further unknown.
-        """
-        problem = self.problem
-        domain = problem.domain
-        boundary = self.boundary
-        size, scale = domain.frame.size, domain.frame.scale
-        if domain.is_exterior or problem.kernel.rate * size > 2 or not problem.rows.has_slope.any():
-            return None
-        body = domain.piece_bodies
-        is_held = problem.rows.holds(size, 2.0)
-        if not len(on_body := np.setdiff1d(body, body[is_held])[:, None] == body):
-            return None
-        shift, alpha = problem.kernel.shift, problem.rows.stiffness
-        is_free = ~(on_body & problem.rows.sets_level).any(axis=1, keepdims=True) & (shift == 0)
-
-        def weights_of_u(rule: Quadrature, face: Array) -> Array:
-            phi, gradient = unit_solution(problem.kernel, domain, rule.x / scale)
-            slope = -shift * dots(gradient, domain.faces.normals[face])
-            return on_body[:, face] * (is_free + alpha[face] * (1 - shift * phi) + slope)
-
-        of_strengths = self._tested(False, weights_of_u).T / scale**2
-        v = 1 - shift * unit_solution(problem.kernel, domain, boundary.local_nodes / scale)[0]
-        of_data = (on_body & ~is_free)[:, boundary.piece] * boundary.weights * v
-        rule = self.mesh.panels.quadrature(self.mesh.degree, _panel_rules.plain)
-        right = (on_body & ~domain.is_thin)[:, self.mesh.face[rule.panel]] @ self._testing(rule)
-        uniform = np.zeros((len(on_body), len(self)), self.inverse.dtype)
-        uniform[:, : self.unknowns] = self.inverse.apply(right)
-        return Balance(of_data.T, of_strengths, np.linalg.solve(uniform @ of_strengths, uniform))
-
-    def flux(self, part: str) -> Array:
-        """∫ ∂u/∂n ds over a part, for each of the strengths."""
-        domain = self.problem.domain
-        if part not in self._fluxes:
-            # The work is nearly all geometry, so the other parts are done along with this one.
-            parts = domain.parts if len(domain.parts) <= 32 else (part,)
-            on = np.array([domain.pieces_of([name]) for name in parts])
-            shells = domain.piece_shells
-            is_whole = all(np.array_equal(np.isin(shells, shells[own]), own) for own in on)
-            is_gauss = is_whole and domain.is_exterior and self.kernel.has_constant_solutions
-            if is_gauss:  # The flux into a body is its charge.
-                found = self._jumps(True, lambda rule, face: on[:, face] * 1.0)
-            else:
-                found = self._tested(True, lambda rule, face: on[:, face] * 1.0)
-            self._fluxes.update(zip(parts, found / domain.frame.scale, strict=True))
-        return self._fluxes[part]
-
-    @functools.cached_property
-    def integrals(self) -> Array:
-        """∫ u over the domain, for each of the strengths: ∮ (u ∂φ/∂n − φ ∂u/∂n) ds, with Lφ = 1."""
-        domain = self.problem.domain
-        scale = domain.frame.scale
-        phi = functools.partial(unit_solution, self.problem.kernel, domain)
-        normals = domain.faces.normals
-        of_u = self._tested(False, lambda r, face: dots(phi(r.x / scale)[1], normals[face])[None])
-        of_flux = self._tested(True, lambda rule, face: phi(rule.x / scale)[0][None])
-        return of_u[0] / scale**2 - of_flux[0] / scale
-
-    def _tested(self, is_flux: bool, function: Weight) -> Array:
-        """∮ f u, or ∮ f ∂u/∂n, in the frame, for each f and each of the strengths."""
-        faces = self.problem.domain.faces
-        if not faces.side.any():
-            return self._tested_in_front(is_flux, function)
-
-        def behind(rule: Quadrature, face: Array) -> Array:
-            return function(rule, faces.twin[face]) * faces.side[face]
-
-        def both(rule: Quadrature, face: Array) -> Array:
-            return function(rule, face) + (-1 if is_flux else 1) * behind(rule, face)
-
-        return self._tested_in_front(is_flux, both) + self._jumps(is_flux, behind)
-
-    def _jumps(self, is_flux: bool, function: Weight) -> Array:
-        """∫ f × the sum of the fluxes on both sides, or × u behind less u in front."""
-        if not is_flux or self.layers is None:
-            return self._zeros(function)
-        moments = self._moments(self.layers, function)
-        return np.pad(moments, ((0, 0), (0, len(self) - moments.shape[1])))
-
-    def _zeros(self, function: Weight) -> Array:
-        """A row of strengths for each f."""
-        rule = self.mesh.panels[:1].quadrature(self.mesh.degree[:1], _panel_rules.plain)
-        values = function(rule, self.mesh.face[rule.panel])
-        return np.zeros((len(values), len(self)), values.dtype)
-
-    def _moments(self, layers: PanelLayers, function: Weight) -> Array:
-        """∫ f φ for the densities of the panels, (b, densities)."""
-        mesh = self.layout.mesh
-        rule = mesh.panels.quadrature(mesh.degree, _panel_rules.plain)
-        return function(rule, mesh.face[rule.panel]) @ layers.moments(rule)
-
-    def _tested_in_front(self, is_flux: bool, function: Weight) -> Array:
-        """`_tested` on the panels, for their layers and the fins."""
-        if self.layers is None:
-            return self._zeros(function)
-        mesh, panels = self.layout.mesh, self.layers.panels
-        factor = np.full(len(panels), float(not is_flux))
-        functionals = Functionals(factor, panels.normals if is_flux else None)
-        rows = self._moments(self.layers, function) / panels.areas[self.layers.panel]
-        found: Any = rows.astype(self.layers.dtype if rows.dtype.kind != "c" else complex)
-        if rows.any():
-            found = GalerkinProduct(Equations(self.layers, functionals))(rows, transposed=True)
-        found = np.pad(found, ((0, 0), (0, len(self) - len(self.layers))))
-        if self.fins is not None:
-            rule = mesh.panels.quadrature(mesh.degree, _panel_rules.beyond)
-            weights = function(rule, mesh.face[rule.panel]) * rule.weights
-            of_fins = PanelSum(self.fins, rule.x, functionals.only(rule.panel))
-            self.of_fins(found)[...] = of_fins.adjoint(weights).conj()
+    def block(self, rows: Array, columns: Array) -> Array:
+        """The entries between local unknowns."""
+        found = self.kernel_block(rows, columns)
+        if self._among_locals.nnz:
+            found += self._among_locals[rows][:, columns].toarray()
         return found
 
+    @functools.cached_property
+    def border_terms(self) -> Array:
+        """The kernel terms of the border's rows."""
+        terms = (
+            self.border.kernel_terms(self.basis, cell, i, factors)
+            for i, (cell, factors) in enumerate(self.each_cell())
+        )
+        return functools.reduce(np.add, terms)
 
-def _added(first: LinearMap, second: LinearMap) -> LinearMap:
-    return BlockSum(first.shape, [Block(ALL, ALL, first), Block(ALL, ALL, second)])
+    @functools.cached_property
+    def border_rows(self) -> Array:
+        """The whole of the border's rows, at the columns of the unknowns."""
+        basis = self.basis
+        if not len(self.border):
+            return np.zeros((0, basis.unknowns))
+        return (self.border_terms + self.local_terms[basis.locals :])[:, : basis.unknowns]
+
+    @functools.cached_property
+    def local_terms(self) -> sparse.csr_array:
+        """The terms that need no kernel."""
+        mesh, surface, basis = self.mesh, self.surface, self.basis
+        modes, face = mesh.modes, mesh.face
+        areas = mesh.areas * ~(surface.is_seam | surface.is_sheet)[face]
+        is_open = ((surface.stiffness != 0) | surface.floating.any(axis=0))[face]
+        terms = modes.flux_to_value(-areas / 2 * surface.solves_flux[face])
+        terms += modes.flux_to_value(areas * (0.5 - is_open) * (is_open | ~surface.is_held[face])).T
+        if surface.stiffness.any():
+            robin = areas * (surface.stiffness * surface.contrasts[surface.cell])[face]
+            terms = terms - sparse.diags_array(robin[modes.panel] * ~modes.is_flux)
+        found = self.in_modes[: basis.unknowns] @ terms @ self.in_modes.T
+        if len(self.border):
+            rows = self.border.local_terms(basis, self.in_modes)
+            rows = sparse.vstack([sparse.csr_array((basis.locals, basis.size)), rows], format="csr")
+            columns = sparse.csr_array(rows[:, : basis.unknowns].T)
+            columns.resize(rows.shape)
+            found = found + rows + columns
+        return sparse.csr_array(found)
+
+    @functools.cached_property
+    def _among_locals(self) -> sparse.csr_array:
+        return self.local_terms[: self.basis.locals, : self.basis.locals]
+
+    def quadrature_errors(self, rows: Array) -> Array:
+        """A model of what the errors of the integrals add to A x. Its matrix is symmetric.
+
+        Each panel's own blocks of V, K and W change by the accuracy × their size. A problem that
+        amplifies such errors, as a narrow gap or a resonance does, amplifies these too.
+        """
+        own, of_flux, of_value, mixed = self._model
+        modes = rows @ own
+        found = modes * self._own_sizes
+        found[:, of_flux] += modes[:, of_value] * mixed
+        found[:, of_value] += modes[:, of_flux] * mixed
+        return self.accuracy * (found @ own.T)
+
+    @functools.cached_property
+    def _model(self) -> tuple[sparse.csr_array, Array, Array, Array]:
+        modes = self.mesh.modes
+        return self.basis.in_modes, modes.of_flux, modes.of_value, self.mesh.areas / 2
+
+    @functools.cached_property
+    def _own_sizes(self) -> Array:
+        mesh, surface, modes = self.mesh, self.surface, self.mesh.modes
+        own = mesh.areas * mesh.own_potentials
+        sizes = np.abs(surface.contrasts)
+        of_flux = own * surface.of_both_cells(1 / sizes, mesh.face)
+        of_slope = -12 * own * surface.of_both_cells(sizes, mesh.face) / mesh.lengths**2
+        return np.where(modes.is_flux, of_flux[modes.panel], of_slope[modes.panel] * modes.degree)
+
+
+class KernelTerms(LinearMap):
+    """From the coefficients, less the border's, to the kernel terms of the local rows, by sums."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        basis = system.basis
+        self.shape = (basis.size, basis.locals)
+        self.dtype = system.dtype
+        is_flux = basis.is_flux[: basis.locals]
+        self._tested = bool(is_flux.any()), bool((~is_flux).any())
+
+    @property
+    def nbytes(self) -> int:
+        return 0
+
+    def apply(self, rows: Array) -> Array:
+        return self._times(rows.copy(), self._tested)[:, : self.shape[1]]
+
+    def adjoint(self, rows: Array) -> Array:
+        padded = np.pad(rows.conj(), ((0, 0), (0, self.shape[0] - self.shape[1])))
+        return self._times(padded, (True, True)).conj()
+
+    def _times(self, rows: Array, tested: tuple[bool, bool]) -> Array:
+        basis = self._system.basis
+        rows[:, basis.locals : basis.unknowns] = 0
+        found = np.zeros(rows.shape, np.result_type(rows, self.dtype))
+        for cell, factors in self._system.each_cell():
+            modes = cell.functions.modes
+            found += (
+                cell.matrix.apply(rows * factors @ modes, tested)
+                @ modes.T
+                * (cell.contrast * factors)
+            )
+        found[:, basis.locals : basis.unknowns] = 0
+        return found

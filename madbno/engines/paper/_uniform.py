@@ -152,7 +152,11 @@ class _Field(Field):
         self._dudn = dudn
         self.batch = reference.batch
         self.dtype = known.dtype
-        self.error = error
+        self._error = error
+
+    @property
+    def error(self) -> Array:
+        return self._error
 
     def values(self, points: Array) -> Array:
         return self._evaluated(points, False)

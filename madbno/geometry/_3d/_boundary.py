@@ -14,7 +14,7 @@ from madbno.geometry._3d._bvh import BVH
 from madbno.geometry._3d._faces import Faces
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._remesh import Remeshed, remeshed
-from madbno.geometry._3d._vectors import areas, sides, units
+from madbno.geometry._3d._vectors import areas, units
 from madbno.geometry._boundary import BoundaryMesh, Line, ScanPoints
 from madbno.polynomials import _harmonics, _simplex
 from madbno.summation._points import Points
@@ -69,16 +69,6 @@ class BoundaryMesh3D(BoundaryMesh):
     @functools.cached_property
     def bvh(self) -> BVH:
         return BVH(self.mesh.vertices, self.mesh.triangles)
-
-    @functools.cached_property
-    def insets(self) -> Array:
-        """For each face, the least distance of its nodes from the sides of their triangles."""
-        local = _simplex.rule(2, self.degree)[0]
-        corners = self.mesh.corners
-        heights = 2 * norms(areas(corners)) / sides(corners).max(axis=1)
-        least = np.full(len(self.domain.faces), np.inf)
-        np.minimum.at(least, self.mesh.face, heights)
-        return least * min(local.min(), 1 - local.sum(axis=1).max())
 
     @functools.cached_property
     def twins(self) -> Array:

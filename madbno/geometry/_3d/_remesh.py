@@ -45,28 +45,16 @@ def remeshed(faces: Faces, size: Size, first: Array | None = None) -> Remeshed:
     `first` (creases, 2) bounds the piece at each end, from which the pieces then double. The back
     of a sheet has the triangles of its front.
     """
-    mesh = _on_rims(faces, size, *_cut_creases(faces, size, first), faces.side >= 0)[0]
+    mesh = _on_rims(faces, size, *_cut_creases(faces, size, first), faces.side >= 0)
     front = np.flatnonzero(faces.side[mesh.face] > 0)
     triangles = np.vstack([mesh.triangles, mesh.triangles[front, ::-1]])
     return Remeshed(mesh.vertices, triangles, np.append(mesh.face, faces.twin[mesh.face[front]]))
 
 
-def some_remeshed(faces: Faces, size: Size, chosen: Array) -> tuple[Remeshed, Array]:
-    """`remeshed` for the chosen faces; and the crease on each side, (t, 3), or −1."""
-    points, ends, crease = _cut_creases(faces, size, None)
-    mesh, numbers = _on_rims(faces, size, points, ends, crease, chosen)
-    top = [max(len(points), numbers.max() + 1), 1]
-    known = np.sort(ends, axis=1) @ top
-    order = np.argsort(known)
-    keys = np.sort(numbers[half_edges(mesh.triangles)], axis=1) @ top
-    found = order[np.searchsorted(known, keys, sorter=order).clip(max=len(known) - 1)]
-    return mesh, np.where(known[found] == keys, crease[found], -1).reshape(-1, 3)
-
-
 def _on_rims(
     faces: Faces, size: Size, points: Array, ends: Array, crease: Array, chosen: Array
-) -> tuple[Remeshed, Array]:
-    """The triangles within cut creases, and for each vertex its number among the `points`."""
+) -> Remeshed:
+    """The triangles of the chosen faces, within cut creases."""
     # The sides of each face, directed so that it lies on their left.
     face = faces.beside[crease].T.ravel()
     order = np.argsort(face, kind="stable")
@@ -155,7 +143,7 @@ def _filled(points: Array, rim: Array, normal: Array, size: Size) -> tuple[Array
 
 def _joined(
     points: Array, whole: Array, face: Array, filled: dict[int, tuple[Array, Array]]
-) -> tuple[Remeshed, Array]:
+) -> Remeshed:
     vertices = [points]
     triangles = [whole]
     faces = [face]
@@ -168,4 +156,4 @@ def _joined(
     face = np.concatenate(faces)
     order = np.argsort(face, kind="stable")
     used, index = np.unique(np.vstack(triangles)[order], return_inverse=True)
-    return Remeshed(np.vstack(vertices)[used], index.reshape(-1, 3), face[order]), used
+    return Remeshed(np.vstack(vertices)[used], index.reshape(-1, 3), face[order])

@@ -1,158 +1,181 @@
-"""The Galerkin matrix of single layers on panels.
+"""The Galerkin matrix of Green's formula, [[V, −K], [−Kᵀ, −W]], which is symmetric.
 
-Entry (j, i) is ∫ φᵢ (factor + direction · ∇) ∫ G φⱼ, with the functional of φᵢ's panel, and the
-limit from behind that panel.
+    V(ψ, q) = ∬ ψ G q,    K(ψ, u) = ∬ ψ u ∂G/∂n′,
+    W(v, u) = ∬ G (curl v · curl u − k² n · n′ v u).
+
+The last is Maue's formula, which holds for continuous v and u. The matrix is the sum of the plain
+rules, and of a near field that corrects them.
 """
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from enum import IntFlag
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array, norms
-from madbno._threads import run_chunks
-from madbno.linalg._kernel_matrix import Items
+from madbno._memory import require_memory
+from madbno._threads import free_threads, run_chunks
+from madbno.geometry._3d._vectors import areas, sides
 from madbno.potentials._3d import _native
-from madbno.potentials._3d._panel_layers import Functionals, PanelLayers, point_charges
-from madbno.potentials._3d._panel_sum import NodeSum
+from madbno.potentials._3d._node_sums import NodeSums
+from madbno.potentials._3d._panel_layers import Density, PanelLayers, on_real_rows
 
-# Panels that one thread integrates at a time.
-_CHUNK = 256
+# The modes whose near blocks a thread finds at a time. In a product each thread adds to a result of
+# its own, so there are at most so many, with at least so many panels.
+_MODES = 400
+_SHARES = 8
+_PANELS = 256
 
 
-@dataclass(frozen=True, eq=False)
-class Equations:
-    """The layers, and what each panel tests of them.
+class Role(IntFlag):
+    """What a panel's near blocks are needed for, as in csrc/elements/galerkin.hpp."""
 
-    In the entry of a point with itself, `loss` takes the place of the real part, which is infinite.
-    It is None if the points test nothing.
-    """
-
-    layers: PanelLayers
-    functionals: Functionals
-    loss: complex | None = 0.0
-
-    @functools.cached_property
-    def shift(self) -> Array:
-        """What is added to the diagonal."""
-        layers = self.layers
-        shift = np.zeros(len(layers), layers.dtype)
-        if layers.points and self.loss is not None:
-            last = np.zeros(1, int)
-            one = PanelLayers(layers.kernel, layers.panels[-1:], last, layers.tol, layers.thickness)
-            own = GalerkinMatrix(Equations(one, Functionals(np.ones(1)))).block(last, last)
-            shift[-layers.points :] = self.loss - own[0, 0].real
-        return shift
-
-    def matrix(self) -> "GalerkinMatrix":
-        """With its near entries."""
-        return GalerkinMatrix(self)
-
-    def product(self) -> "GalerkinProduct":
-        """Products with that matrix."""
-        return GalerkinProduct(self)
-
-    def items(self) -> tuple[Items, Items]:
-        """The matrix's sources and tests."""
-        layers = self.layers
-        factor, direction = self.functionals
-        panels = layers.panels
-        slopes = np.zeros(len(panels)) if direction is None else norms(direction)
-        # About the diagonal, for a constant density and for the others, which fall off faster.
-        own = panels.widths * np.log(3 * panels.radii / panels.widths + 2) / (2 * np.pi)
-        own = own / (1 + layers.kernel.decay * panels.widths / 2)
-        panel = layers.panel
-        is_constant = np.arange(len(layers)) == layers.first[panel]
-        own = np.where(is_constant, own[panel], np.minimum(own, 0.1 * panels.widths)[panel])
-        areas = panels.areas[panel]
-        diagonal = areas * (own * np.abs(factor[panel]) + slopes[panel] / 2)
-        scale = 1 / np.sqrt(np.where(self.shift != 0, abs(self.loss or 0), diagonal))
-        charges = scale * areas * np.where(is_constant, 1.0, 0.1)
-        place = panels.centers[panel], panels.radii[panel], layers.reach[panel], scale
-        tests = Items(*place, charges * np.abs(factor[panel]), charges * slopes[panel])
-        return Items(*place, charges, 0 * charges), tests
+    HAS_FLUX = 1
+    HAS_VALUE = 2
+    TESTS_FLUX = 4
+    TESTS_VALUE = 8
+    SINGLE = 16
+    LINE = 32
 
 
 class GalerkinMatrix:
-    """A `LayerMatrix` whose near entries are kept."""
+    """The matrix on rows of modes. Its entries are right where a row or a column is tested."""
 
-    def __init__(self, equations: Equations) -> None:
-        self.layers = layers = equations.layers
-        self.shift = shift = equations.shift
-        functionals = equations.functionals
-        self.dtype = np.result_type(layers.dtype, functionals.factor)
-        self.wavenumber = layers.kernel.wavenumber
-        factor, direction = functionals
-        self.is_symmetric = direction is None and bool((factor == 1).all())
-        self._parts = [(unit, _integrated(layers, own)) for unit, own in functionals.in_parts()]
-        self.sources, self.tests = equations.items()
-        self._is_shifted = shift.any()
-
-    def block(self, sources: Array, tests: Array) -> Array:
-        """Some entries, (sources, tests)."""
-        block = self._from(self.layers.native, sources, tests)
-        if self._is_shifted and sources is tests:
-            block[np.diag_indices(len(tests))] += self.shift[tests]
-        return block
-
-    def at_proxies(self, sources: Array, proxies: Array) -> Array:
-        """The potentials of some densities at points."""
-        return self.layers.matrix(sources, proxies, Functionals(np.ones(len(proxies))))
-
-    def of_proxies(self, proxies: Array, tests: Array) -> Array:
-        """Some tests of the fields of unit charges."""
-        charges = point_charges(self.layers.kernel, proxies)
-        return self._from(charges, np.arange(len(proxies)), tests)
-
-    def _from(self, layers: _native.Layers, sources: Array, tests: Array) -> Array:
-        total: Any = None
-        for unit, native in self._parts:
-            out = np.empty((len(sources), len(tests)), self.layers.dtype)
-            native.block(tests, layers, sources, out.view(float))
-            total = out if total is None else total + unit * out
-        return total
-
-
-class GalerkinProduct:
-    """Products with a Galerkin matrix: the plain rule on the tree, plus what that misses nearby."""
-
-    def __init__(self, equations: Equations) -> None:
-        self._layers = layers = equations.layers
-        self._functionals = functionals = equations.functionals
-        self._shift = equations.shift
-        self._far = NodeSum(layers, layers.rule.x, functionals.only(layers.rule.panel))
+    def __init__(self, layers: PanelLayers, roles: Array) -> None:
+        self.layers = layers
+        self.roles = roles
+        self._near: _native.NearField | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in self.__dict__.items() if key != "_near"}
+        return {"layers": self.layers, "roles": self.roles, "_near": None}
 
-    def __call__(self, rows: Array, transposed: bool) -> Array:
-        """x A, or x Aᵀ, for rows x."""
-        charges = self._layers.charges
-        if transposed:
-            total = self._far.transposed(np.ascontiguousarray((charges @ rows.T).T))
-        else:
-            total = self._far.apply(rows) @ charges
-        columns = np.ascontiguousarray(rows.T, np.result_type(rows, self._layers.dtype))
-        for unit, native in self._near:
-            missed = np.zeros_like(columns)
-            native.add_product(columns.view(float), missed.view(float), transposed)
-            total = total + unit * missed.T
-        return total + rows * self._shift
+    def integrate(self, known: Sequence[tuple["GalerkinMatrix", Array]] = ()) -> _native.NearField:
+        """Find the near field. Each `known` matrix comes with its number for each panel, or −1."""
+        layers = self.layers
+        reach = layers.reach(layers.accuracy)
+        near = _native.NearField(layers.native, reach, self.roles, layers.accuracy)
+        require_memory(near.nbytes(), "the near field of the panels", "Use a looser tol.")
+        for other, same in known:
+            is_alike = (other.layers.kernel, other.layers.accuracy) == (
+                layers.kernel,
+                layers.accuracy,
+            )
+            if is_alike and other.is_integrated:
+                near.reuse(other.near, same)
+        count = len(layers.degree)
+        run_chunks(near.integrate, count, 1 + _MODES * count // len(layers))
+        self._near = near
+        return near
+
+    @property
+    def is_integrated(self) -> bool:
+        """Whether the near field has been found."""
+        return self._near is not None
+
+    @property
+    def near(self) -> _native.NearField:
+        """The near field, which is found on first use."""
+        return self._near or self.integrate()
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of what has been found so far."""
+        return (self._near.nbytes() if self._near else 0) + self._sums.nbytes
+
+    def apply(self, rows: Array, tested: tuple[bool, bool] = (True, True)) -> Array:
+        """The products with rows of modes. Only the densities that are `tested` are found."""
+        layers = self.layers
+        given = [bool(rows[:, own].any()) for own in (layers.is_flux, ~layers.is_flux)]
+        kinds = sum(1 << (2 * i + j) for i in range(2) for j in range(2) if tested[i] and given[j])
+
+        def near(part: int, modes: Array) -> Array:
+            count = len(layers.degree)
+            step = max(-(-count // min(free_threads(), _SHARES)), _PANELS)
+            shares = np.zeros((-(-count // step), *modes.shape))
+
+            def work(lo: int, hi: int) -> None:
+                field.add_product(part, kinds, modes, shares[lo // step], lo, hi)
+
+            run_chunks(work, count, step)
+            return shares.sum(axis=0) if len(shares) > 1 else shares[0]
+
+        field = self.near
+        found = on_real_rows(functools.partial(near, 0), rows)
+        if np.imag(layers.kernel.shift):
+            found = found + 1j * on_real_rows(functools.partial(near, 1), rows)
+        values: Any = 0
+        slopes: Any = 0
+        if kinds & 5:
+            charges = layers.weigh(rows, Density.FLUX)
+            values = self._single(charges) if kinds & 1 else 0
+            slopes = -self._sums.slopes(charges) if kinds & 4 else 0
+        if kinds & 2:
+            values = values - self._sums.double(layers.weigh(rows, Density.VALUE))
+        if kinds & 8:
+            charges = layers.weigh(rows, Density.CURL)
+            if shift := layers.kernel.shift:
+                along = layers.weigh(rows, Density.VALUE)[:, None] * layers.normals.T
+                charges = np.concatenate([charges, along], axis=1)
+            sums = self._single(charges.reshape(-1, charges.shape[2])).reshape(charges.shape)
+            found = found - layers.test(sums[:, :3], Density.CURL)
+            if shift:
+                slopes = slopes + shift * np.einsum("ban,na->bn", sums[:, 3:], layers.normals)
+        for sums, density in ((values, Density.FLUX), (slopes, Density.VALUE)):
+            if np.ndim(sums):
+                found = found + layers.test(sums, density)
+        return found
+
+    def _single(self, charges: Array) -> Array:
+        """With each node's own term, which is the limit of G less 1 / 4πr."""
+        kernel, found = self.layers.kernel, self._sums.single(charges)
+        if kernel.rate:
+            found += charges * (
+                (kernel.exponent if kernel.is_complex else -kernel.decay) / (4 * np.pi)
+            )
+        return found
 
     @functools.cached_property
-    def _near(self) -> list[tuple[complex, _native.Galerkin]]:
-        parts = [(unit, _integrated(self._layers, f)) for unit, f in self._functionals.in_parts()]
-        for _, native in parts:
-            run_chunks(native.subtract_plain, len(self._layers.panels), _CHUNK)
-        return parts
+    def _sums(self) -> NodeSums:
+        corners = self.layers.corners[self.roles & (Role.TESTS_FLUX | Role.TESTS_VALUE) > 0]
+        return NodeSums(
+            self.layers,
+            float((2 * norms(areas(corners)) / sides(corners).max(axis=1) ** 2).min(initial=1.0)),
+        )
 
 
-def _integrated(layers: PanelLayers, functionals: Functionals) -> _native.Galerkin:
-    factor, direction = functionals
-    if direction is None and (factor != 1).any():  # Without directions it would be mirrored.
-        direction = np.zeros((len(factor), 3))
-    native = _native.Galerkin(layers.native, factor, direction, layers.tol)
-    run_chunks(native.integrate, len(factor), _CHUNK)
-    native.finish()
-    return native
+class Functions:
+    """Basis functions, each a sum of modes of one density, and their dense blocks."""
+
+    def __init__(self, layers: PanelLayers, modes: sparse.csr_array) -> None:
+        self.layers = layers
+        self.modes = modes
+        modes.sort_indices()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"layers": self.layers, "modes": self.modes}
+
+    @functools.cached_property
+    def is_present(self) -> Array:
+        """Which functions are not zero on these panels."""
+        return np.diff(self.modes.indptr) > 0
+
+    def add_block(
+        self, matrix: GalerkinMatrix, rows: Array, columns: Array, factor: complex, out: Array
+    ) -> None:
+        """Add a multiple of some entries to a contiguous array."""
+        is_complex = np.iscomplexobj(out)
+        self._native.add_block(matrix.near, rows, columns, factor, is_complex, out.view(float))
+
+    def plain_at(self, rows: Array, x: Array, axis: int = -1) -> Array:
+        """S q − D u by the plain rules, (functions, points), or its derivative along an axis."""
+        out = np.empty((len(rows), len(x)), self.layers.dtype)
+        self._native.at_points(rows, x, axis, out.view(float))
+        return out
+
+    @functools.cached_property
+    def _native(self) -> _native.Functions:
+        modes = self.modes
+        return _native.Functions(self.layers.native, modes.indptr, modes.indices, modes.data)

@@ -1,225 +1,171 @@
-"""Layer potentials of polynomials on flat panels, in a frame where sizes are near 1."""
+"""Green's formula S q − D u for polynomials q and u on panels.
+
+This module, `_galerkin` and `_panel_fields` are all that knows how a panel is integrated. A panel
+of degree p has a q of that degree, and a u of one more. A *row of modes* holds the coefficients of
+q and then of u, for one panel after another.
+
+Far from a panel its *plain rule* serves. Within its *reach*, closed forms correct that.
+"""
 
 import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import special
 
-from madbno._arrays import EPS, Array, dots, norms
+from madbno._arrays import Array, as_complex
+from madbno._threads import run_chunks
 from madbno.equations._equation import Kernel
-from madbno.geometry._3d._panels import Panels, Quadrature
-from madbno.linalg._kernel_matrix import Items
-from madbno.polynomials import _panel_rules
+from madbno.polynomials import _panel_modes, _simplex
 from madbno.potentials._3d import _native
 from madbno.summation._tree import instruction_level
 
-# The densities on a panel of each degree, and the most nodes of its plain rule.
-MODES = np.array([1, 3, 6])
-_NODES = 9
+HIGHEST_DEGREE = _panel_modes.HIGHEST - 1
 
-# By degree: the radii of a panel from which its plain rule errs by 1e-4 of the panel's own
-# potential, and the power of the distance by which that error falls.
-_REACH = np.array([2.3, 1.8, 2.0])
-_FALL = np.array([4, 5, 4.5])
+# The degrees of the rules of `_simplex` that serve as plain rules.
+_RULES = (1, 2, 4, 5, 6, 8, 10, 12)
 
-# A double layer is the difference of two single ones that are this far apart.
-GAP = 1e-9
+# A rule that is exact for m degrees beyond q has an error of this × (2 d / r)^−(m + 1) at the
+# distance d from a panel of radius r. Its error on a wave is a factor × (kr)ⁿ / n!, for the first
+# degree n of the wave that it misses: with a constant, and with a top mode. All were measured on
+# the problems of benchmarks/mesh_problems.py.
+_OF_DISTANCE = 0.0015
+_OF_PHASE = 0.004, 2.5e-4
 
-# A usual slope of a solution of size 1.
-_SLOPE = 3.0
+# It must be exact for as many degrees beyond q as q has, up to this, or high modes would alias.
+_SPARE = 3
+
+# The reach over the radius, at least, and at most unless no rule allows that.
+_REACH = 1.7, 3.6
+
+# The panels that a thread takes at a time.
+_CHUNK = 4096
 
 
-class Functionals(NamedTuple):
-    """factor × u + direction · ∇u, for each of some points or panels."""
+class Density(IntEnum):
+    """What is taken of a row of modes."""
 
-    factor: Array  # It may be complex.
-    direction: Array | None = None
+    FLUX = 0
+    VALUE = 1
+    CURL = 2  # ∇u × n, by component.
 
-    def only(self, index: Array | slice) -> "Functionals":
-        """Some of them."""
-        direction = None if self.direction is None else self.direction[index]
-        return Functionals(self.factor[index], direction)
 
-    def as_tests(self, x: Array, weight: Array | float, reach: float = 0.0) -> Items:
-        """The functionals at points, each scaled to give `weight` for a usual u of size 1."""
-        sizes = np.abs(self.factor)
-        slopes = np.zeros(len(x)) if self.direction is None else norms(self.direction)
-        scale = weight / (sizes + _SLOPE * slopes)
-        return Items(x, 0 * scale, 0 * scale + reach, scale, scale * sizes, scale * slopes)
+def flux_modes(degree: Array) -> Array:
+    """The modes of q. Degree 1 has the symmetric quadratic too, which sees three equal creases."""
+    return _panel_modes.count(degree) + (degree == 1)
 
-    def in_parts(self) -> Iterator[tuple[complex, "Functionals"]]:
-        """Real functionals, and the numbers with which they add up to these."""
-        yield 1, Functionals(np.ascontiguousarray(self.factor.real), self.direction)
-        if np.iscomplexobj(self.factor):
-            yield 1j, Functionals(self.factor.imag.copy())
+
+def first_modes(degree: Array) -> Array:
+    """Where each panel starts in a row of modes, followed by the length of that."""
+    return np.append(0, np.cumsum(flux_modes(degree) + _panel_modes.count(degree + 1)))
 
 
 class PanelLayers:
-    """The single layers ∫ G φ, or the double layers ∫ φ ∂G/∂n, of the densities φ.
+    """Flat triangles (n, 3, 3), counter-clockwise about their normals, with a degree for each.
 
-    Those of a panel are the polynomials up to its `degree`, made orthonormal in the mean. Within
-    its `reach` they are integrated in closed form, and beyond that by a plain rule that errs by
-    about `tol`. A point within `thickness` of a panel's plane counts as being behind it. The
-    last panels may be equal, tiny squares that stand for so many `points`.
+    `accuracy` is the error of the integrals, over the size that a layer has on its own panel.
     """
 
-    def __init__(
-        self,
-        kernel: Kernel,
-        panels: Panels,
-        degree: Array,
-        tol: float,
-        thickness: float = 0.0,
-        is_double: bool = False,
-        points: int = 0,
-    ) -> None:
+    def __init__(self, kernel: Kernel, corners: Array, degree: Array, accuracy: float) -> None:
         self.kernel = kernel
-        self.panels = panels.flattened()
+        self.corners = np.ascontiguousarray(corners)
         self.degree = degree
-        self.tol = tol
-        self.thickness = thickness
-        self.is_double = is_double
-        self.points = points
+        self.accuracy = accuracy
+        self.first = first_modes(degree)
         self.dtype = np.dtype(complex if kernel.is_complex else float)
-        self.first = np.append(0, np.cumsum(MODES[degree]))  # The first density of each panel.
-        self.panel = np.repeat(np.arange(len(panels)), MODES[degree])  # Of each density.
-        plain, fall = 1e-4 * _REACH[degree] ** _FALL[degree], _FALL[degree]
-        # At t radii the closed form loses t (t × radius / width)^(p + 1) to cancellation, so on a
-        # thin panel it soon does worse than the plain rule.
-        lost = EPS * (self.panels.radii / self.panels.widths) ** (degree + 1)
-        ratio = np.minimum((plain / tol) ** (1 / fall), (plain / lost) ** (1 / (fall + degree + 2)))
-        ratio = np.maximum(ratio, 1.6)
-        # The closed form is a power series in the distance, which cancels over many wavelengths.
-        ratio = np.minimum(ratio, np.maximum(8 / (kernel.rate * self.panels.radii + 1e-300), 1.6))
-        self.reach = ratio * self.panels.radii
-        self.rule = self.panels.quadrature(degree, _panel_rules.plain)
+        self.centers = corners.mean(axis=1)
+        self.radii = np.sqrt(((corners - self.centers[:, None]) ** 2).sum(axis=2).max(axis=1))
+        missed = np.array([_simplex.exactness(2, each) for each in _RULES]) + 1
+        spare = missed - degree[:, None]
+        is_fine = (spare > np.minimum(degree, _SPARE)[:, None]) & (
+            _reach(np.maximum(spare, 1), accuracy) <= _REACH[1]
+        )
+        if kernel.rate:
+            phase = kernel.rate * self.radii[:, None]
+            for factor, n in zip(_OF_PHASE, (missed, np.maximum(spare, 1)), strict=True):
+                is_fine &= factor * phase**n / special.factorial(n) <= accuracy
+        is_fine[:, -1] = True
+        self._rule = is_fine.argmax(axis=1)
+        self._spare = missed[self._rule] - degree
+        self.node_counts = _panel_modes.count(np.array(_RULES))[self._rule]
 
     def __len__(self) -> int:
-        return len(self.panel)
+        """The length of a row of modes."""
+        return int(self.first[-1])
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in self.__dict__.items() if key != "native"}
 
-    def values(self, x: Array, panel: Array) -> sparse.csr_array:
-        """The densities at points of given panels, (points, densities)."""
-        counts = MODES[self.degree[panel]]
-        starts = np.append(0, np.cumsum(counts))
-        point = np.repeat(np.arange(len(x)), counts)
-        density = np.arange(len(point)) + (self.first[panel] - starts[:-1])[point]
-        entries = np.ones(len(point))
-        varying = np.flatnonzero(density > self.first[panel][point])
-        if len(varying):
-            monomials = self._monomials(x[:, None], panel)[:, 0]
-            entries[varying] = dots(self._basis[density[varying]], monomials[point[varying]])
-        return sparse.csr_array((entries, density, starts), (len(x), len(self)))
-
-    def moments(self, rule: Quadrature) -> sparse.csr_array:
-        """The matrix (points, densities) of a rule for ∫ φ f."""
-        matrix = self.values(rule.x, rule.panel)
-        matrix.data *= np.repeat(rule.weights, np.diff(matrix.indptr))
-        return matrix
-
-    @functools.cached_property
-    def charges(self) -> sparse.csr_array:
-        """The charges of the densities at the nodes of the plain `rule`, (nodes, densities)."""
-        return self.moments(self.rule)
-
-    def matrix(self, densities: Array, x: Array, functionals: Functionals) -> Array:
-        """The fields of some densities, (densities, points)."""
-        total: Any = None
-        for unit, (factor, direction) in functionals.in_parts():
-            out = np.empty((len(densities), len(x)), self.dtype)
-            self.native.at_points(densities, x, factor, direction, out.view(float))
-            total = out if total is None else total + unit * out
-        return total
-
     @functools.cached_property
     def native(self) -> _native.Layers:
-        """The same for the kernels in csrc/elements."""
-        panels = self.panels
-        rule = self.rule
-        slot = np.arange(len(rule.x)) - rule.starts[rule.panel]
-        nodes = np.zeros((len(panels), _NODES, 3))
-        nodes[rule.panel, slot] = rule.x
-        charges = self.charges.tocoo()
-        weights = np.zeros((len(self), _NODES))
-        weights[charges.col, slot[charges.row]] = charges.data
-        frames = np.concatenate([panels.centers[:, None], panels.normals[:, None], self._axes], 1)
-        return _native.Layers(
-            self.kernel.name,
-            self.kernel.parameter,
-            instruction_level(),
-            [panels.corners, frames, nodes, panels.radii, self.reach, weights, self._basis],
-            self.first,
-            np.diff(rule.starts, append=len(rule.x)),
-            self.thickness,
-            GAP * self.is_double,
-        )
+        """The same panels in C++."""
+        kernel = self.kernel
+        shapes = np.column_stack([self.degree + 1, flux_modes(self.degree), self._rule])
+        arguments = kernel.name, kernel.parameter, instruction_level(), self.corners, shapes
+        return _native.Layers(_tables(), *arguments)
 
     @functools.cached_property
-    def _axes(self) -> Array:
-        """∇ξ and ∇η, (n, 2, 3), for the affine coordinates that follow u and v at the middle."""
-        c = self.panels.corners
-        normals = self.panels.normals
-        along = (c[:, 1] - c[:, 0] + c[:, 2] - c[:, 3]) / 2
-        across = (c[:, 3] - c[:, 0] + c[:, 2] - c[:, 1]) / 2
-        axes = np.stack([np.cross(across, normals), np.cross(normals, along)], axis=1)
-        return axes / self.panels.areas[:, None, None]
-
-    def _monomials(self, x: Array, panel: Array) -> Array:
-        """1, ξ, η, ξ², ξη and η² at points (n, k, 3) of n panels."""
-        away = x - self.panels.centers[panel, None]
-        xi, eta = (dots(away, self._axes[panel, None, axis]) for axis in (0, 1))
-        return np.stack([np.ones_like(xi), xi, eta, xi * xi, xi * eta, eta * eta], axis=-1)
+    def nodes(self) -> Array:
+        """The nodes of the plain rules."""
+        return self.native.nodes().reshape(-1, 3)
 
     @functools.cached_property
-    def _basis(self) -> Array:
-        """Each density's coefficients of the monomials, by Gram and Schmidt's method."""
-        basis = np.zeros((len(self), MODES[-1]))
-        basis[self.first[:-1], 0] = 1
-        for degree in (1, 2):
-            own = np.flatnonzero(self.degree == degree)
-            count = MODES[degree]
-            x, weights = self.panels[own].on_rule(_panel_rules.tensor(3))
-            terms = self._monomials(x, own)[..., :count]
-            shares = weights / weights.sum(axis=1, keepdims=True)
-            gram = (terms * shares[..., None]).transpose(0, 2, 1) @ terms
-            rows = self.first[own, None] + np.arange(count)
-            basis[rows, :count] = np.tril(np.linalg.inv(np.linalg.cholesky(gram)))
-        return basis
+    def normals(self) -> Array:
+        """The normal at each node."""
+        return np.repeat(self.native.normals().reshape(-1, 3), self.node_counts, axis=0)
+
+    @functools.cached_property
+    def is_flux(self) -> Array:
+        """Marks for the modes of q."""
+        counts = np.column_stack([flux_modes(self.degree), _panel_modes.count(self.degree + 1)])
+        return np.repeat(np.tile([True, False], len(counts)), counts.ravel())
+
+    def reach(self, accuracy: Array | float) -> Array:
+        """The distance from each centre beyond which the plain rule is that accurate."""
+        return self.radii * _reach(self._spare, accuracy)
+
+    def weigh(self, rows: Array, density: Density) -> Array:
+        """A density times the weights of the nodes: (b, nodes), or (b, 3, nodes) for the curl."""
+
+        def real(modes: Array) -> Array:
+            shape = (3, len(self.nodes)) if density is Density.CURL else (len(self.nodes),)
+            values = np.empty((len(modes), *shape))
+            work = functools.partial(self.native.at_nodes, density, modes, values, False)
+            run_chunks(work, len(self.degree), _CHUNK)
+            return values
+
+        return on_real_rows(real, rows)
+
+    def test(self, values: Array, density: Density) -> Array:
+        """The transpose of `weigh`: the integrals of functions against the modes."""
+
+        def real(own: Array) -> Array:
+            modes = np.zeros((len(own), len(self)))
+            work = functools.partial(self.native.at_nodes, density, modes, own, True)
+            run_chunks(work, len(self.degree), _CHUNK)
+            return modes
+
+        return on_real_rows(real, values)
+
+    def paired_with(self, values: Array, slopes: Array) -> Array:
+        """∮ (q w − u ∂w/∂n) for each mode, from w and ∂w/∂n at the nodes, (b, nodes)."""
+        return self.test(values, Density.FLUX) - self.test(slopes, Density.VALUE)
 
 
-def point_charges(kernel: Kernel, x: Array) -> _native.Layers:
-    """Unit charges, as panels that have one node and no reach."""
-    n = len(x)
-    frames = np.zeros((n, 4, 3))
-    frames[:, 0] = x
-    nodes = np.zeros((n, _NODES, 3))
-    nodes[:, 0] = x
-    nothing = np.zeros(n)
-    arrays = [
-        frames,
-        frames,
-        nodes,
-        nothing,
-        nothing,
-        np.ones((n, _NODES)),
-        np.ones((n, MODES[-1])),
-    ]
-    level = instruction_level()
-    return _native.Layers(
-        kernel.name, kernel.parameter, level, arrays, np.arange(n + 1), np.ones(n, int), 0.0, 0.0
-    )
+def on_real_rows(linear: Callable[[Array], Array], rows: Array) -> Array:
+    """Apply a linear function of contiguous real rows to rows that may be complex."""
+    if not np.iscomplexobj(rows):
+        return linear(np.require(rows, float, ["C", "W"]))
+    return as_complex(linear(np.ascontiguousarray(np.concatenate([rows.real, rows.imag]))))
 
 
-def of_point_charges(kernel: Kernel, y: Array, x: Array, functionals: Functionals) -> Array:
-    """The fields of unit charges at y, (charges, points)."""
-    charges = point_charges(kernel, y)
-    total: Any = None
-    for unit, (factor, direction) in functionals.in_parts():
-        out = np.empty((len(y), len(x)), complex if kernel.is_complex else float)
-        charges.at_points(np.arange(len(y)), x, factor, direction, out.view(float))
-        total = out if total is None else total + unit * out
-    return total
+def _reach(spare: Array, accuracy: Any) -> Array:
+    return np.maximum(_REACH[0], (_OF_DISTANCE / accuracy) ** (1 / spare) / 2)
+
+
+@functools.cache
+def _tables() -> _native.Tables:
+    basis = _panel_modes.in_monomials(_panel_modes.HIGHEST)
+    return _native.Tables(basis, _panel_modes.slopes(), [_simplex.rule(2, n) for n in _RULES])

@@ -27,11 +27,15 @@ from madbno.polynomials import _simplex
 from madbno.potentials._3d._cells import near_weights, reduced
 from madbno.potentials._3d._elements import SKIN_DEGREE
 from madbno.potentials._3d._layers import by_cell, near_pairs
-from madbno.potentials._3d._panel_layers import Functionals, of_point_charges
 from madbno.potentials._3d._polar import NO_RULE, moments
 from madbno.potentials._3d._potential import for_differences
 from madbno.potentials._3d._volume import VolumeMesh3D
 from madbno.potentials._near_field import SumOptions
+from madbno.summation._direct import kernel_matrix
+from madbno.summation._points import Points
+
+# A usual slope of a solution of size 1.
+_SLOPE = 3.0
 
 # The polynomial's degree beyond that of the cells, which a learned operator still resolves; the
 # layer that it is fitted in, in widths of a cell; and the least singular value that is kept.
@@ -117,14 +121,15 @@ class _PlainRule:
         self._y = y
         self._weights = weights
         self._x = x
-        is_slope = directions.any(axis=1)
-        factor = np.where(is_slope, 0.0, 1.0)
-        self._functionals = Functionals(factor, directions if is_slope.any() else None)
+        self._directions = directions
         self.dtype = np.dtype(complex if kernel.is_lossy else float)
         self.wavenumber = kernel.wavenumber
         reach = np.full(len(y), _ON_A_NODE)
         self.sources = Items(y, 0 * reach, reach, 1 / np.abs(weights), 1 + 0 * reach, 0 * reach)
-        self.tests = self._functionals.as_tests(x, 1.0, _ON_A_NODE)
+        slopes = norms(directions)
+        scale = 1 / np.where(slopes > 0, _SLOPE * slopes, 1.0)
+        reach = np.full(len(x), _ON_A_NODE)
+        self.tests = Items(x, 0 * reach, reach, scale, scale * (slopes == 0), scale * slopes)
         self._is_close = KDTree(y).query(x, distance_upper_bound=_ON_A_NODE)[0] < _ON_A_NODE
 
     def of_its_type(self, entries: Array) -> Array:
@@ -139,13 +144,23 @@ class _PlainRule:
         return found * self._weights[sources, None]
 
     def at_proxies(self, sources: Array, proxies: Array) -> Array:
-        values = Functionals(np.ones(len(proxies)))
-        found = of_point_charges(self._kernel, self._y[sources], proxies, values)
-        return found * self._weights[sources, None]
+        return self._fields(self._y[sources], proxies, False)[0] * self._weights[sources, None]
 
     def of_proxies(self, proxies: Array, tests: Array) -> Array:
-        functionals = self._functionals.only(tests)
-        return of_point_charges(self._kernel, proxies, self._x[tests], functionals)
+        directions = self._directions[tests]
+        is_slope = directions.any(axis=1)
+        values, *slopes = self._fields(proxies, self._x[tests], bool(is_slope.any()))
+        if slopes:
+            values *= ~is_slope
+            for slope, share in zip(slopes, directions.T, strict=True):
+                values += slope * share
+        return values
+
+    def _fields(self, y: Array, x: Array, gradient: bool) -> Array:
+        """G and then any ∇G, (rows, charges, points)."""
+        reals = self._kernel.reals
+        found = kernel_matrix(self._kernel, Points(y), Points(x), gradient=gradient, reals=reals)
+        return found[0] + 1j * found[1] if reals == 2 else found[0]
 
 
 def _near_cells(volume: VolumeMesh3D, x: Array, directions: Array, tol: float) -> Iterator[_Exact]:

@@ -7,66 +7,66 @@ import pytest
 from solids import CUBE_CAPACITANCE, SOLIDS
 
 import madbno as mb
-from madbno.api._domain import region_of
-from madbno.engines.elements._inverse import inverse_of
-from madbno.engines.elements._refinement import ElementRefinement
-from madbno.engines.elements._sizing import with_singularities
-from madbno.engines.elements._system import System
-from madbno.equations._equation import kernel_of
-from madbno.geometry._3d._boundary import BoundaryMesh3D
-from madbno.geometry._3d._panelling import panelled
-from madbno.problem._3d import Problem3D
-from madbno.problem._conditions import Conditions
-from madbno.problem._rows import Rows
+from madbno.api._operator import engine_of
+from madbno.engines.elements._batch import Batch
+from madbno.engines.elements._engine import ElementEngine
+from madbno.engines.elements._goals import Fluxes
+from madbno.engines.elements._learner import Learner
+from madbno.geometry._graph import edges_of
 
 
-def system_on(domain, breaks, degree):
-    """Each face of a cube is cut at the same shares both ways."""
-    region = region_of(domain)
-    problem = Problem3D(kernel_of(mb.Laplace(), 3), region, Rows.of_u(6), 1e-2, None)
-    mesh = with_singularities(problem, panelled(region.faces, np.inf))
-    mesh = mesh.after(mesh.panels.cut_at((np.tile(breaks, (6, 1)),) * 2))
-    mesh = replace(mesh, degree=np.full(len(mesh.face), degree))
-    layout = replace(ElementRefinement(problem).first(), mesh=mesh, accuracy=1e-7)
-    equations = layout.equations(problem)
-    boundary = BoundaryMesh3D.for_polynomials(region, 2, 0.0, 1e-2)
-    inverse = inverse_of(equations, layout.accuracy, True, lambda _: None)
-    return System(Conditions(problem, boundary), layout, equations, inverse)
+def first_mesh(degree):
+    op = mb.learn(mb.Laplace(), SOLIDS["cube"]().exterior(), tol=1e-2)
+    mesh = engine_of(op).learner.level.mesh
+    return replace(mesh, degree=np.full(len(mesh), degree))
 
 
-def capacitance_error(breaks, degree):
-    system = system_on(SOLIDS["cube"]().exterior(), breaks, degree)
-    strengths = system.strengths(np.ones((1, len(system.boundary))))
-    return CUBE_CAPACITANCE - strengths[0] @ system.flux("boundary") / (4 * np.pi)
+def halved(mesh):
+    return mesh.cut(np.full(len(edges_of(mesh.triangles)[0]), 0.5))[0]
 
 
-def graded(count, power):
-    half = np.linspace(0, 1, count // 2 + 1)[1:] ** power / 2
-    return np.append(half, 1 - half[:-1])
+def capacitance_error(mesh):
+    """The true error on that mesh, and its estimate."""
+    learner = Learner(mesh.surface, (mesh, 1e-8))
+    none = np.zeros((1, 0))
+    batch = Batch(
+        mesh.surface, np.ones((1, len(mesh.surface.boundary))), none, none, np.zeros(1, int)
+    )
+    found = learner.reached(batch, Fluxes(mesh.surface, ["boundary"]), np.full(1, np.inf)).estimate
+    return 1 - found.values[0, 0] / (4 * np.pi * CUBE_CAPACITANCE), found.errors[0]
 
 
-@pytest.mark.parametrize(
-    ("degree", "power", "rate"), [(0, 1, 4 / 3), (1, 1, 4 / 3), (2, 1, 4 / 3), (0, 3, 3)]
-)
-def test_the_energy_converges_from_below_at_the_rate_of_theory(degree, power, rate):
-    """An edge of exponent λ = 2/3 limits an even mesh to h^2λ; a graded one regains h^(2p + 3)."""
-    counts = (4, 8) if degree else (8, 16)
-    coarse, fine = (capacitance_error(graded(count, power), degree) for count in counts)
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_the_energy_converges_from_below_at_the_rate_of_theory(degree):
+    """An edge of exponent λ = 2/3 limits an even mesh to h^2λ."""
+    mesh = halved(first_mesh(degree))
+    (coarse, _), (fine, estimate) = map(capacitance_error, (mesh, halved(mesh)))
     assert 0 < fine < coarse
-    assert np.log2(coarse / fine) == pytest.approx(rate, rel=0.12)
+    assert np.log2(coarse / fine) == pytest.approx(4 / 3, rel=0.12)
+    assert fine < estimate < 5 * fine
 
 
 def test_geometric_layers_converge_exponentially():
     """Each further layer, a fifth as thin, gains about 5^2λ = 8.5."""
-    halves = (0.5 * 0.2 ** np.arange(1, count + 1) for count in (1, 2, 3))
-    errors = [capacitance_error(np.append(half, 1 - half), 2) for half in halves]
-    assert errors[0] > 5 * errors[1] > 15 * errors[2] > 0
+    mesh, errors = first_mesh(4), []
+    for _ in range(3):
+        errors.append(capacitance_error(mesh)[0])
+        mesh = mesh.with_layer(mesh.vertex_strengths > 0, 0.2)[0]
+    assert errors[0] > 5 * errors[1] > 25 * errors[2] > 0
 
 
 def test_refinement_follows_the_tolerance():
-    found = []
-    for tol in (1e-2, 1e-3, 1e-4):
-        sol = mb.learn(mb.Laplace(), SOLIDS["cube"]().exterior(), tol=tol, clearance=0.1).solve(1)
-        found.append(abs(sol.flux("boundary") / (4 * np.pi * CUBE_CAPACITANCE) - 1))
-        assert found[-1] < tol
-    assert found[2] < found[0] / 10
+    for tol in (1e-2, 1e-3, 1e-4, 1e-5):
+        sol = mb.learn(mb.Laplace(), SOLIDS["cube"]().exterior(), tol=tol).solve(1)
+        assert tol / 100 < 1 - sol.flux("boundary") / (4 * np.pi * CUBE_CAPACITANCE) < tol
+
+
+def test_a_result_refines_only_what_it_needs_and_the_operator_keeps_that():
+    op = mb.learn(mb.Laplace(), SOLIDS["cube"]().exterior())
+    learner, counts = engine_of(op).learner, []
+    assert isinstance(engine_of(op), ElementEngine)
+    data = op.boundary.nodes[:, 0]
+    for x in [(9, 0, 0), (0.5, -1e-3, -1e-3), (0.5, -1e-3, -1e-3)]:
+        op.solve(data)(x)
+        counts.append(learner.level.basis.unknowns)
+    assert counts[0] < counts[1] == counts[2] < 5000

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import angles, checked, circle, equation, error
+from cases import angles, circle, equation, error
 from matplotlib.figure import Figure
 from solids import FACES, PointSource, clear_points, cube, data_of, directions, sheet
 
@@ -39,21 +39,22 @@ def test_a_charged_disk():
     assert (
         error(sol.dudn[r < 0.7], 2 / np.pi / np.sqrt(1 - r[r < 0.7] ** 2)) < 0.1
     )  # On both faces.
-    assert "between the two faces" in checked(lambda: op.solve(op.boundary.normals[:, 2]))[1]
+    # With 1 above and −1 below, u is the solid angle over 2π.
+    assert op.solve(-op.boundary.normals[:, 2])([0, 0, 0.5]) == pytest.approx(
+        1 - 0.5 / np.hypot(1, 0.5), abs=1e-3
+    )
 
 
 def test_the_added_mass_of_a_disk_and_the_flow_around_it(tmp_path):
     mb.learn(mb.Laplace(), disk().exterior(), neumann="disk").save(tmp_path / "op")
     op = mb.load(tmp_path / "op")
-    x, up = clear_points(op, 300), op.boundary.normals[:, 2]
+    x, up = clear_points(op, 300, 0.1), op.boundary.normals[:, 2]
     assert op.boundary.weights.sum() == pytest.approx(2 * np.pi)
     sol, (s, cosine) = op.solve([up, 1 + 0 * up]), spheroidal(x)
     exact = 2 / np.pi * cosine * (s * np.arctan2(1, s) - 1)
     assert abs(sol(x)[0] - exact).max() < 1e-3 * 2 / np.pi
     assert abs(op.plan(x)(0, mb.UniformField([0, 0, -1])) + x[:, 2] - exact).max() < 1e-3
-    u, warning = checked(lambda: sol.u)
-    assert "Neumann sheet" in warning
-    assert u[0] @ (up * op.boundary.weights) == pytest.approx(8 / 3, rel=1e-3)
+    assert sol.u[0] @ (up * op.boundary.weights) == pytest.approx(8 / 3, rel=1e-3)
     # A flux of 1 out of each face is a uniform single layer.
     assert sol([0, 0, 0.5])[1] == pytest.approx(np.hypot(1, 0.5) - 0.5, rel=1e-3)
     step = 1e-5 * np.eye(3)
@@ -69,7 +70,7 @@ def test_a_flat_file_is_a_sheet_if_asked(tmp_path):
         "$Elements\n2\n1 2 2 7 1 1 2 3\n2 2 2 7 1 1 3 4\n$EndElements\n"
     )
     assert mb.read(tmp_path / "a.msh").dim == 2
-    op = mb.learn(mb.Laplace(), mb.read(tmp_path / "a.msh", dim=3).exterior(), tol=3e-3)
+    op = mb.learn(mb.Laplace(), mb.read(tmp_path / "a.msh", dim=3).exterior(), tol=1e-4)
     sol = op.solve(1)
     assert op.clearance == 0
     assert sol.flux("7") == pytest.approx(4 * np.pi * 0.3667874, rel=1e-4)
@@ -145,14 +146,11 @@ def test_a_source_around_a_sheet(neumann):
     assert error(sol(points), points[:, 0] ** 2 + points[:, 2] ** 3) < 2e-3
 
 
-@pytest.mark.parametrize(
-    ("width", "flux", "options"),
-    [(1e-3, 9.7751, {"clearance": 0.3}), pytest.param(1e-4, 8.821, {}, marks=pytest.mark.slow)],
-)
-def test_a_narrow_lead_beside_a_pad_carries_its_charge(width, flux, options):
+@pytest.mark.parametrize(("width", "flux"), [(1e-3, 9.7751), (1e-4, 8.821)])
+def test_a_narrow_lead_beside_a_pad_carries_its_charge(width, flux):
     """The fluxes are extrapolated from constant panels, graded towards the rims."""
     pieces = (0, 1, 1), (1.5, 11.5, width)
     corners = [(x, y, 0) for a, b, w in pieces for x, y in [(a, 0), (b, 0), (b, w), (a, w)]]
     air = mb.sheet(corners, [(0, 1, 2), (0, 2, 3), (4, 5, 6), (4, 6, 7)]).exterior()
-    sol = mb.learn(mb.Laplace(), air, **options).solve(1)
+    sol = mb.learn(mb.Laplace(), air, tol=3e-4).solve(1)
     assert sol.flux("boundary") == pytest.approx(flux, rel=4e-4)

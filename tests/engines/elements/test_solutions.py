@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 import trimesh
-from cases import checked, equation, error
+from cases import equation, error
 from solids import (
     CUBE_CAPACITANCE,
     FACES,
@@ -24,9 +24,9 @@ from solids import (
 
 import madbno as mb
 from madbno.api._operator import engine_of
-from madbno.engines.elements import _refinement
+from madbno.engines.elements import _engine
 from madbno.engines.elements._engine import ElementEngine
-from madbno.linalg._iterative import IterativeInverse
+from madbno.engines.elements._level import Level
 
 slow = pytest.mark.slow
 
@@ -71,10 +71,11 @@ def test_no_false_resonance_outside_a_cube_at_its_eigenfrequencies(k, neumann):
     assert np.abs(op.plan(x)(data) - u(x)).max() < op.tol * size
 
 
-@pytest.mark.parametrize(("k", "neumann"), [(np.pi * 3**0.5, ()), (np.pi, ("boundary",))])
-def test_a_true_resonance_is_named(k, neumann):
+def test_a_true_resonance_is_named():
+    with pytest.raises(mb.IllPosedError, match="resonance"):
+        learned(np.pi * 3**0.5, SOLIDS["cube"](), tol=1e-2, clearance=0.15)
     with pytest.warns(mb.AccuracyWarning, match="resonance"):
-        learned(k, SOLIDS["cube"](), neumann=neumann, tol=1e-2, clearance=0.15)
+        learned(np.pi, SOLIDS["cube"](), neumann="boundary", tol=1e-2, clearance=0.15)
 
 
 def test_a_cube_with_one_face_at_one():
@@ -91,23 +92,22 @@ def test_the_capacitance_of_a_cube_by_default_with_no_clearance():
     op = learned(0, SOLIDS["cube"]().exterior())
     sol = op.solve(1)
     assert op.clearance == 0
-    assert sol.flux("boundary") / (4 * np.pi) == pytest.approx(CUBE_CAPACITANCE, rel=1e-4)
+    assert sol.flux("boundary") / (4 * np.pi) == pytest.approx(CUBE_CAPACITANCE, rel=op.tol)
     assert sol([(0.5, -1e-9, -1e-9), (0.2, 1, 1 + 1e-8)]) == pytest.approx(1, abs=op.tol)
     u, x = PointSource(0, (0.4, 0.55, 0.6)), throughout(op)
     assert error(op.solve(u)(x), u(x)) < op.tol
 
 
-@pytest.mark.parametrize("clearance", [0.1, pytest.param(None, marks=slow)])
-def test_a_bus_crossing_and_two_close_plates(clearance):
+def test_a_bus_crossing_and_two_close_plates():
     """The values are from hp finite elements, and from a panel method, extrapolated."""
     air = block((0, 1, 0), (5, 2, 1), "a").exterior() - block((0, 3, 0), (5, 4, 1), "b")
     air = air - block((1, 0, 2), (2, 5, 3), "c") - block((3, 0, 2), (4, 5, 3), "d")
-    sol = learned(0, air, clearance=clearance).solve({"a": 1, "b": 0, "c": 0, "d": 0})
+    sol = learned(0, air).solve({"a": 1, "b": 0, "c": 0, "d": 0})
     found = [sol.flux(part) for part in "abcd"]
-    assert found == pytest.approx([28.052, -9.62485, -5.49485, -5.49485], rel=2e-3)
+    assert found == pytest.approx([28.052, -9.62485, -5.49485, -5.49485], rel=1e-3)
 
     air = block((0, 0, 0), (2, 2, 0.1), "a").exterior() - block((0, 0, 0.2), (2, 2, 0.3), "b")
-    sol = learned(0, air, clearance=clearance).solve({"a": 1, "b": 0})
+    sol = learned(0, air).solve({"a": 1, "b": 0})
     assert [sol.flux("a"), sol.flux("b")] == pytest.approx([51.87, -46.41], rel=5e-4)
 
 
@@ -129,17 +129,13 @@ def test_a_free_body_with_a_cavity_and_a_source():
         op.solve({"a": 1, "b": 0})
 
 
-def test_close_points_warn_and_a_smaller_clearance_cures_that():
-    op, u = lump(), PointSource(0, (1.8, 0.3, 0))
-    nodes, normals = op.boundary.nodes[::7], op.boundary.normals[::7]
-    x = nodes - 0.01 * normals
-    for evaluate in (op.solve(u), lambda y: op.plan(y)(u)):
-        found, warning = checked(lambda: evaluate(x))  # noqa: B023
-        assert "closer to the boundary than the operator's clearance of 0.3" in warning
-        assert error(found, u(x)) > op.tol
-        assert error(evaluate(nodes), u(nodes)) < op.tol / 100
-    finer = learned(0, op.domain, tol=op.tol, clearance=0.008)
-    assert error(finer.solve(u)(x), u(x)) < op.tol
+def test_points_closer_than_the_clearance_refine_the_operator():
+    u = PointSource(0, (1.8, 0.3, 0))
+    for evaluate in (lambda op, y: op.solve(u)(y), lambda op, y: op.plan(y)(u)):
+        op = learned(0, lump().domain, tol=1e-3, clearance=0.3)
+        nodes, normals = op.boundary.nodes[::29], op.boundary.normals[::29]
+        x = np.vstack([nodes - 0.01 * normals, nodes])
+        assert error(evaluate(op, x), u(x)) < op.tol
 
 
 def test_a_large_batch_is_its_rows_and_each_is_checked():
@@ -149,7 +145,7 @@ def test_a_large_batch_is_its_rows_and_each_is_checked():
     sol = op.solve(data)
     assert error(sol(x), exact) < op.tol
     assert error(sol.dudn[7], op.solve(data[7]).dudn) < op.tol
-    assert sol.error[7] == pytest.approx(op.solve(data[7]).error, rel=0.05)
+    assert error(sol(x)[7], exact[7]) < 2 * sol.error[7] < 2 * op.tol
     data[11] = op.boundary.nodes[:, 0] > 0.1
     with pytest.warns(mb.AccuracyWarning, match="1 of 40 solutions"):
         op.plan(x)(data)
@@ -180,12 +176,12 @@ def test_pictures_and_exports(tmp_path):
 
 @pytest.mark.parametrize(("k", "neumann", "exterior"), [(0, True, False), (3, False, True)])
 def test_it_iterates_if_the_factors_do_not_fit(monkeypatch, tmp_path, k, neumann, exterior):
-    monkeypatch.setattr(_refinement, "bytes_to_factor", lambda *_: np.inf)
+    monkeypatch.setattr(Level, "_factored", lambda *_: None)
     domain, parts = mb.surface(*bumpy(150)), ["boundary"] * neumann
     op = learned(
         k, domain.exterior() if exterior else domain, neumann=parts, tol=5e-3, clearance=0.2
     )
-    assert isinstance(engine_of(op).system.inverse, IterativeInverse)
+    assert not engine_of(op).learner.level.is_factored
     u, x = PointSource(k, (0.1, 0, 0.1) if exterior else (2, 1, 0), exterior), clear_points(op)
     values = u(op.boundary.nodes)
     level = neumann * values @ op.boundary.weights / op.boundary.weights.sum()
@@ -195,10 +191,10 @@ def test_it_iterates_if_the_factors_do_not_fit(monkeypatch, tmp_path, k, neumann
 
 
 def test_what_fits_in_no_way_is_refused_with_a_tol_that_does(monkeypatch):
-    monkeypatch.setattr(_refinement, "available_bytes", lambda: 5e8)
+    monkeypatch.setattr(_engine, "available_bytes", lambda: 2e8)
     domain = mb.surface(*bumpy(2000))
     with pytest.raises(MemoryError, match=r"needs about .* GB .* tol = \S+ can be had") as refusal:
-        mb.learn(equation(10), domain, tol=1e-4, clearance=0.05)
+        mb.learn(equation(40), domain, tol=1e-4)
     tol = float(str(refusal.value).split("tol = ")[2].split()[0])
     assert 1e-4 < tol <= 1e-2
 

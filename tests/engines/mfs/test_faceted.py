@@ -25,11 +25,9 @@ from madbno.engines.mfs._3d import _refinement
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("tol", [1e-2, pytest.param(None, marks=slow)])
-def test_the_capacitance_of_a_cube(tol):
-    op = mb.learn(mb.Laplace(), SOLIDS["box"]().exterior(), tol=tol)
+def test_the_capacitance_of_a_cube_by_charges_if_a_sampler_asks_for_them():
+    op = mb.learn(mb.Laplace(), SOLIDS["box"]().exterior(), tol=1e-2, sampler=mb.GradedSources())
     sol = op.solve(1)
-    assert op.tol == (tol or 1e-3)
     assert sum(map(sol.flux, FACES)) / (4 * np.pi) == pytest.approx(CUBE_CAPACITANCE, rel=1e-4)
     assert 1e4 * sol([1e4, 0.5, 0.5]) == pytest.approx(CUBE_CAPACITANCE, rel=1e-3)
 
@@ -165,6 +163,6 @@ def test_the_nodes_do_not_depend_on_how_the_faces_were_cut():
 def test_a_tolerance_beyond_the_memory_is_refused_with_one_that_fits(monkeypatch):
     monkeypatch.setattr(_refinement, "available_bytes", lambda: 3e8)
     with pytest.raises(MemoryError, match=r"needs about .* GB .* tol = [13]e-0[345] can be had"):
-        mb.learn(mb.Laplace(), SOLIDS["cube"](), tol=1e-7)
+        mb.learn(mb.Laplace(), SOLIDS["cube"](), tol=1e-7, sampler=mb.GradedSources())
     with pytest.raises(MemoryError, match="No tol can be had"):
         mb.learn(equation(1e4), SOLIDS["cube"]())

@@ -1,0 +1,82 @@
+"""One cell's Green's formula, u = S q − D u, on the panels that bound it."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from madbno._arrays import Array
+from madbno.engines.elements._cuts import needles_of
+from madbno.engines.elements._mesh import Mesh
+from madbno.potentials._3d._galerkin import Functions, GalerkinMatrix, Role
+from madbno.potentials._3d._panel_layers import PanelLayers
+
+# From so many panels on, near blocks are kept in single precision where its rounding, which grows
+# with the length of a panel over its width, is below the accuracy.
+_MANY = 5000
+_ROUNDING = 1e-6
+
+
+class Cell:
+    """Its layers are on its `panels` of the mesh, followed by the needles of any cuts.
+
+    A panel keeps its own normal, so the cell beyond a seam has the densities −t / a and −u there.
+    `in_modes` has the basis functions in the mesh's modes, and `is_tested` marks those of its modes
+    whose equations are needed.
+    """
+
+    def __init__(
+        self, mesh: Mesh, number: int, in_modes: sparse.csr_array, is_tested: Array, accuracy: float
+    ) -> None:
+        surface, modes = mesh.surface, mesh.modes
+        self.contrast = surface.contrasts[number]
+        self.sides = surface.sides(number, mesh.face)
+        self.panels = np.flatnonzero(self.sides)
+        needles = needles_of(mesh, self.sides != 0)
+        corners = np.vstack([mesh.corners[self.panels], needles.corners])
+        degree = np.append(mesh.degree[self.panels], needles.degree)
+        self.layers = PanelLayers(surface.kernels[number], corners, degree, accuracy)
+
+        own = np.flatnonzero(self.sides[modes.panel])
+        places = own.astype(np.int32), np.arange(len(own), dtype=np.int32)
+        taken = sparse.csr_array((self.sides[modes.panel[own]], places), (modes.count, len(own)))
+        self.of_mesh = sparse.hstack([taken, needles.of_modes], format="csr")
+        is_same = len(own) == len(self.layers) == modes.count and (self.sides > 0).all()
+        # The functions have t for q, since only real modes are stored.
+        self.functions = Functions(self.layers, in_modes if is_same else in_modes @ self.of_mesh)
+
+        tests = [
+            np.bincount(modes.panel, is_tested & kind) > 0
+            for kind in (modes.is_flux, ~modes.is_flux)
+        ]
+        roles = (
+            Role.HAS_FLUX
+            + Role.HAS_VALUE
+            + Role.TESTS_FLUX * tests[0]
+            + Role.TESTS_VALUE * tests[1]
+        )
+        if len(mesh) > _MANY:
+            roles += Role.SINGLE * (_ROUNDING * mesh.lengths < accuracy * mesh.widths)
+        of_lines = Role.LINE + Role.HAS_VALUE + Role.TESTS_VALUE * surface.floating.any()
+        self.matrix = GalerkinMatrix(
+            self.layers, np.append(roles[self.panels], np.full(len(needles.degree), of_lines))
+        )
+        self._count = len(mesh)
+
+    def integrate(self, known: Sequence[tuple["Cell", Array]]) -> None:
+        """Find the near field. Each `known` cell comes with its mesh's number for each panel."""
+        lines = np.full(len(self.layers.degree) - len(self.panels), -1)
+        self.matrix.integrate(
+            [
+                (cell.matrix, np.append(cell.numbers[same[self.panels]], lines))
+                for cell, same in known
+            ]
+        )
+
+    @functools.cached_property
+    def numbers(self) -> Array:
+        """Its number for each panel of the mesh, or −1; and then one more −1."""
+        found = np.full(self._count + 1, -1)
+        found[self.panels] = np.arange(len(self.panels))
+        return found

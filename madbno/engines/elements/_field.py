@@ -1,0 +1,193 @@
+"""Solutions by boundary elements. Each result is found, and checked, when it is asked for."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.engines._base import FieldWithFarField
+from madbno.engines.elements._goals import FarField, Goal, Integral
+from madbno.engines.elements._level import Level
+from madbno.engines.elements._points import Gradients, Values
+from madbno.engines.elements._posing import Posed
+from madbno.engines.elements._questions import AtPoints, Questions
+from madbno.problem._jumps import jump_beside, jumping_creases
+from madbno.shortfalls._shortfall import Kind, Shortfall
+from madbno.shortfalls._warning import report
+from madbno.summation._points import Points
+
+# The tolerance of a picture.
+_VIEWING = 1e-2
+
+
+class ElementField(FieldWithFarField):
+    """u = S q − D u + w. Its values leave out an incident field's w, and all else includes that."""
+
+    def __init__(self, questions: Questions, posed: Posed, keeps: bool = True) -> None:
+        self._questions = questions
+        self._learner = questions.learner
+        self._surface = questions.learner.surface
+        self._posed = posed
+        self._rows = posed.rows
+        self._keeps = keeps
+        self._size: Array | None = None
+        self._largest = np.zeros(len(posed.rows))
+        self.batch = posed.batch
+        self.dtype = posed.dtype
+        self.level: Level | None = None  # Where the last result was found.
+
+    @property
+    def error(self) -> Array:
+        """The largest estimate at the probes, and at the points that have been asked for."""
+        _ = self._at_probes
+        return np.maximum(self._largest, self._posed.errors)
+
+    def values(self, points: Array) -> Array:
+        return self.at(self._questions.at_points(points, False))
+
+    def gradient(self, points: Array) -> Array:
+        return self.at(self._questions.at_points(points, True))
+
+    def at(self, where: AtPoints, start: Level | None = None) -> Array:
+        """u (b, m) or ∇u (b, m, 3), with NaN at the points outside."""
+        posed, rows, goal = self._posed, self._rows, where.goal
+        tail = (3,) * isinstance(goal, Gradients)
+        found = np.full((len(rows), len(where.points), *tail), np.nan, self.dtype)
+        if goal.shown:
+            found[:, where.summed] = self.read(goal, start).reshape(
+                len(rows), len(where.summed), *tail
+            )
+        if len(where.given):
+            found[:, where.given] = where.on_data.values(rows.values)[rows.row]
+        if rows.incident is not None and isinstance(goal, Values):
+            is_total = goal.is_total[: goal.shown]
+            own = np.append(where.summed[is_total], where.given)
+            cell = self._surface.problem.cells_at(sites := Points(where.points[own]))
+            found[:, own] -= rows.incident.at(rows.incident_row, replace(sites, cell=cell), False)[
+                :, 0
+            ]
+        if posed.particular is not None:
+            found[:, where.inside] += posed.particular.at(where.points[where.inside], bool(tail))
+        if not tail:
+            report(posed.between_nodes(where, self._size))
+        return found
+
+    def trace(self, is_flux: bool) -> Array:
+        surface, posed = self._surface, self._posed
+        conditions, face = surface.conditions, surface.boundary.piece
+        found = posed.given[self._rows.row].astype(self.dtype)
+        is_known = (
+            ~surface.solves_flux if is_flux else surface.is_held & ~surface.floating.any(axis=0)
+        )
+        nodes = np.flatnonzero(~is_known[face] & ~conditions.is_seam)
+        if len(nodes):
+            found[:, nodes] = self._fluxes_at(nodes) if is_flux else self._values_at(nodes)
+            if posed.particular is not None:
+                found[:, nodes] += posed.particular.on_nodes[is_flux][:, nodes]
+        return found
+
+    def flux(self, part: str) -> Array:
+        surface, posed = self._surface, self._posed
+        conditions = surface.conditions
+        weights = conditions.boundary.mask(part) * conditions.flux_weights
+        if part in surface.problem.floating:
+            found = self._rows.totals[self._rows.row, surface.problem.floating.index(part)].astype(
+                self.dtype
+            )
+        elif not surface.solves_flux[surface.domain.pieces_of([part])].any():
+            return (posed.given @ weights)[self._rows.row].astype(self.dtype)
+        elif (jump := jump_beside(conditions, posed.given, part)) is not None:
+            report(Shortfall(Kind.DIVERGENT_FLUX, jump, part))
+            found = self.read(self._questions.fluxes([part]), tol=np.inf)[:, 0]
+        else:
+            parts = self._with_others(part)
+            found = self.read(self._questions.fluxes(parts))[:, parts.index(part)]
+            assert self._size is not None
+            report(posed.at_the_rim(part, found, self._size))
+        return found if posed.particular is None else found + posed.particular.on_nodes[1] @ weights
+
+    def integral(self) -> Array:
+        rows = self._rows
+        found = self.read(Integral(self._surface))[:, 0]
+        if rows.incident is not None:
+            found = found + rows.incident.moments()[rows.incident_row]
+        return (
+            found if self._posed.particular is None else found + self._posed.particular.integral()
+        )
+
+    def far_field(self, directions: Array) -> Array:
+        return self.read(FarField(self._surface, directions))
+
+    def only(self, row: int) -> "ElementField":
+        return ElementField(self._questions, self._posed.only(row))
+
+    def for_viewing(self) -> "ElementField":
+        return ElementField(
+            self._questions, replace(self._posed, tol=max(self._posed.tol, _VIEWING))
+        )
+
+    def read(self, goal: Goal, start: Level | None = None, tol: float | None = None) -> Array:
+        """A goal's results. A row is refined no further than its data are known."""
+        posed, rows = self._posed, self._rows
+        if not len(rows):
+            return np.zeros((0, goal.shown), self.dtype)
+        allowed = np.maximum(tol or posed.tol, posed.errors)
+        (values, errors, sizes), self.level, cause = self._learner.reached(
+            rows, goal, allowed * posed.shares, start, self._keeps
+        )
+        errors = errors / posed.shares
+        if goal.is_of_values:
+            self._largest = np.maximum(self._largest, errors)
+        self._size = np.maximum(
+            sizes.whole, np.abs(values).max(axis=1, initial=0.0) * goal.is_of_values
+        )
+        if cause is not None:
+            shortfall = cause.of_solutions(np.where(errors > allowed, errors, 0), posed.tol)
+            report(shortfall if goal.is_of_values else replace(shortfall, label=goal.name))
+        return values if self.dtype.kind == "c" else values.real
+
+    @functools.cached_property
+    def _at_probes(self) -> Array:
+        return self.read(self._learner.probes)
+
+    def _with_others(self, part: str) -> list[str]:
+        """The parts that are refined for with this one, since users ask for all their fluxes."""
+        conditions = self._surface.conditions
+        if part not in self._questions.open_parts:
+            return [part]
+        return [
+            each
+            for each in self._questions.open_parts
+            if each == part or jump_beside(conditions, self._posed.given, each) is None
+        ]
+
+    def _values_at(self, nodes: Array) -> Array:
+        goal = self._questions.at_nodes(nodes, False)
+        found = self.read(goal)
+        assert isinstance(goal, Values)
+        if self._rows.incident is not None and len(own := np.flatnonzero(~goal.is_total)):
+            sites = self._surface.conditions.sites[nodes[own]]
+            found[:, own] += self._rows.incident.at(self._rows.incident_row, sites, False)[:, 0]
+        return found
+
+    def _fluxes_at(self, nodes: Array) -> Array:
+        """On a closed surface the panels' own; and on a sheet, from the gradient on each side."""
+        surface, rows = self._surface, self._rows
+        boundary = surface.boundary
+        found = np.empty((len(rows), len(nodes)), self.dtype)
+        is_thin = surface.is_sheet[boundary.piece[nodes]]
+        if len(own := nodes[~is_thin]):
+            ends = surface.domain.faces.beside[
+                jumping_creases(surface.conditions, self._posed.given, surface.problem.may_jump)[0]
+            ]
+            is_checked = ~np.isin(boundary.piece[own], ends)
+            found[:, ~is_thin] = self.read(self._questions.normal_derivatives(own, is_checked))
+        if len(own := nodes[is_thin]):
+            gradient = self.read(self._questions.at_nodes(own, True)).reshape(len(rows), -1, 3)
+            if rows.incident is not None:
+                gradient += rows.incident.at(
+                    rows.incident_row, surface.conditions.sites[own], True
+                )[:, 1:].transpose(0, 2, 1)
+            found[:, is_thin] = (gradient * boundary.normals[own]).sum(axis=2)
+        return found

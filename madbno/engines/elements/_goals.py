@@ -1,0 +1,269 @@
+"""Goals: sets of results that are linear in the coefficients, with the error that each may have."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from madbno._arrays import Array, dots, spiral
+from madbno._memory import rows_at_once
+from madbno.engines.elements._data_errors import DataErrors
+from madbno.engines.elements._level import Level
+from madbno.engines.elements._surface import Surface
+from madbno.linalg._maps import Chain, LinearMap, Matrix, SparseMatrix
+from madbno.potentials._3d._panel_layers import Density, PanelLayers
+from madbno.potentials._integral import unit_solution
+from madbno.sources._free_fields import waves
+from madbno.summation._points import Points
+
+# A derivative may have this many times the relative error of a value.
+OF_A_DERIVATIVE = 10.0
+
+# Where u is held across a part's rim, the integrals' errors act as this × that misfit along it.
+_AT_A_RIM = 3.0
+
+# The further directions in which the size of a far field, and of its error, is sought.
+_DIRECTIONS = 24
+
+# A far field that is weaker than this × |u| × the size counts as none.
+_FAINTEST = 1e-7
+
+
+class Sizes(NamedTuple):
+    """Lower bounds on the largest |u| of some solutions."""
+
+    outer: Array  # On the user's boundary,
+    whole: Array  # and on the seams too.
+
+
+class Envelope(NamedTuple):
+    """The size of the top modes beside some results, since their own sum may vanish by chance."""
+
+    modes: sparse.csr_array  # From the coefficients to the top modes of some panels, in units of u.
+    starts: Array  # Where the modes of each of those start.
+    panels: Array
+    results: Array  # The results that lie close to a panel,
+    nearest: Array  # which of the `panels` that is,
+    shares: Array  # and the share of its error that they see.
+
+    def of(self, differences: Array) -> Array:
+        """The errors of the `results`, (b, results)."""
+        squares = np.add.reduceat(np.abs(differences @ self.modes) ** 2, self.starts, axis=1)
+        return np.sqrt(squares)[:, self.nearest] * self.shares
+
+
+@dataclass(eq=False)
+class Reading:
+    """A goal on one level."""
+
+    level: Level
+    results: LinearMap  # From the coefficients.
+    envelope: Envelope | None = None
+    rows: int = 0  # The right-hand sides that it has served.
+    weights: tuple[Array, Array] | None = None  # Of the adjoint: on the data, and on f.
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        return self.results.nbytes + sum(array.nbytes for array in self.weights or ())
+
+
+class Goal(ABC):
+    """The user gets the first `shown` results. Any others only make the estimate safer."""
+
+    shown: int
+    name = "u"
+    is_of_values = False  # Whether its errors are those of u, relative to its size.
+    is_promised = True  # Whether it must meet its tolerance, or else is only improved.
+    _reading: Reading | None = None
+
+    def __init__(self, surface: Surface) -> None:
+        self.surface = surface
+
+    def on(self, level: Level) -> Reading:
+        """Its reading, of which it keeps the last."""
+        reading = self._reading
+        if reading is None or reading.level is not level:
+            reading = self._reading = self._read(level)
+        return reading
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of that reading."""
+        return 0 if self._reading is None else self._reading.nbytes
+
+    def noise(self, level: Level, sizes: Sizes) -> Array:
+        """The errors (b, m) or (b, 1) that the integrals leave, beyond those of their model."""
+        return np.zeros((len(sizes.outer), 1))
+
+    @abstractmethod
+    def _read(self, level: Level) -> Reading:
+        """A new reading."""
+
+    @abstractmethod
+    def scale(self, values: Array, sizes: Sizes) -> Array:
+        """What `tol` is relative to, for results (b, m): (b, m) or (b, 1)."""
+
+
+class Fluxes(Goal):
+    """∫ a ∂u/∂n over some parts, in units of the domain's own coefficient."""
+
+    name = "a flux"
+
+    def __init__(self, surface: Surface, parts: list[str]) -> None:
+        super().__init__(surface)
+        self.parts = parts
+        self.shown = len(parts)
+
+    def _read(self, level: Level) -> Reading:
+        mesh, domain = level.mesh, self.surface.domain
+        part, panel = np.nonzero([domain.pieces_of([each])[mesh.face] for each in self.parts])
+        entries = mesh.areas[panel] / self.surface.scale, (mesh.modes.of_flux[panel], part)
+        return Reading(
+            level,
+            SparseMatrix(
+                level.system.in_modes @ sparse.csr_array(entries, (mesh.modes.count, self.shown))
+            ),
+        )
+
+    def scale(self, values: Array, sizes: Sizes) -> Array:
+        return np.maximum(np.abs(values), np.outer(sizes.outer, self._least))
+
+    def noise(self, level: Level, sizes: Sizes) -> Array:
+        return _AT_A_RIM * level.system.accuracy * np.outer(sizes.outer, self._rims)
+
+    @functools.cached_property
+    def _rims(self) -> list[float]:
+        errors = DataErrors(self.surface)
+        return [errors.along_the_rim(part).sum() for part in self.parts]
+
+    @functools.cached_property
+    def _least(self) -> list[float]:
+        return [
+            self.surface.conditions.scale_of_flux(part, np.zeros(1), np.ones(1))[0]
+            for part in self.parts
+        ]
+
+
+class NormalDerivatives(Goal):
+    """∂u/∂n at the nodes of the roots. Those that are not `checked` lie beside a jump."""
+
+    name = "∂u/∂n"
+    is_promised = False
+
+    def __init__(self, surface: Surface, nodes: Array, checked: Array) -> None:
+        super().__init__(surface)
+        self.shown = len(nodes)
+        self._nodes = nodes
+        self._checked = checked
+
+    def _read(self, level: Level) -> Reading:
+        every = level.data.flux_at_nodes()
+        chosen = sparse.eye_array(every.shape[1], format="csc")[:, self._nodes]
+        return Reading(level, Chain(every, SparseMatrix(chosen)))
+
+    def scale(self, values: Array, sizes: Sizes) -> Array:
+        largest = np.abs(values[:, self._checked]).max(axis=1, initial=0.0)
+        scale = OF_A_DERIVATIVE * np.maximum(largest, sizes.outer / self.surface.domain.frame.size)
+        return np.where(self._checked, scale[:, None], np.inf)
+
+
+class Integral(Goal):
+    """∮ (u ∂φ/∂n − φ ∂u/∂n) around each cell, for Lφ = 1. It is ∫ u, less the sources' ∫ φ Lu."""
+
+    name = "the integral"
+    shown = 1
+
+    def _read(self, level: Level) -> Reading:
+        surface = self.surface
+        total = 0.0
+        for kernel, (cell, factors) in zip(
+            surface.users_kernels, level.system.each_cell(), strict=True
+        ):
+            layers = cell.layers
+            phi, gradient = unit_solution(kernel, surface.domain, layers.nodes / surface.scale)
+            slopes = dots(gradient, layers.normals) / surface.scale
+            modes = layers.paired_with(phi[None], slopes[None])[0]
+            total = total - factors * (cell.functions.modes @ modes) / surface.scale
+        return Reading(level, Matrix(np.reshape(total, (-1, 1))))
+
+    def scale(self, values: Array, sizes: Sizes) -> Array:
+        return np.maximum(np.abs(values), sizes.whole[:, None] * self.surface.problem.whole.measure)
+
+
+class FarField(Goal):
+    """F(d) = ∮ (q e − u ∂e/∂n) / 4π around the outer cell, for e(y) = exp(−ik d · y)."""
+
+    name = "the far field"
+
+    def __init__(self, surface: Surface, directions: Array) -> None:
+        super().__init__(surface)
+        self.shown = len(directions)
+        self._directions = np.vstack([directions, spiral(_DIRECTIONS)])
+
+    def _read(self, level: Level) -> Reading:
+        cell, factors = next(level.system.each_cell())
+        to_modes = SparseMatrix(sparse.diags_array(factors) @ cell.functions.modes)
+        return Reading(
+            level, Chain(to_modes, _Radiated(cell.layers, self._directions, self.surface))
+        )
+
+    def scale(self, values: Array, sizes: Sizes) -> Array:
+        # F is measured from the origin, which a lossy wave makes a factor for each direction.
+        shifts = np.exp(
+            self.surface.problem.kernel.decay * self._directions @ self.surface.domain.frame.center
+        )
+        largest = np.abs(values / shifts).max(axis=1)
+        return (
+            np.maximum(largest, _FAINTEST * sizes.whole * self.surface.domain.frame.size)[:, None]
+            * shifts
+        )
+
+
+class _Radiated(LinearMap):
+    """From rows of modes to the far field, in the user's units."""
+
+    def __init__(self, layers: PanelLayers, directions: Array, surface: Surface) -> None:
+        self._layers = layers
+        self._vectors = -layers.kernel.parameter * directions
+        self._factors = np.exp(1j * self._vectors @ surface.domain.frame.center * surface.scale) / (
+            4 * np.pi * surface.scale
+        )
+        self.shape = (len(layers), len(directions))
+        self.dtype = np.dtype(complex)
+
+    @property
+    def nbytes(self) -> int:
+        return 0
+
+    def apply(self, rows: Array) -> Array:
+        layers = self._layers
+        dipoles = layers.weigh(rows, Density.VALUE)[:, None] * layers.normals.T
+        sources = np.concatenate([layers.weigh(rows, Density.FLUX)[:, None], dipoles], axis=1)
+        found = np.empty((len(rows), self.shape[1]), complex)
+        for some, weights, e in self._waves():
+            sums = (sources.reshape(-1, e.shape[1]) @ e.T).reshape(len(rows), 4, -1)
+            found[:, some] = (sums * weights).sum(axis=1)
+        return found
+
+    def adjoint(self, rows: Array) -> Array:
+        layers = self._layers
+        sums = sum((rows[:, None, some].conj() * weights) @ e for some, weights, e in self._waves())
+        assert isinstance(sums, np.ndarray)
+        return layers.paired_with(sums[:, 0], -(sums[:, 1:] * layers.normals.T).sum(axis=1)).conj()
+
+    def _waves(self) -> Iterator[tuple[slice, Array, Array]]:
+        """Some directions, the factors of a charge's and a dipole's sums, and e at the nodes."""
+        nodes = Points(self._layers.nodes)
+        step = rows_at_once(8 * len(nodes), 256)
+        for some in (slice(lo, lo + step) for lo in range(0, self.shape[1], step)):
+            vectors = self._vectors[some]
+            yield (
+                some,
+                np.insert(-1j * vectors.T, 0, 1, axis=0) * self._factors[some],
+                waves(vectors, nodes),
+            )

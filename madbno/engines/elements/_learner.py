@@ -1,0 +1,239 @@
+"""The loop that refines an operator until a goal meets its tolerance."""
+
+import functools
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno._memory import available_bytes
+from madbno._progress import progress_bar
+from madbno.engines._trials import along_normals
+from madbno.engines.elements._absorbers import absorbers_of
+from madbno.engines.elements._batch import Batch
+from madbno.engines.elements._border import Border
+from madbno.engines.elements._estimate import Estimate, blamed, estimated
+from madbno.engines.elements._goals import Goal
+from madbno.engines.elements._level import Level
+from madbno.engines.elements._mesh import Mesh
+from madbno.engines.elements._points import Located, Values
+from madbno.engines.elements._refinement import refined
+from madbno.engines.elements._sizing import first_mesh
+from madbno.engines.elements._surface import Surface
+from madbno.engines.elements._system import System
+from madbno.problem._3d import Problem3D
+from madbno.problem._report import resonance
+from madbno.shortfalls._shortfall import Kind, Shortfall
+
+# The first accuracy of the integrals: over `tol`, and at most. It is never made finer than the
+# last.
+_OF_TOL = 0.04
+_ROUGHEST = 3e-4
+_FINEST = 1e-11
+
+# The budget of one result: the unknowns may grow to this many, or this many times the first mesh's.
+_ALWAYS = 250_000
+_GROWTH = 4.0
+_MOST_STEPS = 16
+
+# Each step that falls short makes the next aim this much lower, since steps are dear.
+_BOLDER = 1.5
+
+# Above this mean degree, and again in a derivative, errors grow so many times in single modes.
+_HIGH = 2.2
+_MAGNIFIED = 15.0
+
+# A derivative gets at most so many steps, which only raise degrees.
+_FOR_DERIVATIVES = 2
+
+# Refinement ends if so many steps have not halved the error; or at a resonance, so few.
+_PATIENCE = 5, 2
+
+# The bytes of an unknown while it iterates.
+_BYTES = 2500
+
+_PROBES = 12
+
+_log = logging.getLogger("madbno")
+
+
+class Outcome(NamedTuple):
+    """A goal's estimate on the level where refinement ended, and why it did if some row misses."""
+
+    estimate: Estimate
+    level: Level
+    cause: Shortfall | None
+
+
+def bytes_for(problem: Problem3D, unknowns: float) -> float:
+    """About the least memory in which so many unknowns are solved for."""
+    return _BYTES * problem.reals * unknowns
+
+
+class Learner:
+    """It holds the operator's `level`, which only grows finer.
+
+    Levels never change what they compute, and a finer one replaces the last in one assignment. So
+    any thread may refine, and an interrupt loses only the step in hand.
+    """
+
+    def __init__(self, surface: Surface, saved: tuple[Mesh, float] | None = None) -> None:
+        self.surface = surface
+        self._border = Border(surface, absorbers_of(surface))
+        self._saved = saved
+        self._level: Level | None = None
+
+    @property
+    def level(self) -> Level:
+        """The finest so far. Its integrals are found on first use."""
+        if self._level is None:
+            mesh, accuracy = self.state
+            self._level = Level(System(mesh, self._border, accuracy))
+        return self._level
+
+    @property
+    def state(self) -> tuple[Mesh, float]:
+        """The mesh of that level, and the accuracy of its integrals."""
+        if (level := self._level) is not None:
+            return level.mesh, level.system.accuracy
+        return self._saved or self._first
+
+    @functools.cached_property
+    def _first(self) -> tuple[Mesh, float]:
+        return first_mesh(self.surface), float(
+            np.clip(_OF_TOL * self.surface.problem.tol, _FINEST, _ROUGHEST)
+        )
+
+    @functools.cached_property
+    def probes(self) -> Values:
+        """u at some points that lie deep within the domain."""
+        surface = self.surface
+        x = along_normals(
+            surface.problem, surface.boundary, 4 * _PROBES, -1, np.random.default_rng(0)
+        )
+        points = Located.of(surface, x)
+        deep = np.flatnonzero(points.depth >= np.median(points.depth))
+        return Values(surface, points.only(deep[:: len(deep) // _PROBES][:_PROBES]), _PROBES, False)
+
+    def amplification(self, level: Level) -> tuple[float, float]:
+        """How many times an error in the data grows on its way to the probes; and one in a flux."""
+        results = self.probes.on(level).results
+        rows = results.transposed(np.eye(_PROBES if level.is_factored else 2, _PROBES))
+        conditions = self.surface.conditions
+        effects = (
+            np.abs(level.on_nodes(level.of_results(rows)))
+            * conditions.problem.usual_data[conditions.boundary.piece]
+        )
+        return float(effects.sum(axis=1).max()), float((effects @ conditions.rows.has_slope).max())
+
+    def reached(
+        self,
+        batch: Batch,
+        goal: Goal,
+        tol: Array,
+        start: Level | None = None,
+        keeps: bool = True,
+        progress: bool | None = None,
+    ) -> Outcome:
+        """Refine until each row is within its `tol`, beginning with the level at hand."""
+        level = start or batch.level or self.level
+        found = estimated(batch, goal, level, tol, keeps)
+        if (found.errors <= tol).all():
+            return Outcome(found, level, None)
+        if level is not self.level:
+            return self.reached(batch, goal, tol, self.level, keeps, progress)
+        outcome = self._refined(batch, goal, tol, Outcome(found, level, None), keeps, progress)
+        is_full = outcome.cause is not None and any(
+            each.kind in (Kind.SIZE_LIMIT, Kind.MEMORY_LIMIT) for each in outcome.cause.also
+        )
+        if (
+            is_full and level.mesh.unknowns > 1.5 * self._first[0].unknowns
+        ):  # Earlier goals took the room.
+            self._level = level = Level(System(self._first[0], self._border, self._first[1]))
+            found = estimated(batch, goal, level, tol, keeps)
+            outcome = self._refined(batch, goal, tol, Outcome(found, level, None), keeps, progress)
+        return outcome
+
+    def _refined(
+        self,
+        batch: Batch,
+        goal: Goal,
+        tol: Array,
+        first: Outcome,
+        keeps: bool,
+        progress: bool | None,
+    ) -> Outcome:
+        problem = self.surface.problem
+        found, level, _ = first
+        misses, limit, near_resonance = [float((found.errors / tol).max())], None, None
+        with progress_bar(progress, "refining", "step") as step:
+            while misses[-1] > 1:
+                mesh, accuracy = level.mesh, level.system.accuracy
+                _log.info(
+                    "%s misses tol %.2g times with %d unknowns on %d panels",
+                    goal.name,
+                    misses[-1],
+                    level.basis.unknowns,
+                    len(mesh),
+                )
+                step(f"{level.basis.unknowns:,} unknowns, error {found.errors.max():.1e}")
+                if not goal.is_promised and len(misses) > _FOR_DERIVATIVES:
+                    break
+                blame = blamed(batch, goal, level, found.errors, tol)
+                if resonance(problem, np.inf):
+                    near_resonance = resonance(problem, self.amplification(level)[0])
+                patience = _PATIENCE[near_resonance is not None]
+                if len(misses) > _MOST_STEPS or (
+                    len(misses) > patience and misses[-1] > misses[-1 - patience] / 2
+                ):
+                    break
+                finer, same = refined(
+                    mesh,
+                    blame.excess * _BOLDER ** min(len(misses) - 1, 2),
+                    blame.modes,
+                    blame.data,
+                    goal.is_promised,
+                )
+                if blame.of_integrals > 1 or (same >= 0).all():
+                    accuracy = max(accuracy / np.clip(3 * blame.of_integrals, 3, 1e3), _FINEST)
+                if goal.on(level).envelope is not None or not goal.is_promised:
+                    accuracy = min(accuracy, self._on_the_surface(finer, goal))
+                if (limit := self._limit(finer.unknowns)) or (
+                    (same >= 0).all() and accuracy == level.system.accuracy
+                ):
+                    break
+                coarser, level = (
+                    level,
+                    Level(System(finer, self._border, accuracy, (level.system, same))),
+                )
+                if self._level is coarser:
+                    self._level = level
+                del coarser, blame
+                found = estimated(batch, goal, level, tol, keeps)
+                misses.append(float((found.errors / tol).max()))
+        if misses[-1] <= 1 or not goal.is_promised:
+            return Outcome(found, level, None)
+        where = problem.domain.frame.to_world(
+            level.mesh.corners[blame.excess.argmax()].mean(axis=0)
+        )
+        cause = Shortfall(Kind.LOCAL_MISFIT, where).with_also(limit)
+        if accuracy == _FINEST and blame.of_integrals > 1:
+            cause = Shortfall(Kind.BEYOND_FLOAT64)
+        return Outcome(found, level, near_resonance or cause)
+
+    def _on_the_surface(self, mesh: Mesh, goal: Goal) -> float:
+        """The accuracy for results that see single modes. High ones magnify its errors."""
+        is_high = np.average(mesh.degree, weights=mesh.degree**2) > _HIGH
+        return max(self._first[1] / _MAGNIFIED ** (int(is_high) + (not goal.is_promised)), _FINEST)
+
+    def _limit(self, unknowns: int) -> Shortfall | None:
+        """The limit that a mesh with so many unknowns would pass."""
+        most = max(_ALWAYS, _GROWTH * self._first[0].unknowns)
+        if unknowns > most:
+            return Shortfall(Kind.SIZE_LIMIT, facts={"what": "mesh", "most": most})
+        if (
+            needed := bytes_for(self.surface.problem, unknowns)
+        ) > 2**26 and needed > available_bytes():
+            return Shortfall(Kind.MEMORY_LIMIT, facts={"what": "mesh", "gigabytes": needed / 1e9})
+        return None

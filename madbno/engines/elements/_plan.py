@@ -1,0 +1,92 @@
+"""A plan by boundary elements: a level that is refined for its points, and their stored fields."""
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.engines._base import Allocate, PlanSpec, TotalFieldMap
+from madbno.engines.elements._field import ElementField
+from madbno.engines.elements._level import Level
+from madbno.engines.elements._posing import Posing
+from madbno.engines.elements._preparation import as_linear_map, prepared
+from madbno.engines.elements._questions import Questions
+from madbno.geometry._data import BoundaryData
+from madbno.linalg._blocks import Block, BlockSum
+from madbno.linalg._maps import ALL, Chain, LinearMap, Select
+from madbno.potentials._volume import SourceLike, Volume
+from madbno.sources._incident import Incident
+from madbno.sources._plan_sources import PlanSources
+
+
+class ElementPlan(TotalFieldMap):
+    """Each call is checked. Data that are harder than ordinary ones refine it further."""
+
+    def __init__(
+        self, questions: Questions, posing: Posing, volume: Volume, points: Array, spec: PlanSpec
+    ) -> None:
+        self._questions = questions
+        self._posing = posing
+        self._points = points = points.copy()
+        kinds = [False, True][: 1 + spec.gradient]
+        for each in kinds:  # Fields are stored only for the last level.
+            level = prepared(questions.learner, questions.at_points(points, each).goal).level
+        self._level: Level = level
+        self._where = [questions.at_points(points, each, for_batches=True) for each in kinds]
+        inside = np.isin(np.arange(len(points)), self._where[0].inside)
+        super().__init__(questions.learner.surface.conditions, volume, spec, inside)
+        level.expect_batches()
+        for where in self._where:
+            where.goal.on(level)
+        self._sources: PlanSources | None = None
+
+    @property
+    def nbytes(self) -> int:
+        held = sum(where.goal.nbytes for where in self._where)
+        return held + (0 if self._sources is None else self._sources.nbytes)
+
+    def apply_in(
+        self,
+        incident: Incident | None,
+        data: BoundaryData,
+        source: SourceLike | None,
+        allocate: Allocate,
+    ) -> None:
+        add = None
+        if (
+            source is None
+            or self.conditions.problem.floating
+            or self.conditions.problem.has_materials
+        ):
+            posed = self._posing.posed(data, source, incident)
+        else:
+            sources, read = self._of_sources(), self._posing.forcing.read(source)
+            posed, traces, size = self._posing.with_traces(
+                data, incident, lambda own: sources.subtracted(own, read)
+            )
+            add = sources.adder(traces, size, self.spec.gradient)
+        results = allocate(posed.batch, posed.dtype)
+        field = ElementField(self._questions, posed, keeps=self.spec.gradient)
+        for where, result in zip(self._where, results, strict=True):
+            result[...] = field.at(where, self._level).reshape(result.shape)
+            self._level = field.level or self._level
+        if add is not None:
+            add(0, len(results[0]), results)
+
+    def linear_map(self, with_source: bool) -> LinearMap:
+        if with_source and self.conditions.problem.floating:
+            raise ValueError("a module takes no source if some part is floating")
+        level, count = self._level, self.spec.count
+        blocks = []
+        for i, where in enumerate(self._where):
+            results, width = where.goal.on(level).results, 1 + 2 * i
+            places = i * count + (width * where.summed[:, None] + np.arange(width)).ravel()
+            blocks.append(
+                Block(ALL, places, Chain(results, Select(results.shape[1], slice(len(places)))))
+            )
+        summed = BlockSum((level.basis.size, count * self.spec.width), blocks)
+        of_data = self._where[0].on_data.within(as_linear_map(level, summed))
+        return self._of_sources().linear_map(of_data) if with_source else of_data
+
+    def _of_sources(self) -> PlanSources:
+        if self._sources is None:
+            self._sources = PlanSources(self._posing.forcing, self._points, self.inside)
+        return self._sources

@@ -1,0 +1,247 @@
+"""The goals at points: u, and its gradient."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from madbno._arrays import Array, norms, spiral
+from madbno.engines.elements._compression import compressed_fields
+from madbno.engines.elements._goals import OF_A_DERIVATIVE, Envelope, Goal, Reading, Sizes
+from madbno.engines.elements._level import Level
+from madbno.engines.elements._mesh import Mesh
+from madbno.engines.elements._refinement import in_units_of_u
+from madbno.engines.elements._surface import Surface
+from madbno.geometry._3d._boundary import user_points
+from madbno.geometry._3d._bvh import Nearest
+from madbno.geometry._3d._vectors import areas, units
+from madbno.linalg._blocks import Block, BlockSum
+from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
+from madbno.polynomials import _panel_modes
+from madbno.potentials._3d._panel_fields import PanelFields
+
+# A point on the surface is taken this far off it, where Green's formula must serve.
+_OFF = 1e-12
+
+# On a panel of the degree p and the width w, the error is about the first number × the root mean
+# square of the top modes. At the distance d that falls as exp(−the second × (p + 1) d / w).
+_ON_A_PANEL = 1.2
+_FADING = 2.0
+
+# Outside a body, the scale of u falls from this share of its size away.
+_NEAR = 0.25
+
+# The steps to a point's companions, over its depth.
+_AROUND = 0.25 * spiral(3)
+
+# Above so many entries, the fields of a plan are compressed.
+_DENSE_ENTRIES = 6e6
+
+
+class Located(NamedTuple):
+    """Points of the frame, with their cells, their nearest faces, and the distances to those."""
+
+    x: Array
+    cell: Array
+    face: Array
+    depth: Array
+
+    @classmethod
+    def of(cls, surface: Surface, x: Array) -> "Located":
+        """The depth of a point on the surface is 0."""
+        problem, domain = surface.problem, surface.domain
+        face, _, depth = domain.nearest(x)
+        cell = problem.compartments[problem.cells_at(user_points(domain, x))]
+        is_on = (depth <= 2 * domain.surface_tol) & (surface.is_seam | ~problem.is_seam)[face]
+        return cls(x, cell, face, np.where(is_on, 0.0, np.maximum(depth, 1e-300)))
+
+    @classmethod
+    def of_nodes(cls, surface: Surface, nodes: Array) -> "Located":
+        """Some nodes, each on its own face."""
+        face = surface.boundary.piece[nodes]
+        return cls(
+            surface.boundary.local_nodes[nodes], surface.cell[face], face, np.zeros(len(face))
+        )
+
+    def only(self, index: Array) -> "Located":
+        """Some of them."""
+        return Located(*(array[index] for array in self))
+
+    def companions(self) -> "Located":
+        """A few points around each of those that lie off the surface."""
+        own = self.only(np.repeat(np.flatnonzero(self.depth), len(_AROUND)))
+        return own._replace(x=own.x + own.depth[:, None] * np.resize(_AROUND, own.x.shape))
+
+    def followed_by(self, other: "Located") -> "Located":
+        """The points of both."""
+        return Located(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+class _AtPoints(Goal):
+    """A goal `for_batches` keeps its fields in a stored form."""
+
+    width = 1
+
+    def __init__(self, surface: Surface, points: Located, shown: int, for_batches: bool) -> None:
+        super().__init__(surface)
+        self.points = points
+        self.shown = self.width * shown
+        self._for_batches = for_batches
+
+    def _fields(self, level: Level, x: Array, index: Array) -> list[Block]:
+        """Green's formula at some of the points, in the frame's units."""
+        blocks = []
+        for number, (cell, factors) in enumerate(level.system.each_cell()):
+            if len(own := index[self.points.cell[index] == number]):
+                fields: LinearMap = (exact := PanelFields(cell.functions, x[own], self.width > 1))
+                if self._for_batches and fields.shape[0] * fields.shape[1] > _DENSE_ENTRIES:
+                    fields = compressed_fields(level.system, level.items, exact)
+                elif self._for_batches:
+                    exact.matrix()
+                factors = factors * (self.surface.scale if self.width > 1 else 1)
+                if (factors != 1).any():
+                    fields = Chain(SparseMatrix.diagonal(factors), fields)
+                blocks.append(
+                    Block(ALL, (self.width * own[:, None] + np.arange(self.width)).ravel(), fields)
+                )
+        return blocks
+
+    def _beside(self, mesh: Mesh, on: Array, nearest: Nearest, inset: float) -> Array:
+        """The points, with those `on` the surface moved into their cells and off the sides."""
+        points, surface = self.points, self.surface
+        shares = np.maximum(np.column_stack([1 - nearest.local.sum(axis=1), nearest.local]), inset)
+        corners, face = mesh.corners[nearest.triangle], mesh.face[nearest.triangle]
+        is_behind = np.where(
+            surface.is_sheet[face],
+            surface.domain.faces.side[points.face[on]] > 0,
+            surface.cell[face] == points.cell[on],
+        )
+        x = points.x.copy()
+        x[on] = (shares[:, None] / shares.sum(axis=1)[:, None, None] @ corners)[:, 0]
+        x[on] += np.where(is_behind, -_OFF, _OFF)[:, None] * units(areas(corners))
+        return x
+
+
+class Values(_AtPoints):
+    """At points off the surface, u less any incident field. On a closed surface, u itself."""
+
+    is_of_values = True
+
+    @functools.cached_property
+    def is_total(self) -> Array:
+        """Marks for the points at which the result is the panels' own u."""
+        return (self.points.depth == 0) & ~self.surface.is_sheet[self.points.face]
+
+    def scale(self, values: Array, sizes: Sizes) -> Array:
+        is_outer = self.is_total & ~self.surface.is_seam[self.points.face]
+        size = sizes.outer if is_outer[: self.shown].all() else sizes.whole
+        size = np.maximum(size, np.abs(values[:, : self.shown]).max(axis=1, initial=0.0))[:, None]
+        # A distant u is small, and is often read as a moment. So its scale falls as a dipole's u.
+        near = _NEAR * self.surface.problem.size
+        if not self.surface.domain.is_exterior or self.points.depth.max(initial=0.0) <= near:
+            return size
+        return np.maximum(size * (near / np.maximum(self.points.depth, near)) ** 2, np.abs(values))
+
+    def _read(self, level: Level) -> Reading:
+        mesh, points = level.mesh, self.points
+        close = np.flatnonzero(points.depth < mesh.widths.max())
+        nearest = (
+            mesh.bvh.nearest(points.x[close])
+            if len(close)
+            else Nearest(close, *np.zeros((3, 0, 2)))
+        )
+        is_total, is_off = self.is_total[close], points.depth[close] > 0
+        x = points.x
+        if (on_sheets := ~is_total & ~is_off).any():
+            x = self._beside(
+                mesh, close[on_sheets], Nearest(*(a[on_sheets] for a in nearest)), 1e-9
+            )
+        blocks = self._fields(level, x, np.flatnonzero(~self.is_total))
+        if is_total.any():
+            traces = _traces(mesh, nearest.triangle[is_total], nearest.local[is_total])
+            blocks.append(
+                Block(
+                    ALL,
+                    close[is_total],
+                    Chain(SparseMatrix(level.system.in_modes), SparseMatrix(traces)),
+                )
+            )
+        envelope = _envelope(level, close, nearest.triangle, points.depth[close])
+        return Reading(level, BlockSum((level.basis.size, len(x)), blocks), envelope)
+
+
+class Gradients(_AtPoints):
+    """∇u less that of any incident field. It is not checked on a singular crease."""
+
+    name = "the gradient"
+    is_promised = False
+    width = 3
+
+    def scale(self, values: Array, sizes: Sizes) -> Array:
+        is_checked = ~self._is_singular
+        largest = norms(np.abs(values).reshape(len(values), -1, 3))[:, is_checked].max(
+            axis=1, initial=0.0
+        )
+        scale = OF_A_DERIVATIVE * np.maximum(largest, sizes.whole / self.surface.domain.frame.size)
+        return np.where(np.repeat(is_checked, 3), scale[:, None] / np.sqrt(3), np.inf)
+
+    def _read(self, level: Level) -> Reading:
+        mesh, points = level.mesh, self.points
+        x = points.x
+        self._is_singular = np.zeros(len(x), bool)
+        if len(on := np.flatnonzero(points.depth == 0)):
+            nearest = mesh.bvh.nearest(x[on])
+            x = self._beside(mesh, on, nearest, min(self.surface.problem.tol, 1e-3))
+            shares = np.column_stack([1 - nearest.local.sum(axis=1), nearest.local])
+            is_at = (
+                shares * mesh.widths[nearest.triangle, None]
+                > 1e-9 + 4 * self.surface.domain.surface_tol
+            )
+            strengths = np.where(
+                is_at, mesh.vertex_strengths[mesh.triangles[nearest.triangle]], 1.0
+            )
+            self._is_singular[on] = ~is_at.all(axis=1) & (strengths.min(axis=1) > 0)
+        blocks = self._fields(level, x, np.arange(len(x)))
+        return Reading(level, BlockSum((level.basis.size, 3 * len(x)), blocks))
+
+
+def _traces(mesh: Mesh, panel: Array, local: Array) -> sparse.csc_array:
+    """From the modes to u at points of panels."""
+    counts = _panel_modes.count(mesh.degree[panel] + 1)
+    starts = np.append(0, np.cumsum(counts))
+    values, rows = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+    for degree in np.unique(mesh.degree[panel]).tolist():
+        own = np.flatnonzero(mesh.degree[panel] == degree)
+        modes = _panel_modes.in_monomials(degree + 1) @ _panel_modes.monomials(
+            local[own], degree + 1
+        )
+        each = np.arange(len(modes))[:, None]
+        values[starts[own] + each], rows[starts[own] + each] = (
+            modes,
+            mesh.modes.of_value[panel[own]] + each,
+        )
+    return sparse.csc_array((values, rows, starts), (mesh.modes.count, len(panel)))
+
+
+def _envelope(level: Level, results: Array, panel: Array, depth: Array) -> Envelope | None:
+    mesh, modes = level.mesh, level.mesh.modes
+    shares = _ON_A_PANEL * np.exp(-_FADING * (mesh.degree[panel] + 1) * depth / mesh.widths[panel])
+    if not (is_seen := shares > 0.02).any():
+        return None
+    panels, nearest = np.unique(panel[is_seen], return_inverse=True)
+    top = np.flatnonzero(
+        np.isin(modes.panel, panels) & (modes.degree >= mesh.degree[modes.panel] + ~modes.is_flux)
+    )
+    chosen = sparse.csc_array(
+        (in_units_of_u(mesh)[top], top, np.arange(len(top) + 1)), (modes.count, len(top))
+    )
+    starts = np.searchsorted(modes.panel[top], panels)
+    return Envelope(
+        sparse.csr_array(level.system.in_modes @ chosen),
+        starts,
+        panels,
+        results[is_seen],
+        nearest,
+        shares[is_seen],
+    )
