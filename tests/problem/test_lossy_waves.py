@@ -123,7 +123,7 @@ def test_a_hard_sheet_tends_to_that_of_the_real_wavenumber():
     square = mb.sheet([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)], [(0, 1, 2), (0, 2, 3)])
     x = np.array([[0.5, 0.5, 0.4], [1.3, 0.2, -0.5]])
     at = [
-        mb.learn(mb.Helmholtz(k), square.exterior(), neumann="boundary", tol=1e-2)
+        mb.learn(mb.Helmholtz(k), square.exterior(), neumann="boundary", tol=1e-3)
         .solve(0, mb.PlaneWave([0, 0.6, 0.8]))
         .scattered(x)
         for k in (2, 2.1, 2 + 0.1j)
