@@ -14,7 +14,13 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, which the controller must find)
+
+from madbno._arrays import Array
+
+# The most threads that each add to a result of their own.
+_SHARES = 8
 
 _requested: int | None = None
 _this_thread = threading.local()
@@ -158,6 +164,19 @@ def run_chunks(work: Callable[[int, int], object], total: int, chunk: int) -> No
         for future in futures:
             if not future.cancel():
                 future.result()
+
+
+def sum_of_shares(
+    work: Callable[[Array, int, int], object], like: Array, total: int, least: int
+) -> Array:
+    """The sum of what `work(result, start, stop)` adds to results that are `like` an array.
+
+    Each thread has a result of its own, and at least so many of the `total`.
+    """
+    step = max(-(-total // min(free_threads(), _SHARES)), least)
+    shares = np.zeros((-(-total // step), *like.shape), like.dtype)
+    run_chunks(lambda lo, hi: work(shares[lo // step], lo, hi), total, step)
+    return shares.sum(axis=0) if len(shares) > 1 else shares[0]
 
 
 def _pool(size: int) -> ThreadPoolExecutor:

@@ -169,14 +169,15 @@ class OwnFunctions {
   }
 
   void add_block(const OwnNear& near, const Indices& rows, const Indices& columns,
-                 std::complex<double> factor, bool is_complex, Array out) const {
+                 std::complex<double> factor, bool is_complex, bool only_near, Array out) const {
     require(
         &near.layers == &layers_ && out.size() == (1 + is_complex) * rows.size() * columns.size(),
         "the result has the wrong shape");
     const Chosen left = chosen(rows), right = chosen(columns);
     double* result = out.mutable_data();
     py::gil_scoped_release release;
-    elements::add_block(layers_, near.field, functions(), left, right, factor, is_complex, result);
+    elements::add_block(layers_, near.field, functions(), left, right, factor, is_complex,
+                        only_near, result);
   }
 
   void at_points(const Indices& rows, const Array& x, int axis, Array out) const {
@@ -225,6 +226,30 @@ void multiply_blocks(const RadialMatrix& matrix, const Array& in, Array out, Int
   matrix.add_product(in.data(), result, in.size() / matrix.length / matrix.green.parts, lo, hi);
 }
 
+// A sparse matrix by its rows, and its number of functions.
+using Rows = std::tuple<Indices, Indices, Array, Int>;
+
+Spread spread_of(const RadialMatrix& matrix, const Rows& rows, int components) {
+  const auto& [starts, columns, weights, functions] = rows;
+  require(starts.size() == *std::max_element(matrix.order.begin(), matrix.order.end()) + 2 &&
+              weights.size() == columns.size(),
+          "each point needs a row");
+  require_within(starts, 0, columns.size() + 1), require_within(columns, 0, functions * components);
+  return {starts.data(), columns.data(), weights.data(), functions, components};
+}
+
+void project_blocks(const RadialMatrix& matrix, const Rows& left, const Rows& right,
+                    const std::vector<std::complex<double>>& factors, Array out, Int lo, Int hi) {
+  require(0 <= lo && lo <= hi && hi <= matrix.blocks(), "there is no such block");
+  const Spread first = spread_of(matrix, left, factors.size()),
+               second = spread_of(matrix, right, factors.size());
+  require(out.size() == matrix.green.parts * first.functions * second.functions,
+          "the result has the wrong shape");
+  double* result = out.mutable_data();
+  py::gil_scoped_release release;
+  matrix.add_projected(first, second, factors.data(), result, lo, hi);
+}
+
 template <class T>
 py::array_t<T> copy_of(const std::vector<T>& values) {
   return py::array_t<T>(values.size(), values.data());
@@ -264,11 +289,13 @@ PYBIND11_MODULE(_native, module) {
       .def("nbytes", &RadialMatrix::bytes)
       .def("order", [](const RadialMatrix& matrix) { return copy_of(matrix.order); })
       .def("fill", &fill_blocks)
-      .def("add_product", &multiply_blocks, arg("given"), written("out"), arg("lo"), arg("hi"));
+      .def("add_product", &multiply_blocks, arg("given"), written("out"), arg("lo"), arg("hi"))
+      .def("add_projected", &project_blocks, arg("left"), arg("right"), arg("factors"),
+           written("out"), arg("lo"), arg("hi"));
   py::class_<OwnFunctions>(module, "Functions")
       .def(py::init<const Layers&, const Indices&, const Indices&, const Array&>(), holds_first)
       .def("add_block", &OwnFunctions::add_block, arg("near"), arg("rows"), arg("columns"),
-           arg("factor"), arg("is_complex"), written("out"))
+           arg("factor"), arg("is_complex"), arg("only_near"), written("out"))
       .def("at_points", &OwnFunctions::at_points, arg("rows"), arg("x"), arg("axis"),
            written("out"));
 }

@@ -91,6 +91,16 @@ struct Weighted {
       if (components > 1) layers.weigh_curl(p, modes, out, nodes);
     }
   }
+
+  // Drop the pieces of the functions before a position. They come first on each panel.
+  void keep_from(Int position) {
+    for (Group& group : groups) {
+      for (; group.begin < group.end && pieces[group.begin].position < position; ++group.begin)
+        group.weights += components * group.nodes;
+    }
+    const auto is_empty = [](const Group& group) { return group.begin == group.end; };
+    groups.erase(std::remove_if(groups.begin(), groups.end(), is_empty), groups.end());
+  }
 };
 
 // The fields of some functions at a tile of points, by part and component.
@@ -162,13 +172,14 @@ std::complex<double> times(std::complex<double> a, double re, double im) {
   return {a.real() * re - a.imag() * im, a.real() * im + a.imag() * re};
 }
 
-// Rows act on columns, so if only one side has the density u, it is the rows'.
+// Rows act on columns, so if only one side has the density u, it is the rows'. If the result
+// `is_symmetric`, each entry is found once and added on both sides of the diagonal.
 void add_plain(const Layers& layers, const Pieces& rows, const Pieces& columns,
-               std::complex<double> factor, const Result& result) {
+               std::complex<double> factor, const Result& result, bool is_symmetric) {
   const Int height = rows.positions.size(), width = columns.positions.size();
   if (!height || !width) return;
   const Weights kind = columns.density == kValue ? Weights::maue : Weights::density;
-  const Weighted tests(layers, columns, 0, width, kind);
+  Weighted tests(layers, columns, 0, width, kind);
   const int parts = layers.green.parts, components = tests.components;
   Fields fields(layers, components);
   std::vector<double> turned(kNodes * kRows), sums(parts * width * kRows), scaled(kNodes);
@@ -177,6 +188,8 @@ void add_plain(const Layers& layers, const Pieces& rows, const Pieces& columns,
     const int count = std::min<Int>(kRows, height - lo), length = padded(count);
     const Weighted sources(layers, rows, lo, lo + count, kind);
     std::fill(sums.begin(), sums.end(), 0.0);
+    const Int least = is_symmetric && rows.density == columns.density ? lo : 0;
+    if (least) tests.keep_from(least);
     for (auto first = tests.groups.begin(), last = first; first != tests.groups.end();
          first = last) {
       double points[3 * kNodes], x[3 * kNodes];
@@ -207,12 +220,14 @@ void add_plain(const Layers& layers, const Pieces& rows, const Pieces& columns,
         }
       }
     }
-    for (Int start = 0; start < width; start += 32) {
+    for (Int start = least; start < width; start += 32) {
       for (int i = 0; i < count; ++i) {
         for (Int j = start; j < std::min(start + 32, width); ++j) {
           const double im = parts > 1 ? sums[(width + j) * kRows + i] : 0;
-          result.add(rows.positions[lo + i], columns.positions[j],
-                     times(factor, sums[j * kRows + i], im));
+          const auto entry = times(factor, sums[j * kRows + i], im);
+          result.add(rows.positions[lo + i], columns.positions[j], entry);
+          if (is_symmetric && (rows.density != columns.density || j >= lo + count))
+            result.add(columns.positions[j], rows.positions[lo + i], entry);
         }
       }
     }
@@ -270,15 +285,19 @@ Weighted only(Weighted all, int component) {
 }  // namespace
 
 void add_block(const Layers& layers, const NearField& near, const Functions& f, Chosen rows,
-               Chosen columns, std::complex<double> factor, bool is_complex, double* out) {
+               Chosen columns, std::complex<double> factor, bool is_complex, bool only_near,
+               double* out) {
   const Pieces left[2] = {{layers, f, rows, kFlux}, {layers, f, rows, kValue}};
   const Pieces right[2] = {{layers, f, columns, kFlux}, {layers, f, columns, kValue}};
   const Result result{out, columns.count, 1, is_complex}, turned{out, 1, columns.count, is_complex};
-  add_plain(layers, left[kFlux], right[kFlux], factor, result);
-  add_plain(layers, left[kValue], right[kFlux], factor, result);
-  add_plain(layers, right[kValue], left[kFlux], factor, turned);
-  add_plain(layers, left[kValue], right[kValue], factor, result);
   for (const Pieces& own : left) add_near(layers, near, own, right, factor, result);
+  if (only_near) return;
+  const bool is_symmetric =
+      std::equal(rows.index, rows.index + rows.count, columns.index, columns.index + columns.count);
+  add_plain(layers, left[kFlux], right[kFlux], factor, result, is_symmetric);
+  add_plain(layers, left[kValue], right[kFlux], factor, result, is_symmetric);
+  if (!is_symmetric) add_plain(layers, right[kValue], left[kFlux], factor, turned, false);
+  add_plain(layers, left[kValue], right[kValue], factor, result, is_symmetric);
 }
 
 void plain_at_points(const Layers& layers, const Functions& f, Chosen chosen, const double* points,

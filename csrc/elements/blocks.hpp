@@ -18,9 +18,10 @@ struct Chosen {
   Int count;
 };
 
-// Add factor × [[V, −K], [−Kᵀ, −W]] to `out`, whose entries are pairs if `is_complex`.
+// Add factor × [[V, −K], [−Kᵀ, −W]] to `out`, whose entries are pairs if `is_complex`; or only what
+// the near field has of that.
 void add_block(const Layers&, const NearField&, const Functions&, Chosen rows, Chosen columns,
-               std::complex<double> factor, bool is_complex, double* out);
+               std::complex<double> factor, bool is_complex, bool only_near, double* out);
 
 // Write S q − D u by the plain rule, or its derivative along an `axis` of 0 or more. The entries
 // are pairs if G is complex.

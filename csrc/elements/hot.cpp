@@ -126,7 +126,23 @@ void fields(const Green& green, const Sources& sources, const Targets& targets) 
         terms[n] = select(coincide, limit, g.value);
       }
     }
-    for (int j = 0; j < sources.rows; ++j) {
+    // Several rows share each load of a term.
+    constexpr int kRows = std::is_same_v<Value, Pack> ? 6 : 3;
+    int j = 0;
+    for (; j + kRows <= sources.rows; j += kRows) {
+      const double* weights = sources.weights + j * sources.count;
+      Value sums[kRows];
+#pragma GCC unroll 6
+      for (int l = 0; l < kRows; ++l) sums[l] = terms[0] * Pack(weights[l * sources.count]);
+      for (int n = 1; n < sources.count; ++n) {
+#pragma GCC unroll 6
+        for (int l = 0; l < kRows; ++l)
+          sums[l] = sums[l] + terms[n] * Pack(weights[l * sources.count + n]);
+      }
+#pragma GCC unroll 6
+      for (int l = 0; l < kRows; ++l) add(sources.out[j + l] + i, sources.imaginary, sums[l]);
+    }
+    for (; j < sources.rows; ++j) {
       add(sources.out[j] + i, sources.imaginary,
           weighed(terms, sources.weights + j * sources.count, sources.count));
     }
@@ -171,17 +187,23 @@ void any_radial(const Green& green, bool is_slope, const double y[3], const Targ
   radial<Helmholtz3>(green, is_slope, y, targets, out);
 }
 
-void combine(const double* weights, int height, const double* rows, int length, double* out) {
-  for (int i = 0; i < length; i += kStep) {
-    Pack sums[kStep / kPack];
-    for (int l = 0; l < kStep / kPack; ++l) sums[l] = at(out + i + l * kPack);
-    for (int n = 0; n < height; ++n) {
-      for (int l = 0; l < kStep / kPack; ++l) {
-        sums[l] += at(rows + n * length + i + l * kPack) * weights[n];
-      }
-    }
-    for (int l = 0; l < kStep / kPack; ++l) store(out + i + l * kPack, sums[l]);
+template <int Packs>
+MADBNO_INLINE void combine(const double* weights, int height, const double* rows, int length,
+                           double* out) {
+  Pack sums[Packs];
+  for (int l = 0; l < Packs; ++l) sums[l] = at(out + l * kPack);
+  for (int n = 0; n < height; ++n) {
+    for (int l = 0; l < Packs; ++l) sums[l] += at(rows + n * length + l * kPack) * weights[n];
   }
+  for (int l = 0; l < Packs; ++l) store(out + l * kPack, sums[l]);
+}
+
+// Eight vectors at a time hide the latency of the additions.
+void any_combine(const double* weights, int height, const double* rows, int length, double* out) {
+  int i = 0;
+  for (; i + 4 * kPack <= length; i += 4 * kPack)
+    combine<4>(weights, height, rows + i, length, out + i);
+  for (; i < length; i += kStep) combine<kStep / kPack>(weights, height, rows + i, length, out + i);
 }
 
 void transposed(const double* in, int height, int width, double* out) {
@@ -198,8 +220,8 @@ void transposed(const double* in, int height, int width, double* out) {
 
 }  // namespace
 
-const Kernels MADBNO_LEVEL::kernels = {exact,      plain,    weighted_modes, products,
-                                       any_fields, combine,  any_both_ways,  any_radial,
-                                       any_dots,   any_sums, transposed};
+const Kernels MADBNO_LEVEL::kernels = {exact,      plain,       weighted_modes, products,
+                                       any_fields, any_combine, any_both_ways,  any_radial,
+                                       any_dots,   any_sums,    transposed};
 
 }  // namespace madbno::elements

@@ -82,10 +82,10 @@ struct Link {
   bool is_single;
 };
 
-// Rows of floats or doubles that follow one another, whose length is padded.
+// Rows of floats or doubles that are `stride` apart, whose length is padded.
 struct Stored {
   const void* entries;
-  int height, length;
+  int height, length, stride;
   bool is_single;
 };
 

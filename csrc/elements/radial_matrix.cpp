@@ -164,15 +164,21 @@ void RadialMatrix::keep(Block& block, const std::vector<double> rows[2]) const {
   is_single_ ? copy(reinterpret_cast<float*>(block.words.data())) : copy(block.words.data());
 }
 
+Stored RadialMatrix::stored(const Block& block, int side) const {
+  const int height = green.parts * block.rank, first = clusters_[block.first].size();
+  if (!side)
+    return {block.is_dense ? nullptr : block.words.data(), height, first, first, is_single_};
+  const Int before = block.is_dense ? 0 : Int(height) * first / (1 + is_single_);
+  const int second = clusters_[block.second].size();
+  return {block.words.data() + before, height, second, second, is_single_};
+}
+
 void RadialMatrix::add_product(const double* in, double* out, int densities, Int lo, Int hi) const {
   const int parts = green.parts;
   std::vector<double> sums, factors;
   for (const Block* block = blocks_.data() + lo; block != blocks_.data() + hi; ++block) {
     const Cluster* own[2] = {&clusters_[block->first], &clusters_[block->second]};
     const int height = parts * block->rank;
-    const Int before = block->is_dense ? 0 : Int(height) * own[0]->size() / (1 + is_single_);
-    const Stored stored[2] = {{block->words.data(), height, own[0]->size(), is_single_},
-                              {block->words.data() + before, height, own[1]->size(), is_single_}};
     sums.resize(height * kTogether), factors.resize(height * kTogether);
     for (int done = 0; done < parts * densities && height; done += kTogether) {
       const int count = std::min(kTogether, parts * densities - done);
@@ -180,7 +186,7 @@ void RadialMatrix::add_product(const double* in, double* out, int densities, Int
       double* y = out + done * length;
       // The product of a side's rows with the densities: entry k of density d, and its part.
       const auto gather = [&](int side) {
-        kernels_.dots(stored[side], x + own[side]->begin, length, count, sums.data());
+        kernels_.dots(stored(*block, side), x + own[side]->begin, length, count, sums.data());
       };
       const auto gathered = [&](int d, int k) {
         if (parts == 1) return sums[d * height + k];
@@ -195,7 +201,7 @@ void RadialMatrix::add_product(const double* in, double* out, int densities, Int
               factors[d * height + 2 * k + 1] = d % 2 ? value(d - 1, k) : -value(d + 1, k);
           }
         }
-        kernels_.sums(stored[side], factors.data(), count, y + own[side]->begin, length);
+        kernels_.sums(stored(*block, side), factors.data(), count, y + own[side]->begin, length);
       };
       gather(1);
       if (!block->is_dense) {

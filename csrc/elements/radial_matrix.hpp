@@ -7,6 +7,15 @@
 
 namespace madbno::elements {
 
+// Functions as a sparse matrix with a row for each point. Column c × i + j has the component j of
+// the function i, for c `components`.
+struct Spread {
+  const Int *starts, *columns;
+  const double* weights;
+  Int functions;
+  int components;
+};
+
 class RadialMatrix {
  public:
   RadialMatrix(const Green&, const Kernels&, const double* points, Int count, bool is_slope,
@@ -16,6 +25,11 @@ class RadialMatrix {
   void fill(Int lo, Int hi, double tol);
   // Add their products. Each density has a row of `length` for every part of G, in the `order`.
   void add_product(const double* in, double* out, int densities, Int lo, Int hi) const;
+
+  // Add Σ factors[c] × leftᵀ B right over the components and some blocks B, to out[right][left].
+  // Blocks are stored above the diagonal only, and those on it count half.
+  void add_projected(const Spread& left, const Spread& right, const std::complex<double>* factors,
+                     double* out, Int lo, Int hi) const;
 
   Int blocks() const { return blocks_.size(); }
   std::size_t bytes() const;
@@ -40,6 +54,10 @@ class RadialMatrix {
     std::vector<double> words;
   };
 
+  class Projector;
+
+  // The rows over the first or the second cluster. A dense block has no entries for the first.
+  Stored stored(const Block&, int side) const;
   int divide(const double* points, Int begin, Int end);
   void pair_off(int first, int second);
   void row(Int point, const Cluster&, double* out) const;

@@ -10,7 +10,13 @@ using Singles = float __attribute__((vector_size(4 * kLanes), aligned(4)));
 
 MADBNO_INLINE Vec read(const double* p) { return vec_at(const_cast<double*>(p)); }
 MADBNO_INLINE Vec read(const float* p) {
+#if defined(__AVX512F__) && MADBNO_LANES == 8  // GCC would convert the two halves one by one.
+  return Vec(_mm512_maskz_cvtps_pd(0xff, _mm256_loadu_ps(p)));
+#elif defined(__AVX__) && MADBNO_LANES == 4
+  return Vec(_mm256_cvtps_pd(_mm_loadu_ps(p)));
+#else
   return __builtin_convertvector(*reinterpret_cast<const Singles*>(p), Vec);
+#endif
 }
 
 MADBNO_INLINE double sum_of(const Vec& v) {
@@ -56,14 +62,16 @@ void any_both_ways(const Link* links, int length, int columns, const double* x, 
 
 // out[d][i] = rows[i] · x[d], for so many rows and densities.
 template <int Rows, int Count, class T>
-MADBNO_INLINE void dots(const T* rows, int length, const double* x, std::size_t stride, double* out,
-                        int height) {
+MADBNO_INLINE void dots(const T* rows, const Stored& block, const double* x, std::size_t stride,
+                        double* out) {
+  const int height = block.height, length = block.length;
+  const std::size_t apart = block.stride;
   constexpr int kSums = (Rows * Count + kLanes - 1) / kLanes * kLanes;
   Vec sums[kSums] = {};
   for (int n = 0; n < length; n += kLanes) {
 #pragma GCC unroll 8
     for (int l = 0; l < Rows * Count; ++l)
-      sums[l] += read(rows + l % Rows * length + n) * read(x + l / Rows * stride + n);
+      sums[l] += read(rows + l % Rows * apart + n) * read(x + l / Rows * stride + n);
   }
 #pragma GCC unroll 4
   for (int l = 0; l < kSums; l += kLanes) {
@@ -78,8 +86,10 @@ MADBNO_INLINE void dots(const T* rows, int length, const double* x, std::size_t 
 
 // y[d] += Σ factors[d][i] × rows[i], for so many densities and vectors at a time.
 template <int Count, int Vectors, class T>
-MADBNO_INLINE void sums(const T* rows, int height, int length, const double* factors, double* y,
+MADBNO_INLINE void sums(const T* rows, const Stored& block, const double* factors, double* y,
                         std::size_t stride) {
+  const int height = block.height, length = block.length;
+  const std::size_t apart = block.stride;
   for (int n = 0; n < length; n += Vectors * kLanes) {
     Vec own[Count * Vectors];
 #pragma GCC unroll 8
@@ -89,7 +99,7 @@ MADBNO_INLINE void sums(const T* rows, int height, int length, const double* fac
 #pragma GCC unroll 8
       for (int l = 0; l < Count * Vectors; ++l) {
         own[l] +=
-            read(rows + i * length + n + l % Vectors * kLanes) * factors[l / Vectors * height + i];
+            read(rows + i * apart + n + l % Vectors * kLanes) * factors[l / Vectors * height + i];
       }
     }
 #pragma GCC unroll 8
@@ -114,16 +124,15 @@ MADBNO_INLINE void in_groups(const Stored& block, int densities, Use&& use) {
 
 void any_dots(const Stored& block, const double* x, std::size_t stride, int densities,
               double* out) {
-  const int height = block.height, length = block.length;
+  const int height = block.height;
+  const std::size_t apart = block.stride;
   in_groups(block, densities, [&](const auto* rows, int d, auto group) {
     constexpr int kCount = decltype(group)::value, kRows = kCount > 2 ? 2 : 4;
     int i = 0;
     for (; i + kRows <= height; i += kRows)
-      dots<kRows, kCount>(rows + i * length, length, x + d * stride, stride, out + d * height + i,
-                          height);
+      dots<kRows, kCount>(rows + i * apart, block, x + d * stride, stride, out + d * height + i);
     for (; i < height; ++i)
-      dots<1, kCount>(rows + i * length, length, x + d * stride, stride, out + d * height + i,
-                      height);
+      dots<1, kCount>(rows + i * apart, block, x + d * stride, stride, out + d * height + i);
   });
 }
 
@@ -131,8 +140,7 @@ void any_sums(const Stored& block, const double* factors, int densities, double*
               std::size_t stride) {
   in_groups(block, densities, [&](const auto* rows, int d, auto group) {
     constexpr int kCount = decltype(group)::value, kVectors = kCount > 2 || kLanes > 4 ? 2 : 4;
-    sums<kCount, kVectors>(rows, block.height, block.length, factors + d * block.height,
-                           y + d * stride, stride);
+    sums<kCount, kVectors>(rows, block, factors + d * block.height, y + d * stride, stride);
   });
 }
 

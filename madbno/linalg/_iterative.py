@@ -15,6 +15,11 @@ from madbno.linalg._kernel_matrix import LayerMatrix
 _OWN = 128
 _OVERLAPPED = 2.2
 
+# The overlap is chosen among so many times as many neighbours. Each counts as further off by this
+# share of its radius.
+_LOOKED_AT = 4
+_WITHIN = 0.3
+
 # The share of the diagonal that is added, since a box may hold the whole of a singular block.
 _RIDGE = 1e-3
 
@@ -26,10 +31,11 @@ _STARTS = 4
 class Schwarz:
     """About the inverse. Each box is solved with its neighbours, and keeps its own unknowns.
 
-    It works on the matrix with its rows and columns scaled, and in single precision.
+    The neighbours are those that look largest from the box, times their `priority`. It works on the
+    matrix with its rows and columns scaled, and in single precision.
     """
 
-    def __init__(self, matrix: LayerMatrix) -> None:
+    def __init__(self, matrix: LayerMatrix, priority: Array) -> None:
         items = matrix.sources
         self._scale = items.scale
         self.dtype = matrix.dtype
@@ -43,10 +49,12 @@ class Schwarz:
             own = leaves[i]
             count = min(int(_OVERLAPPED * max(len(own), _OWN / 2)), tree.n)
             near = tree.query(
-                items.centers[own].mean(axis=0), [*range(1, min(3 * count, tree.n) + 1)]
+                items.centers[own].mean(axis=0), [*range(1, min(_LOOKED_AT * count, tree.n) + 1)]
             )[1]
             apart = KDTree(items.centers[own]).query(items.centers[near])[0]
-            near = np.concatenate([own, near[np.argsort(apart / items.radii[near], kind="stable")]])
+            apart += _WITHIN * items.radii[near]
+            strength = priority[near] * items.radii[near] / apart
+            near = np.concatenate([own, near[np.argsort(-strength, kind="stable")]])
             index = near[np.sort(np.unique(near, return_index=True)[1])][:count]
             block = matrix.block(index, index) * np.outer(items.scale[index], items.scale[index])
             block.flat[:: len(index) + 1] *= 1 + _RIDGE

@@ -53,6 +53,9 @@ class Basis:
         )
         self.is_flux = self.mean_of(modes.is_flux) > 0
         self.is_top = self.mean_of(lead) > 0
+        self.degree = self.mean_of(
+            np.where(modes.is_flux, modes.degree, SHAPE_DEGREES[modes.index] - 1)
+        )
         self.is_hat = self.mean_of(~modes.is_flux & (modes.index < 3)) > 0
 
     @functools.cached_property

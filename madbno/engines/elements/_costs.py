@@ -12,11 +12,15 @@ _NODE = 0.5
 _DENSITY = 0.2
 _BYTE = 2e-4
 
-# The products of a checked solve, and the radians across the domain that add as many where u is
-# unknown. Right-hand sides that iterate together cost this share each.
-_PRODUCTS = 30
-_RADIANS = 10
+# The products of a checked solve. Right-hand sides that iterate together cost this share each.
+_PRODUCTS = 25
 _TOGETHER = 0.7
+
+# The factors of a deflation may cost so many products, and have so many unknowns. Waves need one
+# from so many radians across the domain.
+_FOR_DEFLATION = 2.0
+_MOST_SMOOTH = 4000
+_RADIANS = 4.0
 
 # For each unknown and density: the preconditioner. For each pair of nodes and density: the entries.
 _PRECONDITIONER = 25
@@ -38,25 +42,37 @@ class Costs(NamedTuple):
     @classmethod
     def of(cls, system: System, steps: int) -> "Costs":
         """`steps` is the most that an iteration has taken so far."""
-        basis, count = system.basis, system.basis.unknowns
-        is_flux = basis.is_flux[: basis.locals]
-        has_q, has_u = bool(is_flux.any()), not is_flux.all()
+        count, (product, entries, has_u) = system.basis.unknowns, _of_the_kernels(system)
         reals = 2 if system.dtype.kind == "c" else 1
-        product, entries, waves = 0.0, 0.0, 0.0
-        for cell in system.cells:
-            nodes, kernel = len(cell.layers.nodes), cell.layers.kernel
-            densities = has_q + has_u * (6 if kernel.rate else 3)
-            product += (
-                nodes * (_NODE + _DENSITY * (densities + 8 * has_q * has_u)) * kernel.reals**1.7
-            )
-            product += _BYTE * cell.matrix.near.nbytes()
-            entries += _PAIR * nodes**2 * (densities + 2 * has_q * has_u) * kernel.reals
-            waves = max(waves, kernel.wavenumber * system.surface.problem.size)
-        products = max(_PRODUCTS * (1 + has_u * waves / _RADIANS), 1.5 * steps)
         densities = reals * (1 + 3 * has_u)
         return cls(
             dense=reals**2 * _DENSE * count**3 + entries,
             skeletons=reals * densities**0.5 * _SKELETONS * count**1.4,
             preconditioner=_PRECONDITIONER * densities * count,
-            iterating=_TOGETHER * products * product,
+            iterating=_TOGETHER * max(_PRODUCTS, 1.5 * steps) * product,
         )
+
+
+def smooth_unknowns(system: System) -> float:
+    """How many a deflation should have. Only waves need one, or a flux that is given."""
+    product, _, _ = _of_the_kernels(system)
+    surface = system.surface
+    waves = max(kernel.wavenumber for kernel in surface.kernels) * surface.problem.size
+    if (surface.is_held | surface.problem.is_seam).all() and waves < _RADIANS:
+        return 0.0
+    reals = 2 if system.dtype.kind == "c" else 1
+    return min((_FOR_DEFLATION * product / reals**2 / _DENSE) ** (1 / 3), _MOST_SMOOTH)
+
+
+def _of_the_kernels(system: System) -> tuple[float, float, bool]:
+    """The costs of one product and of all the entries; and whether some u is unknown."""
+    is_flux = system.basis.is_flux[: system.basis.locals]
+    has_q, has_u = bool(is_flux.any()), not is_flux.all()
+    product, entries = 0.0, 0.0
+    for cell in system.cells:
+        nodes, kernel = len(cell.layers.nodes), cell.layers.kernel
+        densities = has_q + has_u * (6 if kernel.rate else 3)
+        product += nodes * (_NODE + _DENSITY * (densities + 8 * has_q * has_u)) * kernel.reals**1.7
+        product += _BYTE * cell.matrix.near.nbytes()
+        entries += _PAIR * nodes**2 * (densities + 2 * has_q * has_u) * kernel.reals
+    return product, entries, has_u

@@ -8,6 +8,7 @@ from madbno._arrays import Array, times_real
 from madbno.engines.elements._batch import Batch
 from madbno.engines.elements._goals import Goal, Reading, Sizes
 from madbno.engines.elements._level import Level, Solved
+from madbno.engines.elements._mesh import Mesh
 from madbno.engines.elements._refinement import sizes_by_degree
 
 # The adjoint serves once there have been so many right-hand sides for each result, if its weights
@@ -24,7 +25,7 @@ _FEWEST_ROWS = 8
 _BESIDE_A_PANEL = 0.4
 
 # The solutions that a refinement is made for, where solves are cheap, and where they are not.
-_BLAMED = 12, 1
+_BLAMED = 12, 4
 
 # The share of the tolerance that refinement aims at, and that which the integrals may take.
 _AIM = 0.45
@@ -51,6 +52,7 @@ class Blame(NamedTuple):
 
     excess: Array
     of_integrals: float
+    missing: int  # The results of the worst rows that miss.
     modes: Array  # Of the solutions that are worst,
     data: Array  # and of their data. Both are over the size of u.
 
@@ -169,15 +171,30 @@ def blamed(batch: Batch, goal: Goal, level: Level, errors: Array, tol: Array) ->
         modelled = np.abs((z * level.system.quadrature_errors(own.x)[:, : z.shape[1]]).sum(axis=1))
         whole = np.abs((results * own.difference).sum(axis=1))
         of_integrals += float(np.maximum(modelled, whole - 2 * np.abs(total)).max())
-        for by_panel, error in zip(np.abs(terms @ level.basis.shares), np.abs(total), strict=True):
+        by_panel = np.abs(terms @ level.basis.shares)
+        for own_terms, error in zip(by_panel, np.abs(total), strict=True):
             if error > _AIM:
-                excess = np.maximum(excess, _reductions(by_panel, _AIM / error) ** _POWER)
+                excess = np.maximum(excess, _reductions(own_terms, _AIM / error) ** _POWER)
+        if envelope is not None:
+            # A sum over many points may be mended by a few of them, so each marks a panel too.
+            misses = shares[:, envelope.results].max(axis=0)
+            beside = _largest_beside(mesh, by_panel.max(axis=0))[envelope.panels[envelope.nearest]]
+            np.maximum.at(excess, beside, (misses > 2 * _AIM) * (misses / _AIM) ** _POWER)
     both = solved.x @ level.system.in_modes, level.data.to_modes.apply(batch.values[batch.row])
     return Blame(
         excess,
         of_integrals / _OF_INTEGRALS,
+        int((relative > tol).sum(axis=1).max()),
         *(own / (sizes.whole[:, None] + 1e-300) for own in both),
     )
+
+
+def _largest_beside(mesh: Mesh, terms: Array) -> Array:
+    """For each panel, the one with the largest term among those that touch it."""
+    order = np.argsort(terms)
+    ranks = np.zeros(len(mesh.vertices), int)
+    np.maximum.at(ranks, mesh.triangles[order], np.arange(len(mesh))[:, None])
+    return order[ranks[mesh.triangles].max(axis=1)]
 
 
 def _reductions(terms: Array, share: float) -> Array:

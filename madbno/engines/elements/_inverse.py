@@ -12,9 +12,10 @@ from scipy import linalg
 from madbno._arrays import Array, as_complex, times_real
 from madbno._threads import run_chunks
 from madbno.engines.elements._compression import SystemMatrix, for_compression
+from madbno.engines.elements._preconditioner import Preconditioner
 from madbno.engines.elements._system import System
 from madbno.linalg._blocks import Block, BlockSum
-from madbno.linalg._iterative import Schwarz, gmres
+from madbno.linalg._iterative import gmres
 from madbno.linalg._kernel_matrix import Items
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix
 from madbno.linalg._skeleton_lu import SkeletonLU
@@ -24,11 +25,6 @@ _ROWS = 384
 
 # The most right-hand sides that iterate together.
 _TOGETHER = 16
-
-# From so many unknowns on, the top functions of the lowest degree are only scaled by the
-# preconditioner, unless their panels are this many times as long as wide.
-_MANY = 20_000
-_THIN = 5.0
 
 
 def dense_matrix(system: System) -> Array:
@@ -118,12 +114,7 @@ class IterativeInverse(LinearMap):
     """By GMRES, until the residual is `accuracy` × the right-hand side, with rows in units of u."""
 
     def __init__(
-        self,
-        system: System,
-        items: Items,
-        index: Array,
-        accuracy: float,
-        like: "IterativeInverse | None" = None,
+        self, system: System, preconditioner: Preconditioner, index: Array, accuracy: float
     ) -> None:
         basis, mesh = system.basis, system.mesh
         self.shape = (basis.unknowns, basis.unknowns)
@@ -134,13 +125,7 @@ class IterativeInverse(LinearMap):
         self._accuracy = accuracy
         self._is_chosen = np.isin(np.arange(basis.unknowns), index)
         count = basis.locals
-        is_plain = (mesh.degree == 1) & (mesh.lengths < _THIN * mesh.widths) & (count > _MANY)
-        is_scaled = (basis.is_top & (basis.shares @ (1.0 - is_plain) == 0))[:count]
-        self._boxed = np.flatnonzero(~is_scaled)
-        self.schwarz: Schwarz = (
-            like.schwarz if like else Schwarz(SystemMatrix(system, items, self._boxed, self._boxed))
-        )
-        self._over = np.where(basis.is_flux, 1, -1)[:count] / basis.diagonal[:count]
+        self._preconditioner = preconditioner
         self._border, self._border_rows = None, system.border_rows
         if len(system.border):
             self._border = _border_solution(system, np.arange(count), self._locally)
@@ -154,7 +139,7 @@ class IterativeInverse(LinearMap):
 
     @property
     def nbytes(self) -> int:
-        return self.schwarz.nbytes
+        return self._preconditioner.nbytes
 
     def apply(self, rows: Array) -> Array:
         return self.within(rows, self._accuracy * self.norms(rows))
@@ -189,14 +174,10 @@ class IterativeInverse(LinearMap):
         )
 
     def _locally(self, rows: Array) -> Array:
-        is_chosen = self._is_chosen[: rows.shape[1]]
-        rows = rows * is_chosen
-        found = rows * self._over
-        found[:, self._boxed] = self.schwarz(rows[:, self._boxed])
-        return found * is_chosen
+        return self._preconditioner.apply(rows, self._is_chosen[: rows.shape[1]])
 
     def _preconditioned(self, rows: Array) -> Array:
-        count = len(self._over)
+        count = self.shape[0] - len(self._border_rows)
         found = np.zeros_like(rows)
         found[:, :count] = self._locally(rows[:, :count])
         if self._border is not None:

@@ -47,7 +47,8 @@ _MAGNIFIED = 15.0
 # A derivative gets at most so many steps, which only raise degrees.
 _FOR_DERIVATIVES = 2
 
-# Refinement ends if so many steps have not halved the error; or at a resonance, so few.
+# Refinement ends if so many steps have halved neither the error nor the results that miss; or at a
+# resonance, so few.
 _PATIENCE = 5, 2
 
 # The bytes of an unknown while it iterates.
@@ -167,6 +168,7 @@ class Learner:
         problem = self.surface.problem
         found, level, _ = first
         misses, limit, near_resonance = [float((found.errors / tol).max())], None, None
+        missing = []
         with progress_bar(progress, "refining", "step") as step:
             while misses[-1] > 1:
                 mesh, accuracy = level.mesh, level.system.accuracy
@@ -184,9 +186,11 @@ class Learner:
                 if resonance(problem, np.inf):
                     near_resonance = resonance(problem, self.amplification(level)[0])
                 patience = _PATIENCE[near_resonance is not None]
-                if len(misses) > _MOST_STEPS or (
-                    len(misses) > patience and misses[-1] > misses[-1 - patience] / 2
-                ):
+                missing.append(1 if near_resonance else blame.missing)
+                is_stuck = len(misses) > patience and all(
+                    each[-1] >= each[-1 - patience] / 2 for each in (misses, missing)
+                )
+                if is_stuck or len(misses) > _MOST_STEPS:
                     break
                 finer, same = refined(
                     mesh,
@@ -195,18 +199,18 @@ class Learner:
                     blame.data,
                     goal.is_promised,
                 )
+                residual = level.residual
                 if blame.of_integrals > 1 or (same >= 0).all():
                     accuracy = max(accuracy / np.clip(3 * blame.of_integrals, 3, 1e3), _FINEST)
+                    residual *= accuracy / level.system.accuracy
                 if goal.on(level).envelope is not None or not goal.is_promised:
                     accuracy = min(accuracy, self._on_the_surface(finer, goal))
                 if (limit := self._limit(finer.unknowns)) or (
                     (same >= 0).all() and accuracy == level.system.accuracy
                 ):
                     break
-                coarser, level = (
-                    level,
-                    Level(System(finer, self._border, accuracy, (level.system, same))),
-                )
+                system = System(finer, self._border, accuracy, (level.system, same))
+                coarser, level = level, Level(system, min(residual, _MAGNIFIED * accuracy))
                 if self._level is coarser:
                     self._level = level
                 del coarser, blame

@@ -32,6 +32,7 @@ from madbno.engines.elements._inverse import (
     skeleton_inverse,
 )
 from madbno.engines.elements._mesh import STRONG
+from madbno.engines.elements._preconditioner import Preconditioner
 from madbno.engines.elements._system import System
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._kernel_matrix import Items
@@ -42,7 +43,7 @@ from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, Select, SparseMat
 _LEFT = 0.35, 0.2
 _LEAST_LEFT = 0.6
 
-# The coarse inverse finds only differences. This is its accuracy over the system's, and at worst.
+# The coarse inverse finds only differences. This is its accuracy over the residual, and at worst.
 _ROUGHER = 50.0
 _ROUGHEST = 5e-3
 
@@ -92,14 +93,18 @@ class Inverses(NamedTuple):
 
 
 class Level:
-    """It iterates until its solves have cost as much as factors would, and then factors."""
+    """It iterates until its solves have cost as much as factors would, and then factors.
 
-    def __init__(self, system: System) -> None:
+    An iteration leaves the relative `residual`, which by default is the system's accuracy.
+    """
+
+    def __init__(self, system: System, residual: float | None = None) -> None:
         self.system = system
         self.mesh = system.mesh
         self.basis = system.basis
         self.data = DataMaps(system)
-        self._rough = min(_ROUGHER * system.accuracy, _ROUGHEST)
+        self.residual = residual or system.accuracy
+        self._rough = min(_ROUGHER * self.residual, _ROUGHEST)
         self._solves = 0.0
         self._inverses: Inverses | None = None
         self._stored: LinearMap | None = None
@@ -185,7 +190,7 @@ class Level:
         )
         difference = top.astype(np.result_type(top, left))
         if isinstance(coarse, IterativeInverse):
-            allowed = _OF_THE_DIFFERENCE * self.system.accuracy * coarse.norms(right)
+            allowed = _OF_THE_DIFFERENCE * self.residual * coarse.norms(right)
             difference[:, : right.shape[1]] -= coarse.within(
                 left, np.minimum(allowed, _AT_LEAST * coarse.norms(left))
             )
@@ -263,8 +268,11 @@ class Level:
 
     def _iterating(self) -> Inverses:
         system, (every, coarse) = self.system, self._both()
-        fine = IterativeInverse(system, self.items, every, system.accuracy)
-        return Inverses(fine, IterativeInverse(system, self.items, coarse, self._rough, fine))
+        preconditioner = Preconditioner(system, self.items)
+        return Inverses(
+            IterativeInverse(system, preconditioner, every, self.residual),
+            IterativeInverse(system, preconditioner, coarse, self._rough),
+        )
 
     def _factored(self, solves: float) -> Inverses | None:
         """The factors, if they pay and fit."""

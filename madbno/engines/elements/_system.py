@@ -113,6 +113,26 @@ class System:
             found += self._among_locals[rows][:, columns].toarray()
         return found
 
+    def projected(self, rows: sparse.csr_array) -> Array | None:
+        """Φ A Φᵀ for a few `rows` Φ of local coefficients. Each has one density, and t comes first.
+
+        It is None if the system is too large for that to be quick.
+        """
+        basis = self.basis
+        found = (rows @ self._among_locals @ rows.T).toarray().astype(self.dtype)
+        is_flux = basis.is_flux[rows.indices[rows.indptr[:-1]]]
+        for cell in self.cells:
+            modes = rows @ cell.functions.modes[: basis.locals]
+            own = np.flatnonzero(np.diff(modes.indptr))
+            block = cell.matrix.projected(modes[own[is_flux[own]]], modes[own[~is_flux[own]]])
+            if block is None:
+                return None
+            if cell.contrast != 1:
+                factors = np.where(is_flux[own], 1 / cell.contrast, 1.0)
+                block = block * np.outer(cell.contrast * factors, factors)
+            found[... if len(own) == len(found) else np.ix_(own, own)] += block
+        return found
+
     @functools.cached_property
     def border_terms(self) -> Array:
         """The kernel terms of the border's rows."""

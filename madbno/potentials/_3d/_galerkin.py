@@ -17,16 +17,14 @@ from scipy import sparse
 
 from madbno._arrays import Array, norms
 from madbno._memory import require_memory
-from madbno._threads import free_threads, run_chunks
+from madbno._threads import run_chunks, sum_of_shares
 from madbno.geometry._3d._vectors import areas, sides
 from madbno.potentials._3d import _native
-from madbno.potentials._3d._node_sums import NodeSums
+from madbno.potentials._3d._node_sums import NodeSums, interleaved
 from madbno.potentials._3d._panel_layers import Density, PanelLayers, on_real_rows
 
-# The modes whose near blocks a thread finds at a time. In a product each thread adds to a result of
-# its own, so there are at most so many, with at least so many panels.
+# The modes whose near blocks a thread finds at a time, and the fewest panels of its products.
 _MODES = 400
-_SHARES = 8
 _PANELS = 256
 
 
@@ -92,15 +90,8 @@ class GalerkinMatrix:
         kinds = sum(1 << (2 * i + j) for i in range(2) for j in range(2) if tested[i] and given[j])
 
         def near(part: int, modes: Array) -> Array:
-            count = len(layers.degree)
-            step = max(-(-count // min(free_threads(), _SHARES)), _PANELS)
-            shares = np.zeros((-(-count // step), *modes.shape))
-
-            def work(lo: int, hi: int) -> None:
-                field.add_product(part, kinds, modes, shares[lo // step], lo, hi)
-
-            run_chunks(work, count, step)
-            return shares.sum(axis=0) if len(shares) > 1 else shares[0]
+            work = functools.partial(field.add_product, part, kinds, modes)
+            return sum_of_shares(work, modes, len(layers.degree), _PANELS)
 
         field = self.near
         found = on_real_rows(functools.partial(near, 0), rows)
@@ -128,13 +119,53 @@ class GalerkinMatrix:
                 found = found + layers.test(sums, density)
         return found
 
+    def projected(self, fluxes: sparse.csr_array, values: sparse.csr_array) -> Array | None:
+        """The matrix among a few functions of q and then of u, which are given as rows of modes.
+
+        They may be wide, but their degree should be low. It is None unless the sums are stored.
+        """
+        layers, sums, count = self.layers, self._sums, fluxes.shape[0]
+        if not sums.is_stored(has_double=bool(count and values.shape[0])):
+            return None
+        both = sparse.vstack([fluxes, values], format="csr")
+        every = np.arange(both.shape[0])
+        found: Array = np.zeros((len(every), len(every)), layers.dtype)
+        Functions(layers, both).add_block(self, every, every, 1.0, found, only_near=True)
+        (charges,) = layers.weigh_sparse(fluxes, Density.FLUX)
+        if count:
+            found[:count, :count] += self._single_between([charges], np.ones(1))
+        if count < len(every):
+            (dipoles,) = layers.weigh_sparse(values, Density.VALUE)
+            rows, factors = layers.weigh_sparse(values, Density.CURL), np.full(3, -1.0)
+            if shift := layers.kernel.shift:
+                rows += [dipoles * each for each in layers.normals.T]
+                factors = np.append(factors, [shift] * 3)
+            found[count:, count:] += self._single_between(rows, factors)
+            if count:
+                double = sums.double_between(charges, dipoles)
+                found[:count, count:] -= double
+                found[count:, :count] -= double.T
+        return found
+
+    @property
+    def _own_term(self) -> complex:
+        """The term of a node with itself, which is the limit of G less 1 / 4πr."""
+        kernel = self.layers.kernel
+        return (kernel.exponent if kernel.is_complex else -kernel.decay) / (4 * np.pi)
+
     def _single(self, charges: Array) -> Array:
-        """With each node's own term, which is the limit of G less 1 / 4πr."""
-        kernel, found = self.layers.kernel, self._sums.single(charges)
-        if kernel.rate:
-            found += charges * (
-                (kernel.exponent if kernel.is_complex else -kernel.decay) / (4 * np.pi)
+        found = self._sums.single(charges)
+        if self._own_term:
+            found += charges * self._own_term
+        return found
+
+    def _single_between(self, components: list[sparse.csr_array], factors: Array) -> Array:
+        found = self._sums.single_between(interleaved(components), factors)
+        if self._own_term:
+            own = sum(
+                factor * each @ each.T for factor, each in zip(factors, components, strict=True)
             )
+            found += self._own_term * own
         return found
 
     @functools.cached_property
@@ -163,11 +194,19 @@ class Functions:
         return np.diff(self.modes.indptr) > 0
 
     def add_block(
-        self, matrix: GalerkinMatrix, rows: Array, columns: Array, factor: complex, out: Array
+        self,
+        matrix: GalerkinMatrix,
+        rows: Array,
+        columns: Array,
+        factor: complex,
+        out: Array,
+        only_near: bool = False,
     ) -> None:
         """Add a multiple of some entries to a contiguous array."""
         is_complex = np.iscomplexobj(out)
-        self._native.add_block(matrix.near, rows, columns, factor, is_complex, out.view(float))
+        self._native.add_block(
+            matrix.near, rows, columns, factor, is_complex, only_near, out.view(float)
+        )
 
     def plain_at(self, rows: Array, x: Array, axis: int = -1) -> Array:
         """S q − D u by the plain rules, (functions, points), or its derivative along an axis."""

@@ -1,4 +1,8 @@
+from typing import TypeAlias
+
 from madbno._arrays import Array
+
+_Rows: TypeAlias = tuple[Array, Array, Array, int]
 
 class Tables:
     def __init__(self, basis: Array, slopes: Array, rules: list[tuple[Array, Array]]) -> None: ...
@@ -37,6 +41,7 @@ class Functions:
         columns: Array,
         factor: complex,
         is_complex: bool,
+        only_near: bool,
         out: Array,
     ) -> None: ...
     def at_points(self, rows: Array, x: Array, axis: int, out: Array) -> None: ...
@@ -50,3 +55,6 @@ class RadialMatrix:
     def nbytes(self) -> int: ...
     def fill(self, tol: float, lo: int, hi: int) -> None: ...
     def add_product(self, given: Array, out: Array, lo: int, hi: int) -> None: ...
+    def add_projected(
+        self, left: _Rows, right: _Rows, factors: list[complex], out: Array, lo: int, hi: int
+    ) -> None: ...

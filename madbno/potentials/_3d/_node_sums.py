@@ -10,12 +10,14 @@ it, and its transpose, from four densities.
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array, dots
 from madbno._memory import available_bytes
-from madbno._threads import free_threads, run_chunks
+from madbno._threads import run_chunks, sum_of_shares
 from madbno.potentials._3d import _native
 from madbno.potentials._3d._panel_layers import PanelLayers, on_real_rows
 from madbno.summation._densities import Densities
@@ -28,9 +30,8 @@ _OF_A_BLOCK = 2.0
 # A matrix has about so many entries for each node, digit and level of its tree.
 _ENTRIES = 17
 
-# The most bytes of a matrix, and the most threads that each add to a result of their own.
+# The most bytes of a matrix.
 _MOST_BYTES = 1.5e9
-_SHARES = 8
 
 # The blocks that a thread finds at a time.
 _BLOCKS = 256
@@ -75,6 +76,26 @@ class NodeSums:
         sums = matrix.times(charges[:, None] * np.vstack([x.T, np.ones(len(x))]))
         return sums[:, 3] * dots(normals, x) - np.einsum("ban,na->bn", sums[:, :3], normals)
 
+    def is_stored(self, has_double: bool) -> bool:
+        """Whether the matrices fit that the sums `between` functions need."""
+        return bool(
+            self._matrix(is_slope=False) and (not has_double or self._matrix(is_slope=True))
+        )
+
+    def single_between(self, charges: sparse.csr_array, factors: Array) -> Array:
+        """Σ G q q′ for each pair of functions, which have a row of charges for each factor."""
+        matrix = self._matrix(is_slope=False)
+        assert matrix is not None
+        return matrix.between(charges, charges, factors)
+
+    def double_between(self, charges: sparse.csr_array, dipoles: sparse.csr_array) -> Array:
+        """Σ q u ∂G/∂n′ for each row of the one and of the other."""
+        matrix, normals, x = self._matrix(is_slope=True), self._layers.normals, self._layers.nodes
+        assert matrix is not None
+        left = interleaved([charges * each for each in (*x.T, np.ones(len(x)))])
+        right = interleaved([dipoles * each for each in (*normals.T, dots(normals, x))])
+        return matrix.between(left, right, np.array([-1, -1, -1, 1]))
+
     def _matrix(self, is_slope: bool) -> "_RadialMatrix | None":
         if is_slope not in self._matrices:
             layers = self._layers
@@ -95,6 +116,12 @@ class NodeSums:
     def _tree(self) -> Tree:
         layers = self._layers
         return Tree(layers.kernel, layers.nodes, layers.nodes, OF_THE_TREE * layers.accuracy)
+
+
+def interleaved(components: Sequence[sparse.sparray]) -> sparse.csr_array:
+    """The first rows of some matrices, then their second rows, and so on."""
+    whole = sparse.vstack(components, format="csr")
+    return whole[np.arange(whole.shape[0]).reshape(len(components), -1).T.ravel()]
 
 
 class _RadialMatrix:
@@ -128,10 +155,21 @@ class _RadialMatrix:
     def _product(self, parts: Array) -> Array:
         given = np.zeros((*parts.shape[:2], self._length))
         given[..., self._places] = parts
-        blocks = self._native.blocks()
-        step = max(-(-blocks // min(free_threads(), _SHARES)), _BLOCKS)
-        shares = np.zeros((-(-blocks // step), *given.shape))
-        run_chunks(
-            lambda lo, hi: self._native.add_product(given, shares[lo // step], lo, hi), blocks, step
-        )
-        return (shares.sum(axis=0) if len(shares) > 1 else shares[0])[..., self._places]
+        work = functools.partial(self._native.add_product, given)
+        return sum_of_shares(work, given, self._native.blocks(), _BLOCKS)[..., self._places]
+
+    def between(self, left: sparse.csr_array, right: sparse.csr_array, factors: Array) -> Array:
+        """Σ factors[c] × Lᶜ M Rᶜᵀ, where row i × len(factors) + c of `left` is row i of Lᶜ."""
+
+        def upper(*both: sparse.csr_array) -> Array:
+            by_node = [own.tocsc() for own in both]
+            first, second = (
+                (a.indptr, a.indices, a.data, a.shape[0] // len(factors)) for a in by_node
+            )
+            work = functools.partial(self._native.add_projected, first, second, factors.tolist())
+            like = np.empty((second[3], self._kernel.reals * first[3]))
+            found = sum_of_shares(work, like, self._native.blocks(), _BLOCKS)
+            return found.view(complex) if self._kernel.is_complex else found
+
+        found = upper(right, left)
+        return found + (found if left is right else upper(left, right)).T

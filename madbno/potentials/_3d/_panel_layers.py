@@ -13,7 +13,7 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from madbno._arrays import Array, as_complex
 from madbno._threads import run_chunks
@@ -137,6 +137,23 @@ class PanelLayers:
             return values
 
         return on_real_rows(real, rows)
+
+    def weigh_sparse(self, rows: sparse.csr_array, density: Density) -> list[sparse.csr_array]:
+        """`weigh` for real functions of low degree, with a matrix for each component."""
+        first = self.first[:-1] + (density is not Density.FLUX) * flux_modes(self.degree)
+        counts = flux_modes(self.degree) if density is Density.FLUX else self.first[1:] - first
+        index = rows.indices - first[np.searchsorted(self.first, rows.indices, "right") - 1]
+        each = np.arange(index.max(initial=0) + 1)[:, None]
+        modes = first + np.minimum(each, counts - 1)
+        units = np.zeros((len(each), len(self)))
+        units[each, modes] = each < counts
+        weights = self.weigh(units, density).reshape(len(each), -1, len(self.nodes))
+        columns = np.repeat(modes, self.node_counts, axis=1).T.ravel()
+        starts, shape = len(each) * np.arange(len(self.nodes) + 1), (len(self), len(self.nodes))
+        return [
+            rows @ sparse.csc_array((own.ravel(), columns, starts), shape)
+            for own in weights.transpose(1, 2, 0)
+        ]
 
     def test(self, values: Array, density: Density) -> Array:
         """The transpose of `weigh`: the integrals of functions against the modes."""

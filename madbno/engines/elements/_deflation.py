@@ -1,0 +1,112 @@
+"""Deflation: the exact solution among a few smooth functions, as one half of a preconditioner.
+
+Boxes that are solved alone cannot see a wave that crosses the domain, or a smooth u. With the rows
+of Φ as those functions, and the mass matrix M, a residual r gets
+
+    r Φᵀ (Φ A Φᵀ)⁻¹ Φ + S (r − r Φᵀ (Φ M Φᵀ)⁻¹ Φ M),
+
+where S solves in the boxes. So S sees only what the smooth functions leave, at no product's cost.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from madbno._arrays import Array
+from madbno._threads import blas_threads
+from madbno.engines.elements._system import System
+from madbno.potentials._3d._panel_layers import on_real_rows
+
+# The highest degree of a smooth function, and their largest share of the unknowns.
+_HIGHEST = 2
+_SHARE = 0.4
+
+# The share of the diagonal that is added, since a constant may have no energy.
+_RIDGE = 1e-7
+
+
+class Deflation:
+    """It acts on rows for the local unknowns."""
+
+    def __init__(self, system: System, rows: sparse.csr_array, matrix: Array) -> None:
+        self._rows = rows
+        self._with_mass = rows @ _mass(system)
+        self._masses = splu(sparse.csc_array(self._with_mass @ rows.T), diag_pivot_thresh=0.0)
+        self._scale = (rows**2 @ system.basis.diagonal[: rows.shape[1]]) ** -0.5
+        matrix *= self._scale
+        matrix *= self._scale[:, None]
+        matrix.flat[:: len(matrix) + 1] -= _RIDGE * (
+            rows @ ~system.basis.is_flux[: rows.shape[1]] > 0
+        )
+        (getrf,) = linalg.get_lapack_funcs(("getrf",), (matrix,))
+        with blas_threads():
+            self._factors = getrf(matrix.T, overwrite_a=True)[:2]
+
+    @classmethod
+    def of(cls, system: System, most: float) -> "Deflation | None":
+        """With about so many functions at the most, if the system allows it."""
+        rows = smooth_functions(system, most)
+        matrix = system.projected(rows) if rows.shape[0] else None
+        return None if matrix is None else cls(system, rows, matrix)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of its factors."""
+        return self._factors[0].nbytes
+
+    def apply(self, residuals: Array, in_boxes: Callable[[Array], Array]) -> Array:
+        """About the solutions."""
+        tested = residuals @ self._rows.T
+        smooth = on_real_rows(lambda own: self._masses.solve(own.T).T, tested) @ self._with_mass
+        is_real = self._factors[0].dtype.kind != "c"
+        exact = on_real_rows(self._solved, tested) if is_real else self._solved(tested)
+        return exact @ self._rows + in_boxes(residuals - smooth)
+
+    def _solved(self, rows: Array) -> Array:
+        right = (rows * self._scale).T
+        return linalg.lu_solve(self._factors, right, check_finite=False).T * self._scale
+
+
+def smooth_functions(system: System, most: float) -> sparse.csr_array:
+    """Rows of local coefficients, with those of t first. None has a top function.
+
+    They are the functions up to some degree; or if even the lowest are too many, sums of those.
+    """
+    basis = system.basis
+    count = basis.locals
+    order = np.argsort(~basis.is_flux[:count], kind="stable")
+    order = order[~basis.is_top[order]]
+    every = sparse.eye_array(count, format="csr")
+    for degree in range(_HIGHEST, -1, -1):
+        chosen = order[basis.degree[order] <= degree]
+        if len(chosen) <= (min(most, _SHARE * count) if degree else most):
+            return every[chosen]
+    return _blobs(system, chosen, len(chosen) / most) @ every[chosen]
+
+
+def _blobs(system: System, chosen: Array, size: float) -> sparse.csr_array:
+    """Sums of about so many neighbours each, which add up to 1. Those of u are smoothed."""
+    basis, mesh = system.basis, system.mesh
+    masses = abs(_mass(system)[chosen][:, chosen])
+    halves = np.arange(len(mesh.other))
+    beside = sparse.csr_array((np.ones(len(halves)), (halves // 3, mesh.other // 3)))
+    fluxes = sparse.diags_array(1.0 * basis.is_flux[chosen]) @ basis.shares[chosen]
+    graph = masses + fluxes @ beside @ fluxes.T
+    # Neighbours have like numbers, so even steps give seeds that are spread evenly.
+    seeds = np.union1d(
+        np.arange(0, len(chosen), size).astype(int),
+        np.unique(csgraph.connected_components(graph, directed=False)[1], return_index=True)[1],
+    )
+    nearest = csgraph.dijkstra(graph, False, seeds, True, unweighted=True, min_only=True)[2]
+    places = np.searchsorted(seeds, nearest), np.arange(len(chosen))
+    blobs = sparse.csr_array((np.ones(len(chosen)), places))
+    return blobs @ masses @ sparse.diags_array(1 / masses.sum(axis=0))
+
+
+def _mass(system: System) -> sparse.csr_array:
+    """∫ φᵢ φⱼ among the local functions."""
+    mesh, modes = system.mesh, system.basis.in_modes[: system.basis.locals]
+    return modes @ sparse.diags_array(mesh.areas[mesh.modes.panel]) @ modes.T
