@@ -119,6 +119,13 @@ def dots(a: Array, b: Array) -> Array:
     return np.einsum("...i,...i->...", a, b)
 
 
+def largest_of_rows(rows: Array) -> Array:
+    """The largest absolute value in each row, or 0 if it is empty. Real rows need no copy."""
+    if np.iscomplexobj(rows):
+        return np.abs(rows).max(axis=1, initial=0.0)
+    return np.maximum(rows.max(axis=1, initial=0.0), -rows.min(axis=1, initial=0.0))
+
+
 def named_fields(name: str, values: Array, ndim: int) -> dict[str, Array]:
     """A batch of fields with `ndim` axes as real ones, named as ``u_2`` or ``u_2_real``."""
     fields = dict[str, Array]()

@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, real_if_possible
+from madbno._arrays import Array, largest_of_rows, real_if_possible
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +121,8 @@ class Rows:
 
     def largest_u(self, data: Array) -> Array:
         """The largest of the data (b, rows) that are values of u, (b,)."""
-        return np.abs(data[:, ~self.has_slope.ravel()]).max(axis=1, initial=0.0)
+        is_value = ~self.has_slope.ravel()
+        return largest_of_rows(data if is_value.all() else data[:, is_value])
 
     def over(self, divisors: Array) -> "Rows":
         """Each row, divided by a number."""

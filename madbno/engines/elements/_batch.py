@@ -105,11 +105,19 @@ class Batch:
     def loads(self, level: Level, rows: slice) -> Loads:
         """Those of some rows. Data that they share are taken to the mesh once."""
         own, index = np.unique(self.row[rows], return_inverse=True)
-        loads = Loads(*(array[index] for array in level.loads(self.values[own])))
-        f = self.further(level, rows)
+        if len(own) == len(index) and (np.diff(self.row[rows]) == 1).all():
+            loads = level.loads(self.values[own[0] : own[-1] + 1])
+        else:
+            loads = Loads(*(array[index] for array in level.loads(self.values[own])))
+        f = self._further(level, rows)
         return loads if f is None else loads._replace(f=loads.f + f)
 
-    def further(self, level: Level, rows: slice) -> Array | None:
+    def has_f(self, level: Level) -> bool:
+        """Whether its loads may have an f."""
+        has_further = self.incident is not None or self.totals.any() or self.levels.any()
+        return bool(has_further) or level.data.load is not None
+
+    def _further(self, level: Level, rows: slice) -> Array | None:
         """The part of f that does not come from the values."""
         found = None
         if self.totals.any() or self.levels.any():

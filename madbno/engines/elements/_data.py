@@ -115,10 +115,10 @@ class DataMaps:
             twin[boundary.twins[0]] = boundary.twins[1]
             nodes, own = np.append(nodes, twin[nodes[thin]]), np.append(own, thin)
             factors = np.append(factors, back[face[thin]])
-        return Chain(
-            SparseMatrix(sparse.coo_array((factors, (nodes, own)), (len(boundary), len(face)))),
-            self._of_nodes,
-        )
+        if (factors == 1).all() and np.array_equal(nodes, np.arange(len(boundary))):
+            return self._of_nodes
+        chosen = sparse.coo_array((factors, (nodes, own)), (len(boundary), len(face)))
+        return Chain(SparseMatrix(chosen), self._of_nodes)
 
 
 def _restriction(mesh: Mesh, roots: Array) -> sparse.csr_array:

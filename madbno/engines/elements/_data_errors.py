@@ -50,9 +50,8 @@ class DataErrors:
         first, second, starts = self._pairs
         if len(first):
             at_corners = (own.reshape(-1, each) @ self._to_corners).reshape(len(own), -1)
-            jumps = np.maximum.reduceat(
-                np.abs(at_corners[:, first] - at_corners[:, second]), starts, axis=1
-            )
+            gaps = np.abs(at_corners.take(first, axis=1) - at_corners.take(second, axis=1))
+            jumps = np.maximum.reduceat(gaps, starts, axis=1)
             found[:, first[starts] // 3] = np.maximum(
                 found[:, first[starts] // 3], _safety.OF_A_GAP[self._degree > 1] * jumps
             )

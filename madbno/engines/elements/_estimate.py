@@ -4,22 +4,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madbno._arrays import Array, times_real
+from madbno._arrays import Array
+from madbno.engines.elements._adjoint import Adjoint
 from madbno.engines.elements._batch import Batch
 from madbno.engines.elements._goals import Goal, Reading, Sizes
 from madbno.engines.elements._level import Level, Solved
 from madbno.engines.elements._mesh import Mesh
 from madbno.engines.elements._refinement import sizes_by_degree
 
-# The adjoint serves once there have been so many right-hand sides for each result, if its weights
-# are no more than so many for each coefficient, and so many in all.
-_PER_RESULT = 2.5
+# The adjoint serves once there have been so many right-hand sides for each result; or so few, where
+# batches are to follow. Its weights must be no more than so many for each coefficient, and in all.
+_PER_RESULT = 1.5, 0.125
 _PER_COEFFICIENT = 1500
-_MOST_WEIGHTS = 2**26
+_MOST_WEIGHTS = 2**27
 
-# It cannot see an envelope. So the worst rows are solved as well, which needs this many to pay.
+# It cannot see an envelope. So the worst rows are solved as well, and show by what margin that is
+# the larger; errors under the last share of `tol` show nothing. After so many rows, they are solved
+# only if they come within the third share.
 _WORST = 2
-_FEWEST_ROWS = 8
+_COMPARED = 4
+_UNSEEN = 0.5
+_FAINT = 0.01
 
 # Close to a panel, more is left after the last degree than further off: by this × the share seen.
 _BESIDE_A_PANEL = 0.4
@@ -60,30 +65,38 @@ class Blame(NamedTuple):
 def estimated(batch: Batch, goal: Goal, level: Level, tol: Array, keeps: bool) -> Estimate:
     """By solving for each row, or for each result if those are fewer. `tol` is that of each row."""
     reading = goal.on(level)
-    if not _takes_adjoint(batch, reading):
+    if not _takes_adjoint(batch, goal, reading):
         return _by_solving(batch, goal, reading, keeps)
     found = _by_adjoint(batch, goal, reading)
+    plain = found.errors.copy()
+    found.errors[:] *= reading.margin
     # The sizes are only bounds, so a row that seems to miss is solved before it counts.
     order = np.argsort(-found.errors / tol)
-    step = _WORST if reading.envelope is not None else 0
-    while step or (len(order) and found.errors[order[0]] > tol[order[0]]):
-        rows, order = np.split(order, [step or _WORST])
-        solved = _by_solving(batch.only(rows), goal, reading, False)
-        found.errors[rows] = solved.errors
-        if (solved.errors > tol[rows]).any():
+    step, allowed = _WORST, tol
+    if reading.envelope is not None:
+        allowed = tol * _UNSEEN * (reading.compared >= _COMPARED)
+    while len(order) and found.errors[order[0]] > allowed[order[0]]:
+        rows, order = np.split(order, [step])
+        errors = _by_solving(batch.only(rows), goal, reading, False).errors
+        if reading.envelope is not None:
+            reading.compared += len(rows)
+            reading.margin = max(reading.margin, (errors / (plain[rows] + _FAINT * tol[rows])).max())
+            found.errors[order] = reading.margin * plain[order]
+        found.errors[rows] = errors
+        if (errors > tol[rows]).any():
             break
-        step = 4 * len(rows) * bool(len(order) and found.errors[order[0]] > tol[order[0]])
+        step, allowed = 4 * step, tol
     return found
 
 
-def _takes_adjoint(batch: Batch, reading: Reading) -> bool:
+def _takes_adjoint(batch: Batch, goal: Goal, reading: Reading) -> bool:
     level, count = reading.level, reading.results.shape[1]
     reading.rows += len(batch)
-    if batch.level is level or (reading.envelope is not None and len(batch) < _FEWEST_ROWS):
+    if batch.level is level:
         return False
-    weights = 2 * count * max(batch.values.shape[1], level.basis.size)
+    weights = Adjoint.size(level, count, batch.has_f(level))
     is_small = weights < min(_PER_COEFFICIENT * level.basis.size, _MOST_WEIGHTS)
-    return is_small and reading.rows > _PER_RESULT * count
+    return is_small and reading.rows > _PER_RESULT[goal.for_batches] * count
 
 
 def _by_solving(batch: Batch, goal: Goal, reading: Reading, keeps: bool) -> Estimate:
@@ -110,20 +123,13 @@ def _read(goal: Goal, reading: Reading, solved: Solved, sizes: Sizes) -> tuple[A
 
 
 def _by_adjoint(batch: Batch, goal: Goal, reading: Reading) -> Estimate:
-    level = reading.level
-    if reading.weights is None:
-        weights = level.adjoint(reading.results.transposed(np.eye(reading.results.shape[1])))
-        reading.weights = np.ascontiguousarray(level.on_nodes(weights).T), weights.f.T
-    of_data, of_f = reading.weights
-    both = times_real(batch.values, of_data)[batch.row]
-    further = [
-        times_real(f, of_f)
-        for rows in batch.chunks(level)
-        if (f := batch.further(level, rows)) is not None
-    ]
-    values, errors = np.hsplit(both + np.vstack(further) if further else both, 2)
+    level, adjoint, has_f = reading.level, reading.adjoint, batch.has_f(reading.level)
+    if adjoint is None or has_f > adjoint.with_f:
+        adjoint = reading.adjoint = Adjoint(level, reading.results, has_f)
+    found = (adjoint.apply(batch.loads(level, rows)) for rows in batch.chunks(level))
+    values, errors = map(np.vstack, zip(*found, strict=True))
     sizes = batch.sizes(slice(None))
-    relative = (np.abs(errors) + goal.noise(level, sizes)) / (goal.scale(values, sizes) + 1e-300)
+    relative = (errors + goal.noise(level, sizes)) / (goal.scale(values, sizes) + 1e-300)
     return Estimate(values[:, : goal.shown], relative.max(axis=1, initial=0.0), sizes)
 
 

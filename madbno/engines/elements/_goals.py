@@ -11,6 +11,7 @@ from scipy import sparse
 
 from madbno._arrays import Array, dots, spiral
 from madbno._memory import rows_at_once
+from madbno.engines.elements._adjoint import Adjoint
 from madbno.engines.elements._data_errors import DataErrors
 from madbno.engines.elements._level import Level
 from madbno.engines.elements._surface import Surface
@@ -64,12 +65,14 @@ class Reading:
     results: LinearMap  # From the coefficients.
     envelope: Envelope | None = None
     rows: int = 0  # The right-hand sides that it has served.
-    weights: tuple[Array, Array] | None = None  # Of the adjoint: on the data, and on f.
+    adjoint: Adjoint | None = None
+    compared: int = 0  # The rows that were solved beside the adjoint,
+    margin: float = 1.0  # and the most by which their estimates were the larger.
 
     @property
     def nbytes(self) -> int:
         """The memory that it holds."""
-        return self.results.nbytes + sum(array.nbytes for array in self.weights or ())
+        return self.results.nbytes + (self.adjoint.nbytes if self.adjoint else 0)
 
 
 class Goal(ABC):
@@ -79,6 +82,7 @@ class Goal(ABC):
     name = "u"
     is_of_values = False  # Whether its errors are those of u, relative to its size.
     is_promised = True  # Whether it must meet its tolerance, or else is only improved.
+    for_batches = False  # Whether many right-hand sides are to come.
     _reading: Reading | None = None
 
     def __init__(self, surface: Surface) -> None:

@@ -87,7 +87,7 @@ class _AtPoints(Goal):
         super().__init__(surface)
         self.points = points
         self.shown = self.width * shown
-        self._for_batches = for_batches
+        self.for_batches = for_batches
 
     def _fields(self, level: Level, x: Array, index: Array) -> list[Block]:
         """Green's formula at some of the points, in the frame's units."""
@@ -95,9 +95,9 @@ class _AtPoints(Goal):
         for number, (cell, factors) in enumerate(level.system.each_cell()):
             if len(own := index[self.points.cell[index] == number]):
                 fields: LinearMap = (exact := PanelFields(cell.functions, x[own], self.width > 1))
-                if self._for_batches and fields.shape[0] * fields.shape[1] > _DENSE_ENTRIES:
+                if self.for_batches and fields.shape[0] * fields.shape[1] > _DENSE_ENTRIES:
                     fields = compressed_fields(level.system, level.items, exact)
-                elif self._for_batches:
+                elif self.for_batches:
                     exact.matrix()
                 factors = factors * (self.surface.scale if self.width > 1 else 1)
                 if (factors != 1).any():

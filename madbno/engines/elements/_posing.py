@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from madbno import _safety
-from madbno._arrays import Array
+from madbno._arrays import Array, largest_of_rows
 from madbno.engines.elements._batch import Batch
 from madbno.engines.elements._data_errors import DataErrors
 from madbno.engines.elements._estimate import estimated
@@ -209,10 +209,10 @@ class Posing:
         if len(problem.level_bodies):
             self._require_balance(replace(data, values=values), rows, traces, missed)
         doubts = np.zeros((len(values), len(self._data_errors.triangles)), np.float32)
-        largest = np.abs(values).max(axis=1, initial=0.0)
+        is_zero = not (values.any() or missed)
         for some in (
             slice(lo, lo + _CHUNK)
-            for lo in range(0, len(values) * bool(largest.any() or missed), _CHUNK)
+            for lo in range(0, 0 if is_zero else len(values), _CHUNK)
         ):
             doubts[some] = self._data_errors.of(
                 values[some], missed and Missed(*(a[some] for a in missed))
@@ -252,19 +252,17 @@ class Posing:
         surface, learner, tol = self._surface, self._learner, self._surface.problem.tol
         if not absolute.any() and traces is None:
             return np.ones(len(rows)), np.ones(len(rows))
-        # A flux is no larger than u's change over the spacing of the nodes.
-        units = surface.problem.unit(surface.boundary.spacing, surface.boundary.piece)
-        size = np.maximum(
-            rows.sizes(slice(None)).whole, np.abs(rows.values / units).max(axis=1)[rows.row]
-        )
+        size = rows.sizes(slice(None)).whole.copy()
+        is_held = surface.is_held[~surface.problem.is_seam].all()
+        if not is_held:  # A flux is no larger than u's change over the spacing of the nodes.
+            units = surface.problem.unit(surface.boundary.spacing, surface.boundary.piece)
+            size = np.maximum(size, largest_of_rows(rows.values / units)[rows.row])
         unsure = (
             np.arange(len(rows))
             if traces is not None
             else np.flatnonzero(absolute > 0.1 * tol * size)
         )
-        if len(unsure) and (
-            traces is not None or not surface.is_held[~surface.problem.is_seam].all()
-        ):
+        if len(unsure) and (traces is not None or not is_held):
             some = rows if len(unsure) == len(rows) else rows.only(unsure)
             values, _, sizes = estimated(
                 some, learner.probes, learner.level, np.full(len(some), np.inf), True
