@@ -33,13 +33,17 @@ class BlockSum(LinearMap):
         return sum(block.linear.nbytes for block in self._blocks)
 
     def apply(self, rows: Array) -> Array:
-        out = np.zeros_like(rows, np.result_type(rows, self.dtype), shape=(len(rows), self.shape[1]))
+        out = np.zeros_like(
+            rows, np.result_type(rows, self.dtype), shape=(len(rows), self.shape[1])
+        )
         for given, found, linear in self._blocks:
             out[:, found] += linear.apply(rows[:, given])
         return out
 
     def adjoint(self, rows: Array) -> Array:
-        out = np.zeros_like(rows, np.result_type(rows, self.dtype), shape=(len(rows), self.shape[0]))
+        out = np.zeros_like(
+            rows, np.result_type(rows, self.dtype), shape=(len(rows), self.shape[0])
+        )
         for given, found, linear in self._blocks:
             out[:, given] += linear.adjoint(rows[:, found])
         return out

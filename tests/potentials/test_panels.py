@@ -175,6 +175,6 @@ def test_sums_over_the_nodes_of_mirrored_bodies_against_direct_ones(monkeypatch,
     r = np.linalg.norm(away, axis=2) + np.eye(len(nodes))
     g, slope = (own * (1 - np.eye(len(nodes))) for own in green(k, r, 3)[:2])
     double = slope / r * (away * normals[:, None]).sum(axis=2)
-    sums, q = NodeSums(layers, 0.1), np.random.default_rng(0).random((2, len(nodes)))
+    sums, q = NodeSums(layers, 0.1, False), np.random.default_rng(0).random((2, len(nodes)))
     for found, matrix in ((sums.single, g), (sums.double, double), (sums.slopes, double.T)):
         assert error(found(q), q @ matrix) < _node_sums.OF_THE_TREE * 1e-6

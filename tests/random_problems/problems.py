@@ -5,6 +5,7 @@ from cases import equation
 
 import madbno as mb
 from madbno.api._domain import region_of
+from madbno.geometry._3d._remesh import remeshed
 from random_problems import fields
 from random_problems.shapes import BODIES, HOLES, MESHES, Units, log_uniform, unit_vectors
 
@@ -171,11 +172,19 @@ class Problem:
                 terms += self._singular(body.corners[rng.integers(len(body.corners))])
         if k == 0 and not self.is_free and (dim == 2 or not self.is_exterior):
             terms.append(fields.constant())
-        x = self.units.to_unit(region_of(self.domain).drawing()[2])
+        x = self.units.to_unit(self._on_the_boundary())
         x = x if self.is_exterior else np.vstack([x, x[:: 1 + len(x) // 20] / 2 + 0.01])
         x = x[self.domain.contains(self.units.to_world(x))]
         weights = [rng.normal() / max(np.abs(term.u(x)).max(), 1e-3) for term in terms]
         self.field = fields.added(terms, log_uniform(rng, 1e-3, 1e3) * np.array(weights))
+
+    def _on_the_boundary(self):
+        region = region_of(self.domain)
+        if not self.is_mesh:
+            return region.drawing()[2]
+        size = region.frame.size * region.frame.scale
+        mesh = remeshed(region.faces, lambda x: np.full(len(x), size / 10))
+        return region.frame.to_world(mesh.corners.mean(axis=1))
 
     def _singular(self, corner):
         """None under a Robin condition, or where the branch cut would enter the domain."""

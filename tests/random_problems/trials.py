@@ -1,5 +1,6 @@
 """Solve a random problem, and measure every result against the exact one."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,26 +51,22 @@ def trial(kind, seed):
     op, learning_warning = checked(problem.learn)
     data, source, x = problem.data(op), problem.source(op), _points(problem, op)
     sol, warning = checked(lambda: op.solve(data, source))
-    found, beside_a_corner = checked(lambda: sol(x))
-
     rule = _rule(op.boundary)
     exact, level = problem.u(x), 0.0
+    at_points = functools.cache(lambda: checked(lambda: sol(x)))
     if problem.is_free and not problem.is_exterior:
         level = problem.u(rule[0]) @ rule[2] / rule[2].sum()
         if problem.singular_parts:  # The rule is too rough for its mean.
-            level = np.median(exact - found)
+            level = np.median(exact - at_points()[0])
     size = np.abs(exact - level).max()
 
+    # An operator on a mesh refines only for what it is asked, so the easy questions come first.
     results = {}
-    if problem.is_mesh:  # A fresh operator refines only for what it is asked.
+    if problem.is_mesh:
         few = np.random.default_rng(seed).choice(len(x), 1 + seed % 5)
-        fresh = checked(lambda: problem.learn().solve(data, source))[0]
         results["a few points"] = checked(
-            lambda: np.abs(fresh(x[few]) - exact[few] + level).max() / size
+            lambda: np.abs(sol(x[few]) - exact[few] + level).max() / size
         )
-        sol, estimate = fresh, sol.error
-    else:
-        estimate = sol.error
     for part in set(op.domain.parts) - set(problem.singular_parts):
         on = region_of(op.domain).pieces_of([part])[rule[3]]
         points, normals, weights = (a[on] for a in rule[:3])
@@ -82,6 +79,7 @@ def trial(kind, seed):
             results["integral"] = checked(
                 lambda: abs(sol.integral() - total) / (size * op.domain.measure)
             )
+    found, beside_a_corner = at_points()
     if seed % 4 == 0:
         some = slice(None, None, max(len(x) // 100, 1))
         results["plan"] = checked(
@@ -92,7 +90,7 @@ def trial(kind, seed):
         seed=seed,
         problem=str(problem),
         tol=op.tol,
-        estimate=float(estimate),
+        estimate=float(sol.error),
         error=float(np.abs(found - exact + level).max() / size),
         warning=warning or beside_a_corner,
         learning_warning=learning_warning,

@@ -35,7 +35,9 @@ class Adjoint:
             rows = results.transposed(np.eye(min(step, count - lo), count, lo))
             some = slice(lo, lo + len(rows))
             self._scales[some] = scales = largest_of_rows(rows) + 1e-300
-            for kept, found in zip(self._weights, level.adjoint(rows / scales[:, None]), strict=True):
+            for kept, found in zip(
+                self._weights, level.adjoint(rows / scales[:, None]), strict=True
+            ):
                 halves = len(kept) // count
                 found = found.reshape(2, len(rows), found.shape[1])[-halves:, :, : kept.shape[1]]
                 kept.reshape(halves, count, kept.shape[1])[:, some] = found

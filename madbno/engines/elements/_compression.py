@@ -102,7 +102,8 @@ def compressed_terms(system: System, items: Items) -> LinearMap:
     matrix = SystemMatrix(system, for_compression(system, items), rows, np.arange(basis.locals))
     is_single = system.accuracy * np.min(system.mesh.widths / system.mesh.lengths) > _SINGLE / 10
     return Chain(
-        Select(basis.size, rows), SkeletonMatrix(matrix, system.accuracy, is_single, on_a_surface=True)
+        Select(basis.size, rows),
+        SkeletonMatrix(matrix, system.accuracy, is_single, on_a_surface=True),
     )
 
 

@@ -100,7 +100,7 @@ class ElementEngine(TotalFieldEngine):
             )
         level = self.learner.level
         for _, goal in goals:
-            level = prepared(self.learner, goal).level
+            level = prepared(self.learner, goal.unstored()).level
         blocks = []
         for nodes, goal in goals:
             results = goal.on(level).results

@@ -80,7 +80,9 @@ def estimated(batch: Batch, goal: Goal, level: Level, tol: Array, keeps: bool) -
         errors = _by_solving(batch.only(rows), goal, reading, False).errors
         if reading.envelope is not None:
             reading.compared += len(rows)
-            reading.margin = max(reading.margin, (errors / (plain[rows] + _FAINT * tol[rows])).max())
+            reading.margin = max(
+                reading.margin, (errors / (plain[rows] + _FAINT * tol[rows])).max()
+            )
             found.errors[order] = reading.margin * plain[order]
         found.errors[rows] = errors
         if (errors > tol[rows]).any():

@@ -1,5 +1,6 @@
 """Goals: sets of results that are linear in the coefficients, with the error that each may have."""
 
+import copy
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -94,6 +95,14 @@ class Goal(ABC):
         if reading is None or reading.level is not level:
             reading = self._reading = self._read(level)
         return reading
+
+    def unstored(self) -> "Goal":
+        """The same results, for a level that may serve only once."""
+        if not self.for_batches:
+            return self
+        found = copy.copy(self)
+        found.for_batches = False
+        return found
 
     @property
     def nbytes(self) -> int:

@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,10 +51,17 @@ _FOR_DERIVATIVES = 2
 # resonance, so few.
 _PATIENCE = 5, 2
 
+# It ends too if a resonance amplifies the finest accuracy to this share of `tol`.
+_AMPLIFIED = 0.3
+
 # The bytes of an unknown while it iterates.
 _BYTES = 2500
 
 _PROBES = 12
+
+# The rows of a large batch that are refined for at first, and the factor for each further round.
+_PILOTS = 8
+_MORE_PILOTS = 4
 
 _log = logging.getLogger("madbno")
 
@@ -129,31 +136,54 @@ class Learner:
         return float(effects.sum(axis=1).max()), float((effects @ conditions.rows.has_slope).max())
 
     def reached(
+        self, batch: Batch, goal: Goal, tol: Array, start: Level | None = None, keeps: bool = True
+    ) -> Outcome:
+        """Refine until each row is within its `tol`, beginning with the level at hand.
+
+        A large batch is refined for its worst rows, and only then solved whole again.
+        """
+        level = start or batch.level or self.level
+        found = estimated(batch, goal, level, tol, keeps)
+        if level is not self.level and not (found.errors <= tol).all():
+            return self.reached(batch, goal, tol, self.level, keeps)
+        count, cause = _PILOTS, None
+        while cause is None and not (found.errors <= tol).all():
+            rows = np.argsort(-found.errors / tol)[:count]
+            if len(batch) <= 2 * count:
+                own = goal.unstored() if count == _PILOTS else goal
+                return self._with_room(batch, own, tol, Outcome(found, level, None), keeps)
+            first = Outcome(found._replace(errors=found.errors[rows]), level, None)
+            _, level, cause = self._with_room(batch.only(rows), goal.unstored(), tol[rows], first)
+            found = estimated(batch, goal, level, tol, keeps)
+            count *= _MORE_PILOTS
+            if not goal.is_promised:
+                break
+        return Outcome(found, level, cause)
+
+    def prepared(self, batch: Batch, goal: Goal, most: float, progress: bool | None) -> Outcome:
+        """`reached` for a few trials. It stops, and gives no cause, before the `most` unknowns."""
+        level, tol = self.level, np.full(len(batch), self.surface.problem.tol)
+        first = Outcome(estimated(batch, goal, level, tol, True), level, None)
+        return self._with_room(batch, goal, tol, first, most=most, progress=progress)
+
+    def _with_room(
         self,
         batch: Batch,
         goal: Goal,
         tol: Array,
-        start: Level | None = None,
+        first: Outcome,
         keeps: bool = True,
-        progress: bool | None = None,
+        **options: Any,
     ) -> Outcome:
-        """Refine until each row is within its `tol`, beginning with the level at hand."""
-        level = start or batch.level or self.level
-        found = estimated(batch, goal, level, tol, keeps)
-        if (found.errors <= tol).all():
-            return Outcome(found, level, None)
-        if level is not self.level:
-            return self.reached(batch, goal, tol, self.level, keeps, progress)
-        outcome = self._refined(batch, goal, tol, Outcome(found, level, None), keeps, progress)
+        """It starts again from the first mesh if earlier goals took the room."""
+        outcome = self._refined(batch, goal, tol, first, keeps, **options)
         is_full = outcome.cause is not None and any(
             each.kind in (Kind.SIZE_LIMIT, Kind.MEMORY_LIMIT) for each in outcome.cause.also
         )
-        if (
-            is_full and level.mesh.unknowns > 1.5 * self._first[0].unknowns
-        ):  # Earlier goals took the room.
+        if is_full and first.level.mesh.unknowns > 1.5 * self._first[0].unknowns:
             self._level = level = Level(System(self._first[0], self._border, self._first[1]))
-            found = estimated(batch, goal, level, tol, keeps)
-            outcome = self._refined(batch, goal, tol, Outcome(found, level, None), keeps, progress)
+            first = Outcome(estimated(batch, goal, level, tol, keeps), level, None)
+            outcome = self._refined(batch, goal, tol, first, keeps, **options)
         return outcome
 
     def _refined(
@@ -163,7 +193,8 @@ class Learner:
         tol: Array,
         first: Outcome,
         keeps: bool,
-        progress: bool | None,
+        most: float = np.inf,
+        progress: bool | None = None,
     ) -> Outcome:
         problem = self.surface.problem
         found, level, _ = first
@@ -184,7 +215,10 @@ class Learner:
                     break
                 blame = blamed(batch, goal, level, found.errors, tol)
                 if resonance(problem, np.inf):
-                    near_resonance = resonance(problem, self.amplification(level)[0])
+                    amplification = self.amplification(level)[0]
+                    near_resonance = resonance(problem, amplification)
+                    if near_resonance and amplification * _FINEST > _AMPLIFIED * problem.tol:
+                        break
                 patience = _PATIENCE[near_resonance is not None]
                 missing.append(1 if near_resonance else blame.missing)
                 is_stuck = len(misses) > patience and all(
@@ -199,6 +233,8 @@ class Learner:
                     blame.data,
                     goal.is_promised,
                 )
+                if finer.unknowns > most:
+                    return Outcome(found, level, None)
                 residual = level.residual
                 if blame.of_integrals > 1 or (same >= 0).all():
                     accuracy = max(accuracy / np.clip(3 * blame.of_integrals, 3, 1e3), _FINEST)

@@ -27,10 +27,8 @@ class ElementPlan(TotalFieldMap):
         self._posing = posing
         self._points = points = points.copy()
         kinds = [False, True][: 1 + spec.gradient]
-        for each in kinds:  # Fields are stored only for the last level.
-            level = prepared(questions.learner, questions.at_points(points, each).goal).level
-        self._level: Level = level
         self._where = [questions.at_points(points, each, for_batches=True) for each in kinds]
+        self._level = level = self._prepared(is_checked_later=True)
         inside = np.isin(np.arange(len(points)), self._where[0].inside)
         super().__init__(questions.learner.surface.conditions, volume, spec, inside)
         level.expect_batches()
@@ -74,7 +72,7 @@ class ElementPlan(TotalFieldMap):
     def linear_map(self, with_source: bool) -> LinearMap:
         if with_source and self.conditions.problem.floating:
             raise ValueError("a module takes no source if some part is floating")
-        level, count = self._level, self.spec.count
+        level, count = self._prepared(is_checked_later=False), self.spec.count
         blocks = []
         for i, where in enumerate(self._where):
             results, width = where.goal.on(level).results, 1 + 2 * i
@@ -85,6 +83,13 @@ class ElementPlan(TotalFieldMap):
         summed = BlockSum((level.basis.size, count * self.spec.width), blocks)
         of_data = self._where[0].on_data.within(as_linear_map(level, summed))
         return self._of_sources().linear_map(of_data) if with_source else of_data
+
+    def _prepared(self, is_checked_later: bool) -> Level:
+        """The level for ordinary data. Fields are stored only when it is known."""
+        for where in self._where:
+            goal = where.goal.unstored()
+            level = prepared(self._questions.learner, goal, None, is_checked_later).level
+        return level
 
     def _of_sources(self) -> PlanSources:
         if self._sources is None:

@@ -211,8 +211,7 @@ class Posing:
         doubts = np.zeros((len(values), len(self._data_errors.triangles)), np.float32)
         is_zero = not (values.any() or missed)
         for some in (
-            slice(lo, lo + _CHUNK)
-            for lo in range(0, 0 if is_zero else len(values), _CHUNK)
+            slice(lo, lo + _CHUNK) for lo in range(0, 0 if is_zero else len(values), _CHUNK)
         ):
             doubts[some] = self._data_errors.of(
                 values[some], missed and Missed(*(a[some] for a in missed))

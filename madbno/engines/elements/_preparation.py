@@ -19,13 +19,21 @@ from madbno.sources._incident import Incident
 # The random waves that stand for ordinary data.
 _TRIALS = 3
 
+# A step is cheap if it leaves at most so many unknowns, or so many times those at the start.
+_CHEAP = 4000
+_GROWTH = 1.5
 
-def prepared(learner: Learner, goal: Goal, progress: bool | None = None) -> Outcome:
-    """Refine a goal for random waves, and warn if it misses. It refuses a true resonance."""
+
+def prepared(
+    learner: Learner, goal: Goal, progress: bool | None = None, is_checked_later: bool = False
+) -> Outcome:
+    """Refine a goal for random waves, and warn if it misses. It refuses a true resonance.
+
+    If each use `is_checked_later`, then dear steps are left to the data that need them.
+    """
     problem = learner.surface.problem
-    outcome = learner.reached(
-        _trials(learner), goal, np.full(_TRIALS, problem.tol), progress=progress
-    )
+    most = max(_CHEAP, _GROWTH * learner.state[0].unknowns) if is_checked_later else np.inf
+    outcome = learner.prepared(_trials(learner), goal, most, progress)
     if resonance(problem, np.inf):
         require_unique(problem, learner.amplification(outcome.level)[0])
     if outcome.cause is not None:

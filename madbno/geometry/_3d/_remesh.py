@@ -45,16 +45,15 @@ def remeshed(faces: Faces, size: Size, first: Array | None = None) -> Remeshed:
     `first` (creases, 2) bounds the piece at each end, from which the pieces then double. The back
     of a sheet has the triangles of its front.
     """
-    mesh = _on_rims(faces, size, *_cut_creases(faces, size, first), faces.side >= 0)
+    mesh = _on_rims(faces, size, *_cut_creases(faces, size, first))
     front = np.flatnonzero(faces.side[mesh.face] > 0)
     triangles = np.vstack([mesh.triangles, mesh.triangles[front, ::-1]])
     return Remeshed(mesh.vertices, triangles, np.append(mesh.face, faces.twin[mesh.face[front]]))
 
 
-def _on_rims(
-    faces: Faces, size: Size, points: Array, ends: Array, crease: Array, chosen: Array
-) -> Remeshed:
-    """The triangles of the chosen faces, within cut creases."""
+def _on_rims(faces: Faces, size: Size, points: Array, ends: Array, crease: Array) -> Remeshed:
+    """The triangles of all faces but the backs of sheets, within cut creases."""
+    chosen = faces.side >= 0
     # The sides of each face, directed so that it lies on their left.
     face = faces.beside[crease].T.ravel()
     order = np.argsort(face, kind="stable")

@@ -171,10 +171,8 @@ class GalerkinMatrix:
     @functools.cached_property
     def _sums(self) -> NodeSums:
         corners = self.layers.corners[self.roles & (Role.TESTS_FLUX | Role.TESTS_VALUE) > 0]
-        return NodeSums(
-            self.layers,
-            float((2 * norms(areas(corners)) / sides(corners).max(axis=1) ** 2).min(initial=1.0)),
-        )
+        thinnest = (2 * norms(areas(corners)) / sides(corners).max(axis=1) ** 2).min(initial=1.0)
+        return NodeSums(self.layers, float(thinnest), bool((self.roles & Role.TESTS_VALUE).any()))
 
 
 class Functions:

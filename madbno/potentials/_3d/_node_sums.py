@@ -30,8 +30,9 @@ _OF_A_BLOCK = 2.0
 # A matrix has about so many entries for each node, digit and level of its tree.
 _ENTRIES = 17
 
-# The most bytes of a matrix.
-_MOST_BYTES = 1.5e9
+# The most bytes of a matrix: for a single layer alone, and where u is tested too, which takes many
+# more sums.
+_MOST_BYTES = 1.5e9, 4e9
 
 # The blocks that a thread finds at a time.
 _BLOCKS = 256
@@ -40,10 +41,11 @@ _BLOCKS = 256
 class NodeSums:
     """Each takes densities (b, nodes) that have been weighed, and skips a node's own term."""
 
-    def __init__(self, layers: PanelLayers, thinnest: float) -> None:
+    def __init__(self, layers: PanelLayers, thinnest: float, tests_u: bool) -> None:
         """`thinnest` is the least width of a panel over its length, by which rounding grows."""
         self._layers = layers
         self._thinnest = thinnest
+        self._most_bytes = _MOST_BYTES[tests_u]
         self._is_single = layers.accuracy * thinnest > 1e-7
         self._matrices: dict[bool, _RadialMatrix | None] = {}
 
@@ -103,7 +105,7 @@ class NodeSums:
             needed = _ENTRIES * count * math.log2(count) * -math.log10(layers.accuracy)
             needed *= layers.kernel.reals * (4 if self._is_single else 8)
             fits = needed < 2**26 or needed < min(
-                _MOST_BYTES / (1 + 2 * is_slope), available_bytes() / 4
+                self._most_bytes / (1 + 2 * is_slope), available_bytes() / 4
             )
             # The four densities cancel, by the square of a panel's length over its width.
             is_exact = not is_slope or layers.accuracy * self._thinnest**2 > 1e-14
