@@ -11,8 +11,7 @@ from madbno._threads import blas_threads, run_chunks
 from madbno.linalg._clusters import halved_tree
 from madbno.linalg._kernel_matrix import LayerMatrix
 
-# The unknowns in a box, at most; and with the overlap around it, over its own.
-_OWN = 128
+# The unknowns in a box with the overlap around it, over its own.
 _OVERLAPPED = 2.2
 
 # The overlap is chosen among so many times as many neighbours. Each counts as further off by this
@@ -29,17 +28,17 @@ _STARTS = 4
 
 
 class Schwarz:
-    """About the inverse. Each box is solved with its neighbours, and keeps its own unknowns.
+    """About the inverse. A box of up to `size` unknowns is solved with its neighbours.
 
     The neighbours are those that look largest from the box, times their `priority`. It works on the
     matrix with its rows and columns scaled, and in single precision.
     """
 
-    def __init__(self, matrix: LayerMatrix, priority: Array) -> None:
+    def __init__(self, matrix: LayerMatrix, priority: Array, size: float) -> None:
         items = matrix.sources
         self._scale = items.scale
         self.dtype = matrix.dtype
-        leaves = [box.rows for box in halved_tree(items, None, lambda n, _: n <= _OWN).leaves]
+        leaves = [box.rows for box in halved_tree(items, None, lambda n, _: n <= size).leaves]
         tree = KDTree(items.centers)
         single = np.complex64 if matrix.dtype.kind == "c" else np.float32
         (gesv,) = linalg.get_lapack_funcs(("gesv",), dtype=single)
@@ -47,7 +46,7 @@ class Schwarz:
 
         def invert(i: int, _: int) -> None:
             own = leaves[i]
-            count = min(int(_OVERLAPPED * max(len(own), _OWN / 2)), tree.n)
+            count = min(int(_OVERLAPPED * max(len(own), size / 2)), tree.n)
             near = tree.query(
                 items.centers[own].mean(axis=0), [*range(1, min(_LOOKED_AT * count, tree.n) + 1)]
             )[1]

@@ -19,8 +19,12 @@ QUICK += [("mesh", seed) for seed in (30001, 40032)]
 QUICK += [("mesh", 55)]
 # One point on a weak crease; points that see what the nodes miss of the data.
 QUICK += [("mesh", 2003), ("mesh", 2011)]
+# The flux into a small hole, which the errors of its double layer would spoil.
+QUICK += [("mesh", 50038)]
 SLOW = [(2, seed) for seed in range(24, 100)] + [(3, seed) for seed in range(6, 20)]
 SLOW += [("mesh", seed) for seed in (28, 224, *range(40, 50), 40001)]
+# A flux that the nodes of a small hole barely resolve, at a corner of theirs.
+SLOW += [("mesh", 50013)]
 
 
 @pytest.mark.parametrize(

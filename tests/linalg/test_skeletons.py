@@ -68,7 +68,7 @@ def test_factors_solve_to_their_cutoff(monkeypatch, k, has_fluxes):
 @pytest.mark.parametrize(("k", "has_fluxes"), CASES)
 def test_the_iteration_converges_in_few_steps_or_ends(monkeypatch, k, has_fluxes):
     matrix, dense, rows = system(k, has_fluxes)
-    scale, schwarz = matrix.sources.scale, Schwarz(matrix, np.ones(len(dense)))
+    scale, schwarz = matrix.sources.scale, Schwarz(matrix, np.ones(len(dense)), 128)
     right = np.vstack([rows, 0 * rows[:1]]) @ dense
     allowed = 1e-9 * np.linalg.norm(right * scale, axis=1)
     found, steps = gmres(lambda x: x @ dense, schwarz, right, scale, allowed)

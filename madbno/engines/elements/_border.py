@@ -23,8 +23,6 @@ from madbno.engines.elements._absorbers import Absorbers
 from madbno.engines.elements._basis import Basis
 from madbno.engines.elements._cell import Cell
 from madbno.engines.elements._surface import Shell, Surface
-from madbno.geometry._3d._vectors import areas, units
-from madbno.polynomials import _panel_modes, _simplex
 from madbno.potentials._3d._panel_fields import PanelFields
 from madbno.summation._direct import kernel_matrix
 from madbno.summation._points import Points
@@ -180,14 +178,15 @@ class Border:
         slope: Array = np.zeros(modes.count)
         value = slope
         if kernel.rate:
-            degree = _panel_modes.HIGHEST
-            y = _simplex.mapped(mesh.corners, _simplex.rule(2, degree)[0]) - shell.center
-            slope = 2 * polynomial.polyval(dots(y, y), polynomial.polyder(series))
-            slope *= dots(y, units(areas(mesh.corners))[:, None])
-            both = np.array(
-                [slope, polynomial.polyval(dots(y, y), series)]
-            ) @ _panel_modes.to_modes(degree)
-            slope, value = both[:, modes.panel, modes.index]
+
+            def radial(y: Array, terms: Array) -> Array:
+                return polynomial.polyval(dots(y - shell.center, y - shell.center), terms)
+
+            heights = 2 * dots(mesh.corners[:, 0] - shell.center, mesh.normals)
+            slope = heights[modes.panel] * mesh.in_modes(
+                lambda y: radial(y, polynomial.polyder(series))
+            )
+            value = mesh.in_modes(lambda y: radial(y, series))
         layered = -np.where(modes.is_flux, slope, value) * (number == shell.number)[modes.panel]
         tested = np.where(modes.is_flux, value + (modes.index == 0), -slope) * shares[modes.panel]
         tested = tested @ cell.of_mesh

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
+from scipy.special import factorial
 
 from madbno._arrays import Array
 from madbno.engines.elements._cuts import needles_of
@@ -16,6 +17,13 @@ from madbno.potentials._3d._panel_layers import PanelLayers
 # with the length of a panel over its width, is below the accuracy.
 _MANY = 5000
 _ROUNDING = 1e-6
+
+# Defects are found on panels under so many radians long, if no panel misses more of the wave than
+# so many times the accuracy, and if it does not decay faster than this in the frame.
+_SMALL = 1.0
+_MISSED = 15.0
+_STEEPEST = 100.0
+_DIRECTION = np.array([0.36, 0.48, 0.8])
 
 
 class Cell:
@@ -73,6 +81,37 @@ class Cell:
                 for cell, same in known
             ]
         )
+
+    def has_defects(self, mesh: Mesh) -> Array:
+        """Marks for the mesh's panels whose `defects` are known. All must resolve v for that."""
+        kernel = self.layers.kernel
+        found = np.zeros(len(mesh), bool)
+        missed = (kernel.rate * mesh.lengths / 2) ** (mesh.degree + 2) / factorial(mesh.degree + 2)
+        if missed[self.panels].max() < _MISSED * self.layers.accuracy and kernel.decay < _STEEPEST:
+            found[self.panels] = self.matrix.roles[: len(self.panels)] & Role.TESTS_FLUX > 0
+        return found & ~mesh.surface.is_sheet[mesh.face] & (kernel.rate * mesh.lengths < _SMALL)
+
+    def defects(self, mesh: Mesh) -> Array:
+        """For each of the mesh's modes of q, what the integrals miss of Green's identity, or 0.
+
+        For the solution v = exp(s d · x), the layers of (∂v/∂n, v) around a cell give ±v / 2 on its
+        closed surfaces. The defects are over the panel's mean of v.
+        """
+        modes, kernel, is_known = mesh.modes, self.layers.kernel, self.has_defects(mesh)
+        if not is_known.any():
+            return np.zeros(modes.count)
+        is_closed = ~mesh.surface.is_sheet[mesh.face]
+        slope, value = np.zeros(modes.count), 1.0 * (modes.index == 0)
+        if kernel.rate:
+            vector = _DIRECTION * (kernel.exponent if kernel.is_complex else -kernel.decay)
+            value = mesh.in_modes(lambda x: np.exp(x @ vector))
+            slope = value * (mesh.normals @ vector)[modes.panel]
+        given = np.where(modes.is_flux, slope, value) * is_closed[modes.panel]
+        found = (self.matrix.apply(given[None] @ self.of_mesh, (True, False)) @ self.of_mesh.T)[0]
+        means = value[modes.of_value]
+        halves = np.sign((found[modes.of_flux] / means).real) * mesh.areas / 2
+        found = (found - halves[modes.panel] * value) / means[modes.panel]
+        return found * (modes.is_flux & is_known[modes.panel])
 
     @functools.cached_property
     def numbers(self) -> Array:

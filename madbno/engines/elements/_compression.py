@@ -103,7 +103,7 @@ def compressed_terms(system: System, items: Items) -> LinearMap:
     is_single = system.accuracy * np.min(system.mesh.widths / system.mesh.lengths) > _SINGLE / 10
     return Chain(
         Select(basis.size, rows),
-        SkeletonMatrix(matrix, system.accuracy, is_single, on_a_surface=True),
+        SkeletonMatrix(matrix, system.accuracy, bool(is_single), on_a_surface=True),
     )
 
 

@@ -16,9 +16,12 @@ _BYTE = 2e-4
 _PRODUCTS = 25
 _TOGETHER = 0.7
 
+# The products that their matrices and a deflation cost.
+_SETTING_UP = 20
+
 # The factors of a deflation may cost so many products, and have so many unknowns. Waves need one
 # from so many radians across the domain.
-_FOR_DEFLATION = 2.0
+_FOR_DEFLATION = 3.0
 _MOST_SMOOTH = 4000
 _RADIANS = 4.0
 
@@ -48,7 +51,7 @@ class Costs(NamedTuple):
         return cls(
             dense=reals**2 * _DENSE * count**3 + entries,
             skeletons=reals * densities**0.5 * _SKELETONS * count**1.4,
-            preconditioner=_PRECONDITIONER * densities * count,
+            preconditioner=_PRECONDITIONER * densities * count + _SETTING_UP * product,
             iterating=_TOGETHER * max(_PRODUCTS, 1.5 * steps) * product,
         )
 

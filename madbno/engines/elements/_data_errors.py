@@ -85,7 +85,7 @@ class DataErrors:
         top = modes[..., -degree - 1 :].max(axis=2)
         if degree < _OWN_FALL:
             largest = np.abs(values).max(axis=(1, 2), initial=1e-300)[:, None]
-            return ~self._is_held * top * (top / largest) ** (1 / degree)
+            return _safety.OF_NEXT_MODES * ~self._is_held * top * (top / largest) ** (1 / degree)
         last, before = (
             modes[..., count(p - 2) : count(p)].max(axis=2) for p in (degree, degree - 2)
         )

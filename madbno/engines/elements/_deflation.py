@@ -21,8 +21,8 @@ from madbno.engines.elements._system import System
 from madbno.potentials._3d._panel_layers import on_real_rows
 
 # The highest degree of a smooth function, and their largest share of the unknowns.
-_HIGHEST = 2
-_SHARE = 0.4
+_HIGHEST = 3
+_SHARE = 0.3
 
 # The share of the diagonal that is added, since a constant may have no energy.
 _RIDGE = 1e-7
@@ -73,18 +73,17 @@ class Deflation:
 def smooth_functions(system: System, most: float) -> sparse.csr_array:
     """Rows of local coefficients, with those of t first. None has a top function.
 
-    They are the functions up to some degree; or if even the lowest are too many, sums of those.
+    They are the functions of the lowest degrees, and of those the largest. If even the constants
+    and the hats are too many, they are sums of those.
     """
-    basis = system.basis
-    count = basis.locals
-    order = np.argsort(~basis.is_flux[:count], kind="stable")
-    order = order[~basis.is_top[order]]
-    every = sparse.eye_array(count, format="csr")
-    for degree in range(_HIGHEST, -1, -1):
-        chosen = order[basis.degree[order] <= degree]
-        if len(chosen) <= (min(most, _SHARE * count) if degree else most):
-            return every[chosen]
-    return _blobs(system, chosen, len(chosen) / most) @ every[chosen]
+    basis, count = system.basis, system.basis.locals
+    own = np.flatnonzero(~basis.is_top[:count] & (basis.degree[:count] <= _HIGHEST))
+    own = own[np.lexsort((-(basis.shares @ system.mesh.lengths)[own], basis.degree[own]))]
+    lowest = np.count_nonzero(basis.degree[own] == 0)
+    chosen = np.sort(own[: max(lowest, int(min(most, _SHARE * count)))])
+    chosen = chosen[np.argsort(~basis.is_flux[chosen], kind="stable")]
+    rows = sparse.eye_array(count, format="csr")[chosen]
+    return _blobs(system, chosen, lowest / most) @ rows if lowest > most else rows
 
 
 def _blobs(system: System, chosen: Array, size: float) -> sparse.csr_array:

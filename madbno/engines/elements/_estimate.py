@@ -40,6 +40,9 @@ _OF_INTEGRALS = 0.5
 # by a factor if the first falls by about this power of that.
 _POWER = 0.42
 
+# The accuracy of the adjoint of points close to the panels, whose top modes are large.
+_FOR_CLOSE_POINTS = 0.03
+
 # What the least step of refinement divides a term by.
 _LEAST_GAIN = 3.0
 
@@ -118,9 +121,8 @@ def _read(goal: Goal, reading: Reading, solved: Solved, sizes: Sizes) -> tuple[A
     relative = np.abs(errors) + goal.noise(reading.level, sizes)
     if (envelope := reading.envelope) is not None:
         errors[:, envelope.results] *= 1 + _BESIDE_A_PANEL * envelope.shares
-        relative[:, envelope.results] = np.maximum(
-            np.abs(errors[:, envelope.results]), envelope.of(solved.difference)
-        )
+        unseen = np.maximum(envelope.of(solved.difference), np.outer(sizes.whole, envelope.noise))
+        relative[:, envelope.results] = np.maximum(np.abs(errors[:, envelope.results]), unseen)
     return values, errors / scale, relative / scale
 
 
@@ -170,10 +172,13 @@ def blamed(batch: Batch, goal: Goal, level: Level, errors: Array, tol: Array) ->
     )
     is_new = np.append(shares.max(axis=1) > _AIM, chosen[1].sum(axis=1) > 1)
     of_integrals = float((goal.noise(level, sizes) / allowed).max())
+    if envelope is not None:
+        noise = np.outer(sizes.whole, envelope.noise) / allowed[:, envelope.results]
+        of_integrals = max(of_integrals, float(noise.max()))
     if is_new.any():
         own = solved.rows(np.tile(np.arange(len(rows)), 2)[is_new])
         results = reading.results.transposed(weights[is_new])
-        z, residuals = level.residuals(results)
+        z, residuals = level.residuals(results, _FOR_CLOSE_POINTS * (envelope is not None))
         terms = residuals * own.top
         total = terms.sum(axis=1)
         modelled = np.abs((z * level.system.quadrature_errors(own.x)[:, : z.shape[1]]).sum(axis=1))

@@ -70,7 +70,10 @@ class ElementField(FieldWithFarField):
         if posed.particular is not None:
             found[:, where.inside] += posed.particular.at(where.points[where.inside], bool(tail))
         if not tail:
-            report(posed.between_nodes(where, self._size))
+            seen = posed.between_nodes(where, self._size)
+            self._largest = np.maximum(self._largest, seen)
+            if (seen[posed.errors <= posed.tol] > posed.tol).any():  # The others have warned.
+                report(Shortfall(Kind.BETWEEN_NODES).of_solutions(seen, posed.tol))
         return found
 
     def trace(self, is_flux: bool) -> Array:

@@ -51,6 +51,7 @@ class Envelope(NamedTuple):
     results: Array  # The results that lie close to a panel,
     nearest: Array  # which of the `panels` that is,
     shares: Array  # and the share of its error that they see.
+    noise: Array  # What the integrals' errors may add to each, over the size of u.
 
     def of(self, differences: Array) -> Array:
         """The errors of the `results`, (b, results)."""

@@ -54,6 +54,9 @@ _PATIENCE = 5, 2
 # It ends too if a resonance amplifies the finest accuracy to this share of `tol`.
 _AMPLIFIED = 0.3
 
+# The unknowns grow at least by this power of the factor by which the error falls.
+_PER_GAIN = 0.15
+
 # The bytes of an unknown while it iterates.
 _BYTES = 2500
 
@@ -147,16 +150,18 @@ class Learner:
         if level is not self.level and not (found.errors <= tol).all():
             return self.reached(batch, goal, tol, self.level, keeps)
         count, cause = _PILOTS, None
-        while cause is None and not (found.errors <= tol).all():
+        while not (found.errors <= tol).all():
             rows = np.argsort(-found.errors / tol)[:count]
             if len(batch) <= 2 * count:
                 own = goal.unstored() if count == _PILOTS else goal
                 return self._with_room(batch, own, tol, Outcome(found, level, None), keeps)
             first = Outcome(found._replace(errors=found.errors[rows]), level, None)
-            _, level, cause = self._with_room(batch.only(rows), goal.unstored(), tol[rows], first)
+            pilots, level, cause = self._with_room(
+                batch.only(rows), goal.unstored(), tol[rows], first
+            )
             found = estimated(batch, goal, level, tol, keeps)
             count *= _MORE_PILOTS
-            if not goal.is_promised:
+            if (pilots.errors > tol[rows]).any():
                 break
         return Outcome(found, level, cause)
 
@@ -213,8 +218,11 @@ class Learner:
                 step(f"{level.basis.unknowns:,} unknowns, error {found.errors.max():.1e}")
                 if not goal.is_promised and len(misses) > _FOR_DERIVATIVES:
                     break
+                if mesh.unknowns * misses[-1] ** _PER_GAIN > most:
+                    return Outcome(found, level, None)
                 blame = blamed(batch, goal, level, found.errors, tol)
-                if resonance(problem, np.inf):
+                is_due = level.is_factored or len(misses) > _PATIENCE[1]
+                if is_due and resonance(problem, np.inf):
                     amplification = self.amplification(level)[0]
                     near_resonance = resonance(problem, amplification)
                     if near_resonance and amplification * _FINEST > _AMPLIFIED * problem.tol:

@@ -198,9 +198,16 @@ class Level:
             difference[:, : right.shape[1]] -= coarse.apply(left)
         return Solved(x, top, difference)
 
-    def residuals(self, results: Array) -> tuple[Array, Array]:
-        """The coarse adjoint solutions z of results (k, functions), and those less Aᵀ z."""
-        z = self.prepare(len(results) / 3).coarse.apply(results[:, : self.basis.unknowns])
+    def residuals(self, results: Array, accuracy: float = 0.0) -> tuple[Array, Array]:
+        """The coarse adjoint solutions z of results (k, functions), and those less Aᵀ z.
+
+        An iteration may stop at an `accuracy` that is rougher than its own.
+        """
+        coarse, right = self.prepare(len(results) / 3).coarse, results[:, : self.basis.unknowns]
+        if isinstance(coarse, IterativeInverse):
+            z = coarse.within(right, max(accuracy, self._rough) * coarse.norms(right))
+        else:
+            z = coarse.apply(right)
         return z, results - self.product.transposed(z)
 
     def of_results(self, results: Array) -> Loads:

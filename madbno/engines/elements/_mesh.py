@@ -14,7 +14,7 @@ from madbno.geometry._3d._repair import twins
 from madbno.geometry._3d._splitting import layered, split
 from madbno.geometry._3d._vectors import areas, sides, units
 from madbno.geometry._graph import half_edges
-from madbno.polynomials import _panel_modes
+from madbno.polynomials import _panel_modes, _simplex
 from madbno.potentials._3d._panel_layers import first_modes, flux_modes
 
 # From this strength on, a singularity converges slowly enough to need layers.
@@ -97,6 +97,11 @@ class Mesh:
         return norms(areas(self.corners))
 
     @functools.cached_property
+    def normals(self) -> Array:
+        """Their unit normals."""
+        return units(areas(self.corners))
+
+    @functools.cached_property
     def lengths(self) -> Array:
         """Their longest sides."""
         return sides(self.corners).max(axis=1)
@@ -176,6 +181,12 @@ class Mesh:
     def _tangents(self, halves: Array) -> Array:
         start, end = self.vertices[half_edges(self.triangles)[halves].T]
         return units(end - start)
+
+    def in_modes(self, function: Callable[[Array], Array]) -> Array:
+        """A smooth function of points (panels, m, 3) as a row of modes, in both q and u."""
+        degree = _panel_modes.HIGHEST if self.degree.max() > 2 else 4
+        values = function(_simplex.mapped(self.corners, _simplex.rule(2, degree)[0]))
+        return (values @ _panel_modes.to_modes(degree))[self.modes.panel, self.modes.index]
 
     @functools.cached_property
     def modes(self) -> "Modes":

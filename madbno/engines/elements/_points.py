@@ -29,6 +29,10 @@ _OFF = 1e-12
 _ON_A_PANEL = 1.2
 _FADING = 2.0
 
+# Beside a thin panel the integrals leave this × its length over its width × their accuracy, up to
+# the second number.
+_BESIDE_A_SLIVER = 3.0, 50.0
+
 # Outside a body, the scale of u falls from this share of its size away.
 _NEAR = 0.25
 
@@ -224,6 +228,17 @@ def _traces(mesh: Mesh, panel: Array, local: Array) -> sparse.csc_array:
     return sparse.csc_array((values, rows, starts), (mesh.modes.count, len(panel)))
 
 
+def _noise(level: Level) -> Array:
+    """The error in u beside each panel, where the double layer's defects are not taken off."""
+    mesh, system = level.mesh, level.system
+    is_raw = sum((cell.sides != 0) & ~cell.has_defects(mesh) for cell in system.cells) > 0
+    is_raw &= (system.surface.solves_flux & ~system.surface.is_sheet)[mesh.face]
+    aspects = np.zeros(len(mesh.vertices))
+    np.maximum.at(aspects, mesh.triangles, (is_raw * mesh.lengths / mesh.widths)[:, None])
+    factor, most = _BESIDE_A_SLIVER
+    return system.accuracy * np.minimum(factor * aspects[mesh.triangles].max(axis=1), most)
+
+
 def _envelope(level: Level, results: Array, panel: Array, depth: Array) -> Envelope | None:
     mesh, modes = level.mesh, level.mesh.modes
     shares = _ON_A_PANEL * np.exp(-_FADING * (mesh.degree[panel] + 1) * depth / mesh.widths[panel])
@@ -244,4 +259,5 @@ def _envelope(level: Level, results: Array, panel: Array, depth: Array) -> Envel
         results[is_seen],
         nearest,
         shares[is_seen],
+        (shares * _noise(level)[panel])[is_seen],
     )

@@ -78,29 +78,25 @@ class Posed:
         cure = tighter(self.tol, error)
         return Shortfall(Kind.SENSITIVE_FLUX, None, part, cure, error=error, tol=self.tol)
 
-    def between_nodes(self, where: AtPoints, size: Array | None) -> Shortfall | None:
-        """A shortfall if points lie so close to a triangle that they see what its nodes miss."""
-        surface, located = self.rows.surface, where.located
-        size = self.rows.sizes(slice(None)).whole if size is None else size
-        allowed = np.where(self.errors <= self.tol, self.tol, np.inf)  # Others have warned.
-        if not (self.doubts.max(axis=1, initial=0.0)[self.rows.row] > allowed * size).any():
-            return None
-        boundary, own = surface.boundary, self.data_errors
-        close = np.flatnonzero(
-            (located.depth < own.sides.max()) & ~surface.problem.is_seam[located.face]
-        )
-        triangle = np.searchsorted(
-            own.triangles, boundary.bvh.nearest(located.x[close]).triangle
-        ).clip(max=len(own.sides) - 1)
+    def between_nodes(self, where: AtPoints, size: Array | None) -> Array:
+        """The relative errors at points so close to a triangle that they see what its nodes miss.
+
+        While those of all triangles are within `tol`, the largest of them is taken.
+        """
+        surface, located, own = self.rows.surface, where.located, self.data_errors
+        size = (self.rows.sizes(slice(None)).whole if size is None else size) + 1e-300
+        is_close = located.depth < own.sides.max(initial=0.0)
+        close = np.flatnonzero(is_close & ~surface.problem.is_seam[located.face])
+        if not len(close):
+            return np.zeros(len(size))
+        worst = self.doubts.max(axis=1)[self.rows.row] / size
+        if (worst <= self.tol).all():
+            return worst
+        boundary = surface.boundary
+        triangle = np.searchsorted(own.triangles, boundary.bvh.nearest(located.x[close]).triangle)
+        triangle = triangle.clip(max=len(own.sides) - 1)
         shares = np.exp(-2 * (boundary.degree + 1) * located.depth[close] / own.sides[triangle])
-        seen = (self.doubts[:, triangle] * shares).max(axis=1, initial=0.0)[self.rows.row] / (
-            size + 1e-300
-        )
-        return (
-            Shortfall(Kind.BETWEEN_NODES).of_solutions(seen, self.tol)
-            if (seen > allowed).any()
-            else None
-        )
+        return (self.doubts[:, triangle] * shares).max(axis=1)[self.rows.row] / size
 
 
 class Posing:

@@ -15,6 +15,10 @@ from madbno.linalg._kernel_matrix import Items
 _MANY = 20_000
 _THIN = 5.0
 
+# A box has the unknowns of about so many panels, but within these bounds.
+_PANELS = 16
+_UNKNOWNS = 128, 320
+
 
 class Preconditioner:
     """Overlapping boxes, after a deflation where that pays."""
@@ -24,9 +28,10 @@ class Preconditioner:
         is_plain = (mesh.degree == 1) & (mesh.lengths < _THIN * mesh.widths) & (count > _MANY)
         is_scaled = (basis.is_top & (basis.shares @ (1.0 - is_plain) == 0))[:count]
         self._boxed = np.flatnonzero(~is_scaled)
+        size = np.clip(_PANELS * count / len(mesh), *_UNKNOWNS)
         priority = 1 / (1 + basis.is_flux * basis.degree)  # High modes of q have short ranges.
         self._schwarz = Schwarz(
-            SystemMatrix(system, items, self._boxed, self._boxed), priority[self._boxed]
+            SystemMatrix(system, items, self._boxed, self._boxed), priority[self._boxed], size
         )
         self._over = np.where(basis.is_flux, 1, -1)[:count] / basis.diagonal[:count]
         most = smooth_unknowns(system)

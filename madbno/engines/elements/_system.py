@@ -152,7 +152,7 @@ class System:
 
     @functools.cached_property
     def local_terms(self) -> sparse.csr_array:
-        """The terms that need no kernel."""
+        """The terms within each panel, and the border's that need no kernel."""
         mesh, surface, basis = self.mesh, self.surface, self.basis
         modes, face = mesh.modes, mesh.face
         areas = mesh.areas * ~(surface.is_seam | surface.is_sheet)[face]
@@ -163,6 +163,7 @@ class System:
             robin = areas * (surface.stiffness * surface.contrasts[surface.cell])[face]
             terms = terms - sparse.diags_array(robin[modes.panel] * ~modes.is_flux)
         found = self.in_modes[: basis.unknowns] @ terms @ self.in_modes.T
+        found = found - self._defects()
         if len(self.border):
             rows = self.border.local_terms(basis, self.in_modes)
             rows = sparse.vstack([sparse.csr_array((basis.locals, basis.size)), rows], format="csr")
@@ -170,6 +171,22 @@ class System:
             columns.resize(rows.shape)
             found = found + rows + columns
         return sparse.csr_array(found)
+
+    def _defects(self) -> sparse.csr_array:
+        """The cells' `defects`, as terms in each panel's own mean of u.
+
+        Once they are taken off, the integrals' errors act only on u's change between neighbours.
+        The columns of loose shells are exact already.
+        """
+        modes, basis = self.mesh.modes, self.basis
+        defects = sum(cell.defects(self.mesh) for cell in self.cells)
+        own = np.flatnonzero(defects)
+        places = own, modes.of_value[modes.panel[own]]
+        terms = sparse.csr_array((np.take(defects, own), places), (modes.count, modes.count))
+        is_kept = np.ones(basis.size)
+        is_kept[basis.locals + self.border.of_shells.start : basis.unknowns] = 0
+        functions = sparse.diags_array(is_kept) @ self.in_modes
+        return functions[: basis.unknowns] @ (terms + terms.T) @ functions.T
 
     @functools.cached_property
     def _among_locals(self) -> sparse.csr_array:

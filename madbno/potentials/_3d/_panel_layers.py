@@ -10,14 +10,14 @@ Far from a panel its *plain rule* serves. Within its *reach*, closed forms corre
 import functools
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 from scipy import sparse, special
 
-from madbno._arrays import Array, as_complex
+from madbno._arrays import Array, as_complex, norms
 from madbno._threads import run_chunks
 from madbno.equations._equation import Kernel
+from madbno.geometry._3d._vectors import areas, sides
 from madbno.polynomials import _panel_modes, _simplex
 from madbno.potentials._3d import _native
 from madbno.summation._tree import instruction_level
@@ -33,6 +33,10 @@ _RULES = (1, 2, 4, 5, 6, 8, 10, 12)
 # the problems of benchmarks/mesh_problems.py.
 _OF_DISTANCE = 0.0015
 _OF_PHASE = 0.004, 2.5e-4
+
+# Thin panels lie side by side, so their errors add up. From this length over the width on they grow
+# in proportion, by at most the second number.
+_THIN = 2.5, 6.0
 
 # It must be exact for as many degrees beyond q as q has, up to this, or high modes would alias.
 _SPARE = 3
@@ -77,10 +81,12 @@ class PanelLayers:
         self.dtype = np.dtype(complex if kernel.is_complex else float)
         self.centers = corners.mean(axis=1)
         self.radii = np.sqrt(((corners - self.centers[:, None]) ** 2).sum(axis=2).max(axis=1))
+        aspects = sides(corners).max(axis=1) ** 2 / (2 * norms(areas(corners)) + 1e-300)
+        self._errors = _OF_DISTANCE * np.clip(aspects / _THIN[0], 1.0, _THIN[1])
         missed = np.array([_simplex.exactness(2, each) for each in _RULES]) + 1
         spare = missed - degree[:, None]
         is_fine = (spare > np.minimum(degree, _SPARE)[:, None]) & (
-            _reach(np.maximum(spare, 1), accuracy) <= _REACH[1]
+            _reach(np.maximum(spare, 1), self._errors[:, None] / accuracy) <= _REACH[1]
         )
         if kernel.rate:
             phase = kernel.rate * self.radii[:, None]
@@ -124,7 +130,7 @@ class PanelLayers:
 
     def reach(self, accuracy: Array | float) -> Array:
         """The distance from each centre beyond which the plain rule is that accurate."""
-        return self.radii * _reach(self._spare, accuracy)
+        return self.radii * _reach(self._spare, self._errors / accuracy)
 
     def weigh(self, rows: Array, density: Density) -> Array:
         """A density times the weights of the nodes: (b, nodes), or (b, 3, nodes) for the curl."""
@@ -178,8 +184,8 @@ def on_real_rows(linear: Callable[[Array], Array], rows: Array) -> Array:
     return as_complex(linear(np.ascontiguousarray(np.concatenate([rows.real, rows.imag]))))
 
 
-def _reach(spare: Array, accuracy: Any) -> Array:
-    return np.maximum(_REACH[0], (_OF_DISTANCE / accuracy) ** (1 / spare) / 2)
+def _reach(spare: Array, excess: Array) -> Array:
+    return np.maximum(_REACH[0], excess ** (1 / spare) / 2)
 
 
 @functools.cache

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from solids import CUBE_CAPACITANCE, SOLIDS
+import trimesh
+from cases import equation, error
+from solids import CUBE_CAPACITANCE, SOLIDS, PointSource, throughout
 
 import madbno as mb
 from madbno.api._operator import engine_of
@@ -70,3 +72,27 @@ def test_a_result_refines_only_what_it_needs_and_the_operator_keeps_that():
         op.solve(data)(x)
         counts.append(learner.level.basis.unknowns)
     assert counts[0] < counts[1] == counts[2] < 5000
+
+
+def slivers(sections):
+    """A cylinder as CAD programs write it."""
+    mesh = trimesh.creation.cylinder(radius=0.3, height=2, sections=sections)
+    return mb.surface(mesh.vertices, mesh.faces)
+
+
+@pytest.mark.parametrize(("k", "allowed"), [(0, 1e-5), (0.3, 5e-4), (-0.3, 5e-4)])
+def test_the_errors_of_the_integrals_do_not_act_on_an_offset_in_u(k, allowed):
+    op = mb.learn(equation(k), slivers(60))
+    level, x = engine_of(op).learner.level, throughout(op, 200)
+
+    def u(y):
+        return (np.cos if k > 0 else np.cosh)(k * y[:, 2])
+
+    assert np.abs(op.solve(u)(x) - u(x)).max() < allowed
+    assert engine_of(op).learner.level is level
+
+
+def test_points_beside_slivers_in_a_wave_meet_the_tolerance():
+    op = mb.learn(mb.Helmholtz(5), slivers(16))
+    u, x = PointSource(5, (3, 1, 2)), throughout(op, 400)
+    assert error(op.solve(u)(x), u(x)) < op.tol / 2

@@ -144,7 +144,13 @@ def test_a_large_batch_is_its_rows_and_each_is_checked():
     data, exact = (1 / np.linalg.norm(y - poles[:, None], axis=2) for y in (op.boundary.nodes, x))
     sol = op.solve(data)
     assert error(sol(x), exact) < op.tol
-    assert error(sol.dudn[7], op.solve(data[7]).dudn) < op.tol
+    assert error(sol(x)[7], op.solve(data[7])(x)) < op.tol / 10
+    flux = (
+        flux_of(PointSource(0, poles[7]), op.boundary)
+        * exact[7, 0]
+        / PointSource(0, poles[7])(x[:1])
+    )
+    assert error(sol.dudn[7], flux) < 3 * op.tol
     assert error(sol(x)[7], exact[7]) < 2 * sol.error[7] < 2 * op.tol
     data[11] = op.boundary.nodes[:, 0] > 0.1
     with pytest.warns(mb.AccuracyWarning, match="1 of 40 solutions"):
