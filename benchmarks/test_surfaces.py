@@ -96,6 +96,7 @@ def test_spot(benchmark, report):
     learning, op = timed(lambda: mb.learn(mb.Laplace(), domain))
     planning, plan = timed(lambda: op.plan(x))
     data = u(op.boundary.nodes)
+    first_batch = timed(lambda: plan(data))[0]
     found = benchmark.pedantic(plan, (data,), rounds=5)
     alone = min(timed(lambda: plan(data[0]))[0] for _ in range(3))
 
@@ -109,6 +110,7 @@ def test_spot(benchmark, report):
     report(
         learning=learning,
         planning=planning,
+        first_batch=first_batch,
         peer_assembly_and_solve=first,
         each=each,
         alone=alone,

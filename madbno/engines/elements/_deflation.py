@@ -8,16 +8,18 @@ of Φ as those functions, and the mass matrix M, a residual r gets
 where S solves in the boxes. So S sees only what the smooth functions leave, at no product's cost.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from madbno._arrays import Array
 from madbno._threads import blas_threads
 from madbno.engines.elements._system import System
+from madbno.linalg._dense_lu import DenseLU
 from madbno.potentials._3d._panel_layers import on_real_rows
 
 # The highest degree of a smooth function, and their largest share of the unknowns.
@@ -34,16 +36,14 @@ class Deflation:
     def __init__(self, system: System, rows: sparse.csr_array, matrix: Array) -> None:
         self._rows = rows
         self._with_mass = rows @ _mass(system)
-        self._masses = splu(sparse.csc_array(self._with_mass @ rows.T), diag_pivot_thresh=0.0)
-        self._scale = (rows**2 @ system.basis.diagonal[: rows.shape[1]]) ** -0.5
-        matrix *= self._scale
-        matrix *= self._scale[:, None]
-        matrix.flat[:: len(matrix) + 1] -= _RIDGE * (
-            rows @ ~system.basis.is_flux[: rows.shape[1]] > 0
-        )
-        (getrf,) = linalg.get_lapack_funcs(("getrf",), (matrix,))
+        basis, count = system.basis, rows.shape[1]
+        energies = rows**2 @ basis.diagonal[:count]
+        matrix.flat[:: len(matrix) + 1] -= _RIDGE * energies * (rows @ ~basis.is_flux[:count] > 0)
         with blas_threads():
-            self._factors = getrf(matrix.T, overwrite_a=True)[:2]
+            self._inverse = DenseLU(matrix, energies**-0.5)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in self.__dict__.items() if key != "_masses"}
 
     @classmethod
     def of(cls, system: System, most: float) -> "Deflation | None":
@@ -55,19 +55,17 @@ class Deflation:
     @property
     def nbytes(self) -> int:
         """The memory of its factors."""
-        return self._factors[0].nbytes
+        return self._inverse.nbytes
 
     def apply(self, residuals: Array, in_boxes: Callable[[Array], Array]) -> Array:
         """About the solutions."""
         tested = residuals @ self._rows.T
         smooth = on_real_rows(lambda own: self._masses.solve(own.T).T, tested) @ self._with_mass
-        is_real = self._factors[0].dtype.kind != "c"
-        exact = on_real_rows(self._solved, tested) if is_real else self._solved(tested)
-        return exact @ self._rows + in_boxes(residuals - smooth)
+        return self._inverse.apply(tested) @ self._rows + in_boxes(residuals - smooth)
 
-    def _solved(self, rows: Array) -> Array:
-        right = (rows * self._scale).T
-        return linalg.lu_solve(self._factors, right, check_finite=False).T * self._scale
+    @functools.cached_property
+    def _masses(self) -> SuperLU:
+        return splu(sparse.csc_array(self._with_mass @ self._rows.T), diag_pivot_thresh=0.0)
 
 
 def smooth_functions(system: System, most: float) -> sparse.csr_array:

@@ -7,14 +7,14 @@ those that are not chosen are ignored in one and 0 in the other.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
 
-from madbno._arrays import Array, as_complex, times_real
+from madbno._arrays import Array, times_real
 from madbno._threads import run_chunks
 from madbno.engines.elements._compression import SystemMatrix, for_compression
 from madbno.engines.elements._preconditioner import Preconditioner
 from madbno.engines.elements._system import System
 from madbno.linalg._blocks import Block, BlockSum
+from madbno.linalg._dense_lu import DenseLU
 from madbno.linalg._iterative import gmres
 from madbno.linalg._kernel_matrix import Items
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix
@@ -44,37 +44,12 @@ def dense_matrix(system: System) -> Array:
     return found
 
 
-class DenseInverse(LinearMap):
-    """By LU factors of the matrix, scaled to a diagonal of about 1."""
-
-    def __init__(self, system: System, matrix: Array, index: Array) -> None:
-        self.shape = matrix.shape
-        self.dtype = matrix.dtype
-        self._index = index
-        self._scale = _scales(system)[index]
-        scaled = matrix[np.ix_(index, index)] if len(index) < len(matrix) else matrix
-        scaled *= self._scale
-        scaled *= self._scale[:, None]
-        (getrf,) = linalg.get_lapack_funcs(("getrf",), (scaled,))
-        self._factors = getrf(scaled.T, overwrite_a=True)[:2] if len(index) else (scaled, index)
-
-    @property
-    def nbytes(self) -> int:
-        return self._factors[0].nbytes
-
-    def apply(self, rows: Array) -> Array:
-        if np.iscomplexobj(rows) and self.dtype.kind != "c":
-            return as_complex(self.apply(np.vstack([rows.real, rows.imag])))
-        found = np.zeros(rows.shape, self.dtype)
-        if len(self._index) and len(rows):
-            right = (rows[:, self._index] * self._scale).T
-            found[:, self._index] = (
-                linalg.lu_solve(self._factors, right, check_finite=False).T * self._scale
-            )
-        return found
-
-    def adjoint(self, rows: Array) -> Array:
-        return self.apply(rows.conj()).conj()
+def dense_inverse(system: System, matrix: Array, index: Array) -> LinearMap:
+    """By LU factors. If all the unknowns are chosen, those overwrite the matrix."""
+    if len(index) == len(matrix):
+        return DenseLU(matrix, _scales(system))
+    factors = DenseLU(matrix[np.ix_(index, index)], _scales(system)[index])
+    return BlockSum(matrix.shape, [Block(index, index, factors)])
 
 
 def skeleton_inverse(system: System, items: Items, index: Array, accuracy: float) -> LinearMap:

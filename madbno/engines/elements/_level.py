@@ -26,8 +26,8 @@ from madbno.engines.elements._compression import compressed_terms, items_of
 from madbno.engines.elements._costs import Costs
 from madbno.engines.elements._data import DataMaps
 from madbno.engines.elements._inverse import (
-    DenseInverse,
     IterativeInverse,
+    dense_inverse,
     dense_matrix,
     skeleton_inverse,
 )
@@ -300,10 +300,10 @@ class Level:
             if is_dense:
                 matrix = dense_matrix(system)
                 return Inverses(
-                    coarse=DenseInverse(
+                    coarse=dense_inverse(
                         system, matrix.copy() if len(coarse) == count else matrix, coarse
                     ),
-                    fine=DenseInverse(system, matrix, every),
+                    fine=dense_inverse(system, matrix, every),
                 )
             return Inverses(
                 *(

@@ -29,6 +29,7 @@ class ElementPlan(TotalFieldMap):
         kinds = [False, True][: 1 + spec.gradient]
         self._where = [questions.at_points(points, each, for_batches=True) for each in kinds]
         self._level = level = self._prepared(is_checked_later=True)
+        self._is_prepared_fully = False
         inside = np.isin(np.arange(len(points)), self._where[0].inside)
         super().__init__(questions.learner.surface.conditions, volume, spec, inside)
         level.expect_batches()
@@ -72,7 +73,9 @@ class ElementPlan(TotalFieldMap):
     def linear_map(self, with_source: bool) -> LinearMap:
         if with_source and self.conditions.problem.floating:
             raise ValueError("a module takes no source if some part is floating")
-        level, count = self._prepared(is_checked_later=False), self.spec.count
+        if not self._is_prepared_fully:
+            self._level, self._is_prepared_fully = self._prepared(is_checked_later=False), True
+        level, count = self._level, self.spec.count
         blocks = []
         for i, where in enumerate(self._where):
             results, width = where.goal.on(level).results, 1 + 2 * i

@@ -1,5 +1,8 @@
 """The iteration of boundary elements, and its deflation."""
 
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from cases import equation, error
@@ -49,3 +52,16 @@ def test_deflation_halves_the_steps_for_waves_and_keeps_the_solution(monkeypatch
         steps.append(level.prepare(0).fine.steps)
     assert steps[1] < steps[0] / 2
     assert error(*solutions) < 2e-3
+
+
+@pytest.mark.parametrize("iterates", [False, True])
+def test_an_operator_that_has_solved_can_be_pickled_and_shared_by_threads(monkeypatch, iterates):
+    if iterates:
+        monkeypatch.setattr(_level.Level, "_factored", lambda *_: None)
+    op = mb.learn(mb.Laplace(), mb.surface(*bumpy(200)).exterior(), neumann="boundary", tol=1e-2)
+    data = op.boundary.normals[:, 0]
+    first = op.solve(data)([3, 0, 0])
+    assert pickle.loads(pickle.dumps(op)).solve(data)([3, 0, 0]) == pytest.approx(first, rel=1e-3)
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda _: op.solve(data)([3, 0, 0]), range(24)))
+    assert np.abs(np.array(found) / first - 1).max() < 1e-3
