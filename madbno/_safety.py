@@ -87,6 +87,9 @@ OF_A_HIDDEN_SOURCE = 2.0
 # The share of what the nodes miss of the data on one triangle that counts at every point.
 OF_THE_DATA_AFAR = 0.25
 
+# What they miss of a flux counts so many times more at points close to its triangle.
+OF_A_FLUX_CLOSE_BY = 2.2
+
 # What they miss of u, over the gap between two triangles' polynomials at a shared corner: if those
 # are linear, so that all miss an even curvature alike; and otherwise.
 OF_A_GAP = 1.4, 0.5

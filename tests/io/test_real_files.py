@@ -100,7 +100,7 @@ def test_the_capacitance_of_a_protein(geometry_dir):
 
 @slow
 def test_the_capacitance_of_a_meshed_cube(geometry_dir):
-    op = mb.learn(mb.Laplace(), mb.read(geometry_dir / "cube_grid.msh").exterior())
+    op = mb.learn(mb.Laplace(), mb.read(geometry_dir / "cube_grid.msh").exterior(), tol=2e-4)
     assert sum(map(op.solve(1).flux, "123456")) / (4 * np.pi) == pytest.approx(
         CUBE_CAPACITANCE, rel=1e-4
     )

@@ -33,6 +33,11 @@ _PAIR = 3e-3
 _DENSE = 2.4e-5
 _SKELETONS = 12.0
 
+# Thin panels and high degrees compress badly. They count as further densities, by this power of the
+# near field's bytes for each unknown over the usual.
+_OF_CROWDING = 1.5
+_USUAL_NEAR = 5000
+
 
 class Costs(NamedTuple):
     """Of setting each up, and of one right-hand side by iterating."""
@@ -48,9 +53,11 @@ class Costs(NamedTuple):
         count, (product, entries, has_u) = system.basis.unknowns, _of_the_kernels(system)
         reals = 2 if system.dtype.kind == "c" else 1
         densities = reals * (1 + 3 * has_u)
+        near = sum(cell.matrix.near.nbytes() for cell in system.cells)
+        crowding = max(near / max(count, 1) / _USUAL_NEAR, 1.0) ** _OF_CROWDING
         return cls(
             dense=reals**2 * _DENSE * count**3 + entries,
-            skeletons=reals * densities**0.5 * _SKELETONS * count**1.4,
+            skeletons=reals * (densities * crowding) ** 0.5 * _SKELETONS * count**1.4,
             preconditioner=_PRECONDITIONER * densities * count + _SETTING_UP * product,
             iterating=_TOGETHER * max(_PRODUCTS, 1.5 * steps) * product,
         )

@@ -31,6 +31,7 @@ class DataErrors:
         face = mesh.face[self.triangles]
         self._is_held = surface.is_held[face]
         self.sides = sides(mesh.vertices[mesh.triangles[self.triangles]]).max(axis=1)
+        self.close_by = np.where(self._is_held, 1.0, _safety.OF_A_FLUX_CLOSE_BY)
         self._to_u = 1 / surface.problem.unit(_OF_A_FLUX * self.sides / surface.scale, face)
 
     def of(self, values: Array, missed: Missed | None) -> Array:
@@ -85,7 +86,7 @@ class DataErrors:
         top = modes[..., -degree - 1 :].max(axis=2)
         if degree < _OWN_FALL:
             largest = np.abs(values).max(axis=(1, 2), initial=1e-300)[:, None]
-            return _safety.OF_NEXT_MODES * ~self._is_held * top * (top / largest) ** (1 / degree)
+            return ~self._is_held * top * (top / largest) ** (1 / degree)
         last, before = (
             modes[..., count(p - 2) : count(p)].max(axis=2) for p in (degree, degree - 2)
         )

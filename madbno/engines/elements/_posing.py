@@ -89,14 +89,15 @@ class Posed:
         close = np.flatnonzero(is_close & ~surface.problem.is_seam[located.face])
         if not len(close):
             return np.zeros(len(size))
-        worst = self.doubts.max(axis=1)[self.rows.row] / size
+        doubts = self.doubts * own.close_by
+        worst = doubts.max(axis=1)[self.rows.row] / size
         if (worst <= self.tol).all():
             return worst
         boundary = surface.boundary
         triangle = np.searchsorted(own.triangles, boundary.bvh.nearest(located.x[close]).triangle)
         triangle = triangle.clip(max=len(own.sides) - 1)
         shares = np.exp(-2 * (boundary.degree + 1) * located.depth[close] / own.sides[triangle])
-        return (self.doubts[:, triangle] * shares).max(axis=1)[self.rows.row] / size
+        return (doubts[:, triangle] * shares).max(axis=1)[self.rows.row] / size
 
 
 class Posing:
