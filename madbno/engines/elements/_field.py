@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from madbno._arrays import Array
+from madbno._arrays import Array, largest_of_rows
 from madbno.engines._base import FieldWithFarField
 from madbno.engines.elements._goals import FarField, Goal, Integral
 from madbno.engines.elements._level import Level
@@ -19,6 +19,10 @@ from madbno.summation._points import Points
 
 # The tolerance of a picture.
 _VIEWING = 1e-2
+
+# Unresolved data jump between the nodes' triangles. Refinement cannot mend that, so it ends at so
+# many times their error.
+_OF_THE_DATA = 2.0
 
 
 class ElementField(FieldWithFarField):
@@ -54,10 +58,10 @@ class ElementField(FieldWithFarField):
         posed, rows, goal = self._posed, self._rows, where.goal
         tail = (3,) * isinstance(goal, Gradients)
         found = np.full((len(rows), len(where.points), *tail), np.nan, self.dtype)
+        unresolved = self._unresolved(where) if isinstance(goal, Values) else 0.0
         if goal.shown:
-            found[:, where.summed] = self.read(goal, start).reshape(
-                len(rows), len(where.summed), *tail
-            )
+            values = self.read(goal, start, _OF_THE_DATA * unresolved)
+            found[:, where.summed] = values.reshape(len(rows), len(where.summed), *tail)
         if len(where.given):
             found[:, where.given] = where.on_data.values(rows.values)[rows.row]
         if rows.incident is not None and isinstance(goal, Values):
@@ -70,10 +74,10 @@ class ElementField(FieldWithFarField):
         if posed.particular is not None:
             found[:, where.inside] += posed.particular.at(where.points[where.inside], bool(tail))
         if not tail:
-            seen = posed.between_nodes(where, self._size)
-            self._largest = np.maximum(self._largest, seen)
-            if (seen[posed.errors <= posed.tol] > posed.tol).any():  # The others have warned.
-                report(Shortfall(Kind.BETWEEN_NODES).of_solutions(seen, posed.tol))
+            errors = np.where(unresolved, self._largest, 0.0)
+            if (errors[posed.errors <= posed.tol] > posed.tol).any():  # The others have warned.
+                report(Shortfall(Kind.BETWEEN_NODES).of_solutions(errors, posed.tol))
+            self._largest = np.maximum(self._largest, posed.between_nodes(where, self._size))
         return found
 
     def trace(self, is_flux: bool) -> Array:
@@ -130,25 +134,35 @@ class ElementField(FieldWithFarField):
             self._questions, replace(self._posed, tol=max(self._posed.tol, _VIEWING))
         )
 
-    def read(self, goal: Goal, start: Level | None = None, tol: float | None = None) -> Array:
+    def read(self, goal: Goal, start: Level | None = None, tol: Array | float = 0.0) -> Array:
         """A goal's results. A row is refined no further than its data are known."""
         posed, rows = self._posed, self._rows
         if not len(rows):
             return np.zeros((0, goal.shown), self.dtype)
-        allowed = np.maximum(tol or posed.tol, posed.errors)
+        allowed = np.maximum(np.maximum(tol, posed.tol), posed.errors)
         (values, errors, sizes), self.level, cause = self._learner.reached(
             rows, goal, allowed * posed.shares, start, self._keeps
         )
         errors = errors / posed.shares
         if goal.is_of_values:
             self._largest = np.maximum(self._largest, errors)
-        self._size = np.maximum(
-            sizes.whole, np.abs(values).max(axis=1, initial=0.0) * goal.is_of_values
-        )
+        size = np.maximum(sizes.whole, largest_of_rows(values) * goal.is_of_values)
+        self._size = size if self._size is None else np.maximum(self._size, size)
         if cause is not None:
             shortfall = cause.of_solutions(np.where(errors > allowed, errors, 0), posed.tol)
             report(shortfall if goal.is_of_values else replace(shortfall, label=goal.name))
         return values if self.dtype.kind == "c" else values.real
+
+    def _unresolved(self, where: AtPoints) -> Array:
+        """For each row, the error that the points see between the nodes if it is over `tol`; or 0."""
+        posed = self._posed
+        errors = posed.between_nodes(where, self._size)
+        if (errors > posed.tol).any():  # The size of u was only a bound.
+            _ = self._at_probes
+            errors = posed.between_nodes(where, self._size)
+        errors = np.where(errors > posed.tol, errors, 0.0)
+        self._largest = np.maximum(self._largest, errors)
+        return errors
 
     @functools.cached_property
     def _at_probes(self) -> Array:
