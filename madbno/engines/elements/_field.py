@@ -154,7 +154,7 @@ class ElementField(FieldWithFarField):
         return values if self.dtype.kind == "c" else values.real
 
     def _unresolved(self, where: AtPoints) -> Array:
-        """For each row, the error that the points see between the nodes if it is over `tol`; or 0."""
+        """For each row, the error that the points see between the nodes if that misses; or 0."""
         posed = self._posed
         errors = posed.between_nodes(where, self._size)
         if (errors > posed.tol).any():  # The size of u was only a bound.
