@@ -21,6 +21,8 @@ QUICK += [("mesh", 55)]
 QUICK += [("mesh", 2003), ("mesh", 2011)]
 # The flux into a small hole, which the errors of its double layer would spoil.
 QUICK += [("mesh", 50038)]
+# The flux through a weak Robin part beside a Dirichlet part.
+QUICK += [("mesh", 50045)]
 SLOW = [(2, seed) for seed in range(24, 100)] + [(3, seed) for seed in range(6, 20)]
 SLOW += [("mesh", seed) for seed in (28, 224, *range(40, 50), 40001)]
 # A flux that the nodes of a small hole barely resolve, at a corner of theirs.
