@@ -29,7 +29,8 @@ class Basis:
     def __init__(self, mesh: Mesh, border: int) -> None:
         self.mesh = mesh
         modes, surface = mesh.modes, mesh.surface
-        key, sign, lead = self._keys()
+        degree = np.where(modes.is_flux, modes.degree, SHAPE_DEGREES[modes.index] - 1)
+        key, sign, lead = self._keys(degree)
         face = mesh.face[modes.panel]
         is_known = np.where(modes.is_flux, ~surface.solves_flux[face], surface.is_held[face])
         used = np.flatnonzero(key >= 0)
@@ -53,9 +54,7 @@ class Basis:
         )
         self.is_flux = self.mean_of(modes.is_flux) > 0
         self.is_top = self.mean_of(lead) > 0
-        self.degree = self.mean_of(
-            np.where(modes.is_flux, modes.degree, SHAPE_DEGREES[modes.index] - 1)
-        )
+        self.degree = self.mean_of(degree)
         self.is_hat = self.mean_of(~modes.is_flux & (modes.index < 3)) > 0
 
     @functools.cached_property
@@ -113,7 +112,7 @@ class Basis:
     def _counts(self) -> Array:
         return np.maximum(np.bincount(self._function, minlength=self.size), 1)
 
-    def _keys(self) -> tuple[Array, Array, Array]:
+    def _keys(self, degree: Array) -> tuple[Array, Array, Array]:
         """For each slot: a number for its function or −1, its sign there, and whether it is top."""
         mesh, modes = self.mesh, self.mesh.modes
         halves = np.arange(3 * len(mesh))
@@ -126,7 +125,6 @@ class Basis:
 
         key = np.arange(modes.count)
         sign = np.ones(modes.count)
-        degree = np.where(modes.is_flux, modes.degree, SHAPE_DEGREES[modes.index] - 1)
         is_top = degree > mesh.coarse_degree[modes.panel]
         first = np.full(fan.max() + 1, modes.count)
         hats = (modes.of_value[:, None] + np.arange(3)).ravel()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array
+from madbno._arrays import Array, largest_of_rows
 from madbno.engines.elements._cell import Cell
 from madbno.engines.elements._goals import Sizes
 from madbno.engines.elements._level import Level, Loads, Solved
@@ -138,10 +138,7 @@ class Batch:
         if level is not None and x is not None:
             basis = level.basis
             on_seams = basis.shares @ (1.0 * self.surface.is_seam[level.mesh.face]) > 0
-            outer, on = (
-                np.abs(x[:, basis.is_hat & own]).max(axis=1, initial=0.0)
-                for own in (~on_seams, on_seams)
-            )
+            outer, on = (largest_of_rows(x[:, basis.is_hat & own]) for own in (~on_seams, on_seams))
             outer = np.maximum(outer, whole)
             whole = np.maximum(outer, on)
         return Sizes(outer, whole)
@@ -154,7 +151,7 @@ class Batch:
         if self.incident is not None and (is_held.any() or surface.domain.is_exterior):
             own, index = np.unique(self.incident_row, return_inverse=True)
             w = self.incident.at(own, surface.conditions.sites[surface.samples], False)
-            found = np.maximum(found, np.abs(w[:, 0]).max(axis=1, initial=0.0)[index])
+            found = np.maximum(found, largest_of_rows(w[:, 0])[index])
         return found
 
     def _step(self, level: Level) -> int:

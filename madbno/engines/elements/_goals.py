@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, dots, spiral
+from madbno._arrays import Array, dots, largest_of_rows, spiral
 from madbno._memory import rows_at_once
 from madbno.engines.elements._adjoint import Adjoint
 from madbno.engines.elements._data_errors import DataErrors
@@ -181,7 +181,7 @@ class NormalDerivatives(Goal):
         return Reading(level, Chain(every, SparseMatrix(chosen)))
 
     def scale(self, values: Array, sizes: Sizes) -> Array:
-        largest = np.abs(values[:, self._checked]).max(axis=1, initial=0.0)
+        largest = largest_of_rows(values[:, self._checked])
         scale = OF_A_DERIVATIVE * np.maximum(largest, sizes.outer / self.surface.domain.frame.size)
         return np.where(self._checked, scale[:, None], np.inf)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, norms, spiral
+from madbno._arrays import Array, largest_of_rows, norms, spiral
 from madbno.engines.elements._compression import compressed_fields
 from madbno.engines.elements._goals import OF_A_DERIVATIVE, Envelope, Goal, Reading, Sizes
 from madbno.engines.elements._level import Level
@@ -15,7 +15,6 @@ from madbno.engines.elements._refinement import in_units_of_u
 from madbno.engines.elements._surface import Surface
 from madbno.geometry._3d._boundary import user_points
 from madbno.geometry._3d._bvh import Nearest
-from madbno.geometry._3d._vectors import areas, units
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
 from madbno.polynomials import _panel_modes
@@ -123,7 +122,7 @@ class _AtPoints(Goal):
         )
         x = points.x.copy()
         x[on] = (shares[:, None] / shares.sum(axis=1)[:, None, None] @ corners)[:, 0]
-        x[on] += np.where(is_behind, -_OFF, _OFF)[:, None] * units(areas(corners))
+        x[on] += np.where(is_behind, -_OFF, _OFF)[:, None] * mesh.normals[nearest.triangle]
         return x
 
 
@@ -140,7 +139,7 @@ class Values(_AtPoints):
     def scale(self, values: Array, sizes: Sizes) -> Array:
         is_outer = self.is_total & ~self.surface.is_seam[self.points.face]
         size = sizes.outer if is_outer[: self.shown].all() else sizes.whole
-        size = np.maximum(size, np.abs(values[:, : self.shown]).max(axis=1, initial=0.0))[:, None]
+        size = np.maximum(size, largest_of_rows(values[:, : self.shown]))[:, None]
         # A distant u is small, and is often read as a moment. So its scale falls as a dipole's u.
         near = _NEAR * self.surface.problem.size
         if not self.surface.domain.is_exterior or self.points.depth.max(initial=0.0) <= near:

@@ -15,10 +15,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, norms
+from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno._threads import run_chunks, sum_of_shares
-from madbno.geometry._3d._vectors import areas, sides
 from madbno.potentials._3d import _native
 from madbno.potentials._3d._node_sums import NodeSums, interleaved
 from madbno.potentials._3d._panel_layers import Density, PanelLayers, on_real_rows
@@ -170,8 +169,8 @@ class GalerkinMatrix:
 
     @functools.cached_property
     def _sums(self) -> NodeSums:
-        corners = self.layers.corners[self.roles & (Role.TESTS_FLUX | Role.TESTS_VALUE) > 0]
-        thinnest = (2 * norms(areas(corners)) / sides(corners).max(axis=1) ** 2).min(initial=1.0)
+        is_tested = self.roles & (Role.TESTS_FLUX | Role.TESTS_VALUE) > 0
+        thinnest = 1 / self.layers.aspects[is_tested].max(initial=1.0)
         return NodeSums(self.layers, float(thinnest), bool((self.roles & Role.TESTS_VALUE).any()))
 
 

@@ -81,8 +81,9 @@ class PanelLayers:
         self.dtype = np.dtype(complex if kernel.is_complex else float)
         self.centers = corners.mean(axis=1)
         self.radii = np.sqrt(((corners - self.centers[:, None]) ** 2).sum(axis=2).max(axis=1))
-        aspects = sides(corners).max(axis=1) ** 2 / (2 * norms(areas(corners)) + 1e-300)
-        self._errors = _OF_DISTANCE * np.clip(aspects / _THIN[0], 1.0, _THIN[1])
+        # Each panel's length over its width.
+        self.aspects = sides(corners).max(axis=1) ** 2 / (2 * norms(areas(corners)) + 1e-300)
+        self._errors = _OF_DISTANCE * np.clip(self.aspects / _THIN[0], 1.0, _THIN[1])
         missed = np.array([_simplex.exactness(2, each) for each in _RULES]) + 1
         spare = missed - degree[:, None]
         is_fine = (spare > np.minimum(degree, _SPARE)[:, None]) & (
