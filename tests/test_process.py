@@ -1,5 +1,6 @@
 """What madbno does to the process that imports it."""
 
+import math
 import os
 import shutil
 from pathlib import Path
@@ -37,6 +38,20 @@ def test_importing_changes_nothing():
     """)
         == ""
     )
+
+
+def test_point_sums_need_no_package_for_geometry():
+    printed = run_python("""
+        import sys
+        sys.modules.update(dict.fromkeys(["shapely", "gmsh", "meshio", "trimesh", "dask"]))
+        import madbno as mb
+        print(*mb.point_potential(mb.Laplace(), [[0, 0, 0]], [[0, 0, 2]], [8]))
+        try:
+            mb.rectangle((0, 0), (1, 1)) - mb.disk((0.5, 0.5), 0.1)
+        except ImportError as error:
+            print(error.name)
+    """).split()
+    assert (float(printed[0]), printed[1]) == (pytest.approx(1 / math.pi), "shapely")
 
 
 def test_kernels_come_from_the_disk_cache_in_a_second_process():

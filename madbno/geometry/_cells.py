@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import shapely
 
 from madbno._arrays import Array
 from madbno.geometry._2d._polyline import polyline
@@ -14,6 +13,7 @@ from madbno.geometry._3d._shapes import box
 from madbno.geometry._3d._tetrahedra import filled
 from madbno.geometry._delaunay import triangles_in
 from madbno.geometry._region import Region
+from madbno.geometry._shapely import shapely
 from madbno.geometry._space import WholeSpace
 
 # About how many points it has.

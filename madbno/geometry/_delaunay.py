@@ -1,14 +1,16 @@
 """Delaunay triangles inside polygons, whose sides are forced into them by flips (Sloan's way)."""
 
+from __future__ import annotations
+
 from collections import deque
 
 import numpy as np
-import shapely
 from scipy.spatial import Delaunay
 
 from madbno._arrays import Array
 from madbno._errors import GeometryError
 from madbno.geometry._graph import half_edges
+from madbno.geometry._shapely import shapely
 
 # These keep the straight runs of a rim off the convex hull.
 _FAR = 4.0 * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import shapely
 
 from madbno._arrays import Array, norms
 from madbno._errors import GeometryError, place
 from madbno.geometry._2d._shapes import polygon
 from madbno.geometry._limits import MOST_VERTICES, require_at_most
 from madbno.geometry._region import DEFAULT_PART, Region
+from madbno.geometry._shapely import shapely
 from madbno.io._airfoils import joined_sides, require_whole
 from madbno.io._tables import Row, Table, rows_of, table_of
 from madbno.io._text import decoded

@@ -6,6 +6,7 @@ a GPU has its own.
 """
 
 import functools
+import importlib
 import math
 import types
 from collections.abc import Callable
@@ -96,6 +97,19 @@ def _math(real: type) -> types.ModuleType:
 @functools.cache
 def _jitted(kernel: Callable[..., None]) -> Any:
     return cuda.jit(kernel)
+
+
+def _load_numba_cudas_arrays() -> None:
+    """numba-cuda 0.30 names `np.row_stack` as it loads, which NumPy 2.5 has removed."""
+    if getattr(cuda, "implementation", None) == "NVIDIA" and not hasattr(np, "row_stack"):
+        vars(np)["row_stack"] = lambda arrays: np.vstack(arrays)
+        try:
+            importlib.import_module("numba.cuda.np.arrayobj")
+        finally:
+            del vars(np)["row_stack"]
+
+
+_load_numba_cudas_arrays()
 
 
 def _lesser(a: float, b: float) -> float:

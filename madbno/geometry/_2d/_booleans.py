@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import shapely
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, dots, norms
@@ -17,6 +16,7 @@ from madbno.geometry._2d._stretches import Stretch, edges_of, stretches
 from madbno.geometry._frame import Frame
 from madbno.geometry._graph import components
 from madbno.geometry._region import Region
+from madbno.geometry._shapely import shapely
 
 # Whether a point is in the result, by whether it is in the first and in the second.
 _TRUTH = {

@@ -1,14 +1,16 @@
 """Where two outlines meet: found on their chords, and made exact by Newton's method."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
-import shapely
 
 from madbno._arrays import Array, cross, dots, norms
 from madbno.geometry._2d._outline import Outline
 from madbno.geometry._2d._polyline import polyline
 from madbno.geometry._frame import Frame
+from madbno.geometry._shapely import shapely
 
 # Radians along a chord.
 _TURN = 0.05

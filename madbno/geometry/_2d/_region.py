@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import shapely
 
 from madbno._arrays import Array, cross, norms
 from madbno._errors import GeometryError, place
@@ -16,6 +15,7 @@ from madbno.geometry._2d._polyline import polyline
 from madbno.geometry._2d._rings import IndexedRing, Ring, diameter_2d
 from madbno.geometry._frame import Frame
 from madbno.geometry._region import THIN, Region
+from madbno.geometry._shapely import shapely
 from madbno.polynomials._gauss import gauss
 
 

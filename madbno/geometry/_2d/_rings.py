@@ -1,17 +1,19 @@
 """Closed loops as polygons, on which crossings and nesting are decided."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import shapely
 
 from madbno._arrays import Array
 from madbno.geometry._2d._edge import Edge
 from madbno.geometry._2d._outline import Outline
 from madbno.geometry._2d._polyline import polyline
 from madbno.geometry._region import diameter
+from madbno.geometry._shapely import shapely
 
 # Radians along a chord of the polygon that is tried first, and of the one that decides close cases.
 # The chords of the second stay within 1e-6 of the radius of curvature from their arcs.
@@ -36,7 +38,7 @@ class Ring:
         self.start = self.edges[0].start
 
     @classmethod
-    def along(cls, face: Sequence[Edge]) -> "Ring":
+    def along(cls, face: Sequence[Edge]) -> Ring:
         """The slit with these edges on one face."""
         return cls([*face, *(edge.reversed() for edge in reversed(face))], is_slit=True)
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
-import shapely
 from numpy.typing import ArrayLike
 
 from madbno._arrays import EPS, Array, as_numbers, as_points, as_positive, norms
@@ -16,6 +15,7 @@ from madbno.geometry._2d._rings import Ring
 from madbno.geometry._2d._splines import spline_edges
 from madbno.geometry._limits import MOST_VERTICES, require_at_most
 from madbno.geometry._region import DEFAULT_PART, Region, as_point, part_name
+from madbno.geometry._shapely import shapely
 
 
 def rectangle(lo: ArrayLike, hi: ArrayLike, name: str | None = None) -> Region:

@@ -4,14 +4,14 @@ Each slit is closed into a loop by a *seam*, which runs beside one of its faces.
 the region less those loops, and each other cell is the inside of one.
 """
 
+from __future__ import annotations
+
 import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import shapely
-from shapely.ops import substring
 
 from madbno._arrays import Array, norms
 from madbno._errors import GeometryError, place
@@ -25,6 +25,7 @@ from madbno.geometry._2d._rings import Ring
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._partition import SEAM, Partition
 from madbno.geometry._region import Region
+from madbno.geometry._shapely import shapely
 from madbno.geometry._space import NoBoundary
 
 # A seam keeps this share of its slit's size away from it; or, where there is no room, less by this
@@ -55,7 +56,7 @@ class Subdivision(Partition):
     twin: Array
 
     @classmethod
-    def of(cls, whole: Region2D) -> "Subdivision":
+    def of(cls, whole: Region2D) -> Subdivision:
         """With seams that are as wide as there is room for."""
         loop = whole.outline.loop
         outer = [list(edges) for edges in whole.loops]
@@ -88,7 +89,7 @@ class Subdivision(Partition):
         across: Array,
         material: Array | None = None,
         twin: Array | None = None,
-    ) -> "Subdivision":
+    ) -> Subdivision:
         """From the loops of each cell. Without materials, twins are known by their ends."""
         cells = [
             Region2D(own, None, whole.is_exterior and not i, whole.frame, np.full(len(own), i))
@@ -266,6 +267,8 @@ def _beside(face: Array, width: float, slants: tuple[int, int]) -> Array | None:
     )
     if beside.geom_type != "LineString" or beside.length < (sum(slants) + 0.3) * width:
         return None
+    from shapely.ops import substring
+
     beside = substring(beside, slants[0] * width, beside.length - slants[1] * width)
     beside = shapely.simplify(beside, width / 4)
     corners = shapely.get_coordinates(beside)[::-1]

@@ -1,7 +1,6 @@
 """A domain cut into triangles, with curved sides along its curves."""
 
 import numpy as np
-import shapely
 
 from madbno._arrays import EPS, Array
 from madbno._errors import GeometryError, place
@@ -17,6 +16,7 @@ from madbno.geometry._2d._triangles import (
     lattice,
 )
 from madbno.geometry._gmsh import triangulate
+from madbno.geometry._shapely import shapely
 from madbno.polynomials._gauss import gauss
 
 # Radians by which the tangent may turn along a side.

@@ -3,16 +3,18 @@
 Corners and junctions are put where the tangents beside them meet, so straight cuts are exact.
 """
 
+from __future__ import annotations
+
 import itertools
 from typing import NamedTuple
 
 import numpy as np
-import shapely
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, cross, dots, norms
 from madbno.geometry._3d._vectors import units
 from madbno.geometry._graph import components
+from madbno.geometry._shapely import shapely
 
 # A corner is where a curve turns by more than this angle within a window of so many steps.
 _TURN = 0.15

@@ -3,13 +3,14 @@
 Each face is traced in its own plane. The ends of its cuts become vertices of the face beyond, too.
 """
 
+from __future__ import annotations
+
 import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import shapely
 
 from madbno._arrays import Array, dots, norms
 from madbno._errors import GeometryError, place
@@ -22,6 +23,7 @@ from madbno.geometry._delaunay import constrained
 from madbno.geometry._frame import Frame
 from madbno.geometry._graph import components, half_edges
 from madbno.geometry._picking import Picker, noisy
+from madbno.geometry._shapely import shapely
 
 # The step between samples, in units of the narrowest feature.
 _STEP = 0.5
@@ -115,7 +117,7 @@ class _Face:
     rim: Array
 
     @classmethod
-    def of(cls, vertices: Array, triangles: Array) -> "_Face":
+    def of(cls, vertices: Array, triangles: Array) -> _Face:
         rim = half_edges(triangles)[twins(triangles) == np.arange(3 * len(triangles))]
         x = vertices[rim[:, 0]]
         normal = units(areas(vertices[triangles]).sum(axis=0))

@@ -1,12 +1,14 @@
 """The curves in a rectangle along which a label changes, by marching squares on a quadtree."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
-import shapely
 
 from madbno._arrays import Array
 from madbno.geometry._picking import changes
+from madbno.geometry._shapely import shapely
 
 Label = Callable[[Array], Array]
 
