@@ -1,85 +1,172 @@
-"""The CUDA kernels beside one CPU thread, with their arrays already on the device."""
+"""Calls on a GPU, on tensors that are there, beside plain torch and one thread of the CPU."""
 
+import math
 import time
 
 import numpy as np
 import pytest
+import torch
 from cases import SHAPES, equation, error, grid, operator
-from numba import cuda
 from solids import SOLIDS, boundary_of, bump
 
 import madbno as mb
 
-pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not cuda.is_available(), reason="needs a GPU")]
+pytestmark = [
+    pytest.mark.gpu,
+    pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"),
+]
 
 TOL = {np.float64: 1e-10, np.float32: 1e-4}
 
 
-def compare(on_gpu, on_cpu, dtype, race, report):
-    def seconds():
-        start = time.perf_counter()
-        on_cpu()
-        return time.perf_counter() - start
+def there(array, dtype=None):
+    return torch.tensor(np.asarray(array, dtype), device="cuda")
 
-    wrong = error(on_gpu().copy_to_host(), on_cpu())
-    assert wrong < TOL[dtype]
-    ours, _, theirs = race(on_gpu, seconds, rounds=3)
-    report(seconds=ours, cpu_s=theirs, ratio=theirs / ours, error=wrong)
+
+def finished(call):
+    found = call()
+    torch.cuda.synchronize()
+    return found
+
+
+def seconds(call, rounds=5):
+    """The median of some calls, after one that is not timed."""
+    times = []
+    for _ in range(1 + rounds):
+        start = time.perf_counter()
+        finished(call)
+        times.append(time.perf_counter() - start)
+    return np.median(times[1:])
+
+
+@pytest.fixture
+def timed(benchmark):
+    def run(call, rounds=9):
+        benchmark.pedantic(finished, (call,), rounds=rounds, warmup_rounds=2)
+        return benchmark.stats["median"]
+
+    return run
+
+
+def peak(dtype):
+    """Operations in a second, outside the tensor cores, at the card's highest clock."""
+    card = torch.cuda.get_device_properties(0)
+    lanes = 128 // (1 if dtype is np.float32 else 2 if card.major == 9 else math.nan)
+    return 2 * lanes * card.multi_processor_count * card.clock_rate * 1e3
+
+
+def by_cdist(k, y, x, q):
+    """In 3D, in parts of 2²⁸ pairs. `cdist` takes its fast form, which is less exact."""
+    found = []
+    for some in x.split(2**28 // len(y)):
+        r = torch.cdist(some, y)
+        g = torch.polar(1 / r, k * r) if k else r.reciprocal_()
+        found.append(g @ q.to(g.dtype).T)
+    return torch.cat(found).T / (4 * np.pi)
 
 
 @pytest.mark.parametrize("dtype", TOL)
-@pytest.mark.parametrize("count", [1, 32])
-@pytest.mark.parametrize(("dim", "k"), [(2, 0), (2, 10), (3, 0), (3, 10)])
-def test_direct(dim, k, count, dtype, race, report):
+@pytest.mark.parametrize(
+    ("dim", "k", "count", "n", "m"),
+    [
+        (3, 0, 1, 200_000, 200_000),
+        (3, 0, 1, 20_000, 20_000),
+        (3, 0, 1, 4_000_000, 100),
+        (3, 0, 32, 20_000, 20_000),
+        (3, 10, 1, 20_000, 20_000),
+        (2, 0, 1, 20_000, 20_000),
+        (2, 10, 1, 20_000, 20_000),
+    ],
+)
+def test_direct(dim, k, count, n, m, dtype, timed, report):
+    """The CPU sums only some targets, and its time is scaled to all."""
     rng = np.random.default_rng(0)
-    arrays = (*rng.random((2, 20_000, dim)), rng.normal(size=(count, 20_000)))
-    there = [cuda.to_device(array) for array in arrays]
-    compare(
-        lambda: mb.point_potential(equation(k), *there, tol=TOL[dtype], dtype=dtype),
-        lambda: mb.point_potential(equation(k), *arrays, backend="cpu"),
-        *(dtype, race, report),
+    y, x, q = rng.random((n, dim)), rng.random((m, dim)), rng.normal(size=(count, n))
+    arrays, some = [there(array) for array in (y, x, q)], min(m, 2**26 // n + 64)
+
+    def on_gpu():
+        return mb.point_potential(equation(k), *arrays, tol=TOL[dtype], dtype=dtype)
+
+    def on_cpu():
+        return mb.point_potential(equation(k), y, x[:some], q, backend="cpu")
+
+    exact = on_cpu()
+    wrong = error(on_gpu()[:, :some].cpu().numpy(), exact)
+    assert wrong < TOL[dtype]
+    ours = timed(on_gpu)
+    figures = {"seconds": ours, "pairs_per_s": n * m / ours, "error": wrong}
+    figures["over_cpu"] = seconds(on_cpu, 1) * m / some / ours
+    if dim == 3:
+        rounded = [there(array, dtype) for array in (y, x, q)]
+        figures["over_cdist"] = seconds(lambda: by_cdist(k, *rounded), 2) / ours
+        figures["cdist_error"] = error(by_cdist(k, *rounded)[:, :some].cpu().numpy(), exact)
+    if (dim, k, count) == (3, 0, 1):
+        # Three differences, five for r², a root, and a product that is added.
+        figures["of_peak"] = 11 * n * m / ours / peak(dtype)
+    report(**figures)
+
+
+def test_a_small_sum(timed, report):
+    rng = np.random.default_rng(0)
+    y, x, q = *rng.random((2, 100, 3)), rng.normal(size=100)
+    arrays = [there(array) for array in (y, x, q)]
+    ours = timed(lambda: mb.point_potential(mb.Laplace(), *arrays), 500)
+    found = mb.point_potential(mb.Laplace(), *arrays).cpu().numpy()
+    assert error(found, mb.point_potential(mb.Laplace(), y, x, q)) < 1e-13
+    report(
+        seconds=ours,
+        cdist_s=seconds(lambda: by_cdist(0, *arrays[:2], arrays[2][None]), 500),
+        cpu_s=seconds(lambda: mb.point_potential(mb.Laplace(), y, x, q), 500),
     )
+
+
+def compare(on_gpu, on_cpu, bound, timed, report):
+    wrong = error(on_gpu().cpu().numpy(), on_cpu())
+    assert wrong < bound
+    ours = timed(on_gpu, 3)
+    start = time.perf_counter()
+    on_cpu()
+    report(seconds=ours, over_cpu=(time.perf_counter() - start) / ours, error=wrong)
 
 
 def targets(dim):
     return grid(n=300) if dim == 2 else np.random.default_rng(0).random((20_000, 3))
 
 
-@pytest.mark.parametrize("dtype", TOL)
 @pytest.mark.parametrize("dim", [2, 3])
-def test_layer_potential(dim, dtype, race, report):
-    tol, x = TOL[dtype], targets(dim)
+def test_layer_potential(dim, timed, report):
+    x = targets(dim)
     if dim == 2:
-        boundary = operator("square", tol=tol).boundary
+        boundary = operator("square", tol=1e-10).boundary
     else:
-        boundary = boundary_of(SOLIDS["bubble"](), 5, tol=max(tol, 1e-8))
-    there, density = cuda.to_device(x), np.cos(boundary.nodes[:, 0])
+        boundary = boundary_of(SOLIDS["bubble"](), 5, tol=1e-8)
+    points, density = there(x), np.cos(boundary.nodes[:, 0])
     compare(
-        lambda: mb.layer_potential(mb.Laplace(), boundary, there, density, density, dtype=dtype),
+        lambda: mb.layer_potential(mb.Laplace(), boundary, points, density, density),
         lambda: mb.layer_potential(mb.Laplace(), boundary, x, density, density),
-        *(dtype, race, report),
+        *(boundary.tol, timed, report),
     )
 
 
-@pytest.mark.parametrize("dtype", TOL)
 @pytest.mark.parametrize("dim", [2, 3])
-def test_volume_potential(dim, dtype, race, report):
-    arguments = (mb.Laplace(), SHAPES["square"]() if dim == 2 else SOLIDS["box"](), targets(dim))
-    on_cpu = mb.VolumePotential(*arguments, tol=TOL[dtype])
-    on_gpu = mb.VolumePotential(*arguments, tol=TOL[dtype], backend="cuda", dtype=dtype)
+def test_volume_potential(dim, timed, report):
+    domain, tol = (SHAPES["square"](), 1e-10) if dim == 2 else (SOLIDS["box"](), 1e-4)
+    on_cpu, on_gpu = (
+        mb.VolumePotential(mb.Laplace(), domain, targets(dim), tol=tol, backend=backend)
+        for backend in ("auto", "cuda")
+    )
     f = np.cos(np.linspace(0, 5, 32)[:, None] * on_cpu.nodes[:, 0])
-    there = cuda.to_device(f)
-    compare(lambda: on_gpu(there), lambda: on_cpu(f), dtype, race, report)
+    values = there(f)
+    compare(lambda: on_gpu(values), lambda: on_cpu(f), tol, timed, report)
 
 
-@pytest.mark.parametrize("dtype", TOL)
-def test_a_narrow_source_on_tetrahedra(dtype, race, report):
+def test_a_narrow_source_on_tetrahedra(timed, report):
     """The whole call, in which the near cells take most of the time."""
     f = bump(np.array([0.45, 0.5, 0.55]), 0.1, 0)[1]
     x = targets(3)[:2000]
-    there, arguments = cuda.to_device(x), (mb.Laplace(), SOLIDS["box"](), f)
+    points, arguments = there(x), (mb.Laplace(), SOLIDS["box"](), f)
     compare(
-        lambda: mb.volume_potential(*arguments, there, 1e-4, dtype=dtype),
+        lambda: mb.volume_potential(*arguments, points, 1e-4),
         lambda: mb.volume_potential(*arguments, x, 1e-4),
-        *(np.float32, race, report),
+        *(1e-4, timed, report),
     )

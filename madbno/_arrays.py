@@ -25,7 +25,7 @@ def is_on_device(values: object) -> bool:
     # torch raises an error from the interface of a tensor that needs a gradient.
     if isinstance(is_cuda := getattr(values, "is_cuda", None), bool):
         return is_cuda
-    return hasattr(values, "__cuda_array_interface__") or hasattr(values, "__cuda_ndarray__")
+    return hasattr(values, "__cuda_array_interface__")
 
 
 def as_numbers(values: ArrayLike, name: str, error: type[ValueError] = ValueError) -> Array:

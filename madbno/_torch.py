@@ -1,8 +1,9 @@
 """torch, which is loaded only when it is used."""
 
 import contextlib
+import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 from madbno._threads import get_num_threads
 
@@ -14,6 +15,11 @@ def load_torch() -> Any:
     except ImportError as cause:
         raise ImportError(f"this needs torch ({cause}); install madbno's extra [torch]") from None
     return torch
+
+
+def is_tensor(array: object) -> TypeGuard[Any]:
+    """Whether something is a tensor. It does not load torch."""
+    return (torch := sys.modules.get("torch")) is not None and isinstance(array, torch.Tensor)
 
 
 def as_device(device: object) -> Any:

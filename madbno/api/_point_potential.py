@@ -167,7 +167,7 @@ def _densities(
         None if a is None else as_finite(a, name)
         for a, name in ((charges, "charges"), (dipoles, "dipoles"))
     )
-    batch, _ = common_batch(q, p, n, dim)
+    batch = common_batch(q, p, n, dim)
     flat = (
         None if a is None else np.broadcast_to(a, batch + tail).reshape(math.prod(batch), *tail)
         for a, tail in ((q, (n,)), (p, (n, dim)))

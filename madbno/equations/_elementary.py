@@ -63,6 +63,18 @@ def log(reduced: tuple[float, float], factor: float) -> float:
 
 
 @inline
+def root(x: float) -> tuple[float, float]:
+    """√x, and room for what `inverse_of` needs on a GPU, which finds 1 / √x faster than √x."""
+    return math.sqrt(x), 0.0
+
+
+@inline
+def inverse_of(found: tuple[float, float]) -> float:
+    """1 / √x, from `root(x)`."""
+    return 1.0 / found[0]
+
+
+@inline
 def decay(x: float) -> float:
     """exp(−x), for x ≥ 0. It is zero before it gets near the slow, subnormal numbers."""
     bounded = x if x < _VANISHES else _VANISHES

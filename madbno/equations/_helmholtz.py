@@ -11,7 +11,7 @@ from madbno._arrays import as_positive
 from madbno._jit import inline
 from madbno.equations import _lossy
 from madbno.equations._bessel import hankel
-from madbno.equations._elementary import cis, reduce_log, scaled
+from madbno.equations._elementary import cis, inverse_of, reduce_log, root, scaled
 from madbno.equations._equation import LARGEST_RATE, SMALLEST_RATE, Equation, Kernel
 
 
@@ -42,8 +42,8 @@ def logarithm_2d(r2: float, k: float) -> tuple[float, float]:
 @inline
 def prepare_3d(r2: float, k: float) -> tuple[float, float]:
     """1 / r and kr."""
-    r = math.sqrt(r2)
-    return 1.0 / r, k * r
+    r = root(r2)
+    return inverse_of(r), k * r[0]
 
 
 @inline

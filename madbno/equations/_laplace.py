@@ -7,7 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._jit import inline
-from madbno.equations._elementary import log, reduce_log
+from madbno.equations._elementary import inverse_of, log, reduce_log, root
 from madbno.equations._equation import Equation, Kernel
 
 
@@ -33,13 +33,13 @@ def logarithm_2d(_: float, __: float) -> tuple[float, float]:
 @inline
 def prepare_3d(r2: float, _: float) -> tuple[float, float]:
     """The distance r."""
-    return math.sqrt(r2), 0.0
+    return root(r2)
 
 
 @inline
 def laplace_3d(r2: float, prepared: tuple[float, float], _: float) -> tuple[float, float, float]:
     """G = 1 / 4πr."""
-    inverse = 1.0 / prepared[0]
+    inverse = inverse_of(prepared)
     value = inverse * (0.25 / math.pi)
     slope = -value * inverse * inverse
     return value, slope, -3.0 * slope

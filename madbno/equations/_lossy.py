@@ -15,7 +15,16 @@ from madbno.equations._coefficients import (
     K1_SERIES,
     MODIFIED_SPLIT,
 )
-from madbno.equations._elementary import cis, decay, log, polynomial, reduce_log, scaled
+from madbno.equations._elementary import (
+    cis,
+    decay,
+    inverse_of,
+    log,
+    polynomial,
+    reduce_log,
+    root,
+    scaled,
+)
 
 # Of the series for J₀, which is then summed to rounding up to |k| r = 30.
 _TERMS = 45
@@ -86,8 +95,8 @@ def logarithm_2d(r2: float, k: complex) -> tuple[complex, complex]:
 @inline
 def prepare_3d(r2: float, k: complex) -> tuple[float, float]:
     """1 / r and r."""
-    r = math.sqrt(r2)
-    return 1.0 / r, r
+    r = root(r2)
+    return inverse_of(r), r[0]
 
 
 @inline

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from madbno._arrays import as_positive
 from madbno._jit import inline
 from madbno.equations._coefficients import I0, I1, K0, K0_LARGE, K1, K1_LARGE, MODIFIED_SPLIT
-from madbno.equations._elementary import decay, log, polynomial, reduce_log
+from madbno.equations._elementary import decay, inverse_of, log, polynomial, reduce_log, root
 from madbno.equations._equation import LARGEST_RATE, SMALLEST_RATE, Equation, Kernel
 
 # Of the series for I₀, which is then exact to rounding up to κr = 30.
@@ -57,8 +57,8 @@ def logarithm_2d(r2: float, kappa: float) -> tuple[float, float]:
 @inline
 def prepare_3d(r2: float, kappa: float) -> tuple[float, float]:
     """1 / r and κr."""
-    r = math.sqrt(r2)
-    return 1.0 / r, kappa * r
+    r = root(r2)
+    return inverse_of(r), kappa * r[0]
 
 
 @inline

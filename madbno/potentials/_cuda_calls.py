@@ -8,25 +8,25 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numba import cuda
 
 from madbno._arrays import Array, is_on_device
 from madbno.equations._equation import Kernel
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._data import read_data
 from madbno.geometry._scan import resolved
+from madbno.potentials._cuda_groups import real_type
 from madbno.potentials._volume import Source, Volume
-from madbno.summation._cuda import real_type, value_type, warn_of_single
+from madbno.summation._cuda import warn_of_single
 from madbno.summation._cuda_arrays import (
-    DeviceArray,
-    Transfer,
-    given,
     largest,
     points_on_device,
-    to_device,
     upload,
 )
-from madbno.summation._cuda_compile import IS_SIMULATED
+from madbno.summation._cuda_compile import (
+    value_type,
+)
+from madbno.summation._cuda_memory import DeviceArray, current_queue, to_device
+from madbno.summation._cuda_transfer import Transfer, given
 from madbno.summation._densities import broadcast_rows
 
 
@@ -47,24 +47,24 @@ def layer_potential(
     write: Callable[[Kernel, Any, DeviceArray, Layers, DeviceArray], None],
 ) -> Any:
     """The public function, for arguments on the host or the device. `write` fills the result."""
-    transfer = Transfer(targets, *densities)
     warn_of_single(real, boundary.tol, kernel.rate * boundary.domain.frame.size)
     names = "single", "double"
-    with transfer.running():
+    with Transfer(targets, *densities) as transfer:
         x = given(targets, "targets")
         shape = x.shape[:-1] if x.shape != (0,) else (0,)
         x = points_on_device(x, "targets", kernel.dim)
         arrays = [_density(boundary, *each) for each in zip(densities, names, strict=True)]
         batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
         value = value_type(real, kernel.is_complex or any(a.dtype.kind == "c" for a in arrays))
-        out = cuda.device_array(batch + shape, value)
+        out = transfer.output(batch + shape, value)
         if out.size:
             sigma, mu = map(_as_rows, arrays, names)
             rows = np.array([broadcast_rows(array.shape[:-1], batch) for array in arrays])
             flat = out.reshape(math.prod(batch), x.shape[0])
             write(kernel, boundary, x, Layers(sigma, mu, to_device(rows)), flat)
-            _sizes(flat)
-    return transfer.result(out)
+            if real is np.float32:
+                _sizes(flat)
+        return transfer.result(out)
 
 
 class Fitted(NamedTuple):
@@ -104,29 +104,28 @@ class CudaVolume:
         self._real = real
         self._kind = kind
         self._copies: dict[int, tuple[DeviceArray, Integrator]] = {}
-        with Transfer(targets).running():
+        with Transfer(targets):
             self._shape = given(targets, "targets").shape[:-1]
             if is_on_device(targets):  # Their owner may overwrite them.
                 self._on_this_device()
 
     def targets_on_host(self) -> Array:
         """The targets, as they were when they were given."""
-        with Transfer(self._given).running():
-            x = self._on_this_device()[0].copy_to_host()
+        with Transfer(self._given):
+            x = self._on_this_device()[0].to_host()
         return x.reshape(*self._shape, x.shape[1])
 
     def of(self, f: Any, gradient: bool, aim: float, check: Callable[[Source, Array], None]) -> Any:
         """The potential. `aim` and `check` are the host's for a source."""
         volume = self._volume
-        transfer = Transfer(self._given, f)
         frame = volume.domain.frame
         warn_of_single(self._real, self._tol, volume.kernel.rate * frame.size * frame.scale)
-        with transfer.running():
+        with Transfer(self._given, f) as transfer:
             targets, integrator = self._on_this_device()
             m, dim = targets.shape
             if is_on_device(f):
                 f = _at_nodes(f, "f", len(volume.nodes))
-            if is_on_device(f):
+            if isinstance(f, DeviceArray):
                 batch, values = f.shape[:-1], _as_rows(f, "f")
                 fitted = integrator.of_values(values, aim)
             else:
@@ -135,7 +134,7 @@ class CudaVolume:
 
             value = value_type(self._real, volume.kernel.is_complex or fitted.is_complex)
             tails = [(), (dim,)] if gradient else [()]
-            results = [cuda.device_array(batch + self._shape + tail, value) for tail in tails]
+            results = [transfer.output(batch + self._shape + tail, value) for tail in tails]
             count = math.prod(batch)
             size = np.full(count, np.inf)
             if count * m:
@@ -147,12 +146,12 @@ class CudaVolume:
                 _sizes(results[1].reshape(count, m * dim))
             # A source that may miss the tolerance is looked at on the host.
             if not (fitted.error + 1e-13 * size <= self._tol * size).all():
-                check(fitted.source or volume.read(values.copy_to_host(), "f", aim), size)
-        u, *slopes = map(transfer.result, results)
+                check(fitted.source or volume.read(values.to_host(), "f", aim), size)
+            u, *slopes = map(transfer.result, results)
         return (u, slopes[0]) if gradient else u
 
     def _on_this_device(self) -> tuple[DeviceArray, Integrator]:
-        device = int(cuda.current_context().device.id) if not IS_SIMULATED else 0
+        device = current_queue().device
         if device not in self._copies:
             x = points_on_device(given(self._given, "targets"), "targets", self._volume.domain.dim)
             self._copies[device] = x, self._kind(self._volume, x, self._real)

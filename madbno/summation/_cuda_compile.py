@@ -12,40 +12,38 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
+from llvmlite import ir
 from numba import cuda
+from numba.cuda.extending import intrinsic
 
-from madbno._jit import is_inline
+from madbno._jit import inline, is_inline
 from madbno.equations import _elementary
-
-IS_SIMULATED = bool(numba.config.ENABLE_CUDASIM)
+from madbno.equations._equation import Kernel
 
 # Threads in a block, and sources in a tile.
 BLOCK = 64
 
-# Numba warns of a grid of fewer blocks. Kernels leave the spare ones idle.
-_FEWEST_BLOCKS = 128
+# Densities for each thread, if there is more than one: their sums stay in registers.
+GROUP = 4
+
+_COMPLEX: dict[type, type] = {np.float32: np.complex64, np.float64: np.complex128}
 
 
-def require_gpu() -> None:
-    """Refuse to go on without a device."""
-    if not cuda.is_available():
-        raise RuntimeError(
-            "backend='cuda' needs an NVIDIA GPU with its driver and the CUDA toolkit, and Numba "
-            "finds none (`numba -s` tells more). Use backend='auto' for the CPU"
-        )
+def value_type(real: type, is_complex: bool) -> type:
+    """The type of results in a precision."""
+    return _COMPLEX[real] if is_complex else real
 
 
-def launch(kernel: Callable[..., None], blocks: int, *arguments: object) -> None:
-    """Run a function from `on_device` on at least so many blocks."""
-    if blocks:
-        _jitted(kernel)[blocks if IS_SIMULATED else max(blocks, _FEWEST_BLOCKS), BLOCK](*arguments)
+def parameter_in(real: type, kernel: Kernel) -> Any:
+    """The kernel's parameter in a precision."""
+    return value_type(real, kernel.is_lossy)(kernel.parameter)
 
 
-def blocks_for(items: int) -> int:
-    """The blocks of a kernel that strides over its items."""
-    return min(-(-items // BLOCK), 1 if IS_SIMULATED else 2**16)
+def compiled_for(kernel: Callable[..., None], signature: tuple[Any, ...]) -> Any:
+    """Numba's kernel for a function from `on_device`."""
+    jitted = _jitted(kernel)
+    return jitted.overloads.get(signature) or jitted.compile(signature)
 
 
 def on_device(function: Callable[..., Any], real: type = np.float64) -> Callable[..., Any]:
@@ -71,8 +69,9 @@ def on_device(function: Callable[..., Any], real: type = np.float64) -> Callable
 @functools.cache
 def device_function(function: Callable[..., Any], real: type) -> Callable[..., Any]:
     """An `inline` function, ready to be called from a kernel."""
-    copy = on_device(_EXCHANGED.get(function, function), real)
-    return functools.partial(copy) if IS_SIMULATED else cuda.jit(device=True, inline=True)(copy)
+    own = _SINGLE.get(function) if real is np.float32 else None
+    copy = on_device(own or _EXCHANGED.get(function, function), real)
+    return cuda.jit(device=True, inline=True)(copy)
 
 
 def _converted(value: Any, real: type) -> Any:
@@ -112,6 +111,39 @@ def _load_numba_cudas_arrays() -> None:
 _load_numba_cudas_arrays()
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def _rough_inverse_root(_: object, x: Any) -> tuple[Any, Callable[..., Any]]:
+    """The hardware's 1 / √x, which has 22 bits in either precision."""
+
+    def generate(_: object, builder: Any, __: object, arguments: Any) -> Any:
+        kind, register = arguments[0].type, "f" if x.bitwidth == 32 else "d"
+        text = f"rsqrt.approx.ftz.f{x.bitwidth} $0, $1;"
+        code = ir.InlineAsm(ir.FunctionType(kind, [kind]), text, f"={register},{register}")
+        return builder.call(code, arguments)
+
+    return x(x), generate
+
+
+@inline
+def bits_of(x: float) -> Any:
+    """Those of a number as a float64."""
+    return np.float64(x).view(np.int64)
+
+
+def _root(x: float) -> tuple[float, float]:
+    rough = _rough_inverse_root(x)
+    lack = 1.0 - x * (rough * rough)  # One step of third order gives all the bits.
+    return math.sqrt(x), rough + (rough * lack) * (0.5 + 0.375 * lack)
+
+
+def _root_in_single(x: float) -> tuple[float, float]:
+    return math.sqrt(x), _rough_inverse_root(x)
+
+
+def _inverse(root: tuple[float, float]) -> float:
+    return root[1]
+
+
 def _lesser(a: float, b: float) -> float:
     return b if b < a else a
 
@@ -143,4 +175,7 @@ _EXCHANGED: dict[Callable[..., Any], Callable[..., Any]] = {
     _elementary.log: _log,
     _elementary.decay: _decay,
     _elementary.cis: _cis,
+    _elementary.root: _root,
+    _elementary.inverse_of: _inverse,
 }
+_SINGLE: dict[Callable[..., Any], Callable[..., Any]] = {_elementary.root: _root_in_single}

@@ -38,8 +38,8 @@ class Densities(NamedTuple):
         return self.each(lambda array: np.concatenate([array.real, array.imag]))
 
 
-def common_batch(charges: Any, dipoles: Any, n: int, dim: int) -> tuple[tuple[int, ...], Array]:
-    """The batch shape of arrays (..., n) and (..., n, d) or None, and its `broadcast_rows`."""
+def common_batch(charges: Any, dipoles: Any, n: int, dim: int) -> tuple[int, ...]:
+    """The batch shape of arrays (..., n) and (..., n, d) or None."""
     if charges is None and dipoles is None:
         raise ValueError("give charges, dipoles or both")
     leads = []
@@ -50,13 +50,14 @@ def common_batch(charges: Any, dipoles: Any, n: int, dim: int) -> tuple[tuple[in
                 f"{name} must have shape (..., {expected}) for {n} sources, not {array.shape}"
             )
         leads.append(() if array is None else array.shape[: -len(tail)])
+    if not all(leads):
+        return leads[0] or leads[1]
     try:
-        batch = np.broadcast_shapes(*leads)
+        return np.broadcast_shapes(*leads)
     except ValueError:
         raise ValueError(
             f"the batch axes of charges {leads[0]} and dipoles {leads[1]} do not broadcast"
         ) from None
-    return batch, np.array([broadcast_rows(lead, batch) for lead in leads])
 
 
 def broadcast_rows(shape: tuple[int, ...], batch: tuple[int, ...]) -> Array:

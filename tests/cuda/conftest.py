@@ -43,7 +43,7 @@ def compiled(monkeypatch, tmp_path):
         return [kernel.inspect_asm(types) for kernel in chosen for types in kernel.overloads]
 
     yield ptx_of
-    for ptx in set() if _cuda_compile.IS_SIMULATED else set(ptx_of()) - _checked:
+    for ptx in set(ptx_of()) - _checked:
         _checked.add(ptx)
         report = assembled(ptx, tmp_path)
         assert set(re.findall(r"(\d+) bytes spill", report)) == {"0"}, report

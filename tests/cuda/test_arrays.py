@@ -2,6 +2,7 @@
 
 import ctypes
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,10 +12,12 @@ from numba import cuda
 from solids import SOLIDS, boundary_of
 
 import madbno as mb
-from madbno.summation._cuda_arrays import device_of
+from madbno.summation._cuda_driver import device_at
+from madbno.summation._cuda_memory import DeviceArray
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not cuda.is_available(), reason="needs a GPU")]
 
+IS_STAND_IN = cuda.is_available() and "Stand-in" in str(cuda.gpus[0].name)
 LAPLACE = mb.Laplace()
 DOMAINS = {2: SHAPES["square"], 3: SOLIDS["box"]}
 
@@ -22,7 +25,7 @@ DOMAINS = {2: SHAPES["square"], 3: SOLIDS["box"]}
 class Foreign:
     """An array of another library, such as CuPy: `view` of a copy of `array` on the device."""
 
-    def __init__(self, array, view=lambda a: a):
+    def __init__(self, array, view=lambda a: a, stream=1):
         self.owner, seen = cuda.to_device(array), view(array)
         start = self.owner.__cuda_array_interface__["data"][0]
         address = start + seen.ctypes.data - array.ctypes.data if seen.size else 0
@@ -32,16 +35,19 @@ class Foreign:
             "typestr": seen.dtype.str,
             "data": (address, False),
             "version": 3,
-            "stream": 1,
+            "stream": stream,
         }
+
+
+def device_of(array):
+    return device_at(array.__cuda_array_interface__["data"][0])
 
 
 @pytest.fixture
 def downloads(monkeypatch):
     """The sizes of the arrays that were copied to the host."""
-    sizes, kind = [], type(cuda.device_array(1))
-    copy = kind.copy_to_host
-    monkeypatch.setattr(kind, "copy_to_host", lambda a: sizes.append(a.size) or copy(a))
+    sizes, copy = [], DeviceArray.to_host
+    monkeypatch.setattr(DeviceArray, "to_host", lambda a: sizes.append(a.size) or copy(a))
     return sizes
 
 
@@ -62,7 +68,7 @@ def test_device_arrays_stay_there_and_choose_the_backend(downloads):
     x, q = x.reshape(2, 3, 2).astype(np.float32), np.round(5 * q).astype(np.int32)
     arrays = [cuda.to_device(a) for a in (np.asfortranarray(y), x, q)]
     u, gradient = mb.point_potential(LAPLACE, *arrays, gradient=True)
-    assert max(downloads) == 1
+    assert downloads == [5]
     assert (type(u), gradient.shape) == (type(arrays[0]), (2, 3, 2, 3, 2))
     assert error(u.copy_to_host(), mb.point_potential(LAPLACE, y, x, q)) < 1e-13
     with pytest.raises(TypeError, match="sources is on a GPU"):
@@ -163,7 +169,7 @@ def as_tensor(monkeypatch):
     """
     import torch
 
-    if "Stand-in" not in str(cuda.gpus[0].name):
+    if not IS_STAND_IN:
         if not torch.cuda.is_available():
             pytest.skip("needs a build of torch for CUDA")
         with torch.cuda.stream(torch.cuda.Stream()):
@@ -175,14 +181,21 @@ def as_tensor(monkeypatch):
 
     owners = []
 
-    def viewed(array, device=None):
+    def viewed(array):
         owners.append(array)
         address = array.__cuda_array_interface__["data"][0]
         memory = np.frombuffer((ctypes.c_char * array.nbytes).from_address(address), array.dtype)
         return torch.from_numpy(memory.reshape(array.shape)).as_subclass(OnStandIn)
 
-    monkeypatch.setattr(torch, "as_tensor", viewed)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: SimpleNamespace(synchronize=int))
+    def allocated(shape, dtype, device):
+        return viewed(cuda.device_array(shape, str(dtype).removeprefix("torch.")))
+
+    def resolved(tensor):
+        return viewed(cuda.to_device(tensor.as_subclass(torch.Tensor).numpy(force=True)))
+
+    OnStandIn.resolve_conj = OnStandIn.resolve_neg = resolved
+    monkeypatch.setattr(torch, "empty", allocated)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: SimpleNamespace(cuda_stream=7))
     yield lambda a: viewed(cuda.to_device(a)), torch.Tensor.numpy
 
 
@@ -192,3 +205,71 @@ def test_torch_tensors_come_back_as_tensors(as_tensor):
     u = mb.point_potential(LAPLACE, y, there(x), there(q.T.copy()).T)
     assert u.is_cuda
     assert error(back(u), mb.point_potential(LAPLACE, y, x, q)) < 1e-12
+
+
+def test_the_lazy_conjugate_and_negative_of_a_tensor_are_read(as_tensor):
+    there, back = as_tensor
+    y, x, q, _ = cloud(3, 10, 7, (), complex)
+    for lazy, exact in ((there(q).conj(), q.conj()), (there(q).conj().imag, -q.imag)):
+        found = mb.point_potential(LAPLACE, y, x, lazy)
+        assert error(back(found), mb.point_potential(LAPLACE, y, x, exact)) < 1e-12
+    with pytest.raises(TypeError, match="charges needs a gradient"):
+        mb.point_potential(LAPLACE, y, x, there(q).requires_grad_())
+    with pytest.raises(TypeError, match="floats of 32 or 64 bits, not float16"):
+        mb.point_potential(LAPLACE, y, x, there(q.real.astype(np.float16)))
+
+
+@pytest.mark.skipif(not IS_STAND_IN, reason="the stand-in counts")
+@pytest.mark.parametrize(("n", "launches"), [(100, 1), (1000, 2)])
+def test_a_sum_allocates_its_result_and_downloads_its_verdict_on_the_callers_stream(
+    n, launches, as_tensor
+):
+    from stand_in import counted
+
+    for there, stream in ((as_tensor[0], 7), (lambda a: Foreign(a, stream=2), 2)):
+        arrays = list(map(there, cloud(3, n, 70)[:3]))
+        first = [mb.point_potential(LAPLACE, *arrays) for _ in range(2)][1]
+        with cuda.defer_cleanup(), counted() as counts:
+            second = mb.point_potential(LAPLACE, *arrays)
+        assert first is not second
+        assert counts == {
+            "allocations": 1,
+            "uploads": 0,
+            "downloads": 1,
+            "launches": launches,
+            "waits for the device": 0,
+            "streams": {stream},
+        }
+
+
+@pytest.mark.skipif(IS_STAND_IN, reason="the stand-in has no concurrent streams")
+def test_calls_follow_their_own_stream_and_wait_for_no_other(as_tensor):
+    import torch
+
+    there, back = as_tensor
+    y, x, q, _ = cloud(3, 1000, 70)
+    potential = mb.VolumePotential(LAPLACE, DOMAINS[2](), x, tol=1e-3)
+    points, other = (there(y), there(x)), torch.cuda.Stream()
+    for call, values in (
+        (lambda a: mb.point_potential(LAPLACE, *points, a), there(q)),
+        (potential, there(potential.nodes[:, 0])),
+    ):
+        exact, late = back(call(values)), 0 * values
+        torch.cuda._sleep(1)
+        torch.cuda.synchronize()
+        with cuda.defer_cleanup():
+            with torch.cuda.stream(other):
+                torch.cuda._sleep(2 * 10**9)
+            torch.cuda._sleep(10**7)
+            late.copy_(values)
+            found = call(late)
+        assert not other.query()
+        assert np.array_equal(back(found), exact)
+
+
+def test_threads_sum_side_by_side():
+    y, x, q, _ = cloud(3, 300, 70, (8,))
+    exact = mb.point_potential(LAPLACE, y, x, q)
+    with ThreadPoolExecutor(1 if IS_STAND_IN else 4) as pool:
+        found = pool.map(lambda row: mb.point_potential(LAPLACE, y, x, row, backend="cuda"), q)
+        assert error(np.array(list(found)), exact) < 1e-12

@@ -9,6 +9,7 @@ from cases import cloud, equation, error, reference_sum
 from numba import cuda
 
 import madbno as mb
+from madbno.summation import _cuda
 from madbno.summation._cuda_compile import BLOCK
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not cuda.is_available(), reason="needs a GPU")]
@@ -55,6 +56,46 @@ def test_charges_or_dipoles_alone(terms):
     check_variant(3, 14, complex, np.float32, terms, False, ())
 
 
+@pytest.mark.parametrize("real", BOUND)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_many_targets_with_close_and_coincident_pairs_far_from_the_origin(dim, real):
+    y, x, q, _ = cloud(2, 3 * BLOCK + 1, 2100, (), float, dim)
+    x[:9], x[9:18] = y[:9], y[9:18] + np.geomspace(1e-6, 0.1, 9)[:, None]
+    for shift in (0, 30):
+        arrays = y + shift, x + shift, q
+        exact = reference_sum(0, *arrays, np.zeros(y.shape))[0]
+        sizes = abs(mb.point_potential(mb.Laplace(), *arrays[:2], np.diag(q))).sum(axis=0)
+        assert (abs(on_gpu(mb.Laplace(), *arrays, real=real) - exact) < BOUND[real] * sizes).all()
+
+
+@pytest.mark.parametrize("blocks", [1, 128], ids=["whole", "in parts"])
+def test_a_long_sum_keeps_the_digits_of_float32(blocks, monkeypatch):
+    monkeypatch.setattr(_cuda, "multiprocessors", lambda _: 1)
+    monkeypatch.setattr(_cuda, "_BLOCKS_EACH", blocks)
+    y, x = np.random.default_rng(0).random((300_000, 3)), np.array([[30.0, 0, 0], [2, 1, 0]])
+    exact = (0.25 / np.pi / np.linalg.norm(x[:, None] - y, axis=2)).sum(axis=1)
+    found = on_gpu(mb.Laplace(), y, x, np.ones(len(y)), real=np.float32)
+    assert abs(found / exact - 1).max() < 1e-6
+
+
+def test_batch_axes_that_both_broadcast():
+    y, x, q, p = cloud(5, 150, 9, (2, 3))
+    exact = mb.point_potential(mb.Laplace(), y, x, q[:, :1], p[0])
+    found = on_gpu(mb.Laplace(), y, x, q[:, :1], cuda.to_device(p[0]))
+    assert error(found.copy_to_host(), exact) < 1e-12
+
+
+@pytest.mark.parametrize("bad", [np.nan, -np.inf])
+def test_one_bad_entry_anywhere_is_named(bad):
+    arrays = cloud(6, 3 * BLOCK + 2, BLOCK + 1, (6,))
+    for i, name in enumerate(("sources", "targets", "charges", "dipoles")):
+        for entry in (0, -1):
+            spoilt = [array.copy() for array in arrays]
+            spoilt[i].flat[entry] = bad
+            with pytest.raises(ValueError, match=f"{name} must be finite"):
+                on_gpu(mb.Laplace(), *map(cuda.to_device, spoilt))
+
+
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("real", BOUND)
 @pytest.mark.parametrize(("k", "dtype"), [*KERNELS, (-6, complex)])
@@ -80,5 +121,7 @@ def test_no_points_and_bad_input():
         on_gpu(mb.Laplace(), 1e-20 * y, 1e-20 * x, q, real=np.float32)
     with pytest.raises(OverflowError, match="use dtype=float64"):
         on_gpu(mb.Laplace(), y, x, 1e39 * np.ones(5), real=np.float32)
+    with pytest.raises(ValueError, match="lose their digits in float32"):
+        on_gpu(mb.Laplace(), y, x, 1e-42 * np.ones(5), real=np.float32)
     with pytest.warns(mb.AccuracyWarning, match="float32 reaches about 1e-05"):
         mb.point_potential(mb.Laplace(), y, x, q, backend="cuda", dtype="float32")

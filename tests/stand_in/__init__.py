@@ -3,9 +3,10 @@
 Numba's dispatcher, its device arrays and NVIDIA's compiler run as they would on a GPU, and talk to
 `driver.cpp` in place of the driver. What that launches is the LLVM code from which the PTX was
 made, compiled for the host. So it checks types, arguments, indices, barriers and the choice of
-device. It knows nothing of speed, of streams, of warps, or of how a GPU rounds.
+device. It counts calls, and knows nothing of speed, of warps, or of how a GPU rounds.
 """
 
+import contextlib
 import ctypes
 import os
 import re
@@ -15,6 +16,8 @@ from pathlib import Path
 
 import llvmlite.binding as llvm
 import numba
+
+COUNTED = ("allocations", "uploads", "downloads", "launches", "waits for the device")
 
 # The compiled kernels, whose code lives as long as these do.
 _engines = []
@@ -45,6 +48,18 @@ def pytest_load_initial_conftests():
         driver.stand_in_register(kernel.entry_name.encode(), ctypes.c_void_p(entry), kinds.encode())
 
     _Kernel.bind = bind_for_the_host
+
+
+@contextlib.contextmanager
+def counted():
+    """A dict that gets how often each of `COUNTED` happened within, and the streams in use."""
+    driver = ctypes.CDLL("libcuda.so.1")
+    counts = (ctypes.c_long * len(COUNTED)).in_dll(driver, "stand_in_counts")
+    streams = ctypes.c_uint64.in_dll(driver, "stand_in_streams")
+    counts[:], streams.value, found = [0] * len(COUNTED), 0, {}
+    yield found
+    found.update(zip(COUNTED, counts, strict=True))
+    found["streams"] = {stream for stream in range(64) if streams.value >> stream & 1}
 
 
 def _for_the_host(name, texts, driver):
@@ -81,6 +96,10 @@ def _without_nvvm(text):
 
     text = nvvm.llvm_replace(text)  # It writes out the atomic operations.
     text = re.sub(r"(?m)^(target (triple|datalayout)|!nvvm).*$|\bptx_kernel\b", "", text)
+    for name, bits in (("float", 32), ("double", 64)):
+        own = f"@__nv_rough_inverse_root{bits}"
+        text, count = re.subn(rf'asm +"rsqrt\.approx\.ftz\.f{bits} [^"]*", "[^"]*"\s*', own, text)
+        text += f"\ndeclare {name} {own}({name})\n" * bool(count)
     text = re.sub(r"llvm\.nvvm\.read\.ptx\.sreg\.(\w+)\.x", r"__nv_\1", text)
     text = re.sub(r"llvm\.nvvm\.read\.ptx\.sreg\.(tid|ctaid)\.([yz])", r"__nv_\1_\2", text)
     return re.sub(r"llvm\.nvvm\.barrier[.\w]*", "__nv_barrier", text)

@@ -33,6 +33,8 @@ enum Result {
   kNotSupported = 801,
 };
 
+enum Counted { kAllocations, kUploads, kDownloads, kLaunches, kWaits, kCounted };
+
 constexpr int kDevices = 2;
 
 struct Allocation {
@@ -98,6 +100,15 @@ Result unsupported() { return kNotSupported; }
 
 extern "C" {
 
+// How often each `Counted` thing happened, and a bit for each stream that was named.
+long stand_in_counts[kCounted];
+std::uint64_t stand_in_streams;
+
+static void count(Counted what, Handle stream = 64) {
+  if (what < kCounted) ++stand_in_counts[what];
+  if (stream < 64) stand_in_streams |= std::uint64_t{1} << stream;
+}
+
 void stand_in_register(const char* name, stand_in::Entry entry, const char* kinds) {
   kernels[name] = {entry, kinds};
 }
@@ -108,6 +119,9 @@ int stand_in_isinfd(double x) { return std::isinf(x); }
 int stand_in_isinff(float x) { return std::isinf(x); }
 int stand_in_isnand(double x) { return std::isnan(x); }
 int stand_in_isnanf(float x) { return std::isnan(x); }
+// As rough as a GPU's, which has 22 bits.
+float stand_in_rough_inverse_root32(float x) { return (1 + 0x1p-23f) / std::sqrt(x); }
+double stand_in_rough_inverse_root64(double x) { return (1 + 0x1p-22) / std::sqrt(x); }
 void stand_in_barrier() { stand_in::barrier(); }
 unsigned stand_in_tid() { return stand_in::place.thread; }
 unsigned stand_in_tid_y() { return 0; }
@@ -121,9 +135,12 @@ unsigned stand_in_nctaid() { return stand_in::place.blocks; }
 // Devices and contexts. All work is done when its call returns, so there is nothing to wait for.
 
 DOES_NOTHING(cuInit)
-DOES_NOTHING(cuCtxSynchronize)
 DOES_NOTHING(cuStreamSynchronize)
 DOES_NOTHING(cuDevicePrimaryCtxRelease)
+Result cuCtxSynchronize() {
+  count(kWaits);
+  return kSuccess;
+}
 Result cuIpcOpenMemHandle() { return kNotSupported; }
 Result cuDriverGetVersion(int* version) { return answer(version, 13990); }
 Result cuDeviceGetCount(int* count) { return answer(count, kDevices); }
@@ -172,6 +189,7 @@ Result cuMemGetInfo(std::size_t* free, std::size_t* total) {
 Result cuMemAlloc(char** address, std::size_t bytes) {
   if (!current()) return kInvalidContext;
   if (!bytes) return kInvalidValue;
+  count(kAllocations);
   const auto page = static_cast<std::size_t>(getpagesize());
   const std::size_t aligned = (bytes + 15) / 16 * 16, open = (aligned + page - 1) / page * page;
   void* mapped = mmap(nullptr, open + page, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -184,6 +202,7 @@ Result cuMemAlloc(char** address, std::size_t bytes) {
 Result cuMemFree(char* address) {
   const auto found = allocations.find(address);
   if (found == allocations.end()) return kInvalidValue;
+  count(kWaits);
   munmap(found->second.pages, found->second.mapped);
   allocations.erase(found);
   return kSuccess;
@@ -204,6 +223,20 @@ Result cuPointerGetAttribute(void* value, int attribute, char* address) {
 }
 Result cuMemcpyHtoD(char* to, char* from, std::size_t bytes) { return copy(to, from, bytes, to); }
 Result cuMemcpyDtoH(char* to, char* from, std::size_t bytes) { return copy(to, from, bytes, from); }
+Result cuMemcpyHtoDAsync_v2(char* to, char* from, std::size_t bytes, Handle stream) {
+  count(kUploads, stream);
+  return copy(to, from, bytes, to);
+}
+Result cuMemcpyDtoHAsync_v2(char* to, char* from, std::size_t bytes, Handle stream) {
+  count(kDownloads, stream);
+  return copy(to, from, bytes, from);
+}
+Result cuMemsetD8Async(char* to, unsigned char value, std::size_t bytes, Handle stream) {
+  count(kCounted, stream);
+  if (!holder(to, bytes)) return kInvalidValue;
+  std::memset(to, value, bytes);
+  return kSuccess;
+}
 
 // Modules. The code in them is for a GPU, so only the names of their kernels count.
 
@@ -231,13 +264,10 @@ Result cuFuncGetAttribute(int* value) { return answer(value, 0); }
 Result cuKernelGetAttribute(int* value) { return answer(value, 0); }
 
 Result cuLaunchKernel(Kernel* kernel, unsigned gx, unsigned gy, unsigned gz, unsigned bx,
-                      unsigned by, unsigned bz, unsigned, Handle, void** parameters) {
+                      unsigned by, unsigned bz, unsigned, Handle stream, void** parameters) {
+  count(kLaunches, stream);
   const unsigned sizes[] = {gx, gy, gz, bx, by, bz};
   return launch(kernel, sizes, parameters);
-}
-// The configuration starts with the same six sizes.
-Result cuLaunchKernelEx(const unsigned* configuration, Kernel* kernel, void** parameters) {
-  return launch(kernel, configuration, parameters);
 }
 
 // How cuda-bindings finds all the others, and describes their errors.

@@ -18,16 +18,25 @@ from madbno.polynomials._gauss import gauss, to_legendre
 from madbno.potentials._2d._near import STACK, legendre_at, panel_moments
 from madbno.potentials._2d._panel_sum import FAR_ORDER, NEAR, TERMS, TOUCHING, PanelRules
 from madbno.potentials._cuda_calls import Layers
-from madbno.summation._cuda import (
-    GROUP,
+from madbno.potentials._cuda_groups import (
     blocks_of_groups,
-    parameter_in,
     real_type,
     row_and_target,
+    value_type_of,
+)
+from madbno.summation._cuda_arrays import (
+    KernelArray,
+    by_block,
+)
+from madbno.summation._cuda_compile import (
+    GROUP,
+    device_function,
+    on_device,
+    parameter_in,
     value_type,
 )
-from madbno.summation._cuda_arrays import DeviceArray, by_block, to_device
-from madbno.summation._cuda_compile import device_function, launch, on_device
+from madbno.summation._cuda_launch import launch
+from madbno.summation._cuda_memory import DeviceArray, to_device
 
 _MOST_ORDER = 16
 _SERIES = TERMS + 1
@@ -53,17 +62,17 @@ def layer_kernel(
         rounded: complex,
         slack: float,
         far_away: float,
-        panels: DeviceArray,
-        rule: DeviceArray,
-        position: DeviceArray,
-        velocity: DeviceArray,
-        nodes: DeviceArray,
-        weights: DeviceArray,
-        targets: DeviceArray,
-        sigma: DeviceArray,
-        mu: DeviceArray,
-        rows: DeviceArray,
-        out: DeviceArray,
+        panels: KernelArray,
+        rule: KernelArray,
+        position: KernelArray,
+        velocity: KernelArray,
+        nodes: KernelArray,
+        weights: KernelArray,
+        targets: KernelArray,
+        sigma: KernelArray,
+        mu: KernelArray,
+        rows: KernelArray,
+        out: KernelArray,
     ) -> None:
         tile = cuda.shared.array((FAR_ORDER, 4), real)
         strength = cuda.shared.array((FAR_ORDER, GROUP, 2), value)
@@ -76,9 +85,7 @@ def layer_kernel(
         count, m = out.shape
         thread = cuda.threadIdx.x
         order = sigma.shape[2] - FAR_ORDER
-        first, t = row_and_target(cuda.blockIdx.x, thread, m, GROUP)
-        if first >= count:
-            return
+        first, t = row_and_target(cuda.blockIdx.x, thread, m)
         own = GROUP if first + GROUP < count else count - first
         for b in range(GROUP):
             sums[b] = 0.0
@@ -177,7 +184,7 @@ def write_layers(
     rule = np.concatenate([offsets - middle[:, None], far.normals], axis=2)
     tables = (np.column_stack(columns), rule, shapes.position, shapes.velocity, *gauss(16))
     launch(
-        layer_kernel(kernel.prepare, kernel.radial, real, out.dtype.type),
+        layer_kernel(kernel.prepare, kernel.radial, real, value_type_of(out)),
         blocks_of_groups(out),
         kernel.parameter,
         parameter_in(real, kernel),

@@ -20,9 +20,22 @@ from madbno.potentials._2d._cauchy import ROWS, angle, corrected, rule_table, st
 from madbno.potentials._2d._potential import Layers, Reduction
 from madbno.potentials._2d._source import Source2D, Volume2D
 from madbno.potentials._cuda_calls import Fitted
-from madbno.summation._cuda import GROUP, blocks_of_groups, parameter_in, row_and_target, value_type
-from madbno.summation._cuda_arrays import DeviceArray, by_block, largest, to_device, upload
-from madbno.summation._cuda_compile import BLOCK, device_function, launch, on_device
+from madbno.potentials._cuda_groups import blocks_of_groups, row_and_target, value_type_of
+from madbno.summation._cuda_arrays import (
+    KernelArray,
+    by_block,
+    largest,
+)
+from madbno.summation._cuda_compile import (
+    BLOCK,
+    GROUP,
+    device_function,
+    on_device,
+    parameter_in,
+    value_type,
+)
+from madbno.summation._cuda_launch import launch
+from madbno.summation._cuda_memory import DeviceArray, to_device
 
 # Nodes on a side, at most, and with the one more of the rule for delicate targets.
 _MOST = 24
@@ -48,18 +61,18 @@ def volume_kernel(
     def volume(
         parameter: complex,
         rounded: complex,
-        numbers: DeviceArray,
-        frames: DeviceArray,
-        arcs: DeviceArray,
-        signs: DeviceArray,
-        ends: DeviceArray,
-        bulge: DeviceArray,
-        nodes: DeviceArray,
-        tables: DeviceArray,
-        onto: DeviceArray,
-        targets: DeviceArray,
-        layers: DeviceArray,
-        out: DeviceArray,
+        numbers: KernelArray,
+        frames: KernelArray,
+        arcs: KernelArray,
+        signs: KernelArray,
+        ends: KernelArray,
+        bulge: KernelArray,
+        nodes: KernelArray,
+        tables: KernelArray,
+        onto: KernelArray,
+        targets: KernelArray,
+        layers: KernelArray,
+        out: KernelArray,
         column: int,
     ) -> None:
         tile = cuda.shared.array((3, _MOST, 4), real)
@@ -70,9 +83,7 @@ def volume_kernel(
         count, m, _ = out.shape
         thread = cuda.threadIdx.x
         n = onto.shape[1]
-        first, t = row_and_target(cuda.blockIdx.x, thread, m, GROUP)
-        if first >= count:
-            return
+        first, t = row_and_target(cuda.blockIdx.x, thread, m)
         own = GROUP if first + GROUP < count else count - first
         size = int(numbers[5])
         offset, unit = numbers[0], numbers[2]
@@ -215,19 +226,19 @@ class CudaPotential:
             flat = _flat(self._reduction.on_sides(modes.real, component))
             if np.iscomplexobj(modes):
                 flat = flat + 1j * _flat(self._reduction.on_sides(modes.imag, component))
-            layers = upload(flat, flat.dtype, flat.shape, "f")
+            layers = to_device(flat)
         else:
             layers = by_block(
-                modes, self._to_layers(component), cuda.to_device(np.arange(modes.shape[1]))
+                modes, self._to_layers(component), to_device(np.arange(modes.shape[1]))
             )
         unit = volume.domain.frame.scale
         offset = math.log(unit) / (2 * math.pi) if volume.kernel.has_constant_solutions else 0.0
         numbers = [offset, unit if component else 1, unit, *volume.domain.frame.center]
         run = volume_kernel(
-            kernel.prepare, kernel.radial, kernel.logarithm, self._real, out.dtype.type
+            kernel.prepare, kernel.radial, kernel.logarithm, self._real, value_type_of(out)
         )
         blocks = blocks_of_groups(out)
-        given = cuda.to_device(np.array([*numbers, self._reduction.top + 1], float))
+        given = to_device(np.array([*numbers, self._reduction.top + 1], float))
         arguments = kernel.parameter, parameter_in(self._real, kernel), given, *self._tables
         launch(run, blocks, *arguments, self._targets, layers, out, max(component - 1, 0))
 
@@ -238,7 +249,7 @@ class CudaPotential:
         matrices = elements.matrices()
         distinct = [matrices[curved.argmin()], *(matrices[i] for i in np.flatnonzero(curved))]
         scaled = np.array(distinct) / self._volume.domain.frame.scale**2
-        return cuda.to_device(scaled), cuda.to_device(np.cumsum(curved) * curved)
+        return to_device(scaled), to_device(np.cumsum(curved) * curved)
 
     def _to_layers(self, component: int) -> DeviceArray:
         if component not in self._matrices:
@@ -247,7 +258,7 @@ class CudaPotential:
             require_memory(needed, "a volume potential of device arrays", "Give f on the host.")
             unit = np.broadcast_to(np.eye(size)[:, None], (size, count, size))
             matrices = _flat(self._reduction.on_sides(unit, component)).transpose(1, 0, 2)
-            self._matrices[component] = cuda.to_device(matrices.copy())
+            self._matrices[component] = to_device(matrices)
         return self._matrices[component]
 
 

@@ -6,6 +6,7 @@ The host says on which side of the boundary each target lies. The densities stay
 import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numba import cuda
@@ -20,11 +21,19 @@ from madbno.potentials._3d._cuda_sums import PART_BYTES, CudaSum, Near, kept_if_
 from madbno.potentials._3d._layers import near_triangles, plain_order
 from madbno.potentials._3d._surface_sum import SurfaceSum, options_for
 from madbno.potentials._cuda_calls import Layers
+from madbno.potentials._cuda_groups import real_type
 from madbno.potentials._near_field import SumOptions
 from madbno.summation._backends import check_phase
-from madbno.summation._cuda import real_type, value_type
-from madbno.summation._cuda_arrays import DeviceArray, add_to, times, to_device, zeros
-from madbno.summation._cuda_compile import blocks_for, launch
+from madbno.summation._cuda_arrays import (
+    KernelArray,
+    add_to,
+    times,
+)
+from madbno.summation._cuda_compile import (
+    value_type,
+)
+from madbno.summation._cuda_launch import blocks_for, launch
+from madbno.summation._cuda_memory import DeviceArray, empty, to_device, zeros
 
 # The first of some targets, their directions from a sphere's centre, and its radial factors there.
 _FromSphere = tuple[int, DeviceArray, DeviceArray]
@@ -35,7 +44,7 @@ def write_layers(
 ) -> None:
     """Write the potential at targets (m, 3) to `out`, (b, m), in the precision of that."""
     frame = boundary.domain.frame
-    points = x.copy_to_host()
+    points = x.to_host()
     check_phase(kernel, frame.corners, points)
     options = options_for(kernel, boundary, "cuda")
     layers = CudaSurfaceSum(options, boundary, frame.to_local(points), real_type(out))
@@ -76,7 +85,7 @@ class CudaSurfaceSum(SurfaceSum):
         super().__init__(options, boundary, x)
         self._real = real
 
-    def apply(self, densities: Array) -> DeviceArray:
+    def apply(self, densities: Array) -> Any:
         rows = np.tile(np.arange(len(densities)), (2, 1))
         return self.of(Layers(*map(to_device, (densities[:, 0], densities[:, 1], rows))), 1.0)
 
@@ -87,7 +96,7 @@ class CudaSurfaceSum(SurfaceSum):
         dtype = np.result_type(given.sigma.dtype, given.mu.dtype)
 
         def on(start: int, cells: int, each: int) -> DeviceArray:
-            values = cuda.device_array((count, cells, 2, each), dtype)
+            values = empty((count, cells, 2, each), dtype)
             launch(gather_kernel, blocks_for(values.size), *given, factor, start, values)
             return values
 
@@ -135,7 +144,7 @@ class CudaSurfaceSum(SurfaceSum):
         if not len(x):
             return np.zeros((len(modes), 0))
         mesh, degree = self.boundary.mesh, self.boundary.degree
-        return CudaTriangleSum(options, mesh.corners, degree, x).apply(modes).copy_to_host()
+        return CudaTriangleSum(options, mesh.corners, degree, x).apply(modes).to_host()
 
     @functools.cached_property
     def _kept(self) -> list[list[_FromSphere]]:
@@ -153,12 +162,12 @@ def _bytes_each(degree: int) -> int:
 
 
 def gather_kernel(
-    sigma: DeviceArray,
-    mu: DeviceArray,
-    rows: DeviceArray,
+    sigma: KernelArray,
+    mu: KernelArray,
+    rows: KernelArray,
     factor: float,
     start: int,
-    out: DeviceArray,
+    out: KernelArray,
 ) -> None:
     """Copy `factor` × σ and μ at the nodes from `start` on to `out`, (b, cells, 2, nodes)."""
     count, cells, _, each = out.shape
@@ -169,7 +178,7 @@ def gather_kernel(
 
 
 def series_kernel(
-    start: int, directions: DeviceArray, factors: DeviceArray, modes: DeviceArray, out: DeviceArray
+    start: int, directions: KernelArray, factors: KernelArray, modes: KernelArray, out: KernelArray
 ) -> None:
     """Add Σ factors[layer, n] modes[layer, n² + n + m] Yₙᵐ, with the Y of `harmonics`.
 

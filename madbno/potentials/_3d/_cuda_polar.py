@@ -24,9 +24,17 @@ from madbno.potentials._3d._polar import (
     sides_of,
     sight_of,
 )
+from madbno.potentials._cuda_groups import value_type_of
 from madbno.potentials._near_field import SumOptions
-from madbno.summation._cuda_arrays import DeviceArray, to_device
-from madbno.summation._cuda_compile import BLOCK, blocks_for, launch, on_device
+from madbno.summation._cuda_arrays import (
+    KernelArray,
+)
+from madbno.summation._cuda_compile import (
+    BLOCK,
+    on_device,
+)
+from madbno.summation._cuda_launch import blocks_for, launch
+from madbno.summation._cuda_memory import DeviceArray, empty, to_device
 
 # The powers of u or v at most, and the sums for each thread.
 _POWERS = DEGREES[-1] + 1
@@ -50,9 +58,9 @@ def write_moments(
     """
     kernel = options.kernel
     count = pairs.shape[0] * faces.shape[1]
-    sights = cuda.device_array((pairs.shape[0], faces.shape[1], 5))
+    sights = empty((pairs.shape[0], faces.shape[1], 5))
     launch(sight_kernel, blocks_for(count), faces, x, pairs, sights)
-    run = polar_kernel(kernel.prepare, kernel.radial, out.dtype.type)
+    run = polar_kernel(kernel.prepare, kernel.radial, value_type_of(out))
     tables = to_device(_simplex.exponents(2, degree)), to_device(gauss_table())
     digits = -math.log(options.tol)
     launch(run, count, kernel.parameter, digits, faces, x, pairs, sights, *tables, out)
@@ -60,7 +68,7 @@ def write_moments(
 
 
 @on_device
-def sight_kernel(faces: DeviceArray, x: DeviceArray, pairs: DeviceArray, out: DeviceArray) -> None:
+def sight_kernel(faces: KernelArray, x: KernelArray, pairs: KernelArray, out: KernelArray) -> None:
     """Write each `Sight`.
 
     Rounding decides on which side of its triangle a target on it is. This one kernel serves all
@@ -83,13 +91,13 @@ def polar_kernel(
     def polar(
         parameter: complex,
         digits: float,
-        faces: DeviceArray,
-        x: DeviceArray,
-        pairs: DeviceArray,
-        sights: DeviceArray,
-        powers: DeviceArray,
-        table: DeviceArray,
-        out: DeviceArray,
+        faces: KernelArray,
+        x: KernelArray,
+        pairs: KernelArray,
+        sights: KernelArray,
+        powers: KernelArray,
+        table: KernelArray,
+        out: KernelArray,
     ) -> None:
         lines = cuda.shared.array((4, MOST_NODES), np.float64)
         layers = cuda.shared.array((BLOCK, 2), value)
@@ -97,8 +105,6 @@ def polar_kernel(
         sums = cuda.local.array(_EACH, value)
         thread = cuda.threadIdx.x
         pair, face = cuda.blockIdx.x // faces.shape[1], cuda.blockIdx.x % faces.shape[1]
-        if pair >= pairs.shape[0]:
-            return
         corners = faces[pairs[pair, 0], face]
         seen = sights[pair, face]
         sight = seen[0], seen[1], seen[2], seen[3], seen[4]

@@ -20,10 +20,21 @@ from madbno._arrays import Array
 from madbno._jit import inline
 from madbno.geometry._3d._vectors import Vector, dot, minus, vector
 from madbno.potentials._3d._layers import balls_of
+from madbno.potentials._cuda_groups import blocks_of_groups, row_and_target, value_type_of
 from madbno.potentials._near_field import SumOptions
-from madbno.summation._cuda import GROUP, blocks_of_groups, parameter_in, row_and_target, value_type
-from madbno.summation._cuda_arrays import DeviceArray, to_device
-from madbno.summation._cuda_compile import BLOCK, blocks_for, device_function, launch, on_device
+from madbno.summation._cuda_arrays import (
+    KernelArray,
+)
+from madbno.summation._cuda_compile import (
+    BLOCK,
+    GROUP,
+    device_function,
+    on_device,
+    parameter_in,
+    value_type,
+)
+from madbno.summation._cuda_launch import blocks_for, launch
+from madbno.summation._cuda_memory import DeviceArray, empty, to_device, zeros
 from madbno.summation._pair import dipole_field
 
 T = TypeVar("T")
@@ -44,7 +55,7 @@ class Near(NamedTuple):
     def add(self, coefficients: DeviceArray, out: DeviceArray) -> None:
         """Add Σ w · a to `out`, (b, m), for the coefficients (b, cells, width)."""
         blocks = self.targets.shape[0] * -(-out.shape[0] // GROUP)
-        launch(near_kernel(out.dtype.type), blocks, *self, coefficients, out)
+        launch(near_kernel(value_type_of(out)), blocks, *self, coefficients, out)
 
 
 class CudaSum(ABC):
@@ -71,10 +82,10 @@ class CudaSum(ABC):
         self._balls = to_device(np.column_stack([middles, reach**2]))
         self._offsets = to_device((nodes - middles[:, None]).reshape(-1, 3))
         self._width = width
-        counts, is_used = cuda.device_array(len(x), np.int64), to_device(np.zeros(len(nodes), int))
+        counts, is_used = empty((len(x),), np.int64), zeros((len(nodes),), int)
         launch(count_kernel, blocks_for(len(x)), self._balls, self._x, counts, is_used)
-        self._counts = counts.copy_to_host()
-        self._used = np.flatnonzero(is_used.copy_to_host())  # The cells that are near any target.
+        self._counts = counts.to_host()
+        self._used = np.flatnonzero(is_used.to_host())  # The cells that are near any target.
         self._bytes = self._counts * (8 * options.kernel.reals * width + 16)
 
     @abstractmethod
@@ -90,7 +101,7 @@ class CudaSum(ABC):
         kernel = self._options.kernel
         is_complex = kernel.is_complex or at_nodes.dtype.kind == "c"
         shape = at_nodes.shape[0], self._x.shape[0]
-        out = cuda.device_array(shape, value_type(np.float64, is_complex))
+        out = empty(shape, value_type(np.float64, is_complex))
         run = far_kernel(kernel.prepare, kernel.radial, self._real, is_complex)
         cells = self._balls, self._offsets, to_device(factors)
         rounded = parameter_in(self._real, kernel)
@@ -111,9 +122,9 @@ class CudaSum(ABC):
         for lo, hi in itertools.pairwise(ends):
             starts = np.append(0, np.cumsum(self._counts[chosen[lo:hi]]))
             listed = to_device(chosen[lo:hi]), to_device(starts)
-            pairs = cuda.device_array((int(starts[-1]), 2), np.int64)
+            pairs = empty((int(starts[-1]), 2), np.int64)
             launch(list_kernel, blocks_for(int(hi - lo)), self._balls, self._x, *listed, pairs)
-            weights = cuda.device_array((pairs.shape[0], self._width), value)
+            weights = empty((pairs.shape[0], self._width), value)
             self._weigh(pairs, weights)
             yield Near(*listed, pairs, weights)
 
@@ -125,7 +136,7 @@ def kept_if_small(parts: Iterable[T], nbytes: float) -> list[T]:
 
 
 @inline
-def _is_near(x: Vector, ball: DeviceArray) -> bool:
+def _is_near(x: Vector, ball: KernelArray) -> bool:
     """Whether a target is in a ball, which has its centre and its squared radius.
 
     The squares of float32 numbers are exact in float64. So the answer is the same in every kernel,
@@ -142,7 +153,7 @@ def _is_near(x: Vector, ball: DeviceArray) -> bool:
 
 @on_device
 def count_kernel(
-    balls: DeviceArray, x: DeviceArray, counts: DeviceArray, is_used: DeviceArray
+    balls: KernelArray, x: KernelArray, counts: KernelArray, is_used: KernelArray
 ) -> None:
     """Count the near cells of each target, and mark them."""
     for t in range(cuda.grid(1), x.shape[0], cuda.gridsize(1)):
@@ -157,11 +168,11 @@ def count_kernel(
 
 @on_device
 def list_kernel(
-    balls: DeviceArray,
-    x: DeviceArray,
-    targets: DeviceArray,
-    starts: DeviceArray,
-    pairs: DeviceArray,
+    balls: KernelArray,
+    x: KernelArray,
+    targets: KernelArray,
+    starts: KernelArray,
+    pairs: KernelArray,
 ) -> None:
     """Write the cell and the target of each near pair."""
     for i in range(cuda.grid(1), targets.shape[0], cuda.gridsize(1)):
@@ -188,12 +199,12 @@ def far_kernel(
 
     def far(
         rounded: complex,
-        balls: DeviceArray,
-        offsets: DeviceArray,
-        factors: DeviceArray,
-        x: DeviceArray,
-        at_nodes: DeviceArray,
-        out: DeviceArray,
+        balls: KernelArray,
+        offsets: KernelArray,
+        factors: KernelArray,
+        x: KernelArray,
+        at_nodes: KernelArray,
+        out: KernelArray,
     ) -> None:
         tile = cuda.shared.array((BLOCK, 3), real)
         strength = cuda.shared.array((BLOCK, GROUP, 2), value)
@@ -202,9 +213,7 @@ def far_kernel(
         count, m = out.shape
         _, _, layers, each = at_nodes.shape
         thread = cuda.threadIdx.x
-        first, t = row_and_target(cuda.blockIdx.x, thread, m, GROUP)
-        if first >= count:
-            return
+        first, t = row_and_target(cuda.blockIdx.x, thread, m)
         target = vector(x[t if t < m else 0])
         for b in range(GROUP):
             sums[b] = 0.0
@@ -253,12 +262,12 @@ def near_kernel(value: type) -> Callable[..., None]:
     """The kernel of `Near.add`. A block has one target, and reads its weights side by side."""
 
     def near(
-        targets: DeviceArray,
-        starts: DeviceArray,
-        pairs: DeviceArray,
-        weights: DeviceArray,
-        coefficients: DeviceArray,
-        out: DeviceArray,
+        targets: KernelArray,
+        starts: KernelArray,
+        pairs: KernelArray,
+        weights: KernelArray,
+        coefficients: KernelArray,
+        out: KernelArray,
     ) -> None:
         shares = cuda.shared.array((GROUP, BLOCK), value)
         sums = cuda.local.array(GROUP, value)
@@ -266,8 +275,6 @@ def near_kernel(value: type) -> Callable[..., None]:
         count, width = out.shape[0], weights.shape[1]
         first = cuda.blockIdx.x // targets.shape[0] * GROUP
         i = cuda.blockIdx.x % targets.shape[0]
-        if first >= count:
-            return
         for b in range(GROUP):
             sums[b] = 0.0
         for entry in range(starts[i] * width + thread, starts[i + 1] * width, BLOCK):

@@ -24,9 +24,17 @@ from madbno.potentials._3d._source import Source3D, Volume3D
 from madbno.potentials._cuda_calls import Fitted
 from madbno.potentials._near_field import SumOptions
 from madbno.summation._backends import check_phase
-from madbno.summation._cuda import value_type
-from madbno.summation._cuda_arrays import DeviceArray, add_to, times, to_device, zeros
-from madbno.summation._cuda_compile import blocks_for, launch, on_device
+from madbno.summation._cuda_arrays import (
+    KernelArray,
+    add_to,
+    times,
+)
+from madbno.summation._cuda_compile import (
+    on_device,
+    value_type,
+)
+from madbno.summation._cuda_launch import blocks_for, launch
+from madbno.summation._cuda_memory import DeviceArray, empty, to_device, zeros
 
 _POWERS = degree_of(MOST_TERMS) + 1
 
@@ -44,7 +52,7 @@ class Integrator3D:
     def __init__(self, volume: Volume3D, targets: DeviceArray, real: type) -> None:
         frame = volume.domain.frame
         self._volume = volume
-        self._x = frame.to_local(targets.copy_to_host())
+        self._x = frame.to_local(targets.to_host())
         check_phase(volume.kernel, frame.to_local(frame.corners), self._x)
         self._real = real
         self._on_mesh: dict[type, Potential3D] = {}
@@ -62,13 +70,13 @@ class Integrator3D:
             for values, factors in potential.terms(source.modes, component):
                 add_to(total, 0, values, factors)
             unit = self._volume.domain.frame.scale if component else 1.0
-            add_to(out, max(component - 1, 0), total.reshape(out.shape[:2]), unit, anew=True)
+            add_to(out, max(component - 1, 0), total.reshape(*out.shape[:2]), unit, anew=True)
 
         return Fitted(write, source.modes.dtype.kind == "c", source.error, source)
 
     def of_values(self, values: DeviceArray, aim: float) -> Fitted:
         """For values (b, q) at the nodes."""
-        return self.of_source(self._volume.read(values.copy_to_host(), "f", aim))
+        return self.of_source(self._volume.read(values.to_host(), "f", aim))
 
     def _on(self, cells: Cells, real: type) -> Potential3D:
         # The skin's gradient is a difference, so its triangles stay in float64.
@@ -119,12 +127,12 @@ class CudaCellSum(CudaSum):
 
 @on_device
 def inside_kernel(
-    frames: DeviceArray,
-    x: DeviceArray,
-    pairs: DeviceArray,
-    sights: DeviceArray,
-    powers: DeviceArray,
-    out: DeviceArray,
+    frames: KernelArray,
+    x: KernelArray,
+    pairs: KernelArray,
+    sights: KernelArray,
+    powers: KernelArray,
+    out: KernelArray,
 ) -> None:
     """End each pair's weights with −χ × the monomials of P at its target.
 
@@ -152,18 +160,18 @@ def where_inside(polynomials: Polynomials, rows: Array, x: Array, inside: Array)
     degree = degree_in_use(rows)
     powers = _simplex.exponents(3, degree)
     tables = rows[:, : len(powers)], powers, x / polynomials.half, inside
-    out = cuda.device_array((len(rows), len(x)), rows.dtype)
+    out = empty((len(rows), len(x)), rows.dtype)
     launch(chebyshev_kernel, blocks_for(out.size), degree, *map(to_device, tables), out)
     return out
 
 
 def chebyshev_kernel(
     degree: int,
-    rows: DeviceArray,
-    powers: DeviceArray,
-    x: DeviceArray,
-    inside: DeviceArray,
-    out: DeviceArray,
+    rows: KernelArray,
+    powers: KernelArray,
+    x: KernelArray,
+    inside: KernelArray,
+    out: KernelArray,
 ) -> None:
     """The kernel of `where_inside`, for points of the cube [−1, 1]³."""
     table = cuda.local.array((3, _POWERS), np.float64)
