@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from cases import SHAPES, equation, error, grid, operator
-from solids import SOLIDS, boundary_of, bump
+from solids import L_PRISM, SOLIDS, boundary_of, bump
 
 import madbno as mb
 
@@ -169,4 +169,54 @@ def test_a_narrow_source_on_tetrahedra(timed, report):
         lambda: mb.volume_potential(*arguments, points, 1e-4),
         lambda: mb.volume_potential(*arguments, x, 1e-4),
         *(1e-4, timed, report),
+    )
+
+
+def smooth_data(op, count, rng):
+    """Random solutions exp(a · x) of Laplace's equation, at any points."""
+    turns = rng.uniform(0, 2 * np.pi, count)
+    vectors = np.column_stack([np.exp(1j * turns), 1j * np.exp(1j * turns)])
+    vectors = np.pad(vectors * rng.uniform(0.5, 2, (count, 1)), [(0, 0), (0, op.domain.dim - 2)])
+    return lambda x, rows=slice(None): np.exp(vectors[rows] @ x.T).real
+
+
+@pytest.mark.parametrize(
+    ("shape", "points", "count"),
+    [("square", 10**4, 10**4), ("square", 10**4, 1), ("square", 10**6, 500), ("mesh", 1000, 10**4)],
+)
+def test_a_checked_batch(shape, points, count, timed, report):
+    """Seconds for each right-hand side. Plain torch multiplies by the plan's matrix, unchecked."""
+    rng = np.random.default_rng(0)
+    if shape == "square":
+        op, x = operator("square"), grid(n=math.isqrt(points))
+    else:
+        op, x = mb.learn(mb.Laplace(), mb.surface(*L_PRISM)), rng.uniform(0.1, 0.9, (points, 3))
+    plan, u = op.plan(x), smooth_data(op, count, rng)
+    data = u(op.boundary.nodes)
+    tensor, start = there(data), time.perf_counter()
+    wrong = error(plan(tensor)[:20].cpu().numpy(), u(x, slice(20)))
+    assert wrong < op.tol
+    figures = {"first_s": time.perf_counter() - start, "error": wrong}
+    rounds, some = 500 if count == 1 else 5, data[: 10**7 // points]
+    figures["seconds"] = timed(lambda: plan(tensor), rounds) / count
+    figures["unchecked_s"] = seconds(lambda: plan(tensor, check=False), rounds) / count
+    if points <= 10**4:
+        matrix = plan(there(np.eye(len(op.boundary))), check=False)
+        figures["torch_s"] = seconds(lambda: tensor @ matrix, rounds) / count
+    report(**figures, cpu_s=seconds(lambda: plan(some), rounds // 5) / len(some))
+
+
+def test_a_checked_batch_with_sources(timed, report):
+    op, x, count = operator("square"), grid(n=100), 10**4
+    plan, vectors = op.plan(x), np.random.default_rng(0).uniform(-3, 3, (count, 2))
+    data, f = np.sin(vectors @ op.boundary.nodes.T), np.sin(vectors @ op.source_nodes.T)
+    f *= -(vectors**2).sum(axis=1, keepdims=True)
+    tensors = there(data), there(f)
+    wrong = error(plan(*tensors)[:20].cpu().numpy(), np.sin(vectors[:20] @ x.T))
+    assert wrong < op.tol
+    report(
+        seconds=timed(lambda: plan(*tensors), 5) / count,
+        unchecked_s=seconds(lambda: plan(*tensors, check=False)) / count,
+        cpu_s=seconds(lambda: plan(data[:1000], f[:1000]), 1) / 1000,
+        error=wrong,
     )

@@ -5,21 +5,27 @@ parameters. Inputs are brought to a module's precision, and may be real or compl
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from madbno._arrays import Array
 from madbno._threads import blas_threads
 from madbno._torch import load_torch
 from madbno.api._operator import Operator, engine_of
 from madbno.api._plan import Plan, map_of
 from madbno.linalg._maps import LinearMap
-from madbno.linalg._program import Program
 
 load_torch()  # For its message, if torch is missing.
 import torch  # noqa: E402
+
+from madbno.linalg._torch_program import (  # noqa: E402
+    StagedMap,
+    as_buffer,
+    as_complex,
+    from_buffer,
+    times,
+)
 
 __all__ = ["BoundaryMap", "Field"]
 
@@ -36,8 +42,8 @@ class Field(torch.nn.Module):
     plan
         What `Operator.plan` returned.
     check
-        Also run the plan itself on every input, on the CPU, for its errors and warnings. Without
-        that, data that the nodes do not resolve go unnoticed. It is off by default because an
+        Also run the plan itself on every input, for its errors and warnings. Without that,
+        data that the nodes do not resolve go unnoticed. It is off by default because an
         optimiser's steps are seldom smooth; check at least its result.
 
     Examples
@@ -59,7 +65,7 @@ class Field(torch.nn.Module):
         self._check = check
         self._plain = _Linear(self._of_plan(with_source=False))
         self._with_source: _Linear | None = None
-        self.register_buffer("_outside", _as_buffer(~self._map.inside), persistent=False)
+        self.register_buffer("_outside", as_buffer(~self._map.inside), persistent=False)
 
     def forward(
         self, data: torch.Tensor, source: torch.Tensor | None = None
@@ -85,7 +91,7 @@ class Field(torch.nn.Module):
                 ) from None
             x = torch.cat([a.expand(*batch, -1) for a in (x, f)], dim=-1)
         if self._check:
-            self._plan(_as_array(data), None if source is None else _as_array(source))
+            self._plan(data.detach(), None if source is None else source.detach())
         shape = (*x.shape[:-1], *self._map.spec.shape)
         count = len(self._outside)
         dim = self._map.spec.dim
@@ -118,16 +124,16 @@ class BoundaryMap(torch.nn.Module):
         engine_of(op)  # For its error, if this is no operator.
         self._op = op
         self._check = check
-        self.register_buffer("matrix", _as_buffer(op.matrix.copy()), persistent=False)
+        self.register_buffer("matrix", as_buffer(op.matrix.copy()), persistent=False)
 
     def forward(self, data: torch.Tensor) -> torch.Tensor:
         """The unknown boundary data, (..., n)."""
         x = _as_input(data, "data", len(self.matrix), self.matrix)
         if self._check:
-            self._op(_as_array(data))
-        matrix = _from_buffer(self.matrix, 2)
+            self._op(data.detach())
+        matrix = from_buffer(self.matrix, 2)
         columns = x.reshape(-1, x.shape[-1]).T
-        return _times(matrix, _as_complex(columns) if matrix.is_complex() else columns).T.reshape(
+        return times(matrix, as_complex(columns) if matrix.is_complex() else columns).T.reshape(
             x.shape
         )
 
@@ -136,52 +142,12 @@ class BoundaryMap(torch.nn.Module):
         return repr(self._op)
 
 
-class _Linear(torch.nn.Module):
-    """A `LinearMap` as a `Program`, whose stages are buffers."""
-
-    like: torch.Tensor  # Empty, with the module's device and precision.
-    outputs: torch.Tensor
-
-    def __init__(self, linear: LinearMap) -> None:
-        super().__init__()
-        self.inputs = linear.shape[0]
-        program = Program(self.inputs)
-        with blas_threads():
-            outputs = linear.emit(program, program.inputs)
-        self.size = program.size
-        stages = program.stages()
-        self._count = len(stages)
-        self._is_complex = any(np.iscomplexobj(stage.matrices) for stage in stages)
-        arrays = {"like": np.zeros(0), "outputs": outputs}
-        for i, stage in enumerate(stages):
-            arrays |= {f"{name}{i}": array for name, array in stage._asdict().items()}
-        for name, array in arrays.items():
-            self.register_buffer(name, _as_buffer(array), persistent=False)
+class _Linear(StagedMap):
+    """A `LinearMap` of rows, which torch can differentiate."""
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         columns = x.reshape(math.prod(x.shape[:-1]), self.inputs).T
-        values = _run(_as_complex(columns) if self._is_complex else columns, self, False)
-        return values.T
-
-    def run(self, columns: torch.Tensor, transposed: bool) -> torch.Tensor:
-        """The map, or its adjoint, on (inputs, b) or on (outputs, b)."""
-        slots = columns.new_zeros((self.size, columns.shape[1]))
-        if transposed:
-            slots.index_add_(0, self.outputs, columns)
-        else:
-            slots[: self.inputs] = columns
-        for given, found, matrices in self._stages(transposed):
-            added = _times(matrices, slots[given])
-            slots.index_add_(0, found.flatten(), added.flatten(0, 1))
-        return slots[: self.inputs].clone() if transposed else slots[self.outputs]
-
-    def _stages(self, transposed: bool) -> Iterator[tuple[torch.Tensor, ...]]:
-        for i in reversed(range(self._count)) if transposed else range(self._count):
-            given, found, matrices = (
-                getattr(self, f"{name}{i}") for name in ("given", "found", "matrices")
-            )
-            matrices = _from_buffer(matrices, 3)
-            yield (found, given, matrices.conj()) if transposed else (given, found, matrices.mT)
+        return _run(as_complex(columns) if self.is_complex else columns, self, False).T
 
 
 class _Run(torch.autograd.Function):
@@ -214,28 +180,6 @@ class _Run(torch.autograd.Function):
 _run: Callable[[torch.Tensor, _Linear, bool], torch.Tensor] = _Run.apply
 
 
-def _as_buffer(array: Array) -> torch.Tensor:
-    """A complex array gets an axis for its two parts, since `to(dtype)` would drop the second."""
-    tensor = torch.from_numpy(array)
-    return torch.view_as_real(tensor.contiguous()) if tensor.is_complex() else tensor
-
-
-def _from_buffer(buffer: torch.Tensor, axes: int) -> torch.Tensor:
-    return buffer if buffer.ndim == axes else torch.view_as_complex(buffer.real.contiguous())
-
-
-def _as_complex(values: torch.Tensor) -> torch.Tensor:
-    return values.to(torch.promote_types(values.dtype, torch.complex64))
-
-
-def _times(matrices: torch.Tensor, columns: torch.Tensor) -> torch.Tensor:
-    """The product, for which a real matrix is not copied to a complex one."""
-    if matrices.is_complex() or not columns.is_complex():
-        return (matrices @ columns).to(columns.dtype)
-    both = matrices @ torch.cat([columns.real, columns.imag], dim=-1)
-    return torch.complex(*both.to(columns.real.dtype).tensor_split(2, dim=-1))
-
-
 def _as_input(values: torch.Tensor, name: str, count: int, like: torch.Tensor) -> torch.Tensor:
     if not isinstance(values, torch.Tensor):
         raise TypeError(f"{name} must be a tensor, not {type(values).__name__}")
@@ -248,7 +192,3 @@ def _as_input(values: torch.Tensor, name: str, count: int, like: torch.Tensor) -
     return values.to(
         torch.promote_types(like.dtype, torch.complex64) if values.is_complex() else like.dtype
     )
-
-
-def _as_array(values: torch.Tensor) -> Array:
-    return values.detach().resolve_conj().resolve_neg().cpu().numpy()

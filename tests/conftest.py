@@ -28,6 +28,32 @@ def threads():
     mb.set_num_threads(None)
 
 
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def device(request):
+    """A device of torch."""
+    import torch
+
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
+    return request.param
+
+
+@pytest.fixture
+def to_the_host(device, monkeypatch):
+    """Tensors take the path of a GPU on any device. This lists the rows that leave it."""
+    from madbno.api import _on_device
+
+    rows, uploaded = [], _on_device._uploaded
+
+    def counted(found, there):
+        rows.append(len(found[0] if isinstance(found, tuple) else found))
+        return uploaded(found, there)
+
+    monkeypatch.setattr(_on_device.OnDevice, "_computes_on", staticmethod(lambda _: True))
+    monkeypatch.setattr(_on_device, "_uploaded", counted)
+    return rows
+
+
 def pytest_collection_modifyitems(items):
     """One process starts in 3D and the other in 2D, so that they compile different kernels."""
     items.sort(key=lambda item: item.path.stem != "test_faceted")

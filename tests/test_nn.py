@@ -12,9 +12,6 @@ from solids import bump
 
 import madbno as mb
 
-NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-DEVICES = ["cpu", pytest.param("cuda", marks=[pytest.mark.gpu, NO_GPU])]
-
 
 @functools.cache
 def mixed():
@@ -36,7 +33,6 @@ def close(found, exact, bound):
     assert error(np.nan_to_num(found), np.nan_to_num(exact)) < bound
 
 
-@pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_a_field_is_its_plan_on_any_device_in_any_precision(device, dtype):
     plan, _, data, f = mixed()
@@ -107,6 +103,17 @@ def test_a_field_keeps_the_plans_compression():
     close(field(torch.tensor(data)), plan(data), 1e-13)
 
 
+def test_a_field_and_its_gradient_are_the_same_in_every_run(device):
+    plan, _, data, source = mixed()
+    field = mb.nn.Field(plan).to(device)
+    runs = []
+    for _ in range(3):
+        given = [torch.tensor(a, device=device, requires_grad=True) for a in (data, source)]
+        u = field(*given)[0][..., :-1]
+        runs.append([u, *torch.autograd.grad(u.abs().sum(), given)])
+    assert all(map(torch.equal, runs[0] + runs[0], runs[1] + runs[2]))
+
+
 def test_a_plan_that_sums_its_last_skeleton_becomes_a_matrix(monkeypatch):
     monkeypatch.setattr("madbno.engines.mfs._compression.available_bytes", lambda: 0)
     op = operator("disk", 2, tol=1e-4)
@@ -128,7 +135,6 @@ def test_a_field_on_uniform_nodes():
         close(found, exact, 1e-9)
 
 
-@pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("factor", [1, 1 + 2j])
 def test_the_boundary_map(device, factor):
     op, u = operator("disk", 2, tol=1e-4), wave(2)

@@ -30,7 +30,13 @@ PLATFORMS = ("manylinux_2_28_x86_64", "manylinux_2_24_x86_64", "manylinux2014_x8
 # What gmsh links to, but every machine with a compiler has.
 EVERYWHERE = re.compile(r"lib(c|m|dl|rt|pthread|stdc\+\+|gcc_s|gomp|z)\.so|ld-linux")
 
-TESTS = ("tests/cuda", "tests/engines/mfs/test_devices.py", "tests/test_nn.py")
+TESTS = (
+    "tests/api/test_tensors.py",
+    "tests/cuda",
+    "tests/engines/mfs/test_devices.py",
+    "tests/engines/test_contract.py",
+    "tests/test_nn.py",
+)
 
 
 def pack(python: str) -> None:

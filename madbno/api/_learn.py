@@ -95,7 +95,7 @@ def learn(
         What chooses the samples (`GradedSources`), and what fits them (`LeastSquares`). The
         paper's are ``"paper"`` (`RandomSources`) and `Adam`, which takes that sampler by default.
     device
-        ``"cuda"`` or ``"cpu"``, to fit with torch. The operator itself needs neither.
+        ``"cuda"`` or ``"cpu"``, for torch to factor dense matrices. The factors come back.
     progress
         Whether to show a bar. By default long work does, on a terminal or in a notebook.
     nodes

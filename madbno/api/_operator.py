@@ -1,5 +1,6 @@
 """A learned boundary operator."""
 
+import functools
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,7 +11,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from madbno._arrays import Array, as_targets, frozen
 from madbno._progress import progress_bar
 from madbno._threads import blas_threads
+from madbno._torch import load_torch
 from madbno.api._domain import Boundary, Domain
+from madbno.api._job import Job, has_tensor
 from madbno.api._plan import Plan, is_single
 from madbno.api._solution import Solution
 from madbno.engines._base import Engine, PlanSpec
@@ -20,10 +23,13 @@ from madbno.geometry._data import Data
 from madbno.problem._problem import Problem
 from madbno.saved import _archive
 from madbno.saved._operator import record_of
+from madbno.shortfalls._warning import collected_shortfalls
 from madbno.sources._incident import AnySource, boundary_data
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
+
+    from madbno.api._on_device import OnDevice
 
 
 # Beyond this many nodes a `LinearOperator` goes without the matrix, which takes gigabytes.
@@ -97,8 +103,16 @@ class Operator:
         with blas_threads():
             return frozen(self._engine.boundary_map().matrix().T)
 
-    def __call__(self, data: Data) -> Array:
-        """The boundary map, (..., n): ∂u/∂n on the Dirichlet parts, and u on the others."""
+    def __call__(self, data: Data, *, check: bool = True) -> Array:
+        """The boundary map, (..., n): ∂u/∂n on the Dirichlet parts, and u on the others.
+
+        Tensors and `check` are as for a `Plan`.
+        """
+        if has_tensor(data):
+            return self._on_device(lambda given, _: self(given), data, None, None, check)
+        if not check:
+            with collected_shortfalls():
+                return self(data)
         given = boundary_data(self._engine.conditions, data)
         with blas_threads():
             return self._engine.unknown(given).reshape(*given.batch, self._engine.conditions.width)
@@ -158,6 +172,19 @@ class Operator:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file of arrays and JSON for `load`. It is replaced whole, or not at all."""
         _archive.write(record_of(self._engine.inner, self._history), Path(path))
+
+    @functools.cached_property
+    def _on_device(self) -> "OnDevice":
+        load_torch()
+        from madbno.api._on_device import OnDevice
+
+        engine = self._engine
+        results = [(engine.conditions.width,)], np.zeros(0, int)
+        forms = lambda rows, _: engine.screen(rows), lambda _: engine.boundary_map()
+        return OnDevice(Job(engine.conditions, engine.volume, *results, *forms))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in self.__dict__.items() if name != "_on_device"}
 
     def __repr__(self) -> str:
         clearance = f", clearance={self.clearance:g}" if self.clearance else ""

@@ -1,7 +1,8 @@
 """The batch path: many right-hand sides, evaluated at fixed points."""
 
+import functools
 import math
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -9,10 +10,16 @@ from numpy.typing import DTypeLike
 from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno._threads import blas_threads
+from madbno._torch import load_torch
+from madbno.api._job import Job, has_tensor
 from madbno.engines._base import CheckedMap, PlanSpec
 from madbno.engines._total import TotalPlan
 from madbno.geometry._data import Data
+from madbno.shortfalls._warning import collected_shortfalls
 from madbno.sources._incident import AnySource, boundary_data
+
+if TYPE_CHECKING:
+    from madbno.api._on_device import OnDevice
 
 # u, or the pair u, ∇u.
 Result: TypeAlias = Array | tuple[Array, Array]
@@ -40,18 +47,28 @@ class Plan:
         data: Data | None = None,
         source: AnySource | None = None,
         out: Result | None = None,
+        *,
+        check: bool = True,
     ) -> Result:
         """u, (..., m), for data and a source as in `Operator.solve`; NaN outside the domain.
 
         A plan with `gradient` returns the pair u, ∇u, with ∇u as (..., m, d). `out` takes the
         result, an array or a pair of them. Every right-hand side is checked as `solve` does.
         The first call with an f prepares the plan for those, which takes up to a second or two.
+
+        Tensors, and other arrays on a GPU, give results on their device. Without `check` there is
+        no warning, and a call on a GPU waits for nothing, so that a CUDA graph can capture it.
         """
         checked_map = self._map
         if source is None and type(data) is np.ndarray and 0 < data.size <= checked_map.few_values:
             quick = checked_map.apply_to_few(data, None if self._is_single else out)
             if quick is not None:
                 return self._rounded(quick, data.shape[:-1], out) if self._is_single else quick
+        if has_tensor(data) or has_tensor(source) or has_tensor(out):
+            return self._on_device(self, data, source, out, check)
+        if not check:
+            with collected_shortfalls():
+                return self(data, source, out)
         given = boundary_data(checked_map.conditions, data)
         # A source's part may cancel the rest, and extreme data may leave the range of float32.
         rounds_last = self._is_single and (source is not None or _is_extreme(given.values))
@@ -59,6 +76,20 @@ class Plan:
         with blas_threads(1):
             checked_map.apply(given, source, results.allocate)
         return results.finished()
+
+    @functools.cached_property
+    def _on_device(self) -> "OnDevice":
+        load_torch()
+        from madbno.api._on_device import OnDevice
+
+        own, limits = self._map, _RANGE if self._is_single else None
+        results = own.spec.shapes(()), np.flatnonzero(~own.inside)
+        return OnDevice(
+            Job(own.conditions, own.volume, *results, own.screen, own.linear_map, limits)
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in self.__dict__.items() if name != "_on_device"}
 
     def _rounded(self, found: Result, batch: tuple[int, ...], out: Result | None) -> Result:
         arrays = found if isinstance(found, tuple) else (found,)

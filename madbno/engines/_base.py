@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from madbno._arrays import Array
+from madbno.engines._screen import Screen
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Select, SparseMatrix
@@ -153,6 +154,10 @@ class CheckedMap(ABC):
         points, followed by any gradient.
         """
 
+    def screen(self, rows: int, with_source: bool) -> Screen | None:
+        """Its screen, if it has one that pays for so many more rows. Refinement may replace it."""
+        return None
+
 
 class Engine(ABC):
     """A solver for one problem, whose data are given at the nodes of `conditions.boundary`."""
@@ -178,6 +183,10 @@ class Engine(ABC):
     @abstractmethod
     def boundary_map(self) -> LinearMap:
         """The map of `unknown`, with no check."""
+
+    def screen(self, rows: int) -> Screen | None:
+        """The screen of `unknown`; see `CheckedMap.screen`."""
+        return None
 
     @abstractmethod
     def plan(self, points: Array, spec: PlanSpec) -> CheckedMap:

@@ -47,9 +47,9 @@ class Method(NamedTuple):
 
     @property
     def is_the_default(self) -> bool:
-        """Whether nothing is asked for."""
+        """Whether nothing but a device is asked for."""
         is_ours = type(self.trainer) is LeastSquares and self.trainer == LeastSquares()
-        return is_ours and self.sampler is None and self.nodes is None and self.device is None
+        return is_ours and self.sampler is None and self.nodes is None
 
     @property
     def is_the_papers(self) -> bool:
@@ -83,7 +83,7 @@ def learned(
         problem = problem.in_cells(*nested(problem.domain, shapes, problem.tol))
         if problem.domain.spheres:
             return adapt(SphereRefinement(problem), progress).accepted().engine, np.zeros(0)
-        return learn_elements(problem, clearance, progress), np.zeros(0)
+        return learn_elements(problem, clearance, progress, method.device), np.zeros(0)
     if problem.is_thin.any():
         is_graded = sampler is None or isinstance(sampler, GradedSources)
         if method.is_the_papers or not (
@@ -122,7 +122,7 @@ def learned(
         problem, layout = problem.in_one_cell(), None
         is_open = method.is_the_default and not problem.domain.spheres
         if is_open and (layout := _of_charges(problem)) is None:
-            return learn_elements(problem, clearance, progress), np.zeros(0)
+            return learn_elements(problem, clearance, progress, method.device), np.zeros(0)
         solid = Refinement3D(problem, sampler, trainer, layout)
         return adapt(solid, progress).accepted().engine, np.zeros(0)
     assert isinstance(problem, Problem2D)

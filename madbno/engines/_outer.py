@@ -8,6 +8,7 @@ from scipy import sparse
 
 from madbno._arrays import Array, as_numbers
 from madbno.geometry._data import BoundaryData, Function, call
+from madbno.linalg._backend import HOST, Backend, Values
 from madbno.linalg._maps import Chain, LinearMap, SparseMatrix
 from madbno.potentials._volume import SourceLike
 from madbno.problem._conditions import Conditions
@@ -68,9 +69,9 @@ class Outer:
         """The user's u or flux, from the engine's."""
         return values[:, self.nodes] * (self._of_fluxes if is_flux else 1.0)
 
-    def unknown(self, values: Array) -> Array:
+    def unknown(self, values: Values, on: Backend = HOST) -> Values:
         """The user's boundary map, from the engine's."""
-        return values[:, self.nodes] * self._of_unknown
+        return values[:, self.nodes] * on.array(self._of_unknown)
 
     def before(self, linear: LinearMap) -> LinearMap:
         """A map of the engine's data, and of any source after those, as one of the user's."""

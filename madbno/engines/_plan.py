@@ -11,7 +11,7 @@ from madbno.engines._base import Allocate, CheckedMap, OnData, PlanSpec
 from madbno.engines._solver import CheckedSolver, Solved
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
-from madbno.linalg._maps import ALL, LinearMap
+from madbno.linalg._maps import ALL, LinearMap, Stack
 from madbno.potentials._volume import SourceLike
 from madbno.shortfalls._shortfall import Shortfall
 from madbno.shortfalls._warning import report
@@ -96,11 +96,12 @@ class TracePlan(CheckedMap):
                 add(lo, min(lo + step, len(given)), results)
 
     def linear_map(self, with_source: bool) -> LinearMap:
-        count = self.spec.count
-        blocks = [
-            Block(ALL, i * count + np.flatnonzero(mask), trace)
-            for i, (mask, trace) in enumerate(zip(self._masks, self._traces, strict=True))
-        ]
-        summed = BlockSum((len(self._system), count * self.spec.width), blocks)
-        of_data = self._on_data.within(self._system.from_data(summed))
+        of_data = self._on_data.within(self._system.from_data(Stack(*self._placed())))
         return self._sources.linear_map(of_data) if with_source else of_data
+
+    def _placed(self) -> list[LinearMap]:
+        """From the strengths to u at all the points, and to any gradient."""
+        return [
+            BlockSum((len(self._system), len(mask)), [Block(ALL, np.flatnonzero(mask), trace)])
+            for mask, trace in zip(self._masks, self._traces, strict=True)
+        ]

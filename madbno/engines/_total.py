@@ -23,6 +23,8 @@ from madbno.engines._base import (
 )
 from madbno.engines._floating import Floating
 from madbno.engines._outer import Outer
+from madbno.engines._screen import Screen
+from madbno.engines._total_screen import TotalScreens
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
@@ -67,6 +69,7 @@ class TotalEngine(Engine):
         self.conditions = inner.conditions if self.outer is None else self.outer.conditions
         self.volume = inner.volume
         self.floating = None if inner.capacitances is None else Floating(inner, inner.capacitances)
+        self._screens = TotalScreens(inner.conditions, self.outer, self.floating, is_plan=False)
 
     @property
     def summary(self) -> str:
@@ -125,6 +128,9 @@ class TotalEngine(Engine):
     def boundary_map(self) -> LinearMap:
         linear = self._of_inner_data()
         return linear if self.outer is None else self.outer.around(linear)
+
+    def screen(self, rows: int) -> Screen | None:
+        return self._screens.around(self.inner.screen(rows), False)
 
     def _of_inner_data(self) -> LinearMap:
         linear = self.inner.boundary_map()
@@ -263,6 +269,7 @@ class TotalPlan(CheckedMap):
         self._inner = inner
         self._points = _located(engine.inner.conditions.problem, points.copy())
         self._on_data = engine.inner.on_data(points)
+        self._screens = TotalScreens(inner.conditions, engine.outer, engine.floating, is_plan=True)
         is_plain = engine.floating is None and engine.outer is None
         self.few_values = inner.few_values if is_plain else 0
         self.apply_to_few = inner.apply_to_few  # type: ignore[method-assign]
@@ -307,6 +314,11 @@ class TotalPlan(CheckedMap):
         linear = self._inner.linear_map(with_source)
         linear = linear if floating is None else floating.before(linear)
         return linear if outer is None else outer.before(linear)
+
+    def screen(self, rows: int, with_source: bool) -> Screen | None:
+        if with_source and self._engine.floating is not None:
+            return None
+        return self._screens.around(self._inner.screen(rows, with_source), with_source)
 
 
 def _located(problem: Problem, points: Array) -> Points:

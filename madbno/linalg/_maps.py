@@ -14,7 +14,7 @@ from scipy import sparse
 
 from madbno._arrays import Array, times_real
 from madbno._memory import require_memory
-from madbno.linalg._program import Program
+from madbno.linalg._program import Program, TooDenseError
 
 Index: TypeAlias = slice | Array
 ALL = slice(None)
@@ -51,9 +51,10 @@ class LinearMap(ABC):
         n, m = self.shape
         require_memory(32 * n * m, f"a matrix of {n:,} × {m:,} entries", "Use fewer points.")
         matrix = np.empty(self.shape, self.dtype)
-        for lo in range(0, n, _UNIT_VECTORS):
-            unit_vectors = np.eye(min(_UNIT_VECTORS, n - lo), n, lo)
-            matrix[lo : lo + _UNIT_VECTORS] = self.apply(unit_vectors)
+        rows, apply = (matrix.T, self.transposed) if 2 * m < n else (matrix, self.apply)
+        for lo in range(0, len(rows), _UNIT_VECTORS):
+            unit_vectors = np.eye(min(_UNIT_VECTORS, len(rows) - lo), len(rows), lo)
+            rows[lo : lo + _UNIT_VECTORS] = apply(unit_vectors)
         return matrix
 
     def emit(self, program: Program, given: Array) -> Array:
@@ -61,6 +62,8 @@ class LinearMap(ABC):
 
         The caller may read those slots, but not add to them.
         """
+        if self.shape[0] * self.shape[1] > program.most_entries:
+            raise TooDenseError
         return program.product(given, self.matrix())
 
     def emit_into(self, program: Program, given: Array, found: Array) -> None:
@@ -88,6 +91,9 @@ class Matrix(LinearMap):
 
     def matrix(self) -> Array:
         return self._array
+
+    def emit(self, program: Program, given: Array) -> Array:
+        return program.product(given, self._array)
 
     def emit_into(self, program: Program, given: Array, found: Array) -> None:
         program.product(given, self._array, found)

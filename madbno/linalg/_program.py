@@ -1,6 +1,7 @@
 """A linear map written down as small matrix products, for another array library to run."""
 
 import itertools
+import math
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -17,18 +18,24 @@ class Stage(NamedTuple):
     matrices: Array
 
 
+class TooDenseError(Exception):
+    """A map that has no form but its matrix has more entries than a program may take."""
+
+
 class Program:
     """Numbered slots, which start at zero, and products that add to them.
 
-    All that adds to a slot must be written before anything reads it.
+    All that adds to a slot must be written before anything reads it. A map with no other form
+    is written as its matrix, if that has at most `most_entries`.
     """
 
-    def __init__(self, inputs: int) -> None:
+    def __init__(self, inputs: int, most_entries: float = math.inf) -> None:
+        self.most_entries = most_entries
         self.size = 0
         self._depth = np.zeros(0, int)
         self._blocks: dict[tuple[int, int, int], list[Stage]] = defaultdict(list)
         self.inputs = self.slots(inputs)
-        self._zero = self.slots(1)[0]  # Padding reads it, and adds nothing to it.
+        self.zero = self.slots(1)[0]  # Padding reads it, and adds nothing to it.
 
     def slots(self, count: int) -> Array:
         """New slots."""
@@ -54,7 +61,7 @@ class Program:
         for _, blocks in sorted(self._blocks.items()):
             starts = np.cumsum([0] + [len(block.given) for block in blocks])
             _, rows, columns = np.max([block.matrices.shape for block in blocks], axis=0)
-            given, found = (np.full((starts[-1], width), self._zero) for width in (rows, columns))
+            given, found = (np.full((starts[-1], width), self.zero) for width in (rows, columns))
             dtype = np.result_type(*{block.matrices.dtype for block in blocks})
             matrices = np.zeros((starts[-1], rows, columns), dtype)
             for block, (lo, hi) in zip(blocks, itertools.pairwise(starts), strict=True):

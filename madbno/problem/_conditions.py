@@ -11,6 +11,7 @@ from scipy import sparse
 from madbno._arrays import Array, as_numbers
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._data import BoundaryData, Data, read_data
+from madbno.linalg._backend import HOST, Backend, Values
 from madbno.potentials._integral import by_greens_identity
 from madbno.problem._problem import Problem
 from madbno.summation._points import Points
@@ -78,11 +79,11 @@ class Conditions:
         functions = [(name, on & held, f) for name, on, f in given.functions if (on & held).any()]
         return replace(given, functions=functions)
 
-    def balanced(self, data: Array) -> Array:
+    def balanced(self, data: Values, on: Backend = HOST) -> Values:
         """The data, (b, n), less a constant that leaves no net flux on a body with a null space."""
         if not len(self.null_vectors):
             return data
-        return data - (data @ self.imbalances.T) @ self.null_vectors
+        return data - on.times(on.times(data, self.imbalances.T), self.null_vectors)
 
     def known(self, u: Array, flux: Array | None, jumps: Array) -> Array:
         """The data of a field with this u and ∂u/∂n at the nodes, (b, n).

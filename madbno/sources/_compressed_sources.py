@@ -19,6 +19,7 @@ from madbno.problem._conditions import Conditions
 from madbno.sources._cell_volume import CellVolume, slivers_of
 from madbno.sources._forcing import Forcing, ParticularTraces
 from madbno.sources._plan_sources import Adder, Component, PlanSources
+from madbno.sources._source_screen import SourceScreen
 from madbno.sources._wave_sources import WaveSources
 from madbno.summation._points import Points
 
@@ -93,6 +94,18 @@ class CompressedSources(PlanSources):
             self._forcing, self._is_inside, of_data, fits, slivers, on_boundary, at_points
         )
 
+    def screen(self) -> SourceScreen | None:
+        compressed = self._on_boundary, self._at_points
+        if not all(each.is_affordable for each in compressed):
+            return None
+        volume, conditions = self._volume, self._forcing.conditions
+        slivers = volume.slivers(volume.elements, conditions.boundary)
+        maps = (
+            _to_modes(volume.elements.matrices(), volume.domain.frame.scale, 0),
+            _data_of_h(conditions, slivers, 3 if conditions.rows.has_slope.any() else 1),
+        )
+        return SourceScreen(self._forcing, volume, maps, compressed, _SHARE)
+
     @functools.cached_property
     def _on_boundary(self) -> Compressed:
         return Compressed(self._volume, self._volume.at(self._forcing.centered), _ON_BOUNDARY)
@@ -156,10 +169,9 @@ def _with_source(
     conditions = forcing.conditions
     scale = forcing.volume.domain.frame.scale
     n = len(conditions.boundary)
-    ends = np.cumsum([n, *map(len, fits)]).tolist()
-    data, modes, total = slice(n), slice(n, ends[-1]), ends[-1]
-    blocks = [(slice(*ends[i : i + 2]), matrix / scale**2) for i, matrix in enumerate(fits)]
-    to_modes = Stack(Select(total, data), BlockDiagonal(total, blocks))
+    total = n + sum(map(len, fits))
+    data, modes = slice(n), slice(n, total)
+    to_modes = Stack(Select(total, data), _to_modes(fits, scale, n))
 
     traces = map(on_boundary, range(3 if conditions.rows.has_slope.any() else 1))
     at_nodes = [Chain(Select(total, modes), own, Select(own.shape[1], data)) for own in traces]
@@ -181,6 +193,13 @@ def _with_source(
         for axis in range(2):
             terms.append(Block(modes, len(is_inside) + 2 * inside + axis, times(1 + axis, -scale)))
     return Chain(to_modes, to_traces, BlockSum((to_traces.shape[1], of_data.shape[1]), terms))
+
+
+def _to_modes(fits: list[Array], scale: float, first: int) -> LinearMap:
+    """From the values of f, which start at the entry `first`, to its modes in the frame."""
+    ends = np.cumsum([first, *map(len, fits)]).tolist()
+    blocks = [(slice(*ends[i : i + 2]), matrix / scale**2) for i, matrix in enumerate(fits)]
+    return BlockDiagonal(ends[-1], blocks)
 
 
 def _data_of_h(conditions: Conditions, slivers: Slivers, components: int) -> LinearMap:

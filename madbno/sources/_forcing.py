@@ -87,13 +87,14 @@ class Forcing:
         self.probes = probes
         self.amplification = 1 + amplification
         self.of_sources = of_sources
+        self.rounding = 30 * EPS + _safety.QUADRATURE * volume.tol  # Of w, over its peak.
         self._is_cut = conditions.problem.has_materials  # Each cell then has a w of its own.
         sites = [conditions.sites, probes]
         if self._is_cut:
             sites = [replace(each, cell=conditions.problem.cells_at(each)) for each in sites]
         self.sites = Points.join(sites)
         self.centered = self.sites.relative_to(volume.domain.frame.center)
-        self._probes_in = conditions.problem.null_vectors(probes.rounded())
+        self.probes_in = conditions.problem.null_vectors(probes.rounded())
 
     def read(self, source: SourceLike, tol_factor: float = 1.0) -> Source:
         """A source in any form; a function is resolved this much better than is usually needed."""
@@ -142,8 +143,8 @@ class Forcing:
         error = source.error
         if conditions.rows.has_slope.any():
             flux, ripples = self.normal_derivative(source, traces)
-            of_fit = source.flux_ripples(conditions.boundary, self._flux_weights)
-            ripples = ripples @ self._flux_weights + of_fit
+            of_fit = source.flux_ripples(conditions.boundary, self.flux_weights)
+            ripples = ripples @ self.flux_weights + of_fit
             error = error + _safety.ALIASED * self.amplification * ripples
         return self.paired(data, source.batch, -traces(source.modes, 0), flux, error, source)
 
@@ -171,10 +172,8 @@ class Forcing:
         peak = np.abs(w).max(axis=1)
         level = w[:, :n] @ conditions.means.T
         known = w[:, :n]
-        probes = w[:, n:] - level @ self._probes_in
-        error = (
-            error + (30 * EPS + _safety.QUADRATURE * self.volume.tol) * self.amplification * peak
-        )
+        probes = w[:, n:] - level @ self.probes_in
+        error = error + self.rounding * self.amplification * peak
         known = conditions.known(known, flux, conditions.problem.is_seam & self._is_cut)
         if source is not None and source.peak is not None:
             peak = np.maximum(peak, source.peak)
@@ -199,7 +198,7 @@ class Forcing:
         return flux + f * np.maximum(slivers.distance, 0), np.abs(f * slivers.distance) / 2
 
     @functools.cached_property
-    def _flux_weights(self) -> Array:
+    def flux_weights(self) -> Array:
         """What a flux at each node adds to u, before it is amplified. A large α takes it up."""
         conditions = self.conditions
         size = self.volume.domain.frame.size

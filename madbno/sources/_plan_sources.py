@@ -11,6 +11,7 @@ from madbno.linalg._maps import LinearMap
 from madbno.potentials._volume import AtTargets, Source, SourceLike
 from madbno.sources._forcing import Forcing, ParticularTraces
 from madbno.sources._source_map import with_source
+from madbno.sources._source_screen import SourceScreen
 
 # Adds w or ∇w for the right-hand sides from lo to hi to each of a plan's results.
 Adder = Callable[[int, int, list[Array]], None]
@@ -80,6 +81,10 @@ class PlanSources:
         `of_data` is the plan without a source: u at all its points, and then any gradient.
         """
         return with_source(self._forcing, self._centered, self._is_inside, of_data)
+
+    def screen(self) -> SourceScreen | None:
+        """The check of sources for a GPU, if there is one."""
+        return None
 
     def _components(
         self, source: Source, particular: ParticularTraces, sizes: Array, count: int

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+import torch
 from cases import SHAPES, error
 from solids import cube
 
@@ -13,6 +14,7 @@ from madbno.api._operator import engine_of
 from madbno.api._plan import map_of
 from madbno.engines._base import Engine
 from madbno.engines._total import TotalEngine
+from madbno.engines.paper._uniform import UniformEngine
 from madbno.engines.spheres._engine import SphereEngine
 
 
@@ -164,6 +166,31 @@ def test_data_that_are_not_resolved_get_a_warning_on_every_path(op):
     for call in (op, op.solve, op.plan(Case(op).points)):
         with pytest.warns(mb.AccuracyWarning, match="above tol"):
             call(noise)
+
+
+def test_tensors_stay_on_their_device_but_for_rows_that_may_miss(op, device, to_the_host):
+    case = Case(op)
+    plan = op.plan(case.points, gradient=True)
+    data = np.repeat(case.data, 20, axis=0) * np.geomspace(1e-30, 1e30, 40)[:, None]
+    for call in (plan, op):
+        call(data)  # Boundary elements refine now.
+    exact, there = (*plan(data), op(data)), torch.tensor(data, device=device)
+    for check in (True, False):
+        for found, wanted in zip(
+            (*plan(there, check=check), op(there, check=check)), exact, strict=True
+        ):
+            assert (found.device.type, found.shape) == (device, wanted.shape)
+            assert np.array_equal(found.isnan().cpu(), np.isnan(wanted))
+            rows = zip(np.nan_to_num(found.cpu().numpy()), np.nan_to_num(wanted), strict=True)
+            assert max(error(*row) for row in rows) < (10 * op.tol if op.clearance else 1e-7)
+    assert to_the_host == ([40, 40] if isinstance(engine_of(op), UniformEngine) else [])
+
+    there[17] = torch.tensor(np.random.default_rng(0).normal(size=len(op.boundary)))
+    for call in (plan, op):
+        to_the_host.clear()
+        with pytest.warns(mb.AccuracyWarning, match="1 of 40 solutions have .* above tol"):
+            call(there)
+        assert to_the_host == [40 if isinstance(engine_of(op), UniformEngine) else 1]
 
 
 def test_an_operator_survives_a_file_and_a_pickle(op, tmp_path):

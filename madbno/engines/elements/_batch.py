@@ -13,6 +13,7 @@ from madbno.engines.elements._goals import Sizes
 from madbno.engines.elements._level import Level, Loads, Solved
 from madbno.engines.elements._surface import Surface
 from madbno.geometry._3d._boundary import user_points
+from madbno.linalg._backend import HOST, Backend
 from madbno.potentials._3d._panel_fields import PanelFields
 from madbno.sources._incident import Incident, Term
 from madbno.summation._densities import Densities
@@ -26,6 +27,18 @@ _KEPT = 2**25
 
 # The tolerance of sums over point sources, over the accuracy.
 _OF_SUMS = 0.1
+
+
+def sizes_of(level: Level, x: Array, known: Array, on: Backend = HOST) -> Sizes:
+    """Those of the solutions with these coefficients, which are `known` to be at least so large."""
+    basis = level.basis
+    is_on_a_seam = basis.shares @ (1.0 * level.system.surface.is_seam[level.mesh.face]) > 0
+    outer, on_seams = (
+        on.largest(x[:, np.flatnonzero(basis.is_hat & own)])
+        for own in (~is_on_a_seam, is_on_a_seam)
+    )
+    outer = on.maximum(outer, known)
+    return Sizes(outer, on.maximum(outer, on_seams))
 
 
 class Batch:
@@ -134,14 +147,8 @@ class Batch:
 
     def sizes(self, rows: slice, level: Level | None = None, x: Array | None = None) -> Sizes:
         """From the data and the incident field; and from the coefficients, if they are known."""
-        outer = whole = self._known_sizes[rows]
-        if level is not None and x is not None:
-            basis = level.basis
-            on_seams = basis.shares @ (1.0 * self.surface.is_seam[level.mesh.face]) > 0
-            outer, on = (largest_of_rows(x[:, basis.is_hat & own]) for own in (~on_seams, on_seams))
-            outer = np.maximum(outer, whole)
-            whole = np.maximum(outer, on)
-        return Sizes(outer, whole)
+        known = self._known_sizes[rows]
+        return Sizes(known, known) if level is None or x is None else sizes_of(level, x, known)
 
     @functools.cached_property
     def _known_sizes(self) -> Array:

@@ -6,11 +6,13 @@ import numpy as np
 
 from madbno import _safety
 from madbno._arrays import Array, norms
+from madbno.engines.elements._located import Located
 from madbno.engines.elements._surface import Surface
 from madbno.geometry._3d._repair import twins
 from madbno.geometry._3d._vectors import sides
 from madbno.geometry._graph import half_edges
 from madbno.geometry._scan import Missed
+from madbno.linalg._backend import HOST, Backend
 from madbno.polynomials import _panel_modes
 from madbno.polynomials._panel_modes import count
 
@@ -34,7 +36,7 @@ class DataErrors:
         self.close_by = np.where(self._is_held, 1.0, _safety.OF_A_FLUX_CLOSE_BY)
         self._to_u = 1 / surface.problem.unit(_OF_A_FLUX * self.sides / surface.scale, face)
 
-    def of(self, values: Array, missed: Missed | None) -> Array:
+    def of(self, values: Array, missed: Missed | None, on: Backend = HOST) -> Array:
         """The error in u on each triangle, (b, triangles). `missed` is what a scan found."""
         each = int(count(self._degree))
 
@@ -43,22 +45,32 @@ class DataErrors:
             return found if len(self.triangles) == found.shape[1] else found[:, self.triangles]
 
         own = by_triangle(values)
-        found = (
-            np.zeros(own.shape[:2])
-            if self._degree < _OWN_FALL and self._is_held.all()
-            else self._lacking(own)
-        )
-        first, second, starts = self._pairs
-        if len(first):
-            at_corners = (own.reshape(-1, each) @ self._to_corners).reshape(len(own), -1)
-            gaps = np.abs(at_corners.take(first, axis=1) - at_corners.take(second, axis=1))
-            jumps = np.maximum.reduceat(gaps, starts, axis=1)
-            found[:, first[starts] // 3] = np.maximum(
-                found[:, first[starts] // 3], _safety.OF_A_GAP[self._degree > 1] * jumps
-            )
+        is_smooth = self._degree < _OWN_FALL and self._is_held.all()
+        found = on.zeros(*own.shape[:2]) if is_smooth else self._lacking(own, on)
+        if self._is_held.any():
+            at_corners = on.times(own.reshape(-1, each), self._to_corners).reshape(len(own), -1)
+            gaps = abs(at_corners - at_corners[:, self._partners])
+            jumps = on.maximum(on.maximum(gaps[:, ::3], gaps[:, 1::3]), gaps[:, 2::3])
+            found = on.maximum(found, _safety.OF_A_GAP[self._degree > 1] * jumps)
         if missed is not None:
             found = np.maximum(found, by_triangle(missed.peak).max(axis=2))
-        return found * self._to_u
+        return found * on.array(self._to_u)
+
+    def seen_from(self, points: Located) -> Array:
+        """The largest share of each triangle's error that any of the points sees."""
+        surface, found = self._surface, np.zeros(len(self.sides))
+        if len(close := self.close_among(points)):
+            boundary = surface.boundary
+            nearest = boundary.bvh.nearest(points.x[close]).triangle
+            triangle = np.searchsorted(self.triangles, nearest).clip(max=len(found) - 1)
+            depths = points.depth[close] / self.sides[triangle]
+            np.maximum.at(found, triangle, np.exp(-2 * (boundary.degree + 1) * depths))
+        return found
+
+    def close_among(self, points: Located) -> Array:
+        """The points that may see any."""
+        is_close = points.depth < self.sides.max(initial=0.0)
+        return np.flatnonzero(is_close & ~self._surface.problem.is_seam[points.face])
 
     def along_the_rim(self, part: str) -> Array:
         """The flux through a part that an error of 1 in u on each triangle may cause.
@@ -79,22 +91,18 @@ class DataErrors:
             / surface.scale
         )
 
-    def _lacking(self, values: Array) -> Array:
+    def _lacking(self, values: Array, on: Backend) -> Array:
         """The next modes, as the last ones foretell them."""
         degree = self._degree
-        modes = np.abs(values @ _panel_modes.to_modes(degree))
-        top = modes[..., -degree - 1 :].max(axis=2)
+        modes = on.times(values, _panel_modes.to_modes(degree))
+        top = on.largest(modes[..., -degree - 1 :])
         if degree < _OWN_FALL:
-            largest = np.abs(values).max(axis=(1, 2), initial=1e-300)[:, None]
-            return ~self._is_held * top * (top / largest) ** (1 / degree)
+            largest = on.largest(values.reshape(len(values), -1))[:, None] + 1e-300
+            return on.array(~self._is_held) * top * (top / largest) ** (1 / degree)
         last, before = (
-            modes[..., count(p - 2) : count(p)].max(axis=2) for p in (degree, degree - 2)
+            on.largest(modes[..., count(p - 2) : count(p)]) for p in (degree, degree - 2)
         )
-        return (
-            _safety.OF_NEXT_MODES
-            * top
-            * np.sqrt(last / np.maximum(np.maximum(before, last), 1e-300))
-        )
+        return _safety.OF_NEXT_MODES * top * (last / (on.maximum(before, last) + 1e-300)) ** 0.5
 
     @functools.cached_property
     def _to_corners(self) -> Array:
@@ -111,13 +119,10 @@ class DataErrors:
         return twins(mesh.triangles[self.triangles] + back[:, None] * len(mesh.vertices))
 
     @functools.cached_property
-    def _pairs(self) -> tuple[Array, Array, Array]:
-        """Corners at which u must agree, since their triangles are of one part and share a side."""
+    def _partners(self) -> Array:
+        """For each corner, itself; or the one across a side at which u must agree, in one part."""
         surface, other = self._surface, self._others
         face = surface.boundary.mesh.face[self.triangles]
-        part = np.repeat(surface.domain.faces.part[face], 3)
-        first = np.flatnonzero(
-            np.repeat(self._is_held, 3) & (part == part[other]) & (other != np.arange(len(other)))
-        )
-        second = other[first] // 3 * 3 + (other[first] + 1) % 3
-        return first, second, np.flatnonzero(np.diff(first // 3, prepend=-1))
+        part, own = np.repeat(surface.domain.faces.part[face], 3), np.arange(len(other))
+        is_paired = np.repeat(self._is_held, 3) & (part == part[other]) & (other != own)
+        return np.where(is_paired, other // 3 * 3 + (other + 1) % 3, own)

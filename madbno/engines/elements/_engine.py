@@ -1,6 +1,7 @@
 """Boundary elements as an engine."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -8,14 +9,17 @@ from scipy import sparse
 from madbno._arrays import Array
 from madbno._memory import available_bytes, require_memory
 from madbno.engines._base import PlanSpec, TotalFieldEngine, TotalFieldMap
+from madbno.engines._screen import Screen
 from madbno.engines.elements._field import ElementField
 from madbno.engines.elements._goals import Goal, NormalDerivatives
 from madbno.engines.elements._learner import Learner, bytes_for
+from madbno.engines.elements._located import Located
 from madbno.engines.elements._plan import ElementPlan
-from madbno.engines.elements._points import Gradients, Located, Values
+from madbno.engines.elements._points import Gradients, Values
 from madbno.engines.elements._posing import Posing
 from madbno.engines.elements._preparation import as_linear_map, prepared
 from madbno.engines.elements._questions import Questions
+from madbno.engines.elements._screen import LevelScreen, placed
 from madbno.engines.elements._sizing import least_unknowns, nodes_for
 from madbno.engines.elements._surface import Surface
 from madbno.geometry._data import BoundaryData
@@ -45,6 +49,7 @@ class ElementEngine(TotalFieldEngine):
         self._questions = Questions(learner)
         self._posing = Posing(learner, self.volume)
         self._boundary_map: LinearMap | None = None
+        self._screen: LevelScreen | None = None
 
     @property
     def summary(self) -> str:
@@ -66,6 +71,18 @@ class ElementEngine(TotalFieldEngine):
             self._boundary_map = self._prepared_map()
         return self._boundary_map
 
+    def screen(self, rows: int) -> Screen | None:
+        level = self.learner.level
+        level.expect(rows)
+        if not level.is_stored:
+            return None
+        if self._screen is None or self._screen.level is not level:
+            goals, places = zip(*self._goals(), strict=True)
+            of_data = sparse.coo_array((self.conditions.width,) * 2)
+            output = SparseMatrix(sparse.vstack([*places, of_data]))
+            self._screen = LevelScreen(level, goals, [output], self._posing.data_errors, 0.0)
+        return self._screen
+
     def plan(self, points: Array, spec: PlanSpec) -> TotalFieldMap:
         require_memory(
             _BYTES_PER_ENTRY * spec.width * spec.count, "the plan", "Use fewer points in each plan."
@@ -78,6 +95,17 @@ class ElementEngine(TotalFieldEngine):
         return self.conditions.rows.gives_u & ~self.conditions.floating.any(axis=0)
 
     def _prepared_map(self) -> LinearMap:
+        goals, level = self._goals(), self.learner.level
+        for goal, _ in goals:
+            level = prepared(self.learner, goal.unstored()).level
+        blocks = [
+            Block(ALL, ALL, Chain(goal.on(level).results, SparseMatrix(places)))
+            for goal, places in goals
+        ]
+        return as_linear_map(level, BlockSum((level.basis.size, self.conditions.width), blocks))
+
+    def _goals(self) -> list[tuple[Goal, sparse.coo_array]]:
+        """Those of the boundary map, each with the matrix from its results to the nodes."""
         surface = self.learner.surface
         boundary = surface.boundary
         is_thin = surface.is_sheet[boundary.piece]
@@ -89,38 +117,27 @@ class ElementEngine(TotalFieldEngine):
                 self._is_flux & is_thin,
             ),
         )
-        goals: list[tuple[Array, Goal]] = []
+        goals: list[tuple[Goal, sparse.coo_array]] = []
+        goal: Goal
         if len(free):
-            goals.append((free, Values(surface, Located.of_nodes(surface, free), len(free), True)))
+            goal = Values(surface, Located.of_nodes(surface, free), len(free), True)
+            goals.append((goal, placed(len(free), 0, free, len(boundary))))
         if len(closed):
-            goals.append((closed, NormalDerivatives(surface, closed, np.ones(len(closed), bool))))
+            goal = NormalDerivatives(surface, closed, np.ones(len(closed), bool))
+            goals.append((goal, placed(len(closed), 0, closed, len(boundary))))
         if len(thin):
-            goals.append(
-                (thin, Gradients(surface, Located.of_nodes(surface, thin), len(thin), True))
-            )
-        level = self.learner.level
-        for _, goal in goals:
-            level = prepared(self.learner, goal.unstored()).level
-        blocks = []
-        for nodes, goal in goals:
-            results = goal.on(level).results
-            if nodes is thin:
-                entries = (
-                    boundary.normals[thin].ravel(),
-                    np.repeat(np.arange(len(thin)), 3),
-                    np.arange(3 * len(thin) + 1),
-                )
-                results = Chain(results, SparseMatrix(sparse.csr_array(entries)))
-            blocks.append(Block(ALL, nodes, results))
-        return as_linear_map(level, BlockSum((level.basis.size, len(boundary)), blocks))
+            goal = Gradients(surface, Located.of_nodes(surface, thin), len(thin), True)
+            entries = boundary.normals[thin].ravel(), (np.arange(3 * len(thin)), thin.repeat(3))
+            goals.append((goal, sparse.coo_array(entries, (3 * len(thin), len(boundary)))))
+        return goals
 
 
 def learn_elements(
-    problem: Problem3D, clearance: float | None, progress: bool | None
+    problem: Problem3D, clearance: float | None, progress: bool | None, device: Any = None
 ) -> ElementEngine:
     """The first operator. It is refined now only for a `clearance`, or to see if it resonates."""
     _require_room(problem)
-    learner = Learner(Surface(Conditions(problem, nodes_for(problem))))
+    learner = Learner(Surface(Conditions(problem, nodes_for(problem)), device))
     _require_room(problem, learner.state[0].unknowns)
     _ = learner.level
     if clearance is not None:

@@ -11,6 +11,7 @@ from madbno.engines.elements._goals import Goal, Reading, Sizes
 from madbno.engines.elements._level import Level, Solved
 from madbno.engines.elements._mesh import Mesh
 from madbno.engines.elements._refinement import sizes_by_degree
+from madbno.linalg._backend import HOST, Backend
 
 # The adjoint serves once there have been so many right-hand sides for each result; or so few, where
 # batches are to follow. Its weights must be no more than so many for each coefficient, and in all.
@@ -108,21 +109,25 @@ def _by_solving(batch: Batch, goal: Goal, reading: Reading, keeps: bool) -> Esti
     found = []
     for rows, solved in batch.solved(reading.level, keeps):
         sizes = batch.sizes(rows, reading.level, solved.x)
-        values, _, relative = _read(goal, reading, solved, sizes)
+        values, _, relative = read(goal, reading, solved, sizes)
         found.append((values[:, : goal.shown], relative.max(axis=1, initial=0.0), *sizes))
     values, errors, *both = map(np.concatenate, zip(*found, strict=True))
     return Estimate(values, errors, Sizes(*both))
 
 
-def _read(goal: Goal, reading: Reading, solved: Solved, sizes: Sizes) -> tuple[Array, Array, Array]:
+def read(
+    goal: Goal, reading: Reading, solved: Solved, sizes: Sizes, on: Backend = HOST
+) -> tuple[Array, Array, Array]:
     """The results, and those of the difference over their scale; and their relative errors."""
-    values, errors = np.split(reading.results.apply(np.vstack([solved.x, solved.difference])), 2)
-    scale = np.broadcast_to(goal.scale(values, sizes) + 1e-300, errors.shape)
-    relative = np.abs(errors) + goal.noise(reading.level, sizes)
+    both = on.apply(reading.results, on.joined([solved.x, solved.difference], 0))
+    values, errors = both[: len(solved.x)], both[len(solved.x) :]
+    scale = goal.scale(values, sizes, on) + 1e-300
+    relative = abs(errors) + goal.noise(reading.level, sizes)
     if (envelope := reading.envelope) is not None:
-        errors[:, envelope.results] *= 1 + _BESIDE_A_PANEL * envelope.shares
-        unseen = np.maximum(envelope.of(solved.difference), np.outer(sizes.whole, envelope.noise))
-        relative[:, envelope.results] = np.maximum(np.abs(errors[:, envelope.results]), unseen)
+        errors[:, envelope.results] *= on.array(1 + _BESIDE_A_PANEL * envelope.shares)
+        noise = sizes.whole[:, None] * on.array(envelope.noise)
+        unseen = on.maximum(envelope.of(solved.difference, on), noise)
+        relative[:, envelope.results] = on.maximum(abs(errors[:, envelope.results]), unseen)
     return values, errors / scale, relative / scale
 
 
@@ -145,7 +150,7 @@ def blamed(batch: Batch, goal: Goal, level: Level, errors: Array, tol: Array) ->
     batch, tol = batch.only(rows), tol[rows, None]
     solved = Solved(*map(np.vstack, zip(*(own for _, own in batch.solved(level)), strict=True)))
     sizes = batch.sizes(slice(None), level, solved.x)
-    values, signed, relative = _read(goal, reading, solved, sizes)
+    values, signed, relative = read(goal, reading, solved, sizes)
     allowed = np.broadcast_to(tol * (goal.scale(values, sizes) + 1e-300), values.shape)
 
     excess = np.zeros(len(mesh))
@@ -181,7 +186,9 @@ def blamed(batch: Batch, goal: Goal, level: Level, errors: Array, tol: Array) ->
         z, residuals = level.residuals(results, _FOR_CLOSE_POINTS * (envelope is not None))
         terms = residuals * own.top
         total = terms.sum(axis=1)
-        modelled = np.abs((z * level.system.quadrature_errors(own.x)[:, : z.shape[1]]).sum(axis=1))
+        modelled = np.abs(
+            (z * level.system.quadrature_errors.apply(own.x)[:, : z.shape[1]]).sum(axis=1)
+        )
         whole = np.abs((results * own.difference).sum(axis=1))
         of_integrals += float(np.maximum(modelled, whole - 2 * np.abs(total)).max())
         by_panel = np.abs(terms @ level.basis.shares)

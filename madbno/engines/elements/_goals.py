@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, dots, largest_of_rows, spiral
+from madbno._arrays import Array, dots, spiral
 from madbno._memory import rows_at_once
 from madbno.engines.elements._adjoint import Adjoint
 from madbno.engines.elements._data_errors import DataErrors
 from madbno.engines.elements._level import Level
 from madbno.engines.elements._surface import Surface
+from madbno.linalg._backend import HOST, Backend
 from madbno.linalg._maps import Chain, LinearMap, Matrix, SparseMatrix
 from madbno.potentials._3d._panel_layers import Density, PanelLayers
 from madbno.potentials._integral import unit_solution
@@ -45,18 +46,18 @@ class Sizes(NamedTuple):
 class Envelope(NamedTuple):
     """The size of the top modes beside some results, since their own sum may vanish by chance."""
 
-    modes: sparse.csr_array  # From the coefficients to the top modes of some panels, in units of u.
-    starts: Array  # Where the modes of each of those start.
+    modes: LinearMap  # From the coefficients to the top modes of some panels, in units of u.
+    sums: LinearMap  # From those to their panels.
     panels: Array
     results: Array  # The results that lie close to a panel,
     nearest: Array  # which of the `panels` that is,
     shares: Array  # and the share of its error that they see.
     noise: Array  # What the integrals' errors may add to each, over the size of u.
 
-    def of(self, differences: Array) -> Array:
+    def of(self, differences: Array, on: Backend) -> Array:
         """The errors of the `results`, (b, results)."""
-        squares = np.add.reduceat(np.abs(differences @ self.modes) ** 2, self.starts, axis=1)
-        return np.sqrt(squares)[:, self.nearest] * self.shares
+        squares = on.apply(self.sums, abs(on.apply(self.modes, differences)) ** 2)
+        return (squares**0.5)[:, self.nearest] * on.array(self.shares)
 
 
 @dataclass(eq=False)
@@ -110,17 +111,20 @@ class Goal(ABC):
         """The memory of that reading."""
         return 0 if self._reading is None else self._reading.nbytes
 
-    def noise(self, level: Level, sizes: Sizes) -> Array:
-        """The errors (b, m) or (b, 1) that the integrals leave, beyond those of their model."""
-        return np.zeros((len(sizes.outer), 1))
+    def noise(self, level: Level, sizes: Sizes) -> Array | float:
+        """The errors (b, m) that the integrals leave, beyond those of their model."""
+        return 0.0
 
     @abstractmethod
     def _read(self, level: Level) -> Reading:
         """A new reading."""
 
     @abstractmethod
-    def scale(self, values: Array, sizes: Sizes) -> Array:
-        """What `tol` is relative to, for results (b, m): (b, m) or (b, 1)."""
+    def scale(self, values: Array, sizes: Sizes, on: Backend = HOST) -> Array:
+        """What `tol` is relative to, for results (b, m): (b, m) or (b, 1).
+
+        The goals of plans and of the boundary map find it on any backend.
+        """
 
 
 class Fluxes(Goal):
@@ -144,7 +148,7 @@ class Fluxes(Goal):
             ),
         )
 
-    def scale(self, values: Array, sizes: Sizes) -> Array:
+    def scale(self, values: Array, sizes: Sizes, on: Backend = HOST) -> Array:
         return np.maximum(np.abs(values), np.outer(sizes.outer, self._least))
 
     def noise(self, level: Level, sizes: Sizes) -> Array:
@@ -180,10 +184,10 @@ class NormalDerivatives(Goal):
         chosen = sparse.eye_array(every.shape[1], format="csc")[:, self._nodes]
         return Reading(level, Chain(every, SparseMatrix(chosen)))
 
-    def scale(self, values: Array, sizes: Sizes) -> Array:
-        largest = largest_of_rows(values[:, self._checked])
-        scale = OF_A_DERIVATIVE * np.maximum(largest, sizes.outer / self.surface.domain.frame.size)
-        return np.where(self._checked, scale[:, None], np.inf)
+    def scale(self, values: Array, sizes: Sizes, on: Backend = HOST) -> Array:
+        largest = on.largest(values[:, np.flatnonzero(self._checked)])
+        scale = OF_A_DERIVATIVE * on.maximum(largest, sizes.outer / self.surface.domain.frame.size)
+        return scale[:, None] + on.array(np.where(self._checked, 0.0, np.inf))
 
 
 class Integral(Goal):
@@ -205,7 +209,7 @@ class Integral(Goal):
             total = total - factors * (cell.functions.modes @ modes) / surface.scale
         return Reading(level, Matrix(np.reshape(total, (-1, 1))))
 
-    def scale(self, values: Array, sizes: Sizes) -> Array:
+    def scale(self, values: Array, sizes: Sizes, on: Backend = HOST) -> Array:
         return np.maximum(np.abs(values), sizes.whole[:, None] * self.surface.problem.whole.measure)
 
 
@@ -226,7 +230,7 @@ class FarField(Goal):
             level, Chain(to_modes, _Radiated(cell.layers, self._directions, self.surface))
         )
 
-    def scale(self, values: Array, sizes: Sizes) -> Array:
+    def scale(self, values: Array, sizes: Sizes, on: Backend = HOST) -> Array:
         # F is measured from the origin, which a lossy wave makes a factor for each direction.
         shifts = np.exp(
             self.surface.problem.kernel.decay * self._directions @ self.surface.domain.frame.center

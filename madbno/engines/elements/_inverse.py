@@ -47,8 +47,8 @@ def dense_matrix(system: System) -> Array:
 def dense_inverse(system: System, matrix: Array, index: Array) -> LinearMap:
     """By LU factors. If all the unknowns are chosen, those overwrite the matrix."""
     if len(index) == len(matrix):
-        return DenseLU(matrix, _scales(system))
-    factors = DenseLU(matrix[np.ix_(index, index)], _scales(system)[index])
+        return DenseLU(matrix, _scales(system), system.surface.device)
+    factors = DenseLU(matrix[np.ix_(index, index)], _scales(system)[index], system.surface.device)
     return BlockSum(matrix.shape, [Block(index, index, factors)])
 
 

@@ -16,8 +16,9 @@ from madbno.engines.elements._border import Border
 from madbno.engines.elements._estimate import Estimate, blamed, estimated
 from madbno.engines.elements._goals import Goal
 from madbno.engines.elements._level import Level
+from madbno.engines.elements._located import Located
 from madbno.engines.elements._mesh import Mesh
-from madbno.engines.elements._points import Located, Values
+from madbno.engines.elements._points import Values
 from madbno.engines.elements._refinement import refined
 from madbno.engines.elements._sizing import first_mesh
 from madbno.engines.elements._surface import Surface

@@ -34,6 +34,7 @@ from madbno.engines.elements._inverse import (
 from madbno.engines.elements._mesh import STRONG
 from madbno.engines.elements._preconditioner import Preconditioner
 from madbno.engines.elements._system import System
+from madbno.linalg._backend import HOST, Backend
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._kernel_matrix import Items
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, Select, SparseMatrix, Stack
@@ -115,6 +116,11 @@ class Level:
         return self._inverses is not None and not isinstance(self._inverses.fine, IterativeInverse)
 
     @property
+    def is_stored(self) -> bool:
+        """Whether it has its factors and its matrix, so that a solve is only products."""
+        return self._stored is not None
+
+    @property
     def nbytes(self) -> int:
         """The memory of its integrals and its factors."""
         maps = [*(self._inverses or ()), *([self._stored] if self._stored else ())]
@@ -152,16 +158,16 @@ class Level:
         """x → A x."""
         return self._stored or self._summed
 
-    def loads(self, values: Array, f: Array | None = None) -> Loads:
+    def loads(self, values: Array, f: Array | None = None, on: Backend = HOST) -> Loads:
         """Those of data at the nodes, with any further f."""
-        modes = self.data.to_modes.apply(values)
-        given = self.data.fine.apply(modes)
-        own = (
-            np.zeros((len(values), self.basis.unknowns))
-            if self.data.load is None
-            else self.data.load.apply(values)
-        )
-        return Loads(given, given - self.data.coarse.apply(modes), own if f is None else own + f)
+        data = self.data
+        modes = on.apply(data.to_modes, values)
+        given = on.apply(data.fine, modes)
+        if data.load is None:
+            own = on.zeros(len(values), self.basis.unknowns)
+        else:
+            own = on.apply(data.load, values)
+        return Loads(given, given - on.apply(data.coarse, modes), own if f is None else own + f)
 
     def on_nodes(self, weights: Loads) -> Array:
         """The transpose of `loads`."""
@@ -172,31 +178,24 @@ class Level:
         found = data.to_modes.transposed(modes)
         return found if data.load is None else found + data.load.transposed(weights.f)
 
-    def solve(self, loads: Loads) -> Solved:
-        """The solutions, with their estimates."""
+    def solve(self, loads: Loads, on: Backend = HOST) -> Solved:
+        """The solutions, with their estimates. Only a level that `is_stored` solves on a device."""
         fine, coarse = self.prepare(len(loads.f))
-        right = loads.f
+        right, count = loads.f, self.basis.unknowns
         if loads.given.any():
-            right = right - self.product.apply(
-                np.pad(loads.given, ((0, 0), (self.basis.unknowns, 0)))
-            )
-        unknown = fine.apply(right)
-        x = np.hstack([unknown, loads.given])
-        top = np.hstack([unknown * self._weights, loads.top])
-        left = (
-            loads.f
-            - self.product.apply(x - top)
-            + self.system.quadrature_errors(x)[:, : right.shape[1]]
-        )
-        difference = top.astype(np.result_type(top, left))
+            known = on.joined([on.zeros(len(right), count), loads.given])
+            right = right - on.apply(self.product, known)
+        unknown = on.apply(fine, right)
+        x = on.joined([unknown, loads.given])
+        top = on.joined([unknown * on.array(self._weights), loads.top])
+        left = loads.f - on.apply(self.product, x - top)
+        left = left + on.apply(self.system.quadrature_errors, x)[:, :count]
         if isinstance(coarse, IterativeInverse):
             allowed = _OF_THE_DIFFERENCE * self.residual * coarse.norms(right)
-            difference[:, : right.shape[1]] -= coarse.within(
-                left, np.minimum(allowed, _AT_LEAST * coarse.norms(left))
-            )
+            lacking = coarse.within(left, np.minimum(allowed, _AT_LEAST * coarse.norms(left)))
         else:
-            difference[:, : right.shape[1]] -= coarse.apply(left)
-        return Solved(x, top, difference)
+            lacking = on.apply(coarse, left)
+        return Solved(x, top, on.joined([top[:, :count] - lacking, loads.top]))
 
     def residuals(self, results: Array, accuracy: float = 0.0) -> tuple[Array, Array]:
         """The coarse adjoint solutions z of results (k, functions), and those less Aᵀ z.
@@ -225,7 +224,7 @@ class Level:
         of_x = (
             results
             - residuals
-            - self.system.quadrature_errors(np.pad(z, ((0, 0), (0, self.basis.size - count))))
+            - self.system.quadrature_errors.apply(np.pad(z, ((0, 0), (0, self.basis.size - count))))
         )
         of_x[:, :count] += residuals[:, :count] * self._weights
         weights = self.of_results(np.vstack([results, of_x]))

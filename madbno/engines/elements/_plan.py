@@ -1,17 +1,20 @@
 """A plan by boundary elements: a level that is refined for its points, and their stored fields."""
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array
 from madbno.engines._base import Allocate, PlanSpec, TotalFieldMap
+from madbno.engines._screen import Screen
 from madbno.engines.elements._field import ElementField
 from madbno.engines.elements._level import Level
 from madbno.engines.elements._posing import Posing
 from madbno.engines.elements._preparation import as_linear_map, prepared
 from madbno.engines.elements._questions import Questions
+from madbno.engines.elements._screen import LevelScreen, placed
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
-from madbno.linalg._maps import ALL, Chain, LinearMap, Select
+from madbno.linalg._maps import ALL, Chain, LinearMap, Select, SparseMatrix
 from madbno.potentials._volume import SourceLike, Volume
 from madbno.sources._incident import Incident
 from madbno.sources._plan_sources import PlanSources
@@ -36,6 +39,7 @@ class ElementPlan(TotalFieldMap):
         for where in self._where:
             where.goal.on(level)
         self._sources: PlanSources | None = None
+        self._screen: LevelScreen | None = None
 
     @property
     def nbytes(self) -> int:
@@ -86,6 +90,33 @@ class ElementPlan(TotalFieldMap):
         summed = BlockSum((level.basis.size, count * self.spec.width), blocks)
         of_data = self._where[0].on_data.within(as_linear_map(level, summed))
         return self._of_sources().linear_map(of_data) if with_source else of_data
+
+    def screen(self, rows: int, with_source: bool) -> Screen | None:
+        level = self._level
+        if with_source or not self._where[0].goal.shown:
+            return None
+        level.expect(rows)
+        if not level.is_stored:
+            return None
+        if self._screen is None or self._screen.level is not level:
+            errors = self._posing.data_errors
+            goals = [where.goal for where in self._where]
+            seen = errors.seen_from(self._where[0].located)
+            self._screen = LevelScreen(level, goals, self._outputs(), errors, seen)
+        return self._screen
+
+    def _outputs(self) -> list[LinearMap]:
+        """Those of a `LevelScreen`."""
+        shown = sum(where.goal.shown for where in self._where)
+        count, points = shown + self.conditions.width, self.spec.count
+        where, *others = self._where
+        on_data = where.on_data.interpolation.T @ placed(len(where.given), 0, where.given, points)
+        of_data = sparse.vstack([sparse.coo_array((shown, points)), on_data])
+        found = [placed(count, 0, where.summed, points) + of_data]
+        for other in others:
+            places = (3 * other.summed[:, None] + np.arange(3)).ravel()
+            found.append(placed(count, where.goal.shown, places, 3 * points))
+        return list(map(SparseMatrix, found))
 
     def _prepared(self, is_checked_later: bool) -> Level:
         """The level for ordinary data. Fields are stored only when it is known."""

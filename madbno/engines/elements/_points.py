@@ -1,20 +1,20 @@
 """The goals at points: u, and its gradient."""
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, largest_of_rows, norms, spiral
+from madbno._arrays import Array
 from madbno.engines.elements._compression import compressed_fields
 from madbno.engines.elements._goals import OF_A_DERIVATIVE, Envelope, Goal, Reading, Sizes
 from madbno.engines.elements._level import Level
+from madbno.engines.elements._located import Located
 from madbno.engines.elements._mesh import Mesh
 from madbno.engines.elements._refinement import in_units_of_u
 from madbno.engines.elements._surface import Surface
-from madbno.geometry._3d._boundary import user_points
 from madbno.geometry._3d._bvh import Nearest
+from madbno.linalg._backend import HOST, Backend
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
 from madbno.polynomials import _panel_modes
@@ -35,50 +35,8 @@ _BESIDE_A_SLIVER = 3.0, 50.0
 # Outside a body, the scale of u falls from this share of its size away.
 _NEAR = 0.25
 
-# The steps to a point's companions, over its depth.
-_AROUND = 0.25 * spiral(3)
-
 # Above so many entries, the fields of a plan are compressed.
 _DENSE_ENTRIES = 6e6
-
-
-class Located(NamedTuple):
-    """Points of the frame, with their cells, their nearest faces, and the distances to those."""
-
-    x: Array
-    cell: Array
-    face: Array
-    depth: Array
-
-    @classmethod
-    def of(cls, surface: Surface, x: Array) -> "Located":
-        """The depth of a point on the surface is 0."""
-        problem, domain = surface.problem, surface.domain
-        face, _, depth = domain.nearest(x)
-        cell = problem.compartments[problem.cells_at(user_points(domain, x))]
-        is_on = (depth <= 2 * domain.surface_tol) & (surface.is_seam | ~problem.is_seam)[face]
-        return cls(x, cell, face, np.where(is_on, 0.0, np.maximum(depth, 1e-300)))
-
-    @classmethod
-    def of_nodes(cls, surface: Surface, nodes: Array) -> "Located":
-        """Some nodes, each on its own face."""
-        face = surface.boundary.piece[nodes]
-        return cls(
-            surface.boundary.local_nodes[nodes], surface.cell[face], face, np.zeros(len(face))
-        )
-
-    def only(self, index: Array) -> "Located":
-        """Some of them."""
-        return Located(*(array[index] for array in self))
-
-    def companions(self) -> "Located":
-        """A few points around each of those that lie off the surface."""
-        own = self.only(np.repeat(np.flatnonzero(self.depth), len(_AROUND)))
-        return own._replace(x=own.x + own.depth[:, None] * np.resize(_AROUND, own.x.shape))
-
-    def followed_by(self, other: "Located") -> "Located":
-        """The points of both."""
-        return Located(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 class _AtPoints(Goal):
@@ -136,15 +94,17 @@ class Values(_AtPoints):
         """Marks for the points at which the result is the panels' own u."""
         return (self.points.depth == 0) & ~self.surface.is_sheet[self.points.face]
 
-    def scale(self, values: Array, sizes: Sizes) -> Array:
+    def scale(self, values: Array, sizes: Sizes, on: Backend = HOST) -> Array:
         is_outer = self.is_total & ~self.surface.is_seam[self.points.face]
         size = sizes.outer if is_outer[: self.shown].all() else sizes.whole
-        size = np.maximum(size, largest_of_rows(values[:, : self.shown]))[:, None]
+        size = on.maximum(size, on.largest(values[:, : self.shown]))[:, None]
         # A distant u is small, and is often read as a moment. So its scale falls as a dipole's u.
         near = _NEAR * self.surface.problem.size
         if not self.surface.domain.is_exterior or self.points.depth.max(initial=0.0) <= near:
             return size
-        return np.maximum(size * (near / np.maximum(self.points.depth, near)) ** 2, np.abs(values))
+        return on.maximum(
+            size * on.array(near / np.maximum(self.points.depth, near)) ** 2, abs(values)
+        )
 
     def _read(self, level: Level) -> Reading:
         mesh, points = level.mesh, self.points
@@ -181,13 +141,13 @@ class Gradients(_AtPoints):
     is_promised = False
     width = 3
 
-    def scale(self, values: Array, sizes: Sizes) -> Array:
-        is_checked = ~self._is_singular
-        largest = norms(np.abs(values).reshape(len(values), -1, 3))[:, is_checked].max(
-            axis=1, initial=0.0
+    def scale(self, values: Array, sizes: Sizes, on: Backend = HOST) -> Array:
+        squares = (abs(values) ** 2).reshape(len(values), len(self._is_singular), 3).sum(2)
+        largest = on.largest(squares[:, np.flatnonzero(~self._is_singular)]) ** 0.5
+        scale = OF_A_DERIVATIVE * on.maximum(largest, sizes.whole / self.surface.domain.frame.size)
+        return scale[:, None] / 3**0.5 + on.array(
+            np.where(self._is_singular, np.inf, 0.0).repeat(3)
         )
-        scale = OF_A_DERIVATIVE * np.maximum(largest, sizes.whole / self.surface.domain.frame.size)
-        return np.where(np.repeat(is_checked, 3), scale[:, None] / np.sqrt(3), np.inf)
 
     def _read(self, level: Level) -> Reading:
         mesh, points = level.mesh, self.points
@@ -250,10 +210,10 @@ def _envelope(level: Level, results: Array, panel: Array, depth: Array) -> Envel
     chosen = sparse.csc_array(
         (in_units_of_u(mesh)[top], top, np.arange(len(top) + 1)), (modes.count, len(top))
     )
-    starts = np.searchsorted(modes.panel[top], panels)
+    places = np.arange(len(top)), np.searchsorted(panels, modes.panel[top])
     return Envelope(
-        sparse.csr_array(level.system.in_modes @ chosen),
-        starts,
+        SparseMatrix(level.system.in_modes @ chosen),
+        SparseMatrix(sparse.coo_array((np.ones(len(top)), places), (len(top), len(panels)))),
         panels,
         results[is_seen],
         nearest,

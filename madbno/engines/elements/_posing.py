@@ -83,21 +83,15 @@ class Posed:
 
         While those of all triangles are within `tol`, the largest of them is taken.
         """
-        surface, located, own = self.rows.surface, where.located, self.data_errors
+        located, own = where.located, self.data_errors
         size = (self.rows.sizes(slice(None)).whole if size is None else size) + 1e-300
-        is_close = located.depth < own.sides.max(initial=0.0)
-        close = np.flatnonzero(is_close & ~surface.problem.is_seam[located.face])
-        if not len(close):
+        if not len(own.close_among(located)):
             return np.zeros(len(size))
         doubts = self.doubts * own.close_by
         worst = doubts.max(axis=1)[self.rows.row] / size
         if (worst <= self.tol).all():
             return worst
-        boundary = surface.boundary
-        triangle = np.searchsorted(own.triangles, boundary.bvh.nearest(located.x[close]).triangle)
-        triangle = triangle.clip(max=len(own.sides) - 1)
-        shares = np.exp(-2 * (boundary.degree + 1) * located.depth[close] / own.sides[triangle])
-        return (doubts[:, triangle] * shares).max(axis=1)[self.rows.row] / size
+        return (doubts * own.seen_from(located)).max(axis=1)[self.rows.row] / size
 
 
 class Posing:
@@ -205,12 +199,12 @@ class Posing:
         )
         if len(problem.level_bodies):
             self._require_balance(replace(data, values=values), rows, traces, missed)
-        doubts = np.zeros((len(values), len(self._data_errors.triangles)), np.float32)
+        doubts = np.zeros((len(values), len(self.data_errors.triangles)), np.float32)
         is_zero = not (values.any() or missed)
         for some in (
             slice(lo, lo + _CHUNK) for lo in range(0, 0 if is_zero else len(values), _CHUNK)
         ):
-            doubts[some] = self._data_errors.of(
+            doubts[some] = self.data_errors.of(
                 values[some], missed and Missed(*(a[some] for a in missed))
             )
         absolute = _safety.OF_THE_DATA_AFAR * doubts.max(axis=1, initial=0.0)[rows.row].astype(
@@ -225,7 +219,7 @@ class Posing:
             complex if incident is not None and incident.is_complex else float,
         )
         posed = Posed(
-            batch, dtype, problem.tol, rows, given, w, errors, shares, doubts, self._data_errors
+            batch, dtype, problem.tol, rows, given, w, errors, shares, doubts, self.data_errors
         )
         if (errors <= problem.tol).all():
             return posed, size, None
@@ -307,7 +301,7 @@ class Posing:
         self, data: BoundaryData, row: int, doubts: Array, error: float, has_source: bool
     ) -> Shortfall:
         surface = self._surface
-        mesh, triangle = surface.boundary.mesh, self._data_errors.triangles[doubts[row].argmax()]
+        mesh, triangle = surface.boundary.mesh, self.data_errors.triangles[doubts[row].argmax()]
         where = surface.domain.frame.to_world(mesh.vertices[mesh.triangles[triangle]].mean(axis=0))
         cause = why_unresolved(self._conditions, data, row, where, mesh.face[triangle], error)
         return cause.with_also(
@@ -315,5 +309,6 @@ class Posing:
         )
 
     @functools.cached_property
-    def _data_errors(self) -> DataErrors:
+    def data_errors(self) -> DataErrors:
+        """What the nodes miss of the data."""
         return DataErrors(self._surface)

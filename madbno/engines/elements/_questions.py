@@ -9,7 +9,8 @@ from madbno._arrays import Array
 from madbno.engines._base import OnData
 from madbno.engines.elements._goals import Fluxes, Goal, NormalDerivatives
 from madbno.engines.elements._learner import Learner
-from madbno.engines.elements._points import Gradients, Located, Values
+from madbno.engines.elements._located import Located
+from madbno.engines.elements._points import Gradients, Values
 
 # The most parts whose fluxes are found together.
 _PARTS = 32

@@ -1,6 +1,7 @@
 """What every mesh of a problem shares: the nodes' triangles, and what is unknown on each face."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +21,15 @@ class Surface:
     """The *roots* are the nodes' triangles that carry layers: on a sheet or a seam, the front's.
 
     A *cell* here is a compartment, so a seam between equal media is none. Marks are by face.
+    Dense matrices are factored on any `device` of torch, which a pickle forgets.
     """
 
-    def __init__(self, conditions: Conditions) -> None:
+    def __init__(self, conditions: Conditions, device: Any = None) -> None:
         problem, boundary = conditions.problem, conditions.boundary
         assert isinstance(problem, Problem3D)
         assert isinstance(boundary, BoundaryMesh3D)
         self.conditions = conditions
+        self.device = device
         self.problem = problem
         self.boundary = boundary
         self.domain = domain = problem.domain
@@ -48,6 +51,9 @@ class Surface:
         self.users_kernels = [problem.cell_media[i].kernel for i in first]
         self.kernels: list[Kernel] = [own.in_units_of(1 / self.scale) for own in self.users_kernels]
         self.dtype = np.result_type(complex if problem.reals == 2 else float, self.stiffness)
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"device": None}
 
     def sides(self, cell: int, face: Array) -> Array:
         """1 where a cell lies behind the normals of faces, −1 where it lies beyond, and else 0."""

@@ -26,7 +26,7 @@ from madbno.engines.elements._border import Border
 from madbno.engines.elements._cell import Cell
 from madbno.engines.elements._mesh import Mesh
 from madbno.linalg._blocks import Block, BlockSum
-from madbno.linalg._maps import ALL, LinearMap, Matrix, SparseMatrix
+from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, SparseMatrix
 
 
 class System:
@@ -192,23 +192,18 @@ class System:
     def _among_locals(self) -> sparse.csr_array:
         return self.local_terms[: self.basis.locals, : self.basis.locals]
 
-    def quadrature_errors(self, rows: Array) -> Array:
+    @functools.cached_property
+    def quadrature_errors(self) -> LinearMap:
         """A model of what the errors of the integrals add to A x. Its matrix is symmetric.
 
         Each panel's own blocks of V, K and W change by the accuracy × their size. A problem that
         amplifies such errors, as a narrow gap or a resonance does, amplifies these too.
         """
-        own, of_flux, of_value, mixed = self._model
-        modes = rows @ own
-        found = modes * self._own_sizes
-        found[:, of_flux] += modes[:, of_value] * mixed
-        found[:, of_value] += modes[:, of_flux] * mixed
-        return self.accuracy * (found @ own.T)
-
-    @functools.cached_property
-    def _model(self) -> tuple[sparse.csr_array, Array, Array, Array]:
-        modes = self.mesh.modes
-        return self.basis.in_modes, modes.of_flux, modes.of_value, self.mesh.areas / 2
+        modes, own = self.mesh.modes, self.basis.in_modes
+        places = modes.of_flux, modes.of_value
+        mixed = sparse.csr_array((self.mesh.areas / 2, places), (modes.count, modes.count))
+        changes = self.accuracy * (sparse.diags_array(self._own_sizes) + mixed + mixed.T)
+        return Chain(SparseMatrix(own), SparseMatrix(changes @ own.T))
 
     @functools.cached_property
     def _own_sizes(self) -> Array:

@@ -3,11 +3,15 @@
 import functools
 from abc import abstractmethod
 
+import numpy as np
+
 from madbno._arrays import Array, times_real
 from madbno.engines._base import Field
+from madbno.engines._screen import Screen
 from madbno.engines._solver import CheckedEngine, Solved
 from madbno.engines.mfs._estimate import ResidualSketch
 from madbno.engines.mfs._field import MfsField
+from madbno.engines.mfs._screen import SketchScreen
 from madbno.engines.mfs._solver import Solver
 from madbno.engines.mfs._system import System
 from madbno.geometry._data import BoundaryData
@@ -42,6 +46,9 @@ class MfsEngine(CheckedEngine):
     def boundary_map(self) -> LinearMap:
         return self._boundary_map
 
+    def screen(self, rows: int) -> Screen:
+        return self._screen
+
     @abstractmethod
     def field(self, solved: Solved, particular: ParticularSolution | None) -> MfsField:
         """The solutions whose strengths the solver has found."""
@@ -49,6 +56,11 @@ class MfsEngine(CheckedEngine):
     @functools.cached_property
     def _sketch(self) -> ResidualSketch:
         return self.solver.estimator.sketch()
+
+    @functools.cached_property
+    def _screen(self) -> Screen:
+        no_jumps = np.zeros((self.conditions.width, 0))
+        return SketchScreen(self._sketch, [self._boundary_map], no_jumps)
 
 
 class _BoundaryMap(LinearMap):

@@ -34,7 +34,7 @@ PROBES = 64
 _GROUPS = 28
 _AMPLIFIED = 6
 SIZES = 6
-_SIZE_PROBES = np.linspace(0, PROBES - 1, SIZES).astype(int)
+SIZE_PROBES = np.linspace(0, PROBES - 1, SIZES).astype(int)
 
 # Data pass at once if this many Gaussian sums of the sketch's misfits, times the margin, are all
 # within the tolerance. If a misfit is t times too large, the chance of that is under (0.32 / t)⁸.
@@ -213,13 +213,13 @@ class Estimator:
 
         if self._by_nodes is not None:
             by_basis, by_data = (
-                np.pad(matrix[:, _SIZE_PROBES], [(0, 0), (mix.shape[1] - SIZES, 0)])
+                np.pad(matrix[:, SIZE_PROBES], [(0, 0), (mix.shape[1] - SIZES, 0)])
                 for matrix in self._by_nodes
             )
             of_basis = of_basis + by_basis
             of_data = of_data - by_data
 
-        sizes = self.probes.matrix()[:, _SIZE_PROBES]
+        sizes = self.probes.matrix()[:, SIZE_PROBES]
         columns = system.regress(np.hstack([of_basis, sizes]))
         columns[:, :-SIZES] += of_data
         # A net flux must vanish too.
@@ -279,7 +279,7 @@ class ResidualSketch:
             for columns in (quick, self.columns):
                 sums = times_real(values[lo:hi], columns)
                 if particular is not None:
-                    sums[:, -SIZES:] += particular.probes[lo:hi, _SIZE_PROBES]
+                    sums[:, -SIZES:] += particular.probes[lo:hi, SIZE_PROBES]
                 _peaks(sums, given[lo:hi], self.dirichlet, misfit, size)
                 if particular is not None:
                     misfit += particular.error[lo:hi]

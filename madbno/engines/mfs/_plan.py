@@ -8,9 +8,11 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._threads import blas_threads, run_chunks
 from madbno.engines._base import Allocate, CheckedMap, PlanSpec
+from madbno.engines._screen import Screen
 from madbno.engines.mfs._compression import Compression
 from madbno.engines.mfs._dense import MOST_PRODUCTS, Dense
 from madbno.engines.mfs._estimate import Screened
+from madbno.engines.mfs._screen import SketchScreen, SketchScreenWithSource
 from madbno.engines.mfs._solver import Solver
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap, Stack
@@ -65,6 +67,7 @@ class MfsPlan(CheckedMap):
             cutoff = self._cutoff / system.problem.variation
             self._maps.append(Compression(system, targets, with_gradient, True, cutoff))
         self._dense: Dense | None = None
+        self._screens: dict[bool, Screen | None] = {}
         if spec.count and np.array_equal(with_gradient, inside):
             self.few_values = MOST_PRODUCTS // (spec.count * spec.width + _CHECKING_ROWS)
 
@@ -107,6 +110,25 @@ class MfsPlan(CheckedMap):
     def linear_map(self, with_source: bool) -> LinearMap:
         of_data = Stack(*self._linear_maps())
         return self._sources.linear_map(of_data) if with_source else of_data
+
+    def screen(self, rows: int, with_source: bool) -> Screen | None:
+        if with_source not in self._screens:
+            with blas_threads():
+                self._screens[with_source] = self._new_screen(with_source)
+        return self._screens[with_source]
+
+    def _new_screen(self, with_source: bool) -> Screen | None:
+        maps, jumps = self._linear_maps(), self._jumps()
+        if not with_source:
+            return SketchScreen(self._sketch, maps, jumps)
+        if (sources := self._sources.screen()) is None:
+            return None
+        ends = np.cumsum([linear.shape[1] for linear in maps]).tolist()
+        return SketchScreenWithSource(self._sketch, self.linear_map(True), ends, jumps, sources)
+
+    def _jumps(self) -> Array:
+        """The matrix from the data to their jumps that would spoil a result."""
+        return np.zeros((self.conditions.width, 0))
 
     def _subtracted(
         self, data: BoundaryData, source: SourceLike | None

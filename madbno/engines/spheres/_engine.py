@@ -6,7 +6,9 @@ from madbno._arrays import Array
 from madbno.engines._base import CheckedMap, Field, PlanSpec
 from madbno.engines._field import SumField
 from madbno.engines._plan import TracePlan
+from madbno.engines._screen import Screen
 from madbno.engines._solver import CheckedEngine, Solved
+from madbno.engines.spheres._screen import SeriesScreen
 from madbno.engines.spheres._solver import Solver
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap
@@ -32,12 +34,30 @@ class SphereEngine(CheckedEngine):
     def boundary_map(self) -> LinearMap:
         return self.solver.system.from_data(self._to_unknown)
 
+    def screen(self, rows: int) -> Screen:
+        return self._screen
+
     def _plan(self, points: Array, spec: PlanSpec, inside: Array) -> CheckedMap:
-        return TracePlan(self.solver, self.solver.system, spec, points, inside)
+        return _Plan(self.solver, self.solver.system, spec, points, inside)
 
     @functools.cached_property
     def _to_unknown(self) -> LinearMap:
         return self.solver.system.at_nodes(self.conditions.rows.complement)
+
+    @functools.cached_property
+    def _screen(self) -> Screen:
+        return SeriesScreen(self.solver, [self._to_unknown])
+
+
+class _Plan(TracePlan):
+    _solver: Solver
+
+    def screen(self, rows: int, with_source: bool) -> Screen | None:
+        return None if with_source else self._screen
+
+    @functools.cached_property
+    def _screen(self) -> Screen:
+        return SeriesScreen(self._solver, self._placed())
 
 
 class _Field(SumField):

@@ -17,10 +17,12 @@ from madbno.engines._estimate import size_and_error
 from madbno.engines._functional import Functional
 from madbno.engines._solver import CheckedSolver, Solved
 from madbno.engines._trials import generic_at_nodes
+from madbno.engines.spheres._series import OnGrid
 from madbno.engines.spheres._system import System
 from madbno.geometry._3d._boundary import user_points
 from madbno.geometry._3d._vectors import units
 from madbno.geometry._data import BoundaryData
+from madbno.linalg._backend import HOST, Backend, Values
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, SparseMatrix
 from madbno.polynomials import _harmonics
@@ -47,6 +49,7 @@ class Solver(CheckedSolver):
         self.system = system
         self.conditions = conditions = system.conditions
         self.problem = problem = system.problem
+        self._on_grid = {s.degree: OnGrid(s.degree, analyses=False) for s in system.series}
         self._away = [self._directions(piece) for piece in range(len(system.series))]
         self._piece = np.repeat(np.arange(len(self._away)), list(map(len, self._away)))
         on_each = zip(system.series, self._away, strict=True)
@@ -99,14 +102,7 @@ class Solver(CheckedSolver):
         u = np.empty(errors.shape, strengths.dtype)
         step = rows_at_once(4 * values.shape[1], _CHUNK)
         for rows in (slice(lo, lo + step) for lo in range(0, count, step)):
-            balanced = conditions.balanced(values[rows])
-            terms = system.analysis.apply(balanced)
-            strengths[rows] = system.inverse.apply(terms)
-            errors[rows] = self._of_data(balanced, terms)[:, self._piece]
-            if self._misfit is not None:
-                misfit = self._misfit.apply(np.hstack([strengths[rows], terms]))
-                errors[rows] += _safety.BETWEEN_SPHERES * np.abs(misfit)
-            u[rows] = self._of_u.apply(strengths[rows])
+            strengths[rows], errors[rows], u[rows] = self.estimated(values[rows])
         if missed is not None:
             boundary = conditions.boundary
             effects = missed.peak / self.problem.unit(boundary.spacing, boundary.piece)
@@ -114,18 +110,31 @@ class Solver(CheckedSolver):
             errors = np.maximum(errors, np.maximum.reduceat(effects, starts, 1)[:, self._piece])
         largest = errors.max(axis=1)
         size, error = size_and_error(conditions.rows, data, None, u, u[:, :0], 0, lambda _: largest)
-        # Only a resonance amplifies high degrees, and then little of their misfit reaches it.
-        reaching = np.maximum(np.minimum(largest / size, 1) ** 2, _safety.SERIES_ROUNDING)
-        error = error / size + reaching * self.amplification
+        error = error / size + self.amplified(largest / size)
         worst = errors.argmax(axis=1)
         return Solved(
             data.batch, values, values, strengths, error, 0.0, size, worst, data.subtracted
         )
 
+    def estimated(self, values: Values, on: Backend = HOST) -> tuple[Values, Values, Values]:
+        """The strengths for some data; and at the check points, the absolute errors and u."""
+        balanced = self.conditions.balanced(values, on)
+        terms = on.apply(self.system.analysis, balanced)
+        strengths = on.apply(self.system.inverse, terms)
+        errors = self._of_data(balanced, terms, on)[:, self._piece]
+        if self._misfit is not None:
+            misfit = on.apply(self._misfit, on.joined([strengths, terms]))
+            errors += _safety.BETWEEN_SPHERES * abs(misfit)
+        return strengths, errors, on.apply(self._of_u, strengths)
+
+    def amplified(self, errors: Values) -> Values:
+        """What relative misfits add at a resonance. Little of a high degree's reaches that."""
+        return (errors.clip(max=1.0) ** 2).clip(min=_safety.SERIES_ROUNDING) * self.amplification
+
     def _place(self, row: int) -> tuple[Array, int]:
         return self.problem.domain.frame.to_world(self._x[row]), int(self._piece[row])
 
-    def _of_data(self, values: Array, terms: Array) -> Array:
+    def _of_data(self, values: Values, terms: Values, on: Backend) -> Values:
         """The error in u from what the harmonics lack of the data, (b, pieces)."""
         system = self.system
         found = []
@@ -133,19 +142,17 @@ class Solver(CheckedSolver):
             degree, given = series.degree, values[:, system.boundary.on_spheres[piece]]
             own = terms[:, series.unknowns(degree)]
             # The nodes hold twice as many numbers as the terms, and the rest are higher harmonics.
-            left = np.abs(given - _harmonics.summed(own, degree)).max(axis=1)
+            left = on.largest(given - on.apply(self._on_grid[degree], own))
             last, before = (
-                norms(np.abs(own[:, (n - 1) ** 2 : (n + 1) ** 2])) * np.sqrt(n / 2 / np.pi)
+                ((abs(own[:, (n - 1) ** 2 : (n + 1) ** 2]) ** 2).sum(1) * n / 2 / np.pi) ** 0.5
                 for n in (degree, degree - _SPAN)
             )
-            fall = np.minimum((last / np.maximum(before, 1e-300)) ** (1 / _SPAN), _SLOWEST)
+            fall = ((last / before.clip(min=1e-300)) ** (1 / _SPAN)).clip(max=_SLOWEST)
             # Rounding does not go on to higher degrees.
-            last = np.maximum(
-                last - degree * _safety.SERIES_ROUNDING * np.abs(given).max(axis=1), 0
-            )
-            tail = _safety.OF_NEXT_HARMONICS * np.maximum(last * fall / (1 - fall), left)
-            found.append(tail / system.unit(piece, degree))
-        return np.column_stack(found)
+            last = (last - degree * _safety.SERIES_ROUNDING * on.largest(given)).clip(min=0.0)
+            tail = _safety.OF_NEXT_HARMONICS * on.maximum(last * fall / (1 - fall), left)
+            found.append(tail[:, None] / float(system.unit(piece, degree)))
+        return on.joined(found)
 
     def _directions(self, piece: int) -> Array:
         """The directions of a sphere's check points. Both faces of a seam have the same."""

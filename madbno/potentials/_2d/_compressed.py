@@ -7,6 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array, as_complex
 from madbno._memory import available_bytes, require_memory
+from madbno.linalg._backend import Backend, Values
 from madbno.linalg._maps import LinearMap, Select
 from madbno.polynomials import _triangle
 from madbno.potentials._2d._factored import bytes_to_factor, factored
@@ -58,7 +59,7 @@ class Compressed:
 
     def errors(self, modes: Array) -> Array:
         """What the general form and the smooth one would add to each potential's error, (b, 2)."""
-        if not self._is_affordable:
+        if not self.is_affordable:
             return np.zeros((len(modes), 2))
         if np.iscomplexobj(modes):
             return np.hypot(self.errors(modes.real), self.errors(modes.imag))
@@ -72,11 +73,20 @@ class Compressed:
         errors[(power.max(axis=1) < 1e-250) & modes[:, :, 0].any(axis=1)] = np.inf
         return errors
 
+    def general_error(self, modes: Values, on: Backend) -> Values:
+        """The first column of `errors`, on any backend."""
+        size = on.largest(modes.reshape(len(modes), -1)) + 1e-300
+        power = ((abs(modes) / size[:, None, None]) ** 2).sum(1) @ on.array(
+            self._weights[0] ** -2.0
+        )
+        ghosts = self.exact.reduction.ghosts.potential_of(modes, self._kept[0], self._rate, on)
+        return _ERROR * self._cutoffs[0] * size * power**0.5 + ghosts
+
     def prepared(self, modes: Array, component: int, fits: Array) -> Callable[[int, int], Array]:
         """`Potential.apply` for the sources from lo to hi. `fits` says which forms serve each."""
         is_smooth = bool(fits[:, 1].all())
         rough = ~fits[:, int(is_smooth)]
-        if rough.all() or not self._is_affordable:
+        if rough.all() or not self.is_affordable:
             return lambda lo, hi: self.exact.apply(modes[lo:hi], component)
         form = self._form(component, is_smooth)
 
@@ -103,7 +113,8 @@ class Compressed:
         return self._form(component, is_smooth=False)
 
     @functools.cached_property
-    def _is_affordable(self) -> bool:
+    def is_affordable(self) -> bool:
+        """Whether the forms are made. If not, every source is summed exactly."""
         is_few = len(self.exact.targets) > 0 and self.exact.reduction.count <= _MOST_TRIANGLES
         return is_few and bytes_to_factor(self.exact) < available_bytes() / 2
 

@@ -9,6 +9,7 @@ from madbno import _safety
 from madbno._arrays import Array
 from madbno._threads import blas_threads, run_chunks
 from madbno.geometry._2d._triangles import Triangles
+from madbno.linalg._backend import HOST, Backend, Values
 from madbno.polynomials import _triangle
 
 
@@ -51,9 +52,9 @@ class Elements:
             for bent in self.triangles.is_curved
         ]
 
-    def tails(self, modes: Array) -> tuple[Array, Array]:
+    def tails(self, modes: Values, on: Backend = HOST) -> tuple[Values, Values]:
         """The size (b, triangles) of the last two degrees, and its ratio to the two before."""
-        return self.tails_of(*(np.abs(modes[..., span]).max(axis=2) for span in self.last_degrees))
+        return self.tails_of(*(on.largest(modes[..., span]) for span in self.last_degrees))
 
     @property
     def last_degrees(self) -> tuple[slice, slice]:
@@ -61,11 +62,11 @@ class Elements:
         ends = [(self.degree + 1 - less) * (self.degree + 2 - less) // 2 for less in (0, 2, 4)]
         return slice(ends[1], ends[0]), slice(ends[2], ends[1])
 
-    def tails_of(self, top: Array, lower: Array) -> tuple[Array, Array]:
+    def tails_of(self, top: Values, lower: Values) -> tuple[Values, Values]:
         """`tails`, from the largest of each of `last_degrees`."""
-        return top * np.sqrt(self.degree / 2), top / np.maximum(lower, top + 1e-300)
+        return top * (self.degree / 2) ** 0.5, top / lower.clip(min=top + 1e-300)
 
-    def errors(self, tail: Array, decay: Array) -> tuple[Array, Array]:
+    def errors(self, tail: Values, decay: Values, on: Backend = HOST) -> tuple[Values, Values]:
         """The error that each triangle adds to the potential on itself, and everywhere.
 
         On a straight triangle the nodes integrate far past the degree, so if the modes fall, the
@@ -73,10 +74,11 @@ class Elements:
         """
         triangles = self.triangles
         reach = triangles.length * triangles.height / self.degree**2
-        moments = np.where(triangles.is_curved, decay**2, decay ** (self.degree // 4))
+        curved = on.array(triangles.is_curved)
+        moments = decay**2 * curved + decay ** (self.degree // 4) * ~curved
         return (
-            _safety.NEARBY[2] * reach * tail * np.clip(3 * decay, 0.1, 1),
-            _safety.EVERYWHERE * triangles.area * tail * moments,
+            on.array(_safety.NEARBY[2] * reach) * tail * (3 * decay).clip(0.1, 1),
+            on.array(_safety.EVERYWHERE * triangles.area) * tail * moments,
         )
 
     @functools.cached_property

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from madbno._arrays import Array, norms
 from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._triangles import Triangles, as_complex_points, as_plane_points
+from madbno.linalg._backend import HOST, Backend, Values
 from madbno.polynomials._triangle import mode_degrees, modes_at
 
 # In the domain's frame. A ghost's far corners have terms of their own, which must be far enough
@@ -36,16 +37,16 @@ class Ghosts(NamedTuple):
         """No ghosts, as a true volume potential needs."""
         return cls(mesh[:0], np.zeros(0, int), np.zeros((0, len(mode_degrees(degree)), 3)))
 
-    def potential_of(self, modes: Array, first: int, rate: float) -> Array:
+    def potential_of(self, modes: Values, first: int, rate: float, on: Backend = HOST) -> Values:
         """About the largest potential, (b,), that they get from the modes from `first` on.
 
         A mode of high degree has a steep slope at a corner, so it does far more here than on its
         own triangle. `rate` is that of the equation, which shifts the logarithm in G.
         """
-        linear = np.einsum("bgm,gmi->bgi", modes[:, self.owner, first:], self.reading[:, first:])
+        linear = on.times(modes[:, self.owner, first:].swapaxes(0, 1), self.reading[:, first:])
         length = self.triangles.length * min(rate or 1.0, 1.0)
         of_unit_source = self.triangles.area * (1.5 - np.log(length)) / (2 * np.pi)
-        return np.abs(linear) @ [1.0, 0.3, 0.3] @ of_unit_source
+        return on.array(of_unit_source) @ (abs(linear) @ on.array(np.array([1.0, 0.3, 0.3])))
 
 
 def ghosts_of(domain: Region2D, mesh: Triangles, degree: int) -> Ghosts:

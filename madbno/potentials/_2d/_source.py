@@ -60,10 +60,7 @@ class Source2D(Source):
         return self.volume.slivers(self.elements, boundary)
 
     def flux_ripples(self, boundary: BoundaryMesh, weights: Array) -> Array:
-        """That error is about a triangle's error of the potential over its height."""
-        heights = self.elements.triangles.height / self.volume.domain.frame.scale
-        by_triangle = np.bincount(self.slivers(boundary).cell, weights, len(heights))
-        return self.nearby @ (by_triangle / heights)
+        return self.nearby @ self.volume.ripples(self.elements, boundary, weights)
 
     def _worst(self, row: int) -> Array:
         return as_plane_points(self.elements.triangles.corners[self.errors[row].argmax()].mean())
@@ -84,6 +81,14 @@ class Volume2D(VolumeMesh2D):
         if elements is self.elements:
             self._slivers[boundary] = found
         return found
+
+    def ripples(self, elements: Elements, boundary: BoundaryMesh, weights: Array) -> Array:
+        """The weight of each triangle's error of the potential in a weighted sum of fluxes.
+
+        The error of a flux is about that of the potential over the triangle's height.
+        """
+        heights = elements.triangles.height / self.domain.frame.scale
+        return np.bincount(self.slivers(elements, boundary).cell, weights, len(heights)) / heights
 
     @functools.cached_property
     def _slivers(self) -> dict[BoundaryMesh, Slivers]:

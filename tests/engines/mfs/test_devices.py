@@ -6,14 +6,11 @@ import numpy as np
 import pytest
 import torch
 from cases import SHAPES, cover, equation, error, run_python, wave
+from solids import CUBE_CAPACITANCE
 
 import madbno as mb
 
-NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-DEVICES = ["cpu", pytest.param("cuda", marks=[pytest.mark.gpu, NO_GPU])]
 
-
-@pytest.mark.parametrize("device", DEVICES)
 def test_the_nearly_singular_fit_is_as_accurate_as_lapacks(device, monkeypatch):
     calls, qr = [], torch.linalg.qr
     monkeypatch.setattr(torch.linalg, "qr", lambda a: calls.append(a.device.type) or qr(a))
@@ -29,7 +26,31 @@ def test_the_nearly_singular_fit_is_as_accurate_as_lapacks(device, monkeypatch):
     assert b"ctorch" not in pickle.dumps(op, 0)
 
 
-@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("kind", ["slit", "material", "large", "mesh"])
+def test_a_device_takes_what_the_default_does(kind, device, monkeypatch):
+    calls = []
+    for name in ("qr", "lu_factor_ex"):
+        own = getattr(torch.linalg, name)
+        monkeypatch.setattr(
+            torch.linalg, name, lambda a, f=own: calls.append(a.device.type) or f(a)
+        )
+    square = SHAPES["square"]()
+    domain, options = {
+        "slit": (square - mb.slit([(0.2, 0.7), (0.7, 0.8)]), {"tol": 1e-3}),
+        "material": (square, {"tol": 1e-4, "materials": mb.Material(mb.disk((0.5, 0.5), 0.2), 1)}),
+        "large": (square, {"tol": 1e-4, "resolution": 0.003}),
+        "mesh": (mb.box((0, 0, 0), (1, 1, 1)).exterior(), {}),
+    }[kind]
+    op = mb.learn(mb.Laplace(), domain, device=device, **options)
+    if kind == "mesh":
+        fluxes = op.solve(np.ones((200, len(op.boundary)))).flux("top")
+        assert error(6 * fluxes, np.full(200, 4 * np.pi * CUBE_CAPACITANCE)) < op.tol
+    else:
+        assert abs(op.solve(lambda x: x[:, 0])([0.4, 0.55]) - 0.4) < op.tol
+    assert set(calls) == (set() if kind == "large" else {device})
+    assert b"ctorch" not in pickle.dumps(op, 0)
+
+
 def test_adam_runs_on_the_device(device):
     options = {"tol": 0.5, "nodes": 24, "sampler": mb.RandomSources(100), "trainer": mb.Adam(5)}
     there, here = (

@@ -152,6 +152,9 @@ class _Plan(MfsPlan):
 
         return [*steps, write]
 
+    def _jumps(self) -> Array:
+        return self._corners.jumps_at(self._joints) if len(self._close) else super()._jumps()
+
     def _linear_maps(self) -> list[LinearMap]:
         maps = super()._linear_maps()
         if len(self._close):

@@ -112,7 +112,7 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
     def _require_memory(self, problem: Problem2D, count: float, nodes: float) -> None:
         cure = "Use a looser tol, a coarser resolution, or an outline with fewer corners."
         if not self.fitter.may_be_hierarchical:
-            cure += " The default trainer, without device=, needs far less."
+            cure += " The default trainer needs far less."
         what = f"learning from at least {count:,.0f} basis functions"
         require_memory(self._bytes(problem, count, nodes), what, cure)
 

@@ -172,7 +172,7 @@ class System2D(System):
 
 def is_hierarchical(problem: Problem2D, count: float, fitter: Fitter) -> bool:
     """Whether a basis of this size is fitted hierarchically."""
-    return fitter.may_be_hierarchical and count >= _HIERARCHICAL[problem.dtype.kind]
+    return fitter.is_hierarchical(count, _HIERARCHICAL[problem.dtype.kind])
 
 
 def _rule(boundary: BoundaryMesh2D, fine: Panels) -> tuple[Places, Array, Array]:

@@ -241,4 +241,4 @@ def _least_bytes(problem: Problem3D, count: float, fitter: Fitter) -> float:
 
 def _is_hierarchical(problem: Problem3D, count: float, fitter: Fitter) -> bool:
     ranks = max(1.0, math.log(problem.working_tol, 1e-4)) ** 2
-    return fitter.may_be_hierarchical and count >= _HIERARCHICAL * ranks
+    return fitter.is_hierarchical(count, _HIERARCHICAL * ranks)

@@ -1,0 +1,61 @@
+"""The screen of the method of fundamental solutions, which is its residual sketch."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno.engines._screen import Screen, Screening
+from madbno.engines.mfs._estimate import SIZE_PROBES, SIZES, ResidualSketch
+from madbno.linalg._backend import Backend, Values
+from madbno.linalg._maps import Chain, LinearMap, Matrix, Select, SparseMatrix, Stack
+from madbno.sources._source_screen import SourceScreen
+
+
+class SketchScreen(Screen):
+    """For the results of some `maps`. The data's products with `jumps` count as misfits too."""
+
+    def __init__(self, sketch: ResidualSketch, maps: Sequence[LinearMap], jumps: Array) -> None:
+        self._maps = maps
+        self.width, tol = len(sketch.columns), max(sketch.tol, 0.0)
+        misfits, sizes = np.hsplit(sketch.columns, [-SIZES])
+        self._count = misfits.shape[1] + jumps.shape[1]
+        factors = SparseMatrix.diagonal(np.full(len(sketch.dirichlet), tol))
+        given = Chain(Select(self.width, sketch.dirichlet), factors)
+        self._sums = Stack(Matrix(np.hstack([misfits, jumps, tol * sizes])), given)
+
+    def run(self, on: Backend, data: Values, f: Values | None) -> Screening:
+        sums = on.apply(self._sums, data)
+        excess = on.largest(sums[:, : self._count]) - on.largest(sums[:, self._count :])
+        return Screening([on.apply(linear, data) for linear in self._maps], excess)
+
+
+class SketchScreenWithSource(Screen):
+    """The same, for the map from the data and f to all the results, which end at `ends`."""
+
+    def __init__(
+        self,
+        sketch: ResidualSketch,
+        linear: LinearMap,
+        ends: Sequence[int],
+        jumps: Array,
+        sources: SourceScreen,
+    ) -> None:
+        self._sketch = sketch
+        self._linear = linear
+        self._ends = ends
+        self._jumps = jumps
+        self._sources = sources
+        self._columns = Matrix(sketch.columns)
+        self.width = 4 * linear.shape[0]
+
+    def run(self, on: Backend, data: Values, f: Values | None) -> Screening:
+        left = self._sources.subtracted(on, data, f)
+        sums = on.apply(self._columns, left.data)
+        at_probes = sums[:, -SIZES:] + left.probes[:, SIZE_PROBES]
+        size = on.largest(on.joined([at_probes, data[:, self._sketch.dirichlet]]))
+        misfit = on.largest(on.joined([sums[:, :-SIZES], on.times(data, self._jumps)]))
+        excess = on.maximum(misfit + left.error, left.at_points) - self._sketch.tol * size
+        found = on.apply(self._linear, on.joined([data, f]))
+        starts = [0, *self._ends[:-1]]
+        return Screening([found[:, a:b] for a, b in zip(starts, self._ends, strict=True)], excess)

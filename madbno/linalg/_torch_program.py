@@ -1,0 +1,129 @@
+"""A `Program`, run by torch. Import it only once `load_torch` has passed.
+
+A GPU adds to one place in any order, so its sums would vary from run to run. Here the terms of each
+place are first summed in a fixed order.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from madbno._arrays import Array
+from madbno._threads import blas_threads
+from madbno.linalg._maps import LinearMap
+from madbno.linalg._program import Program
+
+
+class StagedMap(torch.nn.Module):
+    """A `LinearMap` whose stages are buffers. `most_entries` is that of `Program`."""
+
+    like: torch.Tensor  # Empty, with the module's device and precision.
+
+    def __init__(self, linear: LinearMap, most_entries: float = math.inf) -> None:
+        super().__init__()
+        self.inputs, self.outputs = linear.shape
+        program = Program(self.inputs, most_entries)
+        with blas_threads():
+            outputs = linear.emit(program, program.inputs)
+        self.size = program.size
+        stages = program.stages()
+        self.is_complex = any(np.iscomplexobj(stage.matrices) for stage in stages)
+        self.entries = sum(stage.matrices.size for stage in stages)
+        # The numbers that are gathered or scattered for each row.
+        self.moved = sum(s.given.size + s.found.size for s in stages) + self.size + self.outputs
+        self.register_buffer("like", as_buffer(np.zeros(0)), persistent=False)
+        self._results = _Places(outputs, -1)
+        self._stages = torch.nn.ModuleList(_Stage(*stage, program.zero) for stage in stages)
+
+    def run(self, columns: torch.Tensor, transposed: bool) -> torch.Tensor:
+        """The map, or its adjoint, on (inputs, b) or on (outputs, b)."""
+        slots = columns.new_zeros((self.size, columns.shape[1]))
+        if transposed:
+            self._results.add(slots, columns)
+        else:
+            slots[: self.inputs] = columns
+        for given, found, matrices in self._in_turn(transposed):
+            found.add(slots, times(matrices, given.of(slots)).flatten(0, 1))
+        return slots[: self.inputs].clone() if transposed else self._results.of(slots)
+
+    def _in_turn(self, transposed: bool) -> Iterator[tuple["_Places", "_Places", torch.Tensor]]:
+        for stage in reversed(list(self._stages)) if transposed else self._stages:
+            assert isinstance(stage, _Stage)
+            matrices = from_buffer(stage.matrices, 3)
+            if transposed:
+                yield stage.found, stage.given, matrices.conj()
+            else:
+                yield stage.given, stage.found, matrices.mT
+
+
+class _Stage(torch.nn.Module):
+    matrices: torch.Tensor
+
+    def __init__(self, given: Array, found: Array, matrices: Array, zero: int) -> None:
+        super().__init__()
+        self.given, self.found = _Places(given, zero), _Places(found, zero)
+        self.register_buffer("matrices", as_buffer(matrices), persistent=False)
+
+
+class _Places(torch.nn.Module):
+    """Slots that are read or added to. Only zeros go to the slot `zero`, so it may repeat."""
+
+    index: torch.Tensor
+    distinct: torch.Tensor | None
+    order: torch.Tensor
+    starts: torch.Tensor
+
+    def __init__(self, index: Array, zero: int) -> None:
+        super().__init__()
+        arrays = {"index": index}
+        own = np.flatnonzero(index != zero)
+        order = own[np.argsort(index.flat[own], kind="stable")]
+        distinct, starts = np.unique(index.flat[order], return_index=True)
+        if len(distinct) < len(own):
+            arrays |= {"distinct": distinct, "order": order, "starts": starts}
+        else:
+            self.distinct = None
+        for name, array in arrays.items():
+            self.register_buffer(name, as_buffer(array.astype(np.int32)), persistent=False)
+
+    def of(self, slots: torch.Tensor) -> torch.Tensor:
+        return slots.index_select(0, self.index.flatten()).unflatten(0, self.index.shape)
+
+    def add(self, slots: torch.Tensor, terms: torch.Tensor) -> None:
+        if self.distinct is None:
+            slots.index_add_(0, self.index.flatten(), terms)
+        elif terms.shape[1]:
+            is_complex = terms.is_complex()
+            terms = terms.resolve_conj().contiguous()
+            reals = torch.view_as_real(terms).flatten(1) if is_complex else terms
+            sums = torch.nn.functional.embedding_bag(self.order, reals, self.starts, mode="sum")
+            sums = torch.view_as_complex(sums.unflatten(1, (-1, 2))) if is_complex else sums
+            slots.index_add_(0, self.distinct, sums)
+
+
+def as_buffer(array: Array) -> torch.Tensor:
+    """A complex array gets an axis for its two parts, since `to(dtype)` would drop the second."""
+    tensor = torch.from_numpy(array)
+    return torch.view_as_real(tensor.contiguous()) if tensor.is_complex() else tensor
+
+
+def from_buffer(buffer: torch.Tensor, axes: int) -> torch.Tensor:
+    """The array with so many axes that `as_buffer` was given."""
+    return buffer if buffer.ndim == axes else torch.view_as_complex(buffer.real.contiguous())
+
+
+def as_complex(values: torch.Tensor) -> torch.Tensor:
+    """The values in the complex type of their precision."""
+    return values.to(torch.promote_types(values.dtype, torch.complex64))
+
+
+def times(matrices: torch.Tensor, columns: torch.Tensor) -> torch.Tensor:
+    """The product, for which a real matrix is not copied to a complex one."""
+    if matrices.shape[-1] == 1:
+        return matrices * columns
+    if matrices.is_complex() or not columns.is_complex():
+        return (matrices @ columns).to(columns.dtype)
+    both = matrices @ torch.cat([columns.real, columns.imag], dim=-1)
+    return torch.complex(*both.to(columns.real.dtype).tensor_split(2, dim=-1))
