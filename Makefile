@@ -65,12 +65,10 @@ packages: $(VENV)/has-lint
 stand-in: $(VENV)-gpu/has-$(GPU)
 	OMP_NUM_THREADS=1 $(GPU_PYTHON) -m pytest -p stand_in -m gpu tests/cuda $(ARGS)
 
-# On a real GPU: the same tests and those of torch, and then the timings. It fails without one.
+# On a real GPU: the tests that need one, and then the timings. It fails without one.
 cuda: $(VENV)-gpu/has-$(GPU)
-	$(GPU_PYTHON) -c "from numba import cuda; raise SystemExit(not cuda.detect())"
 	$(GPU_PYTHON) -m pip install --quiet pytest-benchmark
-	$(GPU_PYTHON) -m pytest -m gpu -rs tests $(ARGS)
-	$(GPU_PYTHON) -m pytest benchmarks/test_cuda.py $(ARGS)
+	$(GPU_PYTHON) tools/gpu_node.py --only device tests benchmarks $(ARGS)
 
 paper: $(VENV)/has-test
 	tools/gmsh_libraries.sh $(BIN)/python

@@ -21,7 +21,7 @@ _MOST_BY_CHOICE = 2**25
 _FOR_A_MOVE = 150
 _FOR_LAUNCHES = 2**21
 
-# The numbers in the slots of the rows that go through stages together.
+# The numbers in a work array of the rows that go through stages together.
 _WORK = 2**27
 
 
@@ -74,7 +74,7 @@ class TorchBackend(Backend):
 def _by_stages(staged: StagedMap, transposed: bool, rows: torch.Tensor) -> torch.Tensor:
     rows = as_complex(rows) if staged.is_complex else rows
     found = rows.new_empty((len(rows), staged.inputs if transposed else staged.outputs))
-    step = 1 + _WORK // staged.size
+    step = 1 + _WORK // staged.widest
     for lo in range(0, len(rows), step):
         found[lo : lo + step] = staged.run(rows[lo : lo + step].T, transposed).T
     return found

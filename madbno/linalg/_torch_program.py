@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from torch.nn.functional import embedding_bag
 
 from madbno._arrays import Array
 from madbno._threads import blas_threads
@@ -33,6 +34,7 @@ class StagedMap(torch.nn.Module):
         self.entries = sum(stage.matrices.size for stage in stages)
         # The numbers that are gathered or scattered for each row.
         self.moved = sum(s.given.size + s.found.size for s in stages) + self.size + self.outputs
+        self.widest = max([self.size, *(max(s.given.size, s.found.size) for s in stages)])
         self.register_buffer("like", as_buffer(np.zeros(0)), persistent=False)
         self._results = _Places(outputs, -1)
         self._stages = torch.nn.ModuleList(_Stage(*stage, program.zero) for stage in stages)
@@ -45,7 +47,11 @@ class StagedMap(torch.nn.Module):
         else:
             slots[: self.inputs] = columns
         for given, found, matrices in self._in_turn(transposed):
-            found.add(slots, times(matrices, given.of(slots)).flatten(0, 1))
+            if found.distinct is None or matrices.shape[1:] != (1, 1) or matrices.is_complex():
+                found.add(slots, times(matrices, given.of(slots)).flatten(0, 1))
+            else:  # The entries of a sparse matrix, whose products need not be written down.
+                factors, rows = (a.flatten()[found.order] for a in (matrices, given.index))
+                found.add_sums(slots, slots, rows, factors)
         return slots[: self.inputs].clone() if transposed else self._results.of(slots)
 
     def _in_turn(self, transposed: bool) -> Iterator[tuple["_Places", "_Places", torch.Tensor]]:
@@ -94,12 +100,23 @@ class _Places(torch.nn.Module):
     def add(self, slots: torch.Tensor, terms: torch.Tensor) -> None:
         if self.distinct is None:
             slots.index_add_(0, self.index.flatten(), terms)
-        elif terms.shape[1]:
-            is_complex = terms.is_complex()
-            terms = terms.resolve_conj().contiguous()
-            reals = torch.view_as_real(terms).flatten(1) if is_complex else terms
-            sums = torch.nn.functional.embedding_bag(self.order, reals, self.starts, mode="sum")
-            sums = torch.view_as_complex(sums.unflatten(1, (-1, 2))) if is_complex else sums
+        else:
+            self.add_sums(slots, terms.resolve_conj().contiguous(), self.order)
+
+    def add_sums(
+        self,
+        slots: torch.Tensor,
+        terms: torch.Tensor,
+        rows: torch.Tensor,
+        factors: torch.Tensor | None = None,
+    ) -> None:
+        """Add factors × terms[rows], which are in the `order` of their slots."""
+        assert self.distinct is not None
+        if terms.shape[1]:
+            reals = torch.view_as_real(terms).flatten(1) if terms.is_complex() else terms
+            sums = embedding_bag(rows, reals, self.starts, mode="sum", per_sample_weights=factors)
+            if terms.is_complex():
+                sums = torch.view_as_complex(sums.unflatten(1, (-1, 2)))
             slots.index_add_(0, self.distinct, sums)
 
 

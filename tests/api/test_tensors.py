@@ -156,7 +156,8 @@ def test_a_round_inclusion_in_a_uniform_field(dim, device, to_the_host):
     assert to_the_host == [1]
 
 
-def test_a_mesh_refines_for_a_few_rows_of_a_batch(device, to_the_host):
+def test_a_mesh_refines_for_a_few_rows_of_a_batch(device, to_the_host, monkeypatch):
+    monkeypatch.setattr("madbno.engines.elements._preparation._CHEAP", 0)
     op = mb.learn(mb.Helmholtz(1), mb.surface(*cube()).exterior(), tol=3e-3, resolution=1)
     x = 0.5 + directions(20) * np.geomspace(0.9, 9, 20)[:, None]
     plan = op.plan(x)
