@@ -51,6 +51,10 @@ def to_the_host(device, monkeypatch):
 
     monkeypatch.setattr(_on_device.OnDevice, "_computes_on", staticmethod(lambda _: True))
     monkeypatch.setattr(_on_device, "_uploaded", counted)
+    # NumPy would read a tensor of the CPU's by itself, but none of a GPU's.
+    monkeypatch.setattr(
+        "torch.Tensor.__array__", lambda *_, **__: pytest.fail("NumPy read a tensor")
+    )
     return rows
 
 

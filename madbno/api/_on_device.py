@@ -54,7 +54,8 @@ class OnDevice:
         if rows is not None:
             try:
                 found = self._with_check(call, rows) if check else self._without_check(rows)
-            except ValueError:  # Its message would number the suspects, and not all the rows.
+            except (ValueError, MemoryError):
+                # The host may do without the device's form; and it numbers all rows in a message.
                 found = None
         if rows is None or found is None:
             with collected_shortfalls() as shortfalls:

@@ -180,7 +180,7 @@ def test_tensors_stay_on_their_device_but_for_rows_that_may_miss(op, device, to_
             (*plan(there, check=check), op(there, check=check)), exact, strict=True
         ):
             assert (found.device.type, found.shape) == (device, wanted.shape)
-            assert np.array_equal(found.isnan().cpu(), np.isnan(wanted))
+            assert np.array_equal(found.isnan().cpu().numpy(), np.isnan(wanted))
             rows = zip(np.nan_to_num(found.cpu().numpy()), np.nan_to_num(wanted), strict=True)
             assert max(error(*row) for row in rows) < (10 * op.tol if op.clearance else 1e-7)
     assert to_the_host == ([40, 40] if isinstance(engine_of(op), UniformEngine) else [])
