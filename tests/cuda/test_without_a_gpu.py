@@ -22,7 +22,7 @@ def test_the_kernels_pass_on_the_stand_in():
     command = [sys.executable, "-m", "pytest", *options, Path(__file__).parent]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert re.search(r"\n\d\d passed, \d+ deselected", done.stdout)
+    assert re.search(r"\n\d\d passed, 1 skipped, \d+ deselected", done.stdout)
 
 
 def test_cuda_says_that_there_is_none_and_auto_takes_the_cpu():
