@@ -83,14 +83,9 @@ class Cell:
         )
 
     def has_defects(self, mesh: Mesh) -> Array:
-        """Marks for the mesh's panels whose `defects` are known. All must resolve v for that.
-
-        A cell with a Robin part has none, since there they can spoil the flux of that part.
-        """
+        """Marks for the mesh's panels whose `defects` are known. All must resolve v for that."""
         kernel = self.layers.kernel
         found = np.zeros(len(mesh), bool)
-        if mesh.surface.stiffness[mesh.face[self.panels]].any():
-            return found
         missed = (kernel.rate * mesh.lengths / 2) ** (mesh.degree + 2) / factorial(mesh.degree + 2)
         if missed[self.panels].max() < _MISSED * self.layers.accuracy and kernel.decay < _STEEPEST:
             found[self.panels] = self.matrix.roles[: len(self.panels)] & Role.TESTS_FLUX > 0

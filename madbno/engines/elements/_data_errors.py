@@ -77,19 +77,20 @@ class DataErrors:
 
         Only its rim counts, where u is held on both sides: a misfit's mean is 0 on each triangle.
         """
+        face = self._surface.boundary.mesh.face[self.triangles]
+        grip = np.minimum(self._is_held + np.abs(self._surface.stiffness[face]) * self.sides, 1.0)
+        return self.rim(part, grip)
+
+    def rim(self, part: str, grip: Array) -> Array:
+        """Each triangle's length of a part's rim, times a and the `grip` on both sides of that."""
         surface = self._surface
         mesh = surface.boundary.mesh
         face, other = mesh.face[self.triangles], self._others
-        is_own = np.repeat(surface.domain.pieces_of([part])[face], 3)
-        grip = np.minimum(self._is_held + np.abs(surface.stiffness[face]) * self.sides, 1.0)
-        grip = np.repeat(grip, 3)
+        is_own, grip = np.repeat(surface.domain.pieces_of([part])[face], 3), np.repeat(grip, 3)
         start, end = mesh.vertices[half_edges(mesh.triangles[self.triangles]).T]
         shares = (is_own != is_own[other]) * grip * grip[other] * norms(end - start)
-        return (
-            shares.reshape(-1, 3).sum(axis=1)
-            * np.abs(surface.contrasts[surface.cell[face]])
-            / surface.scale
-        )
+        contrasts = np.abs(surface.contrasts[surface.cell[face]])
+        return shares.reshape(-1, 3).sum(axis=1) * contrasts / surface.scale
 
     def _lacking(self, values: Array, on: Backend) -> Array:
         """The next modes, as the last ones foretell them."""

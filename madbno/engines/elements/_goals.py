@@ -26,8 +26,11 @@ from madbno.summation._points import Points
 # A derivative may have this many times the relative error of a value.
 OF_A_DERIVATIVE = 10.0
 
-# Where u is held across a part's rim, the integrals' errors act as this × that misfit along it.
+# Where the flux is unknown on both sides of a part's rim, the integrals' errors act as this × that
+# misfit along it. A Robin side counts so many times, however small its α: the test functions that
+# would tie its flux to its data vanish at a held rim.
 _AT_A_RIM = 3.0
+_ROBIN_GRIP = 2.5
 
 # The further directions in which the size of a far field, and of its error, is sought.
 _DIRECTIONS = 24
@@ -156,8 +159,10 @@ class Fluxes(Goal):
 
     @functools.cached_property
     def _rims(self) -> list[float]:
-        errors = DataErrors(self.surface)
-        return [errors.along_the_rim(part).sum() for part in self.parts]
+        surface, errors = self.surface, DataErrors(self.surface)
+        grip = surface.is_held + _ROBIN_GRIP * (surface.stiffness != 0)
+        grip = grip[surface.boundary.mesh.face[errors.triangles]]
+        return [errors.rim(part, grip).sum() for part in self.parts]
 
     @functools.cached_property
     def _least(self) -> list[float]:
