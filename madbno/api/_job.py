@@ -1,6 +1,6 @@
 """What a plan or a boundary map tells the code that runs it on a GPU, which is loaded on demand."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from madbno._arrays import Array, is_on_device
@@ -25,7 +25,7 @@ class Job(NamedTuple):
 
 def has_tensor(argument: Any) -> bool:
     """Whether an argument is a tensor or an array on a GPU, or is a dict or a list with one."""
-    if isinstance(argument, dict):
+    if isinstance(argument, Mapping):
         return any(map(_is_one, argument.values()))
     if type(argument) in (list, tuple):
         return any(not isinstance(each, float | int) and _is_one(each) for each in argument)

@@ -60,7 +60,7 @@ class OnDevice:
         if rows is None or found is None:
             with collected_shortfalls() as shortfalls:
                 found = _uploaded(call(on_host(data), on_host(source)), device)
-            for shortfall in shortfalls * check:
+            for shortfall in shortfalls if check else ():
                 report(shortfall)
         else:
             found = [a.reshape(rows.batch + s) for a, s in zip(found, job.shapes, strict=True)]
@@ -69,12 +69,12 @@ class OnDevice:
     @staticmethod
     def _computes_on(device: torch.device) -> bool:
         """The host's own kernels are the faster for its tensors."""
-        return device.type != "cpu"
+        return device.type == "cuda"
 
     def _without_check(self, rows: Rows) -> list[torch.Tensor] | None:
         key = rows.data.device, rows.f is not None
         if key not in self._unchecked:
-            with blas_threads():
+            with blas_threads(), collected_shortfalls():
                 self._unchecked[key] = self._job.linear_map(key[1]), TorchBackend(key[0])
         if (form := self._unchecked[key]) is None:
             return None

@@ -192,7 +192,7 @@ def _common_batch(arrays: list[torch.Tensor]) -> tuple[int, ...] | None:
 
 def _each(argument: Any, change: Callable[[Any], Any]) -> Any:
     """An argument with each of its entries changed, if it is a dict or a list."""
-    if isinstance(argument, dict):
+    if isinstance(argument, Mapping):
         return {key: change(value) for key, value in argument.items()}
     return list(map(change, argument)) if type(argument) in (list, tuple) else change(argument)
 
