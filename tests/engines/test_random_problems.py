@@ -25,6 +25,8 @@ QUICK += [("mesh", 50038)]
 QUICK += [("mesh", 50045)]
 SLOW = [(2, seed) for seed in range(24, 100)] + [(3, seed) for seed in range(6, 20)]
 SLOW += [("mesh", seed) for seed in (28, 224, *range(40, 50), 40001)]
+# Points at which the errors of the data and of the panels are each just within tol.
+SLOW += [("mesh", 60016)]
 # A flux that the nodes of a small hole barely resolve, at a corner of theirs.
 SLOW += [("mesh", 50013)]
 

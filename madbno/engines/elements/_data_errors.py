@@ -22,6 +22,18 @@ _OF_A_FLUX = 0.1
 # From this degree on, the last modes foretell the next by their own fall.
 _OWN_FALL = 4
 
+# The least share of the tolerance that the data's errors leave to the panels'. The data's jumps
+# between triangles show in the panels' estimate too, and refinement would chase those below it.
+_LEAST_ROOM = 0.7
+
+
+def room_beside(taken: Array) -> Array:
+    """The share of the tolerance for the panels' errors, if the data's have taken a share.
+
+    The two peak at different points, so their squares add.
+    """
+    return (1 - taken.clip(max=1.0) ** 2).clip(min=_LEAST_ROOM**2) ** 0.5
+
 
 class DataErrors:
     """It looks at the nodes' `triangles` on the user's boundary."""

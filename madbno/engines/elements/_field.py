@@ -7,6 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array, largest_of_rows
 from madbno.engines._base import FieldWithFarField
+from madbno.engines.elements._data_errors import room_beside
 from madbno.engines.elements._goals import FarField, Goal, Integral
 from madbno.engines.elements._level import Level
 from madbno.engines.elements._points import Gradients, Values
@@ -59,8 +60,9 @@ class ElementField(FieldWithFarField):
         tail = (3,) * isinstance(goal, Gradients)
         found = np.full((len(rows), len(where.points), *tail), np.nan, self.dtype)
         unresolved = self._unresolved(where) if isinstance(goal, Values) else 0.0
+        seen = posed.seen_at(where, self._size) if isinstance(goal, Values) else 0.0
         if goal.shown:
-            values = self.read(goal, start, _OF_THE_DATA * unresolved)
+            values = self.read(goal, start, _OF_THE_DATA * unresolved, seen)
             found[:, where.summed] = values.reshape(len(rows), len(where.summed), *tail)
         if len(where.given):
             found[:, where.given] = where.on_data.values(rows.values)[rows.row]
@@ -134,21 +136,32 @@ class ElementField(FieldWithFarField):
             self._questions, replace(self._posed, tol=max(self._posed.tol, _VIEWING))
         )
 
-    def read(self, goal: Goal, start: Level | None = None, tol: Array | float = 0.0) -> Array:
-        """A goal's results. A row is refined no further than its data are known."""
+    def read(
+        self,
+        goal: Goal,
+        start: Level | None = None,
+        tol: Array | float = 0.0,
+        seen: Array | float = 0.0,
+    ) -> Array:
+        """A goal's results. A row is refined no further than its data are known.
+
+        Values leave room for the data's errors, of which they have `seen` so much from close by.
+        """
         posed, rows = self._posed, self._rows
         if not len(rows):
             return np.zeros((0, goal.shown), self.dtype)
         allowed = np.maximum(np.maximum(tol, posed.tol), posed.errors)
+        taken = np.maximum(seen, posed.errors) / posed.tol * goal.is_of_values
+        aim = allowed * np.where(allowed > posed.tol, 1.0, room_beside(taken))
         (values, errors, sizes), self.level, cause = self._learner.reached(
-            rows, goal, allowed * posed.shares, start, self._keeps
+            rows, goal, aim * posed.shares, start, self._keeps
         )
         errors = errors / posed.shares
         if goal.is_of_values:
             self._largest = np.maximum(self._largest, errors)
         size = np.maximum(sizes.whole, largest_of_rows(values) * goal.is_of_values)
         self._size = size if self._size is None else np.maximum(self._size, size)
-        if cause is not None:
+        if cause is not None and not (errors <= allowed).all():
             shortfall = cause.of_solutions(np.where(errors > allowed, errors, 0), posed.tol)
             report(shortfall if goal.is_of_values else replace(shortfall, label=goal.name))
         return values if self.dtype.kind == "c" else values.real

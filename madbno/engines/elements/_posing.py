@@ -37,6 +37,9 @@ _CHUNK = 32
 # No tolerance is tightened further than this for a source that cancels.
 _LEAST_SHARE = 1e-3
 
+# An error of the data under this share of the tolerance takes next to nothing from it.
+_NEGLIGIBLE = 0.2
+
 
 @dataclass(frozen=True, eq=False)
 class Posed:
@@ -83,13 +86,20 @@ class Posed:
 
         While those of all triangles are within `tol`, the largest of them is taken.
         """
+        return self._between_nodes(where, size, self.tol)
+
+    def seen_at(self, where: AtPoints, size: Array | None) -> Array:
+        """The same, but of the nearest triangles alone unless all are negligible."""
+        return self._between_nodes(where, size, _NEGLIGIBLE * self.tol)
+
+    def _between_nodes(self, where: AtPoints, size: Array | None, enough: float) -> Array:
         located, own = where.located, self.data_errors
         size = (self.rows.sizes(slice(None)).whole if size is None else size) + 1e-300
         if not len(own.close_among(located)):
             return np.zeros(len(size))
         doubts = self.doubts * own.close_by
         worst = doubts.max(axis=1)[self.rows.row] / size
-        if (worst <= self.tol).all():
+        if (worst <= enough).all():
             return worst
         return (doubts * own.seen_from(located)).max(axis=1)[self.rows.row] / size
 

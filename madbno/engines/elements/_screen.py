@@ -9,7 +9,7 @@ from madbno import _safety
 from madbno._arrays import Array
 from madbno.engines._screen import Screen, Screening
 from madbno.engines.elements._batch import sizes_of
-from madbno.engines.elements._data_errors import DataErrors
+from madbno.engines.elements._data_errors import DataErrors, room_beside
 from madbno.engines.elements._estimate import read
 from madbno.engines.elements._goals import Goal
 from madbno.engines.elements._level import Level
@@ -55,11 +55,12 @@ class LevelScreen(Screen):
         sizes = sizes_of(level, solved.x, known, on)
         doubts = on.largest(self._data_errors.of(values, None, on) * on.array(self._seen))
         worst, found = doubts / (sizes.whole + 1e-300), []
+        room = room_beside(worst / problem.tol)
         for goal, reading in self._readings:
             results, _, relative = read(goal, reading, solved, sizes, on)
             is_real = problem.dtype.kind != "c" and not data.dtype.is_complex
             found.append((results.real if is_real else results)[:, : goal.shown])
-            worst = on.maximum(worst, on.largest(relative))
+            worst = on.maximum(worst, on.largest(relative) / (room if goal.is_of_values else 1.0))
         every = on.joined([*found, values])
         return Screening([on.apply(linear, every) for linear in self._outputs], worst - problem.tol)
 
