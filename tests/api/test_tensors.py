@@ -89,7 +89,7 @@ def test_a_plan_in_float32(device, to_the_host):
 
 @pytest.mark.parametrize("k", [0, 2])
 def test_sources_in_2d_are_checked_on_the_device(k, device, to_the_host):
-    op, x = operator("square", k, ("top",), 1e-5), grid(n=12)
+    op, x = operator("square", k, ("top",), 1e-5), grid((0.1, 0), (0.9, 1), 12)
     plan, a = op.plan(x, gradient=True), np.array([1.0, 2.0])
     nodes, normals = op.boundary.nodes, op.boundary.normals
     data = np.where(op.boundary.mask("top"), np.cos(nodes @ a) * (normals @ a), np.sin(nodes @ a))
@@ -120,6 +120,18 @@ def test_the_device_clears_no_row_that_misses(device, to_the_host):
         assert to_the_host or error(u, np.sin(x @ a)) < op.tol
         outcomes.add(bool(to_the_host))
     assert outcomes == {False, True}
+
+
+def test_a_singular_gradient_beside_a_corner_is_not_smoothed(device, to_the_host):
+    op = operator("L", tol=1e-6)
+
+    def z(x):
+        return -((x - 1) @ [1, 1j]) * np.exp(-0.25j * np.pi)
+
+    x = np.array([[1 - 1e-6, 1 - 1e-6]])
+    data = torch.tensor((z(op.boundary.nodes) ** (2 / 3)).real, device=device)
+    gradient = back(op.plan(x, gradient=True)(data)[1])
+    assert np.hypot(*gradient.T) == pytest.approx(2 / 3 * abs(z(x)) ** (-1 / 3), rel=1e-2)
 
 
 def test_floating_parts_a_coefficient_and_fluxes_that_do_not_balance(device, to_the_host):
@@ -191,7 +203,7 @@ class TestOnAGpu:
     def test_a_graph_captures_a_call_without_its_check(self, most, monkeypatch):
         monkeypatch.setattr(_torch_backend, "_MOST_BY_CHOICE", most)
         op, _, data, _ = square()
-        plan = op.plan(np.vstack([grid(n=12), [[2, 2]]]), gradient=True)
+        plan = op.plan(np.vstack([grid((0.1, 0), (0.9, 1), 12), [[2, 2]]]), gradient=True)
         field, f = mb.nn.Field(plan).to("cuda"), np.cos(op.source_nodes[:, 0])
         given = [torch.zeros(a.shape, dtype=torch.float64, device="cuda") for a in (data, f)]
 

@@ -3,8 +3,6 @@
 import functools
 from abc import abstractmethod
 
-import numpy as np
-
 from madbno._arrays import Array, times_real
 from madbno.engines._base import Field
 from madbno.engines._screen import Screen
@@ -59,8 +57,7 @@ class MfsEngine(CheckedEngine):
 
     @functools.cached_property
     def _screen(self) -> Screen:
-        no_jumps = np.zeros((self.conditions.width, 0))
-        return SketchScreen(self._sketch, [self._boundary_map], no_jumps)
+        return SketchScreen(self._sketch, [self._boundary_map])
 
 
 class _BoundaryMap(LinearMap):

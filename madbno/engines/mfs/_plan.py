@@ -118,17 +118,13 @@ class MfsPlan(CheckedMap):
         return self._screens[with_source]
 
     def _new_screen(self, with_source: bool) -> Screen | None:
-        maps, jumps = self._linear_maps(), self._jumps()
+        maps = self._linear_maps()
         if not with_source:
-            return SketchScreen(self._sketch, maps, jumps)
+            return SketchScreen(self._sketch, maps)
         if (sources := self._sources.screen()) is None:
             return None
         ends = np.cumsum([linear.shape[1] for linear in maps]).tolist()
-        return SketchScreenWithSource(self._sketch, self.linear_map(True), ends, jumps, sources)
-
-    def _jumps(self) -> Array:
-        """The matrix from the data to their jumps that would spoil a result."""
-        return np.zeros((self.conditions.width, 0))
+        return SketchScreenWithSource(self._sketch, self.linear_map(True), ends, sources)
 
     def _subtracted(
         self, data: BoundaryData, source: SourceLike | None

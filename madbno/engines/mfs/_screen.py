@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from madbno._arrays import Array
 from madbno.engines._screen import Screen, Screening
 from madbno.engines.mfs._estimate import SIZE_PROBES, SIZES, ResidualSketch
 from madbno.linalg._backend import Backend, Values
@@ -13,16 +12,16 @@ from madbno.sources._source_screen import SourceScreen
 
 
 class SketchScreen(Screen):
-    """For the results of some `maps`. The data's products with `jumps` count as misfits too."""
+    """For the results of some `maps`."""
 
-    def __init__(self, sketch: ResidualSketch, maps: Sequence[LinearMap], jumps: Array) -> None:
+    def __init__(self, sketch: ResidualSketch, maps: Sequence[LinearMap]) -> None:
         self._maps = maps
         self.width, tol = len(sketch.columns), max(sketch.tol, 0.0)
         misfits, sizes = np.hsplit(sketch.columns, [-SIZES])
-        self._count = misfits.shape[1] + jumps.shape[1]
+        self._count = misfits.shape[1]
         factors = SparseMatrix.diagonal(np.full(len(sketch.dirichlet), tol))
         given = Chain(Select(self.width, sketch.dirichlet), factors)
-        self._sums = Stack(Matrix(np.hstack([misfits, jumps, tol * sizes])), given)
+        self._sums = Stack(Matrix(np.hstack([misfits, tol * sizes])), given)
 
     def run(self, on: Backend, data: Values, f: Values | None) -> Screening:
         sums = on.apply(self._sums, data)
@@ -38,13 +37,11 @@ class SketchScreenWithSource(Screen):
         sketch: ResidualSketch,
         linear: LinearMap,
         ends: Sequence[int],
-        jumps: Array,
         sources: SourceScreen,
     ) -> None:
         self._sketch = sketch
         self._linear = linear
         self._ends = ends
-        self._jumps = jumps
         self._sources = sources
         self._columns = Matrix(sketch.columns)
         self.width = 4 * linear.shape[0]
@@ -54,7 +51,7 @@ class SketchScreenWithSource(Screen):
         sums = on.apply(self._columns, left.data)
         at_probes = sums[:, -SIZES:] + left.probes[:, SIZE_PROBES]
         size = on.largest(on.joined([at_probes, data[:, self._sketch.dirichlet]]))
-        misfit = on.largest(on.joined([sums[:, :-SIZES], on.times(data, self._jumps)]))
+        misfit = on.largest(sums[:, :-SIZES])
         excess = on.maximum(misfit + left.error, left.at_points) - self._sketch.tol * size
         found = on.apply(self._linear, on.joined([data, f]))
         starts = [0, *self._ends[:-1]]

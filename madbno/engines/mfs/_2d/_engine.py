@@ -6,6 +6,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno.engines._base import PlanSpec
+from madbno.engines._screen import Screen
 from madbno.engines._solver import Solved
 from madbno.engines.mfs._2d._misfit import Misfit2D
 from madbno.engines.mfs._2d._near_corners import NearCorners
@@ -152,8 +153,9 @@ class _Plan(MfsPlan):
 
         return [*steps, write]
 
-    def _jumps(self) -> Array:
-        return self._corners.jumps_at(self._joints) if len(self._close) else super()._jumps()
+    def screen(self, rows: int, with_source: bool) -> Screen | None:
+        """There is none for gradients near corners, which are not linear in the data."""
+        return None if len(self._close) else super().screen(rows, with_source)
 
     def _linear_maps(self) -> list[LinearMap]:
         maps = super()._linear_maps()

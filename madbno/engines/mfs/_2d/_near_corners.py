@@ -76,10 +76,6 @@ class NearCorners:
         facts = {"radius": self._corners.radius[corner]}
         return Shortfall(Kind.GRADIENT_AT_A_JUMP, self._domain.outline.starts[corner], facts=facts)
 
-    def jumps_at(self, joints: Array) -> Array:
-        """The matrix (n, joints) from the data to their jumps."""
-        return self._jumps[joints].toarray().T
-
     def jump_beside(self, values: Array, part: str) -> Array | None:
         """A corner at which a part ends and some of the data, (b, n), jump; or None."""
         edges = self._domain.pieces_of([part])
