@@ -188,7 +188,7 @@ def test_a_checked_batch(shape, points, count, timed, report):
     """Seconds for each right-hand side. Plain torch multiplies by the plan's matrix, unchecked."""
     rng = np.random.default_rng(0)
     if shape == "square":
-        op, x = operator("square"), grid(n=math.isqrt(points))
+        op, x = operator("square", tol=1e-8), grid(n=math.isqrt(points))
     else:
         op, x = mb.learn(mb.Laplace(), mb.surface(*L_PRISM)), rng.uniform(0.1, 0.9, (points, 3))
     plan, u = op.plan(x), smooth_data(op, count, rng)
@@ -197,7 +197,7 @@ def test_a_checked_batch(shape, points, count, timed, report):
     wrong = error(plan(tensor)[:20].cpu().numpy(), u(x, slice(20)))
     assert wrong < op.tol
     figures = {"first_s": time.perf_counter() - start, "error": wrong}
-    rounds, some = 500 if count == 1 else 5, data[: 10**7 // points]
+    rounds, some = 500 if count == 1 else 5, data[: min(10**7 // points, 1000)]
     figures["seconds"] = timed(lambda: plan(tensor), rounds) / count
     figures["unchecked_s"] = seconds(lambda: plan(tensor, check=False), rounds) / count
     if points <= 10**4:
@@ -207,7 +207,7 @@ def test_a_checked_batch(shape, points, count, timed, report):
 
 
 def test_a_checked_batch_with_sources(timed, report):
-    op, x, count = operator("square"), grid(n=100), 10**4
+    op, x, count = operator("square", tol=1e-8), grid(n=100), 10**4
     plan, vectors = op.plan(x), np.random.default_rng(0).uniform(-3, 3, (count, 2))
     data, f = np.sin(vectors @ op.boundary.nodes.T), np.sin(vectors @ op.source_nodes.T)
     f *= -(vectors**2).sum(axis=1, keepdims=True)
