@@ -19,7 +19,7 @@ test: $(VENV)/has-test
 # The longest tests, and then the checks that need a build or an environment of their own.
 slow: $(VENV)/has-test
 	tools/gmsh_libraries.sh $(BIN)/python
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 -m slow $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(ARGS)
 	$(MAKE) sanitize ARGS="-k '((level or shares) and avx512 and not 3-) or batches or linalg'"
 	$(MAKE) packages
 	$(MAKE) stand-in ARGS="-q -m 'gpu and not exhaustive' -k 'gpu_to_gpu or densities_in_3d or jump or torch'"
