@@ -21,9 +21,11 @@ from madbno.summation._points import Points
 # The tolerance of a picture.
 _VIEWING = 1e-2
 
-# Unresolved data jump between the nodes' triangles. Refinement cannot mend that, so it ends at so
-# many times their error.
+# Unresolved data jump between the nodes' triangles. Refinement cannot mend that, so this many times
+# their estimated error is enough. That estimate can be too high, so where it is under the second
+# number × `tol`, refinement goes on towards `tol` for as long as it gains.
 _OF_THE_DATA = 2.0
+_NEARLY_RESOLVED = 6.0
 
 
 class ElementField(FieldWithFarField):
@@ -152,9 +154,11 @@ class ElementField(FieldWithFarField):
             return np.zeros((0, goal.shown), self.dtype)
         allowed = np.maximum(np.maximum(tol, posed.tol), posed.errors)
         taken = np.maximum(seen, posed.errors) / posed.tol * goal.is_of_values
-        aim = allowed * np.where(allowed > posed.tol, 1.0, room_beside(taken))
+        enough = allowed * np.where(allowed > posed.tol, 1.0, room_beside(taken))
+        is_nearly = (allowed < _OF_THE_DATA * _NEARLY_RESOLVED * posed.tol) & goal.is_of_values
+        aim = np.where(is_nearly, np.minimum(enough, posed.tol), enough)
         (values, errors, sizes), self.level, cause = self._learner.reached(
-            rows, goal, aim * posed.shares, start, self._keeps
+            rows, goal, aim * posed.shares, start, self._keeps, enough * posed.shares
         )
         errors = errors / posed.shares
         if goal.is_of_values:

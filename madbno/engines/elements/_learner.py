@@ -52,7 +52,10 @@ _FOR_DERIVATIVES = 2
 # resonance, so few.
 _PATIENCE = 5, 2
 
-# It ends too if a resonance amplifies the finest accuracy to this share of `tol`.
+# An error that is small enough is refined further only if the last step left under this share.
+_WORTH_A_STEP = 0.5
+
+# Refinement ends too if a resonance amplifies the finest accuracy to this share of `tol`.
 _AMPLIFIED = 0.3
 
 # The unknowns grow at least by this power of the factor by which the error falls.
@@ -140,29 +143,39 @@ class Learner:
         return float(effects.sum(axis=1).max()), float((effects @ conditions.rows.has_slope).max())
 
     def reached(
-        self, batch: Batch, goal: Goal, tol: Array, start: Level | None = None, keeps: bool = True
+        self,
+        batch: Batch,
+        goal: Goal,
+        tol: Array,
+        start: Level | None = None,
+        keeps: bool = True,
+        enough: Array | None = None,
     ) -> Outcome:
         """Refine until each row is within its `tol`, beginning with the level at hand.
 
-        A large batch is refined for its worst rows, and only then solved whole again.
+        A large batch is refined for its worst rows, and only then solved whole again. Errors that
+        are within a looser `enough` start no refinement, and end one that gains little.
         """
+        enough = tol if enough is None else enough
         level = start or batch.level or self.level
         found = estimated(batch, goal, level, tol, keeps)
-        if level is not self.level and not (found.errors <= tol).all():
-            return self.reached(batch, goal, tol, self.level, keeps)
+        if level is not self.level and not (found.errors <= enough).all():
+            return self.reached(batch, goal, tol, self.level, keeps, enough)
         count, cause = _PILOTS, None
-        while not (found.errors <= tol).all():
-            rows = np.argsort(-found.errors / tol)[:count]
+        while not (found.errors <= enough).all():
+            rows = np.argsort(-found.errors / enough)[:count]
             if len(batch) <= 2 * count:
                 own = goal.unstored() if count == _PILOTS else goal
-                return self._with_room(batch, own, tol, Outcome(found, level, None), keeps)
+                return self._with_room(
+                    batch, own, tol, Outcome(found, level, None), keeps, enough=enough
+                )
             first = Outcome(found._replace(errors=found.errors[rows]), level, None)
             pilots, level, cause = self._with_room(
-                batch.only(rows), goal.unstored(), tol[rows], first
+                batch.only(rows), goal.unstored(), tol[rows], first, enough=enough[rows]
             )
             found = estimated(batch, goal, level, tol, keeps)
             count *= _MORE_PILOTS
-            if (pilots.errors > tol[rows]).any():
+            if (pilots.errors > enough[rows]).any():
                 break
         return Outcome(found, level, cause)
 
@@ -201,6 +214,7 @@ class Learner:
         keeps: bool,
         most: float = np.inf,
         progress: bool | None = None,
+        enough: Array | float = 0.0,
     ) -> Outcome:
         problem = self.surface.problem
         found, level, _ = first
@@ -219,6 +233,9 @@ class Learner:
                 step(f"{level.basis.unknowns:,} unknowns, error {found.errors.max():.1e}")
                 if not goal.is_promised and len(misses) > _FOR_DERIVATIVES:
                     break
+                is_slow = len(misses) > 1 and misses[-1] > _WORTH_A_STEP * misses[-2]
+                if is_slow and (found.errors <= enough).all():
+                    return Outcome(found, level, None)
                 if mesh.unknowns * misses[-1] ** _PER_GAIN > most:
                     return Outcome(found, level, None)
                 blame = blamed(batch, goal, level, found.errors, tol)
