@@ -1,7 +1,8 @@
 """Plans and operators as torch modules, which are differentiable in their data.
 
 They are linear maps whose matrices are buffers, so they follow ``.to(device, dtype)`` and have no
-parameters. Inputs are brought to a module's precision, and may be real or complex.
+parameters. Inputs are brought to a module's precision, and may be real or complex. Neither
+autocast nor TF32 lowers that precision.
 """
 
 import math
@@ -14,18 +15,12 @@ from madbno._threads import blas_threads
 from madbno._torch import load_torch
 from madbno.api._operator import Operator, engine_of
 from madbno.api._plan import Plan, map_of
-from madbno.linalg._maps import LinearMap
+from madbno.linalg._maps import LinearMap, Matrix
 
 load_torch()  # For its message, if torch is missing.
 import torch  # noqa: E402
 
-from madbno.linalg._torch_program import (  # noqa: E402
-    StagedMap,
-    as_buffer,
-    as_complex,
-    from_buffer,
-    times,
-)
+from madbno.linalg._torch_program import StagedMap, as_buffer, as_complex  # noqa: E402
 
 __all__ = ["BoundaryMap", "Field"]
 
@@ -117,25 +112,19 @@ class BoundaryMap(torch.nn.Module):
     `check` is as in `Field`.
     """
 
-    matrix: torch.Tensor
-
     def __init__(self, op: Operator, check: bool = False) -> None:
         super().__init__()
         engine_of(op)  # For its error, if this is no operator.
         self._op = op
         self._check = check
-        self.register_buffer("matrix", as_buffer(op.matrix.copy()), persistent=False)
+        self._linear = _Linear(Matrix(op.matrix.T))
 
     def forward(self, data: torch.Tensor) -> torch.Tensor:
         """The unknown boundary data, (..., n)."""
-        x = _as_input(data, "data", len(self.matrix), self.matrix)
+        x = _as_input(data, "data", self._linear.inputs, self._linear.like)
         if self._check:
             self._op(data.detach())
-        matrix = from_buffer(self.matrix, 2)
-        columns = x.reshape(-1, x.shape[-1]).T
-        return times(matrix, as_complex(columns) if matrix.is_complex() else columns).T.reshape(
-            x.shape
-        )
+        return self._linear(x).reshape(x.shape)
 
     def extra_repr(self) -> str:
         """The operator."""
@@ -155,7 +144,10 @@ class _Run(torch.autograd.Function):
 
     @staticmethod
     def forward(columns: torch.Tensor, linear: _Linear, transposed: bool) -> torch.Tensor:
-        return linear.run(columns, transposed)
+        if not columns.is_cuda and not columns.is_cpu:
+            return linear.run(columns, transposed)
+        with torch.autocast(columns.device.type, enabled=False):
+            return linear.run(columns, transposed)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:

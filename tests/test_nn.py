@@ -145,6 +145,33 @@ def test_the_boundary_map(device, factor):
     assert module.float()(data).real.dtype == torch.float32
 
 
+@pytest.mark.parametrize("setting", ["autocast", "high", "medium"])
+def test_modules_keep_their_precision_whatever_the_host_allows(device, setting):
+    plan, _, data, _ = mixed()
+    op = operator("square", 2, ("top",), 1e-5)
+    before = torch.get_float32_matmul_precision()
+    for module in (mb.nn.Field(plan), mb.nn.BoundaryMap(op)):
+        module.to(device, torch.float32)
+        given = torch.tensor(np.tile(data.real[0], (32, 1)), device=device, requires_grad=True)
+
+        def both_ways(module=module, given=given):
+            found = module(given)
+            found = (found[0] if isinstance(found, tuple) else found).nan_to_num()
+            return found, *torch.autograd.grad(found.sum(), given)
+
+        usual = both_ways()
+        try:
+            torch.set_float32_matmul_precision("highest" if setting == "autocast" else setting)
+            with torch.autocast(device, enabled=setting == "autocast"):
+                found = both_ways()
+        finally:
+            torch.set_float32_matmul_precision(before)
+        # The boundary map differentiates, and so amplifies the rounding of float32 itself.
+        gain = 1 if isinstance(module, mb.nn.Field) else abs(op.matrix).sum(axis=1).max() / 10
+        for value, wanted in zip(found, usual, strict=True):
+            close(value, wanted.detach().cpu().numpy(), 3e-6 * gain)
+
+
 def test_checks_and_bad_input():
     op = operator("disk", 2, tol=1e-4)
     plan, rough = op.plan([0, 0]), torch.tensor(np.sin(400 * op.boundary.nodes[:, 0]))

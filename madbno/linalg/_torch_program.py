@@ -6,6 +6,7 @@ place are first summed in a fixed order.
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,6 +32,7 @@ class StagedMap(torch.nn.Module):
         self.size = program.size
         stages = program.stages()
         self.is_complex = any(np.iscomplexobj(stage.matrices) for stage in stages)
+        self.stages = len(stages)
         self.entries = sum(stage.matrices.size for stage in stages)
         # The numbers that are gathered or scattered for each row.
         self.moved = sum(s.given.size + s.found.size for s in stages) + self.size + self.outputs
@@ -48,7 +50,7 @@ class StagedMap(torch.nn.Module):
             slots[: self.inputs] = columns
         for given, found, matrices in self._in_turn(transposed):
             if found.distinct is None or matrices.shape[1:] != (1, 1) or matrices.is_complex():
-                found.add(slots, times(matrices, given.of(slots)).flatten(0, 1))
+                found.add(slots, _times(matrices, given.of(slots)).flatten(0, 1))
             else:  # The entries of a sparse matrix, whose products need not be written down.
                 factors, rows = (a.flatten()[found.order] for a in (matrices, given.index))
                 found.add_sums(slots, slots, rows, factors)
@@ -57,7 +59,7 @@ class StagedMap(torch.nn.Module):
     def _in_turn(self, transposed: bool) -> Iterator[tuple["_Places", "_Places", torch.Tensor]]:
         for stage in reversed(list(self._stages)) if transposed else self._stages:
             assert isinstance(stage, _Stage)
-            matrices = from_buffer(stage.matrices, 3)
+            matrices = _from_buffer(stage.matrices, 3)
             if transposed:
                 yield stage.found, stage.given, matrices.conj()
             else:
@@ -126,7 +128,7 @@ def as_buffer(array: Array) -> torch.Tensor:
     return torch.view_as_real(tensor.contiguous()) if tensor.is_complex() else tensor
 
 
-def from_buffer(buffer: torch.Tensor, axes: int) -> torch.Tensor:
+def _from_buffer(buffer: torch.Tensor, axes: int) -> torch.Tensor:
     """The array with so many axes that `as_buffer` was given."""
     return buffer if buffer.ndim == axes else torch.view_as_complex(buffer.real.contiguous())
 
@@ -136,11 +138,28 @@ def as_complex(values: torch.Tensor) -> torch.Tensor:
     return values.to(torch.promote_types(values.dtype, torch.complex64))
 
 
-def times(matrices: torch.Tensor, columns: torch.Tensor) -> torch.Tensor:
+def _times(matrices: torch.Tensor, columns: torch.Tensor) -> torch.Tensor:
     """The product, for which a real matrix is not copied to a complex one."""
     if matrices.shape[-1] == 1:
         return matrices * columns
     if matrices.is_complex() or not columns.is_complex():
-        return (matrices @ columns).to(columns.dtype)
-    both = matrices @ torch.cat([columns.real, columns.imag], dim=-1)
-    return torch.complex(*both.to(columns.real.dtype).tensor_split(2, dim=-1))
+        return _product(matrices, columns)
+    both = _product(matrices, torch.cat([columns.real, columns.imag], dim=-1))
+    return torch.complex(*both.tensor_split(2, dim=-1))
+
+
+def _product(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
+    """It goes through float64 if the host has let torch round float32 to TF32 or bfloat16."""
+    if a.real.dtype != torch.float32 or not _rounds_products(a.device):
+        return a @ b
+    wide = torch.promote_types(a.dtype, torch.float64)
+    return (a.to(wide) @ b.to(wide)).to(b.dtype)
+
+
+def _rounds_products(device: torch.device) -> bool:
+    if device.type not in ("cpu", "cuda"):
+        return False
+    if not hasattr(torch.backends, "fp32_precision"):  # Before torch 2.9.
+        return torch.get_float32_matmul_precision() != "highest"
+    backend: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    return backend.matmul.fp32_precision in ("tf32", "bf16")
