@@ -14,15 +14,18 @@ from madbno.linalg._torch_program import StagedMap, as_complex
 
 # The most entries of a matrix: for a map that has no other form, and for one that is faster so.
 _MOST_ENTRIES = 2**26
-_MOST_BY_CHOICE = 2**25
+_MOST_BY_CHOICE = 2**26
 
-# On an H100 a dense product uses so many entries in the time that stages move one number; and so
-# many in the time of their launches.
-_FOR_A_MOVE = 150
-_FOR_LAUNCHES = 2**21
+# On an H100 a dense product uses so many entries in the time that stages move one number; and, for
+# some hundred rows, so many in the time of a stage's launches.
+_FOR_A_MOVE = 300
+_FOR_A_STAGE = 2**21
 
 # The numbers in a work array of the rows that go through stages together.
 _WORK = 2**27
+
+# The numbers that are transposed at once. Beyond its cache a GPU reads most of them several times.
+_CACHED = 2**21
 
 
 class TorchBackend(Backend):
@@ -61,7 +64,7 @@ class TorchBackend(Backend):
     def _form(self, linear: LinearMap) -> Callable[[Values], Values]:
         staged = StagedMap(linear, _MOST_ENTRIES).to(self.device)
         n, m = linear.shape
-        worth = staged.entries + _FOR_A_MOVE * staged.moved + _FOR_LAUNCHES
+        worth = staged.entries + _FOR_A_MOVE * staged.moved + _FOR_A_STAGE * staged.stages
         if n * m > min(worth, _MOST_BY_CHOICE):
             return functools.partial(_by_stages, staged, False)
         unit = torch.eye(min(n, m), dtype=torch.float64, device=self.device)
@@ -76,7 +79,10 @@ def _by_stages(staged: StagedMap, transposed: bool, rows: torch.Tensor) -> torch
     found = rows.new_empty((len(rows), staged.inputs if transposed else staged.outputs))
     step = 1 + _WORK // staged.widest
     for lo in range(0, len(rows), step):
-        found[lo : lo + step] = staged.run(rows[lo : lo + step].T, transposed).T
+        columns = staged.run(rows[lo : lo + step].T, transposed)
+        width = 1 + _CACHED // columns.shape[1]
+        for first in range(0, len(columns), width):
+            found[lo : lo + step, first : first + width] = columns[first : first + width].T
     return found
 
 
