@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from cases import SHAPES, equation, error, grid, operator
-from solids import L_PRISM, SOLIDS, boundary_of, bump
+from solids import CUBE_CAPACITANCE, L_PRISM, SOLIDS, boundary_of, bump
 
 import madbno as mb
 
@@ -16,7 +16,8 @@ pytestmark = [
     pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"),
 ]
 
-TOL = {np.float64: 1e-10, np.float32: 1e-4}
+# The default, and the finest that float32 takes.
+TOL = {np.float64: 1e-12, np.float32: 1e-5}
 
 
 def there(array, dtype=None):
@@ -144,7 +145,7 @@ def test_layer_potential(dim, timed, report):
     compare(
         lambda: mb.layer_potential(mb.Laplace(), boundary, points, density, density),
         lambda: mb.layer_potential(mb.Laplace(), boundary, x, density, density),
-        *(boundary.tol, timed, report),
+        *(1e-10 if dim == 2 else 1e-8, timed, report),
     )
 
 
@@ -203,6 +204,10 @@ def test_a_checked_batch(shape, points, count, timed, report):
     if points <= 10**4:
         matrix = plan(there(np.eye(len(op.boundary))), check=False)
         figures["torch_s"] = seconds(lambda: tensor @ matrix, rounds) / count
+    if count == 1:
+        with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+            plan(tensor, check=False)
+        figures["graph_s"] = seconds(graph.replay, rounds)
     report(**figures, cpu_s=seconds(lambda: plan(some), rounds // 5) / len(some))
 
 
@@ -220,3 +225,20 @@ def test_a_checked_batch_with_sources(timed, report):
         cpu_s=seconds(lambda: plan(data[:1000], f[:1000]), 1) / 1000,
         error=wrong,
     )
+
+
+@pytest.mark.parametrize("shape", ["L", "cube"])
+def test_learning(shape, timed, report):
+    """With the factors on the GPU, and on the host. The cube's batch pays for factors."""
+
+    def solved(device):
+        if shape == "L":
+            op = mb.learn(mb.Laplace(), SHAPES["L"](), tol=1e-9, device=device)
+            return op.solve(lambda x: x[:, 0] ** 2)([0.99, 0.99]), 1.0267919261073, op.tol
+        op = mb.learn(mb.Laplace(), mb.box((0, 0, 0), (1, 1, 1)).exterior(), device=device)
+        fluxes = op.solve(np.ones((200, len(op.boundary)))).flux("top")
+        return 6 * fluxes[0], 4 * np.pi * CUBE_CAPACITANCE, op.tol
+
+    found, exact, tol = solved("cuda")
+    assert abs(found / exact - 1) < tol
+    report(seconds=timed(lambda: solved("cuda"), 3), cpu_s=seconds(lambda: solved(None), 2))

@@ -43,7 +43,7 @@ def point_potential(
         Return the pair u, ∇u.
     tol
         The error that is allowed, relative to the size that the result has when its terms do not
-        cancel. A direct sum is accurate to rounding.
+        cancel. A direct sum on the CPU is accurate to rounding.
     backend
         ``"cpu"`` for the direct sum, ``"tree"`` for the fast multipole method, or ``"auto"`` for
         whichever is expected to be faster. ``"cuda"`` is the direct sum on a GPU, which ``"auto"``

@@ -1,7 +1,8 @@
 """Direct sums on the GPU: their arguments, the division of their work, and their checks."""
 
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.shortfalls._warning import report
 from madbno.summation._cuda_arrays import not_finite, require_points, upload
 from madbno.summation._cuda_compile import BLOCK, GROUP, parameter_in, value_type
+from madbno.summation._cuda_coulomb import EACH, close_share, coulomb_kernel
 from madbno.summation._cuda_direct import WATCHED, CudaVariant, direct_kernel, joining_kernel
 from madbno.summation._cuda_driver import multiprocessors
 from madbno.summation._cuda_launch import launch
@@ -31,8 +33,7 @@ _SINGLE = 1e-5
 _SINGLE_RANGE = (1e-5, 1e5)
 _SINGLE_STRENGTH = 1e-30
 
-# A thread of a cheap kernel takes so many targets, if there are enough.
-_EACH = 4
+# From so many targets on, a thread of a cheap kernel takes several.
 _ENOUGH_TARGETS = 2048
 
 # The sources are cut into parts until each multiprocessor has so many blocks, which evens out their
@@ -47,6 +48,23 @@ def warn_of_single(real: type, tol: float, phase: float) -> None:
         report(Shortfall(Kind.SINGLE_PRECISION, error=reached, tol=tol))
 
 
+class _Form(NamedTuple):
+    """The shape and the type of an argument."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+
+class _Sum(NamedTuple):
+    """What follows from the forms of the arguments."""
+
+    kernel: Kernel
+    variant: CudaVariant
+    is_coulomb: bool
+    batch: tuple[int, ...]
+    shape: tuple[int, ...]  # Of the targets.
+
+
 def point_potential(
     equation: Equation, arrays: tuple[Any, Any, Any, Any], gradient: bool, tol: float, real: type
 ) -> Any:
@@ -55,34 +73,48 @@ def point_potential(
         y, x = given(arrays[0], "sources"), given(arrays[1], "targets")
         q = None if arrays[2] is None else given(arrays[2], "charges")
         p = None if arrays[3] is None else given(arrays[3], "dipoles")
-        if y.shape != (0,) and (y.ndim != 2 or y.shape[1] not in (2, 3)):
-            raise ValueError(f"sources must have shape (n, 2) or (n, 3), not {y.shape}")
-        dim = y.shape[1] if y.ndim == 2 else (3 if x.shape[-1:] == (3,) else 2)
-        require_points(y, "sources", dim)
-        require_points(x, "targets", dim)
-        n, shape = y.shape[0], x.shape[:-1] if x.shape != (0,) else (0,)
-        kernel = kernel_of(equation, dim)
-        batch = common_batch(q, p, n, dim)
-        value = value_type(
-            real, kernel.is_complex or any(a is not None and a.dtype.kind == "c" for a in (q, p))
-        )
-        outputs = [transfer.output(batch + shape, value)]
-        outputs += [transfer.output((*batch, *shape, dim), value)] if gradient else []
-        count, m = math.prod(batch), math.prod(shape)
+        forms = [None if a is None else (a.shape, a.dtype) for a in (y, x, q, p)]
+        job = _sum_of(equation, gradient, real, *forms)
+        batch, dim, value = job.batch, job.variant.dim, job.variant.value
+        outputs = [transfer.output(batch + job.shape, value)]
+        outputs += [transfer.output((*batch, *job.shape, dim), value)] if gradient else []
+        n, count, m = y.shape[0], math.prod(batch), math.prod(job.shape)
         if n and count and m:
-            # Several targets in a thread pay only if G is as cheap as reading a source.
-            each = _EACH if count == 1 and not kernel.rate and m >= _ENOUGH_TARGETS else 1
-            work = 1 if count == 1 else GROUP, each
-            variant = CudaVariant(dim, q is not None, p is not None, gradient, *work, real, value)
             points = _flat(y, (n, dim), "sources"), _flat(x, (m, dim), "targets")
             densities = _rows(q, batch, (n,), "charges"), _rows(p, batch, (n, dim), "dipoles")
-            slopes = outputs[1].reshape(count, m, dim) if gradient else empty((0, 0, 0), value)
-            sizes = _sum(kernel, variant, points + densities, outputs[0].reshape(count, m), slopes)
-            _check(kernel, sizes, tol, real)
+            slopes = outputs[1].reshape(count, m, dim) if gradient else _absent(3, value)
+            sizes = _write(job, tol, points + densities, outputs[0].reshape(count, m), slopes)
+            _check(job.kernel, sizes, tol, real)
         else:
             outputs = list(map(cleared, outputs))
         u, *others = map(transfer.result, outputs)
     return (u, others[0]) if gradient else u
+
+
+@functools.lru_cache(256)
+def _sum_of(equation: Equation, gradient: bool, real: type, *forms: Any) -> _Sum:
+    y, x, q, p = (form and _Form(*form) for form in forms)
+    if y.shape != (0,) and (len(y.shape) != 2 or y.shape[1] not in (2, 3)):
+        raise ValueError(f"sources must have shape (n, 2) or (n, 3), not {y.shape}")
+    dim = y.shape[1] if len(y.shape) == 2 else (3 if x.shape[-1:] == (3,) else 2)
+    require_points(y, "sources", dim)
+    require_points(x, "targets", dim)
+    shape = x.shape[:-1] if x.shape != (0,) else (0,)
+    kernel, batch = kernel_of(equation, dim), common_batch(q, p, y.shape[0], dim)
+    value = value_type(real, kernel.is_complex or any(a and a.dtype.kind == "c" for a in (q, p)))
+    group = 1 if math.prod(batch) == 1 else GROUP
+    # Several targets in a thread pay only if G is as cheap as reading a source.
+    is_cheap = group == 1 and not kernel.rate and math.prod(shape) >= _ENOUGH_TARGETS
+    terms = q is not None, p is not None, gradient
+    variant = CudaVariant(dim, *terms, group, EACH if is_cheap else 1, real, value)
+    is_coulomb = is_cheap and dim == 3 and terms == (True, False, False) and value is real
+    return _Sum(kernel, variant, is_coulomb, batch, shape)
+
+
+@functools.cache
+def _absent(axes: int, dtype: type) -> DeviceArray:
+    """An array without entries, for a kernel that does not use it."""
+    return empty((0,) * axes, dtype)
 
 
 def _flat(array: DeviceArray | Array, shape: tuple[int, ...], name: str) -> DeviceArray:
@@ -101,7 +133,7 @@ def _rows(
 ) -> DeviceArray:
     """Densities with one row, or with one for each member of the batch."""
     if array is None:
-        return empty((0, *tail))
+        return _absent(1 + len(tail), np.float64)
     lead, count = array.shape[: -len(tail)], math.prod(batch)
     if (rows := math.prod(lead)) in (1, count):
         return _flat(array, (rows, *tail), name)
@@ -112,15 +144,15 @@ def _rows(
     return _flat(repeated, (count, *tail), name)
 
 
-def _sum(
-    kernel: Kernel,
-    variant: CudaVariant,
+def _write(
+    job: _Sum,
+    tol: float,
     arrays: tuple[DeviceArray, ...],
     u: DeviceArray,
     slopes: DeviceArray,
 ) -> list[float]:
     """Write the sums, and return the largest entries of what is `WATCHED`."""
-    (count, m), n = u.shape, arrays[0].shape[0]
+    (count, m), n, kernel, variant = u.shape, arrays[0].shape[0], job.kernel, job.variant
     blocks = -(-m // (variant.each * BLOCK)) * -(-count // variant.group)
     wanted = (
         1 if n <= _UNCUT else -(-_BLOCKS_EACH * multiprocessors(current_queue().device) // blocks)
@@ -129,11 +161,16 @@ def _sum(
     cuts = -(-n // span)
     wide = value_type(np.float64, u.dtype.kind == "c")
     terms = 1 + variant.dim * variant.gradient
-    parts = empty((cuts if cuts > 1 else 0, count, terms, m), wide)
+    parts = empty((cuts, count, terms, m), wide) if cuts > 1 else _absent(4, wide)
     sizes = zeros((len(WATCHED),), np.int64)
-    run = direct_kernel(kernel.prepare, kernel.radial, variant)
-    parameter = parameter_in(variant.real, kernel)
-    launch(run, blocks * cuts, parameter, span, *arrays, u, slopes, parts, sizes)
+    if job.is_coulomb:
+        real = variant.real
+        close = real(close_share(real, max(tol, _SINGLE) if real is np.float32 else tol))
+        launch(coulomb_kernel(real), blocks * cuts, close, span, *arrays[:3], u, parts, sizes)
+    else:
+        run = direct_kernel(kernel.prepare, kernel.radial, variant)
+        parameter = parameter_in(variant.real, kernel)
+        launch(run, blocks * cuts, parameter, span, *arrays, u, slopes, parts, sizes)
     if cuts > 1:
         lanes = min(1 << (cuts // 16).bit_length(), BLOCK)
         blocks = -(-count * terms * m * lanes // BLOCK)

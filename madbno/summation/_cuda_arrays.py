@@ -33,7 +33,7 @@ def not_finite(name: str) -> ValueError:
     return ValueError(f"{name} must be finite, but there is NaN or infinity")
 
 
-def require_points(array: DeviceArray | Array, name: str, dim: int) -> None:
+def require_points(array: Any, name: str, dim: int) -> None:
     """Refuse what is not points (..., dim)."""
     if array.dtype.kind == "c" or (array.shape[-1:] != (dim,) and array.shape != (0,)):
         raise ValueError(

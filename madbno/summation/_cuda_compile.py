@@ -112,7 +112,7 @@ _load_numba_cudas_arrays()
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _rough_inverse_root(_: object, x: Any) -> tuple[Any, Callable[..., Any]]:
+def rough_inverse_root(_: object, x: Any) -> tuple[Any, Callable[..., Any]]:
     """The hardware's 1 / √x, which has 22 bits in either precision."""
 
     def generate(_: object, builder: Any, __: object, arguments: Any) -> Any:
@@ -131,13 +131,13 @@ def bits_of(x: float) -> Any:
 
 
 def _root(x: float) -> tuple[float, float]:
-    rough = _rough_inverse_root(x)
+    rough = rough_inverse_root(x)
     lack = 1.0 - x * (rough * rough)  # One step of third order gives all the bits.
     return math.sqrt(x), rough + (rough * lack) * (0.5 + 0.375 * lack)
 
 
 def _root_in_single(x: float) -> tuple[float, float]:
-    return math.sqrt(x), _rough_inverse_root(x)
+    return math.sqrt(x), rough_inverse_root(x)
 
 
 def _inverse(root: tuple[float, float]) -> float:

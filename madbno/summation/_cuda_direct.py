@@ -42,12 +42,14 @@ class CudaVariant(NamedTuple):
 
 
 @inline
-def _larger(bits: int, value: Any) -> int:
+def larger(bits: int, value: Any) -> int:
+    """The bits of the largest of a number's parts and of what was seen before."""
     return max(bits, max(bits_of(abs(value.real)), bits_of(abs(value.imag))))
 
 
 @inline
-def _tell(sizes: KernelArray, i: int, bits: int) -> None:
+def tell(sizes: KernelArray, i: int, bits: int) -> None:
+    """Raise one of the sizes of what is `WATCHED`."""
     if bits > sizes[i]:
         cuda.atomic.max(sizes, i, bits)
 
@@ -135,12 +137,12 @@ def direct_kernel(
                 x[k, i] = exact
                 x_rest[k, i] = exact - x[k, i]
                 reach = max(reach, abs(x[k, i]))
-                of_x = _larger(of_x, exact)
+                of_x = larger(of_x, exact)
             for b in range(group):
                 for i in range(terms):
                     totals[k, b, i] = 0.0
         if part == 0 and first == 0:
-            _tell(sizes, 1, of_x)
+            tell(sizes, 1, of_x)
         near = (close * reach) * (close * reach) + least
 
         for start in range(part * span, end, BLOCK):
@@ -151,19 +153,19 @@ def direct_kernel(
                     if is_split:
                         y_rest[thread, i] = exact - y[thread, i]
                     if watches:
-                        of_y = _larger(of_y, exact)
+                        of_y = larger(of_y, exact)
                 for b in range(group):
                     row = min(first + b, count - 1)
                     if has_charges:
                         q = charges[min(row, charges.shape[0] - 1), start + thread]
                         strength[thread, b, 0] = q
                         if watches:
-                            of_q = _larger(of_q, q)
+                            of_q = larger(of_q, q)
                     for i in range(width - 1):
                         p = dipoles[min(row, dipoles.shape[0] - 1), start + thread, i]
                         strength[thread, b, 1 + i] = p
                         if watches:
-                            of_p = _larger(of_p, p)
+                            of_p = larger(of_p, p)
             cuda.syncthreads()
             for k in range(each):
                 for b in range(group):
@@ -207,13 +209,13 @@ def direct_kernel(
                         parts[part, first + b, i, t] = totals[k, b, i]
                     elif t < m and first + b < count:
                         _write(u, slopes, first + b, t, i, totals[k, b, i])
-                        of_u = _larger(of_u, totals[k, b, i])
+                        of_u = larger(of_u, totals[k, b, i])
         if watches:
-            _tell(sizes, 0, of_y)
-            _tell(sizes, 2, of_q)
-            _tell(sizes, 3, of_p)
+            tell(sizes, 0, of_y)
+            tell(sizes, 2, of_q)
+            tell(sizes, 3, of_p)
         if is_split:
-            _tell(sizes, 4, of_u)
+            tell(sizes, 4, of_u)
 
     return on_device(direct, real)
 
@@ -242,6 +244,6 @@ def joining_kernel(wide: type) -> Callable[..., None]:
             for other in range(thread + across, BLOCK, across):
                 total += shares[other]
             _write(u, slopes, row, t, i, total)
-            _tell(sizes, 4, _larger(0, total))
+            tell(sizes, 4, larger(0, total))
 
     return on_device(join)

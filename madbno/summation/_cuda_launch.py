@@ -38,19 +38,19 @@ def launch(kernel: Callable[..., None], blocks: int, *arguments: Any) -> None:
     if not blocks:
         return
     kinds: list[object] = []
-    values: list[object] = []
+    fields: list[bytes] = []
     for each in arguments:
         if type(each) is DeviceArray:
-            # The fields of Numba's arrays, of which the first two are for the host.
-            shape = each.shape
-            values += (0, 0, each.size, each.dtype.itemsize, each.address, *shape, *each.steps)
-            kinds.append((each.dtype, len(shape), each.strides is None))
+            kind, head, tail = _described(each.shape, each.dtype, each.strides)
+            kinds.append(kind)
+            fields += head, each.address.to_bytes(_SLOT, "little"), tail
         else:
-            values += (each.real, each.imag) if isinstance(each, _COMPLEX) else (each,)
-            kinds.append(type(each))
+            kinds.append(kind := type(each))
+            values = (each.real, each.imag) if isinstance(each, _COMPLEX) else (each,)
+            fields.append(_layout(kind).pack(*values))
     queue = current_queue()
-    function, layout = _prepared(kernel, queue.device, tuple(kinds))
-    layout.pack_into(_parameters.values, 0, *values)
+    function = _handle(kernel, queue.device, tuple(kinds))
+    _parameters.values.raw = b"".join(fields)
     sizes = int(blocks), 1, 1, BLOCK, 1, 1
     call("cuLaunchKernel", function, *sizes, 0, queue.stream, _parameters.addresses, None)
     queue.hold(arguments)
@@ -61,20 +61,30 @@ def blocks_for(items: int) -> int:
     return min(-(-items // BLOCK), 2**16)
 
 
+@functools.lru_cache(1024)
+def _described(
+    shape: tuple[int, ...], dtype: np.dtype[Any], strides: tuple[int, ...] | None
+) -> tuple[object, bytes, bytes]:
+    """The kind of an array, and the fields of Numba's arrays before and after the address."""
+    array = DeviceArray(0, shape, dtype, None, strides)
+    head = struct.pack("=4q", 0, 0, array.size, dtype.itemsize)  # Two are for the host.
+    tail = struct.pack(f"={2 * len(shape)}q", *shape, *array.steps)
+    return (dtype.char, len(shape), strides is None), head, tail
+
+
 @functools.cache
-def _prepared(
-    kernel: Callable[..., None], device: int, kinds: tuple[Any, ...]
-) -> tuple[int, struct.Struct]:
-    """A kernel's handle on a device, and the layout of its parameters."""
-    types, layout = [], "="
-    for kind in kinds:
-        if isinstance(kind, tuple):
-            dtype, ndim, is_contiguous = kind
-            order = "C" if is_contiguous else "A"
-            types.append(numba.types.Array(numba.from_dtype(dtype), ndim, order))
-            layout += "QQqqQ" + "qq" * ndim
-        else:
-            types.append(numba.from_dtype(np.dtype(kind)))
-            layout += _FORMATS[np.dtype(kind).char]
+def _layout(kind: Any) -> struct.Struct:
+    return struct.Struct("=" + _FORMATS[np.dtype(kind).char])
+
+
+@functools.cache
+def _handle(kernel: Callable[..., None], device: int, kinds: tuple[Any, ...]) -> int:
+    """That of a kernel on a device, for arguments of these kinds."""
+    types = [
+        numba.types.Array(numba.from_dtype(np.dtype(kind[0])), kind[1], "C" if kind[2] else "A")
+        if isinstance(kind, tuple)
+        else numba.from_dtype(np.dtype(kind))
+        for kind in kinds
+    ]
     handle = compiled_for(kernel, tuple(types)).library.get_cufunc().handle
-    return int(getattr(handle, "value", handle)), struct.Struct(layout)
+    return int(getattr(handle, "value", handle))

@@ -69,22 +69,25 @@ class Transfer(Queue):
 
 def given(values: Any, name: str) -> DeviceArray | Array:
     """An argument as an array of numbers, wherever it is, without a copy of one on the device."""
-    if is_tensor(values) and (values.is_conj() or values.is_neg()):
+    if not is_tensor(values):
+        return _by_interface(values, name) if is_on_device(values) else as_finite(values, name)
+    if values.is_conj() or values.is_neg():
         values = values.resolve_conj().resolve_neg()  # torch only flags these.
-    if not is_on_device(values):
+    if not values.is_cuda:
         return as_finite(values, name)
-    if is_tensor(values):
-        if values.requires_grad and sys.modules["torch"].is_grad_enabled():
-            raise TypeError(f"{name} needs a gradient, which the kernels do not give; detach it")
-        dtype = _number_type(str(values.dtype).removeprefix("torch."), name)
-        strides = None
-        if not values.is_contiguous():
-            strides = tuple(step * dtype.itemsize for step in values.stride())
-        return DeviceArray(values.data_ptr(), tuple(values.shape), dtype, values, strides)
+    if values.requires_grad and sys.modules["torch"].is_grad_enabled():
+        raise TypeError(f"{name} needs a gradient, which the kernels do not give; detach it")
+    dtype, strides = _number_type(values.dtype, name), None
+    if not values.is_contiguous():
+        strides = tuple(step * dtype.itemsize for step in values.stride())
+    return DeviceArray(values.data_ptr(), tuple(values.shape), dtype, values, strides)
+
+
+def _by_interface(values: Any, name: str) -> DeviceArray:
     interface = values.__cuda_array_interface__
     if interface.get("mask") is not None:
         raise ValueError(f"{name} has masked entries; fill them first")
-    dtype = _number_type(str(np.dtype(interface["typestr"])), name)
+    dtype = _number_type(np.dtype(interface["typestr"]), name)
     array = DeviceArray(interface["data"][0], tuple(interface["shape"]), dtype, values)
     if array.size and (strides := interface.get("strides")) and tuple(strides) != array.steps:
         array.strides = tuple(strides)
@@ -96,7 +99,9 @@ _NUMBER_TYPES = {
 }
 
 
-def _number_type(text: str, name: str) -> np.dtype[Any]:
+@functools.cache
+def _number_type(dtype: object, name: str) -> np.dtype[Any]:
+    text = str(dtype).removeprefix("torch.")
     if text not in _NUMBER_TYPES:
         raise TypeError(f"{name} must be integers, or floats of 32 or 64 bits, not {text}")
     return _NUMBER_TYPES[text]

@@ -68,6 +68,19 @@ def test_many_targets_with_close_and_coincident_pairs_far_from_the_origin(dim, r
         assert (abs(on_gpu(mb.Laplace(), *arrays, real=real) - exact) < BOUND[real] * sizes).all()
 
 
+@pytest.mark.parametrize(
+    ("real", "tol"),
+    [(np.float64, 1e-14), (np.float64, 1e-12), (np.float64, 1e-7), (np.float32, 1e-5)],
+)
+def test_one_charge_keeps_its_tolerance_at_every_distance(real, tol):
+    rng = np.random.default_rng(3)
+    y, directions = np.array([[0.7, -0.4, 0.9]]), rng.normal(size=(4000, 3))
+    x = y + np.geomspace(3, 1e-6, len(directions))[:, None] * directions
+    x[::BLOCK] = rng.normal(size=x[::BLOCK].shape)  # So each block's centre is far from the rest.
+    found = mb.point_potential(mb.Laplace(), y, x, [3.0], backend="cuda", dtype=real, tol=tol)
+    assert abs(found * 4 * np.pi * np.linalg.norm(x - y, axis=1) / 3 - 1).max() < tol
+
+
 @pytest.mark.parametrize("blocks", [1, 128], ids=["whole", "in parts"])
 def test_a_long_sum_keeps_the_digits_of_float32(blocks, monkeypatch):
     monkeypatch.setattr(_cuda, "multiprocessors", lambda _: 1)
