@@ -84,16 +84,17 @@ def test_direct(dim, k, count, n, m, dtype, timed, report):
     rng = np.random.default_rng(0)
     y, x, q = rng.random((n, dim)), rng.random((m, dim)), rng.normal(size=(count, n))
     arrays, some = [there(array) for array in (y, x, q)], min(m, 2**26 // n + 64)
+    tol = max(TOL[dtype], 2e-5 if k and dtype is np.float32 else 0)  # The phase costs a little.
 
     def on_gpu():
-        return mb.point_potential(equation(k), *arrays, tol=TOL[dtype], dtype=dtype)
+        return mb.point_potential(equation(k), *arrays, tol=tol, dtype=dtype)
 
     def on_cpu():
         return mb.point_potential(equation(k), y, x[:some], q, backend="cpu")
 
     exact = on_cpu()
     wrong = error(on_gpu()[:, :some].cpu().numpy(), exact)
-    assert wrong < TOL[dtype]
+    assert wrong < tol
     ours = timed(on_gpu)
     figures = {"seconds": ours, "pairs_per_s": n * m / ours, "error": wrong}
     figures["over_cpu"] = seconds(on_cpu, 1) * m / some / ours

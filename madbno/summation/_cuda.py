@@ -36,6 +36,9 @@ _SINGLE_STRENGTH = 1e-30
 # From so many targets on, a thread of a cheap kernel takes several.
 _ENOUGH_TARGETS = 2048
 
+# The densities and the targets of a thread, for a large batch whose sums take one register each.
+_WIDE = 16, 2
+
 # The sources are cut into parts until each multiprocessor has so many blocks, which evens out their
 # ends. Up to so many sources, a second launch would cost more than it saves.
 _BLOCKS_EACH = 128
@@ -102,12 +105,13 @@ def _sum_of(equation: Equation, gradient: bool, real: type, *forms: Any) -> _Sum
     shape = x.shape[:-1] if x.shape != (0,) else (0,)
     kernel, batch = kernel_of(equation, dim), common_batch(q, p, y.shape[0], dim)
     value = value_type(real, kernel.is_complex or any(a and a.dtype.kind == "c" for a in (q, p)))
-    group = 1 if math.prod(batch) == 1 else GROUP
+    terms, count = (q is not None, p is not None, gradient), math.prod(batch)
+    is_plain = terms == (True, False, False) and value is real
     # Several targets in a thread pay only if G is as cheap as reading a source.
-    is_cheap = group == 1 and not kernel.rate and math.prod(shape) >= _ENOUGH_TARGETS
-    terms = q is not None, p is not None, gradient
-    variant = CudaVariant(dim, *terms, group, EACH if is_cheap else 1, real, value)
-    is_coulomb = is_cheap and dim == 3 and terms == (True, False, False) and value is real
+    is_cheap = not kernel.rate and math.prod(shape) >= _ENOUGH_TARGETS
+    group, each = (1, EACH) if count == 1 else _WIDE if is_plain and count > 8 else (GROUP, 1)
+    variant = CudaVariant(dim, *terms, group, each if is_cheap else 1, real, value)
+    is_coulomb = is_cheap and is_plain and dim == 3 and count == 1
     return _Sum(kernel, variant, is_coulomb, batch, shape)
 
 

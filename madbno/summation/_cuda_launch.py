@@ -45,9 +45,9 @@ def launch(kernel: Callable[..., None], blocks: int, *arguments: Any) -> None:
             kinds.append(kind)
             fields += head, each.address.to_bytes(_SLOT, "little"), tail
         else:
-            kinds.append(kind := type(each))
+            kinds.append(type(each))
             values = (each.real, each.imag) if isinstance(each, _COMPLEX) else (each,)
-            fields.append(_layout(kind).pack(*values))
+            fields.append(_layout(kinds[-1]).pack(*values))
     queue = current_queue()
     function = _handle(kernel, queue.device, tuple(kinds))
     _parameters.values.raw = b"".join(fields)

@@ -69,6 +69,17 @@ def test_many_targets_with_close_and_coincident_pairs_far_from_the_origin(dim, r
 
 
 @pytest.mark.parametrize(
+    ("dim", "k", "real"), [(3, 0, np.float64), (3, 0, np.float32), (2, -6, np.float64)]
+)
+def test_a_large_batch_at_many_targets(dim, k, real):
+    y, x, q, _ = cloud(2, BLOCK + 1, 2100, (19,), float, dim)
+    x[0], x[1] = y[7], y[8] + 1e-6
+    found, exact = on_gpu(equation(k), y, x, q, real=real), mb.point_potential(equation(k), y, x, q)
+    for targets in ([1], [0, *range(2, len(x))]):
+        assert error(found[:, targets], exact[:, targets]) < BOUND[real]
+
+
+@pytest.mark.parametrize(
     ("real", "tol"),
     [(np.float64, 1e-14), (np.float64, 1e-12), (np.float64, 1e-7), (np.float32, 1e-5)],
 )
@@ -117,6 +128,7 @@ def test_every_variant(dim, k, dtype, real):
     terms = [(True, False), (False, True), (True, True)]
     for variant in itertools.product(terms, (False, True), ((), (5,))):
         check_variant(dim, k, dtype, real, *variant)
+    check_variant(dim, k, dtype, real, terms[0], False, (19,))
 
 
 def test_no_points_and_bad_input():
