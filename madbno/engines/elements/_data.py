@@ -8,8 +8,9 @@ from scipy import sparse
 
 from madbno._arrays import Array, dots
 from madbno.engines.elements._basis import Basis
-from madbno.engines.elements._mesh import Mesh
+from madbno.engines.elements._mesh import STRONG, Mesh
 from madbno.engines.elements._system import System
+from madbno.linalg._backend import Backend
 from madbno.linalg._blocks import Block, BlockSum, EqualBlocks
 from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
 from madbno.polynomials import _panel_modes, _simplex
@@ -59,6 +60,34 @@ class DataMaps:
     def coarse(self) -> LinearMap:
         """The same for the coarse mesh."""
         return _projection(self._basis, is_coarse=True)
+
+    def top(self, modes: Array, given: Array, on: Backend) -> Array:
+        """What stands for the error of the given coefficients: they, less the coarse mesh's.
+
+        Away from singularities, that of a flux is scaled down by the slower of two falls: to its
+        top degree, and to the next. A distant result would otherwise see a hundred times its error.
+        """
+        top = given - on.apply(self.coarse, modes)
+        if (maps := self._falls) is None:
+            return top
+        sizes = on.apply(maps[0], abs(modes)).reshape(len(modes), 3, -1) + 1e-300
+        falls = sizes[:, 1:] / on.maximum(sizes[:, 1:], sizes[:, :-1])
+        return top * (1 - on.apply(maps[1], 1 - on.maximum(falls[:, 0], falls[:, 1])))
+
+    @functools.cached_property
+    def _falls(self) -> tuple[LinearMap, LinearMap] | None:
+        """From the modes to three degrees around the top; and from panels to given fluxes."""
+        mesh, basis = self._system.mesh, self._basis
+        modes = mesh.modes
+        is_chosen = ~mesh.surface.solves_flux[mesh.face] & (mesh.strengths < STRONG)
+        if not (count := int(is_chosen.sum())):
+            return None
+        row = modes.degree - mesh.degree[modes.panel] + 1
+        own = np.flatnonzero(is_chosen[modes.panel] & ~modes.is_flux & (row >= 0))
+        places = own, row[own] * count + (np.cumsum(is_chosen) - 1)[modes.panel[own]]
+        sums = sparse.coo_array((np.ones(len(own)), places), (modes.count, 3 * count))
+        fluxes = (sparse.diags_array(1.0 * basis.is_flux) @ basis.shares)[basis.unknowns :]
+        return SparseMatrix(sums), SparseMatrix(fluxes[:, np.flatnonzero(is_chosen)].T)
 
     @functools.cached_property
     def load(self) -> LinearMap | None:

@@ -167,14 +167,12 @@ class Level:
             own = on.zeros(len(values), self.basis.unknowns)
         else:
             own = on.apply(data.load, values)
-        return Loads(given, given - on.apply(data.coarse, modes), own if f is None else own + f)
+        return Loads(given, data.top(modes, given, on), own if f is None else own + f)
 
     def on_nodes(self, weights: Loads) -> Array:
-        """The transpose of `loads`."""
+        """The transpose of `loads`, for weights that have no top."""
         data = self.data
-        modes = data.fine.transposed(weights.given + weights.top) - data.coarse.transposed(
-            weights.top
-        )
+        modes = data.fine.transposed(weights.given)
         found = data.to_modes.transposed(modes)
         return found if data.load is None else found + data.load.transposed(weights.f)
 

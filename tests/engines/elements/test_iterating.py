@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from cases import equation, error
-from solids import block, bumpy
+from solids import PointSource, block, bumpy, directions, flux_of
 
 import madbno as mb
 from madbno.api._operator import engine_of
@@ -65,3 +65,12 @@ def test_an_operator_that_has_solved_can_be_pickled_and_shared_by_threads(monkey
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda _: op.solve(data)([3, 0, 0]), range(24)))
     assert np.abs(np.array(found) / first - 1).max() < 1e-3
+
+
+@pytest.mark.parametrize(("k", "pole"), [(3, (0.1, 0.2, 0)), (0, (0.6, 0.2, 0))])
+def test_a_smooth_flux_on_a_fine_mesh_is_right_far_away_without_refinement(k, pole):
+    op = mb.learn(equation(k), mb.surface(*bumpy(3000)).exterior(), neumann="boundary")
+    u, x = PointSource(k, pole, radiates=True), 3 * directions(50)
+    first = engine_of(op).learner.level
+    assert error(op.solve(flux_of(u, op.boundary))(x), u(x)) < op.tol / 3
+    assert engine_of(op).learner.level is first
