@@ -1,6 +1,7 @@
 """The inverse of a kernel matrix by GMRES, with a restricted additive Schwarz preconditioner."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -9,7 +10,7 @@ from scipy.spatial import KDTree
 from madbno._arrays import Array, times_real
 from madbno._threads import blas_threads, run_chunks
 from madbno.linalg._clusters import halved_tree
-from madbno.linalg._kernel_matrix import LayerMatrix
+from madbno.linalg._kernel_matrix import Items, LayerMatrix
 
 # The unknowns in a box with the overlap around it, over its own.
 _OVERLAPPED = 2.2
@@ -18,6 +19,12 @@ _OVERLAPPED = 2.2
 # share of its radius.
 _LOOKED_AT = 4
 _WITHIN = 0.3
+_AROUND_EACH = 48
+
+# An earlier box serves while it has this share of its unknowns; and all are made anew once those
+# that were made together have under the second share of the whole.
+_INTACT = 0.8
+_TOGETHER = 0.45
 
 # The share of the diagonal that is added, since a box may hold the whole of a singular block.
 _RIDGE = 1e-3
@@ -27,44 +34,75 @@ _RESTART = 100
 _STARTS = 4
 
 
+class _Box(NamedTuple):
+    own: Array
+    overlapped: Array
+    columns: Array  # Those of `own` in the inverse among the `overlapped`.
+
+
 class Schwarz:
     """About the inverse. A box of up to `size` unknowns is solved with its neighbours.
 
     The neighbours are those that look largest from the box, times their `priority`. It works on the
     matrix with its rows and columns scaled, and in single precision.
+
+    An `earlier` one lends its boxes, given the number that each of its unknowns now has, or −1. The
+    unknowns that those lack get boxes of their own.
     """
 
-    def __init__(self, matrix: LayerMatrix, priority: Array, size: float) -> None:
+    def __init__(
+        self,
+        matrix: LayerMatrix,
+        priority: Array,
+        size: float,
+        earlier: tuple["Schwarz", Array] | None = None,
+    ) -> None:
         items = matrix.sources
         self._scale = items.scale
         self.dtype = matrix.dtype
-        leaves = [box.rows for box in halved_tree(items, None, lambda n, _: n <= size).leaves]
+        kept = [] if earlier is None else earlier[0].renumbered(earlier[1])
+        # Boxes that were made together see each other's unknowns. Later ones are only patches.
+        self.together: int = 0 if earlier is None else earlier[0].together
+        if min(self.together, sum(len(box.own) for box in kept)) < _TOGETHER * len(priority):
+            kept, self.together = [], len(priority)
+        left = np.arange(len(priority))
+        left = np.setdiff1d(left, np.concatenate([left[:0], *(box.own for box in kept)]))
+        rest = Items(*(None if array is None else array[left] for array in items))  # type: ignore[arg-type]
+        leaves = halved_tree(rest, None, lambda n, _: n <= size).leaves if len(left) else []
         tree = KDTree(items.centers)
         single = np.complex64 if matrix.dtype.kind == "c" else np.float32
         (gesv,) = linalg.get_lapack_funcs(("gesv",), dtype=single)
-        self._boxes: list[tuple[Array, Array, Array]] = [(np.zeros(0),) * 3] * len(leaves)
+        made = {}
 
         def invert(i: int, _: int) -> None:
-            own = leaves[i]
-            count = min(int(_OVERLAPPED * max(len(own), size / 2)), tree.n)
-            near = tree.query(
-                items.centers[own].mean(axis=0), [*range(1, min(_LOOKED_AT * count, tree.n) + 1)]
-            )[1]
-            apart = KDTree(items.centers[own]).query(items.centers[near])[0]
-            apart += _WITHIN * items.radii[near]
+            own = left[leaves[i].rows]
+            count, x = min(int(_OVERLAPPED * max(len(own), size / 2)), tree.n), items.centers[own]
+            if kept:  # A patch may be scattered.
+                near = np.unique(tree.query(x, min(_AROUND_EACH, tree.n))[1])
+            else:
+                near = np.ravel(tree.query(x.mean(axis=0), min(_LOOKED_AT * count, tree.n))[1])
+            apart = KDTree(x).query(items.centers[near])[0] + _WITHIN * items.radii[near]
             strength = priority[near] * items.radii[near] / apart
             near = np.concatenate([own, near[np.argsort(-strength, kind="stable")]])
             index = near[np.sort(np.unique(near, return_index=True)[1])][:count]
             block = matrix.block(index, index) * np.outer(items.scale[index], items.scale[index])
             block.flat[:: len(index) + 1] *= 1 + _RIDGE
-            self._boxes[i] = (
-                own,
-                index,
-                gesv(block.T.astype(single), np.eye(len(index), len(own), dtype=single))[2],
-            )
+            unit = np.eye(len(index), len(own), dtype=single)
+            made[i] = _Box(own, index, gesv(block.T.astype(single), unit)[2])
 
         with blas_threads(1):
             run_chunks(invert, len(leaves), 1)
+        self._boxes: list[_Box] = kept + [made[i] for i in range(len(leaves))]
+
+    def renumbered(self, numbers: Array) -> list[_Box]:
+        """The boxes that have kept most of their unknowns, without the others."""
+        found = []
+        for own, index, columns in self._boxes:
+            is_own, is_there = numbers[own] >= 0, numbers[index] >= 0
+            if min(is_own.mean(), is_there.mean()) > _INTACT:
+                kept = columns if is_there.all() else columns[is_there][:, is_own]
+                found.append(_Box(numbers[own[is_own]], numbers[index[is_there]], kept))
+        return found
 
     @property
     def nbytes(self) -> int:

@@ -11,6 +11,7 @@ from madbno._arrays import Array, largest_of_rows
 from madbno.engines.elements._cell import Cell
 from madbno.engines.elements._goals import Sizes
 from madbno.engines.elements._level import Level, Loads, Solved
+from madbno.engines.elements._prolongation import Prolongation
 from madbno.engines.elements._surface import Surface
 from madbno.geometry._3d._boundary import user_points
 from madbno.linalg._backend import HOST, Backend
@@ -66,6 +67,7 @@ class Batch:
         self.incident = incident
         self.incident_row = row if incident_row is None else incident_row
         self._kept: tuple[Level, list[Solved]] | None = None
+        self._starts: tuple[Level, Array] | None = None
         self._shared: tuple[Level, dict[tuple[int, bool], PanelFields]] | None = None
 
     def __len__(self) -> int:
@@ -95,6 +97,12 @@ class Batch:
         """The level on which it has kept its solutions, if any."""
         return None if self._kept is None else self._kept[0]
 
+    def carry(self, coarser: Level, level: Level, prolongation: Prolongation) -> None:
+        """Let the iterations on a level start from the solutions on the one before it."""
+        if (kept := self._kept) is not None and kept[0] is coarser:
+            x = np.vstack([each.x for each in kept[1]]) @ prolongation.matrix
+            self._starts = level, x[:, : level.basis.unknowns]
+
     def chunks(self, level: Level) -> Iterator[slice]:
         """The rows that are taken together."""
         step = self._step(level)
@@ -107,9 +115,10 @@ class Batch:
             return
         level.expect(len(self))
         keeps = keeps and len(self) * level.basis.size <= _KEPT
-        found = []
+        found, (starts, self._starts) = [], (self._starts, None)
         for rows in self.chunks(level):
-            solved = level.solve(self.loads(level, rows))
+            start = starts[1][rows] if starts is not None and starts[0] is level else None
+            solved = level.solve(self.loads(level, rows), start=start)
             found += [solved] * keeps
             yield rows, solved
         if keeps:

@@ -169,7 +169,7 @@ def _restriction(mesh: Mesh, roots: Array) -> sparse.csr_array:
         tests = _panel_modes.modes(local, degree) * weights[:, None]
         chosen = np.flatnonzero(degrees == degree)
         for own in np.array_split(chosen, 1 + len(chosen) * each * len(local) // _WORK):
-            corners = _in_root(
+            corners = in_triangles(
                 nodes.mesh.vertices[nodes.mesh.triangles[mesh.root[own]]], mesh.corners[own]
             )
             moments = (
@@ -196,7 +196,7 @@ def _degrees(modes: int) -> Array:
     return np.floor(np.sqrt(2 * np.arange(modes) + 0.25) - 0.5)
 
 
-def _in_root(root: Array, corners: Array) -> Array:
+def in_triangles(root: Array, corners: Array) -> Array:
     """The local coordinates (panels, 3, 2) of corners, in the triangles that hold them."""
     first, second = (root[:, 1:] - root[:, :1]).transpose(1, 0, 2)
     normals = np.cross(first, second)
@@ -234,7 +234,7 @@ def _projection(basis: Basis, is_coarse: bool) -> LinearMap:
         return blocks @ (slots @ sparse.diags_array(last))
 
     weights = 4.0**mesh.degree / mesh.lengths**2
-    found += through(_to_shapes, weights, over(weights))
+    found += through(to_shapes, weights, over(weights))
     factors = np.where(degree < 3, mesh.areas, 1.0)
     moments = through(
         _to_moments, factors, np.where(basis.is_hat[given], over(mesh.areas / 3), 1.0)
@@ -245,7 +245,8 @@ def _projection(basis: Basis, is_coarse: bool) -> LinearMap:
 
 
 @functools.cache
-def _to_shapes(degree: int) -> Array:
+def to_shapes(degree: int) -> Array:
+    """From the modes of u on a panel to its shapes."""
     return np.linalg.inv(_panel_modes.shapes()[: count(degree), : count(degree)])
 
 

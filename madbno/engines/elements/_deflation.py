@@ -31,16 +31,15 @@ _RIDGE = 1e-7
 
 
 class Deflation:
-    """It acts on rows for the local unknowns."""
+    """It acts on rows for the local unknowns, of which there were `made_for` at first."""
 
-    def __init__(self, system: System, rows: sparse.csr_array, matrix: Array) -> None:
+    def __init__(
+        self, rows: sparse.csr_array, mass: sparse.csr_array, inverse: DenseLU, made_for: int
+    ) -> None:
+        self.made_for = made_for
         self._rows = rows
-        self._with_mass = rows @ _mass(system)
-        basis, count = system.basis, rows.shape[1]
-        energies = rows**2 @ basis.diagonal[:count]
-        matrix.flat[:: len(matrix) + 1] -= _RIDGE * energies * (rows @ ~basis.is_flux[:count] > 0)
-        with blas_threads():
-            self._inverse = DenseLU(matrix, energies**-0.5)
+        self._with_mass = rows @ mass
+        self._inverse = inverse
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in self.__dict__.items() if key != "_masses"}
@@ -50,7 +49,20 @@ class Deflation:
         """With about so many functions at the most, if the system allows it."""
         rows = smooth_functions(system, most)
         matrix = system.projected(rows) if rows.shape[0] else None
-        return None if matrix is None else cls(system, rows, matrix)
+        if matrix is None:
+            return None
+        basis, count = system.basis, rows.shape[1]
+        energies = rows**2 @ basis.diagonal[:count]
+        matrix.flat[:: len(matrix) + 1] -= _RIDGE * energies * (rows @ ~basis.is_flux[:count] > 0)
+        with blas_threads():
+            return cls(rows, _mass(system), DenseLU(matrix, energies**-0.5), count)
+
+    def prolonged(self, system: System, prolongation: sparse.csr_array) -> "Deflation":
+        """The same functions in a finer system, where they have the same matrix."""
+        count = system.basis.locals
+        rows = self._rows @ prolongation[: self._rows.shape[1], :count]
+        rows = sparse.csr_array(rows @ sparse.diags_array(1.0 - system.basis.is_top[:count]))
+        return Deflation(rows, _mass(system), self._inverse, self.made_for)
 
     @property
     def nbytes(self) -> int:

@@ -100,7 +100,7 @@ class IterativeInverse(LinearMap):
         self._accuracy = accuracy
         self._is_chosen = np.isin(np.arange(basis.unknowns), index)
         count = basis.locals
-        self._preconditioner = preconditioner
+        self.preconditioner = preconditioner
         self._border, self._border_rows = None, system.border_rows
         if len(system.border):
             self._border = _border_solution(system, np.arange(count), self._locally)
@@ -114,10 +114,14 @@ class IterativeInverse(LinearMap):
 
     @property
     def nbytes(self) -> int:
-        return self._preconditioner.nbytes
+        return self.preconditioner.nbytes
 
     def apply(self, rows: Array) -> Array:
         return self.within(rows, self._accuracy * self.norms(rows))
+
+    def improved(self, start: Array, rows: Array) -> Array:
+        """The same, from about the solutions."""
+        return start + self.within(rows - self._times(start), self._accuracy * self.norms(rows))
 
     def norms(self, rows: Array) -> Array:
         """Those of right-hand sides."""
@@ -149,7 +153,7 @@ class IterativeInverse(LinearMap):
         )
 
     def _locally(self, rows: Array) -> Array:
-        return self._preconditioner.apply(rows, self._is_chosen[: rows.shape[1]])
+        return self.preconditioner.apply(rows, self._is_chosen[: rows.shape[1]])
 
     def _preconditioned(self, rows: Array) -> Array:
         count = self.shape[0] - len(self._border_rows)

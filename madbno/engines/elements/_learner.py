@@ -19,6 +19,7 @@ from madbno.engines.elements._level import Level
 from madbno.engines.elements._located import Located
 from madbno.engines.elements._mesh import Mesh
 from madbno.engines.elements._points import Values
+from madbno.engines.elements._prolongation import Prolongation
 from madbno.engines.elements._refinement import refined
 from madbno.engines.elements._sizing import first_mesh
 from madbno.engines.elements._surface import Surface
@@ -252,7 +253,7 @@ class Learner:
                 )
                 if is_stuck or len(misses) > _MOST_STEPS:
                     break
-                finer, same = refined(
+                finer, parent, same = refined(
                     mesh,
                     blame.excess * _BOLDER ** min(len(misses) - 1, 2),
                     blame.modes,
@@ -273,6 +274,10 @@ class Learner:
                     break
                 system = System(finer, self._border, accuracy, (level.system, same))
                 coarser, level = level, Level(system, min(residual, _MAGNIFIED * accuracy))
+                if level.would_iterate(len(batch)):
+                    prolongation = Prolongation.between(coarser.basis, level.basis, parent)
+                    level.inherit(coarser, prolongation)
+                    batch.carry(coarser, level, prolongation)
                 if self._level is coarser:
                     self._level = level
                 del coarser, blame

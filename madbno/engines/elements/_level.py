@@ -33,6 +33,7 @@ from madbno.engines.elements._inverse import (
 )
 from madbno.engines.elements._mesh import STRONG
 from madbno.engines.elements._preconditioner import Preconditioner
+from madbno.engines.elements._prolongation import Prolongation
 from madbno.engines.elements._system import System
 from madbno.linalg._backend import HOST, Backend
 from madbno.linalg._blocks import Block, BlockSum
@@ -51,6 +52,9 @@ _ROUGHEST = 5e-3
 # For d, an iteration leaves so many times the residual that it did for x, but gains at least this.
 _OF_THE_DIFFERENCE = 4.0
 _AT_LEAST = 0.2
+
+# A preconditioner is handed on only if it took fewer steps than this.
+_FEW_STEPS = 25
 
 # The most unknowns of dense factors, and the bytes that skeletons take for each.
 _MOST_DENSE = 8000
@@ -109,11 +113,18 @@ class Level:
         self._solves = 0.0
         self._inverses: Inverses | None = None
         self._stored: LinearMap | None = None
+        self._earlier: tuple[Preconditioner, Prolongation] | None = None
 
     @property
     def is_factored(self) -> bool:
         """Whether a solve is cheap."""
         return self._inverses is not None and not isinstance(self._inverses.fine, IterativeInverse)
+
+    @property
+    def iteration(self) -> IterativeInverse | None:
+        """Its inverse, while that iterates."""
+        fine = self._inverses and self._inverses.fine
+        return fine if isinstance(fine, IterativeInverse) else None
 
     @property
     def is_stored(self) -> bool:
@@ -131,6 +142,21 @@ class Level:
         """The functions, for compression."""
         return items_of(self.system)
 
+    def would_iterate(self, solves: float) -> bool:
+        """Whether factors would not pay for so many right-hand sides in all."""
+        iterating = self.iteration
+        costs = Costs.of(self.system, 0 if iterating is None else iterating.steps)
+        spent = costs.iterating * solves + costs.preconditioner * (iterating is None)
+        return bool(
+            spent < (costs.dense if self._is_dense else costs.skeletons) and self.basis.locals
+        )
+
+    def inherit(self, coarser: "Level", prolongation: Prolongation) -> None:
+        """Take over what still serves of a coarser level's preconditioner."""
+        fine = coarser.iteration
+        if fine is not None and fine.steps < _FEW_STEPS:
+            self._earlier = fine.preconditioner, prolongation
+
     def prepare(self, solves: float) -> Inverses:
         """Count so many more right-hand sides."""
         self._solves += solves
@@ -143,6 +169,7 @@ class Level:
         solves += self._solves
         if not self.is_factored:
             self._inverses = self._factored(solves) or self._inverses or self._iterating()
+            self._earlier = None
         is_dense = self.basis.size * self.basis.locals <= _DENSE_ENTRIES
         if solves >= _MANY[not is_dense] and self._stored is None and self.is_factored:
             self._stored = self.system.product(self._kernel_terms())
@@ -176,14 +203,20 @@ class Level:
         found = data.to_modes.transposed(modes)
         return found if data.load is None else found + data.load.transposed(weights.f)
 
-    def solve(self, loads: Loads, on: Backend = HOST) -> Solved:
-        """The solutions, with their estimates. Only a level that `is_stored` solves on a device."""
+    def solve(self, loads: Loads, on: Backend = HOST, start: Array | None = None) -> Solved:
+        """The solutions, with their estimates. Only a level that `is_stored` solves on a device.
+
+        An iteration begins at any `start` for the unknowns.
+        """
         fine, coarse = self.prepare(len(loads.f))
         right, count = loads.f, self.basis.unknowns
         if loads.given.any():
             known = on.joined([on.zeros(len(right), count), loads.given])
             right = right - on.apply(self.product, known)
-        unknown = on.apply(fine, right)
+        if start is not None and isinstance(fine, IterativeInverse):
+            unknown = fine.improved(start, right)
+        else:
+            unknown = on.apply(fine, right)
         x = on.joined([unknown, loads.given])
         top = on.joined([unknown * on.array(self._weights), loads.top])
         left = loads.f - on.apply(self.product, x - top)
@@ -265,6 +298,12 @@ class Level:
         factors = np.maximum(left * mesh.degree / gap / exponent, _LEAST_LEFT)
         return (basis.is_top * (basis.shares @ factors))[: basis.unknowns]
 
+    @property
+    def _is_dense(self) -> bool:
+        return (
+            self.basis.unknowns <= _MOST_DENSE / (2 if self.system.dtype.kind == "c" else 1) ** 0.5
+        )
+
     def _both(self) -> tuple[Array, Array]:
         return np.arange(self.basis.unknowns), np.flatnonzero(
             ~self.basis.is_top[: self.basis.unknowns]
@@ -272,7 +311,7 @@ class Level:
 
     def _iterating(self) -> Inverses:
         system, (every, coarse) = self.system, self._both()
-        preconditioner = Preconditioner(system, self.items)
+        preconditioner = Preconditioner(system, self.items, self._earlier)
         return Inverses(
             IterativeInverse(system, preconditioner, every, self.residual),
             IterativeInverse(system, preconditioner, coarse, self._rough),
@@ -280,14 +319,10 @@ class Level:
 
     def _factored(self, solves: float) -> Inverses | None:
         """The factors, if they pay and fit."""
-        system, count = self.system, self.basis.unknowns
-        reals = 2 if system.dtype.kind == "c" else 1
-        iterating = self._inverses and self._inverses.fine
-        costs = Costs.of(system, iterating.steps if isinstance(iterating, IterativeInverse) else 0)
-        is_dense = count <= _MOST_DENSE / reals**0.5
-        spent = costs.iterating * solves + costs.preconditioner * (iterating is None)
-        if spent < (costs.dense if is_dense else costs.skeletons) and self.basis.locals:
+        if self.would_iterate(solves):
             return None
+        system, count, is_dense = self.system, self.basis.unknowns, self._is_dense
+        reals = 2 if system.dtype.kind == "c" else 1
         needed = reals * (16 * count**2 if is_dense else _BYTES * count)
         if needed > 2**26 and needed > available_bytes():
             return None

@@ -6,6 +6,7 @@ from madbno._arrays import Array
 from madbno.engines.elements._compression import SystemMatrix
 from madbno.engines.elements._costs import smooth_unknowns
 from madbno.engines.elements._deflation import Deflation
+from madbno.engines.elements._prolongation import Prolongation
 from madbno.engines.elements._system import System
 from madbno.linalg._iterative import Schwarz
 from madbno.linalg._kernel_matrix import Items
@@ -19,28 +20,44 @@ _THIN = 5.0
 _PANELS = 16
 _UNKNOWNS = 128, 320
 
+# A deflation serves until the unknowns have grown so many times.
+_GROWTH = 2.5
+
 
 class Preconditioner:
-    """Overlapping boxes, after a deflation where that pays."""
+    """Overlapping boxes, after a deflation where that pays. An `earlier` one lends both."""
 
-    def __init__(self, system: System, items: Items) -> None:
+    def __init__(
+        self,
+        system: System,
+        items: Items,
+        earlier: tuple["Preconditioner", Prolongation] | None = None,
+    ) -> None:
         basis, mesh, count = system.basis, system.mesh, system.basis.locals
         is_plain = (mesh.degree == 1) & (mesh.lengths < _THIN * mesh.widths) & (count > _MANY)
         is_scaled = (basis.is_top & (basis.shares @ (1.0 - is_plain) == 0))[:count]
-        self._boxed = np.flatnonzero(~is_scaled)
+        self.boxed = np.flatnonzero(~is_scaled)
         size = np.clip(_PANELS * count / len(mesh), *_UNKNOWNS)
         priority = 1 / (1 + basis.is_flux * basis.degree)  # High modes of q have short ranges.
-        self._schwarz = Schwarz(
-            SystemMatrix(system, items, self._boxed, self._boxed), priority[self._boxed], size
-        )
+        matrix, boxes = SystemMatrix(system, items, self.boxed, self.boxed), None
+        if earlier is not None:
+            places = np.full(basis.size + 1, -1)
+            places[self.boxed] = np.arange(len(self.boxed))
+            boxes = earlier[0].schwarz, places[earlier[1].numbers[earlier[0].boxed]]
+        self.schwarz: Schwarz = Schwarz(matrix, priority[self.boxed], size, boxes)
         self._over = np.where(basis.is_flux, 1, -1)[:count] / basis.diagonal[:count]
         most = smooth_unknowns(system)
-        self._deflation = Deflation.of(system, most) if most else None
+        self.deflation: Deflation | None = None
+        lent = earlier and earlier[0].deflation
+        if earlier and lent and count < _GROWTH * lent.made_for:
+            self.deflation = lent.prolonged(system, earlier[1].matrix)
+        elif most:
+            self.deflation = Deflation.of(system, most)
 
     @property
     def nbytes(self) -> int:
         """The memory that it holds."""
-        return self._schwarz.nbytes + (self._deflation.nbytes if self._deflation else 0)
+        return self.schwarz.nbytes + (self.deflation.nbytes if self.deflation else 0)
 
     def apply(self, rows: Array, is_chosen: Array) -> Array:
         """For the marked unknowns, which include all but the top ones."""
@@ -48,7 +65,7 @@ class Preconditioner:
         def in_boxes(residuals: Array) -> Array:
             residuals = residuals * is_chosen
             found = residuals * self._over
-            found[:, self._boxed] = self._schwarz(residuals[:, self._boxed])
+            found[:, self.boxed] = self.schwarz(residuals[:, self.boxed])
             return found * is_chosen
 
-        return self._deflation.apply(rows, in_boxes) if self._deflation else in_boxes(rows)
+        return self.deflation.apply(rows, in_boxes) if self.deflation else in_boxes(rows)

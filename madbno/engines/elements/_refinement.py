@@ -79,8 +79,8 @@ def in_units_of_u(mesh: Mesh) -> Array:
 
 def refined(
     mesh: Mesh, excess: Array, modes: Array, data: Array, may_cut: bool
-) -> tuple[Mesh, Array]:
-    """The finer mesh, and the old number of each panel that is unchanged, or −1.
+) -> tuple[Mesh, Array, Array]:
+    """The finer mesh, the parent of each panel, and that again if it is unchanged, or else −1.
 
     `modes` has some solutions of like size, and `data` their densities in the modes of u.
     """
@@ -112,7 +112,7 @@ def refined(
         lowest = np.minimum(finer.degree, 2)
         finer = replace(finer, degree=np.maximum(finer.degree - is_new * (1 + is_tip), lowest))
     is_same = (np.bincount(parent) == 1) & (degree == p)
-    return finer, np.where(is_same[parent] & (finer.degree == p[parent]), parent, -1)
+    return finer, parent, np.where(is_same[parent] & (finer.degree == p[parent]), parent, -1)
 
 
 def _steps(
