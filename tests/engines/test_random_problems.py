@@ -27,6 +27,8 @@ SLOW = [(2, seed) for seed in range(24, 100)] + [(3, seed) for seed in range(6, 
 SLOW += [("mesh", seed) for seed in (28, 224, *range(40, 50), 40001)]
 # Points at which the errors of the data and of the panels are each just within tol.
 SLOW += [("mesh", 60016)]
+# Points beside the corner of a panel of a high degree.
+SLOW += [("mesh", 70261)]
 # A flux that the nodes of a small hole barely resolve, at a corner of theirs.
 SLOW += [("mesh", 50013)]
 

@@ -28,6 +28,9 @@ _OFF = 1e-12
 _ON_A_PANEL = 1.2
 _FADING = 2.0
 
+# High modes peak at a panel's corners, where the error grows by this share for each degree.
+_AT_A_CORNER = 0.12
+
 # Beside a thin panel the integrals leave this × its length over its width × their accuracy, up to
 # the second number.
 _BESIDE_A_SLIVER = 3.0, 50.0
@@ -130,7 +133,7 @@ class Values(_AtPoints):
                     Chain(SparseMatrix(level.system.in_modes), SparseMatrix(traces)),
                 )
             )
-        envelope = _envelope(level, close, nearest.triangle, points.depth[close])
+        envelope = _envelope(level, close, nearest, points.depth[close])
         return Reading(level, BlockSum((level.basis.size, len(x)), blocks), envelope)
 
 
@@ -198,8 +201,8 @@ def _noise(level: Level) -> Array:
     return system.accuracy * np.minimum(factor * aspects[mesh.triangles].max(axis=1), most)
 
 
-def _envelope(level: Level, results: Array, panel: Array, depth: Array) -> Envelope | None:
-    mesh, modes = level.mesh, level.mesh.modes
+def _envelope(level: Level, results: Array, at: Nearest, depth: Array) -> Envelope | None:
+    mesh, modes, panel = level.mesh, level.mesh.modes, at.triangle
     shares = _ON_A_PANEL * np.exp(-_FADING * (mesh.degree[panel] + 1) * depth / mesh.widths[panel])
     if not (is_seen := shares > 0.02).any():
         return None
@@ -210,6 +213,8 @@ def _envelope(level: Level, results: Array, panel: Array, depth: Array) -> Envel
     chosen = sparse.csc_array(
         (in_units_of_u(mesh)[top], top, np.arange(len(top) + 1)), (modes.count, len(top))
     )
+    p, corner = mesh.degree[panel], np.maximum(at.local.max(axis=1), 1 - at.local.sum(axis=1))
+    peaks = 1 + _AT_A_CORNER * (p - 1) * corner ** (2 * p + 2)
     places = np.arange(len(top)), np.searchsorted(panels, modes.panel[top])
     return Envelope(
         SparseMatrix(level.system.in_modes @ chosen),
@@ -217,6 +222,6 @@ def _envelope(level: Level, results: Array, panel: Array, depth: Array) -> Envel
         panels,
         results[is_seen],
         nearest,
-        shares[is_seen],
+        (shares * peaks)[is_seen],
         (shares * _noise(level)[panel])[is_seen],
     )
