@@ -20,9 +20,9 @@ def counted(monkeypatch, owner, name, size):
     """A list that gets a size for each call."""
     calls, original = [], getattr(owner, name)
 
-    def counting(*arguments):
+    def counting(*arguments, **options):
         calls.append(size(*arguments))
-        return original(*arguments)
+        return original(*arguments, **options)
 
     monkeypatch.setattr(owner, name, counting)
     return calls
