@@ -18,7 +18,7 @@ _THIN = 5.0
 
 # A box has the unknowns of about so many panels, but within these bounds.
 _PANELS = 16
-_UNKNOWNS = 128, 320
+_UNKNOWNS = 96, 160
 
 # A deflation serves until the unknowns have grown so many times.
 _GROWTH = 2.5
