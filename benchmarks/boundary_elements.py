@@ -56,3 +56,21 @@ def located(points):
     box = occ.Box(tuple(points.min(axis=0) - 1), tuple(points.max(axis=0) + 1))
     mesh = ng.Mesh(occ.OCCGeometry(box).GenerateMesh(maxh=10))
     return mesh, mesh(*points.T)
+
+
+def far_field_of_a_hard_body(mesh, k, directions, order=1, tol=1e-4, **options):
+    """For the wave exp(ikx), from (½ − K) u = exp(ikx). Off resonances that is the quickest."""
+    space = ng.H1(mesh, order=order, definedon=mesh.Boundaries(".*"), complex=True)
+    (u, v), ds = space.TnT(), ng.ds(bonus_intorder=2)
+    double = bem.HelmholtzDL(u * ng.ds, k, **options) * v * ng.ds
+    half = ng.BilinearForm(0.5 * u.Trace() * v.Trace() * ng.ds).Assemble().mat
+    right = ng.LinearForm(ng.exp(1j * k * ng.x) * v.Trace() * ds).Assemble().vec
+    inverse, total = half.Inverse(space.FreeDofs(), "sparsecholesky"), ng.GridFunction(space)
+    total.vec.data = krylovspace.GMRESSolver(half - double.mat, pre=inverse, tol=tol) * right
+    rule = ng.IntegrationRule(ng.TRIG, order + 3)
+    places = mesh.MapToAllElements(rule, ng.BND)
+    x, normals = (each(places) for each in (ng.CF((ng.x, ng.y, ng.z)), ng.specialcf.normal(3)))
+    areas = ng.Integrate(1, mesh, ng.BND, element_wise=True).NumPy()
+    charges = total(places)[:, 0] * np.outer(2 * areas, rule.weights).ravel()
+    waves = np.exp(-1j * k * directions @ x.T) * (directions @ normals.T)
+    return -1j * k / (4 * np.pi) * waves @ charges

@@ -20,6 +20,7 @@ PROBLEMS = [
     "heave_plate()",
     "loudspeaker(1000)",
     "loudspeaker(4000)",
+    "max(map(loudspeaker, range(200, 4001, 200)))",
     "sound_hard()",
     "large(100_000)",
     "large(500_000)",

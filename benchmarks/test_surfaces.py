@@ -6,14 +6,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import trimesh
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import madbno as mb
+from madbno._arrays import spiral
 from madbno.api._domain import region_of
 
 ng = pytest.importorskip("ngsolve")
-from boundary_elements import Dirichlet, located, sphere_mesh, surface_mesh  # noqa: E402
+from boundary_elements import (  # noqa: E402
+    Dirichlet,
+    far_field_of_a_hard_body,
+    located,
+    sphere_mesh,
+    surface_mesh,
+)
 
 
 def timed(work):
@@ -68,6 +76,34 @@ def test_the_papers_sphere(race, report):
     one, two, *peers = race(ours, peer, lambda: peer(use_fmm=False), rounds=4)
     assert errors["error"] < 1e-6
     report(seconds=one, peer=min(peers), ratio=min(peers) / one, two_threads=one / two, **errors)
+
+
+def test_the_far_field_of_a_sound_hard_ball(race, report):
+    """3000 triangles at ka = 4. The peer takes its quickest multipole order that is within 1e-3."""
+    ball, directions, errors = trimesh.convex.convex_hull(spiral(1502)), spiral(100), {}
+    mesh = surface_mesh(ball.vertices, ball.faces)
+    exact = far_field_of_a_hard_body(mesh, 4, directions, order=2, tol=1e-7)
+
+    def error(found):
+        return np.abs(found - exact).max() / np.abs(exact).max()
+
+    def ours():
+        air = mb.surface(ball.vertices, ball.faces).exterior()
+        sol = mb.learn(mb.Helmholtz(4), air, neumann="boundary").solve(0, mb.PlaneWave([1, 0, 0]))
+        errors["error"] = error(sol.far_field(directions))
+
+    def peer(order):
+        seconds, found = timed(
+            lambda: far_field_of_a_hard_body(mesh, 4, directions, fmm_minorder=order)
+        )
+        errors["peer_error"] = error(found)
+        return seconds if errors["peer_error"] < 1e-3 else np.inf
+
+    ours()
+    order = min((2, 3, 4, 6, 10), key=peer)
+    one, two, theirs = race(ours, lambda: peer(order), rounds=2)
+    assert errors["error"] < 1e-3
+    report(seconds=one, peer=theirs, ratio=theirs / one, two_threads=one / two, **errors)
 
 
 def test_spot(benchmark, report):
