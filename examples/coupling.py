@@ -27,7 +27,7 @@ trace[np.ix_(contact, rim)] = spline(np.angle(op.boundary.nodes[contact] @ [1, 1
 
 loss = (
     aslinearoperator(sparse.csr_array(trace.T * op.boundary.weights))
-    @ op.aslinearoperator()
+    @ op.aslinearoperator(check=False)
     @ aslinearoperator(sparse.csr_array(trace))
 )
 heat = aslinearoperator(mass.assemble(basis))

@@ -39,6 +39,16 @@ UNDER_A_SPOT = 2.0
 # The share of a flux's error that is left after its correction by the adjoint solution, in 2D.
 AFTER_CORRECTION = 0.01
 
+# The error of ∇u on the boundary, by dimension: over the slope of the misfit at the check points;
+# and over the misfit / the spacing of the collocation points.
+OF_A_SLOPE = {2: 3.5, 3: 3.0}
+
+# That error in 3D, over the misfit along a crease / the distance from the crease.
+BESIDE_A_CREASE = 0.7
+
+# The error of a force, over that of u × the variation of a ∇u along the part.
+OF_A_FORCE = 1.0
+
 # The share of the largest error in u that radiates to the far field as a charge does, by
 # dimension. These are two to three times the most that a few small bodies showed.
 RADIATED = {2: 0.3, 3: 0.05}

@@ -1,13 +1,14 @@
 """Plans and operators as torch modules, which are differentiable in their data.
 
-They are linear maps whose matrices are buffers, so they follow ``.to(device, dtype)`` and have no
-parameters. Inputs are brought to a module's precision, and may be real or complex. Neither
+By default a result is that of the plan or the operator itself, with its check. Derivatives, and
+results without a check, come from linear maps whose matrices are buffers. So modules follow
+``.to(device, dtype)`` and have no parameters. Inputs are brought to a module's precision, and may be real or complex. Neither
 autocast nor TF32 lowers that precision.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -30,16 +31,15 @@ class Field(torch.nn.Module):
 
     `data` is (..., n) at the boundary's nodes, and `source` (..., q) at the operator's
     `source_nodes`. The result is NaN at points outside the domain, which get no gradient.
-    Within 1e-4 of the domain's size from a corner, ∇u is smoothed over a tenth of √tol.
 
     Parameters
     ----------
     plan
         What `Operator.plan` returned.
     check
-        Also run the plan itself on every input, for its errors and warnings. Without that,
-        data that the nodes do not resolve go unnoticed. It is off by default because an
-        optimiser's steps are seldom smooth; check at least its result.
+        Whether results are checked, and refined, as the plan's are. Without that, data that the
+        nodes do not resolve go unnoticed, and ∇u is smoothed very close to a corner. Turn it off
+        for an optimiser's rough steps, or to capture a CUDA graph.
 
     Examples
     --------
@@ -53,7 +53,7 @@ class Field(torch.nn.Module):
 
     _outside: torch.Tensor
 
-    def __init__(self, plan: Plan, check: bool = False) -> None:
+    def __init__(self, plan: Plan, check: bool = True) -> None:
         super().__init__()
         self._map = map_of(plan)
         self._plan = plan
@@ -85,12 +85,10 @@ class Field(torch.nn.Module):
                     f"{tuple(f.shape[:-1])} do not broadcast"
                 ) from None
             x = torch.cat([a.expand(*batch, -1) for a in (x, f)], dim=-1)
-        if self._check:
-            self._plan(data.detach(), None if source is None else source.detach())
         shape = (*x.shape[:-1], *self._map.spec.shape)
         count = len(self._outside)
         dim = self._map.spec.dim
-        values = linear(x)
+        values = linear(x, self._checked if self._check else None)
         u = values[:, :count].masked_fill(self._outside, math.nan).reshape(shape)
         if not self._map.spec.gradient:
             return u
@@ -100,6 +98,13 @@ class Field(torch.nn.Module):
     def extra_repr(self) -> str:
         """The plan."""
         return repr(self._plan)
+
+    def _checked(self, rows: torch.Tensor) -> torch.Tensor:
+        data, f = rows[:, : self._plain.inputs], rows[:, self._plain.inputs :]
+        found: Any = self._plan(data, f if rows.shape[1] > data.shape[1] else None)
+        each = found if isinstance(found, tuple) else (found,)
+        flat = [own.reshape(len(rows), math.prod(own.shape[1:])) for own in each]
+        return flat[0] if len(flat) == 1 else torch.cat(flat, dim=1)
 
     def _of_plan(self, with_source: bool) -> LinearMap:
         with blas_threads():
@@ -112,7 +117,7 @@ class BoundaryMap(torch.nn.Module):
     `check` is as in `Field`.
     """
 
-    def __init__(self, op: Operator, check: bool = False) -> None:
+    def __init__(self, op: Operator, check: bool = True) -> None:
         super().__init__()
         engine_of(op)  # For its error, if this is no operator.
         self._op = op
@@ -122,54 +127,61 @@ class BoundaryMap(torch.nn.Module):
     def forward(self, data: torch.Tensor) -> torch.Tensor:
         """The unknown boundary data, (..., n)."""
         x = _as_input(data, "data", self._linear.inputs, self._linear.like)
-        if self._check:
-            self._op(data.detach())
-        return self._linear(x).reshape(x.shape)
+        return self._linear(x, self._op if self._check else None).reshape(x.shape)
 
     def extra_repr(self) -> str:
         """The operator."""
         return repr(self._op)
 
 
+# From rows of inputs to their checked results.
+_Checked: TypeAlias = Callable[[Any], Any] | None
+
+
 class _Linear(StagedMap):
     """A `LinearMap` of rows, which torch can differentiate."""
 
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
+    def forward(self, x: torch.Tensor, checked: _Checked = None) -> torch.Tensor:
         columns = x.reshape(math.prod(x.shape[:-1]), self.inputs).T
-        return _run(as_complex(columns) if self.is_complex else columns, self, False).T
+        return _run(as_complex(columns) if self.is_complex else columns, self, False, checked).T
 
 
 class _Run(torch.autograd.Function):
     """A linear map is its own derivative, so nothing is kept for the backward pass."""
 
     @staticmethod
-    def forward(columns: torch.Tensor, linear: _Linear, transposed: bool) -> torch.Tensor:
+    def forward(
+        columns: torch.Tensor, linear: _Linear, transposed: bool, checked: _Checked
+    ) -> torch.Tensor:
         if not columns.is_cuda and not columns.is_cpu:
             return linear.run(columns, transposed)
         with torch.autocast(columns.device.type, enabled=False):
-            return linear.run(columns, transposed)
+            if checked is None:
+                return linear.run(columns, transposed)
+            results: torch.Tensor = checked(columns.detach().T)
+            return results.T.to(columns.dtype)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
-        _, ctx.linear, ctx.transposed = inputs
+        _, ctx.linear, ctx.transposed, _ = inputs
 
     @staticmethod
-    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None, None]:
-        return _run(gradient, ctx.linear, not ctx.transposed), None, None
+    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None, None, None]:
+        return _run(gradient, ctx.linear, not ctx.transposed, None), None, None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: torch.Tensor, *_: None) -> torch.Tensor:
-        return _run(tangent, ctx.linear, ctx.transposed)
+        return _run(tangent, ctx.linear, ctx.transposed, None)
 
     @staticmethod
     def vmap(
-        _: Any, dims: tuple[int, ...], columns: torch.Tensor, linear: _Linear, transposed: bool
+        _: Any, dims: tuple[int, ...], columns: torch.Tensor, *others: Any
     ) -> tuple[torch.Tensor, int]:
         batched = columns.movedim(dims[0], 2)
-        return _run(batched.flatten(1), linear, transposed).unflatten(1, batched.shape[1:]), 2
+        return _run(batched.flatten(1), *others).unflatten(1, batched.shape[1:]), 2
 
 
-_run: Callable[[torch.Tensor, _Linear, bool], torch.Tensor] = _Run.apply
+_run: Callable[[torch.Tensor, _Linear, bool, _Checked], torch.Tensor] = _Run.apply
 
 
 def _as_input(values: torch.Tensor, name: str, count: int, like: torch.Tensor) -> torch.Tensor:

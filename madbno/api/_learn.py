@@ -151,7 +151,7 @@ def learn(
     )
     with blas_threads():
         engine, history = learned(problem, shapes, method, clearance, progress)
-    return Operator(engine, domain, history)
+    return Operator(engine, domain, history, method.is_the_default)
 
 
 def _as_parts(parts: Any) -> list[Any]:

@@ -20,4 +20,4 @@ def load(path: str | os.PathLike[str]) -> Operator:
     """
     with blas_threads():
         engine, history = _archive.read(Path(path), engine_from)
-    return Operator(engine, Domain(engine.conditions.problem.whole), history)
+    return Operator(engine, Domain(engine.conditions.problem.whole), history, may_refine=True)

@@ -20,10 +20,11 @@ from madbno.engines._base import Engine, PlanSpec
 from madbno.engines._total import TotalEngine
 from madbno.equations._equation import Equation
 from madbno.geometry._data import Data
+from madbno.linalg._maps import Matrix
 from madbno.problem._problem import Problem
 from madbno.saved import _archive
 from madbno.saved._operator import record_of
-from madbno.shortfalls._warning import collected_shortfalls
+from madbno.shortfalls._warning import collected_shortfalls, report
 from madbno.sources._incident import AnySource, boundary_data
 
 if TYPE_CHECKING:
@@ -48,8 +49,8 @@ class Operator:
     part to one of these. In the `whole_space` there are none, and they may be left out.
     """
 
-    def __init__(self, engine: Engine, domain: Domain, history: Array) -> None:
-        self._engine = TotalEngine(engine)
+    def __init__(self, engine: Engine, domain: Domain, history: Array, may_refine: bool) -> None:
+        self._engine = TotalEngine(engine, may_refine)
         self._problem = self._engine.conditions.problem
         self._domain = domain
         self._boundary = Boundary(self._engine.conditions.boundary)
@@ -117,18 +118,29 @@ class Operator:
         with blas_threads():
             return self._engine.unknown(given).reshape(*given.batch, self._engine.conditions.width)
 
-    def aslinearoperator(self) -> "LinearOperator":
-        """`matrix` for SciPy's solvers. It never warns, since their vectors are not smooth."""
-        from scipy.sparse.linalg import LinearOperator, aslinearoperator
+    def aslinearoperator(self, check: bool = True) -> "LinearOperator":
+        """The boundary map for SciPy's solvers.
+
+        With `check`, a product warns if the nodes do not resolve its vector, and is otherwise
+        ``op(vector)``. A Krylov solver's vectors are rough by design: pass it ``check=False``, which
+        gives `matrix`, and call the operator on its solution.
+        """
+        from scipy.sparse.linalg import LinearOperator
 
         n = len(self.boundary)
-        if n <= _OPERATOR_NODES:
-            return aslinearoperator(self.matrix)
-        linear = self._engine.boundary_map()
+        linear = Matrix(self.matrix.T) if n <= _OPERATOR_NODES else self._engine.boundary_map()
 
         def times(columns: Array) -> Array:
+            rows = columns.reshape(n, -1).T
+            if check:
+                with collected_shortfalls() as shortfalls:
+                    found = self(rows)
+                for shortfall in shortfalls:
+                    report(shortfall)
+                if not shortfalls:
+                    return found.T
             with blas_threads():
-                return linear.apply(columns.reshape(n, -1).T).T
+                return linear.apply(rows).T
 
         def adjoint(columns: Array) -> Array:
             with blas_threads():

@@ -13,7 +13,7 @@ from madbno._threads import blas_threads
 from madbno._torch import load_torch
 from madbno.api._job import Job, has_tensor
 from madbno.engines._base import CheckedMap, PlanSpec
-from madbno.engines._total import TotalPlan
+from madbno.engines._total_plan import TotalPlan
 from madbno.geometry._data import Data
 from madbno.shortfalls._warning import collected_shortfalls
 from madbno.sources._incident import AnySource, boundary_data

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from madbno._arrays import Array, as_targets, frozen, named_fields
+from madbno._arrays import Array, as_finite, as_targets, cross, frozen, named_fields
 from madbno._threads import blas_threads
-from madbno.engines._total import TotalField
+from madbno.engines._total_field import TotalField
 from madbno.geometry._cells import cells_of
 from madbno.io import _views
 from madbno.io._vtu import write_vtu
@@ -95,8 +95,36 @@ class Solution:
         It is checked to `tol`, relative to itself or to max |u| × |part| / size, whichever is
         larger. Where u jumps at an end of the part the integral diverges, and a warning says so.
         """
+        self._domain.pieces_of([part])  # For its error, if there is no such part.
         with blas_threads():
             return self._field.flux(part).reshape(self._field.batch)[()]
+
+    def force(self, part: str) -> Array:
+        """What the medium exerts on a part, (..., d): −∫ T n ds, for Maxwell's stress.
+
+        T is a (∇u ∇u − (|∇u|² + κ²u²) I / 2), with the coefficient a as the permittivity. For a
+        complex u it is the real part of that, with one factor of each product conjugated. It is
+        checked to `tol`, relative to itself or to a (range / size)² × |part|, whichever is larger.
+
+        Examples
+        --------
+        >>> import madbno as mb
+        >>> op = mb.learn(mb.Laplace(), mb.rectangle((0, 0), (2, 1)), neumann=["left", "right"])
+        >>> sol = op.solve({"bottom": 0, "top": 3, "left": 0, "right": 0})
+        >>> print(sol.force("bottom")[1].round(7), sol.torque("bottom").round(7))
+        9.0 9.0
+        """
+        return self._wrench(part)[..., : self._domain.dim]
+
+    def torque(self, part: str, about: ArrayLike = 0) -> Array:
+        """The torque of that stress about a point, by default the origin: (..., 3), or in 2D (...)."""
+        dim, point = self._domain.dim, as_finite(about, "about")
+        if np.iscomplexobj(point) or (point.shape != (dim,) and (point.ndim or point)):
+            raise ValueError(f"about must be a point of {dim} coordinates, not {about!r}")
+        wrench, arm = self._wrench(part), self._domain.frame.center - point
+        if dim == 2:
+            return (wrench[..., 2] + cross(arm, wrench[..., :2]))[()]
+        return wrench[..., 3:] + np.cross(arm, wrench[..., :3])
 
     def integral(self) -> Array:
         """∫ u over the domain, for each right-hand side.
@@ -177,6 +205,12 @@ class Solution:
         batch = f", batch={self._field.batch}" if self._field.batch else ""
         error = np.max(self.error, initial=0.0)
         return f"Solution({self._conditions.problem.kernel.equation}{batch}, error={error:.1e})"
+
+    def _wrench(self, part: str) -> Array:
+        self._domain.pieces_of([part])  # For its error, if there is no such part.
+        with blas_threads():
+            wrench = self._field.wrench(part)
+        return wrench.reshape(*self._field.batch, wrench.shape[1])
 
     def _trace(self, is_flux: bool) -> Array:
         with blas_threads():

@@ -23,6 +23,7 @@ from madbno.potentials._volume import SourceLike, Volume
 from madbno.problem._conditions import Conditions
 from madbno.problem._floating import Capacitances
 from madbno.sources._incident import Incident
+from madbno.summation._points import Points
 
 # From the batch shape and the type of a plan's results to C-contiguous arrays for them: (b, m) for
 # u, and then (b, m × d) for any gradient. They may have single precision.
@@ -39,6 +40,11 @@ class Field(ABC):
     @abstractmethod
     def error(self) -> Array:
         """The estimate of max |u − exact u| / max |u|, (b,)."""
+
+    @property
+    @abstractmethod
+    def size(self) -> Array:
+        """What that is relative to, as far as it is known, (b,)."""
 
     @abstractmethod
     def values(self, points: Array) -> Array:
@@ -67,6 +73,16 @@ class Field(ABC):
     def for_viewing(self) -> "Field":
         """The same solutions, which need be refined no further than a picture shows."""
         return self
+
+    def unchecked(self) -> "Field":
+        """The same solutions, whose derivatives serve a result that has a check of its own."""
+        return self
+
+    def at_sites(self, sites: Points, normals: Array | None = None) -> Array:
+        """u, (b, m), at points of the boundary; or ∂u/∂n, given their normals."""
+        if normals is None:
+            return self.values(sites.rounded())
+        return (self.gradient(sites.rounded()) * normals).sum(axis=2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +182,7 @@ class Engine(ABC):
     volume: Volume  # The mesh on which sources are given.
     capacitances: Capacitances | None = None  # Of any floating parts, which it takes as held.
     takes_incident_fields = False  # Whether its checks allow for `BoundaryData.subtracted`.
+    is_mapped = False  # Whether its results are those of a matrix that was fitted to pairs.
 
     @property
     @abstractmethod

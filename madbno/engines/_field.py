@@ -1,5 +1,6 @@
 """Solutions that are sums of basis functions, plus any source's part."""
 
+import copy
 import functools
 from abc import abstractmethod
 
@@ -7,12 +8,14 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno.engines._base import Field
+from madbno.engines._derivatives import shortfall_of_derivatives
 from madbno.engines._functional import Functional
 from madbno.engines._solver import CheckedSolver, Solved
 from madbno.problem._rows import Rows
 from madbno.shortfalls._shortfall import Kind, Shortfall, tighter
-from madbno.shortfalls._warning import report
+from madbno.shortfalls._warning import collected_shortfalls, report
 from madbno.sources._forcing import ParticularSolution
+from madbno.summation._points import Points
 
 
 class SumField(Field):
@@ -26,39 +29,66 @@ class SumField(Field):
         self.batch = solved.batch
         self.dtype = solved.known.dtype
         self._checks = solver
-        self._conditions = solver.conditions
+        self.conditions = solver.conditions
+        self._is_checked = True
 
     @property
     def error(self) -> Array:
         return self.solved.error
 
+    @property
+    def size(self) -> Array:
+        return self.solved.size
+
     def values(self, points: Array) -> Array:
-        return self._where_inside(points, gradient=False)
-
-    def gradient(self, points: Array) -> Array:
-        return self._where_inside(points, gradient=True)
-
-    def trace(self, is_flux: bool) -> Array:
-        conditions = self._conditions
-        found = self._unknown
-        if self.particular is not None:
-            w, dwdn = self.particular.on_nodes
-            found = found + (dwdn if is_flux else w)
-        values = np.where(conditions.rows.has_slope == is_flux, self.solved.given, found)
-        if is_flux and (is_robin := conditions.rows.stiffness != 0).any():
-            # The data less αu would cancel for a large α.
-            flux = self._at_nodes(Rows.robin(is_robin))
-            if self.particular is not None:
-                flux = flux + self.particular.on_nodes[1]
-            values = np.where(is_robin, flux, values)
+        inside = self.conditions.problem.domain.contains(points)
+        values = np.full((len(self.error), len(points)), np.nan, self.dtype)
+        values[:, inside] = self._values(Points(points[inside]))
         return values
 
+    def gradient(self, points: Array) -> Array:
+        inside = self.conditions.problem.domain.contains(points)
+        values = np.full((len(self.error), *points.shape), np.nan, self.dtype)
+        values[:, inside] = self._derivatives(Points(points[inside]))
+        return values
+
+    def trace(self, is_flux: bool) -> Array:
+        conditions, given = self.conditions, self.solved.given
+        rows, boundary = conditions.rows, conditions.boundary
+        u, flux = (0.0, None) if self.particular is None else self.particular.on_nodes
+        if not is_flux:
+            return np.where(rows.has_slope, self._unknown + u, given)
+        found = np.where(
+            rows.has_slope, given - rows.stiffness * (self._unknown + u), self._unknown
+        )
+        if (is_stiff := conditions.is_stiff).any():
+            found = np.where(is_stiff, self._at_nodes(Rows.robin(is_stiff)), found)
+        nodes = np.flatnonzero((is_stiff | ~rows.has_slope) & ~conditions.is_seam)
+        own, others = found[:, nodes, None], None if flux is None else flux[:, nodes, None]
+        self._check(boundary.points[nodes], boundary.normals[nodes], own, others)
+        found[:, nodes] = (own if others is None else own + others)[..., 0]
+        return found
+
+    def at_sites(self, sites: Points, normals: Array | None = None) -> Array:
+        return self._values(sites) if normals is None else self._derivatives(sites, normals)[..., 0]
+
+    def jets(self, sites: Points) -> Array:
+        """u and then ∇u, (b, m, 1 + d), with no check."""
+        with collected_shortfalls():
+            gradient = self.unchecked()._derivatives(sites)
+            return np.concatenate([self._values(sites)[..., None], gradient], axis=2)
+
+    def unchecked(self) -> "SumField":
+        other = copy.copy(self)
+        other._is_checked = False
+        return other
+
     def flux(self, part: str) -> Array:
-        problem = self._conditions.problem
-        boundary = self._conditions.boundary
+        problem = self.conditions.problem
+        boundary = self.conditions.boundary
         solved = self.solved
         pieces = problem.domain.pieces_of([part])
-        weights = np.where(boundary.mask(part), self._conditions.flux_weights, 0.0)
+        weights = np.where(boundary.mask(part), self.conditions.flux_weights, 0.0)
         if not problem.rows.value[pieces].any():  # The data are the flux.
             return solved.given @ weights
 
@@ -76,16 +106,26 @@ class SumField(Field):
         return total
 
     @abstractmethod
-    def _sum(self, points: Array, gradient: bool) -> Array:
+    def _sum(self, sites: Points, gradient: bool) -> Array:
         """Σ cⱼ φⱼ, (b, m), or its gradient, (b, m, d), at points of the domain."""
 
     @abstractmethod
-    def _jump_beside(self, part: str) -> Array | None:
+    def _errors_of(
+        self, sites: Points, normals: Array | None, found: Array, others: Array | None
+    ) -> tuple[Array, Array]:
+        """The relative error of each solution's derivatives, and its place. It may mend them.
+
+        `found`, (b, m, d), is the gradient of Σ cⱼ φⱼ, or (b, m, 1) its part along any `normals`.
+        `others` is the same of w.
+        """
+
+    @abstractmethod
+    def jump_beside(self, part: str) -> Array | None:
         """A point at which the part ends and the data jump, if there is one."""
 
     def _find_unknown(self) -> Array:
         """The boundary map of Σ cⱼ φⱼ: what the complement of the conditions makes of it."""
-        return self._at_nodes(self._conditions.rows.complement)
+        return self._at_nodes(self.conditions.rows.complement)
 
     @abstractmethod
     def _at_nodes(self, rows: Rows) -> Array:
@@ -97,10 +137,10 @@ class SumField(Field):
 
     def _check_flux(self, part: str, functional: Functional, flux: Array) -> Shortfall | None:
         """The shortfall of fluxes that miss the tolerance although their solutions meet it."""
-        if (jump := self._jump_beside(part)) is not None:
+        if (jump := self.jump_beside(part)) is not None:
             return Shortfall(Kind.DIVERGENT_FLUX, jump, part)
-        solved, tol = self.solved, self._conditions.problem.tol
-        scale = self._conditions.scale_of_flux(part, flux, solved.size)
+        solved, tol = self.solved, self.conditions.problem.tol
+        scale = self.conditions.scale_of_flux(part, flux, solved.size)
         of_source = 0.0 if self.particular is None else self.particular.flux_error
         counts = solved.error <= tol
         enough = np.where(counts, tol * scale - of_source, np.inf)
@@ -112,15 +152,29 @@ class SumField(Field):
     def _one(self, row: int) -> tuple[Solved, ParticularSolution | None]:
         return self.solved.only(row), None if self.particular is None else self.particular.only(row)
 
-    def _where_inside(self, points: Array, gradient: bool) -> Array:
-        inside = self._conditions.problem.domain.contains(points)
-        known = self.solved.known
-        shape = points.shape if gradient else points.shape[:1]
-        values = np.full((len(known), *shape), np.nan, known.dtype)
-        values[:, inside] = self._sum(points[inside], gradient)
-        if self.particular is not None:
-            values[:, inside] += self.particular.at(points[inside], gradient)
-        return values
+    def _values(self, sites: Points) -> Array:
+        found = self._sum(sites, False)
+        if self.particular is None:
+            return found
+        return found + self.particular.at(sites.rounded(), False)
+
+    def _derivatives(self, sites: Points, normals: Array | None = None) -> Array:
+        def wanted(gradient: Array) -> Array:
+            return gradient if normals is None else (gradient * normals).sum(axis=2, keepdims=True)
+
+        found = wanted(self._sum(sites, True))
+        w = None if self.particular is None else wanted(self.particular.at(sites.rounded(), True))
+        self._check(sites, normals, found, w)
+        return found if w is None else found + w
+
+    def _check(
+        self, sites: Points, normals: Array | None, found: Array, others: Array | None
+    ) -> None:
+        """Report derivatives that miss the tolerance although their solutions meet it."""
+        if self._is_checked and found.size:
+            problem = self.conditions.problem
+            errors, where = self._errors_of(sites, normals, found, others)
+            report(shortfall_of_derivatives(problem, errors * (self.error <= problem.tol), where))
 
     @functools.cached_property
     def _unknown(self) -> Array:

@@ -1,6 +1,6 @@
 """The plan of an engine that solves for strengths and reads them through maps of its own."""
 
-from collections.abc import Callable
+from abc import abstractmethod
 from typing import Protocol
 
 import numpy as np
@@ -8,12 +8,12 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._memory import rows_at_once
 from madbno.engines._base import Allocate, CheckedMap, OnData, PlanSpec
+from madbno.engines._derivatives import shortfall_of_derivatives
 from madbno.engines._solver import CheckedSolver, Solved
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, LinearMap, Stack
 from madbno.potentials._volume import SourceLike
-from madbno.shortfalls._shortfall import Shortfall
 from madbno.shortfalls._warning import report
 from madbno.sources._plan_sources import PlanSources
 
@@ -40,7 +40,7 @@ class Traces(Protocol):
 class TracePlan(CheckedMap):
     """A plan that solves and checks every right-hand side, and applies kept traces of u and ∇u.
 
-    `on_data` numbers the points that are `inside`. `check` is for what those need beyond `error`.
+    `on_data` numbers the points that are `inside`.
     """
 
     def __init__(
@@ -51,12 +51,10 @@ class TracePlan(CheckedMap):
         points: Array,
         inside: Array,
         on_data: OnData | None = None,
-        check: Callable[[Solved], Shortfall | None] | None = None,
     ) -> None:
         super().__init__(solver.conditions, solver.forcing.volume, spec, inside)
         self._solver = solver
         self._system = system
-        self._check = check
         self._sources = PlanSources(solver.forcing, points, inside)
         given, interpolation = on_data or OnData.none(solver.conditions)
         self._on_data = OnData(np.flatnonzero(inside)[given], interpolation)
@@ -77,7 +75,7 @@ class TracePlan(CheckedMap):
         results = allocate(data.batch, data.values.dtype)
         solved = solver.solve_all(data, particular)
         shortfall = solver.shortfall(solved, data, particular)
-        report(self._check(solved) if self._check and not shortfall else shortfall)
+        report(shortfall)
         given = self._on_data.values(data.values)  # The results may share the data's memory.
         if particular is not None:
             add = self._sources.adder(particular, solved.size, self.spec.gradient)
@@ -94,6 +92,13 @@ class TracePlan(CheckedMap):
             results[0][rows, self._on_data.points] = given[rows]
             if add is not None:
                 add(lo, min(lo + step, len(given)), results)
+        if self.spec.gradient and not shortfall:
+            gradients = results[1].reshape(len(given), self.spec.count, self.spec.dim)
+            report(shortfall_of_derivatives(solver.problem, *self._errors_of(solved, gradients)))
+
+    @abstractmethod
+    def _errors_of(self, solved: Solved, gradients: Array) -> tuple[Array, Array]:
+        """The relative error of each solution's gradients (b, m, d), and its place."""
 
     def linear_map(self, with_source: bool) -> LinearMap:
         of_data = self._on_data.within(self._system.from_data(Stack(*self._placed())))

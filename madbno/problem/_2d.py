@@ -32,6 +32,7 @@ class Problem2D(Problem):
     domain: Region2D
     partition: Subdivision | None = None
     saved_corners: Corners | None = None
+    marks: Array | None = None  # Rows of a point from the centre, and the longest panel beside it.
 
     @functools.cached_property
     def of_each_cell(self) -> list["Problem2D"]:
@@ -40,7 +41,7 @@ class Problem2D(Problem):
         assert partition is not None
         common = self.tol, self.resolution, self.tol_factor, self.clearance
         plain = [
-            Problem2D(medium.kernel, cell, self.rows[edges].own, *common)
+            Problem2D(medium.kernel, cell, self.rows[edges].own, *common, marks=self.marks)
             for medium, cell, edges in zip(
                 self.cell_media, partition.cells, partition.edges, strict=True
             )

@@ -16,6 +16,10 @@ from madbno.potentials._integral import by_greens_identity
 from madbno.problem._problem import Problem
 from madbno.summation._points import Points
 
+# A Robin part's flux is its datum less αu if α × the domain's size is below the first number, or
+# α × the nodes' spacing below the second. Otherwise that would cancel.
+_SOFT = 10.0, 0.01
+
 
 class Conditions:
     """The `rows` that the data prescribe at the nodes, and the null vectors that they leave.
@@ -102,6 +106,12 @@ class Conditions:
         counts = sparse.diags_array(1.0 * (jumps[self.boundary.piece] | ~self.is_seam))
         of_u, of_flux = self.rows.matrices(self._twins)
         return sparse.csr_array(of_u @ counts), sparse.csr_array(of_flux @ counts)
+
+    @functools.cached_property
+    def is_stiff(self) -> Array:
+        """Marks for the nodes of Robin parts at which the flux is read from the gradient."""
+        alpha, size = np.abs(self.rows.stiffness), self.problem.domain.frame.size
+        return (alpha * size > _SOFT[0]) & (alpha * self.boundary.spacing > _SOFT[1])
 
     @property
     def sites(self) -> Points:

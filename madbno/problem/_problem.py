@@ -171,6 +171,12 @@ class Problem(ABC):
             self.given_media,
         )
 
+    def walls_from(self, points: Array) -> Array:
+        """The distances from points to the boundary and the interfaces."""
+        if self.partition is None:
+            return self.domain.distances(points)
+        return self.partition.distances(points, self.is_interface)
+
     def cells_at(self, points: Points) -> Array:
         """The cell of each point."""
         if self.partition is None:

@@ -35,4 +35,5 @@ def elements_from(record: Record) -> ElementEngine:
     if "root" in own:
         mesh = Mesh(surface, own["vertices"], own["triangles"], own["root"], own["degree"])
         saved = mesh, own["accuracy"]
-    return ElementEngine(Learner(surface, saved), cells_from(record, surface.domain))
+    volume = surface.problem.volume(cells_from(record, surface.domain))
+    return ElementEngine(Learner(surface, saved), volume)

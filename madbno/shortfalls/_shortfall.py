@@ -57,8 +57,11 @@ class Kind(Enum):
     IN_A_ZONE = auto()
     ON_A_JUMP = auto()
     GRADIENT_AT_A_JUMP = auto()
+    DERIVATIVE = auto()
+    FORCE = auto()
     SENSITIVE_FLUX = auto()
     DIVERGENT_FLUX = auto()
+    DIVERGENT_FORCE = auto()
     WEAK_FAR_FIELD = auto()
 
     # The method that was asked for reaches no further.

@@ -105,11 +105,18 @@ _MESSAGES = {
     "start a new part there",
     Kind.GRADIENT_AT_A_JUMP: "u jumps at the corner {where}, and its gradient is not accurate at "
     "points within {radius:.0e} of it",
+    Kind.DERIVATIVE: "the derivatives have an estimated relative error of {error:.1e} near "
+    "{where}, above 10 tol = {tol:g}, although u meets tol. No finer fit does better: the data or "
+    "float64 hold no more digits of a slope there",
+    Kind.FORCE: "the force on {part!r} has an estimated relative error of {error:.1e}, above tol = "
+    "{tol:g}, although u meets that. No finer fit does better",
     Kind.SENSITIVE_FLUX: "the flux through {part!r} has an estimated relative error of "
     "{error:.1e}, above tol = {tol:g}, although u meets that. A small part, or one that ends on a "
     "Dirichlet part, is more sensitive than u. " + _TIGHTER,
     Kind.DIVERGENT_FLUX: "u jumps at {where}, so the flux through {part!r} diverges there as a "
     "logarithm; the value returned depends on the discretisation",
+    Kind.DIVERGENT_FORCE: "the stress on {part!r} has no integral at {where}, where u jumps or goes "
+    "as √r or worse; the force returned depends on the discretisation",
     Kind.WEAK_FAR_FIELD: "the far field may be off by {error:.1g} of its largest value, since it "
     "is weak beside u, as for a body much smaller than a wavelength: learn with a smaller tol",
     Kind.TRAPEZOIDAL_RULE: "the trapezoidal rule has a relative error of {error:.1e} at points "

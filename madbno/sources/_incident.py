@@ -58,6 +58,12 @@ def split(source: AnySource | None, volume: Volume) -> tuple[SourceLike | None, 
     return total, fields
 
 
+def poles_of(fields: Sequence[FreeField], dim: int) -> Array:
+    """The points of all the point sources among some fields, (s, d)."""
+    places = (field._points for field in fields if isinstance(field, PointSources))
+    return np.vstack([np.zeros((0, dim)), *(each.reshape(-1, dim) for each in places)])
+
+
 class Term(NamedTuple):
     """A field that is part of w in one compartment, or in none if that is −1; and its kernel."""
 
@@ -99,8 +105,9 @@ class Incident:
         self._rows = np.arange(math.prod(self.batch))
         self._poles = [field for field in fields if isinstance(field, PointSources)]
         self.has_poles = bool(self._poles)
-        for field in self._poles:
-            self._require_inside(field._points.reshape(-1, field._dim))
+        self.poles = poles_of(fields, problem.domain.dim)
+        if self.has_poles:
+            self._require_inside(self.poles)
         self.terms = [term for field in self._poles for term in self._by_compartment(field)]
         where = 0 if problem.domain.is_exterior else -1
         self.terms += [
@@ -228,16 +235,9 @@ class Incident:
     def _contrast(self, compartment: int) -> complex:
         return self._problem.contrasts[(self._problem.compartments == compartment).argmax()]
 
-    def _distances(self, y: Array) -> Array:
-        """From points to the boundary and the interfaces."""
-        problem = self._problem
-        if problem.partition is None:
-            return problem.domain.distances(y)
-        return problem.partition.distances(y, problem.is_interface)
-
     def _require_inside(self, y: Array) -> None:
         domain = self._problem.domain
-        if (is_on := self._distances(y) <= 4 * domain.thickness).any():
+        if (is_on := self._problem.walls_from(y) <= 4 * domain.thickness).any():
             partition = self._problem.partition
             if partition and partition.whole.distances(y[is_on][:1])[0] > 4 * domain.thickness:
                 raise ValueError(

@@ -15,6 +15,7 @@ from madbno.geometry._data import BoundaryData, Subtracted
 from madbno.problem._conditions import Conditions
 from madbno.shortfalls._shortfall import Cure, Kind, Shortfall
 from madbno.sources._free_fields import FreeField, PointSources
+from madbno.sources._images import images_of
 from madbno.sources._incident import Incident, Share, Term
 from madbno.summation._densities import broadcast_rows
 from madbno.summation._points import Points
@@ -34,7 +35,8 @@ class IncidentAtNodes(Incident):
     """Its w has a *regular* part too.
 
     That is a constant where Laplace's level is free or arbitrary. Outside held bodies in 2D it is
-    the opposite of the net charge, placed within one, so that u stays bounded. Among materials, the
+    the opposite of the net charge, placed within one, so that u stays bounded. A source
+    close to a sphere has images. Among materials, the
     jumps of w at the interfaces are data for h.
     """
 
@@ -48,19 +50,23 @@ class IncidentAtNodes(Incident):
         )
         self._error = np.zeros(len(self))
         self._regular = self._sinks()
-        for term in (*self.terms, *self._regular):
-            if isinstance(term.field, PointSources):
-                self._note_closeness(term)
-
         boundary = conditions.boundary
         needed = 48 * len(self) * len(boundary)
         require_memory(needed, f"a batch of {len(self):,} sources", "Solve it in parts.")
+        self._size = np.zeros(len(self))
+        self._for_sums: list[Array | float] = [0.0, 0.0]
+        for term in (*self.terms, *self._regular):
+            if isinstance(term.field, PointSources):
+                self._take_sources(term, term.field)
+
         self._bodies = problem.level_bodies
         self._levels = np.zeros((len(self), len(self._bodies)))
         self._u, self._flux = self._traces(conditions.needs_fluxes)
         if len(self._bodies):
             on = self._bodies[:, boundary.piece]
-            self._levels = self._u @ (on * boundary.weights).T / (on @ boundary.weights)
+            self._levels = (
+                self.for_sums(False) @ (on * boundary.weights).T / (on @ boundary.weights)
+            )
             self._u = self._u - self._levels @ on
 
     def subtracted(self, data: BoundaryData) -> BoundaryData:
@@ -68,7 +74,7 @@ class IncidentAtNodes(Incident):
         conditions = self._conditions
         batch = self.with_data(data.batch)
         known = conditions.known(self._u, self._flux, self._problem.is_interface)
-        size = np.abs(self._u).max(axis=1)
+        size = np.maximum(np.abs(self._u).max(axis=1), self._size)
         rounding = 30 * EPS * (size + np.abs(self._levels).sum(axis=1))
         taken = Subtracted(known, size, self._error + rounding, self._rows, self._cause)
         taken = taken[broadcast_rows(self.batch, batch)]
@@ -90,9 +96,13 @@ class IncidentAtNodes(Incident):
             self._flux = self._traces(True)[1]
         return self._flux if is_flux and self._flux is not None else self._u
 
+    def for_sums(self, is_flux: bool) -> Array:
+        """`trace`, with the peaks between the nodes spread out, so that their weights integrate it."""
+        return self.trace(is_flux) + self._for_sums[is_flux]
+
     def integral(self) -> Array:
         """∫ w over the domain."""
-        total = self._conditions.by_greens_identity(self.trace(False), self.trace(True))
+        total = self._conditions.by_greens_identity(self.for_sums(False), self.for_sums(True))
         return total + self.moments()
 
     def _traces(self, with_flux: bool) -> tuple[Array, Array | None]:
@@ -154,7 +164,23 @@ class IncidentAtNodes(Incident):
         sink = problem.sink(self._conditions.boundary) if net.any() else None
         return [] if sink is None else [Term(PointSources(sink, -net), problem.kernel, 0)]
 
-    def _note_closeness(self, term: Term) -> None:
+    def _take_sources(self, term: Term, field: PointSources) -> None:
+        places = field._points.reshape(-1, self._problem.domain.dim)
+        if not len(places) or not len(self):
+            return
+        distances = self._problem.walls_from(places)
+        if (images := images_of(self._conditions, term, distances)) is not None:
+            own = self.rows_of(field, self._rows)
+            self._regular.append(images.term)
+            self._error += images.errors[own]
+            self._size = np.maximum(self._size, images.sizes[own])
+            self._for_sums = [
+                a + b[own] for a, b in zip(self._for_sums, images.for_sums, strict=True)
+            ]
+            distances = images.distances
+        self._note_closeness(term, distances)
+
+    def _note_closeness(self, term: Term, distance: Array) -> None:
         """Add the error from a source at the distance d: nodes h apart miss exp(−2πd/h) of it.
 
         All else that they miss shows as a misfit.
@@ -164,9 +190,6 @@ class IncidentAtNodes(Incident):
         domain = self._problem.domain
         boundary = self._conditions.boundary
         places = field._points.reshape(-1, domain.dim)
-        if not len(places) or not len(self):
-            return
-        distance = self._distances(places)
         walls = np.flatnonzero(
             (self._problem.is_interface | ~self._problem.is_seam)[boundary.piece]
         )

@@ -10,6 +10,7 @@ from scipy.special import factorial
 from madbno._arrays import Array
 from madbno.engines.elements._cuts import needles_of
 from madbno.engines.elements._mesh import Mesh
+from madbno.equations._equation import Kernel
 from madbno.potentials._3d._galerkin import Functions, GalerkinMatrix, Role
 from madbno.potentials._3d._panel_layers import PanelLayers
 
@@ -24,6 +25,19 @@ _SMALL = 1.0
 _MISSED = 15.0
 _STEEPEST = 100.0
 _DIRECTION = np.array([0.36, 0.48, 0.8])
+
+
+def layers_of(
+    mesh: Mesh, sides: Array, kernel: Kernel, accuracy: float
+) -> tuple[PanelLayers, sparse.csr_array]:
+    """Those on the panels whose side is not 0, and the matrix to their modes from the mesh's."""
+    modes, panels, needles = mesh.modes, np.flatnonzero(sides), needles_of(mesh, sides != 0)
+    corners = np.vstack([mesh.corners[panels], needles.corners])
+    layers = PanelLayers(kernel, corners, np.append(mesh.degree[panels], needles.degree), accuracy)
+    own = np.flatnonzero(sides[modes.panel])
+    places = own.astype(np.int32), np.arange(len(own), dtype=np.int32)
+    taken = sparse.csr_array((sides[modes.panel[own]], places), (modes.count, len(own)))
+    return layers, sparse.hstack([taken, needles.of_modes], format="csr")
 
 
 class Cell:
@@ -41,16 +55,8 @@ class Cell:
         self.contrast = surface.contrasts[number]
         self.sides = surface.sides(number, mesh.face)
         self.panels = np.flatnonzero(self.sides)
-        needles = needles_of(mesh, self.sides != 0)
-        corners = np.vstack([mesh.corners[self.panels], needles.corners])
-        degree = np.append(mesh.degree[self.panels], needles.degree)
-        self.layers = PanelLayers(surface.kernels[number], corners, degree, accuracy)
-
-        own = np.flatnonzero(self.sides[modes.panel])
-        places = own.astype(np.int32), np.arange(len(own), dtype=np.int32)
-        taken = sparse.csr_array((self.sides[modes.panel[own]], places), (modes.count, len(own)))
-        self.of_mesh = sparse.hstack([taken, needles.of_modes], format="csr")
-        is_same = len(own) == len(self.layers) == modes.count and (self.sides > 0).all()
+        self.layers, self.of_mesh = layers_of(mesh, self.sides, surface.kernels[number], accuracy)
+        is_same = len(self.layers) == modes.count and (self.sides > 0).all()
         # The functions have t for q, since only real modes are stored.
         self.functions = Functions(self.layers, in_modes if is_same else in_modes @ self.of_mesh)
 
@@ -68,7 +74,10 @@ class Cell:
             roles += Role.SINGLE * (_ROUNDING * mesh.lengths < accuracy * mesh.widths)
         of_lines = Role.LINE + Role.HAS_VALUE + Role.TESTS_VALUE * surface.floating.any()
         self.matrix = GalerkinMatrix(
-            self.layers, np.append(roles[self.panels], np.full(len(needles.degree), of_lines))
+            self.layers,
+            np.append(
+                roles[self.panels], np.full(len(self.layers.degree) - len(self.panels), of_lines)
+            ),
         )
         self._count = len(mesh)
 

@@ -25,11 +25,11 @@ from madbno.engines.elements._surface import Surface
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
-from madbno.potentials._3d._elements import Cells, Skin
-from madbno.potentials._volume import SourceLike
+from madbno.potentials._volume import SourceLike, Volume
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
 from madbno.problem._report import looser_tolerances, resonance
+from madbno.sources._forcing import ParticularSolution
 from madbno.sources._incident import Incident
 
 # The bytes of a plan's results while it is built, at the least.
@@ -40,12 +40,12 @@ _AT_THE_CLEARANCE = 3000
 
 
 class ElementEngine(TotalFieldEngine):
-    """Galerkin boundary elements for Green's formula. A file may have had the mesh for sources."""
+    """Galerkin boundary elements for Green's formula. It may be given the mesh for sources."""
 
-    def __init__(self, learner: Learner, saved: tuple[Cells, Skin] | None = None) -> None:
+    def __init__(self, learner: Learner, volume: Volume | None = None) -> None:
         self.learner = learner
         self.conditions = learner.surface.conditions
-        self.volume = learner.surface.problem.volume(saved)
+        self.volume = volume or learner.surface.problem.volume(None)
         self._questions = Questions(learner)
         self._posing = Posing(learner, self.volume)
         self._boundary_map: LinearMap | None = None
@@ -59,6 +59,15 @@ class ElementEngine(TotalFieldEngine):
         self, incident: Incident | None, data: BoundaryData, source: SourceLike | None
     ) -> ElementField:
         return ElementField(self._questions, self._posing.posed(data, source, incident))
+
+    def with_particular(
+        self, known: BoundaryData, given: Array, particular: ParticularSolution | None
+    ) -> ElementField:
+        """The solutions h + w, for the data that w has left of the `given` ones."""
+        posed = replace(
+            self._posing.without_source(known, None), given=given, particular=particular
+        )
+        return ElementField(self._questions, posed)
 
     def unknown(self, data: BoundaryData) -> Array:
         field, gives_u = self.solve_in(None, data, None), self._is_flux

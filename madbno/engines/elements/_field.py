@@ -8,6 +8,7 @@ import numpy as np
 from madbno._arrays import Array, largest_of_rows
 from madbno.engines._base import FieldWithFarField
 from madbno.engines.elements._data_errors import room_beside
+from madbno.engines.elements._force import wrench_of
 from madbno.engines.elements._goals import FarField, Goal, Integral
 from madbno.engines.elements._level import Level
 from madbno.engines.elements._points import Gradients, Values
@@ -15,7 +16,7 @@ from madbno.engines.elements._posing import Posed
 from madbno.engines.elements._questions import AtPoints, Questions
 from madbno.problem._jumps import jump_beside, jumping_creases
 from madbno.shortfalls._shortfall import Kind, Shortfall
-from madbno.shortfalls._warning import report
+from madbno.shortfalls._warning import collected_shortfalls, report
 from madbno.summation._points import Points
 
 # The tolerance of a picture.
@@ -35,6 +36,7 @@ class ElementField(FieldWithFarField):
         self._questions = questions
         self._learner = questions.learner
         self._surface = questions.learner.surface
+        self.conditions = self._surface.conditions
         self._posed = posed
         self._rows = posed.rows
         self._keeps = keeps
@@ -49,6 +51,14 @@ class ElementField(FieldWithFarField):
         """The largest estimate at the probes, and at the points that have been asked for."""
         _ = self._at_probes
         return np.maximum(self._largest, self._posed.errors)
+
+    @property
+    def size(self) -> Array:
+        if self._size is None:
+            with collected_shortfalls():
+                self.read(self._learner.probes, tol=np.inf)
+        assert self._size is not None
+        return self._size
 
     def values(self, points: Array) -> Array:
         return self.at(self._questions.at_points(points, False))
@@ -117,6 +127,16 @@ class ElementField(FieldWithFarField):
             assert self._size is not None
             report(posed.at_the_rim(part, found, self._size))
         return found if posed.particular is None else found + posed.particular.on_nodes[1] @ weights
+
+    def jump_beside(self, part: str) -> Array | None:
+        """A point at which the part ends and the data jump, if there is one."""
+        return jump_beside(self.conditions, self._posed.given, part)
+
+    def wrench(self, part: str, is_checked: bool) -> Array:
+        """The force on a part and its torque about the domain's centre, (b, 6)."""
+        return wrench_of(
+            self._learner, self._posed if is_checked else replace(self._posed, tol=np.inf), part
+        )
 
     def integral(self) -> Array:
         rows = self._rows

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from madbno._arrays import Array, dots, spiral
 from madbno._memory import rows_at_once
+from madbno.engines._derivatives import OF_A_DERIVATIVE
 from madbno.engines.elements._adjoint import Adjoint
 from madbno.engines.elements._data_errors import DataErrors
 from madbno.engines.elements._level import Level
@@ -22,9 +23,6 @@ from madbno.potentials._3d._panel_layers import Density, PanelLayers
 from madbno.potentials._integral import unit_solution
 from madbno.sources._free_fields import waves
 from madbno.summation._points import Points
-
-# A derivative may have this many times the relative error of a value.
-OF_A_DERIVATIVE = 10.0
 
 # Where the flux is unknown on both sides of a part's rim, the integrals' errors act as this × that
 # misfit along it. A Robin side counts so many times, however small its α: the test functions that

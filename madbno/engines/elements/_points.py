@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from madbno._arrays import Array
+from madbno.engines._derivatives import OF_A_DERIVATIVE
 from madbno.engines.elements._compression import compressed_fields
-from madbno.engines.elements._goals import OF_A_DERIVATIVE, Envelope, Goal, Reading, Sizes
+from madbno.engines.elements._goals import Envelope, Goal, Reading, Sizes
 from madbno.engines.elements._level import Level
 from madbno.engines.elements._located import Located
 from madbno.engines.elements._mesh import Mesh

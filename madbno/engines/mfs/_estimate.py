@@ -9,6 +9,7 @@ is held, the problem amplifies it, by a factor that is read at probes inside.
 import copy
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -300,6 +301,13 @@ class ResidualSketch:
             return rows
         with np.errstate(all="ignore"):
             return rows[np.argsort(size[rows] / misfit[rows], kind="stable")]
+
+
+def merged(sketches: Sequence[ResidualSketch]) -> ResidualSketch:
+    """One that clears no more than all of them do. It has the sizes of the first."""
+    first, *others = sketches
+    columns = [*(each.columns[:, :-SIZES] for each in others), first.columns]
+    return ResidualSketch(np.hstack(columns), first.dirichlet, first.tol) if others else first
 
 
 @compiled

@@ -11,12 +11,14 @@ from madbno.engines._base import Allocate, CheckedMap, PlanSpec
 from madbno.engines._screen import Screen
 from madbno.engines.mfs._compression import Compression
 from madbno.engines.mfs._dense import MOST_PRODUCTS, Dense
-from madbno.engines.mfs._estimate import Screened
+from madbno.engines.mfs._estimate import Screened, merged
 from madbno.engines.mfs._screen import SketchScreen, SketchScreenWithSource
+from madbno.engines.mfs._slopes import SlopeCheck, Slopes
 from madbno.engines.mfs._solver import Solver
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap, Stack
 from madbno.potentials._volume import SourceLike
+from madbno.shortfalls._shortfall import Shortfall
 from madbno.shortfalls._warning import report
 from madbno.sources._forcing import ParticularTraces
 from madbno.sources._plan_sources import PlanSources
@@ -53,6 +55,7 @@ class MfsPlan(CheckedMap):
         targets: Points,
         with_gradient: Array,
         sources: PlanSources,
+        slopes: Slopes | None,
         zone_weights: Array | float = 1.0,
     ) -> None:
         system = solver.system
@@ -66,6 +69,11 @@ class MfsPlan(CheckedMap):
         if spec.gradient:
             cutoff = self._cutoff / system.problem.variation
             self._maps.append(Compression(system, targets, with_gradient, True, cutoff))
+        self._with_gradient = np.flatnonzero(with_gradient)
+        self._slopes = None
+        if slopes is not None and with_gradient.any():
+            self._slopes = SlopeCheck(slopes, targets[self._with_gradient])
+        self._sketches = [self._sketch, *([self._slopes.sketch] if self._slopes else [])]
         self._dense: Dense | None = None
         self._screens: dict[bool, Screen | None] = {}
         if spec.count and np.array_equal(with_gradient, inside):
@@ -75,7 +83,12 @@ class MfsPlan(CheckedMap):
     def nbytes(self) -> int:
         maps = sum(compression.nbytes for compression in self._maps)
         dense = 0 if self._dense is None else self._dense.rows.nbytes
-        return maps + dense + self._sketch.columns.nbytes + self._sources.nbytes
+        return (
+            maps
+            + dense
+            + sum(each.columns.nbytes for each in self._sketches)
+            + self._sources.nbytes
+        )
 
     def apply(self, data: BoundaryData, source: SourceLike | None, allocate: Allocate) -> None:
         data, particular, screened, add = self._subtracted(data, source)
@@ -84,12 +97,13 @@ class MfsPlan(CheckedMap):
         if any(np.may_share_memory(values, result) for result in results):
             values = values.copy()
         suspects = self._sketch.suspects(screened)
-        report(self._solver.check(data, suspects, self._cutoff, particular, self._zone_weights))
+        shortfall = self._solver.check(data, suspects, self._cutoff, particular, self._zone_weights)
+        report(shortfall)
         if not results[0].size:
             return
         if particular is not None and add is None:
             add = self._sources.adder(particular, screened.size, self.spec.gradient)
-        steps = self._steps(values, screened.size, particular, add)
+        steps, beside_corners = self._steps(values, screened.size, particular, add)
 
         def work(lo: int, hi: int) -> None:
             for step in steps:
@@ -100,11 +114,21 @@ class MfsPlan(CheckedMap):
             32 if particular is None or particular.source is None else 8,
         )
         run_chunks(work, len(values), min(most, _CHUNK))
+        if shortfall is None and self.spec.gradient:
+            report(beside_corners or self._check_slopes(values, screened.size, results[1]))
+
+    def _check_slopes(self, values: Array, sizes: Array, gradients: Array) -> Shortfall | None:
+        if self._slopes is None:
+            return None
+        vectors = gradients.reshape(len(values), self.spec.count, self.spec.dim)
+        return self._slopes.shortfall(
+            values, sizes, lambda rows: vectors[np.ix_(rows, self._with_gradient)]
+        )
 
     def apply_to_few(self, data: Array, out: Any) -> Array | tuple[Array, Array] | None:
         if self._dense is None:
             with blas_threads(1):
-                self._dense = Dense(self._matrices(), self.spec.shapes(()), self._sketch)
+                self._dense = Dense(self._matrices(), self.spec.shapes(()), merged(self._sketches))
         return self._dense.apply(data, out)
 
     def linear_map(self, with_source: bool) -> LinearMap:
@@ -120,11 +144,11 @@ class MfsPlan(CheckedMap):
     def _new_screen(self, with_source: bool) -> Screen | None:
         maps = self._linear_maps()
         if not with_source:
-            return SketchScreen(self._sketch, maps)
+            return SketchScreen(self._sketches, maps)
         if (sources := self._sources.screen()) is None:
             return None
         ends = np.cumsum([linear.shape[1] for linear in maps]).tolist()
-        return SketchScreenWithSource(self._sketch, self.linear_map(True), ends, sources)
+        return SketchScreenWithSource(self._sketches, self.linear_map(True), ends, sources)
 
     def _subtracted(
         self, data: BoundaryData, source: SourceLike | None
@@ -141,12 +165,11 @@ class MfsPlan(CheckedMap):
 
     def _steps(
         self, values: Array, sizes: Array, particular: ParticularTraces | None, add: Step | None
-    ) -> list[Step]:
-        """The steps that make the results, for the data (b, n) that are left after a source."""
-        return self._steps_for_data(values, sizes) + ([add] if add else [])
+    ) -> tuple[list[Step], Shortfall | None]:
+        """The steps that make the results, for the data (b, n) that are left after a source.
 
-    def _steps_for_data(self, values: Array, sizes: Array) -> list[Step]:
-        """The steps that come before a source's part is added."""
+        The shortfall is that of any gradients that are not compressed.
+        """
         shorts = [each.short if len(values) >= _BATCH else None for each in self._maps]
 
         def interpolate(lo: int, hi: int, results: list[Array]) -> None:
@@ -157,7 +180,7 @@ class MfsPlan(CheckedMap):
                 else:
                     each.general.interpolate(each.general.top.apply(data), rows[lo:hi], np.nan)
 
-        return [interpolate]
+        return [interpolate, add] if add else [interpolate], None
 
     def _matrices(self) -> list[Array]:
         """The results of the unit vectors, for u and for any gradient."""

@@ -30,6 +30,8 @@ class System(ABC):
     are their weights for the data. `fit` holds the factors.
     """
 
+    is_mapped = False  # See `Engine`.
+
     def __init__(
         self,
         conditions: Conditions,
@@ -79,7 +81,7 @@ class System(ABC):
     def unknown_matrix(self) -> Array:
         """The boundary map as the matrix, (n, n), that rows of data are multiplied by."""
         n = self.conditions.width
-        needed = self.problem.dtype.itemsize * n * (n + len(self.basis))
+        needed = self.problem.dtype.itemsize * n * (3 * n + len(self.basis))
         require_memory(needed, f"the matrix for {n:,} nodes", "Call the operator instead.")
         return np.ascontiguousarray(self.regress(self.unknown_trace.matrix()))
 

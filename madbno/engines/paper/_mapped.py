@@ -18,6 +18,8 @@ class MappedSystem(System2D):
     how the problem amplifies a misfit.
     """
 
+    is_mapped = True
+
     def __init__(self, system: System2D, boundary_map: Array) -> None:
         super().__init__(
             system.conditions, system.basis, system.collocation, system.fine, system.fit

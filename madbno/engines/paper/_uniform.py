@@ -45,6 +45,8 @@ class UniformEngine(Engine):
     The `reference` measures the errors of its solutions, and integrates its sources.
     """
 
+    is_mapped = True
+
     def __init__(self, reference: Engine2D, boundary: BoundaryMesh2D, matrix: Array) -> None:
         self.reference = reference
         self.boundary = boundary
@@ -157,6 +159,10 @@ class _Field(Field):
     @property
     def error(self) -> Array:
         return self._error
+
+    @property
+    def size(self) -> Array:
+        return self._reference.size
 
     def values(self, points: Array) -> Array:
         return self._evaluated(points, False)

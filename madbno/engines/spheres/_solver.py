@@ -131,6 +131,24 @@ class Solver(CheckedSolver):
         """What relative misfits add at a resonance. Little of a high degree's reaches that."""
         return (errors.clip(max=1.0) ** 2).clip(min=_safety.SERIES_ROUNDING) * self.amplification
 
+    def steepness(self, x: Array) -> float:
+        """The most by which ∇ multiplies the first missing harmonics at points of the frame."""
+        found = 0.0
+        for series in self.system.series:
+            ratios = norms(x - series.center) / series.radius
+            nearest = np.minimum(ratios, 1 / np.maximum(ratios, 1e-100)).max(initial=0.0)
+            found = max(found, (series.degree + 1) / series.radius * nearest**series.degree)
+        return found * self.problem.domain.frame.scale
+
+    def errors_of_slopes(
+        self, solved: Solved, steepness: float, slopes: Array
+    ) -> tuple[Array, Array]:
+        """The relative error of each solution's derivatives (b, m, ·), and its place."""
+        largest = np.fmax.reduce(np.linalg.norm(slopes, axis=2), axis=1, initial=0.0)
+        scale = np.maximum(largest, solved.size / self.problem.domain.frame.size)
+        where = self.problem.domain.frame.to_world(self._x[solved.worst])
+        return solved.error * solved.size * steepness / scale, where
+
     def _place(self, row: int) -> tuple[Array, int]:
         return self.problem.domain.frame.to_world(self._x[row]), int(self._piece[row])
 

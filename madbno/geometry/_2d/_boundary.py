@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial import legendre
 from scipy import sparse
 
 from madbno._arrays import Array, norms
@@ -137,6 +138,30 @@ class BoundaryMesh2D(BoundaryMesh):
     def interpolation(self, panel: Array, fraction: Array) -> sparse.csr_array:
         """The matrix from values at the nodes to values at fractions of panels."""
         return self.by_panel(panel, interpolation(self.order, 2 * fraction - 1))
+
+    def slopes_of_series(self, panel: Array, fraction: Array) -> Array:
+        """∂/∂s of each Legendre polynomial, (points, order), at fractions of panels."""
+        panels = self.panels
+        velocity = panels.outline.velocity(panels.edge[panel], panels.parameter(panel, fraction))
+        speed = norms(velocity) * (panels.hi - panels.lo)[panel] / 2
+        slopes = legendre.legval(2 * fraction - 1, legendre.legder(np.eye(self.order))).T
+        return slopes / np.maximum(speed, 1e-100)[:, None]
+
+    def parameters(self) -> Array:
+        """The t of each node, from 0 to 1 along its edge."""
+        t = self.panels.parameter(
+            np.arange(len(self.panels))[:, None], (gauss(self.order)[0] + 1) / 2
+        )
+        return t.ravel() % 1
+
+    def interpolation_at(self, edge: Array, t: Array) -> sparse.csr_array:
+        """`interpolation` to places whose t runs from 0 to 1."""
+        panels = self.panels
+        # Complex numbers sort by their real part first.
+        panel = np.searchsorted(panels.edge + 1j * (panels.lo % 1), edge + 1j * t, "right") - 1
+        return self.interpolation(
+            panel, (t - panels.lo[panel] % 1) / (panels.hi - panels.lo)[panel]
+        )
 
     def interpolation_to(self, places: Places) -> sparse.csr_array:
         return self.interpolation(places.panel, places.fraction)

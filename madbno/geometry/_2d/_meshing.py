@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms
 from madbno.geometry._2d._corners import Corners
@@ -19,6 +20,9 @@ _WIDENING = 2.5
 
 # The ratio of the lengths of neighbouring panels, and of successive distances to a corner.
 _GRADING = 3.0
+
+# A panel may be longer than a mark by this share of its distance. That resolves a pole at the mark.
+_FROM_A_MARK = 0.8
 
 # Panels are not cut below this width in t for the shape's sake: a cusp would never let up.
 _NARROWEST = 1e-7
@@ -45,8 +49,13 @@ def edge_lengths(domain: Region2D) -> Array:
     return np.bincount(pieces.edge, pieces.lengths())
 
 
-def smooth_panels(domain: Region2D, corners: Corners, longest: float, tol: float) -> Panels:
-    """Panels that resolve the data, the curvature and narrow gaps, but not yet the corners."""
+def smooth_panels(
+    domain: Region2D, corners: Corners, longest: float, tol: float, marks: Array | None
+) -> Panels:
+    """Panels that resolve the data, the curvature and narrow gaps, but not yet the corners.
+
+    Each row of `marks` has a point, from the centre, and the longest panel beside it.
+    """
     counts = np.ceil(edge_lengths(domain) / longest * (1 - 1e-9)).astype(int)
     panels = equal_panels(domain.outline, counts)
     while True:
@@ -55,6 +64,7 @@ def smooth_panels(domain: Region2D, corners: Corners, longest: float, tol: float
             (lengths > 1.3 * longest)
             | _hides_shape(domain, panels, tol)
             | _spans_gap(domain, corners, panels, lengths)
+            | _dwarfs_mark(domain, panels, lengths, marks)
             | _dwarfs_neighbour(corners, panels, lengths)
         ) & can_split(domain, panels, lengths)
         if not which.any():
@@ -130,6 +140,15 @@ def _spans_gap(domain: Region2D, corners: Corners, panels: Panels, lengths: Arra
     width = 2 * domain.locator.clearance(x, inward, np.repeat(lengths, 5)).reshape(-1, 5)
     clear_of_corners = corners.nearest(x)[0].reshape(-1, 5).min(axis=1) > lengths
     return clear_of_corners & (width.max(axis=1) > _WIDENING * width.min(axis=1))
+
+
+def _dwarfs_mark(domain: Region2D, panels: Panels, lengths: Array, marks: Array | None) -> Array:
+    if marks is None or not len(marks):
+        return np.zeros(len(panels), bool)
+    middles = panels.at(np.array([0.5]))[0].relative_to(domain.frame.center)
+    distance, nearest = KDTree(marks[:, :2]).query(middles, list(range(1, min(len(marks), 8) + 1)))
+    allowed = marks[nearest, 2] + _FROM_A_MARK * np.maximum(distance - lengths[:, None] / 2, 0)
+    return lengths > allowed.min(axis=1)
 
 
 def _dwarfs_neighbour(corners: Corners, panels: Panels, lengths: Array) -> Array:

@@ -16,6 +16,9 @@ from madbno.summation._points import Points
 # A break of one face is put into the other, unless it falls within this share of a panel's end.
 _MARGIN = 0.2
 
+# A panel counts as graded if its middle is within so many of its lengths from a corner.
+_GRADED = 2.1
+
 # The digits (in base e) beyond the usual with which slits and seams mostly meet `tol` at once.
 _MORE = 2.5
 
@@ -28,7 +31,7 @@ class CellSizing(Sizing2D):
         """Each on its own outline."""
         problem = self.problem
         return [
-            Sizing2D(own, panels, self.extra[chosen])
+            Sizing2D(own, panels, self.extra[chosen], self.lengths[chosen])
             for own, (chosen, panels) in zip(
                 problem.of_each_cell, _apart(problem, self.smooth), strict=True
             )
@@ -54,14 +57,16 @@ class CellSizing(Sizing2D):
 class CellLayout(Layout2D):
     """The two faces of a slit or a seam have the same panels."""
 
-    def __init__(self, sizing: CellSizing) -> None:
+    def __init__(self, sizing: CellSizing, boundary: BoundaryMesh2D | None = None) -> None:
         self.sizing = sizing
         self.problem = problem = sizing.problem
         sizings = sizing.of_each_cell()
-        graded = [own.graded()[0] for own in sizings]
-        panels = _matched(problem, _joined(problem, [mesh.panels for mesh in graded]))
-        order = graded[0].order
-        self.boundary = BoundaryMesh2D(problem.domain, panels, order, problem.corners, problem.tol)
+        if boundary is None:
+            graded = [own.graded()[0] for own in sizings]
+            panels = _matched(problem, _joined(problem, [mesh.panels for mesh in graded]))
+            order = graded[0].order
+            boundary = BoundaryMesh2D(problem.domain, panels, order, problem.corners, problem.tol)
+        self.boundary, panels, order = boundary, boundary.panels, boundary.order
         self.parent = sizing.smooth.holding(panels)
         self.cells = []
         for own, (_, theirs) in zip(sizings, _apart(problem, panels), strict=True):
@@ -99,6 +104,19 @@ def first_sizing(problem: Problem2D) -> Sizing2D:
 def layout_of(sizing: Sizing2D) -> Layout2D:
     """Of the kind that a sizing needs."""
     return CellLayout(sizing) if isinstance(sizing, CellSizing) else Layout2D(sizing)
+
+
+def layout_on(problem: Problem2D, boundary: BoundaryMesh2D) -> Layout2D:
+    """That of a problem on given nodes. Panels that were graded for a corner set no depth."""
+    panels, first = boundary.panels, first_sizing(problem)
+    lengths, holding = panels.lengths(), first.smooth.holding(panels)
+    middles = panels.at(np.array([0.5]))[0].relative_to(problem.domain.frame.center)
+    is_graded = problem.corners.nearest(middles)[0][:, 0] < _GRADED * lengths
+    reach = np.where(is_graded, np.maximum(first.lengths[holding], lengths), lengths)
+    sizing = type(first)(problem, panels, first.extra[holding], reach)
+    if isinstance(sizing, CellSizing):
+        return CellLayout(sizing, boundary)
+    return Layout2D(sizing, (boundary, np.arange(len(panels))))
 
 
 def _joined(problem: Problem2D, each: list[Panels]) -> Panels:

@@ -1,20 +1,25 @@
 """The engine in 2D, whose solutions and plans take care beside corners."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from madbno._arrays import Array
 from madbno.engines._base import PlanSpec
+from madbno.engines._derivatives import shortfall_of_derivatives
 from madbno.engines._screen import Screen
 from madbno.engines._solver import Solved
+from madbno.engines.mfs._2d._derivatives import Derivatives, Solutions, Targets
 from madbno.engines.mfs._2d._misfit import Misfit2D
 from madbno.engines.mfs._2d._near_corners import NearCorners
+from madbno.engines.mfs._2d._slopes import Slopes2D
 from madbno.engines.mfs._2d._system import System2D
 from madbno.engines.mfs._engine import MfsEngine
 from madbno.engines.mfs._estimate import Estimator
 from madbno.engines.mfs._field import MfsField
 from madbno.engines.mfs._plan import MfsPlan, Step
+from madbno.engines.mfs._slopes import Slopes
 from madbno.engines.mfs._solver import Solver
 from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._triangles import Triangles
@@ -22,15 +27,20 @@ from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, LinearMap, Matrix
 from madbno.potentials._2d._source import Volume2D
 from madbno.problem._report import Validation
+from madbno.shortfalls._shortfall import Shortfall
 from madbno.shortfalls._warning import report
 from madbno.sources._cell_volume import CellVolume
 from madbno.sources._compressed_sources import CellSources, CompressedSources
 from madbno.sources._forcing import ParticularSolution, ParticularTraces
 from madbno.sources._plan_sources import PlanSources
+from madbno.summation._points import Points
 
 
 class Engine2D(MfsEngine):
-    """Fundamental solutions in 2D. `saved` has a file's meshes for sources, with their degrees."""
+    """Fundamental solutions in 2D. `saved` has a file's meshes for sources, with their degrees.
+
+    It may share the `volume` of another engine.
+    """
 
     volume: Volume2D | CellVolume
 
@@ -40,12 +50,12 @@ class Engine2D(MfsEngine):
         estimator: Estimator,
         validation: Validation,
         saved: Sequence[tuple[Triangles, int]] = (),
+        volume: Volume2D | CellVolume | None = None,
     ) -> None:
         problem = system.problem
-        volume: Volume2D | CellVolume
-        if problem.has_materials:
+        if volume is None and problem.has_materials:
             volume = CellVolume(problem, estimator.of_sources, saved)
-        else:
+        elif volume is None:
             whole = problem.whole
             assert isinstance(whole, Region2D)
             sizes = problem.working_tol, problem.resolution
@@ -63,8 +73,17 @@ class Engine2D(MfsEngine):
         self.misfit = estimator.misfit
         self._corners = NearCorners(system)
 
+    @functools.cached_property
+    def derivatives(self) -> Derivatives:
+        """They are checked on their own."""
+        return Derivatives(self.system, Slopes2D(self.system, self.misfit.checks))
+
+    @property
+    def slopes(self) -> Slopes:
+        return self.derivatives.slopes
+
     def field(self, solved: Solved, particular: ParticularSolution | None) -> MfsField:
-        return _Field(self.solver, solved, particular, self._corners)
+        return Field2D(self, solved, particular, self._corners)
 
     def _plan(self, points: Array, spec: PlanSpec, inside: Array) -> MfsPlan:
         forcing, volume = self.solver.forcing, self.volume
@@ -73,47 +92,59 @@ class Engine2D(MfsEngine):
             sources = CellSources(forcing, volume, points, inside)
         else:
             sources = CompressedSources(forcing, volume, points, inside, spec.gradient)
-        return _Plan(self.solver, spec, points, inside, sources, self._corners)
+        return _Plan(
+            self.solver,
+            spec,
+            points,
+            inside,
+            sources,
+            self._corners,
+            self.derivatives if spec.gradient and not self.is_mapped else None,
+        )
 
 
-class _Field(MfsField):
+class Field2D(MfsField):
     """Points very near a joint are moved out, and gradients near corners ignore rounding."""
 
     def __init__(
         self,
-        solver: Solver,
+        engine: Engine2D,
         solved: Solved,
         particular: ParticularSolution | None,
         corners: NearCorners,
     ) -> None:
-        super().__init__(solver, solved, particular)
+        super().__init__(engine.solver, solved, particular)
+        self._engine = engine
         self._corners = corners
 
-    def only(self, row: int) -> "_Field":
-        return _Field(self._solver, *self._one(row), self._corners)
+    @property
+    def slopes(self) -> Slopes2D:
+        """The slope of its misfit."""
+        return self._engine.derivatives.slopes
 
-    def _sum(self, points: Array, gradient: bool) -> Array:
+    def only(self, row: int) -> "Field2D":
+        return Field2D(self._engine, *self._one(row), self._corners)
+
+    def _sum(self, sites: Points, gradient: bool) -> Array:
+        targets, joints = self._corners.resolved(sites)
+        if gradient:
+            report(self._corners.check_gradient(self.solved.users, joints))
+        return self._plain_sum(self.solved.strengths, targets, gradient)
+
+    def _errors_of(
+        self, sites: Points, normals: Array | None, found: Array, others: Array | None
+    ) -> tuple[Array, Array]:
         solved = self.solved
-        targets, joints = self._corners.resolved(points)
-        if not gradient:
-            return self._plain_sum(solved.strengths, targets, gradient)
-        report(self._corners.check_gradient(solved.users, joints))
-        close = self._corners.gradients.are_close(points)
-        values = np.empty((len(solved.known), *points.shape), solved.known.dtype)
-        if not close.all():
-            values[:, ~close] = self._plain_sum(solved.strengths, targets[~close], gradient)
-        if close.any():
-            values[:, close] = self._corners.gradients.at(
-                targets[close], solved.known, solved.strengths
-            )
-        return values
+        solutions = Solutions(solved.known, solved.strengths, solved.size)
+        targets = Targets(self._corners.resolved(sites)[0], normals)
+        return self._engine.derivatives.mended(solutions, targets, found, others)
 
-    def _jump_beside(self, part: str) -> Array | None:
+    def jump_beside(self, part: str) -> Array | None:
         return self._corners.jump_beside(self.solved.users, part)
 
 
 class _Plan(MfsPlan):
-    """Gradients near corners are not compressed: they come from `CloseGradients`."""
+    """Gradients near corners are not compressed: they are found as a solution's are."""
 
     def __init__(
         self,
@@ -123,35 +154,38 @@ class _Plan(MfsPlan):
         inside: Array,
         sources: PlanSources,
         corners: NearCorners,
+        derivatives: Derivatives | None,
     ) -> None:
-        targets, self._joints = corners.resolved(points)
-        is_close = np.zeros_like(inside)
-        if spec.gradient:
-            is_close = inside & corners.gradients.are_close(points)
-        super().__init__(solver, spec, inside, targets, inside & ~is_close, sources)
+        targets, self._joints = corners.resolved(Points(points))
+        is_close, slopes = np.zeros_like(inside), None
+        if derivatives is not None:
+            centered = points - solver.problem.domain.frame.center
+            is_close, slopes = inside & derivatives.close.are_close(centered), derivatives.slopes
+        super().__init__(solver, spec, inside, targets, inside & ~is_close, sources, slopes)
         self._corners = corners
+        self._derivatives = derivatives
         self._close_points = targets[is_close]
         # The entries of the gradient that belong to those points.
         self._close = np.flatnonzero(np.repeat(is_close, 2))
 
     def _steps(
         self, values: Array, sizes: Array, particular: ParticularTraces | None, add: Step | None
-    ) -> list[Step]:
-        if len(self._close):
-            given = values if particular is None else particular.given
-            report(self._corners.check_gradient(given, self._joints))
-        return super()._steps(values, sizes, particular, add)
-
-    def _steps_for_data(self, values: Array, sizes: Array) -> list[Step]:
-        steps = super()._steps_for_data(values, sizes)
-        if not len(self._close):
-            return steps
-        gradients = self._corners.gradients.at(self._close_points, values).reshape(len(values), -1)
+    ) -> tuple[list[Step], Shortfall | None]:
+        steps, _ = super()._steps(values, sizes, particular, add)
+        if self._derivatives is None or not len(self._close):
+            return steps, None
+        given = values if particular is None else particular.given
+        report(self._corners.check_gradient(given, self._joints))
+        system = self._solver.system
+        solutions = Solutions(values, system.strengths(values), sizes + 1e-300)
+        sums = system.field(solutions.strengths, self._close_points, True, 0.0)
+        gradients = sums[:, 1:].transpose(0, 2, 1)
+        errors = self._derivatives.mended(solutions, Targets(self._close_points), gradients, None)
 
         def write(lo: int, hi: int, results: list[Array]) -> None:
-            results[1][lo:hi, self._close] = gradients[lo:hi]
+            results[1][lo:hi, self._close] = gradients[lo:hi].reshape(hi - lo, -1)
 
-        return [*steps, write]
+        return [steps[0], write, *steps[1:]], shortfall_of_derivatives(system.problem, *errors)
 
     def screen(self, rows: int, with_source: bool) -> Screen | None:
         """There is none for gradients near corners, which are not linear in the data."""
@@ -159,8 +193,8 @@ class _Plan(MfsPlan):
 
     def _linear_maps(self) -> list[LinearMap]:
         maps = super()._linear_maps()
-        if len(self._close):
-            matrix = Matrix(self._corners.gradients.matrix(self._close_points))
+        if self._derivatives is not None and len(self._close):
+            matrix = Matrix(self._derivatives.close.matrix(self._close_points))
             blocks = [Block(ALL, ALL, maps[1]), Block(ALL, self._close, matrix)]
             maps[1] = BlockSum(maps[1].shape, blocks)
         return maps

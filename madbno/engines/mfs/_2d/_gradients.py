@@ -3,6 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,6 +12,7 @@ from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno.engines.mfs._2d._patch import Patch
 from madbno.engines.mfs._2d._system import System2D
+from madbno.engines.mfs._basis import Basis
 from madbno.summation._points import Points
 
 # Within this fraction of the domain's size from a corner, rounding shows in the gradient.
@@ -20,8 +22,21 @@ _CLOSE = 1e-4
 _MOST_CHARGES = 400
 _SERVED = 0.25
 
+# The most cells that meet in one corner.
+_MOST_CELLS = 16
+
 # Patches that are kept for the next call.
 _KEPT_PATCHES = 256
+
+
+class LocalFit(NamedTuple):
+    """Some solutions as a sum that serves some of the `points`. Its misfit counts within a ball."""
+
+    points: Array
+    basis: Basis
+    strengths: Array
+    center: Array
+    reach: float
 
 
 class CloseGradients(ABC):
@@ -32,23 +47,20 @@ class CloseGradients(ABC):
         self._frame = system.problem.domain.frame
         self._corners = system.problem.corners
 
-    def are_close(self, points: Array) -> Array:
-        """Which points need them."""
+    def are_close(self, centered: Array) -> Array:
+        """Which points may need them."""
         reach = _CLOSE * self._frame.size
-        return self._corners.nearest(points - self._frame.center, within=reach)[0][:, 0] < reach
+        return self._corners.nearest(centered, within=reach)[0][:, 0] < reach
 
     @abstractmethod
-    def at(self, points: Points, values: Array, strengths: Array | None = None) -> Array:
-        """∇u, (b, m, 2), for data (b, n), whose plain strengths may be known already."""
+    def fits(
+        self, points: Points, known: Array, strengths: Array, size: Array
+    ) -> Iterator[LocalFit]:
+        """Fits without the noise, for solutions with these data, plain strengths and sizes."""
 
     @abstractmethod
     def matrix(self, points: Points) -> Array:
-        """A linear stand-in for `at`, as (n, 2m), which leaves out the closest charges."""
-
-    def _sizes(self, values: Array) -> Array:
-        """About the size of u for each row of data, as a column."""
-        unit = self._system.problem.unit(self._frame.size, self._system.boundary.piece)
-        return np.abs(values / unit).max(axis=1, keepdims=True)
+        """A linear stand-in for their gradients, as (n, 2m), which leaves out the closest charges."""
 
     def _levels(self, charge_points: Points) -> Array:
         """What each charge must add to a solution of size 1, to be kept."""
@@ -70,27 +82,28 @@ class CloseGradients(ABC):
 
 def close_gradients(system: System2D) -> CloseGradients:
     """The kind that suits a system's fit."""
-    return _ByPatches(system) if system.is_hierarchical else _ByThreshold(system)
+    is_ordered = not system.is_hierarchical and system.problem.partition is None
+    return _ByThreshold(system) if is_ordered else _ByPatches(system)
 
 
 class _ByThreshold(CloseGradients):
     """The fit itself drops what a charge adds below the noise."""
 
-    def at(self, points: Points, values: Array, strengths: Array | None = None) -> Array:
-        noise = self._sizes(values) * self._levels(self._system.basis.charge_points)
-        return self._summed(self._system.strengths(values, noise), points)
+    def fits(
+        self, points: Points, known: Array, strengths: Array, size: Array
+    ) -> Iterator[LocalFit]:
+        basis = self._system.basis
+        found = self._system.strengths(known, size[:, None] * self._levels(basis.charge_points))
+        yield LocalFit(np.arange(len(points)), basis, found, np.zeros(2), np.inf)
 
     def matrix(self, points: Points) -> Array:
-        n = len(self._system.boundary)
-        noise = self._closest(self._system.basis.charge_points, n)
-        return self._summed(self._system.strengths(np.eye(n), noise), points).reshape(n, -1)
-
-    def _summed(self, strengths: Array, points: Points) -> Array:
-        return self._system.basis.sum(strengths, points, gradient=True)[:, 1:].transpose(0, 2, 1)
+        n, basis = len(self._system.boundary), self._system.basis
+        strengths = self._system.strengths(np.eye(n), self._closest(basis.charge_points, n))
+        return _summed(basis, strengths, points).reshape(n, -1)
 
 
 class _ByPatches(CloseGradients):
-    """Each corner that has close points gets a `Patch`, unless the domain is cut into cells."""
+    """Each corner that has close points gets a `Patch`."""
 
     def __init__(self, system: System2D) -> None:
         super().__init__(system)
@@ -99,26 +112,25 @@ class _ByPatches(CloseGradients):
     def __reduce__(self) -> tuple[type, tuple[System2D]]:
         return _ByPatches, (self._system,)
 
-    def are_close(self, points: Array) -> Array:
-        close = super().are_close(points) & (self._system.problem.partition is None)
-        distance, corner = self._corners.nearest(points[close] - self._frame.center)
+    def are_close(self, centered: Array) -> Array:
+        close = super().are_close(centered)
+        distance, corner = self._corners.nearest(centered[close])
         close[close] = distance[:, 0] < _SERVED * self._radii(corner[:, 0])
         return close
 
-    def at(self, points: Points, values: Array, strengths: Array | None = None) -> Array:
+    def fits(
+        self, points: Points, known: Array, strengths: Array, size: Array
+    ) -> Iterator[LocalFit]:
         system = self._system
-        strengths = system.strengths(values) if strengths is None else strengths
-        sizes = self._sizes(values)
-        columns = np.ascontiguousarray(system.conditions.balanced(values).T)
-        found = np.empty((len(values), len(points), 2), strengths.dtype)
+        columns = np.ascontiguousarray(system.conditions.balanced(known).T)
         for group in self._groups(points):
             arcs = Points.join([patch.arc for patch, _ in group])
             on_arcs = system.field(strengths, arcs, False, 1e-3 * system.problem.working_tol)[:, 0]
             ends = np.cumsum([len(patch.arc) for patch, _ in group])
             for (patch, own), u in zip(group, np.hsplit(on_arcs, ends[:-1]), strict=True):
-                noise = sizes * self._levels(patch.basis.charge_points)
-                found[:, own] = patch.gradients((patch.to_rows @ columns).T, u, noise, points[own])
-        return found
+                noise = size[:, None] * self._levels(patch.basis.charge_points)
+                found = patch.strengths((patch.to_rows @ columns).T, u, noise)
+                yield LocalFit(own, patch.basis, found, patch.center, 3 * _SERVED * patch.radius)
 
     def matrix(self, points: Points) -> Array:
         system = self._system
@@ -132,8 +144,8 @@ class _ByPatches(CloseGradients):
                 rows = patch.to_rows.shape[0]
                 eye = np.eye(rows + len(patch.arc))
                 noise = self._closest(patch.basis.charge_points, len(eye))
-                unit = patch.gradients(eye[:, :rows], eye[:, rows:], noise, points[own])
-                unit = unit.reshape(len(eye), -1)
+                unit = patch.strengths(eye[:, :rows], eye[:, rows:], noise)
+                unit = _summed(patch.basis, unit, points[own]).reshape(len(eye), -1)
                 direct[:, own] = (patch.to_rows.T @ unit[:rows]).reshape(n, -1, 2)
                 on_arc = system.basis.components(patch.arc, None)
                 of_basis[:, own] = (on_arc @ unit[rows:]).reshape(len(on_arc), -1, 2)
@@ -167,7 +179,8 @@ class _ByPatches(CloseGradients):
         problem = self._system.problem
         centers = self._corners.points[corner]
         crowded = self._searches[1].query(centers, [_MOST_CHARGES])[0][:, 0] / 2
-        apart = self._corners.nearest(centers, 2)[0][:, 1]
+        apart = self._corners.nearest(centers, _MOST_CELLS + 1)[0]
+        apart = np.where(apart > 0, apart, np.inf).min(axis=1)
         most = min(problem.variation, 1 / max(problem.own_rate, 1e-300))
         return np.minimum(np.clip(crowded, 0.02 * np.minimum(apart, most), most), 0.45 * apart)
 
@@ -177,3 +190,7 @@ class _ByPatches(CloseGradients):
         both = self._system.collocation.places.points, self._system.basis.charge_points
         rows, charges = (KDTree(points.relative_to(self._frame.center)) for points in both)
         return rows, charges
+
+
+def _summed(basis: Basis, strengths: Array, points: Points) -> Array:
+    return basis.sum(strengths, points, gradient=True)[:, 1:].transpose(0, 2, 1)

@@ -73,7 +73,7 @@ class Layout2D:
         self.boundary, self.parent = graded or sizing.graded()
         panels = self.boundary.panels
         before, after = panels.neighbours()
-        self._reach = sizing.smooth.lengths()[self.parent]
+        self._reach = sizing.lengths[self.parent]
         self._ends = np.minimum(self._reach, self._reach[np.array([before, after])])
         extra = sizing.extra[self.parent]
         across = np.where(panels.lo == 0, extra[before], np.where(panels.hi == 0, extra[after], 0))

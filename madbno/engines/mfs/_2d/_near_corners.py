@@ -3,7 +3,6 @@
 import numpy as np
 
 from madbno._arrays import Array, norms
-from madbno.engines.mfs._2d._gradients import close_gradients
 from madbno.engines.mfs._2d._system import System2D
 from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.summation._points import Points
@@ -17,7 +16,6 @@ class NearCorners:
 
     def __init__(self, system: System2D) -> None:
         self._system = system
-        self.gradients = close_gradients(system)
         self._domain = system.problem.domain
         self._corners = system.problem.corners
         boundary = system.boundary
@@ -34,18 +32,18 @@ class NearCorners:
         self._jumps = boundary.interpolation(after, np.zeros(len(after)))
         self._jumps -= boundary.interpolation(before, np.ones(len(after)))
 
-    def resolved(self, points: Array) -> tuple[Points, Array]:
+    def resolved(self, sites: Points) -> tuple[Points, Array]:
         """The points, with those in the last stretch before a joint moved radially out of it.
 
         There the fit is loose, but u depends on the direction alone. A point on the joint itself
         goes along the bisector, and gets the mean of the two limits. Also returns the joints
         from which some other point was moved.
         """
-        domain = self._domain
+        domain, points = self._domain, sites.rounded()
         corners = self._corners
         reach = np.maximum(corners.radius, 100 * domain.frame.rounding)
         if not len(self._joints):
-            return Points(points), self._joints
+            return sites, self._joints
         within = reach[self._joints].max() + domain.frame.rounding
         distance, corner = (
             a[:, 0] for a in corners.nearest(points - domain.frame.center, within=within)
@@ -55,19 +53,20 @@ class NearCorners:
         keep = norms(away) < reach[corner[near]]
         near, away, corner = near[keep], away[keep], corner[near[keep]]
         if not len(near):
-            return Points(points), corner
+            return sites, corner
 
         half = corners.angle[corner] / 2
         radius = norms(away)
         aside = np.angle((away @ [1, 1j]) / (corners.direction[corner] * np.exp(1j * half)))
         turn = half + np.clip(aside, -half, half) * (radius > domain.frame.rounding)
         moved = corners.around(corner, np.maximum(radius, corners.radius[corner]), turn)
-        anchors = points.copy()
-        offsets = np.zeros_like(points)
+        anchors, offsets = sites.anchors.copy(), sites.shifts().copy()
         anchors[near] = moved.anchors
         offsets[near] = moved.offsets
         lost = (radius > domain.frame.rounding) & (radius < corners.radius[corner] / 2)
-        return Points(anchors, offsets), np.flatnonzero(np.isin(self._joints, corner[lost]))
+        return Points(anchors, offsets, sites.cell), np.flatnonzero(
+            np.isin(self._joints, corner[lost])
+        )
 
     def check_gradient(self, values: Array, joints: Array) -> Shortfall | None:
         """A shortfall if the data jump at a joint from which points were moved."""

@@ -16,7 +16,7 @@ from madbno.engines.mfs._2d._sampling import choose_basis
 from madbno.engines.mfs._2d._sizing import Sizing2D
 from madbno.engines.mfs._2d._system import System2D, is_hierarchical
 from madbno.engines.mfs._2d._validation import Attempt2D, validated
-from madbno.engines.mfs._fitter import MfsRefinement
+from madbno.engines.mfs._fitter import Fitter, MfsRefinement
 from madbno.engines.mfs._samplers import ChargePoints
 from madbno.engines.mfs._trainers import Trainer
 from madbno.geometry._2d._junctions import beyond_reach
@@ -96,25 +96,26 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
         finer = layout_of(sizing)
         if len(finer) > self._most:
             return Stop()
-        needed = self._bytes(finer.problem, len(finer), len(finer.boundary))
+        needed = bytes_for(finer.problem, len(finer), len(finer.boundary), self.fitter)
         if needed > available_bytes():
             return Stop.at_memory("fit", needed)
         return finer
-
-    def _bytes(self, problem: Problem2D, count: float, nodes: float) -> float:
-        """The memory for learning with so many basis functions."""
-        if is_hierarchical(problem, count, self.fitter):
-            each = _BYTES_PER_DIGIT * math.log(50 / problem.working_tol)
-            return problem.dtype.itemsize / 8 * (each * count + _BYTES_PER_NODE * nodes)
-        # The matrix, with two collocation points for each function; its factor; room to work.
-        return problem.dtype.itemsize * 3.2 * count**2 + 2e4 * count
 
     def _require_memory(self, problem: Problem2D, count: float, nodes: float) -> None:
         cure = "Use a looser tol, a coarser resolution, or an outline with fewer corners."
         if not self.fitter.may_be_hierarchical:
             cure += " The default trainer needs far less."
         what = f"learning from at least {count:,.0f} basis functions"
-        require_memory(self._bytes(problem, count, nodes), what, cure)
+        require_memory(bytes_for(problem, count, nodes, self.fitter), what, cure)
+
+
+def bytes_for(problem: Problem2D, count: float, nodes: float, fitter: Fitter) -> float:
+    """The memory for learning with so many basis functions."""
+    if is_hierarchical(problem, count, fitter):
+        each = _BYTES_PER_DIGIT * math.log(50 / problem.working_tol)
+        return problem.dtype.itemsize / 8 * (each * count + _BYTES_PER_NODE * nodes)
+    # The matrix, with two collocation points for each function; its factor; room to work.
+    return problem.dtype.itemsize * 3.2 * count**2 + 2e4 * count
 
 
 def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:

@@ -18,12 +18,22 @@ class Sizing2D:
     problem: Problem2D
     smooth: Panels
     extra: Array
+    reach: Array | None = None  # The length that sets the charges' depth, if not the panel's own.
+
+    @property
+    def lengths(self) -> Array:
+        """That length for each panel."""
+        return self.smooth.lengths() if self.reach is None else self.reach
 
     @classmethod
     def first(cls, problem: Problem2D) -> "Sizing2D":
         """The mesh that the shape and the data's resolution call for."""
         panels = _meshing.smooth_panels(
-            problem.domain, problem.corners, problem.longest_panel, problem.working_tol
+            problem.domain,
+            problem.corners,
+            problem.longest_panel,
+            problem.working_tol,
+            problem.marks,
         )
         return cls(problem, panels, np.zeros(len(panels)))
 

@@ -32,7 +32,7 @@ from madbno.summation._points import Points
 from madbno.summation._tree import FINEST_TOL
 
 # Gauss nodes on each of the `fine` panels.
-_FINE_ORDER = 12
+FINE_ORDER = 12
 
 # From this many basis functions on the hierarchical fit is the faster, for real and complex ones.
 _HIERARCHICAL = {"f": 900, "c": 600}
@@ -81,7 +81,7 @@ class System2D(System):
             extra = Trace.of_u(basis, boundary.points).mixed(conditions.means.T).T
         fine = layout.fine_panels()
         if _islands.harmonic(problem):
-            extra = np.vstack([extra, _islands.of_basis(problem, basis, *_rule(boundary, fine))])
+            extra = np.vstack([extra, _islands.of_basis(problem, basis, *rule_on(boundary, fine))])
 
         tol = problem.working_tol
         fit: Fit
@@ -129,7 +129,7 @@ class System2D(System):
         boundary = self.boundary
         problem = self.problem
         on_part = problem.domain.pieces_of([part])
-        places, edge, weights = _rule(boundary, self.fine)
+        places, edge, weights = rule_on(boundary, self.fine)
         weights = weights * problem.piece_contrasts[edge]
         known = self.known_at(places)
         on = on_part[edge]
@@ -155,7 +155,7 @@ class System2D(System):
         problem = self.problem
         domain = problem.domain
         center = domain.frame.center
-        points, velocity, weights = self.fine.rule(_FINE_ORDER)
+        points, velocity, weights = self.fine.rule(FINE_ORDER)
         normals = outward(velocity).reshape(-1, 2) * weights.reshape(-1, 1)
         laplace = basis.with_kernel(kernel_of(Laplace(), 2))
         solid = laplace.integrated(points, Densities(None, normals[None]))
@@ -175,11 +175,11 @@ def is_hierarchical(problem: Problem2D, count: float, fitter: Fitter) -> bool:
     return fitter.is_hierarchical(count, _HIERARCHICAL[problem.dtype.kind])
 
 
-def _rule(boundary: BoundaryMesh2D, fine: Panels) -> tuple[Places, Array, Array]:
+def rule_on(boundary: BoundaryMesh2D, fine: Panels) -> tuple[Places, Array, Array]:
     """The places, edges and weights of Gauss's rule on the fine panels."""
-    panel = np.repeat(boundary.panels.holding(fine), _FINE_ORDER)
-    t = fine.parameter(np.arange(len(fine))[:, None], (gauss(_FINE_ORDER)[0] + 1) / 2)
-    weights = fine.rule(_FINE_ORDER)[2].ravel()
+    panel = np.repeat(boundary.panels.holding(fine), FINE_ORDER)
+    t = fine.parameter(np.arange(len(fine))[:, None], (gauss(FINE_ORDER)[0] + 1) / 2)
+    weights = fine.rule(FINE_ORDER)[2].ravel()
     return boundary.places(panel, t.ravel()), boundary.panels.edge[panel], weights
 
 

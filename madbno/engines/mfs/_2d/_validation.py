@@ -15,6 +15,8 @@ from madbno.engines.mfs._estimate import PROBES, Estimator
 from madbno.engines.mfs._validation import GENERIC, Trial
 from madbno.geometry._2d._region import Region2D
 from madbno.geometry._frame import NARROWEST
+from madbno.potentials._2d._source import Volume2D
+from madbno.sources._cell_volume import CellVolume
 from madbno.summation._points import Points
 
 _HELD_OUT = 12
@@ -33,7 +35,9 @@ class Attempt2D(NamedTuple):
     blame: Array
 
 
-def validated(layout: Layout2D, system: System2D) -> Attempt2D:
+def validated(
+    layout: Layout2D, system: System2D, volume: Volume2D | CellVolume | None = None
+) -> Attempt2D:
     """Solve for test data, and read their misfit between the collocation points."""
     misfit = Misfit2D(system, layout.collocation(between=True))
     cells = layout.cells if isinstance(layout, CellLayout) else [layout]
@@ -46,7 +50,7 @@ def validated(layout: Layout2D, system: System2D) -> Attempt2D:
     validation, blame = trial.conclude(
         estimate.error, estimate.misfit, misfit.points, layout.parent[misfit.panel]
     )
-    return Attempt2D(Engine2D(system, estimator, validation), blame)
+    return Attempt2D(Engine2D(system, estimator, validation, volume=volume), blame)
 
 
 def _probes(layout: Layout2D) -> Points:

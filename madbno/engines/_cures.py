@@ -1,0 +1,140 @@
+"""Solutions that an operator's own engine leaves short of the tolerance, from finer engines.
+
+Functions and sources are read again at other nodes, so this happens within the call that gave them.
+Every search starts from the operator's own engine, and so no result depends on an earlier call.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+
+from madbno._threads import blas_threads
+from madbno.engines._finer import Finer
+from madbno.engines._finer_3d import finer_3d
+from madbno.engines._outer import Outer
+from madbno.engines._posed import Given, Rung
+from madbno.engines._total_field import Nodes, TotalField
+from madbno.engines.mfs._2d._engine import Engine2D
+from madbno.engines.mfs._2d._finer import Finer2D
+from madbno.shortfalls._shortfall import Kind, Result, Shortfall
+from madbno.shortfalls._warning import collected_shortfalls, report
+from madbno.sources._incident import poles_of
+
+_INCURABLE = {
+    Kind.NOISE,
+    Kind.SINGLE_PRECISION_DATA,
+    Kind.UNEQUAL_FACES,
+    Kind.ROUNDED_COORDINATES,
+    Kind.COARSE_OPERATOR,
+    Kind.ROUGH_SOURCE,
+    Kind.UNRESOLVED_SOURCE,
+    Kind.IN_A_ZONE,
+}
+
+# The most engines of one search, and the steps in a row that may fail to halve the error.
+_MOST_STEPS = 6
+_PATIENCE = 2
+
+# The engines that are kept for later calls.
+_KEPT = 4
+
+
+class Cures:
+    """It keeps the last finer engines of one operator."""
+
+    def __init__(self, rung: Rung, outer: Outer | None) -> None:
+        self._rung = rung
+        self._outer = outer
+        self._kept: dict[Hashable, Rung] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_kept": {}}
+
+    def plain(self, given: Given) -> TotalField:
+        """The solutions of the operator's own engine."""
+        return TotalField(self._rung, self._outer, self._rung.posed(given))
+
+    def solved(self, given: Given) -> TotalField:
+        """The solutions, from a finer engine if they need one."""
+        with collected_shortfalls() as shortfalls:
+            field = self.plain(given)
+        if (cured := self.cured(given, shortfalls, field)) is not None:
+            return cured
+        for shortfall in shortfalls:
+            report(shortfall)
+        return field
+
+    def cured(
+        self, given: Given, shortfalls: Sequence[Shortfall], field: TotalField | None = None
+    ) -> TotalField | None:
+        """Better solutions than those with these shortfalls, if any. They report their own."""
+        miss = _of_solutions(shortfalls)
+        if miss is None or not self._rung.may_refine or miss.kind in _INCURABLE:
+            return None
+        best: tuple[TotalField, list[Shortfall]] | None = None
+        least, idle = miss.error or 0.0, 0
+        with blas_threads():
+            for found, left in self._attempts(given, miss, field):
+                error = getattr(_of_solutions(left), "error", 0.0)
+                idle = 0 if error < least / 2 else idle + 1
+                if error < least:
+                    best, least = (found, left), error
+                if not error or idle == _PATIENCE:
+                    break
+        if best is None:
+            return None
+        for shortfall in best[1]:
+            report(shortfall)
+        return best[0]
+
+    def _attempts(
+        self, given: Given, miss: Shortfall | None, field: TotalField | None
+    ) -> Iterator[tuple[TotalField, list[Shortfall]]]:
+        if field is None:
+            with collected_shortfalls():
+                field = self.plain(given)
+        finer, engine = self._finer(given), self._rung.engine
+        nodes = Nodes(engine.conditions, given.data)
+        for _ in range(_MOST_STEPS):
+            if (
+                miss is None
+                or miss.kind in _INCURABLE
+                or (key := finer.step(field.inner, miss)) is None
+            ):
+                return
+            try:
+                if (rung := self._rung_for(key, finer)) is None:
+                    return
+                data = finer.data_for(given.data, rung.engine.conditions)
+                with collected_shortfalls() as shortfalls:
+                    field = TotalField(
+                        rung, self._outer, rung.posed(given._replace(data=data)), nodes
+                    )
+            except MemoryError:
+                return
+            yield field, shortfalls
+            miss = _of_solutions(shortfalls)
+
+    def _finer(self, given: Given) -> Finer:
+        engine = self._rung.engine
+        has_source = given.f is not None or bool(given.fields)
+        is_array = not callable(given.f) and np.ndim(given.f) > 0  # type: ignore[arg-type]
+        if isinstance(engine, Engine2D):
+            return Finer2D(engine, given.data, poles_of(given.fields, 2), has_source, is_array)
+        return finer_3d(engine, given.data, given.f is not None)
+
+    def _rung_for(self, key: Hashable, finer: Finer) -> Rung | None:
+        if (rung := self._kept.get(key)) is None:
+            with collected_shortfalls():
+                engine = finer.learned()
+            if engine is None:
+                return None
+            rung = Rung(engine, True)
+            self._kept = dict([*self._kept.items(), (key, rung)][-_KEPT:])
+        return rung
+
+
+def _of_solutions(shortfalls: Sequence[Shortfall]) -> Shortfall | None:
+    """The worst of those that say that some solutions miss."""
+    own = [each for each in shortfalls if each.result is Result.SOLUTIONS and not each.label]
+    return max(own, key=lambda each: each.error or 0.0, default=None)

@@ -1,0 +1,44 @@
+"""What a cure needs of each dimension: problems with other nodes, and the data there."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from madbno._arrays import Array
+from madbno.engines._base import Engine, Field
+from madbno.geometry._data import BoundaryData
+from madbno.problem._conditions import Conditions
+from madbno.shortfalls._shortfall import Shortfall
+
+
+class Finer(ABC):
+    """The search for an engine that resolves some right-hand sides, which another does not."""
+
+    @abstractmethod
+    def step(self, field: Field, shortfall: Shortfall) -> Hashable | None:
+        """Choose the next problem, given how the last did. Returns a key for it, or None to stop."""
+
+    @abstractmethod
+    def learned(self) -> Engine | None:
+        """The engine of that problem, unless it is beyond the budget."""
+
+    @abstractmethod
+    def transfer(self, conditions: Conditions) -> tuple[sparse.csr_array, Array]:
+        """The interpolation to its nodes, and the first engine's piece for each of its own."""
+
+    def data_for(self, data: BoundaryData, conditions: Conditions) -> BoundaryData:
+        """The data at that engine's nodes: from their functions, or else interpolated."""
+        interpolation, piece = self.transfer(conditions)
+        functions = [(name, pieces[piece], function) for name, pieces, function in data.functions]
+        values = np.ascontiguousarray((interpolation @ data.values.T).T)
+        found = replace(data, values=values, functions=functions)
+        found.overwrite(values, conditions.boundary.nodes, conditions.boundary.piece)
+        return found
+
+
+def on_functions(data: BoundaryData, pieces: int) -> Array:
+    """Marks for the pieces whose data are functions."""
+    return np.any([np.zeros(pieces, bool), *(own for _, own, _ in data.functions)], axis=0)

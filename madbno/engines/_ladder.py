@@ -1,0 +1,33 @@
+"""The climb from an engine to sharper ones, until a result meets its tolerance."""
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from madbno.shortfalls._shortfall import Kind, Shortfall
+from madbno.shortfalls._warning import collected_shortfalls, report
+
+T = TypeVar("T")
+
+# What more digits on the same nodes may cure.
+_CURABLE = Kind.DERIVATIVE, Kind.SENSITIVE_FLUX, Kind.WEAK_FAR_FIELD, Kind.FORCE
+
+
+def climbed(attempts: Iterable[Callable[[], T]], keeps_last: bool = False) -> T:
+    """The result of the first attempt that has no curable shortfall, or else that of the best.
+
+    Only its own shortfalls are reported. No attempt is made, or built, before it is needed.
+    Attempts that overwrite each other's results must keep the last.
+    """
+    best: tuple[float, T, list[Shortfall]] | None = None
+    for attempt in attempts:
+        with collected_shortfalls() as shortfalls:
+            result = attempt()
+        error = max((each.error or 0.0 for each in shortfalls if each.kind in _CURABLE), default=0)
+        if best is None or error < best[0] or keeps_last:
+            best = error, result, shortfalls
+        if not error:
+            break
+    assert best is not None
+    for shortfall in best[2]:
+        report(shortfall)
+    return best[1]

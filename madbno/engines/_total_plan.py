@@ -1,0 +1,164 @@
+"""The plan of the problem as the user posed it."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from madbno._arrays import Array
+from madbno._threads import run_chunks
+from madbno.engines._base import Allocate, CheckedMap, PlanSpec, TotalFieldMap
+from madbno.engines._cures import Cures
+from madbno.engines._ladder import climbed
+from madbno.engines._offset import Offsets
+from madbno.engines._outer import Outer
+from madbno.engines._posed import Given, Rung
+from madbno.engines._screen import Screen
+from madbno.engines._total_field import TotalField, add_incident, located
+from madbno.engines._total_screen import TotalScreens
+from madbno.geometry._data import BoundaryData
+from madbno.linalg._maps import LinearMap
+from madbno.problem._conditions import Conditions
+from madbno.shortfalls._warning import collected_shortfalls, report
+from madbno.sources._incident import AnySource
+
+# The right-hand sides to which a thread adds their offsets at a time.
+_CHUNK = 64
+
+_PLAIN = np.dtype(float), np.dtype(complex)
+
+
+class Total(Protocol):
+    """What a plan asks of the engine that makes it."""
+
+    conditions: Conditions
+    rung: Rung
+    outer: Outer | None
+    offsets: Offsets | None
+    cures: Cures
+
+    def given(self, data: BoundaryData, source: AnySource | None) -> Given:
+        """A user's right-hand sides, for the inner engine."""
+
+
+class TotalPlan(CheckedMap):
+    """An engine's plan, with the incident fields evaluated at its points in each call.
+
+    A call whose derivatives miss goes to the plan of a sharper engine, which is then kept.
+    """
+
+    def __init__(self, total: Total, points: Array, spec: PlanSpec) -> None:
+        rung = total.rung
+        self._inner = inner = rung.engine.plan(points, spec)
+        super().__init__(total.conditions, inner.volume, spec, inner.inside)
+        self._total = total
+        self._plans = {rung: inner}
+        self._points = located(inner.conditions.problem, points.copy())
+        self._on_data = rung.engine.on_data(points)
+        around = total.outer, rung.floating, total.offsets
+        self._screens = TotalScreens(inner.conditions, *around, is_plan=True)
+        is_plain = rung.floating is None and total.outer is None
+        self.few_values = inner.few_values if is_plain else 0
+
+    @property
+    def nbytes(self) -> int:
+        return sum(plan.nbytes for plan in self._plans.values()) + self._points.anchors.nbytes
+
+    def apply_to_few(self, data: Array, out: Any) -> Array | tuple[Array, Array] | None:
+        offsets = self._total.offsets
+        if offsets is None or offsets.are_none(data):
+            return self._inner.apply_to_few(data, out)
+        if data.dtype not in _PLAIN or data.shape[-1:] != offsets.of_one.shape:
+            return None
+        c = offsets.of_data(data.reshape(-1, data.shape[-1])).reshape(*data.shape[:-1], 1)
+        if (found := self._inner.apply_to_few(data - c * offsets.of_one, out)) is not None:
+            u = found[0] if isinstance(found, tuple) else found
+            u.reshape(*data.shape[:-1], -1)[...] += c
+        return found
+
+    def apply(self, data: BoundaryData, source: AnySource | None, allocate: Allocate) -> None:
+        given = self._total.given(data, source)
+        results: list[Array] = []
+
+        def once(batch: tuple[int, ...], dtype: np.dtype[Any]) -> list[Array]:
+            nonlocal given
+            if not results:
+                results.extend(allocate(batch, dtype))
+                if any(np.may_share_memory(given.data.values, each) for each in results):
+                    given = given._replace(
+                        data=replace(given.data, values=given.data.values.copy())
+                    )
+            return results
+
+        def attempts() -> Iterator[Callable[[], None]]:
+            yield lambda: self._applied(self._total.rung, given, once)
+            if (sharper := self._total.rung.sharper()) is not None:
+                yield lambda: self._applied(sharper, given, once)
+                yield lambda: self._write(self._total.cures.plain(given), results)
+
+        with collected_shortfalls() as shortfalls:
+            climbed(attempts(), keeps_last=True)
+        if (field := self._total.cures.cured(given, shortfalls)) is not None:
+            self._write(field, results)
+            return
+        for shortfall in shortfalls:
+            report(shortfall)
+
+    def linear_map(self, with_source: bool) -> LinearMap:
+        total = self._total
+        floating, outer = total.rung.floating, total.outer
+        if floating is not None and with_source:
+            raise ValueError("a module takes no source if some part is floating")
+        linear = self._inner.linear_map(with_source)
+        linear = linear if floating is None else floating.before(linear)
+        if total.offsets is not None:
+            wanted = np.pad(1.0 * self.inside, (0, linear.shape[1] - len(self.inside)))
+            linear = total.offsets.exact_for_constants(linear, wanted)
+        return linear if outer is None else outer.before(linear)
+
+    def screen(self, rows: int, with_source: bool) -> Screen | None:
+        if with_source and self._total.rung.floating is not None:
+            return None
+        return self._screens.around(self._inner.screen(rows, with_source), with_source)
+
+    def _applied(self, rung: Rung, given: Given, allocate: Allocate) -> None:
+        if rung not in self._plans:
+            self._plans[rung] = rung.engine.plan(self._points.anchors, self.spec)
+        plan, posed = self._plans[rung], rung.posed(given)
+        results: list[Array] = []
+        final: list[Array] = []
+        shape: tuple[int, ...] = ()
+
+        def keeping(batch: tuple[int, ...], dtype: np.dtype[Any]) -> list[Array]:
+            nonlocal shape
+            shape, is_copied = batch, posed.is_real and dtype.kind == "c"
+            final.extend(allocate(batch, np.dtype(float) if is_copied else dtype))
+            results.extend(np.empty(a.shape, dtype) if is_copied else a for a in final)
+            return results
+
+        if isinstance(plan, TotalFieldMap):
+            plan.apply_in(posed.incident, posed.data, posed.f, keeping)
+        else:
+            plan.apply(posed.data, posed.f, keeping)
+        if posed.incident is not None:
+            rows = posed.rows(shape)[1]
+            add_incident(posed.incident, rows, results[0], self._points, False, self._on_data)
+            if self.spec.gradient:
+                vectors = results[1].reshape(len(rows), self.spec.count, self.spec.dim)
+                add_incident(posed.incident, rows, vectors, self._points, True, None)
+        if (offsets := posed.offsets(shape)) is not None:
+            run_chunks(functools.partial(_add_offsets, results[0], offsets), len(offsets), _CHUNK)
+        for found, out in zip(results, final, strict=True):
+            if found is not out:
+                out[...] = found.real
+
+    def _write(self, field: TotalField, results: list[Array]) -> None:
+        for read, out in zip((field.values, field.gradient), results, strict=False):
+            out[...] = read(self._points.anchors).reshape(out.shape)
+
+
+def _add_offsets(u: Array, offsets: Array, lo: int, hi: int) -> None:
+    for row in lo + np.flatnonzero(offsets[lo:hi]):
+        u[row] += offsets[row]

@@ -1,0 +1,206 @@
+"""Finer problems in 2D, for the right-hand sides that an operator's own nodes do not resolve.
+
+Edges are cut where a function jumps or has a kink. Panels are halved where it varies quickly, and
+graded towards close point sources. What is then left is mended by the solution's own data, or by a
+tighter working tolerance.
+"""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from madbno import _safety
+from madbno._arrays import Array, largest_of_rows
+from madbno.engines._adapt import adapt
+from madbno.engines._base import Field
+from madbno.engines._field import SumField
+from madbno.engines._finer import Finer, on_functions
+from madbno.engines.mfs._2d._cell_layout import first_sizing
+from madbno.engines.mfs._2d._engine import Engine2D
+from madbno.engines.mfs._2d._refinement import Refinement2D
+from madbno.engines.mfs._samplers import GradedSources
+from madbno.engines.mfs._trainers import LeastSquares
+from madbno.geometry._2d._boundary import BoundaryMesh2D
+from madbno.geometry._2d._breaks import Cut, breaks_of, cut_at
+from madbno.geometry._2d._meshing import can_split, order_for
+from madbno.geometry._2d._panels import Panels
+from madbno.geometry._data import BoundaryData
+from madbno.geometry._scan import scanned
+from madbno.polynomials._gauss import to_legendre
+from madbno.problem._conditions import Conditions
+from madbno.problem._problem import Problem
+from madbno.shortfalls._shortfall import Kind, Shortfall
+
+# The share of the tolerance that the new nodes may miss of the data.
+_AIM = 0.02
+
+# The budget: the panels, and the point sources, that a problem may have beyond the operator's.
+_MOST_PANELS = 4000
+
+# A pole is close within so many of the longest panels.
+_CLOSE = 1.75
+
+# The least and the most by which a step tightens the working tolerance.
+_TIGHTER = 1e-4, 0.03
+
+# Causes that no shorter panel cures.
+_AMPLIFIED = Kind.WEAK_HOLD, Kind.CANCELLATION, Kind.EIGENFREQUENCY, Kind.STEKLOV_EIGENVALUE
+
+
+class Finer2D(Finer):
+    """`poles` are the point sources. The mesh for sources is shared if f is given at its nodes."""
+
+    def __init__(
+        self,
+        engine: Engine2D,
+        data: BoundaryData,
+        poles: Array,
+        has_source: bool,
+        shares_volume: bool,
+    ) -> None:
+        self._engine = engine
+        self._data = data
+        self._poles = poles
+        self._has_source = has_source
+        self._shares_volume = shares_volume
+        self._problem = replace(engine.system.problem, saved_corners=None)
+        self._cut = Cut.whole(self._problem.domain)
+        self._marks = np.zeros((0, 3))
+        self._steps = 0
+
+    def step(self, field: Field, shortfall: Shortfall) -> Hashable | None:
+        assert isinstance(field, SumField)
+        before, self._steps = self._key(), self._steps + 1
+        if self._steps == 1 and not self._by_the_data(field.solved.size):
+            return None
+        if self._key() == before:
+            is_local = self._by_the_solution(field)
+            if not is_local or self._steps > 2 or shortfall.kind in _AMPLIFIED:
+                share = np.clip(2 * _AIM * self._problem.tol / (shortfall.error or 1.0), *_TIGHTER)
+                factor = self._problem.tol_factor * 10.0 ** np.floor(np.log10(share))
+                self._problem = replace(self._problem, tol_factor=factor)
+        self._problem = replace(self._problem, marks=self._marks)
+        return None if self._key() == before else self._key()
+
+    def learned(self) -> Engine2D | None:
+        most = 2 * len(self._engine.system.boundary.panels) + _MOST_PANELS
+        if len(first_sizing(self._problem).smooth) > most:
+            return None
+        found = adapt(
+            Refinement2D(self._problem, GradedSources(), LeastSquares()), False
+        ).attempt.engine
+        volume = self._engine.volume if self._shares_volume else None
+        return Engine2D(
+            found.system, found.solver.estimator, found.solver.validation, volume=volume
+        )
+
+    def transfer(self, conditions: Conditions) -> tuple[sparse.csr_array, Array]:
+        boundary, cut, own = conditions.boundary, self._cut, self._engine.system.boundary
+        assert isinstance(boundary, BoundaryMesh2D)
+        piece = boundary.piece
+        t = cut.lo[piece] + boundary.parameters() * (cut.hi - cut.lo)[piece]
+        return own.interpolation_at(cut.edge[piece], t), cut.edge
+
+    def _key(self) -> Hashable:
+        arrays = self._marks, *self._cut[1:], self._cut.region.piece_parts
+        return self._problem.working_tol, self._shares_volume, *(a.tobytes() for a in arrays)
+
+    def _by_the_data(self, size: Array) -> bool:
+        """Cut and mark for the functions and the poles. False if there can be no cure."""
+        problem, data, boundary = self._problem, self._data, self._engine.system.boundary
+        is_array = ~on_functions(data, len(problem.rows))[boundary.panels.edge]
+        if (
+            _missed(problem, boundary, data.values)[:, is_array] > problem.tol * size[:, None]
+        ).any():
+            return False
+        domain, center = problem.domain, problem.domain.frame.center
+        poles = self._poles
+        if len(poles):
+            poles = poles[problem.walls_from(poles) < _CLOSE * problem.longest_panel]
+        if len(poles) > _MOST_PANELS:
+            return False
+        self._mark(poles - center, np.zeros(len(poles)))
+        if not data.functions:
+            return True
+        size = np.maximum(size, largest_of_rows(data.values / problem.usual_data[boundary.piece]))
+        breaks = breaks_of(
+            domain, data, np.outer(size + 1e-300, problem.usual_data), _AIM * problem.tol
+        )
+        if breaks is None:
+            return False
+        if problem.partition is not None:
+            points = domain.outline.points(breaks.edge, breaks.t).relative_to(center)
+            self._mark(points, np.full(len(points), problem.tol * problem.variation))
+        elif len(breaks.edge) + len(breaks.corners):
+            self._cut = cut = cut_at(domain, breaks)
+            self._problem = replace(problem, domain=cut.region, rows=problem.rows[cut.edge])
+        return self._by_the_functions(size)
+
+    def _by_the_functions(self, size: Array) -> bool:
+        problem = self._problem
+        functions = [(name, on[self._cut.edge], f) for name, on, f in self._data.functions]
+        panels, order = first_sizing(problem).smooth, order_for(problem.working_tol)
+        most, is_new = len(panels) + _MOST_PANELS, np.zeros(len(panels), bool)
+        while len(panels) < most:
+            boundary = BoundaryMesh2D(problem.domain, panels, order, problem.corners, problem.tol)
+            values = np.zeros((len(size), len(boundary)), self._data.values.dtype)
+            data = replace(self._data, values=values, functions=functions)
+            data.overwrite(values, boundary.nodes, boundary.piece)
+            units = problem.unit(boundary.spacing, boundary.piece)
+            size = np.maximum(size, largest_of_rows(values / units))
+            is_missed = scanned(boundary, data).peak > _AIM * problem.working_tol * np.outer(
+                size, units
+            )
+            halve = is_missed.reshape(len(size), -1, order).any(axis=(0, 2))
+            halve &= can_split(problem.domain, panels, panels.lengths())
+            if not halve.any():
+                self._mark_panels(panels, is_new, 1.01)
+                return True
+            panels, parent = panels.split(halve)
+            is_new = (is_new | halve)[parent]
+        return False
+
+    def _by_the_solution(self, field: SumField) -> bool:
+        """Mark the panels that do not resolve what a source leaves of the data, if there are any."""
+        solved, problem, boundary = (
+            field.solved,
+            field.conditions.problem,
+            field.conditions.boundary,
+        )
+        assert isinstance(boundary, BoundaryMesh2D)
+        rows = np.flatnonzero(~(solved.error <= problem.tol))
+        errors = (_missed(problem, boundary, solved.known[rows]) / solved.size[rows, None]).max(
+            axis=0, initial=0.0
+        )
+        if not self._has_source:
+            errors *= on_functions(self._data, self._cut.edge.max() + 1)[
+                self._cut.edge[boundary.panels.edge]
+            ]
+        if errors.max() < _AIM * solved.error.max():
+            return False
+        excess = errors / (_AIM * problem.tol)
+        self._mark_panels(
+            boundary.panels, excess > 1, np.where(excess > 2.0**boundary.order, 0.26, 0.51)
+        )
+        return True
+
+    def _mark_panels(self, panels: Panels, is_chosen: Array, shares: Array | float) -> None:
+        points = panels.at(np.array([0.25, 0.75]))[0].relative_to(self._problem.domain.frame.center)
+        chosen = np.repeat(is_chosen, 2)
+        self._mark(points[chosen], np.repeat(shares * panels.lengths(), 2)[chosen])
+
+    def _mark(self, centered: Array, lengths: Array) -> None:
+        self._marks = np.vstack([self._marks, np.column_stack([centered, lengths])])
+
+
+def _missed(problem: Problem, boundary: BoundaryMesh2D, values: Array) -> Array:
+    """The error in u from what each panel's polynomial misses, by the fall of its coefficients."""
+    order, panels = boundary.order, boundary.panels
+    tails = np.abs(values.reshape(len(values), -1, order) @ to_legendre(order)[-4:].T)
+    before, last = tails[..., :2].max(axis=2), tails[..., 2:].max(axis=2)
+    following = last * np.sqrt(last / np.maximum(before, last + 1e-300))
+    return (
+        _safety.TAIL_TO_ERROR / 2 * following / problem.unit(panels.lengths() / order, panels.edge)
+    )

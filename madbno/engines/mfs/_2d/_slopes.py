@@ -1,0 +1,96 @@
+"""The slope of the misfit in 2D, at the check points."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from madbno._arrays import Array
+from madbno.engines.mfs._2d._layout import Collocation2D
+from madbno.engines.mfs._2d._system import System2D
+from madbno.engines.mfs._basis import Basis
+from madbno.engines.mfs._slopes import Slopes
+from madbno.polynomials._gauss import to_legendre
+from madbno.problem._rows import Rows
+
+# On panels below this share of the domain's size, the rounding of the data shows in their slope.
+_SHORT = 1e-3
+
+# There, Legendre coefficients are taken for rounding if they are below this many times the largest
+# of the upper half, and below this share of `tol`.
+_OF_THE_PLATEAU = 3.0
+_OF_TOL = 1e-3
+
+# A fit that has dropped the noise cannot have followed it, so this many times more is forgiven.
+_BESIDE_A_FIT = 10.0
+
+
+class Slopes2D(Slopes):
+    """Where u is given, a row is ∂/∂s of the solution less that of the data."""
+
+    def __init__(self, system: System2D, checks: Collocation2D) -> None:
+        boundary, problem, places = system.boundary, system.problem, checks.places
+        self._boundary = boundary
+        x = places.points.relative_to(problem.domain.frame.center)
+        super().__init__(system, x, checks.spacing, boundary.panels.edge[places.panel])
+        known = system.known_at(places)
+        rows, is_flux = known.rows, known.rows.has_slope
+        along = Rows(
+            rows.value * is_flux,
+            np.ones(len(rows)),
+            rows.twin_value * is_flux,
+            np.where(is_flux, rows.twin_slope, -rows.twin_value),
+        )
+        tangents = places.normals[:, ::-1] * [-1.0, 1.0]
+        directions = np.where(is_flux[:, None], places.normals, tangents)
+        self._trace = replace(known, normals=directions, rows=along)
+        self._weights = checks.residual_weight
+        self._panel = places.panel
+        self._of_noise = ~is_flux / boundary.panels.lengths()[places.panel]
+        order, t = boundary.order, 2 * places.fraction - 1
+        self._from_series = boundary.by_panel(
+            places.panel,
+            np.where(
+                is_flux[:, None],
+                legendre.legvander(t, order - 1),
+                boundary.slopes_of_series(places.panel, places.fraction),
+            ),
+        )
+        is_short = boundary.panels.lengths() < _SHORT * problem.domain.frame.size
+        self._short = np.flatnonzero(is_short & ~problem.rows.has_slope[boundary.panels.edge])
+
+    def of(self, known: Array, strengths: Array, size: Array) -> Array:
+        wanted, noise = self.of_data(known, size)
+        return (np.abs(self._trace.of(strengths) - wanted) - noise).clip(0) * self._weights
+
+    def of_a_fit(
+        self, basis: Basis, strengths: Array, rows: Array, data: tuple[Array, Array]
+    ) -> Array:
+        """Some of the rows for another basis, given what `of_data` returned."""
+        wanted, noise = (each[:, rows] for each in data)
+        found = replace(self._trace[rows], basis=basis).of(strengths)
+        return (np.abs(found - wanted) - _BESIDE_A_FIT * noise).clip(0) * self._weights[rows]
+
+    def of_data(self, known: Array, size: Array) -> tuple[Array, Array]:
+        """What the rows should be, (b, rows), and how far rounding leaves that in doubt."""
+        series, noise = self.series_of(known, size)
+        wanted = (self._from_series @ series.reshape(known.shape).T).T
+        return wanted, noise[:, self._panel] * self._of_noise
+
+    def series_of(self, known: Array, size: Array) -> tuple[Array, Array]:
+        """The data's Legendre series, (b, panels, order), without their noise; and its size."""
+        order = self._boundary.order
+        series = known.reshape(len(known), -1, order) @ to_legendre(order).T
+        noise = np.zeros(series.shape[:2])
+        short = series[:, self._short]
+        plateau = _OF_THE_PLATEAU * np.abs(short[..., order // 2 :]).max(axis=2)
+        plateau = np.minimum(plateau, _OF_TOL * self.system.problem.tol * size[:, None])
+        short[..., 2:] *= np.abs(short[..., 2:]) > plateau[..., None]
+        series[:, self._short], noise[:, self._short] = short, plateau
+        return series, noise
+
+    def mixed(self, mix: Array) -> tuple[Array, Array]:
+        weighted, order = mix * self._weights[:, None], self._boundary.order
+        of_series = (self._from_series.T @ weighted).reshape(-1, order, mix.shape[1])
+        of_data = (to_legendre(order).T @ of_series).reshape(-1, mix.shape[1])
+        return self._trace.mixed(weighted), -of_data

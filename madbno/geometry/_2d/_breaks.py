@@ -1,0 +1,129 @@
+"""The places at which functions on an outline jump or have a kink, and the region that is cut there."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from madbno._arrays import EPS, Array
+from madbno.geometry._2d._edge import Edge
+from madbno.geometry._2d._meshing import edge_lengths
+from madbno.geometry._2d._region import Region2D
+from madbno.geometry._2d._stretches import edges_of, stretches
+from madbno.geometry._data import BoundaryData
+from madbno.geometry._region import label_of
+
+# Differences of this order are taken, first at this share of the narrowest feature.
+_ORDER = 8
+_STEP = 0.5
+
+# Each zoom shortens the step so many times; and so many bring it down to rounding.
+_ZOOM = 4
+_ZOOMS = 23
+
+# With the step h a difference stays at a jump, and falls as h at a kink. It is a break if, over so
+# many zooms, it falls more slowly than this power of h.
+_TELLING = 3
+_POWER = 2.5
+
+# In t: the distance of samples from a corner, and the shortest edge that a cut may leave.
+_INSET = 1e-9
+_SHORTEST = 1e-7
+
+# The most breaks. More are taken for noise.
+MOST_BREAKS = 1000
+
+
+class Breaks(NamedTuple):
+    """Places within edges; and the edges at whose starts the functions jump."""
+
+    edge: Array
+    t: Array
+    corners: Array
+
+
+class Cut(NamedTuple):
+    """A region, each of whose edges runs along an `edge` of another from `lo` to `hi`."""
+
+    region: Region2D
+    edge: Array
+    lo: Array
+    hi: Array
+
+    @classmethod
+    def whole(cls, domain: Region2D) -> "Cut":
+        """The region itself."""
+        count = len(domain.outline.edges)
+        return cls(domain, np.arange(count), np.zeros(count), np.ones(count))
+
+
+def breaks_of(domain: Region2D, data: BoundaryData, sizes: Array, least: float) -> Breaks | None:
+    """Those of the data's functions that are above `least` × their `sizes`, (b, edges).
+
+    It is None if they are too many.
+    """
+    outline = domain.outline
+    is_loop = outline.is_smooth_loop()
+
+    def sampled(edge: Array, t: Array) -> Array:
+        edge = np.broadcast_to(edge, t.shape).ravel()
+        values = np.zeros((len(data.values), t.size), data.values.dtype)
+        data.overwrite(values, outline.points(edge, t.ravel() % 1).rounded(), edge)
+        return (values / sizes[:, edge]).reshape(len(values), *t.shape)
+
+    def differences(edge: Array, t: Array) -> Array:
+        return np.abs(np.diff(sampled(edge, t), _ORDER)).max(axis=0)
+
+    has_function = np.any([pieces for _, pieces, _ in data.functions], axis=0)
+    counts = np.ceil(edge_lengths(domain) / (_STEP * domain.frame.narrowest)).astype(int)
+    counts = (counts + 2 * _ORDER) * has_function
+    edge = np.repeat(np.arange(len(counts)), counts)
+    t = (np.arange(len(edge)) - (np.cumsum(counts) - counts)[edge]) / (counts[edge] - 1)
+    margin = np.where(is_loop[edge], -_ORDER / counts[edge], _INSET)
+    t = margin + t * (1 - 2 * margin)
+    first = differences(edge, t) * (edge[_ORDER:] == edge[:-_ORDER])
+    rounding = 2**_ORDER * 30 * max(EPS, domain.frame.rounding / domain.frame.size)
+    is_peak = (first == maximum_filter1d(first, _ORDER + 1)) & (first > max(least, rounding))
+    index = np.flatnonzero(is_peak)
+    edge, lo, hi, first = edge[index], t[index], t[index + _ORDER], first[index]
+    for zoom in range(1, _ZOOMS + 1):
+        if not len(edge):
+            break
+        t = np.linspace(lo, hi, _ORDER * _ZOOM + 1, axis=1)
+        found = differences(edge[:, None], t)
+        every, start = np.arange(len(edge)), found.argmax(axis=1)
+        lo, hi = t[every, start], t[every, start + _ORDER]
+        if zoom == _TELLING:
+            is_kept = found.max(axis=1) > np.maximum(first / _ZOOM ** (_POWER * zoom), rounding)
+            edge, lo, hi = edge[is_kept], lo[is_kept], hi[is_kept]
+            if len(edge) > MOST_BREAKS:
+                return None
+
+    t = (lo + hi) / 2 % 1
+    is_inner = (t > _SHORTEST) & (t < 1 - _SHORTEST)
+    loops = np.unique(edge[~is_inner & is_loop[edge]])
+    edge, t = np.append(edge[is_inner], loops), np.append(t[is_inner], np.full(len(loops), 0.5))
+    order = np.lexsort((t, edge))
+    order = order[np.diff(2 * edge[order] + t[order], prepend=-1) > _SHORTEST]
+
+    after = np.flatnonzero(has_function & has_function[outline.previous] & ~is_loop)
+    near = np.tile([_INSET, 2 * _INSET], (len(after), 1))
+    sides = sampled(after[:, None], near) - sampled(outline.previous[after, None], 1 - near)
+    jumps = np.abs(sides @ [2.0, -1.0]).max(axis=0, initial=0.0) > max(least, rounding)
+    return Breaks(edge[order], t[order], after[jumps])
+
+
+def cut_at(domain: Region2D, breaks: Breaks) -> Cut:
+    """The region with a further part of its own on each stretch beside a break."""
+    outline = domain.outline
+    cut = stretches(outline, breaks.edge, breaks.t, outline.points(breaks.edge, breaks.t).rounded())
+    changed = {*breaks.edge.tolist(), *breaks.corners.tolist()}
+    cut = [
+        own._replace(part=label_of([own.part, f"\x1e{i}"])) if own.edge in changed else own
+        for i, own in enumerate(cut)
+    ]
+    loops: list[list[Edge]] = [[] for _ in domain.loops]
+    for index, edge in edges_of(outline, cut):
+        loops[outline.loop[index]].append(edge)
+    region = Region2D(loops, domain.triangles, domain.is_exterior, domain.frame)
+    return Cut(region, *(np.array([own[i] for own in cut]) for i in range(3)))
