@@ -131,7 +131,9 @@ def test_a_monopole_close_to_a_rigid_sphere(distance):
 
     ratios = special.spherical_jn(n, 1, True) / hankel(1, True)
     radial = (special.spherical_jn(n, 1 + distance) - ratios * hankel(1 + distance)) * hankel(2.5)
-    exact = 1j / (4 * np.pi) * (2 * n + 1) * radial @ special.eval_legendre(n, ear[0] / (1 + distance))
+    exact = (
+        1j / (4 * np.pi) * (2 * n + 1) * radial @ special.eval_legendre(n, ear[0] / (1 + distance))
+    )
     assert op.solve(0, mb.PointSources(ear, 1))(far) == pytest.approx(exact, rel=1e-7)
 
 
@@ -182,7 +184,9 @@ def test_results_depend_on_no_earlier_call_and_no_thread():
     alone = [pickle.loads(pickle.dumps(op)).solve(u).gradient(x) for u in functions]
     found = {}
     threads = [
-        threading.Thread(target=lambda i=i: found.update({i: op.solve(functions[i % 3]).gradient(x)}))
+        threading.Thread(
+            target=lambda i=i: found.update({i: op.solve(functions[i % 3]).gradient(x)})
+        )
         for i in range(6)
     ]
     for thread in threads:

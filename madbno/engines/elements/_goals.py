@@ -86,6 +86,7 @@ class Goal(ABC):
     name = "u"
     is_of_values = False  # Whether its errors are those of u, relative to its size.
     is_promised = True  # Whether it must meet its tolerance, or else is only improved.
+    is_derivative = False  # Whether it magnifies the errors of single modes.
     for_batches = False  # Whether many right-hand sides are to come.
     _reading: Reading | None = None
 
@@ -175,6 +176,7 @@ class NormalDerivatives(Goal):
 
     name = "∂u/∂n"
     is_promised = False
+    is_derivative = True
 
     def __init__(self, surface: Surface, nodes: Array, checked: Array) -> None:
         super().__init__(surface)

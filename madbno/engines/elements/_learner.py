@@ -46,7 +46,7 @@ _BOLDER = 1.5
 _HIGH = 2.2
 _MAGNIFIED = 15.0
 
-# A derivative gets at most so many steps, which only raise degrees.
+# A goal that is not promised gets at most so many steps, which only raise degrees.
 _FOR_DERIVATIVES = 2
 
 # Refinement ends if so many steps have halved neither the error nor the results that miss; or at a
@@ -266,7 +266,7 @@ class Learner:
                 if blame.of_integrals > 1 or (same >= 0).all():
                     accuracy = max(accuracy / np.clip(3 * blame.of_integrals, 3, 1e3), _FINEST)
                     residual *= accuracy / level.system.accuracy
-                if goal.on(level).envelope is not None or not goal.is_promised:
+                if goal.on(level).envelope is not None or goal.is_derivative:
                     accuracy = min(accuracy, self._on_the_surface(finer, goal))
                 if (limit := self._limit(finer.unknowns)) or (
                     (same >= 0).all() and accuracy == level.system.accuracy
@@ -296,7 +296,7 @@ class Learner:
     def _on_the_surface(self, mesh: Mesh, goal: Goal) -> float:
         """The accuracy for results that see single modes. High ones magnify its errors."""
         is_high = np.average(mesh.degree, weights=mesh.degree**2) > _HIGH
-        return max(self._first[1] / _MAGNIFIED ** (int(is_high) + (not goal.is_promised)), _FINEST)
+        return max(self._first[1] / _MAGNIFIED ** (int(is_high) + goal.is_derivative), _FINEST)
 
     def _limit(self, unknowns: int) -> Shortfall | None:
         """The limit that a mesh with so many unknowns would pass."""

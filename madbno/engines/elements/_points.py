@@ -142,7 +142,7 @@ class Gradients(_AtPoints):
     """∇u less that of any incident field. It is not checked on a singular crease."""
 
     name = "the gradient"
-    is_promised = False
+    is_derivative = True
     width = 3
 
     def scale(self, values: Array, sizes: Sizes, on: Backend = HOST) -> Array:

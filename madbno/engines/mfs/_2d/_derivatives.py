@@ -28,6 +28,9 @@ _MOST_ALPHA = 100.0
 # On a singular corner ∇u is taken to be infinite if its estimate is above this.
 _INFINITE = 1e-2
 
+# Close to one, ∂u/∂n is taken to be so if it changes by this share along a side.
+_GROWTH = 0.05
+
 
 class Solutions(NamedTuple):
     """The data (b, n) of some solutions h, their strengths, and the size of each u."""
@@ -112,6 +115,7 @@ class Derivatives:
             slopes = np.linalg.norm(found + others, axis=2) * contrasts
             least = least_slope(self._problem, solutions.size)
             least = np.maximum(least, slopes[:, groups.clear].max(axis=1, initial=0.0))
+            slopes[is_infinite] = np.inf
             each = [
                 (0 * least, np.zeros(len(least), int))
                 if shares is None
@@ -121,6 +125,7 @@ class Derivatives:
             return np.array([error for error, _ in each]), np.array([row for _, row in each])
 
         rows = self.slopes.of(*solutions)
+        is_infinite = self._beside_infinities(targets, groups, found + others, solutions.size)
         errors, worst = judged(rows, found)
         if errors[:2].max() > allowed and (leveled := without_levels(self._system, *solutions[:2])):
             sums = self._system.basis.sum(leveled[1], targets.sites, gradient=True)
@@ -133,6 +138,7 @@ class Derivatives:
             np.linalg.norm(found + others, axis=2)
             + self._problem.domain.frame.size**-1 * solutions.size[:, None]
         )
+        slopes[is_infinite] = np.inf
         for i, own in enumerate(groups[1:3], 1):
             excited = solutions.size[:, None] * self._excited(
                 targets.sites[own], groups.corner[own]
@@ -153,6 +159,30 @@ class Derivatives:
             found[:, groups.finite] = self._on_corners(solutions, groups.corner[groups.finite])
         errors[2] *= errors[2] < _INFINITE
         return errors.max(axis=0), worst[errors.argmax(axis=0), np.arange(len(found))]
+
+    def _beside_infinities(
+        self, targets: Targets, groups: _Groups, found: Array, size: Array
+    ) -> Array:
+        """Marks (b, m) for the nodes close to a corner towards which ∂u/∂n is seen to grow.
+
+        There it is right in the mean, as the fluxes are; float64 holds no more at the closest.
+        """
+        marks = np.zeros(found.shape[:2], bool)
+        own = groups.close[self._corners.exponent[groups.corner[groups.close]] < 1]
+        if targets.normals is None or not len(own):
+            return marks
+        corner = groups.corner[own]
+        is_leaving = (targets.normals[own] @ [1j, -1] / self._corners.direction[corner]).real > 0.99
+        sides, side = np.unique(2 * corner + is_leaving, return_inverse=True)
+        order = np.argsort(side, kind="stable")
+        starts, slopes = (
+            np.searchsorted(side[order], np.arange(len(sides))),
+            np.abs(found[:, own[order], 0]),
+        )
+        most, least = (each.reduceat(slopes, starts, axis=1) for each in (np.maximum, np.minimum))
+        scale = np.maximum(most, size[:, None] / self._problem.domain.frame.size)
+        marks[:, own] = (most - least > _GROWTH * scale)[:, side]
+        return marks
 
     def _excited(self, sites: Points, corner: Array) -> Array:
         """The slope of a singular term that is within the tolerance, for a u of size 1.
