@@ -2,8 +2,8 @@
 
 By default a result is that of the plan or the operator itself, with its check. Derivatives, and
 results without a check, come from linear maps whose matrices are buffers. So modules follow
-``.to(device, dtype)`` and have no parameters. Inputs are brought to a module's precision, and may be real or complex. Neither
-autocast nor TF32 lowers that precision.
+``.to(device, dtype)`` and have no parameters. Inputs are brought to a module's precision, and may
+be real or complex. Neither autocast nor TF32 lowers that precision.
 """
 
 import math

@@ -122,8 +122,8 @@ class Operator:
         """The boundary map for SciPy's solvers.
 
         With `check`, a product warns if the nodes do not resolve its vector, and is otherwise
-        ``op(vector)``. A Krylov solver's vectors are rough by design: pass it ``check=False``, which
-        gives `matrix`, and call the operator on its solution.
+        ``op(vector)``. A Krylov solver's vectors are rough by design: pass it ``check=False``,
+        which gives `matrix`, and call the operator on its solution.
         """
         from scipy.sparse.linalg import LinearOperator
 

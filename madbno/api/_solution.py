@@ -40,7 +40,8 @@ class Solution:
     def gradient(self, points: ArrayLike) -> Array:
         """∇u at points (m, d), as (..., m, d), and NaN outside.
 
-        At a corner where ∇u is infinite, the result is merely large.
+        It is checked to 10 `tol` of its largest value. At a corner where ∇u is infinite, the result
+        is merely large.
         """
         x, shape = as_targets(points, "points", self._domain.dim)
         with blas_threads():
@@ -83,7 +84,7 @@ class Solution:
 
     @property
     def error(self) -> Array:
-        """An estimate of the largest error in u over the largest u, for each right-hand side.
+        """An estimate of the largest error in u over its range or size, for each right-hand side.
 
         With boundary elements it covers some deep points, and all that have been asked for so far.
         """
@@ -117,7 +118,7 @@ class Solution:
         return self._wrench(part)[..., : self._domain.dim]
 
     def torque(self, part: str, about: ArrayLike = 0) -> Array:
-        """The torque of that stress about a point, by default the origin: (..., 3), or in 2D (...)."""
+        """The torque of that stress about a point or the origin: (..., 3), or in 2D (...)."""
         dim, point = self._domain.dim, as_finite(about, "about")
         if np.iscomplexobj(point) or (point.shape != (dim,) and (point.ndim or point)):
             raise ValueError(f"about must be a point of {dim} coordinates, not {about!r}")

@@ -52,7 +52,7 @@ class Cures:
 
     def plain(self, given: Given) -> TotalField:
         """The solutions of the operator's own engine."""
-        return TotalField(self._rung, self._outer, self._rung.posed(given))
+        return TotalField.solved(self._rung, self._outer, given)
 
     def solved(self, given: Given) -> TotalField:
         """The solutions, from a finer engine if they need one."""
@@ -107,9 +107,7 @@ class Cures:
                     return
                 data = finer.data_for(given.data, rung.engine.conditions)
                 with collected_shortfalls() as shortfalls:
-                    field = TotalField(
-                        rung, self._outer, rung.posed(given._replace(data=data)), nodes
-                    )
+                    field = TotalField.solved(rung, self._outer, given._replace(data=data), nodes)
             except MemoryError:
                 return
             yield field, shortfalls

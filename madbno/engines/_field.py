@@ -30,7 +30,7 @@ class SumField(Field):
         self.dtype = solved.known.dtype
         self._checks = solver
         self.conditions = solver.conditions
-        self._is_checked = True
+        self.is_checked = True
 
     @property
     def error(self) -> Array:
@@ -75,12 +75,12 @@ class SumField(Field):
     def jets(self, sites: Points) -> Array:
         """u and then ∇u, (b, m, 1 + d), with no check."""
         with collected_shortfalls():
-            gradient = self.unchecked()._derivatives(sites)
+            gradient = self._derivatives(sites, is_checked=False)
             return np.concatenate([self._values(sites)[..., None], gradient], axis=2)
 
     def unchecked(self) -> "SumField":
         other = copy.copy(self)
-        other._is_checked = False
+        other.is_checked = False
         return other
 
     def flux(self, part: str) -> Array:
@@ -158,20 +158,23 @@ class SumField(Field):
             return found
         return found + self.particular.at(sites.rounded(), False)
 
-    def _derivatives(self, sites: Points, normals: Array | None = None) -> Array:
+    def _derivatives(
+        self, sites: Points, normals: Array | None = None, is_checked: bool = True
+    ) -> Array:
         def wanted(gradient: Array) -> Array:
             return gradient if normals is None else (gradient * normals).sum(axis=2, keepdims=True)
 
         found = wanted(self._sum(sites, True))
         w = None if self.particular is None else wanted(self.particular.at(sites.rounded(), True))
-        self._check(sites, normals, found, w)
+        if is_checked:
+            self._check(sites, normals, found, w)
         return found if w is None else found + w
 
     def _check(
         self, sites: Points, normals: Array | None, found: Array, others: Array | None
     ) -> None:
         """Report derivatives that miss the tolerance although their solutions meet it."""
-        if self._is_checked and found.size:
+        if self.is_checked and found.size:
             problem = self.conditions.problem
             errors, where = self._errors_of(sites, normals, found, others)
             report(shortfall_of_derivatives(problem, errors * (self.error <= problem.tol), where))

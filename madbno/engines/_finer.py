@@ -19,7 +19,7 @@ class Finer(ABC):
 
     @abstractmethod
     def step(self, field: Field, shortfall: Shortfall) -> Hashable | None:
-        """Choose the next problem, given how the last did. Returns a key for it, or None to stop."""
+        """Choose the next problem, given how the last did: a key for it, or None to stop."""
 
     @abstractmethod
     def learned(self) -> Engine | None:

@@ -16,7 +16,7 @@ from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.shortfalls._warning import report
 
-# The degrees of the rules on triangles, and those on spheres over the nodes'. Each is tried in turn.
+# The degrees of the rules on triangles, and those on spheres over the nodes'.
 _DEGREES = 8, 12
 _ON_SPHERES = 1.0, 1.5, 2.5, 4.0, 8.0
 
@@ -33,7 +33,7 @@ class Wrenches:
         self._last: Array | None = None
 
     def of(self, field: Field, jets: Jets) -> Array:
-        """For an engine's solutions, given the jets of the total field. It reports any shortfall."""
+        """For an engine's solutions, given the total field's jets. It reports any shortfall."""
         if not isinstance(field, SumField | ElementField):
             raise ValueError("the paper's uniform nodes give no force")
         problem, part = field.conditions.problem, self._part

@@ -16,7 +16,8 @@ from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix
 from madbno.potentials._volume import SourceLike, Volume
 from madbno.problem._conditions import Conditions
-from madbno.sources._free_fields import FreeField, PointSources
+from madbno.sources._free_fields import FreeField
+from madbno.sources._incident import net_charge
 from madbno.summation._densities import broadcast_rows
 
 # An offset under this share of the range is not worth a pass over the results.
@@ -140,11 +141,7 @@ class Offsets:
     ) -> Array:
         """∫ f less the charges, with the batch axes of those."""
         net = np.zeros(()) if f is None else volume.at_nodes(f, "source") @ volume.weights
-        for field in fields:
-            if isinstance(field, PointSources) and field._charges is not None:
-                coefficient = self._conditions.problem.media[0].coefficient
-                net = net - field._charges.sum(axis=-1) / coefficient
-        return net
+        return net - net_charge(fields) / self._conditions.problem.media[0].coefficient
 
 
 def _less(function: Function, amounts: Array, name: str) -> Function:

@@ -65,7 +65,7 @@ class Rung:
         """
         if not self._sharper:
             engine = sharpened(self.engine)
-            self._sharper.append(engine and Rung(engine, True))
+            self._sharper.append(None if engine is None else Rung(engine, True))
             del self._sharper[1:]
         return self._sharper[0]
 

@@ -82,7 +82,7 @@ def require_stress(problem: Problem) -> None:
 
 
 def scale_of_wrench(conditions: Conditions, part: str, wrench: Array, size: Array) -> Array:
-    """The force itself, or that of a slope size / the domain's size; times that size for a torque."""
+    """The force, or that of the slope size / length if more; and for a torque, that × length."""
     problem, boundary = conditions.problem, conditions.boundary
     dim, length = problem.domain.dim, problem.domain.frame.size
     measure = (

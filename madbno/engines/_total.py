@@ -1,4 +1,4 @@
-"""The problem as the user posed it: an engine's, with offsets, incident fields and floating parts."""
+"""The problem as the user posed it: with offsets, incident fields and floating parts."""
 
 import functools
 from collections.abc import Iterator

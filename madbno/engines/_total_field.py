@@ -1,6 +1,5 @@
 """The solutions of the problem as the user posed it."""
 
-import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -17,7 +16,7 @@ from madbno.engines._field import SumField
 from madbno.engines._forces import Wrenches
 from madbno.engines._ladder import climbed
 from madbno.engines._outer import Outer
-from madbno.engines._posed import Posed, Rung
+from madbno.engines._posed import Given, Posed, Rung
 from madbno.engines._sharper import solved_again
 from madbno.geometry._data import BoundaryData
 from madbno.problem._conditions import Conditions
@@ -39,6 +38,14 @@ class Nodes(NamedTuple):
     data: BoundaryData
 
 
+class _Rows(NamedTuple):
+    """For each solution: its row of the posed data and of any incident field, and any offset."""
+
+    of_data: Array
+    of_incident: Array
+    offsets: Array | None
+
+
 class TotalField(Field):
     """u = h + w + c, for an engine's solutions h, an incident field w and an offset c.
 
@@ -46,25 +53,42 @@ class TotalField(Field):
     """
 
     def __init__(
-        self, rung: Rung, outer: Outer | None, posed: Posed, nodes: Nodes | None = None
+        self,
+        rung: Rung,
+        outer: Outer | None,
+        posed: Posed,
+        inner: Field,
+        rows: _Rows,
+        nodes: Nodes | None,
+        is_viewed: bool = False,
     ) -> None:
-        self.inner = rung.solved(posed)
+        self.inner = inner
         self.conditions = rung.engine.conditions
-        self.batch = self.inner.batch
-        self.dtype = np.dtype(float) if posed.is_real else self.inner.dtype
+        self.batch = inner.batch
+        self.dtype = np.dtype(float) if posed.is_real else inner.dtype
         self.has_poles = posed.incident is not None and posed.incident.has_poles
         self._rung = rung
         self._outer = outer
         self._posed = posed
-        self._nodes = nodes and Nodes(
-            nodes.conditions, nodes.data[broadcast_rows(nodes.data.batch, self.batch)]
-        )
-        self._is_viewed = False
+        self._nodes = nodes
+        self._is_viewed = is_viewed
         self._incident = posed.incident
         self._subtracted = posed.incident if isinstance(posed.incident, IncidentAtNodes) else None
-        self._rows, self._of_incident = posed.rows(self.batch)
-        self._offsets = posed.offsets(self.batch)
+        self._rows = rows
+        self._of_incident, self._offsets = rows.of_incident, rows.offsets
         self._sharper: dict[Rung, Field] = {}
+
+    @classmethod
+    def solved(
+        cls, rung: Rung, outer: Outer | None, given: Given, nodes: Nodes | None = None
+    ) -> "TotalField":
+        """The solutions of a rung's engine."""
+        posed = rung.posed(given)
+        inner = rung.solved(posed)
+        if nodes is not None:
+            nodes = nodes._replace(data=nodes.data[broadcast_rows(nodes.data.batch, inner.batch)])
+        rows = _Rows(*posed.rows(inner.batch), posed.offsets(inner.batch))
+        return cls(rung, outer, posed, inner, rows, nodes)
 
     @property
     def error(self) -> Array:
@@ -110,7 +134,8 @@ class TotalField(Field):
         conditions = self.conditions
         floating = conditions.problem.floating
         if self._posed.totals is not None and part in floating:
-            found = self._posed.totals[self._rows, floating.index(part)].astype(self.inner.dtype)
+            found = self._posed.totals[self._rows.of_data, floating.index(part)]
+            found = found.astype(self.inner.dtype)
         else:
             found = self._checked(lambda h: h.flux(part))
             if self._subtracted is not None:
@@ -143,21 +168,15 @@ class TotalField(Field):
         return self._finished(found)
 
     def only(self, row: int) -> "TotalField":
-        one = self._around(self.inner.only(row))
-        one.batch, one._rows, one._of_incident = (), self._rows[[row]], self._of_incident[[row]]
-        one._offsets = None if self._offsets is None else self._offsets[[row]]
-        one._nodes = self._nodes and self._nodes._replace(data=self._nodes.data[row : row + 1])
-        return one
+        one = slice(row, row + 1)
+        offsets = None if self._offsets is None else self._offsets[one]
+        rows = _Rows(self._rows.of_data[one], self._of_incident[one], offsets)
+        nodes = self._nodes and self._nodes._replace(data=self._nodes.data[one])
+        return TotalField(self._rung, self._outer, self._posed, self.inner.only(row), rows, nodes)
 
     def for_viewing(self) -> "TotalField":
-        viewed = self._around(self.inner.for_viewing())
-        viewed._is_viewed = True
-        return viewed
-
-    def _around(self, inner: Field) -> "TotalField":
-        other = copy.copy(self)
-        other.inner, other._sharper = inner, {}
-        return other
+        own = self.inner.for_viewing(), self._rows, self._nodes
+        return TotalField(self._rung, self._outer, self._posed, *own, is_viewed=True)
 
     def _checked(self, read: Callable[[Field], Array]) -> Array:
         """A result of h, from a sharper engine if it needs one."""

@@ -115,8 +115,8 @@ _MESSAGES = {
     "Dirichlet part, is more sensitive than u. " + _TIGHTER,
     Kind.DIVERGENT_FLUX: "u jumps at {where}, so the flux through {part!r} diverges there as a "
     "logarithm; the value returned depends on the discretisation",
-    Kind.DIVERGENT_FORCE: "the stress on {part!r} has no integral at {where}, where u jumps or goes "
-    "as √r or worse; the force returned depends on the discretisation",
+    Kind.DIVERGENT_FORCE: "the stress on {part!r} has no integral at {where}, where u jumps or "
+    "goes as √r or worse; the force returned depends on the discretisation",
     Kind.WEAK_FAR_FIELD: "the far field may be off by {error:.1g} of its largest value, since it "
     "is weak beside u, as for a body much smaller than a wavelength: learn with a smaller tol",
     Kind.TRAPEZOIDAL_RULE: "the trapezoidal rule has a relative error of {error:.1e} at points "

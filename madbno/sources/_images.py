@@ -101,7 +101,7 @@ def images_of(conditions: Conditions, term: Term, distances: Array) -> Images | 
         q = 0.0 if charges is None else charges[row, source]
         p = np.zeros(3) if dipoles is None else dipoles[row, source]
         radius, away = radii[i], point - centers[i]
-        axis, own = away / norms(away), problem.rows[[len(domain.faces) + i]]
+        axis, own = away / norms(away), problem.rows[np.array([len(domain.faces) + i])]
         slope = own.slope[0] * domain.spheres[i].sign / radius
         exponent = term.kernel.exponent if term.kernel.is_complex else -term.kernel.decay
         fit = _fitted(
@@ -212,11 +212,11 @@ def _aliased(
     y: Array,
     strengths: Densities,
 ) -> Array:
-    """The low harmonics that the nodes miss of some sources on one axis, (2, the sphere's nodes)."""
+    """The low harmonics that a sphere's nodes miss of sources on one axis, (2, nodes)."""
     frame, nodes = boundary.domain.frame, boundary.on_spheres[sphere]
     _, radius, sign, _ = boundary.domain.spheres[sphere]
     radius, axis = radius / frame.scale, (y[0] - center) / norms(y[0] - center)
-    polar, weights = _polar_rule(abs(norms(y[0] - center) / radius - 1))
+    polar, weights = _polar_rule(abs(float(norms(y[0] - center)) / radius - 1))
     turns = 2 * np.pi * np.arange(_MERIDIANS) / _MERIDIANS
     aside = np.column_stack([np.cos(turns), np.sin(turns)]) @ np.linalg.svd(axis[None])[2][1:]
     fine = (

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -62,6 +62,13 @@ def poles_of(fields: Sequence[FreeField], dim: int) -> Array:
     """The points of all the point sources among some fields, (s, d)."""
     places = (field._points for field in fields if isinstance(field, PointSources))
     return np.vstack([np.zeros((0, dim)), *(each.reshape(-1, dim) for each in places)])
+
+
+def net_charge(fields: Iterable[FreeField]) -> Array:
+    """The sum of the charges of the point sources among some fields, with their batch axes."""
+    charges = (field._charges for field in fields if isinstance(field, PointSources))
+    sums = (each.sum(axis=-1) for each in charges if each is not None)
+    return functools.reduce(np.add, sums, np.zeros(()))
 
 
 class Term(NamedTuple):

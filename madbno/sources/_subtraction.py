@@ -1,6 +1,5 @@
 """Incident fields that are taken off the data at the nodes, so that an engine solves for u − w."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from madbno.problem._conditions import Conditions
 from madbno.shortfalls._shortfall import Cure, Kind, Shortfall
 from madbno.sources._free_fields import FreeField, PointSources
 from madbno.sources._images import images_of
-from madbno.sources._incident import Incident, Share, Term
+from madbno.sources._incident import Incident, Share, Term, net_charge
 from madbno.summation._densities import broadcast_rows
 from madbno.summation._points import Points
 
@@ -97,7 +96,7 @@ class IncidentAtNodes(Incident):
         return self._flux if is_flux and self._flux is not None else self._u
 
     def for_sums(self, is_flux: bool) -> Array:
-        """`trace`, with the peaks between the nodes spread out, so that their weights integrate it."""
+        """`trace`, with the peaks between the nodes spread out, for their weights to integrate."""
         return self.trace(is_flux) + self._for_sums[is_flux]
 
     def integral(self) -> Array:
@@ -140,9 +139,7 @@ class IncidentAtNodes(Incident):
 
     def _charge(self, terms: Sequence[Term]) -> Array:
         """The sum of their charges, (..., 1)."""
-        fields = (term.field for term in terms if isinstance(term.field, PointSources))
-        sums = (f._charges.sum(axis=-1, keepdims=True) for f in fields if f._charges is not None)
-        return functools.reduce(np.add, sums, np.zeros(1))
+        return np.asarray(net_charge(term.field for term in terms))[..., None]
 
     def _sinks(self) -> list[Term]:
         """The charges that keep a held u bounded in a plane, or else show its net charge afar."""

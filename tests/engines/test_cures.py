@@ -141,19 +141,19 @@ def test_charges_and_dipoles_close_to_a_grounded_sphere():
     """Kelvin's image gives u, the induced charge, and ∫ u inside."""
     op = mb.learn(LAPLACE, mb.sphere((1, 2, 3), 2))
     y, x = directions(3) * np.array([[1.998], [1.7], [0.2]]), directions(50) * 1.9
-    p = np.array([0.3, -0.5, 0.8])
+    p, center = np.array([0.3, -0.5, 0.8]), np.array([1, 2, 3])
 
     def exact(y):
         r = np.linalg.norm(y, axis=1, keepdims=True)
         image = np.linalg.norm(x - (4 * y / r**2)[:, None], axis=2)
         return (1 / np.linalg.norm(x - y[:, None], axis=2) - 2 / r / image) / (4 * np.pi)
 
-    sol = op.solve(0, mb.PointSources((y + [1, 2, 3])[:, None], 1))
-    assert error(sol(x + [1, 2, 3]), exact(y)) < 1e-7
+    sol = op.solve(0, mb.PointSources((y + center)[:, None], 1))
+    assert error(sol(x + center), exact(y)) < 1e-7
     assert error(sol.flux("boundary"), -np.ones(3)) < 1e-7
     assert error(sol.integral(), (4 - (y * y).sum(axis=1)) / 6) < 1e-7
-    sol = op.solve(0, mb.PointSources((y + [1, 2, 3])[:, None], dipoles=p))
-    assert error(sol(x + [1, 2, 3]), (exact(y + 1e-5 * p) - exact(y - 1e-5 * p)) / 2e-5) < 1e-7
+    sol = op.solve(0, mb.PointSources((y + center)[:, None], dipoles=p))
+    assert error(sol(x + center), (exact(y + 1e-5 * p) - exact(y - 1e-5 * p)) / 2e-5) < 1e-7
 
 
 @pytest.mark.parametrize("shape", ["box", "mesh", "sphere"])

@@ -18,7 +18,7 @@ class MfsField(SumField):
         super().__init__(solver, solved, particular)
         self._solver = solver
         self._system = solver.system
-        self._is_checked = not solver.system.is_mapped
+        self.is_checked = not solver.system.is_mapped
 
     def _plain_sum(self, strengths: Array, points: Points, gradient: bool) -> Array:
         """`_sum` for any strengths, with no care for singular points."""

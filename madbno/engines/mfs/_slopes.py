@@ -131,7 +131,7 @@ class SlopeCheck:
 def largest_errors(rows: Array, seen: Seen, slopes: Array, least: Array) -> tuple[Array, Array]:
     """Each solution's largest relative error, and the row that causes it.
 
-    The error is relative to |a ∇u| at the point that sees it, (b, m), or to `least` if that is more.
+    The error is relative to |a ∇u| at the point that sees it, (b, m), or to a larger `least`.
     """
     errors = rows * seen.shares / np.maximum(slopes[:, seen.point], least[:, None])
     return errors.max(axis=1), errors.argmax(axis=1)

@@ -1,4 +1,4 @@
-"""The places at which functions on an outline jump or have a kink, and the region that is cut there."""
+"""The places at which functions on an outline jump or have a kink, and the region cut there."""
 
 from typing import NamedTuple
 

@@ -163,7 +163,7 @@ class Finer2D(Finer):
         return False
 
     def _by_the_solution(self, field: SumField) -> bool:
-        """Mark the panels that do not resolve what a source leaves of the data, if there are any."""
+        """Mark the panels that do not resolve what a source leaves of the data; False if none."""
         solved, problem, boundary = (
             field.solved,
             field.conditions.problem,

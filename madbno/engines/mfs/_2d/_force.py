@@ -98,7 +98,7 @@ def wrench_of(
             within.append((chosen[:, None] * FINE_ORDER + np.arange(FINE_ORDER)).ravel())
         if len(far_ends) < 2:
             continue
-        missed = _through_the_domain(system, jets, tip, *far_ends, angles[corner])
+        missed = _through_the_domain(system, jets, tip, far_ends[0], far_ends[1], angles[corner])
         missed -= forces[:, np.concatenate(within)].sum(axis=1)
         is_clear[np.concatenate(within)] = False
         if not is_own[list(sides)].all():
@@ -144,7 +144,7 @@ def _corners_of(problem: Problem2D, whole: Region2D) -> tuple[Array, Array]:
 
 
 def _room(system: System2D, poles: Array) -> Callable[[int], float]:
-    """From a corner to the distance of the nearest pole, interface or edge that does not end there."""
+    """A corner's distance from the nearest pole, interface or edge that does not end there."""
     problem, boundary = system.problem, system.boundary
     whole, center = problem.whole, problem.domain.frame.center
     assert isinstance(whole, Region2D)

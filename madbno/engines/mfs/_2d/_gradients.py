@@ -60,7 +60,7 @@ class CloseGradients(ABC):
 
     @abstractmethod
     def matrix(self, points: Points) -> Array:
-        """A linear stand-in for their gradients, as (n, 2m), which leaves out the closest charges."""
+        """A linear stand-in for their gradients, (n, 2m), without the closest charges."""
 
     def _levels(self, charge_points: Points) -> Array:
         """What each charge must add to a solution of size 1, to be kept."""

@@ -2,9 +2,9 @@
 
 The charges that crowd into a corner take up the noise of a fit, and that of a charge at a distance
 r has a gradient that grows as 1 / r. A dense fit drops such noise as it goes through the charges
-from the deepest to the closest. A hierarchical fit has no such order, nor has one of cells, so the corner's neighbourhood
-is given a small dense fit of its own. Its data are the user's on the boundary, and the solution's
-values on an arc across the domain.
+from the deepest to the closest. A hierarchical fit has no such order, nor has one of cells, so the
+corner's neighbourhood is given a small dense fit of its own. Its data are the user's on the
+boundary, and the solution's values on an arc across the domain.
 """
 
 from dataclasses import replace
@@ -42,7 +42,7 @@ class Patch:
 
         # A narrow wedge has few of the points on the whole circle, so it gets as many of its own.
         shares = np.linspace(0, 1, round(_ON_ARC * digits), endpoint=False) + 1e-3
-        wedges = np.flatnonzero((corners.anchors == corners.anchors[corner]).all(axis=1))
+        wedges = np.flatnonzero((corners.anchors == corners.anchors[corner]).all(axis=1)).tolist()
         arcs = (circle(1.0, corners.angle[own] * shares[::2], own) for own in wedges)
         arc = replace(Points.join([circle(1.0, 2 * np.pi * shares), *arcs]), cell=None)
         self.arc = arc[problem.domain.holds(arc.relative_to(problem.domain.frame.center))]
