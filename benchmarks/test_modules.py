@@ -25,7 +25,7 @@ def test_a_field_with_sources_in_a_box(race, report):
         call(*arguments)
         return time.perf_counter() - start
 
-    field = mb.nn.Field(plan)
+    field = mb.nn.Field(plan, check=False)
     setup = seconds(field, *tensors)
     wrong = error(field(*tensors).numpy(), np.array([u(x) for u, _ in pairs]))
     assert wrong < op.tol

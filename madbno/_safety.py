@@ -43,6 +43,10 @@ AFTER_CORRECTION = 0.01
 # and over the misfit / the spacing of the collocation points.
 OF_A_SLOPE = {2: 3.5, 3: 3.0}
 
+# Those factors are about this many times the usual ratio, so that a doubt is settled by a sharper
+# fit. Once that has been tried, a warning needs an estimate this many times too large.
+OF_A_DOUBTFUL_SLOPE = 3.0
+
 # That error in 3D, over the misfit along a crease / the distance from the crease.
 BESIDE_A_CREASE = 0.7
 

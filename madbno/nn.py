@@ -159,7 +159,7 @@ class _Run(torch.autograd.Function):
             if checked is None:
                 return linear.run(columns, transposed)
             results: torch.Tensor = checked(columns.detach().T)
-            return results.T.to(columns.dtype)
+            return results.T.to(columns.dtype).detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:

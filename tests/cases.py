@@ -64,6 +64,13 @@ def _shared(shape, k, neumann, tol):
     return mb.learn(equation(k), SHAPES[shape](), neumann=neumann, tol=tol)
 
 
+@functools.cache
+def unrefined(shape, neumann=(), tol=1e-8):
+    """An operator whose sampler was chosen, so that it warns where the default would refine."""
+    domain, sampler = SHAPES[shape](), mb.GradedSources()
+    return mb.learn(mb.Laplace(), domain, neumann=neumann, tol=tol, sampler=sampler)
+
+
 def green(k, r, dim=2):
     """G, G′ and G″ from NumPy and SciPy."""
     if dim == 3:

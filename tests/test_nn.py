@@ -21,7 +21,7 @@ def mixed():
     factors = np.array([[1, 2j, -1], [3, 1 + 1j, 0]])[..., None]
     return (
         plan,
-        mb.nn.Field(plan),
+        mb.nn.Field(plan, check=False),
         factors * wave(2).data(op, ["top"]),
         np.cos(op.source_nodes @ [1, 2]),
     )
@@ -36,7 +36,7 @@ def close(found, exact, bound):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_a_field_is_its_plan_on_any_device_in_any_precision(device, dtype):
     plan, _, data, f = mixed()
-    field = mb.nn.Field(plan).to(device, dtype)
+    field = mb.nn.Field(plan, check=False).to(device, dtype)
     for given, source in (
         (data, None),
         (data.real, None),
@@ -82,6 +82,16 @@ def test_gradcheck_for_data_and_sources(dtype):
     assert torch.autograd.gradcheck(some, nodal, fast_mode=True)
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
+def test_a_checked_field_has_the_same_derivatives(device):
+    op = operator("disk", tol=1e-8)
+    x = torch.tensor(op.boundary.nodes.T, device=device)
+    field = mb.nn.Field(op.plan([[0.1, 0.2], [0.9, 0.3]], gradient=True)).to(device)
+    weights = torch.tensor([[1.0, 2], [-1, 0.5]], dtype=x.dtype, device=device, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda w: field(293 + w @ x), weights, check_forward_ad=True)
+    close(torch.vmap(field)(x)[0], np.array([[0.1, 0.9], [0.2, 0.3]]), 1e-8)
+
+
 def test_points_outside_get_no_gradient_and_vmap_works():
     _, field, data, _ = mixed()
     given = torch.tensor(data.real, requires_grad=True)
@@ -93,7 +103,7 @@ def test_points_outside_get_no_gradient_and_vmap_works():
 def test_a_field_keeps_the_plans_compression():
     op = operator("square", tol=1e-8)
     plan = op.plan(grid(n=150).reshape(150, 150, 2))
-    field = pickle.loads(pickle.dumps(copy.deepcopy(mb.nn.Field(plan))))
+    field = pickle.loads(pickle.dumps(copy.deepcopy(mb.nn.Field(plan, check=False))))
     assert (
         sum(b.nbytes for b in field.buffers())
         < 1.6 * plan.nbytes
@@ -105,7 +115,7 @@ def test_a_field_keeps_the_plans_compression():
 
 def test_a_field_and_its_gradient_are_the_same_in_every_run(device):
     plan, _, data, source = mixed()
-    field = mb.nn.Field(plan).to(device)
+    field = mb.nn.Field(plan, check=False).to(device)
     runs = []
     for _ in range(3):
         given = [torch.tensor(a, device=device, requires_grad=True) for a in (data, source)]
@@ -118,27 +128,29 @@ def test_a_plan_that_sums_its_last_skeleton_becomes_a_matrix(monkeypatch):
     monkeypatch.setattr("madbno.engines.mfs._compression.available_bytes", lambda: 0)
     op = operator("disk", 2, tol=1e-4)
     plan, data = op.plan(cover(op, 8)), wave(2)(op.boundary.nodes)
-    close(mb.nn.Field(plan)(torch.tensor(data)), plan(data), 1e-6)
+    close(mb.nn.Field(plan, check=False)(torch.tensor(data)), plan(data), 1e-6)
 
 
 def test_a_pure_neumann_field_fixes_the_constant_with_a_source():
     op = operator("disk", neumann=("boundary",), tol=1e-5)
     x = cover(op, 8)
     data, f = (torch.full((len(a),), v) for a, v in ((op.boundary, -2.0), (op.source_nodes, -4.0)))
-    close(mb.nn.Field(op.plan(x))(data, f), 1 - (x * x).sum(axis=1), 1e-5)
+    close(mb.nn.Field(op.plan(x), check=False)(data, f), 1 - (x * x).sum(axis=1), 1e-5)
 
 
 def test_a_field_on_uniform_nodes():
     op = mb.learn(mb.Laplace(), SHAPES["disk"](), sampler=mb.RandomSources(500), nodes=99, tol=0.1)
     plan, data = op.plan([[0.1, 0.2], [3, 3]], gradient=True), wave(0)(op.boundary.nodes)
-    for found, exact in zip(mb.nn.Field(plan)(torch.tensor(data)), plan(data), strict=True):
+    for found, exact in zip(
+        mb.nn.Field(plan, check=False)(torch.tensor(data)), plan(data), strict=True
+    ):
         close(found, exact, 1e-9)
 
 
 @pytest.mark.parametrize("factor", [1, 1 + 2j])
 def test_the_boundary_map(device, factor):
     op, u = operator("disk", 2, tol=1e-4), wave(2)
-    module = mb.nn.BoundaryMap(op).to(device)
+    module = mb.nn.BoundaryMap(op, check=False).to(device)
     data = torch.tensor(factor * u(op.boundary.nodes), device=device, requires_grad=True)
     close(module(data.expand(2, 3, -1))[1, 2], factor * u.dudn(op.boundary), 1e-4)
     assert torch.autograd.gradcheck(module, data, fast_mode=True)
@@ -150,7 +162,7 @@ def test_modules_keep_their_precision_whatever_the_host_allows(device, setting):
     plan, _, data, _ = mixed()
     op = operator("square", 2, ("top",), 1e-5)
     before = torch.get_float32_matmul_precision()
-    for module in (mb.nn.Field(plan), mb.nn.BoundaryMap(op)):
+    for module in (mb.nn.Field(plan, check=False), mb.nn.BoundaryMap(op, check=False)):
         module.to(device, torch.float32)
         given = torch.tensor(np.tile(data.real[0], (32, 1)), device=device, requires_grad=True)
 
@@ -187,7 +199,7 @@ def test_checks_and_bad_input():
         with pytest.raises(ValueError, match="data is on cpu, and the module on meta"):
             module.to("meta")(rough)
     with pytest.raises(TypeError, match=r"what Operator\.plan returns"):
-        mb.nn.Field(op)
+        mb.nn.Field(op, check=False)
 
 
 @functools.cache
@@ -206,7 +218,7 @@ def test_a_field_takes_sources_in_3d(shape):
     boundary, y = op.boundary, op.source_nodes
     x = np.vstack([y[:: len(y) // 8], boundary.nodes[:2], y[5] + 1e-9, [(9, 9, 9)]])
     plan = op.plan(x, gradient=True)
-    field = mb.nn.Field(plan).float()
+    field = mb.nn.Field(plan, check=False).float()
 
     # A wave is mostly the polynomial's share, and a bump that reaches the wall the integral's.
     a, center, width = np.array([2, 1, -1]), np.array([3.7, 0.5, 0.4]), 0.25
@@ -238,4 +250,4 @@ def test_materials_in_3d_say_that_they_take_no_source():
     core = mb.Material(mb.sphere((0, 0, 0), 0.5), coefficient=2.0)
     op = mb.learn(mb.Laplace(), ball, materials=[core], tol=1e-2)
     with pytest.raises(ValueError, match="materials and the whole space take no source f"):
-        mb.nn.Field(op.plan([0, 0, 0]))(torch.ones(len(op.boundary)), torch.ones(5))
+        mb.nn.Field(op.plan([0, 0, 0]), check=False)(torch.ones(len(op.boundary)), torch.ones(5))

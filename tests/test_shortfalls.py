@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from cases import SHAPES, operator
+from cases import SHAPES, operator, unrefined
 
 import madbno as mb
 from madbno.shortfalls._shortfall import Cure, Kind, Result, Shortfall
@@ -37,7 +37,7 @@ def test_every_kind_has_words_of_its_own():
 
 
 def test_a_jump_is_found_with_its_place_and_its_part():
-    op = operator("square", tol=1e-4)
+    op = unrefined("square", tol=1e-4)
     found = found_by(lambda: op.solve(on_top(lambda x: 1.0 * (x[:, 0] < 0.3701))))
     assert (found.kind, found.part, found.cure) == (Kind.JUMP, "top", Cure(new_part=True))
     assert found.where == pytest.approx([0.3701, 1], abs=1e-4)
@@ -53,7 +53,7 @@ def test_a_jump_is_found_with_its_place_and_its_part():
     ],
 )
 def test_the_resolution_that_a_shortfall_names_cures_it(kind, data, source):
-    found = found_by(lambda: operator("square", tol=1e-4).solve(data, source))
+    found = found_by(lambda: unrefined("square", tol=1e-4).solve(data, source))
     assert found.kind is kind
     finer = mb.learn(mb.Laplace(), SHAPES["square"](), tol=1e-4, resolution=found.cure.resolution)
     assert finer.solve(data, source).error < 1e-4 < found.error
@@ -62,6 +62,8 @@ def test_the_resolution_that_a_shortfall_names_cures_it(kind, data, source):
 def test_a_batch_counts_the_solutions_that_miss():
     op = operator("square", tol=1e-4)
     noise = np.random.default_rng(0).normal(size=len(op.boundary))
-    found = found_by(lambda: op.solve(1 + np.outer([0, 1e-3, 0, 1e-3, 0], noise)))
+    found = found_by(
+        lambda: op.solve(op.boundary.nodes.sum(axis=1) + np.outer([0, 1e-3, 0, 1e-3, 0], noise))
+    )
     assert (found.kind, found.count) == (Kind.NOISE, (2, 0, 5))
     assert found.cure.tol > found.error

@@ -5,6 +5,7 @@ Every search starts from the operator's own engine, and so no result depends on 
 """
 
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,14 +21,14 @@ from madbno.shortfalls._shortfall import Kind, Result, Shortfall
 from madbno.shortfalls._warning import collected_shortfalls, report
 from madbno.sources._incident import poles_of
 
+_OF_THE_SOURCE = Kind.ROUGH_SOURCE, Kind.UNRESOLVED_SOURCE
 _INCURABLE = {
     Kind.NOISE,
     Kind.SINGLE_PRECISION_DATA,
     Kind.UNEQUAL_FACES,
     Kind.ROUNDED_COORDINATES,
     Kind.COARSE_OPERATOR,
-    Kind.ROUGH_SOURCE,
-    Kind.UNRESOLVED_SOURCE,
+    *_OF_THE_SOURCE,
     Kind.IN_A_ZONE,
 }
 
@@ -83,8 +84,10 @@ class Cures:
                     break
         if best is None:
             return None
-        for shortfall in best[1]:
-            report(shortfall)
+        for own in best[1]:
+            # What the finer nodes still miss is small and local, and shows its cause less clearly.
+            is_miss = own.result is Result.SOLUTIONS and own.kind not in _OF_THE_SOURCE
+            report(replace(miss, error=own.error, count=own.count) if is_miss else own)
         return best[0]
 
     def _attempts(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
+from madbno._safety import OF_A_DOUBTFUL_SLOPE
 from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.shortfalls._warning import collected_shortfalls, report
 
@@ -19,7 +20,9 @@ def climbed(attempts: Iterable[Callable[[], T]], keeps_last: bool = False) -> T:
     Attempts that overwrite each other's results must keep the last.
     """
     best: tuple[float, T, list[Shortfall]] | None = None
+    has_climbed = False
     for attempt in attempts:
+        has_climbed = best is not None
         with collected_shortfalls() as shortfalls:
             result = attempt()
         error = max((each.error or 0.0 for each in shortfalls if each.kind in _CURABLE), default=0)
@@ -29,5 +32,11 @@ def climbed(attempts: Iterable[Callable[[], T]], keeps_last: bool = False) -> T:
             break
     assert best is not None
     for shortfall in best[2]:
-        report(shortfall)
+        if not (has_climbed and _is_doubtful(shortfall)):
+            report(shortfall)
     return best[1]
+
+
+def _is_doubtful(shortfall: Shortfall) -> bool:
+    error, tol = shortfall.error or 0.0, shortfall.tol or 0.0
+    return shortfall.kind is Kind.DERIVATIVE and error <= OF_A_DOUBTFUL_SLOPE * tol

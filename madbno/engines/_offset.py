@@ -29,9 +29,6 @@ _ROUNDINGS = 300
 # The most held nodes that are looked at.
 _SAMPLES = 64
 
-# A map is corrected if it misses a constant by this share of `tol`.
-_INEXACT = 1e-3
-
 _REAL = np.dtype(float)
 
 
@@ -125,11 +122,8 @@ class Offsets:
         """A map of the data, and of any source after those, that gives `wanted` for u = 1."""
         more = (0, linear.shape[0] - len(self.of_one))
         missing = wanted - linear.apply(np.pad(self.of_one, more)[None])
-        if np.abs(missing).max(initial=0.0) <= _INEXACT * self._conditions.problem.tol:
-            return linear
-        weights = self._weights * ~self._conditions.floating.any(axis=0)
-        correction = Chain(Matrix(np.pad(weights, more)[:, None]), Matrix(missing))
-        return BlockSum(linear.shape, [Block(ALL, ALL, linear), Block(ALL, ALL, correction)])
+        weights = np.pad(self._weights * ~self._conditions.floating.any(axis=0), more)
+        return _Corrected(linear, weights[:, None], missing)
 
     def _if_large(self, mean: Values, data: Values, on: Backend) -> Values:
         """The mean, if it is above what the rest of the data make of u."""
@@ -142,6 +136,18 @@ class Offsets:
         """∫ f less the charges, with the batch axes of those."""
         net = np.zeros(()) if f is None else volume.at_nodes(f, "source") @ volume.weights
         return net - net_charge(fields) / self._conditions.problem.media[0].coefficient
+
+
+class _Corrected(BlockSum):
+    """A map plus a term of rank one. Its matrix keeps the digits of the map's own."""
+
+    def __init__(self, linear: LinearMap, column: Array, row: Array) -> None:
+        terms = linear, Chain(Matrix(column), Matrix(row))
+        super().__init__(linear.shape, [Block(ALL, ALL, term) for term in terms])
+        self._terms = terms
+
+    def matrix(self) -> Array:
+        return self._terms[0].matrix() + self._terms[1].matrix()
 
 
 def _less(function: Function, amounts: Array, name: str) -> Function:

@@ -1,6 +1,6 @@
 """From right-hand sides to what an engine solves for, with incident fields and floating parts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -68,6 +68,13 @@ class Rung:
             self._sharper.append(None if engine is None else Rung(engine, True))
             del self._sharper[1:]
         return self._sharper[0]
+
+    def upwards(self) -> Iterator["Rung"]:
+        """This rung and the sharper ones, each of which is built when it is reached."""
+        rung: Rung | None = self
+        while rung is not None:
+            yield rung
+            rung = rung.sharper()
 
     def posed(self, given: Given) -> Posed:
         """The engine's share of some right-hand sides."""

@@ -1,7 +1,6 @@
 """The problem as the user posed it: with offsets, incident fields and floating parts."""
 
 import functools
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -62,7 +61,9 @@ class TotalEngine(Engine):
     def unknown(self, data: BoundaryData) -> Array:
         given = self.given(data, None)
         with collected_shortfalls() as shortfalls:
-            found = climbed(functools.partial(self._unknown, given, own) for own in self._rungs())
+            found = climbed(
+                functools.partial(self._unknown, given, own) for own in self.rung.upwards()
+            )
         if (field := self.cures.cured(given, shortfalls)) is not None:
             conditions = self.conditions
             is_flux = conditions.rows.gives_u & ~conditions.floating.any(axis=0)
@@ -75,6 +76,8 @@ class TotalEngine(Engine):
 
     def boundary_map(self) -> LinearMap:
         linear = self._of_inner_data()
+        if self.offsets is not None:
+            linear = self.offsets.exact_for_constants(linear, self.offsets.unknown_of_one)
         return linear if self.outer is None else self.outer.around(linear)
 
     def screen(self, rows: int) -> Screen | None:
@@ -82,12 +85,6 @@ class TotalEngine(Engine):
 
     def plan(self, points: Array, spec: PlanSpec) -> TotalPlan:
         return TotalPlan(self, points, spec)
-
-    def _rungs(self) -> Iterator[Rung]:
-        rung: Rung | None = self.rung
-        while rung is not None:
-            yield rung
-            rung = rung.sharper()
 
     def _unknown(self, given: Given, rung: Rung) -> Array:
         held = rung.posed(given).data

@@ -1,6 +1,7 @@
 """The solutions of the problem as the user posed it."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -98,6 +99,11 @@ class TotalField(Field):
     def size(self) -> Array:
         return self.inner.size
 
+    @property
+    def sharpest(self) -> Rung:
+        """The last rung that any result has needed."""
+        return [self._rung, *self._sharper][-1]
+
     def values(self, points: Array) -> Array:
         return self._finished(self._at(self.inner, points, False, "all"))
 
@@ -184,8 +190,7 @@ class TotalField(Field):
 
     def _ladder(self) -> Iterator[Field]:
         yield self.inner
-        rung: Rung | None = self._rung
-        while rung and (rung := rung.sharper()):
+        for rung in itertools.islice(self._rung.upwards(), 1, None):
             if rung not in self._sharper:
                 again = solved_again(rung.engine, self.inner)
                 self._sharper[rung] = again.for_viewing() if self._is_viewed else again

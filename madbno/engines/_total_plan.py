@@ -1,5 +1,6 @@
 """The plan of the problem as the user posed it."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -8,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from madbno._arrays import Array
+from madbno._errors import IllPosedError
 from madbno._threads import run_chunks
 from madbno.engines._base import Allocate, CheckedMap, PlanSpec, TotalFieldMap
 from madbno.engines._cures import Cures
@@ -26,6 +28,10 @@ from madbno.sources._incident import AnySource
 
 # The right-hand sides to which a thread adds their offsets at a time.
 _CHUNK = 64
+
+# The waves that stand for ordinary data: their directions, and their radians across the domain.
+_DIRECTIONS = np.array([[0.8, 0.6], [-0.28, 0.96]])
+_RADIANS = 4.0
 
 _PLAIN = np.dtype(float), np.dtype(complex)
 
@@ -46,11 +52,11 @@ class Total(Protocol):
 class TotalPlan(CheckedMap):
     """An engine's plan, with the incident fields evaluated at its points in each call.
 
-    A call whose derivatives miss goes to the plan of a sharper engine, which is then kept.
+    A call whose derivatives miss goes on to the plan of a sharper engine, which is then kept.
     """
 
     def __init__(self, total: Total, points: Array, spec: PlanSpec) -> None:
-        rung = total.rung
+        self._rung = rung = _for_gradients(total, points) if spec.gradient else total.rung
         self._inner = inner = rung.engine.plan(points, spec)
         super().__init__(total.conditions, inner.volume, spec, inner.inside)
         self._total = total
@@ -93,9 +99,10 @@ class TotalPlan(CheckedMap):
             return results
 
         def attempts() -> Iterator[Callable[[], None]]:
-            yield lambda: self._applied(self._total.rung, given, once)
-            if (sharper := self._total.rung.sharper()) is not None:
-                yield lambda: self._applied(sharper, given, once)
+            for rung in self._rung.upwards():
+                yield lambda rung=rung: self._applied(rung, given, once)  # type: ignore[misc]
+            if self._rung.may_refine and self._inner.conditions.problem.has_materials:
+                # Only a solution of its own keeps the digits of ∇u in a good conductor.
                 yield lambda: self._write(self._total.cures.plain(given), results)
 
         with collected_shortfalls() as shortfalls:
@@ -108,7 +115,7 @@ class TotalPlan(CheckedMap):
 
     def linear_map(self, with_source: bool) -> LinearMap:
         total = self._total
-        floating, outer = total.rung.floating, total.outer
+        floating, outer = self._rung.floating, total.outer
         if floating is not None and with_source:
             raise ValueError("a module takes no source if some part is floating")
         linear = self._inner.linear_map(with_source)
@@ -119,7 +126,7 @@ class TotalPlan(CheckedMap):
         return linear if outer is None else outer.before(linear)
 
     def screen(self, rows: int, with_source: bool) -> Screen | None:
-        if with_source and self._total.rung.floating is not None:
+        if with_source and self._rung.floating is not None:
             return None
         return self._screens.around(self._inner.screen(rows, with_source), with_source)
 
@@ -157,6 +164,26 @@ class TotalPlan(CheckedMap):
     def _write(self, field: TotalField, results: list[Array]) -> None:
         for read, out in zip((field.values, field.gradient), results, strict=False):
             out[...] = read(self._points.anchors).reshape(out.shape)
+
+
+def _for_gradients(total: Total, points: Array) -> Rung:
+    """The rung that ordinary data need in 2D. In 3D the next is too dear for a trial."""
+    conditions = total.rung.engine.conditions
+    if not total.rung.may_refine or conditions.problem.domain.dim == 3:
+        return total.rung
+    is_free = ~(conditions.is_seam | conditions.floating.any(axis=0))
+    problem, boundary = conditions.problem, conditions.boundary
+    rate = max(_RADIANS / problem.domain.frame.size, problem.kernel.wavenumber)
+    waves = np.cos(
+        rate * _DIRECTIONS @ boundary.points.relative_to(problem.domain.frame.center).T + 1
+    )
+    data = conditions.balanced(waves * problem.usual_data[boundary.piece] * is_free)
+    given = Given(BoundaryData.plain(data.astype(problem.dtype)), None, [], None)
+    with collected_shortfalls(), contextlib.suppress(IllPosedError):
+        field = total.cures.plain(given)
+        field.gradient(points)
+        return field.sharpest
+    return total.rung
 
 
 def _add_offsets(u: Array, offsets: Array, lo: int, hi: int) -> None:

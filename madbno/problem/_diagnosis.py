@@ -82,10 +82,18 @@ def _between_faces(conditions: Conditions, values: Array) -> Shortfall | None:
 
 
 def _is_single(values: Array) -> bool:
-    """Whether the values are those of float32, and too varied to be so by chance."""
+    """Whether the values are those of float32, and too varied to be so by chance.
+
+    An offset may have been taken off them. Their differences then still have only 29 bits.
+    """
     with np.errstate(over="ignore"):
         rounded = values.astype(np.complex64)
-    return bool((rounded == values).all() and len(np.unique(values)) > min(len(values) / 4, 30))
+    apart = (values - values[0]).real
+    steps = np.ldexp(apart, 29 - np.frexp(np.abs(apart).max())[1])
+    is_coarse = (rounded == values).all() or (
+        apart.any() and np.abs(steps - steps.round()).max() < 1e-4
+    )
+    return bool(is_coarse and len(np.unique(values)) > min(len(values) / 4, 30))
 
 
 def _is_noise(boundary: BoundaryMesh, values: Array, part: str) -> bool:

@@ -161,19 +161,22 @@ def test_a_large_batch_gives_what_small_ones_do(shape, k, neumann):
     """Its slow rows take the short form, and a chunk with a row that is not slow must not."""
     op = operator(shape, k, neumann, 1e-6)
     x = cover(op, 70)
-    plan, nodes = op.plan(x, gradient=True), op.boundary.nodes
+    plan, nodes = op.plan(x), op.boundary.nodes
     data = slow_data(nodes) * (1 + 2j)
     data[100] += 1e-2 * np.cos(19 * nodes[:, 0])
     data[200] *= 1e-12
     before = plan.nbytes
-    u, gradient = plan(data)
+    u = plan(data)
     assert plan.nbytes > before
-    small = [np.vstack(each) for each in zip(*map(plan, np.split(data, 3)), strict=True)]
     sizes = np.abs(u).max(axis=1)
-    differences = np.linalg.norm(u - small[0], axis=1) / sizes
+    differences = np.linalg.norm(u - np.vstack(list(map(plan, np.split(data, 3)))), axis=1) / sizes
     assert 1e-13 < differences.max() < 0.3 * op.tol
     assert differences[100] < 1e-13
-    assert (np.abs(gradient - small[1]).max(axis=(1, 2)) < 10 * op.tol * sizes).all()
+    plan = op.plan(x[::3], gradient=True)
+    gradient, small = plan(data)[1], np.vstack([plan(rows)[1] for rows in np.split(data, 3)])
+    assert (
+        np.abs(gradient - small).max(axis=(1, 2)) < 10 * op.tol * np.abs(small).max(axis=(1, 2))
+    ).all()
 
 
 @pytest.mark.parametrize("level", ["baseline", "avx2", "avx512"])

@@ -204,7 +204,7 @@ class TestOnAGpu:
         monkeypatch.setattr(_torch_backend, "_MOST_BY_CHOICE", most)
         op, _, data, _ = square()
         plan = op.plan(np.vstack([grid((0.1, 0), (0.9, 1), 12), [[2, 2]]]), gradient=True)
-        field, f = mb.nn.Field(plan).to("cuda"), np.cos(op.source_nodes[:, 0])
+        field, f = mb.nn.Field(plan, check=False).to("cuda"), np.cos(op.source_nodes[:, 0])
         given = [torch.zeros(a.shape, dtype=torch.float64, device="cuda") for a in (data, f)]
 
         def calls():

@@ -90,7 +90,7 @@ def test_learn_once_and_solve_a_batch(run):
         run("solve op.madbno --data batch.npy --data left=0 --points points.npy -o u.npy")[0] == 0
     )
     np.testing.assert_allclose(np.load("u.npy"), np.outer([1, 2], [np.exp(-1j), np.nan]), atol=1e-6)
-    status, _, err = run("solve op.madbno --data sin(400*x)")
+    status, _, err = run("solve op.madbno --data sin(1e9*x**2)")
     assert (status, err.count("\n"), err[:28]) == (0, 1, "madbno: warning: the solutio")
     assert "fixed by the saved operator" in run("solve op.madbno --data 0 --tol 1e-3")[2]
     assert "fixed by the saved operator" in run("solve op.madbno --data 0 --yukawa 0")[2]

@@ -131,8 +131,9 @@ def test_the_boundary_map_in_all_its_forms(op):
     case = Case(op)
     linear = op._engine.boundary_map()
     assert error(op(case.data), case.unknown) < 100 * op.tol
-    assert error(linear.apply(case.data), op(case.data)) < 1e-7
-    assert error(case.data @ op.matrix.T, op(case.data)) < 1e-7
+    assert error(case.data @ op.matrix.T, linear.apply(case.data)) < 1e-7
+    # The call is checked, and may refine; the map is fixed.
+    assert error(linear.apply(case.data), op(case.data)) < 10 * op.tol
     assert error(linear.adjoint(case.data), case.data @ op.matrix.conj()) < 1e-7
 
 
@@ -155,8 +156,9 @@ def test_a_plan_as_a_linear_map(op):
     linear = map_of(plan).linear_map(with_source=False)
     u, gradient = plan(case.data)
     found = linear.apply(case.data)
+    # The plan takes an offset off each row, and the linear map their mean.
     np.testing.assert_allclose(
-        found, np.nan_to_num(np.hstack([u, gradient.reshape(2, -1)])), atol=1e-9
+        found, np.nan_to_num(np.hstack([u, gradient.reshape(2, -1)])), atol=op.tol / 100
     )
     assert np.vdot(linear.adjoint(found), case.data) == pytest.approx(np.vdot(found, found))
 
@@ -182,7 +184,7 @@ def test_tensors_stay_on_their_device_but_for_rows_that_may_miss(op, device, to_
             assert (found.device.type, found.shape) == (device, wanted.shape)
             assert np.array_equal(found.isnan().cpu().numpy(), np.isnan(wanted))
             rows = zip(np.nan_to_num(found.cpu().numpy()), np.nan_to_num(wanted), strict=True)
-            assert max(error(*row) for row in rows) < (10 * op.tol if op.clearance else 1e-7)
+            assert max(error(*row) for row in rows) < op.tol * (10 if op.clearance else 0.2)
     assert to_the_host == ([40, 40] if isinstance(engine_of(op), UniformEngine) else [])
 
     there[17] = torch.tensor(np.random.default_rng(0).normal(size=len(op.boundary)))

@@ -14,9 +14,9 @@ AXES = np.array([1.2, 0.6])
 
 
 @functools.cache
-def weakly_cooled(alpha, tol):
+def weakly_cooled(alpha, tol, **options):
     ellipse = mb.curve(lambda t: AXES * np.column_stack([np.cos(t), np.sin(t)]))
-    return mb.learn(mb.Laplace(), ellipse, robin={"boundary": alpha}, tol=tol)
+    return mb.learn(mb.Laplace(), ellipse, robin={"boundary": alpha}, tol=tol, **options)
 
 
 def u(x):
@@ -28,23 +28,20 @@ def robin_data(op, alpha):
     return 4 * np.cos(4 * x[:, 0] + 1) * op.boundary.normals[:, 0] + alpha * u(x)
 
 
-@pytest.mark.parametrize(
-    ("alpha", "tol", "may_warn"),
-    [(1e-2, 1e-4, False), (1e-3, 1e-3, False), (1e-3, 1e-4, True), (1e-3, 1e-6, True)],
-)
-def test_a_source_in_a_weakly_cooled_ellipse(alpha, tol, may_warn):
+@pytest.mark.parametrize(("alpha", "tol"), [(1e-2, 1e-4), (1e-3, 1e-3), (1e-3, 1e-4), (1e-3, 1e-6)])
+def test_a_source_in_a_weakly_cooled_ellipse(alpha, tol):
     op = weakly_cooled(alpha, tol)
     sol, warned = checked(lambda: op.solve(robin_data(op, alpha), lambda x: -16 * u(x)))
     x = cover(op, 15)
     found = error(sol(x), u(x))
     assert found < sol.error
-    assert found < tol or warned
-    assert may_warn or not warned
+    assert found < tol
+    assert not warned
 
 
 def test_a_warning_names_the_amplification_and_a_tolerance_that_cures_it():
     def solved(tol):
-        op = weakly_cooled(1e-3, tol)
+        op = weakly_cooled(1e-3, tol, sampler=mb.GradedSources())
         return checked(lambda: op.solve(robin_data(op, 1e-3), lambda x: -16 * u(x)))
 
     _, warning = solved(1e-4)
@@ -57,7 +54,10 @@ def test_plans_and_modules_keep_the_net_flux_of_a_source():
     data, f = robin_data(op, 1e-2), -16 * u(op.source_nodes)
     plan = op.plan(x)
     assert error(plan(data, f), u(x)) < op.tol
-    assert error(mb.nn.Field(plan)(torch.tensor(data), torch.tensor(f)).numpy(), u(x)) < op.tol
+    assert (
+        error(mb.nn.Field(plan, check=False)(torch.tensor(data), torch.tensor(f)).numpy(), u(x))
+        < op.tol
+    )
 
 
 def test_a_rough_source_in_a_ball_keeps_its_flux():

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from cases import SHAPES, checked, error, operator
+from cases import SHAPES, checked, error, operator, unrefined
 
 import madbno as mb
 
@@ -57,16 +57,20 @@ def test_noise_is_named_as_noise_and_the_looser_tolerance_is_met(shape, kind):
 
 def test_a_table_has_kinks_and_vertices_at_them_are_the_cure():
     with pytest.warns(mb.AccuracyWarning, match="kink there, which resolution= does not cure. Put"):
-        operator("square", tol=1e-4).solve(on_top(table))
+        unrefined("square", tol=1e-4).solve(on_top(table))
     vertices = [(0, 0), (1, 0)] + [(x, 1) for x in KNOTS[::-1]]
     with_knots = mb.polygon(vertices, ["bottom", "right", *["top"] * 10, "left"])
     sol = mb.learn(mb.Laplace(), with_knots, tol=1e-4).solve(on_top(table))
     assert error(sol(TOP), table(TOP)) < 1e-4
 
 
+def test_by_default_a_table_is_met():
+    assert error(operator("square", tol=1e-8).solve(on_top(table))(TOP), table(TOP)) < 1e-8
+
+
 def test_a_jump_is_located_and_a_new_part_is_the_cure():
     with pytest.warns(mb.AccuracyWarning, match=r"near \(0\.37.*'top'.* jump.* new part"):
-        operator("square", tol=1e-4).solve(on_top(lambda x: 1.0 * (x[:, 0] < 0.3701)))
+        unrefined("square", tol=1e-4).solve(on_top(lambda x: 1.0 * (x[:, 0] < 0.3701)))
     vertices = [(0, 0), (1, 0), (1, 1), (0.3701, 1), (0, 1)]
     op = mb.learn(mb.Laplace(), mb.polygon(vertices, list("aaaba")), tol=1e-4)
     assert op.solve({"a": 0, "b": 1})([[0.36, 1], [0.38, 1]]) == pytest.approx([1, 0], abs=1e-4)
@@ -78,7 +82,7 @@ def test_a_jump_is_located_and_a_new_part_is_the_cure():
     ids=["wave", "bump"],
 )
 def test_smooth_data_that_vary_quickly_are_met_with_the_resolution_that_is_named(function):
-    _, warning = checked(lambda: operator("square", tol=1e-6).solve(on_top(function)))
+    _, warning = checked(lambda: unrefined("square", tol=1e-6).solve(on_top(function)))
     assert "they are smooth" in warning
     resolution = suggested("resolution", warning)
     op = mb.learn(mb.Laplace(), SHAPES["square"](), tol=1e-6, resolution=resolution)

@@ -56,7 +56,7 @@ def test_batches_the_boundary_map_and_modules_take_total_fluxes():
     data = np.where(wire, q, 1.0)
     assert error(op.solve({"wire": q, "shield": 1})(x), exact) < 1e-8
     assert error(plan(data[0]), exact[0]) < 1e-8
-    assert error(mb.nn.Field(plan)(torch.tensor(data)).numpy(), exact) < 1e-8
+    assert error(mb.nn.Field(plan, check=False)(torch.tensor(data)).numpy(), exact) < 1e-8
     unknown = np.where(wire, 1 + q * np.log(2) / (2 * np.pi), -q / (4 * np.pi))
     assert error(op(data), unknown) < 1e-7
     assert error(data @ op.matrix.T, unknown) < 1e-7

@@ -52,7 +52,7 @@ def test_sources_plans_and_modules_under_mixed_conditions(k):
     x = grid(n=12) * 0.9 + 0.05
     plan = op.plan(x)
     assert error(plan(data, np.tile(f, (70, 1))), np.tile(u(x), (70, 1))) < 1e-8
-    found = nn.Field(plan)(torch.tensor(data), torch.tensor(f))
+    found = nn.Field(plan, check=False)(torch.tensor(data), torch.tensor(f))
     assert error(found.numpy(), u(x)) < 1e-7
 
 

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from cases import checked, error, operator
+from cases import checked, error, operator, unrefined
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
@@ -19,7 +19,8 @@ position = st.floats(0.1, 0.9)
 @functools.cache
 def outside_a_sphere(k=0, neumann=(), tol=1e-3):
     equation = mb.Helmholtz(k) if k else mb.Laplace()
-    return mb.learn(equation, mb.sphere((0, 0, 0), 1).exterior(), neumann=neumann, tol=tol)
+    options = {"neumann": neumann, "tol": tol, "sampler": mb.GradedSources()}
+    return mb.learn(equation, mb.sphere((0, 0, 0), 1).exterior(), **options)
 
 
 @functools.cache
@@ -33,7 +34,7 @@ def spot(center, width):
 
 @given(position, st.sampled_from([0, 1]), st.sampled_from([(), INSULATED]))
 def test_a_spot_of_a_thousandth_of_a_side_is_warned_of(where, background, neumann):
-    op = operator("square", neumann=neumann, tol=1e-8)
+    op = unrefined("square", neumann)
     data = dict.fromkeys(op.domain.parts, background)
     data["top"] = lambda x: background + spot([where, 1], 1e-3)(x)
     with pytest.warns(mb.AccuracyWarning, match="'top'.* jump") as caught:
@@ -43,14 +44,23 @@ def test_a_spot_of_a_thousandth_of_a_side_is_warned_of(where, background, neuman
     assert float(named) == pytest.approx(where, abs=2e-3)
 
 
+@settings(max_examples=4)
+@given(position, st.sampled_from([0, 293]))
+def test_by_default_such_a_spot_is_solved_for(where, background):
+    """On a circle, u at the centre is the mean of the data."""
+    op = operator("disk", tol=1e-8)
+    sol = op.solve(lambda x: background + spot([np.cos(7 * where), np.sin(7 * where)], 2.2e-3)(x))
+    assert sol([0, 0]) - background == pytest.approx(2 * np.arcsin(0.55e-3) / np.pi, abs=op.tol)
+
+
 @given(position)
 def test_a_function_that_seems_to_be_zero_is_searched_more_closely(where):
     with pytest.warns(mb.AccuracyWarning, match="do not resolve the data"):
-        operator("square", tol=1e-8).solve(spot([where, 0], 1.5e-4))
+        unrefined("square").solve(spot([where, 0], 1.5e-4))
 
 
 def test_plans_and_layer_potentials_look_between_the_nodes_too():
-    op, data = operator("square", tol=1e-8), spot([0.4321, 0], 1e-3)
+    op, data = unrefined("square"), spot([0.4321, 0], 1e-3)
     with pytest.warns(mb.AccuracyWarning, match="do not resolve the data"):
         op.plan([[0.5, 0.5]])(data)
     with pytest.warns(mb.AccuracyWarning, match="do not resolve the data"):
@@ -60,7 +70,7 @@ def test_plans_and_layer_potentials_look_between_the_nodes_too():
 
 
 def test_spots_that_the_nodes_miss_do_not_pass_for_balanced_or_unbalanced_data():
-    op = operator("disk", neumann="boundary", tol=1e-8)
+    op = unrefined("disk", "boundary")
     inflow, outflow = (spot([np.cos(t), np.sin(t)], 2.2e-3) for t in (0.3, 2.0))
     with pytest.warns(mb.AccuracyWarning, match="do not resolve the data"):
         op.solve(lambda x: inflow(x) - outflow(x))

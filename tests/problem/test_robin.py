@@ -84,7 +84,10 @@ def test_the_modules_keep_a_complex_alpha(dtype):
     robin, v = {"boundary": 1 - 2j}, Exact(lambda x, y: x * x + y)
     op = mb.learn(mb.Laplace(), SHAPES["disk"](), robin=robin, tol=1e-4)
     x, data = cover(op, 5)[:30], torch.tensor(data_of(v, op, robin))
-    field, module = mb.nn.Field(op.plan(x)).to(dtype), mb.nn.BoundaryMap(op).to(dtype)
+    field, module = (
+        mb.nn.Field(op.plan(x), check=False).to(dtype),
+        mb.nn.BoundaryMap(op, check=False).to(dtype),
+    )
     source = torch.full((len(op.source_nodes),), 2.0, dtype=torch.float64, requires_grad=True)
     assert error(field(data, source).detach().numpy(), v(x)) < 1e-4
     assert error(module(data.real).numpy(), op(data.real.numpy())) < 1e-5

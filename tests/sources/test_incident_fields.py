@@ -5,7 +5,18 @@ import re
 
 import numpy as np
 import pytest
-from cases import angles, checked, circle, cover, equation, error, green, operator, reference_sum
+from cases import (
+    angles,
+    checked,
+    circle,
+    cover,
+    equation,
+    error,
+    green,
+    operator,
+    reference_sum,
+    unrefined,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
@@ -101,21 +112,21 @@ def test_the_optical_theorem_and_reciprocity_for_360_directions_far_from_the_ori
     scattered = 2 * np.pi * (abs(far) ** 2).mean(axis=1)
     assert error(scattered, -np.sqrt(8 * np.pi / k) * (1j**0.5 * far.diagonal()).real) < 1e-7
     assert error(far, np.roll(far, 180, (0, 1)).T) < 1e-7
-    x = cover(op, 10)[::20]
+    x = cover(op, 10)[1::20]  # The first is a corner, where the gradient is infinite.
     u, gradient = op.plan(x, gradient=True)(0, mb.PlaneWave(d))
     assert error(u, sol(x)) < 1e-7
     assert error(gradient, sol.gradient(x)) < 1e-4
 
 
-def test_a_far_field_that_is_lost_in_the_error_of_u_warns_until_tol_is_smaller():
+def test_a_far_field_that_is_lost_in_the_error_of_u_is_refined_for_or_warns():
     """By Rayleigh, F(d) + F(−d) is −2ck² × the area for a small hard body."""
     k, outside = 1e-3, mb.polygon([(0, 0), (1, 0), (0.2, 0.7)]).exterior()
     exact = -2 * k**2 * 0.35 * np.sqrt(1j / (8 * np.pi * k))
     rough, fine = (
-        mb.learn(mb.Helmholtz(k), outside, neumann="boundary", tol=tol).solve(
+        mb.learn(mb.Helmholtz(k), outside, neumann="boundary", tol=1e-3, sampler=sampler).solve(
             0, mb.PlaneWave([0, 1])
         )
-        for tol in (1e-3, 1e-7)
+        for sampler in (mb.GradedSources(), None)
     )
     assert "smaller tol" in checked(lambda: rough.far_field([0, 1]))[1]
     assert fine.far_field([[0, 1], [0, -1]]).sum() == pytest.approx(exact, rel=1e-2)
@@ -219,7 +230,7 @@ def test_functions_as_data_are_still_checked_beside_a_source():
     sol = op.solve(lambda x: x[:, 0], source)
     assert error(sol.scattered(x), x[:, 0] + kelvin(x, np.array([0.1, 0.2]))) < 1e-8
     with pytest.warns(mb.AccuracyWarning, match=r"a jump"):
-        op.solve(lambda x: x[:, 0] > 0.3, source)
+        unrefined("disk").solve(lambda x: x[:, 0] > 0.3, source)
 
 
 def test_a_thousand_dipoles_are_one_batch():

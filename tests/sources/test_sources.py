@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from cases import SHAPES, SIDES, Exact, cover, error, grid, mask, operator, reentrant
+from cases import SHAPES, SIDES, Exact, cover, error, grid, mask, operator, reentrant, unrefined
 from scipy import special
 
 import madbno as mb
@@ -136,7 +136,7 @@ def test_the_estimate_covers_the_source():
 def test_a_source_too_close_to_the_boundary_names_its_cure():
     _, f = bump(np.array([0.5, 0.04]), 0.005)
     with pytest.warns(mb.AccuracyWarning, match="narrow source close to the boundary needs resol"):
-        operator("square", tol=1e-8).solve(0, lambda x: np.abs(f(x)) ** 2)
+        unrefined("square").solve(0, lambda x: np.abs(f(x)) ** 2)
     op = mb.learn(mb.Laplace(), SHAPES["square"](), resolution=0.04)
     assert op.solve(0, lambda x: np.abs(f(x)) ** 2).error < 1e-8
 
@@ -199,7 +199,7 @@ def test_functions_as_data_are_still_checked_between_the_nodes():
     assert error(sol(grid(n=9)), np.tile(SOLUTIONS[1](grid(n=9)), (2, 1))) < 1e-10
     assert np.array_equal(sol.dudn[0, mask(op, ["left"])], np.zeros(mask(op, ["left"]).sum()))
     with pytest.warns(mb.AccuracyWarning, match="do not resolve the data"):
-        op.solve(lambda x: np.sin(400 * x[:, 0]), 1)
+        unrefined("square").solve(lambda x: np.sin(400 * x[:, 0]), 1)
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1e6, 0), (1, 1e4)])

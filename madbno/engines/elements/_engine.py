@@ -15,7 +15,7 @@ from madbno.engines.elements._goals import Goal, NormalDerivatives
 from madbno.engines.elements._learner import Learner, bytes_for
 from madbno.engines.elements._located import Located
 from madbno.engines.elements._plan import ElementPlan
-from madbno.engines.elements._points import Gradients, Values
+from madbno.engines.elements._points import SlopesOnSheets, Values
 from madbno.engines.elements._posing import Posing
 from madbno.engines.elements._preparation import as_linear_map, prepared
 from madbno.engines.elements._questions import Questions
@@ -135,7 +135,7 @@ class ElementEngine(TotalFieldEngine):
             goal = NormalDerivatives(surface, closed, np.ones(len(closed), bool))
             goals.append((goal, placed(len(closed), 0, closed, len(boundary))))
         if len(thin):
-            goal = Gradients(surface, Located.of_nodes(surface, thin), len(thin), True)
+            goal = SlopesOnSheets(surface, Located.of_nodes(surface, thin), len(thin), True)
             entries = boundary.normals[thin].ravel(), (np.arange(3 * len(thin)), thin.repeat(3))
             goals.append((goal, sparse.coo_array(entries, (3 * len(thin), len(boundary)))))
         return goals

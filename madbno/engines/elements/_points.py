@@ -36,6 +36,9 @@ _AT_A_CORNER = 0.12
 # the second number.
 _BESIDE_A_SLIVER = 3.0, 50.0
 
+# On the surface the error of a gradient is up to this many times its estimate.
+_ON_THE_SURFACE = 1.5
+
 # Outside a body, the scale of u falls from this share of its size away.
 _NEAR = 0.25
 
@@ -149,7 +152,8 @@ class Gradients(_AtPoints):
         squares = (abs(values) ** 2).reshape(len(values), len(self._is_singular), 3).sum(2)
         largest = on.largest(squares[:, np.flatnonzero(~self._is_singular)]) ** 0.5
         scale = OF_A_DERIVATIVE * on.maximum(largest, sizes.whole / self.surface.domain.frame.size)
-        return scale[:, None] / 3**0.5 + on.array(
+        shares = np.where(self.points.depth == 0, 1 / _ON_THE_SURFACE, 1.0).repeat(3) / 3**0.5
+        return scale[:, None] * on.array(shares) + on.array(
             np.where(self._is_singular, np.inf, 0.0).repeat(3)
         )
 
@@ -171,6 +175,12 @@ class Gradients(_AtPoints):
             self._is_singular[on] = ~is_at.all(axis=1) & (strengths.min(axis=1) > 0)
         blocks = self._fields(level, x, np.arange(len(x)))
         return Reading(level, BlockSum((level.basis.size, 3 * len(x)), blocks))
+
+
+class SlopesOnSheets(Gradients):
+    """∇u on both faces of sheets, for ∂u/∂n. Like that on closed surfaces, it is only improved."""
+
+    is_promised = False
 
 
 def _traces(mesh: Mesh, panel: Array, local: Array) -> sparse.csc_array:

@@ -10,7 +10,7 @@ from madbno.engines._base import OnData
 from madbno.engines.elements._goals import Fluxes, Goal, NormalDerivatives
 from madbno.engines.elements._learner import Learner
 from madbno.engines.elements._located import Located
-from madbno.engines.elements._points import Gradients, Values
+from madbno.engines.elements._points import Gradients, SlopesOnSheets, Values
 
 # The most parts whose fluxes are found together.
 _PARTS = 32
@@ -65,7 +65,7 @@ class Questions:
     def at_nodes(self, nodes: Array, gradient: bool) -> Goal:
         """u or ∇u at the nodes where it is unknown."""
         if gradient not in self._kept:
-            kind = Gradients if gradient else Values
+            kind = SlopesOnSheets if gradient else Values
             self._kept[gradient] = kind(
                 self._surface, Located.of_nodes(self._surface, nodes), len(nodes), False
             )

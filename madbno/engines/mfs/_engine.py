@@ -9,7 +9,7 @@ from madbno._arrays import Array, times_real
 from madbno.engines._base import Field
 from madbno.engines._screen import Screen
 from madbno.engines._solver import CheckedEngine, Solved
-from madbno.engines.mfs._boundary_map import BoundaryMap
+from madbno.engines.mfs._boundary_map import MATRIX_NODES, BoundaryMap
 from madbno.engines.mfs._estimate import ResidualSketch
 from madbno.engines.mfs._field import MfsField
 from madbno.engines.mfs._screen import SketchScreen
@@ -20,9 +20,6 @@ from madbno.linalg._maps import LinearMap
 from madbno.potentials._volume import SourceLike
 from madbno.shortfalls._warning import report
 from madbno.sources._forcing import ParticularSolution
-
-# Up to this many nodes the boundary map is applied as a matrix, which takes a second to form.
-_MATRIX_NODES = 3000
 
 
 class MfsEngine(CheckedEngine):
@@ -39,7 +36,7 @@ class MfsEngine(CheckedEngine):
         return self.field(*self.solver.solve(data, source))
 
     def unknown(self, data: BoundaryData) -> Array:
-        if data.functions or len(self.conditions.boundary) > _MATRIX_NODES:
+        if data.functions or len(self.conditions.boundary) > MATRIX_NODES:
             return self._unknown_of(self.solver.solve(data)[0])
         shortfall = self.solver.check(data, self._sketch.suspects(self._sketch.screen(data)))
         report(shortfall)

@@ -103,7 +103,7 @@ class MfsPlan(CheckedMap):
             return
         if particular is not None and add is None:
             add = self._sources.adder(particular, screened.size, self.spec.gradient)
-        steps, beside_corners = self._steps(values, screened.size, particular, add)
+        steps = self._steps(values, screened.size, particular, add)
 
         def work(lo: int, hi: int) -> None:
             for step in steps:
@@ -114,10 +114,15 @@ class MfsPlan(CheckedMap):
             32 if particular is None or particular.source is None else 8,
         )
         run_chunks(work, len(values), min(most, _CHUNK))
-        if shortfall is None and self.spec.gradient:
-            report(beside_corners or self._check_slopes(values, screened.size, results[1]))
+        if self.spec.gradient:
+            given = values if particular is None else particular.given
+            of_slopes = self._finish(values, given, screened.size, results[1])
+            report(None if shortfall else of_slopes)
 
-    def _check_slopes(self, values: Array, sizes: Array, gradients: Array) -> Shortfall | None:
+    def _finish(
+        self, values: Array, given: Array, sizes: Array, gradients: Array
+    ) -> Shortfall | None:
+        """Check the gradients. The data were `given` before a source's traces were taken off."""
         if self._slopes is None:
             return None
         vectors = gradients.reshape(len(values), self.spec.count, self.spec.dim)
@@ -165,11 +170,8 @@ class MfsPlan(CheckedMap):
 
     def _steps(
         self, values: Array, sizes: Array, particular: ParticularTraces | None, add: Step | None
-    ) -> tuple[list[Step], Shortfall | None]:
-        """The steps that make the results, for the data (b, n) that are left after a source.
-
-        The shortfall is that of any gradients that are not compressed.
-        """
+    ) -> list[Step]:
+        """The steps that make the results, for the data (b, n) that are left after a source."""
         shorts = [each.short if len(values) >= _BATCH else None for each in self._maps]
 
         def interpolate(lo: int, hi: int, results: list[Array]) -> None:
@@ -180,7 +182,7 @@ class MfsPlan(CheckedMap):
                 else:
                     each.general.interpolate(each.general.top.apply(data), rows[lo:hi], np.nan)
 
-        return [interpolate, add] if add else [interpolate], None
+        return [interpolate, add] if add else [interpolate]
 
     def _matrices(self) -> list[Array]:
         """The results of the unit vectors, for u and for any gradient."""

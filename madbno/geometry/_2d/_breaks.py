@@ -26,6 +26,9 @@ _ZOOMS = 23
 _TELLING = 3
 _POWER = 2.5
 
+# It must also be so many times the differences beside it.
+_ABOVE_NOISE = 30.0
+
 # In t: the distance of samples from a corner, and the shortest edge that a cut may leave.
 _INSET = 1e-9
 _SHORTEST = 1e-7
@@ -55,6 +58,12 @@ class Cut(NamedTuple):
         """The region itself."""
         count = len(domain.outline.edges)
         return cls(domain, np.arange(count), np.zeros(count), np.ones(count))
+
+    def then(self, further: "Cut") -> "Cut":
+        """This cut, followed by one of its region."""
+        lo, width = self.lo[further.edge], (self.hi - self.lo)[further.edge]
+        ends = (lo + t * width for t in (further.lo, further.hi))
+        return Cut(further.region, self.edge[further.edge], *ends)
 
 
 def breaks_of(domain: Region2D, data: BoundaryData, sizes: Array, least: float) -> Breaks | None:
@@ -94,7 +103,8 @@ def breaks_of(domain: Region2D, data: BoundaryData, sizes: Array, least: float) 
         every, start = np.arange(len(edge)), found.argmax(axis=1)
         lo, hi = t[every, start], t[every, start + _ORDER]
         if zoom == _TELLING:
-            is_kept = found.max(axis=1) > np.maximum(first / _ZOOM ** (_POWER * zoom), rounding)
+            noise = np.maximum(rounding, _ABOVE_NOISE * np.median(found, axis=1))
+            is_kept = found.max(axis=1) > np.maximum(first / _ZOOM ** (_POWER * zoom), noise)
             edge, lo, hi = edge[is_kept], lo[is_kept], hi[is_kept]
             if len(edge) > MOST_BREAKS:
                 return None
@@ -106,7 +116,8 @@ def breaks_of(domain: Region2D, data: BoundaryData, sizes: Array, least: float) 
     order = np.lexsort((t, edge))
     order = order[np.diff(2 * edge[order] + t[order], prepend=-1) > _SHORTEST]
 
-    after = np.flatnonzero(has_function & has_function[outline.previous] & ~is_loop)
+    is_one_part = domain.piece_parts == domain.piece_parts[outline.previous]
+    after = np.flatnonzero(has_function & is_one_part & ~is_loop)
     near = np.tile([_INSET, 2 * _INSET], (len(after), 1))
     sides = sampled(after[:, None], near) - sampled(outline.previous[after, None], 1 - near)
     jumps = np.abs(sides @ [2.0, -1.0]).max(axis=0, initial=0.0) > max(least, rounding)
@@ -119,7 +130,9 @@ def cut_at(domain: Region2D, breaks: Breaks) -> Cut:
     cut = stretches(outline, breaks.edge, breaks.t, outline.points(breaks.edge, breaks.t).rounded())
     changed = {*breaks.edge.tolist(), *breaks.corners.tolist()}
     cut = [
-        own._replace(part=label_of([own.part, f"\x1e{i}"])) if own.edge in changed else own
+        own._replace(part=label_of([own.part, f"\x1e{len(cut)}.{i}"]))
+        if own.edge in changed
+        else own
         for i, own in enumerate(cut)
     ]
     loops: list[list[Edge]] = [[] for _ in domain.loops]

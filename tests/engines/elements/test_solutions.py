@@ -163,8 +163,9 @@ def test_a_module_and_its_gradient(k):
     op = learned(k, mb.surface(*bumpy(60)), tol=1e-2, clearance=0.3)
     plan = op.plan(np.vstack([clear_points(op, 30), op.boundary.nodes[:2]]))
     data = torch.tensor(np.cos(op.boundary.nodes.T), requires_grad=True)
-    u = mb.nn.Field(plan)(data)
-    assert error(u.detach().numpy(), plan(data.detach().numpy())) < 1e-10
+    u = mb.nn.Field(plan, check=False)(data)
+    # The plan takes an offset off each row, and the linear map their mean.
+    assert error(u.detach().numpy(), plan(data.detach().numpy())) < (1e-10 if k else op.tol / 100)
     u.sum().backward()
     assert (data.grad * data).sum().item() == pytest.approx(u.sum().item())
 

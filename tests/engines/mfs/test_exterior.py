@@ -88,7 +88,7 @@ def test_a_source_inside_a_body_with_corners(k):
     assert error(sol(x), exact) < 1e-7
     assert error(sol.gradient(x), slopes) < 1e-4
     assert error(mb.layer_potential(op.equation, boundary, x, sol.dudn, -sol.u), exact) < 1e-7
-    assert error(mb.nn.Field(op.plan(x))(torch.tensor(data)).numpy(), exact) < 1e-7
+    assert error(mb.nn.Field(op.plan(x), check=False)(torch.tensor(data)).numpy(), exact) < 1e-7
 
 
 def test_a_thin_airfoil(geometry_dir):

@@ -96,7 +96,12 @@ def test_plans_agree_with_solve_and_with_a_module():
     assert np.isnan(u[:, -1]).all()
     assert error(u[:, :-1], sol(x[:-1])) < 1e-5
     assert error(gradient[:, :-1], sol.gradient(x[:-1])) < 1e-4
-    assert error(mb.nn.Field(plan)(torch.tensor(data))[1].numpy()[:, :-1], gradient[:, :-1]) < 1e-10
+    assert (
+        error(
+            mb.nn.Field(plan, check=False)(torch.tensor(data))[1].numpy()[:, :-1], gradient[:, :-1]
+        )
+        < 1e-10
+    )
 
 
 def test_mixed_conditions_on_a_box():

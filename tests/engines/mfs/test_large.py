@@ -101,7 +101,7 @@ def test_a_long_outline_is_not_refined_for_its_own_test_data(caplog):
 def test_the_boundary_map_and_its_adjoint_need_no_matrix(coast):
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(2, len(coast.boundary)))
-    linear = coast.aslinearoperator()
+    linear = coast.aslinearoperator(check=False)
     assert y @ (linear @ x) == pytest.approx(x @ (linear.H @ y), rel=1e-5)
     assert engine_of(coast).boundary_map().nbytes == 0
 

@@ -93,7 +93,10 @@ def test_sources_integrals_and_modules_with_bent_and_curved_slits():
     sol = op.solve(data, f)
     assert error(sol(x), u(x)) < 1e-4
     assert sol.integral() == pytest.approx(u(op.source_nodes) @ op.source_weights, rel=1e-4)
-    assert error(mb.nn.Field(op.plan(x))(*map(torch.tensor, (data, f))).numpy(), u(x)) < 1e-4
+    assert (
+        error(mb.nn.Field(op.plan(x), check=False)(*map(torch.tensor, (data, f))).numpy(), u(x))
+        < 1e-4
+    )
 
 
 @settings(max_examples=6)

@@ -15,6 +15,7 @@ from cases import (
     error,
     operator,
     reentrant,
+    unrefined,
     wave,
 )
 from hypothesis import given, settings
@@ -146,7 +147,8 @@ UNRESOLVED = {
     + [(name, True) for name in UNRESOLVED if name != "spike"],
 )
 def test_unresolved_data_warn_on_every_path(name, as_array):
-    op, f = operator("square", tol=1e-8), UNRESOLVED[name]
+    op = operator("square", tol=1e-8) if as_array else unrefined("square")
+    f = UNRESOLVED[name]
     data = f(op.boundary.nodes) if as_array else f
     for call in (op, op.plan([[0.5, 0.5]]), op.solve):
         with pytest.warns(mb.AccuracyWarning, match="resolution=.* new part") as caught:
@@ -156,8 +158,15 @@ def test_unresolved_data_warn_on_every_path(name, as_array):
     assert sol.error > error(sol(edge), f(edge)) / 3
 
 
+@pytest.mark.parametrize("name", sorted(UNRESOLVED.keys() - {"root"}))
+def test_by_default_such_functions_are_resolved(name):
+    f, edge = UNRESOLVED[name], np.column_stack([np.linspace(1e-4, 1, 5001), np.zeros(5001)])
+    op = operator("square", tol=1e-6)
+    assert error(op.solve(f)(edge), f(edge)) < op.tol
+
+
 def test_unresolved_neumann_data_warn():
-    op = operator("square", neumann=("top", "bottom"))
+    op = unrefined("square", ("top", "bottom"), 1e-10)
     with pytest.warns(mb.AccuracyWarning, match="on part 'top'"):
         sol = op.solve(
             {"left": 0, "right": 0, "bottom": 0, "top": lambda x: np.sin(128 * np.pi * x[:, 0])}

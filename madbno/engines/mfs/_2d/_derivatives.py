@@ -77,11 +77,16 @@ class Derivatives:
         self.close = close_gradients(system)
 
     def mended(
-        self, solutions: Solutions, targets: Targets, found: Array, others: Array | None
+        self,
+        solutions: Solutions,
+        given: Array,
+        targets: Targets,
+        found: Array,
+        others: Array | None,
     ) -> tuple[Array, Array]:
         """Improve the plain derivatives (b, m, 1 or 2) in place; their errors, and the places.
 
-        `others` are the derivatives that a source adds.
+        `others` are the derivatives that a source adds, and `given` the data with its traces.
         """
         groups = self._grouped(targets)
         errors, places = np.zeros(len(found)), np.zeros((len(found), 2))
@@ -94,6 +99,10 @@ class Derivatives:
             added = 0.0 if others is None else others[rows]
             errors[rows], worst = self._mended(some, targets, groups, seen, found[rows], added)
             places[rows] = self.slopes.x[worst] + self._problem.domain.frame.center
+        if len(own := groups.finite):
+            added = np.zeros((1, len(own), 2)) if others is None else others[:, own]
+            slopes, jumps = self._on_corners(solutions, given, groups.corner[own], added)
+            found[:, own] = np.where(jumps[..., None], found[:, own], slopes)
         return errors, places
 
     def _mended(
@@ -155,8 +164,6 @@ class Derivatives:
                     their_errors[i, better],
                     their_worst[i, better],
                 )
-        if len(groups.finite):
-            found[:, groups.finite] = self._on_corners(solutions, groups.corner[groups.finite])
         errors[2] *= errors[2] < _INFINITE
         return errors.max(axis=0), worst[errors.argmax(axis=0), np.arange(len(found))]
 
@@ -205,7 +212,9 @@ class Derivatives:
             sums = fit.basis.sum(fit.strengths, targets.sites[own], gradient=True)
             found[:, own] = targets.part_of(sums[:, 1:].transpose(0, 2, 1), own)
             within = np.flatnonzero(norms(self.slopes.x - fit.center) < fit.reach)
-            rows[:, within] = self.slopes.of_a_fit(fit.basis, fit.strengths, within, data)
+            rows[:, within] = self.slopes.of_a_fit(
+                fit.basis, fit.strengths, within, data, solutions.size
+            )
         return found, rows
 
     def _grouped(self, targets: Targets) -> _Groups:
@@ -214,7 +223,11 @@ class Derivatives:
         is_close = self.close.are_close(x)
         corner, is_on = np.zeros(len(x), int), np.zeros(len(x), bool)
         distance, corner[is_close] = (each[:, 0] for each in self._corners.nearest(x[is_close]))
-        is_on[is_close] = (distance <= 2 * frame.rounding) & (targets.normals is None)
+        # A point on a joint has been moved out to its radius.
+        moved = (self._corners.radius * self._corners.may_jump)[corner[is_close]]
+        is_on[is_close] = (distance <= 2 * frame.rounding + 1.001 * moved) & (
+            targets.normals is None
+        )
         is_finite = is_on & self._is_given[corner]
         marks = ~is_close, is_close & ~is_on, is_on & ~is_finite, is_finite
         clear, close, singular, finite = map(np.flatnonzero, marks)
@@ -240,18 +253,29 @@ class Derivatives:
         is_plain = (is_soft & ~problem.is_seam)[edges].all(axis=1)
         return (self._corners.exponent > _FINITE) & is_sharp & is_plain
 
-    def _on_corners(self, solutions: Solutions, corner: Array) -> Array:
+    def _on_corners(
+        self, solutions: Solutions, given: Array, corner: Array, others: Array
+    ) -> tuple[Array, Array]:
+        """∇h, and marks for where u jumps.
+
+        A source's traces are rough at a corner, so it is ∇u − ∇w wherever α is 0.
+        """
         system, problem = self._system, self._problem
         boundary = system.boundary
         edges, directions = (each[corner] for each in self._sides)
-        series = self.slopes.series_of(solutions.known, solutions.size)[0]
+        both = [self.slopes.series_of(data, solutions.size)[0] for data in (solutions.known, given)]
         tips = self._corners.around(corner, np.zeros(len(corner)), np.zeros(len(corner)))
-        u = system.basis.sum(solutions.strengths, tips)[:, 0]
-        given = []
+        h = system.basis.sum(solutions.strengths, tips)[:, 0]
+        slopes, limits = [], []
         for end, marks in enumerate((boundary.panels.lo == 0, boundary.panels.hi == 0)):
             panel, rows = np.flatnonzero(marks)[edges[:, end]], problem.rows[edges[:, end]]
             of_slope = boundary.slopes_of_series(panel, np.full(len(panel), float(end)))
             of_value = (2.0 * end - 1) ** np.arange(boundary.order)
             weights = np.where(rows.has_slope[:, None], of_value, of_slope)
-            given.append((series[:, panel] * weights).sum(axis=2) - rows.stiffness * u)
-        return np.einsum("cij,jbc->bci", np.linalg.inv(directions), np.array(given))
+            of_h, of_u = ((series[:, panel] * weights).sum(axis=2) for series in both)
+            limits.append(both[1][:, panel] @ of_value)
+            of_w = (others * directions[:, end]).sum(axis=2)
+            slopes.append(np.where(rows.stiffness != 0, of_h - rows.stiffness * h, of_u - of_w))
+        jumps = np.abs(limits[1] - limits[0]) > problem.tol * solutions.size[:, None]
+        found = np.einsum("cij,jbc->bci", np.linalg.inv(directions), np.array(slopes))
+        return found, jumps & self._corners.may_jump[corner]

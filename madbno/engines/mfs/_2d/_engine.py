@@ -137,7 +137,7 @@ class Field2D(MfsField):
         solved = self.solved
         solutions = Solutions(solved.known, solved.strengths, solved.size)
         targets = Targets(self._corners.resolved(sites)[0], normals)
-        return self._engine.derivatives.mended(solutions, targets, found, others)
+        return self._engine.derivatives.mended(solutions, solved.given, targets, found, others)
 
     def jump_beside(self, part: str) -> Array | None:
         return self._corners.jump_beside(self.solved.users, part)
@@ -170,22 +170,31 @@ class _Plan(MfsPlan):
 
     def _steps(
         self, values: Array, sizes: Array, particular: ParticularTraces | None, add: Step | None
-    ) -> tuple[list[Step], Shortfall | None]:
-        steps, _ = super()._steps(values, sizes, particular, add)
-        if self._derivatives is None or not len(self._close):
-            return steps, None
-        given = values if particular is None else particular.given
-        report(self._corners.check_gradient(given, self._joints))
-        system = self._solver.system
-        solutions = Solutions(values, system.strengths(values), sizes + 1e-300)
-        sums = system.field(solutions.strengths, self._close_points, True, 0.0)
-        gradients = sums[:, 1:].transpose(0, 2, 1)
-        errors = self._derivatives.mended(solutions, Targets(self._close_points), gradients, None)
+    ) -> list[Step]:
+        first, *others = super()._steps(values, sizes, particular, add)
 
-        def write(lo: int, hi: int, results: list[Array]) -> None:
-            results[1][lo:hi, self._close] = gradients[lo:hi].reshape(hi - lo, -1)
+        def clear(lo: int, hi: int, results: list[Array]) -> None:
+            results[1][lo:hi, self._close] = 0
 
-        return [steps[0], write, *steps[1:]], shortfall_of_derivatives(system.problem, *errors)
+        return [first, clear, *others] if len(self._close) else [first, *others]
+
+    def _finish(
+        self, values: Array, given: Array, sizes: Array, gradients: Array
+    ) -> Shortfall | None:
+        """Add ∇h at the points near corners, where the results hold only a source's part."""
+        shortfall = None
+        if self._derivatives is not None and len(self._close):
+            report(self._corners.check_gradient(given, self._joints))
+            system, targets = self._solver.system, Targets(self._close_points)
+            solutions = Solutions(values, system.strengths(values), sizes + 1e-300)
+            found = system.field(solutions.strengths, targets.sites, True, 0.0)[:, 1:]
+            found, others = found.transpose(0, 2, 1), gradients[:, self._close]
+            errors = self._derivatives.mended(
+                solutions, given, targets, found, others.reshape(found.shape)
+            )
+            gradients[:, self._close] = others + found.reshape(others.shape)
+            shortfall = shortfall_of_derivatives(system.problem, *errors)
+        return shortfall or super()._finish(values, given, sizes, gradients)
 
     def screen(self, rows: int, with_source: bool) -> Screen | None:
         """There is none for gradients near corners, which are not linear in the data."""

@@ -42,6 +42,9 @@ _MOST_PANELS = 4000
 # A pole is close within so many of the longest panels.
 _CLOSE = 1.75
 
+# Of breaks that lie close together, one is found in each of so many rounds.
+_ROUNDS = 4
+
 # The least and the most by which a step tightens the working tolerance.
 _TIGHTER = 1e-4, 0.03
 
@@ -111,9 +114,10 @@ class Finer2D(Finer):
         """Cut and mark for the functions and the poles. False if there can be no cure."""
         problem, data, boundary = self._problem, self._data, self._engine.system.boundary
         is_array = ~on_functions(data, len(problem.rows))[boundary.panels.edge]
-        if (
-            _missed(problem, boundary, data.values)[:, is_array] > problem.tol * size[:, None]
-        ).any():
+        missed = np.maximum(
+            _missed(problem, boundary, data.values), _gaps(problem, boundary, data.values)
+        )
+        if (missed[:, is_array] > problem.tol * size[:, None]).any():
             return False
         domain, center = problem.domain, problem.domain.frame.center
         poles = self._poles
@@ -125,16 +129,21 @@ class Finer2D(Finer):
         if not data.functions:
             return True
         size = np.maximum(size, largest_of_rows(data.values / problem.usual_data[boundary.piece]))
-        breaks = breaks_of(
-            domain, data, np.outer(size + 1e-300, problem.usual_data), _AIM * problem.tol
-        )
-        if breaks is None:
-            return False
-        if problem.partition is not None:
-            points = domain.outline.points(breaks.edge, breaks.t).relative_to(center)
-            self._mark(points, np.full(len(points), problem.tol * problem.variation))
-        elif len(breaks.edge) + len(breaks.corners):
-            self._cut = cut = cut_at(domain, breaks)
+        for _ in range(_ROUNDS):
+            now = self._problem
+            functions = [(name, on[self._cut.edge], f) for name, on, f in data.functions]
+            sizes = np.outer(size + 1e-300, now.usual_data)
+            breaks = breaks_of(
+                now.domain, replace(data, functions=functions), sizes, _AIM * now.tol
+            )
+            if breaks is None:
+                return False
+            if problem.partition is not None:
+                points = domain.outline.points(breaks.edge, breaks.t).relative_to(center)
+                self._mark(points, np.full(len(points), problem.tol * problem.variation))
+            if problem.partition is not None or not len(breaks.edge) + len(breaks.corners):
+                break
+            self._cut = cut = self._cut.then(cut_at(now.domain, breaks))
             self._problem = replace(problem, domain=cut.region, rows=problem.rows[cut.edge])
         return self._by_the_functions(size)
 
@@ -204,3 +213,18 @@ def _missed(problem: Problem, boundary: BoundaryMesh2D, values: Array) -> Array:
     return (
         _safety.TAIL_TO_ERROR / 2 * following / problem.unit(panels.lengths() / order, panels.edge)
     )
+
+
+def _gaps(problem: Problem, boundary: BoundaryMesh2D, values: Array) -> Array:
+    """The error in u from the jump of the polynomials at each panel's start, within its part."""
+    panels, (before, _) = boundary.panels, boundary.panels.neighbours()
+    every, parts = np.arange(len(panels)), problem.domain.piece_parts[panels.edge]
+    jumps = boundary.interpolation(every, 0.0 * every) - boundary.interpolation(
+        before, 1.0 + 0 * every
+    )
+    # A flux may jump at a corner.
+    is_joined = np.where(
+        problem.rows.has_slope[panels.edge], panels.lo != 0, parts == parts[before]
+    )
+    units = problem.unit(panels.lengths() / boundary.order, panels.edge)
+    return np.abs(jumps @ values.T).T * is_joined / (2 * units)

@@ -24,6 +24,10 @@ _OF_TOL = 1e-3
 # A fit that has dropped the noise cannot have followed it, so this many times more is forgiven.
 _BESIDE_A_FIT = 10.0
 
+# So is the slope of a misfit in u of this size, below which no fit in float64 comes. A plain fit is
+# forgiven that only where its charges are far apart.
+_ROUNDING = 1e-12
+
 
 class Slopes2D(Slopes):
     """Where u is given, a row is ∂/∂s of the solution less that of the data."""
@@ -61,15 +65,20 @@ class Slopes2D(Slopes):
 
     def of(self, known: Array, strengths: Array, size: Array) -> Array:
         wanted, noise = self.of_data(known, size)
+        is_long = self._spacing > _SHORT * self.system.problem.domain.frame.size
+        noise = noise + np.outer(size, is_long * _ROUNDING / self._spacing)
         return (np.abs(self._trace.of(strengths) - wanted) - noise).clip(0) * self._weights
 
     def of_a_fit(
-        self, basis: Basis, strengths: Array, rows: Array, data: tuple[Array, Array]
+        self, basis: Basis, strengths: Array, rows: Array, data: tuple[Array, Array], size: Array
     ) -> Array:
         """Some of the rows for another basis, given what `of_data` returned."""
         wanted, noise = (each[:, rows] for each in data)
         found = replace(self._trace[rows], basis=basis).of(strengths)
-        return (np.abs(found - wanted) - _BESIDE_A_FIT * noise).clip(0) * self._weights[rows]
+        problem = self.system.problem
+        rounding = max(_ROUNDING, problem.domain.frame.rounding / problem.variation)
+        noise = np.maximum(_BESIDE_A_FIT * noise, np.outer(size, rounding / self._spacing[rows]))
+        return (np.abs(found - wanted) - noise).clip(0) * self._weights[rows]
 
     def of_data(self, known: Array, size: Array) -> tuple[Array, Array]:
         """What the rows should be, (b, rows), and how far rounding leaves that in doubt."""

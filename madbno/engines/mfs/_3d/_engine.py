@@ -25,7 +25,6 @@ from madbno.potentials._3d._source import Volume3D
 from madbno.problem._jumps import jump_beside
 from madbno.problem._report import Validation
 from madbno.problem._zones import Zones
-from madbno.shortfalls._shortfall import Shortfall
 from madbno.shortfalls._warning import report
 from madbno.sources._forcing import ParticularSolution, ParticularTraces
 from madbno.sources._plan_sources import PlanSources
@@ -144,14 +143,14 @@ class _Plan(MfsPlan):
 
     def _steps(
         self, values: Array, sizes: Array, particular: ParticularTraces | None, add: Step | None
-    ) -> tuple[list[Step], Shortfall | None]:
-        steps, _ = super()._steps(values, sizes, particular, add)
+    ) -> list[Step]:
+        steps = super()._steps(values, sizes, particular, add)
         given = values if particular is None else particular.given
 
         def overwrite(lo: int, hi: int, results: list[Array]) -> None:
             results[0][lo:hi, self._on_data.points] = self._on_data.values(given[lo:hi])
 
-        return [*steps, overwrite] if len(self._on_data.points) else steps, None
+        return [*steps, overwrite] if len(self._on_data.points) else steps
 
     def _matrices(self) -> list[Array]:
         matrices = super()._matrices()

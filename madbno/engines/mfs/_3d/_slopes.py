@@ -18,7 +18,8 @@ _CLOSEST = 1e-12
 class Slopes3D(Slopes):
     """Beside a crease the lines of charge come closer than any spacing.
 
-    A point at the distance r from it sees the misfit along that crease over r.
+    A point at the distance r from it sees the misfit along that crease over r, unless that misfit
+    is narrower than r.
     """
 
     def __init__(self, misfit: Misfit3D, zones: Zones) -> None:
@@ -52,7 +53,8 @@ class Slopes3D(Slopes):
         for own in (np.flatnonzero(decade == d) for d in np.unique(decade[r < problem.spacing])):
             distance, nearest = KDTree(x[own]).query(rows.x[along])
             is_near = distance < problem.spacing
-            shares = _safety.BESIDE_A_CREASE * is_near * rows.length[along] / r[own[nearest]]
+            ratios = rows.length[along] / r[own[nearest]]
+            shares = _safety.BESIDE_A_CREASE * is_near * ratios * np.minimum(ratios, 1.0)
             is_more = shares > seen.shares[along]
             seen.shares[along[is_more]], seen.point[along[is_more]] = (
                 shares[is_more],
