@@ -70,7 +70,7 @@ class Rung:
         return self._sharper[0]
 
     def upwards(self) -> Iterator["Rung"]:
-        """This rung and the sharper ones, each of which is built when it is reached."""
+        """The rungs from here on, each of which is built when it is reached."""
         rung: Rung | None = self
         while rung is not None:
             yield rung

@@ -26,6 +26,11 @@ class Problem:
             log_uniform(self.rng, 0.02, 0.15) if self.is_mesh and seed % 3 == 0 else 0.0
         )
         self._draw_material()
+        is_bounded = self.dim == 2 or not self.is_exterior
+        self.offset = self.k == 0 and is_bounded and not self.is_free and seed % 3 == 1
+        if self.offset:
+            size = np.abs(self.u(self._on_the_boundary())).max()
+            self.field = fields.added([self.field, fields.constant()], [1, 293 * size])
 
     def learn(self):
         scale = self.units.scale
@@ -43,7 +48,10 @@ class Problem:
         return self.field.u(self.units.to_unit(x))
 
     def dudn(self, x, normals):
-        return (self.field.gradient(self.units.to_unit(x)) * normals).sum(axis=1) / self.units.scale
+        return (self.gradient(x) * normals).sum(axis=1)
+
+    def gradient(self, x):
+        return self.field.gradient(self.units.to_unit(x)) / self.units.scale
 
     def f(self, x):
         return self.field.f(self.units.to_unit(x)) / self.units.scale**2
@@ -79,6 +87,7 @@ class Problem:
             + f"; source {source}" * (self.field.f is not None)
             + f"; clearance {self.clearance:.2g}" * bool(self.clearance)
             + "".join(f"; a {body.kind} of material" for body in self.inclusions)
+            + "; offset" * bool(self.offset)
             + "; singular" * bool(self.singular_parts)
         )
 

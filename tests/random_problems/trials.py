@@ -59,6 +59,8 @@ def trial(kind, seed):
         if problem.singular_parts:  # The rule is too rough for its mean.
             level = np.median(exact - at_points()[0])
     size = np.abs(exact - level).max()
+    if problem.offset:
+        size = np.ptp(exact.real)
 
     # An operator on a mesh refines only for what it is asked, so the easy questions come first.
     results = {}
@@ -85,6 +87,8 @@ def trial(kind, seed):
         results["plan"] = checked(
             lambda: np.abs(op.plan(x[some])(data, source) - exact[some] + level).max() / size
         )
+    if not problem.is_mesh:
+        results |= _derivatives(problem, op, sol, x, rule, size)
     return Outcome(
         kind=kind,
         seed=seed,
@@ -97,6 +101,36 @@ def trial(kind, seed):
         silent={name: float(error) for name, (error, said) in results.items() if not said},
         warned={name: float(error) for name, (error, said) in results.items() if said},
     )
+
+
+def _derivatives(problem, op, sol, x, rule, size):
+    """The errors of gradients and of ∂u/∂n over ten, and those of forces; with their warnings."""
+    region, boundary = region_of(op.domain), op.boundary
+    slope = size / region.frame.size
+    x = x[:: 4 if problem.dim == 2 else 40]
+    if problem.dim == 2:  # Closer to a corner, float64 holds no slope.
+        corners = region.outline.starts
+        x = x[np.linalg.norm(x[:, None] - corners, axis=2).min(axis=1) > 1e-6 * region.frame.size]
+
+    def relative(found, exact):
+        return np.abs(found - exact).max() / max(np.abs(exact).max(), slope) / 10
+
+    exact = problem.gradient(x)
+    results = {"gradient": checked(lambda: relative(sol.gradient(x), exact))}
+    if problem.singular_parts:
+        return results
+    if problem.dim == 2 or not len(region.faces):
+        dudn = problem.dudn(boundary.nodes, boundary.normals)
+        results["dudn"] = checked(lambda: relative(sol.dudn, dudn))
+    for part in op.domain.parts[: 2 * (problem.k <= 0)]:
+        points, normals, weights = (a[region.pieces_of([part])[rule[3]]] for a in rule[:3])
+        g, kappa = problem.gradient(points), problem.k / problem.units.scale
+        pressure = ((abs(g) ** 2).sum(axis=1) + abs(kappa * problem.u(points)) ** 2) / 2
+        across = (g * normals).sum(axis=1, keepdims=True)
+        force = weights @ (pressure[:, None] * normals - (g.conj() * across).real)
+        scale = max(np.linalg.norm(force), slope**2 * weights.sum())
+        results[f"force {part}"] = checked(lambda: abs(sol.force(part) - force).max() / scale)  # noqa: B023
+    return results
 
 
 def _rule(boundary):

@@ -9,7 +9,6 @@ where W has the nodes' weights, and U turns a datum into u. The term is symmetri
 for resolved data it is as small as the error of M g.
 """
 
-
 import numpy as np
 
 from madbno._arrays import Array, times_real

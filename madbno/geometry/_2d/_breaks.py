@@ -60,7 +60,7 @@ class Cut(NamedTuple):
         return cls(domain, np.arange(count), np.zeros(count), np.ones(count))
 
     def then(self, further: "Cut") -> "Cut":
-        """This cut, followed by one of its region."""
+        """The composition with a further cut, which is one of the cut region."""
         lo, width = self.lo[further.edge], (self.hi - self.lo)[further.edge]
         ends = (lo + t * width for t in (further.lo, further.hi))
         return Cut(further.region, self.edge[further.edge], *ends)

@@ -7,7 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array, as_complex
 from madbno._memory import available_bytes, require_memory
-from madbno.linalg._backend import Backend, Values
+from madbno.linalg._backend import HOST, Backend, Values
 from madbno.linalg._maps import LinearMap, Select
 from madbno.polynomials import _triangle
 from madbno.potentials._2d._factored import bytes_to_factor, factored
@@ -24,6 +24,10 @@ _ERROR = 0.2
 # are larger, which leaves room for a higher cutoff.
 _SLOWER = 3.5
 _LOOSER = 10.0
+
+# A mode of high degree grows in the bulge of a curved side, and so has a net charge. This is the
+# potential over the sum of those charges' sizes.
+_OF_A_CHARGE = 0.3
 
 # The set-up grows as the square of the triangles, and takes some ten seconds for this many.
 _MOST_TRIANGLES = 250
@@ -43,6 +47,7 @@ class Compressed:
         self._cutoffs = _CUTOFF * sharpening * volume.tol / frequency**2 * np.array([1, _LOOSER])
         self._for_gradients = frequency
         self._rate = volume.kernel.rate
+        self._curved, self._integrals = volume.elements.curved_integrals
         # How the modes of the fastest wave fall, down to those whose potential is below the cutoff.
         phases = radians_per_side(degree, volume.tol) / 4 / np.array([[1], [_SLOWER]])
         falling = 3 * np.cumprod(phases / np.arange(1, degree + 1), axis=1)
@@ -66,9 +71,8 @@ class Compressed:
         with np.errstate(over="ignore", invalid="ignore"):
             power = np.einsum("btm,btm->bm", modes, modes)
             errors = _ERROR * self._cutoffs * np.sqrt(power @ self._weights.T**-2.0)
-            ghosts = self.exact.reduction.ghosts
             for form, kept in enumerate(self._kept):
-                errors[:, form] += ghosts.potential_of(modes, kept, self._rate)
+                errors[:, form] += self._of_dropped(modes, kept, HOST)
         # The squares of a source in extreme units may underflow.
         errors[(power.max(axis=1) < 1e-250) & modes[:, :, 0].any(axis=1)] = np.inf
         return errors
@@ -79,8 +83,16 @@ class Compressed:
         power = ((abs(modes) / size[:, None, None]) ** 2).sum(1) @ on.array(
             self._weights[0] ** -2.0
         )
-        ghosts = self.exact.reduction.ghosts.potential_of(modes, self._kept[0], self._rate, on)
-        return _ERROR * self._cutoffs[0] * size * power**0.5 + ghosts
+        dropped = self._of_dropped(modes, self._kept[0], on)
+        return _ERROR * self._cutoffs[0] * size * power**0.5 + dropped
+
+    def _of_dropped(self, modes: Values, kept: int, on: Backend) -> Values:
+        """The potential, (b,), that the dropped modes have by the ghosts and the curved sides."""
+        found = self.exact.reduction.ghosts.potential_of(modes, kept, self._rate, on)
+        if not self._integrals[:, kept:].size:
+            return found
+        charges = abs(modes[:, self._curved, kept:]) * on.array(self._integrals)[:, kept:]
+        return found + _OF_A_CHARGE * charges.sum(2).sum(1)
 
     def prepared(self, modes: Array, component: int, fits: Array) -> Callable[[int, int], Array]:
         """`Potential.apply` for the sources from lo to hi. `fits` says which forms serve each."""

@@ -28,6 +28,16 @@ class Elements:
         stretch = self.triangles.stretch(_triangle.nodes(self.degree))
         return self.triangles.area[:, None] * stretch * _triangle.to_modes(self.degree)[:, 0]
 
+    @functools.cached_property
+    def curved_integrals(self) -> tuple[Array, Array]:
+        """The curved triangles, and |∫ mode| over each for all the modes."""
+        curved = np.flatnonzero(self.triangles.is_curved)
+        local = self.triangles[curved].local(self.nodes[curved])
+        found = np.empty(local.shape[:2])
+        for i, own in enumerate(curved):
+            found[i] = self.weights[own] @ _triangle.modes_at(self.degree, local[i])
+        return curved, np.abs(found)
+
     def fit(self, values: Array, scale: float) -> Array:
         """The modes of scale × the values at the nodes, each (b, triangles, nodes)."""
         if np.iscomplexobj(values):

@@ -1,8 +1,8 @@
 """The force on a part in 2D, by quadrature of the stress, and by arcs around singular corners.
 
-On the boundary the data give one component of ∇u, and the solution the other. At a corner with the
-exponent λ the stress goes as r^(2λ − 2), of which the quadrature misses a share. An arc through the
-domain shows what both sides miss together. Each side's share is a pressure along its own normal.
+At a corner with the exponent λ the stress goes as r^(2λ − 2), of which the quadrature misses a
+share. An arc through the domain shows what both sides miss together. Within it the data give one
+component of ∇u, so that each side's share is a pressure along its own normal.
 """
 
 from collections.abc import Callable
@@ -72,9 +72,12 @@ def wrench_of(
         weights[nodes],
         problem.piece_cells[edge],
     )
-    found = _with_data(slopes, solved, places, edge, jets(places.points))
-    forces = rule.tractions(found, found) / 2
-    values = rule.wrench(forces * is_own[origin, None])
+    found = jets(places.points)
+    values = rule.wrench(rule.tractions(found, found) * is_own[origin, None]) / 2
+    is_soft = np.abs(problem.rows.stiffness[edge]) * rule.weights < 1
+    by_data = np.where(is_soft[:, None], _with_data(slopes, solved, places, edge, found), found)
+    forces = rule.tractions(by_data, by_data) / 2
+    changes = forces - rule.tractions(found, found) / 2
     is_clear = is_own[origin]
     diverging, where = np.zeros(len(values)), None
 
@@ -110,14 +113,18 @@ def wrench_of(
             normals = outward(np.vstack(list(tangents)))
             if exponents[corner] <= _DIVERGENT:
                 r = norms(places.points[within[side]].relative_to(tip))
-                decade = within[side][(r < 1e-5 * radius) & (r > 1e-6 * radius)]
-                gains = norms(forces[:, decade].sum(axis=1))
+                closest = radius * min(problem.tol ** (2 / 3), 1e-6)
+                change, gains = _bounded(
+                    forces[:, within[side]], rule.weights[within[side]], r, closest
+                )
+                changes[:, within[side]] += change
                 where = tip if gains.max() > diverging.max() else where
                 diverging = np.maximum(diverging, gains)
                 continue
             shares = cross(missed, normals[1 - side]) / cross(normals[side], normals[1 - side])
             missed = np.outer(shares, normals[side])
         values += np.column_stack([missed, cross(tip - center, missed)])
+    values += rule.wrench(changes * (is_own[origin] & ~is_clear)[:, None])
 
     steps = np.linalg.norm(np.diff(found[..., 1:], axis=1), axis=2) * rule.coefficient[1:]
     steps *= is_clear[1:] & is_clear[:-1] & (edge[1:] == edge[:-1])
@@ -128,6 +135,20 @@ def wrench_of(
     return Wrench(
         values, _safety.OF_A_FORCE * solved.error * solved.size * variation, diverging, where
     )
+
+
+def _bounded(forces: Array, weights: Array, r: Array, closest: float) -> tuple[Array, Array]:
+    """On one side of a corner with λ ≤ 1/2, the stress has an integral only if that term is absent.
+
+    Closer than `closest`, the square of the fit's error would outweigh it. This gives the change
+    that makes the stress constant there, and what the force gains in a decade if it is not.
+    """
+    inner = np.abs(r - closest).argmin()
+    outer = np.abs(r - 100 * r[inner]).argmin()
+    stress = forces / weights[:, None]
+    change = (stress[:, inner, None] - stress) * (weights * (r < r[inner]))[:, None]
+    near, far = (norms(stress[:, i]) * r[i] for i in (inner, outer))
+    return change, np.log(10) * near * (near > far / 10)
 
 
 def _corners_of(problem: Problem2D, whole: Region2D) -> tuple[Array, Array]:
