@@ -84,13 +84,14 @@ def learn(
         For each part on which ∂u/∂n + αu is prescribed, its α. A complex α, such as −ik for an
         absorbing wall, makes the solutions complex.
     tol
-        The largest error in u that you accept, relative to the largest u. It is checked by an
-        estimate, not a bound. The default is 1e-8, and 1e-3 on a surface of flat faces in 3D.
+        The largest error in u that you accept, relative to the largest u, less any offset that
+        solves the problem. Derivatives may have ten times as much. It is checked by an estimate,
+        not a bound. The default is 1e-8, and 1e-3 on a surface of flat faces in 3D.
     resolution
         The shortest wavelength of your data along the boundary, or the width of their narrowest
         feature. The default allows for ten waves across the domain, and for twice the wavenumber.
         It also sets the mesh of `source_nodes`, which by default allows for five waves. In 3D both
-        defaults allow for about two.
+        defaults allow for about two. Arrays must be resolved; functions are refined for.
     sampler, trainer
         What chooses the samples (`GradedSources`), and what fits them (`LeastSquares`). The
         paper's are ``"paper"`` (`RandomSources`) and `Adam`, which takes that sampler by default.

@@ -22,7 +22,7 @@ MATRIX_NODES = 3000
 class BoundaryMap(LinearMap):
     """Data → strengths → the unknown trace at the nodes. Its matrix is kept once it is formed.
 
-    Only the matrix has the further term. Waves have no positive energy, and get none; nor does a
+    Only the matrix has the term for the misfit. Waves have no positive energy, and get none; nor does a
     map that was fitted to pairs.
     """
 
