@@ -39,13 +39,16 @@ const Level& level_of([[maybe_unused]] int cap) {
 const Kernels<double>& kernels_of(const Level& level, double) { return level.doubles; }
 const Kernels<float>& kernels_of(const Level& level, float) { return level.floats; }
 
-// `top` and `out` are (rows, numbers, parts). A slot has so many `bytes` for all its lanes.
+// `top` and `out` are (rows, numbers, parts), and `offsets` (rows, parts). A slot has so many
+// `bytes` for all its lanes.
 template <class T>
 void interpolate(const Array<Int>& steps, Int stored, const Array<Slot>& skeletons,
                  const Array<Slot>& slots, const Array<Slot>& late, const Array<T>& matrices,
-                 const Array<T>& top, Array<T> out, T uncovered, bool adds, Int bytes, int cap) {
+                 const Array<T>& top, const Array<T>& offsets, Array<T> out, T uncovered, bool adds,
+                 Int bytes, int cap) {
   require(top.ndim() == 3 && out.ndim() == 3 && top.shape(0) == out.shape(0) &&
               top.shape(2) == out.shape(2) && out.shape(1) == slots.size() &&
+              offsets.size() == out.shape(0) * out.shape(2) &&
               (out.shape(2) == 1 || out.shape(2) == 2) && bytes > 0 && bytes % 128 == 0,
           "the arrays do not fit the interpolation");
   const Tree<T> tree{reinterpret_cast<const Step*>(steps.data()),
@@ -57,7 +60,8 @@ void interpolate(const Array<Int>& steps, Int stored, const Array<Slot>& skeleto
                      matrices.data(),
                      slots.data(),
                      late.data()};
-  const Batch<T> batch{top.data(), out.mutable_data(), out.shape(0), out.shape(2), uncovered, adds};
+  const Batch<T> batch{
+      top.data(), offsets.data(), out.mutable_data(), out.shape(0), out.shape(2), uncovered, adds};
   const Kernels<T>& kernels = kernels_of(level_of(cap), T());
   py::gil_scoped_release release;
   const Int columns = batch.rows * batch.parts, line = 128 / sizeof(T);
@@ -67,7 +71,8 @@ void interpolate(const Array<Int>& steps, Int stored, const Array<Slot>& skeleto
     held += tree.steps[i].rest, rank = std::max(rank, tree.steps[i].rank);
   }
   const Int width = std::min<Int>(bytes / sizeof(T), (columns + line - 1) / line * line);
-  const Int needed = is_narrow ? columns * (held + kSlack) + rank + kSlack : (held + kTile) * width;
+  const Int needed =
+      is_narrow ? columns * (held + kSlack) + rank + kSlack : (held + kTile + 1) * width;
   const std::unique_ptr<T[]> space(new T[needed + line]);
   void* start = space.get();
   std::size_t room = (needed + line) * sizeof(T);
@@ -78,8 +83,8 @@ void interpolate(const Array<Int>& steps, Int stored, const Array<Slot>& skeleto
 template <class T>
 void define(py::module_& module) {
   module.def("interpolate", &interpolate<T>, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
-             py::arg().noconvert(), py::arg().noconvert(), py::arg().noconvert(), py::arg(),
-             py::arg(), py::arg(), py::arg());
+             py::arg().noconvert(), py::arg().noconvert(), py::arg().noconvert(),
+             py::arg().noconvert(), py::arg(), py::arg(), py::arg(), py::arg());
 }
 
 }  // namespace

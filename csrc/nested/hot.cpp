@@ -104,19 +104,22 @@ void product(const Tree<T>& tree, const Step& step, Int row, Int count, const T*
   if (count == 1) band<T, 1>(matrix, rank, skeleton, values, width, out);
 }
 
-// out[row, j] = lines[j][row], for numbers with so many parts and rows that are `stride` apart.
+// out[row, j] = lines[j][row] + offsets[row], for numbers with so many parts. Rows are `stride`
+// apart.
 template <class T, int Parts>
-void write_transposed(const T* const* lines, Int count, Int rows, T* out, Int stride, bool adds) {
+void write_transposed(const T* const* lines, const T* offsets, Int count, Int rows, T* out,
+                      Int stride, bool adds) {
   using S = Simd<T>;
   constexpr int side = S::lanes / Parts;
   for (Int row = 0; row < rows; row += side) {
     const Int height = least(side, rows - row);
     T* to = out + row * stride;
+    const auto offset = S::load(offsets + row * Parts);
     Int j = 0;
     for (; j + side <= count; j += side) {
       typename S::Vec square[side];
 #pragma GCC unroll 16
-      for (int i = 0; i < side; ++i) square[i] = S::load(lines[j + i] + row * Parts);
+      for (int i = 0; i < side; ++i) square[i] = S::load(lines[j + i] + row * Parts) + offset;
       S::template transpose<Parts>(square);
 #pragma GCC unroll 16
       for (int i = 0; i < side; ++i) {
@@ -129,7 +132,8 @@ void write_transposed(const T* const* lines, Int count, Int rows, T* out, Int st
     for (; j < count; ++j) {
       for (Int i = 0; i < height * Parts; ++i) {
         T& entry = to[i / Parts * stride + j * Parts + i % Parts];
-        entry = adds ? entry + lines[j][row * Parts + i] : lines[j][row * Parts + i];
+        const T value = lines[j][row * Parts + i] + offsets[row * Parts + i];
+        entry = adds ? entry + value : value;
       }
     }
   }
@@ -167,11 +171,13 @@ void wide(const Tree<T>& tree, const Batch<T>& batch, Int most, T* values) {
   for (Int row = 0; row < batch.rows; row += most / parts) {
     const Int rows = least(most / parts, batch.rows - row);
     const Int width = (rows * parts + pair - 1) / pair * pair;
+    T* offsets = values + (slots_before(tree, tree.stored) + kTile) * width;
     for (Int lane = 0; lane < width; ++lane) {
       values[lane] = batch.uncovered;
       // Spare lanes repeat the last row.
-      const T* top = batch.top + (row + least(lane / parts, rows - 1)) * tree.top * parts;
-      top += lane % parts;
+      const Int own = row + least(lane / parts, rows - 1);
+      offsets[lane] = batch.offsets[own * parts + lane % parts];
+      const T* top = batch.top + own * tree.top * parts + lane % parts;
       for (Int k = 0; k < tree.top; ++k) values[(1 + k) * width + lane] = top[k * parts];
     }
     const Step* step = tree.steps;
@@ -184,7 +190,7 @@ void wide(const Tree<T>& tree, const Batch<T>& batch, Int most, T* values) {
       find_lines(tree, start, count, values, width, lines);
       T* out = batch.out + row * stride + start * parts;
       const auto write = parts == 1 ? write_transposed<T, 1> : write_transposed<T, 2>;
-      write(lines, count, rows, out, stride, batch.adds);
+      write(lines, offsets, count, rows, out, stride, batch.adds);
     }
   }
 }
@@ -235,7 +241,8 @@ void narrow(const Tree<T>& tree, const Batch<T>& batch, T* scratch) {
     const T* values = scratch + column * length;
     T* out = batch.out + column / parts * tree.entries * parts + column % parts;
     for (Int j = 0; j < tree.entries; ++j) {
-      out[j * parts] = batch.adds ? out[j * parts] + values[tree.slots[j]] : values[tree.slots[j]];
+      const T value = values[tree.slots[j]] + batch.offsets[column];
+      out[j * parts] = batch.adds ? out[j * parts] + value : value;
     }
   }
 }

@@ -32,6 +32,7 @@ struct Tree {
 template <class T>
 struct Batch {
   const T* top;
+  const T* offsets;  // One number for each row, which is added to all its entries.
   T* out;
   Int rows, parts;
   T uncovered;
@@ -46,7 +47,7 @@ constexpr Int kTile = 256;
 template <class T>
 struct Kernels {
   // Each number of the batch takes a lane of the vectors. A slot has `width` lanes, which fill a
-  // multiple of 128 bytes, and the scratch has room for kTile more slots than are stored.
+  // multiple of 128 bytes, and the scratch has room for kTile + 1 more slots than are stored.
   void (*wide)(const Tree<T>&, const Batch<T>&, Int width, T* scratch);
   // For a few numbers. For each, the scratch has all the slots and a skeleton with its kSlack.
   void (*narrow)(const Tree<T>&, const Batch<T>&, T* scratch);

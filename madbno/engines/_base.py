@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from madbno._arrays import Array
+from madbno.engines._offset import HeldOffsets
 from madbno.engines._screen import Screen
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
@@ -173,6 +174,24 @@ class CheckedMap(ABC):
     def screen(self, rows: int, with_source: bool) -> Screen | None:
         """Its screen, if it has one that pays for so many more rows. Refinement may replace it."""
         return None
+
+
+class OffsetMap(CheckedMap):
+    """A plan that adds the offsets of its solutions as it writes them, which saves a pass."""
+
+    @abstractmethod
+    def apply_above(
+        self,
+        offset: Array | None,
+        data: BoundaryData,
+        source: SourceLike | None,
+        allocate: Allocate,
+    ) -> None:
+        """`apply`, with an offset added to u. Its axes broadcast to those of the batch."""
+
+    @abstractmethod
+    def take_off(self, offsets: HeldOffsets) -> None:
+        """From now on let `apply_to_few` take the offset off each row, and add it to u."""
 
 
 class Engine(ABC):

@@ -5,6 +5,7 @@ Then max |u − c| is no more than the range of u, so 293 + x is as accurate as 
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +30,13 @@ _ROUNDINGS = 300
 # The most held nodes that are looked at.
 _SAMPLES = 64
 
-_REAL = np.dtype(float)
+
+class HeldOffsets(NamedTuple):
+    """What compiled code needs to find c by `nearest_to_zero`, and to take it off the data."""
+
+    nodes: Array
+    of_one: Array
+    share: float
 
 
 class Offsets:
@@ -71,17 +78,18 @@ class Offsets:
         alpha = conditions.rows.stiffness * conditions.flux_weights
         return cls(conditions) if is_held.any() or abs(alpha.sum()) > abs(alpha).sum() / 2 else None
 
-    def are_none(self, data: Array) -> bool:
-        """A quick test of one real row of data. It may deny that c is zero although it is."""
-        is_plain = data.shape == self.of_one.shape and data.dtype == _REAL
-        return is_plain and not self.needs_sources and _spans_zero(data, self._held)
+    @property
+    def held(self) -> HeldOffsets | None:
+        """The rule for c as plain data, if u is given somewhere and every α is real."""
+        is_plain = not self.needs_sources and self.of_one.dtype.kind == "f"
+        return HeldOffsets(self._held, self.of_one, self._share) if is_plain else None
 
     def of_data(self, data: Values, on: Backend = HOST) -> Values:
         """c, (b,), for data (b, n) with no source."""
         if not len(self._held):
             return self._if_large(on.times(data, self._weights[:, None])[:, 0], data, on)
         if on is HOST:
-            return _nearest_to_zero(data, self._held, self._share)
+            return nearest_to_zero(data, self._held, self._share)
         held = data[:, self._held]
         parts = []
         for part in (held.real, held.imag) if held.is_complex() else (held,):
@@ -115,7 +123,7 @@ class Offsets:
             for name, pieces, function in data.functions
             for weight in np.unique(of_pieces[pieces])
         ]
-        values = data.values - c[:, None] * self.of_one
+        values = _taken_off(data.values, c, self.of_one)
         return replace(data, values=values, functions=functions), shaped
 
     def exact_for_constants(self, linear: LinearMap, wanted: Array) -> LinearMap:
@@ -155,19 +163,21 @@ def _less(function: Function, amounts: Array, name: str) -> Function:
 
 
 @compiled
-def _spans_zero(data: Array, held: Array) -> bool:
-    lo, hi = np.inf, -np.inf
-    for node in held:
-        lo, hi = min(lo, data[node]), max(hi, data[node])
-    return abs(max(lo, 0.0) + min(hi, 0.0)) <= _SMALL * (hi - lo)
+def _taken_off(data: Array, c: Array, of_one: Array) -> Array:
+    found = np.empty(data.shape, type(data[0, 0] - c[0] * of_one[0]))
+    for b in range(len(data)):
+        for i in range(len(of_one)):
+            found[b, i] = data[b, i] - c[b] * of_one[i]
+    return found
 
 
 @compiled
-def _nearest_to_zero(data: Array, held: Array, share: float) -> Array:
+def nearest_to_zero(data: Array, held: Array, share: float) -> Array:
+    """c for each row of the data, from their values at some nodes. With no nodes it is zero."""
     found = np.zeros(len(data), data.dtype)
     parts = found.view(np.float64).reshape(len(data), found.itemsize // 8)
     for b in range(len(data)):
-        for i in range(parts.shape[1]):
+        for i in range(parts.shape[1] if len(held) else 0):
             lo, hi = np.inf, -np.inf
             for node in held:
                 value = data[b, node].imag if i else data[b, node].real

@@ -70,7 +70,7 @@ class TotalEngine(Engine):
             return np.where(is_flux, field.trace(bool(is_flux.any())), field.trace(False))
         for shortfall in shortfalls:
             report(shortfall)
-        if self.offsets is not None and given.offset is not None:
+        if self.offsets and given.offset is not None and self.offsets.unknown_of_one.any():
             found = found + given.offset.reshape(-1, 1) * self.offsets.unknown_of_one
         return found if self.outer is None else self.outer.unknown(found)
 

@@ -11,7 +11,7 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._errors import IllPosedError
 from madbno._threads import run_chunks
-from madbno.engines._base import Allocate, CheckedMap, PlanSpec, TotalFieldMap
+from madbno.engines._base import Allocate, CheckedMap, OffsetMap, PlanSpec, TotalFieldMap
 from madbno.engines._cures import Cures
 from madbno.engines._ladder import climbed
 from madbno.engines._offset import Offsets
@@ -67,14 +67,17 @@ class TotalPlan(CheckedMap):
         self._screens = TotalScreens(inner.conditions, *around, is_plan=True)
         is_plain = rung.floating is None and total.outer is None
         self.few_values = inner.few_values if is_plain else 0
+        self._offsets_of_few = total.offsets
+        if total.offsets and (held := total.offsets.held) and isinstance(inner, OffsetMap):
+            inner.take_off(held)
+            self._offsets_of_few = None
 
     @property
     def nbytes(self) -> int:
         return sum(plan.nbytes for plan in self._plans.values()) + self._points.anchors.nbytes
 
     def apply_to_few(self, data: Array, out: Any) -> Array | tuple[Array, Array] | None:
-        offsets = self._total.offsets
-        if offsets is None or offsets.are_none(data):
+        if (offsets := self._offsets_of_few) is None:
             return self._inner.apply_to_few(data, out)
         if data.dtype not in _PLAIN or data.shape[-1:] != offsets.of_one.shape:
             return None
@@ -147,6 +150,8 @@ class TotalPlan(CheckedMap):
 
         if isinstance(plan, TotalFieldMap):
             plan.apply_in(posed.incident, posed.data, posed.f, keeping)
+        elif isinstance(plan, OffsetMap):
+            plan.apply_above(posed.offset, posed.data, posed.f, keeping)
         else:
             plan.apply(posed.data, posed.f, keeping)
         if posed.incident is not None:
@@ -155,7 +160,7 @@ class TotalPlan(CheckedMap):
             if self.spec.gradient:
                 vectors = results[1].reshape(len(rows), self.spec.count, self.spec.dim)
                 add_incident(posed.incident, rows, vectors, self._points, True, None)
-        if (offsets := posed.offsets(shape)) is not None:
+        if not isinstance(plan, OffsetMap) and (offsets := posed.offsets(shape)) is not None:
             run_chunks(functools.partial(_add_offsets, results[0], offsets), len(offsets), _CHUNK)
         for found, out in zip(results, final, strict=True):
             if found is not out:

@@ -10,6 +10,7 @@ def interpolate(
     late: Array,
     matrices: Array,
     top: Array,
+    offsets: Array,
     out: Array,
     uncovered: float,
     adds: bool,

@@ -146,17 +146,27 @@ class NestedInterpolation(LinearMap):
         self.interpolate(self.top.apply(rows), out, 0.0)
         return out
 
-    def interpolate(self, top: Array, out: Array, uncovered: float, adds: bool = False) -> None:
+    def interpolate(
+        self,
+        top: Array,
+        out: Array,
+        uncovered: float,
+        adds: bool = False,
+        offsets: Array | None = None,
+    ) -> None:
         """From the top's values (b, k) to a C-contiguous array, in the precision of that.
 
-        The entries that are not covered get `uncovered`. If it `adds`, `out` is added to.
+        The entries that are not covered get `uncovered`. If it `adds`, `out` is added to. Any
+        `offsets`, (b,), are added to all the entries of their rows.
         """
         real = out.real.dtype
-        top, out = (a[..., None].view(real) for a in (np.ascontiguousarray(top, out.dtype), out))
+        given = top, np.zeros(len(out)) if offsets is None else offsets
+        top, offsets = (np.ascontiguousarray(a, out.dtype)[..., None].view(real) for a in given)
+        out = out[..., None].view(real)
         matrices = self._matrices if real == self._matrices.dtype else self._single_matrices
         indices = self._table, self._stored, self._skeletons, self._slots, self._late
         _interpolation.interpolate(
-            *indices, matrices, top, out, uncovered, adds, self._bytes, highest_level()
+            *indices, matrices, top, offsets, out, uncovered, adds, self._bytes, highest_level()
         )
 
     def adjoint(self, rows: Array) -> Array:

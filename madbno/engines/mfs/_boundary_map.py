@@ -22,8 +22,8 @@ MATRIX_NODES = 3000
 class BoundaryMap(LinearMap):
     """Data → strengths → the unknown trace at the nodes. Its matrix is kept once it is formed.
 
-    Only the matrix has the term for the misfit. Waves have no positive energy, and get none; nor does a
-    map that was fitted to pairs.
+    Only the matrix has the term for the misfit. Waves have no positive energy, and get none; nor
+    does a map that was fitted to pairs.
     """
 
     def __init__(self, system: System) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._jit import compiled, compiled_sum
+from madbno.engines._offset import HeldOffsets, nearest_to_zero
 from madbno.engines.mfs._estimate import SIZES, SUMS, ResidualSketch
 
 # Beyond this many products in a call the compressed plan is faster, for all its overhead.
@@ -22,11 +23,16 @@ _NO_COMPLEX = np.empty(0, complex)
 class Dense:
     """From the matrices (n, m) for u and any gradient, and the shapes of one result.
 
-    `rows` has the sums of misfits, then the outputs, then the whole `ResidualSketch`.
+    `rows` has the sums of misfits, then the outputs, then the whole `ResidualSketch`. With
+    `offsets`, it is applied to the data of u − c.
     """
 
     def __init__(
-        self, matrices: list[Array], shapes: list[tuple[int, ...]], sketch: ResidualSketch
+        self,
+        matrices: list[Array],
+        shapes: list[tuple[int, ...]],
+        sketch: ResidualSketch,
+        offsets: HeldOffsets | None,
     ) -> None:
         sums = sketch.quick[:, :SUMS]
         rows = np.ascontiguousarray(np.hstack([sums, *matrices, sketch.columns]).T)
@@ -37,6 +43,7 @@ class Dense:
         self._gradient_shape = shapes[1] if len(shapes) > 1 else None
         self._dirichlet = np.ascontiguousarray(sketch.dirichlet)
         self._tol = sketch.tol
+        self._offsets = offsets or HeldOffsets(np.empty(0, int), np.empty(0), 0.0)
 
     def apply(self, data: Array, out: Any) -> Array | tuple[Array, Array] | None:
         """The result, if the arrays are plain and the data clearly resolved. Else `out` is kept."""
@@ -57,7 +64,9 @@ class Dense:
                 return None
             u = out if len(shape) == 1 else out.ravel()
             nothing = _NO_REALS if dtype == _REAL else _NO_COMPLEX
-            is_done = _checked_product(self.rows, self._dirichlet, self._tol, data, u, nothing)
+            is_done = _checked_product(
+                self.rows, self._dirichlet, self._tol, data, u, nothing, *self._offsets
+            )
             return out if is_done else None
         shapes = batch + self._shape, batch + self._gradient_shape
         pair = (np.empty(shapes[0], dtype), np.empty(shapes[1], dtype)) if out is None else out
@@ -67,7 +76,7 @@ class Dense:
         if not (_is_plain(u, shapes[0], dtype) and _is_plain(gradient, shapes[1], dtype)):
             return None
         is_done = _checked_product(
-            self.rows, self._dirichlet, self._tol, data, u.ravel(), gradient.ravel()
+            self.rows, self._dirichlet, self._tol, data, u.ravel(), gradient.ravel(), *self._offsets
         )
         return (u, gradient) if is_done else None
 
@@ -80,7 +89,15 @@ def _is_plain(out: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
 
 @compiled
 def _checked_product(
-    matrix: Array, dirichlet: Array, tol: float, data: Array, u: Array, gradient: Array
+    matrix: Array,
+    dirichlet: Array,
+    tol: float,
+    data: Array,
+    u: Array,
+    gradient: Array,
+    held: Array,
+    of_one: Array,
+    share: float,
 ) -> bool:
     nodes = matrix.shape[1]
     rows = matrix.view(np.float64)
@@ -90,8 +107,13 @@ def _checked_product(
     parts = u.itemsize // 8
     sums = np.empty((count, len(rows)), u.dtype)
     vectors = np.empty((parts, rows.shape[1]))
+    offsets = nearest_to_zero(data.reshape(count, nodes), held, share)
     for b in range(count):
         given = data[b * nodes : (b + 1) * nodes]
+        if offsets[b] != 0:
+            given = given.copy()
+            for i in range(nodes):
+                given[i] -= offsets[b] * of_one[i]
         found = sums[b]
         _as_real(given, vectors)
         _dots(rows, 0, sketch, vectors, found.view(np.float64))
@@ -106,7 +128,7 @@ def _checked_product(
             return False
     for b in range(count):
         for j in range(points):
-            u[b * points + j] = sums[b, SUMS + j]
+            u[b * points + j] = sums[b, SUMS + j] + offsets[b]
         for j in range(slopes):
             gradient[b * slopes + j] = sums[b, SUMS + points + j]
     return True

@@ -7,7 +7,8 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._threads import blas_threads, run_chunks
-from madbno.engines._base import Allocate, CheckedMap, PlanSpec
+from madbno.engines._base import Allocate, OffsetMap, PlanSpec
+from madbno.engines._offset import HeldOffsets
 from madbno.engines._screen import Screen
 from madbno.engines.mfs._compression import Compression
 from madbno.engines.mfs._dense import MOST_PRODUCTS, Dense
@@ -39,7 +40,7 @@ _CHECKING_ROWS = 24
 Step: TypeAlias = Callable[[int, int, list[Array]], None]
 
 
-class MfsPlan(CheckedMap):
+class MfsPlan(OffsetMap):
     """Compressed maps to u and to ∇u, with a residual sketch that checks every right-hand side.
 
     The maps are for `targets`, which may differ from the user's points beside a corner. That of the
@@ -75,6 +76,7 @@ class MfsPlan(CheckedMap):
             self._slopes = SlopeCheck(slopes, targets[self._with_gradient])
         self._sketches = [self._sketch, *([self._slopes.sketch] if self._slopes else [])]
         self._dense: Dense | None = None
+        self._offsets: HeldOffsets | None = None
         self._screens: dict[bool, Screen | None] = {}
         if spec.count and np.array_equal(with_gradient, inside):
             self.few_values = MOST_PRODUCTS // (spec.count * spec.width + _CHECKING_ROWS)
@@ -91,6 +93,18 @@ class MfsPlan(CheckedMap):
         )
 
     def apply(self, data: BoundaryData, source: SourceLike | None, allocate: Allocate) -> None:
+        self.apply_above(None, data, source, allocate)
+
+    def take_off(self, offsets: HeldOffsets) -> None:
+        self._offsets, self._dense = offsets, None
+
+    def apply_above(
+        self,
+        offset: Array | None,
+        data: BoundaryData,
+        source: SourceLike | None,
+        allocate: Allocate,
+    ) -> None:
         data, particular, screened, add = self._subtracted(data, source)
         results = allocate(data.batch, data.values.dtype)
         values = data.values
@@ -103,7 +117,8 @@ class MfsPlan(CheckedMap):
             return
         if particular is not None and add is None:
             add = self._sources.adder(particular, screened.size, self.spec.gradient)
-        steps = self._steps(values, screened.size, particular, add)
+        offsets = np.broadcast_to(0.0 if offset is None else offset, data.batch).ravel()
+        steps = self._steps(values, screened.size, offsets, particular, add)
 
         def work(lo: int, hi: int) -> None:
             for step in steps:
@@ -133,7 +148,9 @@ class MfsPlan(CheckedMap):
     def apply_to_few(self, data: Array, out: Any) -> Array | tuple[Array, Array] | None:
         if self._dense is None:
             with blas_threads(1):
-                self._dense = Dense(self._matrices(), self.spec.shapes(()), merged(self._sketches))
+                self._dense = Dense(
+                    self._matrices(), self.spec.shapes(()), merged(self._sketches), self._offsets
+                )
         return self._dense.apply(data, out)
 
     def linear_map(self, with_source: bool) -> LinearMap:
@@ -169,7 +186,12 @@ class MfsPlan(CheckedMap):
         return rest, particular, self._sketch.screen(rest, particular), None
 
     def _steps(
-        self, values: Array, sizes: Array, particular: ParticularTraces | None, add: Step | None
+        self,
+        values: Array,
+        sizes: Array,
+        offsets: Array,
+        particular: ParticularTraces | None,
+        add: Step | None,
     ) -> list[Step]:
         """The steps that make the results, for the data (b, n) that are left after a source."""
         shorts = [each.short if len(values) >= _BATCH else None for each in self._maps]
@@ -178,9 +200,11 @@ class MfsPlan(CheckedMap):
             data = values[lo:hi]
             for each, short, rows in zip(self._maps, shorts, results, strict=True):
                 if short and (top := short.top(data, sizes[lo:hi])) is not None:
-                    short.linear.interpolate(top, rows[lo:hi], np.nan)
+                    linear = short.linear
                 else:
-                    each.general.interpolate(each.general.top.apply(data), rows[lo:hi], np.nan)
+                    linear, top = each.general, each.general.top.apply(data)
+                own = offsets[lo:hi] if rows is results[0] else None
+                linear.interpolate(top, rows[lo:hi], np.nan, offsets=own)
 
         return [interpolate, add] if add else [interpolate]
 

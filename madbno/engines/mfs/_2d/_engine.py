@@ -169,9 +169,14 @@ class _Plan(MfsPlan):
         self._close = np.flatnonzero(np.repeat(is_close, 2))
 
     def _steps(
-        self, values: Array, sizes: Array, particular: ParticularTraces | None, add: Step | None
+        self,
+        values: Array,
+        sizes: Array,
+        offsets: Array,
+        particular: ParticularTraces | None,
+        add: Step | None,
     ) -> list[Step]:
-        first, *others = super()._steps(values, sizes, particular, add)
+        first, *others = super()._steps(values, sizes, offsets, particular, add)
 
         def clear(lo: int, hi: int, results: list[Array]) -> None:
             results[1][lo:hi, self._close] = 0

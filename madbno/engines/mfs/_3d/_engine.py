@@ -142,13 +142,19 @@ class _Plan(MfsPlan):
         self._on_data = edges.on_data(points)
 
     def _steps(
-        self, values: Array, sizes: Array, particular: ParticularTraces | None, add: Step | None
+        self,
+        values: Array,
+        sizes: Array,
+        offsets: Array,
+        particular: ParticularTraces | None,
+        add: Step | None,
     ) -> list[Step]:
-        steps = super()._steps(values, sizes, particular, add)
+        steps = super()._steps(values, sizes, offsets, particular, add)
         given = values if particular is None else particular.given
 
         def overwrite(lo: int, hi: int, results: list[Array]) -> None:
-            results[0][lo:hi, self._on_data.points] = self._on_data.values(given[lo:hi])
+            found = self._on_data.values(given[lo:hi]) + offsets[lo:hi, None]
+            results[0][lo:hi, self._on_data.points] = found
 
         return [*steps, overwrite] if len(self._on_data.points) else steps
 
