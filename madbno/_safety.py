@@ -24,6 +24,9 @@ BETWEEN_CHECKS_3D = 1.25
 # The error of a panel's interpolant over its last two coefficients, at most: that of √r at r = 0.
 TAIL_TO_ERROR = 6.0
 
+# The mean of that error along the boundary, over the mean of its size. The problem amplifies it.
+OF_AN_ARRAY = 0.1
+
 # The harmonics of data on a sphere are taken to fall at least as exp(−SLOWEST_FALL × degree).
 SLOWEST_FALL = 0.25
 

@@ -34,6 +34,8 @@ SLOW += [("mesh", 50013)]
 # A plan's source on a triangle that bulges. Forces: with data that the nodes barely resolve, under
 # a stiff α, and up to a mixed corner at which u is smooth.
 QUICK += [(2, seed) for seed in (80012, 81059, 81082, 81075, 81045)]
+# What the nodes miss of an array of fluxes, amplified a thousand times.
+QUICK += [(2, 81224)]
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from cases import checked
+from scipy.spatial import KDTree
 
 from madbno.api._domain import mesh_of, region_of
 from madbno.geometry._2d._outline import outward
@@ -108,20 +109,21 @@ def _derivatives(problem, op, sol, x, rule, size):
     region, boundary = region_of(op.domain), op.boundary
     slope = size / region.frame.size
     x = x[:: 4 if problem.dim == 2 else 40]
-    if problem.dim == 2:  # Closer to a corner, float64 holds no slope.
-        corners = region.outline.starts
-        x = x[np.linalg.norm(x[:, None] - corners, axis=2).min(axis=1) > 1e-6 * region.frame.size]
 
-    def relative(found, exact):
-        return np.abs(found - exact).max() / max(np.abs(exact).max(), slope) / 10
+    def relative(found, exact, points):
+        errors = np.abs(found - exact).reshape(len(points), -1).max(axis=1)
+        if problem.dim == 2:  # Less the rounding beside corners that docs/accuracy.md states.
+            r = KDTree(region.outline.starts).query(points)[0]
+            errors = (errors - 1e-12 * size / (r + 1e-100)).clip(0)
+        return errors.max() / max(np.abs(exact).max(), slope) / 10
 
     exact = problem.gradient(x)
-    results = {"gradient": checked(lambda: relative(sol.gradient(x), exact))}
+    results = {"gradient": checked(lambda: relative(sol.gradient(x), exact, x))}
     if problem.singular_parts:
         return results
     if problem.dim == 2 or not len(region.faces):
         dudn = problem.dudn(boundary.nodes, boundary.normals)
-        results["dudn"] = checked(lambda: relative(sol.dudn, dudn))
+        results["dudn"] = checked(lambda: relative(sol.dudn, dudn, boundary.nodes))
     for part in op.domain.parts[: 2 * (problem.k <= 0)]:
         points, normals, weights = (a[region.pieces_of([part])[rule[3]]] for a in rule[:3])
         g, kappa = problem.gradient(points), problem.k / problem.units.scale

@@ -117,7 +117,12 @@ class Finer2D(Finer):
         missed = np.maximum(
             _missed(problem, boundary, data.values), _gaps(problem, boundary, data.values)
         )
-        if (missed[:, is_array] > problem.tol * size[:, None]).any():
+        # Finer nodes would take an array's polynomials for the data, and not see what those miss.
+        shares = (is_array * boundary.panels.lengths()) / boundary.weights.sum()
+        amplified = (
+            _safety.OF_AN_ARRAY * self._engine.solver.forcing.amplification * missed @ shares
+        )
+        if (np.maximum((missed * is_array).max(axis=1), amplified) > problem.tol * size).any():
             return False
         domain, center = problem.domain, problem.domain.frame.center
         poles = self._poles
