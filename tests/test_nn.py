@@ -110,7 +110,8 @@ def test_a_field_keeps_the_plans_compression():
         < 8 * 150**2 * len(op.boundary) / 5
     )
     data = wave(0)(op.boundary.nodes)
-    close(field(torch.tensor(data)), plan(data), 1e-13)
+    # Unlike the plan, the module takes off the mean of the data, which the fit returns to 1e-11.
+    close(field(torch.tensor(data)), plan(data), 1e-11)
 
 
 def test_a_field_and_its_gradient_are_the_same_in_every_run(device):

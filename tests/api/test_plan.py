@@ -33,7 +33,10 @@ def test_plans_agree_with_solve_on_singular_data(shape, k, neumann):
     assert np.isnan(gradients[:, -1]).all()
     assert error(values[:, :-1], sol(x[:-1])) < 1e-9
     exact = sol.gradient(x[:-1])
-    assert (np.abs(gradients[:, :-1] - exact) < 1e-7 * (np.abs(exact) + 1 + k)).all()
+    agrees = np.abs(gradients[:, :-1] - exact) < 1e-7 * (np.abs(exact) + 1 + k)
+    # Where the top meets a held side, these data make the gradient infinite.
+    is_infinite = np.isin(x[:-1] @ [1, 1j], [1j, 2 + 1j]) & ("top" in neumann)
+    assert agrees[:, ~is_infinite].all()
 
 
 @settings(max_examples=10)

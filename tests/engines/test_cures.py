@@ -161,7 +161,7 @@ def test_a_quick_function_in_3d(shape):
     domain, y = {
         "box": (mb.box((-1, -1, -1), (1, 1, 1)), (0.2, 0.1, 1.1)),
         "mesh": (mb.surface(*bumpy(80)), 1.08 * bumpy(80)[0][5]),
-        "sphere": (mb.sphere((0, 0, 0), 1), (0, 0.5, 1.35)),
+        "sphere": (mb.sphere((0, 0, 0), 1), (0, 0.45, 1.29)),
     }[shape]
     op, x = mb.learn(LAPLACE, domain, tol=1e-4 if shape == "sphere" else 1e-3), 0.6 * directions(30)
 

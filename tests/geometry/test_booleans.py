@@ -208,5 +208,5 @@ def test_a_vibrating_cap_on_a_rigid_sphere(degrees):
 
 
 def test_a_jump_points_to_new_parts():
-    op = mb.learn(mb.Laplace(), DISK, tol=1e-4)
+    op = mb.learn(mb.Laplace(), DISK, tol=1e-4, sampler=mb.GradedSources())
     assert "with_parts" in checked(lambda: op.solve(lambda x: x[:, 0] > 0.3))[1]

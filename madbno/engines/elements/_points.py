@@ -37,7 +37,7 @@ _AT_A_CORNER = 0.12
 _BESIDE_A_SLIVER = 3.0, 50.0
 
 # On the surface the error of a gradient is up to this many times its estimate.
-_ON_THE_SURFACE = 1.5
+_ON_THE_SURFACE = 2.0
 
 # Outside a body, the scale of u falls from this share of its size away.
 _NEAR = 0.25

@@ -25,8 +25,12 @@ _OF_TOL = 1e-3
 _BESIDE_A_FIT = 10.0
 
 # So is the slope of a misfit in u of this size, below which no fit in float64 comes. A plain fit is
-# forgiven that only where its charges are far apart.
+# forgiven that only over a length that is not short.
 _ROUNDING = 1e-12
+
+# Where that slope is under the first number × `tol`, a sharper fit may still meet the tolerance.
+# There a fit around a corner is forgiven only the second share of it.
+_WITHIN_REACH = 1e3, 0.125
 
 
 class Slopes2D(Slopes):
@@ -65,8 +69,11 @@ class Slopes2D(Slopes):
 
     def of(self, known: Array, strengths: Array, size: Array) -> Array:
         wanted, noise = self.of_data(known, size)
-        is_long = self._spacing > _SHORT * self.system.problem.domain.frame.size
-        noise = noise + np.outer(size, is_long * _ROUNDING / self._spacing)
+        problem = self.system.problem
+        length = np.maximum(self._spacing, _SHORT * problem.domain.frame.size)
+        # In a good conductor u is nearly a constant, which `without_levels` takes off.
+        length = length * self._contrasts / np.abs(problem.contrasts).min()
+        noise = noise + np.outer(size, _ROUNDING / length)
         return (np.abs(self._trace.of(strengths) - wanted) - noise).clip(0) * self._weights
 
     def of_a_fit(
@@ -77,7 +84,11 @@ class Slopes2D(Slopes):
         found = replace(self._trace[rows], basis=basis).of(strengths)
         problem = self.system.problem
         rounding = max(_ROUNDING, problem.domain.frame.rounding / problem.variation)
-        noise = np.maximum(_BESIDE_A_FIT * noise, np.outer(size, rounding / self._spacing[rows]))
+        slope = rounding / self._spacing[rows]
+        slope[slope * problem.domain.frame.size < _WITHIN_REACH[0] * problem.tol] *= _WITHIN_REACH[
+            1
+        ]
+        noise = np.maximum(_BESIDE_A_FIT * noise, np.outer(size, slope))
         return (np.abs(found - wanted) - noise).clip(0) * self._weights[rows]
 
     def of_data(self, known: Array, size: Array) -> tuple[Array, Array]:
