@@ -81,6 +81,10 @@ ROUGH = 0.06
 OF_A_CHARGE = 0.5
 OF_RANDOM_CELLS = 2.0
 
+# A mode of high degree grows in the bulge of a curved side, and so has a net charge. This is the
+# potential over the sum of those charges' sizes.
+OF_A_BULGE = 0.3
+
 # A problem's Green's function over that of free space is a sum of three terms, with these weights:
 # 1; the amplification of all data; and that of the fluxes × size^(d − 1) / the boundary's measure.
 OF_SOURCES = (0.3, 0.2, 3.0)

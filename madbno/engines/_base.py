@@ -93,6 +93,7 @@ class PlanSpec:
     shape: tuple[int, ...]  # Of the user's array of points, less its last axis.
     dim: int
     gradient: bool
+    offsets: HeldOffsets | None = None  # What `apply_to_few` takes off each row, and adds to u.
 
     @property
     def count(self) -> int:
@@ -188,10 +189,6 @@ class OffsetMap(CheckedMap):
         allocate: Allocate,
     ) -> None:
         """`apply`, with an offset added to u. Its axes broadcast to those of the batch."""
-
-    @abstractmethod
-    def take_off(self, offsets: HeldOffsets) -> None:
-        """From now on let `apply_to_few` take the offset off each row, and add it to u."""
 
 
 class Engine(ABC):

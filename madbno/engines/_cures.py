@@ -4,8 +4,9 @@ Functions and sources are read again at other nodes, so this happens within the 
 Every search starts from the operator's own engine, and so no result depends on an earlier call.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from madbno.engines.mfs._2d._finer import Finer2D
 from madbno.shortfalls._shortfall import Kind, Result, Shortfall
 from madbno.shortfalls._warning import collected_shortfalls, report
 from madbno.sources._incident import poles_of
+
+T = TypeVar("T")
 
 _OF_THE_SOURCE = Kind.ROUGH_SOURCE, Kind.UNRESOLVED_SOURCE
 _INCURABLE = {
@@ -57,16 +60,21 @@ class Cures:
 
     def solved(self, given: Given) -> TotalField:
         """The solutions, from a finer engine if they need one."""
+        return self.checked(given, lambda: self.plain(given), lambda field: field)
+
+    def checked(self, given: Given, attempt: Callable[[], T], read: Callable[[TotalField], T]) -> T:
+        """The result of an attempt; or if its solutions miss, what is read from better ones."""
         with collected_shortfalls() as shortfalls:
-            field = self.plain(given)
-        if (cured := self.cured(given, shortfalls, field)) is not None:
-            return cured
+            found = attempt()
+        field = found if isinstance(found, TotalField) else None
+        if (cured := self._cured(given, shortfalls, field)) is not None:
+            return read(cured)
         for shortfall in shortfalls:
             report(shortfall)
-        return field
+        return found
 
-    def cured(
-        self, given: Given, shortfalls: Sequence[Shortfall], field: TotalField | None = None
+    def _cured(
+        self, given: Given, shortfalls: Sequence[Shortfall], field: TotalField | None
     ) -> TotalField | None:
         """Better solutions than those with these shortfalls, if any. They report their own."""
         miss = _of_solutions(shortfalls)

@@ -48,9 +48,9 @@ class Offsets:
     def __init__(self, conditions: Conditions) -> None:
         problem, rows = conditions.problem, conditions.rows
         self._conditions = conditions
-        is_free = ~(conditions.is_seam | conditions.floating.any(axis=0))
+        is_free = conditions.takes_data
         self.of_one = rows.value * is_free  # The data of u = 1.
-        self.unknown_of_one = 1.0 * (rows.has_slope | conditions.floating.any(axis=0))
+        self.unknown_of_one = 1.0 * (rows.has_slope | conditions.is_floating)
         held = np.flatnonzero(rows.gives_u & is_free)
         self._held = held[:: 1 + len(held) // _SAMPLES].copy()
         self.needs_sources = not len(held)
@@ -74,7 +74,7 @@ class Offsets:
             return None
         if problem.has_null_space or len(problem.floating_bodies):
             return None
-        is_held = conditions.rows.gives_u & ~conditions.floating.any(axis=0)
+        is_held = conditions.is_held
         alpha = conditions.rows.stiffness * conditions.flux_weights
         return cls(conditions) if is_held.any() or abs(alpha.sum()) > abs(alpha).sum() / 2 else None
 
@@ -130,7 +130,7 @@ class Offsets:
         """A map of the data, and of any source after those, that gives `wanted` for u = 1."""
         more = (0, linear.shape[0] - len(self.of_one))
         missing = wanted - linear.apply(np.pad(self.of_one, more)[None])
-        weights = np.pad(self._weights * ~self._conditions.floating.any(axis=0), more)
+        weights = np.pad(self._weights * ~self._conditions.is_floating, more)
         return _Corrected(linear, weights[:, None], missing)
 
     def _if_large(self, mean: Values, data: Values, on: Backend) -> Values:

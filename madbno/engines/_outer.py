@@ -33,9 +33,9 @@ class Outer:
         self._of_fluxes = self._of_pieces[inner.boundary.piece[self.nodes]]
         rows = self.conditions.rows
         self._of_data = np.where(rows.has_slope, self._of_fluxes, 1.0)
-        self._of_data[self.conditions.floating.any(axis=0)] = self.coefficient
+        self._of_data[self.conditions.is_floating] = self.coefficient
         self._of_unknown = np.where(rows.complement.has_slope, self._of_fluxes, 1.0)
-        self._of_unknown[self.conditions.floating.any(axis=0)] = 1.0
+        self._of_unknown[self.conditions.is_floating] = 1.0
 
     @classmethod
     def of(cls, inner: Conditions) -> "Outer | None":

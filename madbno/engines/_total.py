@@ -18,7 +18,6 @@ from madbno.engines._total_screen import TotalScreens
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
-from madbno.shortfalls._warning import collected_shortfalls, report
 from madbno.sources._incident import AnySource, split
 
 
@@ -60,19 +59,7 @@ class TotalEngine(Engine):
 
     def unknown(self, data: BoundaryData) -> Array:
         given = self.given(data, None)
-        with collected_shortfalls() as shortfalls:
-            found = climbed(
-                functools.partial(self._unknown, given, own) for own in self.rung.upwards()
-            )
-        if (field := self.cures.cured(given, shortfalls)) is not None:
-            conditions = self.conditions
-            is_flux = conditions.rows.gives_u & ~conditions.floating.any(axis=0)
-            return np.where(is_flux, field.trace(bool(is_flux.any())), field.trace(False))
-        for shortfall in shortfalls:
-            report(shortfall)
-        if self.offsets and given.offset is not None and self.offsets.unknown_of_one.any():
-            found = found + given.offset.reshape(-1, 1) * self.offsets.unknown_of_one
-        return found if self.outer is None else self.outer.unknown(found)
+        return self.cures.checked(given, functools.partial(self._unknown, given), self._unknown_of)
 
     def boundary_map(self) -> LinearMap:
         linear = self._of_inner_data()
@@ -86,7 +73,18 @@ class TotalEngine(Engine):
     def plan(self, points: Array, spec: PlanSpec) -> TotalPlan:
         return TotalPlan(self, points, spec)
 
-    def _unknown(self, given: Given, rung: Rung) -> Array:
+    def _unknown(self, given: Given) -> Array:
+        rungs = self.rung.upwards()
+        found = climbed(functools.partial(self._unknown_on, rung, given) for rung in rungs)
+        if self.offsets and given.offset is not None and self.offsets.unknown_of_one.any():
+            found = found + given.offset.reshape(-1, 1) * self.offsets.unknown_of_one
+        return found if self.outer is None else self.outer.unknown(found)
+
+    def _unknown_of(self, field: TotalField) -> Array:
+        is_flux = self.conditions.is_held
+        return np.where(is_flux, field.trace(bool(is_flux.any())), field.trace(False))
+
+    def _unknown_on(self, rung: Rung, given: Given) -> Array:
         held = rung.posed(given).data
         found = rung.engine.unknown(held)
         if rung.floating is None:

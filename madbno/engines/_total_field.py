@@ -215,7 +215,7 @@ class TotalField(Field):
         )
         found = nodes.data.values.astype(self.inner.dtype)
         is_read = conditions.is_stiff | rows.gives_u
-        is_free = rows.has_slope | conditions.floating.any(axis=0)
+        is_free = rows.has_slope | conditions.is_floating
         free = np.flatnonzero(
             (~is_read & (rows.stiffness != 0) if is_flux else is_free) & ~conditions.is_seam
         )

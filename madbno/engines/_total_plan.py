@@ -23,7 +23,7 @@ from madbno.engines._total_screen import TotalScreens
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap
 from madbno.problem._conditions import Conditions
-from madbno.shortfalls._warning import collected_shortfalls, report
+from madbno.shortfalls._warning import collected_shortfalls
 from madbno.sources._incident import AnySource
 
 # The right-hand sides to which a thread adds their offsets at a time.
@@ -57,6 +57,7 @@ class TotalPlan(CheckedMap):
 
     def __init__(self, total: Total, points: Array, spec: PlanSpec) -> None:
         self._rung = rung = _for_gradients(total, points) if spec.gradient else total.rung
+        spec = replace(spec, offsets=total.offsets.held if total.offsets else None)
         self._inner = inner = rung.engine.plan(points, spec)
         super().__init__(total.conditions, inner.volume, spec, inner.inside)
         self._total = total
@@ -67,10 +68,7 @@ class TotalPlan(CheckedMap):
         self._screens = TotalScreens(inner.conditions, *around, is_plan=True)
         is_plain = rung.floating is None and total.outer is None
         self.few_values = inner.few_values if is_plain else 0
-        self._offsets_of_few = total.offsets
-        if total.offsets and (held := total.offsets.held) and isinstance(inner, OffsetMap):
-            inner.take_off(held)
-            self._offsets_of_few = None
+        self._offsets_of_few = None if spec.offsets else total.offsets
 
     @property
     def nbytes(self) -> int:
@@ -101,20 +99,18 @@ class TotalPlan(CheckedMap):
                     )
             return results
 
+        def apply_on(rung: Rung) -> None:
+            self._applied(rung, given, once)
+
         def attempts() -> Iterator[Callable[[], None]]:
-            for rung in self._rung.upwards():
-                yield lambda rung=rung: self._applied(rung, given, once)  # type: ignore[misc]
+            yield from (functools.partial(apply_on, rung) for rung in self._rung.upwards())
             if self._rung.may_refine and self._inner.conditions.problem.has_materials:
                 # Only a solution of its own keeps the digits of ∇u in a good conductor.
-                yield lambda: self._write(self._total.cures.plain(given), results)
+                yield lambda: self._write(results, cures.plain(given))
 
-        with collected_shortfalls() as shortfalls:
-            climbed(attempts(), keeps_last=True)
-        if (field := self._total.cures.cured(given, shortfalls)) is not None:
-            self._write(field, results)
-            return
-        for shortfall in shortfalls:
-            report(shortfall)
+        cures = self._total.cures
+        climb = functools.partial(climbed, attempts(), keeps_last=True)
+        cures.checked(given, climb, functools.partial(self._write, results))
 
     def linear_map(self, with_source: bool) -> LinearMap:
         total = self._total
@@ -166,7 +162,7 @@ class TotalPlan(CheckedMap):
             if found is not out:
                 out[...] = found.real
 
-    def _write(self, field: TotalField, results: list[Array]) -> None:
+    def _write(self, results: list[Array], field: TotalField) -> None:
         for read, out in zip((field.values, field.gradient), results, strict=False):
             out[...] = read(self._points.anchors).reshape(out.shape)
 
@@ -176,7 +172,7 @@ def _for_gradients(total: Total, points: Array) -> Rung:
     conditions = total.rung.engine.conditions
     if not total.rung.may_refine or conditions.problem.domain.dim == 3:
         return total.rung
-    is_free = ~(conditions.is_seam | conditions.floating.any(axis=0))
+    is_free = conditions.takes_data
     problem, boundary = conditions.problem, conditions.boundary
     rate = max(_RADIANS / problem.domain.frame.size, problem.kernel.wavenumber)
     waves = np.cos(

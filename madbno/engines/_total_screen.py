@@ -10,6 +10,9 @@ from madbno.linalg._backend import Backend, Values
 from madbno.linalg._maps import Matrix, Select
 from madbno.problem._conditions import Conditions
 
+# From so many rows on, a pass over the results costs more than asking a GPU whether any needs it.
+_WORTH_A_WAIT = 256
+
 
 class TotalScreens:
     """It keeps the screens around an engine's latest ones, of a plan or of the boundary map."""
@@ -68,14 +71,15 @@ class _TotalScreen(Screen):
         if self._has_limits and f is None:  # With a source, the engine's screen sees the balance.
             refused = inadmissible(self._conditions, on, data)
         c = None if self._offsets is None else self._offsets.of_data(data, on)[:, None]
-        c = c if c is not None and c.any() else None
+        if c is not None and len(data) >= _WORTH_A_WAIT and not c.any():
+            c = None
         if c is not None:
             data = data - on.apply(self._to_data, c)
         if self._to_held is not None:
             data = on.apply(self._to_held, data)
         results, excess = self.inner.run(on, data, f)
         if self._is_plan and c is not None:
-            results[0] = results[0] + c
+            results[0] += c
         elif not self._is_plan:
             if self._is_floating is not None:
                 nodes = np.flatnonzero(self._is_floating)

@@ -45,6 +45,10 @@ class Conditions:
         self.imbalances = self._dual(self.net_fluxes)
         masks = [boundary.mask(part) for part in problem.floating]
         self.floating = np.array(masks, bool).reshape(len(masks), len(boundary))  # Their nodes.
+        self.is_floating = self.floating.any(axis=0)
+        # The nodes whose data the user gives one by one, and those among them with a given u.
+        self.takes_data = ~(self.is_seam | self.is_floating)
+        self.is_held = self.rows.gives_u & ~self.is_floating
         self.needs_fluxes = bool(self.rows.has_slope.any() or masks)
 
     def read(self, data: Data | None) -> BoundaryData:

@@ -101,7 +101,7 @@ class ElementEngine(TotalFieldEngine):
     @property
     def _is_flux(self) -> Array:
         """Marks for the nodes at which the boundary map gives ∂u/∂n."""
-        return self.conditions.rows.gives_u & ~self.conditions.floating.any(axis=0)
+        return self.conditions.is_held
 
     def _prepared_map(self) -> LinearMap:
         goals, level = self._goals(), self.learner.level

@@ -61,9 +61,7 @@ def _trials(learner: Learner) -> Batch:
     """In the whole space, dipoles at some distance take their place."""
     surface = learner.surface
     conditions, problem = surface.conditions, surface.problem
-    values = generic_at_nodes(conditions, _TRIALS) * ~(
-        conditions.is_seam | conditions.floating.any(axis=0)
-    )
+    values = generic_at_nodes(conditions, _TRIALS) * conditions.takes_data
     if problem.is_thin.any():
         front, back = surface.boundary.twins
         values[:, back] = values[:, front] * np.where(conditions.rows.gives_u[front], 1, -1)

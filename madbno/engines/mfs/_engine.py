@@ -70,7 +70,7 @@ class MfsEngine(CheckedEngine):
     @functools.cached_property
     def _of_fluxes(self) -> SlopeCheck | None:
         conditions = self.conditions
-        nodes = np.flatnonzero(conditions.rows.gives_u & ~conditions.floating.any(axis=0))
+        nodes = np.flatnonzero(conditions.is_held)
         if self.is_mapped or not len(nodes):
             return None
         return SlopeCheck(self.slopes, conditions.boundary.points[nodes])

@@ -8,7 +8,6 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._threads import blas_threads, run_chunks
 from madbno.engines._base import Allocate, OffsetMap, PlanSpec
-from madbno.engines._offset import HeldOffsets
 from madbno.engines._screen import Screen
 from madbno.engines.mfs._compression import Compression
 from madbno.engines.mfs._dense import MOST_PRODUCTS, Dense
@@ -76,7 +75,6 @@ class MfsPlan(OffsetMap):
             self._slopes = SlopeCheck(slopes, targets[self._with_gradient])
         self._sketches = [self._sketch, *([self._slopes.sketch] if self._slopes else [])]
         self._dense: Dense | None = None
-        self._offsets: HeldOffsets | None = None
         self._screens: dict[bool, Screen | None] = {}
         if spec.count and np.array_equal(with_gradient, inside):
             self.few_values = MOST_PRODUCTS // (spec.count * spec.width + _CHECKING_ROWS)
@@ -94,9 +92,6 @@ class MfsPlan(OffsetMap):
 
     def apply(self, data: BoundaryData, source: SourceLike | None, allocate: Allocate) -> None:
         self.apply_above(None, data, source, allocate)
-
-    def take_off(self, offsets: HeldOffsets) -> None:
-        self._offsets, self._dense = offsets, None
 
     def apply_above(
         self,
@@ -148,9 +143,8 @@ class MfsPlan(OffsetMap):
     def apply_to_few(self, data: Array, out: Any) -> Array | tuple[Array, Array] | None:
         if self._dense is None:
             with blas_threads(1):
-                self._dense = Dense(
-                    self._matrices(), self.spec.shapes(()), merged(self._sketches), self._offsets
-                )
+                spec, sketch = self.spec, merged(self._sketches)
+                self._dense = Dense(self._matrices(), spec.shapes(()), sketch, spec.offsets)
         return self._dense.apply(data, out)
 
     def linear_map(self, with_source: bool) -> LinearMap:

@@ -7,6 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array, as_complex
 from madbno._memory import available_bytes, require_memory
+from madbno._safety import OF_A_BULGE
 from madbno.linalg._backend import HOST, Backend, Values
 from madbno.linalg._maps import LinearMap, Select
 from madbno.polynomials import _triangle
@@ -24,10 +25,6 @@ _ERROR = 0.2
 # are larger, which leaves room for a higher cutoff.
 _SLOWER = 3.5
 _LOOSER = 10.0
-
-# A mode of high degree grows in the bulge of a curved side, and so has a net charge. This is the
-# potential over the sum of those charges' sizes.
-_OF_A_CHARGE = 0.3
 
 # The set-up grows as the square of the triangles, and takes some ten seconds for this many.
 _MOST_TRIANGLES = 250
@@ -92,7 +89,7 @@ class Compressed:
         if not self._integrals[:, kept:].size:
             return found
         charges = abs(modes[:, self._curved, kept:]) * on.array(self._integrals)[:, kept:]
-        return found + _OF_A_CHARGE * charges.sum(2).sum(1)
+        return found + OF_A_BULGE * charges.sum(2).sum(1)
 
     def prepared(self, modes: Array, component: int, fits: Array) -> Callable[[int, int], Array]:
         """`Potential.apply` for the sources from lo to hi. `fits` says which forms serve each."""
