@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
@@ -52,9 +53,13 @@ def _jitted(function: F, variant: str, options: dict[str, Any]) -> F:
     # Numba watches only the kernel's own file, and would miss an edit to inlined arithmetic.
     function.__qualname__ = f"{function.__name__}_{variant}_{_arithmetic_digest()}"
     try:
-        return cast(F, numba.njit(nogil=True, cache=True, **options)(function))
+        kernel = numba.njit(nogil=True, cache=True, **options)(function)
     except RuntimeError:  # No writable cache directory.
-        return cast(F, numba.njit(nogil=True, **options)(function))
+        kernel = numba.njit(nogil=True, **options)(function)
+    # The cache's files have their names now. Its symbols are numbered anew in each process, and two
+    # compilations under one symbol would read each other's constants.
+    function.__qualname__ += f"_{uuid.uuid4().hex[:8]}"
+    return cast(F, kernel)
 
 
 @functools.cache

@@ -54,6 +54,21 @@ def test_point_sums_need_no_package_for_geometry():
     assert (float(printed[0]), printed[1]) == (pytest.approx(1 / math.pi), "shapely")
 
 
+@pytest.mark.slow
+def test_a_kernel_that_two_processes_compiled_keeps_its_own_constants(tmp_path):
+    """The caller's cache holds one compilation of the callee, and the callee's cache another."""
+    head = "import numpy as np\nfrom madbno._jit import compiled\n"
+    callee = head + "@compiled\ndef inner(x):\n    return np.zeros(2, x.dtype)\n"
+    caller = head + "from callee import inner\n@compiled\ndef outer(x):\n    return inner(x)[0]\n"
+    (tmp_path / "callee.py").write_text(callee)
+    (tmp_path / "caller.py").write_text(caller)
+    start = f"import sys; sys.path.append({str(tmp_path)!r}); from caller import *; x = np.ones(1)"
+    run_python(f"{start}; inner(x); outer(x)")
+    (tmp_path / "callee.py").write_text(callee + "\n")
+    for _ in range(2):
+        assert run_python(f"{start}; print(outer(x), *inner(x))").split() == ["0.0"] * 3
+
+
 def test_kernels_come_from_the_disk_cache_in_a_second_process():
     run_python(SOLVE)
     log = run_python(SOLVE, env={**os.environ, "NUMBA_DEBUG_CACHE": "1"})
