@@ -31,6 +31,8 @@ SLOW += [("mesh", 60016)]
 SLOW += [("mesh", 70261)]
 # A flux that the nodes of a small hole barely resolve, at a corner of theirs.
 SLOW += [("mesh", 50013)]
+# Under a stiff α: what an iteration leaves at a corner of high degree; a peak at a fan's vertex.
+SLOW += [("mesh", 50168), ("mesh", 50097)]
 # A plan's source on a triangle that bulges. Forces: with data that the nodes barely resolve, under
 # a stiff α, and up to a mixed corner at which u is smooth.
 QUICK += [(2, seed) for seed in (80012, 81059, 81082, 81075, 81045)]

@@ -3,9 +3,12 @@
 import functools
 
 import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
 
 from madbno import _safety
 from madbno._arrays import Array, norms
+from madbno.engines.elements._data import in_triangles
 from madbno.engines.elements._located import Located
 from madbno.engines.elements._surface import Surface
 from madbno.geometry._3d._repair import twins
@@ -13,6 +16,7 @@ from madbno.geometry._3d._vectors import sides
 from madbno.geometry._graph import half_edges
 from madbno.geometry._scan import Missed
 from madbno.linalg._backend import HOST, Backend
+from madbno.linalg._maps import LinearMap, SparseMatrix
 from madbno.polynomials import _panel_modes
 from madbno.polynomials._panel_modes import count
 
@@ -64,6 +68,9 @@ class DataErrors:
             gaps = abs(at_corners - at_corners[:, self._partners])
             jumps = on.maximum(on.maximum(gaps[:, ::3], gaps[:, 1::3]), gaps[:, 2::3])
             found = on.maximum(found, _safety.OF_A_GAP[self._degree > 1] * jumps)
+        if self._bends is not None:
+            bends = abs(on.apply(self._bends, values)).reshape(len(values), -1, 3)
+            found = on.maximum(found, on.largest(bends))
         if missed is not None:
             found = np.maximum(found, by_triangle(missed.peak).max(axis=2))
         return found * on.array(self._to_u)
@@ -123,6 +130,44 @@ class DataErrors:
             _panel_modes.to_modes(self._degree)
             @ _panel_modes.modes(_panel_modes.CORNERS, self._degree).T
         )
+
+    @functools.cached_property
+    def _bends(self) -> LinearMap | None:
+        """From the data to the error at each corner within a face, as the slopes there show it.
+
+        A peak at a vertex leaves no gaps, since all the triangles around it miss it alike. But
+        opposite ones disagree on the slope. Along a median, that of an error of the degree n is
+        about n (n + 2) / 2 times the error itself, on each side.
+        """
+        boundary, n = self._surface.boundary, self._degree + 1
+        mesh, each = boundary.mesh, int(count(self._degree))
+        vertex, face = mesh.triangles[self.triangles].ravel(), mesh.face[self.triangles].repeat(3)
+        is_on_a_rim = (face != face[self._others]) | (self._others == np.arange(len(face)))
+        own = np.flatnonzero(~np.isin(vertex, vertex[is_on_a_rim]))
+        if not len(own):
+            return None
+        corners = mesh.corners[self.triangles]
+        medians = 1.5 * (corners.mean(axis=1, keepdims=True) - corners).reshape(-1, 3)
+        # A triangle's opposite is the nearest to where its median points, turned round.
+        fan = np.unique(vertex[own] + len(mesh.vertices) * face[own], return_inverse=True)[1]
+        units, apart = medians[own] / norms(medians[own])[:, None], 3.0 * fan[:, None]
+        opposite = own[KDTree(np.hstack([apart, units])).query(np.hstack([apart, -units]))[1]]
+        stepped = _panel_modes.CORNERS[:, None] + 1e-30j * np.eye(2)
+        slopes = 1e30 * _panel_modes.modes(stepped, self._degree).imag
+        slopes = slopes @ _panel_modes.to_modes(self._degree).T
+
+        def along_medians(corner: Array) -> sparse.csc_array:
+            triangles = corners[corner // 3]
+            steps = in_triangles(triangles, triangles[:, :1] + medians[own, None])
+            nodes = each * self.triangles[corner // 3, None] + np.arange(each)
+            entries = (steps @ slopes[corner % 3]).ravel(), (nodes.ravel(), own.repeat(each))
+            return sparse.csc_array(entries, (len(boundary), len(vertex)))
+
+        # Such an error of a flux covers only the tip of its triangle.
+        tips = _OF_A_FLUX * self.sides / self._surface.scale * 4 / (n * (n + 2))
+        shares = 1 / self._surface.problem.unit(tips, face[::3]) / self._to_u / (n * (n + 2))
+        differences = along_medians(own) - along_medians(opposite)
+        return SparseMatrix(differences @ sparse.diags_array(shares.repeat(3)))
 
     @functools.cached_property
     def _others(self) -> Array:

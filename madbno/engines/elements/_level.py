@@ -31,7 +31,7 @@ from madbno.engines.elements._inverse import (
     dense_matrix,
     skeleton_inverse,
 )
-from madbno.engines.elements._mesh import STRONG
+from madbno.engines.elements._mesh import STRONG, Mesh
 from madbno.engines.elements._preconditioner import Preconditioner
 from madbno.engines.elements._prolongation import Prolongation
 from madbno.engines.elements._system import System
@@ -97,6 +97,16 @@ class Inverses(NamedTuple):
     coarse: LinearMap
 
 
+def _of_a_stiff_part(mesh: Mesh) -> float:
+    """How many times more a residual changes u than it does at the lowest degree.
+
+    Under a stiff α the matrix is a mass matrix. At a corner, its inverse for polynomials of the
+    degree n is (n + 1)² (n + 2)² / 4 over the area.
+    """
+    n, stiffness = mesh.degree + 1, np.abs(mesh.surface.stiffness[mesh.face]) * mesh.widths
+    return max(float((((n + 1) * (n + 2) / 12) ** 2 * stiffness / (stiffness + n)).max()), 1.0)
+
+
 class Level:
     """It iterates until its solves have cost as much as factors would, and then factors.
 
@@ -109,6 +119,7 @@ class Level:
         self.basis = system.basis
         self.data = DataMaps(system)
         self.residual = residual or system.accuracy
+        self._left = self.residual / _of_a_stiff_part(self.mesh)
         self._rough = min(_ROUGHER * self.residual, _ROUGHEST)
         self._solves = 0.0
         self._inverses: Inverses | None = None
@@ -222,7 +233,7 @@ class Level:
         left = loads.f - on.apply(self.product, x - top)
         left = left + on.apply(self.system.quadrature_errors, x)[:, :count]
         if isinstance(coarse, IterativeInverse):
-            allowed = _OF_THE_DIFFERENCE * self.residual * coarse.norms(right)
+            allowed = _OF_THE_DIFFERENCE * self._left * coarse.norms(right)
             lacking = coarse.within(left, np.minimum(allowed, _AT_LEAST * coarse.norms(left)))
         else:
             lacking = on.apply(coarse, left)
@@ -313,7 +324,7 @@ class Level:
         system, (every, coarse) = self.system, self._both()
         preconditioner = Preconditioner(system, self.items, self._earlier)
         return Inverses(
-            IterativeInverse(system, preconditioner, every, self.residual),
+            IterativeInverse(system, preconditioner, every, self._left),
             IterativeInverse(system, preconditioner, coarse, self._rough),
         )
 
