@@ -20,6 +20,8 @@ from random_problems import Outcome, trial
 # Lower seeds are those of the tests, and those on which madbno/_safety.py was set.
 FIRST_SEED = 50_000
 
+NAMES = {2: "2D", "features": "2D, with features", 3: "3D", "mesh": "3D, on meshes"}
+
 
 def faults(outcome: Outcome) -> list[str]:
     """The ways in which the estimate misled."""
@@ -35,7 +37,7 @@ def summary(kind: int | str, outcomes: list[Outcome]) -> str:
     """A row of the table in docs/accuracy.md."""
     ratios = [o.estimate / o.error for o in outcomes]
     cells = [
-        "3D, on meshes" if kind == "mesh" else f"{kind}D",
+        NAMES[kind],
         len(outcomes),
         sum(bool(o.warning or o.warned) for o in outcomes),
         sum(bool(o.silent_misses) for o in outcomes),
@@ -50,6 +52,13 @@ def main() -> int:
     """Print each fault as it is found, and then the counts."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--in-2d", type=int, default=2000, metavar="N", help="problems in 2D")
+    parser.add_argument(
+        "--with-features",
+        type=int,
+        default=1000,
+        metavar="N",
+        help="in 2D with materials, slits, floating parts or close sources",
+    )
     parser.add_argument("--in-3d", type=int, default=200, metavar="N", help="problems in 3D")
     parser.add_argument("--on-meshes", type=int, default=300, metavar="N", help="on facets")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
@@ -57,7 +66,12 @@ def main() -> int:
     parser.add_argument("--log", type=Path, help="a file for every outcome, as lines of JSON")
     options = parser.parse_args()
 
-    counts = {2: options.in_2d, 3: options.in_3d, "mesh": options.on_meshes}
+    counts = {
+        2: options.in_2d,
+        "features": options.with_features,
+        3: options.in_3d,
+        "mesh": options.on_meshes,
+    }
     kinds = [kind for kind, count in counts.items() for _ in range(count)]
     seeds = [options.first_seed + i for count in counts.values() for i in range(count)]
     outcomes = []

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_finite, as_targets, cross, frozen, named_fields
 from madbno._threads import blas_threads
+from madbno.engines._base import OF_A_PICTURE
 from madbno.engines._total_field import TotalField
 from madbno.geometry._cells import cells_of
 from madbno.io import _views
 from madbno.io._vtu import write_vtu
 from madbno.problem._conditions import Conditions
-from madbno.shortfalls._warning import collected_shortfalls
+from madbno.shortfalls._warning import apart_from_jumps
 from madbno.sources._free_fields import as_directions
 
 
@@ -175,6 +176,7 @@ class Solution:
             with_seams=problem.domain,
             interfaces=problem.interface_fronts,
             values=one.scattered if scattered else one,
+            visible=OF_A_PICTURE,
             traces=lambda: (one.u, one.dudn),
             is_scattered=scattered,
             is_complex=self._field.dtype.kind == "c",
@@ -186,8 +188,8 @@ class Solution:
     def export(self, path: str | os.PathLike[str], points: ArrayLike | None = None) -> None:
         """Write u and ∇u to a .vtu file for ParaView: on a mesh of the domain, or at points.
 
-        Each member of a batch is a field of its own, and so are real and imaginary parts. The
-        mesh is for viewing: its points beside a jump or a singular corner are not checked.
+        Each member of a batch is a field of its own, and so are real and imaginary parts. All are
+        checked, apart from points of the mesh at a jump, where there is no one value.
         """
         if Path(path).suffix.lower() != ".vtu":
             raise ValueError(f"a solution is exported as .vtu, and not as {Path(path).name!r}")
@@ -197,9 +199,8 @@ class Solution:
         else:
             x = as_targets(points, "points", domain.dim)[0]
             cells = np.arange(len(x))[:, None]
-        own = Solution(self._conditions, self._field.for_viewing()) if points is None else self
-        with collected_shortfalls() if points is None else contextlib.nullcontext():
-            fields = named_fields("u", own(x), 1) | named_fields("gradient", own.gradient(x), 2)
+        with apart_from_jumps() if points is None else contextlib.nullcontext():
+            fields = named_fields("u", self(x), 1) | named_fields("gradient", self.gradient(x), 2)
         write_vtu(Path(path), x, cells, fields)
 
     def __repr__(self) -> str:

@@ -30,6 +30,9 @@ from madbno.summation._points import Points
 # u, and then (b, m × d) for any gradient. They may have single precision.
 Allocate: TypeAlias = Callable[[tuple[int, ...], np.dtype[Any]], list[Array]]
 
+# The finest tolerance that a picture shows: a quarter of a step in a map of 256 colours.
+OF_A_PICTURE = 1e-3
+
 
 class Field(ABC):
     """A batch of solutions."""

@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from madbno._arrays import Array
 from madbno.engines._base import Engine, Field
@@ -26,14 +25,14 @@ class Finer(ABC):
         """The engine of that problem, unless it is beyond the budget."""
 
     @abstractmethod
-    def transfer(self, conditions: Conditions) -> tuple[sparse.csr_array, Array]:
-        """The interpolation to its nodes, and the first engine's piece for each of its own."""
+    def transfer(self, values: Array, conditions: Conditions) -> tuple[Array, Array]:
+        """Values interpolated to its nodes, and the first engine's piece for each of its own."""
 
     def data_for(self, data: BoundaryData, conditions: Conditions) -> BoundaryData:
         """The data at that engine's nodes: from their functions, or else interpolated."""
-        interpolation, piece = self.transfer(conditions)
+        values, piece = self.transfer(data.values, conditions)
         functions = [(name, pieces[piece], function) for name, pieces, function in data.functions]
-        values = np.ascontiguousarray((interpolation @ data.values.T).T)
+        values = np.ascontiguousarray(values)
         found = replace(data, values=values, functions=functions)
         found.overwrite(values, conditions.boundary.nodes, conditions.boundary.piece)
         return found

@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from madbno._arrays import Array, largest_of_rows
 from madbno.engines._adapt import adapt
@@ -14,6 +13,7 @@ from madbno.engines.elements._data_errors import DataErrors
 from madbno.engines.elements._engine import ElementEngine
 from madbno.engines.elements._learner import Learner
 from madbno.engines.elements._surface import Surface
+from madbno.engines.mfs._3d._engine import Engine3D
 from madbno.engines.mfs._3d._refinement import Refinement3D
 from madbno.engines.mfs._3d._sizing import Sizing3D
 from madbno.engines.mfs._samplers import GradedSources
@@ -31,6 +31,9 @@ from madbno.shortfalls._shortfall import Kind, Shortfall
 
 # The share of the tolerance that the new nodes may miss of the data.
 _AIM = 0.4
+
+# What the nodes miss of an array, over its last coefficients.
+_OF_THE_LAST = 2.0
 
 # The degree rises, up to the first number, while over the second share of the triangles miss.
 _MOST_DEGREE = 6
@@ -82,10 +85,8 @@ class _OnFaces(Finer):
         conditions = Conditions(self._problem, self._boundary)
         return ElementEngine(Learner(Surface(conditions)), self._engine.volume)
 
-    def transfer(self, conditions: Conditions) -> tuple[sparse.csr_array, Array]:
-        boundary, pieces = conditions.boundary, np.arange(len(self._problem.rows))
-        assert isinstance(boundary, BoundaryMesh3D)
-        return self._first.on_faces(boundary.local_nodes, boundary.piece), pieces
+    def transfer(self, values: Array, conditions: Conditions) -> tuple[Array, Array]:
+        return _transferred(self._first, values, conditions)
 
     @property
     def _most(self) -> int:
@@ -129,18 +130,19 @@ class _OnFaces(Finer):
 class _OnSpheres(Finer):
     """The problem with the resolution or the tolerance that a check has found it to need.
 
-    It takes functions, and arrays that are constant on each piece.
+    It takes arrays only if their own nodes clearly resolve them.
     """
 
     def __init__(self, engine: Engine, problem: Problem3D, data: BoundaryData, has_f: bool) -> None:
-        self._problem, self._boundary = problem, engine.conditions.boundary
-        self._first_nodes = np.unique(self._boundary.piece, return_index=True)[1]
-        is_array = ~on_functions(data, len(problem.rows))[self._boundary.piece]
-        constants = data.values[:, self._first_nodes[self._boundary.piece]]
-        self._is_possible = not has_f and (data.values == constants)[:, is_array].all()
+        assert isinstance(engine.conditions.boundary, BoundaryMesh3D)
+        self._problem, self._boundary, self._data = problem, engine.conditions.boundary, data
+        self._volume = engine.volume if has_f else None
+        self._is_possible: bool | None = None
 
     def step(self, field: Field, shortfall: Shortfall) -> Hashable | None:
         problem, cure = self._problem, shortfall.cure
+        if self._is_possible is None:
+            self._is_possible = self._resolves_arrays(field.size)
         if not self._is_possible or shortfall.kind in (Kind.JUMP, Kind.KINK):
             return None
         if cure.tol is not None:
@@ -165,13 +167,34 @@ class _OnSpheres(Finer):
             > _MOST_CHARGES
         ):
             return None
-        return adapt(Refinement3D(problem, GradedSources(), LeastSquares()), False).attempt.engine
+        found = adapt(Refinement3D(problem, GradedSources(), LeastSquares()), False).attempt.engine
+        solver = found.solver
+        return Engine3D(
+            found.system, found.zones, solver.estimator, solver.validation, volume=self._volume
+        )
 
-    def transfer(self, conditions: Conditions) -> tuple[sparse.csr_array, Array]:
-        nodes = self._first_nodes[conditions.boundary.piece]
-        entries = np.ones(len(nodes)), nodes, np.arange(len(nodes) + 1)
-        copies = sparse.csr_array(entries, (len(nodes), len(self._boundary)))
-        return copies, np.arange(len(self._problem.rows))
+    def transfer(self, values: Array, conditions: Conditions) -> tuple[Array, Array]:
+        return _transferred(self._boundary, values, conditions)
+
+    def _resolves_arrays(self, size: Array) -> bool:
+        problem, boundary, data = self._problem, self._boundary, self._data
+        is_array = (
+            ~on_functions(data, len(problem.rows))[boundary.piece]
+            & ~problem.is_seam[boundary.piece]
+        )
+        weights = _OF_THE_LAST * is_array / problem.unit(boundary.spacing, boundary.piece)
+        for values in data.values if is_array.any() else ():
+            last, _, node = boundary.last_coefficients(values)
+            if (last * weights[node]).max() > _AIM * problem.tol * size.min():
+                return False
+        return True
+
+
+def _transferred(
+    first: BoundaryMesh3D, values: Array, conditions: Conditions
+) -> tuple[Array, Array]:
+    assert isinstance(conditions.boundary, BoundaryMesh3D)
+    return first.resampled(values, conditions.boundary), np.arange(len(conditions.problem.rows))
 
 
 def _higher(degree: int) -> int:

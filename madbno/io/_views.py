@@ -12,7 +12,7 @@ from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._region import Region
 from madbno.io import _plotting
 from madbno.io._plotting import Style
-from madbno.shortfalls._warning import collected_shortfalls
+from madbno.shortfalls._warning import apart_from_jumps
 
 # Points at which u is evaluated for a picture, by dimension; and pixels that clip it.
 _SAMPLED = {2: 250**2, 3: 110**2}
@@ -28,6 +28,7 @@ class Shown(NamedTuple):
     with_seams: Region  # The domain as its cells bound it,
     interfaces: Array  # and which of those pieces are drawn as interfaces.
     values: Callable[[Array], Array]  # u, or the scattered u, at points.
+    visible: float  # The least relative error that shows.
     traces: Callable[[], tuple[Array, Array]]  # u and ∂u/∂n at the nodes.
     is_scattered: bool
     is_complex: bool
@@ -50,7 +51,7 @@ def plot_solution(ax: Any, shown: Shown, kind: str, plane: Any, options: Mapping
     style = Style(title, label, shown.is_wave, shown.has_poles, options)
 
     def u(points: Array) -> Array:
-        with collected_shortfalls():  # They are of single points, which a picture cannot show.
+        with apart_from_jumps(shown.visible):
             return shown.values(points).real
 
     if kind == "field":

@@ -8,10 +8,12 @@ import warnings
 from collections.abc import Iterator
 
 from madbno._errors import AccuracyWarning
-from madbno.shortfalls._shortfall import Shortfall
+from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.shortfalls._wording import in_words
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+_AT_A_JUMP = Kind.ON_A_JUMP, Kind.GRADIENT_AT_A_JUMP
 
 _collected: contextvars.ContextVar[list[Shortfall]] = contextvars.ContextVar("collected")
 
@@ -40,3 +42,13 @@ def collected_shortfalls() -> Iterator[list[Shortfall]]:
         yield shortfalls
     finally:
         _collected.reset(token)
+
+
+@contextlib.contextmanager
+def apart_from_jumps(least: float = 0.0) -> Iterator[None]:
+    """For points that madbno chose: drop the shortfalls at jumps, and errors under the `least`."""
+    with collected_shortfalls() as shortfalls:
+        yield
+    for each in shortfalls:
+        if each.kind not in _AT_A_JUMP and (each.error is None or each.error > least):
+            report(each)

@@ -7,8 +7,10 @@ import numpy as np
 from cases import checked
 from scipy.spatial import KDTree
 
+import madbno as mb
 from madbno.api._domain import mesh_of, region_of
 from madbno.geometry._2d._outline import outward
+from random_problems import features
 from random_problems.problems import Problem
 from random_problems.shapes import unit_vectors
 
@@ -47,6 +49,9 @@ class Outcome:
 
 
 def trial(kind, seed):
+    """The kind is 2, 3, "mesh" or "features"."""
+    if kind == "features":
+        return _with_a_feature(seed)
     problem = Problem(kind, seed)
     dim = problem.dim
     op, learning_warning = checked(problem.learn)
@@ -90,14 +95,66 @@ def trial(kind, seed):
         )
     if not problem.is_mesh:
         results |= _derivatives(problem, op, sol, x, rule, size)
+    elif seed % 6 == 4:  # They are dear.
+        results |= _derivatives(problem, op, sol, x[::5], rule, size)
+    error = np.abs(found - exact + level).max() / size
+    warnings = warning or beside_a_corner, learning_warning
+    return _outcome(kind, seed, str(problem), op, sol, error, *warnings, results)
+
+
+def _with_a_feature(seed):
+    units, body, feature, tol = features.drawn(seed)
+    domain = body.domain if feature.hole is None else body.domain - feature.hole
+    op, learning_warning = checked(
+        lambda: mb.learn(mb.Laplace(), domain, tol=tol, **feature.options)
+    )
+
+    def u(x):
+        return feature.f(units.to_unit(x) @ [1, 1j]).real
+
+    data = dict.fromkeys(body.domain.parts, u) | feature.data
+    sol, warning = checked(lambda: op.solve(data, feature.source))
+    rng, nodes = np.random.default_rng(0), op.boundary.nodes
+    steps = np.geomspace(1e-5, 1, 300) * np.exp(2j * np.pi * rng.random(300))
+    z = np.concatenate(
+        [rng.uniform(-1, 1, (1000, 2)) @ [1, 1j], *(a + steps for a in feature.spots)]
+    )
+    x = units.to_world(np.column_stack([z.real, z.imag]))
+    x, z = x[domain.contains(x)], z[domain.contains(x)]
+    exact, size = u(x), np.abs(u(nodes)).max()
+    found, beside = checked(lambda: sol(x))
+    a, slope = feature.coefficient(z).real, feature.slope(z).conj() / units.scale
+    results = {
+        "plan": checked(
+            lambda: abs(op.plan(x[::9])(data, feature.source) - exact[::9]).max() / size
+        ),
+        "gradient": checked(
+            lambda: abs(a * (sol.gradient(x) @ [1, 1j] - slope)).max() / abs(a * slope).max() / 10
+        ),
+    }
+    if feature.flux is not None:
+        parts = body.domain.parts
+        results["flux"] = checked(
+            lambda: (
+                abs(sum(fluxes := [sol.flux(part) for part in parts]) - feature.flux)
+                / (np.abs(fluxes).sum() + np.pi * size)
+            )
+        )
+    name, error = f"{body.kind} with {feature.name}", abs(found - exact).max() / size
+    return _outcome(
+        "features", seed, name, op, sol, error, warning or beside, learning_warning, results
+    )
+
+
+def _outcome(kind, seed, problem, op, sol, error, warning, learning_warning, results):
     return Outcome(
         kind=kind,
         seed=seed,
-        problem=str(problem),
+        problem=problem,
         tol=op.tol,
         estimate=float(sol.error),
-        error=float(np.abs(found - exact + level).max() / size),
-        warning=warning or beside_a_corner,
+        error=float(error),
+        warning=warning,
         learning_warning=learning_warning,
         silent={name: float(error) for name, (error, said) in results.items() if not said},
         warned={name: float(error) for name, (error, said) in results.items() if said},
@@ -124,6 +181,12 @@ def _derivatives(problem, op, sol, x, rule, size):
     if problem.dim == 2 or not len(region.faces):
         dudn = problem.dudn(boundary.nodes, boundary.normals)
         results["dudn"] = checked(lambda: relative(sol.dudn, dudn, boundary.nodes))
+    elif problem.is_mesh:  # Close to creases it is right only in the mean.
+        misses = functools.cache(lambda: sol.dudn - problem.dudn(boundary.nodes, boundary.normals))
+        smooth = np.cos((boundary.nodes - region.frame.center) @ [1, 2, -1] / region.frame.size + 1)
+        weights = boundary.weights * smooth / boundary.weights.sum()
+        scale = max(abs(problem.dudn(*rule[:2])) @ rule[2] / rule[2].sum(), slope)
+        results["mean of dudn"] = checked(lambda: abs(misses() @ weights) / scale)
     for part in op.domain.parts[: 2 * (problem.k <= 0)]:
         points, normals, weights = (a[region.pieces_of([part])[rule[3]]] for a in rule[:3])
         g, kappa = problem.gradient(points), problem.k / problem.units.scale

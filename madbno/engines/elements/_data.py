@@ -1,6 +1,7 @@
 """From the data at the nodes to the given coefficients, and to the right-hand side f."""
 
 import functools
+import operator
 from collections.abc import Callable
 
 import numpy as np
@@ -114,7 +115,7 @@ class DataMaps:
             parts, self._basis.unknowns, k=self._basis.locals, format="csr"
         )
 
-    def flux_at_nodes(self) -> LinearMap:
+    def fitted_flux(self) -> LinearMap:
         """From the coefficients to ∂u/∂n at the nodes of the roots, as their polynomials fit it.
 
         So its weighted sum against any of those polynomials is that of the panels' own flux.
@@ -133,6 +134,40 @@ class DataMaps:
         return Chain(
             SparseMatrix(fitted), EqualBlocks(len(self._roots), values), SparseMatrix(places)
         )
+
+    def misfits(self) -> list[sparse.csr_array]:
+        """Two matrices from the data to what the panels lack of them, at the nodes.
+
+        A given u, or its jump across a sheet, is held by the continuous functions. And all data act
+        as far as the modes of q hold them.
+        """
+        system, face, restriction = self._system, self._face, self.restriction
+        surface, mesh, modes = system.surface, system.mesh, system.mesh.modes
+        boundary, to_modes = surface.boundary, _panel_modes.to_modes(surface.boundary.degree)
+        roots = sparse.eye_array(len(self._roots))
+        shares = (mesh.areas / np.bincount(mesh.root, mesh.areas)[mesh.root])[modes.panel]
+        back = (restriction * shares).T @ sparse.kron(roots, np.linalg.inv(to_modes))
+        forth = sparse.kron(roots, to_modes) @ restriction
+        same, twin = sparse.eye_array(len(boundary), format="csr"), np.arange(len(boundary))
+        is_thin = surface.is_sheet[face]
+        if is_thin.any():
+            twin[boundary.twins[0]] = boundary.twins[1]
+        fronts, backs = same[self._nodes], same[twin[self._nodes]] * is_thin[:, None]
+        is_given = surface.conditions.is_held[self._nodes]
+
+        given = (
+            sum(functools.reduce(operator.matmul, term) for term in _terms(self._basis, False))
+            @ system.in_modes[self._basis.unknowns :]
+        )
+        lack = sparse.eye_array(len(face)) - forth @ given @ back
+        of_u = (fronts - backs).T @ (lack * is_given) @ fronts
+        lack = (
+            sparse.eye_array(len(face))
+            - (forth * (modes.degree <= mesh.degree[modes.panel])) @ back
+        )
+        of_q = (fronts + backs).T @ (lack * ~surface.conditions.is_floating[self._nodes]) @ fronts
+        of_backs = (fronts - backs).T @ (lack * (is_thin & ~is_given)) @ backs
+        return [sparse.csr_array(of_u), sparse.csr_array(of_q + of_backs)]
 
     def _from_both_faces(self, front: Array, back: Array) -> LinearMap:
         """The modes of a combination of the data, by face. Only a sheet has a back."""
@@ -205,7 +240,13 @@ def in_triangles(root: Array, corners: Array) -> Array:
 
 
 def _projection(basis: Basis, is_coarse: bool) -> LinearMap:
-    """From the modes of the data to the given coefficients, for the mesh or the coarse one.
+    """From the modes of the data to the given coefficients, for the mesh or the coarse one."""
+    terms = [Chain(*map(SparseMatrix, factors)) for factors in _terms(basis, is_coarse)]
+    return BlockSum(terms[0].shape, [Block(ALL, ALL, term) for term in terms])
+
+
+def _terms(basis: Basis, is_coarse: bool) -> list[list[sparse.csr_array]]:
+    """That map as a sum of products.
 
     A function of u gets the mean of what its panels would give it alone, in which the finer count
     for more. That spoils the moments, by which the data act far away. So the inner shapes then
@@ -221,7 +262,7 @@ def _projection(basis: Basis, is_coarse: bool) -> LinearMap:
         slots = slots @ sparse.diags_array(1.0 - basis.is_top[given])
     found = modes.flux_to_value(1.0 - surface.solves_flux[mesh.face]).T @ slots
     if not is_held.any():
-        return SparseMatrix(found)
+        return [[found]]
 
     def by_slot(weights: Array) -> Array:
         return (weights * is_held)[modes.panel] * ~modes.is_flux
@@ -240,8 +281,7 @@ def _projection(basis: Basis, is_coarse: bool) -> LinearMap:
         _to_moments, factors, np.where(basis.is_hat[given], over(mesh.areas / 3), 1.0)
     )
     left = sparse.eye_array(slots.shape[1]) - basis.in_modes[given] @ moments
-    terms = Chain(SparseMatrix(found), SparseMatrix(left)), SparseMatrix(moments)
-    return BlockSum(found.shape, [Block(ALL, ALL, term) for term in terms])
+    return [[found, left], [moments]]
 
 
 @functools.cache

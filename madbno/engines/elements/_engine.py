@@ -10,15 +10,16 @@ from madbno._arrays import Array
 from madbno._memory import available_bytes, require_memory
 from madbno.engines._base import PlanSpec, TotalFieldEngine, TotalFieldMap
 from madbno.engines._screen import Screen
+from madbno.engines.elements._boundary_map import LevelMap
 from madbno.engines.elements._field import ElementField
-from madbno.engines.elements._goals import Goal, NormalDerivatives
+from madbno.engines.elements._goals import Goal
 from madbno.engines.elements._learner import Learner, bytes_for
 from madbno.engines.elements._located import Located
 from madbno.engines.elements._plan import ElementPlan
-from madbno.engines.elements._points import SlopesOnSheets, Values
+from madbno.engines.elements._points import Values
 from madbno.engines.elements._posing import Posing
 from madbno.engines.elements._preparation import as_linear_map, prepared
-from madbno.engines.elements._questions import Questions
+from madbno.engines.elements._questions import Questions, Term
 from madbno.engines.elements._screen import LevelScreen, placed
 from madbno.engines.elements._sizing import least_unknowns, nodes_for
 from madbno.engines.elements._surface import Surface
@@ -70,7 +71,7 @@ class ElementEngine(TotalFieldEngine):
         return ElementField(self._questions, posed)
 
     def unknown(self, data: BoundaryData) -> Array:
-        field, gives_u = self.solve_in(None, data, None), self._is_flux
+        field, gives_u = self.solve_in(None, data, None), self.conditions.is_held
         if gives_u[~self.conditions.is_seam].all() or not gives_u.any():
             return field.trace(bool(gives_u.any()))
         return np.where(gives_u, field.trace(True), field.trace(False))
@@ -86,7 +87,7 @@ class ElementEngine(TotalFieldEngine):
         if not level.is_stored:
             return None
         if self._screen is None or self._screen.level is not level:
-            goals, places = zip(*self._goals(), strict=True)
+            goals, places = zip(*((own[0], at) for own, at in self._terms()), strict=True)
             of_data = sparse.coo_array((self.conditions.width,) * 2)
             output = SparseMatrix(sparse.vstack([*places, of_data]))
             self._screen = LevelScreen(level, goals, [output], self._posing.data_errors, 0.0)
@@ -98,47 +99,26 @@ class ElementEngine(TotalFieldEngine):
         )
         return ElementPlan(self._questions, self._posing, self.volume, points, spec)
 
-    @property
-    def _is_flux(self) -> Array:
-        """Marks for the nodes at which the boundary map gives ∂u/∂n."""
-        return self.conditions.is_held
-
     def _prepared_map(self) -> LinearMap:
-        goals, level = self._goals(), self.learner.level
-        for goal, _ in goals:
-            level = prepared(self.learner, goal.unstored()).level
+        terms, level = self._terms(), self.learner.level
+        for goal in (goal for term in terms for goal in term.goals):
+            level = prepared(self.learner, goal).level
         blocks = [
-            Block(ALL, ALL, Chain(goal.on(level).results, SparseMatrix(places)))
-            for goal, places in goals
+            Block(ALL, ALL, Chain(goals[0].shown_on(level), SparseMatrix(places)))
+            for goals, places in terms
         ]
-        return as_linear_map(level, BlockSum((level.basis.size, self.conditions.width), blocks))
+        results = BlockSum((level.basis.size, self.conditions.width), blocks)
+        return LevelMap(level, as_linear_map(level, results))
 
-    def _goals(self) -> list[tuple[Goal, sparse.coo_array]]:
-        """Those of the boundary map, each with the matrix from its results to the nodes."""
-        surface = self.learner.surface
-        boundary = surface.boundary
-        is_thin = surface.is_sheet[boundary.piece]
-        free, closed, thin = map(
-            np.flatnonzero,
-            (
-                ~self._is_flux & ~self.conditions.is_seam,
-                self._is_flux & ~is_thin,
-                self._is_flux & is_thin,
-            ),
-        )
-        goals: list[tuple[Goal, sparse.coo_array]] = []
-        goal: Goal
-        if len(free):
-            goal = Values(surface, Located.of_nodes(surface, free), len(free), True)
-            goals.append((goal, placed(len(free), 0, free, len(boundary))))
-        if len(closed):
-            goal = NormalDerivatives(surface, closed, np.ones(len(closed), bool))
-            goals.append((goal, placed(len(closed), 0, closed, len(boundary))))
-        if len(thin):
-            goal = SlopesOnSheets(surface, Located.of_nodes(surface, thin), len(thin), True)
-            entries = boundary.normals[thin].ravel(), (np.arange(3 * len(thin)), thin.repeat(3))
-            goals.append((goal, sparse.coo_array(entries, (3 * len(thin), len(boundary)))))
-        return goals
+    def _terms(self) -> list[Term]:
+        """Those of the boundary map. The first goal of each is the strictest."""
+        conditions, terms = self.conditions, []
+        if len(free := np.flatnonzero(~conditions.is_held & ~conditions.is_seam)):
+            places = placed(len(free), 0, free, conditions.width).tocsr()
+            terms.append(Term([self._questions.at_nodes(free)], places))
+        if len(held := np.flatnonzero(conditions.is_held)):
+            terms += self._questions.normal_derivatives(held)
+        return terms
 
 
 def learn_elements(

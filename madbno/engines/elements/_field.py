@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from madbno._arrays import Array, largest_of_rows
-from madbno.engines._base import FieldWithFarField
+from madbno.engines._base import OF_A_PICTURE, FieldWithFarField
 from madbno.engines.elements._data_errors import room_beside
 from madbno.engines.elements._force import wrench_of
 from madbno.engines.elements._goals import FarField, Goal, Integral
@@ -18,9 +18,6 @@ from madbno.problem._jumps import jump_beside, jumping_creases
 from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.shortfalls._warning import collected_shortfalls, report
 from madbno.summation._points import Points
-
-# The tolerance of a picture.
-_VIEWING = 1e-2
 
 # Unresolved data jump between the nodes' triangles. Refinement cannot mend that, so this many times
 # their estimated error is enough. That estimate can be too high, so where it is under the second
@@ -155,7 +152,7 @@ class ElementField(FieldWithFarField):
 
     def for_viewing(self) -> "ElementField":
         return ElementField(
-            self._questions, replace(self._posed, tol=max(self._posed.tol, _VIEWING))
+            self._questions, replace(self._posed, tol=max(self._posed.tol, OF_A_PICTURE))
         )
 
     def read(
@@ -217,31 +214,28 @@ class ElementField(FieldWithFarField):
         ]
 
     def _values_at(self, nodes: Array) -> Array:
-        goal = self._questions.at_nodes(nodes, False)
+        goal = self._questions.at_nodes(nodes)
         found = self.read(goal)
-        assert isinstance(goal, Values)
         if self._rows.incident is not None and len(own := np.flatnonzero(~goal.is_total)):
             sites = self._surface.conditions.sites[nodes[own]]
             found[:, own] += self._rows.incident.at(self._rows.incident_row, sites, False)[:, 0]
         return found
 
     def _fluxes_at(self, nodes: Array) -> Array:
-        """On a closed surface the panels' own; and on a sheet, from the gradient on each side."""
         surface, rows = self._surface, self._rows
         boundary = surface.boundary
-        found = np.empty((len(rows), len(nodes)), self.dtype)
-        is_thin = surface.is_sheet[boundary.piece[nodes]]
-        if len(own := nodes[~is_thin]):
-            ends = surface.domain.faces.beside[
-                jumping_creases(surface.conditions, self._posed.given, surface.problem.may_jump)[0]
+        jumps = jumping_creases(surface.conditions, self._posed.given, surface.problem.may_jump)[0]
+        is_checked = ~np.isin(boundary.piece, surface.domain.faces.beside[jumps])
+        found = np.zeros((len(rows), len(boundary)), self.dtype)
+        for goals, places in self._questions.normal_derivatives(nodes, is_checked):
+            for goal in goals:
+                results = self.read(goal)
+            found += results @ places
+        if rows.incident is not None and len(
+            thin := nodes[surface.is_sheet[boundary.piece[nodes]]]
+        ):
+            slopes = rows.incident.at(rows.incident_row, surface.conditions.sites[thin], True)[
+                :, 1:
             ]
-            is_checked = ~np.isin(boundary.piece[own], ends)
-            found[:, ~is_thin] = self.read(self._questions.normal_derivatives(own, is_checked))
-        if len(own := nodes[is_thin]):
-            gradient = self.read(self._questions.at_nodes(own, True)).reshape(len(rows), -1, 3)
-            if rows.incident is not None:
-                gradient += rows.incident.at(
-                    rows.incident_row, surface.conditions.sites[own], True
-                )[:, 1:].transpose(0, 2, 1)
-            found[:, is_thin] = (gradient * boundary.normals[own]).sum(axis=2)
-        return found
+            found[:, thin] += np.einsum("bim,mi->bm", slopes, boundary.normals[thin])
+        return found[:, nodes]

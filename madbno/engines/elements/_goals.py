@@ -16,9 +16,10 @@ from madbno.engines._derivatives import OF_A_DERIVATIVE
 from madbno.engines.elements._adjoint import Adjoint
 from madbno.engines.elements._data_errors import DataErrors
 from madbno.engines.elements._level import Level
+from madbno.engines.elements._nodal_flux import close_to_creases, flux_at_nodes
 from madbno.engines.elements._surface import Surface
 from madbno.linalg._backend import HOST, Backend
-from madbno.linalg._maps import Chain, LinearMap, Matrix, SparseMatrix
+from madbno.linalg._maps import Chain, LinearMap, Matrix, Select, SparseMatrix
 from madbno.potentials._3d._panel_layers import Density, PanelLayers
 from madbno.potentials._integral import unit_solution
 from madbno.sources._free_fields import waves
@@ -100,6 +101,11 @@ class Goal(ABC):
             reading = self._reading = self._read(level)
         return reading
 
+    def shown_on(self, level: Level) -> LinearMap:
+        """From the coefficients to the results that the user gets."""
+        results = self.on(level).results
+        return Chain(results, Select(results.shape[1], slice(self.shown)))
+
     def unstored(self) -> "Goal":
         """The same results, for a level that may serve only once."""
         if not self.for_batches:
@@ -172,27 +178,45 @@ class Fluxes(Goal):
 
 
 class NormalDerivatives(Goal):
-    """∂u/∂n at the nodes of the roots. Those that are not `checked` lie beside a jump."""
+    """∂u/∂n at the nodes of the roots; on a sheet, its sum over both faces.
+
+    Its means against 1 and the coordinates follow, which must meet `tol` as a flux does. Nodes that
+    are not `checked` lie beside a jump. Close to a singular crease only the means are promised.
+    """
 
     name = "∂u/∂n"
-    is_promised = False
     is_derivative = True
 
-    def __init__(self, surface: Surface, nodes: Array, checked: Array) -> None:
+    def __init__(self, surface: Surface, nodes: Array, checked: Array, is_promised: bool) -> None:
         super().__init__(surface)
+        self.is_promised = is_promised
         self.shown = len(nodes)
         self._nodes = nodes
         self._checked = checked
+        self._is_close: Array | None = None
 
     def _read(self, level: Level) -> Reading:
-        every = level.data.flux_at_nodes()
-        chosen = sparse.eye_array(every.shape[1], format="csc")[:, self._nodes]
-        return Reading(level, Chain(every, SparseMatrix(chosen)))
+        if self._is_close is None:
+            self._is_close = close_to_creases(level.mesh)
+        every, boundary, nodes = (
+            flux_at_nodes(level, self._is_close),
+            self.surface.boundary,
+            self._nodes,
+        )
+        weights = boundary.weights[nodes] * self._checked
+        smooth = np.insert(boundary.local_nodes[nodes] / self.surface.problem.size, 0, 1, axis=1)
+        means = smooth * (weights / (weights.sum() + 1e-300))[:, None]
+        chosen = sparse.eye_array(every.shape[1], format="csc")[:, nodes]
+        self._is_free = ~self._checked | (self._is_close[nodes] & self.is_promised)
+        both = sparse.hstack([chosen, chosen @ sparse.csr_array(means)])
+        return Reading(level, Chain(every, SparseMatrix(both)))
 
     def scale(self, values: Array, sizes: Sizes, on: Backend = HOST) -> Array:
-        largest = on.largest(values[:, np.flatnonzero(self._checked)])
-        scale = OF_A_DERIVATIVE * on.maximum(largest, sizes.outer / self.surface.domain.frame.size)
-        return scale[:, None] + on.array(np.where(self._checked, 0.0, np.inf))
+        least = sizes.outer / self.surface.domain.frame.size
+        largest = on.maximum(on.largest(values[:, np.flatnonzero(self._checked)]), least)
+        of_nodes = OF_A_DERIVATIVE * largest[:, None] + on.array(np.where(self._is_free, np.inf, 0))
+        means = values[:, self.shown :]
+        return on.joined([of_nodes, on.maximum(on.largest(means), least)[:, None] + 0 * abs(means)])
 
 
 class Integral(Goal):

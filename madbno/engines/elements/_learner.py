@@ -46,14 +46,12 @@ _BOLDER = 1.5
 _HIGH = 2.2
 _MAGNIFIED = 15.0
 
-# A goal that is not promised gets at most so many steps, which only raise degrees.
-_FOR_DERIVATIVES = 2
-
 # Refinement ends if so many steps have halved neither the error nor the results that miss; or at a
 # resonance, so few.
 _PATIENCE = 5, 2
 
-# An error that is small enough is refined further only if the last step left under this share.
+# An error that is small enough, or not promised, is refined further only if the last step left
+# under this share.
 _WORTH_A_STEP = 0.5
 
 # Refinement ends too if a resonance amplifies the finest accuracy to this share of `tol`.
@@ -232,10 +230,8 @@ class Learner:
                     len(mesh),
                 )
                 step(f"{level.basis.unknowns:,} unknowns, error {found.errors.max():.1e}")
-                if not goal.is_promised and len(misses) > _FOR_DERIVATIVES:
-                    break
                 is_slow = len(misses) > 1 and misses[-1] > _WORTH_A_STEP * misses[-2]
-                if is_slow and (found.errors <= enough).all():
+                if is_slow and (not goal.is_promised or (found.errors <= enough).all()):
                     return Outcome(found, level, None)
                 if mesh.unknowns * misses[-1] ** _PER_GAIN > most:
                     return Outcome(found, level, None)

@@ -26,6 +26,9 @@ _JUNCTION = 0.1
 _JUMP = 0.6
 _CONVEX = 0.02
 
+# A weaker singularity than this changes ∇u by under a percent at any node.
+_FLAT = 1e-3
+
 # What a corner adds to the strength of its creases, over the sum of strength × their directions.
 # That fits the exponents of a cube's corner, 0.454, and of a square sheet's, 0.297.
 _OF_A_CORNER = 0.33
@@ -137,23 +140,30 @@ class Mesh:
     @functools.cached_property
     def edge_strengths(self) -> Array:
         """For each half edge. It is 0 within a face."""
-        surface, faces = self.surface, self.surface.domain.faces
-        left = np.repeat(self.face, 3)
-        is_rim = self.other == np.arange(len(left))
-        own = np.flatnonzero((left != left[self.other]) | is_rim)
-        left, right = left[own], left[self.other[own]]
-        first, second = faces.normals[left], faces.normals[right]
-        bend = np.arctan2(dots(np.cross(first, second), self._tangents(own)), dots(first, second))
-        has_two_sides = (surface.is_sheet | surface.is_seam)[left]
-        angle = np.where(is_rim[own], 2 * np.pi, np.pi + np.where(has_two_sides, abs(bend), -bend))
-        strength = 1 - np.pi / angle / (1 + (surface.is_held[left] != surface.is_held[right]))
-        strength = np.maximum(strength, _CONVEX * np.minimum(np.abs(bend), 1))
-        least = np.where(
-            self.is_cut[own], _JUMP, _JUNCTION * (faces.part[left] != faces.part[right])
-        )
-        found = np.zeros(len(self.other))
-        found[own] = np.maximum(strength, least)
+        part = self.surface.domain.faces.part[np.repeat(self.face, 3)]
+        least = np.where(self.is_cut, _JUMP, _JUNCTION * (part != part[self.other]))
+        of_bends = _CONVEX * np.minimum(np.abs(self._bends), 1)
+        return np.maximum(np.maximum(self._of_angles, of_bends), least)
+
+    @functools.cached_property
+    def _bends(self) -> Array:
+        """The angle by which the surface turns across each half edge."""
+        face, found = np.repeat(self.face, 3), np.zeros(len(self.other))
+        own = np.flatnonzero(face != face[self.other])
+        first, second = self.surface.domain.faces.normals[[face[own], face[self.other[own]]]]
+        sines = dots(np.cross(first, second), self._tangents(own))
+        found[own] = np.arctan2(sines, dots(first, second))
         return found
+
+    @functools.cached_property
+    def _of_angles(self) -> Array:
+        """1 − λ at each half edge: λ = π / its angle, or half that where the condition changes."""
+        surface, face, bend = self.surface, np.repeat(self.face, 3), self._bends
+        angle = np.pi + np.where((surface.is_sheet | surface.is_seam)[face], abs(bend), -bend)
+        angle[self.other == np.arange(len(face))] = 2 * np.pi
+        return 1 - np.pi / angle / (
+            1 + (surface.is_held[face] != surface.is_held[face[self.other]])
+        )
 
     @functools.cached_property
     def vertex_strengths(self) -> Array:
@@ -177,6 +187,11 @@ class Mesh:
     def strengths(self) -> Array:
         """For each panel, the largest of its corners'."""
         return self.vertex_strengths[self.triangles].max(axis=1)
+
+    @functools.cached_property
+    def singular_edges(self) -> Array:
+        """The ends of the half edges at which ∇u may be infinite."""
+        return half_edges(self.triangles)[self._of_angles > _FLAT]
 
     def _tangents(self, halves: Array) -> Array:
         start, end = self.vertices[half_edges(self.triangles)[halves].T]
@@ -232,6 +247,20 @@ class Modes:
             entries.append((np.outer(factors[own], block[i, j]).ravel(), *places))
         values, *index = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csr_array((values, tuple(index)), (self.count, self.count))
+
+    def at(self, panel: Array, local: Array, is_flux: bool) -> sparse.csc_array:
+        """From the modes to q or u at points of panels."""
+        own = self._degree[panel]
+        counts = flux_modes(own) if is_flux else _panel_modes.count(own + 1)
+        first, starts = self.of_flux if is_flux else self.of_value, np.append(0, np.cumsum(counts))
+        values, rows = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+        for count in np.unique(counts).tolist():
+            own, degree = np.flatnonzero(counts == count), int(_panel_modes.MODE_DEGREES[count - 1])
+            modes = _panel_modes.in_monomials(degree) @ _panel_modes.monomials(local[own], degree)
+            each = np.arange(count)[:, None]
+            values[starts[own] + each] = modes[:count]
+            rows[starts[own] + each] = first[panel[own]] + each
+        return sparse.csc_array((values, rows, starts), (self.count, len(panel)))
 
     def flux_to_value(self, factors: Array) -> sparse.csr_array:
         """The matrix that takes each mode of q to the same mode of u, times a panel's factor."""

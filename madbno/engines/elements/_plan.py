@@ -14,7 +14,7 @@ from madbno.engines.elements._questions import Questions
 from madbno.engines.elements._screen import LevelScreen, placed
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._blocks import Block, BlockSum
-from madbno.linalg._maps import ALL, Chain, LinearMap, Select, SparseMatrix
+from madbno.linalg._maps import ALL, LinearMap, SparseMatrix
 from madbno.potentials._volume import SourceLike, Volume
 from madbno.sources._incident import Incident
 from madbno.sources._plan_sources import PlanSources
@@ -82,11 +82,9 @@ class ElementPlan(TotalFieldMap):
         level, count = self._level, self.spec.count
         blocks = []
         for i, where in enumerate(self._where):
-            results, width = where.goal.on(level).results, 1 + 2 * i
+            width = 1 + 2 * i
             places = i * count + (width * where.summed[:, None] + np.arange(width)).ravel()
-            blocks.append(
-                Block(ALL, places, Chain(results, Select(results.shape[1], slice(len(places)))))
-            )
+            blocks.append(Block(ALL, places, where.goal.shown_on(level)))
         summed = BlockSum((level.basis.size, count * self.spec.width), blocks)
         of_data = self._where[0].on_data.within(as_linear_map(level, summed))
         return self._of_sources().linear_map(of_data) if with_source else of_data

@@ -18,7 +18,6 @@ from madbno.geometry._3d._bvh import Nearest
 from madbno.linalg._backend import HOST, Backend
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
-from madbno.polynomials import _panel_modes
 from madbno.potentials._3d._panel_fields import PanelFields
 
 # A point on the surface is taken this far off it, where Green's formula must serve.
@@ -129,7 +128,7 @@ class Values(_AtPoints):
             )
         blocks = self._fields(level, x, np.flatnonzero(~self.is_total))
         if is_total.any():
-            traces = _traces(mesh, nearest.triangle[is_total], nearest.local[is_total])
+            traces = mesh.modes.at(nearest.triangle[is_total], nearest.local[is_total], False)
             blocks.append(
                 Block(
                     ALL,
@@ -181,24 +180,6 @@ class SlopesOnSheets(Gradients):
     """∇u on both faces of sheets, for ∂u/∂n. Like that on closed surfaces, it is only improved."""
 
     is_promised = False
-
-
-def _traces(mesh: Mesh, panel: Array, local: Array) -> sparse.csc_array:
-    """From the modes to u at points of panels."""
-    counts = _panel_modes.count(mesh.degree[panel] + 1)
-    starts = np.append(0, np.cumsum(counts))
-    values, rows = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
-    for degree in np.unique(mesh.degree[panel]).tolist():
-        own = np.flatnonzero(mesh.degree[panel] == degree)
-        modes = _panel_modes.in_monomials(degree + 1) @ _panel_modes.monomials(
-            local[own], degree + 1
-        )
-        each = np.arange(len(modes))[:, None]
-        values[starts[own] + each], rows[starts[own] + each] = (
-            modes,
-            mesh.modes.of_value[panel[own]] + each,
-        )
-    return sparse.csc_array((values, rows, starts), (mesh.modes.count, len(panel)))
 
 
 def _noise(level: Level) -> Array:

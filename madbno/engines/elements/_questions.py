@@ -1,9 +1,11 @@
 """The goals that an operator is asked for. Those that recur are kept, with their readings."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array
 from madbno.engines._base import OnData
@@ -31,13 +33,20 @@ class AtPoints(NamedTuple):
     on_data: OnData
 
 
+class Term(NamedTuple):
+    """Goals with the same results, which refine one after another; and from those to the nodes."""
+
+    goals: Sequence[Goal]
+    places: sparse.csr_array
+
+
 class Questions:
     """The goals of one learner."""
 
     def __init__(self, learner: Learner) -> None:
         self.learner = learner
         self._surface = learner.surface
-        self._kept: dict[object, Goal] = {}
+        self._kept: dict[object, Any] = {}
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_kept": {}}
@@ -62,20 +71,38 @@ class Questions:
         )
         return AtPoints(points, inside, located, inside[~is_given], inside[is_given], goal, on_data)
 
-    def at_nodes(self, nodes: Array, gradient: bool) -> Goal:
-        """u or ∇u at the nodes where it is unknown."""
-        if gradient not in self._kept:
-            kind = SlopesOnSheets if gradient else Values
-            self._kept[gradient] = kind(
-                self._surface, Located.of_nodes(self._surface, nodes), len(nodes), False
-            )
-        return self._kept[gradient]
+    def at_nodes(self, nodes: Array) -> Values:
+        """u at the nodes where it is unknown."""
+        if "values" not in self._kept:
+            points = Located.of_nodes(self._surface, nodes)
+            self._kept["values"] = Values(self._surface, points, len(nodes), False)
+        return self._kept["values"]
 
-    def normal_derivatives(self, nodes: Array, checked: Array) -> Goal:
-        """∂u/∂n at the nodes of closed surfaces where it is unknown."""
-        if not checked.all():
-            return NormalDerivatives(self._surface, nodes, checked)
-        return self._kept.setdefault("slopes", NormalDerivatives(self._surface, nodes, checked))
+    def normal_derivatives(self, nodes: Array, checked: Array | None = None) -> list[Term]:
+        """The terms of ∂u/∂n at the nodes where it is unknown. Some nodes may not be `checked`.
+
+        On a sheet, the sum over both faces is the panels' own, and so is right in the mean. Only
+        the difference is read from the gradients, which leave out any incident field.
+        """
+        if checked is not None and not checked[nodes].all():
+            return self._slopes(nodes, checked)
+        if "slopes" not in self._kept:
+            self._kept["slopes"] = self._slopes(nodes, np.ones(len(self._surface.boundary), bool))
+        return self._kept["slopes"]
+
+    def _slopes(self, nodes: Array, checked: Array) -> list[Term]:
+        surface, boundary = self._surface, self._surface.boundary
+        side, twin = surface.domain.faces.side[boundary.piece[nodes]], np.arange(len(boundary))
+        if len(thin := nodes[side != 0]):
+            twin[boundary.twins] = boundary.twins[::-1]
+        same, own = sparse.eye_array(len(twin), format="csr"), nodes[side >= 0]
+        goals = [NormalDerivatives(surface, own, checked[own], each) for each in (False, True)]
+        terms = [Term(goals, (same[own] + same[twin[own]]) / 2)]
+        if len(thin):
+            goal = SlopesOnSheets(surface, Located.of_nodes(surface, thin), len(thin), False)
+            halves = (same[thin.repeat(3)] - same[twin[thin.repeat(3)]]) / 2
+            terms.append(Term([goal], sparse.diags_array(boundary.normals[thin].ravel()) @ halves))
+        return terms
 
     def fluxes(self, parts: list[str]) -> Goal:
         """The fluxes through some parts."""

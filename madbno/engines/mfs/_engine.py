@@ -7,9 +7,10 @@ import numpy as np
 
 from madbno._arrays import Array, times_real
 from madbno.engines._base import Field
+from madbno.engines._boundary_map import MATRIX_NODES
 from madbno.engines._screen import Screen
 from madbno.engines._solver import CheckedEngine, Solved
-from madbno.engines.mfs._boundary_map import MATRIX_NODES, BoundaryMap
+from madbno.engines.mfs._boundary_map import FittedMap
 from madbno.engines.mfs._estimate import ResidualSketch
 from madbno.engines.mfs._field import MfsField
 from madbno.engines.mfs._screen import SketchScreen
@@ -30,7 +31,7 @@ class MfsEngine(CheckedEngine):
     def __init__(self, solver: Solver) -> None:
         super().__init__(solver)
         self.is_mapped = solver.system.is_mapped
-        self._boundary_map = BoundaryMap(solver.system)
+        self._boundary_map = FittedMap(solver.system)
 
     def solve(self, data: BoundaryData, source: SourceLike | None) -> Field:
         return self.field(*self.solver.solve(data, source))

@@ -228,7 +228,7 @@ class Estimator:
         return ResidualSketch(
             columns,
             np.flatnonzero(~system.conditions.rows.has_slope)[::3],
-            system.problem.tol - self.floor,
+            (system.problem.tol - self.floor) / self.misfit.safety_factor,
         )
 
 

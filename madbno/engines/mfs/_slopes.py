@@ -37,6 +37,9 @@ class Seen(NamedTuple):
 class Slopes(ABC):
     """Rows of errors in ∇u on the boundary, at `x` from the domain's centre."""
 
+    # The share of each row that acts as a charge does, and so falls more slowly.
+    _as_a_charge: Array | float = 0.0
+
     def __init__(self, system: System, x: Array, spacing: Array, piece: Array) -> None:
         self.system = system
         self.x = x
@@ -67,9 +70,8 @@ class Slopes(ABC):
             own = np.flatnonzero(contrasts == contrast)
             distance, nearest = KDTree(x[own], balanced_tree=False).query(self.x)
             # A point may lie between two rows.
-            shares = (self._spacing / np.maximum(self._spacing / 2 + distance, self._spacing)) ** (
-                domain.dim
-            )
+            ratios = self._spacing / np.maximum(self._spacing / 2 + distance, self._spacing)
+            shares = np.maximum(ratios, self._as_a_charge) * ratios ** (domain.dim - 1)
             shares *= _safety.OF_A_SLOPE[domain.dim] * np.minimum(self._contrasts, contrast)
             is_more = shares > seen.shares
             seen.shares[is_more], seen.point[is_more] = shares[is_more], own[nearest[is_more]]

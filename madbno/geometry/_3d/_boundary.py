@@ -115,6 +115,18 @@ class BoundaryMesh3D(BoundaryMesh):
         local = np.column_stack([dots(away, axis[own]) for axis in axes]).clip(0)
         return self.interpolation(triangle, local / np.maximum(local.sum(axis=1), 1)[:, None])
 
+    def resampled(self, values: Array, other: "BoundaryMesh3D") -> Array:
+        """Values (b, n) at the nodes, at those of another mesh of the same domain."""
+        found = np.empty((len(values), len(other)), values.dtype)
+        if len(self.mesh):
+            own = np.flatnonzero(other.piece < len(self.domain.faces))
+            found[:, own] = values @ self.on_faces(other.local_nodes[own], other.piece[own]).T
+        for i, degree in enumerate(self.grids):
+            angles = _harmonics.angles(other.grids[i])
+            resampling = _harmonics.Resampling.onto(degree, *angles, slice(None))
+            found[:, other.on_spheres[i]] = resampling.of(values[:, self.on_spheres[i]])
+        return found
+
     def across(self, x: Array, crease: Array) -> sparse.csr_array:
         """The matrix from values at the nodes to their jumps, right less left, at such points."""
         faces = self.domain.faces

@@ -36,9 +36,8 @@ def test_a_charged_disk():
     assert sol.flux("disk") == pytest.approx(8, rel=1e-3)
     assert abs(sol(x) - np.arctan2(1, spheroidal(x)[0]) * 2 / np.pi).max() < 1e-3
     r = np.linalg.norm(op.boundary.nodes, axis=1)
-    assert (
-        error(sol.dudn[r < 0.7], 2 / np.pi / np.sqrt(1 - r[r < 0.7] ** 2)) < 0.1
-    )  # On both faces.
+    assert error(sol.dudn[r < 0.7], 2 / np.pi / np.sqrt(1 - r[r < 0.7] ** 2)) < 0.05  # Both faces.
+    assert sol.dudn @ (op.boundary.weights * r**2) == pytest.approx(16 / 3, rel=3e-3)
     # With 1 above and −1 below, u is the solid angle over 2π.
     assert op.solve(-op.boundary.normals[:, 2])([0, 0, 0.5]) == pytest.approx(
         1 - 0.5 / np.hypot(1, 0.5), abs=1e-3

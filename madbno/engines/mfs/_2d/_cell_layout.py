@@ -19,6 +19,9 @@ _MARGIN = 0.2
 # A panel counts as graded if its middle is within so many of its lengths from a corner.
 _GRADED = 2.1
 
+# The ln(size / d) from which on a misfit of the flux counts for more.
+_LOGARITHM = 4.0
+
 # The digits (in base e) beyond the usual with which slits and seams mostly meet `tol` at once.
 _MORE = 2.5
 
@@ -90,7 +93,13 @@ class CellLayout(Layout2D):
         )
         names = [field.name for field in fields(Collocation2D)[1:]]
         arrays: Any = (np.concatenate([getattr(own, name) for own in each]) for name in names)
-        return Collocation2D(places, *arrays)
+        found, problem = Collocation2D(places, *arrays), self.problem
+        # A misfit of the flux at the distance d from a junction is a charge. That meets all other
+        # conditions, and changes u there by ln(size / d).
+        edge = self.boundary.panels.edge[places.panel]
+        logarithms = np.log(problem.domain.frame.size / (places.points.from_anchors() + 1e-300))
+        is_charge = (problem.is_interface & problem.rows.has_slope)[edge]
+        return replace(found, weights=found.weights * (is_charge * logarithms / _LOGARITHM).clip(1))
 
     def fine_panels(self) -> Panels:
         return _joined(self.problem, [cell.fine_panels() for cell in self.cells])

@@ -9,7 +9,6 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from madbno import _safety
 from madbno._arrays import Array, largest_of_rows
@@ -99,12 +98,12 @@ class Finer2D(Finer):
             found.system, found.solver.estimator, found.solver.validation, volume=volume
         )
 
-    def transfer(self, conditions: Conditions) -> tuple[sparse.csr_array, Array]:
+    def transfer(self, values: Array, conditions: Conditions) -> tuple[Array, Array]:
         boundary, cut, own = conditions.boundary, self._cut, self._engine.system.boundary
         assert isinstance(boundary, BoundaryMesh2D)
         piece = boundary.piece
         t = cut.lo[piece] + boundary.parameters() * (cut.hi - cut.lo)[piece]
-        return own.interpolation_at(cut.edge[piece], t), cut.edge
+        return values @ own.interpolation_at(cut.edge[piece], t).T, cut.edge
 
     def _key(self) -> Hashable:
         arrays = self._marks, *self._cut[1:], self._cut.region.piece_parts

@@ -43,6 +43,9 @@ class Slopes2D(Slopes):
         super().__init__(system, x, checks.spacing, boundary.panels.edge[places.panel])
         known = system.known_at(places)
         rows, is_flux = known.rows, known.rows.has_slope
+        # Towards a corner the spacing shrinks so quickly that misfits of a flux do not cancel.
+        is_graded = places.points.from_anchors() < _SHORT * problem.domain.frame.size
+        self._as_a_charge = 1.0 * (is_flux & is_graded)
         along = Rows(
             rows.value * is_flux,
             np.ones(len(rows)),

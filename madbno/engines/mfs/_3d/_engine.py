@@ -22,6 +22,7 @@ from madbno.engines.mfs._solver import Solver
 from madbno.linalg._maps import LinearMap
 from madbno.potentials._3d._elements import Cells, Skin
 from madbno.potentials._3d._source import Volume3D
+from madbno.potentials._volume import Volume
 from madbno.problem._jumps import jump_beside
 from madbno.problem._report import Validation
 from madbno.problem._zones import Zones
@@ -32,7 +33,7 @@ from madbno.summation._points import Points
 
 
 class Engine3D(MfsEngine):
-    """Fundamental solutions in 3D. `saved` is the mesh for sources, if a file had one."""
+    """Fundamental solutions in 3D. It may be given the mesh for sources, or a `saved` one."""
 
     volume: Volume3D
     bytes_per_entry = 5000
@@ -44,8 +45,10 @@ class Engine3D(MfsEngine):
         estimator: Estimator,
         validation: Validation,
         saved: tuple[Cells, Skin] | None = None,
+        volume: Volume | None = None,
     ) -> None:
-        super().__init__(Solver(system, estimator, validation, system.problem.volume(saved)))
+        volume = volume or system.problem.volume(saved)
+        super().__init__(Solver(system, estimator, validation, volume))
         assert isinstance(estimator.misfit, Misfit3D)
         self.system = system
         self.zones = zones
