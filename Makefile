@@ -79,7 +79,7 @@ bench: $(VENV)/has-bench $(VENV)-fmm2d/has-fmm2dpy
 	MADBNO_FMM2D_PYTHON=$(VENV)-fmm2d/bin/python $(BIN)/python -m pytest benchmarks --ignore benchmarks/paper $(ARGS)
 
 clean:
-	rm -rf $(VENV) $(VENV)-fmm2d $(VENV)-floors $(VENV)-gpu build *.egg-info madbno/*/*.so demo.png
+	rm -rf $(VENV) $(VENV)-fmm2d $(VENV)-floors $(VENV)-gpu build *.egg-info madbno/*/*.so madbno/*/*/*.so demo.png
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

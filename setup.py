@@ -87,6 +87,7 @@ class BuildLevels(build_ext):
 setup(
     ext_modules=[
         extension("madbno.summation._fmm", "csrc"),
+        extension("madbno.geometry._2d._native", "csrc/outline"),
         extension("madbno.linalg._native", "csrc/linalg"),
         extension("madbno.linalg._interpolation", "csrc/nested"),
         extension("madbno.potentials._3d._native", "csrc/elements"),

@@ -92,6 +92,36 @@ std::map<std::string, double> apply(const Tree& tree, const std::optional<Array>
           {"evaluate", t.evaluate},   {"direct", t.direct}};
 }
 
+// `out` is (1, rows, sources or 1, targets), and the points and the dipoles are rows of
+// coordinates.
+void laplace_fields(std::size_t level, int dim, bool has_charges, bool has_dipoles, double,
+                    const Array& sources, const Array& targets, const Array& charges,
+                    const Array& dipoles, Array out, std::size_t lo, std::size_t hi) {
+  const py::ssize_t coordinates = sources.shape(0), n = sources.shape(1), m = targets.shape(1);
+  const py::ssize_t rows = out.shape(1), kept = out.shape(2);
+  require((dim == 2 || dim == 3) && (coordinates == dim || coordinates == 2 * dim) &&
+              targets.size() == coordinates * m && (!has_charges || charges.size() == n) &&
+              (!has_dipoles || dipoles.size() == dim * n) && (rows == 1 || rows == 1 + dim) &&
+              (kept == 1 || kept == n) && out.size() == rows * kept * m && hi <= std::size_t(m),
+          "the arrays do not fit");
+  const Pairs job{dim,
+                  coordinates > dim,
+                  rows > 1,
+                  kept == 1,
+                  {const_cast<double*>(sources.data()), std::size_t(n)},
+                  {const_cast<double*>(targets.data()), std::size_t(m)},
+                  has_charges ? charges.data() : nullptr,
+                  has_dipoles ? dipoles.data() : nullptr,
+                  out.mutable_data(),
+                  std::size_t(kept * m),
+                  lo,
+                  hi};
+  static const std::vector<const Kernels*> levels = supported();
+  const Kernels& kernels = *levels[std::min(level, levels.size() - 1)];
+  py::gil_scoped_release release;
+  kernels.laplace_fields(job);
+}
+
 // The pairs that are summed directly, and the translations between separated boxes.
 std::pair<double, double> work(const Tree& tree) {
   double pairs = 0, translations = 0;
@@ -120,6 +150,9 @@ PYBIND11_MODULE(_fmm, module) {
     for (const Kernels* kernels : supported()) names.push_back(kernels->name);
     return names;
   });
+  module.def("laplace_fields", &laplace_fields, py::arg(), py::arg(), py::arg(), py::arg(),
+             py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg().noconvert(),
+             py::arg(), py::arg());
   py::class_<Tree>(module, "Tree")
       .def(py::init(&build))
       .def("apply", &madbno::apply, py::arg("charges"), py::arg("dipoles"),

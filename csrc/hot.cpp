@@ -4,6 +4,7 @@
 
 #include "direct_batch.hpp"
 #include "expand.hpp"
+#include "fields.hpp"
 #include "translate.hpp"
 
 #define MADBNO_QUOTE(name) #name
@@ -37,7 +38,13 @@ void green(const Green& g, double r, double out[4]) {
 
 }  // namespace
 
-const Kernels MADBNO_LEVEL::kernels = {
-    MADBNO_NAME(MADBNO_LEVEL), direct, direct_batch, gather, evaluate, translate, green};
+const Kernels MADBNO_LEVEL::kernels = {MADBNO_NAME(MADBNO_LEVEL),
+                                       direct,
+                                       direct_batch,
+                                       gather,
+                                       evaluate,
+                                       translate,
+                                       green,
+                                       laplace_fields};
 
 }  // namespace madbno

@@ -43,6 +43,17 @@ struct Sum {
   bool charges = true;  // If not, their rows are zero.
 };
 
+// The fields of all sources at the targets from lo to hi. Either density may be null.
+struct Pairs {
+  int dim;
+  bool is_split;  // Points are `dim` rows of anchors, followed by as many of offsets.
+  bool gradient, is_summed;
+  Rows sources, targets;
+  const double *charges, *dipoles;
+  double* out;  // By row, source and target. The rows are the potential and then its gradient.
+  std::size_t row_stride, lo, hi;
+};
+
 // The recurrence for the radial factors gₙ(r²) of the regular solutions; see basis.hpp.
 struct Radial {
   int top;                  // Where it starts, or 0 if every factor is 1.
@@ -125,6 +136,7 @@ struct Kernels {
                     Rows out, double* scratch);
   // G and dG/dr, as real and imaginary parts.
   void (*green)(const Green&, double r, double out[4]);
+  void (*laplace_fields)(const Pairs&);
 };
 
 namespace baseline {

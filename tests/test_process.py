@@ -16,6 +16,9 @@ SOLVE = """
     op = mb.learn(mb.Laplace(), mb.polar(lambda t: 1 + 0 * t), tol=1e-6)
     print(round(float(op.solve(lambda x: x[:, 0])([0.5, 0])), 6))
 """
+COMPILES = """
+    mb.point_potential(mb.Yukawa(1), [[0, 0, 0]], [[0, 0, 1]], [1])
+"""
 
 
 def test_importing_changes_nothing():
@@ -70,10 +73,17 @@ def test_a_kernel_that_two_processes_compiled_keeps_its_own_constants(tmp_path):
 
 
 def test_kernels_come_from_the_disk_cache_in_a_second_process():
-    run_python(SOLVE)
-    log = run_python(SOLVE, env={**os.environ, "NUMBA_DEBUG_CACHE": "1"})
+    waves = SOLVE.replace("Laplace()", "Helmholtz(1)")
+    run_python(waves)
+    log = run_python(waves, env={**os.environ, "NUMBA_DEBUG_CACHE": "1"})
     assert "data loaded" in log
     assert "data saved" not in log
+
+
+def test_the_first_example_of_the_readme_compiles_nothing():
+    readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    example = readme.split("```python")[1].split("```")[0]
+    assert "[cache]" not in run_python(example, env={**os.environ, "NUMBA_DEBUG_CACHE": "1"})
 
 
 def test_a_source_folder_that_is_not_built_says_so(tmp_path):
@@ -96,7 +106,9 @@ def test_an_install_with_nowhere_to_write(tmp_path):
         (folder / "__pycache__").touch()
     (tmp_path / "home").touch()
     env = {"PYTHONPATH": str(tmp_path), "HOME": str(tmp_path / "home")}
-    assert run_python(SOLVE + "    print(mb.__file__)", env=env, cwd=tmp_path).split() == [
+    assert run_python(
+        SOLVE + COMPILES + "    print(mb.__file__)", env=env, cwd=tmp_path
+    ).split() == [
         "0.5",
         str(package / "__init__.py"),
     ]

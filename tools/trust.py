@@ -61,6 +61,7 @@ def main() -> int:
     )
     parser.add_argument("--in-3d", type=int, default=200, metavar="N", help="problems in 3D")
     parser.add_argument("--on-meshes", type=int, default=300, metavar="N", help="on facets")
+    parser.add_argument("--default-tol", action="store_true", help="in place of a random one")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--log", type=Path, help="a file for every outcome, as lines of JSON")
@@ -79,7 +80,7 @@ def main() -> int:
         log = options.log and stack.enter_context(options.log.open("w", encoding="utf-8"))
         pool = stack.enter_context(ProcessPoolExecutor(options.processes, get_context("spawn")))
         stack.callback(pool.shutdown, cancel_futures=True)
-        for o in pool.map(trial, kinds, seeds):
+        for o in pool.map(trial, kinds, seeds, [options.default_tol] * len(seeds)):
             outcomes.append(o)
             if log:
                 print(json.dumps(dataclasses.asdict(o)), file=log, flush=True)

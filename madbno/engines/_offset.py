@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from madbno._arrays import EPS, Array
-from madbno._jit import compiled
 from madbno.geometry._data import BoundaryData, Function, call
 from madbno.linalg._backend import HOST, Backend, Values
 from madbno.linalg._blocks import Block, BlockSum
@@ -32,11 +31,12 @@ _SAMPLES = 64
 
 
 class HeldOffsets(NamedTuple):
-    """What compiled code needs to find c by `nearest_to_zero`, and to take it off the data."""
+    """What compiled code needs to find c as `Offsets` does, and to take it off the data."""
 
     nodes: Array
     of_one: Array
     share: float
+    small: float = _SMALL
 
 
 class Offsets:
@@ -50,6 +50,7 @@ class Offsets:
         self._conditions = conditions
         is_free = conditions.takes_data
         self.of_one = rows.value * is_free  # The data of u = 1.
+        self._is_all_held = bool((self.of_one == 1).all())
         self.unknown_of_one = 1.0 * (rows.has_slope | conditions.is_floating)
         held = np.flatnonzero(rows.gives_u & is_free)
         self._held = held[:: 1 + len(held) // _SAMPLES].copy()
@@ -88,12 +89,10 @@ class Offsets:
         """c, (b,), for data (b, n) with no source."""
         if not len(self._held):
             return self._if_large(on.times(data, self._weights[:, None])[:, 0], data, on)
-        if on is HOST:
-            return nearest_to_zero(data, self._held, self._share)
-        held = data[:, self._held]
-        parts = []
-        for part in (held.real, held.imag) if held.is_complex() else (held,):
-            lo, hi = part.aminmax(dim=1)
+        held, parts = data[:, self._held], []
+        is_complex = np.iscomplexobj(held) if on is HOST else held.is_complex()
+        for part in (held.real, held.imag) if is_complex else (held,):
+            lo, hi = (part.min(axis=1), part.max(axis=1)) if on is HOST else part.aminmax(dim=1)
             nearest = lo.clip(min=0.0) + hi.clip(max=0.0)
             parts.append(self._share * nearest * (abs(nearest) > _SMALL * (hi - lo)))
         return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
@@ -123,7 +122,10 @@ class Offsets:
             for name, pieces, function in data.functions
             for weight in np.unique(of_pieces[pieces])
         ]
-        values = _taken_off(data.values, c, self.of_one)
+        if self._is_all_held:
+            values = data.values - c[:, None]
+        else:
+            values = data.values - c[:, None] * self.of_one
         return replace(data, values=values, functions=functions), shaped
 
     def exact_for_constants(self, linear: LinearMap, wanted: Array) -> LinearMap:
@@ -160,29 +162,3 @@ class _Corrected(BlockSum):
 
 def _less(function: Function, amounts: Array, name: str) -> Function:
     return lambda x: call(function, x, name) - amounts[..., None]
-
-
-@compiled
-def _taken_off(data: Array, c: Array, of_one: Array) -> Array:
-    found = np.empty(data.shape, type(data[0, 0] - c[0] * of_one[0]))
-    for b in range(len(data)):
-        for i in range(len(of_one)):
-            found[b, i] = data[b, i] - c[b] * of_one[i]
-    return found
-
-
-@compiled
-def nearest_to_zero(data: Array, held: Array, share: float) -> Array:
-    """c for each row of the data, from their values at some nodes. With no nodes it is zero."""
-    found = np.zeros(len(data), data.dtype)
-    parts = found.view(np.float64).reshape(len(data), found.itemsize // 8)
-    for b in range(len(data)):
-        for i in range(parts.shape[1] if len(held) else 0):
-            lo, hi = np.inf, -np.inf
-            for node in held:
-                value = data[b, node].imag if i else data[b, node].real
-                lo, hi = min(lo, value), max(hi, value)
-            nearest = max(lo, 0.0) + min(hi, 0.0)
-            if abs(nearest) > _SMALL * (hi - lo):
-                parts[b, i] = share * nearest
-    return found

@@ -71,9 +71,10 @@ class Skeletons:
         """The skeleton of a box, after those of its two halves."""
         if len(entries) > self._leaf:
             x = self._position(entries)
-            along = x[:, np.argmax([np.ptp(column) for column in x.T])]
-            order = np.argpartition(along, len(entries) // 2)
-            halves = np.array_split(entries[order], [len(entries) // 2])
+            x, middle = np.ascontiguousarray(x.T), len(entries) // 2
+            along = x[(x.max(axis=1) - x.min(axis=1)).argmax()]
+            entries = entries[along.argpartition(middle)]
+            halves = entries[:middle], entries[middle:]
             entries = np.concatenate([self._reduce(np.sort(half)) for half in halves])
         return self._decompose(entries) if 0 < len(entries) <= _MOST_ENTRIES else entries
 
@@ -81,7 +82,7 @@ class Skeletons:
         matrix = self._spanning(entries)
         if len(matrix) > max(_MANY_ROWS, 3 * len(entries)):
             matrix = sketched([matrix], 2 * len(entries) + 8)
-        if len(matrix) > len(entries):
+        if len(matrix) > 2 * len(entries):
             # Random combinations keep the lengths of the columns, and so the meaning of the cutoff.
             mix = self._rng.random((len(entries), len(matrix))) - 0.5
             matrix = (mix * math.sqrt(12 / len(entries))) @ matrix
@@ -90,7 +91,7 @@ class Skeletons:
             return entries
         skeleton = entries[found.skeleton]
         rest = entries[found.rest]
-        order = np.argsort(rest)
+        order = rest.argsort()
         self.steps.append(Interpolative(skeleton, rest[order], found.weights[:, order]))
         return skeleton
 

@@ -1,4 +1,4 @@
-"""The Numba kernel for direct sums on the CPU.
+"""The Numba kernel for direct sums on the CPU. Laplace's are in csrc/fields.hpp.
 
 It is compiled once for each fundamental solution and `Variant`. The innermost loop runs over
 a block of targets and has no reduction, so it vectorises without reordering any sum.

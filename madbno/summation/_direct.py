@@ -1,10 +1,16 @@
 """Direct sums and kernel matrices: the work split into chunks, threads and matrix products."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from madbno._arrays import Array, as_complex
+from madbno._simd import highest_level
 from madbno._threads import blas_threads, run_chunks
 from madbno.equations._equation import Kernel
+from madbno.equations._laplace import Laplace
+from madbno.summation import _fmm
 from madbno.summation._cpu import BLOCK, Variant, direct_kernel
 from madbno.summation._densities import Densities
 from madbno.summation._points import Points
@@ -52,9 +58,16 @@ def kernel_matrix(
     kernel: Kernel, sources: Points, targets: Points, *, gradient: bool = False, reals: int = 1
 ) -> Array:
     """G and ∇G as (parts, rows, n, m); the parts are real and imaginary."""
+    return matrix_of_rows(kernel, sources.rows(True), targets.rows(True), gradient, reals)
+
+
+def matrix_of_rows(
+    kernel: Kernel, sources: Array, targets: Array, gradient: bool, reals: int
+) -> Array:
+    """`kernel_matrix` for points as `Points.rows` gives them with their offsets."""
     variant = Variant(kernel.dim, True, True, False, gradient, reals, False)
-    out = np.empty((reals, 1 + kernel.dim if gradient else 1, len(sources), len(targets)))
-    _fill(kernel, variant, sources.rows(True), targets.rows(True), out)
+    out = np.empty((reals, 1 + kernel.dim * gradient, sources.shape[1], targets.shape[1]))
+    _fill(kernel, variant, sources, targets, out)
     return out
 
 
@@ -72,7 +85,7 @@ def field_matrix(
     """
     variant = Variant(kernel.dim, True, True, dipoles is not None, False, reals, False)
     out = np.empty((reals, 1, sources.shape[1], targets.shape[1]))
-    run = direct_kernel(kernel.prepare, kernel.radial, variant)
+    run = _kernel(kernel, variant)
     dipoles = np.zeros((kernel.dim, 1)) if dipoles is None else dipoles
     run(kernel.parameter, sources, targets, charges, dipoles, out, 0, targets.shape[1])
     return out[:, 0]
@@ -88,7 +101,7 @@ def each_field(
         return real + 1j * imaginary
     charges, dipoles = densities
     flags = charges is not None, dipoles is not None, gradient, kernel.reals, False
-    run = direct_kernel(kernel.prepare, kernel.radial, Variant(kernel.dim, True, *flags))
+    run = _kernel(kernel, Variant(kernel.dim, True, *flags))
     q = np.zeros(1) if charges is None else np.array(charges)
     p = np.zeros((kernel.dim, 1)) if dipoles is None else np.array(dipoles.T, order="C")
     out = np.empty((kernel.reals, 1 + kernel.dim * gradient, len(sources), len(targets)))
@@ -102,6 +115,14 @@ def each_field(
     return (out[0] + 1j * out[1] if kernel.is_complex else out[0]).transpose(1, 0, 2)
 
 
+def _kernel(kernel: Kernel, variant: Variant) -> Callable[..., None]:
+    """Laplace's is compiled beforehand, so that the most common first call waits for nothing."""
+    if isinstance(kernel.equation, Laplace):
+        flags = variant.dim, variant.charges, variant.dipoles
+        return functools.partial(_fmm.laplace_fields, highest_level(), *flags)
+    return direct_kernel(kernel.prepare, kernel.radial, variant)
+
+
 def _fill(
     kernel: Kernel, variant: Variant, sources: Array, targets: Array, out: Array, axis: int = 0
 ) -> None:
@@ -109,7 +130,7 @@ def _fill(
     n = sources.shape[1]
     dipoles = np.zeros((kernel.dim, n))
     dipoles[axis] = 1.0
-    run = direct_kernel(kernel.prepare, kernel.radial, variant)
+    run = _kernel(kernel, variant)
     run(kernel.parameter, sources, targets, np.ones(n), dipoles, out, 0, targets.shape[1])
 
 
@@ -129,7 +150,7 @@ def _sum_one(
         if dipoles is None
         else np.array(dipoles[0].T, dtype, order="C")
     )
-    run = direct_kernel(kernel.prepare, kernel.radial, variant)
+    run = _kernel(kernel, variant)
     run_chunks(
         lambda lo, hi: run(kernel.parameter, sources, targets, q, p, out, lo, hi),
         targets.shape[1],

@@ -1,6 +1,21 @@
 from madbno._arrays import Array
 
 def levels() -> list[str]: ...
+def laplace_fields(
+    level: int,
+    dim: int,
+    has_charges: bool,
+    has_dipoles: bool,
+    parameter: float,
+    sources: Array,
+    targets: Array,
+    charges: Array,
+    dipoles: Array,
+    out: Array,
+    lo: int,
+    hi: int,
+    /,
+) -> None: ...
 
 class Tree:
     def __init__(

@@ -51,8 +51,12 @@ class Points:
 
     def rows(self, split: bool) -> Array:
         """The layout that kernels read: a row for each coordinate, the offsets' last."""
-        columns = np.hstack([self.anchors, self.shifts()]) if split else self.anchors
-        return np.array(columns.T, order="C")
+        dim = self.anchors.shape[1]
+        found = np.zeros((dim * (1 + split), len(self)))
+        found[:dim] = self.anchors.T
+        if split and self.offsets is not None:
+            found[dim:] = self.offsets.T
+        return found
 
     @staticmethod
     def join(groups: Sequence["Points"]) -> "Points":

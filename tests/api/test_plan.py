@@ -169,6 +169,9 @@ def test_a_large_batch_gives_what_small_ones_do(shape, k, neumann):
     data[100] += 1e-2 * np.cos(19 * nodes[:, 0])
     data[200] *= 1e-12
     before = plan.nbytes
+    plan(data)
+    assert plan.nbytes == before  # One batch does not pay for the short form.
+    plan(np.tile(data, (10, 1)))
     u = plan(data)
     assert plan.nbytes > before
     sizes = np.abs(u).max(axis=1)
@@ -176,6 +179,7 @@ def test_a_large_batch_gives_what_small_ones_do(shape, k, neumann):
     assert 1e-13 < differences.max() < 0.3 * op.tol
     assert differences[100] < 1e-13
     plan = op.plan(x[::3], gradient=True)
+    plan(np.tile(data, (10, 1)))
     gradient, small = plan(data)[1], np.vstack([plan(rows)[1] for rows in np.split(data, 3)])
     assert (
         np.abs(gradient - small).max(axis=(1, 2)) < 10 * op.tol * np.abs(small).max(axis=(1, 2))

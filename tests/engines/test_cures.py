@@ -53,6 +53,32 @@ def test_a_function_that_the_nodes_miss(u):
     assert error(sol.u, u(nodes)) < 1e-14
 
 
+@pytest.mark.parametrize("u", [angle_from(0.317), kinked_at(0.25), angle_from(0.6)])
+@pytest.mark.parametrize("beside", ["material", "slit"])
+def test_a_jump_or_a_kink_beside_a_material_or_a_slit(u, beside):
+    """The material is the domain's own, and ends where the last function jumps."""
+    square, options = mb.polygon([(0, 0), (1, 0), (1, 1), (0, 1)]), {"tol": 1e-6}
+    if beside == "slit":
+        square -= mb.slit([(0.3, 0.5), (0.7, 0.6)])
+    else:
+        options["materials"] = mb.Material(mb.rectangle((0.6, -1), (2, 0.5)), 1)
+    op, x = mb.learn(LAPLACE, square, **options), grid((0.003, 1e-5), (1, 1), 12)
+    sol = op.solve(u)
+    assert error(sol(x), u(x)) < op.tol > sol.error
+
+
+def test_a_jump_over_two_materials():
+    """By symmetry no flux crosses the interface, so the coefficients do not matter."""
+    right = mb.Material(mb.rectangle((0.5, -1), (2, 2)), 30)
+    op = mb.learn(LAPLACE, mb.polygon([(0, 0), (1, 0), (1, 1), (0, 1)]), materials=right, tol=1e-6)
+
+    def u(x):
+        return angle_from(0.8)(x) - angle_from(0.2)(x)
+
+    x = grid((0.003, 1e-5), (1, 1), 12)
+    assert error(op.solve(u)(x), u(x)) < op.tol
+
+
 def test_a_step_on_a_circle_and_at_the_corners_of_one_part():
     op, x = operator("disk", tol=1e-8), 0.97 * circle(np.arange(20) + 0.1)
     z = x @ [1, 1j]

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 from cases import SHAPES, angles, checked, circle, cover, error, grid, operator, reentrant, wave
-from solids import bumpy, directions
+from scipy import linalg
+from solids import L_PRISM, bumpy, directions
 
 import madbno as mb
 
@@ -142,6 +143,31 @@ def test_the_matrix_is_positive_for_rough_data_too(shape, neumann):
     found = np.linalg.eigvals(op.matrix)
     assert found.real.min() > -1e-6
     assert neumann or (abs(found) < 1e-2).sum() == 1
+
+
+@pytest.mark.parametrize("neumann", [(), ("boundary",)])
+def test_the_matrix_of_a_mesh_gives_all_data_a_positive_energy(neumann):
+    op = mb.learn(LAPLACE, mb.surface(*L_PRISM), neumann=neumann, tol=1e-2)
+    weights = op.boundary.weights
+    roots = np.sqrt(weights) / np.sqrt(weights.sum())
+    others = linalg.null_space(roots[None])  # A constant has no energy, or no solution.
+    form = others.T @ (roots[:, None] * op.matrix / roots) @ others
+    assert np.linalg.eigvalsh(form + form.T).min() > (0 if neumann else 0.1)
+    u, flux = op.boundary.nodes[:, 0], op.boundary.normals[:, 0]
+    given, exact = (flux, u - u @ roots**2) if neumann else (u, flux)
+    assert error(op.matrix @ given, exact) < 10 * op.tol
+
+
+def test_the_flux_on_a_mesh_away_from_a_reentrant_edge_and_in_the_mean():
+    """u = Im z^(2/3) has an infinite gradient along the edge, and is 0 on its two faces."""
+    op = mb.learn(LAPLACE, mb.surface(*L_PRISM), tol=3e-3)
+    x, normals, weights = op.boundary.nodes, op.boundary.normals, op.boundary.weights
+    z = -((x[:, :2] - 1) @ [1, 1j]) * np.exp(-0.25j * np.pi)
+    slope = (2 / 3 * z ** (-1 / 3) * -np.exp(-0.25j * np.pi)).conj()
+    exact = slope.real * normals[:, 0] + slope.imag * normals[:, 1]
+    dudn, is_clear = op.solve(lambda x: reentrant(0)(x[:, :2])).dudn, abs(z) > 0.2
+    assert abs(dudn - exact)[is_clear].max() < 10 * op.tol * abs(exact).max()
+    assert abs(dudn @ weights) < op.tol * abs(dudn) @ weights
 
 
 def test_modules_and_the_linear_operator_check_by_default():

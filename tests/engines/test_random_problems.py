@@ -38,6 +38,13 @@ SLOW += [("mesh", 50168), ("mesh", 50097)]
 QUICK += [(2, seed) for seed in (80012, 81059, 81082, 81075, 81045)]
 # What the nodes miss of an array of fluxes, amplified a thousand times.
 QUICK += [(2, 81224)]
+# One of each feature; then a net charge at a junction, which spoils u or ∇u beside it.
+QUICK += [("features", seed) for seed in (1, 2, 3, 4, 5)]
+SLOW += [("features", seed) for seed in (*range(6, 20), 35, 45)]
+# The same, and the smooth misfit of the flux into a good conductor.
+SLOW += [("features", seed) for seed in (1030, 1090, 1061)]
+# Derivatives that come close to rounding.
+SLOW += [(2, 83166)]
 
 
 @pytest.mark.parametrize(
@@ -47,3 +54,9 @@ def test_no_result_misses_its_tolerance_without_a_warning(kind, seed):
     outcome = trial(kind, seed)
     assert outcome.silent_misses == {}, outcome
     assert not outcome.is_low, outcome
+
+
+@pytest.mark.parametrize("seed", [83009, pytest.param(83000, marks=pytest.mark.slow)])
+def test_a_source_whose_potential_the_nodes_of_a_sphere_miss_is_cured(seed):
+    outcome = trial(3, seed)
+    assert (outcome.warning, outcome.silent_misses) == ("", {})

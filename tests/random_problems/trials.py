@@ -48,11 +48,12 @@ class Outcome:
         return any(error < self.tol / 10 for error in errors)
 
 
-def trial(kind, seed):
-    """The kind is 2, 3, "mesh" or "features"."""
+def trial(kind, seed, by_default=False):
+    """The kind is 2, 3, "mesh" or "features". `by_default` leaves out the random `tol`."""
     if kind == "features":
-        return _with_a_feature(seed)
+        return _with_a_feature(seed, by_default)
     problem = Problem(kind, seed)
+    problem.tol = None if by_default else problem.tol
     dim = problem.dim
     op, learning_warning = checked(problem.learn)
     data, source, x = problem.data(op), problem.source(op), _points(problem, op)
@@ -102,11 +103,11 @@ def trial(kind, seed):
     return _outcome(kind, seed, str(problem), op, sol, error, *warnings, results)
 
 
-def _with_a_feature(seed):
+def _with_a_feature(seed, by_default):
     units, body, feature, tol = features.drawn(seed)
     domain = body.domain if feature.hole is None else body.domain - feature.hole
     op, learning_warning = checked(
-        lambda: mb.learn(mb.Laplace(), domain, tol=tol, **feature.options)
+        lambda: mb.learn(mb.Laplace(), domain, tol=None if by_default else tol, **feature.options)
     )
 
     def u(x):

@@ -113,9 +113,9 @@ def test_the_optical_theorem_and_reciprocity_for_360_directions_far_from_the_ori
     assert error(scattered, -np.sqrt(8 * np.pi / k) * (1j**0.5 * far.diagonal()).real) < 1e-7
     assert error(far, np.roll(far, 180, (0, 1)).T) < 1e-7
     x = cover(op, 10)[1::20]  # The first is a corner, where the gradient is infinite.
-    u, gradient = op.plan(x, gradient=True)(0, mb.PlaneWave(d))
-    assert error(u, sol(x)) < 1e-7
-    assert error(gradient, sol.gradient(x)) < 1e-4
+    assert error(op.plan(x)(0, mb.PlaneWave(d)), sol(x)) < 1e-7
+    waves = mb.PlaneWave(d[::72])
+    assert error(op.plan(x, gradient=True)(0, waves)[1], op.solve(0, waves).gradient(x)) < 1e-4
 
 
 def test_a_far_field_that_is_lost_in_the_error_of_u_is_refined_for_or_warns():

@@ -14,6 +14,10 @@ _FACTORS = 1.0, 2.0, 4.0, 8.0, 32.0, 256.0, 4096.0
 # At first the jumps count as waves on this share of a triangle's width.
 _OF_A_WIDTH = 0.1
 
+# The misfit of a flux counts as a wave on so many spacings of the nodes, which outweighs the errors
+# of u there.
+_OF_A_SPACING = 4.0
+
 
 class LevelMap(BoundaryMap):
     """The misfit is what the panels' functions lack of the data.
@@ -30,7 +34,7 @@ class LevelMap(BoundaryMap):
         problem, boundary = self._conditions.problem, self._level.system.surface.boundary
         widths = boundary.by_triangle(boundary.weights[None])[1]
         of_u, of_q = self._level.data.misfits()
-        lengths = np.where(self._conditions.is_held, widths, boundary.spacing)
+        lengths = np.where(self._conditions.is_held, widths, _OF_A_SPACING * boundary.spacing)
         matrix += self._energy_of(of_q, lengths).toarray()
         jumps = self._energy_of(of_u, _OF_A_WIDTH * widths)
         factor = 1.0

@@ -165,7 +165,7 @@ class DataMaps:
             sparse.eye_array(len(face))
             - (forth * (modes.degree <= mesh.degree[modes.panel])) @ back
         )
-        of_q = (fronts + backs).T @ (lack * ~surface.conditions.is_floating[self._nodes]) @ fronts
+        of_q = (fronts + backs).T @ (lack * surface.conditions.takes_data[self._nodes]) @ fronts
         of_backs = (fronts - backs).T @ (lack * (is_thin & ~is_given)) @ backs
         return [sparse.csr_array(of_u), sparse.csr_array(of_q + of_backs)]
 

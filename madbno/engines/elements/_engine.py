@@ -104,7 +104,7 @@ class ElementEngine(TotalFieldEngine):
         for goal in (goal for term in terms for goal in term.goals):
             level = prepared(self.learner, goal).level
         blocks = [
-            Block(ALL, ALL, Chain(goals[0].shown_on(level), SparseMatrix(places)))
+            Block(ALL, ALL, Chain(goals[0].for_a_matrix(level), SparseMatrix(places)))
             for goals, places in terms
         ]
         results = BlockSum((level.basis.size, self.conditions.width), blocks)

@@ -31,6 +31,9 @@ from madbno.summation._points import Points
 _AT_A_RIM = 3.0
 _ROBIN_GRIP = 2.5
 
+# The flux at nodes close to a singular crease is taken to be at most so many times that elsewhere.
+_BESIDE_A_CREASE = 3.0
+
 # The further directions in which the size of a far field, and of its error, is sought.
 _DIRECTIONS = 24
 
@@ -105,6 +108,10 @@ class Goal(ABC):
         """From the coefficients to the results that the user gets."""
         results = self.on(level).results
         return Chain(results, Select(results.shape[1], slice(self.shown)))
+
+    def for_a_matrix(self, level: Level) -> LinearMap:
+        """`shown_on`, in the form that keeps the energy of rough data."""
+        return self.shown_on(level)
 
     def unstored(self) -> "Goal":
         """The same results, for a level that may serve only once."""
@@ -211,9 +218,16 @@ class NormalDerivatives(Goal):
         both = sparse.hstack([chosen, chosen @ sparse.csr_array(means)])
         return Reading(level, Chain(every, SparseMatrix(both)))
 
+    def for_a_matrix(self, level: Level) -> LinearMap:
+        return Chain(level.data.fitted_flux(), Select(len(self.surface.boundary), self._nodes))
+
     def scale(self, values: Array, sizes: Sizes, on: Backend = HOST) -> Array:
         least = sizes.outer / self.surface.domain.frame.size
-        largest = on.maximum(on.largest(values[:, np.flatnonzero(self._checked)]), least)
+        largest = on.largest(values[:, np.flatnonzero(self._checked)])
+        if len(clear := np.flatnonzero(~self._is_free)):
+            # What the closest nodes take up may be far above the flux there.
+            largest = -on.maximum(-largest, -_BESIDE_A_CREASE * on.largest(values[:, clear]))
+        largest = on.maximum(largest, least)
         of_nodes = OF_A_DERIVATIVE * largest[:, None] + on.array(np.where(self._is_free, np.inf, 0))
         means = values[:, self.shown :]
         return on.joined([of_nodes, on.maximum(on.largest(means), least)[:, None] + 0 * abs(means)])

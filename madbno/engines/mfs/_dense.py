@@ -9,7 +9,7 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno._jit import compiled, compiled_sum
-from madbno.engines._offset import HeldOffsets, nearest_to_zero
+from madbno.engines._offset import HeldOffsets
 from madbno.engines.mfs._estimate import SIZES, SUMS, ResidualSketch
 
 # Beyond this many products in a call the compressed plan is faster, for all its overhead.
@@ -98,6 +98,7 @@ def _checked_product(
     held: Array,
     of_one: Array,
     share: float,
+    small: float,
 ) -> bool:
     nodes = matrix.shape[1]
     rows = matrix.view(np.float64)
@@ -107,7 +108,7 @@ def _checked_product(
     parts = u.itemsize // 8
     sums = np.empty((count, len(rows)), u.dtype)
     vectors = np.empty((parts, rows.shape[1]))
-    offsets = nearest_to_zero(data.reshape(count, nodes), held, share)
+    offsets = _nearest_to_zero(data.reshape(count, nodes), held, share, small)
     for b in range(count):
         given = data[b * nodes : (b + 1) * nodes]
         if offsets[b] != 0:
@@ -132,6 +133,23 @@ def _checked_product(
         for j in range(slopes):
             gradient[b * slopes + j] = sums[b, SUMS + points + j]
     return True
+
+
+@compiled
+def _nearest_to_zero(data: Array, held: Array, share: float, small: float) -> Array:
+    """c for each row of the data, from their values at some nodes. With no nodes it is zero."""
+    found = np.zeros(len(data), data.dtype)
+    parts = found.view(np.float64).reshape(len(data), found.itemsize // 8)
+    for b in range(len(data)):
+        for i in range(parts.shape[1] if len(held) else 0):
+            lo, hi = np.inf, -np.inf
+            for node in held:
+                value = data[b, node].imag if i else data[b, node].real
+                lo, hi = min(lo, value), max(hi, value)
+            nearest = max(lo, 0.0) + min(hi, 0.0)
+            if abs(nearest) > small * (hi - lo):
+                parts[b, i] = share * nearest
+    return found
 
 
 @compiled

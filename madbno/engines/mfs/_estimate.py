@@ -16,8 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from madbno import _safety
-from madbno._arrays import EPS, Array, times_real
-from madbno._jit import compiled
+from madbno._arrays import EPS, Array, largest_of_rows, times_real
 from madbno._threads import run_chunks
 from madbno.engines._estimate import error_of_features, size_and_error
 from madbno.engines.mfs._basis import Trace
@@ -277,11 +276,14 @@ class ResidualSketch:
 
         def work(lo: int, hi: int) -> None:
             misfit, size = found.misfit[lo:hi], found.size[lo:hi]
+            held = largest_of_rows(given[lo:hi].take(self.dirichlet, axis=1))
             for columns in (quick, self.columns):
                 sums = times_real(values[lo:hi], columns)
                 if particular is not None:
                     sums[:, -SIZES:] += particular.probes[lo:hi, SIZE_PROBES]
-                _peaks(sums, given[lo:hi], self.dirichlet, misfit, size)
+                sums = np.abs(sums.T, order="C")
+                misfit[:] = sums[:-SIZES].max(axis=0)
+                np.maximum(sums[-SIZES:].max(axis=0), held, out=size)
                 if particular is not None:
                     misfit += particular.error[lo:hi]
                 if data.subtracted is not None:
@@ -308,13 +310,3 @@ def merged(sketches: Sequence[ResidualSketch]) -> ResidualSketch:
     first, *others = sketches
     columns = [*(each.columns[:, :-SIZES] for each in others), first.columns]
     return ResidualSketch(np.hstack(columns), first.dirichlet, first.tol) if others else first
-
-
-@compiled
-def _peaks(sums: Array, given: Array, dirichlet: Array, misfit: Array, size: Array) -> None:
-    for b in range(len(sums)):
-        misfit[b] = np.abs(sums[b, :-SIZES]).max()
-        largest = np.abs(sums[b, -SIZES:]).max()
-        for node in dirichlet:
-            largest = max(largest, abs(given[b, node]))
-        size[b] = largest

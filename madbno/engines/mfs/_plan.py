@@ -28,8 +28,10 @@ from madbno.summation._points import Points
 # results would have more than so many values. Tuned on benchmarks/test_batches.py.
 _CHUNK = 64
 _CHUNK_VALUES = 2**22
-# From so many in a call on, a short form is made and tried. That costs a third of the set-up.
+# From so many in a call on, a short form is tried. It is made once so many have come in such calls,
+# which have then cost about as much as it does.
 _BATCH = 256
+_BEFORE_A_SHORT_FORM = 3000
 # The share of the tolerance that compression may use, on data like the operator's test data.
 _COMPRESSION = 0.03
 # About the number of rows with which `Dense` checks a small call.
@@ -75,6 +77,7 @@ class MfsPlan(OffsetMap):
             self._slopes = SlopeCheck(slopes, targets[self._with_gradient])
         self._sketches = [self._sketch, *([self._slopes.sketch] if self._slopes else [])]
         self._dense: Dense | None = None
+        self._batched = 0
         self._screens: dict[bool, Screen | None] = {}
         if spec.count and np.array_equal(with_gradient, inside):
             self.few_values = MOST_PRODUCTS // (spec.count * spec.width + _CHECKING_ROWS)
@@ -188,7 +191,9 @@ class MfsPlan(OffsetMap):
         add: Step | None,
     ) -> list[Step]:
         """The steps that make the results, for the data (b, n) that are left after a source."""
-        shorts = [each.short if len(values) >= _BATCH else None for each in self._maps]
+        self._batched += len(values) * (is_large := len(values) >= _BATCH)
+        pays = is_large and self._batched >= _BEFORE_A_SHORT_FORM
+        shorts = [each.short if pays else None for each in self._maps]
 
         def interpolate(lo: int, hi: int, results: list[Array]) -> None:
             data = values[lo:hi]

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from madbno._arrays import Array, norms, times_real
-from madbno._jit import compiled
 from madbno.linalg._nested import NestedInterpolation
 from madbno.problem._conditions import Conditions
 
@@ -44,18 +43,8 @@ class ShortForm(NamedTuple):
     def top(self, data: Array, sizes: Array) -> Array | None:
         """The top's values, if it serves all the data (b, n), whose solutions are so large."""
         found = times_real(data, self.matrix)
-        return found[:, :-_SUMS] if _are_within(found[:, -_SUMS:], sizes) else None
-
-
-@compiled
-def _are_within(sums: Array, sizes: Array) -> bool:
-    is_good = True
-    for b in range(len(sums)):
-        squares = 0.0
-        for value in sums[b]:
-            squares += (abs(value) / (sizes[b] + 1e-300)) ** 2
-        is_good &= squares <= 1
-    return is_good
+        sums = np.abs(found[:, -_SUMS:]) / (sizes[:, None] + 1e-300)
+        return found[:, :-_SUMS] if (norms(sums) <= 1).all() else None
 
 
 def short_form(

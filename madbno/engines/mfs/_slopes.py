@@ -37,8 +37,9 @@ class Seen(NamedTuple):
 class Slopes(ABC):
     """Rows of errors in ∇u on the boundary, at `x` from the domain's centre."""
 
-    # The share of each row that acts as a charge does, and so falls more slowly.
+    # The multiple of each row that acts as a charge does, and so falls more slowly.
     _as_a_charge: Array | float = 0.0
+    _least_share: Array | float = 0.0  # That which does not fall at all.
 
     def __init__(self, system: System, x: Array, spacing: Array, piece: Array) -> None:
         self.system = system
@@ -72,6 +73,7 @@ class Slopes(ABC):
             # A point may lie between two rows.
             ratios = self._spacing / np.maximum(self._spacing / 2 + distance, self._spacing)
             shares = np.maximum(ratios, self._as_a_charge) * ratios ** (domain.dim - 1)
+            shares = shares.clip(self._least_share, 1.0)
             shares *= _safety.OF_A_SLOPE[domain.dim] * np.minimum(self._contrasts, contrast)
             is_more = shares > seen.shares
             seen.shares[is_more], seen.point[is_more] = shares[is_more], own[nearest[is_more]]

@@ -9,7 +9,9 @@ from madbno._arrays import EPS, Array
 from madbno.geometry._2d._edge import Edge
 from madbno.geometry._2d._meshing import edge_lengths
 from madbno.geometry._2d._region import Region2D
+from madbno.geometry._2d._rings import Ring
 from madbno.geometry._2d._stretches import edges_of, stretches
+from madbno.geometry._2d._subdivision import Subdivision
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._region import label_of
 
@@ -138,5 +140,32 @@ def cut_at(domain: Region2D, breaks: Breaks) -> Cut:
     loops: list[list[Edge]] = [[] for _ in domain.loops]
     for index, edge in edges_of(outline, cut):
         loops[outline.loop[index]].append(edge)
-    region = Region2D(loops, domain.triangles, domain.is_exterior, domain.frame)
+    rings = [Ring(loop, ring.is_slit) for loop, ring in zip(loops, domain.rings, strict=True)]
+    region = Region2D(rings, domain.triangles, domain.is_exterior, domain.frame)
     return Cut(region, *(np.array([own[i] for own in cut]) for i in range(3)))
+
+
+def cut_cells(cells: Subdivision, cut: Cut) -> tuple[Subdivision, Cut]:
+    """The cells, and the cut of them all, after a cut of their whole that spares its slits."""
+    first = np.searchsorted(cut.edge, np.arange(cut.edge.max() + 2))
+    counts = np.append(np.diff(first), 1)[cells.origin]
+    edge, starts = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
+    before = cells.origin[edge]
+    origin = np.where(before < 0, -1, first[before] + np.arange(len(edge)) - starts[edge])
+    outline, loops = cells.joined.outline, [list[Edge]() for _ in cells.joined.loops]
+    for old, own in zip(edge, origin, strict=True):
+        loops[outline.loop[old]].append(
+            outline.edges[old] if own < 0 else cut.region.outline.edges[own]
+        )
+    left = iter(loops)
+    found = Subdivision.from_loops(
+        cut.region,
+        [[next(left) for _ in cell.loops] for cell in cells.cells],
+        origin,
+        cells.across[edge],
+        cells.material,
+        np.append(starts, -1)[cells.twin[edge]],
+    )
+    return found, Cut(
+        found.joined, edge, np.append(cut.lo, 0.0)[origin], np.append(cut.hi, 1.0)[origin]
+    )

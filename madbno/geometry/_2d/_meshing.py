@@ -24,6 +24,9 @@ _GRADING = 3.0
 # A panel may be longer than a mark by this share of its distance. That resolves a pole at the mark.
 _FROM_A_MARK = 0.8
 
+# A panel may be this many times as long as the centre of a small hole is far from it.
+_FROM_A_HOLE = 1.4
+
 # Panels are not cut below this width in t for the shape's sake: a cusp would never let up.
 _NARROWEST = 1e-7
 
@@ -65,6 +68,7 @@ def smooth_panels(
             | _hides_shape(domain, panels, tol)
             | _spans_gap(domain, corners, panels, lengths)
             | _dwarfs_mark(domain, panels, lengths, marks)
+            | _dwarfs_hole(domain, panels, lengths)
             | _dwarfs_neighbour(corners, panels, lengths)
         ) & can_split(domain, panels, lengths)
         if not which.any():
@@ -149,6 +153,19 @@ def _dwarfs_mark(domain: Region2D, panels: Panels, lengths: Array, marks: Array 
     distance, nearest = KDTree(marks[:, :2]).query(middles, list(range(1, min(len(marks), 8) + 1)))
     allowed = marks[nearest, 2] + _FROM_A_MARK * np.maximum(distance - lengths[:, None] / 2, 0)
     return lengths > allowed.min(axis=1)
+
+
+def _dwarfs_hole(domain: Region2D, panels: Panels, lengths: Array) -> Array:
+    """Where a small hole is close. Its image behind the panel is a singularity of u."""
+    small = np.flatnonzero(domain.loop_sizes < lengths.max())
+    if len(domain.rings) < 2 or not len(small):
+        return np.zeros(len(panels), bool)
+    centers = np.array([domain.rings[i].box.mean(axis=0) for i in small]) - domain.frame.center
+    x = panels.at(np.linspace(0.1, 0.9, 3))[0].relative_to(domain.frame.center)
+    distance, nearest = (a.reshape(-1, 3) for a in KDTree(centers).query(x))
+    is_other = small[nearest] != domain.outline.loop[panels.edge, None]
+    least = np.maximum(distance, domain.loop_sizes[small[nearest]] / 2)
+    return (is_other & (lengths[:, None] > _FROM_A_HOLE * least)).any(axis=1)
 
 
 def _dwarfs_neighbour(corners: Corners, panels: Panels, lengths: Array) -> Array:

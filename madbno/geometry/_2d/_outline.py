@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from madbno._arrays import Array, cross, dots, norms
+from madbno.geometry._2d import _native
 from madbno.geometry._2d._edge import Edge
 from madbno.polynomials._gauss import gauss
 from madbno.summation._points import Points
@@ -43,6 +44,7 @@ class Outline:
         self.starts = np.array([edge.start for edge in self.edges])
         self.ends = np.array([edge.end for edge in self.edges])
 
+        self._corners = np.vstack([self.starts, self.ends])
         self.knotted = np.flatnonzero([len(edge.knots) for edge in self.edges])
 
         counts = np.array([len(edge.series) for edge in self.edges])
@@ -55,36 +57,30 @@ class Outline:
             self.series[last + 1 - len(edge.series) : last + 1, : edge.series.shape[1]] = (
                 edge.series
             )
-        self.derivative = chebyshev.chebder(self.series, axis=1)
-
-    def piece(self, edge: Array, t: Array) -> tuple[Array, Array]:
-        """The piece that holds each place, and the coordinate in [−1, 1] on it."""
-        t = np.where(np.signbit(t), 1 + t, t)
-        if len(self.piece_edge) == len(self.edges):
-            piece, u = np.broadcast_arrays(edge, 2 * t - 1)
-            return piece, u
-        # Complex numbers sort by their real part first, and round nothing here.
-        piece = np.searchsorted(self.piece_edge + 1j * self.piece_lo, edge + 1j * t, "right") - 1
-        lo, hi = self.piece_lo[piece], self.piece_hi[piece]
-        return piece, 2 * (t - lo) / (hi - lo) - 1
+        self.derivative = np.ascontiguousarray(chebyshev.chebder(self.series, axis=1))
+        first = np.append(0, self._last_piece + 1)
+        pieces = self.series, self.derivative, first, self.piece_lo, self.piece_hi
+        self._curves = *pieces, self.ends - self.starts
 
     def velocity(self, edge: Array, t: Array) -> Array:
         """dx/dt."""
-        piece, u = self.piece(edge, t)
-        return _clenshaw(self.derivative, piece, u) * (2 / self._width(piece))[..., None]
+        edge, t = np.broadcast_arrays(edge, t)
+        return _native.at_places(*self._curves, edge, t, True).reshape(*t.shape, 2)
 
     def points(self, edge: Array, t: Array) -> Points:
         """x(t) for flat arrays, anchored at the corner from which t is measured."""
-        piece, u = self.piece(edge, t)
-        from_end = np.signbit(t)[:, None]
-        offsets = _clenshaw(self.series, piece, u) - from_end * (self.ends - self.starts)[edge]
-        # Close to the corner the series cancels, and the integral of the velocity does not.
-        close = np.abs(t) < 0.01 * self._width(piece)
-        nodes, weights = gauss(6)
-        velocities = self.velocity(edge[close, None], t[close, None] * (nodes + 1) / 2)
-        offsets[close] = t[close, None] * (weights / 2 @ velocities)
-        anchors = np.where(from_end, self.ends[edge], self.starts[edge])
+        offsets = _native.at_places(*self._curves, edge, t, False)
+        anchors = self._corners.take(edge + len(self.edges) * np.signbit(t), axis=0)
         return Points(anchors, offsets, None if self.cell is None else self.cell[edge])
+
+    def areas(self, origin: Array) -> Array:
+        """The area that a ray from the origin sweeps along each edge."""
+        nodes, weights = gauss(self.series.shape[1])
+        half = (self.piece_hi - self.piece_lo)[:, None] / 2
+        t = (self.piece_lo[:, None] + half * (nodes + 1)).ravel()
+        edge = np.repeat(self.piece_edge, len(nodes))
+        swept = cross(self.points(edge, t).relative_to(origin), self.velocity(edge, t)) / 2
+        return np.bincount(edge, (half * weights).ravel() * swept)
 
     def angles(self) -> Array:
         """The angle inside the domain at the start of each edge."""
@@ -107,16 +103,3 @@ class Outline:
         """The direction at the starts (sign 1) or the ends (−1), even where the speed is zero."""
         at, near = (self.velocity(edge, np.full(len(edge), sign * t)) for t in (0.0, 1e-5))
         return np.where((norms(at) > 0.1 * norms(near))[:, None], at, near)
-
-    def _width(self, piece: Array) -> Array:
-        return self.piece_hi[piece] - self.piece_lo[piece]
-
-
-def _clenshaw(series: Array, piece: Array, u: Array) -> Array:
-    x = u[..., None]
-    degree = series.shape[1] - 1
-    later = series[:, degree].take(piece, axis=0)
-    last = 0.0
-    for k in range(degree - 1, 0, -1):
-        later, last = series[:, k].take(piece, axis=0) + 2 * x * later - last, later
-    return series[:, 0].take(piece, axis=0) + x * later - last if degree else later

@@ -85,10 +85,18 @@ def _sides(domain: Region, shapes: Sequence[Region2D], lenses: list[Region2D]) -
     frame, weld = weld_for(regions)
     cuts = cut_where_they_meet([region.outline for region in regions], frame, weld)
     kept = []
+    lo, hi = np.array([_box(region) for region in regions]).swapaxes(0, 1)
+    is_exterior = np.array([region.is_exterior for region in regions])
     for j, cut in enumerate(cuts):
-        shared, left, right = np.array(
-            [_beside(regions[j], cut, other, weld) for other in regions]
-        ).swapaxes(0, 1)
+        # For each region: the stretches on its boundary, and with it on their left and right.
+        marks = np.zeros((3, len(regions), len(cut)), bool)
+        marks[1:] = is_exterior[:, None]
+        is_near = (np.maximum(lo, lo[j]) <= np.minimum(hi, hi[j]) + 4 * weld).all(axis=1)
+        for i in np.flatnonzero(is_near):
+            marks[:, i] = (
+                [[1], [1], [0]] if i == j else beside(regions[j].outline, cut, regions[i], weld)
+            )
+        shared, left, right = marks
         # For each side of each stretch: the topmost material, and the topmost lens.
         ends = np.cumsum([len(own), len(shapes)])
         labels = np.array([list(map(_topmost, np.split(a, ends)[1:])) for a in (left, right)])
@@ -110,17 +118,6 @@ def _sides(domain: Region, shapes: Sequence[Region2D], lenses: list[Region2D]) -
             sides.append(_Side(edge, on_left, -1, len(sides) + 1))
             sides.append(_Side(edge.reversed(), on_right, -1, len(sides) - 1))
     return _with_slits_paired(own[0], sides) if own else sides
-
-
-def _beside(region: Region2D, cut: list[Stretch], other: Region2D, weld: float) -> Array:
-    """`beside`, at once if the other is the region itself, or is far from it."""
-    ones = np.ones(len(cut), bool)
-    if other is region:
-        return np.array([ones, ones, ~ones])
-    lo, hi = np.array([_box(region), _box(other)]).swapaxes(0, 1)
-    if (lo.max(axis=0) > hi.min(axis=0) + 4 * weld).any():
-        return np.outer([False, other.is_exterior, other.is_exterior], ones)
-    return np.array(beside(region.outline, cut, other, weld))
 
 
 def _box(region: Region2D) -> Array:
@@ -208,7 +205,8 @@ def _area(sides: list[_Side], loop: list[int]) -> float:
     """It is negative around a hole, and 0 around a bare slit."""
     if all(sides[i].twin in loop for i in loop):
         return 0.0
-    return Region2D([[sides[i].edge for i in loop]]).measure
+    edges = [sides[i].edge for i in loop]
+    return float(Outline([edges]).areas(edges[0].start).sum())
 
 
 def _cells_of_sides(sides: list[_Side], loops: list[list[int]], is_exterior: bool) -> Array:

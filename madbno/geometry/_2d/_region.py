@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from madbno._arrays import Array, cross, norms
+from madbno._arrays import Array, norms
 from madbno._errors import GeometryError, place
 from madbno.geometry._2d._edge import Edge
 from madbno.geometry._2d._locator import Locator
@@ -16,7 +16,6 @@ from madbno.geometry._2d._rings import IndexedRing, Ring, diameter_2d
 from madbno.geometry._frame import Frame
 from madbno.geometry._region import THIN, Region
 from madbno.geometry._shapely import shapely
-from madbno.polynomials._gauss import gauss
 
 
 class Region2D(Region):
@@ -57,14 +56,7 @@ class Region2D(Region):
         """The area."""
         if self.is_exterior:
             return math.inf
-        outline = self.outline
-        nodes, weights = gauss(outline.series.shape[1])
-        half = (outline.piece_hi - outline.piece_lo)[:, None] / 2
-        t = (outline.piece_lo[:, None] + half * (nodes + 1)).ravel()
-        edge = np.repeat(outline.piece_edge, len(nodes))
-        x = outline.points(edge, t).relative_to(self.frame.center)
-        weights = (half * weights).ravel() * ~self.is_thin[edge]
-        return float(weights @ cross(x, outline.velocity(edge, t)) / 2)
+        return float(self.outline.areas(self.frame.center) @ ~self.is_thin)
 
     @functools.cached_property
     def is_thin(self) -> Array:
@@ -151,21 +143,20 @@ class Region2D(Region):
         return np.array([index[edge.part] for edge in self.outline.edges])
 
 
-def enclosed_by(edges: Sequence[Edge], advice: str = "", is_simple: bool = False) -> Region2D:
-    """The domain inside one closed loop, listed in either direction.
-
-    A loop that `is_simple` is known not to cross itself.
-    """
+def enclosed_by(edges: Sequence[Edge], advice: str = "") -> Region2D:
+    """The domain inside one closed loop, listed in either direction."""
     domain = Region2D([edges])
-    if not is_simple and (point := domain.rings[0].crossing()) is not None:
+    if (point := domain.rings[0].crossing()) is not None:
         raise GeometryError(f"the boundary crosses or touches itself at {place(point)}{advice}")
-    if abs(domain.measure) <= domain.frame.rounding * domain.frame.size:
-        raise GeometryError(f"the boundary through {place(edges[0].start)} encloses no area")
-    return domain if domain.measure > 0 else Region2D([_reversed(edges)])
+    require_area(domain, abs(domain.measure))
+    return domain if domain.measure > 0 else Region2D([domain.rings[0].reversed()])
 
 
-def _reversed(loop: Sequence[Edge]) -> list[Edge]:
-    return [edge.reversed() for edge in reversed(loop)]
+def require_area(domain: Region2D, area: float) -> None:
+    """Refuse a loop whose area is within the rounding of its coordinates."""
+    if area <= domain.frame.rounding * domain.frame.size:
+        where = place(domain.rings[0].start)
+        raise GeometryError(f"the boundary through {where} encloses no area")
 
 
 def _as_hole(hole: Region) -> Ring:
@@ -173,7 +164,7 @@ def _as_hole(hole: Region) -> Ring:
     if len(hole.loops) > 1:
         island = place(hole.loops[1][0].start)
         raise GeometryError(f"a hole cannot have a hole: the one at {island} would be an island")
-    return hole.rings[0] if hole.rings[0].is_slit else Ring(_reversed(hole.loops[0]))
+    return hole.rings[0] if hole.rings[0].is_slit else hole.rings[0].reversed()
 
 
 def frame_of(rings: Sequence[Ring]) -> Frame:

@@ -21,7 +21,9 @@ _COARSE_TURN = 0.05
 _FINE_TURN = 0.002
 
 
-class _Polygon(NamedTuple):
+class Polygon(NamedTuple):
+    """Points along a loop."""
+
     points: Array  # Relative to the loop's start.
     bulge: float  # The loop is no further from it.
 
@@ -32,7 +34,11 @@ class Ring:
     A slit's loop runs along it, and then back along its other face.
     """
 
-    def __init__(self, edges: Sequence[Edge], is_slit: bool = False) -> None:
+    def __init__(
+        self, edges: Sequence[Edge], is_slit: bool = False, coarse: Polygon | None = None
+    ) -> None:
+        if coarse is not None:
+            vars(self)["coarse"] = coarse
         self.is_slit = is_slit
         self.edges = tuple(edges)
         self.start = self.edges[0].start
@@ -42,16 +48,22 @@ class Ring:
         """The slit with these edges on one face."""
         return cls([*face, *(edge.reversed() for edge in reversed(face))], is_slit=True)
 
+    def reversed(self) -> Ring:
+        """The same loop the other way round, from the same start."""
+        points, bulge = self.coarse
+        edges = [edge.reversed() for edge in reversed(self.edges)]
+        return Ring(edges, coarse=Polygon(np.roll(points[::-1], 1, axis=0), bulge))
+
     def __getstate__(self) -> dict[str, object]:
         return {"edges": self.edges, "start": self.start, "is_slit": self.is_slit}
 
     @functools.cached_property
-    def coarse(self) -> _Polygon:
+    def coarse(self) -> Polygon:
         """A polygon with few sides."""
         return self._traced(_COARSE_TURN)
 
     @functools.cached_property
-    def fine(self) -> _Polygon:
+    def fine(self) -> Polygon:
         """A polygon that follows the loop closely."""
         return self._traced(_FINE_TURN) if self.coarse.bulge else self.coarse
 
@@ -80,10 +92,10 @@ class Ring:
         line = polyline(Outline([edges]), self.start, _FINE_TURN if is_fine else _COARSE_TURN)
         return np.vstack([line.starts, edges[-1].end - self.start])
 
-    def _traced(self, turn: float) -> _Polygon:
+    def _traced(self, turn: float) -> Polygon:
         line = polyline(Outline([self.edges]), self.start, turn)
         points = line.starts if len(line.starts) > 2 else np.repeat(line.starts, 2, axis=0)
-        return _Polygon(points, float(line.bulge.max()))
+        return Polygon(points, float(line.bulge.max()))
 
 
 class IndexedRing:

@@ -1,6 +1,8 @@
 """Regions in 2D from the arguments of the public functions of the same names."""
 
+import functools
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +12,8 @@ from madbno._errors import GeometryError, place
 from madbno.geometry._2d._edge import segment
 from madbno.geometry._2d._fitted_curve import fit_closed_curve
 from madbno.geometry._2d._loops import merged
-from madbno.geometry._2d._region import Region2D, enclosed_by
-from madbno.geometry._2d._rings import Ring
+from madbno.geometry._2d._region import Region2D, enclosed_by, require_area
+from madbno.geometry._2d._rings import Polygon, Ring
 from madbno.geometry._2d._splines import spline_edges
 from madbno.geometry._limits import MOST_VERTICES, require_at_most
 from madbno.geometry._region import DEFAULT_PART, Region, as_point, part_name
@@ -80,10 +82,18 @@ def slit(points: ArrayLike, name: str = DEFAULT_PART, smooth: bool = False) -> R
 def disk(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Region:
     """A disk."""
     radius = as_positive(radius, "radius", GeometryError)
-    edges = fit_closed_curve(
-        lambda t: radius * _circle(t), as_point(center, "center", 2), part_name(name)
-    )
-    return enclosed_by(edges, is_simple=True)
+    unit = _unit_circle()
+    start = as_point(center, "center", 2) + radius * unit.start
+    edge = replace(unit.edges[0], part=part_name(name), start=start, end=start)
+    polygon = Polygon(radius * unit.coarse.points, radius * unit.coarse.bulge)
+    domain = Region2D([Ring([replace(edge, series=radius * edge.series)], coarse=polygon)])
+    require_area(domain, np.pi * radius * radius)
+    return domain
+
+
+@functools.cache
+def _unit_circle() -> Ring:
+    return Ring(fit_closed_curve(_circle, np.zeros(2), DEFAULT_PART))
 
 
 def polar(

@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from madbno._arrays import EPS, Array, norms
+from madbno._arrays import EPS, Array, frozen
 from madbno._threads import run_chunks
 from madbno.engines.mfs._basis import Basis, Trace
 from madbno.equations._equation import Kernel
 from madbno.problem._2d import Problem2D
 from madbno.summation._backends import direct_seconds, tree_seconds
 from madbno.summation._densities import Densities
-from madbno.summation._direct import kernel_matrix
+from madbno.summation._direct import kernel_matrix, matrix_of_rows
 from madbno.summation._points import Points
 from madbno.summation._sums import FixedSum
 from madbno.summation._tree import FINEST_TOL
@@ -26,6 +26,9 @@ _NEAR = 6.0
 # From this many near charges on, the circle is drawn in, down to the last number of radii.
 _MANY_NEAR = 400
 _NEAREST = 1.5
+
+# Among more charges than this, a tree finds the near ones.
+_SEARCHED = 4000
 
 # The tree's tolerance as a share of the working one: for traces, and for sums of many traces.
 _FOR_TRACES = 1e-2
@@ -81,7 +84,9 @@ class Basis2D(Basis):
         )
 
     def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in self.__dict__.items() if key != "_search"}
+        return {
+            key: value for key, value in self.__dict__.items() if key not in ("_search", "_rows")
+        }
 
     def __len__(self) -> int:
         return len(self.charge_points)
@@ -178,42 +183,58 @@ class Basis2D(Basis):
 
     def spanning(self, points: Points, axis: Array | None) -> Array:
         """The basis functions of the near charges, and a circle of proxies for the others."""
-        x = points.anchors
-        rate = self.kernel.rate
-        center = (x.min(axis=0) + x.max(axis=0)) / 2
-        radius: float = max(float(norms(x - center).max()), 1e-5 * self.size)
+        targets, rate = points.rows(True) * self.scale, self.kernel.rate / self.scale
+        x = targets[0] + 1j * targets[1]
+        center = complex(*(targets[:2].min(axis=1) + targets[:2].max(axis=1)) / 2)
+        radius = max(float(abs(x - center).max()), 1e-5 * self.size * self.scale)
         near, reach = self._near(center, radius)
-        plain = Basis2D(self.kernel, self.charge_points[near], self.size)
-        blocks = [plain.components(points, axis, self.is_whole)] if len(near) else []
+
+        def fields(sources: Array, reals: int) -> Array:
+            found = matrix_of_rows(self.scaled_kernel, sources, targets, axis is not None, reals)
+            if axis is not None:
+                found = np.where(axis, found[:, 2], found[:, 1]) * self.scale
+            return found.reshape(-1, len(x))
+
+        blocks = [fields(self._rows.take(near, axis=1), self.kernel.reals if self.is_whole else 1)]
         if self.sink and axis is None:
-            blocks.append(np.ones((1, len(points))))
+            blocks.append(np.ones((1, len(x))))
         if len(near) < len(self):
             waves = rate * radius
             modes = math.ceil(37 / math.log(reach / radius) + 1.2 * waves + 6 * waves ** (1 / 3))
-            angles = np.arange(2 * modes + 2) * np.pi / (modes + 1)
-            circle = reach * np.column_stack([np.cos(angles), np.sin(angles)])
-            # A circle of unit capacity lacks the constants; one more proxy further out has them.
-            offsets = np.vstack([circle, [5 * reach, 0]])
-            sites = Points(np.broadcast_to(center, offsets.shape), offsets)
-            proxies = Basis2D(self.kernel, sites, self.size)
-            blocks.append(proxies.components(points, axis, whole=True))
-        return np.vstack(blocks)
+            proxies = reach * _proxies(modes)
+            proxies[0], proxies[1] = center.real, center.imag
+            blocks.append(fields(proxies, self.kernel.reals))
+        return np.concatenate(blocks)
 
-    def _near(self, center: Array, radius: float) -> tuple[Array, float]:
-        """The charges that are near a ball, and the distance from its centre to all the others."""
-        if 2.4 * self.kernel.rate * radius > len(self):  # Proxies would be more.
+    def _near(self, center: complex, radius: float) -> tuple[Array, float]:
+        """The charges that are near a ball, and the distance from its centre to all the others.
+
+        Lengths are in the units of the sums.
+        """
+        if 2.4 * self.scaled_kernel.rate * radius > len(self):  # Proxies would be more.
             return np.arange(len(self)), np.inf
-        origin = self.charge_points.anchors[0]
-        most = self._search.query(center - origin, [_MANY_NEAR])[0][0]
-        reach = float(np.clip(most, _NEAREST * radius, _NEAR * radius))
-        near = np.array(
-            self._search.query_ball_point(center - origin, reach, return_sorted=True), int
-        )
-        return near, float(self._search.query(center - origin, [len(near) + 1])[0][0])
+        y, reach = self._rows, _NEAR * radius
+        some, within = np.arange(len(self)), np.inf
+        if len(self) > _SEARCHED:
+            reach = min(
+                reach, self._search.query([center.real, center.imag], [_MANY_NEAR + 1])[0][0]
+            )
+            within = 1.3 * max(reach, _NEAREST * radius)
+            some = np.sort(self._search.query_ball_point([center.real, center.imag], within))
+            y = y.take(some := some.astype(int), axis=1)
+        distances = np.hypot((y[0] - center.real) + y[2], (y[1] - center.imag) + y[3])
+        if np.count_nonzero(distances <= reach) > _MANY_NEAR:
+            reach = np.partition(distances, _MANY_NEAR - 1)[_MANY_NEAR - 1]
+        is_near = distances <= max(reach, _NEAREST * radius)
+        return some[is_near], float(distances[~is_near].min(initial=within))
+
+    @functools.cached_property
+    def _rows(self) -> Array:
+        return self._scaled[: len(self)].rows(True)
 
     @functools.cached_property
     def _search(self) -> KDTree:
-        return KDTree(self.charge_points.relative_to(self.charge_points.anchors[0]))
+        return KDTree(self._scaled[: len(self)].rounded())
 
     def fill(self, trace: Trace, out: Array) -> None:
         gradient = bool(trace.rows.has_slope.any())
@@ -242,6 +263,13 @@ class Basis2D(Basis):
             dipoles = rows[..., None] * (trace.normals * trace.rows.slope[:, None])
         found = self.integrated(trace.points, Densities(charges, dipoles))
         return found.T.reshape(len(self), *weights.shape[1:])
+
+
+@functools.cache
+def _proxies(modes: int) -> Array:
+    """The rows of points on the unit circle. If its capacity is 1, the last gives the constants."""
+    z = np.append(np.exp(1j * np.pi * np.arange(2 * modes + 2) / (modes + 1)), 5)
+    return frozen(np.array([0 * z.real, 0 * z.real, z.real, z.imag]))
 
 
 def _pick(trace: Trace, fields: Array) -> Array:

@@ -208,14 +208,15 @@ class CellMatrix:
     def block(self, rows: Array, columns: Array) -> Array:
         """The entries, in a new array. Rows that have no point come last."""
         count = len(self.row_points)
-        found = np.zeros((len(rows), len(columns)), self.dtype)
         placed = rows[rows < count]
+        found = np.zeros((len(rows), len(columns)), self.dtype)
         found[len(placed) :] = self._extra[rows[len(placed) :] - count][:, columns]
-        for cell, at, own in self._columns(columns):
-            places, theirs = self._rows(placed, cell)
-            if len(places):
-                block = self._matrices[cell].block(theirs, own)
-                found[np.ix_(places, at)] = block * self._phases[cell][theirs, None]
+        seen = self._of_rows[:, placed]
+        for cell, at, own in self._columns(columns, seen):
+            places = np.flatnonzero((seen[0] == cell) | (seen[1] == cell))
+            theirs = np.searchsorted(self._shares[cell].rows, placed[places])
+            block = self._matrices[cell].block(theirs, own) * self._phases[cell][theirs, None]
+            found.put((places * len(columns))[:, None] + at, block)
         return found
 
     def balls(self, center: Array, radius: float) -> list[Ball]:
@@ -250,9 +251,12 @@ class CellMatrix:
         places = np.flatnonzero((self._of_rows[:, rows] == cell).any(axis=0))
         return places, np.searchsorted(self._shares[cell].rows, rows[places])
 
-    def _columns(self, columns: Array) -> Iterator[tuple[int, Array, Array]]:
+    def _columns(
+        self, columns: Array, among: Array | None = None
+    ) -> Iterator[tuple[int, Array, Array]]:
+        """For each cell, or each `among` some: its columns' places, and their numbers in it."""
         cells = self._of_columns[columns]
-        for cell in np.unique(cells).tolist():
+        for cell in (np.unique(cells) if among is None else np.intersect1d(cells, among)).tolist():
             places = np.flatnonzero(cells == cell)
             yield cell, places, columns[places] - self._shares[cell].columns.start
 

@@ -22,9 +22,10 @@ from madbno.engines.mfs._2d._refinement import Refinement2D
 from madbno.engines.mfs._samplers import GradedSources
 from madbno.engines.mfs._trainers import LeastSquares
 from madbno.geometry._2d._boundary import BoundaryMesh2D
-from madbno.geometry._2d._breaks import Cut, breaks_of, cut_at
+from madbno.geometry._2d._breaks import Breaks, Cut, breaks_of, cut_at, cut_cells
 from madbno.geometry._2d._meshing import can_split, order_for
 from madbno.geometry._2d._panels import Panels
+from madbno.geometry._2d._region import Region2D
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import scanned
 from madbno.polynomials._gauss import to_legendre
@@ -123,7 +124,7 @@ class Finer2D(Finer):
         )
         if (np.maximum((missed * is_array).max(axis=1), amplified) > problem.tol * size).any():
             return False
-        domain, center = problem.domain, problem.domain.frame.center
+        center = problem.domain.frame.center
         poles = self._poles
         if len(poles):
             poles = poles[problem.walls_from(poles) < _CLOSE * problem.longest_panel]
@@ -135,20 +136,29 @@ class Finer2D(Finer):
         size = np.maximum(size, largest_of_rows(data.values / problem.usual_data[boundary.piece]))
         for _ in range(_ROUNDS):
             now = self._problem
-            functions = [(name, on[self._cut.edge], f) for name, on, f in data.functions]
-            sizes = np.outer(size + 1e-300, now.usual_data)
-            breaks = breaks_of(
-                now.domain, replace(data, functions=functions), sizes, _AIM * now.tol
-            )
+            whole, cells = now.whole, now.partition
+            assert isinstance(whole, Region2D)
+            edges = np.arange(len(now.rows)) if cells is None else cells.of_whole
+            functions = [(name, on[self._cut.edge[edges]], f) for name, on, f in data.functions]
+            sizes = np.outer(size + 1e-300, now.usual_data[edges])
+            breaks = breaks_of(whole, replace(data, functions=functions), sizes, _AIM * now.tol)
             if breaks is None:
                 return False
-            if problem.partition is not None:
-                points = domain.outline.points(breaks.edge, breaks.t).relative_to(center)
-                self._mark(points, np.full(len(points), problem.tol * problem.variation))
-            if problem.partition is not None or not len(breaks.edge) + len(breaks.corners):
+            # The two faces of a slit must keep the same edges, so there only the panels shrink.
+            is_thin = whole.is_thin[breaks.edge]
+            points = whole.outline.points(breaks.edge[is_thin], breaks.t[is_thin])
+            self._mark(points.relative_to(center), np.full(len(points), now.tol * now.variation))
+            corners = breaks.corners[~whole.is_thin[breaks.corners]]
+            breaks = Breaks(breaks.edge[~is_thin], breaks.t[~is_thin], corners)
+            if not len(breaks.edge) + len(corners):
                 break
-            self._cut = cut = self._cut.then(cut_at(now.domain, breaks))
-            self._problem = replace(problem, domain=cut.region, rows=problem.rows[cut.edge])
+            cut = cut_at(whole, breaks)
+            if cells is not None:
+                cells, cut = cut_cells(cells, cut)
+            self._cut = self._cut.then(cut)
+            self._problem = replace(
+                now, domain=cut.region, rows=now.rows[cut.edge], partition=cells
+            )
         return self._by_the_functions(size)
 
     def _by_the_functions(self, size: Array) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import legendre
 
+from madbno import _safety
 from madbno._arrays import Array
 from madbno.engines.mfs._2d._layout import Collocation2D
 from madbno.engines.mfs._2d._system import System2D
@@ -12,6 +13,9 @@ from madbno.engines.mfs._basis import Basis
 from madbno.engines.mfs._slopes import Slopes
 from madbno.polynomials._gauss import to_legendre
 from madbno.problem._rows import Rows
+
+# A conductor is good from this contrast on.
+_GOOD = 10.0
 
 # On panels below this share of the domain's size, the rounding of the data shows in their slope.
 _SHORT = 1e-3
@@ -29,7 +33,7 @@ _BESIDE_A_FIT = 10.0
 _ROUNDING = 1e-12
 
 # Where that slope is under the first number × `tol`, a sharper fit may still meet the tolerance.
-# There a fit around a corner is forgiven only the second share of it.
+# There, and where the spacing is not short, only the second share of it is forgiven.
 _WITHIN_REACH = 1e3, 0.125
 
 
@@ -45,7 +49,13 @@ class Slopes2D(Slopes):
         rows, is_flux = known.rows, known.rows.has_slope
         # Towards a corner the spacing shrinks so quickly that misfits of a flux do not cancel.
         is_graded = places.points.from_anchors() < _SHORT * problem.domain.frame.size
-        self._as_a_charge = 1.0 * (is_flux & is_graded)
+        is_graded &= checks.spacing < places.points.from_anchors()
+        is_interface = problem.is_interface[boundary.panels.edge[places.panel]]
+        self._as_a_charge = (is_flux & is_graded) * np.where(is_interface, _safety.OF_A_JUNCTION, 1)
+        # The fit weighs a good conductor's flux by its u, and so leaves a smooth misfit there.
+        is_good = self._contrasts > _GOOD * np.abs(problem.contrasts).min()
+        is_long = checks.spacing > _SHORT * problem.domain.frame.size
+        self._least_share = (is_flux & is_good & is_long) / _safety.OF_A_SLOPE[2]
         along = Rows(
             rows.value * is_flux,
             np.ones(len(rows)),
@@ -73,7 +83,8 @@ class Slopes2D(Slopes):
     def of(self, known: Array, strengths: Array, size: Array) -> Array:
         wanted, noise = self.of_data(known, size)
         problem = self.system.problem
-        length = np.maximum(self._spacing, _SHORT * problem.domain.frame.size)
+        short = _SHORT * problem.domain.frame.size
+        length = np.where(self._spacing > short, self._spacing / _WITHIN_REACH[1], short)
         # In a good conductor u is nearly a constant, which `without_levels` takes off.
         length = length * self._contrasts / np.abs(problem.contrasts).min()
         noise = noise + np.outer(size, _ROUNDING / length)
@@ -91,6 +102,7 @@ class Slopes2D(Slopes):
         slope[slope * problem.domain.frame.size < _WITHIN_REACH[0] * problem.tol] *= _WITHIN_REACH[
             1
         ]
+        slope *= np.abs(problem.contrasts).min() / self._contrasts[rows]
         noise = np.maximum(_BESIDE_A_FIT * noise, np.outer(size, slope))
         return (np.abs(found - wanted) - noise).clip(0) * self._weights[rows]
 
