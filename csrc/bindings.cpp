@@ -6,6 +6,7 @@
 
 #include <chrono>
 
+#include "level.hpp"
 #include "named.hpp"
 #include "tree.hpp"
 
@@ -15,22 +16,6 @@ namespace madbno {
 namespace {
 
 using Array = py::array_t<double, py::array::c_style>;
-
-// The instruction levels that this processor runs, lowest first.
-std::vector<const Kernels*> supported() {
-  std::vector<const Kernels*> levels{&baseline::kernels};
-#ifdef MADBNO_X86
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    levels.push_back(&avx2::kernels);
-#ifdef MADBNO_EMULATE_AVX512
-    levels.push_back(&avx512::kernels);
-#else
-    if (__builtin_cpu_supports("avx512f")) levels.push_back(&avx512::kernels);
-#endif
-  }
-#endif
-  return levels;
-}
 
 // Every 50 ms the caller's thread takes the GIL, and lets Python handle signals.
 Workers interruptible(int threads) {
@@ -49,7 +34,7 @@ void require(bool condition, const char* message) {
 
 std::unique_ptr<Tree> build(const std::string& equation, std::complex<double> k, double closest,
                             const Array& sources, const Array& targets, double tol,
-                            bool for_batches, std::size_t level, int threads) {
+                            bool for_batches, int level, int threads) {
   require(sources.ndim() == 2 && targets.ndim() == 2 && sources.shape(1) == targets.shape(1),
           "points must be (n, d)");
   const int dim = static_cast<int>(sources.shape(1));
@@ -57,7 +42,7 @@ std::unique_ptr<Tree> build(const std::string& equation, std::complex<double> k,
   require(dim == 2 || dim == 3, "points must have 2 or 3 coordinates");
   require(n && m && std::max(n, m) < std::size_t(1) << 31, "the tree takes from 1 to 2^31 points");
   const Green green = green_named(equation, dim, k, closest);
-  const Kernels& kernels = *supported().at(level);
+  const Kernels& kernels = MADBNO_AT_LEVEL(kernels, level);
   py::gil_scoped_release release;
   Workers workers = interruptible(threads);
   return std::make_unique<Tree>(green, sources.data(), n, targets.data(), m, tol, for_batches,
@@ -94,7 +79,7 @@ std::map<std::string, double> apply(const Tree& tree, const std::optional<Array>
 
 // `out` is (1, rows, sources or 1, targets), and the points and the dipoles are rows of
 // coordinates.
-void laplace_fields(std::size_t level, int dim, bool has_charges, bool has_dipoles, double,
+void laplace_fields(int level, int dim, bool has_charges, bool has_dipoles, double,
                     const Array& sources, const Array& targets, const Array& charges,
                     const Array& dipoles, Array out, std::size_t lo, std::size_t hi) {
   const py::ssize_t coordinates = sources.shape(0), n = sources.shape(1), m = targets.shape(1);
@@ -116,8 +101,7 @@ void laplace_fields(std::size_t level, int dim, bool has_charges, bool has_dipol
                   std::size_t(kept * m),
                   lo,
                   hi};
-  static const std::vector<const Kernels*> levels = supported();
-  const Kernels& kernels = *levels[std::min(level, levels.size() - 1)];
+  const Kernels& kernels = MADBNO_AT_LEVEL(kernels, level);
   py::gil_scoped_release release;
   kernels.laplace_fields(job);
 }
@@ -147,7 +131,7 @@ PYBIND11_MODULE(_fmm, module) {
   using namespace madbno;
   module.def("levels", [] {
     std::vector<std::string> names;
-    for (const Kernels* kernels : supported()) names.push_back(kernels->name);
+    for (int i = 0; i <= level_up_to(2); ++i) names.push_back(MADBNO_AT_LEVEL(kernels, i).name);
     return names;
   });
   module.def("laplace_fields", &laplace_fields, py::arg(), py::arg(), py::arg(), py::arg(),

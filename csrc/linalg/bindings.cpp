@@ -7,6 +7,7 @@
 #include <chrono>
 #include <cstring>
 
+#include "../level.hpp"
 #include "elimination.hpp"
 #include "interpolative.hpp"
 #include "sweep.hpp"
@@ -40,13 +41,16 @@ constexpr char kBlas[] = "scipy.linalg.cython_blas";
 constexpr char kLapack[] = "scipy.linalg.cython_lapack";
 
 template <class T>
-void find_routines(const std::string& letter, const std::string& orgqr) {
+void find_routines(const std::string& letter) {
   find(lapack<T>.gemm, kBlas, letter + "gemm");
   find(lapack<T>.gemv, kBlas, letter + "gemv");
   find(lapack<T>.trsm, kBlas, letter + "trsm");
   find(lapack<T>.trsv, kBlas, letter + "trsv");
-  find(lapack<T>.geqrf, kLapack, letter + "geqrf");
-  find(lapack<T>.orgqr, kLapack, orgqr);
+}
+
+const Householder& householder_at(int cap) {
+  using namespace householder;
+  return MADBNO_AT_LEVEL(kernels, cap);
 }
 
 bool is_complex(const py::array& array) {
@@ -87,21 +91,21 @@ std::vector<Strided> parts_of(const std::vector<py::array>& blocks) {
   return parts;
 }
 
-ByColumns<double> sketch(const std::vector<py::array>& blocks, int rows) {
+ByRows<double> sketch(const std::vector<py::array>& blocks, int rows) {
   const std::vector<Strided> parts = parts_of(blocks);
   require(rows >= kCopies, "the sketch has too few rows");
-  ByColumns<double> result({py::ssize_t(rows), blocks[0].shape(1)});
-  const View<double> out = view(result);
+  ByRows<double> result({py::ssize_t(rows), blocks[0].shape(1)});
+  const View<double> out = transposed_view(result);
   {
     py::gil_scoped_release release;
-    copy<double>(sketched(parts, out.columns, rows), out);
+    copy<double>(sketched(parts, out.rows, rows), out);
   }
   return result;
 }
 
 // The skeleton, the rest and the weights of the stacked blocks, or of a sketch if it has any rows.
 py::tuple interpolative(const std::vector<py::array>& blocks, int sketch_rows,
-                        const py::array_t<double>& cutoff, double rounding) {
+                        const py::array_t<double>& cutoff, double rounding, int level) {
   const std::vector<Strided> parts = parts_of(blocks);
   const int count = static_cast<int>(blocks[0].shape(1));
   require(!sketch_rows || sketch_rows >= kCopies, "the sketch has too few rows");
@@ -114,14 +118,15 @@ py::tuple interpolative(const std::vector<py::array>& blocks, int sketch_rows,
   std::optional<py::gil_scoped_release> release(std::in_place);
   const Matrix<double> a =
       sketch_rows ? sketched(parts, count, sketch_rows) : stacked(parts, count);
-  const auto [order, rank] = decompose(a, cutoffs, rounding);
+  const auto [order, r] = decompose(householder_at(level), a, cutoffs, rounding);
+  const int rank = r.rows;
   release.reset();
 
   Indices skeleton(rank), rest(count - rank);
   std::copy(order.begin(), order.begin() + rank, skeleton.mutable_data());
   std::copy(order.begin() + rank, order.end(), rest.mutable_data());
   ByColumns<double> weights({rank, count - rank});
-  copy(a.block(0, rank, rank, count - rank), view(weights));
+  copy(r.some_columns(rank, count - rank), view(weights));
   return py::make_tuple(skeleton, rest, weights);
 }
 
@@ -162,7 +167,8 @@ Reduced<T> views(const ReducedArrays<T>& arrays) {
 // Returns E, R, −S, the maps to the children and to the box's own columns, and D, U and V.
 template <class T>
 py::tuple eliminated(const ByRows<T>& entries, const std::vector<ReducedArrays<T>>& below,
-                     const Interpolative& of_rows, const Interpolative& of_columns, double ridge) {
+                     const Interpolative& of_rows, const Interpolative& of_columns, double ridge,
+                     int level) {
   const View<T> flipped = transposed_view(entries);
   const int count = flipped.rows;
   const Matrix<double> spread = whole(of_rows, flipped.columns);
@@ -200,7 +206,7 @@ py::tuple eliminated(const ByRows<T>& entries, const std::vector<ReducedArrays<T
     py::gil_scoped_release release;
     Matrix<T> block(flipped.columns, count);
     transpose<T>(flipped, block);
-    eliminate<T>(block, children, spread, seen, ridge, factors, reduced);
+    eliminate<T>(householder_at(level), block, children, spread, seen, ridge, factors, reduced);
   }
   return py::make_tuple(e, triangle, across, to_children, to_own, passed);
 }
@@ -265,8 +271,10 @@ class Steps {
 
 PYBIND11_MODULE(_native, module) {
   using namespace madbno;
-  find_routines<double>("d", "dorgqr");
-  find_routines<Complex>("z", "zungqr");
+  find_routines<double>("d");
+  find_routines<Complex>("z");
+  find(zgeqrf, kLapack, "zgeqrf");
+  find(zungqr, kLapack, "zungqr");
   find(dnrm2, kBlas, "dnrm2");
   find(daxpy, kBlas, "daxpy");
   find(dlaqps, kLapack, "dlaqps");

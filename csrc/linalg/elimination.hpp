@@ -22,16 +22,13 @@ struct Factors {
 };
 
 // An orthogonal Q for which seen Q = [0 V]. V is written to `v`.
-inline Matrix<double> rotation(View<double> seen, View<double> v) {
+inline Matrix<double> rotation(const Householder& kernels, View<double> seen, View<double> v) {
   const int rank = seen.rows;
   const int count = seen.columns;
-  Matrix<double> work(count, count);
-  transpose(seen, work.some_columns(0, rank));
-  const std::vector<double> scales = factor_qr(work.some_columns(0, rank));
-  for (int j = 0; j < rank; ++j) {
-    for (int i = 0; i < rank; ++i) v(i, j) = j <= i ? work(j, i) : 0;
-  }
-  form_q<double>(work, scales);
+  Matrix<double> r(count, rank), work(count, count);
+  transpose(seen, r);
+  factor_qr(kernels, r, count, work);
+  transpose(r.some_rows(0, rank), v);
   Matrix<double> q(count, count);
   copy(work.some_columns(rank, count - rank), q.some_columns(0, count - rank));
   copy(work.some_columns(0, rank), q.some_columns(count - rank, rank));
@@ -51,30 +48,26 @@ void in_terms_of_x(View<T> a, const std::vector<Child>& children) {
   }
 }
 
-// Read the factors off a system whose first `inner` unknowns are eliminated. It is overwritten.
+// Read the factors off a system whose first `inner` unknowns are eliminated. It is
+// overwritten by its R. Its last rows are those of the ridge, one for each of those unknowns.
 template <class T>
-void triangulate(View<T> system, int inner, const Factors<T>& factors, const Reduced<T>& reduced) {
-  const std::vector<T> scales = factor_qr(system);
-  const int rank = static_cast<int>(scales.size());
-  Matrix<T> r(rank, system.columns);
-  for (int j = 0; j < system.columns; ++j) {
-    for (int i = 0; i < std::min(j + 1, rank); ++i) r(i, j) = system(i, j);
-  }
+void triangulate(const Householder& kernels, View<T> r, int inner, const Factors<T>& factors,
+                 const Reduced<T>& reduced) {
+  const int rank = factors.e.columns;
+  factor_qr(kernels, r, factors.e.rows + 1, factors.e);
   transpose(r.block(0, 0, inner, inner), factors.triangle);
   transpose(r.block(0, inner, inner, r.columns - inner), factors.across, -1);
   copy(r.block(inner, inner, rank - inner, reduced.d.columns), reduced.d);
   copy(r.block(inner, inner + reduced.d.columns, rank - inner, reduced.u.columns), reduced.u);
-
-  form_q(system.some_columns(0, rank), scales);
   for (int j = 0; j < rank; ++j) {
-    for (int i = 0; i < factors.e.rows; ++i) factors.e(i, j) = conjugate(system(i, j));
+    for (int i = 0; i < factors.e.rows; ++i) factors.e(i, j) = conjugate(factors.e(i, j));
   }
 }
 
 // `block` is A[I, J], `seen` is T and `spread` is Pᵀ. The first two are overwritten.
 template <class T>
-void eliminate(View<T> block, const std::vector<Reduced<T>>& children, View<double> spread,
-               View<double> seen, double ridge, const Factors<T>& factors,
+void eliminate(const Householder& kernels, View<T> block, const std::vector<Reduced<T>>& children,
+               View<double> spread, View<double> seen, double ridge, const Factors<T>& factors,
                const Reduced<T>& reduced) {
   const int count = block.columns;
   const int inner = count - seen.rows;
@@ -89,7 +82,7 @@ void eliminate(View<T> block, const std::vector<Reduced<T>>& children, View<doub
   }
   in_terms_of_x(block, children);
   in_terms_of_x(seen, children);
-  const Matrix<double> q = rotation(seen, reduced.v);
+  const Matrix<double> q = rotation(kernels, seen, reduced.v);
   // If the outside sees nothing, as at the root, Q is the identity.
   const auto add_rotated = [&](View<T> a, int first, View<T> to) {
     if (seen.rows) return add_product(as_real(a), q.some_rows(first, a.columns), as_real(to));
@@ -122,7 +115,7 @@ void eliminate(View<T> block, const std::vector<Reduced<T>>& children, View<doub
   copy(field.some_rows(row, given - first), system.some_rows(first, given - first));
   for (int i = 0; i < inner; ++i) system(given + i, i) = ridge;
   transpose(q.some_rows(column, count - column), factors.to_own);
-  triangulate<T>(system, inner, factors, reduced);
+  triangulate<T>(kernels, system, inner, factors, reduced);
 }
 
 }  // namespace madbno

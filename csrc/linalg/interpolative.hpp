@@ -18,27 +18,35 @@ struct Strided {
   double operator()(int i, int j) const { return data[i * down + j * across]; }
 };
 
-// The parts, one below the other.
+// Zeros for the transpose of a matrix. Its rows are padded, and do not share their cache sets.
+inline Matrix<double> by_rows(int rows, int columns) {
+  Matrix<double> transposed(rounded_up(columns, householder::kStrip) + 8, rows);
+  transposed.rows = columns;
+  return transposed;
+}
+
+// The transpose of the parts, one below the other.
 inline Matrix<double> stacked(const std::vector<Strided>& parts, int columns) {
   int rows = 0;
   for (const Strided& part : parts) rows += part.rows;
-  Matrix<double> whole(rows, columns);
+  Matrix<double> transposed = by_rows(rows, columns);
   int first = 0;
   for (const Strided& part : parts) {
-    for (int j = 0; j < columns; ++j) {
-      for (int i = 0; i < part.rows; ++i) whole(first + i, j) = part(i, j);
+    for (int i = 0; i < part.rows; ++i) {
+      for (int j = 0; j < columns; ++j) transposed(j, first + i) = part(i, j);
     }
     first += part.rows;
   }
-  return whole;
+  return transposed;
 }
 
 // Each row goes into this many rows of a sketch, with random signs.
 constexpr int kCopies = 4;
 
-// S times the stacked parts, for a sparse random S that keeps the lengths of vectors on average.
+// The transpose of S times the stacked parts, for a sparse random S that keeps the lengths of
+// vectors on average.
 inline Matrix<double> sketched(const std::vector<Strided>& parts, int columns, int rows) {
-  Matrix<double> transposed(columns, rows);
+  Matrix<double> transposed = by_rows(rows, columns);
   std::vector<double> row(columns);
   const double size = 1 / std::sqrt(double(kCopies));
   const std::uint32_t share = rows / kCopies;
@@ -61,23 +69,16 @@ inline Matrix<double> sketched(const std::vector<Strided>& parts, int columns, i
       }
     }
   }
-  Matrix<double> sketch(rows, columns);
-  transpose(transposed, sketch);
-  return sketch;
+  return transposed;
 }
 
-// The columns in the order of their pivots. The first `rank` are the skeleton.
-struct Pivots {
-  std::vector<int> order;
-  int rank;
-};
+// Beyond so many entries a matrix leaves the cache, and LAPACK's panels are the faster.
+constexpr std::size_t kCached = 1 << 18;
 
-// QR with column pivoting, until no further column is as far as its cutoff from the span of those
-// before it, nor `rounding` × the longest column. W is left to the right of R.
-inline Pivots decompose(View<double> a, const std::vector<double>& cutoffs, double rounding) {
-  Pivots found{std::vector<int>(a.columns), 0};
-  std::iota(found.order.begin(), found.order.end(), 0);
-  if (a.empty()) return found;
+// `decompose` by LAPACK, in panels of this many columns. It returns the rank.
+constexpr int kPanel = 32;
+inline int pivoted_in_panels(View<double> a, const std::vector<double>& cutoffs, double rounding,
+                             int* order) {
   const int most = std::min(a.rows, a.columns);
   const int step = 1;
   std::vector<double> norms(a.columns);
@@ -85,30 +86,60 @@ inline Pivots decompose(View<double> a, const std::vector<double>& cutoffs, doub
   std::vector<double> exact_norms = norms;
   const double noise = rounding * *std::max_element(norms.begin(), norms.end());
 
-  // Wide panels put more of the work into matrix products, but run further past the rank.
-  const int panel = a.columns < 200 ? 8 : 32;
-  std::vector<double> scales(most), work(panel), f(std::size_t(a.columns) * panel);
+  std::vector<double> scales(most), work(kPanel), f(std::size_t(a.columns) * kPanel);
+  int rank = 0;
   for (int j = 0; j < most;) {
     const int left = a.columns - j;
-    const int wanted = std::min(panel, most - j);
+    const int wanted = std::min(kPanel, most - j);
     int done;
-    dlaqps(&a.rows, &left, &j, &wanted, &done, &a(0, j), &a.stride, &found.order[j], &scales[j],
+    dlaqps(&a.rows, &left, &j, &wanted, &done, &a(0, j), &a.stride, order + j, &scales[j],
            &norms[j], &exact_norms[j], work.data(), f.data(), &left);
     for (const int end = j + done; j < end; ++j) {
-      if (std::abs(a(j, j)) > std::max(cutoffs[j], noise)) ++found.rank;
+      if (std::abs(a(j, j)) > std::max(cutoffs[j], noise)) ++rank;
     }
     const double least = *std::min_element(&cutoffs[j - 1], cutoffs.data() + most);
     if (!(std::abs(a(j - 1, j - 1)) > std::max(least, noise))) break;
   }
+  return rank;
+}
 
-  found.rank = std::max(found.rank, 1);
-  const View<double> weights = a.block(0, found.rank, found.rank, a.columns - found.rank);
-  const double one = 1;
-  if (!weights.empty() && a(0, 0) != 0) {
-    lapack<double>.trsm("L", "U", "N", "N", &weights.rows, &weights.columns, &one, a.data,
-                        &a.stride, weights.data, &a.stride);
+// The columns in the order of their pivots, and the rows of R for the skeleton, which comes first.
+// W is to the right of the triangle.
+struct Pivots {
+  std::vector<int> order;
+  Matrix<double> r;
+};
+
+// QR with column pivoting of a matrix that comes `by_rows`, until no further column is as far as
+// its cutoff from the span of those before it, nor `rounding` × the longest column.
+inline Pivots decompose(const Householder& kernels, View<double> transposed,
+                        const std::vector<double>& cutoffs, double rounding) {
+  const int rows = transposed.columns, count = transposed.rows;
+  std::vector<int> order(count);
+  std::iota(order.begin(), order.end(), 0);
+  if (transposed.empty()) return {order, Matrix<double>(0, count)};
+  int rank;
+  if (std::size_t(rows) * count <= kCached) {
+    std::vector<double> scratch(transposed.stride + rows + 1);
+    rank = kernels.pivoted(columns_of(transposed), cutoffs.data(), rounding, order.data(),
+                           scratch.data());
+  } else {
+    Matrix<double> a(rows, count);
+    transpose(transposed, a);
+    rank = pivoted_in_panels(a, cutoffs, rounding, order.data());
+    transpose(a.some_rows(0, std::max(rank, 1)), transposed);
   }
-  return found;
+
+  rank = std::max(rank, 1);
+  Matrix<double> r(rank, count);
+  transpose(transposed.some_columns(0, rank), r);
+  const View<double> weights = r.some_columns(rank, count - rank);
+  const double one = 1;
+  if (!weights.empty() && r(0, 0) != 0) {
+    lapack<double>.trsm("L", "U", "N", "N", &weights.rows, &weights.columns, &one, r.data,
+                        &r.stride, weights.data, &r.stride);
+  }
+  return {order, std::move(r)};
 }
 
 }  // namespace madbno

@@ -19,13 +19,13 @@ struct Routines {
   void (*gemv)(Letter, Int, Int, const T*, const T*, Int, const T*, Int, const T*, T*, Int);
   void (*trsm)(Letter, Letter, Letter, Letter, Int, Int, const T*, const T*, Int, T*, Int);
   void (*trsv)(Letter, Letter, Letter, Int, const T*, Int, T*, Int);
-  void (*geqrf)(Int, Int, T*, Int, T*, T*, Int, int*);
-  void (*orgqr)(Int, Int, Int, T*, Int, const T*, T*, Int, int*);
 };
 
 template <class T>
 inline Routines<T> lapack;
 
+inline void (*zgeqrf)(Int, Int, Complex*, Int, Complex*, Complex*, Int, int*);
+inline void (*zungqr)(Int, Int, Int, Complex*, Int, const Complex*, Complex*, Int, int*);
 inline double (*dnrm2)(Int, const double*, Int);
 inline void (*daxpy)(Int, const double*, const double*, Int, double*, Int);
 // Up to `nb` steps of QR with column pivoting.

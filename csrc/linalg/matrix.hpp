@@ -5,6 +5,8 @@
 #include <cstddef>
 #include <vector>
 
+#include "../buffer.hpp"
+#include "hot.hpp"
 #include "lapack.hpp"
 
 namespace madbno {
@@ -90,32 +92,40 @@ void add_product(View<T> a, View<T> b, View<T> c, bool transposed = false) {
   }
 }
 
+using Householder = householder::Kernels;
+
+inline householder::Lines columns_of(View<double> a) {
+  return {a.data, a.columns, a.rows, a.stride};
+}
+
+inline int rounded_up(int count, int step) { return (count + step - 1) / step * step; }
+
+// Overwrite A = Q R by R, and write the leading rows and columns of Q to `q`. Column j of A is zero
+// from its row j + `band` on.
+inline void factor_qr(const Householder& kernels, View<double> a, int band, View<double> q) {
+  using householder::kBlock;
+  const std::size_t rows = rounded_up(a.rows, kBlock);
+  const std::size_t count = rounded_up(std::min(a.rows, a.columns), kBlock);
+  const auto scratch = buffer<double>(rows * householder::kStrip + (rows + kBlock) * count);
+  kernels.qr(columns_of(a), band, columns_of(q), scratch.get());
+}
+
 // LAPACK's blocked routines want this much room for each column.
 constexpr int kWorkPerColumn = 64;
 
-// a = Q R. It is overwritten by R and the reflections, whose scales are returned.
-template <class T>
-std::vector<T> factor_qr(View<T> a) {
-  std::vector<T> scales(std::min(a.rows, a.columns));
-  if (a.empty()) return scales;
-  const int room = kWorkPerColumn * a.columns;
-  std::vector<T> work(room);
-  int status;
-  lapack<T>.geqrf(&a.rows, &a.columns, a.data, &a.stride, scales.data(), work.data(), &room,
-                  &status);
-  return scales;
-}
-
-// Overwrite a, whose first columns hold reflections, by as many columns of their Q as it has.
-template <class T>
-void form_q(View<T> a, const std::vector<T>& scales) {
+// The same by LAPACK, for a `q` with a column for each reflection.
+inline void factor_qr(const Householder&, View<Complex> a, int, View<Complex> q) {
   if (a.empty()) return;
-  const int count = static_cast<int>(scales.size());
   const int room = kWorkPerColumn * a.columns;
-  std::vector<T> work(room);
+  std::vector<Complex> scales(q.columns), work(room);
   int status;
-  lapack<T>.orgqr(&a.rows, &a.columns, &count, a.data, &a.stride, scales.data(), work.data(), &room,
-                  &status);
+  zgeqrf(&a.rows, &a.columns, a.data, &a.stride, scales.data(), work.data(), &room, &status);
+  Matrix<Complex> whole(a.rows, q.columns);
+  copy<Complex>(a.some_columns(0, q.columns), whole);
+  zungqr(&a.rows, &q.columns, &q.columns, whole.data, &whole.stride, scales.data(), work.data(),
+         &room, &status);
+  copy(whole.some_rows(0, q.rows), q);
+  for (int j = 0; j < q.columns; ++j) fill(a.block(j + 1, j, a.rows - j - 1, 1), Complex(0));
 }
 
 }  // namespace madbno

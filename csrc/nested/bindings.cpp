@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <memory>
 
+#include "../level.hpp"
 #include "hot.hpp"
 
 namespace py = pybind11;
@@ -20,20 +21,6 @@ constexpr Int kFew = 4;
 
 void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
-}
-
-// The best that the processor runs, up to a cap.
-const Level& level_of([[maybe_unused]] int cap) {
-#ifdef MADBNO_X86
-  if (cap >= 1 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-#ifdef MADBNO_EMULATE_AVX512
-    return cap >= 2 ? avx512::level : avx2::level;
-#else
-    return cap >= 2 && __builtin_cpu_supports("avx512f") ? avx512::level : avx2::level;
-#endif
-  }
-#endif
-  return baseline::level;
 }
 
 const Kernels<double>& kernels_of(const Level& level, double) { return level.doubles; }
@@ -62,7 +49,7 @@ void interpolate(const Array<Int>& steps, Int stored, const Array<Slot>& skeleto
                      late.data()};
   const Batch<T> batch{
       top.data(), offsets.data(), out.mutable_data(), out.shape(0), out.shape(2), uncovered, adds};
-  const Kernels<T>& kernels = kernels_of(level_of(cap), T());
+  const Kernels<T>& kernels = kernels_of(MADBNO_AT_LEVEL(level, cap), T());
   py::gil_scoped_release release;
   const Int columns = batch.rows * batch.parts, line = 128 / sizeof(T);
   const bool is_narrow = columns <= kFew;

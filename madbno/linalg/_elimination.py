@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from madbno._arrays import Array
+from madbno._simd import highest_level
 from madbno.linalg import _native
 from madbno.linalg._boxes import Box
 from madbno.linalg._interpolative import Interpolative
@@ -65,7 +66,7 @@ def eliminate(
     """
     run = _native.eliminate_complex if block.dtype.kind == "c" else _native.eliminate_real
     e, triangle, across, to_children, to_own, reduced = run(
-        block, children, of_rows, of_columns, ridge
+        block, children, of_rows, of_columns, ridge, highest_level()
     )
     return Factors(
         e[: len(triangle)], e[len(triangle) :], triangle, across, to_children, to_own

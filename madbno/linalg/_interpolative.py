@@ -6,6 +6,7 @@ For a matrix M it is M[:, rest] ≈ M[:, skeleton] W, found by QR with column pi
 from typing import NamedTuple
 
 from madbno._arrays import EPS, Array
+from madbno._simd import highest_level
 from madbno.linalg import _native
 
 # A tall matrix of at least this many columns is first mixed down to this many rows for each column.
@@ -29,7 +30,7 @@ def interpolative(
     A column joins the skeleton if its distance from the span of those before it is above `cutoff`,
     which may differ from one pivot to the next, and above `rounding` × the longest column.
     """
-    found = Interpolative(*_native.interpolative([matrix], 0, cutoff, rounding))
+    found = Interpolative(*_native.interpolative([matrix], 0, cutoff, rounding, highest_level()))
     return found if len(found.skeleton) <= most else None
 
 
@@ -42,7 +43,8 @@ def real_interpolative(blocks: list[Array], cutoff: float) -> Interpolative:
     count = blocks[0].shape[1]
     kept = round(_SKETCH * count)
     sketch_rows = kept if count >= _WIDE and rows >= 1.3 * kept else 0
-    return Interpolative(*_native.interpolative(blocks, sketch_rows, cutoff, 2 * EPS))
+    found = _native.interpolative(blocks, sketch_rows, cutoff, 2 * EPS, highest_level())
+    return Interpolative(*found)
 
 
 def sketched(blocks: list[Array], rows: int) -> Array:

@@ -7,13 +7,23 @@ _Eliminated = tuple[Array, Array, Array, list[Array], Array, _Three]
 
 def sketch(blocks: Sequence[Array], rows: int) -> Array: ...
 def interpolative(
-    blocks: Sequence[Array], sketch_rows: int, cutoff: Array | float, rounding: float
+    blocks: Sequence[Array], sketch_rows: int, cutoff: Array | float, rounding: float, level: int
 ) -> _Three: ...
 def eliminate_real(
-    block: Array, children: Sequence[_Three], of_rows: _Three, of_columns: _Three, ridge: float
+    block: Array,
+    children: Sequence[_Three],
+    of_rows: _Three,
+    of_columns: _Three,
+    ridge: float,
+    level: int,
 ) -> _Eliminated: ...
 def eliminate_complex(
-    block: Array, children: Sequence[_Three], of_rows: _Three, of_columns: _Three, ridge: float
+    block: Array,
+    children: Sequence[_Three],
+    of_rows: _Three,
+    of_columns: _Three,
+    ridge: float,
+    level: int,
 ) -> _Eliminated: ...
 
 class Steps:

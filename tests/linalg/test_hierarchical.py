@@ -1,15 +1,20 @@
 """The hierarchical fit against dense least squares, on a kernel matrix that is written out here."""
 
+import os
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
 from cases import angles, circle
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import linalg
 
+from madbno._simd import LEVELS
 from madbno.linalg._cloud import Cloud
 from madbno.linalg._hierarchical import Factoriser
+from madbno.linalg._interpolative import interpolative
 from madbno.linalg._kernel_matrix import Ball, labels_of
 from madbno.linalg._sweep import Step, Sweep
 
@@ -78,13 +83,15 @@ def objective(matrix, strengths, data):
     extra=st.integers(0, 2),
     rows_each=st.sampled_from([0.5, 1, 2.3]),
     leaf=st.sampled_from([4, 24, 60]),
+    level=st.sampled_from(LEVELS),
 )
 def test_it_reaches_the_minimum_of_dense_least_squares(
-    seed, count, is_complex, extra, rows_each, leaf
+    seed, count, is_complex, extra, rows_each, leaf, level
 ):
     rng = np.random.default_rng(seed)
     matrix = wavy(count, rng, is_complex, extra, rows_each, leaf)
-    fit = Factoriser().factor(matrix, RIDGE)
+    with mock.patch.dict(os.environ, MADBNO_SIMD=level):
+        fit = Factoriser().factor(matrix, RIDGE)
     rough = rng.normal(size=matrix.shape[0]).astype(matrix.dtype)
     data = np.array([rough, matrix.whole @ rng.normal(size=count)])
 
@@ -100,6 +107,22 @@ def test_it_reaches_the_minimum_of_dense_least_squares(
 
     outputs = rng.normal(size=(count, 3)).astype(matrix.dtype)
     np.testing.assert_allclose(rough @ fit.regress(outputs), strengths[0] @ outputs, rtol=1e-5)
+
+
+@pytest.mark.parametrize("level", LEVELS)
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (1, 9), (9, 1), (33, 16), (17, 49), (90, 75), (600, 500)]
+)
+def test_the_skeleton_is_that_of_lapacks_pivots(shape, level, monkeypatch):
+    monkeypatch.setenv("MADBNO_SIMD", level)
+    rng, count = np.random.default_rng(0), min(shape)
+    matrix = rng.normal(size=(shape[0], count)) * 0.5 ** np.arange(count)
+    matrix = matrix @ rng.normal(size=(count, shape[1]))
+    r, order = linalg.qr(matrix, mode="r", pivoting=True)
+    found = interpolative(matrix, 1e-6, np.inf)
+    assert found.skeleton.tolist() == order[: (abs(r.diagonal()) > 1e-6).sum()].tolist()
+    missed = matrix[:, found.rest] - matrix[:, found.skeleton] @ found.weights
+    assert np.linalg.norm(missed, axis=0).max(initial=0) <= 1e-6
 
 
 def test_its_work_and_memory_are_linear():
