@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from cases import SHAPES, angles, checked, circle, cover, error, grid, operator, reentrant, wave
+from random_problems.problems import Problem
 from scipy import linalg
 from solids import L_PRISM, bumpy, directions
 
@@ -107,6 +108,15 @@ def test_an_infinite_gradient_is_right_for_its_local_size():
     op, r = operator("L", tol=1e-8), np.geomspace(1e-7, 0.5, 30)
     found = op.solve(reentrant(0)).gradient(1 - r[:, None] * np.sqrt([0.5, 0.5]))
     assert abs(found / (-2 / 3 * r[:, None] ** (-1 / 3) * np.sqrt(0.5)) - 1).max() < 10 * op.tol
+
+
+@pytest.mark.parametrize("tol", [4.9e-5, 9e-5])
+def test_an_error_at_a_singular_corner_is_not_taken_for_an_infinite_flux(tol):
+    problem = Problem(2, 100353)  # A smooth wave, with mixed corners of 270°.
+    problem.tol = tol
+    op = problem.learn()
+    exact = problem.dudn(op.boundary.nodes, op.boundary.normals)
+    assert error(op.solve(problem.data(op)).dudn, exact) < 10 * tol
 
 
 def test_the_gradient_on_the_edges_and_corners_of_a_box():

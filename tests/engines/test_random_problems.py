@@ -45,6 +45,11 @@ SLOW += [("features", seed) for seed in (*range(6, 20), 35, 45)]
 SLOW += [("features", seed) for seed in (1030, 1090, 1061)]
 # Derivatives that come close to rounding.
 SLOW += [(2, 83166)]
+# The force on one side of a corner, at which a sharp fit's stress is huge noise.
+QUICK += [(2, 100103)]
+SLOW += [(2, 100130)]
+# The net flux of an array on finer nodes; a cure with no row to blame.
+QUICK += [(2, 100238), (2, 100124)]
 
 
 @pytest.mark.parametrize(

@@ -173,6 +173,7 @@ class Derivatives:
         """Marks (b, m) for the nodes close to a corner towards which ∂u/∂n is seen to grow.
 
         There it is right in the mean, as the fluxes are; float64 holds no more at the closest.
+        A growth that an error within the tolerance could cause does not count.
         """
         marks = np.zeros(found.shape[:2], bool)
         own = groups.close[self._corners.exponent[groups.corner[groups.close]] < 1]
@@ -188,7 +189,10 @@ class Derivatives:
         )
         most, least = (each.reduceat(slopes, starts, axis=1) for each in (np.maximum, np.minimum))
         scale = np.maximum(most, size[:, None] / self._problem.domain.frame.size)
-        marks[:, own] = (most - least > _GROWTH * scale)[:, side]
+        spurious = np.maximum.reduceat(self._excited(targets.sites[own], corner)[order], starts)
+        marks[:, own] = (most - least > np.maximum(_GROWTH * scale, np.outer(size, spurious)))[
+            :, side
+        ]
         return marks
 
     def _excited(self, sites: Points, corner: Array) -> Array:

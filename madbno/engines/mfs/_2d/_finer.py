@@ -104,7 +104,16 @@ class Finer2D(Finer):
         assert isinstance(boundary, BoundaryMesh2D)
         piece = boundary.piece
         t = cut.lo[piece] + boundary.parameters() * (cut.hi - cut.lo)[piece]
-        return values @ own.interpolation_at(cut.edge[piece], t).T, cut.edge
+        edge = cut.edge[piece]
+        found = values @ own.interpolation_at(edge, t).T
+        # New panels may straddle the jumps between the old ones' polynomials. Their nodes would
+        # then miss some of each edge's net flux, which the problem may amplify.
+        before, after = (
+            np.add.reduceat(v * mesh.weights, np.flatnonzero(np.diff(e, prepend=-1)), axis=1)
+            for v, mesh, e in ((values, own, own.piece), (found, boundary, edge))
+        )
+        shifts = (before - after) / np.bincount(edge, boundary.weights)
+        return found + shifts[:, edge] * conditions.rows.has_slope, cut.edge
 
     def _key(self) -> Hashable:
         arrays = self._marks, *self._cut[1:], self._cut.region.piece_parts
@@ -221,7 +230,7 @@ class Finer2D(Finer):
 def _missed(problem: Problem, boundary: BoundaryMesh2D, values: Array) -> Array:
     """The error in u from what each panel's polynomial misses, by the fall of its coefficients."""
     order, panels = boundary.order, boundary.panels
-    tails = np.abs(values.reshape(len(values), -1, order) @ to_legendre(order)[-4:].T)
+    tails = np.abs(values.reshape(-1, len(panels), order) @ to_legendre(order)[-4:].T)
     before, last = tails[..., :2].max(axis=2), tails[..., 2:].max(axis=2)
     following = last * np.sqrt(last / np.maximum(before, last + 1e-300))
     return (

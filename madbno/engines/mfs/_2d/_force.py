@@ -73,12 +73,13 @@ def wrench_of(
         problem.piece_cells[edge],
     )
     found = jets(places.points)
-    values = rule.wrench(rule.tractions(found, found) * is_own[origin, None]) / 2
+    values = np.zeros((len(found), 3))
     is_soft = np.abs(problem.rows.stiffness[edge]) * rule.weights < 1
     by_data = np.where(is_soft[:, None], _with_data(slopes, solved, places, edge, found), found)
     forces = rule.tractions(by_data, by_data) / 2
-    changes = forces - rule.tractions(found, found) / 2
     is_clear = is_own[origin]
+    # Noise makes the stress huge at the closest points, so it is never added and taken off again.
+    counted = rule.tractions(found, found) / 2 * is_clear[:, None]
     diverging, where = np.zeros(len(values)), None
 
     fine = system.fine
@@ -101,30 +102,32 @@ def wrench_of(
             within.append((chosen[:, None] * FINE_ORDER + np.arange(FINE_ORDER)).ravel())
         if len(far_ends) < 2:
             continue
-        missed = _through_the_domain(system, jets, tip, far_ends[0], far_ends[1], angles[corner])
-        missed -= forces[:, np.concatenate(within)].sum(axis=1)
-        is_clear[np.concatenate(within)] = False
-        if not is_own[list(sides)].all():
-            side = int(is_own[sides[1]])
+        both = np.concatenate(within)
+        is_clear[both], counted[:, both] = False, 0.0
+        side = int(is_own[sides[1]])
+        if is_own[list(sides)].all():
+            values += _through_the_domain(system, jets, tip, far_ends, angles[corner])
+        elif exponents[corner] <= _DIVERGENT:
+            r = norms(places.points[within[side]].relative_to(tip))
+            closest = radius * min(problem.tol ** (2 / 3), 1e-6)
+            counted[:, within[side]], gains = _bounded(
+                forces[:, within[side]], rule.weights[within[side]], r, closest
+            )
+            where = tip if gains.max() > diverging.max() else where
+            diverging = np.maximum(diverging, gains)
+        else:
+            counted[:, within[side]] = forces[:, within[side]]
+            missed = _through_the_domain(system, jets, tip, far_ends, angles[corner])[:, :2]
+            missed -= forces[:, both].sum(axis=1)
             tangents = (
                 whole.outline.tangents(np.array([e]), s)
                 for e, s in zip(sides, (1.0, -1.0), strict=True)
             )
             normals = outward(np.vstack(list(tangents)))
-            if exponents[corner] <= _DIVERGENT:
-                r = norms(places.points[within[side]].relative_to(tip))
-                closest = radius * min(problem.tol ** (2 / 3), 1e-6)
-                change, gains = _bounded(
-                    forces[:, within[side]], rule.weights[within[side]], r, closest
-                )
-                changes[:, within[side]] += change
-                where = tip if gains.max() > diverging.max() else where
-                diverging = np.maximum(diverging, gains)
-                continue
             shares = cross(missed, normals[1 - side]) / cross(normals[side], normals[1 - side])
             missed = np.outer(shares, normals[side])
-        values += np.column_stack([missed, cross(tip - center, missed)])
-    values += rule.wrench(changes * (is_own[origin] & ~is_clear)[:, None])
+            values += np.column_stack([missed, cross(tip - center, missed)])
+    values += rule.wrench(counted)
 
     steps = np.linalg.norm(np.diff(found[..., 1:], axis=1), axis=2) * rule.coefficient[1:]
     steps *= is_clear[1:] & is_clear[:-1] & (edge[1:] == edge[:-1])
@@ -140,15 +143,15 @@ def wrench_of(
 def _bounded(forces: Array, weights: Array, r: Array, closest: float) -> tuple[Array, Array]:
     """On one side of a corner with λ ≤ 1/2, the stress has an integral only if that term is absent.
 
-    Closer than `closest`, the square of the fit's error would outweigh it. This gives the change
-    that makes the stress constant there, and what the force gains in a decade if it is not.
+    Closer than `closest`, the square of the fit's error would outweigh it. This gives the forces
+    with the stress constant there, and what the force gains in a decade if it is not.
     """
     inner = np.abs(r - closest).argmin()
     outer = np.abs(r - 100 * r[inner]).argmin()
     stress = forces / weights[:, None]
-    change = (stress[:, inner, None] - stress) * (weights * (r < r[inner]))[:, None]
+    bounded = np.where((r < r[inner])[:, None], stress[:, inner, None] * weights[:, None], forces)
     near, far = (norms(stress[:, i]) * r[i] for i in (inner, outer))
-    return change, np.log(10) * near * (near > far / 10)
+    return bounded, np.log(10) * near * (near > far / 10)
 
 
 def _corners_of(problem: Problem2D, whole: Region2D) -> tuple[Array, Array]:
@@ -191,11 +194,11 @@ def _room(system: System2D, poles: Array) -> Callable[[int], float]:
 
 
 def _through_the_domain(
-    system: System2D, jets: Jets, tip: Array, start: Array, end: Array, angle: float
+    system: System2D, jets: Jets, tip: Array, ends: list[Array], angle: float
 ) -> Array:
-    """The force on the two sides of a corner up to two points, from a spiral between those."""
+    """The wrench on the two sides of a corner up to two points, from a spiral between those."""
     problem = system.problem
-    first, last = start @ [1, 1j], end @ [1, 1j]
+    first, last = np.array(ends) @ [1, 1j]
     exponent = np.log(last / first * np.exp(-1j * angle)) + 1j * angle
     t, weights = gauss(_ON_AN_ARC)
     z = first * np.exp(exponent * (t + 1) / 2)
@@ -205,7 +208,7 @@ def _through_the_domain(
     x = sites.relative_to(problem.domain.frame.center)
     found = jets(sites)
     rule = Rule.on(problem, x, normals, np.abs(velocity) * weights / 2, problem.cells_at(sites))
-    return rule.tractions(found, found).sum(axis=1) / 2
+    return rule.wrench(rule.tractions(found, found)) / 2
 
 
 def _with_data(slopes: Slopes2D, solved: Solved, places: Places, edge: Array, jets: Array) -> Array:

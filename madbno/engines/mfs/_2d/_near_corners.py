@@ -49,7 +49,7 @@ class NearCorners:
             a[:, 0] for a in corners.nearest(points - domain.frame.center, within=within)
         )
         near = np.flatnonzero((distance < within) & corners.may_jump[corner])
-        away = points[near] - domain.outline.starts[corner[near]]
+        away = sites[near].relative_to(domain.outline.starts[corner[near]])
         keep = norms(away) < reach[corner[near]]
         near, away, corner = near[keep], away[keep], corner[near[keep]]
         if not len(near):
