@@ -65,6 +65,8 @@ class Misfit(ABC):
     safety_factor: float  # The largest misfit over the largest that the rows show.
     # Whether the first rows are at the collocation points themselves, and not beside them.
     starts_at_collocation: bool
+    # Whether the maximum principle holds, so that a few probes are as good as many.
+    bounds_the_error = False
 
     @abstractmethod
     def of(self, data: BoundaryData, strengths: Array, given: Array | None = None) -> Array:
@@ -89,6 +91,8 @@ class Estimator:
         free = np.flatnonzero(system.conditions.rows.has_slope)
         self._free = Trace.of_u(system.basis, system.boundary.points[free[:: 1 + len(free) // 400]])
         results = self.probes.matrix()
+        if misfit.bounds_the_error:
+            results = results[:, SIZE_PROBES]
         self.capacitances = None
         if problem.floating:  # Their constants count as further probes.
             fluxes = [system.flux(part) for part in problem.floating]

@@ -1,6 +1,7 @@
 """A discretised boundary in 2D."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -128,12 +129,19 @@ class BoundaryMesh2D(BoundaryMesh):
         fraction = (t - panels.lo[panel]) / (panels.hi - panels.lo)[panel]
         return Places(outline.points(edge, t), outward(outline.velocity(edge, t)), panel, fraction)
 
-    def scattered(self, count: int, rng: np.random.Generator, among: Array | None = None) -> Places:
-        """Places spread over all panels or `among` some, short panels counting for more."""
-        among = np.arange(len(self.panels)) if among is None else among
-        share = np.cumsum(np.sqrt(self.weights.reshape(-1, self.order)[among].sum(axis=1)))
-        panel = among[np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])]
-        return self.places(panel, self.panels.parameter(panel, rng.uniform(0.2, 0.8, count)))
+    def scattered(
+        self, counts: Sequence[int], rng: np.random.Generator, groups: Sequence[Array] = ()
+    ) -> Places:
+        """So many places on each group of panels, or on all. Short panels count for more."""
+        roots = np.sqrt(self.weights.reshape(-1, self.order).sum(axis=1))
+        chosen = []
+        for count, among in zip(counts, groups or [np.arange(len(roots))], strict=True):
+            share = np.cumsum(roots[among])
+            chosen.append(
+                among[np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])]
+            )
+        panel = np.concatenate(chosen)
+        return self.places(panel, self.panels.parameter(panel, rng.uniform(0.2, 0.8, len(panel))))
 
     def interpolation(self, panel: Array, fraction: Array) -> sparse.csr_array:
         """The matrix from values at the nodes to values at fractions of panels."""

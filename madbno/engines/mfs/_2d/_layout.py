@@ -14,7 +14,9 @@ from madbno._arrays import Array, norms
 from madbno.engines.mfs._2d._sizing import Sizing2D
 from madbno.geometry._2d._boundary import BoundaryMesh2D, Places
 from madbno.geometry._2d._junctions import CLOSEST, VERY_LOW
+from madbno.geometry._2d._outline import turn_between
 from madbno.geometry._2d._panels import Panels
+from madbno.problem._2d import Problem2D
 from madbno.summation._points import Points
 
 # The depth, as a fraction of: the smooth panel's length; the distance to an end of the edge;
@@ -25,6 +27,11 @@ _OF_PANEL = 0.45
 _OF_OWN_CORNER = 1.3
 _OF_OTHER_CORNER = 0.5
 _OF_ROOM = 0.8
+
+# On a circle of curvature κ the depth counts as −ln(1 − κ d) / κ. Where its panels turn by at least
+# so many radians, the shape alone has cut them, and that depth is this share of their length.
+_ROUND = 0.5
+_OF_ROUND_PANEL = 0.7
 
 # δ = _SLOPE ln(1 / tol).
 _SLOPE = 1.22
@@ -74,7 +81,11 @@ class Layout2D:
         panels = self.boundary.panels
         before, after = panels.neighbours()
         self._reach = sizing.lengths[self.parent]
-        self._ends = np.minimum(self._reach, self._reach[np.array([before, after])])
+        self.curvature = _round_curvature(problem, panels, self._reach)
+        self._deepest = _OF_PANEL * self._reach
+        bend = self.curvature[is_round := self.curvature != 0]
+        self._deepest[is_round] = -np.expm1(-bend * _OF_ROUND_PANEL * self._reach[is_round]) / bend
+        self._ends = np.minimum(self._deepest, self._deepest[np.array([before, after])])
         extra = sizing.extra[self.parent]
         across = np.where(panels.lo == 0, extra[before], np.where(panels.hi == 0, extra[after], 0))
         self._digits = _SLOPE * np.log(1 / problem.working_tol) + np.maximum(extra, across)
@@ -106,7 +117,7 @@ class Layout2D:
         first = np.flatnonzero(panels.lo == 0)
         ray = np.arctan(_OF_OWN_CORNER)
         apart = corners.nearest(corners.points, 2)[0][:, 1]
-        radius = np.minimum(_OF_PANEL * self._ends[0, first], _OF_OTHER_CORNER * apart)
+        radius = np.minimum(self._ends[0, first], _OF_OTHER_CORNER * apart)
         span = np.maximum(2 * np.pi - corners.angle - 2 * ray, 0.0) * corners.is_real
         digits = self._digits[first] + _SLOPE * np.log(
             np.clip(radius / self.problem.variation, 1e-300, 1)
@@ -131,7 +142,7 @@ class Layout2D:
         corner, distance = self._own_corner(places)
         corners = self.problem.corners
         residual_weight = np.where(corners.may_jump[corner], corners.size_at(corner, distance), 1.0)
-        limits = self._depth.max(axis=0) > 0.3 * _OF_PANEL * self._reach[self._panel]
+        limits = self._depth.max(axis=0) > 0.3 * self._deepest[self._panel]
         edge = self._edge[cell]
         of_flux = 1 / self.problem.unit(spacing[cell], edge)
         weights = np.where(self.problem.rows.has_slope[edge], of_flux, 1.0) * residual_weight
@@ -225,7 +236,9 @@ class Layout2D:
         waves = _FOR_WAVES * self._length / self._reach[self._panel]
         free, self._count = (
             ~self._is_tip * (digits / (2 * np.pi) * _depths_along(self._length, depth) + waves)
-            for depth in (open_depth, self._depth)
+            for depth in (
+                _unbent(d, self.curvature[self._panel]) for d in (open_depth, self._depth)
+            )
         )
         for_slits = np.maximum(self._count - free, 0.0)
         allowed = max(_FOR_SLITS, 2 * free.sum())
@@ -254,8 +267,7 @@ class Layout2D:
         is_end = (which == edge) | (which == outline.next[edge])
         depth = np.minimum.reduce(
             [
-                _OF_PANEL
-                * (self._ends[0, panel] * (1 - fraction) + self._ends[1, panel] * fraction),
+                self._ends[0, panel] * (1 - fraction) + self._ends[1, panel] * fraction,
                 _OF_OWN_CORNER * own,
                 (np.where(is_end, _OF_OWN_CORNER, _OF_OTHER_CORNER) * distance).min(axis=1),
             ]
@@ -283,6 +295,27 @@ class Layout2D:
 
     def _places(self, cell: Array, fraction: Array) -> Places:
         return self.boundary.places(self._panel[cell], self._cells.parameter(cell, fraction))
+
+
+def _round_curvature(problem: Problem2D, panels: Panels, reach: Array) -> Array:
+    """κ of each `_ROUND` panel on a whole circle, positive around a hole; and 0 of the others."""
+    outline = panels.outline
+    is_smooth = ~problem.corners.is_real[panels.edge]
+    if not is_smooth.any():
+        return np.zeros(len(panels))
+    velocity = panels.at(np.array([0.0, 1.0]))[1]
+    bend = turn_between(velocity[:, 1], velocity[:, 0]) / panels.lengths()
+    first = np.searchsorted(panels.edge, np.arange(len(outline.edges)))
+    least, most = (each.reduceat(bend, first)[panels.edge] for each in (np.minimum, np.maximum))
+    is_round = is_smooth & (most - least < 0.05 * np.abs(bend)) & (np.abs(bend) * reach > _ROUND)
+    return bend * is_round
+
+
+def _unbent(depth: Array, curvature: Array) -> Array:
+    """The depth below a straight boundary that is as good as this one below a circle."""
+    found, is_round = depth.copy(), curvature != 0
+    found[:, is_round] = -np.log1p(-(curvature * depth)[:, is_round]) / curvature[is_round]
+    return found
 
 
 def _numbered(counts: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from madbno.summation._direct import field_matrix
 # in base e, and at least. Tuned on the outlines and the plates of benchmarks/test_learning.py.
 _RATIO = 1.6
 _PER_DIGIT = 5
-_LEAST_LEAF = 64
+_LEAST_LEAF = 110
 
 # The smallest box, in units of the domain's size. Plain coordinates place nothing more finely.
 _SMALLEST = 1e-12

@@ -34,6 +34,8 @@ class Misfit2D(Misfit):
         domain = system.problem.domain
         panels = boundary.panels
         order = boundary.order
+        problem = system.problem
+        self.bounds_the_error = not (problem.rows.has_slope.any() or problem.kernel.wavenumber)
         self.checks = checks
         places = checks.places
         weights = checks.weights

@@ -15,7 +15,7 @@ from madbno.engines.mfs._2d._layout import Layout2D
 from madbno.engines.mfs._2d._sampling import choose_basis
 from madbno.engines.mfs._2d._sizing import Sizing2D
 from madbno.engines.mfs._2d._system import System2D, is_hierarchical
-from madbno.engines.mfs._2d._validation import Attempt2D, validated
+from madbno.engines.mfs._2d._validation import COSTLY, Attempt2D, validated
 from madbno.engines.mfs._fitter import Fitter, MfsRefinement
 from madbno.engines.mfs._samplers import ChargePoints
 from madbno.engines.mfs._trainers import Trainer
@@ -28,9 +28,6 @@ from madbno.shortfalls._shortfall import Kind, Shortfall
 # aims for.
 _SAFETY = 0.4
 _AIM = 0.15
-
-# From this many basis functions on, another attempt is too dear to be made for safety alone.
-_COSTLY = 3500
 
 # Refinement may make the basis this many times as large as the first attempt's, or this large.
 _GROWTH = 8
@@ -74,7 +71,8 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
             return validated(layout, System2D.fitted(layout, basis, self.fitter))
 
     def margin(self, layout: Layout2D) -> float:
-        return _SAFETY if len(layout) < _COSTLY else 1.0
+        # A costly attempt is not made for safety alone.
+        return _SAFETY if len(layout) < COSTLY else 1.0
 
     def obstacle(self, layout: Layout2D) -> Shortfall | None:
         problem = layout.problem

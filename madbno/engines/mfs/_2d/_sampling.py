@@ -15,7 +15,8 @@ from madbno.summation._points import Points
 # Deep charges: at least this many for each loop, and one for this many panels.
 _DEEP_PER_LOOP = 6
 _PANELS_PER_DEEP = 4
-
+# The charges of a small circle are deep as they are.
+_DEEP_IN_A_CIRCLE = 2
 
 # Up to this many deep charges are all kept. Of more, none is left within this share of its depth
 # from another that is as deep.
@@ -49,17 +50,22 @@ def _deep(layout: Layout2D, seed: int) -> tuple[Points, Array]:
     panels = layout.boundary.panels
     rng = np.random.default_rng(seed)
     loop = panels.outline.loop[panels.edge]
-    groups = []
-    for on_loop in np.split(np.arange(len(loop)), 1 + np.flatnonzero(np.diff(loop))):
-        count = _DEEP_PER_LOOP + len(np.unique(layout.parent[on_loop])) // _PANELS_PER_DEEP
-        places = layout.boundary.scattered(count, rng, on_loop)
-        room = layout.room(places, np.full(count, domain.frame.size))
-        depth = room * rng.uniform(0.4, 0.95, count)
-        points = places.outside(depth)
-        kept = _thinned(points.relative_to(domain.frame.center), depth)
-        groups.append((points[kept], depth[kept]))
-    sites, depths = zip(*groups, strict=True)
-    return Points.join(sites), np.concatenate(depths)
+    loops = np.split(np.arange(len(loop)), 1 + np.flatnonzero(np.diff(loop)))
+    counts = [
+        _DEEP_IN_A_CIRCLE
+        if layout.curvature[own].all()
+        else _DEEP_PER_LOOP + len(np.unique(layout.parent[own])) // _PANELS_PER_DEEP
+        for own in loops
+    ]
+    places = layout.boundary.scattered(counts, rng, loops)
+    is_hole = (loop[places.panel] > 0) | domain.is_exterior
+    limit = np.where(is_hole, domain.loop_sizes[loop[places.panel]] / 2, domain.frame.size)
+    depth = layout.room(places, 0.97 * limit) * rng.uniform(0.4, 0.95, len(limit))
+    points = places.outside(depth)
+    x = points.relative_to(domain.frame.center)
+    groups = np.split(np.arange(len(x)), np.cumsum(counts)[:-1])
+    kept = np.concatenate([own[_thinned(x[own], depth[own])] for own in groups])
+    return points[kept], depth[kept]
 
 
 def _thinned(x: Array, depth: Array) -> Array:

@@ -19,7 +19,10 @@ from madbno.potentials._2d._source import Volume2D
 from madbno.sources._cell_volume import CellVolume
 from madbno.summation._points import Points
 
+# The held-out solutions; and for a basis of the last size or more, whose solves are dear.
 _HELD_OUT = 12
+_FEW_HELD_OUT = 2
+COSTLY = 3500
 
 # Generic data vary at this fraction of the highest frequency that the nodes resolve.
 _GENERIC_FREQUENCY = 0.36
@@ -57,7 +60,7 @@ def _probes(layout: Layout2D) -> Points:
     """Points inside, spread over the panels, so that every chamber of the domain has some."""
     domain = layout.problem.domain
     rng = np.random.default_rng(0)
-    places = layout.boundary.scattered(PROBES, rng)
+    places = layout.boundary.scattered([PROBES], rng)
     x = places.points.relative_to(domain.frame.center)
     room = domain.locator.clearance(x, -places.normals, np.full(PROBES, domain.frame.size))
     return places.outside(-room * rng.uniform(0.3, 1.0, PROBES))
@@ -107,7 +110,7 @@ def _held_out_points(layout: Layout2D) -> Points:
     panels = boundary.panels
     rng = np.random.default_rng(2)
     lengths = panels.lengths()
-    places = boundary.scattered(8 * _HELD_OUT, rng)
+    places = boundary.scattered([8 * _HELD_OUT], rng)
     limit = rng.permutation(np.geomspace(2 * lengths.max(), 2 * domain.frame.size, 8 * _HELD_OUT))
     room = layout.room(places, limit)
     loop_size = domain.loop_sizes[domain.outline.loop[panels.edge[places.panel]]]
@@ -120,5 +123,5 @@ def _held_out_points(layout: Layout2D) -> Points:
     is_free = ~domain.locator.contains(x, 0.0) & (norms(domain.locator.nearest(x) - x) > least)
     middles = panels.at(np.array([0.5]))[0].relative_to(domain.frame.center)
     is_clear = (norms(x[:, None] - middles) / lengths).min(axis=1) > _CLEAR
-    chosen = rng.permutation(np.flatnonzero(is_clear & (is_free | ~is_cramped)))[:_HELD_OUT]
-    return charge_points[chosen]
+    chosen = rng.permutation(np.flatnonzero(is_clear & (is_free | ~is_cramped)))
+    return charge_points[chosen[: _HELD_OUT if len(layout) < COSTLY else _FEW_HELD_OUT]]
