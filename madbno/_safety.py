@@ -50,6 +50,9 @@ OF_A_SLOPE = {2: 3.5, 3: 3.0}
 # fit. Once that has been tried, a warning needs an estimate this many times too large.
 OF_A_DOUBTFUL_SLOPE = 3.0
 
+# The singular term that an error holds at a corner, which no misfit shows, over the error of u.
+OF_A_SINGULAR_TERM = 1.5
+
 # The net charge at a junction of materials, over the largest misfit of a flux close to it.
 OF_A_JUNCTION = 4.0
 

@@ -8,9 +8,11 @@ import torch
 from cases import SHAPES, angles, checked, circle, cover, error, grid, operator, reentrant, wave
 from random_problems.problems import Problem
 from scipy import linalg
+from scipy.spatial import KDTree
 from solids import L_PRISM, bumpy, directions
 
 import madbno as mb
+from madbno.api._domain import region_of
 
 LAPLACE = mb.Laplace()
 
@@ -117,6 +119,17 @@ def test_an_error_at_a_singular_corner_is_not_taken_for_an_infinite_flux(tol):
     op = problem.learn()
     exact = problem.dudn(op.boundary.nodes, op.boundary.normals)
     assert error(op.solve(problem.data(op)).dudn, exact) < 10 * tol
+
+
+def test_a_gradient_just_outside_the_fit_around_a_singular_corner():
+    problem = Problem(2, 110242)  # A smooth solution, with mixed corners of 250°.
+    problem.tol = None
+    op = problem.learn()
+    nodes, region = op.boundary.nodes, region_of(op.domain)
+    distances = KDTree(region.outline.starts).query(nodes)[0] / region.frame.size
+    x = nodes[distances > 1.001e-4]
+    x = x[op.domain.contains(x)]
+    assert error(op.solve(problem.data(op)).gradient(x), problem.gradient(x)) < op.tol
 
 
 def test_the_gradient_on_the_edges_and_corners_of_a_box():

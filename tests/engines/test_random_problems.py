@@ -61,6 +61,12 @@ def test_no_result_misses_its_tolerance_without_a_warning(kind, seed):
     assert not outcome.is_low, outcome
 
 
+@pytest.mark.parametrize("seed", [110050, 110465])
+def test_the_default_nodes_resolve_poles_within_an_elliptical_hole(seed):
+    outcome = trial(2, seed, by_default=True)
+    assert (outcome.warning, outcome.warned, outcome.silent_misses) == ("", {}, {})
+
+
 @pytest.mark.parametrize("seed", [83009, pytest.param(83000, marks=pytest.mark.slow)])
 def test_a_source_whose_potential_the_nodes_of_a_sphere_miss_is_cured(seed):
     outcome = trial(3, seed)

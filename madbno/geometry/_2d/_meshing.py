@@ -27,6 +27,10 @@ _FROM_A_MARK = 0.8
 # A panel may be this many times as long as the centre of a small hole is far from it.
 _FROM_A_HOLE = 1.4
 
+# Up to so many holes are few. One is stout where its size is at most so many of its half-widths.
+_FEW_HOLES = 8
+_STOUT = 12.0
+
 # Panels are not cut below this width in t for the shape's sake: a cusp would never let up.
 _NARROWEST = 1e-7
 
@@ -69,6 +73,7 @@ def smooth_panels(
             | _spans_gap(domain, corners, panels, lengths)
             | _dwarfs_mark(domain, panels, lengths, marks)
             | _dwarfs_hole(domain, panels, lengths)
+            | _dwarfs_body(domain, corners, panels, lengths)
             | _dwarfs_neighbour(corners, panels, lengths)
         ) & can_split(domain, panels, lengths)
         if not which.any():
@@ -166,6 +171,21 @@ def _dwarfs_hole(domain: Region2D, panels: Panels, lengths: Array) -> Array:
     is_other = small[nearest] != domain.outline.loop[panels.edge, None]
     least = np.maximum(distance, domain.loop_sizes[small[nearest]] / 2)
     return (is_other & (lengths[:, None] > _FROM_A_HOLE * least)).any(axis=1)
+
+
+def _dwarfs_body(domain: Region2D, corners: Corners, panels: Panels, lengths: Array) -> Array:
+    """Where a smooth, stout hole has longer panels than a disk as thick would.
+
+    Data on it often come from poles within it. That is cheap to allow for if holes are few.
+    """
+    loop = domain.outline.loop[panels.edge]
+    is_tested = ((loop > 0) | domain.is_exterior) & ~corners.is_real[panels.edge]
+    if domain.holes > _FEW_HOLES or not is_tested.any():
+        return np.zeros(len(panels), bool)
+    points, velocity = panels.at(np.array([0.5]))
+    x, normals = points.relative_to(domain.frame.center), outward(velocity[:, 0])
+    room = domain.locator.clearance(x, normals, is_tested * lengths / _TURN)
+    return is_tested & (_STOUT * room > domain.loop_sizes[loop]) & (lengths > 1.1 * _TURN * room)
 
 
 def _dwarfs_neighbour(corners: Corners, panels: Panels, lengths: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array, cross, norms
 from madbno._memory import rows_at_once
+from madbno._safety import OF_A_SINGULAR_TERM
 from madbno.engines._derivatives import OF_A_DERIVATIVE, least_slope
 from madbno.engines.mfs._2d._contrast import without_levels
 from madbno.engines.mfs._2d._gradients import close_gradients
@@ -83,10 +84,12 @@ class Derivatives:
         targets: Targets,
         found: Array,
         others: Array | None,
+        of_u: Array | None = None,
     ) -> tuple[Array, Array]:
         """Improve the plain derivatives (b, m, 1 or 2) in place; their errors, and the places.
 
         `others` are the derivatives that a source adds, and `given` the data with its traces.
+        `of_u` are the solutions' relative errors, which points that are clear of the corners need.
         """
         groups = self._grouped(targets)
         errors, places = np.zeros(len(found)), np.zeros((len(found), 2))
@@ -99,6 +102,10 @@ class Derivatives:
             added = 0.0 if others is None else others[rows]
             errors[rows], worst = self._mended(some, targets, groups, seen, found[rows], added)
             places[rows] = self.slopes.x[worst] + self._problem.domain.frame.center
+        if of_u is not None and len(own := groups.clear) and (self._corners.exponent < 1).any():
+            total = found[:, own] if others is None else found[:, own] + others[:, own]
+            hidden, where = self._hidden(targets.sites[own], total, solutions.size, of_u)
+            places[hidden > errors], errors = where[hidden > errors], np.maximum(errors, hidden)
         if len(own := groups.finite):
             added = np.zeros((1, len(own), 2)) if others is None else others[:, own]
             slopes, jumps = self._on_corners(solutions, given, groups.corner[own], added)
@@ -204,6 +211,19 @@ class Derivatives:
         r = np.maximum(norms(sites.relative_to(corners.anchors[corner])), frame.rounding)
         exponent, variation = corners.exponent[corner], self._problem.variation
         return self._problem.tol * (exponent < 1) * exponent * (r / variation) ** exponent / r
+
+    def _hidden(self, sites: Points, found: Array, size: Array, of_u: Array) -> tuple[Array, Array]:
+        """The relative error of derivatives if that of u is a corner's singular term; and where."""
+        problem = self._problem
+        x = sites.relative_to(problem.domain.frame.center)
+        distance, corner = (a[:, 0] for a in self._corners.nearest(x, within=problem.variation))
+        slopes = self._excited(sites, corner) / problem.tol * np.isfinite(distance)
+        contrasts = self.slopes.contrasts_at(sites)
+        slopes *= np.minimum(contrasts, np.abs(problem.contrasts).min())
+        largest = (np.linalg.norm(found, axis=2) * contrasts).max(axis=1)
+        errors = OF_A_SINGULAR_TERM * of_u * size * slopes.max()
+        where = np.tile(sites.rounded()[slopes.argmax()], (len(found), 1))
+        return errors / np.maximum(largest, least_slope(problem, size)), where
 
     def _without_noise(
         self, solutions: Solutions, targets: Targets, near: Array, found: Array, rows: Array

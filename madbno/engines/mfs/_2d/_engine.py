@@ -137,7 +137,8 @@ class Field2D(MfsField):
         solved = self.solved
         solutions = Solutions(solved.known, solved.strengths, solved.size)
         targets = Targets(self._corners.resolved(sites)[0], normals)
-        return self._engine.derivatives.mended(solutions, solved.given, targets, found, others)
+        derivatives = self._engine.derivatives
+        return derivatives.mended(solutions, solved.given, targets, found, others, solved.error)
 
     def jump_beside(self, part: str) -> Array | None:
         return self._corners.jump_beside(self.solved.users, part)
