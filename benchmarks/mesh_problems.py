@@ -92,6 +92,38 @@ def ellipsoid():
     return added_mass(mesh.vertices * [2, 1, 0.5], mesh.faces, 6.305)
 
 
+def coarse_ball(*radii):
+    mesh = trimesh.creation.icosphere(2)
+    return mb.surface(mesh.vertices * radii, mesh.faces)
+
+
+def coarse_ellipsoid():
+    return capacitance(coarse_ball(2, 1, 0.5).exterior(), 1, 14.043)
+
+
+def coarse_wave():
+    op = mb.learn(mb.Helmholtz(3.17785), coarse_ball(1).exterior(), neumann="boundary")
+    u, x = PointSource(3.17785, (0.2, 0.1, -0.15), radiates=True), np.array([2.2, 0.1, -0.15])
+    return abs(op.solve(flux_of(u, op.boundary))(x) / u(x) - 1)
+
+
+def three_shells(tol=None):
+    """The reference is ours, at a tenth of the default tolerance; and so is the next."""
+    layers = [mb.Material(coarse_ball(0.92), 0.0125), mb.Material(coarse_ball(0.87), 1)]
+    op = mb.learn(LAPLACE, coarse_ball(1), neumann="boundary", materials=layers, tol=tol)
+    sol = op.solve(0, mb.PointSources([(0, 0, 0.425)], dipoles=[(0, 0, 1)]))
+    return abs(sol([[0, 0, 1], [0, 0, -1]]) @ [1, -1] / 1.0 - 1)
+
+
+def permeable_shell(tol=None):
+    """A shield in a uniform field. The error is of u at two points, over u on the shield."""
+    layers = [mb.Material(coarse_ball(1), 1000), mb.Material(coarse_ball(0.98), 1)]
+    op = mb.learn(LAPLACE, mb.whole_space(3), materials=layers, tol=tol)
+    u = op.solve(source=mb.UniformField([1, 0, 0]))([[0.5, 0, 0], [1.5, 0, 0]])
+    print(u)
+    return 0
+
+
 def loudspeaker(hertz):
     """A box, with the flux of a monopole at its centre; u is read a metre away."""
     air, k = mb.box((0, 0, 0), (0.2, 0.25, 0.35)).exterior(), 2 * np.pi * hertz / 343

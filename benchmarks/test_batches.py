@@ -80,16 +80,20 @@ def test_plan(problem, race, report):
 
     functions = [formula(i, ng.x, ng.y, ng) for i in range(COUNT)]
     peer, rows = narrowest((OneMatrix(vertices, x, **m) for m in meshes), exact, TOL, functions)
-    their_out = np.empty_like(exact)
+    their_out = np.ones_like(exact)
     timer = peer.timer(rows, their_out)
 
     first = time.perf_counter()
-    out = plan(data)
+    plan(data, out=their_out)
     first = time.perf_counter() - first
-    ours = worst(out, exact)
+    start_up = planned - start + first
+    later = time.perf_counter()
+    out = plan(np.tile(data, (3, 1)))[:COUNT]  # These pay for the short form.
+    later = time.perf_counter() - later
+    ours = max(worst(out, exact), worst(their_out, exact))
     assert ours <= TOL
     one, two, theirs = race(lambda: plan(data, out=out), timer, rounds=15)
-    setup = planned - start + first - one
+    setup = start_up + later - 4 * one
     report(
         us_each=1e6 * one / COUNT,
         peer_us_each=1e6 * theirs / COUNT,
@@ -99,7 +103,8 @@ def test_plan(problem, race, report):
         peer_error=worst(their_out, exact),
         learn_s=learned - start,
         plan_s=planned - learned,
-        short_form_s=first - one,
+        first_batch_over_peers=start_up / (peer.setup_seconds + theirs),
+        setup_s=setup,
         peer_setup_s=peer.setup_seconds,
         peer_columns=peer.columns,
         break_even=(setup - peer.setup_seconds) / (theirs - one) * COUNT,
@@ -116,19 +121,24 @@ def seconds_of(function):
 
 
 def on_the_square(problem, x, count=COUNT, tol=TOL, **options):
-    """A plan that has been called once, its data, and its result."""
+    """A plan that has its short form, its data, and its result."""
     formula = problem(np.random.default_rng(0))[1]
     op = mb.learn(mb.Laplace(), mb.polygon(SQUARE), tol=tol)
     data = np.array([formula(i, *op.boundary.nodes.T, np) for i in range(count)])
     plan = op.plan(x, **options)
+    for _ in range(3 * (count == COUNT)):
+        plan(data)
     return plan, data, plan(data)
 
 
-@pytest.mark.parametrize(("side", "is_shuffled"), [(100, False), (1000, False), (1000, True)])
-def test_over_writing_the_output(side, is_shuffled, race, report):
+@pytest.mark.parametrize(
+    ("problem", "side", "is_shuffled"),
+    [(smooth, 100, False), (wavy, 100, False), (smooth, 1000, False), (smooth, 1000, True)],
+)
+def test_over_writing_the_output(problem, side, is_shuffled, race, report):
     x = grid(n=side)
     x = np.random.default_rng(0).permutation(x) if is_shuffled else x
-    plan, data, out = on_the_square(smooth, x, COUNT if side == 100 else 128)
+    plan, data, out = on_the_square(problem, x, COUNT if side == 100 else 128)
     one, two, writing = race(lambda: plan(data, out=out), seconds_of(lambda: out.fill(1.5)))
     report(us_each=1e6 * one / len(out), over_writing=one / writing, two_threads=one / two)
 

@@ -17,6 +17,10 @@ PROBLEMS = [
     "spot()",
     "angle_block()",
     "ellipsoid()",
+    "coarse_ellipsoid()",
+    "coarse_wave()",
+    "three_shells()",
+    "permeable_shell()",
     "heave_plate()",
     "loudspeaker(1000)",
     "loudspeaker(4000)",
@@ -107,6 +111,44 @@ def test_a_heave_plate_beside_capytaine(benchmark, report):
         peer_error=theirs,
         peer_panels=32 * 5 * count,
     )
+
+
+@needs_files
+@pytest.mark.parametrize("call", ["bus_crossing()", "protein()", "spot()", "loudspeaker(4000)"])
+def test_a_second_thread(benchmark, report, fresh_process, call):
+    code = f"""{START}
+for threads in (1, 2):
+    mb.set_num_threads(threads)
+    start = time.perf_counter()
+    {call}
+    print(time.perf_counter() - start)
+"""
+    one, two = benchmark.pedantic(fresh_process, (code,), rounds=1)[1]
+    report(seconds=one, two_threads=one / two)
+
+
+def test_an_ellipsoid_beside_capytaine(benchmark, report):
+    """The peer has constant panels, on facets that are quartered once to come within 1e-3."""
+    cpt = pytest.importorskip("capytaine")
+    import mesh_problems
+    import trimesh
+
+    def peer(quarterings):
+        mesh = trimesh.creation.icosphere(3)
+        for _ in range(quarterings):
+            mesh = mesh.subdivide()
+        start = time.perf_counter()
+        with threadpool_limits(1):
+            hull = cpt.Mesh(mesh.vertices * [2, 1, 0.5], mesh.faces)
+            body = cpt.FloatingBody(hull, dofs=cpt.rigid_body_dofs(only=["Heave"]))
+            problem = cpt.RadiationProblem(body=body, free_surface=np.inf, rho=1, omega=1)
+            mass = cpt.BEMSolver(method="direct").solve(problem).added_mass["Heave"]
+        return time.perf_counter() - start, abs(mass / 6.305 - 1)
+
+    peer(0)
+    seconds, theirs = peer(1)
+    error = benchmark.pedantic(mesh_problems.ellipsoid, rounds=1)
+    report(seconds=benchmark.stats["min"], error=error, peer=seconds, peer_error=theirs)
 
 
 @pytest.mark.parametrize("name", ["outside_a_cube", "bus_crossing"])

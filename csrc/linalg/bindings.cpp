@@ -91,18 +91,6 @@ std::vector<Strided> parts_of(const std::vector<py::array>& blocks) {
   return parts;
 }
 
-ByRows<double> sketch(const std::vector<py::array>& blocks, int rows) {
-  const std::vector<Strided> parts = parts_of(blocks);
-  require(rows >= kCopies, "the sketch has too few rows");
-  ByRows<double> result({py::ssize_t(rows), blocks[0].shape(1)});
-  const View<double> out = transposed_view(result);
-  {
-    py::gil_scoped_release release;
-    copy<double>(sketched(parts, out.rows, rows), out);
-  }
-  return result;
-}
-
 // The skeleton, the rest and the weights of the stacked blocks, or of a sketch if it has any rows.
 py::tuple interpolative(const std::vector<py::array>& blocks, int sketch_rows,
                         const py::array_t<double>& cutoff, double rounding, int level) {
@@ -279,7 +267,6 @@ PYBIND11_MODULE(_native, module) {
   find(daxpy, kBlas, "daxpy");
   find(dlaqps, kLapack, "dlaqps");
 
-  module.def("sketch", &sketch);
   module.def("interpolative", &interpolative);
   module.def("eliminate_real", &eliminated<double>);
   module.def("eliminate_complex", &eliminated<Complex>);

@@ -159,19 +159,20 @@ void qr(Lines columns, int band, Lines q, double* scratch) {
   }
 }
 
-// Reflect `height` rows of a strip, and sum the squares of each column below the first row.
-MADBNO_INLINE void reflect_one(const double* v, double tau, int height, double* rows, int stride,
+// Reflect `height` rows of a strip, and sum the squares of each column below the first row. The
+// strip and v have a further row of zeros.
+MADBNO_INLINE void reflect_one(const double* v, double tau, int height, double* rows,
                                double* squares) {
   constexpr int packs = kStrip / kPack;
   Pack w[packs], sums[packs];
 #pragma GCC unroll 4
   for (int i = 0; i < packs; ++i) w[i] = 0.0, sums[i] = 0.0;
-  for (int r = 0; r < height; r += 2) {
-    const int next = least(r + 1, height - 1);
+  double* row = rows;
+  for (const double* own = v; own < v + height; own += 2, row += 2 * kStrip) {
 #pragma GCC unroll 4
     for (int i = 0; i < packs; ++i) {
-      w[i] += load(rows + r * stride + i * kPack) * v[r];
-      sums[i] += load(rows + next * stride + i * kPack) * v[r + 1];
+      w[i] += load(row + i * kPack) * own[0];
+      sums[i] += load(row + kStrip + i * kPack) * own[1];
     }
   }
 #pragma GCC unroll 4
@@ -179,12 +180,13 @@ MADBNO_INLINE void reflect_one(const double* v, double tau, int height, double* 
     w[i] = (w[i] + sums[i]) * -tau, sums[i] = 0.0;
     store(load(rows + i * kPack) + w[i], rows + i * kPack);
   }
-  for (int r = 1; r < height; ++r) {
-    const Pack weight = v[r];
+  row = rows + kStrip;
+  for (const double* own = v + 1; own < v + height; ++own, row += kStrip) {
+    const Pack weight = *own;
 #pragma GCC unroll 4
     for (int i = 0; i < packs; ++i) {
-      const Pack x = load(rows + r * stride + i * kPack) + w[i] * weight;
-      store(x, rows + r * stride + i * kPack);
+      const Pack x = load(row + i * kPack) + w[i] * weight;
+      store(x, row + i * kPack);
       sums[i] += x * x;
     }
   }
@@ -193,13 +195,22 @@ MADBNO_INLINE void reflect_one(const double* v, double tau, int height, double* 
 }
 
 int pivoted(Lines rows, const double* cutoffs, double rounding, int* order, double* scratch) {
-  const int most = least(rows.count, rows.length), stride = rows.stride;
-  double* const squares = scratch;
-  double* const v = scratch + stride;
-  for (int k = 0; k < rows.length; ++k) squares[k] = 0;
-  for (const double* row = rows.data; row < rows.data + rows.count * stride; row += stride) {
-    for (int k = 0; k < rows.length; ++k) squares[k] += row[k] * row[k];
+  const int most = least(rows.count, rows.length), height = rows.count + 1;
+  const int width = (rows.length + kStrip - 1) / kStrip * kStrip;
+  const auto column = [&](int k) { return scratch + k / kStrip * kStrip * height + k % kStrip; };
+  double* const squares = scratch + width * height;
+  double* const v = squares + width;
+  __builtin_memset(scratch, 0, sizeof(double) * width * (height + 1));
+  for (int r = 0; r < rows.count; ++r) {
+    for (int k = 0; k < width; k += kStrip) {
+      const double* __restrict from = rows.data + r * rows.stride + k;
+      double* __restrict to = column(k) + r * kStrip;
+      for (int i = 0; i < least(kStrip, rows.length - k); ++i) {
+        to[i] = from[i], squares[k + i] += from[i] * from[i];
+      }
+    }
   }
+
   int rank = 0, lowest = -1;
   double noise = 0;
   for (int j = 0; j < most; ++j) {
@@ -219,18 +230,25 @@ int pivoted(Lines rows, const double* cutoffs, double rounding, int* order, doub
 
     const int displaced = order[j];
     order[j] = order[pivot], order[pivot] = displaced;
-    for (int r = 0; r < rows.count; ++r) {
-      double* row = rows.data + r * stride;
-      v[r] = row[pivot], row[pivot] = row[j], row[j] = v[r];
+    double *const own = column(j), *const chosen = column(pivot), rest[2] = {};
+    for (int r = 0; r < height; ++r) {
+      v[r] = chosen[r * kStrip], chosen[r * kStrip] = own[r * kStrip], own[r * kStrip] = v[r];
     }
-    double rest = 0;
-    for (int r = j + 1; r < rows.count; ++r) rest += v[r] * v[r];
-    const Reflection own(v[j], rest);
-    for (int r = j + 1; r < rows.count; ++r) v[r] *= own.scale;
-    v[j] = 1, v[rows.count] = 0;
-    for (int k = j / kStrip * kStrip; k < rows.length; k += kStrip) {
-      reflect_one(v + j, own.tau, rows.count - j, rows.data + j * stride + k, stride, squares + k);
+    for (int r = j + 1; r < rows.count; r += 2) {
+      rest[0] += v[r] * v[r], rest[1] += v[r + 1] * v[r + 1];
     }
+    const Reflection reflection(v[j], rest[0] + rest[1]);
+    for (int r = j + 1; r < rows.count; ++r) v[r] *= reflection.scale;
+    v[j] = 1;
+    // The strips that one step leaves in the cache are the first of the next.
+    const int first = j / kStrip * kStrip;
+    for (int i = first; i < width; i += kStrip) {
+      const int k = j % 2 ? first + width - kStrip - i : i;
+      reflect_one(v + j, reflection.tau, rows.count - j, column(k) + j * kStrip, squares + k);
+    }
+  }
+  for (int r = 0; r < rank || !r; ++r) {
+    for (int k = r; k < rows.length; ++k) rows.data[r * rows.stride + k] = column(k)[r * kStrip];
   }
   return rank;
 }

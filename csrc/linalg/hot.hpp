@@ -16,7 +16,7 @@ struct Lines {
 // Reflections are applied in blocks of this many.
 constexpr int kBlock = 4;
 
-// The rows that `pivoted` takes are padded with zeros to a multiple of this many entries.
+// The most columns that are reflected together.
 constexpr int kStrip = 16;
 
 struct Kernels {
@@ -25,8 +25,8 @@ struct Kernels {
   // its sizes, each rounded up to a block, the scratch has room for m kStrip + (m + kBlock) k.
   void (*qr)(Lines columns, int band, Lines q, double* scratch);
   // QR with column pivoting of the `rows`, as `decompose` defines it. It permutes the `order`,
-  // leaves R on and above the diagonal, and returns the rank. The scratch has room for a padded row
-  // and a column.
+  // leaves R on and above the diagonal, and returns the rank. With the columns rounded up to a
+  // strip, the scratch has room for (rows + 2) (columns + 1).
   int (*pivoted)(Lines rows, const double* cutoffs, double rounding, int* order, double* scratch);
 };
 

@@ -18,18 +18,11 @@ struct Strided {
   double operator()(int i, int j) const { return data[i * down + j * across]; }
 };
 
-// Zeros for the transpose of a matrix. Its rows are padded, and do not share their cache sets.
-inline Matrix<double> by_rows(int rows, int columns) {
-  Matrix<double> transposed(rounded_up(columns, householder::kStrip) + 8, rows);
-  transposed.rows = columns;
-  return transposed;
-}
-
 // The transpose of the parts, one below the other.
 inline Matrix<double> stacked(const std::vector<Strided>& parts, int columns) {
   int rows = 0;
   for (const Strided& part : parts) rows += part.rows;
-  Matrix<double> transposed = by_rows(rows, columns);
+  Matrix<double> transposed(columns, rows);
   int first = 0;
   for (const Strided& part : parts) {
     for (int i = 0; i < part.rows; ++i) {
@@ -46,7 +39,7 @@ constexpr int kCopies = 4;
 // The transpose of S times the stacked parts, for a sparse random S that keeps the lengths of
 // vectors on average.
 inline Matrix<double> sketched(const std::vector<Strided>& parts, int columns, int rows) {
-  Matrix<double> transposed = by_rows(rows, columns);
+  Matrix<double> transposed(columns, rows);
   std::vector<double> row(columns);
   const double size = 1 / std::sqrt(double(kCopies));
   const std::uint32_t share = rows / kCopies;
@@ -110,7 +103,7 @@ struct Pivots {
   Matrix<double> r;
 };
 
-// QR with column pivoting of a matrix that comes `by_rows`, until no further column is as far as
+// QR with column pivoting of a matrix that comes transposed, until no further column is as far as
 // its cutoff from the span of those before it, nor `rounding` × the longest column.
 inline Pivots decompose(const Householder& kernels, View<double> transposed,
                         const std::vector<double>& cutoffs, double rounding) {
@@ -120,9 +113,9 @@ inline Pivots decompose(const Householder& kernels, View<double> transposed,
   if (transposed.empty()) return {order, Matrix<double>(0, count)};
   int rank;
   if (std::size_t(rows) * count <= kCached) {
-    std::vector<double> scratch(transposed.stride + rows + 1);
+    const auto scratch = buffer<double>((rows + 2) * (rounded_up(count, householder::kStrip) + 1));
     rank = kernels.pivoted(columns_of(transposed), cutoffs.data(), rounding, order.data(),
-                           scratch.data());
+                           scratch.get());
   } else {
     Matrix<double> a(rows, count);
     transpose(transposed, a);

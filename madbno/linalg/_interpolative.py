@@ -34,7 +34,9 @@ def interpolative(
     return found if len(found.skeleton) <= most else None
 
 
-def real_interpolative(blocks: list[Array], cutoff: float) -> Interpolative:
+def real_interpolative(
+    blocks: list[Array], cutoff: float, rounding: float = 2 * EPS
+) -> Interpolative:
     """The decomposition of stacked blocks, with real weights even if those are complex.
 
     Real weights cost the matrix of a wave hardly any rank, and a quarter of the arithmetic.
@@ -43,10 +45,5 @@ def real_interpolative(blocks: list[Array], cutoff: float) -> Interpolative:
     count = blocks[0].shape[1]
     kept = round(_SKETCH * count)
     sketch_rows = kept if count >= _WIDE and rows >= 1.3 * kept else 0
-    found = _native.interpolative(blocks, sketch_rows, cutoff, 2 * EPS, highest_level())
+    found = _native.interpolative(blocks, sketch_rows, cutoff, rounding, highest_level())
     return Interpolative(*found)
-
-
-def sketched(blocks: list[Array], rows: int) -> Array:
-    """Real blocks, stacked and mixed down to so many rows. The columns keep about their lengths."""
-    return _native.sketch(blocks, rows)

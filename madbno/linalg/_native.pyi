@@ -5,7 +5,6 @@ from madbno._arrays import Array
 _Three = tuple[Array, Array, Array]
 _Eliminated = tuple[Array, Array, Array, list[Array], Array, _Three]
 
-def sketch(blocks: Sequence[Array], rows: int) -> Array: ...
 def interpolative(
     blocks: Sequence[Array], sketch_rows: int, cutoff: Array | float, rounding: float, level: int
 ) -> _Three: ...

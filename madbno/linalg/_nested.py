@@ -16,21 +16,20 @@ import numpy as np
 from madbno._arrays import EPS, Array
 from madbno._simd import highest_level
 from madbno.linalg import _interpolation
-from madbno.linalg._interpolative import Interpolative, interpolative, sketched
+from madbno.linalg._interpolative import Interpolative, real_interpolative
 from madbno.linalg._maps import LinearMap
 from madbno.linalg._program import Program
 
-# Entries in a leaf: normally, twice that in 3D, and from _MANY entries on. Fewer save arithmetic in
-# each call, and more save set-up. Tuned on benchmarks/test_batches.py and test_setup.py.
-_LEAF = 64
+# Entries in a leaf: normally; for a map that serves many rows; and from _MANY entries on. Fewer
+# save arithmetic in each call, and more save set-up. Tuned on benchmarks/test_batches.py.
+LEAF = 128
+SMALL_LEAF = 64
 _LEAF_OF_MANY = 512
 _MANY = 100_000
 # A decomposition is kept if it removes this share of the entries.
 _WORTHWHILE = 0.15
 # It is tried on up to this many entries.
 _MOST_ENTRIES = 1500
-# More functions than this are first mixed by a sparse matrix, which is cheaper than a dense one.
-_MANY_ROWS = 1500
 
 # From so many entries on, their values for a batch would leave the cache. So the leaves write
 # theirs straight into the result, if this share of their entries follow one another there.
@@ -42,30 +41,32 @@ _IN_RUNS = 0.4
 _BYTES = 256
 _MOST_BYTES = 2**26
 
+# The error of all the steps, over that which one rounding of the top's values causes.
+_ROUNDINGS = 4.0
+
 
 class Skeletons:
     """The tree of decompositions for some `entries`, which are numbers of a function's values.
 
     `position(entries)` gives their points. `spanning(entries)` gives real rows whose combinations,
     with coefficients of norm about 1, are all the functions of the family at those entries. Each
-    step errs by about `cutoff` on such a combination.
+    step errs by about `cutoff` on such a combination. Without `spanning` there are no steps.
     """
 
     def __init__(
         self,
         entries: Array,
         position: Callable[[Array], Array],
-        spanning: Callable[[Array], Array],
+        spanning: Callable[[Array], Array] | None,
         cutoff: float,
+        leaf: int = LEAF,
     ) -> None:
         self._position = position
         self._spanning = spanning
         self._cutoff = cutoff
-        self._rng = np.random.default_rng(0)
-        dim = position(entries[:1]).shape[1]
-        self._leaf = _LEAF_OF_MANY if len(entries) > _MANY else _LEAF * max(dim - 1, 1)
+        self._leaf = _LEAF_OF_MANY if len(entries) > _MANY else leaf
         self.steps: list[Interpolative] = []  # Children come before their parents.
-        self.top = self._reduce(entries)
+        self.top = entries if spanning is None else self._reduce(entries)
 
     def _reduce(self, entries: Array) -> Array:
         """The skeleton of a box, after those of its two halves."""
@@ -79,15 +80,10 @@ class Skeletons:
         return self._decompose(entries) if 0 < len(entries) <= _MOST_ENTRIES else entries
 
     def _decompose(self, entries: Array) -> Array:
+        assert self._spanning is not None
         matrix = self._spanning(entries)
-        if len(matrix) > max(_MANY_ROWS, 3 * len(entries)):
-            matrix = sketched([matrix], 2 * len(entries) + 8)
-        if len(matrix) > 2 * len(entries):
-            # Random combinations keep the lengths of the columns, and so the meaning of the cutoff.
-            mix = self._rng.random((len(entries), len(matrix))) - 0.5
-            matrix = (mix * math.sqrt(12 / len(entries))) @ matrix
-        found = interpolative(matrix, self._cutoff, (1 - _WORTHWHILE) * len(entries), 8 * EPS)
-        if found is None or not matrix.any():
+        found = real_interpolative([matrix], self._cutoff, 8 * EPS)
+        if len(found.skeleton) > (1 - _WORTHWHILE) * len(entries) or not matrix.any():
             return entries
         skeleton = entries[found.skeleton]
         rest = entries[found.rest]
@@ -154,13 +150,20 @@ class NestedInterpolation(LinearMap):
         uncovered: float,
         adds: bool = False,
         offsets: Array | None = None,
+        rounding: float = math.inf,
     ) -> None:
         """From the top's values (b, k) to a C-contiguous array, in the precision of that.
 
         The entries that are not covered get `uncovered`. If it `adds`, `out` is added to. Any
-        `offsets`, (b,), are added to all the entries of their rows.
+        `offsets`, (b,), are added to all the entries of their rows. The work is in float64 if
+        float32 might lose more than `rounding` of the values' size.
         """
         real = out.real.dtype
+        if real == np.float32 and _ROUNDINGS * np.finfo(real).eps * self._gain > rounding:
+            wide = np.empty(out.shape, np.result_type(out, float))
+            self.interpolate(top, wide, uncovered, False, offsets)
+            out[...] = out + wide if adds else wide
+            return
         given = top, np.zeros(len(out)) if offsets is None else offsets
         top, offsets = (np.ascontiguousarray(a, out.dtype)[..., None].view(real) for a in given)
         out = out[..., None].view(real)
@@ -183,6 +186,14 @@ class NestedInterpolation(LinearMap):
         for skeleton, rest, weights in self._steps():
             program.product(slots[skeleton], weights, slots[rest])
         return slots[self._slots]
+
+    @functools.cached_property
+    def _gain(self) -> float:
+        """The most by which the steps amplify errors of random signs."""
+        noise = np.random.default_rng(0).choice([-1.0, 1.0], (4, self.top.shape[1]))
+        found = np.empty((len(noise), self.shape[1]))
+        self.interpolate(noise, found, 0.0)
+        return float(np.abs(found).max(initial=0.0))
 
     @functools.cached_property
     def _single_matrices(self) -> Array:

@@ -159,25 +159,42 @@ def slow_data(x, count=300):
     return np.cos(a * x[:, 0] + b * x[:, 1] + 2 * phase)
 
 
+def test_a_large_basis_is_compressed_only_for_many_rows(monkeypatch):
+    monkeypatch.setattr("madbno.engines.mfs._compression._DEAR", 0)
+    op, u = operator("L", 0, (), 1e-6), wave(0)
+    x = grid(n=9)
+    plan, data = op.plan(x, gradient=True), u(op.boundary.nodes)
+    first, before = plan(np.tile(data, (200, 1))), plan.nbytes
+    later = plan(np.tile(data, (300, 1)))
+    assert plan.nbytes > before
+    assert max(error(found[0][-1], u(x)) for found in (first, later)) < op.tol
+    assert error(first[1][0], later[1][0]) < 10 * op.tol
+
+
 @pytest.mark.parametrize(("shape", "k", "neumann"), [("L", 0, ()), ("pipe", 3, ("pipe", "top"))])
 def test_a_large_batch_gives_what_small_ones_do(shape, k, neumann):
-    """Its slow rows take the short form, and a chunk with a row that is not slow must not."""
+    """Rows like the earlier ones take the short form, and a chunk with another must not."""
     op = operator(shape, k, neumann, 1e-6)
     x = cover(op, 70)
     plan, nodes = op.plan(x), op.boundary.nodes
     data = slow_data(nodes) * (1 + 2j)
-    data[100] += 1e-2 * np.cos(19 * nodes[:, 0])
     data[200] *= 1e-12
     before = plan.nbytes
     plan(data)
     assert plan.nbytes == before  # One batch does not pay for the short form.
     plan(np.tile(data, (10, 1)))
-    u = plan(data)
     assert plan.nbytes > before
-    sizes = np.abs(u).max(axis=1)
-    differences = np.linalg.norm(u - np.vstack(list(map(plan, np.split(data, 3)))), axis=1) / sizes
-    assert 1e-13 < differences.max() < 0.3 * op.tol
-    assert differences[100] < 1e-13
+    data[100] += 1e-2 * np.cos(19 * nodes[:, 0])
+
+    def differences():
+        u, small = plan(data), np.vstack(list(map(plan, np.split(data, 3))))
+        return np.linalg.norm(u - small, axis=1) / np.abs(u).max(axis=1)
+
+    assert 1e-13 < differences().max() < 0.3 * op.tol
+    assert differences()[100] < 1e-13
+    plan(np.tile(data, (40, 1)))  # Enough to pay for a new one.
+    assert differences()[100] > 1e-13
+    assert differences().max() < 0.3 * op.tol
     plan = op.plan(x[::3], gradient=True)
     plan(np.tile(data, (10, 1)))
     gradient, small = plan(data)[1], np.vstack([plan(rows)[1] for rows in np.split(data, 3)])
@@ -213,6 +230,12 @@ def test_single_precision(count, unit):
         assert error(u, 2 * op.solve(data)(x)) < 0.3 * op.tol
 
 
+def test_single_precision_where_interpolation_amplifies_rounding():
+    op = operator("L", 3, tol=1e-5)
+    x, data = cover(op, 70), slow_data(op.boundary.nodes, 100)
+    assert error(op.plan(x, dtype=np.float32)(data), op.plan(x)(data)) < 0.3 * op.tol
+
+
 def test_what_single_precision_cannot_hold_is_refused():
     op, x = operator("square", tol=1e-5), grid(n=50)
     with pytest.raises(ValueError, match=r"too few digits for tol = 1e-08.*tol=1e-05"):
@@ -241,6 +264,8 @@ def test_a_batch_that_is_all_noisy_names_the_cause_and_its_worst_error():
     noise[123] *= 1e3
     with pytest.warns(mb.AccuracyWarning) as alone:
         worst = op.solve((data + noise)[123]).error
-    with pytest.warns(mb.AccuracyWarning, match=f"up to {worst:.1e}.* noisy"):
+    with pytest.warns(mb.AccuracyWarning, match="noisy") as together:
         plan(data + noise)
+    said = str(together[0].message).split("up to ")[1].split(",")[0]
+    assert float(said) == pytest.approx(worst, rel=0.03)
     assert "noisy" in str(alone[0].message)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,16 +12,29 @@ from madbno.engines.mfs._basis import Basis
 from madbno.engines.mfs._short_form import ShortForm, short_form
 from madbno.engines.mfs._system import System
 from madbno.linalg._maps import LinearMap, Matrix
-from madbno.linalg._nested import NestedInterpolation, Skeletons
+from madbno.linalg._nested import LEAF, SMALL_LEAF, NestedInterpolation, Skeletons
 from madbno.summation._backends import PRODUCT_SECONDS
 from madbno.summation._points import Points
 
 # The share of `tol` for the Euclidean norm of a short form's errors at all the points.
 _SHORTER = 0.15
 
+# From so many rows in a call on, a short form is tried. One is made once so many of those have
+# taken the general form, and cost about as much as it does. Each further one waits twice as long.
+_BATCH = 256
+_BEFORE_A_SHORT_FORM = 3000
+
+# With more basis functions than this, and than entries, compression is dear and gains little. The
+# basis is then summed at all the points, for so many rows.
+_DEAR = 16_000
+_BEFORE_A_DEAR_FORM = 500
+
 # From so many bytes on, one matrix from the data must be so many times the faster.
 _LARGE = 2**27
 _GAIN = 3
+
+
+_Started: TypeAlias = tuple[NestedInterpolation, Array]
 
 
 class Compression:
@@ -41,36 +54,66 @@ class Compression:
         self._allowed = (
             _SHORTER * system.problem.tol / (system.problem.variation if gradient else 1)
         )
-        self.general = self._compressed(self._entries.spanning, cutoff)
+        self._rows = self._unserved = 0
+        self._patience = _BEFORE_A_SHORT_FORM
+        self._short: ShortForm | None = None
+        self._plain = None
+        if len(system.basis) > max(_DEAR, self._entries.width * chosen.sum()):
+            self._plain = self._compressed(None, cutoff)
+        else:
+            _ = self.general
 
     @property
     def nbytes(self) -> int:
         """The memory of the forms that have been made."""
-        return self.general.nbytes + sum(part.nbytes for part in vars(self).get("short") or ())
+        forms = self._plain, vars(self).get("general"), *(self._short or ())
+        return sum(form.nbytes for form in forms if form is not None)
 
     @functools.cached_property
-    def short(self) -> ShortForm | None:
-        """The form for slowly varying data, if there is one that pays."""
-        if not isinstance(self.general.top, Matrix):
-            return None
-        return short_form(
-            self._system.conditions,
-            self.general,
-            self._allowed,
-            lambda rows, cutoff: self._compressed(lambda entries: rows[:, entries], cutoff),
-        )
+    def general(self) -> NestedInterpolation:
+        """The compressed form for all data."""
+        return self._compressed(self._entries.spanning, self._cutoff)
 
-    def _compressed(self, spanning: Callable[[Array], Array], cutoff: float) -> NestedInterpolation:
+    def for_call(self, data: Array, sizes: Array) -> Callable[[slice], _Started]:
+        """For data (b, n) whose solutions are so large: the form and its top's values for some."""
+        self._rows += len(data)
+        if self._plain is not None and self._rows < _BEFORE_A_DEAR_FORM:
+            general, is_large = self._plain, False
+        else:
+            general, is_large = self.general, len(data) >= _BATCH
+        if is_large and self._unserved + len(data) >= self._patience:
+            self._unserved, self._patience = 0, 2 * self._patience + len(data)
+            self._short = self._short_for(data, sizes) or self._short
+        short = self._short if is_large else None
+
+        def started(rows: slice) -> _Started:
+            if short and (top := short.top(data[rows], sizes[rows])) is not None:
+                return short.linear, top
+            self._unserved += is_large * len(data[rows])
+            return general, general.top.apply(data[rows])
+
+        return started
+
+    def _short_for(self, data: Array, sizes: Array) -> ShortForm | None:
+        def compress(rows: Array, cutoff: float) -> NestedInterpolation:
+            return self._compressed(lambda entries: rows[:, entries], cutoff, SMALL_LEAF)
+
+        is_matrix = isinstance(self.general.top, Matrix)
+        return short_form(data, sizes, self.general, self._allowed, compress) if is_matrix else None
+
+    def _compressed(
+        self, spanning: Callable[[Array], Array] | None, cutoff: float, leaf: int = LEAF
+    ) -> NestedInterpolation:
         entries = self._entries
         is_wanted = np.repeat(self._chosen, entries.width)
-        skeletons = Skeletons(np.flatnonzero(is_wanted), entries.position, spanning, cutoff)
-        top = _top(self._system, entries, skeletons.top, self._cutoff)
+        skeletons = Skeletons(np.flatnonzero(is_wanted), entries.position, spanning, cutoff, leaf)
+        summed = SummedMap(self._system, entries.only(skeletons.top), self._cutoff)
+        top = summed if spanning is None else _top(self._system, entries, skeletons.top, summed)
         return NestedInterpolation(top, skeletons, len(is_wanted))
 
 
-def _top(system: System, entries: "_Entries", top: Array, cutoff: float) -> LinearMap:
+def _top(system: System, entries: "_Entries", top: Array, summed: "SummedMap") -> LinearMap:
     """From the data to some entries: one matrix, the fit and a matrix, or the fit and a sum."""
-    summed = SummedMap(system, entries.only(top), cutoff)
     room = available_bytes() / 4
     of_basis, of_data = (8 * len(top) * len(each) for each in (system.basis, system.boundary))
     in_two_steps = summed.fitting + PRODUCT_SECONDS * of_basis / 8

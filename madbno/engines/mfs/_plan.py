@@ -26,14 +26,12 @@ from madbno.summation._points import Points
 
 # Right-hand sides at a time: enough for fast matrix products. Under a source, fewer if their
 # results would have more than so many values. Tuned on benchmarks/test_batches.py.
-_CHUNK = 64
+_CHUNK = 128
 _CHUNK_VALUES = 2**22
-# From so many in a call on, a short form is tried. It is made once so many have come in such calls,
-# which have then cost about as much as it does.
-_BATCH = 256
-_BEFORE_A_SHORT_FORM = 3000
 # The share of the tolerance that compression may use, on data like the operator's test data.
 _COMPRESSION = 0.03
+# That which single precision may use.
+_ROUNDING = 0.3
 # About the number of rows with which `Dense` checks a small call.
 _CHECKING_ROWS = 24
 
@@ -77,7 +75,6 @@ class MfsPlan(OffsetMap):
             self._slopes = SlopeCheck(slopes, targets[self._with_gradient])
         self._sketches = [self._sketch, *([self._slopes.sketch] if self._slopes else [])]
         self._dense: Dense | None = None
-        self._batched = 0
         self._screens: dict[bool, Screen | None] = {}
         if spec.count and np.array_equal(with_gradient, inside):
             self.few_values = MOST_PRODUCTS // (spec.count * spec.width + _CHECKING_ROWS)
@@ -191,19 +188,14 @@ class MfsPlan(OffsetMap):
         add: Step | None,
     ) -> list[Step]:
         """The steps that make the results, for the data (b, n) that are left after a source."""
-        self._batched += len(values) * (is_large := len(values) >= _BATCH)
-        pays = is_large and self._batched >= _BEFORE_A_SHORT_FORM
-        shorts = [each.short if pays else None for each in self._maps]
+        rounding = _ROUNDING * self.conditions.problem.tol
+        forms = [each.for_call(values, sizes) for each in self._maps]
 
         def interpolate(lo: int, hi: int, results: list[Array]) -> None:
-            data = values[lo:hi]
-            for each, short, rows in zip(self._maps, shorts, results, strict=True):
-                if short and (top := short.top(data, sizes[lo:hi])) is not None:
-                    linear = short.linear
-                else:
-                    linear, top = each.general, each.general.top.apply(data)
+            for started, rows in zip(forms, results, strict=True):
+                linear, top = started(slice(lo, hi))
                 own = offsets[lo:hi] if rows is results[0] else None
-                linear.interpolate(top, rows[lo:hi], np.nan, offsets=own)
+                linear.interpolate(top, rows[lo:hi], np.nan, offsets=own, rounding=rounding)
 
         return [interpolate, add] if add else [interpolate]
 

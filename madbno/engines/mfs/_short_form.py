@@ -1,6 +1,6 @@
-"""A shorter form of a plan's map, for data that vary slowly.
+"""A shorter form of a plan's map, for data like those that it has been given.
 
-The general form serves all data that the nodes resolve. The solutions of slow waves have far
+The general form serves all data that the nodes resolve. The solutions of one batch mostly have far
 smaller skeletons. Whether those serve a right-hand side is measured: for the difference E of the
 two forms and a Gaussian vector g, the standard deviation of (data E) · g is the norm of the error.
 """
@@ -12,22 +12,19 @@ import numpy as np
 
 from madbno._arrays import Array, norms, times_real
 from madbno.linalg._nested import NestedInterpolation
-from madbno.problem._conditions import Conditions
 
 # The entries for which it is tried. Fewer cost little anyway, and more would take too much memory.
 _ENTRIES = 2000, 70_000
 
-# The waves that it is made for: their number, and their radians across the domain.
-_WAVES = 256
-_RADIANS = 14.0
-
-# Up to so many parts, each may have a wave of its own.
-_PARTS = 8
+# It is made for so many random combinations of at most so many rows, and tried on some others.
+_MIXES = 256
+_MOST_ROWS = 1024
+_HELD_OUT = 16
 
 # The vectors g. The chance that they show under a fifth of an error is 3e-5.
 _SUMS = 8
 
-# The error of the waves at an entry, over what would add up to the allowed norm.
+# The error of a typical row at an entry, over what would add up to the allowed norm.
 _MARGIN = 0.15
 
 # It is kept if it saves this share of the arithmetic.
@@ -48,13 +45,15 @@ class ShortForm(NamedTuple):
 
 
 def short_form(
-    conditions: Conditions,
+    data: Array,
+    sizes: Array,
     general: NestedInterpolation,
     allowed: float,
     compress: Callable[[Array, float], NestedInterpolation],
 ) -> ShortForm | None:
-    """If there is one. The Euclidean norm of its errors may be `allowed` times the size of u.
+    """One for data (b, n) whose solutions are so large, if there is one.
 
+    The Euclidean norm of its errors may be `allowed` times the size of u.
     `compress(rows, cutoff)` is the map that is made for combinations of some real rows of results.
     """
     count = general.shape[1]
@@ -62,12 +61,14 @@ def short_form(
         return None
     rng = np.random.default_rng(0)
     cutoff = _MARGIN * allowed / np.sqrt(count)
-    waves, fresh = np.split(_waves(conditions, _WAVES + 16, rng), [_WAVES])
-    weights, sizes, _ = np.linalg.svd(waves, full_matrices=False)
-    rank = int((sizes > 1e-2 * conditions.problem.tol / np.sqrt(count) * sizes[0]).sum())
-    if rank > 0.85 * _WAVES:
+    some = rng.permutation(len(data))[: _MOST_ROWS + _HELD_OUT]
+    fresh, given = np.split(data[some] / (sizes[some, None] + 1e-300), [_HELD_OUT])
+    mixes = rng.normal(size=(_MIXES, len(given))) / np.sqrt(_MIXES * len(given)) @ given
+    weights, values, _ = np.linalg.svd(mixes, full_matrices=False)
+    rank = int((values > 0.1 * cutoff * values[0]).sum())
+    if not 0 < rank <= 0.85 * _MIXES:
         return None
-    rows = general.apply(weights[:, :rank].T @ waves / np.sqrt(_WAVES))
+    rows = general.apply(weights[:, :rank].conj().T @ mixes)
     linear = compress(np.vstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows, cutoff)
     if linear.products > (1 - _WORTHWHILE) * general.products:
         return None
@@ -75,19 +76,3 @@ def short_form(
     check = (general.adjoint(g) - linear.adjoint(g)).conj().T
     is_good = np.median(norms(np.abs(times_real(fresh, check)))) < 1
     return ShortForm(linear, np.hstack([linear.top.matrix(), check])) if is_good else None
-
-
-def _waves(conditions: Conditions, count: int, rng: np.random.Generator) -> Array:
-    """Data for solutions of about size 1."""
-    problem = conditions.problem
-    domain = problem.domain
-    boundary = conditions.boundary
-    part = np.unique(domain.piece_parts, return_inverse=True)[1][boundary.piece]
-    part *= part.max() < _PARTS
-    vectors = rng.normal(size=(count, part.max() + 1, domain.dim))
-    fastest = _RADIANS / domain.frame.size
-    vectors *= (fastest * rng.random(vectors.shape[:2]) / norms(vectors))[..., None]
-    x = boundary.nodes - domain.frame.center
-    phases = np.einsum("wnd,nd->wn", vectors[:, part], x)
-    phases += rng.uniform(0, 2 * np.pi, vectors.shape[:2])[:, part]
-    return np.cos(phases) * problem.unit(domain.frame.size, boundary.piece)

@@ -1,11 +1,12 @@
 """All the edges of a domain in flat arrays, so that many points are found at once."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from madbno._arrays import Array, cross, dots, norms
+from madbno._arrays import Array, cross, dots, frozen, norms
 from madbno.geometry._2d import _native
 from madbno.geometry._2d._edge import Edge
 from madbno.polynomials._gauss import gauss
@@ -25,6 +26,11 @@ def outward(velocity: Array) -> Array:
     return velocity[..., ::-1] * [1.0, -1.0] / norms(velocity)[..., None]
 
 
+@functools.cache
+def _differentiation(count: int) -> Array:
+    return frozen(chebyshev.chebder(np.eye(count)))
+
+
 class Outline:
     """The closed loops of a boundary.
 
@@ -38,8 +44,8 @@ class Outline:
         sizes = [len(loop) for loop in loops]
         self.loop = np.repeat(np.arange(len(loops)), sizes)
         self.cell = None if cells is None else cells[self.loop]  # Of each edge.
-        runs = np.split(np.arange(len(self.edges)), np.cumsum(sizes)[:-1])
-        self.previous = np.concatenate([np.roll(run, 1) for run in runs])
+        self.previous = np.arange(len(self.edges)) - 1
+        self.previous[np.cumsum(sizes) - sizes] += sizes
         self.next = np.argsort(self.previous)
         self.starts = np.array([edge.start for edge in self.edges])
         self.ends = np.array([edge.end for edge in self.edges])
@@ -57,7 +63,7 @@ class Outline:
             self.series[last + 1 - len(edge.series) : last + 1, : edge.series.shape[1]] = (
                 edge.series
             )
-        self.derivative = np.ascontiguousarray(chebyshev.chebder(self.series, axis=1))
+        self.derivative = _differentiation(self.series.shape[1]) @ self.series
         first = np.append(0, self._last_piece + 1)
         pieces = self.series, self.derivative, first, self.piece_lo, self.piece_hi
         self._curves = *pieces, self.ends - self.starts

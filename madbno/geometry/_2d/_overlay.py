@@ -220,9 +220,11 @@ def _cells_of_sides(sides: list[_Side], loops: list[list[int]], is_exterior: boo
         outline = Outline([[sides[loops[i][0]].edge for i in holes]])
         x = outline.points(np.arange(len(holes)), np.full(len(holes), 0.43)).rounded()
         for i in outer[np.argsort(-areas[outer])]:
-            region = Region2D([[sides[side].edge for side in loops[i]]])
-            is_within = _is_strictly_in(region, x, region.frame)
-            cell[holes[is_within]] = cell[i]
+            # A hole that is no smaller cannot lie within. That spares most loops their tracing.
+            some = np.flatnonzero(-areas[holes] < (1 - 1e-9) * areas[i])
+            if len(some):
+                region = Region2D([[sides[side].edge for side in loops[i]]])
+                cell[holes[some[_is_strictly_in(region, x[some], region.frame)]]] = cell[i]
     found = np.empty(len(sides), int)
     for loop, own in zip(loops, cell, strict=True):
         found[loop] = own

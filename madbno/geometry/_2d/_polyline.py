@@ -38,17 +38,22 @@ def polyline(outline: Outline, origin: Array, turn: float) -> Polyline:
         x = outline.points(edge, np.clip(t.ravel(), 0, 1)).relative_to(origin).reshape(-1, 5, 2)
         steps = np.diff(x, axis=1)
         chord = x[:, 4] - x[:, 0]
-        turned = np.abs(turn_between(steps[:, :-1], steps[:, 1:])).sum(axis=1) * 4 / 3
+        turns = np.abs(turn_between(steps[:, :-1], steps[:, 1:]))
+        turned = turns.sum(axis=1) * 4 / 3
         done = ~wavy[piece] | ((turned <= turn) & (halving > 0)) | (halving == _MOST_HALVINGS)
         heights = np.abs(cross(chord[:, None], x - x[:, :1])).max(axis=1)
         bulge = 1.5 * wavy[piece] * heights / np.maximum(norms(chord), 1e-300)
         finished.append([a[done] for a in (piece, lo, hi, x[:, 0], bulge)])
-        middle = (lo + hi)[~done] / 2
-        piece = np.tile(piece[~done], 2)
-        lo = np.concatenate([lo[~done], middle])
-        hi = np.concatenate([middle, hi[~done]])
-        if not len(piece):
+        if done.all():
             break
+        # A circular arc is cut at once into as many parts as halving would give it.
+        is_even = turns.max(axis=1) < 1.001 * turns.min(axis=1)
+        parts = 2 ** np.ceil(np.log2(np.maximum(is_even * turned / turn, 2.0))).astype(int) * ~done
+        chosen = np.repeat(np.arange(len(parts)), parts)
+        index = np.arange(len(chosen)) - (np.cumsum(parts) - parts)[chosen]
+        step = (hi - lo)[chosen] / parts[chosen]
+        piece, lo = piece[chosen], lo[chosen] + index * step
+        hi = lo + step
     columns = [np.concatenate(column) for column in zip(*finished, strict=True)]
     order = np.lexsort((columns[1], columns[0]))
     piece, lo, hi, starts, bulge = (column[order] for column in columns)

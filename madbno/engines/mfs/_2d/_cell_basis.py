@@ -210,13 +210,13 @@ class CellMatrix:
         count = len(self.row_points)
         placed = rows[rows < count]
         found = np.zeros((len(rows), len(columns)), self.dtype)
-        found[len(placed) :] = self._extra[rows[len(placed) :] - count][:, columns]
+        found[len(placed) :] = self._extra.take(columns, axis=1)[rows[len(placed) :] - count]
         seen = self._of_rows[:, placed]
         for cell, at, own in self._columns(columns, seen):
             places = np.flatnonzero((seen[0] == cell) | (seen[1] == cell))
             theirs = np.searchsorted(self._shares[cell].rows, placed[places])
             block = self._matrices[cell].block(theirs, own) * self._phases[cell][theirs, None]
-            found.put((places * len(columns))[:, None] + at, block)
+            found[places[:, None], at] = block
         return found
 
     def balls(self, center: Array, radius: float) -> list[Ball]:

@@ -63,7 +63,8 @@ class Matrix2D:
 
         own = labels_of(*self._x, self._charges.real, self._charges.imag, *self._dipoles)
         self.row_labels = np.append(own, np.arange(len(extra), dtype=np.uint64))
-        self.column_labels = labels_of(*self._y, *extra.real, *extra.imag, self._at_infinity)
+        mixed = (extra * np.sqrt(2 + np.arange(len(extra)))[:, None]).sum(axis=0)
+        self.column_labels = labels_of(*self._y, mixed.real, mixed.imag, self._at_infinity)
         if basis.sink:
             self.column_labels += labels_of(*sink)
 
@@ -71,7 +72,7 @@ class Matrix2D:
         """The entries, in a new array. Rows that have no point come last."""
         count = len(self._charges)
         if len(rows) and rows[-1] >= count:
-            extra = self._extra[rows[rows >= count] - count][:, columns]
+            extra = self._extra.take(columns, axis=1)[rows[rows >= count] - count]
             return np.vstack([self.block(rows[rows < count], columns), extra])
         entries = self._fields(rows, self._y.take(columns, axis=1), self._reals)
         if self._of_sink is not None:
