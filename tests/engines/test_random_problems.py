@@ -61,8 +61,9 @@ def test_no_result_misses_its_tolerance_without_a_warning(kind, seed):
     assert not outcome.is_low, outcome
 
 
-@pytest.mark.parametrize("seed", [110050, 110465])
-def test_the_default_nodes_resolve_poles_within_an_elliptical_hole(seed):
+@pytest.mark.parametrize("seed", [110050, 110465, 130125])
+def test_the_default_tolerance_is_met_beside_holes(seed):
+    """Poles within an ellipse; and a smooth misfit of the flux, which decays before the depths."""
     outcome = trial(2, seed, by_default=True)
     assert (outcome.warning, outcome.warned, outcome.silent_misses) == ("", {}, {})
 

@@ -27,6 +27,9 @@ COSTLY = 3500
 # Generic data vary at this fraction of the highest frequency that the nodes resolve.
 _GENERIC_FREQUENCY = 0.36
 
+# Probes lie within this many decay lengths of the boundary, or they would not see its misfit.
+_DECAYS = 0.3
+
 # Held-out charges keep this many panel lengths from every panel, so that the nodes resolve them.
 _CLEAR = 1.5
 
@@ -62,7 +65,8 @@ def _probes(layout: Layout2D) -> Points:
     rng = np.random.default_rng(0)
     places = layout.boundary.scattered([PROBES], rng)
     x = places.points.relative_to(domain.frame.center)
-    room = domain.locator.clearance(x, -places.normals, np.full(PROBES, domain.frame.size))
+    deepest = 1 / max(1 / domain.frame.size, layout.problem.kernel.decay / _DECAYS)
+    room = domain.locator.clearance(x, -places.normals, np.full(PROBES, deepest))
     return places.outside(-room * rng.uniform(0.3, 1.0, PROBES))
 
 
