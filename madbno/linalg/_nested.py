@@ -41,7 +41,7 @@ _IN_RUNS = 0.4
 _BYTES = 256
 _MOST_BYTES = 2**26
 
-# The error of all the steps, over that which one rounding of the top's values causes.
+# The relative error of a term in a sum, in units of the last place.
 _ROUNDINGS = 4.0
 
 
@@ -189,11 +189,12 @@ class NestedInterpolation(LinearMap):
 
     @functools.cached_property
     def _gain(self) -> float:
-        """The most by which the steps amplify errors of random signs."""
-        noise = np.random.default_rng(0).choice([-1.0, 1.0], (4, self.top.shape[1]))
-        found = np.empty((len(noise), self.shape[1]))
-        self.interpolate(noise, found, 0.0)
-        return float(np.abs(found).max(initial=0.0))
+        """The largest error of an entry if every term has a random relative error of about 1."""
+        errors = np.random.default_rng(0).standard_normal((4, self._found), np.float32)
+        for skeleton, rest, weights in self._steps():
+            errors[:, rest] *= np.linalg.norm(weights, axis=0)
+            errors[:, rest] += errors[:, skeleton] @ weights
+        return float(np.abs(errors).max())
 
     @functools.cached_property
     def _single_matrices(self) -> Array:

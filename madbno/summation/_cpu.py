@@ -1,12 +1,12 @@
 """The Numba kernel for direct sums on the CPU. Laplace's are in csrc/fields.hpp.
 
-It is compiled once for each fundamental solution and `Variant`. The innermost loop runs over
-a block of targets and has no reduction, so it vectorises without reordering any sum.
+It is compiled for few variants, since each takes a second. The innermost loop runs over a
+block of targets and has no reduction, so it vectorises without reordering any sum.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -22,22 +22,11 @@ _STRIDE = BLOCK + 24
 
 # Rows of the one scratch array. Fixed strides let the compiler see that they do not overlap.
 _OFFSETS = 3
-_PREPARED = 6
-_REAL = 9
-_IMAGINARY = 13
-_ROWS = 17
-
-
-class Variant(NamedTuple):
-    """The compile-time choices of a kernel."""
-
-    dim: int
-    split: bool  # Points are `dim` rows of anchors followed by `dim` rows of offsets.
-    charges: bool
-    dipoles: bool
-    gradient: bool
-    reals: int  # 1: only the real part of the result; 2: the imaginary part too.
-    summed: bool  # Sum over the sources, or keep each one's field.
+_SEPARATION = 6
+_PREPARED = 9
+_REAL = 12
+_IMAGINARY = 16
+_ROWS = 20
 
 
 @inline
@@ -74,12 +63,10 @@ def _from(scratch: Array, row: int, t: int, y: Vector) -> Vector:
 
 
 @inline
-def _separation(scratch: Array, t: int, anchor: Vector, offset: Vector, split: bool) -> Vector:
-    d = _from(scratch, 0, t, anchor)
-    if split:
-        e = _from(scratch, _OFFSETS, t, offset)
-        return d[0] + e[0], d[1] + e[1], d[2] + e[2]
-    return d
+def _store(scratch: Array, row: int, t: int, d: Vector, dim: int) -> None:
+    scratch[_at(row, t)], scratch[_at(row + 1, t)] = d[0], d[1]
+    if dim == 3:
+        scratch[_at(row + 2, t)] = d[2]
 
 
 @inline
@@ -103,14 +90,20 @@ def _add_field(
 
 @functools.cache
 def direct_kernel(
-    prepare: Callable[..., Any], radial: Callable[..., Any], variant: Variant
+    prepare: Callable[..., Any],
+    radial: Callable[..., Any],
+    dim: int,
+    has_charges: bool,
+    has_dipoles: bool,
+    gradient: bool,
+    reals: int,
 ) -> Callable[..., None]:
     """A kernel that writes the sources' fields to `out[part, row, source, target]`.
 
-    The rows are the potential and then its gradient. A sum is written as source 0. Points and
-    dipoles arrive as rows of coordinates, and the kernel covers the targets in [lo, hi).
+    The parts are the real one, and with two `reals` the imaginary one. The rows are the potential
+    and then its gradient. If `out` has room for one source, it gets their sum. Points arrive as
+    `Points.rows` gives them, and dipoles likewise. The kernel covers the targets in [lo, hi).
     """
-    dim, split, has_charges, has_dipoles, gradient, reals, summed = variant
     rows = 1 + dim if gradient else 1
 
     def direct(
@@ -124,6 +117,7 @@ def direct_kernel(
         hi: int,
     ) -> None:
         scratch = np.zeros(_ROWS * _STRIDE)
+        split, summed = len(sources) > dim, out.shape[2] == 1
         for start in range(lo, hi, BLOCK):
             stop = min(start + BLOCK, hi)
             for axis in range(dim):
@@ -132,17 +126,21 @@ def direct_kernel(
                     _load(scratch, _OFFSETS + axis, targets[dim + axis, start:stop])
             for j in range(sources.shape[1]):
                 anchor = _column(sources, 0, j, dim)
-                offset = _column(sources, dim if split else 0, j, dim)
+                offset = _column(sources, dim, j, dim) if split else (0.0, 0.0, 0.0)
                 q = charges[j if has_charges else 0]
                 p = _column(dipoles, 0, j if has_dipoles else 0, dim)
                 for t in range(stop - start):
-                    d = _separation(scratch, t, anchor, offset, split)
+                    d = _from(scratch, 0, t, anchor)
+                    e = _from(scratch, _OFFSETS, t, offset)
+                    d = d[0] + e[0], d[1] + e[1], d[2] + e[2]
+                    if has_dipoles or gradient:
+                        _store(scratch, _SEPARATION, t, d, dim)
                     r2 = dot(d, d, dim)
                     scratch[_at(_PREPARED, t)] = r2
                     first, second = prepare(r2, parameter)
                     scratch[_at(_PREPARED + 1, t)], scratch[_at(_PREPARED + 2, t)] = first, second
                 for t in range(stop - start):
-                    d = _separation(scratch, t, anchor, offset, split)
+                    d = _from(scratch, _SEPARATION, t, (0.0, 0.0, 0.0))
                     r2 = scratch[_at(_PREPARED, t)]
                     prepared = scratch[_at(_PREPARED + 1, t)], scratch[_at(_PREPARED + 2, t)]
                     g = radial(r2, prepared, parameter)
@@ -157,4 +155,4 @@ def direct_kernel(
                             values = out[part, row, 0 if summed else j, start:stop]
                             _unload(scratch, (_IMAGINARY if part else _REAL) + row, values)
 
-    return compiled(direct, radial.__name__ + "_" + "".join(str(int(flag)) for flag in variant))
+    return compiled(direct, f"{radial.__name__}_{has_charges:d}{has_dipoles:d}{gradient:d}{reals}")

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from madbno._threads import blas_threads, run_chunks
 from madbno.equations._equation import Kernel
 from madbno.equations._laplace import Laplace
 from madbno.summation import _fmm
-from madbno.summation._cpu import BLOCK, Variant, direct_kernel
+from madbno.summation._cpu import BLOCK, direct_kernel
 from madbno.summation._densities import Densities
 from madbno.summation._points import Points
 
@@ -20,6 +21,15 @@ _CHUNK_PAIRS = 2**19
 
 # Sources in a tile of the kernel matrix: with BLOCK targets it stays in the L2 cache.
 _TILE = 192
+
+
+class Variant(NamedTuple):
+    """What a kernel is given, and what it finds."""
+
+    charges: bool
+    dipoles: bool
+    gradient: bool
+    reals: int  # 1: only the real part of the result; 2: the imaginary part too.
 
 
 def direct_sum(
@@ -45,8 +55,7 @@ def direct_sum(
 
     split = sources.offsets is not None or targets.offsets is not None
     has_charges, has_dipoles = (array is not None for array in densities)
-    flags = (has_charges, has_dipoles, gradient, 2 if complex_kernel else 1, count == 1)
-    variant = Variant(kernel.dim, split, *flags)
+    variant = Variant(has_charges, has_dipoles, gradient, 2 if complex_kernel else 1)
     out = np.zeros((variant.reals, 1 + kernel.dim if gradient else 1, count, len(targets)))
     if out.size and len(sources):
         run = _sum_one if count == 1 else _sum_many
@@ -65,7 +74,7 @@ def matrix_of_rows(
     kernel: Kernel, sources: Array, targets: Array, gradient: bool, reals: int
 ) -> Array:
     """`kernel_matrix` for points as `Points.rows` gives them with their offsets."""
-    variant = Variant(kernel.dim, True, True, False, gradient, reals, False)
+    variant = Variant(True, False, gradient, reals)
     out = np.empty((reals, 1 + kernel.dim * gradient, sources.shape[1], targets.shape[1]))
     _fill(kernel, variant, sources, targets, out)
     return out
@@ -83,7 +92,7 @@ def field_matrix(
 
     Points come as `Points.rows` gives them with their offsets, and the dipoles as (d, n).
     """
-    variant = Variant(kernel.dim, True, True, dipoles is not None, False, reals, False)
+    variant = Variant(True, dipoles is not None, False, reals)
     out = np.empty((reals, 1, sources.shape[1], targets.shape[1]))
     run = _kernel(kernel, variant)
     dipoles = np.zeros((kernel.dim, 1)) if dipoles is None else dipoles
@@ -100,8 +109,8 @@ def each_field(
         real, imaginary = (each_field(kernel, sources, targets, part, gradient) for part in halves)
         return real + 1j * imaginary
     charges, dipoles = densities
-    flags = charges is not None, dipoles is not None, gradient, kernel.reals, False
-    run = _kernel(kernel, Variant(kernel.dim, True, *flags))
+    flags = charges is not None, dipoles is not None, gradient, kernel.reals
+    run = _kernel(kernel, Variant(*flags))
     q = np.zeros(1) if charges is None else np.array(charges)
     p = np.zeros((kernel.dim, 1)) if dipoles is None else np.array(dipoles.T, order="C")
     out = np.empty((kernel.reals, 1 + kernel.dim * gradient, len(sources), len(targets)))
@@ -118,9 +127,15 @@ def each_field(
 def _kernel(kernel: Kernel, variant: Variant) -> Callable[..., None]:
     """Laplace's is compiled beforehand, so that the most common first call waits for nothing."""
     if isinstance(kernel.equation, Laplace):
-        flags = variant.dim, variant.charges, variant.dipoles
+        flags = kernel.dim, variant.charges, variant.dipoles
         return functools.partial(_fmm.laplace_fields, highest_level(), *flags)
-    return direct_kernel(kernel.prepare, kernel.radial, variant)
+    compiled = direct_kernel(kernel.prepare, kernel.radial, kernel.dim, *variant)
+    dtype = complex if variant.reals == 2 else float
+
+    def run(parameter: complex, y: Array, x: Array, q: Array, p: Array, *others: Any) -> None:
+        compiled(parameter, y, x, np.asarray(q, dtype), np.asarray(p, dtype), *others)
+
+    return run
 
 
 def _fill(

@@ -170,7 +170,9 @@ def test_data_that_are_not_resolved_get_a_warning_on_every_path(op):
             call(noise)
 
 
-def test_tensors_stay_on_their_device_but_for_rows_that_may_miss(op, device, to_the_host):
+@pytest.mark.parametrize("name", OPERATORS)
+def test_tensors_stay_on_their_device_but_for_rows_that_may_miss(name, device, to_the_host):
+    op = OPERATORS[name]() if name == "elements" else learned(name)  # Other tests refine it.
     case = Case(op)
     plan = op.plan(case.points, gradient=True)
     data = np.repeat(case.data, 20, axis=0) * np.geomspace(1e-30, 1e30, 40)[:, None]
