@@ -5,6 +5,7 @@ from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+from madbno._memory import available_bytes
 from madbno._progress import Step, progress_bar
 from madbno.engines._solver import CheckedEngine
 from madbno.shortfalls._shortfall import Kind, Shortfall
@@ -126,7 +127,13 @@ def _best(refinement: Refinement[Layout, A], step: Step) -> tuple[Layout, A, Sho
             limit = finer.limit
             break
         del attempt  # Only one fit is in memory at a time.
-        attempt = _well_posed(refinement.attempt(finer))
+        try:
+            attempt = _well_posed(refinement.attempt(finer))
+        except MemoryError:
+            limit = Stop.at_memory("fit", available_bytes()).limit
+            best = _better_than_last(tried, tol)
+            layout = layouts[-1 if best is None else best]
+            return layout, refinement.attempt(layout), limit
         layouts.append(finer)
         tried.append(_outcome(attempt))
 

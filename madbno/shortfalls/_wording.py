@@ -36,7 +36,7 @@ _RESONANCES = {
 # Clauses, which follow the place of a misfit after a semicolon.
 _LIMITS = {
     Kind.SIZE_LIMIT: "a finer {what} would have over {most:,.0f} unknowns",
-    Kind.MEMORY_LIMIT: "a finer {what} would need {gigabytes:.1f} GB of memory",
+    Kind.MEMORY_LIMIT: "a finer {what} would need at least {gigabytes:.1f} GB of memory",
     Kind.CROWDED_SPHERES: "the spheres are too many or too close; loosen tol",
     Kind.HIGH_CONTRAST_JUNCTION: "materials of so high a contrast meet there in a point that the "
     "flux through it is beyond float64; part them, or let them overlap",

@@ -11,6 +11,7 @@ from solids import bumpy, directions
 
 import madbno as mb
 from madbno.engines import _cures, _posed
+from madbno.engines.mfs._2d._refinement import Refinement2D
 
 LAPLACE = mb.Laplace()
 
@@ -196,6 +197,20 @@ def test_a_quick_function_in_3d(shape):
 
     assert checked(lambda: op.solve(u(op.boundary.nodes)))[1]
     assert abs(op.solve(u)(x) - u(x)).max() < op.tol * u(op.boundary.nodes).max()
+
+
+def test_learning_keeps_its_last_fit_if_a_finer_one_runs_out_of_memory(monkeypatch):
+    attempt = Refinement2D.attempt
+
+    def only_the_first(self, layout):
+        if layout is not self._first:
+            raise MemoryError
+        return attempt(self, layout)
+
+    monkeypatch.setattr(Refinement2D, "attempt", only_the_first)
+    monkeypatch.setattr(Refinement2D, "margin", lambda *_: 0.0)
+    op = mb.learn(LAPLACE, mb.disk((0, 0), 1))
+    assert op.solve(lambda x: x[:, 0])([0.3, 0]) == pytest.approx(0.3, abs=op.tol)
 
 
 def test_an_array_that_the_nodes_miss_still_warns():

@@ -6,6 +6,7 @@ from cases import error
 
 import madbno as mb
 from madbno.geometry._2d._junctions import least_exponent
+from madbno.linalg._hierarchical import Factoriser
 
 L = mb.Laplace()
 ELECTRODES = {"left": 0, "right": 1, "top": 0, "bottom": 0}
@@ -22,6 +23,20 @@ def test_a_checkerboard_conducts_as_the_geometric_mean(contrast, bound, tol):
     sol = between_electrodes((2, 2), squares, coefficient=3, tol=tol).solve(ELECTRODES)
     assert sol.flux("right") == pytest.approx(3 * contrast**0.5, rel=bound)
     assert sol([1, 1]) == pytest.approx(0.5, abs=bound)
+
+
+def test_boxes_part_charges_that_crowd_closer_than_coordinates_resolve(monkeypatch):
+    leaves, factor = [], Factoriser.factor
+
+    def watched(self, *arguments):
+        fit = factor(self, *arguments)
+        leaves.extend(len(box.columns) for box in self._tree.leaves)
+        return fit
+
+    monkeypatch.setattr(Factoriser, "factor", watched)
+    squares = [mb.Material(mb.rectangle((i, i), (2 * i + 1, i + 1)), 100) for i in (0, 1)]
+    between_electrodes((3, 2), squares, tol=1e-5)
+    assert 0 < max(leaves) < 300
 
 
 def test_a_checkerboard_beyond_float64_warns_at_any_tol():

@@ -17,8 +17,16 @@ _RATIO = 1.6
 _PER_DIGIT = 5
 _LEAST_LEAF = 110
 
-# The smallest box, in units of the domain's size. Plain coordinates place nothing more finely.
+# The smallest box, over its distance from the origin. Plain coordinates place nothing more finely.
 _SMALLEST = 1e-12
+
+
+def origin_for(basis: Basis2D, center: Array) -> Array:
+    """The corner with the most charges that no other origin would tell apart, if they are many."""
+    points = basis.charge_points
+    crowded = points.anchors[points.from_anchors() < _SMALLEST * basis.size]
+    corners, counts = np.unique(crowded, axis=0, return_counts=True)
+    return corners[counts.argmax()] if counts.max(initial=0) > 4 * _LEAST_LEAF else center
 
 
 class Matrix2D:
@@ -81,7 +89,7 @@ class Matrix2D:
 
     def balls(self, center: Array, radius: float) -> list[Ball]:
         """The one ball for a box of this radius."""
-        radius = max(radius, _SMALLEST)
+        radius = max(radius, _SMALLEST * math.hypot(*center), 1e-120)
         return [Ball(center, radius, _RATIO * radius)]
 
     def proxies(self, ball: Ball) -> int:

@@ -12,7 +12,7 @@ from madbno.engines.mfs._2d import _islands
 from madbno.engines.mfs._2d._basis import Basis2D
 from madbno.engines.mfs._2d._cell_basis import CellMatrix
 from madbno.engines.mfs._2d._layout import Collocation2D, Layout2D
-from madbno.engines.mfs._2d._matrix import Matrix2D
+from madbno.engines.mfs._2d._matrix import Matrix2D, origin_for
 from madbno.engines.mfs._basis import Trace
 from madbno.engines.mfs._fitter import Fitter
 from madbno.engines.mfs._system import System
@@ -91,7 +91,7 @@ class System2D(System):
             ridge = fitter.ridge(
                 tol if problem.needs_whole_kernel else tol / max(1.0, radians / 20)
             )
-            origin = problem.domain.frame.center
+            origin = origin_for(basis, problem.domain.frame.center)
             kind = Matrix2D if problem.partition is None else CellMatrix
             fit = fitter.hierarchical(kind(known, weights, extra, origin, ridge), ridge)
         else:
