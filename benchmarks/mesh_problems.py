@@ -108,20 +108,19 @@ def coarse_wave():
 
 
 def three_shells(tol=None):
-    """The reference is ours, at a tenth of the default tolerance; and so is the next."""
+    """The reference is ours, at tol = 3e-4."""
     layers = [mb.Material(coarse_ball(0.92), 0.0125), mb.Material(coarse_ball(0.87), 1)]
     op = mb.learn(LAPLACE, coarse_ball(1), neumann="boundary", materials=layers, tol=tol)
     sol = op.solve(0, mb.PointSources([(0, 0, 0.425)], dipoles=[(0, 0, 1)]))
-    return abs(sol([[0, 0, 1], [0, 0, -1]]) @ [1, -1] / 1.0 - 1)
+    return abs(sol([[0, 0, 1], [0, 0, -1]]) @ [1, -1] / 0.393845 - 1)
 
 
 def permeable_shell(tol=None):
-    """A shield in a uniform field. The error is of u at two points, over u on the shield."""
+    """A shield in a uniform field. The reference is ours, at tol = 1e-4."""
     layers = [mb.Material(coarse_ball(1), 1000), mb.Material(coarse_ball(0.98), 1)]
     op = mb.learn(LAPLACE, mb.whole_space(3), materials=layers, tol=tol)
     u = op.solve(source=mb.UniformField([1, 0, 0]))([[0.5, 0, 0], [1.5, 0, 0]])
-    print(u)
-    return 0
+    return np.abs(u - [0.035736, 1.10043]).max() / 1.10043
 
 
 def loudspeaker(hertz):

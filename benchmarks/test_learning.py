@@ -52,6 +52,29 @@ def test_ten_times_the_corners(small, large, benchmark, report):
     report(**{key: many[key] / few[key] for key in ("seconds", "solve", "peak_gb")})
 
 
+def test_a_hundred_inclusions(benchmark, report):
+    """By symmetry the plate conducts as one of its cells does."""
+
+    def conductance(side):
+        disks = [mb.Material(mb.disk(center, 0.25 / side), 10) for center in hole_centers(side)]
+        plate, walls = mb.rectangle((0, 0), (1, 1)), ["top", "bottom"]
+        op = mb.learn(mb.Laplace(), plate, neumann=walls, materials=disks, tol=1e-6)
+        return op.solve({"left": 0, "right": 1, "top": 0, "bottom": 0}).flux("right")
+
+    one = conductance(1)
+    error = abs(benchmark.pedantic(conductance, (10,), rounds=2) / one - 1)
+    report(seconds=benchmark.stats["min"], error=error)
+    assert error < 1e-6
+
+
+def test_a_plan_on_many_corners(benchmark, report):
+    _, sol, op = timed(PROBLEMS["jagged_5000"]())
+    x = np.random.default_rng(0).uniform(-1.2, 1.2, (10_000, 2))
+    data = large_problems.parabola(op.boundary.nodes)
+    found = benchmark.pedantic(lambda: op.plan(x)(data), rounds=2)
+    report(seconds=benchmark.stats["min"], error=np.nanmax(np.abs(found - sol(x))))
+
+
 def outline_and_holes(name):
     if name.startswith("holes"):
         side = round(int(name.removeprefix("holes_")) ** 0.5)

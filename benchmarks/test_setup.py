@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -34,6 +35,16 @@ print(seconds, plan.nbytes / 1e9, np.abs(plan(u) - u(x)).max())
 def test_first_solve(benchmark, fresh_process, report):
     code = START + "mb.learn(mb.Laplace(), mb.rectangle((0, 0), (1, 1))).solve(1)([[0.5, 0.5]])"
     benchmark.pedantic(fresh_process, (code,), rounds=5, warmup_rounds=1)
+    report(seconds=benchmark.stats["min"])
+
+
+def test_the_readmes_example_with_nothing_cached(
+    benchmark, fresh_process, report, monkeypatch, tmp_path
+):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    readme = Path(__file__).parents[1].joinpath("README.md").read_text(encoding="utf-8")
+    example = readme.split("```python")[1].split("```")[0]
+    benchmark.pedantic(fresh_process, (f"exec({example!r}, {{'print': lambda *_: None}})",))
     report(seconds=benchmark.stats["min"])
 
 

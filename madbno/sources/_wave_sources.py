@@ -9,7 +9,7 @@ import numpy as np
 from madbno._arrays import Array, times_real
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import Matrix
-from madbno.linalg._nested import NestedInterpolation, Skeletons
+from madbno.linalg._nested import SMALL_LEAF, NestedInterpolation, Skeletons
 from madbno.potentials._volume import SourceLike
 from madbno.potentials._waves import WaveFit, lengths
 from madbno.sources._forcing import Forcing, ParticularTraces
@@ -132,6 +132,6 @@ class _Form:
 
         is_wanted = np.repeat(self._inside, width)
         cutoff = self._cutoff * fit.fastest ** (width - 1)
-        skeletons = Skeletons(np.flatnonzero(is_wanted), position, solutions, cutoff)
+        skeletons = Skeletons(np.flatnonzero(is_wanted), position, solutions, cutoff, SMALL_LEAF)
         top = Matrix(fit.mix @ solutions(skeletons.top))
         return NestedInterpolation(top, skeletons, len(is_wanted))
