@@ -1,5 +1,6 @@
 """Fit, check and refine, until the tolerance is met or no longer comes closer."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sized
 from dataclasses import dataclass
@@ -127,13 +128,15 @@ def _best(refinement: Refinement[Layout, A], step: Step) -> tuple[Layout, A, Sho
             limit = finer.limit
             break
         del attempt  # Only one fit is in memory at a time.
-        try:
-            attempt = _well_posed(refinement.attempt(finer))
-        except MemoryError:
+        fitted = None
+        with contextlib.suppress(MemoryError):
+            fitted = _well_posed(refinement.attempt(finer))
+        if fitted is None:
             limit = Stop.at_memory("fit", available_bytes()).limit
             best = _better_than_last(tried, tol)
             layout = layouts[-1 if best is None else best]
             return layout, refinement.attempt(layout), limit
+        attempt, fitted = fitted, None
         layouts.append(finer)
         tried.append(_outcome(attempt))
 

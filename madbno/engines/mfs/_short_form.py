@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madbno._arrays import Array, norms, times_real
+from madbno._arrays import Array, largest_of_rows, norms, times_real
 from madbno.linalg._nested import NestedInterpolation
 
 # The entries for which it is tried. Fewer cost little anyway, and more would take too much memory.
@@ -62,7 +62,8 @@ def short_form(
     rng = np.random.default_rng(0)
     cutoff = _MARGIN * allowed / np.sqrt(count)
     some = rng.permutation(len(data))[: _MOST_ROWS + _HELD_OUT]
-    fresh, given = np.split(data[some] / (sizes[some, None] + 1e-300), [_HELD_OUT])
+    scales = sizes[some] + 1e-30 * largest_of_rows(data[some]) + 1e-300
+    fresh, given = np.split(data[some] / scales[:, None], [_HELD_OUT])
     mixes = rng.normal(size=(_MIXES, len(given))) / np.sqrt(_MIXES * len(given)) @ given
     weights, values, _ = np.linalg.svd(mixes, full_matrices=False)
     rank = int((values > 0.1 * cutoff * values[0]).sum())
