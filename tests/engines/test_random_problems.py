@@ -29,6 +29,8 @@ SLOW += [("mesh", seed) for seed in (28, 224, *range(40, 50), 40001)]
 SLOW += [("mesh", 60016)]
 # Points beside the corner of a panel of a high degree.
 SLOW += [("mesh", 70261)]
+# A point just off a held panel of a low degree, beside its side.
+SLOW += [("mesh", 140076)]
 # A flux that the nodes of a small hole barely resolve, at a corner of theirs.
 SLOW += [("mesh", 50013)]
 # Under a stiff α: what an iteration leaves at a corner of high degree; a peak at a fan's vertex.

@@ -23,9 +23,9 @@ from madbno.potentials._3d._panel_fields import PanelFields
 # A point on the surface is taken this far off it, where Green's formula must serve.
 _OFF = 1e-12
 
-# On a panel of the degree p and the width w, the error is about the first number × the root mean
+# On a panel of the degree p and the width w, the error is up to the first number × the root mean
 # square of the top modes. At the distance d that falls as exp(−the second × (p + 1) d / w).
-_ON_A_PANEL = 1.2
+_ON_A_PANEL = 1.4
 _FADING = 2.0
 
 # High modes peak at a panel's corners, where the error grows by this share for each degree.
