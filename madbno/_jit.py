@@ -18,7 +18,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 # The files whose arithmetic is inlined into the kernels of other files.
-_ARITHMETIC = ("equations/*.py", "summation/_pair.py", "geometry/_3d/_vectors.py")
+_ARITHMETIC = (
+    "equations/*.py",
+    "summation/_pair.py",
+    "geometry/_3d/_vectors.py",
+    "geometry/_3d/_bvh.py",
+)
 
 
 def inline(function: F) -> F:

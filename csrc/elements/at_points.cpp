@@ -37,6 +37,23 @@ void of_double_layer(const Layers& layers, const Panel& p, const double* values,
   }
 }
 
+// The same from the channels of a curved panel.
+void of_curved_double_layer(const Layers& layers, const Panel& p, const double* values, int part,
+                            int mode, int component, int count, double* out) {
+  const int parts = layers.near_parts, modes = p.modes[kValue];
+  const auto add = [&](int group, int own, int m, double factor) {
+    const double* row = values + (((3 * group + component) * parts + own) * modes + m) * kChunk;
+    for (int n = 0; factor && n < count; ++n) out[n] += factor * row[n];
+  };
+  std::fill_n(out, count, 0.0);
+  add(3, part, mode, -layers.shift.real());
+  if (parts > 1) add(3, 1 - part, mode, (part ? -1 : 1) * layers.shift.imag());
+  for (int k = 0; k < std::min(mode, modes_up_to(p.degree - 1)); ++k) {
+    for (int axis = 0; axis < 2; ++axis)
+      add(1 + axis, part, k, layers.tables.slopes[axis][mode][k]);
+  }
+}
+
 }  // namespace
 
 NearPoints::NearPoints(const Layers& layers, const double* reach, const double* x, Int count,
@@ -53,11 +70,12 @@ NearPoints::NearPoints(const Layers& layers, const double* reach, const double* 
       pairs.emplace_back(panel, i), ++of_panel_[panel + 1];
       const Panel& p = panels[panel];
       const double step = kShift * std::sqrt(p.area);
-      if (std::abs(dot(x + 3 * i, p.normal) - dot(p.center, p.normal)) > step / 2) return;
+      const double height = dot(x + 3 * i, p.normal) - dot(p.center, p.normal);
+      if (p.bulge < 0 && std::abs(height) > step / 2) return;
       const Rule rule = layers.rule(p);
       for (int n = 0; n < rule.count; ++n) {
         if (distance(x + 3 * i, rule.nodes + 3 * n) > step / 2) continue;
-        for (int a = 0; a < 3; ++a) shifts[3 * i + a] = step * p.normal[a];
+        for (int a = 0; a < 3; ++a) shifts[3 * i + a] = step * rule.frames[n * rule.step + 6 + a];
       }
     });
   }
@@ -76,11 +94,17 @@ void NearPoints::fill(Int lo, Int hi, double accuracy, std::int32_t* columns,
                       double* entries) const {
   const auto triangle = std::make_unique<Triangle>();
   const int parts = layers_.near_parts, directions = width_ > 1 ? 3 : 0;
-  std::vector<double> values(5 * parts * kModes * kChunk), plain(values.size());
+  const Channels channels = directions ? kOfGradients : kOfValues;
+  std::vector<double> values(kMostChannels * parts * kModes * kChunk), plain(values.size());
   for (Int panel = lo; panel < hi; ++panel) {
     const Panel& p = layers_.panels[panel];
     const Int total = of_panel_[panel + 1] - of_panel_[panel];
-    if (total) layers_.prepare(panel, *triangle);
+    const bool is_curved = p.bulge >= 0;
+    const int modes = p.modes[kValue], kinds = is_curved ? channels : 2 + directions;
+    const Rule rule = layers_.rule(p);
+    Curved map;
+    if (total)
+      is_curved ? layers_.prepare(p, accuracy, false, map) : layers_.prepare(panel, *triangle);
     for (Int done = 0; done < total; done += kChunk) {
       const std::int32_t* points = &points_[of_panel_[panel] + done];
       const int count = std::min<Int>(kChunk, total - done);
@@ -96,14 +120,20 @@ void NearPoints::fill(Int lo, Int hi, double accuracy, std::int32_t* columns,
           }
         }
       };
-      place(0);
-      layers_.kernels.exact(series, *triangle, targets, {kAxes, directions, values.data()});
+      const auto find = [&](bool is_plain, double* out) {
+        const Kernels& k = layers_.kernels;
+        if (is_curved)
+          return k.channels(channels, series, map, is_plain ? &rule : nullptr,
+                            {targets, nullptr, nullptr}, out);
+        is_plain ? k.plain(series, *triangle, rule, targets, {kAxes, directions, out})
+                 : k.exact(series, *triangle, targets, {kAxes, directions, out});
+      };
+      place(0), find(false, values.data());
       for (int pass = 0; pass <= is_shifted; ++pass) {
         if (is_shifted) place(2 * pass - 1);
-        layers_.kernels.plain(series, *triangle, layers_.rule(p), targets,
-                              {kAxes, directions, plain.data()});
+        find(true, plain.data());
         const double share = is_shifted ? 0.5 : 1;
-        for (int row = 0; row < (2 + directions) * parts * triangle->modes; ++row) {
+        for (int row = 0; row < kinds * parts * modes; ++row) {
           for (int n = 0; n < count; ++n)
             values[row * kChunk + n] -= share * plain[row * kChunk + n];
         }
@@ -115,18 +145,17 @@ void NearPoints::fill(Int lo, Int hi, double accuracy, std::int32_t* columns,
         for (int part = 0; part < parts; ++part) {
           for (int c = 0; c < width_; ++c) {
             double curled[kChunk];
-            const int kind = directions ? 2 + c : is_value;
-            const double* found =
-                &values[((kind * parts + part) * triangle->modes + mode) * kChunk];
+            const int kind = directions ? 2 * !is_curved + c : is_value;
+            const double* found = &values[((kind * parts + part) * modes + mode) * kChunk];
             if (directions && is_value) {
-              of_double_layer(layers_, p, values.data(), part, mode, c, count, curled),
-                  found = curled;
+              const auto of_u = is_curved ? of_curved_double_layer : of_double_layer;
+              of_u(layers_, p, values.data(), part, mode, c, count, curled), found = curled;
             }
-            const double sign = is_value && !directions ? -1 : 1;
+            const double factor = is_value ? (directions ? 1 : -1) : is_curved ? 2 * p.area : 1;
             for (Int n = 0, k = starts[p.first + row] + done * width_ + c; n < count;
                  ++n, k += width_) {
               columns[k] = points[n] * width_ + c,
-              entries[part * starts.back() + k] = sign * found[n];
+              entries[part * starts.back() + k] = factor * found[n];
             }
           }
         }

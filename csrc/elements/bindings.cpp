@@ -59,21 +59,35 @@ std::unique_ptr<Tables> tables_of(const Array& basis, const Array& slopes,
 
 std::unique_ptr<Layers> layers_of(const Tables& tables, const std::string& equation,
                                   std::complex<double> k, const std::string& level,
-                                  const Array& corners, const Indices& shapes) {
+                                  const Array& corners, const Indices& shapes, const Array& terms,
+                                  const Indices& orders, const Array& bends) {
   const Int count = corners.size() / 9;
-  require(count && count < 1 << 30 && shapes.size() == 3 * count, "each panel needs a shape");
-  for (const Int* row = shapes.data(); row < shapes.data() + 3 * count; row += 3) {
+  require(count && count < 1 << 30 && shapes.size() == 4 * count, "each panel needs a shape");
+  require(terms.size() == 6 * kModes * bends.size() && orders.size() == 2 * bends.size(),
+          "each bulge needs two sets of terms");
+  require_within(orders, 1, kDegree + 1);
+  std::vector<Bulge> bulges(bends.size());
+  for (std::size_t i = 0; i < bulges.size(); ++i) {
+    std::copy_n(terms.data() + 6 * kModes * i, 6 * kModes, &bulges[i].terms[0][0][0]);
+    std::copy_n(orders.data() + 2 * i, 2, bulges[i].order), bulges[i].bend = bends.data()[i];
+  }
+  for (const Int* row = shapes.data(); row < shapes.data() + 4 * count; row += 4) {
     require(0 < row[0] && row[0] <= kDegree && modes_up_to(row[0] - 1) <= row[1] &&
-                row[1] <= modes_up_to(row[0]) && std::size_t(row[2]) < tables.rules.size(),
+                row[1] <= modes_up_to(row[0]) && std::size_t(row[2]) < tables.rules.size() &&
+                row[3] < bends.size(),
             "a panel has no such degree or rule");
   }
   return std::make_unique<Layers>(green_named(equation, 3, k, 0), kernels_of(level), tables,
-                                  corners.data(), shapes.data(), count);
+                                  corners.data(), shapes.data(), count, std::move(bulges));
 }
 
 std::vector<double> normals_of(const Layers& layers) {
   std::vector<double> found;
-  for (const Panel& p : layers.panels) found.insert(found.end(), p.normal, p.normal + 3);
+  for (const Panel& p : layers.panels) {
+    const Rule rule = layers.rule(p);
+    for (int k = 0; k < 3 * rule.count; ++k)
+      found.push_back(rule.frames[k / 3 * rule.step + 6 + k % 3]);
+  }
   return found;
 }
 

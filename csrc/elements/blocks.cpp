@@ -78,7 +78,8 @@ struct Weighted {
         pieces(of.by_panel(lo, hi)) {
     for (std::size_t i = 0; i < pieces.size(); ++i) {
       const Panel& p = layers.panels[pieces[i].panel];
-      const int nodes = layers.rule(p).count;
+      const Rule rule = layers.rule(p);
+      const int nodes = rule.count;
       if (groups.empty() || groups.back().panel != &p)
         groups.push_back({&p, nodes, i, i, weights.size()});
       ++groups.back().end;
@@ -87,7 +88,7 @@ struct Weighted {
       const double* modes = &of.coefficients[pieces[i].coefficients];
       if (components != 3) layers.weigh(p, of.density, modes, out);
       for (int k = 3 * nodes; k < components * nodes; ++k)
-        out[k] = out[k % nodes] * p.normal[k / nodes - 3];
+        out[k] = out[k % nodes] * rule.frames[k % nodes * rule.step + 3 + k / nodes];
       if (components > 1) layers.weigh_curl(p, modes, out, nodes);
     }
   }
@@ -128,12 +129,14 @@ class Fields {
         for (int c = 0; c < components_; ++c)
           out_.push_back(plane(0, c) + (rows.pieces[i].position - lo) * stride_);
       }
-      const double* along = direction ? direction : are_dipoles ? group.panel->normal : nullptr;
-      const Sources sources{layers_.rule(*group.panel).nodes,
+      const Rule rule = layers_.rule(*group.panel);
+      const double* along = direction ? direction : are_dipoles ? rule.frames + 6 : nullptr;
+      const Sources sources{rule.nodes,
                             along,
                             &rows.weights[group.weights],
                             group.nodes,
                             int(out_.size()),
+                            direction ? 0 : rule.step,
                             out_.data(),
                             std::size_t(components_ * kRows * stride_)};
       layers_.kernels.fields(layers_.green, sources, targets);

@@ -1,8 +1,8 @@
-// The vector kernels for layers on flat triangles. setup.py compiles this file once for each
+// The vector kernels for layers on triangles. setup.py compiles this file once for each
 // instruction level.
 #include "hot.hpp"
 
-#include "closed_form.hpp"
+#include "rays.hpp"
 #include "stored.hpp"
 
 namespace madbno::elements {
@@ -121,7 +121,7 @@ void fields(const Green& green, const Sources& sources, const Targets& targets) 
       const Mask coincide = r2 < 1e-200;
       const auto g = G::at(select(coincide, 1.0, r2), k);
       if constexpr (AreDipoles) {
-        terms[n] = g.slope * dot(d, sources.direction);
+        terms[n] = g.slope * dot(d, sources.direction + n * sources.step);
       } else {
         terms[n] = select(coincide, limit, g.value);
       }
@@ -220,8 +220,8 @@ void transposed(const double* in, int height, int width, double* out) {
 
 }  // namespace
 
-const Kernels MADBNO_LEVEL::kernels = {exact,      plain,       weighted_modes, products,
-                                       any_fields, any_combine, any_both_ways,  any_radial,
-                                       any_dots,   any_sums,    transposed};
+const Kernels MADBNO_LEVEL::kernels = {
+    exact,       plain,         channels,   mapped,   weighted_modes, products,  any_fields,
+    any_combine, any_both_ways, any_radial, any_dots, any_sums,       transposed};
 
 }  // namespace madbno::elements

@@ -1,4 +1,4 @@
-// The vector kernels for layers on flat triangles, which hot.cpp compiles for each instruction
+// The vector kernels for layers on triangles, which hot.cpp compiles for each instruction
 // level. As in ../hot.hpp, this holds plain data only.
 #pragma once
 
@@ -9,7 +9,8 @@ namespace madbno::elements {
 constexpr int kDegree = 8;  // The highest of a density.
 constexpr int kModes = (kDegree + 1) * (kDegree + 2) / 2;
 constexpr int kTerms = 8;   // The most in a series.
-constexpr int kOrder = 20;  // The most nodes in a Gauss rule on a line.
+constexpr int kOrder = 20;  // The most nodes along a ray, or along an axis of an outer rule.
+constexpr int kGauss = 32;  // The most in any Gauss rule.
 constexpr int kNodes = 96;  // The most in a panel's plain rule.
 constexpr int kStep = 16;   // Rows of targets are padded to a multiple of this.
 
@@ -22,7 +23,7 @@ struct Series {
 // Gauss's rule on [0, 1].
 struct Gauss {
   int order;
-  double node[kOrder], weight[kOrder];
+  double node[kGauss], weight[kGauss];
 };
 
 // Coefficients of modes in the monomials ξ₁ᵃ ξ₂ᵇ, which are ordered by a + b and then by b.
@@ -57,17 +58,44 @@ struct Layered {
 };
 
 // A panel's plain rule: its nodes, and at each node the weight of every mode for a unit area.
+// The *frames* of the nodes are `step` apart, which is 0 on a flat panel. Each has the area × ∇ξ ×
+// n for either ξ, of which the surface curl ∇u × n is made; and the normal times the stretch.
 struct Rule {
   const double* nodes;
   const double (*weights)[kNodes];
   int count;
+  const double* frames;
+  int step;
 };
 
-// Charges at a panel's nodes, or dipoles along one `direction`. The field of each row of weights is
-// added to its row of `out`, and any imaginary part `imaginary` doubles further on.
+// A triangle whose points are a polynomial of some `order` in ξ, with the modes up to a `degree`.
+// Its quadrature is for `extra` degrees more, and for an error of exp(−digits).
+struct Curved {
+  int degree, modes, order;
+  double terms[kModes][3], slopes[2][kModes][3], twice_area, length, extra, digits;
+  const Basis* basis;
+  const Gauss* rules;
+};
+
+// Targets with any rows of their frames; and with rows of ξ, if they lie on the triangle itself.
+struct Sites {
+  Targets x;
+  const double *frames, *local;
+};
+
+// The integrals ∫ mode × channel dξ that are found on a curved triangle, by their number. With the
+// normal N = ∂₁y × ∂₂y, the curls c₁ = −∂₂y and c₂ = ∂₁y, and the target's frame f and n, they are
+//
+//     G and ∇′G · N for values;  ∇G · n too for fluxes;  G fₐ · cᵦ and G n · N too for curls;
+//     ∇G, ∇G × cᵦ and G N for gradients.
+enum Channels { kOfValues = 2, kOfFluxes = 3, kOfCurls = 8, kOfGradients = 12 };
+constexpr int kMostChannels = kOfGradients;
+
+// Charges at a panel's nodes, or dipoles whose directions are `step` apart. The field of each row
+// of weights is added to its row of `out`, and any imaginary part `imaginary` doubles further on.
 struct Sources {
   const double *nodes, *direction, *weights;
-  int count, rows;
+  int count, rows, step;
   double* const* out;
   std::size_t imaginary;
 };
@@ -93,6 +121,11 @@ struct Kernels {
   // The layers of a series in closed form, and by a plain rule less any node at the target.
   void (*exact)(const Series&, const Triangle&, const Targets&, const Layered&);
   void (*plain)(const Series&, const Triangle&, const Rule&, const Targets&, const Layered&);
+  // The channels of a series along rays, or by any plain rule, in rows as those of `Layered`.
+  void (*channels)(Channels, const Series&, const Curved&, const Rule*, const Sites&, double* rows);
+  // From two rows of ξ to the rows of the points, and those of their frames.
+  void (*mapped)(const Curved&, const double* local, int count, int stride, double* x,
+                 double* frames);
   // The modes times weights, at points whose three rows are ξ₁, ξ₂ and the weight.
   void (*weighted_modes)(const Basis&, int degree, const Targets&, double* rows);
   // out[i][j] += factor × left[i] · right[j], for padded rows of `count` numbers.

@@ -9,6 +9,9 @@ constexpr double kLoss = 1e8;
 // A plain rule's error on the term (kR)^2j / (2j)! R, over that term at the spacing of its nodes.
 constexpr double kOfATerm = 0.3;
 
+// The degrees that a curved panel's quadrature adds, over those after which its bend has faded.
+constexpr double kOfABend = 0.6;
+
 Gauss by_newton(int order) {
   Gauss rule{order, {}, {}};
   for (int i = 0; i < order; ++i) {
@@ -89,8 +92,8 @@ void substitute(const Basis& basis, int degree, const double xi[3][2], double fa
 
 const Gauss& gauss(int order) {
   static const auto rules = [] {
-    std::array<Gauss, kOrder + 1> found;
-    for (int n = 0; n <= kOrder; ++n) found[n] = by_newton(n);
+    std::array<Gauss, kGauss + 1> found;
+    for (int n = 0; n <= kGauss; ++n) found[n] = by_newton(n);
     return found;
   }();
   return rules[order];
@@ -113,28 +116,83 @@ void Tables::add_rule(const double* local, const double* weights, int count) {
 }
 
 Layers::Layers(const Green& g, const Kernels& k, const Tables& t, const double* corners,
-               const Int* shapes, Int count)
+               const Int* shapes, Int count, std::vector<Bulge> own_bulges)
     : green(g),
       kernels(k),
       tables(t),
       shift(g.wave * g.wave - g.decay * g.decay, 2 * g.wave * g.decay),
       near_parts(shift.imag() ? 2 : 1),
-      panels(count) {
+      panels(count),
+      bulges(std::move(own_bulges)) {
   for (Panel& p : panels) {
     std::copy_n(corners, 9, &p.corner[0][0]);
     measure(p);
-    p.degree = shapes[0], p.modes[kFlux] = shapes[1], p.rule = shapes[2];
+    p.degree = shapes[0], p.modes[kFlux] = shapes[1], p.rule = shapes[2], p.bulge = shapes[3];
     p.modes[kValue] = modes_up_to(p.degree);
-    p.first = modes, p.first_node = nodes.size() / 3;
+    p.first = modes, p.first_node = nodes.size() / 3, p.first_frame = frames.size();
     modes += p.modes[kFlux] + p.modes[kValue];
-    const PlainRule& own = tables.rules[p.rule];
-    for (int i = 0; i < own.count; ++i) {
-      for (int a = 0; a < 3; ++a) {
-        nodes.push_back(corners[a] + own.local[i][0] * (corners[3 + a] - corners[a]) +
-                        own.local[i][1] * (corners[6 + a] - corners[a]));
+    p.bulge < 0 ? add_flat_nodes(p) : add_curved_nodes(p);
+    corners += 9, shapes += 4;
+  }
+}
+
+void Layers::add_flat_nodes(const Panel& p) {
+  const PlainRule& own = tables.rules[p.rule];
+  const auto& c = p.corner;
+  for (int i = 0; i < own.count; ++i) {
+    for (int a = 0; a < 3; ++a) {
+      nodes.push_back(c[0][a] + own.local[i][0] * (c[1][a] - c[0][a]) +
+                      own.local[i][1] * (c[2][a] - c[0][a]));
+    }
+  }
+  double frame[9];
+  p.curl(0, frame), p.curl(1, frame + 3), std::copy_n(p.normal, 3, frame + 6);
+  frames.insert(frames.end(), frame, frame + 9);
+}
+
+// The centroid and the corners follow the nodes.
+void Layers::add_curved_nodes(Panel& p) {
+  const PlainRule& own = tables.rules[p.rule];
+  constexpr int stride = kNodes + kStep;
+  double local[2][stride] = {}, x[3][stride], found[9][stride];
+  for (int k = 0; k < 2; ++k) {
+    for (int i = 0; i < own.count; ++i) local[k][i] = own.local[i][k];
+    local[k][own.count] = 1.0 / 3, local[k][own.count + 1 + k] = 1;
+  }
+  Curved map;
+  prepare(p, 0.5, false, map);
+  kernels.mapped(map, local[0], own.count + 4, stride, x[0], found[0]);
+  for (int i = 0; i < own.count; ++i) {
+    for (const auto& row : x) nodes.push_back(row[i]);
+    for (const auto& row : found) frames.push_back(row[i]);
+  }
+  p.radius = 0;
+  for (int i = own.count; i < own.count + 4; ++i) {
+    const double point[3] = {x[0][i], x[1][i], x[2][i]};
+    if (i == own.count) std::copy_n(point, 3, p.center);
+    p.radius = std::max(p.radius, distance(p.center, point));
+  }
+}
+
+void Layers::prepare(const Panel& p, double accuracy, bool is_for_pairs, Curved& out) const {
+  out.degree = p.degree, out.modes = p.modes[kValue], out.twice_area = 2 * p.area;
+  out.basis = &tables.basis, out.rules = &gauss(0), out.digits = -std::log(accuracy);
+  out.order = 1, out.extra = 0, out.length = p.length;
+  std::fill_n(out.terms[0], 9, 0.0);
+  if (p.bulge >= 0) {
+    const Bulge& own = bulges[p.bulge];
+    out.order = own.order[is_for_pairs];
+    out.extra = kOfABend * std::max(std::log(accuracy) / std::log(own.bend) - 1, 0.0);
+    std::copy_n(own.terms[is_for_pairs][0], 3 * modes_up_to(out.order), out.terms[0]);
+  }
+  for (int a = 0; a < 3; ++a) {
+    for (int k = 0; k < 3; ++k) out.terms[k][a] += p.corner[k][a] - (k > 0) * p.corner[0][a];
+    for (int n = 0, m = 0; n < out.order; ++n) {
+      for (int b = 0; b <= n; ++b, ++m) {
+        out.slopes[0][m][a] = (n + 1 - b) * out.terms[m + n + 1][a];
+        out.slopes[1][m][a] = (b + 1) * out.terms[m + n + 2][a];
       }
     }
-    corners += 9, shapes += 3;
   }
 }
 
@@ -175,7 +233,8 @@ void Layers::prepare(Int panel, Triangle& out) const {
 
 Rule Layers::rule(const Panel& p) const {
   const PlainRule& own = tables.rules[p.rule];
-  return {&nodes[3 * p.first_node], own.weights, own.count};
+  return {&nodes[3 * p.first_node], own.weights, own.count, &frames[p.first_frame],
+          p.bulge < 0 ? 0 : 9};
 }
 
 Series Layers::series(const Panel& first, const Panel& second, double accuracy) const {
@@ -210,11 +269,11 @@ void Layers::test(const Panel& p, int density, const double* values, double* out
 }
 
 void Layers::weigh_curl(const Panel& p, const double* in, double* out, Int stride) const {
-  const PlainRule& own = tables.rules[p.rule];
+  const Rule own = rule(p);
   const int lower = modes_up_to(p.degree - 1);
   for (int a = 0; a < 3; ++a) std::fill_n(out + a * stride, own.count, 0.0);
   for (int axis = 0; axis < 2; ++axis) {
-    double slope[kModes], values[kNodes], curl[3];
+    double slope[kModes], values[kNodes];
     std::fill_n(slope, lower, 0.0), std::fill_n(values, own.count, 0.0);
     for (int m = 1; m < p.modes[kValue]; ++m) {
       for (int k = 0; in[m] && k < lower; ++k) slope[k] += in[m] * tables.slopes[axis][m][k];
@@ -222,19 +281,19 @@ void Layers::weigh_curl(const Panel& p, const double* in, double* out, Int strid
     for (int k = 0; k < lower; ++k) {
       for (int n = 0; n < own.count; ++n) values[n] += slope[k] * own.weights[k][n];
     }
-    p.curl(axis, curl);
-    for (int a = 0; a < 3; ++a) {
-      for (int n = 0; n < own.count; ++n) out[a * stride + n] += curl[a] * values[n];
+    const double* curl = own.frames + 3 * axis;
+    for (int n = 0; n < own.count; ++n, curl += own.step) {
+      for (int a = 0; a < 3; ++a) out[a * stride + n] += curl[a] * values[n];
     }
   }
 }
 
 void Layers::test_curl(const Panel& p, const double* values, Int stride, double* out) const {
-  const PlainRule& own = tables.rules[p.rule];
+  const Rule own = rule(p);
   for (int axis = 0; axis < 2; ++axis) {
-    double along[kNodes], curl[3];
-    p.curl(axis, curl);
-    for (int n = 0; n < own.count; ++n) {
+    double along[kNodes];
+    const double* curl = own.frames + 3 * axis;
+    for (int n = 0; n < own.count; ++n, curl += own.step) {
       along[n] =
           curl[0] * values[n] + curl[1] * values[stride + n] + curl[2] * values[2 * stride + n];
     }

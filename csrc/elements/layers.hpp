@@ -1,4 +1,4 @@
-// Single and double layers on flat triangles: their geometry, their modes and their plain rules.
+// Single and double layers on triangles: their geometry, their modes and their plain rules.
 #pragma once
 
 #include <array>
@@ -30,12 +30,22 @@ const Gauss& gauss(int order);
 // The two densities of a panel: q, whose layer is S q, and u, whose layer is −D u.
 enum Density { kFlux, kValue };
 
+// The monomials of a curved panel's bulge: all of them, and those of a lower `order` that are close
+// enough for pairs. The size of each further degree is `bend` times that of the last.
+struct Bulge {
+  double terms[2][kModes][3], bend;
+  int order[2];
+};
+
+// Its measures are those of the skeleton, apart from the centre and the radius. On a curved panel,
+// the modes of q are those of q times the stretch.
 struct Panel {
   double corner[3][3], normal[3], center[3], area, width, length, radius;
   int degree;    // Of u.
   int modes[2];  // By density.
   int rule;
-  Int first, first_node;
+  Int first, first_node, first_frame;
+  int bulge;  // Its number, or −1.
 
   Int first_of(int density) const { return first + density * modes[kFlux]; }
   // The area × ∇ξ × n, for either ξ. The surface curl of u is ∇u × n.
@@ -60,10 +70,12 @@ struct Tables {
 
 class Layers {
  public:
-  // `shapes` has a row for each panel: the degree of u, the modes of q, and its rule.
+  // `shapes` has a row for each panel: the degree of u, the modes of q, and its rule, and
+  // its bulge.
   Layers(const Green&, const Kernels&, const Tables&, const double* corners, const Int* shapes,
-         Int count);
+         Int count, std::vector<Bulge> bulges);
 
+  void prepare(const Panel&, double accuracy, bool is_for_pairs, Curved& out) const;
   void prepare(Int panel, Triangle& out) const;
   Rule rule(const Panel&) const;
   // The terms that the plain rule of the larger panel would not integrate to that accuracy.
@@ -82,8 +94,13 @@ class Layers {
   const std::complex<double> shift;  // The k² in Δ + k².
   const int near_parts;              // Of the terms that are not smooth: 2 only for a lossy k.
   std::vector<Panel> panels;
-  std::vector<double> nodes;
+  const std::vector<Bulge> bulges;
+  std::vector<double> nodes, frames;
   Int modes = 0;
+
+ private:
+  void add_flat_nodes(const Panel&);
+  void add_curved_nodes(Panel&);
 };
 
 }  // namespace madbno::elements

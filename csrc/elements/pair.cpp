@@ -3,8 +3,6 @@
 namespace madbno::elements {
 namespace {
 
-constexpr int kTargets = kOrder * kOrder;
-
 // A rule's error over the last coefficients of the integrand. Where t is squared it is that of
 // ln x, the worst that a layer does at a side. Elsewhere the coefficients go on falling, so it is
 // the second number × their share of the integrand's range.
@@ -17,6 +15,10 @@ constexpr int kDeepest = 60;
 
 // From this length over the width on, a panel is integrated as two needles.
 constexpr double kThin = 4;
+
+// Up to this, a curved pair is integrated from its shared corners. Its tails then overstate the
+// error of a rule for many digits by the next factor.
+constexpr double kGentle = 12, kOfGentleTails = 20;
 
 // Gauss's rule on an interval. Towards an end that touches the other panel, t is squared.
 struct Interval {
@@ -93,7 +95,7 @@ PairIntegrals::PairIntegrals(const Layers& layers, double accuracy)
 
 void PairIntegrals::set_inner(Int panel) {
   inner_ = &layers_.panels[panel];
-  layers_.prepare(panel, triangle_);
+  if (inner_->bulge < 0) layers_.prepare(panel, triangle_);
 }
 
 void PairIntegrals::integrate(Int outer, int wanted) {
@@ -107,6 +109,9 @@ void PairIntegrals::integrate(Int outer, int wanted) {
       }
     }
   }
+  is_curved_ = p.bulge >= 0 || inner_->bulge >= 0;
+  is_gentle_ = is_curved_ && p.length <= kGentle * p.width;
+  if (is_curved_) begin_curved();
   bool is_shared[3];
   double sides[3];  // Each is opposite the corner of its number.
   for (int i = 0; i < 3; ++i) {
@@ -127,7 +132,9 @@ void PairIntegrals::integrate(Int outer, int wanted) {
   };
   const int tip = std::max_element(sides, sides + 3) - sides;
   int apex = std::min_element(sides, sides + 3) - sides;
-  if (p.length > kThin * p.width && sides[apex] > 2 * p.width) {
+  if (is_gentle_ && shared > 1) {
+    add_around_corners(is_shared);
+  } else if (p.length > kThin * p.width && sides[apex] > 2 * p.width) {
     for (int k = 1; k < 3; ++k) {
       const int a = (tip + k) % 3, b = (tip + 3 - k) % 3;
       const double square = sides[tip] * sides[tip];
@@ -139,7 +146,8 @@ void PairIntegrals::integrate(Int outer, int wanted) {
     }
     add(apex, (apex + 1) % 3, (apex + 2) % 3, 1, false);
   }
-  if (outer_ == inner_) {  // The principal values of the double layer vanish in the plane.
+  if (outer_ == inner_ &&
+      !is_curved_) {  // The principal values of the double layer vanish in the plane.
     for (int part = 0; part < series_.parts; ++part) {
       for (int i = 0; i < p.modes[kValue]; ++i) {
         std::fill_n(block[0][1][part][i], p.modes[kValue], 0.0);
@@ -150,25 +158,46 @@ void PairIntegrals::integrate(Int outer, int wanted) {
     }
   }
   subtract_plain();
-  from_single_layer();
+  is_curved_ ? finish_curved() : from_single_layer();
+}
+
+// Each half of a shared side gets a triangle whose apex is the shared corner. The integrand is then
+// singular only along the ends of r and s, and not at any point between.
+void PairIntegrals::add_around_corners(const bool is_shared[3]) {
+  const int free = std::find(is_shared, is_shared + 3, false) - is_shared;
+  for (int a = 0; a < 3; ++a) {
+    for (int b = 0; b < 3; ++b) {
+      if (a == b || !is_shared[a] || !is_shared[b]) continue;
+      double xi[3][2];
+      for (int k = 0; k < 2; ++k) {
+        xi[0][k] = a == k + 1, xi[1][k] = ((a == k + 1) + (b == k + 1)) / 2.0;
+        xi[2][k] = free < 3 ? free == k + 1 : 1.0 / 3;
+      }
+      add_patches(xi, {{{{0, 1, -1}, {0, 1, -1}}}});
+    }
+  }
 }
 
 void PairIntegrals::add_triangle(const double xi[3][2], const bool is_shared[3]) {
-  const double share = std::abs((xi[1][0] - xi[0][0]) * (xi[2][1] - xi[0][1]) -
-                                (xi[1][1] - xi[0][1]) * (xi[2][0] - xi[0][0]));
   // The area's factor r weakens a singularity at the apex, so the base comes first.
   const bool at_base = is_shared[1] || is_shared[2];
   const Interval r{0, 1, at_base ? 1 : -int(is_shared[0])};
-  Patch stack[kDeepest] = {{{r, {0, 1, is_shared[2] - is_shared[1]}}}};
-  int top = 1;
-  if (is_shared[1] && is_shared[2]) {
-    stack[0].along[1] = {0, 0.5, -1}, stack[top++] = {{r, {0.5, 1, 1}}};
-  }
+  if (is_shared[1] && is_shared[2])
+    return add_patches(xi, {{{r, {0, 0.5, -1}}}, {{r, {0.5, 1, 1}}}});
+  add_patches(xi, {{{r, {0, 1, is_shared[2] - is_shared[1]}}}});
+}
+
+void PairIntegrals::add_patches(const double xi[3][2], std::initializer_list<Patch> first) {
+  const double share = std::abs((xi[1][0] - xi[0][0]) * (xi[2][1] - xi[0][1]) -
+                                (xi[1][1] - xi[0][1]) * (xi[2][0] - xi[0][0]));
+  Patch stack[kDeepest];
+  int top = std::copy(first.begin(), first.end(), stack) - stack;
   for (int done = 0, axis; top; ++done) {
     Patch patch = stack[--top];
     const double many = done / kManyPatches;
-    const double allowed =
-        top + 2 > kDeepest ? HUGE_VAL : accuracy_ * (1 + many * many * many * many);
+    const double allowed = top + 2 > kDeepest ? HUGE_VAL
+                                              : (is_gentle_ && further_ ? kOfGentleTails : 1) *
+                                                    accuracy_ * (1 + many * many * many * many);
     if (add_patch(xi, patch, share, allowed, axis)) continue;
     for (const Interval& half : patch.along[axis].halves()) {
       patch.along[axis] = half, stack[top++] = patch;
@@ -180,10 +209,12 @@ void PairIntegrals::add_triangle(const double xi[3][2], const bool is_shared[3])
 bool PairIntegrals::add_patch(const double xi[3][2], const Patch& patch, double share,
                               double allowed, int& axis) {
   const Panel& p = *outer_;
-  const int usual = std::max(4, (p.degree + inner_->degree + 1) / 2 + 2) + further_;
+  const bool is_in_sixths = is_gentle_ && outer_ == inner_;
+  const int usual =
+      std::max(4, (p.degree + inner_->degree + 1) / 2 + (is_in_sixths ? 0 : 2)) + further_;
   // Squaring doubles the degree of the modes. That shows most in a panel's own block, whose least
   // eigenvalues are small.
-  const int squared = outer_ == inner_ ? 1 + p.degree : 2 + p.degree / 3;
+  const int squared = outer_ == inner_ && !is_in_sixths ? 1 + p.degree : 2 + p.degree / 3;
   int order[2];
   double t[2][kOrder], weight[2][kOrder];
   for (int k = 0; k < 2; ++k) {
@@ -201,19 +232,15 @@ bool PairIntegrals::add_patch(const double xi[3][2], const Patch& patch, double 
     }
   }
   for (int n = count; n < stride; ++n) first[n] = first[0], second[n] = second[0], weights[n] = 0;
-  for (int a = 0; a < 3; ++a) {
-    const double start = p.corner[0][a], e1 = p.corner[1][a] - start, e2 = p.corner[2][a] - start;
-    for (int n = 0; n < stride; ++n)
-      points_[a * stride + n] = start + first[n] * e1 + second[n] * e2;
-  }
   const Targets targets{points_.data(), count, stride};
-  layers_.kernels.exact(series_, triangle_, targets, {&p.normal, wanted_ >> 2 & 1, values_.data()});
+  is_curved_ ? curved_layers(targets) : flat_layers(targets);
 
   // One mixture of the constant's layers stands for them all.
   double mixture[kTargets];
-  const int apart = series_.parts * triangle_.modes * stride;
-  const double of_single = 3 / inner_->width, of_double = outer_ != inner_ && wanted_ & 2;
-  const double of_slope = outer_ != inner_ && wanted_ & 4 ? 0.83 : 0;
+  const int apart = series_.parts * inner_->modes[kValue] * stride;
+  const double unit = is_curved_ ? 2 * inner_->area : 1;
+  const double of_single = 3 * unit / inner_->width, of_double = outer_ != inner_ && wanted_ & 2;
+  const double of_slope = outer_ != inner_ && wanted_ & 4 ? 0.83 * unit : 0;
   for (int n = 0; n < count; ++n)
     mixture[n] = values_[n] * of_single + values_[apart + n] * of_double;
   for (int n = 0; of_slope && n < count; ++n) mixture[n] += values_[2 * apart + n] * of_slope;
@@ -229,7 +256,19 @@ bool PairIntegrals::add_patch(const double xi[3][2], const Patch& patch, double 
   return true;
 }
 
+void PairIntegrals::flat_layers(const Targets& targets) {
+  const Panel& p = *outer_;
+  const int stride = targets.stride;
+  for (int a = 0; a < 3; ++a) {
+    const double start = p.corner[0][a], e1 = p.corner[1][a] - start, e2 = p.corner[2][a] - start;
+    for (int n = 0; n < stride; ++n)
+      points_[a * stride + n] = start + local_[n] * e1 + local_[stride + n] * e2;
+  }
+  layers_.kernels.exact(series_, triangle_, targets, {&p.normal, wanted_ >> 2 & 1, values_.data()});
+}
+
 void PairIntegrals::add_products(const double* weights, const Targets& targets, double factor) {
+  if (is_curved_) return add_curved_products(weights, targets, factor);
   const int *rows = outer_->modes, *columns = inner_->modes;
   for (int part = 0; part < series_.parts; ++part) {
     const auto add = [&](int kind, int height, int width, double sign, Basis& out) {
@@ -254,8 +293,12 @@ void PairIntegrals::subtract_plain() {
   for (int m = 0; m < outer_->modes[kValue]; ++m)
     std::copy_n(rule.weights[m], stride, &weights_[m * stride]);
   const Targets targets{points_.data(), rule.count, stride};
-  layers_.kernels.plain(series_, triangle_, layers_.rule(*inner_), targets,
-                        {&outer_->normal, wanted_ >> 2 & 1, values_.data()});
+  if (is_curved_) {
+    plain_curved_layers(targets);
+  } else {
+    layers_.kernels.plain(series_, triangle_, layers_.rule(*inner_), targets,
+                          {&outer_->normal, wanted_ >> 2 & 1, values_.data()});
+  }
   add_products(weights_.data(), targets, -outer_->area);
 }
 

@@ -5,7 +5,8 @@
 
 namespace madbno::elements {
 
-// The inner panel's layers are in closed form, and the outer integral is adaptive.
+// The inner panel's layers are in closed form, or along rays if either panel is curved. The outer
+// integral is adaptive.
 class PairIntegrals {
  public:
   PairIntegrals(const Layers& layers, double accuracy);
@@ -19,12 +20,22 @@ class PairIntegrals {
 
  private:
   struct Patch;
+  static constexpr int kTargets = kOrder * kOrder;
 
   void add_triangle(const double corners[3][2], const bool is_shared[3]);
+  void add_around_corners(const bool is_shared[3]);
+  void add_patches(const double corners[3][2], std::initializer_list<Patch>);
   bool add_patch(const double corners[3][2], const Patch&, double share, double allowed, int& axis);
   void add_products(const double* weights, const Targets&, double factor);
   void subtract_plain();
   void from_single_layer();
+  void flat_layers(const Targets&);
+
+  void begin_curved();
+  void curved_layers(const Targets&);
+  void plain_curved_layers(const Targets&);
+  void add_curved_products(const double* weights, const Targets&, double factor);
+  void finish_curved();
 
   const Layers& layers_;
   const double accuracy_;
@@ -35,6 +46,13 @@ class PairIntegrals {
   int wanted_ = 0, single_density_ = kFlux;
   Basis single_[2];
   std::vector<double> points_, local_, weights_, values_;
+
+  bool is_curved_ = false, is_gentle_ = false;
+  const Panel* mapped_inner_ = nullptr;
+  Curved inner_map_, outer_map_;
+  Channels channels_ = kOfValues;
+  Basis maue_[2][5];  // By part: the four products of curls, and that of the normals.
+  std::vector<double> frames_;
 };
 
 }  // namespace madbno::elements

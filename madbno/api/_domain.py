@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike
 from madbno._arrays import Array, as_targets, frozen
 from madbno._errors import GeometryError
 from madbno.geometry._2d import _parts as parts_2d
-from madbno.geometry._2d._booleans import combined
+from madbno.geometry._2d._booleans import combined as combined_2d
 from madbno.geometry._2d._region import Region2D
 from madbno.geometry._3d import _parts as parts_3d
+from madbno.geometry._3d._booleans import combined as combined_3d
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._boundary import BoundaryMesh
+from madbno.geometry._motion import as_motion
 from madbno.geometry._picking import Picker, Where
 from madbno.geometry._region import Region
 from madbno.io import _views
@@ -21,9 +23,9 @@ from madbno.io import _views
 class Domain:
     """A region, with a boundary made of named parts.
 
-    Make one with `rectangle`, `polygon`, `disk`, `polar`, `curve`, `box`, `sphere`, `surface` or
-    `read`, and cut holes with ``outer - hole`` or ``outer - [hole, hole, ...]``. In 2D,
-    combine them with `union`, `difference` and `intersection`.
+    Make one with `rectangle`, `polygon`, `disk`, `box`, `sphere`, `cylinder`, `surface`, `read` or
+    their like, and cut holes with ``outer - hole`` or ``outer - [hole, hole, ...]``. Combine
+    them with `union`, `difference` and `intersection`.
     """
 
     def __init__(self, region: Region) -> None:
@@ -57,15 +59,15 @@ class Domain:
         return Domain(self._region.exterior())
 
     def union(self, other: "Domain") -> "Domain":
-        """All that lies in either, in 2D.
+        """All that lies in either.
 
-        Curves stay exact, and each stretch of the boundary keeps its part. One that both share
-        has the part that it has here.
+        Curves and surfaces stay exact, and each stretch of the boundary keeps its part. One that
+        both share has the part that it has here.
 
         Raises
         ------
         GeometryError
-            If the result is empty, is in several pieces, or touches itself.
+            If the result is empty or touches itself; or in 2D, if it is in several pieces.
         """
         return self._combined("union", other)
 
@@ -88,9 +90,8 @@ class Domain:
         """The same shape with new parts: for each name, a function from points (m, d) to booleans.
 
         What a function picks leaves its old part, and a later one takes from an earlier. Edges and
-        flat faces are cut where it changes. Your own triangles, if they are small beside their body
-        and the part, are picked whole by their centres. A sphere that is cut becomes a mesh, which
-        stands for it to about 1e-3.
+        faces are cut where it changes. Your own triangles, if they are curved or are small beside
+        their body and the part, are picked whole by their centres.
 
         Examples
         --------
@@ -106,15 +107,28 @@ class Domain:
         assert isinstance(region, Region3D)
         return Domain(parts_3d.with_parts(region, picker))
 
+    def moved(self, shift: ArrayLike = 0, rotation: ArrayLike | None = None) -> "Domain":
+        """The domain turned about the origin, and then shifted.
+
+        `rotation` is a matrix R, which takes x to R x; or in 2D an angle, anticlockwise in radians.
+
+        Examples
+        --------
+        >>> import madbno as mb
+        >>> mb.rectangle((0, 0), (2, 1)).moved((5, 0), np.pi / 2).contains([4.5, 1.5])
+        array(True)
+        """
+        return Domain(self._region.mapped(*as_motion(shift, rotation, self.dim)))
+
     def _combined(self, operation: str, other: "Domain") -> "Domain":
         first, second = self._region, region_of(other)
         if not (first.parts and second.parts):
             raise GeometryError(f"{operation}() takes no whole space; cut holes in that with a - b")
-        if not (isinstance(first, Region2D) and isinstance(second, Region2D)):
+        if first.dim != second.dim:
             raise GeometryError(
-                f"{operation}() is for domains in 2D. In 3D, cut holes with a - b, or read() a "
-                "shape from a CAD program"
+                f"{operation}() cannot combine domains in {first.dim}D and {second.dim}D"
             )
+        combined: Any = combined_2d if first.dim == 2 else combined_3d
         return Domain(combined(operation, first, second))
 
     def plot(self, ax: Any = None) -> Any:

@@ -15,7 +15,8 @@ from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._data import Data, read_data
 from madbno.geometry._scan import resolved
 from madbno.potentials._2d._panel_sum import PanelSum
-from madbno.potentials._3d._surface_sum import SurfaceSum, options_for
+from madbno.potentials._3d._curved_sum import surface_sum
+from madbno.potentials._3d._surface_sum import options_for
 from madbno.summation._backends import cuda_precision
 
 
@@ -89,7 +90,7 @@ def _in_3d(
     sigma, mu = (zero if array is None else array for array in given)
     densities = np.stack([sigma / domain.frame.scale, mu], axis=1)
     options = options_for(kernel, boundary, backend)
-    return SurfaceSum(options, boundary, domain.frame.to_local(x)).apply(densities)
+    return surface_sum(options, boundary, domain.frame.to_local(x)).apply(densities)
 
 
 def _on_gpu(

@@ -34,8 +34,6 @@ from madbno.geometry._region import Region
 from madbno.problem._2d import Problem2D
 from madbno.problem._3d import Problem3D
 from madbno.problem._rows import Rows
-from madbno.shortfalls._shortfall import Cure, Kind, Shortfall
-from madbno.shortfalls._warning import report
 
 _DEFAULT_TOL = 1e-8
 _FACETED_TOL = 1e-3
@@ -138,10 +136,6 @@ def learn(
     resolution = None if resolution is None else as_positive(resolution, "resolution")
     if clearance is not None:
         clearance = _as_clearance(clearance)
-    is_rounded = any(s.has_faceted_sphere or (shapes and is_faceted and s.balls) for s in solids)
-    if is_rounded and tol < _FACETED_TOL:
-        cure, facts = Cure(tol=_FACETED_TOL), {"has_materials": bool(shapes)}
-        report(Shortfall(Kind.FACETED_SPHERE, cure=cure, facts=facts, tol=tol))
 
     kind: Any = Problem3D if region.dim == 3 else Problem2D
     is_plain = len(media) == 1 and media[0].coefficient == 1

@@ -24,8 +24,8 @@ class Material:
     Parameters
     ----------
     shape
-        Any domain. It is clipped to the one that is solved on, and its parts play no role. In 2D it
-        may touch or cross other materials and the boundary; in 3D its surface must meet no other.
+        Any domain. It is clipped to the one that is solved on, and its parts play no role. It may
+        touch or cross other materials and the boundary.
     coefficient
         The a in ∇·(a∇u) + a k²u = f: a permittivity, a conductivity, or one over a density. It may
         be complex.

@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterable, Mapping
 from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_count
-from madbno.api._domain import Domain
+from madbno.api._domain import Domain, region_of
+from madbno.geometry import _sweeps
 from madbno.geometry._2d import _shapes as shapes_2d
 from madbno.geometry._2d import _triangulated
 from madbno.geometry._3d import _shapes as shapes_3d
+from madbno.geometry._3d._smoothing import smoothed
 from madbno.geometry._region import DEFAULT_PART
 from madbno.geometry._space import WholeSpace
 from madbno.io import _read
@@ -143,14 +145,59 @@ def sphere(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Domain
     return Domain(shapes_3d.sphere(center, radius, name))
 
 
+def ellipsoid(center: ArrayLike, radii: ArrayLike, name: str = DEFAULT_PART) -> Domain:
+    """The ellipsoid with three `radii` along x, y and z, whose surface is the part `name`."""
+    return Domain(_sweeps.ellipsoid(center, radii, name))
+
+
+def cylinder(start: ArrayLike, end: ArrayLike, radius: float, name: str | None = None) -> Domain:
+    """The round cylinder between the centres of its ends, with the parts side, start and end.
+
+    With a `name`, its whole boundary is that one part.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> mb.cylinder((0, 0, 0), (0, 0, 2), 1)
+    Domain(dim=3, measure=6.28319, parts=('side', 'start', 'end'))
+    """
+    return Domain(_sweeps.cylinder(start, end, radius, name))
+
+
+def extrude(profile: Domain, start: float, end: float, name: str | None = None) -> Domain:
+    """A domain in 2D, from z = `start` to `end`. Its parts stay, and start and end are added.
+
+    With a `name`, the whole boundary is that one part.
+    """
+    return Domain(_sweeps.extrude(region_of(profile), start, end, name))
+
+
+def revolve(profile: Domain, name: str | None = None) -> Domain:
+    """A domain in 2D that lies in x ≥ 0, taken as (r, z) and turned about the z axis.
+
+    Its parts stay, apart from stretches on the axis. With a `name` there is only that one.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> mb.revolve(mb.disk((2, 0), 1, "torus"))
+    Domain(dim=3, measure=39.4784, parts=('torus',))
+    """
+    return Domain(_sweeps.revolve(region_of(profile), name))
+
+
 def surface(
-    vertices: ArrayLike, triangles: ArrayLike, names: str | Iterable[str] | None = None
+    vertices: ArrayLike,
+    triangles: ArrayLike,
+    names: str | Iterable[str] | None = None,
+    smooth: bool = False,
 ) -> Domain:
     """What a closed mesh of triangles encloses. It may have handles, cavities and several bodies.
 
     Seams are welded, and the triangles may face either way. Only the shape matters, and not how
-    its flat faces are cut. A surface within another bounds a cavity, and one within that a body
-    again. For layers, such as those of a head, make a `Material` of each surface.
+    its flat faces are cut. Bodies that share a wall become one. A surface within another bounds a
+    cavity, and one within that a body again. For layers, such as those of a head, make a
+    `Material` of each surface.
 
     Parameters
     ----------
@@ -158,13 +205,18 @@ def surface(
         (n, 3) points, and (t, 3) indices of them.
     names
         The part of each triangle, or one string for all. The default is ``"boundary"``.
+    smooth
+        Lay a smooth surface through the vertices. An edge stays if the mesh turns there by more
+        than 65°, or by more than 10° and four times as much as at the edges beside it; or if it
+        bounds a flat face that is five times as wide as its neighbour.
 
     Raises
     ------
     GeometryError
         If the surface is open, is not a manifold, or crosses itself.
     """
-    return Domain(shapes_3d.surface(vertices, triangles, names))
+    region = shapes_3d.surface(vertices, triangles, names)
+    return Domain(smoothed(region) if smooth else region)
 
 
 def sheet(
@@ -212,7 +264,7 @@ def read(
         .brep); a mesh (.vtk, .vtu, .vtp, .bdf, .nas, .inp, .mesh); a list of points or an airfoil
         (.csv, .tsv, .dat, .txt); or a GeoJSON polygon (.geojson, .json).
     smooth
-        In 2D, lay splines through the vertices of straight edges, as `polygon` does.
+        Lay splines or a smooth surface through the vertices, as `polygon` and `surface` do.
     dim
         3 takes a flat or open mesh as a `sheet`, and 2 a flat surface as the region that it covers.
     groups

@@ -21,7 +21,7 @@ from madbno.engines.paper._pairs import RandomSources
 from madbno.engines.spheres._refinement import SphereRefinement
 from madbno.geometry._2d._overlay import overlay
 from madbno.geometry._2d._subdivision import Subdivision
-from madbno.geometry._3d._nesting import nested
+from madbno.geometry._3d._overlay import overlay as overlay_3d
 from madbno.geometry._region import Region
 from madbno.problem._2d import Problem2D
 from madbno.problem._3d import Problem3D
@@ -68,7 +68,7 @@ def learned(
     """An engine for the problem, and the loss of each epoch if it was trained in epochs.
 
     `shapes` are those of its materials. In 3D a surface of triangles gets boundary elements, unless
-    it has a sphere too, the method asks for fundamental solutions, or `_of_charges` finds them
+    the method asks for fundamental solutions, or `_of_charges` finds them
     better.
     """
     problem = replace(problem, clearance=clearance or 0.0)
@@ -80,7 +80,7 @@ def learned(
     if shapes and not method.is_the_default:
         raise ValueError("materials and the whole space take only the default method")
     if shapes and isinstance(problem, Problem3D):
-        problem = problem.in_cells(*nested(problem.domain, shapes, problem.tol))
+        problem = problem.in_cells(*overlay_3d(problem.domain, shapes))
         if problem.domain.spheres:
             return adapt(SphereRefinement(problem), progress).accepted().engine, np.zeros(0)
         return learn_elements(problem, clearance, progress, method.device), np.zeros(0)
@@ -90,8 +90,6 @@ def learned(
             is_graded if problem.domain.dim == 2 else method.is_the_default
         ):
             raise ValueError("a domain with a slit or a sheet takes only the default method")
-        if isinstance(problem, Problem3D) and problem.domain.spheres:
-            raise ValueError("a domain with a sheet takes no sphere; give that as a surface()")
         if isinstance(problem, Problem3D) and problem.rows.stiffness[problem.is_thin].any():
             raise ValueError("a sheet takes Dirichlet or Neumann data, and no Robin condition")
 
@@ -120,9 +118,13 @@ def learned(
     sampler = sampler or GradedSources()
     if isinstance(problem, Problem3D):
         problem, layout = problem.in_one_cell(), None
-        is_open = method.is_the_default and not problem.domain.spheres
+        if problem.domain.facets.bulges and not method.is_the_default:
+            raise ValueError("a domain with curved faces takes only the default method")
+        is_open = method.is_the_default and len(problem.domain.facets) > 0
         if is_open and (layout := _of_charges(problem)) is None:
-            return learn_elements(problem, clearance, progress, method.device), np.zeros(0)
+            return learn_elements(
+                problem.without_spheres(), clearance, progress, method.device
+            ), np.zeros(0)
         solid = Refinement3D(problem, sampler, trainer, layout)
         return adapt(solid, progress).accepted().engine, np.zeros(0)
     assert isinstance(problem, Problem2D)
@@ -142,6 +144,8 @@ def _of_charges(problem: Problem3D) -> Layout3D | None:
     few faces, and at tight tolerances.
     """
     is_tight = problem.tol < _TIGHT
+    if problem.domain.facets.bulges:
+        return None
     if problem.is_thin.any() or problem.crease_exponents.min(initial=1.0) < _REGULAR:
         return None
     if not is_tight and (problem.clearance or len(problem.domain.faces) > _FEW_FACES):

@@ -21,9 +21,7 @@ from madbno.engines.mfs._trainers import LeastSquares
 from madbno.engines.spheres._refinement import SphereRefinement
 from madbno.geometry._3d._boundary import DEGREES, BoundaryMesh3D
 from madbno.geometry._3d._remesh import Remeshed
-from madbno.geometry._3d._splitting import split
 from madbno.geometry._data import BoundaryData
-from madbno.geometry._graph import edges_of
 from madbno.geometry._scan import scanned
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
@@ -112,13 +110,9 @@ class _OnFaces(Finer):
             if len(bad) > _MANY * len(excess) and boundary.degree < _MOST_DEGREE:
                 self._boundary = self._with(mesh, _higher(boundary.degree))
             else:
-                ends, edge, _ = edges_of(mesh.triangles)
-                shares = np.full(len(ends), np.nan)
-                shares[edge.reshape(-1, 3)[bad]] = 0.5
-                vertices, triangles, parent = split(mesh.vertices, mesh.triangles, shares)
-                order = np.argsort(parent, kind="stable")
-                finer = Remeshed(vertices, triangles[order], mesh.face[parent[order]])
-                self._boundary = self._with(finer, boundary.degree)
+                self._boundary = self._with(
+                    mesh.cut(bad, True, problem.domain.faces), boundary.degree
+                )
             if len(self._boundary) > self._most:
                 break
         return False

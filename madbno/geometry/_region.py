@@ -17,6 +17,13 @@ DEFAULT_PART = "boundary"
 # The share of its size below which a body is thin.
 THIN = 0.01
 
+# Whether a point is in the result of an operation, by whether it is in the first and in the second.
+TRUTH = {
+    "union": np.array([[False, True], [True, True]]),
+    "intersection": np.array([[False, False], [False, True]]),
+    "difference": np.array([[False, False], [True, False]]),
+}
+
 # Each piece of a boundary has a label: the name of its part or, where the groups of a file overlap,
 # their names joined by this.
 _AND = "\x1f"
@@ -113,6 +120,10 @@ class Region(ABC):
     @abstractmethod
     def neighbours(self) -> Array:
         """The pairs of pieces that meet, (k, 2)."""
+
+    @abstractmethod
+    def mapped(self, matrix: Array, shift: Array) -> "Region":
+        """The region after the rigid motion x → matrix x + shift."""
 
     @abstractmethod
     def _outside(self) -> "Region":

@@ -43,6 +43,9 @@ class WholeSpace(Region):
     def neighbours(self) -> Array:
         return np.zeros((0, 2), int)
 
+    def mapped(self, matrix: Array, shift: Array) -> Region:
+        return self
+
     def _outside(self) -> Region:
         raise GeometryError("nothing lies outside the whole space")
 

@@ -11,6 +11,8 @@ from madbno._errors import GeometryError
 from madbno.geometry._2d._edge import Edge, chebyshev_rule, curved_edge, segment
 from madbno.geometry._2d._loops import bounded_by
 from madbno.geometry._3d._polygons import triangles_of
+from madbno.geometry._3d._region import Region3D
+from madbno.geometry._3d._second_order import ABSENT, with_middles
 from madbno.geometry._limits import MOST_TRIANGLES, MOST_VERTICES, require_at_most
 from madbno.geometry._region import Region, label_of
 from madbno.io._options import Options, of_triangles
@@ -32,12 +34,25 @@ def of_sides(vertices: Array, sides: Sequence[Piece], options: Options) -> Regio
     return _flat([_side(vertices[row, :2], names) for row, names in sides], options.smooth)
 
 
-def of_faces(vertices: Array, faces: Sequence[Piece], options: Options) -> Region:
-    """The region within flat polygons."""
+def of_faces(
+    vertices: Array, faces: Sequence[Piece], options: Options, further: Sequence[list[int]] = ()
+) -> Region:
+    """The region within polygons.
+
+    Each may have `further` nodes: one after each corner or `ABSENT`, and then any in its centre.
+    """
     require_at_most(len(faces), MOST_TRIANGLES, "faces on its boundary")
-    polygons = sorted(faces, key=lambda polygon: not polygon[1])
-    triangles, owners = triangles_of(vertices, [row for row, _ in polygons])
-    return of_triangles(vertices, triangles, [label_of(polygons[i][1]) for i in owners], options)
+    order = sorted(range(len(faces)), key=lambda i: not faces[i][1])
+    triangles, owners = triangles_of(vertices, [faces[i][0] for i in order])
+    owners = np.array(order, int)[owners]
+    region = of_triangles(vertices, triangles, [label_of(faces[i][1]) for i in owners], options)
+    if not isinstance(region, Region3D) or not any(further):
+        return region
+    elements = np.full((len(faces), 9), ABSENT)
+    for row, (corners, _), nodes in zip(elements, faces, further, strict=True):
+        if nodes:
+            row[: len(corners)], row[4 : 4 + len(nodes)] = corners, nodes
+    return with_middles(region, vertices, triangles, elements[owners])
 
 
 def _flat(edges: list[Edge], smooth: bool) -> Region:

@@ -10,6 +10,7 @@ import numpy as np
 
 from madbno._arrays import Array, as_points
 from madbno._errors import GeometryError
+from madbno.geometry._3d._second_order import ABSENT
 from madbno.geometry._limits import MOST_TRIANGLES, require_at_most
 from madbno.geometry._region import Region
 from madbno.io._boundaries import Piece, of_faces, of_sides
@@ -28,9 +29,6 @@ _SHAPES = {
 }
 CORNERS = {shape: 1 + int(max(edges)) for shape, (_, edges) in _SHAPES.items()}
 _DIMENSIONS = {"line": 1, "triangle": 2, "quad": 2, "polygon": 2}
-
-# It stands for a middle node that a cell leaves out.
-ABSENT = -1
 
 
 class Block(NamedTuple):
@@ -101,13 +99,14 @@ def of_cells(points: Array, blocks: Sequence[Block], options: Options) -> Region
         if block.dim == space - 1:
             for corners, names in zip(block.corners.tolist(), block.groups, strict=False):
                 named.setdefault(frozenset(corners), {}).update(dict.fromkeys(names))
-    pieces: list[Piece] = [
-        (row, list(named.get(frozenset(corners), ())))
-        for own in faces
-        for corners, middles in zip(own.corners.tolist(), own.middles.tolist(), strict=True)
-        for row in _flattened(corners, middles)
-    ]
-    return of_sides(x, pieces, options) if space == 2 else of_faces(x, pieces, options)
+    rows = [corners for own in faces for corners in own.corners.tolist()]
+    middles = [nodes for own in faces for nodes in own.middles.tolist()]
+    pieces: list[Piece] = [(row, list(named.get(frozenset(row), ()))) for row in rows]
+    if space == 3:
+        return of_faces(x, pieces, options, middles)
+    for (row, _), nodes in zip(pieces, middles, strict=True):
+        row[1:1] = [node for node in nodes if node != ABSENT]
+    return of_sides(x, pieces, options)
 
 
 def _keys(corners: Array, width: int) -> Array:
@@ -162,19 +161,3 @@ def _outer(faces: list[_Faces], space: int) -> list[_Faces]:
     is_outer = np.isin(np.arange(len(keys)), first[uses == 1]) & (keys[:, -space] >= 0)
     kept = np.split(is_outer, np.cumsum([len(own.corners) for own in faces])[:-1])
     return [_Faces(c[own], m[own]) for (c, m), own in zip(faces, kept, strict=True)]
-
-
-def _flattened(corners: list[int], middles: list[int]) -> list[list[int]]:
-    """A side from end to end; or flat polygons for a face, whose corners are cut off in turn."""
-    if len(corners) == 2:
-        return [[corners[0], *(node for node in middles if node != ABSENT), corners[1]]]
-    if max(middles, default=ABSENT) == ABSENT:
-        return [corners]
-    polygons, rest = [], []
-    for i, corner in enumerate(corners):
-        if ABSENT in (middles[i - 1], middles[i]):
-            rest.append(corner)
-        else:
-            polygons.append([middles[i - 1], corner, middles[i]])
-        rest += [middles[i]] * (middles[i] != ABSENT)
-    return [*polygons, rest]

@@ -16,9 +16,14 @@ import numpy as np
 
 from madbno._arrays import as_points
 from madbno._errors import GeometryError
+from madbno.geometry._3d._bulges import Bulges
+from madbno.geometry._3d._facets import Facets
+from madbno.geometry._3d._models import Brep, placed
 from madbno.geometry._3d._region import Region3D
+from madbno.geometry._3d._repair import as_body, as_sheet
 from madbno.geometry._gmsh import missing_gmsh
-from madbno.geometry._region import Region
+from madbno.geometry._graph import edges_of
+from madbno.geometry._region import DEFAULT_PART, Region, label_of
 from madbno.io._boundaries import of_curves, of_faces, of_sides
 from madbno.io._geo_mirror import Mirror
 from madbno.io._options import Options
@@ -31,10 +36,6 @@ _STEP = ".step", "STEP", rb"(?s)ISO-10303-21\s*;.*END-ISO-10303-21"
 _IGES = ".iges", "IGES", rb"(?m)^S *\d+G *\d+D *\d+P *\d+ +T *0*1\s*$"
 _BREP = ".brep", "BREP", rb"(?s)CASCADE Topology.*\*\s+[-+ie]\d+ \d+\s*0?\s*\Z"
 CAD = {".step": _STEP, ".stp": _STEP, ".iges": _IGES, ".igs": _IGES, ".brep": _BREP}
-
-# What a script holds if it merges such a file, and if it says how to mesh.
-_MERGES_CAD = re.compile(rf'(?i)(?:{"|".join(map(re.escape, CAD))})"')
-_SETS_SIZES = re.compile(r"MeshSize|Characteristic\s*Length|Field|Transfinite|\bMesh\s+\d|Include")
 
 
 def read_msh(data: bytes, options: Options) -> Region:
@@ -57,26 +58,22 @@ def read_msh(data: bytes, options: Options) -> Region:
 
 
 def read_cad(data: bytes, options: Options) -> Region:
-    """A STEP, IGES or BREP file, meshed by its curvature. With `groups` each face is a part."""
+    """A STEP, IGES or BREP file. With `groups` each face is a part."""
     suffix, name, whole = CAD[options.path.suffix.lower()]
     text = _in_columns(data) if name == "IGES" else decoded(data).strip().encode() + b"\n"
     if not re.search(whole, text):
         raise GeometryError(f"the file is truncated, or is no {name} file")
     with _scratch() as scratch:
         (copy := scratch / f"input{suffix}").write_bytes(text)
-        return _read(
-            copy, scratch, options, {"kind": "cad", "fits": True, "groups": options.groups}
-        )
+        return _read(copy, scratch, options, {"kind": "cad", "groups": options.groups})
 
 
 def read_geo(data: bytes, options: Options) -> Region:
-    """A script. In 2D its curves are kept exactly, and in 3D gmsh meshes its surfaces."""
-    text = decoded(data)
-    fits = bool(_MERGES_CAD.search(text)) and not _SETS_SIZES.search(text)
+    """A script. Its curves and surfaces are kept, whatever it says of their mesh."""
     with _scratch() as scratch:
         mirror = Mirror(scratch, options.trusted)
         copy = mirror.script(data, options.path.absolute().parent.resolve() / options.path.name)
-        return _read(copy, scratch, options, {"kind": "script", "fits": fits}, mirror)
+        return _read(copy, scratch, options, {"kind": "script"}, mirror)
 
 
 def _in_columns(data: bytes) -> bytes:
@@ -138,12 +135,30 @@ def _read(
         cause = re.sub(rf"'?{re.escape(str(copy))}'?", "the file", result["error"])
         cause = " ".join(cause.replace(str(mirror.root if mirror else scratch), "").split())
         raise GeometryError(f"gmsh cannot read it: {cause}")
+    if "patches" in result:
+        return _of_patches(result, output, options)
     if "curves" in result:
         return of_curves([(np.array(x), names) for x, names in result["curves"]], options)
     vertices = as_points(result["vertices"], "its nodes", (3,), GeometryError)
     if "sides" in result:
         return of_sides(vertices, result["sides"], options)
-    region = of_faces(vertices, result["polygons"], options)
+    region = of_faces(vertices, result["polygons"], options, result["further"])
     if isinstance(region, Region3D) and arguments["kind"] != "mesh":
         return Region3D(replace(region.facets, is_given=False), (), region.names, False)
     return region
+
+
+def _of_patches(result: dict[str, Any], output: Path, options: Options) -> Region:
+    """The region of the curved triangles that the worker has written."""
+    with np.load(f"{output}.npz") as file:
+        vertices, triangles, patch, *bulges = file.values()
+    tags, patch = np.unique(patch, return_inverse=True)
+    labels = [label_of(result["patches"][str(tag)]) for tag in tags]
+    names = sorted(dict.fromkeys(labels), key=lambda label: label == DEFAULT_PART)
+    part = np.array([names.index(label) for label in labels])[patch]
+    model = Path(f"{output}.brep")
+    models = (placed(Brep(model.read_bytes())),) if model.exists() else None
+    facets = Facets(vertices, triangles, part, None, False, Bulges(*bulges), models)
+    facets = facets.mapped(result["scale"] * np.eye(3), np.zeros(3))
+    is_open = options.dim == 3 and (edges_of(triangles)[2] == 1).any()
+    return Region3D((as_sheet if is_open else as_body)(facets), (), names, False)

@@ -1,11 +1,13 @@
 """A program that has gmsh read a file, and writes the boundary of what is in it as JSON.
 
 It runs in a process of its own, since a script may do anything to gmsh and a damaged mesh may
-crash it. It imports nothing of madbno, to start quickly. Unless a script is trusted, Linux keeps
-the process from starting programs, and from changing anything outside the folder of its output.
+crash it. To start quickly, it imports madbno only for curved surfaces. Unless a script is trusted,
+Linux keeps the process from starting programs, and from changing anything outside the folder of its
+output.
 
 The result has one of: `curves`, as Chebyshev samples of their pieces; `sides`, as lists of
-`vertices` from end to end; or `polygons` of those. Each comes with the names of its groups.
+`vertices` from end to end; `polygons` of those, with any `further` nodes; or the `patches` of
+curved triangles, which are in a file beside it. Each comes with the names of its groups.
 """
 
 import ctypes
@@ -21,20 +23,8 @@ import numpy as np
 _TERMS = 14
 _MOST_PIECES = 256
 
-# A CAD shape is meshed with at least so many sides on a circle, and then with more, until its area
-# and its volume are right to this share.
-_ON_A_CIRCLE = 32
-_MOST_ON_A_CIRCLE = 400
-_MISFIT = 6e-4
-
-# The flat triangles that stand for a surface element of the second order, by its numbers of
-# corners and of nodes.
-_TIPS = [(0, 4, 7), (4, 1, 5), (5, 2, 6), (6, 3, 7)]
-_QUARTERS = {
-    (3, 6): [(0, 3, 5), (3, 1, 4), (5, 4, 2), (3, 4, 5)],
-    (4, 8): [*_TIPS, (4, 5, 6), (4, 6, 7)],
-    (4, 9): [*_TIPS, (4, 5, 8), (5, 6, 8), (6, 7, 8), (7, 4, 8)],
-}
+# The numbers of corners and of nodes of the surface elements of the second order.
+_QUADRATIC = (3, 6), (4, 8), (4, 9)
 
 # The last of gmsh's types of element that are of the first or second order.
 _LAST_QUADRATIC = 19
@@ -133,21 +123,22 @@ def _of_mesh(gmsh: Any, asked: int | None, scale: float = 1.0) -> dict[str, Any]
     rims = (
         _rims(gmsh, dim) if top == dim else {frozenset(r[:n]): (r, n) for r, n, _ in lower}.values()
     )
-    pieces = []
-    for row, corners in rims:
-        shapes = (
-            [[0, *range(2, len(row)), 1]]
-            if dim == 2
-            else _QUARTERS.get((corners, len(row)), [range(corners)])
+    rows = [
+        (
+            [row[0], *row[2:], row[1]] if dim == 2 else row[:corners],
+            row[corners:] if dim == 3 and (corners, len(row)) in _QUADRATIC else [],
+            named.get(frozenset(row[:corners]), ()),
         )
-        pieces += [
-            ([row[i] for i in shape], named.get(frozenset(row[:corners]), ())) for shape in shapes
-        ]
-    index = {tag: i for i, tag in enumerate(Counter(tag for row, _ in pieces for tag in row))}
+        for row, corners in rims
+    ]
+    index = {tag: i for i, tag in enumerate(Counter(tag for a, b, _ in rows for tag in a + b))}
     order = np.argsort(tags)
     used = order[np.searchsorted(tags[order], np.array(list(index), tags.dtype))]
-    pieces = [([index[tag] for tag in row], names) for row, names in pieces]
-    return {"vertices": (scale * x[used]).tolist(), "sides" if dim == 2 else "polygons": pieces}
+    return {
+        "vertices": (scale * x[used]).tolist(),
+        "sides" if dim == 2 else "polygons": [([index[t] for t in a], own) for a, _, own in rows],
+        "further": [[index[tag] for tag in nodes] for _, nodes, _ in rows],
+    }
 
 
 def _is_plane(x: Any, share: float = 1e-12) -> bool:
@@ -191,53 +182,32 @@ def _outer(gmsh: Any) -> tuple[list[tuple[int, int]], set[tuple[int, int]]]:
     return volumes, around if volumes else set(model.getEntities(2))
 
 
-def _misfit(gmsh: Any) -> float:
-    """How far the mesh is from the shape: its surfaces' areas, and the volume between the two."""
+def _is_curved(gmsh: Any, surfaces: set[tuple[int, int]]) -> bool:
+    """Whether any of them, or of the curves around them, is."""
     model = gmsh.model
-    tags, coordinates, _ = model.mesh.getNodes()
-    x = np.zeros((int(tags.max()) + 1, 3))
-    x[tags] = coordinates.reshape(-1, 3)
-    volumes, surfaces = _outer(gmsh)
-    exact = missing = between = 0.0
-    for _, tag in surfaces:
-        corners = x[model.mesh.getElementsByType(2, tag)[1]].reshape(-1, 3, 3)
-        areas = (
-            np.linalg.norm(np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)), axis=1) / 2
-        )
-        exact += (area := model.occ.getMass(2, tag))
-        missing += abs(area - areas.sum())
-        if model.getType(2, tag) != "Plane" and len(areas):
-            some = slice(None, None, 1 + len(areas) // 100)
-            middles = ((corners + np.roll(corners, 1, axis=1)) / 2)[some].ravel()
-            gaps = (model.getClosestPoint(2, tag, middles)[0] - middles).reshape(-1, 3, 3)
-            between += area * np.average(
-                np.linalg.norm(gaps, axis=2).mean(axis=1), weights=areas[some]
-            )
-    volume = sum(abs(model.occ.getMass(*each)) for each in volumes)
-    return float(max(missing / exact, between / volume if volume else 0.0))
+    curves = {abs(tag) for _, tag in model.getBoundary(list(surfaces), False, False)}
+    kinds = {model.getType(*own) for own in surfaces} | {model.getType(1, tag) for tag in curves}
+    return not kinds <= {"Plane", "Line"}
 
 
-def _mesh_by_curvature(gmsh: Any) -> None:
-    count = _ON_A_CIRCLE
-    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
-    while True:
-        gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", count)
-        gmsh.model.mesh.clear()
-        gmsh.model.mesh.generate(2)
-        if (excess := _misfit(gmsh) / _MISFIT) <= 1:
-            return
-        if count == _MOST_ON_A_CIRCLE:
-            raise ValueError(
-                f"with {count} sides on each circle the mesh is still off by "
-                f"{excess * _MISFIT:.0e}. Merge the file in a .geo script that sets the sizes"
-            )
-        count = min(int(1.1 * count * excess**0.5), _MOST_ON_A_CIRCLE)
+def _of_curved(gmsh: Any, surfaces: set[tuple[int, int]], output: str) -> dict[str, Any]:
+    """Write the surfaces as curved triangles, and as a model if OpenCASCADE has them."""
+    from madbno.geometry._3d._occ import read_surfaces
+
+    facets = read_surfaces(gmsh, [tag for _, tag in surfaces])
+    bulges = facets.bulges.packed()
+    arrays = facets.vertices, facets.triangles, facets.part, bulges.row, bulges.terms, bulges.errors
+    np.savez(f"{output}.npz", *arrays)
+    names = {tag: _names(gmsh, 2, tag) for _, tag in surfaces}
+    if surfaces <= set(gmsh.model.occ.getEntities(2)):
+        gmsh.write(f"{output}.brep")
+    return {"patches": names}
 
 
 def _extracted(
-    gmsh: Any, path: str, kind: str, dim: int | None, fits: bool = False, groups: bool = False
+    gmsh: Any, path: str, output: str, kind: str, dim: int | None, groups: bool = False
 ) -> dict[str, Any]:
-    """The boundary in a file. If it `fits` a CAD shape, the mesh's sizes follow the curvature."""
+    """The boundary in a file."""
     for option, value in (("Terminal", 0), ("AbortOnError", 2), ("NumThreads", 1)):
         gmsh.option.setNumber(f"General.{option}", value)
     gmsh.merge(path)
@@ -254,9 +224,9 @@ def _extracted(
         points = [x for x, _ in curves] + _on_surfaces(gmsh)
         if curves and _is_plane(np.vstack([np.reshape(x, (-1, 3)) for x in points])):
             return {"curves": [((scale * x).tolist(), names) for x, names in curves]}
-    if is_drawn and fits and model.getEntities(2):
-        _mesh_by_curvature(gmsh)
-    elif is_drawn and model.getEntities(3):
+    if is_drawn and (outer := _outer(gmsh)[1]) and _is_curved(gmsh, outer):
+        return _of_curved(gmsh, outer, output) | {"scale": scale}
+    if is_drawn and (kind == "cad" or model.getEntities(3)):
         model.mesh.clear()
         model.mesh.generate(2)
     elif not len(model.mesh.getElementTypes(2)):
@@ -303,7 +273,7 @@ def main(path: str, output: str, arguments: str) -> None:
             if options.pop("confined"):
                 _confine(os.path.dirname(output))
             _start(gmsh)
-            result = _extracted(gmsh, path, **options)
+            result = _extracted(gmsh, path, output, **options)
         except Exception as cause:  # gmsh raises nothing narrower.
             result = {"error": str(cause)}
     with open(output, "w", encoding="utf-8") as file:

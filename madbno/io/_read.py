@@ -5,6 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from madbno._errors import GeometryError
+from madbno.geometry._3d._region import Region3D
+from madbno.geometry._3d._smoothing import smoothed
 from madbno.geometry._region import Region
 from madbno.io._abaqus import read_abaqus
 from madbno.io._geojson import read_geojson
@@ -74,8 +76,8 @@ def read(
             domain = _OUTLINES[suffix](data, smooth)
         else:
             domain = _MESHES[suffix](data, Options(file, smooth, dim, bool(groups), trusted))
-        if smooth and domain.dim == 3:
-            raise GeometryError("smooth=True is for outlines in 2D, and this is a surface in 3D")
+        if smooth and isinstance(domain, Region3D):
+            domain = smoothed(domain)
         if dim not in (None, domain.dim):
             raise GeometryError(f"dim={dim} is asked for, but this is a shape in {domain.dim}D")
     except GeometryError as cause:

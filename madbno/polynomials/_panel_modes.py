@@ -53,6 +53,13 @@ def in_monomials(degree: int) -> Array:
     return frozen(np.ascontiguousarray(table[n - b, b].T * (n <= n[:, None])))
 
 
+@functools.cache
+def from_monomials() -> Array:
+    """The inverse of that: each monomial in the modes."""
+    table = _projected(monomials(_simplex.conical(2, HIGHEST + 1)[0], HIGHEST).T)
+    return frozen(table * (MODE_DEGREES[:, None] >= MODE_DEGREES))
+
+
 def monomials(local: Array, degree: int) -> Array:
     """The monomials of `in_monomials` at points (..., 2), along a new first axis."""
     first, second = np.moveaxis(local, -1, 0).copy()

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -78,6 +78,13 @@ class Problem3D(Problem):
         holds = self.rows.holds(sizes[cell], _HOLDS)
         found = islands_of(self.partition, self.contrasts, is_held)
         return [own for own in found if own.around or not own.cells[cell[holds]].any()]
+
+    def without_spheres(self) -> "Problem3D":
+        """The same problem, with curved triangles for any spheres."""
+        domain = self.domain.without_spheres
+        first = np.zeros(len(domain.labels), int)
+        first[self.domain.piece_parts] = np.arange(len(self.rows))
+        return replace(self, domain=domain, rows=self.rows[first[domain.piece_parts]])
 
     def with_seams(self, bodies: Array) -> Array:
         if self.partition is None:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from madbno.geometry._3d._boundary import BoundaryMesh3D
+from madbno.geometry._3d._bulges import Bulges
 from madbno.geometry._3d._faces import Faces
+from madbno.geometry._3d._facets import Facets
 from madbno.geometry._3d._partition import Joined3D, Partition3D
 from madbno.geometry._3d._region import Region3D, Sphere
 from madbno.geometry._3d._remesh import Remeshed
-from madbno.geometry._3d._repair import Facets
 from madbno.geometry._partition import Partition
 from madbno.potentials._3d._elements import Cells, Skin
 from madbno.potentials._3d._source import Volume3D
@@ -28,7 +29,8 @@ def record_of_solid(conditions: Conditions, volume: Volume) -> Record:
         cells, skin = volume.mesh
         mesh = {
             "cells": {"corners": cells.corners, "degree": cells.degree},
-            "skin": {"corners": skin.corners, "sphere": skin.sphere},
+            "skin": {"corners": skin.corners, "sphere": skin.sphere}
+            | ({} if skin.beneath is None else {"beneath": _record_of_triangles(skin.beneath)}),
         }
     return {
         "parts": domain.labels,
@@ -37,7 +39,8 @@ def record_of_solid(conditions: Conditions, volume: Volume) -> Record:
             "triangles": domain.facets.triangles,
             "part": domain.facets.part,
         }
-        | ({"side": domain.facets.side.astype(np.int64)} if domain.is_thin.any() else {}),
+        | ({"side": domain.facets.side.astype(np.int64)} if domain.is_thin.any() else {})
+        | ({"bulges": _record_of_bulges(domain.facets.bulges)} if domain.facets.bulges else {}),
         "spheres": [
             {"center": ball.center, "radius": ball.radius, "sign": ball.sign, "part": ball.part}
             for ball in domain.balls
@@ -48,15 +51,24 @@ def record_of_solid(conditions: Conditions, volume: Volume) -> Record:
             "beside": domain.faces.beside,
             "bent": domain.faces.bent,
         },
-        "triangles": {
-            "vertices": boundary.mesh.vertices,
-            "triangles": boundary.mesh.triangles,
-            "face": boundary.mesh.face,
-        },
+        "triangles": _record_of_triangles(boundary.mesh),
         "degree": boundary.degree,
         "grids": boundary.grids,
         "mesh": mesh,
     } | ({} if partition is None else {"cells": _record_of_cells(partition)})
+
+
+def _record_of_triangles(mesh: Remeshed) -> Record:
+    return {"vertices": mesh.vertices, "triangles": mesh.triangles, "face": mesh.face}
+
+
+def _triangles_from(mesh: Record) -> Remeshed:
+    return Remeshed(vertices=mesh["vertices"], triangles=mesh["triangles"], face=mesh["face"])
+
+
+def _record_of_bulges(bulges: Bulges) -> Record:
+    own = bulges.packed()
+    return {"row": own.row.astype(np.int64), "terms": own.terms, "errors": own.errors}
 
 
 def _record_of_cells(partition: Partition) -> Record:
@@ -75,8 +87,7 @@ def conditions_from(record: Record) -> Conditions:
         cells = record["cells"]
         partition = Partition3D(domain, cells["cell"], cells["across"], cells["material"])
         problem = problem.with_partition(partition)
-    mesh = record["triangles"]
-    triangles = Remeshed(vertices=mesh["vertices"], triangles=mesh["triangles"], face=mesh["face"])
+    triangles = _triangles_from(record["triangles"])
     boundary = BoundaryMesh3D(domain, triangles, record["degree"], record["grids"], problem.tol)
     return Conditions(problem, boundary)
 
@@ -86,15 +97,20 @@ def cells_from(record: Record, domain: Region3D) -> tuple[Cells, Skin] | None:
     if (mesh := record["mesh"]) is None:
         return None
     cells = Cells(corners=mesh["cells"]["corners"], degree=mesh["cells"]["degree"])
-    return cells, Skin(domain, corners=mesh["skin"]["corners"], sphere=mesh["skin"]["sphere"])
+    skin = mesh["skin"]
+    beneath = _triangles_from(skin["beneath"]) if "beneath" in skin else None
+    return cells, Skin(domain.without_sheets, skin["corners"], skin["sphere"], beneath)
 
 
 def _domain_from(record: Record) -> Region3D:
+    curved = record["facets"].get("bulges")
     facets = Facets(
         vertices=record["facets"]["vertices"],
         triangles=record["facets"]["triangles"],
         part=record["facets"]["part"],
         sheet=record["facets"].get("side"),
+        curved=curved and Bulges(curved["row"], curved["terms"], curved["errors"]),
+        models=None if curved else (),
     )
     balls = [
         Sphere(center=ball["center"], radius=ball["radius"], sign=ball["sign"], part=ball["part"])
@@ -102,14 +118,11 @@ def _domain_from(record: Record) -> Region3D:
     ]
     frame = frame_from(record)
     faces = Faces(
-        frame.to_local(facets.vertices),
-        facets.triangles,
-        facets.part,
+        facets.in_frame(frame),
         of_triangle=record["faces"]["of_triangle"],
         ends=record["faces"]["ends"],
         beside=record["faces"]["beside"],
         bent=record["faces"]["bent"],
-        side=facets.side,
     )
     kind = Joined3D if "cells" in record else Region3D
     return kind(facets, balls, record["parts"], record["is_exterior"], frame, faces)

@@ -19,13 +19,13 @@ class Kind(Enum):
     WEAK_HOLD = auto()
     BEYOND_FLOAT64 = auto()
     ROUNDED_COORDINATES = auto()
+    ROUGH_SURFACE = auto()
     CANCELLATION = auto()
 
     # The operator is too coarse; and the limits that its refinement met.
     LOCAL_MISFIT = auto()
     COARSE_OPERATOR = auto()
     THIN_BODY = auto()
-    FACETED_SPHERE = auto()
     SIZE_LIMIT = auto()
     MEMORY_LIMIT = auto()
     CROWDED_SPHERES = auto()

@@ -53,6 +53,7 @@ _CAUSES = {
     "little of the boundary is held, or α, k or κ is small. " + _TIGHTER,
     Kind.BEYOND_FLOAT64: "float64 does not reach that tolerance on this problem",
     Kind.ROUNDED_COORDINATES: "The rounding of the coordinates leaves no more digits",
+    Kind.ROUGH_SURFACE: "The curved triangles follow the true surface no more closely",
     Kind.CANCELLATION: "The solution is {ratio:.0f} times smaller than the source's potential, as "
     "in a thin domain, and loses that factor to cancellation",
     Kind.LOCAL_MISFIT: "The largest misfit is near {where}",
@@ -97,9 +98,6 @@ _CAUSES = {
 
 # Whole messages, for the kinds that affect one result only.
 _MESSAGES = {
-    Kind.FACETED_SPHERE: "a sphere with parts{or_among_meshes} is a mesh, which stands for the "
-    "round one only to about {cure.tol:g}, and not to tol = {tol:g}. Use that tol, or a finer "
-    "surface() of your own",
     Kind.UNRESOLVED_DENSITY: "the boundary's nodes do not resolve {name} to its tol = {tol:g}. If "
     "it is smooth, learn with resolution= its shortest wavelength; if it has a jump or a kink, "
     "start a new part there",
@@ -161,7 +159,6 @@ def _phrases(shortfall: Shortfall) -> dict[str, Any]:
         "at_a_kink": "Put a vertex of the polygon at each kink, or start" if is_plane else "Start",
         "or_own_mesh": is_plane
         * ", or put the jump on the sides of a mesh of your own (triangulated)",
-        "or_among_meshes": ", or among meshes and materials," * facts.get("has_materials", False),
         "or_faint_waves": facts.get("is_array", False)
         * ". In an array, faint waves that are shorter than the nodes' spacing look the same; "
         "those need resolution= their wavelength, and no new part",

@@ -7,6 +7,7 @@ from scipy import integrate, sparse
 from solids import CUBE_TRIANGLES, CUBE_VERTICES, bumpy, directions
 
 from madbno.equations._equation import kernel_of
+from madbno.geometry._3d._bulges import Bulges, Triangles
 from madbno.geometry._3d._splitting import split
 from madbno.geometry._3d._vectors import areas, units
 from madbno.geometry._graph import edges_of
@@ -65,9 +66,10 @@ def cauchy_data(layers, u):
 
 
 def layers_on(corners, k, degree, accuracy=1e-8):
-    return PanelLayers(
-        kernel_of(equation(k), 3), corners, np.resize(degree, len(corners)), accuracy
+    shape = (
+        corners if isinstance(corners, Triangles) else Triangles(corners, Bulges.none(len(corners)))
     )
+    return PanelLayers(kernel_of(equation(k), 3), shape, np.resize(degree, len(corners)), accuracy)
 
 
 def all_modes(layers):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from madbno._arrays import Array, norms
-from madbno.engines.elements._surface import Surface
+from madbno.engines.elements._surface import Surface, Wall
 from madbno.geometry._3d._remesh import spaced
 from madbno.geometry._3d._vectors import areas, units
 
@@ -45,16 +45,13 @@ class Absorbers(NamedTuple):
 def absorbers_of(surface: Surface) -> Absorbers:
     """Without waves a hole needs one if its whole surface has a Neumann condition, or else none."""
     found = [(np.zeros((0, 3)), np.zeros(0, int), np.zeros(0))]
-    for shell in surface.shells:
-        face, size = shell.faces[0], shell.size
-        cell = (surface.cell if shell.sign < 0 else surface.beyond)[face]
-        k = surface.kernels[cell].wavenumber
+    for cell, wall in (own for shell in surface.shells for own in shell.walls.items()):
+        k, size = surface.kernels[cell].wavenumber, wall.size
         is_small = k * size < _SMALL
-        if cell >= 0 and not (is_small and surface.solves_flux[shell.faces].any()):
-            corners = shell.corners
-            vectors = -shell.sign * areas(corners)
-            count = 1 if is_small else int(_FEWEST + norms(vectors).sum() * k**2 / _AREA)
-            x, depth = _within(surface, corners, vectors, size, 16 + 8 * count)
+        if wall.sign < 0 and not (is_small and surface.solves_flux[wall.faces].any()):
+            area = norms(areas(wall.shape.corners)).sum()
+            count = 1 if is_small else int(_FEWEST + area * k**2 / _AREA)
+            x, depth = _within(surface, wall, 16 + 8 * count)
             kept = spaced(x, np.full(len(x), min(_APART / (k or 1), size / 6)))[:count]
             impedance = (
                 _STIFFNESS / depth[kept]
@@ -65,14 +62,13 @@ def absorbers_of(surface: Surface) -> Absorbers:
     return Absorbers(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _within(
-    surface: Surface, corners: Array, vectors: Array, size: float, count: int
-) -> tuple[Array, Array]:
+def _within(surface: Surface, wall: Wall, count: int) -> tuple[Array, Array]:
     """Points on chords of a hole, deepest first, and their depths."""
     rng = np.random.default_rng(0)
-    chosen = rng.choice(len(corners), count, p=norms(vectors) / norms(vectors).sum())
-    step = size * units(vectors[chosen])
-    starts = (rng.dirichlet([2, 2, 2], count)[:, None] @ corners[chosen])[:, 0]
+    weights = norms(areas(wall.shape.corners))
+    chosen = rng.choice(len(weights), count, p=weights / weights.sum())
+    starts, _, _, normals = wall.shape.at(chosen, rng.dirichlet([2, 2, 2], count)[:, 1:])
+    step = wall.size * units(normals)
     starts += (2 * surface.domain.surface_tol + 1e-11) * units(step)
     x = (
         starts

@@ -116,12 +116,15 @@ class Basis:
         """For each slot: a number for its function or −1, its sign there, and whether it is top."""
         mesh, modes = self.mesh, self.mesh.modes
         halves = np.arange(3 * len(mesh))
-        other = np.where(mesh.is_cut, halves, mesh.other)
-        joined = np.flatnonzero(other != halves)
+        leader, start = mesh.leader, mesh.triangles.ravel()
+        is_opposite = start != start[leader]
         following = halves.reshape(-1, 3)[:, [1, 2, 0]].ravel()
         # The corners around a vertex that no cut parts are a fan, and have one hat.
-        fan = components(len(halves), joined, following[other[joined]])
-        of_side = np.minimum(mesh.degree[halves // 3], mesh.degree[other // 3]) + 1
+        beside = np.where(is_opposite, [following[leader], leader], [leader, following[leader]])
+        fan = components(len(halves), np.append(halves, following), beside.ravel())
+        of_side, of_coarse = (np.repeat(own + 1, 3) for own in (mesh.degree, mesh.coarse_degree))
+        for least in (of_side, of_coarse):
+            np.minimum.at(least, leader, least.copy())
 
         key = np.arange(modes.count)
         sign = np.ones(modes.count)
@@ -133,11 +136,11 @@ class Basis:
         own = np.flatnonzero(~modes.is_flux & (modes.index >= 3) & (SHAPE_PLACES[modes.index] < 3))
         place, n = SHAPE_PLACES[modes.index[own]], degree[own] + 1
         half = 3 * modes.panel[own] + place
-        leader = np.minimum(half, other[half])
-        key[own] = modes.of_value[leader // 3] + _panel_modes.count(n - 1) + leader % 3
-        key[own[n > of_side[half]]] = -1
-        sign[own[(leader != half) & (n % 2 == 1)]] = -1
-        is_top[own] = n > np.minimum(*mesh.coarse_degree[np.array([half, other[half]]) // 3]) + 1
+        lead = leader[half]
+        key[own] = modes.of_value[lead // 3] + _panel_modes.count(n - 1) + lead % 3
+        key[own[n > of_side[lead]]] = -1
+        sign[own[is_opposite[half] & (n % 2 == 1)]] = -1
+        is_top[own] = n > of_coarse[lead]
         return key, sign, is_top
 
     def _is_on_a_rim(self, slots: Array) -> Array:

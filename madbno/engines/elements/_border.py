@@ -22,7 +22,7 @@ from madbno._arrays import Array, dots
 from madbno.engines.elements._absorbers import Absorbers
 from madbno.engines.elements._basis import Basis
 from madbno.engines.elements._cell import Cell
-from madbno.engines.elements._surface import Shell, Surface
+from madbno.engines.elements._surface import Shell, Surface, Wall
 from madbno.potentials._3d._panel_fields import PanelFields
 from madbno.summation._direct import kernel_matrix
 from madbno.summation._points import Points
@@ -72,7 +72,7 @@ class Border:
                 basis, modes.of_value, self._numbers[:, None] == surface.domain.piece_shells[face]
             ),
             sparse.csr_array((len(surface.loose_shells), modes.count)),
-            self._at(basis, modes.of_flux, self._level_weights(basis) * is_sheet),
+            self._level_weights(basis, is_sheet, modes.is_flux),
             sparse.csr_array((len(self.absorbers.x), modes.count)),
         ]
         return sparse.vstack(rows, format="csr")
@@ -93,7 +93,7 @@ class Border:
             on_sheets @ basis.in_modes.T,
             sparse.csr_array((len(constants), basis.size)),
             means @ basis.in_modes.T,
-            self._at(basis, modes.of_value, self._level_weights(basis) * ~is_sheet) @ in_modes.T,
+            self._level_weights(basis, ~is_sheet, ~modes.is_flux) @ in_modes.T,
             sparse.csr_array((len(self.absorbers.x), basis.size)),
         ]
         return sparse.vstack(rows, format="csr")
@@ -124,7 +124,9 @@ class Border:
         )
         for row, shell in enumerate(self.surface.loose_shells, self.of_shells.start):
             if self._is_exact(shell, number):
-                layered[row], exact[row], beside = self._by_identity(basis, cell, shell, x)
+                layered[row], exact[row], beside = self._by_identity(
+                    basis, cell, shell, shell.walls[number], x
+                )
                 at_absorbers[row] = beside
         if len(rows := np.flatnonzero(layered.any(axis=1))):
             exact[rows] += cell.matrix.apply(layered[rows])
@@ -149,14 +151,11 @@ class Border:
 
     def _is_exact(self, shell: Shell, number: int) -> bool:
         """Whether a shell bounds a cell in which it is slow."""
-        surface = self.surface
-        return (
-            bool(surface.sides(number, shell.faces[0]))
-            and surface.kernels[number].rate * shell.size < _SLOW
-        )
+        wall = shell.walls.get(number)
+        return wall is not None and self.surface.kernels[number].rate * wall.size < _SLOW
 
     def _by_identity(
-        self, basis: Basis, cell: Cell, shell: Shell, x: Array
+        self, basis: Basis, cell: Cell, shell: Shell, wall: Wall, x: Array
     ) -> tuple[Array, Array, Array]:
         """A shell's constant as some modes, and the known rest of its field: tested, and at x.
 
@@ -167,10 +166,9 @@ class Border:
         series: Any = [n and (-kernel.shift) ** n / math.factorial(2 * n + 1) for n in range(7)]
         number = self.surface.domain.piece_shells[mesh.face]
         others, first = np.unique(np.where(number == shell.number, -1, number), return_index=True)
-        within = others[1:][shell.encloses(mesh.corners[first[1:]].mean(axis=1))]
-        sign = shell.sign * cell.sides[first[0]]
+        within = others[1:][wall.encloses(mesh.shape.centers[first[1:]])]
         shares = (
-            sign
+            wall.sign
             * (np.isin(number, within) + (number == shell.number) / 2)
             * mesh.areas
             * cell.sides
@@ -180,30 +178,36 @@ class Border:
         if kernel.rate:
 
             def radial(y: Array, terms: Array) -> Array:
-                return polynomial.polyval(dots(y - shell.center, y - shell.center), terms)
+                return polynomial.polyval(dots(y - wall.center, y - wall.center), terms)
 
-            heights = 2 * dots(mesh.corners[:, 0] - shell.center, mesh.normals)
-            slope = heights[modes.panel] * mesh.in_modes(
-                lambda y: radial(y, polynomial.polyder(series))
+            slope = mesh.in_modes(
+                lambda y, n: 2 * dots(y - wall.center, n) * radial(y, polynomial.polyder(series))
             )
-            value = mesh.in_modes(lambda y: radial(y, series))
+            value = mesh.in_modes(lambda y, _: radial(y, series))
         layered = -np.where(modes.is_flux, slope, value) * (number == shell.number)[modes.panel]
         tested = np.where(modes.is_flux, value + (modes.index == 0), -slope) * shares[modes.panel]
         tested = tested @ cell.of_mesh
         tested[cell.layers.first[len(cell.panels)] :] = 0
-        away = x - shell.center
-        at_points = sign * shell.encloses(x) * (1 + polynomial.polyval(dots(away, away), series))
+        away = x - wall.center
+        at_points = (
+            wall.sign * wall.encloses(x) * (1 + polynomial.polyval(dots(away, away), series))
+        )
         return layered @ cell.of_mesh, tested, at_points
 
-    def _level_weights(self, basis: Basis) -> Array:
-        """Each panel's share of the user's boundary of each body whose level is free."""
+    def _level_weights(self, basis: Basis, panels: Array, modes: Array) -> sparse.csr_array:
+        """The mean over the user's boundary of each body whose level is free, at marked modes."""
         mesh, problem = basis.mesh, self.surface.problem
+        if not len(problem.level_bodies):
+            return sparse.csr_array((0, mesh.modes.count))
         weights = (
             (problem.level_bodies & ~problem.is_seam)[:, mesh.face]
             * mesh.areas
             * (1 + problem.is_thin[mesh.face])
         )
-        return weights / weights.sum(axis=1, keepdims=True)
+        weights = weights * panels / (weights @ mesh.stretch[mesh.modes.of_value])[:, None]
+        own = np.flatnonzero(modes & (mesh.stretch != 0))
+        entries = mesh.stretch[own], (mesh.modes.panel[own], own)
+        return sparse.csr_array(weights) @ sparse.csr_array(entries, (len(mesh), mesh.modes.count))
 
     @staticmethod
     def _at(basis: Basis, first: Array, values: Array) -> sparse.csr_array:

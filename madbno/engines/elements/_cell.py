@@ -11,6 +11,7 @@ from madbno._arrays import Array
 from madbno.engines.elements._cuts import needles_of
 from madbno.engines.elements._mesh import Mesh
 from madbno.equations._equation import Kernel
+from madbno.geometry._3d._bulges import Bulges, Triangles
 from madbno.potentials._3d._galerkin import Functions, GalerkinMatrix, Role
 from madbno.potentials._3d._panel_layers import PanelLayers
 
@@ -24,6 +25,7 @@ _ROUNDING = 1e-6
 _SMALL = 1.0
 _MISSED = 15.0
 _STEEPEST = 100.0
+_OF_A_BULGE = 10.0  # What a panel misses of the wave, over k × the degrees of its bulge beyond u's.
 _DIRECTION = np.array([0.36, 0.48, 0.8])
 
 
@@ -32,8 +34,11 @@ def layers_of(
 ) -> tuple[PanelLayers, sparse.csr_array]:
     """Those on the panels whose side is not 0, and the matrix to their modes from the mesh's."""
     modes, panels, needles = mesh.modes, np.flatnonzero(sides), needles_of(mesh, sides != 0)
-    corners = np.vstack([mesh.corners[panels], needles.corners])
-    layers = PanelLayers(kernel, corners, np.append(mesh.degree[panels], needles.degree), accuracy)
+    shapes = mesh.shape[panels], mesh.shape.pieces(needles.panel, needles.corners)
+    shape = Triangles(
+        np.vstack([s.corners for s in shapes]), Bulges.join([s.bulges for s in shapes])
+    )
+    layers = PanelLayers(kernel, shape, np.append(mesh.degree[panels], needles.degree), accuracy)
     own = np.flatnonzero(sides[modes.panel])
     places = own.astype(np.int32), np.arange(len(own), dtype=np.int32)
     taken = sparse.csr_array((sides[modes.panel[own]], places), (modes.count, len(own)))
@@ -96,6 +101,10 @@ class Cell:
         kernel = self.layers.kernel
         found = np.zeros(len(mesh), bool)
         missed = (kernel.rate * mesh.lengths / 2) ** (mesh.degree + 2) / factorial(mesh.degree + 2)
+        if kernel.rate and mesh.shape.bulges:
+            own, sizes = mesh.shape.bulges.is_curved, mesh.shape.sizes_by_degree
+            is_beyond = np.arange(sizes.shape[1]) > mesh.degree[own, None] + 1
+            missed[own] += _OF_A_BULGE * kernel.rate * (sizes * is_beyond).sum(axis=1)
         if missed[self.panels].max() < _MISSED * self.layers.accuracy and kernel.decay < _STEEPEST:
             found[self.panels] = self.matrix.roles[: len(self.panels)] & Role.TESTS_FLUX > 0
         return found & ~mesh.surface.is_sheet[mesh.face] & (kernel.rate * mesh.lengths < _SMALL)
@@ -113,8 +122,8 @@ class Cell:
         slope, value = np.zeros(modes.count), 1.0 * (modes.index == 0)
         if kernel.rate:
             vector = _DIRECTION * (kernel.exponent if kernel.is_complex else -kernel.decay)
-            value = mesh.in_modes(lambda x: np.exp(x @ vector))
-            slope = value * (mesh.normals @ vector)[modes.panel]
+            value = mesh.in_modes(lambda x, _: np.exp(x @ vector))
+            slope = mesh.in_modes(lambda x, normals: np.exp(x @ vector) * (normals @ vector))
         given = np.where(modes.is_flux, slope, value) * is_closed[modes.panel]
         found = (self.matrix.apply(given[None] @ self.of_mesh, (True, False)) @ self.of_mesh.T)[0]
         means = value[modes.of_value]

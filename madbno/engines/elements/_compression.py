@@ -24,7 +24,7 @@ def items_of(system: System) -> Items:
     """The functions, scaled to an energy of 1. Those of the border mean nothing."""
     basis, mesh, surface = system.basis, system.mesh, system.surface
     shares = basis.shares
-    middles = mesh.corners.mean(axis=1)
+    middles = mesh.shape.centers
     centers = shares @ middles
     function = np.repeat(np.arange(basis.size), np.diff(shares.indptr))
     radii = np.zeros(basis.size)

@@ -34,7 +34,7 @@ class Needles(NamedTuple):
 def needles_of(mesh: Mesh, is_chosen: Array) -> Needles:
     """Those beside the marked panels."""
     halves = np.arange(len(mesh.other))
-    left = np.flatnonzero(mesh.is_cut & (mesh.other >= halves) & is_chosen[halves // 3])
+    left = np.flatnonzero(mesh.is_cut & (mesh.other >= halves) & is_chosen[mesh.other // 3])
     right = mesh.other[left]
     panel, side = np.divmod(left, 3)
     start, end = mesh.corners[panel, side], mesh.corners[panel, (side + 1) % 3]

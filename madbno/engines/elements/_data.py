@@ -7,10 +7,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, dots
+from madbno._arrays import Array
 from madbno.engines.elements._basis import Basis
 from madbno.engines.elements._mesh import STRONG, Mesh
 from madbno.engines.elements._system import System
+from madbno.geometry._3d._vectors import in_triangles
 from madbno.linalg._backend import Backend
 from madbno.linalg._blocks import Block, BlockSum, EqualBlocks
 from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
@@ -128,7 +129,7 @@ class DataMaps:
         fitted = system.in_modes @ mesh.modes.flux_to_value(factors) @ self.restriction.T
         values = _panel_modes.modes(_simplex.rule(2, boundary.degree)[0], boundary.degree).T
         places = sparse.csr_array(
-            (np.ones(len(self._nodes)), self._nodes, np.arange(len(self._nodes) + 1)),
+            (1 / boundary.stretch[self._nodes], self._nodes, np.arange(len(self._nodes) + 1)),
             (len(self._nodes), len(boundary)),
         )
         return Chain(
@@ -179,6 +180,7 @@ class DataMaps:
             twin[boundary.twins[0]] = boundary.twins[1]
             nodes, own = np.append(nodes, twin[nodes[thin]]), np.append(own, thin)
             factors = np.append(factors, back[face[thin]])
+        factors = factors * surface.in_modes_of_data[nodes]
         if (factors == 1).all() and np.array_equal(nodes, np.arange(len(boundary))):
             return self._of_nodes
         chosen = sparse.coo_array((factors, (nodes, own)), (len(boundary), len(face)))
@@ -229,14 +231,6 @@ def _restriction(mesh: Mesh, roots: Array) -> sparse.csr_array:
 
 def _degrees(modes: int) -> Array:
     return np.floor(np.sqrt(2 * np.arange(modes) + 0.25) - 0.5)
-
-
-def in_triangles(root: Array, corners: Array) -> Array:
-    """The local coordinates (panels, 3, 2) of corners, in the triangles that hold them."""
-    first, second = (root[:, 1:] - root[:, :1]).transpose(1, 0, 2)
-    normals = np.cross(first, second)
-    axes = np.stack([np.cross(second, normals), np.cross(normals, first)], axis=2)
-    return (corners - root[:, :1]) @ axes / dots(normals, normals)[:, None, None]
 
 
 def _projection(basis: Basis, is_coarse: bool) -> LinearMap:

@@ -8,11 +8,10 @@ from scipy.spatial import KDTree
 
 from madbno import _safety
 from madbno._arrays import Array, norms
-from madbno.engines.elements._data import in_triangles
 from madbno.engines.elements._located import Located
 from madbno.engines.elements._surface import Surface
 from madbno.geometry._3d._repair import twins
-from madbno.geometry._3d._vectors import sides
+from madbno.geometry._3d._vectors import in_triangles, sides
 from madbno.geometry._graph import half_edges
 from madbno.geometry._scan import Missed
 from madbno.linalg._backend import HOST, Backend
@@ -60,6 +59,8 @@ class DataErrors:
             found = at_nodes.reshape(len(values), -1, each)
             return found if len(self.triangles) == found.shape[1] else found[:, self.triangles]
 
+        if self._surface.boundary.shape.bulges:
+            values = values * on.array(self._surface.in_modes_of_data)
         own = by_triangle(values)
         is_smooth = self._degree < _OWN_FALL and self._is_held.all()
         found = on.zeros(*own.shape[:2]) if is_smooth else self._lacking(own, on)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, dots
+from madbno._arrays import Array, dots, norms
 from madbno.engines._stress import Rule, scale_of_wrench, shortfall_of_wrench
 from madbno.engines.elements._batch import Batch
 from madbno.engines.elements._cell import layers_of
@@ -22,6 +22,7 @@ from madbno.engines.elements._level import Level
 from madbno.engines.elements._posing import Posed
 from madbno.engines.elements._surface import Surface
 from madbno.geometry._3d._boundary import user_points
+from madbno.geometry._3d._vectors import units
 from madbno.linalg._backend import HOST, Backend
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix, SparseMatrix
@@ -104,14 +105,12 @@ class _Stress:
             )
             for p in np.unique(mesh.degree[is_own[mesh.face]]).tolist()
         ]
-        x, weights, panel = (np.concatenate([own[i] for own in groups]) for i in range(3))
+        x, normals, weights, panel = (np.concatenate([own[i] for own in groups]) for i in range(4))
         cell = surface.problem.piece_cells[mesh.face[panel]]
-        self.rule = Rule.on(
-            surface.problem, x / scale, mesh.normals[panel], weights / scale**2, cell
-        )
+        self.rule = Rule.on(surface.problem, x / scale, normals, weights / scale**2, cell)
         self._sites = replace(user_points(surface.domain, x), cell=cell)
         self.own: LinearMap = Chain(
-            SparseMatrix(system.in_modes), SparseMatrix(sparse.hstack([own[3] for own in groups]))
+            SparseMatrix(system.in_modes), SparseMatrix(sparse.hstack([own[4] for own in groups]))
         )
         self.other = (
             self._of_others(is_own[mesh.face], x, surface.cell[mesh.face[panel]])
@@ -178,23 +177,25 @@ class _Stress:
 
 def _on_panels(
     level: Level, panels: Array, degree: int, order: int
-) -> tuple[Array, Array, Array, sparse.csc_array]:
-    """A rule's points, weights and panels; and the matrix from the modes to the jets there."""
+) -> tuple[Array, Array, Array, Array, sparse.csc_array]:
+    """A rule's points, normals, weights and panels; and the matrix from the modes to its jets."""
     mesh, surface = level.mesh, level.system.surface
     local, weights = _simplex.conical(2, order)
     values = _panel_modes.modes(local, degree + 1)
     count, fluxes = values.shape[1], int((mesh.modes.of_value - mesh.modes.of_flux)[panels[0]])
     slopes = values @ _panel_modes.slopes()[:, :count, :count].transpose(0, 2, 1)
-    corners, normals = mesh.corners[panels], mesh.normals[panels]
-    first, second = (corners[:, 1:] - corners[:, :1]).transpose(1, 0, 2)
+    x, first, second, scaled = mesh.shape[panels].on_each(local)
+    normals, stretch = units(scaled), norms(scaled)
     axes = np.stack([np.cross(second, normals), np.cross(normals, first)], axis=1)
-    axes /= dots(np.cross(first, second), normals)[:, None, None]
+    axes /= dots(np.cross(first, second), normals)[:, None, :, None]
     blocks = np.zeros((len(panels), len(local), 4, fluxes + count), surface.contrasts.dtype)
-    outwards = normals / surface.contrasts[surface.cell[mesh.face[panels]], None]
+    outwards = (
+        normals / (stretch * surface.contrasts[surface.cell[mesh.face[panels]], None])[..., None]
+    )
     blocks[:, :, 0, fluxes:] = values
-    blocks[:, :, 1:, fluxes:] = surface.scale * np.einsum("pji,jqm->pqim", axes, slopes)
+    blocks[:, :, 1:, fluxes:] = surface.scale * np.einsum("pjqi,jqm->pqim", axes, slopes)
     blocks[:, :, 1:, :fluxes] = surface.scale * np.einsum(
-        "pi,qm->pqim", outwards, values[:, :fluxes]
+        "pqi,qm->pqim", outwards, values[:, :fluxes]
     )
     rows = np.broadcast_to(
         mesh.modes.of_flux[panels, None, None, None] + np.arange(fluxes + count), blocks.shape
@@ -203,8 +204,8 @@ def _on_panels(
     matrix = sparse.csc_array(
         (blocks.ravel(), rows.ravel(), starts), (mesh.modes.count, len(starts) - 1)
     )
-    x = _simplex.mapped(corners, local).reshape(-1, 3)
-    return x, np.outer(mesh.areas[panels], weights).ravel(), np.repeat(panels, len(local)), matrix
+    weights = (np.outer(mesh.areas[panels], weights) * stretch).ravel()
+    return x.reshape(-1, 3), normals.reshape(-1, 3), weights, panels.repeat(len(local)), matrix
 
 
 class _Wrench(Goal):

@@ -281,18 +281,22 @@ class Learner:
                 misses.append(float((found.errors / tol).max()))
         if misses[-1] <= 1 or not goal.is_promised:
             return Outcome(found, level, None)
-        where = problem.domain.frame.to_world(
-            level.mesh.corners[blame.excess.argmax()].mean(axis=0)
-        )
+        where = problem.domain.frame.to_world(level.mesh.shape.centers[blame.excess.argmax()])
         cause = Shortfall(Kind.LOCAL_MISFIT, where).with_also(limit)
         if accuracy == _FINEST and blame.of_integrals > 1:
             cause = Shortfall(Kind.BEYOND_FLOAT64)
         return Outcome(found, level, near_resonance or cause)
 
     def _on_the_surface(self, mesh: Mesh, goal: Goal) -> float:
-        """The accuracy for results that see single modes. High ones magnify its errors."""
+        """The accuracy for results that see single modes. High ones magnify its errors.
+
+        On a smooth surface the integrals keep well within their accuracy.
+        """
         is_high = np.average(mesh.degree, weights=mesh.degree**2) > _HIGH
-        return max(self._first[1] / _MAGNIFIED ** (int(is_high) + goal.is_derivative), _FINEST)
+        steps = int(is_high) + goal.is_derivative
+        if mesh.shape.bulges.is_curved.all() and not mesh.strengths.any():
+            steps -= 1
+        return max(self._first[1] / _MAGNIFIED ** max(steps, 0), _FINEST)
 
     def _limit(self, unknowns: int) -> Shortfall | None:
         """The limit that a mesh with so many unknowns would pass."""

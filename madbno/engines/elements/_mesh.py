@@ -7,13 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from madbno._arrays import Array, dots, norms
+from madbno._arrays import Array, norms
+from madbno.engines.elements._junctions import exponents_at
 from madbno.engines.elements._surface import Surface
+from madbno.geometry._3d._bulges import Triangles
 from madbno.geometry._3d._bvh import BVH
+from madbno.geometry._3d._curved_bvh import tree_of
 from madbno.geometry._3d._repair import twins
 from madbno.geometry._3d._splitting import layered, split
-from madbno.geometry._3d._vectors import areas, sides, units
-from madbno.geometry._graph import half_edges
+from madbno.geometry._3d._vectors import areas, sides
+from madbno.geometry._graph import edges_of, half_edges
 from madbno.polynomials import _panel_modes, _simplex
 from madbno.potentials._3d._panel_layers import first_modes, flux_modes
 
@@ -25,6 +28,9 @@ STRONG = 0.15
 _JUNCTION = 0.1
 _JUMP = 0.6
 _CONVEX = 0.02
+
+# A curved join is smooth under this angle over `tol`, within two bounds.
+_SMOOTH = 3.0, 2e-6, 0.01
 
 # A weaker singularity than this changes ∇u by under a percent at any node.
 _FLAT = 1e-3
@@ -95,14 +101,14 @@ class Mesh:
         return self.vertices[self.triangles]
 
     @functools.cached_property
+    def shape(self) -> Triangles:
+        """The panels with their bulges. All measures here are those of their skeletons."""
+        return self.surface.domain.faces.shape.pieces(self.face, self.corners)
+
+    @functools.cached_property
     def areas(self) -> Array:
         """Their areas."""
         return norms(areas(self.corners))
-
-    @functools.cached_property
-    def normals(self) -> Array:
-        """Their unit normals."""
-        return units(areas(self.corners))
 
     @functools.cached_property
     def lengths(self) -> Array:
@@ -122,12 +128,50 @@ class Mesh:
     @functools.cached_property
     def bvh(self) -> BVH:
         """The tree of the panels."""
-        return BVH(self.vertices, self.triangles)
+        return tree_of(self.vertices, self.triangles, self.shape.bulges)
 
     @functools.cached_property
     def other(self) -> Array:
-        """For each half edge, its twin; or on the rim of a sheet, itself."""
-        return twins(self.triangles)
+        """For each half edge, its twin; or on the rim of a sheet, itself.
+
+        At a junction the boundary's two are twins, and a seam's has another one there.
+        """
+        if not self.is_junction.any():
+            return twins(self.triangles)
+        is_seam = self.surface.is_seam[self.face]
+        found = twins(self.triangles + len(self.vertices) * is_seam[:, None])
+        order = np.lexsort((is_seam.repeat(3), self.edge))
+        first = np.searchsorted(self.edge[order], self.edge)
+        own = np.flatnonzero(self.is_junction & is_seam.repeat(3))
+        found[own] = order[first[own] + (order[first[own]] == own)]
+        return found
+
+    @functools.cached_property
+    def edge(self) -> Array:
+        """A number for each half edge, the same between the same vertices."""
+        return edges_of(self.triangles)[1]
+
+    @functools.cached_property
+    def is_junction(self) -> Array:
+        """Marks for the half edges where three panels or more meet."""
+        if not self.surface.is_seam.any():
+            return np.zeros(self.triangles.size, bool)
+        return np.bincount(self.edge)[self.edge] > 2
+
+    @functools.cached_property
+    def leader(self) -> Array:
+        """For each half edge, the first of those with which it shares u.
+
+        A seam at a cut shares that of the cut's first side.
+        """
+        halves = np.arange(self.triangles.size)
+        found = np.where(self.is_cut, halves, np.minimum(halves, self.other))
+        if self.is_junction.any():
+            own = np.flatnonzero(self.is_junction & ~(self.is_cut & (self.other < halves)))
+            first = np.full(len(halves), len(halves))
+            np.minimum.at(first, self.edge[own], own)
+            found[own] = first[self.edge[own]]
+        return found
 
     @functools.cached_property
     def is_cut(self) -> Array:
@@ -143,16 +187,29 @@ class Mesh:
         part = self.surface.domain.faces.part[np.repeat(self.face, 3)]
         least = np.where(self.is_cut, _JUMP, _JUNCTION * (part != part[self.other]))
         of_bends = _CONVEX * np.minimum(np.abs(self._bends), 1)
-        return np.maximum(np.maximum(self._of_angles, of_bends), least)
+        found = np.maximum(np.maximum(self._of_angles, of_bends), least)
+        if len(own := np.flatnonzero(self.is_junction)):
+            most = np.full(len(found), _CONVEX)
+            np.maximum.at(
+                most, self.edge[own], np.maximum(self._of_angles, _JUMP * self.is_cut)[own]
+            )
+            found[own] = most[self.edge[own]]
+        return found
 
     @functools.cached_property
     def _bends(self) -> Array:
-        """The angle by which the surface turns across each half edge."""
+        """The angle by which the surface turns across each half edge.
+
+        A curved join is smooth if that is too small for any result to show.
+        """
+        faces = self.surface.domain.faces
         face, found = np.repeat(self.face, 3), np.zeros(len(self.other))
-        own = np.flatnonzero(face != face[self.other])
-        first, second = self.surface.domain.faces.normals[[face[own], face[self.other[own]]]]
-        sines = dots(np.cross(first, second), self._tangents(own))
-        found[own] = np.arctan2(sines, dots(first, second))
+        own = np.flatnonzero((face != face[self.other]) & ~self.is_junction)
+        beside = np.column_stack([face[own], face[self.other[own]]])
+        bends = faces.bends(self.vertices[half_edges(self.triangles)[own]], beside)
+        smooth = np.clip(self.surface.problem.tol * _SMOOTH[0], *_SMOOTH[1:])
+        is_curved = faces.shape.bulges.is_curved[beside].any(axis=1)
+        found[own] = np.where(is_curved & (np.abs(bends) < smooth), 0.0, bends)
         return found
 
     @functools.cached_property
@@ -161,18 +218,21 @@ class Mesh:
         surface, face, bend = self.surface, np.repeat(self.face, 3), self._bends
         angle = np.pi + np.where((surface.is_sheet | surface.is_seam)[face], abs(bend), -bend)
         angle[self.other == np.arange(len(face))] = 2 * np.pi
-        return 1 - np.pi / angle / (
-            1 + (surface.is_held[face] != surface.is_held[face[self.other]])
-        )
+        found = np.pi / angle / (1 + (surface.is_held[face] != surface.is_held[face[self.other]]))
+        if len(own := np.flatnonzero(self.is_junction)):
+            ends = self.vertices[half_edges(self.triangles)[own]]
+            found[own] = exponents_at(surface, ends, face[own], self.edge[own]).clip(0.2, 2.0)
+        return 1 - found
 
     @functools.cached_property
     def vertex_strengths(self) -> Array:
         """For each vertex: that of its creases, and more where those end or turn."""
-        own = np.flatnonzero((self.edge_strengths > 0) & (self.other >= np.arange(len(self.other))))
+        own = np.flatnonzero(self.edge_strengths > 0)
+        own = own[np.unique(self.edge[own], return_index=True)[1]]
         ends, strength = half_edges(self.triangles)[own], self.edge_strengths[own]
         found, pull = np.zeros(len(self.vertices)), np.zeros_like(self.vertices)
         np.maximum.at(found, ends, strength[:, None])
-        np.add.at(pull, ends, (self._tangents(own) * strength[:, None])[:, None] * [[1], [-1]])
+        np.add.at(pull, ends, self._leaving(own) * strength[:, None, None])
         return np.minimum(found + _OF_A_CORNER * norms(pull), 0.8)
 
     @functools.cached_property
@@ -190,18 +250,50 @@ class Mesh:
 
     @functools.cached_property
     def singular_edges(self) -> Array:
-        """The ends of the half edges at which ∇u may be infinite."""
-        return half_edges(self.triangles)[self._of_angles > _FLAT]
+        """The half edges at which ∇u may be infinite."""
+        return np.flatnonzero(self._of_angles > _FLAT)
 
-    def _tangents(self, halves: Array) -> Array:
-        start, end = self.vertices[half_edges(self.triangles)[halves].T]
-        return units(end - start)
+    def _leaving(self, halves: Array) -> Array:
+        """The direction in which each half edge leaves either of its ends."""
+        ends = self.vertices[half_edges(self.triangles)[halves]]
+        steps, face = (ends[:, ::-1] - ends).reshape(-1, 3), self.face[halves // 3].repeat(2)
+        tangents = self.surface.domain.faces.tangents_over(face, ends.reshape(-1, 3), steps)
+        return tangents.reshape(-1, 2, 3)
 
-    def in_modes(self, function: Callable[[Array], Array]) -> Array:
-        """A smooth function of points (panels, m, 3) as a row of modes, in both q and u."""
-        degree = _panel_modes.HIGHEST if self.degree.max() > 2 else 4
-        values = function(_simplex.mapped(self.corners, _simplex.rule(2, degree)[0]))
+    def in_modes(self, function: Callable[[Array, Array], Array]) -> Array:
+        """A smooth function as a row of modes, in both q and u.
+
+        It takes points (panels, m, 3), and the normals there times the stretch.
+        """
+        degree = _panel_modes.HIGHEST if self.degree.max() > 2 or self.shape.bulges else 4
+        x, _, _, normals = self.shape.on_each(_simplex.rule(2, degree)[0])
+        values = function(x, normals)
         return (values @ _panel_modes.to_modes(degree))[self.modes.panel, self.modes.index]
+
+    @functools.cached_property
+    def stretch(self) -> Array:
+        """The stretch as such a row."""
+        found = 1.0 * (self.modes.index == 0)
+        if self.shape.bulges:
+            own = self.shape.bulges.is_curved[self.modes.panel]
+            found[own] = self.in_modes(lambda _, normals: norms(normals))[own]
+        return found
+
+    def masses(self, factors: Array) -> sparse.csr_array:
+        """∫ u v among the modes of u, times a factor for each panel."""
+        modes, is_curved = self.modes, self.shape.bulges.is_curved
+        factors = factors * self.areas
+        found = sparse.diags_array((factors * ~is_curved)[modes.panel] * ~modes.is_flux).tocsr()
+        for degree in np.unique(self.degree[is_curved & (factors != 0)]).tolist():
+            own = np.flatnonzero(is_curved & (factors != 0) & (self.degree == degree))
+            local, weights = _simplex.conical(2, degree + 5)
+            values = _panel_modes.modes(local, degree + 1)
+            weights = factors[own, None] * weights * norms(self.shape[own].on_each(local).normals)
+            blocks = (values.T * weights[:, None]) @ values
+            index = modes.of_value[own, None] + np.arange(values.shape[1])
+            places = tuple(a.ravel() for a in np.broadcast_arrays(index[..., None], index[:, None]))
+            found = found + sparse.csr_array((blocks.ravel(), places), found.shape)
+        return found
 
     @functools.cached_property
     def modes(self) -> "Modes":

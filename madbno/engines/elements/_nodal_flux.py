@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from madbno._arrays import Array, norms
 from madbno.engines.elements._level import Level
 from madbno.engines.elements._mesh import Mesh
+from madbno.geometry._graph import half_edges
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
 from madbno.polynomials import _panel_modes, _simplex
@@ -28,7 +29,7 @@ _PER_DEGREE = 0.3
 def close_to_creases(mesh: Mesh) -> Array:
     """Marks for the nodes that are close to a singular crease."""
     boundary, problem = mesh.surface.boundary, mesh.surface.problem
-    start, end = mesh.vertices[mesh.singular_edges.T]
+    start, end = mesh.vertices[half_edges(mesh.triangles)[mesh.singular_edges].T]
     if not len(start):
         return np.zeros(len(boundary), bool)
     widths = boundary.by_triangle(boundary.weights[None])[1] * mesh.surface.scale
@@ -39,6 +40,7 @@ def close_to_creases(mesh: Mesh) -> Array:
     edge = np.repeat(np.arange(len(start)), counts)
     shares = (np.arange(len(edge)) - (np.cumsum(counts) - counts)[edge]) / (counts[edge] - 1)
     samples = start[edge] + shares[:, None] * (end - start)[edge]
+    samples = problem.domain.faces.lifted(mesh.face[mesh.singular_edges[edge] // 3], samples)
     return KDTree(samples).query(boundary.local_nodes)[0] < reach
 
 
@@ -56,11 +58,13 @@ def flux_at_nodes(level: Level, is_close: Array) -> LinearMap:
         return fitted
     shares = _shares(boundary.degree, is_close[nodes])
     rows, columns = np.broadcast_arrays(nodes[:, :, None], nodes[:, None])
+    shares = shares * boundary.stretch[rows] / boundary.stretch[columns]
     entries = (np.eye(each) - shares).ravel(), (rows.ravel(), columns.ravel())
     of_values = sparse.csr_array(entries, (len(boundary),) * 2)
     of_fitted = SparseMatrix(sparse.eye_array(len(boundary)) - of_values)
     nearest = mesh.bvh.nearest(boundary.local_nodes[nodes.ravel()])
     factors = surface.scale / surface.contrasts[surface.cell[mesh.face[nearest.triangle]]]
+    factors = factors / boundary.stretch[nodes.ravel()]
     values = mesh.modes.at(nearest.triangle, nearest.local, is_flux=True) * factors
     terms = (
         Chain(fitted, of_fitted),
@@ -84,4 +88,5 @@ def _each(mesh: Mesh) -> int:
 
 
 def _singular_roots(mesh: Mesh) -> Array:
-    return np.unique(mesh.root[np.isin(mesh.triangles, mesh.singular_edges).any(axis=1)])
+    ends = half_edges(mesh.triangles)[mesh.singular_edges]
+    return np.unique(mesh.root[np.isin(mesh.triangles, ends).any(axis=1)])

@@ -15,6 +15,8 @@ from madbno.engines.elements._mesh import Mesh
 from madbno.engines.elements._refinement import in_units_of_u
 from madbno.engines.elements._surface import Surface
 from madbno.geometry._3d._bvh import Nearest
+from madbno.geometry._3d._curved_bvh import tree_of
+from madbno.geometry._3d._vectors import units
 from madbno.linalg._backend import HOST, Backend
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, Chain, LinearMap, SparseMatrix
@@ -78,15 +80,15 @@ class _AtPoints(Goal):
         """The points, with those `on` the surface moved into their cells and off the sides."""
         points, surface = self.points, self.surface
         shares = np.maximum(np.column_stack([1 - nearest.local.sum(axis=1), nearest.local]), inset)
-        corners, face = mesh.corners[nearest.triangle], mesh.face[nearest.triangle]
+        face = mesh.face[nearest.triangle]
         is_behind = np.where(
             surface.is_sheet[face],
             surface.domain.faces.side[points.face[on]] > 0,
             surface.cell[face] == points.cell[on],
         )
         x = points.x.copy()
-        x[on] = (shares[:, None] / shares.sum(axis=1)[:, None, None] @ corners)[:, 0]
-        x[on] += np.where(is_behind, -_OFF, _OFF)[:, None] * mesh.normals[nearest.triangle]
+        jets = mesh.shape.at(nearest.triangle, shares[:, 1:] / shares.sum(axis=1)[:, None])
+        x[on] = jets.x + np.where(is_behind, -_OFF, _OFF)[:, None] * units(jets.normals)
         return x
 
 
@@ -161,7 +163,7 @@ class Gradients(_AtPoints):
         x = points.x
         self._is_singular = np.zeros(len(x), bool)
         if len(on := np.flatnonzero(points.depth == 0)):
-            nearest = mesh.bvh.nearest(x[on])
+            nearest = _nearest_beside(mesh, points.only(on))
             x = self._beside(mesh, on, nearest, min(self.surface.problem.tol, 1e-3))
             shares = np.column_stack([1 - nearest.local.sum(axis=1), nearest.local])
             is_at = (
@@ -180,6 +182,24 @@ class SlopesOnSheets(Gradients):
     """∇u on both faces of sheets, for ∂u/∂n. Like that on closed surfaces, it is only improved."""
 
     is_promised = False
+
+
+def _nearest_beside(mesh: Mesh, points: Located) -> Nearest:
+    """The nearest panels that bound the points' own cells, which at a junction not all do."""
+    found, surface = mesh.bvh.nearest(points.x), mesh.surface
+    face = mesh.face[found.triangle]
+    astray = np.flatnonzero(
+        (surface.cell[face] != points.cell) & (surface.beyond[face] != points.cell)
+    )
+    for cell in np.unique(points.cell[astray]).tolist():
+        own, panels = (
+            astray[points.cell[astray] == cell],
+            np.flatnonzero(surface.sides(cell, mesh.face)),
+        )
+        tree = tree_of(mesh.vertices, mesh.triangles[panels], mesh.shape.bulges[panels])
+        triangle, found.local[own], _, _ = tree.nearest(points.x[own])
+        found.triangle[own] = panels[triangle]
+    return found
 
 
 def _noise(level: Level) -> Array:

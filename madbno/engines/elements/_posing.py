@@ -222,6 +222,7 @@ class Posing:
         )
         size, shares = self._sizes(rows, absolute, traces)
         errors = (absolute + (0 if traces is None else traces.error)) / (size + 1e-300)
+        errors = errors + (roughness := self._surface.roughness)
 
         dtype = np.result_type(
             values,
@@ -237,6 +238,8 @@ class Posing:
         cause = (
             None if traces is None else traces.cause(worst, errors[worst], size[worst], problem.tol)
         )
+        if roughness > errors[worst] / 2:
+            cause = Shortfall(Kind.ROUGH_SURFACE)
         cause = cause or self._cause(
             replace(data, values=given), rows.row[worst], doubts, errors[worst], traces is not None
         )
@@ -312,7 +315,7 @@ class Posing:
     ) -> Shortfall:
         surface = self._surface
         mesh, triangle = surface.boundary.mesh, self.data_errors.triangles[doubts[row].argmax()]
-        where = surface.domain.frame.to_world(mesh.vertices[mesh.triangles[triangle]].mean(axis=0))
+        where = surface.domain.frame.to_world(surface.boundary.shape.centers[triangle])
         cause = why_unresolved(self._conditions, data, row, where, mesh.face[triangle], error)
         return cause.with_also(
             Shortfall(Kind.PERHAPS_A_NARROW_SOURCE) if has_source and cause.kind in UNSURE else None

@@ -7,8 +7,9 @@ from scipy import sparse
 
 from madbno._arrays import Array
 from madbno.engines.elements._basis import Basis
-from madbno.engines.elements._data import in_triangles, to_shapes
+from madbno.engines.elements._data import to_shapes
 from madbno.engines.elements._mesh import Mesh
+from madbno.geometry._3d._vectors import in_triangles
 from madbno.polynomials import _panel_modes, _simplex
 from madbno.polynomials._panel_modes import count
 from madbno.potentials._3d._panel_layers import flux_modes

@@ -9,9 +9,11 @@ from madbno._arrays import Array, norms
 from madbno.engines.elements._mesh import Mesh
 from madbno.engines.elements._surface import Surface
 from madbno.geometry._3d._boundary import DEGREES, BoundaryMesh3D, cheapest_degree
-from madbno.geometry._3d._remesh import remeshed
+from madbno.geometry._3d._curving import distortions
+from madbno.geometry._3d._remesh import Remeshed, remeshed
 from madbno.geometry._3d._vectors import sides
 from madbno.geometry._graph import edges_of
+from madbno.polynomials import _panel_modes, _simplex
 from madbno.potentials._3d._panel_layers import HIGHEST_DEGREE
 from madbno.problem._3d import Problem3D
 
@@ -27,6 +29,16 @@ _MANY_FACES = 200
 _QUANTILES = 0.7, 0.98
 _FAINT = 8.0
 _STRETCH = 1.4  # The most that a side may be longer than that allows.
+
+# The share of `tol` that the nodes may miss of the bulges. A flux acts as a u of the next number ×
+# the side, and the surface's own error is noise of so many times its size. Triangles are cut so
+# often, down to a share of the size. Each costs more than its nodes, by the last power.
+_OF_THE_BULGES = 0.5
+_OF_A_FLUX = 1.0
+_NOISE = 30.0
+_MOST_CUTS = 6
+_LEAST_SIDE = 1e-4
+_OF_TRIANGLES = 3.0
 
 # A panel has at most so many radians of the equation's own waves or decay, for its plain rule.
 _MOST_PHASE = 6.5
@@ -46,6 +58,8 @@ def nodes_for(problem: Problem3D) -> BoundaryMesh3D:
     tol = min(problem.tol, 1e-2)
     frequency = problem.frequency / domain.frame.scale
     degree, longest = cheapest_degree(domain.faces, frequency, tol)
+    if domain.facets.bulges and len(domain.faces) <= _MANY_FACES:
+        degree, longest = cheapest_degree(domain.faces, frequency, tol, power=_OF_TRIANGLES)
     usual = min(problem.size, _RADIANS / max(problem.asked, 1e-300))
     shares = np.minimum(_SMALL * problem.shell_sizes / usual, 1.0)
     if len(faces := domain.faces) > _MANY_FACES:
@@ -63,7 +77,40 @@ def nodes_for(problem: Problem3D) -> BoundaryMesh3D:
         domain.faces,
         lambda x: longest * (shares[domain.nearest(x)[0]] if shares.min() < 1 else np.ones(len(x))),
     )
+    if domain.facets.bulges:
+        mesh, degree = _for_bulges(problem, mesh, degree)
     return BoundaryMesh3D(domain, mesh, degree, (), problem.tol)
+
+
+def _for_bulges(problem: Problem3D, mesh: Remeshed, least: int) -> tuple[Remeshed, int]:
+    """The cuts and the degree with which the nodes resolve the curved triangles themselves.
+
+    Data follow their points, and a flux their normals and their stretch.
+    """
+    faces, allowed = problem.domain.faces, _OF_THE_BULGES * min(problem.tol, 1e-2)
+    degrees = np.array([p for p in DEGREES if p >= least])
+    for _ in range(_MOST_CUTS):
+        shape = faces.shape.pieces(mesh.face, mesh.corners)
+        own = np.flatnonzero(shape.bulges.is_curved & (faces.side[mesh.face] >= 0))
+        face, shape = mesh.face[own], shape[own]
+        x, _, _, normals = shape.on_each(_simplex.rule(2, DEGREES[-1])[0])
+        lengths, stretch = sides(shape.corners).max(axis=1), norms(normals)[..., None]
+        of_flux = _OF_A_FLUX * lengths * (problem.rows.has_slope & ~problem.is_seam)[face]
+        values = np.dstack([_ORDINARY * x, np.dstack([normals, stretch]) * of_flux[:, None, None]])
+        modes = _simplex.to_modes(2, DEGREES[-1]).T @ values
+        starts = _panel_modes.count(np.arange(DEGREES[-1] + 1) - 1)
+        sizes = np.sqrt(np.add.reduceat(modes**2, starts, axis=1).max(axis=2))
+        sizes = np.column_stack([sizes, sizes[:, -1] ** 2 / (sizes[:, -2:].max(axis=1) + 1e-300)])
+        excess = np.array([(p + 1) * sizes[:, p + 1 : p + 3].max(axis=1) for p in degrees])
+        excess /= allowed * problem.shell_sizes[face] + _NOISE * shape.bulges.triangle_errors
+        pieces = np.where(excess > 1, 4 * excess ** (2 / (1 + degrees[:, None])), 1).sum(axis=1)
+        costs = (pieces + len(mesh) - len(own)) ** _OF_TRIANGLES * _panel_modes.count(degrees)
+        degrees, is_bad = degrees[costs.argmin() :], excess[costs.argmin()] > 1
+        if not (is_bad := is_bad & (lengths > _LEAST_SIDE * problem.size)).any():
+            break
+        turns = distortions(shape[is_bad])[0]
+        mesh = mesh.cut(own[is_bad], turns > 0.6 * turns.max(axis=1, keepdims=True), faces)
+    return mesh, int(degrees[0])
 
 
 def least_unknowns(problem: Problem3D) -> float:

@@ -5,16 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from madbno._arrays import Array, dots, norms
+from madbno._arrays import Array, norms
 from madbno.equations._equation import Kernel
 from madbno.geometry._3d._boundary import BoundaryMesh3D
-from madbno.geometry._3d._bvh import BVH
-from madbno.geometry._3d._vectors import areas
+from madbno.geometry._3d._bulges import Triangles
+from madbno.geometry._3d._curved_bvh import cone_volumes
+from madbno.geometry._3d._facets import Facets
+from madbno.geometry._3d._vectors import sides, units
 from madbno.problem._3d import Problem3D
 from madbno.problem._conditions import Conditions
 
 # From so many radians across a body on, or this α × its size, its level of u is held firmly.
 _HOLDS = 2.0
+
+# u varies over no less than this share of the size, unless there is a gap. Those are sought down to
+# the next share of a triangle, before so many, if they might cause the last share of `tol`.
+_SMALL = 0.01
+_GAP = 1e-3
+_MOST_GAPS = 200
+_NEGLIGIBLE = 0.1
 
 
 class Surface:
@@ -65,7 +74,7 @@ class Surface:
 
     @functools.cached_property
     def shells(self) -> list["Shell"]:
-        """The closed surfaces."""
+        """The connected surfaces, apart from sheets."""
         mesh = self.boundary.mesh
         roots = self.roots[~self.is_sheet[mesh.face[self.roots]]]
         number = self.domain.piece_shells[mesh.face[roots]]
@@ -84,6 +93,28 @@ class Surface:
         return [shell for shell in self.shells if is_loose[shell.faces].all()]
 
     @functools.cached_property
+    def in_modes_of_data(self) -> Array:
+        """The factor from each node's datum to its polynomial: the stretch, for a flux."""
+        return np.where(self.is_held[self.boundary.piece], 1.0, self.boundary.stretch)
+
+    @functools.cached_property
+    def roughness(self) -> float:
+        """The relative error in u from what the curved triangles miss of the true surface.
+
+        That is their error, over the size of a triangle or any narrower gap before it.
+        """
+        shape = self.domain.faces.shape
+        errors = shape.bulges.triangle_errors
+        lengths = np.maximum(sides(shape.corners).max(axis=1), _SMALL * self.problem.size)
+        if len(own := np.flatnonzero(errors > _NEGLIGIBLE * self.problem.tol * _GAP * lengths)):
+            own = own[np.argsort(-errors[own] / lengths[own])[:_MOST_GAPS]]
+            x, _, _, normals = shape.at(own, np.full((len(own), 2), 1 / 3))
+            step = -units(normals) * lengths[own, None]
+            starts = x + step * np.maximum(_GAP, 4 * self.domain.surface_tol / lengths[own, None])
+            lengths[own] *= _GAP + self.domain.reach(starts, x + step)
+        return float((errors / lengths).max())
+
+    @functools.cached_property
     def samples(self) -> Array:
         """Some nodes that are spread over the user's boundary."""
         nodes = np.flatnonzero(~self.conditions.is_seam)
@@ -91,27 +122,42 @@ class Surface:
 
 
 class Shell:
-    """A closed surface. `sign` is 1 if its normals point out of it, and else −1."""
+    """A connected surface that is no sheet. It may branch, where materials touch."""
 
     def __init__(self, surface: Surface, roots: Array) -> None:
-        mesh = surface.boundary.mesh
-        self._mesh = mesh
-        self._triangles = mesh.triangles[roots]
-        self.faces = mesh.face[roots]
+        self.faces = surface.boundary.mesh.face[roots]
         self.number = surface.domain.piece_shells[self.faces[0]]
-        corners = self.corners
-        lo, hi = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+        cells = np.setdiff1d([surface.cell[self.faces], surface.beyond[self.faces]], -1).tolist()
+        self.walls = {cell: Wall(surface, roots, surface.sides(cell, self.faces)) for cell in cells}
+
+
+class Wall:
+    """What a shell has of one cell's boundary. `sign` is 1 if the cell is within, else −1."""
+
+    def __init__(self, surface: Surface, roots: Array, sides: Array) -> None:
+        mesh, own = surface.boundary.mesh, roots[sides != 0]
+        self.faces = mesh.face[own]
+        facets = Facets(
+            mesh.vertices,
+            mesh.triangles[own],
+            self.faces,
+            curved=surface.boundary.shape.bulges[own],
+        )
+        self._facets = facets.reversed(sides[sides != 0] < 0)
+        shape = self.shape
+        sag = shape.sags.max()
+        lo, hi = shape.chords.min(axis=(0, 1)) - sag, shape.chords.max(axis=(0, 1)) + sag
         self.center, self.size = (lo + hi) / 2, float(norms(hi - lo))
-        self.sign = np.sign(dots(areas(corners), corners[:, 0] - self.center).sum())
+        self.sign = np.sign(cone_volumes(shape, self.center).sum())
 
     @property
-    def corners(self) -> Array:
-        """Those of its roots."""
-        return self._mesh.vertices[self._triangles]
+    def shape(self) -> Triangles:
+        """Its roots, which face out of the cell."""
+        return self._facets.shape
 
     def encloses(self, x: Array) -> Array:
         """Marks for the points within it."""
         found = norms(x - self.center) < self.size / 2
         if found.any():
-            found[found] = BVH(self._mesh.vertices, self._triangles).encloses(x[found])
+            found[found] = self._facets.encloses(x[found])
         return found

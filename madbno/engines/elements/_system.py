@@ -160,8 +160,7 @@ class System:
         terms = modes.flux_to_value(-areas / 2 * surface.solves_flux[face])
         terms += modes.flux_to_value(areas * (0.5 - is_open) * (is_open | ~surface.is_held[face])).T
         if surface.stiffness.any():
-            robin = areas * (surface.stiffness * surface.contrasts[surface.cell])[face]
-            terms = terms - sparse.diags_array(robin[modes.panel] * ~modes.is_flux)
+            terms = terms - mesh.masses((surface.stiffness * surface.contrasts[surface.cell])[face])
         found = self.in_modes[: basis.unknowns] @ terms @ self.in_modes.T
         found = found - self._defects()
         if len(self.border):

@@ -15,15 +15,8 @@ from madbno.geometry._2d._region import Region2D, enclosed_by
 from madbno.geometry._2d._stretches import Stretch, edges_of, stretches
 from madbno.geometry._frame import Frame
 from madbno.geometry._graph import components
-from madbno.geometry._region import Region
+from madbno.geometry._region import TRUTH, Region
 from madbno.geometry._shapely import shapely
-
-# Whether a point is in the result, by whether it is in the first and in the second.
-_TRUTH = {
-    "union": np.array([[False, True], [True, True]]),
-    "intersection": np.array([[False, False], [False, True]]),
-    "difference": np.array([[False, False], [True, False]]),
-}
 
 # The shares of a stretch at which it is compared with the other region.
 _SHARES = np.array([0.07, 0.29, 0.47, 0.68, 0.91])
@@ -35,7 +28,7 @@ def combined(operation: str, first: Region2D, second: Region2D) -> Region:
         return first.less([second])
     if first.is_thin.any() or second.is_thin.any():
         raise GeometryError(f"{operation}() takes no shape with a slit; subtract the slits last")
-    truth = _TRUTH[operation]
+    truth = TRUTH[operation]
     frame, weld = weld_for([first, second])
     edges: list[Edge] = []
     for side, cut in enumerate(cut_where_they_meet([first.outline, second.outline], frame, weld)):

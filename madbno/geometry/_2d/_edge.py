@@ -28,11 +28,24 @@ class Edge:
         """Whether it is a `segment`."""
         return self.series.shape[:2] == (1, 2)
 
+    def mapped(self, matrix: Array, shift: Array) -> "Edge":
+        """Its image under x → matrix x + shift."""
+        start, end = (mapped(x, matrix, shift) for x in (self.start, self.end))
+        if self.is_straight:
+            return segment(self.part, start, end)
+        series = self.series @ matrix.T
+        return curved_edge(self.part, start, end, self.breaks, series, self.knots)
+
     def reversed(self) -> "Edge":
         """The same curve, run through from its end."""
         series = self.series[::-1] * (-1.0) ** np.arange(self.series.shape[1])[:, None]
         series[:, 0] -= self.end - self.start
         return Edge(self.part, self.end, self.start, 1 - self.breaks[::-1], series, 1 - self.knots)
+
+
+def mapped(x: Array, matrix: Array, shift: Array) -> Array:
+    """Points (..., 2) under that map. Equal ones stay equal, as in a product they may not."""
+    return x[..., :1] * matrix[:, 0] + x[..., 1:] * matrix[:, 1] + shift
 
 
 def segment(part: str, start: Array, end: Array) -> Edge:

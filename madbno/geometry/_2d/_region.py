@@ -8,7 +8,7 @@ import numpy as np
 
 from madbno._arrays import Array, norms
 from madbno._errors import GeometryError, place
-from madbno.geometry._2d._edge import Edge
+from madbno.geometry._2d._edge import Edge, mapped
 from madbno.geometry._2d._locator import Locator
 from madbno.geometry._2d._outline import Outline
 from madbno.geometry._2d._polyline import polyline
@@ -89,6 +89,11 @@ class Region2D(Region):
 
     def neighbours(self) -> Array:
         return np.column_stack([self.outline.previous, np.arange(len(self.outline.edges))])
+
+    def mapped(self, matrix: Array, shift: Array) -> "Region2D":
+        rings = [Ring([e.mapped(matrix, shift) for e in r.edges], r.is_slit) for r in self.rings]
+        triangles = None if self.triangles is None else mapped(self.triangles, matrix, shift)
+        return Region2D(rings, triangles, self.is_exterior)
 
     def _outside(self) -> "Region2D":
         if len(self.loops) > 1:

@@ -11,19 +11,24 @@ from scipy.spatial import KDTree
 from madbno._arrays import Array, dots, norms
 from madbno.geometry._3d import _scan_points
 from madbno.geometry._3d._bvh import BVH
+from madbno.geometry._3d._curved_bvh import tree_of
 from madbno.geometry._3d._faces import Faces
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._remesh import Remeshed, remeshed
 from madbno.geometry._3d._vectors import areas, units
 from madbno.geometry._boundary import BoundaryMesh, Line, ScanPoints
 from madbno.polynomials import _harmonics, _simplex
+from madbno.polynomials._panel_modes import CORNERS
 from madbno.summation._points import Points
 
 DEGREES = (2, 3, 4, 5, 6, 8, 10, 12)
 
 
 class BoundaryMesh3D(BoundaryMesh):
-    """Polynomials of one degree on triangles, followed by a grid on each sphere."""
+    """Polynomials of one degree on triangles, followed by a grid on each sphere.
+
+    On a curved triangle, the polynomial of a flux is that of the flux times the `stretch`.
+    """
 
     domain: Region3D
 
@@ -36,14 +41,13 @@ class BoundaryMesh3D(BoundaryMesh):
         local, weights = _simplex.rule(2, degree) if len(mesh) else (np.zeros((1, 2)), np.ones(1))
         self._each = len(weights)
         face = np.repeat(mesh.face, len(weights))
-        groups = [
-            (
-                _simplex.mapped(mesh.corners, local).reshape(-1, 3),
-                domain.faces.normals[face],
-                np.outer(norms(areas(mesh.corners)), weights).ravel(),
-                face,
-            )
-        ]
+        self.shape = shape = domain.faces.shape.pieces(mesh.face, mesh.corners)
+        normals, stretch = domain.faces.normals[face], np.ones(len(face))
+        is_curved = np.repeat(shape.bulges.is_curved, len(weights))
+        scaled = shape[shape.bulges.is_curved].on_each(local).normals.reshape(-1, 3)
+        normals[is_curved], stretch[is_curved] = units(scaled), norms(scaled)
+        weights = np.outer(norms(areas(mesh.corners)), weights).ravel() * stretch
+        groups = [(shape.points(local).reshape(-1, 3), normals, weights, face)]
         for i, (center, radius, sign, _) in enumerate(domain.spheres):
             away, weights = _harmonics.grid(grids[i])
             piece = np.full(len(away), len(domain.faces) + i)
@@ -52,6 +56,7 @@ class BoundaryMesh3D(BoundaryMesh):
         self._on_triangles = slice(ends[0])
         self.on_spheres = list(map(slice, ends, ends[1:]))
         self.local_nodes, normals, weights, piece = map(np.concatenate, zip(*groups, strict=True))
+        self.stretch = np.pad(stretch, (0, len(piece) - len(stretch)), constant_values=1.0)
         points = user_points(domain, self.local_nodes)
         super().__init__(domain, points, normals, weights / domain.frame.scale**2, piece, tol)
 
@@ -61,6 +66,7 @@ class BoundaryMesh3D(BoundaryMesh):
     ) -> "BoundaryMesh3D":
         """The fewest nodes for densities of about this degree, and for a rate in the frame."""
         own = next((p for p in (1, 2, 3, 5, 8) if p >= degree), 12)
+        own = 12 if domain.facets.bulges else own
         size = domain.frame.size * domain.frame.scale / (1 if own >= degree else degree / 5)
         size = min(size, (4 if own > 3 else 1) / max(rate, 1e-300))
         mesh = remeshed(domain.faces, lambda x: np.full(len(x), size))
@@ -68,7 +74,7 @@ class BoundaryMesh3D(BoundaryMesh):
 
     @functools.cached_property
     def bvh(self) -> BVH:
-        return BVH(self.mesh.vertices, self.mesh.triangles)
+        return tree_of(self.mesh.vertices, self.mesh.triangles, self.shape.bulges)
 
     @functools.cached_property
     def twins(self) -> Array:
@@ -105,14 +111,18 @@ class BoundaryMesh3D(BoundaryMesh):
         astray = np.flatnonzero(mesh.face[triangle] != face)
         for one in np.unique(face[astray]):
             rows, on = astray[face[astray] == one], np.flatnonzero(mesh.face == one)
-            triangle[rows] = on[BVH(mesh.vertices, mesh.triangles[on]).nearest(x[rows]).triangle]
+            tree = tree_of(mesh.vertices, mesh.triangles[on], self.shape.bulges[on])
+            triangle[rows] = on[tree.nearest(x[rows]).triangle]
         used, own = np.unique(triangle, return_inverse=True)
         a, b, c = mesh.vertices[mesh.triangles[used]].transpose(1, 0, 2)
         normals = np.cross(b - a, c - a)
         normals /= dots(normals, normals)[:, None]
         axes = np.cross(c - a, normals), np.cross(normals, b - a)
         away = x - a[own]
-        local = np.column_stack([dots(away, axis[own]) for axis in axes]).clip(0)
+        local = np.column_stack([dots(away, axis[own]) for axis in axes])
+        if len(curved := np.flatnonzero(self.shape.bulges.is_curved[triangle])):
+            local[curved] = self.shape.feet(triangle[curved], x[curved])
+        local = local.clip(0)
         return self.interpolation(triangle, local / np.maximum(local.sum(axis=1), 1)[:, None])
 
     def resampled(self, values: Array, other: "BoundaryMesh3D") -> Array:
@@ -128,12 +138,16 @@ class BoundaryMesh3D(BoundaryMesh):
         return found
 
     def across(self, x: Array, crease: Array) -> sparse.csr_array:
-        """The matrix from values at the nodes to their jumps, right less left, at such points."""
+        """The matrix from values at the nodes to their jumps, right less left, at such points.
+
+        Those lie on the skeleton.
+        """
         faces = self.domain.faces
         limits = []
         for face, sign in zip(faces.beside[crease].T, (1, -1), strict=True):
             into = sign * np.cross(faces.normals[face], faces.tangents[crease])
-            limits.append(self.on_faces(x + (1e-10 + 3 * self.domain.surface_tol) * into, face))
+            beside = faces.lifted(face, x + (1e-10 + 3 * self.domain.surface_tol) * into)
+            limits.append(self.on_faces(beside, face))
         return limits[1] - limits[0]
 
     def by_triangle(self, values: Array) -> tuple[Array, Array]:
@@ -182,7 +196,9 @@ class BoundaryMesh3D(BoundaryMesh):
         domain = self.domain
         width = width * self.domain.frame.scale
         if len(self.mesh):
-            yield from _scan_points.on_triangles(domain, self.mesh, self.degree, width)
+            yield from _scan_points.on_triangles(
+                domain, self.shape, self.mesh.face, self.degree, width
+            )
         for i, (degree, nodes) in enumerate(zip(self.grids, self.on_spheres, strict=True)):
             yield from _scan_points.on_sphere(domain, i, degree, nodes, width)
 
@@ -203,28 +219,37 @@ class BoundaryMesh3D(BoundaryMesh):
             return [Line(functools.partial(on_arc, ends), length) for ends in chords]
 
         # Parallel to each side of the node's triangle, from one of the others to the third.
-        corners = self.mesh.corners[node // self._each]
-        local = np.linalg.lstsq((corners[1:] - corners[0]).T, x - corners[0], rcond=None)[0]
+        triangle = self.shape[np.array([node // self._each])]
+        local = triangle.feet(np.zeros(1, int), x[None])[0]
         shares = np.clip(np.append(1 - local.sum(), local), 0.01, 0.98)
-        inset = corners + 1e-4 * (corners.mean(axis=0) - corners)
+        inset = CORNERS + 1e-4 * (1 / 3 - CORNERS)
         chords = [
-            domain.frame.to_world(share * inset[i] + (1 - share) * np.delete(inset, i, axis=0))
-            for i, share in enumerate(shares)
+            s * inset[i] + (1 - s) * np.delete(inset, i, axis=0) for i, s in enumerate(shares)
         ]
-        return [Line(functools.partial(_between, a), float(norms(a[1] - a[0]))) for a in chords]
+
+        def on_chord(ends: Array, t: Array) -> Array:
+            return domain.frame.to_world(triangle.points(_between(ends, t))[0])
+
+        lengths = (
+            norms(np.subtract(*triangle.points(ends)[0])) / domain.frame.scale for ends in chords
+        )
+        return [Line(functools.partial(on_chord, ends), float(next(lengths))) for ends in chords]
 
 
 def cheapest_degree(
-    faces: Faces, frequency: float, tol: float, degrees: Sequence[int] = DEGREES
+    faces: Faces, frequency: float, tol: float, degrees: Sequence[int] = DEGREES, power: float = 1.0
 ) -> tuple[int, float]:
-    """The degree that resolves a frequency with the fewest nodes, and the longest side for it."""
+    """The degree that resolves a frequency with the fewest nodes, and the longest side for it.
+
+    The triangles count to a `power`.
+    """
     degree = np.array(degrees)
     factorials = np.array([math.factorial(p + 1) for p in degrees], float)
     longest = 4 / frequency * (tol * factorials / 4) ** (1 / (degree + 1))
     pieces = np.ceil(faces.lengths / (0.7 * longest[:, None]))
     rims = np.array([np.bincount(faces.beside.ravel(), np.repeat(row, 2)) for row in pieces])
     triangles = np.maximum(rims - 2, faces.area / (0.17 * longest[:, None] ** 2)).sum(axis=1)
-    best = int((triangles * (degree + 1) * (degree + 2)).argmin())
+    best = int((triangles**power * (degree + 1) * (degree + 2)).argmin())
     return degrees[best], float(longest[best])
 
 

@@ -49,7 +49,10 @@ class BVH:
     """A complete binary tree: node i has the children 2i and 2i + 1."""
 
     def __init__(self, vertices: Array, triangles: Array) -> None:
-        self.corners = vertices[triangles]
+        self._build(vertices[triangles], triangles, np.zeros(len(triangles)))
+
+    def _build(self, corners: Array, triangles: Array, margins: Array) -> None:
+        self.corners = corners
         count = len(triangles)
         middles = self.corners.mean(axis=1)
         order = np.arange(count)
@@ -62,10 +65,10 @@ class BVH:
             order = order[np.lexsort((x[np.arange(count), extent.argmax(axis=1)[group]], group))]
             leaves *= 2
         starts = np.arange(leaves + 1) * count // leaves
-        corners = self.corners[order]
+        corners, margins = corners[order], margins[order, None]
         boxes = np.empty((2 * leaves, 2, 3))
-        boxes[leaves:, 0] = np.minimum.reduceat(corners.min(axis=1), starts[:-1])
-        boxes[leaves:, 1] = np.maximum.reduceat(corners.max(axis=1), starts[:-1])
+        boxes[leaves:, 0] = np.minimum.reduceat(corners.min(axis=1) - margins, starts[:-1])
+        boxes[leaves:, 1] = np.maximum.reduceat(corners.max(axis=1) + margins, starts[:-1])
         while (leaves := leaves // 2) > 0:
             pairs = boxes[2 * leaves : 4 * leaves].reshape(leaves, 2, 2, 3)
             boxes[leaves : 2 * leaves, 0] = pairs[:, :, 0].min(axis=1)
@@ -134,7 +137,7 @@ def _is_skipped(ids: Array, skip: Array) -> bool:
 
 
 @inline
-def _gap(box: Array, x: Vector) -> float:
+def gap(box: Array, x: Vector) -> float:
     """The squared distance from a point to a box."""
     total = 0.0
     for axis in range(3):
@@ -168,11 +171,11 @@ def _nearest(
         while top:
             top -= 1
             node = stack[top]
-            if _gap(boxes[node], x) >= best:
+            if gap(boxes[node], x) >= best:
                 continue
             if node < leaves:
                 nearer = 2 * node + (
-                    1 if _gap(boxes[2 * node + 1], x) < _gap(boxes[2 * node], x) else 0
+                    1 if gap(boxes[2 * node + 1], x) < gap(boxes[2 * node], x) else 0
                 )
                 stack[top], stack[top + 1] = nearer ^ 1, nearer
                 top += 2

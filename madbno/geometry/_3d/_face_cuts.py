@@ -15,8 +15,9 @@ import numpy as np
 from madbno._arrays import Array, dots, norms
 from madbno._errors import GeometryError, place
 from madbno.geometry._3d._cut_lines import Cut, cuts_of, simplified
+from madbno.geometry._3d._facets import Facets
 from madbno.geometry._3d._region import Region3D
-from madbno.geometry._3d._repair import Facets, twins
+from madbno.geometry._3d._repair import twins
 from madbno.geometry._3d._tracing import Noisy, traced
 from madbno.geometry._3d._vectors import areas, sides, units
 from madbno.geometry._delaunay import constrained

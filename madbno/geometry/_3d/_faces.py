@@ -1,4 +1,7 @@
-"""The flat faces of a surface and the creases between them, however its triangles were cut."""
+"""The faces of a surface and the creases between them.
+
+A face is a flat polygon, however its triangles were cut; or one curved triangle.
+"""
 
 import functools
 import itertools
@@ -6,9 +9,10 @@ import itertools
 import numpy as np
 
 from madbno._arrays import Array, dots, norms
-from madbno.geometry._3d._repair import Facets, twins
-from madbno.geometry._3d._vectors import areas, units
-from madbno.geometry._graph import components, half_edges, runs
+from madbno.geometry._3d._facets import Facets
+from madbno.geometry._3d._repair import twins
+from madbno.geometry._3d._vectors import areas, in_triangles, units
+from madbno.geometry._graph import components, edges_of, half_edges, runs
 
 
 class Faces:
@@ -16,19 +20,24 @@ class Faces:
 
     Each triangle is in the face `of_triangle`, and a crease is `bent` at most from their sides.
     `side` is as in `Facets`, and `twin` is the other face of a sheet, or else the face itself.
+    `shape` has a triangle of each, whose bulge is the face's. `normals` and `area` are those of the
+    skeletons.
     """
 
     def __init__(
         self,
-        vertices: Array,
-        triangles: Array,
-        part: Array,
+        facets: Facets,
         of_triangle: Array,
         ends: Array,
         beside: Array,
         bent: float,
-        side: Array,
     ) -> None:
+        vertices, triangles, part, side = (
+            facets.vertices,
+            facets.triangles,
+            facets.part,
+            facets.side,
+        )
         self.vertices = vertices
         self.of_triangle = of_triangle
         self.ends = ends
@@ -40,18 +49,44 @@ class Faces:
         self.twin[of_triangle[side > 0]] = of_triangle[side < 0]
         self.twin[of_triangle[side < 0]] = of_triangle[side > 0]
         corners = vertices[triangles]
+        self.shape = facets.shape[first]
         self.normals, self.area, self.middles = _planes(corners, of_triangle)
         heights = _heights(corners, of_triangle, self.normals, self.middles)
         # How far a mesh of the faces may lie from the triangles.
         self.deviation = bent + 2 * heights.max(initial=0.0)
+        self.deviation += self.shape.bulges.triangle_errors.max(initial=0.0)
         span = vertices[self.ends[:, 1]] - vertices[self.ends[:, 0]]
         self.lengths, self.tangents = norms(span), units(span)
-        first, second = self.normals[self.beside.T]
         # Measured through the domain: below π at a convex edge.
-        self.angles = np.pi - np.arctan2(
-            dots(np.cross(first, second), self.tangents), dots(first, second)
-        )
+        self.angles = np.pi - self.bends(vertices[ends], beside)
         self.angles[self.twin[beside[:, 0]] == beside[:, 1]] = 2 * np.pi
+
+    def bends(self, ends: Array, beside: Array) -> Array:
+        """The angle by which the surface turns between two faces, amid stretches (k, 2, 3)."""
+        middles = ends.mean(axis=1)
+        first, second = (self.normals_over(face, middles) for face in beside.T)
+        tangents = self.tangents_over(beside[:, 0], middles, ends[:, 1] - ends[:, 0])
+        return np.arctan2(dots(np.cross(first, second), tangents), dots(first, second))
+
+    def lifted(self, face: Array, x: Array) -> Array:
+        """The true points over points of the faces' skeletons."""
+        found, own = x.copy(), self.shape.bulges.is_curved[face]
+        found[own] = self.shape.over(face[own], x[own]).x
+        return found
+
+    def normals_over(self, face: Array, x: Array) -> Array:
+        """The unit normals there."""
+        found, own = self.normals[face], self.shape.bulges.is_curved[face]
+        found[own] = units(self.shape.over(face[own], x[own]).normals)
+        return found
+
+    def tangents_over(self, face: Array, x: Array, steps: Array) -> Array:
+        """The unit tangents there, along steps on the skeletons."""
+        found, own = steps.copy(), self.shape.bulges.is_curved[face]
+        corners, jets = self.shape.corners[face[own]], self.shape.over(face[own], x[own])
+        local = in_triangles(corners, corners[:, :1] + steps[own, None])[:, 0]
+        found[own] = local[:, :1] * jets.first + local[:, 1:] * jets.second
+        return units(found)
 
     @functools.cached_property
     def solid_angles(self) -> Array:
@@ -63,27 +98,40 @@ class Faces:
         return len(self.part)
 
 
-def find_faces(vertices: Array, facets: Facets, flatness: float) -> Faces:
+def find_faces(facets: Facets, flatness: float) -> Faces:
     """Triangles of one part count as flat if they are within `flatness` of a plane.
 
-    The backs of sheets come last, and mirror their fronts.
+    The backs of sheets come last, and mirror their fronts. A junction, where seams meet other
+    faces, is a crease of the boundary and a rim of each seam.
     """
-    side = facets.side
+    vertices, side = facets.vertices, facets.side
     triangles, is_front = facets.triangles[side >= 0], side[side >= 0] > 0
-    other = twins(triangles)
-    face = _grown(vertices[triangles], facets.part[side >= 0], other.reshape(-1, 3) // 3, flatness)
+    _, edge, uses = edges_of(triangles)
+    halves, is_junction = np.arange(len(edge)), uses[edge] > 2
+    other = twins(triangles + len(vertices) * is_front[:, None])
+    other = np.where(is_junction & is_front.repeat(3), halves, other)
+    kind = np.where(facets.bulges.is_curved, -1 - np.arange(len(side)), facets.part)[side >= 0]
+    neighbours = np.where(is_junction, halves, other).reshape(-1, 3) // 3
+    face = _grown(vertices[triangles], kind, neighbours, flatness)
+    if is_junction.any():
+        # A face that has grown around the end of a junction falls apart again.
+        is_slit = is_junction & (other != halves) & (face[halves // 3] == face[other // 3])
+        face = np.where(np.isin(face, face[halves[is_slit] // 3]), len(face) + halves[::3], face)
+        face = np.unique(face + 5 * len(face) * is_front, return_inverse=True)[1]
     is_thin = np.bincount(face, is_front) > 0
     back = np.where(is_thin, len(is_thin) + np.cumsum(is_thin) - 1, -1)
     left = np.repeat(face, 3)
     right = np.where(other == np.arange(len(other)), back[left], face[other // 3])
     ends = half_edges(triangles)[left < right]
     beside = np.column_stack([left, right])[left < right]
-    ends, beside, bent = _straightened(vertices, ends, beside, flatness)
+    bent = 0.0
+    if not is_junction.any():
+        ends, beside, bent = _straightened(vertices, ends, beside, flatness)
     within = is_thin[beside[:, 0]] & (beside[:, 1] < len(is_thin))
     ends, beside = np.vstack([ends, ends[within, ::-1]]), np.vstack([beside, back[beside[within]]])
     of_triangle = np.empty(len(side), int)
     of_triangle[side >= 0], of_triangle[side < 0] = face, back[face[is_front]]
-    return Faces(vertices, facets.triangles, facets.part, of_triangle, ends, beside, bent, side)
+    return Faces(facets, of_triangle, ends, beside, bent)
 
 
 def _planes(corners: Array, face: Array) -> tuple[Array, Array, Array]:

@@ -1,19 +1,19 @@
-"""The cells into which materials cut a region in 3D. No two surfaces meet, so they are nested."""
+"""The cells into which materials cut a region in 3D, where no two surfaces meet."""
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from madbno._arrays import Array, norms
-from madbno._errors import GeometryError
 from madbno.geometry._3d._bvh import BVH
+from madbno.geometry._3d._contact import contact
 from madbno.geometry._3d._faces import Faces
+from madbno.geometry._3d._facets import NO_FACETS, Facets
 from madbno.geometry._3d._partition import Joined3D, Partition3D
-from madbno.geometry._3d._parts import faceted
 from madbno.geometry._3d._region import Region3D, Sphere, frame_of
-from madbno.geometry._3d._repair import NO_FACETS, Facets, require_apart
 from madbno.geometry._partition import SEAM
 from madbno.geometry._region import Region
 
@@ -25,22 +25,17 @@ class _Shell(NamedTuple):
     owners: list[int]
 
 
-def nested(domain: Region, shapes: Sequence[Region], tol: float) -> tuple[Partition3D, Array]:
-    """The cells, and for each piece of their whole a piece of the domain with the same parts.
-
-    Later shapes lie on top. If any surface is a mesh, spheres become meshes that are good to `tol`.
-    """
+def nested(domain: Region, shapes: Sequence[Region]) -> Partition3D | None:
+    """The cells, unless two surfaces meet. Beside any triangles, spheres become curved ones."""
     regions = [domain, *shapes]
     solids = {i: own for i, own in enumerate(regions) if isinstance(own, Region3D)}
-    if 0 in solids and solids[0].facets.side.any():
-        raise GeometryError("a domain with a sheet takes no materials; give the sheet a thickness")
     if any(len(solid.facets) for solid in solids.values()):
-        size = max(solid.frame.size for solid in solids.values())
-        solids = {i: faceted(solid, tol, size) for i, solid in solids.items()}
+        solids = {i: solid.without_spheres for i, solid in solids.items()}
     shells = _shells(solids)
+    if _meet(shells):
+        return None
     around = np.array([_holds(shell.body, _marks(shells)) for shell in shells])
     np.fill_diagonal(around, True)
-    _require_apart(shells)
 
     # Each shell has the space just within it, and the last number is for that outside all.
     sizes = np.array([shell.body.measure for shell in shells])
@@ -65,12 +60,9 @@ def nested(domain: Region, shapes: Sequence[Region], tol: float) -> tuple[Partit
     of_pieces = _numbers(joined, shells)
     is_within = np.append(_face_signs(joined), [sphere.sign for sphere in joined.spheres]) > 0
     sides = cell[of_pieces], cell[parent[of_pieces]]
-    partition = Partition3D(
+    return Partition3D(
         joined, np.where(is_within, *sides), np.where(is_within, *sides[::-1]), np.array(materials)
     )
-    first = np.zeros(len(domain.labels), int)
-    first[domain.piece_parts] = np.arange(len(domain.piece_parts))
-    return partition, first[partition.whole.piece_parts]
 
 
 def _shells(solids: dict[int, Region3D]) -> list[_Shell]:
@@ -92,25 +84,22 @@ def _holds(body: Region3D, points: Array) -> Array:
     return body.encloses(body.frame.to_local(points))
 
 
-def _require_apart(shells: list[_Shell]) -> None:
+def _meet(shells: list[_Shell]) -> bool:
     boxes = np.array([shell.body.frame.corners for shell in shells])
-    margin = 1e-9 * np.ptp(boxes)
+    margin = 1e-3 * np.ptp(boxes, axis=(0, 1)).max()
     for (i, first), (j, second) in itertools.combinations(enumerate(shells), 2):
         is_far = (boxes[i, 0] > boxes[j, 1] + margin) | (boxes[j, 0] > boxes[i, 1] + margin)
         if is_far.any() or set(first.owners) & set(second.owners):
             continue
-        a, b = (
-            f"materials[{s.owners[0] - 1}]" if s.owners[0] else "the boundary"
-            for s in (first, second)
+        balls = Region3D(
+            NO_FACETS, first.body.balls + second.body.balls, [SEAM], False, first.body.frame
         )
-        fault = (
-            f"in 3D the surface of a material must meet no other, but {b} crosses or touches {a}"
-        )
-        if len(first.body.facets):
-            require_apart(Facets.join([first.body.facets, second.body.facets]), fault)
-        else:
-            balls = first.body.balls + second.body.balls
-            Region3D(NO_FACETS, balls, ["boundary"], False).require_spheres_apart(fault)
+        if (
+            contact([first.body.facets, second.body.facets]) is not None
+            or balls.contact_of_spheres() is not None
+        ):
+            return True
+    return False
 
 
 def _joined(whole: Region3D | None, seams: list[Region3D], is_exterior: bool) -> Joined3D:
@@ -119,9 +108,7 @@ def _joined(whole: Region3D | None, seams: list[Region3D], is_exterior: bool) ->
         (NO_FACETS, (), ()) if whole is None else (whole.facets, whole.balls, whole.names)
     )
     fronts = Facets.join([NO_FACETS, *(seam.facets for seam in seams)])
-    both = np.vstack([fronts.triangles, fronts.triangles[:, ::-1]])
-    side = np.repeat([1, -1], len(fronts))
-    sheets = Facets(fronts.vertices, both, np.full(len(both), len(names)), side)
+    sheets = replace(fronts, part=np.full(len(fronts), len(names))).with_backs()
     every = [
         *balls,
         *(Sphere(*b[:2], s, len(names)) for o in seams for b in o.balls for s in (1, -1)),
@@ -129,19 +116,16 @@ def _joined(whole: Region3D | None, seams: list[Region3D], is_exterior: bool) ->
     shape = Facets.join([facets, sheets]), every, [*names, SEAM], is_exterior
     frame = frame_of(*shape[:2]) if is_exterior or whole is None else whole.frame
     first, second = (Region3D(own, (), shape[2], True, frame).faces for own in (facets, sheets))
-    return Joined3D(*shape, frame, _in_turn(first, second, shape[0]))
+    return Joined3D(*shape, frame, _in_turn(first, second, shape[0].in_frame(frame)))
 
 
 def _in_turn(first: Faces, second: Faces, facets: Facets) -> Faces:
     return Faces(
-        np.vstack([first.vertices, second.vertices]),
-        facets.triangles,
-        facets.part,
+        facets,
         np.append(first.of_triangle, second.of_triangle + len(first)),
         np.vstack([first.ends, second.ends + len(first.vertices)]),
         np.vstack([first.beside, second.beside + len(first)]),
         max(first.bent, second.bent),
-        facets.side,
     )
 
 

@@ -1,23 +1,23 @@
-"""A region in 3D that is cut into cells by closed surfaces."""
+"""A region in 3D that is cut into cells."""
 
 import functools
+import itertools
+from dataclasses import replace
 
 import numpy as np
 
 from madbno._arrays import Array, norms
 from madbno.geometry._3d._boundary import BoundaryMesh3D
-from madbno.geometry._3d._bvh import BVH
 from madbno.geometry._3d._faces import Faces
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._remesh import Remeshed
-from madbno.geometry._3d._repair import Facets
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._partition import SEAM, Partition
 from madbno.geometry._space import NoBoundary, WholeSpace
 
 
 class Joined3D(Region3D):
-    """Each seam has two faces, as a sheet has: the front is that of the cell within it.
+    """Each seam has two faces, as a sheet has. A closed one's front is that of the cell within.
 
     A seam that is a sphere comes twice, and first for the cell within. The last part is the seams'.
     """
@@ -29,8 +29,7 @@ class Joined3D(Region3D):
 
     @functools.cached_property
     def _shell_volumes(self) -> Array:
-        is_seam = np.isin(np.arange(self.piece_shells.max() + 1), self.piece_shells[self.is_seam])
-        return np.where(is_seam, 0.0, super()._shell_volumes)
+        return np.where(np.bincount(self.piece_shells, ~self.is_seam), super()._shell_volumes, 0.0)
 
     @property
     def has_thin_body(self) -> bool:
@@ -71,18 +70,15 @@ class Partition3D(Partition):
         return np.isin(np.arange(len(self._cell)), self.faces[:, 1])
 
     def locate(self, centered: Array) -> Array:
-        """A point on a seam gets the cell within it."""
         joined = self._joined
         x = centered * joined.frame.scale
         piece, _, depth = joined.nearest(x)
         found = self._cell[np.where(self.is_back[piece], self.opposite[piece], piece)]
-        # The nearest surface bounds a point's cell, so only the side of a seam is open.
-        shell = np.where(joined.is_seam[piece] & (depth > 2 * joined.surface_tol), piece, -1)
-        shell = np.append(joined.piece_shells, -1)[shell]
-        for own in np.setdiff1d(shell, -1).tolist():
-            near = np.flatnonzero(shell == own)
-            outside = near[~self._within(own, x[near])]
-            found[outside] = self.across[self._front(own)]
+        # Off the surfaces, a point that no other cell holds is in the first.
+        unsure = np.flatnonzero(depth > 2 * joined.surface_tol)
+        found[unsure] = 0
+        for cell, region in enumerate(self._regions, 1):
+            found[unsure[region.encloses(x[unsure])]] = cell
         return found
 
     def distances(self, points: Array, counted: Array) -> Array:
@@ -95,8 +91,8 @@ class Partition3D(Partition):
         if joined.spheres:
             for center, radius, _, _ in (joined.spheres[i] for i in np.flatnonzero(is_wall)):
                 found = np.minimum(found, np.abs(norms(x - center) - radius))
-        elif len(triangles := joined.facets.triangles[is_wall[joined.faces.of_triangle]]):
-            found = BVH(joined.faces.vertices, triangles).nearest(x).distance
+        elif len(walls := joined.local.only(is_wall[joined.faces.of_triangle])):
+            found = walls.bvh.nearest(x).distance
         return found / joined.frame.scale
 
     def outer(self, mesh: BoundaryMesh) -> tuple[BoundaryMesh, Array]:
@@ -118,40 +114,28 @@ class Partition3D(Partition):
         return found
 
     def region(self, cell: int) -> Region3D:
-        """One cell of a mesh on its own, in the same frame."""
-        joined = self._joined
-        own = joined.facets.triangles[self._cell[joined.faces.of_triangle] == cell]
-        facets = Facets(joined.facets.vertices, own, np.zeros(len(own), int))
-        return Region3D(facets, (), [SEAM], joined.is_exterior and not cell, joined.frame)
-
-    def _front(self, shell: int) -> int:
-        piece = int((self._joined.piece_shells == shell).argmax())
-        return int(self.opposite[piece] if self.is_back[piece] else piece)
-
-    def _within(self, shell: int, x: Array) -> Array:
-        joined = self._joined
-        if joined.spheres:
-            center, radius, _, _ = joined.spheres[shell]
-            return norms(x - center) < radius
-        if shell not in self._trees:
-            own = (joined.shell == shell) & (joined.facets.side > 0)
-            self._trees[shell] = BVH(joined.faces.vertices, joined.facets.triangles[own])
-        return self._trees[shell].encloses(x)
+        """One cell on its own, in the same frame."""
+        joined, is_own = self._joined, self._cell == cell
+        facets = replace(joined.facets.only(is_own[joined.faces.of_triangle]), sheet=None)
+        balls = list(itertools.compress(joined.balls, is_own[len(joined.faces) :]))
+        return Region3D(facets, balls, joined.names, joined.is_exterior and not cell, joined.frame)
 
     @functools.cached_property
-    def _trees(self) -> dict[int, BVH]:
-        return {}
+    def _regions(self) -> list[Region3D]:
+        return [self.region(cell) for cell in range(1, len(self.material))]
 
     def _without_seams(self) -> Region3D:
         joined = self._joined
         every, faces = joined.facets, joined.faces
         own = every.side == 0
-        count = every.triangles[own].max(initial=-1) + 1
-        facets = Facets(every.vertices[:count], every.triangles[own], every.part[own])
+        facets = every.only(own)
         creases = faces.side[faces.beside[:, 0]] == 0
         kept = Faces(
-            *(faces.vertices[:count], facets.triangles, facets.part, faces.of_triangle[own]),
-            *(faces.ends[creases], faces.beside[creases], faces.bent, facets.side),
+            facets.in_frame(joined.frame),
+            faces.of_triangle[own],
+            faces.ends[creases],
+            faces.beside[creases],
+            faces.bent,
         )
         balls = [ball for ball in joined.balls if joined.names[ball.part] != SEAM]
         return Region3D(facets, balls, joined.names[:-1], joined.is_exterior, joined.frame, kept)

@@ -12,18 +12,26 @@ from scipy.spatial import ConvexHull, KDTree
 from madbno._arrays import Array, dots, norms, spiral
 from madbno._errors import GeometryError, place
 from madbno.geometry._3d._bvh import BVH
+from madbno.geometry._3d._contact import require_disjoint
 from madbno.geometry._3d._faces import Faces, find_faces
+from madbno.geometry._3d._facets import NO_FACETS, Facets
 from madbno.geometry._3d._remesh import remeshed
-from madbno.geometry._3d._repair import NO_FACETS, Facets, nesting, require_apart
+from madbno.geometry._3d._round import ellipsoid_facets
 from madbno.geometry._3d._seams import is_single
 from madbno.geometry._frame import Frame
 from madbno.geometry._region import DEFAULT_PART, THIN, Region, diameter
 
 # Triangles within this fraction of the size from a plane are one face: a file in float32, or with
 # seven digits, is that rough.
-_FLATNESS = 5e-7
+FLATNESS = 5e-7
 
-_TOUCHES = "a hole must lie strictly inside, but crosses or touches the boundary"
+_TOUCHES = (
+    "a hole must lie strictly inside, unlike what difference() takes, but crosses or touches the "
+    "boundary"
+)
+
+# The steps of sphere tracing that end the search for a wall.
+_TRACING_STEPS = 5
 
 
 class Sphere(NamedTuple):
@@ -34,12 +42,18 @@ class Sphere(NamedTuple):
     sign: int
     part: int
 
+    def facets(self) -> Facets:
+        """The sphere as curved triangles."""
+        found = ellipsoid_facets(self.center, np.full(3, self.radius))
+        return replace(found.reversed(self.sign < 0), part=np.full(len(found), self.part))
+
 
 class Region3D(Region):
     """Bodies, or their exterior, bounded by closed surfaces of triangles and by spheres.
 
-    The pieces of the boundary are the flat faces, followed by the spheres. `faces`, `spheres`
-    and the methods that locate points are in the frame.
+    The pieces of the boundary are the faces, followed by the spheres. Beside curved triangles,
+    those become such triangles too. `faces`, `spheres` and the methods that locate points are in
+    the frame.
     """
 
     def __init__(
@@ -50,9 +64,9 @@ class Region3D(Region):
         is_exterior: bool,
         frame: Frame | None = None,
         faces: Faces | None = None,
-        has_faceted_sphere: bool = False,
     ) -> None:
-        self.has_faceted_sphere = has_faceted_sphere  # One that was cut into parts.
+        if facets.bulges and balls:
+            facets, balls = Facets.join([facets, *(ball.facets() for ball in balls)]), ()
         if faces is not None:  # From a saved file.
             self.faces = faces
         self.facets = facets
@@ -78,7 +92,7 @@ class Region3D(Region):
     def drawing(self) -> tuple[Array, Array, Array]:
         size = self.frame.size * self.frame.scale
         mesh = remeshed(self.faces, lambda x: np.full(len(x), size / 40))
-        corners = [mesh.corners]
+        corners = [self.faces.shape.pieces(mesh.face, mesh.corners).chords]
         piece = [mesh.face]
         for i, (center, radius, _, _) in enumerate(self.spheres):
             away = spiral(int(np.clip(16_000 * (radius / size) ** 2, 200, 4000)))
@@ -92,6 +106,7 @@ class Region3D(Region):
         x = centered * self.frame.scale
         inside = self.encloses(x)
         reach = self.frame.extent * (self.frame.scale / 2) + self.surface_tol
+        reach = reach + 0.01 * bool(self.facets.bulges)  # The box is that of some samples.
         unsure = np.flatnonzero(~inside & (np.abs(x) <= reach).all(axis=1))
         inside[unsure] = self.nearest(x[unsure])[2] <= self.surface_tol
         return inside
@@ -113,11 +128,19 @@ class Region3D(Region):
         is_solid = self.facets.side == 0
         if is_solid.all() or self.is_exterior:
             return self
-        used, triangles = np.unique(self.facets.triangles[is_solid], return_inverse=True)
-        facets = Facets(
-            self.facets.vertices[used], triangles.reshape(-1, 3), self.facets.part[is_solid]
-        )
-        return Region3D(facets, self.balls, self.names, False, self.frame)
+        return Region3D(self.facets.only(is_solid), self.balls, self.names, False, self.frame)
+
+    @functools.cached_property
+    def without_spheres(self) -> "Region3D":
+        """The same region in the same frame, with curved triangles for any spheres."""
+        if not self.balls:
+            return self
+        facets = Facets.join([self.facets, *(ball.facets() for ball in self.balls)])
+        return Region3D(facets, (), self.names, self.is_exterior, self.frame)
+
+    def mapped(self, matrix: Array, shift: Array) -> "Region3D":
+        balls = [ball._replace(center=matrix @ ball.center + shift) for ball in self.balls]
+        return Region3D(self.facets.mapped(matrix, shift), balls, self.names, self.is_exterior)
 
     def require_room(self) -> None:
         if self.facets.side.any():  # Finding the faces is dear.
@@ -138,13 +161,7 @@ class Region3D(Region):
                 f"the exterior must be one piece, but the cavity at {cavity} is another"
             )
         balls = [ball._replace(sign=-1) for ball in self.balls]
-        return Region3D(
-            self.facets.reversed(),
-            balls,
-            self.names,
-            True,
-            has_faceted_sphere=self.has_faceted_sphere,
-        )
+        return Region3D(self.facets.reversed(), balls, self.names, True)
 
     def without(self, holes: Sequence[Region]) -> "Region3D":
         bodies = list(map(_as_hole, holes))
@@ -156,12 +173,10 @@ class Region3D(Region):
             part = np.array([index[name] for name in body.names])
             meshes.append(replace(body.facets.reversed(), part=part[body.facets.part]))
             balls += [ball._replace(sign=-1, part=int(part[ball.part])) for ball in body.balls]
-        facets = Facets.join(meshes)
-        is_faceted = any(body.has_faceted_sphere for body in (self, *bodies))
-        domain = Region3D(facets, balls, names, self.is_exterior, has_faceted_sphere=is_faceted)
-        if sum(len(mesh) > 0 for mesh in meshes) > 1:
-            require_apart(facets, _TOUCHES)
-        domain.require_spheres_apart()
+        domain = Region3D(Facets.join(meshes), balls, names, self.is_exterior)
+        require_disjoint(meshes + [ball.facets() for ball in balls if not domain.balls], _TOUCHES)
+        if (point := domain.contact_of_spheres()) is not None:
+            raise GeometryError(f"{_TOUCHES} near {place(point)}")
         self._require_nested(bodies)
         return domain
 
@@ -198,20 +213,24 @@ class Region3D(Region):
     @functools.cached_property
     def faces(self) -> Faces:
         vertices = self.facets.vertices
-        flatness = _FLATNESS * self.frame.size + self.frame.rounding
+        flatness = FLATNESS * self.frame.size + self.frame.rounding
         if is_single(vertices):  # A file in float32 is rougher far from the origin.
             flatness += min(2e-7 * np.abs(vertices).max(), 1e-4 * self.frame.size)
-        x = self.frame.to_local(vertices)
-        return find_faces(x, self.facets, flatness * self.frame.scale)
+        return find_faces(self.local, flatness * self.frame.scale)
+
+    @functools.cached_property
+    def local(self) -> Facets:
+        """The triangles in the frame."""
+        return self.facets.in_frame(self.frame)
 
     @functools.cached_property
     def surface_tol(self) -> float:
         """Within this distance in the frame, a point is on the boundary."""
         return self.frame.rounding * self.frame.scale + self.faces.deviation
 
-    @functools.cached_property
+    @property
     def bvh(self) -> BVH:
-        return BVH(self.frame.to_local(self.facets.vertices), self.facets.triangles)
+        return self.local.bvh
 
     @functools.cached_property
     def shell(self) -> Array:
@@ -240,7 +259,7 @@ class Region3D(Region):
         """For each piece, the outer shell of its body: the smallest that encloses it."""
         x = self.frame.to_local(self.marks)
         volumes = self._shell_volumes
-        meshes = nesting(self.faces.vertices, self.facets.triangles, self.shell, x, own=True)
+        meshes = self.local.nesting(self.shell, x)
         around = np.vstack([meshes, *(norms(x - c) < r for c, r, _, _ in self.spheres)])
         np.fill_diagonal(around, True)
         sizes = np.where(around & (volumes > 0)[:, None], volumes[:, None], np.inf)
@@ -248,9 +267,7 @@ class Region3D(Region):
 
     def encloses(self, x: Array) -> Array:
         """Which points are inside; for those on the boundary, rounding decides."""
-        inside = np.full(len(x), self.is_exterior)
-        if len(self.facets):
-            inside ^= self.bvh.encloses(x)
+        inside = self.local.encloses(x) ^ self.is_exterior
         for center, radius, _, _ in self.spheres:
             inside ^= norms(x - center) < radius
         return inside
@@ -261,10 +278,10 @@ class Region3D(Region):
         points = x.copy()
         distance = np.full(len(x), np.inf)
         if len(self.facets):
-            triangle, _, points, distance = self.bvh.nearest(x)
+            triangle, local, points, distance = self.bvh.nearest(x)
             piece = self.faces.of_triangle[triangle]
             if self.facets.side.any():
-                is_beyond = dots(x - points, self.faces.normals[piece]) > 0
+                is_beyond = dots(x - points, self.local.shape.at(triangle, local).normals) > 0
                 piece = np.where(is_beyond, self.faces.twin[piece], piece)
         for i, (center, radius, _, _) in enumerate(self.spheres):
             away = np.where((x == center).all(axis=1)[:, None], 1e-100, x - center)
@@ -276,7 +293,12 @@ class Region3D(Region):
         return piece, points, distance
 
     def reach(self, starts: Array, ends: Array) -> Array:
-        """The fraction of each segment that comes before it meets the boundary, up to 1."""
+        """The fraction of each segment that comes before it meets the boundary, up to 1.
+
+        Among curved triangles it is a lower bound.
+        """
+        if self.facets.bulges:
+            return self._clear_share(starts, ends)
         first = np.ones(len(starts))
         step = ends - starts
         if len(self.facets):
@@ -290,24 +312,45 @@ class Region3D(Region):
                 first = np.where((chord > 0) & (t > 0), np.minimum(first, t), first)
         return first
 
+    def _clear_share(self, starts: Array, ends: Array) -> Array:
+        """Balls about points of each segment, which double in size, show where it is clear."""
+        lengths = norms(ends - starts)[:, None]
+        least = self.bvh.nearest(starts).distance[:, None] / lengths
+        t = np.minimum(least * 1.8 ** np.arange(1 - math.log(max(least.min(), 1e-12), 1.8)), 1.0)
+
+        def radii(t: Array) -> Array:
+            x = starts[:, None] + t[..., None] * (ends - starts)[:, None]
+            return 0.97 * self.bvh.nearest(x.reshape(-1, 3)).distance.reshape(t.shape) / lengths
+
+        r = radii(t)
+        is_joined = np.pad(np.diff(t) < r[:, 1:] + r[:, :-1], ((0, 0), (0, 1)))
+        clear = np.take_along_axis(t, is_joined.argmin(axis=1)[:, None], axis=1)
+        for _ in range(_TRACING_STEPS):
+            clear = np.minimum(clear + radii(clear), 1.0)
+        return clear[:, 0]
+
     def cavity(self) -> str | None:
         is_within = self._shell_volumes < 0
         if (self._shell_volumes > 0).any():
             is_within |= self._shell_volumes == 0  # A sheet.
         return place(self.marks[is_within][0]) if is_within.any() else None
 
+    def island(self) -> str | None:
+        """The place of a closed surface with the region within it, if there is one."""
+        is_island = self._shell_volumes > 0
+        return place(self.marks[is_island][0]) if is_island.any() else None
+
     def shells_as_bodies(self) -> list["Region3D"]:
         """What each of its closed surfaces encloses, as if there were no other."""
         found = []
         for shell, volume in enumerate(self._shell_volumes[: self.shell.max(initial=-1) + 1]):
-            used, index = np.unique(self.facets.triangles[self.shell == shell], return_inverse=True)
-            triangles = index.reshape(-1, 3)[:, :: 1 if volume > 0 else -1]
-            facets = Facets(self.facets.vertices[used], triangles, np.zeros(len(triangles), int))
-            found.append(Region3D(facets, (), [DEFAULT_PART], False))
+            facets = self.facets.only(self.shell == shell).reversed(volume <= 0)
+            found.append(Region3D(replace(facets, part=0 * facets.part), (), [DEFAULT_PART], False))
         balls = ([ball._replace(sign=1, part=0)] for ball in self.balls)
         return found + [Region3D(NO_FACETS, ball, [DEFAULT_PART], False) for ball in balls]
 
-    def require_spheres_apart(self, fault: str = _TOUCHES) -> None:
+    def contact_of_spheres(self) -> Array | None:
+        """A point at which a sphere meets another surface, if there is one."""
         rounding = self.frame.rounding * self.frame.scale
         x = self.frame.to_local(self.facets.vertices)
         meetings = []
@@ -325,14 +368,13 @@ class Region3D(Region):
             if len(beyond):
                 nearest = BVH(x, beyond).nearest(center[None])
                 meetings += list(nearest.points[nearest.distance <= radius + rounding])
-        if meetings:
-            raise GeometryError(f"{fault} near {place(self.frame.to_world(meetings[0]))}")
+        return self.frame.to_world(meetings[0]) if meetings else None
 
 
 def frame_of(facets: Facets, balls: Sequence[Sphere]) -> Frame:
     """The frame around some surfaces."""
     directions = np.vstack([np.eye(3), -np.eye(3), spiral(64)])
-    hull = np.vstack([facets.vertices, *(c + r * directions for c, r, _, _ in balls)])
+    hull = np.vstack([facets.samples, *(c + r * directions for c, r, _, _ in balls)])
     lo, hi = hull.min(axis=0), hull.max(axis=0)
     return Frame((lo + hi) / 2, hi - lo, diameter(hull - lo, directions))
 

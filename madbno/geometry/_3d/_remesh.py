@@ -8,9 +8,10 @@ from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms
 from madbno.geometry._3d._faces import Faces
+from madbno.geometry._3d._splitting import split
 from madbno.geometry._3d._vectors import sides, units
 from madbno.geometry._delaunay import constrained
-from madbno.geometry._graph import half_edges
+from madbno.geometry._graph import edges_of, half_edges
 
 # The longest side that is wanted at each of some points.
 Size = Callable[[Array], Array]
@@ -35,6 +36,26 @@ class Remeshed:
         """The corners of the triangles, (t, 3, 3)."""
         return self.vertices[self.triangles]
 
+    def cut(self, chosen: Array, marks: Array | bool, faces: Faces) -> "Remeshed":
+        """The mesh with the marked sides of some triangles halved. A back keeps its front's."""
+        fronts = np.flatnonzero(faces.side[self.face] >= 0)
+        ends = edges_of(self.triangles[fronts])[0]
+        halves = np.sort(half_edges(self.triangles[chosen]))[
+            np.broadcast_to(marks, (len(chosen), 3)).ravel()
+        ]
+        key = [len(self.vertices), 1]
+        shares = np.where(np.isin(ends @ key, halves @ key), 0.5, np.nan)
+        vertices, triangles, parent = split(self.vertices, self.triangles[fronts], shares)
+        return Remeshed(vertices, triangles, self.face[fronts[parent]]).with_backs(faces)
+
+    def with_backs(self, faces: Faces) -> "Remeshed":
+        """The mesh, followed by the backs of any fronts in it."""
+        front = np.flatnonzero(faces.side[self.face] > 0)
+        triangles = np.vstack([self.triangles, self.triangles[front, ::-1]])
+        return Remeshed(
+            self.vertices, triangles, np.append(self.face, faces.twin[self.face[front]])
+        )
+
 
 NO_TRIANGLES = Remeshed(np.zeros((0, 3)), np.zeros((0, 3), int), np.zeros(0, int))
 
@@ -45,10 +66,7 @@ def remeshed(faces: Faces, size: Size, first: Array | None = None) -> Remeshed:
     `first` (creases, 2) bounds the piece at each end, from which the pieces then double. The back
     of a sheet has the triangles of its front.
     """
-    mesh = _on_rims(faces, size, *_cut_creases(faces, size, first))
-    front = np.flatnonzero(faces.side[mesh.face] > 0)
-    triangles = np.vstack([mesh.triangles, mesh.triangles[front, ::-1]])
-    return Remeshed(mesh.vertices, triangles, np.append(mesh.face, faces.twin[mesh.face[front]]))
+    return _on_rims(faces, size, *_cut_creases(faces, size, first)).with_backs(faces)
 
 
 def _on_rims(faces: Faces, size: Size, points: Array, ends: Array, crease: Array) -> Remeshed:
@@ -86,7 +104,29 @@ def _cut_creases(faces: Faces, size: Size, first: Array | None) -> tuple[Array, 
     ends = faces.ends
     crease = np.arange(len(faces.ends))
     crease = crease[(faces.side[faces.beside] >= 0).any(axis=1)]
-    ends = ends[crease]
+    _, lead, copy = np.unique(
+        np.sort(ends[crease]) @ [len(points), 1], return_index=True, return_inverse=True
+    )
+    if len(lead) == len(crease):
+        return _cut_to_size(faces, size, first, crease)
+
+    # The creases along one junction share their points.
+    points, ends, own = _cut_to_size(faces, size, first, crease[np.sort(lead)])
+    leads = crease[lead[copy]]
+    starts, counts = np.searchsorted(own, leads), np.bincount(own)[leads]
+    piece = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+    is_alike = np.repeat(faces.ends[crease, 0] == faces.ends[leads, 0], counts)
+    return (
+        points,
+        np.where(is_alike[:, None], ends[piece], ends[piece, ::-1]),
+        crease.repeat(counts),
+    )
+
+
+def _cut_to_size(
+    faces: Faces, size: Size, first: Array | None, crease: Array
+) -> tuple[Array, Array, Array]:
+    points, ends = faces.vertices, faces.ends[crease]
     while True:
         a, b = points[ends.T]
         wanted = np.array([size(x) for x in (a, (a + b) / 2, b)])

@@ -1,76 +1,23 @@
 """From triangles as files have them to closed, oriented surfaces."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from madbno._arrays import EPS, Array, dots, norms
+from madbno._arrays import EPS, Array, norms
 from madbno._errors import GeometryError, place
 from madbno.geometry._3d._bvh import BVH
+from madbno.geometry._3d._facets import Facets
 from madbno.geometry._3d._seams import Soup, closed_up, require_kept, without_seams
 from madbno.geometry._3d._vectors import areas
+from madbno.geometry._frame import Frame
 from madbno.geometry._graph import components, edges_of, half_edges
 
 
-@dataclass(frozen=True, eq=False)
-class Facets:
-    """Triangles, each with the index of its part's name.
-
-    Those of a sheet come twice: its front, on `sheet` 1, and in the same order its back, on −1.
-    """
-
-    vertices: Array
-    triangles: Array
-    part: Array
-    sheet: Array | None = None
-    is_given: bool = True  # Whether the user made all of them, and so may pick them whole.
-
-    @property
-    def side(self) -> Array:
-        """For each triangle, 1 or −1 on a sheet, and 0 on a body."""
-        return np.zeros(len(self), int) if self.sheet is None else self.sheet
-
-    def __len__(self) -> int:
-        return len(self.triangles)
-
-    @staticmethod
-    def join(meshes: Sequence["Facets"]) -> "Facets":
-        """One after another."""
-        starts = np.cumsum([0, *(len(mesh.vertices) for mesh in meshes[:-1])])
-        return Facets(
-            np.vstack([mesh.vertices for mesh in meshes]),
-            np.vstack([mesh.triangles + at for mesh, at in zip(meshes, starts, strict=True)]),
-            np.concatenate([mesh.part for mesh in meshes]),
-            np.concatenate([mesh.side for mesh in meshes]),
-            all(mesh.is_given for mesh in meshes),
-        )
-
-    def reversed(self) -> "Facets":
-        """The same triangles, facing the other way."""
-        return replace(self, triangles=self.triangles[:, ::-1])
-
-    def shells(self) -> Array:
-        """The number of each triangle's connected piece."""
-        labels = components(len(self.vertices), *half_edges(self.triangles).T)
-        return np.unique(labels[self.triangles[:, 0]], return_inverse=True)[1]
-
-    def volumes(self, shell: Array) -> Array:
-        """Inside each shell, and negative if it faces inwards."""
-        corners = self.vertices[self.triangles]
-        origin = corners[np.unique(shell, return_index=True)[1], 0][shell]
-        return np.bincount(
-            shell, dots(corners[:, 0] - origin, areas(corners)) / 3 * (self.side == 0)
-        )
-
-
-NO_FACETS = Facets(np.zeros((0, 3)), np.zeros((0, 3), int), np.zeros(0, int))
-
-
-def _facets_of(soup: Soup) -> tuple[Facets, Array]:
-    """The triangles on just the vertices that they use, and those vertices scaled by the size."""
+def _facets_of(soup: Soup) -> Facets:
+    """The triangles on just the vertices that they use."""
     kept, index = np.unique(soup.cells, return_inverse=True)
-    return Facets(soup.points[kept], index.reshape(-1, 3), soup.part), soup.x[kept]
+    return Facets(soup.points[kept], index.reshape(-1, 3), soup.part)
 
 
 def is_closed(vertices: Array, triangles: Array) -> bool:
@@ -85,8 +32,14 @@ def is_closed(vertices: Array, triangles: Array) -> bool:
 def two_sided(vertices: Array, triangles: Array, part: Array) -> Facets:
     """An open surface as a sheet, welded, or a `GeometryError`."""
     soup = without_seams(Soup.of(vertices, triangles, part, 3))
-    facets = _consistent(_facets_of(soup)[0], may_be_open=True)
+    facets = _consistent(_facets_of(soup), may_be_open=True)
     require_apart(facets, "the sheet crosses or touches itself")
+    return as_sheet(facets)
+
+
+def as_sheet(facets: Facets) -> Facets:
+    """Triangles that need no welding, with their backs."""
+    facets = _consistent(facets, may_be_open=True)
     shell = facets.shells()
     is_open = twins(facets.triangles) == np.arange(3 * len(facets))
     if len(shut := np.flatnonzero(~np.isin(shell, np.repeat(shell, 3)[is_open]))):
@@ -95,48 +48,52 @@ def two_sided(vertices: Array, triangles: Array, part: Array) -> Facets:
             f"the surface through {where} is closed, so it is a body and no sheet; give it on its "
             "own to surface()"
         )
-    both = np.vstack([facets.triangles, facets.triangles[:, ::-1]])
-    return Facets(facets.vertices, both, np.tile(facets.part, 2), np.repeat([1, -1], len(facets)))
+    return facets.with_backs()
 
 
 def closed(vertices: Array, triangles: Array, part: Array) -> Facets:
     """The same surface, welded and facing out of what it encloses, or a `GeometryError`."""
     given = Soup.of(vertices, triangles, part, 4)
     soup, reach = closed_up(given)
-    facets, x = _facets_of(soup)
-    facets = _consistent(facets)
+    facets = _consistent(_facets_of(soup))
     require_kept(given, soup, reach)
     require_apart(facets, "the surface crosses or touches itself")
+    return _outwards(facets, soup.rounding)
 
-    shell = facets.shells()
-    triangles = facets.triangles
-    volumes = facets.volumes(shell)
-    first = triangles[np.unique(shell, return_index=True)[1], 0]
+
+def as_body(facets: Facets) -> Facets:
+    """Triangles that need no welding, facing out of what they enclose."""
+    return _outwards(_consistent(facets), 1e-13)
+
+
+def require_manifold(facets: Facets) -> None:
+    """Refuse a surface that is open, or that meets itself along an edge or in a vertex."""
+    _consistent(replace(facets, curved=None))
+
+
+def _outwards(facets: Facets, rounding: float) -> Facets:
+    size = float(norms(np.ptp(facets.vertices, axis=0)))
+    local = facets.in_frame(Frame(facets.vertices.mean(axis=0), np.zeros(3), size))
+    shell, x = facets.shells(), local.vertices
+    volumes = local.volumes(shell)
+    first = facets.triangles[np.unique(shell, return_index=True)[1], 0]
     if (
-        flat := np.abs(volumes) / soup.size**3
-        <= soup.rounding * np.bincount(shell, norms(areas(x[triangles])))
+        flat := np.abs(volumes) <= rounding * np.bincount(shell, norms(areas(x[facets.triangles])))
     ).any():
         where = place(facets.vertices[first[flat][0]])
         raise GeometryError(f"the surface through {where} encloses no volume")
-    is_cavity = nesting(x, triangles, shell, x[first], own=True).sum(axis=0) % 2 == 1
-    turn = ((volumes < 0) != is_cavity)[shell]
-    return Facets(
-        facets.vertices, np.where(turn[:, None], triangles[:, ::-1], triangles), facets.part
-    )
-
-
-def nesting(vertices: Array, triangles: Array, shell: Array, points: Array, own: bool) -> Array:
-    """[i, j] tells whether shell i encloses point j. The first points may be the shells' `own`."""
-    found = np.zeros((shell.max(initial=-1) + 1, len(points)), bool)
-    if len(points) > own:
-        for i, row in enumerate(found):
-            row[:] = BVH(vertices, triangles[shell == i]).encloses(points)
-            row[i : i + own] = False
-    return found
+    is_cavity = local.nesting(shell, x[first]).sum(axis=0) % 2 == 1
+    return facets.reversed(((volumes < 0) != is_cavity)[shell])
 
 
 def require_apart(facets: Facets, fault: str) -> None:
-    """Refuse triangles that meet anywhere but along their common sides."""
+    """Refuse flat triangles that meet anywhere but along their common sides."""
+    if (point := self_contact(facets)) is not None:
+        raise GeometryError(f"{fault} at {place(point)}")
+
+
+def self_contact(facets: Facets) -> Array | None:
+    """A point at which they do so, if there is one."""
     center = facets.vertices.mean(axis=0)
     size = norms(np.ptp(facets.vertices, axis=0))
     x = (facets.vertices - center) / size
@@ -148,11 +105,10 @@ def require_apart(facets: Facets, fault: str) -> None:
     # A vertex of a small sheet may be in all the triangles.
     touches = (nearest.distance < rounding) & (facets.triangles[nearest.triangle] != own).all(1)
     if touches.any():
-        raise GeometryError(f"{fault} at {place(facets.vertices[touches][0])}")
+        return facets.vertices[touches][0]
     fraction = tree.crossings(x[edges[:, 0]], x[edges[:, 1]], rounding, edges).first
-    if (fraction < 1).any():
-        a, b = facets.vertices[edges[fraction.argmin()]]
-        raise GeometryError(f"{fault} at {place(a + fraction.min() * (b - a))}")
+    a, b = facets.vertices[edges[fraction.argmin()]]
+    return a + fraction.min() * (b - a) if (fraction < 1).any() else None
 
 
 def twins(triangles: Array) -> Array:
@@ -211,4 +167,4 @@ def _consistent(facets: Facets, may_be_open: bool = False) -> Facets:
     if cones.max() > 1:
         where = place(points[cones.argmax()])
         raise GeometryError(f"the surface is not a manifold: two sheets meet at the point {where}")
-    return Facets(points, triangles, facets.part)
+    return facets.reversed(turn)

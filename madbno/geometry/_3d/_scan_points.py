@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, norms
+from madbno.geometry._3d._bulges import Triangles
 from madbno.geometry._3d._region import Region3D
-from madbno.geometry._3d._remesh import Remeshed
 from madbno.geometry._3d._vectors import areas, sides
 from madbno.geometry._boundary import SCANNED_AT_ONCE, ScanPoints
 from madbno.polynomials import _harmonics, _simplex
@@ -17,13 +17,13 @@ from madbno.polynomials._gauss import gauss
 
 
 def on_triangles(
-    domain: Region3D, mesh: Remeshed, degree: int, width: float
+    domain: Region3D, mesh: Triangles, face: Array, degree: int, width: float
 ) -> Iterator[ScanPoints]:
     """A lattice on each, with a point in every disk of this width in the frame.
 
     No point of a triangle is further from a corner than 1/√3 of its longest side.
     """
-    longest = sides(mesh.corners).max(axis=1)
+    longest = sides(mesh.corners).max(axis=1) + 2 * mesh.sags
     rows = np.maximum(2 * np.ceil(longest / (width * math.sqrt(3))), 3).astype(int)
     is_clear = norms(areas(mesh.corners)) / (longest * rows) > 1e-6 + 100 * domain.surface_tol
     each = _simplex.count(2, degree)
@@ -33,8 +33,8 @@ def on_triangles(
         step = max(SCANNED_AT_ONCE // len(local), 1)
         for cells in (group[lo : lo + step] for lo in range(0, len(group), step)):
             yield ScanPoints(
-                domain.frame.to_world(_simplex.mapped(mesh.corners[cells], local).reshape(-1, 3)),
-                np.repeat(mesh.face[cells], len(local)),
+                domain.frame.to_world(mesh[cells].points(local).reshape(-1, 3)),
+                np.repeat(face[cells], len(local)),
                 (cells[:, None] * each + owners).ravel(),
                 (np.arange(len(cells))[:, None] * len(local) + starts).ravel(),
                 functools.partial(_by_triangle, cells[:, None] * each + np.arange(each), matrix),

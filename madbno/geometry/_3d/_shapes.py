@@ -1,5 +1,6 @@
 """Regions in 3D from the arguments of the public functions of the same names."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterable
 
@@ -8,8 +9,11 @@ from numpy.typing import ArrayLike
 
 from madbno._arrays import EPS, Array, as_points, as_positive
 from madbno._errors import GeometryError, place
+from madbno.geometry._3d._booleans import united
+from madbno.geometry._3d._facets import NO_FACETS, Facets
 from madbno.geometry._3d._region import Region3D, Sphere
-from madbno.geometry._3d._repair import NO_FACETS, Facets, closed, two_sided
+from madbno.geometry._3d._repair import closed, two_sided
+from madbno.geometry._graph import components, edges_of
 from madbno.geometry._limits import MOST_TRIANGLES, require_at_most
 from madbno.geometry._region import DEFAULT_PART, Region, as_indices, as_point, part_name
 
@@ -22,6 +26,9 @@ _BOX = {
     "bottom": (0, 2, 6, 4),
     "top": (1, 5, 7, 3),
 }
+
+# Shells that overlap by under this share of their volume only touch.
+_NO_VOLUME = 1e-6
 
 
 def box(lo: ArrayLike, hi: ArrayLike, name: str | None = None) -> Region:
@@ -49,27 +56,69 @@ def sphere(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Region
 
 def surface(
     vertices: ArrayLike, triangles: ArrayLike, names: str | Iterable[str] | None = None
-) -> Region:
+) -> Region3D:
     """What a closed mesh of triangles encloses, once it is repaired."""
-    return _of_mesh(closed, vertices, triangles, names)
+    names = names if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+    points, cells = _checked(vertices, triangles)
+    try:
+        return _of_mesh(closed, points, cells, names)
+    except GeometryError:
+        if (union := _abutting(points, cells, names)) is None:
+            raise
+        return union
+
+
+def _abutting(
+    vertices: Array, triangles: Array, names: str | Iterable[str] | None
+) -> Region3D | None:
+    """The union of closed shells that share walls but no volume, if those are what a mesh has."""
+    labels = np.array(names, object) if isinstance(names, list) else None
+    if labels is not None and len(labels) != len(triangles):
+        return None
+    welded = np.unique(vertices + 0.0, axis=0, return_inverse=True)[1].reshape(-1)[triangles]
+    for cells in (triangles, welded):
+        # A side that more than two triangles share joins none of them.
+        _, edge, uses = edges_of(cells)
+        own = np.flatnonzero(uses[edge] == 2)
+        shell = components(len(cells) + len(uses), own // 3, len(cells) + edge[own])[: len(cells)]
+        if not 1 < len(numbers := np.unique(shell)) <= len(cells) / 4:
+            continue
+        with contextlib.suppress(GeometryError, ImportError):
+            bodies = [
+                _of_mesh(
+                    closed,
+                    vertices,
+                    triangles[shell == i],
+                    names if labels is None else labels[shell == i],
+                )
+                for i in numbers
+            ]
+            union = united(bodies)
+            if abs(union.measure / sum(body.measure for body in bodies) - 1) < _NO_VOLUME:
+                return union
+    return None
 
 
 def sheet(
     vertices: ArrayLike, triangles: ArrayLike, names: str | Iterable[str] | None = None
 ) -> Region:
     """The body of no thickness that an open mesh of triangles is."""
-    return _of_mesh(two_sided, vertices, triangles, names)
+    return _of_mesh(two_sided, *_checked(vertices, triangles), names)
+
+
+def _checked(vertices: ArrayLike, triangles: ArrayLike) -> tuple[Array, Array]:
+    points = as_points(vertices, "vertices", (3,), GeometryError)
+    cells = as_indices(triangles, "triangles", 3, len(points))
+    require_at_most(len(cells), MOST_TRIANGLES, "triangles")
+    return points, cells
 
 
 def _of_mesh(
     repaired: Callable[[Array, Array, Array], Facets],
-    vertices: ArrayLike,
-    triangles: ArrayLike,
+    points: Array,
+    cells: Array,
     names: str | Iterable[str] | None,
-) -> Region:
-    points = as_points(vertices, "vertices", (3,), GeometryError)
-    cells = as_indices(triangles, "triangles", 3, len(points))
-    require_at_most(len(cells), MOST_TRIANGLES, "triangles")
+) -> Region3D:
     if names is None or isinstance(names, str) or not isinstance(names, Iterable):
         given = [part_name(DEFAULT_PART if names is None else names)] * len(cells)
     elif len(given := [part_name(name) for name in names]) != len(cells):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from madbno._arrays import Array, norms
+from madbno._arrays import Array, dots, norms
 from madbno._jit import inline
 
 Vector = tuple[float, float, float]
@@ -93,3 +93,11 @@ def areas(corners: Array) -> Array:
 def sides(corners: Array) -> Array:
     """The length of each triangle's side from corner i to i + 1."""
     return norms(np.roll(corners, -1, axis=1) - corners)
+
+
+def in_triangles(root: Array, points: Array) -> Array:
+    """The local coordinates (t, m, 2) of points, in the triangles that hold them."""
+    first, second = (root[:, 1:] - root[:, :1]).transpose(1, 0, 2)
+    normals = np.cross(first, second)
+    axes = np.stack([np.cross(second, normals), np.cross(normals, first)], axis=2)
+    return (points - root[:, :1]) @ axes / dots(normals, normals)[:, None, None]

@@ -82,6 +82,8 @@ class CudaSurfaceSum(SurfaceSum):
     """`SurfaceSum`, with its results on the device."""
 
     def __init__(self, options: SumOptions, boundary: BoundaryMesh3D, x: Array, real: type) -> None:
+        if boundary.shape.bulges:
+            raise ValueError('layers on curved faces are summed on the host; use backend="auto"')
         super().__init__(options, boundary, x)
         self._real = real
 

@@ -1,4 +1,4 @@
-"""The tetrahedra on which a source is a polynomial, and the skin between them and a sphere."""
+"""The tetrahedra on which a source is a polynomial, and the skin between them and the surface."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from madbno import _safety
 from madbno._arrays import Array, dots, norms
 from madbno.equations._equation import Kernel
 from madbno.geometry._3d._region import Region3D
+from madbno.geometry._3d._remesh import Remeshed
 from madbno.geometry._3d._tetrahedra import volumes
 from madbno.geometry._3d._vectors import areas, units
 from madbno.polynomials import _simplex
@@ -48,24 +49,26 @@ class Cells:
 
 
 class Skin:
-    """What lies between flat triangles and a sphere, with nodes halfway through it."""
+    """What lies between flat triangles and a round surface, with nodes halfway through it.
 
-    def __init__(self, domain: Region3D, corners: Array, sphere: Array) -> None:
+    That is a `sphere` for each; or else the curved faces over the skeletons `beneath`.
+    """
+
+    def __init__(
+        self, domain: Region3D, corners: Array, sphere: Array, beneath: Remeshed | None = None
+    ) -> None:
         self.corners = corners
         self.sphere = sphere
-        local, weights = _simplex.rule(2, SKIN_DEGREE)
-        center = np.reshape([s.center for s in domain.spheres], (-1, 1, 3))[sphere]
-        radius = np.reshape([s.radius for s in domain.spheres], (-1, 1))[sphere]
-        away = _simplex.mapped(self.corners, local) - center
-        vectors = areas(self.corners)[:, None]
-        r = norms(away)
-        slant = dots(units(away), units(vectors))
-        # Its volume over each unit of the triangles' area.
-        self.thickness = (radius**3 - r**3) / (3 * r**2) * slant
-        middle = 0.75 * (radius + r) * (radius**2 + r**2) / (radius**2 + radius * r + r**2)
-        self.nodes = center + units(away) * middle[..., None]
-        self._offset = (middle - r) * slant
-        self.weights = self.thickness * weights * norms(vectors)
+        self.beneath = beneath
+        # Its volume over each unit of the triangles' area, and the height of that's centre.
+        self.thickness, self._offset, self.nodes = (
+            _to_spheres(domain, corners, sphere)
+            if beneath is None
+            else _to_faces(domain, corners, beneath)
+        )
+        self.weights = (
+            self.thickness * _simplex.rule(2, SKIN_DEGREE)[1] * norms(areas(corners))[:, None]
+        )
 
     def fit(self, values: Array, allowed: Array) -> tuple[Array, Array, Array]:
         """The values (b, nodes) that matter; the error on each triangle; and that all over."""
@@ -92,3 +95,26 @@ class Skin:
         """The modes of the single and the double layer that have the same first moments."""
         sigma = values.reshape(len(values), *self.weights.shape) * self.thickness
         return np.stack([sigma, sigma * self._offset], axis=2) @ _simplex.to_modes(2, SKIN_DEGREE)
+
+
+def _to_spheres(domain: Region3D, corners: Array, sphere: Array) -> tuple[Array, Array, Array]:
+    center = np.reshape([s.center for s in domain.spheres], (-1, 1, 3))[sphere]
+    radius = np.reshape([s.radius for s in domain.spheres], (-1, 1))[sphere]
+    away = _simplex.mapped(corners, _simplex.rule(2, SKIN_DEGREE)[0]) - center
+    r = norms(away)
+    slant = dots(units(away), units(areas(corners)[:, None]))
+    middle = 0.75 * (radius + r) * (radius**2 + r**2) / (radius**2 + radius * r + r**2)
+    thickness = (radius**3 - r**3) / (3 * r**2) * slant
+    return thickness, (middle - r) * slant, center + units(away) * middle[..., None]
+
+
+def _to_faces(domain: Region3D, corners: Array, beneath: Remeshed) -> tuple[Array, Array, Array]:
+    """Each point moves straight to the true one, and Simpson's rule gives the volume it sweeps."""
+    local = _simplex.rule(2, SKIN_DEGREE)[0]
+    x, first, second, _ = domain.faces.shape.pieces(beneath.face, beneath.corners).on_each(local)
+    step = x - _simplex.mapped(corners, local)
+    a, b = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)[:, :, None]
+    flat = np.cross(a, b)
+    mean = (flat + np.cross(a + first, b + second) + np.cross(first, second)) / 6
+    thickness = dots(step, mean) / norms(flat)
+    return thickness, dots(step, units(flat)) / 2, x - step / 2 * (thickness > 0)[..., None]

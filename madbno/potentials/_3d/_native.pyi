@@ -9,7 +9,16 @@ class Tables:
 
 class Layers:
     def __init__(
-        self, tables: Tables, equation: str, k: complex, level: str, corners: Array, shapes: Array
+        self,
+        tables: Tables,
+        equation: str,
+        k: complex,
+        level: str,
+        corners: Array,
+        shapes: Array,
+        terms: Array,
+        orders: Array,
+        bends: Array,
     ) -> None: ...
     def normals(self) -> Array: ...
     def nodes(self) -> Array: ...

@@ -4,7 +4,9 @@ This module, `_galerkin` and `_panel_fields` are all that knows how a panel is i
 of degree p has a q of that degree, and a u of one more. A *row of modes* holds the coefficients of
 q and then of u, for one panel after another.
 
-Far from a panel its *plain rule* serves. Within its *reach*, closed forms correct that.
+Far from a panel its *plain rule* serves. Within its *reach*, closed forms correct that; or
+on a curved panel, a quadrature along rays. There the modes of q are those of q times the stretch,
+so all weights are the skeleton's, and a normal carries the stretch.
 """
 
 import functools
@@ -17,9 +19,11 @@ from scipy import sparse, special
 from madbno._arrays import Array, as_complex, norms
 from madbno._threads import run_chunks
 from madbno.equations._equation import Kernel
+from madbno.geometry._3d._bulges import Triangles
 from madbno.geometry._3d._vectors import areas, sides
 from madbno.polynomials import _panel_modes, _simplex
 from madbno.potentials._3d import _native
+from madbno.potentials._3d._panel_maps import maps_of
 from madbno.summation._tree import instruction_level
 
 HIGHEST_DEGREE = _panel_modes.HIGHEST - 1
@@ -33,6 +37,9 @@ _RULES = (1, 2, 4, 5, 6, 8, 10, 12)
 # the problems of benchmarks/mesh_problems.py.
 _OF_DISTANCE = 0.0015
 _OF_PHASE = 0.004, 2.5e-4
+
+# On a curved panel, this × its bend adds to that r / 2d.
+_OF_A_BEND = 0.7
 
 # Thin panels lie side by side, so their errors add up. From this length over the width on they grow
 # in proportion, by at most the second number.
@@ -67,27 +74,31 @@ def first_modes(degree: Array) -> Array:
 
 
 class PanelLayers:
-    """Flat triangles (n, 3, 3), counter-clockwise about their normals, with a degree for each.
+    """Triangles, counter-clockwise about their normals, with a degree for each.
 
     `accuracy` is the error of the integrals, over the size that a layer has on its own panel.
     """
 
-    def __init__(self, kernel: Kernel, corners: Array, degree: Array, accuracy: float) -> None:
+    def __init__(self, kernel: Kernel, shape: Triangles, degree: Array, accuracy: float) -> None:
         self.kernel = kernel
-        self.corners = np.ascontiguousarray(corners)
+        self.shape = shape
+        self.corners = corners = np.ascontiguousarray(shape.corners)
         self.degree = degree
         self.accuracy = accuracy
         self.first = first_modes(degree)
         self.dtype = np.dtype(complex if kernel.is_complex else float)
-        self.centers = corners.mean(axis=1)
-        self.radii = np.sqrt(((corners - self.centers[:, None]) ** 2).sum(axis=2).max(axis=1))
+        self.radii = norms(shape.chords - shape.centers[:, None]).max(axis=1)
+        self._maps = maps_of(shape, accuracy)
+        self._bends = np.zeros(len(shape))
+        self._bends[shape.bulges.is_curved] = _OF_A_BEND * self._maps.bends
         # Each panel's length over its width.
         self.aspects = sides(corners).max(axis=1) ** 2 / (2 * norms(areas(corners)) + 1e-300)
         self._errors = _OF_DISTANCE * np.clip(self.aspects / _THIN[0], 1.0, _THIN[1])
         missed = np.array([_simplex.exactness(2, each) for each in _RULES]) + 1
         spare = missed - degree[:, None]
         is_fine = (spare > np.minimum(degree, _SPARE)[:, None]) & (
-            _reach(np.maximum(spare, 1), self._errors[:, None] / accuracy) <= _REACH[1]
+            _reach(np.maximum(spare, 1), self._errors[:, None] / accuracy, self._bends[:, None])
+            <= _REACH[1]
         )
         if kernel.rate:
             phase = kernel.rate * self.radii[:, None]
@@ -109,9 +120,11 @@ class PanelLayers:
     def native(self) -> _native.Layers:
         """The same panels in C++."""
         kernel = self.kernel
-        shapes = np.column_stack([self.degree + 1, flux_modes(self.degree), self._rule])
+        shapes = np.column_stack(
+            [self.degree + 1, flux_modes(self.degree), self._rule, self.shape.bulges.packed().row]
+        )
         arguments = kernel.name, kernel.parameter, instruction_level(), self.corners, shapes
-        return _native.Layers(_tables(), *arguments)
+        return _native.Layers(_tables(), *arguments, *self._maps)
 
     @functools.cached_property
     def nodes(self) -> Array:
@@ -120,8 +133,8 @@ class PanelLayers:
 
     @functools.cached_property
     def normals(self) -> Array:
-        """The normal at each node."""
-        return np.repeat(self.native.normals().reshape(-1, 3), self.node_counts, axis=0)
+        """The normal at each node, times the stretch."""
+        return self.native.normals().reshape(-1, 3)
 
     @functools.cached_property
     def is_flux(self) -> Array:
@@ -131,7 +144,7 @@ class PanelLayers:
 
     def reach(self, accuracy: Array | float) -> Array:
         """The distance from each centre beyond which the plain rule is that accurate."""
-        return self.radii * _reach(self._spare, self._errors / accuracy)
+        return self.radii * _reach(self._spare, self._errors / accuracy, self._bends)
 
     def weigh(self, rows: Array, density: Density) -> Array:
         """A density times the weights of the nodes: (b, nodes), or (b, 3, nodes) for the curl."""
@@ -185,8 +198,9 @@ def on_real_rows(linear: Callable[[Array], Array], rows: Array) -> Array:
     return as_complex(linear(np.ascontiguousarray(np.concatenate([rows.real, rows.imag]))))
 
 
-def _reach(spare: Array, excess: Array) -> Array:
-    return np.maximum(_REACH[0], excess ** (1 / spare) / 2)
+def _reach(spare: Array, excess: Array, bends: Array) -> Array:
+    ratios = excess ** (-1 / spare)
+    return np.maximum(_REACH[0], 0.5 / np.maximum(ratios - bends, ratios / 8))
 
 
 @functools.cache

@@ -10,6 +10,7 @@ from madbno._arrays import Array, dots, norms
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._3d._vectors import units
 from madbno.potentials._3d._cells import CellSum
+from madbno.potentials._3d._curved_sum import surface_sum
 from madbno.potentials._3d._elements import SKIN_DEGREE, Cells
 from madbno.potentials._3d._layers import TriangleSum
 from madbno.potentials._3d._smooth import MOST_TERMS, Polynomials, degree_in_use
@@ -36,7 +37,7 @@ def _where_inside(polynomials: Polynomials, rows: Array, x: Array, inside: Array
 class Sums(NamedTuple):
     """What computes each kind of term. The defaults are the CPU's."""
 
-    surface: Callable[..., SurfaceSum] = SurfaceSum
+    surface: Callable[..., SurfaceSum] = surface_sum
     triangles: Callable[..., Any] = TriangleSum
     cells: Callable[..., Any] = functools.partial(CellSum, gradient=False)
     cell_slopes: Callable[..., Any] = functools.partial(CellSum, gradient=True)
@@ -149,7 +150,7 @@ def for_differences(volume: VolumeMesh3D, targets: Array) -> tuple[Array, Array]
     """The points about which the skin's gradient is a central difference, and the steps (m, 1).
 
     The layers stand for the skin only when seen from one side of it. So a difference at a point of
-    the sphere is taken just beyond that; one within the skin is smeared across it.
+    a round surface is taken just beyond that; one within the skin is smeared across it.
     """
     x = targets.copy()
     thickness = np.abs(volume.mesh[1].thickness).max()
@@ -158,6 +159,12 @@ def for_differences(volume: VolumeMesh3D, targets: Array) -> tuple[Array, Array]
         on = np.abs(norms(x - center) - radius) < _ON_SPHERE * thickness
         step[on] = _ON_SPHERE * thickness
         x[on] = center + units(x[on] - center) * (radius + 2 * step[on])
+    if (facets := volume.domain.local).bulges:
+        triangle, local, _, distance = facets.bvh.nearest(x)
+        on = distance < _ON_SPHERE * thickness
+        step[on] = _ON_SPHERE * thickness
+        points, _, _, normals = facets.shape.at(triangle[on], local[on])
+        x[on] = points + 2 * step[on] * units(normals)
     return x, step
 
 

@@ -75,7 +75,7 @@ class VolumeMesh3D(Volume):
             self.domain, self._size, math.sqrt(self.tol * self._measure ** (2 / 3) / 10)
         )
         degree = max(self._degree - int(math.log(max(len(filling.cells) / count, 1), 5)), 2)
-        return Cells(filling.cells, degree), Skin(self.domain, filling.skin, filling.sphere)
+        return Cells(filling.cells, degree), Skin(self.domain, *filling[1:])
 
     @functools.cached_property
     def nodes(self) -> Array:
