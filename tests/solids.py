@@ -13,6 +13,8 @@ from madbno._arrays import spiral
 from madbno.api._domain import region_of
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._3d._remesh import remeshed
+from madbno.geometry._3d._vectors import areas
+from madbno.polynomials import _simplex
 
 CUBE_VERTICES = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
 CUBE_TRIANGLES = ConvexHull(CUBE_VERTICES).simplices
@@ -192,7 +194,11 @@ def bump(center, width, k):
 
 
 def areas_of(domain):
-    """The area of each part on flat faces. A sheet counts twice."""
+    """The area of each part on triangles. A sheet counts twice."""
     region = region_of(domain)
-    area = region.faces.area / region.frame.scale**2
+    local, weights = _simplex.conical(2, 9)
+    jets = region.faces.shape.on_each(local)
+    ratios = np.linalg.norm(np.cross(jets.first, jets.second), axis=2) @ weights
+    ratios /= 2 * np.linalg.norm(areas(region.faces.shape.corners), axis=1)
+    area = region.faces.area * ratios / region.frame.scale**2
     return {part: area[region.pieces_of([part])[: len(area)]].sum() for part in domain.parts}

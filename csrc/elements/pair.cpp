@@ -8,6 +8,9 @@ namespace {
 // the second number × their share of the integrand's range.
 constexpr double kAtAnEnd = 0.003, kElsewhere = 0.6;
 
+// Across a gap under this share of the length, a panel is cut beneath the sides of the other.
+constexpr double kGrazing = 0.02;
+
 // Rounding can keep the tails of a sliver from ever falling. So beyond so many patches, the error
 // that each may have grows.
 constexpr double kManyPatches = 300;
@@ -77,6 +80,15 @@ double error_along(const double* values, int order, int along, int lines, int ac
 
 bool same_point(const double* a, const double* b) { return std::equal(a, a + 3, b); }
 
+// Whether the other's skeleton lies about parallel to that of p, and just to one side of it.
+bool grazes(const Panel& p, const Panel& other) {
+  double heights[3];
+  for (int i = 0; i < 3; ++i) heights[i] = dot(other.corner[i], p.normal) - dot(p.corner[0], p.normal);
+  const auto [lo, hi] = std::minmax({heights[0], heights[1], heights[2]});
+  const double gap = std::max(lo, -hi) / p.length;
+  return gap > 1e-9 && gap < kGrazing && hi - lo < gap * p.length;
+}
+
 }  // namespace
 
 // Points a + r ((1 − s) b + s c − a) of a triangle abc, for r and s in two intervals.
@@ -120,6 +132,7 @@ void PairIntegrals::integrate(Int outer, int wanted) {
     sides[i] = distance(p.corner[(i + 1) % 3], p.corner[(i + 2) % 3]);
   }
   const int shared = is_shared[0] + is_shared[1] + is_shared[2];
+  allowed_ = is_gentle_ && further_ ? kOfGentleTails * accuracy_ : accuracy_;
   const auto add = [&](int a, int b, int c, double share, bool is_cut) {
     // Corner b is moved to that share of the way from a to it.
     const double xi[3][2] = {
@@ -132,7 +145,9 @@ void PairIntegrals::integrate(Int outer, int wanted) {
   };
   const int tip = std::max_element(sides, sides + 3) - sides;
   int apex = std::min_element(sides, sides + 3) - sides;
-  if (is_gentle_ && shared > 1) {
+  if (!shared && grazes(p, *inner_)) {
+    add_beneath({{0, 0}, {1, 0}, {0, 1}}, 0);
+  } else if (is_gentle_ && shared > 1) {
     add_around_corners(is_shared);
   } else if (p.length > kThin * p.width && sides[apex] > 2 * p.width) {
     for (int k = 1; k < 3; ++k) {
@@ -178,6 +193,50 @@ void PairIntegrals::add_around_corners(const bool is_shared[3]) {
   }
 }
 
+// The layers have kinks beneath the inner panel's sides. So a convex polygon is cut along those from
+// `side` on, and each piece is integrated towards its own sides.
+void PairIntegrals::add_beneath(const Polygon& polygon, int side) {
+  const Panel& p = *outer_;
+  const int count = polygon.size();
+  if (side == 3) {
+    double xi[3][2] = {};
+    for (const auto& corner : polygon) xi[0][0] += corner[0] / count, xi[0][1] += corner[1] / count;
+    for (int i = 0; i < count; ++i) {
+      for (int k = 0; k < 2; ++k) xi[1][k] = polygon[i][k], xi[2][k] = polygon[(i + 1) % count][k];
+      add_patches(xi, {{{{0, 1, 1}, {0, 0.5, -1}}}, {{{0, 1, 1}, {0.5, 1, 1}}}});
+    }
+    return;
+  }
+  const double *start = inner_->corner[side], *end = inner_->corner[(side + 1) % 3];
+  double along[3], across[3];
+  for (int a = 0; a < 3; ++a) along[a] = end[a] - start[a];
+  for (int a = 0; a < 3; ++a)
+    across[a] = along[(a + 1) % 3] * p.normal[(a + 2) % 3] - along[(a + 2) % 3] * p.normal[(a + 1) % 3];
+  const auto offset = [&](const std::array<double, 2>& xi, const double* axis) {
+    double sum = 0;
+    for (int a = 0; a < 3; ++a) {
+      const double origin = p.corner[0][a];
+      sum += axis[a] * (origin - start[a] + xi[0] * (p.corner[1][a] - origin) + xi[1] * (p.corner[2][a] - origin));
+    }
+    return sum / dot(along, along);
+  };
+  Polygon halves[2];
+  double first = HUGE_VAL, last = -HUGE_VAL;  // Where the line meets the polygon, as shares of the side.
+  bool has_corner[2] = {false, false};
+  for (int i = 0; i < count; ++i) {
+    const auto &a = polygon[i], &b = polygon[(i + 1) % count];
+    const double from = offset(a, across), to = offset(b, across);
+    halves[from > 0].push_back(a), has_corner[from > 0] |= std::abs(from) > 1e-9;
+    if ((from > 0) == (to > 0)) continue;
+    const double t = from / (from - to);
+    const std::array<double, 2> cut{a[0] + t * (b[0] - a[0]), a[1] + t * (b[1] - a[1])};
+    for (Polygon& half : halves) half.push_back(cut);
+    first = std::min(first, offset(cut, along)), last = std::max(last, offset(cut, along));
+  }
+  if (!has_corner[0] || !has_corner[1] || last < 1e-9 || first > 1 - 1e-9) return add_beneath(polygon, side + 1);
+  for (const Polygon& half : halves) add_beneath(half, side + 1);
+}
+
 void PairIntegrals::add_triangle(const double xi[3][2], const bool is_shared[3]) {
   // The area's factor r weakens a singularity at the apex, so the base comes first.
   const bool at_base = is_shared[1] || is_shared[2];
@@ -190,14 +249,13 @@ void PairIntegrals::add_triangle(const double xi[3][2], const bool is_shared[3])
 void PairIntegrals::add_patches(const double xi[3][2], std::initializer_list<Patch> first) {
   const double share = std::abs((xi[1][0] - xi[0][0]) * (xi[2][1] - xi[0][1]) -
                                 (xi[1][1] - xi[0][1]) * (xi[2][0] - xi[0][0]));
+  if (share < 1e-15) return;
   Patch stack[kDeepest];
   int top = std::copy(first.begin(), first.end(), stack) - stack;
   for (int done = 0, axis; top; ++done) {
     Patch patch = stack[--top];
     const double many = done / kManyPatches;
-    const double allowed = top + 2 > kDeepest ? HUGE_VAL
-                                              : (is_gentle_ && further_ ? kOfGentleTails : 1) *
-                                                    accuracy_ * (1 + many * many * many * many);
+    const double allowed = top + 2 > kDeepest ? HUGE_VAL : allowed_ * (1 + many * many * many * many);
     if (add_patch(xi, patch, share, allowed, axis)) continue;
     for (const Interval& half : patch.along[axis].halves()) {
       patch.along[axis] = half, stack[top++] = patch;

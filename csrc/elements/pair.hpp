@@ -23,6 +23,8 @@ class PairIntegrals {
   static constexpr int kTargets = kOrder * kOrder;
 
   void add_triangle(const double corners[3][2], const bool is_shared[3]);
+  using Polygon = std::vector<std::array<double, 2>>;
+  void add_beneath(const Polygon& polygon, int side);
   void add_around_corners(const bool is_shared[3]);
   void add_patches(const double corners[3][2], std::initializer_list<Patch>);
   bool add_patch(const double corners[3][2], const Patch&, double share, double allowed, int& axis);
@@ -48,6 +50,7 @@ class PairIntegrals {
   std::vector<double> points_, local_, weights_, values_;
 
   bool is_curved_ = false, is_gentle_ = false;
+  double allowed_ = 0;  // The error of each patch of the pair.
   const Panel* mapped_inner_ = nullptr;
   Curved inner_map_, outer_map_;
   Channels channels_ = kOfValues;

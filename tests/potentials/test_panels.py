@@ -8,6 +8,7 @@ from solids import CUBE_TRIANGLES, CUBE_VERTICES, bumpy, directions
 
 from madbno.equations._equation import kernel_of
 from madbno.geometry._3d._bulges import Bulges, Triangles
+from madbno.geometry._3d._round import ellipsoid_facets
 from madbno.geometry._3d._splitting import split
 from madbno.geometry._3d._vectors import areas, units
 from madbno.geometry._graph import edges_of
@@ -46,12 +47,13 @@ def solution(k, degree):
 
 
 def cauchy_data(layers, u):
-    """The modes of ∂u/∂n and u; and ½ (u, −∂u/∂n), tested."""
+    """The modes of ∂u/∂n, times the stretch, and of u; and ½ (u, −∂u/∂n), tested."""
     local, weights = _simplex.conical(2, 12)
-    values, gradient = u(_simplex.mapped(layers.corners, local))
+    jets = layers.shape.on_each(local)
+    values, gradient = u(jets.x)
     vectors = areas(layers.corners)
     modes = _panel_modes.modes(local, 8) * weights[:, None]
-    q, v = (gradient * units(vectors)[:, None]).sum(axis=2) @ modes, values @ modes
+    q, v = (gradient * jets.normals).sum(axis=2) @ modes, values @ modes
     sizes = zip(flux_modes(layers.degree), _panel_modes.count(layers.degree + 1), strict=True)
     half = np.linalg.norm(vectors, axis=1) / 2
     rows = [
@@ -93,6 +95,47 @@ def test_the_matrix_obeys_calderons_identity(k, degree, thinnest, accuracy):
     other, _, _ = cauchy_data(layers, solution(0, 2))
     apart = (found - tested) @ (other * ~layers.is_flux)
     assert abs(apart) < allowed / 5 * np.abs(given).max() * np.abs(other).max()
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-3, 1e-5])
+@pytest.mark.parametrize("turn", [0.0, 0.7])
+def test_panels_that_face_each_other_across_a_gap_keep_the_accuracy(gap, turn):
+    angles = np.array([0, 2, 4.3]) + np.array([[0], [turn]])
+    corners = np.stack([np.cos(angles), np.sin(angles), [[0] * 3, [gap] * 3]], axis=2) / 3
+
+    def between(corners, accuracy):
+        layers = layers_on(corners, 0, [1], accuracy)
+        every, dense = np.arange(len(layers)), np.zeros((len(layers),) * 2)
+        all_modes(layers).add_block(GalerkinMatrix(layers, np.full(2, 15)), every, every, 1.0, dense)
+        return dense[0, layers.first[1]]
+
+    assert between(corners, 1e-7) == pytest.approx(between(corners[::-1], 1e-12), rel=1e-7)
+
+
+def round_panels(thinnest):
+    """A sphere's, with slivers about one vertex if asked."""
+    facets = ellipsoid_facets(np.zeros(3), np.full(3, 0.5))
+    x, triangles, parent = facets.vertices, facets.triangles, np.arange(len(facets))
+    for _ in range(2 if thinnest else 0):
+        ends = edges_of(triangles)[0]
+        x, triangles, own = split(x, triangles, np.where(ends[:, 0] == 0, thinnest**0.5, np.nan))
+        parent = parent[own]
+    return facets.shape.pieces(parent, x[triangles])
+
+
+@pytest.mark.parametrize(("k", "thinnest"), [(0, None), (1.5 + 1j, None), (-2, 1e-3)])
+def test_curved_panels_obey_calderons_identity_and_greens_formula(k, thinnest):
+    layers, u = layers_on(round_panels(thinnest), k, [6], 1e-6), solution(k, 2)
+    given, tested, scale = cauchy_data(layers, u)
+    found = GalerkinMatrix(layers, np.full(len(layers.degree), 15)).apply(given[None])[0]
+    assert np.abs((found - tested) / scale)[layers.is_flux].max() < 2e-5 * np.abs(given).max()
+    other, _, _ = cauchy_data(layers, solution(0, 2))
+    assert abs((found - tested) @ (other * ~layers.is_flux)) < 1e-5 * np.abs(given).max()
+    own = np.random.default_rng(0).integers(len(layers.nodes), size=40)
+    x = layers.nodes[own] - np.geomspace(1e-11, 0.05, 40)[:, None] * units(layers.normals[own])
+    for gradient, exact in enumerate(u(x)):
+        found = PanelFields(all_modes(layers), x, bool(gradient)).apply(given[None])[0]
+        assert error(found, exact.ravel()) < (1e-5, 1e-4)[gradient]
 
 
 @pytest.mark.parametrize("level", _fmm.levels())

@@ -21,7 +21,7 @@ from madbno.engines.elements._mesh import Mesh
 from madbno.engines.elements._points import Values
 from madbno.engines.elements._prolongation import Prolongation
 from madbno.engines.elements._refinement import refined
-from madbno.engines.elements._sizing import first_mesh
+from madbno.engines.elements._sizing import first_mesh, narrowest_gap
 from madbno.engines.elements._surface import Surface
 from madbno.engines.elements._system import System
 from madbno.problem._3d import Problem3D
@@ -33,6 +33,10 @@ from madbno.shortfalls._shortfall import Kind, Shortfall
 _OF_TOL = 0.04
 _ROUGHEST = 3e-4
 _FINEST = 1e-11
+
+# Across a gap the layers cancel, which magnifies their errors by a panel's length over the gap.
+# Below this share of that length, the accuracy falls with the gap.
+_WIDE = 0.1
 
 # The budget of one result: the unknowns may grow to this many, or this many times the first mesh's.
 _ALWAYS = 250_000
@@ -115,9 +119,9 @@ class Learner:
 
     @functools.cached_property
     def _first(self) -> tuple[Mesh, float]:
-        return first_mesh(self.surface), float(
-            np.clip(_OF_TOL * self.surface.problem.tol, _FINEST, _ROUGHEST)
-        )
+        mesh = first_mesh(self.surface)
+        usual = min(_OF_TOL * self.surface.problem.tol, _ROUGHEST)
+        return mesh, max(usual * narrowest_gap(mesh, _WIDE), _FINEST)
 
     @functools.cached_property
     def probes(self) -> Values:

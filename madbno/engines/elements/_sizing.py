@@ -11,7 +11,8 @@ from madbno.engines.elements._surface import Surface
 from madbno.geometry._3d._boundary import DEGREES, BoundaryMesh3D, cheapest_degree
 from madbno.geometry._3d._curving import distortions
 from madbno.geometry._3d._remesh import Remeshed, remeshed
-from madbno.geometry._3d._vectors import sides
+from madbno.geometry._3d._vectors import areas, sides, units
+from madbno.geometry._3d._bvh import BVH
 from madbno.geometry._graph import edges_of
 from madbno.polynomials import _panel_modes, _simplex
 from madbno.potentials._3d._panel_layers import HIGHEST_DEGREE
@@ -50,6 +51,9 @@ _MOST_FOR_IT = 3
 
 # Most results see less than that, so the first mesh allows it to be so many times `tol`.
 _HOPE = 2.0
+
+# The share of its length at which a ray begins, clear of its own panel.
+_CLEAR = 1e-6
 
 
 def nodes_for(problem: Problem3D) -> BoundaryMesh3D:
@@ -121,6 +125,23 @@ def least_unknowns(problem: Problem3D) -> float:
         * math.log(1 / min(problem.tol, 1e-2))
         / 8
     )
+
+
+def narrowest_gap(mesh: Mesh, share: float) -> float:
+    """The least distance from a panel's middle to the wall before it, over a share of its length.
+
+    It is at most 1, and is that of the skeleton.
+    """
+    surface = mesh.surface
+    every = np.arange(len(mesh))
+    has_two_sides = (surface.beyond[mesh.face] >= 0) | surface.is_sheet[mesh.face]
+    own = np.append(every, every[has_two_sides])
+    corners = mesh.shape.corners[own]
+    signs = np.where(np.arange(len(own)) < len(mesh), -share, share)
+    steps = units(areas(corners)) * (signs * mesh.lengths[own])[:, None]
+    starts = corners.mean(axis=1) + _CLEAR * steps
+    first = BVH(mesh.vertices, mesh.triangles).crossings(starts, starts + steps).first
+    return float(min(first.min() + _CLEAR, 1.0))
 
 
 def first_mesh(surface: Surface) -> Mesh:

@@ -77,7 +77,7 @@ def arranged(regions: Sequence[Region3D], rule: Rule) -> Arrangement:
             return Arrangement(Facets(np.zeros((0, 3)), none.reshape(0, 3), none), none, none, none)
         own = is_kept[patch]
         facets = curved_facets(
-            gmsh, mesh._replace(triangles=mesh.triangles[own], patch=mesh.patch[own]), size
+            gmsh, mesh._replace(triangles=mesh.triangles[own], patch=mesh.patch[own]), size, frame
         )
         if facets.bulges:
             gmsh.model.occ.remove([(2, tag) for tag in tags[~is_kept].tolist()], recursive=True)
@@ -98,8 +98,8 @@ def _fragment(gmsh: Any, regions: Sequence[Region3D], frame: Frame) -> None:
         if region.facets.models is None:
             raise GeometryError(
                 f"the curved surface through {place(region.marks[0])} has no exact model, so it "
-                "can neither cross nor touch another. That is so of a smoothed or second-order mesh, "
-                "a loaded shape, and one that with_parts has cut; name parts last"
+                "can neither cross nor touch another. That is so of a smoothed or second-order "
+                "mesh, a loaded shape, and one that with_parts has cut; name parts last"
             )
     try:
         for region in regions:

@@ -17,6 +17,7 @@ from madbno.geometry._3d._curving import (
 )
 from madbno.geometry._3d._splitting import split
 from madbno.geometry._3d._vectors import sides
+from madbno.geometry._frame import Frame
 from madbno.geometry._graph import edges_of
 from madbno.geometry._limits import MOST_TRIANGLES, require_at_most
 
@@ -63,8 +64,8 @@ class Draped(NamedTuple):
     rims: Array
 
 
-def draped(mesh: Draped, surface: Surface, size: float) -> tuple[Draped, Bulges]:
-    """The mesh after all cuts, and its bulges."""
+def draped(mesh: Draped, surface: Surface, size: float, frame: Frame | None = None) -> tuple[Draped, Bulges]:
+    """The mesh after all cuts, and its bulges. An error names its place out of any `frame`."""
     before = np.full(len(mesh.triangles), np.inf)
     known: dict[tuple[int, int], Array] = {}
     for done in range(_MOST_ROUNDS):
@@ -95,7 +96,8 @@ def draped(mesh: Draped, surface: Surface, size: float) -> tuple[Draped, Bulges]
         before = np.where(is_off, errors, before)[parent]
     shares = np.where(is_long.any(axis=1), shares, 1.0)
     if shares.min() < -_FOLD:
-        where = place(shape.corners[shares.argmin()].mean(axis=0))
+        x = shape.corners[shares.argmin()].mean(axis=0)
+        where = place(x if frame is None else frame.to_world(x))
         raise GeometryError(f"the surface cannot be followed near {where}")
     return mesh, bulges
 

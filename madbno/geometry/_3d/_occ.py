@@ -13,6 +13,7 @@ from madbno.geometry._3d._curving import distortions
 from madbno.geometry._3d._draping import Draped, draped, followed
 from madbno.geometry._3d._facets import Facets
 from madbno.geometry._3d._vectors import sides
+from madbno.geometry._frame import Frame
 
 # The sides on a circle, and on any other curve.
 OPTIONS = {
@@ -119,9 +120,9 @@ def _generated(gmsh: Any) -> Draped:
     return Draped(vertices, triangles[:, :3], triangles[:, 3], cells(1))
 
 
-def curved_facets(gmsh: Any, mesh: Draped, size: float) -> Facets:
+def curved_facets(gmsh: Any, mesh: Draped, size: float, frame: Frame | None = None) -> Facets:
     """Some of that mesh on the true surfaces, each of which is a part. They have no model yet."""
-    mesh, bulges = draped(mesh, Projections(gmsh), size)
+    mesh, bulges = draped(mesh, Projections(gmsh), size, frame)
     facets = Facets(mesh.vertices, mesh.triangles, mesh.patch, None, False, bulges, None)
     return facets.only(np.arange(len(facets)))
 
@@ -165,6 +166,8 @@ class Projections:
         speeds = steps / np.diff(shares, prepend=0, append=1)
         jumps = speeds.max(axis=1) > _UNEVEN * speeds.min(axis=1)
         for tag in np.unique(tags[jumps]).tolist():
+            if self._model.getType(dim, tag) in _ANALYTIC:
+                continue
             own = np.flatnonzero(jumps & (tags == tag))
             t = self._model.getParametrization(dim, tag, ends[own].ravel()).reshape(-1, 2, dim)
             x = self._model.getValue(dim, tag, _between(t, shares).ravel()).reshape(len(own), -1, 3)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import trimesh
 from cases import equation, error
+from scipy import special
 from solids import CUBE_CAPACITANCE, SOLIDS, PointSource, throughout
 
 import madbno as mb
@@ -17,8 +18,8 @@ from madbno.engines.elements._learner import Learner
 from madbno.geometry._graph import edges_of
 
 
-def first_mesh(degree):
-    op = mb.learn(mb.Laplace(), SOLIDS["cube"]().exterior(), tol=1e-2)
+def first_mesh(degree, body=SOLIDS["cube"]):
+    op = mb.learn(mb.Laplace(), body().exterior(), tol=1e-2)
     mesh = engine_of(op).learner.level.mesh
     return replace(mesh, degree=np.full(len(mesh), degree))
 
@@ -27,7 +28,7 @@ def halved(mesh):
     return mesh.cut(np.full(len(edges_of(mesh.triangles)[0]), 0.5))[0]
 
 
-def capacitance_error(mesh):
+def capacitance_error(mesh, exact=4 * np.pi * CUBE_CAPACITANCE):
     """The true error on that mesh, and its estimate."""
     learner = Learner(mesh.surface, (mesh, 1e-8))
     none = np.zeros((1, 0))
@@ -35,7 +36,7 @@ def capacitance_error(mesh):
         mesh.surface, np.ones((1, len(mesh.surface.boundary))), none, none, np.zeros(1, int)
     )
     found = learner.reached(batch, Fluxes(mesh.surface, ["boundary"]), np.full(1, np.inf)).estimate
-    return 1 - found.values[0, 0] / (4 * np.pi * CUBE_CAPACITANCE), found.errors[0]
+    return 1 - found.values[0, 0] / exact, found.errors[0]
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
@@ -46,6 +47,16 @@ def test_the_energy_converges_from_below_at_the_rate_of_theory(degree):
     assert 0 < fine < coarse
     assert np.log2(coarse / fine) == pytest.approx(4 / 3, rel=0.12)
     assert fine < estimate < 5 * fine
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_on_curved_panels_the_energy_converges_as_on_a_smooth_surface(degree):
+    """That is as h^(2p + 3)."""
+    mesh = first_mesh(degree, lambda: mb.ellipsoid((0, 0, 0), (1.3, 1, 0.8)))
+    exact = 4 * np.pi / special.elliprf(1.69, 1, 0.64)
+    (coarse, _), (fine, estimate) = (capacitance_error(own, exact) for own in (mesh, halved(mesh)))
+    assert 0 < fine < estimate
+    assert np.log2(coarse / fine) == pytest.approx(2 * degree + 3, rel=0.15)
 
 
 def test_geometric_layers_converge_exponentially():
