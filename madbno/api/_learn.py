@@ -28,6 +28,7 @@ from madbno.engines.mfs._trainers import LeastSquares, Trainer
 from madbno.engines.paper._adam import Adam
 from madbno.engines.paper._pairs import RandomSources
 from madbno.equations._equation import Equation
+from madbno.geometry._3d._nesting import nested
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._region import Region
@@ -84,7 +85,7 @@ def learn(
     tol
         The largest error in u that you accept, relative to the largest u, less any offset that
         solves the problem. Derivatives may have ten times as much. It is checked by an estimate,
-        not a bound. The default is 1e-8, and 1e-3 on a surface of flat faces in 3D.
+        not a bound. The default is 1e-8, and in 3D 1e-3 unless there are only whole spheres.
     resolution
         The shortest wavelength of your data along the boundary, or the width of their narrowest
         feature. The default allows for ten waves across the domain, and for twice the wavenumber.
@@ -132,6 +133,8 @@ def learn(
     media, shapes = media_of(region, equation, coefficient, materials)
     solids = [each for each in (region, *shapes) if isinstance(each, Region3D)]
     is_faceted = any(len(solid.facets) for solid in solids)
+    if solids and shapes and not is_faceted:
+        is_faceted = nested(region, shapes) is None  # Spheres that meet become triangles.
     tol = (_FACETED_TOL if is_faceted else _DEFAULT_TOL) if tol is None else as_tolerance(tol)
     resolution = None if resolution is None else as_positive(resolution, "resolution")
     if clearance is not None:

@@ -29,6 +29,9 @@ _QUADRATIC = (3, 6), (4, 8), (4, 9)
 # The last of gmsh's types of element that are of the first or second order.
 _LAST_QUADRATIC = 19
 
+# Over the size of a shape, the gap that is sewn up. IGES files have about eight digits.
+_SEWN = 1e-6
+
 # The numbers of Landlock's system calls; and by its version, the rights that it can withhold, apart
 # from those to read. The lowest bit is the right to execute.
 _NEW_RULES, _ADD_RULE, _RESTRICT = 444, 445, 446
@@ -163,7 +166,8 @@ def _solids(gmsh: Any, groups: bool) -> None:
     """Sew a CAD file's loose faces, join its solids where they touch, and name any groups."""
     model = gmsh.model
     if not model.getEntities(3) and len(model.getEntities(2)) > 1:
-        model.occ.healShapes(fixDegenerated=False, fixSmallEdges=False, fixSmallFaces=False)
+        size = np.linalg.norm(np.ptp(np.reshape(model.getBoundingBox(-1, -1), (2, 3)), axis=0))
+        model.occ.healShapes(tolerance=_SEWN * size, fixDegenerated=False, fixSmallEdges=False, fixSmallFaces=False)
     elif len(volumes := model.getEntities(3)) > 1:
         model.occ.fragment(volumes, [])
     model.occ.synchronize()

@@ -7,7 +7,7 @@ from cases import SHAPES, checked, cover, error, wave
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
-from solids import SOLIDS
+from solids import SOLIDS, areas_of
 
 import madbno as mb
 from madbno.api._domain import region_of
@@ -125,7 +125,7 @@ def test_curved_results_hold_the_right_points(names, seed, operation):
         (lambda: SQUARE.union(block(1, 1, 2, 2)), r"meet only at \(1, 1\)"),
         (lambda: block(-1, -2, 2, 2).difference(DISK), "touches itself"),
         (lambda: DISK.union(DISK.exterior()), "whole plane"),
-        (lambda: SOLIDS["box"]().union(SOLIDS["ball"]()), "2D"),
+        (lambda: SOLIDS["box"]().union(mb.disk((0, 0), 1)), "3D and 2D"),
         (lambda: SQUARE - DISK, "difference"),
         (lambda: DISK.with_parts({"cap": lambda x: x[:, 0] >= 1}), "'cap' picks no point"),
         (lambda: DISK.with_parts({"all": lambda x: np.hypot(*x.T) == 1}), "slack"),
@@ -182,11 +182,9 @@ def test_a_mesh_gives_up_whole_triangles_and_a_sphere_that_is_not_cut_stays_roun
 )
 def test_a_cut_sphere_keeps_its_volume_and_the_area_of_each_part(where, share):
     ball = SOLIDS["ball"]().with_parts({"patch": where})
-    region = region_of(ball)
-    area = region.faces.area[region.pieces_of(["patch"])].sum() / region.frame.scale**2
-    assert area == pytest.approx(4 * np.pi * share, rel=6e-4)
-    assert ball.measure == pytest.approx(4 / 3 * np.pi, rel=2e-5)
-    assert len(region.facets) < 7000
+    assert areas_of(ball)["patch"] == pytest.approx(4 * np.pi * share, rel=2e-4)
+    assert ball.measure == pytest.approx(4 / 3 * np.pi, rel=1e-8)
+    assert len(region_of(ball).facets) < 7000
 
 
 @pytest.mark.parametrize(

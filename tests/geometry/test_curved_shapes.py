@@ -134,6 +134,7 @@ def test_a_smooth_surface_recovers_the_body_and_keeps_its_edges():
         (lambda: mb.extrude(mb.disk((0, 0), 1).exterior(), 0, 1), "bounded"),
         (lambda: mb.extrude(ball(), 0, 1), "2D"),
         (lambda: cube().intersection(beyond(3)), "empty"),
+        (lambda: ball().union(beyond(1)), "only just touch"),
         (lambda: cube().union(mb.box((1, 1, 0), (2, 2, 1))), r"\(1, 1, "),
         (lambda: ball().with_parts({"cap": lambda x: x[:, 2] > 0.5}).difference(beyond(0)), "name parts last"),
     ],

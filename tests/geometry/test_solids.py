@@ -104,10 +104,6 @@ FAULTS = [
         lambda: mb.surface(*joined(cube(), cube((0.3, 0.4, 0.6)))),
         r"crosses or touches itself at \(",
     ),
-    (
-        lambda: mb.surface(*joined(cube(), cube((1, 0.2, 0.3), 0.3))),
-        r"crosses or touches itself at \(1, ",
-    ),
     (lambda: mb.surface(*klein_bottle()), "only one side"),
     (lambda: mb.surface(cube()[0] * [1, 1, np.nan], cube()[1]), "NaN at index"),
     (lambda: mb.surface(cube()[0], cube()[1] + 1), "the index 8"),

@@ -199,9 +199,19 @@ def test_a_curved_surface_with_a_flat_rim_is_no_disk(tmp_path):
     lid = 'Curve Loop(1) = {1:4}; Plane Surface(1) = {1}; Physical Surface("lid") = {1};'
     (tmp_path / "a.geo").write_text(BOWL + lid)
     domain = mb.read(tmp_path / "a.geo")
-    assert (domain.dim, domain.measure) == (3, pytest.approx(2 * np.pi / 3, rel=0.1))
+    assert (domain.dim, domain.measure) == (3, pytest.approx(2 * np.pi / 3, rel=1e-7))
     (tmp_path / "a.geo").write_text(SQUARE.replace("Plane Surface", "Surface"))
     assert mb.read(tmp_path / "a.geo").measure == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("order", "share"), [(1, 0.1), (2, 1e-3)])
+def test_a_mesh_of_the_second_order_keeps_its_curves(tmp_path, order, share):
+    script = 'SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 1}; Mesh.MeshSizeMin = 0.4;'
+    ball = mb.read(mesh_of(tmp_path, f"{script} Mesh.ElementOrder = {order};", 3))
+    assert share / 10 < 1 - ball.measure / (4 * np.pi / 3) < share
+    if order == 2:
+        flux = mb.learn(mb.Laplace(), ball.exterior()).solve(1).flux("boundary")
+        assert flux == pytest.approx(4 * np.pi, rel=1e-3)
 
 
 def test_what_is_flat_is_said_to_be_taken_as_2d_and_a_wire_is_not_flattened(tmp_path):

@@ -127,9 +127,9 @@ def exported(tmp_path_factory):
 
 
 @pytest.mark.parametrize("suffix", ["step", "iges", "brep", "geo"])
-def test_cad_shapes_are_meshed_by_their_curvature(exported, suffix):
+def test_cad_shapes_keep_their_surfaces(exported, suffix):
     plate = mb.read(exported / f"plate.{suffix}", groups=suffix == "step")
-    assert plate.measure == pytest.approx(60_000 - 4040 * np.pi, rel=1e-3)
+    assert plate.measure == pytest.approx(60_000 - 4040 * np.pi, rel=1e-7)
     assert len(plate.parts) == (8 if suffix == "step" else 1)
 
 
@@ -236,7 +236,7 @@ def test_what_would_be_misread_is_refused(tmp_path, suffix, text, message, capfd
         ("1bpi.vert", 7711.8298, 1e-8),
         ("inner_skull.tri", 1.5781955e-3, 1e-7),
         ("multibody.stl", 0.0074232205, 1e-7),
-        pytest.param("featuretype.STEP", 190531.995, 1e-3, marks=pytest.mark.slow),
+        pytest.param("featuretype.STEP", 190531.995, 1e-6, marks=pytest.mark.slow),
     ],
 )
 def test_files_from_other_projects(geometry_dir, name, volume, share):

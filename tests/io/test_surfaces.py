@@ -39,8 +39,7 @@ def test_polygons_that_are_not_convex(tmp_path, name, encoding, end):
     (tmp_path / name).write_bytes(end.join(TEXTS[name]).encode(encoding))
     assert mb.read(tmp_path / name).measure == pytest.approx(0.3, rel=1e-14)
     assert [path.name for path in tmp_path.iterdir()] == [name]
-    with pytest.raises(mb.GeometryError, match="smooth=True is for"):
-        mb.read(tmp_path / name, smooth=True)
+    assert mb.read(tmp_path / name, smooth=True).measure == pytest.approx(0.3, rel=1e-12)
 
 
 def exported(kind):

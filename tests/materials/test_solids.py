@@ -154,28 +154,6 @@ def test_a_jump_in_the_data_around_a_material():
     assert sol.integral() == pytest.approx(64 / 6, rel=5e-3)
 
 
-@pytest.mark.parametrize(
-    ("domain", "shapes", "names"),
-    [
-        (
-            mb.whole_space(3),
-            [cube(1), mb.box((1, -1, -1), (3, 1, 1))],
-            r"materials\[1\] .* materials\[0\]",
-        ),
-        (
-            mb.whole_space(3),
-            [mb.sphere(ORIGIN, 1), mb.sphere((2, 0, 0), 1)],
-            r"materials\[1\] .* materials\[0\]",
-        ),
-        (cube(1), [cube(0.1), mb.sphere((1, 0, 0), 0.5)], r"materials\[1\] .* the boundary"),
-        (mb.sphere(ORIGIN, 2), [mb.sphere((1, 0, 0), 1)], r"materials\[0\] .* the boundary"),
-    ],
-)
-def test_bodies_that_touch_are_refused_by_name(domain, shapes, names):
-    with pytest.raises(mb.GeometryError, match=names):
-        mb.learn(L, domain, materials=[mb.Material(shape, 2) for shape in shapes])
-
-
 def test_shared_hidden_and_distant_surfaces_are_no_interfaces():
     core, ball = mb.sphere(ORIGIN, 0.7), mb.sphere(ORIGIN, 1)
     shapes = {mb.sphere(ORIGIN, 0.3): 9, ball - core: 2, core: 5, mb.sphere((9, 0, 0), 1): 7}

@@ -64,3 +64,30 @@ def test_a_film_between_plates_costs_no_panel_for_each_thickness(decades):
     exact = 678 / gap + 458 + 40 * 4.1 * 2 / pi * np.log(10**decades)
     assert op.solve({"top": 1, "bottom": 0}).flux("top") == pytest.approx(exact, rel=1e-3)
     assert len(op.boundary) < 10_000
+
+
+@pytest.mark.parametrize(
+    ("domain", "shapes"),
+    [
+        (mb.box(ORIGIN, (1, 1, 1)), [mb.sphere((1, 0.5, 0.5), 0.3)]),
+        (mb.whole_space(3), [mb.box(ORIGIN, (1, 1, 1)), mb.box((1, 0, 0), (3, 1, 1))]),
+        (mb.whole_space(3), [mb.sphere(ORIGIN, 1), mb.sphere((1, 0, 0), 1)]),
+    ],
+)
+def test_a_faint_contrast_changes_a_uniform_field_only_faintly(domain, shapes):
+    materials = [mb.Material(shape, 1 + (i + 1) * 1e-4) for i, shape in enumerate(shapes)]
+    op, x = mb.learn(mb.Laplace(), domain, materials=materials), np.random.default_rng(0).uniform(size=(20, 3))
+    given = (lambda x: x[:, 0], None) if domain.parts else (None, mb.UniformField((1, 0, 0)))
+    assert error(op.solve(*given)(x), x[:, 0]) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("domain", "shapes"),
+    [
+        (mb.whole_space(3), [mb.sphere(ORIGIN, 1), mb.sphere((2, 0, 0), 1)]),
+        (mb.sphere(ORIGIN, 2), [mb.sphere((1, 0, 0), 1)]),
+    ],
+)
+def test_bodies_that_touch_in_one_point_are_refused(domain, shapes):
+    with pytest.raises(mb.GeometryError, match=r"just touch, at \((0\.99|1|2)"):
+        mb.learn(mb.Laplace(), domain, materials=[mb.Material(shape, 2) for shape in shapes])

@@ -8,7 +8,7 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._errors import GeometryError
 from madbno.geometry._3d._arrangement import arranged
-from madbno.geometry._3d._contact import contact
+from madbno.geometry._3d._contact import contact, require_no_pinch
 from madbno.geometry._3d._facets import Facets
 from madbno.geometry._3d._region import Region3D, Sphere
 from madbno.geometry._3d._repair import require_manifold
@@ -27,6 +27,8 @@ def combined(operation: str, first: Region3D, second: Region3D) -> Region3D:
         facets, balls = _whole_shells(truth, both)
     else:
         found = arranged(both, lambda inside: truth[tuple(inside.astype(int))] - 1)
+        if found.facets.bulges:
+            require_no_pinch(found.facets, f"the {operation}")
         facets, balls = (
             replace(found.facets, part=found.facets.part + found.owner * len(first.names)),
             [],

@@ -13,7 +13,7 @@ from madbno.geometry._3d._facets import Facets
 from madbno.geometry._3d._repair import self_contact
 from madbno.geometry._3d._vectors import sides
 from madbno.geometry._frame import Frame
-from madbno.geometry._graph import edges_of
+from madbno.geometry._graph import components, edges_of
 
 # The rows of the lattice on each triangle from which the search starts, and the most starts.
 _ROWS = 4
@@ -29,6 +29,17 @@ def require_disjoint(groups: Sequence[Facets], fault: str) -> None:
     """Refuse groups of triangles of which two meet."""
     if (point := contact(groups)) is not None:
         raise GeometryError(f"{fault} at {place(point)}")
+
+
+def require_no_pinch(facets: Facets, what: str) -> None:
+    """Refuse surfaces that touch, yet share no side. A sphere that rests on a plane does that."""
+    count, edge = len(facets), edges_of(facets.triangles)[1]
+    group = components(count + edge.max() + 1, np.arange(3 * count) // 3, count + edge)[:count]
+    if (point := contact([facets.only(group == own) for own in np.unique(group)])) is not None:
+        raise GeometryError(
+            f"{what} has surfaces that only just touch, at {place(point)}. Part them, or let them "
+            "overlap"
+        )
 
 
 def contact(groups: Sequence[Facets]) -> Array | None:

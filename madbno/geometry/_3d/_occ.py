@@ -43,8 +43,8 @@ _LEAST_SHARE = 0.05
 # By how much a side may grow with its distance from a fold.
 _GRADING = 1.5
 
-# gmsh's algorithm that adds no point within a surface.
-_NO_INNER_POINTS = 3
+# The surfaces of gmsh's own kernel, whose curvature it takes minutes to find.
+_BLENDED = "Surface"
 
 _STRAIGHT = "Line", "Plane"
 _ANALYTIC = "Cylinder", "Cone", "Sphere", "Torus"
@@ -71,6 +71,8 @@ def coarse_mesh(gmsh: Any, size: float) -> Draped:
     gmsh.option.setNumber("Mesh.MeshSizeMin", min(_SHORTEST * size, shortest / 10))
 
     def size_at(dim: int, tag: int, x: float, y: float, z: float, own: float) -> float:
+        if dim == 2 and tag in bare:
+            return size
         if (dim, tag) not in finer:
             return own
         return min(own, float((sizes + _GRADING * cdist([(x, y, z)], spots)).min()))
@@ -78,9 +80,8 @@ def coarse_mesh(gmsh: Any, size: float) -> Draped:
     for done in range(_MOST_MESHES):
         model.mesh.clear()
         model.mesh.removeConstraints()
-        _lay_strips(gmsh, {tag for dim, tag in finer if dim == 2})
-        if done:
-            model.mesh.setSizeCallback(size_at)
+        bare = _lay_strips(gmsh, {tag for dim, tag in finer if dim == 2})
+        model.mesh.setSizeCallback(size_at)
         mesh = _generated(gmsh)
         model.mesh.removeSizeCallback()
         shape = Triangles(mesh.vertices[mesh.triangles], followed(mesh, surface, size, {})[1])
@@ -132,6 +133,9 @@ def read_surfaces(gmsh: Any, surfaces: list[int]) -> Facets:
     model = gmsh.model
     for name, value in OPTIONS.items():
         gmsh.option.setNumber(name, value)
+    if any(model.getType(*own) == _BLENDED for own in model.getEntities(2)):
+        gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 0)
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 1)
     model.mesh.removeSizeCallback()
     for field in model.mesh.field.list():
         model.mesh.field.remove(field)
@@ -241,10 +245,11 @@ def _lengths(gmsh: Any) -> list[float]:
     return [own for own in np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1).tolist() if own > 1e-6]
 
 
-def _lay_strips(gmsh: Any, plain: set[int]) -> None:
+def _lay_strips(gmsh: Any, plain: set[int]) -> set[int]:
     """Leave straight lines whole between planes and *strips*, but for the `plain` surfaces.
 
-    A strip is a cylinder between lines and circles.
+    A strip is a cylinder between lines and circles. It returns the surfaces whose curvature is to
+    add no points.
     """
     model = gmsh.model
     kinds = {tag: model.getType(2, tag) for _, tag in model.getEntities(2)}
@@ -268,8 +273,7 @@ def _lay_strips(gmsh: Any, plain: set[int]) -> None:
     for tag in lines:
         if beside[tag] <= (strips | planes) - plain:
             model.mesh.setTransfiniteCurve(tag, 2)
-    for tag in kinds:
-        if tag in strips or (tag in planes and rims[tag] <= lines):
-            model.mesh.setAlgorithm(2, tag, _NO_INNER_POINTS)
-        elif tag in planes:
-            model.mesh.setSizeFromBoundary(2, tag, 1)
+    polygons = {tag for tag in planes if rims[tag] <= lines}
+    for tag in planes - polygons:
+        model.mesh.setSizeFromBoundary(2, tag, 1)
+    return strips | polygons

@@ -8,6 +8,7 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._errors import GeometryError
 from madbno.geometry._3d._arrangement import Arrangement, arranged
+from madbno.geometry._3d._contact import require_no_pinch
 from madbno.geometry._3d._facets import Facets
 from madbno.geometry._3d._nesting import nested
 from madbno.geometry._3d._partition import Joined3D, Partition3D
@@ -27,7 +28,9 @@ def overlay(domain: Region, shapes: Sequence[Region]) -> tuple[Partition3D, Arra
     partition = nested(domain, shapes)
     if partition is None:
         outermost = max(i for i, own in enumerate([domain, *shapes]) if own.is_exterior or not i)
-        partition = cells_of(laid_over(domain, shapes), domain, outermost)
+        laid = laid_over(domain, shapes)
+        require_no_pinch(laid.facets, "the domain with its materials")
+        partition = cells_of(laid, domain, outermost)
     first = np.zeros(len(domain.labels), int)
     first[domain.piece_parts] = np.arange(len(domain.piece_parts))
     return partition, first[partition.whole.piece_parts]

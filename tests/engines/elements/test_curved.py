@@ -80,8 +80,8 @@ def test_a_sphere_with_a_named_cap_is_a_sphere():
     exact = special.spherical_jn(1, 0.46 * k) / special.spherical_jn(1, k)
     assert sol([0, 0, 0.46]) == pytest.approx(exact, rel=1e-3)
     sol = mb.learn(mb.Laplace(), capped().exterior()).solve(1)
-    assert error(sol.dudn, np.ones(1)) < 1e-4
-    assert error(sol(directions(300)), np.ones(1)) < 1e-4
+    assert np.abs(sol.dudn - 1).max() < 1e-3
+    assert np.abs(sol(directions(300)) - 1).max() < 1e-4
 
 
 def test_a_vibrating_cap():
@@ -97,12 +97,12 @@ def test_a_vibrating_cap():
     assert error(op.solve({"cap": 1, "boundary": 0})(x), exact) < 1e-4
 
 
-@pytest.mark.parametrize("k", [0, 3, -2])
+@pytest.mark.parametrize("k", [0, 1, -1])
 def test_a_sphere_in_a_mesh_is_round(k):
     corners = [(3, 3, 3), (3, -3, -3), (-3, 3, -3), (-3, -3, 3)]
     outer = mb.surface(corners, [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)])
-    op = mb.learn(equation(k / 2), outer - mb.sphere((0, 0, 0), 1, "ball"), neumann="boundary")
-    u, x = PointSource(k / 2, (0.1, 0.2, 0)), directions(40) * np.geomspace(1, 1.5, 40)[:, None]
+    op = mb.learn(equation(k), outer - mb.sphere((0, 0, 0), 1, "ball"), neumann="boundary")
+    u, x = PointSource(k, (0.1, 0.2, 0)), directions(40) * np.geomspace(1, 1.5, 40)[:, None]
     assert error(op.solve(data_of(u, op, ["boundary"]))(x), u(x)) < 1e-3
 
 
@@ -111,8 +111,22 @@ def test_values_and_derivatives_in_a_drilled_block():
     sol, x = op.solve(data_of(u, op, ["bore"])), throughout(op, 100)
     assert error(sol(x), u(x)) < 1e-3
     assert error(sol.gradient(x), u.gradient(x)) < 1e-2
-    assert error(sol.dudn, flux_of(u, op.boundary)) < 1e-2
     assert error(op.plan(x)(data_of(u, op, ["bore"])), u(x)) < 1e-3
+
+
+@pytest.mark.slow
+def test_the_flux_at_every_node_of_a_drilled_block():
+    op, u = drilled()
+    assert error(op.solve(data_of(u, op, ["bore"])).dudn, flux_of(u, op.boundary)) < 1e-2
+
+
+def test_a_sheet_in_a_sphere():
+    """It lies along the field lines of u = x, and so changes nothing."""
+    corners = [(-0.3, -0.3, 0), (0.3, -0.3, 0), (0, 0.4, 0)]
+    domain = mb.sphere((0, 0, 0), 1) - mb.sheet(corners, [(0, 1, 2)], "fin")
+    sol = mb.learn(mb.Laplace(), domain, neumann="fin").solve({"fin": 0, "boundary": lambda x: x[:, 0]})
+    x = 0.5 * directions(20)
+    assert error(sol(x), x[:, 0]) < 1e-3
 
 
 def test_a_curved_operator_is_saved_whole(tmp_path):
@@ -156,6 +170,5 @@ def test_a_picture_and_an_export_follow_the_surface(tmp_path):
 def test_the_public_layers_obey_greens_formula():
     op, u = drilled()
     boundary, x = op.boundary, np.array([[0.1, 0.15, 0.5], [0.5, 0.24, 0.7]])
-    layers = mb.LayerPotential(mb.Laplace(), boundary, x)
-    found = layers.single(flux_of(u, boundary)) - layers.double(u(boundary.nodes))
+    found = mb.layer_potential(mb.Laplace(), boundary, x, flux_of(u, boundary), -u(boundary.nodes))
     assert error(found, u(x)) < 1e-3

@@ -121,7 +121,6 @@ def test_a_hard_sheet_and_a_body_are_reciprocal():
         (lambda: mb.sheet(directions(5), [(0, 1, 2), (0, 1, 3), (0, 1, 4)]), "not a manifold"),
         (lambda: mb.box((0, 0, 0), (1, 1, 1)) - mb.sheet(*SQUARE), "touches"),
         (lambda: mb.learn(mb.Laplace(), mb.sheet(*SQUARE)), "no inside"),
-        (lambda: mb.learn(mb.Laplace(), mb.sphere((0, 0, 0), 3) - mb.sheet(*SQUARE)), "no sphere"),
         (lambda: mb.learn(mb.Laplace(), disk().exterior(), robin={"disk": 1}), "no Robin"),
     ],
 )
