@@ -110,6 +110,26 @@ class PointSource:
         return self.part(green(self.k, r, 3)[1]) * (x - self.at) / r
 
 
+def torus_charge(radius, tube):
+    """16 √(R² − r²) Σ′ Q(n − ½) / P(n − ½) at R / r, by the functions' integrals."""
+    n, z = np.arange(30)[:, None], radius / tube
+    t, s = (np.arange(400) + 0.5) * np.pi / 400, (np.arange(4000) + 0.5) / 50
+    first = ((z + np.sqrt(z * z - 1) * np.cos(t)) ** (n - 0.5)).mean(axis=1)
+    second = ((z + np.sqrt(z * z - 1) * np.cosh(s)) ** (-n - 0.5)).sum(axis=1) / 50
+    return 16 * np.sqrt(radius**2 - tube**2) * (second / first) @ np.where(n[:, 0], 1, 0.5)
+
+
+def cap_field(k, height, x):
+    """The wave outside the unit sphere, with ∂u/∂n = 1 above that z and 0 below."""
+    n, r = np.arange(60)[:, None], np.linalg.norm(x, axis=1)
+
+    def h(r, derivative=False):
+        return special.spherical_jn(n, r, derivative) + 1j * special.spherical_yn(n, r, derivative)
+
+    speeds = (special.eval_legendre(n - 1, height) - special.eval_legendre(n + 1, height)) / 2
+    return -(speeds * h(k * r) / (k * h(k, True)) * special.eval_legendre(n, x[:, 2] / r)).sum(0)
+
+
 def flux_of(u, boundary):
     return (u.gradient(boundary.nodes) * boundary.normals).sum(axis=1)
 

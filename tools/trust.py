@@ -20,7 +20,13 @@ from random_problems import Outcome, trial
 # Lower seeds are those of the tests, and those on which madbno/_safety.py was set.
 FIRST_SEED = 50_000
 
-NAMES = {2: "2D", "features": "2D, with features", 3: "3D", "mesh": "3D, on meshes"}
+NAMES = {
+    2: "2D",
+    "features": "2D, with features",
+    3: "3D",
+    "mesh": "3D, on meshes",
+    "curved": "3D, curved",
+}
 
 
 def faults(outcome: Outcome) -> list[str]:
@@ -61,6 +67,7 @@ def main() -> int:
     )
     parser.add_argument("--in-3d", type=int, default=200, metavar="N", help="problems in 3D")
     parser.add_argument("--on-meshes", type=int, default=300, metavar="N", help="on facets")
+    parser.add_argument("--curved", type=int, default=200, metavar="N", help="on curved faces")
     parser.add_argument("--default-tol", action="store_true", help="in place of a random one")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--processes", type=int, default=os.cpu_count())
@@ -72,6 +79,7 @@ def main() -> int:
         "features": options.with_features,
         3: options.in_3d,
         "mesh": options.on_meshes,
+        "curved": options.curved,
     }
     kinds = [kind for kind, count in counts.items() for _ in range(count)]
     seeds = [options.first_seed + i for count in counts.values() for i in range(count)]

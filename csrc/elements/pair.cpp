@@ -83,7 +83,8 @@ bool same_point(const double* a, const double* b) { return std::equal(a, a + 3, 
 // Whether the other's skeleton lies about parallel to that of p, and just to one side of it.
 bool grazes(const Panel& p, const Panel& other) {
   double heights[3];
-  for (int i = 0; i < 3; ++i) heights[i] = dot(other.corner[i], p.normal) - dot(p.corner[0], p.normal);
+  for (int i = 0; i < 3; ++i)
+    heights[i] = dot(other.corner[i], p.normal) - dot(p.corner[0], p.normal);
   const auto [lo, hi] = std::minmax({heights[0], heights[1], heights[2]});
   const double gap = std::max(lo, -hi) / p.length;
   return gap > 1e-9 && gap < kGrazing && hi - lo < gap * p.length;
@@ -193,8 +194,8 @@ void PairIntegrals::add_around_corners(const bool is_shared[3]) {
   }
 }
 
-// The layers have kinks beneath the inner panel's sides. So a convex polygon is cut along those from
-// `side` on, and each piece is integrated towards its own sides.
+// The layers have kinks beneath the inner panel's sides. So a convex polygon is cut along those
+// from `side` on, and each piece is integrated towards its own sides.
 void PairIntegrals::add_beneath(const Polygon& polygon, int side) {
   const Panel& p = *outer_;
   const int count = polygon.size();
@@ -211,17 +212,20 @@ void PairIntegrals::add_beneath(const Polygon& polygon, int side) {
   double along[3], across[3];
   for (int a = 0; a < 3; ++a) along[a] = end[a] - start[a];
   for (int a = 0; a < 3; ++a)
-    across[a] = along[(a + 1) % 3] * p.normal[(a + 2) % 3] - along[(a + 2) % 3] * p.normal[(a + 1) % 3];
+    across[a] =
+        along[(a + 1) % 3] * p.normal[(a + 2) % 3] - along[(a + 2) % 3] * p.normal[(a + 1) % 3];
   const auto offset = [&](const std::array<double, 2>& xi, const double* axis) {
     double sum = 0;
     for (int a = 0; a < 3; ++a) {
       const double origin = p.corner[0][a];
-      sum += axis[a] * (origin - start[a] + xi[0] * (p.corner[1][a] - origin) + xi[1] * (p.corner[2][a] - origin));
+      sum += axis[a] * (origin - start[a] + xi[0] * (p.corner[1][a] - origin) +
+                        xi[1] * (p.corner[2][a] - origin));
     }
     return sum / dot(along, along);
   };
   Polygon halves[2];
-  double first = HUGE_VAL, last = -HUGE_VAL;  // Where the line meets the polygon, as shares of the side.
+  double first = HUGE_VAL,
+         last = -HUGE_VAL;  // Where the line meets the polygon, as shares of the side.
   bool has_corner[2] = {false, false};
   for (int i = 0; i < count; ++i) {
     const auto &a = polygon[i], &b = polygon[(i + 1) % count];
@@ -233,7 +237,8 @@ void PairIntegrals::add_beneath(const Polygon& polygon, int side) {
     for (Polygon& half : halves) half.push_back(cut);
     first = std::min(first, offset(cut, along)), last = std::max(last, offset(cut, along));
   }
-  if (!has_corner[0] || !has_corner[1] || last < 1e-9 || first > 1 - 1e-9) return add_beneath(polygon, side + 1);
+  if (!has_corner[0] || !has_corner[1] || last < 1e-9 || first > 1 - 1e-9)
+    return add_beneath(polygon, side + 1);
   for (const Polygon& half : halves) add_beneath(half, side + 1);
 }
 
@@ -255,7 +260,8 @@ void PairIntegrals::add_patches(const double xi[3][2], std::initializer_list<Pat
   for (int done = 0, axis; top; ++done) {
     Patch patch = stack[--top];
     const double many = done / kManyPatches;
-    const double allowed = top + 2 > kDeepest ? HUGE_VAL : allowed_ * (1 + many * many * many * many);
+    const double allowed =
+        top + 2 > kDeepest ? HUGE_VAL : allowed_ * (1 + many * many * many * many);
     if (add_patch(xi, patch, share, allowed, axis)) continue;
     for (const Interval& half : patch.along[axis].halves()) {
       patch.along[axis] = half, stack[top++] = patch;

@@ -167,7 +167,9 @@ def _solids(gmsh: Any, groups: bool) -> None:
     model = gmsh.model
     if not model.getEntities(3) and len(model.getEntities(2)) > 1:
         size = np.linalg.norm(np.ptp(np.reshape(model.getBoundingBox(-1, -1), (2, 3)), axis=0))
-        model.occ.healShapes(tolerance=_SEWN * size, fixDegenerated=False, fixSmallEdges=False, fixSmallFaces=False)
+        model.occ.healShapes(
+            tolerance=_SEWN * size, fixDegenerated=False, fixSmallEdges=False, fixSmallFaces=False
+        )
     elif len(volumes := model.getEntities(3)) > 1:
         model.occ.fragment(volumes, [])
     model.occ.synchronize()

@@ -41,23 +41,40 @@ VOLUMES = {
     "wire": (lambda: mb.cylinder(ORIGIN, (0, 0, 1), 1e-3), 1e-6 * pi),
     "torus": (lambda: mb.revolve(mb.disk((2, 0), 1)), 4 * pi**2),
     "cone": (cone, 2 * pi / 3),
-    "ball": (lambda: mb.revolve(mb.disk((0, 0), 1).intersection(mb.rectangle((0, -2), (2, 2)))), 4 * pi / 3),
+    "ball": (
+        lambda: mb.revolve(mb.disk((0, 0), 1).intersection(mb.rectangle((0, -2), (2, 2)))),
+        4 * pi / 3,
+    ),
     "star": (lambda: mb.extrude(star() - mb.disk((0.1, 0), 0.3), 1, 0), (1.02 - 0.09) * pi),
     "tube": (lambda: mb.extrude(mb.disk((0, 0), 1) - mb.disk((0, 0), 0.99), 0, 1), 0.0199 * pi),
-    "plate": (lambda: mb.extrude(mb.rectangle((0, 0), (9, 4)) - mb.disk((2, 2), 0.1), 0, 0.1), 3.6 - 1e-3 * pi),
+    "plate": (
+        lambda: mb.extrude(mb.rectangle((0, 0), (9, 4)) - mb.disk((2, 2), 0.1), 0, 0.1),
+        3.6 - 1e-3 * pi,
+    ),
     "lentil": (lambda: mb.ellipsoid((0, 0, 1), (1, 0.02, 1.5)), 0.04 * pi),
     "needle": (lambda: mb.ellipsoid((0, 0, 1), (30, 1, 1)), 40 * pi),
     "drilled": (drilled, 1 - 0.04 * pi),
     "hemisphere": (lambda: ball().difference(beyond(0)), 2 * pi / 3),
     "lens": (lambda: ball().intersection(mb.sphere((1, 0, 0), 1)), 5 * pi / 12),
     "capsule": (lambda: mb.cylinder((0, 0, -2), ORIGIN, 1).union(ball()), 8 * pi / 3),
-    "steinmetz": (lambda: mb.cylinder((-2, 0, 0), (2, 0, 0), 1).intersection(mb.cylinder((0, -2, 0), (0, 2, 0), 1)), 16 / 3),
+    "steinmetz": (
+        lambda: mb.cylinder((-2, 0, 0), (2, 0, 0), 1).intersection(
+            mb.cylinder((0, -2, 0), (0, 2, 0), 1)
+        ),
+        16 / 3,
+    ),
     "half torus": (lambda: mb.revolve(mb.disk((2, 0), 1)).difference(beyond(0)), 2 * pi**2),
     "half ellipsoid": (lambda: mb.ellipsoid(ORIGIN, (2, 1, 0.5)).difference(beyond(0)), 2 * pi / 3),
-    "cut twice, far away": (lambda: drilled().moved((1e3, 0, 0)).intersection(beyond(1000.5)), 0.5 - 0.02 * pi),
+    "cut twice, far away": (
+        lambda: drilled().moved((1e3, 0, 0)).intersection(beyond(1000.5)),
+        0.5 - 0.02 * pi,
+    ),
     "cone on a slab": (lambda: cone().union(mb.box((-2, -2, -1), (2, 2, 0))), 2 * pi / 3 + 16),
     "cavity": (lambda: cube().difference(mb.sphere((0.5, 0.5, 0.5), 0.2)), 1 - 0.032 * pi / 3),
-    "antenna": (lambda: mb.cylinder((0.5, 0.5, 1), (0.5, 0.5, 3), 0.005).union(cube()), 1 + 5e-5 * pi),
+    "antenna": (
+        lambda: mb.cylinder((0.5, 0.5, 1), (0.5, 0.5, 3), 0.005).union(cube()),
+        1 + 5e-5 * pi,
+    ),
     "boxes on a wall": (lambda: cube().union(mb.box((1, 0.5, 0), (2, 2, 1))), 2.5),
 }
 
@@ -77,13 +94,17 @@ def test_parts_survive_with_their_areas():
 
 def test_a_profile_keeps_its_parts_but_for_the_axis():
     profile = mb.rectangle((0, 0), (1, 2))
-    assert areas_of(mb.revolve(profile)) == pytest.approx({"bottom": pi, "right": 4 * pi, "top": pi})
+    assert areas_of(mb.revolve(profile)) == pytest.approx(
+        {"bottom": pi, "right": 4 * pi, "top": pi}
+    )
     assert set(mb.extrude(profile, 0, 1).parts) == {*profile.parts, "start", "end"}
     assert mb.extrude(profile, 0, 1, "all").parts == ("all",)
 
 
 def test_shells_of_a_mesh_that_share_a_wall_become_one_body():
-    boxes = [trimesh.creation.box(bounds=b) for b in ([ORIGIN, (2, 1, 1)], [(0.5, 1, 0), (1, 2, 1)])]
+    boxes = [
+        trimesh.creation.box(bounds=b) for b in ([ORIGIN, (2, 1, 1)], [(0.5, 1, 0), (1, 2, 1)])
+    ]
     body = mb.surface(*joined(*((box.vertices, box.faces) for box in boxes)))
     assert areas_of(body) == pytest.approx({"boundary": 13})
 
@@ -121,7 +142,9 @@ def test_a_smooth_surface_recovers_the_body_and_keeps_its_edges():
     body = mb.surface(mesh.vertices * [2, 1, 0.5], mesh.faces, smooth=True)
     assert body.measure == pytest.approx(4 * pi / 3, rel=1e-5)
     mesh = trimesh.creation.cylinder(1, 2, sections=16)
-    assert mb.surface(mesh.vertices, mesh.faces, smooth=True).measure == pytest.approx(2 * pi, rel=1e-4)
+    assert mb.surface(mesh.vertices, mesh.faces, smooth=True).measure == pytest.approx(
+        2 * pi, rel=1e-4
+    )
     mesh = trimesh.creation.box()
     assert mb.surface(mesh.vertices, mesh.faces, smooth=True).measure == pytest.approx(1, rel=1e-12)
 
@@ -136,7 +159,10 @@ def test_a_smooth_surface_recovers_the_body_and_keeps_its_edges():
         (lambda: cube().intersection(beyond(3)), "empty"),
         (lambda: ball().union(beyond(1)), "only just touch"),
         (lambda: cube().union(mb.box((1, 1, 0), (2, 2, 1))), r"\(1, 1, "),
-        (lambda: ball().with_parts({"cap": lambda x: x[:, 2] > 0.5}).difference(beyond(0)), "name parts last"),
+        (
+            lambda: ball().with_parts({"cap": lambda x: x[:, 2] > 0.5}).difference(beyond(0)),
+            "name parts last",
+        ),
     ],
 )
 def test_bad_geometry_is_refused(make, message):

@@ -76,7 +76,10 @@ def test_a_film_between_plates_costs_no_panel_for_each_thickness(decades):
 )
 def test_a_faint_contrast_changes_a_uniform_field_only_faintly(domain, shapes):
     materials = [mb.Material(shape, 1 + (i + 1) * 1e-4) for i, shape in enumerate(shapes)]
-    op, x = mb.learn(mb.Laplace(), domain, materials=materials), np.random.default_rng(0).uniform(size=(20, 3))
+    op, x = (
+        mb.learn(mb.Laplace(), domain, materials=materials),
+        np.random.default_rng(0).uniform(size=(20, 3)),
+    )
     given = (lambda x: x[:, 0], None) if domain.parts else (None, mb.UniformField((1, 0, 0)))
     assert error(op.solve(*given)(x), x[:, 0]) < 1e-3
 

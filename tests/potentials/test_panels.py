@@ -106,7 +106,9 @@ def test_panels_that_face_each_other_across_a_gap_keep_the_accuracy(gap, turn):
     def between(corners, accuracy):
         layers = layers_on(corners, 0, [1], accuracy)
         every, dense = np.arange(len(layers)), np.zeros((len(layers),) * 2)
-        all_modes(layers).add_block(GalerkinMatrix(layers, np.full(2, 15)), every, every, 1.0, dense)
+        all_modes(layers).add_block(
+            GalerkinMatrix(layers, np.full(2, 15)), every, every, 1.0, dense
+        )
         return dense[0, layers.first[1]]
 
     assert between(corners, 1e-7) == pytest.approx(between(corners[::-1], 1e-12), rel=1e-7)

@@ -7,6 +7,7 @@ import madbno as mb
 from madbno.api._domain import region_of
 from madbno.geometry._3d._remesh import remeshed
 from random_problems import fields
+from random_problems.curved import CURVED, MODELLED
 from random_problems.shapes import BODIES, HOLES, MESHES, Units, log_uniform, unit_vectors
 
 
@@ -14,10 +15,10 @@ class Problem:
     """`k`, `alpha` and `field` are in unit coordinates; the methods are in the user's."""
 
     def __init__(self, kind, seed):
-        """The kind is 2 or 3 dimensions, or "mesh" for bodies of many facets."""
-        self.is_mesh = kind == "mesh"
+        """The kind is 2 or 3 dimensions, "mesh" for bodies of many facets, or "curved"."""
+        self.is_mesh, self.is_curved = kind in ("mesh", "curved"), kind == "curved"
         self.dim = 3 if self.is_mesh else kind
-        self.rng = np.random.default_rng([4 if self.is_mesh else kind, seed])
+        self.rng = np.random.default_rng([4 + self.is_curved if self.is_mesh else kind, seed])
         self._draw_shape()
         self._draw_equation()
         self._draw_conditions()
@@ -107,6 +108,7 @@ class Problem:
         scale = log_uniform(rng, 1e-6, 1e6) if rng.random() < 0.5 else 1.0
         self.units = Units(scale, scale * rng.choice([0, 1, 30]) * rng.normal(size=dim))
         bodies, holes = (MESHES, MESHES) if self.is_mesh else (BODIES[dim], HOLES[dim])
+        bodies, holes = (CURVED, CURVED) if self.is_curved else (bodies, holes)
         body = rng.choice(bodies)(rng, self.units, np.zeros(dim), 1.0, "a")
         self.bodies, self.domain = [body], body.domain
         # Outside edges and thin plates, learning takes minutes.
@@ -130,7 +132,10 @@ class Problem:
         if self.is_mesh and len(self.bodies) == 1 and self.field.f is None and rng.random() < 0.4:
             center = self.is_exterior * (body.outer + 1.2) * self._direction()
             radius = rng.uniform(0.3, 0.7) * (1 if self.is_exterior else body.inner)
-            self.inclusions.append(rng.choice(MESHES)(rng, self.units, center, radius, "m"))
+            if self.is_curved and body.kind not in ("capped_ball", "scan") and rng.random() < 0.7:
+                center = body.inner * self._direction()  # It mostly crosses the boundary.
+            kinds = MODELLED if self.is_curved else MESHES
+            self.inclusions.append(rng.choice(kinds)(rng, self.units, center, radius, "m"))
 
     def _draw_equation(self):
         rng = self.rng
@@ -191,6 +196,8 @@ class Problem:
         region = region_of(self.domain)
         if not self.is_mesh:
             return region.drawing()[2]
+        if self.is_curved:
+            return region.facets.shape.centers
         size = region.frame.size * region.frame.scale
         mesh = remeshed(region.faces, lambda x: np.full(len(x), size / 10))
         return region.frame.to_world(mesh.corners.mean(axis=1))

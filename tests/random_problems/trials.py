@@ -49,7 +49,7 @@ class Outcome:
 
 
 def trial(kind, seed, by_default=False):
-    """The kind is 2, 3, "mesh" or "features". `by_default` leaves out the random `tol`."""
+    """The kind is 2, 3, "mesh", "curved" or "features". `by_default` leaves out `tol`."""
     if kind == "features":
         return _with_a_feature(seed, by_default)
     problem = Problem(kind, seed)

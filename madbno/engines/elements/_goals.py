@@ -40,6 +40,10 @@ _DIRECTIONS = 24
 # A far field that is weaker than this × |u| × the size counts as none.
 _FAINTEST = 1e-7
 
+# The share of its error that the estimate of ∂u/∂n may take on curved panels. Bulges add modes
+# that fall more slowly than the solution's.
+_IF_CURVED = 0.7
+
 
 class Sizes(NamedTuple):
     """Lower bounds on the largest |u| of some solutions."""
@@ -228,7 +232,8 @@ class NormalDerivatives(Goal):
             # What the closest nodes take up may be far above the flux there.
             largest = -on.maximum(-largest, -_BESIDE_A_CREASE * on.largest(values[:, clear]))
         largest = on.maximum(largest, least)
-        of_nodes = OF_A_DERIVATIVE * largest[:, None] + on.array(np.where(self._is_free, np.inf, 0))
+        allowed = OF_A_DERIVATIVE * (_IF_CURVED if self.surface.domain.facets.bulges else 1.0)
+        of_nodes = allowed * largest[:, None] + on.array(np.where(self._is_free, np.inf, 0))
         means = values[:, self.shown :]
         return on.joined([of_nodes, on.maximum(on.largest(means), least)[:, None] + 0 * abs(means)])
 

@@ -9,10 +9,10 @@ from madbno._arrays import Array, norms
 from madbno.engines.elements._mesh import Mesh
 from madbno.engines.elements._surface import Surface
 from madbno.geometry._3d._boundary import DEGREES, BoundaryMesh3D, cheapest_degree
+from madbno.geometry._3d._bvh import BVH
 from madbno.geometry._3d._curving import distortions
 from madbno.geometry._3d._remesh import Remeshed, remeshed
 from madbno.geometry._3d._vectors import areas, sides, units
-from madbno.geometry._3d._bvh import BVH
 from madbno.geometry._graph import edges_of
 from madbno.polynomials import _panel_modes, _simplex
 from madbno.potentials._3d._panel_layers import HIGHEST_DEGREE

@@ -64,7 +64,9 @@ class Draped(NamedTuple):
     rims: Array
 
 
-def draped(mesh: Draped, surface: Surface, size: float, frame: Frame | None = None) -> tuple[Draped, Bulges]:
+def draped(
+    mesh: Draped, surface: Surface, size: float, frame: Frame | None = None
+) -> tuple[Draped, Bulges]:
     """The mesh after all cuts, and its bulges. An error names its place out of any `frame`."""
     before = np.full(len(mesh.triangles), np.inf)
     known: dict[tuple[int, int], Array] = {}

@@ -117,4 +117,5 @@ def _to_faces(domain: Region3D, corners: Array, beneath: Remeshed) -> tuple[Arra
     flat = np.cross(a, b)
     mean = (flat + np.cross(a + first, b + second) + np.cross(first, second)) / 6
     thickness = dots(step, mean) / norms(flat)
-    return thickness, dots(step, units(flat)) / 2, x - step / 2 * (thickness > 0)[..., None]
+    is_across = thickness > norms(step) / 2  # Any other step might leave the domain.
+    return thickness, dots(step, units(flat)) / 2, x - step / 2 * is_across[..., None]

@@ -132,7 +132,7 @@ class Fitter:
     def __init__(self, polynomials: Polynomials, x: Array, weights: Array, degree: int) -> None:
         terms = count(3, degree)
         # Nodes are drawn by their leverage, which crowds them into edges and corners.
-        low = polynomials.basis(x, min(degree, 6)) * np.sqrt(weights)
+        low = polynomials.basis(x, min(degree, 6)) * np.sqrt(np.abs(weights))
         values, vectors = np.linalg.eigh(low @ low.T)
         leverage = ((vectors.T @ low) ** 2).T @ (1 / (np.abs(values) + 1e-14 * values[-1]))
         keys = np.random.default_rng(0).exponential(size=len(x)) / leverage

@@ -8,7 +8,7 @@ import trimesh
 from cases import equation, error
 from numpy import pi
 from scipy import special
-from solids import PointSource, data_of, directions, flux_of, throughout
+from solids import PointSource, cap_field, data_of, directions, flux_of, throughout, torus_charge
 
 import madbno as mb
 
@@ -41,7 +41,8 @@ def drilled():
 
 
 @pytest.mark.parametrize(
-    ("is_scanned", "tol"), [(False, 1e-3), (True, 1e-3), pytest.param(False, 1e-6, marks=pytest.mark.slow)]
+    ("is_scanned", "tol"),
+    [(False, 1e-3), (True, 1e-3), pytest.param(False, 1e-6, marks=pytest.mark.slow)],
 )
 def test_an_ellipsoids_charge_and_added_mass(is_scanned, tol):
     outside = ellipsoid(is_scanned).exterior()
@@ -60,15 +61,6 @@ def test_a_cylinders_capacitance():
     assert op.solve(1).flux("all") / (4 * pi) == pytest.approx(1.1915, rel=1e-3)
 
 
-def torus_charge(radius, tube):
-    """16 √(R² − r²) Σ′ Q(n − ½) / P(n − ½) at R / r, by the functions' integrals."""
-    n, z = np.arange(30)[:, None], radius / tube
-    t, s = (np.arange(400) + 0.5) * pi / 400, (np.arange(4000) + 0.5) / 50
-    first = ((z + np.sqrt(z * z - 1) * np.cos(t)) ** (n - 0.5)).mean(axis=1)
-    second = ((z + np.sqrt(z * z - 1) * np.cosh(s)) ** (-n - 0.5)).sum(axis=1) / 50
-    return 16 * np.sqrt(radius**2 - tube**2) * (second / first) @ np.where(n[:, 0], 1, 0.5)
-
-
 def test_a_toruss_capacitance():
     op = mb.learn(mb.Laplace(), mb.revolve(mb.disk((2, 0), 1)).exterior(), tol=1e-6)
     assert op.solve(1).flux("boundary") == pytest.approx(torus_charge(2, 1), rel=1e-6)
@@ -85,16 +77,9 @@ def test_a_sphere_with_a_named_cap_is_a_sphere():
 
 
 def test_a_vibrating_cap():
-    k, n, x = 2.0, np.arange(60)[:, None], directions(20) * np.linspace(1.5, 4, 20)[:, None]
-    op = mb.learn(mb.Helmholtz(k), capped().exterior(), neumann=["cap", "boundary"], tol=1e-4)
-
-    def h(r, derivative=False):
-        return special.spherical_jn(n, r, derivative) + 1j * special.spherical_yn(n, r, derivative)
-
-    r = np.linalg.norm(x, axis=1)
-    speeds = (special.eval_legendre(n - 1, 0.5) - special.eval_legendre(n + 1, 0.5)) / 2
-    exact = -(speeds * h(k * r) / (k * h(k, True)) * special.eval_legendre(n, x[:, 2] / r)).sum(0)
-    assert error(op.solve({"cap": 1, "boundary": 0})(x), exact) < 1e-4
+    x = directions(20) * np.linspace(1.5, 4, 20)[:, None]
+    op = mb.learn(mb.Helmholtz(2), capped().exterior(), neumann=["cap", "boundary"], tol=1e-4)
+    assert error(op.solve({"cap": 1, "boundary": 0})(x), cap_field(2, 0.5, x)) < 1e-4
 
 
 @pytest.mark.parametrize("k", [0, 1, -1])
@@ -124,7 +109,9 @@ def test_a_sheet_in_a_sphere():
     """It lies along the field lines of u = x, and so changes nothing."""
     corners = [(-0.3, -0.3, 0), (0.3, -0.3, 0), (0, 0.4, 0)]
     domain = mb.sphere((0, 0, 0), 1) - mb.sheet(corners, [(0, 1, 2)], "fin")
-    sol = mb.learn(mb.Laplace(), domain, neumann="fin").solve({"fin": 0, "boundary": lambda x: x[:, 0]})
+    sol = mb.learn(mb.Laplace(), domain, neumann="fin").solve(
+        {"fin": 0, "boundary": lambda x: x[:, 0]}
+    )
     x = 0.5 * directions(20)
     assert error(sol(x), x[:, 0]) < 1e-3
 
