@@ -35,6 +35,9 @@ SLOW += [("mesh", 140076)]
 SLOW += [("mesh", 50013)]
 # Under a stiff α: what an iteration leaves at a corner of high degree; a peak at a fan's vertex.
 SLOW += [("mesh", 50168), ("mesh", 50097)]
+# On curved faces: with a source whose skin has negative weights, and some more.
+QUICK += [("curved", 50004)]
+SLOW += [("curved", seed) for seed in (50001, 50003, 50101, 50102)]
 # A plan's source on a triangle that bulges. Forces: with data that the nodes barely resolve, under
 # a stiff α, and up to a mixed corner at which u is smooth.
 QUICK += [(2, seed) for seed in (80012, 81059, 81082, 81075, 81045)]

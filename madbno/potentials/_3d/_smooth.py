@@ -135,7 +135,7 @@ class Fitter:
         low = polynomials.basis(x, min(degree, 6)) * np.sqrt(np.abs(weights))
         values, vectors = np.linalg.eigh(low @ low.T)
         leverage = ((vectors.T @ low) ** 2).T @ (1 / (np.abs(values) + 1e-14 * values[-1]))
-        keys = np.random.default_rng(0).exponential(size=len(x)) / leverage
+        keys = np.random.default_rng(0).exponential(size=len(x)) / (leverage + 1e-300)
         self.nodes = np.sort(np.argsort(keys)[: _OVERSAMPLING * terms + 200])
         ridge = _RIDGE * np.sqrt(len(self.nodes)) * np.eye(terms)
         q, self._r = linalg.qr(
