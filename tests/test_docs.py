@@ -27,6 +27,7 @@ EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem
 GALLERY = {
     "capacitance_matrix": 1e-8,
     "scattering": 1e-6,
+    "airfoil": 1e-4,
     "added_mass": 1e-3,
     "solvation": 1e-8,
     "lead_field": 1e-8,

@@ -13,6 +13,7 @@ import numpy as np
 from madbno._threads import blas_threads
 from madbno.engines._finer import Finer
 from madbno.engines._finer_3d import finer_3d
+from madbno.engines._net_flux import net_flux
 from madbno.engines._outer import Outer
 from madbno.engines._posed import Given, Rung
 from madbno.engines._total_field import Nodes, TotalField
@@ -130,7 +131,13 @@ class Cures:
         has_source = given.f is not None or bool(given.fields)
         is_array = not callable(given.f) and np.ndim(given.f) > 0  # type: ignore[arg-type]
         if isinstance(engine, Engine2D):
-            return Finer2D(engine, given.data, poles_of(given.fields, 2), has_source, is_array)
+            conditions, poles = engine.conditions, poles_of(given.fields, 2)
+            is_charged = len(poles) > 0 or net_flux(conditions, given.data) is not None
+            if is_charged and conditions.problem.has_a_sink:
+                sink = conditions.problem.sink(conditions.boundary)
+                assert sink is not None
+                poles, has_source = np.vstack([poles, sink]), True
+            return Finer2D(engine, given.data, poles, has_source, is_array)
         return finer_3d(engine, given.data, given.f is not None)
 
     def _rung_for(self, key: Hashable, finer: Finer) -> Rung | None:

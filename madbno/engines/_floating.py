@@ -92,7 +92,7 @@ class Floating:
             angles = 2 * np.pi * np.arange(count) / count
             x = distance * domain.frame.size * np.column_stack([np.cos(angles), np.sin(angles)])
             far = engine.plan(domain.frame.center + x, PlanSpec((count,), 2, False))
-            levels = far.linear_map(False).adjoint(np.full((1, count), 1 / count))
+            levels = far.linear_map(False).adjoint(np.full((1, count), 1 / count)).conj()
         elif len(levels):
             of_unknown = engine.boundary_map().adjoint(levels * conditions.rows.slope).conj()
             levels = levels * conditions.rows.complement.slope + of_unknown

@@ -12,8 +12,8 @@ import numpy as np
 from madbno._arrays import EPS, Array
 from madbno.geometry._data import BoundaryData, Function, call
 from madbno.linalg._backend import HOST, Backend, Values
-from madbno.linalg._blocks import Block, BlockSum
-from madbno.linalg._maps import ALL, Chain, LinearMap, Matrix
+from madbno.linalg._blocks import Corrected
+from madbno.linalg._maps import LinearMap
 from madbno.potentials._volume import SourceLike, Volume
 from madbno.problem._conditions import Conditions
 from madbno.sources._free_fields import FreeField
@@ -133,7 +133,7 @@ class Offsets:
         more = (0, linear.shape[0] - len(self.of_one))
         missing = wanted - linear.apply(np.pad(self.of_one, more)[None])
         weights = np.pad(self._weights * ~self._conditions.is_floating, more)
-        return _Corrected(linear, weights[:, None], missing)
+        return Corrected(linear, weights[:, None], missing)
 
     def _if_large(self, mean: Values, data: Values, on: Backend) -> Values:
         """The mean, if it is above what the rest of the data make of u."""
@@ -146,18 +146,6 @@ class Offsets:
         """∫ f less the charges, with the batch axes of those."""
         net = np.zeros(()) if f is None else volume.at_nodes(f, "source") @ volume.weights
         return net - net_charge(fields) / self._conditions.problem.media[0].coefficient
-
-
-class _Corrected(BlockSum):
-    """A map plus a term of rank one. Its matrix keeps the digits of the map's own."""
-
-    def __init__(self, linear: LinearMap, column: Array, row: Array) -> None:
-        terms = linear, Chain(Matrix(column), Matrix(row))
-        super().__init__(linear.shape, [Block(ALL, ALL, term) for term in terms])
-        self._terms = terms
-
-    def matrix(self) -> Array:
-        return self._terms[0].matrix() + self._terms[1].matrix()
 
 
 def _less(function: Function, amounts: Array, name: str) -> Function:

@@ -9,6 +9,7 @@ import numpy as np
 from madbno._arrays import Array
 from madbno.engines._base import Engine, Field, TotalFieldEngine
 from madbno.engines._floating import Floating
+from madbno.engines._net_flux import net_flux
 from madbno.engines._sharper import sharpened
 from madbno.geometry._data import BoundaryData
 from madbno.potentials._volume import SourceLike
@@ -80,18 +81,18 @@ class Rung:
         """The engine's share of some right-hand sides."""
         data, f, fields, offset = given
         conditions, floating = self.engine.conditions, self.floating
-        totals = wanted = None
+        totals = wanted = net = None
         if floating is not None:
-            totals = wanted = floating.totals(data)
+            totals, net = floating.totals(data), net_flux(conditions, data)
             data = floating.grounded(data)
         incident: Incident | None = None
-        if fields:
+        if fields or net is not None:
             if not self.engine.takes_incident_fields:
                 raise ValueError("the paper's recipe takes only an f as its source")
             if isinstance(self.engine, TotalFieldEngine):
                 incident = Incident(conditions, fields)
             else:
-                incident = IncidentAtNodes(conditions, fields)
+                incident = IncidentAtNodes(conditions, fields, net)
                 data = incident.subtracted(data)
         if floating is not None and totals is not None:
             totals = wanted = totals[broadcast_rows(given.data.batch, data.batch)]

@@ -8,6 +8,7 @@ from madbno._arrays import Array
 from madbno.engines._base import Engine, PlanSpec
 from madbno.engines._cures import Cures
 from madbno.engines._ladder import climbed
+from madbno.engines._net_flux import net_flux, takes_net_flux, with_net_flux
 from madbno.engines._offset import Offsets
 from madbno.engines._outer import Outer
 from madbno.engines._posed import Given, Rung
@@ -59,13 +60,18 @@ class TotalEngine(Engine):
 
     def unknown(self, data: BoundaryData) -> Array:
         given = self.given(data, None)
+        if net_flux(self.inner.conditions, given.data) is not None:
+            return self._unknown_of(self.cures.solved(given))
         return self.cures.checked(given, functools.partial(self._unknown, given), self._unknown_of)
 
     def boundary_map(self) -> LinearMap:
         linear = self._of_inner_data()
         if self.offsets is not None:
             linear = self.offsets.exact_for_constants(linear, self.offsets.unknown_of_one)
-        return linear if self.outer is None else self.outer.around(linear)
+        linear = linear if self.outer is None else self.outer.around(linear)
+        if not takes_net_flux(self.inner.conditions):
+            return linear
+        return with_net_flux(self.conditions, linear, self.unknown)
 
     def screen(self, rows: int) -> Screen | None:
         return self._screens.around(self.inner.screen(rows), False)

@@ -14,6 +14,7 @@ from madbno._threads import run_chunks
 from madbno.engines._base import Allocate, CheckedMap, OffsetMap, PlanSpec, TotalFieldMap
 from madbno.engines._cures import Cures
 from madbno.engines._ladder import climbed
+from madbno.engines._net_flux import takes_net_flux, with_net_flux
 from madbno.engines._offset import Offsets
 from madbno.engines._outer import Outer
 from madbno.engines._posed import Given, Rung
@@ -122,7 +123,17 @@ class TotalPlan(CheckedMap):
         if total.offsets is not None:
             wanted = np.pad(1.0 * self.inside, (0, linear.shape[1] - len(self.inside)))
             linear = total.offsets.exact_for_constants(linear, wanted)
-        return linear if outer is None else outer.before(linear)
+        linear = linear if outer is None else outer.before(linear)
+        if not takes_net_flux(self._inner.conditions):
+            return linear
+        return with_net_flux(self.conditions, linear, self._of_one_row)
+
+    def _of_one_row(self, data: BoundaryData) -> Array:
+        """The results in the form of `linear_map`."""
+        field = self._total.cures.solved(self._total.given(data, None))
+        reads = (field.values, field.gradient)[: 1 + self.spec.gradient]
+        found = np.hstack([read(self._points.anchors).reshape(1, -1) for read in reads])
+        return np.nan_to_num(found)
 
     def screen(self, rows: int, with_source: bool) -> Screen | None:
         if with_source and self._rung.floating is not None:

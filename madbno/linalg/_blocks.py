@@ -8,7 +8,7 @@ from scipy import sparse
 
 from madbno._arrays import Array, times_real
 from madbno._jit import compiled
-from madbno.linalg._maps import Index, LinearMap, Matrix, SparseMatrix
+from madbno.linalg._maps import ALL, Chain, Index, LinearMap, Matrix, SparseMatrix
 from madbno.linalg._program import Program
 
 
@@ -150,3 +150,15 @@ def _merged(first: Array, position: Array, second: Array, target: Array) -> Arra
         for i in range(len(target)):
             line[np.uint64(target[i])] += added[i]
     return out
+
+
+class Corrected(BlockSum):
+    """A map plus a term of rank one. Its matrix keeps the digits of the map's own."""
+
+    def __init__(self, linear: LinearMap, column: Array, row: Array) -> None:
+        terms = linear, Chain(Matrix(column), Matrix(row))
+        super().__init__(linear.shape, [Block(ALL, ALL, term) for term in terms])
+        self._terms = terms
+
+    def matrix(self) -> Array:
+        return self._terms[0].matrix() + self._terms[1].matrix()

@@ -90,21 +90,29 @@ class Problem2D(Problem):
         count = int(self.has_constant_solutions and not self.domain.is_exterior)
         return np.tile(~self.is_seam, (count, 1))
 
+    @property
+    def _is_wall(self) -> Array:
+        """Marks for the pieces between the outermost material and a body or another material."""
+        is_wall = (~self.is_thin & ~self.is_seam) | self.is_interface
+        return is_wall & (self.compartments[self.piece_cells] == 0)
+
+    @property
+    def has_a_sink(self) -> bool:
+        is_open = self.domain.is_exterior and self.kernel.has_constant_solutions
+        return bool(is_open and self._is_wall.any())
+
     def sink(self, boundary: BoundaryMesh) -> Array | None:
         """About the deepest point of any body, or of any material."""
         domain = self.domain
-        is_held = not (self.has_null_space or len(self.floating_bodies))
-        if not (domain.is_exterior and self.kernel.has_constant_solutions and is_held):
+        if not (domain.is_exterior and self.kernel.has_constant_solutions):
             return None
-        is_wall = (~self.is_thin & ~self.is_seam) | self.is_interface
-        some = np.flatnonzero(
-            (is_wall & (self.compartments[self.piece_cells] == 0))[boundary.piece]
-        )
-        if not len(some := some[:: 1 + len(some) // 500]):
+        if not self.has_a_sink:
             raise ValueError(
                 "outside slits alone, the charges of the point sources must add up to zero. Or put "
                 "the slits within a shield"
             )
+        some = np.flatnonzero(self._is_wall[boundary.piece])
+        some = some[:: 1 + len(some) // 500]
         x, normals = boundary.points.relative_to(domain.frame.center)[some], boundary.normals[some]
         depth = domain.locator.clearance(x, normals, np.full(len(x), domain.frame.size))
         deepest = depth.argmax()

@@ -254,8 +254,13 @@ class Problem(ABC):
         bodies = np.vstack([self.free_bodies, self.floating_bodies])
         return bodies[:0] if self.domain.is_exterior else bodies
 
+    @property
+    def has_a_sink(self) -> bool:
+        """Whether `sink` finds a place."""
+        return False
+
     def sink(self, boundary: BoundaryMesh) -> Array | None:
-        """Where the opposite of a net charge must go for u to stay bounded, if it must."""
+        """In the open plane, the place of a charge that sets the logarithm of u far away."""
         return None
 
     @abstractmethod

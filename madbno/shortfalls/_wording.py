@@ -83,8 +83,7 @@ _CAUSES = {
     "function, which refines the mesh, or pass resolution= its shortest wavelength or feature (it "
     "is now {resolution:.2g})",
     Kind.CLOSE_POINT_SOURCE: "The point source at {where} is" + _TOO_CLOSE,
-    Kind.CLOSE_SINK: "The charge that balances the sources, within the body at {where}, is"
-    + _TOO_CLOSE,
+    Kind.CLOSE_SINK: "The charge that sets u far away, within the body at {where}, is" + _TOO_CLOSE,
     Kind.PERHAPS_A_NARROW_SOURCE: "A narrow source close to the boundary needs resolution= its "
     "distance from it",
     Kind.BETWEEN_NODES: "That is at points on the boundary or close to it, which see what the "

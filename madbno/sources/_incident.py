@@ -98,7 +98,9 @@ class Incident:
     nowhere.
     """
 
-    def __init__(self, conditions: Conditions, fields: Sequence[FreeField]) -> None:
+    def __init__(
+        self, conditions: Conditions, fields: Sequence[FreeField], batch: tuple[int, ...] = ()
+    ) -> None:
         self._conditions = conditions
         self._problem = problem = conditions.problem
         outermost = problem.kernel if problem.domain.is_exterior else problem.media[0].kernel
@@ -109,6 +111,7 @@ class Incident:
         except ValueError:
             shapes = ", ".join(str(field._batch) for field in fields)
             raise ValueError(f"the batch axes of the sources do not broadcast: {shapes}") from None
+        self.batch = self.with_data(batch)
         self._rows = np.arange(math.prod(self.batch))
         self._poles = [field for field in fields if isinstance(field, PointSources)]
         self.has_poles = bool(self._poles)

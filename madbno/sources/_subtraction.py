@@ -34,13 +34,15 @@ class IncidentAtNodes(Incident):
     """Its w has a *regular* part too.
 
     That is a constant where Laplace's level is free or arbitrary. Outside held bodies in 2D it is
-    the opposite of the net charge, placed within one, so that u stays bounded. A source
-    close to a sphere has images. Among materials, the
-    jumps of w at the interfaces are data for h.
+    the opposite of the net charge, placed within one, so that u stays bounded. Outside floating
+    ones it is a charge there that has their `net_flux`. A source close to a sphere has images.
+    Among materials, the jumps of w at the interfaces are data for h.
     """
 
-    def __init__(self, conditions: Conditions, fields: Sequence[FreeField]) -> None:
-        super().__init__(conditions, fields)
+    def __init__(
+        self, conditions: Conditions, fields: Sequence[FreeField], net_flux: Array | None = None
+    ) -> None:
+        super().__init__(conditions, fields, () if net_flux is None else net_flux.shape)
         problem = self._problem
         if not problem.has_materials:
             self.terms = [term._replace(compartment=0) for term in self.terms]
@@ -49,6 +51,9 @@ class IncidentAtNodes(Incident):
         )
         self._error = np.zeros(len(self))
         self._regular = self._sinks()
+        if net_flux is not None and (sink := problem.sink(conditions.boundary)) is not None:
+            charge = PointSources(sink, net_flux[..., None] / problem.contrasts[0])
+            self._regular.append(Term(charge, problem.kernel, 0))
         boundary = conditions.boundary
         needed = 48 * len(self) * len(boundary)
         require_memory(needed, f"a batch of {len(self):,} sources", "Solve it in parts.")

@@ -75,10 +75,51 @@ def test_a_neutral_conductor_takes_the_applied_potential_of_its_centre(dim):
     sol = op.solve(0, mb.UniformField(g))
     assert error(sol(center + away), g @ center + away @ g * (1 - 2.0**-dim)) < 1e-8
     if dim == 2:
-        with pytest.raises(mb.IllPosedError, match=r"'boundary' must balance.* is 1"):
-            op.solve(1)
+        assert error(op.solve(2 * np.pi)(center + away), np.full(9, -np.log(2))) < 1e-8
     else:
         assert op.solve(4 * np.pi).u == pytest.approx(1, rel=1e-8)
+
+
+@pytest.mark.parametrize("thickness", [1, 0.3, 0.04])
+def test_a_net_flux_in_the_open_plane_keeps_its_logarithm(thickness):
+    """Around an ellipse u is −(N / 2π) ln |(z + √(z² − c²)) / 2|."""
+    body = mb.curve(lambda t: 5 + circle(t) * [1, thickness])
+    op = mb.learn(mb.Laplace(), body.exterior(), floating="boundary")
+    x = 5 + circle(angles(9)) * [1, thickness] * np.geomspace(1, 1e3, 9)[:, None]
+    z, c, fluxes = (x - 5) @ [1, 1j], np.sqrt(1 - thickness**2), np.array([[2.0], [0], [-1]])
+    exact = -fluxes / (2 * np.pi) * np.log(abs(z + z * np.sqrt(1 - (c / z) ** 2)) / 2)
+    data = {"boundary": fluxes}
+    sol = op.solve(data)
+    for found in (sol(x), sol.scattered(x), op.plan(x)(data)):
+        assert error(found, exact) < 1e-8
+    assert sol.flux("boundary") == pytest.approx(fluxes[:, 0])
+    rows = fluxes * np.ones(len(op.boundary))
+    for found in (op(data), rows @ op.matrix.T):
+        assert np.abs(found - exact[:, :1]).max() < 1e-8
+
+
+@pytest.mark.parametrize("a", [1, 2 + 1j])
+def test_a_net_flux_counts_neumann_parts_materials_and_sources(a):
+    """Far away only the sum of all shows. A module has the same values."""
+    torch = pytest.importorskip("torch")
+    domain = mb.disk((0, 0), 1, "a").exterior() - mb.disk((3, 0), 0.5, "b")
+    materials = [mb.Material(mb.disk((0, 0), 1.5), 4)] * (a != 1)
+    op = mb.learn(
+        mb.Laplace(), domain, floating="a", neumann="b", coefficient=a, materials=materials
+    )
+    far, data = 1e3 * circle(angles(16)), {"a": 2, "b": 1}
+    for source, more in ((None, 0), (mb.PointSources([0, 4], 3), 3)):
+        expected = -(2 + np.pi + more) / (2 * np.pi * a) * np.log(1e3)
+        assert op.solve(data, source)(far).mean() == pytest.approx(expected, rel=1e-8)
+    row, x = 1.0 + op.boundary.mask("a"), np.array([[0, 1.2], [5, 5], [0, 0]])
+    found = mb.nn.Field(op.plan(x), check=False)(torch.tensor(row + 0 * a))
+    assert error(found.numpy()[:2], op.solve(data)(x[:2])) < 1e-7
+
+
+def test_a_floating_slit_alone_takes_no_net_flux():
+    op = mb.learn(mb.Laplace(), mb.slit([(0, 0), (1, 0)]).exterior(), floating="boundary")
+    with pytest.raises(mb.IllPosedError, match=r"'boundary' must balance.* is 1"):
+        op.solve(1)
 
 
 def test_a_current_between_two_electrodes_of_an_insulated_bar():
