@@ -117,7 +117,9 @@ def parser(version: str) -> argparse.ArgumentParser:
 
 
 def _shape(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--smooth", action="store_true", help="lay splines through a 2D outline")
+    command.add_argument(
+        "--smooth", action="store_true", help="lay splines or a smooth surface through the vertices"
+    )
     command.add_argument("--exterior", action="store_true", help="take what lies outside the shape")
     command.add_argument("--groups", action="store_true", help="make parts of the file's groups")
     command.add_argument(

@@ -47,6 +47,16 @@ def test_from_a_file_to_every_output_in_one_command(run):
     assert imread("u.PNG").std() > 0.1
 
 
+def test_a_smoothed_scan_is_learned_saved_and_solved(run):
+    import trimesh
+
+    trimesh.creation.icosphere(1).export("ball.stl")
+    Path("at.csv").write_text("x,y,z\n2,0,0\n")
+    assert run("learn ball.stl --smooth --exterior -o ball.madbno")[0] == 0
+    assert run("solve ball.madbno --data 1 --points at.csv -o u.npy")[0] == 0
+    assert np.load("u.npy") == pytest.approx(0.5, rel=1e-3)
+
+
 def test_points_and_values_come_from_tables(run):
     assert run("learn plate.csv --tol 1e-6 --nodes nodes.csv -o op.madbno")[0] == 0
     x, y = np.loadtxt("nodes.csv", delimiter=",", skiprows=1).T

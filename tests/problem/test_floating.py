@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from cases import angles, circle, cover, equation, error
-from solids import directions
+from solids import CUBE_CAPACITANCE, cube, directions
 
 import madbno as mb
 
@@ -142,6 +142,11 @@ def test_a_floating_cube_beside_a_charged_one():
     sol, x = op.solve({"a": 1, "b": 2}), [1.25, 0.5, 0.5] + 2 * directions(20)
     assert abs(sol(x) - exact(x)).max() < 3e-3
     assert sol([2.5, 0.3, 0.4]) == pytest.approx(constants[0], abs=3e-3)
+
+
+def test_a_lone_charged_cube_takes_its_size_from_its_own_potential():
+    op = mb.learn(mb.Laplace(), mb.surface(*cube()).exterior(), floating="boundary")
+    assert op.solve(4 * np.pi * CUBE_CAPACITANCE).u == pytest.approx(1, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -187,7 +187,15 @@ def test_the_refined_mesh_in_a_file_of_version_6():
     assert repr(op) == before
 
 
-OTHERS = ["4-floating", "5-lossy", "5-rod", "5-sphere", "6-cube"]
+def test_the_curved_faces_in_a_file_of_version_6():
+    op = mb.load(SAVED / "6-cylinder.madbno")
+    x = op.boundary.nodes[op.boundary.mask("side")]
+    assert np.hypot(x[:, 0], x[:, 1]) == pytest.approx(1, rel=1e-8)
+    u = PointSource(0, (0.1, 0, 0.5))
+    assert op.solve(u)([2, 0, 1]) == pytest.approx(u(np.array([2, 0, 1])), rel=op.tol)
+
+
+OTHERS = ["4-floating", "5-lossy", "5-rod", "5-sphere", "6-cube", "6-cylinder"]
 MIGRATED = ["3-scatterer", "3-fins", "4-sheets", "5-facets"]
 
 

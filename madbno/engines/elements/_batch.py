@@ -39,6 +39,8 @@ def sizes_of(level: Level, x: Array, known: Array, on: Backend = HOST) -> Sizes:
         for own in (~is_on_a_seam, is_on_a_seam)
     )
     outer = on.maximum(outer, known)
+    if count := len(level.system.surface.floating):
+        outer = on.maximum(outer, on.largest(x[:, basis.locals : basis.locals + count]))
     return Sizes(outer, on.maximum(outer, on_seams))
 
 
