@@ -138,6 +138,9 @@ class Values(_AtPoints):
                     Chain(SparseMatrix(level.system.in_modes), SparseMatrix(traces)),
                 )
             )
+        # On a floating part u is one unknown, which the modes beside it do not spoil.
+        own = ~(is_total & self.surface.floating.any(axis=0)[points.face[close]])
+        close, nearest = close[own], Nearest(*(a[own] for a in nearest))
         envelope = _envelope(level, close, nearest, points.depth[close])
         return Reading(level, BlockSum((level.basis.size, len(x)), blocks), envelope)
 
