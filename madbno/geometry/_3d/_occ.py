@@ -19,6 +19,7 @@ from madbno.geometry._frame import Frame
 OPTIONS = {
     "Mesh.Algorithm": 6,
     "Mesh.ElementOrder": 1,
+    "Mesh.LcIntegrationPrecision": 1e-3,
     "Mesh.MeshOnlyEmpty": 0,
     "Mesh.MeshOnlyVisible": 0,
     "Mesh.MeshSizeExtendFromBoundary": 0,
@@ -275,5 +276,5 @@ def _lay_strips(gmsh: Any, plain: set[int]) -> set[int]:
             model.mesh.setTransfiniteCurve(tag, 2)
     polygons = {tag for tag in planes if rims[tag] <= lines}
     for tag in planes - polygons:
-        model.mesh.setSizeFromBoundary(2, tag, 1)
+        model.mesh.setSizeFromBoundary(2, tag, int(tag not in plain))
     return strips | polygons
