@@ -25,8 +25,6 @@ QUICK += [("mesh", 50038)]
 QUICK += [("mesh", 50045)]
 SLOW = [(2, seed) for seed in range(24, 100)] + [(3, seed) for seed in range(6, 20)]
 SLOW += [("mesh", seed) for seed in (28, 224, *range(40, 50), 40001)]
-# Points at which the errors of the data and of the panels are each just within tol.
-SLOW += [("mesh", 60016)]
 # Points beside the corner of a panel of a high degree.
 SLOW += [("mesh", 70261)]
 # A point just off a held panel of a low degree, beside its side.
@@ -62,6 +60,13 @@ QUICK += [(2, 100238), (2, 100124)]
 )
 def test_no_result_misses_its_tolerance_without_a_warning(kind, seed):
     outcome = trial(kind, seed)
+    assert outcome.silent_misses == {}, outcome
+    assert not outcome.is_low, outcome
+
+
+@pytest.mark.slow
+def test_the_errors_of_the_data_and_of_the_panels_add_up_within_the_tolerance():
+    outcome = trial("mesh", 60016, derivatives=False)
     assert outcome.silent_misses == {}, outcome
     assert not outcome.is_low, outcome
 

@@ -236,7 +236,8 @@ def test_what_would_be_misread_is_refused(tmp_path, suffix, text, message, capfd
         ("1bpi.vert", 7711.8298, 1e-8),
         ("inner_skull.tri", 1.5781955e-3, 1e-7),
         ("multibody.stl", 0.0074232205, 1e-7),
-        pytest.param("featuretype.STEP", 190531.995, 1e-6, marks=pytest.mark.slow),
+        # Extrapolated from flat meshes. OpenCASCADE's own quadrature gives 4e-4 too much.
+        pytest.param("featuretype.STEP", 190447.76, 2e-6, marks=pytest.mark.slow),
     ],
 )
 def test_files_from_other_projects(geometry_dir, name, volume, share):

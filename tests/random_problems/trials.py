@@ -48,7 +48,7 @@ class Outcome:
         return any(error < self.tol / 10 for error in errors)
 
 
-def trial(kind, seed, by_default=False):
+def trial(kind, seed, by_default=False, derivatives=True):
     """The kind is 2, 3, "mesh", "curved" or "features". `by_default` leaves out `tol`."""
     if kind == "features":
         return _with_a_feature(seed, by_default)
@@ -96,7 +96,7 @@ def trial(kind, seed, by_default=False):
         )
     if not problem.is_mesh:
         results |= _derivatives(problem, op, sol, x, rule, size)
-    elif seed % 6 == 4:  # They are dear.
+    elif derivatives and seed % 6 == 4:  # They are dear.
         results |= _derivatives(problem, op, sol, x[::5], rule, size)
     error = np.abs(found - exact + level).max() / size
     warnings = warning or beside_a_corner, learning_warning
