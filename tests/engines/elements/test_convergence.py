@@ -49,14 +49,14 @@ def test_the_energy_converges_from_below_at_the_rate_of_theory(degree):
     assert fine < estimate < 5 * fine
 
 
-@pytest.mark.parametrize("degree", [1, 2])
-def test_on_curved_panels_the_energy_converges_as_on_a_smooth_surface(degree):
-    """That is as h^(2p + 3)."""
-    mesh = first_mesh(degree, lambda: mb.ellipsoid((0, 0, 0), (1.3, 1, 0.8)))
+def test_on_curved_panels_the_energy_converges_as_on_a_smooth_surface():
+    """That is as h^(2p + 3). The second degree reaches the accuracy of the integrals at once."""
+    mesh = first_mesh(1, lambda: mb.ellipsoid((0, 0, 0), (1.3, 1, 0.8)))
     exact = 4 * np.pi / special.elliprf(1.69, 1, 0.64)
     (coarse, _), (fine, estimate) = (capacitance_error(own, exact) for own in (mesh, halved(mesh)))
-    assert 0 < fine < 1.5 * estimate
-    assert np.log2(coarse / fine) > 2 * degree + 2.5
+    assert 0 < fine < estimate
+    assert np.log2(coarse / fine) > 4.5
+    assert abs(capacitance_error(replace(mesh, degree=mesh.degree + 1), exact)[0]) < coarse / 20
 
 
 def test_geometric_layers_converge_exponentially():
