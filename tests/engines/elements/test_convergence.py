@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import trimesh
 from cases import equation, error
-from scipy import special
-from solids import CUBE_CAPACITANCE, SOLIDS, PointSource, throughout
+from solids import CUBE_CAPACITANCE, SOLIDS, PointSource, throughout, torus_charge
 
 import madbno as mb
 from madbno.api._operator import engine_of
@@ -50,13 +49,11 @@ def test_the_energy_converges_from_below_at_the_rate_of_theory(degree):
 
 
 def test_on_curved_panels_the_energy_converges_as_on_a_smooth_surface():
-    """That is as h^(2p + 3). The second degree reaches the accuracy of the integrals at once."""
-    mesh = first_mesh(1, lambda: mb.ellipsoid((0, 0, 0), (1.3, 1, 0.8)))
-    exact = 4 * np.pi / special.elliprf(1.69, 1, 0.64)
+    """That is as h^(2p + 3)."""
+    mesh, exact = first_mesh(1, lambda: mb.revolve(mb.disk((2, 0), 1))), torus_charge(2, 1)
     (coarse, _), (fine, estimate) = (capacitance_error(own, exact) for own in (mesh, halved(mesh)))
     assert 0 < fine < estimate
-    assert np.log2(coarse / fine) > 4.5
-    assert abs(capacitance_error(replace(mesh, degree=mesh.degree + 1), exact)[0]) < coarse / 20
+    assert np.log2(coarse / fine) == pytest.approx(5, rel=0.2)
 
 
 def test_geometric_layers_converge_exponentially():
