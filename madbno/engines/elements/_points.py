@@ -139,7 +139,7 @@ class Values(_AtPoints):
                 )
             )
         # On a floating part u is one unknown, which the modes beside it do not spoil.
-        own = ~(is_total & self.surface.floating.any(axis=0)[points.face[close]])
+        own = ~(is_total & self.surface.floating[:, points.face[close]].any(axis=0))
         close, nearest = close[own], Nearest(*(a[own] for a in nearest))
         envelope = _envelope(level, close, nearest, points.depth[close])
         return Reading(level, BlockSum((level.basis.size, len(x)), blocks), envelope)
