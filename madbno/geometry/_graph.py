@@ -52,3 +52,9 @@ def edges_of(triangles: Array) -> tuple[Array, Array, Array]:
     top = triangles.max(initial=0) + 1
     keys, index, uses = np.unique(ends @ [top, 1], return_inverse=True, return_counts=True)
     return np.column_stack(np.divmod(keys, top)), index, uses
+
+
+def joined_by_sides(labels: Array) -> Array:
+    """The component of each triangle, where those join whose sides (3t,) have a label in common."""
+    count = len(labels) // 3
+    return components(count + labels.max() + 1, np.arange(3 * count) // 3, count + labels)[:count]

@@ -13,7 +13,7 @@ from madbno.geometry._3d._facets import Facets
 from madbno.geometry._3d._repair import self_contact
 from madbno.geometry._3d._vectors import sides
 from madbno.geometry._frame import Frame
-from madbno.geometry._graph import components, edges_of
+from madbno.geometry._graph import edges_of, joined_by_sides
 
 # The rows of the lattice on each triangle from which the search starts, and the most starts.
 _ROWS = 4
@@ -33,8 +33,7 @@ def require_disjoint(groups: Sequence[Facets], fault: str) -> None:
 
 def require_no_pinch(facets: Facets, what: str) -> None:
     """Refuse surfaces that touch, yet share no side. A sphere that rests on a plane does that."""
-    count, edge = len(facets), edges_of(facets.triangles)[1]
-    group = components(count + edge.max() + 1, np.arange(3 * count) // 3, count + edge)[:count]
+    group = joined_by_sides(edges_of(facets.triangles)[1])
     if (point := contact([facets.only(group == own) for own in np.unique(group)])) is not None:
         raise GeometryError(
             f"{what} has surfaces that only just touch, at {place(point)}. Part them, or let them "

@@ -13,7 +13,7 @@ from madbno.geometry._3d._facets import Facets
 from madbno.geometry._3d._nesting import nested
 from madbno.geometry._3d._partition import Joined3D, Partition3D
 from madbno.geometry._3d._region import Region3D, frame_of
-from madbno.geometry._graph import components, edges_of
+from madbno.geometry._graph import edges_of, joined_by_sides
 from madbno.geometry._partition import SEAM
 from madbno.geometry._region import Region
 
@@ -81,10 +81,8 @@ def _cells(facets: Facets, label: Array, outermost: int | None) -> tuple[Array, 
     Triangles of one label join into closed surfaces. One that faces outwards bounds a cell, and any
     other is a hole in the smallest such cell around it, or in the unbounded one.
     """
-    count = len(facets)
     keys = edges_of(facets.triangles)[1] * (label.max() + 1) + label.repeat(3)
-    group = np.unique(keys, return_inverse=True)[1]
-    surface = components(count + group.max() + 1, np.arange(3 * count) // 3, count + group)[:count]
+    surface = joined_by_sides(np.unique(keys, return_inverse=True)[1])
     _, first, surface = np.unique(surface, return_index=True, return_inverse=True)
     solid = replace(facets, sheet=None)
     volumes, labels, marks = solid.volumes(surface), label[first], facets.shape[first].centers
