@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 from madbno._arrays import Array, as_targets, frozen
 from madbno._errors import GeometryError
 from madbno.geometry._2d import _parts as parts_2d
-from madbno.geometry._2d._booleans import combined as combined_2d
 from madbno.geometry._2d._region import Region2D
 from madbno.geometry._3d import _parts as parts_3d
-from madbno.geometry._3d._booleans import combined as combined_3d
 from madbno.geometry._3d._region import Region3D
+from madbno.geometry._booleans import combined
 from madbno.geometry._boundary import BoundaryMesh
+from madbno.geometry._half_space import HalfSpace
 from madbno.geometry._motion import as_motion
 from madbno.geometry._picking import Picker, Where
 from madbno.geometry._region import Region
@@ -100,6 +100,12 @@ class Domain:
         ('boundary', 'electrode')
         """
         region, picker = self._region, Picker(parts)
+        if isinstance(region, HalfSpace):
+            if not region.base.parts:
+                raise GeometryError("a plane has no nodes to pick; lay a slit or a sheet on it")
+            return Domain(
+                HalfSpace.of(region.planes, Domain(region.base).with_parts(parts)._region)
+            )
         if not region.parts:
             raise GeometryError("the whole space has no boundary, and so no parts")
         if isinstance(region, Region2D):
@@ -121,15 +127,7 @@ class Domain:
         return Domain(self._region.mapped(*as_motion(shift, rotation, self.dim)))
 
     def _combined(self, operation: str, other: "Domain") -> "Domain":
-        first, second = self._region, region_of(other)
-        if not (first.parts and second.parts):
-            raise GeometryError(f"{operation}() takes no whole space; cut holes in that with a - b")
-        if first.dim != second.dim:
-            raise GeometryError(
-                f"{operation}() cannot combine domains in {first.dim}D and {second.dim}D"
-            )
-        combined: Any = combined_2d if first.dim == 2 else combined_3d
-        return Domain(combined(operation, first, second))
+        return Domain(combined(operation, self._region, region_of(other)))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the boundary, in a colour for each part, on these matplotlib axes or on new ones.

@@ -13,6 +13,7 @@ from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._3d._boundary import BoundaryMesh3D
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._data import Data, read_data
+from madbno.geometry._image_nodes import OwnNodes
 from madbno.geometry._scan import resolved
 from madbno.potentials._2d._panel_sum import PanelSum
 from madbno.potentials._3d._curved_sum import surface_sum
@@ -60,6 +61,10 @@ def layer_potential(
     if single is None and double is None:
         raise ValueError("give single, double or both")
     if real := cuda_precision(backend, dtype, targets, single, double):
+        if isinstance(mesh, OwnNodes):
+            raise ValueError(
+                "on a GPU, layer_potential takes no boundary with a half space's plane"
+            )
         return _on_gpu(kernel, mesh, targets, (single, double), real)
     x, shape = as_targets(targets, "targets", kernel.dim)
     given = [
@@ -69,6 +74,9 @@ def layer_potential(
     batch = np.broadcast_shapes(*(data.batch for data in given if data))
     with blas_threads():
         sigma, mu = (None if data is None else resolved(mesh, data, batch) for data in given)
+        if isinstance(mesh, OwnNodes):
+            sigma, mu = (None if own is None else mesh.spread(own) for own in (sigma, mu))
+            mesh = mesh.whole
         if isinstance(mesh, BoundaryMesh3D):
             values = _in_3d(kernel, mesh, x, (sigma, mu), backend)
         else:

@@ -23,6 +23,7 @@ from madbno.api._domain import Boundary, Domain, region_of
 from madbno.api._material import Material, media_of
 from madbno.api._operator import Operator
 from madbno.engines._choice import Method, learned
+from madbno.engines._images import at_originals
 from madbno.engines.mfs._samplers import GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, Trainer
 from madbno.engines.paper._adam import Adam
@@ -31,9 +32,12 @@ from madbno.equations._equation import Equation
 from madbno.geometry._3d._nesting import nested
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._boundary import BoundaryMesh
-from madbno.geometry._region import Region
+from madbno.geometry._half_space import HalfSpace
+from madbno.geometry._planes import Planes
+from madbno.geometry._region import BARE, Region
 from madbno.problem._2d import Problem2D
 from madbno.problem._3d import Problem3D
+from madbno.problem._mirrors import Mirrors
 from madbno.problem._rows import Rows
 
 _DEFAULT_TOL = 1e-8
@@ -127,10 +131,17 @@ def learn(
     """
     region = region_of(domain)
     region.require_room()
-    method = _method(domain, sampler, trainer, nodes, device)
     rows = _rows(region, _as_parts(neumann), {} if robin is None else robin)
     floating = _floating(region, _as_parts(floating), rows)
     media, shapes = media_of(region, equation, coefficient, materials)
+    mirrors = Mirrors(Planes.none(region.dim))
+    if isinstance(region, HalfSpace):
+        mirrors = Mirrors.of(region.planes, rows)
+        rows, floating = rows[: -len(region.planes)], mirrors.with_images(floating)
+        region = region.for_engines(mirrors.rigid)
+    method = _method(
+        Domain(region) if len(mirrors.planes) else domain, sampler, trainer, nodes, device
+    )
     solids = [each for each in (region, *shapes) if isinstance(each, Region3D)]
     is_faceted = any(len(solid.facets) for solid in solids)
     if solids and shapes and not is_faceted:
@@ -147,9 +158,9 @@ def learn(
         floating=floating,
         given_media=() if is_plain else tuple(media),
     )
-    with blas_threads():
+    with blas_threads(), at_originals(mirrors.planes):
         engine, history = learned(problem, shapes, method, clearance, progress)
-    return Operator(engine, domain, history, method.is_the_default)
+    return Operator(engine, domain, history, method.is_the_default, mirrors)
 
 
 def _as_parts(parts: Any) -> list[Any]:
@@ -162,6 +173,8 @@ def _floating(domain: Region, parts: list[str], rows: Rows) -> tuple[str, ...]:
     names = tuple(dict.fromkeys(parts))
     for part in names:
         own = domain.pieces_of([part])
+        if domain.marked(BARE)[own].any():
+            raise ValueError(f"the part {part!r} is the plane of a half space, and cannot float")
         if not rows.gives_u[own].all():
             raise ValueError(f"the part {part!r} is in both floating and neumann or robin")
         if domain.pieces_of(set(names) - {part})[own].any():
@@ -239,6 +252,10 @@ def _rows(domain: Region, neumann: Iterable[str], robin: Mapping[str, complex]) 
         if number.ndim:
             raise TypeError(
                 f"robin[{part!r}] must be one number, not an array of shape {number.shape}"
+            )
+        if domain.marked(BARE)[edges].any():
+            raise ValueError(
+                f"the part {part!r} is the plane of a half space, which takes no Robin condition"
             )
         if is_neumann[edges].any():
             raise ValueError(f"the part {part!r} is in both neumann and robin")

@@ -6,8 +6,9 @@ from pathlib import Path
 from madbno._threads import blas_threads
 from madbno.api._domain import Domain
 from madbno.api._operator import Operator
+from madbno.geometry._half_space import HalfSpace
 from madbno.saved import _archive
-from madbno.saved._operator import engine_from
+from madbno.saved._operator import operator_from
 
 
 def load(path: str | os.PathLike[str]) -> Operator:
@@ -19,5 +20,8 @@ def load(path: str | os.PathLike[str]) -> Operator:
         If the file is damaged, or from a newer madbno.
     """
     with blas_threads():
-        engine, history = _archive.read(Path(path), engine_from)
-    return Operator(engine, Domain(engine.conditions.problem.whole), history, may_refine=True)
+        engine, history, mirrors = _archive.read(Path(path), operator_from)
+    region = engine.conditions.problem.whole
+    if len(mirrors.planes):
+        region = HalfSpace(mirrors.planes, region, region)
+    return Operator(engine, Domain(region), history, True, mirrors)

@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
-
 from madbno._arrays import as_finite
 from madbno._errors import GeometryError
 from madbno.api._domain import Domain, region_of
 from madbno.api._shapes import disk, sphere
 from madbno.equations._equation import Equation, as_equation, kernel_of
+from madbno.geometry._booleans import within
+from madbno.geometry._half_space import HalfSpace
 from madbno.geometry._region import Region
 from madbno.problem._media import Medium
 
@@ -75,13 +75,25 @@ def media_of(
                 f"materials[{i}] is in {material.shape.dim}D, and the domain in {domain.dim}D"
             )
         kernel = kernel_of(material.equation or equation, domain.dim)
-        media.append(Medium(kernel, material.coefficient))
-        shapes.append(region_of(material.shape))
-    if not shapes and not domain.parts:  # An engine needs some nodes, though nothing jumps there.
+        if (shape := _as_laid(region_of(material.shape), domain, i)) is not None:
+            media.append(Medium(kernel, material.coefficient))
+            shapes.append(shape)
+    whole = domain.whole if isinstance(domain, HalfSpace) else domain
+    if not shapes and not whole.parts:  # An engine needs some nodes, though nothing jumps there.
         radius = 1 / max(media[0].kernel.rate, 1.0)
-        ball = (disk if domain.dim == 2 else sphere)(np.zeros(domain.dim), radius)
+        ball = (disk if domain.dim == 2 else sphere)(domain.frame.center, radius)
         return media * 2, [region_of(ball)]
     return media, shapes
+
+
+def _as_laid(shape: Region, domain: Region, number: int) -> Region | None:
+    """A material's shape as an engine takes it; or None if it lies beneath the domain's planes."""
+    if isinstance(shape, HalfSpace) and domain.is_exterior:
+        raise GeometryError(
+            f"materials[{number}] is a half space, whose interface would have no end in this "
+            "domain. Give it a finite size"
+        )
+    return domain.with_images(shape) if isinstance(domain, HalfSpace) else within(shape, domain)
 
 
 def _as_coefficient(value: complex) -> float | complex:

@@ -17,10 +17,12 @@ from madbno.api._job import Job, has_tensor
 from madbno.api._plan import Plan, is_single
 from madbno.api._solution import Solution
 from madbno.engines._base import Engine, PlanSpec
+from madbno.engines._image_engine import ImageEngine
 from madbno.engines._total import TotalEngine
 from madbno.equations._equation import Equation
 from madbno.geometry._data import Data
 from madbno.linalg._maps import Matrix
+from madbno.problem._mirrors import Mirrors
 from madbno.problem._problem import Problem
 from madbno.saved import _archive
 from madbno.saved._operator import record_of
@@ -46,11 +48,17 @@ class Operator:
     `learn` makes one. Wherever it takes `data`, that is u on the Dirichlet parts, ∂u/∂n on
     the Neumann parts, ∂u/∂n + αu on the Robin parts and the total flux on the floating parts: a
     number, a function of points (m, d), an array (..., n) at `boundary.nodes`, or a dict from every
-    part to one of these. In the `whole_space` there are none, and they may be left out.
+    part to one of these. In the `whole_space` there are none, and they may be left out; so may
+    the 0 of a `half_space`'s plane.
     """
 
-    def __init__(self, engine: Engine, domain: Domain, history: Array, may_refine: bool) -> None:
-        self._engine = TotalEngine(engine, may_refine)
+    def __init__(
+        self, engine: Engine, domain: Domain, history: Array, may_refine: bool, mirrors: Mirrors
+    ) -> None:
+        total = TotalEngine(engine, may_refine)
+        is_plain = not len(mirrors.planes) and total.conditions.problem.domain.has_nodes.all()
+        self._engine = total if is_plain else ImageEngine(total, mirrors)
+        self._mirrors = mirrors
         self._problem = self._engine.conditions.problem
         self._domain = domain
         self._boundary = Boundary(self._engine.conditions.boundary)
@@ -183,7 +191,7 @@ class Operator:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file of arrays and JSON for `load`. It is replaced whole, or not at all."""
-        _archive.write(record_of(self._engine.inner, self._history), Path(path))
+        _archive.write(record_of(self._engine.inner, self._history, self._mirrors), Path(path))
 
     @functools.cached_property
     def _on_device(self) -> "OnDevice":

@@ -13,6 +13,7 @@ from madbno._threads import blas_threads
 from madbno._torch import load_torch
 from madbno.api._job import Job, has_tensor
 from madbno.engines._base import CheckedMap, PlanSpec
+from madbno.engines._image_engine import ImagePlan
 from madbno.engines._total_plan import TotalPlan
 from madbno.geometry._data import Data
 from madbno.shortfalls._warning import collected_shortfalls
@@ -38,7 +39,7 @@ class Plan:
     It is stored compressed, in memory proportional to the number of points.
     """
 
-    def __init__(self, checked_map: TotalPlan, is_single: bool = False) -> None:
+    def __init__(self, checked_map: TotalPlan | ImagePlan, is_single: bool = False) -> None:
         self._map = checked_map
         self._is_single = is_single
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_count
 from madbno.api._domain import Domain, region_of
-from madbno.geometry import _sweeps
+from madbno.geometry import _half_space, _sweeps
 from madbno.geometry._2d import _shapes as shapes_2d
 from madbno.geometry._2d import _triangulated
 from madbno.geometry._3d import _shapes as shapes_3d
@@ -244,6 +244,24 @@ def whole_space(dim: int) -> Domain:
     if as_count(dim, "dim") not in (2, 3):
         raise ValueError(f"dim must be 2 or 3, not {dim}")
     return Domain(WholeSpace.of(int(dim)))
+
+
+def half_space(point: ArrayLike, normal: ArrayLike, name: str = "plane") -> Domain:
+    """The side of an endless plane through a point that the normal points into, in 2D or 3D.
+
+    The plane is a part with no nodes. Its datum is 0, and may be left out: it is grounded, or rigid
+    if it is named in `neumann`. Subtract bodies; use `difference` for those that touch or cross it,
+    and `intersection` for further planes at right angles, or to cut a bounded domain.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> wire = mb.half_space((0, 0), (0, 1)) - mb.disk((0, 2), 1, "wire")
+    >>> charge = mb.learn(mb.Laplace(), wire).solve({"wire": 1}).flux("wire")
+    >>> print(charge.round(7), (2 * np.pi / np.arccosh(2)).round(7))
+    4.7709842 4.7709842
+    """
+    return Domain(_half_space.half_space(point, normal, name))
 
 
 def read(

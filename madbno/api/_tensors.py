@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from madbno._arrays import Array, as_numbers, is_on_device
+from madbno.geometry._region import BARE
 from madbno.potentials._volume import Volume
 from madbno.problem._conditions import Conditions
 
@@ -142,9 +143,13 @@ def _by_parts(
     conditions: Conditions, data: Mapping[str, Any], device: torch.device
 ) -> torch.Tensor | None:
     """As `Conditions.read`, for parts that do not overlap."""
-    boundary = conditions.boundary
-    if not data or not set(data) <= set(boundary.domain.parts):
+    boundary, domain = conditions.boundary, conditions.boundary.domain
+    if not data or not set(data) <= set(domain.parts):
         return None
+    for part, value in data.items():
+        is_zero = isinstance(value, int | float) and not value
+        if not is_zero and domain.marked(BARE)[domain.pieces_of([part])].any():
+            return None
     masks = [boundary.mask(part) for part in data]
     if (np.sum(masks, axis=0) != 1).any():
         return None

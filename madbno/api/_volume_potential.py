@@ -154,10 +154,11 @@ class VolumePotential:
         self._volume: Volume
         region = region_of(domain)
         kernel = kernel_of(equation, region.dim)
+        if not isinstance(region, Region2D | Region3D):
+            raise ValueError("a source needs a bounded domain, and this one is an exterior")
         if isinstance(region, Region3D):
             self._volume = Volume3D(kernel, region, self._tol, resolution, False, backend)
         else:
-            assert isinstance(region, Region2D)
             self._volume = Volume2D(kernel, region, self._tol, resolution, False, backend)
         self._targets: Any = targets
         if not (self._real and is_on_device(targets)):

@@ -121,6 +121,14 @@ def _shape(command: argparse.ArgumentParser) -> None:
         "--smooth", action="store_true", help="lay splines or a smooth surface through the vertices"
     )
     command.add_argument("--exterior", action="store_true", help="take what lies outside the shape")
+    command.add_argument(
+        "--half-space",
+        action="append",
+        default=[],
+        metavar="POINT=NORMAL[=PART]",
+        help="keep the side of a plane that the normal points into, such as 0,0,0=0,0,1; it is "
+        "grounded, or rigid with --neumann plane",
+    )
     command.add_argument("--groups", action="store_true", help="make parts of the file's groups")
     command.add_argument(
         "--trusted", action="store_true", help="let a .geo script start programs and write files"

@@ -16,7 +16,7 @@ from madbno.api._domain import Domain, region_of
 from madbno.api._learn import learn as learn_operator
 from madbno.api._load import load
 from madbno.api._operator import Operator, problem_of
-from madbno.api._shapes import read, whole_space
+from madbno.api._shapes import half_space, read, whole_space
 from madbno.cli import _input, _output
 from madbno.cli._arguments import OUTPUTS, WHOLE_SPACE
 from madbno.cli._expressions import formula, predicate, vector
@@ -35,6 +35,7 @@ from madbno.summation._tree import instruction_level
 _OF_A_PROBLEM = (
     "smooth",
     "exterior",
+    "half_space",
     "groups",
     "dim",
     "part",
@@ -73,7 +74,7 @@ def info(args: Namespace) -> None:
             name = f"material {i}" if i else "domain"
             print(f"{name}: {medium.kernel.equation}, coefficient {medium.coefficient:g}")
         for part in domain.parts:
-            piece = region_of(domain).pieces_of([part]).argmax()
+            piece = problem.domain.pieces_of([part]).argmax()
             is_flux, alpha = problem.rows.has_slope[piece], problem.rows.stiffness[piece]
             kind = f"Robin, alpha = {alpha:g}" if alpha else "Neumann" if is_flux else "Dirichlet"
             kind = "floating" if part in problem.floating else kind
@@ -164,7 +165,8 @@ def _opened(args: Namespace) -> tuple[Domain, Operator | None]:
     values = {name: getattr(args, name, None) for name in _OF_A_PROBLEM}
     if given := [name for name, value in values.items() if value or isinstance(value, float)]:
         raise ValueError(
-            f"--{given[0]} is fixed by the saved operator; learn a new one to change it"
+            f"--{given[0].replace('_', '-')} is fixed by the saved operator; learn a new one to "
+            "change it"
         )
     op = load(args.file)
     return op.domain, op
@@ -184,7 +186,14 @@ def _domain(args: Namespace) -> Domain:
         if not has_test or {"<", ">"} & set(name):
             raise ValueError(f"--part takes NAME=TEST, such as 'inlet=x<0.1', not {name!r}")
         domain = domain.with_parts({name: predicate(test, domain.dim)})
-    return domain.exterior() if args.exterior else domain
+    domain = domain.exterior() if args.exterior else domain
+    for point, *others in (text.split("=", 2) for text in args.half_space):
+        if not others:
+            raise ValueError(f"--half-space takes POINT=NORMAL, such as 0,0=0,1, not {point!r}")
+        x, normal = (vector(text, domain.dim, "--half-space") for text in (point, others[0]))
+        side = half_space(x, normal, *others[1:])
+        domain = side.intersection(domain) if domain.parts else side
+    return domain
 
 
 def _material_files(args: Namespace) -> list[Path]:

@@ -1,5 +1,6 @@
 """What `solve` reports of a solution: as lines of text, or as JSON."""
 
+import contextlib
 import json
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from madbno.api._domain import Domain
 from madbno.api._operator import Operator, problem_of
 from madbno.api._solution import Solution
 from madbno.cli._output import grid
+from madbno.engines._image_field import NoFluxError
 from madbno.shortfalls._warning import collected_shortfalls
 from madbno.shortfalls._wording import in_words
 
@@ -38,7 +40,7 @@ class Summary:
         """The user asked for none of these by name, so their warnings go into it."""
         fluxes, doubts = {}, {}
         for part in op.domain.parts:
-            with collected_shortfalls() as shortfalls:
+            with collected_shortfalls() as shortfalls, contextlib.suppress(NoFluxError):
                 fluxes[part] = np.asarray(solution.flux(part))
             if shortfalls:
                 doubts[part] = in_words(shortfalls[0])

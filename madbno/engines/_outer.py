@@ -1,6 +1,5 @@
 """The boundary as users see it, around an engine that has seams or a coefficient."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy import sparse
 from madbno._arrays import Array, as_numbers
 from madbno.geometry._data import BoundaryData, Function, call
 from madbno.linalg._backend import HOST, Backend, Values
-from madbno.linalg._maps import Chain, LinearMap, SparseMatrix
+from madbno.linalg._maps import Chain, LinearMap, SparseMatrix, WithMatrix
 from madbno.potentials._volume import SourceLike
 from madbno.problem._conditions import Conditions
 
@@ -90,18 +89,7 @@ class Outer:
         def matrix() -> Array:
             return self.unknown(boundary_map.matrix()[self.nodes] / self._of_data[:, None])
 
-        return _BoundaryMap(self.before(boundary_map), after, matrix)
-
-
-class _BoundaryMap(Chain):
-    """A map whose matrix is cut from the engine's, since unit vectors would lose digits."""
-
-    def __init__(self, first: LinearMap, second: LinearMap, matrix: Callable[[], Array]) -> None:
-        super().__init__(first, second)
-        self._matrix = matrix
-
-    def matrix(self) -> Array:
-        return self._matrix()
+        return WithMatrix(self.before(boundary_map), after, matrix)
 
 
 def _over(function: Function, factor: complex, name: str) -> Function:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from madbno._arrays import Array, as_numbers
 from madbno._errors import place
 from madbno.geometry._boundary import BoundaryMesh
-from madbno.geometry._region import listed
+from madbno.geometry._region import BARE, listed
 from madbno.shortfalls._shortfall import Shortfall
 
 Function: TypeAlias = Callable[[Array], ArrayLike]
@@ -107,6 +107,11 @@ def read_data(boundary: BoundaryMesh, data: Data, name: str = "data") -> Boundar
     entries: list[tuple[str, Array, ArrayLike | Function]]
     if isinstance(data, Mapping):
         entries = [(f"{name}[{part!r}]", domain.pieces_of([part]), data[part]) for part in data]
+        is_bare = domain.marked(BARE)
+        for label, pieces, value in entries:
+            if is_bare[pieces].any() and (callable(value) or as_numbers(value, label).any()):
+                raise ValueError(f"{label} is for the plane of a half space, whose datum must be 0")
+        entries = [own for own in entries if not is_bare[own[1]].all()] or [(name, is_bare, 0.0)]
         if missing := domain.uncovered(data):
             raise ValueError(
                 f"{name} has no value for {listed(missing)}; "

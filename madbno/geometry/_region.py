@@ -28,6 +28,11 @@ TRUTH = {
 # their names joined by this.
 _AND = "\x1f"
 
+# Names that start with this are of parts that users do not see. One of them marks the pieces of a
+# half space's plane, which have no nodes and the datum 0.
+_HIDDEN = "\x1d"
+BARE = f"{_HIDDEN}bare{_HIDDEN}"
+
 
 class Region(ABC):
     """A part of 2D or 3D space, whose boundary is made of pieces: edges, or faces and spheres.
@@ -47,7 +52,7 @@ class Region(ABC):
     @functools.cached_property
     def parts(self) -> tuple[str, ...]:
         """The names of the boundary's parts."""
-        return tuple(dict.fromkeys(name for label in self.labels for name in label.split(_AND)))
+        return tuple(name for name in self._labels_of if not is_hidden(name))
 
     @property
     @abstractmethod
@@ -89,6 +94,11 @@ class Region(ABC):
         """The corners of the box that pictures and grids cover."""
         margin = self.frame.size if self.is_exterior else 0.0
         return self.frame.center + np.outer([-0.5, 0.5], self.frame.extent + margin)
+
+    @property
+    def usual_slice(self) -> tuple[int, Array]:
+        """The axis across which a picture cuts it by default, and a point for any slice."""
+        return self.dim - 1, self.frame.center
 
     @abstractmethod
     def drawing(self) -> tuple[Array, Array, Array]:
@@ -157,6 +167,15 @@ class Region(ABC):
             is_chosen[self._labels_of[part]] = True
         return is_chosen[self.piece_parts]
 
+    def marked(self, name: str) -> Array:
+        """Which pieces belong to a hidden part, if there is such a one."""
+        return np.isin(self.piece_parts, self._labels_of.get(name, []))
+
+    @property
+    def has_nodes(self) -> Array:
+        """Which pieces take the user's data."""
+        return ~self.marked(BARE)
+
     @functools.cached_property
     def _labels_of(self) -> dict[str, list[int]]:
         found: dict[str, list[int]] = {}
@@ -166,14 +185,14 @@ class Region(ABC):
         return found
 
     def uncovered(self, parts: Iterable[str]) -> list[str]:
-        """The parts with a piece that is in none of these."""
-        covered = self.pieces_of(parts)
+        """The parts with a piece that takes data, and is in none of these."""
+        covered = self.pieces_of(parts) | ~self.has_nodes
         if covered.all():
             return []
         return [part for part in self.parts if not covered[self.pieces_of([part])].all()]
 
     def part_of(self, piece: int) -> str:
-        return str(self.labels[self.piece_parts[piece]].split(_AND)[0])
+        return names_in(self.labels[self.piece_parts[piece]])[0]
 
 
 def as_point(point: ArrayLike, name: str, dim: int) -> Array:
@@ -210,6 +229,26 @@ def part_name(name: object) -> str:
 def label_of(names: Iterable[str]) -> str:
     """The label of a piece that is in all of these parts."""
     return _AND.join(names) or DEFAULT_PART
+
+
+def hidden(tag: str, part: str) -> str:
+    """The name of a hidden part that stands for one of the user's, or for none if that is empty."""
+    return f"{_HIDDEN}{tag}{_HIDDEN}{part}"
+
+
+def is_hidden(name: str) -> bool:
+    """Whether users do not see a part."""
+    return name.startswith(_HIDDEN)
+
+
+def shown_name(name: str) -> str:
+    """The user's part that a name stands for, if any."""
+    return name.rpartition(_HIDDEN)[2]
+
+
+def names_in(label: str) -> list[str]:
+    """The user's parts that a label stands for."""
+    return list(dict.fromkeys(filter(None, map(shown_name, label.split(_AND)))))
 
 
 def listed(names: Iterable[str]) -> str:

@@ -55,8 +55,9 @@ def plot_solution(ax: Any, shown: Shown, kind: str, plane: Any, options: Mapping
             return shown.values(points).real
 
     if kind == "field":
-        shapes, piece, _ = shown.with_seams.drawing()
-        return _plot_field(ax, domain, shapes[shown.interfaces[piece]], u, plane, style)
+        shapes, piece, middles = shown.with_seams.drawing()
+        own = np.flatnonzero(shown.interfaces[piece])
+        return _plot_field(ax, domain, shapes[own[domain.contains(middles[own])]], u, plane, style)
     if not domain.parts:
         raise ValueError("the whole space has no boundary to draw; take the kind 'field'")
     if domain.dim == 3:
@@ -67,7 +68,9 @@ def plot_solution(ax: Any, shown: Shown, kind: str, plane: Any, options: Mapping
     if shown.is_scattered:
         raise ValueError("scattered is for a field, or a surface in 3D")
     boundary = shown.boundary
-    parts = {part: boundary.mask(part) for part in boundary.domain.parts}
+    parts = {part: on for part in boundary.domain.parts if (on := boundary.mask(part)).any()}
+    if not parts:
+        raise ValueError("a plane has no nodes to draw; take the kind 'field'")
     s = np.cumsum(boundary.weights) - boundary.weights / 2
     values, flux = shown.traces()
     return _plotting.along(_plotting.axes(ax), s, parts, values.real, flux.real, prefix, title)
@@ -152,12 +155,13 @@ def _cut(triangles: Array, axis: int, level: float) -> Array:
 
 
 def _plane(plane: Any, domain: Region) -> tuple[int, float]:
-    name, *level = plane if isinstance(plane, tuple | list) and plane else [plane or "z"]
+    axis, middle = domain.usual_slice
+    name, *level = plane if isinstance(plane, tuple | list) and plane else [plane or "xyz"[axis]]
     if name not in ("x", "y", "z") or len(level) > 1:
         raise ValueError(
             f"plane must be 'x', 'y' or 'z', or a pair such as ('z', 0.5), not {plane!r}"
         )
     axis = "xyz".index(name)
     if not level:
-        return axis, domain.frame.center[axis]
+        return axis, middle[axis]
     return axis, float(as_finite(level[0], "the plane's level"))

@@ -6,7 +6,7 @@ through the `Program` that `emit` writes.
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -103,8 +103,8 @@ class SparseMatrix(LinearMap):
     """A map that is stored as one of SciPy's sparse arrays."""
 
     def __init__(self, array: sparse.sparray) -> None:
-        self._array = sparse.csc_array(array, copy=True)
-        self._array.eliminate_zeros()
+        self.array = sparse.csc_array(array, copy=True)
+        self.array.eliminate_zeros()
         self.shape = array.shape
         self.dtype = array.dtype
 
@@ -116,13 +116,13 @@ class SparseMatrix(LinearMap):
 
     @property
     def nbytes(self) -> int:
-        return int(self._array.data.nbytes + self._array.indices.nbytes + self._array.indptr.nbytes)
+        return int(self.array.data.nbytes + self.array.indices.nbytes + self.array.indptr.nbytes)
 
     def apply(self, rows: Array) -> Array:
-        return (self._array.T @ rows.T).T
+        return (self.array.T @ rows.T).T
 
     def adjoint(self, rows: Array) -> Array:
-        return (self._array @ rows.T.conj()).T.conj()
+        return (self.array @ rows.T.conj()).T.conj()
 
     def emit(self, program: Program, given: Array) -> Array:
         found = program.slots(self.shape[1])
@@ -130,7 +130,7 @@ class SparseMatrix(LinearMap):
         return found
 
     def emit_into(self, program: Program, given: Array, found: Array) -> None:
-        entries = self._array.tocoo()
+        entries = self.array.tocoo()
         program.scaled(given[entries.row], entries.data, found[entries.col])
 
 
@@ -189,6 +189,17 @@ class Chain(LinearMap):
         for factor in self._factors[:-1]:
             given = factor.emit(program, given)
         self._factors[-1].emit_into(program, given, found)
+
+
+class WithMatrix(Chain):
+    """A chain whose matrix has a function of its own, since unit vectors would lose digits."""
+
+    def __init__(self, first: LinearMap, second: LinearMap, matrix: Callable[[], Array]) -> None:
+        super().__init__(first, second)
+        self._matrix = matrix
+
+    def matrix(self) -> Array:
+        return self._matrix()
 
 
 class Stack(LinearMap):

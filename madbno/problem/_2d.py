@@ -66,7 +66,7 @@ class Problem2D(Problem):
     def free_bodies(self) -> Array:
         """The domain, or none. An exterior may be free too, since its solutions need not decay."""
         is_free = not self.rows.sets_level.any()
-        count = int(self.has_constant_solutions and is_free and len(self.rows) > 0)
+        count = int(self.has_constant_solutions and is_free and self.domain.has_nodes.any())
         return np.tile(self.rows.has_slope if self.is_seam.all() else ~self.is_seam, (count, 1))
 
     @functools.cached_property

@@ -7,6 +7,8 @@ from madbno.engines.mfs._2d._engine import Engine2D
 from madbno.engines.mfs._3d._engine import Engine3D
 from madbno.engines.paper._uniform import UniformEngine, uniform_boundary
 from madbno.engines.spheres._engine import SphereEngine
+from madbno.geometry._planes import Planes
+from madbno.problem._mirrors import Mirrors
 from madbno.saved._2d import engine_2d, panels_from, record_2d, record_of_panels
 from madbno.saved._3d import engine_3d, record_3d
 from madbno.saved._archive import Record
@@ -14,9 +16,16 @@ from madbno.saved._elements import elements_from, record_of_elements
 from madbno.saved._spheres import record_of_spheres, spheres_from
 
 
-def record_of(engine: Engine, history: Array) -> Record:
-    """All that an operator holds: its engine, and the loss of each epoch."""
-    return _of_engine(engine) | {"history": history}
+def record_of(engine: Engine, history: Array, mirrors: Mirrors) -> Record:
+    """All that an operator holds: its engine, the loss of each epoch, and any planes."""
+    planes, rigid = mirrors
+    own = {
+        "points": planes.points,
+        "normals": planes.normals,
+        "names": planes.names,
+        "rigid": rigid,
+    }
+    return _of_engine(engine) | {"history": history} | ({"planes": own} if len(planes) else {})
 
 
 def _of_engine(engine: Engine) -> Record:
@@ -33,17 +42,31 @@ def _of_engine(engine: Engine) -> Record:
     return record_2d(engine) | {"uniform": None}
 
 
-def engine_from(record: Record) -> tuple[Engine, Array]:
+def operator_from(record: Record) -> tuple[Engine, Array, Mirrors]:
     """The arguments of `record_of`."""
+    mirrors = Mirrors(Planes.none(record["dimension"]))
+    if (own := record.get("planes")) is not None:
+        if (
+            not len(own["names"])
+            == len(own["points"])
+            == len(own["normals"])
+            <= record["dimension"]
+        ):
+            raise ValueError("its planes do not fit")
+        mirrors = Mirrors(Planes(own["points"], own["normals"], tuple(own["names"])), own["rigid"])
+    return _engine_from(record), record["history"], mirrors
+
+
+def _engine_from(record: Record) -> Engine:
     if "series" in record:
-        return spheres_from(record), record["history"]
+        return spheres_from(record)
     if "elements" in record:
-        return elements_from(record), record["history"]
+        return elements_from(record)
     if record["dimension"] == 3:
-        return engine_3d(record), record["history"]
+        return engine_3d(record)
     engine = engine_2d(record)
     if (uniform := record["uniform"]) is None:
-        return engine, record["history"]
+        return engine
     problem = engine.system.problem
     boundary = uniform_boundary(problem, panels_from(uniform["panels"], problem.domain))
-    return UniformEngine(engine, boundary, uniform["matrix"]), record["history"]
+    return UniformEngine(engine, boundary, uniform["matrix"])

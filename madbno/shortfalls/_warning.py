@@ -27,7 +27,8 @@ def report(shortfall: Shortfall | None) -> None:
         return
     frame = inspect.currentframe()
     level = 1
-    while frame and frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    own = _PACKAGE, contextlib.__file__
+    while frame and frame.f_back is not None and frame.f_code.co_filename.startswith(own):
         frame = frame.f_back
         level = level + 1
     warnings.warn(in_words(shortfall), AccuracyWarning, stacklevel=level)

@@ -22,6 +22,7 @@ from madbno.problem._conditions import Conditions
 from madbno.shortfalls._shortfall import Kind, Shortfall, tighter
 from madbno.shortfalls._warning import report
 from madbno.sources._free_fields import waves
+from madbno.sources._incident import Incident
 from madbno.summation._points import Points
 
 # The radius over that of the bodies; and its most radians beyond them, in multiples of the digits.
@@ -79,6 +80,27 @@ def far_field(
         error = error * np.exp(problem.kernel.decay * (directions @ frame.center).max())
     report(_shortfall(error, abs(found).max(axis=1), problem.tol))
     return np.ascontiguousarray(found[:, :count])
+
+
+def of_point_sources(incident: Incident, directions: Array) -> Array:
+    """F, (b, m), of the point sources in the outermost material: c Σ (q − ik d · p) e."""
+    rows = np.arange(len(incident))
+    found = np.zeros((len(rows), len(directions)), complex)
+    for term in incident.terms:
+        if (
+            term.compartment
+            or (sources := term.sources(incident.rows_of(term.field, rows))) is None
+        ):
+            continue
+        y, (charges, dipoles) = sources
+        k = term.kernel.parameter
+        c = 1 / (4 * np.pi) if term.kernel.dim == 3 else (1j / (8 * np.pi * k)) ** 0.5
+        e = c * np.exp(-1j * k * (y @ directions.T))
+        if charges is not None:
+            found += (charges[:, None] @ e)[:, 0]
+        if dipoles is not None:
+            found -= 1j * k * ((dipoles.transpose(0, 2, 1) @ e) * directions.T).sum(axis=1)
+    return found
 
 
 def _of_a_charge(dim: int, k: complex, radius: float) -> float:

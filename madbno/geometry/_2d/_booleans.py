@@ -42,7 +42,7 @@ def combined(operation: str, first: Region2D, second: Region2D) -> Region:
             edges += [edge.reversed() if is_turned else edge for _, edge in found]
     is_exterior = bool(truth[int(first.is_exterior), int(second.is_exterior)])
     try:
-        return _assembled(edges, is_exterior, frame.rounding)
+        return assembled(edges, is_exterior, frame.rounding)
     except GeometryError as fault:
         raise GeometryError(f"the {operation} {fault}") from None
 
@@ -124,17 +124,15 @@ def beside(
     return is_shared, left, right
 
 
-def _assembled(edges: list[Edge], is_exterior: bool, rounding: float) -> Region:
-    """The region on the left of directed edges. A fault is worded to follow "the union"."""
-    if not edges:
-        raise GeometryError("is the whole plane" if is_exterior else "is empty")
+def loops_of(edges: list[Edge]) -> list[list[Edge]]:
+    """The loops that directed edges make. A fault is worded to follow "the union"."""
     leaving: dict[tuple[float, ...], Edge] = {}
     for edge in edges:
         if leaving.setdefault(tuple(edge.start), edge) is not edge:
             raise GeometryError(
                 f"is in pieces that meet only at {place(edge.start)}, or touches itself there"
             )
-    outer, holes = list[list[Edge]](), list[list[Edge]]()
+    loops = []
     while leaving:
         loop = [leaving.pop(next(iter(leaving)))]
         while (loop[-1].end != loop[0].start).any():
@@ -144,7 +142,16 @@ def _assembled(edges: list[Edge], is_exterior: bool, rounding: float) -> Region:
                     "of them a little"
                 )
             loop.append(leaving.pop(key))
-        loop = merged(loop, rounding)
+        loops.append(loop)
+    return loops
+
+
+def assembled(edges: list[Edge], is_exterior: bool, rounding: float) -> Region:
+    """The region on the left of directed edges. A fault is worded as in `loops_of`."""
+    if not edges:
+        raise GeometryError("is the whole plane" if is_exterior else "is empty")
+    outer, holes = list[list[Edge]](), list[list[Edge]]()
+    for loop in (merged(loop, rounding) for loop in loops_of(edges)):
         (outer if Region2D([loop]).measure > 0 else holes).append(loop)
     if len(outer) > (not is_exterior):
         raise GeometryError(

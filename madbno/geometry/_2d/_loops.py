@@ -48,7 +48,7 @@ def bounded_by(edges: Sequence[Edge], smooth: bool = False) -> Region2D:
     regions = []
     for path, members in runs(ends[kept], np.zeros(len(x), bool)):
         loop = [
-            _between(edges[i] if ends[i, 0] == a else edges[i].reversed(), x[a], x[b])
+            between(edges[i] if ends[i, 0] == a else edges[i].reversed(), x[a], x[b])
             for i, (a, b) in zip(kept[members], itertools.pairwise(path), strict=True)
         ]
         if smooth and len(loop) > 2 and all(edge.is_straight for edge in loop):
@@ -65,7 +65,8 @@ def bounded_by(edges: Sequence[Edge], smooth: bool = False) -> Region2D:
     return outer.without(holes) if holes else outer
 
 
-def _between(edge: Edge, start: Array, end: Array) -> Edge:
+def between(edge: Edge, start: Array, end: Array) -> Edge:
+    """The edge, from one point to another that are about as far apart as its ends."""
     if edge.is_straight:
         return segment(edge.part, start, end)
     return replace(

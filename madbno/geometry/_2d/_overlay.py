@@ -159,7 +159,8 @@ def _with_slits_paired(domain: Region2D, sides: list[_Side]) -> list[_Side]:
         own = [i for i, side in enumerate(sides) if side.parent >= 0 and loop[side.parent] == ring]
         for front, back in zip(own[: len(own) // 2], own[::-1], strict=False):
             sides[front] = sides[front]._replace(twin=back)
-            sides[back] = sides[back]._replace(edge=sides[front].edge.reversed(), twin=front)
+            edge = replace(sides[front].edge.reversed(), part=sides[back].edge.part)
+            sides[back] = sides[back]._replace(edge=edge, twin=front)
     return sides
 
 

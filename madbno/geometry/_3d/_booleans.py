@@ -56,8 +56,8 @@ def assembled(
     names = list(dict.fromkeys(labels[i] for i in used))
     index = np.array([names.index(label) if label in names else -1 for label in labels])
     try:
-        if len(facets):
-            require_manifold(facets)
+        if (is_solid := facets.side == 0).any():
+            require_manifold(facets.only(is_solid))
     except GeometryError as cause:
         raise GeometryError(f"{what} touches itself, or is in pieces that touch: {cause}") from None
     balls = [ball._replace(part=int(index[ball.part])) for ball in balls]

@@ -15,11 +15,11 @@ class Solid(Protocol):
     """Surfaces in coordinates of their own."""
 
     def add_to(self, gmsh: Any, scale: float) -> list[tuple[int, int]]:
-        """Build them at a scale, and return their entities."""
+        """Build them at a scale, which may be negative, and return their entities."""
 
 
 class Model(NamedTuple):
-    """A solid's image under x → matrix x + shift. The matrix turns it, and scales it evenly."""
+    """A solid's image under x → matrix x + shift. The matrix keeps its angles."""
 
     solid: Solid
     matrix: Array
@@ -31,7 +31,7 @@ class Model(NamedTuple):
 
     def add_to(self, gmsh: Any) -> list[tuple[int, int]]:
         """Build it. Only rigid motions follow, since gmsh's others turn all into splines."""
-        scale = float(norms(self.matrix[0]))
+        scale = float(norms(self.matrix[0]) * np.linalg.slogdet(self.matrix)[0])
         entities = self.solid.add_to(gmsh, scale)
         axis = Rotation.from_matrix(self.matrix / scale).as_rotvec()
         if axis.any():
@@ -48,7 +48,7 @@ class Ellipsoid:
 
     def add_to(self, gmsh: Any, scale: float) -> list[tuple[int, int]]:
         occ, largest = gmsh.model.occ, self.radii.max()
-        entities = [(3, occ.addSphere(0, 0, 0, scale * largest))]
+        entities = [(3, occ.addSphere(0, 0, 0, abs(scale) * largest))]
         if (self.radii != largest).any():
             occ.dilate(entities, 0, 0, 0, *self.radii / largest)
         return entities

@@ -141,7 +141,7 @@ class System3D(System):
         # The work is nearly all geometry, so the other parts are done along with this one.
         boundary = self._for_degree(0)
         parts = self.problem.domain.parts
-        parts = parts if len(parts) <= 32 else (part,)
+        parts = parts if len(parts) <= 32 and part in parts else (part,)
         masks = np.array([boundary.mask(name) for name in parts], float)
         for name, plain in zip(parts, self._tested(boundary, 0 * masks, masks).T, strict=True):
             self._known_fluxes[name] = Functional(plain)
