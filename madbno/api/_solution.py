@@ -11,9 +11,7 @@ from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_finite, as_targets, cross, frozen, named_fields
 from madbno._threads import blas_threads
-from madbno.engines._base import OF_A_PICTURE
-from madbno.engines._image_field import ImageField
-from madbno.engines._total_field import TotalField
+from madbno.engines._base import OF_A_PICTURE, UserField
 from madbno.geometry._cells import cells_of
 from madbno.io import _views
 from madbno.io._vtu import write_vtu
@@ -25,7 +23,7 @@ from madbno.sources._free_fields import as_directions
 class Solution:
     """What `Operator.solve` returns. The batch axes of the data lead in every result."""
 
-    def __init__(self, conditions: Conditions, field: TotalField | ImageField) -> None:
+    def __init__(self, conditions: Conditions, field: UserField) -> None:
         self._conditions = conditions
         self._domain = conditions.problem.domain
         self._field = field

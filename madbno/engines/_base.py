@@ -89,6 +89,33 @@ class Field(ABC):
         return (self.gradient(sites.rounded()) * normals).sum(axis=2)
 
 
+class UserField(Field):
+    """The solutions of the problem as the user posed it. `conditions` are the engine's."""
+
+    conditions: Conditions
+    has_poles: bool  # Whether there are point sources.
+
+    @abstractmethod
+    def scattered(self, points: Array) -> Array:
+        """u less the free fields of the sources."""
+
+    @abstractmethod
+    def far_field(self, directions: Array) -> Array:
+        """The far field of all outgoing waves but the free fields in the outermost material."""
+
+    @abstractmethod
+    def wrench(self, part: str) -> Array:
+        """The force on a part, followed by its torque about the domain's centre."""
+
+    @abstractmethod
+    def only(self, row: int) -> "UserField":
+        """One solution of the batch."""
+
+    @abstractmethod
+    def for_viewing(self) -> "UserField":
+        """The same solutions, which need be refined no further than a picture shows."""
+
+
 @dataclass(frozen=True, eq=False)
 class PlanSpec:
     """What a plan is asked for."""

@@ -1,7 +1,8 @@
 """Solutions that an operator's own engine leaves short of the tolerance, from finer engines.
 
-Functions and sources are read again at other nodes, so this happens within the call that gave them.
-Every search starts from the operator's own engine, and so no result depends on an earlier call.
+Functions and sources are read again at other nodes, within the call that gave them or in a
+`RetriedField`. Every search starts from the operator's own engine, and so no result depends on an
+earlier call.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -49,6 +50,7 @@ class Cures:
     """It keeps the last finer engines of one operator."""
 
     def __init__(self, rung: Rung, outer: Outer | None) -> None:
+        self.conditions = rung.engine.conditions
         self._rung = rung
         self._outer = outer
         self._kept: dict[Hashable, Rung] = {}
@@ -74,6 +76,16 @@ class Cures:
         for shortfall in shortfalls:
             report(shortfall)
         return found
+
+    def on_finer_nodes(
+        self, given: Given, field: TotalField, miss: Callable[[], Shortfall]
+    ) -> Iterator[TotalField]:
+        """Solutions on ever finer nodes, each for the `miss` of some result of the last."""
+        finer = finer_3d(self._rung.engine, given.data, has_f=False)
+        for _ in range(_PATIENCE):
+            if (found := self._attempt(given, finer, field, miss())) is None:
+                return
+            yield (field := found[0])
 
     def _cured(
         self, given: Given, shortfalls: Sequence[Shortfall], field: TotalField | None
@@ -106,25 +118,28 @@ class Cures:
         if field is None:
             with collected_shortfalls():
                 field = self.plain(given)
-        finer, engine = self._finer(given), self._rung.engine
-        nodes = Nodes(engine.conditions, given.data)
+        finer = self._finer(given)
         for _ in range(_MOST_STEPS):
-            if (
-                miss is None
-                or miss.kind in _INCURABLE
-                or (key := finer.step(field.inner, miss)) is None
-            ):
+            if miss is None or (found := self._attempt(given, finer, field, miss)) is None:
                 return
-            try:
-                if (rung := self._rung_for(key, finer)) is None:
-                    return
-                data = finer.data_for(given.data, rung.engine.conditions)
-                with collected_shortfalls() as shortfalls:
-                    field = TotalField.solved(rung, self._outer, given._replace(data=data), nodes)
-            except MemoryError:
-                return
-            yield field, shortfalls
-            miss = _of_solutions(shortfalls)
+            yield found
+            field, miss = found[0], _of_solutions(found[1])
+
+    def _attempt(
+        self, given: Given, finer: Finer, field: TotalField, miss: Shortfall
+    ) -> tuple[TotalField, list[Shortfall]] | None:
+        """The next step of a search, with its shortfalls; or None if there is none."""
+        if miss.kind in _INCURABLE or (key := finer.step(field.inner, miss)) is None:
+            return None
+        try:
+            if (rung := self._rung_for(key, finer)) is None:
+                return None
+            own = given._replace(data=finer.data_for(given.data, rung.engine.conditions))
+            with collected_shortfalls() as shortfalls:
+                nodes = Nodes(self.conditions, given.data)
+                return TotalField.solved(rung, self._outer, own, nodes), shortfalls
+        except MemoryError:
+            return None
 
     def _finer(self, given: Given) -> Finer:
         engine = self._rung.engine

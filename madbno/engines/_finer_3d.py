@@ -68,7 +68,8 @@ class _OnFaces(Finer):
         problem, before = self._problem, self._boundary
         if problem.is_thin.any() or shortfall.kind is Kind.JUMP:
             return None
-        if not self._resolve(np.maximum(field.size, 1e-300)):
+        gain = (shortfall.error or 0.0) / problem.tol * (shortfall.kind is Kind.SENSITIVE_FLUX)
+        if not self._resolve(np.maximum(field.size, 1e-300), gain):
             return None
         if self._boundary is before and not self._is_new:
             if not self._has_f or before.degree >= _MOST_DEGREE:
@@ -90,9 +91,12 @@ class _OnFaces(Finer):
     def _most(self) -> int:
         return max(_GROWTH * len(self._first), _ALWAYS)
 
-    def _resolve(self, size: Array) -> bool:
-        """Refine the nodes for the functions. False if an array or the budget is in the way."""
-        problem = self._problem
+    def _resolve(self, size: Array, gain: float) -> bool:
+        """Refine the nodes for the functions. False if an array or the budget is in the way.
+
+        If a result misses by a `gain`, what the nodes miss must fall by more than that.
+        """
+        problem, aim = self._problem, _AIM
         has_function = on_functions(self._data, len(problem.rows))
         for _ in range(_MOST_ROUNDS):
             boundary, mesh = self._boundary, self._boundary.mesh
@@ -105,7 +109,9 @@ class _OnFaces(Finer):
             is_function = has_function[mesh.face[errors.triangles]]
             if boundary is self._first and (excess[~is_function] > 1).any():
                 return False
-            if not len(bad := errors.triangles[is_function & (excess > _AIM)]):
+            if gain:
+                aim, gain = _AIM * min(min(excess.max(), 1.0) / gain, 1.0), 0.0
+            if not len(bad := errors.triangles[is_function & (excess > aim)]):
                 return True
             if len(bad) > _MANY * len(excess) and boundary.degree < _MOST_DEGREE:
                 self._boundary = self._with(mesh, _higher(boundary.degree))

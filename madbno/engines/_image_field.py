@@ -1,14 +1,15 @@
 """The solutions of a problem with planes that have no nodes."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from madbno._arrays import Array
-from madbno.engines._base import Field
+from madbno.engines._base import UserField
 from madbno.engines._images import Images, at_originals
-from madbno.engines._total_field import TotalField, located
+from madbno.engines._total_field import located
 from madbno.geometry._half_space import HalfSpace
 from madbno.geometry._planes import marker, original
 from madbno.sources._far_field import of_point_sources
@@ -18,7 +19,7 @@ from madbno.sources._mirrored import images_of
 from madbno.summation._densities import broadcast_rows
 
 
-class ImageField(Field):
+class ImageField(UserField):
     """The engine's solutions, where they are the user's. `fields` are the user's free fields.
 
     `rows` are those of the batch that was solved for, if it has only some of them.
@@ -27,7 +28,7 @@ class ImageField(Field):
     def __init__(
         self,
         images: Images,
-        inner: TotalField,
+        inner: UserField,
         fields: Sequence[FreeField],
         rows: tuple[tuple[int, ...], Array | slice] | None = None,
     ) -> None:
@@ -77,7 +78,8 @@ class ImageField(Field):
                 return found
             return found + of_point_sources(incident, own)[self._of(incident.batch)]
 
-        return self._read(read, directions, (directions @ self._planes.normals.T > -1e-12).all(1))
+        rises = (directions @ self._planes.normals.T).min(axis=1)
+        return self._read(read, directions, rises > -1e-12)
 
     def trace(self, is_flux: bool) -> Array:
         with at_originals(self._planes):
@@ -91,7 +93,6 @@ class ImageField(Field):
         return found
 
     def wrench(self, part: str) -> Array:
-        """The force on a part, followed by its torque about the centre of the engine's domain."""
         if part in self._planes.names:
             raise ValueError(f"the plane {part!r} has no end, and no force; ask for the bodies'")
         with at_originals(self._planes):
@@ -111,7 +112,7 @@ class ImageField(Field):
         """It is 0 on a rigid plane. Gauss's law gives it on the only grounded one."""
         problem, rigid = self.conditions.problem, self._images.mirrors.rigid
         grounded = [name for j, name in enumerate(self._planes.names) if not rigid >> j & 1]
-        found = np.zeros(len(self.error), self.dtype)
+        found = np.zeros(math.prod(self.batch), self.dtype)
         if part not in grounded:
             return found
         is_static = all(isinstance(field, PointSources) for field in self._fields)

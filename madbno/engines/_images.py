@@ -84,7 +84,7 @@ class Images:
             return source
         f, fields = split(source, volume)
         mirrored = [with_images(field, domain, self.mirrors.rigid) for field in fields]
-        return [*mirrored, f] if fields else f  # type: ignore[list-item]
+        return (mirrored if f is None else [*mirrored, f]) if fields else f
 
     def before(self, linear: LinearMap) -> LinearMap:
         """A map of the engine's data, and of any source after those, as one of the user's."""

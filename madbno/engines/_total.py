@@ -5,13 +5,14 @@ import functools
 import numpy as np
 
 from madbno._arrays import Array
-from madbno.engines._base import Engine, PlanSpec
+from madbno.engines._base import Engine, FieldWithFarField, PlanSpec, UserField
 from madbno.engines._cures import Cures
 from madbno.engines._ladder import climbed
 from madbno.engines._net_flux import net_flux, takes_net_flux, with_net_flux
 from madbno.engines._offset import Offsets
 from madbno.engines._outer import Outer
 from madbno.engines._posed import Given, Rung
+from madbno.engines._retried import RetriedField
 from madbno.engines._screen import Screen
 from madbno.engines._total_field import TotalField
 from madbno.engines._total_plan import TotalPlan
@@ -55,8 +56,12 @@ class TotalEngine(Engine):
             data, offset = self.offsets.taken_off(data, f, fields, self.volume)
         return Given(data, f, fields, offset)
 
-    def solve(self, data: BoundaryData, source: AnySource | None) -> TotalField:
-        return self.cures.solved(self.given(data, source))
+    def solve(self, data: BoundaryData, source: AnySource | None) -> UserField:
+        field = self.cures.solved(given := self.given(data, source))
+        may_retry = given.data.functions and self.rung.may_refine
+        if may_retry and isinstance(field.inner, FieldWithFarField):
+            return RetriedField(field, self.cures, given)
+        return field
 
     def unknown(self, data: BoundaryData) -> Array:
         given = self.given(data, None)

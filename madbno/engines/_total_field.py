@@ -12,7 +12,7 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._memory import rows_at_once
 from madbno._threads import run_chunks
-from madbno.engines._base import Field, FieldWithFarField, OnData
+from madbno.engines._base import Field, FieldWithFarField, OnData, UserField
 from madbno.engines._field import SumField
 from madbno.engines._forces import Wrenches
 from madbno.engines._ladder import climbed
@@ -47,7 +47,7 @@ class _Rows(NamedTuple):
     offsets: Array | None
 
 
-class TotalField(Field):
+class TotalField(UserField):
     """u = h + w + c, for an engine's solutions h, an incident field w and an offset c.
 
     `nodes` are the operator's own, if the rung has others.
@@ -111,12 +111,9 @@ class TotalField(Field):
         return self._finished(self._checked(lambda h: self._at(h, points, True, "all")))
 
     def scattered(self, points: Array) -> Array:
-        """u less the free fields of the sources."""
         return self._at(self.inner, points, False, "scattered")
 
     def far_field(self, directions: Array) -> Array:
-        """The far field of all outgoing waves but the free fields in the outermost material."""
-
         def read(h: Field) -> Array:
             if isinstance(h, FieldWithFarField):
                 return h.far_field(directions)
@@ -150,7 +147,6 @@ class TotalField(Field):
         return self._finished(found if self._outer is None else found * self._outer.coefficient)
 
     def wrench(self, part: str) -> Array:
-        """The force on a part, followed by its torque about the domain's centre."""
         dim = self.conditions.problem.domain.dim
         wrenches = Wrenches(
             part, np.zeros((0, dim)) if self._incident is None else self._incident.poles

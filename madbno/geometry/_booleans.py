@@ -23,7 +23,7 @@ def combined(operation: str, first: Region, second: Region) -> Region:
         )
     if not isinstance(first, HalfSpace) and not isinstance(second, HalfSpace):
         plain: Any = combined_2d if first.dim == 2 else combined_3d
-        return plain(operation, first, second)  # type: ignore[no-any-return]
+        return plain(operation, first, second)
     if not TRUTH[operation][_far_away(first)][:, _far_away(second)].any():
         return combined(operation, within(first, second), within(second, first))
     if operation == "difference" and isinstance(second, HalfSpace):

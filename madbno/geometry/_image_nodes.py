@@ -15,9 +15,8 @@ from madbno.geometry._3d._curved_bvh import tree_of
 from madbno.geometry._boundary import BoundaryMesh, Line, ScanPoints
 from madbno.geometry._half_space import HalfSpace
 from madbno.geometry._region import Region
-from madbno.polynomials import _harmonics
 
-# A node is the image of another if they agree to this share of their spacing.
+# A node is the image of another if they agree to this share of their sphere's radius.
 _SAME = 1e-9
 
 
@@ -90,19 +89,15 @@ def _along_edges(
     """The image of an edge has the same parameter, which each reflection reverses."""
     outline, planes = mesh.domain.outline, domain.planes
     own, images = (np.flatnonzero(domain.image == k) for k in (0, image))
-    x, normals = (
-        [of(edges, np.full(len(edges), 0.5)) for edges in (own, images)]
-        for of in (outline.points, outline.velocity)
-    )
-    # The two faces of a slit differ only by their normals.
-    length = 1e-6 * domain.frame.size
-    originals = np.hstack([x[0].rounded(), length * outward(normals[0])])
-    folded = (
-        planes.reflected(x[1].rounded(), image),
-        length * outward(normals[1]) @ planes.turn(image),
-    )
+
+    def keys(edges: Array, k: int) -> Array:
+        """Those of their middles in an image. The faces of a slit differ only by their normals."""
+        t = np.full(len(edges), 0.5)
+        normals = 1e-6 * domain.frame.size * outward(outline.velocity(edges, t)) @ planes.turn(k)
+        return np.hstack([planes.reflected(outline.points(edges, t).rounded(), k), normals])
+
     original = np.zeros(len(domain.image), int)
-    original[images] = own[KDTree(originals).query(np.hstack(folded))[1]]
+    original[images] = own[KDTree(keys(own, 0)).query(keys(images, image))[1]]
     t = mesh.parameters()[nodes]
     return mesh.interpolation_at(original[mesh.piece[nodes]], 1 - t if image.bit_count() % 2 else t)
 
@@ -133,24 +128,19 @@ def _on_surfaces(
     for piece in np.unique(mesh.piece[nodes[~is_flat]]):
         y = x[mesh.piece[nodes] == piece]
         i = originals[np.abs(np.linalg.norm(y[:9, None] - centers, axis=2) - radii).sum(0).argmin()]
-        found.append(
-            _on_a_sphere(mesh, i, (y - region.spheres[i].center) / region.spheres[i].radius)
-        )
+        found.append(_on_a_sphere(mesh, i, y))
     return sparse.vstack(found, format="csr")
 
 
-def _on_a_sphere(mesh: BoundaryMesh3D, sphere: int, directions: Array) -> sparse.csr_array:
+def _on_a_sphere(mesh: BoundaryMesh3D, sphere: int, x: Array) -> sparse.csr_array:
     """Along the axes, the image of a sphere's grid is that grid."""
-    degree, nodes = mesh.grids[sphere], mesh.on_spheres[sphere]
-    apart, nearest = KDTree(_harmonics.grid(degree)[0]).query(directions)
-    if apart.max() < _SAME:
+    nodes = mesh.on_spheres[sphere]
+    apart, nearest = KDTree(mesh.local_nodes[nodes]).query(x)
+    if apart.max() < _SAME * mesh.domain.spheres[sphere].radius:
         return sparse.csr_array(_rows_at(nodes.start + nearest, len(mesh)).T)
     cure = "Lay the plane along the axes, or use a looser tol."
-    require_memory(30 * len(directions) * (nodes.stop - nodes.start), "a sphere's image", cure)
-    rows = sparse.csr_array(
-        (_harmonics.analysis(degree) @ _harmonics.harmonics(directions, degree)).T
-    )
-    return rows @ _rows_at(np.arange(nodes.start, nodes.stop), len(mesh)).T
+    require_memory(60 * len(x) * (nodes.stop - nodes.start), "a sphere's image", cure)
+    return mesh.on_a_sphere(sphere, x)
 
 
 def _rows_at(rows: Array, count: int) -> sparse.csr_array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from madbno._arrays import Array, dots, norms
 from madbno._errors import GeometryError, place
-from madbno.geometry._region import BARE, hidden, label_of, names_in
+from madbno.geometry._region import BARE, hidden, label_of, names_in, picking
 
 # Planes are at right angles if the cosine between their normals is below this.
 _SQUARE = 1e-7
@@ -98,12 +98,12 @@ def sign_of(image: int, rigid: int) -> int:
 
 def marker(image: int) -> str:
     """The hidden part that is one image of the whole boundary."""
-    return hidden(f"image {image}", "")
+    return picking(str(image), "")
 
 
 def original(part: str) -> str:
     """The hidden part that is a part without any of its images."""
-    return hidden("original", part)
+    return picking("original", part)
 
 
 def grounded_image(part: str, grounded: int) -> str:

@@ -33,6 +33,9 @@ _AND = "\x1f"
 _HIDDEN = "\x1d"
 BARE = f"{_HIDDEN}bare{_HIDDEN}"
 
+# Hidden parts whose names start with this only pick some pieces. The data do not change with them.
+_PICKS = f"{_HIDDEN}~"
+
 
 class Region(ABC):
     """A part of 2D or 3D space, whose boundary is made of pieces: edges, or faces and spheres.
@@ -158,6 +161,15 @@ class Region(ABC):
     def piece_parts(self) -> Array:
         """The index in `labels` for each piece of the boundary: an edge, a face or a sphere."""
 
+    @functools.cached_property
+    def piece_data(self) -> Array:
+        """A number for each piece. The data may jump only between pieces of different numbers."""
+        numbers: dict[tuple[str, ...], int] = {}
+        keys = (tuple(n for n in a.split(_AND) if not n.startswith(_PICKS)) for a in self.labels)
+        return np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)[
+            self.piece_parts
+        ]
+
     def pieces_of(self, parts: Iterable[str]) -> Array:
         """Which pieces belong to any of these parts."""
         is_chosen = np.zeros(len(self.labels), bool)
@@ -234,6 +246,11 @@ def label_of(names: Iterable[str]) -> str:
 def hidden(tag: str, part: str) -> str:
     """The name of a hidden part that stands for one of the user's, or for none if that is empty."""
     return f"{_HIDDEN}{tag}{_HIDDEN}{part}"
+
+
+def picking(tag: str, part: str) -> str:
+    """The same for one that only picks some pieces."""
+    return f"{_PICKS}{tag}{_HIDDEN}{part}"
 
 
 def is_hidden(name: str) -> bool:

@@ -155,7 +155,7 @@ class Problem3D(Problem):
     def may_jump(self) -> Array:
         """Which creases lie between two Dirichlet parts."""
         faces = self.domain.faces
-        is_junction = np.not_equal(*faces.part[faces.beside].T)
+        is_junction = np.not_equal(*self.domain.piece_data[faces.beside].T)
         return is_junction & ~self.rows.has_slope[faces.beside].any(axis=1)
 
     @functools.cached_property

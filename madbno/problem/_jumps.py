@@ -10,6 +10,9 @@ from madbno.problem._conditions import Conditions
 # The points of a crease at which its two sides are compared, as mixtures of its ends.
 _PLACES = np.array([[0.9, 0.1], [0.47, 0.53], [0.1, 0.9]])
 
+# A smaller share of the data is rounding.
+_ROUNDING = 1e-12
+
 
 def jump_beside(conditions: Conditions, values: Array, part: str) -> Array | None:
     """A point of an edge at which a part ends and some of the data, (b, n), jump; or None."""
@@ -21,15 +24,31 @@ def jump_beside(conditions: Conditions, values: Array, part: str) -> Array | Non
 
 def jumping_creases(conditions: Conditions, values: Array, among: Array) -> tuple[Array, Array]:
     """Points at which some of the data jump across the marked creases: their creases, and them."""
+    creases, x, differences = _across(conditions, values, among)
+    is_jump = conditions.are_jumps(differences, values)
+    return creases[is_jump], x[is_jump]
+
+
+def seeming_jumps(conditions: Conditions, values: Array) -> Array:
+    """The pairs of faces, (k, 2), between which the data differ, but by less than the tolerance."""
+    problem = conditions.problem
+    assert isinstance(problem, Problem3D)
+    creases, _, differences = _across(conditions, values, problem.may_jump)
+    is_seen = (np.abs(differences) > _ROUNDING * conditions.rows.largest_u(values)).any(axis=1)
+    is_jump = conditions.are_jumps(differences, values)
+    return problem.domain.faces.beside[np.setdiff1d(creases[is_seen], creases[is_jump])]
+
+
+def _across(conditions: Conditions, values: Array, among: Array) -> tuple[Array, Array, Array]:
+    """Some points of the marked creases: their creases, them, and the data's jumps (k, b)."""
     boundary = conditions.boundary
     assert isinstance(boundary, BoundaryMesh3D)
     faces, creases = boundary.domain.faces, np.flatnonzero(among)
     x = (_PLACES @ faces.vertices[faces.ends[creases]]).reshape(-1, 3)
     creases = np.repeat(creases, len(_PLACES))
     if not len(creases):
-        return creases, x
-    is_jump = conditions.are_jumps(boundary.across(x, creases) @ values.T, values)
-    return creases[is_jump], x[is_jump]
+        return creases, x, np.zeros((0, len(values)))
+    return creases, x, boundary.across(x, creases) @ values.T
 
 
 def ends_at_a_jump(problem: Problem3D, part: str) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+import madbno as mb
 from madbno.cli._expressions import formula
 from madbno.cli._main import main
 
@@ -45,6 +46,19 @@ def test_from_a_file_to_every_output_in_one_command(run):
     np.testing.assert_allclose(table["u"], table["x"] ** 2, atol=1e-5)
     np.testing.assert_allclose(meshio.read("u.vtu").point_data["u"], table["u"])
     assert imread("u.PNG").std() > 0.1
+
+
+def test_a_half_space_is_learned_saved_described_and_solved(run):
+    where = "--exterior --half-space 0,0.5=0,1=sea --half-space 1,0=1,0 --neumann plane"
+    assert run(f"learn plate.csv {where} --yukawa 1 --tol 1e-6 -o op.madbno")[::2] == (0, "")
+    assert "plane: Neumann, 0 nodes\nsea: Dirichlet, 0 nodes" in run("info op.madbno")[1]
+    Path("x.csv").write_text("3,1\n3,0.4\n")
+    assert run("solve op.madbno --data 0 --charge 3,2=1 --points x.csv -o u.npy")[::2] == (0, "")
+    plate = mb.rectangle((0, 0), (2, 1)).exterior()
+    poles = mb.PointSources([(3, 2), (-1, 2), (3, -1), (-1, -1)], [1, 1, -1, -1])
+    exact = mb.learn(mb.Yukawa(1), plate).solve(0, poles)([3, 1])
+    np.testing.assert_allclose(np.load("u.npy"), [exact, np.nan], rtol=1e-5)
+    assert "takes POINT=NORMAL" in run("solve plate.csv --half-space 0,0 --data 0")[2]
 
 
 def test_a_smoothed_scan_is_learned_saved_and_solved(run):

@@ -237,7 +237,7 @@ def test_results_depend_on_no_earlier_call_and_no_thread():
     assert max(error(found[i], alone[i % 3]) for i in range(6)) < 1e-3 * op.tol
 
 
-def test_a_function_is_not_called_after_its_solve():
+def test_in_2d_a_function_is_not_called_after_its_solve():
     op, calls = mb.learn(LAPLACE, SHAPES["L"]()), []
     sol = op.solve(lambda x: calls.append(1) or np.abs(x[:, 0] - 0.3))
     calls.clear()
@@ -264,3 +264,29 @@ def test_a_failure_while_it_refines_leaves_the_operator_usable(monkeypatch, fail
             op._engine.rung.sharper()
     assert error(op.solve(quick)(x), quick(x)) < op.tol
     assert op._engine.rung.sharper() is not None
+
+
+def beside_a_notch():
+    profile = mb.polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)], list("abcdef"))
+    return mb.learn(mb.Laplace(), mb.extrude(profile, 0, 1)), np.array([1.355, 1.353, 0.812])
+
+
+def test_the_flux_through_one_held_face_among_others_reads_the_function_again():
+    op, pole = beside_a_notch()
+    sol = op.solve(lambda x: 1 / np.linalg.norm(x - pole, axis=1))
+    assert sol.flux("c") == pytest.approx(through_the_notch(pole), rel=op.tol)
+
+
+def through_the_notch(pole):
+    """The flux of 1 / r through the face y = 1 is its solid angle."""
+    a, b, h = np.array([1, 2]) - pole[0], np.array([0, 1])[:, None] - pole[2], pole[1] - 1
+    corners = np.arctan(a * b / (h * np.sqrt(a * a + b * b + h * h)))
+    return np.diff(np.diff(corners), axis=0).item()
+
+
+def test_a_function_that_has_changed_since_is_not_read_again():
+    op, pole = beside_a_notch()
+    sol = op.solve(lambda x: 1 / np.linalg.norm(x - pole, axis=1))
+    pole += 1
+    with pytest.warns(mb.AccuracyWarning, match="the flux through 'c'"):
+        assert sol.flux("c") == pytest.approx(through_the_notch(pole - 1), rel=0.05)

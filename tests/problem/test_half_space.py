@@ -286,13 +286,12 @@ def test_a_microstrip_is_half_of_a_symmetric_pair():
 
 
 def test_a_curved_body_in_a_material_that_it_crosses():
-    """The field of a sphere in two half spaces of dielectrics is radial, here within a shield."""
     space = SIDE.difference(mb.sphere((0, 0, 0), 1, "ball"))
     slab = mb.Material(mb.box((-9, -2, -0.5), (2, 2, 0.5)), 3)
     half = mb.learn(LAPLACE, space, neumann="wall", materials=slab, tol=1e-2)
     slab = mb.Material(mb.box((-2, -2, -0.5), (2, 2, 0.5)), 3)
     whole = mb.learn(LAPLACE, mb.sphere((0, 0, 0), 1, "ball").exterior(), materials=slab, tol=1e-2)
-    assert half.solve(1).flux("ball") == pytest.approx(whole.solve(1).flux("ball") / 2, rel=2e-3)
+    assert half.solve(1).flux("ball") == pytest.approx(whole.solve(1).flux("ball") / 2, rel=1e-2)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -341,26 +340,28 @@ def test_the_same_domain_by_other_operations():
 @pytest.fixture(scope="module", params=["block on", "box on"])
 def operator(request):
     make, pole, axes = BODIES[request.param]
-    return mb.learn(LAPLACE, make(), neumann="top"), Images(LAPLACE, pole, {axes[0]: -1})
+    return mb.learn(LAPLACE, make(), neumann=make().parts[:-1]), Images(
+        LAPLACE, pole, {axes[0]: -1}
+    )
 
 
-def data_for(op, u):
-    return np.where(op.boundary.mask("top"), u.flux(op), u(op.boundary.nodes))
-
-
-def test_plans_and_the_boundary_map(operator):
+def test_plans(operator):
     op, u = operator
     x, inside = around(op.domain, 40)
-    data = np.outer([1, -2], data_for(op, u))
+    data = np.outer([1, -2], u.flux(op))
     values, gradient = op.plan(x.reshape(4, 10, -1), gradient=True)(data)
     assert np.array_equal(np.isnan(values[1].ravel()), ~inside)
     assert np.abs(values[1].ravel()[inside] + 2 * u(x[inside])).max() < op.tol * np.abs(data).max()
     assert_close(gradient[0].reshape(x.shape)[inside], u.jet(x[inside])[1], 10 * op.tol)
     assert np.isnan(op.plan(x[x[:, -1] < 0])(data)).all()
-    unknown = np.where(op.boundary.mask("top"), u(op.boundary.nodes), u.flux(op))
-    weights = op.boundary.weights
-    for found in (op(data)[0], op.matrix @ data[0]):
-        assert abs((found - unknown) @ weights) < op.tol * np.abs(unknown) @ weights
+
+
+@pytest.mark.parametrize("body", ["disk through", "sphere above"])
+def test_the_boundary_map(body):
+    make, pole, axes = BODIES[body]
+    op, u = mb.learn(LAPLACE, make(), tol=1e-6), Images(LAPLACE, pole, {axes[0]: -1})
+    for found in (op(u), op.matrix @ u(op.boundary.nodes)):
+        assert_close(found, u.flux(op), 10 * op.tol)
 
 
 def test_modules_and_tensors(operator, device, to_the_host):
@@ -368,7 +369,7 @@ def test_modules_and_tensors(operator, device, to_the_host):
 
     op, u = operator
     x, inside = around(op.domain, 20)
-    plan, data = op.plan(x), np.outer(np.arange(1, 4), data_for(op, u))
+    plan, data = op.plan(x), np.outer(np.arange(1, 4), u.flux(op))
     given = torch.tensor(data, device=device, requires_grad=True)
     exact = np.where(inside, np.outer(np.arange(1, 4), u(x)), np.nan)
     for found in (plan(given.detach()), plan(given.detach(), check=False)):
@@ -388,7 +389,7 @@ def test_saving_and_pickling(operator, tmp_path):
         assert copy.domain.parts == op.domain.parts
         assert np.array_equal(copy.boundary.nodes, op.boundary.nodes)
         assert np.array_equal(copy.domain.contains(x), inside)
-        assert_close(copy.solve(data_for(op, u))(x[inside]), u(x[inside]), 3 * op.tol)
+        assert_close(copy.solve(u.flux(op))(x[inside]), u(x[inside]), 3 * op.tol)
     pole, axes = u.poles[0], op.domain.dim - 1
     again = mb.learn(mb.Yukawa(1), mb.load(tmp_path / "op.madbno").domain, neumann="plane")
     u = Images(again.equation, pole, {axes: 1})

@@ -23,14 +23,16 @@ class Basis:
     """`slots` takes a row of shapes, laid out as the modes are, to the functions that they are in.
 
     A side has the lower degree of its two panels. On the rim of a sheet u's jump is 0, unless
-    given.
+    given. A given u may jump across the mesh's cuts, or across those that are marked `is_cut`.
     """
 
-    def __init__(self, mesh: Mesh, border: int) -> None:
+    def __init__(self, mesh: Mesh, border: int, is_cut: Array | None = None) -> None:
         self.mesh = mesh
         modes, surface = mesh.modes, mesh.surface
         degree = np.where(modes.is_flux, modes.degree, SHAPE_DEGREES[modes.index] - 1)
-        key, sign, lead = self._keys(degree)
+        key, sign, lead = self._keys(
+            degree, mesh.leaders(mesh.is_cut if is_cut is None else is_cut)
+        )
         face = mesh.face[modes.panel]
         is_known = np.where(modes.is_flux, ~surface.solves_flux[face], surface.is_held[face])
         used = np.flatnonzero(key >= 0)
@@ -112,11 +114,11 @@ class Basis:
     def _counts(self) -> Array:
         return np.maximum(np.bincount(self._function, minlength=self.size), 1)
 
-    def _keys(self, degree: Array) -> tuple[Array, Array, Array]:
+    def _keys(self, degree: Array, leader: Array) -> tuple[Array, Array, Array]:
         """For each slot: a number for its function or −1, its sign there, and whether it is top."""
         mesh, modes = self.mesh, self.mesh.modes
         halves = np.arange(3 * len(mesh))
-        leader, start = mesh.leader, mesh.triangles.ravel()
+        start = mesh.triangles.ravel()
         is_opposite = start != start[leader]
         following = halves.reshape(-1, 3)[:, [1, 2, 0]].ravel()
         # The corners around a vertex that no cut parts are a fan, and have one hat.

@@ -48,7 +48,8 @@ class Batch:
     """Row i has the data `values[row[i]]`, and any incident field's row `incident_row[i]`.
 
     `totals` has the flux through each floating part for each row of the values, and `levels` the
-    mean of u on each body whose level is free.
+    mean of u on each body whose level is free. Between any pairs of faces that are `joined`, what
+    seems to be a jump of the data is taken for an error of their polynomials.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class Batch:
         row: Array,
         incident: Incident | None = None,
         incident_row: Array | None = None,
+        joined: Array | None = None,
     ) -> None:
         self.surface = surface
         self.values = values
@@ -68,6 +70,7 @@ class Batch:
         self.row = row
         self.incident = incident
         self.incident_row = row if incident_row is None else incident_row
+        self.joined = joined
         self._kept: tuple[Level, list[Solved]] | None = None
         self._starts: tuple[Level, Array] | None = None
         self._shared: tuple[Level, dict[tuple[int, bool], PanelFields]] | None = None
@@ -86,6 +89,7 @@ class Batch:
             np.arange(len(own)),
             self.incident,
             self.incident_row[rows],
+            self.joined,
         )
         found._shared = self._shared
         if (kept := self._kept) is not None and len(rows) <= self._step(kept[0]):
@@ -93,6 +97,11 @@ class Batch:
             each = (kept[1][i].rows(slice(j, j + 1)) for i, j in zip(chunk, within, strict=True))
             found._kept = kept[0], [Solved(*map(np.vstack, zip(*each, strict=True)))]
         return found
+
+    def with_joined(self, pairs: Array) -> "Batch":
+        """The same rows, with these pairs of faces `joined`."""
+        own = self.values, self.totals, self.levels, self.row, self.incident, self.incident_row
+        return Batch(self.surface, *own, pairs)
 
     @property
     def level(self) -> Level | None:
@@ -130,9 +139,11 @@ class Batch:
         """Those of some rows. Data that they share are taken to the mesh once."""
         own, index = np.unique(self.row[rows], return_inverse=True)
         if len(own) == len(index) and (np.diff(self.row[rows]) == 1).all():
-            loads = level.loads(self.values[own[0] : own[-1] + 1])
+            loads = level.loads(self.values[own[0] : own[-1] + 1], joined=self.joined)
         else:
-            loads = Loads(*(array[index] for array in level.loads(self.values[own])))
+            loads = Loads(
+                *(array[index] for array in level.loads(self.values[own], joined=self.joined))
+            )
         f = self._further(level, rows)
         return loads if f is None else loads._replace(f=loads.f + f)
 

@@ -1,5 +1,6 @@
 """From the data at the nodes to the given coefficients, and to the right-hand side f."""
 
+import copy
 import functools
 import operator
 from collections.abc import Callable
@@ -35,6 +36,7 @@ class DataMaps:
     def __init__(self, system: System) -> None:
         self._system = system
         self._basis = system.basis
+        self._joined: tuple[Array, DataMaps] | None = None
         surface, boundary = system.surface, system.surface.boundary
         self._roots = surface.roots[~surface.is_seam[boundary.mesh.face[surface.roots]]]
         each = int(count(boundary.degree))
@@ -62,6 +64,20 @@ class DataMaps:
     def coarse(self) -> LinearMap:
         """The same for the coarse mesh."""
         return _projection(self._basis, is_coarse=True)
+
+    def joined(self, pairs: Array) -> "DataMaps":
+        """The maps for which a given u is continuous between some pairs of faces, (k, 2), too."""
+        if self._joined is None or self._joined[0] is not pairs:
+            mesh, basis = self._system.mesh, self._basis
+            face, base = mesh.face.repeat(3), [len(mesh.surface.is_held), 1]
+            beside = np.sort(np.column_stack([face, face[mesh.other]])) @ base
+            own = Basis(mesh, 0, mesh.is_cut & ~np.isin(beside, np.sort(pairs) @ base))
+            slots, wider = (each.slots[:, each.unknowns :] for each in (basis, own))
+            embedded = SparseMatrix(wider.T @ slots * (1 / abs(slots).sum(axis=0)))
+            found = copy.copy(self)
+            found.fine, found.coarse = (Chain(_projection(own, c), embedded) for c in (False, True))
+            self._joined = pairs, found
+        return self._joined[1]
 
     def top(self, modes: Array, given: Array, on: Backend) -> Array:
         """What stands for the error of the given coefficients: they, less the coarse mesh's.

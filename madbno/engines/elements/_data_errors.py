@@ -182,6 +182,6 @@ class DataErrors:
         """For each corner, itself; or the one across a side at which u must agree, in one part."""
         surface, other = self._surface, self._others
         face = surface.boundary.mesh.face[self.triangles]
-        part, own = np.repeat(surface.domain.faces.part[face], 3), np.arange(len(other))
+        part, own = np.repeat(surface.domain.piece_data[face], 3), np.arange(len(other))
         is_paired = np.repeat(self._is_held, 3) & (part == part[other]) & (other != own)
         return np.where(is_paired, other // 3 * 3 + (other + 1) % 3, own)

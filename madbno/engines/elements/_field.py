@@ -7,6 +7,7 @@ import numpy as np
 
 from madbno._arrays import Array, largest_of_rows
 from madbno.engines._base import OF_A_PICTURE, FieldWithFarField
+from madbno.engines.elements._batch import Batch
 from madbno.engines.elements._data_errors import room_beside
 from madbno.engines.elements._force import wrench_of
 from madbno.engines.elements._goals import FarField, Goal, Integral
@@ -14,7 +15,7 @@ from madbno.engines.elements._level import Level
 from madbno.engines.elements._points import Gradients, Values
 from madbno.engines.elements._posing import Posed
 from madbno.engines.elements._questions import AtPoints, Questions
-from madbno.problem._jumps import jump_beside, jumping_creases
+from madbno.problem._jumps import jump_beside, jumping_creases, seeming_jumps
 from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.shortfalls._warning import collected_shortfalls, report
 from madbno.summation._points import Points
@@ -120,7 +121,9 @@ class ElementField(FieldWithFarField):
             found = self.read(self._questions.fluxes([part]), tol=np.inf)[:, 0]
         else:
             parts = self._with_others(part)
-            found = self.read(self._questions.fluxes(parts))[:, parts.index(part)]
+            found = self.read(self._questions.fluxes(parts), rows=self._joined)[
+                :, parts.index(part)
+            ]
             assert self._size is not None
             report(posed.at_the_rim(part, found, self._size))
         return found if posed.particular is None else found + posed.particular.on_nodes[1] @ weights
@@ -161,12 +164,13 @@ class ElementField(FieldWithFarField):
         start: Level | None = None,
         tol: Array | float = 0.0,
         seen: Array | float = 0.0,
+        rows: Batch | None = None,
     ) -> Array:
         """A goal's results. A row is refined no further than its data are known.
 
         Values leave room for the data's errors, of which they have `seen` so much from close by.
         """
-        posed, rows = self._posed, self._rows
+        posed, rows = self._posed, self._rows if rows is None else rows
         if not len(rows):
             return np.zeros((0, goal.shown), self.dtype)
         allowed = np.maximum(np.maximum(tol, posed.tol), posed.errors)
@@ -201,6 +205,12 @@ class ElementField(FieldWithFarField):
     @functools.cached_property
     def _at_probes(self) -> Array:
         return self.read(self._learner.probes)
+
+    @functools.cached_property
+    def _joined(self) -> Batch:
+        """The rows for fluxes, which would diverge with the least jump at the rim of a part."""
+        pairs = seeming_jumps(self._surface.conditions, self._rows.values)
+        return self._rows.with_joined(pairs) if len(pairs) else self._rows
 
     def _with_others(self, part: str) -> list[str]:
         """The parts that are refined for with this one, since users ask for all their fluxes."""

@@ -196,9 +196,11 @@ class Level:
         """x → A x."""
         return self._stored or self._summed
 
-    def loads(self, values: Array, f: Array | None = None, on: Backend = HOST) -> Loads:
-        """Those of data at the nodes, with any further f."""
-        data = self.data
+    def loads(
+        self, values: Array, f: Array | None = None, on: Backend = HOST, joined: Array | None = None
+    ) -> Loads:
+        """Those of data at the nodes, with any further f. `joined` is as in a `Batch`."""
+        data = self.data if joined is None else self.data.joined(joined)
         modes = on.apply(data.to_modes, values)
         given = on.apply(data.fine, modes)
         if data.load is None:

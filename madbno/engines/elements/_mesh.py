@@ -158,16 +158,15 @@ class Mesh:
             return np.zeros(self.triangles.size, bool)
         return np.bincount(self.edge)[self.edge] > 2
 
-    @functools.cached_property
-    def leader(self) -> Array:
-        """For each half edge, the first of those with which it shares u.
+    def leaders(self, is_cut: Array) -> Array:
+        """For each half edge, the first of those with which it shares u, given marks for the cuts.
 
         A seam at a cut shares that of the cut's first side.
         """
         halves = np.arange(self.triangles.size)
-        found = np.where(self.is_cut, halves, np.minimum(halves, self.other))
+        found = np.where(is_cut, halves, np.minimum(halves, self.other))
         if self.is_junction.any():
-            own = np.flatnonzero(self.is_junction & ~(self.is_cut & (self.other < halves)))
+            own = np.flatnonzero(self.is_junction & ~(is_cut & (self.other < halves)))
             first = np.full(len(halves), len(halves))
             np.minimum.at(first, self.edge[own], own)
             found[own] = first[self.edge[own]]
@@ -177,14 +176,14 @@ class Mesh:
     def is_cut(self) -> Array:
         """Marks for the half edges across which a given u may jump."""
         own = np.repeat(self.face, 3)
-        part, is_held = self.surface.domain.faces.part[own], self.surface.is_held[own]
+        part, is_held = self.surface.domain.piece_data[own], self.surface.is_held[own]
         is_rim = self.other == np.arange(len(own))
         return is_held & is_held[self.other] & (is_rim | (part != part[self.other]))
 
     @functools.cached_property
     def edge_strengths(self) -> Array:
         """For each half edge. It is 0 within a face."""
-        part = self.surface.domain.faces.part[np.repeat(self.face, 3)]
+        part = self.surface.domain.piece_data[np.repeat(self.face, 3)]
         least = np.where(self.is_cut, _JUMP, _JUNCTION * (part != part[self.other]))
         of_bends = _CONVEX * np.minimum(np.abs(self._bends), 1)
         found = np.maximum(np.maximum(self._of_angles, of_bends), least)

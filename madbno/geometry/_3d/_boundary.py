@@ -125,6 +125,16 @@ class BoundaryMesh3D(BoundaryMesh):
         local = local.clip(0)
         return self.interpolation(triangle, local / np.maximum(local.sum(axis=1), 1)[:, None])
 
+    def on_a_sphere(self, sphere: int, x: Array) -> sparse.csr_array:
+        """`interpolation` for points of a sphere in the frame: the sum of its harmonics."""
+        degree, nodes = self.grids[sphere], self.on_spheres[sphere]
+        away = units(x - self.domain.spheres[sphere].center)
+        rows = _harmonics.summed(_harmonics.harmonics(away, degree).T, degree)
+        rows *= _harmonics.grid(degree)[1]
+        columns = np.tile(np.arange(nodes.start, nodes.stop), len(x))
+        starts = np.arange(len(x) + 1) * rows.shape[1]
+        return sparse.csr_array((rows.ravel(), columns, starts), (len(x), len(self)))
+
     def resampled(self, values: Array, other: "BoundaryMesh3D") -> Array:
         """Values (b, n) at the nodes, at those of another mesh of the same domain."""
         found = np.empty((len(values), len(other)), values.dtype)

@@ -33,10 +33,10 @@ def reach_of(region: Region3D) -> float:
     return FLATNESS * region.frame.size + 4 * region.frame.rounding
 
 
-def trimmed(region: Region3D, planes: Planes, box: Region3D) -> Region3D | None:
+def trimmed(region: Region3D, planes: Planes, box: Region3D) -> Region3D:
     """A region that is the same above the planes, and in which no curved triangle crosses one.
 
-    It is None if no surface is left. The `box` holds all that is above, and has a face on each.
+    The `box` holds all that is above, and has a face on each.
     """
     facets, reach = region.facets, reach_of(region)
     is_solid = facets.side == 0
@@ -48,8 +48,8 @@ def trimmed(region: Region3D, planes: Planes, box: Region3D) -> Region3D | None:
     is_cut = bool(crosses.any())
     is_cut |= any((abs(planes.heights(c)) < r - reach).any() for c, r, _, _ in region.balls)
     if facets.bulges and not is_cut:  # A bulge may dip in between the points of the lattice.
-        stands = (np.abs(planes.heights(facets.vertices)) <= reach).any(axis=1)[facets.triangles]
-        is_free = is_solid & ~np.isin(region.shell, region.shell[stands.any(axis=1)])
+        stands = np.abs(planes.heights(facets.vertices[facets.triangles])).min(axis=(1, 2)) <= reach
+        is_free = is_solid & ~np.isin(region.shell, region.shell[stands])
         is_free &= np.isin(region.shell, region.shell[facets.bulges.is_curved])
         is_cut = contact([facets.only(is_free), box.facets]) is not None
     if not is_cut:

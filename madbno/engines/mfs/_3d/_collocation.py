@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from madbno._arrays import Array, dots, norms
@@ -14,7 +14,6 @@ from madbno.geometry._3d._remesh import Remeshed
 from madbno.geometry._3d._repair import twins
 from madbno.geometry._3d._vectors import areas, sides, units
 from madbno.geometry._graph import half_edges
-from madbno.polynomials import _harmonics
 from madbno.problem._3d import Problem3D
 
 # Beside a crease the flux of a layer goes as the logarithm of the distance. These rules of equal
@@ -67,23 +66,9 @@ class Collocation3D:
         for piece in np.unique(self.piece[self.cell == OFF_NODES]):
             rows.append(np.flatnonzero((self.cell == OFF_NODES) & (self.piece == piece)))
             blocks.append(
-                _between_nodes(boundary, piece - len(boundary.domain.faces), self.x[rows[-1]])
+                boundary.on_a_sphere(piece - len(boundary.domain.faces), self.x[rows[-1]])
             )
         return sparse.csr_array(sparse.vstack(blocks))[np.argsort(np.concatenate(rows))]
-
-
-def _between_nodes(boundary: BoundaryMesh3D, index: int, x: Array) -> sparse.csr_array:
-    """The sum of a sphere's harmonics at some points, as a matrix for the values at the nodes.
-
-    By the addition theorem its kernel is Σ (2n + 1) Pₙ(cos γ) / 4π, which is a Jacobi polynomial.
-    """
-    degree = boundary.grids[index]
-    directions, weights = _harmonics.grid(degree)
-    cosines = units(x - boundary.domain.spheres[index].center) @ directions.T
-    values = special.eval_jacobi(degree, 1, 0, cosines) * ((degree + 1) / (4 * np.pi) * weights)
-    columns = np.tile(np.arange(len(boundary))[boundary.on_spheres[index]], len(x))
-    starts = np.arange(len(x) + 1) * len(weights)
-    return sparse.csr_array((values.ravel(), columns, starts), (len(x), len(boundary)))
 
 
 def on_faces(
