@@ -17,7 +17,8 @@ def climbed(attempts: Iterable[Callable[[], T]], keeps_last: bool = False) -> T:
     """The result of the first attempt that has no curable shortfall, or else that of the best.
 
     Only its own shortfalls are reported. No attempt is made, or built, before it is needed.
-    Attempts that overwrite each other's results must keep the last.
+    Attempts that overwrite each other's results must keep the last. The climb ends once an attempt
+    does worse: from there on noise grows beside the corners, and the estimate sees only some of it.
     """
     best: tuple[float, T, list[Shortfall]] | None = None
     has_climbed = False
@@ -26,9 +27,10 @@ def climbed(attempts: Iterable[Callable[[], T]], keeps_last: bool = False) -> T:
         with collected_shortfalls() as shortfalls:
             result = attempt()
         error = max((each.error or 0.0 for each in shortfalls if each.kind in _CURABLE), default=0)
-        if best is None or error < best[0] or keeps_last:
+        is_worse = best is not None and error > best[0]
+        if not is_worse or keeps_last:
             best = error, result, shortfalls
-        if not error:
+        if not error or (is_worse and not keeps_last):
             break
     assert best is not None
     for shortfall in best[2]:

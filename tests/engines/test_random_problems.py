@@ -53,6 +53,8 @@ QUICK += [(2, 100103)]
 SLOW += [(2, 100130)]
 # The net flux of an array on finer nodes; a cure with no row to blame.
 QUICK += [(2, 100238), (2, 100124)]
+# Ever sharper fits take up noise beside a re-entrant corner.
+SLOW += [(2, 150903)]
 
 
 @pytest.mark.parametrize(
