@@ -54,6 +54,7 @@ with _warnings.catch_warnings():
     from madbno.engines.mfs._trainers import LeastSquares
     from madbno.engines.paper._adam import Adam
     from madbno.engines.paper._pairs import RandomSources
+    from madbno.equations._continuum import Elasticity, Stokes
     from madbno.equations._helmholtz import Helmholtz
     from madbno.equations._laplace import Laplace
     from madbno.equations._yukawa import Yukawa
@@ -66,6 +67,7 @@ __all__ = [
     "Adam",
     "Boundary",
     "Domain",
+    "Elasticity",
     "GeometryError",
     "GradedSources",
     "Helmholtz",
@@ -80,6 +82,7 @@ __all__ = [
     "PointTree",
     "RandomSources",
     "Solution",
+    "Stokes",
     "UniformField",
     "VolumePotential",
     "Yukawa",

@@ -124,6 +124,15 @@ OF_A_GAP = 1.4, 0.5
 # The error of interpolation on a triangle over the next coefficients that its last ones foretell.
 OF_NEXT_MODES = 2.0
 
+# STOKES AND ELASTICITY
+
+# The largest misfit over the largest at the check points.
+BETWEEN_KELVIN_CHECKS = 1.8
+
+# The error of ∇u and of the pressure over that of u: on the boundary, times the spacing of the
+# charges; and inside, times the distance from the boundary.
+OF_KELVIN_SLOPES = 6.0, 2.0
+
 # OTHER ENGINES
 
 # Where a junction's singular term is still t at the closest charges, the error is about the first

@@ -28,7 +28,9 @@ from madbno.engines.mfs._samplers import GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, Trainer
 from madbno.engines.paper._adam import Adam
 from madbno.engines.paper._pairs import RandomSources
-from madbno.equations._equation import Equation
+from madbno.equations._equation import Equation, any_kernel_of
+from madbno.equations._continuum import Continuum
+from madbno.problem._media import Medium
 from madbno.geometry._3d._nesting import nested
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._boundary import BoundaryMesh
@@ -71,6 +73,7 @@ def learn(
     floating: str | Iterable[str] = (),
     coefficient: complex = 1,
     materials: Material | Iterable[Material] = (),
+    slip: str | Iterable[str] = (),
 ) -> Operator:
     """Learn the map from the known boundary data to the unknown, from fundamental solutions.
 
@@ -114,6 +117,10 @@ def learn(
         The equation is ∇·(a∇u) + a k²u = f, or with − a κ²u, where a is the `coefficient`, real or
         complex. Each `Material` replaces a and the equation within its shape, later ones on top.
         u and a ∂u/∂n are continuous. Wherever ∂u/∂n is given or returned, it is then a ∂u/∂n.
+    slip
+        For `Stokes` and `Elasticity`, the parts on which u·n is prescribed and there is no
+        tangential traction. Their `neumann` parts take the traction σn, and their `floating` parts
+        are rigid bodies, whose datum is the outer force followed by the torque about the centroid.
 
     Raises
     ------
@@ -133,7 +140,15 @@ def learn(
     region.require_room()
     rows = _rows(region, _as_parts(neumann), {} if robin is None else robin)
     floating = _floating(region, _as_parts(floating), rows)
-    media, shapes = media_of(region, equation, coefficient, materials)
+    if isinstance(equation, Continuum):
+        others = {"robin": robin, "materials": materials, "coefficient": coefficient != 1}
+        others |= {"sampler": sampler, "trainer": trainer, "nodes": nodes, "device": device}
+        _require_none(equation, region, others)
+        media, shapes = [Medium(any_kernel_of(equation, region.dim))], list[Region]()
+        rows = Rows.at_one_site(rows.value, region.frame.size * rows.slope)
+    else:
+        media, shapes = media_of(region, equation, coefficient, materials)
+    slip = _slip(equation, region, _as_parts(slip), rows, floating)
     mirrors = Mirrors(Planes.none(region.dim))
     if isinstance(region, HalfSpace):
         mirrors = Mirrors.of(region.planes, rows)
@@ -156,6 +171,7 @@ def learn(
     problem = kind(
         *(media[0].kernel, region, rows, tol, resolution),
         floating=floating,
+        slip=slip,
         given_media=() if is_plain else tuple(media),
     )
     with blas_threads(), at_originals(mirrors.planes):
@@ -188,6 +204,30 @@ def _floating(domain: Region, parts: list[str], rows: Rows) -> tuple[str, ...]:
                 "a Neumann part between them"
             )
     return names
+
+
+def _slip(
+    equation: Equation, domain: Region, parts: list[str], rows: Rows, floating: tuple[str, ...]
+) -> tuple[str, ...]:
+    if parts and not isinstance(equation, Continuum):
+        raise ValueError(f"slip is for Stokes and Elasticity; for {equation} use neumann")
+    for part in parts:
+        if (rows.has_slope | domain.pieces_of(floating))[domain.pieces_of([part])].any():
+            raise ValueError(f"the part {part!r} is in both slip and neumann or floating")
+    return tuple(dict.fromkeys(parts))
+
+
+def _require_none(equation: Equation, domain: Region, arguments: dict[str, Any]) -> None:
+    """Refuse what a vector equation does not take."""
+    name = type(equation).__name__
+    if given := [key for key, value in arguments.items() if value]:
+        raise ValueError(f"{name} takes no {given[0]}=")
+    if isinstance(domain, HalfSpace):
+        raise ValueError(f"{name} takes no half_space; give a wall or a plane of slip a finite size")
+    if not domain.parts:
+        raise ValueError(f"{name} takes no whole_space; point_potential sums its forces there")
+    if domain.is_thin.any():
+        raise ValueError(f"{name} takes no slit or sheet; give it a thickness")
 
 
 def _as_clearance(value: float) -> float:

@@ -3,7 +3,7 @@
 import functools
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -16,11 +16,11 @@ from madbno.api._domain import Boundary, Domain
 from madbno.api._job import Job, has_tensor
 from madbno.api._plan import Plan, is_single
 from madbno.api._solution import Solution
-from madbno.engines._base import Engine, PlanSpec
+from madbno.engines._base import Engine, PlanSpec, UserField
 from madbno.engines._image_engine import ImageEngine
 from madbno.engines._total import TotalEngine
 from madbno.equations._equation import Equation
-from madbno.geometry._data import Data
+from madbno.geometry._data import BoundaryData, Data
 from madbno.linalg._maps import Matrix
 from madbno.problem._mirrors import Mirrors
 from madbno.problem._problem import Problem
@@ -50,14 +50,22 @@ class Operator:
     number, a function of points (m, d), an array (..., n) at `boundary.nodes`, or a dict from every
     part to one of these. In the `whole_space` there are none, and they may be left out; so may
     the 0 of a `half_space`'s plane.
+
+    For `Stokes` and `Elasticity` the data are vectors: arrays (..., n, d), functions that return
+    (m, d), or for a part one vector or 0. A part that slips also takes numbers, which are u·n.
     """
 
     def __init__(
         self, engine: Engine, domain: Domain, history: Array, may_refine: bool, mirrors: Mirrors
     ) -> None:
-        total = TotalEngine(engine, may_refine)
-        is_plain = not len(mirrors.planes) and total.conditions.problem.domain.has_nodes.all()
-        self._engine = total if is_plain else ImageEngine(total, mirrors)
+        self._inner = self._engine = engine
+        problem = engine.conditions.problem
+        # The last axes of one set of data. A vector engine takes the user's problem as it is.
+        self._tail = (problem.domain.dim,) * (problem.kernel.components > 1)
+        if not self._tail:
+            total = TotalEngine(engine, may_refine)
+            is_plain = not len(mirrors.planes) and total.conditions.problem.domain.has_nodes.all()
+            self._engine = total if is_plain else ImageEngine(total, mirrors)
         self._mirrors = mirrors
         self._problem = self._engine.conditions.problem
         self._domain = domain
@@ -108,7 +116,10 @@ class Operator:
 
     @property
     def matrix(self) -> Array:
-        """The boundary map as an (n, n) matrix: ``op(data)`` is ``data @ op.matrix.T``."""
+        """The boundary map as an (n, n) matrix: ``op(data)`` is ``data @ op.matrix.T``.
+
+        For a vector equation it is (n d, n d), for data and results that are flattened.
+        """
         with blas_threads():
             return frozen(self._engine.boundary_map().matrix().T)
 
@@ -124,7 +135,7 @@ class Operator:
                 return self(data)
         given = boundary_data(self._engine.conditions, data)
         with blas_threads():
-            return self._engine.unknown(given).reshape(*given.batch, self._engine.conditions.width)
+            return self._engine.unknown(given).reshape(*given.batch, len(self.boundary), *self._tail)
 
     def aslinearoperator(self, check: bool = True) -> "LinearOperator":
         """The boundary map for SciPy's solvers.
@@ -135,14 +146,14 @@ class Operator:
         """
         from scipy.sparse.linalg import LinearOperator
 
-        n = len(self.boundary)
+        n = self._engine.conditions.width
         linear = Matrix(self.matrix.T) if n <= _OPERATOR_NODES else self._engine.boundary_map()
 
         def times(columns: Array) -> Array:
             rows = columns.reshape(n, -1).T
             if check:
                 with collected_shortfalls() as shortfalls:
-                    found = self(rows)
+                    found = self(rows.reshape(len(rows), -1, *self._tail)).reshape(rows.shape)
                 for shortfall in shortfalls:
                     report(shortfall)
                 if not shortfalls:
@@ -170,7 +181,7 @@ class Operator:
         """
         given = boundary_data(self._engine.conditions, data)
         with blas_threads():
-            return Solution(self._engine.conditions, self._engine.solve(given, source))
+            return Solution(self._engine.conditions, self._solve(given, source))
 
     def plan(
         self, points: ArrayLike, gradient: bool = False, dtype: DTypeLike = np.float64
@@ -191,7 +202,12 @@ class Operator:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file of arrays and JSON for `load`. It is replaced whole, or not at all."""
-        _archive.write(record_of(self._engine.inner, self._history, self._mirrors), Path(path))
+        _archive.write(record_of(self._inner, self._history, self._mirrors), Path(path))
+
+    def _solve(self, given: BoundaryData, source: Any) -> UserField:
+        field = self._engine.solve(given, source)
+        assert isinstance(field, UserField)
+        return field
 
     @functools.cached_property
     def _on_device(self) -> "OnDevice":
@@ -199,7 +215,7 @@ class Operator:
         from madbno.api._on_device import OnDevice
 
         engine = self._engine
-        results = [(engine.conditions.width,)], np.zeros(0, int)
+        results = [(len(self.boundary), *self._tail)], np.zeros(0, int)
         forms = lambda rows, _: engine.screen(rows), lambda _: engine.boundary_map()
         return OnDevice(Job(engine.conditions, engine.volume, *results, *forms))
 
@@ -220,4 +236,4 @@ def engine_of(op: object) -> Engine:
     """The engine behind a user's operator, or a `TypeError` if that is no operator."""
     if not isinstance(op, Operator):
         raise TypeError(f"op must be what learn returns, not {op!r}")
-    return op._engine.inner
+    return op._inner

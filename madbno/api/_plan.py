@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,8 +13,6 @@ from madbno._threads import blas_threads
 from madbno._torch import load_torch
 from madbno.api._job import Job, has_tensor
 from madbno.engines._base import CheckedMap, PlanSpec
-from madbno.engines._image_engine import ImagePlan
-from madbno.engines._total_plan import TotalPlan
 from madbno.geometry._data import Data
 from madbno.shortfalls._warning import collected_shortfalls
 from madbno.sources._incident import AnySource, boundary_data
@@ -39,7 +37,7 @@ class Plan:
     It is stored compressed, in memory proportional to the number of points.
     """
 
-    def __init__(self, checked_map: TotalPlan | ImagePlan, is_single: bool = False) -> None:
+    def __init__(self, checked_map: CheckedMap, is_single: bool = False) -> None:
         self._map = checked_map
         self._is_single = is_single
 
@@ -64,7 +62,7 @@ class Plan:
         if source is None and type(data) is np.ndarray and 0 < data.size <= checked_map.few_values:
             quick = checked_map.apply_to_few(data, None if self._is_single else out)
             if quick is not None:
-                return self._rounded(quick, data.shape[:-1], out) if self._is_single else quick
+                return self._rounded(quick, out) if self._is_single else quick
         if has_tensor(data) or has_tensor(source) or has_tensor(out):
             return self._on_device(self, data, source, out, check)
         if not check:
@@ -75,7 +73,7 @@ class Plan:
         rounds_last = self._is_single and (source is not None or _is_extreme(given.values))
         results = _Results(checked_map.spec, out, self._is_single, rounds_last)
         with blas_threads(1):
-            checked_map.apply(given, source, results.allocate)
+            checked_map.apply(given, cast(Any, source), results.allocate)
         return results.finished()
 
     @functools.cached_property
@@ -92,8 +90,9 @@ class Plan:
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "_on_device"}
 
-    def _rounded(self, found: Result, batch: tuple[int, ...], out: Result | None) -> Result:
+    def _rounded(self, found: Result, out: Result | None) -> Result:
         arrays = found if isinstance(found, tuple) else (found,)
+        batch = arrays[0].shape[: arrays[0].ndim - len(self._map.spec.shape)]
         results = _Results(self._map.spec, out, is_single=True, rounds_last=True)
         for rows, array in zip(results.allocate(batch, arrays[0].dtype), arrays, strict=True):
             rows[...] = array.reshape(rows.shape)
@@ -106,9 +105,8 @@ class Plan:
 
     def __repr__(self) -> str:
         size = f"{self.nbytes / 1e6:.3g} MB"
-        return (
-            f"Plan(points={self._map.spec.count}, gradient={self._map.spec.gradient}, size={size})"
-        )
+        count = self._map.spec.count // self._map.conditions.problem.kernel.components
+        return f"Plan(points={count}, gradient={self._map.spec.gradient}, size={size})"
 
 
 def is_single(dtype: DTypeLike, tol: float) -> bool:

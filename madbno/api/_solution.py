@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_finite, as_targets, cross, frozen, named_fields
 from madbno._threads import blas_threads
-from madbno.engines._base import OF_A_PICTURE, UserField
+from madbno.engines._base import OF_A_PICTURE, UserField, VectorField
 from madbno.geometry._cells import cells_of
 from madbno.io import _views
 from madbno.io._vtu import write_vtu
@@ -21,7 +22,11 @@ from madbno.sources._free_fields import as_directions
 
 
 class Solution:
-    """What `Operator.solve` returns. The batch axes of the data lead in every result."""
+    """What `Operator.solve` returns. The batch axes of the data lead in every result.
+
+    For `Stokes` and `Elasticity`, u has a last axis of d components, and entry [i, j] of its gradient
+    is ∂uᵢ/∂xⱼ. The flux is then ∫ u·n ds, and forces are those of the stress σ.
+    """
 
     def __init__(self, conditions: Conditions, field: UserField) -> None:
         self._conditions = conditions
@@ -33,9 +38,7 @@ class Solution:
 
         At a point source it is infinite.
         """
-        x, shape = as_targets(points, "points", self._domain.dim)
-        with blas_threads():
-            return self._field.values(x).reshape(self._field.batch + shape)
+        return self._at(points, self._field.values)
 
     def gradient(self, points: ArrayLike) -> Array:
         """∇u at points (m, d), as (..., m, d), and NaN outside.
@@ -43,9 +46,19 @@ class Solution:
         It is checked to 10 `tol` of its largest value. At a corner where ∇u is infinite, the result
         is merely large.
         """
-        x, shape = as_targets(points, "points", self._domain.dim)
-        with blas_threads():
-            return self._field.gradient(x).reshape((*self._field.batch, *shape, self._domain.dim))
+        return self._at(points, self._field.gradient)
+
+    def pressure(self, points: ArrayLike) -> Array:
+        """The pressure, (..., m), of `Stokes`; or of `Elasticity` the mean one, −tr σ / 3.
+
+        It is checked as `gradient` is. One that nothing fixes has mean zero along the boundary, or
+        is zero far away.
+        """
+        return self._at(points, self._of_vectors("pressure").pressure)
+
+    def stress(self, points: ArrayLike) -> Array:
+        """The stress σ, (..., m, d, d), of `Stokes` or `Elasticity`. It is checked as `gradient` is."""
+        return self._at(points, self._of_vectors("stress").stress)
 
     def scattered(self, points: ArrayLike) -> Array:
         """u less the fields that its `PointSources`, `PlaneWave` and `UniformField` have alone.
@@ -53,9 +66,7 @@ class Solution:
         Each is the field in a space that is filled with the material that holds its source. What is
         left is finite at a point source, where it is the reaction potential.
         """
-        x, shape = as_targets(points, "points", self._domain.dim)
-        with blas_threads():
-            return self._field.scattered(x).reshape(self._field.batch + shape)
+        return self._at(points, self._field.scattered)
 
     def far_field(self, directions: ArrayLike) -> Array:
         """The F, (..., m), for which the scattered wave is F exp(ikr) / r^((d − 1)/2) far away.
@@ -80,7 +91,24 @@ class Solution:
     @property
     def dudn(self) -> Array:
         """∂u/∂n at the boundary's nodes, (..., n)."""
+        if isinstance(self._field, VectorField):
+            raise ValueError("a solution of Stokes or Elasticity has a traction in place of dudn")
         return self._trace(is_flux=True)
+
+    @property
+    def traction(self) -> Array:
+        """σn at the boundary's nodes, (..., n, d), for `Stokes` and `Elasticity`."""
+        self._of_vectors("traction")
+        return self._trace(is_flux=True)
+
+    def motion(self, part: str) -> Array:
+        """That of a floating part, (..., 3 or 6): u at its centroid, followed by its rotation."""
+        field, floating = self._of_vectors("motion"), self._conditions.problem.floating
+        if part not in floating:
+            self._domain.pieces_of([part])  # For its error, if there is no such part.
+            raise ValueError(f"the part {part!r} has no motion, since it is not floating")
+        found = field.motion(part)
+        return found.reshape(field.batch + found.shape[1:])
 
     @property
     def error(self) -> Array:
@@ -207,6 +235,17 @@ class Solution:
         error = np.max(self.error, initial=0.0)
         return f"Solution({self._conditions.problem.kernel.equation}{batch}, error={error:.1e})"
 
+    def _at(self, points: ArrayLike, read: Callable[[Array], Array]) -> Array:
+        x, shape = as_targets(points, "points", self._domain.dim)
+        with blas_threads():
+            found = read(x)
+        return found.reshape(self._field.batch + shape + found.shape[2:])
+
+    def _of_vectors(self, result: str) -> VectorField:
+        if not isinstance(self._field, VectorField):
+            raise ValueError(f"only a solution of Stokes or Elasticity has a {result}")
+        return self._field
+
     def _wrench(self, part: str) -> Array:
         self._domain.pieces_of([part])  # For its error, if there is no such part.
         with blas_threads():
@@ -216,7 +255,7 @@ class Solution:
     def _trace(self, is_flux: bool) -> Array:
         with blas_threads():
             values = self._field.trace(is_flux)
-        return values.reshape(*self._field.batch, values.shape[1])
+        return values.reshape(self._field.batch + values.shape[1:])
 
 
 def _row(batch: tuple[int, ...], index: int | tuple[int, ...] | None) -> int:

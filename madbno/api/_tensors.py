@@ -119,6 +119,8 @@ def as_rows(
     conditions: Conditions, volume: Volume, data: Any, source: Any, device: torch.device
 ) -> Rows | None:
     """None if only the host can read them, as it does functions, or can say what is wrong."""
+    if conditions.problem.kernel.components > 1:
+        return None
     if isinstance(data, Mapping):
         values = _by_parts(conditions, data, device)
     else:

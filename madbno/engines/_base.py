@@ -116,6 +116,29 @@ class UserField(Field):
         """The same solutions, which need be refined no further than a picture shows."""
 
 
+class VectorField(UserField):
+    """The solutions of a vector equation. Its u has a last axis more, and its flux is the traction.
+
+    The flux through a part is ∫ u·n ds.
+    """
+
+    @abstractmethod
+    def pressure(self, points: Array) -> Array:
+        """The mean pressure, (b, m)."""
+
+    @abstractmethod
+    def stress(self, points: Array) -> Array:
+        """σ, (b, m, d, d)."""
+
+    @abstractmethod
+    def motion(self, part: str) -> Array:
+        """That of a floating part's centroid, followed by its rotation."""
+
+    @abstractmethod
+    def apart_from_corners(self) -> "VectorField":
+        """The same solutions, whose derivatives at the corners themselves are not checked."""
+
+
 @dataclass(frozen=True, eq=False)
 class PlanSpec:
     """What a plan is asked for."""

@@ -15,6 +15,7 @@ from madbno.engines.mfs._3d._layout import Layout3D
 from madbno.engines.mfs._3d._refinement import Refinement3D, default_layout
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, TorchLeastSquares, Trainer
+from madbno.engines.mfs.kelvin._2d import learn_2d
 from madbno.engines.paper._adam import Adam
 from madbno.engines.paper._learning import learn_map
 from madbno.engines.paper._pairs import RandomSources
@@ -72,6 +73,8 @@ def learned(
     better.
     """
     problem = replace(problem, clearance=clearance or 0.0)
+    if problem.kernel.components > 1:
+        return _of_vectors(problem, progress), np.zeros(0)
     sampler = method.sampler
     trainer = method.trainer
     if isinstance(trainer, LeastSquares) and method.device is not None:
@@ -135,6 +138,11 @@ def learned(
     else:
         problem = problem.in_one_cell()
     return adapt(Refinement2D(problem, sampler, trainer), progress).accepted().engine, np.zeros(0)
+
+
+def _of_vectors(problem: Problem, progress: bool | None) -> Engine:
+    assert isinstance(problem, Problem2D)
+    return learn_2d(problem, progress)
 
 
 def _of_charges(problem: Problem3D) -> Layout3D | None:

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from madbno._threads import blas_threads
-from madbno.engines._finer import Finer
+from madbno.engines._finer import INCURABLE, KEPT, MOST_STEPS, OF_THE_SOURCE, PATIENCE, Finer
 from madbno.engines._finer_3d import finer_3d
 from madbno.engines._net_flux import net_flux
 from madbno.engines._outer import Outer
@@ -20,30 +20,11 @@ from madbno.engines._posed import Given, Rung
 from madbno.engines._total_field import Nodes, TotalField
 from madbno.engines.mfs._2d._engine import Engine2D
 from madbno.engines.mfs._2d._finer import Finer2D
-from madbno.shortfalls._shortfall import Kind, Result, Shortfall
+from madbno.shortfalls._shortfall import Result, Shortfall
 from madbno.shortfalls._warning import collected_shortfalls, report
 from madbno.sources._incident import poles_of
 
 T = TypeVar("T")
-
-_OF_THE_SOURCE = Kind.ROUGH_SOURCE, Kind.UNRESOLVED_SOURCE
-_INCURABLE = {
-    Kind.NOISE,
-    Kind.SINGLE_PRECISION_DATA,
-    Kind.UNEQUAL_FACES,
-    Kind.ROUNDED_COORDINATES,
-    Kind.ROUGH_SURFACE,
-    Kind.COARSE_OPERATOR,
-    *_OF_THE_SOURCE,
-    Kind.IN_A_ZONE,
-}
-
-# The most engines of one search, and the steps in a row that may fail to halve the error.
-_MOST_STEPS = 6
-_PATIENCE = 2
-
-# The engines that are kept for later calls.
-_KEPT = 4
 
 
 class Cures:
@@ -82,7 +63,7 @@ class Cures:
     ) -> Iterator[TotalField]:
         """Solutions on ever finer nodes, each for the `miss` of some result of the last."""
         finer = finer_3d(self._rung.engine, given.data, has_f=False)
-        for _ in range(_PATIENCE):
+        for _ in range(PATIENCE):
             if (found := self._attempt(given, finer, field, miss())) is None:
                 return
             yield (field := found[0])
@@ -92,7 +73,7 @@ class Cures:
     ) -> TotalField | None:
         """Better solutions than those with these shortfalls, if any. They report their own."""
         miss = _of_solutions(shortfalls)
-        if miss is None or not self._rung.may_refine or miss.kind in _INCURABLE:
+        if miss is None or not self._rung.may_refine or miss.kind in INCURABLE:
             return None
         best: tuple[TotalField, list[Shortfall]] | None = None
         least, idle = miss.error or 0.0, 0
@@ -102,13 +83,13 @@ class Cures:
                 idle = 0 if error < least / 2 else idle + 1
                 if error < least:
                     best, least = (found, left), error
-                if not error or idle == _PATIENCE:
+                if not error or idle == PATIENCE:
                     break
         if best is None:
             return None
         for own in best[1]:
             # What the finer nodes still miss is small and local, and shows its cause less clearly.
-            is_miss = own.result is Result.SOLUTIONS and own.kind not in _OF_THE_SOURCE
+            is_miss = own.result is Result.SOLUTIONS and own.kind not in OF_THE_SOURCE
             report(replace(miss, error=own.error, count=own.count) if is_miss else own)
         return best[0]
 
@@ -119,7 +100,7 @@ class Cures:
             with collected_shortfalls():
                 field = self.plain(given)
         finer = self._finer(given)
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_STEPS):
             if miss is None or (found := self._attempt(given, finer, field, miss)) is None:
                 return
             yield found
@@ -129,7 +110,7 @@ class Cures:
         self, given: Given, finer: Finer, field: TotalField, miss: Shortfall
     ) -> tuple[TotalField, list[Shortfall]] | None:
         """The next step of a search, with its shortfalls; or None if there is none."""
-        if miss.kind in _INCURABLE or (key := finer.step(field.inner, miss)) is None:
+        if miss.kind in INCURABLE or (key := finer.step(field.inner, miss)) is None:
             return None
         try:
             if (rung := self._rung_for(key, finer)) is None:
@@ -152,7 +133,7 @@ class Cures:
                 sink = conditions.problem.sink(conditions.boundary)
                 assert sink is not None
                 poles, has_source = np.vstack([poles, sink]), True
-            return Finer2D(engine, given.data, poles, has_source, is_array)
+            return Finer2D(engine.solver, given.data, poles, has_source, is_array)
         return finer_3d(engine, given.data, given.f is not None)
 
     def _rung_for(self, key: Hashable, finer: Finer) -> Rung | None:
@@ -162,7 +143,7 @@ class Cures:
             if engine is None:
                 return None
             rung = Rung(engine, True)
-            self._kept = dict([*self._kept.items(), (key, rung)][-_KEPT:])
+            self._kept = dict([*self._kept.items(), (key, rung)][-KEPT:])
         return rung
 
 

@@ -10,7 +10,26 @@ from madbno._arrays import Array
 from madbno.engines._base import Engine, Field
 from madbno.geometry._data import BoundaryData
 from madbno.problem._conditions import Conditions
-from madbno.shortfalls._shortfall import Shortfall
+from madbno.shortfalls._shortfall import Kind, Shortfall
+
+OF_THE_SOURCE = Kind.ROUGH_SOURCE, Kind.UNRESOLVED_SOURCE
+INCURABLE = {
+    Kind.NOISE,
+    Kind.SINGLE_PRECISION_DATA,
+    Kind.UNEQUAL_FACES,
+    Kind.ROUNDED_COORDINATES,
+    Kind.ROUGH_SURFACE,
+    Kind.COARSE_OPERATOR,
+    *OF_THE_SOURCE,
+    Kind.IN_A_ZONE,
+}
+
+# The most engines of one search, and the steps in a row that may fail to halve the error.
+MOST_STEPS = 6
+PATIENCE = 2
+
+# The engines that are kept for later calls.
+KEPT = 4
 
 
 class Finer(ABC):

@@ -212,7 +212,7 @@ class CheckedSolver(ABC):
         if error < amplification * problem.domain.frame.rounding / problem.variation:
             return near_resonance or Shortfall(Kind.ROUNDED_COORDINATES)
         given = replace(data, batch=solved.batch, values=solved.users, subtracted=None)
-        cause = why_unresolved(self.conditions, given, row, *self._place(solved.worst[row]), error)
+        cause = self._why_unresolved(given, row, solved.worst[row], error)
         if cause.kind in UNSURE:
             if not near_resonance and (weak := weak_hold(problem, amplification, error)):
                 return weak
@@ -221,6 +221,9 @@ class CheckedSolver(ABC):
             if has_source:
                 cause = cause.with_also(Shortfall(Kind.PERHAPS_A_NARROW_SOURCE))
         return cause.with_also(near_resonance)
+
+    def _why_unresolved(self, data: BoundaryData, row: int, worst: int, error: float) -> Shortfall:
+        return why_unresolved(self.conditions, data, row, *self._place(worst), error)
 
 
 class CheckedEngine(Engine):

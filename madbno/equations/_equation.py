@@ -56,7 +56,7 @@ class Kernel:
     wavenumber: float = 0.0  # Far away, G oscillates as exp(i × wavenumber × r).
     decay: float = 0.0  # Far away, G falls as exp(−decay × r).
     components: int = 1  # The number of unknowns at a point.
-    # The solutions that have no flux anywhere, (k, m × components), at points (m, d).
+    # The solutions that have no flux anywhere, (k, m), at points (m, d).
     null_vectors: Callable[[Array], Array] = _no_null_vectors
 
     @property
@@ -99,11 +99,22 @@ class Kernel:
 
     def in_units_of(self, length: float) -> "Kernel":
         """The kernel for coordinates that were divided by `length`."""
-        return kernel_of(self.equation._in_units_of(length), self.dim)
+        return any_kernel_of(self.equation._in_units_of(length), self.dim)
 
 
 def kernel_of(equation: Equation, dim: int) -> Kernel:
-    """The kernel of a user's equation, or a `TypeError` if that is no equation."""
+    """The kernel of a user's scalar equation, or an error if that is none."""
+    kernel = any_kernel_of(equation, dim)
+    if kernel.components > 1:
+        raise ValueError(
+            f"{type(equation).__name__} has no layer or volume potentials and no materials; those "
+            "are for Laplace, Helmholtz and Yukawa"
+        )
+    return kernel
+
+
+def any_kernel_of(equation: Equation, dim: int) -> Kernel:
+    """That of a scalar or a vector equation. The latter's G is that of which Kelvin's is made."""
     return as_equation(equation)._kernel(dim)
 
 
@@ -111,6 +122,7 @@ def as_equation(equation: object) -> Equation:
     """Check an argument that should be an equation."""
     if not isinstance(equation, Equation):
         raise TypeError(
-            f"equation must be Laplace(), Helmholtz(k) or Yukawa(kappa), not {equation!r}"
+            "equation must be Laplace(), Helmholtz(k), Yukawa(kappa), Stokes() or "
+            f"Elasticity(young, poisson), not {equation!r}"
         )
     return equation

@@ -10,6 +10,7 @@ one entry of the product vanish: that from what is free at one end to what is gi
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -41,6 +42,11 @@ def least_exponent(
         entry = total[..., int(ends[1]), int(not ends[0])]
         return entry / power if ends[0] == ends[1] else 1 + entry
 
+    return least_root(residual)
+
+
+def least_root(residual: Callable[[Array], Array]) -> float:
+    """The least positive real part of a function's roots, or infinity if none is under about 2."""
     power = _STARTS
     with np.errstate(all="ignore"):
         for _ in range(_STEPS):

@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from madbno._arrays import Array
+from madbno.equations._continuum import Moduli
 from madbno.geometry._2d import _meshing
 from madbno.geometry._2d._corners import Corners, find_corners, with_seams
 from madbno.geometry._2d._junctions import with_junctions
 from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._subdivision import Subdivision
+from madbno.geometry._2d._wedges import FREE, HELD, SLIPS, wedge_exponents
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.problem._media import Island, islands_of
 from madbno.problem._problem import Problem
@@ -139,6 +141,11 @@ class Problem2D(Problem):
             return self.saved_corners
         if self.partition is not None:
             return Corners.join([problem.corners for problem in self.of_each_cell])
+        domain, rows, exponents = self.domain, self.rows, None
+        if self.kernel.components > 1:
+            kinds = np.where(rows.has_slope, FREE, np.where(domain.pieces_of(self.slip), SLIPS, HELD))
+            angles, ratio = domain.outline.angles().clip(1e-6), Moduli.of(self.kernel.equation, 2).ratio
+            exponents = wedge_exponents(angles, kinds[domain.outline.previous], kinds, ratio)
         return find_corners(
-            self.domain, self.rows.has_slope, self.rows.stiffness, self.variation, self.working_tol
+            domain, rows.has_slope, rows.stiffness, self.variation, self.working_tol, exponents
         )

@@ -42,6 +42,7 @@ class Problem(ABC):
     floating: tuple[str, ...] = ()  # Dirichlet parts whose constant u follows from their flux.
     given_media: tuple[Medium, ...] = ()  # The domain's own and then the materials', unless plain.
     partition: Partition | None = None
+    slip: tuple[str, ...] = ()  # Of a vector equation: the held parts on which only u·n is given.
 
     @property
     def media(self) -> tuple[Medium, ...]:
@@ -230,7 +231,6 @@ class Problem(ABC):
         """
         kernel = self.kernels[-1]
         marks = self.in_bodies(self.free_bodies, points) if marks is None else marks
-        marks = marks.repeat(kernel.components, axis=1)
         if not len(marks):
             return np.zeros(marks.shape)
         vectors = kernel.null_vectors(points - self.domain.frame.center)

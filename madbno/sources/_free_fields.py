@@ -32,10 +32,12 @@ class FreeField(ABC):
 
     def _require_fit(self, kernel: Kernel) -> None:
         """Refuse an equation that it does not solve."""
-        if self._dim != kernel.dim:
+        self._require_dim(kernel.dim)
+
+    def _require_dim(self, dim: int) -> None:
+        if self._dim != dim:
             raise ValueError(
-                f"the source {type(self).__name__} is in {self._dim}D, and the domain in "
-                f"{kernel.dim}D"
+                f"the source {type(self).__name__} is in {self._dim}D, and the domain in {dim}D"
             )
 
     def _described(self, *entries: str) -> str:
@@ -58,7 +60,8 @@ class PointSources(FreeField):
         (s, d), or one point (d,). With leading batch axes, (..., s, d), each right-hand side has
         its own; so b positions of one source are (b, 1, d).
     charges
-        One number for all, or (..., s).
+        One number for all, or (..., s). For `Stokes` and `Elasticity` they are forces on the
+        medium: one vector (d,) for all, or (..., s, d).
     dipoles
         One vector (d,) for all, or (..., s, d).
 
@@ -78,8 +81,29 @@ class PointSources(FreeField):
         y = np.atleast_2d(_as_vectors(points, "points"))
         count, self._dim = y.shape[-2:]
         self._points = y
-        self._charges = _as_strengths(charges, "charges", (count,))
+        self._given = None if charges is None else as_finite(charges, "charges").copy()
         self._dipoles = _as_strengths(dipoles, "dipoles", (count, self._dim))
+        self._batch = y.shape[:-2]
+        self._refusal: str | None = None  # Why they are no scalar charges, if they may be forces.
+        try:
+            self._as_scalars()
+        except ValueError as error:
+            if dipoles is not None or np.shape(self._given)[-1:] != (self._dim,):
+                raise
+            self._refusal = str(error)
+
+    def _as_forces(self, dim: int) -> tuple[Array, Array]:
+        """For a vector equation: the points, and the forces (..., s, d)."""
+        self._require_dim(dim)
+        if self._dipoles is not None or np.iscomplexobj(self._given):
+            raise ValueError("for Stokes and Elasticity, PointSources are real forces, with no dipoles")
+        forces = _as_strengths(self._given, "charges, which are forces here,", self._points.shape[-2:])
+        assert forces is not None
+        return self._points, forces
+
+    def _as_scalars(self) -> None:
+        y = self._points
+        self._charges = _as_strengths(self._given, "charges", y.shape[-2:-1])
         self._is_complex = Densities(self._charges, self._dipoles).is_complex
         leads = [
             () if array is None else array.shape[:-tail]
@@ -170,12 +194,12 @@ class PlaneWave(FreeField):
 
 
 class UniformField(FreeField):
-    """The applied field g · x, as a `source` for `Laplace`.
+    """The applied field g · x, as a `source` for `Laplace`, `Stokes` and `Elasticity`.
 
     Parameters
     ----------
     gradient
-        g, (d,), or a batch (..., d).
+        g, (d,), or a batch (..., d). For `Stokes` and `Elasticity` it is a matrix, (..., d, d).
 
     Examples
     --------
@@ -190,6 +214,16 @@ class UniformField(FreeField):
         self._batch, self._dim = vectors.shape[:-1], vectors.shape[-1]
         self._gradients = vectors.reshape(-1, self._dim)
         self._is_complex = np.iscomplexobj(vectors)
+
+    def _as_matrices(self, dim: int) -> Array:
+        """For a vector equation: the gradients (..., d, d)."""
+        self._require_dim(dim)
+        if self._batch[-1:] != (dim,) or self._is_complex:
+            raise ValueError(
+                "for Stokes and Elasticity the gradient of a UniformField is a real matrix, "
+                f"(..., {dim}, {dim}), and this one has shape {(*self._batch, dim)}"
+            )
+        return self._gradients.reshape(*self._batch, dim)
 
     def _require_fit(self, kernel: Kernel) -> None:
         super()._require_fit(kernel)

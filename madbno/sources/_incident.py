@@ -36,6 +36,9 @@ def boundary_data(conditions: Conditions, data: Data | None) -> BoundaryData:
 
 def split(source: AnySource | None, volume: Volume) -> tuple[SourceLike | None, list[FreeField]]:
     """A user's source as one f, and the rest. A list of plain numbers or arrays is one array."""
+    for each in source if isinstance(source, list | tuple) else [source]:
+        if isinstance(each, PointSources) and each._refusal:
+            raise ValueError(each._refusal)
     if isinstance(source, FreeField):
         return None, [source]
     is_list = isinstance(source, list | tuple) and (

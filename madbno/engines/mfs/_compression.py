@@ -115,7 +115,7 @@ class Compression:
 def _top(system: System, entries: "_Entries", top: Array, summed: "SummedMap") -> LinearMap:
     """From the data to some entries: one matrix, the fit and a matrix, or the fit and a sum."""
     room = available_bytes() / 4
-    of_basis, of_data = (8 * len(top) * len(each) for each in (system.basis, system.boundary))
+    of_basis, of_data = (8 * len(top) * n for n in (len(system.basis), system.conditions.width))
     in_two_steps = summed.fitting + PRODUCT_SECONDS * of_basis / 8
     # A large matrix takes as long to make as solving for each entry, so it must gain more.
     in_one = PRODUCT_SECONDS * of_data / 8 * (_GAIN if of_data > _LARGE else 1)

@@ -81,18 +81,29 @@ class Misfit(ABC):
 
 
 class Estimator:
-    """Error estimates for one system, with `PROBES` points inside its domain."""
+    """Error estimates for one system, with `PROBES` points inside its domain.
 
-    def __init__(self, system: System, misfit: Misfit, probes: Points, floor: float = 0.0) -> None:
+    `more` has the values for the basis, (s, k), of further results that count as u there does.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        misfit: Misfit,
+        probes: Points,
+        floor: float = 0.0,
+        more: Array | None = None,
+    ) -> None:
         self._system = system
         self.misfit = misfit
         problem = system.problem
         self.probes = Trace.of_u(system.basis, probes)
         free = np.flatnonzero(system.conditions.rows.has_slope)
-        self._free = Trace.of_u(system.basis, system.boundary.points[free[:: 1 + len(free) // 400]])
+        self._free = Trace.of_u(system.basis, system.sites[free[:: 1 + len(free) // 400]])
         results = self.probes.matrix()
         if misfit.bounds_the_error:
             results = results[:, SIZE_PROBES]
+        results = results if more is None else np.hstack([results, more])
         self.capacitances = None
         if problem.floating:  # Their constants count as further probes.
             fluxes = [system.flux(part) for part in problem.floating]
@@ -184,13 +195,11 @@ class Estimator:
         patch, or by its peak over a patch of the scan. Both are then amplified.
         """
         system = self._system
-        boundary = self._system.boundary
-        narrow = np.minimum(boundary.spacing, system.problem.domain.frame.narrowest) / 2
-        of_means = _safety.UNDER_A_SPOT * system.conditions.rows.slope * np.abs(missed.mean)
-        effects = np.maximum(
-            missed.peak / system.problem.unit(narrow, boundary.piece),
-            of_means / system.problem.unit(boundary.spacing, boundary.piece),
-        )
+        rows, spacing = system.conditions.rows, system.boundary.spacing
+        spacing = spacing.repeat(system.problem.kernel.components)
+        narrow = np.minimum(spacing, system.problem.domain.frame.narrowest) / 2
+        of_means = _safety.UNDER_A_SPOT * rows.has_slope * np.abs(missed.mean)
+        effects = np.maximum(missed.peak / rows.unit(narrow), of_means / rows.unit(spacing))
         return error_of_features(
             missed, effects, local, lambda means: self.probes.of(system.strengths(means))
         )

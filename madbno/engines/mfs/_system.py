@@ -70,6 +70,11 @@ class System(ABC):
             return self.fit.nbytes // self.problem.dtype.itemsize
         return 2 * len(self.basis) * len(self.weights)
 
+    @property
+    def sites(self) -> Points:
+        """The point of each datum."""
+        return self.boundary.points
+
     def unknown(self, data: Array, strengths: Array) -> Array:
         """The boundary map, (b, n), of data whose strengths have been found."""
         return self.unknown_trace.of(strengths)
@@ -91,7 +96,8 @@ class System(ABC):
 
     def at_nodes(self, rows: Rows) -> Trace:
         """The trace of rows at the nodes."""
-        return Trace(self.basis, self.boundary.points, self.boundary.normals, rows)
+        normals = self.boundary.normals.repeat(self.problem.kernel.components, axis=0)
+        return Trace(self.basis, self.sites, normals, rows)
 
     def known_at_nodes(self) -> Trace:
         """The trace that the boundary conditions prescribe."""

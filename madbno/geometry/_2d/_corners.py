@@ -86,9 +86,17 @@ class Corners:
 
 
 def find_corners(
-    domain: Region2D, has_slope: Array, alpha: Array, variation: float, tol: float
+    domain: Region2D,
+    has_slope: Array,
+    alpha: Array,
+    variation: float,
+    tol: float,
+    of_vectors: Array | None = None,
 ) -> Corners:
-    """The corners under these conditions, for solutions that change fully over `variation`."""
+    """The corners under these conditions, for solutions that change fully over `variation`.
+
+    A vector equation has exponents of its own, and leaves no jump to the charges.
+    """
     outline = domain.outline
     before = outline.previous
     angle = np.clip(outline.angles(), 1e-6, 2 * np.pi)
@@ -98,6 +106,8 @@ def find_corners(
     new_part = domain.piece_parts != domain.piece_parts[before]
     may_jump = new_part & ~mixed & ~has_slope
     exponent = np.minimum(np.pi / angle / np.where(mixed, 2, 1), HIGHEST_EXPONENT)
+    if of_vectors is not None:
+        exponent, may_jump = of_vectors, np.zeros_like(may_jump)
 
     # A corner that hardly turns is hardly singular, unless the data have a kink there. That is
     # cheap to allow for on a shape with few corners.

@@ -29,6 +29,11 @@ from madbno.geometry._2d._region import Region2D
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import scanned
 from madbno.polynomials._gauss import to_legendre
+from madbno.engines._solver import Solved
+from madbno.engines.mfs._solver import Solver
+from madbno.potentials._2d._source import Volume2D
+from madbno.problem._2d import Problem2D
+from madbno.sources._cell_volume import CellVolume
 from madbno.problem._conditions import Conditions
 from madbno.problem._problem import Problem
 from madbno.shortfalls._shortfall import Kind, Shortfall
@@ -57,29 +62,37 @@ class Finer2D(Finer):
 
     def __init__(
         self,
-        engine: Engine2D,
+        solver: Solver,
         data: BoundaryData,
         poles: Array,
         has_source: bool,
         shares_volume: bool,
     ) -> None:
-        self._engine = engine
+        problem, boundary = solver.problem, solver.conditions.boundary
+        assert isinstance(problem, Problem2D)
+        assert isinstance(boundary, BoundaryMesh2D)
+        self._solver = solver
+        self._boundary = boundary
         self._data = data
         self._poles = poles
         self._has_source = has_source
         self._shares_volume = shares_volume
-        self._problem = replace(engine.system.problem, saved_corners=None)
+        self._problem = replace(problem, saved_corners=None)
         self._cut = Cut.whole(self._problem.domain)
         self._marks = np.zeros((0, 3))
         self._steps = 0
 
     def step(self, field: Field, shortfall: Shortfall) -> Hashable | None:
         assert isinstance(field, SumField)
+        return self.after(field.solved, field.conditions, shortfall)
+
+    def after(self, solved: Solved, conditions: Conditions, shortfall: Shortfall) -> Hashable | None:
+        """`step`, for the solutions under the last problem's conditions."""
         before, self._steps = self._key(), self._steps + 1
-        if self._steps == 1 and not self._by_the_data(field.solved.size):
+        if self._steps == 1 and not self._by_the_data(solved.size):
             return None
         if self._key() == before:
-            is_local = self._by_the_solution(field)
+            is_local = self._by_the_solution(solved, conditions)
             if not is_local or self._steps > 2 or shortfall.kind in _AMPLIFIED:
                 share = np.clip(2 * _AIM * self._problem.tol / (shortfall.error or 1.0), *_TIGHTER)
                 factor = self._problem.tol_factor * 10.0 ** np.floor(np.log10(share))
@@ -87,20 +100,23 @@ class Finer2D(Finer):
         self._problem = replace(self._problem, marks=self._marks)
         return None if self._key() == before else self._key()
 
+    def within_budget(self) -> Problem2D | None:
+        """The problem that was chosen last, unless it has too many panels."""
+        most = 2 * len(self._boundary.panels) + _MOST_PANELS
+        return None if len(first_sizing(self._problem).smooth) > most else self._problem
+
     def learned(self) -> Engine2D | None:
-        most = 2 * len(self._engine.system.boundary.panels) + _MOST_PANELS
-        if len(first_sizing(self._problem).smooth) > most:
+        if (problem := self.within_budget()) is None:
             return None
-        found = adapt(
-            Refinement2D(self._problem, GradedSources(), LeastSquares()), False
-        ).attempt.engine
-        volume = self._engine.volume if self._shares_volume else None
+        found = adapt(Refinement2D(problem, GradedSources(), LeastSquares()), False).attempt.engine
+        volume = self._solver.forcing.volume if self._shares_volume else None
+        assert volume is None or isinstance(volume, Volume2D | CellVolume)
         return Engine2D(
             found.system, found.solver.estimator, found.solver.validation, volume=volume
         )
 
     def transfer(self, values: Array, conditions: Conditions) -> tuple[Array, Array]:
-        boundary, cut, own = conditions.boundary, self._cut, self._engine.system.boundary
+        boundary, cut, own = conditions.boundary, self._cut, self._boundary
         assert isinstance(boundary, BoundaryMesh2D)
         piece = boundary.piece
         t = cut.lo[piece] + boundary.parameters() * (cut.hi - cut.lo)[piece]
@@ -121,7 +137,7 @@ class Finer2D(Finer):
 
     def _by_the_data(self, size: Array) -> bool:
         """Cut and mark for the functions and the poles. False if there can be no cure."""
-        problem, data, boundary = self._problem, self._data, self._engine.system.boundary
+        problem, data, boundary = self._problem, self._data, self._boundary
         is_array = ~on_functions(data, len(problem.rows))[boundary.panels.edge]
         missed = np.maximum(
             _missed(problem, boundary, data.values), _gaps(problem, boundary, data.values)
@@ -129,7 +145,7 @@ class Finer2D(Finer):
         # Finer nodes would take an array's polynomials for the data, and not see what those miss.
         shares = (is_array * boundary.panels.lengths()) / boundary.weights.sum()
         amplified = (
-            _safety.OF_AN_ARRAY * self._engine.solver.forcing.amplification * missed @ shares
+            _safety.OF_AN_ARRAY * self._solver.forcing.amplification * missed @ shares
         )
         if (np.maximum((missed * is_array).max(axis=1), amplified) > problem.tol * size).any():
             return False
@@ -194,13 +210,9 @@ class Finer2D(Finer):
             is_new = (is_new | halve)[parent]
         return False
 
-    def _by_the_solution(self, field: SumField) -> bool:
+    def _by_the_solution(self, solved: Solved, conditions: Conditions) -> bool:
         """Mark the panels that do not resolve what a source leaves of the data; False if none."""
-        solved, problem, boundary = (
-            field.solved,
-            field.conditions.problem,
-            field.conditions.boundary,
-        )
+        problem, boundary = conditions.problem, conditions.boundary
         assert isinstance(boundary, BoundaryMesh2D)
         rows = np.flatnonzero(~(solved.error <= problem.tol))
         errors = (_missed(problem, boundary, solved.known[rows]) / solved.size[rows, None]).max(

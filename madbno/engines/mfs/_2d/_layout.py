@@ -46,6 +46,9 @@ _ON_ARCS = 1.3
 # Fit points for each charge.
 _OVERSAMPLING = 2
 
+# A vector equation has four basis functions at each charge, and this share of the charges.
+_OF_VECTORS = 0.6
+
 # Thin holes and slits get up to this many charges beyond the usual. Those that ask for more get
 # only the second number, and so does a cusp outside the domain, for which no number would do.
 _FOR_THIN_HOLES = 150_000
@@ -89,6 +92,7 @@ class Layout2D:
         extra = sizing.extra[self.parent]
         across = np.where(panels.lo == 0, extra[before], np.where(panels.hi == 0, extra[after], 0))
         self._digits = _SLOPE * np.log(1 / problem.working_tol) + np.maximum(extra, across)
+        self._share = 1.0 if problem.kernel.components == 1 else _OF_VECTORS
         self._cut_cells()
         self._count_charges()
 
@@ -122,7 +126,7 @@ class Layout2D:
         digits = self._digits[first] + _SLOPE * np.log(
             np.clip(radius / self.problem.variation, 1e-300, 1)
         )
-        counts = np.round(span * np.maximum(digits, 0) / (2 * np.pi) * _ON_ARCS).astype(int)
+        counts = np.round(span * np.maximum(digits, 0) / (2 * np.pi) * _ON_ARCS * self._share).astype(int)
         corner, index = _numbered(counts)
         turn = ray + span[corner] * (index + 0.5) / counts[corner]
         sites = corners.around(corner, radius[corner], -turn)
@@ -133,7 +137,7 @@ class Layout2D:
 
     def collocation(self, between: bool) -> Collocation2D:
         """The points of the fit or, halfway `between` them, those of the check."""
-        cell, fraction = self._spread(_OVERSAMPLING, 0.75 if between else 0.25)
+        cell, fraction = self._spread(_OVERSAMPLING * self.problem.kernel.components, 0.75 if between else 0.25)
         tips = np.flatnonzero(self._is_tip)
         cell = np.concatenate([cell, np.repeat(tips, 2)])
         fraction = np.append(fraction, np.tile([0.01, 0.99] if between else [0.2, 0.8], len(tips)))
@@ -251,7 +255,7 @@ class Layout2D:
             totals = np.cumsum(ranked) + ranked * np.arange(len(ranked))[::-1]
             self._count = free + np.minimum(for_slits, np.interp(allowed, totals, ranked))
         self._count = _exactly_summable(self._count)
-        self._per_edge = np.ceil(np.bincount(self._edge, self._count)).astype(int)
+        self._per_edge = np.ceil(self._share * np.bincount(self._edge, self._count)).astype(int)
 
     def _depth_in_the_open(self, places: Places) -> tuple[Array, Array]:
         """The depth were there unlimited room, and the size of what charges there must carry."""

@@ -12,6 +12,18 @@ from madbno.engines.mfs._estimate import Misfit
 from madbno.geometry._2d._junctions import beyond_reach
 from madbno.geometry._data import BoundaryData, interpolated_or_called
 from madbno.polynomials._gauss import to_legendre
+from madbno.problem._2d import Problem2D
+from madbno.geometry._2d._boundary import BoundaryMesh2D
+
+
+def tails_at_corners(problem: Problem2D, boundary: BoundaryMesh2D) -> tuple[sparse.csr_array, Array]:
+    """From data to the errors in u that their last coefficients at the corners foretell; and where."""
+    panels, order = boundary.panels, boundary.order
+    last = np.flatnonzero((panels.touches >= 0) & problem.corners.is_real[panels.touches])
+    scale = 1 / problem.unit(panels.lengths() / order, panels.edge)[last]
+    rows = _safety.TAIL_TO_ERROR * scale[:, None, None] * to_legendre(order)[-2:]
+    last = np.repeat(last, 2)
+    return boundary.by_panel(last, rows), last
 
 
 class Misfit2D(Misfit):
@@ -49,11 +61,7 @@ class Misfit2D(Misfit):
         at_nodes = np.minimum(np.repeat(spacing, order), 4 * boundary.lengths.ravel())
         self._weights = np.append(weights, 1 / system.problem.unit(at_nodes, boundary.piece))
 
-        last = np.flatnonzero((panels.touches >= 0) & corners.is_real[panels.touches])
-        scale = 1 / system.problem.unit(panels.lengths() / order, panels.edge)[last]
-        rows = _safety.TAIL_TO_ERROR * scale[:, None, None] * to_legendre(order)[-2:]
-        last = np.repeat(last, 2)
-        self._tails = boundary.by_panel(last, rows)
+        self._tails, last = tails_at_corners(problem, boundary)
 
         joint = np.repeat(np.flatnonzero(corners.may_jump), 3)
         turn = corners.angle[joint] * (np.arange(len(joint)) % 3) / 2

@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import replace
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from madbno._arrays import EPS
+from madbno._arrays import EPS, Array
 from madbno._memory import available_bytes, require_memory
 from madbno._safety import BEYOND_REACH
 from madbno._threads import blas_threads
-from madbno.engines._adapt import Stop
+from madbno.engines._adapt import Attempt, Stop
 from madbno.engines.mfs._2d._cell_layout import first_sizing, layout_of
 from madbno.engines.mfs._2d._layout import Layout2D
 from madbno.engines.mfs._2d._sampling import choose_basis
@@ -39,7 +40,23 @@ _BYTES_PER_DIGIT = 700
 _BYTES_PER_NODE = 1000
 
 
-class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
+class Blamed(Attempt, Protocol):
+    """An attempt with the fields of `Attempt2D`."""
+
+    @property
+    def blame(self) -> Array: ...
+
+    @property
+    def panel(self) -> Array: ...
+
+    @property
+    def panel_limits(self) -> Array: ...
+
+
+B = TypeVar("B", bound=Blamed)
+
+
+class PanelRefinement(MfsRefinement[Layout2D, B]):
     """It halves panels and adds digits where the misfit is, or tightens the whole fit."""
 
     most_refinements = 7
@@ -63,13 +80,6 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
         self._first = layout
         return layout
 
-    def attempt(self, layout: Layout2D) -> Attempt2D:
-        # BLAS's threads spin between calls, on the cores that a hierarchical fit needs. Our own
-        # trainer's dense fits are all too small to gain from them.
-        with blas_threads(1 if self.fitter.may_be_hierarchical else None):
-            basis = choose_basis(self._sampler, layout, self._first)
-            return validated(layout, System2D.fitted(layout, basis, self.fitter))
-
     def margin(self, layout: Layout2D) -> float:
         # A costly attempt is not made for safety alone.
         return _SAFETY if len(layout) < COSTLY else 1.0
@@ -81,7 +91,7 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
             return Shortfall(Kind.HIGH_CONTRAST_JUNCTION)
         return Shortfall(Kind.NO_ROOM_FOR_CHARGES) if layout.is_starved else None
 
-    def finer(self, layout: Layout2D, attempt: Attempt2D) -> Layout2D | Stop:
+    def finer(self, layout: Layout2D, attempt: B) -> Layout2D | Stop:
         error = attempt.engine.solver.validation.error
         sizing = _finer(layout, attempt)
         # A resonance hides until the fit is tight enough, so a tighter one is always tried.
@@ -107,8 +117,21 @@ class Refinement2D(MfsRefinement[Layout2D, Attempt2D]):
         require_memory(bytes_for(problem, count, nodes, self.fitter), what, cure)
 
 
+class Refinement2D(PanelRefinement[Attempt2D]):
+    """That of a scalar equation."""
+
+    def attempt(self, layout: Layout2D) -> Attempt2D:
+        # BLAS's threads spin between calls, on the cores that a hierarchical fit needs. Our own
+        # trainer's dense fits are all too small to gain from them.
+        with blas_threads(1 if self.fitter.may_be_hierarchical else None):
+            basis = choose_basis(self._sampler, layout, self._first)
+            return validated(layout, System2D.fitted(layout, basis, self.fitter))
+
+
 def bytes_for(problem: Problem2D, count: float, nodes: float, fitter: Fitter) -> float:
     """The memory for learning with so many basis functions."""
+    if problem.kernel.components > 1:  # Four columns at each charge, whose skeletons are twice as large.
+        count, nodes = 8 * count, 2 * nodes
     if is_hierarchical(problem, count, fitter):
         each = _BYTES_PER_DIGIT * math.log(50 / problem.working_tol)
         return problem.dtype.itemsize / 8 * (each * count + _BYTES_PER_NODE * nodes)
@@ -116,7 +139,7 @@ def bytes_for(problem: Problem2D, count: float, nodes: float, fitter: Fitter) ->
     return problem.dtype.itemsize * 3.2 * count**2 + 2e4 * count
 
 
-def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:
+def _finer(layout: Layout2D, attempt: Blamed) -> Sizing2D:
     """A mesh for a tighter working tolerance if the fault is everywhere, or else a mended one.
 
     Where the fault is, panels that limit the charges' depth are halved, and others are given more
@@ -125,7 +148,6 @@ def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:
     sizing = layout.sizing
     problem = layout.problem
     validation = attempt.engine.solver.validation
-    rows = attempt.engine.misfit
     misfit = attempt.blame
     aim = _AIM * max(problem.tol, EPS)
     if validation.is_global:
@@ -136,10 +158,10 @@ def _finer(layout: Layout2D, attempt: Attempt2D) -> Sizing2D:
             return first_sizing(sharper)
     # A local fault leaves a smaller misfit all around it, which goes when the fault goes.
     bad = misfit > max(aim, 1e-3 * validation.error, 0.1 * problem.working_tol)
-    parent = layout.parent[rows.panel]
+    parent = layout.parent[attempt.panel]
     halve = np.zeros(len(sizing.smooth), bool)
     extra = np.zeros(len(sizing.smooth))
-    halve[parent[bad & rows.panel_limits]] = True
-    bad &= ~rows.panel_limits
+    halve[parent[bad & attempt.panel_limits]] = True
+    bad &= ~attempt.panel_limits
     np.maximum.at(extra, parent[bad], np.minimum(0.5 + np.log(misfit[bad] / aim), 8.0))
     return sizing.refined(halve, extra)

@@ -30,18 +30,19 @@ def choose_basis(sampler: ChargePoints, layout: Layout2D, first: Layout2D) -> Ba
         return Basis2D.of(layout.problem, Points(sampler(layout.boundary)))
     if isinstance(layout, CellLayout) and isinstance(first, CellLayout):
         each = [
-            _graded(*pair, sampler.seed) for pair in zip(layout.cells, first.cells, strict=True)
+            graded_charges(*pair, sampler.seed)[0] for pair in zip(layout.cells, first.cells, strict=True)
         ]
         cell = np.repeat(np.arange(len(each)), list(map(len, each)))
         return CellBasis.of(layout.problem, replace(Points.join(each), cell=cell))
-    return Basis2D.of(layout.problem, _graded(layout, first, sampler.seed))
+    return Basis2D.of(layout.problem, graded_charges(layout, first, sampler.seed)[0])
 
 
-def _graded(layout: Layout2D, first: Layout2D, seed: int) -> Points:
-    """The deepest comes first."""
+def graded_charges(layout: Layout2D, first: Layout2D, seed: int) -> tuple[Points, Array]:
+    """The points of the default sampler and their depths. The deepest comes first."""
     points, depths = layout.charge_points()
     deep, of_deep = _deep(first, seed)
-    return Points.join([points, deep])[np.argsort(-np.append(depths, of_deep), kind="stable")]
+    order = np.argsort(-(depths := np.append(depths, of_deep)), kind="stable")
+    return Points.join([points, deep])[order], depths[order]
 
 
 def _deep(layout: Layout2D, seed: int) -> tuple[Points, Array]:

@@ -47,8 +47,11 @@ class Sizing2D:
         """The boundary, graded at its corners, and the smooth panel that holds each panel."""
         domain = self.problem.domain
         working_tol = self.problem.working_tol
+        corners = self.problem.corners
+        if self.problem.kernel.components > 1:  # Its singular tractions are integrated elsewhere.
+            corners = replace(corners, exponent=np.ones(len(corners.angle)))
         panels, parent = _meshing.graded_panels(
-            domain, self.problem.corners, self.smooth, self.problem.longest_panel, working_tol
+            domain, corners, self.smooth, self.problem.longest_panel, working_tol
         )
         return BoundaryMesh2D(
             domain, panels, _meshing.order_for(working_tol), self.problem.corners, self.problem.tol

@@ -39,6 +39,8 @@ class Attempt2D(NamedTuple):
 
     engine: Engine2D
     blame: Array
+    panel: Array  # Of each row,
+    panel_limits: Array  # and whether a shorter one would bring the charges closer.
 
 
 def validated(
@@ -47,7 +49,7 @@ def validated(
     """Solve for test data, and read their misfit between the collocation points."""
     misfit = Misfit2D(system, layout.collocation(between=True))
     cells = layout.cells if isinstance(layout, CellLayout) else [layout]
-    probes = Points.join([_probes(cell) for cell in cells])
+    probes = Points.join([probes_of(cell) for cell in cells])
     estimator = Estimator(system, misfit, probes[:: len(cells)])
     # The held-out solutions of one cell would jump across its seams.
     held_out = _held_out_points(layout) if len(cells) == 1 else system.basis.charge_points[:0]
@@ -56,10 +58,11 @@ def validated(
     validation, blame = trial.conclude(
         estimate.error, estimate.misfit, misfit.points, layout.parent[misfit.panel]
     )
-    return Attempt2D(Engine2D(system, estimator, validation, volume=volume), blame)
+    engine = Engine2D(system, estimator, validation, volume=volume)
+    return Attempt2D(engine, blame, misfit.panel, misfit.panel_limits)
 
 
-def _probes(layout: Layout2D) -> Points:
+def probes_of(layout: Layout2D) -> Points:
     """Points inside, spread over the panels, so that every chamber of the domain has some."""
     domain = layout.problem.domain
     rng = np.random.default_rng(0)

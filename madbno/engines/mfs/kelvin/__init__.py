@@ -1,0 +1,1 @@
+"""Stokes flow and elasticity, by a fit of Kelvin's solutions. Private."""
