@@ -7,6 +7,7 @@ geometrically, and δ falls with the size of the corner's singular term until no
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,11 @@ from madbno.geometry._2d._panels import Panels
 from madbno.problem._2d import Problem2D
 from madbno.summation._points import Points
 
-# The depth, as a fraction of: the smooth panel's length; the distance to an end of the edge;
-# the distance to another corner, whose mirror image is a singularity; the room outside.
+# The depth, as a fraction of: the smooth panel's length; the distance to another
+# corner, whose mirror image is a singularity; the room outside.
 # These and the factors below were tuned so that most polygons and curves of the tests meet `tol` at
 # the first attempt. A bad value costs time: refinement mends it.
 _OF_PANEL = 0.45
-_OF_OWN_CORNER = 1.3
 _OF_OTHER_CORNER = 0.5
 _OF_ROOM = 0.8
 
@@ -43,12 +43,6 @@ _FOR_WAVES = 2.0
 # Charges on the arc around a corner, relative to δ/2π per radian.
 _ON_ARCS = 1.3
 
-# Fit points for each charge.
-_OVERSAMPLING = 2
-
-# A vector equation has four basis functions at each charge, and this share of the charges.
-_OF_VECTORS = 0.6
-
 # Thin holes and slits get up to this many charges beyond the usual. Those that ask for more get
 # only the second number, and so does a cusp outside the domain, for which no number would do.
 _FOR_THIN_HOLES = 150_000
@@ -59,6 +53,19 @@ _CELLS = 4
 
 # An opening outside of fewer radians than this is a cusp.
 _CUSP = 2e-3
+
+
+class _Kind(NamedTuple):
+    """What differs between scalar equations and vector ones, which have four columns at a charge."""
+
+    share: float  # Of the charges that the digits call for.
+    oversampling: int  # Fit points for each charge.
+    of_own_corner: float  # The depth, over the distance to an end of the edge.
+    steep: float  # A singular term counts so many times.
+
+
+# By the number of components.
+_KINDS = {1: _Kind(1.0, 2, 1.3, 1.0), 2: _Kind(0.7, 3, 2.0, 15.0)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +99,7 @@ class Layout2D:
         extra = sizing.extra[self.parent]
         across = np.where(panels.lo == 0, extra[before], np.where(panels.hi == 0, extra[after], 0))
         self._digits = _SLOPE * np.log(1 / problem.working_tol) + np.maximum(extra, across)
-        self._share = 1.0 if problem.kernel.components == 1 else _OF_VECTORS
+        self._kind = _KINDS[problem.kernel.components]
         self._cut_cells()
         self._count_charges()
 
@@ -119,14 +126,14 @@ class Layout2D:
         corners = self.problem.corners
         panels = self.boundary.panels
         first = np.flatnonzero(panels.lo == 0)
-        ray = np.arctan(_OF_OWN_CORNER)
+        ray = np.arctan(self._kind.of_own_corner)
         apart = corners.nearest(corners.points, 2)[0][:, 1]
         radius = np.minimum(self._ends[0, first], _OF_OTHER_CORNER * apart)
         span = np.maximum(2 * np.pi - corners.angle - 2 * ray, 0.0) * corners.is_real
         digits = self._digits[first] + _SLOPE * np.log(
             np.clip(radius / self.problem.variation, 1e-300, 1)
         )
-        counts = np.round(span * np.maximum(digits, 0) / (2 * np.pi) * _ON_ARCS * self._share).astype(int)
+        counts = np.round(span * np.maximum(digits, 0) / (2 * np.pi) * _ON_ARCS * self._kind.share).astype(int)
         corner, index = _numbered(counts)
         turn = ray + span[corner] * (index + 0.5) / counts[corner]
         sites = corners.around(corner, radius[corner], -turn)
@@ -137,7 +144,7 @@ class Layout2D:
 
     def collocation(self, between: bool) -> Collocation2D:
         """The points of the fit or, halfway `between` them, those of the check."""
-        cell, fraction = self._spread(_OVERSAMPLING * self.problem.kernel.components, 0.75 if between else 0.25)
+        cell, fraction = self._spread(self._kind.oversampling, 0.75 if between else 0.25)
         tips = np.flatnonzero(self._is_tip)
         cell = np.concatenate([cell, np.repeat(tips, 2)])
         fraction = np.append(fraction, np.tile([0.01, 0.99] if between else [0.2, 0.8], len(tips)))
@@ -255,7 +262,7 @@ class Layout2D:
             totals = np.cumsum(ranked) + ranked * np.arange(len(ranked))[::-1]
             self._count = free + np.minimum(for_slits, np.interp(allowed, totals, ranked))
         self._count = _exactly_summable(self._count)
-        self._per_edge = np.ceil(self._share * np.bincount(self._edge, self._count)).astype(int)
+        self._per_edge = np.ceil(self._kind.share * np.bincount(self._edge, self._count)).astype(int)
 
     def _depth_in_the_open(self, places: Places) -> tuple[Array, Array]:
         """The depth were there unlimited room, and the size of what charges there must carry."""
@@ -272,8 +279,8 @@ class Layout2D:
         depth = np.minimum.reduce(
             [
                 self._ends[0, panel] * (1 - fraction) + self._ends[1, panel] * fraction,
-                _OF_OWN_CORNER * own,
-                (np.where(is_end, _OF_OWN_CORNER, _OF_OTHER_CORNER) * distance).min(axis=1),
+                self._kind.of_own_corner * own,
+                (np.where(is_end, self._kind.of_own_corner, _OF_OTHER_CORNER) * distance).min(axis=1),
             ]
         )
         # The smooth part of a solution needs charges in proportion to the depth; next to a
@@ -281,7 +288,8 @@ class Layout2D:
         smooth = depth / self.problem.variation * np.minimum(1, 2 * own / self._reach[panel]) ** 2
         # A jump may be twice the data, and grows on the way round to the charges.
         steep = np.where(corners.may_jump[corner], np.maximum(3, 6 / corners.angle[corner]), 1.0)
-        return depth, np.maximum(steep * corners.size_at(corner, own), np.minimum(smooth, 1.0))
+        singular = np.minimum(self._kind.steep * corners.size_at(corner, own), 1.0)
+        return depth, np.maximum(steep * singular, np.minimum(smooth, 1.0))
 
     def _spread(self, per_source: int, phase: float) -> tuple[Array, Array]:
         """Cells and fractions of points that are evenly spaced in the count of charges."""
