@@ -65,7 +65,9 @@ def by_fastcap(across, width):
             for chosen, outside in ((every[:4], 1), (every[5:], beyond)):
                 wall = surface("wall", faces_of(turn * lo, turn * hi, chosen), False)
                 within = tuple(turn * np.add(lo, hi) / 2)
-                problem.add(wall, kind=problem.DIELECTRIC, inside_perm=a, outside_perm=outside, r=within)
+                problem.add(
+                    wall, kind=problem.DIELEC, inside_perm=a, outside_perm=outside, r=within
+                )
     problem.skip_conductors = problem.conductors()[len(WIRES) :]
     start = time.perf_counter()
     found = np.array(problem.solve()) / 8.854187818e-12

@@ -20,3 +20,8 @@ def place(point: Iterable[float]) -> str:
     coordinates = list(point)
     rounding = 1e-13 * max(map(abs, coordinates))
     return "(" + ", ".join(f"{x:.10g}" if abs(x) > rounding else "0" for x in coordinates) + ")"
+
+
+def wrong_shape(name: str, shape: tuple[int, ...], tail: tuple[int, ...]) -> str:
+    """The message for an array whose last axes should be others."""
+    return f"{name} has shape {shape}, but must have shape (..., {', '.join(map(str, tail))})"

@@ -3,6 +3,7 @@
 An `AccuracyWarning` in a worker is issued again in the program that asked for the work.
 """
 
+import math
 import uuid
 from collections.abc import Iterable
 from concurrent.futures import Executor
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from madbno._arrays import Array
-from madbno._errors import AccuracyWarning
+from madbno._errors import AccuracyWarning, wrong_shape
 from madbno._threads import blas_threads
 from madbno.api._domain import Domain, region_of
 from madbno.api._learn import learn
@@ -35,8 +36,9 @@ def apply(plan: Plan, data: Any, source: Any = None) -> Any:
     Parameters
     ----------
     data, source
-        Arrays (..., n) and (..., q), whose batch axes broadcast. Blocks are cut along those, and
-        made smaller if their results would exceed Dask's ``array.chunk-size``.
+        Arrays (..., n), or (..., n, d) for vectors, and (..., q). Their batch axes broadcast.
+        Blocks are cut along those, and made smaller if their results would exceed Dask's
+        ``array.chunk-size``.
 
     Returns
     -------
@@ -49,14 +51,15 @@ def apply(plan: Plan, data: Any, source: Any = None) -> Any:
         raise ImportError(f"this needs Dask ({cause}); install madbno's extra [dask]") from None
     checked_map = map_of(plan)
     spec = checked_map.spec
-    counts = [len(checked_map.conditions.boundary)]
+    tails = [checked_map.conditions.shape]
     if source is not None:
         with blas_threads():
-            counts.append(len(checked_map.volume.nodes))
-    arrays = [da.asarray(array) for array in (data, source) if array is not None]
-    for name, array, count in zip(("data", "source"), arrays, counts, strict=False):
-        if array.shape[-1:] != (count,):
-            raise ValueError(f"{name} has shape {array.shape}, but must have shape (..., {count})")
+            tails.append(checked_map.volume.nodes.shape[:1])
+    arrays = []
+    for name, given, tail in zip(("data", "source"), (data, source), tails, strict=False):
+        if (array := da.asarray(given)).shape[-len(tail) :] != tail:
+            raise ValueError(wrong_shape(name, array.shape, tail))
+        arrays.append(array.reshape(*array.shape[: -len(tail)], math.prod(tail)))
     batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     dtype = np.result_type(checked_map.conditions.problem.dtype, *arrays)
     width = spec.width
@@ -165,7 +168,7 @@ def _learned(
 
 def _block(plan: Plan, data: Array, source: Array | None = None) -> Array:
     with collected_shortfalls() as shortfalls:
-        found = plan(data, source)
+        found = plan(data.reshape(data.shape[:-1] + map_of(plan).conditions.shape), source)
     for shortfall in shortfalls:
         _forward(shortfall)
     spec = map_of(plan).spec

@@ -12,9 +12,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from madbno._errors import wrong_shape
 from madbno._threads import blas_threads
 from madbno._torch import load_torch
-from madbno.api._operator import Operator, engine_of
+from madbno.api._operator import Operator, engine_of, shape_of
 from madbno.api._plan import Plan, map_of
 from madbno.linalg._maps import LinearMap, Matrix
 
@@ -30,7 +31,8 @@ class Field(torch.nn.Module):
     """``field(data, source=None)`` is ``plan(data, source)`` for tensors, and as compressed.
 
     `data` is (..., n) at the boundary's nodes, and `source` (..., q) at the operator's
-    `source_nodes`. The result is NaN at points outside the domain, which get no gradient.
+    `source_nodes`. The result is NaN at points outside the domain, which get no gradient. For
+    `Stokes` and `Elasticity`, `data` is (..., n, d), and there is no source.
 
     Parameters
     ----------
@@ -68,7 +70,7 @@ class Field(torch.nn.Module):
         """u, (..., m), or for a plan with `gradient` the pair u, ∇u."""
         like = self._plain.like
         linear = self._plain
-        x = _as_input(data, "data", linear.inputs, like)
+        x = _as_input(data, "data", self._map.conditions.shape, like)
         if source is not None:
             if self._with_source is None:
                 with torch.inference_mode(False):
@@ -76,7 +78,7 @@ class Field(torch.nn.Module):
                         like.device, like.dtype
                     )
             linear = self._with_source
-            f = _as_input(source, "source", linear.inputs - x.shape[-1], like)
+            f = _as_input(source, "source", (linear.inputs - x.shape[-1],), like)
             try:
                 batch = np.broadcast_shapes(x.shape[:-1], f.shape[:-1])
             except ValueError:
@@ -101,7 +103,8 @@ class Field(torch.nn.Module):
 
     def _checked(self, rows: torch.Tensor) -> torch.Tensor:
         data, f = rows[:, : self._plain.inputs], rows[:, self._plain.inputs :]
-        found: Any = self._plan(data, f if rows.shape[1] > data.shape[1] else None)
+        source = f if rows.shape[1] > data.shape[1] else None
+        found: Any = self._plan(data.unflatten(1, self._map.conditions.shape), source)
         each = found if isinstance(found, tuple) else (found,)
         flat = [own.reshape(len(rows), math.prod(own.shape[1:])) for own in each]
         return flat[0] if len(flat) == 1 else torch.cat(flat, dim=1)
@@ -125,13 +128,17 @@ class BoundaryMap(torch.nn.Module):
         self._linear = _Linear(Matrix(op.matrix.T))
 
     def forward(self, data: torch.Tensor) -> torch.Tensor:
-        """The unknown boundary data, (..., n)."""
-        x = _as_input(data, "data", self._linear.inputs, self._linear.like)
-        return self._linear(x, self._op if self._check else None).reshape(x.shape)
+        """The unknown boundary data, in the same shape."""
+        x = _as_input(data, "data", shape_of(self._op), self._linear.like)
+        return self._linear(x, self._checked if self._check else None).reshape(data.shape)
 
     def extra_repr(self) -> str:
         """The operator."""
         return repr(self._op)
+
+    def _checked(self, rows: torch.Tensor) -> torch.Tensor:
+        found: Any = self._op(rows.unflatten(1, shape_of(self._op)))
+        return found.reshape(rows.shape)
 
 
 # From rows of inputs to their checked results.
@@ -184,15 +191,16 @@ class _Run(torch.autograd.Function):
 _run: Callable[[torch.Tensor, _Linear, bool, _Checked], torch.Tensor] = _Run.apply
 
 
-def _as_input(values: torch.Tensor, name: str, count: int, like: torch.Tensor) -> torch.Tensor:
+def _as_input(
+    values: torch.Tensor, name: str, tail: tuple[int, ...], like: torch.Tensor
+) -> torch.Tensor:
+    """A tensor whose last axes are checked and joined."""
     if not isinstance(values, torch.Tensor):
         raise TypeError(f"{name} must be a tensor, not {type(values).__name__}")
-    if values.shape[-1:] != (count,):
-        raise ValueError(
-            f"{name} has shape {tuple(values.shape)}, but must have shape (..., {count})"
-        )
+    if values.shape[-len(tail) :] != tail:
+        raise ValueError(wrong_shape(name, tuple(values.shape), tail))
     if values.device != like.device:
         raise ValueError(f"{name} is on {values.device}, and the module on {like.device}")
-    return values.to(
+    return values.flatten(-len(tail)).to(
         torch.promote_types(like.dtype, torch.complex64) if values.is_complex() else like.dtype
     )

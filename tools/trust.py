@@ -26,6 +26,7 @@ NAMES = {
     3: "3D",
     "mesh": "3D, on meshes",
     "curved": "3D, curved",
+    "vectors": "Stokes and elasticity",
 }
 
 
@@ -68,6 +69,7 @@ def main() -> int:
     parser.add_argument("--in-3d", type=int, default=200, metavar="N", help="problems in 3D")
     parser.add_argument("--on-meshes", type=int, default=300, metavar="N", help="on facets")
     parser.add_argument("--curved", type=int, default=200, metavar="N", help="on curved faces")
+    parser.add_argument("--vectors", type=int, default=600, metavar="N", help="flows and solids")
     parser.add_argument("--default-tol", action="store_true", help="in place of a random one")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--processes", type=int, default=os.cpu_count())
@@ -80,6 +82,7 @@ def main() -> int:
         3: options.in_3d,
         "mesh": options.on_meshes,
         "curved": options.curved,
+        "vectors": options.vectors,
     }
     kinds = [kind for kind, count in counts.items() for _ in range(count)]
     seeds = [options.first_seed + i for count in counts.values() for i in range(count)]

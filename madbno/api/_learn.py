@@ -28,9 +28,8 @@ from madbno.engines.mfs._samplers import GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, Trainer
 from madbno.engines.paper._adam import Adam
 from madbno.engines.paper._pairs import RandomSources
-from madbno.equations._equation import Equation, any_kernel_of
 from madbno.equations._continuum import Continuum
-from madbno.problem._media import Medium
+from madbno.equations._equation import Equation, any_kernel_of
 from madbno.geometry._3d._nesting import nested
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._boundary import BoundaryMesh
@@ -39,6 +38,7 @@ from madbno.geometry._planes import Planes
 from madbno.geometry._region import BARE, Region
 from madbno.problem._2d import Problem2D
 from madbno.problem._3d import Problem3D
+from madbno.problem._media import Medium
 from madbno.problem._mirrors import Mirrors
 from madbno.problem._rows import Rows
 
@@ -141,11 +141,15 @@ def learn(
     rows = _rows(region, _as_parts(neumann), {} if robin is None else robin)
     floating = _floating(region, _as_parts(floating), rows)
     if isinstance(equation, Continuum):
-        others = {"robin": robin, "materials": materials, "coefficient": coefficient != 1}
+        others: dict[str, Any] = {
+            "robin": robin,
+            "materials": materials,
+            "coefficient": coefficient != 1,
+        }
         others |= {"sampler": sampler, "trainer": trainer, "nodes": nodes, "device": device}
         _require_none(equation, region, others)
         media, shapes = [Medium(any_kernel_of(equation, region.dim))], list[Region]()
-        rows = Rows.at_one_site(rows.value, region.frame.size * rows.slope)
+        rows = rows.in_units_of_u(region.frame.size)
     else:
         media, shapes = media_of(region, equation, coefficient, materials)
     slip = _slip(equation, region, _as_parts(slip), rows, floating)
@@ -223,7 +227,9 @@ def _require_none(equation: Equation, domain: Region, arguments: dict[str, Any])
     if given := [key for key, value in arguments.items() if value]:
         raise ValueError(f"{name} takes no {given[0]}=")
     if isinstance(domain, HalfSpace):
-        raise ValueError(f"{name} takes no half_space; give a wall or a plane of slip a finite size")
+        raise ValueError(
+            f"{name} takes no half_space; give a wall or a plane of slip a finite size"
+        )
     if not domain.parts:
         raise ValueError(f"{name} takes no whole_space; point_potential sums its forces there")
     if domain.is_thin.any():

@@ -59,14 +59,12 @@ class Operator:
         self, engine: Engine, domain: Domain, history: Array, may_refine: bool, mirrors: Mirrors
     ) -> None:
         self._inner = self._engine = engine
-        problem = engine.conditions.problem
-        # The last axes of one set of data. A vector engine takes the user's problem as it is.
-        self._tail = (problem.domain.dim,) * (problem.kernel.components > 1)
-        if not self._tail:
+        if engine.conditions.problem.kernel.components == 1:  # The others take the user's problem.
             total = TotalEngine(engine, may_refine)
             is_plain = not len(mirrors.planes) and total.conditions.problem.domain.has_nodes.all()
             self._engine = total if is_plain else ImageEngine(total, mirrors)
         self._mirrors = mirrors
+        self._shape = self._engine.conditions.shape
         self._problem = self._engine.conditions.problem
         self._domain = domain
         self._boundary = Boundary(self._engine.conditions.boundary)
@@ -135,7 +133,7 @@ class Operator:
                 return self(data)
         given = boundary_data(self._engine.conditions, data)
         with blas_threads():
-            return self._engine.unknown(given).reshape(*given.batch, len(self.boundary), *self._tail)
+            return self._engine.unknown(given).reshape(given.batch + self._shape)
 
     def aslinearoperator(self, check: bool = True) -> "LinearOperator":
         """The boundary map for SciPy's solvers.
@@ -153,7 +151,7 @@ class Operator:
             rows = columns.reshape(n, -1).T
             if check:
                 with collected_shortfalls() as shortfalls:
-                    found = self(rows.reshape(len(rows), -1, *self._tail)).reshape(rows.shape)
+                    found = self(rows.reshape(len(rows), *self._shape)).reshape(rows.shape)
                 for shortfall in shortfalls:
                     report(shortfall)
                 if not shortfalls:
@@ -215,7 +213,7 @@ class Operator:
         from madbno.api._on_device import OnDevice
 
         engine = self._engine
-        results = [(len(self.boundary), *self._tail)], np.zeros(0, int)
+        results = [self._shape], np.zeros(0, int)
         forms = lambda rows, _: engine.screen(rows), lambda _: engine.boundary_map()
         return OnDevice(Job(engine.conditions, engine.volume, *results, *forms))
 
@@ -230,6 +228,11 @@ class Operator:
 def problem_of(op: Operator) -> Problem:
     """The problem as the user posed it."""
     return op._problem
+
+
+def shape_of(op: Operator) -> tuple[int, ...]:
+    """That of one set of its data."""
+    return op._shape
 
 
 def engine_of(op: object) -> Engine:

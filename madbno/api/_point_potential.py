@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from madbno._arrays import Array, as_finite, as_points, as_targets, as_tolerance
-from madbno.equations._equation import Equation, as_equation, kernel_of
+from madbno.equations._continuum import Continuum, Moduli
+from madbno.equations._equation import Equation, any_kernel_of, as_equation, kernel_of
 from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.shortfalls._warning import report
 from madbno.summation._backends import check_phase, cuda_precision, uses_tree
-from madbno.summation._densities import Densities, common_batch
+from madbno.summation._densities import Densities, batch_of_forces, common_batch
 from madbno.summation._direct import direct_sum
+from madbno.summation._kelvin_sums import Columns, KelvinTree
 from madbno.summation._points import Points
 from madbno.summation._tree import FINEST_TOL, Tree
 
@@ -38,7 +40,8 @@ def point_potential(
         The points y, (n, d), and x, (m, d), with d = 2 or 3.
     charges, dipoles
         q, (..., n), and p, (..., n, d); real or complex. Their leading axes broadcast, and
-        all the densities are summed in one pass.
+        all the densities are summed in one pass. For `Stokes` and `Elasticity` the charges are
+        forces, (..., n, d), G is the Stokeslet or Kelvin's solution, and u has a last axis more.
     gradient
         Return the pair u, ∇u.
     tol
@@ -71,6 +74,10 @@ def point_potential(
 
         return _cuda.point_potential(equation, arrays, gradient, tol, real)
     y, x, shape = _points(equation, sources, targets)
+    if isinstance(equation, Continuum):
+        if backend == "tree":
+            _warn_if_too_fine(tol)
+        return _of_forces(_tree_of(equation, y, x, tol), charges, dipoles, shape, gradient, backend)
     kernel = kernel_of(equation, y.shape[1])
     batch, densities = _densities(charges, dipoles, *y.shape)
     mutual = dipoles is None and (x is y or np.array_equal(x, y))
@@ -114,6 +121,8 @@ class PointTree:
         gradient: bool = False,
     ) -> Array | tuple[Array, Array]:
         """The sum for these densities, as `point_potential` returns it."""
+        if isinstance(self._tree, KelvinTree):
+            return _of_forces(self._tree, charges, dipoles, self._shape, bool(gradient), "tree")
         batch, densities = _densities(charges, dipoles, *self._sources.shape)
         return _shaped(self._tree.sum(densities, bool(gradient)), batch + self._shape)
 
@@ -129,9 +138,37 @@ class PointTree:
         self._build()
 
     def _build(self) -> None:
-        kernel = kernel_of(self._equation, self._sources.shape[1])
-        self._tree = Tree(kernel, self._sources, self._targets, self._tol)
-        self._tree.core()
+        self._tree: Tree | KelvinTree
+        y, x = self._sources, self._targets
+        if isinstance(self._equation, Continuum):
+            self._tree = _tree_of(self._equation, y, x, self._tol)
+        else:
+            self._tree = Tree(kernel_of(self._equation, y.shape[1]), y, x, self._tol)
+            self._tree.core()
+
+
+def _tree_of(equation: Equation, y: Array, x: Array, tol: float) -> KelvinTree:
+    return KelvinTree(Columns.at(Moduli.of(equation, y.shape[1]), y), Points(x), tol)
+
+
+def _of_forces(
+    tree: KelvinTree,
+    charges: ArrayLike | None,
+    dipoles: ArrayLike | None,
+    shape: tuple[int, ...],
+    gradient: bool,
+    backend: str,
+) -> Array | tuple[Array, Array]:
+    columns, forces = tree.columns, None if charges is None else as_finite(charges, "charges")
+    n, dim = len(columns.points), columns.moduli.dim
+    batch = batch_of_forces(forces, dipoles, n, dim)
+    assert forces is not None
+    rows = columns.strengths_of(forces.reshape(math.prod(batch), n, dim) / columns.moduli.shear)
+    sites = math.prod(shape) * dim * (1 + dim * gradient)
+    is_direct = backend == "cpu" or (backend == "auto" and not tree.pays(sites, len(rows)))
+    found = tree.at_targets(rows, gradient, is_direct)
+    slopes = [found[..., dim:].reshape(*found.shape[:2], dim, dim)] if gradient else []
+    return _shaped([found[..., :dim], *slopes], batch + shape)
 
 
 def _warn_if_too_fine(tol: float) -> None:
@@ -148,7 +185,7 @@ def _points(
     x, shape = (
         (y, y.shape[:1]) if targets is sources else as_targets(targets, "targets", y.shape[1])
     )
-    check_phase(kernel_of(equation, y.shape[1]), y, x)
+    check_phase(any_kernel_of(equation, y.shape[1]), y, x)
     return y, x, shape
 
 

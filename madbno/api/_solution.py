@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from madbno._arrays import Array, as_finite, as_targets, cross, frozen, named_fields
 from madbno._threads import blas_threads
 from madbno.engines._base import OF_A_PICTURE, UserField, VectorField
+from madbno.equations._continuum import Elasticity, in_three_dimensions, von_mises
 from madbno.geometry._cells import cells_of
 from madbno.io import _views
 from madbno.io._vtu import write_vtu
@@ -24,8 +25,8 @@ from madbno.sources._free_fields import as_directions
 class Solution:
     """What `Operator.solve` returns. The batch axes of the data lead in every result.
 
-    For `Stokes` and `Elasticity`, u has a last axis of d components, and entry [i, j] of its gradient
-    is ∂uᵢ/∂xⱼ. The flux is then ∫ u·n ds, and forces are those of the stress σ.
+    For `Stokes` and `Elasticity`, u has a last axis of d components, and entry [i, j] of its
+    gradient is ∂uᵢ/∂xⱼ. The flux is then ∫ u·n ds, and forces are those of the stress σ.
     """
 
     def __init__(self, conditions: Conditions, field: UserField) -> None:
@@ -57,7 +58,7 @@ class Solution:
         return self._at(points, self._of_vectors("pressure").pressure)
 
     def stress(self, points: ArrayLike) -> Array:
-        """The stress σ, (..., m, d, d), of `Stokes` or `Elasticity`. It is checked as `gradient` is."""
+        """The stress σ, (..., m, d, d), of `Stokes` or `Elasticity`, checked as `gradient` is."""
         return self._at(points, self._of_vectors("stress").stress)
 
     def scattered(self, points: ArrayLike) -> Array:
@@ -177,6 +178,9 @@ class Solution:
     ) -> Any:
         """Draw u, or its real part, on these matplotlib axes or on new ones; returns the axes.
 
+        A flow shows its speed and its streamlines. A solid shows von Mises' stress, on the deformed
+        shape unless that is a slice.
+
         Parameters
         ----------
         kind
@@ -196,6 +200,7 @@ class Solution:
             self._conditions, self._field.only(_row(self._field.batch, index)).for_viewing()
         )
         problem = self._field.conditions.problem
+        is_solid = isinstance(problem.kernel.equation, Elasticity)
         shown = _views.Shown(
             equation=self._conditions.problem.kernel.equation,
             boundary=self._conditions.boundary,
@@ -204,7 +209,8 @@ class Solution:
             interfaces=problem.interface_fronts,
             values=one.scattered if scattered else one,
             visible=OF_A_PICTURE,
-            traces=lambda: (one.u, one.dudn),
+            traces=lambda: (one.u, one._trace(is_flux=True)),
+            stress=one._von_mises if is_solid and not scattered else None,
             is_scattered=scattered,
             is_complex=self._field.dtype.kind == "c",
             is_wave=any(kernel.is_complex for kernel in problem.kernels),
@@ -215,8 +221,9 @@ class Solution:
     def export(self, path: str | os.PathLike[str], points: ArrayLike | None = None) -> None:
         """Write u and ∇u to a .vtu file for ParaView: on a mesh of the domain, or at points.
 
-        Each member of a batch is a field of its own, and so are real and imaginary parts. All are
-        checked, apart from points of the mesh at a jump, where there is no one value.
+        `Stokes` and `Elasticity` add the pressure, the stress in three dimensions, and von Mises'
+        stress. Each member of a batch is a field of its own, and so are real and imaginary parts.
+        All are checked, apart from points of the mesh at a jump, where there is no one value.
         """
         if Path(path).suffix.lower() != ".vtu":
             raise ValueError(f"a solution is exported as .vtu, and not as {Path(path).name!r}")
@@ -227,7 +234,12 @@ class Solution:
             x = as_targets(points, "points", domain.dim)[0]
             cells = np.arange(len(x))[:, None]
         with apart_from_jumps() if points is None else contextlib.nullcontext():
-            fields = named_fields("u", self(x), 1) | named_fields("gradient", self.gradient(x), 2)
+            if isinstance(field := self._field, VectorField):
+                own = field.apart_from_corners() if points is None else field
+                fields = Solution(self._conditions, own)._vector_fields(x)
+            else:
+                fields = named_fields("u", self(x), 1)
+                fields |= named_fields("gradient", self.gradient(x), 2)
         write_vtu(Path(path), x, cells, fields)
 
     def __repr__(self) -> str:
@@ -240,6 +252,20 @@ class Solution:
         with blas_threads():
             found = read(x)
         return found.reshape(self._field.batch + shape + found.shape[2:])
+
+    def _vector_fields(self, x: Array) -> dict[str, Array]:
+        pressure = self.pressure(x)
+        stress = in_three_dimensions(self.stress(x), pressure)
+        return (
+            named_fields("u", self(x), 2)
+            | named_fields("gradient", self.gradient(x), 3)
+            | named_fields("pressure", pressure, 1)
+            | named_fields("stress", stress, 3)
+            | named_fields("von_mises", von_mises(stress), 1)
+        )
+
+    def _von_mises(self, x: Array) -> Array:
+        return von_mises(in_three_dimensions(self.stress(x), self.pressure(x)))
 
     def _of_vectors(self, result: str) -> VectorField:
         if not isinstance(self._field, VectorField):

@@ -119,8 +119,11 @@ def as_rows(
     conditions: Conditions, volume: Volume, data: Any, source: Any, device: torch.device
 ) -> Rows | None:
     """None if only the host can read them, as it does functions, or can say what is wrong."""
-    if conditions.problem.kernel.components > 1:
-        return None
+    if len(tail := conditions.shape) > 1:
+        is_whole = isinstance(data, torch.Tensor) and data.shape[-2:] == tail
+        if not is_whole or data.is_complex() or source is not None:
+            return None
+        data = data.flatten(-2)
     if isinstance(data, Mapping):
         values = _by_parts(conditions, data, device)
     else:

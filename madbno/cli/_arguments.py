@@ -14,6 +14,7 @@ _EXAMPLES = """examples:
   madbno learn wing.dat --smooth --exterior --helmholtz 10 -o wing.madbno
   madbno solve wing.madbno --data 0 --plane-wave 1,0 --far-field 360 -o far.json -o wave.png
   madbno solve whole-space --material rod.csv=3 --uniform-field 1,0 -o rod.png
+  madbno solve cavity.geo --stokes 1 --data lid=1,0 --data 0 -o flow.png
 """
 
 
@@ -71,14 +72,14 @@ def parser(version: str) -> argparse.ArgumentParser:
         default=[],
         metavar="[PART=]VALUE",
         help="a number, an expression in x, y and z, or a .npy or .csv file of values at the "
-        "nodes; without a part, for all the others",
+        "nodes; without a part, for all the others. A vector has commas between its components",
     )
     solve.add_argument("--source", metavar="VALUE", help="f, in the same forms")
     for flag, form, summary in (
-        ("--charge", "X,Y[,Z]=Q", "a point charge"),
+        ("--charge", "X,Y[,Z]=Q", "a point charge, or a force as FX,FY[,FZ]"),
         ("--dipole", "X,Y[,Z]=PX,PY[,PZ]", "a point dipole"),
         ("--plane-wave", "DX,DY[,DZ]", "an incident wave in this direction"),
-        ("--uniform-field", "GX,GY[,GZ]", "an applied field with this gradient"),
+        ("--uniform-field", "GX,GY[,GZ]", "an applied field with this gradient, row by row"),
     ):
         solve.add_argument(flag, action="append", default=[], metavar=form, help=summary)
     solve.add_argument(
@@ -151,6 +152,12 @@ def _problem(command: argparse.ArgumentParser) -> None:
         "--helmholtz", type=complex, metavar="K", help="solve Δu + k²u = f; k may be as 2.5+1j"
     )
     equation.add_argument("--yukawa", type=float, metavar="KAPPA", help="solve Δu − κ²u = f")
+    equation.add_argument("--stokes", type=float, metavar="MU", help="flow of this viscosity")
+    equation.add_argument(
+        "--elasticity",
+        metavar="YOUNG,POISSON[,stress]",
+        help="a solid; in 2D in plane strain, unless stress is added",
+    )
     command.add_argument("--coefficient", metavar="A", help="the a in ∇·(a∇u), 1 by default")
     command.add_argument(
         "--material",
@@ -165,14 +172,22 @@ def _problem(command: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="PART[,PART]",
-        help="where the data are ∂u/∂n, and not u",
+        help="where the data are ∂u/∂n or the traction, and not u",
+    )
+    command.add_argument(
+        "--slip",
+        action="append",
+        default=[],
+        metavar="PART[,PART]",
+        help="where the datum is u·n, and there is no tangential traction",
     )
     command.add_argument(
         "--floating",
         action="append",
         default=[],
         metavar="PART[,PART]",
-        help="where u is an unknown constant, and the datum is the total flux",
+        help="where u is an unknown constant, and the datum is the total flux; or a rigid body, "
+        "whose datum is the force and the torque",
     )
     command.add_argument(
         "--robin",

@@ -1,6 +1,7 @@
 """What each command does."""
 
 import importlib.metadata
+import math
 import os
 import zipfile
 from argparse import Namespace
@@ -22,6 +23,8 @@ from madbno.cli._arguments import OUTPUTS, WHOLE_SPACE
 from madbno.cli._expressions import formula, predicate, vector
 from madbno.cli._materials import materials
 from madbno.cli._summary import Summary
+from madbno.equations._continuum import Continuum, Elasticity, Stokes
+from madbno.equations._equation import Equation
 from madbno.equations._helmholtz import Helmholtz
 from madbno.equations._laplace import Laplace
 from madbno.equations._yukawa import Yukawa
@@ -42,6 +45,9 @@ _OF_A_PROBLEM = (
     "floating",
     "helmholtz",
     "yukawa",
+    "stokes",
+    "elasticity",
+    "slip",
     "coefficient",
     "material",
     "neumann",
@@ -77,7 +83,9 @@ def info(args: Namespace) -> None:
             piece = problem.domain.pieces_of([part]).argmax()
             is_flux, alpha = problem.rows.has_slope[piece], problem.rows.stiffness[piece]
             kind = f"Robin, alpha = {alpha:g}" if alpha else "Neumann" if is_flux else "Dirichlet"
-            kind = "floating" if part in problem.floating else kind
+            kind = (
+                "floating" if part in problem.floating else "slip" if part in problem.slip else kind
+            )
             print(f"{part}: {kind}, {op.boundary.mask(part).sum()} nodes")
 
 
@@ -112,8 +120,9 @@ def solve(args: Namespace) -> None:
     elif args.plane is not None:
         raise ValueError("--plane is for a picture; add -o FILE.png")
     domain, op = _opened(args)
-    data = _data(args.data, domain)
-    source = _source(args, domain)
+    is_vector = isinstance(op.equation if op else _equation(args), Continuum)
+    data = _data(args.data, domain, is_vector)
+    source = _source(args, domain, is_vector)
     directions = _directions(args, domain, op)
     plane = None if args.plane is None else _plane(args.plane, domain)
     if args.points is None:
@@ -133,7 +142,7 @@ def solve(args: Namespace) -> None:
         if suffix == ".npy":
             _output.write_array(path, u)
         elif suffix == ".csv":
-            _output.write_table(path, points, u)
+            _output.write_table(path, points, u, is_vector)
         elif suffix == ".vtu":
             solution.export(path, None if args.points is None and args.grid is None else points)
         elif suffix == ".json":
@@ -200,11 +209,23 @@ def _material_files(args: Namespace) -> list[Path]:
     return [Path(text.partition("=")[0]) for text in getattr(args, "material", ())]
 
 
+def _equation(args: Namespace) -> Equation:
+    if args.elasticity is not None:
+        words = args.elasticity.split(",")
+        if len(words) not in (2, 3):
+            raise ValueError(f"--elasticity takes YOUNG,POISSON[,stress], not {args.elasticity!r}")
+        return Elasticity(formula(words[0], 0), formula(words[1], 0), *map(str.strip, words[2:]))
+    if args.stokes is not None:
+        return Stokes(args.stokes)
+    if args.helmholtz is not None:
+        return Helmholtz(args.helmholtz)
+    return Laplace() if args.yukawa is None else Yukawa(args.yukawa)
+
+
 def _learned(args: Namespace, domain: Domain) -> Operator:
-    equation = Laplace() if args.yukawa is None else Yukawa(args.yukawa)
-    neumann, floating = (
+    neumann, floating, slip = (
         [part for text in texts for part in ([text] if text in domain.parts else text.split(","))]
-        for texts in (args.neumann, args.floating)
+        for texts in (args.neumann, args.floating, args.slip)
     )
     coefficient: Any = 1 if args.coefficient is None else formula(args.coefficient, 0)
     robin: dict[str, Any] = {}
@@ -213,7 +234,7 @@ def _learned(args: Namespace, domain: Domain) -> Operator:
             raise ValueError(f"--robin takes PART=ALPHA, not {alpha!r}")
         robin[part] = formula(alpha, 0)
     return learn_operator(
-        equation if args.helmholtz is None else Helmholtz(args.helmholtz),
+        _equation(args),
         domain,
         neumann=neumann,
         robin=robin,
@@ -221,26 +242,30 @@ def _learned(args: Namespace, domain: Domain) -> Operator:
         resolution=args.resolution,
         clearance=args.clearance,
         floating=floating,
+        slip=slip,
         coefficient=coefficient,
         materials=materials(args.material, args.smooth, args.trusted),
     )
 
 
-def _source(args: Namespace, domain: Domain) -> Any:
+def _source(args: Namespace, domain: Domain, is_vector: bool) -> Any:
     dim = domain.dim
     fields: list[Any] = [PlaneWave(vector(text, dim, "--plane-wave")) for text in args.plane_wave]
-    fields += [UniformField(vector(text, dim, "--uniform-field")) for text in args.uniform_field]
+    shape = (dim,) * (1 + is_vector)
+    for text in args.uniform_field:
+        entries = vector(text, math.prod(shape), "--uniform-field")
+        fields.append(UniformField(np.reshape(entries, shape)))
     for flag, texts in (("--charge", args.charge), ("--dipole", args.dipole)):
         for point, _, strength in (text.partition("=") for text in texts):
             if not strength:
                 raise ValueError(f"{flag} takes POINT=STRENGTH, not {point!r}")
             q, p = (
-                (formula(strength, 0), None)
+                (formula(strength, 0, is_vector), None)
                 if flag == "--charge"
                 else (None, vector(strength, dim, flag))
             )
-            fields.append(PointSources(vector(point, dim, flag), q, p))  # type: ignore[arg-type]
-    f = None if args.source is None else _value(args.source, domain)
+            fields.append(PointSources(vector(point, dim, flag), q, p))
+    f = None if args.source is None else _value(args.source, domain, is_vector)
     return [*fields, f] if fields else f
 
 
@@ -257,13 +282,13 @@ def _directions(args: Namespace, domain: Domain, op: Operator | None) -> Array |
     return np.column_stack([np.cos(angles), np.sin(angles), 0 * angles][: domain.dim])
 
 
-def _data(texts: list[str], domain: Domain) -> Any:
+def _data(texts: list[str], domain: Domain, is_vector: bool) -> Any:
     data: dict[str, Any] = {}
     for text in texts:
         part, _, value = ("", "", text) if os.path.isfile(text) else text.rpartition("=")
         if part in data:
             raise ValueError(f"--data is given twice for {repr(part) if part else 'all the parts'}")
-        data[part] = _value(value, domain)
+        data[part] = _value(value, domain, is_vector)
     rest = data.pop("", None)
     missing = region_of(domain).uncovered(data)
     if missing and rest is None:
@@ -273,8 +298,10 @@ def _data(texts: list[str], domain: Domain) -> Any:
     return data | dict.fromkeys(missing, rest) if data else rest
 
 
-def _value(text: str, domain: Domain) -> Any:
-    return _input.values(Path(text)) if _input.is_file(text) else formula(text, domain.dim)
+def _value(text: str, domain: Domain, is_vector: bool) -> Any:
+    if _input.is_file(text):
+        return _input.values(Path(text))
+    return formula(text, domain.dim, is_vector)
 
 
 def _plane(text: str, domain: Domain) -> tuple[str, float]:

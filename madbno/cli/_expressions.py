@@ -32,14 +32,16 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 
 
-def formula(text: str, dim: int) -> complex | Callable[[Array], Any]:
-    """A number, or a function of points."""
+def formula(text: str, dim: int, is_vector: bool = False) -> Any:
+    """A number, or a function of points. If it `is_vector`, commas may part its components."""
     try:
         if len(text) > _LONGEST:
             raise ValueError(f"it is longer than {_LONGEST} characters")
         tree = ast.parse(text.strip().replace("^", "**"), mode="eval").body
+        terms = tree.elts if is_vector and isinstance(tree, ast.Tuple) else [tree]
         with np.errstate(all="ignore"):
-            value = _value(tree, dict(zip("xyz", np.ones((dim, 1)), strict=False)))
+            ones = dict(zip("xyz", np.ones((dim, 1)), strict=False))
+            values = [_value(term, ones) for term in terms]
     except (
         MemoryError,
         OverflowError,
@@ -50,12 +52,13 @@ def formula(text: str, dim: int) -> complex | Callable[[Array], Any]:
     ) as cause:
         reason = cause.msg if isinstance(cause, SyntaxError) else str(cause) or "it is too deep"
         raise ValueError(f"cannot read the expression {text[:60]!r}: {reason}") from None
-    if not np.ndim(value):
-        return value.item()
+    if not any(map(np.ndim, values)):
+        return values[0].item() if len(values) == 1 else np.array(values)
 
     def function(points: Array) -> Any:
         with np.errstate(all="ignore"):  # The solver names the point of any NaN.
-            return _value(tree, dict(zip("xyz", points.T, strict=False)))
+            found = [_value(term, dict(zip("xyz", points.T, strict=False))) for term in terms]
+        return found[0] if len(found) == 1 else np.stack(np.broadcast_arrays(*found), axis=-1)
 
     return function
 

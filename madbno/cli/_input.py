@@ -11,7 +11,7 @@ import numpy as np
 from madbno._arrays import Array, norms
 from madbno._errors import place
 from madbno._files import read_array
-from madbno.api._operator import Operator
+from madbno.api._operator import Operator, shape_of
 from madbno.io._tables import Row, Table, rows_of, table_of
 from madbno.io._text import contents, decoded
 
@@ -48,6 +48,17 @@ class Columns(NamedTuple):
             f"{self.path} has {rows} rows of {columns} values, and needs a row for each of the "
             f"{counts} nodes; learn --nodes writes them"
         )
+
+    def vectors_at(self, *choices: Array) -> Array:
+        """`at`, as (n, d) or (b, n, d): d neighbouring columns are the components of a vector."""
+        values, dim = np.atleast_2d(self.at(*choices)), choices[0].shape[1]
+        if len(values) % dim:
+            raise ValueError(
+                f"{self.path} has {len(values)} values at each node, and needs the {dim} "
+                "components of a vector for each right-hand side"
+            )
+        vectors = values.reshape(-1, dim, values.shape[1]).swapaxes(1, 2)
+        return vectors[0] if len(vectors) == 1 else vectors
 
     def _require_on(self, nodes: Array) -> None:
         if self.points is None:
@@ -105,10 +116,11 @@ def values(path: Path) -> Array | Columns:
 def at_nodes(data: Any, op: Operator) -> Any:
     """Boundary data, with each table as an array at all the nodes or at its part's."""
     nodes = op.boundary.nodes
+    read = Columns.vectors_at if len(shape_of(op)) > 1 else Columns.at
     if not isinstance(data, dict):
-        return data.at(nodes) if isinstance(data, Columns) else data
+        return read(data, nodes) if isinstance(data, Columns) else data
     return {
-        part: own.at(nodes, nodes[op.boundary.mask(part)]) if isinstance(own, Columns) else own
+        part: read(own, nodes, nodes[op.boundary.mask(part)]) if isinstance(own, Columns) else own
         for part, own in data.items()
     }
 

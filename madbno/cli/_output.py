@@ -43,11 +43,16 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode() + b"\n")
 
 
-def write_table(path: Path, points: Array, u: Array) -> None:
-    """A row for each point, and a column or two for each right-hand side."""
+def write_table(path: Path, points: Array, u: Array, is_vector: bool = False) -> None:
+    """A row for each point, and a column for each real component of each right-hand side."""
     x = points.reshape(-1, points.shape[-1])
-    rows = u.reshape(*u.shape[: u.ndim - points.ndim + 1], len(x))
-    columns = dict(zip("xyz", x.T, strict=False)) | named_fields("u", rows, 1)
+    batch = u.shape[: u.ndim - points.ndim + 1 - is_vector]
+    columns = dict(zip("xyz", x.T, strict=False))
+    if is_vector:
+        for name, own in named_fields("u", u.reshape(batch + x.shape), 2).items():
+            columns |= {f"{name}_{axis}": each for axis, each in zip("xyz", own.T, strict=False)}
+    else:
+        columns |= named_fields("u", u.reshape(*batch, len(x)), 1)
     with replacing(path) as file:
         table = np.column_stack(list(columns.values()))
         np.savetxt(file, table, "%.17g", ",", header=",".join(columns), comments="")

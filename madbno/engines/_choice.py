@@ -16,6 +16,7 @@ from madbno.engines.mfs._3d._refinement import Refinement3D, default_layout
 from madbno.engines.mfs._samplers import ChargePoints, GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, TorchLeastSquares, Trainer
 from madbno.engines.mfs.kelvin._2d import learn_2d
+from madbno.engines.mfs.kelvin._3d import learn_3d
 from madbno.engines.paper._adam import Adam
 from madbno.engines.paper._learning import learn_map
 from madbno.engines.paper._pairs import RandomSources
@@ -141,6 +142,8 @@ def learned(
 
 
 def _of_vectors(problem: Problem, progress: bool | None) -> Engine:
+    if isinstance(problem, Problem3D):
+        return learn_3d(problem, progress)
     assert isinstance(problem, Problem2D)
     return learn_2d(problem, progress)
 

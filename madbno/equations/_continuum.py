@@ -11,7 +11,9 @@ import numbers
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 
-from madbno._arrays import as_positive
+import numpy as np
+
+from madbno._arrays import Array, as_positive
 from madbno.equations._equation import Equation, Kernel
 from madbno.equations._laplace import Laplace
 
@@ -136,6 +138,24 @@ class Moduli:
     def lame(self) -> float:
         """λ / μ, for which q = −(λ / μ) ∇·u. It is taken as 0 where it would be infinite."""
         return 0.0 if self.is_incompressible else 2 * self.ratio / (1 - 2 * self.ratio)
+
+
+def in_three_dimensions(stress: Array, pressure: Array) -> Array:
+    """Stresses (..., d, d) as (..., 3, 3). In 2D, σ_zz follows from the mean pressure."""
+    if stress.shape[-1] == 3:
+        return stress
+    found = np.zeros((*pressure.shape, 3, 3))
+    found[..., :2, :2] = stress
+    with np.errstate(invalid="ignore"):  # At a point force.
+        found[..., 2, 2] = -3 * pressure - stress[..., 0, 0] - stress[..., 1, 1]
+    return found
+
+
+def von_mises(stress: Array) -> Array:
+    """√(3 s : s / 2), for the deviators s of stresses (..., 3, 3)."""
+    with np.errstate(invalid="ignore"):
+        mean = np.trace(stress, axis1=-2, axis2=-1)[..., None, None] / 3
+        return np.sqrt(1.5 * ((stress - mean * np.eye(3)) ** 2).sum(axis=(-2, -1)))
 
 
 def _as_modulus(value: object, name: str) -> float:

@@ -122,6 +122,33 @@ def field(
     ax.figure.colorbar(image, ax=ax, label=style.label, shrink=shrink)
 
 
+def streamlines(ax: Any, flow: Array, window: Array) -> None:
+    """Those of velocities on a grid over a window, which are NaN outside."""
+    x, y = map(np.linspace, *window, flow.shape[:2])
+    u, v = np.ma.masked_invalid(flow.T)
+    sides = np.ptp(window, axis=0)
+    density = np.clip(1.1 * sides / np.sqrt(sides.prod()), 0.5, 3)
+    ax.streamplot(x, y, u, v, density=density, color="white", linewidth=0.6, arrowsize=0.7)
+
+
+def meshed(ax: Any, x: Array, cells: Array, values: Array, chords: Array, style: Style) -> Any:
+    """Values at the corners of triangles, under the dashed `chords` of the shape at rest."""
+    from matplotlib.collections import LineCollection
+
+    is_finite = np.isfinite(values)
+    # At a singular corner a stress is as large as the mesh is fine.
+    is_peaked = values[is_finite].max() > 3 * np.quantile(values[is_finite], 1 - _PEAKS)
+    chosen = _colours(values, style._replace(has_poles=style.has_poles or is_peaked))
+    values = np.where(is_finite, values, values[is_finite].max())
+    mesh = ax.tripcolor(*x.T, values, triangles=cells, **({"shading": "gouraud"} | chosen))
+    ax.add_collection(LineCollection(list(chords), colors="0.3", linewidths=0.6, linestyles=":"))
+    ax.autoscale_view()
+    ax.set(aspect="equal", xlabel="x", ylabel="y", title=style.title)
+    shrink = float(np.clip(1.3 * np.ptp(x[:, 1]) / np.ptp(x[:, 0]), 0.4, 1))
+    ax.figure.colorbar(mesh, ax=ax, label=style.label, shrink=shrink)
+    return ax
+
+
 def interfaces(ax: Any, chords: Array) -> None:
     """Chords (k, 2, 2) between materials, as white lines with a dark rim that any colour shows."""
     from matplotlib.collections import LineCollection
@@ -133,9 +160,10 @@ def interfaces(ax: Any, chords: Array) -> None:
 
 
 def along(
-    ax: Any, s: Array, parts: Mapping[str, Array], u: Array, flux: Array, prefix: str, title: str
+    ax: Any, s: Array, parts: Mapping[str, Array], curves: Mapping[str, Array], title: str
 ) -> Any:
-    """Draw u and its flux against the arc length, in a colour for each part's mask."""
+    """Draw u and its flux, by their labels, against the arc length, in a colour for each part."""
+    (of_u, u), (of_flux, flux) = curves.items()
     twin = ax.twinx()
     for i, (name, mask) in enumerate(parts.items()):
         ax.plot(s, np.where(mask, u, np.nan), color=f"C{i}", label=name)
@@ -143,8 +171,8 @@ def along(
     # The flux may be infinite at a corner, where the nodes crowd.
     lo, hi = np.quantile(np.interp(np.linspace(0, s[-1], 2000), s, flux), [0.01, 0.99])
     margin = 0.3 * (hi - lo) + 1e-6 * max(-lo, hi) or 1.0
-    twin.set(ylabel=f"{prefix}∂u/∂n (dashed)", ylim=(lo - margin, hi + margin))
-    ax.set(xlabel="arc length", ylabel=f"{prefix}u (solid)")
+    twin.set(ylabel=f"{of_flux} (dashed)", ylim=(lo - margin, hi + margin))
+    ax.set(xlabel="arc length", ylabel=f"{of_u} (solid)")
     ax.set_title(title)
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": min(len(parts), 5)}
     return _legend(ax, list(parts), **below)

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from madbno._arrays import Array, as_finite
+from madbno._arrays import Array, as_finite, norms
+from madbno.equations._continuum import Continuum, Stokes
 from madbno.equations._equation import Equation
 from madbno.geometry._boundary import BoundaryMesh
+from madbno.geometry._cells import cells_of
 from madbno.geometry._region import Region
 from madbno.io import _plotting
 from madbno.io._plotting import Style
@@ -17,6 +19,9 @@ from madbno.shortfalls._warning import apart_from_jumps
 # Points at which u is evaluated for a picture, by dimension; and pixels that clip it.
 _SAMPLED = {2: 250**2, 3: 110**2}
 _PIXELS = 700**2
+
+# The largest displacement of a deformed shape, over its size, before the factor is rounded.
+_DEFORMED = 0.08
 
 
 class Shown(NamedTuple):
@@ -29,7 +34,8 @@ class Shown(NamedTuple):
     interfaces: Array  # and which of those pieces are drawn as interfaces.
     values: Callable[[Array], Array]  # u, or the scattered u, at points.
     visible: float  # The least relative error that shows.
-    traces: Callable[[], tuple[Array, Array]]  # u and ∂u/∂n at the nodes.
+    traces: Callable[[], tuple[Array, Array]]  # u, and ∂u/∂n or the traction, at the nodes.
+    stress: Callable[[Array], Array] | None  # That of von Mises, if it is drawn in place of |u|.
     is_scattered: bool
     is_complex: bool
     is_wave: bool
@@ -44,25 +50,47 @@ def plot_solution(ax: Any, shown: Shown, kind: str, plane: Any, options: Mapping
         raise ValueError("plane is for slices, of the kind 'field'")
     domain = shown.domain
     prefix = "Re " * shown.is_complex
-    arguments = (f", {name} = {value:.6g}" for name, value in vars(shown.equation).items())
+    is_vector = isinstance(shown.equation, Continuum)
+    numbers = {name: x for name, x in vars(shown.equation).items() if not isinstance(x, str)}
+    arguments = (f", {name} = {value:.6g}" for name, value in numbers.items())
     title = type(shown.equation).__name__ + "".join(arguments).replace("kappa", "κ")
     title += ", with materials" * bool(shown.interfaces.any())
     label = prefix + ("scattered u" if shown.is_scattered else "u")
+    label = "von Mises stress" if shown.stress else f"|{label}|" if is_vector else label
     style = Style(title, label, shown.is_wave, shown.has_poles, options)
 
     def u(points: Array) -> Array:
         with apart_from_jumps(shown.visible):
             return shown.values(points).real
 
+    def colours(points: Array) -> Array:
+        if shown.stress is None:
+            return norms(u(points)) if is_vector else u(points)
+        with apart_from_jumps(shown.visible):
+            return shown.stress(points)
+
+    if kind == "field" and shown.stress and domain.dim == 2 and plane is None:
+        x, cells = cells_of(domain)
+        moved, style = _deformed(x, u(x), domain, style)
+        chords = domain.drawing()[0]
+        return _plotting.meshed(_plotting.axes(ax), moved, cells, colours(x), chords, style)
     if kind == "field":
         shapes, piece, middles = shown.with_seams.drawing()
         own = np.flatnonzero(shown.interfaces[piece])
-        return _plot_field(ax, domain, shapes[own[domain.contains(middles[own])]], u, plane, style)
+        seams = shapes[own[domain.contains(middles[own])]]
+        read = u if isinstance(shown.equation, Stokes) else colours
+        return _plot_field(ax, domain, seams, read, plane, style)
     if not domain.parts:
         raise ValueError("the whole space has no boundary to draw; take the kind 'field'")
     if domain.dim == 3:
         corners, _, middles = domain.drawing()
-        return _plotting.painted(_plotting.axes(ax, in_3d=True), corners, u(middles), style)
+        ax, values = _plotting.axes(ax, in_3d=True), colours(middles)
+        if shown.stress:  # A corner may lie just outside, so it moves with the middles around it.
+            vertex = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)[1].ravel()
+            sums = [np.bincount(vertex, own.repeat(3)) for own in u(middles).T]
+            shifts = (np.array(sums) / np.bincount(vertex)).T[vertex].reshape(corners.shape)
+            corners, style = _deformed(corners, shifts, domain, style)
+        return _plotting.painted(ax, corners, values, style)
     if options:
         raise TypeError(f"the boundary's data take no options, and {min(options)} is given")
     if shown.is_scattered:
@@ -73,7 +101,11 @@ def plot_solution(ax: Any, shown: Shown, kind: str, plane: Any, options: Mapping
         raise ValueError("a plane has no nodes to draw; take the kind 'field'")
     s = np.cumsum(boundary.weights) - boundary.weights / 2
     values, flux = shown.traces()
-    return _plotting.along(_plotting.axes(ax), s, parts, values.real, flux.real, prefix, title)
+    if is_vector:
+        curves = {"|u|": norms(values), "|traction|": norms(flux)}
+    else:
+        curves = {f"{prefix}u": values.real, f"{prefix}∂u/∂n": flux.real}
+    return _plotting.along(_plotting.axes(ax), s, parts, curves, title)
 
 
 def plot_parts(ax: Any, domain: Region) -> Any:
@@ -90,6 +122,16 @@ def plot_parts(ax: Any, domain: Region) -> Any:
     return _plotting.surfaces(ax, parts, 0.2 if has_cavity else 1.0)
 
 
+def _deformed(x: Array, u: Array, domain: Region, style: Style) -> tuple[Array, Style]:
+    """Points that are moved by a multiple of u which shows, and a title that gives the factor."""
+    u = np.where(np.isfinite(u), u, 0.0)
+    largest = norms(u).max()
+    factor = (
+        float(f"{_DEFORMED * np.ptp(domain.window, axis=0).max() / largest:.1g}") if largest else 1
+    )
+    return x + factor * u, style._replace(title=f"{style.title}; u × {factor:g}")
+
+
 def _plot_field(
     ax: Any,
     domain: Region,
@@ -98,7 +140,10 @@ def _plot_field(
     plane: Any,
     style: Style,
 ) -> Any:
-    """Over the whole domain in 2D, and on a plane in 3D. `interfaces` are as a `drawing`."""
+    """Over the whole domain in 2D, and on a plane in 3D. `interfaces` are as a `drawing`.
+
+    If u is a vector, its size is drawn with the streamlines of its part in the plane.
+    """
     window = domain.window
     kept = [0, 1]
     title = ""
@@ -124,6 +169,7 @@ def _plot_field(
         return points
 
     values = u(grid(_SAMPLED[domain.dim]))
+    flow, values = (values[..., kept], norms(values)) if values.ndim == 3 else (None, values)
     if np.isnan(values).all():
         raise ValueError(
             f"the plane {title} misses the domain" if title else "the domain is too thin to draw"
@@ -134,6 +180,8 @@ def _plot_field(
     )
     ax = _plotting.axes(ax)
     _plotting.field(ax, values, domain.contains(grid(_PIXELS)), window[:, kept], outline, style)
+    if flow is not None:
+        _plotting.streamlines(ax, flow, window[:, kept])
     if len(seams):
         _plotting.interfaces(ax, seams)
     ax.set(

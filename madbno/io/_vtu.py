@@ -13,7 +13,7 @@ _CELL_TYPES = {1: "vertex", 3: "triangle", 4: "tetra"}
 
 
 def write_vtu(path: Path, points: Array, cells: Array, fields: Mapping[str, Array]) -> None:
-    """Write cells, and real fields (m,) or (m, d) at their points."""
+    """Write cells, and real fields (m,), (m, d) or (m, d, d) at their points."""
     import meshio
 
     blocks = [(_CELL_TYPES[cells.shape[1]], cells)]
@@ -23,5 +23,6 @@ def write_vtu(path: Path, points: Array, cells: Array, fields: Mapping[str, Arra
 
 
 def _in_3d(values: Array) -> Array:
-    """Scalars as they are, and vectors with the three components that VTK needs."""
-    return values if values.ndim == 1 else np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+    """Scalars as they are; and vectors and tensors with the 3 and 9 components that VTK needs."""
+    padded = np.pad(values, [(0, 0), *((0, 3 - size) for size in values.shape[1:])])
+    return padded.reshape(len(values), 9) if values.ndim == 3 else padded

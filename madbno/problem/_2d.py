@@ -143,8 +143,13 @@ class Problem2D(Problem):
             return Corners.join([problem.corners for problem in self.of_each_cell])
         domain, rows, exponents = self.domain, self.rows, None
         if self.kernel.components > 1:
-            kinds = np.where(rows.has_slope, FREE, np.where(domain.pieces_of(self.slip), SLIPS, HELD))
-            angles, ratio = domain.outline.angles().clip(1e-6), Moduli.of(self.kernel.equation, 2).ratio
+            kinds = np.where(
+                rows.has_slope, FREE, np.where(domain.pieces_of(self.slip), SLIPS, HELD)
+            )
+            angles, ratio = (
+                domain.outline.angles().clip(1e-6),
+                Moduli.of(self.kernel.equation, 2).ratio,
+            )
             exponents = wedge_exponents(angles, kinds[domain.outline.previous], kinds, ratio)
         return find_corners(
             domain, rows.has_slope, rows.stiffness, self.variation, self.working_tol, exponents

@@ -32,7 +32,8 @@ class Conditions:
         self.problem = problem
         self.boundary = boundary
         self.rows = problem.rows[boundary.piece]
-        self.width = len(boundary)  # The numbers in one set of data.
+        self.width = len(boundary)  # The numbers in one set of data,
+        self.shape: tuple[int, ...] = (self.width,)  # and their axes as users give them.
         self.is_seam = problem.is_seam[boundary.piece]
         # The null vectors at the nodes, and the weights that take u to its coefficients in them.
         free = problem.free_bodies

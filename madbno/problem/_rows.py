@@ -28,11 +28,7 @@ from madbno._arrays import Array, largest_of_rows, real_if_possible
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The weights, each (sites,) for a scalar equation and (sites, c, c) for c components.
-
-    Entry [i, j, k] then weighs component k in row j of site i, so a site may mix rows of both
-    orders, as slip does. What is said of each row has the shape (sites,), or (sites, c).
-    """
+    """The weights, each (sites,). A vector equation has a site for each component."""
 
     value: Array
     slope: Array
@@ -83,22 +79,22 @@ class Rows:
     @functools.cached_property
     def has_slope(self) -> Array:
         """Marks for the rows of order 1. The data of the others are values of u, or jumps of it."""
-        return _size(self.slope) > 0
+        return self.slope != 0
 
     @property
     def gives_u(self) -> Array:
         """Marks for the rows whose datum is u itself."""
-        return ~self.has_slope & (_size(self.twin_value) == 0)
+        return ~self.has_slope & (self.twin_value == 0)
 
     @property
     def sets_level(self) -> Array:
         """Marks for the rows whose datum changes if a constant is added to u."""
-        return _size(self.value + self.twin_value) > 0
+        return self.value + self.twin_value != 0
 
     @property
     def stiffness(self) -> Array:
         """The weight of u beside a slope, which is Robin's α; and 0 in a row without a slope."""
-        return self.value * _spread(self.has_slope, self.value)
+        return self.value * self.has_slope
 
     @property
     def own(self) -> "Rows":
@@ -108,33 +104,36 @@ class Rows:
     @property
     def complement(self) -> "Rows":
         """The rows of the unknown boundary data: u where a slope is given, and else ∂u/∂n."""
-        has_slope = _spread(self.has_slope, self.value)
-        return Rows.at_one_site(self.slope, (self.value * ~has_slope).real)
+        return Rows.at_one_site(self.slope, (self.value * ~self.has_slope).real)
 
     def holds(self, length: Array | float, least: float) -> Array:
         """Marks for the rows that fix the level of u over a length: |α| × length > `least`."""
-        return _size(self.value + self.twin_value) * length > least * _size(self.slope)
+        return np.abs(self.value + self.twin_value) * length > least * np.abs(self.slope)
 
     def unit(self, length: Array | float) -> Array:
         """The size of each datum, for a u of size 1 that changes over this length."""
-        return _size(self.slope) / length + _size(self.value)
+        return np.abs(self.slope) / length + np.abs(self.value)
 
     def largest_u(self, data: Array) -> Array:
         """The largest of the data (b, rows) that are values of u, (b,)."""
-        is_value = ~self.has_slope.ravel()
+        is_value = ~self.has_slope
         return largest_of_rows(data if is_value.all() else data[:, is_value])
 
     def over(self, divisors: Array) -> "Rows":
         """Each row, divided by a number."""
-        return Rows(*(weights / _spread(divisors, weights) for weights in self.weights))
+        return Rows(*(weights / divisors for weights in self.weights))
+
+    def in_units_of_u(self, length: float) -> "Rows":
+        """The rows of a vector equation, whose slopes are times a length."""
+        return Rows.at_one_site(self.value, length * self.slope)
 
     def for_coefficient(self, a: Array | complex) -> "Rows":
         """The rows for ∂u/∂n, if the slopes of these weigh a ∂u/∂n. Each α becomes α / a."""
-        divisors = _spread(np.where(self.has_slope, a, 1.0), self.value)
+        divisors = np.where(self.has_slope, a, 1.0)
         return replace(self, value=real_if_possible(self.value / divisors))
 
     def freed(self, marks: Array) -> "Rows":
-        """The rows of a scalar equation, with ∂u/∂n alone in place of the marked ones."""
+        """The rows, with ∂u/∂n alone in place of the marked ones."""
         value, twin_value, twin_slope = (
             weights * ~marks for weights in (self.value, self.twin_value, self.twin_slope)
         )
@@ -142,29 +141,28 @@ class Rows:
 
     def across_seams(self, is_seam: Array, ratios: Array) -> "Rows":
         """The rows with the twins' terms that make u and a ∂u/∂n continuous, given a′/a."""
-        of_u, of_flux = (_spread(each, self.value) for each in (-1.0 * is_seam, is_seam * ratios))
-        twin_value = of_u * (self.value * ~_spread(self.has_slope, self.value)).real
-        return replace(self, twin_value=twin_value, twin_slope=of_flux * self.slope)
+        twin_value = -1.0 * is_seam * (self.value * ~self.has_slope).real
+        return replace(self, twin_value=twin_value, twin_slope=is_seam * ratios * self.slope)
 
     def of_twins(self) -> tuple["Rows", Array]:
-        """The twins' terms of scalar rows, as rows of their own and the factors of those."""
+        """The twins' terms, as rows of their own and the factors of those."""
         has_slope = self.twin_slope != 0
         factors = np.where(has_slope, self.twin_slope, self.twin_value)
         alpha = real_if_possible(self.twin_value / np.where(has_slope, factors, 1.0))
         return Rows.robin(has_slope, alpha), factors
 
     def data_of(self, u: Array, flux: Array, twins: Array | None = None) -> Array:
-        """The data of fields with this u and ∂u/∂n at the sites, all (b, sites[, c])."""
-        data = _times(self.value, u) + _times(self.slope, flux)
+        """The data of fields with this u and ∂u/∂n at the sites, all (b, sites)."""
+        data = self.value * u + self.slope * flux
         if twins is not None:
             data = data.astype(np.result_type(data, self.twin_value, self.twin_slope), copy=False)
             for weights, values in ((self.twin_value, u), (self.twin_slope, flux)):
-                sites = _nonzero(weights)
-                data[:, sites] += _times(weights[sites], values[:, twins[sites]])
+                sites = np.flatnonzero(weights)
+                data[:, sites] += weights[sites] * values[:, twins[sites]]
         return data
 
     def matrices(self, twins: Array | None = None) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """`data_of` as the matrices that rows of u and of ∂u/∂n, (b, sites × c), multiply."""
+        """`data_of` as the matrices that rows of u and of ∂u/∂n, (b, sites), multiply."""
         sites = np.arange(len(self))
         of_u, of_flux = _matrix(self.value, sites), _matrix(self.slope, sites)
         if twins is None:
@@ -172,33 +170,12 @@ class Rows:
         return of_u + _matrix(self.twin_value, twins), of_flux + _matrix(self.twin_slope, twins)
 
     def cauchy_data(self, known: Array, unknown: Array) -> tuple[Array, Array]:
-        """u and ∂u/∂n, from the data of scalar rows at one site and those of their `complement`."""
+        """u and ∂u/∂n, from the data of rows at one site and those of their `complement`."""
         u = np.where(self.has_slope, unknown, known)
         return u, np.where(self.has_slope, known - self.stiffness * u, unknown)
 
 
-def _size(weights: Array) -> Array:
-    """The norm of each row's weights."""
-    return np.abs(weights) if weights.ndim < 3 else np.linalg.norm(weights, axis=2)
-
-
-def _spread(numbers: Array, weights: Array) -> Array:
-    """A number for each site or each row, shaped to multiply the weights."""
-    return numbers.reshape(numbers.shape + (1,) * (weights.ndim - numbers.ndim))
-
-
-def _times(weights: Array, values: Array) -> Array:
-    return weights * values if weights.ndim < 3 else np.einsum("ijk,bik->bij", weights, values)
-
-
-def _nonzero(weights: Array) -> Array:
-    return np.flatnonzero(weights.any(axis=tuple(range(1, weights.ndim))))
-
-
 def _matrix(weights: Array, read: Array) -> sparse.csr_array:
-    """From the components at the sites that are `read` to the rows."""
-    blocks = weights[:, None, None] if weights.ndim < 3 else weights
-    c = blocks.shape[1]
-    site, row, component = np.nonzero(blocks)
-    places = read[site] * c + component, site * c + row
-    return sparse.csr_array((blocks[site, row, component], places), (len(blocks) * c,) * 2)
+    """From the sites that are `read` to the rows."""
+    sites = np.flatnonzero(weights)
+    return sparse.csr_array((weights[sites], (read[sites], sites)), (len(weights),) * 2)

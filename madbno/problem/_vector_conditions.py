@@ -34,8 +34,8 @@ def rows_on(problem: Problem, piece: Array) -> Rows:
     """The d rows of each of some points, one point after another."""
     domain = problem.domain
     has_slope = (problem.rows.has_slope | domain.pieces_of(problem.floating))[piece, None]
-    has_slope = has_slope | np.outer(domain.pieces_of(problem.slip)[piece], np.arange(domain.dim))
-    has_slope = has_slope.astype(bool).ravel()
+    is_tangential = domain.pieces_of(problem.slip)[piece, None] & (np.arange(domain.dim) > 0)
+    has_slope = (has_slope | is_tangential).ravel()
     return Rows.at_one_site(1.0 * ~has_slope, domain.frame.size * has_slope)
 
 
@@ -73,7 +73,7 @@ class VectorConditions(Conditions):
         self.problem, self.boundary = problem, boundary
         domain, dim = problem.domain, problem.domain.dim
         self.moduli = Moduli.of(problem.kernel.equation, dim)
-        self.width = dim * len(boundary)
+        self.width, self.shape = dim * len(boundary), (len(boundary), dim)
         self.rows = rows_on(problem, boundary.piece)
         self.directions = directions_on(problem, boundary.piece, boundary.normals)
         self.is_seam = np.zeros(self.width, bool)
@@ -85,7 +85,9 @@ class VectorConditions(Conditions):
         rigid = self.in_rows(rigid_motions(x))
         may_move = len(rigid) if not domain.is_exterior else 2 * (dim == 2)
         seen = rigid[:may_move] * (self.is_held * np.sqrt(np.abs(self.shares)))
-        _, values, vectors = linalg.svd(seen.T, full_matrices=False) if may_move else (0, x[:0, 0], seen[:, :0])
+        _, values, vectors = (
+            linalg.svd(seen.T, full_matrices=False) if may_move else (0, x[:0, 0], seen[:, :0])
+        )
         # As combinations of `rigid_motions` about the centre, in units of the size.
         self.free = np.pad(vectors[values < _UNSEEN], [(0, 0), (0, len(rigid) - may_move)])
         self.is_closed = not (domain.is_exterior or problem.rows.has_slope.any())
@@ -125,7 +127,7 @@ class VectorConditions(Conditions):
     @functools.cached_property
     def gives_u(self) -> Array:
         """Marks for the nodes at which all of u is given."""
-        return self.is_held.reshape(-1, self.moduli.dim).all(axis=1)
+        return np.asarray(self.is_held.reshape(-1, self.moduli.dim).all(axis=1))
 
     def in_rows(self, vectors: Array) -> Array:
         """Vectors at the nodes, (b, n, d), along the directions of the rows: (b, n d)."""
@@ -183,7 +185,9 @@ class VectorConditions(Conditions):
         values, dim = data.values, self.moduli.dim
         net = values @ self.net_fluxes.T
         sizes = np.abs(values) + (0 if data.subtracted is None else np.abs(data.subtracted.values))
-        counts = np.array([~self.is_held] * len(self.free) + [self.is_held] * self.has_free_pressure)
+        counts = np.array(
+            [~self.is_held] * len(self.free) + [self.is_held] * self.has_free_pressure
+        )
         weights = (counts * np.abs(self.shares)).T
         allowed = max(self.problem.tol, 1e-12) * sizes @ weights
         allowed += 0 if missed is None else missed.peak @ weights
@@ -191,13 +195,19 @@ class VectorConditions(Conditions):
             # Data that the nodes do not resolve have an uncertain integral, and get a warning.
             own = (counts * values[row]).reshape(len(counts), -1, dim).swapaxes(1, 2)
             doubt = self.boundary.doubt(own.reshape(-1, len(self.boundary))).reshape(-1, dim)
-            is_off = np.abs(net[row]) > allowed[row] + doubt.sum(axis=1) / self.boundary.weights.sum()
+            is_off = (
+                np.abs(net[row]) > allowed[row] + doubt.sum(axis=1) / self.boundary.weights.sum()
+            )
             if is_off.any():
                 which = f" in right-hand side {rows[row]}" if rows[-1] else ""
                 raise IllPosedError(self._imbalance(net[row], is_off, which))
 
     def _imbalance(self, net: Array, is_off: Array, which: str) -> str:
-        measure, frame, dim = self.boundary.weights.sum(), self.problem.domain.frame, self.moduli.dim
+        measure, frame, dim = (
+            self.boundary.weights.sum(),
+            self.problem.domain.frame,
+            self.moduli.dim,
+        )
         if self.has_free_pressure and is_off[-1]:
             return (
                 "with u·n given on the whole boundary as much must flow in as out, but the net "
@@ -206,10 +216,12 @@ class VectorConditions(Conditions):
             )
         wrench = net[: len(self.free)] @ self.free * (measure * self.moduli.shear / frame.size)
         wrench[np.abs(wrench) < 1e-9 * np.abs(wrench).max()] = 0.0
-        force, torque = (", ".join(f"{x:.6g}" for x in a) for a in (wrench[:dim], wrench[dim:] * frame.size))
+        force, torque = (
+            ", ".join(f"{x:.6g}" for x in a) for a in (wrench[:dim], wrench[dim:] * frame.size)
+        )
         if self.problem.domain.is_exterior:
             return (
-                f"the loads have the net force ({force}){which}, and in the open plane u would then "
+                f"the loads have the net force ({force}){which}, and in the open plane u would "
                 "grow without bound (Stokes' paradox). Balance them, or put a wall around"
             )
         return (
@@ -233,7 +245,9 @@ class VectorConditions(Conditions):
             return np.zeros((count, dim))
         if slips and (not array.ndim or array.shape[-1] in (1, count)):
             return array[..., None] * boundary.normals[on]
-        floats = [part for part in self.problem.floating if (domain.pieces_of([part]) == pieces).all()]
+        floats = [
+            part for part in self.problem.floating if (domain.pieces_of([part]) == pieces).all()
+        ]
         modes = 3 * dim - 3
         if floats and array.shape[-1:] == (modes,) and not callable(value):
             motions, weights = self.motions_of(floats[0]), boundary.weights[on]
@@ -241,9 +255,14 @@ class VectorConditions(Conditions):
             return np.tensordot(array @ np.linalg.inv(inertia), motions, 1)
         forms = f"0, one vector of {dim} numbers, or vectors (..., {count} or 1, {dim})"
         if callable(value):
-            name, forms = f"what the function for {name} returns", f"a vector for each point, (..., {count}, {dim})"
+            name, forms = (
+                f"what the function for {name} returns",
+                f"a vector for each point, (..., {count}, {dim})",
+            )
         forms += "; or numbers for u·n" * bool(slips)
-        forms += f"; or a force and a torque, (..., {modes})" * (bool(floats) and not callable(value))
+        forms += f"; or a force and a torque, (..., {modes})" * (
+            bool(floats) and not callable(value)
+        )
         got = f"has shape {array.shape}" if array.ndim else f"is the number {array}"
         raise ValueError(f"{name} {got}, but must be {forms}")
 
@@ -251,7 +270,10 @@ class VectorConditions(Conditions):
         """That of a part, from the domain's centre. It is that of what it encloses, if anything."""
         boundary, dim = self.boundary, self.moduli.dim
         on = boundary.mask(part)
-        x, weights = boundary.points[on].relative_to(self.problem.domain.frame.center), boundary.weights[on]
+        x, weights = (
+            boundary.points[on].relative_to(self.problem.domain.frame.center),
+            boundary.weights[on],
+        )
         mean = weights @ x / weights.sum()
         pairs, pieces = self.problem.domain.neighbours(), self.problem.domain.pieces_of([part])
         if (pieces[pairs[:, 0]] != pieces[pairs[:, 1]]).any():
@@ -262,7 +284,9 @@ class VectorConditions(Conditions):
     def motions_of(self, part: str) -> Array:
         """The `rigid_motions` about a part's centroid, at its nodes."""
         x = self.boundary.points[self.boundary.mask(part)]
-        return rigid_motions(x.relative_to(self.problem.domain.frame.center) - self.centroid_of(part))
+        return rigid_motions(
+            x.relative_to(self.problem.domain.frame.center) - self.centroid_of(part)
+        )
 
     def _of(self, name: str, pieces: Array, value: Any) -> Iterator[tuple[str, Array, Function]]:
         """A user's function as that of the rows, for each kind of piece.
@@ -288,7 +312,9 @@ def by_component(data: BoundaryData, dim: int) -> BoundaryData:
     """The rows as scalar data, whose last batch axis is the component."""
     count, width = data.values.shape
     values = data.values.reshape(count, width // dim, dim).swapaxes(1, 2)
-    return BoundaryData(values.reshape(count * dim, width // dim), (*data.batch, dim), data.functions)
+    return BoundaryData(
+        values.reshape(count * dim, width // dim), (*data.batch, dim), data.functions
+    )
 
 
 def from_components(values: Array, dim: int) -> Array:

@@ -42,8 +42,6 @@ from madbno.sources._cell_volume import CellVolume
 def record_2d(engine: Engine2D) -> Record:
     """The record of an engine, with the mesh for sources if that has been made."""
     system = engine.system
-    domain = system.problem.domain
-    corners = system.problem.corners
     volume = engine.volume
     mesh: Record | list[Record] | None = None
     if isinstance(volume, CellVolume) and volume.is_meshed:
@@ -52,20 +50,8 @@ def record_2d(engine: Engine2D) -> Record:
         mesh = _record_of_mesh(volume)
     return (
         shared_record(engine.solver)
-        | _record_of_cells(system.problem.partition, system.problem.has_materials)
+        | record_of_nodes(system.conditions)
         | {
-            "loops": [[_record_of_edge(edge) for edge in loop] for loop in domain.loops],
-            "triangles": domain.triangles,
-            "corners": {
-                "direction": corners.direction,
-                "is_real": corners.is_real,
-                "angle": corners.angle,
-                "exponent": corners.exponent,
-                "radius": corners.radius,
-                "may_jump": corners.may_jump,
-            },
-            "panels": record_of_panels(system.boundary.panels),
-            "order": system.boundary.order,
             "fine_panels": record_of_panels(system.fine),
             "sources": record_of_points(system.basis.charge_points),
             "stations": _record_of_collocation(system.collocation),
@@ -77,8 +63,30 @@ def record_2d(engine: Engine2D) -> Record:
     )
 
 
-def engine_2d(record: Record) -> Engine2D:
-    """The engine that `record_2d` wrote."""
+def record_of_nodes(conditions: Conditions) -> Record:
+    """The shape, the cells of any materials, and the nodes."""
+    problem, boundary = conditions.problem, conditions.boundary
+    assert isinstance(problem, Problem2D)
+    assert isinstance(boundary, BoundaryMesh2D)
+    corners = problem.corners
+    return _record_of_cells(problem.partition, problem.has_materials) | {
+        "loops": [[_record_of_edge(edge) for edge in loop] for loop in problem.domain.loops],
+        "triangles": problem.domain.triangles,
+        "corners": {
+            "direction": corners.direction,
+            "is_real": corners.is_real,
+            "angle": corners.angle,
+            "exponent": corners.exponent,
+            "radius": corners.radius,
+            "may_jump": corners.may_jump,
+        },
+        "panels": record_of_panels(boundary.panels),
+        "order": boundary.order,
+    }
+
+
+def conditions_from(record: Record) -> Conditions:
+    """The problem and the nodes."""
     loops = [[_edge_from(edge) for edge in loop] for loop in record["loops"]]
     domain = Region2D(loops, record["triangles"], record["is_exterior"], frame_from(record))
     subdivision = _cells_from(record["cells"], domain) if "cells" in record else None
@@ -87,11 +95,21 @@ def engine_2d(record: Record) -> Engine2D:
     problem = problem_from(record, Problem2D, domain)
     problem = replace(problem, saved_corners=corners).with_partition(subdivision)
     panels = panels_from(record["panels"], domain)
+    return Conditions(
+        problem, BoundaryMesh2D(domain, panels, record["order"], corners, problem.tol)
+    )
+
+
+def engine_2d(record: Record) -> Engine2D:
+    """The engine that `record_2d` wrote."""
+    conditions = conditions_from(record)
+    problem = conditions.problem
+    assert isinstance(problem, Problem2D)
     system = System2D(
-        Conditions(problem, BoundaryMesh2D(domain, panels, record["order"], corners, problem.tol)),
-        (Basis2D if subdivision is None else CellBasis).of(problem, points_from(record["sources"])),
+        conditions,
+        (CellBasis if "cells" in record else Basis2D).of(problem, points_from(record["sources"])),
         _collocation_from(record["stations"]),
-        panels_from(record["fine_panels"], domain),
+        panels_from(record["fine_panels"], problem.domain),
         fit_from(record["fit"]),
     )
     if record["boundary_map"] is not None:

@@ -14,7 +14,8 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno.engines._solver import CheckedSolver
-from madbno.equations._equation import Equation, kernel_of
+from madbno.equations._continuum import Elasticity, Stokes
+from madbno.equations._equation import Equation, any_kernel_of, kernel_of
 from madbno.equations._helmholtz import Helmholtz
 from madbno.equations._laplace import Laplace
 from madbno.equations._yukawa import Yukawa
@@ -46,9 +47,13 @@ def points_from(record: Record) -> Points:
 
 def shared_record(solver: CheckedSolver) -> Record:
     """The problem, and how the fit did on test data."""
-    validation = solver.validation
-    return record_of_problem(solver.problem) | {
-        "probes": record_of_points(solver.forcing.probes),
+    probes = {"probes": record_of_points(solver.forcing.probes)}
+    return record_of_problem(solver.problem) | probes | record_of_validation(solver.validation)
+
+
+def record_of_validation(validation: Validation) -> Record:
+    """The record that `validation_from` reads."""
+    return {
         "verdict": {
             "error": validation.error,
             "where": validation.where,
@@ -73,6 +78,7 @@ def record_of_problem(problem: Problem) -> Record:
         }
         | ({"clearance": problem.clearance} if problem.clearance else {})
         | ({"floating": problem.floating} if problem.floating else {})
+        | ({"slip": problem.slip} if problem.slip else {})
         | ({"media": list(map(_record_of_medium, problem.media))} if problem.has_media else {}),
         "frame": {"center": frame.center, "extent": frame.extent, "size": frame.size},
         "is_exterior": problem.domain.is_exterior,
@@ -99,15 +105,18 @@ def validation_from(record: Record) -> Validation:
 def problem_from(record: Record, kind: type[P], domain: Region) -> P:
     """The problem in a `shared_record`."""
     problem = record["problem"]
+    kernel = any_kernel_of(_equation_from(record["equation"]), domain.dim)
+    rows = Rows.robin(problem["is_neumann"], problem["alpha"])
     return kind(
-        kernel=kernel_of(_equation_from(record["equation"]), domain.dim),
+        kernel=kernel,
         domain=domain,
-        rows=Rows.robin(problem["is_neumann"], problem["alpha"]),
+        rows=rows.in_units_of_u(domain.frame.size) if kernel.components > 1 else rows,
         tol=problem["tol"],
         resolution=problem["resolution"],
         tol_factor=problem["sharpening"],
         clearance=problem.get("clearance", 0.0),
         floating=tuple(problem.get("floating", ())),
+        slip=tuple(problem.get("slip", ())),
         given_media=tuple(_medium_from(own, domain.dim) for own in problem.get("media", ())),
     )
 
@@ -133,6 +142,11 @@ def _record_of_equation(equation: Equation) -> Record:
         return {"name": "Helmholtz", "arguments": {"k": equation.k}}
     if isinstance(equation, Yukawa):
         return {"name": "Yukawa", "arguments": {"kappa": equation.kappa}}
+    if isinstance(equation, Stokes):
+        return {"name": "Stokes", "arguments": {"viscosity": equation.viscosity}}
+    if isinstance(equation, Elasticity):
+        arguments = {"young": equation.young, "poisson": equation.poisson, "plane": equation.plane}
+        return {"name": "Elasticity", "arguments": arguments}
     assert isinstance(equation, Laplace)
     return {"name": "Laplace", "arguments": {}}
 
@@ -142,6 +156,10 @@ def _equation_from(record: Record) -> Equation:
         return Helmholtz(complex(record["arguments"]["k"], record["arguments"].get("loss", 0.0)))
     if record["name"] == "Yukawa":
         return Yukawa(record["arguments"]["kappa"])
+    if record["name"] == "Stokes":
+        return Stokes(record["arguments"]["viscosity"])
+    if record["name"] == "Elasticity":
+        return Elasticity(*(record["arguments"][key] for key in ("young", "poisson", "plane")))
     if record["name"] == "Laplace":
         return Laplace()
     raise ValueError(f"its equation has the unknown name {record['name']!r}")

@@ -5,6 +5,7 @@ from madbno.engines._base import Engine
 from madbno.engines.elements._engine import ElementEngine
 from madbno.engines.mfs._2d._engine import Engine2D
 from madbno.engines.mfs._3d._engine import Engine3D
+from madbno.engines.mfs.kelvin._engine import KelvinEngine
 from madbno.engines.paper._uniform import UniformEngine, uniform_boundary
 from madbno.engines.spheres._engine import SphereEngine
 from madbno.geometry._planes import Planes
@@ -13,6 +14,7 @@ from madbno.saved._2d import engine_2d, panels_from, record_2d, record_of_panels
 from madbno.saved._3d import engine_3d, record_3d
 from madbno.saved._archive import Record
 from madbno.saved._elements import elements_from, record_of_elements
+from madbno.saved._kelvin import kelvin_from, record_of_kelvin
 from madbno.saved._spheres import record_of_spheres, spheres_from
 
 
@@ -29,6 +31,8 @@ def record_of(engine: Engine, history: Array, mirrors: Mirrors) -> Record:
 
 
 def _of_engine(engine: Engine) -> Record:
+    if isinstance(engine, KelvinEngine):
+        return record_of_kelvin(engine)
     if isinstance(engine, SphereEngine):
         return record_of_spheres(engine)
     if isinstance(engine, ElementEngine):
@@ -58,6 +62,8 @@ def operator_from(record: Record) -> tuple[Engine, Array, Mirrors]:
 
 
 def _engine_from(record: Record) -> Engine:
+    if "kelvin" in record:
+        return kelvin_from(record)
     if "series" in record:
         return spheres_from(record)
     if "elements" in record:

@@ -88,16 +88,20 @@ class PointSources(FreeField):
         try:
             self._as_scalars()
         except ValueError as error:
-            if dipoles is not None or np.shape(self._given)[-1:] != (self._dim,):
+            if dipoles is not None or self._given is None or self._given.shape[-1:] != y.shape[-1:]:
                 raise
             self._refusal = str(error)
 
     def _as_forces(self, dim: int) -> tuple[Array, Array]:
         """For a vector equation: the points, and the forces (..., s, d)."""
         self._require_dim(dim)
-        if self._dipoles is not None or np.iscomplexobj(self._given):
-            raise ValueError("for Stokes and Elasticity, PointSources are real forces, with no dipoles")
-        forces = _as_strengths(self._given, "charges, which are forces here,", self._points.shape[-2:])
+        if self._dipoles is not None or self._given is None or np.iscomplexobj(self._given):
+            raise ValueError(
+                "for Stokes and Elasticity, PointSources are real forces, with no dipoles"
+            )
+        forces = _as_strengths(
+            self._given, "charges, which are forces here,", self._points.shape[-2:]
+        )
         assert forces is not None
         return self._points, forces
 

@@ -47,7 +47,9 @@ class Loads:
             elif isinstance(term, UniformField):
                 gradients.append(self._checked(term._as_matrices(dim)))
             elif isinstance(term, FreeField):
-                raise ValueError(f"a {type(term).__name__} does not solve {problem.kernel.equation}")
+                raise ValueError(
+                    f"a {type(term).__name__} does not solve {problem.kernel.equation}"
+                )
             elif term is not None:
                 forces.append(self._as_force(term))
         shapes = [f.shape[:-1] for f in forces] + [a.shape[:-2] for a in gradients]
@@ -91,7 +93,7 @@ class Loads:
     def of_free_fields(self, sites: Sites, rows: slice, as_given: bool = False) -> Array:
         """That of the linear fields and the point forces alone.
 
-        In the plane ln r is taken in the frame, where its offset costs no digits, unless `as_given`.
+        Unless `as_given`, ln r is taken in the frame, where its offset costs no digits.
         """
         found = self._of_forces(self._groups, sites, rows, as_given)
         if self._gradients.any():
@@ -119,12 +121,18 @@ class Loads:
             found += sites.read(jet(slopes * x / 2, slopes[..., None] * np.eye(x.shape[1]), q))
         return found
 
-    def _of_forces(self, groups: list[tuple[Array, Array]], sites: Sites, rows: slice, as_given: bool = False) -> Array:
+    def _of_forces(
+        self, groups: list[tuple[Array, Array]], sites: Sites, rows: slice, as_given: bool = False
+    ) -> Array:
         found = np.zeros((len(self._forces[rows]), len(sites)))
         scale = self._problem.domain.frame.scale if self._moduli.dim == 2 and not as_given else 1.0
         own = sites.scaled(scale) if groups else sites
         for y, forces in groups:
-            each = zip(y[rows], np.arange(len(found))[:, None], strict=True) if len(y) > 1 else [(y[0], np.s_[:])]
+            each = (
+                zip(y[rows], np.arange(len(found))[:, None], strict=True)
+                if len(y) > 1
+                else [(y[0], np.s_[:])]
+            )
             for points, some in each:
                 columns = Columns(self._moduli, Points(points * scale), np.ones((2, len(points))))
                 summed = KelvinSum(columns, own, _SUMS * self._problem.working_tol)

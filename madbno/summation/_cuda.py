@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from madbno._arrays import Array
-from madbno.equations._equation import Equation, Kernel, kernel_of
+from madbno.equations._continuum import Moduli
+from madbno.equations._equation import Equation, Kernel, any_kernel_of
 from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.shortfalls._warning import report
-from madbno.summation._cuda_arrays import not_finite, require_points, upload
+from madbno.summation._cuda_arrays import copy_to, not_finite, require_points, upload
 from madbno.summation._cuda_compile import BLOCK, GROUP, parameter_in, value_type
 from madbno.summation._cuda_coulomb import EACH, close_share, coulomb_kernel
 from madbno.summation._cuda_direct import WATCHED, CudaVariant, direct_kernel, joining_kernel
@@ -25,7 +26,7 @@ from madbno.summation._cuda_memory import (
     zeros,
 )
 from madbno.summation._cuda_transfer import Transfer, given
-from madbno.summation._densities import common_batch
+from madbno.summation._densities import batch_of_forces, common_batch
 
 # What float32 reaches, apart from the phase of a wave; the extents for which it has the range; and
 # the least strength, unless all are zero.
@@ -79,14 +80,19 @@ def point_potential(
         forms = [None if a is None else (a.shape, a.dtype) for a in (y, x, q, p)]
         job = _sum_of(equation, gradient, real, *forms)
         batch, dim, value = job.batch, job.variant.dim, job.variant.value
-        outputs = [transfer.output(batch + job.shape, value)]
-        outputs += [transfer.output((*batch, *job.shape, dim), value)] if gradient else []
+        shape = batch + job.shape + (dim,) * job.variant.forces
+        outputs = [transfer.output(shape, value)]
+        outputs += [transfer.output((*shape, dim), value)] if gradient else []
         n, count, m = y.shape[0], math.prod(batch), math.prod(job.shape)
         if n and count and m:
             points = _flat(y, (n, dim), "sources"), _flat(x, (m, dim), "targets")
-            densities = _rows(q, batch, (n,), "charges"), _rows(p, batch, (n, dim), "dipoles")
-            slopes = outputs[1].reshape(count, m, dim) if gradient else _absent(3, value)
-            sizes = _write(job, tol, points + densities, outputs[0].reshape(count, m), slopes)
+            if job.variant.forces:
+                forces = _rows(q, batch, (n, dim), "charges")
+                sizes = _write_of_forces(job, tol, points, forces, outputs)
+            else:
+                densities = _rows(q, batch, (n,), "charges"), _rows(p, batch, (n, dim), "dipoles")
+                slopes = outputs[1].reshape(count, m, dim) if gradient else _absent(3, value)
+                sizes = _write(job, tol, points + densities, outputs[0].reshape(count, m), slopes)
             _check(job.kernel, sizes, tol, real)
         else:
             outputs = list(map(cleared, outputs))
@@ -103,7 +109,11 @@ def _sum_of(equation: Equation, gradient: bool, real: type, *forms: Any) -> _Sum
     require_points(y, "sources", dim)
     require_points(x, "targets", dim)
     shape = x.shape[:-1] if x.shape != (0,) else (0,)
-    kernel, batch = kernel_of(equation, dim), common_batch(q, p, y.shape[0], dim)
+    kernel = any_kernel_of(equation, dim)
+    if kernel.components > 1:
+        variant = CudaVariant(dim, True, False, gradient, dim, 1, real, real, forces=True)
+        return _Sum(kernel, variant, False, batch_of_forces(q, p, y.shape[0], dim), shape)
+    batch = common_batch(q, p, y.shape[0], dim)
     value = value_type(real, kernel.is_complex or any(a and a.dtype.kind == "c" for a in (q, p)))
     terms, count = (q is not None, p is not None, gradient), math.prod(batch)
     is_plain = terms == (True, False, False) and value is real
@@ -148,6 +158,24 @@ def _rows(
     return _flat(repeated, (count, *tail), name)
 
 
+def _write_of_forces(
+    job: _Sum,
+    tol: float,
+    points: tuple[DeviceArray, DeviceArray],
+    forces: DeviceArray,
+    outputs: list[DeviceArray],
+) -> list[float]:
+    """`_write` for forces (b, n, d). The kernel takes each component as a density."""
+    (count, n, dim), m, real = forces.shape, points[1].shape[0], job.variant.real
+    rows = upload(forces.swapped(1, 2), np.float64, (count * dim, n), "charges")
+    found = [empty((count * dim, m, *(dim,) * i), real) for i in range(len(outputs))]
+    slopes = found[1] if job.variant.gradient else _absent(3, real)
+    sizes = _write(job, tol, (*points, rows, _absent(3, np.float64)), found[0], slopes)
+    for own, output in zip(found, outputs, strict=True):
+        copy_to(own.reshape(count, dim, *own.shape[1:]).swapped(1, 2), output)
+    return sizes
+
+
 def _write(
     job: _Sum,
     tol: float,
@@ -174,6 +202,10 @@ def _write(
     else:
         run = direct_kernel(kernel.prepare, kernel.radial, variant)
         parameter = parameter_in(variant.real, kernel)
+        if variant.forces:
+            moduli = Moduli.of(kernel.equation, kernel.dim)
+            factors = complex(3 - 4 * moduli.ratio, 1) / (4 - 4 * moduli.ratio) / moduli.shear
+            parameter = value_type(variant.real, True)(factors)
         launch(run, blocks * cuts, parameter, span, *arrays, u, slopes, parts, sizes)
     if cuts > 1:
         lanes = min(1 << (cuts // 16).bit_length(), BLOCK)

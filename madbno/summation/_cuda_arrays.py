@@ -20,12 +20,18 @@ def upload(
     """A contiguous copy on the device, in this type and shape. NaN and infinity are refused."""
     if isinstance(array, np.ndarray):
         return to_device(array.astype(dtype, copy=False).reshape(shape))
-    copy, faults = empty((math.prod(shape),), dtype), zeros((1,), np.int32)
-    source = array.reshape(array.size) if array.strides is None else array
-    launch(copy_kernel, blocks_for(copy.size), source, copy, faults)
-    if faults.to_host()[0]:
+    copy = empty(shape, dtype)
+    if copy_to(array, copy).to_host()[0]:
         raise not_finite(name)
-    return copy.reshape(*shape)
+    return copy
+
+
+def copy_to(array: DeviceArray, out: DeviceArray) -> DeviceArray:
+    """Copy the entries in the order of their indices. Returns a flag for any NaN or infinity."""
+    faults = zeros((1,), np.int32)
+    source = array.reshape(array.size) if array.strides is None else array
+    launch(copy_kernel, blocks_for(out.size), source, out.reshape(out.size), faults)
+    return faults
 
 
 def not_finite(name: str) -> ValueError:

@@ -18,7 +18,7 @@ from numba import cuda
 from madbno._jit import inline
 from madbno.summation._cuda_arrays import KernelArray
 from madbno.summation._cuda_compile import BLOCK, bits_of, on_device, value_type
-from madbno.summation._pair import COINCIDENT, charge_field, dipole_field, dot
+from madbno.summation._pair import COINCIDENT, charge_field, dipole_field, dot, force_field
 
 # The arrays whose largest entries a kernel writes to `sizes`.
 WATCHED = ("sources", "targets", "charges", "dipoles", "results")
@@ -39,6 +39,7 @@ class CudaVariant(NamedTuple):
     each: int  # Its targets.
     real: type
     value: type  # Of the densities and the results: `real`, or the complex type to match.
+    forces: bool = False  # Whether a group is the components of forces, with `force_field`.
 
 
 @inline
@@ -70,7 +71,7 @@ def direct_kernel(
 
     Those are (parts, b, terms, m), for `span` sources each. Densities with fewer rows repeat.
     """
-    dim, has_charges, has_dipoles, gradient, group, each, real, value = variant
+    dim, has_charges, has_dipoles, gradient, group, each, real, value, are_forces = variant
     wide = value_type(np.float64, issubclass(value, np.complexfloating))
     is_split = real is np.float32
     has_shortcut = each > 1
@@ -91,7 +92,11 @@ def direct_kernel(
         g = radial(r2, prepare(r2, parameter), parameter)
         for b in range(group):
             if has_charges:
-                field, slope = charge_field(g, d, strength[j, b, 0])
+                if are_forces:
+                    f = strength[j, 0, 0], strength[j, 1, 0], strength[j, last, 0]
+                    field, slope = force_field(g, d, r2, f, parameter, b, dim)
+                else:
+                    field, slope = charge_field(g, d, strength[j, b, 0])
                 sums[k, b, 0] += field
                 for i in range(terms - 1):
                     sums[k, b, 1 + i] += slope[i]

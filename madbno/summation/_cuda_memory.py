@@ -68,6 +68,13 @@ class DeviceArray:
         assert math.prod(shape) == self.size
         return DeviceArray(self.address, shape, self.dtype, self.owner)
 
+    def swapped(self, first: int, second: int) -> "DeviceArray":
+        """A view with two axes exchanged."""
+        shape, steps = list(self.shape), list(self.steps)
+        for own in (shape, steps):
+            own[first], own[second] = own[second], own[first]
+        return DeviceArray(self.address, tuple(shape), self.dtype, self.owner, tuple(steps))
+
     def to_host(self) -> Array:
         """A copy of an array in C's order, once the queue's work is done."""
         assert self.strides is None

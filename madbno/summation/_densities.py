@@ -60,6 +60,18 @@ def common_batch(charges: Any, dipoles: Any, n: int, dim: int) -> tuple[int, ...
         ) from None
 
 
+def batch_of_forces(charges: Any, dipoles: Any, n: int, dim: int) -> tuple[int, ...]:
+    """The batch shape of the charges of a vector equation, which are forces (..., n, d)."""
+    if dipoles is not None or charges is None or charges.dtype.kind == "c":
+        raise ValueError("for Stokes and Elasticity give real forces as charges, and no dipoles")
+    if charges.shape[-2:] != (n, dim):
+        raise ValueError(
+            f"charges are forces here, and must have shape (..., {n}, {dim}) for {n} sources, not "
+            f"{charges.shape}"
+        )
+    return tuple(charges.shape[:-2])
+
+
 def broadcast_rows(shape: tuple[int, ...], batch: tuple[int, ...]) -> Array:
     """For each member of a batch, its row in an array whose batch axes broadcast to it."""
     return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), batch).ravel()

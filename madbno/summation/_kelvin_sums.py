@@ -1,6 +1,6 @@
 """Sums of Kelvin's solutions at sites: by tiles of their matrix, or by the tree.
 
-The tree takes d + 1 Laplace sums with dipoles. For the forces f at the points y, and s = 1 / (4 − 4ν),
+The tree takes d + 1 Laplace sums with dipoles. For forces f at points y, and s = 1 / (4 − 4ν),
 
     ψ = Σ f · ∇_y G,    uᵢ = s (xᵢ ψ + Σ (κ fᵢ G − yᵢ f · ∇_y G)),    q = 4ν s ψ.
 
@@ -36,8 +36,9 @@ _PAIR_SECONDS = 4e-9
 # The tree's tolerance over that of the result, which allows for what cancels at a distance.
 _FOR_THE_TREE = 0.1
 
-# The densities that the tree is given at once.
+# The densities that the tree is given at once, and the targets whose sites are formed at once.
 _AT_ONCE = 16
+_TARGETS = 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +108,9 @@ class Columns:
         return direct, 2 * tree_seconds(*own)
 
     def _tile(self, some: slice, x: Array, weights: Array) -> Array:
-        return kelvin_matrix(self.moduli.ratio, self._rows[:, some], self.scales[:, some], x, weights)
+        return kelvin_matrix(
+            self.moduli.ratio, self._rows[:, some], self.scales[:, some], x, weights
+        )
 
     @functools.cached_property
     def _rows(self) -> Array:
@@ -115,47 +118,74 @@ class Columns:
 
 
 class KelvinSum:
-    """The sums of fixed columns at fixed sites, to a relative error `tol`. A tree is built once.
-
-    Targets within `reach` of a column's point are summed directly. By default that follows from the
-    rounding that `tol` allows, relative to the size of a sum whose terms do not cancel.
-    """
+    """The sums of fixed columns at fixed sites, by the faster way. See `KelvinTree`."""
 
     def __init__(
-        self,
-        columns: Columns,
-        sites: Sites,
-        tol: float,
-        backend: str = "auto",
-        reach: float | None = None,
+        self, columns: Columns, sites: Sites, tol: float, reach: float | None = None
     ) -> None:
         self._columns = columns
         self._sites = sites
         self._tol = tol
-        self._backend = backend
-        self._reach = reach
         is_new = np.ones(len(sites), bool)
         is_new[1:] = (np.diff(sites.rows(True), axis=1) != 0).any(axis=0)
-        self._first, self._point = np.flatnonzero(is_new), np.cumsum(is_new) - 1
+        self._point = np.cumsum(is_new) - 1
+        self._tree = KelvinTree(columns, sites[is_new], tol, reach)
 
     def apply(self, strengths: Array) -> Array:
         """What the sites read, (b, m)."""
-        columns, sites = self._columns, self._sites
-        direct, tree = columns.seconds(len(self._first), len(sites), len(strengths), self._tol)
-        is_direct = direct <= tree if self._backend == "auto" else self._backend != "tree"
-        if is_direct or not (len(sites) and strengths.any()):
+        columns, sites, tree = self._columns, self._sites, self._tree
+        if not (strengths.any() and tree.pays(len(sites), len(strengths))):
             return columns.direct(strengths, sites)
         found = np.empty((len(strengths), len(sites)))
         for lo in range(0, len(strengths), _AT_ONCE):
             some = slice(lo, lo + _AT_ONCE)
-            found[some] = sites.read(self._jets(strengths[some])[:, self._point])
-        close = np.flatnonzero(self._are_close(strengths)[self._point])
+            found[some] = sites.read(tree.jets(strengths[some], sites.has_slopes)[:, self._point])
+        close = np.flatnonzero(tree.are_close(strengths, sites.has_slopes)[self._point])
         found[:, close] = columns.direct(strengths, sites[close])
         return found
 
-    def _jets(self, strengths: Array) -> Array:
-        """At the distinct points, (b, points, ·)."""
-        columns, (y, x) = self._columns, self._plain
+
+class KelvinTree:
+    """The sums of fixed columns at fixed targets, to a relative error `tol`. It is built on demand.
+
+    Targets within `reach` of a column's point need the direct sum. By default that follows from the
+    rounding that `tol` allows, relative to the size of a sum whose terms do not cancel.
+    """
+
+    def __init__(
+        self, columns: Columns, targets: Points, tol: float, reach: float | None = None
+    ) -> None:
+        self.columns = columns
+        self._targets = targets
+        self._tol = tol
+        self._reach = reach
+
+    def pays(self, sites: int, batch: int) -> bool:
+        """Whether it should be faster than the direct sum at so many sites."""
+        direct, tree = self.columns.seconds(len(self._targets), sites, batch, self._tol)
+        return tree < direct
+
+    def at_targets(self, strengths: Array, has_slopes: bool, is_direct: bool) -> Array:
+        """u and then any ∇u, (b, m, d or d + d²)."""
+        dim, count = self.columns.moduli.dim, len(self._targets)
+        weights = np.eye(dim + dim * dim + 1)[:-1] if has_slopes else np.eye(dim)
+        found, close = np.zeros((len(strengths), count, len(weights))), np.arange(count)
+        if not (found.size and strengths.any()):
+            return found
+        if not is_direct:
+            for lo in range(0, len(strengths), _AT_ONCE):
+                some = slice(lo, lo + _AT_ONCE)
+                found[some] = self.jets(strengths[some], has_slopes)[..., : len(weights)]
+            close = close[self.are_close(strengths, has_slopes)]
+        for lo in range(0, len(close), _TARGETS):
+            own = close[lo : lo + _TARGETS]
+            read = self.columns.direct(strengths, Sites.at(self._targets[own], weights))
+            found[:, own] = read.reshape(len(read), len(own), len(weights))
+        return found
+
+    def jets(self, strengths: Array, has_slopes: bool) -> Array:
+        """Those at the targets, (b, m, ·), or u alone."""
+        columns, (y, x) = self.columns, self._plain
         dim, ratio, count = columns.moduli.dim, columns.moduli.ratio, len(strengths)
         each = strengths.reshape(count, len(y), COLUMNS)
         forces = each[..., :dim] * (columns.scales[0, :, None] / (4 - 4 * ratio))
@@ -170,7 +200,7 @@ class KelvinSum:
         densities = Densities(charges.reshape(-1, len(y)), dipoles.reshape(-1, len(y), dim))
         values, *slopes = (
             a.reshape(count, dim + 1, *a.shape[1:]).swapaxes(1, 2)
-            for a in self.tree.sum(densities, self._sites.has_slopes)
+            for a in self.tree.sum(densities, has_slopes)
         )
         psi = values[..., dim]
         u = values[..., :dim] + x * psi[..., None]
@@ -179,13 +209,13 @@ class KelvinSum:
         gradient = slopes[0][:, :, :dim] + x[..., None] * slopes[0][:, :, dim:]
         return jet(u, gradient + psi[..., None, None] * np.eye(dim), 4 * ratio * psi)
 
-    def _are_close(self, strengths: Array) -> Array:
-        """Marks for the distinct points that are within reach."""
+    def are_close(self, strengths: Array, has_slopes: bool) -> Array:
+        """Marks for the targets that are within reach."""
         y, x = self._plain
         if (reach := self._reach) is None:
             sizes = np.abs(strengths)
             terms = (sizes.sum(axis=1) / sizes.max(axis=1).clip(1e-300))[sizes.any(axis=1)].min()
-            power = y.shape[1] - 1 + self._sites.has_slopes
+            power = y.shape[1] - 1 + has_slopes
             share = min(EPS / self._tol, (EPS / (self._tol * terms)) ** (1 / power) * 10)
             reach = 4 * share * max(np.abs(x).max(), np.abs(y).max())
             return self._distances < reach
@@ -194,15 +224,15 @@ class KelvinSum:
     @functools.cached_property
     def tree(self) -> Tree:
         """That of the Laplace sums."""
-        laplace = kernel_of(Laplace(), self._columns.moduli.dim)
+        laplace = kernel_of(Laplace(), self.columns.moduli.dim)
         return Tree(laplace, *self._plain, max(_FOR_THE_TREE * self._tol, FINEST_TOL))
 
     @functools.cached_property
     def _plain(self) -> tuple[Array, Array]:
-        """The columns' points and the distinct targets, from the middle of the former."""
-        y = self._columns.points
+        """The columns' points and the targets, from the middle of the former."""
+        y = self.columns.points
         middle = (y.anchors.min(axis=0) + y.anchors.max(axis=0)) / 2
-        return y.relative_to(middle), self._sites[self._first].relative_to(middle)
+        return y.relative_to(middle), self._targets.relative_to(middle)
 
     @functools.cached_property
     def _search(self) -> KDTree:
@@ -214,8 +244,8 @@ class KelvinSum:
         y, x = self._plain
         most = 4 * EPS / self._tol * max(np.abs(x).max(), np.abs(y).max())
         found, index = self._search.query(x, [1, 2], distance_upper_bound=most)
-        same = self._columns.points.rounded()[index[:, 0] % len(y)]
-        is_same = (same == self._sites[self._first].rounded()).all(axis=1)
+        same = self.columns.points.rounded()[index[:, 0] % len(y)]
+        is_same = (same == self._targets.rounded()).all(axis=1)
         return np.where(is_same, found[:, 1], found[:, 0])
 
     def __getstate__(self) -> dict[str, object]:

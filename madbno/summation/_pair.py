@@ -35,3 +35,19 @@ def dipole_field(g: Vector, d: Vector, r2: float, p: Vector, dim: int) -> tuple[
     bend = g[2] * (along * (1.0 / r2))
     gradient = (bend * d[0] - g[1] * p[0], bend * d[1] - g[1] * p[1], bend * d[2] - g[1] * p[2])
     return g[1] * along, gradient
+
+
+@inline
+def force_field(
+    g: Vector, d: Vector, r2: float, f: Vector, factors: complex, i: int, dim: int
+) -> tuple[Any, Vector]:
+    """uᵢ of Kelvin's solution a G f − c (f · d) ∇G and its gradient, for the `factors` a + ic."""
+    of_g, of_slope, along = factors.real * f[i], factors.imag * g[1], dot(f, d, dim)
+    radial = of_g * g[1] - factors.imag * g[2] * (along * d[i] * (1.0 / r2))
+    across, own = of_slope * d[i], of_slope * along
+    gradient = (
+        radial * d[0] - across * f[0] - (own if i == 0 else 0.0),
+        radial * d[1] - across * f[1] - (own if i == 1 else 0.0),
+        radial * d[2] - across * f[2] - (own if i == 2 else 0.0),
+    )
+    return of_g * g[0] - own * d[i], gradient

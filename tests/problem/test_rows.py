@@ -15,37 +15,15 @@ def random_rows(rng, shape):
     return Rows(*(weights * (rng.random(weights.shape) < 0.6)))
 
 
-@pytest.mark.parametrize("components", [1, 2, 3])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_data_and_the_matrices_of_any_rows(seed, components):
+def test_the_data_and_the_matrices_of_any_rows(seed):
     rng = np.random.default_rng(seed)
-    n, c = 7, components
-    rows = random_rows(rng, (n,) if c == 1 else (n, c, c))
-    twins = rng.permutation(n)
-    u, flux = rng.normal(size=(2, 4, n, c))
-    expected = np.zeros((4, n, c), complex)
-    for i, twin in enumerate(twins):
-        traces = u[:, i], flux[:, i], u[:, twin], flux[:, twin]
-        for weights, trace in zip(rows.weights, traces, strict=True):
-            expected[:, i] += trace @ weights[i].reshape(c, c).T
-    shape = (4, n) if c == 1 else u.shape
-    data = rows.data_of(u.reshape(shape), flux.reshape(shape), twins)
-    np.testing.assert_allclose(data, expected.reshape(shape), atol=1e-13)
+    rows, twins, (u, flux) = random_rows(rng, (7,)), rng.permutation(7), rng.normal(size=(2, 4, 7))
+    traces = u, flux, u[:, twins], flux[:, twins]
+    expected = sum(weights * trace for weights, trace in zip(rows.weights, traces, strict=True))
+    np.testing.assert_allclose(rows.data_of(u, flux, twins), expected, atol=1e-13)
     of_u, of_flux = rows.matrices(twins)
-    products = u.reshape(4, -1) @ of_u + flux.reshape(4, -1) @ of_flux
-    np.testing.assert_allclose(products, expected.reshape(4, -1), atol=1e-13)
-
-
-def test_slip_gives_the_normal_velocity_and_leaves_the_normal_traction():
-    normal, tangent, zero = np.array([[0.6, 0.8], [-0.8, 0.6], [0, 0]])
-    slip = Rows.at_one_site(np.array([[normal, zero]]), np.array([[zero, tangent]]))
-    u, traction = (np.array([[a * normal + b * tangent]]) for a, b in ((2, 3), (5, 7)))
-    assert slip.data_of(u, traction).ravel() == pytest.approx([2, 7])
-    assert slip.complement.data_of(u, traction).ravel() == pytest.approx([5, 3])
-    assert slip.has_slope.tolist() == [[False, True]]
-    assert slip.sets_level.tolist() == [[True, False]]
-    assert slip.unit(0.1).ravel() == pytest.approx([1, 10])
-    assert slip.largest_u(np.array([[2.0, 7.0]])) == 2
+    np.testing.assert_allclose(u @ of_u + flux @ of_flux, expected, atol=1e-13)
 
 
 @pytest.mark.parametrize("k", [0.0, 0.7])

@@ -13,6 +13,7 @@ from madbno.geometry._2d._outline import outward
 from random_problems import features
 from random_problems.problems import Problem
 from random_problems.shapes import unit_vectors
+from random_problems.vectors import VectorProblem
 
 
 @dataclass
@@ -49,7 +50,9 @@ class Outcome:
 
 
 def trial(kind, seed, by_default=False, derivatives=True):
-    """The kind is 2, 3, "mesh", "curved" or "features". `by_default` leaves out `tol`."""
+    """The kind is 2, 3, "mesh", "curved", "features" or "vectors". `by_default` omits `tol`."""
+    if kind == "vectors":
+        return _of_vectors(seed, by_default)
     if kind == "features":
         return _with_a_feature(seed, by_default)
     problem = Problem(kind, seed)
@@ -145,6 +148,60 @@ def _with_a_feature(seed, by_default):
     return _outcome(
         "features", seed, name, op, sol, error, warning or beside, learning_warning, results
     )
+
+
+def _of_vectors(seed, by_default):
+    problem = VectorProblem(seed)
+    problem.tol = None if by_default else problem.tol
+    op, learning_warning = checked(problem.learn)
+    field, data, x, dim = problem.field, problem.data(op), _points(problem, op), problem.dim
+    sol, warning = checked(lambda: op.solve(data))
+    region, (y, normals, weights, piece) = region_of(op.domain), _rule(op.boundary)
+    length, mean = region.frame.size, weights / weights.sum()
+
+    def rigid(points):
+        """Translations, and then rotations."""
+        d = (points - region.frame.center) / length
+        turns = [d[:, ::-1] * [-1, 1]] if dim == 2 else [np.cross(e, d) for e in np.eye(3)]
+        return np.array([*(e + 0 * d for e in np.eye(dim)), *turns])
+
+    # The level that the manual states: no rigid motion, or no pressure, along the boundary.
+    shares, pressure = np.zeros(3 * dim - 3), 0.0
+    if problem.is_free and not problem.is_exterior:
+        gram = np.einsum("kmi,lmi,m->kl", rigid(y), rigid(y), mean)
+        shares = np.linalg.solve(gram, np.einsum("kmi,mi,m->k", rigid(y), field.u(y), mean))
+    if field.ratio == 0.5 and not (problem.loaded or problem.is_exterior):
+        pressure = -np.trace(field.stress(y), axis1=1, axis2=2) @ mean / dim
+
+    def u(points):
+        return field.u(points) - np.tensordot(shares, rigid(points), 1)
+
+    def of_slopes(found, exact, points):
+        errors = np.abs(found - exact).reshape(len(points), -1).max(axis=1) / field.shear
+        if dim == 2:  # Less the rounding beside corners that docs/accuracy.md states.
+            r = KDTree(region.outline.starts).query(points)[0]
+            errors = (errors - 1e-12 * size / (r + 1e-100)).clip(0)
+        return errors.max() / max(np.abs(exact).max() / field.shear, size / length) / 10
+
+    size, some, nodes = np.abs(u(x)).max(), x[:: 4 if dim == 2 else 20], op.boundary.nodes
+    found, beside = checked(lambda: sol(x))
+    stress = field.stress(some) + pressure * np.eye(dim)
+    traction = field.traction(nodes, op.boundary.normals) + pressure * op.boundary.normals
+    results = {
+        "stress": checked(lambda: of_slopes(sol.stress(some), stress, some)),
+        "traction": checked(lambda: of_slopes(sol.traction, traction, nodes)),
+    }
+    if seed % 4 == 0:
+        results["plan"] = checked(lambda: np.abs(op.plan(some)(data) - u(some)).max() / size)
+    for part in op.domain.parts:
+        w = weights * region.pieces_of([part])[piece]
+        flux = (u(y) * normals).sum(axis=1) @ w
+        force = -w @ (field.traction(y, normals) + pressure * normals)
+        scale = max(np.abs(force).max(), field.shear * size * w.sum() / length)
+        results[f"flux {part}"] = checked(lambda: abs(sol.flux(part) - flux) / size / w.sum())  # noqa: B023
+        results[f"force {part}"] = checked(lambda: abs(sol.force(part) - force).max() / scale)  # noqa: B023
+    error, warnings = np.abs(found - u(x)).max() / size, (warning or beside, learning_warning)
+    return _outcome("vectors", seed, str(problem), op, sol, error, *warnings, results)
 
 
 def _outcome(kind, seed, problem, op, sol, error, warning, learning_warning, results):

@@ -45,6 +45,8 @@ def _exponent(steps: int, first: int, second: int, ratio: float) -> float:
         if first == second:
             factor = kappa if first == HELD else 1
             return (factor * np.sin(power * angle) / power) ** 2 - np.sin(angle) ** 2
-        return kappa * np.sin(power * angle) ** 2 + (power * np.sin(angle)) ** 2 - (kappa + 1) ** 2 / 4
+        return (
+            kappa * np.sin(power * angle) ** 2 + (power * np.sin(angle)) ** 2 - (kappa + 1) ** 2 / 4
+        )
 
     return least_root(residual)

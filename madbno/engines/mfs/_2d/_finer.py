@@ -16,10 +16,12 @@ from madbno.engines._adapt import adapt
 from madbno.engines._base import Field
 from madbno.engines._field import SumField
 from madbno.engines._finer import Finer, on_functions
+from madbno.engines._solver import Solved
 from madbno.engines.mfs._2d._cell_layout import first_sizing
 from madbno.engines.mfs._2d._engine import Engine2D
 from madbno.engines.mfs._2d._refinement import Refinement2D
 from madbno.engines.mfs._samplers import GradedSources
+from madbno.engines.mfs._solver import Solver
 from madbno.engines.mfs._trainers import LeastSquares
 from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._2d._breaks import Breaks, Cut, breaks_of, cut_at, cut_cells
@@ -29,14 +31,12 @@ from madbno.geometry._2d._region import Region2D
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import scanned
 from madbno.polynomials._gauss import to_legendre
-from madbno.engines._solver import Solved
-from madbno.engines.mfs._solver import Solver
 from madbno.potentials._2d._source import Volume2D
 from madbno.problem._2d import Problem2D
-from madbno.sources._cell_volume import CellVolume
 from madbno.problem._conditions import Conditions
 from madbno.problem._problem import Problem
 from madbno.shortfalls._shortfall import Kind, Shortfall
+from madbno.sources._cell_volume import CellVolume
 
 # The share of the tolerance that the new nodes may miss of the data.
 _AIM = 0.02
@@ -86,7 +86,9 @@ class Finer2D(Finer):
         assert isinstance(field, SumField)
         return self.after(field.solved, field.conditions, shortfall)
 
-    def after(self, solved: Solved, conditions: Conditions, shortfall: Shortfall) -> Hashable | None:
+    def after(
+        self, solved: Solved, conditions: Conditions, shortfall: Shortfall
+    ) -> Hashable | None:
         """`step`, for the solutions under the last problem's conditions."""
         before, self._steps = self._key(), self._steps + 1
         if self._steps == 1 and not self._by_the_data(solved.size):
@@ -144,9 +146,7 @@ class Finer2D(Finer):
         )
         # Finer nodes would take an array's polynomials for the data, and not see what those miss.
         shares = (is_array * boundary.panels.lengths()) / boundary.weights.sum()
-        amplified = (
-            _safety.OF_AN_ARRAY * self._solver.forcing.amplification * missed @ shares
-        )
+        amplified = _safety.OF_AN_ARRAY * self._solver.forcing.amplification * missed @ shares
         if (np.maximum((missed * is_array).max(axis=1), amplified) > problem.tol * size).any():
             return False
         center = problem.domain.frame.center

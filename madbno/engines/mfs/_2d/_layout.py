@@ -56,7 +56,7 @@ _CUSP = 2e-3
 
 
 class _Kind(NamedTuple):
-    """What differs between scalar equations and vector ones, which have four columns at a charge."""
+    """What differs between scalar equations and vector ones, with four columns at a charge."""
 
     share: float  # Of the charges that the digits call for.
     oversampling: int  # Fit points for each charge.
@@ -133,7 +133,9 @@ class Layout2D:
         digits = self._digits[first] + _SLOPE * np.log(
             np.clip(radius / self.problem.variation, 1e-300, 1)
         )
-        counts = np.round(span * np.maximum(digits, 0) / (2 * np.pi) * _ON_ARCS * self._kind.share).astype(int)
+        counts = np.round(
+            span * np.maximum(digits, 0) / (2 * np.pi) * _ON_ARCS * self._kind.share
+        ).astype(int)
         corner, index = _numbered(counts)
         turn = ray + span[corner] * (index + 0.5) / counts[corner]
         sites = corners.around(corner, radius[corner], -turn)
@@ -262,7 +264,9 @@ class Layout2D:
             totals = np.cumsum(ranked) + ranked * np.arange(len(ranked))[::-1]
             self._count = free + np.minimum(for_slits, np.interp(allowed, totals, ranked))
         self._count = _exactly_summable(self._count)
-        self._per_edge = np.ceil(self._kind.share * np.bincount(self._edge, self._count)).astype(int)
+        self._per_edge = np.ceil(self._kind.share * np.bincount(self._edge, self._count)).astype(
+            int
+        )
 
     def _depth_in_the_open(self, places: Places) -> tuple[Array, Array]:
         """The depth were there unlimited room, and the size of what charges there must carry."""
@@ -280,7 +284,9 @@ class Layout2D:
             [
                 self._ends[0, panel] * (1 - fraction) + self._ends[1, panel] * fraction,
                 self._kind.of_own_corner * own,
-                (np.where(is_end, self._kind.of_own_corner, _OF_OTHER_CORNER) * distance).min(axis=1),
+                (np.where(is_end, self._kind.of_own_corner, _OF_OTHER_CORNER) * distance).min(
+                    axis=1
+                ),
             ]
         )
         # The smooth part of a solution needs charges in proportion to the depth; next to a

@@ -9,15 +9,17 @@ from madbno.engines.mfs._2d._layout import Collocation2D
 from madbno.engines.mfs._2d._system import System2D
 from madbno.engines.mfs._basis import Trace
 from madbno.engines.mfs._estimate import Misfit
+from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._2d._junctions import beyond_reach
 from madbno.geometry._data import BoundaryData, interpolated_or_called
 from madbno.polynomials._gauss import to_legendre
 from madbno.problem._2d import Problem2D
-from madbno.geometry._2d._boundary import BoundaryMesh2D
 
 
-def tails_at_corners(problem: Problem2D, boundary: BoundaryMesh2D) -> tuple[sparse.csr_array, Array]:
-    """From data to the errors in u that their last coefficients at the corners foretell; and where."""
+def tails_at_corners(
+    problem: Problem2D, boundary: BoundaryMesh2D
+) -> tuple[sparse.csr_array, Array]:
+    """The errors in u that the last coefficients of data at corners foretell; and their panels."""
     panels, order = boundary.panels, boundary.order
     last = np.flatnonzero((panels.touches >= 0) & problem.corners.is_real[panels.touches])
     scale = 1 / problem.unit(panels.lengths() / order, panels.edge)[last]

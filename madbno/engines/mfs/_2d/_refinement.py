@@ -130,7 +130,9 @@ class Refinement2D(PanelRefinement[Attempt2D]):
 
 def bytes_for(problem: Problem2D, count: float, nodes: float, fitter: Fitter) -> float:
     """The memory for learning with so many basis functions."""
-    if problem.kernel.components > 1:  # Four columns at each charge, whose skeletons are twice as large.
+    if (
+        problem.kernel.components > 1
+    ):  # Four columns at each charge, whose skeletons are twice as large.
         count, nodes = 8 * count, 2 * nodes
     if is_hierarchical(problem, count, fitter):
         each = _BYTES_PER_DIGIT * math.log(50 / problem.working_tol)

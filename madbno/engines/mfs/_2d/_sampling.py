@@ -30,7 +30,8 @@ def choose_basis(sampler: ChargePoints, layout: Layout2D, first: Layout2D) -> Ba
         return Basis2D.of(layout.problem, Points(sampler(layout.boundary)))
     if isinstance(layout, CellLayout) and isinstance(first, CellLayout):
         each = [
-            graded_charges(*pair, sampler.seed)[0] for pair in zip(layout.cells, first.cells, strict=True)
+            graded_charges(*pair, sampler.seed)[0]
+            for pair in zip(layout.cells, first.cells, strict=True)
         ]
         cell = np.repeat(np.arange(len(each)), list(map(len, each)))
         return CellBasis.of(layout.problem, replace(Points.join(each), cell=cell))

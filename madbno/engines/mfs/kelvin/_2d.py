@@ -20,7 +20,7 @@ from madbno.engines.mfs._2d._validation import probes_of
 from madbno.engines.mfs._samplers import GradedSources
 from madbno.engines.mfs._trainers import LeastSquares
 from madbno.engines.mfs.kelvin._engine import KelvinEngine, Search
-from madbno.engines.mfs.kelvin._joints import jumps_at, joints_of
+from madbno.engines.mfs.kelvin._joints import joints_of, jumps_at
 from madbno.engines.mfs.kelvin._posed import Solutions
 from madbno.engines.mfs.kelvin._solver import KelvinSolver
 from madbno.engines.mfs.kelvin._system import Discretisation, KelvinSystem, Stations
@@ -32,6 +32,9 @@ from madbno.problem._2d import Problem2D
 from madbno.problem._problem import Problem
 from madbno.problem._vector_conditions import VectorConditions, by_component, from_components
 from madbno.shortfalls._shortfall import Shortfall
+
+# Test data vary at up to this fraction of the highest frequency that the nodes resolve.
+_GENERIC = 0.25
 
 
 class KelvinEngine2D(KelvinEngine):
@@ -57,7 +60,9 @@ class _Refinement(PanelRefinement[_Attempt]):
             checks = layout.collocation(between=True)
             own = _discretised(layout, self._first, checks)
             system = KelvinSystem(own, self.fitter)
-            solver = KelvinSolver(system, generic_rows(system.conditions, own.problem.frequency))
+            solver = KelvinSolver(
+                system, generic_rows(system.conditions, _GENERIC * own.problem.frequency)
+            )
         panel = np.append(checks.places.panel, own.tail_nodes // layout.boundary.order)
         limits = np.append(checks.panel_limits, np.ones(len(own.tail_nodes), bool))
         return _Attempt(KelvinEngine2D(solver), solver.blame, panel, limits)
@@ -86,16 +91,22 @@ def _discretised(layout: Layout2D, first: Layout2D, checks: Collocation2D) -> Di
     share = (1 + gauss(FINE_ORDER)[0]) / 2
     lengths, of_a_pole = fine.lengths()[tips], gauss(FINE_ORDER)[1] @ (0.5 / share)
     nearest = FINE_ORDER * tips + np.where(fine.lo[tips] == 0, 0, FINE_ORDER - 1)
-    weights[nearest] += share[0] * lengths * (np.log(lengths / problem.domain.frame.size) - of_a_pole)
+    weights[nearest] += (
+        share[0] * lengths * (np.log(lengths / problem.domain.frame.size) - of_a_pole)
+    )
     tails, panel = tails_at_corners(problem, boundary)
+    charges, depths = graded_charges(layout, first, 0)
+    fitted, checked = (
+        Stations(own.places.points, own.places.normals, edge[own.places.panel], own.spacing)
+        for own in (collocation, checks)
+    )
     return Discretisation(
         problem,
         boundary,
-        *graded_charges(layout, first, 0),
-        *(
-            Stations(own.places.points, own.places.normals, edge[own.places.panel], own.spacing)
-            for own in (collocation, checks)
-        ),
+        charges,
+        depths,
+        fitted,
+        checked,
         boundary.interpolation_to(collocation.places),
         boundary.interpolation_to(checks.places),
         Stations(places.points, places.normals, piece, weights),
@@ -117,7 +128,9 @@ class _Search:
     def step(self, solutions: Solutions, shortfall: Shortfall) -> Hashable | None:
         solver, solved, _ = solutions
         known = by_component(BoundaryData.plain(solved.known), 2).values
-        each = replace(solved, known=known, error=solved.error.repeat(2), size=solved.size.repeat(2))
+        each = replace(
+            solved, known=known, error=solved.error.repeat(2), size=solved.size.repeat(2)
+        )
         return self._finer.after(each, solver.conditions, shortfall)
 
     def learned(self) -> KelvinEngine2D | None:

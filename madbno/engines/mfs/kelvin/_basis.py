@@ -79,8 +79,7 @@ class KelvinBasis(Basis):
         """From strengths (b, s) to what the sites read, (b, m), within `tol` × their norm."""
         # Closer than this to a point, the rounding of the tree's coordinates shows.
         reach = min(100 * np.finfo(float).eps / tol, 1e-2) if tol else 0.0
-        backend = "auto" if tol else "cpu"
-        summed = KelvinSum(self.columns, sites.scaled(self.scale), tol, backend, reach)
+        summed = KelvinSum(self.columns, sites.scaled(self.scale), tol, reach)
 
         def read(strengths: Array) -> Array:
             own, others = np.hsplit(strengths, [len(self.columns)])
@@ -137,7 +136,9 @@ class KelvinBasis(Basis):
             return self.matrix(sites)
         reach = distances[~is_near].min()
         count = 2 * math.ceil(36 / math.log(reach / radius))
-        around = proxies(self.columns, self.scale * origin, self.scale * center, self.scale * reach, count)
+        around = proxies(
+            self.columns, self.scale * origin, self.scale * center, self.scale * reach, count
+        )
         scaled = sites.scaled(self.scale)
         blocks = [own.matrix(scaled) for own in (self.columns[is_near], around)]
         return np.vstack([*blocks, sites.weights[:, :2].T, self.prescribed.matrix(sites)])

@@ -33,7 +33,11 @@ class Bodies:
             units[dim:] = norms(motions[dim:]).max()
             own = sparse.csr_array(motions.reshape(len(units), -1) / units[:, None])
             rows = np.flatnonzero(boundary.mask(part).repeat(dim))
-            blocks.append(sparse.csr_array((own.data, rows[own.indices], own.indptr), (len(units), users.width)))
+            blocks.append(
+                sparse.csr_array(
+                    (own.data, rows[own.indices], own.indptr), (len(units), users.width)
+                )
+            )
             wrench = system.wrench(part)
             wrench[:, dim:] -= wrench[:, :dim] @ rigid_motions(centroid[None])[dim:, 0].T
             functionals.append(wrench * (size / units / boundary.weights.sum()))
@@ -41,7 +45,10 @@ class Bodies:
         count = self.modes.shape[0]
         of_basis = np.hstack([*functionals, system.levels(users)])
         of_data = system.regress(of_basis)
-        if users.has_free_pressure and (np.abs(self.modes @ system.conditions.outflow) > 1e-9).any():
+        if (
+            users.has_free_pressure
+            and (np.abs(self.modes @ system.conditions.outflow) > 1e-9).any()
+        ):
             raise ValueError(
                 "a floating part that is a piston in a closed, incompressible medium cannot move. "
                 "Give the traction on some other part"

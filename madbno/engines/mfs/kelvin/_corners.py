@@ -67,16 +67,17 @@ class Beside(NamedTuple):
         is_close = distance < _CLOSE * room
         return cls(index[is_close], (room[:, None] * inward)[is_close], (distance / room)[is_close])
 
-    def extrapolated(
-        self, points: Points, read: Callable[[Points], Array]
-    ) -> tuple[Array, Array]:
+    def extrapolated(self, points: Points, read: Callable[[Points], Array]) -> tuple[Array, Array]:
         """The values, (b, m, k), and their errors, (b, m), at these points alone.
 
         `read` gives the values at as many other points.
         """
         each = np.array(
             [
-                sum(weight * read(points.moved(scale * t * self.steps)) for t, weight in zip(_SAMPLES, _TO_ZERO, strict=True))
+                sum(
+                    weight * read(points.moved(scale * t * self.steps))
+                    for t, weight in zip(_SAMPLES, _TO_ZERO, strict=True)
+                )
                 for scale in _SCALES
             ]
         )

@@ -2,25 +2,21 @@
 
 import functools
 from abc import abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, Protocol
-
-import numpy as np
 
 from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno.engines._base import CheckedMap, PlanSpec
+from madbno.engines._finer import INCURABLE, KEPT, MOST_STEPS, PATIENCE
 from madbno.engines._solver import CheckedEngine
 from madbno.engines.mfs.kelvin._field import KelvinField
 from madbno.engines.mfs.kelvin._plan import KelvinPlan
-from madbno.engines.mfs.kelvin._posed import Posed, Rungs, Solutions
+from madbno.engines.mfs.kelvin._posed import LayOut, Posed, Rungs, Solutions
 from madbno.engines.mfs.kelvin._solver import KelvinSolver
-from madbno.engines.mfs.kelvin._system import Discretisation
-from madbno.engines._finer import INCURABLE, KEPT, MOST_STEPS, PATIENCE
 from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import Chain, LinearMap, Matrix
-from madbno.problem._problem import Problem
 from madbno.problem._vector_conditions import VectorConditions
 from madbno.shortfalls._shortfall import Shortfall
 from madbno.shortfalls._warning import collected_shortfalls, report
@@ -48,9 +44,7 @@ class KelvinEngine(CheckedEngine):
     solver: KelvinSolver
     conditions: VectorConditions
 
-    def __init__(
-        self, solver: KelvinSolver, lay_out: Callable[[Discretisation, Problem], Discretisation]
-    ) -> None:
+    def __init__(self, solver: KelvinSolver, lay_out: LayOut) -> None:
         super().__init__(solver)
         self.conditions = solver.system.users
         self.rungs = Rungs(solver, lay_out)
@@ -61,8 +55,10 @@ class KelvinEngine(CheckedEngine):
 
     def solve(self, data: BoundaryData, source: Any) -> KelvinField:
         loads = Loads(self.conditions, source, data.batch)
-        data = replace(data, values=data.values[broadcast_rows(data.batch, loads.batch)], batch=loads.batch)
-        posed, solutions, first = self._attempt(data, loads)
+        data = replace(
+            data, values=data.values[broadcast_rows(data.batch, loads.batch)], batch=loads.batch
+        )
+        posed, solutions, first = self.attempt(data, loads)
         best, miss, idle = (self.rungs, posed, solutions, first), first, 0
         search = None if first is None else self._search(data, loads.poles)
         for _ in range(MOST_STEPS):
@@ -70,7 +66,7 @@ class KelvinEngine(CheckedEngine):
                 break
             if (engine := self._finer(search, solutions, miss)) is None:
                 break
-            posed, solutions, miss = engine._attempt(search.data_for(engine.conditions), loads)
+            posed, solutions, miss = engine.attempt(search.data_for(engine.conditions), loads)
             error, least = (own.solved.error.max() for own in (solutions, best[2]))
             idle = 0 if error < least / 2 else idle + 1
             best = (engine.rungs, posed, solutions, miss) if error < least else best
@@ -93,7 +89,9 @@ class KelvinEngine(CheckedEngine):
     def _boundary_map(self) -> LinearMap:
         system, users = self.solver.system, self.conditions
         needed = 8 * users.width * (3 * users.width + len(system.basis))
-        require_memory(needed, f"the matrix for {len(users.boundary):,} nodes", "Call the operator instead.")
+        require_memory(
+            needed, f"the matrix for {len(users.boundary):,} nodes", "Call the operator instead."
+        )
         unknown = system.basis.matrix(Sites.at(users.boundary.points, users.unknown_weights))
         return Chain(*self.solver.from_users(), Matrix(system.regress(unknown)))
 
@@ -104,12 +102,17 @@ class KelvinEngine(CheckedEngine):
     def _search(self, data: BoundaryData, poles: Array) -> Search:
         """That for these data and point forces."""
 
-    def _attempt(self, data: BoundaryData, loads: Loads) -> tuple[Posed, Solutions, Shortfall | None]:
+    def attempt(
+        self, data: BoundaryData, loads: Loads
+    ) -> tuple[Posed, Solutions, Shortfall | None]:
+        """The solutions on its own nodes, and how they miss the tolerance if they do."""
         posed = Posed.of(self.solver, data, loads)
         solutions, own = posed.solved(self.solver)
         return posed, solutions, self.solver.shortfall(solutions.solved, own, None)
 
-    def _finer(self, search: Search, solutions: Solutions, miss: Shortfall) -> "KelvinEngine | None":
+    def _finer(
+        self, search: Search, solutions: Solutions, miss: Shortfall
+    ) -> "KelvinEngine | None":
         if (key := search.step(solutions, miss)) is None:
             return None
         if (engine := self._kept.get(key)) is None:

@@ -1,4 +1,4 @@
-"""The solutions of a vector equation: u = h + w, and a rigid motion and a pressure for its level."""
+"""The solutions of a vector equation: u = h + w, with a rigid motion and a pressure as level."""
 
 import copy
 import functools
@@ -45,8 +45,8 @@ class KelvinField(VectorField):
         self._found = {0: first}
         self._domain = users.problem.domain
         self._moduli = users.moduli
-        self._allowed = OF_A_DERIVATIVE * users.problem.tol
-        self._checks_corners = True
+        self.allowed = OF_A_DERIVATIVE * users.problem.tol
+        self.checks_corners = True
 
     @property
     def error(self) -> Array:
@@ -156,12 +156,12 @@ class KelvinField(VectorField):
 
     def for_viewing(self) -> "KelvinField":
         other = self.apart_from_corners()
-        other._allowed = max(self._allowed, OF_A_PICTURE)
+        other.allowed = max(self.allowed, OF_A_PICTURE)
         return other
 
     def apart_from_corners(self) -> "KelvinField":
         other = copy.copy(self)
-        other._checks_corners = False
+        other.checks_corners = False
         return other
 
     def _at(self, points: Array, read: Callable[[Array], Array], has_poles: bool = True) -> Array:
@@ -227,7 +227,7 @@ class KelvinField(VectorField):
             return found
         problem = self._rungs.first.problem
         is_on, is_singular = on_corners(problem, points, self._jumps)
-        counts = ~(is_singular if self._checks_corners else is_on)
+        counts = ~(is_singular if self.checks_corners else is_on)
         counts = counts & (self.error <= problem.tol)[:, None]
         errors, some, excess = np.full(found.shape[:2], np.inf), np.arange(len(points)), [np.inf]
 
@@ -241,17 +241,17 @@ class KelvinField(VectorField):
         for solutions in self._upwards(excess):
             bounds = solutions.solver.slope_errors(solutions.solved, points[some])
             relative = keep(some, self._read(solutions, points[some], weights[some]), bounds)
-            is_left = (relative > self._allowed).any(axis=0)
+            is_left = np.asarray((relative > self.allowed).any(axis=0))
             beside = Beside.among(problem, points, is_left, self._jumps)
             if len(index := beside.chosen):
                 read = functools.partial(self._read, solutions, weights=weights[index])
                 relative = keep(index, *beside.extrapolated(points[index], read))
             relative = np.where(counts, relative, 0.0)
-            some = np.flatnonzero((relative > self._allowed).any(axis=0))
-            excess[0] = relative.max() / self._allowed
+            some = np.flatnonzero((relative > self.allowed).any(axis=0))
+            excess[0] = relative.max() / self.allowed
         if len(some):
             where = points[some].rounded()[relative[:, some].max(axis=0).argmax()]
-            report(Shortfall(Kind.DERIVATIVE, where, error=float(relative.max()), tol=self._allowed))
+            report(Shortfall(Kind.DERIVATIVE, where, error=float(relative.max()), tol=self.allowed))
         return found
 
     @functools.cached_property

@@ -39,7 +39,7 @@ class KelvinMatrix:
         self.column_radii = np.zeros(len(columns))
         self._x, self._y = sites.rows(True), columns.points.rows(True)
         self._weights = np.ascontiguousarray(sites.weights.T)
-        self._has_slopes = self._weights[dim:].any(axis=0)
+        self._has_slopes = np.asarray(self._weights[dim:].any(axis=0))
         kind = np.arange(len(columns)) % COLUMNS
         # What every column has besides, as a product of few rows and few columns.
         self._of_rows, self._of_columns = np.zeros((0, len(sites))), np.zeros((0, len(columns)))
@@ -87,7 +87,9 @@ class KelvinMatrix:
         """u around the box, and the net force."""
         dim = self._dim
         x, _ = self._around(ball, self._y[:dim, columns[:1] // COLUMNS], 1)
-        weights = np.tile(np.eye(dim), x.shape[1]) * (1.0 if dim == 2 else 4 / math.sqrt(x.shape[1]))
+        weights = np.tile(np.eye(dim), x.shape[1]) * (
+            1.0 if dim == 2 else 4 / math.sqrt(x.shape[1])
+        )
         found = self._read(columns, x.repeat(dim, axis=1), weights).T
         return [found, self._forces[:, columns] * (dim == 2), self._of_columns[:, columns]]
 

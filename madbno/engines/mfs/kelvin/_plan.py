@@ -1,5 +1,6 @@
 """The plan of a vector equation."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -8,10 +9,12 @@ import numpy as np
 
 from madbno._arrays import Array
 from madbno.engines._base import Allocate, CheckedMap, PlanSpec, VectorField
+from madbno.engines._screen import Screen, Screening
 from madbno.engines.mfs._plan import MfsPlan
 from madbno.engines.mfs.kelvin._posed import Posed
 from madbno.engines.mfs.kelvin._solver import KelvinSolver
 from madbno.geometry._data import BoundaryData
+from madbno.linalg._backend import Backend, Values
 from madbno.linalg._maps import Chain, LinearMap
 from madbno.problem._vector_conditions import VectorConditions
 from madbno.shortfalls._warning import collected_shortfalls
@@ -43,7 +46,9 @@ class KelvinPlan(CheckedMap):
         self._solve = solve
         self._points = points.copy()
         self._compressed: MfsPlan | None = None
-        if not (spec.gradient or (solver.bodies and len(self.conditions.free))):
+        # Whether the compressed map's own check of the fitted rows is all that an array needs.
+        self._has_a_sketch = not (spec.gradient or (solver.bodies and len(self.conditions.free)))
+        if self._has_a_sketch:
             self.few_values = self._map.few_values
 
     @property
@@ -82,10 +87,40 @@ class KelvinPlan(CheckedMap):
             raise ValueError(NO_VARYING_FORCE)
         return Chain(*self._solver.from_users(), self._map.linear_map(False))
 
+    def screen(self, rows: int, with_source: bool) -> Screen | None:
+        return self._screen
+
+    @functools.cached_property
+    def _screen(self) -> Screen | None:
+        inner = self._map.screen(0, False) if self._has_a_sketch else None
+        return inner and _UsersScreen(inner, self._solver)
+
     @property
     def _map(self) -> MfsPlan:
         if self._compressed is None:
             sites, inside = Sites.of_u(Points(self._points)), self.inside
             sources = PlanSources(self._solver.forcing, sites.anchors, inside)
-            self._compressed = MfsPlan(self._solver, self.spec, inside, sites, inside, sources, None)
+            self._compressed = MfsPlan(
+                self._solver, self.spec, inside, sites, inside, sources, None
+            )
         return self._compressed
+
+
+class _UsersScreen(Screen):
+    """A screen of the fitted rows as one of a user's arrays, which must also balance."""
+
+    def __init__(self, inner: Screen, solver: KelvinSolver) -> None:
+        self.width = inner.width
+        self._inner = inner
+        self._maps = solver.from_users()
+        self._net = solver.conditions.net_fluxes.T
+        self._allowed = max(solver.problem.tol, 1e-12) * np.abs(self._net)
+
+    def run(self, on: Backend, data: Values, f: Values | None) -> Screening:
+        for linear in self._maps:
+            data = on.apply(linear, data)
+        results, excess = self._inner.run(on, data, None)
+        if self._net.size:
+            beyond = abs(on.times(data, self._net)) - on.times(abs(data), self._allowed)
+            excess = on.maximum(excess, on.largest(beyond.clip(min=0.0)))
+        return Screening(results, excess)

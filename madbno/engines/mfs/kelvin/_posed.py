@@ -1,9 +1,10 @@
 """Right-hand sides less their loads, and their solutions by ever sharper fits on the same nodes."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,15 +22,16 @@ from madbno.summation._jets import Sites
 
 # By dimension: the factor in the working tolerance from each fit to the next, and the most fits.
 _STEP = {2: 1e-2, 3: 0.05}
-_MOST = {2: 5, 3: 2}
+_MOST = {2: 5, 3: 4}
+
+# From a layout and a problem to that problem's layout on the same nodes, unless it is too large.
+LayOut: TypeAlias = Callable[[Discretisation, Problem], Discretisation | None]
 
 
 class Rungs:
     """A solver, which is number 0, and sharper ones. `lay_out` gives those their layouts."""
 
-    def __init__(
-        self, solver: KelvinSolver, lay_out: Callable[[Discretisation, Problem], Discretisation]
-    ) -> None:
+    def __init__(self, solver: KelvinSolver, lay_out: LayOut) -> None:
         self._solvers: dict[int, KelvinSolver | None] = {0: solver}
         self._lay_out = lay_out
         self.first = solver
@@ -46,15 +48,20 @@ class Rungs:
         ]
         last = int(np.argmin([problem.working_tol for problem in problems]))
         steps = math.ceil(math.log(min(excess, 1e100)) / -math.log(_STEP[dim]))
-        if (chosen := min(number + max(steps, 1), last)) <= number:
-            return None
-        if chosen not in self._solvers:
-            try:
-                system = KelvinSystem(self._lay_out(layout, problems[chosen]), Fitter(LeastSquares()))
-                self._solvers[chosen] = KelvinSolver(system, self.first.validation)
-            except MemoryError:
-                self._solvers[chosen] = None
-        return None if (solver := self._solvers[chosen]) is None else (chosen, solver)
+        chosen = min(number + max(steps, 1), last)
+        for k in range(chosen, number, -1):
+            if k not in self._solvers:
+                self._solvers[k] = self._solver_of(problems[k])
+            if (solver := self._solvers[k]) is not None:
+                return k, solver
+        return None
+
+    def _solver_of(self, problem: Problem) -> KelvinSolver | None:
+        with contextlib.suppress(MemoryError):
+            if (layout := self._lay_out(self.first.system.layout, problem)) is not None:
+                system = KelvinSystem(layout, Fitter(LeastSquares()))
+                return KelvinSolver(system, self.first.validation)
+        return None
 
 
 class Posed(NamedTuple):
@@ -73,7 +80,9 @@ class Posed(NamedTuple):
         held = rest = rest - loads.read(users.known_sites) if loads else rest
         if (bodies := solver.bodies) is not None:
             held = rest.copy()
-            held[:, bodies.is_floating] = -loads.read(solver.conditions.known_sites[bodies.is_floating])
+            held[:, bodies.is_floating] = -loads.read(
+                solver.conditions.known_sites[bodies.is_floating]
+            )
         found = cls(data, loads, rest, held)
         if bodies is not None and len(users.free):
             left = found._with_values(rest, solver)
@@ -120,7 +129,9 @@ class Posed(NamedTuple):
     def _with_values(self, values: Array, solver: KelvinSolver) -> BoundaryData:
         count = len(values)
         taken = self.given.values - values if self.loads or solver.bodies else np.zeros((count, 1))
-        subtracted = Subtracted(taken, self._least(solver), np.zeros(count), np.arange(count), _no_cause)
+        subtracted = Subtracted(
+            taken, self._least(solver), np.zeros(count), np.arange(count), _no_cause
+        )
         return replace(self.given, values=values, subtracted=subtracted)
 
     def _least(self, solver: KelvinSolver) -> Array:

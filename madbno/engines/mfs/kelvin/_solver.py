@@ -17,6 +17,7 @@ from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import Missed
 from madbno.linalg._maps import LinearMap, SparseMatrix
 from madbno.potentials._no_volume import NoVolume
+from madbno.problem._3d import Problem3D
 from madbno.problem._diagnosis import UNSURE, why_unresolved
 from madbno.problem._report import Validation
 from madbno.problem._vector_conditions import VectorConditions, by_component, from_components
@@ -40,7 +41,9 @@ class KelvinMisfit(Misfit):
         self._known, self._weights = system.known_at(checks)
         self._spread, self._tails = (for_rows(own, dim) for own in (layout.to_checks, layout.tails))
         self._points = checks.points.rounded()
-        self.points = np.vstack([self._points, boundary.nodes[layout.tail_nodes]]).repeat(dim, axis=0)
+        self.points = np.vstack([self._points, boundary.nodes[layout.tail_nodes]]).repeat(
+            dim, axis=0
+        )
         self.piece = np.append(checks.piece, boundary.piece[layout.tail_nodes]).repeat(dim)
         # A function of points cannot tell the two sides of a corner apart within its rounding.
         is_clear = checks.points.from_anchors() > 1e-7 * frame.size + 10 * frame.rounding
@@ -77,13 +80,18 @@ class KelvinSolver(Solver):
         self._wrenches: dict[str, tuple[Array, Array]] = {}
         misfit = KelvinMisfit(system)
         motions = None if self.bodies is None else self.bodies.of_basis
-        estimator = Estimator(system, misfit, Sites.of_u(layout.probes), more=motions)
+        floor = 0.0
+        if isinstance(problem, Problem3D) and len(problem.domain.faces):
+            floor = problem.domain.faces.deviation * problem.typical
+        estimator = Estimator(system, misfit, Sites.of_u(layout.probes), floor, motions)
         validation = generic
         if not isinstance(validation, Validation):
             trial = Trial(system, estimator, validation, system.basis.empty())
             found, groups = trial.estimate, np.arange(len(misfit.piece)) // 32
             validation, blame = trial.conclude(found.error, found.misfit, misfit.points, groups)
-            self.blame = blame.reshape(-1, problem.domain.dim).max(axis=1)  # By point of the misfit.
+            self.blame = blame.reshape(-1, problem.domain.dim).max(
+                axis=1
+            )  # By point of the misfit.
         super().__init__(system, estimator, validation, NoVolume(problem.domain, NO_VARYING_FORCE))
 
     def from_users(self) -> list[LinearMap]:
@@ -131,7 +139,9 @@ class KelvinSolver(Solver):
 
     @functools.cached_property
     def _checks(self) -> KDTree:
-        return KDTree(self.system.layout.checks.points.relative_to(self.problem.domain.frame.center))
+        return KDTree(
+            self.system.layout.checks.points.relative_to(self.problem.domain.frame.center)
+        )
 
     def _admitted(
         self, data: BoundaryData, rows: Array, particular: ParticularTraces | None
@@ -143,7 +153,13 @@ class KelvinSolver(Solver):
     def _why_unresolved(self, data: BoundaryData, row: int, worst: int, error: float) -> Shortfall:
         dim = self.problem.domain.dim
         each = [
-            why_unresolved(self.conditions.scalar, by_component(data, dim), dim * row + axis, *self._place(worst), error)
+            why_unresolved(
+                self.conditions.scalar,
+                by_component(data, dim),
+                dim * row + axis,
+                *self._place(worst),
+                error,
+            )
             for axis in np.roll(range(dim), -(worst % dim))
         ]
         return next((cause for cause in each if cause.kind not in UNSURE), each[0])

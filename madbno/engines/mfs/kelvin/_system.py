@@ -85,7 +85,8 @@ class KelvinSystem(System):
         moduli = conditions.moduli
         is_stiff = moduli.is_incompressible or moduli.lame >= _STIFF
         is_stiff &= not (conditions.has_free_pressure or problem.domain.is_exterior)
-        own = Prescribed(moduli, *layout.joints, frame.center, is_stiff / frame.size)
+        corners, partners = layout.joints
+        own = Prescribed(moduli, corners, partners, frame.center, is_stiff / frame.size)
         self.basis = basis = KelvinBasis(problem, layout.charges, layout.depths, own)
 
         known, weights = self.known_at(layout.collocation)
@@ -95,7 +96,9 @@ class KelvinSystem(System):
         if conditions.has_free_pressure:
             extra.append(frame.size * self.mean_pressure[:, None])
         if is_stiff and conditions.is_closed:
-            outflow = self._integrals(np.s_[:], layout.rule.normals[:, None]) / layout.rule.sizes.sum()
+            outflow = (
+                self._integrals(np.s_[:], layout.rule.normals[:, None]) / layout.rule.sizes.sum()
+            )
             extra.append(moduli.lame * outflow)
             row = sparse.csr_array(conditions.outflow[None])
             balances = [moduli.lame * row, layout.jumps, row / outflow[-1, 0]]
@@ -123,8 +126,12 @@ class KelvinSystem(System):
         if fitter.is_hierarchical(count, HIERARCHICAL[problem.domain.dim]):
             # The corner of the closest charge, which no other origin would place.
             origin, ridge = basis.points.anchors[basis.depths.argmin()], fitter.ridge(tol)
-            origin = origin if basis.depths.min() * basis.scale < 1e-12 else problem.domain.frame.center
-            return fitter.hierarchical(KelvinMatrix(basis, sites, extra[:count].T, origin, ridge), ridge)
+            origin = (
+                origin if basis.depths.min() * basis.scale < 1e-12 else problem.domain.frame.center
+            )
+            return fitter.hierarchical(
+                KelvinMatrix(basis, sites, extra[:count].T, origin, ridge), ridge
+            )
         matrix = np.empty((len(basis), len(sites) + extra.shape[1]))
         basis.matrix(sites, matrix[:, : len(sites)])
         matrix[:, len(sites) :] = extra
@@ -136,7 +143,11 @@ class KelvinSystem(System):
 
     @property
     def entries(self) -> int:
-        return self.factors.nbytes // 8 if isinstance(self.factors, HierarchicalQR) else super().entries
+        return (
+            self.factors.nbytes // 8
+            if isinstance(self.factors, HierarchicalQR)
+            else super().entries
+        )
 
     def known_at(self, stations: Stations) -> tuple[Trace, Array]:
         """The prescribed trace at stations, and the weights that make its misfits errors in u."""
@@ -174,17 +185,25 @@ class KelvinSystem(System):
     def wrench(self, part: str) -> Array:
         """∫ σn / μ ds over a part for each function, and its moment about the centre: (s, 3 or 6).
 
-        That of a whole hole is the sum of the forces within it.
+        That of a whole hole is the sum of the forces within it, and the outer wall balances them.
         """
         domain, rule, dim = self.problem.domain, self.layout.rule, self.problem.domain.dim
         pieces = domain.pieces_of([part])
         shells, owners, is_plain = self._holes
         own = np.unique(shells[pieces])
-        if is_plain[own].all() and (np.isin(shells, own) == pieces).all():
-            columns, within = self.basis.columns, np.flatnonzero(np.isin(owners, own))
+        is_hole, is_outer = is_plain[own], np.zeros(len(own), bool)
+        if not len(self.layout.joints[0]):
+            is_outer = ~is_hole
+        if (is_hole | is_outer).all() and (np.isin(shells, own) == pieces).all():
+            signs = np.isin(owners, own[is_hole]) - 1.0 * is_plain[owners] * is_outer.any()
+            columns, within = self.basis.columns, np.flatnonzero(signs)
             y = self.basis.points[within].relative_to(domain.frame.center)
             found = np.zeros((len(owners), COLUMNS, 3 * dim - 3))
-            scales = columns.scales[:, within] / self.basis.scale ** np.array([[dim - 2], [dim - 1]])
+            scales = (
+                signs[within]
+                * columns.scales[:, within]
+                / self.basis.scale ** np.array([[dim - 2], [dim - 1]])
+            )
             found[within, :dim] = rigid_motions(y).transpose(1, 2, 0) * scales[0, :, None, None]
             if dim == 2:  # The torque of a rotlet.
                 found[within, 3, 2] = 2 * scales[1]
@@ -216,10 +235,12 @@ class KelvinSystem(System):
 
     @functools.cached_property
     def _holes(self) -> tuple[Array, Array, Array]:
-        """The closed surface of each piece, and around each charge; and which are holes with no joint."""
+        """The closed surface of each piece and around each charge; and the holes with no joint."""
         domain, stations = self.problem.domain, self.layout.collocation
         shells = components(len(self.problem.rows), *domain.neighbours().T)
-        x, y = (own.relative_to(domain.frame.center) for own in (stations.points, self.basis.points))
+        x, y = (
+            own.relative_to(domain.frame.center) for own in (stations.points, self.basis.points)
+        )
         search = KDTree(x)
         near = search.query(y, 8)[1]
         # Across a narrow gap a charge may be closer to another body, which then faces away.
@@ -231,7 +252,9 @@ class KelvinSystem(System):
         rule = self.layout.rule
         cones = rule.sizes * dots(rule.points.relative_to(domain.frame.center), rule.normals)
         is_plain = np.bincount(shells[rule.piece], cones) < 0
-        is_plain[shells[stations.piece[search.query(self.layout.joints[0] - domain.frame.center)[1]]]] = False
+        is_plain[
+            shells[stations.piece[search.query(self.layout.joints[0] - domain.frame.center)[1]]]
+        ] = False
         return shells, owners, is_plain
 
 

@@ -7,12 +7,9 @@ from madbno.engines.mfs._validation import GENERIC
 from madbno.geometry._graph import components
 from madbno.problem._vector_conditions import VectorConditions
 
-# The data vary at up to this fraction of the highest frequency that the nodes resolve.
-_FREQUENCY = 0.25
 
-
-def generic_rows(conditions: VectorConditions, frequency: float) -> Array:
-    """Random waves, different on each part, and a gentle one around each closed surface."""
+def generic_rows(conditions: VectorConditions, fastest: float) -> Array:
+    """Random waves up to some frequency on each part, and a gentle one on each closed surface."""
     problem, boundary, dim = conditions.problem, conditions.boundary, conditions.moduli.dim
     domain, rng = problem.domain, np.random.default_rng(1)
     x = boundary.points.relative_to(domain.frame.center)
@@ -27,7 +24,7 @@ def generic_rows(conditions: VectorConditions, frequency: float) -> Array:
         along = dots((vectors / norms(vectors)[..., None])[:, :, group], x)
         return np.cos(rates * along + phases).swapaxes(1, 2)
 
-    rates = np.linspace(0, _FREQUENCY * frequency, GENERIC)[:, None, None]
+    rates = np.linspace(0, fastest, GENERIC)[:, None, None]
     vectors = waves(domain.piece_parts[boundary.piece], rates) + waves(shell, 2 / sizes[shell])
     slips = domain.pieces_of(problem.slip)[boundary.piece].repeat(dim)
     rows = conditions.in_rows(vectors) * conditions.rows.unit(sizes[shell].repeat(dim))
