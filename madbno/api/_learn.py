@@ -28,7 +28,7 @@ from madbno.engines.mfs._samplers import GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, Trainer
 from madbno.engines.paper._adam import Adam
 from madbno.engines.paper._pairs import RandomSources
-from madbno.equations._continuum import Continuum
+from madbno.equations._continuum import Continuum, Stokes
 from madbno.equations._equation import Equation, any_kernel_of
 from madbno.geometry._3d._nesting import nested
 from madbno.geometry._3d._region import Region3D
@@ -138,7 +138,8 @@ def learn(
     """
     region = region_of(domain)
     region.require_room()
-    rows = _rows(region, _as_parts(neumann), {} if robin is None else robin)
+    neumann = _as_parts(neumann)
+    rows = _rows(region, neumann, {} if robin is None else robin)
     floating = _floating(region, _as_parts(floating), rows)
     if isinstance(equation, Continuum):
         others: dict[str, Any] = {
@@ -154,7 +155,11 @@ def learn(
         media, shapes = media_of(region, equation, coefficient, materials)
     slip = _slip(equation, region, _as_parts(slip), rows, floating)
     mirrors = Mirrors(Planes.none(region.dim))
-    if isinstance(region, HalfSpace):
+    above = None
+    if isinstance(region, HalfSpace) and isinstance(equation, Continuum):
+        above, region = region, _above_a_wall(equation, region, [*neumann, *slip])
+        rows = _rows(region, neumann, {}).in_units_of_u(region.frame.size)
+    elif isinstance(region, HalfSpace):
         mirrors = Mirrors.of(region.planes, rows)
         rows, floating = rows[: -len(region.planes)], mirrors.with_images(floating)
         region = region.for_engines(mirrors.rigid)
@@ -176,6 +181,7 @@ def learn(
         *(media[0].kernel, region, rows, tol, resolution),
         floating=floating,
         slip=slip,
+        above=above,
         given_media=() if is_plain else tuple(media),
     )
     with blas_threads(), at_originals(mirrors.planes):
@@ -226,14 +232,30 @@ def _require_none(equation: Equation, domain: Region, arguments: dict[str, Any])
     name = type(equation).__name__
     if given := [key for key, value in arguments.items() if value]:
         raise ValueError(f"{name} takes no {given[0]}=")
-    if isinstance(domain, HalfSpace):
+    if not (domain.base if isinstance(domain, HalfSpace) else domain).parts:
         raise ValueError(
-            f"{name} takes no half_space; give a wall or a plane of slip a finite size"
+            f"{name} needs a body, and takes no whole_space; point_potential sums forces"
         )
-    if not domain.parts:
-        raise ValueError(f"{name} takes no whole_space; point_potential sums its forces there")
     if domain.is_thin.any():
         raise ValueError(f"{name} takes no slit or sheet; give it a thickness")
+
+
+def _above_a_wall(equation: Equation, domain: HalfSpace, free: list[str]) -> Region:
+    """The exterior of the bodies. The `free` parts are those on which u is not given."""
+    planes = domain.planes
+    if (
+        not isinstance(equation, Stokes)
+        or domain.dim != 3
+        or len(planes) > 1
+        or planes.names[0] in free
+    ):
+        raise ValueError(
+            f"{type(equation).__name__} takes no such half_space. Only Stokes in 3D takes one, as "
+            "a single wall at rest; give any other a finite size"
+        )
+    if domain.pieces_of(planes.names)[domain.neighbours()].any():
+        raise ValueError("in a flow the bodies must lie strictly above the wall")
+    return domain.base
 
 
 def _as_clearance(value: float) -> float:

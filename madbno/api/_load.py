@@ -21,7 +21,7 @@ def load(path: str | os.PathLike[str]) -> Operator:
     """
     with blas_threads():
         engine, history, mirrors = _archive.read(Path(path), operator_from)
-    region = engine.conditions.problem.whole
+    region = engine.conditions.problem.above or engine.conditions.problem.whole
     if len(mirrors.planes):
         region = HalfSpace(mirrors.planes, region, region)
     return Operator(engine, Domain(region), history, True, mirrors)

@@ -31,7 +31,7 @@ class Solution:
 
     def __init__(self, conditions: Conditions, field: UserField) -> None:
         self._conditions = conditions
-        self._domain = conditions.problem.domain
+        self._domain = conditions.problem.space
         self._field = field
 
     def __call__(self, points: ArrayLike) -> Array:
@@ -151,7 +151,7 @@ class Solution:
         dim, point = self._domain.dim, as_finite(about, "about")
         if np.iscomplexobj(point) or (point.shape != (dim,) and (point.ndim or point)):
             raise ValueError(f"about must be a point of {dim} coordinates, not {about!r}")
-        wrench, arm = self._wrench(part), self._domain.frame.center - point
+        wrench, arm = self._wrench(part), self._conditions.problem.domain.frame.center - point
         if dim == 2:
             return (wrench[..., 2] + cross(arm, wrench[..., :2]))[()]
         return wrench[..., 3:] + np.cross(arm, wrench[..., :3])

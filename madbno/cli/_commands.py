@@ -79,7 +79,7 @@ def info(args: Namespace) -> None:
         for i, medium in enumerate(problem.given_media):
             name = f"material {i}" if i else "domain"
             print(f"{name}: {medium.kernel.equation}, coefficient {medium.coefficient:g}")
-        for part in domain.parts:
+        for part in problem.domain.parts if problem.above else domain.parts:
             piece = problem.domain.pieces_of([part]).argmax()
             is_flux, alpha = problem.rows.has_slope[piece], problem.rows.stiffness[piece]
             kind = f"Robin, alpha = {alpha:g}" if alpha else "Neumann" if is_flux else "Dirichlet"
@@ -133,7 +133,7 @@ def solve(args: Namespace) -> None:
 
     op = op or _learned(args, domain)
     if args.points is None:  # Around any materials in an exterior.
-        points = _output.grid(Domain(problem_of(op).domain), args.grid)
+        points = _output.grid(Domain(problem_of(op).space), args.grid)
     solution = op.solve(_input.at_nodes(data, op), _input.at_source_nodes(source, op))
     summary = Summary.of(op, solution, directions)
     field = solution.scattered if args.scattered else solution
@@ -300,7 +300,7 @@ def _data(texts: list[str], domain: Domain, is_vector: bool) -> Any:
 
 def _value(text: str, domain: Domain, is_vector: bool) -> Any:
     if _input.is_file(text):
-        return _input.values(Path(text))
+        return _input.values(Path(text), is_vector)
     return formula(text, domain.dim, is_vector)
 
 

@@ -92,13 +92,15 @@ def points(path: Path, dim: int) -> Array:
     return x[:, :dim]
 
 
-def values(path: Path) -> Array | Columns:
+def values(path: Path, is_vector: bool) -> Array | Columns:
     """The values in an array or a table. Columns such as u_real and u_imag make a complex one."""
     if path.suffix.lower() not in _TABLES:
         return _array(path)
     with _table(path, 1) as table:
-        headings = dict(enumerate(table.headings))
-        skipped = {*table.axes.values()}
+        headings, axes = dict(enumerate(table.headings)), list(table.axes.values())
+        if is_vector and len(table.numeric) == len(axes):  # Components, such as u_x and u_y.
+            axes = []
+        skipped = set(axes)
         skipped |= {i for i, text in headings.items() if re.fullmatch("(?i)|id|index|node", text)}
         if not (kept := sorted({i for row in table.rows for i in row.numeric} - skipped)):
             raise ValueError("it has no column of values")
@@ -109,7 +111,7 @@ def values(path: Path) -> Array | Columns:
             real, imaginary = headings.get(i, ""), headings.get(i + 1, "")
             if "real" in real and real.replace("real", "imag") == imaginary and i + 1 in columns:
                 columns[i] = columns[i] + 1j * columns.pop(i + 1)
-        x = table.numbers(list(table.axes.values())) if table.axes else None
+        x = table.numbers(axes) if axes else None
     return Columns(path, np.column_stack(list(columns.values())), bool(headings), x)
 
 

@@ -46,7 +46,7 @@ class Summary:
                 fluxes[part] = np.asarray(solution.flux(part))
             if shortfalls:
                 doubts[part] = in_words(shortfalls[0])
-        domain = Domain(problem_of(op).domain)
+        domain = Domain(problem_of(op).space)
         x = grid(domain, _TICKS[domain.dim]).reshape(-1, domain.dim)
         is_vector = len(shape_of(op)) > 1
         with collected_shortfalls():
@@ -113,7 +113,7 @@ def _mechanics(
 ) -> tuple[dict[str, dict[str, Array]], dict[str, str]]:
     """The force on each part, its torque about the origin, and any motion; and the doubts."""
     forces, torques, doubts = {}, {}, {}
-    for part in op.domain.parts:
+    for part in problem_of(op).domain.parts:
         with collected_shortfalls() as shortfalls:
             forces[part], torques[part] = solution.force(part), np.asarray(solution.torque(part))
         if shortfalls:

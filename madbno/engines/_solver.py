@@ -245,7 +245,7 @@ class CheckedEngine(Engine):
     def plan(self, points: Array, spec: PlanSpec) -> CheckedMap:
         needed = self.bytes_per_entry * spec.width * spec.count
         require_memory(needed, "the plan", "Use fewer points in each plan.")
-        return self._plan(points, spec, self.conditions.problem.domain.contains(points))
+        return self._plan(points, spec, self.conditions.problem.space.contains(points))
 
     @abstractmethod
     def _plan(self, points: Array, spec: PlanSpec, inside: Array) -> CheckedMap:

@@ -11,11 +11,13 @@ from madbno._arrays import Array, real_if_possible
 from madbno.equations._equation import Kernel
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._graph import components
+from madbno.geometry._half_space import HalfSpace
 from madbno.geometry._partition import Partition
 from madbno.geometry._region import Region
 from madbno.problem._media import Island, Medium, compartments_of
 from madbno.problem._rows import Rows
 from madbno.summation._points import Points
+from madbno.summation._wall import Wall
 
 P = TypeVar("P", bound="Problem")
 
@@ -43,6 +45,17 @@ class Problem(ABC):
     given_media: tuple[Medium, ...] = ()  # The domain's own and then the materials', unless plain.
     partition: Partition | None = None
     slip: tuple[str, ...] = ()  # Of a vector equation: the held parts on which only u·n is given.
+    above: HalfSpace | None = None  # Of a flow: what the domain has above a wall.
+
+    @property
+    def space(self) -> Region:
+        """Where solutions have values."""
+        return self.above or self.domain
+
+    @property
+    def wall(self) -> Wall | None:
+        """The plane on which a flow is at rest."""
+        return self.above and Wall(self.above.planes.points[0], self.above.planes.normals[0])
 
     @property
     def media(self) -> tuple[Medium, ...]:

@@ -154,6 +154,10 @@ class VectorConditions(Conditions):
         if data is None:
             raise TypeError("data may be left out only in the whole space; give 0 for none")
         domain, dim = self.problem.domain, self.moduli.dim
+        if isinstance(data, Mapping) and self.problem.above is not None:
+            data, name = dict(data), self.problem.above.planes.names[0]
+            if callable(at_rest := data.pop(name, 0)) or _real(at_rest, name).any():
+                raise ValueError(f"data[{name!r}] is for a wall at rest, and must be 0")
         if isinstance(data, Mapping):
             entries = [(f"data[{part!r}]", domain.pieces_of([part]), data[part]) for part in data]
         else:

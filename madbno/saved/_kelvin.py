@@ -1,5 +1,7 @@
 """A saved operator: the entries of a vector equation, in either dimension."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -8,6 +10,8 @@ from madbno.engines.mfs.kelvin._3d import KelvinEngine3D
 from madbno.engines.mfs.kelvin._engine import KelvinEngine
 from madbno.engines.mfs.kelvin._solver import KelvinSolver
 from madbno.engines.mfs.kelvin._system import Discretisation, KelvinSystem, Stations
+from madbno.geometry._half_space import HalfSpace
+from madbno.geometry._planes import Planes
 from madbno.saved import _2d, _solid
 from madbno.saved._archive import Record
 from madbno.saved._common import (
@@ -44,6 +48,13 @@ def record_of_kelvin(engine: KelvinEngine) -> Record:
         "jumps": _record_of_matrix(layout.jumps),
         "fit": record_of_fit(system.factors),
     }
+    if (above := layout.problem.above) is not None:
+        planes = above.planes
+        own["wall"] = {
+            "point": planes.points[0],
+            "normal": planes.normals[0],
+            "name": planes.names[0],
+        }
     verdict = record_of_validation(engine.solver.validation)
     return record_of_problem(layout.problem) | nodes | verdict | {"kelvin": own}
 
@@ -52,9 +63,12 @@ def kelvin_from(record: Record) -> KelvinEngine:
     """The engine of a record."""
     is_flat, own = record["dimension"] == 2, record["kelvin"]
     conditions = _2d.conditions_from(record) if is_flat else _solid.conditions_from(record)
-    count = len(conditions.boundary)
+    count, problem = len(conditions.boundary), conditions.problem
+    if (wall := own.get("wall")) is not None:
+        planes = Planes(wall["point"][None], wall["normal"][None], (wall["name"],))
+        problem = replace(problem, above=HalfSpace.of(planes, problem.domain))
     layout = Discretisation(
-        problem=conditions.problem,
+        problem=problem,
         boundary=conditions.boundary,
         charges=points_from(own["charges"]),
         depths=own["depths"],

@@ -16,7 +16,6 @@ from madbno.sources._free_fields import FreeField, PointSources, UniformField
 from madbno.summation._densities import broadcast_rows
 from madbno.summation._jets import Sites, jet
 from madbno.summation._kelvin_sums import Columns, KelvinSum
-from madbno.summation._points import Points
 
 # The share of the tolerance for the sums over many point forces.
 _SUMS = 1e-3
@@ -99,7 +98,8 @@ class Loads:
         if self._gradients.any():
             g = self._gradients[rows]
             q = -self._moduli.lame * np.trace(g, axis1=1, axis2=2)
-            found += sites.read(jet(sites.rounded() @ g.swapaxes(1, 2), g[:, None], q[:, None]))
+            x = sites.relative_to(wall.point) if (wall := self._problem.wall) else sites.rounded()
+            found += sites.read(jet(x @ g.swapaxes(1, 2), g[:, None], q[:, None]))
         return found
 
     def at_poles(self, points: Array, rows: slice = np.s_[:]) -> Array:
@@ -134,7 +134,7 @@ class Loads:
                 else [(y[0], np.s_[:])]
             )
             for points, some in each:
-                columns = Columns(self._moduli, Points(points * scale), np.ones((2, len(points))))
+                columns = Columns.at(self._moduli, points * scale, self._problem.wall)
                 summed = KelvinSum(columns, own, _SUMS * self._problem.working_tol)
                 found[some] += summed.apply(columns.strengths_of(forces[rows][some]))
         return found
@@ -169,11 +169,15 @@ class Loads:
                 "the medium is incompressible, so the gradient of a UniformField must have the "
                 f"trace 0, not {trace.flat[np.abs(trace).argmax()]:g}"
             )
+        if (wall := self._problem.wall) is not None:
+            shear = (gradients @ wall.normal)[..., None] * wall.normal
+            if np.abs(gradients - shear).max() > self._problem.tol * np.abs(gradients).max():
+                raise ValueError("above a wall, a UniformField may vary only with the height")
         return gradients - trace[..., None, None] * np.eye(dim) / dim
 
     def _require_inside(self) -> None:
-        domain, y = self._problem.domain, self.poles
-        if (is_on := domain.distances(y) <= 4 * domain.thickness).any():
+        domain, y = self._problem.space, self.poles
+        if (is_on := np.abs(domain.distances(y)) <= 4 * domain.thickness).any():
             raise ValueError(
                 f"the point force at {place(y[is_on][0])} lies on the boundary. Move it inside, or "
                 "give it as a traction on a small part"

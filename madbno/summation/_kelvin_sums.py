@@ -25,6 +25,7 @@ from madbno.summation._jets import Sites, jet
 from madbno.summation._kelvin import BLOCK, COLUMNS, kelvin_matrix
 from madbno.summation._points import Points
 from madbno.summation._tree import FINEST_TOL, Tree
+from madbno.summation._wall import Wall
 
 # The points y in a tile, and the pairs in a thread's chunk.
 _TILE = 128
@@ -48,17 +49,18 @@ class Columns:
     moduli: Moduli
     points: Points
     scales: Array
+    wall: Wall | None = None
 
     @classmethod
-    def at(cls, moduli: Moduli, points: Array) -> "Columns":
+    def at(cls, moduli: Moduli, points: Array, wall: Wall | None = None) -> "Columns":
         """Those of plain points, not scaled."""
-        return cls(moduli, Points(points), np.ones((2, len(points))))
+        return cls(moduli, Points(points), np.ones((2, len(points))), wall)
 
     def __len__(self) -> int:
         return COLUMNS * len(self.points)
 
     def __getitem__(self, some: Array | slice) -> "Columns":
-        return Columns(self.moduli, self.points[some], self.scales[:, some])
+        return Columns(self.moduli, self.points[some], self.scales[:, some], self.wall)
 
     def strengths_of(self, forces: Array) -> Array:
         """The strengths of forces (b, s, d) alone."""
@@ -105,12 +107,12 @@ class Columns:
         dim, count = self.moduli.dim, len(self.points)
         direct = count * sites * (_PAIR_SECONDS + COLUMNS * batch * PRODUCT_SECONDS)
         own = kernel_of(Laplace(), dim), count, points, (dim + 1) * batch, _FOR_THE_TREE * tol
-        return direct, 2 * tree_seconds(*own)
+        return direct, 2 * tree_seconds(*own) if self.wall is None else np.inf
 
     def _tile(self, some: slice, x: Array, weights: Array) -> Array:
-        return kelvin_matrix(
-            self.moduli.ratio, self._rows[:, some], self.scales[:, some], x, weights
-        )
+        own = self._rows[:, some], self.scales[:, some], x, weights
+        found = kelvin_matrix(self.moduli.ratio, *own)
+        return found if self.wall is None else found + self.wall.images(*own)
 
     @functools.cached_property
     def _rows(self) -> Array:

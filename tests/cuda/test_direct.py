@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 from cases import cloud, equation, error, reference_sum
+from continua import of_forces
 from numba import cuda
 
 import madbno as mb
@@ -39,6 +40,20 @@ def test_direct_sums(dim, k, dtype, real, compiled):
     (ptx,) = compiled("direct")
     assert ".shared" in ptx
     assert real is np.float64 or not re.search(r"(fma|div|sqrt|rcp)\S*\.f64", ptx)
+
+
+@pytest.mark.parametrize(
+    ("dim", "medium", "real", "n"),
+    [(3, mb.Stokes(2), np.float32, 5 * BLOCK + 3), (2, mb.Elasticity(7, 0.3), np.float64, 9)],
+)
+def test_forces(dim, medium, real, n):
+    y, x, _, f = cloud(3, n, BLOCK + 5, (2,), float, dim)
+    u, gradient = on_gpu(medium, y, x, cuda.to_device(f), real=real, gradient=True)
+    exact = of_forces(medium, y, f[1])
+    assert error(u.copy_to_host()[1], exact.u(x)) < BOUND[real]
+    assert error(gradient.copy_to_host()[1], exact.gradient(x)) < BOUND[real]
+    own = on_gpu(medium, y, y[:1], f[0], real=real)
+    assert error(own, of_forces(medium, y[1:], f[0, 1:]).u(y[:1])) < BOUND[real]
 
 
 def check_variant(dim, k, dtype, real, terms, gradient, batch):

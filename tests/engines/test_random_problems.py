@@ -55,6 +55,8 @@ SLOW += [(2, 100130)]
 QUICK += [(2, 100238), (2, 100124)]
 # Ever sharper fits take up noise beside a re-entrant corner.
 SLOW += [(2, 150903)]
+QUICK += [("vectors", seed) for seed in (0, 5, 7, 8, 9, 10, 12, 13, 14, 15, 17)]
+SLOW += [("vectors", seed) for seed in (1, 2, 3, 4, 6, 16, 20, 24, 28)]
 
 
 @pytest.mark.parametrize(

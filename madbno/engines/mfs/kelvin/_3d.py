@@ -72,7 +72,7 @@ class _Refinement(MfsRefinement[Layout3D, _Attempt]):
     def attempt(self, layout: Layout3D) -> _Attempt:
         count, problem = len(layout), layout.problem
         require_memory(
-            24 * count * min(count, 8000),
+            24 * count * min(count, count if problem.wall else 8000),
             f"learning from {count:,} basis functions",
             "Use a looser tol.",
         )

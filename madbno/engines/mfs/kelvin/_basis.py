@@ -46,7 +46,10 @@ class KelvinBasis(Basis):
         self.scale = problem.domain.frame.scale
         self.has_sink = bool(problem.domain.is_exterior and dim == 2 and len(points))
         scales = (self.scale * depths) ** np.array([[dim - 2], [dim - 1]])
-        self.columns = Columns(prescribed.moduli, points.scaled(self.scale), scales * (dim - 1))
+        wall = problem.wall and problem.wall.scaled(self.scale)
+        self.columns = Columns(
+            prescribed.moduli, points.scaled(self.scale), scales * (dim - 1), wall
+        )
 
     def __len__(self) -> int:
         return len(self.columns) + len(self.prescribed)

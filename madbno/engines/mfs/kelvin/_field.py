@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from madbno._arrays import Array, largest_of_rows, norms
+from madbno._arrays import Array, largest_of_rows
 from madbno.engines._base import OF_A_PICTURE, VectorField
 from madbno.engines._derivatives import OF_A_DERIVATIVE
 from madbno.engines.mfs.kelvin._corners import Beside, on_corners
@@ -92,6 +92,8 @@ class KelvinField(VectorField):
         return self._moduli.shear * found
 
     def flux(self, part: str) -> Array:
+        if part not in self._domain.parts:  # A wall.
+            return np.zeros(len(self.size))
         solutions = self._found[0]
         system = solutions.solver.system
         boundary, rule = system.boundary, system.layout.rule
@@ -103,6 +105,8 @@ class KelvinField(VectorField):
         return solutions.solver.result(solutions.solved, system.flux(part)) + known
 
     def wrench(self, part: str) -> Array:
+        if part not in self._domain.parts:
+            raise ValueError(f"the part {part!r} is an endless wall, whose force is not given")
         system, dim, frame = self._rungs.first.system, self._moduli.dim, self._domain.frame
         boundary, rule, on = system.boundary, system.layout.rule, system.boundary.mask(part)
         if system.users.rows.has_slope[on.repeat(dim)].all():  # The data are the traction.
@@ -166,7 +170,7 @@ class KelvinField(VectorField):
 
     def _at(self, points: Array, read: Callable[[Array], Array], has_poles: bool = True) -> Array:
         """Results (b, m, k) at any points, from those at the ones inside."""
-        inside = self._domain.contains(points)
+        inside = self.conditions.problem.space.contains(points)
         own = read(points[inside])
         found = np.full((len(own), len(points), own.shape[2]), np.nan)
         found[:, inside] = own
@@ -231,6 +235,8 @@ class KelvinField(VectorField):
         counts = counts & (self.error <= problem.tol)[:, None]
         errors, some, excess = np.full(found.shape[:2], np.inf), np.arange(len(points)), [np.inf]
 
+        before = np.empty_like(found)  # By the last rung.
+
         def keep(index: Array, values: Array, bounds: Array) -> Array:
             is_better = bounds < errors[:, index]
             found[:, index] = np.where(is_better[..., None], values, found[:, index])
@@ -239,8 +245,15 @@ class KelvinField(VectorField):
             return errors / np.maximum(sure, self.size / self._domain.frame.size)[:, None]
 
         for solutions in self._upwards(excess):
-            bounds = solutions.solver.slope_errors(solutions.solved, points[some])
-            relative = keep(some, self._read(solutions, points[some], weights[some]), bounds)
+            solver, solved, _ = solutions
+            values = self._read(solutions, points[some], weights[some])
+            relative = keep(some, values, solver.slope_errors(solved, points[some]))
+            is_left = (relative[:, some] > self.allowed).any(axis=0)
+            if solutions is not self._found[0] and len(index := some[is_left]):
+                changes = np.abs(values[:, is_left] - before[:, index]).max(axis=2)
+                bounds = np.maximum(changes, solver.local_slope_errors(solved, points[index]))
+                relative = keep(index, values[:, is_left], bounds)
+            before[:, some] = values
             is_left = np.asarray((relative > self.allowed).any(axis=0))
             beside = Beside.among(problem, points, is_left, self._jumps)
             if len(index := beside.chosen):
@@ -258,10 +271,8 @@ class KelvinField(VectorField):
     def _jumps(self) -> Array:
         """The corners at which some of the data jump, (k, d)."""
         solver, solved, _ = self._found[0]
-        corners = solver.system.basis.prescribed.corners
-        own = solved.strengths[:, len(solver.system.basis.columns) :][:, : 2 * len(corners)]
-        sizes = norms(own.reshape(len(own), len(corners), 2)) / self.size[:, None]
-        return corners[(sizes > max(solver.problem.tol, 1e-12) / 4).any(axis=0)]
+        is_jump = solver.jumps(solved) > max(solver.problem.tol, 1e-12) / 4 * self.size[:, None]
+        return solver.system.basis.prescribed.corners[is_jump.any(axis=0)]
 
     def _jump_beside(self, on: Array) -> Array | None:
         """A jump at an end of the marked points of the rule, or within them."""

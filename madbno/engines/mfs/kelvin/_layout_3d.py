@@ -22,6 +22,7 @@ from madbno.geometry._3d._remesh import remeshed, spaced
 from madbno.geometry._3d._vectors import areas, units
 from madbno.problem._3d import Problem3D
 from madbno.summation._kelvin import COLUMNS
+from madbno.summation._wall import Wall
 
 # These were tuned so that the bodies of the tests meet `tol` at the first attempt.
 
@@ -79,6 +80,8 @@ class Layout3D:
     def __init__(self, problem: Problem3D, boundary: BoundaryMesh3D | None = None) -> None:
         self.problem = problem
         self._domain = problem.domain
+        frame, wall = problem.domain.frame, problem.wall
+        self._wall = wall and Wall(wall.point - frame.center, wall.normal).scaled(frame.scale)
         self._digits = -math.log(problem.working_tol)
         self._spheres = [self._sphere(i) for i in range(len(self._domain.spheres))]
         self.boundary = boundary or self._nodes()
@@ -110,6 +113,8 @@ class Layout3D:
         ]
         depths = KDTree(np.vstack([own.x for own in both[0]])).query(y)[0]
         probes = along_normals(self.problem, boundary, PROBES, -1, self._rng)
+        if self._wall is not None:
+            probes = np.resize(probes[self._wall.heights(probes) > 0], probes.shape)
         return Discretisation(
             self.problem,
             boundary,
@@ -162,6 +167,9 @@ class Layout3D:
             _, _, (point,), (distance,) = domain.bvh.nearest(center[None])
             mu = math.acosh(max(distance / radius, radius / distance, 1 + 1e-9))
             gaps.append(Gap(domain.spheres[index], units(point - center), mu))
+        if self._wall is not None:
+            mu = math.acosh(max(float(self._wall.heights(center)) / radius, 1 + 1e-9))
+            gaps.append(Gap(domain.spheres[index], -self._wall.normal, mu))
         degree = max(
             degree, min(digits / min((gap.mu for gap in gaps), default=np.inf), _DEGREE[2])
         )
@@ -256,9 +264,10 @@ class Layout3D:
             np.maximum(_SURVEYED * math.sqrt(bodies) * shares / shares.sum(), 1)
         )
         size = sizes[boundary.mesh.face[triangle]]
-        search = KDTree(
-            np.vstack([x, boundary.local_nodes[boundary.piece >= len(self._domain.faces)]])
-        )
+        others = [boundary.local_nodes[boundary.piece >= len(self._domain.faces)]]
+        if (wall := self._wall) is not None:
+            others.append(x - 2 * np.outer(wall.heights(x), wall.normal))
+        search = KDTree(np.vstack([x, *others]))
         (behind, squarely), (before, _) = (
             _room(search, x, sign * normals, size) for sign in (1, -1)
         )

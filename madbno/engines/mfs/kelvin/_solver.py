@@ -4,9 +4,11 @@ import functools
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from madbno import _safety
-from madbno._arrays import Array
+from madbno._arrays import Array, norms
+from madbno._memory import rows_at_once
 from madbno.engines._solver import Solved
 from madbno.engines.mfs._estimate import Estimator, Misfit
 from madbno.engines.mfs._solver import Solver
@@ -103,15 +105,34 @@ class KelvinSolver(Solver):
     def slope_errors(self, solved: Solved, points: Points) -> Array:
         """The error of ∇u and of q at points, (b, m).
 
-        A misfit r at the distance s changes them by about r / s. In a long channel it also changes
-        the pressure far away, which the adjoint finds at some probes.
+        A misfit r at the distance s changes them by about r / s.
         """
         x, checks = points.relative_to(self.problem.domain.frame.center), self.system.layout.checks
         distances, nearest = self._checks.query(x)
         on_the_boundary, inside = _safety.OF_KELVIN_SLOPES
         gains = 1 / (checks.sizes[nearest] / on_the_boundary + distances / inside)
-        afar = self.errors_of(solved, self._of_pressures)
-        return np.outer(solved.error * solved.size, gains) + afar[:, None]
+        return np.outer(solved.error * solved.size, gains) + self._other_slope_errors(
+            solved, points
+        )
+
+    def local_slope_errors(self, solved: Solved, points: Points) -> Array:
+        """The same from each misfit at its own distance. This misses what a corner amplifies."""
+        checks, domain = self.system.layout.checks, self.problem.domain
+        on_the_boundary, inside = _safety.OF_KELVIN_SLOPES
+        x, spacing = points.relative_to(domain.frame.center), checks.sizes
+        errors = np.empty((len(solved.size), len(x)))
+        for lo in range(0, len(errors), self._chunk):
+            rows = slice(lo, lo + self._chunk)
+            known = BoundaryData.plain(self.conditions.balanced(solved.known[rows]))
+            misfits = self.estimator.misfit.of(known, solved.strengths[rows])
+            misfits = misfits[:, : len(spacing) * domain.dim] / solved.size[rows, None]
+            squares = (misfits**2).reshape(len(misfits), -1, domain.dim).sum(axis=2)
+            for i in range(0, len(x), step := rows_at_once(4 * len(spacing), 1024)):
+                apart = cdist(x[i : i + step], self._checks.data)
+                gains = (spacing / (spacing + apart)) ** (domain.dim - 1)
+                gains /= spacing / on_the_boundary + apart / inside
+                errors[rows, i : i + step] = np.sqrt(squares @ gains.T**2)
+        return errors * solved.size[:, None] + self._other_slope_errors(solved, points)
 
     def wrench(self, part: str) -> tuple[Array, Array]:
         """`KelvinSystem.wrench`, and the weight of each misfit in its error."""
@@ -128,6 +149,23 @@ class KelvinSolver(Solver):
             own = self.conditions.balanced(solved.known[rows]), solved.strengths[rows]
             errors[rows] = self.estimator.of_results(*own, influence)
         return errors
+
+    def jumps(self, solved: Solved) -> Array:
+        """The strength of the dislocation at each joint, (b, k)."""
+        basis = self.system.basis
+        count = len(basis.prescribed.corners)
+        own = solved.strengths[:, len(basis.columns) :][:, : 2 * count]
+        return norms(own.reshape(len(own), count, 2))
+
+    def _other_slope_errors(self, solved: Solved, points: Points) -> Array:
+        """That of the pressure far along a channel, by the adjoint; and of a jump that is noise."""
+        found = self.errors_of(solved, self._of_pressures)[:, None]
+        if not len(corners := self.system.basis.prescribed.corners):
+            return found
+        joint = KDTree(corners).query(points.rounded())[1]
+        distances = norms((points.anchors - corners[joint]) + points.shifts())
+        noise = np.minimum(self.jumps(solved), (solved.error * solved.size)[:, None])
+        return found + 4 * noise[:, joint] / (distances + 1e-30 * self.problem.domain.frame.size)
 
     def _influence_of(self, results: Array) -> Array:
         return self.system.fit.regress(results)[: len(self.system.weights)]

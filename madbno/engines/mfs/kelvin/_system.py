@@ -123,7 +123,7 @@ class KelvinSystem(System):
     def _fitted(self, fitter: Fitter, sites: Sites, extra: Array) -> Fit:
         problem, basis = self.problem, self.basis
         count, tol = len(basis.columns), problem.working_tol
-        if fitter.is_hierarchical(count, HIERARCHICAL[problem.domain.dim]):
+        if fitter.is_hierarchical(count, HIERARCHICAL[problem.domain.dim]) and not problem.wall:
             # The corner of the closest charge, which no other origin would place.
             origin, ridge = basis.points.anchors[basis.depths.argmin()], fitter.ridge(tol)
             origin = (
