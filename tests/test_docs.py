@@ -28,6 +28,8 @@ GALLERY = {
     "capacitance_matrix": 1e-8,
     "scattering": 1e-6,
     "airfoil": 1e-4,
+    "cavity": 1e-8,
+    "stress_concentration": 1e-5,
     "added_mass": 1e-3,
     "solvation": 1e-8,
     "lead_field": 1e-8,

@@ -128,7 +128,9 @@ def streamlines(ax: Any, flow: Array, window: Array) -> None:
     u, v = np.ma.masked_invalid(flow.T)
     sides = np.ptp(window, axis=0)
     density = np.clip(1.1 * sides / np.sqrt(sides.prod()), 0.5, 3)
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     ax.streamplot(x, y, u, v, density=density, color="white", linewidth=0.6, arrowsize=0.7)
+    ax.set(**limits)
 
 
 def meshed(ax: Any, x: Array, cells: Array, values: Array, chords: Array, style: Style) -> Any:

@@ -102,6 +102,18 @@ class Columns:
             least = 1 + _CHUNK_PAIRS // max(len(self.points), 1)
             return sum_of_shares(work, like, len(sites), least) if len(sites) else like
 
+    def pressures(self, points: Points, weights: Array) -> Array:
+        """The weighted sum of a flow's q = −f · ∇G over some points, for each column: (s, 4)."""
+        dim, origin = self.moduli.dim, points.anchors[0]
+        tree = Tree(
+            kernel_of(Laplace(), dim),
+            points.relative_to(origin),
+            self.points.relative_to(origin),
+            1e-13,
+        )
+        slopes = tree.sum(Densities(weights[None]), True)[1][0]
+        return np.pad(slopes * self.scales[0, :, None], [(0, 0), (0, COLUMNS - dim)])
+
     def seconds(self, points: int, sites: int, batch: int, tol: float) -> tuple[float, float]:
         """The expected times of the direct sum and of the tree."""
         dim, count = self.moduli.dim, len(self.points)

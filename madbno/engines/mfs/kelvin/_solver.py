@@ -1,6 +1,7 @@
 """Solving with the system of a vector equation, and the misfit of its solutions."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,6 +13,7 @@ from madbno._memory import rows_at_once
 from madbno.engines._solver import Solved
 from madbno.engines.mfs._estimate import Estimator, Misfit
 from madbno.engines.mfs._solver import Solver
+from madbno.engines.mfs._trainers import LeastSquares, ridge_of
 from madbno.engines.mfs._validation import Trial
 from madbno.engines.mfs.kelvin._bodies import Bodies
 from madbno.engines.mfs.kelvin._system import KelvinSystem, for_rows
@@ -91,6 +93,11 @@ class KelvinSolver(Solver):
             trial = Trial(system, estimator, validation, system.basis.empty())
             found, groups = trial.estimate, np.arange(len(misfit.piece)) // 32
             validation, blame = trial.conclude(found.error, found.misfit, misfit.points, groups)
+            # A long or crowded channel has a high pressure, whose large strengths the ridge biases.
+            bias = ridge_of(LeastSquares(), problem.working_tol) * validation.strength
+            validation = replace(
+                validation, is_global=validation.is_global or validation.error < bias
+            )
             self.blame = blame.reshape(-1, problem.domain.dim).max(
                 axis=1
             )  # By point of the misfit.

@@ -178,9 +178,20 @@ class KelvinSystem(System):
 
     @functools.cached_property
     def mean_pressure(self) -> Array:
-        """That of each function along the boundary, over μ."""
-        weights = of_pressure(self.conditions.moduli) / self.layout.rule.sizes.sum()
-        return self._integrals(np.s_[:], weights[None])[:, 0]
+        """That of each function along the boundary of a closed flow, over μ."""
+        rule, basis = self.layout.rule, self.basis
+        sites, shares = (
+            Sites.at(rule.points, of_pressure(self.conditions.moduli)),
+            rule.sizes / rule.sizes.sum(),
+        )
+        # The tree's plain coordinates do not place the charges beside a corner.
+        is_close = basis.depths < 1e-4 * self.problem.domain.frame.size
+        found, scaled = np.empty((len(is_close), COLUMNS)), sites.scaled(basis.scale)
+        found[is_close] = (
+            basis.columns[is_close].mixed(scaled, shares[:, None]).reshape(-1, COLUMNS)
+        )
+        found[~is_close] = basis.scale * basis.columns[~is_close].pressures(scaled, shares)
+        return np.append(found, basis.prescribed.matrix(sites) @ shares)
 
     def wrench(self, part: str) -> Array:
         """∫ σn / μ ds over a part for each function, and its moment about the centre: (s, 3 or 6).
