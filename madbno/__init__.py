@@ -58,6 +58,7 @@ with _warnings.catch_warnings():
     from madbno.equations._helmholtz import Helmholtz
     from madbno.equations._laplace import Laplace
     from madbno.equations._yukawa import Yukawa
+    from madbno.geometry._mesh_data import CellData, VertexData
     from madbno.sources._free_fields import PlaneWave, PointSources, UniformField
 
 __version__ = "0.1.0"
@@ -66,6 +67,7 @@ __all__ = [
     "AccuracyWarning",
     "Adam",
     "Boundary",
+    "CellData",
     "Domain",
     "Elasticity",
     "GeometryError",
@@ -84,6 +86,7 @@ __all__ = [
     "Solution",
     "Stokes",
     "UniformField",
+    "VertexData",
     "VolumePotential",
     "Yukawa",
     "box",

@@ -16,7 +16,8 @@ from madbno._errors import wrong_shape
 from madbno._threads import blas_threads
 from madbno._torch import load_torch
 from madbno.api._operator import Operator, engine_of, shape_of
-from madbno.api._plan import Plan, map_of
+from madbno.api._plan import Plan, map_of, on_mesh
+from madbno.geometry._mesh_data import MeshData
 from madbno.linalg._maps import LinearMap, Matrix
 
 load_torch()  # For its message, if torch is missing.
@@ -32,7 +33,8 @@ class Field(torch.nn.Module):
 
     `data` is (..., n) at the boundary's nodes, and `source` (..., q) at the operator's
     `source_nodes`. The result is NaN at points outside the domain, which get no gradient. For
-    `Stokes` and `Elasticity`, `data` is (..., n, d), and there is no source.
+    `Stokes` and `Elasticity`, `data` is (..., n, d), and there is no source. Both may
+    instead be `VertexData` or `CellData` of tensors.
 
     Parameters
     ----------
@@ -62,13 +64,16 @@ class Field(torch.nn.Module):
         self._check = check
         self._plain = _Linear(self._of_plan(with_source=False))
         self._with_source: _Linear | None = None
+        self._others = torch.nn.ModuleDict()  # For values on a mesh.
         self.register_buffer("_outside", as_buffer(~self._map.inside), persistent=False)
 
     def forward(
-        self, data: torch.Tensor, source: torch.Tensor | None = None
+        self, data: torch.Tensor | MeshData, source: torch.Tensor | MeshData | None = None
     ) -> torch.Tensor | tuple[torch.Tensor, torch.Tensor]:
         """u, (..., m), or for a plan with `gradient` the pair u, ∇u."""
         like = self._plain.like
+        if isinstance(data, MeshData) or isinstance(source, MeshData):
+            return self._on_mesh(data, source)
         linear = self._plain
         x = _as_input(data, "data", self._map.conditions.shape, like)
         if source is not None:
@@ -100,6 +105,18 @@ class Field(torch.nn.Module):
     def extra_repr(self) -> str:
         """The plan."""
         return repr(self._plan)
+
+    def _on_mesh(self, data: Any, source: Any) -> Any:
+        if not all(isinstance(each, MeshData | None) for each in (data, source)):
+            raise TypeError(
+                "give both the data and any source as VertexData or CellData, or neither"
+            )
+        plan, data, source = on_mesh(self._plan, data, source, is_for_a_module=True)
+        if (name := str(id(plan))) not in self._others:
+            with torch.inference_mode(False):
+                like = self._plain.like
+                self._others[name] = Field(plan, self._check).to(like.device, like.dtype)
+        return self._others[name](data, source)
 
     def _checked(self, rows: torch.Tensor) -> torch.Tensor:
         data, f = rows[:, : self._plain.inputs], rows[:, self._plain.inputs :]

@@ -14,6 +14,8 @@ from madbno.geometry._3d._region import Region3D
 from madbno.geometry._booleans import combined
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.geometry._half_space import HalfSpace
+from madbno.geometry._host import HostMesh
+from madbno.geometry._mesh_data import NO_MESH
 from madbno.geometry._motion import as_motion
 from madbno.geometry._picking import Picker, Where
 from madbno.geometry._region import Region
@@ -45,6 +47,16 @@ class Domain:
     def measure(self) -> float:
         """The area or the volume."""
         return self._region.measure
+
+    @property
+    def vertices(self) -> Array:
+        """Those of your own mesh, (v, d), as you gave them. Those of any holes follow."""
+        return frozen(host_of(self._region, "domain.vertices").vertices.view())
+
+    @property
+    def cells(self) -> Array:
+        """The indices of the `vertices` of each side of a polygon, or of each triangle."""
+        return frozen(host_of(self._region, "domain.cells").cells.view())
 
     def contains(self, points: ArrayLike) -> Array:
         """Whether each point is inside or, to within rounding, on the boundary."""
@@ -109,9 +121,9 @@ class Domain:
         if not region.parts:
             raise GeometryError("the whole space has no boundary, and so no parts")
         if isinstance(region, Region2D):
-            return Domain(parts_2d.with_parts(region, picker))
+            return Domain(parts_2d.with_parts(region, picker).hosting(region.host))
         assert isinstance(region, Region3D)
-        return Domain(parts_3d.with_parts(region, picker))
+        return Domain(parts_3d.with_parts(region, picker).hosting(region.host))
 
     def moved(self, shift: ArrayLike = 0, rotation: ArrayLike | None = None) -> "Domain":
         """The domain turned about the origin, and then shifted.
@@ -124,10 +136,11 @@ class Domain:
         >>> mb.rectangle((0, 0), (2, 1)).moved((5, 0), np.pi / 2).contains([4.5, 1.5])
         array(True)
         """
-        return Domain(self._region.mapped(*as_motion(shift, rotation, self.dim)))
+        motion, mesh = as_motion(shift, rotation, self.dim), self._region.host
+        return Domain(self._region.mapped(*motion).hosting(mesh and mesh.mapped(*motion)))
 
     def _combined(self, operation: str, other: "Domain") -> "Domain":
-        return Domain(combined(operation, self._region, region_of(other)))
+        return Domain(combined(operation, self._region, region_of(other)).hosting(None))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the boundary, in a colour for each part, on these matplotlib axes or on new ones.
@@ -195,6 +208,13 @@ class Boundary:
 
     def __repr__(self) -> str:
         return f"Boundary(nodes={len(self)}, parts={self._mesh.domain.parts})"
+
+
+def host_of(region: Region, what: str) -> HostMesh:
+    """The user's mesh, or a `ValueError` that says what needs one."""
+    if region.host is None:
+        raise ValueError(NO_MESH.format(what))
+    return region.host
 
 
 def region_of(domain: object) -> Region:

@@ -20,8 +20,8 @@ def load(path: str | os.PathLike[str]) -> Operator:
         If the file is damaged, or from a newer madbno.
     """
     with blas_threads():
-        engine, history, mirrors = _archive.read(Path(path), operator_from)
+        engine, history, mirrors, mesh = _archive.read(Path(path), operator_from)
     region = engine.conditions.problem.above or engine.conditions.problem.whole
     if len(mirrors.planes):
         region = HalfSpace(mirrors.planes, region, region)
-    return Operator(engine, Domain(region), history, True, mirrors)
+    return Operator(engine, Domain(region.hosting(mesh)), history, True, mirrors)

@@ -12,7 +12,9 @@ from madbno._arrays import Array, as_targets, frozen
 from madbno._progress import progress_bar
 from madbno._threads import blas_threads
 from madbno._torch import load_torch
-from madbno.api._domain import Boundary, Domain
+from madbno.api._asked import Asked
+from madbno.api._domain import Boundary, Domain, region_of
+from madbno.api._hosted import Hosted, has_mesh_data
 from madbno.api._job import Job, has_tensor
 from madbno.api._plan import Plan, is_single
 from madbno.api._solution import Solution
@@ -48,8 +50,8 @@ class Operator:
     `learn` makes one. Wherever it takes `data`, that is u on the Dirichlet parts, ∂u/∂n on
     the Neumann parts, ∂u/∂n + αu on the Robin parts and the total flux on the floating parts: a
     number, a function of points (m, d), an array (..., n) at `boundary.nodes`, or a dict from every
-    part to one of these. In the `whole_space` there are none, and they may be left out; so may
-    the 0 of a `half_space`'s plane.
+    part to one of these. On your own mesh they may be `VertexData` or `CellData`. In the
+    `whole_space` there are none, and they may be left out; so may the 0 of a `half_space`'s plane.
 
     For `Stokes` and `Elasticity` the data are vectors: arrays (..., n, d), functions that return
     (m, d), or for a part one vector or 0. A part that slips also takes numbers, which are u·n.
@@ -69,6 +71,7 @@ class Operator:
         self._domain = domain
         self._boundary = Boundary(self._engine.conditions.boundary)
         self._history = history
+        self._hosted = Hosted(self._engine, region_of(domain).host)
 
     @property
     def equation(self) -> Equation:
@@ -131,6 +134,8 @@ class Operator:
         if not check:
             with collected_shortfalls():
                 return self(data)
+        if has_mesh_data(data):
+            return self._unknown_of(self.solve(data))
         given = boundary_data(self._engine.conditions, data)
         with blas_threads():
             return self._engine.unknown(given).reshape(given.batch + self._shape)
@@ -177,9 +182,15 @@ class Operator:
         given everywhere, the Laplace solution is the one with mean zero along the boundary of each
         body (in an exterior, zero far away), and a net flux other than ∫ f raises `IllPosedError`.
         """
-        given = boundary_data(self._engine.conditions, data)
+        conditions, hosted = self._engine.conditions, self._hosted
         with blas_threads():
-            return Solution(self._engine.conditions, self._solve(given, source))
+            if has_mesh_data(data) or has_mesh_data(source):
+                asked = Asked(hosted, self._engine, data, source)
+                return Solution(*asked.solved(), asked, is_on_mesh=True)
+            field = self._solve(boundary_data(conditions, data), source)
+        return Solution(
+            conditions, field, hosted.mesh and Asked(hosted, self._engine, data, source)
+        )
 
     def plan(
         self, points: ArrayLike, gradient: bool = False, dtype: DTypeLike = np.float64
@@ -194,13 +205,22 @@ class Operator:
         show = None if len(flat) >= _MANY_POINTS[self.domain.dim] else False
         with blas_threads(1), progress_bar(show, "planning", "plan", 1) as step:
             spec = PlanSpec(shape, self.domain.dim, bool(gradient))
-            plan = Plan(self._engine.plan(flat, spec), single)
+            plan = Plan(self._engine.plan(flat, spec), single, self._hosted, flat)
             step("")
         return plan
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file of arrays and JSON for `load`. It is replaced whole, or not at all."""
-        _archive.write(record_of(self._inner, self._history, self._mirrors), Path(path))
+        _archive.write(
+            record_of(self._inner, self._history, self._mirrors, self._hosted.mesh), Path(path)
+        )
+
+    def _unknown_of(self, solution: Solution) -> Array:
+        is_held = self._engine.conditions.is_held.reshape(len(self.boundary), -1).all(axis=1)
+        if not is_held.any():
+            return solution.u
+        is_held = is_held.reshape(-1, *(1,) * len(self._shape[1:]))
+        return np.where(is_held, solution._trace(is_flux=True), solution.u)
 
     def _solve(self, given: BoundaryData, source: Any) -> UserField:
         field = self._engine.solve(given, source)

@@ -11,8 +11,9 @@ from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno._threads import blas_threads
 from madbno._torch import load_torch
+from madbno.api._hosted import Hosted, has_mesh_data
 from madbno.api._job import Job, has_tensor
-from madbno.engines._base import CheckedMap, PlanSpec
+from madbno.engines._base import CheckedMap, Engine, PlanSpec
 from madbno.geometry._data import Data
 from madbno.shortfalls._warning import collected_shortfalls
 from madbno.sources._incident import AnySource, boundary_data
@@ -37,9 +38,14 @@ class Plan:
     It is stored compressed, in memory proportional to the number of points.
     """
 
-    def __init__(self, checked_map: CheckedMap, is_single: bool = False) -> None:
+    def __init__(
+        self, checked_map: CheckedMap, is_single: bool, hosted: Hosted, points: Array
+    ) -> None:
         self._map = checked_map
         self._is_single = is_single
+        self._hosted = hosted
+        self._points = points.copy() if hosted.mesh else points[:0].copy()
+        self._on_mesh: dict[Engine, Plan] = {}
 
     def __call__(
         self,
@@ -63,6 +69,9 @@ class Plan:
             quick = checked_map.apply_to_few(data, None if self._is_single else out)
             if quick is not None:
                 return self._rounded(quick, out) if self._is_single else quick
+        if has_mesh_data(data) or has_mesh_data(source):
+            plan, data, source = on_mesh(self, data, source)
+            return plan(data, source, out, check=check)
         if has_tensor(data) or has_tensor(source) or has_tensor(out):
             return self._on_device(self, data, source, out, check)
         if not check:
@@ -88,7 +97,8 @@ class Plan:
         )
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in self.__dict__.items() if name != "_on_device"}
+        state = {name: value for name, value in self.__dict__.items() if name != "_on_device"}
+        return state | {"_on_mesh": {}}
 
     def _rounded(self, found: Result, out: Result | None) -> Result:
         arrays = found if isinstance(found, tuple) else (found,)
@@ -101,12 +111,28 @@ class Plan:
     @property
     def nbytes(self) -> int:
         """The memory that the plan holds, beside its operator's."""
-        return self._map.nbytes
+        return self._map.nbytes + sum(plan.nbytes for plan in list(self._on_mesh.values()))
 
     def __repr__(self) -> str:
         size = f"{self.nbytes / 1e6:.3g} MB"
         count = self._map.spec.count // self._map.conditions.problem.kernel.components
         return f"Plan(points={count}, gradient={self._map.spec.gradient}, size={size})"
+
+
+def on_mesh(
+    plan: Plan, data: Any, source: Any, is_for_a_module: bool = False
+) -> tuple[Plan, Any, Any]:
+    """The plan at the same points that takes some values on a mesh, and those as it takes them."""
+    engine, data, source, _ = plan._hosted.posed(data, source, is_for_a_module)
+    if engine not in plan._on_mesh:
+        spec = plan._map.spec  # A vector's components have an axis there.
+        shape = spec.shape[: len(spec.shape) + 1 - len(engine.conditions.shape)]
+        spec = PlanSpec(shape, spec.dim, spec.gradient)
+        with blas_threads(1):
+            checked_map = engine.plan(plan._points, spec)
+        own = Plan(checked_map, plan._is_single, Hosted(engine, None), plan._points)
+        plan._on_mesh.setdefault(engine, own)
+    return plan._on_mesh[engine], data, source
 
 
 def is_single(dtype: DTypeLike, tol: float) -> bool:

@@ -216,7 +216,7 @@ def surface(
         If the surface is open, is not a manifold, or crosses itself.
     """
     region = shapes_3d.surface(vertices, triangles, names)
-    return Domain(smoothed(region) if smooth else region)
+    return Domain(smoothed(region).hosting(None) if smooth else region)
 
 
 def sheet(

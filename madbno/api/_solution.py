@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from madbno._arrays import Array, as_finite, as_targets, cross, frozen, named_fields
 from madbno._threads import blas_threads
+from madbno.api._asked import Asked
 from madbno.engines._base import OF_A_PICTURE, UserField, VectorField
 from madbno.equations._continuum import Elasticity, in_three_dimensions, von_mises
 from madbno.geometry._cells import cells_of
+from madbno.geometry._mesh_data import NO_MESH, CellData, MeshData, VertexData
 from madbno.io import _views
 from madbno.io._vtu import write_vtu
 from madbno.problem._conditions import Conditions
@@ -29,7 +31,15 @@ class Solution:
     gradient is ∂uᵢ/∂xⱼ. The flux is then ∫ u·n ds, and forces are those of the stress σ.
     """
 
-    def __init__(self, conditions: Conditions, field: UserField) -> None:
+    def __init__(
+        self,
+        conditions: Conditions,
+        field: UserField,
+        asked: Asked | None = None,
+        is_on_mesh: bool = False,
+    ) -> None:
+        self._asked = asked
+        self._is_on_mesh = is_on_mesh  # Whether its nodes follow a mesh, and are not the user's.
         self._conditions = conditions
         self._domain = conditions.problem.space
         self._field = field
@@ -128,6 +138,20 @@ class Solution:
         self._domain.pieces_of([part])  # For its error, if there is no such part.
         with blas_threads():
             return self._field.flux(part).reshape(self._field.batch)[()]
+
+    @property
+    def vertex_flux(self) -> Array:
+        """∫ φᵢ ∂u/∂n ds, (..., v), for the hat function φᵢ of each of `Domain.vertices`.
+
+        It is 0 off the boundary. All sum to the flux, and each is checked to 10 `tol` of the largest.
+        For `VertexData` that are the identity matrix, they are the stiffness matrix of the region.
+        """
+        return self._on_mesh(VertexData, "vertex_flux")
+
+    @property
+    def cell_flux(self) -> Array:
+        """The flux out through each of `Domain.cells`, (..., c), checked as `vertex_flux` is."""
+        return self._on_mesh(CellData, "cell_flux")
 
     def force(self, part: str) -> Array:
         """What the medium exerts on a part, (..., d): −∫ T n ds, for Maxwell's stress.
@@ -253,6 +277,13 @@ class Solution:
             found = read(x)
         return found.reshape(self._field.batch + shape + found.shape[2:])
 
+    def _on_mesh(self, kind: type[MeshData], name: str) -> Array:
+        if self._asked is None:
+            raise ValueError(NO_MESH.format(name).partition(". Give")[0])
+        with blas_threads():
+            found = self._asked.fluxes(kind)
+        return found.reshape(self._field.batch + found.shape[1:])
+
     def _vector_fields(self, x: Array) -> dict[str, Array]:
         pressure = self.pressure(x)
         stress = in_three_dimensions(self.stress(x), pressure)
@@ -280,7 +311,8 @@ class Solution:
 
     def _trace(self, is_flux: bool) -> Array:
         with blas_threads():
-            values = self._field.trace(is_flux)
+            own = self._asked if self._is_on_mesh and self._asked else self._field
+            values = own.trace(is_flux)
         return values.reshape(self._field.batch + values.shape[1:])
 
 

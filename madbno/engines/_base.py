@@ -74,6 +74,10 @@ class Field(ABC):
     def only(self, row: int) -> "Field":
         """One solution of the batch."""
 
+    def moments(self, tests: sparse.csr_array) -> Array:
+        """∫ φ ∂u/∂n ds, (b, k), for the polynomials φ that have columns (n, k) at the nodes."""
+        raise NotImplementedError(f"{type(self).__name__} has no nodes that follow a user's mesh")
+
     def for_viewing(self) -> "Field":
         """The same solutions, which need be refined no further than a picture shows."""
         return self

@@ -10,7 +10,7 @@ from madbno.shortfalls._warning import collected_shortfalls, report
 T = TypeVar("T")
 
 # What more digits on the same nodes may cure.
-_CURABLE = Kind.DERIVATIVE, Kind.SENSITIVE_FLUX, Kind.WEAK_FAR_FIELD, Kind.FORCE
+_CURABLE = Kind.DERIVATIVE, Kind.SENSITIVE_FLUX, Kind.MESH_FLUX, Kind.WEAK_FAR_FIELD, Kind.FORCE
 
 
 def climbed(attempts: Iterable[Callable[[], T]], keeps_last: bool = False) -> T:

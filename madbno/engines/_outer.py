@@ -29,11 +29,11 @@ class Outer:
             boundary, self.nodes = problem.partition.outer(inner.boundary)
         self.conditions = Conditions(problem.as_posed(), boundary)
         self._of_pieces = self.coefficient * problem.piece_contrasts
-        self._of_fluxes = self._of_pieces[inner.boundary.piece[self.nodes]]
+        self.of_fluxes = self._of_pieces[inner.boundary.piece[self.nodes]]
         rows = self.conditions.rows
-        self._of_data = np.where(rows.has_slope, self._of_fluxes, 1.0)
+        self._of_data = np.where(rows.has_slope, self.of_fluxes, 1.0)
         self._of_data[self.conditions.is_floating] = self.coefficient
-        self._of_unknown = np.where(rows.complement.has_slope, self._of_fluxes, 1.0)
+        self._of_unknown = np.where(rows.complement.has_slope, self.of_fluxes, 1.0)
         self._of_unknown[self.conditions.is_floating] = 1.0
 
     @classmethod
@@ -66,7 +66,7 @@ class Outer:
 
     def trace(self, values: Array, is_flux: bool) -> Array:
         """The user's u or flux, from the engine's."""
-        return values[:, self.nodes] * (self._of_fluxes if is_flux else 1.0)
+        return values[:, self.nodes] * (self.of_fluxes if is_flux else 1.0)
 
     def unknown(self, values: Values, on: Backend = HOST) -> Values:
         """The user's boundary map, from the engine's."""

@@ -39,6 +39,10 @@ class Posed:
     totals: Array | None  # The fluxes through the floating parts, for each row of the data.
     offset: Array | None
 
+    def __getstate__(self) -> dict[str, object]:
+        """A user's function may not pickle, and the solutions have read it."""
+        return self.__dict__ | ({"f": None} if callable(self.f) else {})
+
     def rows(self, batch: tuple[int, ...]) -> tuple[Array, Array]:
         """For each solution of a batch, its row of the data, and that of any incident field."""
         own = () if self.incident is None else self.incident.batch

@@ -1,9 +1,11 @@
 """Solutions for functions, whose nodes are refined if some later result needs that."""
 
 from collections.abc import Callable, Iterator
-from operator import methodcaller
+from operator import getitem, methodcaller
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array
 from madbno.engines._base import UserField
@@ -45,6 +47,10 @@ class RetriedField(UserField):
         self.conditions, self.has_poles = first.conditions, first.has_poles
         self.batch, self.dtype = first.batch, first.dtype
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As its finest field, since a user's function may not pickle."""
+        return getitem, (self._fields, -1)
+
     @property
     def error(self) -> Array:
         return self._fields[-1].error
@@ -70,6 +76,9 @@ class RetriedField(UserField):
 
     def flux(self, part: str) -> Array:
         return self._read(methodcaller("flux", part))
+
+    def moments(self, tests: sparse.csr_array) -> Array:
+        return self._fields[0].moments(tests)
 
     def wrench(self, part: str) -> Array:
         return self._fields[0].wrench(part)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array
 from madbno._memory import rows_at_once
@@ -144,6 +145,14 @@ class TotalField(UserField):
             if self._subtracted is not None:
                 weights = conditions.boundary.mask(part) * conditions.flux_weights
                 found = found + (self._subtracted.for_sums(True) @ weights)[self._of_incident]
+        return self._finished(found if self._outer is None else found * self._outer.coefficient)
+
+    def moments(self, tests: sparse.csr_array) -> Array:
+        conditions = self.conditions
+        found = self._checked(lambda h: h.moments(tests))
+        if self._subtracted is not None:
+            own = (self._subtracted.for_sums(True) * conditions.flux_weights) @ tests
+            found = found + own[self._of_incident]
         return self._finished(found if self._outer is None else found * self._outer.coefficient)
 
     def wrench(self, part: str) -> Array:

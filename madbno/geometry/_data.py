@@ -42,6 +42,10 @@ class BoundaryData:
     functions: list[tuple[str, Array, Function]]  # Its name in messages, its pieces, itself.
     subtracted: Subtracted | None = None
 
+    def __getstate__(self) -> dict[str, object]:
+        """A user's function may not pickle."""
+        return self.__dict__ | {"functions": []}
+
     def __getitem__(self, rows: Array | slice) -> "BoundaryData":
         """Some rows. The `batch` stays, since any functions still give all."""
         taken = None if self.subtracted is None else self.subtracted[rows]

@@ -18,6 +18,7 @@ from madbno.geometry._3d import _unfolding as in_3d
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._shapes import box
 from madbno.geometry._frame import Frame
+from madbno.geometry._host import HostMesh
 from madbno.geometry._planes import Planes, image_label, marker
 from madbno.geometry._region import BARE, Region, as_point, label_of, names_in, part_name
 from madbno.geometry._space import WholeSpace
@@ -164,6 +165,9 @@ class HalfSpace(Region):
 
     def _outside(self) -> Region:
         raise GeometryError("a half space is unbounded already")
+
+    def hosting(self, mesh: HostMesh | None) -> "HalfSpace":
+        return self  # The images would need data too.
 
     def without(self, holes: Sequence[Region]) -> "HalfSpace":
         for hole in holes:

@@ -1,8 +1,10 @@
 """What domains of either dimension have in common."""
 
+import copy
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +12,9 @@ from numpy.typing import ArrayLike
 from madbno._arrays import Array, as_finite, as_points, norms
 from madbno._errors import GeometryError
 from madbno.geometry._frame import Frame
+from madbno.geometry._host import HostMesh
+
+R = TypeVar("R", bound="Region")
 
 DEFAULT_PART = "boundary"
 
@@ -46,6 +51,13 @@ class Region(ABC):
     def __init__(self, frame: Frame, is_exterior: bool) -> None:
         self.frame = frame
         self.is_exterior = is_exterior
+        self.host: HostMesh | None = None  # The user's own mesh, if it was made from one.
+
+    def hosting(self: R, mesh: HostMesh | None) -> R:
+        """The same region, as one of this mesh or of none."""
+        other = copy.copy(self)
+        other.host = mesh
+        return other
 
     @property
     def dim(self) -> int:
@@ -71,7 +83,7 @@ class Region(ABC):
         """All that lies outside, with the same parts."""
         if self.is_exterior:
             raise GeometryError("the domain is an exterior already")
-        return self._outside()
+        return self._outside().hosting(self.host)
 
     def less(self, holes: Sequence["Region"]) -> "Region":
         """The domain without `holes`, which must lie strictly inside it and apart."""
@@ -82,7 +94,8 @@ class Region(ABC):
                 raise GeometryError(f"a domain in {self.dim}D cannot have a hole in {hole.dim}D")
             if hole.is_exterior:
                 raise GeometryError("a hole must be bounded, and an exterior is not")
-        return self.without(holes) if holes else self
+        mesh = HostMesh.joined([region.host for region in (self, *holes)])
+        return self.without(holes).hosting(mesh) if holes else self
 
     def require_room(self) -> None:
         """Refuse a bare slit or sheet."""

@@ -13,6 +13,7 @@ from madbno.geometry._2d._loops import bounded_by
 from madbno.geometry._3d._polygons import triangles_of
 from madbno.geometry._3d._region import Region3D
 from madbno.geometry._3d._second_order import ABSENT, with_middles
+from madbno.geometry._host import HostMesh
 from madbno.geometry._limits import MOST_TRIANGLES, MOST_VERTICES, require_at_most
 from madbno.geometry._region import Region, label_of
 from madbno.io._options import Options, of_triangles
@@ -31,7 +32,10 @@ def of_curves(curves: Sequence[tuple[Array, list[str]]], options: Options) -> Re
 def of_sides(vertices: Array, sides: Sequence[Piece], options: Options) -> Region:
     """The region within elements of any order, whose nodes are listed from end to end."""
     require_at_most(len(sides), MOST_VERTICES, "sides on its boundary")
-    return _flat([_side(vertices[row, :2], names) for row, names in sides], options.smooth)
+    region = _flat([_side(vertices[row, :2], names) for row, names in sides], options.smooth)
+    if options.smooth or any(len(row) > 2 for row, _ in sides):
+        return region
+    return region.hosting(HostMesh.of(vertices[:, :2], np.array([row for row, _ in sides])))
 
 
 def of_faces(
@@ -47,12 +51,13 @@ def of_faces(
     owners = np.array(order, int)[owners]
     region = of_triangles(vertices, triangles, [label_of(faces[i][1]) for i in owners], options)
     if not isinstance(region, Region3D) or not any(further):
-        return region
+        in_order = triangles[np.argsort(owners, kind="stable")]
+        return region.hosting(HostMesh.of(vertices[:, : region.dim], in_order))
     elements = np.full((len(faces), 9), ABSENT)
     for row, (corners, _), nodes in zip(elements, faces, further, strict=True):
         if nodes:
             row[: len(corners)], row[4 : 4 + len(nodes)] = corners, nodes
-    return with_middles(region, vertices, triangles, elements[owners])
+    return with_middles(region, vertices, triangles, elements[owners]).hosting(None)
 
 
 def _flat(edges: list[Edge], smooth: bool) -> Region:

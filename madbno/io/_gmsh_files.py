@@ -141,7 +141,8 @@ def _read(
         return of_curves([(np.array(x), names) for x, names in result["curves"]], options)
     vertices = as_points(result["vertices"], "its nodes", (3,), GeometryError)
     if "sides" in result:
-        return of_sides(vertices, result["sides"], options)
+        region = of_sides(vertices, result["sides"], options)
+        return region if arguments["kind"] == "mesh" else region.hosting(None)
     region = of_faces(vertices, result["polygons"], options, result["further"])
     if isinstance(region, Region3D) and arguments["kind"] != "mesh":
         return Region3D(replace(region.facets, is_given=False), (), region.names, False)

@@ -15,7 +15,6 @@ import json
 import os
 import struct
 import sys
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -134,11 +133,10 @@ def _of_mesh(gmsh: Any, asked: int | None, scale: float = 1.0) -> dict[str, Any]
         )
         for row, corners in rims
     ]
-    index = {tag: i for i, tag in enumerate(Counter(tag for a, b, _ in rows for tag in a + b))}
     order = np.argsort(tags)
-    used = order[np.searchsorted(tags[order], np.array(list(index), tags.dtype))]
+    index = {tag: i for i, tag in enumerate(tags[order].tolist())}
     return {
-        "vertices": (scale * x[used]).tolist(),
+        "vertices": (scale * x[order]).tolist(),
         "sides" if dim == 2 else "polygons": [([index[t] for t in a], own) for a, _, own in rows],
         "further": [[index[tag] for tag in nodes] for _, nodes, _ in rows],
     }

@@ -77,7 +77,7 @@ def read(
         else:
             domain = _MESHES[suffix](data, Options(file, smooth, dim, bool(groups), trusted))
         if smooth and isinstance(domain, Region3D):
-            domain = smoothed(domain)
+            domain = smoothed(domain).hosting(None)
         if dim not in (None, domain.dim):
             raise GeometryError(f"dim={dim} is asked for, but this is a shape in {domain.dim}D")
     except GeometryError as cause:

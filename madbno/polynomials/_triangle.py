@@ -69,7 +69,7 @@ def _modes(degree: int, one: Array, xi: Product, eta: Product) -> Array:
 def nodes(degree: int) -> Array:
     """As many points as modes, all inside, which also integrate to about 1.7 times the degree."""
     found = []
-    for first, second in ORBITS[degree]:
+    for first, second in ORBITS[degree] if degree > 1 else [(1 / 6, 1 / 6)]:
         orbit = np.array(list(itertools.permutations([first, second, 1 - first - second])))
         z = (orbit[:, 1] - orbit[:, 0]) + 1j * (orbit[:, 2] - 1 / 3)
         found.append(z[~np.tril(np.abs(z[:, None] - z) < 1e-6, -1).any(axis=1)])

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,9 @@ _FREQUENCY = 60.0
 # The resolution that a dipole needs, over its distance from the boundary.
 _PER_DISTANCE = 1.0
 
+# The radius of a corner at which rough data have a kink, over its shorter edge.
+_AT_A_KINK = 0.3
+
 
 @dataclass(frozen=True, eq=False)
 class Problem2D(Problem):
@@ -35,6 +39,7 @@ class Problem2D(Problem):
     partition: Subdivision | None = None
     saved_corners: Corners | None = None
     marks: Array | None = None  # Rows of a point from the centre, and the longest panel beside it.
+    has_kinks: bool = False  # Whether the data may change by their own size along every edge.
 
     @functools.cached_property
     def of_each_cell(self) -> list["Problem2D"]:
@@ -42,8 +47,9 @@ class Problem2D(Problem):
         partition = self.partition
         assert partition is not None
         common = self.tol, self.resolution, self.tol_factor, self.clearance
+        own_fields: dict[str, Any] = {"marks": self.marks, "has_kinks": self.has_kinks}
         plain = [
-            Problem2D(medium.kernel, cell, self.rows[edges].own, *common, marks=self.marks)
+            Problem2D(medium.kernel, cell, self.rows[edges].own, *common, **own_fields)
             for medium, cell, edges in zip(
                 self.cell_media, partition.cells, partition.edges, strict=True
             )
@@ -151,6 +157,11 @@ class Problem2D(Problem):
                 Moduli.of(self.kernel.equation, 2).ratio,
             )
             exponents = wedge_exponents(angles, kinds[domain.outline.previous], kinds, ratio)
-        return find_corners(
+        found = find_corners(
             domain, rows.has_slope, rows.stiffness, self.variation, self.working_tol, exponents
         )
+        if not self.has_kinks:
+            return found
+        lengths = _meshing.edge_lengths(domain)
+        shorter = _AT_A_KINK * np.minimum(lengths, lengths[domain.outline.previous])
+        return replace(found, radius=np.minimum(found.radius, shorter))

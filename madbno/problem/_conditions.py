@@ -147,6 +147,12 @@ class Conditions:
         measure = self.problem.conductance(part) * (boundary.weights @ boundary.mask(part))
         return np.maximum(np.abs(flux), size * measure / self.problem.domain.frame.size)
 
+    def scale_of_moments(self, tests: sparse.csr_array, moments: Array, size: Array) -> Array:
+        """The same for the largest of the fluxes (b, k) that are weighted by columns at the nodes."""
+        measure = np.abs(self.problem.contrasts).min() * (self.boundary.weights @ tests).max()
+        least = size * measure / self.problem.domain.frame.size
+        return np.maximum(np.abs(moments).max(axis=1), least + 1e-300)
+
     def _dual(self, weights: Array) -> Array:
         """The combinations of rows of weights that are dual to the null vectors."""
         return np.linalg.solve(weights @ self.null_vectors.T, weights)

@@ -8,7 +8,9 @@ from madbno.engines.mfs._3d._engine import Engine3D
 from madbno.engines.mfs.kelvin._engine import KelvinEngine
 from madbno.engines.paper._uniform import UniformEngine, uniform_boundary
 from madbno.engines.spheres._engine import SphereEngine
+from madbno.geometry._host import HostMesh
 from madbno.geometry._planes import Planes
+from madbno.geometry._region import as_indices
 from madbno.problem._mirrors import Mirrors
 from madbno.saved._2d import engine_2d, panels_from, record_2d, record_of_panels
 from madbno.saved._3d import engine_3d, record_3d
@@ -18,8 +20,8 @@ from madbno.saved._kelvin import kelvin_from, record_of_kelvin
 from madbno.saved._spheres import record_of_spheres, spheres_from
 
 
-def record_of(engine: Engine, history: Array, mirrors: Mirrors) -> Record:
-    """All that an operator holds: its engine, the loss of each epoch, and any planes."""
+def record_of(engine: Engine, history: Array, mirrors: Mirrors, mesh: HostMesh | None) -> Record:
+    """All that an operator holds: its engine, the loss of each epoch, any planes and user's mesh."""
     planes, rigid = mirrors
     own = {
         "points": planes.points,
@@ -27,7 +29,8 @@ def record_of(engine: Engine, history: Array, mirrors: Mirrors) -> Record:
         "names": planes.names,
         "rigid": rigid,
     }
-    return _of_engine(engine) | {"history": history} | ({"planes": own} if len(planes) else {})
+    record = _of_engine(engine) | {"history": history} | ({"planes": own} if len(planes) else {})
+    return record | ({"host": {"vertices": mesh.vertices, "cells": mesh.cells}} if mesh else {})
 
 
 def _of_engine(engine: Engine) -> Record:
@@ -46,7 +49,7 @@ def _of_engine(engine: Engine) -> Record:
     return record_2d(engine) | {"uniform": None}
 
 
-def operator_from(record: Record) -> tuple[Engine, Array, Mirrors]:
+def operator_from(record: Record) -> tuple[Engine, Array, Mirrors, HostMesh | None]:
     """The arguments of `record_of`."""
     mirrors = Mirrors(Planes.none(record["dimension"]))
     if (own := record.get("planes")) is not None:
@@ -58,7 +61,13 @@ def operator_from(record: Record) -> tuple[Engine, Array, Mirrors]:
         ):
             raise ValueError("its planes do not fit")
         mirrors = Mirrors(Planes(own["points"], own["normals"], tuple(own["names"])), own["rigid"])
-    return _engine_from(record), record["history"], mirrors
+    mesh = None
+    if (host := record.get("host")) is not None:
+        cells = as_indices(
+            host["cells"], "its cells", host["cells"].shape[1], len(host["vertices"])
+        )
+        mesh = HostMesh.of(host["vertices"], cells)
+    return _engine_from(record), record["history"], mirrors, mesh
 
 
 def _engine_from(record: Record) -> Engine:

@@ -60,6 +60,8 @@ class Kind(Enum):
     DERIVATIVE = auto()
     FORCE = auto()
     SENSITIVE_FLUX = auto()
+    MESH_FLUX = auto()
+    DIVERGENT_MESH_FLUX = auto()
     DIVERGENT_FLUX = auto()
     DIVERGENT_FORCE = auto()
     WEAK_FAR_FIELD = auto()

@@ -110,6 +110,10 @@ _MESSAGES = {
     Kind.SENSITIVE_FLUX: "the flux through {part!r} has an estimated relative error of "
     "{error:.1e}, above tol = {tol:g}, although u meets that. A small part, or one that ends on a "
     "Dirichlet part, is more sensitive than u. " + _TIGHTER,
+    Kind.MESH_FLUX: "the fluxes of the vertices or the cells have an estimated error of "
+    "{error:.1e} of the largest, above the {tol:g} that is allowed, although u meets tol",
+    Kind.DIVERGENT_MESH_FLUX: "the given u may jump from one cell to the next, so the fluxes of the "
+    "vertices and the cells diverge; the values returned depend on the discretisation",
     Kind.DIVERGENT_FLUX: "u jumps at {where}, so the flux through {part!r} diverges there as a "
     "logarithm; the value returned depends on the discretisation",
     Kind.DIVERGENT_FORCE: "the stress on {part!r} has no integral at {where}, where u jumps or "

@@ -197,6 +197,11 @@ def test_tensors_stay_on_their_device_but_for_rows_that_may_miss(name, device, t
         assert to_the_host == [40 if isinstance(engine_of(op), UniformEngine) else 1]
 
 
+def test_a_solution_pickles_without_its_function(op):
+    sol, x = op.solve(lambda x: x[:, 0]), op.boundary.nodes[:3] - 0.1 * op.boundary.normals[:3]
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(sol))(x), sol(x), atol=op.tol)
+
+
 def test_an_operator_survives_a_file_and_a_pickle(op, tmp_path):
     case = Case(op)
     op.save(tmp_path / "op")

@@ -4,13 +4,14 @@ import functools
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array, largest_of_rows
 from madbno.engines._base import OF_A_PICTURE, FieldWithFarField
 from madbno.engines.elements._batch import Batch
 from madbno.engines.elements._data_errors import room_beside
 from madbno.engines.elements._force import wrench_of
-from madbno.engines.elements._goals import FarField, Goal, Integral
+from madbno.engines.elements._goals import FarField, Goal, Integral, Moments
 from madbno.engines.elements._level import Level
 from madbno.engines.elements._points import Gradients, Values
 from madbno.engines.elements._posing import Posed
@@ -127,6 +128,17 @@ class ElementField(FieldWithFarField):
             assert self._size is not None
             report(posed.at_the_rim(part, found, self._size))
         return found if posed.particular is None else found + posed.particular.on_nodes[1] @ weights
+
+    def moments(self, tests: sparse.csr_array) -> Array:
+        surface, posed = self._surface, self._posed
+        weighted = sparse.diags_array(surface.conditions.flux_weights) @ tests
+        is_solved = surface.solves_flux[surface.boundary.piece]
+        found = ((posed.given * ~is_solved) @ weighted)[self._rows.row].astype(self.dtype)
+        if (own := sparse.csr_array(sparse.diags_array(1.0 * is_solved) @ tests)).nnz:
+            found += self.read(Moments(surface, own))
+        if posed.particular is not None:
+            found += (posed.particular.on_nodes[1] * is_solved) @ weighted
+        return found
 
     def jump_beside(self, part: str) -> Array | None:
         """A point at which the part ends and the data jump, if there is one."""

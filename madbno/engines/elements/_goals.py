@@ -188,6 +188,28 @@ class Fluxes(Goal):
         ]
 
 
+class Moments(Goal):
+    """∫ φ a ∂u/∂n for some polynomials φ on the roots. Their sum follows, which is a flux."""
+
+    name = "the fluxes of the vertices or the cells"
+
+    def __init__(self, surface: Surface, tests: sparse.csr_array) -> None:
+        super().__init__(surface)
+        self.shown = tests.shape[1]
+        self._tests = tests
+
+    def _read(self, level: Level) -> Reading:
+        every = sparse.hstack([self._tests, sparse.csr_array(self._tests.sum(axis=1)[:, None])])
+        weighted = sparse.diags_array(self.surface.conditions.flux_weights) @ every
+        return Reading(level, Chain(level.data.fitted_flux(), SparseMatrix(weighted)))
+
+    def scale(self, values: Array, sizes: Sizes, on: Backend = HOST) -> Array:
+        conditions, total = self.surface.conditions, self._tests.sum(axis=1)[:, None]
+        each = conditions.scale_of_moments(self._tests, values[:, :-1], sizes.outer)
+        of_sum = conditions.scale_of_moments(total, values[:, -1:], sizes.outer)
+        return np.column_stack([np.outer(OF_A_DERIVATIVE * each, np.ones(self.shown)), of_sum])
+
+
 class NormalDerivatives(Goal):
     """∂u/∂n at the nodes of the roots; on a sheet, its sum over both faces.
 

@@ -10,10 +10,10 @@ from madbno.geometry._2d._edge import Edge
 from madbno.geometry._2d._meshing import edge_lengths
 from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._rings import Ring
-from madbno.geometry._2d._stretches import edges_of, stretches
+from madbno.geometry._2d._stretches import edge_of, edges_of, stretches
 from madbno.geometry._2d._subdivision import Subdivision
 from madbno.geometry._data import BoundaryData
-from madbno.geometry._region import label_of
+from madbno.geometry._region import hidden, label_of
 
 # Differences of this order are taken, first at this share of the narrowest feature.
 _ORDER = 8
@@ -126,19 +126,22 @@ def breaks_of(domain: Region2D, data: BoundaryData, sizes: Array, least: float) 
     return Breaks(edge[order], t[order], after[jumps])
 
 
-def cut_at(domain: Region2D, breaks: Breaks) -> Cut:
-    """The region with a further part of its own on each stretch beside a break."""
+def cut_at(domain: Region2D, breaks: Breaks, may_jump: bool = True) -> Cut:
+    """The region with edges that end at the breaks. If data `may_jump`, each is a hidden part."""
     outline = domain.outline
     cut = stretches(outline, breaks.edge, breaks.t, outline.points(breaks.edge, breaks.t).rounded())
     changed = {*breaks.edge.tolist(), *breaks.corners.tolist()}
-    cut = [
-        own._replace(part=label_of([own.part, f"\x1e{len(cut)}.{i}"]))
-        if own.edge in changed
-        else own
-        for i, own in enumerate(cut)
-    ]
+    edges = [(own.edge, edge_of(outline.edges[own.edge], own)) for own in cut if not may_jump]
+    if may_jump:
+        cut = [
+            own._replace(part=label_of([own.part, hidden(f"{len(cut)}.{i}", "")]))
+            if own.edge in changed
+            else own
+            for i, own in enumerate(cut)
+        ]
+        edges = list(edges_of(outline, cut))
     loops: list[list[Edge]] = [[] for _ in domain.loops]
-    for index, edge in edges_of(outline, cut):
+    for index, edge in edges:
         loops[outline.loop[index]].append(edge)
     rings = [Ring(loop, ring.is_slit) for loop, ring in zip(loops, domain.rings, strict=True)]
     region = Region2D(rings, domain.triangles, domain.is_exterior, domain.frame)

@@ -15,6 +15,7 @@ from madbno.geometry._2d._loops import merged
 from madbno.geometry._2d._region import Region2D, enclosed_by, require_area
 from madbno.geometry._2d._rings import Polygon, Ring
 from madbno.geometry._2d._splines import spline_edges
+from madbno.geometry._host import HostMesh
 from madbno.geometry._limits import MOST_VERTICES, require_at_most
 from madbno.geometry._region import DEFAULT_PART, Region, as_point, part_name
 from madbno.geometry._shapely import shapely
@@ -29,7 +30,7 @@ def rectangle(lo: ArrayLike, hi: ArrayLike, name: str | None = None) -> Region:
             f"lo = {place((x0, y0))} must be below hi = {place((x1, y1))} in both coordinates"
         )
     names = ["bottom", "right", "top", "left"] if name is None else part_name(name)
-    return polygon([(x0, y0), (x1, y0), (x1, y1), (x0, y1)], names)
+    return polygon([(x0, y0), (x1, y0), (x1, y1), (x0, y1)], names).hosting(None)
 
 
 def polygon(
@@ -45,12 +46,14 @@ def polygon(
     rounding = 4 * EPS * (np.abs(points).max() + np.ptp(points, axis=0).max())
     real = norms(np.roll(points, -1, axis=0) - points) > rounding
     parts = _edge_names(names, real)
+    index = np.arange(len(points) - is_closed)
+    mesh = HostMesh.of(points, np.column_stack([index, (index + 1) % len(points)]))
     points = points[real]
     if len(points) < 3:
         raise GeometryError(f"a polygon needs at least 3 distinct vertices, not {len(points)}")
     straight = enclosed_by(list(map(segment, parts, points, np.roll(points, -1, axis=0))))
     if not smooth:
-        return straight
+        return straight.hosting(mesh)
     advice = " once it is smoothed; add vertices there, or use smooth=False"
     return enclosed_by(spline_edges(points, parts), advice)
 

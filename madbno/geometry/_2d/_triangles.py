@@ -46,6 +46,11 @@ class Arcs:
         slopes = n * column ** np.maximum(n - 1, 0) - (n + 2) * column ** (n + 1)
         return self.half[..., None] * (1 + 1j * (self.bulge @ slopes.T))
 
+    def cut(self, pieces: int) -> "Arcs":
+        """Straight ones, each in so many equal pieces."""
+        ends = np.linspace(self.start, self.end, pieces + 1, axis=1)
+        return Arcs(ends[:, :-1].ravel(), ends[:, 1:].ravel(), self.bulge.repeat(pieces, axis=0))
+
     def reach(self) -> Array:
         """The largest distance from the chord, in half chords."""
         return np.abs(self.heights(np.linspace(-0.9, 0.9, 9))).max(axis=-1)

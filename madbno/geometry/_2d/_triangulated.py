@@ -10,6 +10,7 @@ from madbno._errors import GeometryError, place
 from madbno.geometry._2d._edge import segment
 from madbno.geometry._2d._loops import bounded_by
 from madbno.geometry._2d._region import Region2D
+from madbno.geometry._host import HostMesh
 from madbno.geometry._limits import MOST_TRIANGLES, MOST_VERTICES, require_at_most
 from madbno.geometry._region import DEFAULT_PART, Region, as_indices, part_name
 
@@ -23,7 +24,7 @@ def triangulated(
     require_at_most(len(cells), MOST_TRIANGLES, "triangles")
     require_at_most(len(given), 3 * MOST_TRIANGLES, "vertices")
     points, merged = np.unique(given + 0.0, axis=0, return_inverse=True)
-    merged = merged.ravel()
+    merged, mesh = merged.ravel(), HostMesh.of(given, cells)
     cells = merged[cells]
     rounding = 4 * EPS * np.abs(points[cells]).max(initial=0.0)
     a, b = points[cells[:, 1]] - points[cells[:, 0]], points[cells[:, 2]] - points[cells[:, 0]]
@@ -54,7 +55,7 @@ def triangulated(
         > 1e-9 * outer.measure + 10 * rounding * outer.frame.size
     ):
         raise GeometryError("the triangles overlap: their areas exceed that of their outline")
-    return Region2D(outer.rings, points[cells[~is_flat]])
+    return Region2D(outer.rings, points[cells[~is_flat]]).hosting(mesh)
 
 
 def _boundary(points: Array, cells: Array, flat: Array) -> dict[int, int]:

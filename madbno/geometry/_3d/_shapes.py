@@ -14,6 +14,7 @@ from madbno.geometry._3d._facets import NO_FACETS, Facets
 from madbno.geometry._3d._region import Region3D, Sphere
 from madbno.geometry._3d._repair import closed, two_sided
 from madbno.geometry._graph import components, edges_of
+from madbno.geometry._host import HostMesh
 from madbno.geometry._limits import MOST_TRIANGLES, require_at_most
 from madbno.geometry._region import DEFAULT_PART, Region, as_indices, as_point, part_name
 
@@ -42,7 +43,7 @@ def box(lo: ArrayLike, hi: ArrayLike, name: str | None = None) -> Region:
     corners = list(itertools.product(*zip(low, high, strict=True)))
     triangles = np.array(list(_BOX.values()))[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
     names = [face for face in _BOX for _ in range(2)] if name is None else part_name(name)
-    return surface(corners, triangles, names)
+    return surface(corners, triangles, names).hosting(None)
 
 
 def sphere(center: ArrayLike, radius: float, name: str = DEFAULT_PART) -> Region:
@@ -65,7 +66,7 @@ def surface(
     except GeometryError:
         if (union := _abutting(points, cells, names)) is None:
             raise
-        return union
+        return union.hosting(HostMesh.of(points, cells))
 
 
 def _abutting(
@@ -127,4 +128,5 @@ def _of_mesh(
     facets = repaired(points, cells, np.array([index[name] for name in given], int))
     # A part may have had only triangles without area.
     kept, facets.part[:] = np.unique(facets.part, return_inverse=True)
-    return Region3D(facets, [], [list(index)[i] for i in kept], False)
+    region = Region3D(facets, [], [list(index)[i] for i in kept], False)
+    return region.hosting(HostMesh.of(points, cells))

@@ -10,6 +10,9 @@ from madbno.polynomials import _triangle
 
 _BLOCK = 256
 
+# The radians along a side from which f / shift loses fewer digits than the series would.
+_LARGE = 0.1
+
 
 def from_modes(modes: Array, degree: int) -> Array:
     """The polynomials with these coefficients of the modes."""
@@ -22,7 +25,7 @@ def particular(triangles: Triangles, f: Array, shift: complex, degree: int) -> A
     """The P with ΔP + shift P = f that vanishes with its slope on the line ξ = 0, up to a degree.
 
     Its series is found one power of ξ after another. ξ runs across the triangle's least height,
-    which keeps P small.
+    which keeps P small. For a linear f on a triangle that is large for the series, P = f / shift.
     """
     along, up = triangles.gradients
     across = np.abs(up) ** 2
@@ -39,6 +42,9 @@ def particular(triangles: Triangles, f: Array, shift: complex, degree: int) -> A
         if i < f.shape[2]:
             row[..., : f.shape[3] - i] += given * f[:, :, i, : f.shape[3] - i]
         p[:, :, i + 2, :n] = row / ((i + 1) * (i + 2))
+    if f.shape[2] == 2 and (is_large := abs(shift) * triangles.length**2 > _LARGE**2).any():
+        p[:, is_large] = 0.0
+        p[:, is_large, :2, :2] = f[:, is_large] / shift
     return p
 
 

@@ -41,9 +41,14 @@ class Layers(NamedTuple):
 
 
 class Reduction:
-    """Takes the modes of f on a mesh to `Layers`, on its triangles and then its ghosts."""
+    """Takes the modes of f on a mesh to `Layers`, on its triangles and then its ghosts.
 
-    def __init__(self, mesh: Triangles, ghosts: Ghosts, degree: int, shift: complex) -> None:
+    Straight sides may each be cut into several `pieces`.
+    """
+
+    def __init__(
+        self, mesh: Triangles, ghosts: Ghosts, degree: int, shift: complex, pieces: int = 1
+    ) -> None:
         self.triangles = triangles = Triangles.join([mesh, ghosts.triangles])
         self.count = len(mesh)
         self.degree = degree
@@ -53,6 +58,12 @@ class Reduction:
         self.order = degree + _MORE_NODES
         self.top = degree + (_MORE_DEGREES if shift else 2)
         self.arcs, self.arc, self.sign = triangles.edges()
+        if pieces > 1:
+            self.arcs = self.arcs.cut(pieces)
+            self.arc = (pieces * self.arc[..., None] + np.arange(pieces)).reshape(
+                len(triangles), -1
+            )
+            self.sign = self.sign.repeat(pieces, axis=1)
         t = gauss(self.order)[0]
         sides = self.arc.size
         self._local = triangles.local(self.arcs.at(t)[self.arc].reshape(len(triangles), -1))

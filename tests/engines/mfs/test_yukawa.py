@@ -59,3 +59,8 @@ def test_the_volume_potential_of_a_disk(kappa):
 def test_odd_rates_are_refused(kappa, kind, message):
     with pytest.raises(kind, match=message):
         mb.Yukawa(kappa)
+
+
+def test_held_out_charges_do_not_underflow_under_a_steep_decay():
+    sol = mb.learn(mb.Yukawa(316), mb.rectangle((0, 0), (1, 1)), tol=1e-4).solve(1)
+    assert sol([0.5, 0.01]) == pytest.approx(np.exp(-3.16), abs=1e-4)

@@ -4,10 +4,13 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from madbno._arrays import Array
+from madbno._memory import rows_at_once
 from madbno.engines._base import PlanSpec
-from madbno.engines._derivatives import shortfall_of_derivatives
+from madbno.engines._derivatives import OF_A_DERIVATIVE, shortfall_of_derivatives
+from madbno.engines._functional import Functional
 from madbno.engines._screen import Screen
 from madbno.engines._solver import Solved
 from madbno.engines.mfs._2d._derivatives import Derivatives, Solutions, Targets
@@ -25,9 +28,10 @@ from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._triangles import Triangles
 from madbno.linalg._blocks import Block, BlockSum
 from madbno.linalg._maps import ALL, LinearMap, Matrix
+from madbno.potentials._2d._linear import LinearVolume
 from madbno.potentials._2d._source import Volume2D
 from madbno.problem._report import Validation
-from madbno.shortfalls._shortfall import Shortfall
+from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.shortfalls._warning import report
 from madbno.sources._cell_volume import CellVolume
 from madbno.sources._compressed_sources import CellSources, CompressedSources
@@ -90,6 +94,8 @@ class Engine2D(MfsEngine):
         sources: PlanSources
         if isinstance(volume, CellVolume):
             sources = CellSources(forcing, volume, points, inside)
+        elif isinstance(volume, LinearVolume):
+            sources = PlanSources(forcing, points, inside)
         else:
             sources = CompressedSources(forcing, volume, points, inside, spec.gradient)
         return _Plan(
@@ -139,6 +145,33 @@ class Field2D(MfsField):
         targets = Targets(self._corners.resolved(sites)[0], normals)
         derivatives = self._engine.derivatives
         return derivatives.mended(solutions, solved.given, targets, found, others, solved.error)
+
+    def moments(self, tests: sparse.csr_array) -> Array:
+        conditions, solved, tol = self.conditions, self.solved, self.conditions.problem.tol
+        weighted = sparse.diags_array(conditions.flux_weights) @ tests
+        is_given = conditions.rows.value == 0
+        found = (solved.given * is_given) @ weighted
+        fluxes, weights = self._engine.system.moments(sparse.diags_array(1.0 * ~is_given) @ tests)
+        if not weights.nnz:
+            return found
+        found = found.astype(self.dtype)
+        for lo in range(0, len(found), step := rows_at_once(weights.shape[0], 256)):
+            found[lo : lo + step] += fluxes.of(solved.strengths[lo : lo + step]) @ weights
+        if self.particular is not None:
+            found += (self.particular.on_nodes[1] * ~is_given) @ weighted
+        # Those with random signs err as the root of the sum of their squares does.
+        count = np.count_nonzero(abs(weights).sum(axis=0))
+        signs = np.random.default_rng(0).choice([-1, 1], tests.shape[1]) / np.sqrt(count)
+        allowed = OF_A_DERIVATIVE * tol * conditions.scale_of_moments(tests, found, solved.size)
+        errors = self._checks.error_of(solved, Functional(fluxes.mixed(weights @ signs)), allowed)
+        excess = (errors / allowed)[solved.error <= tol].max(initial=0.0)
+        if excess > 1:
+            report(
+                Shortfall(
+                    Kind.MESH_FLUX, error=OF_A_DERIVATIVE * tol * excess, tol=OF_A_DERIVATIVE * tol
+                )
+            )
+        return found
 
     def jump_beside(self, part: str) -> Array | None:
         return self._corners.jump_beside(self.solved.users, part)

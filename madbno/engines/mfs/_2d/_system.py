@@ -4,6 +4,7 @@ import functools
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from madbno import _safety
 from madbno._arrays import Array, dots
@@ -117,6 +118,13 @@ class System2D(System):
         # The tree's error on the basis is under a tenth of what it is asked for.
         tol = max(tol, FINEST_TOL) if 10 * tol > FINEST_TOL else 0.0
         return self.basis.sum(strengths, points, gradient, tol)
+
+    def moments(self, tests: sparse.csr_array) -> tuple[Trace, sparse.csr_array]:
+        """∂u/∂n on the fine rule, and its weights in ∫ φ a ∂u/∂n for the columns φ at the nodes."""
+        places, edge, weights = rule_on(self.boundary, self.fine)
+        weights = sparse.diags_array(weights * self.problem.piece_contrasts[edge])
+        fluxes = Trace(self.basis, places.points, places.normals, Rows.of_slope(len(edge)))
+        return fluxes, sparse.csr_array(weights @ self.boundary.interpolation_to(places) @ tests)
 
     def _flux(self, part: str) -> Functional:
         """The integral of the basis functions' fluxes, corrected by the adjoint solution.

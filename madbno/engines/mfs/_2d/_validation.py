@@ -33,6 +33,9 @@ _DECAYS = 0.3
 # Held-out charges keep this many panel lengths from every panel, so that the nodes resolve them.
 _CLEAR = 1.5
 
+# They lie within this many decay lengths, since their fields would else come close to underflow.
+_FARTHEST = 200.0
+
 
 class Attempt2D(NamedTuple):
     """An engine, and the relative error on test data that each row of its misfit is blamed for."""
@@ -118,7 +121,8 @@ def _held_out_points(layout: Layout2D) -> Points:
     rng = np.random.default_rng(2)
     lengths = panels.lengths()
     places = boundary.scattered([8 * _HELD_OUT], rng)
-    limit = rng.permutation(np.geomspace(2 * lengths.max(), 2 * domain.frame.size, 8 * _HELD_OUT))
+    farthest = 1 / max(0.5 / domain.frame.size, layout.problem.kernel.decay / _FARTHEST)
+    limit = rng.permutation(np.geomspace(2 * lengths.max(), farthest, 8 * _HELD_OUT))
     room = layout.room(places, limit)
     loop_size = domain.loop_sizes[domain.outline.loop[panels.edge[places.panel]]]
     # In a nook of a long jagged outline a charge would give narrower data than the layout is made

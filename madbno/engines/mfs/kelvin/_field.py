@@ -5,8 +5,9 @@ import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy import sparse
 
-from madbno._arrays import Array, largest_of_rows
+from madbno._arrays import Array, dots, largest_of_rows
 from madbno.engines._base import OF_A_PICTURE, VectorField
 from madbno.engines._derivatives import OF_A_DERIVATIVE
 from madbno.engines.mfs.kelvin._corners import Beside, on_corners
@@ -103,6 +104,10 @@ class KelvinField(VectorField):
         on = system.problem.domain.pieces_of([part])[rule.piece]
         known = self._known(Sites.at(rule.points[on], rule.normals[on, None])) @ rule.sizes[on]
         return solutions.solver.result(solutions.solved, system.flux(part)) + known
+
+    def moments(self, tests: sparse.csr_array) -> Array:
+        boundary = self.conditions.boundary
+        return dots(self.trace(False), boundary.normals * boundary.weights[:, None]) @ tests
 
     def wrench(self, part: str) -> Array:
         if part not in self._domain.parts:
