@@ -17,20 +17,20 @@ def climbed(attempts: Iterable[Callable[[], T]], keeps_last: bool = False) -> T:
     """The result of the first attempt that has no curable shortfall, or else that of the best.
 
     Only its own shortfalls are reported. No attempt is made, or built, before it is needed.
-    Attempts that overwrite each other's results must keep the last. The climb ends once an attempt
-    does worse: from there on noise grows beside the corners, and the estimate sees only some of it.
+    Attempts that overwrite each other's results must keep the last. Once an attempt does worse,
+    only a clear one replaces the best: noise grows beside the corners, and is not all seen.
     """
     best: tuple[float, T, list[Shortfall]] | None = None
-    has_climbed = False
+    has_climbed = is_noisy = False
     for attempt in attempts:
         has_climbed = best is not None
         with collected_shortfalls() as shortfalls:
             result = attempt()
         error = max((each.error or 0.0 for each in shortfalls if each.kind in _CURABLE), default=0)
-        is_worse = best is not None and error > best[0]
-        if not is_worse or keeps_last:
+        is_noisy |= best is not None and error > best[0]
+        if not (is_noisy and error) or keeps_last:
             best = error, result, shortfalls
-        if not error or (is_worse and not keeps_last):
+        if not error:
             break
     assert best is not None
     for shortfall in best[2]:

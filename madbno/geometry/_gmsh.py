@@ -195,7 +195,7 @@ def _process_restored() -> Iterator[None]:
     libc = ctypes.CDLL(None)
     libc.getenv.restype = ctypes.c_char_p
     with contextlib.ExitStack() as undo:  # Each step runs, even if another fails.
-        for name in (b"PATH", b"PYTHONPATH", b"HOME"):
+        for name in (b"PATH", b"PYTHONPATH", b"HOME", b"FC_LANG"):
             if (value := libc.getenv(name)) is None:
                 undo.callback(os.unsetenv, name)
             else:

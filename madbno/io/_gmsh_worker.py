@@ -81,6 +81,8 @@ def _elements(gmsh: Any, dim: int) -> list[tuple[list[int], int, tuple[str, ...]
 def _rims(gmsh: Any, dim: int) -> list[tuple[list[int], int]]:
     """The sides or faces that belong to only one cell, and how many of their nodes are corners."""
     mesh = gmsh.model.mesh
+    # gmsh 5 gave the older name to another function.
+    of_faces = getattr(mesh, "getElementFaceNodesByType", mesh.getElementFaceNodes)
     found = dict[frozenset[int], tuple[list[int], int]]()
     for kind in mesh.getElementTypes(dim):
         tags, nodes = mesh.getElementsByType(kind)
@@ -90,7 +92,7 @@ def _rims(gmsh: Any, dim: int) -> list[tuple[list[int], int]]:
             get = (
                 mesh.getElementEdgeNodes
                 if dim == 2
-                else lambda k, primary, n=corners: mesh.getElementFaceNodes(k, n, primary=primary)
+                else lambda k, primary, n=corners: of_faces(k, n, primary=primary)
             )
             # Faces of a higher order are taken by their corners, and gmsh crashes on some.
             is_coarse = dim == 3 and kind > _LAST_QUADRATIC
