@@ -1,45 +1,42 @@
-"""A time loop in scikit-fem, with madbno as its boundary condition.
+"""Finite elements inside a square, with madbno for the open plane around it.
 
-A hot disk cools through a ring of insulation whose outside is held at 0. The ring holds no heat,
-so it is always in a steady state, and its whole effect is the flux that a temperature causes.
+Inside, −Δu + u = f. Outside, u is harmonic and bounded. The exterior's whole effect is its
+stiffness matrix: the fluxes of the vertices, for each vertex's hat function as the datum.
 """
 
 import numpy as np
 import skfem
-from scipy import interpolate, optimize, sparse, special
-from scipy.sparse.linalg import aslinearoperator, cg
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 from skfem.models import laplace, mass
 
 import madbno as mb
 
-ring = mb.disk((0, 0), 2, "outside") - mb.disk((0, 0), 1, "contact")
-op = mb.learn(mb.Laplace(), ring, tol=1e-6)
-basis = skfem.Basis(skfem.MeshTri.init_circle(5), skfem.ElementTriP1())
+WIDTH = 0.25
 
-# The matrix from the elements' unknowns to data at madbno's nodes: a spline around the circle.
-rim, contact = basis.get_dofs().all(), op.boundary.mask("contact")
-angles = np.angle([1, 1j] @ basis.doflocs[:, rim])
-turn = np.append(np.argsort(angles), np.argmin(angles))
-knots = np.append(np.sort(angles), angles.min() + 2 * np.pi)
-spline = interpolate.CubicSpline(knots, np.eye(len(rim))[turn], bc_type="periodic")
-trace = np.zeros((len(op.boundary), basis.N))
-trace[np.ix_(contact, rim)] = spline(np.angle(op.boundary.nodes[contact] @ [1, 1j]))
 
-loss = (
-    aslinearoperator(sparse.csr_array(trace.T * op.boundary.weights))
-    @ op.aslinearoperator(check=False)
-    @ aslinearoperator(sparse.csr_array(trace))
-)
-heat = aslinearoperator(mass.assemble(basis))
-cooling = aslinearoperator(laplace.assemble(basis)) + loss
+def exact(x):
+    """The potential of a dipole that is smeared by a Gaussian."""
+    square = (x**2).sum(axis=0) + 1e-300
+    return -x[0] * np.expm1(-square / WIDTH**2) / square
 
-# The slowest mode is J₀(λr) exp(−λ²t), where λ J₁(λ) = J₀(λ) / ln 2.
-rate = optimize.brentq(lambda s: s * special.j1(s) - special.j0(s) / np.log(2), 0, 2)
-u = start = special.j0(rate * np.hypot(*basis.doflocs))
-step, steps = 0.01, 50
-for _ in range(steps):  # Crank and Nicolson's rule.
-    u, _ = cg(heat + step / 2 * cooling, (heat - step / 2 * cooling) @ u, u, rtol=1e-10)
 
-exact = start * np.exp(-(rate**2) * step * steps)
-print(f"after {steps} steps the centre is at {u.max():.5f}, and should be at {exact.max():.5f}")
-print(f"the elements are off by at most {np.abs(u - exact).max():.1e}")
+@skfem.LinearForm
+def load(v, w):
+    return v * (exact(w.x) + 4 * w.x[0] / WIDTH**4 * np.exp(-(w.x**2).sum(axis=0) / WIDTH**2))
+
+
+errors = []
+for cells in (8, 16, 32):
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(-1, 1, cells + 1)] * 2)
+    basis, rim = skfem.Basis(mesh, skfem.ElementTriP1(), intorder=6), mesh.boundary_nodes()
+    hats = sparse.eye_array(mesh.nvertices, format="csr")[rim]
+
+    op = mb.learn(mb.Laplace(), mb.triangulated(mesh.p.T, mesh.t.T).exterior(), tol=1e-5)
+    outside = hats.T @ sparse.csr_array(op.solve(mb.VertexData(hats.toarray())).vertex_flux)
+    u = spsolve(laplace.assemble(basis) + mass.assemble(basis) + outside, load.assemble(basis))
+
+    squares = skfem.Functional(lambda w: (w.u - exact(w.x)) ** 2)
+    errors.append(np.sqrt(squares.assemble(basis, u=basis.interpolate(u))))
+    far = op.solve(mb.VertexData(u))([3.0, 0.0])
+    print(f"{cells} × {cells} cells: off by {errors[-1]:.1e}, and u(3, 0) = {far:.5f} for 1/3")

@@ -32,6 +32,11 @@ def as_numbers(values: ArrayLike, name: str, error: type[ValueError] = ValueErro
     """A float64 or complex128 array, which may still hold NaN."""
     if not isinstance(values, np.ndarray) and is_on_device(values):
         raise TypeError(f"{name} is on a GPU, but is needed on the host here")
+    if getattr(values, "requires_grad", False):
+        raise TypeError(
+            f"{name} is a tensor that needs a gradient. Detach it; or for derivatives see "
+            "madbno.nn: Field by the data, and of_polygon by the shape"
+        )
     if np.ma.is_masked(values):
         raise error(f"{name} has masked entries; fill them first")
     try:

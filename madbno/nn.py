@@ -1,4 +1,4 @@
-"""Plans and operators as torch modules, which are differentiable in their data.
+"""Plans and operators as torch modules, which are differentiable in their data; and `of_polygon`.
 
 By default a result is that of the plan or the operator itself, with its check. Derivatives, and
 results without a check, come from linear maps whose matrices are buffers. So modules follow
@@ -7,16 +7,24 @@ be real or complex. Neither autocast nor TF32 lowers that precision.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from madbno._arrays import Array, as_finite
 from madbno._errors import wrong_shape
 from madbno._threads import blas_threads
 from madbno._torch import load_torch
+from madbno.api import _by_shape
+from madbno.api._domain import Domain
+from madbno.api._learn import learn
 from madbno.api._operator import Operator, engine_of, shape_of
 from madbno.api._plan import Plan, map_of, on_mesh
+from madbno.api._shapes import polygon
+from madbno.equations._continuum import Continuum
+from madbno.equations._equation import Equation
 from madbno.geometry._mesh_data import MeshData
 from madbno.linalg._maps import LinearMap, Matrix
 
@@ -25,7 +33,7 @@ import torch  # noqa: E402
 
 from madbno.linalg._torch_program import StagedMap, as_buffer, as_complex  # noqa: E402
 
-__all__ = ["BoundaryMap", "Field"]
+__all__ = ["BoundaryMap", "Field", "of_polygon"]
 
 
 class Field(torch.nn.Module):
@@ -221,3 +229,77 @@ def _as_input(
     return values.flatten(-len(tail)).to(
         torch.promote_types(like.dtype, torch.complex64) if values.is_complex() else like.dtype
     )
+
+
+def of_polygon(
+    vertices: torch.Tensor,
+    equation: Equation,
+    data: Any,
+    source: Any = None,
+    *,
+    flux: str | None = None,
+    at: ArrayLike | None = None,
+    shape: Callable[[Array], Domain] = polygon,
+    neumann: str | Iterable[str] = (),
+    robin: Mapping[str, complex] | None = None,
+    tol: float | None = None,
+) -> torch.Tensor:
+    """The integral of u, its `flux` through a part, or its value `at` a point, by the `vertices`.
+
+    The derivative costs one more solve, for any number of vertices. It is checked to 100 `tol` of
+    its size, or 1e-6 if that is more. The data, the source and the point stay where they are.
+
+    Parameters
+    ----------
+    vertices
+        (n, 2), each once.
+    equation, neumann, robin, tol
+        As for `learn`, with a scalar equation.
+    data, source
+        As for `Operator.solve`, with numbers, functions and incident fields. There is no batch.
+    shape
+        Makes the domain from the vertices as an array. It may name the polygon's edges, or take it
+        as a hole or for an exterior. No other boundary may touch them or depend on them.
+
+    Examples
+    --------
+    >>> import madbno as mb
+    >>> x = torch.tensor([[0, 0], [1, 0], [0, 1]], dtype=torch.float64, requires_grad=True)
+    >>> mb.nn.of_polygon(x, mb.Laplace(), 1).backward()  # The area.
+    >>> x.grad[0].numpy().round(6)
+    array([-0.5, -0.5])
+    """
+    if not (isinstance(vertices, torch.Tensor) and vertices.is_floating_point()):
+        raise TypeError("vertices must be a tensor of real floating-point numbers")
+    if isinstance(equation, Continuum) or not (flux is None or at is None):
+        raise ValueError("of_polygon takes a scalar equation, and at most one of flux= and at=")
+    _by_shape.require_fixed_in_space(data, "the data")
+    _by_shape.require_fixed_in_space(source, "the source")
+    x = as_finite(vertices.detach().cpu().double().numpy().copy(), "vertices")
+    op = learn(equation, shape(x.copy()), neumann=neumann, robin=robin, tol=tol)
+    target = _by_shape.Target(flux, None if at is None else as_finite(at, "at"))
+    value = np.array(target.of(solution := op.solve(data, source)))
+    if value.ndim or np.isnan(value):
+        raise ValueError("of_polygon takes one right-hand side, and one point within the domain")
+
+    def slopes() -> Array:
+        return _by_shape.derivative(op, x, solution, target, data, source)
+
+    found: torch.Tensor = _ByShape.apply(vertices, value, slopes)  # type: ignore[no-untyped-call]
+    return found
+
+
+class _ByShape(torch.autograd.Function):
+    """A number whose derivative is found when it is asked for."""
+
+    @staticmethod
+    def forward(ctx: Any, x: torch.Tensor, value: Array, slopes: Callable[[], Array]) -> Any:
+        ctx.slopes, ctx.dtype = slopes, x.dtype
+        dtype = torch.promote_types(x.dtype, torch.complex64) if np.iscomplexobj(value) else x.dtype
+        return torch.as_tensor(value).to(x.device, dtype)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, weight: torch.Tensor) -> Any:
+        found = (np.conj(weight.item()) * ctx.slopes()).real
+        return torch.as_tensor(found).to(weight.device, ctx.dtype), None, None

@@ -17,9 +17,11 @@ def code(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
 
 
-def test_the_coupled_time_loop_follows_the_exact_solution():
+def test_elements_that_are_coupled_to_the_open_plane_converge_at_the_second_order():
     found = runpy.run_path(str(ROOT / "examples/coupling.py"))
-    assert abs(found["u"] - found["exact"]).max() < 5e-4  # Linear elements on 2113 nodes.
+    coarse, fine = found["errors"][1:]
+    assert 3.6 < coarse / fine < 4.4
+    assert found["far"] == pytest.approx(1 / 3, abs=2e-3)
 
 
 EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem != "coupling")
@@ -30,6 +32,7 @@ GALLERY = {
     "airfoil": 1e-4,
     "cavity": 1e-8,
     "stress_concentration": 1e-5,
+    "stiffest_shaft": 1e-5,
     "added_mass": 1e-3,
     "solvation": 1e-8,
     "lead_field": 1e-8,

@@ -173,8 +173,9 @@ class Hosted:
         located, on = self._locate(conditions.boundary), _on(conditions, part)
         if (is_off := on & ~self._are_on(located, conditions)).any():
             name = conditions.problem.domain.part_of(conditions.boundary.piece[is_off][0])
+            where = place(conditions.boundary.nodes[is_off][0])
             raise ValueError(
-                f"the part {name!r} is not on the mesh, at {place(conditions.boundary.nodes[is_off][0])}. "
+                f"the part {name!r} is not on the mesh, at {where}. "
                 "In a dict, give it a number, a function, or an array at the nodes"
             )
         return located.reading_of(data).only(on).of(data.values, self._axis_of(data, part))

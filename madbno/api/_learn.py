@@ -24,6 +24,7 @@ from madbno.api._material import Material, media_of
 from madbno.api._operator import Operator
 from madbno.engines._choice import Method, learned
 from madbno.engines._images import at_originals
+from madbno.engines._periodic import learn_periodic
 from madbno.engines.mfs._samplers import GradedSources
 from madbno.engines.mfs._trainers import LeastSquares, Trainer
 from madbno.engines.paper._adam import Adam
@@ -40,6 +41,7 @@ from madbno.problem._2d import Problem2D
 from madbno.problem._3d import Problem3D
 from madbno.problem._media import Medium
 from madbno.problem._mirrors import Mirrors
+from madbno.problem._periodic import Pair
 from madbno.problem._rows import Rows
 
 _DEFAULT_TOL = 1e-8
@@ -74,6 +76,7 @@ def learn(
     coefficient: complex = 1,
     materials: Material | Iterable[Material] = (),
     slip: str | Iterable[str] = (),
+    periodic: Iterable[tuple[str, str] | tuple[str, str, complex]] = (),
 ) -> Operator:
     """Learn the map from the known boundary data to the unknown, from fundamental solutions.
 
@@ -121,6 +124,9 @@ def learn(
         For `Stokes` and `Elasticity`, the parts on which u·n is prescribed and there is no
         tangential traction. Their `neumann` parts take the traction σn, and their `floating` parts
         are rigid bodies, whose datum is the outer force followed by the torque about the centroid.
+    periodic
+        In 2D, pairs of parts of which the second is the first shifted by s, and any Bloch factor β.
+        Then u(x + s) = β u(x) + the second's datum, and likewise the flux. The first takes no data.
 
     Raises
     ------
@@ -182,8 +188,15 @@ def learn(
         floating=floating,
         slip=slip,
         above=above,
+        periodic=_pairs(equation, domain, periodic, rows, floating, slip),
         given_media=() if is_plain else tuple(media),
     )
+    if problem.periodic:
+        if not method.is_the_default:
+            raise ValueError("a periodic cell takes only the default method")
+        with blas_threads():
+            cell = learn_periodic(problem, lambda p: learned(p, shapes, method, None, progress)[0])
+        return Operator(cell, domain, np.zeros(0), True, mirrors)
     with blas_threads(), at_originals(mirrors.planes):
         engine, history = learned(problem, shapes, method, clearance, progress)
     return Operator(engine, domain, history, method.is_the_default, mirrors)
@@ -225,6 +238,34 @@ def _slip(
         if (rows.has_slope | domain.pieces_of(floating))[domain.pieces_of([part])].any():
             raise ValueError(f"the part {part!r} is in both slip and neumann or floating")
     return tuple(dict.fromkeys(parts))
+
+
+def _pairs(
+    equation: Equation, domain: Domain, periodic: Any, rows: Rows, floating: Any, slip: Any
+) -> tuple[Pair, ...]:
+    """Check the periodic pairs."""
+    given, region, pairs = _as_parts(periodic), region_of(domain), []
+    for own in [given] if given and isinstance(given[0], str) else given:
+        if isinstance(own, str) or len(own := _as_parts(own)) not in (2, 3):
+            raise TypeError(
+                f"periodic takes two parts, and any Bloch factor, at a time, not {own!r}"
+            )
+        factor = real_if_possible(as_finite(own[2] if len(own) > 2 else 1.0, "a Bloch factor"))
+        if factor.ndim or not factor or (isinstance(equation, Continuum) and factor != 1):
+            raise ValueError(
+                f"a Bloch factor is one number but 0, for a scalar equation, not {own[2]!r}"
+            )
+        pairs.append(Pair(own[0], own[1], factor.item()))
+    if not pairs:
+        return ()
+    if region.dim != 2 or region.is_exterior or not region.has_nodes.all():
+        raise ValueError("a periodic cell is a bounded domain in 2D, with no plane of a half space")
+    is_taken = rows.has_slope | region.pieces_of([*floating, *slip]) | region.is_thin
+    for part in (part for pair in pairs for part in pair[:2]):
+        if is_taken[own := region.pieces_of([part])].any():
+            raise ValueError(f"the part {part!r} is periodic, and has another condition too")
+        is_taken |= own
+    return tuple(pairs)
 
 
 def _require_none(equation: Equation, domain: Region, arguments: dict[str, Any]) -> None:

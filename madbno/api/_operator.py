@@ -20,6 +20,7 @@ from madbno.api._plan import Plan, is_single
 from madbno.api._solution import Solution
 from madbno.engines._base import Engine, PlanSpec, UserField
 from madbno.engines._image_engine import ImageEngine
+from madbno.engines._periodic import PeriodicEngine, for_users
 from madbno.engines._total import TotalEngine
 from madbno.equations._equation import Equation
 from madbno.geometry._data import BoundaryData, Data
@@ -61,7 +62,12 @@ class Operator:
         self, engine: Engine, domain: Domain, history: Array, may_refine: bool, mirrors: Mirrors
     ) -> None:
         self._inner = self._engine = engine
-        if engine.conditions.problem.kernel.components == 1:  # The others take the user's problem.
+        problem = engine.conditions.problem
+        if isinstance(engine, PeriodicEngine):
+            self._inner = engine.cell.inner if isinstance(engine.cell, TotalEngine) else engine.cell
+        elif problem.periodic:
+            self._engine = PeriodicEngine(for_users(engine, may_refine))
+        elif problem.kernel.components == 1:  # The others take the user's problem as it is.
             total = TotalEngine(engine, may_refine)
             is_plain = not len(mirrors.planes) and total.conditions.problem.domain.has_nodes.all()
             self._engine = total if is_plain else ImageEngine(total, mirrors)
@@ -188,9 +194,8 @@ class Operator:
                 asked = Asked(hosted, self._engine, data, source)
                 return Solution(*asked.solved(), asked, is_on_mesh=True)
             field = self._solve(boundary_data(conditions, data), source)
-        return Solution(
-            conditions, field, hosted.mesh and Asked(hosted, self._engine, data, source)
-        )
+        later = None if hosted.mesh is None else Asked(hosted, self._engine, data, source)
+        return Solution(conditions, field, later)
 
     def plan(
         self, points: ArrayLike, gradient: bool = False, dtype: DTypeLike = np.float64

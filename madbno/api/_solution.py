@@ -127,7 +127,7 @@ class Solution:
 
         With boundary elements it covers some deep points, and all that have been asked for so far.
         """
-        return frozen(self._field.error.reshape(self._field.batch))[()]
+        return frozen((self._field.error + self._field.other_error).reshape(self._field.batch))[()]
 
     def flux(self, part: str) -> Array:
         """∫ ∂u/∂n ds over a part, accurate also where it ends at a singular corner.
@@ -143,7 +143,7 @@ class Solution:
     def vertex_flux(self) -> Array:
         """∫ φᵢ ∂u/∂n ds, (..., v), for the hat function φᵢ of each of `Domain.vertices`.
 
-        It is 0 off the boundary. All sum to the flux, and each is checked to 10 `tol` of the largest.
+        It is 0 off the boundary. They sum to the flux, and are checked to 10 `tol` of the largest.
         For `VertexData` that are the identity matrix, they are the stiffness matrix of the region.
         """
         return self._on_mesh(VertexData, "vertex_flux")

@@ -190,6 +190,13 @@ def _problem(command: argparse.ArgumentParser) -> None:
         "whose datum is the force and the torque",
     )
     command.add_argument(
+        "--periodic",
+        action="append",
+        default=[],
+        metavar="PART,PART[,FACTOR]",
+        help="a periodic pair, with any Bloch factor; the datum of the second is the jump of u",
+    )
+    command.add_argument(
         "--robin",
         action="append",
         default=[],

@@ -48,6 +48,7 @@ _OF_A_PROBLEM = (
     "stokes",
     "elasticity",
     "slip",
+    "periodic",
     "coefficient",
     "material",
     "neumann",
@@ -86,6 +87,7 @@ def info(args: Namespace) -> None:
             kind = (
                 "floating" if part in problem.floating else "slip" if part in problem.slip else kind
             )
+            kind = "periodic" if any(part in pair[:2] for pair in problem.periodic) else kind
             print(f"{part}: {kind}, {op.boundary.mask(part).sum()} nodes")
 
 
@@ -121,7 +123,8 @@ def solve(args: Namespace) -> None:
         raise ValueError("--plane is for a picture; add -o FILE.png")
     domain, op = _opened(args)
     is_vector = isinstance(op.equation if op else _equation(args), Continuum)
-    data = _data(args.data, domain, is_vector)
+    pairs = problem_of(op).periodic if op else [text.split(",") for text in args.periodic]
+    data = _data(args.data, domain, is_vector, [pair[0] for pair in pairs])
     source = _source(args, domain, is_vector)
     directions = _directions(args, domain, op)
     plane = None if args.plane is None else _plane(args.plane, domain)
@@ -228,6 +231,7 @@ def _learned(args: Namespace, domain: Domain) -> Operator:
         for texts in (args.neumann, args.floating, args.slip)
     )
     coefficient: Any = 1 if args.coefficient is None else formula(args.coefficient, 0)
+    pairs: list[Any] = [text.split(",", 2) for text in args.periodic]
     robin: dict[str, Any] = {}
     for part, _, alpha in (text.rpartition("=") for text in args.robin):
         if not part:
@@ -243,6 +247,7 @@ def _learned(args: Namespace, domain: Domain) -> Operator:
         clearance=args.clearance,
         floating=floating,
         slip=slip,
+        periodic=[(*own[:2], *(formula(factor, 0) for factor in own[2:])) for own in pairs],
         coefficient=coefficient,
         materials=materials(args.material, args.smooth, args.trusted),
     )
@@ -282,7 +287,7 @@ def _directions(args: Namespace, domain: Domain, op: Operator | None) -> Array |
     return np.column_stack([np.cos(angles), np.sin(angles), 0 * angles][: domain.dim])
 
 
-def _data(texts: list[str], domain: Domain, is_vector: bool) -> Any:
+def _data(texts: list[str], domain: Domain, is_vector: bool, without: list[str]) -> Any:
     data: dict[str, Any] = {}
     for text in texts:
         part, _, value = ("", "", text) if os.path.isfile(text) else text.rpartition("=")
@@ -290,7 +295,7 @@ def _data(texts: list[str], domain: Domain, is_vector: bool) -> Any:
             raise ValueError(f"--data is given twice for {repr(part) if part else 'all the parts'}")
         data[part] = _value(value, domain, is_vector)
     rest = data.pop("", None)
-    missing = region_of(domain).uncovered(data)
+    missing = region_of(domain).uncovered([*data, *without])
     if missing and rest is None:
         raise ValueError(
             f"no --data for {listed(missing)}; give PART=VALUE, or one VALUE for all the rest"

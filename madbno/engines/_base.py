@@ -98,6 +98,7 @@ class UserField(Field):
 
     conditions: Conditions
     has_poles: bool  # Whether there are point sources.
+    other_error: Array | float = 0.0  # What the errors of data that were found for it add.
 
     @abstractmethod
     def scattered(self, points: Array) -> Array:

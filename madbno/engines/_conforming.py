@@ -1,7 +1,7 @@
 """An engine whose pieces are the cells of a user's mesh, so that data on those are polynomials.
 
-In 2D each vertex becomes a corner, towards which the charges are graded. In 3D each triangle becomes
-a face. Where the data may jump, each cell is also a hidden part.
+In 2D each vertex becomes a corner, towards which the charges are graded. In 3D each triangle
+becomes a face. Where the data may jump, each cell is also a hidden part.
 """
 
 from dataclasses import replace
@@ -57,6 +57,8 @@ def conforming(
     problem, boundary = engine.conditions.problem, engine.conditions.boundary
     if engine.is_mapped:
         raise ValueError("the paper's recipe takes no values on a mesh, and gives none")
+    if problem.periodic:
+        raise ValueError("a periodic cell takes no values on a mesh, and gives none")
     if isinstance(problem, Problem3D):
         assert isinstance(boundary, BoundaryMesh3D)
         problem, face = _with_faces(problem, mesh, may_jump)

@@ -189,6 +189,10 @@ class TotalField(UserField):
         own = self.inner.for_viewing(), self._rows, self._nodes
         return TotalField(self._rung, self._outer, self._posed, *own, is_viewed=True)
 
+    def unchecked(self) -> "TotalField":
+        own = self.inner.unchecked(), self._rows, self._nodes
+        return TotalField(self._rung, self._outer, self._posed, *own)
+
     def _checked(self, read: Callable[[Field], Array]) -> Array:
         """A result of h, from a sharper engine if it needs one."""
         return climbed(functools.partial(read, h) for h in self._ladder())

@@ -1,7 +1,8 @@
 """Values on a user's own mesh, and their functions at fixed points."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,12 +20,13 @@ NO_MESH = (
 )
 
 
-class Reading(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Reading:
     """At each of some points, a weighted sum of a few of `count` values."""
 
     index: Array
     weights: Array
-    count: int  # type: ignore[assignment]
+    count: int
 
     def only(self, points: Array) -> "Reading":
         """That at some of the points."""

@@ -148,7 +148,7 @@ class Conditions:
         return np.maximum(np.abs(flux), size * measure / self.problem.domain.frame.size)
 
     def scale_of_moments(self, tests: sparse.csr_array, moments: Array, size: Array) -> Array:
-        """The same for the largest of the fluxes (b, k) that are weighted by columns at the nodes."""
+        """The same for the largest of the fluxes (b, k) with the weights `tests` at the nodes."""
         measure = np.abs(self.problem.contrasts).min() * (self.boundary.weights @ tests).max()
         least = size * measure / self.problem.domain.frame.size
         return np.maximum(np.abs(moments).max(axis=1), least + 1e-300)

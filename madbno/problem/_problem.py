@@ -15,6 +15,7 @@ from madbno.geometry._half_space import HalfSpace
 from madbno.geometry._partition import Partition
 from madbno.geometry._region import Region
 from madbno.problem._media import Island, Medium, compartments_of
+from madbno.problem._periodic import Pair
 from madbno.problem._rows import Rows
 from madbno.summation._points import Points
 from madbno.summation._wall import Wall
@@ -46,6 +47,7 @@ class Problem(ABC):
     partition: Partition | None = None
     slip: tuple[str, ...] = ()  # Of a vector equation: the held parts on which only u·n is given.
     above: HalfSpace | None = None  # Of a flow: what the domain has above a wall.
+    periodic: tuple[Pair, ...] = ()  # Engines take these parts under their `rows`.
 
     @property
     def space(self) -> Region:
@@ -55,7 +57,9 @@ class Problem(ABC):
     @property
     def wall(self) -> Wall | None:
         """The plane on which a flow is at rest."""
-        return self.above and Wall(self.above.planes.points[0], self.above.planes.normals[0])
+        if self.above is None:
+            return None
+        return Wall(self.above.planes.points[0], self.above.planes.normals[0])
 
     @property
     def media(self) -> tuple[Medium, ...]:
@@ -183,6 +187,7 @@ class Problem(ABC):
             self.clearance,
             self.floating,
             self.given_media,
+            periodic=self.periodic,
         )
 
     def walls_from(self, points: Array) -> Array:

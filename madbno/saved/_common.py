@@ -24,6 +24,7 @@ from madbno.geometry._region import Region
 from madbno.linalg._hierarchical import HierarchicalQR
 from madbno.linalg._ridge import Cholesky, ExplicitQR, Fit, RidgeQR
 from madbno.problem._media import Medium
+from madbno.problem._periodic import Pair
 from madbno.problem._problem import Problem
 from madbno.problem._report import Validation
 from madbno.problem._rows import Rows
@@ -78,6 +79,7 @@ def record_of_problem(problem: Problem) -> Record:
         }
         | ({"clearance": problem.clearance} if problem.clearance else {})
         | ({"floating": problem.floating} if problem.floating else {})
+        | ({"periodic": list(map(_record_of_pair, problem.periodic))} if problem.periodic else {})
         | ({"slip": problem.slip} if problem.slip else {})
         | ({"media": list(map(_record_of_medium, problem.media))} if problem.has_media else {}),
         "frame": {"center": frame.center, "extent": frame.extent, "size": frame.size},
@@ -117,8 +119,18 @@ def problem_from(record: Record, kind: type[P], domain: Region) -> P:
         clearance=problem.get("clearance", 0.0),
         floating=tuple(problem.get("floating", ())),
         slip=tuple(problem.get("slip", ())),
+        periodic=tuple(_pair_from(own) for own in problem.get("periodic", ())),
         given_media=tuple(_medium_from(own, domain.dim) for own in problem.get("media", ())),
     )
+
+
+def _record_of_pair(pair: Pair) -> Record:
+    return {"parts": pair[:2], "factor": [pair.factor.real, pair.factor.imag]}
+
+
+def _pair_from(record: Record) -> Pair:
+    (first, second), (real, imaginary) = record["parts"], record["factor"]
+    return Pair(first, second, complex(real, imaginary) if imaginary else real)
 
 
 def _record_of_medium(medium: Medium) -> Record:

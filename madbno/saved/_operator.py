@@ -21,7 +21,7 @@ from madbno.saved._spheres import record_of_spheres, spheres_from
 
 
 def record_of(engine: Engine, history: Array, mirrors: Mirrors, mesh: HostMesh | None) -> Record:
-    """All that an operator holds: its engine, the loss of each epoch, any planes and user's mesh."""
+    """All that an operator holds: its engine, the loss of each epoch, any planes and host mesh."""
     planes, rigid = mirrors
     own = {
         "points": planes.points,

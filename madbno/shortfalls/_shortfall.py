@@ -60,6 +60,8 @@ class Kind(Enum):
     DERIVATIVE = auto()
     FORCE = auto()
     SENSITIVE_FLUX = auto()
+    PERIODIC = auto()
+    BY_SHAPE = auto()
     MESH_FLUX = auto()
     DIVERGENT_MESH_FLUX = auto()
     DIVERGENT_FLUX = auto()

@@ -110,10 +110,16 @@ _MESSAGES = {
     Kind.SENSITIVE_FLUX: "the flux through {part!r} has an estimated relative error of "
     "{error:.1e}, above tol = {tol:g}, although u meets that. A small part, or one that ends on a "
     "Dirichlet part, is more sensitive than u. " + _TIGHTER,
+    Kind.PERIODIC: "The periodic conditions are met least near {where}. The data may not fit the "
+    "jump of u at a corner, or a resonance may be near; or else a source is so close to a side "
+    "that it needs a smaller resolution=",
     Kind.MESH_FLUX: "the fluxes of the vertices or the cells have an estimated error of "
     "{error:.1e} of the largest, above the {tol:g} that is allowed, although u meets tol",
-    Kind.DIVERGENT_MESH_FLUX: "the given u may jump from one cell to the next, so the fluxes of the "
-    "vertices and the cells diverge; the values returned depend on the discretisation",
+    Kind.DIVERGENT_MESH_FLUX: "the given u may jump from one cell to the next, so the fluxes of "
+    "the vertices and the cells diverge; the values returned depend on the discretisation",
+    Kind.BY_SHAPE: "the derivative by the vertices has an estimated error of {error:.1e} of its "
+    "size, above the {tol:g} that is allowed, mostly from near {where}. It may be infinite there, "
+    "as where u jumps; or else a smaller tol helps",
     Kind.DIVERGENT_FLUX: "u jumps at {where}, so the flux through {part!r} diverges there as a "
     "logarithm; the value returned depends on the discretisation",
     Kind.DIVERGENT_FORCE: "the stress on {part!r} has no integral at {where}, where u jumps or "

@@ -14,6 +14,7 @@ from madbno.geometry._data import BoundaryData, Data, call
 from madbno.potentials._integral import unit_solution
 from madbno.potentials._volume import SourceLike, Volume
 from madbno.problem._conditions import Conditions
+from madbno.problem._periodic import with_first_parts
 from madbno.sources._free_fields import FreeField, PointSources
 from madbno.summation._densities import Densities, broadcast_rows
 from madbno.summation._points import Points
@@ -31,7 +32,7 @@ def boundary_data(conditions: Conditions, data: Data | None) -> BoundaryData:
     """The user's data, checked. An incident field in their place is refused."""
     if isinstance(data, FreeField):
         raise TypeError(f"{data!r} is no boundary data; pass it as source=")
-    return conditions.read(data)
+    return conditions.read(with_first_parts(conditions.problem.periodic, data))
 
 
 def split(source: AnySource | None, volume: Volume) -> tuple[SourceLike | None, list[FreeField]]:

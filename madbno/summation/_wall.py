@@ -43,7 +43,8 @@ class Wall(NamedTuple):
         beta = (z * of_u + 2 * of_q * n[:, None]).T + b @ n - n @ b
         gamma = z[:, None, None] * (b + b.swapaxes(1, 2)) / 2
         found = np.empty(mirrored.shape)
-        _of_potentials(*map(np.ascontiguousarray, (y.T, x.T, -n @ of_u, beta, gamma)), found)
+        y, x, alpha, beta, gamma = map(np.ascontiguousarray, (y.T, x.T, -n @ of_u, beta, gamma))
+        _of_potentials(y, x, alpha, beta, gamma, found)
         factors = np.zeros((len(h), COLUMNS, 4))
         factors[:, :3, 0] = scales[0, :, None] * n
         factors[:, :3, 1:] = (scales[0] * h)[:, None, None] * turn

@@ -13,7 +13,9 @@ import madbno as mb
 from madbno.api._operator import engine_of
 from madbno.api._plan import map_of
 from madbno.engines._base import Engine
+from madbno.engines._image_engine import ImageEngine
 from madbno.engines._total import TotalEngine
+from madbno.engines.mfs.kelvin._engine import KelvinEngine
 from madbno.engines.paper._uniform import UniformEngine
 from madbno.engines.spheres._engine import SphereEngine
 
@@ -88,8 +90,9 @@ def test_each_kind_of_engine_is_listed():
     def leaves(kind):
         return set().union(*map(leaves, kind.__subclasses__())) or {kind}
 
-    # One stands around each, and one takes only materials, see tests/materials.
-    assert kinds | {TotalEngine, SphereEngine} == leaves(Engine)
+    # Two stand around the others. The rest are those of tests/materials and tests/vectors.
+    others = {TotalEngine, ImageEngine, SphereEngine, *leaves(KelvinEngine)}
+    assert kinds | others == leaves(Engine)
     for public in (mb.Domain, mb.Boundary, mb.Operator, mb.Solution, mb.Plan):
         assert public.__subclasses__() == []
 

@@ -168,6 +168,11 @@ class KelvinField(VectorField):
         other.allowed = max(self.allowed, OF_A_PICTURE)
         return other
 
+    def unchecked(self) -> "KelvinField":
+        other = copy.copy(self)
+        other.allowed = np.inf
+        return other
+
     def apart_from_corners(self) -> "KelvinField":
         other = copy.copy(self)
         other.checks_corners = False
