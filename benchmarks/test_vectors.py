@@ -35,13 +35,14 @@ def test_from_the_shape_to_a_checked_result(benchmark, report, name, arguments, 
 class TaylorHood:
     """The unit cavity, with `layers` of hp-refinement at the lid's corners, and fewer below."""
 
-    def __init__(self, order, layers, size):
+    def __init__(self, order, layers, size, at_corners=None):
         shape = SplineGeometry()
         corners = [(0, 0), (1, 0), (1, 1), (0, 1)]
-        ends = [shape.AppendPoint(x, y, hpref=0.3 + 0.7 * y) for x, y in corners]
+        sizes = size, at_corners or size
+        ends = [shape.AppendPoint(x, y, hpref=0.3 + 0.7 * y, maxh=sizes[y]) for x, y in corners]
         for i, end in enumerate(ends):
             shape.Append(["line", ends[i - 1], end], bc="lid" if i == 3 else "wall")
-        self.mesh = ng.Mesh(shape.GenerateMesh(maxh=size))
+        self.mesh = ng.Mesh(shape.GenerateMesh(maxh=size, grading=0.3 if at_corners is None else 0.7))
         self.mesh.RefineHP(layers, factor=0.2)
         velocities = ng.VectorH1(self.mesh, order=order, dirichlet=".*")
         space = velocities * ng.H1(self.mesh, order=order - 1)
@@ -119,7 +120,7 @@ def test_a_thousand_lids(race, report):
         speeds = (ng.cos(k * ng.x + c) for k, c in zip(a[:, 0], b[:, 0], strict=True))
         return np.array(list(map(elements.coefficients, speeds))), matrix
 
-    finer = [(p, n, h) for p in (8, 10, 12) for n, h in ((6, 0.25), (7, 0.25), (8, 0.15))]
+    finer = [(p, n, h, 3e-3) for p in (10, 12, 14) for n, h in ((5, 0.25), (6, 0.2), (6, 0.15))]
     their_set_up, (rows, matrix) = next(t for s in finer if (t := timed(lambda s=s: reduced(s)))[1])
     product = np.empty(exact.shape)
     one, two, theirs = race(

@@ -4,6 +4,8 @@ Inside, −Δu + u = f. Outside, u is harmonic and bounded. The exterior's whole
 stiffness matrix: the fluxes of the vertices, for each vertex's hat function as the datum.
 """
 
+from typing import Any
+
 import numpy as np
 import skfem
 from scipy import sparse
@@ -15,14 +17,15 @@ import madbno as mb
 WIDTH = 0.25
 
 
-def exact(x):
+def exact(x: np.ndarray) -> np.ndarray:
     """The potential of a dipole that is smeared by a Gaussian."""
     square = (x**2).sum(axis=0) + 1e-300
     return -x[0] * np.expm1(-square / WIDTH**2) / square
 
 
 @skfem.LinearForm
-def load(v, w):
+def load(v: np.ndarray, w: Any) -> np.ndarray:
+    """The term f v."""
     return v * (exact(w.x) + 4 * w.x[0] / WIDTH**4 * np.exp(-(w.x**2).sum(axis=0) / WIDTH**2))
 
 

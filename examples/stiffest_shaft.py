@@ -17,7 +17,8 @@ optimiser = torch.optim.LBFGS(
 shapes, values = [], []
 
 
-def loss():
+def loss() -> torch.Tensor:
+    """−J / A², with its gradient."""
     area = (x[:, 0] * x[:, 1].roll(-1) - x[:, 1] * x[:, 0].roll(-1)).sum() / 2
     stiffness = 2 * mb.nn.of_polygon(x, mb.Laplace(), 0, -2, tol=1e-6) / area**2
     optimiser.zero_grad()

@@ -189,7 +189,7 @@ def _of_edges(
         _adaptive(over, *ends, allowed / 100),
         np.zeros((*radii.shape, 3, 2), complex),
     )
-    np.add.at(found, (vertex, level, 0), integrals[:, 0])
+    found[:, :, 0] = integrals[:, 0].reshape(*radii.shape, 2, 2).sum(axis=2)
     found[vertex, level, 1 + side] = integrals[:, 1]
     return found
 

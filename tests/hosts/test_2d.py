@@ -239,3 +239,11 @@ def test_what_does_not_fit_is_named(op):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+def test_a_short_step_on_a_coarse_mesh_rounds_the_tip_of_a_pyramid(tol):
+    x = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0.5, 0.5)])
+    mesh, kappa = mb.triangulated(x, [(0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)]), 100
+    sol = mb.learn(mb.Yukawa(kappa), mesh, tol=tol).solve(0, mb.VertexData([0, 0, 0, 0, -1e4]))
+    assert np.abs(sol(x) - [0, 0, 0, 0, 1 - np.sqrt(8) / kappa]).max() < tol

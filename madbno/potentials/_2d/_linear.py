@@ -63,7 +63,8 @@ class LinearVolume(Volume2D):
         return Elements(Triangles.of(corners, np.zeros((*corners.shape, 1))), 1, self.tol)
 
     def reduction_on(self, triangles: Triangles) -> Reduction:
-        radians = self.kernel.rate * triangles.length.max()
+        # The densities may be as large as u, where a smooth f leaves only small jumps.
+        radians = 2 * self.kernel.rate * triangles.length.max()
         pieces = max(math.ceil(radians / radians_per_side(_OF_PRODUCTS, self.tol)), 1)
         nodes = 3 * _OF_PRODUCTS * pieces * len(triangles)
         require_memory(BYTES_PER_NODE * nodes, "a source on this mesh", "Use a looser tol.")
