@@ -32,7 +32,7 @@ from madbno.geometry._host import HostMesh
 from madbno.geometry._partition import SEAM
 from madbno.geometry._region import hidden, label_of, picking
 from madbno.geometry._shapely import shapely
-from madbno.potentials._2d._linear import LinearVolume
+from madbno.potentials._2d._linear import linear_volume
 from madbno.potentials._2d._source import Volume2D
 from madbno.problem._2d import Problem2D
 from madbno.problem._3d import Problem3D
@@ -90,7 +90,7 @@ def _in_2d(
     if is_linear:
         starts, lengths = cut.region.outline.starts - whole.frame.center, edge_lengths(cut.region)
         problem = replace(problem, marks=np.column_stack([starts, _BESIDE_A_SOURCE * lengths]))
-        volume = LinearVolume(problem.kernel, whole, problem.working_tol, None, True)
+        volume = linear_volume(problem.kernel, whole, problem.working_tol)
     if problem.kernel.components > 1:
         found = learn_2d(problem, None)
     else:

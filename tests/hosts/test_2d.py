@@ -247,3 +247,11 @@ def test_a_short_step_on_a_coarse_mesh_rounds_the_tip_of_a_pyramid(tol):
     mesh, kappa = mb.triangulated(x, [(0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)]), 100
     sol = mb.learn(mb.Yukawa(kappa), mesh, tol=tol).solve(0, mb.VertexData([0, 0, 0, 0, -1e4]))
     assert np.abs(sol(x) - [0, 0, 0, 0, 1 - np.sqrt(8) / kappa]).max() < tol
+
+
+def test_a_rough_source_on_a_sliver_meets_tol():
+    x = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0.4, 1e-4)])
+    mesh = mb.triangulated(x, [(0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)])
+    source = mb.VertexData([1, -1, 0, 0, 2])
+    loose, tight = (mb.learn(mb.Yukawa(2), mesh, tol=tol).solve(0, source) for tol in (1e-3, 1e-6))
+    assert relative(loose(POINTS), tight(POINTS)) < 1e-3

@@ -8,6 +8,7 @@ import numpy as np
 from madbno._arrays import Array
 from madbno._memory import require_memory
 from madbno.equations._equation import Kernel
+from madbno.geometry._2d._region import Region2D
 from madbno.geometry._2d._triangles import Triangles, as_complex_points, as_plane_points
 from madbno.geometry._boundary import BoundaryMesh
 from madbno.polynomials import _triangle
@@ -21,6 +22,22 @@ from madbno.potentials._volume import SourceLike
 
 # Products of f with smooth functions, and of a side's densities with G, are of about this degree.
 _OF_PRODUCTS = 10
+
+# From this length over height on, a triangle costs digits.
+_SLIVER = 100.0
+
+
+def linear_volume(kernel: Kernel, domain: Region2D, tol: float) -> "LinearVolume":
+    """That on the domain's own triangles. The layers on the sides of a sliver nearly cancel."""
+    triangles = _triangles_of(domain)
+    share = min(1.0, _SLIVER * (triangles.height / triangles.length).min())
+    return LinearVolume(kernel, domain, max(tol * share, min(tol, 1e-12)), None, True)
+
+
+def _triangles_of(domain: Region2D) -> Triangles:
+    assert domain.triangles is not None
+    corners = as_complex_points(domain.frame.to_local(domain.triangles))
+    return Triangles.of(corners, np.zeros((*corners.shape, 1)))
 
 
 class LinearSource(Source2D):
@@ -58,9 +75,7 @@ class LinearVolume(Volume2D):
 
     @functools.cached_property
     def elements(self) -> Elements:
-        assert self.domain.triangles is not None
-        corners = as_complex_points(self.domain.frame.to_local(self.domain.triangles))
-        return Elements(Triangles.of(corners, np.zeros((*corners.shape, 1))), 1, self.tol)
+        return Elements(_triangles_of(self.domain), 1, self.tol)
 
     def reduction_on(self, triangles: Triangles) -> Reduction:
         # The densities may be as large as u, where a smooth f leaves only small jumps.
