@@ -38,11 +38,13 @@ class TaylorHood:
     def __init__(self, order, layers, size, at_corners=None):
         shape = SplineGeometry()
         corners = [(0, 0), (1, 0), (1, 1), (0, 1)]
-        sizes = size, at_corners or size
+        sizes = 1e99, at_corners or 1e99
         ends = [shape.AppendPoint(x, y, hpref=0.3 + 0.7 * y, maxh=sizes[y]) for x, y in corners]
         for i, end in enumerate(ends):
             shape.Append(["line", ends[i - 1], end], bc="lid" if i == 3 else "wall")
-        self.mesh = ng.Mesh(shape.GenerateMesh(maxh=size, grading=0.3 if at_corners is None else 0.7))
+        self.mesh = ng.Mesh(
+            shape.GenerateMesh(maxh=size, grading=0.3 if at_corners is None else 0.7)
+        )
         self.mesh.RefineHP(layers, factor=0.2)
         velocities = ng.VectorH1(self.mesh, order=order, dirichlet=".*")
         space = velocities * ng.H1(self.mesh, order=order - 1)

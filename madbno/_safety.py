@@ -133,6 +133,15 @@ BETWEEN_KELVIN_CHECKS = 1.8
 # charges; and inside, times the distance from the boundary.
 OF_KELVIN_SLOPES = 6.0, 2.0
 
+# The error of ∫ u·n ds over what the last Legendre coefficients foretell.
+OF_A_VOLUME = 3.0
+
+# The error of the rule for the mean of u·n of a fit, over tol × max |u|.
+OF_AN_OUTFLOW = 1e-3
+
+# The error of a slope beside a corner, over the least change from one scale to the next.
+OF_AN_EXTRAPOLATION = 3.0
+
 # OTHER ENGINES
 
 # Where a junction's singular term is still t at the closest charges, the error is about the first

@@ -100,6 +100,8 @@ class Coupling:
         )
         nodes = np.flatnonzero(self.pieces[boundary.piece])
         self.rows = rows = np.flatnonzero(self.pieces[boundary.piece].repeat(count))
+        firsts = problem.domain.pieces_of(pair.first for pair in problem.periodic)
+        self.first_rows = np.flatnonzero(firsts[boundary.piece].repeat(count))
         needed = 100 * len(rows) * (conditions.width + 3 * len(rows))
         require_memory(needed, "the periodic sides", "Use a looser tol, or a smaller cell.")
         at, *weights = zip(*(_equations(boundary, pair) for pair in problem.periodic), strict=True)

@@ -17,6 +17,7 @@ from madbno.geometry._data import BoundaryData
 from madbno.linalg._maps import LinearMap
 from madbno.problem._2d import Problem2D
 from madbno.problem._rows import Rows
+from madbno.problem._vector_conditions import VectorConditions
 from madbno.shortfalls._shortfall import Kind, Shortfall
 from madbno.shortfalls._warning import collected_shortfalls, report
 from madbno.sources._free_fields import FreeField, PointSources
@@ -82,6 +83,11 @@ class PeriodicEngine(Engine):
         if any(isinstance(own, FreeField) and not isinstance(own, PointSources) for own in terms):
             raise ValueError("a periodic cell takes no incident field; give its jump of u instead")
         values, jumps = data.values.copy(), data.values[:, rows]
+        values[:, coupling.first_rows] = 0
+        if isinstance(self.conditions, VectorConditions):  # The jumps are all that the sides add.
+            self.conditions.require_balance(
+                BoundaryData.plain(values), np.arange(len(values)), None
+            )
         values[:, rows] = 0
         functions = [(name, on & ~coupling.pieces, f) for name, on, f in data.functions]
         data = replace(data, functions=[own for own in functions if own[1].any()])

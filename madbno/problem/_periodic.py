@@ -16,10 +16,17 @@ class Pair(NamedTuple):
 
 def with_first_parts(pairs: Sequence[Pair], data: Any) -> Any:
     """A user's data, with a 0 in a dict for the parts that take none."""
-    if not (pairs and isinstance(data, Mapping)):
+    if not pairs or data is None:
+        return data
+    if not isinstance(data, Mapping):
+        if callable(data) or ((given := as_numbers(data, "data")).size <= 2 and given.any()):
+            raise ValueError(
+                "one value or function for all parts is ambiguous in a periodic cell. Give a dict, "
+                f"with the jump of u as data[{pairs[0].second!r}]"
+            )
         return data
     for first, second, _ in pairs:
-        if callable(given := data.get(first, 0)) or as_numbers(given, f"data[{first!r}]").any():
+        if callable(own := data.get(first, 0)) or as_numbers(own, f"data[{first!r}]").any():
             raise ValueError(
                 f"the periodic part {first!r} takes no data; give the jump of u as data[{second!r}]"
             )

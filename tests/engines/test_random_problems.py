@@ -57,6 +57,9 @@ QUICK += [(2, 100238), (2, 100124)]
 SLOW += [(2, 150903)]
 QUICK += [("vectors", seed) for seed in (0, 5, 7, 8, 9, 10, 12, 13, 14, 15, 17)]
 SLOW += [("vectors", seed) for seed in (1, 2, 3, 4, 6, 16, 20, 24, 28)]
+# A smooth error of the stress beside a corner; the pressure in a clamped, nearly rigid volume.
+QUICK += [("vectors", 160056), ("vectors", 160083)]
+SLOW += [("vectors", 160067), ("vectors", 170139)]
 
 
 @pytest.mark.parametrize(

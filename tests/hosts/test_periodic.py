@@ -1,5 +1,6 @@
 """Periodic cells, against Bloch's waves, lattice sums and published arrays of cylinders."""
 
+import json
 import pickle
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from scipy.special import k0
 
 import madbno as mb
+from madbno.cli._main import main
 
 BOTH = [("left", "right"), ("bottom", "top")]
 SQUARE = mb.rectangle((0, 0), (1, 1))
@@ -160,6 +162,10 @@ def test_what_has_no_meaning_is_refused(array):
         array.solve(0, 1.0)
     with pytest.raises(ValueError, match="'left' takes no data"):
         array.solve({"left": 1, "right": 1, "top": 0})
+    with pytest.raises(ValueError, match="ambiguous"):
+        array.solve(lambda x: x[:, 0])
+    with pytest.raises(mb.IllPosedError, match="as much must flow in as out"):
+        mb.learn(mb.Stokes(), SQUARE, periodic=BOTH).solve({"right": (1, 0), "top": 0})
     with pytest.raises(ValueError, match="no matrix"):
         _ = array.matrix
     with pytest.raises(mb.GeometryError, match="must be 'left' shifted"):
@@ -172,3 +178,11 @@ def test_what_has_no_meaning_is_refused(array):
     bitten = bitten.difference(mb.disk((1, 0.5), 0.2, "body"))
     with pytest.raises(ValueError, match="touches"):
         mb.learn(mb.Laplace(), bitten, periodic=BOTH, floating="body")
+
+
+def test_the_command_line_takes_pairs(tmp_path, capsys):
+    (tmp_path / "cell.csv").write_text("0,0\n2,0\n2,1\n0,1\n")
+    parts = ["--part", "left=x<1e-9", "--part", "right=x>1.999999999", "--neumann", "boundary"]
+    data = ["--periodic", "left,right", "--data", "right=1", "--data", "boundary=0", "--json"]
+    main(["solve", str(tmp_path / "cell.csv"), *parts, *data])
+    assert json.loads(capsys.readouterr().out)["flux"]["right"] == pytest.approx(0.5, rel=1e-8)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from madbno import _safety
 from madbno._arrays import Array, norms
 from madbno.problem._2d import Problem2D
 from madbno.problem._problem import Problem
@@ -67,10 +68,12 @@ class Beside(NamedTuple):
         is_close = distance < _CLOSE * room
         return cls(index[is_close], (room[:, None] * inward)[is_close], (distance / room)[is_close])
 
-    def extrapolated(self, points: Points, read: Callable[[Points], Array]) -> tuple[Array, Array]:
+    def extrapolated(
+        self, points: Points, read: Callable[[Points], Array], of_the_fit: Callable[[Points], Array]
+    ) -> tuple[Array, Array]:
         """The values, (b, m, k), and their errors, (b, m), at these points alone.
 
-        `read` gives the values at as many other points.
+        `read` gives the values at as many other points, and `of_the_fit` their errors.
         """
         each = np.array(
             [
@@ -85,6 +88,9 @@ class Beside(NamedTuple):
         # A logarithm changes as much from each scale to the next, all the way to the point.
         ahead = np.log(np.maximum(_SCALES[1:-1, None] / np.maximum(self.shares, 1e-8), 1))
         errors = np.maximum(steps[1:], steps[:-1]) * (1 + ahead[:, None] / 2)
+        errors *= _safety.OF_AN_EXTRAPOLATION
+        for own, scale in zip(errors, _SCALES[1:-1], strict=True):
+            own += of_the_fit(points.moved(scale * _SAMPLES.mean() * self.steps))
         best = errors.argmin(axis=0)[None]
         values = np.take_along_axis(each[1:-1], best[..., None], axis=0)[0]
         return values, np.take_along_axis(errors, best, axis=0)[0]

@@ -127,12 +127,15 @@ class KelvinField(VectorField):
         least, tol = self.size * rule.sizes[on].sum() / frame.size, self.conditions.problem.tol
         if (jump := self._jump_beside(on)) is not None:
             report(Shortfall(Kind.DIVERGENT_FORCE, jump, part))
+        pushes = np.einsum("mki,mi,m->k", motions, rule.normals[on], rule.sizes[on])
+        of_a_pressure = np.abs(pushes / units).max()
         best: tuple[float, Array] | None = None
         excess = [np.inf]
         for solver, solved, _ in self._upwards(excess):
             results, influence = solver.wrench(part)
             found = solved.strengths @ results + known
             errors = solver.errors_of(solved, influence / units)
+            errors += solver.volume_error(solved) * of_a_pressure
             errors /= np.maximum(largest_of_rows(found / units), least)
             error = errors[self.error <= tol].max(initial=0.0) * (jump is None)
             best = best if best and best[0] <= error else (error, found)
@@ -246,6 +249,7 @@ class KelvinField(VectorField):
         errors, some, excess = np.full(found.shape[:2], np.inf), np.arange(len(points)), [np.inf]
 
         before = np.empty_like(found)  # By the last rung.
+        terms = np.sqrt(np.abs(weights).sum(axis=2).max().clip(1))  # A stress adds up several.
 
         def keep(index: Array, values: Array, bounds: Array) -> Array:
             is_better = bounds < errors[:, index]
@@ -257,18 +261,20 @@ class KelvinField(VectorField):
         for solutions in self._upwards(excess):
             solver, solved, _ = solutions
             values = self._read(solutions, points[some], weights[some])
-            relative = keep(some, values, solver.slope_errors(solved, points[some]))
+            relative = keep(some, values, terms * solver.slope_errors(solved, points[some]))
             is_left = (relative[:, some] > self.allowed).any(axis=0)
             if solutions is not self._found[0] and len(index := some[is_left]):
                 changes = np.abs(values[:, is_left] - before[:, index]).max(axis=2)
-                bounds = np.maximum(changes, solver.local_slope_errors(solved, points[index]))
+                local = terms * solver.local_slope_errors(solved, points[index])
+                bounds = np.maximum(changes, local)
                 relative = keep(index, values[:, is_left], bounds)
             before[:, some] = values
             is_left = np.asarray((relative > self.allowed).any(axis=0))
             beside = Beside.among(problem, points, is_left, self._jumps)
             if len(index := beside.chosen):
                 read = functools.partial(self._read, solutions, weights=weights[index])
-                relative = keep(index, *beside.extrapolated(points[index], read))
+                of_the_fit = functools.partial(solver.slope_errors, solved)
+                relative = keep(index, *beside.extrapolated(points[index], read, of_the_fit))
             relative = np.where(counts, relative, 0.0)
             some = np.flatnonzero((relative > self.allowed).any(axis=0))
             excess[0] = relative.max() / self.allowed

@@ -17,9 +17,11 @@ from madbno.engines.mfs._trainers import LeastSquares, ridge_of
 from madbno.engines.mfs._validation import Trial
 from madbno.engines.mfs.kelvin._bodies import Bodies
 from madbno.engines.mfs.kelvin._system import KelvinSystem, for_rows
+from madbno.geometry._2d._boundary import BoundaryMesh2D
 from madbno.geometry._data import BoundaryData
 from madbno.geometry._scan import Missed
 from madbno.linalg._maps import LinearMap, SparseMatrix
+from madbno.polynomials._gauss import to_legendre
 from madbno.potentials._no_volume import NoVolume
 from madbno.problem._3d import Problem3D
 from madbno.problem._diagnosis import UNSURE, why_unresolved
@@ -164,9 +166,33 @@ class KelvinSolver(Solver):
         own = solved.strengths[:, len(basis.columns) :][:, : 2 * count]
         return norms(own.reshape(len(own), count, 2))
 
+    def volume_error(self, solved: Solved) -> Array:
+        """That of the uniform q in a closed solid, (b,): λ / μ × that of ∫ u·n ds / volume.
+
+        The rule of a panel misses the Legendre coefficient of twice its order. That follows from
+        the last ones by a power law, which holds for the knots of a spline.
+        """
+        conditions, boundary = self.conditions, self.system.boundary
+        is_squeezed = conditions.gives_u.all() and not conditions.moduli.is_incompressible
+        is_squeezed &= not self.problem.domain.is_exterior
+        if not (is_squeezed and isinstance(boundary, BoundaryMesh2D) and boundary.order > 6):
+            return np.zeros(len(solved.size))
+        order = boundary.order
+        speeds = boundary.panels.rule(order)[1]
+        data = solved.known.reshape(len(solved.size), *speeds.shape)
+        flows = data[..., 0] * speeds[..., 1] - data[..., 1] * speeds[..., 0]
+        series = np.abs(flows @ to_legendre(order).T)
+        last, before = series[..., -2:].max(axis=2), series[..., -6:-4].max(axis=2)
+        power = np.log(2) / np.log(order / (order - 4))
+        missed = (last * (last / np.maximum(before, last + 1e-300)) ** power).sum(axis=1)
+        of_the_basis = _safety.OF_AN_OUTFLOW * self.problem.working_tol
+        missed += of_the_basis * solved.size * boundary.weights.sum()
+        stiffness = abs(conditions.moduli.lame) / self.problem.domain.measure
+        return _safety.OF_A_VOLUME * stiffness * missed
+
     def _other_slope_errors(self, solved: Solved, points: Points) -> Array:
         """That of the pressure far along a channel, by the adjoint; and of a jump that is noise."""
-        found = self.errors_of(solved, self._of_pressures)[:, None]
+        found = (self.errors_of(solved, self._of_pressures) + self.volume_error(solved))[:, None]
         if not len(corners := self.system.basis.prescribed.corners):
             return found
         joint = KDTree(corners).query(points.rounded())[1]
