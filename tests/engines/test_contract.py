@@ -14,6 +14,7 @@ from madbno.api._operator import engine_of
 from madbno.api._plan import map_of
 from madbno.engines._base import Engine
 from madbno.engines._image_engine import ImageEngine
+from madbno.engines._periodic import PeriodicEngine
 from madbno.engines._total import TotalEngine
 from madbno.engines.mfs.kelvin._engine import KelvinEngine
 from madbno.engines.paper._uniform import UniformEngine
@@ -90,8 +91,8 @@ def test_each_kind_of_engine_is_listed():
     def leaves(kind):
         return set().union(*map(leaves, kind.__subclasses__())) or {kind}
 
-    # Two stand around the others. The rest are those of tests/materials and tests/vectors.
-    others = {TotalEngine, ImageEngine, SphereEngine, *leaves(KelvinEngine)}
+    # Three stand around the others. The rest are those of tests/materials and tests/vectors.
+    others = {TotalEngine, ImageEngine, PeriodicEngine, SphereEngine, *leaves(KelvinEngine)}
     assert kinds | others == leaves(Engine)
     for public in (mb.Domain, mb.Boundary, mb.Operator, mb.Solution, mb.Plan):
         assert public.__subclasses__() == []
