@@ -121,6 +121,14 @@ def blas_threads(limit: int | None = None) -> Iterator[None]:
         settle()
     try:
         yield
+    except SystemError as error:
+        # Numba calls Python to return an array, and Ctrl-C within that call comes out as this.
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
     finally:
         with shared.lock:
             shared.blas_limits.remove(limit)

@@ -75,3 +75,12 @@ def test_a_small_fit_leaves_the_threads_of_scipys_blas_asleep(shape, monkeypatch
         mb.learn(mb.Laplace(), shape, tol=1e-6).solve(lambda x: x[:, 0])
         assert blas_counts() == {2}
     assert seen == {1}
+
+
+@pytest.mark.parametrize("cause", [KeyboardInterrupt(), MemoryError(), None])
+def test_ctrl_c_that_numba_wraps_is_ctrl_c_again(cause):
+    inner = SystemError("returned a result with an exception set")
+    inner.__cause__ = cause
+    kind = KeyboardInterrupt if isinstance(cause, KeyboardInterrupt) else SystemError
+    with pytest.raises(kind), blas_threads():
+        raise SystemError from inner
